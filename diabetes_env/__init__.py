@@ -1,0 +1,46 @@
+"""A Gymnasium environment for type 2 diabetes that knows its own exact answer.
+
+Importing the package registers ``Diabetes-v0`` and ``DiabetesSideEffects-v0``.
+"""
+
+import gymnasium
+
+from diabetes_env.env import DiabetesEnv
+from diabetes_env.exact.solution import (
+    ExactSolution,
+    exact_regret,
+    exact_value,
+    optimal_policy,
+    solve,
+)
+from diabetes_env.parameters import EPISODE_STEPS, Parameters
+from diabetes_env.policies import augment_when_free, continue_when_free, usual_care
+from diabetes_env.vector import DiabetesVectorEnv
+
+__all__ = [
+    "DiabetesEnv",
+    "DiabetesVectorEnv",
+    "ExactSolution",
+    "Parameters",
+    "augment_when_free",
+    "continue_when_free",
+    "exact_regret",
+    "exact_value",
+    "optimal_policy",
+    "solve",
+    "usual_care",
+]
+
+
+def _register(env_id: str, **parameters: float | bool) -> None:
+    gymnasium.register(
+        env_id,
+        entry_point="diabetes_env:DiabetesEnv",
+        vector_entry_point="diabetes_env:DiabetesVectorEnv",
+        max_episode_steps=EPISODE_STEPS,
+        kwargs=parameters,
+    )
+
+
+_register("Diabetes-v0")
+_register("DiabetesSideEffects-v0", death=False, reward_discontinued=-5.0)

@@ -1,0 +1,1 @@
+"""The exact solver: quadrature over A1c, for each history of drugs."""

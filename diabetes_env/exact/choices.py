@@ -1,0 +1,84 @@
+"""Asks any kind of policy what it would do where both actions are feasible."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diabetes_env.exact import vitals
+from diabetes_env.exact.grid import Course, Grid, discontinued_values
+from diabetes_env.parameters import ACTION_NAMES, AUGMENT, BP, FIRST_FLAG, Floats
+from diabetes_env.policies import ReferenceRule
+
+Choices = dict[tuple[Course, int], Floats]
+_RECHECKED_ROWS = 500
+
+
+def tabulate(grid: Grid, policy: Any, step: int) -> Choices:
+    """The chance of augmenting in each (course, discontinued), by free cell and pair of bands.
+
+    If the policy turns out to ignore bp and weight, the last axis has length 1.
+    """
+    parameters, cells = grid.parameters, int(grid.free.sum())
+    if hasattr(policy, "aligned_to"):
+        policy = policy.aligned_to(parameters.state_names, ACTION_NAMES)
+    points = None if isinstance(policy, ReferenceRule) else vitals.points(parameters, step, cells)
+    answers: dict[bytes, Floats] = {}
+    choices: Choices = {}
+    for course in grid.courses:
+        if len(course) == parameters.drugs:
+            continue
+        for stopped in discontinued_values(course):
+            seen = grid.states(course, stopped)[grid.free, : len(parameters.state_names)]
+            # Courses that look alike to the policy are asked about once.
+            if (key := seen.tobytes()) not in answers:
+                if points is not None:
+                    seen = np.repeat(seen, points.shape[1], axis=0)
+                    seen[:, BP:FIRST_FLAG] = points.reshape(-1, 2)
+                answers[key] = _augment_probability(policy, seen).reshape(cells, -1)
+            choices[course, stopped] = answers[key]
+    if all((answer == answer[:, :1]).all() for answer in answers.values()):
+        return {key: answer[:, :1] for key, answer in choices.items()}
+    return choices
+
+
+def _augment_probability(policy: Any, rows: NDArray[np.float32]) -> Floats:
+    masks = np.ones((len(rows), 2), np.int8)
+    if hasattr(policy, "probabilities"):
+        chances = np.asarray(policy.probabilities(rows, masks), dtype=np.float64)
+        if chances.shape != masks.shape or chances.min() < 0 or not np.allclose(chances.sum(1), 1):
+            raise ValueError("policy.probabilities must give two chances a row, summing to 1")
+        return chances[:, AUGMENT]
+    act = _actor(policy)
+    actions = np.asarray(act(rows, masks)).reshape(-1)
+    if len(actions) != len(rows) or not np.isin(actions, (0, 1)).all():
+        raise ValueError("the policy must return 0 (continue) or 1 (augment) for each observation")
+    some = slice(None, None, max(len(rows) // _RECHECKED_ROWS, 1))
+    # A few may flip at near ties, where batches of another size round differently.
+    if np.mean(np.ravel(act(rows[some], masks[some])) != actions[some]) > 0.01:
+        raise ValueError(
+            "the policy acts at random, so its exact value needs its chances: give it a method "
+            "probabilities(observations, action_masks)"
+        )
+    return actions.astype(np.float64)
+
+
+def _actor(policy: Any) -> Callable[[Any, Any], Any]:
+    if hasattr(policy, "predict"):
+        accepted = inspect.signature(policy.predict).parameters
+
+        def predict(rows: Any, masks: Any) -> Any:
+            offered = {"action_masks": masks, "deterministic": True}
+            answer = policy.predict(rows, **{k: v for k, v in offered.items() if k in accepted})
+            return answer[0] if isinstance(answer, tuple) else answer
+
+        return predict
+    if not callable(policy):
+        raise TypeError(f"policy must have a predict method or be a function; got {policy!r}")
+    try:
+        inspect.signature(policy).bind(None)
+    except TypeError:
+        return lambda rows, masks: list(map(policy, rows, masks))
+    return lambda rows, masks: list(map(policy, rows))

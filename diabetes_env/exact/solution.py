@@ -1,0 +1,128 @@
+"""The public face of the exact solver."""
+
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from diabetes_env import kernel
+from diabetes_env.exact.grid import grid_for
+from diabetes_env.exact.optimum import Optimum
+from diabetes_env.exact.shortfall import shortfall
+from diabetes_env.exact.visitation import course_probabilities
+from diabetes_env.parameters import A1C, AUGMENT, CONTINUE, Floats, Parameters
+from diabetes_env.policies import ReferenceRule
+from diabetes_env.states import checked_states
+
+Model = gymnasium.Env[Any, Any] | gymnasium.vector.VectorEnv[Any, Any, Any] | Parameters
+
+
+class ExactSolution:
+    """The infinite-horizon answer for one model and discount. :func:`solve` makes it.
+
+    Attributes:
+        optimal_value: V* at enrolment, for a decision maker who knows which drugs took effect.
+        policy: The rule that is greedy in :meth:`q_values`.
+    """
+
+    def __init__(self, optimum: Optimum) -> None:
+        self._optimum = optimum
+        self.parameters = optimum.grid.parameters
+        self.gamma = optimum.gamma
+        self.optimal_value = float(optimum.grid.start @ optimum.value[()])
+        self.policy: ReferenceRule = _Greedy(self)
+
+    def q_values(self, observation: ArrayLike) -> Floats:
+        """Q* of (continue, augment) in the last axis, with NaN for an infeasible action.
+
+        An observation without the history flags gets the average over the drugs that may be in
+        effect, weighted as usual care meets them in steps 4 to 19.
+        """
+        grid = self._optimum.grid
+        states = np.ascontiguousarray(checked_states(self.parameters, observation))
+        q = np.zeros((len(states), 2))
+        chances = course_probabilities(self.parameters, states)
+        for course, chance in zip(grid.courses, chances.T, strict=True):
+            if len(rows := np.flatnonzero(chance)):
+                a1c = states[rows, A1C].astype(np.float64)
+                q[rows] += chance[rows, None] * self._optimum.q_values(course, a1c)
+        q[kernel.action_masks(states, grid.constants) == 0] = np.nan
+        return q[0] if np.ndim(observation) == 1 else q
+
+    def value(self, policy: Any) -> float:
+        """The expected discounted reward of ``policy`` from enrolment."""
+        return self.optimal_value - shortfall(self._optimum, policy).at_enrolment
+
+    def regret(self, policy: Any) -> float:
+        """The mean of V* - V^policy over the choices that usual care meets in steps 4 to 19."""
+        regret = shortfall(self._optimum, policy).regret
+        if regret is None:
+            raise ValueError("regret is undefined: usual care never meets two feasible actions")
+        return regret
+
+
+class _Greedy(ReferenceRule):
+    def __init__(self, solution: ExactSolution) -> None:
+        super().__init__(solution.parameters)
+        self._solution = solution
+
+    def _augment_probability(self, rows: NDArray[np.float32]) -> Floats:
+        q = np.nan_to_num(self._solution.q_values(rows), nan=-np.inf)
+        return np.asarray(q[:, AUGMENT] > q[:, CONTINUE], dtype=np.float64)
+
+
+def solve(env: Model, gamma: float) -> ExactSolution:
+    """Solve the model of a diabetes environment, or of a :class:`Parameters`, exactly."""
+    if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) < 1:
+        raise ValueError(f"gamma (the discount) must be a number in [0, 1); got {gamma!r}")
+    return _solve(_parameters_of(env), float(gamma))
+
+
+def exact_value(env: Model, policy: Any, gamma: float) -> float:
+    """The expected discounted reward of ``policy`` from enrolment, over an infinite horizon.
+
+    A policy is an object with ``probabilities`` or ``predict``, or a function from one
+    observation (and, if it takes one, the mask) to an action.
+    """
+    return solve(env, gamma).value(policy)
+
+
+def exact_regret(env: Model, policy: Any, gamma: float) -> float:
+    """What ``policy`` loses where there is a choice: see :meth:`ExactSolution.regret`."""
+    return solve(env, gamma).regret(policy)
+
+
+def optimal_policy(env: Model, gamma: float) -> ReferenceRule:
+    """The rule that is greedy in Q*.
+
+    It is exactly optimal on observations with ``history=True``. On the default observation it
+    cannot see which drugs took effect, and is greedy in Q* averaged over them.
+    """
+    return solve(env, gamma).policy
+
+
+@lru_cache(maxsize=16)
+def _solve(parameters: Parameters, gamma: float) -> ExactSolution:
+    return ExactSolution(Optimum(grid_for(parameters), gamma))
+
+
+def _parameters_of(env: Any) -> Parameters:
+    changers = tuple(
+        getattr(module, name)
+        for module, prefix in ((gymnasium, ""), (gymnasium.vector, "Vector"))
+        for name in (f"{prefix}{part}Wrapper" for part in ("Observation", "Action", "Reward"))
+    )
+    while isinstance(env, gymnasium.Wrapper | gymnasium.vector.VectorWrapper):
+        if isinstance(env, changers):
+            raise ValueError(
+                f"the exact solver cannot follow what {type(env).__name__} changes; pass "
+                "env.unwrapped, and a policy for the plain observations"
+            )
+        env = env.env
+    parameters = getattr(env, "parameters", env)
+    if not isinstance(parameters, Parameters):
+        raise TypeError(f"env must be a diabetes environment or Parameters; got {env!r}")
+    return parameters

@@ -1,0 +1,117 @@
+"""The native vector environment."""
+
+from numbers import Integral
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from diabetes_env.cohort import Cohort
+from diabetes_env.env import DiabetesEnv, Observation
+from diabetes_env.kernel import DEAD, ENROLLING
+from diabetes_env.parameters import ACTION_NAMES, EPISODE_STEPS, NO_ACTION, Floats, Parameters
+
+
+class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
+    """Many independent patients of :class:`DiabetesEnv`, advanced in one compiled call.
+
+    The step after a death or a truncation enrols a new patient in that place: it ignores the
+    action, pays 0 and reports ``action_taken`` as -1.
+
+    Args:
+        num_envs: The number of patients.
+        max_episode_steps: Steps until truncation, or None for no limit.
+        render_mode, strict, **parameters: As for :class:`DiabetesEnv`.
+    """
+
+    metadata = {**DiabetesEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    action_names = ACTION_NAMES
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        max_episode_steps: int | None = EPISODE_STEPS,
+        render_mode: str | None = None,
+        strict: bool = False,
+        **parameters: Any,
+    ) -> None:
+        _require_count("num_envs", num_envs)
+        # gymnasium.make reads -1 as "no limit".
+        self.max_episode_steps = None if max_episode_steps == -1 else max_episode_steps
+        if self.max_episode_steps is not None:
+            _require_count("max_episode_steps", self.max_episode_steps)
+        self.num_envs = num_envs
+        self.parameters = Parameters(**parameters)
+        self.state_names = self.parameters.state_names
+        self.render_mode = render_mode
+        self._cohort = Cohort(num_envs, self.parameters, strict=strict, render_mode=render_mode)
+        self._steps = np.zeros(num_envs, np.int64)
+        self.single_observation_space = self._cohort.observation_space()
+        self.single_action_space = gymnasium.spaces.Discrete(2)
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Enrol new patients. ``options["state"]`` gives one start for all, or a row for each."""
+        if options and "reset_mask" in options:
+            raise ValueError("reset_mask is not supported: a place resets itself after an end")
+        super().reset(seed=seed)
+        self._cohort.enrol(self.np_random, options)
+        self._steps[:] = 0
+        taken = np.full(self.num_envs, NO_ACTION)
+        return self._cohort.observations(), self._info(taken, np.zeros(self.num_envs, bool))
+
+    def step(
+        self, actions: ArrayLike
+    ) -> tuple[Observation, Floats, NDArray[np.bool_], NDArray[np.bool_], dict[str, Any]]:
+        """Advance every patient to the next visit."""
+        asked = self._checked(actions)
+        taken = asked.astype(np.int64)
+        rewards = self._cohort.step(self.np_random, taken)
+        acted = taken != NO_ACTION
+        self._steps += 1
+        self._steps *= acted
+        terminated = self._cohort.status == DEAD
+        truncated = self._steps >= (self.max_episode_steps or np.inf)
+        self._cohort.status[terminated | truncated] = ENROLLING
+        info = self._info(taken, acted & (taken != asked))
+        return self._cohort.observations(), rewards, terminated, truncated, info
+
+    def action_masks(self) -> NDArray[np.int8]:
+        """A row for each patient: whether (continue, augment) are feasible."""
+        return self._cohort.masks.copy()
+
+    def render(self) -> tuple[Any, ...] | None:
+        """Each patient's chart so far."""
+        return tuple(self._cohort.render()) or None
+
+    def _checked(self, actions: ArrayLike) -> NDArray[Any]:
+        asked = np.asarray(actions)
+        if asked.shape != (self.num_envs,) or asked.dtype.kind not in "iub":
+            raise ValueError(
+                f"actions must be {self.num_envs} integers; got shape {asked.shape}, {asked.dtype}"
+            )
+        if asked.min() < 0 or asked.max() > 1:
+            i = int(((asked < 0) | (asked > 1)).argmax())
+            raise ValueError(f"actions[{i}] must be 0 (continue) or 1 (augment); got {asked[i]}")
+        return asked
+
+    def _info(self, taken: NDArray[np.int64], replaced: NDArray[np.bool_]) -> dict[str, Any]:
+        info = {
+            "action_mask": self.action_masks(),
+            "action_taken": taken,
+            "action_replaced": replaced,
+        }
+        # Gymnasium's vector wrappers expect "_key" to say which places carry "key".
+        return info | {f"_{key}": np.ones(self.num_envs, bool) for key in info}
+
+
+def _require_count(name: str, value: object) -> None:
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer; got {value!r}")
