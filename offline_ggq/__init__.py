@@ -1,0 +1,61 @@
+"""Learn long-run treatment rules from logged visits."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from offline_ggq._version import __version__
+from offline_ggq.errors import ConvergenceWarning, EstimabilityWarning, FitWarning, InputError
+
+if TYPE_CHECKING:
+    from offline_ggq.data.collect import collect as collect
+    from offline_ggq.data.transitions import Transitions as Transitions
+    from offline_ggq.data.visits import read_visits as read_visits
+    from offline_ggq.estimators.ggq import GGQ as GGQ
+    from offline_ggq.estimators.model_file import load as load
+    from offline_ggq.estimators.results import GGQResult as GGQResult
+    from offline_ggq.estimators.results import ValueIterationResult as ValueIterationResult
+    from offline_ggq.estimators.stochastic import StochasticSolver as StochasticSolver
+    from offline_ggq.estimators.value_iteration import ValueIteration as ValueIteration
+    from offline_ggq.evaluation.rollouts import RolloutValue as RolloutValue
+    from offline_ggq.evaluation.rollouts import rollout_value as rollout_value
+    from offline_ggq.features.tabular import Tabular as Tabular
+    from offline_ggq.studies.paper import PaperFeatures as PaperFeatures
+    from offline_ggq.studies.paper import classical_value_iteration as classical_value_iteration
+    from offline_ggq.studies.paper import large_cohort_policy as large_cohort_policy
+
+# Each name is imported on first use, so that the command line starts without pandas or numba.
+_HOMES = {
+    "GGQ": "estimators.ggq",
+    "GGQResult": "estimators.results",
+    "PaperFeatures": "studies.paper",
+    "RolloutValue": "evaluation.rollouts",
+    "StochasticSolver": "estimators.stochastic",
+    "Tabular": "features.tabular",
+    "Transitions": "data.transitions",
+    "ValueIteration": "estimators.value_iteration",
+    "ValueIterationResult": "estimators.results",
+    "classical_value_iteration": "studies.paper",
+    "collect": "data.collect",
+    "large_cohort_policy": "studies.paper",
+    "load": "estimators.model_file",
+    "read_visits": "data.visits",
+    "rollout_value": "evaluation.rollouts",
+}
+
+__all__ = ["ConvergenceWarning", "EstimabilityWarning", "FitWarning", "InputError", "__version__"]
+__all__ += sorted(_HOMES)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
+
+
+def _public(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+    __getattr__ = _public

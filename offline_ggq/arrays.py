@@ -1,0 +1,34 @@
+"""Array types, and the grouping of rows that several layers share."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+Seed = int | np.random.Generator | None
+if TYPE_CHECKING:
+    Sparse: TypeAlias = sparse.csr_array[np.float64, tuple[int, int]]
+else:
+    Sparse = sparse.csr_array
+
+
+def group(columns: Sequence[NDArray[Any]]) -> tuple[Floats, Ints]:
+    """The distinct rows of some columns, sorted, and the number of each row among them."""
+    codes = np.zeros(len(columns[0]), np.intp)
+    for column in columns:
+        values, inverse = np.unique(column, return_inverse=True)
+        # Renumbering after each column keeps the codes small, however many columns there are.
+        codes = np.unique(codes * len(values) + inverse, return_inverse=True)[1]
+    example = np.empty(codes.max(initial=-1) + 1, np.intp)
+    example[codes] = np.arange(len(codes))
+    return np.column_stack([column[example] for column in columns]).astype(np.float64), codes
+
+
+def count_patients(codes: Ints, patients: Ints, size: int) -> Ints:
+    """How many different patients have each code from 0 to ``size`` - 1."""
+    return np.bincount(np.unique(patients * size + codes) % size, minlength=size)

@@ -1,0 +1,157 @@
+"""What the columns and actions are called, and how a user's rows become arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.data import columns
+from offline_ggq.data.columns import Label
+from offline_ggq.errors import InputError, listing, unknown
+
+ALLOWED = "allowed_"
+UNSEEN = -1.0
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """Rows of state values, with categories as codes, and the actions feasible in each."""
+
+    values: Floats
+    feasible: Bools
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Ints | Bools | slice) -> "States":
+        return States(self.values[rows], self.feasible[rows])
+
+    @property
+    def has_choice(self) -> Bools:
+        return np.asarray(self.feasible.sum(axis=1) > 1)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The names behind the arrays.
+
+    Attributes:
+        levels: For each categorical state column, the labels that its codes stand for.
+        reference: The position of the action that stands for no treatment.
+        available: The column that, where false, leaves only the reference action.
+    """
+
+    state_names: tuple[str, ...]
+    actions: tuple[Label, ...]
+    levels: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
+    action_name: str = "action"
+    reference: int = 0
+    available: str | None = None
+
+    def action_position(self, label: object) -> int:
+        if (position := columns.position_of(label, self.actions)) < 0:
+            raise unknown("action", label, self.actions)
+        return position
+
+    def state_position(self, name: str) -> int:
+        if name not in self.state_names:
+            raise unknown("state column", name, self.state_names)
+        return self.state_names.index(name)
+
+    def action_labels(self, positions: Ints) -> NDArray[Any]:
+        """The labels at some positions, with None at -1."""
+        return _decoded(self.actions, positions)
+
+    def value_label(self, column: int, value: float) -> str:
+        levels = self.levels.get(self.state_names[column])
+        return f"{value:.10g}" if levels is None else str(levels[int(value)])
+
+    def set_label(self, feasible: ArrayLike) -> str:
+        return "{" + ", ".join(str(self.actions[a]) for a in np.flatnonzero(feasible)) + "}"
+
+    def from_frame(self, frame: pd.DataFrame) -> States:
+        """The states of a table that must have no blanks."""
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"states must come as a DataFrame; got {type(frame).__name__}")
+        frame = frame.rename(columns=str)
+        values = np.empty((len(frame), len(self.state_names)))
+        for j, name in enumerate(self.state_names):
+            column = columns.column_of(frame, name)
+            values[:, j] = self._encoded(column) if name in self.levels else columns.numbers(column)
+            columns.refuse(column, np.isnan(values[:, j]), "cannot be used as a state")
+        return States(values, self.feasible_sets(frame, blanks_allowed=False)[0])
+
+    def from_arrays(self, rows: Floats, masks: ArrayLike | None) -> States:
+        """The states of flattened observations, in the order of ``state_names``."""
+        if not np.isfinite(rows).all():
+            row, j = np.argwhere(~np.isfinite(rows))[0]
+            raise InputError(f"observation {row} has {rows[row, j]} for {self.state_names[j]!r}")
+        values = rows.copy()
+        for name in self.levels:
+            j = self.state_names.index(name)
+            values[:, j] = self._encoded(pd.Series(rows[:, j], name=name))
+        shape = (len(rows), len(self.actions))
+        feasible = np.ones(shape, bool) if masks is None else np.asarray(masks, dtype=bool)
+        if feasible.shape not in (shape, shape[1:]):
+            raise InputError(f"action_masks must have shape {shape}; got {feasible.shape}")
+        feasible = np.broadcast_to(feasible, shape)
+        if (stuck := ~feasible.any(axis=1)).any():
+            raise InputError(f"action_masks allows no action in row {stuck.argmax()}")
+        return States(values, feasible)
+
+    def to_frame(self, states: States) -> pd.DataFrame:
+        """State columns in the user's labels, and a column ``allowed_<action>`` for each action."""
+        table: dict[str, Any] = {}
+        for name, values in zip(self.state_names, states.values.T, strict=True):
+            table[name] = values
+            if name in self.levels:
+                codes = np.nan_to_num(values, nan=UNSEEN).astype(np.intp)
+                table[name] = _decoded(self.levels[name], codes)
+        for label, allowed in zip(self.actions, states.feasible.T, strict=True):
+            table[f"{ALLOWED}{label}"] = allowed
+        return pd.DataFrame(table)
+
+    def feasible_sets(self, frame: pd.DataFrame, *, blanks_allowed: bool) -> tuple[Bools, Bools]:
+        """The feasible actions in each row, and the rows where a blank leaves them unknown."""
+        feasible = np.ones((len(frame), len(self.actions)), bool)
+        blank = np.zeros(len(frame), bool)
+        governed = self.feasibility_columns(frame)
+        for name, actions in governed.items():
+            column = columns.column_of(frame, name)
+            allowed = columns.flags(column)
+            if not blanks_allowed:
+                columns.refuse(column, np.isnan(allowed), "does not say what is feasible")
+            blank |= np.isnan(allowed)
+            feasible[:, actions] &= (allowed != 0)[:, None]
+        if not blanks_allowed and (stuck := ~feasible.any(axis=1)).any():
+            raise InputError(
+                f"row {frame.index[int(stuck.argmax())]} allows no action: see {listing(governed)}"
+            )
+        return feasible, blank
+
+    def feasibility_columns(self, frame: pd.DataFrame) -> dict[str, list[int]]:
+        """The table's columns that restrict actions, and the positions of those actions."""
+        governed = {}
+        for name in map(str, frame.columns):
+            if name == self.available:
+                governed[name] = [a for a in range(len(self.actions)) if a != self.reference]
+            elif name.startswith(ALLOWED):
+                action = columns.position_of(name.removeprefix(ALLOWED), self.actions)
+                if action >= 0:
+                    governed[name] = [action]
+        return governed
+
+    def _encoded(self, column: pd.Series) -> Floats:
+        codes, found = columns.labels(column)
+        known = self.levels[str(column.name)]
+        return np.array([columns.position_of(x, known) for x in found] + [np.nan])[codes]
+
+
+def _decoded(labels: tuple[Label, ...], codes: Ints) -> NDArray[Any]:
+    if (codes < 0).any() or any(isinstance(label, str) for label in labels):
+        return np.array([*labels, None], dtype=object)[codes]
+    return np.array(labels)[codes]

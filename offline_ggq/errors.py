@@ -1,0 +1,56 @@
+"""The package's errors and warnings, and the argument checks that raise them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+
+_MOST_LISTED = 8
+
+
+class InputError(ValueError):
+    """An argument, a table or a file cannot be used. The message names the cause."""
+
+
+class FitWarning(UserWarning):
+    """A fit was made, but some of it should not be trusted."""
+
+
+class ConvergenceWarning(FitWarning):
+    """A solver stopped short of a solution."""
+
+
+class EstimabilityWarning(FitWarning):
+    """The data cannot determine some parameters."""
+
+
+def checked_gamma(gamma: object) -> float:
+    if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) < 1:
+        raise InputError(f"gamma (the discount) must be a number in [0, 1); got {gamma!r}")
+    return float(gamma)
+
+
+def checked_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    return int(value)
+
+
+def checked_level(level: object) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
+    return float(level)
+
+
+def listing(items: Iterable[object]) -> str:
+    """The first few items, and a count of the rest."""
+    texts = [repr(item) for item in items]
+    rest = len(texts) - _MOST_LISTED
+    return ", ".join(texts[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest match."""
+    by_text = {str(item).casefold(): item for item in known}
+    near = get_close_matches(str(name).casefold(), by_text, n=1)
+    hint = f"did you mean {by_text[near[0]]!r}?" if near else f"found {listing(by_text.values())}"
+    return InputError(f"no {kind} {name!r}; {hint}")

@@ -1,0 +1,1 @@
+"""GGQ, value iteration, and what they return."""

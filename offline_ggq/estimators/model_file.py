@@ -1,0 +1,176 @@
+"""Model files: versioned JSON that holds data only. docs/model-files.md describes the format."""
+
+import base64
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from offline_ggq._version import __version__
+from offline_ggq.arrays import Floats
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.errors import InputError, checked_gamma
+from offline_ggq.estimators.results import GGQResult, ValueIterationResult
+from offline_ggq.estimators.rule import Model, Record, Rule
+from offline_ggq.estimators.span import Span
+from offline_ggq.estimators.support import Requirement, Support
+from offline_ggq.features.basis import Basis, Block, BlockBasis, Term
+from offline_ggq.features.custom import CustomBasis, FeatureMap
+from offline_ggq.features.expressions import Pairs, evaluate
+from offline_ggq.features.factors import FACTORS, Factor, Indicator
+from offline_ggq.files import PathLike, replacing
+
+FORMAT = "offline-ggq model"
+VERSION = 1
+
+
+def save(fit: Rule, path: PathLike) -> None:
+    model = fit._model
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "estimator": "ggq" if isinstance(fit, GGQResult) else "value iteration",
+        "gamma": model.gamma,
+        "schema": asdict(model.schema),
+        "record": asdict(fit._record),
+        "basis": _basis_document(model.basis),
+        "theta": model.theta.tolist(),
+        "span": {"scale": model.span.scale.tolist(), "blind": _packed(model.span.blind)},
+        "support": [asdict(requirement) for requirement in model.support.requirements],
+    }
+    if isinstance(fit, GGQResult):
+        triangle = fit._covariance[np.tril_indices(len(fit._covariance))]
+        document["objective"] = fit.objective if math.isfinite(fit.objective) else None
+        document["covariance"] = {"method": fit._method, "triangle": _packed(triangle)}
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def load(path: PathLike, *, features: FeatureMap | None = None) -> Any:
+    """Open a model file as a :class:`GGQResult` or :class:`ValueIterationResult`.
+
+    No code from the file is run. A file cannot hold a feature map of your own, so such a model
+    needs the same function again as ``features``.
+    """
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a model file: it is not whole JSON") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{path} is not a model file of offline-ggq")
+    if document.get("version") != VERSION:
+        raise InputError(
+            f"{path} has format version {document.get('version')!r}, and this release reads up "
+            f"to {VERSION}; upgrade offline-ggq"
+        )
+    try:
+        return _fit_from(document, features)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({type(error).__name__}: {error})") from error
+
+
+def _fit_from(document: dict[str, Any], features: FeatureMap | None) -> Rule:
+    names = document["schema"]
+    schema = Schema(
+        **names
+        | {key: tuple(names[key]) for key in ("state_names", "actions")}
+        | {"levels": {name: tuple(labels) for name, labels in names["levels"].items()}}
+    )
+    basis = _basis_from(document["basis"], schema, features)
+    size = len(basis.names)
+    theta = np.array(document["theta"], dtype=np.float64).reshape(size)
+    scale = np.array(document["span"]["scale"], dtype=np.float64).reshape(size)
+    if not np.isfinite([theta, scale]).all() or not 0 <= schema.reference < len(schema.actions):
+        raise ValueError("a parameter or the reference action is out of range")
+    span = Span(scale, _unpacked(document["span"]["blind"]).reshape(size, -1))
+    support = Support(
+        [Requirement(Indicator(**x["cells"]), x["reason"]) for x in document["support"]]
+    )
+    model = Model(schema, checked_gamma(document["gamma"]), basis, theta, span, support)
+    _try_out(model)
+    record = Record(**document["record"])
+    if {"ggq": False, "value iteration": True}[document["estimator"]]:
+        return ValueIterationResult(model, record)
+    covariance = np.zeros((np.count_nonzero(scale),) * 2)
+    lower = np.tril_indices(len(covariance))
+    covariance[lower] = covariance.T[lower] = _unpacked(document["covariance"]["triangle"])
+    return GGQResult(
+        model,
+        record,
+        objective=math.inf if document["objective"] is None else float(document["objective"]),
+        covariance=covariance,
+        method=document["covariance"]["method"],
+    )
+
+
+def _try_out(model: Model) -> None:
+    """Evaluate every expression once, so that damage shows on loading and not in later use."""
+    width, actions = len(model.schema.state_names), len(model.schema.actions)
+    pairs = Pairs(States(np.zeros((1, width)), np.ones((1, actions), bool)), np.zeros(1, np.intp))
+    model.support.objections(pairs)
+    for block in model.basis.blocks if isinstance(model.basis, BlockBasis) else ():
+        for factor in filter(None, [block.gate, *(f for t in block.terms for f in t.factors)]):
+            factor.local(pairs)
+            for expression in factor.expressions:
+                evaluate(expression, pairs)
+        if any(math.prod(f.width for f in t.factors) != len(t.names) for t in block.terms):
+            raise ValueError("a term's names do not match its factors")
+
+
+def _basis_document(basis: Basis) -> dict[str, Any]:
+    if not isinstance(basis, BlockBasis):
+        return {"kind": "custom", "names": basis.names}
+    numbers: dict[Factor, int] = {}
+
+    def number(factor: Factor) -> int:
+        return numbers.setdefault(factor, len(numbers))
+
+    blocks = [
+        {
+            "gate": None if block.gate is None else number(block.gate),
+            "terms": [
+                {"factors": [*map(number, t.factors)], "names": t.names} for t in block.terms
+            ],
+        }
+        for block in basis.blocks
+    ]
+    kinds = {kind: name for name, kind in FACTORS.items()}
+    factors = [{"kind": kinds[type(factor)], **asdict(factor)} for factor in numbers]
+    return {"kind": "blocks", "factors": factors, "blocks": blocks}
+
+
+def _basis_from(document: dict[str, Any], schema: Schema, features: FeatureMap | None) -> Basis:
+    if document["kind"] == "custom":
+        if features is None:
+            raise InputError(
+                "the model has a feature map of its own: load(path, features=function)"
+            )
+        return CustomBasis(features, schema, document["names"])
+    if features is not None:
+        raise InputError("the model holds its features already; leave out features=")
+    factors = [FACTORS[fields.pop("kind")](**fields) for fields in document["factors"]]
+    return BlockBasis(
+        [
+            Block(
+                [Term([factors[i] for i in t["factors"]], t["names"]) for t in block["terms"]],
+                None if block["gate"] is None else factors[block["gate"]],
+            )
+            for block in document["blocks"]
+        ]
+    )
+
+
+def _packed(array: Floats) -> str:
+    return base64.b64encode(array.astype("<f8").tobytes()).decode("ascii")
+
+
+def _unpacked(text: str) -> Floats:
+    return np.frombuffer(base64.b64decode(text, validate=True), "<f8").astype(np.float64)

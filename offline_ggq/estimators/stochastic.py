@@ -1,0 +1,103 @@
+"""The two-timescale stochastic solver of Ertefaie (arXiv:1406.0764, S1).
+
+In pass k = 2, 3, ..., each patient in turn moves θ and a helper w, which tracks W⁻¹D(θ):
+
+    θ += α_k Σ [δφ - γ (wᵀφ) φ']        w += β_k Σ [δ - wᵀφ] φ
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from numbers import Real
+
+import numpy as np
+
+from offline_ggq.arrays import Floats
+from offline_ggq.errors import InputError, checked_count, unknown
+from offline_ggq.estimators.kernels import rows_of, stochastic_pass
+from offline_ggq.estimators.objective import Objective, Solution
+
+# (α_k, β_k), before both are multiplied by ν.
+STEP_SIZES: dict[str, Callable[[int], tuple[float, float]]] = {
+    "log": lambda k: (1 / (k * math.log(k)), 1 / k),
+    "three-quarters": lambda k: (1 / k, k**-0.75),
+    "one-third": lambda k: (1 / k, k ** (-1 / 3)),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticSolver:
+    """Settings of the stochastic solver. It visits patients in order, and draws nothing.
+
+    Args:
+        steps: (α_k, β_k) / ν: ``"log"`` for (1 / (k log k), 1 / k), ``"three-quarters"`` for
+            (1 / k, 1 / k^¾), or ``"one-third"`` for (1 / k, 1 / k^⅓).
+        nu: The scale of the steps. Of several, the one that ends with the least M is kept.
+        start: ``"search"`` starts from the least M on a small grid; ``"zero"`` from θ = 0.
+        tolerance: Stop when a pass moves θ by less than this length.
+        max_passes: Stop after this many passes in any case.
+    """
+
+    steps: str = "log"
+    nu: float | Sequence[float] = (0.05, 0.025, 0.01)
+    start: str = "search"
+    tolerance: float = 0.05
+    max_passes: int = 200
+
+    def _solve(self, objective: Objective) -> Solution:
+        scales = self._checked_scales()
+        start = _searched_start(objective) if self.start == "search" else 0 * objective.b
+        runs = [self._run(objective, start, nu) for nu in scales]
+        return min(runs, key=lambda solution: solution.objective)
+
+    def _checked_scales(self) -> list[float]:
+        if self.steps not in STEP_SIZES:
+            raise unknown("steps called", self.steps, STEP_SIZES)
+        if self.start not in ("search", "zero"):
+            raise unknown("start called", self.start, ("search", "zero"))
+        checked_count("max_passes", self.max_passes)
+        if not isinstance(self.tolerance, Real) or not self.tolerance >= 0:
+            raise InputError(f"tolerance must not be negative; got {self.tolerance!r}")
+        scales: list[float] = np.ravel(self.nu).tolist()
+        if not scales or not all(isinstance(nu, Real) and 0 < nu < math.inf for nu in scales):
+            raise InputError(f"nu must be one or more positive numbers; got {self.nu!r}")
+        return scales
+
+    def _run(self, objective: Objective, start: Floats, nu: float) -> Solution:
+        theta = start.copy()
+        w = objective.solve_gram(objective.imbalance(theta)) * (self.start == "search")
+        starts = objective.patient_starts
+        fixed = (
+            rows_of(objective.phi),
+            rows_of(objective.options),
+            objective.option_starts,
+            objective.rewards,
+            starts,
+            rows_of(objective.penalty / (len(starts) - 1)),
+            objective.gamma,
+        )
+        method = f"stochastic, {self.steps} steps, nu={nu:g}"
+        for passes in range(1, self.max_passes + 1):
+            before = theta.copy()
+            alpha, beta = STEP_SIZES[self.steps](passes + 1)
+            stochastic_pass(*fixed, (nu * alpha, nu * beta), theta, w)
+            if not np.abs(theta).max() < 1e100:
+                advice = "the steps diverged: lower nu, scale the features, or use solver='exact'"
+                return Solution(start, math.inf, passes, False, method, advice)
+            if np.linalg.norm(theta - before) < self.tolerance:
+                break
+        advice = "try other steps, more passes with a lower tolerance, or solver='exact'"
+        return Solution(
+            theta, objective(theta), passes, objective.negligible(theta), method, advice
+        )
+
+
+def _searched_start(objective: Objective) -> Floats:
+    """The best mix of the one-step reward's fit and a constant."""
+    myopic = objective.solve_gram(objective.b)
+    constant = objective.solve_gram(objective.phi.T @ np.ones(len(objective.rewards)))
+    horizon = 1 / (1 - objective.gamma)
+    grid = product(np.linspace(0, horizon, 11), np.linspace(0, horizon, 5))
+    mean = objective.rewards.mean()
+    return min((np.asarray(c * myopic + d * mean * constant) for c, d in grid), key=objective)

@@ -1,0 +1,98 @@
+"""The discounted value of a policy, by simulation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from offline_ggq.arrays import Floats, Seed
+from offline_ggq.data import columns
+from offline_ggq.data.batches import Batch, Environment, open_batch
+from offline_ggq.data.episodes import rounds, run
+from offline_ggq.data.policies import Actor
+from offline_ggq.errors import InputError, checked_count, checked_gamma
+
+_NEGLIGIBLE_DISCOUNT = 1e-6
+
+
+@dataclass(frozen=True)
+class RolloutValue:
+    """A Monte Carlo mean and its standard error."""
+
+    estimate: float
+    se: float
+    episodes: int
+
+    def __str__(self) -> str:
+        return f"{self.estimate:.4f} ± {self.se:.4f}"
+
+
+def rollout_value(
+    env: Environment,
+    policy: Any,
+    gamma: float,
+    *,
+    episodes: int = 10_000,
+    seed: Seed = None,
+    states: ArrayLike | pd.DataFrame | None = None,
+    baseline: Any = None,
+) -> RolloutValue:
+    """The mean discounted reward of ``policy`` over an infinite horizon.
+
+    Episodes run past the environment's time limit, until the discount falls below 1e-6.
+
+    Args:
+        env, policy: As for :func:`collect`.
+        states: Start from these states, in turn, and not from enrolment. Each gets the same number
+            of episodes, at least two. The environment must take ``reset(options={"state": row})``.
+        baseline: Another policy. The result is then the gain over it, from episodes that share
+            their random numbers.
+    """
+    gamma = checked_gamma(gamma)
+    episodes = checked_count("episodes", episodes, least=2)
+    with open_batch(env, episodes) as batch, batch.without_time_limit():
+        starts = None if states is None else _start_rows(states, batch)
+        count = 1 if starts is None else len(starts)
+        episodes = count * max(math.ceil(episodes / count), 2)
+        schedule = rounds(batch, episodes, seed)
+        returns = _returns(batch, policy, gamma, schedule, starts)
+        if baseline is not None:
+            returns -= _returns(batch, baseline, gamma, schedule, starts)
+    # The given states are fixed, so only the spread within each of them is error.
+    variance = returns.reshape(-1, count).var(axis=0, ddof=1).mean()
+    return RolloutValue(float(returns.mean()), math.sqrt(variance / episodes), episodes)
+
+
+def _returns(
+    batch: Batch, policy: Any, gamma: float, schedule: list[tuple[Any, int]], starts: Floats | None
+) -> Floats:
+    steps = max(math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, gamma)), 1) if gamma else 1
+    actor, returns = Actor(policy, batch), []
+    for numbers, seed in schedule:
+        rows = (
+            None if starts is None else starts[(numbers[0] + np.arange(batch.size)) % len(starts)]
+        )
+        total = np.zeros(batch.size)
+        for step in run(batch, actor, len(numbers), steps, seed, rows):
+            total += gamma**step.time * np.where(step.running, step.outcome.rewards, 0)
+            cut = step.running & step.outcome.truncated & ~step.outcome.terminated
+            if cut.any() and step.time < steps - 1:
+                raise InputError(
+                    f"the environment truncated an episode after {step.time + 1} steps, and "
+                    f"gamma={gamma:g} needs {steps}; make it without that limit"
+                )
+        returns.append(total[: len(numbers)])
+    return np.concatenate(returns)
+
+
+def _start_rows(states: ArrayLike | pd.DataFrame, batch: Batch) -> Floats:
+    if isinstance(states, pd.DataFrame):
+        read = [columns.numbers(columns.column_of(states, name)) for name in batch.state_names]
+        states = np.column_stack(read)
+    rows = np.atleast_2d(np.asarray(states, dtype=np.float64))
+    if rows.ndim != 2 or not rows.size or rows.shape[1] < len(batch.state_names):
+        raise InputError(f"states must be rows of {batch.state_names}; got shape {rows.shape}")
+    return rows

@@ -1,0 +1,1 @@
+"""Block-sparse features of a state and an action."""

@@ -1,0 +1,77 @@
+"""A user's own feature map."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from offline_ggq.arrays import Sparse
+from offline_ggq.data.schema import Schema
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.errors import InputError
+from offline_ggq.features.basis import Design, Features
+from offline_ggq.features.expressions import Pairs
+
+FeatureMap = Callable[[pd.DataFrame, Any], Any]
+
+# The map may return dense rows, so it sees only so many at a time.
+_ROWS_AT_ONCE = 10_000
+
+
+class CustomBasis:
+    """Calls ``function(states, actions)``, with a DataFrame and an array of action labels."""
+
+    def __init__(self, function: FeatureMap, schema: Schema, names: list[str]) -> None:
+        self._function = function
+        self._schema = schema
+        self.names = names
+
+    def reads(self, column: int) -> bool:
+        return True
+
+    def design(self, pairs: Pairs) -> Design:
+        parts = [sparse.csr_array((0, len(self.names)))]
+        for start in range(0, len(pairs), _ROWS_AT_ONCE):
+            matrix, names = _call(
+                self._function, self._schema, pairs[start : start + _ROWS_AT_ONCE]
+            )
+            if names != self.names:
+                raise InputError(
+                    "the feature map must return the same columns at every call: expected "
+                    f"{len(self.names)} ({self.names[:3]}...), got {len(names)} ({names[:3]}...)"
+                )
+            parts.append(matrix)
+        return Design(sparse.csr_array(sparse.vstack(parts)), np.ones(len(pairs), bool))
+
+
+def custom_features(function: FeatureMap, data: Transitions) -> Features:
+    pairs = Pairs(data._now, data.actions)
+    _, names = _call(function, data._schema, pairs[:_ROWS_AT_ONCE])
+    basis = CustomBasis(function, data._schema, names)
+    # A map that scales by its own batch would give one state different features at each call.
+    together, alone = basis.design(pairs[:100]).matrix[:2], basis.design(pairs[:2]).matrix
+    if not np.allclose(together.toarray(), alone.toarray(), rtol=1e-4, atol=1e-6):
+        raise InputError("the feature map must treat each row alone: fix any scaling beforehand")
+    return Features(basis, "a feature map of your own")
+
+
+def _call(function: FeatureMap, schema: Schema, pairs: Pairs) -> tuple[Sparse, list[str]]:
+    answer = function(schema.to_frame(pairs.states), schema.action_labels(pairs.actions))
+    try:
+        matrix = sparse.csr_array(answer if sparse.issparse(answer) else np.array(answer, float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the feature map must return a table of numbers: {error}") from error
+    if matrix.ndim != 2 or matrix.shape[0] != len(pairs) or not matrix.shape[1]:
+        raise InputError(
+            f"the feature map must return a row of features for each of the {len(pairs)} states; "
+            f"got shape {matrix.shape}"
+        )
+    names = [str(x) for x in getattr(answer, "columns", (f"f{j}" for j in range(matrix.shape[1])))]
+    if not (finite := np.isfinite(matrix.data)).all():
+        raise InputError(f"feature {names[matrix.indices[finite.argmin()]]!r} is NaN or infinite")
+    matrix = matrix.astype(np.float64)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix, names

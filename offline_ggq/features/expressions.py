@@ -1,0 +1,132 @@
+"""Arithmetic on a state and an action, written as nested lists.
+
+A model file stores these trees as JSON. Only the operations below exist, so evaluating a tree from
+an untrusted file runs none of the file's code.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.data.schema import States
+
+Expression = list[Any]
+
+ACTION: Expression = ["action"]
+HAS_CHOICE: Expression = ["has_choice"]
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+    "%": np.mod,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "minimum": np.minimum,
+    "maximum": np.maximum,
+}
+
+# These take a list of numbers, then one expression.
+_TABLE_OPERATIONS: dict[str, Callable[[Floats, Floats], Any]] = {
+    "bin": lambda cuts, x: np.searchsorted(cuts, x, side="right"),
+    "decode": lambda labels, x: np.append(labels, np.nan)[x.astype(np.intp)],
+    "interpolate": lambda knots, x: np.interp(x, knots, np.linspace(0, 1, len(knots))),
+    "polynomial": np.polyval,
+    "radial": lambda shape, x: np.exp(-0.5 * ((x - shape[0]) / shape[1]) ** 2),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """States, each with one action."""
+
+    states: States
+    actions: Ints
+
+    def __len__(self) -> int:
+        return len(self.actions)
+
+    def __getitem__(self, rows: Ints | Bools | slice) -> "Pairs":
+        return Pairs(self.states[rows], self.actions[rows])
+
+
+def feasible_pairs(states: States) -> tuple[Pairs, Ints]:
+    """Each state with each of its feasible actions, and the row that each pair came from."""
+    rows, actions = np.nonzero(states.feasible)
+    return Pairs(states[rows], actions), rows
+
+
+def state(column: int) -> Expression:
+    return ["state", column]
+
+
+def number(value: float) -> Expression:
+    return ["number", float(value)]
+
+
+def feasible_set(actions: int) -> list[Expression]:
+    return [["allowed", action] for action in range(actions)]
+
+
+def evaluate(expression: Expression, pairs: Pairs) -> Floats:
+    """A value for each pair. It is NaN or infinite where the arithmetic is undefined."""
+    with np.errstate(all="ignore"):
+        return np.broadcast_to(_value(expression, pairs), len(pairs))
+
+
+def leaves(expression: Expression) -> Iterator[Expression]:
+    """The inputs that an expression reads."""
+    kind, *arguments = expression
+    if kind in OPERATIONS or kind in _TABLE_OPERATIONS:
+        for argument in arguments[kind in _TABLE_OPERATIONS :]:
+            yield from leaves(argument)
+    else:
+        yield expression
+
+
+def _value(expression: Expression, pairs: Pairs) -> Floats:
+    result: Any
+    match expression:
+        case ["number", float() | int() as value]:
+            result = value
+        case ["state", int() as column]:
+            result = pairs.states.values[:, column]
+        case ["allowed", int() as action]:
+            result = pairs.states.feasible[:, action]
+        case ["action"]:
+            result = pairs.actions
+        case ["has_choice"]:
+            result = pairs.states.has_choice
+        case [str() as name, list() as table, argument] if name in _TABLE_OPERATIONS:
+            result = _TABLE_OPERATIONS[name](np.array(table, float), _value(argument, pairs))
+        case [str() as name, *arguments] if len(arguments) == arity(name):
+            result = OPERATIONS[name](*(_value(argument, pairs) for argument in arguments))
+        case _:
+            raise ValueError(f"unknown expression {expression!r}")
+    return np.asarray(result, dtype=np.float64)
+
+
+def arity(name: str) -> int | None:
+    return getattr(OPERATIONS.get(name), "nin", None)

@@ -1,0 +1,104 @@
+"""A feature for each cell of a grid over the state, and each action feasible there."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from offline_ggq.arrays import Floats, group
+from offline_ggq.data.schema import Schema
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.errors import InputError, checked_count
+from offline_ggq.features import expressions as ex
+from offline_ggq.features.basis import Block, BlockBasis, Features, Term
+from offline_ggq.features.factors import Indicator
+
+Bins = int | Mapping[str, int | Sequence[float]] | None
+
+_FEW_VALUES = 12
+_DEFAULT_BINS = 3
+
+
+@dataclass(frozen=True)
+class Tabular:
+    """One parameter for each cell and action.
+
+    A cell whose rows differ in their feasible sets is split by feasible set.
+
+    Args:
+        bins: For some columns, the cut points (a cut belongs to the bin above it) or a number of
+            equally filled bins; or one such number for every column with over 12 values. Left
+            alone, a column of labels, whole numbers or few values has a cell for each value, and
+            any other is cut at its terciles.
+        columns: The state columns to use; by default all.
+    """
+
+    bins: Bins = None
+    columns: Sequence[str] | None = None
+
+    def _build(self, data: Transitions) -> Features:
+        schema = data._schema
+        used = schema.state_names if self.columns is None else self.columns
+        if isinstance(used, str) or not len(used):
+            raise InputError(f"columns must be a list of state columns; got {used!r}")
+        for name in self.bins if isinstance(self.bins, Mapping) else ():
+            schema.state_position(name)
+            if name not in used or name in schema.levels:
+                raise InputError(f"bins names {name!r}, which is not a numeric column in use")
+        if not isinstance(self.bins, Mapping | Integral | None):
+            raise InputError(f"bins must be a number, or map columns to cuts; got {self.bins!r}")
+        keys = [self._key(data, name) for name in used]
+        pairs, _ = ex.feasible_pairs(data._met)
+        sets = ex.feasible_set(len(schema.actions))
+        levels, _ = group([ex.evaluate(key, pairs) for key in [*keys, *sets, ex.ACTION]])
+        with_set, _ = group(list(levels[:, :-1].T))
+        cells_of_sets = group(list(with_set[:, : len(keys)].T))[1]
+        split = (np.bincount(cells_of_sets) > 1)[group(list(levels[:, : len(keys)].T))[1]]
+        whole = np.delete(levels[~split], np.s_[len(keys) : -1], axis=1)
+        blocks = []
+        for expressions, rows in (([*keys], whole), ([*keys, *sets], levels[split])):
+            cells = Indicator([*expressions, ex.ACTION], rows.tolist())
+            names = [_name(schema, keys, row) for row in cells.levels]
+            blocks.append(Block([Term([cells], [*names])], gate=cells))
+        return Features(BlockBasis(blocks), f"tabular, on {', '.join(used)}")
+
+    def _key(self, data: Transitions, name: str) -> ex.Expression:
+        column = data._schema.state_position(name)
+        values = data._now.values[:, column]
+        many = name not in data._schema.levels and len(np.unique(values)) > _FEW_VALUES
+        bins = (
+            self.bins.get(name) if isinstance(self.bins, Mapping) else self.bins if many else None
+        )
+        if bins is None and many and (values % 1 != 0).any():
+            bins = _DEFAULT_BINS
+        if bins is None:
+            return ex.state(column)
+        return ["bin", _cuts(name, bins, values).tolist(), ex.state(column)]
+
+
+def _cuts(name: str, bins: int | Sequence[float], values: Floats) -> Floats:
+    if np.ndim(bins) == 0:
+        count = checked_count(f"the number of bins for {name!r}", bins)
+        return np.unique(np.quantile(values, np.arange(1, count) / count))
+    try:
+        cuts = np.array(bins, dtype=np.float64)
+    except (TypeError, ValueError):
+        cuts = np.array([np.nan])
+    if cuts.ndim != 1 or np.isnan(cuts).any() or (cuts[1:] <= cuts[:-1]).any():
+        raise InputError(f"the bins for {name!r} must be increasing numbers; got {bins!r}")
+    return cuts[np.isfinite(cuts)]
+
+
+def _name(schema: Schema, keys: list[ex.Expression], level: list[float]) -> str:
+    parts = []
+    for key, value in zip(keys, level, strict=False):
+        column = next(ex.leaves(key))[1]
+        if key[0] == "bin":
+            low, high = [-np.inf, *key[1], np.inf][int(value) : int(value) + 2]
+            parts.append(f"{schema.state_names[column]}=[{low:.6g}, {high:.6g})")
+        else:
+            parts.append(f"{schema.state_names[column]}={schema.value_label(column, value)}")
+    if feasible := level[len(keys) : -1]:
+        parts.append(f"feasible={schema.set_label(feasible)}")
+    return f"{schema.actions[int(level[-1])]} | {', '.join(parts)}"

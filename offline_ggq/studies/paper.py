@@ -1,0 +1,112 @@
+"""The estimators of Ertefaie (arXiv:1406.0764) for the diabetes model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import diabetes_env
+from diabetes_env.parameters import ACTION_NAMES, BURN_IN
+from offline_ggq.arrays import Floats, Seed
+from offline_ggq.data.batches import Environment
+from offline_ggq.data.collect import collect
+from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.errors import InputError
+from offline_ggq.estimators.results import ValueIterationResult
+from offline_ggq.estimators.value_iteration import ValueIteration
+from offline_ggq.features import expressions as ex
+from offline_ggq.features.basis import Block, BlockBasis, Features, Term
+from offline_ggq.features.factors import Indicator, Values
+
+SCENARIOS = {"paper": "Diabetes-v0", "side effects": "DiabetesSideEffects-v0"}
+A1C_CUTS = (7.0, 7.2, 7.5, 7.7, 8.0, 9.0)
+
+_QUARTILES = {"q1": 0.25, "q2": 0.5, "q3": 0.75}
+# The A1c centres of each (action, nat) block: a quartile within the block, or a fixed value.
+_A1C_CENTRES: dict[tuple[str, int], tuple[str | float, ...]] = {
+    ("continue", 0): ("q1", "q2"),
+    ("continue", 1): ("q1", "q2", 8.0),
+    ("continue", 2): ("q1", "q3"),
+    ("continue", 3): ("q1", "q2", 8.5),
+    ("continue", 4): ("q1", "q2", 8.0),
+    ("augment", 0): (6.5, 7.5),
+    ("augment", 1): (6.5, "q1", "q3"),
+    ("augment", 2): ("q2", 8.5),
+    ("augment", 3): (6.5, "q2", 8.5),
+}
+
+
+@dataclass(frozen=True)
+class PaperFeatures:
+    """The paper's 75 radial features: a block for each action and number of drugs.
+
+    Args:
+        centres_from: Take the quartiles from these transitions and not from the data being fitted,
+            which makes θ comparable between cohorts.
+    """
+
+    centres_from: Transitions | None = None
+
+    def _build(self, data: Transitions) -> Features:
+        source = data if self.centres_from is None else usable(self.centres_from, 0)
+        column = {
+            name: ex.state(data._schema.state_position(name))
+            for name in ("nat", "discontinued", "a1c", "bp", "weight")
+        }
+        if data._schema.levels.keys() & column.keys() or len(data.action_labels) != 2:
+            raise InputError("the paper's features need numeric state columns and two actions")
+        blocks = []
+        for (action, nat), a1c_centres in _A1C_CENTRES.items():
+            inside = (source.actions == _position(source, action)) & (_of(source, "nat") == nat)
+            terms = {"1": ex.number(1)} | ({"discontinued": column["discontinued"]} if nat else {})
+            for name, centres in {
+                "a1c": a1c_centres,
+                "bp": ("q1", "q3"),
+                "weight": ("q1", "q3"),
+            }.items():
+                values = _of(source, name)[
+                    inside if inside.any() and name == "a1c" else slice(None)
+                ]
+                for centre in centres:
+                    at = (
+                        np.quantile(values, _QUARTILES[centre])
+                        if isinstance(centre, str)
+                        else centre
+                    )
+                    terms[f"{name}@{centre}"] = ["radial", [float(at), 1.0], column[name]]
+            names: list[str | None] = [f"{action}, nat={nat} | {name}" for name in terms]
+            gate = Indicator([ex.ACTION, column["nat"]], [[_position(data, action), nat]])
+            blocks.append(Block([Term([Values(list(terms.values()))], names)], gate))
+        if not np.isin(
+            _of(data, "nat") + (data.actions == _position(data, "augment")), range(5)
+        ).all():
+            raise InputError("the paper's features cover four drugs, with nat from 0 to 4")
+        return Features(BlockBasis(blocks), "the paper's radial features")
+
+
+def logged_cohort(env: Environment, patients: int, seed: Seed) -> Transitions:
+    """Patients under usual care, without their first four steps."""
+    return collect(env, diabetes_env.usual_care, patients=patients, burn_in=BURN_IN, seed=seed)
+
+
+def classical_value_iteration(data: Transitions, gamma: float) -> ValueIterationResult:
+    """Seven A1c categories, with bp and weight cut at their 30th and 80th percentiles."""
+    bins = {name: np.quantile(_of(data, name), [0.3, 0.8]).tolist() for name in ("bp", "weight")}
+    columns = ["nat", "discontinued", "a1c", "bp", "weight"]
+    return ValueIteration(gamma, bins={"a1c": A1C_CUTS, **bins}, columns=columns).fit(data)
+
+
+def large_cohort_policy(
+    env: Environment, gamma: float, *, patients: int = 500_000, seed: Seed = None
+) -> ValueIterationResult:
+    """The paper's "true policy": value iteration on (nat, discontinued, A1c category)."""
+    method = ValueIteration(gamma, bins={"a1c": A1C_CUTS}, columns=["nat", "discontinued", "a1c"])
+    return method.fit(logged_cohort(env, patients, seed))
+
+
+def _of(data: Transitions, name: str) -> Floats:
+    return data._now.values[:, data._schema.state_position(name)]
+
+
+def _position(data: Transitions, action: str) -> int:
+    numbered = set(data.action_labels) == {0, 1}
+    return data._schema.action_position(ACTION_NAMES.index(action) if numbered else action)
