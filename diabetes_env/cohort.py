@@ -44,7 +44,7 @@ class Cohort:
         self._normals, self._uniforms = np.empty((size, 3)), np.empty((size, 2))
         self._charts = [Chart(parameters, render_mode) for _ in range(size)] if render_mode else []
 
-    def observation_space(self) -> gymnasium.spaces.Box:
+    def observation_space(self) -> gymnasium.spaces.Space[Any]:
         low, high = (b[: self._width].astype(np.float32) for b in state_bounds(self.parameters))
         return gymnasium.spaces.Box(low, high)
 

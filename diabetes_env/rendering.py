@@ -1,6 +1,6 @@
 """A patient's A1c chart, as text or as a picture."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -92,6 +92,6 @@ class Chart:
         last = max(EPISODE_STEPS, len(self._visits) - 1)
         axes.set(xlim=(-0.5, last + 0.5), ylim=self._a1c_range(), xlabel="visit", ylabel="A1c (%)")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        canvas = FigureCanvasAgg(figure)
+        canvas: Any = FigureCanvasAgg(figure)
         canvas.draw()
         return np.array(canvas.buffer_rgba(), dtype=np.uint8)[:, :, :3].copy()

@@ -1,20 +1,17 @@
 """Array types, and the grouping of rows that several layers share."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Seed = int | np.random.Generator | None
-if TYPE_CHECKING:
-    Sparse: TypeAlias = sparse.csr_array[np.float64, tuple[int, int]]
-else:
-    Sparse = sparse.csr_array
+# A scipy.sparse.csr_array. SciPy's stubs cannot follow it through arithmetic.
+Sparse: TypeAlias = Any
 
 
 def group(columns: Sequence[NDArray[Any]]) -> tuple[Floats, Ints]:

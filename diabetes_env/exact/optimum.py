@@ -50,7 +50,9 @@ class Optimum:
         previous = np.full(len(grid.a1c), np.inf)
         for _ in range(_MOST_ROUNDS):
             stay = grid.smoothing @ scale_rows(survival * continues, grid.reading(course, course))
-            source = self._reward(0) + gamma * np.where(continues, *known.T)
+            source = self._reward(0) + gamma * np.where(
+                continues, known[:, CONTINUE], known[:, AUGMENT]
+            )
             self._arrival[course, 0] = spsolve(
                 sparse.csc_array(identity - gamma * stay), grid.smoothing @ source
             )

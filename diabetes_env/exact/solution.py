@@ -1,5 +1,6 @@
 """The public face of the exact solver."""
 
+import math
 from functools import lru_cache
 from numbers import Real
 from typing import Any
@@ -54,14 +55,20 @@ class ExactSolution:
 
     def value(self, policy: Any) -> float:
         """The expected discounted reward of ``policy`` from enrolment."""
-        return self.optimal_value - shortfall(self._optimum, policy).at_enrolment
+        return self.value_and_regret(policy)[0]
 
     def regret(self, policy: Any) -> float:
         """The mean of V* - V^policy over the choices that usual care meets in steps 4 to 19."""
-        regret = shortfall(self._optimum, policy).regret
-        if regret is None:
+        regret = self.value_and_regret(policy)[1]
+        if math.isnan(regret):
             raise ValueError("regret is undefined: usual care never meets two feasible actions")
         return regret
+
+    def value_and_regret(self, policy: Any) -> tuple[float, float]:
+        """Both for the cost of one. The regret is NaN if usual care never meets a choice."""
+        lost = shortfall(self._optimum, policy)
+        regret = math.nan if lost.regret is None else lost.regret
+        return self.optimal_value - lost.at_enrolment, regret
 
 
 class _Greedy(ReferenceRule):

@@ -54,7 +54,7 @@ def run(
         raise InputError('states needs an environment that honours reset(options={"state": row})')
     running = np.arange(batch.size) < places
     for time in range(steps):
-        if not (open_ := masks.any(axis=1)).all():
+        if not (open_ := np.asarray(masks.any(axis=1))).all():
             if (running & ~open_).any():
                 raise InputError(f"the environment's mask allows no action at step {time}")
             masks = masks | ~open_[:, None]

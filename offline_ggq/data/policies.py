@@ -67,7 +67,7 @@ class Actor:
 
     def _ask(self, observations: Any, masks: Any, rng: np.random.Generator) -> Any:
         predicts = hasattr(self._policy, "predict")
-        offered = {"rng": rng}
+        offered: dict[str, Any] = {"rng": rng}
         if predicts:
             offered |= {"action_masks": masks, "deterministic": True}
         keywords = {name: value for name, value in offered.items() if name in self._accepted}

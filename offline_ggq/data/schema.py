@@ -73,8 +73,8 @@ class Schema:
     def set_label(self, feasible: ArrayLike) -> str:
         return "{" + ", ".join(str(self.actions[a]) for a in np.flatnonzero(feasible)) + "}"
 
-    def from_frame(self, frame: pd.DataFrame) -> States:
-        """The states of a table that must have no blanks."""
+    def from_frame(self, frame: pd.DataFrame, *, blanks_allowed: bool = False) -> States:
+        """The states of a table. A row with a blank, if that is allowed, has a NaN."""
         if not isinstance(frame, pd.DataFrame):
             raise InputError(f"states must come as a DataFrame; got {type(frame).__name__}")
         frame = frame.rename(columns=str)
@@ -82,8 +82,11 @@ class Schema:
         for j, name in enumerate(self.state_names):
             column = columns.column_of(frame, name)
             values[:, j] = self._encoded(column) if name in self.levels else columns.numbers(column)
-            columns.refuse(column, np.isnan(values[:, j]), "cannot be used as a state")
-        return States(values, self.feasible_sets(frame, blanks_allowed=False)[0])
+            if not blanks_allowed:
+                columns.refuse(column, np.isnan(values[:, j]), "cannot be used as a state")
+        feasible, unknown_set = self.feasible_sets(frame, blanks_allowed=blanks_allowed)
+        values[unknown_set] = np.nan
+        return States(values, feasible)
 
     def from_arrays(self, rows: Floats, masks: ArrayLike | None) -> States:
         """The states of flattened observations, in the order of ``state_names``."""
@@ -116,7 +119,7 @@ class Schema:
         return pd.DataFrame(table)
 
     def feasible_sets(self, frame: pd.DataFrame, *, blanks_allowed: bool) -> tuple[Bools, Bools]:
-        """The feasible actions in each row, and the rows where a blank leaves them unknown."""
+        """The feasible actions in each row, and the rows that have a blank there, or allow none."""
         feasible = np.ones((len(frame), len(self.actions)), bool)
         blank = np.zeros(len(frame), bool)
         governed = self.feasibility_columns(frame)
@@ -127,11 +130,12 @@ class Schema:
                 columns.refuse(column, np.isnan(allowed), "does not say what is feasible")
             blank |= np.isnan(allowed)
             feasible[:, actions] &= (allowed != 0)[:, None]
-        if not blanks_allowed and (stuck := ~feasible.any(axis=1)).any():
+        stuck = ~feasible.any(axis=1)
+        if not blanks_allowed and stuck.any():
             raise InputError(
                 f"row {frame.index[int(stuck.argmax())]} allows no action: see {listing(governed)}"
             )
-        return feasible, blank
+        return feasible, blank | stuck
 
     def feasibility_columns(self, frame: pd.DataFrame) -> dict[str, list[int]]:
         """The table's columns that restrict actions, and the positions of those actions."""

@@ -1,16 +1,21 @@
-"""Opens a table without guessing what its cells mean."""
+"""Table files, read and written without guessing what their cells mean."""
 
 import os
+import re
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow
 
 from offline_ggq.errors import InputError
-from offline_ggq.files import PathLike
+from offline_ggq.files import PathLike, replacing
 
 Table = pd.DataFrame | PathLike
-PARQUET_SUFFIXES = (".parquet", ".pq")
+_PARQUET = (".parquet", ".pq")
+# A spreadsheet would run such a cell as a formula. A signed number is harmless.
+_FORMULA = re.compile(r"(?![+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$)(\s*[=+@-]|[\t\r])")
 
 
 def open_table(source: Table) -> pd.DataFrame:
@@ -21,7 +26,7 @@ def open_table(source: Table) -> pd.DataFrame:
         raise InputError(f"a table must be a DataFrame or a path; got {type(source).__name__}")
     path = Path(source)
     try:
-        if path.suffix.lower() in PARQUET_SUFFIXES:
+        if path.suffix.lower() in _PARQUET:
             frame = pd.read_parquet(path)
             return frame.reset_index(drop=frame.index.names == [None]).rename(columns=str)
         return _read_csv(path)
@@ -33,6 +38,29 @@ def open_table(source: Table) -> pd.DataFrame:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
     except (pd.errors.ParserError, pyarrow.ArrowException) as error:
         raise InputError(f"cannot read {path}: {str(error).strip()}") from error
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write Parquet or CSV, by the file's suffix."""
+    with replacing(path) as draft:
+        if Path(path).suffix.lower() in _PARQUET:
+            frame.to_parquet(draft, index=False)
+        else:
+            spreadsheet_safe(frame).to_csv(draft, index=False)
+
+
+def spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with an apostrophe before each text that looks like a formula."""
+    safe = frame.rename(columns=_as_text)
+    for j, dtype in enumerate(safe.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            cells = safe.iloc[:, j].to_numpy(dtype=object)
+            safe.isetitem(j, np.array([_as_text(cell) for cell in cells], dtype=object))
+    return safe
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def _read_csv(path: Path) -> pd.DataFrame:

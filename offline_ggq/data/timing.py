@@ -24,7 +24,7 @@ def visit_times(column: pd.Series) -> Floats:
     if dated:
         dates = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
         days = (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-        times = days.to_numpy(np.float64, na_value=np.nan)
+        times: Floats = np.asarray(days, dtype=np.float64)
     else:
         times = columns.numbers(column, ", nor a date such as 2024-03-31")
     columns.refuse(column, np.isnan(times), "gives the visit no time")

@@ -128,6 +128,9 @@ class Transitions:
         """A visit table that :func:`read_visits` reads back as the same transitions."""
         visits, schema = self._visits, self._schema
         table = schema.to_frame(visits.states)
+        for column, cells in table.select_dtypes(float).items():
+            if ((cells % 1 == 0) & (cells.abs() < 2**53)).all():
+                table[column] = cells.astype(np.int64)
         roles = {
             "patient": self._ids[visits.patient],
             "visit": visits.time,

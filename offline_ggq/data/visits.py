@@ -77,7 +77,7 @@ def read_visits(
     feasible, unknown_set = schema.feasible_sets(frame, blanks_allowed=True)
     _refuse_forbidden(frame, schema, logged, feasible)
     values = np.column_stack([values for values, _ in read.values()])
-    values[unknown_set | ~feasible.any(axis=1)] = np.nan
+    values[unknown_set] = np.nan
 
     visits = Visits(
         patient=patient,

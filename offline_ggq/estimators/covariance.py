@@ -23,7 +23,8 @@ def sandwich(objective: Objective, theta: Floats, method: str) -> Floats | None:
         return None
     inverse = np.ascontiguousarray(solve(np.eye(len(theta))))
     # The root for these greedy actions: θ itself, unless the solver stopped short of one.
-    residuals = objective.residuals(solve(objective.b), chosen)
+    root = solve(objective.b)
+    residuals = objective.residuals(root, chosen)
     if method == "corrected":
         change = objective.phi - objective.gamma * objective.next_features(chosen)
         residuals = left_out_residuals(
@@ -31,4 +32,5 @@ def sandwich(objective: Objective, theta: Floats, method: str) -> Floats | None:
         )
     scores = sparse.csr_array((residuals, np.arange(len(residuals)), starts)) @ objective.phi
     covariance: Floats = inverse @ cross(scores, scores) @ inverse.T
-    return (covariance + covariance.T) / 2
+    # What the solver left undone is error too.
+    return (covariance + covariance.T) / 2 + np.outer(theta - root, theta - root)

@@ -25,7 +25,8 @@ from offline_ggq.features.expressions import Pairs, feasible_pairs
 
 MOST_FEATURES = 6_000
 # Sampling noise alone leaves M near (features × mean δ²) / n at the true θ.
-_SHARE_OF_NOISE = 0.1
+# A quarter of that puts θ, on average, within half a standard error of a root.
+_SHARE_OF_NOISE = 0.25
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Objective:
         phi = features.basis.design(Pairs(data._now, data.actions)).matrix
         size = phi.shape[1]
         penalty = sparse.csr_array((size, size)) if features.penalty is None else features.penalty
-        squares = np.bincount(phi.indices, phi.data**2, size) + penalty.diagonal()
+        squares: Floats = np.bincount(phi.indices, phi.data**2, size) + penalty.diagonal()
         occurring = _checked_features(squares, features)
         logged = phi[:, occurring] if len(occurring) < size else phi
         gram = cross(logged, logged) + penalty[occurring][:, occurring].toarray()

@@ -11,7 +11,7 @@ from offline_ggq.arrays import Floats, Ints, Sparse
 from offline_ggq.data.columns import Label
 from offline_ggq.data.schema import States
 from offline_ggq.errors import checked_level
-from offline_ggq.estimators.rule import NOT_ESTIMABLE, Model, Record, Rule
+from offline_ggq.estimators.rule import NOT_CONVERGED, NOT_ESTIMABLE, Model, Record, Rule
 from offline_ggq.features.expressions import Pairs
 
 _CELLS_AT_ONCE = 2_000_000
@@ -36,7 +36,7 @@ class GGQResult(Rule):
     def __init__(
         self, model: Model, record: Record, *, objective: float, covariance: Floats, method: str
     ) -> None:
-        """``covariance`` covers the features that occur, with a NaN diagonal where it is unknown."""
+        """``covariance`` covers the features that occur. A NaN on its diagonal means unknown."""
         super().__init__(model, record)
         self.objective = objective
         self._covariance = covariance
@@ -85,7 +85,7 @@ class GGQResult(Rule):
         reasons = np.where(reasons == "", others, reasons)
         reasons[(reasons == "") & ~known] = NOT_ESTIMABLE
         if not self.converged:
-            reasons[:] = "the fit did not converge"
+            reasons[:] = NOT_CONVERGED
         reasons[~feasible] = "one of the actions is not feasible here"
         difference = one.matrix - other.matrix
         return difference, np.where(known, difference @ model.theta, np.nan), reasons

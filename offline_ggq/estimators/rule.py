@@ -20,6 +20,7 @@ from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.files import PathLike
 
 _ROWS_AT_ONCE = 20_000
+NOT_CONVERGED = "the fit did not converge"
 NOT_ESTIMABLE = "the data do not determine the value of one of the actions here"
 
 
@@ -54,6 +55,16 @@ class Model:
         top = score.max(axis=1, keepdims=True)
         tied = feasible & (score >= top - 1e-12 * np.abs(top))
         return np.where(tied[:, self.schema.reference], self.schema.reference, tied.argmax(axis=1))
+
+    def objections(self, states: States, q: Floats) -> NDArray[Any]:
+        """For each state, why the data cannot compare its feasible actions, or an empty text."""
+        pairs, rows = feasible_pairs(states)
+        objections = self.support.objections(pairs)
+        objections[(objections == "") & np.isnan(q[states.feasible])] = NOT_ESTIMABLE
+        objected = (objections != "") & states.has_choice[rows]
+        reasons = np.full(len(states), "", dtype=object)
+        reasons[rows[objected]] = objections[objected]
+        return reasons
 
     def act(self, states: States) -> Ints:
         actions = states.feasible.argmax(axis=1)
@@ -111,19 +122,22 @@ class Rule:
         q = self._model.q(self._model.schema.from_frame(frame))
         return pd.DataFrame(q, index=frame.index, columns=list(self.action_labels))
 
-    def recommend(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """For each row, the best feasible ``action``, and whether the data support the choice."""
-        states = self._model.schema.from_frame(frame)
-        q = self._model.q(states)
-        pairs, rows = feasible_pairs(states)
-        objections = self._model.support.objections(pairs)
-        objections[(objections == "") & np.isnan(q[states.feasible])] = NOT_ESTIMABLE
-        objected = (objections != "") & states.has_choice[rows]
-        reasons = np.full(len(states), "", dtype=object)
-        reasons[rows[objected]] = objections[objected]
-        actions = self._model.schema.action_labels(self._model.best(q, states.feasible))
-        table = {"action": actions, "supported": reasons == "", "reason": reasons}
-        return pd.DataFrame(table, index=frame.index)
+    def recommend(self, frame: pd.DataFrame, *, skip_missing: bool = False) -> pd.DataFrame:
+        """For each row, the best feasible ``action``, and whether the data support the choice.
+
+        A blank in the state is an error, unless ``skip_missing`` lets that row go without action.
+        """
+        schema = self._model.schema
+        states = schema.from_frame(frame, blanks_allowed=skip_missing)
+        whole = np.asarray(~np.isnan(states.values).any(axis=1))
+        actions, reasons = np.full(len(states), -1), np.full(len(states), "missing state", object)
+        q = self._model.q(states[whole])
+        actions[whole] = self._model.best(q, states.feasible[whole])
+        reasons[whole] = self._model.objections(states[whole], q)
+        if not self.converged:
+            reasons[whole & states.has_choice] = NOT_CONVERGED
+        table = {"action": schema.action_labels(actions), "supported": reasons == ""}
+        return pd.DataFrame(table | {"reason": reasons}, index=frame.index)
 
     def predict(
         self,
@@ -150,7 +164,7 @@ class Rule:
         return actions.astype(np.int64).reshape(() if single else -1), None
 
     def aligned_to(self, state_names: Sequence[str], action_labels: Sequence[Label]) -> "Aligned":
-        """This rule as a policy for an environment whose columns or actions are in another order."""
+        """This rule as a policy for an environment with its own order of columns and actions."""
         return Aligned(self._model, tuple(state_names), tuple(action_labels))
 
     def summary(self) -> str:

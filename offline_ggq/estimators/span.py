@@ -27,7 +27,8 @@ class Span:
     @property
     def estimable(self) -> Bools:
         """For each parameter, whether the data determine it."""
-        return (self.scale > 0) & (np.abs(self.blind).max(axis=1, initial=0) < _OFF_SPAN)
+        fixed: Bools = np.abs(self.blind).max(axis=1, initial=0) < _OFF_SPAN
+        return fixed & (self.scale > 0)
 
     def covers(self, features: Sparse) -> Bools:
         """For each row φ, whether the data determine θᵀφ."""

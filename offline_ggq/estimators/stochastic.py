@@ -42,8 +42,8 @@ class StochasticSolver:
     steps: str = "log"
     nu: float | Sequence[float] = (0.05, 0.025, 0.01)
     start: str = "search"
-    tolerance: float = 0.05
-    max_passes: int = 200
+    tolerance: float = 0.001
+    max_passes: int = 500
 
     def _solve(self, objective: Objective) -> Solution:
         scales = self._checked_scales()
@@ -78,16 +78,18 @@ class StochasticSolver:
             objective.gamma,
         )
         method = f"stochastic, {self.steps} steps, nu={nu:g}"
+        diverged = "the steps diverged: lower nu, scale the features, or use solver='exact'"
         for passes in range(1, self.max_passes + 1):
             before = theta.copy()
             alpha, beta = STEP_SIZES[self.steps](passes + 1)
             stochastic_pass(*fixed, (nu * alpha, nu * beta), theta, w)
             if not np.abs(theta).max() < 1e100:
-                advice = "the steps diverged: lower nu, scale the features, or use solver='exact'"
-                return Solution(start, math.inf, passes, False, method, advice)
+                return Solution(start, math.inf, passes, False, method, diverged)
             if np.linalg.norm(theta - before) < self.tolerance:
                 break
         advice = "try other steps, more passes with a lower tolerance, or solver='exact'"
+        if objective(theta) > 10 * objective(start):
+            advice = diverged
         return Solution(
             theta, objective(theta), passes, objective.negligible(theta), method, advice
         )

@@ -111,4 +111,4 @@ class _EstimatedProcess:
 
 
 def _entries(basis: Basis, pairs: Pairs) -> Ints:
-    return basis.design(pairs).matrix.indices.astype(np.intp)
+    return np.asarray(basis.design(pairs).matrix.indices, dtype=np.intp)

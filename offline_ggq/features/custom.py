@@ -60,7 +60,8 @@ def custom_features(function: FeatureMap, data: Transitions) -> Features:
 def _call(function: FeatureMap, schema: Schema, pairs: Pairs) -> tuple[Sparse, list[str]]:
     answer = function(schema.to_frame(pairs.states), schema.action_labels(pairs.actions))
     try:
-        matrix = sparse.csr_array(answer if sparse.issparse(answer) else np.array(answer, float))
+        table: Any = answer if sparse.issparse(answer) else np.array(answer, float)
+        matrix = sparse.csr_array(table)
     except (TypeError, ValueError) as error:
         raise InputError(f"the feature map must return a table of numbers: {error}") from error
     if matrix.ndim != 2 or matrix.shape[0] != len(pairs) or not matrix.shape[1]:

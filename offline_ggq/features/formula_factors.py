@@ -1,4 +1,4 @@
-"""Reads one factor of a formula, such as ``np.log(dose)`` or ``bs(a1c, df=5)``, without running it."""
+"""Reads one factor of a formula, such as ``log(dose)`` or ``bs(age, df=5)``, without running it."""
 
 import ast
 import re

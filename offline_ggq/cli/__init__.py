@@ -1,0 +1,22 @@
+"""The ``offline-ggq`` command. Each subcommand imports its libraries only when it runs."""
+
+import click
+
+from offline_ggq._version import __version__
+from offline_ggq.cli.common import Commands
+from offline_ggq.cli.simulation import demo, evaluate, simulate
+from offline_ggq.cli.tables import fit, recommend
+
+
+@click.group(
+    "offline-ggq",
+    cls=Commands,
+    commands=[demo, simulate, fit, recommend, evaluate],
+    context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
+)
+@click.version_option(__version__)
+def main() -> None:
+    """Learn long-run treatment rules from logged visits. A research tool, not medical advice.
+
+    Exit status: 0 for success, 2 for bad input, 3 for a fit that did not converge.
+    """

@@ -1,0 +1,162 @@
+"""The subcommands that run an environment."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+import offline_ggq as ggq
+from offline_ggq.cli.common import INPUT_FILE, OUTPUT_FILE, check_output, seed_option
+from offline_ggq.errors import InputError, checked_gamma
+
+_env_option = click.option(
+    "--env", "env_id", default="Diabetes-v0", help="A registered Gymnasium environment."
+)
+_set_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="An argument of the environment, such as history=true or noise=0.3. Repeatable.",
+)
+_patients_option = click.option(
+    "--patients", type=click.IntRange(1), default=2000, help="Patients to enrol."
+)
+_episodes_option = click.option(
+    "--episodes",
+    type=click.IntRange(2),
+    default=50_000,
+    help="Episodes for each Monte Carlo value.",
+)
+
+
+@click.command()
+@_patients_option
+@click.option("--gamma", default=0.6, help="The discount for each visit, in [0, 1).")
+@_episodes_option
+@seed_option
+@click.option("--out", type=OUTPUT_FILE, default="demo.png", help="Where the figure goes.")
+def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> None:
+    """Learn a diabetes rule, and check it against the exact optimum."""
+    from offline_ggq.report.figures import checked_figure_path, save_figure
+    from offline_ggq.studies.demo import draw, run_trial
+    from offline_ggq.studies.paper import SCENARIOS
+    from offline_ggq.studies.scores import scores_text
+
+    checked_gamma(gamma)
+    checked_figure_path(out)
+    click.echo(
+        f"Logging {patients:,} patients under usual care, and fitting at discount {gamma:g}."
+    )
+    trials = {}
+    for name, env_id in SCENARIOS.items():
+        trials[name] = trial = run_trial(
+            env_id, gamma, patients=patients, episodes=episodes, seed=seed
+        )
+        click.echo(f"\nScenario: {name} ({env_id}), {trial.transitions:,} transitions")
+        click.echo(scores_text(trial.scores))
+        for method, fit in trial.fits.items():
+            if count := len(fit.not_estimable):
+                click.echo(f"({method}: no data for {count} of {len(fit.params)} parameters)")
+    save_figure(draw(trials), out)
+    click.echo(
+        "\nValues are discounted rewards from enrolment. Regret is the loss against the optimum\n"
+        f"at visits that have a choice: lower is better. The rules are drawn in {out}."
+    )
+
+
+@click.command(epilog="Example: offline-ggq simulate --patients 2000 --out visits.csv")
+@_env_option
+@_set_option
+@_patients_option
+@click.option(
+    "--policy",
+    type=click.Choice(["usual-care", "augment-when-free", "continue-when-free", "random"]),
+    help="The logging policy.  [default: usual-care for diabetes, else random]",
+)
+@click.option(
+    "--burn-in", type=click.IntRange(0), help="Steps to drop.  [default: 4 for diabetes, else 0]"
+)
+@click.option("--max-steps", type=click.IntRange(1), help="End follow-up after this many steps.")
+@seed_option
+@click.option("--out", type=OUTPUT_FILE, required=True, help="A CSV or Parquet file.")
+def simulate(
+    env_id: str,
+    settings: tuple[str, ...],
+    patients: int,
+    policy: str | None,
+    burn_in: int | None,
+    max_steps: int | None,
+    seed: int,
+    out: Path,
+) -> None:
+    """Write a visit table of simulated patients."""
+    from diabetes_env import DiabetesEnv
+    from diabetes_env.parameters import BURN_IN
+    from offline_ggq.data.tables import write_table
+    from offline_ggq.studies.scores import REFERENCE_RULES
+
+    check_output(out)
+    env = _make(env_id, settings)
+    diabetes = isinstance(env.unwrapped, DiabetesEnv)
+    policy = policy or ("usual-care" if diabetes else "random")
+    if policy != "random" and not diabetes:
+        raise InputError(f"--policy {policy} needs a diabetes environment")
+    data = ggq.collect(
+        env,
+        REFERENCE_RULES.get(policy.replace("-", " ")),
+        patients=patients,
+        burn_in=BURN_IN * diabetes if burn_in is None else burn_in,
+        max_steps=max_steps,
+        seed=seed,
+    )
+    table = data.to_visits().rename(columns={"terminal": "died"} if diabetes else {})
+    write_table(table, out)
+    click.echo(f"Wrote {len(table):,} visits ({len(data):,} transitions) to {out}.")
+
+
+@click.command(epilog="Example: offline-ggq evaluate model.json --env DiabetesSideEffects-v0")
+@click.argument("model", type=INPUT_FILE)
+@_env_option
+@_set_option
+@click.option("--gamma", type=float, help="The discount.  [default: the model's]")
+@_episodes_option
+@seed_option
+def evaluate(
+    model: Path,
+    env_id: str,
+    settings: tuple[str, ...],
+    gamma: float | None,
+    episodes: int,
+    seed: int,
+) -> None:
+    """Score a saved MODEL in an environment."""
+    from offline_ggq.studies.scores import score_policies, scores_text
+
+    fit = ggq.load(model)
+    gamma = fit.gamma if gamma is None else checked_gamma(gamma)
+    scores = score_policies(
+        _make(env_id, settings), {"model": fit}, gamma, episodes=episodes, seed=seed
+    )
+    click.echo(f"{env_id}, discount {gamma:g}\n{scores_text(scores)}")
+
+
+def _make(env_id: str, settings: tuple[str, ...]) -> Any:
+    import gymnasium
+
+    import diabetes_env  # noqa: F401
+
+    arguments = {}
+    for setting in settings:
+        name, equals, text = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set takes NAME=VALUE; got {setting!r}")
+        try:
+            arguments[name] = json.loads(text.lower() if text in ("True", "False") else text)
+        except ValueError:
+            arguments[name] = text
+    try:
+        return gymnasium.make(env_id, **arguments)
+    except (gymnasium.error.Error, ImportError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"cannot make {env_id}: {error}") from error

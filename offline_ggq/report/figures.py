@@ -1,0 +1,68 @@
+"""Pictures of rules."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from offline_ggq.arrays import Floats, Ints
+from offline_ggq.errors import InputError
+from offline_ggq.files import PathLike, checked_output, replacing
+
+UNSUPPORTED = -1
+_GREY = "#D9D9D9"
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+_COLOURS = ("#56B4E9", "#D55E00", "#009E73", "#CC79A7", "#F0E442", "#0072B2", "#E69F00")
+_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def rule_maps(
+    panels: Mapping[str, Mapping[str, Ints]],
+    *,
+    x: Floats,
+    x_label: str,
+    strata: Sequence[str],
+    actions: Sequence[str],
+) -> Figure:
+    """A grid of rules. Each holds actions, in a row per stratum and a column per ``x``."""
+    columns = max(map(len, panels.values()))
+    figure = Figure(figsize=(2.2 + 2.7 * columns, 0.9 + 2.6 * len(panels)), layout="constrained")
+    colours = [_GREY, *(_COLOURS[a % len(_COLOURS)] for a in range(len(actions)))]
+    rows = figure.subfigures(len(panels), squeeze=False)[:, 0]
+    for row, (heading, rules) in zip(rows, panels.items(), strict=True):
+        row.suptitle(heading, fontweight="bold")
+        all_axes = row.subplots(1, columns, sharey=True, squeeze=False)[0]
+        for axes, (title, chosen) in zip(all_axes, rules.items(), strict=False):
+            _draw_rule(axes, chosen, x, colours)
+            axes.set(title=title, xlabel=x_label)
+            axes.set_yticks(range(len(strata)), strata)
+    labels = ["too few patients to say", *actions]
+    patches = [Patch(color=c, label=x) for c, x in zip(colours, labels, strict=True)]
+    figure.legend(handles=patches[1:] + patches[:1], loc="outside lower center", ncols=4)
+    return figure
+
+
+def checked_figure_path(path: PathLike) -> None:
+    checked_output(path)
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise InputError(f"a figure's name must end in one of {', '.join(_SUFFIXES)}; got {path}")
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    checked_figure_path(path)
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=130, format=Path(path).suffix[1:].lower())
+
+
+def _draw_rule(axes: Axes, chosen: Ints, x: Floats, colours: list[str]) -> None:
+    strata = np.arange(len(chosen))
+    axes.pcolormesh(
+        x, strata, chosen, cmap=ListedColormap(colours), vmin=-1.5, vmax=len(colours) - 1.5
+    )
+    for edge in strata[1:] - 0.5:
+        axes.axhline(edge, color="white", linewidth=2)
+    axes.set_ylim(len(chosen) - 0.5, -0.5)
