@@ -1,0 +1,34 @@
+"""Sets up a virtual environment in the checkout. It needs only Python and pip."""
+
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def prepare(folder: str, extras: str = "", first: tuple[str, ...] = ()) -> str:
+    """Install the project in ``folder``, unless that is up to date, and return its Python."""
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("offline-ggq needs Python 3.11 or later.")
+    home = ROOT / folder
+    python = str(home / ("Scripts" if os.name == "nt" else "bin") / "python")
+    stamp, wanted = (
+        home / "installed.txt",
+        f"{ROOT}\n".encode() + (ROOT / "pyproject.toml").read_bytes(),
+    )
+    if not stamp.exists() or stamp.read_bytes() != wanted:
+        print(f"Installing into {home} ...", flush=True)
+        venv.create(home, with_pip=True, symlinks=os.name != "nt")
+        pip = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+        for arguments in ([*first], ["--editable", f"{ROOT}{extras}"]):
+            if arguments and subprocess.call([*pip, *arguments]):
+                sys.exit("pip could not install the project; its message is above.")
+        stamp.write_bytes(wanted)
+    return python
+
+
+def development_python() -> str:
+    return prepare(".venv-dev", "[dev,baselines]", first=("torch==2.13.0",))

@@ -1,0 +1,35 @@
+"""Runs each page's Python examples and offline-ggq commands, in order, in an empty folder."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+import offline_ggq as ggq
+from offline_ggq.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.filterwarnings("ignore::offline_ggq.EstimabilityWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        for command in re.findall(r"^offline-ggq (.*)", code.replace("\\\n", ""), re.MULTILINE):
+            result = CliRunner().invoke(main, shlex.split(command, comments=True))
+            assert result.exit_code == 0, result.output
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / link).exists()
+
+
+@pytest.mark.parametrize("name", [name for name in ggq.__all__ if name != "__version__"])
+def test_every_public_name_is_in_the_manual(name):
+    assert getattr(ggq, name).__doc__
+    assert any(name in page.read_text(encoding="utf-8") for page in PAGES)
