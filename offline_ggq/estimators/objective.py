@@ -59,7 +59,7 @@ class Objective:
         phi = features.basis.design(Pairs(data._now, data.actions)).matrix
         size = phi.shape[1]
         penalty = sparse.csr_array((size, size)) if features.penalty is None else features.penalty
-        squares: Floats = np.bincount(phi.indices, phi.data**2, size) + penalty.diagonal()
+        squares = np.asarray(phi.power(2).sum(axis=0) + penalty.diagonal())
         occurring = _checked_features(squares, features)
         logged = phi[:, occurring] if len(occurring) < size else phi
         gram = cross(logged, logged) + penalty[occurring][:, occurring].toarray()

@@ -19,7 +19,7 @@ from offline_ggq.features.kinds import column_kinds
 _MOST_STRATA = 60
 _KNOTS = 7
 # Each penalty is worth this many visits that say "no effect".
-_LIGHT, _DEPARTURE, _INTERACTION, _SLOPE = 0.3, 10.0, 10.0, 300.0
+_LIGHT, _DEPARTURE, _INTERACTION, _SLOPE = 0.3, 10.0, 10.0, 30.0
 
 _Named = tuple[Factor, list[str]]
 
