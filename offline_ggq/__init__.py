@@ -10,12 +10,21 @@ if TYPE_CHECKING:
     from offline_ggq.data.collect import collect as collect
     from offline_ggq.data.transitions import Transitions as Transitions
     from offline_ggq.data.visits import read_visits as read_visits
+    from offline_ggq.estimators.advice import FallbackPolicy as FallbackPolicy
     from offline_ggq.estimators.ggq import GGQ as GGQ
+    from offline_ggq.estimators.intervals import Estimate as Estimate
     from offline_ggq.estimators.model_file import load as load
     from offline_ggq.estimators.results import GGQResult as GGQResult
     from offline_ggq.estimators.results import ValueIterationResult as ValueIterationResult
     from offline_ggq.estimators.stochastic import StochasticSolver as StochasticSolver
     from offline_ggq.estimators.value_iteration import ValueIteration as ValueIteration
+    from offline_ggq.estimators.wald import WaldTest as WaldTest
+    from offline_ggq.evaluation.comparison import compare_features as compare_features
+    from offline_ggq.evaluation.diagnostics import Check as Check
+    from offline_ggq.evaluation.diagnostics import Diagnostics as Diagnostics
+    from offline_ggq.evaluation.diagnostics import diagnose as diagnose
+    from offline_ggq.evaluation.off_policy import OffPolicyValue as OffPolicyValue
+    from offline_ggq.evaluation.off_policy import off_policy_value as off_policy_value
     from offline_ggq.evaluation.rollouts import RolloutValue as RolloutValue
     from offline_ggq.evaluation.rollouts import rollout_value as rollout_value
     from offline_ggq.features.tabular import Tabular as Tabular
@@ -25,8 +34,13 @@ if TYPE_CHECKING:
 
 # Each name is imported on first use, so that the command line starts without pandas or numba.
 _HOMES = {
+    "Check": "evaluation.diagnostics",
+    "Diagnostics": "evaluation.diagnostics",
+    "Estimate": "estimators.intervals",
+    "FallbackPolicy": "estimators.advice",
     "GGQ": "estimators.ggq",
     "GGQResult": "estimators.results",
+    "OffPolicyValue": "evaluation.off_policy",
     "PaperFeatures": "studies.paper",
     "RolloutValue": "evaluation.rollouts",
     "StochasticSolver": "estimators.stochastic",
@@ -34,10 +48,14 @@ _HOMES = {
     "Transitions": "data.transitions",
     "ValueIteration": "estimators.value_iteration",
     "ValueIterationResult": "estimators.results",
+    "WaldTest": "estimators.wald",
     "classical_value_iteration": "studies.paper",
     "collect": "data.collect",
+    "compare_features": "evaluation.comparison",
+    "diagnose": "evaluation.diagnostics",
     "large_cohort_policy": "studies.paper",
     "load": "estimators.model_file",
+    "off_policy_value": "evaluation.off_policy",
     "read_visits": "data.visits",
     "rollout_value": "evaluation.rollouts",
 }

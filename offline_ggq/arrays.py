@@ -6,12 +6,20 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from offline_ggq.errors import checked_count
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Seed = int | np.random.Generator | None
 # A scipy.sparse.csr_array. SciPy's stubs cannot follow it through arithmetic.
 Sparse: TypeAlias = Any
+
+
+def checked_seed(seed: Seed) -> Seed:
+    if seed is not None and not isinstance(seed, np.random.Generator):
+        checked_count("seed", seed, least=0)
+    return seed
 
 
 def group(columns: Sequence[NDArray[Any]]) -> tuple[Floats, Ints]:
@@ -28,4 +36,5 @@ def group(columns: Sequence[NDArray[Any]]) -> tuple[Floats, Ints]:
 
 def count_patients(codes: Ints, patients: Ints, size: int) -> Ints:
     """How many different patients have each code from 0 to ``size`` - 1."""
-    return np.bincount(np.unique(patients * size + codes) % size, minlength=size)
+    keys = np.sort(patients * size + codes)
+    return np.bincount(keys[np.diff(keys, prepend=-1) > 0] % size, minlength=size)

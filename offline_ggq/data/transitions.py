@@ -1,6 +1,6 @@
 """Logged visits, and the transitions between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,12 @@ class Visits:
     # Whether the entry after this one is the same patient, one step later.
     followed: Bools
     probability: Floats | None
+    # The steps that pass until the next entry, where that is not always 1.
+    elapsed: Floats | None = None
+
+    def __getitem__(self, rows: Bools) -> "Visits":
+        parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
+        return Visits(**parts)  # type: ignore[arg-type]
 
 
 class Transitions:
@@ -154,6 +160,28 @@ class Transitions:
             raise InputError(f"the data hold no transition for gamma={gamma:g} (rows: {reasons})")
         return data
 
+    def _of_patients(self, chosen: Bools) -> "Transitions":
+        visits = self._visits[chosen[self._visits.patient]]
+        visits = replace(visits, patient=(np.cumsum(chosen) - 1)[visits.patient])
+        return Transitions(self._schema, visits, self._ids[chosen], needs_next=self._needs_next)
+
+    def _under(self, schema: Schema) -> "Transitions":
+        """These transitions in the columns, codes and order of actions of a fitted model."""
+        if schema == self._schema:
+            return self
+        visits = self._visits
+        states = schema.from_frame(self._schema.to_frame(visits.states), blanks_allowed=True)
+        places = np.array([*map(schema.action_position, self.action_labels), -1])
+        states.feasible[:, np.setdiff1d(np.arange(len(schema.actions)), places)] = False
+        visits = replace(visits, states=states, action=places[visits.action])
+        return Transitions(schema, visits, self._ids, needs_next=self._needs_next)
+
+    def _discounts(self, gamma: float) -> Floats:
+        """The discount of each continuing transition."""
+        if self._visits.elapsed is None:
+            return np.full(len(self._continuing), gamma)
+        return np.asarray(gamma ** self._visits.elapsed[self._rows[self._continuing]])
+
     @cached_property
     def _rows(self) -> Ints:
         return np.flatnonzero(self._fates(self._needs_next)[1] == 0)
@@ -173,11 +201,20 @@ class Transitions:
         return self._visits.states[self._rows[self._continuing] + 1]
 
     @cached_property
-    def _met(self) -> States:
+    def _met_rows(self) -> Ints:
         """Each visit that serves as a state or as a next state."""
         met = np.zeros(len(self._visits.patient), bool)
         met[self._rows] = met[self._rows[self._continuing] + 1] = True
-        return self._visits.states[met]
+        return np.flatnonzero(met)
+
+    @cached_property
+    def _met(self) -> States:
+        return self._visits.states[self._met_rows]
+
+    @cached_property
+    def _places(self) -> Ints:
+        """Where each transition's state stands in ``_met``. Its next state comes right after."""
+        return np.searchsorted(self._met_rows, self._rows)
 
     def _fates(self, needs_next: bool) -> tuple[list[str], Ints]:
         visits = self._visits

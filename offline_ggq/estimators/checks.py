@@ -17,6 +17,7 @@ def not_converged(what: str, advice: str) -> FitWarning:
 def estimability(model: Model, data: Transitions, stranded: int) -> list[FitWarning]:
     """``stranded`` counts the next states in which no action's Q can be estimated."""
     found: list[FitWarning] = []
+    labels = data.action_labels
     names = [x for x, ok in zip(model.basis.names, model.span.estimable, strict=True) if not ok]
     if names:
         found.append(
@@ -24,6 +25,12 @@ def estimability(model: Model, data: Transitions, stranded: int) -> list[FitWarn
                 f"The data cannot determine {len(names):,} of {len(model.theta):,} parameters: "
                 f"{listing(names)}. See .not_estimable; fewer or coarser features would help."
             )
+        )
+    idle = data.feasible.any(axis=0) & (np.bincount(data.actions, minlength=len(labels)) == 0)
+    if idle.any():
+        never = listing(label for label, x in zip(labels, idle, strict=True) if x)
+        found.append(
+            EstimabilityWarning(f"Nobody took {never}, so no choice that includes it has support.")
         )
     if stranded:
         found.append(
@@ -58,4 +65,5 @@ def record_fit(
         patients=len(np.unique(data.patients)),
         accounting={str(why): int(count) for why, count in data.accounting().items()},
         warnings=[str(problem) for problem in problems],
+        reward_spread=float(data.rewards.std()),
     )

@@ -10,8 +10,8 @@ _MOST_ROUNDS = 100
 _MOST_DESCENTS = 500
 
 
-def solve_exactly(objective: Objective) -> Solution:
-    theta = objective.solve_gram(objective.b)
+def solve_exactly(objective: Objective, start: Floats | None = None) -> Solution:
+    theta = objective.solve_gram(objective.b) if start is None else start
     best, least, rounds = theta, np.inf, 0
     chosen = objective.greedy(theta)
     tried: set[int] = set()
@@ -57,7 +57,7 @@ class Inverse:
 
 def factorised(objective: Objective, system: Floats) -> Inverse | None:
     """The inverse of A, or None if A is singular."""
-    inverse = Inverse(system, objective.span.scale[objective.kept])
+    inverse = Inverse(system, np.sqrt(np.diag(objective.gram)))
     return None if inverse.singular else inverse
 
 
@@ -75,7 +75,7 @@ def _minimise(objective: Objective, start: Floats) -> tuple[Floats, int]:
         chosen = objective.greedy(theta)
         imbalance = objective.imbalance(theta, chosen)
         w = objective.solve_gram(imbalance)
-        pull = objective.gamma * (objective.next_features(chosen).T @ (objective.phi @ w))
+        pull = objective.pull(w, chosen)
         slope = linalg.solve_triangular(root, 2 * (pull - imbalance), lower=True)
         scale = objective.enrolled * initial
         return float(imbalance @ w) / scale, slope * np.sqrt(initial) / scale

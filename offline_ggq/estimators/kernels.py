@@ -1,51 +1,13 @@
-"""The loops over sparse rows that NumPy cannot do quickly."""
+"""The loops over patients that NumPy cannot do quickly."""
 
 import numpy as np
 from numba import njit
 
-from offline_ggq.arrays import Floats, Ints, Sparse
-
-# A CSR matrix as (row starts, columns, values).
-Rows = tuple[Ints, Ints, Floats]
+from offline_ggq.arrays import Floats, Ints
+from offline_ggq.sparse_rows import Rows, add_row, dot
 
 # Keeps the system solvable when one patient alone determines a parameter.
 _NUDGE = 1e-7
-
-
-def rows_of(matrix: Sparse) -> Rows:
-    return (
-        matrix.indptr.astype(np.intp, copy=False),
-        matrix.indices.astype(np.intp, copy=False),
-        matrix.data,
-    )
-
-
-def cross(left: Sparse, right: Sparse) -> Floats:
-    """leftᵀ right, as a dense matrix."""
-    total = np.zeros((left.shape[1], right.shape[1]))
-    _add_cross(rows_of(left), rows_of(right), total)
-    return total
-
-
-@njit(cache=True, nogil=True)
-def _add_cross(left: Rows, right: Rows, total: Floats) -> None:
-    for row in range(len(left[0]) - 1):
-        for i in range(left[0][row], left[0][row + 1]):
-            _add_row(right, row, left[2][i], total[left[1][i]])
-
-
-@njit(cache=True, nogil=True, inline="always")
-def _dot(matrix: Rows, row: int, vector: Floats) -> float:
-    total = 0.0
-    for i in range(matrix[0][row], matrix[0][row + 1]):
-        total += matrix[2][i] * vector[matrix[1][i]]
-    return total
-
-
-@njit(cache=True, nogil=True, inline="always")
-def _add_row(matrix: Rows, row: int, weight: float, vector: Floats) -> None:
-    for i in range(matrix[0][row], matrix[0][row + 1]):
-        vector[matrix[1][i]] += weight * matrix[2][i]
 
 
 @njit(cache=True, nogil=True)
@@ -73,9 +35,9 @@ def left_out_residuals(
         for t in range(count):
             if count <= size:
                 for s in range(count):
-                    system[t, s] = -_dot(phi, first + s, spread[t])
+                    system[t, s] = -dot(phi, first + s, spread[t])
             else:
-                _add_row(phi, first + t, own[t], score)
+                add_row(phi, first + t, own[t], score)
                 for i in range(phi[0][first + t], phi[0][first + t + 1]):
                     for j in range(size):
                         system[phi[1][i], j] -= phi[2][i] * spread[t, j]
@@ -104,20 +66,20 @@ def stochastic_pass(
     theta_move, w_move = np.empty(len(theta)), np.empty(len(theta))
     for patient in range(len(starts) - 1):
         for j in range(len(theta)):
-            theta_move[j] = -_dot(penalty, j, theta)
-            w_move[j] = theta_move[j] - _dot(penalty, j, w)
+            theta_move[j] = -dot(penalty, j, theta)
+            w_move[j] = theta_move[j] - dot(penalty, j, w)
         for t in range(starts[patient], starts[patient + 1]):
             best, future = -1, 0.0
             for option in range(option_starts[t], option_starts[t + 1]):
-                value = _dot(options, option, theta)
+                value = dot(options, option, theta)
                 if best < 0 or value > future:
                     best, future = option, value
-            residual = rewards[t] + gamma * future - _dot(phi, t, theta)
-            expected = _dot(phi, t, w)
-            _add_row(phi, t, residual, theta_move)
-            _add_row(phi, t, residual - expected, w_move)
+            residual = rewards[t] + gamma * future - dot(phi, t, theta)
+            expected = dot(phi, t, w)
+            add_row(phi, t, residual, theta_move)
+            add_row(phi, t, residual - expected, w_move)
             if best >= 0:
-                _add_row(options, best, -gamma * expected, theta_move)
+                add_row(options, best, -gamma * expected, theta_move)
         for j in range(len(theta)):
             theta[j] += steps[0] * theta_move[j]
             w[j] += steps[1] * w_move[j]

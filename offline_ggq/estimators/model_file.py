@@ -13,6 +13,9 @@ from offline_ggq._version import __version__
 from offline_ggq.arrays import Floats
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.errors import InputError, checked_gamma
+from offline_ggq.estimators.covariance import Sampling
+from offline_ggq.estimators.intervals import Errors
+from offline_ggq.estimators.practice import Practice
 from offline_ggq.estimators.results import GGQResult, ValueIterationResult
 from offline_ggq.estimators.rule import Model, Record, Rule
 from offline_ggq.estimators.span import Span
@@ -24,7 +27,7 @@ from offline_ggq.features.factors import FACTORS, Factor, Indicator
 from offline_ggq.files import PathLike, replacing
 
 FORMAT = "offline-ggq model"
-VERSION = 1
+VERSION = 2
 
 
 def save(fit: Rule, path: PathLike) -> None:
@@ -42,10 +45,19 @@ def save(fit: Rule, path: PathLike) -> None:
         "span": {"scale": model.span.scale.tolist(), "blind": _packed(model.span.blind)},
         "support": [asdict(requirement) for requirement in model.support.requirements],
     }
+    if (practice := model.support.practice) is not None:
+        document["practice"] = {
+            "basis": _basis_document(practice.basis),
+            "theta": practice.theta.tolist(),
+            "choices": practice.choices,
+        }
     if isinstance(fit, GGQResult):
-        triangle = fit._covariance[np.tril_indices(len(fit._covariance))]
+        errors = fit._errors
         document["objective"] = fit.objective if math.isfinite(fit.objective) else None
-        document["covariance"] = {"method": fit._method, "triangle": _packed(triangle)}
+        document["covariance"] = {"method": errors.method, "triangle": _triangle(errors.covariance)}
+        if errors.sampling is not None:
+            theta, covariance = errors.sampling
+            document["sampling"] = {"theta": theta.tolist(), "triangle": _triangle(covariance)}
     with replacing(path) as draft:
         draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
 
@@ -64,7 +76,7 @@ def load(path: PathLike, *, features: FeatureMap | None = None) -> Any:
         raise InputError(f"{path} is not a model file: it is not whole JSON") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a model file of offline-ggq")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path} has format version {document.get('version')!r}, and this release reads up "
             f"to {VERSION}; upgrade offline-ggq"
@@ -91,23 +103,32 @@ def _fit_from(document: dict[str, Any], features: FeatureMap | None) -> Rule:
     if not np.isfinite([theta, scale]).all() or not 0 <= schema.reference < len(schema.actions):
         raise ValueError("a parameter or the reference action is out of range")
     span = Span(scale, _unpacked(document["span"]["blind"]).reshape(size, -1))
+    practice = None
+    if logged := document.get("practice"):
+        own = _basis_from(logged["basis"], schema, None)
+        weights = np.array(logged["theta"], dtype=np.float64).reshape(len(own.names))
+        practice = Practice(own, weights, int(logged["choices"]))
     support = Support(
-        [Requirement(Indicator(**x["cells"]), x["reason"]) for x in document["support"]]
+        [Requirement(**x | {"cells": Indicator(**x["cells"])}) for x in document["support"]],
+        practice,
     )
     model = Model(schema, checked_gamma(document["gamma"]), basis, theta, span, support)
     _try_out(model)
     record = Record(**document["record"])
     if {"ggq": False, "value iteration": True}[document["estimator"]]:
         return ValueIterationResult(model, record)
-    covariance = np.zeros((np.count_nonzero(scale),) * 2)
-    lower = np.tril_indices(len(covariance))
-    covariance[lower] = covariance.T[lower] = _unpacked(document["covariance"]["triangle"])
+    occurring, sampling = np.flatnonzero(scale), None
+    if light := document.get("sampling"):
+        centre = np.array(light["theta"], dtype=np.float64).reshape(len(occurring))
+        sampling = Sampling(centre, _square(light["triangle"], len(occurring)))
+    method, triangle = document["covariance"]["method"], document["covariance"]["triangle"]
     return GGQResult(
         model,
         record,
         objective=math.inf if document["objective"] is None else float(document["objective"]),
-        covariance=covariance,
-        method=document["covariance"]["method"],
+        errors=Errors(
+            method, record.patients, occurring, _square(triangle, len(occurring)), sampling
+        ),
     )
 
 
@@ -166,6 +187,16 @@ def _basis_from(document: dict[str, Any], schema: Schema, features: FeatureMap |
             for block in document["blocks"]
         ]
     )
+
+
+def _triangle(symmetric: Floats) -> str:
+    return _packed(symmetric[np.tril_indices(len(symmetric))])
+
+
+def _square(triangle: str, size: int) -> Floats:
+    matrix, lower = np.zeros((size, size)), np.tril_indices(size)
+    matrix[lower] = matrix.T[lower] = _unpacked(triangle)
+    return matrix
 
 
 def _packed(array: Floats) -> str:

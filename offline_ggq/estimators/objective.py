@@ -10,6 +10,7 @@ With Q(s, a) = θᵀφ(s, a), and sums over all transitions of the n patients:
 Once the greedy next features φ' are fixed, D(θ) = b - Aθ with b = Σ rφ and A = W - γ Σ φφ'ᵀ.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,10 +19,10 @@ from scipy import linalg, sparse
 from offline_ggq.arrays import Floats, Ints, Sparse
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.errors import InputError
-from offline_ggq.estimators.kernels import cross
 from offline_ggq.estimators.span import find_span
 from offline_ggq.features.basis import Features
 from offline_ggq.features.expressions import Pairs, feasible_pairs
+from offline_ggq.sparse_rows import cross, scaled
 
 MOST_FEATURES = 6_000
 # Sampling noise alone leaves M near (features × mean δ²) / n at the true θ.
@@ -58,15 +59,16 @@ class Objective:
         self.patient_starts = np.flatnonzero(np.diff(data.patients, prepend=-1, append=-1))
         phi = features.basis.design(Pairs(data._now, data.actions)).matrix
         size = phi.shape[1]
-        penalty = sparse.csr_array((size, size)) if features.penalty is None else features.penalty
+        shrinkage = features.shrinkage
+        penalty = sparse.csr_array((size, size)) if shrinkage is None else shrinkage.penalty
         squares = np.asarray(phi.power(2).sum(axis=0) + penalty.diagonal())
         occurring = _checked_features(squares, features)
         logged = phi[:, occurring] if len(occurring) < size else phi
         gram = cross(logged, logged) + penalty[occurring][:, occurring].toarray()
         self.span, independent = find_span(gram, occurring, size)
         self.kept = occurring[independent]
-        self.phi = self._kept_columns(phi)
-        self.penalty = self._kept_columns(penalty[self.kept])
+        self.phi = self._weighted = self._kept_columns(phi)
+        self.penalty = self.restricted(penalty)
         self.gram = gram[np.ix_(independent, independent)]
         self.root: Floats = linalg.cholesky(self.gram, lower=True)
 
@@ -74,13 +76,37 @@ class Objective:
         candidates, defined = features.basis.design(pairs)
         known = np.flatnonzero(defined & self.span.covers(candidates))
         self.options = self._kept_columns(candidates[known])
+        discounts = data._discounts(gamma)
+        if data._visits.elapsed is not None and gamma:
+            # From here on γ times an option is its discounted φ', however long the step.
+            self.options = scaled(self.options, discounts[origins[known]] / gamma)
         self._owners = data._continuing[origins[known]]
         self.option_starts = np.searchsorted(self._owners, np.arange(len(data) + 1))
-        stranded = np.setdiff1d(data._continuing, self._owners)
-        self.stranded = len(stranded)
+        stranded = np.diff(self.option_starts)[data._continuing] == 0
+        self.stranded = int(stranded.sum())
         self.rewards = data.rewards
-        self.rewards[stranded] += gamma * unknown_future(data.rewards, gamma)
+        future = unknown_future(data.rewards, gamma)
+        self.rewards[data._continuing[stranded]] += discounts[stranded] * future
         self.b: Floats = self.phi.T @ self.rewards
+
+    def restricted(self, matrix: Sparse) -> Sparse:
+        """The rows and columns of the kept features."""
+        return self._kept_columns(matrix[self.kept])
+
+    def with_penalty(self, penalty: Sparse) -> "Objective":
+        """The same objective under another Λ, given over all features."""
+        other = copy(self)
+        other.penalty = self.restricted(penalty)
+        other._set_gram(cross(self._weighted, self.phi))
+        return other
+
+    def with_weights(self, weights: Floats) -> "Objective":
+        """The same objective with a positive weight on each patient who has a transition."""
+        other = copy(self)
+        other._weighted = scaled(self.phi, np.repeat(weights, np.diff(self.patient_starts)))
+        other._set_gram(cross(other._weighted, self.phi))
+        other.b = other._weighted.T @ self.rewards
+        return other
 
     def greedy(self, theta: Floats) -> Ints:
         """The best option of each transition, or -1 where it has none."""
@@ -104,7 +130,7 @@ class Objective:
 
     def system(self, chosen: Ints) -> Floats:
         """A."""
-        return self.gram - self.gamma * cross(self.phi, self.next_features(chosen))
+        return self.gram - self.gamma * cross(self._weighted, self.next_features(chosen))
 
     def residuals(self, theta: Floats, chosen: Ints | None = None) -> Floats:
         """δ, under the greedy options unless others are given."""
@@ -115,7 +141,11 @@ class Objective:
 
     def imbalance(self, theta: Floats, chosen: Ints | None = None) -> Floats:
         """D."""
-        return np.asarray(self.phi.T @ self.residuals(theta, chosen) - self.penalty @ theta)
+        return np.asarray(self._weighted.T @ self.residuals(theta, chosen) - self.penalty @ theta)
+
+    def pull(self, w: Floats, chosen: Ints) -> Floats:
+        """γ Σ φ' φᵀw: the part of -∂D/∂θ times w that comes from the next state."""
+        return np.asarray(self.gamma * (self.next_features(chosen).T @ (self._weighted @ w)))
 
     def solve_gram(self, vector: Floats) -> Floats:
         """W⁻¹ times a vector."""
@@ -138,6 +168,10 @@ class Objective:
             return False
         noise = len(theta) * float(self.residuals(theta).var()) / self.enrolled
         return value <= _SHARE_OF_NOISE * noise + self.rounding()
+
+    def _set_gram(self, unpenalised: Floats) -> None:
+        self.gram = unpenalised + self.penalty.toarray()
+        self.root = linalg.cholesky(self.gram, lower=True)
 
     def _kept_columns(self, matrix: Sparse) -> Sparse:
         return matrix if matrix.shape[1] == len(self.kept) else matrix[:, self.kept]

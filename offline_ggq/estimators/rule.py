@@ -1,6 +1,6 @@
 """A treatment rule that is greedy in an estimated Q function."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,6 +72,9 @@ class Model:
         actions[free] = self.best(self.q(states[free]), states.feasible[free])
         return np.asarray(actions)
 
+    def chances(self, states: States) -> Floats:
+        return np.eye(states.feasible.shape[1])[self.act(states)]
+
 
 @dataclass(frozen=True)
 class Record:
@@ -84,6 +87,8 @@ class Record:
     patients: int
     accounting: dict[str, int]
     warnings: list[str]
+    # Tells the data that a rule was learned from apart from other data.
+    reward_spread: float | None = None
 
 
 class Rule:
@@ -128,16 +133,21 @@ class Rule:
         A blank in the state is an error, unless ``skip_missing`` lets that row go without action.
         """
         schema = self._model.schema
-        states = schema.from_frame(frame, blanks_allowed=skip_missing)
-        whole = np.asarray(~np.isnan(states.values).any(axis=1))
-        actions, reasons = np.full(len(states), -1), np.full(len(states), "missing state", object)
-        q = self._model.q(states[whole])
-        actions[whole] = self._model.best(q, states.feasible[whole])
-        reasons[whole] = self._model.objections(states[whole], q)
-        if not self.converged:
-            reasons[whole & states.has_choice] = NOT_CONVERGED
+        _, actions, reasons = self._choose(schema.from_frame(frame, blanks_allowed=skip_missing))
         table = {"action": schema.action_labels(actions), "supported": reasons == ""}
         return pd.DataFrame(table | {"reason": reasons}, index=frame.index)
+
+    def _choose(self, states: States) -> tuple[Floats, Ints, NDArray[Any]]:
+        """Q, the best actions, and why each choice lacks support, if it does."""
+        whole = np.asarray(~np.isnan(states.values).any(axis=1))
+        q = np.full(states.feasible.shape, np.nan)
+        actions, reasons = np.full(len(states), -1), np.full(len(states), "missing state", object)
+        q[whole] = self._model.q(states[whole])
+        actions[whole] = self._model.best(q[whole], states.feasible[whole])
+        reasons[whole] = self._model.objections(states[whole], q[whole])
+        if not self.converged:
+            reasons[whole & states.has_choice] = NOT_CONVERGED
+        return q, actions, reasons
 
     def predict(
         self,
@@ -165,7 +175,7 @@ class Rule:
 
     def aligned_to(self, state_names: Sequence[str], action_labels: Sequence[Label]) -> "Aligned":
         """This rule as a policy for an environment with its own order of columns and actions."""
-        return Aligned(self._model, tuple(state_names), tuple(action_labels))
+        return Aligned(self._model.schema, self._model.chances, state_names, action_labels)
 
     def summary(self) -> str:
         """The data, the solver's outcome, any warnings, and the parameters."""
@@ -183,9 +193,14 @@ class Rule:
 class Aligned:
     """A rule that reads an environment's observations by name, and answers in its actions."""
 
-    def __init__(self, model: Model, names: tuple[str, ...], labels: tuple[Label, ...]) -> None:
-        schema = model.schema
-        self._model, self._names = model, names
+    def __init__(
+        self,
+        schema: Schema,
+        chances: Callable[[States], Floats],
+        names: Sequence[str],
+        labels: Sequence[Label],
+    ) -> None:
+        self._schema, self._chances, self._names = schema, chances, tuple(names)
         if lacking := [name for name in schema.state_names if name not in names]:
             # An environment without names of its own can only be matched by position.
             if len(names) != len(schema.state_names) or not names[0].startswith("state"):
@@ -194,7 +209,7 @@ class Aligned:
                 )
             self._names = schema.state_names
         self._columns = [self._names.index(name) for name in schema.state_names]
-        self._places = np.array([position_of(label, labels) for label in schema.actions])
+        self._places = np.array([position_of(label, tuple(labels)) for label in schema.actions])
         if (self._places < 0).all() and set(schema.actions) <= set(range(len(labels))):
             self._places = np.array(schema.actions, dtype=np.intp)
         if (self._places < 0).any():
@@ -204,14 +219,15 @@ class Aligned:
             )
 
     def probabilities(self, observations: Any, action_masks: ArrayLike) -> Floats:
-        """For a batch, 1 at the rule's action and 0 elsewhere."""
+        """For a batch, the chance of each action."""
         masks = np.asarray(action_masks, dtype=bool)
         rows = spaces.flatten(observations, len(masks))[:, self._columns]
-        actions = masks.argmax(axis=1)
+        chances = np.eye(masks.shape[1])[masks.argmax(axis=1)]
         known = np.flatnonzero(masks[:, self._places].any(axis=1))
-        states = self._model.schema.from_arrays(rows[known], masks[known][:, self._places])
-        actions[known] = self._places[self._model.act(states)]
-        return np.asarray(np.eye(masks.shape[1])[actions])
+        states = self._schema.from_arrays(rows[known], masks[known][:, self._places])
+        chances[known] = 0
+        chances[np.ix_(known, self._places)] = self._chances(states)
+        return np.asarray(chances)
 
 
 def _rows(observation: Any, names: tuple[str, ...]) -> tuple[Floats, bool]:

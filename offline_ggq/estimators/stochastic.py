@@ -15,8 +15,9 @@ import numpy as np
 
 from offline_ggq.arrays import Floats
 from offline_ggq.errors import InputError, checked_count, unknown
-from offline_ggq.estimators.kernels import rows_of, stochastic_pass
+from offline_ggq.estimators.kernels import stochastic_pass
 from offline_ggq.estimators.objective import Objective, Solution
+from offline_ggq.sparse_rows import rows_of
 
 # (α_k, β_k), before both are multiplied by ν.
 STEP_SIZES: dict[str, Callable[[int], tuple[float, float]]] = {

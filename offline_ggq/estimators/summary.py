@@ -10,7 +10,11 @@ from offline_ggq.estimators.rule import Rule
 
 _WIDTH = 100
 _MOST_PARAMETERS = 80
-_ERRORS = {"corrected": "with the Mancl-DeRouen correction", "plain": "uncorrected"}
+_ERRORS = {
+    "corrected": "with the Mancl-DeRouen correction",
+    "plain": "uncorrected",
+    "bootstrap": "by bootstrap",
+}
 
 
 class Text(str):
@@ -33,10 +37,8 @@ def summarise(fit: Rule) -> Text:
     table = fit.params.where(fit._model.span.estimable).to_frame()
     if isinstance(fit, GGQResult):
         facts["Solver"] += f"; M = {fit.objective:.3g}"
-        facts["Errors"] = f"clustered by patient, {_ERRORS[fit._method]}; 95% t intervals"
-        estimates, errors = table["estimate"].to_numpy(), fit.std_errors.to_numpy()
-        reach = fit._quantile(0.95) * errors
-        table = table.assign(se=errors, lower=estimates - reach, upper=estimates + reach)
+        facts["Errors"] = f"clustered by patient, {_ERRORS[fit._errors.method]}; 95% t intervals"
+        table = fit.conf_int()
     if fit.not_estimable:
         facts["Not estimable"] = listing(fit.not_estimable)
     sections = [

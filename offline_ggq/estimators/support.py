@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from offline_ggq.arrays import Bools, count_patients, group
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.estimators.holes import occupied_pairs
+from offline_ggq.estimators.practice import Practice, fit_practice
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.basis import Basis
 from offline_ggq.features.factors import Indicator
@@ -17,14 +19,19 @@ LEAST_PATIENTS = 10
 _BINS = 10
 _MARGIN = 0.05
 _MOST_STRATA = 100
+_RARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    """A state and action must be among the listed cells, or else ``reason`` applies."""
+    """A state and action must be among the listed cells, or else ``reason`` applies.
+
+    It is for states with a choice, or else, if ``forced``, for those without.
+    """
 
     cells: Indicator
     reason: str
+    forced: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,49 +39,78 @@ class Support:
     """Lists of cells, and no patient's own values."""
 
     requirements: list[Requirement]
+    practice: Practice | None = None
 
     def objections(self, pairs: ex.Pairs) -> NDArray[Any]:
         """For each pair, the first reason why it lacks support, or an empty text."""
-        reasons = np.full(len(pairs), "", dtype=object)
-        for requirement in reversed(self.requirements):
-            reasons[requirement.cells.find(pairs) < 0] = requirement.reason
+        reasons, choice = np.full(len(pairs), "", dtype=object), pairs.states.has_choice
+        if self.practice is not None:
+            chances = self.practice.chances(pairs.states)[np.arange(len(pairs)), pairs.actions]
+            rare = chances < min(_RARE, LEAST_PATIENTS / self.practice.choices)
+            reasons[rare & choice] = (
+                "practice almost never takes one of the actions in such a state"
+            )
+        parts = {False: np.flatnonzero(choice), True: np.flatnonzero(~choice)}
+        if not any(requirement.forced for requirement in self.requirements):
+            reasons[~choice] = "support was measured only where there is a choice"
+        for forced, rows in parts.items():
+            some = pairs[rows]
+            for requirement in reversed(self.requirements):
+                if requirement.forced == forced:
+                    reasons[rows[requirement.cells.find(some) < 0]] = requirement.reason
         return reasons
 
 
 def measure_support(data: Transitions, basis: Basis) -> Support:
-    choice: Bools = data._now.has_choice
-    pairs, patients = ex.Pairs(data._now, data.actions)[choice], data.patients[choice]
-    few = f"fewer than {LEAST_PATIENTS} patients with a choice took one of the actions"
+    discrete, continuous = ([j for j in kind if basis.reads(j)] for kind in column_kinds(data))
+    requirements = [
+        Requirement(cells, reason, forced)
+        for forced in (False, True)
+        for cells, reason in _cells(data, discrete, continuous, forced)
+    ]
+    return Support(requirements, fit_practice(data))
+
+
+def _cells(
+    data: Transitions, discrete: list[int], continuous: list[int], forced: bool
+) -> list[tuple[Indicator, str]]:
+    rows: Bools = data._now.has_choice != forced
+    pairs, patients = ex.Pairs(data._now, data.actions)[rows], data.patients[rows]
+    having, names = "no choice" if forced else "a choice", data.state_names
+    few = f"fewer than {LEAST_PATIENTS} patients with {having} took one of the actions"
 
     def well_filled(keys: list[ex.Expression], reach: int = 0) -> Indicator:
         """The cells with enough patients in them, or within ``reach`` bins of the last key."""
         keys = [ex.ACTION, *keys]
-        columns = [np.tile(ex.evaluate(key, pairs), 2 * reach + 1) for key in keys]
-        columns[-1] = columns[-1] + np.repeat(np.arange(-reach, reach + 1), len(pairs))
-        levels, codes = group(columns)
-        counts = count_patients(codes, np.tile(patients, 2 * reach + 1), len(levels))
+        exact, codes = group([ex.evaluate(key, pairs) for key in keys])
+        shifts = np.zeros((2 * reach + 1, 1, len(keys)))
+        shifts[:, 0, -1] = np.arange(-reach, reach + 1)
+        levels, near = group(list((exact + shifts).reshape(-1, len(keys)).T))
+        spread = near.reshape(len(shifts), -1)[:, codes].ravel()
+        counts = count_patients(spread, np.tile(patients, len(shifts)), len(levels))
         return Indicator(keys, levels[counts >= LEAST_PATIENTS].tolist())
 
-    if not choice.any():
-        return Support([Requirement(Indicator([ex.ACTION], []), "no logged visit had a choice")])
-    requirements = [Requirement(well_filled([]), few)]
-    discrete, continuous = ([j for j in kind if basis.reads(j)] for kind in column_kinds(data))
-    names = data.state_names
-    for j in discrete:
-        requirements.append(Requirement(well_filled([ex.state(j)]), f"{few} at this {names[j]}"))
-    strata = [ex.state(j) for j in discrete]
-    if len(strata) > 1 and Indicator.of(strata, pairs).width <= _MOST_STRATA:
+    if not rows.any():
+        return [(Indicator([ex.ACTION], []), f"no logged visit had {having}")]
+    keys = {j: ex.state(j) for j in discrete}
+    found = [(well_filled([]), few)]
+    found += [(well_filled([keys[j]]), f"{few} at this {names[j]}") for j in discrete]
+    if len(keys) > 1 and Indicator.of([*keys.values()], pairs).width <= _MOST_STRATA:
         where = ", ".join(names[j] for j in discrete)
-        requirements.append(Requirement(well_filled(strata), f"{few} at this {where}"))
+        found.append((well_filled([*keys.values()]), f"{few} at this {where}"))
     for j in continuous:
         values = pairs.states.values[:, j]
         low, high = values.min(), values.max()
         margin = _MARGIN * (high - low) or 1e-9 * max(abs(high), 1)
         inside = Indicator([["bin", [low - margin, high + margin], ex.state(j)]], [[1]])
-        outside = f"{names[j]} lies outside the range in which there was a choice"
-        bins = ["bin", np.linspace(low, high, _BINS + 1)[1:-1].tolist(), ex.state(j)]
-        requirements += [
-            Requirement(inside, outside),
-            Requirement(well_filled([bins], reach=1), f"{few} near this {names[j]}"),
+        # The nudge keeps round values off the cuts, where a change of units could move them.
+        cuts = low + (high - low) * (np.arange(1, _BINS) / _BINS + 1e-7)
+        keys[j] = ["bin", cuts.tolist(), ex.state(j)]
+        found += [
+            (inside, f"{names[j]} lies outside the range in which there was {having}"),
+            (well_filled([keys[j]], reach=1), f"{few} near this {names[j]}"),
         ]
-    return Support(requirements)
+    return found + [
+        (cells, f"{few} at this {names[j]} together with this {names[k]}")
+        for j, k, cells in occupied_pairs(pairs, keys, LEAST_PATIENTS)
+    ]

@@ -1,6 +1,5 @@
 """φ(s, a) as blocks of terms. Every built-in kind of features is one of these."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -8,10 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.arrays import Bools, Ints, Sparse
+from offline_ggq.arrays import Bools, Sparse
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.features.expressions import Pairs, leaves
-from offline_ggq.features.factors import Factor, Indicator, Local
+from offline_ggq.features.factors import Factor, Indicator
+from offline_ggq.features.products import Products
 
 
 class Design(NamedTuple):
@@ -30,13 +30,30 @@ class Basis(Protocol):
     def reads(self, column: int) -> bool: ...
 
 
+class Shrinkage(NamedTuple):
+    """Matrices Λ of penalties θᵀΛθ.
+
+    Attributes:
+        penalty: The one that gives the best rule.
+        light: A lighter one, under which intervals are computed.
+        bias: The covariance of ``light @ θ`` for a θ of the size that ``light`` expects.
+    """
+
+    penalty: Sparse
+    light: Sparse
+    bias: Sparse
+
+
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A basis built for some data, with the matrix Λ of its penalty θᵀΛθ, if it has one."""
+    """A basis built for some data, and how its parameters are shrunk, if they are."""
 
     basis: Basis
     description: str
-    penalty: Sparse | None = None
+    shrinkage: Shrinkage | None = None
+
+    def _build(self, data: Transitions) -> "Features":
+        return self
 
 
 class Recipe(Protocol):
@@ -83,54 +100,28 @@ class BlockBasis:
         )
 
     def design(self, pairs: Pairs) -> Design:
-        parts = []
+        parts, used = [], 0
         counts = np.zeros(len(pairs), np.intp)
-        undefined = np.zeros(len(pairs), bool)
-        for block, numbering in zip(self.blocks, self._numbering, strict=True):
+        for block in self.blocks:
+            kept = np.array([x is not None for term in block.terms for x in term.names], bool)
+            numbering, used = np.where(kept, used + kept.cumsum() - 1, -1), used + int(kept.sum())
             inside = (
-                np.ones(len(pairs), bool) if block.gate is None else block.gate.find(pairs) >= 0
+                np.full(len(pairs), True) if block.gate is None else block.gate.find(pairs) >= 0
             )
             if len(rows := np.flatnonzero(inside)) and block.terms:
-                products = list(_products(block.terms, pairs[rows]))
-                columns = np.hstack([n[i] for n, (i, _) in zip(numbering, products, strict=True)])
-                values = np.hstack([values for _, values in products])
-                undefined[rows] |= ~np.isfinite(values).all(axis=1)
-                parts.append((rows, counts[rows], columns, values))
-                counts[rows] += columns.shape[1]
+                some = pairs if len(rows) == len(pairs) else pairs[rows]
+                factors = dict.fromkeys(factor for term in block.terms for factor in term.factors)
+                locals_ = {factor: factor.local(some) for factor in factors}
+                products = Products([term.factors for term in block.terms], locals_, len(rows))
+                parts.append((rows, counts[rows], products, numbering))
+                counts[rows] += products.count
         starts = np.append(0, counts.cumsum())
         data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.intp)
-        for rows, earlier, columns, values in parts:
-            slots = (starts[rows] + earlier)[:, None] + np.arange(columns.shape[1])
-            data[slots] = np.where((columns < 0) | undefined[rows, None], 0, values)
-            indices[slots] = columns.clip(min=0)
-        matrix = sparse.csr_array((data, indices, starts), shape=(len(pairs), len(self.names)))
+        defined = counts > 0
+        for rows, earlier, products, numbering in parts:
+            defined[rows] &= products.write(starts[rows] + earlier, numbering, indices, data)
+        if not defined[counts > 0].all():
+            data[np.repeat(~defined, counts)] = 0
+        matrix = sparse.csr_array((data, indices, starts), shape=(len(pairs), used))
         matrix.eliminate_zeros()
-        return Design(matrix, (counts > 0) & ~undefined)
-
-    @cached_property
-    def _numbering(self) -> list[list[Ints]]:
-        """For each term of each block, the column of each product, or -1."""
-        numbering: list[list[Ints]] = []
-        used = 0
-        for block in self.blocks:
-            numbering.append([])
-            for term in block.terms:
-                kept = np.array([name is not None for name in term.names], dtype=bool)
-                numbering[-1].append(np.where(kept, used + kept.cumsum() - 1, -1))
-                used += int(kept.sum())
-        return numbering
-
-
-def _products(terms: list[Term], pairs: Pairs) -> Iterator[Local]:
-    rows = len(pairs)
-    evaluated: dict[Factor, Local] = {}
-    for term in terms:
-        positions, values = np.zeros((rows, 1), np.intp), np.ones((rows, 1))
-        for factor in term.factors:
-            if factor not in evaluated:
-                evaluated[factor] = factor.local(pairs)
-            where, what = evaluated[factor]
-            positions = (positions[:, :, None] * factor.width + where[:, None]).reshape(rows, -1)
-            with np.errstate(all="ignore"):
-                values = (values[:, :, None] * what[:, None]).reshape(rows, -1)
-        yield positions, values
+        return Design(matrix, defined)

@@ -49,6 +49,11 @@ class Spline:
         low, high = self.knots[0], self.knots[-1]
         padded = np.pad(np.array(self.knots, float), self.degree, mode="edge")
         inside = np.clip(np.nan_to_num(x, nan=low), low, high)
+        if self.degree == 1 and len(set(self.knots)) == len(self.knots):
+            place = np.interp(inside, self.knots, np.arange(len(self.knots)))
+            left = np.minimum(place.astype(np.intp), len(self.knots) - 2)
+            share = np.where(np.isfinite(x), place - left, np.nan)
+            return np.array([left, left + 1]).T, np.array([1 - share, share]).T
         # Extrapolation never happens; allowing it skips a slow check of the bounds.
         matrix = BSpline.design_matrix(inside, padded, self.degree, extrapolate=True)
         values = matrix.data.reshape(len(x), -1)

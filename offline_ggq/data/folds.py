@@ -1,0 +1,50 @@
+"""Splits patients into folds."""
+
+import math
+
+import numpy as np
+
+from offline_ggq.arrays import Floats, Ints, Seed
+from offline_ggq.data.transitions import Transitions
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def patient_folds(data: Transitions, count: int, seed: Seed) -> Ints:
+    """The fold of each enrolled patient, or -1 for one with no transition.
+
+    The deal follows what is in the rows, so that their order, the spelling of ids and labels, and
+    the units of columns cannot change it.
+    """
+    patients = data.patients
+    keys = _scrambled(_ranks(data.rewards)) * _MIXER + _scrambled(_frequencies(data.actions))
+    for name, values in zip(data.state_names, data._now.values.T, strict=True):
+        keys += _scrambled(_frequencies(values) if name in data._schema.levels else _ranks(values))
+    starts = np.flatnonzero(np.diff(patients, prepend=-1))
+    place = np.arange(len(patients)) - np.repeat(starts, np.diff(starts, append=len(patients)))
+    totals = np.add.reduceat(_scrambled(keys + place.astype(np.uint64)), starts)
+    folds = np.full(data.enrolled, -1)
+    dealt = np.random.default_rng(seed).permutation(len(starts)) % count
+    folds[patients[starts][np.argsort(totals, kind="stable")]] = dealt
+    return folds
+
+
+def thinned(data: Transitions, share: float) -> Transitions:
+    """About that share of the patients, for a choice that does not need them all."""
+    if share >= 1:
+        return data
+    return data._of_patients(patient_folds(data, math.ceil(1 / share), 0) == 0)
+
+
+def _ranks(values: Floats) -> Ints:
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _frequencies(values: Floats | Ints) -> Ints:
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return counts[codes]
+
+
+def _scrambled(numbers: np.ndarray) -> np.ndarray:
+    bits = (numbers.astype(np.uint64) + np.uint64(1)) * _MIXER
+    return np.asarray((bits ^ (bits >> np.uint64(29))) * _MIXER)

@@ -1,0 +1,89 @@
+"""The logged practice: a multinomial logit over the feasible actions, on automatic terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from offline_ggq.arrays import Floats, Sparse
+from offline_ggq.data.folds import thinned
+from offline_ggq.data.schema import States
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.features.auto import candidates
+from offline_ggq.features.auto.evidence import Regression, sweep
+from offline_ggq.features.auto.regions import Region
+from offline_ggq.features.basis import Basis, BlockBasis
+from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.sparse_rows import cross, scaled, summing
+
+_MOST_PAIRS = 100_000
+_ROWS_AT_ONCE = 5_000
+_STEPS, _STEPS_WITH_SELECTION = 12, 4
+_ACTION, _FIRST_GUESS = 25.0, 0.05
+_LONGEST_STEP = 3.0
+_NEVER = -30.0
+
+
+@dataclass(frozen=True, eq=False)
+class Practice:
+    """``choices`` counts the logged visits that had a choice."""
+
+    basis: Basis
+    theta: Floats
+    choices: int
+
+    def chances(self, states: States) -> Floats:
+        """A column for each action."""
+        logits = np.where(states.feasible, 0.0, -np.inf)
+        free = np.flatnonzero(states.has_choice)
+        for start in range(0, len(free), _ROWS_AT_ONCE):
+            some = free[start : start + _ROWS_AT_ONCE]
+            pairs, rows = feasible_pairs(states[some])
+            matrix, defined = self.basis.design(pairs)
+            logits[some[rows], pairs.actions] = np.where(defined, matrix @ self.theta, _NEVER)
+        return np.asarray(special.softmax(logits, axis=1))
+
+
+def fit_practice(data: Transitions) -> Practice | None:
+    """None if the visits with a choice do not show two different actions."""
+    choice = data._now.has_choice
+    sample = thinned(data, _MOST_PAIRS / max(data.feasible[choice].sum(), 1))
+    if len(np.unique(sample.actions[sample._now.has_choice])) < 2:
+        return None
+    region = Region(sample, sample._now.has_choice, "choice")
+    shapes = [shape for shape in candidates.first_shapes(region) if shape.contrast]
+    priors = [candidates.prior(region, shape) for shape in shapes]
+    variances = np.array([_FIRST_GUESS if shape.variables else _ACTION for shape in shapes])
+    whitening, spans = region.whitening(shapes)
+    offered = np.isin(region.visits, region.visits[region.logged])
+    design = region.design(shapes)
+    taken, design = design[region.logged].sum(axis=0), design[np.flatnonzero(offered)]
+    owners = np.unique(region.visits[offered], return_inverse=True)[1]
+
+    white = np.zeros(whitening.shape[1])
+    for step in range(_STEPS):
+        expected, information = _moments(design, owners, design @ (whitening @ white))
+        gram = whitening.T @ (whitening.T @ information).T
+        regression = Regression(gram, gram @ white + whitening.T @ (taken - expected), spans)
+        if 0 < step <= _STEPS_WITH_SELECTION:
+            variances, _ = sweep(regression, variances, priors, np.ones(len(shapes)))
+        move = np.linalg.solve(regression.precision(variances), regression.score) - white
+        # Newton's method overshoots where practice is nearly certain.
+        reach = np.abs(design @ (whitening @ move)).max()
+        white += move * _LONGEST_STEP / max(reach, _LONGEST_STEP)
+        if step > _STEPS_WITH_SELECTION and reach < 1e-3:
+            break
+    return Practice(BlockBasis([region.block(shapes)]), whitening @ white, int(choice.sum()))
+
+
+def _moments(design: Sparse, owners: np.ndarray, logits: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance of the chosen action's features, each summed over visits."""
+    starts = np.flatnonzero(np.diff(owners, prepend=-1))
+    odds = np.exp(logits - np.maximum.reduceat(logits, starts)[owners])
+    chances = odds / np.add.reduceat(odds, starts)[owners]
+    means = summing(owners, chances, len(starts)) @ design
+    information = cross(scaled(design, chances), design)
+    for start in range(0, len(starts), _ROWS_AT_ONCE):
+        dense = means[start : start + _ROWS_AT_ONCE].toarray()
+        information -= dense.T @ dense
+    return means.sum(axis=0), information

@@ -1,0 +1,258 @@
+"""Checks on the assumptions behind a fit, each with what to do if it fails."""
+
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.arrays import Floats, Seed, count_patients, group
+from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.errors import InputError, checked_gamma, listing
+from offline_ggq.estimators import advice as verdicts
+from offline_ggq.estimators.advice import Advice, advise
+from offline_ggq.estimators.ggq import method_of
+from offline_ggq.estimators.results import MOST_UNSUPPORTED, GGQResult
+from offline_ggq.estimators.support import LEAST_PATIENTS
+from offline_ggq.evaluation.markov import markov_p_values
+from offline_ggq.evaluation.residuals import binned, mean_by_bin, targets_and_values
+from offline_ggq.features.kinds import column_kinds
+from offline_ggq.progress import counted
+
+_SIGNIFICANT = 0.05
+_MOST_STRATA = 40
+_MANY_TIES = 0.5
+_MANY_CHANGES = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """One diagnostic. ``passed`` is None if the data do not allow it."""
+
+    title: str
+    passed: bool | None
+    finding: str
+    advice: str
+    table: pd.DataFrame
+    p_value: float | None = None
+
+    def __repr__(self) -> str:
+        mark = {True: "ok", False: "LOOK", None: "not run"}[self.passed]
+        text = f"{self.title} [{mark}]: {self.finding} {self.advice}"
+        return textwrap.fill(text, 100, subsequent_indent="    ")
+
+
+class Diagnostics(Mapping[str, Check]):
+    """The checks ``overlap``, ``ties``, ``residuals``, ``time``, ``markov`` and ``discount``."""
+
+    def __init__(self, checks: dict[str, Check]) -> None:
+        self._checks = checks
+
+    def __getitem__(self, name: str) -> Check:
+        return self._checks[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._checks)
+
+    def __len__(self) -> int:
+        return len(self._checks)
+
+    def __repr__(self) -> str:
+        return "\n".join(map(repr, self.values()))
+
+
+def diagnose(
+    fit: GGQResult,
+    data: Transitions | None = None,
+    *,
+    discounts: Sequence[float] | None = None,
+    seed: Seed = 0,
+) -> Diagnostics:
+    """Check a fit against its data.
+
+    Args:
+        data: Needed only for a loaded model.
+        discounts: Those at which to fit again. By default, the ones that look half and twice as
+            far ahead.
+    """
+    if not isinstance(fit, GGQResult):
+        raise InputError(f"diagnose needs a GGQ fit; got {type(fit).__name__}")
+    data = fit._own(data)
+    if discounts is None:
+        discounts = [round(max(2 * fit.gamma - 1, 0), 6), round((1 + fit.gamma) / 2, 6)]
+    others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})
+    advice = advise(fit, fit._errors, data._now[data._now.has_choice], 0.95)
+    residuals = np.subtract(*targets_and_values(fit._model, data))
+    # Residuals at the level of rounding error would show patterns that mean nothing.
+    residuals[np.abs(residuals) < 1e-6 * np.abs(data.rewards).max()] = 0
+    return Diagnostics(
+        {
+            "overlap": _overlap(data, advice),
+            "ties": _ties(advice),
+            "residuals": _against_state(data, residuals),
+            "time": _against_time(data, residuals),
+            "markov": _markov(fit, data, residuals),
+            "discount": _discount(fit, data, advice, others, seed),
+        }
+    )
+
+
+def _overlap(data: Transitions, advice: Advice) -> Check:
+    free, schema = data._now.has_choice, data._schema
+    if not free.any():
+        return _not_run("Overlap", "No visit had a choice of actions.")
+    values, width = data._now.values[free], len(schema.actions)
+    discrete = [j for j in column_kinds(data).discrete if np.ptp(values[:, j])]
+    joint = discrete and len(group(list(values[:, discrete].T))[0]) <= _MOST_STRATA
+    rows = {}
+    for columns in [[], *([discrete] if joint else [[j] for j in discrete])]:
+        levels, codes = group([np.zeros(len(values)), *values[:, columns].T])
+        cells = codes * width + data.actions[free]
+        counts = count_patients(cells, data.patients[free], len(levels) * width).reshape(-1, width)
+        for level, row in list(zip(levels[:, 1:], counts, strict=True))[:_MOST_STRATA]:
+            parts = zip(columns, level, strict=True)
+            label = ", ".join(f"{data.state_names[j]}={schema.value_label(j, x)}" for j, x in parts)
+            rows[label or "all"] = row
+    share = np.mean(advice.verdict == verdicts.UNSUPPORTED)
+    passed = bool(share <= MOST_UNSUPPORTED)
+    return Check(
+        "Overlap",
+        passed,
+        f"{share:.1%} of the visits with a choice lack the data to compare their actions.",
+        "Keep to usual practice wherever the verdict is unsupported."
+        if passed
+        else "Merge rare actions, mark as infeasible those never considered, or add patients.",
+        pd.DataFrame.from_dict(rows, orient="index", columns=list(schema.actions)),
+    )
+
+
+def _ties(advice: Advice) -> Check:
+    if not len(advice.verdict):
+        return _not_run("Near ties", "No visit had a choice of actions.")
+    kinds = [verdicts.CLEAR, verdicts.CLOSE, verdicts.UNSUPPORTED]
+    shares = {kind: np.mean(advice.verdict == kind) for kind in kinds}
+    passed = bool(shares[verdicts.CLOSE] <= _MANY_TIES)
+    return Check(
+        "Near ties",
+        passed,
+        f"{shares[verdicts.CLOSE]:.0%} of the visits with a choice are too close to call.",
+        "In those, let cost, side effects and preference decide."
+        if passed
+        else "Judge the rule by its overall gain, and fall back to practice where it is unsure.",
+        pd.Series(shares).to_frame("share"),
+    )
+
+
+def _profile(
+    data: Transitions, residuals: Floats, values: Floats, column: int | None = None
+) -> tuple[pd.DataFrame, float]:
+    known = ~np.isnan(residuals)
+    labelled = column is not None and data.state_names[column] in data._schema.levels
+    codes = binned(values[known], labelled=labelled)
+    table, p_value = mean_by_bin(residuals[known], codes, data.patients[known])
+    grouped = pd.Series(values[known]).groupby(codes)
+    at: pd.Series = grouped.mean()
+    if column is not None and labelled:
+        names = grouped.first().map(lambda x: data._schema.value_label(column, x))
+        at = names.where(grouped.nunique() == 1, "others")
+    return table.assign(at=at)[["at", "visits", "mean", "se"]], p_value
+
+
+def _against_state(data: Transitions, residuals: Floats) -> Check:
+    tables, p_values = {}, {}
+    for j, name in enumerate(data.state_names):
+        tables[name], p_values[name] = _profile(data, residuals, data._now.values[:, j], j)
+    table = pd.concat(tables, names=["column", None]).droplevel(1)
+    if table.empty:
+        return _not_run("Residuals by state", f"It needs {LEAST_PATIENTS} patients.")
+    p_value, suspects = _corrected(pd.Series(p_values))
+    return Check(
+        "Residuals by state",
+        not suspects,
+        f"The Bellman residuals show {'a pattern in ' + suspects if suspects else 'no pattern'} "
+        f"({_p(p_value)}).",
+        "Give those columns more flexible features." if suspects else "The features can stay.",
+        table,
+        p_value,
+    )
+
+
+def _against_time(data: Transitions, residuals: Floats) -> Check:
+    owners, rows = data._visits.patient, data._rows
+    number = rows - np.searchsorted(owners, owners[rows]) + 1.0
+    table, p_value = _profile(data, residuals, number)
+    if len(table) < 2:
+        return _not_run("Residuals over time", "Too few patients have several visits.")
+    passed = p_value >= _SIGNIFICANT
+    return Check(
+        "Residuals over time",
+        passed,
+        f"The Bellman residuals {'do not drift' if passed else 'drift'} with the number of the "
+        f"visit ({_p(p_value)}).",
+        "One rule can serve all visits."
+        if passed
+        else "Add time in care to the state, or drop the first visits as burn-in.",
+        table,
+        p_value,
+    )
+
+
+def _markov(fit: GGQResult, data: Transitions, residuals: Floats) -> Check:
+    p_values = markov_p_values(data, fit._model.basis, residuals)
+    if p_values.empty:
+        return _not_run("Markov state", "Too few patients have consecutive transitions.")
+    p_value, suspects = _corrected(p_values)
+    return Check(
+        "Markov state",
+        not suspects,
+        f"The previous visit adds {'information, in ' + suspects if suspects else 'nothing clear'} "
+        f"({_p(p_value)}).",
+        "Add lagged columns to the state, and treat the intervals as too narrow until then."
+        if suspects
+        else "The state can stay, though a weak dependence could go unseen.",
+        p_values.to_frame("p_value"),
+        p_value,
+    )
+
+
+def _discount(
+    fit: GGQResult, data: Transitions, advice: Advice, others: list[float], seed: Seed
+) -> Check:
+    states, rows = data._now[data._now.has_choice], {}
+    for gamma in counted(others if len(states) else [], "Other discounts"):
+        if data.accounting(gamma).iloc[0]:
+            solved = method_of(fit, gamma, seed)._solve(usable(data, gamma))
+            if solved.solution.converged:
+                changed = solved.model.act(states) != advice.best
+                rows[gamma] = changed.mean(), np.mean(changed & (advice.verdict == verdicts.CLEAR))
+    if not rows:
+        return _not_run("Discount", "No fit at another discount was made.")
+    table = pd.DataFrame.from_dict(
+        rows, orient="index", columns=["changed", "changed though clear"]
+    )
+    passed = bool(table["changed"].max() <= _MANY_CHANGES)
+    changes = " and ".join(f"{x[0]:.0%} at discount {gamma:g}" for gamma, x in rows.items())
+    return Check(
+        "Discount",
+        passed,
+        f"Of the choices, the rule changes {changes}.",
+        "The exact discount matters little."
+        if passed
+        else "Choose the discount on clinical grounds, and report the rule at more than one.",
+        table.rename_axis("discount"),
+    )
+
+
+def _corrected(p_values: pd.Series) -> tuple[float, str]:
+    """Bonferroni's p-value for them all, and the names that stay significant."""
+    adjusted = (p_values * len(p_values)).clip(upper=1).sort_values()
+    return float(adjusted.iloc[0]), listing(adjusted.index[adjusted < _SIGNIFICANT])
+
+
+def _p(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+
+
+def _not_run(title: str, why: str) -> Check:
+    return Check(title, None, why, "Treat this as unchecked.", pd.DataFrame())

@@ -1,0 +1,132 @@
+"""Each patient's contribution to an estimate of a policy's value.
+
+With Q and V fitted on other patients, and δ = r + γV(s') - Q(s, a), a patient contributes
+
+    Σ V(start) + Σ ω(s, a) δ
+
+The weight ω stands for how much more often the policy meets (s, a), with discounting, than the log
+does. It solves Σ ω (f - γf') = Σ f(start) for a set of features f. An error in Q then cancels, to
+first order, and so does one in ω.
+
+- Linear: ω is linear in Q's own features. This is linear fitted Q evaluation, cross-fitted.
+- Doubly robust: ω = w(s) π(a | s) / b(a | s), with w linear in features of the state.
+- Practice: ω = w(s), and δ = r + γV(s') - V(s). It needs no probabilities.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from offline_ggq.arrays import Bools, Floats, Sparse
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.estimators.exact import Inverse
+from offline_ggq.features.basis import Features
+from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.sparse_rows import cross, scaled, summing
+
+# The weights are there to undo the bias of shrinkage, so they get little of it themselves.
+_WEIGHT_SHRINKAGE = 0.02
+_RIDGE = 1e-8
+
+
+class Contributions(NamedTuple):
+    """For each patient. ``weight`` sums |ω|."""
+
+    value: Floats
+    weight: Floats
+
+
+class Scorer:
+    """Fits on the ``training`` patients, and scores all.
+
+    Args:
+        starts: Marks the met visits over which the value is averaged.
+    """
+
+    def __init__(
+        self, data: Transitions, gamma: float, features: Features, training: Bools, starts: Bools
+    ) -> None:
+        self._data = data
+        self._pairs, self._visits = feasible_pairs(data._met)
+        self._design, self._defined = features.basis.design(self._pairs)
+        numbering = data._met.feasible.cumsum().reshape(data._met.feasible.shape) - 1
+        self._phi = self._design[numbering[data._places, data.actions]]
+        going = data._continuing
+        self._step = sparse.csr_array(
+            (data._discounts(gamma), (going, data._places[going] + 1)),
+            shape=(len(data), len(data._met)),
+        )
+        self._owners = data._visits.patient[data._met_rows]
+        self._starts, self._training = starts, training
+        self._rows = np.flatnonzero(training[data.patients])
+        size = self._design.shape[1]
+        shrinkage = features.shrinkage
+        self._penalty = np.zeros((size, size)) if shrinkage is None else shrinkage.light.toarray()
+        # A state's features are the mean of those of its actions.
+        self._state = self._under(np.ones(data._met.feasible.shape))
+        self._state_now = self._state[data._places]
+        self._state_change = self._state_now - self._step @ self._state
+        # Rewards are fitted around their mean, which is then what an unknown state is worth.
+        self._level = data.rewards[self._rows].mean() / (1 - gamma)
+        self._rewards = data.rewards - self._level * (1 - self._step.sum(axis=1))
+
+    def practice(self) -> Contributions:
+        system = self._system(self._state_now, self._state_change)
+        theta = self._fit(system, self._state_now)
+        weights = self._state_now @ self._balance(system, self._state)
+        residuals = self._rewards - self._state_change @ theta
+        return self._contributions(self._state @ theta, weights, residuals)
+
+    def policy(self, chances: Floats, logging: Floats) -> dict[str, Contributions]:
+        """``chances`` are the policy's at each met visit, and ``logging`` the logged actions'."""
+        following = self._under(chances)
+        change = self._phi - self._step @ following
+        system = self._system(self._phi, change)
+        theta = self._fit(system, self._phi)
+        values, residuals = following @ theta, self._rewards - change @ theta
+        ratios = chances[self._data._places, self._data.actions] / logging
+        tilted = scaled(self._state_now, ratios)
+        weights = {
+            "doubly robust": tilted
+            @ self._balance(self._system(tilted, self._state_change), self._state),
+            "linear": self._phi @ self._balance(system, following),
+        }
+        return {name: self._contributions(values, x, residuals) for name, x in weights.items()}
+
+    def _under(self, chances: Floats) -> Sparse:
+        weights = chances[self._visits, self._pairs.actions] * self._defined
+        weights /= np.bincount(self._visits, weights).clip(min=1e-300)[self._visits]
+        taken = summing(self._visits, weights, len(chances))
+        taken.eliminate_zeros()
+        return taken @ self._design
+
+    def _system(self, left: Sparse, change: Sparse) -> tuple[Floats, Floats]:
+        """Σ left changeᵀ over the training patients, and the size of each feature."""
+        left = left[self._rows]
+        squares = left.power(2).sum(axis=0)
+        return cross(left, change[self._rows]), np.where(squares > 0, squares, 1)
+
+    def _fit(self, system: tuple[Floats, Floats], left: Sparse) -> Floats:
+        rewards = self._rewards * self._training[self._data.patients]
+        return _solve(*system, self._penalty, left.T @ rewards)
+
+    def _balance(self, system: tuple[Floats, Floats], features: Sparse) -> Floats:
+        target = features.T @ (self._starts & self._training[self._owners]).astype(np.float64)
+        matrix, squares = system
+        # A feature that training never saw can get no weight.
+        target[~matrix.any(axis=1)] = 0
+        return _solve(matrix.T, squares, _WEIGHT_SHRINKAGE * self._penalty, target)
+
+    def _contributions(self, values: Floats, weights: Floats, residuals: Floats) -> Contributions:
+        patients, size = self._data.patients, self._data.enrolled
+        direct = np.bincount(self._owners, (values + self._level) * self._starts, size)
+        return Contributions(
+            direct + np.bincount(patients, weights * residuals, size),
+            np.asarray(np.bincount(patients, np.abs(weights), size)),
+        )
+
+
+def _solve(matrix: Floats, squares: Floats, penalty: Floats, right: Floats) -> Floats:
+    scale = np.sqrt(squares + np.diag(penalty))
+    return Inverse(matrix + penalty + np.diag(_RIDGE * squares), scale)(right)

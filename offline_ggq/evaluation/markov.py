@@ -1,0 +1,82 @@
+"""Tests whether the previous visit says anything about the Bellman residual.
+
+In a Markov state it cannot. Both the residual and each fact about the previous visit are first
+cleared of all that the present state and action explain. A shortcoming of the features then
+misleads the test only if it spoils both.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from offline_ggq.arrays import Floats, Ints, Sparse, group
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.estimators.support import LEAST_PATIENTS
+from offline_ggq.evaluation.residuals import Partialling, binned, indicators, score_test
+from offline_ggq.features.basis import Basis
+from offline_ggq.features.expressions import Pairs
+from offline_ggq.features.factors import Spline
+from offline_ggq.features.kinds import column_kinds
+from offline_ggq.sparse_rows import scaled, summing
+
+_MOST_CONTROLS = 1200
+_KNOTS = 7
+_VISITS_FOR_A_CONTROL = 20
+_LEVELS = 4
+# A fact that the present explains all but this share of has nothing left to test.
+_LEFT_OVER = 0.01
+
+
+def markov_p_values(data: Transitions, basis: Basis, residuals: Floats) -> pd.Series:
+    """A p-value for each state column, the action and the reward of the previous visit."""
+    follows = np.zeros(len(data), bool)
+    follows[1:] = (np.diff(data._rows) == 1) & data._visits.followed[data._rows[:-1]]
+    rows = np.flatnonzero(follows & ~np.isnan(residuals))
+    patients, owners = np.unique(data.patients[rows], return_inverse=True)
+    if len(patients) < LEAST_PATIENTS:
+        return pd.Series(dtype=float)
+    discrete, continuous = column_kinds(data)
+    present = Pairs(data._now, data.actions)[rows]
+    controls = [basis.design(present).matrix, *_controls(present, discrete, continuous)]
+    clear = Partialling(sparse.csr_array(sparse.hstack(controls)))
+    totals = summing(owners, clear(residuals[rows]), len(patients))
+
+    before = data._now.values[rows - 1]
+    facts = {name: (before[:, j], j in discrete) for j, name in enumerate(data.state_names)}
+    facts[data._schema.action_name] = data.actions[rows - 1].astype(np.float64), True
+    facts["reward" + "_" * ("reward" in facts)] = data.rewards[rows - 1], False
+    found = {}
+    for name, (values, labelled) in facts.items():
+        if labelled:
+            columns = indicators(binned(values, _LEVELS, labelled=True)).toarray()
+        else:
+            unit = (values - values.mean()) / (values.std() or 1)
+            columns = np.column_stack([unit.clip(-3, 3), unit.clip(-3, 3) ** 2])
+        left = clear(columns)
+        new = (left.var(axis=0) > _LEFT_OVER * columns.var(axis=0)) & (columns.var(axis=0) > 0)
+        if new.any():
+            found[name] = score_test(totals @ left[:, new])
+    return pd.Series(found, dtype=float)
+
+
+def _controls(present: Pairs, discrete: list[int], continuous: list[int]) -> list[Sparse]:
+    """A curve for each continuous column; within each stratum and action, as far as room allows."""
+    values = present.states.values
+    room = min(_MOST_CONTROLS, len(present) // _VISITS_FOR_A_CONTROL)
+    choice = [present.actions, present.states.has_choice]
+    strata: Ints = group([*choice, *values[:, discrete].T])[1]
+    if strata.max() >= room:
+        strata = group(choice)[1]
+    controls = [indicators(strata), *(indicators(binned(values[:, j], 50)) for j in discrete)]
+    cells = int(strata.max()) + 1
+    for j in continuous:
+        knots = np.unique(np.quantile(values[:, j], np.linspace(0, 1, _KNOTS)))
+        if len(knots) > 1:
+            where, what = Spline([["state", j]], knots.tolist(), 1).local(present)
+            if cells * _KNOTS * len(continuous) <= room:
+                where = where + strata[:, None] * len(knots)
+            elif cells * len(continuous) <= room:
+                controls.append(scaled(controls[0], values[:, j] - values[:, j].mean()))
+            starts = 2 * np.arange(len(present) + 1)
+            controls.append(sparse.csr_array((what.ravel(), where.ravel(), starts)))
+    return controls

@@ -1,0 +1,240 @@
+"""The value of a policy, and its gain over logged practice, from the log alone."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.arrays import Bools, Floats, Ints, Seed, checked_seed
+from offline_ggq.data.folds import patient_folds
+from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.errors import FitWarning, InputError, checked_count, checked_gamma, unknown
+from offline_ggq.estimators.advice import FallbackPolicy
+from offline_ggq.estimators.ggq import GGQ, method_of
+from offline_ggq.estimators.intervals import Estimate, estimate_of, t_quantile
+from offline_ggq.estimators.practice import fit_practice
+from offline_ggq.estimators.results import MOST_UNSUPPORTED
+from offline_ggq.estimators.rule import Rule
+from offline_ggq.estimators.support import LEAST_PATIENTS, Support, measure_support
+from offline_ggq.evaluation.influence import Contributions, Scorer
+from offline_ggq.evaluation.targets import chances_of
+from offline_ggq.features.basis import Features
+from offline_ggq.features.choose import FeatureChoice, build_features
+from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.progress import counted
+
+_METHODS = ("doubly robust", "linear")
+_STARTS = {"first": "each patient's first visit", "all": "a visit drawn at random"}
+# An estimated chance below this is too unsure to divide by.
+_LEAST_CHANCE = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class OffPolicyValue:
+    """Discounted rewards under a policy and under logged practice.
+
+    Attributes:
+        policy, practice, gain: By the chosen ``method``. The gain is the first less the second.
+        table: The same three by both methods.
+        cross_fitted: Whether the rule was learned again for each fold of patients.
+    """
+
+    policy: Estimate
+    practice: Estimate
+    gain: Estimate
+    table: pd.DataFrame
+    method: str
+    start: str
+    gamma: float
+    level: float
+    cross_fitted: bool
+
+    def __repr__(self) -> str:
+        how = (
+            "The rule was learned again for each fold, and scored on the patients left out."
+            if self.cross_fitted
+            else "The policy was taken as given: it must not have been learned from these patients."
+        )
+        return (
+            f"Value from {_STARTS[self.start]}, discount {self.gamma:g} "
+            f"({self.method}, {100 * self.level:g}% intervals)\n"
+            f"  policy           {self.policy}\n  logged practice  {self.practice}\n"
+            f"  gain             {self.gain}\n{how}"
+        )
+
+
+class _Fold(NamedTuple):
+    practice: Contributions
+    policy: dict[str, Contributions]
+    chances: Floats
+    converged: bool
+
+
+def off_policy_value(
+    data: Transitions,
+    policy: Any,
+    gamma: float,
+    *,
+    method: Literal["doubly robust", "linear"] = "doubly robust",
+    start: Literal["first", "all"] | None = None,
+    features: FeatureChoice = "auto",
+    cross_fit: bool | None = None,
+    folds: int = 5,
+    level: float = 0.95,
+    seed: Seed = 0,
+) -> OffPolicyValue:
+    """Estimate what a policy is worth, and how much more than the practice that was logged.
+
+    Args:
+        policy: A fitted rule; an estimator such as ``GGQ(0.6)``; one action's label; a function
+            from a DataFrame of states to labels, or to a DataFrame of chances by label; or an
+            object with ``probabilities`` or ``predict``.
+        start: Average over each patient's ``"first"`` visit, or over ``"all"`` visits. The default
+            is the first, except at discount 0, where each visit stands alone.
+        features: For the policy's Q, as for :class:`GGQ`.
+        cross_fit: Whether to learn a fitted rule again for each fold. By default it is if these
+            are the very data that it came from. Pass True if only some patients are the same.
+        folds: The number of groups of patients.
+    """
+    gamma, folds = checked_gamma(gamma), checked_count("folds", folds, least=2)
+    start = start or ("first" if gamma else "all")
+    for name, value, known in (("method", method, _METHODS), ("start", start, _STARTS)):
+        if value not in known:
+            raise unknown(name, value, known)
+    learned = _is_learned(policy, usable(data, 0), cross_fit)
+    if learned and (rule := _rule_of(policy)) is not None:
+        data = data._under(rule._model.schema)
+    data = usable(data, gamma)
+    starts = _starts(data, start)
+    counts = np.bincount(data._visits.patient[data._met_rows], starts, data.enrolled)
+    patients = np.count_nonzero(counts)
+    quantile = t_quantile(level, int(patients))
+    if patients < 2 * folds:
+        raise InputError(f"{folds} folds need at least {2 * folds} patients; got {patients}")
+
+    dealt = patient_folds(data, folds, checked_seed(seed))
+    fixed = None if learned else chances_of(policy, data._schema, data._met)
+    results = []
+    for fold in counted(range(folds), "Cross-fitting"):
+        training = (dealt != fold) & (dealt >= 0)
+        part = data._of_patients(training)
+        chances, built, converged = (fixed, None, True)
+        if chances is None:
+            chances, built, converged = _learn(policy, part, data, gamma, seed)
+        if built is None or built.shrinkage is None or features != "auto":
+            own = chances[training[data._visits.patient[data._met_rows]]]
+            built = build_features(features, part, gamma, seed, own)
+        scorer = Scorer(data, gamma, built, training, starts)
+        scores = scorer.policy(chances, _logging_chances(part, data))
+        results.append(_Fold(scorer.practice(), scores, chances, converged))
+    assert built is not None
+    reason = _objection(data, measure_support(data, built.basis), results, dealt)
+
+    def estimate(parts: list[Contributions], reason: str) -> Estimate:
+        return _estimate(parts, counts, dealt, quantile, reason, learned)
+
+    rows, practice = {}, [fold.practice for fold in results]
+    for name in _METHODS:
+        own_parts = [fold.policy[name] for fold in results]
+        gains = [
+            x._replace(value=x.value - y.value) for x, y in zip(own_parts, practice, strict=True)
+        ]
+        rows[name, "policy"] = estimate(own_parts, reason)
+        rows[name, "practice"] = estimate(practice, "")
+        rows[name, "gain"] = estimate(gains, reason)
+    table = pd.DataFrame(map(vars, rows.values()), pd.MultiIndex.from_tuples(rows))
+    chosen = (rows[method, what] for what in ("policy", "practice", "gain"))
+    return OffPolicyValue(*chosen, table, method, start, gamma, level, learned)  # type: ignore[call-arg,arg-type]
+
+
+def _rule_of(policy: Any) -> Rule | None:
+    rule = policy._fit if isinstance(policy, FallbackPolicy) else policy
+    return rule if isinstance(rule, Rule) else None
+
+
+def _is_learned(policy: Any, data: Transitions, cross_fit: bool | None) -> bool:
+    if (rule := _rule_of(policy)) is None:
+        estimator = hasattr(policy, "fit") and not hasattr(policy, "predict")
+        if cross_fit is not None and cross_fit != estimator:
+            raise InputError("cross_fit can be chosen only for a rule that this package fitted")
+        return estimator
+    if cross_fit is not None:
+        return cross_fit
+    record, rewards = rule._record, data._for_discount(rule.gamma).rewards
+    return len(rewards) == next(iter(record.accounting.values())) and (
+        record.reward_spread is None
+        or bool(np.isclose(rewards.std(), record.reward_spread, 1e-9, 0))
+    )
+
+
+def _learn(
+    policy: Any, part: Transitions, data: Transitions, gamma: float, seed: Seed
+) -> tuple[Floats, Features | None, bool]:
+    """The chances of the rule learned from ``part``, its features if they suit, and its success."""
+    rule = _rule_of(policy)
+    learner = policy if rule is None else method_of(rule, rule.gamma, seed)
+    if isinstance(learner, GGQ) and not isinstance(policy, FallbackPolicy):
+        solved = learner._solve(usable(part, checked_gamma(learner.gamma)))
+        features = solved.features if learner.gamma == gamma else None
+        return solved.model.chances(data._met), features, solved.solution.converged
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        fit = learner.fit(part)
+    acting = fit.with_fallback(level=policy._level) if isinstance(policy, FallbackPolicy) else fit
+    return chances_of(acting, data._schema, data._met), None, getattr(fit, "converged", True)
+
+
+def _starts(data: Transitions, start: str) -> Bools:
+    starts = np.zeros(len(data._met), bool)
+    first = np.diff(data.patients, prepend=-1) > 0
+    starts[data._places[first] if start == "first" else data._places] = True
+    return starts
+
+
+def _logging_chances(part: Transitions, data: Transitions) -> Floats:
+    known = data.probabilities
+    if known is not None and not np.isnan(known).any():
+        return known
+    if (practice := fit_practice(part)) is None:
+        return np.ones(len(data))
+    return practice.chances(data._now)[np.arange(len(data)), data.actions].clip(min=_LEAST_CHANCE)
+
+
+def _objection(data: Transitions, support: Support, results: list[_Fold], dealt: Ints) -> str:
+    if not all(fold.converged for fold in results):
+        return "the fit did not converge in some folds"
+    free = data._places[data._now.has_choice]
+    pairs, rows = feasible_pairs(data._met[free])
+    owners = dealt[data.patients[data._now.has_choice]][rows]
+    chances = np.array([fold.chances[free[rows], pairs.actions] for fold in results])
+    lacking = chances[owners, np.arange(len(rows))] @ (support.objections(pairs) != "")
+    if lacking > MOST_UNSUPPORTED * len(free):
+        share = lacking / len(free)
+        return (
+            f"in {share:.0%} of choices the policy takes an action that too few like patients took"
+        )
+    return ""
+
+
+def _estimate(
+    parts: list[Contributions],
+    counts: Floats,
+    dealt: Ints,
+    quantile: float,
+    reason: str,
+    learned: bool,
+) -> Estimate:
+    used = np.flatnonzero(dealt >= 0)
+    values, weights = (np.array(x)[:, used] for x in zip(*parts, strict=True))
+    own = dealt[used], np.arange(len(used))
+    mean = values[own].sum() / counts.sum()
+    variance = np.sum((values[own] - mean * counts[used]) ** 2) * len(used) / (len(used) - 1)
+    if learned:
+        # Where actions tie, each fold's noise also picks the rule of the others, so that folds err
+        # together. How far the folds' rules disagree on the same patient measures that covariance.
+        variance += (len(parts) - 1) / 2 * values.var(axis=0, ddof=1).sum()
+    if not reason and weights[own].sum() ** 2 < LEAST_PATIENTS * np.sum(weights[own] ** 2):
+        reason = f"fewer than {LEAST_PATIENTS} patients carry nearly all the weight"
+    return estimate_of(mean, np.sqrt(variance) / counts.sum(), quantile, reason)

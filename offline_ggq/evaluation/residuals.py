@@ -1,0 +1,78 @@
+"""Bellman residuals, and tests that they average to 0 whatever else is known."""
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse, special
+
+from offline_ggq.arrays import Floats, Ints, Sparse
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.estimators.objective import unknown_future
+from offline_ggq.estimators.rule import Model
+from offline_ggq.estimators.support import LEAST_PATIENTS
+from offline_ggq.sparse_rows import cross, summing
+
+_BINS = 8
+
+
+def targets_and_values(model: Model, data: Transitions) -> tuple[Floats, Floats]:
+    """r + γ max Q(s', a'), and Q(s, a), which is NaN where it cannot be estimated."""
+    q, going = model.q(data._met), data._continuing
+    best = np.fmax.reduce(q, axis=1)[data._places[going] + 1]
+    targets = data.rewards.copy()
+    unknown = unknown_future(data.rewards, model.gamma)
+    targets[going] += data._discounts(model.gamma) * np.where(np.isnan(best), unknown, best)
+    return targets, q[data._places, data.actions]
+
+
+def binned(values: Floats, bins: int = _BINS, *, labelled: bool = False) -> Ints:
+    """Codes of equally filled bins; of the commonest values, if those are labels."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(counts) <= bins:
+        return codes
+    if labelled:
+        places = np.argsort(np.argsort(-counts, kind="stable")).clip(max=bins - 1)
+    else:
+        places = ((counts.cumsum() - counts / 2) / len(values) * bins).astype(np.intp)
+    return np.unique(places, return_inverse=True)[1][codes]
+
+
+def indicators(codes: Ints) -> Sparse:
+    return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
+
+
+def mean_by_bin(residuals: Floats, codes: Ints, patients: Ints) -> tuple[pd.DataFrame, float]:
+    """Each bin's mean residual with its standard error, and the p-value that all means are 0."""
+    owners = np.unique(patients, return_inverse=True)[1]
+    sums, counts = (
+        (summing(owners, x, owners[-1] + 1) @ indicators(codes)).toarray()
+        for x in (residuals, np.ones(len(codes)))
+    )
+    means = sums.sum(axis=0) / counts.sum(axis=0)
+    errors = np.linalg.norm(sums - counts * means, axis=0) / counts.sum(axis=0)
+    enough = np.count_nonzero(counts, axis=0) >= LEAST_PATIENTS
+    table = {"visits": counts.sum(axis=0).astype(int), "mean": means, "se": errors}
+    return pd.DataFrame(table)[enough], score_test(sums[:, enough])
+
+
+def score_test(scores: Floats) -> float:
+    """The p-value that each column, with a row for each patient, has mean 0."""
+    sizes = np.linalg.norm(scores, axis=0)
+    if not sizes.any():
+        return 1.0
+    left, singular, _ = np.linalg.svd(scores[:, sizes > 0] / sizes[sizes > 0], full_matrices=False)
+    along = left.sum(axis=0)[singular > 1e-6 * singular[0]]
+    return float(special.chdtrc(len(along), along @ along))
+
+
+class Partialling:
+    """Removes from columns whatever some features explain."""
+
+    def __init__(self, features: Sparse) -> None:
+        gram = cross(features, features)
+        sizes = np.diag(gram)
+        self._features = features
+        self._factor = linalg.cho_factor(gram + np.diag(np.where(sizes > 0, 1e-9 * sizes, 1)))
+
+    def __call__(self, columns: Floats) -> Floats:
+        fitted = self._features @ linalg.cho_solve(self._factor, self._features.T @ columns)
+        return np.asarray(columns - fitted)

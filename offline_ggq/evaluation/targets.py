@@ -1,0 +1,69 @@
+"""The chances that any kind of policy gives to each action in a table's states."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.arrays import Floats
+from offline_ggq.data import columns
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.errors import InputError
+from offline_ggq.estimators.advice import FallbackPolicy
+from offline_ggq.estimators.rule import Rule
+
+
+def chances_of(policy: Any, schema: Schema, states: States) -> Floats:
+    """A column for each action. The policy is asked only where there is a choice."""
+    chances, free = states.feasible.astype(np.float64), states.has_choice
+    if free.any():
+        answer = _asked(policy, schema, states[free])
+        if answer.shape != chances[free].shape or not (
+            answer.min() >= 0 and np.abs(answer.sum(axis=1) - 1).max() < 1e-5
+        ):
+            raise InputError("the policy must give each row an action, or chances that sum to 1")
+        if (forbidden := (answer > 1e-9) & ~states.feasible[free]).any():
+            label = schema.actions[np.argwhere(forbidden)[0, 1]]
+            raise InputError(f"the policy takes {label!r} where that is not feasible")
+        chances[free] = answer
+    return chances
+
+
+def _asked(policy: Any, schema: Schema, states: States) -> Floats:
+    certain, masks = np.eye(len(schema.actions)), states.feasible.astype(np.int8)
+    if isinstance(policy, Rule | FallbackPolicy):
+        model = policy._model if isinstance(policy, Rule) else policy._fit._model
+        own = model.schema.from_frame(schema.to_frame(states))
+        places = np.array([columns.position_of(x, schema.actions) for x in model.schema.actions])
+        own.feasible[:, places < 0] = False
+        answer = model.chances(own) if isinstance(policy, Rule) else policy._chances(own)
+        return np.asarray(answer @ certain[places])
+    if hasattr(policy, "probabilities"):
+        return np.asarray(policy.probabilities(_observations(schema, states), masks), np.float64)
+    if hasattr(policy, "predict"):
+        accepted = inspect.signature(policy.predict).parameters
+        offered = {"action_masks": masks, "deterministic": True}
+        keywords = {name: value for name, value in offered.items() if name in accepted}
+        reply = policy.predict(_observations(schema, states), **keywords)
+        actions = np.ravel(reply[0] if isinstance(reply, tuple) else reply)
+        if not all(type(label) is int for label in schema.actions):
+            return np.asarray(actions[:, None] == np.arange(len(certain)), np.float64)
+    elif callable(policy):
+        actions = policy(schema.to_frame(states))
+        if isinstance(actions, pd.DataFrame):
+            return np.asarray(actions @ certain[[*map(schema.action_position, actions.columns)]])
+    else:
+        preference = certain[schema.action_position(policy)] * 2 + certain[schema.reference] + 1
+        return np.asarray(certain[(masks * preference).argmax(axis=1)])
+    codes, labels = pd.factorize(np.ravel(actions), use_na_sentinel=False)
+    return np.asarray(certain[[*map(schema.action_position, labels)]][codes])
+
+
+def _observations(schema: Schema, states: States) -> Floats:
+    try:
+        return schema.to_frame(states)[list(schema.state_names)].to_numpy(np.float64)
+    except ValueError as error:
+        raise InputError(
+            "the state holds labels, so the policy must be a function of a DataFrame"
+        ) from error

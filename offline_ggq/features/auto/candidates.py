@@ -1,0 +1,126 @@
+"""Which terms a region starts with, and which are worth adding."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+from numba import njit
+
+from offline_ggq.arrays import Floats, Ints
+from offline_ggq.features.auto.evidence import Prior, dispersion, weigh
+from offline_ggq.features.auto.regions import Region, Shape
+from offline_ggq.sparse_rows import Rows, rows_of
+
+MOST_FEATURES = 1500
+_MOST_OPTIONAL_FEATURES = 250
+_WIDEST_INTERACTION = 300
+_MOST_VARIABLES_IN_A_TERM = 4
+_FEW_VARIABLES = 8
+_MOST_PARENTS = 12
+_MOST_ADDED = 5
+# A small category that differs is drowned by large ones that agree, so columns with several
+# categories share this much variance whatever the evidence.
+_BETWEEN_CATEGORIES = 0.03
+
+
+def prior(region: Region, shape: Shape) -> Prior:
+    """The more terms there are of a kind, the less likely each one is to matter."""
+    if not shape.variables:
+        return Prior(math.inf)
+    rivals = math.comb(len(region.names), len(shape.variables)) * 2 ** len(shape.curves)
+    log_odds = -math.log(rivals * (1 if shape.contrast else 0.5))
+    several = [v for v in region.grouped if region.cells(Shape(groups=(v,))) > 2]
+    if len(shape.variables) == 1 and shape.variables[0] in several:
+        return Prior(log_odds, _BETWEEN_CATEGORIES / len(several))
+    return Prior(log_odds)
+
+
+def first_shapes(region: Region) -> list[Shape]:
+    """The main effects; then, if they are few enough, all curves, and all products of two."""
+    singles = [Shape(groups=(v,)) for v in region.grouped]
+    singles += [Shape(lines=(v,)) for v in region.curved]
+    curves = [Shape(curves=(v,)) for v in region.curved]
+    shapes = _with_contrasts(region, [Shape()])
+    room = MOST_FEATURES - sum(map(region.width, shapes))
+    for shape in _with_contrasts(region, singles):
+        if region.width(shape) <= room:
+            shapes.append(shape)
+            room -= region.width(shape)
+    tiers = [curves]
+    if region.choice and len(singles) <= _FEW_VARIABLES:
+        tiers.append([_times(one, other) for one, other in combinations(singles, 2)])
+    for tier in tiers:
+        more = shapes + _with_contrasts(region, tier)
+        if sum(map(region.width, more)) > _MOST_OPTIONAL_FEATURES:
+            break
+        shapes = more
+    return shapes
+
+
+def promising(
+    region: Region, shapes: list[Shape], parents: list[Shape], residuals: Floats
+) -> list[tuple[Shape, float]]:
+    """New terms, with their variances, that would explain ``residuals`` (in units of the noise).
+
+    Each is one of the ``parents``, which come strongest first, times one more variable.
+    """
+    found = []
+    for shape in dict.fromkeys(_offspring(region, parents[:_MOST_PARENTS])):
+        if shape not in shapes and 0 < region.width(shape) <= _WIDEST_INTERACTION:
+            cells, root = region.cells(shape), region.root(shape)
+            grams, scores = np.zeros((2, cells, len(root), len(root))), np.zeros((cells, len(root)))
+            _add_moments(rows_of(region.design([shape])), region.logged, residuals, grams, scores)
+            gram, spread = root.T @ grams @ root
+            information, axes = np.linalg.eigh(gram)
+            along = np.einsum("ci,cij->cj", scores @ root, axes) / np.sqrt(dispersion(gram, spread))
+            verdict = weigh(information.ravel(), along.ravel(), prior(region, shape))
+            found.append((verdict.log_odds, shape, verdict.variance))
+    added: list[tuple[Shape, float]] = []
+    room = MOST_FEATURES - sum(map(region.width, shapes))
+    for log_odds, shape, variance in sorted(found, reverse=True)[:_MOST_ADDED]:
+        if log_odds > 0 and region.width(shape) <= room:
+            added.append((shape, variance))
+            room -= region.width(shape)
+    return added
+
+
+def _with_contrasts(region: Region, shapes: list[Shape]) -> list[Shape]:
+    return shapes + [shape._replace(contrast=True) for shape in shapes if region.compares]
+
+
+def _times(one: Shape, other: Shape) -> Shape:
+    groups, lines, curves = (tuple(sorted(a + b)) for a, b in zip(one[1:], other[1:], strict=True))
+    return Shape(one.contrast or other.contrast, groups, lines, curves)
+
+
+def _offspring(region: Region, parents: list[Shape]) -> Iterator[Shape]:
+    singles = [Shape(groups=(v,)) for v in region.grouped]
+    singles += [Shape(**{form: (v,)}) for v in region.curved for form in ("lines", "curves")]  # type: ignore[arg-type]
+    baselines = [Shape(), *(parent._replace(contrast=False) for parent in parents)]
+    for parent in dict.fromkeys(baselines):
+        bent = parent._replace(lines=(), curves=tuple(sorted(parent.lines + parent.curves)))
+        children = [parent, bent]
+        if len(parent.variables) < _MOST_VARIABLES_IN_A_TERM:
+            children += [
+                _times(parent, x) for x in singles if x.variables[0] not in parent.variables
+            ]
+        yield from _with_contrasts(region, [x for x in children if len(x.lines + x.curves) <= 2])
+
+
+@njit(cache=True, nogil=True)
+def _add_moments(
+    design: Rows, rows: Ints, residuals: Floats, grams: Floats, scores: Floats
+) -> None:
+    """For each cell, Σ φφᵀ and Σ φφᵀδ² into ``grams``, and Σ φδ into ``scores``."""
+    starts, columns, values = design
+    size = scores.shape[1]
+    for n in range(len(rows)):
+        first, last = starts[rows[n]], starts[rows[n] + 1]
+        cell = columns[first] // size
+        for i in range(first, last):
+            scores[cell, columns[i] - cell * size] += values[i] * residuals[n]
+            for j in range(first, last):
+                one, other = columns[i] - cell * size, columns[j] - cell * size
+                grams[0, cell, one, other] += values[i] * values[j]
+                grams[1, cell, one, other] += values[i] * values[j] * residuals[n] ** 2

@@ -1,0 +1,91 @@
+"""How large each term of a regression is, judged by its marginal likelihood.
+
+A term's coefficients are independent and normal. Their standard deviation, in units of the noise,
+is either 0 or drawn from a half-Cauchy law. A term gets the variance that shrinks it as much as
+averaging over that doubt would. Unlike the likeliest variance, this does not jump on weak evidence.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_ggq.arrays import Floats
+
+_SIZES = np.exp(np.arange(-9, 7, 0.25))
+_VARIANCES = _SIZES**2
+_TYPICAL_SIZE = 0.15
+_LOG_DENSITY = -np.log(_SIZES / _TYPICAL_SIZE + _TYPICAL_SIZE / _SIZES)
+_LOG_DENSITY -= np.logaddexp.reduce(_LOG_DENSITY)
+
+
+class Prior(NamedTuple):
+    """The log odds that a term matters, and the least variance that it is ever given."""
+
+    log_odds: float
+    least: float = 0.0
+
+
+class Verdict(NamedTuple):
+    variance: float
+    log_odds: float
+
+
+class Regression(NamedTuple):
+    """ZᵀZ and Zᵀy, for y in units of the noise, and the columns of Z that each term has."""
+
+    gram: Floats
+    score: Floats
+    spans: list[slice]
+
+    def precision(self, variances: Floats) -> Floats:
+        sizes = [span.stop - span.start for span in self.spans]
+        return self.gram + np.diag(np.repeat(1 / variances, sizes))
+
+
+def weigh(information: Floats, score: Floats, prior: Prior) -> Verdict:
+    """Judge one term from the eigenvalues of its information, and its score along each."""
+    signal = _VARIANCES[:, None] * information.clip(min=0)
+    fit = (score**2 * _VARIANCES[:, None] / (1 + signal) - np.log1p(signal)).sum(axis=1) / 2
+    weights = fit + _LOG_DENSITY + prior.log_odds
+    log_odds = np.logaddexp.reduce(weights)
+    freedom = (signal / (1 + signal)).sum(axis=1)
+    expected = np.exp(weights - np.logaddexp(log_odds, 0)) @ freedom
+    variance = _VARIANCES[0]
+    if expected > 1e-9:
+        variance = np.exp(np.interp(np.log(expected), np.log(freedom), np.log(_VARIANCES)))
+    return Verdict(max(float(variance), prior.least), float(log_odds))
+
+
+def dispersion(gram: Floats, spread: Floats) -> float:
+    """By how much repeated visits or uneven noise inflate the variance of a term's score.
+
+    ``spread`` is that variance as observed, and ``gram`` as expected. Both may come in stacks.
+    """
+    weight = np.linalg.inv(gram + np.eye(gram.shape[-1]) / _TYPICAL_SIZE**2)
+    return max(float((weight * spread).sum() / max((weight * gram).sum(), 1e-12)), 1.0)
+
+
+def sweep(
+    regression: Regression, variances: Floats, priors: list[Prior], inflation: Floats
+) -> tuple[Floats, Floats]:
+    """Judge each term in turn, given the others. Returns the variances and the log odds.
+
+    A term with infinite prior odds keeps its variance.
+    """
+    variances, log_odds = variances.copy(), np.array([prior.log_odds for prior in priors])
+    covariance = np.linalg.inv(regression.precision(variances))
+    mean = covariance @ regression.score
+    for t in np.flatnonzero(np.isfinite(log_odds)):
+        span = regression.spans[t]
+        spread, axes = np.linalg.eigh(covariance[span, span])
+        along = axes.T @ mean[span]
+        information = (1 / spread - 1 / variances[t]).clip(min=0)
+        score = along / spread / np.sqrt(inflation[t])
+        variance, log_odds[t] = weigh(information, score, priors[t])
+        # The Woodbury identity, for a change of this term's prior precision.
+        gain = (1 / variance - 1 / variances[t]) / (spread * (information + 1 / variance))
+        reach = covariance[:, span] @ axes
+        mean -= reach @ (gain * along)
+        covariance -= (reach * gain) @ reach.T
+        variances[t] = variance
+    return variances, log_odds

@@ -1,0 +1,66 @@
+"""Sets smoothness and shrinkage by how well they predict held-out patients' Bellman targets."""
+
+import numpy as np
+from scipy import linalg
+
+from offline_ggq.arrays import Floats, Ints
+from offline_ggq.features.auto.evidence import Regression, sweep
+from offline_ggq.features.auto.regions import Shape
+from offline_ggq.features.auto.regression import RegionRegression
+from offline_ggq.sparse_rows import cross
+
+_FACTORS = (1 / 16, 1 / 4, 4.0, 16.0)
+# A factor other than 1 must win by this many standard errors: a near tie is only noise.
+_LEAD = 1.5
+
+
+def family(shape: Shape) -> str:
+    return "contrasts" if shape.contrast else "curves" if shape.curves else "other terms"
+
+
+def tune(fit: RegionRegression, targets: Floats, folds: Ints) -> dict[str, float]:
+    """Multiply each family's penalties by the best factor, and return those factors."""
+    families = np.array([family(shape) if shape.variables else "" for shape in fit.shapes])
+    chosen = dict.fromkeys(sorted(set(families.tolist()) - {""}), 1.0)
+    if len(np.unique(folds)) < 2:
+        return chosen
+    trial = _Trial(fit, targets, folds)
+    penalties = np.ones(len(families))
+    losses = trial.losses(penalties)
+    for name in chosen:
+        tried = {x: trial.losses(np.where(families == name, x, penalties)) for x in _FACTORS}
+        gains = {x: losses - other for x, other in tried.items()}
+        clear = [x for x, gain in gains.items() if gain.sum() > _LEAD * np.sqrt(gain @ gain) > 0]
+        if clear:
+            chosen[name] = max(clear, key=lambda x: gains[x].sum())
+            penalties[families == name], losses = chosen[name], tried[chosen[name]]
+    fit.set_variances(fit.variances / penalties)
+    return chosen
+
+
+class _Trial:
+    """For each fold, the regression on the other patients, with variances judged on them."""
+
+    def __init__(self, fit: RegionRegression, targets: Floats, folds: Ints) -> None:
+        self._fit = fit
+        self._targets = (targets - targets.mean()) / fit.noise
+        whole = fit.regression(targets)
+        self._folds = []
+        for fold in np.unique(folds):
+            rows = np.flatnonzero(folds == fold)
+            design = fit.logged[rows]
+            rest = Regression(
+                whole.gram - fit.whitened(cross(design, design)),
+                whole.score - fit.whitening.T @ (design.T @ self._targets[rows]),
+                whole.spans,
+            )
+            variances, _ = sweep(rest, fit.variances, fit.priors, fit.dispersion)
+            self._folds.append((rows, design, rest, variances))
+
+    def losses(self, penalties: Floats) -> Floats:
+        """Each patient's sum of squared errors."""
+        errors = self._targets.copy()
+        for rows, design, rest, variances in self._folds:
+            factor = linalg.cho_factor(rest.precision(variances / penalties), check_finite=False)
+            errors[rows] -= design @ (self._fit.whitening @ linalg.cho_solve(factor, rest.score))
+        return np.asarray(np.bincount(self._fit.region.patients, errors**2))

@@ -1,0 +1,200 @@
+"""The terms that Q can be built from, in visits with a choice or in forced ones.
+
+Such regions share no parameter. Forced visits say nothing on what another action would have
+done, and would otherwise pull the contrasts toward their own states.
+"""
+
+import math
+from functools import reduce
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from offline_ggq.arrays import Bools, Floats, Ints, Sparse
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.features import expressions as ex
+from offline_ggq.features.auto import variables
+from offline_ggq.features.auto.variables import Grouping, Part
+from offline_ggq.features.basis import Block, Term
+from offline_ggq.features.factors import Indicator
+from offline_ggq.features.kinds import column_kinds
+from offline_ggq.features.products import Products
+
+_MOST_FORCED_REGIONS = 4
+_FEWEST_KNOTS, _MOST_KNOTS, _KNOTS_IN_A_SURFACE = 5, 16, 5
+# Coefficients that a root leaves out keep this much variance, so that a penalty can hold them.
+_SLACK = 1e-5
+
+
+class Shape(NamedTuple):
+    """A product of variables, by their numbers. A ``contrast`` is multiplied by the action too."""
+
+    contrast: bool = False
+    groups: tuple[int, ...] = ()
+    lines: tuple[int, ...] = ()
+    curves: tuple[int, ...] = ()
+
+    @property
+    def variables(self) -> tuple[int, ...]:
+        return self.groups + self.lines + self.curves
+
+
+class Region:
+    """The met visits with a choice, or some without, each paired with the actions logged there.
+
+    Attributes:
+        visits: For each pair, where its visit stands among the met ones.
+        transitions: The transitions that start in the region.
+        logged: Their positions among the pairs.
+        names: The variables. Those in ``grouped`` have levels, and those in ``curved`` many values.
+    """
+
+    def __init__(self, data: Transitions, rows: Bools, label: str) -> None:
+        self.label = label
+        self.transitions = np.flatnonzero(rows)
+        self.choice = choice = bool(data._now.has_choice[self.transitions[0]])
+        actions = data.actions[self.transitions]
+        self._actions = np.unique(actions)
+        inside: Bools = data._met.feasible & (data._met.has_choice == choice)[:, None]
+        inside &= np.isin(np.arange(inside.shape[1]), self._actions)
+        self.visits, taken = np.nonzero(inside)
+        self.pairs = ex.Pairs(data._met[self.visits], taken)
+        numbering = inside.cumsum().reshape(inside.shape) - 1
+        self.logged: Ints = numbering[data._places[self.transitions], actions]
+        self.patients = data.patients[self.transitions]
+        self._schema = data._schema
+        self._knots = int(np.clip(len(actions) ** 0.25, _FEWEST_KNOTS, _MOST_KNOTS))
+        self._groupings: dict[tuple[int, ...], Grouping] = {}
+        self._parts: dict[tuple[int, int], Part] = {}
+        self._strata: dict[tuple[int, ...], Part] = {}
+        self.names: list[str] = []
+        self.grouped: list[int] = []
+        self.curved: list[int] = []
+        self._columns: dict[int, int] = {}
+        self._find_variables(data)
+        labels = [str(label) for label in self._schema.actions]
+        self._action = variables.action_part(labels, self.pairs, self.logged)
+        self.compares = choice and len(self._actions) > 1
+
+    def cells(self, shape: Shape) -> int:
+        return len(self._grouping(shape.groups).labels) if shape.groups else 1
+
+    def root(self, shape: Shape) -> Floats:
+        """The coefficients in each cell are this times white noise."""
+        return reduce(np.kron, [part.root for part in self._of(shape)] or [np.ones((1, 1))])
+
+    def width(self, shape: Shape) -> int:
+        return self.cells(shape) * math.prod(part.factor.width for part in self._of(shape))
+
+    def design(self, shapes: list[Shape]) -> Sparse:
+        """The features of every pair."""
+        terms, size = [self._all_parts(shape) for shape in shapes], len(self.pairs)
+        locals_ = {part.factor: part.local for term in terms for part in term}
+        products = Products([[part.factor for part in term] for term in terms], locals_, size)
+        starts = np.arange(size + 1) * products.count
+        data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.intp)
+        products.write(starts[:-1], np.arange(products.width), indices, data)
+        return sparse.csr_array((data, indices, starts), shape=(size, products.width))
+
+    def whitening(self, shapes: list[Shape]) -> tuple[Sparse, list[slice]]:
+        """The matrix that takes white noise to the coefficients, and each shape's columns in it."""
+        parts = [_repeated(self.root(shape), self.cells(shape)) for shape in shapes]
+        edges = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
+        return sparse.csr_array(sparse.block_diag(parts)), [slice(*x) for x in pairwise(edges)]
+
+    def penalty(self, shape: Shape) -> Sparse:
+        """The inverse of the shape's prior covariance."""
+        root = self.root(shape)
+        inverse = np.linalg.inv(root @ root.T + _SLACK * np.eye(len(root)))
+        return _repeated((inverse + inverse.T) / 2, self.cells(shape))
+
+    def block(self, shapes: list[Shape]) -> Block:
+        gate = [[float(self.choice), action] for action in self._actions.tolist()]
+        return Block([*map(self._term, shapes)], Indicator([ex.HAS_CHOICE, ex.ACTION], gate))
+
+    def describe(self, shape: Shape) -> str:
+        names = [self.names[v] for v in shape.groups + shape.lines]
+        return " × ".join([*names, *(f"curve({self.names[v]})" for v in shape.curves)])
+
+    def _term(self, shape: Shape) -> Term:
+        parts, prefix = self._all_parts(shape), "" if self.choice else f"{self.label} | "
+        labels = product(*(part.labels for part in parts))
+        return Term(
+            [x.factor for x in parts], [prefix + (":".join(x) or "Intercept") for x in labels]
+        )
+
+    def _all_parts(self, shape: Shape) -> list[Part]:
+        if shape.groups and shape.groups not in self._strata:
+            self._strata[shape.groups] = variables.strata_part(self._grouping(shape.groups))
+        return ([self._strata[shape.groups]] if shape.groups else []) + self._of(shape)
+
+    def _of(self, shape: Shape) -> list[Part]:
+        knots = _KNOTS_IN_A_SURFACE if len(shape.lines + shape.curves) > 1 else self._knots
+        wanted = [(v, 0) for v in shape.lines] + [(v, knots) for v in shape.curves]
+        for v, count in set(wanted) - self._parts.keys():
+            name, column = self.names[v], self._columns[v]
+            self._parts[v, count] = (
+                variables.curve_part(name, column, count, self.pairs, self.logged)
+                if count
+                else variables.line_part(name, column, self.pairs, self.logged)
+            )
+        return [self._action] * shape.contrast + [self._parts[key] for key in wanted]
+
+    def _grouping(self, groups: tuple[int, ...]) -> Grouping:
+        if groups not in self._groupings:
+            first, last = self._grouping(groups[:-1]), self._groupings[groups[-1:]]
+            self._groupings[groups] = variables.crossed(first, last, self.logged)
+        return self._groupings[groups]
+
+    def _find_variables(self, data: Transitions) -> None:
+        schema, logged = self._schema, self.pairs[self.logged]
+        sets = variables.commonest_levels(ex.feasible_set(len(schema.actions)), logged)
+        self._add_grouping("feasible set", sets, [schema.set_label(x) for x in sets.levels])
+        discrete = column_kinds(data).discrete
+        # An order of the data's own, so that the order of the columns cannot matter.
+        for j in sorted(range(len(schema.state_names)), key=lambda j: _profile(logged, j)):
+            name = schema.state_names[j]
+            if j in discrete:
+                levels = variables.commonest_levels([ex.state(j)], logged)
+                labels = [f"{name}={schema.value_label(j, x)}" for (x,) in levels.levels]
+                self._add_grouping(name, levels, labels)
+            elif np.ptp(logged.states.values[:, j]) > 0:
+                self._columns[len(self.names)] = j
+                self.curved.append(len(self.names))
+                self.names.append(name)
+
+    def _add_grouping(self, name: str, levels: Indicator, labels: list[str]) -> None:
+        codes = levels.find(self.pairs)
+        if np.ptp(codes[self.logged]) > 0:
+            grouping = Grouping(levels.expressions, np.array(levels.levels), labels, codes)
+            self._groupings[len(self.names),] = grouping
+            self.grouped.append(len(self.names))
+            self.names.append(name)
+
+
+def regions(data: Transitions) -> list[Region]:
+    choice, actions = data._now.has_choice, data.actions
+    forced = np.unique(actions[~choice])
+    parts = {"choice": choice}
+    if len(forced) > _MOST_FORCED_REGIONS:
+        parts["forced"] = ~choice
+    else:
+        parts |= {f"forced {data.action_labels[a]}": ~choice & (actions == a) for a in forced}
+    return [Region(data, rows, label) for label, rows in parts.items() if rows.any()]
+
+
+def _profile(logged: ex.Pairs, column: int) -> tuple[int, int, float]:
+    """A key that depends neither on the column's units nor on the labels of its categories."""
+    values, counts = np.unique(logged.states.values[:, column], return_counts=True)
+    if counts.max() > 1 or len(values) < 2:
+        return len(values), int(counts @ counts), 0.0
+    return len(values), len(values), float((values.mean() - values[0]) / np.ptp(values))
+
+
+def _repeated(block: Floats, count: int) -> Sparse:
+    """``count`` copies of a block down the diagonal."""
+    blocks = np.broadcast_to(block, (count, *block.shape))
+    shape = count * block.shape[0], count * block.shape[1]
+    return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1)), shape=shape).tocsr()

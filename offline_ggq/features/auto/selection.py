@@ -1,0 +1,117 @@
+"""Alternates between Bellman targets and the choice of terms to fit them.
+
+Terms are judged against targets r + γ V(s') that are held fixed. The noise in V(s') then adds the
+same amount to every candidate's error. Each candidate's own squared TD error would not do: it
+rewards a V that is too flat.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from offline_ggq.arrays import Floats, Seed
+from offline_ggq.data.folds import patient_folds
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.features.auto.held_out import tune
+from offline_ggq.features.auto.regions import Shape, regions
+from offline_ggq.features.auto.regression import RegionRegression
+from offline_ggq.features.basis import BlockBasis, Features, Shrinkage
+
+FOLDS = 5
+AUTOMATIC = "automatic."
+_MOST_ROUNDS = 4
+_MOST_BACKUPS = 40
+_SETTLED = 0.01
+# For intervals, the permanent terms of one variable, and those of two, each share at least this
+# much variance: no evidence for an effect is not evidence that it is 0.
+_LEAST_SHARED = (0.01, 0.002)
+
+
+def automatic_features(
+    data: Transitions, gamma: float, seed: Seed, chances: Floats | None = None
+) -> Features:
+    """Features for the optimal Q, or for that of a policy with ``chances`` at each met visit."""
+    fits = [RegionRegression(region) for region in regions(data)]
+    targets, growing = data.rewards, True
+    # Starting from the rewards alone keeps a chance effect from feeding on itself through V(s').
+    for fit in fits:
+        fit.reweigh(targets[fit.region.transitions])
+    for round_ in range(_MOST_ROUNDS + 1):
+        targets = _settled_targets(data, gamma, fits, targets, chances)
+        for fit in fits:
+            fit.reweigh(targets[fit.region.transitions])
+        if round_ == _MOST_ROUNDS or not growing:
+            break
+        growing = sum(fit.revise(targets[fit.region.transitions]) for fit in fits) > 0
+    folds = patient_folds(data, FOLDS, seed)
+    factors = [tune(x, targets[x.region.transitions], folds[x.region.patients]) for x in fits]
+    basis = BlockBasis([fit.region.block(fit.shapes) for fit in fits])
+    return Features(basis, _description(fits, factors), _shrinkage(fits))
+
+
+def _settled_targets(
+    data: Transitions,
+    gamma: float,
+    fits: list[RegionRegression],
+    targets: Floats,
+    chances: Floats | None,
+) -> Floats:
+    """Fitted Q iteration, until the targets change by little more than a constant."""
+    rewards, going, discounts = data.rewards, data._continuing, data._discounts(gamma)
+    ceiling = 1 / (1 - discounts.max(initial=0))
+    bounds = rewards.min(initial=0) * ceiling, rewards.max(initial=0) * ceiling
+    for _ in range(_MOST_BACKUPS if len(going) else 0):
+        values = np.full(len(data._met), rewards.mean() / (1 - gamma))
+        for fit in fits:
+            region = fit.region
+            q = fit.values(targets[region.transitions])
+            starts = np.flatnonzero(np.diff(region.visits, prepend=-1))
+            if chances is None:
+                values[region.visits[starts]] = np.maximum.reduceat(q, starts)
+            else:
+                weights = chances[region.visits, region.pairs.actions] + 1e-12
+                total = np.add.reduceat(weights, starts)
+                values[region.visits[starts]] = np.add.reduceat(weights * q, starts) / total
+        previous, targets = targets, rewards.copy()
+        targets[going] += discounts * values[data._places[going] + 1].clip(*bounds)
+        if (targets - previous).std() <= _SETTLED * (1 - gamma) * targets.std():
+            break
+    return targets
+
+
+def _shrinkage(fits: list[RegionRegression]) -> Shrinkage:
+    penalties, light, bias = [], [], []
+    for fit in fits:
+        kinds = [_kind(shape) for shape in fit.shapes]
+        for shape, kind, variance, dispersion in zip(
+            fit.shapes, kinds, fit.variances, fit.dispersion, strict=True
+        ):
+            least = _LEAST_SHARED[kind[1]] / kinds.count(kind) * (shape in fit.permanent)
+            loose = max(variance, least)
+            # The intercept goes free.
+            unit = fit.region.penalty(shape) * (shape != Shape())
+            penalties.append(unit / variance)
+            light.append(unit / loose)
+            bias.append(unit * (fit.noise**2 * dispersion / loose))
+    return Shrinkage(*(sparse.csr_array(sparse.block_diag(x)) for x in (penalties, light, bias)))
+
+
+def _kind(shape: Shape) -> tuple[bool, bool]:
+    return shape.contrast, len(shape.variables) > 1
+
+
+def _description(fits: list[RegionRegression], factors: list[dict[str, float]]) -> str:
+    sentences = [AUTOMATIC]
+    for fit, chosen in zip(fits, factors, strict=True):
+        region, selected = fit.region, fit.selected()
+        baseline, contrast = (
+            ", ".join(region.describe(x) for x in selected if x.contrast == kind) or "no column"
+            for kind in (False, True)
+        )
+        where = "With a choice" if region.choice else f"With {region.label}"
+        sentences.append(f"{where}, the baseline depends on {baseline}.")
+        if region.compares:
+            sentences.append(f"The contrasts depend on {contrast}.")
+        if chosen:
+            scaled = ", ".join(f"{name} ×{factor:g}" for name, factor in chosen.items())
+            sentences.append(f"Held-out patients set the shrinkage of {scaled}.")
+    return " ".join(sentences)

@@ -1,0 +1,113 @@
+"""State columns in the forms that terms are made of: groups, lines and curves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_ggq.arrays import Floats, Ints, group
+from offline_ggq.features import expressions as ex
+from offline_ggq.features.factors import Factor, Indicator, Local, Spline, Values
+
+MOST_LEVELS = 300
+# The distance over which a curve is expected to turn, as a share of its knots.
+_TURN = 0.5
+
+
+class Grouping(NamedTuple):
+    """Categories. ``codes`` has the position of each pair's level, or -1."""
+
+    expressions: list[ex.Expression]
+    levels: Floats
+    labels: list[str]
+    codes: Ints
+
+
+class Part(NamedTuple):
+    """A factor, with its values at the pairs. Its coefficients are ``root`` times white noise."""
+
+    factor: Factor
+    labels: list[str]
+    local: Local
+    root: Floats
+
+
+def commonest_levels(expressions: list[ex.Expression], logged: ex.Pairs) -> Indicator:
+    levels, codes = group([ex.evaluate(expression, logged) for expression in expressions])
+    counts = np.bincount(codes)
+    least = np.sort(counts)[-MOST_LEVELS - 1] if len(counts) > MOST_LEVELS else 0
+    return Indicator(expressions, levels[counts > least].tolist())
+
+
+def crossed(first: Grouping, second: Grouping, logged: Ints) -> Grouping:
+    """The combinations of two groupings that occur among the logged pairs."""
+    width = len(second.labels)
+    known = (first.codes >= 0) & (second.codes >= 0)
+    codes = np.where(known, first.codes * width + second.codes, len(first.labels) * width)
+    seen = np.bincount(codes[logged], minlength=len(first.labels) * width + 1) > 0
+    seen[-1] = False
+    left, right = np.divmod(np.flatnonzero(seen), width)
+    return Grouping(
+        first.expressions + second.expressions,
+        np.hstack([first.levels[left], second.levels[right]]),
+        [f"{first.labels[i]}:{second.labels[j]}" for i, j in zip(left, right, strict=True)],
+        np.where(seen, seen.cumsum() - 1, -1)[codes],
+    )
+
+
+def strata_part(grouping: Grouping) -> Part:
+    codes, factor = (
+        grouping.codes[:, None],
+        Indicator(grouping.expressions, grouping.levels.tolist()),
+    )
+    return Part(factor, grouping.labels, (codes.clip(min=0), 1.0 * (codes >= 0)), np.ones((1, 1)))
+
+
+def action_part(labels: list[str], pairs: ex.Pairs, logged: Ints) -> Part:
+    """Departures of each logged action from their mean, so that no action is a baseline."""
+    actions, counts = np.unique(pairs.actions[logged], return_counts=True)
+    factor = Indicator([ex.ACTION], [[a] for a in actions.tolist()])
+    root = _centred_root(np.eye(len(actions)), counts / counts.sum())
+    return Part(factor, [labels[a] for a in actions], factor.local(pairs), root)
+
+
+def line_part(name: str, column: int, pairs: ex.Pairs, logged: Ints) -> Part:
+    """The column in standard deviations from its mean, held constant beyond its usual range."""
+    values = pairs.states.values[logged, column]
+    ends = _usual_range(values)
+    unit = np.interp(values, ends, [0, 1])
+    centred = ["-", ["interpolate", ends, ex.state(column)], ex.number(unit.mean())]
+    factor = Values([["/", centred, ex.number(unit.std())]])
+    return Part(factor, [name], factor.local(pairs), np.ones((1, 1)))
+
+
+def curve_part(name: str, column: int, knots: int, pairs: ex.Pairs, logged: Ints) -> Part:
+    """A piecewise linear function, with a Matérn prior across its knots."""
+    values = pairs.states.values[logged, column]
+    low, high = _usual_range(values)
+    distinct, counts = np.unique(values.clip(low, high), return_counts=True)
+    share = (counts.cumsum() - counts / 2) / len(values)
+    # Halfway between quantiles and even steps: a skewed column gets knots in its bulk and tail.
+    position = share + (distinct - low) / (high - low)
+    places = np.interp(np.linspace(position[0], position[-1], knots), position, distinct)
+    factor = Spline([ex.state(column)], np.unique(places).tolist(), 1)
+    where, what = local = factor.local(pairs)
+    steps = np.linspace(0, np.sqrt(3) / _TURN, factor.width)
+    distance = np.abs(steps[:, None] - steps)
+    weights = np.bincount(where[logged].ravel(), what[logged].ravel(), factor.width) / len(values)
+    root = _centred_root((1 + distance) * np.exp(-distance), weights)
+    return Part(factor, [f"{name}@{x:.6g}" for x in factor.knots], local, root)
+
+
+def _usual_range(values: Floats) -> list[float]:
+    """The range, without values so far out that they would flatten the rest."""
+    low, high = np.quantile(values, [0.01, 0.99])
+    reach = 0.5 * (high - low) or np.inf
+    return [float(max(values.min(), low - reach)), float(min(values.max(), high + reach))]
+
+
+def _centred_root(covariance: Floats, weights: Floats) -> Floats:
+    """A root of the covariance of coefficients less their weighted mean, with unit mean square."""
+    centring = np.eye(len(weights)) - weights
+    values, vectors = np.linalg.eigh(centring @ covariance @ centring.T)
+    root = vectors[:, 1:] * np.sqrt(values[1:].clip(min=0))
+    return np.asarray(root / np.sqrt(weights @ (root**2).sum(axis=1) or 1))

@@ -1,0 +1,76 @@
+"""Multiplies factors out into the nonzero features of each row."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import product
+
+import numpy as np
+from numba import njit
+
+from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.features.factors import Factor, Local
+
+
+class Products:
+    """For each term, every product of one nonzero column from each of its factors.
+
+    Attributes:
+        count: The products in a row.
+        width: The columns that they can fall in, the last factor of a term varying fastest.
+    """
+
+    def __init__(
+        self, terms: Sequence[Sequence[Factor]], locals_: Mapping[Factor, Local], rows: int
+    ) -> None:
+        sources: dict[Factor, range] = {}
+        used = 0
+        for factor in dict.fromkeys(factor for term in terms for factor in term):
+            sources[factor] = range(used, used := used + locals_[factor][1].shape[1])
+        self._where, self._what = np.empty((used, rows), np.intp), np.empty((used, rows))
+        for factor, own in sources.items():
+            where, what = locals_[factor]
+            self._where[own.start : own.stop], self._what[own.start : own.stop] = where.T, what.T
+        offsets, starts, steps, self.width = [], [0], [], 0
+        for term in terms:
+            strides = [math.prod(f.width for f in term[i + 1 :]) for i in range(len(term))]
+            for picked in product(*(sources[factor] for factor in term)):
+                steps += list(zip(picked, strides, strict=True))
+                offsets.append(self.width)
+                starts.append(len(steps))
+            self.width += math.prod(factor.width for factor in term)
+        self.count = len(offsets)
+        self._plan = np.array(offsets), np.array(starts), np.array(steps, np.intp).reshape(-1, 2)
+
+    def write(self, slots: Ints, numbering: Ints, indices: Ints, data: Floats) -> Bools:
+        """Put each row's products from its slot on, and return which rows are finite.
+
+        ``numbering`` has the final column of each product, or -1 for one that is left out.
+        """
+        return _write(self._where, self._what, *self._plan, slots, numbering, indices, data)
+
+
+@njit(cache=True, nogil=True)
+def _write(
+    where: Ints,
+    what: Floats,
+    offsets: Ints,
+    starts: Ints,
+    steps: Ints,
+    slots: Ints,
+    numbering: Ints,
+    indices: Ints,
+    data: Floats,
+) -> Bools:
+    finite = np.ones(len(slots), np.bool_)
+    for row in range(len(slots)):
+        for k in range(len(offsets)):
+            position, value = offsets[k], 1.0
+            for step in range(starts[k], starts[k + 1]):
+                position += where[steps[step, 0], row] * steps[step, 1]
+                value *= what[steps[step, 0], row]
+            if not np.isfinite(value):
+                finite[row] = False
+            column = numbering[position]
+            indices[slots[row] + k] = max(column, 0)
+            data[slots[row] + k] = value if column >= 0 else 0.0
+    return finite

@@ -1,0 +1,77 @@
+"""Regret, coverage and error rates over many cohorts. Name some studies, or none for all."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+
+import click
+import pandas as pd
+from joblib import Parallel, delayed
+
+from offline_ggq.studies import validation as one
+from offline_ggq.studies.paper import SCENARIOS
+
+# A title, the number of cohorts, and what to do with each one's seed.
+Setting = tuple[str, int, Callable[[int], dict[str, float]]]
+
+
+def regret() -> Iterator[Setting]:
+    sizes = {"auto": 100, "noisy": 30, "paper": 20, "classical": 20}
+    for (name, env_id), (method, cohorts) in product(SCENARIOS.items(), sizes.items()):
+        yield f"{name}, {method}", cohorts, partial(one.regret, env_id=env_id, method=method)
+
+
+def drugs() -> Iterator[Setting]:
+    for (name, env_id), kind, method in product(
+        SCENARIOS.items(), one.OTHER_DRUGS, ("auto", "classical")
+    ):
+        run = partial(one.regret, env_id=env_id, method=method, **one.OTHER_DRUGS[kind])
+        yield f"{name}, {kind} drugs, {method}", 10, run
+
+
+def sizes() -> Iterator[Setting]:
+    for (name, env_id), history, (patients, cohorts) in product(
+        SCENARIOS.items(), (False, True), {500: 30, 2000: 30, 20_000: 8}.items()
+    ):
+        run = partial(one.regret, env_id=env_id, patients=patients, history=history)
+        yield f"{name}, history={history}, n={patients}", cohorts, run
+
+
+def contrasts() -> Iterator[Setting]:
+    yield "paper", 500, partial(one.contrasts, env_id=SCENARIOS["paper"])
+    yield "side effects", 100, partial(one.contrasts, env_id=SCENARIOS["side effects"])
+
+
+def values() -> Iterator[Setting]:
+    for tied in (False, True):
+        yield f"titration, tied={tied}", 300, partial(one.titration_value, tied=tied)
+    yield "diabetes", 200, partial(one.diabetes_value, env_id=SCENARIOS["paper"])
+
+
+def markov() -> Iterator[Setting]:
+    yield "diabetes, history=True", 300, partial(one.markov_rejection, history=True)
+    yield "diabetes, default observation", 100, one.markov_rejection
+    yield "titration, no memory", 200, partial(one.markov_rejection, memory=0.0)
+    yield "titration, memory 0.3", 100, partial(one.markov_rejection, memory=0.3)
+
+
+STUDIES = {study.__name__: study for study in (regret, drugs, sizes, contrasts, values, markov)}
+
+
+@click.command(help=__doc__, context_settings={"show_default": True})
+@click.argument("studies", nargs=-1, type=click.Choice(list(STUDIES)))
+@click.option("--scale", default=1.0, help="Multiplies every number of cohorts.")
+@click.option("--seed", default=10_000, help="The first seed. Those below 1,000 served for tuning.")
+@click.option("--jobs", default=-1)
+def main(studies: tuple[str, ...], scale: float, seed: int, jobs: int) -> None:
+    for study in studies or STUDIES:
+        for title, cohorts, run in STUDIES[study]():
+            seeds = range(seed, seed + max(round(scale * cohorts), 2))
+            table = pd.DataFrame(Parallel(jobs)(map(delayed(run), seeds))).astype(float)
+            click.echo(f"{study}: {title}; mean ± Monte Carlo SE over {len(seeds)} cohorts")
+            for name, column in table.items():
+                click.echo(f"  {name:36}{column.mean():8.4f} ± {column.sem():.4f}")
+
+
+if __name__ == "__main__":
+    main()
