@@ -70,7 +70,7 @@ def main(studies: tuple[str, ...], scale: float, seed: int, jobs: int) -> None:
             table = pd.DataFrame(Parallel(jobs)(map(delayed(run), seeds))).astype(float)
             click.echo(f"{study}: {title}; mean ± Monte Carlo SE over {len(seeds)} cohorts")
             for name, column in table.items():
-                click.echo(f"  {name:36}{column.mean():8.4f} ± {column.sem():.4f}")
+                click.echo(f"  {name!s:36}{column.mean():8.4f} ± {column.sem():.4f}")
 
 
 if __name__ == "__main__":

@@ -1,12 +1,11 @@
 """Runs a policy for one episode in each place of a batch."""
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.arrays import Bools, Floats, Ints, Seed
+from offline_ggq.arrays import Bools, Floats, Ints, Seed, checked_seed
 from offline_ggq.data.batches import Batch, Outcome
 from offline_ggq.data.policies import Actor
 from offline_ggq.data.spaces import flatten
@@ -26,17 +25,10 @@ class Step(NamedTuple):
     next_states: Floats
 
 
-def checked_seed(seed: Seed) -> np.random.Generator:
-    whole = isinstance(seed, Integral) and int(seed) >= 0
-    if not (whole or seed is None or isinstance(seed, np.random.Generator)):
-        raise InputError(f"seed must be a whole number from 0, or a Generator; got {seed!r}")
-    return np.random.default_rng(seed)
-
-
 def rounds(batch: Batch, episodes: int, seed: Seed) -> list[tuple[Ints, int]]:
     """The numbers of the episodes that the batch runs together, and a seed for each such round."""
     firsts = range(0, episodes, batch.size)
-    seeds = checked_seed(seed).integers(2**31, size=len(firsts)).tolist()
+    seeds = np.random.default_rng(checked_seed(seed)).integers(2**31, size=len(firsts)).tolist()
     return [
         (np.arange(first, min(first + batch.size, episodes)), round_seed)
         for first, round_seed in zip(firsts, seeds, strict=True)

@@ -175,7 +175,7 @@ class GGQResult(Rule):
         """
         schema = self._model.schema
         states, base = schema.from_frame(frame), schema.action_position(versus)
-        both = states.feasible[:, [schema.action_position(action), base]].all(axis=1)
+        both = states.feasible[:, schema.action_position(action)] & states.feasible[:, base]
         if not both.any():
             raise InputError(f"no row allows both {action!r} and {versus!r}")
         differences, estimates, reasons = self._difference(self._taking(states[both], action), base)

@@ -122,7 +122,7 @@ class Scorer:
         patients, size = self._data.patients, self._data.enrolled
         direct = np.bincount(self._owners, (values + self._level) * self._starts, size)
         return Contributions(
-            direct + np.bincount(patients, weights * residuals, size),
+            np.asarray(direct + np.bincount(patients, weights * residuals, size)),
             np.asarray(np.bincount(patients, np.abs(weights), size)),
         )
 

@@ -108,7 +108,7 @@ def off_policy_value(
         data = data._under(rule._model.schema)
     data = usable(data, gamma)
     starts = _starts(data, start)
-    counts = np.bincount(data._visits.patient[data._met_rows], starts, data.enrolled)
+    counts = np.asarray(np.bincount(data._visits.patient[data._met_rows], starts, data.enrolled))
     patients = np.count_nonzero(counts)
     quantile = t_quantile(level, int(patients))
     if patients < 2 * folds:
@@ -145,8 +145,8 @@ def off_policy_value(
         rows[name, "practice"] = estimate(practice, "")
         rows[name, "gain"] = estimate(gains, reason)
     table = pd.DataFrame(map(vars, rows.values()), pd.MultiIndex.from_tuples(rows))
-    chosen = (rows[method, what] for what in ("policy", "practice", "gain"))
-    return OffPolicyValue(*chosen, table, method, start, gamma, level, learned)  # type: ignore[call-arg,arg-type]
+    value, logged, gain = (rows[method, what] for what in ("policy", "practice", "gain"))
+    return OffPolicyValue(value, logged, gain, table, method, start, gamma, level, learned)
 
 
 def _rule_of(policy: Any) -> Rule | None:

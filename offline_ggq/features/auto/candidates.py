@@ -96,7 +96,7 @@ def _times(one: Shape, other: Shape) -> Shape:
 
 def _offspring(region: Region, parents: list[Shape]) -> Iterator[Shape]:
     singles = [Shape(groups=(v,)) for v in region.grouped]
-    singles += [Shape(**{form: (v,)}) for v in region.curved for form in ("lines", "curves")]  # type: ignore[arg-type]
+    singles += [x for v in region.curved for x in (Shape(lines=(v,)), Shape(curves=(v,)))]
     baselines = [Shape(), *(parent._replace(contrast=False) for parent in parents)]
     for parent in dict.fromkeys(baselines):
         bent = parent._replace(lines=(), curves=tuple(sorted(parent.lines + parent.curves)))

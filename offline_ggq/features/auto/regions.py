@@ -5,7 +5,6 @@ done, and would otherwise pull the contrasts toward their own states.
 """
 
 import math
-from functools import reduce
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -83,7 +82,10 @@ class Region:
 
     def root(self, shape: Shape) -> Floats:
         """The coefficients in each cell are this times white noise."""
-        return reduce(np.kron, [part.root for part in self._of(shape)] or [np.ones((1, 1))])
+        root = np.ones((1, 1))
+        for part in self._of(shape):
+            root = np.asarray(np.kron(root, part.root), np.float64)
+        return root
 
     def width(self, shape: Shape) -> int:
         return self.cells(shape) * math.prod(part.factor.width for part in self._of(shape))

@@ -55,11 +55,10 @@ def crossed(first: Grouping, second: Grouping, logged: Ints) -> Grouping:
 
 
 def strata_part(grouping: Grouping) -> Part:
-    codes, factor = (
-        grouping.codes[:, None],
-        Indicator(grouping.expressions, grouping.levels.tolist()),
-    )
-    return Part(factor, grouping.labels, (codes.clip(min=0), 1.0 * (codes >= 0)), np.ones((1, 1)))
+    factor = Indicator(grouping.expressions, grouping.levels.tolist())
+    codes = grouping.codes[:, None]
+    local = codes.clip(min=0), (codes >= 0).astype(np.float64)
+    return Part(factor, grouping.labels, local, np.ones((1, 1)))
 
 
 def action_part(labels: list[str], pairs: ex.Pairs, logged: Ints) -> Part:
