@@ -43,9 +43,8 @@ class ReferenceRule(ABC):
             action_masks = kernel.action_masks(rows, self._constants)
         masks = np.asarray(action_masks, dtype=bool).reshape(len(rows), 2)
         augment = masks[:, AUGMENT].astype(np.float64)
-        free = masks[:, CONTINUE] & masks[:, AUGMENT]
-        if free.any():
-            augment[free] = self._augment_probability(rows[free])
+        if len(free := np.flatnonzero(masks[:, CONTINUE] & masks[:, AUGMENT])):
+            augment[free] = self._augment_probability(rows.take(free, axis=0))
         both = np.column_stack([1 - augment, augment])
         return both[0] if np.ndim(observation) == 1 else both
 

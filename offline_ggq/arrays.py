@@ -34,6 +34,16 @@ def group(columns: Sequence[NDArray[Any]]) -> tuple[Floats, Ints]:
     return np.column_stack([column[example] for column in columns]).astype(np.float64), codes
 
 
+def row_counts(flags: Bools) -> Ints:
+    """How many entries of each row are true. For short rows this far outruns a sum."""
+    if flags.shape[1] > 8:
+        return np.asarray(flags.sum(axis=1))
+    counts = np.zeros(len(flags), np.int8)
+    for column in flags.T:
+        counts += column.view(np.int8)
+    return counts.astype(np.intp)
+
+
 def count_patients(codes: Ints, patients: Ints, size: int) -> Ints:
     """How many different patients have each code from 0 to ``size`` - 1."""
     keys = np.sort(patients * size + codes)

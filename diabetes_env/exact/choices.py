@@ -14,6 +14,7 @@ from diabetes_env.policies import ReferenceRule
 
 Choices = dict[tuple[Course, int], Floats]
 _RECHECKED_ROWS = 500
+_CELLS_SHARING = 8
 
 
 def tabulate(grid: Grid, policy: Any, step: int) -> Choices:
@@ -24,7 +25,23 @@ def tabulate(grid: Grid, policy: Any, step: int) -> Choices:
     parameters, cells = grid.parameters, int(grid.free.sum())
     if hasattr(policy, "aligned_to"):
         policy = policy.aligned_to(parameters.state_names, ACTION_NAMES)
-    points = None if isinstance(policy, ReferenceRule) else vitals.points(parameters, step, cells)
+    # Neighbouring cells take turns to answer for each pair of bands, which blurs a threshold in
+    # A1c evenly over a few of them, and spares most of the questions.
+    groups = np.array_split(np.arange(cells), -(-cells // _CELLS_SHARING))
+    sizes, bands = np.array([*map(len, groups)]), np.arange(vitals.BANDS**2)
+    turns = bands + bands // vitals.BANDS
+    asked = np.array([group[turns % len(group)] for group in groups]).ravel()
+    points = vitals.points(parameters, step, len(groups)).reshape(-1, 2)
+
+    def ask(seen: NDArray[np.float32]) -> Floats:
+        at_means = _augment_probability(policy, seen)
+        if not isinstance(policy, ReferenceRule):
+            seen = seen[asked]
+            seen[:, BP:FIRST_FLAG] = points
+            if ((answer := _augment_probability(policy, seen)) != at_means[asked]).any():
+                return np.repeat(answer.reshape(len(groups), -1), sizes, axis=0)
+        return at_means[:, None]
+
     answers: dict[bytes, Floats] = {}
     choices: Choices = {}
     for course in grid.courses:
@@ -34,14 +51,10 @@ def tabulate(grid: Grid, policy: Any, step: int) -> Choices:
             seen = grid.states(course, stopped)[grid.free, : len(parameters.state_names)]
             # Courses that look alike to the policy are asked about once.
             if (key := seen.tobytes()) not in answers:
-                if points is not None:
-                    seen = np.repeat(seen, points.shape[1], axis=0)
-                    seen[:, BP:FIRST_FLAG] = points.reshape(-1, 2)
-                answers[key] = _augment_probability(policy, seen).reshape(cells, -1)
+                answers[key] = ask(seen)
             choices[course, stopped] = answers[key]
-    if all((answer == answer[:, :1]).all() for answer in answers.values()):
-        return {key: answer[:, :1] for key, answer in choices.items()}
-    return choices
+    width = max(answer.shape[1] for answer in answers.values())
+    return {key: np.broadcast_to(answer, (cells, width)) for key, answer in choices.items()}
 
 
 def _augment_probability(policy: Any, rows: NDArray[np.float32]) -> Floats:

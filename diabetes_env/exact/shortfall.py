@@ -9,6 +9,7 @@ Solving for it directly keeps a small regret free of the error in two large valu
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def shortfall(optimum: Optimum, policy: Any) -> Shortfall:
     if not grid.free.any():
         return Shortfall(0.0, None)
     parameters = grid.parameters
-    courses = [_Backup(optimum, c) for c in reversed(grid.courses) if len(c) < parameters.drugs]
+    courses = _backups(optimum)
     tail = math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, gamma)) if gamma else 0
     settled = vitals.settling_step(parameters, EPISODE_STEPS + tail)
     visits = visitation(parameters)
@@ -63,6 +64,12 @@ def shortfall(optimum: Optimum, policy: Any) -> Shortfall:
         if step == 0:
             at_enrolment = courses[-1].from_enrolment(inside, later)
     return Shortfall(float(at_enrolment), float(total / weight) if weight > 1e-12 else None)
+
+
+@lru_cache(maxsize=8)
+def _backups(optimum: Optimum) -> list["_Backup"]:
+    grid = optimum.grid
+    return [_Backup(optimum, c) for c in reversed(grid.courses) if len(c) < grid.parameters.drugs]
 
 
 class _Backup:

@@ -69,8 +69,8 @@ class Batch:
         observations, rewards, terminated, truncated, info = self._env.step(
             asked if self._vector else int(asked[0])
         )
-        taken = np.asarray(info.get("action_taken", asked), dtype=np.intp).reshape(-1)
-        if "_action_taken" in info:
+        taken = np.array(info.get("action_taken", asked), dtype=np.intp).reshape(-1)
+        if "_action_taken" in info and not info["_action_taken"].all():
             taken = np.where(info["_action_taken"], taken, asked)
         return Outcome(
             self._batched(observations),

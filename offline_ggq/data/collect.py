@@ -1,31 +1,21 @@
 """Logs a policy's episodes in a Gymnasium environment."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from offline_ggq.arrays import Bools, Floats, Ints, Seed
+from offline_ggq.arrays import Bools, Seed, row_counts
 from offline_ggq.data.batches import Batch, Environment, open_batch
 from offline_ggq.data.columns import Label
-from offline_ggq.data.episodes import Step, rounds, run
+from offline_ggq.data.episodes import rounds, run
+from offline_ggq.data.log import Columns, Log
 from offline_ggq.data.policies import Actor
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.transitions import Transitions, Visits
 from offline_ggq.errors import InputError, checked_count
+from offline_ggq.progress import counted
 
 _ENDLESS = 100_000
-
-
-class _Log(NamedTuple):
-    patient: Ints
-    time: Ints
-    values: Floats
-    feasible: Bools
-    action: Ints
-    reward: Floats
-    terminal: Bools
-    probability: Floats
 
 
 def collect(
@@ -56,64 +46,21 @@ def collect(
     patients = checked_count("patients", patients)
     burn_in = checked_count("burn_in", burn_in, least=0)
     steps = _ENDLESS if max_steps is None else checked_count("max_steps", max_steps)
-    logs = []
     with open_batch(env, patients) as batch:
         actor = Actor(policy, batch)
-        for numbers, round_seed in rounds(batch, patients, seed):
-            entries: list[_Log] = []
-            for step in run(batch, actor, len(numbers), steps, round_seed):
-                last = step.time == steps - 1
-                if last and max_steps is None:
-                    raise InputError(f"an episode ran for {steps:,} steps; pass max_steps")
-                if step.time >= burn_in:
-                    entries.extend(_entries(step, numbers, last))
-            if entries:
-                logs.append(_sorted(_joined(entries)))
-    if not logs:
+        log = Log(patients, len(batch.state_names), len(batch.action_labels))
+        for numbers, round_seed in counted(rounds(batch, patients, seed), "Logging"):
+            taken = list(run(batch, actor, len(numbers), steps, round_seed))
+            if len(taken) == steps and max_steps is None:
+                raise InputError(f"an episode ran for {steps:,} steps; pass max_steps")
+            if len(taken) > burn_in:
+                log.add(taken[burn_in:], numbers)
+    if not len(log.columns.patient):
         raise InputError(f"the data are empty: no episode outlasted burn_in={burn_in} steps")
-    return _transitions(batch, _joined(logs), patients)
+    return _transitions(batch, log.columns, patients)
 
 
-def _entries(step: Step, numbers: Ints, last: bool) -> Iterator[_Log]:
-    """The step's visits, then a closing visit for each patient whose follow-up ends."""
-    outcome, places = step.outcome, np.flatnonzero(step.running)
-    taken = outcome.taken[places]
-    # Once the environment overrules the policy, the policy's chances no longer describe the log.
-    known = step.chances is not None and (taken == step.asked[places]).all()
-    yield _Log(
-        numbers[places],
-        np.full(len(places), step.time),
-        step.states[places],
-        step.masks[places],
-        taken,
-        outcome.rewards[places],
-        outcome.terminated[places],
-        step.chances[places] if known and step.chances is not None else np.full(len(taken), np.nan),
-    )
-    places = np.flatnonzero(step.running & (outcome.truncated | last) & ~outcome.terminated)
-    if count := len(places):
-        yield _Log(
-            numbers[places],
-            np.full(count, step.time + 1),
-            step.next_states[places],
-            outcome.masks[places],
-            np.full(count, -1),
-            np.full(count, np.nan),
-            np.zeros(count, bool),
-            np.full(count, np.nan),
-        )
-
-
-def _joined(logs: list[_Log]) -> _Log:
-    return _Log(*(np.concatenate(field) for field in zip(*logs, strict=True)))
-
-
-def _sorted(log: _Log) -> _Log:
-    order = np.argsort(log.patient, kind="stable")
-    return _Log._make(field[order] for field in log)
-
-
-def _transitions(batch: Batch, log: _Log, patients: int) -> Transitions:
+def _transitions(batch: Batch, log: Columns, patients: int) -> Transitions:
     acted = ~np.isnan(log.reward)
     _check(batch, log, acted)
     levels: dict[str, tuple[Label, ...]] = {}
@@ -128,23 +75,25 @@ def _transitions(batch: Batch, log: _Log, patients: int) -> Transitions:
         reward=log.reward,
         terminal=log.terminal,
         followed=acted & ~log.terminal,
-        probability=None if np.isnan(log.probability[acted]).any() else log.probability,
+        probability=None if (np.isnan(log.probability) & acted).any() else log.probability,
     )
     schema = Schema(batch.state_names, batch.action_labels, levels)
     return Transitions(schema, visits, np.arange(patients))
 
 
-def _check(batch: Batch, log: _Log, acted: Bools) -> None:
+def _check(batch: Batch, log: Columns, acted: Bools) -> None:
     def at(row: Any) -> str:
         return f"patient {log.patient[row]}, step {log.time[row]}"
 
     if not np.isfinite(log.values).all():
         row, j = np.argwhere(~np.isfinite(log.values))[0]
         raise InputError(f"{at(row)}: {batch.state_names[j]!r} is {log.values[row, j]}")
-    if (stuck := ~log.feasible.any(axis=1)).any():
+    if (stuck := row_counts(log.feasible) == 0).any():
         raise InputError(f"{at(stuck.argmax())}: the mask allows no action")
-    chosen = log.action[:, None] == np.arange(len(batch.action_labels))
-    if (forbidden := acted & ~(chosen & log.feasible).any(axis=1)).any():
+    forbidden = acted.copy()
+    for action, allowed in enumerate(log.feasible.T):
+        forbidden &= ~(allowed & (log.action == action))
+    if forbidden.any():
         row = forbidden.argmax()
         raise InputError(
             f"{at(row)}: action {log.action[row]} was taken, but its own mask forbids it; "

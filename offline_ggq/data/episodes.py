@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.arrays import Bools, Floats, Ints, Seed, checked_seed
+from offline_ggq.arrays import Bools, Floats, Ints, Seed, checked_seed, row_counts
 from offline_ggq.data.batches import Batch, Outcome
 from offline_ggq.data.policies import Actor
 from offline_ggq.data.spaces import flatten
@@ -46,14 +46,14 @@ def run(
         raise InputError('states needs an environment that honours reset(options={"state": row})')
     running = np.arange(batch.size) < places
     for time in range(steps):
-        if not (open_ := np.asarray(masks.any(axis=1))).all():
+        if not (open_ := row_counts(masks) > 0).all():
             if (running & ~open_).any():
                 raise InputError(f"the environment's mask allows no action at step {time}")
             masks = masks | ~open_[:, None]
         asked, chances = actor.act(observations, masks, rng)
         outcome = batch.step(asked)
         next_states = flatten(outcome.observations, batch.size)
-        if not np.isfinite(outcome.rewards[running]).all():
+        if (running & ~np.isfinite(outcome.rewards)).any():
             raise InputError(f"the environment gave a NaN or infinite reward at step {time}")
         yield Step(time, running, states, masks, asked, chances, outcome, next_states)
         running = running & ~(outcome.terminated | outcome.truncated)

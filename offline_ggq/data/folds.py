@@ -1,16 +1,18 @@
 """Splits patients into folds."""
 
-import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from offline_ggq.arrays import Floats, Ints, Seed
-from offline_ggq.data.transitions import Transitions
+
+if TYPE_CHECKING:
+    from offline_ggq.data.transitions import Transitions
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def patient_folds(data: Transitions, count: int, seed: Seed) -> Ints:
+def patient_folds(data: "Transitions", count: int, seed: Seed) -> Ints:
     """The fold of each enrolled patient, or -1 for one with no transition.
 
     The deal follows what is in the rows, so that their order, the spelling of ids and labels, and
@@ -18,7 +20,8 @@ def patient_folds(data: Transitions, count: int, seed: Seed) -> Ints:
     """
     patients = data.patients
     keys = _scrambled(_ranks(data.rewards)) * _MIXER + _scrambled(_frequencies(data.actions))
-    for name, values in zip(data.state_names, data._now.values.T, strict=True):
+    for j, name in enumerate(data.state_names):
+        values = data._visits.states.values[data._rows, j]
         keys += _scrambled(_frequencies(values) if name in data._schema.levels else _ranks(values))
     starts = np.flatnonzero(np.diff(patients, prepend=-1))
     place = np.arange(len(patients)) - np.repeat(starts, np.diff(starts, append=len(patients)))
@@ -27,13 +30,6 @@ def patient_folds(data: Transitions, count: int, seed: Seed) -> Ints:
     dealt = np.random.default_rng(seed).permutation(len(starts)) % count
     folds[patients[starts][np.argsort(totals, kind="stable")]] = dealt
     return folds
-
-
-def thinned(data: Transitions, share: float) -> Transitions:
-    """About that share of the patients, for a choice that does not need them all."""
-    if share >= 1:
-        return data
-    return data._of_patients(patient_folds(data, math.ceil(1 / share), 0) == 0)
 
 
 def _ranks(values: Floats) -> Ints:

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -43,10 +44,12 @@ class Actor:
         if self._draws_its_own:
             return self._positions(self._ask(observations, masks.astype(np.int8), rng)), None
         chances = self._chances(observations, masks)
-        bounds = chances.cumsum(axis=1)
+        *bounds, total = accumulate(chances.T)
         # One draw for each place, whatever the policy, keeps two policies on common numbers.
-        actions = (rng.random(len(masks))[:, None] * bounds[:, -1:] >= bounds[:, :-1]).sum(axis=1)
-        return actions, chances[np.arange(len(masks)), actions]
+        draws, actions = rng.random(len(masks)) * total, np.zeros(len(masks), np.intp)
+        for bound in bounds:
+            actions += draws >= bound
+        return actions, chances.take(np.arange(0, chances.size, chances.shape[1]) + actions)
 
     def _chances(self, observations: Any, masks: Bools) -> Floats:
         if self._policy is None:
@@ -58,7 +61,7 @@ class Actor:
             self._policy.probabilities(observations, masks.astype(np.int8)), dtype=np.float64
         )
         if chances.shape != masks.shape or not (
-            chances.min() >= 0 and np.abs(chances.sum(axis=1) - 1).max() < 1e-5
+            chances.min() >= 0 and np.abs(sum(chances.T) - 1).max() < 1e-5
         ):
             raise InputError("policy.probabilities must give each action a chance, summing to 1")
         if self._remembers:

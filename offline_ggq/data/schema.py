@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.arrays import Bools, Floats, Ints, row_counts
 from offline_ggq.data import columns
 from offline_ggq.data.columns import Label
 from offline_ggq.errors import InputError, listing, unknown
@@ -28,11 +28,15 @@ class States:
         return len(self.values)
 
     def __getitem__(self, rows: Ints | Bools | slice) -> "States":
-        return States(self.values[rows], self.feasible[rows])
+        if isinstance(rows, slice):
+            return States(self.values[rows], self.feasible[rows])
+        # take is several times faster than indexing, for rows this short.
+        places = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return States(self.values.take(places, axis=0), self.feasible.take(places, axis=0))
 
     @property
     def has_choice(self) -> Bools:
-        return np.asarray(self.feasible.sum(axis=1) > 1)
+        return row_counts(self.feasible) > 1
 
 
 @dataclass(frozen=True)

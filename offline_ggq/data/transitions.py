@@ -1,19 +1,29 @@
 """Logged visits, and the transitions between them."""
 
-from dataclasses import dataclass, replace
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.arrays import Bools, Floats, Ints, row_counts
 from offline_ggq.data.columns import Label
+from offline_ggq.data.folds import patient_folds
 from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.totals import Totals
 from offline_ggq.errors import InputError, checked_gamma
+from offline_ggq.parallel import Workers
 
-USED = "transition"
+USED, FINISHED = "transition", "end of follow-up"
+PAIRS_IN_A_CHUNK = 100_000
+# A sample may hold this many feasible actions for each transition that it is allowed.
+_PAIRS_FOR_A_TRANSITION = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,36 +42,43 @@ class Visits:
     # The steps that pass until the next entry, where that is not always 1.
     elapsed: Floats | None = None
 
-    def __getitem__(self, rows: Bools) -> "Visits":
+    def __getitem__(self, rows: Bools | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
         return Visits(**parts)  # type: ignore[arg-type]
 
 
-class Transitions:
-    """The steps (state, action, reward, next state) of patients with unequal follow-up.
+@dataclass(frozen=True)
+class Source:
+    """What reading a table found: rows that never became visits, remarks, and warnings."""
 
-    :func:`collect` and :func:`read_visits` make them. The array properties have one row for each
-    transition, and hold categorical columns and actions as positions among their labels.
+    set_aside: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
-    Attributes:
-        enrolled: The number of patients, including those who left no transition.
-    """
 
-    def __init__(
-        self, schema: Schema, visits: Visits, ids: NDArray[Any], *, needs_next: bool = True
-    ) -> None:
-        self._schema = schema
-        self._visits = visits
-        self._ids = ids
-        self._needs_next = needs_next
-        self.enrolled = len(ids)
+class Piece(Protocol):
+    """Some whole patients, for one worker."""
+
+    @property
+    def _patient_count(self) -> int: ...
+
+    def _chunks(self) -> Iterator["Transitions"]: ...
+
+
+class Cohort(ABC):
+    """Transitions in memory or in files."""
+
+    _schema: Schema
+    _source: Source
+    _needs_next: bool
+    enrolled: int
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return self._totals.transitions
 
     def __repr__(self) -> str:
         return (
-            f"<Transitions: {len(self):,} from {self.enrolled:,} patients; "
+            f"<{type(self).__name__}: {len(self):,} transitions from {self.enrolled:,} patients; "
             f"state {list(self.state_names)}; actions {list(self.action_labels)}>"
         )
 
@@ -72,6 +89,69 @@ class Transitions:
     @property
     def action_labels(self) -> tuple[Label, ...]:
         return self._schema.actions
+
+    def accounting(self, gamma: float | None = None) -> pd.Series:
+        """How many rows became transitions, and why each of the others did not.
+
+        A row counts under the first reason that applies. At ``gamma=0`` no next state is needed.
+        """
+        data = self if gamma is None else self._needing_next(checked_gamma(gamma) > 0)
+        return pd.Series(data._totals.accounting, name="rows")
+
+    def _for_discount(self, gamma: float) -> Self:
+        """The rows that a fit at this discount uses."""
+        data = self._needing_next(gamma > 0)
+        if not len(data):
+            reasons = ", ".join(f"{n:,} {why}" for why, n in data.accounting().iloc[1:].items())
+            raise InputError(f"the data hold no transition for gamma={gamma:g} (rows: {reasons})")
+        return data
+
+    def _share_for(self, most: int) -> float:
+        return min(most / len(self), most * _PAIRS_FOR_A_TRANSITION / self._totals.pairs)
+
+    @property
+    @abstractmethod
+    def _totals(self) -> Totals: ...
+
+    @abstractmethod
+    def _needing_next(self, needs_next: bool) -> Self: ...
+
+    @abstractmethod
+    def _pieces(self) -> Sequence[Piece]: ...
+
+    @abstractmethod
+    def _sample(self, most: int, workers: Workers | None = None) -> "Transitions":
+        """Whole patients, with at most about that many transitions."""
+
+
+class Transitions(Cohort):
+    """The steps (state, action, reward, next state) of patients with unequal follow-up.
+
+    :func:`collect` and :func:`read_visits` make them. The array properties have one row for each
+    transition, and hold categorical columns and actions as positions among their labels.
+
+    Attributes:
+        enrolled: The number of patients, including those who left no transition.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        visits: Visits,
+        ids: NDArray[Any],
+        *,
+        needs_next: bool = True,
+        source: Source | None = None,
+    ) -> None:
+        self._schema = schema
+        self._visits = visits
+        self._ids = ids
+        self._needs_next = needs_next
+        self._source = source or Source()
+        self.enrolled = len(ids)
+
+    def __len__(self) -> int:
+        return len(self._rows)
 
     @property
     def patients(self) -> Ints:
@@ -120,16 +200,6 @@ class Transitions:
         known = self._visits.probability
         return None if known is None else known[self._rows]
 
-    def accounting(self, gamma: float | None = None) -> pd.Series:
-        """How many rows became transitions, and why each of the others did not.
-
-        A row counts under the first reason that applies. At ``gamma=0`` no next state is needed.
-        """
-        needs_next = self._needs_next if gamma is None else checked_gamma(gamma) > 0
-        names, fates = self._fates(needs_next)
-        counts = pd.Series(np.bincount(fates, minlength=len(names)), index=names, name="rows")
-        return counts[(counts > 0) | (counts.index == USED)]
-
     def to_visits(self) -> pd.DataFrame:
         """A visit table that :func:`read_visits` reads back as the same transitions."""
         visits, schema = self._visits, self._schema
@@ -152,13 +222,36 @@ class Transitions:
                 table.insert(position if position < 2 else table.shape[1], name, values)
         return table
 
-    def _for_discount(self, gamma: float) -> "Transitions":
-        """The rows that a fit at this discount uses."""
-        data = Transitions(self._schema, self._visits, self._ids, needs_next=gamma > 0)
-        if not len(data):
-            reasons = ", ".join(f"{n:,} {why}" for why, n in data.accounting().iloc[1:].items())
-            raise InputError(f"the data hold no transition for gamma={gamma:g} (rows: {reasons})")
-        return data
+    def _needing_next(self, needs_next: bool) -> Self:
+        if needs_next == self._needs_next:
+            return self
+        parts = self._schema, self._visits, self._ids
+        return type(self)(*parts, needs_next=needs_next, source=self._source)
+
+    def _pieces(self) -> list["Transitions"]:
+        """Runs of whole patients. They share this one's memory."""
+        patient, count = self._visits.patient, math.ceil(self._totals.pairs / PAIRS_IN_A_CHUNK)
+        if count == 1:
+            return [self]
+        firsts = np.searchsorted(patient, patient[np.arange(count) * len(patient) // count])
+        runs = (self._slice(slice(*x)) for x in pairwise(np.unique([*firsts, len(patient)])))
+        return [run for run in runs if len(run)]
+
+    def _chunks(self) -> Iterator["Transitions"]:
+        # A fresh object, so that what it works out is freed with it.
+        yield self._slice(slice(None))
+
+    def _slice(self, rows: slice) -> "Transitions":
+        return Transitions(self._schema, self._visits[rows], self._ids, needs_next=self._needs_next)
+
+    def _sample(self, most: int, workers: Workers | None = None) -> "Transitions":
+        return self._thinned(self._share_for(most))
+
+    def _thinned(self, share: float) -> "Transitions":
+        """At most about that share of the patients."""
+        if share >= 1:
+            return self
+        return self._of_patients(patient_folds(self, math.ceil(1 / share), 0) == 0)
 
     def _of_patients(self, chosen: Bools) -> "Transitions":
         visits = self._visits[chosen[self._visits.patient]]
@@ -174,7 +267,9 @@ class Transitions:
         places = np.array([*map(schema.action_position, self.action_labels), -1])
         states.feasible[:, np.setdiff1d(np.arange(len(schema.actions)), places)] = False
         visits = replace(visits, states=states, action=places[visits.action])
-        return Transitions(schema, visits, self._ids, needs_next=self._needs_next)
+        return Transitions(
+            schema, visits, self._ids, needs_next=self._needs_next, source=self._source
+        )
 
     def _discounts(self, gamma: float) -> Floats:
         """The discount of each continuing transition."""
@@ -182,9 +277,33 @@ class Transitions:
             return np.full(len(self._continuing), gamma)
         return np.asarray(gamma ** self._visits.elapsed[self._rows[self._continuing]])
 
+    @property
+    def _patient_count(self) -> int:
+        return int(np.count_nonzero(np.diff(self.patients, prepend=-1)))
+
+    @cached_property
+    def _totals(self) -> Totals:
+        names, fates = self._fates
+        counts = dict(zip(names, np.bincount(fates, minlength=len(names)).tolist(), strict=True))
+        rewards, feasible = self.rewards, self._visits.states.feasible.take(self._rows, axis=0)
+        mean = float(rewards.sum()) / max(len(rewards), 1)
+        return Totals(
+            accounting={k: n for k, n in (counts | self._source.set_aside).items() if n or k == USED},
+            transitions=len(rewards),
+            patients=self._patient_count,
+            pairs=int(np.count_nonzero(self._visits.states.feasible)),
+            choices=int(np.count_nonzero(row_counts(feasible) > 1)),
+            taken=np.bincount(self.actions, minlength=len(self.action_labels)),
+            offered=np.array([column.any() for column in feasible.T]),
+            mean=mean,
+            squares=float(np.sum((rewards - mean) ** 2)),
+            low=float(rewards.min(initial=0)),
+            high=float(rewards.max(initial=0)),
+        )
+
     @cached_property
     def _rows(self) -> Ints:
-        return np.flatnonzero(self._fates(self._needs_next)[1] == 0)
+        return np.flatnonzero(self._fates[1] == 0)
 
     @cached_property
     def _now(self) -> States:
@@ -216,25 +335,35 @@ class Transitions:
         """Where each transition's state stands in ``_met``. Its next state comes right after."""
         return np.searchsorted(self._met_rows, self._rows)
 
-    def _fates(self, needs_next: bool) -> tuple[list[str], Ints]:
+    @cached_property
+    def _fates(self) -> tuple[list[str], NDArray[np.int8]]:
         visits = self._visits
-        no_state = np.isnan(visits.states.values).any(axis=1)
+        no_state = row_counts(np.isnan(visits.states.values)) > 0
         last = np.append(visits.patient[1:] != visits.patient[:-1], True)
-        needs = ~visits.terminal & needs_next
+        needs = ~visits.terminal & self._needs_next
         reasons = {
-            "end of follow-up": needs & last,
+            FINISHED: needs & last,
+            "gap before the next visit": needs & ~visits.followed,
             "missing state": no_state,
             "missing action": visits.action < 0,
             "missing reward": np.isnan(visits.reward),
-            "gap before the next visit": needs & ~visits.followed,
             "missing next state": needs & np.roll(no_state, -1),
         }
-        return [USED, *reasons], np.select(list(reasons.values()), range(1, len(reasons) + 1), 0)
+        fates = np.zeros(len(last), np.int8)
+        for number, applies in reversed(list(enumerate(reasons.values(), 1))):
+            fates[applies] = number
+        return [USED, *reasons], fates
 
 
 def usable(data: object, gamma: float) -> Transitions:
     """The transitions that count at a discount, after checking that ``data`` is of that type."""
-    if not isinstance(data, Transitions):
+    if isinstance(cohort := usable_cohort(data, gamma), Transitions):
+        return cohort
+    raise InputError("this needs the visits in memory: pass data.sample(), not the parts")
+
+
+def usable_cohort(data: object, gamma: float) -> Cohort:
+    if not isinstance(data, Cohort):
         raise InputError(
             f"data must be Transitions, from collect or read_visits; got {type(data).__name__}"
         )

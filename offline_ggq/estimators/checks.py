@@ -4,9 +4,11 @@ import warnings
 
 import numpy as np
 
-from offline_ggq.data.transitions import Transitions
+from offline_ggq.arrays import Floats
+from offline_ggq.data.totals import Totals
+from offline_ggq.data.transitions import Cohort
 from offline_ggq.errors import ConvergenceWarning, EstimabilityWarning, FitWarning, listing
-from offline_ggq.estimators.objective import unknown_future
+from offline_ggq.estimators.objective import Objective, unknown_future
 from offline_ggq.estimators.rule import Model, Record
 
 
@@ -14,10 +16,10 @@ def not_converged(what: str, advice: str) -> FitWarning:
     return ConvergenceWarning(f"The solver did not converge ({what}); {advice}.")
 
 
-def estimability(model: Model, data: Transitions, stranded: int) -> list[FitWarning]:
+def estimability(model: Model, totals: Totals, stranded: int) -> list[FitWarning]:
     """``stranded`` counts the next states in which no action's Q can be estimated."""
     found: list[FitWarning] = []
-    labels = data.action_labels
+    labels = model.schema.actions
     names = [x for x, ok in zip(model.basis.names, model.span.estimable, strict=True) if not ok]
     if names:
         found.append(
@@ -26,7 +28,7 @@ def estimability(model: Model, data: Transitions, stranded: int) -> list[FitWarn
                 f"{listing(names)}. See .not_estimable; fewer or coarser features would help."
             )
         )
-    idle = data.feasible.any(axis=0) & (np.bincount(data.actions, minlength=len(labels)) == 0)
+    idle = totals.offered & (totals.taken == 0)
     if idle.any():
         never = listing(label for label, x in zip(labels, idle, strict=True) if x)
         found.append(
@@ -35,18 +37,39 @@ def estimability(model: Model, data: Transitions, stranded: int) -> list[FitWarn
     if stranded:
         found.append(
             EstimabilityWarning(
-                f"{stranded:,} of {len(data):,} transitions lead to a state where no action's "
+                f"{stranded:,} of {totals.transitions:,} transitions lead to a state where no action's "
                 f"value can be estimated. It was valued at the mean reward / (1 - gamma), "
-                f"{unknown_future(data.rewards, model.gamma):.4g}."
+                f"{unknown_future(totals.mean, model.gamma):.4g}."
             )
         )
-    if not data._now.has_choice.any():
+    if not totals.choices:
         found.append(FitWarning("No visit had a choice of actions, so none can be compared."))
     return found
 
 
+def soundness(objective: Objective, theta: Floats) -> list[FitWarning]:
+    """Off-policy fixed points can lie far from the truth while solving their equation exactly."""
+    found, chunk, totals = [], objective.passes.leading, objective.totals
+    low, high = np.array([totals.low, totals.high]) / (1 - objective.gamma)
+    distance = np.abs((chunk.matrix @ theta)[chunk.logged] - (low + high) / 2)
+    if (share := np.mean(distance > high - low + 1e-9)) > 0.01:
+        found.append(
+            FitWarning(
+                f"In {share:.0%} of visits the fitted Q is far beyond what the rewards can add up "
+                "to. These features are unstable here: use other features or a lower gamma."
+            )
+        )
+    if undefined := objective.moments.undefined:
+        found.append(
+            EstimabilityWarning(
+                f"{undefined:,} transitions were left out: the features are not defined for them."
+            )
+        )
+    return found
+
+
 def record_fit(
-    data: Transitions,
+    data: Cohort,
     problems: list[FitWarning],
     *,
     features: str,
@@ -62,8 +85,9 @@ def record_fit(
         solver=solver,
         iterations=iterations,
         converged=converged,
-        patients=len(np.unique(data.patients)),
-        accounting={str(why): int(count) for why, count in data.accounting().items()},
-        warnings=[str(problem) for problem in problems],
-        reward_spread=float(data.rewards.std()),
+        patients=data._totals.patients,
+        accounting=data._totals.accounting,
+        warnings=[*data._source.warnings, *map(str, problems)],
+        notes=list(data._source.notes),
+        reward_spread=data._totals.spread,
     )

@@ -8,82 +8,89 @@ Shrinkage buys a better rule with bias, which neither sees. So both are computed
 shrunk θ. The bias left in that, and its distance from the rule's own θ, are added as error.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from offline_ggq.arrays import Floats, Seed
 from offline_ggq.estimators.exact import factorised, solve_exactly
-from offline_ggq.estimators.kernels import left_out_residuals
-from offline_ggq.estimators.objective import Objective
+from offline_ggq.estimators.intervals import DenseErrors, Sampling
+from offline_ggq.estimators.objective import Objective, Solution
 from offline_ggq.features.basis import Shrinkage
-from offline_ggq.sparse_rows import cross, rows_of
+from offline_ggq.parallel import Workers
+from offline_ggq.progress import counted
 
 METHODS = ("corrected", "plain", "bootstrap")
 # Patients left out of a resample keep a trace of weight, so that no parameter loses all its data.
 _TRACE = 1e-6
+_RESAMPLES_IN_A_TASK = 10
 
 
-class Sampling(NamedTuple):
-    """An estimate of θ with little bias, and its covariance over samples."""
-
-    theta: Floats
-    covariance: Floats
-
-
-class Uncertainty(NamedTuple):
-    """The mean squared error of the fit's θ, and, if that is shrunk, what tests should use."""
-
-    covariance: Floats
-    sampling: Sampling | None
+class Resampling(NamedTuple):
+    count: int
+    seed: Seed
+    workers: Workers
 
 
-def uncertainty(
+def errors_of(
     objective: Objective,
-    theta: Floats,
+    solution: Solution,
     shrinkage: Shrinkage | None,
     method: str,
-    *,
-    resamples: int,
-    seed: Seed,
-) -> Uncertainty | None:
-    """None if A is singular, or if there is only one patient."""
-    chosen = objective.greedy(theta)
+    resampling: Resampling,
+) -> DenseErrors:
+    """The mean squared error of θ. It is all NaN without a unique solution or a second patient."""
+    theta, patients = solution.theta, objective.totals.patients
+    occurring = np.flatnonzero(objective.span.scale)
+    places = np.searchsorted(occurring, objective.kept)
+
+    def laid_out(matrix: Floats) -> Floats:
+        whole = np.zeros((len(occurring), len(occurring)))
+        whole[np.ix_(places, places)] = (matrix + matrix.T) / 2
+        return whole
+
     if shrinkage is not None:
         objective = objective.with_penalty(shrinkage.light)
-    solve = factorised(objective, objective.system(chosen))
-    if solve is None or len(objective.patient_starts) < 3:
-        return None
-    inverse = np.ascontiguousarray(solve(np.eye(len(theta))))
+    solve = factorised(objective, objective.system(theta)) if solution.converged else None
+    if solve is None or patients < 2:
+        return DenseErrors(method, patients, occurring, np.full((len(occurring),) * 2, np.nan))
+    inverse = solve(np.eye(len(theta)))
     # The root for these greedy actions: θ itself, unless it is shrunk or the solver stopped short.
     root = solve(objective.b)
     if method == "bootstrap":
-        spread = _bootstrap(objective, root, resamples, seed)
+        spread = _bootstrap(objective, root, resampling)
     else:
-        starts, residuals = objective.patient_starts, objective.residuals(root, chosen)
-        if method == "corrected":
-            change = objective.phi - objective.gamma * objective.next_features(chosen)
-            residuals = left_out_residuals(
-                rows_of(objective.phi), rows_of(change), starts, inverse, residuals
-            )
-        scores = sparse.csr_array((residuals, np.arange(len(residuals)), starts)) @ objective.phi
-        spread = _symmetric(inverse @ cross(scores, scores) @ inverse.T)
+        scores = objective.score_spread(root, inverse if method == "corrected" else None)
+        spread = inverse @ scores @ inverse.T
     total = spread + np.outer(theta - root, theta - root)
     if shrinkage is None:
-        return Uncertainty(total, None)
-    total += _symmetric(inverse @ (objective.restricted(shrinkage.bias) @ inverse.T))
-    return Uncertainty(total, Sampling(root, spread))
+        covariance = laid_out(total)
+        # One patient's residuals sum to 0, which would pass for certainty.
+        alone = places[objective.moments.owners[objective.kept] < 2]
+        covariance[alone, alone] = np.nan
+        return DenseErrors(method, patients, occurring, covariance)
+    total += inverse @ objective.restricted(shrinkage.bias.toarray()) @ inverse.T
+    sampling = Sampling(objective.widened(root)[occurring], laid_out(spread))
+    return DenseErrors(method, patients, occurring, laid_out(total), sampling)
 
 
-def _bootstrap(objective: Objective, theta: Floats, resamples: int, seed: Seed) -> Floats:
-    patients = len(objective.patient_starts) - 1
-    draws = []
-    for rng in np.random.default_rng(seed).spawn(resamples):
+def _bootstrap(objective: Objective, theta: Floats, resampling: Resampling) -> Floats:
+    count, seed, workers = resampling
+    rngs = np.random.default_rng(seed).spawn(count)
+    tasks = [rngs[i : i + _RESAMPLES_IN_A_TASK] for i in range(0, count, _RESAMPLES_IN_A_TASK)]
+    # For a large cohort it is the sums within each resample that are spread out.
+    workers = workers if objective.passes.kept else Workers(1)
+    done = workers.map(partial(_resample, objective, theta), tasks)
+    draws = np.vstack(list(counted(done, "Bootstrap", len(tasks))))
+    patients = objective.totals.patients
+    return np.atleast_2d(np.cov(draws, rowvar=False)) * patients / (patients - 1)
+
+
+def _resample(objective: Objective, theta: Floats, rngs: list[np.random.Generator]) -> Floats:
+    patients, draws = objective.totals.patients, []
+    for rng in rngs:
         counts = np.bincount(rng.integers(patients, size=patients), minlength=patients)
-        draws.append(solve_exactly(objective.with_weights(counts + _TRACE), theta).theta)
-    return _symmetric(np.atleast_2d(np.cov(draws, rowvar=False)) * patients / (patients - 1))
-
-
-def _symmetric(matrix: Floats) -> Floats:
-    return (matrix + matrix.T) / 2
+        weights = counts.astype(np.float64) + _TRACE
+        draws.append(solve_exactly(objective.with_weights(weights, theta)).theta)
+    return np.array(draws)

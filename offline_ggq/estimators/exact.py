@@ -10,24 +10,23 @@ _MOST_ROUNDS = 100
 _MOST_DESCENTS = 500
 
 
-def solve_exactly(objective: Objective, start: Floats | None = None) -> Solution:
-    theta = objective.solve_gram(objective.b) if start is None else start
-    best, least, rounds = theta, np.inf, 0
-    chosen = objective.greedy(theta)
-    tried: set[int] = set()
-    while rounds < _MOST_ROUNDS and (key := hash(chosen.tobytes())) not in tried:
-        tried.add(key)
-        rounds += 1
-        if (inverse := factorised(objective, objective.system(chosen))) is None:
-            break
-        theta = inverse(objective.b)
-        previous, chosen = chosen, objective.greedy(theta)
-        value = objective(theta, chosen)
+def solve_exactly(objective: Objective) -> Solution:
+    best, least, rounds = objective.latest, np.inf, 0
+    system = objective.system(best)
+    tried: list[Floats] = []
+    while rounds < _MOST_ROUNDS and (inverse := factorised(objective, system)) is not None:
+        theta, rounds = inverse(objective.b), rounds + 1
+        system, settled = objective.system(theta), not objective.switched
+        value = objective(theta)
         # Tied actions can swap for ever on rounding error, with θ standing still.
-        if (chosen == previous).all() or value <= 1e-8 * objective.rounding():
+        if settled or value <= 1e-6 * objective.rounding():
             return Solution(theta, value, rounds, True, "policy iteration")
         if value < least:
             best, least = theta, value
+        place = objective.root.T @ theta
+        if any(np.linalg.norm(place - x) <= 1e-10 * np.linalg.norm(place) for x in tried):
+            break
+        tried.append(place)
     theta, descents = _minimise(objective, best)
     return Solution(
         theta,
@@ -72,11 +71,10 @@ def _minimise(objective: Objective, start: Floats) -> tuple[Floats, int]:
 
     def value_and_slope(point: Floats) -> tuple[float, Floats]:
         theta = theta_at(point)
-        chosen = objective.greedy(theta)
-        imbalance = objective.imbalance(theta, chosen)
+        system = objective.system(theta)
+        imbalance = objective.b - system @ theta
         w = objective.solve_gram(imbalance)
-        pull = objective.pull(w, chosen)
-        slope = linalg.solve_triangular(root, 2 * (pull - imbalance), lower=True)
+        slope = linalg.solve_triangular(root, -2 * system.T @ w, lower=True)
         scale = objective.enrolled * initial
         return float(imbalance @ w) / scale, slope * np.sqrt(initial) / scale
 

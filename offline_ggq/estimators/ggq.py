@@ -1,36 +1,42 @@
 """Greedy gradient Q-learning from logged visits."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_ggq.arrays import Floats, Seed, checked_seed, count_patients
-from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.errors import FitWarning, checked_count, checked_gamma, unknown
+from offline_ggq.arrays import Floats, Seed, checked_seed
+from offline_ggq.data.transitions import Cohort, Transitions, usable_cohort
+from offline_ggq.errors import FitWarning, InputError, checked_count, checked_gamma, unknown
 from offline_ggq.estimators import checks
-from offline_ggq.estimators.covariance import METHODS, Sampling, Uncertainty, uncertainty
+from offline_ggq.estimators.covariance import METHODS, Resampling, errors_of
 from offline_ggq.estimators.exact import solve_exactly
 from offline_ggq.estimators.intervals import Errors
 from offline_ggq.estimators.objective import Objective, Solution
+from offline_ggq.estimators.process import EstimatedProcess
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import Model, Rule
 from offline_ggq.estimators.stochastic import StochasticSolver
-from offline_ggq.estimators.support import Support, measure_support
+from offline_ggq.estimators.support import DeferredSupport
 from offline_ggq.features.auto.selection import AUTOMATIC
 from offline_ggq.features.basis import Features
 from offline_ggq.features.choose import FeatureChoice, build_features
+from offline_ggq.parallel import Workers
 
 _SOLVERS = ("exact", "stochastic")
+# Features are chosen from at most this many transitions: automatic ones, and any others.
+MOST_FOR_SELECTION, _MOST_FOR_BUILDING = 300_000, 2_000_000
+# A grid with more entries is solved through its cells, with no matrix of features × features.
+_MOST_DENSE_ENTRIES = 1_000
 
 
 class Solved(NamedTuple):
-    """A rule without its support or its errors."""
+    """A rule without its errors, and the patients from whom its features were chosen."""
 
     model: Model
     features: Features
-    objective: Objective
+    problem: Objective | EstimatedProcess
     solution: Solution
+    sample: Transitions
 
 
 class GGQ:
@@ -65,102 +71,83 @@ class GGQ:
         self.resamples = resamples
         self.seed = seed
 
-    def fit(self, data: Transitions) -> GGQResult:
-        """Fit the rule. Whatever should not be trusted comes with a :class:`FitWarning`."""
+    def fit(self, data: Cohort, *, jobs: int = -1, client: Any = None) -> GGQResult:
+        """Fit the rule. Whatever should not be trusted comes with a :class:`FitWarning`.
+
+        Args:
+            jobs: The threads for a large cohort or a bootstrap; by default one for each core.
+            client: A Dask client, whose workers then do the bootstrap and read Parquet parts.
+        """
         if self.covariance not in METHODS:
             raise unknown("covariance", self.covariance, METHODS)
-        resamples = checked_count("resamples", self.resamples, least=20)
-        data = usable(data, checked_gamma(self.gamma))
-        model, features, objective, solution = self._solve(data)
-        model = replace(model, support=measure_support(data, features.basis))
-        problems = checks.estimability(model, data, objective.stranded)
-        spread = None
+        workers = Workers(jobs, client)
+        resampling = Resampling(checked_count("resamples", self.resamples, 20), self.seed, workers)
+        data = usable_cohort(data, checked_gamma(self.gamma))
+        model, features, problem, solution, sample = self._solve(data, workers)
+        problems = checks.estimability(model, data._totals, problem.stranded)
         if not solution.converged:
             problems.append(checks.not_converged(f"M = {solution.objective:.3g}", solution.advice))
+        errors: Errors
+        if isinstance(problem, EstimatedProcess):
+            errors = problem.errors(solution.theta, self.covariance)
         else:
-            spread = uncertainty(
-                objective,
-                solution.theta,
-                features.shrinkage,
-                self.covariance,
-                resamples=resamples,
-                seed=self.seed,
-            )
-            if spread is None:
+            errors = errors_of(problem, solution, features.shrinkage, self.covariance, resampling)
+            if solution.converged and np.isnan(errors.covariance).all():
                 problems.append(
                     FitWarning("No standard errors: they need two patients and a unique solution.")
                 )
-        problems += _impossible_values(objective, solution.theta, data)
+            problems += checks.soundness(problem, model.theta)
+        description = features.description
+        if len(sample) < len(data):
+            description += f" (Features and support come from {sample._patient_count:,} patients.)"
         record = checks.record_fit(
             data,
             problems,
-            features=features.description,
+            features=description,
             solver=solution.method,
             iterations=solution.iterations,
             converged=solution.converged,
         )
-        errors = _errors(spread, objective, data, self.covariance, record.patients)
-        return GGQResult(model, record, objective=solution.objective, errors=errors, data=data)
+        return GGQResult(model, record, objective=solution.objective, errors=errors, data=sample)
 
-    def _solve(self, data: Transitions) -> Solved:
+    def _solve(self, data: Cohort, workers: Workers | None = None) -> Solved:
         gamma = checked_gamma(self.gamma)
         solver = StochasticSolver() if self.solver == "stochastic" else self.solver
         if not isinstance(solver, StochasticSolver) and solver not in _SOLVERS:
             raise unknown("solver", solver, _SOLVERS)
-        features = build_features(self.features, data, gamma, checked_seed(self.seed))
-        objective = Objective(data, features, gamma)
-        solution = solve_exactly(objective) if isinstance(solver, str) else solver._solve(objective)
-        theta = np.zeros(len(features.basis.names))
-        theta[objective.kept] = solution.theta
-        model = Model(data._schema, gamma, features.basis, theta, objective.span, Support([]))
-        return Solved(model, features, objective, solution)
+        # Sending patients who are in memory to a cluster would cost more than their sums.
+        if workers is None or isinstance(data, Transitions):
+            workers = Workers(workers.jobs if workers else -1)
+        most = MOST_FOR_SELECTION if self.features == "auto" else _MOST_FOR_BUILDING
+        sample = data._sample(most, workers)
+        features = build_features(self.features, sample, gamma, checked_seed(self.seed))
+        if features.grid is not None and isinstance(data, Transitions) and sample is not data:
+            features, sample = build_features(self.features, data, gamma, self.seed), data
+        problem: Objective | EstimatedProcess
+        theta: Floats
+        size = len(features.basis.names)
+        if features.grid is not None and size > _MOST_DENSE_ENTRIES and self._suits_cells():
+            if len(sample) < len(data):
+                raise InputError(
+                    f"{size:,} tabular features need the visits in one table, not in parts"
+                )
+            problem = EstimatedProcess(sample, features.basis, gamma)
+            solution = problem.solve()
+            theta = solution.theta
+        else:
+            problem = Objective(data, features, gamma, workers)
+            solution = solve_exactly(problem) if isinstance(solver, str) else solver._solve(problem)
+            theta = problem.widened(solution.theta)
+        support = DeferredSupport(sample, features)
+        model = Model(data._schema, gamma, features.basis, theta, problem.span, support)
+        return Solved(model, features, problem, solution, sample)
+
+    def _suits_cells(self) -> bool:
+        return self.solver == "exact" and self.covariance != "bootstrap"
 
 
 def method_of(fit: Rule, gamma: float, seed: Seed) -> GGQ:
     """The estimator that learns such a rule again. Automatic features are chosen afresh."""
-    automatic = fit._record.features.startswith(AUTOMATIC)
-    same = Features(fit._model.basis, fit._record.features)
-    return GGQ(gamma, features="auto" if automatic else same, seed=seed)
-
-
-def _errors(
-    spread: Uncertainty | None, objective: Objective, data: Transitions, method: str, patients: int
-) -> Errors:
-    """Lay the covariance out over all features that occur, and mark what is unknown."""
-    occurring = np.flatnonzero(objective.span.scale)
-    places = np.searchsorted(occurring, objective.kept)
-
-    def laid_out(matrix: Floats | float) -> Floats:
-        whole = np.zeros((len(occurring), len(occurring)))
-        whole[np.ix_(places, places)] = matrix
-        return whole
-
-    if spread is None:
-        return Errors(method, patients, occurring, laid_out(np.nan) + np.nan)
-    covariance, sampling = laid_out(spread.covariance), spread.sampling
-    if sampling is None:
-        phi = objective.phi
-        owners = np.repeat(data.patients, np.diff(phi.indptr))
-        # One patient's residuals sum to 0, which would pass for certainty.
-        alone = places[count_patients(phi.indices.astype(np.intp), owners, len(places)) < 2]
-        covariance[alone, alone] = np.nan
-    else:
-        theta = np.zeros(len(occurring))
-        theta[places] = sampling.theta
-        sampling = Sampling(theta, laid_out(sampling.covariance))
-    return Errors(method, patients, occurring, covariance, sampling)
-
-
-def _impossible_values(objective: Objective, theta: Floats, data: Transitions) -> list[FitWarning]:
-    """Off-policy fixed points can lie far from the truth while solving their equation exactly."""
-    low, high = np.array([data.rewards.min(initial=0), data.rewards.max(initial=0)])
-    reach = (high - low) / (1 - objective.gamma)
-    distance = np.abs(objective.phi @ theta - (low + high) / 2 / (1 - objective.gamma))
-    if (share := float(np.mean(distance > reach + 1e-9))) <= 0.01:
-        return []
-    return [
-        FitWarning(
-            f"In {share:.0%} of visits the fitted Q is far beyond what the rewards can add up to. "
-            "These features are unstable here: use other features or a lower gamma."
-        )
-    ]
+    description, basis = fit._record.features, fit._model.basis
+    same = Features(basis, description, grid=[] if description.startswith("tabular,") else None)
+    return GGQ(gamma, features="auto" if description.startswith(AUTOMATIC) else same, seed=seed)

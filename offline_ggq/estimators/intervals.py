@@ -1,10 +1,11 @@
 """Standard errors and intervals for linear combinations of θ."""
 
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +13,10 @@ from scipy import special
 
 from offline_ggq.arrays import Floats, Ints, Seed, Sparse, checked_seed
 from offline_ggq.errors import checked_level
-from offline_ggq.estimators.covariance import Sampling
 
 TOO_FEW = "too few patients determine the estimate"
 _CELLS_AT_ONCE = 2_000_000
-_DRAWS = 10_000
+DRAWS = 10_000
 
 
 @dataclass(frozen=True)
@@ -48,24 +48,19 @@ def estimate_of(value: float, se: float, quantile: float, reason: str = "") -> E
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
-    """The covariance of the ``occurring`` parameters. A NaN on its diagonal means unknown."""
+class Errors(ABC):
+    """What is known of the error in θ."""
 
     method: str
     patients: int
-    occurring: Ints
-    covariance: Floats
-    sampling: Sampling | None = None
 
+    @abstractmethod
     def of(self, combinations: Sparse) -> Floats:
-        """The standard error of each row times θ."""
-        combinations = combinations[:, self.occurring]
-        variances = np.empty(combinations.shape[0])
-        for rows in _batches(len(variances), len(self.covariance)):
-            part = combinations[rows]
-            variances[rows] = part.multiply(part @ self._known).sum(axis=1)
-        unknown = abs(combinations) @ np.isnan(np.diag(self.covariance)) > 0
-        return np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))
+        """The standard error of each row times θ, or NaN where that is unknown."""
+
+    @abstractmethod
+    def sampler(self, rng: np.random.Generator) -> Callable[[Sparse], Floats]:
+        """Gives, for each row, the same ``DRAWS`` normal draws of the error in θ times that row."""
 
     def table(
         self,
@@ -100,25 +95,106 @@ class Errors:
     ) -> Floats:
         """The quantile of the largest |t| in each row's family, by simulation."""
         rng, freedom = np.random.default_rng(seed), max(self.patients - 1, 1)
+        draw, quantiles = self.sampler(rng), np.empty(len(errors))
+        spreads = np.sqrt(rng.chisquare(freedom, DRAWS) / freedom)
+        order = np.argsort(families, kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(families[order])) + 1):
+            largest = np.zeros(DRAWS)
+            for some in _batches(len(members), DRAWS):
+                sizes = np.abs(draw(combinations[members[some]])) / errors[members[some], None]
+                largest = np.maximum(largest, sizes.max(axis=0))
+            quantiles[members] = np.quantile(largest / spreads, level) if len(members) > 1 else 0
+        return quantiles
+
+
+class Sampling(NamedTuple):
+    """An estimate of θ with little bias, and its covariance over samples."""
+
+    theta: Floats
+    covariance: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class DenseErrors(Errors):
+    """The covariance of the ``occurring`` parameters. A NaN on its diagonal means unknown.
+
+    If θ is shrunk, tests use ``sampling``.
+    """
+
+    occurring: Ints
+    covariance: Floats
+    sampling: Sampling | None = None
+
+    def of(self, combinations: Sparse) -> Floats:
+        combinations = combinations[:, self.occurring]
+        variances = np.empty(combinations.shape[0])
+        for rows in _batches(len(variances), len(self.covariance)):
+            part = combinations[rows]
+            variances[rows] = part.multiply(part @ self._known).sum(axis=1)
+        unknown = abs(combinations) @ np.isnan(np.diag(self.covariance)) > 0
+        return np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))
+
+    def sampler(self, rng: np.random.Generator) -> Callable[[Sparse], Floats]:
         scale = np.sqrt(np.diag(self._known).clip(min=1e-300))
         values, vectors = np.linalg.eigh(self._known / scale / scale[:, None])
         # The symmetric root does not depend on the arbitrary signs of the eigenvectors.
         root = scale[:, None] * (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
-        draws = root @ rng.standard_normal((len(root), _DRAWS))
-        draws /= np.sqrt(rng.chisquare(freedom, _DRAWS) / freedom)
-        combinations, quantiles = combinations[:, self.occurring], np.empty(len(errors))
-        order = np.argsort(families, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(families[order])) + 1):
-            largest = np.zeros(_DRAWS)
-            for some in _batches(len(members), _DRAWS):
-                sizes = np.abs(combinations[members[some]] @ draws) / errors[members[some], None]
-                largest = np.maximum(largest, sizes.max(axis=0))
-            quantiles[members] = np.quantile(largest, level) if len(members) > 1 else 0
-        return quantiles
+        draws = root @ rng.standard_normal((len(root), DRAWS))
+        return lambda combinations: np.asarray(combinations[:, self.occurring] @ draws)
 
     @cached_property
     def _known(self) -> Floats:
         return np.nan_to_num(self.covariance)
+
+
+@dataclass(frozen=True, eq=False)
+class CellErrors(Errors):
+    """For a large grid: the error in Q is e + P (I - P[greedy])⁻¹ e[greedy].
+
+    The entries' own errors e are independent, with ``variances`` that are NaN where unknown. P is
+    ``moves``, the discounted chance of each next cell, and ``greedy`` has each cell's best entry.
+    """
+
+    variances: Floats
+    moves: Sparse
+    greedy: Ints
+
+    def of(self, combinations: Sparse) -> Floats:
+        # Rows repeat a great deal, and equal rows have equal projections.
+        probe = np.exp(1j * np.arange(len(self.variances)) ** 1.5)
+        _, examples, codes = np.unique(combinations @ probe, return_index=True, return_inverse=True)
+        distinct, shared = combinations[examples], self._known[self.greedy]
+        variances = distinct.power(2) @ self._known
+        for rows in _batches(len(examples), len(self.greedy) + 1):
+            reach = (distinct[rows] @ self.moves) @ self._occupancy
+            variances[rows] += (reach * (reach + 2 * distinct[rows][:, self.greedy].toarray())) @ shared
+        unknown = abs(distinct) @ np.isnan(self.variances) > 0
+        return np.asarray(np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))[codes])
+
+    def sampler(self, rng: np.random.Generator) -> Callable[[Sparse], Floats]:
+        seed = int(rng.integers(2**63))
+
+        def own(entries: Ints) -> Floats:
+            noise = [np.random.default_rng([seed, x]).standard_normal(DRAWS) for x in entries]
+            return np.reshape(noise, (-1, DRAWS)) * np.sqrt(self._known[entries, None])
+
+        values = self._occupancy @ own(self.greedy)
+
+        def draw(combinations: Sparse) -> Floats:
+            used = np.unique(combinations.indices)
+            return np.asarray(combinations[:, used] @ own(used) + combinations @ self.moves @ values)
+
+        return draw
+
+    @cached_property
+    def _known(self) -> Floats:
+        """Where one patient gives no variance, the largest of the others stands in downstream."""
+        return np.nan_to_num(self.variances, nan=np.nan_to_num(self.variances).max())
+
+    @cached_property
+    def _occupancy(self) -> Floats:
+        system = np.eye(len(self.greedy)) - self.moves[self.greedy].toarray()
+        return np.asarray(np.linalg.inv(system), np.float64)
 
 
 def _batches(count: int, width: int) -> Iterator[slice]:

@@ -1,85 +1,179 @@
-"""The loops over patients that NumPy cannot do quickly."""
+"""The loops over transitions that NumPy cannot do quickly.
+
+They all read one matrix, ``design``, with a row for each visit and feasible action. ``logged``
+and ``chosen`` give each transition's row there and its greedy next row, or -1 if it has none.
+"""
 
 import numpy as np
 from numba import njit
 
-from offline_ggq.arrays import Floats, Ints
+from offline_ggq.arrays import Bools, Floats, Ints
 from offline_ggq.sparse_rows import Rows, add_row, dot
 
 # Keeps the system solvable when one patient alone determines a parameter.
 _NUDGE = 1e-7
 
+# For each transition the range of its next rows; and, for each row, whether its Q is known.
+Options = tuple[Ints, Ints, Bools]
+
 
 @njit(cache=True, nogil=True)
-def left_out_residuals(
-    phi: Rows, change: Rows, starts: Ints, inverse: Floats, residuals: Floats
-) -> Floats:
-    """Each patient's residuals under the solution without that patient: (I - X A⁻¹ Φᵀ)⁻¹ δ.
+def best_option(design: Rows, options: Options, t: int, theta: Floats) -> int:
+    first, stop, known = options[0][t], options[1][t], options[2]
+    best, highest = -1, 0.0
+    for row in range(first, stop):
+        if known[row]:
+            value = dot(design, row, theta) if stop - first > 1 else 0.0
+            if best < 0 or value > highest:
+                best, highest = row, value
+    return best
 
-    ``change`` is X = Φ - γΦ', and ``inverse`` is A⁻¹. Patient k has rows starts[k] to starts[k+1].
+
+@njit(cache=True, nogil=True)
+def greedy(design: Rows, options: Options, theta: Floats, chosen: Ints) -> None:
+    for t in range(len(chosen)):
+        chosen[t] = best_option(design, options, t, theta)
+
+
+@njit(cache=True, nogil=True)
+def patient_scores(
+    design: Rows, logged: Ints, starts: Ints, residuals: Floats, scores: Floats
+) -> None:
+    """Add Σ δφ to each patient's row. Patient k has the transitions starts[k] to starts[k + 1]."""
+    for patient in range(len(starts) - 1):
+        for t in range(starts[patient], starts[patient + 1]):
+            add_row(design, logged[t], residuals[t], scores[patient])
+
+
+@njit(cache=True, nogil=True)
+def count_owners(design: Rows, logged: Ints, owners: Ints, counts: Ints, latest: Ints) -> None:
+    """Count the patients in whom each feature occurs. ``latest`` starts as all -1."""
+    for t in range(len(logged)):
+        for i in range(design[0][logged[t]], design[0][logged[t] + 1]):
+            counts[design[1][i]] += latest[design[1][i]] != owners[t]
+            latest[design[1][i]] = owners[t]
+
+
+@njit(cache=True, nogil=True)
+def leave_out(
+    design: Rows,
+    logged: Ints,
+    chosen: Ints,
+    discounts: Floats,
+    starts: Ints,
+    inverse: Floats,
+    residuals: Floats,
+    spread: Floats,
+) -> None:
+    """Turn each patient's residuals into those without that patient: (I - X A⁻¹ Φᵀ)⁻¹ δ.
+
+    X is Φ - γΦ', ``inverse`` is A⁻¹, and ``spread`` is room for the longest patient's X A⁻¹.
     """
     size = len(inverse)
-    result = residuals.copy()
+    ahead = np.zeros(size)
     for patient in range(len(starts) - 1):
         first, count = starts[patient], starts[patient + 1] - starts[patient]
-        own = residuals[first : first + count]
-        spread = np.zeros((count, size))
         for t in range(count):
-            for i in range(change[0][first + t], change[0][first + t + 1]):
-                weight, source = change[2][i], inverse[change[1][i]]
-                for j in range(size):
-                    spread[t, j] += weight * source[j]
+            # The row ahead of the last transition is often this transition's own.
+            if t == 0 or chosen[first + t - 1] != logged[first + t]:
+                _times(design, logged[first + t], inverse, ahead)
+            for j in range(size):
+                spread[t, j] = ahead[j]
+            _times(design, chosen[first + t], inverse, ahead)
+            discount = discounts[first + t]
+            for j in range(size):
+                spread[t, j] -= discount * ahead[j]
         # By the Woodbury identity the system can have the size of the rows or of the features.
         small = min(count, size)
-        system, score = np.zeros((small, small)), np.zeros(size)
+        system = np.zeros((small, small + 1))
         for t in range(count):
+            row = logged[first + t]
             if count <= size:
+                system[t, small] = residuals[first + t]
                 for s in range(count):
-                    system[t, s] = -dot(phi, first + s, spread[t])
+                    system[s, t] = -dot(design, row, spread[s])
             else:
-                add_row(phi, first + t, own[t], score)
-                for i in range(phi[0][first + t], phi[0][first + t + 1]):
+                for i in range(design[0][row], design[0][row + 1]):
+                    system[design[1][i], small] += design[2][i] * residuals[first + t]
                     for j in range(size):
-                        system[phi[1][i], j] -= phi[2][i] * spread[t, j]
+                        system[design[1][i], j] -= design[2][i] * spread[t, j]
         for j in range(small):
             system[j, j] += 1 + _NUDGE
-        solved = np.linalg.solve(system, own.copy() if count <= size else score)
+        _solve_in_place(system)
         for t in range(count):
-            result[first + t] = solved[t] if count <= size else own[t] + np.dot(spread[t], solved)
-    return result
+            if count <= size:
+                residuals[first + t] = system[t, small]
+            else:
+                for j in range(size):
+                    residuals[first + t] += spread[t, j] * system[j, small]
+
+
+@njit(cache=True, nogil=True)
+def _times(design: Rows, row: int, matrix: Floats, product: Floats) -> None:
+    for j in range(len(product)):
+        product[j] = 0.0
+    if row >= 0:
+        for i in range(design[0][row], design[0][row + 1]):
+            weight, source = design[2][i], matrix[design[1][i]]
+            for j in range(len(product)):
+                product[j] += weight * source[j]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _solve_in_place(system: Floats) -> None:
+    """Gaussian elimination of [matrix | vector]. Calling LAPACK costs more than these tiny ones."""
+    size = len(system)
+    for k in range(size):
+        pivot = k
+        for i in range(k + 1, size):
+            if abs(system[i, k]) > abs(system[pivot, k]):
+                pivot = i
+        if pivot != k:
+            for j in range(k, size + 1):
+                system[k, j], system[pivot, j] = system[pivot, j], system[k, j]
+        for i in range(k + 1, size):
+            factor = system[i, k] / system[k, k]
+            for j in range(np.uintp(k + 1), np.uintp(size + 1)):
+                system[i, j] -= factor * system[k, j]
+    for k in range(size - 1, -1, -1):
+        for j in range(k + 1, size):
+            system[k, size] -= system[k, j] * system[j, size]
+        system[k, size] /= system[k, k]
 
 
 @njit(cache=True, nogil=True)
 def stochastic_pass(
-    phi: Rows,
-    options: Rows,
-    option_starts: Ints,
+    design: Rows,
+    logged: Ints,
+    options: Options,
     rewards: Floats,
+    discounts: Floats,
     starts: Ints,
     penalty: Rows,
-    gamma: float,
-    steps: tuple[float, float],
+    alphas: Floats,
+    betas: Floats,
     theta: Floats,
     w: Floats,
 ) -> None:
-    """Update θ and w in place, once for each patient. ``penalty`` is one patient's share of Λ."""
-    theta_move, w_move = np.empty(len(theta)), np.empty(len(theta))
+    """Update θ and w in place, once for each patient.
+
+    ``penalty`` is one patient's share of Λ. A feature whose step sizes are 0 stays as it is.
+    """
+    theta_move, w_move = np.zeros(len(theta)), np.zeros(len(theta))
     for patient in range(len(starts) - 1):
-        for j in range(len(theta)):
+        for j in range(len(theta) if len(penalty[2]) else 0):
             theta_move[j] = -dot(penalty, j, theta)
             w_move[j] = theta_move[j] - dot(penalty, j, w)
         for t in range(starts[patient], starts[patient + 1]):
-            best, future = -1, 0.0
-            for option in range(option_starts[t], option_starts[t + 1]):
-                value = dot(options, option, theta)
-                if best < 0 or value > future:
-                    best, future = option, value
-            residual = rewards[t] + gamma * future - dot(phi, t, theta)
-            expected = dot(phi, t, w)
-            add_row(phi, t, residual, theta_move)
-            add_row(phi, t, residual - expected, w_move)
+            best = best_option(design, options, t, theta)
+            residual = rewards[t] - dot(design, logged[t], theta)
+            expected = dot(design, logged[t], w)
             if best >= 0:
-                add_row(options, best, -gamma * expected, theta_move)
+                residual += discounts[t] * dot(design, best, theta)
+                add_row(design, best, -discounts[t] * expected, theta_move)
+            add_row(design, logged[t], residual, theta_move)
+            add_row(design, logged[t], residual - expected, w_move)
         for j in range(len(theta)):
-            theta[j] += steps[0] * theta_move[j]
-            w[j] += steps[1] * w_move[j]
+            theta[j] += alphas[j] * theta_move[j]
+            w[j] += betas[j] * w_move[j]
+            theta_move[j] = w_move[j] = 0.0

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from offline_ggq._version import __version__
 from offline_ggq.arrays import Floats
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.errors import InputError, checked_gamma
-from offline_ggq.estimators.covariance import Sampling
-from offline_ggq.estimators.intervals import Errors
+from offline_ggq.estimators.intervals import CellErrors, DenseErrors, Errors, Sampling
 from offline_ggq.estimators.practice import Practice
 from offline_ggq.estimators.results import GGQResult, ValueIterationResult
 from offline_ggq.estimators.rule import Model, Record, Rule
@@ -52,12 +52,8 @@ def save(fit: Rule, path: PathLike) -> None:
             "choices": practice.choices,
         }
     if isinstance(fit, GGQResult):
-        errors = fit._errors
         document["objective"] = fit.objective if math.isfinite(fit.objective) else None
-        document["covariance"] = {"method": errors.method, "triangle": _triangle(errors.covariance)}
-        if errors.sampling is not None:
-            theta, covariance = errors.sampling
-            document["sampling"] = {"theta": theta.tolist(), "triangle": _triangle(covariance)}
+        document |= _errors_document(fit._errors)
     with replacing(path) as draft:
         draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
 
@@ -117,19 +113,42 @@ def _fit_from(document: dict[str, Any], features: FeatureMap | None) -> Rule:
     record = Record(**document["record"])
     if {"ggq": False, "value iteration": True}[document["estimator"]]:
         return ValueIterationResult(model, record)
+    objective = math.inf if document["objective"] is None else float(document["objective"])
+    errors = _errors_from(document, record.patients, scale)
+    return GGQResult(model, record, objective=objective, errors=errors)
+
+
+def _errors_document(errors: Errors) -> dict[str, Any]:
+    covariance: dict[str, Any] = {"method": errors.method}
+    document = {"covariance": covariance}
+    if isinstance(errors, CellErrors):
+        moves = errors.moves.tocoo()
+        covariance["variances"] = _packed(errors.variances)
+        covariance["moves"] = _packed(np.array([moves.data, *moves.coords]))
+        covariance["greedy"] = errors.greedy.tolist()
+    elif isinstance(errors, DenseErrors):
+        covariance["triangle"] = _triangle(errors.covariance)
+        if errors.sampling is not None:
+            theta, spread = errors.sampling
+            document["sampling"] = {"theta": theta.tolist(), "triangle": _triangle(spread)}
+    return document
+
+
+def _errors_from(document: dict[str, Any], patients: int, scale: Floats) -> Errors:
+    covariance = document["covariance"]
+    if "moves" in covariance:
+        shares, *places = _unpacked(covariance["moves"]).reshape(3, -1)
+        greedy = np.array(covariance["greedy"], np.intp)
+        rows, columns = np.array(places, np.intp)
+        moves = sparse.csr_array((shares, (rows, columns)), shape=(len(scale), len(greedy)))
+        variances = _unpacked(covariance["variances"]).reshape(len(scale))
+        return CellErrors(covariance["method"], patients, variances, moves, greedy)
     occurring, sampling = np.flatnonzero(scale), None
     if light := document.get("sampling"):
         centre = np.array(light["theta"], dtype=np.float64).reshape(len(occurring))
         sampling = Sampling(centre, _square(light["triangle"], len(occurring)))
-    method, triangle = document["covariance"]["method"], document["covariance"]["triangle"]
-    return GGQResult(
-        model,
-        record,
-        objective=math.inf if document["objective"] is None else float(document["objective"]),
-        errors=Errors(
-            method, record.patients, occurring, _square(triangle, len(occurring)), sampling
-        ),
-    )
+    square = _square(covariance["triangle"], len(occurring))
+    return DenseErrors(covariance["method"], patients, occurring, square, sampling)
 
 
 def _try_out(model: Model) -> None:

@@ -17,12 +17,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from offline_ggq.arrays import Floats, Ints, Sparse
-from offline_ggq.data.transitions import Transitions
+from offline_ggq.data.transitions import Cohort
 from offline_ggq.errors import InputError
+from offline_ggq.estimators.chunk import Chunk, Moments, Successors
+from offline_ggq.estimators.passes import Passes
 from offline_ggq.estimators.span import find_span
 from offline_ggq.features.basis import Features
-from offline_ggq.features.expressions import Pairs, feasible_pairs
-from offline_ggq.sparse_rows import cross, scaled
+from offline_ggq.parallel import Workers
 
 MOST_FEATURES = 6_000
 # Sampling noise alone leaves M near (features × mean δ²) / n at the true θ.
@@ -42,139 +43,126 @@ class Solution:
     advice: str = ""
 
 
-def unknown_future(rewards: Floats, gamma: float) -> float:
+def unknown_future(mean_reward: float, gamma: float) -> float:
     """The value given to a next state in which no action's Q can be estimated."""
-    return float(rewards.mean()) / (1 - gamma)
+    return float(mean_reward) / (1 - gamma)
 
 
 class Objective:
     """M(θ) for some data. θ holds only the ``kept`` features, which are linearly independent.
 
-    The *options* of a transition are the feasible next actions whose Q the data determine.
+    A is held for the latest θ, and corrected for the transitions whose greedy action changes.
+
+    Attributes:
+        switched: How many greedy actions the latest θ changed.
+        stranded: The next states in which no action's Q can be estimated.
     """
 
-    def __init__(self, data: Transitions, features: Features, gamma: float) -> None:
-        self.gamma = gamma
-        self.enrolled = data.enrolled
-        self.patient_starts = np.flatnonzero(np.diff(data.patients, prepend=-1, append=-1))
-        phi = features.basis.design(Pairs(data._now, data.actions)).matrix
-        size = phi.shape[1]
+    def __init__(self, data: Cohort, features: Features, gamma: float, workers: Workers) -> None:
+        self.gamma, self.enrolled, self.totals = gamma, data.enrolled, data._totals
+        self.unknown = unknown_future(self.totals.mean, gamma)
+        self.size = size = len(features.basis.names)
+        if size > MOST_FEATURES:
+            raise InputError(
+                f"there are {size:,} features, and the limit is {MOST_FEATURES:,}; "
+                "use fewer columns, categories or bins"
+            )
+        self.passes = Passes(data, features.basis, gamma, workers)
         shrinkage = features.shrinkage
-        penalty = sparse.csr_array((size, size)) if shrinkage is None else shrinkage.penalty
-        squares = np.asarray(phi.power(2).sum(axis=0) + penalty.diagonal())
-        occurring = _checked_features(squares, features)
-        logged = phi[:, occurring] if len(occurring) < size else phi
-        gram = cross(logged, logged) + penalty[occurring][:, occurring].toarray()
-        self.span, independent = find_span(gram, occurring, size)
+        self.penalty = sparse.csr_array((size, size)) if shrinkage is None else shrinkage.penalty
+        self.moments = Moments(*self.passes.total(Chunk.moments))
+        gram = self.moments.gram + self.penalty.toarray()
+        occurring = _checked_features(np.diag(gram), features)
+        self.span, independent = find_span(gram[np.ix_(occurring, occurring)], occurring, size)
         self.kept = occurring[independent]
-        self.phi = self._weighted = self._kept_columns(phi)
-        self.penalty = self.restricted(penalty)
-        self.gram = gram[np.ix_(independent, independent)]
-        self.root: Floats = linalg.cholesky(self.gram, lower=True)
+        self._set_gram()
+        self._start_at(self.solve_gram(self.moments.rewards[self.kept]))
 
-        pairs, origins = feasible_pairs(data._next)
-        candidates, defined = features.basis.design(pairs)
-        known = np.flatnonzero(defined & self.span.covers(candidates))
-        self.options = self._kept_columns(candidates[known])
-        discounts = data._discounts(gamma)
-        if data._visits.elapsed is not None and gamma:
-            # From here on γ times an option is its discounted φ', however long the step.
-            self.options = scaled(self.options, discounts[origins[known]] / gamma)
-        self._owners = data._continuing[origins[known]]
-        self.option_starts = np.searchsorted(self._owners, np.arange(len(data) + 1))
-        stranded = np.diff(self.option_starts)[data._continuing] == 0
-        self.stranded = int(stranded.sum())
-        self.rewards = data.rewards
-        future = unknown_future(data.rewards, gamma)
-        self.rewards[data._continuing[stranded]] += discounts[stranded] * future
-        self.b: Floats = self.phi.T @ self.rewards
-
-    def restricted(self, matrix: Sparse) -> Sparse:
+    def restricted(self, matrix: Floats) -> Floats:
         """The rows and columns of the kept features."""
-        return self._kept_columns(matrix[self.kept])
+        return matrix if len(self.kept) == self.size else matrix[np.ix_(self.kept, self.kept)]
+
+    def widened(self, theta: Floats) -> Floats:
+        """θ over all features."""
+        whole = np.zeros(self.size)
+        whole[self.kept] = theta
+        return whole
 
     def with_penalty(self, penalty: Sparse) -> "Objective":
         """The same objective under another Λ, given over all features."""
         other = copy(self)
-        other.penalty = self.restricted(penalty)
-        other._set_gram(cross(self._weighted, self.phi))
+        other.penalty = penalty
+        other._set_gram()
         return other
 
-    def with_weights(self, weights: Floats) -> "Objective":
-        """The same objective with a positive weight on each patient who has a transition."""
+    def with_weights(self, weights: Floats, theta: Floats) -> "Objective":
+        """The same objective, near θ, with a positive weight on each patient with a transition."""
         other = copy(self)
-        other._weighted = scaled(self.phi, np.repeat(weights, np.diff(self.patient_starts)))
-        other._set_gram(cross(other._weighted, self.phi))
-        other.b = other._weighted.T @ self.rewards
+        other.passes = self.passes.weighted(weights)
+        other.moments = Moments(*other.passes.total(Chunk.moments))
+        other._set_gram()
+        other._start_at(theta)
         return other
 
-    def greedy(self, theta: Floats) -> Ints:
-        """The best option of each transition, or -1 where it has none."""
-        chosen = np.full(len(self.rewards), -1)
-        if len(self._owners):
-            values = self.options @ theta
-            open_ = np.flatnonzero(np.diff(self.option_starts))
-            best = np.zeros(len(chosen))
-            best[open_] = np.maximum.reduceat(values, self.option_starts[open_])
-            winners = np.flatnonzero(values == best[self._owners])
-            first = np.diff(self._owners[winners], prepend=-1) > 0
-            chosen[self._owners[winners[first]]] = winners[first]
-        return chosen
+    def system(self, theta: Floats) -> Floats:
+        """A, for the actions that are greedy in θ."""
+        self.switched = 0
+        if not np.array_equal(theta, self.latest):
+            old, new = self.widened(self.latest), self.widened(theta)
+            change, self.switched = self.passes.total(
+                Chunk.switch, self.span, old, new, choices_only=True
+            )
+            self.latest, self._successors = theta.copy(), self._successors + self.restricted(change)
+        return self.gram - self._successors
 
-    def next_features(self, chosen: Ints) -> Sparse:
-        """φ' for each of some choices: a zero row where there is no option."""
-        picked = self.options[chosen[chosen >= 0]]
-        starts = picked.indptr[np.append(0, np.cumsum(chosen >= 0))]
-        shape = (len(chosen), len(self.kept))
-        return sparse.csr_array((picked.data, picked.indices, starts), shape=shape)
-
-    def system(self, chosen: Ints) -> Floats:
-        """A."""
-        return self.gram - self.gamma * cross(self._weighted, self.next_features(chosen))
-
-    def residuals(self, theta: Floats, chosen: Ints | None = None) -> Floats:
-        """δ, under the greedy options unless others are given."""
-        future = np.append(self.options @ theta, 0)[
-            self.greedy(theta) if chosen is None else chosen
-        ]
-        return np.asarray(self.rewards + self.gamma * future - self.phi @ theta)
-
-    def imbalance(self, theta: Floats, chosen: Ints | None = None) -> Floats:
+    def imbalance(self, theta: Floats) -> Floats:
         """D."""
-        return np.asarray(self._weighted.T @ self.residuals(theta, chosen) - self.penalty @ theta)
-
-    def pull(self, w: Floats, chosen: Ints) -> Floats:
-        """γ Σ φ' φᵀw: the part of -∂D/∂θ times w that comes from the next state."""
-        return np.asarray(self.gamma * (self.next_features(chosen).T @ (self._weighted @ w)))
+        return np.asarray(self.b - self.system(theta) @ theta)
 
     def solve_gram(self, vector: Floats) -> Floats:
         """W⁻¹ times a vector."""
         return np.asarray(linalg.cho_solve((self.root, True), vector, check_finite=False))
 
-    def __call__(self, theta: Floats, chosen: Ints | None = None) -> float:
+    def __call__(self, theta: Floats) -> float:
         """M, which is infinite if θ has blown up."""
         with np.errstate(all="ignore"):
-            imbalance = self.imbalance(theta, chosen)
+            imbalance = self.imbalance(theta)
             value = float(imbalance @ self.solve_gram(imbalance)) / self.enrolled
         return max(value, 0.0) if np.isfinite(value) else np.inf
 
     def rounding(self) -> float:
         """The M that floating-point error alone can explain."""
-        return 1e-16 * float(self.rewards @ self.rewards) / self.enrolled / (1 - self.gamma) ** 2
+        squares = self.totals.squares + self.totals.transitions * self.totals.mean**2
+        return 1e-16 * squares / self.enrolled / (1 - self.gamma) ** 2
 
     def negligible(self, theta: Floats) -> bool:
         """Whether M(θ) is small beside the sampling noise in M."""
         if not np.isfinite(value := self(theta)):
             return False
-        noise = len(theta) * float(self.residuals(theta).var()) / self.enrolled
+        chunk, whole = self.passes.leading, self.widened(theta)
+        variance = chunk.residuals(whole, chunk.greedy(self.span, whole), self.unknown).var()
+        noise = len(theta) * float(variance) / self.enrolled
         return value <= _SHARE_OF_NOISE * noise + self.rounding()
 
-    def _set_gram(self, unpenalised: Floats) -> None:
-        self.gram = unpenalised + self.penalty.toarray()
-        self.root = linalg.cholesky(self.gram, lower=True)
+    def score_spread(self, theta: Floats, inverse: Floats | None) -> Floats:
+        """Σ uuᵀ at θ, under the latest greedy actions: see :meth:`Chunk.score_spread`."""
+        whole = None
+        if inverse is not None:
+            whole = np.zeros((self.size, self.size))
+            whole[np.ix_(self.kept, self.kept)] = inverse
+        thetas = self.widened(self.latest), self.widened(theta)
+        (total,) = self.passes.total(Chunk.score_spread, self.span, *thetas, self.unknown, whole)
+        return self.restricted(total)
 
-    def _kept_columns(self, matrix: Sparse) -> Sparse:
-        return matrix if matrix.shape[1] == len(self.kept) else matrix[:, self.kept]
+    def _set_gram(self) -> None:
+        self.gram = self.restricted(self.moments.gram + self.penalty.toarray())
+        self.root: Floats = linalg.cholesky(self.gram, lower=True)
+
+    def _start_at(self, theta: Floats) -> None:
+        found = Successors(*self.passes.total(Chunk.successors, self.span, self.widened(theta)))
+        self.latest, self._successors = theta, self.restricted(found.matrix)
+        self.stranded, self.switched = found.stranded, 0
+        self.b: Floats = (self.moments.rewards + self.unknown * found.stranded_sum)[self.kept]
 
 
 def _checked_features(squares: Floats, features: Features) -> Ints:
@@ -185,9 +173,4 @@ def _checked_features(squares: Floats, features: Features) -> Ints:
     occurring = np.flatnonzero(squares > 1e-200)
     if not len(occurring):
         raise InputError("every feature is 0 on every transition")
-    if len(occurring) > MOST_FEATURES:
-        raise InputError(
-            f"there are {len(occurring):,} features, and the limit is {MOST_FEATURES:,}; "
-            "use fewer columns, categories or bins"
-        )
     return occurring

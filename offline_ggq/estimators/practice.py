@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from offline_ggq.arrays import Floats, Sparse
-from offline_ggq.data.folds import thinned
 from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.features.auto import candidates
@@ -47,7 +46,7 @@ class Practice:
 def fit_practice(data: Transitions) -> Practice | None:
     """None if the visits with a choice do not show two different actions."""
     choice = data._now.has_choice
-    sample = thinned(data, _MOST_PAIRS / max(data.feasible[choice].sum(), 1))
+    sample = data._thinned(_MOST_PAIRS / max(data.feasible[choice].sum(), 1))
     if len(np.unique(sample.actions[sample._now.has_choice])) < 2:
         return None
     region = Region(sample, sample._now.has_choice, "choice")

@@ -57,8 +57,7 @@ class GGQResult(Rule):
         self.objective = objective
         self._errors = errors
         self._data = data
-        spread = np.full(len(model.theta), np.nan)
-        spread[errors.occurring] = np.sqrt(np.diag(errors.covariance).clip(min=0))
+        spread = errors.of(sparse.eye_array(len(model.theta), format="csr"))
         spread[~model.span.estimable] = np.nan
         self.std_errors = pd.Series(spread, index=self.params.index, name="se")
 

@@ -1,7 +1,7 @@
 """A treatment rule that is greedy in an estimated Q function."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,7 @@ class Record:
     warnings: list[str]
     # Tells the data that a rule was learned from apart from other data.
     reward_spread: float | None = None
+    notes: list[str] = field(default_factory=list)
 
 
 class Rule:

@@ -66,28 +66,21 @@ class StochasticSolver:
         return scales
 
     def _run(self, objective: Objective, start: Floats, nu: float) -> Solution:
-        theta = start.copy()
-        w = objective.solve_gram(objective.imbalance(theta)) * (self.start == "search")
-        starts = objective.patient_starts
-        fixed = (
-            rows_of(objective.phi),
-            rows_of(objective.options),
-            objective.option_starts,
-            objective.rewards,
-            starts,
-            rows_of(objective.penalty / (len(starts) - 1)),
-            objective.gamma,
-        )
+        theta, kept = objective.widened(start), objective.kept
+        w = objective.widened(objective.solve_gram(objective.imbalance(start)))
+        w *= self.start == "search"
+        moving = objective.widened(np.full(len(kept), nu))
         method = f"stochastic, {self.steps} steps, nu={nu:g}"
         diverged = "the steps diverged: lower nu, scale the features, or use solver='exact'"
         for passes in range(1, self.max_passes + 1):
             before = theta.copy()
             alpha, beta = STEP_SIZES[self.steps](passes + 1)
-            stochastic_pass(*fixed, (nu * alpha, nu * beta), theta, w)
+            one_pass(objective, alpha * moving, beta * moving, theta, w)
             if not np.abs(theta).max() < 1e100:
                 return Solution(start, math.inf, passes, False, method, diverged)
             if np.linalg.norm(theta - before) < self.tolerance:
                 break
+        theta = theta[kept]
         advice = "try other steps, more passes with a lower tolerance, or solver='exact'"
         if objective(theta) > 10 * objective(start):
             advice = diverged
@@ -96,11 +89,20 @@ class StochasticSolver:
         )
 
 
+def one_pass(objective: Objective, alphas: Floats, betas: Floats, theta: Floats, w: Floats) -> None:
+    penalty = rows_of(objective.penalty / objective.totals.patients)
+    for chunk in objective.passes.chunks():
+        options = chunk.options(objective.span)
+        rewards = chunk.rewards(objective.span, objective.unknown)
+        steps = chunk.logged, options, rewards, chunk.discounts, chunk.starts
+        stochastic_pass(chunk.design, *steps, penalty, alphas, betas, theta, w)
+
+
 def _searched_start(objective: Objective) -> Floats:
     """The best mix of the one-step reward's fit and a constant."""
     myopic = objective.solve_gram(objective.b)
-    constant = objective.solve_gram(objective.phi.T @ np.ones(len(objective.rewards)))
+    constant = objective.solve_gram(objective.moments.ones[objective.kept])
     horizon = 1 / (1 - objective.gamma)
     grid = product(np.linspace(0, horizon, 11), np.linspace(0, horizon, 5))
-    mean = objective.rewards.mean()
+    mean = objective.totals.mean
     return min((np.asarray(c * myopic + d * mean * constant) for c, d in grid), key=objective)

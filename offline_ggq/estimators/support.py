@@ -1,6 +1,7 @@
 """Whether enough patients had a choice near a state, and took a given action."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.holes import occupied_pairs
 from offline_ggq.estimators.practice import Practice, fit_practice
 from offline_ggq.features import expressions as ex
-from offline_ggq.features.basis import Basis
+from offline_ggq.features.basis import Features
 from offline_ggq.features.factors import Indicator
 from offline_ggq.features.kinds import column_kinds
 
@@ -34,12 +35,11 @@ class Requirement:
     forced: bool = False
 
 
-@dataclass(frozen=True, eq=False)
 class Support:
     """Lists of cells, and no patient's own values."""
 
-    requirements: list[Requirement]
-    practice: Practice | None = None
+    def __init__(self, requirements: list[Requirement], practice: Practice | None) -> None:
+        self.requirements, self.practice = requirements, practice
 
     def objections(self, pairs: ex.Pairs) -> NDArray[Any]:
         """For each pair, the first reason why it lacks support, or an empty text."""
@@ -61,19 +61,29 @@ class Support:
         return reasons
 
 
-def measure_support(data: Transitions, basis: Basis) -> Support:
-    discrete, continuous = ([j for j in kind if basis.reads(j)] for kind in column_kinds(data))
-    requirements = [
-        Requirement(cells, reason, forced)
-        for forced in (False, True)
-        for cells, reason in _cells(data, discrete, continuous, forced)
-    ]
-    return Support(requirements, fit_practice(data))
+class DeferredSupport(Support):
+    """Measured on first use: a rule that is only asked for actions never needs it."""
+
+    def __init__(self, data: Transitions, features: Features) -> None:
+        self._data, self._features = data, features
+
+    @cached_property
+    def requirements(self) -> list[Requirement]:  # type: ignore[override]
+        return [
+            Requirement(cells, reason, forced)
+            for forced in (False, True)
+            for cells, reason in _cells(self._data, self._features, forced)
+        ]
+
+    @cached_property
+    def practice(self) -> Practice | None:  # type: ignore[override]
+        return fit_practice(self._data)
 
 
-def _cells(
-    data: Transitions, discrete: list[int], continuous: list[int], forced: bool
-) -> list[tuple[Indicator, str]]:
+def _cells(data: Transitions, features: Features, forced: bool) -> list[tuple[Indicator, str]]:
+    discrete, continuous = (
+        [j for j in kind if features.basis.reads(j)] for kind in column_kinds(data)
+    )
     rows: Bools = data._now.has_choice != forced
     pairs, patients = ex.Pairs(data._now, data.actions)[rows], data.patients[rows]
     having, names = "no choice" if forced else "a choice", data.state_names
@@ -110,6 +120,8 @@ def _cells(
             (inside, f"{names[j]} lies outside the range in which there was {having}"),
             (well_filled([keys[j]], reach=1), f"{few} near this {names[j]}"),
         ]
+    if features.grid:
+        found.append((well_filled(features.grid), f"{few} in this cell"))
     return found + [
         (cells, f"{few} at this {names[j]} together with this {names[k]}")
         for j, k, cells in occupied_pairs(pairs, keys, LEAST_PATIENTS)

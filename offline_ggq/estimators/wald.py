@@ -8,8 +8,7 @@ from scipy import special
 from offline_ggq.arrays import Floats, Seed
 from offline_ggq.data.schema import States
 from offline_ggq.errors import InputError
-from offline_ggq.estimators.covariance import Sampling
-from offline_ggq.estimators.intervals import Errors
+from offline_ggq.estimators.intervals import DenseErrors, Errors, Sampling
 from offline_ggq.estimators.rule import Model
 from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.sparse_rows import cross
@@ -34,6 +33,8 @@ class WaldTest:
 def wald_test(
     model: Model, errors: Errors, states: States, name: str, *, contrasts_only: bool, seed: Seed
 ) -> WaldTest:
+    if not isinstance(errors, DenseErrors):
+        raise InputError("a grid this large has too many parameters for a Wald test")
     changes = _changes(model, states, model.schema.state_position(name), contrasts_only, seed)
     gram = changes[np.ix_(errors.occurring, errors.occurring)]
     scale = np.sqrt(np.diag(gram))

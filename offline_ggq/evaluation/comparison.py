@@ -9,7 +9,7 @@ from offline_ggq.arrays import Floats, Seed, checked_seed
 from offline_ggq.data.folds import patient_folds
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.errors import InputError, checked_count, checked_gamma
-from offline_ggq.estimators.ggq import GGQ
+from offline_ggq.estimators.ggq import GGQ, MOST_FOR_SELECTION
 from offline_ggq.estimators.objective import unknown_future
 from offline_ggq.evaluation.residuals import targets_and_values
 from offline_ggq.features.choose import FeatureChoice
@@ -43,7 +43,7 @@ def compare_features(
         raise InputError("candidates must be a list of features, or a dict of them by name")
     if not isinstance(candidates, Mapping):
         candidates = {getattr(x, "__name__", str(x)): x for x in candidates}
-    data = usable(data, gamma)
+    data = usable(data, gamma)._sample(MOST_FOR_SELECTION)
     dealt = patient_folds(data, folds, checked_seed(seed))
     if dealt.max() < folds - 1:
         raise InputError(f"{folds} folds need at least {folds} patients")
@@ -58,7 +58,7 @@ def compare_features(
             _, q = targets_and_values(solved.model, held_out)
             blind[i] += np.isnan(q).sum() / len(data)
             converged[i] &= solved.solution.converged
-            q[np.isnan(q)] = unknown_future(training.rewards, gamma)
+            q[np.isnan(q)] = unknown_future(training._totals.mean, gamma)
             errors[i, dealt[data.patients] == fold] = (q - targets) ** 2
     excess = errors - errors[errors.sum(axis=1).argmin()]
     spread = [np.linalg.norm(np.bincount(data.patients, x - x.mean())) for x in excess]

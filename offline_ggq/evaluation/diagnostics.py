@@ -12,7 +12,7 @@ from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.errors import InputError, checked_gamma, listing
 from offline_ggq.estimators import advice as verdicts
 from offline_ggq.estimators.advice import Advice, advise
-from offline_ggq.estimators.ggq import method_of
+from offline_ggq.estimators.ggq import MOST_FOR_SELECTION, method_of
 from offline_ggq.estimators.results import MOST_UNSUPPORTED, GGQResult
 from offline_ggq.estimators.support import LEAST_PATIENTS
 from offline_ggq.evaluation.markov import markov_p_values
@@ -78,7 +78,7 @@ def diagnose(
     """
     if not isinstance(fit, GGQResult):
         raise InputError(f"diagnose needs a GGQ fit; got {type(fit).__name__}")
-    data = fit._own(data)
+    data = fit._own(data)._sample(MOST_FOR_SELECTION)
     if discounts is None:
         discounts = [round(max(2 * fit.gamma - 1, 0), 6), round((1 + fit.gamma) / 2, 6)]
     others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})

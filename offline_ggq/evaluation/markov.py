@@ -23,6 +23,8 @@ _MOST_CONTROLS = 1200
 _KNOTS = 7
 _VISITS_FOR_A_CONTROL = 20
 _LEVELS = 4
+_TELLING_STEP = 0.1
+_RESIDUAL_SDS = 3
 # A fact that the present explains all but this share of has nothing left to test.
 _LEFT_OVER = 0.01
 
@@ -37,14 +39,16 @@ def markov_p_values(data: Transitions, basis: Basis, residuals: Floats) -> pd.Se
         return pd.Series(dtype=float)
     discrete, continuous = column_kinds(data)
     present = Pairs(data._now, data.actions)[rows]
-    controls = [basis.design(present).matrix, *_controls(present, discrete, continuous)]
-    clear = Partialling(sparse.csr_array(sparse.hstack(controls)))
-    totals = summing(owners, clear(residuals[rows]), len(patients))
-
     before = data._now.values[rows - 1]
     facts = {name: (before[:, j], j in discrete) for j, name in enumerate(data.state_names)}
     facts[data._schema.action_name] = data.actions[rows - 1].astype(np.float64), True
     facts["reward" + "_" * ("reward" in facts)] = data.rewards[rows - 1], False
+
+    controls = _controls(present, discrete, continuous, [values for values, _ in facts.values()])
+    clear = Partialling(sparse.csr_array(sparse.hstack([basis.design(present).matrix, *controls])))
+    # Rare large residuals, such as deaths, would skew the scores and cause false alarms.
+    reach = _RESIDUAL_SDS * residuals[rows].std()
+    totals = summing(owners, clear(residuals[rows].clip(-reach, reach)), len(patients))
     found = {}
     for name, (values, labelled) in facts.items():
         if labelled:
@@ -59,7 +63,9 @@ def markov_p_values(data: Transitions, basis: Basis, residuals: Floats) -> pd.Se
     return pd.Series(found, dtype=float)
 
 
-def _controls(present: Pairs, discrete: list[int], continuous: list[int]) -> list[Sparse]:
+def _controls(
+    present: Pairs, discrete: list[int], continuous: list[int], facts: list[Floats]
+) -> list[Sparse]:
     """A curve for each continuous column; within each stratum and action, as far as room allows."""
     values = present.states.values
     room = min(_MOST_CONTROLS, len(present) // _VISITS_FOR_A_CONTROL)
@@ -69,7 +75,10 @@ def _controls(present: Pairs, discrete: list[int], continuous: list[int]) -> lis
         strata = group(choice)[1]
     controls = [indicators(strata), *(indicators(binned(values[:, j], 50)) for j in discrete)]
     cells = int(strata.max()) + 1
+    centred = np.column_stack(facts)
+    centred = centred - (controls[0].T @ centred / np.bincount(strata)[:, None])[strata]
     for j in continuous:
+        controls += [scaled(controls[0], step) for step in _steps(values[:, j], centred)]
         knots = np.unique(np.quantile(values[:, j], np.linspace(0, 1, _KNOTS)))
         if len(knots) > 1:
             where, what = Spline([["state", j]], knots.tolist(), 1).local(present)
@@ -80,3 +89,16 @@ def _controls(present: Pairs, discrete: list[int], continuous: list[int]) -> lis
             starts = 2 * np.arange(len(present) + 1)
             controls.append(sparse.csr_array((what.ravel(), where.ravel(), starts)))
     return controls
+
+
+def _steps(column: Floats, facts: Floats) -> list[Floats]:
+    """Thresholds that largely give a centred fact away, as a reward for reaching a target does.
+
+    A curve would miss such a step both in the fact and in the residual.
+    """
+    order = np.argsort(column)
+    below = np.arange(1, len(column))[:, None]
+    explained = facts[order].cumsum(axis=0)[:-1] ** 2 * len(column) / below / (len(column) - below)
+    telling = explained.max(axis=0) > _TELLING_STEP * np.sum(facts**2, axis=0) + 1e-12
+    cuts = np.unique(column[order][explained.argmax(axis=0)[telling]])
+    return [(column > cut).astype(np.float64) for cut in cuts]

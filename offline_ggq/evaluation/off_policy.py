@@ -12,12 +12,12 @@ from offline_ggq.data.folds import patient_folds
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.errors import FitWarning, InputError, checked_count, checked_gamma, unknown
 from offline_ggq.estimators.advice import FallbackPolicy
-from offline_ggq.estimators.ggq import GGQ, method_of
+from offline_ggq.estimators.ggq import GGQ, MOST_FOR_SELECTION, method_of
 from offline_ggq.estimators.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.estimators.practice import fit_practice
 from offline_ggq.estimators.results import MOST_UNSUPPORTED
 from offline_ggq.estimators.rule import Rule
-from offline_ggq.estimators.support import LEAST_PATIENTS, Support, measure_support
+from offline_ggq.estimators.support import LEAST_PATIENTS, DeferredSupport, Support
 from offline_ggq.evaluation.influence import Contributions, Scorer
 from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.features.basis import Features
@@ -38,6 +38,7 @@ class OffPolicyValue:
     Attributes:
         policy, practice, gain: By the chosen ``method``. The gain is the first less the second.
         table: The same three by both methods.
+        patients: How many were used. From a very large cohort, that is a sample.
         cross_fitted: Whether the rule was learned again for each fold of patients.
     """
 
@@ -50,6 +51,7 @@ class OffPolicyValue:
     gamma: float
     level: float
     cross_fitted: bool
+    patients: int
 
     def __repr__(self) -> str:
         how = (
@@ -59,7 +61,7 @@ class OffPolicyValue:
         )
         return (
             f"Value from {_STARTS[self.start]}, discount {self.gamma:g} "
-            f"({self.method}, {100 * self.level:g}% intervals)\n"
+            f"({self.method}, {self.patients:,} patients, {100 * self.level:g}% intervals)\n"
             f"  policy           {self.policy}\n  logged practice  {self.practice}\n"
             f"  gain             {self.gain}\n{how}"
         )
@@ -106,11 +108,11 @@ def off_policy_value(
     learned = _is_learned(policy, usable(data, 0), cross_fit)
     if learned and (rule := _rule_of(policy)) is not None:
         data = data._under(rule._model.schema)
-    data = usable(data, gamma)
+    data = usable(data, gamma)._sample(MOST_FOR_SELECTION)
     starts = _starts(data, start)
     counts = np.asarray(np.bincount(data._visits.patient[data._met_rows], starts, data.enrolled))
-    patients = np.count_nonzero(counts)
-    quantile = t_quantile(level, int(patients))
+    patients = int(np.count_nonzero(counts))
+    quantile = t_quantile(level, patients)
     if patients < 2 * folds:
         raise InputError(f"{folds} folds need at least {2 * folds} patients; got {patients}")
 
@@ -130,7 +132,7 @@ def off_policy_value(
         scores = scorer.policy(chances, _logging_chances(part, data))
         results.append(_Fold(scorer.practice(), scores, chances, converged))
     assert built is not None
-    reason = _objection(data, measure_support(data, built.basis), results, dealt)
+    reason = _objection(data, DeferredSupport(data, built), results, dealt)
 
     def estimate(parts: list[Contributions], reason: str) -> Estimate:
         return _estimate(parts, counts, dealt, quantile, reason, learned)
@@ -146,7 +148,7 @@ def off_policy_value(
         rows[name, "gain"] = estimate(gains, reason)
     table = pd.DataFrame(map(vars, rows.values()), pd.MultiIndex.from_tuples(rows))
     value, logged, gain = (rows[method, what] for what in ("policy", "practice", "gain"))
-    return OffPolicyValue(value, logged, gain, table, method, start, gamma, level, learned)
+    return OffPolicyValue(value, logged, gain, table, method, start, gamma, level, learned, patients)
 
 
 def _rule_of(policy: Any) -> Rule | None:
@@ -162,10 +164,10 @@ def _is_learned(policy: Any, data: Transitions, cross_fit: bool | None) -> bool:
         return estimator
     if cross_fit is not None:
         return cross_fit
-    record, rewards = rule._record, data._for_discount(rule.gamma).rewards
-    return len(rewards) == next(iter(record.accounting.values())) and (
-        record.reward_spread is None
-        or bool(np.isclose(rewards.std(), record.reward_spread, 1e-9, 0))
+    record, totals = rule._record, data._for_discount(rule.gamma)._totals
+    return data._visits is getattr(getattr(rule, "_data", None), "_visits", None) or (
+        totals.transitions == next(iter(record.accounting.values()))
+        and bool(np.isclose(totals.spread, record.reward_spread or totals.spread, 1e-9, 0))
     )
 
 

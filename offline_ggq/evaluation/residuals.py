@@ -19,7 +19,7 @@ def targets_and_values(model: Model, data: Transitions) -> tuple[Floats, Floats]
     q, going = model.q(data._met), data._continuing
     best = np.fmax.reduce(q, axis=1)[data._places[going] + 1]
     targets = data.rewards.copy()
-    unknown = unknown_future(data.rewards, model.gamma)
+    unknown = unknown_future(data._totals.mean, model.gamma)
     targets[going] += data._discounts(model.gamma) * np.where(np.isnan(best), unknown, best)
     return targets, q[data._places, data.actions]
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from offline_ggq.arrays import Bools, Sparse
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.features.expressions import Pairs, leaves
+from offline_ggq.features.expressions import Expression, Pairs, leaves
 from offline_ggq.features.factors import Factor, Indicator
 from offline_ggq.features.products import Products
 
@@ -46,11 +46,15 @@ class Shrinkage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A basis built for some data, and how its parameters are shrunk, if they are."""
+    """A basis built for some data, and how its parameters are shrunk, if they are.
+
+    A tabular basis has a ``grid``: the expressions whose values make its cells.
+    """
 
     basis: Basis
     description: str
     shrinkage: Shrinkage | None = None
+    grid: list[Expression] | None = None
 
     def _build(self, data: Transitions) -> "Features":
         return self

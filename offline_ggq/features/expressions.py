@@ -72,9 +72,10 @@ class Pairs:
         return Pairs(self.states[rows], self.actions[rows])
 
 
-def feasible_pairs(states: States) -> tuple[Pairs, Ints]:
-    """Each state with each of its feasible actions, and the row that each pair came from."""
-    rows, actions = np.nonzero(states.feasible)
+def feasible_pairs(states: States, wanted: Bools | None = None) -> tuple[Pairs, Ints]:
+    """Each state with each feasible or ``wanted`` action, and the row that each pair came from."""
+    places = np.flatnonzero(states.feasible if wanted is None else wanted)
+    rows, actions = np.divmod(places, states.feasible.shape[1])
     return Pairs(states[rows], actions), rows
 
 

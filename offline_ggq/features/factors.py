@@ -15,6 +15,8 @@ from offline_ggq.arrays import Floats, Ints, group
 from offline_ggq.features.expressions import Expression, Pairs, evaluate
 
 Local = tuple[Ints, Floats]
+# Up to this many levels, comparing with each beats searching.
+_FEW_LEVELS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Values:
         return len(self.expressions)
 
     def local(self, pairs: Pairs) -> Local:
-        values = np.column_stack([evaluate(expression, pairs) for expression in self.expressions])
+        values = np.array([evaluate(expression, pairs) for expression in self.expressions]).T
         return np.broadcast_to(np.arange(self.width), values.shape), values
 
 
@@ -88,6 +90,11 @@ class Indicator:
         if not self.levels:
             return codes - 1
         found = np.ones(len(pairs), bool)
+        if self.width <= _FEW_LEVELS:
+            seen = [evaluate(expression, pairs) for expression in self.expressions]
+            for position, level in enumerate(self.levels, 1):
+                codes += position * np.logical_and.reduce([*map(np.equal, seen, level)])
+            return codes - 1
         stages, positions = self._lookup
         for expression, (values, prefixes) in zip(self.expressions, stages, strict=True):
             x = evaluate(expression, pairs)

@@ -10,6 +10,8 @@ from numba import njit
 from offline_ggq.arrays import Bools, Floats, Ints
 from offline_ggq.features.factors import Factor, Local
 
+_ROWS_IN_CACHE = 32
+
 
 class Products:
     """For each term, every product of one nonzero column from each of its factors.
@@ -62,15 +64,22 @@ def _write(
     data: Floats,
 ) -> Bools:
     finite = np.ones(len(slots), np.bool_)
-    for row in range(len(slots)):
+    positions, values = np.empty(_ROWS_IN_CACHE, np.intp), np.empty(_ROWS_IN_CACHE)
+    for first in range(0, len(slots), _ROWS_IN_CACHE):
+        count = min(_ROWS_IN_CACHE, len(slots) - first)
         for k in range(len(offsets)):
-            position, value = offsets[k], 1.0
+            for n in range(count):
+                positions[n], values[n] = offsets[k], 1.0
             for step in range(starts[k], starts[k + 1]):
-                position += where[steps[step, 0], row] * steps[step, 1]
-                value *= what[steps[step, 0], row]
-            if not np.isfinite(value):
-                finite[row] = False
-            column = numbering[position]
-            indices[slots[row] + k] = max(column, 0)
-            data[slots[row] + k] = value if column >= 0 else 0.0
+                source, stride = steps[step, 0], steps[step, 1]
+                columns, factors = where[source, first:], what[source, first:]
+                for n in range(count):
+                    positions[n] += columns[n] * stride
+                    values[n] *= factors[n]
+            for n in range(count):
+                if not np.isfinite(values[n]):
+                    finite[first + n] = False
+                column, slot = numbering[np.uintp(positions[n])], np.uintp(slots[first + n] + k)
+                indices[slot] = max(column, 0)
+                data[slot] = values[n] if column >= 0 else 0.0
     return finite

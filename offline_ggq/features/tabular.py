@@ -18,6 +18,7 @@ Bins = int | Mapping[str, int | Sequence[float]] | None
 
 _FEW_VALUES = 12
 _DEFAULT_BINS = 3
+_MOST_ENTRIES = 500_000
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,15 @@ class Tabular:
         if not isinstance(self.bins, Mapping | Integral | None):
             raise InputError(f"bins must be a number, or map columns to cuts; got {self.bins!r}")
         keys = [self._key(data, name) for name in used]
-        pairs, _ = ex.feasible_pairs(data._met)
+        met = ex.Pairs(data._met, np.zeros(len(data._met), np.intp))
+        packed = np.packbits(met.states.feasible, axis=1).T
+        kinds = group([*(ex.evaluate(key, met) for key in keys), *packed])[1]
+        pairs, _ = ex.feasible_pairs(met.states[np.unique(kinds, return_index=True)[1]])
+        if len(pairs) > _MOST_ENTRIES:
+            raise InputError(
+                f"the grid has {len(pairs):,} pairs of a cell and an action, and the limit is "
+                f"{_MOST_ENTRIES:,}; use fewer columns, categories or bins"
+            )
         sets = ex.feasible_set(len(schema.actions))
         levels, _ = group([ex.evaluate(key, pairs) for key in [*keys, *sets, ex.ACTION]])
         with_set, _ = group(list(levels[:, :-1].T))
@@ -61,7 +70,7 @@ class Tabular:
             cells = Indicator([*expressions, ex.ACTION], rows.tolist())
             names = [_name(schema, keys, row) for row in cells.levels]
             blocks.append(Block([Term([cells], [*names])], gate=cells))
-        return Features(BlockBasis(blocks), f"tabular, on {', '.join(used)}")
+        return Features(BlockBasis(blocks), f"tabular, on {', '.join(used)}", grid=keys)
 
     def _key(self, data: Transitions, name: str) -> ex.Expression:
         column = data._schema.state_position(name)

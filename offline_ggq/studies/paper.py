@@ -20,7 +20,6 @@ from offline_ggq.features.factors import Indicator, Values
 SCENARIOS = {"paper": "Diabetes-v0", "side effects": "DiabetesSideEffects-v0"}
 A1C_CUTS = (7.0, 7.2, 7.5, 7.7, 8.0, 9.0)
 
-_QUARTILES = {"q1": 0.25, "q2": 0.5, "q3": 0.75}
 # The A1c centres of each (action, nat) block: a quartile within the block, or a fixed value.
 _A1C_CENTRES: dict[tuple[str, int], tuple[str | float, ...]] = {
     ("continue", 0): ("q1", "q2"),
@@ -54,25 +53,16 @@ class PaperFeatures:
         }
         if data._schema.levels.keys() & column.keys() or len(data.action_labels) != 2:
             raise InputError("the paper's features need numeric state columns and two actions")
-        blocks = []
+        spread = {name: _quartiles(_of(source, name)) for name in ("bp", "weight")}
+        actions, nats, a1c, blocks = source.actions, _of(source, "nat"), _of(source, "a1c"), []
         for (action, nat), a1c_centres in _A1C_CENTRES.items():
-            inside = (source.actions == _position(source, action)) & (_of(source, "nat") == nat)
+            inside = (actions == _position(source, action)) & (nats == nat)
+            spread["a1c"] = _quartiles(a1c[inside] if inside.any() else a1c)
             terms = {"1": ex.number(1)} | ({"discontinued": column["discontinued"]} if nat else {})
-            for name, centres in {
-                "a1c": a1c_centres,
-                "bp": ("q1", "q3"),
-                "weight": ("q1", "q3"),
-            }.items():
-                values = _of(source, name)[
-                    inside if inside.any() and name == "a1c" else slice(None)
-                ]
-                for centre in centres:
-                    at = (
-                        np.quantile(values, _QUARTILES[centre])
-                        if isinstance(centre, str)
-                        else centre
-                    )
-                    terms[f"{name}@{centre}"] = ["radial", [float(at), 1.0], column[name]]
+            for name in ("a1c", "bp", "weight"):
+                for centre in a1c_centres if name == "a1c" else ("q1", "q3"):
+                    at = spread[name][centre] if isinstance(centre, str) else centre
+                    terms[f"{name}@{centre}"] = ["radial", [at, 1.0], column[name]]
             names: list[str | None] = [f"{action}, nat={nat} | {name}" for name in terms]
             gate = Indicator([ex.ACTION, column["nat"]], [[_position(data, action), nat]])
             blocks.append(Block([Term([Values(list(terms.values()))], names)], gate))
@@ -101,6 +91,11 @@ def large_cohort_policy(
     """The paper's "true policy": value iteration on (nat, discontinued, A1c category)."""
     method = ValueIteration(gamma, bins={"a1c": A1C_CUTS}, columns=["nat", "discontinued", "a1c"])
     return method.fit(logged_cohort(env, patients, seed))
+
+
+def _quartiles(values: Floats) -> dict[str, float]:
+    found = np.quantile(values, [0.25, 0.5, 0.75])
+    return dict(zip(("q1", "q2", "q3"), found.tolist(), strict=True))
 
 
 def _of(data: Transitions, name: str) -> Floats:

@@ -20,6 +20,7 @@ from offline_ggq.features.basis import Block, Term
 from offline_ggq.features.factors import Indicator
 from offline_ggq.features.kinds import column_kinds
 from offline_ggq.features.products import Products
+from offline_ggq.sparse_rows import block_diagonal
 
 _MOST_FORCED_REGIONS = 4
 _FEWEST_KNOTS, _MOST_KNOTS, _KNOTS_IN_A_SURFACE = 5, 16, 5
@@ -84,7 +85,8 @@ class Region:
         """The coefficients in each cell are this times white noise."""
         root = np.ones((1, 1))
         for part in self._of(shape):
-            root = np.asarray(np.kron(root, part.root), np.float64)
+            products = root[:, None, :, None] * part.root[:, None, :]
+            root = products.reshape(len(root) * len(part.root), -1)
         return root
 
     def width(self, shape: Shape) -> int:
@@ -102,15 +104,15 @@ class Region:
 
     def whitening(self, shapes: list[Shape]) -> tuple[Sparse, list[slice]]:
         """The matrix that takes white noise to the coefficients, and each shape's columns in it."""
-        parts = [_repeated(self.root(shape), self.cells(shape)) for shape in shapes]
-        edges = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
-        return sparse.csr_array(sparse.block_diag(parts)), [slice(*x) for x in pairwise(edges)]
+        parts = [(self.root(shape), self.cells(shape)) for shape in shapes]
+        edges = np.cumsum([0, *(root.shape[1] * cells for root, cells in parts)]).tolist()
+        return block_diagonal(parts), [slice(*x) for x in pairwise(edges)]
 
-    def penalty(self, shape: Shape) -> Sparse:
-        """The inverse of the shape's prior covariance."""
+    def penalty(self, shape: Shape) -> Floats:
+        """The inverse of the shape's prior covariance, in each cell."""
         root = self.root(shape)
         inverse = np.linalg.inv(root @ root.T + _SLACK * np.eye(len(root)))
-        return _repeated((inverse + inverse.T) / 2, self.cells(shape))
+        return np.asarray(inverse + inverse.T) / 2
 
     def block(self, shapes: list[Shape]) -> Block:
         gate = [[float(self.choice), action] for action in self._actions.tolist()]
@@ -193,10 +195,3 @@ def _profile(logged: ex.Pairs, column: int) -> tuple[int, int, float]:
     if counts.max() > 1 or len(values) < 2:
         return len(values), int(counts @ counts), 0.0
     return len(values), len(values), float((values.mean() - values[0]) / np.ptp(values))
-
-
-def _repeated(block: Floats, count: int) -> Sparse:
-    """``count`` copies of a block down the diagonal."""
-    blocks = np.broadcast_to(block, (count, *block.shape))
-    shape = count * block.shape[0], count * block.shape[1]
-    return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1)), shape=shape).tocsr()

@@ -6,7 +6,6 @@ rewards a V that is too flat.
 """
 
 import numpy as np
-from scipy import sparse
 
 from offline_ggq.arrays import Floats, Seed
 from offline_ggq.data.folds import patient_folds
@@ -15,6 +14,7 @@ from offline_ggq.features.auto.held_out import tune
 from offline_ggq.features.auto.regions import Shape, regions
 from offline_ggq.features.auto.regression import RegionRegression
 from offline_ggq.features.basis import BlockBasis, Features, Shrinkage
+from offline_ggq.sparse_rows import block_diagonal
 
 FOLDS = 5
 AUTOMATIC = "automatic."
@@ -89,10 +89,11 @@ def _shrinkage(fits: list[RegionRegression]) -> Shrinkage:
             loose = max(variance, least)
             # The intercept goes free.
             unit = fit.region.penalty(shape) * (shape != Shape())
-            penalties.append(unit / variance)
-            light.append(unit / loose)
-            bias.append(unit * (fit.noise**2 * dispersion / loose))
-    return Shrinkage(*(sparse.csr_array(sparse.block_diag(x)) for x in (penalties, light, bias)))
+            cells = fit.region.cells(shape)
+            penalties.append((unit / variance, cells))
+            light.append((unit / loose, cells))
+            bias.append((unit * (fit.noise**2 * dispersion / loose), cells))
+    return Shrinkage(*map(block_diagonal, (penalties, light, bias)))
 
 
 def _kind(shape: Shape) -> tuple[bool, bool]:

@@ -1,0 +1,50 @@
+"""Counts and sums that describe some transitions, and that add up over groups of patients."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+from offline_ggq.arrays import Bools, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """``patients`` have a transition; ``pairs`` counts the feasible actions of every visit.
+
+    ``squares`` is the sum of squared rewards around their mean. ``low`` and ``high`` include 0.
+    """
+
+    accounting: dict[str, int]
+    transitions: int
+    patients: int
+    pairs: int
+    choices: int
+    taken: Ints
+    offered: Bools
+    mean: float
+    squares: float
+    low: float
+    high: float
+
+    @property
+    def spread(self) -> float:
+        return math.sqrt(self.squares / self.transitions)
+
+    def __add__(self, other: "Totals") -> "Totals":
+        accounting = Counter(self.accounting)
+        accounting.update(other.accounting)
+        size, step = self.transitions + other.transitions, other.mean - self.mean
+        share = other.transitions / max(size, 1)
+        return Totals(
+            accounting=dict(accounting),
+            transitions=size,
+            patients=self.patients + other.patients,
+            pairs=self.pairs + other.pairs,
+            choices=self.choices + other.choices,
+            taken=self.taken + other.taken,
+            offered=self.offered | other.offered,
+            mean=self.mean + share * step,
+            squares=self.squares + other.squares + step**2 * share * self.transitions,
+            low=min(self.low, other.low),
+            high=max(self.high, other.high),
+        )
