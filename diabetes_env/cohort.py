@@ -65,6 +65,15 @@ class Cohort:
         if self._charts:
             self._record(restart=np.ones(len(self.status), bool))
 
+    def replace(self, rng: np.random.Generator, places: NDArray[np.bool_]) -> None:
+        """Enrol new patients in some places, and leave the others as they are."""
+        others = self.status[~places]
+        self.status[:] = np.where(places, kernel.ENROLLING, kernel.DEAD)
+        self._advance(rng, np.zeros(len(self.status), np.int64))
+        self.status[~places] = others
+        for i in np.flatnonzero(places) if self._charts else ():
+            self._charts[i].record(self._states[i], died=False, restart=True)
+
     def step(self, rng: np.random.Generator, actions: NDArray[np.int64]) -> Floats:
         """Return the rewards, and overwrite ``actions`` with those really taken."""
         if not self.started:

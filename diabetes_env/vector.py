@@ -58,12 +58,21 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Enrol new patients. ``options["state"]`` gives one start for all, or a row for each."""
-        if options and "reset_mask" in options:
-            raise ValueError("reset_mask is not supported: a place resets itself after an end")
+        """Enrol new patients.
+
+        ``options["state"]`` gives one start for all, or a row for each. ``options["reset_mask"]``
+        marks the only places to fill anew.
+        """
         super().reset(seed=seed)
-        self._cohort.enrol(self.np_random, options)
-        self._steps[:] = 0
+        if options and "reset_mask" in options:
+            places = np.asarray(options["reset_mask"])
+            if places.shape != (self.num_envs,) or places.dtype != bool or "state" in options:
+                raise ValueError(f"reset_mask must be {self.num_envs} booleans, without a state")
+            self._cohort.replace(self.np_random, places)
+            self._steps[places] = 0
+        else:
+            self._cohort.enrol(self.np_random, options)
+            self._steps[:] = 0
         taken = np.full(self.num_envs, NO_ACTION)
         return self._cohort.observations(), self._info(taken, np.zeros(self.num_envs, bool))
 

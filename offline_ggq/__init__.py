@@ -4,10 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from offline_ggq._version import __version__
-from offline_ggq.errors import ConvergenceWarning, EstimabilityWarning, FitWarning, InputError
+from offline_ggq.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    EstimabilityWarning,
+    FitWarning,
+    InputError,
+)
 
 if TYPE_CHECKING:
     from offline_ggq.data.collect import collect as collect
+    from offline_ggq.data.parts import VisitParts as VisitParts
     from offline_ggq.data.transitions import Transitions as Transitions
     from offline_ggq.data.visits import read_visits as read_visits
     from offline_ggq.estimators.advice import FallbackPolicy as FallbackPolicy
@@ -27,10 +34,21 @@ if TYPE_CHECKING:
     from offline_ggq.evaluation.off_policy import off_policy_value as off_policy_value
     from offline_ggq.evaluation.rollouts import RolloutValue as RolloutValue
     from offline_ggq.evaluation.rollouts import rollout_value as rollout_value
+    from offline_ggq.exchange.arrays import to_d3rlpy as to_d3rlpy
+    from offline_ggq.exchange.arrays import to_replay_buffer as to_replay_buffer
+    from offline_ggq.exchange.datasets import from_minari as from_minari
+    from offline_ggq.exchange.datasets import to_minari as to_minari
+    from offline_ggq.exchange.environments import to_sb3_env as to_sb3_env
     from offline_ggq.features.tabular import Tabular as Tabular
+    from offline_ggq.report.plots import plot_contrast as plot_contrast
+    from offline_ggq.report.plots import plot_residuals as plot_residuals
+    from offline_ggq.report.plots import plot_rule as plot_rule
+    from offline_ggq.report.plots import plot_value as plot_value
+    from offline_ggq.studies.benchmark import benchmark as benchmark
     from offline_ggq.studies.paper import PaperFeatures as PaperFeatures
     from offline_ggq.studies.paper import classical_value_iteration as classical_value_iteration
     from offline_ggq.studies.paper import large_cohort_policy as large_cohort_policy
+    from offline_ggq.studies.reproduction.run import reproduce as reproduce
 
 # Each name is imported on first use, so that the command line starts without pandas or numba.
 _HOMES = {
@@ -48,19 +66,38 @@ _HOMES = {
     "Transitions": "data.transitions",
     "ValueIteration": "estimators.value_iteration",
     "ValueIterationResult": "estimators.results",
+    "VisitParts": "data.parts",
     "WaldTest": "estimators.wald",
+    "benchmark": "studies.benchmark",
     "classical_value_iteration": "studies.paper",
     "collect": "data.collect",
     "compare_features": "evaluation.comparison",
     "diagnose": "evaluation.diagnostics",
+    "from_minari": "exchange.datasets",
     "large_cohort_policy": "studies.paper",
     "load": "estimators.model_file",
     "off_policy_value": "evaluation.off_policy",
+    "plot_contrast": "report.plots",
+    "plot_residuals": "report.plots",
+    "plot_rule": "report.plots",
+    "plot_value": "report.plots",
     "read_visits": "data.visits",
+    "reproduce": "studies.reproduction.run",
     "rollout_value": "evaluation.rollouts",
+    "to_d3rlpy": "exchange.arrays",
+    "to_minari": "exchange.datasets",
+    "to_replay_buffer": "exchange.arrays",
+    "to_sb3_env": "exchange.environments",
 }
 
-__all__ = ["ConvergenceWarning", "EstimabilityWarning", "FitWarning", "InputError", "__version__"]
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "EstimabilityWarning",
+    "FitWarning",
+    "InputError",
+    "__version__",
+]
 __all__ += sorted(_HOMES)
 
 

@@ -44,6 +44,18 @@ def row_counts(flags: Bools) -> Ints:
     return counts.astype(np.intp)
 
 
+def binned(values: Floats, bins: int = 8, *, labelled: bool = False) -> Ints:
+    """Codes of equally filled bins; of the commonest values, if those are labels."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(counts) <= bins:
+        return codes
+    if labelled:
+        places = np.argsort(np.argsort(-counts, kind="stable")).clip(max=bins - 1)
+    else:
+        places = ((counts.cumsum() - counts / 2) / len(values) * bins).astype(np.intp)
+    return np.unique(places, return_inverse=True)[1][codes]
+
+
 def count_patients(codes: Ints, patients: Ints, size: int) -> Ints:
     """How many different patients have each code from 0 to ``size`` - 1."""
     keys = np.sort(patients * size + codes)

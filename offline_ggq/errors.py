@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
 from numbers import Integral, Real
+from typing import Any
 
 _MOST_LISTED = 8
 
@@ -13,6 +15,10 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """A fit was made, but some of it should not be trusted."""
+
+
+class DataWarning(FitWarning):
+    """A table may not mean what it was read to mean."""
 
 
 class ConvergenceWarning(FitWarning):
@@ -39,6 +45,14 @@ def checked_level(level: object) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
     return float(level)
+
+
+def needed(module: str, extra: str) -> Any:
+    """An optional library, or an error that says how to get it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(f"this needs {module}: pip install 'offline-ggq[{extra}]'") from error
 
 
 def listing(items: Iterable[object]) -> str:

@@ -34,6 +34,13 @@ def gram_of(matrix: Sparse, rows: Ints, weights: Floats) -> Floats:
     return half + half.T
 
 
+def quadratic_forms(matrix: Sparse, square: Floats) -> Floats:
+    """xᵀ square x, for each row x."""
+    forms = np.zeros(matrix.shape[0])
+    _quadratic_forms(rows_of(matrix), np.ascontiguousarray(square), forms)
+    return forms
+
+
 def summing(owners: Ints, weights: Floats, size: int) -> Sparse:
     """The matrix that adds up weighted rows by owner. ``owners`` must be sorted."""
     starts = np.searchsorted(owners, np.arange(size + 1))
@@ -87,6 +94,13 @@ def _add_half_gram(matrix: Rows, rows: Ints, weights: Floats, half: Floats) -> N
             half[column, column] += weight * values[i] / 2
             for j in range(np.uintp(i + 1), np.uintp(stop)):
                 half[column, np.uintp(columns[j])] += weight * values[j]
+
+
+@njit(cache=True, nogil=True)
+def _quadratic_forms(matrix: Rows, square: Floats, forms: Floats) -> None:
+    for row in range(len(forms)):
+        for i in range(matrix[0][row], matrix[0][row + 1]):
+            forms[row] += matrix[2][i] * dot(matrix, row, square[matrix[1][i]])
 
 
 @njit(cache=True, nogil=True, inline="always")

@@ -31,4 +31,4 @@ def prepare(folder: str, extras: str = "", first: tuple[str, ...] = ()) -> str:
 
 
 def development_python() -> str:
-    return prepare(".venv-dev", "[dev,baselines]", first=("torch==2.13.0",))
+    return prepare(".venv-dev", "[dev,baselines,dask,minari]", first=("torch==2.13.0",))

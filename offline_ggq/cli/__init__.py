@@ -4,14 +4,17 @@ import click
 
 from offline_ggq._version import __version__
 from offline_ggq.cli.common import Commands
-from offline_ggq.cli.simulation import demo, evaluate, simulate
-from offline_ggq.cli.tables import fit, recommend
+from offline_ggq.cli.evaluate import evaluate
+from offline_ggq.cli.fit import fit
+from offline_ggq.cli.recommend import recommend
+from offline_ggq.cli.simulation import demo, simulate
+from offline_ggq.cli.studies import benchmark, reproduce
 
 
 @click.group(
     "offline-ggq",
     cls=Commands,
-    commands=[demo, simulate, fit, recommend, evaluate],
+    commands=[demo, simulate, fit, recommend, evaluate, benchmark, reproduce],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__)

@@ -1,17 +1,27 @@
 """What the subcommands share: exit codes, messages and output paths."""
 
+import json
+import math
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
-from offline_ggq.errors import InputError
+from offline_ggq.errors import InputError, needed
 from offline_ggq.files import checked_output
 
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+INPUT_TABLE = click.Path(exists=True, path_type=Path)
 OUTPUT_FILE = click.Path(dir_okay=False, path_type=Path)
 seed_option = click.option("--seed", type=click.IntRange(0), default=0, help="Seed of all draws.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of text.")
+jobs_option = click.option("--jobs", default=-1, help="The cores to use; -1 for all.")
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
+)
 
 
 class BadInput(click.ClickException):
@@ -32,14 +42,48 @@ class Commands(click.Group):
                 return super().invoke(ctx)
             except BrokenPipeError:
                 raise
-            except (InputError, OSError) as error:
+            except (InputError, OSError, ImportError) as error:
                 raise BadInput(str(error)) from error
 
 
 def check_output(output: Path | None, *inputs: Path) -> None:
     """Fail before the work is done, and never write over an input."""
-    if output is not None and checked_output(output).exists() and any(map(output.samefile, inputs)):
-        raise InputError(f"{output} is also an input; choose another output")
+    if output is None:
+        return
+    target = checked_output(output)
+    for path in inputs:
+        same = target.exists() and path.exists() and target.samefile(path)
+        is_part = target.suffix.lower() in (".parquet", ".pq") and path.resolve() in target.parents
+        if same or is_part or target == path.resolve():
+            raise InputError(f"{output} is also an input or another output; choose another name")
+
+
+def echo_json(document: Any) -> None:
+    click.echo(json.dumps(_plain(document), indent=2, allow_nan=False, default=str))
+
+
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """A Dask client, or None without an address."""
+    if address is None:
+        yield None
+        return
+    try:
+        client = needed("distributed", "dask").Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
+    with client:
+        yield client
+
+
+def _plain(item: Any) -> Any:
+    """JSON has no NaN."""
+    if isinstance(item, Mapping):
+        return {str(key): _plain(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [*map(_plain, item)]
+    item = item.item() if hasattr(item, "item") else item
+    return None if isinstance(item, float) and not math.isfinite(item) else item
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

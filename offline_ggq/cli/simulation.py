@@ -7,13 +7,13 @@ from typing import Any
 import click
 
 import offline_ggq as ggq
-from offline_ggq.cli.common import INPUT_FILE, OUTPUT_FILE, check_output, seed_option
+from offline_ggq.cli.common import OUTPUT_FILE, seed_option
 from offline_ggq.errors import InputError, checked_gamma
 
-_env_option = click.option(
+env_option = click.option(
     "--env", "env_id", default="Diabetes-v0", help="A registered Gymnasium environment."
 )
-_set_option = click.option(
+set_option = click.option(
     "--set",
     "settings",
     multiple=True,
@@ -23,7 +23,7 @@ _set_option = click.option(
 _patients_option = click.option(
     "--patients", type=click.IntRange(1), default=2000, help="Patients to enrol."
 )
-_episodes_option = click.option(
+episodes_option = click.option(
     "--episodes",
     type=click.IntRange(2),
     default=50_000,
@@ -31,10 +31,10 @@ _episodes_option = click.option(
 )
 
 
-@click.command()
+@click.command(epilog="Example: offline-ggq demo --patients 5000 --out rules.png")
 @_patients_option
 @click.option("--gamma", default=0.6, help="The discount for each visit, in [0, 1).")
-@_episodes_option
+@episodes_option
 @seed_option
 @click.option("--out", type=OUTPUT_FILE, default="demo.png", help="Where the figure goes.")
 def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> None:
@@ -67,8 +67,8 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
 
 
 @click.command(epilog="Example: offline-ggq simulate --patients 2000 --out visits.csv")
-@_env_option
-@_set_option
+@env_option
+@set_option
 @_patients_option
 @click.option(
     "--policy",
@@ -80,7 +80,7 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
 )
 @click.option("--max-steps", type=click.IntRange(1), help="End follow-up after this many steps.")
 @seed_option
-@click.option("--out", type=OUTPUT_FILE, required=True, help="A CSV or Parquet file.")
+@click.option("--out", type=OUTPUT_FILE, required=True, help="A CSV, xlsx or Parquet file.")
 def simulate(
     env_id: str,
     settings: tuple[str, ...],
@@ -94,11 +94,11 @@ def simulate(
     """Write a visit table of simulated patients."""
     from diabetes_env import DiabetesEnv
     from diabetes_env.parameters import BURN_IN
-    from offline_ggq.data.tables import write_table
+    from offline_ggq.data.writing import checked_table_path, write_table
     from offline_ggq.studies.scores import REFERENCE_RULES
 
-    check_output(out)
-    env = _make(env_id, settings)
+    checked_table_path(out)
+    env = make_environment(env_id, settings)
     diabetes = isinstance(env.unwrapped, DiabetesEnv)
     policy = policy or ("usual-care" if diabetes else "random")
     if policy != "random" and not diabetes:
@@ -116,33 +116,7 @@ def simulate(
     click.echo(f"Wrote {len(table):,} visits ({len(data):,} transitions) to {out}.")
 
 
-@click.command(epilog="Example: offline-ggq evaluate model.json --env DiabetesSideEffects-v0")
-@click.argument("model", type=INPUT_FILE)
-@_env_option
-@_set_option
-@click.option("--gamma", type=float, help="The discount.  [default: the model's]")
-@_episodes_option
-@seed_option
-def evaluate(
-    model: Path,
-    env_id: str,
-    settings: tuple[str, ...],
-    gamma: float | None,
-    episodes: int,
-    seed: int,
-) -> None:
-    """Score a saved MODEL in an environment."""
-    from offline_ggq.studies.scores import score_policies, scores_text
-
-    fit = ggq.load(model)
-    gamma = fit.gamma if gamma is None else checked_gamma(gamma)
-    scores = score_policies(
-        _make(env_id, settings), {"model": fit}, gamma, episodes=episodes, seed=seed
-    )
-    click.echo(f"{env_id}, discount {gamma:g}\n{scores_text(scores)}")
-
-
-def _make(env_id: str, settings: tuple[str, ...]) -> Any:
+def make_environment(env_id: str, settings: tuple[str, ...]) -> Any:
     import gymnasium
 
     import diabetes_env  # noqa: F401

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.arrays import Bools, Seed, row_counts
+from offline_ggq.arrays import Bools, Floats, Seed, row_counts
 from offline_ggq.data.batches import Batch, Environment, open_batch
 from offline_ggq.data.columns import Label
 from offline_ggq.data.episodes import rounds, run
@@ -60,13 +60,20 @@ def collect(
     return _transitions(batch, log.columns, patients)
 
 
+def coded_levels(values: Floats, categorical: dict[str, bool]) -> dict[str, tuple[Label, ...]]:
+    """Replace each categorical column by its codes, in place, and return their labels."""
+    levels: dict[str, tuple[Label, ...]] = {}
+    for j, name in enumerate(categorical):
+        if categorical[name]:
+            found, values[:, j] = np.unique(values[:, j], return_inverse=True)
+            levels[name] = tuple(found.astype(int).tolist())
+    return levels
+
+
 def _transitions(batch: Batch, log: Columns, patients: int) -> Transitions:
     acted = ~np.isnan(log.reward)
     _check(batch, log, acted)
-    levels: dict[str, tuple[Label, ...]] = {}
-    for j in np.flatnonzero(batch.categorical):
-        found, log.values[:, j] = np.unique(log.values[:, j], return_inverse=True)
-        levels[batch.state_names[j]] = tuple(found.astype(int).tolist())
+    levels = coded_levels(log.values, dict(zip(batch.state_names, batch.categorical, strict=True)))
     visits = Visits(
         patient=log.patient,
         time=log.time,

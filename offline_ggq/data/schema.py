@@ -11,6 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 from offline_ggq.arrays import Bools, Floats, Ints, row_counts
 from offline_ggq.data import columns
 from offline_ggq.data.columns import Label
+from offline_ggq.data.derived import completed, tidied
+from offline_ggq.data.headers import column_of, header_key, matching
+from offline_ggq.data.reading import Reading
+from offline_ggq.data.tables import Table, open_table
 from offline_ggq.errors import InputError, listing, unknown
 
 ALLOWED = "allowed_"
@@ -47,6 +51,7 @@ class Schema:
         levels: For each categorical state column, the labels that its codes stand for.
         reference: The position of the action that stands for no treatment.
         available: The column that, where false, leaves only the reference action.
+        reading: How the table was read, if the visits came from one.
     """
 
     state_names: tuple[str, ...]
@@ -55,6 +60,17 @@ class Schema:
     action_name: str = "action"
     reference: int = 0
     available: str | None = None
+    reading: Reading | None = field(default=None, compare=False)
+
+    @classmethod
+    def from_document(cls, fields: dict[str, Any]) -> "Schema":
+        """The inverse of ``dataclasses.asdict``, after a trip through JSON."""
+        return cls(
+            **fields
+            | {key: tuple(fields[key]) for key in ("state_names", "actions")}
+            | {"levels": {name: tuple(labels) for name, labels in fields["levels"].items()}}
+            | {"reading": fields.get("reading") and Reading(**fields["reading"])}
+        )
 
     def action_position(self, label: object) -> int:
         if (position := columns.position_of(label, self.actions)) < 0:
@@ -77,15 +93,21 @@ class Schema:
     def set_label(self, feasible: ArrayLike) -> str:
         return "{" + ", ".join(str(self.actions[a]) for a in np.flatnonzero(feasible)) + "}"
 
-    def from_frame(self, frame: pd.DataFrame, *, blanks_allowed: bool = False) -> States:
-        """The states of a table. A row with a blank, if that is allowed, has a NaN."""
-        if not isinstance(frame, pd.DataFrame):
-            raise InputError(f"states must come as a DataFrame; got {type(frame).__name__}")
-        frame = frame.rename(columns=str)
+    def from_table(self, table: Table, *, blanks_allowed: bool = False) -> tuple[States, pd.Index]:
+        """The states of a user's table, read as the fitted one was, and the names of its rows."""
+        sheet, reading = open_table(table, self.state_names), self.reading
+        frame = tidied(sheet, [*self.state_names, *(reading.lags if reading else ())], reading)
+        if reading is not None:
+            frame = completed(frame, reading, sheet.dialect.date_order)
+        return self.encoded(frame, blanks_allowed=blanks_allowed), frame.index
+
+    def encoded(self, frame: pd.DataFrame, *, blanks_allowed: bool = False) -> States:
+        """The states of a table that has them all. A blank, if that is allowed, gives a NaN."""
         values = np.empty((len(frame), len(self.state_names)))
         for j, name in enumerate(self.state_names):
-            column = columns.column_of(frame, name)
-            values[:, j] = self._encoded(column) if name in self.levels else columns.numbers(column)
+            column = column_of(frame, name)
+            levels = self.levels.get(name)
+            values[:, j] = columns.numbers(column) if levels is None else _codes(column, levels)
             if not blanks_allowed:
                 columns.refuse(column, np.isnan(values[:, j]), "cannot be used as a state")
         feasible, unknown_set = self.feasible_sets(frame, blanks_allowed=blanks_allowed)
@@ -98,9 +120,11 @@ class Schema:
             row, j = np.argwhere(~np.isfinite(rows))[0]
             raise InputError(f"observation {row} has {rows[row, j]} for {self.state_names[j]!r}")
         values = rows.copy()
-        for name in self.levels:
+        for name, labels in self.levels.items():
             j = self.state_names.index(name)
-            values[:, j] = self._encoded(pd.Series(rows[:, j], name=name))
+            # An array can hold a text label only as its position.
+            known = labels if name in self.numeric_levels else tuple(range(len(labels)))
+            values[:, j] = _codes(pd.Series(rows[:, j], name=name), known)
         shape = (len(rows), len(self.actions))
         feasible = np.ones(shape, bool) if masks is None else np.asarray(masks, dtype=bool)
         if feasible.shape not in (shape, shape[1:]):
@@ -122,19 +146,31 @@ class Schema:
             table[f"{ALLOWED}{label}"] = allowed
         return pd.DataFrame(table)
 
+    def to_observations(self, values: Floats) -> Floats:
+        """Rows as an environment shows them: labels that are numbers stand for their codes."""
+        rows = values.copy()
+        for name, labels in self.numeric_levels.items():
+            j = self.state_names.index(name)
+            rows[:, j] = np.array(labels, np.float64)[values[:, j].astype(np.intp)]
+        return rows
+
+    @property
+    def numeric_levels(self) -> dict[str, tuple[Label, ...]]:
+        return {k: x for k, x in self.levels.items() if not any(isinstance(y, str) for y in x)}
+
     def feasible_sets(self, frame: pd.DataFrame, *, blanks_allowed: bool) -> tuple[Bools, Bools]:
         """The feasible actions in each row, and the rows that have a blank there, or allow none."""
         feasible = np.ones((len(frame), len(self.actions)), bool)
         blank = np.zeros(len(frame), bool)
         governed = self.feasibility_columns(frame)
         for name, actions in governed.items():
-            column = columns.column_of(frame, name)
+            column = column_of(frame, name)
             allowed = columns.flags(column)
             if not blanks_allowed:
                 columns.refuse(column, np.isnan(allowed), "does not say what is feasible")
             blank |= np.isnan(allowed)
             feasible[:, actions] &= (allowed != 0)[:, None]
-        stuck = ~feasible.any(axis=1)
+        stuck = row_counts(feasible) == 0
         if not blanks_allowed and stuck.any():
             raise InputError(
                 f"row {frame.index[int(stuck.argmax())]} allows no action: see {listing(governed)}"
@@ -144,19 +180,25 @@ class Schema:
     def feasibility_columns(self, frame: pd.DataFrame) -> dict[str, list[int]]:
         """The table's columns that restrict actions, and the positions of those actions."""
         governed = {}
+        available = matching(frame, self.available) if self.available else []
         for name in map(str, frame.columns):
-            if name == self.available:
+            if name in available:
                 governed[name] = [a for a in range(len(self.actions)) if a != self.reference]
-            elif name.startswith(ALLOWED):
-                action = columns.position_of(name.removeprefix(ALLOWED), self.actions)
+            elif (label := allowed_label(name)) is not None:
+                action = columns.position_of(label, self.actions)
                 if action >= 0:
                     governed[name] = [action]
         return governed
 
-    def _encoded(self, column: pd.Series) -> Floats:
-        codes, found = columns.labels(column)
-        known = self.levels[str(column.name)]
-        return np.array([columns.position_of(x, known) for x in found] + [np.nan])[codes]
+
+def allowed_label(column: str) -> str | None:
+    """The action that a column ``allowed_<action>`` is about, or None for any other column."""
+    return column.strip()[len(ALLOWED) :] if header_key(column).startswith(ALLOWED) else None
+
+
+def _codes(column: pd.Series, known: tuple[Label, ...]) -> Floats:
+    codes, found = columns.labels(column, keep_text=True)
+    return np.array([*columns.positions_of(found, known), np.nan])[codes]
 
 
 def _decoded(labels: tuple[Label, ...], codes: Ints) -> NDArray[Any]:

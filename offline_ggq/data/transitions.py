@@ -231,7 +231,7 @@ class Transitions(Cohort):
     def _pieces(self) -> list["Transitions"]:
         """Runs of whole patients. They share this one's memory."""
         patient, count = self._visits.patient, math.ceil(self._totals.pairs / PAIRS_IN_A_CHUNK)
-        if count == 1:
+        if count <= 1:
             return [self]
         firsts = np.searchsorted(patient, patient[np.arange(count) * len(patient) // count])
         runs = (self._slice(slice(*x)) for x in pairwise(np.unique([*firsts, len(patient)])))
@@ -263,7 +263,7 @@ class Transitions(Cohort):
         if schema == self._schema:
             return self
         visits = self._visits
-        states = schema.from_frame(self._schema.to_frame(visits.states), blanks_allowed=True)
+        states = schema.encoded(self._schema.to_frame(visits.states), blanks_allowed=True)
         places = np.array([*map(schema.action_position, self.action_labels), -1])
         states.feasible[:, np.setdiff1d(np.arange(len(schema.actions)), places)] = False
         visits = replace(visits, states=states, action=places[visits.action])
@@ -288,7 +288,9 @@ class Transitions(Cohort):
         rewards, feasible = self.rewards, self._visits.states.feasible.take(self._rows, axis=0)
         mean = float(rewards.sum()) / max(len(rewards), 1)
         return Totals(
-            accounting={k: n for k, n in (counts | self._source.set_aside).items() if n or k == USED},
+            accounting={
+                k: n for k, n in (counts | self._source.set_aside).items() if n or k == USED
+            },
             transitions=len(rewards),
             patients=self._patient_count,
             pairs=int(np.count_nonzero(self._visits.states.feasible)),
@@ -339,7 +341,7 @@ class Transitions(Cohort):
     def _fates(self) -> tuple[list[str], NDArray[np.int8]]:
         visits = self._visits
         no_state = row_counts(np.isnan(visits.states.values)) > 0
-        last = np.append(visits.patient[1:] != visits.patient[:-1], True)
+        last = np.diff(visits.patient, append=-1) != 0
         needs = ~visits.terminal & self._needs_next
         reasons = {
             FINISHED: needs & last,
@@ -353,6 +355,23 @@ class Transitions(Cohort):
         for number, applies in reversed(list(enumerate(reasons.values(), 1))):
             fates[applies] = number
         return [USED, *reasons], fates
+
+
+def joined(parts: Sequence[Transitions]) -> Transitions:
+    """Different patients under one schema, as one cohort."""
+    first, offsets = parts[0], np.cumsum([0, *(part.enrolled for part in parts)])
+    visits = [
+        replace(x._visits, patient=x._visits.patient + n)
+        for x, n in zip(parts, offsets, strict=False)
+    ]
+    ids = np.concatenate([part._ids for part in parts])
+    return Transitions(first._schema, _stacked(visits), ids, needs_next=first._needs_next)
+
+
+def _stacked(items: list[Any]) -> Any:
+    if isinstance(items[0], Visits | States):
+        return type(items[0])(**{k: _stacked([vars(x)[k] for x in items]) for k in vars(items[0])})
+    return None if items[0] is None else np.concatenate(items)
 
 
 def usable(data: object, gamma: float) -> Transitions:

@@ -37,8 +37,8 @@ def estimability(model: Model, totals: Totals, stranded: int) -> list[FitWarning
     if stranded:
         found.append(
             EstimabilityWarning(
-                f"{stranded:,} of {totals.transitions:,} transitions lead to a state where no action's "
-                f"value can be estimated. It was valued at the mean reward / (1 - gamma), "
+                f"{stranded:,} of {totals.transitions:,} transitions lead to a state where no "
+                f"action's value can be estimated. It was valued at the mean reward / (1 - gamma), "
                 f"{unknown_future(totals.mean, model.gamma):.4g}."
             )
         )

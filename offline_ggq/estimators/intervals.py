@@ -13,6 +13,7 @@ from scipy import special
 
 from offline_ggq.arrays import Floats, Ints, Seed, Sparse, checked_seed
 from offline_ggq.errors import checked_level
+from offline_ggq.sparse_rows import quadratic_forms
 
 TOO_FEW = "too few patients determine the estimate"
 _CELLS_AT_ONCE = 2_000_000
@@ -127,10 +128,7 @@ class DenseErrors(Errors):
 
     def of(self, combinations: Sparse) -> Floats:
         combinations = combinations[:, self.occurring]
-        variances = np.empty(combinations.shape[0])
-        for rows in _batches(len(variances), len(self.covariance)):
-            part = combinations[rows]
-            variances[rows] = part.multiply(part @ self._known).sum(axis=1)
+        variances = quadratic_forms(combinations, self._known)
         unknown = abs(combinations) @ np.isnan(np.diag(self.covariance)) > 0
         return np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))
 
@@ -167,7 +165,9 @@ class CellErrors(Errors):
         variances = distinct.power(2) @ self._known
         for rows in _batches(len(examples), len(self.greedy) + 1):
             reach = (distinct[rows] @ self.moves) @ self._occupancy
-            variances[rows] += (reach * (reach + 2 * distinct[rows][:, self.greedy].toarray())) @ shared
+            variances[rows] += (
+                reach * (reach + 2 * distinct[rows][:, self.greedy].toarray())
+            ) @ shared
         unknown = abs(distinct) @ np.isnan(self.variances) > 0
         return np.asarray(np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))[codes])
 
@@ -182,7 +182,9 @@ class CellErrors(Errors):
 
         def draw(combinations: Sparse) -> Floats:
             used = np.unique(combinations.indices)
-            return np.asarray(combinations[:, used] @ own(used) + combinations @ self.moves @ values)
+            return np.asarray(
+                combinations[:, used] @ own(used) + combinations @ self.moves @ values
+            )
 
         return draw
 

@@ -55,7 +55,9 @@ def save(fit: Rule, path: PathLike) -> None:
         document["objective"] = fit.objective if math.isfinite(fit.objective) else None
         document |= _errors_document(fit._errors)
     with replacing(path) as draft:
-        draft.write_text(json.dumps(document, allow_nan=False) + "\n", encoding="utf-8")
+        draft.write_text(
+            json.dumps(document, allow_nan=False, default=_native) + "\n", encoding="utf-8"
+        )
 
 
 def load(path: PathLike, *, features: FeatureMap | None = None) -> Any:
@@ -86,12 +88,7 @@ def load(path: PathLike, *, features: FeatureMap | None = None) -> Any:
 
 
 def _fit_from(document: dict[str, Any], features: FeatureMap | None) -> Rule:
-    names = document["schema"]
-    schema = Schema(
-        **names
-        | {key: tuple(names[key]) for key in ("state_names", "actions")}
-        | {"levels": {name: tuple(labels) for name, labels in names["levels"].items()}}
-    )
+    schema = Schema.from_document(document["schema"])
     basis = _basis_from(document["basis"], schema, features)
     size = len(basis.names)
     theta = np.array(document["theta"], dtype=np.float64).reshape(size)
@@ -206,6 +203,11 @@ def _basis_from(document: dict[str, Any], schema: Schema, features: FeatureMap |
             for block in document["blocks"]
         ]
     )
+
+
+def _native(number: np.generic) -> Any:
+    """An option may have been given as a NumPy number."""
+    return number.item()
 
 
 def _triangle(symmetric: Floats) -> str:

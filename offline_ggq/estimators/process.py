@@ -63,7 +63,9 @@ class EstimatedProcess:
         while rounds < _MOST_ROUNDS and not converged:
             greedy = self._greedy(q)
             system = np.eye(len(greedy)) - self._moves[greedy].toarray() * self._seen[:, None]
-            values = linalg.solve(system, np.where(self._seen, self._rewards[greedy], self._unknown))
+            values = linalg.solve(
+                system, np.where(self._seen, self._rewards[greedy], self._unknown)
+            )
             q, rounds = self._rewards + self._moves @ values, rounds + 1
             converged = bool(np.abs(self.backup(q) - q).max() <= 1e-12 * np.abs(q).max())
         objective = float(self.counts @ (self.backup(q) - q) ** 2) / self._data.enrolled
@@ -74,12 +76,16 @@ class EstimatedProcess:
         leaves them uncorrelated."""
         data, entries, size = self._data, self._entries, len(q)
         residuals = data.rewards - q[entries]
-        residuals[data._continuing] += data._discounts(self._gamma) * self._values(q)[self._arrivals]
+        residuals[data._continuing] += (
+            data._discounts(self._gamma) * self._values(q)[self._arrivals]
+        )
         keys, codes, own = np.unique(
             data.patients * size + entries, return_inverse=True, return_counts=True
         )
         rest = self.counts[keys % size] - own * (method == "corrected")
-        variances = np.bincount(keys % size, (np.bincount(codes, residuals) / rest.clip(min=1)) ** 2)
+        variances = np.bincount(
+            keys % size, (np.bincount(codes, residuals) / rest.clip(min=1)) ** 2
+        )
         variances = np.pad(variances, (0, size - len(variances)))
         variances[count_patients(entries, data.patients, size) < 2] = np.nan
         seen = np.flatnonzero(self._seen)

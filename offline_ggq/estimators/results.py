@@ -10,6 +10,7 @@ from scipy import sparse
 from offline_ggq.arrays import Floats, Ints, Seed, Sparse
 from offline_ggq.data.columns import Label
 from offline_ggq.data.schema import States
+from offline_ggq.data.tables import Table
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.errors import InputError, checked_level
 from offline_ggq.estimators.advice import FallbackPolicy, advise, practice_chances
@@ -17,6 +18,7 @@ from offline_ggq.estimators.intervals import Errors, Estimate, estimate_of, t_qu
 from offline_ggq.estimators.rule import NOT_CONVERGED, NOT_ESTIMABLE, Model, Record, Rule
 from offline_ggq.estimators.wald import WaldTest, wald_test
 from offline_ggq.features.expressions import Pairs, feasible_pairs
+from offline_ggq.files import PathLike
 
 Simultaneous = bool | Literal["states", "actions"]
 # An average may lean on the model for this share of its states.
@@ -63,7 +65,7 @@ class GGQResult(Rule):
 
     def recommend(
         self,
-        frame: pd.DataFrame,
+        frame: Table,
         *,
         skip_missing: bool = False,
         level: float = 0.95,
@@ -80,7 +82,7 @@ class GGQResult(Rule):
                 practice most often takes. Adds the columns ``best`` and ``fallback``.
         """
         schema = self._model.schema
-        states = schema.from_frame(frame, blanks_allowed=skip_missing)
+        states, index = self._states_to_advise(frame, skip_missing)
         advice = advise(self, self._errors, states, level)
         table = {
             "action": schema.action_labels(advice.best),
@@ -98,7 +100,7 @@ class GGQResult(Rule):
             actions[unsure] = practice_chances(self, states[unsure]).argmax(axis=1)
             table |= {"best": table["action"], "fallback": unsure}
             table["action"] = schema.action_labels(actions)
-        return pd.DataFrame(table, index=frame.index)
+        return pd.DataFrame(table, index=index)
 
     def with_fallback(self, *, level: float = 0.95) -> FallbackPolicy:
         """The policy that keeps to logged practice unless this rule's gain over it is clear."""
@@ -121,7 +123,7 @@ class GGQResult(Rule):
 
     def q_intervals(
         self,
-        frame: pd.DataFrame,
+        frame: Table,
         *,
         versus: Label | None = None,
         level: float = 0.95,
@@ -130,7 +132,8 @@ class GGQResult(Rule):
     ) -> pd.DataFrame:
         """A row for each state and feasible ``action``: its Q, or its contrast with ``versus``."""
         schema = self._model.schema
-        pairs, rows = feasible_pairs(schema.from_frame(frame))
+        states, index = schema.from_table(frame)
+        pairs, rows = feasible_pairs(states)
         if versus is None:
             combinations, estimates, reasons = self._values(pairs)
         else:
@@ -142,11 +145,11 @@ class GGQResult(Rule):
             combinations, estimates, reasons, level, families=families, seed=seed
         )
         labels = {"action": schema.action_labels(pairs.actions)}
-        return pd.DataFrame(labels | table, index=frame.index[rows])
+        return pd.DataFrame(labels | table, index=index[rows])
 
     def contrast(
         self,
-        frame: pd.DataFrame,
+        frame: Table,
         action: Label,
         versus: Label,
         *,
@@ -156,24 +159,25 @@ class GGQResult(Rule):
     ) -> pd.DataFrame:
         """Q(s, action) - Q(s, versus) for each row: the gain from one choice, acting best after."""
         schema = self._model.schema
-        pairs = self._taking(schema.from_frame(frame), action)
+        states, index = schema.from_table(frame)
+        pairs = self._taking(states, action)
         table = self._errors.table(
             *self._difference(pairs, schema.action_position(versus)),
             level,
             families=_families(simultaneous, np.arange(len(pairs)), pairs.actions),
             seed=seed,
         )
-        return pd.DataFrame(table, index=frame.index)
+        return pd.DataFrame(table, index=index)
 
     def average_contrast(
-        self, frame: pd.DataFrame, action: Label, versus: Label, *, level: float = 0.95
+        self, frame: Table, action: Label, versus: Label, *, level: float = 0.95
     ) -> Estimate:
         """The mean contrast over the rows in which both actions are feasible.
 
         The rows count as fixed. There is no interval if over a tenth of them lack support.
         """
         schema = self._model.schema
-        states, base = schema.from_frame(frame), schema.action_position(versus)
+        states, base = schema.from_table(frame)[0], schema.action_position(versus)
         both = states.feasible[:, schema.action_position(action)] & states.feasible[:, base]
         if not both.any():
             raise InputError(f"no row allows both {action!r} and {versus!r}")
@@ -188,7 +192,7 @@ class GGQResult(Rule):
     def wald_test(
         self,
         column: str,
-        frame: pd.DataFrame | None = None,
+        frame: Table = None,
         *,
         contrasts_only: bool = False,
         seed: Seed = 0,
@@ -202,10 +206,20 @@ class GGQResult(Rule):
         if frame is None and self._data is None:
             raise InputError("a loaded model holds no visits: pass the states as frame")
         schema = self._model.schema
-        states = self._own(None)._now if frame is None else schema.from_frame(frame)
+        states = self._own(None)._now if frame is None else schema.from_table(frame)[0]
         return wald_test(
             self._model, self._errors, states, column, contrasts_only=contrasts_only, seed=seed
         )
+
+    def report(self, path: PathLike, data: Transitions | None = None, *, seed: Seed = 0) -> None:
+        """Write one self-contained HTML page: the rule, its gain, pictures and diagnostics.
+
+        Args:
+            data: The visits that the rule was fitted to. Needed only for a loaded model.
+        """
+        from offline_ggq.report.page import write_report
+
+        write_report(self, path, data, seed)
 
     def _own(self, data: Transitions | None) -> Transitions:
         """The data given, in this model's terms, or else the data that it was fitted to."""

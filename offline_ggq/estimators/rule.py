@@ -12,6 +12,7 @@ from offline_ggq.arrays import Bools, Floats, Ints
 from offline_ggq.data import spaces
 from offline_ggq.data.columns import Label, position_of
 from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.tables import Table
 from offline_ggq.errors import InputError, listing
 from offline_ggq.estimators.span import Span
 from offline_ggq.estimators.support import Support
@@ -123,20 +124,32 @@ class Rule:
             f"{'converged' if self.converged else 'NOT converged'}>"
         )
 
-    def q_values(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """A column for each action, with NaN where it is infeasible or cannot be estimated."""
-        q = self._model.q(self._model.schema.from_frame(frame))
-        return pd.DataFrame(q, index=frame.index, columns=list(self.action_labels))
+    def _repr_html_(self) -> str:
+        from offline_ggq.report.page import fragment
 
-    def recommend(self, frame: pd.DataFrame, *, skip_missing: bool = False) -> pd.DataFrame:
+        return fragment("fit", self)
+
+    def q_values(self, frame: Table) -> pd.DataFrame:
+        """A column for each action, with NaN where it is infeasible or cannot be estimated."""
+        states, index = self._model.schema.from_table(frame)
+        return pd.DataFrame(self._model.q(states), index=index, columns=list(self.action_labels))
+
+    def recommend(self, frame: Table, *, skip_missing: bool = False) -> pd.DataFrame:
         """For each row, the best feasible ``action``, and whether the data support the choice.
 
         A blank in the state is an error, unless ``skip_missing`` lets that row go without action.
         """
         schema = self._model.schema
-        _, actions, reasons = self._choose(schema.from_frame(frame, blanks_allowed=skip_missing))
+        states, index = self._states_to_advise(frame, skip_missing)
+        _, actions, reasons = self._choose(states)
         table = {"action": schema.action_labels(actions), "supported": reasons == ""}
-        return pd.DataFrame(table | {"reason": reasons}, index=frame.index)
+        return pd.DataFrame(table | {"reason": reasons}, index=index)
+
+    def _states_to_advise(self, frame: Table, skip_missing: bool) -> tuple[States, pd.Index]:
+        schema = self._model.schema
+        # A first visit has no lags, which is no fault of the table.
+        lagged = schema.reading is not None and bool(schema.reading.lags)
+        return schema.from_table(frame, blanks_allowed=skip_missing or lagged)
 
     def _choose(self, states: States) -> tuple[Floats, Ints, NDArray[Any]]:
         """Q, the best actions, and why each choice lacks support, if it does."""
@@ -165,7 +178,7 @@ class Rule:
         """
         schema = self._model.schema
         if isinstance(observation, pd.DataFrame) and action_masks is None:
-            states, single = schema.from_frame(observation), False
+            states, single = schema.from_table(observation)[0], False
         else:
             rows, single = _rows(observation, self.state_names)
             states = schema.from_arrays(rows, action_masks)

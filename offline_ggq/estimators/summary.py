@@ -24,7 +24,7 @@ class Text(str):
         return str(self)
 
 
-def summarise(fit: Rule) -> Text:
+def facts_of(fit: Rule) -> dict[str, str]:
     record = fit._record
     outcome = "converged" if fit.converged else "DID NOT CONVERGE"
     facts = {
@@ -34,19 +34,29 @@ def summarise(fit: Rule) -> Text:
         "Features": f"{len(fit.params):,}; {record.features}",
         "Solver": f"{record.solver}; {outcome} after {fit.iterations} iterations",
     }
-    table = fit.params.where(fit._model.span.estimable).to_frame()
     if isinstance(fit, GGQResult):
         facts["Solver"] += f"; M = {fit.objective:.3g}"
         facts["Errors"] = f"clustered by patient, {_ERRORS[fit._errors.method]}; 95% t intervals"
-        table = fit.conf_int()
     if fit.not_estimable:
         facts["Not estimable"] = listing(fit.not_estimable)
+    return facts
+
+
+def parameters_of(fit: Rule) -> pd.DataFrame:
+    if isinstance(fit, GGQResult):
+        return fit.conf_int()
+    return fit.params.where(fit._model.span.estimable).to_frame()
+
+
+def summarise(fit: Rule) -> Text:
+    record, facts = fit._record, facts_of(fit)
     sections = [
         f"{fit._TITLE}, discount {fit.gamma:g}",
         "\n".join(_wrapped(f"{name}:", fact) for name, fact in facts.items()),
         accounting_text(record.accounting),
+        *(_wrapped("Note:", note) for note in record.notes),
         *(_wrapped("Warning:", warning) for warning in fit.warnings),
-        _parameters(table),
+        _parameters(parameters_of(fit)),
     ]
     return Text("\n\n".join(sections))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from offline_ggq.arrays import Floats, Seed, count_patients, group
+from offline_ggq.arrays import Floats, Seed, binned, count_patients, group
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.errors import InputError, checked_gamma, listing
 from offline_ggq.estimators import advice as verdicts
@@ -16,7 +16,7 @@ from offline_ggq.estimators.ggq import MOST_FOR_SELECTION, method_of
 from offline_ggq.estimators.results import MOST_UNSUPPORTED, GGQResult
 from offline_ggq.estimators.support import LEAST_PATIENTS
 from offline_ggq.evaluation.markov import markov_p_values
-from offline_ggq.evaluation.residuals import binned, mean_by_bin, targets_and_values
+from offline_ggq.evaluation.residuals import mean_by_bin, targets_and_values
 from offline_ggq.features.kinds import column_kinds
 from offline_ggq.progress import counted
 
@@ -60,6 +60,11 @@ class Diagnostics(Mapping[str, Check]):
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, self.values()))
+
+    def _repr_html_(self) -> str:
+        from offline_ggq.report.page import fragment
+
+        return fragment("checks", self)
 
 
 def diagnose(

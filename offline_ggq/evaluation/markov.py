@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from offline_ggq.arrays import Floats, Ints, Sparse, group
+from offline_ggq.arrays import Floats, Ints, Sparse, binned, group
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.support import LEAST_PATIENTS
-from offline_ggq.evaluation.residuals import Partialling, binned, indicators, score_test
+from offline_ggq.evaluation.residuals import Partialling, indicators, score_test
 from offline_ggq.features.basis import Basis
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.factors import Spline
@@ -44,11 +44,16 @@ def markov_p_values(data: Transitions, basis: Basis, residuals: Floats) -> pd.Se
     facts[data._schema.action_name] = data.actions[rows - 1].astype(np.float64), True
     facts["reward" + "_" * ("reward" in facts)] = data.rewards[rows - 1], False
 
-    controls = _controls(present, discrete, continuous, [values for values, _ in facts.values()])
+    controls = _controls(
+        present, discrete, continuous, [*(x for x, _ in facts.values()), data.rewards[rows]]
+    )
     clear = Partialling(sparse.csr_array(sparse.hstack([basis.design(present).matrix, *controls])))
     # Rare large residuals, such as deaths, would skew the scores and cause false alarms.
     reach = _RESIDUAL_SDS * residuals[rows].std()
-    totals = summing(owners, clear(residuals[rows].clip(-reach, reach)), len(patients))
+    cleared = clear(residuals[rows].clip(-reach, reach))
+    # In thin strata the controls absorb much of the noise, and the variance must get it back.
+    restored = cleared / (1 - clear.leverage()).clip(min=_LEFT_OVER)
+    totals, inflated = (summing(owners, x, len(patients)) for x in (cleared, restored))
     found = {}
     for name, (values, labelled) in facts.items():
         if labelled:
@@ -59,14 +64,17 @@ def markov_p_values(data: Transitions, basis: Basis, residuals: Floats) -> pd.Se
         left = clear(columns)
         new = (left.var(axis=0) > _LEFT_OVER * columns.var(axis=0)) & (columns.var(axis=0) > 0)
         if new.any():
-            found[name] = score_test(totals @ left[:, new])
+            found[name] = score_test(totals @ left[:, new], inflated @ left[:, new])
     return pd.Series(found, dtype=float)
 
 
 def _controls(
     present: Pairs, discrete: list[int], continuous: list[int], facts: list[Floats]
 ) -> list[Sparse]:
-    """A curve for each continuous column; within each stratum and action, as far as room allows."""
+    """A curve for each continuous column; within each stratum and action, as far as room allows.
+
+    The last of the ``facts`` is the reward. The columns that bear on it most come first.
+    """
     values = present.states.values
     room = min(_MOST_CONTROLS, len(present) // _VISITS_FOR_A_CONTROL)
     choice = [present.actions, present.states.has_choice]
@@ -77,12 +85,15 @@ def _controls(
     cells = int(strata.max()) + 1
     centred = np.column_stack(facts)
     centred = centred - (controls[0].T @ centred / np.bincount(strata)[:, None])[strata]
-    for j in continuous:
-        controls += [scaled(controls[0], step) for step in _steps(values[:, j], centred)]
+    bearing = {
+        j: abs(centred[:, -1] @ values[:, j]) / (values[:, j].std() or 1) for j in continuous
+    }
+    for rank, j in enumerate(sorted(continuous, key=lambda j: -bearing[j]), 1):
+        controls += [scaled(controls[0], step) for step in _steps(values[:, j], centred[:, :-1])]
         knots = np.unique(np.quantile(values[:, j], np.linspace(0, 1, _KNOTS)))
         if len(knots) > 1:
             where, what = Spline([["state", j]], knots.tolist(), 1).local(present)
-            if cells * _KNOTS * len(continuous) <= room:
+            if cells * _KNOTS * rank <= room:
                 where = where + strata[:, None] * len(knots)
             elif cells * len(continuous) <= room:
                 controls.append(scaled(controls[0], values[:, j] - values[:, j].mean()))

@@ -26,7 +26,7 @@ from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.progress import counted
 
 _METHODS = ("doubly robust", "linear")
-_STARTS = {"first": "each patient's first visit", "all": "a visit drawn at random"}
+STARTS = {"first": "each patient's first visit", "all": "a visit drawn at random"}
 # An estimated chance below this is too unsure to divide by.
 _LEAST_CHANCE = 0.005
 
@@ -60,11 +60,16 @@ class OffPolicyValue:
             else "The policy was taken as given: it must not have been learned from these patients."
         )
         return (
-            f"Value from {_STARTS[self.start]}, discount {self.gamma:g} "
+            f"Value from {STARTS[self.start]}, discount {self.gamma:g}\n"
             f"({self.method}, {self.patients:,} patients, {100 * self.level:g}% intervals)\n"
             f"  policy           {self.policy}\n  logged practice  {self.practice}\n"
             f"  gain             {self.gain}\n{how}"
         )
+
+    def _repr_html_(self) -> str:
+        from offline_ggq.report.page import fragment
+
+        return fragment("value", self)
 
 
 class _Fold(NamedTuple):
@@ -102,7 +107,7 @@ def off_policy_value(
     """
     gamma, folds = checked_gamma(gamma), checked_count("folds", folds, least=2)
     start = start or ("first" if gamma else "all")
-    for name, value, known in (("method", method, _METHODS), ("start", start, _STARTS)):
+    for name, value, known in (("method", method, _METHODS), ("start", start, STARTS)):
         if value not in known:
             raise unknown(name, value, known)
     learned = _is_learned(policy, usable(data, 0), cross_fit)
@@ -148,7 +153,9 @@ def off_policy_value(
         rows[name, "gain"] = estimate(gains, reason)
     table = pd.DataFrame(map(vars, rows.values()), pd.MultiIndex.from_tuples(rows))
     value, logged, gain = (rows[method, what] for what in ("policy", "practice", "gain"))
-    return OffPolicyValue(value, logged, gain, table, method, start, gamma, level, learned, patients)
+    return OffPolicyValue(
+        value, logged, gain, table, method, start, gamma, level, learned, patients
+    )
 
 
 def _rule_of(policy: Any) -> Rule | None:

@@ -9,9 +9,7 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.objective import unknown_future
 from offline_ggq.estimators.rule import Model
 from offline_ggq.estimators.support import LEAST_PATIENTS
-from offline_ggq.sparse_rows import cross, summing
-
-_BINS = 8
+from offline_ggq.sparse_rows import cross, quadratic_forms, summing
 
 
 def targets_and_values(model: Model, data: Transitions) -> tuple[Floats, Floats]:
@@ -22,18 +20,6 @@ def targets_and_values(model: Model, data: Transitions) -> tuple[Floats, Floats]
     unknown = unknown_future(data._totals.mean, model.gamma)
     targets[going] += data._discounts(model.gamma) * np.where(np.isnan(best), unknown, best)
     return targets, q[data._places, data.actions]
-
-
-def binned(values: Floats, bins: int = _BINS, *, labelled: bool = False) -> Ints:
-    """Codes of equally filled bins; of the commonest values, if those are labels."""
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    if len(counts) <= bins:
-        return codes
-    if labelled:
-        places = np.argsort(np.argsort(-counts, kind="stable")).clip(max=bins - 1)
-    else:
-        places = ((counts.cumsum() - counts / 2) / len(values) * bins).astype(np.intp)
-    return np.unique(places, return_inverse=True)[1][codes]
 
 
 def indicators(codes: Ints) -> Sparse:
@@ -54,13 +40,18 @@ def mean_by_bin(residuals: Floats, codes: Ints, patients: Ints) -> tuple[pd.Data
     return pd.DataFrame(table)[enough], score_test(sums[:, enough])
 
 
-def score_test(scores: Floats) -> float:
-    """The p-value that each column, with a row for each patient, has mean 0."""
-    sizes = np.linalg.norm(scores, axis=0)
-    if not sizes.any():
+def score_test(scores: Floats, inflated: Floats | None = None) -> float:
+    """The p-value that each column, with a row for each patient, has mean 0.
+
+    The variance comes from the ``inflated`` scores, if they are given.
+    """
+    inflated = scores if inflated is None else inflated
+    sizes = np.linalg.norm(inflated, axis=0)
+    if not (used := sizes > 0).any():
         return 1.0
-    left, singular, _ = np.linalg.svd(scores[:, sizes > 0] / sizes[sizes > 0], full_matrices=False)
-    along = left.sum(axis=0)[singular > 1e-6 * singular[0]]
+    _, singular, axes = np.linalg.svd(inflated[:, used] / sizes[used], full_matrices=False)
+    real = singular > 1e-6 * singular[0]
+    along = axes[real] @ (scores.sum(axis=0)[used] / sizes[used]) / singular[real]
     return float(special.chdtrc(len(along), along @ along))
 
 
@@ -72,6 +63,11 @@ class Partialling:
         sizes = np.diag(gram)
         self._features = features
         self._factor = linalg.cho_factor(gram + np.diag(np.where(sizes > 0, 1e-9 * sizes, 1)))
+
+    def leverage(self) -> Floats:
+        """The share of each row's own noise that is removed with the rest."""
+        inverse = linalg.cho_solve(self._factor, np.eye(self._features.shape[1]))
+        return quadratic_forms(self._features, np.asarray(inverse))
 
     def __call__(self, columns: Floats) -> Floats:
         fitted = self._features @ linalg.cho_solve(self._factor, self._features.T @ columns)

@@ -12,6 +12,7 @@ from offline_ggq.arrays import Floats, Seed
 from offline_ggq.data import columns
 from offline_ggq.data.batches import Batch, Environment, open_batch
 from offline_ggq.data.episodes import rounds, run
+from offline_ggq.data.headers import column_of
 from offline_ggq.data.policies import Actor
 from offline_ggq.errors import InputError, checked_count, checked_gamma
 
@@ -51,6 +52,22 @@ def rollout_value(
         baseline: Another policy. The result is then the gain over it, from episodes that share
             their random numbers.
     """
+    returns = returns_by_start(env, policy, gamma, episodes, seed, states, baseline)
+    # The given states are fixed, so only the spread within each of them is error.
+    variance = returns.var(axis=0, ddof=1).mean()
+    return RolloutValue(float(returns.mean()), math.sqrt(variance / returns.size), returns.size)
+
+
+def returns_by_start(
+    env: Environment,
+    policy: Any,
+    gamma: float,
+    episodes: int,
+    seed: Seed,
+    states: ArrayLike | pd.DataFrame | None,
+    baseline: Any,
+) -> Floats:
+    """Each episode's discounted reward, with a column for each start."""
     gamma = checked_gamma(gamma)
     episodes = checked_count("episodes", episodes, least=2)
     with open_batch(env, episodes) as batch, batch.without_time_limit():
@@ -61,9 +78,7 @@ def rollout_value(
         returns = _returns(batch, policy, gamma, schedule, starts)
         if baseline is not None:
             returns -= _returns(batch, baseline, gamma, schedule, starts)
-    # The given states are fixed, so only the spread within each of them is error.
-    variance = returns.reshape(-1, count).var(axis=0, ddof=1).mean()
-    return RolloutValue(float(returns.mean()), math.sqrt(variance / episodes), episodes)
+    return returns.reshape(-1, count)
 
 
 def _returns(
@@ -90,7 +105,7 @@ def _returns(
 
 def _start_rows(states: ArrayLike | pd.DataFrame, batch: Batch) -> Floats:
     if isinstance(states, pd.DataFrame):
-        read = [columns.numbers(columns.column_of(states, name)) for name in batch.state_names]
+        read = [columns.numbers(column_of(states, name)) for name in batch.state_names]
         states = np.column_stack(read)
     rows = np.atleast_2d(np.asarray(states, dtype=np.float64))
     if rows.ndim != 2 or not rows.size or rows.shape[1] < len(batch.state_names):

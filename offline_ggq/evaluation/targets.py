@@ -34,18 +34,20 @@ def _asked(policy: Any, schema: Schema, states: States) -> Floats:
     certain, masks = np.eye(len(schema.actions)), states.feasible.astype(np.int8)
     if isinstance(policy, Rule | FallbackPolicy):
         model = policy._model if isinstance(policy, Rule) else policy._fit._model
-        own = model.schema.from_frame(schema.to_frame(states))
+        own = model.schema.encoded(schema.to_frame(states))
         places = np.array([columns.position_of(x, schema.actions) for x in model.schema.actions])
         own.feasible[:, places < 0] = False
         answer = model.chances(own) if isinstance(policy, Rule) else policy._chances(own)
         return np.asarray(answer @ certain[places])
     if hasattr(policy, "probabilities"):
-        return np.asarray(policy.probabilities(_observations(schema, states), masks), np.float64)
+        return np.asarray(
+            policy.probabilities(schema.to_observations(states.values), masks), np.float64
+        )
     if hasattr(policy, "predict"):
         accepted = inspect.signature(policy.predict).parameters
         offered = {"action_masks": masks, "deterministic": True}
         keywords = {name: value for name, value in offered.items() if name in accepted}
-        reply = policy.predict(_observations(schema, states), **keywords)
+        reply = policy.predict(schema.to_observations(states.values), **keywords)
         actions = np.ravel(reply[0] if isinstance(reply, tuple) else reply)
         if not all(type(label) is int for label in schema.actions):
             return np.asarray(actions[:, None] == np.arange(len(certain)), np.float64)
@@ -58,12 +60,3 @@ def _asked(policy: Any, schema: Schema, states: States) -> Floats:
         return np.asarray(certain[(masks * preference).argmax(axis=1)])
     codes, labels = pd.factorize(np.ravel(actions), use_na_sentinel=False)
     return np.asarray(certain[[*map(schema.action_position, labels)]][codes])
-
-
-def _observations(schema: Schema, states: States) -> Floats:
-    try:
-        return schema.to_frame(states)[list(schema.state_names)].to_numpy(np.float64)
-    except ValueError as error:
-        raise InputError(
-            "the state holds labels, so the policy must be a function of a DataFrame"
-        ) from error

@@ -10,43 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from offline_ggq.arithmetic import OPERATIONS, arity
+from offline_ggq.arithmetic import Expression as Expression
 from offline_ggq.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import States
 
-Expression = list[Any]
-
 ACTION: Expression = ["action"]
 HAS_CHOICE: Expression = ["has_choice"]
-
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": np.power,
-    "%": np.mod,
-    "==": np.equal,
-    "!=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "not": np.logical_not,
-    "abs": np.abs,
-    "exp": np.exp,
-    "log": np.log,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tanh": np.tanh,
-    "minimum": np.minimum,
-    "maximum": np.maximum,
-}
 
 # These take a list of numbers, then one expression.
 _TABLE_OPERATIONS: dict[str, Callable[[Floats, Floats], Any]] = {
@@ -127,7 +97,3 @@ def _value(expression: Expression, pairs: Pairs) -> Floats:
         case _:
             raise ValueError(f"unknown expression {expression!r}")
     return np.asarray(result, dtype=np.float64)
-
-
-def arity(name: str) -> int | None:
-    return getattr(OPERATIONS.get(name), "nin", None)

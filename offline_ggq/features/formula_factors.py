@@ -1,13 +1,12 @@
 """Reads one factor of a formula, such as ``log(dose)`` or ``bs(age, df=5)``, without running it."""
 
 import ast
-import re
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from offline_ggq import arithmetic
 from offline_ggq.arrays import Floats
 from offline_ggq.data.columns import Label, position_of
 from offline_ggq.data.schema import ALLOWED, Schema
@@ -15,24 +14,9 @@ from offline_ggq.errors import InputError, checked_count, unknown
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.factors import Spline, Values
 
-_SYMBOLS: dict[type, str] = {
-    ast.Add: "+",
-    ast.Sub: "-",
-    ast.Mult: "*",
-    ast.Div: "/",
-    ast.Pow: "**",
-    ast.Mod: "%",
-    ast.Eq: "==",
-    ast.NotEq: "!=",
-    ast.Lt: "<",
-    ast.LtE: "<=",
-    ast.Gt: ">",
-    ast.GtE: ">=",
-    ast.BitAnd: "and",
-    ast.BitOr: "or",
-}
 _SCALERS = ("center", "scale", "standardize")
-_FUNCTIONS = [*_SCALERS, "C", "I", "bs", "poly", *(x for x in ex.OPERATIONS if x.isalnum())]
+_SPECIAL = (*_SCALERS, "C", "I", "bs", "poly")
+_FUNCTIONS = [*_SPECIAL, *(x for x in arithmetic.OPERATIONS if x.isalnum())]
 
 
 @dataclass(frozen=True)
@@ -54,7 +38,6 @@ class FactorReader:
     def __init__(self, schema: Schema, pairs: ex.Pairs) -> None:
         self._schema = schema
         self._pairs = pairs
-        self._quoted: dict[str, str] = {}
         self._variables = {
             f"{ALLOWED}{label}": Categorical(["allowed", a], (False, True))
             for a, label in enumerate(schema.actions)
@@ -70,7 +53,7 @@ class FactorReader:
         return variable if variable.labels else self._numeric(variable.expression, name)
 
     def code(self, text: str) -> Categorical | Numeric:
-        node = ast.parse(re.sub(r"`([^`]*)`", self._quote, text), mode="eval").body
+        node = arithmetic.parsed(text)
         match node:
             case ast.Call(ast.Name("C"), [ast.Name(name)], []):
                 return self._variable(name)
@@ -89,13 +72,7 @@ class FactorReader:
                 return made
         return self._numeric(self._tree(node), text)
 
-    def _quote(self, match: re.Match[str]) -> str:
-        stand_in = f"_quoted_{len(self._quoted)}"
-        self._quoted[stand_in] = match[1]
-        return stand_in
-
     def _variable(self, name: str) -> Categorical:
-        name = self._quoted.get(name, name)
         if name not in self._variables:
             raise unknown("state or action column, in the formula,", name, self._variables)
         return self._variables[name]
@@ -111,34 +88,20 @@ class FactorReader:
 
     def _tree(self, node: ast.expr) -> ex.Expression:
         match node:
-            case ast.Constant(int() | float() as value):
-                return ex.number(value)
             case ast.Name(name):
                 return self._as_number(name)
-            case ast.UnaryOp(ast.USub(), operand):
-                return ["-", ex.number(0), self._tree(operand)]
-            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-                return ["not", self._tree(operand)]
-            case ast.BinOp(left, op, right) if type(op) in _SYMBOLS:
-                return [_SYMBOLS[type(op)], self._tree(left), self._tree(right)]
-            case ast.BoolOp(op, operands):
-                word = "and" if isinstance(op, ast.And) else "or"
-                return reduce(lambda a, b: [word, a, b], map(self._tree, operands))
             case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq() as op], [ast.Constant(str())]):
-                return self._label_test(name, _SYMBOLS[type(op)], node.comparators[0])
-            case ast.Compare(left, [op], [right]) if type(op) in _SYMBOLS:
-                return [_SYMBOLS[type(op)], self._tree(left), self._tree(right)]
-            case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), arguments, []):
-                if name in _FUNCTIONS and len(arguments) == (ex.arity(name) or 1):
-                    return self._call(name, [self._tree(argument) for argument in arguments])
+                return self._label_test(name, arithmetic.SYMBOLS[type(op)], node.comparators[0])
+            case ast.Call(ast.Name(name), [argument], []) if name in _SPECIAL:
+                return self._call(name, [self._tree(argument)])
+        if (found := arithmetic.operation(node, self._tree)) is not None:
+            return found
         raise InputError(
             f"a formula cannot hold {ast.unparse(node)}; it takes arithmetic, comparisons and "
             f"{', '.join(_FUNCTIONS)}. For anything else, add a column or pass a feature map"
         )
 
     def _call(self, name: str, arguments: list[ex.Expression]) -> ex.Expression:
-        if name in ex.OPERATIONS:
-            return [name, *arguments]
         if name == "I":
             return arguments[0]
         if name not in _SCALERS:
@@ -152,7 +115,7 @@ class FactorReader:
         if variable.labels is None:
             return variable.expression
         if any(isinstance(label, str) for label in variable.labels):
-            name, first = self._quoted.get(name, name), variable.labels[0]
+            first = variable.labels[0]
             raise InputError(f"{name!r} holds labels; compare it with one: I({name} == {first!r})")
         return ["decode", [float(label) for label in variable.labels], variable.expression]
 

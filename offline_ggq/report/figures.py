@@ -1,4 +1,4 @@
-"""Pictures of rules."""
+"""The palette, the saving of figures, and a grid of rules side by side."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,9 +14,9 @@ from offline_ggq.errors import InputError
 from offline_ggq.files import PathLike, checked_output, replacing
 
 UNSUPPORTED = -1
-_GREY = "#D9D9D9"
+GREY = "#D9D9D9"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
-_COLOURS = ("#56B4E9", "#D55E00", "#009E73", "#CC79A7", "#F0E442", "#0072B2", "#E69F00")
+COLOURS = ("#56B4E9", "#D55E00", "#009E73", "#CC79A7", "#F0E442", "#0072B2", "#E69F00")
 _SUFFIXES = (".png", ".pdf", ".svg")
 
 
@@ -31,7 +31,7 @@ def rule_maps(
     """A grid of rules. Each holds actions, in a row per stratum and a column per ``x``."""
     columns = max(map(len, panels.values()))
     figure = Figure(figsize=(2.2 + 2.7 * columns, 0.9 + 2.6 * len(panels)), layout="constrained")
-    colours = [_GREY, *(_COLOURS[a % len(_COLOURS)] for a in range(len(actions)))]
+    colours = [GREY, *(COLOURS[a % len(COLOURS)] for a in range(len(actions)))]
     rows = figure.subfigures(len(panels), squeeze=False)[:, 0]
     for row, (heading, rules) in zip(rows, panels.items(), strict=True):
         row.suptitle(heading, fontweight="bold")

@@ -1,0 +1,97 @@
+"""Arithmetic that users write as text, turned into nested lists and never run as code."""
+
+import ast
+import re
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+Expression = list[Any]
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+    "%": np.mod,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+    "minimum": np.minimum,
+    "maximum": np.maximum,
+}
+
+SYMBOLS: dict[type, str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "**",
+    ast.Mod: "%",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.BitAnd: "and",
+    ast.BitOr: "or",
+}
+
+
+def arity(name: str) -> int | None:
+    return getattr(OPERATIONS.get(name), "nin", None)
+
+
+def parsed(text: str) -> ast.expr:
+    """The syntax tree of ``text``, in which backticks may enclose a name."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        quoted[name := f"_quoted_{len(quoted)}"] = match[1]
+        return name
+
+    tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, text.strip()), mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree
+
+
+def operation(node: ast.expr, part: Callable[[ast.expr], Expression]) -> Expression | None:
+    """A number, operator or elementary function, with ``part`` reading its operands; else None."""
+    match node:
+        case ast.Constant(int() | float() as value):
+            return ["number", float(value)]
+        case ast.UnaryOp(ast.USub(), operand):
+            return ["-", ["number", 0.0], part(operand)]
+        case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+            return ["not", part(operand)]
+        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in SYMBOLS:
+            return [SYMBOLS[type(op)], part(left), part(right)]
+        case ast.BoolOp(joint, operands):
+            word = "and" if isinstance(joint, ast.And) else "or"
+            return reduce(lambda a, b: [word, a, b], map(part, operands))
+        case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), arguments, []):
+            if len(arguments) == arity(name):
+                return [name, *map(part, arguments)]
+    return None

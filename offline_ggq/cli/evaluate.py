@@ -1,0 +1,99 @@
+"""``offline-ggq evaluate``."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+import offline_ggq as ggq
+from offline_ggq.cli import common, simulation
+from offline_ggq.cli.reading import given, reading_options
+from offline_ggq.errors import InputError, checked_gamma
+
+_FOR_ENVIRONMENTS = ("env_id", "settings", "episodes")
+
+
+@click.command(
+    epilog="""\b
+Examples:
+  offline-ggq evaluate model.json visits.csv --diagnose
+  offline-ggq evaluate model.json --env DiabetesSideEffects-v0"""
+)
+@click.argument("model", type=common.INPUT_FILE)
+@click.argument("table", type=common.INPUT_TABLE, required=False)
+@click.option("--gamma", type=float, help="The discount.  [default: the model's]")
+@click.option("--diagnose", is_flag=True, help="Also check the assumptions on the TABLE.")
+@click.option(
+    "--cross-fit/--no-cross-fit",
+    default=None,
+    help="Learn the rule again for each fold.  [default: if TABLE is the one that was fitted]",
+)
+@simulation.env_option
+@simulation.set_option
+@simulation.episodes_option
+@common.seed_option
+@common.json_option
+@reading_options(required=False)
+def evaluate(
+    model: Path,
+    table: Path | None,
+    gamma: float | None,
+    diagnose: bool,
+    cross_fit: bool | None,
+    env_id: str,
+    settings: tuple[str, ...],
+    episodes: int,
+    seed: int,
+    as_json: bool,
+    **reading: Any,
+) -> None:
+    """Score a saved MODEL against the practice logged in a TABLE, or else in an environment.
+
+    The TABLE is read as the fitted one was, except where an option says otherwise.
+    """
+    fit = ggq.load(model)
+    gamma = fit.gamma if gamma is None else checked_gamma(gamma)
+    if table is None:
+        if diagnose or cross_fit is not None or given(reading):
+            raise InputError("those options need a TABLE")
+        from offline_ggq.studies.scores import score_policies, scores_text
+
+        env = simulation.make_environment(env_id, settings)
+        scores = score_policies(env, {"model": fit}, gamma, episodes=episodes, seed=seed)
+        text = f"{env_id}, discount {gamma:g}\n{scores_text(scores)}"
+        document = {"env": env_id, "gamma": gamma, "policies": scores.to_dict("index")}
+    else:
+        source = click.get_current_context().get_parameter_source
+        if any(source(name) is ParameterSource.COMMANDLINE for name in _FOR_ENVIRONMENTS):
+            raise InputError("give a TABLE or an environment, not both")
+        data = _read(table, fit, given(reading))
+        if isinstance(data, ggq.VisitParts):
+            own = data.accounting(fit.gamma).to_dict() == fit._record.accounting
+            data, cross_fit = data.sample(), own if cross_fit is None else cross_fit
+        value = ggq.off_policy_value(data, fit, gamma, cross_fit=cross_fit, seed=seed)
+        text = repr(value)
+        document = {
+            k: asdict(v) if isinstance(v, ggq.Estimate) else v for k, v in vars(value).items()
+        }
+        document["table"] = value.table.reset_index(names=["method", "of"]).to_dict("records")
+        if diagnose:
+            checks = ggq.diagnose(fit, data, seed=seed)
+            text += f"\n\n{checks!r}"
+            document["diagnostics"] = {
+                name: {k: v for k, v in vars(check).items() if k != "table"}
+                for name, check in checks.items()
+            }
+    if as_json:
+        common.echo_json(document)
+    else:
+        click.echo(text)
+
+
+def _read(table: Path, fit: Any, options: dict[str, Any]) -> Any:
+    from offline_ggq.data.tables import Dialect
+    from offline_ggq.data.visits import read_as, reading_like
+
+    dialect = Dialect(**{name: options.pop(name, None) for name in vars(Dialect())})
+    return read_as(table, reading_like(fit._model.schema, options), dialect)

@@ -1,0 +1,64 @@
+"""``offline-ggq recommend``."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+import offline_ggq as ggq
+from offline_ggq.cli.common import INPUT_FILE, OUTPUT_FILE, check_output, echo_json, json_option
+from offline_ggq.cli.reading import dialect_options
+from offline_ggq.errors import InputError
+
+
+@click.command(epilog="Example: offline-ggq recommend model.json patients.csv --out advice.xlsx")
+@click.argument("model", type=INPUT_FILE)
+@click.argument("table", type=INPUT_FILE)
+@click.option("--skip-missing", is_flag=True, help="Give a row with a blank state no action.")
+@click.option("--fallback", is_flag=True, help="Keep to logged practice unless the gain is clear.")
+@dialect_options
+@click.option("--out", type=OUTPUT_FILE, help="A CSV, xlsx or Parquet file.  [default: print CSV]")
+@json_option
+def recommend(
+    model: Path,
+    table: Path,
+    skip_missing: bool,
+    fallback: bool,
+    out: Path | None,
+    as_json: bool,
+    **dialect: Any,
+) -> None:
+    """Add a saved MODEL's recommended action, margin and verdict to each row of a TABLE."""
+    import pandas as pd
+
+    from offline_ggq.data.tables import Dialect, open_table
+    from offline_ggq.data.writing import checked_table_path, csv_text, write_table
+
+    check_output(out, model, table)
+    if out:
+        checked_table_path(out)
+    rule = ggq.load(model)
+    if fallback and not isinstance(rule, ggq.GGQResult):
+        raise InputError("--fallback needs a GGQ model")
+    sheet = open_table(table, rule.state_names, Dialect(**dialect))
+    rows = sheet.frame
+    if not len(rows):
+        raise InputError(f"{table} is empty: it has no rows")
+    options = {"fallback": True} if fallback else {}
+    advice = rule.recommend(sheet, skip_missing=skip_missing, **options)
+    advice = advice.rename(columns={"action": "recommended_action"})
+    unsupported = int((~advice["supported"]).sum())
+    while advice.columns.isin(rows.columns).any():
+        advice = advice.rename(columns=lambda name: f"{name}_" if name in rows.columns else name)
+    joined = pd.concat([rows, advice], axis=1)
+    if out:
+        write_table(joined, out, sheet.delimiter)
+    if as_json:
+        unique = joined.loc[:, ~joined.columns.duplicated()]
+        records = unique.to_json(orient="records", date_format="iso", default_handler=str)
+        echo_json(json.loads(records))
+    elif not out:
+        click.echo(csv_text(joined), nl=False)
+    tally = f"{len(rows):,} rows; the data give no support in {unsupported:,}."
+    click.echo("\n".join([*sheet.notes, tally]), err=as_json or not out)

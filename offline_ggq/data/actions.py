@@ -1,0 +1,78 @@
+"""A table's actions: their labels, the reference action, and the chances that they had."""
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.data import columns
+from offline_ggq.data.columns import Label, refuse
+from offline_ggq.data.headers import column_of
+from offline_ggq.data.reading import Reading
+from offline_ggq.data.schema import Schema, allowed_label
+from offline_ggq.errors import InputError, listing
+
+MOST_ACTIONS = 200
+
+
+def action_labels(frame: pd.DataFrame, reading: Reading, *, keep_text: bool) -> tuple[Label, ...]:
+    """Those with an ``allowed_`` column come in the order of the columns, logged or not."""
+    logged = columns.labels(column_of(frame, reading.action), keep_text=keep_text)[1]
+    if not logged:
+        raise InputError(f"column {reading.action!r} holds only blanks or NaN")
+    if len(logged) > MOST_ACTIONS:
+        raise InputError(
+            f"column {reading.action!r} has {len(logged):,} different actions, and the limit is "
+            f"{MOST_ACTIONS}; group them into a few choices"
+        )
+    listed: list[Label] = []
+    for column in frame.columns:
+        if (suffix := allowed_label(column)) is not None:
+            if (position := columns.position_of(suffix, logged)) >= 0:
+                listed.append(logged[position])
+            elif column not in reading.measured and _holds_flags(column_of(frame, column)):
+                listed.append(suffix if isinstance(logged[0], str) else columns.typed_label(suffix))
+    return tuple(dict.fromkeys([*(x for x in logged if x not in listed), *listed]))
+
+
+def logged_actions(frame: pd.DataFrame, schema: Schema) -> Ints:
+    """The position of each row's action, or -1."""
+    codes, found = columns.labels(column_of(frame, schema.action_name), keep_text=True)
+    return np.array([*map(schema.action_position, found), -1])[codes]
+
+
+def reference_action(frame: pd.DataFrame, schema: Schema, given: Label | None) -> int:
+    if given is not None:
+        return schema.action_position(given)
+    logged = logged_actions(frame, schema)
+    telling, unavailable = logged >= 0, np.zeros(len(frame), bool)
+    if schema.available is not None:
+        unavailable = telling & (columns.flags(column_of(frame, schema.available)) == 0)
+    for nothing in (columns.position_of(label, schema.actions) for label in (False, "none")):
+        if nothing >= 0 and (not unavailable.any() or (logged[unavailable] == nothing).any()):
+            return nothing
+    return int(np.bincount(logged[unavailable if unavailable.any() else telling]).argmax())
+
+
+def refuse_forbidden(frame: pd.DataFrame, schema: Schema, logged: Ints, feasible: Bools) -> None:
+    forbidden = (logged >= 0) & ~feasible[np.arange(len(logged)), logged]
+    if forbidden.any():
+        action = logged[forbidden.argmax()]
+        rules = [name for name, of in schema.feasibility_columns(frame).items() if action in of]
+        problem = f"was logged, but is not feasible there according to {listing(rules)}"
+        refuse(column_of(frame, schema.action_name), forbidden, problem)
+
+
+def logging_chances(frame: pd.DataFrame, name: str | None, logged: Ints) -> Floats | None:
+    if name is None:
+        return None
+    column = column_of(frame, name)
+    chances = columns.numbers(column)
+    refuse(column, (logged >= 0) & ~((chances > 0) & (chances <= 1)), "is no chance in (0, 1]")
+    return chances
+
+
+def _holds_flags(column: pd.Series) -> bool:
+    try:
+        return not np.isnan(columns.flags(column)).all()
+    except InputError:
+        return False

@@ -1,0 +1,133 @@
+"""From an open table to transitions."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.arrays import Bools
+from offline_ggq.data import actions, columns, derived
+from offline_ggq.data.headers import column_of
+from offline_ggq.data.reading import Reading
+from offline_ggq.data.rewards import RewardFunction, reward_columns, rewards_of
+from offline_ggq.data.schema import Schema
+from offline_ggq.data.tables import Sheet
+from offline_ggq.data.timing import Timeline, timeline
+from offline_ggq.data.transitions import Source, Transitions, Visits
+from offline_ggq.errors import InputError
+
+MOST_CATEGORIES = 10_000
+_MOST_FEASIBLE_CELLS = 1_000_000_000
+
+
+def assemble(
+    sheet: Sheet,
+    reading: Reading,
+    function: RewardFunction | None = None,
+    *,
+    schema: Schema | None = None,
+    keep_text: bool = False,
+) -> Transitions:
+    """Given a ``schema``, the table is coded in its labels, and not in those that it has itself."""
+    frame, notes = _checked(sheet, reading), list(sheet.notes)
+    for edge in (0, -1):
+        if len(frame) > 2 and _is_caption(frame.iloc[[edge]], reading):
+            notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
+            frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
+    names = [reading.time, *reading.measured, *reward_columns(frame, reading.reward)]
+    frame = derived.tidied(
+        sheet._replace(frame=frame), [x for x in names if x != reading.id], reading
+    )
+    line = timeline(frame, reading, sheet.dialect.date_order)
+    if (np.diff(line.order) != 1).any():
+        frame = frame.iloc[line.order]
+    ends = _terminal(frame, reading.terminal, line)
+    rewards = rewards_of(frame, reading, function, line.followed, ends)
+    frame = derived.with_history(frame, reading, line)
+    if reading.missing == "indicator" and reading.fills is None:
+        reading = replace(reading, fills=derived.usual_values(frame, reading))
+    frame = derived.with_indicators(frame, reading)
+    if schema is None:
+        if np.isnan(rewards).all():
+            raise InputError(f"the reward {reading.reward or 'function'!r} has only blanks or NaN")
+        schema = _schema_of(frame, replace(reading, interval=line.interval), keep_text)
+
+    states, logged = (
+        schema.encoded(frame, blanks_allowed=True),
+        actions.logged_actions(frame, schema),
+    )
+    actions.refuse_forbidden(frame, schema, logged, states.feasible)
+    elapsed = np.where(line.followed, np.diff(line.times, append=0) / line.interval, 1.0)
+    visits = Visits(
+        patient=line.patient,
+        time=line.times.astype(np.int64) if (line.times % 1 == 0).all() else line.times,
+        states=states,
+        action=logged,
+        reward=rewards,
+        terminal=ends,
+        followed=line.followed,
+        probability=actions.logging_chances(frame, reading.probability, logged),
+        elapsed=elapsed if reading.gaps == "discount" else None,
+    )
+    set_aside = {}
+    if reading.burn_in:
+        visits = visits[line.place >= reading.burn_in]
+        set_aside["burn-in"] = len(frame) - len(visits.patient)
+    if line.interval != 1:
+        notes.append(f"One step is {line.interval:g} in {reading.time!r} (in days, for dates).")
+    return Transitions(schema, visits, line.ids, source=Source(set_aside, tuple(notes)))
+
+
+def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
+    frame = sheet.frame
+    if indexed := [
+        x for x in (reading.id, reading.time) if x in frame.index.names and x not in frame
+    ]:
+        frame = frame.reset_index(indexed).reset_index(drop=True)
+    if not len(frame):
+        raise InputError("the table is empty: it has no rows")
+    for name in (reading.id, reading.time, *reading.measured):
+        if name != reading.reward:
+            column_of(frame, name)
+    if column_of(frame, reading.id).isna().any():
+        frame = frame.dropna(how="all")
+    return frame
+
+
+def _is_caption(row: pd.DataFrame, reading: Reading) -> bool:
+    who, when = (str(column_of(row, name).iloc[0]) for name in (reading.id, reading.time))
+    nobody = who.strip().casefold() in ("", "nan", "none", "-", "total", "totals", "sum")
+    return nobody and not any(map(str.isdigit, when))
+
+
+def _terminal(frame: pd.DataFrame, name: str | None, line: Timeline) -> Bools:
+    if name is None:
+        return np.zeros(len(frame), bool)
+    column = column_of(frame, name)
+    ends: Bools = columns.flags(column) == 1
+    problem = "marks the visit terminal, yet the patient has later ones"
+    columns.refuse(column, ends & line.has_later, problem)
+    return ends
+
+
+def _schema_of(frame: pd.DataFrame, reading: Reading, keep_text: bool) -> Schema:
+    labels, levels = actions.action_labels(frame, reading, keep_text=keep_text), {}
+    if len(frame) * len(labels) > _MOST_FEASIBLE_CELLS:
+        raise InputError("rows times actions is over a billion; pass a folder of Parquet parts")
+    if len({*reading.state_names}) < len(reading.state_names):
+        raise InputError("a state column has the name of a lag or an indicator; rename it")
+    for name in reading.state_names:
+        column = column_of(frame, name)
+        values, found = columns.state_values(column, derived.is_labelled(name, reading))
+        if np.isnan(values).all():
+            raise InputError(f"column {name!r} holds only blanks or NaN")
+        if found is not None:
+            if len(found) > MOST_CATEGORIES:
+                raise InputError(
+                    f"column {name!r} has {len(found):,} categories; "
+                    f"the limit is {MOST_CATEGORIES:,}"
+                )
+            levels[name] = found
+    names = tuple(reading.state_names)
+    schema = Schema(names, labels, levels, reading.action, 0, reading.available, reading)
+    return replace(schema, reference=actions.reference_action(frame, schema, reading.reference))

@@ -1,0 +1,82 @@
+"""State columns that come from other cells: carried values, lags and missing indicators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.arrays import Ints
+from offline_ggq.data import columns
+from offline_ggq.data.columns import Label
+from offline_ggq.data.decimals import with_plain_numbers
+from offline_ggq.data.headers import column_of, matching
+from offline_ggq.data.reading import Reading
+from offline_ggq.data.tables import Sheet
+from offline_ggq.data.timing import Timeline, timeline
+
+
+def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.DataFrame:
+    """Those columns with plain numbers, and with the user's own codes for missing made blank."""
+    frame = sheet.frame
+    if reading is not None and reading.blanks:
+        frame, codes = frame.copy(deep=False), tuple(reading.blanks)
+        for column in (column_of(frame, name) for name in names if matching(frame, name)):
+            places, cells = pd.factorize(column)
+            coded = [columns.position_of(cell, codes) >= 0 for cell in cells.tolist()]
+            frame[column.name] = column.mask(np.array([*coded, False])[places])
+    return with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
+
+
+def with_history(frame: pd.DataFrame, reading: Reading, line: Timeline) -> pd.DataFrame:
+    """Carry values forward and add the lags, in a table that is sorted as ``line`` is."""
+    frame, rows = frame.copy(deep=False), np.arange(len(frame))
+    if reading.missing == "carry":
+        for column in (column_of(frame, name) for name in reading.state):
+            known = ~columns.blanks(column) | (line.place == 0)
+            frame[column.name] = _taken(column, np.maximum.accumulate(rows * known))
+    for name, (origin, steps) in reading.lagged.items():
+        unbroken = np.maximum.accumulate(rows * ~np.roll(line.followed, 1))
+        earlier = np.where(rows - steps >= unbroken, rows - steps, -1)
+        frame[name] = _taken(column_of(frame, origin), earlier)
+    return frame
+
+
+def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, Label]:
+    """The median, or the commonest label, of each state column that has blanks."""
+    fills: dict[str, Label] = {}
+    for name in [*reading.state, *reading.lagged]:
+        values, levels = columns.state_values(column_of(frame, name), is_labelled(name, reading))
+        if 0 < len(known := values[~np.isnan(values)]) < len(values):
+            middle = float(np.quantile(known, 0.5, method="lower"))
+            fills[name] = levels[np.bincount(known.astype(np.intp)).argmax()] if levels else middle
+    return fills
+
+
+def with_indicators(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name, fill in (reading.fills or {}).items():
+        column = column_of(frame, name)
+        blank = columns.blanks(column)
+        if not matching(frame, f"{name}_missing"):
+            frame[f"{name}_missing"] = blank.astype(np.int64)
+        frame[column.name] = column.astype(object).mask(blank, fill).infer_objects()
+    return frame
+
+
+def is_labelled(name: str, reading: Reading) -> bool:
+    origin = reading.lagged.get(name, (name,))[0]
+    return origin in reading.categorical or origin == reading.action
+
+
+def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> pd.DataFrame:
+    """A later table with the columns that a model derived, in the table's own order of rows."""
+    lacks_lags = not all(matching(frame, name) for name in reading.lagged)
+    dated = len(frame) and matching(frame, reading.id) and matching(frame, reading.time)
+    if dated and (lacks_lags or reading.missing == "carry"):
+        line = timeline(frame, reading, date_order)
+        frame = with_history(frame.iloc[line.order], reading, line).iloc[np.argsort(line.order)]
+    return with_indicators(frame, reading)
+
+
+def _taken(column: pd.Series, rows: Ints) -> pd.Series:
+    return column.iloc[rows].set_axis(column.index).mask(rows < 0)

@@ -1,0 +1,207 @@
+"""A cohort in a folder of Parquet files, read one file at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import add
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pyarrow import ArrowException, parquet
+
+from offline_ggq.data.assembly import MOST_CATEGORIES, assemble
+from offline_ggq.data.headers import column_of, header_key, matching
+from offline_ggq.data.reading import Reading
+from offline_ggq.data.rewards import RewardFunction
+from offline_ggq.data.schema import Schema
+from offline_ggq.data.tables import Dialect, Sheet, open_table
+from offline_ggq.data.timing import id_texts
+from offline_ggq.data.totals import Totals
+from offline_ggq.data.transitions import Cohort, Transitions, joined
+from offline_ggq.errors import InputError, checked_count, listing
+from offline_ggq.parallel import Workers
+from offline_ggq.progress import counted
+
+_ROWS_IN_A_DIGEST = 200_000
+
+
+class _Census(NamedTuple):
+    """A part's totals without and with the need for a next state, and its ids, hashed."""
+
+    totals: dict[bool, Totals]
+    ids: NDArray[np.uint64]
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    path: Path
+    schema: Schema
+    dialect: Dialect
+    function: RewardFunction | None
+    needs_next: bool = True
+    _patient_count: int = 0
+
+    def read(self) -> Transitions:
+        assert self.schema.reading is not None
+        try:
+            sheet = open_table(self.path, dialect=self.dialect)
+            data = assemble(sheet, self.schema.reading, self.function, schema=self.schema)
+        except InputError as error:
+            raise InputError(f"{self.path.name}: {error}") from error
+        return data._needing_next(self.needs_next)
+
+    def _chunks(self) -> Iterator[Transitions]:
+        for piece in self.read()._pieces():
+            yield from piece._chunks()
+
+
+class VisitParts(Cohort):
+    """Transitions that stay on disk. :func:`read_visits` makes them from a folder.
+
+    :meth:`GGQ.fit` takes them as they are. For anything else, take a :meth:`sample`.
+    """
+
+    def __init__(
+        self,
+        parts: list[_Part],
+        totals: list[dict[bool, Totals]],
+        enrolled: int,
+        like: Transitions | Self,
+        needs_next: bool = True,
+    ) -> None:
+        self._parts, self._each, self.enrolled = parts, totals, enrolled
+        self._schema, self._source, self._needs_next = like._schema, like._source, needs_next
+
+    def sample(self, transitions: int = 300_000) -> Transitions:
+        """Whole patients from every part, with at most about that many transitions."""
+        return self._sample(checked_count("transitions", transitions))
+
+    @property
+    def _totals(self) -> Totals:
+        total: Totals = reduce(add, (each[self._needs_next] for each in self._each))
+        return total
+
+    def _needing_next(self, needs_next: bool) -> Self:
+        return type(self)(self._parts, self._each, self.enrolled, self, needs_next)
+
+    def _pieces(self) -> list[_Part]:
+        counts = (each[self._needs_next].patients for each in self._each)
+        return [
+            replace(part, needs_next=self._needs_next, _patient_count=count)
+            for part, count in zip(self._parts, counts, strict=True)
+            if count
+        ]
+
+    def _sample(self, most: int, workers: Workers | None = None) -> Transitions:
+        thin = partial(_thinned, self._share_for(most))
+        return joined(list((workers or Workers()).map(thin, self._pieces())))
+
+
+def read_parts(
+    folder: Path,
+    reading: Reading,
+    dialect: Dialect,
+    function: RewardFunction | None,
+    workers: Workers,
+) -> tuple[VisitParts, Transitions]:
+    """The cohort, and the few of its patients that settled its labels and its interval."""
+    rows = _rows_by_file(folder)
+    share = _ROWS_IN_A_DIGEST / sum(rows.values())
+    digests = workers.map(partial(_digest, reading, share), [*rows])
+    table = pd.concat(counted(digests, "Surveying parts", len(rows)), ignore_index=True)
+    try:
+        digest = assemble(Sheet(table, dialect=dialect), reading, function)
+    except InputError:
+        # The digest's rows are renumbered; a faulty part can name its own.
+        _refuse_split([*rows], reading, [_hashed(_ids(path, reading)) for path in rows])
+        for path in rows:
+            _name_the_fault(path, reading, dialect, function)
+        raise
+    parts = [_Part(path, digest._schema, dialect, function) for path in rows]
+    found = list(counted(workers.map(_census, parts), "Counting parts", len(parts)))
+    _refuse_split([*rows], reading, [census.ids for census in found])
+    enrolled = sum(len(census.ids) for census in found)
+    return VisitParts(parts, [census.totals for census in found], enrolled, digest), digest
+
+
+def _rows_by_file(folder: Path) -> dict[Path, int]:
+    rows, names = {}, None
+    for path in sorted(folder.resolve().rglob("*")):
+        if (
+            path.suffix.lower() in (".parquet", ".pq")
+            and path.is_file()
+            and path.name[0] not in "._"
+        ):
+            try:
+                metadata = parquet.read_metadata(path)
+            except (ArrowException, OSError) as error:
+                raise InputError(f"cannot read {path}: {error}") from error
+            own = {header_key(x) for x in metadata.schema.names if not x.startswith("__index")}
+            if own != (names := names or own):
+                raise InputError(
+                    f"{path.name} and the parts before differ in {listing(own ^ names)}"
+                )
+            if metadata.num_rows:
+                rows[path] = metadata.num_rows
+    if not rows:
+        raise InputError(f"the folder {folder} holds no Parquet file with any rows")
+    return rows
+
+
+def _digest(reading: Reading, share: float, path: Path) -> pd.DataFrame:
+    """That share of a part's patients, and those needed to show each label and blank once."""
+    frame = open_table(path).frame
+    patient = pd.factorize(column_of(frame, reading.id), use_na_sentinel=False)[0]
+    kept = np.diff(np.floor(np.arange(patient.max() + 2) * min(share, 1))) > 0
+    for name in (x for x in reading.measured if matching(frame, x)):
+        column = column_of(frame, name)
+        labelled = name in (reading.action, *reading.categorical) or column.dtype.kind not in "fiu"
+        firsts = np.flatnonzero(~(column if labelled else column.isna()).duplicated())
+        kept[patient[firsts[: MOST_CATEGORIES + 1]]] = True
+    return frame[kept[patient]]
+
+
+def _name_the_fault(
+    path: Path, reading: Reading, dialect: Dialect, function: RewardFunction | None
+) -> None:
+    try:
+        assemble(open_table(path, dialect=dialect), reading, function)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from error
+
+
+def _census(part: _Part) -> _Census:
+    data = part.read()
+    totals = {needs: data._needing_next(needs)._totals for needs in (False, True)}
+    return _Census(totals, _hashed(id_texts(pd.Series(data._ids))))
+
+
+def _thinned(share: float, part: _Part) -> Transitions:
+    return part.read()._thinned(share)
+
+
+def _ids(path: Path, reading: Reading) -> pd.Series:
+    return id_texts(column_of(open_table(path).frame, reading.id).drop_duplicates())
+
+
+def _hashed(ids: pd.Series) -> NDArray[np.uint64]:
+    return pd.util.hash_array(ids.to_numpy(object), categorize=False)
+
+
+def _refuse_split(paths: list[Path], reading: Reading, hashes: list[NDArray[Any]]) -> None:
+    everyone = np.sort(np.concatenate(hashes))
+    repeated = everyone[1:][everyone[1:] == everyone[:-1]][:10]
+    homes: dict[str, Path] = {}
+    for path in (
+        path for path, own in zip(paths, hashes, strict=True) if np.isin(repeated, own).any()
+    ):
+        ids = _ids(path, reading)
+        for patient in ids[np.isin(_hashed(ids), repeated)]:
+            if homes.setdefault(patient, path) != path:
+                raise InputError(
+                    f"patient {patient} is split between {homes[patient].name} and {path.name}; "
+                    "write the parts so that each patient's visits are in one file"
+                )

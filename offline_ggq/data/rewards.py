@@ -1,0 +1,131 @@
+"""Rewards from a column, from the next visit, or from arithmetic on both."""
+
+import ast
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq import arithmetic
+from offline_ggq.arithmetic import Expression
+from offline_ggq.arrays import Bools, Floats
+from offline_ggq.data import columns
+from offline_ggq.data.headers import column_of, matching
+from offline_ggq.data.reading import Reading
+from offline_ggq.errors import InputError
+
+RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
+
+
+def reward_columns(frame: pd.DataFrame, reward: str | None) -> list[str]:
+    if reward is None:
+        return list(frame.columns)
+    if (tree := _formula(frame, reward)) is None:
+        return [reward]
+    return [node.id for node in ast.walk(tree) if isinstance(node, ast.Name)]
+
+
+def rewards_of(
+    frame: pd.DataFrame,
+    reading: Reading,
+    function: RewardFunction | None,
+    followed: Bools,
+    ends: Bools,
+) -> Floats:
+    """For a table in order of patient and time; NaN where the reward is not known."""
+    tree = None if reading.reward is None else _formula(frame, reading.reward)
+    if function is not None:
+        rewards, looks_ahead = _called(function, frame, followed), True
+    elif tree is not None:
+        rewards = _Evaluator(frame, followed).value(tree)
+        looks_ahead = "next(" in ast.unparse(tree)
+    else:
+        rewards, looks_ahead = columns.numbers(column_of(frame, reading.reward)), False
+    if reading.reward_at == "next":
+        rewards, looks_ahead = _ahead(rewards, followed), True
+    if (infinite := np.isinf(rewards)).any():
+        raise InputError(f"the reward is infinite in row {frame.index[int(infinite.argmax())]}")
+    if (lacking := ends & np.isnan(rewards)).any():
+        if reading.terminal_reward is not None:
+            rewards = np.where(lacking, reading.terminal_reward, rewards)
+        elif looks_ahead:
+            raise InputError(
+                f"row {frame.index[int(lacking.argmax())]} is terminal, so no next visit gives its "
+                "reward, and leaving it out would hide a death; set terminal_reward"
+            )
+    return rewards
+
+
+def _formula(frame: pd.DataFrame, reward: str) -> ast.expr | None:
+    if matching(frame, reward) or not re.search(r"[-+*/<>=(]", reward):
+        return None
+    try:
+        return arithmetic.parsed(reward)
+    except (SyntaxError, RecursionError, ValueError):
+        return None
+
+
+def _ahead(values: Floats, followed: Bools) -> Floats:
+    return np.where(followed, np.roll(values, -1), np.nan)
+
+
+class _Evaluator:
+    def __init__(self, frame: pd.DataFrame, followed: Bools) -> None:
+        self._frame, self._followed = frame, followed
+
+    def value(self, node: ast.expr) -> Floats:
+        return np.broadcast_to(self._reduced(node)[1], len(self._frame)).astype(np.float64)
+
+    def _reduced(self, node: ast.expr) -> Expression:
+        """Every part is worked out at once, to ["number", values]."""
+        match node:
+            case ast.Name(name):
+                return ["number", columns.numbers(column_of(self._frame, name))]
+            case ast.Call(ast.Name("next"), [inner], []):
+                return ["number", _ahead(self.value(inner), self._followed)]
+            case ast.Compare(ast.Name(name), [ast.Eq()], [ast.Constant(str() as label)]):
+                codes, found = columns.labels(column_of(self._frame, name))
+                place = columns.position_of(label, found)
+                if place < 0:
+                    raise InputError(f"in the reward, column {name!r} never holds {label!r}")
+                return ["number", np.where(codes < 0, np.nan, codes == place)]
+        if (found := arithmetic.operation(node, self._reduced)) is None:
+            raise InputError(
+                f"a reward cannot hold {ast.unparse(node)}; it takes columns, next(column), "
+                "arithmetic, comparisons and elementary functions"
+            )
+        return _worked_out(found)
+
+
+def _worked_out(expression: Expression) -> Expression:
+    name, *parts = expression
+    if name == "number":
+        return expression
+    values = [_worked_out(part)[1] for part in parts]
+    with np.errstate(all="ignore"):
+        # A comparison with a blank is unknown, and not false.
+        return [
+            "number",
+            np.where(np.isnan(sum(values)), np.nan, arithmetic.OPERATIONS[name](*values)),
+        ]
+
+
+def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> Floats:
+    rows = frame.reset_index(drop=True)
+    for j in range(rows.shape[1]):
+        if (numbers := columns.plain_numbers(rows.iloc[:, j])) is not None:
+            rows.isetitem(j, numbers)
+    later = rows.shift(-1).where(pd.Series(followed), axis=0)
+    answer = np.asarray(function(rows, later))
+    if answer.shape != (len(rows),):
+        raise InputError(f"the reward function must return a number a row; got {answer.shape}")
+    rewards = columns.numbers(pd.Series(answer, index=frame.index, name="reward"))
+    # A function can turn a blank next visit into a number, as next.a1c < 7 does. If its answer
+    # changes with what is put in the blanks, it was not known.
+    numeric = later.select_dtypes("number").columns
+    for stand_in in (rows[numeric].min() - 1, rows[numeric].max() + 1):
+        other = np.asarray(function(rows, later.fillna(stand_in)), np.float64)
+        rewards = np.where(other == rewards, rewards, np.nan)
+    return rewards

@@ -1,0 +1,120 @@
+"""Signs that a table was read as its owner did not mean."""
+
+import re
+from difflib import SequenceMatcher
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from offline_ggq.arrays import binned
+from offline_ggq.data.columns import Label
+from offline_ggq.data.transitions import FINISHED, USED, Transitions
+from offline_ggq.errors import listing
+
+_MOST_ROWS = 200_000
+_ROWS_IN_A_BIN, _MOST_BINS = 20, 100
+# A column gives the action away if it leaves less than this share of a blind guess's mistakes.
+_MISTAKES_LEFT = 0.1
+_TYPED_WRONG = 3
+_CODES_FOR_MISSING = (-9999, -999, -99, -9, 99, 999, 9999)
+
+
+def suspicions(data: Transitions, accounting: dict[str, int]) -> list[str]:
+    """``accounting`` is the whole cohort's, of which ``data`` may be a sample."""
+    found = [_losses(accounting), _lost_ends(data), _giveaways(data), _codes(data), _twins(data)]
+    schema = data._schema
+    found.append(_typos(schema.action_name, schema.actions, data._visits.action))
+    for name, labels in schema.levels.items():
+        found.append(
+            _typos(name, labels, data._visits.states.values[:, schema.state_position(name)])
+        )
+    return [text for text in found if text]
+
+
+def _losses(accounting: dict[str, int]) -> str:
+    lost = {why: n for why, n in accounting.items() if why not in (USED, FINISHED, "burn-in")}
+    if sum(lost.values()) <= accounting[USED]:
+        return ""
+    why = max(lost, key=lambda x: lost[x])
+    advice = "set interval, or gaps='discount'" if "gap" in why else "check the columns"
+    advice = "see the option missing" if "state" in why else advice
+    return (
+        f"Most rows are lost: {accounting[USED]:,} of {sum(accounting.values()):,} became "
+        f"transitions. The main reason is '{why}' ({lost[why]:,}); {advice}."
+    )
+
+
+def _lost_ends(data: Transitions) -> str:
+    ends = int(data._visits.terminal.sum())
+    if 2 * (kept := int(data.terminal.sum())) >= ends:
+        return ""
+    return (
+        f"{ends - kept:,} of {ends:,} terminal rows lack a state, an action or a reward, so the "
+        "fit will not see those deaths. Mark the last real visit as terminal, or set "
+        "terminal_reward."
+    )
+
+
+def _giveaways(data: Transitions) -> str:
+    visits = data._visits[:_MOST_ROWS]
+    rows = visits.states.has_choice & (visits.action >= 0)
+    names = []
+    for name, column in zip(data.state_names, visits.states.values.T, strict=True):
+        known = rows & ~np.isnan(column)
+        bins = min(int(known.sum()) // _ROWS_IN_A_BIN, _MOST_BINS)
+        if bins > 1:
+            codes = binned(column[known], bins, labelled=name in data._schema.levels)
+            counts = np.zeros((bins, len(data.action_labels)))
+            np.add.at(counts, (codes, visits.action[known]), 1)
+            blind = counts.sum() - counts.sum(axis=0).max()
+            if blind >= 10 and counts.sum() - counts.max(axis=1).sum() < _MISTAKES_LEFT * blind:
+                names.append(name)
+    if not names:
+        return ""
+    return (
+        f"The state column {listing(names)} gives the action away. If it is measured after the "
+        "action, remove it. If practice follows it strictly, the actions cannot be compared."
+    )
+
+
+def _codes(data: Transitions) -> str:
+    visits = data._visits[:_MOST_ROWS]
+    numeric = dict(zip(data.state_names, visits.states.values.T, strict=True))
+    for name, values in [*numeric.items(), ("the reward", visits.reward)]:
+        values = values[~np.isnan(values)]
+        for code in {values.min(initial=0), values.max(initial=0)} & {*_CODES_FOR_MISSING}:
+            rest = values[values != code]
+            measured = name not in data._schema.levels and len(np.unique(rest)) > 2
+            if measured and np.abs(rest - code).min() > 2 * np.ptp(rest):
+                return (
+                    f"In {name}, {code:g} lies far from all other values. If it means missing, "
+                    "list it under blanks."
+                )
+    return ""
+
+
+def _typos(name: str, labels: tuple[Label, ...], codes: NDArray[Any]) -> str:
+    counts = np.bincount(codes[codes >= 0].astype(np.intp), minlength=len(labels))
+    texts = [re.sub(r"\d", "", str(label)) for label in labels]
+    for rare in np.flatnonzero((counts > 0) & (counts <= _TYPED_WRONG))[:_MOST_BINS]:
+        for common in np.flatnonzero(counts >= 10 * counts[rare])[:_MOST_BINS]:
+            one, other = texts[rare], texts[common]
+            alike = other in one or SequenceMatcher(None, one, other).ratio() > 0.7
+            if alike and one != other and len(other) > 2:
+                return (
+                    f"Column {name!r} has the rare label {labels[rare]!r}, which counts as "
+                    f"different from {labels[common]!r}. If it is a typing error, correct it."
+                )
+    return ""
+
+
+def _twins(data: Transitions) -> str:
+    if data._ids.dtype != object:
+        return ""
+    twins = int(pd.Series(data._ids).str.casefold().duplicated(keep=False).sum())
+    # The text goes into reports and model files, so it names no id.
+    return f"{twins:,} ids differ only in letter case, and count as different patients." * (
+        twins > 0
+    )

@@ -1,0 +1,1 @@
+"""Transitions and environments in the forms that other RL libraries take."""

@@ -1,0 +1,130 @@
+"""A rule in plain words: a few groups of visits, each with the action that the rule gives it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.tree import DecisionTreeClassifier
+
+from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.data.columns import Label
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.estimators.advice import CLEAR, CLOSE, UNSUPPORTED, advise
+from offline_ggq.estimators.results import GGQResult
+
+_MOST_GROUPS = 6
+_LEAST_SHARE, _LEAST_VISITS = 0.03, 30
+_MOST_LEVELS = 12
+_MOST_PAIRS = 200_000
+
+
+class Group(NamedTuple):
+    """``share`` is of all choices. The other shares are of the group's own."""
+
+    conditions: list[str]
+    action: Label
+    share: float
+    agreement: float
+    clear: float
+    practice: float
+
+
+class PlainRule(NamedTuple):
+    """``fidelity`` is how often the groups give the rule's own action."""
+
+    groups: list[Group]
+    fidelity: float
+    verdicts: dict[str, float]
+
+
+class _Variable(NamedTuple):
+    """A measurement, or else a yes-or-no fact with a ``predicate``, such as "east"."""
+
+    name: str
+    values: Floats
+    predicate: str | None = None
+
+
+def plain_rule(fit: GGQResult, data: Transitions) -> PlainRule:
+    rows = np.flatnonzero(data._now.has_choice)
+    rows = rows[:: 1 + int(data._now.feasible[rows].sum()) // _MOST_PAIRS]
+    states, logged, schema = data._now[rows], data.actions[rows], fit._model.schema
+    advice = advise(fit, fit._errors, states, 0.95)
+    variables = _variables(schema, states)
+    # Ranks, since the tree works in single precision.
+    ranks = np.column_stack([np.unique(x.values, return_inverse=True)[1] for x in variables])
+    least = max(round(_LEAST_SHARE * len(rows)), _LEAST_VISITS)
+    tree = DecisionTreeClassifier(
+        max_leaf_nodes=_MOST_GROUPS, min_samples_leaf=least, random_state=0
+    )
+    nodes = tree.fit(ranks, advice.best).tree_
+
+    def leaves(node: int, inside: Bools, bounds: list[tuple[int, bool, float]]) -> list[Group]:
+        action = int(np.bincount(advice.best[inside]).argmax())
+        if nodes.children_left[node] >= 0:
+            j = nodes.feature[node]
+            left, values = ranks[:, j] <= nodes.threshold[node], variables[j].values
+            cut = _round_cut(values, values[inside & left].max(), values[inside & ~left].min())
+            below = leaves(
+                nodes.children_left[node], inside & (values <= cut), [*bounds, (j, False, cut)]
+            )
+            above = leaves(
+                nodes.children_right[node], inside & (values > cut), [*bounds, (j, True, cut)]
+            )
+            if len({group.action for group in below + above}) > 1:
+                return below + above
+        return [_group(inside, action, _conditions(variables, bounds))]
+
+    def _group(inside: Bools, action: int, conditions: list[str]) -> Group:
+        same = advice.best[inside] == action
+        clear = same & (advice.verdict[inside] == CLEAR)
+        shares = (x.mean() for x in (inside, same, clear, logged[inside] == action))
+        return Group(conditions, schema.actions[action], *map(float, shares))
+
+    groups = leaves(0, np.ones(len(rows), bool), [])
+    verdicts = {x: float(np.mean(advice.verdict == x)) for x in (CLEAR, CLOSE, UNSUPPORTED)}
+    return PlainRule(groups, sum(x.share * x.agreement for x in groups), verdicts)
+
+
+def _variables(schema: Schema, states: States) -> list[_Variable]:
+    found = []
+    for j, (name, values) in enumerate(zip(schema.state_names, states.values.T, strict=True)):
+        levels, counts = np.unique(values, return_counts=True)
+        if name in schema.levels or len(levels) == 2:
+            commonest: Ints = np.argsort(-counts)[:_MOST_LEVELS]
+            found += [
+                _Variable(name, (values == x).astype(np.float64), schema.value_label(j, x))
+                for x in levels[commonest]
+            ]
+        else:
+            found.append(_Variable(name, values))
+    for action, allowed in zip(schema.actions, states.feasible.T, strict=True):
+        found.append(_Variable(str(action), allowed.astype(np.float64), "feasible"))
+    return found
+
+
+def _round_cut(values: Floats, below: float, above: float) -> float:
+    """The cut with the fewest digits that splits nearly the same visits."""
+    for digits in range(1, 17):
+        cut = float(f"{below:.{digits}g}")
+        if below <= cut < above or abs(np.mean(values <= cut) - np.mean(values <= below)) < 0.005:
+            return cut
+    return below
+
+
+def _conditions(variables: list[_Variable], bounds: list[tuple[int, bool, float]]) -> list[str]:
+    # A later bound on the same side is always the tighter.
+    cuts, texts = {(j, above): cut for j, above, cut in bounds}, []
+    settled = {variables[j].name for j, above in cuts if above and variables[j].predicate}
+    for j in dict.fromkeys(j for j, _ in cuts):
+        name, values, predicate = variables[j]
+        low, high = cuts.get((j, True)), cuts.get((j, False))
+        if predicate is None:
+            sides = (("above", low), ("at most", high))
+            limits = [f"{word} {cut:.10g}" for word, cut in sides if cut is not None]
+            if low is not None and high == low + 1 and not (values % 1).any():
+                limits = [f"{high:.0f}"]
+            texts.append(f"{name} is {' and '.join(limits)}")
+        elif low is not None or name not in settled:
+            texts.append(f"{name} is {'not ' * (low is None)}{predicate}")
+    return texts

@@ -1,0 +1,192 @@
+"""The report's figures, each as a function that returns a matplotlib Figure."""
+
+import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import matplotlib.axis
+import matplotlib.ticker
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from offline_ggq.arrays import Seed
+from offline_ggq.data.columns import Label
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.errors import InputError, unknown
+from offline_ggq.estimators.advice import CLOSE, UNSUPPORTED, advise
+from offline_ggq.estimators.results import GGQResult
+from offline_ggq.evaluation.diagnostics import Diagnostics
+from offline_ggq.evaluation.off_policy import OffPolicyValue
+from offline_ggq.report.figures import COLOURS, GREY
+from offline_ggq.report.slices import Axis, Slicer
+
+_PALENESS = 0.62
+_MOST_CURVES = 4
+_INK = "#1F4E79"
+
+
+def plot_rule(
+    fit: GGQResult,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    data: Transitions | None = None,
+    seed: Seed = 0,
+) -> Figure:
+    """The best action over two state columns, by default the most influential.
+
+    Other columns are at typical values. Pale means too close to call, and grey unsupported. A
+    loaded model needs its ``data``.
+    """
+    slicer = Slicer(fit, data, seed)
+    if x is not None and x == y:
+        raise InputError("x and y must be different columns")
+    others = [] if x and y else [name for name in slicer.influential() if name not in (x, y)]
+    axes = [slicer.axis(name) for name in [*filter(None, (x, y)), *others][:2]]
+    if x is None:
+        axes = axes[::-1] if y else sorted(axes, key=lambda axis: axis.labels is not None)
+    advice = advise(fit, fit._errors, slicer.along(*axes[::-1]), 0.95)
+    pixels = _colours(fit)[advice.best]
+    pale = advice.verdict == CLOSE
+    pixels[pale] += _PALENESS * (1 - pixels[pale])
+    pixels[grey := advice.verdict == UNSUPPORTED] = to_rgb(GREY)
+    with _panel(4.2) as (figure, panel):
+        places = [_places(axis) for axis in axes] + [np.zeros(1)] * (2 - len(axes))
+        extent = (*_extent(places[0]), *_extent(places[1]))
+        image = pixels.reshape(len(places[1]), -1, 3)
+        panel.imshow(image, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
+        panel.set_yticks([])
+        for axis, side in zip(axes, (panel.xaxis, panel.yaxis), strict=False):
+            _label(side, axis)
+        keys = []
+        for action in np.unique(advice.best[~grey])[: len(COLOURS)]:
+            colour, name = _colours(fit)[action], _short(fit.action_labels[action])
+            if (~pale & ~grey)[advice.best == action].any():
+                keys.append((colour, f"{name}: clear"))
+            if pale[advice.best == action].any():
+                keys.append((colour + _PALENESS * (1 - colour), f"{name}: too close to call"))
+        keys += [(to_rgb(GREY), "unsupported")] * bool(grey.any())
+        patches = [Patch(color=colour) for colour, _ in keys]
+        figure.legend(patches, [x for _, x in keys], loc="outside lower center", ncols=2)
+    return figure
+
+
+def plot_contrast(
+    fit: GGQResult,
+    column: str,
+    *,
+    versus: Label | None = None,
+    data: Transitions | None = None,
+    seed: Seed = 0,
+) -> Figure:
+    """Each action's gain over ``versus`` along one column, with simultaneous 95% bands.
+
+    ``versus`` is the reference action by default. Nothing is drawn where there is no support.
+    """
+    slicer = Slicer(fit, data, seed)
+    axis, schema = slicer.axis(column), slicer.schema
+    states, places = slicer.along(axis), _places(axis)
+    offered = states.feasible.sum(axis=0)
+    base = schema.reference if offered[schema.reference] else int(offered.argmax())
+    base = base if versus is None else schema.action_position(versus)
+    actions = [a for a in np.argsort(-offered, kind="stable") if a != base and offered[a]]
+    with _panel(3.5) as (figure, panel):
+        panel.axhline(0, color="black", linewidth=0.8)
+        handles, names = [], []
+        for number, action in enumerate(actions[:_MOST_CURVES]):
+            pair = schema.actions[action], schema.actions[base]
+            table = fit.contrast(schema.to_frame(states), *pair, simultaneous=True, seed=seed)
+            middle, colour = table["estimate"].where(table["supported"]), _colours(fit)[action]
+            if axis.labels is None:
+                panel.fill_between(places, table["lower"], table["upper"], color=colour, alpha=0.2)
+                panel.plot(places, middle, color=colour, linewidth=2)
+            else:
+                shift = 0.15 * (number - (min(len(actions), _MOST_CURVES) - 1) / 2)
+                reach = table["upper"] - middle
+                panel.errorbar(places + shift, middle, reach, fmt="o", color=colour, capsize=3)
+            if table["supported"].any():
+                handles.append(Patch(color=colour))
+                names.append(_short(pair[0]))
+        if handles:
+            figure.legend(handles, names, loc="outside lower center", ncols=2)
+        else:
+            panel.text(0.5, 0.7, "no support here", ha="center", transform=panel.transAxes)
+        panel.set(xlim=_extent(places), ylabel=f"gain over {_short(schema.actions[base])}")
+        _label(panel.xaxis, axis)
+    return figure
+
+
+def plot_value(value: OffPolicyValue) -> Figure:
+    """The gain over logged practice, with its interval, by both methods."""
+    gains = value.table.xs("gain", level=1)
+    with _panel(1.7) as (figure, panel):
+        panel.axvline(0, color="black", linewidth=0.8)
+        shown = gains["estimate"].where(gains["supported"])
+        reach = gains["upper"] - shown
+        panel.errorbar(shown, range(len(gains)), xerr=reach, fmt="o", color=_INK, capsize=4)
+        panel.set_yticks(range(len(gains)), [str(name) for name in gains.index])
+        panel.set(xlabel="gain over logged practice", ylim=(len(gains) - 0.4, -0.6))
+    return figure
+
+
+def plot_residuals(diagnostics: Diagnostics, column: str | None = None) -> Figure:
+    """Mean Bellman residuals ± 2 standard errors, by a state column, or else by visit."""
+    table = diagnostics["time" if column is None else "residuals"].table
+    if table.empty:
+        raise InputError("there are too few patients to draw the residuals")
+    if column is not None:
+        if column not in table.index:
+            raise unknown("state column", column, table.index.unique())
+        table = table.loc[[column]]
+    with _panel(2.6) as (figure, panel):
+        panel.axhline(0, color="black", linewidth=0.8)
+        places = [_short(x) if isinstance(x, str) else x for x in table["at"]]
+        panel.errorbar(places, table["mean"], 2 * table["se"], fmt="o", color=_INK, capsize=3)
+        panel.set(xlabel=_short(column or "visit", 45), ylabel="mean residual")
+    return figure
+
+
+@contextmanager
+def _panel(height: float) -> Iterator[tuple[Figure, Axes]]:
+    """Narrow enough to read on a phone. A dollar sign in a label stays a dollar sign."""
+    with matplotlib.rc_context({"text.parse_math": False, "legend.frameon": False}):
+        figure = Figure(figsize=(4.9, height), layout="constrained")
+        panel = figure.subplots()
+        panel.spines[["top", "right"]].set_visible(False)
+        yield figure, panel
+        for label in (*panel.get_xticklabels(), *panel.get_yticklabels()):
+            label.set_parse_math(False)
+
+
+def _colours(fit: GGQResult) -> np.ndarray:
+    return np.array([to_rgb(COLOURS[a % len(COLOURS)]) for a in range(len(fit.action_labels))])
+
+
+def _places(axis: Axis) -> np.ndarray:
+    return axis.values if axis.labels is None else np.arange(len(axis.values), dtype=float)
+
+
+def _extent(places: np.ndarray) -> tuple[float, float]:
+    half = (places[1] - places[0]) / 2 if len(places) > 1 else 0.5
+    return places[0] - half, places[-1] + half
+
+
+def _label(side: matplotlib.axis.Axis, axis: Axis) -> None:
+    side.set_label_text(_short(axis.name, 45))
+    if axis.labels is None:
+        side.set_major_locator(matplotlib.ticker.MaxNLocator(6))
+        side.set_major_formatter(matplotlib.ticker.ScalarFormatter())
+    else:
+        labels = [_short(label, 16) for label in axis.labels]
+        crowded = side is side.axes.xaxis and sum(len(x) + 2 for x in labels) > 45
+        side.set_ticks(
+            _places(axis), labels, **({"rotation": 40, "ha": "right"} if crowded else {})
+        )
+
+
+def _short(label: object, width: int = 22) -> str:
+    text = " ".join(str(label).split())
+    return text if len(text) <= width else textwrap.wrap(text, width - 1)[0] + "…"

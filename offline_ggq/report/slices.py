@@ -1,0 +1,89 @@
+"""Which columns move a rule, and the states along which it is drawn."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_ggq.arrays import Floats, Seed, group
+from offline_ggq.data.schema import States
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.errors import InputError
+from offline_ggq.estimators.results import GGQResult
+from offline_ggq.features.kinds import column_kinds
+
+_VISITS = 3_000
+_POINTS = 60
+_MOST_LEVELS = 12
+
+
+class Axis(NamedTuple):
+    """``labels`` is None for a measurement."""
+
+    column: int
+    name: str
+    values: Floats
+    labels: list[str] | None
+
+
+class Slicer:
+    """Works on the visits that had a choice."""
+
+    def __init__(self, fit: GGQResult, data: Transitions | None, seed: Seed) -> None:
+        self.fit, self.schema, self._seed = fit, fit._model.schema, seed
+        data = fit._own(data)
+        self.choices = data._now[data._now.has_choice]
+        self._discrete = column_kinds(data).discrete
+        if not len(self.choices):
+            raise InputError("no visit had a choice of actions, so there is no rule to show")
+
+    def influential(self) -> list[str]:
+        """The columns that vary, by how far shuffling each one moves the actions' relative Q."""
+        rng, model = np.random.default_rng(self._seed), self.fit._model
+        states = self.choices[rng.permutation(len(self.choices))[:_VISITS]]
+        q, moves = model.q(states), {}
+        for j, name in enumerate(self.schema.state_names):
+            if model.basis.reads(j) and np.ptp(states.values[:, j]):
+                values = states.values.copy()
+                values[:, j] = np.roll(values[:, j], 1)
+                change = model.q(States(values, states.feasible)) - q
+                spread = np.fmax.reduce(change, axis=1) - np.fmin.reduce(change, axis=1)
+                moves[name] = np.nan_to_num(spread).mean()
+        return sorted(moves, key=lambda name: -moves[name]) or [self.schema.state_names[0]]
+
+    def axis(self, name: str) -> Axis:
+        j = self.schema.state_position(name)
+        values = self.choices.values[:, j]
+        # Quantiles, so that the picture shows no one patient's extreme value.
+        low, high = np.quantile(values, [0.005, 0.995])
+        if j not in self._discrete and low < high:
+            return Axis(j, name, np.linspace(low, high, _POINTS), None)
+        levels, counts = np.unique(values, return_counts=True)
+        levels = np.sort(levels[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
+        return Axis(j, name, levels, [self.schema.value_label(j, x) for x in levels])
+
+    def along(self, *axes: Axis) -> States:
+        """Every combination of the axes' values, the last varying fastest.
+
+        The other columns, and the feasible set, are those typical of the categories on the axes.
+        """
+        points = np.array(np.meshgrid(*(x.values for x in axes), indexing="ij")).reshape(
+            len(axes), -1
+        )
+        labelled = [i for i, axis in enumerate(axes) if axis.labels is not None]
+        strata, codes = group([np.zeros(points.shape[1]), *points[labelled]])
+        seen = self.choices.values[:, [axes[i].column for i in labelled]]
+        typical = [self._typical((seen == stratum[1:]).all(axis=1)) for stratum in strata]
+        values, feasible = (np.array(part)[codes] for part in zip(*typical, strict=True))
+        values[:, [axis.column for axis in axes]] = points.T
+        return States(values, feasible)
+
+    def _typical(self, rows: np.ndarray) -> tuple[Floats, np.ndarray]:
+        states = self.choices[rows] if rows.any() else self.choices
+        # The commonest combination, since the commonest values may never occur together.
+        kinds = group(
+            [*np.packbits(states.feasible, axis=1).T, *states.values[:, self._discrete].T]
+        )[1]
+        example = int(np.argmax(kinds == np.bincount(kinds).argmax()))
+        values = np.median(states.values, axis=0)
+        values[self._discrete] = states.values[example, self._discrete]
+        return values, states.feasible[example]

@@ -1,0 +1,1 @@
+"""The methods that GGQ is compared with."""

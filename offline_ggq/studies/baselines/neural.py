@@ -1,0 +1,145 @@
+"""stable-baselines3's agents, offline and online. Importing this loads torch."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.utils import polyak_update
+from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+
+from offline_ggq.arrays import Bools, Floats
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.exchange.arrays import to_replay_buffer
+from offline_ggq.exchange.environments import to_sb3_env
+from offline_ggq.studies.baselines.trees import Greedy
+
+_BATCH, _PLACES = 256, 32
+_TARGET_UPDATES = 50
+# Fused steps take a third less time on a CPU.
+_ADAM = {"fused": True}
+
+
+class _Standardised(BaseFeaturesExtractor):
+    """Scales observations inside the network, so that the agent still takes raw ones."""
+
+    def __init__(self, space: gymnasium.Space[Any], sample: Floats) -> None:
+        super().__init__(space, sample.shape[1])
+        self._mean = torch.tensor(sample.mean(axis=0), dtype=torch.float32)
+        self._spread = torch.tensor(sample.std(axis=0) + (sample.std(axis=0) == 0)).float()
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        return (observations - self._mean) / self._spread
+
+
+class _MaskedQ(QNetwork):
+    """The mask ends each observation, so DQN's own maximum and argmax both respect it."""
+
+    def forward(self, obs: Any) -> torch.Tensor:
+        q = super().forward(obs)
+        return q.masked_fill(obs[:, -q.shape[1] :] == 0, -1e9)
+
+
+class _MaskedPolicy(DQNPolicy):
+    def make_q_net(self) -> QNetwork:
+        return _MaskedQ(**self._update_features_extractor(self.net_args, features_extractor=None))
+
+
+def offline_dqn(
+    data: Transitions, gamma: float, seed: int, *, steps: int, rate: float, scale_rewards: bool
+) -> Greedy:
+    """``scale_rewards`` keeps errors where the Huber loss is quadratic, and so fits the mean."""
+    buffer = to_replay_buffer(data, with_masks=True)
+    if scale_rewards:
+        buffer.rewards /= np.abs(buffer.rewards).max() or 1
+    spaces: gymnasium.Env[Any, Any] = gymnasium.Env()
+    spaces.observation_space, spaces.action_space = buffer.observation_space, buffer.action_space
+    with _one_thread():
+        common = _common(buffer.observations[:, 0], gamma, seed, rate)
+        agent = DQN(_MaskedPolicy, spaces, buffer_size=1, **common)
+        agent.replay_buffer = buffer
+        agent.set_logger(Logger(None, []))
+        for update in range(_TARGET_UPDATES):
+            agent._current_progress_remaining = 1 - update / _TARGET_UPDATES
+            agent.train(max(steps // _TARGET_UPDATES, 1), _BATCH)
+            # DQN moves its target network only while it collects, which it never does here.
+            polyak_update(agent.q_net.parameters(), agent.q_net_target.parameters(), 1.0)
+    return Greedy(partial(_q_values, agent))
+
+
+def online(
+    name: str,
+    env_id: str,
+    data: Transitions,
+    gamma: float,
+    seed: int,
+    *,
+    interactions: int,
+    rate: float,
+    reuse: int,
+) -> tuple[Any, int]:
+    """An agent, and the interactions that it took. ``data`` only sets the observations' scale.
+
+    Each interaction is used in about ``reuse`` gradient steps.
+    """
+    env = to_sb3_env(gymnasium.make_vec(env_id, _PLACES))
+    common = _common(data.states, gamma, seed, rate)
+    agent: Any
+    with _one_thread():
+        if name == "DQN":
+            agent = DQN(
+                "MlpPolicy",
+                env,
+                buffer_size=interactions + _BATCH,
+                learning_starts=min(1000, interactions // 10),
+                batch_size=_BATCH,
+                train_freq=_BATCH // _PLACES,
+                gradient_steps=reuse,
+                target_update_interval=interactions // _TARGET_UPDATES,
+                exploration_fraction=0.5,
+                exploration_final_eps=0.2,
+                **common,
+            )
+        else:
+            kind: Any = {"PPO": PPO, "MaskablePPO": MaskablePPO}[name]
+            agent = kind("MlpPolicy", env, n_steps=32, batch_size=_BATCH, n_epochs=reuse, **common)
+        agent.set_logger(Logger(None, []))
+        agent.learn(interactions)
+    return agent, int(agent.num_timesteps)
+
+
+def _common(sample: Floats, gamma: float, seed: int, rate: float) -> dict[str, Any]:
+    return {
+        "gamma": gamma,
+        "seed": seed,
+        "device": "cpu",
+        "learning_rate": lambda remaining: rate * max(remaining, 0),
+        "policy_kwargs": {
+            "features_extractor_class": _Standardised,
+            "features_extractor_kwargs": {"sample": sample},
+            "optimizer_kwargs": dict(_ADAM),
+        },
+    }
+
+
+def _q_values(agent: DQN, states: Floats, masks: Bools) -> Floats:
+    with torch.no_grad(), _one_thread():
+        q = agent.q_net(torch.tensor(np.hstack([states, masks]), dtype=torch.float32))
+    return np.asarray(q.numpy(), np.float64)
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,104 @@
+"""A study's folder: its settings, and one small file for each finished run."""
+
+import hashlib
+import json
+import os
+import platform
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from offline_ggq.errors import InputError
+from offline_ggq.files import PathLike, replacing
+from offline_ggq.parallel import Workers
+from offline_ggq.progress import counted
+
+FORMAT, VERSION = "offline-ggq study", 1
+_LIBRARIES = (
+    *("offline-ggq", "numpy", "scipy", "numba", "gymnasium", "scikit-learn"),
+    *("torch", "stable-baselines3", "sb3-contrib"),
+)
+
+# A run's name must tell it from every other run that the same settings allow.
+Runs = Mapping[str, Callable[[], Any]]
+
+
+class Study:
+    """Runs that are already in the folder are read back, and not done again."""
+
+    def __init__(self, folder: PathLike, settings: dict[str, Any], workers: Workers) -> None:
+        self.folder, self._workers = Path(folder), workers
+        record = self.folder / "study.json"
+        document = {"format": FORMAT, "version": VERSION, "settings": settings, "machines": []}
+        if record.exists():
+            document = _earlier(record, settings)
+        elif self.folder.exists() and (self.folder.is_file() or any(self.folder.glob("[!.]*"))):
+            raise InputError(f"{folder} holds other files; choose a new or empty folder")
+        if (machine := _machine()) not in document["machines"]:
+            document["machines"] = [*document["machines"], machine]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.write("study.json", json.dumps(document, indent=2) + "\n")
+        (self.folder / "runs").mkdir(exist_ok=True)
+
+    def run(self, what: str, runs: Runs) -> dict[str, Any]:
+        """Each run's result, as JSON gives it back."""
+        results = {name: self._finished(name) for name in runs}
+        waiting = [name for name, result in results.items() if result is None]
+        done = self._workers.as_finished(_on_one_thread, [runs[name] for name in waiting])
+        for i, result in counted(done, what, len(waiting)):
+            with replacing(self._path(waiting[i])) as draft:
+                draft.write_text(json.dumps({"run": waiting[i], "result": result}), "utf-8")
+            results[waiting[i]] = self._finished(waiting[i])
+        return results
+
+    def write(self, name: str, text: str) -> None:
+        with replacing(self.folder / name) as draft:
+            draft.write_text(text, "utf-8", newline="\n")
+
+    def _path(self, name: str) -> Path:
+        return self.folder / "runs" / f"{hashlib.sha256(name.encode()).hexdigest()[:20]}.json"
+
+    def _finished(self, name: str) -> Any:
+        try:
+            return json.loads(self._path(name).read_bytes())["result"]
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            return None
+
+
+def _on_one_thread(run: Callable[[], Any]) -> Any:
+    """The number of threads would change the rounding, and with it the results."""
+    with threadpool_limits(1):
+        return run()
+
+
+def _earlier(record: Path, settings: dict[str, Any]) -> Any:
+    try:
+        document = json.loads(record.read_bytes())
+        known, earlier = document["format"] == FORMAT, document["settings"]
+    except (ValueError, LookupError, TypeError) as error:
+        raise InputError(f"{record} is damaged, or is no study's record") from error
+    if not known or document["version"] > VERSION:
+        raise InputError(f"{record} is not in a format that this release reads")
+    for name, value in settings.items():
+        if earlier.get(name) != value:
+            raise InputError(
+                f"{record.parent} holds a study with {name}={earlier.get(name)!r}, and not "
+                f"{value!r}; choose another folder"
+            )
+    return document
+
+
+def _machine() -> dict[str, Any]:
+    found = {
+        "python": platform.python_version(),
+        "cpu": platform.machine(),
+        "cores": os.cpu_count(),
+    }
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found

@@ -1,0 +1,122 @@
+"""The benchmark's table and figure."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import special
+
+from offline_ggq.report.figures import COLOURS
+from offline_ggq.studies.methods import DEFAULT, OPTIMUM
+
+_KEYS = ["scenario", "gamma", "n"]
+_FLOOR = 1e-4
+QUICK = "QUICK RUN: too small to compare the methods"
+
+
+def summary(runs: pd.DataFrame) -> pd.DataFrame:
+    """Mean regret with its 95% t interval, and its excess over GGQ's on the same cohorts."""
+    default = runs[runs["method"] == DEFAULT].set_index([*_KEYS, "seed"])["regret"]
+    paired = runs.join(default.rename("default"), on=[*_KEYS, "seed"])
+    rows = []
+    for key, own in paired.groupby(["method", *_KEYS], sort=False, dropna=False):
+        mean, reach = _interval(own["regret"])
+        excess, excess_reach = _interval(own["regret"] - own["default"])
+        rows.append(
+            dict(zip(["method", *_KEYS], key, strict=True))
+            | {"seeds": len(own), "regret": mean, "lower": mean - reach, "upper": mean + reach}
+            | {"over_ggq": excess, "over_ggq_upper": excess + excess_reach}
+            | {"seconds": own["seconds"].mean(), "quick": own["quick"].any()}
+        )
+    return pd.DataFrame(rows).astype({"n": "Int64"})
+
+
+def markdown(runs: pd.DataFrame) -> str:
+    sections = [f"**{QUICK}.**"] if runs["quick"].any() else []
+    sections.append(
+        "Mean regret ± half its 95% interval. † is lower than GGQ's mean; ‡ is lower with a "
+        "paired 95% interval that excludes 0."
+    )
+    for gamma, table in summary(runs).groupby("gamma"):
+        places = [
+            (x, n) for x in table["scenario"].unique() for n in sorted(table["n"].dropna().unique())
+        ]
+        places = places or [(x, None) for x in table["scenario"].unique()]
+        heads = [f"{scenario}, {n:,}" if n else scenario for scenario, n in places]
+        lines = [f"| discount {gamma} | {' | '.join(heads)} |", "|---" * (len(heads) + 1) + "|"]
+        for method in table["method"].unique():
+            name = str(method).replace("|", "\\|").replace("<", "&lt;")
+            lines.append(f"| {name} | {' | '.join(_cell(table, method, *x) for x in places)} |")
+        sections.append("\n".join(lines))
+    return "\n\n".join(sections) + "\n"
+
+
+def figure(runs: pd.DataFrame) -> Figure:
+    table = summary(runs[runs["method"] != OPTIMUM])
+    scenarios, gammas = table["scenario"].unique(), table["gamma"].unique()
+    drawing = Figure(figsize=(11, 1 + 3.4 * len(gammas)), layout="constrained")
+    panels = drawing.subplots(len(gammas), len(scenarios), squeeze=False, sharey=True)
+    styles, handles = _styles(table), {}
+    for key, own in table.groupby(["gamma", "scenario", "method"], sort=False):
+        gamma, scenario, method = key
+        panel = panels[[*gammas].index(gamma), [*scenarios].index(scenario)]
+        mean = own["regret"].clip(lower=_FLOOR)
+        if own["n"].isna().all():
+            handles[method] = panel.axhline(mean.iloc[0], **styles[method])
+        else:
+            sizes = own["n"].to_numpy(float)
+            handles[method] = panel.plot(sizes, mean, **styles[method])[0]
+            if not str(method).startswith("online"):
+                band = (own[x].clip(lower=_FLOOR) for x in ("lower", "upper"))
+                panel.fill_between(sizes, *band, color=styles[method]["color"], alpha=0.1, lw=0)
+        panel.set(title=f"{scenario} scenario, discount {gamma}", xscale="log", yscale="log")
+    sizes = np.array(table["n"].dropna().unique(), float)
+    for panel in panels.flat:
+        panel.set_xticks(sizes, [f"{n:,.0f}" for n in sizes])
+        panel.set_xticks([], minor=True)
+    drawing.supxlabel("patients")
+    drawing.supylabel(f"exact regret (drawn no lower than {_FLOOR:g})")
+    names = [str(name).replace("$", r"\$") for name in handles]
+    drawing.legend(handles.values(), names, loc="outside right center", frameon=False)
+    if runs["quick"].any():
+        drawing.suptitle(QUICK, color="firebrick")
+    return drawing
+
+
+def _interval(values: pd.Series) -> tuple[float, float]:
+    return values.mean(), values.sem() * float(special.stdtrit(len(values) - 1, 0.975))
+
+
+def _cell(table: pd.DataFrame, method: str, scenario: str, n: int | None) -> str:
+    here = table[(table["scenario"] == scenario) & (table["n"].isna() | (table["n"] == (n or 0)))]
+    own, default = (here[here["method"] == name] for name in (method, DEFAULT))
+    if own.empty:
+        return ""
+    row = own.iloc[0]
+    text = f"{row['regret']:z.4f}"
+    if row["seeds"] > 1:
+        text += f" ± {row['upper'] - row['regret']:.4f}"
+    if method != OPTIMUM and (row["regret"] < default["regret"]).any():
+        text += " ‡" if row["over_ggq_upper"] < 0 else " †"
+    return text
+
+
+def _styles(table: pd.DataFrame) -> dict[Any, dict[str, Any]]:
+    fixed = table["n"].isna().groupby(table["method"], sort=False).all()
+    learned = [str(name) for name in fixed.index[~fixed]]
+    families = [*dict.fromkeys(name.replace("10×", "1×") for name in learned if name != DEFAULT)]
+    palette = [*COLOURS[:4], *COLOURS[5:], "#7F3C8D", "#8C564B"]
+    styles: dict[Any, dict[str, Any]] = {
+        DEFAULT: {"color": "black", "lw": 2.8, "marker": "o", "zorder": 5}
+    }
+    for name in (x for x in learned if x != DEFAULT):
+        colour = palette[families.index(name.replace("10×", "1×")) % len(palette)]
+        styles[name] = {"color": colour, "marker": "o", "ms": 4}
+        if name.startswith("online"):
+            styles[name] |= (
+                {"ls": "--", "lw": 1} if "10×" not in name else {"ls": "", "marker": "*", "ms": 11}
+            )
+    for i, name in enumerate(fixed.index[fixed]):
+        styles[name] = {"color": "grey", "lw": 1, "ls": ("-", ":", "-.", "--")[i % 4]}
+    return styles
