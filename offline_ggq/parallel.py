@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 
-from offline_ggq.errors import InputError
+from offline_ggq.errors import InputError, needed
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -50,10 +50,8 @@ class Workers:
             pool = Parallel(self.jobs, return_as="generator_unordered", batch_size=1)
             yield from pool(map(delayed(numbered), enumerate(items)))
         else:
-            from distributed import as_completed
-
             futures = (self.client.submit(numbered, x, pure=False) for x in enumerate(items))
-            for future in as_completed(futures):
+            for future in needed("distributed", "dask").as_completed(futures):
                 yield future.result()
 
 

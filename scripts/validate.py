@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
+from typing import Any
 
 import click
 import pandas as pd
@@ -69,8 +70,9 @@ def main(studies: tuple[str, ...], scale: float, seed: int, jobs: int) -> None:
             seeds = range(seed, seed + max(round(scale * cohorts), 2))
             table = pd.DataFrame(Parallel(jobs)(map(delayed(run), seeds))).astype(float)
             click.echo(f"{study}: {title}; mean ± Monte Carlo SE over {len(seeds)} cohorts")
-            for name, column in table.items():
-                click.echo(f"  {name!s:36}{column.mean():8.4f} ± {column.sem():.4f}")
+            for name in table:
+                values: Any = table[name]
+                click.echo(f"  {name!s:36}{values.mean():8.4f} ± {values.sem():.4f}")
 
 
 if __name__ == "__main__":

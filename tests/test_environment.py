@@ -159,3 +159,13 @@ def test_renders_show_the_drugs():
 def test_imports_stay_light(module, heavy):
     code = f"import sys, {module}; sys.exit(any(x in sys.modules for x in {heavy.split()}))"
     assert subprocess.call([sys.executable, "-c", code]) == 0
+
+
+def test_a_reset_mask_replaces_only_the_marked_patients():
+    env = gym.make_vec("DiabetesSideEffects-v0", 3, max_episode_steps=2)
+    env.reset(seed=0)
+    before = env.step([1, 1, 1])[0]
+    after, _ = env.reset(options={"reset_mask": np.array([False, True, False])})
+    np.testing.assert_array_equal(after[[0, 2]], before[[0, 2]])
+    assert after[1, 0] == 0
+    assert env.step([1, 1, 1])[3].tolist() == [True, False, True]

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from tables import clinic, read
 
 import offline_ggq as ggq
@@ -42,6 +44,22 @@ def test_files_of_every_format_version_still_open(path):
         answers = answers.join(fit.contrast(expected, "low", "none")[["lower", "upper"]])
     pd.testing.assert_frame_equal(answers, expected[answers.columns], check_dtype=False)
     assert "Rows read" in fit.summary()
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 999), st.sampled_from(["auto", "x * drug + site"]), st.booleans())
+def test_reloading_keeps_every_recommendation_and_interval(
+    tmp_path_factory, seed, features, lagged
+):
+    data = read(clinic(seed, patients=50), lags=["z", "drug"] * lagged, missing="indicator")
+    fit, new = ggq.GGQ(0.4, features=features).fit(data), clinic(seed + 1, patients=10)
+    fit.save(path := tmp_path_factory.mktemp("models") / "model.json")
+    loaded = ggq.load(path)
+    assert loaded.recommend(new, fallback=True).equals(fit.recommend(new, fallback=True))
+    assert loaded.q_intervals(new, simultaneous=True).equals(
+        fit.q_intervals(new, simultaneous=True)
+    )
+    assert loaded.wald_test("x", new) == fit.wald_test("x", new)
 
 
 def test_a_feature_map_must_be_given_again(tmp_path):

@@ -61,6 +61,7 @@ def test_a_collected_cohort_survives_a_file(cohort, tmp_path, suffix):
         np.testing.assert_array_equal(getattr(data, name)[mine], getattr(cohort, name)[theirs])
 
 
+@pytest.mark.filterwarnings("ignore::offline_ggq.DataWarning")
 @given(st.integers(0, 10_000), st.floats(0, 0.5))
 def test_transitions_match_a_join_on_patient_and_time(seed, lost):
     table = clinic(seed, patients=15).sample(frac=1 - lost, random_state=seed)

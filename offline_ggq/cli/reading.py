@@ -15,7 +15,7 @@ def _names(_context: Any, _option: Any, texts: tuple[str, ...]) -> list[str] | N
 
 
 def _lags(context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, int] | None:
-    lags = {}
+    lags: dict[str, int] = {}
     for text in _names(context, option, texts) or ():
         name, _, count = text.rpartition("=")
         lags |= {name: int(count)} if name and count.isdecimal() else {text: 1}

@@ -42,7 +42,7 @@ def read_typed(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
         # A label for one code, such as 99 for "refused", must not turn numbers into categories.
         frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))
     else:
-        frame = pd.read_sas(path, format="xport" if kind == "xport" else "sas7bdat")
+        frame = pd.read_sas(path, format="xport" if kind == "xport" else "sas7bdat", encoding=None)
         for name, column in frame.items():
             if column.dtype == object:
                 frame[name] = column.map(lambda cell: _text(cell, encoding))

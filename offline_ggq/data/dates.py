@@ -43,8 +43,8 @@ def parsed_days(column: pd.Series, order: str | None) -> Floats:
     readings = {x: _days([_in_figures(found, x) for found in figures.values()]) for x in orders}
     whole = {name: found for name, found in readings.items() if not np.isnan(found).any()}
     best = min(readings.values(), key=lambda found: np.isnan(found).sum())
-    for found in whole.values():
-        unsure = np.isin(codes, np.array([*figures])[found != best])
+    for reading in whole.values():
+        unsure = np.isin(codes, np.array([*figures])[reading != best])
         options = " or ".join(map(repr, whole))
         refuse(column, unsure, f"does not tell the day from the month; set date_order to {options}")
     days[[*figures]] = best

@@ -50,14 +50,14 @@ class Log:
             # Once the environment overrules the policy, its chances no longer describe the log.
             if chances is None or ((outcome.taken != step.asked) & step.running).any():
                 chances = np.full(len(rows), np.nan)
-            at = tuple(self._room), rows, numbers[0]
+            at = tuple(self._room), rows, int(numbers[0])
             events = outcome.taken, outcome.rewards, outcome.terminated, chances
-            _write(*at, step.running, step.time, step.states, step.masks, *events)
+            _write(*at, step.running, step.time, step.states, step.masks, events)
             rows += step.running
             if (closing := (lengths == done) & ~died).any():
                 blank = np.full(len(rows), np.nan)
                 events = np.full(len(rows), -1), blank, np.zeros(len(rows), bool), blank
-                _write(*at, closing, step.time + 1, step.next_states, outcome.masks, *events)
+                _write(*at, closing, step.time + 1, step.next_states, outcome.masks, events)
         self._used += int(counts.sum())
 
     def _reserve(self, rows: int, patients: int) -> None:
@@ -78,11 +78,9 @@ def _write(
     time: int,
     states: Floats,
     masks: Bools,
-    taken: Ints,
-    rewards: Floats,
-    ended: Bools,
-    chances: Floats,
+    events: tuple[Ints, Floats, Bools, Floats],
 ) -> None:
+    taken, rewards, ended, chances = events
     patient, times, values, feasible, action, reward, terminal, probability = columns
     for i in range(len(chosen)):
         if chosen[i]:

@@ -86,8 +86,8 @@ class _Evaluator:
             case ast.Call(ast.Name("next"), [inner], []):
                 return ["number", _ahead(self.value(inner), self._followed)]
             case ast.Compare(ast.Name(name), [ast.Eq()], [ast.Constant(str() as label)]):
-                codes, found = columns.labels(column_of(self._frame, name))
-                place = columns.position_of(label, found)
+                codes, labels = columns.labels(column_of(self._frame, name))
+                place = columns.position_of(label, labels)
                 if place < 0:
                     raise InputError(f"in the reward, column {name!r} never holds {label!r}")
                 return ["number", np.where(codes < 0, np.nan, codes == place)]

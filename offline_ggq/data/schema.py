@@ -65,12 +65,10 @@ class Schema:
     @classmethod
     def from_document(cls, fields: dict[str, Any]) -> "Schema":
         """The inverse of ``dataclasses.asdict``, after a trip through JSON."""
-        return cls(
-            **fields
-            | {key: tuple(fields[key]) for key in ("state_names", "actions")}
-            | {"levels": {name: tuple(labels) for name, labels in fields["levels"].items()}}
-            | {"reading": fields.get("reading") and Reading(**fields["reading"])}
-        )
+        fields = fields | {key: tuple(fields[key]) for key in ("state_names", "actions")}
+        fields["levels"] = {name: tuple(labels) for name, labels in fields["levels"].items()}
+        fields["reading"] = fields.get("reading") and Reading(**fields["reading"])
+        return cls(**fields)
 
     def action_position(self, label: object) -> int:
         if (position := columns.position_of(label, self.actions)) < 0:

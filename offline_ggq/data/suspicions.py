@@ -82,7 +82,7 @@ def _giveaways(data: Transitions) -> str:
 def _codes(data: Transitions) -> str:
     visits = data._visits[:_MOST_ROWS]
     numeric = dict(zip(data.state_names, visits.states.values.T, strict=True))
-    for name, values in [*numeric.items(), ("the reward", visits.reward)]:
+    for name, values in [*numeric.items(), ("the reward", visits.reward[~visits.terminal])]:
         values = values[~np.isnan(values)]
         for code in {values.min(initial=0), values.max(initial=0)} & {*_CODES_FOR_MISSING}:
             rest = values[values != code]

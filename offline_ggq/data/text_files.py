@@ -36,7 +36,7 @@ class TextTable(NamedTuple):
 def read_text(raw: bytes, wanted: Sequence[str], encoding: str | None) -> TextTable:
     text, notes = _decoded(raw, encoding)
     text = text.rstrip("\x1a").replace("\x00", "")
-    if len(re.findall(r"[\x01-\x08\x0e-\x19]", start := text[:10_000])) > len(start) / 50:
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", opening := text[:10_000])) > len(opening) / 50:
         raise InputError("it is not a table in a known format: it holds binary data")
     if not text.strip():
         raise InputError("it is empty")

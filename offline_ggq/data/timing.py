@@ -76,7 +76,7 @@ def _times(column: pd.Series, date_order: str | None) -> Floats:
     if types.is_datetime64_any_dtype(column.dtype):
         times = dates.days_of(column)
     elif types.is_timedelta64_dtype(column.dtype):
-        times = np.asarray(column / pd.Timedelta(days=1), np.float64)
+        times = np.asarray(pd.to_timedelta(column).dt.total_seconds() / 86_400, np.float64)
     elif columns.mostly_numbers(column):
         times = columns.numbers(column, ", as the other visits' times are")
         if ((times >= 19000101) & (times <= 20991231)).all():

@@ -67,7 +67,7 @@ class Chunk:
         self._weights = np.ones(len(rows))
 
         # One design serves the logged actions and the options, which are mostly the same rows.
-        wanted = np.zeros(visits.states.feasible.shape, bool)
+        wanted: Bools = np.zeros(visits.states.feasible.shape, bool)
         ahead = rows[self._going] + 1
         wanted[ahead] = visits.states.feasible.take(ahead, axis=0)
         wanted[rows, visits.action[rows]] = True

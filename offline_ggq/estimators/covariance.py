@@ -28,7 +28,7 @@ _RESAMPLES_IN_A_TASK = 10
 
 
 class Resampling(NamedTuple):
-    count: int
+    resamples: int
     seed: Seed
     workers: Workers
 

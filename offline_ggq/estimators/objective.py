@@ -58,6 +58,9 @@ class Objective:
         stranded: The next states in which no action's Q can be estimated.
     """
 
+    latest: Floats
+    _successors: Floats
+
     def __init__(self, data: Cohort, features: Features, gamma: float, workers: Workers) -> None:
         self.gamma, self.enrolled, self.totals = gamma, data.enrolled, data._totals
         self.unknown = unknown_future(self.totals.mean, gamma)

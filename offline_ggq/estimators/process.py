@@ -83,10 +83,9 @@ class EstimatedProcess:
             data.patients * size + entries, return_inverse=True, return_counts=True
         )
         rest = self.counts[keys % size] - own * (method == "corrected")
-        variances = np.bincount(
-            keys % size, (np.bincount(codes, residuals) / rest.clip(min=1)) ** 2
-        )
-        variances = np.pad(variances, (0, size - len(variances)))
+        shares = np.bincount(codes, residuals) / rest.clip(min=1)
+        totals = np.bincount(keys % size, shares**2, size)
+        variances = np.asarray(totals, np.float64)
         variances[count_patients(entries, data.patients, size) < 2] = np.nan
         seen = np.flatnonzero(self._seen)
         return CellErrors(

@@ -107,15 +107,15 @@ def off_policy_value(
     """
     gamma, folds = checked_gamma(gamma), checked_count("folds", folds, least=2)
     start = start or ("first" if gamma else "all")
-    for name, value, known in (("method", method, _METHODS), ("start", start, STARTS)):
-        if value not in known:
-            raise unknown(name, value, known)
+    for name, choice, known in (("method", method, _METHODS), ("start", start, STARTS)):
+        if choice not in known:
+            raise unknown(name, choice, known)
     learned = _is_learned(policy, usable(data, 0), cross_fit)
     if learned and (rule := _rule_of(policy)) is not None:
         data = data._under(rule._model.schema)
     data = usable(data, gamma)._sample(MOST_FOR_SELECTION)
     starts = _starts(data, start)
-    counts = np.asarray(np.bincount(data._visits.patient[data._met_rows], starts, data.enrolled))
+    counts: Any = np.bincount(data._visits.patient[data._met_rows], starts, data.enrolled)
     patients = int(np.count_nonzero(counts))
     quantile = t_quantile(level, patients)
     if patients < 2 * folds:

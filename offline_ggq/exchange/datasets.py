@@ -28,7 +28,10 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
     minari = needed("minari", "minari")
     steps = steps_of(data)
     data, visits, episodes = steps.data, steps.data._visits, []
-    names = {"action_mask": visits.states.feasible.view(np.int8), "patient": visits.patient}
+    names: dict[str, Any] = {
+        "action_mask": visits.states.feasible.view(np.int8),
+        "patient": visits.patient,
+    }
     names |= {key: vars(visits)[key] for key in ("time", "probability", "elapsed")}
     for first, stop in pairwise([0, *np.flatnonzero(steps.ends) + 1]):
         rows, last = data._rows[first:stop], np.arange(first, stop) == stop - 1

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib.axis
 import matplotlib.ticker
@@ -182,9 +183,8 @@ def _label(side: matplotlib.axis.Axis, axis: Axis) -> None:
     else:
         labels = [_short(label, 16) for label in axis.labels]
         crowded = side is side.axes.xaxis and sum(len(x) + 2 for x in labels) > 45
-        side.set_ticks(
-            _places(axis), labels, **({"rotation": 40, "ha": "right"} if crowded else {})
-        )
+        slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if crowded else {}
+        side.set_ticks(_places(axis), labels, **slant)
 
 
 def _short(label: object, width: int = 22) -> str:

@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from itertools import product
 from typing import Any
 
+import cloudpickle
 import joblib
 import pandas as pd
 
@@ -116,7 +117,7 @@ def _methods(names: Sequence[str] | None, agents: Any) -> tuple[dict[str, Method
 
 
 def _mark(agent: Any) -> str:
-    parts = [joblib.hash(joblib.externals.cloudpickle.dumps(agent))]
+    parts = [joblib.hash(cloudpickle.dumps(agent))]
     with suppress(OSError, TypeError):
         parts.append(inspect.getsource(agent if inspect.isroutine(agent) else type(agent)))
     return f" {joblib.hash(parts)}"

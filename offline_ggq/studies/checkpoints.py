@@ -33,7 +33,12 @@ class Study:
     def __init__(self, folder: PathLike, settings: dict[str, Any], workers: Workers) -> None:
         self.folder, self._workers = Path(folder), workers
         record = self.folder / "study.json"
-        document = {"format": FORMAT, "version": VERSION, "settings": settings, "machines": []}
+        document: dict[str, Any] = {
+            "format": FORMAT,
+            "version": VERSION,
+            "settings": settings,
+            "machines": [],
+        }
         if record.exists():
             document = _earlier(record, settings)
         elif self.folder.exists() and (self.folder.is_file() or any(self.folder.glob("[!.]*"))):

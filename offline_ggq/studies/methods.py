@@ -68,7 +68,10 @@ def _online(name: str, budget: int) -> Method:
 
         return neural.online(name, *arguments, **settings)
 
-    return Method(learn, _grid(rate=(3e-3, 5e-4), reuse=(4, 10)), neural=True, budget=budget)
+    options: dict[str, Any] = (
+        {"reuse": (8,), "scale_rewards": (True, False)} if name == "DQN" else {"reuse": (4, 10)}
+    )
+    return Method(learn, _grid(rate=(3e-3, 5e-4), **options), neural=True, budget=budget)
 
 
 def given(agent: Any) -> Method:

@@ -84,7 +84,7 @@ def figure(runs: pd.DataFrame) -> Figure:
     return drawing
 
 
-def _interval(values: pd.Series) -> tuple[float, float]:
+def _interval(values: Any) -> tuple[float, float]:
     return values.mean(), values.sem() * float(special.stdtrit(len(values) - 1, 0.975))
 
 

@@ -57,7 +57,9 @@ class Titration:
 
     def cohort(self, patients: int, seed: Seed) -> Transitions:
         roles: dict[str, Any] = {"id": "patient", "time": "visit", "state": ["symptom", "strain"]}
-        return read_visits(self.visits(patients, seed), action="dose", reward="reward", **roles)
+        table = self.visits(patients, seed)
+        data: Transitions = read_visits(table, action="dose", reward="reward", **roles)
+        return data
 
     @cached_property
     def states(self) -> pd.DataFrame:

@@ -112,7 +112,7 @@ class Region:
         """The inverse of the shape's prior covariance, in each cell."""
         root = self.root(shape)
         inverse = np.linalg.inv(root @ root.T + _SLACK * np.eye(len(root)))
-        return np.asarray(inverse + inverse.T) / 2
+        return np.asarray((inverse + inverse.T) / 2)
 
     def block(self, shapes: list[Shape]) -> Block:
         gate = [[float(self.choice), action] for action in self._actions.tolist()]

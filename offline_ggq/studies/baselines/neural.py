@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
+from gymnasium.wrappers.vector import TransformReward
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.logger import Logger
@@ -84,12 +85,14 @@ def online(
     interactions: int,
     rate: float,
     reuse: int,
+    scale_rewards: bool = False,
 ) -> tuple[Any, int]:
-    """An agent, and the interactions that it took. ``data`` only sets the observations' scale.
+    """An agent, and the interactions that it took. ``data`` only sets the scales.
 
     Each interaction is used in about ``reuse`` gradient steps.
     """
-    env = to_sb3_env(gymnasium.make_vec(env_id, _PLACES))
+    scale = np.abs(data.rewards).max() if scale_rewards else 1
+    env = to_sb3_env(TransformReward(gymnasium.make_vec(env_id, _PLACES), lambda x: x / scale))
     common = _common(data.states, gamma, seed, rate)
     agent: Any
     with _one_thread():

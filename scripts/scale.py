@@ -1,0 +1,89 @@
+"""Time and peak memory of large fits, each in a process of its own. For Linux and macOS."""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+import gymnasium
+import numpy as np
+import pandas as pd
+
+import offline_ggq as ggq
+from offline_ggq.studies.paper import logged_cohort
+
+GAMMA, PATIENTS_IN_A_PART = 0.6, 25_000
+ROLES: dict[str, Any] = {"id": "patient", "time": "visit", "action": "action", "reward": "reward"}
+
+
+def cohort(patients: int, seed: int = 0) -> ggq.Transitions:
+    return logged_cohort(gymnasium.make("Diabetes-v0"), patients, seed)
+
+
+def write_part(folder: Path, number: int) -> None:
+    table = cohort(PATIENTS_IN_A_PART, number).to_visits()
+    table["patient"] += number * PATIENTS_IN_A_PART
+    table.to_parquet(folder / f"part{number:03}.parquet")
+
+
+def parts(folder: Path) -> Any:
+    return ggq.read_visits(folder, state=cohort(10).state_names, terminal="terminal", **ROLES)
+
+
+def grid(feasible: int) -> Any:
+    """500,000 rows over 1,000 states, each with that many of 25 actions."""
+    rng, rows = np.random.default_rng(0), np.arange(500_000)
+    menus = rng.random((1000, 25)).argsort(axis=1)[:, :feasible]
+    state = rng.integers(1000, size=len(rows))
+    table = pd.DataFrame({"patient": rows // 20, "visit": rows % 20, "state": state})
+    table["action"] = menus[state, rng.integers(feasible, size=len(rows))]
+    table["reward"] = np.sin(state * table["action"]) + rng.normal(size=len(rows))
+    for action in range(25):
+        table[f"allowed_{action}"] = (menus == action).any(axis=1)[state]
+    return ggq.read_visits(table, state="state", categorical="state", **ROLES)
+
+
+def measured(make: Callable[[], Any], features: str) -> str:
+    warnings.simplefilter("ignore", ggq.EstimabilityWarning)
+    ggq.GGQ(GAMMA).fit(cohort(100))
+    started, data = time.perf_counter(), make()
+    ready, fit = time.perf_counter(), ggq.GGQ(GAMMA, features=features).fit(data)
+    seconds, unit = time.perf_counter() - ready, 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return (
+        f"{len(data):>12,}{len(fit.params):>10,}{ready - started:9.1f}{seconds:8.1f}"
+        f"{1e6 * seconds / len(data):14.2f}{peak / 1e9:9.2f}"
+    )
+
+
+def show(title: str, make: Callable[[], Any], features: str = "auto") -> None:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        click.echo(f"{title:22}{fresh.submit(measured, make, features).result()}")
+
+
+@click.command(help=__doc__)
+@click.argument("only", nargs=-1, type=click.Choice(["memory", "parts", "grid"]))
+def main(only: tuple[str, ...]) -> None:
+    click.echo(f"{'':22} transitions  features  ready s   fit s  µs/transition  peak GB")
+    only = only or ("memory", "parts", "grid")
+    for patients in (100_000, 1_000_000) * ("memory" in only):
+        show(f"{patients:,} patients", partial(cohort, patients))
+    with tempfile.TemporaryDirectory() as folder:
+        for first, count in ((0, 4), (4, 12), (12, 40)) * ("parts" in only):
+            for number in range(first, count):
+                write_part(Path(folder), number)
+            show(f"{count} Parquet parts", partial(parts, Path(folder)))
+    for feasible in (5, 25) * ("grid" in only):
+        show(f"grid, {feasible} feasible", partial(grid, feasible), "tabular")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+"""Times each piece of work beside its reference: warm, on one thread, the median of several."""
+
+import statistics
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+import gymnasium
+import numpy as np
+from references import DenseProblem
+from threadpoolctl import threadpool_limits
+
+import diabetes_env
+import offline_ggq as ggq
+from offline_ggq.estimators.objective import Objective
+from offline_ggq.estimators.stochastic import one_pass
+from offline_ggq.parallel import Workers
+from offline_ggq.studies.baselines.trees import fitted_q
+from offline_ggq.studies.paper import logged_cohort
+
+Work = Callable[[], Any]
+# A title, the least acceptable speed as a multiple of the reference's, the work, the reference.
+Line = tuple[str, float, Work, Work]
+GAMMA, PLACES, STEPS = 0.6, 4096, 20
+
+
+def stepping(env_id: str) -> Work:
+    env, actions = (
+        gymnasium.make(env_id),
+        np.random.default_rng(0).integers(2, size=20_000).tolist(),
+    )
+
+    def work() -> None:
+        env.reset(seed=0)
+        for action in actions:
+            if any(env.step(action)[2:4]):
+                env.reset()
+
+    return work
+
+
+def drawing(steps: int) -> Work:
+    rng, normals, uniforms = np.random.default_rng(0), np.empty((PLACES, 3)), np.empty((PLACES, 2))
+    return lambda: [
+        (rng.standard_normal(out=normals), rng.random(out=uniforms)) for _ in range(steps)
+    ]
+
+
+def command(*arguments: Any) -> Work:
+    return lambda: subprocess.run(arguments, check=True, capture_output=True)
+
+
+def lines() -> Iterator[Line]:
+    env, many = gymnasium.make("Diabetes-v0"), gymnasium.make_vec("Diabetes-v0", PLACES)
+    yield "step", 1, stepping("Diabetes-v0"), stepping("CartPole-v1")
+    many.reset(seed=0)
+    actions = np.random.default_rng(0).integers(2, size=(500, PLACES))
+    yield "vector step", 0.6, lambda: [many.step(x)[1][0] for x in actions], drawing(len(actions))
+    yield "collect", 0.2, lambda: logged_cohort(env, 500_000, 0), drawing(500_000 * STEPS // PLACES)
+
+    data = logged_cohort(env, 2000, 0)
+    features = ggq.PaperFeatures()._build(data)
+    yield (
+        "exact solve",
+        5,
+        lambda: ggq.GGQ(GAMMA, features=features).fit(data),
+        lambda: DenseProblem(data, features.basis, GAMMA).solve(),
+    )
+    default = ggq.GGQ(GAMMA)
+    yield "default fit", 4, lambda: default.fit(data), lambda: fitted_q(data, GAMMA, 0, rounds=10)
+    objective, dense = (
+        Objective(data, features, GAMMA, Workers(1)),
+        DenseProblem(data, features.basis, GAMMA),
+    )
+    steps = np.full(objective.size, 0.01)
+    yield (
+        "stochastic pass",
+        20,
+        lambda: one_pass(objective, steps, steps, 0 * steps, 0 * steps),
+        lambda: dense.one_pass(0.01, 0.01, *np.zeros((2, len(dense.kept)))),
+    )
+    fit = default.fit(data)
+    yield (
+        "exact regret",
+        1,
+        lambda: diabetes_env.exact_regret(env, fit, GAMMA),
+        lambda: default.fit(data),
+    )
+    own = Path(sys.executable).with_name("offline-ggq")
+    yield "--help", 0.5, command(own, "--help"), command(sys.executable, "-c", "import numpy")
+
+
+def seconds(work: Work) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+@click.command(help=__doc__)
+@click.argument("only", nargs=-1)
+@click.option("--repeats", default=7, show_default=True)
+def main(only: tuple[str, ...], repeats: int) -> None:
+    click.echo(f"{'work':16}{'seconds':>10}{'reference':>11}{'speed':>8}{'target':>8}")
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
+        for title, target, work, reference in (x for x in lines() if not only or x[0] in only):
+            # In turns, so that a change in the machine's speed falls on both.
+            pairs = [(seconds(work), seconds(reference)) for _ in range(repeats + 1)][1:]
+            own, other = map(statistics.median, zip(*pairs, strict=True))
+            verdict = "" if other / own >= target else "  MISSED"
+            click.echo(f"{title:16}{own:10.4f}{other:11.4f}{other / own:7.2f}×{target:7}×{verdict}")
+
+
+if __name__ == "__main__":
+    main()
