@@ -12,9 +12,9 @@ step. States are float32, so that masks and rewards follow from the very numbers
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from diabetes_env.compiling import compiled
 from diabetes_env.parameters import (
     A1C,
     AUGMENT,
@@ -60,7 +60,7 @@ def pack(parameters: Parameters) -> Floats:
     )
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def death_probability(nat: Any, a1c: Any, constants: Floats) -> Any:
     """The chance of dying in the coming step, for numbers or arrays."""
     log_odds = (
@@ -71,13 +71,13 @@ def death_probability(nat: Any, a1c: Any, constants: Floats) -> Any:
     return constants[_MORTAL] / (1 + np.exp(-log_odds))
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _feasible(nat: float, a1c: float, constants: Floats) -> tuple[bool, bool]:
     drug_left = nat < constants[_DRUGS]
     return not (drug_left and a1c > constants[_LIMIT]), drug_left and a1c >= constants[_TARGET]
 
 
-@njit(cache=True)
+@compiled()
 def action_masks(states: NDArray[np.float32], constants: Floats) -> NDArray[np.int8]:
     """For each row of ``states``, whether it may continue and whether it may augment."""
     masks = np.empty((len(states), 2), np.int8)
@@ -86,7 +86,7 @@ def action_masks(states: NDArray[np.float32], constants: Floats) -> NDArray[np.i
     return masks
 
 
-@njit(cache=True)
+@compiled()
 def advance(
     states: NDArray[np.float32],
     means: Floats,

@@ -1,10 +1,10 @@
 """Compiled arithmetic on the rows of sparse matrices."""
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from offline_ggq.arrays import Floats, Ints, Sparse
+from offline_ggq.compiling import compiled
 
 # A CSR matrix as (row starts, columns, values).
 Rows = tuple[Ints, Ints, Floats]
@@ -70,7 +70,7 @@ def block_diagonal(blocks: list[tuple[Floats, int]]) -> Sparse:
 # Unsigned positions spare the loops below a test for negative ones, which doubles their speed.
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def add_cross(
     left: Rows, left_rows: Ints, right: Rows, right_rows: Ints, weights: Floats, total: Floats
 ) -> None:
@@ -84,7 +84,7 @@ def add_cross(
                     total[column, np.uintp(right[1][j])] += weight * right[2][j]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _add_half_gram(matrix: Rows, rows: Ints, weights: Floats, half: Floats) -> None:
     starts, columns, values = matrix
     for n in range(len(rows)):
@@ -96,14 +96,14 @@ def _add_half_gram(matrix: Rows, rows: Ints, weights: Floats, half: Floats) -> N
                 half[column, np.uintp(columns[j])] += weight * values[j]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _quadratic_forms(matrix: Rows, square: Floats, forms: Floats) -> None:
     for row in range(len(forms)):
         for i in range(matrix[0][row], matrix[0][row + 1]):
             forms[row] += matrix[2][i] * dot(matrix, row, square[matrix[1][i]])
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def dot(matrix: Rows, row: int, vector: Floats) -> float:
     total = 0.0
     for i in range(np.uintp(matrix[0][row]), np.uintp(matrix[0][row + 1])):
@@ -111,7 +111,7 @@ def dot(matrix: Rows, row: int, vector: Floats) -> float:
     return total
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def add_row(matrix: Rows, row: int, weight: float, vector: Floats) -> None:
     for i in range(np.uintp(matrix[0][row]), np.uintp(matrix[0][row + 1])):
         vector[np.uintp(matrix[1][i])] += weight * matrix[2][i]

@@ -95,6 +95,25 @@ def lines() -> Iterator[Line]:
     yield "--help", 0.5, command(own, "--help"), command(sys.executable, "-c", "import numpy")
 
 
+def start_up() -> float:
+    """What importing Numba and loading its cached code add to a new process that fits once."""
+    code = """
+import time, numpy, scipy.sparse, scipy.linalg
+clock = [time.perf_counter()]
+import numba
+clock.append(time.perf_counter())
+import gymnasium, diabetes_env
+from offline_ggq import GGQ, collect
+for _ in range(2):
+    clock.append(time.perf_counter())
+    GGQ(0.6).fit(collect(gymnasium.make("Diabetes-v0"), patients=200, seed=0))
+    clock.append(time.perf_counter())
+importing, _, first, _, second = numpy.diff(clock)
+print(importing + first - second)
+"""
+    return float(command(sys.executable, "-c", code)().stdout)
+
+
 def seconds(work: Work) -> float:
     started = time.perf_counter()
     work()
@@ -113,6 +132,8 @@ def main(only: tuple[str, ...], repeats: int) -> None:
             own, other = map(statistics.median, zip(*pairs, strict=True))
             verdict = "" if other / own >= target else "  MISSED"
             click.echo(f"{title:16}{own:10.4f}{other:11.4f}{other / own:7.2f}×{target:7}×{verdict}")
+        if not only:
+            click.echo(f"Compiled code adds {start_up():.2f} s to a new process.")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,10 @@
+import os
 import pickle
+import shutil
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -169,3 +172,19 @@ def test_a_reset_mask_replaces_only_the_marked_patients():
     np.testing.assert_array_equal(after[[0, 2]], before[[0, 2]])
     assert after[1, 0] == 0
     assert env.step([1, 1, 1])[3].tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("has_home", [True, False])
+def test_compiled_code_works_where_the_package_cannot_be_written(tmp_path, has_home):
+    # A file in a folder's place stops root too, as permissions would not.
+    package = Path(diabetes_env.__file__).parent
+    shutil.copytree(package, tmp_path / package.name, ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / package.name / "__pycache__").touch()
+    home = tmp_path / "home"
+    home.mkdir() if has_home else home.touch()
+    settings = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    settings |= {"HOME": str(home), "XDG_CACHE_HOME": str(home), "PYTHONPATH": str(tmp_path)}
+    code = "import diabetes_env as d; print(d.usual_care([1, 0, 9, 13, 160]))"
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=settings)
+    assert output.strip() == b"1"
+    assert any(tmp_path.glob("home/**/*.nbi")) == has_home

@@ -7,13 +7,14 @@ import pandas as pd
 
 from offline_ggq.arrays import Bools
 from offline_ggq.data import actions, columns, derived
+from offline_ggq.data.cohort import Source
 from offline_ggq.data.headers import column_of
 from offline_ggq.data.reading import Reading
 from offline_ggq.data.rewards import RewardFunction, reward_columns, rewards_of
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.tables import Sheet
 from offline_ggq.data.timing import Timeline, timeline
-from offline_ggq.data.transitions import Source, Transitions, Visits
+from offline_ggq.data.transitions import Transitions, Visits
 from offline_ggq.errors import InputError
 
 MOST_CATEGORIES = 10_000

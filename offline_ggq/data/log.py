@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.compiling import compiled
 from offline_ggq.data.episodes import Step
 
 _SPARE_ROOM = 1.05
@@ -69,7 +69,7 @@ class Log:
             self._room = room
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _write(
     columns: Any,
     rows: Ints,

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pyarrow import ArrowException, parquet
 
 from offline_ggq.data.assembly import MOST_CATEGORIES, assemble
+from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.headers import column_of, header_key, matching
 from offline_ggq.data.reading import Reading
 from offline_ggq.data.rewards import RewardFunction
@@ -20,7 +21,7 @@ from offline_ggq.data.schema import Schema
 from offline_ggq.data.tables import Dialect, Sheet, open_table
 from offline_ggq.data.timing import id_texts
 from offline_ggq.data.totals import Totals
-from offline_ggq.data.transitions import Cohort, Transitions, joined
+from offline_ggq.data.transitions import Transitions, joined
 from offline_ggq.errors import InputError, checked_count, listing
 from offline_ggq.parallel import Workers
 from offline_ggq.progress import counted

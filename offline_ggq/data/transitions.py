@@ -1,29 +1,26 @@
 """Logged visits, and the transitions between them."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from offline_ggq.arrays import Bools, Floats, Ints, row_counts
-from offline_ggq.data.columns import Label
+from offline_ggq.data.cohort import Cohort, Source, usable_cohort
 from offline_ggq.data.folds import patient_folds
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Totals
-from offline_ggq.errors import InputError, checked_gamma
+from offline_ggq.errors import InputError
 from offline_ggq.parallel import Workers
 
 USED, FINISHED = "transition", "end of follow-up"
 PAIRS_IN_A_CHUNK = 100_000
-# A sample may hold this many feasible actions for each transition that it is allowed.
-_PAIRS_FOR_A_TRANSITION = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,83 +42,6 @@ class Visits:
     def __getitem__(self, rows: Bools | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
         return Visits(**parts)  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True)
-class Source:
-    """What reading a table found: rows that never became visits, remarks, and warnings."""
-
-    set_aside: dict[str, int] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-
-
-class Piece(Protocol):
-    """Some whole patients, for one worker."""
-
-    @property
-    def _patient_count(self) -> int: ...
-
-    def _chunks(self) -> Iterator["Transitions"]: ...
-
-
-class Cohort(ABC):
-    """Transitions in memory or in files."""
-
-    _schema: Schema
-    _source: Source
-    _needs_next: bool
-    enrolled: int
-
-    def __len__(self) -> int:
-        return self._totals.transitions
-
-    def __repr__(self) -> str:
-        return (
-            f"<{type(self).__name__}: {len(self):,} transitions from {self.enrolled:,} patients; "
-            f"state {list(self.state_names)}; actions {list(self.action_labels)}>"
-        )
-
-    @property
-    def state_names(self) -> tuple[str, ...]:
-        return self._schema.state_names
-
-    @property
-    def action_labels(self) -> tuple[Label, ...]:
-        return self._schema.actions
-
-    def accounting(self, gamma: float | None = None) -> pd.Series:
-        """How many rows became transitions, and why each of the others did not.
-
-        A row counts under the first reason that applies. At ``gamma=0`` no next state is needed.
-        """
-        data = self if gamma is None else self._needing_next(checked_gamma(gamma) > 0)
-        return pd.Series(data._totals.accounting, name="rows")
-
-    def _for_discount(self, gamma: float) -> Self:
-        """The rows that a fit at this discount uses."""
-        data = self._needing_next(gamma > 0)
-        if not len(data):
-            reasons = ", ".join(f"{n:,} {why}" for why, n in data.accounting().iloc[1:].items())
-            raise InputError(f"the data hold no transition for gamma={gamma:g} (rows: {reasons})")
-        return data
-
-    def _share_for(self, most: int) -> float:
-        return min(most / len(self), most * _PAIRS_FOR_A_TRANSITION / self._totals.pairs)
-
-    @property
-    @abstractmethod
-    def _totals(self) -> Totals: ...
-
-    @abstractmethod
-    def _needing_next(self, needs_next: bool) -> Self: ...
-
-    @abstractmethod
-    def _pieces(self) -> Sequence[Piece]: ...
-
-    @abstractmethod
-    def _sample(self, most: int, workers: Workers | None = None) -> "Transitions":
-        """Whole patients, with at most about that many transitions."""
 
 
 class Transitions(Cohort):
@@ -379,11 +299,3 @@ def usable(data: object, gamma: float) -> Transitions:
     if isinstance(cohort := usable_cohort(data, gamma), Transitions):
         return cohort
     raise InputError("this needs the visits in memory: pass data.sample(), not the parts")
-
-
-def usable_cohort(data: object, gamma: float) -> Cohort:
-    if not isinstance(data, Cohort):
-        raise InputError(
-            f"data must be Transitions, from collect or read_visits; got {type(data).__name__}"
-        )
-    return data._for_discount(gamma)

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from offline_ggq.data.assembly import assemble
+from offline_ggq.data.cohort import usable_cohort
 from offline_ggq.data.columns import Label
 from offline_ggq.data.parts import VisitParts, read_parts
 from offline_ggq.data.reading import Reading
@@ -17,7 +18,7 @@ from offline_ggq.data.rewards import RewardFunction
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.suspicions import suspicions
 from offline_ggq.data.tables import Dialect, Table, open_table
-from offline_ggq.data.transitions import Transitions, usable_cohort
+from offline_ggq.data.transitions import Transitions
 from offline_ggq.errors import DataWarning, InputError
 from offline_ggq.parallel import Workers
 

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from offline_ggq.arrays import Floats
+from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.totals import Totals
-from offline_ggq.data.transitions import Cohort
 from offline_ggq.errors import ConvergenceWarning, EstimabilityWarning, FitWarning, listing
 from offline_ggq.estimators.objective import Objective, unknown_future
 from offline_ggq.estimators.rule import Model, Record

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_ggq.arrays import Floats, Seed, checked_seed
-from offline_ggq.data.transitions import Cohort, Transitions, usable_cohort
+from offline_ggq.data.cohort import Cohort, usable_cohort
+from offline_ggq.data.transitions import Transitions
 from offline_ggq.errors import FitWarning, InputError, checked_count, checked_gamma, unknown
 from offline_ggq.estimators import checks
 from offline_ggq.estimators.covariance import METHODS, Resampling, errors_of

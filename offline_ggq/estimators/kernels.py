@@ -5,9 +5,9 @@ and ``chosen`` give each transition's row there and its greedy next row, or -1 i
 """
 
 import numpy as np
-from numba import njit
 
 from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.compiling import compiled
 from offline_ggq.sparse_rows import Rows, add_row, dot
 
 # Keeps the system solvable when one patient alone determines a parameter.
@@ -17,7 +17,7 @@ _NUDGE = 1e-7
 Options = tuple[Ints, Ints, Bools]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def best_option(design: Rows, options: Options, t: int, theta: Floats) -> int:
     first, stop, known = options[0][t], options[1][t], options[2]
     best, highest = -1, 0.0
@@ -29,13 +29,13 @@ def best_option(design: Rows, options: Options, t: int, theta: Floats) -> int:
     return best
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def greedy(design: Rows, options: Options, theta: Floats, chosen: Ints) -> None:
     for t in range(len(chosen)):
         chosen[t] = best_option(design, options, t, theta)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def patient_scores(
     design: Rows, logged: Ints, starts: Ints, residuals: Floats, scores: Floats
 ) -> None:
@@ -45,7 +45,7 @@ def patient_scores(
             add_row(design, logged[t], residuals[t], scores[patient])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def count_owners(design: Rows, logged: Ints, owners: Ints, counts: Ints, latest: Ints) -> None:
     """Count the patients in whom each feature occurs. ``latest`` starts as all -1."""
     for t in range(len(logged)):
@@ -54,7 +54,7 @@ def count_owners(design: Rows, logged: Ints, owners: Ints, counts: Ints, latest:
             latest[design[1][i]] = owners[t]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def leave_out(
     design: Rows,
     logged: Ints,
@@ -108,7 +108,7 @@ def leave_out(
                     residuals[first + t] += spread[t, j] * system[j, small]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _times(design: Rows, row: int, matrix: Floats, product: Floats) -> None:
     for j in range(len(product)):
         product[j] = 0.0
@@ -119,7 +119,7 @@ def _times(design: Rows, row: int, matrix: Floats, product: Floats) -> None:
                 product[j] += weight * source[j]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _solve_in_place(system: Floats) -> None:
     """Gaussian elimination of [matrix | vector]. Calling LAPACK costs more than these tiny ones."""
     size = len(system)
@@ -141,7 +141,7 @@ def _solve_in_place(system: Floats) -> None:
         system[k, size] /= system[k, k]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def stochastic_pass(
     design: Rows,
     logged: Ints,

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from offline_ggq.arrays import Floats, Ints, Sparse
-from offline_ggq.data.transitions import Cohort
+from offline_ggq.data.cohort import Cohort
 from offline_ggq.errors import InputError
 from offline_ggq.estimators.chunk import Chunk, Moments, Successors
 from offline_ggq.estimators.passes import Passes

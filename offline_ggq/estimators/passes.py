@@ -6,10 +6,12 @@ from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 from offline_ggq.arrays import Floats
-from offline_ggq.data.transitions import Cohort, Piece, Transitions
+from offline_ggq.data.cohort import Cohort, Piece
+from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.chunk import Chunk
 from offline_ggq.features.basis import Basis
 from offline_ggq.parallel import Workers
+from offline_ggq.progress import counted
 
 # Up to this many visits times feasible actions, the features are made once and kept.
 MOST_PAIRS_KEPT = 600_000
@@ -51,7 +53,7 @@ class Passes:
             return _sum(method(chunk, *arguments) for chunk in self._kept)
         make = partial(Chunk, basis=self._basis, gamma=self._gamma, choices_only=choices_only)
         work = partial(_piece_total, make, method, arguments)
-        return _sum(self._workers.map(work, self._tasks))
+        return _sum(counted(self._workers.map(work, self._tasks), "Summing", len(self._tasks)))
 
     def _made(self) -> Iterator[Chunk]:
         for task in self._tasks:

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
-from numba import njit
 
 from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.compiling import compiled
 from offline_ggq.features.factors import Factor, Local
 
 _ROWS_IN_CACHE = 32
@@ -51,7 +51,7 @@ class Products:
         return _write(self._where, self._what, *self._plan, slots, numbering, indices, data)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _write(
     where: Ints,
     what: Floats,

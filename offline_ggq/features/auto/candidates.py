@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
-from numba import njit
 
 from offline_ggq.arrays import Floats, Ints
+from offline_ggq.compiling import compiled
 from offline_ggq.features.auto.evidence import Prior, dispersion, weigh
 from offline_ggq.features.auto.regions import Region, Shape
 from offline_ggq.sparse_rows import Rows, rows_of
@@ -108,7 +108,7 @@ def _offspring(region: Region, parents: list[Shape]) -> Iterator[Shape]:
         yield from _with_contrasts(region, [x for x in children if len(x.lines + x.curves) <= 2])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _add_moments(
     design: Rows, rows: Ints, residuals: Floats, grams: Floats, scores: Floats
 ) -> None:
