@@ -45,7 +45,7 @@ def contrasts() -> Iterator[Setting]:
 
 def values() -> Iterator[Setting]:
     for tied in (False, True):
-        yield f"titration, tied={tied}", 300, partial(one.titration_value, tied=tied)
+        yield f"titration, tied={tied}", 200, partial(one.titration_value, tied=tied)
     yield "diabetes", 200, partial(one.diabetes_value, env_id=SCENARIOS["paper"])
 
 

@@ -11,12 +11,18 @@ first order, and so does one in ω.
 - Linear: ω is linear in Q's own features. This is linear fitted Q evaluation, cross-fitted.
 - Doubly robust: ω = w(s) π(a | s) / b(a | s), with w linear in features of the state.
 - Practice: ω = w(s), and δ = r + γV(s') - V(s). It needs no probabilities.
+
+Fitted weights lean on the Markov property. Where that fails they err alike for the policy and for
+practice, so the gain survives but neither value does. Practice's value therefore uses each
+patient's own path, with ω = γᵗ, and fitted weights only for what lies beyond follow-up. The
+policy's value is that plus the gain.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from offline_ggq.arrays import Bools, Floats, Sparse
 from offline_ggq.data.transitions import Transitions
@@ -71,12 +77,23 @@ class Scorer:
         self._level = data.rewards[self._rows].mean() / (1 - gamma)
         self._rewards = data.rewards - self._level * (1 - self._step.sum(axis=1))
 
-    def practice(self) -> Contributions:
+    def practice(self) -> tuple[Contributions, Contributions]:
+        """With fitted weights, as a policy has them; and along each patient's own path."""
         system = self._system(self._state_now, self._state_change)
         theta = self._fit(system, self._state_now)
-        weights = self._state_now @ self._balance(system, self._state)
-        residuals = self._rewards - self._state_change @ theta
-        return self._contributions(self._state @ theta, weights, residuals)
+        values, residuals = self._state @ theta, self._rewards - self._state_change @ theta
+        fitted = self._state_now @ self._balance(system, self._state, self._starts)
+        # The discounted weight that each visit inherits from the starts before it.
+        places, size = self._data._places, len(self._starts)
+        moves = summing(places, np.ones(len(places)), size) @ self._step
+        chain = sparse.eye_array(size, format="csr") - moves.T.tocsr()
+        reached = spsolve_triangular(chain, self._starts.astype(np.float64))
+        followed, reached[places] = reached[places], 0
+        beyond = self._state_now @ self._balance(system, self._state, reached)
+        return (
+            self._contributions(values, fitted, residuals),
+            self._contributions(values, followed + beyond, residuals),
+        )
 
     def policy(self, chances: Floats, logging: Floats) -> dict[str, Contributions]:
         """``chances`` are the policy's at each met visit, and ``logging`` the logged actions'."""
@@ -89,8 +106,8 @@ class Scorer:
         tilted = scaled(self._state_now, ratios)
         weights = {
             "doubly robust": tilted
-            @ self._balance(self._system(tilted, self._state_change), self._state),
-            "linear": self._phi @ self._balance(system, following),
+            @ self._balance(self._system(tilted, self._state_change), self._state, self._starts),
+            "linear": self._phi @ self._balance(system, following, self._starts),
         }
         return {name: self._contributions(values, x, residuals) for name, x in weights.items()}
 
@@ -111,8 +128,10 @@ class Scorer:
         rewards = self._rewards * self._training[self._data.patients]
         return _solve(*system, self._penalty, left.T @ rewards)
 
-    def _balance(self, system: tuple[Floats, Floats], features: Sparse) -> Floats:
-        target = features.T @ (self._starts & self._training[self._owners]).astype(np.float64)
+    def _balance(
+        self, system: tuple[Floats, Floats], features: Sparse, starts: Bools | Floats
+    ) -> Floats:
+        target = features.T @ (starts * self._training[self._owners]).astype(np.float64)
         matrix, squares = system
         # A feature that training never saw can get no weight.
         target[~matrix.any(axis=1)] = 0

@@ -74,7 +74,7 @@ class OffPolicyValue:
 
 class _Fold(NamedTuple):
     practice: Contributions
-    policy: dict[str, Contributions]
+    gains: dict[str, Contributions]
     chances: Floats
     converged: bool
 
@@ -135,22 +135,23 @@ def off_policy_value(
             built = build_features(features, part, gamma, seed, own)
         scorer = Scorer(data, gamma, built, training, starts)
         scores = scorer.policy(chances, _logging_chances(part, data))
-        results.append(_Fold(scorer.practice(), scores, chances, converged))
+        like_policy, along_paths = scorer.practice()
+        gains = {k: x._replace(value=x.value - like_policy.value) for k, x in scores.items()}
+        results.append(_Fold(along_paths, gains, chances, converged))
     assert built is not None
     reason = _objection(data, DeferredSupport(data, built), results, dealt)
 
     def estimate(parts: list[Contributions], reason: str) -> Estimate:
         return _estimate(parts, counts, dealt, quantile, reason, learned)
 
-    rows, practice = {}, [fold.practice for fold in results]
+    rows = {}
     for name in _METHODS:
-        own_parts = [fold.policy[name] for fold in results]
-        gains = [
-            x._replace(value=x.value - y.value) for x, y in zip(own_parts, practice, strict=True)
-        ]
-        rows[name, "policy"] = estimate(own_parts, reason)
-        rows[name, "practice"] = estimate(practice, "")
-        rows[name, "gain"] = estimate(gains, reason)
+        both = [(fold.gains[name], fold.practice) for fold in results]
+        rows[name, "policy"] = estimate(
+            [x._replace(value=x.value + y.value) for x, y in both], reason
+        )
+        rows[name, "practice"] = estimate([y for _, y in both], "")
+        rows[name, "gain"] = estimate([x for x, _ in both], reason)
     table = pd.DataFrame(map(vars, rows.values()), pd.MultiIndex.from_tuples(rows))
     value, logged, gain = (rows[method, what] for what in ("policy", "practice", "gain"))
     return OffPolicyValue(
