@@ -88,6 +88,11 @@ def operation(node: ast.expr, part: Callable[[ast.expr], Expression]) -> Express
             return ["not", part(operand)]
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in SYMBOLS:
             return [SYMBOLS[type(op)], part(left), part(right)]
+        case ast.Compare(left, [first, *ops], [middle, *rest]) if ops:
+            return [
+                "and",
+                *map(part, (ast.Compare(left, [first], [middle]), ast.Compare(middle, ops, rest))),
+            ]
         case ast.BoolOp(joint, operands):
             word = "and" if isinstance(joint, ast.And) else "or"
             return reduce(lambda a, b: [word, a, b], map(part, operands))

@@ -64,6 +64,7 @@ def listing(items: Iterable[object]) -> str:
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among the known ones, with the nearest match."""
+    name = str(name) if isinstance(name, str) else name
     by_text = {str(item).casefold(): item for item in known}
     near = get_close_matches(str(name).casefold(), by_text, n=1)
     hint = f"did you mean {by_text[near[0]]!r}?" if near else f"found {listing(by_text.values())}"

@@ -102,3 +102,12 @@ def test_overlap_counts_patients_by_stratum_and_action():
     counts = ggq.diagnose(ggq.GGQ(0).fit(read(table)), discounts=[])["overlap"].table
     expected = table.groupby(["site", "drug"])["id"].nunique().unstack()
     np.testing.assert_array_equal(counts.drop("all"), expected)
+
+
+def test_the_fitted_patients_are_recognised_under_another_reward(tmp_path):
+    table = clinic()
+    fit, other = ggq.GGQ(0, features="x * drug").fit(read(table)), read(table[:-3], reward="2 * y")
+    assert ggq.off_policy_value(other, fit, 0).cross_fitted
+    fit.save(tmp_path / "model.json")
+    with pytest.warns(ggq.DataWarning, match="set cross_fit"):
+        ggq.off_policy_value(other, ggq.load(tmp_path / "model.json"), 0)

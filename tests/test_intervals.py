@@ -104,3 +104,9 @@ def test_a_region_where_practice_never_varies_is_unsupported():
     fit = ggq.GGQ(0.5).fit(read(table))
     rows = pd.DataFrame({"x": [-1, 2, 2], "z": [1.2, 1.2, -2], "site": "east"})
     assert fit.contrast(rows, "high", "none").supported.tolist() == [True, False, True]
+
+
+def test_rounding_error_is_not_significant():
+    fit = ggq.GGQ(0.5, features="x * drug").fit(read(TABLE.assign(y=1)))
+    with pytest.raises(ggq.InputError, match="no noise"):
+        fit.wald_test("x")

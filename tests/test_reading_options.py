@@ -111,3 +111,61 @@ def test_elapsed_time_is_discounted_as_the_closed_form_says(method):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ggq.InputError, match=message):
         small(**options)
+
+
+@pytest.mark.parametrize(
+    ("function", "text"),
+    [
+        (lambda row, later: later.x.between(4, 6), "4 <= next(x) <= 6"),
+        (lambda row, later: later.drug != "a", "next(drug) != 'a'"),
+        (lambda row, later: row.y - 10 * row.died, "y - 10 * died"),
+    ],
+)
+def test_a_reward_function_on_a_file_agrees_with_the_same_arithmetic(function, text, tmp_path):
+    TABLE.astype({"died": bool}).to_csv(path := tmp_path / "visits.csv")
+    one, other = (small(path, reward=x, terminal_reward=-20) for x in (function, text))
+    np.testing.assert_array_equal(one._visits.reward, other._visits.reward)
+
+
+@pytest.mark.parametrize("missing", ["drop", "carry", "indicator"])
+@pytest.mark.parametrize("labels", [["-", "1+", "2+"], ["None", "1", "2"]])
+def test_labels_that_look_like_blanks_are_kept(labels, missing):
+    data = small(TABLE.assign(x=np.resize(labels, 8)), missing=missing, categorical="X")
+    assert data.to_visits()["x"].tolist() == np.resize(labels, 8).tolist()
+
+
+def test_a_stata_scale_with_words_at_its_ends_is_numbers(tmp_path):
+    words = {"x": {1: "None", 9: "Worst"}, "died": {0: "Alive", 1: "Dead"}}
+    TABLE.astype({"x": int}).to_stata(tmp_path / "a.dta", value_labels=words)
+    tables = (x.to_visits() for x in (small(tmp_path / "a.dta"), small()))
+    pd.testing.assert_frame_equal(*tables, check_dtype=False)
+
+
+def test_months_as_numbers_run_on_into_the_new_year():
+    months = TABLE.t.map({0: 202311, 1: 202312, 2: 202401, 4: 202403, 5: 202404})
+    assert small(TABLE.assign(t=months)).accounting().equals(small().accounting())
+
+
+def test_a_rule_is_scored_with_its_own_stand_ins_for_blanks():
+    table = clinic(patients=200)
+    low, high = (table.assign(x=table.x.mask(blank)) for blank in (table.x > 0, table.x < 0.5))
+    fit = ggq.GGQ(0, features="x * drug").fit(read(low, missing="indicator"))
+    expected = fit.recommend(high)["action"].to_numpy()
+    by_model, by_hand = (
+        ggq.off_policy_value(read(high, missing="indicator"), x, 0, cross_fit=False).gain.estimate
+        for x in (fit, lambda states: expected)
+    )
+    assert by_model == pytest.approx(by_hand)
+
+
+def test_lost_or_misspelt_restrictions_are_not_passed_over():
+    table = clinic().eval("allowed_high = (drug == 'high') | (x > 0)")
+    fit = ggq.GGQ(0, features="x * drug").fit(read(table))
+    misspelt = table.rename(columns={"allowed_high": "allowed_hig"})
+    with pytest.warns(ggq.DataWarning, match=r"lacks 'allowed_high'|'allowed_hig' names no"):
+        fit.recommend(misspelt)
+    with pytest.raises(ggq.InputError, match="meant for 'high'"):
+        read(misspelt)
+    assert fit.recommend(table.rename(columns={"allowed_high": "Allowed.High"})).equals(
+        fit.recommend(table)
+    )

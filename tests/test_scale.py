@@ -87,6 +87,12 @@ def test_parts_with_different_labels_give_the_fit_of_one_table(folder, features)
     assert_same(method.fit(read(folder)), method.fit(read(TABLE)))
 
 
+def test_a_column_in_the_folder_names_is_read(tmp_path):
+    TABLE.to_parquet(tmp_path, partition_cols=["site"])
+    method = ggq.GGQ(0.7, features="site + x * drug")
+    assert_same(method.fit(read(tmp_path)), method.fit(read(TABLE)))
+
+
 def test_features_from_a_sample_are_fitted_to_everyone(folder, monkeypatch):
     method = ggq.GGQ(0.7, features="site + x * drug")
     whole = method.fit(read(TABLE, reference="none"))

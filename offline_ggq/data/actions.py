@@ -1,5 +1,7 @@
 """A table's actions: their labels, the reference action, and the chances that they had."""
 
+from difflib import get_close_matches
+
 import numpy as np
 import pandas as pd
 
@@ -16,7 +18,7 @@ MOST_ACTIONS = 200
 
 def action_labels(frame: pd.DataFrame, reading: Reading, *, keep_text: bool) -> tuple[Label, ...]:
     """Those with an ``allowed_`` column come in the order of the columns, logged or not."""
-    logged = columns.labels(column_of(frame, reading.action), keep_text=keep_text)[1]
+    logged = columns.labels(_cells(frame, reading.action), keep_text=keep_text)[1]
     if not logged:
         raise InputError(f"column {reading.action!r} holds only blanks or NaN")
     if len(logged) > MOST_ACTIONS:
@@ -31,12 +33,16 @@ def action_labels(frame: pd.DataFrame, reading: Reading, *, keep_text: bool) -> 
                 listed.append(logged[position])
             elif column not in reading.measured and _holds_flags(column_of(frame, column)):
                 listed.append(suffix if isinstance(logged[0], str) else columns.typed_label(suffix))
-    return tuple(dict.fromkeys([*(x for x in logged if x not in listed), *listed]))
+    unlisted = [x for x in logged if x not in listed]
+    for idle in (x for x in listed if isinstance(x, str) and x not in logged):
+        if near := get_close_matches(idle, [x for x in map(str, unlisted) if x.isalpha()], 1, 0.8):
+            raise InputError(f"nobody took {idle!r}; is 'allowed_{idle}' meant for {near[0]!r}?")
+    return tuple(dict.fromkeys([*unlisted, *listed]))
 
 
 def logged_actions(frame: pd.DataFrame, schema: Schema) -> Ints:
     """The position of each row's action, or -1."""
-    codes, found = columns.labels(column_of(frame, schema.action_name), keep_text=True)
+    codes, found = columns.labels(_cells(frame, schema.action_name), keep_text=True)
     return np.array([*map(schema.action_position, found), -1])[codes]
 
 
@@ -69,6 +75,12 @@ def logging_chances(frame: pd.DataFrame, name: str | None, logged: Ints) -> Floa
     chances = columns.numbers(column)
     refuse(column, (logged >= 0) & ~((chances > 0) & (chances <= 1)), "is no chance in (0, 1]")
     return chances
+
+
+def _cells(frame: pd.DataFrame, name: str) -> pd.Series:
+    """A lone dash is a blank here, unless it stands against a plus."""
+    column = column_of(frame, name)
+    return column if column.isin(["+"]).any() else column.mask(column.isin(["-"]))
 
 
 def _holds_flags(column: pd.Series) -> bool:

@@ -18,6 +18,7 @@ from offline_ggq.data.transitions import Transitions, Visits
 from offline_ggq.errors import InputError
 
 MOST_CATEGORIES = 10_000
+_VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
 _MOST_FEASIBLE_CELLS = 1_000_000_000
 
 
@@ -80,11 +81,7 @@ def assemble(
 
 
 def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
-    frame = sheet.frame
-    if indexed := [
-        x for x in (reading.id, reading.time) if x in frame.index.names and x not in frame
-    ]:
-        frame = frame.reset_index(indexed).reset_index(drop=True)
+    frame = derived.with_index_as_columns(sheet.frame, reading)
     if not len(frame):
         raise InputError("the table is empty: it has no rows")
     for name in (reading.id, reading.time, *reading.measured):
@@ -105,6 +102,9 @@ def _terminal(frame: pd.DataFrame, name: str | None, line: Timeline) -> Bools:
     if name is None:
         return np.zeros(len(frame), bool)
     column = column_of(frame, name)
+    if not pd.api.types.is_numeric_dtype(column.dtype):
+        status = column.astype(str).str.strip().str.casefold().map(_VITAL_STATUS)
+        column = column.astype(object).mask(status.notna().to_numpy(), status.to_numpy())
     ends: Bools = columns.flags(column) == 1
     problem = "marks the visit terminal, yet the patient has later ones"
     columns.refuse(column, ends & line.has_later, problem)
@@ -131,4 +131,12 @@ def _schema_of(frame: pd.DataFrame, reading: Reading, keep_text: bool) -> Schema
             levels[name] = found
     names = tuple(reading.state_names)
     schema = Schema(names, labels, levels, reading.action, 0, reading.available, reading)
-    return replace(schema, reference=actions.reference_action(frame, schema, reading.reference))
+    # A later table may be too small to show which columns hold labels.
+    labelled = [name for name in reading.state if name in levels]
+    reading = replace(
+        reading,
+        categorical=[*dict.fromkeys([*reading.categorical, *labelled])],
+        feasibility=[*schema.feasibility_columns(frame)],
+    )
+    reference = actions.reference_action(frame, schema, reading.reference)
+    return replace(schema, reference=reference, reading=reading)

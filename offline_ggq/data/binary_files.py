@@ -38,9 +38,9 @@ def read_typed(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
         frame = pd.read_parquet(path)
         frame = frame.reset_index(drop=frame.index.names == [None])
     elif kind == "stata":
-        frame = pd.read_stata(path)
-        # A label for one code, such as 99 for "refused", must not turn numbers into categories.
-        frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))
+        frame, codes = (pd.read_stata(path, convert_categoricals=x) for x in (True, False))
+        for name in frame.select_dtypes("category"):
+            frame[name] = _stata_values(frame[name].astype(object), codes[name])
     else:
         frame = pd.read_sas(path, format="xport" if kind == "xport" else "sas7bdat", encoding=None)
         for name, column in frame.items():
@@ -76,6 +76,14 @@ def read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.Da
     first = headers[name].row
     cells = pd.DataFrame(grids[name][first:], dtype=object)
     return cells.set_axis(pd.RangeIndex(first + 1, first + 1 + len(cells)))
+
+
+def _stata_values(labelled: pd.Series, codes: pd.Series) -> pd.Series:
+    """A scale with words on some of its points is numbers. A far code, such as 99, stays a word."""
+    words = labelled.map(lambda cell: isinstance(cell, str))
+    low, high = codes[~words].min(), codes[~words].max()
+    reach = max(high - low, 1)
+    return codes if codes[words].between(low - reach, high + reach).all() else labelled
 
 
 def _text(cell: Any, encoding: str | None) -> Any:

@@ -76,7 +76,8 @@ class Cohort(ABC):
         data = self._needing_next(gamma > 0)
         if not len(data):
             reasons = ", ".join(f"{n:,} {why}" for why, n in data.accounting().iloc[1:].items())
-            raise InputError(f"the data hold no transition for gamma={gamma:g} (rows: {reasons})")
+            where = f" for gamma={gamma:g}" if gamma else ""
+            raise InputError(f"the data hold no transition{where} (rows: {reasons})")
         return data
 
     def _share_for(self, most: int) -> float:

@@ -79,8 +79,8 @@ def flags(column: pd.Series) -> Floats:
     return np.array([*parsed, np.nan], dtype=np.float64)[codes]
 
 
-def blanks(column: pd.Series) -> Bools:
-    if mostly_numbers(column):
+def blanks(column: pd.Series, *, labelled: bool = False) -> Bools:
+    if not labelled and mostly_numbers(column):
         values = plain_numbers(column)
         return _distinct(column, _NO_NUMBER)[0] < 0 if values is None else np.isnan(values)
     return labels(column)[0] < 0
@@ -92,8 +92,6 @@ def labels(column: pd.Series, *, keep_text: bool = False) -> tuple[Ints, tuple[L
     Spellings of one label are merged into the commonest, unless the column is a Categorical.
     """
     codes, cells = _distinct(column, _MISSING)
-    if "-" in cells and "+" not in cells:
-        codes, cells = _distinct(column, _MISSING | {"-"})
     typed = [x if keep_text and isinstance(x, str) else typed_label(x) for x in cells]
     keys: list[Any] = [folded(x) if isinstance(x, str) else x for x in typed]
     if len({*keys}) > 2 and None not in (answers := [_flag(x) for x in cells]):

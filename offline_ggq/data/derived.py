@@ -9,10 +9,11 @@ from offline_ggq.arrays import Ints
 from offline_ggq.data import columns
 from offline_ggq.data.columns import Label
 from offline_ggq.data.decimals import with_plain_numbers
-from offline_ggq.data.headers import column_of, matching
+from offline_ggq.data.headers import column_of, header_key, matching
 from offline_ggq.data.reading import Reading
 from offline_ggq.data.tables import Sheet
 from offline_ggq.data.timing import Timeline, timeline
+from offline_ggq.errors import InputError
 
 
 def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.DataFrame:
@@ -31,8 +32,9 @@ def with_history(frame: pd.DataFrame, reading: Reading, line: Timeline) -> pd.Da
     """Carry values forward and add the lags, in a table that is sorted as ``line`` is."""
     frame, rows = frame.copy(deep=False), np.arange(len(frame))
     if reading.missing == "carry":
-        for column in (column_of(frame, name) for name in reading.state):
-            known = ~columns.blanks(column) | (line.place == 0)
+        for name in reading.state:
+            column = column_of(frame, name)
+            known = ~columns.blanks(column, labelled=is_labelled(name, reading)) | (line.place == 0)
             frame[column.name] = _taken(column, np.maximum.accumulate(rows * known))
     for name, (origin, steps) in reading.lagged.items():
         unbroken = np.maximum.accumulate(rows * ~np.roll(line.followed, 1))
@@ -47,6 +49,8 @@ def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, Label]:
     for name in [*reading.state, *reading.lagged]:
         values, levels = columns.state_values(column_of(frame, name), is_labelled(name, reading))
         if 0 < len(known := values[~np.isnan(values)]) < len(values):
+            if matching(frame, f"{name}_missing"):
+                raise InputError(f"the indicator {name}_missing is already a column; rename that")
             middle = float(np.quantile(known, 0.5, method="lower"))
             fills[name] = levels[np.bincount(known.astype(np.intp)).argmax()] if levels else middle
     return fills
@@ -56,7 +60,7 @@ def with_indicators(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     for name, fill in (reading.fills or {}).items():
         column = column_of(frame, name)
-        blank = columns.blanks(column)
+        blank = columns.blanks(column, labelled=is_labelled(name, reading))
         if not matching(frame, f"{name}_missing"):
             frame[f"{name}_missing"] = blank.astype(np.int64)
         frame[column.name] = column.astype(object).mask(blank, fill).infer_objects()
@@ -65,17 +69,32 @@ def with_indicators(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 def is_labelled(name: str, reading: Reading) -> bool:
     origin = reading.lagged.get(name, (name,))[0]
-    return origin in reading.categorical or origin == reading.action
+    return header_key(origin) in map(header_key, [*reading.categorical, reading.action])
 
 
 def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> pd.DataFrame:
     """A later table with the columns that a model derived, in the table's own order of rows."""
     lacks_lags = not all(matching(frame, name) for name in reading.lagged)
+    frame = with_index_as_columns(frame, reading)
     dated = len(frame) and matching(frame, reading.id) and matching(frame, reading.time)
     if dated and (lacks_lags or reading.missing == "carry"):
         line = timeline(frame, reading, date_order)
         frame = with_history(frame.iloc[line.order], reading, line).iloc[np.argsort(line.order)]
+    elif lacks_lags:
+        raise InputError(f"the model's lags need rows with {reading.id!r} and {reading.time!r}")
     return with_indicators(frame, reading)
+
+
+def with_index_as_columns(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    names = [x for x in (reading.id, reading.time) if x in frame.index.names and x not in frame]
+    return frame.assign(**{name: frame.index.get_level_values(name) for name in names})
+
+
+def without_fills(frame: pd.DataFrame, reading: Reading | None) -> pd.DataFrame:
+    """Blank again whatever a missing indicator marks."""
+    for name in (reading.fills or ()) if reading else ():
+        frame = frame.assign(**{name: frame[name].mask(frame[f"{name}_missing"] == 1)})
+    return frame
 
 
 def _taken(column: pd.Series, rows: Ints) -> pd.Series:

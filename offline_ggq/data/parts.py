@@ -6,6 +6,7 @@ from functools import partial, reduce
 from operator import add
 from pathlib import Path
 from typing import Any, NamedTuple, Self
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from offline_ggq.parallel import Workers
 from offline_ggq.progress import counted
 
 _ROWS_IN_A_DIGEST = 200_000
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
 class _Census(NamedTuple):
@@ -48,7 +50,7 @@ class _Part:
     def read(self) -> Transitions:
         assert self.schema.reading is not None
         try:
-            sheet = open_table(self.path, dialect=self.dialect)
+            sheet = _opened(self.path, self.dialect)
             data = assemble(sheet, self.schema.reading, self.function, schema=self.schema)
         except InputError as error:
             raise InputError(f"{self.path.name}: {error}") from error
@@ -152,9 +154,17 @@ def _rows_by_file(folder: Path) -> dict[Path, int]:
     return rows
 
 
+def _opened(path: Path, dialect: Dialect | None = None) -> Sheet:
+    """Folders named as ``site=east`` hold a column that the file itself lacks."""
+    sheet = open_table(path, dialect=dialect)
+    keys = dict(unquote(name).split("=", 1) for name in path.parent.parts if "=" in name)
+    lacking = {k: x.replace(_NO_KEY, "") for k, x in keys.items() if k not in sheet.frame}
+    return sheet._replace(frame=sheet.frame.assign(**lacking))
+
+
 def _digest(reading: Reading, share: float, path: Path) -> pd.DataFrame:
     """That share of a part's patients, and those needed to show each label and blank once."""
-    frame = open_table(path).frame
+    frame = _opened(path).frame
     patient = pd.factorize(column_of(frame, reading.id), use_na_sentinel=False)[0]
     kept = np.diff(np.floor(np.arange(patient.max() + 2) * min(share, 1))) > 0
     for name in (x for x in reading.measured if matching(frame, x)):
@@ -169,7 +179,7 @@ def _name_the_fault(
     path: Path, reading: Reading, dialect: Dialect, function: RewardFunction | None
 ) -> None:
     try:
-        assemble(open_table(path, dialect=dialect), reading, function)
+        assemble(_opened(path, dialect), reading, function)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from error
 
@@ -185,7 +195,7 @@ def _thinned(share: float, part: _Part) -> Transitions:
 
 
 def _ids(path: Path, reading: Reading) -> pd.Series:
-    return id_texts(column_of(open_table(path).frame, reading.id).drop_duplicates())
+    return id_texts(column_of(_opened(path).frame, reading.id).drop_duplicates())
 
 
 def _hashed(ids: pd.Series) -> NDArray[np.uint64]:

@@ -22,6 +22,7 @@ class Reading:
     """See :func:`read_visits`. ``reward`` is None if it was a function.
 
     ``fills`` has the value that stands in for blanks, in each column with a missing indicator.
+    ``feasibility`` has the columns that restricted the actions.
     """
 
     id: str
@@ -43,6 +44,7 @@ class Reading:
     missing: str = "drop"
     blanks: list[str] = field(default_factory=list)
     fills: dict[str, Label] | None = None
+    feasibility: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -93,7 +95,7 @@ class Reading:
                     f"column {name!r} is given twice among id, time, action, reward and state"
                 )
         for name in self.categorical:
-            if name not in self.state and name not in self.lags:
+            if header_key(name) not in map(header_key, [*self.state, *self.lags]):
                 raise unknown("state column, for categorical,", name, self.state)
 
 

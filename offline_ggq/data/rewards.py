@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from offline_ggq.data.headers import column_of, matching
 from offline_ggq.data.reading import Reading
 from offline_ggq.errors import InputError
 
+_PROBES = 24
 RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
 
 
@@ -85,18 +86,25 @@ class _Evaluator:
                 return ["number", columns.numbers(column_of(self._frame, name))]
             case ast.Call(ast.Name("next"), [inner], []):
                 return ["number", _ahead(self.value(inner), self._followed)]
-            case ast.Compare(ast.Name(name), [ast.Eq()], [ast.Constant(str() as label)]):
-                codes, labels = columns.labels(column_of(self._frame, name))
-                place = columns.position_of(label, labels)
-                if place < 0:
-                    raise InputError(f"in the reward, column {name!r} never holds {label!r}")
-                return ["number", np.where(codes < 0, np.nan, codes == place)]
+            case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str() as label)]):
+                same = self._is(left, label)
+                return ["number", same if isinstance(op, ast.Eq) else 1 - same]
         if (found := arithmetic.operation(node, self._reduced)) is None:
             raise InputError(
                 f"a reward cannot hold {ast.unparse(node)}; it takes columns, next(column), "
-                "arithmetic, comparisons and elementary functions"
+                "+ - * / **, comparisons and elementary functions"
             )
         return _worked_out(found)
+
+    def _is(self, node: ast.expr, label: str) -> Floats:
+        match node:
+            case ast.Call(ast.Name("next"), [inner], []):
+                return _ahead(self._is(inner, label), self._followed)
+            case ast.Name(name):
+                codes, labels = columns.labels(column_of(self._frame, name))
+                if (place := columns.position_of(label, labels)) >= 0:
+                    return np.where(codes < 0, np.nan, codes == place)
+        raise InputError(f"in the reward, {ast.unparse(node)} never holds {label!r}")
 
 
 def _worked_out(expression: Expression) -> Expression:
@@ -113,19 +121,48 @@ def _worked_out(expression: Expression) -> Expression:
 
 
 def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> Floats:
-    rows = frame.reset_index(drop=True)
-    for j in range(rows.shape[1]):
-        if (numbers := columns.plain_numbers(rows.iloc[:, j])) is not None:
-            rows.isetitem(j, numbers)
+    rows = frame.reset_index(drop=True).apply(_typed)
     later = rows.shift(-1).where(pd.Series(followed), axis=0)
-    answer = np.asarray(function(rows, later))
+    try:
+        answer = np.asarray(function(rows, later))
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"the reward function failed ({type(error).__name__}: {error}); it gets two whole "
+            "DataFrames, the rows and the rows that follow"
+        ) from error
     if answer.shape != (len(rows),):
         raise InputError(f"the reward function must return a number a row; got {answer.shape}")
-    rewards = columns.numbers(pd.Series(answer, index=frame.index, name="reward"))
-    # A function can turn a blank next visit into a number, as next.a1c < 7 does. If its answer
-    # changes with what is put in the blanks, it was not known.
-    numeric = later.select_dtypes("number").columns
-    for stand_in in (rows[numeric].min() - 1, rows[numeric].max() + 1):
-        other = np.asarray(function(rows, later.fillna(stand_in)), np.float64)
-        rewards = np.where(other == rewards, rewards, np.nan)
+    rewards = columns.numbers(pd.Series(answer, index=frame.index, name="reward")).copy()
+    # A function can turn a blank next visit into a number, as next.a1c < 7 does. A reward that
+    # changes with what is put in the blanks was not known.
+    for probe in _probes(rows):
+        other = np.asarray(function(rows, later.fillna(probe)), np.float64)
+        rewards[other != rewards] = np.nan
     return rewards
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    """A text file's cells, as pandas would have read them."""
+    if not pd.api.types.is_string_dtype(column):
+        return column
+    if (numbers := columns.plain_numbers(column)) is not None:
+        return pd.Series(numbers)
+    text = column.str.strip().mask(columns.blanks(column, labelled=True))
+    truths = text.str.casefold().map({"true": True, "false": False})
+    return truths if truths.count() == text.count() else text
+
+
+def _probes(rows: pd.DataFrame) -> Iterator[dict[Any, Any]]:
+    """Values for every column: across its whole range, and as they occur together."""
+    distinct = {
+        name: x.dropna().drop_duplicates().sort_values(key=None if x.dtype != object else _texts)
+        for name, x in rows.items()
+    }
+    whole = rows.ffill().bfill()
+    for share in np.linspace(0, 1, _PROBES // 2):
+        yield {k: x.iloc[round(share * (len(x) - 1))] for k, x in distinct.items() if len(x)}
+        yield whole.iloc[round(share * (len(rows) - 1))].dropna().to_dict()
+
+
+def _texts(cells: pd.Series) -> pd.Series:
+    return cells.astype(str)

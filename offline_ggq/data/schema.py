@@ -1,5 +1,6 @@
 """What the columns and actions are called, and how a user's rows become arrays."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from offline_ggq.arrays import Bools, Floats, Ints, row_counts
 from offline_ggq.data import columns
 from offline_ggq.data.columns import Label
-from offline_ggq.data.derived import completed, tidied
-from offline_ggq.data.headers import column_of, header_key, matching
+from offline_ggq.data.derived import completed, tidied, with_indicators, without_fills
+from offline_ggq.data.headers import column_of, matching
 from offline_ggq.data.reading import Reading
 from offline_ggq.data.tables import Table, open_table
 from offline_ggq.errors import InputError, listing, unknown
@@ -112,6 +113,26 @@ class Schema:
         values[unknown_set] = np.nan
         return States(values, feasible)
 
+    def recoded(self, states: States, source: "Schema", *, blanks_allowed: bool = False) -> States:
+        """States under another schema, in this one's columns, codes and stand-ins for blanks."""
+        frame = source.to_frame(states)
+        if self.reading is not None and self.reading.fills:
+            frame = with_indicators(without_fills(frame, source.reading), self.reading)
+        return self.encoded(frame, blanks_allowed=blanks_allowed)
+
+    def doubts_on_feasibility(self, frame: pd.DataFrame) -> list[str]:
+        """Restrictions that the fitted table had and this one lacks, or that name no action."""
+        own = self.feasibility_columns(frame)
+        governed = {action for actions in own.values() for action in actions}
+        fitted = pd.DataFrame(columns=self.reading.feasibility if self.reading else [])
+        lost = [x for x, of in self.feasibility_columns(fitted).items() if not governed >= {*of}]
+        idle = [x for x in frame.columns if allowed_label(x) and x not in [*own, *self.state_names]]
+        doubts = {
+            "The table lacks {}, which the fit had, so those actions count as feasible.": lost,
+            "The column {} names no action of the model, and is ignored.": idle,
+        }
+        return [text.format(listing(names)) for text, names in doubts.items() if names]
+
     def from_arrays(self, rows: Floats, masks: ArrayLike | None) -> States:
         """The states of flattened observations, in the order of ``state_names``."""
         if not np.isfinite(rows).all():
@@ -191,7 +212,8 @@ class Schema:
 
 def allowed_label(column: str) -> str | None:
     """The action that a column ``allowed_<action>`` is about, or None for any other column."""
-    return column.strip()[len(ALLOWED) :] if header_key(column).startswith(ALLOWED) else None
+    found = re.fullmatch(r"allowed[-_. ](.+)", column.strip(), re.IGNORECASE | re.DOTALL)
+    return found[1] if found else None
 
 
 def _codes(column: pd.Series, known: tuple[Label, ...]) -> Floats:

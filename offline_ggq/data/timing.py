@@ -82,6 +82,8 @@ def _times(column: pd.Series, date_order: str | None) -> Floats:
         if ((times >= 19000101) & (times <= 20991231)).all():
             days = dates.parsed_days(pd.Series(times.astype(np.int64)), None)
             times = times if np.isnan(days).any() else days
+        elif ((times >= 190001) & (times <= 209912) & np.isin(times % 100, range(1, 13))).all():
+            times = dates.parsed_days(pd.Series(times.astype(np.int64) * 100 + 1), None)
     elif (parts := column.astype(str).str.strip().str.extract(_NUMBERED))[1].notna().all():
         prefixes = parts[0].str.casefold().str.strip(" _#-")
         columns.refuse(column, (prefixes != prefixes.iloc[0]).to_numpy(), "is in another unit")

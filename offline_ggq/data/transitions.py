@@ -180,10 +180,11 @@ class Transitions(Cohort):
 
     def _under(self, schema: Schema) -> "Transitions":
         """These transitions in the columns, codes and order of actions of a fitted model."""
-        if schema == self._schema:
+        fills = [x.reading and x.reading.fills for x in (schema, self._schema)]
+        if schema == self._schema and fills[0] == fills[1]:
             return self
         visits = self._visits
-        states = schema.encoded(self._schema.to_frame(visits.states), blanks_allowed=True)
+        states = schema.recoded(visits.states, self._schema, blanks_allowed=True)
         places = np.array([*map(schema.action_position, self.action_labels), -1])
         states.feasible[:, np.setdiff1d(np.arange(len(schema.actions)), places)] = False
         visits = replace(visits, states=states, action=places[visits.action])

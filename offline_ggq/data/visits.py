@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, Literal
 
@@ -38,7 +39,7 @@ def read_visits(
     reference: Label | None = None,
     categorical: Names = (),
     probability: str | None = None,
-    interval: float | None = None,
+    interval: float | timedelta | None = None,
     gaps: Literal["break", "discount"] = "break",
     reward_at: Literal["same", "next"] = "same",
     terminal_reward: float | None = None,
@@ -100,7 +101,7 @@ def read_visits(
         reference=None if reference is None else str(reference),
         categorical=_names(categorical),
         probability=probability,
-        interval=interval,
+        interval=interval / timedelta(days=1) if isinstance(interval, timedelta) else interval,
         gaps=gaps,
         reward_at=reward_at,
         terminal_reward=terminal_reward,
@@ -139,11 +140,14 @@ def read_as(
 def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
     """The options that read a table as a model's own was read, with some changes."""
     options: dict[str, Any] = {"action": schema.action_name, "state": [*schema.state_names]}
-    options |= (vars(schema.reading) if schema.reading else {}) | changes
+    options |= vars(schema.reading) if schema.reading else {}
+    options |= ({"categorical": []} if "state" in changes else {}) | changes
     if lacking := [name for name in ("id", "time", "reward") if options.get(name) is None]:
         raise InputError(f"the model does not say which column is the {lacking[0]}; set it")
     return Reading(**options)
 
 
 def _names(names: Any) -> list[str]:
+    if names is None:
+        return []
     return [str(names)] if isinstance(names, str | int | float) else [str(x) for x in names]

@@ -1,5 +1,6 @@
 """A treatment rule that is greedy in an estimated Q function."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,8 +13,8 @@ from offline_ggq.arrays import Bools, Floats, Ints
 from offline_ggq.data import spaces
 from offline_ggq.data.columns import Label, position_of
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.tables import Table
-from offline_ggq.errors import InputError, listing
+from offline_ggq.data.tables import Table, open_table
+from offline_ggq.errors import DataWarning, InputError, listing
 from offline_ggq.estimators.span import Span
 from offline_ggq.estimators.support import Support
 from offline_ggq.features.basis import Basis, Design
@@ -149,7 +150,10 @@ class Rule:
         schema = self._model.schema
         # A first visit has no lags, which is no fault of the table.
         lagged = schema.reading is not None and bool(schema.reading.lags)
-        return schema.from_table(frame, blanks_allowed=skip_missing or lagged)
+        sheet = open_table(frame, schema.state_names)
+        for doubt in schema.doubts_on_feasibility(sheet.frame):
+            warnings.warn(DataWarning(doubt), stacklevel=3)
+        return schema.from_table(sheet, blanks_allowed=skip_missing or lagged)
 
     def _choose(self, states: States) -> tuple[Floats, Ints, NDArray[Any]]:
         """Q, the best actions, and why each choice lacks support, if it does."""

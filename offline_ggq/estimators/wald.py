@@ -16,6 +16,7 @@ from offline_ggq.sparse_rows import cross
 _MOST_PAIRS = 40_000
 # Shrunken features have many directions that hardly move Q; each would cost a degree of freedom.
 _SHARE_KEPT = 0.99
+_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,8 @@ def wald_test(
     real = sizes > 1e-9 * sizes[-1]
     effects = (axes[:, real] * np.sqrt(sizes[real])).T * scale
     variances, directions = np.linalg.eigh(effects @ covariance @ effects.T)
+    if variances[-1] <= (_ROUNDING * np.linalg.norm(model.theta * model.span.scale)) ** 2:
+        raise InputError("the fit leaves no noise beyond rounding error, so there is no test")
     kept = variances > 1e-12 * variances[-1]
     if errors.sampling is not None:
         kept &= variances.cumsum() > (1 - _SHARE_KEPT) * variances.sum()

@@ -10,7 +10,14 @@ import pandas as pd
 from offline_ggq.arrays import Bools, Floats, Ints, Seed, checked_seed
 from offline_ggq.data.folds import patient_folds
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.errors import FitWarning, InputError, checked_count, checked_gamma, unknown
+from offline_ggq.errors import (
+    DataWarning,
+    FitWarning,
+    InputError,
+    checked_count,
+    checked_gamma,
+    unknown,
+)
 from offline_ggq.estimators.advice import FallbackPolicy
 from offline_ggq.estimators.ggq import GGQ, MOST_FOR_SELECTION, method_of
 from offline_ggq.estimators.intervals import Estimate, estimate_of, t_quantile
@@ -102,7 +109,7 @@ def off_policy_value(
             is the first, except at discount 0, where each visit stands alone.
         features: For the policy's Q, as for :class:`GGQ`.
         cross_fit: Whether to learn a fitted rule again for each fold. By default it is if these
-            are the very data that it came from. Pass True if only some patients are the same.
+            are mostly the visits that it came from. Pass True if only some patients are the same.
         folds: The number of groups of patients.
     """
     gamma, folds = checked_gamma(gamma), checked_count("folds", folds, least=2)
@@ -173,10 +180,30 @@ def _is_learned(policy: Any, data: Transitions, cross_fit: bool | None) -> bool:
     if cross_fit is not None:
         return cross_fit
     record, totals = rule._record, data._for_discount(rule.gamma)._totals
-    return data._visits is getattr(getattr(rule, "_data", None), "_visits", None) or (
-        totals.transitions == next(iter(record.accounting.values()))
-        and bool(np.isclose(totals.spread, record.reward_spread or totals.spread, 1e-9, 0))
-    )
+    fitted = next(iter(record.accounting.values()))
+    if totals.transitions == fitted and np.isclose(
+        totals.spread, record.reward_spread or totals.spread, 1e-9, 0
+    ):
+        return True
+    if (own := getattr(rule, "_data", None)) is not None:
+        return _overlap(own, data) > 0.5
+    if abs(totals.transitions - fitted) < 0.1 * fitted:
+        doubt = "These may be the patients that the rule was learned from; set cross_fit to say."
+        warnings.warn(DataWarning(doubt), stacklevel=3)
+    return False
+
+
+def _overlap(one: Transitions, other: Transitions) -> float:
+    """The share of the smaller one's visits that the other has too, by id, time and state."""
+    names = [x for x in one.state_names if x in other.state_names]
+
+    def keys(data: Transitions) -> Any:
+        table = data._schema.to_frame(data._now)[names].set_axis(range(len(names)), axis=1)
+        ids = data._ids.astype(str)[data.patients]
+        table = table.assign(id=ids, time=data._visits.time[data._rows], action=data.actions)
+        return pd.util.hash_pandas_object(table, index=False).to_numpy()
+
+    return len(np.intersect1d(keys(one), keys(other))) / min(len(one), len(other))
 
 
 def _learn(

@@ -34,7 +34,7 @@ def _asked(policy: Any, schema: Schema, states: States) -> Floats:
     certain, masks = np.eye(len(schema.actions)), states.feasible.astype(np.int8)
     if isinstance(policy, Rule | FallbackPolicy):
         model = policy._model if isinstance(policy, Rule) else policy._fit._model
-        own = model.schema.encoded(schema.to_frame(states))
+        own = model.schema.recoded(states, schema)
         places = np.array([columns.position_of(x, schema.actions) for x in model.schema.actions])
         own.feasible[:, places < 0] = False
         answer = model.chances(own) if isinstance(policy, Rule) else policy._chances(own)

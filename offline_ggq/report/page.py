@@ -89,7 +89,7 @@ def _options(fit: GGQResult) -> dict[str, str]:
         if isinstance(value, list | dict)
         else str(value)
         for name, value in options.items()
-        if name not in ("state", "fills", "reference")
+        if name not in ("state", "fills", "reference", "feasibility")
         and (name == "reference action" or value not in (None, 0, [], {}))
     }
 

@@ -122,6 +122,8 @@ def plot_contrast(
 
 def plot_value(value: OffPolicyValue) -> Figure:
     """The gain over logged practice, with its interval, by both methods."""
+    if not isinstance(value, OffPolicyValue):
+        raise InputError("plot_value takes the result of off_policy_value")
     gains = value.table.xs("gain", level=1)
     with _panel(1.7) as (figure, panel):
         panel.axvline(0, color="black", linewidth=0.8)
@@ -135,6 +137,8 @@ def plot_value(value: OffPolicyValue) -> Figure:
 
 def plot_residuals(diagnostics: Diagnostics, column: str | None = None) -> Figure:
     """Mean Bellman residuals ± 2 standard errors, by a state column, or else by visit."""
+    if not isinstance(diagnostics, Diagnostics):
+        raise InputError("plot_residuals takes the result of diagnose")
     table = diagnostics["time" if column is None else "residuals"].table
     if table.empty:
         raise InputError("there are too few patients to draw the residuals")

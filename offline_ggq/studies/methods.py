@@ -86,7 +86,7 @@ def given(agent: Any) -> Method:
     return Method(learn)
 
 
-_TREES = {"max_iter": (40,), "learning_rate": (0.2,), "max_leaf_nodes": (31, 12, 5)}
+_TREES = {"max_iter": (40,), "learning_rate": (0.2,), "max_leaf_nodes": (31, 12, 5, 3)}
 METHODS = {
     DEFAULT: Method(lambda data, gamma, _: GGQ(gamma).fit(data)),
     "GGQ, paper's features": Method(
@@ -94,7 +94,7 @@ METHODS = {
     ),
     "value iteration": Method(lambda data, gamma, _: classical_value_iteration(data, gamma)),
     "behaviour cloning": Method(trees.behaviour_cloning, _grid(**_TREES)),
-    "fitted Q iteration": Method(trees.fitted_q, _grid(**_TREES, min_samples_leaf=(20, 150))),
+    "fitted Q iteration": Method(trees.fitted_q, _grid(**_TREES, min_samples_leaf=(20, 150, 400))),
     "offline DQN": Method(
         _offline_dqn,
         _grid(steps=(3000,), rate=(3e-3, 5e-4), scale_rewards=(True, False)),
