@@ -25,7 +25,7 @@ from offline_ggq.studies.methods import METHODS, REFERENCES, Method, Setting, gi
 from offline_ggq.studies.paper import SCENARIOS
 
 _REPORT, _SEARCH = 0, 1
-# The settings are searched here, and the tenfold online budget is spent only at this size.
+# The settings are searched here, and the tenfold online budget is spent only here.
 _CENTRAL_SIZE, _CENTRAL_GAMMA = 2000, 0.6
 _SEEDS, _NEURAL_SEEDS = 50, 5
 _SEARCH_SEEDS, _NEURAL_SEARCH_SEEDS = 6, 3
@@ -75,6 +75,8 @@ def benchmark(
         central = min(sizes, key=lambda n: abs(n - (0 if quick else _CENTRAL_SIZE)))
         runs, rows = {}, {}
         for (name, method), scenario, gamma in product(chosen.items(), SCENARIOS, discounts):
+            if method.budget > 1 and gamma != discounts[0]:
+                continue
             count = min(seeds, 1 if quick else _NEURAL_SEEDS) if method.neural else seeds
             cohorts: list[Any] = [*product([central] if method.budget > 1 else sizes, range(count))]
             for n, replicate in [(None, 0)] if method.fixed else cohorts:

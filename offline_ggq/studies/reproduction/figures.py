@@ -93,8 +93,8 @@ def contrasts(table: pd.DataFrame) -> Figure:
         for i, covered in enumerate(own[["covers_limit", "covers_truth"]].to_numpy()):
             text = " / ".join(f"{100 * share:.0f}" for share in covered)
             panel.text(1.01, i, text, transform=panel.get_yaxis_transform(), va="center", size=8)
-        panel.set_title("% covering\nlimit / truth", x=1.17, loc="right", size=8)
-        panel.set(xlabel=f"Q(augment) - Q(continue), n = {n:,}")
+        panel.set_title("% covering the limit / the truth →", loc="right", size=9)
+        panel.set(xlabel=f"Q(augment) - Q(continue), n = {n:,}", xlim=(-3, 3))
     panels[0].set(ylabel=_STATE, ylim=(len(_LABELS) - 0.5, -0.5))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return figure
@@ -107,8 +107,6 @@ def spread(table: pd.DataFrame) -> Figure:
         panel.plot(own["sd_ratio"].to_numpy(), ".", color=COLOURS[5])
         panel.axhline(1, color="black", linewidth=0.8)
         panel.set_title(str(name), size=10)
-        if own["sd_ratio"].median() > _MOST_RATIO:
-            panel.text(0.5, 0.7, "diverged", ha="center", transform=panel.transAxes)
     panels[0].set(ylim=(0, _MOST_RATIO))
     figure.supxlabel("parameter")
     figure.supylabel("SD of θ, over that with log steps and ν = 0.05", size=10)

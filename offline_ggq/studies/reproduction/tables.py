@@ -11,8 +11,9 @@ _Z = 1.959964
 
 
 def chosen(truth: dict[str, Any], main: dict[int, Cohorts]) -> pd.DataFrame:
-    parts = [STATES.assign(policy=x, augment=truth[x]) for x in ("exact optimum", "true policy")]
-    for n, cohorts in main.items():
+    parts = []
+    for known, (n, cohorts) in zip(("exact optimum", "true policy"), main.items(), strict=True):
+        parts.append(STATES.assign(policy=known, augment=truth[known]))
         for name in ("GGQ", "classical"):
             shares = _mean("augment", _stack(cohorts, name))
             parts.append(STATES.assign(policy=f"{name}, n = {n:,}", **shares))
@@ -58,6 +59,8 @@ def by_steps(truth: dict[str, Any], cohorts: Cohorts) -> dict[str, pd.DataFrame]
     first = _stack([x[0] for x in cohorts], "theta").std()
     for i, ((steps, nu), (paper_m, paper_k)) in enumerate(STEP_SETTINGS.items()):
         own, label = [x[i] for x in cohorts], f"{steps}, ν = {nu}"
+        if 2 * sum(x["diverged"] for x in own) > len(own):
+            label += " (diverged)"
         policies.append(STATES.assign(policy=label, **_mean("augment", _stack(own, "augment"))))
         ratio = _stack(own, "theta").std() / first
         spreads.append(
