@@ -110,15 +110,17 @@ class _Backup:
     def fixed_point(self, choices: Choices, later: _Arrivals, drift: Floats) -> Floats:
         """The arrival shortfall of a course that leads back into itself."""
         augment, stay = choices[self.course, 0], self._moves[self.course, 0]
-        source = self.apply(augment, later, drift)[1]
+        source, staying = self.apply(augment, later, drift)[1], 1 - augment
 
         def residual(flat: Any) -> Any:
             x = flat.reshape(source.shape)
-            again = stay.forced @ x + self._gather @ ((1 - augment) * (stay.free @ x))
+            inside = stay.free @ x
+            inside *= staying
+            again = stay.forced @ x + self._gather @ inside
             return (x - _mixed(again, drift)).ravel()
 
         system = LinearOperator((source.size, source.size), matvec=residual, dtype=np.float64)
-        solution, failed = gmres(system, source.ravel(), rtol=1e-8, restart=60, maxiter=100)
+        solution, failed = gmres(system, source.ravel(), rtol=1e-6, restart=60, maxiter=100)
         if failed:
             raise RuntimeError("the policy's value did not converge; gamma is too close to 1")
         return np.asarray(solution).reshape(source.shape)
@@ -143,7 +145,12 @@ class _Move:
 
 
 def _mixed(values: Floats, drift: Floats) -> Floats:
-    return values if values.shape[1] == 1 else values @ drift.T
+    if values.shape[1] == 1:
+        return values
+    by_weight = (values.reshape(-1, vitals.BANDS) @ drift[1].T).reshape(
+        len(values), vitals.BANDS, -1
+    )
+    return np.asarray(drift[0] @ by_weight).reshape(values.shape)
 
 
 def _compact(matrix: Matrix) -> Matrix | Floats:

@@ -46,7 +46,7 @@ def points(parameters: Parameters, step: int, cells: int) -> Floats:
 
 
 def transition(parameters: Parameters, step: int) -> Floats:
-    """The chance of each next pair of bands (columns) from each pair at ``step`` (rows)."""
+    """For bp and for weight, the chance of each next band (columns) from each at ``step``."""
     correlations = persistence(parameters) * law(parameters, step)[1] / law(parameters, step + 1)[1]
     count = BANDS * _POINTS_PER_BAND
     now = ndtri((np.arange(count) + 0.5) / count).reshape(BANDS, -1, 1)
@@ -54,4 +54,4 @@ def transition(parameters: Parameters, step: int) -> Floats:
     bp, weight = (
         np.diff(ndtr((edges - r * now) / np.sqrt(1 - r**2))).mean(axis=1) for r in correlations
     )
-    return np.asarray(np.kron(bp, weight), dtype=np.float64)
+    return np.array([bp, weight])

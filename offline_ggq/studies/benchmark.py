@@ -25,7 +25,8 @@ from offline_ggq.studies.methods import METHODS, REFERENCES, Method, Setting, gi
 from offline_ggq.studies.paper import SCENARIOS
 
 _REPORT, _SEARCH = 0, 1
-# The settings are searched here, and the tenfold online budget is spent only here.
+# The settings are searched here. Neural agents get other sizes only at the first discount, and the
+# tenfold online budget only here.
 _CENTRAL_SIZE, _CENTRAL_GAMMA = 2000, 0.6
 _SEEDS, _NEURAL_SEEDS = 50, 5
 _SEARCH_SEEDS, _NEURAL_SEARCH_SEEDS = 6, 3
@@ -77,8 +78,9 @@ def benchmark(
         for (name, method), scenario, gamma in product(chosen.items(), SCENARIOS, discounts):
             if method.budget > 1 and gamma != discounts[0]:
                 continue
+            thinned = method.budget > 1 or (method.neural and gamma != discounts[0])
             count = min(seeds, 1 if quick else _NEURAL_SEEDS) if method.neural else seeds
-            cohorts: list[Any] = [*product([central] if method.budget > 1 else sizes, range(count))]
+            cohorts: list[Any] = [*product([central] if thinned else sizes, range(count))]
             for n, replicate in [(None, 0)] if method.fixed else cohorts:
                 setting = Setting(scenario, gamma, n, (seed, _REPORT, n or 0, replicate))
                 key = f"{name}{marks.get(name, '')} | {tuple(setting)} | {best[name]}"
