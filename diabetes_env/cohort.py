@@ -49,7 +49,9 @@ class Cohort:
         return gymnasium.spaces.Box(low, high)
 
     def observations(self) -> NDArray[np.float32]:
-        return self._states[:, : self._width].copy()
+        shown = np.empty((len(self._states), self._width), np.float32)
+        kernel.copy_columns(self._states, shown)
+        return shown
 
     def enrol(self, rng: np.random.Generator, options: dict[str, Any] | None) -> None:
         """Fill every place with a new patient, drawn or taken from ``options["state"]``."""

@@ -60,33 +60,57 @@ def pack(parameters: Parameters) -> Floats:
     )
 
 
+# The helpers of the loop take numbers and not the array, whose reference count would be changed,
+# at some cost, for every patient.
+
+
 @compiled(inline="always")
+def _death_terms(constants: Floats) -> tuple[float, float, float, float]:
+    return (
+        constants[_DEATH_INTERCEPT],
+        constants[_DEATH_A1C],
+        constants[_DEATH_THRESHOLD],
+        constants[_DEATH_NAT],
+    )
+
+
+@compiled(inline="always")
+def _death_log_odds(nat: Any, a1c: Any, terms: tuple[float, float, float, float]) -> Any:
+    return terms[0] + terms[1] * (a1c > terms[2]) * a1c * a1c + terms[3] * nat
+
+
+@compiled()
 def death_probability(nat: Any, a1c: Any, constants: Floats) -> Any:
     """The chance of dying in the coming step, for numbers or arrays."""
-    log_odds = (
-        constants[_DEATH_INTERCEPT]
-        + constants[_DEATH_A1C] * (a1c > constants[_DEATH_THRESHOLD]) * a1c * a1c
-        + constants[_DEATH_NAT] * nat
-    )
-    return constants[_MORTAL] / (1 + np.exp(-log_odds))
+    return constants[_MORTAL] / (1 + np.exp(-_death_log_odds(nat, a1c, _death_terms(constants))))
 
 
 @compiled(inline="always")
-def _feasible(nat: float, a1c: float, constants: Floats) -> tuple[bool, bool]:
-    drug_left = nat < constants[_DRUGS]
-    return not (drug_left and a1c > constants[_LIMIT]), drug_left and a1c >= constants[_TARGET]
+def _happens(uniform: float, log_odds: float) -> bool:
+    # The series of exp(x) to its cube is a lower bound, which settles most draws without exp.
+    x = -log_odds
+    if uniform * (2 + x * (1 + x * (0.5 + x * (1 / 6)))) > 1:
+        return False
+    return bool(uniform < 1 / (1 + np.exp(x)))
+
+
+@compiled(inline="always")
+def _feasible(nat: float, a1c: float, bounds: tuple[float, float, float]) -> tuple[bool, bool]:
+    drugs, target, limit = bounds
+    return (nat >= drugs) | (a1c <= limit), (nat < drugs) & (a1c >= target)
 
 
 @compiled()
 def action_masks(states: NDArray[np.float32], constants: Floats) -> NDArray[np.int8]:
     """For each row of ``states``, whether it may continue and whether it may augment."""
     masks = np.empty((len(states), 2), np.int8)
+    bounds = constants[_DRUGS], constants[_TARGET], constants[_LIMIT]
     for i in range(len(states)):
-        masks[i, CONTINUE], masks[i, AUGMENT] = _feasible(states[i, NAT], states[i, A1C], constants)
+        masks[i, CONTINUE], masks[i, AUGMENT] = _feasible(states[i, NAT], states[i, A1C], bounds)
     return masks
 
 
-@compiled()
+@compiled(error_model="numpy")
 def advance(
     states: NDArray[np.float32],
     means: Floats,
@@ -100,23 +124,22 @@ def advance(
 ) -> None:
     """Move every patient one step, in place; ``actions`` ends up holding those really taken."""
     rho, noise, drugs = constants[_RHO], constants[_NOISE], int(constants[_DRUGS])
+    bounds = constants[_DRUGS], constants[_TARGET], constants[_LIMIT]
+    bp, weight = constants[_BP_CENTRE], constants[_WEIGHT_CENTRE]
+    mortal, death_terms = constants[_MORTAL] > 0, _death_terms(constants)
     for i in range(len(states)):
-        rewards[i] = 0.0
-        if status[i] == DEAD:
-            actions[i] = NO_ACTION
-            continue
+        reward, action = 0.0, NO_ACTION
         if status[i] == ENROLLING:
-            states[i, :] = 0
+            for j in range(states.shape[1]):
+                states[i, j] = 0
             for j in range(3):
                 spread = constants[_START_SD + j] * normals[i, j]
                 states[i, A1C + j] = constants[_START_MEAN + j] + spread
-            means[i], status[i], actions[i] = constants[_START_MEAN], ALIVE, NO_ACTION
-        else:
+            means[i], status[i] = constants[_START_MEAN], ALIVE
+        elif status[i] == ALIVE:
             nat, a1c, mean = int(states[i, NAT]), float(states[i, A1C]), means[i]
-            if not masks[i, actions[i]]:
-                actions[i] = 1 - actions[i]
-            stopped = False
-            if actions[i] == AUGMENT:
+            action, stopped = (actions[i] & masks[i, AUGMENT]) | (1 - masks[i, CONTINUE]), False
+            if action == AUGMENT:
                 states[i, NAT] = nat + 1
                 stopped = uniforms[i, 0] < constants[_EFFECTS + drugs + nat]
                 if not stopped:
@@ -124,14 +147,42 @@ def advance(
                     means[i] = mean * (1 - constants[_EFFECTS + nat])
             states[i, DISCONTINUED] = stopped
             states[i, A1C] = means[i] + rho * (a1c - mean + noise * normals[i, 0])
-            bp, weight = constants[_BP_CENTRE], constants[_WEIGHT_CENTRE]
             states[i, BP] = bp + rho * (states[i, BP] - bp + noise * normals[i, 1])
             states[i, WEIGHT] = weight + rho * (states[i, WEIGHT] - weight + noise * normals[i, 2])
 
-            if uniforms[i, 1] < death_probability(nat, a1c, constants):
-                status[i], rewards[i] = DEAD, constants[_DIED]
-            elif states[i, A1C] < constants[_TARGET]:
-                rewards[i] = constants[_CONTROLLED]
-            elif stopped:
-                rewards[i] = constants[_STOPPED]
-        masks[i, CONTINUE], masks[i, AUGMENT] = _feasible(states[i, NAT], states[i, A1C], constants)
+            controlled = states[i, A1C] < constants[_TARGET]
+            reward = (
+                controlled * constants[_CONTROLLED] + (stopped > controlled) * constants[_STOPPED]
+            )
+            if mortal and _happens(uniforms[i, 1], _death_log_odds(nat, a1c, death_terms)):
+                status[i], reward = DEAD, constants[_DIED]
+        rewards[i], actions[i] = reward, action
+        masks[i, CONTINUE], masks[i, AUGMENT] = _feasible(states[i, NAT], states[i, A1C], bounds)
+
+
+@compiled()
+def end_episodes(
+    status: NDArray[np.int8],
+    steps: NDArray[np.int64],
+    limit: int,
+    asked: NDArray[np.int64],
+    taken: NDArray[np.int64],
+    flags: NDArray[np.bool_],
+) -> None:
+    """Count a step; fill ``flags`` with terminated, truncated and replaced; free ended places."""
+    for i in range(len(status)):
+        acted = taken[i] != NO_ACTION
+        steps[i] = (steps[i] + 1) * acted
+        died, cut = status[i] == DEAD, steps[i] >= limit
+        flags[0, i], flags[1, i], flags[2, i] = died, cut, acted & (taken[i] != asked[i])
+        status[i] = ENROLLING if died | cut else ALIVE
+
+
+@compiled()
+def copy_columns(states: NDArray[np.float32], shown: NDArray[np.float32]) -> None:
+    """Fill ``shown`` with the first columns. NumPy is slow to copy rows this short."""
+    for i in range(len(shown)):
+        for j in range(FIRST_FLAG):
+            shown[i, j] = states[i, j]
+        for j in range(FIRST_FLAG, shown.shape[1]):
+            shown[i, j] = states[i, j]

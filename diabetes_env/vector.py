@@ -1,5 +1,6 @@
 """The native vector environment."""
 
+import sys
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from diabetes_env.cohort import Cohort
 from diabetes_env.env import DiabetesEnv, Observation
-from diabetes_env.kernel import DEAD, ENROLLING
+from diabetes_env.kernel import end_episodes
 from diabetes_env.parameters import ACTION_NAMES, EPISODE_STEPS, NO_ACTION, Floats, Parameters
 
 
@@ -49,6 +50,7 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         self.state_names = self.parameters.state_names
         self.render_mode = render_mode
         self._cohort = Cohort(num_envs, self.parameters, strict=strict, render_mode=render_mode)
+        self._everywhere = np.ones(num_envs, bool)
         self._steps = np.zeros(num_envs, np.int64)
         self.single_observation_space = self._cohort.observation_space()
         self.single_action_space = gymnasium.spaces.Discrete(2)
@@ -81,15 +83,12 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
     ) -> tuple[Observation, Floats, NDArray[np.bool_], NDArray[np.bool_], dict[str, Any]]:
         """Advance every patient to the next visit."""
         asked = self._checked(actions)
-        taken = asked.astype(np.int64)
+        taken, flags = asked.copy(), np.empty((3, self.num_envs), bool)
         rewards = self._cohort.step(self.np_random, taken)
-        acted = taken != NO_ACTION
-        self._steps += 1
-        self._steps *= acted
-        terminated = self._cohort.status == DEAD
-        truncated = self._steps >= (self.max_episode_steps or np.inf)
-        self._cohort.status[terminated | truncated] = ENROLLING
-        info = self._info(taken, acted & (taken != asked))
+        limit = self.max_episode_steps or sys.maxsize
+        end_episodes(self._cohort.status, self._steps, limit, asked, taken, flags)
+        terminated, truncated, replaced = flags
+        info = self._info(taken, replaced)
         return self._cohort.observations(), rewards, terminated, truncated, info
 
     def action_masks(self) -> NDArray[np.int8]:
@@ -106,7 +105,8 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
             raise ValueError(
                 f"actions must be {self.num_envs} integers; got shape {asked.shape}, {asked.dtype}"
             )
-        if asked.min() < 0 or asked.max() > 1:
+        asked = np.ascontiguousarray(asked, np.int64)
+        if asked.view(np.uint64).max() > 1:
             i = int(((asked < 0) | (asked > 1)).argmax())
             raise ValueError(f"actions[{i}] must be 0 (continue) or 1 (augment); got {asked[i]}")
         return asked
@@ -118,7 +118,7 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
             "action_replaced": replaced,
         }
         # Gymnasium's vector wrappers expect "_key" to say which places carry "key".
-        return info | {f"_{key}": np.ones(self.num_envs, bool) for key in info}
+        return info | {f"_{key}": self._everywhere.copy() for key in info}
 
 
 def _require_count(name: str, value: object) -> None:

@@ -21,7 +21,7 @@ from offline_ggq.features.basis import Basis, Design
 from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.files import PathLike
 
-_ROWS_AT_ONCE = 20_000
+_ROWS_AT_ONCE = 4_000
 NOT_CONVERGED = "the fit did not converge"
 NOT_ESTIMABLE = "the data do not determine the value of one of the actions here"
 

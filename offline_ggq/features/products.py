@@ -10,7 +10,7 @@ from offline_ggq.arrays import Bools, Floats, Ints
 from offline_ggq.compiling import compiled
 from offline_ggq.features.factors import Factor, Local
 
-_ROWS_IN_CACHE = 32
+_ROWS_IN_CACHE = 24
 
 
 class Products:
@@ -64,22 +64,24 @@ def _write(
     data: Floats,
 ) -> Bools:
     finite = np.ones(len(slots), np.bool_)
-    positions, values = np.empty(_ROWS_IN_CACHE, np.intp), np.empty(_ROWS_IN_CACHE)
+    positions = np.empty((len(offsets), _ROWS_IN_CACHE), np.intp)
+    values = np.empty((len(offsets), _ROWS_IN_CACHE))
     for first in range(0, len(slots), _ROWS_IN_CACHE):
         count = min(_ROWS_IN_CACHE, len(slots) - first)
         for k in range(len(offsets)):
             for n in range(count):
-                positions[n], values[n] = offsets[k], 1.0
+                positions[k, n], values[k, n] = offsets[k], 1.0
             for step in range(starts[k], starts[k + 1]):
-                source, stride = steps[step, 0], steps[step, 1]
-                columns, factors = where[source, first:], what[source, first:]
+                source, stride = np.uintp(steps[step, 0]), steps[step, 1]
                 for n in range(count):
-                    positions[n] += columns[n] * stride
-                    values[n] *= factors[n]
-            for n in range(count):
-                if not np.isfinite(values[n]):
-                    finite[first + n] = False
-                column, slot = numbering[np.uintp(positions[n])], np.uintp(slots[first + n] + k)
-                indices[slot] = max(column, 0)
-                data[slot] = values[n] if column >= 0 else 0.0
+                    positions[k, n] += where[source, np.uintp(first + n)] * stride
+                    values[k, n] *= what[source, np.uintp(first + n)]
+        for n in range(count):
+            slot, total = slots[first + n], 0.0
+            for k in range(len(offsets)):
+                column = numbering[np.uintp(positions[k, n])]
+                indices[np.uintp(slot + k)] = max(column, 0)
+                data[np.uintp(slot + k)] = values[k, n] if column >= 0 else 0.0
+                total += values[k, n]
+            finite[first + n] = np.isfinite(total)
     return finite
