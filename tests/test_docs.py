@@ -1,4 +1,7 @@
-"""Runs each page's Python examples and offline-ggq commands, in order, in an empty folder."""
+"""Runs each page's Python examples and offline-ggq commands, in order, in an empty folder.
+
+Long studies stand in ``text`` blocks, which are not run.
+"""
 
 import re
 import shlex
@@ -20,7 +23,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     text, names = page.read_text(encoding="utf-8"), {}
-    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(code, names)
         for command in re.findall(r"^offline-ggq (.*)", code.replace("\\\n", ""), re.MULTILINE):
