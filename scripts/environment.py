@@ -9,8 +9,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 
 
-def prepare(folder: str, extras: str = "", first: tuple[str, ...] = ()) -> str:
-    """Install the project in ``folder``, unless that is up to date, and return its Python."""
+def prepare(folder: str, extras: str = "", first: tuple[str, ...] = (), lazy: bool = False) -> str:
+    """Install the project in ``folder``, unless that is up to date, and return its Python.
+
+    With ``lazy``, modules are compiled when first imported, which most of torch's never are.
+    """
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("offline-ggq needs Python 3.11 or later.")
     home = ROOT / folder
@@ -23,6 +26,7 @@ def prepare(folder: str, extras: str = "", first: tuple[str, ...] = ()) -> str:
         print(f"Installing into {home} ...", flush=True)
         venv.create(home, with_pip=True, symlinks=os.name != "nt")
         pip = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+        pip += ["--no-compile"] if lazy else []
         for arguments in ([*first], ["--editable", f"{ROOT}{extras}"]):
             if arguments and subprocess.call([*pip, *arguments]):
                 sys.exit("pip could not install the project; its message is above.")
@@ -31,4 +35,4 @@ def prepare(folder: str, extras: str = "", first: tuple[str, ...] = ()) -> str:
 
 
 def development_python() -> str:
-    return prepare(".venv-dev", "[dev,baselines,dask,minari]", first=("torch==2.13.0",))
+    return prepare(".venv-dev", "[dev,baselines,dask,minari]", first=("torch==2.13.0",), lazy=True)

@@ -109,5 +109,6 @@ def test_the_fitted_patients_are_recognised_under_another_reward(tmp_path):
     fit, other = ggq.GGQ(0, features="x * drug").fit(read(table)), read(table[:-3], reward="2 * y")
     assert ggq.off_policy_value(other, fit, 0).cross_fitted
     fit.save(tmp_path / "model.json")
-    with pytest.warns(ggq.DataWarning, match="set cross_fit"):
+    with pytest.warns(ggq.DataWarning, match="set cross_fit") as caught:
         ggq.off_policy_value(other, ggq.load(tmp_path / "model.json"), 0)
+    assert caught[0].filename == __file__

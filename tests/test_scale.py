@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 from references import DenseProblem
 from scipy import sparse
 from tables import clinic, read
+from threadpoolctl import ThreadpoolController
 
+import diabetes_env
 import offline_ggq as ggq
 from offline_ggq import sparse_rows
 from offline_ggq.estimators import stochastic
@@ -79,6 +81,31 @@ def test_chunks_that_are_made_anew_give_the_same_fit(monkeypatch, covariance):
     monkeypatch.setattr("offline_ggq.data.transitions.PAIRS_IN_A_CHUNK", 1000)
     monkeypatch.setattr("offline_ggq.estimators.passes.MOST_PAIRS_KEPT", 0)
     assert_same(method.fit(read(TABLE), jobs=2), whole)
+
+
+def test_blas_is_held_to_one_thread_and_then_released(env):
+    blas, seen = ThreadpoolController().select(user_api="blas"), []
+
+    def threads():
+        return max(pool["num_threads"] for pool in blas.info())
+
+    def features(states, actions):
+        seen.append(threads())
+        return np.ones((len(states), 1))
+
+    class Policy:
+        def predict(self, *arguments, **options):
+            seen.append(threads())
+            return diabetes_env.augment_when_free.predict(*arguments, **options)
+
+    with blas.limit(limits=2):
+        for work in (
+            lambda: ggq.GGQ(0.5, features=features).fit(read(TABLE)),
+            lambda: diabetes_env.exact_regret(env, Policy(), 0.3),
+        ):
+            seen.clear()
+            work()
+            assert (set(seen), threads()) == ({1}, 2)
 
 
 @pytest.mark.parametrize("features", ["auto", "site + x * drug"])

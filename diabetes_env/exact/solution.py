@@ -1,13 +1,14 @@
 """The public face of the exact solver."""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from numbers import Real
 from typing import Any
 
 import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from threadpoolctl import ThreadpoolController
 
 from diabetes_env import kernel
 from diabetes_env.exact.grid import grid_for
@@ -19,6 +20,7 @@ from diabetes_env.policies import ReferenceRule
 from diabetes_env.states import checked_states
 
 Model = gymnasium.Env[Any, Any] | gymnasium.vector.VectorEnv[Any, Any, Any] | Parameters
+_thread_pools = cache(ThreadpoolController)
 
 
 class ExactSolution:
@@ -66,7 +68,9 @@ class ExactSolution:
 
     def value_and_regret(self, policy: Any) -> tuple[float, float]:
         """Both for the cost of one. The regret is NaN if usual care never meets a choice."""
-        lost = shortfall(self._optimum, policy)
+        # With BLAS's own threads, these small products take 30 times as long on a busy machine.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            lost = shortfall(self._optimum, policy)
         regret = math.nan if lost.regret is None else lost.regret
         return self.optimal_value - lost.at_enrolment, regret
 

@@ -18,7 +18,7 @@ from offline_ggq.estimators.exact import factorised, solve_exactly
 from offline_ggq.estimators.intervals import DenseErrors, Sampling
 from offline_ggq.estimators.objective import Objective, Solution
 from offline_ggq.features.basis import Shrinkage
-from offline_ggq.parallel import Workers
+from offline_ggq.parallel import Workers, one_blas_thread
 from offline_ggq.progress import counted
 
 METHODS = ("corrected", "plain", "bootstrap")
@@ -33,6 +33,7 @@ class Resampling(NamedTuple):
     workers: Workers
 
 
+@one_blas_thread()
 def errors_of(
     objective: Objective,
     solution: Solution,

@@ -21,7 +21,7 @@ from offline_ggq.estimators.support import DeferredSupport
 from offline_ggq.features.auto.selection import AUTOMATIC
 from offline_ggq.features.basis import Features
 from offline_ggq.features.choose import FeatureChoice, build_features
-from offline_ggq.parallel import Workers
+from offline_ggq.parallel import Workers, one_blas_thread
 
 _SOLVERS = ("exact", "stochastic")
 # Features are chosen from at most this many transitions: automatic ones, and any others.
@@ -111,6 +111,7 @@ class GGQ:
         )
         return GGQResult(model, record, objective=solution.objective, errors=errors, data=sample)
 
+    @one_blas_thread()
     def _solve(self, data: Cohort, workers: Workers | None = None) -> Solved:
         gamma = checked_gamma(self.gamma)
         solver = StochasticSolver() if self.solver == "stochastic" else self.solver

@@ -13,9 +13,11 @@ from offline_ggq.estimators.ggq import GGQ, MOST_FOR_SELECTION
 from offline_ggq.estimators.objective import unknown_future
 from offline_ggq.evaluation.residuals import targets_and_values
 from offline_ggq.features.choose import FeatureChoice
+from offline_ggq.parallel import one_blas_thread
 from offline_ggq.progress import counted
 
 
+@one_blas_thread()
 def compare_features(
     data: Transitions,
     gamma: float,

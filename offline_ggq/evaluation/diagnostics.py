@@ -18,6 +18,7 @@ from offline_ggq.estimators.support import LEAST_PATIENTS
 from offline_ggq.evaluation.markov import markov_p_values
 from offline_ggq.evaluation.residuals import mean_by_bin, targets_and_values
 from offline_ggq.features.kinds import column_kinds
+from offline_ggq.parallel import one_blas_thread
 from offline_ggq.progress import counted
 
 _SIGNIFICANT = 0.05
@@ -67,6 +68,7 @@ class Diagnostics(Mapping[str, Check]):
         return fragment("checks", self)
 
 
+@one_blas_thread()
 def diagnose(
     fit: GGQResult,
     data: Transitions | None = None,

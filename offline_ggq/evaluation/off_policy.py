@@ -30,6 +30,7 @@ from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.features.basis import Features
 from offline_ggq.features.choose import FeatureChoice, build_features
 from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.parallel import one_blas_thread
 from offline_ggq.progress import counted
 
 _METHODS = ("doubly robust", "linear")
@@ -86,6 +87,7 @@ class _Fold(NamedTuple):
     converged: bool
 
 
+@one_blas_thread()
 def off_policy_value(
     data: Transitions,
     policy: Any,
@@ -189,7 +191,7 @@ def _is_learned(policy: Any, data: Transitions, cross_fit: bool | None) -> bool:
         return _overlap(own, data) > 0.5
     if abs(totals.transitions - fitted) < 0.1 * fitted:
         doubt = "These may be the patients that the rule was learned from; set cross_fit to say."
-        warnings.warn(DataWarning(doubt), stacklevel=3)
+        warnings.warn(DataWarning(doubt), stacklevel=4)
     return False
 
 

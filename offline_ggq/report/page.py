@@ -21,6 +21,7 @@ from offline_ggq.estimators.support import LEAST_PATIENTS
 from offline_ggq.evaluation.diagnostics import diagnose
 from offline_ggq.evaluation.off_policy import STARTS, off_policy_value
 from offline_ggq.files import PathLike, checked_output, replacing
+from offline_ggq.parallel import one_blas_thread
 from offline_ggq.report import plots
 from offline_ggq.report.plain_rule import plain_rule
 from offline_ggq.report.slices import Slicer
@@ -28,6 +29,7 @@ from offline_ggq.report.slices import Slicer
 _MOST_CURVES = 4
 
 
+@one_blas_thread()
 def write_report(fit: GGQResult, path: PathLike, data: Transitions | None, seed: Seed) -> None:
     if checked_output(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"a report's name must end in .html; got {path}")
