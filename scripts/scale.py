@@ -77,7 +77,7 @@ def main(only: tuple[str, ...]) -> None:
     for patients in (100_000, 1_000_000) * ("memory" in only):
         show(f"{patients:,} patients", partial(cohort, patients))
     with tempfile.TemporaryDirectory() as folder:
-        for first, count in ((0, 4), (4, 16)) * ("parts" in only):
+        for first, count in ((0, 4), (4, 16), (16, 64)) * ("parts" in only):
             for number in range(first, count):
                 write_part(Path(folder), number)
             show(f"{count} Parquet parts", partial(parts, Path(folder)))
