@@ -21,6 +21,9 @@ from diabetes_env.parameters import (
 from diabetes_env.rendering import RENDER_MODES, Chart
 from diabetes_env.states import checked_states
 
+# With fewer, handing the generator to compiled code costs more than it saves.
+_MANY_PLACES = 400
+
 
 class Cohort:
     """A fixed number of places, each with a patient who is alive, dead or about to enrol."""
@@ -98,8 +101,11 @@ class Cohort:
     def _advance(self, rng: np.random.Generator, actions: NDArray[np.int64]) -> Floats:
         # Each place uses the same draws whatever happens in it, so that two policies run from
         # one seed meet the same patients and the same shocks.
-        rng.standard_normal(out=self._normals)
-        rng.random(out=self._uniforms)
+        if len(actions) >= _MANY_PLACES:
+            kernel.draw(rng, self._normals, self._uniforms)
+        else:
+            rng.standard_normal(out=self._normals)
+            rng.random(out=self._uniforms)
         rewards = np.empty(len(actions))
         kernel.advance(
             self._states,

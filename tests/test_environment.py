@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import diabetes_env
+from diabetes_env import kernel
 
 IDS = ["Diabetes-v0", "DiabetesSideEffects-v0"]
 
@@ -188,3 +189,13 @@ def test_compiled_code_works_where_the_package_cannot_be_written(tmp_path, has_h
     output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=settings)
     assert output.strip() == b"1"
     assert any(tmp_path.glob("home/**/*.nbi")) == has_home
+
+
+@pytest.mark.parametrize("bits", [np.random.PCG64, np.random.MT19937, np.random.Philox])
+def test_compiled_draws_are_numpys(bits):
+    own, plain = np.random.Generator(bits(3)), np.random.Generator(bits(3))
+    normals, uniforms = np.empty((100_000, 3)), np.empty((100_000, 2))
+    for _ in range(2):
+        kernel.draw(own, normals, uniforms)
+        np.testing.assert_allclose(normals, plain.standard_normal(normals.shape), rtol=1e-14)
+        np.testing.assert_array_equal(uniforms, plain.random(uniforms.shape))

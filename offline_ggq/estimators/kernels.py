@@ -90,8 +90,10 @@ def leave_out(
             row = logged[first + t]
             if count <= size:
                 system[t, small] = residuals[first + t]
-                for s in range(count):
-                    system[s, t] = -dot(design, row, spread[s])
+                for i in range(np.uintp(design[0][row]), np.uintp(design[0][row + 1])):
+                    column, weight = np.uintp(design[1][i]), design[2][i]
+                    for s in range(count):
+                        system[s, t] -= weight * spread[s, column]
             else:
                 for i in range(design[0][row], design[0][row + 1]):
                     system[design[1][i], small] += design[2][i] * residuals[first + t]
@@ -108,15 +110,15 @@ def leave_out(
                     residuals[first + t] += spread[t, j] * system[j, small]
 
 
-@compiled()
+@compiled(inline="always")
 def _times(design: Rows, row: int, matrix: Floats, product: Floats) -> None:
     for j in range(len(product)):
         product[j] = 0.0
     if row >= 0:
         for i in range(design[0][row], design[0][row + 1]):
-            weight, source = design[2][i], matrix[design[1][i]]
+            weight, source = design[2][i], np.uintp(design[1][i])
             for j in range(len(product)):
-                product[j] += weight * source[j]
+                product[j] += weight * matrix[source, j]
 
 
 @compiled(error_model="numpy")
