@@ -90,6 +90,7 @@ def leave_out(
             row = logged[first + t]
             if count <= size:
                 system[t, small] = residuals[first + t]
+                # Calling dot() on each row of spread is slower, as it makes a view of each.
                 for i in range(np.uintp(design[0][row]), np.uintp(design[0][row + 1])):
                     column, weight = np.uintp(design[1][i]), design[2][i]
                     for s in range(count):
