@@ -10,6 +10,7 @@ from offline_ggq.errors import (
     EstimabilityWarning,
     FitWarning,
     InputError,
+    PrivacyWarning,
 )
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from offline_ggq.data.parts import VisitParts as VisitParts
     from offline_ggq.data.transitions import Transitions as Transitions
     from offline_ggq.data.visits import read_visits as read_visits
-    from offline_ggq.estimators.advice import FallbackPolicy as FallbackPolicy
+    from offline_ggq.estimators.fallback import FallbackPolicy as FallbackPolicy
     from offline_ggq.estimators.ggq import GGQ as GGQ
     from offline_ggq.estimators.intervals import Estimate as Estimate
     from offline_ggq.estimators.model_file import load as load
@@ -55,7 +56,7 @@ _HOMES = {
     "Check": "evaluation.diagnostics",
     "Diagnostics": "evaluation.diagnostics",
     "Estimate": "estimators.intervals",
-    "FallbackPolicy": "estimators.advice",
+    "FallbackPolicy": "estimators.fallback",
     "GGQ": "estimators.ggq",
     "GGQResult": "estimators.results",
     "OffPolicyValue": "evaluation.off_policy",
@@ -96,6 +97,7 @@ __all__ = [
     "EstimabilityWarning",
     "FitWarning",
     "InputError",
+    "PrivacyWarning",
     "__version__",
 ]
 __all__ += sorted(_HOMES)

@@ -29,6 +29,10 @@ class EstimabilityWarning(FitWarning):
     """The data cannot determine some parameters."""
 
 
+class PrivacyWarning(UserWarning):
+    """A file would describe so few patients that they might be recognised."""
+
+
 def checked_gamma(gamma: object) -> float:
     if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) < 1:
         raise InputError(f"gamma (the discount) must be a number in [0, 1); got {gamma!r}")
@@ -39,6 +43,12 @@ def checked_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
     return int(value)
+
+
+def checked_flag(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
 
 
 def checked_level(level: object) -> float:

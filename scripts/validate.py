@@ -9,7 +9,9 @@ import click
 import pandas as pd
 from joblib import Parallel, delayed
 
+from offline_ggq.studies import false_findings
 from offline_ggq.studies import validation as one
+from offline_ggq.studies.attrition import Attrition
 from offline_ggq.studies.paper import SCENARIOS
 
 # A title, the number of cohorts, and what to do with each one's seed.
@@ -56,7 +58,26 @@ def markov() -> Iterator[Setting]:
     yield "titration, memory 0.3", 100, partial(one.markov_rejection, memory=0.3)
 
 
-STUDIES = {study.__name__: study for study in (regret, drugs, sizes, contrasts, values, markov)}
+def losses() -> Iterator[Setting]:
+    for model in (Attrition(x, y) for x in ("rows", "labs") for y in (False, True)):
+        yield str(model), 200, partial(false_findings.lost_rows, model=model)
+
+
+def nulls() -> Iterator[Setting]:
+    # Actions, categories, patients, and the cohorts that automatic features have time for.
+    designs = [(2, 2, 500, 200), (5, 20, 1500, 200), (25, 2, 1500, 200), (25, 40, 8000, 20)]
+    designs += [(2, 1000, 15_000, 20), (25, 1000, 15_000, 10)]
+    for (actions, categories, patients, cohorts), features in product(designs, ("auto", "tabular")):
+        options = {"actions": actions, "categories": categories, "patients": patients}
+        run = partial(false_findings.useless_actions, **options, features=features)
+        title = f"{actions} actions, {categories} categories, {features}"
+        yield title, cohorts if features == "auto" else 200, run
+
+
+STUDIES = {
+    study.__name__: study
+    for study in (regret, drugs, sizes, contrasts, values, markov, losses, nulls)
+}
 
 
 @click.command(help=__doc__, context_settings={"show_default": True})

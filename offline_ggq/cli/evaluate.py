@@ -28,7 +28,8 @@ Examples:
 @click.option(
     "--cross-fit/--no-cross-fit",
     default=None,
-    help="Learn the rule again for each fold.  [default: if TABLE is the one that was fitted]",
+    help="Learn the rule again for each fold; needed if any of these patients taught it.  "
+    "[default: if TABLE is the one that was fitted]",
 )
 @simulation.env_option
 @simulation.set_option
@@ -71,7 +72,7 @@ def evaluate(
         data = _read(table, fit, given(reading))
         if isinstance(data, ggq.VisitParts):
             own = data.accounting(fit.gamma).to_dict() == fit._record.accounting
-            data, cross_fit = data.sample(), own if cross_fit is None else cross_fit
+            data, cross_fit = data.sample(), (own or None) if cross_fit is None else cross_fit
         value = ggq.off_policy_value(data, fit, gamma, cross_fit=cross_fit, seed=seed)
         text = repr(value)
         document = {

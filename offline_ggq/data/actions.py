@@ -1,11 +1,11 @@
-"""A table's actions: their labels, the reference action, and the chances that they had."""
+"""A table's actions: their labels, and the reference action."""
 
 from difflib import get_close_matches
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.arrays import Bools, Ints
 from offline_ggq.data import columns
 from offline_ggq.data.columns import Label, refuse
 from offline_ggq.data.headers import column_of
@@ -66,15 +66,6 @@ def refuse_forbidden(frame: pd.DataFrame, schema: Schema, logged: Ints, feasible
         rules = [name for name, of in schema.feasibility_columns(frame).items() if action in of]
         problem = f"was logged, but is not feasible there according to {listing(rules)}"
         refuse(column_of(frame, schema.action_name), forbidden, problem)
-
-
-def logging_chances(frame: pd.DataFrame, name: str | None, logged: Ints) -> Floats | None:
-    if name is None:
-        return None
-    column = column_of(frame, name)
-    chances = columns.numbers(column)
-    refuse(column, (logged >= 0) & ~((chances > 0) & (chances <= 1)), "is no chance in (0, 1]")
-    return chances
 
 
 def _cells(frame: pd.DataFrame, name: str) -> pd.Series:

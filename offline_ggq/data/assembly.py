@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from offline_ggq.arrays import Bools
-from offline_ggq.data import actions, columns, derived
+from offline_ggq.arrays import Bools, Floats
+from offline_ggq.data import actions, chances, columns, derived
 from offline_ggq.data.cohort import Source
 from offline_ggq.data.headers import column_of
 from offline_ggq.data.reading import Reading
@@ -20,6 +20,11 @@ from offline_ggq.errors import InputError
 MOST_CATEGORIES = 10_000
 _VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
 _MOST_FEASIBLE_CELLS = 1_000_000_000
+_LAST_ROWS = (
+    "A last row that has an action and is not terminal was read as a step that the patient lived "
+    "through. If follow-up ended at the visit itself, so that a later death would not be in the "
+    "table, set last_row='censored'."
+)
 
 
 def assemble(
@@ -43,12 +48,14 @@ def assemble(
     line = timeline(frame, reading, sheet.dialect.date_order)
     if (np.diff(line.order) != 1).any():
         frame = frame.iloc[line.order]
-    ends = _terminal(frame, reading.terminal, line)
+    status = _vital_status(frame, reading.terminal, line)
+    ends = status == 1
     rewards = rewards_of(frame, reading, function, line.followed, ends)
     frame = derived.with_history(frame, reading, line)
     if reading.missing == "indicator" and reading.fills is None:
         reading = replace(reading, fills=derived.usual_values(frame, reading))
     frame = derived.with_indicators(frame, reading)
+    settling = schema is None
     if schema is None:
         if np.isnan(rewards).all():
             raise InputError(f"the reward {reading.reward or 'function'!r} has only blanks or NaN")
@@ -59,6 +66,12 @@ def assemble(
         actions.logged_actions(frame, schema),
     )
     actions.refuse_forbidden(frame, schema, logged, states.feasible)
+    doubts: list[str] = []
+    if settling:
+        schema, doubts = chances.checked(frame, schema, logged, states)
+    censored = ~line.has_later & ~ends & (np.isnan(status) | (reading.last_row == "censored"))
+    if reading.last_row == "survived" and ends.any():
+        notes += [_LAST_ROWS] * bool((~line.has_later & (status == 0) & (logged >= 0)).any())
     elapsed = np.where(line.followed, np.diff(line.times, append=0) / line.interval, 1.0)
     visits = Visits(
         patient=line.patient,
@@ -68,8 +81,9 @@ def assemble(
         reward=rewards,
         terminal=ends,
         followed=line.followed,
-        probability=actions.logging_chances(frame, reading.probability, logged),
+        probability=chances.of_logged_actions(frame, schema, logged, states),
         elapsed=elapsed if reading.gaps == "discount" else None,
+        censored=censored,
     )
     set_aside = {}
     if reading.burn_in:
@@ -77,7 +91,8 @@ def assemble(
         set_aside["burn-in"] = len(frame) - len(visits.patient)
     if line.interval != 1:
         notes.append(f"One step is {line.interval:g} in {reading.time!r} (in days, for dates).")
-    return Transitions(schema, visits, line.ids, source=Source(set_aside, tuple(notes)))
+    source = Source(set_aside, tuple(notes), tuple(doubts))
+    return Transitions(schema, visits, line.ids, source=source)
 
 
 def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
@@ -98,17 +113,20 @@ def _is_caption(row: pd.DataFrame, reading: Reading) -> bool:
     return nobody and not any(map(str.isdigit, when))
 
 
-def _terminal(frame: pd.DataFrame, name: str | None, line: Timeline) -> Bools:
+def _vital_status(frame: pd.DataFrame, name: str | None, line: Timeline) -> Floats:
+    """1 where the visit is terminal, 0 where it is marked as not, and NaN where that is blank."""
     if name is None:
-        return np.zeros(len(frame), bool)
+        return np.zeros(len(frame))
     column = column_of(frame, name)
     if not pd.api.types.is_numeric_dtype(column.dtype):
         status = column.astype(str).str.strip().str.casefold().map(_VITAL_STATUS)
         column = column.astype(object).mask(status.notna().to_numpy(), status.to_numpy())
-    ends: Bools = columns.flags(column) == 1
+    marks = columns.flags(column)
+    ends: Bools = marks == 1
     problem = "marks the visit terminal, yet the patient has later ones"
     columns.refuse(column, ends & line.has_later, problem)
-    return ends
+    # A column that never says no says it with its blanks.
+    return marks if (marks == 0).any() else np.nan_to_num(marks)
 
 
 def _schema_of(frame: pd.DataFrame, reading: Reading, keep_text: bool) -> Schema:

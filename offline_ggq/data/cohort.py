@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Protocol, Self
 
 import pandas as pd
 
+from offline_ggq.arrays import Floats
 from offline_ggq.data.columns import Label
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.totals import Totals
@@ -38,12 +39,19 @@ class Piece(Protocol):
     def _chunks(self) -> Iterator["Transitions"]: ...
 
 
+class Weigher(Protocol):
+    """Gives each transition a weight, from its own row alone."""
+
+    def __call__(self, data: "Transitions") -> Floats: ...
+
+
 class Cohort(ABC):
     """Transitions in memory or in files."""
 
     _schema: Schema
     _source: Source
     _needs_next: bool
+    _weigher: Weigher | None = None
     enrolled: int
 
     def __len__(self) -> int:
@@ -89,6 +97,10 @@ class Cohort(ABC):
 
     @abstractmethod
     def _needing_next(self, needs_next: bool) -> Self: ...
+
+    @abstractmethod
+    def _weighed_by(self, weigher: Weigher) -> Self:
+        """The same transitions with weights, which last until other rows are asked to count."""
 
     @abstractmethod
     def _pieces(self) -> Sequence[Piece]: ...

@@ -1,6 +1,7 @@
 """A cohort in a folder of Parquet files, read one file at a time."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from pyarrow import ArrowException, parquet
 
 from offline_ggq.data.assembly import MOST_CATEGORIES, assemble
-from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.cohort import Cohort, Weigher
 from offline_ggq.data.headers import column_of, header_key, matching
 from offline_ggq.data.reading import Reading
 from offline_ggq.data.rewards import RewardFunction
@@ -45,6 +46,7 @@ class _Part:
     dialect: Dialect
     function: RewardFunction | None
     needs_next: bool = True
+    weigher: Weigher | None = None
     _patient_count: int = 0
 
     def read(self) -> Transitions:
@@ -54,7 +56,7 @@ class _Part:
             data = assemble(sheet, self.schema.reading, self.function, schema=self.schema)
         except InputError as error:
             raise InputError(f"{self.path.name}: {error}") from error
-        return data._needing_next(self.needs_next)
+        return data._with(needs_next=self.needs_next, weigher=self.weigher)
 
     def _chunks(self) -> Iterator[Transitions]:
         for piece in self.read()._pieces():
@@ -88,19 +90,28 @@ class VisitParts(Cohort):
         return total
 
     def _needing_next(self, needs_next: bool) -> Self:
+        if needs_next == self._needs_next:
+            return self
         return type(self)(self._parts, self._each, self.enrolled, self, needs_next)
 
+    def _weighed_by(self, weigher: Weigher) -> Self:
+        other = copy(self)
+        other._weigher = weigher
+        return other
+
     def _pieces(self) -> list[_Part]:
+        return [part for part in self._every_part() if part._patient_count]
+
+    def _every_part(self) -> list[_Part]:
         counts = (each[self._needs_next].patients for each in self._each)
         return [
-            replace(part, needs_next=self._needs_next, _patient_count=count)
+            replace(part, needs_next=self._needs_next, weigher=self._weigher, _patient_count=count)
             for part, count in zip(self._parts, counts, strict=True)
-            if count
         ]
 
     def _sample(self, most: int, workers: Workers | None = None) -> Transitions:
         thin = partial(_thinned, self._share_for(most))
-        return joined(list((workers or Workers()).map(thin, self._pieces())))
+        return joined(list((workers or Workers()).map(thin, self._every_part())))
 
 
 def read_parts(

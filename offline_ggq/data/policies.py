@@ -6,10 +6,14 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from gymnasium import spaces
 
 from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.data.alignment import in_order_of
 from offline_ggq.data.batches import Batch
+from offline_ggq.data.columns import positions_of
+from offline_ggq.data.observations import named_inputs
 from offline_ggq.data.spaces import describe, flatten
 from offline_ggq.errors import InputError
 
@@ -75,8 +79,15 @@ class Actor:
             offered |= {"action_masks": masks, "deterministic": True}
         keywords = {name: value for name, value in offered.items() if name in self._accepted}
         if predicts:
+            frame = None
+            if hasattr(self._policy, "feature_names_in_"):
+                frame = pd.DataFrame(
+                    flatten(observations, len(masks)), columns=self._batch.state_names
+                )
+                observations = named_inputs(self._policy, frame, observations)
             answer = self._policy.predict(observations, **keywords)
-            return answer[0] if isinstance(answer, tuple) else answer
+            answer = answer[0] if isinstance(answer, tuple) else answer
+            return answer if frame is None else in_order_of(frame, answer, "the policy's answer")
         singles = self._batch.unbatch(observations)
         calls = zip(singles, masks, strict=True) if self._takes_mask else zip(singles, strict=True)
         return [self._policy(*arguments, **keywords) for arguments in calls]
@@ -84,6 +95,10 @@ class Actor:
     def _positions(self, answer: Any) -> Ints:
         space: spaces.Discrete[Any] = self._batch.action_space
         actions = np.ravel(answer)
+        if actions.dtype.kind in "OU":
+            codes, labels = pd.factorize(actions, use_na_sentinel=False)
+            places = np.array(positions_of(labels.tolist(), self._batch.action_labels))
+            actions = places[codes] + space.start if places.min() >= 0 else actions
         valid = np.arange(space.start, space.start + space.n)
         if len(actions) != self._batch.size or not np.isin(actions, valid).all():
             raise InputError(

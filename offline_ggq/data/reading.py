@@ -12,6 +12,7 @@ from offline_ggq.errors import InputError, checked_count, unknown
 MOST_STATE_COLUMNS = 500
 _CHOICES = {
     "gaps": ("break", "discount"),
+    "last_row": ("survived", "censored"),
     "missing": ("drop", "carry", "indicator"),
     "reward_at": ("same", "next"),
 }
@@ -45,6 +46,8 @@ class Reading:
     blanks: list[str] = field(default_factory=list)
     fills: dict[str, Label] | None = None
     feasibility: list[str] = field(default_factory=list)
+    last_row: str = "survived"
+    probability_of: Label | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -58,6 +61,8 @@ class Reading:
             raise InputError("gaps='discount' needs interval: the time over which gamma applies")
         if self.terminal_reward is not None and not _is_finite(self.terminal_reward):
             raise InputError(f"terminal_reward must be a number; got {self.terminal_reward!r}")
+        if self.probability_of is not None and self.probability is None:
+            raise InputError("probability_of needs probability: the column that holds the chance")
         lagged = sum(checked_count(f"the lag of {x!r}", n) for x, n in self.lags.items())
         if not self.state:
             raise InputError("state must name at least one column")

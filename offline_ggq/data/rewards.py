@@ -12,11 +12,13 @@ from offline_ggq import arithmetic
 from offline_ggq.arithmetic import Expression
 from offline_ggq.arrays import Bools, Floats
 from offline_ggq.data import columns
+from offline_ggq.data.alignment import in_order_of
 from offline_ggq.data.headers import column_of, matching
 from offline_ggq.data.reading import Reading
 from offline_ggq.errors import InputError
 
 _PROBES = 24
+_ANSWER = "the reward function's answer"
 RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
 
 
@@ -124,7 +126,9 @@ def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> F
     rows = frame.reset_index(drop=True).apply(_typed)
     later = rows.shift(-1).where(pd.Series(followed), axis=0)
     try:
-        answer = np.asarray(function(rows, later))
+        answer = np.asarray(in_order_of(rows, function(rows, later), _ANSWER))
+    except InputError:
+        raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(
             f"the reward function failed ({type(error).__name__}: {error}); it gets two whole "
@@ -136,7 +140,8 @@ def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> F
     # A function can turn a blank next visit into a number, as next.a1c < 7 does. A reward that
     # changes with what is put in the blanks was not known.
     for probe in _probes(rows):
-        other = np.asarray(function(rows, later.fillna(probe)), np.float64)
+        probed = in_order_of(rows, function(rows, later.fillna(probe)), _ANSWER)
+        other = np.asarray(probed, np.float64)
         rewards[other != rewards] = np.nan
     return rewards
 

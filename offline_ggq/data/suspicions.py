@@ -18,6 +18,8 @@ _ROWS_IN_A_BIN, _MOST_BINS = 20, 100
 # A column gives the action away if it leaves less than this share of a blind guess's mistakes.
 _MISTAKES_LEFT = 0.1
 _TYPED_WRONG = 3
+# Terminal rows may lack a state or an action this much more often than other rows.
+_MORE_ENDS_LOST = 0.15
 _CODES_FOR_MISSING = (-9999, -999, -99, -9, 99, 999, 9999)
 
 
@@ -47,8 +49,13 @@ def _losses(accounting: dict[str, int]) -> str:
 
 
 def _lost_ends(data: Transitions) -> str:
-    ends = int(data._visits.terminal.sum())
-    if 2 * (kept := int(data.terminal.sum())) >= ends:
+    """Weights make up for deaths with a blank reward, but not for those with no state or action."""
+    visits = data._visits
+    ends, kept = int(visits.terminal.sum()), int(data.terminal.sum())
+    undecided = ~data._decided
+    usual = undecided[visits.followed].mean() if visits.followed.any() else 0.0
+    excess = np.count_nonzero(undecided & visits.terminal) - usual * ends
+    if 2 * kept >= ends and excess <= max(_MORE_ENDS_LOST * ends, 2 * np.sqrt(ends)):
         return ""
     return (
         f"{ends - kept:,} of {ends:,} terminal rows lack a state, an action or a reward, so the "

@@ -12,6 +12,8 @@ class Totals:
     """``patients`` have a transition; ``pairs`` counts the feasible actions of every visit.
 
     ``squares`` is the sum of squared rewards around their mean. ``low`` and ``high`` include 0.
+    ``deaths`` counts the terminal transitions. ``incomplete`` counts the visits that gave no
+    transition, though they show a state, an action and whether the patient lived.
     """
 
     accounting: dict[str, int]
@@ -19,6 +21,8 @@ class Totals:
     patients: int
     pairs: int
     choices: int
+    deaths: int
+    incomplete: int
     taken: Ints
     offered: Bools
     mean: float
@@ -41,6 +45,8 @@ class Totals:
             patients=self.patients + other.patients,
             pairs=self.pairs + other.pairs,
             choices=self.choices + other.choices,
+            deaths=self.deaths + other.deaths,
+            incomplete=self.incomplete + other.incomplete,
             taken=self.taken + other.taken,
             offered=self.offered | other.offered,
             mean=self.mean + share * step,

@@ -1,6 +1,7 @@
 """Logged visits, and the transitions between them."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,11 +13,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from offline_ggq.arrays import Bools, Floats, Ints, row_counts
-from offline_ggq.data.cohort import Cohort, Source, usable_cohort
+from offline_ggq.data.cohort import Cohort, Source, Weigher, usable_cohort
 from offline_ggq.data.folds import patient_folds
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Totals
-from offline_ggq.errors import InputError
+from offline_ggq.errors import DataWarning, InputError
 from offline_ggq.parallel import Workers
 
 USED, FINISHED = "transition", "end of follow-up"
@@ -38,6 +39,10 @@ class Visits:
     probability: Floats | None
     # The steps that pass until the next entry, where that is not always 1.
     elapsed: Floats | None = None
+    # Marks the last rows that do not tell whether the patient lived through the step.
+    censored: Bools | None = None
+    # How much the visit's transition counts, where that is not always 1.
+    weight: Floats | None = None
 
     def __getitem__(self, rows: Bools | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
@@ -62,12 +67,16 @@ class Transitions(Cohort):
         *,
         needs_next: bool = True,
         source: Source | None = None,
+        weigher: Weigher | None = None,
+        meets_all: bool = False,
     ) -> None:
         self._schema = schema
         self._visits = visits
         self._ids = ids
         self._needs_next = needs_next
         self._source = source or Source()
+        self._weigher = weigher
+        self._meets_all = meets_all
         self.enrolled = len(ids)
 
     def __len__(self) -> int:
@@ -127,13 +136,20 @@ class Transitions(Cohort):
         for column, cells in table.select_dtypes(float).items():
             if ((cells % 1 == 0) & (cells.abs() < 2**53)).all():
                 table[column] = cells.astype(np.int64)
+        terminal: Any = visits.terminal
+        if visits.censored is not None and (unknown := visits.censored & self._decided).any():
+            terminal = pd.arrays.BooleanArray(visits.terminal.copy(), unknown)
+        if visits.weight is not None:
+            doubt = "These transitions have weights, which a table read back will not apply."
+            warnings.warn(DataWarning(doubt), stacklevel=2)
         roles = {
             "patient": self._ids[visits.patient],
             "visit": visits.time,
             schema.action_name: schema.action_labels(visits.action),
             "reward": visits.reward,
-            "terminal": visits.terminal,
+            "terminal": terminal,
             "probability": visits.probability,
+            "weight": visits.weight,
         }
         for position, (name, values) in enumerate(roles.items()):
             if values is not None:
@@ -145,8 +161,24 @@ class Transitions(Cohort):
     def _needing_next(self, needs_next: bool) -> Self:
         if needs_next == self._needs_next:
             return self
-        parts = self._schema, self._visits, self._ids
-        return type(self)(*parts, needs_next=needs_next, source=self._source)
+        return self._with(needs_next=needs_next, weigher=None)
+
+    def _weighed_by(self, weigher: Weigher) -> Self:
+        return self._with(weigher=weigher)
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with other arguments of the constructor."""
+        names = ("schema", "visits", "ids", "needs_next", "source", "weigher", "meets_all")
+        return type(self)(**{name: getattr(self, f"_{name}") for name in names} | changes)
+
+    def _as_one_step(self, outcomes: Floats) -> "Transitions":
+        """A regression problem: each decided visit with its outcome, unless that is NaN."""
+        visits = replace(self._visits, reward=outcomes, weight=None)
+        return Transitions(self._schema, visits, self._ids, needs_next=False)
+
+    def _decisions(self) -> "Transitions":
+        """Each visit with a state and an action, whatever became of it."""
+        return self._as_one_step(np.nan_to_num(self._visits.reward))
 
     def _pieces(self) -> list["Transitions"]:
         """Runs of whole patients. They share this one's memory."""
@@ -162,7 +194,7 @@ class Transitions(Cohort):
         yield self._slice(slice(None))
 
     def _slice(self, rows: slice) -> "Transitions":
-        return Transitions(self._schema, self._visits[rows], self._ids, needs_next=self._needs_next)
+        return self._with(visits=self._visits[rows], source=None)
 
     def _sample(self, most: int, workers: Workers | None = None) -> "Transitions":
         return self._thinned(self._share_for(most))
@@ -176,7 +208,7 @@ class Transitions(Cohort):
     def _of_patients(self, chosen: Bools) -> "Transitions":
         visits = self._visits[chosen[self._visits.patient]]
         visits = replace(visits, patient=(np.cumsum(chosen) - 1)[visits.patient])
-        return Transitions(self._schema, visits, self._ids[chosen], needs_next=self._needs_next)
+        return self._with(visits=visits, ids=self._ids[chosen], source=None)
 
     def _under(self, schema: Schema) -> "Transitions":
         """These transitions in the columns, codes and order of actions of a fitted model."""
@@ -188,9 +220,7 @@ class Transitions(Cohort):
         places = np.array([*map(schema.action_position, self.action_labels), -1])
         states.feasible[:, np.setdiff1d(np.arange(len(schema.actions)), places)] = False
         visits = replace(visits, states=states, action=places[visits.action])
-        return Transitions(
-            schema, visits, self._ids, needs_next=self._needs_next, source=self._source
-        )
+        return self._with(schema=schema, visits=visits, weigher=None)
 
     def _discounts(self, gamma: float) -> Floats:
         """The discount of each continuing transition."""
@@ -216,6 +246,8 @@ class Transitions(Cohort):
             patients=self._patient_count,
             pairs=int(np.count_nonzero(self._visits.states.feasible)),
             choices=int(np.count_nonzero(row_counts(feasible) > 1)),
+            deaths=int(np.count_nonzero(self.terminal)),
+            incomplete=int(np.count_nonzero(self._fate_known)) - len(rewards),
             taken=np.bincount(self.actions, minlength=len(self.action_labels)),
             offered=np.array([column.any() for column in feasible.T]),
             mean=mean,
@@ -227,6 +259,40 @@ class Transitions(Cohort):
     @cached_property
     def _rows(self) -> Ints:
         return np.flatnonzero(self._fates[1] == 0)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """How much each transition counts. Every sum over transitions must use these."""
+        given = self._visits.weight
+        weights = np.ones(len(self)) if given is None else given[self._rows]
+        return weights if self._weigher is None else weights * self._weigher(self)
+
+    @property
+    def _is_weighted(self) -> bool:
+        return self._weigher is not None or self._visits.weight is not None
+
+    @property
+    def _mean_reward(self) -> float:
+        return float(np.average(self.rewards, weights=self._weights))
+
+    @cached_property
+    def _no_state(self) -> Bools:
+        return row_counts(np.isnan(self._visits.states.values)) > 0
+
+    @property
+    def _decided(self) -> Bools:
+        """The visits with a state and an action."""
+        return ~self._no_state & (self._visits.action >= 0)
+
+    @property
+    def _fate_known(self) -> Bools:
+        """The decided visits that show whether the patient lived through the step."""
+        known, censored = self._decided, self._visits.censored
+        if censored is not None:
+            known &= ~censored
+            # At discount 0 a censored row counts all the same, if it has a reward.
+            known[self._rows] = True
+        return known
 
     @cached_property
     def _now(self) -> States:
@@ -244,8 +310,8 @@ class Transitions(Cohort):
 
     @cached_property
     def _met_rows(self) -> Ints:
-        """Each visit that serves as a state or as a next state."""
-        met = np.zeros(len(self._visits.patient), bool)
+        """Each visit that serves as a state or as a next state; if asked, each decided one too."""
+        met = self._decided if self._meets_all else np.zeros(len(self._visits.patient), bool)
         met[self._rows] = met[self._rows[self._continuing] + 1] = True
         return np.flatnonzero(met)
 
@@ -260,8 +326,7 @@ class Transitions(Cohort):
 
     @cached_property
     def _fates(self) -> tuple[list[str], NDArray[np.int8]]:
-        visits = self._visits
-        no_state = row_counts(np.isnan(visits.states.values)) > 0
+        visits, no_state = self._visits, self._no_state
         last = np.diff(visits.patient, append=-1) != 0
         needs = ~visits.terminal & self._needs_next
         reasons = {
@@ -286,7 +351,7 @@ def joined(parts: Sequence[Transitions]) -> Transitions:
         for x, n in zip(parts, offsets, strict=False)
     ]
     ids = np.concatenate([part._ids for part in parts])
-    return Transitions(first._schema, _stacked(visits), ids, needs_next=first._needs_next)
+    return first._with(visits=_stacked(visits), ids=ids, source=None)
 
 
 def _stacked(items: list[Any]) -> Any:

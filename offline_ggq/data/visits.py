@@ -13,6 +13,7 @@ import pandas as pd
 from offline_ggq.data.assembly import assemble
 from offline_ggq.data.cohort import usable_cohort
 from offline_ggq.data.columns import Label
+from offline_ggq.data.headers import header_key
 from offline_ggq.data.parts import VisitParts, read_parts
 from offline_ggq.data.reading import Reading
 from offline_ggq.data.rewards import RewardFunction
@@ -35,10 +36,12 @@ def read_visits(
     reward: str | RewardFunction,
     state: Names,
     terminal: str | None = None,
+    last_row: Literal["survived", "censored"] = "survived",
     available: str | None = None,
     reference: Label | None = None,
     categorical: Names = (),
     probability: str | None = None,
+    probability_of: Label | None = None,
     interval: float | timedelta | None = None,
     gaps: Literal["break", "discount"] = "break",
     reward_at: Literal["same", "next"] = "same",
@@ -66,11 +69,17 @@ def read_visits(
             DataFrames, the rows and the rows that follow them.
         state: The columns that were known before the action was chosen.
         terminal: A column that is true where the patient died, or left for good, after the row.
+        last_row: What a last row means if it has an action and is marked as not terminal.
+            ``"survived"``: the patient lived through that step, as a death would have been
+            recorded. ``"censored"``: follow-up ended at the visit itself.
         available: A column that is false where only the reference action was feasible.
         reference: The action that means no treatment. By default it is the one logged where
             ``available`` is false, else False, 0 or "none", else the commonest.
         categorical: State columns whose numbers are labels.
-        probability: A column with the logging policy's chance of the logged action.
+        probability: A column with the logging policy's chance of the logged action. It is checked
+            against the logged shares.
+        probability_of: With two actions, the one whose chance ``probability`` holds in every row,
+            whichever was taken. Trial files often hold the chance of treatment in this way.
         interval: The time of one step, in days for dates. By default, the shortest common spacing.
         gaps: ``"break"`` ends a trajectory where visits are over 1.5 intervals apart.
             ``"discount"`` keeps every step, discounted by gamma ** (time elapsed / interval).
@@ -100,7 +109,9 @@ def read_visits(
         available=available,
         reference=None if reference is None else str(reference),
         categorical=_names(categorical),
+        last_row=last_row,
         probability=probability,
+        probability_of=None if probability_of is None else str(probability_of),
         interval=interval / timedelta(days=1) if isinstance(interval, timedelta) else interval,
         gaps=gaps,
         reward_at=reward_at,
@@ -121,6 +132,11 @@ def read_as(
     function: RewardFunction | None = None,
     client: Any = None,
 ) -> Transitions | VisitParts:
+    if header_key(reading.id) in map(header_key, [*reading.state, *reading.lags]):
+        raise InputError(
+            f"the id column {reading.id!r} cannot be part of the state: a rule could not serve "
+            "anyone new, and the model and the report would name patients"
+        )
     data: Transitions | VisitParts
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         data, sample = read_parts(Path(source), reading, dialect, function, Workers(client=client))
@@ -130,7 +146,7 @@ def read_as(
         keep_text = isinstance(source, pd.DataFrame)
         data = sample = assemble(table, reading, function, keep_text=keep_text)
     usable_cohort(data, gamma=0)
-    doubts = suspicions(sample, data._totals.accounting)
+    doubts = [*data._source.warnings, *suspicions(sample, data._totals.accounting)]
     for doubt in doubts:
         warnings.warn(DataWarning(doubt), stacklevel=3)
     data._source = replace(data._source, warnings=tuple(doubts))
@@ -141,6 +157,7 @@ def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
     """The options that read a table as a model's own was read, with some changes."""
     options: dict[str, Any] = {"action": schema.action_name, "state": [*schema.state_names]}
     options |= vars(schema.reading) if schema.reading else {}
+    options |= {"probability_of": None} if "probability" in changes else {}
     options |= ({"categorical": []} if "state" in changes else {}) | changes
     if lacking := [name for name in ("id", "time", "reward") if options.get(name) is None]:
         raise InputError(f"the model does not say which column is the {lacking[0]}; set it")

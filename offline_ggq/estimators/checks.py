@@ -1,50 +1,78 @@
 """What can go wrong in a fit, and what to tell the user about it."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
-from offline_ggq.arrays import Floats
+from offline_ggq.arrays import Floats, count_patients
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.totals import Totals
+from offline_ggq.data.transitions import Transitions
 from offline_ggq.errors import ConvergenceWarning, EstimabilityWarning, FitWarning, listing
-from offline_ggq.estimators.objective import Objective, unknown_future
-from offline_ggq.estimators.rule import Model, Record
+from offline_ggq.estimators import purpose
+from offline_ggq.estimators.exposure import exposure
+from offline_ggq.estimators.objective import Objective
+from offline_ggq.estimators.requirements import LEAST_PATIENTS
+from offline_ggq.estimators.rule import Record
+from offline_ggq.estimators.solving import Solved
 
 
 def not_converged(what: str, advice: str) -> FitWarning:
     return ConvergenceWarning(f"The solver did not converge ({what}); {advice}.")
 
 
-def estimability(model: Model, totals: Totals, stranded: int) -> list[FitWarning]:
-    """``stranded`` counts the next states in which no action's Q can be estimated."""
-    found: list[FitWarning] = []
-    labels = model.schema.actions
+def _estimability(fit: Solved, totals: Totals) -> list[FitWarning]:
+    model, texts = fit.model, []
     names = [x for x, ok in zip(model.basis.names, model.span.estimable, strict=True) if not ok]
     if names:
-        found.append(
-            EstimabilityWarning(
-                f"The data cannot determine {len(names):,} of {len(model.theta):,} parameters: "
-                f"{listing(names)}. See .not_estimable; fewer or coarser features would help."
-            )
+        texts.append(
+            f"The data cannot determine {len(names):,} of {len(model.theta):,} parameters: "
+            f"{listing(names)}. See .not_estimable; fewer or coarser features would help."
         )
-    idle = totals.offered & (totals.taken == 0)
-    if idle.any():
-        never = listing(label for label, x in zip(labels, idle, strict=True) if x)
-        found.append(
-            EstimabilityWarning(f"Nobody took {never}, so no choice that includes it has support.")
+    texts += _rare_actions(fit, totals)
+    if fit.problem.stranded:
+        texts.append(
+            f"{fit.problem.stranded:,} of {totals.transitions:,} transitions lead to a state where "
+            "no action's value can be estimated. It was valued at the mean reward / (1 - gamma), "
+            f"{fit.problem.unknown:.4g}."
         )
-    if stranded:
-        found.append(
-            EstimabilityWarning(
-                f"{stranded:,} of {totals.transitions:,} transitions lead to a state where no "
-                f"action's value can be estimated. It was valued at the mean reward / (1 - gamma), "
-                f"{unknown_future(totals.mean, model.gamma):.4g}."
-            )
+    if omitted := dict.fromkeys(omission.what for omission in fit.features.omissions):
+        texts.append(
+            f"The features have no room for {'; nor for '.join(omitted)}. The states concerned "
+            "are marked unsupported. Use tabular features, or fewer columns, categories or actions."
         )
+    if trimmed := int(np.count_nonzero(fit.sample._weights == 0)):
+        texts.append(
+            f"{trimmed:,} transitions were left out, since almost no survivor in such a state has "
+            "both a reward and a next state, and the deaths alone would mislead."
+        )
+    found: list[FitWarning] = [*map(EstimabilityWarning, texts)]
     if not totals.choices:
         found.append(FitWarning("No visit had a choice of actions, so none can be compared."))
     return found
+
+
+def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
+    data, labels = fit.sample, np.array([*map(str, fit.model.schema.actions)], dtype=object)
+    texts, idle = [], totals.offered & (totals.taken == 0)
+    if idle.any():
+        texts.append(f"No transition has the action {listing(labels[idle])}, so it is set aside.")
+    free = data._now.has_choice
+    takers = count_patients(data.actions[free], data.patients[free], len(labels))
+    rare = (takers > 0) & (takers < LEAST_PATIENTS)
+    # In a tiny cohort every action has few patients, and the verdicts say so.
+    if rare.any() and takers.max() >= 3 * LEAST_PATIENTS:
+        outcome = (
+            "It may win by luck"
+            if fit.model.yardstick is None
+            else "It is chosen only on overwhelming evidence"
+        )
+        texts.append(
+            f"Fewer than {LEAST_PATIENTS} patients took the action {listing(labels[rare])}, so it "
+            f"is set aside from the comparisons. {outcome}."
+        )
+    return texts
 
 
 def soundness(objective: Objective, theta: Floats) -> list[FitWarning]:
@@ -69,25 +97,36 @@ def soundness(objective: Objective, theta: Floats) -> list[FitWarning]:
 
 
 def record_fit(
-    data: Cohort,
-    problems: list[FitWarning],
-    *,
-    features: str,
-    solver: str,
-    iterations: int,
-    converged: bool,
+    data: Cohort, fit: Solved, problems: list[FitWarning], settings: dict[str, Any]
 ) -> Record:
-    """Issue the warnings, on behalf of the caller of ``fit``, and keep their text."""
+    """Issue these warnings and the common ones, on behalf of the caller of ``fit``; keep them."""
+    problems = [*purpose.doubts(fit), *_estimability(fit, data._totals), *problems]
     for problem in problems:
         warnings.warn(problem, stacklevel=3)
+    description = fit.features.description
+    if len(fit.sample) < len(data):
+        description += f" (Features and support come from {fit.sample._patient_count:,} patients.)"
     return Record(
-        features=features,
-        solver=solver,
-        iterations=iterations,
-        converged=converged,
+        features=description,
+        solver=fit.solution.method,
+        iterations=fit.solution.iterations,
+        converged=fit.solution.converged,
         patients=data._totals.patients,
         accounting=data._totals.accounting,
         warnings=[*data._source.warnings, *map(str, problems)],
-        notes=list(data._source.notes),
+        notes=[*data._source.notes, *_weighting(fit.sample, data._totals), *fit.notes],
         reward_spread=data._totals.spread,
+        settings=settings,
+        exposure=exposure(fit),
     )
+
+
+def _weighting(sample: Transitions, totals: Totals) -> list[str]:
+    if sample._weigher is None:
+        return []
+    share = np.average(sample.terminal, weights=sample._weights)
+    return [
+        f"{totals.incomplete:,} rows show whether the patient lived, but lack a reward or a next "
+        "state. The transitions were weighted to make up for them, which takes the terminal share "
+        f"from {sample.terminal.mean():.1%} to {share:.1%}."
+    ]

@@ -1,25 +1,34 @@
 """Greedy gradient Q-learning from logged visits."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from offline_ggq.arrays import Floats, Seed, checked_seed
+from offline_ggq.arrays import Seed, checked_seed
 from offline_ggq.data.cohort import Cohort, usable_cohort
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import FitWarning, InputError, checked_count, checked_gamma, unknown
-from offline_ggq.estimators import checks
+from offline_ggq.errors import (
+    ConvergenceWarning,
+    FitWarning,
+    InputError,
+    checked_count,
+    checked_flag,
+    checked_gamma,
+    unknown,
+)
+from offline_ggq.estimators import checks, settings
+from offline_ggq.estimators.caution import Problem
 from offline_ggq.estimators.covariance import METHODS, Resampling, errors_of
 from offline_ggq.estimators.exact import solve_exactly
 from offline_ggq.estimators.intervals import Errors
 from offline_ggq.estimators.objective import Objective, Solution
 from offline_ggq.estimators.process import EstimatedProcess
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.estimators.rule import Model, Rule
+from offline_ggq.estimators.shortlist import Shortlist
+from offline_ggq.estimators.solving import Solved, solved
 from offline_ggq.estimators.stochastic import StochasticSolver
-from offline_ggq.estimators.support import DeferredSupport
-from offline_ggq.features.auto.selection import AUTOMATIC
-from offline_ggq.features.basis import Features
+from offline_ggq.estimators.survival import balanced
 from offline_ggq.features.choose import FeatureChoice, build_features
 from offline_ggq.parallel import Workers, one_blas_thread
 
@@ -28,16 +37,6 @@ _SOLVERS = ("exact", "stochastic")
 MOST_FOR_SELECTION, _MOST_FOR_BUILDING = 300_000, 2_000_000
 # A grid with more entries is solved through its cells, with no matrix of features × features.
 _MOST_DENSE_ENTRIES = 1_000
-
-
-class Solved(NamedTuple):
-    """A rule without its errors, and the patients from whom its features were chosen."""
-
-    model: Model
-    features: Features
-    problem: Objective | EstimatedProcess
-    solution: Solution
-    sample: Transitions
 
 
 class GGQ:
@@ -52,6 +51,8 @@ class GGQ:
         covariance: ``"corrected"`` for the sandwich with a small-sample correction, ``"plain"``
             for the sandwich alone, or ``"bootstrap"`` to resample patients.
         resamples: How many times the bootstrap solves again.
+        cautious: Whether a rarely logged action needs overwhelming evidence to be chosen, by the
+            rule or in the Bellman maximum. By default it does, except with the paper's features.
         seed: Deals patients into folds for ``"auto"``, and draws the bootstrap.
     """
 
@@ -63,6 +64,7 @@ class GGQ:
         solver: str | StochasticSolver = "exact",
         covariance: str = "corrected",
         resamples: int = 200,
+        cautious: bool | None = None,
         seed: Seed = 0,
     ) -> None:
         self.gamma = gamma
@@ -70,6 +72,7 @@ class GGQ:
         self.solver = solver
         self.covariance = covariance
         self.resamples = resamples
+        self.cautious = cautious
         self.seed = seed
 
     def fit(self, data: Cohort, *, jobs: int = -1, client: Any = None) -> GGQResult:
@@ -84,32 +87,38 @@ class GGQ:
         workers = Workers(jobs, client)
         resampling = Resampling(checked_count("resamples", self.resamples, 20), self.seed, workers)
         data = usable_cohort(data, checked_gamma(self.gamma))
-        model, features, problem, solution, sample = self._solve(data, workers)
-        problems = checks.estimability(model, data._totals, problem.stranded)
+        found = self._solve(data, workers)
+        problem, solution, problems = found.problem, found.solution, []
         if not solution.converged:
             problems.append(checks.not_converged(f"M = {solution.objective:.3g}", solution.advice))
         errors: Errors
         if isinstance(problem, EstimatedProcess):
             errors = problem.errors(solution.theta, self.covariance)
         else:
-            errors = errors_of(problem, solution, features.shrinkage, self.covariance, resampling)
+            shrinkage = found.features.shrinkage
+            errors, failures = errors_of(problem, solution, shrinkage, self.covariance, resampling)
             if solution.converged and np.isnan(errors.covariance).all():
                 problems.append(
                     FitWarning("No standard errors: they need two patients and a unique solution.")
                 )
-            problems += checks.soundness(problem, model.theta)
-        description = features.description
-        if len(sample) < len(data):
-            description += f" (Features and support come from {sample._patient_count:,} patients.)"
-        record = checks.record_fit(
-            data,
-            problems,
-            features=description,
-            solver=solution.method,
-            iterations=solution.iterations,
-            converged=solution.converged,
+            if failures:
+                problems.append(
+                    ConvergenceWarning(
+                        f"{failures} of the bootstrap's {self.resamples} solves did not converge, "
+                        "so its errors may be off; compare them with covariance='corrected'."
+                    )
+                )
+            problems += checks.soundness(problem, found.model.theta)
+        cautious = found.model.yardstick is not None
+        record = checks.record_fit(data, found, problems, self._settings(cautious))
+        return GGQResult(
+            found.model,
+            record,
+            objective=solution.objective,
+            errors=errors,
+            data=found.sample,
+            cohort=data,
         )
-        return GGQResult(model, record, objective=solution.objective, errors=errors, data=sample)
 
     @one_blas_thread()
     def _solve(self, data: Cohort, workers: Workers | None = None) -> Solved:
@@ -120,36 +129,43 @@ class GGQ:
         # Sending patients who are in memory to a cluster would cost more than their sums.
         if workers is None or isinstance(data, Transitions):
             workers = Workers(workers.jobs if workers else -1)
+        data = balanced(data, workers)
         most = MOST_FOR_SELECTION if self.features == "auto" else _MOST_FOR_BUILDING
         sample = data._sample(most, workers)
         features = build_features(self.features, sample, gamma, checked_seed(self.seed))
         if features.grid is not None and isinstance(data, Transitions) and sample is not data:
             features, sample = build_features(self.features, data, gamma, self.seed), data
-        problem: Objective | EstimatedProcess
-        theta: Floats
         size = len(features.basis.names)
-        if features.grid is not None and size > _MOST_DENSE_ENTRIES and self._suits_cells():
-            if len(sample) < len(data):
-                raise InputError(
-                    f"{size:,} tabular features need the visits in one table, not in parts"
-                )
-            problem = EstimatedProcess(sample, features.basis, gamma)
-            solution = problem.solve()
-            theta = solution.theta
-        else:
-            problem = Objective(data, features, gamma, workers)
-            solution = solve_exactly(problem) if isinstance(solver, str) else solver._solve(problem)
-            theta = problem.widened(solution.theta)
-        support = DeferredSupport(sample, features)
-        model = Model(data._schema, gamma, features.basis, theta, problem.span, support)
-        return Solved(model, features, problem, solution, sample)
+        by_cells = features.grid is not None and size > _MOST_DENSE_ENTRIES and self._suits_cells()
+        if by_cells and len(sample) < len(data):
+            raise InputError(
+                f"{size:,} tabular features need the visits in one table, not in parts"
+            )
+
+        def pose(shortlist: Shortlist | None) -> Problem:
+            if by_cells:
+                return EstimatedProcess(sample, features.basis, gamma)
+            return Objective(data, features, gamma, workers, shortlist)
+
+        cautious = features.cautious if self.cautious is None else self.cautious
+        solve = partial(_solution, solver)
+        return solved(sample, features, pose, solve, cautious=checked_flag("cautious", cautious))
 
     def _suits_cells(self) -> bool:
         return self.solver == "exact" and self.covariance != "bootstrap"
 
+    def _settings(self, cautious: bool) -> dict[str, Any]:
+        return {
+            "features": settings.of_features(self.features),
+            "solver": settings.of_solver(self.solver),
+            "covariance": self.covariance,
+            "resamples": int(self.resamples),
+            "cautious": cautious,
+            "seed": settings.of_seed(self.seed),
+        }
 
-def method_of(fit: Rule, gamma: float, seed: Seed) -> GGQ:
-    """The estimator that learns such a rule again. Automatic features are chosen afresh."""
-    description, basis = fit._record.features, fit._model.basis
-    same = Features(basis, description, grid=[] if description.startswith("tabular,") else None)
-    return GGQ(gamma, features="auto" if description.startswith(AUTOMATIC) else same, seed=seed)
+
+def _solution(solver: str | StochasticSolver, problem: Problem) -> Solution:
+    if isinstance(problem, EstimatedProcess):
+        return problem.solve()
+    return solve_exactly(problem) if isinstance(solver, str) else solver._solve(problem)

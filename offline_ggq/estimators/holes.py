@@ -26,14 +26,18 @@ class _Axis(NamedTuple):
 
 def occupied_pairs(
     pairs: ex.Pairs, keys: dict[int, ex.Expression], least: int
-) -> list[tuple[int, int, Indicator]]:
-    """The pairs of columns that have holes for some action, each with its cells outside them."""
-    axes = {j: _axis(key, pairs) for j, key in keys.items()}
-    actions, found = pairs.states.feasible.shape[1], []
-    for j, k in combinations(keys, 2):
+) -> tuple[list[tuple[int, int, Indicator]], bool]:
+    """The pairs of columns that have holes for some action, each with its cells outside them.
+
+    Also returns whether every pair was searched, and every one with holes kept.
+    """
+    axes = {j: axis for j, key in keys.items() if len((axis := _axis(key, pairs)).values) > 1}
+    actions, found, complete = pairs.states.feasible.shape[1], [], True
+    for j, k in combinations(axes, 2):
         one, other = axes[j], axes[k]
         shape = actions, len(one.values), len(other.values)
         if np.prod(shape) > _MOST_CELLS:
+            complete = False
             continue
         cells = (pairs.actions * shape[1] + one.codes) * shape[2] + other.codes
         counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape).astype(float)
@@ -46,7 +50,8 @@ def occupied_pairs(
             action, first, second = np.nonzero(~holes)
             levels = np.column_stack([action, one.values[first], other.values[second]])
             found.append((depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], levels.tolist())))
-    return [entry[1:] for entry in sorted(found, key=lambda entry: -entry[0])[:_MOST_PAIRS]]
+    deepest = sorted(found, key=lambda entry: -entry[0])[:_MOST_PAIRS]
+    return [entry[1:] for entry in deepest], complete and len(deepest) == len(found)
 
 
 def _axis(key: ex.Expression, pairs: ex.Pairs) -> _Axis:

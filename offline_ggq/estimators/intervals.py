@@ -3,9 +3,9 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,8 @@ from offline_ggq.sparse_rows import quadratic_forms
 TOO_FEW = "too few patients determine the estimate"
 _CELLS_AT_ONCE = 2_000_000
 DRAWS = 10_000
+# Rounding moves θ by up to about this share of its size, in a solve that is poorly conditioned.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,25 @@ class Errors(ABC):
 
     method: str
     patients: int
+    rounding: Floats | None = field(default=None, kw_only=True)
 
-    @abstractmethod
+    def with_rounding(self, theta: Floats, scale: Floats) -> Self:
+        """Count rounding as error too. Noise-free data would otherwise make it significant.
+
+        ``scale`` is each feature's root sum of squares.
+        """
+        size = float(np.linalg.norm(theta * scale))
+        return replace(self, rounding=_ROUNDING * size / np.where(scale > 0, scale, np.inf))
+
     def of(self, combinations: Sparse) -> Floats:
         """The standard error of each row times θ, or NaN where that is unknown."""
+        errors = self._of(combinations)
+        if self.rounding is None:
+            return errors
+        return np.asarray(np.maximum(errors, np.sqrt(combinations.power(2) @ self.rounding**2)))
+
+    @abstractmethod
+    def _of(self, combinations: Sparse) -> Floats: ...
 
     @abstractmethod
     def sampler(self, rng: np.random.Generator) -> Callable[[Sparse], Floats]:
@@ -126,18 +143,18 @@ class DenseErrors(Errors):
     covariance: Floats
     sampling: Sampling | None = None
 
-    def of(self, combinations: Sparse) -> Floats:
+    def _of(self, combinations: Sparse) -> Floats:
         combinations = combinations[:, self.occurring]
         variances = quadratic_forms(combinations, self._known)
         unknown = abs(combinations) @ np.isnan(np.diag(self.covariance)) > 0
         return np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))
 
-    def sampler(self, rng: np.random.Generator) -> Callable[[Sparse], Floats]:
+    def sampler(self, rng: np.random.Generator, count: int = DRAWS) -> Callable[[Sparse], Floats]:
         scale = np.sqrt(np.diag(self._known).clip(min=1e-300))
         values, vectors = np.linalg.eigh(self._known / scale / scale[:, None])
         # The symmetric root does not depend on the arbitrary signs of the eigenvectors.
         root = scale[:, None] * (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
-        draws = root @ rng.standard_normal((len(root), DRAWS))
+        draws = root @ rng.standard_normal((len(root), count))
         return lambda combinations: np.asarray(combinations[:, self.occurring] @ draws)
 
     @cached_property
@@ -157,7 +174,7 @@ class CellErrors(Errors):
     moves: Sparse
     greedy: Ints
 
-    def of(self, combinations: Sparse) -> Floats:
+    def _of(self, combinations: Sparse) -> Floats:
         # Rows repeat a great deal, and equal rows have equal projections.
         probe = np.exp(1j * np.arange(len(self.variances)) ** 1.5)
         _, examples, codes = np.unique(combinations @ probe, return_index=True, return_inverse=True)

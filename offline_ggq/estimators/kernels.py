@@ -61,13 +61,15 @@ def leave_out(
     chosen: Ints,
     discounts: Floats,
     starts: Ints,
+    weights: Floats,
     inverse: Floats,
     residuals: Floats,
     spread: Floats,
 ) -> None:
     """Turn each patient's residuals into those without that patient: (I - X A⁻¹ Φᵀ)⁻¹ δ.
 
-    X is Φ - γΦ', ``inverse`` is A⁻¹, and ``spread`` is room for the longest patient's X A⁻¹.
+    X is Φ - γΦ', and the Φ on the right is weighted. ``inverse`` is A⁻¹, and ``spread`` is room
+    for the longest patient's X A⁻¹.
     """
     size = len(inverse)
     ahead = np.zeros(size)
@@ -87,19 +89,20 @@ def leave_out(
         small = min(count, size)
         system = np.zeros((small, small + 1))
         for t in range(count):
-            row = logged[first + t]
+            row, share = logged[first + t], weights[first + t]
             if count <= size:
                 system[t, small] = residuals[first + t]
                 # Calling dot() on each row of spread is slower, as it makes a view of each.
                 for i in range(np.uintp(design[0][row]), np.uintp(design[0][row + 1])):
-                    column, weight = np.uintp(design[1][i]), design[2][i]
+                    column, weight = np.uintp(design[1][i]), share * design[2][i]
                     for s in range(count):
                         system[s, t] -= weight * spread[s, column]
             else:
                 for i in range(design[0][row], design[0][row + 1]):
-                    system[design[1][i], small] += design[2][i] * residuals[first + t]
+                    weight = share * design[2][i]
+                    system[design[1][i], small] += weight * residuals[first + t]
                     for j in range(size):
-                        system[design[1][i], j] -= design[2][i] * spread[t, j]
+                        system[design[1][i], j] -= weight * spread[t, j]
         for j in range(small):
             system[j, j] += 1 + _NUDGE
         _solve_in_place(system)
@@ -152,6 +155,7 @@ def stochastic_pass(
     rewards: Floats,
     discounts: Floats,
     starts: Ints,
+    weights: Floats,
     penalty: Rows,
     alphas: Floats,
     betas: Floats,
@@ -173,9 +177,9 @@ def stochastic_pass(
             expected = dot(design, logged[t], w)
             if best >= 0:
                 residual += discounts[t] * dot(design, best, theta)
-                add_row(design, best, -discounts[t] * expected, theta_move)
-            add_row(design, logged[t], residual, theta_move)
-            add_row(design, logged[t], residual - expected, w_move)
+                add_row(design, best, -weights[t] * discounts[t] * expected, theta_move)
+            add_row(design, logged[t], weights[t] * residual, theta_move)
+            add_row(design, logged[t], weights[t] * (residual - expected), w_move)
         for j in range(len(theta)):
             theta[j] += alphas[j] * theta_move[j]
             w[j] += betas[j] * w_move[j]

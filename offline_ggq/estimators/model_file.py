@@ -15,11 +15,15 @@ from offline_ggq.arrays import Floats
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.errors import InputError, checked_gamma
 from offline_ggq.estimators.intervals import CellErrors, DenseErrors, Errors, Sampling
+from offline_ggq.estimators.migration import upgraded_record
+from offline_ggq.estimators.model import Model
 from offline_ggq.estimators.practice import Practice
+from offline_ggq.estimators.requirements import Requirement
 from offline_ggq.estimators.results import GGQResult, ValueIterationResult
-from offline_ggq.estimators.rule import Model, Record, Rule
+from offline_ggq.estimators.rule import Record, Rule
+from offline_ggq.estimators.shortlist import Yardstick
 from offline_ggq.estimators.span import Span
-from offline_ggq.estimators.support import Requirement, Support
+from offline_ggq.estimators.support import Support
 from offline_ggq.features.basis import Basis, Block, BlockBasis, Term
 from offline_ggq.features.custom import CustomBasis, FeatureMap
 from offline_ggq.features.expressions import Pairs, evaluate
@@ -27,7 +31,7 @@ from offline_ggq.features.factors import FACTORS, Factor, Indicator
 from offline_ggq.files import PathLike, replacing
 
 FORMAT = "offline-ggq model"
-VERSION = 2
+VERSION = 3
 
 
 def save(fit: Rule, path: PathLike) -> None:
@@ -50,9 +54,19 @@ def save(fit: Rule, path: PathLike) -> None:
             "basis": _basis_document(practice.basis),
             "theta": practice.theta.tolist(),
             "choices": practice.choices,
+            "shares": practice.shares.tolist(),
+        }
+    if (yardstick := model.yardstick) is not None:
+        inverse = _packed(yardstick.inverse) if yardstick.is_grid else _triangle(yardstick.inverse)
+        document["caution"] = {
+            "noise": yardstick.noise,
+            "extreme": yardstick.extreme,
+            "diagonal" if yardstick.is_grid else "triangle": inverse,
+            "by_visits": [asdict(requirement) for requirement in model.support.by_visits or ()],
         }
     if isinstance(fit, GGQResult):
         document["objective"] = fit.objective if math.isfinite(fit.objective) else None
+        document["any_gain"] = fit._p_value_of_any_gain
         document |= _errors_document(fit._errors)
     with replacing(path) as draft:
         draft.write_text(
@@ -100,19 +114,37 @@ def _fit_from(document: dict[str, Any], features: FeatureMap | None) -> Rule:
     if logged := document.get("practice"):
         own = _basis_from(logged["basis"], schema, None)
         weights = np.array(logged["theta"], dtype=np.float64).reshape(len(own.names))
-        practice = Practice(own, weights, int(logged["choices"]))
-    support = Support(
-        [Requirement(**x | {"cells": Indicator(**x["cells"])}) for x in document["support"]],
-        practice,
-    )
-    model = Model(schema, checked_gamma(document["gamma"]), basis, theta, span, support)
+        shares = np.broadcast_to(np.array(logged.get("shares", 0), float), len(schema.actions))
+        practice = Practice(own, weights, int(logged["choices"]), shares)
+    yardstick, by_visits = None, None
+    if caution := document.get("caution"):
+        inverse = (
+            _unpacked(caution["diagonal"]).reshape(size)
+            if "diagonal" in caution
+            else _square(caution["triangle"], size)
+        )
+        yardstick = Yardstick(float(caution["noise"]), float(caution["extreme"]), inverse)
+        by_visits = _requirements_from(caution["by_visits"]) or None
+    support = Support(_requirements_from(document["support"]), practice, by_visits)
+    gamma = checked_gamma(document["gamma"])
+    model = Model(schema, gamma, basis, theta, span, support, yardstick)
     _try_out(model)
     record = Record(**document["record"])
-    if {"ggq": False, "value iteration": True}[document["estimator"]]:
+    by_iteration = {"ggq": False, "value iteration": True}[document["estimator"]]
+    if document["version"] < 3:
+        method = None if by_iteration else document["covariance"]["method"]
+        record = upgraded_record(record, model, method)
+    if by_iteration:
         return ValueIterationResult(model, record)
     objective = math.inf if document["objective"] is None else float(document["objective"])
     errors = _errors_from(document, record.patients, scale)
-    return GGQResult(model, record, objective=objective, errors=errors)
+    # Earlier formats have no test of the whole log, and are held to the tests in each state.
+    any_gain = float(document.get("any_gain", 0))
+    return GGQResult(model, record, objective=objective, errors=errors, any_gain=any_gain)
+
+
+def _requirements_from(documents: list[dict[str, Any]]) -> list[Requirement]:
+    return [Requirement(Indicator(**fields.pop("cells")), **fields) for fields in documents]
 
 
 def _errors_document(errors: Errors) -> dict[str, Any]:
@@ -153,6 +185,7 @@ def _try_out(model: Model) -> None:
     width, actions = len(model.schema.state_names), len(model.schema.actions)
     pairs = Pairs(States(np.zeros((1, width)), np.ones((1, actions), bool)), np.zeros(1, np.intp))
     model.support.objections(pairs)
+    model.support.standing(pairs.states)
     for block in model.basis.blocks if isinstance(model.basis, BlockBasis) else ():
         for factor in filter(None, [block.gate, *(f for t in block.terms for f in t.factors)]):
             factor.local(pairs)

@@ -1,6 +1,6 @@
 """The objective that both solvers minimise.
 
-With Q(s, a) = θᵀφ(s, a), and sums over all transitions of the n patients:
+With Q(s, a) = θᵀφ(s, a), and weighted sums over all transitions of the n patients:
 
     δ(θ) = r + γ max Q(s', a') - Q(s, a)      the maximum is over the feasible a'
     D(θ) = Σ δ(θ) φ - Λθ                      Λ is the features' penalty, often 0
@@ -19,8 +19,9 @@ from scipy import linalg, sparse
 from offline_ggq.arrays import Floats, Ints, Sparse
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.errors import InputError
-from offline_ggq.estimators.chunk import Chunk, Moments, Successors
+from offline_ggq.estimators.chunk import Chunk, Contest, Moments, Successors
 from offline_ggq.estimators.passes import Passes
+from offline_ggq.estimators.shortlist import Shortlist
 from offline_ggq.estimators.span import find_span
 from offline_ggq.features.basis import Features
 from offline_ggq.parallel import Workers
@@ -61,25 +62,36 @@ class Objective:
     latest: Floats
     _successors: Floats
 
-    def __init__(self, data: Cohort, features: Features, gamma: float, workers: Workers) -> None:
+    def __init__(
+        self,
+        data: Cohort,
+        features: Features,
+        gamma: float,
+        workers: Workers,
+        shortlist: Shortlist | None = None,
+    ) -> None:
         self.gamma, self.enrolled, self.totals = gamma, data.enrolled, data._totals
-        self.unknown = unknown_future(self.totals.mean, gamma)
         self.size = size = len(features.basis.names)
-        if size > MOST_FEATURES:
-            raise InputError(
-                f"there are {size:,} features, and the limit is {MOST_FEATURES:,}; "
-                "use fewer columns, categories or bins"
-            )
+        check_size(features)
         self.passes = Passes(data, features.basis, gamma, workers)
         shrinkage = features.shrinkage
         self.penalty = sparse.csr_array((size, size)) if shrinkage is None else shrinkage.penalty
         self.moments = Moments(*self.passes.total(Chunk.moments))
+        self.mean_reward = self.moments.reward_total / self.moments.weight_total
+        self.unknown = unknown_future(self.mean_reward, gamma)
         gram = self.moments.gram + self.penalty.toarray()
         occurring = _checked_features(np.diag(gram), features)
         self.span, independent = find_span(gram[np.ix_(occurring, occurring)], occurring, size)
         self.kept = occurring[independent]
+        self.contest = Contest(self.span, shortlist)
         self._set_gram()
         self._start_at(self.solve_gram(self.moments.rewards[self.kept]))
+
+    def restrict(self, shortlist: Shortlist | None) -> None:
+        """From now on take the maximum over this shortlist."""
+        if shortlist is not self.contest.shortlist:
+            self.contest = Contest(self.span, shortlist)
+            self._start_at(self.latest)
 
     def restricted(self, matrix: Floats) -> Floats:
         """The rows and columns of the kept features."""
@@ -89,6 +101,12 @@ class Objective:
         """θ over all features."""
         whole = np.zeros(self.size)
         whole[self.kept] = theta
+        return whole
+
+    def widened_square(self, matrix: Floats) -> Floats:
+        """A matrix over all features."""
+        whole = np.zeros((self.size, self.size))
+        whole[np.ix_(self.kept, self.kept)] = matrix
         return whole
 
     def with_penalty(self, penalty: Sparse) -> "Objective":
@@ -113,7 +131,7 @@ class Objective:
         if not np.array_equal(theta, self.latest):
             old, new = self.widened(self.latest), self.widened(theta)
             change, self.switched = self.passes.total(
-                Chunk.switch, self.span, old, new, choices_only=True
+                Chunk.switch, self.contest, old, new, choices_only=True
             )
             self.latest, self._successors = theta.copy(), self._successors + self.restricted(change)
         return self.gram - self._successors
@@ -143,18 +161,15 @@ class Objective:
         if not np.isfinite(value := self(theta)):
             return False
         chunk, whole = self.passes.leading, self.widened(theta)
-        variance = chunk.residuals(whole, chunk.greedy(self.span, whole), self.unknown).var()
+        variance = chunk.residuals(whole, chunk.greedy(self.contest, whole), self.unknown).var()
         noise = len(theta) * float(variance) / self.enrolled
         return value <= _SHARE_OF_NOISE * noise + self.rounding()
 
     def score_spread(self, theta: Floats, inverse: Floats | None) -> Floats:
         """Σ uuᵀ at θ, under the latest greedy actions: see :meth:`Chunk.score_spread`."""
-        whole = None
-        if inverse is not None:
-            whole = np.zeros((self.size, self.size))
-            whole[np.ix_(self.kept, self.kept)] = inverse
+        whole = None if inverse is None else self.widened_square(inverse)
         thetas = self.widened(self.latest), self.widened(theta)
-        (total,) = self.passes.total(Chunk.score_spread, self.span, *thetas, self.unknown, whole)
+        (total,) = self.passes.total(Chunk.score_spread, self.contest, *thetas, self.unknown, whole)
         return self.restricted(total)
 
     def _set_gram(self) -> None:
@@ -162,10 +177,19 @@ class Objective:
         self.root: Floats = linalg.cholesky(self.gram, lower=True)
 
     def _start_at(self, theta: Floats) -> None:
-        found = Successors(*self.passes.total(Chunk.successors, self.span, self.widened(theta)))
+        found = Successors(*self.passes.total(Chunk.successors, self.contest, self.widened(theta)))
         self.latest, self._successors = theta, self.restricted(found.matrix)
         self.stranded, self.switched = found.stranded, 0
         self.b: Floats = (self.moments.rewards + self.unknown * found.stranded_sum)[self.kept]
+
+
+def check_size(features: Features) -> None:
+    """Refuse features whose square matrices would not fit in memory."""
+    if (size := len(features.basis.names)) > MOST_FEATURES:
+        raise InputError(
+            f"there are {size:,} features, and the limit is {MOST_FEATURES:,}; "
+            "use fewer columns, categories or bins"
+        )
 
 
 def _checked_features(squares: Floats, features: Features) -> Ints:

@@ -13,23 +13,33 @@ from offline_ggq.features.auto.evidence import Regression, sweep
 from offline_ggq.features.auto.regions import Region
 from offline_ggq.features.basis import Basis, BlockBasis
 from offline_ggq.features.expressions import feasible_pairs
-from offline_ggq.sparse_rows import cross, scaled, summing
+from offline_ggq.sparse_rows import cross, gram_of, summing
 
 _MOST_PAIRS = 100_000
 _ROWS_AT_ONCE = 5_000
-_STEPS, _STEPS_WITH_SELECTION = 12, 4
+_STEPS, _STEPS_WITH_SELECTION = 30, 4
 _ACTION, _FIRST_GUESS = 25.0, 0.05
 _LONGEST_STEP = 3.0
+# Newton's method squares the error, so after a step this short in the logits little is left.
+_SETTLED = 0.01
 _NEVER = -30.0
 
 
 @dataclass(frozen=True, eq=False)
 class Practice:
-    """``choices`` counts the logged visits that had a choice."""
+    """The chance of each action in a state.
+
+    Attributes:
+        choices: How many logged visits had a choice.
+        shares: How often each action was taken at those of them that allowed it.
+        settled: Whether the fit reached its maximum.
+    """
 
     basis: Basis
     theta: Floats
     choices: int
+    shares: Floats
+    settled: bool = True
 
     def chances(self, states: States) -> Floats:
         """A column for each action."""
@@ -45,6 +55,8 @@ class Practice:
 
 def fit_practice(data: Transitions) -> Practice | None:
     """None if the visits with a choice do not show two different actions."""
+    # Whether a visit gave a transition may depend on its action, so all of them count here.
+    data = data._decisions()
     choice = data._now.has_choice
     sample = data._thinned(_MOST_PAIRS / max(data.feasible[choice].sum(), 1))
     if len(np.unique(sample.actions[sample._now.has_choice])) < 2:
@@ -70,9 +82,12 @@ def fit_practice(data: Transitions) -> Practice | None:
         # Newton's method overshoots where practice is nearly certain.
         reach = np.abs(design @ (whitening @ move)).max()
         white += move * _LONGEST_STEP / max(reach, _LONGEST_STEP)
-        if step > _STEPS_WITH_SELECTION and reach < 1e-3:
+        if settled := step > _STEPS_WITH_SELECTION and bool(reach < _SETTLED):
             break
-    return Practice(BlockBasis([region.block(shapes)]), whitening @ white, int(choice.sum()))
+    counts = np.bincount(data.actions[choice], minlength=len(data.action_labels))
+    shares = counts / data.feasible[choice].sum(axis=0).clip(min=1)
+    basis = BlockBasis([region.block(shapes)])
+    return Practice(basis, whitening @ white, int(choice.sum()), shares, settled)
 
 
 def _moments(design: Sparse, owners: np.ndarray, logits: Floats) -> tuple[Floats, Floats]:
@@ -81,8 +96,5 @@ def _moments(design: Sparse, owners: np.ndarray, logits: Floats) -> tuple[Floats
     odds = np.exp(logits - np.maximum.reduceat(logits, starts)[owners])
     chances = odds / np.add.reduceat(odds, starts)[owners]
     means = summing(owners, chances, len(starts)) @ design
-    information = cross(scaled(design, chances), design)
-    for start in range(0, len(starts), _ROWS_AT_ONCE):
-        dense = means[start : start + _ROWS_AT_ONCE].toarray()
-        information -= dense.T @ dense
+    information = gram_of(design, np.arange(len(chances)), chances) - cross(means, means)
     return means.sum(axis=0), information

@@ -2,7 +2,8 @@
 
     Q(c, a) = mean reward + γ Σ P(c' | c, a) max Q(c', a')
 
-The maximum is over the actions a' that were logged in cell c'. An *entry* is a cell with an action.
+The maximum is over the actions a' that were logged in cell c', and are on the shortlist if there
+is one. An *entry* is a cell with an action.
 """
 
 import numpy as np
@@ -14,40 +15,56 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.errors import InputError
 from offline_ggq.estimators.intervals import CellErrors
 from offline_ggq.estimators.objective import MOST_FEATURES, Solution, unknown_future
+from offline_ggq.estimators.shortlist import Shortlist
 from offline_ggq.estimators.span import Span
-from offline_ggq.features.basis import Basis
+from offline_ggq.features.basis import Basis, Design
 from offline_ggq.features.expressions import Pairs, feasible_pairs
 
 _MOST_ROUNDS = 200
+_TOLERANCE = 1e-13
 
 
 class EstimatedProcess:
     """Mean rewards and transition shares.
 
     Attributes:
+        counts, owners: For each entry, the total weight of its transitions, and their patients.
         stranded: The next states in whose cell nothing was logged.
     """
 
     def __init__(self, data: Transitions, basis: Basis, gamma: float) -> None:
-        self._data, self._gamma, size = data, gamma, len(basis.names)
+        self._data, self.gamma, size = data, gamma, len(basis.names)
         self._entries = entries = _entries(basis, data._now, data.actions)
-        self.counts = np.bincount(entries, minlength=size)
+        self.counts = np.bincount(entries, data._weights, size)
         self.span = Span(np.sqrt(self.counts), np.empty((size, 0)))
+        counted = data._weights > 0
+        self.owners = count_patients(entries[counted], data.patients[counted], size)
         # A cell is known by its first entry, since its rows all have the same feasible actions.
         firsts = _entries(basis, data._next, data._next.feasible.argmax(axis=1))
         _, examples, self._arrivals = np.unique(firsts, return_index=True, return_inverse=True)
-        pairs, self._cells = feasible_pairs(data._next[examples])
-        self._options = _entries(basis, pairs.states, pairs.actions)
+        self._examples = data._next[examples]
+        pairs, self._cells = feasible_pairs(self._examples)
+        self._design = basis.design(pairs).matrix
+        self._options: Ints = self._design.indices.astype(np.intp)
+        self._competing = self.counts[self._options] > 0
         self._starts = np.searchsorted(self._cells, np.arange(len(examples)))
-        share, going = 1 / self.counts[entries], data._continuing
+        going = data._continuing
+        share = data._weights / np.where(self.counts > 0, self.counts, 1)[entries]
         self._rewards = np.bincount(entries, share * data.rewards, size)
+        self._latest = np.asarray(self._rewards, np.float64)
         self._moves: Sparse = sparse.csr_array(
             (data._discounts(gamma) * share[going], (entries[going], self._arrivals)),
             shape=(size, len(examples)),
         )
-        self._unknown = unknown_future(data._totals.mean, gamma)
+        self.unknown = unknown_future(data._mean_reward, gamma)
         self._seen = np.bincount(self._cells, self.counts[self._options], len(examples)) > 0
         self.stranded = int(np.count_nonzero(~self._seen[self._arrivals]))
+
+    def restrict(self, shortlist: Shortlist | None) -> None:
+        """From now on take the maximum over this shortlist."""
+        logged = self.counts[self._options] > 0
+        design = Design(self._design, logged)
+        self._competing = logged if shortlist is None else shortlist.of(self._examples, design)
 
     def backup(self, q: Floats) -> Floats:
         return np.asarray(self._rewards + self._moves @ self._values(q))
@@ -59,47 +76,56 @@ class EstimatedProcess:
                 f"there are {len(self._seen):,} cells, and GGQ's limit is {MOST_FEATURES:,}; use "
                 "fewer columns, categories or bins, or ValueIteration, which gives no intervals"
             )
-        q, rounds, converged = np.asarray(self._rewards, np.float64), 0, False
+        q, rounds, converged = self._latest, 0, False
         while rounds < _MOST_ROUNDS and not converged:
             greedy = self._greedy(q)
             system = np.eye(len(greedy)) - self._moves[greedy].toarray() * self._seen[:, None]
-            values = linalg.solve(
-                system, np.where(self._seen, self._rewards[greedy], self._unknown)
-            )
+            values = linalg.solve(system, np.where(self._seen, self._rewards[greedy], self.unknown))
             q, rounds = self._rewards + self._moves @ values, rounds + 1
             converged = bool(np.abs(self.backup(q) - q).max() <= 1e-12 * np.abs(q).max())
+        self._latest = q
         objective = float(self.counts @ (self.backup(q) - q) ** 2) / self._data.enrolled
         return Solution(q, objective, rounds, converged, "policy iteration", "lower gamma")
+
+    def iterate(self, most_sweeps: int) -> Solution:
+        """Value iteration, which needs no matrix of cells × cells."""
+        q, sweeps, converged = np.zeros(len(self.counts)), 0, False
+        while sweeps < most_sweeps and not converged:
+            previous, q = q, self.backup(q)
+            sweeps += 1
+            converged = bool(np.abs(q - previous).max() <= _TOLERANCE * np.abs(q).max())
+        return Solution(q, np.nan, sweeps, converged, "value iteration", "raise max_iterations")
+
+    def widened(self, q: Floats) -> Floats:
+        """Q over all entries, which it is already. :class:`Objective` has the same method."""
+        return q
 
     def errors(self, q: Floats, method: str) -> CellErrors:
         """Residuals are clustered by patient within each entry; across entries, Markov's property
         leaves them uncorrelated."""
         data, entries, size = self._data, self._entries, len(q)
         residuals = data.rewards - q[entries]
-        residuals[data._continuing] += (
-            data._discounts(self._gamma) * self._values(q)[self._arrivals]
-        )
-        keys, codes, own = np.unique(
-            data.patients * size + entries, return_inverse=True, return_counts=True
-        )
+        residuals[data._continuing] += data._discounts(self.gamma) * self._values(q)[self._arrivals]
+        keys, codes = np.unique(data.patients * size + entries, return_inverse=True)
+        own = np.bincount(codes, data._weights)
         rest = self.counts[keys % size] - own * (method == "corrected")
-        shares = np.bincount(codes, residuals) / rest.clip(min=1)
+        shares = np.bincount(codes, residuals * data._weights) / np.where(rest > 1e-9, rest, 1)
         totals = np.bincount(keys % size, shares**2, size)
         variances = np.asarray(totals, np.float64)
-        variances[count_patients(entries, data.patients, size) < 2] = np.nan
+        variances[self.owners < 2] = np.nan
         seen = np.flatnonzero(self._seen)
         return CellErrors(
             method, data._totals.patients, variances, self._moves[:, seen], self._greedy(q)[seen]
         )
 
     def _values(self, q: Floats) -> Floats:
-        return np.where(self._seen, q[self._greedy(q)], self._unknown)
+        return np.where(self._seen, q[self._greedy(q)], self.unknown)
 
     def _greedy(self, q: Floats) -> Ints:
         """The best entry of each next cell."""
         if not len(self._starts):
             return self._starts
-        values = np.where(self.counts[self._options] > 0, q[self._options], -np.inf)
+        values = np.where(self._competing, q[self._options], -np.inf)
         winners = np.flatnonzero(values == np.maximum.reduceat(values, self._starts)[self._cells])
         return self._options[winners[np.diff(self._cells[winners], prepend=-1) > 0]]
 

@@ -8,14 +8,23 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from offline_ggq.arrays import Floats, Ints, Seed, Sparse
+from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.columns import Label
 from offline_ggq.data.schema import States
 from offline_ggq.data.tables import Table
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.errors import InputError, checked_level
-from offline_ggq.estimators.advice import FallbackPolicy, advise, practice_chances
+from offline_ggq.estimators.advice import advise
+from offline_ggq.estimators.fallback import (
+    FallbackPolicy,
+    beats_practice,
+    p_value_of_any_gain,
+    practice_chances,
+)
 from offline_ggq.estimators.intervals import Errors, Estimate, estimate_of, t_quantile
-from offline_ggq.estimators.rule import NOT_CONVERGED, NOT_ESTIMABLE, Model, Record, Rule
+from offline_ggq.estimators.model import NOT_ESTIMABLE, Model
+from offline_ggq.estimators.rule import NOT_CONVERGED, Record, Rule
+from offline_ggq.estimators.survival import balanced
 from offline_ggq.estimators.wald import WaldTest, wald_test
 from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.files import PathLike
@@ -54,14 +63,24 @@ class GGQResult(Rule):
         objective: float,
         errors: Errors,
         data: Transitions | None = None,
+        cohort: Cohort | None = None,
+        any_gain: float | None = None,
     ) -> None:
-        super().__init__(model, record)
+        super().__init__(model, record, cohort)
         self.objective = objective
-        self._errors = errors
+        self._errors = errors = errors.with_rounding(model.theta, model.span.scale)
+        self._any_gain = any_gain
         self._data = data
         spread = errors.of(sparse.eye_array(len(model.theta), format="csr"))
         spread[~model.span.estimable] = np.nan
         self.std_errors = pd.Series(spread, index=self.params.index, name="se")
+
+    @property
+    def _p_value_of_any_gain(self) -> float:
+        if self._any_gain is None:
+            seed = self._record.settings.get("seed") or 0
+            self._any_gain = p_value_of_any_gain(self, self._errors, self._own(None)._now, seed)
+        return self._any_gain
 
     def recommend(
         self,
@@ -74,10 +93,13 @@ class GGQResult(Rule):
         """For each row, the best feasible ``action``, its ``margin`` over the ``runner_up``, and a
         ``verdict``: clear, too close to call, unsupported or forced.
 
+        Only actions with support are compared, and ``set_aside`` lists the others. Where there
+        is nothing to compare, the action is practice's, unless the evidence is overwhelming.
+
         Args:
             skip_missing: Let a row with a blank state go without action, in place of an error.
             level: Of the margin's interval. Clear means that the interval against every other
-                feasible action excludes 0.
+                action compared excludes 0.
             fallback: Where the gain over logged practice is not clear, give the action that
                 practice most often takes. Adds the columns ``best`` and ``fallback``.
         """
@@ -91,11 +113,13 @@ class GGQResult(Rule):
             "margin": advice.margin,
             "lower": advice.margin - advice.reach,
             "upper": advice.margin + advice.reach,
-            "supported": advice.reasons == "",
-            "reason": advice.reasons,
+            "supported": advice.choice.reasons == "",
+            "reason": advice.choice.reasons,
+            "set_aside": advice.choice.set_aside(schema.actions),
         }
         if fallback:
-            unsure = states.has_choice & ~advice.beats_practice & (advice.best >= 0)
+            sure = beats_practice(self, self._errors, advice.choice, level)
+            unsure = states.has_choice & ~sure & (advice.best >= 0)
             actions = advice.best.copy()
             actions[unsure] = practice_chances(self, states[unsure]).argmax(axis=1)
             table |= {"best": table["action"], "fallback": unsure}
@@ -226,7 +250,7 @@ class GGQResult(Rule):
         if data is None and self._data is None:
             raise InputError("a loaded model holds no visits: pass them as data")
         checked = usable(self._data if data is None else data, self.gamma)
-        return usable(checked._under(self._model.schema), self.gamma)
+        return balanced(usable(checked._under(self._model.schema), self.gamma))
 
     def _taking(self, states: States, action: Label) -> Pairs:
         return Pairs(states, np.full(len(states), self._model.schema.action_position(action)))

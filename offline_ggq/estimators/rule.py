@@ -3,79 +3,59 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.arrays import Bools, Floats, Ints, row_counts
 from offline_ggq.data import spaces
+from offline_ggq.data.alignment import in_order_of
+from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.columns import Label, position_of
+from offline_ggq.data.observations import masks_by_name, rows_by_name
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.tables import Table, open_table
-from offline_ggq.errors import DataWarning, InputError, listing
-from offline_ggq.estimators.span import Span
-from offline_ggq.estimators.support import Support
-from offline_ggq.features.basis import Basis, Design
-from offline_ggq.features.expressions import Pairs, feasible_pairs
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.errors import DataWarning, InputError, PrivacyWarning, listing
+from offline_ggq.estimators.model import Model
 from offline_ggq.files import PathLike
 
-_ROWS_AT_ONCE = 4_000
+_MOST_PICKLED = 300_000
 NOT_CONVERGED = "the fit did not converge"
-NOT_ESTIMABLE = "the data do not determine the value of one of the actions here"
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """Q(s, a) = θᵀφ(s, a), and where it can be believed."""
+class Choice(NamedTuple):
+    """A rule's answer for some states. ``best`` is -1 where a state has a blank.
 
-    schema: Schema
-    gamma: float
-    basis: Basis
-    theta: Floats
-    span: Span
-    support: Support
+    ``objections`` has a column for each action, and says why a feasible one lacks support.
+    """
 
-    def design(self, pairs: Pairs) -> Design:
-        """Features that count as defined only where the data determine Q."""
-        matrix, defined = self.basis.design(pairs)
-        return Design(matrix, defined & self.span.covers(matrix))
+    states: States
+    q: Floats
+    best: Ints
+    objections: NDArray[Any]
 
-    def q(self, states: States) -> Floats:
-        """A column for each action, with NaN where it is infeasible or cannot be estimated."""
-        q = np.full(states.feasible.shape, np.nan)
-        for start in range(0, len(states), _ROWS_AT_ONCE):
-            pairs, rows = feasible_pairs(states[start : start + _ROWS_AT_ONCE])
-            matrix, known = self.design(pairs)
-            q[start + rows, pairs.actions] = np.where(known, matrix @ self.theta, np.nan)
-        return q
+    @property
+    def compared(self) -> Bools:
+        return np.asarray(self.states.feasible & (self.objections == ""))
 
-    def best(self, q: Floats, feasible: Bools) -> Ints:
-        """The greedy actions. Ties, and states with no estimate, go to the reference action."""
-        score = np.where(np.isnan(q), -np.inf, q)
-        top = score.max(axis=1, keepdims=True)
-        tied = feasible & (score >= top - 1e-12 * np.abs(top))
-        return np.where(tied[:, self.schema.reference], self.schema.reference, tied.argmax(axis=1))
+    @property
+    def reasons(self) -> NDArray[Any]:
+        """Why the data cannot compare the best action with any other, or an empty text."""
+        rows, compared = np.arange(len(self.best)), self.compared
+        own = self.objections[rows, self.best]
+        first = self.objections[rows, (self.objections != "").argmax(axis=1)]
+        return np.where((own == "") & (row_counts(compared) < 2), first, own)
 
-    def objections(self, states: States, q: Floats) -> NDArray[Any]:
-        """For each state, why the data cannot compare its feasible actions, or an empty text."""
-        pairs, rows = feasible_pairs(states)
-        objections = self.support.objections(pairs)
-        objections[(objections == "") & np.isnan(q[states.feasible])] = NOT_ESTIMABLE
-        objected = (objections != "") & states.has_choice[rows]
-        reasons = np.full(len(states), "", dtype=object)
-        reasons[rows[objected]] = objections[objected]
-        return reasons
-
-    def act(self, states: States) -> Ints:
-        actions = states.feasible.argmax(axis=1)
-        free = np.flatnonzero(states.has_choice)
-        actions[free] = self.best(self.q(states[free]), states.feasible[free])
-        return np.asarray(actions)
-
-    def chances(self, states: States) -> Floats:
-        return np.eye(states.feasible.shape[1])[self.act(states)]
+    def set_aside(self, labels: Sequence[Label]) -> NDArray[Any]:
+        """For each state, the other feasible actions that lack support, as one text."""
+        aside = self.states.feasible & ~self.compared & (self.best >= 0)[:, None]
+        aside[np.arange(len(aside)), self.best] = False
+        kinds, codes = np.unique(aside, axis=0, return_inverse=True)
+        texts = [", ".join(str(labels[a]) for a in np.flatnonzero(kind).tolist()) for kind in kinds]
+        return np.array(texts, dtype=object)[codes.ravel()]
 
 
 @dataclass(frozen=True)
@@ -92,10 +72,14 @@ class Record:
     # Tells the data that a rule was learned from apart from other data.
     reward_spread: float | None = None
     notes: list[str] = field(default_factory=list)
+    # The estimator's arguments, with which the rule can be learned again.
+    settings: dict[str, Any] = field(default_factory=dict)
+    # What a file of the model would show of very few patients.
+    exposure: list[str] = field(default_factory=list)
 
 
 class Rule:
-    """What every fit can do: give Q values, and recommend the feasible action with the highest.
+    """What every fit can do: give Q values, and recommend the best of the actions that compete.
 
     Attributes:
         params: θ by feature. Where features are redundant, this is one of many equal solutions.
@@ -103,12 +87,14 @@ class Rule:
         converged: Whether the solver reached a solution.
         iterations: Rounds of the solver, or passes over the patients.
         warnings: The text of every warning that the fit gave.
+        notes: How the table was read and weighted, and each limit that was reached.
     """
 
     _TITLE = ""
 
-    def __init__(self, model: Model, record: Record) -> None:
+    def __init__(self, model: Model, record: Record, cohort: Cohort | None = None) -> None:
         self._model = model
+        self._cohort = cohort
         self._record = record
         self.gamma = model.gamma
         self.state_names = model.schema.state_names
@@ -116,14 +102,25 @@ class Rule:
         self.converged = record.converged
         self.iterations = record.iterations
         self.warnings = tuple(record.warnings)
+        self.notes = tuple(record.notes)
         self.params = pd.Series(model.theta, index=model.basis.names, name="estimate", copy=True)
         self.not_estimable: list[str] = self.params.index[~model.span.estimable].tolist()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The cohort serves only to find overlap, so a pickle drops it if large or in files."""
+        small = isinstance(self._cohort, Transitions) and len(self._cohort) <= _MOST_PICKLED
+        return vars(self) | ({} if small else {"_cohort": None})
 
     def __repr__(self) -> str:
         return (
             f"<{self._TITLE}: gamma={self.gamma:g}, {len(self.params)} features, "
             f"{'converged' if self.converged else 'NOT converged'}>"
         )
+
+    @property
+    def _p_value_of_any_gain(self) -> float:
+        """Only a fit with errors can test it."""
+        return 1.0
 
     def _repr_html_(self) -> str:
         from offline_ggq.report.page import fragment
@@ -138,13 +135,19 @@ class Rule:
     def recommend(self, frame: Table, *, skip_missing: bool = False) -> pd.DataFrame:
         """For each row, the best feasible ``action``, and whether the data support the choice.
 
+        ``set_aside`` lists the other actions that were logged too rarely there to be compared.
         A blank in the state is an error, unless ``skip_missing`` lets that row go without action.
         """
         schema = self._model.schema
         states, index = self._states_to_advise(frame, skip_missing)
-        _, actions, reasons = self._choose(states)
-        table = {"action": schema.action_labels(actions), "supported": reasons == ""}
-        return pd.DataFrame(table | {"reason": reasons}, index=index)
+        choice = self._choose(states)
+        table = {
+            "action": schema.action_labels(choice.best),
+            "supported": choice.reasons == "",
+            "reason": choice.reasons,
+            "set_aside": choice.set_aside(schema.actions),
+        }
+        return pd.DataFrame(table, index=index)
 
     def _states_to_advise(self, frame: Table, skip_missing: bool) -> tuple[States, pd.Index]:
         schema = self._model.schema
@@ -155,17 +158,15 @@ class Rule:
             warnings.warn(DataWarning(doubt), stacklevel=3)
         return schema.from_table(sheet, blanks_allowed=skip_missing or lagged)
 
-    def _choose(self, states: States) -> tuple[Floats, Ints, NDArray[Any]]:
-        """Q, the best actions, and why each choice lacks support, if it does."""
+    def _choose(self, states: States) -> Choice:
         whole = np.asarray(~np.isnan(states.values).any(axis=1))
-        q = np.full(states.feasible.shape, np.nan)
-        actions, reasons = np.full(len(states), -1), np.full(len(states), "missing state", object)
-        q[whole] = self._model.q(states[whole])
-        actions[whole] = self._model.best(q[whole], states.feasible[whole])
-        reasons[whole] = self._model.objections(states[whole], q[whole])
+        q, best = np.full(states.feasible.shape, np.nan), np.full(len(states), -1)
+        objections = np.full(q.shape, "missing state", object)
+        q[whole], best[whole] = self._model.valued(states[whole])
+        objections[whole] = self._model.objections(states[whole], q[whole])
         if not self.converged:
-            reasons[whole & states.has_choice] = NOT_CONVERGED
-        return q, actions, reasons
+            objections[whole & states.has_choice] = NOT_CONVERGED
+        return Choice(states, q, best, objections)
 
     def predict(
         self,
@@ -177,19 +178,33 @@ class Rule:
     ) -> tuple[NDArray[np.int64], None]:
         """Actions for one observation or a batch, as stable-baselines3 expects them.
 
-        Columns follow ``state_names``. Actions labelled by whole numbers come as those numbers,
-        and others as positions in ``action_labels``.
+        A DataFrame, a Series or a dict is read by name, and an array in the order of
+        ``state_names``. Actions labelled by whole numbers come as those numbers, and others as
+        positions in ``action_labels``.
         """
         schema = self._model.schema
         if isinstance(observation, pd.DataFrame) and action_masks is None:
             states, single = schema.from_table(observation)[0], False
         else:
-            rows, single = _rows(observation, self.state_names)
-            states = schema.from_arrays(rows, action_masks)
+            states, single = self._observed(observation, action_masks)
         actions = self._model.act(states)
         if all(type(label) is int for label in schema.actions):
             actions = schema.action_labels(actions)
         return actions.astype(np.int64).reshape(() if single else -1), None
+
+    def _observed(self, observation: Any, action_masks: Any) -> tuple[States, bool]:
+        schema = self._model.schema
+        masks = masks_by_name(action_masks, schema.actions)
+        if (named := rows_by_name(observation, self.state_names)) is None:
+            rows, single = _rows(observation, self.state_names)
+            return schema.from_arrays(rows, masks), single
+        frame, single = named
+        if isinstance(observation, pd.DataFrame) and isinstance(action_masks, pd.DataFrame):
+            masks = masks_by_name(in_order_of(frame, action_masks, "action_masks"), schema.actions)
+        if all(pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes):
+            return schema.from_arrays(frame.to_numpy(np.float64), masks), single
+        feasible = schema.from_arrays(np.zeros(frame.shape), masks).feasible
+        return States(schema.encoded(frame).values, feasible), single
 
     def aligned_to(self, state_names: Sequence[str], action_labels: Sequence[Label]) -> "Aligned":
         """This rule as a policy for an environment with its own order of columns and actions."""
@@ -202,9 +217,16 @@ class Rule:
         return summarise(self)
 
     def save(self, path: PathLike) -> None:
-        """Write a JSON model file, which :func:`load` opens."""
+        """Write a JSON model file, which :func:`load` opens.
+
+        A :class:`PrivacyWarning` comes first if the file would describe very few patients.
+        """
         from offline_ggq.estimators.model_file import save
 
+        if self._record.exposure:
+            shown = ", and ".join(self._record.exposure)
+            advice = "Guard it as you would the table, or merge rare values and fit again"
+            warnings.warn(PrivacyWarning(f"The file holds {shown}. {advice}."), stacklevel=2)
         save(self, path)
 
 
@@ -250,8 +272,6 @@ class Aligned:
 
 def _rows(observation: Any, names: tuple[str, ...]) -> tuple[Floats, bool]:
     """Observations as rows, and whether there was just one, without a batch axis."""
-    if isinstance(observation, pd.DataFrame):
-        observation = observation[list(names)]
     try:
         size, first = spaces.flatten(observation, 1).size, observation
         while isinstance(first, Mapping | tuple):

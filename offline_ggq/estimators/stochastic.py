@@ -80,6 +80,8 @@ class StochasticSolver:
                 return Solution(start, math.inf, passes, False, method, diverged)
             if np.linalg.norm(theta - before) < self.tolerance:
                 break
+        else:
+            method += ", stopped by max_passes"
         theta = theta[kept]
         advice = "try other steps, more passes with a lower tolerance, or solver='exact'"
         if objective(theta) > 10 * objective(start):
@@ -92,9 +94,9 @@ class StochasticSolver:
 def one_pass(objective: Objective, alphas: Floats, betas: Floats, theta: Floats, w: Floats) -> None:
     penalty = rows_of(objective.penalty / objective.totals.patients)
     for chunk in objective.passes.chunks():
-        options = chunk.options(objective.span)
-        rewards = chunk.rewards(objective.span, objective.unknown)
-        steps = chunk.logged, options, rewards, chunk.discounts, chunk.starts
+        options = chunk.options(objective.contest)
+        rewards = chunk.rewards(objective.contest, objective.unknown)
+        steps = chunk.logged, options, rewards, chunk.discounts, chunk.starts, chunk.weights
         stochastic_pass(chunk.design, *steps, penalty, alphas, betas, theta, w)
 
 
@@ -104,5 +106,5 @@ def _searched_start(objective: Objective) -> Floats:
     constant = objective.solve_gram(objective.moments.ones[objective.kept])
     horizon = 1 / (1 - objective.gamma)
     grid = product(np.linspace(0, horizon, 11), np.linspace(0, horizon, 5))
-    mean = objective.totals.mean
+    mean = objective.mean_reward
     return min((np.asarray(c * myopic + d * mean * constant) for c, d in grid), key=objective)

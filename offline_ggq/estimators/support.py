@@ -1,53 +1,65 @@
 """Whether enough patients had a choice near a state, and took a given action."""
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from offline_ggq.arrays import Bools, count_patients, group
+from offline_ggq.arrays import Bools, Floats
+from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.holes import occupied_pairs
 from offline_ggq.estimators.practice import Practice, fit_practice
+from offline_ggq.estimators.requirements import LEAST_PATIENTS, Measured, Requirement, measure
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.basis import Features
-from offline_ggq.features.factors import Indicator
-from offline_ggq.features.kinds import column_kinds
 
-LEAST_PATIENTS = 10
-_BINS = 10
-_MARGIN = 0.05
-_MOST_STRATA = 100
+# Practice almost never takes an action whose chance is below this, and too low for the whole log
+# to hold ten such visits.
 _RARE = 0.01
+# Such an action is avoided in a state if it also has under this share of its usual chance.
+_AVOIDED = 0.2
+# In a cohort smaller than this, hardly any cell can have ten patients. What is well logged is
+# then counted in visits, so that a few long records still give a rule.
+_FEW_PATIENTS = 30
 
 
-@dataclass(frozen=True, eq=False)
-class Requirement:
-    """A state and action must be among the listed cells, or else ``reason`` applies.
+class Standing(NamedTuple):
+    """How the log treats each action of some states. Each array has a column for each action.
 
-    It is for states with a choice, or else, if ``forced``, for those without.
+    Attributes:
+        chances: Practice's, or any multiple of them within a row.
+        unknowable: Where the fitted Q is pure extrapolation, however precise it looks.
+        borrowed: Where it comes mostly from other categories.
     """
 
-    cells: Indicator
-    reason: str
-    forced: bool = False
+    well_logged: Bools
+    chances: Floats
+    unknowable: Bools
+    borrowed: Bools
 
 
 class Support:
-    """Lists of cells, and no patient's own values."""
+    """Lists of cells, and the model of practice.
 
-    def __init__(self, requirements: list[Requirement], practice: Practice | None) -> None:
-        self.requirements, self.practice = requirements, practice
+    Attributes:
+        by_visits: For a very small cohort, the requirements with visits counted for patients.
+    """
+
+    def __init__(
+        self,
+        requirements: list[Requirement],
+        practice: Practice | None,
+        by_visits: list[Requirement] | None = None,
+    ) -> None:
+        self.requirements, self.practice, self.by_visits = requirements, practice, by_visits
 
     def objections(self, pairs: ex.Pairs) -> NDArray[Any]:
         """For each pair, the first reason why it lacks support, or an empty text."""
         reasons, choice = np.full(len(pairs), "", dtype=object), pairs.states.has_choice
         if self.practice is not None:
             chances = self.practice.chances(pairs.states)[np.arange(len(pairs)), pairs.actions]
-            rare = chances < min(_RARE, LEAST_PATIENTS / self.practice.choices)
-            reasons[rare & choice] = (
+            reasons[_almost_never(self.practice, chances) & choice] = (
                 "practice almost never takes one of the actions in such a state"
             )
         parts = {False: np.flatnonzero(choice), True: np.flatnonzero(~choice)}
@@ -60,69 +72,87 @@ class Support:
                     reasons[rows[requirement.cells.find(some) < 0]] = requirement.reason
         return reasons
 
+    def standing(self, states: States) -> Standing:
+        """For states that have a choice."""
+        pairs, _ = ex.feasible_pairs(states)
+        few, tails, holes = (self._unmet(kind, pairs, states) for kind in ("few", "tail", "hole"))
+        unknowable = states.feasible & self.foreign(states)[:, None]
+        chances = self.chances(states)
+        if self.practice is not None:
+            rare = _almost_never(self.practice, chances)
+            tails |= rare
+            unknowable |= rare & (chances < _AVOIDED * self.practice.shares)
+        well_logged = states.feasible & ~(few | tails | holes | unknowable)
+        # The model of practice is smooth, and can miss a hole beside well-logged actions.
+        chances[holes & well_logged.any(axis=1, keepdims=True)] = 0
+        return Standing(well_logged, chances, unknowable, few)
+
+    def foreign(self, states: States) -> Bools:
+        """Which states with a choice lie outside all that was logged, whatever the action."""
+        pairs = ex.Pairs(states, np.zeros(len(states), np.intp))
+        outside = np.zeros(len(states), bool)
+        for requirement in self._for_choices():
+            if requirement.kind == "foreign":
+                outside |= requirement.cells.find(pairs) < 0
+        return outside
+
+    def chances(self, states: States) -> Floats:
+        """Practice's chance of each action. With no model of it, all count as alike."""
+        if self.practice is None:
+            return states.feasible.astype(np.float64)
+        return self.practice.chances(states)
+
+    def _unmet(self, kind: str, pairs: ex.Pairs, states: States) -> Bools:
+        lacking, unmet = np.zeros(len(pairs), bool), np.zeros(states.feasible.shape, bool)
+        for requirement in self._for_choices():
+            if requirement.kind == kind:
+                lacking |= requirement.cells.find(pairs) < 0
+        unmet[states.feasible] = lacking
+        return unmet
+
+    def _for_choices(self) -> list[Requirement]:
+        return self.by_visits or [x for x in self.requirements if not x.forced]
+
 
 class DeferredSupport(Support):
-    """Measured on first use: a rule that is only asked for actions never needs it."""
+    """Each part is measured on first use, since most uses need only some."""
 
     def __init__(self, data: Transitions, features: Features) -> None:
         self._data, self._features = data, features
 
+    def for_choices(self) -> Support:
+        """What it takes to tell the standing of actions, without the visits."""
+        return Support(self._with_choice.requirements, self.practice, self.by_visits)
+
+    @property
+    def notes(self) -> list[str]:
+        """The limits that were reached in measuring it."""
+        unsettled = self.practice is not None and not self.practice.settled
+        stopped = "The model of logged practice was stopped before it had settled."
+        return self._with_choice.notes + [stopped] * unsettled
+
     @cached_property
     def requirements(self) -> list[Requirement]:  # type: ignore[override]
-        return [
-            Requirement(cells, reason, forced)
-            for forced in (False, True)
-            for cells, reason in _cells(self._data, self._features, forced)
-        ]
+        forced = measure(self._data, self._features, forced=True)
+        return self._with_choice.requirements + forced.requirements
+
+    @cached_property
+    def by_visits(self) -> list[Requirement] | None:  # type: ignore[override]
+        if self._data._totals.patients >= _FEW_PATIENTS:
+            return None
+        return measure(self._data, self._features, forced=False, by_visits=True).requirements
 
     @cached_property
     def practice(self) -> Practice | None:  # type: ignore[override]
         return fit_practice(self._data)
 
+    @cached_property
+    def _with_choice(self) -> Measured:
+        return measure(self._data, self._features, forced=False)
 
-def _cells(data: Transitions, features: Features, forced: bool) -> list[tuple[Indicator, str]]:
-    discrete, continuous = (
-        [j for j in kind if features.basis.reads(j)] for kind in column_kinds(data)
-    )
-    rows: Bools = data._now.has_choice != forced
-    pairs, patients = ex.Pairs(data._now, data.actions)[rows], data.patients[rows]
-    having, names = "no choice" if forced else "a choice", data.state_names
-    few = f"fewer than {LEAST_PATIENTS} patients with {having} took one of the actions"
+    def _for_choices(self) -> list[Requirement]:
+        return self.by_visits or self._with_choice.requirements
 
-    def well_filled(keys: list[ex.Expression], reach: int = 0) -> Indicator:
-        """The cells with enough patients in them, or within ``reach`` bins of the last key."""
-        keys = [ex.ACTION, *keys]
-        exact, codes = group([ex.evaluate(key, pairs) for key in keys])
-        shifts = np.zeros((2 * reach + 1, 1, len(keys)))
-        shifts[:, 0, -1] = np.arange(-reach, reach + 1)
-        levels, near = group(list((exact + shifts).reshape(-1, len(keys)).T))
-        spread = near.reshape(len(shifts), -1)[:, codes].ravel()
-        counts = count_patients(spread, np.tile(patients, len(shifts)), len(levels))
-        return Indicator(keys, levels[counts >= LEAST_PATIENTS].tolist())
 
-    if not rows.any():
-        return [(Indicator([ex.ACTION], []), f"no logged visit had {having}")]
-    keys = {j: ex.state(j) for j in discrete}
-    found = [(well_filled([]), few)]
-    found += [(well_filled([keys[j]]), f"{few} at this {names[j]}") for j in discrete]
-    if len(keys) > 1 and Indicator.of([*keys.values()], pairs).width <= _MOST_STRATA:
-        where = ", ".join(names[j] for j in discrete)
-        found.append((well_filled([*keys.values()]), f"{few} at this {where}"))
-    for j in continuous:
-        values = pairs.states.values[:, j]
-        low, high = values.min(), values.max()
-        margin = _MARGIN * (high - low) or 1e-9 * max(abs(high), 1)
-        inside = Indicator([["bin", [low - margin, high + margin], ex.state(j)]], [[1]])
-        # The nudge keeps round values off the cuts, where a change of units could move them.
-        cuts = low + (high - low) * (np.arange(1, _BINS) / _BINS + 1e-7)
-        keys[j] = ["bin", cuts.tolist(), ex.state(j)]
-        found += [
-            (inside, f"{names[j]} lies outside the range in which there was {having}"),
-            (well_filled([keys[j]], reach=1), f"{few} near this {names[j]}"),
-        ]
-    if features.grid:
-        found.append((well_filled(features.grid), f"{few} in this cell"))
-    return found + [
-        (cells, f"{few} at this {names[j]} together with this {names[k]}")
-        for j, k, cells in occupied_pairs(pairs, keys, LEAST_PATIENTS)
-    ]
+def _almost_never(practice: Practice, chances: Floats) -> Bools:
+    return chances < min(_RARE, LEAST_PATIENTS / practice.choices)

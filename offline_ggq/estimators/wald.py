@@ -9,7 +9,7 @@ from offline_ggq.arrays import Floats, Seed
 from offline_ggq.data.schema import States
 from offline_ggq.errors import InputError
 from offline_ggq.estimators.intervals import DenseErrors, Errors, Sampling
-from offline_ggq.estimators.rule import Model
+from offline_ggq.estimators.model import Model
 from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.sparse_rows import cross
 

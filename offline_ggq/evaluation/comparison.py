@@ -11,6 +11,7 @@ from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.errors import InputError, checked_count, checked_gamma
 from offline_ggq.estimators.ggq import GGQ, MOST_FOR_SELECTION
 from offline_ggq.estimators.objective import unknown_future
+from offline_ggq.estimators.survival import balanced
 from offline_ggq.evaluation.residuals import targets_and_values
 from offline_ggq.features.choose import FeatureChoice
 from offline_ggq.parallel import one_blas_thread
@@ -29,7 +30,8 @@ def compare_features(
     """Rank features by how well their Q predicts held-out patients' Bellman targets.
 
     All candidates face the same targets r + γ max Q(s', a'), from automatic features fitted on
-    the same training patients, so that none can gain by flattening its own.
+    the same training patients, so that none can gain by flattening its own. From a cohort of over
+    300,000 transitions, a sample of that size is used.
 
     Returns:
         A row for each candidate, best first: its mean squared error ``loss``; its ``excess`` over
@@ -45,7 +47,7 @@ def compare_features(
         raise InputError("candidates must be a list of features, or a dict of them by name")
     if not isinstance(candidates, Mapping):
         candidates = {getattr(x, "__name__", str(x)): x for x in candidates}
-    data = usable(data, gamma)._sample(MOST_FOR_SELECTION)
+    data = balanced(usable(data, gamma))._sample(MOST_FOR_SELECTION)
     dealt = patient_folds(data, folds, checked_seed(seed))
     if dealt.max() < folds - 1:
         raise InputError(f"{folds} folds need at least {folds} patients")
@@ -60,8 +62,9 @@ def compare_features(
             _, q = targets_and_values(solved.model, held_out)
             blind[i] += np.isnan(q).sum() / len(data)
             converged[i] &= solved.solution.converged
-            q[np.isnan(q)] = unknown_future(training._totals.mean, gamma)
+            q[np.isnan(q)] = unknown_future(training._mean_reward, gamma)
             errors[i, dealt[data.patients] == fold] = (q - targets) ** 2
+    errors *= data._weights / data._weights.mean()
     excess = errors - errors[errors.sum(axis=1).argmin()]
     spread = [np.linalg.norm(np.bincount(data.patients, x - x.mean())) for x in excess]
     table = {

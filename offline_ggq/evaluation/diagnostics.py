@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from offline_ggq.arrays import Floats, Seed, binned, count_patients, group
+from offline_ggq.arrays import Floats, Ints, Seed, binned, count_patients, group
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.errors import InputError, checked_gamma, listing
 from offline_ggq.estimators import advice as verdicts
 from offline_ggq.estimators.advice import Advice, advise
-from offline_ggq.estimators.ggq import MOST_FOR_SELECTION, method_of
+from offline_ggq.estimators.ggq import MOST_FOR_SELECTION
+from offline_ggq.estimators.relearning import estimator_of
+from offline_ggq.estimators.requirements import LEAST_PATIENTS
 from offline_ggq.estimators.results import MOST_UNSUPPORTED, GGQResult
-from offline_ggq.estimators.support import LEAST_PATIENTS
+from offline_ggq.estimators.survival import weights_within
 from offline_ggq.evaluation.markov import markov_p_values
 from offline_ggq.evaluation.residuals import mean_by_bin, targets_and_values
 from offline_ggq.features.kinds import column_kinds
@@ -76,7 +78,7 @@ def diagnose(
     discounts: Sequence[float] | None = None,
     seed: Seed = 0,
 ) -> Diagnostics:
-    """Check a fit against its data.
+    """Check a fit against its data, or a sample of 300,000 transitions if there are more.
 
     Args:
         data: Needed only for a loaded model.
@@ -93,13 +95,19 @@ def diagnose(
     residuals = np.subtract(*targets_and_values(fit._model, data))
     # Residuals at the level of rounding error would show patterns that mean nothing.
     residuals[np.abs(residuals) < 1e-6 * np.abs(data.rewards).max()] = 0
+    owners = data._visits.patient
+    numbers = np.arange(len(owners)) - np.searchsorted(owners, owners) + 1.0
+    # Rows are lost more at some visits than at others, above all at the last.
+    periods = binned(numbers)
+    timely = weights_within(data, periods)
+    over_time = _profile(data, residuals, timely, numbers[data._rows], periods[data._rows])
     return Diagnostics(
         {
             "overlap": _overlap(data, advice),
             "ties": _ties(advice),
             "residuals": _against_state(data, residuals),
-            "time": _against_time(data, residuals),
-            "markov": _markov(fit, data, residuals),
+            "time": _against_time(*over_time),
+            "markov": _markov(fit, data, np.where(timely > 0, residuals * timely, np.nan)),
             "discount": _discount(fit, data, advice, others, seed),
         }
     )
@@ -109,18 +117,26 @@ def _overlap(data: Transitions, advice: Advice) -> Check:
     free, schema = data._now.has_choice, data._schema
     if not free.any():
         return _not_run("Overlap", "No visit had a choice of actions.")
-    values, width = data._now.values[free], len(schema.actions)
+    values, patients, width = data._now.values[free], data.patients[free], len(schema.actions)
     discrete = [j for j in column_kinds(data).discrete if np.ptp(values[:, j])]
     joint = discrete and len(group(list(values[:, discrete].T))[0]) <= _MOST_STRATA
     rows = {}
     for columns in [[], *([discrete] if joint else [[j] for j in discrete])]:
         levels, codes = group([np.zeros(len(values)), *values[:, columns].T])
-        cells = codes * width + data.actions[free]
-        counts = count_patients(cells, data.patients[free], len(levels) * width).reshape(-1, width)
-        for level, row in list(zip(levels[:, 1:], counts, strict=True))[:_MOST_STRATA]:
+        sizes = count_patients(codes, patients, len(levels))
+        # Small strata are pooled, so that the table names nothing that very few patients have.
+        largest = np.argsort(-sizes, kind="stable")[:_MOST_STRATA]
+        shown = np.sort(largest[(sizes[largest] >= LEAST_PATIENTS) | (not columns)])
+        places = np.full(len(levels), len(shown))
+        places[shown] = np.arange(len(shown))
+        cells = places[codes] * width + data.actions[free]
+        counts = count_patients(cells, patients, (len(shown) + 1) * width).reshape(-1, width)
+        for level, row in zip(levels[shown, 1:], counts, strict=False):
             parts = zip(columns, level, strict=True)
             label = ", ".join(f"{data.state_names[j]}={schema.value_label(j, x)}" for j, x in parts)
             rows[label or "all"] = row
+        if len(shown) < len(levels):
+            rows[f"any other {', '.join(data.state_names[j] for j in columns)}"] = counts[-1]
     share = np.mean(advice.verdict == verdicts.UNSUPPORTED)
     passed = bool(share <= MOST_UNSUPPORTED)
     return Check(
@@ -152,12 +168,18 @@ def _ties(advice: Advice) -> Check:
 
 
 def _profile(
-    data: Transitions, residuals: Floats, values: Floats, column: int | None = None
+    data: Transitions,
+    residuals: Floats,
+    weights: Floats,
+    values: Floats,
+    bins: Ints,
+    column: int | None = None,
 ) -> tuple[pd.DataFrame, float]:
-    known = ~np.isnan(residuals)
+    """The mean residual in each bin of some values, which may be those of a state column."""
+    known = ~np.isnan(residuals) & (weights > 0)
     labelled = column is not None and data.state_names[column] in data._schema.levels
-    codes = binned(values[known], labelled=labelled)
-    table, p_value = mean_by_bin(residuals[known], codes, data.patients[known])
+    codes = np.unique(bins[known], return_inverse=True)[1]
+    table, p_value = mean_by_bin(residuals[known], weights[known], codes, data.patients[known])
     grouped = pd.Series(values[known]).groupby(codes)
     at: pd.Series = grouped.mean()
     if column is not None and labelled:
@@ -169,7 +191,9 @@ def _profile(
 def _against_state(data: Transitions, residuals: Floats) -> Check:
     tables, p_values = {}, {}
     for j, name in enumerate(data.state_names):
-        tables[name], p_values[name] = _profile(data, residuals, data._now.values[:, j], j)
+        values = data._now.values[:, j]
+        bins = binned(values, labelled=name in data._schema.levels)
+        tables[name], p_values[name] = _profile(data, residuals, data._weights, values, bins, j)
     table = pd.concat(tables, names=["column", None]).droplevel(1)
     if table.empty:
         return _not_run("Residuals by state", f"It needs {LEAST_PATIENTS} patients.")
@@ -185,10 +209,7 @@ def _against_state(data: Transitions, residuals: Floats) -> Check:
     )
 
 
-def _against_time(data: Transitions, residuals: Floats) -> Check:
-    owners, rows = data._visits.patient, data._rows
-    number = rows - np.searchsorted(owners, owners[rows]) + 1.0
-    table, p_value = _profile(data, residuals, number)
+def _against_time(table: pd.DataFrame, p_value: float) -> Check:
     if len(table) < 2:
         return _not_run("Residuals over time", "Too few patients have several visits.")
     passed = p_value >= _SIGNIFICANT
@@ -226,15 +247,20 @@ def _markov(fit: GGQResult, data: Transitions, residuals: Floats) -> Check:
 def _discount(
     fit: GGQResult, data: Transitions, advice: Advice, others: list[float], seed: Seed
 ) -> Check:
-    states, rows = data._now[data._now.has_choice], {}
+    states, rows, failures = data._now[data._now.has_choice], {}, ""
     for gamma in counted(others if len(states) else [], "Other discounts"):
-        if data.accounting(gamma).iloc[0]:
-            solved = method_of(fit, gamma, seed)._solve(usable(data, gamma))
-            if solved.solution.converged:
-                changed = solved.model.act(states) != advice.best
-                rows[gamma] = changed.mean(), np.mean(changed & (advice.verdict == verdicts.CLEAR))
+        try:
+            solved = estimator_of(fit, gamma, seed)._solve(usable(data, gamma))
+        except InputError as error:
+            failures += f" There is no fit at discount {gamma:g}: {error}."
+            continue
+        if solved.solution.converged:
+            changed = solved.model.act(states) != advice.best
+            rows[gamma] = changed.mean(), np.mean(changed & (advice.verdict == verdicts.CLEAR))
+        else:
+            failures += f" The fit at discount {gamma:g} did not converge."
     if not rows:
-        return _not_run("Discount", "No fit at another discount was made.")
+        return _not_run("Discount", "No fit at another discount was made." + failures)
     table = pd.DataFrame.from_dict(
         rows, orient="index", columns=["changed", "changed though clear"]
     )
@@ -243,7 +269,7 @@ def _discount(
     return Check(
         "Discount",
         passed,
-        f"Of the choices, the rule changes {changes}.",
+        f"Of the choices, the rule changes {changes}.{failures}",
         "The exact discount matters little."
         if passed
         else "Choose the discount on clinical grounds, and report the rule at more than one.",

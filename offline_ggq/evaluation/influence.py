@@ -16,6 +16,9 @@ Fitted weights lean on the Markov property. Where that fails they err alike for 
 practice, so the gain survives but neither value does. Practice's value therefore uses each
 patient's own path, with ω = γᵗ, and fitted weights only for what lies beyond follow-up. The
 policy's value is that plus the gain.
+
+Where rows are lost, each ω is also multiplied by the transition's own weight. A path then carries
+on with the product of those, and hands whatever it drops to the fitted weights.
 """
 
 from typing import NamedTuple
@@ -48,12 +51,19 @@ class Scorer:
 
     Args:
         starts: Marks the met visits over which the value is averaged.
+        weights: For each transition. They restore the logged mix of actions and deaths.
     """
 
     def __init__(
-        self, data: Transitions, gamma: float, features: Features, training: Bools, starts: Bools
+        self,
+        data: Transitions,
+        gamma: float,
+        features: Features,
+        training: Bools,
+        starts: Bools,
+        weights: Floats,
     ) -> None:
-        self._data = data
+        self._data, self._weights = data, weights
         self._pairs, self._visits = feasible_pairs(data._met)
         self._design, self._defined = features.basis.design(self._pairs)
         numbering = data._met.feasible.cumsum().reshape(data._met.feasible.shape) - 1
@@ -71,10 +81,12 @@ class Scorer:
         self._penalty = np.zeros((size, size)) if shrinkage is None else shrinkage.light.toarray()
         # A state's features are the mean of those of its actions.
         self._state = self._under(np.ones(data._met.feasible.shape))
-        self._state_now = self._state[data._places]
-        self._state_change = self._state_now - self._step @ self._state
+        self._state_change = self._state[data._places] - self._step @ self._state
+        self._state_now = scaled(self._state[data._places], weights)
         # Rewards are fitted around their mean, which is then what an unknown state is worth.
-        self._level = data.rewards[self._rows].mean() / (1 - gamma)
+        self._level = np.average(data.rewards[self._rows], weights=weights[self._rows]) / (
+            1 - gamma
+        )
         self._rewards = data.rewards - self._level * (1 - self._step.sum(axis=1))
 
     def practice(self) -> tuple[Contributions, Contributions]:
@@ -85,10 +97,11 @@ class Scorer:
         fitted = self._state_now @ self._balance(system, self._state, self._starts)
         # The discounted weight that each visit inherits from the starts before it.
         places, size = self._data._places, len(self._starts)
-        moves = summing(places, np.ones(len(places)), size) @ self._step
+        moves = summing(places, self._weights, size) @ self._step
         chain = sparse.eye_array(size, format="csr") - moves.T.tocsr()
         reached = spsolve_triangular(chain, self._starts.astype(np.float64))
-        followed, reached[places] = reached[places], 0
+        followed = reached[places] * self._weights
+        reached[places] -= followed
         beyond = self._state_now @ self._balance(system, self._state, reached)
         return (
             self._contributions(values, fitted, residuals),
@@ -99,15 +112,16 @@ class Scorer:
         """``chances`` are the policy's at each met visit, and ``logging`` the logged actions'."""
         following = self._under(chances)
         change = self._phi - self._step @ following
-        system = self._system(self._phi, change)
-        theta = self._fit(system, self._phi)
+        phi = scaled(self._phi, self._weights)
+        system = self._system(phi, change)
+        theta = self._fit(system, phi)
         values, residuals = following @ theta, self._rewards - change @ theta
         ratios = chances[self._data._places, self._data.actions] / logging
         tilted = scaled(self._state_now, ratios)
         weights = {
             "doubly robust": tilted
             @ self._balance(self._system(tilted, self._state_change), self._state, self._starts),
-            "linear": self._phi @ self._balance(system, following, self._starts),
+            "linear": phi @ self._balance(system, following, self._starts),
         }
         return {name: self._contributions(values, x, residuals) for name, x in weights.items()}
 

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from offline_ggq.arrays import Floats, Ints, Sparse, binned, group
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.support import LEAST_PATIENTS
-from offline_ggq.evaluation.residuals import Partialling, indicators, score_test
+from offline_ggq.estimators.requirements import LEAST_PATIENTS
+from offline_ggq.evaluation.residuals import CellMeans, Partialling, indicators, score_test
 from offline_ggq.features.basis import Basis
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.factors import Spline
@@ -44,10 +44,14 @@ def markov_p_values(data: Transitions, basis: Basis, residuals: Floats) -> pd.Se
     facts[data._schema.action_name] = data.actions[rows - 1].astype(np.float64), True
     facts["reward" + "_" * ("reward" in facts)] = data.rewards[rows - 1], False
 
-    controls = _controls(
-        present, discrete, continuous, [*(x for x, _ in facts.values()), data.rewards[rows]]
-    )
-    clear = Partialling(sparse.csr_array(sparse.hstack([basis.design(present).matrix, *controls])))
+    design = basis.design(present).matrix
+    clear: Partialling | CellMeans
+    if design.shape[1] > _MOST_CONTROLS and (np.diff(design.indptr) == 1).all():
+        clear = CellMeans(design.indices)
+    else:
+        known = [*(x for x, _ in facts.values()), data.rewards[rows]]
+        controls = _controls(present, discrete, continuous, known)
+        clear = Partialling(sparse.csr_array(sparse.hstack([design, *controls])))
     # Rare large residuals, such as deaths, would skew the scores and cause false alarms.
     reach = _RESIDUAL_SDS * residuals[rows].std()
     cleared = clear(residuals[rows].clip(-reach, reach))

@@ -10,24 +10,18 @@ import pandas as pd
 from offline_ggq.arrays import Bools, Floats, Ints, Seed, checked_seed
 from offline_ggq.data.folds import patient_folds
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.errors import (
-    DataWarning,
-    FitWarning,
-    InputError,
-    checked_count,
-    checked_gamma,
-    unknown,
-)
-from offline_ggq.estimators.advice import FallbackPolicy
-from offline_ggq.estimators.ggq import GGQ, MOST_FOR_SELECTION, method_of
+from offline_ggq.errors import DataWarning, InputError, checked_count, checked_gamma, unknown
+from offline_ggq.estimators.ggq import MOST_FOR_SELECTION
 from offline_ggq.estimators.intervals import Estimate, estimate_of, t_quantile
+from offline_ggq.estimators.objective import check_size
 from offline_ggq.estimators.practice import fit_practice
+from offline_ggq.estimators.requirements import LEAST_PATIENTS
 from offline_ggq.estimators.results import MOST_UNSUPPORTED
-from offline_ggq.estimators.rule import Rule
-from offline_ggq.estimators.support import LEAST_PATIENTS, DeferredSupport, Support
+from offline_ggq.estimators.support import DeferredSupport, Support
+from offline_ggq.estimators.survival import balanced, practice_weights
+from offline_ggq.evaluation import cross_fitting
 from offline_ggq.evaluation.influence import Contributions, Scorer
 from offline_ggq.evaluation.targets import chances_of
-from offline_ggq.features.basis import Features
 from offline_ggq.features.choose import FeatureChoice, build_features
 from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.parallel import one_blas_thread
@@ -37,6 +31,8 @@ _METHODS = ("doubly robust", "linear")
 STARTS = {"first": "each patient's first visit", "all": "a visit drawn at random"}
 # An estimated chance below this is too unsure to divide by.
 _LEAST_CHANCE = 0.005
+# The solves carry a ridge of 1e-8, so a gain this small beside the rewards is no finding.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +44,7 @@ class OffPolicyValue:
         table: The same three by both methods.
         patients: How many were used. From a very large cohort, that is a sample.
         cross_fitted: Whether the rule was learned again for each fold of patients.
+        notes: Any patients who were left out, and any limit that was reached.
     """
 
     policy: Estimate
@@ -60,6 +57,7 @@ class OffPolicyValue:
     level: float
     cross_fitted: bool
     patients: int
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         how = (
@@ -72,7 +70,7 @@ class OffPolicyValue:
             f"({self.method}, {self.patients:,} patients, {100 * self.level:g}% intervals)\n"
             f"  policy           {self.policy}\n  logged practice  {self.practice}\n"
             f"  gain             {self.gain}\n{how}"
-        )
+        ) + "".join(f"\n{note}" for note in self.notes)
 
     def _repr_html_(self) -> str:
         from offline_ggq.report.page import fragment
@@ -85,6 +83,7 @@ class _Fold(NamedTuple):
     gains: dict[str, Contributions]
     chances: Floats
     converged: bool
+    floored: int
 
 
 @one_blas_thread()
@@ -110,8 +109,9 @@ def off_policy_value(
         start: Average over each patient's ``"first"`` visit, or over ``"all"`` visits. The default
             is the first, except at discount 0, where each visit stands alone.
         features: For the policy's Q, as for :class:`GGQ`.
-        cross_fit: Whether to learn a fitted rule again for each fold. By default it is if these
-            are mostly the visits that it came from. Pass True if only some patients are the same.
+        cross_fit: Whether to learn a fitted rule again for each fold. By default it is if most
+            of these patients taught it, and if fewer did, those are left out. A loaded model knows
+            only its exact table: with any other, say True if some patients are the same.
         folds: The number of groups of patients.
     """
     gamma, folds = checked_gamma(gamma), checked_count("folds", folds, least=2)
@@ -119,11 +119,13 @@ def off_policy_value(
     for name, choice, known in (("method", method, _METHODS), ("start", start, STARTS)):
         if choice not in known:
             raise unknown(name, choice, known)
-    learned = _is_learned(policy, usable(data, 0), cross_fit)
-    if learned and (rule := _rule_of(policy)) is not None:
-        data = data._under(rule._model.schema)
-    data = usable(data, gamma)._sample(MOST_FOR_SELECTION)
-    starts = _starts(data, start)
+    plan = cross_fitting.plan(policy, usable(data, 0), cross_fit)
+    learned, notes = plan.relearns, [*plan.notes]
+    whole = balanced(usable(plan.data, gamma))
+    data = whole._sample(MOST_FOR_SELECTION)._with(meets_all=True)
+    if len(data) < len(whole):
+        notes.append(f"A sample of the {whole._totals.patients:,} patients was used.")
+    starts, weights = _starts(data, start), practice_weights(data)
     counts: Any = np.bincount(data._visits.patient[data._met_rows], starts, data.enrolled)
     patients = int(np.count_nonzero(counts))
     quantile = t_quantile(level, patients)
@@ -138,20 +140,31 @@ def off_policy_value(
         part = data._of_patients(training)
         chances, built, converged = (fixed, None, True)
         if chances is None:
-            chances, built, converged = _learn(policy, part, data, gamma, seed)
+            chances, built, converged = cross_fitting.learn(policy, part, data, gamma, seed)
         if built is None or built.shrinkage is None or features != "auto":
             own = chances[training[data._visits.patient[data._met_rows]]]
             built = build_features(features, part, gamma, seed, own)
-        scorer = Scorer(data, gamma, built, training, starts)
-        scores = scorer.policy(chances, _logging_chances(part, data))
+        check_size(built)
+        scorer = Scorer(data, gamma, built, training, starts, weights)
+        logging = _logging_chances(part, data)
+        scores = scorer.policy(chances, logging)
+        followed = (chances[data._places, data.actions] > 0) & ~training[data.patients]
+        floored = int(np.count_nonzero(followed & (logging == _LEAST_CHANCE)))
         like_policy, along_paths = scorer.practice()
         gains = {k: x._replace(value=x.value - like_policy.value) for k, x in scores.items()}
-        results.append(_Fold(along_paths, gains, chances, converged))
+        results.append(_Fold(along_paths, gains, chances, converged, floored))
     assert built is not None
-    reason = _objection(data, DeferredSupport(data, built), results, dealt)
+    reason = _objection(data, DeferredSupport(data, built), results, dealt, starts)
+    if floored := sum(fold.floored for fold in results):
+        notes.append(
+            f"At {floored:,} visits practice's estimated chance was raised to {_LEAST_CHANCE:g}."
+        )
+    rounding = _ROUNDING * float(np.abs(data.rewards).mean()) / (1 - gamma)
 
     def estimate(parts: list[Contributions], reason: str) -> Estimate:
-        return _estimate(parts, counts, dealt, quantile, reason, learned)
+        mean, se, concentrated = _estimate(parts, counts, dealt, learned)
+        few = f"fewer than {LEAST_PATIENTS} patients carry nearly all the weight"
+        return estimate_of(mean, max(se, rounding), quantile, reason or few * concentrated)
 
     rows = {}
     for name in _METHODS:
@@ -163,72 +176,21 @@ def off_policy_value(
         rows[name, "gain"] = estimate([x for x, _ in both], reason)
     table = pd.DataFrame(map(vars, rows.values()), pd.MultiIndex.from_tuples(rows))
     value, logged, gain = (rows[method, what] for what in ("policy", "practice", "gain"))
+    if plan.doubt and (plan.likely_overlap or gain.lower > 0):
+        warnings.warn(DataWarning(plan.doubt), stacklevel=3)
+        notes.append(plan.doubt)
     return OffPolicyValue(
-        value, logged, gain, table, method, start, gamma, level, learned, patients
+        value, logged, gain, table, method, start, gamma, level, learned, patients, tuple(notes)
     )
 
 
-def _rule_of(policy: Any) -> Rule | None:
-    rule = policy._fit if isinstance(policy, FallbackPolicy) else policy
-    return rule if isinstance(rule, Rule) else None
-
-
-def _is_learned(policy: Any, data: Transitions, cross_fit: bool | None) -> bool:
-    if (rule := _rule_of(policy)) is None:
-        estimator = hasattr(policy, "fit") and not hasattr(policy, "predict")
-        if cross_fit is not None and cross_fit != estimator:
-            raise InputError("cross_fit can be chosen only for a rule that this package fitted")
-        return estimator
-    if cross_fit is not None:
-        return cross_fit
-    record, totals = rule._record, data._for_discount(rule.gamma)._totals
-    fitted = next(iter(record.accounting.values()))
-    if totals.transitions == fitted and np.isclose(
-        totals.spread, record.reward_spread or totals.spread, 1e-9, 0
-    ):
-        return True
-    if (own := getattr(rule, "_data", None)) is not None:
-        return _overlap(own, data) > 0.5
-    if abs(totals.transitions - fitted) < 0.1 * fitted:
-        doubt = "These may be the patients that the rule was learned from; set cross_fit to say."
-        warnings.warn(DataWarning(doubt), stacklevel=4)
-    return False
-
-
-def _overlap(one: Transitions, other: Transitions) -> float:
-    """The share of the smaller one's visits that the other has too, by id, time and state."""
-    names = [x for x in one.state_names if x in other.state_names]
-
-    def keys(data: Transitions) -> Any:
-        table = data._schema.to_frame(data._now)[names].set_axis(range(len(names)), axis=1)
-        ids = data._ids.astype(str)[data.patients]
-        table = table.assign(id=ids, time=data._visits.time[data._rows], action=data.actions)
-        return pd.util.hash_pandas_object(table, index=False).to_numpy()
-
-    return len(np.intersect1d(keys(one), keys(other))) / min(len(one), len(other))
-
-
-def _learn(
-    policy: Any, part: Transitions, data: Transitions, gamma: float, seed: Seed
-) -> tuple[Floats, Features | None, bool]:
-    """The chances of the rule learned from ``part``, its features if they suit, and its success."""
-    rule = _rule_of(policy)
-    learner = policy if rule is None else method_of(rule, rule.gamma, seed)
-    if isinstance(learner, GGQ) and not isinstance(policy, FallbackPolicy):
-        solved = learner._solve(usable(part, checked_gamma(learner.gamma)))
-        features = solved.features if learner.gamma == gamma else None
-        return solved.model.chances(data._met), features, solved.solution.converged
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        fit = learner.fit(part)
-    acting = fit.with_fallback(level=policy._level) if isinstance(policy, FallbackPolicy) else fit
-    return chances_of(acting, data._schema, data._met), None, getattr(fit, "converged", True)
-
-
 def _starts(data: Transitions, start: str) -> Bools:
-    starts = np.zeros(len(data._met), bool)
-    first = np.diff(data.patients, prepend=-1) > 0
-    starts[data._places[first] if start == "first" else data._places] = True
+    """Marks met visits. Whether one gave a transition depends on death, so it plays no part."""
+    starts = data._decided[data._met_rows]
+    if start == "first":
+        places = np.flatnonzero(starts)
+        owners = data._visits.patient[data._met_rows[places]]
+        starts[places[np.diff(owners, prepend=-1) == 0]] = False
     return starts
 
 
@@ -241,30 +203,32 @@ def _logging_chances(part: Transitions, data: Transitions) -> Floats:
     return practice.chances(data._now)[np.arange(len(data)), data.actions].clip(min=_LEAST_CHANCE)
 
 
-def _objection(data: Transitions, support: Support, results: list[_Fold], dealt: Ints) -> str:
+def _objection(
+    data: Transitions, support: Support, results: list[_Fold], dealt: Ints, starts: Bools
+) -> str:
     if not all(fold.converged for fold in results):
         return "the fit did not converge in some folds"
-    free = data._places[data._now.has_choice]
+    judged = starts.copy()
+    judged[data._places] = True
+    free = np.flatnonzero(judged & data._met.has_choice)
     pairs, rows = feasible_pairs(data._met[free])
-    owners = dealt[data.patients[data._now.has_choice]][rows]
+    owners = dealt[data._visits.patient[data._met_rows[free]]][rows]
     chances = np.array([fold.chances[free[rows], pairs.actions] for fold in results])
-    lacking = chances[owners, np.arange(len(rows))] @ (support.objections(pairs) != "")
-    if lacking > MOST_UNSUPPORTED * len(free):
-        share = lacking / len(free)
-        return (
-            f"in {share:.0%} of choices the policy takes an action that too few like patients took"
-        )
-    return ""
+    own, objections = chances[owners, np.arange(len(rows))], support.objections(pairs)
+    lacking = objections != ""
+    if own @ lacking <= MOST_UNSUPPORTED * len(free):
+        return ""
+    commonest = pd.Series(own[lacking]).groupby(objections[lacking]).sum().idxmax()
+    return (
+        f"in {own @ lacking / len(free):.0%} of choices the policy's action lacks support, "
+        f"mostly as {commonest}"
+    )
 
 
 def _estimate(
-    parts: list[Contributions],
-    counts: Floats,
-    dealt: Ints,
-    quantile: float,
-    reason: str,
-    learned: bool,
-) -> Estimate:
+    parts: list[Contributions], counts: Floats, dealt: Ints, learned: bool
+) -> tuple[float, float, bool]:
+    """The mean, its standard error, and whether too few patients carry the weight."""
     used = np.flatnonzero(dealt >= 0)
     values, weights = (np.array(x)[:, used] for x in zip(*parts, strict=True))
     own = dealt[used], np.arange(len(used))
@@ -274,6 +238,5 @@ def _estimate(
         # Where actions tie, each fold's noise also picks the rule of the others, so that folds err
         # together. How far the folds' rules disagree on the same patient measures that covariance.
         variance += (len(parts) - 1) / 2 * values.var(axis=0, ddof=1).sum()
-    if not reason and weights[own].sum() ** 2 < LEAST_PATIENTS * np.sum(weights[own] ** 2):
-        reason = f"fewer than {LEAST_PATIENTS} patients carry nearly all the weight"
-    return estimate_of(mean, np.sqrt(variance) / counts.sum(), quantile, reason)
+    concentrated = weights[own].sum() ** 2 < LEAST_PATIENTS * np.sum(weights[own] ** 2)
+    return mean, np.sqrt(variance) / counts.sum(), bool(concentrated)

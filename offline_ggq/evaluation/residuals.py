@@ -6,18 +6,19 @@ from scipy import linalg, sparse, special
 
 from offline_ggq.arrays import Floats, Ints, Sparse
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.estimators.model import Model
 from offline_ggq.estimators.objective import unknown_future
-from offline_ggq.estimators.rule import Model
-from offline_ggq.estimators.support import LEAST_PATIENTS
+from offline_ggq.estimators.requirements import LEAST_PATIENTS
 from offline_ggq.sparse_rows import cross, quadratic_forms, summing
 
 
 def targets_and_values(model: Model, data: Transitions) -> tuple[Floats, Floats]:
-    """r + γ max Q(s', a'), and Q(s, a), which is NaN where it cannot be estimated."""
-    q, going = model.q(data._met), data._continuing
-    best = np.fmax.reduce(q, axis=1)[data._places[going] + 1]
+    """r + γ Q(s', the rule's action), and Q(s, a), which is NaN where it cannot be estimated."""
+    (q, actions), going = model.valued(data._met), data._continuing
+    ahead = data._places[going] + 1
+    best = q[ahead, actions[ahead]]
     targets = data.rewards.copy()
-    unknown = unknown_future(data._totals.mean, model.gamma)
+    unknown = unknown_future(data._mean_reward, model.gamma)
     targets[going] += data._discounts(model.gamma) * np.where(np.isnan(best), unknown, best)
     return targets, q[data._places, data.actions]
 
@@ -26,17 +27,19 @@ def indicators(codes: Ints) -> Sparse:
     return sparse.csr_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)))
 
 
-def mean_by_bin(residuals: Floats, codes: Ints, patients: Ints) -> tuple[pd.DataFrame, float]:
+def mean_by_bin(
+    residuals: Floats, weights: Floats, codes: Ints, patients: Ints
+) -> tuple[pd.DataFrame, float]:
     """Each bin's mean residual with its standard error, and the p-value that all means are 0."""
     owners = np.unique(patients, return_inverse=True)[1]
     sums, counts = (
         (summing(owners, x, owners[-1] + 1) @ indicators(codes)).toarray()
-        for x in (residuals, np.ones(len(codes)))
+        for x in (residuals * weights, weights)
     )
     means = sums.sum(axis=0) / counts.sum(axis=0)
     errors = np.linalg.norm(sums - counts * means, axis=0) / counts.sum(axis=0)
     enough = np.count_nonzero(counts, axis=0) >= LEAST_PATIENTS
-    table = {"visits": counts.sum(axis=0).astype(int), "mean": means, "se": errors}
+    table = {"visits": np.bincount(codes), "mean": means, "se": errors}
     return pd.DataFrame(table)[enough], score_test(sums[:, enough])
 
 
@@ -53,6 +56,20 @@ def score_test(scores: Floats, inflated: Floats | None = None) -> float:
     real = singular > 1e-6 * singular[0]
     along = axes[real] @ (scores.sum(axis=0)[used] / sizes[used]) / singular[real]
     return float(special.chdtrc(len(along), along @ along))
+
+
+class CellMeans:
+    """Removes from columns their mean in each cell. It is :class:`Partialling` for a large grid."""
+
+    def __init__(self, cells: Ints) -> None:
+        _, self._cells, self._counts = np.unique(cells, return_inverse=True, return_counts=True)
+
+    def leverage(self) -> Floats:
+        return np.asarray(1 / self._counts[self._cells])
+
+    def __call__(self, columns: Floats) -> Floats:
+        means = (indicators(self._cells).T @ columns).T / self._counts
+        return np.asarray(columns - means.T[self._cells])
 
 
 class Partialling:

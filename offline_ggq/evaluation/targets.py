@@ -5,13 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from offline_ggq.arrays import Floats
 from offline_ggq.data import columns
+from offline_ggq.data.alignment import in_order_of
+from offline_ggq.data.observations import answers_in_labels, by_action, named_inputs
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.errors import InputError
-from offline_ggq.estimators.advice import FallbackPolicy
+from offline_ggq.estimators.fallback import FallbackPolicy
 from offline_ggq.estimators.rule import Rule
+
+_ANSWER = "the policy's answer"
 
 
 def chances_of(policy: Any, schema: Schema, states: States) -> Floats:
@@ -39,24 +44,33 @@ def _asked(policy: Any, schema: Schema, states: States) -> Floats:
         own.feasible[:, places < 0] = False
         answer = model.chances(own) if isinstance(policy, Rule) else policy._chances(own)
         return np.asarray(answer @ certain[places])
+    frame = schema.to_frame(states)
     if hasattr(policy, "probabilities"):
-        return np.asarray(
-            policy.probabilities(schema.to_observations(states.values), masks), np.float64
-        )
-    if hasattr(policy, "predict"):
+        answer = policy.probabilities(schema.to_observations(states.values), masks)
+    elif hasattr(policy, "predict"):
+        observations = named_inputs(policy, frame, schema.to_observations(states.values))
         accepted = inspect.signature(policy.predict).parameters
         offered = {"action_masks": masks, "deterministic": True}
         keywords = {name: value for name, value in offered.items() if name in accepted}
-        reply = policy.predict(schema.to_observations(states.values), **keywords)
-        actions = np.ravel(reply[0] if isinstance(reply, tuple) else reply)
-        if not all(type(label) is int for label in schema.actions):
-            return np.asarray(actions[:, None] == np.arange(len(certain)), np.float64)
+        reply = policy.predict(observations, **keywords)
+        actions = np.ravel(
+            in_order_of(frame, reply[0] if isinstance(reply, tuple) else reply, _ANSWER)
+        )
+        if answers_in_labels(policy, actions) or all(type(x) is int for x in schema.actions):
+            return _certain_of(actions, schema)
+        return np.asarray(actions[:, None] == np.arange(len(certain)), np.float64)
     elif callable(policy):
-        actions = policy(schema.to_frame(states))
-        if isinstance(actions, pd.DataFrame):
-            return np.asarray(actions @ certain[[*map(schema.action_position, actions.columns)]])
+        answer = policy(frame.copy())
+        if not isinstance(answer, pd.DataFrame):
+            return _certain_of(np.ravel(in_order_of(frame, answer, _ANSWER)), schema)
     else:
         preference = certain[schema.action_position(policy)] * 2 + certain[schema.reference] + 1
         return np.asarray(certain[(masks * preference).argmax(axis=1)])
-    codes, labels = pd.factorize(np.ravel(actions), use_na_sentinel=False)
-    return np.asarray(certain[[*map(schema.action_position, labels)]][codes])
+    if isinstance(answer, pd.DataFrame):
+        return by_action(in_order_of(frame, answer, _ANSWER), schema.actions, _ANSWER)
+    return np.asarray(answer, np.float64)
+
+
+def _certain_of(actions: NDArray[Any], schema: Schema) -> Floats:
+    codes, labels = pd.factorize(actions, use_na_sentinel=False)
+    return np.asarray(np.eye(len(schema.actions))[[*map(schema.action_position, labels)]][codes])

@@ -13,26 +13,35 @@ from offline_ggq.data.collect import coded_levels
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.spaces import describe, flatten
 from offline_ggq.data.transitions import Transitions, Visits
-from offline_ggq.errors import InputError, needed
-from offline_ggq.exchange.arrays import steps_of
+from offline_ggq.errors import DataWarning, InputError, needed
+from offline_ggq.exchange.arrays import steps_of, weighted
 
-_KEY, _VERSION = "offline_ggq", 1
+_KEY, _VERSION = "offline_ggq", 2
 
 
 def to_minari(data: Transitions, dataset_id: str) -> Any:
     """Save a Minari dataset, such as ``"clinic/visits-v0"``, and return it.
 
     Each unbroken run of transitions is an episode. Its infos hold ``action_mask``, the
-    ``patient``'s number (never the id) and the ``time``.
+    ``patient``'s number (never the id) and the ``time``. Where survivors' rows were lost they also
+    hold each step's ``weight``, which any learner must apply.
     """
     minari = needed("minari", "minari")
-    steps = steps_of(data)
-    data, visits, episodes = steps.data, steps.data._visits, []
+    data = weighted(data)
+    steps, visits, episodes = steps_of(data, np.arange(len(data))), data._visits, []
     names: dict[str, Any] = {
         "action_mask": visits.states.feasible.view(np.int8),
         "patient": visits.patient,
     }
     names |= {key: vars(visits)[key] for key in ("time", "probability", "elapsed")}
+    if data._is_weighted:
+        names["weight"] = np.ones(len(visits.patient))
+        names["weight"][data._rows] = data._weights
+        doubt = (
+            "Some rows gave no transition, so the dataset has the info 'weight' to make up for "
+            "them. from_minari applies it; a learner that does not will misjudge the risk of death."
+        )
+        warnings.warn(DataWarning(doubt), stacklevel=2)
     for first, stop in pairwise([0, *np.flatnonzero(steps.ends) + 1]):
         rows, last = data._rows[first:stop], np.arange(first, stop) == stop - 1
         met = np.append(rows, steps.next_rows[stop - 1])
@@ -102,6 +111,7 @@ def from_minari(dataset: Any) -> Transitions:
         followed=acted & ~log["terminal"],
         probability=log.get("probability"),
         elapsed=log.get("elapsed"),
+        weight=log.get("weight"),
         **{name: log[name] for name in ("patient", "time", "action", "reward", "terminal")},
     )
     return Transitions(schema, visits, np.arange(enrolled))

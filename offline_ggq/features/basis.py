@@ -44,17 +44,38 @@ class Shrinkage(NamedTuple):
     bias: Sparse
 
 
+class Omission(NamedTuple):
+    """Something that the features had no room for. Only the ``modelled`` cells keep support.
+
+    Attributes:
+        what: It, in words that follow "the features leave out".
+        confounds: Whether a baseline is missing, which can bias the comparison of actions.
+        forced: Whether it concerns the visits without a choice, and not those with one.
+    """
+
+    modelled: Indicator
+    what: str
+    confounds: bool
+    forced: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Features:
     """A basis built for some data, and how its parameters are shrunk, if they are.
 
-    A tabular basis has a ``grid``: the expressions whose values make its cells.
+    Attributes:
+        grid: For a tabular basis, the expressions whose values make its cells.
+        notes: The limits that were reached in building it.
+        cautious: Whether a fit sets rarely logged actions aside, unless it is told otherwise.
     """
 
     basis: Basis
     description: str
     shrinkage: Shrinkage | None = None
     grid: list[Expression] | None = None
+    omissions: tuple[Omission, ...] = ()
+    notes: tuple[str, ...] = ()
+    cautious: bool = True
 
     def _build(self, data: Transitions) -> "Features":
         return self

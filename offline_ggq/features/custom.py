@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from offline_ggq.arrays import Sparse
+from offline_ggq.data.alignment import in_order_of
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.errors import InputError
@@ -58,7 +59,9 @@ def custom_features(function: FeatureMap, data: Transitions) -> Features:
 
 
 def _call(function: FeatureMap, schema: Schema, pairs: Pairs) -> tuple[Sparse, list[str]]:
-    answer = function(schema.to_frame(pairs.states), schema.action_labels(pairs.actions))
+    states = schema.to_frame(pairs.states)
+    answer = function(states, schema.action_labels(pairs.actions))
+    answer = in_order_of(states, answer, "the feature map's answer")
     try:
         table: Any = answer if sparse.issparse(answer) else np.array(answer, float)
         matrix = sparse.csr_array(table)

@@ -15,14 +15,15 @@ from offline_ggq.arrays import Seed
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.errors import InputError
 from offline_ggq.estimators.ggq import MOST_FOR_SELECTION
+from offline_ggq.estimators.requirements import LEAST_PATIENTS
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.summary import facts_of
-from offline_ggq.estimators.support import LEAST_PATIENTS
 from offline_ggq.evaluation.diagnostics import diagnose
 from offline_ggq.evaluation.off_policy import STARTS, off_policy_value
 from offline_ggq.files import PathLike, checked_output, replacing
 from offline_ggq.parallel import one_blas_thread
 from offline_ggq.report import plots
+from offline_ggq.report.masking import Mask
 from offline_ggq.report.plain_rule import plain_rule
 from offline_ggq.report.slices import Slicer
 
@@ -34,13 +35,14 @@ def write_report(fit: GGQResult, path: PathLike, data: Transitions | None, seed:
     if checked_output(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"a report's name must end in .html; got {path}")
     data = fit._own(data)._sample(MOST_FOR_SELECTION)
-    checks = diagnose(fit, data, seed=seed)
+    checks, mask = diagnose(fit, data, seed=seed), Mask(fit, data)
     parts: dict[str, Any] = {"rule": None, "value": None, "no_value": "no visit had a choice"}
     if data._totals.choices:
         columns = Slicer(fit, data, seed).influential()
         parts |= {
-            "rule": plain_rule(fit, data),
+            "rule": plain_rule(fit, data, mask.actions),
             "columns": columns[:2],
+            "undrawn": columns[_MOST_CURVES:],
             "map": plots.plot_rule(fit, data=data, seed=seed),
             "curves": {
                 name: plots.plot_contrast(fit, name, data=data, seed=seed)
@@ -55,8 +57,11 @@ def write_report(fit: GGQResult, path: PathLike, data: Transitions | None, seed:
         drawn = [name for name in columns if name in checks["residuals"].table.index][:1]
         parts["residuals"] = [plots.plot_residuals(checks, name) for name in drawn]
         parts["residuals"] += [plots.plot_residuals(checks)] if len(checks["time"].table) else []
+    parts["sampled"] = data._totals.patients * (data._totals.patients < fit._record.patients)
     page = _templates().get_template("report.html")
-    text = page.render(fit=fit, record=fit._record, checks=checks, options=_options(fit), **parts)
+    text = page.render(
+        fit=fit, record=fit._record, checks=checks, mask=mask, options=_options(fit, mask), **parts
+    )
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
 
@@ -80,10 +85,10 @@ def _templates() -> jinja2.Environment:
     return templates
 
 
-def _options(fit: GGQResult) -> dict[str, str]:
+def _options(fit: GGQResult, mask: Mask) -> dict[str, str]:
     """How the table was read."""
     schema = fit._model.schema
-    options = {"reference action": schema.actions[schema.reference]}
+    options: dict[str, Any] = {"reference action": mask.actions[schema.reference]}
     if schema.reading is not None:
         options |= vars(schema.reading) | {"reward": schema.reading.reward or "a function"}
     return {

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
-from offline_ggq.arrays import Bools, Floats, Ints
-from offline_ggq.data.columns import Label
+from offline_ggq.arrays import Bools, Floats, Ints, count_patients
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.advice import CLEAR, CLOSE, UNSUPPORTED, advise
+from offline_ggq.estimators.requirements import LEAST_PATIENTS
 from offline_ggq.estimators.results import GGQResult
 
 _MOST_GROUPS = 6
@@ -19,10 +19,13 @@ _MOST_PAIRS = 200_000
 
 
 class Group(NamedTuple):
-    """``share`` is of all choices. The other shares are of the group's own."""
+    """``share`` is of all choices. The other shares are of the group's own.
+
+    ``action`` is None where the data mostly give no support.
+    """
 
     conditions: list[str]
-    action: Label
+    action: str | None
     share: float
     agreement: float
     clear: float
@@ -30,11 +33,15 @@ class Group(NamedTuple):
 
 
 class PlainRule(NamedTuple):
-    """``fidelity`` is how often the groups give the rule's own action."""
+    """``fidelity`` is how often the groups give the rule's own answer.
+
+    ``set_aside`` has, for some actions, the share of the comparisons that had to leave them out.
+    """
 
     groups: list[Group]
     fidelity: float
     verdicts: dict[str, float]
+    set_aside: dict[str, float]
 
 
 class _Variable(NamedTuple):
@@ -45,22 +52,26 @@ class _Variable(NamedTuple):
     predicate: str | None = None
 
 
-def plain_rule(fit: GGQResult, data: Transitions) -> PlainRule:
+def plain_rule(fit: GGQResult, data: Transitions, names: list[str]) -> PlainRule:
+    """``names`` are those to show for the actions."""
     rows = np.flatnonzero(data._now.has_choice)
     rows = rows[:: 1 + int(data._now.feasible[rows].sum()) // _MOST_PAIRS]
     states, logged, schema = data._now[rows], data.actions[rows], fit._model.schema
     advice = advise(fit, fit._errors, states, 0.95)
-    variables = _variables(schema, states)
+    # Having no support is an answer of its own, after the actions.
+    answers = np.where(advice.verdict == UNSUPPORTED, len(names), advice.best)
+    variables = _variables(schema, states, data.patients[rows], names)
     # Ranks, since the tree works in single precision.
     ranks = np.column_stack([np.unique(x.values, return_inverse=True)[1] for x in variables])
     least = max(round(_LEAST_SHARE * len(rows)), _LEAST_VISITS)
     tree = DecisionTreeClassifier(
         max_leaf_nodes=_MOST_GROUPS, min_samples_leaf=least, random_state=0
     )
-    nodes = tree.fit(ranks, advice.best).tree_
+    nodes = tree.fit(ranks, answers).tree_
 
     def leaves(node: int, inside: Bools, bounds: list[tuple[int, bool, float]]) -> list[Group]:
-        action = int(np.bincount(advice.best[inside]).argmax())
+        votes = np.bincount(answers[inside], minlength=len(names) + 1)
+        action = len(names) if 2 * votes[-1] >= votes.sum() else int(votes[:-1].argmax())
         if nodes.children_left[node] >= 0:
             j = nodes.feature[node]
             left, values = ranks[:, j] <= nodes.threshold[node], variables[j].values
@@ -76,30 +87,36 @@ def plain_rule(fit: GGQResult, data: Transitions) -> PlainRule:
         return [_group(inside, action, _conditions(variables, bounds))]
 
     def _group(inside: Bools, action: int, conditions: list[str]) -> Group:
-        same = advice.best[inside] == action
+        same = answers[inside] == action
         clear = same & (advice.verdict[inside] == CLEAR)
         shares = (x.mean() for x in (inside, same, clear, logged[inside] == action))
-        return Group(conditions, schema.actions[action], *map(float, shares))
+        return Group(conditions, [*names, None][action], *map(float, shares))
 
     groups = leaves(0, np.ones(len(rows), bool), [])
     verdicts = {x: float(np.mean(advice.verdict == x)) for x in (CLEAR, CLOSE, UNSUPPORTED)}
-    return PlainRule(groups, sum(x.share * x.agreement for x in groups), verdicts)
+    aside = (states.feasible & ~advice.choice.compared)[advice.verdict != UNSUPPORTED]
+    shares = {name: float(x.mean()) for name, x in zip(names, aside.T, strict=True) if x.any()}
+    return PlainRule(groups, sum(x.share * x.agreement for x in groups), verdicts, shares)
 
 
-def _variables(schema: Schema, states: States) -> list[_Variable]:
+def _variables(
+    schema: Schema, states: States, patients: Ints, actions: list[str]
+) -> list[_Variable]:
     found = []
     for j, (name, values) in enumerate(zip(schema.state_names, states.values.T, strict=True)):
-        levels, counts = np.unique(values, return_counts=True)
+        levels, codes = np.unique(values, return_inverse=True)
         if name in schema.levels or len(levels) == 2:
+            counts = count_patients(codes, patients, len(levels))
             commonest: Ints = np.argsort(-counts)[:_MOST_LEVELS]
+            commonest = commonest[counts[commonest] >= LEAST_PATIENTS]
             found += [
                 _Variable(name, (values == x).astype(np.float64), schema.value_label(j, x))
                 for x in levels[commonest]
             ]
         else:
             found.append(_Variable(name, values))
-    for action, allowed in zip(schema.actions, states.feasible.T, strict=True):
-        found.append(_Variable(str(action), allowed.astype(np.float64), "feasible"))
+    for action, allowed in zip(actions, states.feasible.T, strict=True):
+        found.append(_Variable(action, allowed.astype(np.float64), "feasible"))
     return found
 
 

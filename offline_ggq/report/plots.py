@@ -63,15 +63,20 @@ def plot_rule(
         for axis, side in zip(axes, (panel.xaxis, panel.yaxis), strict=False):
             _label(side, axis)
         keys = []
-        for action in np.unique(advice.best[~grey])[: len(COLOURS)]:
-            colour, name = _colours(fit)[action], _short(fit.action_labels[action])
+        drawn = np.unique(advice.best[~grey])
+        for action in drawn[: len(COLOURS)]:
+            colour, name = _colours(fit)[action], _short(slicer.actions[action])
             if (~pale & ~grey)[advice.best == action].any():
                 keys.append((colour, f"{name}: clear"))
             if pale[advice.best == action].any():
                 keys.append((colour + _PALENESS * (1 - colour), f"{name}: too close to call"))
         keys += [(to_rgb(GREY), "unsupported")] * bool(grey.any())
         patches = [Patch(color=colour) for colour, _ in keys]
-        figure.legend(patches, [x for _, x in keys], loc="outside lower center", ncols=2)
+        title = f"{len(COLOURS)} of {len(drawn)} actions; colours recur" * (
+            len(drawn) > len(COLOURS)
+        )
+        names = [name for _, name in keys]
+        figure.legend(patches, names, loc="outside lower center", ncols=2, title=title)
     return figure
 
 
@@ -94,12 +99,16 @@ def plot_contrast(
     base = schema.reference if offered[schema.reference] else int(offered.argmax())
     base = base if versus is None else schema.action_position(versus)
     actions = [a for a in np.argsort(-offered, kind="stable") if a != base and offered[a]]
+    frame = schema.to_frame(states)
+    tables = {a: fit.contrast(frame, schema.actions[a], schema.actions[base]) for a in actions}
+    # An action with no support would only take the place of one that has some.
+    actions = [a for a in actions if tables[a]["supported"].any()]
     with _panel(3.5) as (figure, panel):
         panel.axhline(0, color="black", linewidth=0.8)
         handles, names = [], []
         for number, action in enumerate(actions[:_MOST_CURVES]):
             pair = schema.actions[action], schema.actions[base]
-            table = fit.contrast(schema.to_frame(states), *pair, simultaneous=True, seed=seed)
+            table = fit.contrast(frame, *pair, simultaneous=True, seed=seed)
             middle, colour = table["estimate"].where(table["supported"]), _colours(fit)[action]
             if axis.labels is None:
                 panel.fill_between(places, table["lower"], table["upper"], color=colour, alpha=0.2)
@@ -108,14 +117,14 @@ def plot_contrast(
                 shift = 0.15 * (number - (min(len(actions), _MOST_CURVES) - 1) / 2)
                 reach = table["upper"] - middle
                 panel.errorbar(places + shift, middle, reach, fmt="o", color=colour, capsize=3)
-            if table["supported"].any():
-                handles.append(Patch(color=colour))
-                names.append(_short(pair[0]))
+            handles.append(Patch(color=colour))
+            names.append(_short(slicer.actions[action]))
         if handles:
-            figure.legend(handles, names, loc="outside lower center", ncols=2)
+            title = f"{len(handles)} of {len(actions)} actions" * (len(handles) < len(actions))
+            figure.legend(handles, names, loc="outside lower center", ncols=2, title=title)
         else:
             panel.text(0.5, 0.7, "no support here", ha="center", transform=panel.transAxes)
-        panel.set(xlim=_extent(places), ylabel=f"gain over {_short(schema.actions[base])}")
+        panel.set(xlim=_extent(places), ylabel=f"gain over {_short(slicer.actions[base])}")
         _label(panel.xaxis, axis)
     return figure
 
@@ -180,7 +189,7 @@ def _extent(places: np.ndarray) -> tuple[float, float]:
 
 
 def _label(side: matplotlib.axis.Axis, axis: Axis) -> None:
-    side.set_label_text(_short(axis.name, 45))
+    side.set_label_text(_short(axis.title, 45))
     if axis.labels is None:
         side.set_major_locator(matplotlib.ticker.MaxNLocator(6))
         side.set_major_formatter(matplotlib.ticker.ScalarFormatter())

@@ -4,23 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.arrays import Floats, Seed, group
+from offline_ggq.arrays import Floats, Seed, count_patients, group
 from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.errors import InputError
+from offline_ggq.estimators.requirements import LEAST_PATIENTS
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.features.kinds import column_kinds
+from offline_ggq.report.masking import WITHHELD, Mask
 
 _VISITS = 3_000
 _POINTS = 60
-_MOST_LEVELS = 12
+MOST_LEVELS = 12
 
 
 class Axis(NamedTuple):
-    """``labels`` is None for a measurement."""
+    """``labels`` is None for a measurement. ``title`` says if some categories are left out."""
 
     column: int
-    name: str
+    title: str
     values: Floats
     labels: list[str] | None
 
@@ -32,6 +34,8 @@ class Slicer:
         self.fit, self.schema, self._seed = fit, fit._model.schema, seed
         data = fit._own(data)
         self.choices = data._now[data._now.has_choice]
+        self.actions = Mask(fit, data).actions
+        self._data = data
         self._discrete = column_kinds(data).discrete
         if not len(self.choices):
             raise InputError("no visit had a choice of actions, so there is no rule to show")
@@ -58,8 +62,15 @@ class Slicer:
         if j not in self._discrete and low < high:
             return Axis(j, name, np.linspace(low, high, _POINTS), None)
         levels, counts = np.unique(values, return_counts=True)
-        levels = np.sort(levels[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
-        return Axis(j, name, levels, [self.schema.value_label(j, x) for x in levels])
+        everywhere, codes = np.unique(self._data._now.values[:, j], return_inverse=True)
+        holders = count_patients(codes, self._data.patients, len(everywhere))
+        counts[holders[np.searchsorted(everywhere, levels)] < LEAST_PATIENTS] = 0
+        commonest = np.argsort(-counts, kind="stable")[:MOST_LEVELS]
+        shown = np.sort(levels[commonest[counts[commonest] > 0]])
+        if not len(shown):
+            return Axis(j, name, levels[commonest[:1]], [WITHHELD])
+        title = name if len(shown) == len(levels) else f"{name} ({len(shown)} of {len(levels):,})"
+        return Axis(j, title, shown, [self.schema.value_label(j, x) for x in shown])
 
     def along(self, *axes: Axis) -> States:
         """Every combination of the axes' values, the last varying fastest.

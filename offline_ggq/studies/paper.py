@@ -38,6 +38,8 @@ _A1C_CENTRES: dict[tuple[str, int], tuple[str | float, ...]] = {
 class PaperFeatures:
     """The paper's 75 radial features: a block for each action and number of drugs.
 
+    With them :class:`GGQ` is the paper's estimator, which is not ``cautious``, unless told to be.
+
     Args:
         centres_from: Take the quartiles from these transitions and not from the data being fitted,
             which makes θ comparable between cohorts.
@@ -70,7 +72,7 @@ class PaperFeatures:
             _of(data, "nat") + (data.actions == _position(data, "augment")), range(5)
         ).all():
             raise InputError("the paper's features cover four drugs, with nat from 0 to 4")
-        return Features(BlockBasis(blocks), "the paper's radial features")
+        return Features(BlockBasis(blocks), "the paper's radial features", cautious=False)
 
 
 def logged_cohort(env: Environment, patients: int, seed: Seed) -> Transitions:
@@ -82,14 +84,16 @@ def classical_value_iteration(data: Transitions, gamma: float) -> ValueIteration
     """Seven A1c categories, with bp and weight cut at their 30th and 80th percentiles."""
     bins = {name: np.quantile(_of(data, name), [0.3, 0.8]).tolist() for name in ("bp", "weight")}
     columns = ["nat", "discontinued", "a1c", "bp", "weight"]
-    return ValueIteration(gamma, bins={"a1c": A1C_CUTS, **bins}, columns=columns).fit(data)
+    bins["a1c"] = A1C_CUTS
+    return ValueIteration(gamma, bins=bins, columns=columns, cautious=False).fit(data)
 
 
 def large_cohort_policy(
     env: Environment, gamma: float, *, patients: int = 500_000, seed: Seed = None
 ) -> ValueIterationResult:
     """The paper's "true policy": value iteration on (nat, discontinued, A1c category)."""
-    method = ValueIteration(gamma, bins={"a1c": A1C_CUTS}, columns=["nat", "discontinued", "a1c"])
+    columns = ["nat", "discontinued", "a1c"]
+    method = ValueIteration(gamma, bins={"a1c": A1C_CUTS}, columns=columns, cautious=False)
     return method.fit(logged_cohort(env, patients, seed))
 
 

@@ -8,17 +8,27 @@ import numpy as np
 
 from offline_ggq.arrays import Floats, Ints
 from offline_ggq.compiling import compiled
+from offline_ggq.errors import listing
+from offline_ggq.features import expressions as ex
+from offline_ggq.features.auto.budget import MOST_MAIN_FEATURES
 from offline_ggq.features.auto.evidence import Prior, dispersion, weigh
 from offline_ggq.features.auto.regions import Region, Shape
+from offline_ggq.features.basis import Omission
+from offline_ggq.features.factors import Indicator
 from offline_ggq.sparse_rows import Rows, rows_of
 
-MOST_FEATURES = 1500
+# Curves and products keep some room, however much the main effects take.
+_MOST_FEATURES = MOST_MAIN_FEATURES + 400
+# The small variables that stand in for what was left out may pass the budget by this much.
+_OVERDRAFT = 200
 _MOST_OPTIONAL_FEATURES = 250
 _WIDEST_INTERACTION = 300
 _MOST_VARIABLES_IN_A_TERM = 4
 _FEW_VARIABLES = 8
 _MOST_PARENTS = 12
 _MOST_ADDED = 5
+# Log odds: 20 to 1.
+_STRONG_EVIDENCE = 3.0
 # A small category that differs is drowned by large ones that agree, so columns with several
 # categories share this much variance whatever the evidence.
 _BETWEEN_CATEGORIES = 0.03
@@ -30,7 +40,7 @@ def prior(region: Region, shape: Shape) -> Prior:
         return Prior(math.inf)
     rivals = math.comb(len(region.names), len(shape.variables)) * 2 ** len(shape.curves)
     log_odds = -math.log(rivals * (1 if shape.contrast else 0.5))
-    several = [v for v in region.grouped if region.cells(Shape(groups=(v,))) > 2]
+    several = [v for v in region.grouped + region.adjusted if region.cells(Shape(groups=(v,))) > 2]
     if len(shape.variables) == 1 and shape.variables[0] in several:
         return Prior(log_odds, _BETWEEN_CATEGORIES / len(several))
     return Prior(log_odds)
@@ -41,20 +51,38 @@ def first_shapes(region: Region) -> list[Shape]:
     singles = [Shape(groups=(v,)) for v in region.grouped]
     singles += [Shape(lines=(v,)) for v in region.curved]
     curves = [Shape(curves=(v,)) for v in region.curved]
-    shapes = _with_contrasts(region, [Shape()])
-    room = MOST_FEATURES - sum(map(region.width, shapes))
-    for shape in _with_contrasts(region, singles):
-        if region.width(shape) <= room:
-            shapes.append(shape)
-            room -= region.width(shape)
+    shapes = _main_effects(region, singles)
     tiers = [curves]
     if region.choice and len(singles) <= _FEW_VARIABLES:
         tiers.append([_times(one, other) for one, other in combinations(singles, 2)])
     for tier in tiers:
         more = shapes + _with_contrasts(region, tier)
         if sum(map(region.width, more)) > _MOST_OPTIONAL_FEATURES:
+            if tier:
+                region.note(
+                    "There was no room for all curves and products from the start. They entered "
+                    "only on evidence, and the intervals do not allow for the others."
+                )
             break
         shapes = more
+    return shapes
+
+
+def _main_effects(region: Region, singles: list[Shape]) -> list[Shape]:
+    """Every baseline, and the contrasts as far as they fit. Any others are put on record."""
+    shapes = _with_contrasts(region, [Shape()]) + [Shape(groups=(v,)) for v in region.adjusted]
+    # The commonest categories of an adjusted column have their baseline already.
+    shapes += [x for x in singles if x.variables[0] not in region.abridged]
+    room, left_out = MOST_MAIN_FEATURES - sum(map(region.width, shapes)), []
+    for shape in (x._replace(contrast=True) for x in singles if region.compares):
+        if region.width(shape) <= room + _OVERDRAFT:
+            shapes.append(shape)
+            room -= region.width(shape)
+        else:
+            left_out.append(region.describe(shape))
+    if left_out:
+        what = f"how the effect of the actions depends on {listing(left_out)}"
+        region.omissions.append(Omission(Indicator([ex.ACTION], []), what, False, False))
     return shapes
 
 
@@ -65,23 +93,34 @@ def promising(
 
     Each is one of the ``parents``, which come strongest first, times one more variable.
     """
-    found = []
+    found, roots = [], np.sqrt(region.weights)
     for shape in dict.fromkeys(_offspring(region, parents[:_MOST_PARENTS])):
-        if shape not in shapes and 0 < region.width(shape) <= _WIDEST_INTERACTION:
+        if shape in shapes or not region.width(shape):
+            continue
+        if region.width(shape) > _WIDEST_INTERACTION:
+            if len(shape.variables) <= 2 and not shape.curves:
+                region.note(f"Products with over {_WIDEST_INTERACTION} features were not tried.")
+        else:
             cells, root = region.cells(shape), region.root(shape)
             grams, scores = np.zeros((2, cells, len(root), len(root))), np.zeros((cells, len(root)))
-            _add_moments(rows_of(region.design([shape])), region.logged, residuals, grams, scores)
+            design = rows_of(region.design([shape]))
+            _add_moments(design, region.logged, roots, residuals, grams, scores)
             gram, spread = root.T @ grams @ root
             information, axes = np.linalg.eigh(gram)
             along = np.einsum("ci,cij->cj", scores @ root, axes) / np.sqrt(dispersion(gram, spread))
             verdict = weigh(information.ravel(), along.ravel(), prior(region, shape))
             found.append((verdict.log_odds, shape, verdict.variance))
     added: list[tuple[Shape, float]] = []
-    room = MOST_FEATURES - sum(map(region.width, shapes))
+    room = _MOST_FEATURES - sum(map(region.width, shapes))
     for log_odds, shape, variance in sorted(found, reverse=True)[:_MOST_ADDED]:
         if log_odds > 0 and region.width(shape) <= room:
             added.append((shape, variance))
             room -= region.width(shape)
+        elif log_odds > _STRONG_EVIDENCE:
+            what = f"the term {region.describe(shape)}, which the data call for"
+            if what not in (omission.what for omission in region.omissions):
+                nowhere = Indicator([ex.ACTION], [])
+                region.omissions.append(Omission(nowhere, what, False, not region.choice))
     return added
 
 
@@ -110,17 +149,21 @@ def _offspring(region: Region, parents: list[Shape]) -> Iterator[Shape]:
 
 @compiled()
 def _add_moments(
-    design: Rows, rows: Ints, residuals: Floats, grams: Floats, scores: Floats
+    design: Rows, rows: Ints, roots: Floats, residuals: Floats, grams: Floats, scores: Floats
 ) -> None:
-    """For each cell, Σ φφᵀ and Σ φφᵀδ² into ``grams``, and Σ φδ into ``scores``."""
+    """For each cell, Σ φφᵀ and Σ φφᵀδ² into ``grams``, and Σ φδ into ``scores``.
+
+    Each φ is first multiplied by the root of its row's weight, as each δ already is.
+    """
     starts, columns, values = design
     size = scores.shape[1]
     for n in range(len(rows)):
         first, last = starts[rows[n]], starts[rows[n] + 1]
         cell = columns[first] // size
         for i in range(first, last):
-            scores[cell, columns[i] - cell * size] += values[i] * residuals[n]
+            scores[cell, columns[i] - cell * size] += roots[n] * values[i] * residuals[n]
             for j in range(first, last):
                 one, other = columns[i] - cell * size, columns[j] - cell * size
-                grams[0, cell, one, other] += values[i] * values[j]
-                grams[1, cell, one, other] += values[i] * values[j] * residuals[n] ** 2
+                product = roots[n] ** 2 * values[i] * values[j]
+                grams[0, cell, one, other] += product
+                grams[1, cell, one, other] += product * residuals[n] ** 2

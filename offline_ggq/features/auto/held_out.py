@@ -43,7 +43,7 @@ class _Trial:
 
     def __init__(self, fit: RegionRegression, targets: Floats, folds: Ints) -> None:
         self._fit = fit
-        self._targets = (targets - targets.mean()) / fit.noise
+        self._targets = fit.centred(targets) / fit.noise
         whole = fit.regression(targets)
         self._folds = []
         for fold in np.unique(folds):

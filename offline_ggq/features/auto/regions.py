@@ -5,6 +5,7 @@ done, and would otherwise pull the contrasts toward their own states.
 """
 
 import math
+from collections.abc import Callable
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -12,17 +13,22 @@ import numpy as np
 from scipy import sparse
 
 from offline_ggq.arrays import Bools, Floats, Ints, Sparse
+from offline_ggq.data.schema import ALLOWED
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto import variables
+from offline_ggq.features.auto.budget import LevelLimits, level_limits
 from offline_ggq.features.auto.variables import Grouping, Part
-from offline_ggq.features.basis import Block, Term
+from offline_ggq.features.basis import Block, Omission, Term
 from offline_ggq.features.factors import Indicator
 from offline_ggq.features.kinds import column_kinds
 from offline_ggq.features.products import Products
 from offline_ggq.sparse_rows import block_diagonal
 
+# More forced actions than this share one region, in which the feasible set tells them apart.
 _MOST_FORCED_REGIONS = 4
+# Feasible sets that would need more features than this are described action by action.
+_MOST_FEATURES_FOR_SETS = 600
 _FEWEST_KNOTS, _MOST_KNOTS, _KNOTS_IN_A_SURFACE = 5, 16, 5
 # Coefficients that a root leaves out keep this much variance, so that a penalty can hold them.
 _SLACK = 1e-5
@@ -47,8 +53,11 @@ class Region:
     Attributes:
         visits: For each pair, where its visit stands among the met ones.
         transitions: The transitions that start in the region.
-        logged: Their positions among the pairs.
+        logged, weights: Their positions among the pairs, and how much each counts.
         names: The variables. Those in ``grouped`` have levels, and those in ``curved`` many values.
+            Those in ``adjusted`` have levels too, but enter the baseline only. Those in
+            ``abridged`` are grouped ones that hold the commonest levels of an adjusted one.
+        omissions, notes: What there was no room for.
     """
 
     def __init__(self, data: Transitions, rows: Bools, label: str) -> None:
@@ -64,6 +73,7 @@ class Region:
         numbering = inside.cumsum().reshape(inside.shape) - 1
         self.logged: Ints = numbering[data._places[self.transitions], actions]
         self.patients = data.patients[self.transitions]
+        self.weights = data._weights[self.transitions]
         self._schema = data._schema
         self._knots = int(np.clip(len(actions) ** 0.25, _FEWEST_KNOTS, _MOST_KNOTS))
         self._groupings: dict[tuple[int, ...], Grouping] = {}
@@ -72,11 +82,20 @@ class Region:
         self.names: list[str] = []
         self.grouped: list[int] = []
         self.curved: list[int] = []
+        self.adjusted: list[int] = []
+        self.abridged: list[int] = []
+        self.omissions: list[Omission] = []
+        self.notes: list[str] = []
+        self.compares = choice and len(self._actions) > 1
         self._columns: dict[int, int] = {}
         self._find_variables(data)
         labels = [str(label) for label in self._schema.actions]
         self._action = variables.action_part(labels, self.pairs, self.logged)
-        self.compares = choice and len(self._actions) > 1
+
+    def note(self, text: str) -> None:
+        """Put on record, once, a limit that was reached."""
+        if text not in self.notes:
+            self.notes.append(text)
 
     def cells(self, shape: Shape) -> int:
         return len(self._grouping(shape.groups).labels) if shape.groups else 1
@@ -154,38 +173,103 @@ class Region:
 
     def _find_variables(self, data: Transitions) -> None:
         schema, logged = self._schema, self.pairs[self.logged]
-        sets = variables.commonest_levels(ex.feasible_set(len(schema.actions)), logged)
-        self._add_grouping("feasible set", sets, [schema.set_label(x) for x in sets.levels])
+        self._add_feasible_sets(logged)
         discrete = column_kinds(data).discrete
         # An order of the data's own, so that the order of the columns cannot matter.
-        for j in sorted(range(len(schema.state_names)), key=lambda j: _profile(logged, j)):
-            name = schema.state_names[j]
-            if j in discrete:
-                levels = variables.commonest_levels([ex.state(j)], logged)
-                labels = [f"{name}={schema.value_label(j, x)}" for (x,) in levels.levels]
-                self._add_grouping(name, levels, labels)
-            elif np.ptp(logged.states.values[:, j]) > 0:
+        order = sorted(range(len(schema.state_names)), key=lambda j: _profile(logged, j))
+        varying = [j for j in order if np.ptp(logged.states.values[:, j]) > 0]
+        levels = {
+            j: variables.levels_by_count([ex.state(j)], logged) for j in varying if j in discrete
+        }
+        sizes = [self.cells(Shape(groups=(v,))) for v in self.grouped]
+        limits = level_limits(
+            [*sizes, *map(len, levels.values())],
+            lines=len(varying) - len(levels),
+            actions=len(self._actions) * self.compares,
+        )
+        for j in varying:
+            if j in levels:
+                self._add_category(j, levels[j], limits)
+            else:
                 self._columns[len(self.names)] = j
                 self.curved.append(len(self.names))
-                self.names.append(name)
+                self.names.append(schema.state_names[j])
 
-    def _add_grouping(self, name: str, levels: Indicator, labels: list[str]) -> None:
-        codes = levels.find(self.pairs)
+    def _add_feasible_sets(self, logged: ex.Pairs) -> None:
+        flags = ex.feasible_set(len(self._schema.actions))
+        sets = variables.levels_by_count(flags, logged)
+        if len(sets) * (1 + len(self._actions) * self.compares) <= _MOST_FEATURES_FOR_SETS:
+            self._add_grouping(self.grouped, "feasible set", flags, sets, self._schema.set_label)
+            return
+        self.note(
+            f"There are {len(sets):,} different feasible sets, so each action's feasibility enters "
+            "the baseline on its own, and the contrasts do not depend on it."
+        )
+        for flag, label in zip(flags, self._schema.actions, strict=True):
+            name = f"{ALLOWED}{label}"
+            self._add_grouping(self.adjusted, name, [flag], [[1.0]], _always(name))
+
+    def _add_category(self, column: int, levels: list[list[float]], limits: LevelLimits) -> None:
+        """``levels`` come commonest first. Those past the limits lose their support."""
+        name, key = self._schema.state_names[column], [ex.state(column)]
+
+        def label(level: list[float]) -> str:
+            return f"{name}={self._schema.value_label(column, level[0])}"
+
+        def omit(limit: int, what: str, confounds: bool) -> None:
+            what += f" for {len(levels) - limit:,} of the {len(levels):,} categories of {name!r}"
+            modelled = Indicator(key, sorted(levels[:limit]))
+            self.omissions.append(Omission(modelled, what, confounds, not self.choice))
+
+        if len(levels) <= limits.contrast:
+            self._add_grouping(self.grouped, name, key, levels, label)
+            return
+        self._add_grouping(self.adjusted, name, key, levels[: limits.baseline], label)
+        if len(levels) > limits.baseline:
+            omit(limits.baseline, "the baseline", confounds=True)
+        if self.compares:
+            omit(limits.contrast, "the effect of the actions", confounds=False)
+            first, commonest = len(self.names), levels[: limits.contrast]
+            self._add_grouping(self.grouped, f"commonest {name}", key, commonest, label)
+            self.abridged += range(first, len(self.names))
+        if len(levels) > limits.baseline and name in self._schema.levels:
+            # Confounding among the categories left out must not leak into the others' contrasts.
+            is_left_out = np.ones(len(self._schema.levels[name]))
+            is_left_out[[int(code) for (code,) in levels[: limits.baseline]]] = 0
+            rest, text = ["decode", is_left_out.tolist(), *key], f"rarest {name}"
+            self._add_grouping(self.grouped, text, [rest], [[1.0]], _always(text))
+
+    def _add_grouping(
+        self,
+        kind: list[int],
+        name: str,
+        expressions: list[ex.Expression],
+        levels: list[list[float]],
+        label: Callable[[list[float]], str],
+    ) -> None:
+        """Make a new variable and list it in ``kind``, unless it is constant."""
+        levels = sorted(levels)
+        codes = Indicator(expressions, levels).find(self.pairs)
         if np.ptp(codes[self.logged]) > 0:
-            grouping = Grouping(levels.expressions, np.array(levels.levels), labels, codes)
+            grouping = Grouping(expressions, np.array(levels), [*map(label, levels)], codes)
             self._groupings[len(self.names),] = grouping
-            self.grouped.append(len(self.names))
+            kind.append(len(self.names))
             self.names.append(name)
 
 
+def _always(name: str) -> Callable[[list[float]], str]:
+    return lambda _: name
+
+
 def regions(data: Transitions) -> list[Region]:
-    choice, actions = data._now.has_choice, data.actions
+    choice, actions, counted = data._now.has_choice, data.actions, data._weights > 0
     forced = np.unique(actions[~choice])
     parts = {"choice": choice}
     if len(forced) > _MOST_FORCED_REGIONS:
         parts["forced"] = ~choice
     else:
         parts |= {f"forced {data.action_labels[a]}": ~choice & (actions == a) for a in forced}
+    parts = {label: rows & counted for label, rows in parts.items()}
     return [Region(data, rows, label) for label, rows in parts.items() if rows.any()]
 
 

@@ -7,7 +7,7 @@ from offline_ggq.arrays import Floats
 from offline_ggq.features.auto import candidates
 from offline_ggq.features.auto.evidence import Regression, dispersion, sweep
 from offline_ggq.features.auto.regions import Region, Shape
-from offline_ggq.sparse_rows import cross, summing
+from offline_ggq.sparse_rows import cross, scaled, summing
 
 # Variances are in units of the noise, so 1 / variance counts visits that say "no effect".
 _INTERCEPT, _ACTION, _FIRST_GUESS = 1e6, 0.5, 0.02
@@ -18,6 +18,8 @@ _DROPPED_BELOW = -2.0
 class RegionRegression:
     """Ridge regression with a variance for each term.
 
+    Each row of ``logged``, and each residual, is multiplied by the root of its weight.
+
     Attributes:
         permanent: Terms that stay however weak they are, so that intervals allow for them.
         noise: The standard deviation of the targets around their fit.
@@ -25,6 +27,7 @@ class RegionRegression:
 
     def __init__(self, region: Region) -> None:
         self.region = region
+        self._roots = np.sqrt(region.weights)
         shapes = candidates.first_shapes(region)
         self.permanent = set(shapes if region.choice else [Shape()])
         fixed = {Shape(): _INTERCEPT, Shape(contrast=True): _ACTION}
@@ -35,13 +38,19 @@ class RegionRegression:
 
     def values(self, targets: Floats) -> Floats:
         """The fitted Q of every pair in the region."""
-        mean = targets.mean()
-        score = self.whitening.T @ (self.logged.T @ (targets - mean))
+        score = self.whitening.T @ (self.logged.T @ self.centred(targets))
         white = linalg.cho_solve(self._factor, score, check_finite=False)
+        mean = np.average(targets, weights=self.region.weights)
         return np.asarray(mean + self.design @ (self.whitening @ white))
 
+    def centred(self, targets: Floats) -> Floats:
+        """The targets less their mean, each times the root of its weight."""
+        return np.asarray(
+            self._roots * (targets - np.average(targets, weights=self.region.weights))
+        )
+
     def regression(self, targets: Floats) -> Regression:
-        score = self.whitening.T @ (self.logged.T @ (targets - targets.mean())) / self.noise
+        score = self.whitening.T @ (self.logged.T @ self.centred(targets)) / self.noise
         return Regression(self.gram, score, self.spans)
 
     def reweigh(self, targets: Floats) -> None:
@@ -86,7 +95,7 @@ class RegionRegression:
         self.shapes = list(terms)
         self.priors = [candidates.prior(region, shape) for shape in terms]
         self.design = region.design(self.shapes)
-        self.logged = self.design[region.logged]
+        self.logged = scaled(self.design[region.logged], self._roots)
         self.whitening, self.spans = region.whitening(self.shapes)
         self.gram = self.whitened(cross(self.logged, self.logged))
         self.set_variances(np.array(list(terms.values())))
@@ -95,7 +104,7 @@ class RegionRegression:
         return np.asarray(self.whitening.T @ (self.whitening.T @ gram).T)
 
     def _residuals(self, targets: Floats) -> Floats:
-        return targets - self.values(targets)[self.region.logged]
+        return self._roots * (targets - self.values(targets)[self.region.logged])
 
     def _dispersion(self, residuals: Floats) -> Floats:
         patients = self.region.patients

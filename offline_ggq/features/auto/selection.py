@@ -24,28 +24,58 @@ _SETTLED = 0.01
 # For intervals, the permanent terms of one variable, and those of two, each share at least this
 # much variance: no evidence for an effect is not evidence that it is 0.
 _LEAST_SHARED = (0.01, 0.002)
+# Shrinking the baselines of many small categories leaves some of their confounding in the
+# contrasts, so for intervals those baselines go nearly free.
+_MANY_CATEGORIES, _FREER_BASELINES = 12, 100.0
 
 
 def automatic_features(
     data: Transitions, gamma: float, seed: Seed, chances: Floats | None = None
 ) -> Features:
     """Features for the optimal Q, or for that of a policy with ``chances`` at each met visit."""
+    fits, targets = _grown(data, gamma, chances)
+    folds = patient_folds(data, FOLDS, seed)
+    factors = [tune(x, targets[x.region.transitions], folds[x.region.patients]) for x in fits]
+    return _features(fits, _description(fits, factors))
+
+
+def untuned_features(data: Transitions) -> Features:
+    """Features for the mean of the rewards, chosen by evidence alone, with no random draw."""
+    return _features(_grown(data, 0.0, None)[0], AUTOMATIC)
+
+
+def _grown(
+    data: Transitions, gamma: float, chances: Floats | None
+) -> tuple[list[RegionRegression], Floats]:
+    """A regression for each region, with its terms chosen, and the targets that they fit."""
     fits = [RegionRegression(region) for region in regions(data)]
     targets, growing = data.rewards, True
     # Starting from the rewards alone keeps a chance effect from feeding on itself through V(s').
     for fit in fits:
         fit.reweigh(targets[fit.region.transitions])
     for round_ in range(_MOST_ROUNDS + 1):
-        targets = _settled_targets(data, gamma, fits, targets, chances)
+        targets, settled = _settled_targets(data, gamma, fits, targets, chances)
         for fit in fits:
             fit.reweigh(targets[fit.region.transitions])
         if round_ == _MOST_ROUNDS or not growing:
             break
         growing = sum(fit.revise(targets[fit.region.transitions]) for fit in fits) > 0
-    folds = patient_folds(data, FOLDS, seed)
-    factors = [tune(x, targets[x.region.transitions], folds[x.region.patients]) for x in fits]
-    basis = BlockBasis([fit.region.block(fit.shapes) for fit in fits])
-    return Features(basis, _description(fits, factors), _shrinkage(fits))
+    if growing:
+        fits[0].region.note(f"The search for terms was stopped after {_MOST_ROUNDS} rounds.")
+    if not settled:
+        fits[0].region.note("The terms were chosen on targets that had not quite settled.")
+    return fits, targets
+
+
+def _features(fits: list[RegionRegression], description: str) -> Features:
+    found = [fit.region for fit in fits]
+    return Features(
+        BlockBasis([fit.region.block(fit.shapes) for fit in fits]),
+        description,
+        _shrinkage(fits),
+        omissions=tuple(omission for region in found for omission in region.omissions),
+        notes=tuple(dict.fromkeys(note for region in found for note in region.notes)),
+    )
 
 
 def _settled_targets(
@@ -54,13 +84,13 @@ def _settled_targets(
     fits: list[RegionRegression],
     targets: Floats,
     chances: Floats | None,
-) -> Floats:
-    """Fitted Q iteration, until the targets change by little more than a constant."""
+) -> tuple[Floats, bool]:
+    """Fitted Q iteration, and whether the targets came to change by little more than a constant."""
     rewards, going, discounts = data.rewards, data._continuing, data._discounts(gamma)
     ceiling = 1 / (1 - discounts.max(initial=0))
     bounds = rewards.min(initial=0) * ceiling, rewards.max(initial=0) * ceiling
     for _ in range(_MOST_BACKUPS if len(going) else 0):
-        values = np.full(len(data._met), rewards.mean() / (1 - gamma))
+        values = np.full(len(data._met), data._mean_reward / (1 - gamma))
         for fit in fits:
             region = fit.region
             q = fit.values(targets[region.transitions])
@@ -74,8 +104,8 @@ def _settled_targets(
         previous, targets = targets, rewards.copy()
         targets[going] += discounts * values[data._places[going] + 1].clip(*bounds)
         if (targets - previous).std() <= _SETTLED * (1 - gamma) * targets.std():
-            break
-    return targets
+            return targets, True
+    return targets, not len(going)
 
 
 def _shrinkage(fits: list[RegionRegression]) -> Shrinkage:
@@ -86,10 +116,11 @@ def _shrinkage(fits: list[RegionRegression]) -> Shrinkage:
             fit.shapes, kinds, fit.variances, fit.dispersion, strict=True
         ):
             least = _LEAST_SHARED[kind[1]] / kinds.count(kind) * (shape in fit.permanent)
-            loose = max(variance, least)
+            loose, cells = max(variance, least), fit.region.cells(shape)
+            if fit.region.compares and kind == (False, False) and cells > _MANY_CATEGORIES:
+                loose *= _FREER_BASELINES
             # The intercept goes free.
             unit = fit.region.penalty(shape) * (shape != Shape())
-            cells = fit.region.cells(shape)
             penalties.append((unit / variance, cells))
             light.append((unit / loose, cells))
             bias.append((unit * (fit.noise**2 * dispersion / loose), cells))

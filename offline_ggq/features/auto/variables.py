@@ -8,7 +8,6 @@ from offline_ggq.arrays import Floats, Ints, group
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.factors import Factor, Indicator, Local, Spline, Values
 
-MOST_LEVELS = 300
 # The distance over which a curve is expected to turn, as a share of its knots.
 _TURN = 0.5
 
@@ -31,11 +30,11 @@ class Part(NamedTuple):
     root: Floats
 
 
-def commonest_levels(expressions: list[ex.Expression], logged: ex.Pairs) -> Indicator:
+def levels_by_count(expressions: list[ex.Expression], logged: ex.Pairs) -> list[list[float]]:
+    """The combinations of values that were logged, commonest first."""
     levels, codes = group([ex.evaluate(expression, logged) for expression in expressions])
-    counts = np.bincount(codes)
-    least = np.sort(counts)[-MOST_LEVELS - 1] if len(counts) > MOST_LEVELS else 0
-    return Indicator(expressions, levels[counts > least].tolist())
+    ordered: list[list[float]] = levels[np.argsort(-np.bincount(codes), kind="stable")].tolist()
+    return ordered
 
 
 def crossed(first: Grouping, second: Grouping, logged: Ints) -> Grouping:

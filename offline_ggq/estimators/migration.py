@@ -1,0 +1,42 @@
+"""What model formats 1 and 2 did not store, recovered once from what they did."""
+
+from dataclasses import replace
+from typing import Any
+
+from offline_ggq.estimators.model import Model
+from offline_ggq.estimators.requirements import LEAST_PATIENTS
+from offline_ggq.estimators.rule import Record
+from offline_ggq.features.basis import BlockBasis
+
+
+def upgraded_record(record: Record, model: Model, covariance: str | None) -> Record:
+    """``covariance`` is GGQ's method, or None for value iteration. No such fit was cautious."""
+    is_grid = record.features.startswith("tabular,")
+    settings: dict[str, Any] = {"cautious": False}
+    if covariance is None:
+        settings |= _grid_of(model)
+    else:
+        automatic = record.features.startswith("automatic.")
+        settings |= {
+            "features": "auto" if automatic else _grid_of(model) if is_grid else None,
+            "solver": "stochastic" if record.solver.startswith("stochastic") else "exact",
+            "covariance": covariance,
+            "seed": None,
+        }
+    visits = model.span.scale.round(6) ** 2
+    thin = int(((visits > 0) & (visits < LEAST_PATIENTS - 0.5)).sum()) * is_grid
+    exposure = [f"at least {thin:,} cells of fewer than {LEAST_PATIENTS} patients"] * (thin > 0)
+    return replace(record, settings=settings, exposure=exposure)
+
+
+def _grid_of(model: Model) -> dict[str, Any]:
+    """A grid's first block is gated by its keys and then the action."""
+    assert isinstance(model.basis, BlockBasis)
+    gate, names = model.basis.blocks[0].gate, model.schema.state_names
+    if gate is None:
+        raise ValueError("a grid has no cells")
+    keys = gate.expressions[:-1]
+    return {
+        "bins": {names[key[2][1]]: key[1] for key in keys if key[0] == "bin"},
+        "columns": [names[key[2][1] if key[0] == "bin" else key[1]] for key in keys],
+    }

@@ -1,0 +1,52 @@
+"""An estimator's arguments as plain JSON, and back."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from offline_ggq.arrays import Seed
+from offline_ggq.estimators.stochastic import StochasticSolver
+from offline_ggq.features.basis import Basis, Features
+from offline_ggq.features.choose import FeatureChoice
+from offline_ggq.features.tabular import Tabular
+
+
+def of_features(features: FeatureChoice) -> str | dict[str, Any] | None:
+    """None for features that only the model's own basis can stand for."""
+    if not isinstance(features, Tabular):
+        return features if isinstance(features, str) else None
+    bins: Any = features.bins
+    if isinstance(bins, Mapping):
+        bins = {name: _plain_cuts(cuts) for name, cuts in bins.items()}
+    elif bins is not None:
+        bins = int(bins)
+    return {"bins": bins, "columns": None if features.columns is None else [*features.columns]}
+
+
+def features_from(stored: str | dict[str, Any] | None, basis: Basis) -> FeatureChoice:
+    if stored is None:
+        return Features(basis, "the fitted model's own")
+    return stored if isinstance(stored, str) else Tabular(**stored)
+
+
+def of_solver(solver: str | StochasticSolver) -> str | dict[str, Any]:
+    if isinstance(solver, str):
+        return solver
+    return asdict(solver) | {"nu": np.ravel(solver.nu).tolist()}
+
+
+def solver_from(stored: str | dict[str, Any]) -> str | StochasticSolver:
+    return stored if isinstance(stored, str) else StochasticSolver(**stored)
+
+
+def of_seed(seed: Seed) -> int | None:
+    """A Generator has moved on, and cannot give the same draws again."""
+    return None if seed is None or isinstance(seed, np.random.Generator) else int(seed)
+
+
+def _plain_cuts(cuts: Any) -> int | list[float] | None:
+    if np.ndim(cuts) == 0:
+        return None if cuts is None else int(cuts)
+    return [float(cut) for cut in cuts if np.isfinite(cut)]
