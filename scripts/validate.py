@@ -59,7 +59,8 @@ def markov() -> Iterator[Setting]:
 
 
 def losses() -> Iterator[Setting]:
-    for model in (Attrition(x, y) for x in ("rows", "labs") for y in (False, True)):
+    # A lost row and a lost lab value cost the same transitions, so each is tried in one way.
+    for model in (Attrition("nothing"), Attrition("rows"), Attrition("labs", dependent=True)):
         yield str(model), 200, partial(false_findings.lost_rows, model=model)
 
 

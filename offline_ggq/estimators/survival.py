@@ -67,20 +67,20 @@ def balanced(data: _Data, workers: Workers | None = None) -> _Data:
     return data._weighed_by(SurvivalWeigher(survivors, deaths, trims))
 
 
-def weights_within(data: Transitions, groups: Ints) -> Floats:
-    """Weights that restore the true risk in each group of visits too, such as each visit number."""
+def within(data: Transitions, groups: Ints) -> Transitions:
+    """The data, weighted to restore the true risk in each group of visits too.
+
+    Follow-up ends late, never at a first visit. A sum that treats visits differently by their
+    number therefore needs weights that know the number.
+    """
     if data._weigher is None:
-        return data._weights
-    schema, visits, name = (
-        data._schema,
-        data._visits,
-        "group" + "_" * max(map(len, data.state_names)),
-    )
+        return data
+    schema, visits = data._schema, data._visits
+    name = "group" + "_" * max(map(len, data.state_names))
     levels = {**schema.levels, name: tuple(range(groups.max() + 1))}
     schema = replace(schema, state_names=(*schema.state_names, name), levels=levels)
     states = States(np.column_stack([visits.states.values, groups]), visits.states.feasible)
-    grouped = data._with(schema=schema, visits=replace(visits, states=states), weigher=None)
-    return balanced(grouped)._weights
+    return balanced(data._with(schema=schema, visits=replace(visits, states=states), weigher=None))
 
 
 def practice_weights(data: Transitions) -> Floats:

@@ -16,7 +16,7 @@ from offline_ggq.estimators.ggq import MOST_FOR_SELECTION
 from offline_ggq.estimators.relearning import estimator_of
 from offline_ggq.estimators.requirements import LEAST_PATIENTS
 from offline_ggq.estimators.results import MOST_UNSUPPORTED, GGQResult
-from offline_ggq.estimators.survival import weights_within
+from offline_ggq.estimators.survival import within
 from offline_ggq.evaluation.markov import markov_p_values
 from offline_ggq.evaluation.residuals import mean_by_bin, targets_and_values
 from offline_ggq.features.kinds import column_kinds
@@ -99,7 +99,7 @@ def diagnose(
     numbers = np.arange(len(owners)) - np.searchsorted(owners, owners) + 1.0
     # Rows are lost more at some visits than at others, above all at the last.
     periods = binned(numbers)
-    timely = weights_within(data, periods)
+    timely = within(data, periods)._weights
     over_time = _profile(data, residuals, timely, numbers[data._rows], periods[data._rows])
     return Diagnostics(
         {

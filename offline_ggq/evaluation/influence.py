@@ -89,18 +89,21 @@ class Scorer:
         )
         self._rewards = data.rewards - self._level * (1 - self._step.sum(axis=1))
 
-    def practice(self) -> tuple[Contributions, Contributions]:
-        """With fitted weights, as a policy has them; and along each patient's own path."""
+    def practice(self, path_weights: Floats) -> tuple[Contributions, Contributions]:
+        """With fitted weights, as a policy has them; and along each patient's own path.
+
+        ``path_weights`` restore the mix of actions and deaths at each step of a path.
+        """
         system = self._system(self._state_now, self._state_change)
         theta = self._fit(system, self._state_now)
         values, residuals = self._state @ theta, self._rewards - self._state_change @ theta
         fitted = self._state_now @ self._balance(system, self._state, self._starts)
         # The discounted weight that each visit inherits from the starts before it.
         places, size = self._data._places, len(self._starts)
-        moves = summing(places, self._weights, size) @ self._step
+        moves = summing(places, path_weights, size) @ self._step
         chain = sparse.eye_array(size, format="csr") - moves.T.tocsr()
         reached = spsolve_triangular(chain, self._starts.astype(np.float64))
-        followed = reached[places] * self._weights
+        followed = reached[places] * path_weights
         reached[places] -= followed
         beyond = self._state_now @ self._balance(system, self._state, reached)
         return (

@@ -18,7 +18,7 @@ from offline_ggq.estimators.practice import fit_practice
 from offline_ggq.estimators.requirements import LEAST_PATIENTS
 from offline_ggq.estimators.results import MOST_UNSUPPORTED
 from offline_ggq.estimators.support import DeferredSupport, Support
-from offline_ggq.estimators.survival import balanced, practice_weights
+from offline_ggq.estimators.survival import balanced, practice_weights, within
 from offline_ggq.evaluation import cross_fitting
 from offline_ggq.evaluation.influence import Contributions, Scorer
 from offline_ggq.evaluation.targets import chances_of
@@ -31,6 +31,8 @@ _METHODS = ("doubly robust", "linear")
 STARTS = {"first": "each patient's first visit", "all": "a visit drawn at random"}
 # An estimated chance below this is too unsure to divide by.
 _LEAST_CHANCE = 0.005
+# Each step up to this one gets its own chance of ending follow-up. Later ones weigh little.
+_MOST_STEPS = 60
 # The solves carry a ridge of 1e-8, so a gain this small beside the rewards is no finding.
 _ROUNDING = 1e-6
 
@@ -126,6 +128,9 @@ def off_policy_value(
     if len(data) < len(whole):
         notes.append(f"A sample of the {whole._totals.patients:,} patients was used.")
     starts, weights = _starts(data, start), practice_weights(data)
+    path_weights = weights
+    if data._weigher is not None:
+        path_weights = practice_weights(within(data, _steps_along_paths(data, start)))
     counts: Any = np.bincount(data._visits.patient[data._met_rows], starts, data.enrolled)
     patients = int(np.count_nonzero(counts))
     quantile = t_quantile(level, patients)
@@ -150,7 +155,7 @@ def off_policy_value(
         scores = scorer.policy(chances, logging)
         followed = (chances[data._places, data.actions] > 0) & ~training[data.patients]
         floored = int(np.count_nonzero(followed & (logging == _LEAST_CHANCE)))
-        like_policy, along_paths = scorer.practice()
+        like_policy, along_paths = scorer.practice(path_weights)
         gains = {k: x._replace(value=x.value - like_policy.value) for k, x in scores.items()}
         results.append(_Fold(along_paths, gains, chances, converged, floored))
     assert built is not None
@@ -192,6 +197,19 @@ def _starts(data: Transitions, start: str) -> Bools:
         owners = data._visits.patient[data._met_rows[places]]
         starts[places[np.diff(owners, prepend=-1) == 0]] = False
     return starts
+
+
+def _steps_along_paths(data: Transitions, start: str) -> Ints:
+    """For each visit, how many transitions in a row led to it. Late steps share one number."""
+    visits = np.arange(len(data._visits.patient))
+    begins = np.ones(len(visits), bool)
+    begins[data._rows[data._continuing] + 1] = False
+    beginnings = np.maximum.accumulate(visits * begins)
+    steps = (visits - beginnings).clip(max=_MOST_STEPS)
+    if start == "first":
+        # No path reaches the visits that follow a break.
+        steps[~np.isin(beginnings, data._met_rows[_starts(data, start)])] = _MOST_STEPS + 1
+    return np.asarray(np.unique(steps, return_inverse=True)[1])
 
 
 def _logging_chances(part: Transitions, data: Transitions) -> Floats:

@@ -7,6 +7,7 @@
 Follow-up ends after 3 to 9 visits, on a row that has its action and its reward.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -17,6 +18,7 @@ from scipy import special
 from offline_ggq.arrays import Floats, Seed
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import read_visits
+from offline_ggq.errors import DataWarning
 
 _GRID = np.linspace(-6, 6, 481)
 _NOISE, _DEATH = 0.8, -2.0
@@ -31,7 +33,7 @@ class Attrition:
     If the loss is ``dependent``, its chance follows the previous visit's lab value and drug.
     """
 
-    lost: Literal["rows", "labs"] = "rows"
+    lost: Literal["rows", "labs", "nothing"] = "rows"
     dependent: bool = False
 
     def visits(self, patients: int, seed: Seed) -> pd.DataFrame:
@@ -43,7 +45,7 @@ class Attrition:
             drug = (rng.random(patients) < _practice(lab)).astype(int)
             died = rng.random(patients) < _risk(lab, drug)
             reward = np.where(died, _DEATH, _pay(lab, drug) + 0.5 * rng.standard_normal(patients))
-            lost = rng.random(patients) < loss
+            lost = (rng.random(patients) < loss) & (self.lost != "nothing")
             row = {"patient": np.arange(patients), "visit": visit, "drug": drug, "died": died}
             frame = pd.DataFrame(row | {"lab": np.where(lost, np.nan, lab), "reward": reward})
             frames.append(frame[alive & (visit < lengths) & ~(lost & (self.lost == "rows"))])
@@ -56,7 +58,11 @@ class Attrition:
     def cohort(self, patients: int, seed: Seed) -> Transitions:
         roles: dict[str, Any] = {"id": "patient", "time": "visit", "terminal": "died"}
         table = self.visits(patients, seed)
-        data: Transitions = read_visits(table, action="drug", reward="reward", state="lab", **roles)
+        # The reader rightly remarks on so many lost rows.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            data: Transitions = read_visits(
+                table, action="drug", reward="reward", state="lab", **roles
+            )
         return data
 
     def contrast(self, gamma: float, labs: Floats) -> Floats:

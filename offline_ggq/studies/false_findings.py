@@ -14,18 +14,28 @@ from offline_ggq.studies.attrition import Attrition
 
 _GAMMA, _PATIENTS = 0.8, 1500
 _LABS = np.array([-1.0, 0.0, 1.0])
+_FEATURES = {"auto": "auto", "cubic": "drug * (lab + I(lab**2) + I(lab**3))"}
 _VISITS = 4
 
 
-def lost_rows(seed: int, model: Attrition, features: str = "auto") -> dict[str, float]:
-    """The error and coverage of contrasts, and of the value of always giving the drug."""
-    data = model.cohort(_PATIENTS, seed)
-    table = GGQ(_GAMMA, features=features).fit(data).contrast(pd.DataFrame({"lab": _LABS}), 1, 0)
-    table = table.set_axis([f"contrast at {lab:g}" for lab in _LABS])
+def lost_rows(seed: int, model: Attrition) -> dict[str, float]:
+    """The error and coverage of contrasts, and of the value of always giving the drug.
+
+    Automatic features shrink contrasts on purpose, so a cubic, which does not, is fitted too.
+    """
+    data, states = model.cohort(_PATIENTS, seed), pd.DataFrame({"lab": _LABS})
+    parts = [
+        GGQ(_GAMMA, features=features)
+        .fit(data)
+        .contrast(states, 1, 0)
+        .set_axis([f"{name} contrast at {lab:g}" for lab in _LABS])
+        for name, features in _FEATURES.items()
+    ]
     values = off_policy_value(data, 1, _GAMMA).table.loc["doubly robust"]
-    table = pd.concat([table, pd.DataFrame(values)])
+    table = pd.concat([*parts, pd.DataFrame(values)])
     policy, practice = _true_values(model)
-    truth = np.array([*model.contrast(_GAMMA, _LABS), policy, practice, policy - practice])
+    contrasts = np.tile(model.contrast(_GAMMA, _LABS), len(_FEATURES))
+    truth = np.array([*contrasts, policy, practice, policy - practice])
     errors = table["estimate"] - truth
     covered = (table["lower"] <= truth) & (truth <= table["upper"])
     return {f"{name}: error": error for name, error in errors.items()} | {
