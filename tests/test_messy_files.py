@@ -159,6 +159,7 @@ BIG = clinic()
     ],
     ids=range(6),
 )
+@pytest.mark.filterwarnings("ignore:Fewer than 10 patients took the action 'high.'")
 def test_doubtful_tables_warn_and_the_summary_repeats_it(table, message):
     with pytest.warns(ggq.DataWarning, match=message):
         data = read(table, terminal="died" if "died" in table else None)

@@ -9,7 +9,9 @@ from tables import clinic, read
 
 import offline_ggq as ggq
 
-pytestmark = pytest.mark.filterwarnings("ignore::offline_ggq.EstimabilityWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::offline_ggq.EstimabilityWarning", "ignore::offline_ggq.PrivacyWarning"
+)
 SAMPLES = Path(__file__).parent / "samples"
 TABLE = clinic()
 

@@ -88,7 +88,21 @@ def test_too_few_patients_get_a_page_that_says_so(tmp_path):
     assert "The gain cannot be estimated" in page
 
 
-def test_the_picture_greys_what_is_unsupported(auto_fit):
-    pixels = ggq.plot_rule(auto_fit, "a1c", "nat").axes[0].images[0].get_array()
+@pytest.mark.filterwarnings("ignore::offline_ggq.FitWarning")
+def test_a_large_grid_gets_diagnostics_and_a_page(tmp_path):
+    table = clinic(patients=1000, visits=4)
+    table["cell"] = (table["id"] * 7 + table["t"]) % 500
+    fit = ggq.GGQ(0.5, features="tabular").fit(read(table, state="cell"))
+    assert len(fit.params) > 1000
+    assert ggq.diagnose(fit)["markov"].passed is not None
+    fit.report(tmp_path / "report.html")
+    assert "cannot say" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_picture_greys_what_is_unsupported():
+    table = clinic(patients=300)
+    table.loc[table["site"] == "north", "drug"] = "none"
+    figure = ggq.plot_rule(ggq.GGQ(0).fit(read(table)), "x", "site")
+    pixels = figure.axes[0].images[0].get_array()
     grey = (pixels.std(axis=2) < 1e-9).mean(axis=1)
-    assert grey.tolist() == [1, 0, 0, 0]
+    assert grey.tolist() == pytest.approx([0, 1, 0], abs=0.1)

@@ -29,7 +29,7 @@ def test_corrected_errors_are_the_jackknife(visits):
     # With no interactions the greedy action stays put, and the jackknife is then exact.
     table = clinic(patients=40, visits=visits)
     table["y"] += 3 * (table["drug"] == "low")
-    method = ggq.GGQ(0.6, features="x + z + drug")
+    method = ggq.GGQ(0.6, features="x + z + drug", cautious=False)
     fit = method.fit(read(table, reference="none"))
     without = [method.fit(read(table[table["id"] != i], reference="none")) for i in range(40)]
     spread = np.sqrt(sum((other.params - fit.params) ** 2 for other in without))
@@ -111,6 +111,7 @@ def test_a_table_in_another_order_is_scored_by_name(cohort):
     roles = {name: name for name in ("action", "reward", "terminal")}
     data = ggq.read_visits(table, id="patient", time="visit", state=["a1c", "nat"], **roles)
     assert data.action_labels == ("augment", "continue")
-    method, env = ggq.ValueIteration(0.6, columns=["nat", "a1c"]), gym.make("Diabetes-v0")
+    method = ggq.ValueIteration(0.6, columns=["nat", "a1c"], cautious=False)
+    env = gym.make("Diabetes-v0")
     values = [diabetes_env.exact_value(env, method.fit(x), 0.6) for x in (data, cohort)]
     assert values[0] == pytest.approx(values[1])

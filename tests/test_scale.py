@@ -121,7 +121,8 @@ def test_a_column_in_the_folder_names_is_read(tmp_path):
 
 
 def test_features_from_a_sample_are_fitted_to_everyone(folder, monkeypatch):
-    method = ggq.GGQ(0.7, features="site + x * drug")
+    # Support comes from the sample too, and so small a one would set actions aside.
+    method = ggq.GGQ(0.7, features="site + x * drug", cautious=False)
     whole = method.fit(read(TABLE, reference="none"))
     monkeypatch.setattr("offline_ggq.estimators.ggq._MOST_FOR_BUILDING", 300)
     monkeypatch.setattr("offline_ggq.data.parts._ROWS_IN_A_DIGEST", 50)

@@ -105,12 +105,15 @@ def test_divergence_is_reported():
     assert not fit.contrast(table, "low", "none")["supported"].any()
 
 
+@pytest.mark.filterwarnings("ignore:A discount of 0.9", "ignore:No transition has the action")
 def test_an_equation_without_a_root_gets_its_least_m_and_a_warning():
     # D(θ) / n = 1 + 0.9 max(2θ, -2θ) - θ, which is least, at 1, where θ = 0.
     table = pd.DataFrame({"id": np.arange(20) // 2, "t": [0, 1] * 10, "x": [1, 2] * 10})
     data = read(table.assign(drug=[1, 0] * 10, y=1.0), state="x")
     with pytest.warns(ggq.ConvergenceWarning, match="no solution"):
-        fit = ggq.GGQ(0.9, features=lambda s, a: (s["x"] * (2 * a - 1)).to_frame()).fit(data)
+        fit = ggq.GGQ(
+            0.9, features=lambda s, a: (s["x"] * (2 * a - 1)).to_frame(), cautious=False
+        ).fit(data)
     assert not fit.converged
     assert fit.objective == pytest.approx(1, abs=1e-3)
 

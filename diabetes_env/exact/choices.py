@@ -1,7 +1,7 @@
 """Asks any kind of policy what it would do where both actions are feasible."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,11 +34,12 @@ def tabulate(grid: Grid, policy: Any, step: int) -> Choices:
     points = vitals.points(parameters, step, len(groups)).reshape(-1, 2)
 
     def ask(seen: NDArray[np.float32]) -> Floats:
-        at_means = _augment_probability(policy, seen)
+        at_means = _augment_probability(policy, seen, parameters.state_names)
         if not isinstance(policy, ReferenceRule):
             seen = seen[asked]
             seen[:, BP:FIRST_FLAG] = points
-            if ((answer := _augment_probability(policy, seen)) != at_means[asked]).any():
+            answer = _augment_probability(policy, seen, parameters.state_names)
+            if (answer != at_means[asked]).any():
                 return np.repeat(answer.reshape(len(groups), -1), sizes, axis=0)
         return at_means[:, None]
 
@@ -57,14 +58,14 @@ def tabulate(grid: Grid, policy: Any, step: int) -> Choices:
     return {key: np.broadcast_to(answer, (cells, width)) for key, answer in choices.items()}
 
 
-def _augment_probability(policy: Any, rows: NDArray[np.float32]) -> Floats:
+def _augment_probability(policy: Any, rows: NDArray[np.float32], names: Sequence[str]) -> Floats:
     masks = np.ones((len(rows), 2), np.int8)
     if hasattr(policy, "probabilities"):
         chances = np.asarray(policy.probabilities(rows, masks), dtype=np.float64)
         if chances.shape != masks.shape or chances.min() < 0 or not np.allclose(chances.sum(1), 1):
             raise ValueError("policy.probabilities must give two chances a row, summing to 1")
         return chances[:, AUGMENT]
-    act = _actor(policy)
+    act = _actor(policy, names)
     actions = np.asarray(act(rows, masks)).reshape(-1)
     if len(actions) != len(rows) or not np.isin(actions, (0, 1)).all():
         raise ValueError("the policy must return 0 (continue) or 1 (augment) for each observation")
@@ -78,14 +79,18 @@ def _augment_probability(policy: Any, rows: NDArray[np.float32]) -> Floats:
     return actions.astype(np.float64)
 
 
-def _actor(policy: Any) -> Callable[[Any, Any], Any]:
+def _actor(policy: Any, names: Sequence[str]) -> Callable[[Any, Any], Any]:
     if hasattr(policy, "predict"):
         accepted = inspect.signature(policy.predict).parameters
 
         def predict(rows: Any, masks: Any) -> Any:
             offered = {"action_masks": masks, "deterministic": True}
-            answer = policy.predict(rows, **{k: v for k, v in offered.items() if k in accepted})
-            return answer[0] if isinstance(answer, tuple) else answer
+            keywords = {name: value for name, value in offered.items() if name in accepted}
+            answer = policy.predict(_by_name(policy, rows, names), **keywords)
+            actions = np.ravel(answer[0] if isinstance(answer, tuple) else answer)
+            if actions.dtype.kind in "OU" and np.isin(actions, ACTION_NAMES).all():
+                return actions == ACTION_NAMES[AUGMENT]
+            return actions
 
         return predict
     if not callable(policy):
@@ -95,3 +100,15 @@ def _actor(policy: Any) -> Callable[[Any, Any], Any]:
     except TypeError:
         return lambda rows, masks: list(map(policy, rows, masks))
     return lambda rows, masks: list(map(policy, rows))
+
+
+def _by_name(policy: Any, rows: NDArray[np.float32], names: Sequence[str]) -> Any:
+    """The columns that a scikit-learn model was fitted on, if it knows their names."""
+    if (wanted := getattr(policy, "feature_names_in_", None)) is None:
+        return rows
+    if lacking := [name for name in wanted if name not in names]:
+        raise ValueError(f"the policy reads {lacking}; the observation has {list(names)}")
+    # Such a model was fitted on a DataFrame, so pandas is loaded already.
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=list(names))[list(wanted)]

@@ -63,7 +63,8 @@ def _worst_future(fit: Solved) -> float:
 
 def _rewards_left_out(data: Transitions) -> str:
     rewards, going = data._visits.reward, data.rewards[~data.terminal]
-    unused = ~np.isnan(rewards)
+    # Terminal rows are kept whenever they can be, and their rewards are meant to stand out.
+    unused = ~np.isnan(rewards) & ~data._visits.terminal
     unused[data._rows] = False
     if not unused.any() or not len(going):
         return ""
@@ -94,10 +95,11 @@ def _far_sighted(fit: Solved) -> str:
     horizon = 1 / (1 - gamma * lasting)
     if horizon <= _FAR * longest * (1 + 1e-9):
         return ""
+    within = f"of {1 - 1 / longest:.2g} or less" if longest > 1 else "of 0"
     return (
         f"A discount of {gamma:g} looks about {horizon:.0f} steps ahead, but nobody was followed "
         f"for more than {longest:.3g}. Most of each value then rests on the assumption that "
-        f"nothing changes with time. A discount up to {1 - 1 / longest:.2g} stays within the data."
+        f"nothing changes with time. A discount {within} stays within the data."
     )
 
 
