@@ -86,7 +86,15 @@ def test_a_fit_runs_under_evaluate_policy_and_earns_what_it_should(evaluate, aut
     assert np.mean(returns) == pytest.approx(expected, abs=4 * np.std(returns) / 500**0.5)
 
 
-def test_a_dataset_of_every_format_version_still_opens(monkeypatch):
+def test_a_dataset_with_weights_still_opens(monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path(__file__).parent / "samples" / "minari"))
+    with pytest.warns(ggq.DataWarning, match="have weights"):
+        table = ggq.from_minari("format-v2").to_visits()
+    assert len(table) == 16
+    assert table["weight"][table["terminal"]].tolist() == pytest.approx([0.419155, 0.99063], 1e-5)
+
+
+def test_a_dataset_of_the_first_format_still_opens(monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path(__file__).parent / "samples" / "minari"))
     stored, data = ggq.from_minari("format-v1"), read(clinic(patients=2, visits=4))
     assert stored.to_visits()["site"].equals(data.to_visits()["site"])
