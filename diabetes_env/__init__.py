@@ -1,6 +1,6 @@
 """A Gymnasium environment for type 2 diabetes that knows its own exact answer.
 
-Importing the package registers ``Diabetes-v0`` and ``DiabetesSideEffects-v0``.
+Importing the package registers `Diabetes-v0` and `DiabetesSideEffects-v0`.
 """
 
 import gymnasium

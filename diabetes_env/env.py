@@ -7,10 +7,10 @@ import gymnasium
 import numpy as np
 from numpy.typing import NDArray
 
-from diabetes_env.cohort import Cohort
 from diabetes_env.kernel import DEAD
 from diabetes_env.parameters import ACTION_NAMES, AUGMENT, CONTINUE, NO_ACTION, Parameters
 from diabetes_env.rendering import RENDER_MODES
+from diabetes_env.ward import Ward
 
 Observation = NDArray[np.float32]
 
@@ -21,33 +21,33 @@ class DiabetesEnv(gymnasium.Env[Observation, Any]):
     The model follows Ertefaie (arXiv:1406.0764). The numbers below are the defaults.
 
     Actions:
-        ``Discrete(2)``: 0 continues, 1 adds the next drug. Below an A1c of 7, or with no drug
+        `Discrete(2)`: 0 continues, 1 adds the next drug. Below an A1c of 7, or with no drug
         left, only 0 is feasible. Above 8, with a drug left, only 1 is.
 
     Observations:
-        float32 ``(nat, discontinued, a1c, bp, weight)``: drugs tried so far, whether the one just
-        added was stopped, and three measurements. ``history=True`` appends a flag for each drug
+        float32 `(nat, discontinued, a1c, bp, weight)`: drugs tried so far, whether the one just
+        added was stopped, and three measurements. `history=True` appends a flag for each drug
         in effect.
 
     Start:
         No drugs, with the measurements normal around (9.4, 13, 160).
-        ``reset(options={"state": row})`` starts from a given state.
+        `reset(options={"state": row})` starts from a given state.
 
     Rewards:
         -10 on death; else 1 if A1c ends below 7; else -2 if the new drug was stopped; else 0.
 
     Episode end:
-        Death terminates, and later steps change nothing and pay 0. ``gymnasium.make`` adds
+        Death terminates, and later steps change nothing and pay 0. `gymnasium.make` adds
         truncation after 20 steps.
 
     Info:
-        ``action_mask`` for the returned observation; ``action_taken`` (-1 at a reset and after
-        death); ``action_replaced``, true if an infeasible action gave way to the feasible one.
+        `action_mask` for the returned observation; `action_taken` (-1 at a reset and after
+        death); `action_replaced`, true if an infeasible action gave way to the feasible one.
 
     Args:
-        render_mode: ``"ansi"`` or ``"rgb_array"``, for the patient's A1c chart.
+        render_mode: `"ansi"` or `"rgb_array"`, for the patient's A1c chart.
         strict: Raise on an infeasible action instead of replacing it.
-        **parameters: Any field of :class:`Parameters`.
+        **parameters: Any field of `Parameters`.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": 2}  # noqa: RUF012
@@ -59,41 +59,59 @@ class DiabetesEnv(gymnasium.Env[Observation, Any]):
         self.parameters = Parameters(**parameters)
         self.state_names = self.parameters.state_names
         self.render_mode = render_mode
-        self._cohort = Cohort(1, self.parameters, strict=strict, render_mode=render_mode)
+        self._ward = Ward(1, self.parameters, strict=strict, render_mode=render_mode)
         self._action = np.zeros(1, np.int64)
-        self.observation_space = self._cohort.observation_space()
+        self.observation_space = self._ward.observation_space()
         self.action_space = gymnasium.spaces.Discrete(2)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """Enrol a new patient."""
+        """Enrol a new patient.
+
+        Args:
+            seed: Seeds this episode and those after it.
+            options: With the key `"state"`, the observation to start from.
+
+        Returns:
+            The observation and the info.
+        """
         super().reset(seed=seed)
-        self._cohort.enrol(self.np_random, options)
-        return self._cohort.observations()[0], self._info(NO_ACTION, NO_ACTION)
+        self._ward.enrol(self.np_random, options)
+        return self._ward.observations()[0], self._info(NO_ACTION, NO_ACTION)
 
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Advance to the next visit."""
+        """Advance to the next visit.
+
+        Args:
+            action: 0 to continue, or 1 to add the next drug.
+
+        Returns:
+            The observation, the reward, whether the patient died, False, and the info.
+
+        Raises:
+            ValueError: For any other action, or for an infeasible one with `strict=True`.
+        """
         try:
             asked = operator.index(action)
         except TypeError:
             asked = NO_ACTION
         if asked not in (CONTINUE, AUGMENT):
             raise ValueError(f"action must be 0 (continue) or 1 (augment); got {action!r}")
-        cohort = self._cohort
+        ward = self._ward
         self._action[0] = asked
-        reward = cohort.step(self.np_random, self._action).item()
+        reward = ward.step(self.np_random, self._action).item()
         info = self._info(asked, self._action.item())
-        return cohort.observations()[0], reward, cohort.status.item() == DEAD, False, info
+        return ward.observations()[0], reward, ward.status.item() == DEAD, False, info
 
     def action_masks(self) -> NDArray[np.int8]:
         """Whether (continue, augment) are feasible at the latest observation."""
-        mask: NDArray[np.int8] = self._cohort.masks[0].copy()
+        mask: NDArray[np.int8] = self._ward.masks[0].copy()
         return mask
 
     def render(self) -> Any:
         """The patient's chart so far, as text or as an RGB array."""
-        return next(iter(self._cohort.render()), None)
+        return next(iter(self._ward.render()), None)
 
     def _info(self, asked: int, taken: int) -> dict[str, Any]:
         return {

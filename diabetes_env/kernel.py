@@ -1,6 +1,6 @@
 """The dynamics, written once and compiled.
 
-With ``mu`` the patient's hidden mean A1c and ``rho = 1 / sqrt(1 + noise**2)``::
+With `mu` the patient's hidden mean A1c and `rho = 1 / sqrt(1 + noise**2)`::
 
     mu'  = mu (1 - effect)     if a drug is added and not discontinued, else mu
     a1c' = mu' + rho (a1c - mu + noise e),     e ~ N(0, 1)
@@ -102,7 +102,7 @@ def _feasible(nat: float, a1c: float, bounds: tuple[float, float, float]) -> tup
 
 @compiled()
 def action_masks(states: NDArray[np.float32], constants: Floats) -> NDArray[np.int8]:
-    """For each row of ``states``, whether it may continue and whether it may augment."""
+    """For each row of `states`, whether it may continue and whether it may augment."""
     masks = np.empty((len(states), 2), np.int8)
     bounds = constants[_DRUGS], constants[_TARGET], constants[_LIMIT]
     for i in range(len(states)):
@@ -133,7 +133,7 @@ def advance(
     rewards: Floats,
     masks: NDArray[np.int8],
 ) -> None:
-    """Move every patient one step, in place; ``actions`` ends up holding those really taken."""
+    """Move every patient one step, in place; `actions` ends up holding those really taken."""
     rho, noise, drugs = constants[_RHO], constants[_NOISE], int(constants[_DRUGS])
     bounds = constants[_DRUGS], constants[_TARGET], constants[_LIMIT]
     bp, weight = constants[_BP_CENTRE], constants[_WEIGHT_CENTRE]
@@ -180,7 +180,7 @@ def end_episodes(
     taken: NDArray[np.int64],
     flags: NDArray[np.bool_],
 ) -> None:
-    """Count a step; fill ``flags`` with terminated, truncated and replaced; free ended places."""
+    """Count a step; fill `flags` with terminated, truncated and replaced; free ended places."""
     for i in range(len(status)):
         acted = taken[i] != NO_ACTION
         steps[i] = (steps[i] + 1) * acted
@@ -191,7 +191,7 @@ def end_episodes(
 
 @compiled()
 def copy_columns(states: NDArray[np.float32], shown: NDArray[np.float32]) -> None:
-    """Fill ``shown`` with the first columns. NumPy is slow to copy rows this short."""
+    """Fill `shown` with the first columns. NumPy is slow to copy rows this short."""
     for i in range(len(shown)):
         for j in range(FIRST_FLAG):
             shown[i, j] = states[i, j]

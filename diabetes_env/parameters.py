@@ -35,9 +35,9 @@ class Parameters:
         reward_death: Reward for the step in which the patient dies.
         death: Whether patients can die.
         death_intercept: Log odds of death in a step, before the two terms below.
-        death_a1c: Log odds added for each unit of squared A1c, above ``death_threshold``.
+        death_a1c: Log odds added for each unit of squared A1c, above `death_threshold`.
         death_nat: Log odds added for each drug tried.
-        death_threshold: The A1c above which ``death_a1c`` applies.
+        death_threshold: The A1c above which `death_a1c` applies.
         noise: Standard deviation of the shock to A1c, bp and weight in each step.
         start_mean: Means of A1c, bp and weight at enrolment.
         start_sd: Their standard deviations.

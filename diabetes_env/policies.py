@@ -60,7 +60,7 @@ class ReferenceRule(ABC):
     ) -> tuple[NDArray[np.int64], None]:
         """Draw actions, in the manner of stable-baselines3.
 
-        ``deterministic`` is ignored: usual care's likeliest action would be another rule.
+        `deterministic` is ignored: usual care's likeliest action would be another rule.
         """
         augment = self.probabilities(observation, action_masks)[..., AUGMENT]
         draws = np.random.default_rng(rng).random(augment.shape)

@@ -7,7 +7,7 @@ from diabetes_env.parameters import DISCONTINUED, FIRST_FLAG, NAT, Parameters, s
 
 
 def checked_states(parameters: Parameters, states: ArrayLike) -> NDArray[np.float32]:
-    """``states`` as rows that a patient could be in, with or without the in-effect flags."""
+    """`states` as rows that a patient could be in, with or without the in-effect flags."""
     rows = np.atleast_2d(np.asarray(states, dtype=np.float32))
     widths = (FIRST_FLAG, FIRST_FLAG + parameters.drugs)
     if rows.ndim != 2 or rows.shape[1] not in widths:

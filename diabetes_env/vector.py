@@ -10,22 +10,24 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from diabetes_env.cohort import Cohort
 from diabetes_env.env import DiabetesEnv, Observation
 from diabetes_env.kernel import end_episodes
 from diabetes_env.parameters import ACTION_NAMES, EPISODE_STEPS, NO_ACTION, Floats, Parameters
+from diabetes_env.ward import Ward
 
 
 class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
-    """Many independent patients of :class:`DiabetesEnv`, advanced in one compiled call.
+    """Many independent patients of `DiabetesEnv`, advanced in one compiled call.
 
     The step after a death or a truncation enrols a new patient in that place: it ignores the
-    action, pays 0 and reports ``action_taken`` as -1.
+    action, pays 0 and reports `action_taken` as -1.
 
     Args:
         num_envs: The number of patients.
         max_episode_steps: Steps until truncation, or None for no limit.
-        render_mode, strict, **parameters: As for :class:`DiabetesEnv`.
+        render_mode: `"ansi"` or `"rgb_array"`, for each patient's chart.
+        strict: Raise on an infeasible action instead of replacing it.
+        **parameters: Any field of `Parameters`.
     """
 
     metadata = {**DiabetesEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -49,10 +51,10 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         self.parameters = Parameters(**parameters)
         self.state_names = self.parameters.state_names
         self.render_mode = render_mode
-        self._cohort = Cohort(num_envs, self.parameters, strict=strict, render_mode=render_mode)
+        self._ward = Ward(num_envs, self.parameters, strict=strict, render_mode=render_mode)
         self._everywhere = np.ones(num_envs, bool)
         self._steps = np.zeros(num_envs, np.int64)
-        self.single_observation_space = self._cohort.observation_space()
+        self.single_observation_space = self._ward.observation_space()
         self.single_action_space = gymnasium.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -62,42 +64,54 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
     ) -> tuple[Observation, dict[str, Any]]:
         """Enrol new patients.
 
-        ``options["state"]`` gives one start for all, or a row for each. ``options["reset_mask"]``
-        marks the only places to fill anew.
+        Args:
+            seed: Seeds these episodes and those after them.
+            options: With the key `"state"`, one start for all or a row for each. With
+                `"reset_mask"`, flags for the only places to fill anew.
+
+        Returns:
+            The observations and the info.
         """
         super().reset(seed=seed)
         if options and "reset_mask" in options:
             places = np.asarray(options["reset_mask"])
             if places.shape != (self.num_envs,) or places.dtype != bool or "state" in options:
                 raise ValueError(f"reset_mask must be {self.num_envs} booleans, without a state")
-            self._cohort.replace(self.np_random, places)
+            self._ward.replace(self.np_random, places)
             self._steps[places] = 0
         else:
-            self._cohort.enrol(self.np_random, options)
+            self._ward.enrol(self.np_random, options)
             self._steps[:] = 0
         taken = np.full(self.num_envs, NO_ACTION)
-        return self._cohort.observations(), self._info(taken, np.zeros(self.num_envs, bool))
+        return self._ward.observations(), self._info(taken, np.zeros(self.num_envs, bool))
 
     def step(
         self, actions: ArrayLike
     ) -> tuple[Observation, Floats, NDArray[np.bool_], NDArray[np.bool_], dict[str, Any]]:
-        """Advance every patient to the next visit."""
+        """Advance every patient to the next visit.
+
+        Args:
+            actions: An integer for each patient.
+
+        Returns:
+            The observations, the rewards, who died, who reached the time limit, and the info.
+        """
         asked = self._checked(actions)
         taken, flags = asked.copy(), np.empty((3, self.num_envs), bool)
-        rewards = self._cohort.step(self.np_random, taken)
+        rewards = self._ward.step(self.np_random, taken)
         limit = self.max_episode_steps or sys.maxsize
-        end_episodes(self._cohort.status, self._steps, limit, asked, taken, flags)
+        end_episodes(self._ward.status, self._steps, limit, asked, taken, flags)
         terminated, truncated, replaced = flags
         info = self._info(taken, replaced)
-        return self._cohort.observations(), rewards, terminated, truncated, info
+        return self._ward.observations(), rewards, terminated, truncated, info
 
     def action_masks(self) -> NDArray[np.int8]:
         """A row for each patient: whether (continue, augment) are feasible."""
-        return self._cohort.masks.copy()
+        return self._ward.masks.copy()
 
     def render(self) -> tuple[Any, ...] | None:
         """Each patient's chart so far."""
-        return tuple(self._cohort.render()) or None
+        return tuple(self._ward.render()) or None
 
     def _checked(self, actions: ArrayLike) -> NDArray[Any]:
         asked = np.asarray(actions)

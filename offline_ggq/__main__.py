@@ -1,4 +1,4 @@
-"""``python -m offline_ggq`` is the ``offline-ggq`` command."""
+"""`python -m offline_ggq` is the `offline-ggq` command."""
 
 from offline_ggq.cli import main
 

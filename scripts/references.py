@@ -4,19 +4,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from offline_ggq.arrays import Floats
+from offline_ggq.base.arrays import Floats
 from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.span import find_span
 from offline_ggq.features.basis import Basis
 from offline_ggq.features.expressions import Pairs
+from offline_ggq.solvers.span import find_span
 
 
 class DenseProblem:
     """Features as dense arrays, without those that the others make redundant."""
 
     def __init__(self, data: Transitions, basis: Basis, gamma: float) -> None:
-        phi = basis.design(Pairs(data._now, data.actions)).matrix.toarray()
+        phi = basis.design(Pairs(States(data.states, data.feasible), data.actions)).matrix.toarray()
         gram = phi.T @ phi
         occurring = np.flatnonzero(np.diag(gram))
         span, independent = find_span(gram[np.ix_(occurring, occurring)], occurring, len(gram))

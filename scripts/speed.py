@@ -17,9 +17,11 @@ from threadpoolctl import threadpool_limits
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.estimators.objective import Objective
-from offline_ggq.estimators.stochastic import one_pass
-from offline_ggq.parallel import Workers
+from offline_ggq.base.parallel import Workers
+from offline_ggq.data.transitions import usable
+from offline_ggq.features.choose import build_features
+from offline_ggq.solvers.objective import Objective
+from offline_ggq.solvers.stochastic import one_pass
 from offline_ggq.studies.baselines.trees import fitted_q
 from offline_ggq.studies.paper import logged_cohort
 
@@ -64,7 +66,8 @@ def lines() -> Iterator[Line]:
     yield "collect", 0.2, lambda: logged_cohort(env, 500_000, 0), drawing(500_000 * STEPS // PLACES)
 
     data = logged_cohort(env, 2000, 0)
-    features = ggq.PaperFeatures()._build(data)
+    log = usable(data, GAMMA)
+    features = build_features(ggq.PaperFeatures(), log, GAMMA, None)
     yield (
         "exact solve",
         5,
@@ -74,7 +77,7 @@ def lines() -> Iterator[Line]:
     default = ggq.GGQ(GAMMA)
     yield "default fit", 4, lambda: default.fit(data), lambda: fitted_q(data, GAMMA, 0, rounds=10)
     objective, dense = (
-        Objective(data, features, GAMMA, Workers(1)),
+        Objective(log, features, GAMMA, Workers(1)),
         DenseProblem(data, features.basis, GAMMA),
     )
     steps = np.full(objective.size, 0.01)
@@ -103,7 +106,8 @@ clock = [time.perf_counter()]
 import numba
 clock.append(time.perf_counter())
 import gymnasium, diabetes_env
-from offline_ggq import GGQ, collect
+from offline_ggq import GGQ
+from offline_ggq import collect
 for _ in range(2):
     clock.append(time.perf_counter())
     GGQ(0.6).fit(collect(gymnasium.make("Diabetes-v0"), patients=200, seed=0))

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
+import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.cli import main
 
@@ -33,7 +34,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
         assert (page.parent / link).exists()
 
 
-@pytest.mark.parametrize("name", [name for name in ggq.__all__ if name != "__version__"])
-def test_every_public_name_is_in_the_manual(name):
-    assert getattr(ggq, name).__doc__
-    assert any(name in page.read_text(encoding="utf-8") for page in PAGES)
+def test_the_reference_lists_exactly_the_public_names():
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.M)
+    public = [f"{x.__name__}.{name}" for x in (ggq, diabetes_env) for name in x.__all__]
+    assert sorted(listed) == sorted({*public} - {"offline_ggq.__version__"})

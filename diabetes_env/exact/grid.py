@@ -97,7 +97,7 @@ class Grid:
         return [(1 - rate, (*course, 1), 0), (rate, (*course, 0), 1)]
 
     def reading(self, course: Course, next_course: Course, a1c: Floats | None = None) -> Matrix:
-        """Reads a function on the nodes at the mean of the next A1c, for each cell or ``a1c``."""
+        """Reads a function on the nodes at the mean of the next A1c, for each cell or `a1c`."""
         mean, next_mean = (
             float(mean_a1c(self.parameters, self.flags(c))) for c in (course, next_course)
         )
@@ -158,7 +158,7 @@ class Grid:
 
 
 def discontinued_values(course: Course) -> tuple[int, ...]:
-    """The values that ``discontinued`` can have in a course."""
+    """The values that `discontinued` can have in a course."""
     return (0, 1) if course and course[-1] == 0 else (0,)
 
 

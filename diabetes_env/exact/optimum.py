@@ -24,7 +24,7 @@ class Optimum:
             self._solve(course)
 
     def q_values(self, course: Course, a1c: Floats | None = None) -> Floats:
-        """Q* of (continue, augment), feasible or not, on the cells or at ``a1c``."""
+        """Q* of (continue, augment), feasible or not, on the cells or at `a1c`."""
         grid = self.grid
         survival = grid.survival(course, a1c)
         alive = np.zeros((len(survival), 2))

@@ -1,6 +1,6 @@
 """How far a policy falls short of the optimum.
 
-The shortfall ``L = V* - V^policy`` solves a Bellman equation whose only reward is the gap::
+The shortfall `L = V* - V^policy` solves a Bellman equation whose only reward is the gap::
 
     L(s) = sum_a policy(a | s) [V*(s) - Q*(s, a) + gamma E L(s')]
 
@@ -35,7 +35,7 @@ class Shortfall:
 
 
 def shortfall(optimum: Optimum, policy: Any) -> Shortfall:
-    """Evaluate ``policy``, stepping back in time for as long as bp and weight are drifting."""
+    """Evaluate `policy`, stepping back in time for as long as bp and weight are drifting."""
     grid, gamma = optimum.grid, optimum.gamma
     if not grid.free.any():
         return Shortfall(0.0, None)

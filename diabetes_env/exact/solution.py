@@ -24,11 +24,11 @@ _thread_pools = cache(ThreadpoolController)
 
 
 class ExactSolution:
-    """The infinite-horizon answer for one model and discount. :func:`solve` makes it.
+    """The infinite-horizon answer for one model and discount. `solve` makes it.
 
     Attributes:
         optimal_value: V* at enrolment, for a decision maker who knows which drugs took effect.
-        policy: The rule that is greedy in :meth:`q_values`.
+        policy: The rule that is greedy in `q_values`.
     """
 
     def __init__(self, optimum: Optimum) -> None:
@@ -39,10 +39,14 @@ class ExactSolution:
         self.policy: ReferenceRule = _Greedy(self)
 
     def q_values(self, observation: ArrayLike) -> Floats:
-        """Q* of (continue, augment) in the last axis, with NaN for an infeasible action.
+        """Give the optimal Q of both actions.
 
-        An observation without the history flags gets the average over the drugs that may be in
-        effect, weighted as usual care meets them in steps 4 to 19.
+        Args:
+            observation: One or a batch. Without the history flags, Q is averaged over the drugs
+                that may be in effect, weighted as usual care meets them in steps 4 to 19.
+
+        Returns:
+            Q of (continue, augment) in the last axis, with NaN for an infeasible action.
         """
         grid = self._optimum.grid
         states = np.ascontiguousarray(checked_states(self.parameters, observation))
@@ -56,18 +60,40 @@ class ExactSolution:
         return q[0] if np.ndim(observation) == 1 else q
 
     def value(self, policy: Any) -> float:
-        """The expected discounted reward of ``policy`` from enrolment."""
+        """Score a policy from enrolment.
+
+        Args:
+            policy: Any that `exact_value` takes.
+
+        Returns:
+            Its expected discounted reward.
+        """
         return self.value_and_regret(policy)[0]
 
     def regret(self, policy: Any) -> float:
-        """The mean of V* - V^policy over the choices that usual care meets in steps 4 to 19."""
+        """Score a policy at the visits that have a choice.
+
+        Args:
+            policy: Any that `exact_value` takes.
+
+        Returns:
+            Its mean loss against the optimum, over the choices that usual care meets in steps 4
+                to 19.
+        """
         regret = self.value_and_regret(policy)[1]
         if math.isnan(regret):
             raise ValueError("regret is undefined: usual care never meets two feasible actions")
         return regret
 
     def value_and_regret(self, policy: Any) -> tuple[float, float]:
-        """Both for the cost of one. The regret is NaN if usual care never meets a choice."""
+        """Give both scores for the cost of one.
+
+        Args:
+            policy: Any that `exact_value` takes.
+
+        Returns:
+            The value and the regret, which is NaN if usual care never meets a choice.
+        """
         # With BLAS's own threads, these small products take 30 times as long on a busy machine.
         with _thread_pools().limit(limits=1, user_api="blas"):
             lost = shortfall(self._optimum, policy)
@@ -86,31 +112,80 @@ class _Greedy(ReferenceRule):
 
 
 def solve(env: Model, gamma: float) -> ExactSolution:
-    """Solve the model of a diabetes environment, or of a :class:`Parameters`, exactly."""
+    """Solve a diabetes model exactly.
+
+    Args:
+        env: A diabetes environment, or its `Parameters`.
+        gamma: The discount for each step, in [0, 1).
+
+    Returns:
+        The solution, which is kept for later calls.
+
+    Raises:
+        ValueError: If the discount is out of range, or a wrapper changes the environment.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env
+        >>> solution = diabetes_env.solve(gym.make("Diabetes-v0"), gamma=0.6)
+        >>> round(solution.regret(diabetes_env.usual_care), 2)
+        0.12
+    """
     if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) < 1:
         raise ValueError(f"gamma (the discount) must be a number in [0, 1); got {gamma!r}")
     return _solve(_parameters_of(env), float(gamma))
 
 
 def exact_value(env: Model, policy: Any, gamma: float) -> float:
-    """The expected discounted reward of ``policy`` from enrolment, over an infinite horizon.
+    """Compute a policy's expected discounted reward from enrolment, over an infinite horizon.
 
-    A policy is an object with ``probabilities`` or ``predict``, or a function from one
-    observation (and, if it takes one, the mask) to an action.
+    Args:
+        env: A diabetes environment, or its `Parameters`.
+        policy: An object with `probabilities` or `predict`, or a function from one observation
+            (and, if it takes one, the mask) to an action.
+        gamma: The discount for each step, in [0, 1).
+
+    Returns:
+        The value.
+
+    Raises:
+        ValueError: If the discount is out of range, or a wrapper changes the environment.
     """
     return solve(env, gamma).value(policy)
 
 
 def exact_regret(env: Model, policy: Any, gamma: float) -> float:
-    """What ``policy`` loses where there is a choice: see :meth:`ExactSolution.regret`."""
+    """Compute what a policy loses against the optimum, at the visits that have a choice.
+
+    Args:
+        env: A diabetes environment, or its `Parameters`.
+        policy: An object with `probabilities` or `predict`, or a function from one observation
+            (and, if it takes one, the mask) to an action.
+        gamma: The discount for each step, in [0, 1).
+
+    Returns:
+        The mean loss over the choices that usual care meets in steps 4 to 19.
+
+    Raises:
+        ValueError: If the discount is out of range, or a wrapper changes the environment.
+    """
     return solve(env, gamma).regret(policy)
 
 
 def optimal_policy(env: Model, gamma: float) -> ReferenceRule:
-    """The rule that is greedy in Q*.
+    """Give the rule that takes the action with the highest optimal Q.
 
-    It is exactly optimal on observations with ``history=True``. On the default observation it
-    cannot see which drugs took effect, and is greedy in Q* averaged over them.
+    It is exactly optimal on observations with `history=True`. On the default observation it
+    cannot see which drugs took effect, and averages Q over them.
+
+    Args:
+        env: A diabetes environment, or its `Parameters`.
+        gamma: The discount for each step, in [0, 1).
+
+    Returns:
+        A policy with `probabilities` and `predict`.
+
+    Raises:
+        ValueError: If the discount is out of range, or a wrapper changes the environment.
     """
     return solve(env, gamma).policy
 

@@ -24,7 +24,7 @@ def law(parameters: Parameters, step: int) -> tuple[Floats, Floats]:
 
 
 def settling_step(parameters: Parameters, latest: int) -> int:
-    """The first step from which the law no longer changes, or ``latest``."""
+    """The first step from which the law no longer changes, or `latest`."""
     final = np.array(law(parameters, latest))
     return next(
         step for step in range(latest + 1) if np.abs(law(parameters, step) - final).max() < _SETTLED
@@ -46,7 +46,7 @@ def points(parameters: Parameters, step: int, cells: int) -> Floats:
 
 
 def transition(parameters: Parameters, step: int) -> Floats:
-    """For bp and for weight, the chance of each next band (columns) from each at ``step``."""
+    """For bp and for weight, the chance of each next band (columns) from each at `step`."""
     correlations = persistence(parameters) * law(parameters, step)[1] / law(parameters, step + 1)[1]
     count = BANDS * _POINTS_PER_BAND
     now = ndtri((np.arange(count) + 0.5) / count).reshape(BANDS, -1, 1)

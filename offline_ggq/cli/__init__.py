@@ -1,8 +1,8 @@
-"""The ``offline-ggq`` command. Each subcommand imports its libraries only when it runs."""
+"""The `offline-ggq` command. Each subcommand imports its libraries only when it runs."""
 
 import click
 
-from offline_ggq._version import __version__
+from offline_ggq.base.version import __version__
 from offline_ggq.cli.common import Commands
 from offline_ggq.cli.evaluate import evaluate
 from offline_ggq.cli.fit import fit

@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from offline_ggq.errors import InputError, needed
-from offline_ggq.files import checked_output
+from offline_ggq.base.errors import InputError, needed
+from offline_ggq.base.files import checked_output
 
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 INPUT_TABLE = click.Path(exists=True, path_type=Path)

@@ -1,4 +1,4 @@
-"""``offline-ggq evaluate``."""
+"""`offline-ggq evaluate`."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -8,9 +8,10 @@ import click
 from click.core import ParameterSource
 
 import offline_ggq as ggq
+from offline_ggq.base.errors import InputError, checked_gamma
+from offline_ggq.base.facade import inner_of
 from offline_ggq.cli import common, simulation
 from offline_ggq.cli.reading import given, reading_options
-from offline_ggq.errors import InputError, checked_gamma
 
 _FOR_ENVIRONMENTS = ("env_id", "settings", "episodes")
 
@@ -71,7 +72,7 @@ def evaluate(
             raise InputError("give a TABLE or an environment, not both")
         data = _read(table, fit, given(reading))
         if isinstance(data, ggq.VisitParts):
-            own = data.accounting(fit.gamma).to_dict() == fit._record.accounting
+            own = data.accounting(fit.gamma).to_dict() == inner_of(fit).record.accounting
             data, cross_fit = data.sample(), (own or None) if cross_fit is None else cross_fit
         value = ggq.off_policy_value(data, fit, gamma, cross_fit=cross_fit, seed=seed)
         text = repr(value)
@@ -93,8 +94,8 @@ def evaluate(
 
 
 def _read(table: Path, fit: Any, options: dict[str, Any]) -> Any:
-    from offline_ggq.data.tables import Dialect
-    from offline_ggq.data.visits import read_as, reading_like
+    from offline_ggq.reading.reader import read_as, reading_like
+    from offline_ggq.tables.opening import Dialect
 
     dialect = Dialect(**{name: options.pop(name, None) for name in vars(Dialect())})
-    return read_as(table, reading_like(fit._model.schema, options), dialect)
+    return read_as(table, reading_like(inner_of(fit).schema, options), dialect)

@@ -1,4 +1,4 @@
-"""``offline-ggq fit``."""
+"""`offline-ggq fit`."""
 
 import warnings
 from pathlib import Path
@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 import offline_ggq as ggq
+from offline_ggq.base.errors import FitWarning, checked_gamma
+from offline_ggq.base.facade import inner_of
 from offline_ggq.cli import common
 from offline_ggq.cli.common import OUTPUT_FILE, FailedFit, check_output
 from offline_ggq.cli.reading import given, reading_options
-from offline_ggq.errors import FitWarning, checked_gamma
 
 
 @click.command(
@@ -76,7 +77,7 @@ def fit(
 
 
 def _document(result: "ggq.GGQResult") -> dict[str, Any]:
-    record = result._record
+    record = inner_of(result).record
     return {
         "gamma": result.gamma,
         "converged": result.converged,

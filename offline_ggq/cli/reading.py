@@ -1,4 +1,4 @@
-"""The options that say how a table is read. They are named as ``read_visits``' arguments."""
+"""The options that say how a table is read. They are named as `read_visits`' arguments."""
 
 import csv
 from collections.abc import Callable

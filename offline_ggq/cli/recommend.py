@@ -1,4 +1,4 @@
-"""``offline-ggq recommend``."""
+"""`offline-ggq recommend`."""
 
 import json
 from pathlib import Path
@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 import offline_ggq as ggq
+from offline_ggq.base.errors import InputError
 from offline_ggq.cli.common import INPUT_FILE, OUTPUT_FILE, check_output, echo_json, json_option
 from offline_ggq.cli.reading import dialect_options
-from offline_ggq.errors import InputError
 
 
 @click.command(epilog="Example: offline-ggq recommend model.json patients.csv --out advice.xlsx")
@@ -32,8 +32,8 @@ def recommend(
     """Add a saved MODEL's recommended action, margin and verdict to each row of a TABLE."""
     import pandas as pd
 
-    from offline_ggq.data.tables import Dialect, open_table
-    from offline_ggq.data.writing import checked_table_path, csv_text, write_table
+    from offline_ggq.tables.opening import Dialect, open_table
+    from offline_ggq.tables.writing import checked_table_path, csv_text, write_table
 
     check_output(out, model, table)
     if out:

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 import offline_ggq as ggq
+from offline_ggq.base.errors import InputError, checked_gamma
 from offline_ggq.cli.common import OUTPUT_FILE, seed_option
-from offline_ggq.errors import InputError, checked_gamma
 
 env_option = click.option(
     "--env", "env_id", default="Diabetes-v0", help="A registered Gymnasium environment."
@@ -94,8 +94,8 @@ def simulate(
     """Write a visit table of simulated patients."""
     from diabetes_env import DiabetesEnv
     from diabetes_env.parameters import BURN_IN
-    from offline_ggq.data.writing import checked_table_path, write_table
     from offline_ggq.studies.scores import REFERENCE_RULES
+    from offline_ggq.tables.writing import checked_table_path, write_table
 
     checked_table_path(out)
     env = make_environment(env_id, settings)

@@ -1,1 +1,1 @@
-"""From an environment or a visit table to transitions."""
+"""Logged visits and their transitions: the data that estimators are written against."""

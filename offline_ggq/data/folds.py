@@ -1,44 +1,39 @@
-"""Splits patients into folds."""
+"""Deals patients into folds.
 
-from typing import TYPE_CHECKING
+The deal follows what is in the rows, so that their order, the spelling of ids and labels, and the
+units of columns cannot change it.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
-from offline_ggq.arrays import Floats, Ints, Seed
+from offline_ggq.base.arrays import Floats, Ints, Seed
 
-if TYPE_CHECKING:
-    from offline_ggq.data.transitions import Transitions
-
+Keys = NDArray[np.uint64]
+# 2⁶⁴ over the golden ratio, the usual multiplier for spreading integers over 64 bits.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def patient_folds(data: "Transitions", count: int, seed: Seed) -> Ints:
-    """The fold of each enrolled patient, or -1 for one with no decided visit.
-
-    The deal follows what is in the rows, so that their order, the spelling of ids and labels, and
-    the units of columns cannot change it.
-    """
-    folds = _dealt(data, count, seed)
-    # Leaving out those with no transition would leave out survivors only.
-    if (folds[data._visits.patient[data._decided]] < 0).any():
-        others = data._decisions()._of_patients(folds < 0)
-        folds[folds < 0] = _dealt(others, count, seed)
-    return folds
+def content_keys(rewards: Floats, actions: Ints, columns: Iterable[tuple[Floats, bool]]) -> Keys:
+    """A hash of each transition. Each state column comes with whether it holds labels."""
+    keys: Keys = _scrambled(_ranks(rewards)) * _MIXER + _scrambled(_frequencies(actions))
+    for values, labelled in columns:
+        keys += _scrambled(_frequencies(values) if labelled else _ranks(values))
+    return keys
 
 
-def _dealt(data: "Transitions", count: int, seed: Seed) -> Ints:
-    patients, folds = data.patients, np.full(data.enrolled, -1)
+def deal(patients: Ints, keys: Keys, enrolled: int, count: int, seed: Seed) -> Ints:
+    """The fold of each enrolled patient, or -1 for one who is not among the sorted `patients`."""
+    folds = np.full(enrolled, -1)
     if not len(patients):
         return folds
-    keys = _scrambled(_ranks(data.rewards)) * _MIXER + _scrambled(_frequencies(data.actions))
-    for j, name in enumerate(data.state_names):
-        values = data._visits.states.values[data._rows, j]
-        keys += _scrambled(_frequencies(values) if name in data._schema.levels else _ranks(values))
     starts = np.flatnonzero(np.diff(patients, prepend=-1))
     place = np.arange(len(patients)) - np.repeat(starts, np.diff(starts, append=len(patients)))
-    totals = np.add.reduceat(_scrambled(keys + place.astype(np.uint64)), starts)
+    path_keys = np.add.reduceat(_scrambled(keys + place.astype(np.uint64)), starts)
     dealt = np.random.default_rng(seed).permutation(len(starts)) % count
-    folds[patients[starts][np.argsort(totals, kind="stable")]] = dealt
+    folds[patients[starts][np.argsort(path_keys, kind="stable")]] = dealt
     return folds
 
 

@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from offline_ggq.arrays import Bools, Floats, Ints, row_counts
-from offline_ggq.data import columns
-from offline_ggq.data.columns import Label
-from offline_ggq.data.derived import completed, tidied, with_indicators, without_fills
-from offline_ggq.data.headers import column_of, matching
-from offline_ggq.data.reading import Reading
-from offline_ggq.data.tables import Table, open_table
-from offline_ggq.errors import InputError, listing, unknown
+from offline_ggq.base.arrays import Bools, Floats, Ints, row_counts
+from offline_ggq.base.errors import InputError, listing, unknown
+from offline_ggq.data.options import Reading
+from offline_ggq.tables import columns
+from offline_ggq.tables.columns import Label
+from offline_ggq.tables.headers import column_of, matching
 
 ALLOWED = "allowed_"
 UNSEEN = -1.0
@@ -65,7 +63,7 @@ class Schema:
 
     @classmethod
     def from_document(cls, fields: dict[str, Any]) -> "Schema":
-        """The inverse of ``dataclasses.asdict``, after a trip through JSON."""
+        """The inverse of `dataclasses.asdict`, after a trip through JSON."""
         fields = fields | {key: tuple(fields[key]) for key in ("state_names", "actions")}
         fields["levels"] = {name: tuple(labels) for name, labels in fields["levels"].items()}
         fields["reading"] = fields.get("reading") and Reading(**fields["reading"])
@@ -92,14 +90,6 @@ class Schema:
     def set_label(self, feasible: ArrayLike) -> str:
         return "{" + ", ".join(str(self.actions[a]) for a in np.flatnonzero(feasible)) + "}"
 
-    def from_table(self, table: Table, *, blanks_allowed: bool = False) -> tuple[States, pd.Index]:
-        """The states of a user's table, read as the fitted one was, and the names of its rows."""
-        sheet, reading = open_table(table, self.state_names), self.reading
-        frame = tidied(sheet, [*self.state_names, *(reading.lags if reading else ())], reading)
-        if reading is not None:
-            frame = completed(frame, reading, sheet.dialect.date_order)
-        return self.encoded(frame, blanks_allowed=blanks_allowed), frame.index
-
     def encoded(self, frame: pd.DataFrame, *, blanks_allowed: bool = False) -> States:
         """The states of a table that has them all. A blank, if that is allowed, gives a NaN."""
         values = np.empty((len(frame), len(self.state_names)))
@@ -112,13 +102,6 @@ class Schema:
         feasible, unknown_set = self.feasible_sets(frame, blanks_allowed=blanks_allowed)
         values[unknown_set] = np.nan
         return States(values, feasible)
-
-    def recoded(self, states: States, source: "Schema", *, blanks_allowed: bool = False) -> States:
-        """States under another schema, in this one's columns, codes and stand-ins for blanks."""
-        frame = source.to_frame(states)
-        if self.reading is not None and self.reading.fills:
-            frame = with_indicators(without_fills(frame, source.reading), self.reading)
-        return self.encoded(frame, blanks_allowed=blanks_allowed)
 
     def doubts_on_feasibility(self, frame: pd.DataFrame) -> list[str]:
         """Restrictions that the fitted table had and this one lacks, or that name no action."""
@@ -134,7 +117,7 @@ class Schema:
         return [text.format(listing(names)) for text, names in doubts.items() if names]
 
     def from_arrays(self, rows: Floats, masks: ArrayLike | None) -> States:
-        """The states of flattened observations, in the order of ``state_names``."""
+        """The states of flattened observations, in the order of `state_names`."""
         if not np.isfinite(rows).all():
             row, j = np.argwhere(~np.isfinite(rows))[0]
             raise InputError(f"observation {row} has {rows[row, j]} for {self.state_names[j]!r}")
@@ -154,7 +137,7 @@ class Schema:
         return States(values, feasible)
 
     def to_frame(self, states: States) -> pd.DataFrame:
-        """State columns in the user's labels, and a column ``allowed_<action>`` for each action."""
+        """State columns in the user's labels, and a column `allowed_<action>` for each action."""
         table: dict[str, Any] = {}
         for name, values in zip(self.state_names, states.values.T, strict=True):
             table[name] = values
@@ -211,7 +194,7 @@ class Schema:
 
 
 def allowed_label(column: str) -> str | None:
-    """The action that a column ``allowed_<action>`` is about, or None for any other column."""
+    """The action that a column `allowed_<action>` is about, or None for any other column."""
     found = re.fullmatch(r"allowed[-_. ](.+)", column.strip(), re.IGNORECASE | re.DOTALL)
     return found[1] if found else None
 

@@ -4,15 +4,15 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 
-from offline_ggq.arrays import Bools, Ints
+from offline_ggq.base.arrays import Bools, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """``patients`` have a transition; ``pairs`` counts the feasible actions of every visit.
+    """`patients` have a transition; `pairs` counts the feasible actions of every visit.
 
-    ``squares`` is the sum of squared rewards around their mean. ``low`` and ``high`` include 0.
-    ``deaths`` counts the terminal transitions. ``incomplete`` counts the visits that gave no
+    `squares` is the sum of squared rewards around their mean. `low` and `high` include 0.
+    `deaths` counts the terminal transitions. `incomplete` counts the visits that gave no
     transition, though they show a state, an action and whether the patient lived.
     """
 

@@ -1,149 +1,209 @@
-"""Logged visits, and the transitions between them."""
+"""The data as users hold them."""
 
-import math
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
-from typing import Any, Self
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from offline_ggq.arrays import Bools, Floats, Ints, row_counts
-from offline_ggq.data.cohort import Cohort, Source, Weigher, usable_cohort
-from offline_ggq.data.folds import patient_folds
-from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.totals import Totals
-from offline_ggq.errors import DataWarning, InputError
-from offline_ggq.parallel import Workers
-
-USED, FINISHED = "transition", "end of follow-up"
-PAIRS_IN_A_CHUNK = 100_000
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
+from offline_ggq.base.errors import DataWarning, InputError, checked_count, checked_gamma, listing
+from offline_ggq.base.facade import Facade, inner_of
+from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.tables.columns import Label
 
 
-@dataclass(frozen=True, eq=False)
-class Visits:
-    """One entry for each visit, sorted by patient and time. Blanks are NaN, or -1 for actions."""
+class _Logged(Facade):
+    """What data in memory and data in files have in common."""
 
-    patient: Ints
-    time: NDArray[Any]
-    states: States
-    action: Ints
-    reward: Floats
-    terminal: Bools
-    # Whether the entry after this one is the same patient, one step later.
-    followed: Bools
-    probability: Floats | None
-    # The steps that pass until the next entry, where that is not always 1.
-    elapsed: Floats | None = None
-    # Marks the last rows that do not tell whether the patient lived through the step.
-    censored: Bools | None = None
-    # How much the visit's transition counts, where that is not always 1.
-    weight: Floats | None = None
+    def __init__(self, cohort: Cohort) -> None:
+        self._cohort = cohort
 
-    def __getitem__(self, rows: Bools | slice) -> "Visits":
-        parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
-        return Visits(**parts)  # type: ignore[arg-type]
-
-
-class Transitions(Cohort):
-    """The steps (state, action, reward, next state) of patients with unequal follow-up.
-
-    :func:`collect` and :func:`read_visits` make them. The array properties have one row for each
-    transition, and hold categorical columns and actions as positions among their labels.
-
-    Attributes:
-        enrolled: The number of patients, including those who left no transition.
-    """
-
-    def __init__(
-        self,
-        schema: Schema,
-        visits: Visits,
-        ids: NDArray[Any],
-        *,
-        needs_next: bool = True,
-        source: Source | None = None,
-        weigher: Weigher | None = None,
-        meets_all: bool = False,
-    ) -> None:
-        self._schema = schema
-        self._visits = visits
-        self._ids = ids
-        self._needs_next = needs_next
-        self._source = source or Source()
-        self._weigher = weigher
-        self._meets_all = meets_all
-        self.enrolled = len(ids)
+    @property
+    def _inner(self) -> Cohort:
+        return self._cohort
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._cohort)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self):,} transitions from {self.enrolled:,} patients; "
+            f"state {list(self.state_names)}; actions {list(self.action_labels)}>"
+        )
+
+    @property
+    def enrolled(self) -> int:
+        """The number of patients, including those who left no transition."""
+        return self._cohort.enrolled
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The names of the state columns, in the order that arrays use."""
+        return self._cohort.schema.state_names
+
+    @property
+    def action_labels(self) -> tuple[Label, ...]:
+        """The labels of the actions, in the order that arrays use."""
+        return self._cohort.schema.actions
+
+    def accounting(self, gamma: float | None = None) -> pd.Series:
+        """Count the rows that became transitions, and say why each of the others did not.
+
+        Args:
+            gamma: The discount of the intended fit. At 0 a row needs no next state, so more count.
+
+        Returns:
+            The number of rows under each reason. A row counts under the first reason that applies.
+        """
+        data = self._cohort
+        if gamma is not None:
+            data = data.needing_next(checked_gamma(gamma) > 0)
+        return pd.Series(data.totals.accounting, name="rows")
+
+
+class Transitions(_Logged):
+    """The steps (state, action, reward, next state) of patients with unequal follow-up.
+
+    `collect` and `read_visits` make them. The arrays have one row for each transition. They hold a
+    categorical column, or an action, as its position among the labels.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=100, seed=0)
+        >>> learning, held_out = data.split(0.8, seed=0)
+        >>> learning.enrolled, held_out.enrolled
+        (80, 20)
+    """
+
+    def __init__(self, trajectories: Trajectories) -> None:
+        super().__init__(trajectories)
+        self._data = trajectories
+
+    @property
+    def ids(self) -> NDArray[Any]:
+        """The id of each enrolled patient."""
+        return self._data.ids.copy()
 
     @property
     def patients(self) -> Ints:
-        """The number of each transition's patient, from 0 to ``enrolled`` - 1."""
-        return self._visits.patient[self._rows]
+        """The position of each transition's patient among the `ids`."""
+        return self._data.patients
 
     @property
     def states(self) -> Floats:
-        return self._visits.states.values[self._rows]
+        """The state before the action, with a column for each of the `state_names`."""
+        return self._data.states
 
     @property
     def feasible(self) -> Bools:
-        """A column for each action."""
-        return self._visits.states.feasible[self._rows]
+        """Which actions could be taken, with a column for each of the `action_labels`."""
+        return self._data.feasible
 
     @property
     def actions(self) -> Ints:
-        return self._visits.action[self._rows]
+        """The position of the logged action among the `action_labels`."""
+        return self._data.actions
 
     @property
     def rewards(self) -> Floats:
-        return self._visits.reward[self._rows]
+        """The reward that followed the action."""
+        return self._data.rewards
 
     @property
     def terminal(self) -> Bools:
-        """True where the patient died or left for good, never at the end of follow-up."""
-        return self._visits.terminal[self._rows]
+        """True where the patient died or left for good, and never at the end of follow-up."""
+        return self._data.terminal
 
     @property
     def next_states(self) -> Floats:
-        """NaN after a terminal transition."""
+        """The state at the next visit. It is NaN after a terminal transition."""
         values = np.full((len(self), len(self.state_names)), np.nan)
-        values[self._continuing] = self._next.values
+        values[self._data.continuing] = self._data.following.values
         return values
 
     @property
     def next_feasible(self) -> Bools:
-        """All false after a terminal transition."""
+        """Which actions could be taken at the next visit. None can after a terminal transition."""
         feasible = np.zeros((len(self), len(self.action_labels)), bool)
-        feasible[self._continuing] = self._next.feasible
+        feasible[self._data.continuing] = self._data.following.feasible
         return feasible
 
     @property
     def probabilities(self) -> Floats | None:
-        """The logging policy's chance of each logged action, if known."""
-        known = self._visits.probability
-        return None if known is None else known[self._rows]
+        """The chance that each logged action had, or None if that is not known."""
+        return self._data.probabilities
+
+    def subset(self, ids: Iterable[Any]) -> "Transitions":
+        """Keep some patients, with all their visits.
+
+        Args:
+            ids: The ids of the patients to keep, or a flag for each of the enrolled `ids`.
+
+        Returns:
+            Their transitions, with the same columns, labels and actions as these.
+
+        Raises:
+            InputError: If an id is unknown, or if no patient is chosen.
+        """
+        wanted = pd.Index([ids] if isinstance(ids, str | Real) else list(ids))
+        if wanted.dtype == bool and len(wanted) == self.enrolled:
+            chosen = wanted.to_numpy(bool)
+        else:
+            # A file's ids are text, also where they look like numbers.
+            known = pd.Index(self._data.ids)
+            wanted = wanted if pd.api.types.is_numeric_dtype(known) else wanted.astype(str)
+            if len(strangers := wanted[~wanted.isin(known)]):
+                raise InputError(f"no patient has the id {listing(strangers.tolist())}")
+            chosen = known.isin(wanted)
+        if not chosen.any():
+            raise InputError("a subset needs at least one patient")
+        return Transitions(self._data.of_patients(chosen))
+
+    def split(self, share: float = 0.5, *, seed: Seed = 0) -> tuple["Transitions", "Transitions"]:
+        """Divide the patients at random, so that a rule can be scored on others than taught it.
+
+        Args:
+            share: The share of the patients that goes to the first part.
+            seed: Seeds the draw.
+
+        Returns:
+            The two parts. Each patient's visits all go to one of them.
+
+        Raises:
+            InputError: If either part would be empty.
+        """
+        count = round(share * self.enrolled) if isinstance(share, Real) and 0 < share < 1 else 0
+        if not 0 < count < self.enrolled:
+            raise InputError(f"share must leave patients in both parts; got {share!r}")
+        first = np.random.default_rng(checked_seed(seed)).permutation(self.enrolled) < count
+        return self.subset(first), self.subset(~first)
 
     def to_visits(self) -> pd.DataFrame:
-        """A visit table that :func:`read_visits` reads back as the same transitions."""
-        visits, schema = self._visits, self._schema
+        """Give the log back as a table.
+
+        Returns:
+            A visit table that `read_visits` reads as the same transitions.
+        """
+        data = self._data
+        visits, schema = data.visits, data.schema
         table = schema.to_frame(visits.states)
         for column, cells in table.select_dtypes(float).items():
             if ((cells % 1 == 0) & (cells.abs() < 2**53)).all():
                 table[column] = cells.astype(np.int64)
         terminal: Any = visits.terminal
-        if visits.censored is not None and (unknown := visits.censored & self._decided).any():
+        if visits.censored is not None and (unknown := visits.censored & data.is_decision).any():
             terminal = pd.arrays.BooleanArray(visits.terminal.copy(), unknown)
         if visits.weight is not None:
             doubt = "These transitions have weights, which a table read back will not apply."
             warnings.warn(DataWarning(doubt), stacklevel=2)
         roles = {
-            "patient": self._ids[visits.patient],
+            "patient": data.ids[visits.patient],
             "visit": visits.time,
             schema.action_name: schema.action_labels(visits.action),
             "reward": visits.reward,
@@ -158,210 +218,37 @@ class Transitions(Cohort):
                 table.insert(position if position < 2 else table.shape[1], name, values)
         return table
 
-    def _needing_next(self, needs_next: bool) -> Self:
-        if needs_next == self._needs_next:
-            return self
-        return self._with(needs_next=needs_next, weigher=None)
 
-    def _weighed_by(self, weigher: Weigher) -> Self:
-        return self._with(weigher=weigher)
+class VisitParts(_Logged):
+    """Transitions that stay on disk. `read_visits` makes them from a folder of Parquet files.
 
-    def _with(self, **changes: Any) -> Self:
-        """A copy with other arguments of the constructor."""
-        names = ("schema", "visits", "ids", "needs_next", "source", "weigher", "meets_all")
-        return type(self)(**{name: getattr(self, f"_{name}") for name in names} | changes)
+    `GGQ.fit` takes them as they are. For anything else, take a `sample`.
+    """
 
-    def _as_one_step(self, outcomes: Floats) -> "Transitions":
-        """A regression problem: each decided visit with its outcome, unless that is NaN."""
-        visits = replace(self._visits, reward=outcomes, weight=None)
-        return Transitions(self._schema, visits, self._ids, needs_next=False)
+    def sample(self, transitions: int = 300_000) -> Transitions:
+        """Load some whole patients from every file.
 
-    def _decisions(self) -> "Transitions":
-        """Each visit with a state and an action, whatever became of it."""
-        return self._as_one_step(np.nan_to_num(self._visits.reward))
+        Args:
+            transitions: About how many transitions to load at most.
 
-    def _pieces(self) -> list["Transitions"]:
-        """Runs of whole patients. They share this one's memory."""
-        patient, count = self._visits.patient, math.ceil(self._totals.pairs / PAIRS_IN_A_CHUNK)
-        if count <= 1:
-            return [self]
-        firsts = np.searchsorted(patient, patient[np.arange(count) * len(patient) // count])
-        runs = (self._slice(slice(*x)) for x in pairwise(np.unique([*firsts, len(patient)])))
-        return [run for run in runs if len(run)]
+        Returns:
+            Those patients, in memory.
+        """
+        return Transitions(self._cohort.sample(checked_count("transitions", transitions)))
 
-    def _chunks(self) -> Iterator["Transitions"]:
-        # A fresh object, so that what it works out is freed with it.
-        yield self._slice(slice(None))
 
-    def _slice(self, rows: slice) -> "Transitions":
-        return self._with(visits=self._visits[rows], source=None)
-
-    def _sample(self, most: int, workers: Workers | None = None) -> "Transitions":
-        return self._thinned(self._share_for(most))
-
-    def _thinned(self, share: float) -> "Transitions":
-        """At most about that share of the patients."""
-        if share >= 1:
-            return self
-        return self._of_patients(patient_folds(self, math.ceil(1 / share), 0) == 0)
-
-    def _of_patients(self, chosen: Bools) -> "Transitions":
-        visits = self._visits[chosen[self._visits.patient]]
-        visits = replace(visits, patient=(np.cumsum(chosen) - 1)[visits.patient])
-        return self._with(visits=visits, ids=self._ids[chosen], source=None)
-
-    def _under(self, schema: Schema) -> "Transitions":
-        """These transitions in the columns, codes and order of actions of a fitted model."""
-        fills = [x.reading and x.reading.fills for x in (schema, self._schema)]
-        if schema == self._schema and fills[0] == fills[1]:
-            return self
-        visits = self._visits
-        states = schema.recoded(visits.states, self._schema, blanks_allowed=True)
-        places = np.array([*map(schema.action_position, self.action_labels), -1])
-        states.feasible[:, np.setdiff1d(np.arange(len(schema.actions)), places)] = False
-        visits = replace(visits, states=states, action=places[visits.action])
-        return self._with(schema=schema, visits=visits, weigher=None)
-
-    def _discounts(self, gamma: float) -> Floats:
-        """The discount of each continuing transition."""
-        if self._visits.elapsed is None:
-            return np.full(len(self._continuing), gamma)
-        return np.asarray(gamma ** self._visits.elapsed[self._rows[self._continuing]])
-
-    @property
-    def _patient_count(self) -> int:
-        return int(np.count_nonzero(np.diff(self.patients, prepend=-1)))
-
-    @cached_property
-    def _totals(self) -> Totals:
-        names, fates = self._fates
-        counts = dict(zip(names, np.bincount(fates, minlength=len(names)).tolist(), strict=True))
-        rewards, feasible = self.rewards, self._visits.states.feasible.take(self._rows, axis=0)
-        mean = float(rewards.sum()) / max(len(rewards), 1)
-        return Totals(
-            accounting={
-                k: n for k, n in (counts | self._source.set_aside).items() if n or k == USED
-            },
-            transitions=len(rewards),
-            patients=self._patient_count,
-            pairs=int(np.count_nonzero(self._visits.states.feasible)),
-            choices=int(np.count_nonzero(row_counts(feasible) > 1)),
-            deaths=int(np.count_nonzero(self.terminal)),
-            incomplete=int(np.count_nonzero(self._fate_known)) - len(rewards),
-            taken=np.bincount(self.actions, minlength=len(self.action_labels)),
-            offered=np.array([column.any() for column in feasible.T]),
-            mean=mean,
-            squares=float(np.sum((rewards - mean) ** 2)),
-            low=float(rewards.min(initial=0)),
-            high=float(rewards.max(initial=0)),
+def usable_cohort(data: object, gamma: float) -> Cohort:
+    """The transitions that count at a discount, out of what a user passed as data."""
+    if not isinstance(data, _Logged):
+        raise InputError(
+            f"data must be Transitions, from collect or read_visits; got {type(data).__name__}"
         )
-
-    @cached_property
-    def _rows(self) -> Ints:
-        return np.flatnonzero(self._fates[1] == 0)
-
-    @cached_property
-    def _weights(self) -> Floats:
-        """How much each transition counts. Every sum over transitions must use these."""
-        given = self._visits.weight
-        weights = np.ones(len(self)) if given is None else given[self._rows]
-        return weights if self._weigher is None else weights * self._weigher(self)
-
-    @property
-    def _is_weighted(self) -> bool:
-        return self._weigher is not None or self._visits.weight is not None
-
-    @property
-    def _mean_reward(self) -> float:
-        return float(np.average(self.rewards, weights=self._weights))
-
-    @cached_property
-    def _no_state(self) -> Bools:
-        return row_counts(np.isnan(self._visits.states.values)) > 0
-
-    @property
-    def _decided(self) -> Bools:
-        """The visits with a state and an action."""
-        return ~self._no_state & (self._visits.action >= 0)
-
-    @property
-    def _fate_known(self) -> Bools:
-        """The decided visits that show whether the patient lived through the step."""
-        known, censored = self._decided, self._visits.censored
-        if censored is not None:
-            known &= ~censored
-            # At discount 0 a censored row counts all the same, if it has a reward.
-            known[self._rows] = True
-        return known
-
-    @cached_property
-    def _now(self) -> States:
-        return self._visits.states[self._rows]
-
-    @cached_property
-    def _continuing(self) -> Ints:
-        """The transitions whose future counts."""
-        return np.flatnonzero(~self.terminal & self._needs_next)
-
-    @cached_property
-    def _next(self) -> States:
-        """The next states of the continuing transitions."""
-        return self._visits.states[self._rows[self._continuing] + 1]
-
-    @cached_property
-    def _met_rows(self) -> Ints:
-        """Each visit that serves as a state or as a next state; if asked, each decided one too."""
-        met = self._decided if self._meets_all else np.zeros(len(self._visits.patient), bool)
-        met[self._rows] = met[self._rows[self._continuing] + 1] = True
-        return np.flatnonzero(met)
-
-    @cached_property
-    def _met(self) -> States:
-        return self._visits.states[self._met_rows]
-
-    @cached_property
-    def _places(self) -> Ints:
-        """Where each transition's state stands in ``_met``. Its next state comes right after."""
-        return np.searchsorted(self._met_rows, self._rows)
-
-    @cached_property
-    def _fates(self) -> tuple[list[str], NDArray[np.int8]]:
-        visits, no_state = self._visits, self._no_state
-        last = np.diff(visits.patient, append=-1) != 0
-        needs = ~visits.terminal & self._needs_next
-        reasons = {
-            FINISHED: needs & last,
-            "gap before the next visit": needs & ~visits.followed,
-            "missing state": no_state,
-            "missing action": visits.action < 0,
-            "missing reward": np.isnan(visits.reward),
-            "missing next state": needs & np.roll(no_state, -1),
-        }
-        fates = np.zeros(len(last), np.int8)
-        for number, applies in reversed(list(enumerate(reasons.values(), 1))):
-            fates[applies] = number
-        return [USED, *reasons], fates
+    cohort: Cohort = inner_of(data)
+    return cohort.for_discount(gamma)
 
 
-def joined(parts: Sequence[Transitions]) -> Transitions:
-    """Different patients under one schema, as one cohort."""
-    first, offsets = parts[0], np.cumsum([0, *(part.enrolled for part in parts)])
-    visits = [
-        replace(x._visits, patient=x._visits.patient + n)
-        for x, n in zip(parts, offsets, strict=False)
-    ]
-    ids = np.concatenate([part._ids for part in parts])
-    return first._with(visits=_stacked(visits), ids=ids, source=None)
-
-
-def _stacked(items: list[Any]) -> Any:
-    if isinstance(items[0], Visits | States):
-        return type(items[0])(**{k: _stacked([vars(x)[k] for x in items]) for k in vars(items[0])})
-    return None if items[0] is None else np.concatenate(items)
-
-
-def usable(data: object, gamma: float) -> Transitions:
-    """The transitions that count at a discount, after checking that ``data`` is of that type."""
-    if isinstance(cohort := usable_cohort(data, gamma), Transitions):
+def usable(data: object, gamma: float) -> Trajectories:
+    """The same, for work that needs the visits in memory."""
+    if isinstance(cohort := usable_cohort(data, gamma), Trajectories):
         return cohort
     raise InputError("this needs the visits in memory: pass data.sample(), not the parts")

@@ -1,170 +1,42 @@
-"""The one reader of visit tables."""
+"""The rows of a log, as arrays."""
 
-import os
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from datetime import timedelta
-from pathlib import Path
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any
 
-import pandas as pd
+import numpy as np
+from numpy.typing import NDArray
 
-from offline_ggq.data.assembly import assemble
-from offline_ggq.data.cohort import usable_cohort
-from offline_ggq.data.columns import Label
-from offline_ggq.data.headers import header_key
-from offline_ggq.data.parts import VisitParts, read_parts
-from offline_ggq.data.reading import Reading
-from offline_ggq.data.rewards import RewardFunction
-from offline_ggq.data.schema import Schema
-from offline_ggq.data.suspicions import suspicions
-from offline_ggq.data.tables import Dialect, Table, open_table
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import DataWarning, InputError
-from offline_ggq.parallel import Workers
-
-Names = Sequence[str] | str
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.data.schema import States
 
 
-def read_visits(
-    source: Table,
-    *,
-    id: str,
-    time: str,
-    action: str,
-    reward: str | RewardFunction,
-    state: Names,
-    terminal: str | None = None,
-    last_row: Literal["survived", "censored"] = "survived",
-    available: str | None = None,
-    reference: Label | None = None,
-    categorical: Names = (),
-    probability: str | None = None,
-    probability_of: Label | None = None,
-    interval: float | timedelta | None = None,
-    gaps: Literal["break", "discount"] = "break",
-    reward_at: Literal["same", "next"] = "same",
-    terminal_reward: float | None = None,
-    burn_in: int = 0,
-    lags: Names | Mapping[str, int] = (),
-    missing: Literal["drop", "carry", "indicator"] = "drop",
-    blanks: Sequence[Label] | Label = (),
-    decimal: str | None = None,
-    date_order: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    client: Any = None,
-) -> Any:
-    """Read a visit table: each row has a state, the action then taken, and the reward after it.
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """One entry for each visit, sorted by patient and time. Blanks are NaN, or -1 for actions."""
 
-    The next state is the same patient's next row. Columns ``allowed_<action>`` give the feasible
-    actions. A row with a blank is left out and counted: see :meth:`Transitions.accounting`.
+    patient: Ints
+    time: NDArray[Any]
+    states: States
+    action: Ints
+    reward: Floats
+    terminal: Bools
+    # Whether the entry after this one is the same patient, one step later.
+    followed: Bools
+    probability: Floats | None
+    # The steps that pass until the next entry, where that is not always 1.
+    elapsed: Floats | None = None
+    # Marks the last rows that do not tell whether the patient lived through the step.
+    censored: Bools | None = None
+    # How much the visit's transition counts, where that is not always 1.
+    weight: Floats | None = None
 
-    Args:
-        source: A CSV, TSV, xlsx, Parquet, Stata or SAS file, or a pandas or polars DataFrame, for
-            :class:`Transitions`. Or a folder of Parquet files, for :class:`VisitParts`.
-        id, time, action: The columns with those roles.
-        reward: A column; arithmetic such as ``"a1c - next(a1c)"``; or a function of two
-            DataFrames, the rows and the rows that follow them.
-        state: The columns that were known before the action was chosen.
-        terminal: A column that is true where the patient died, or left for good, after the row.
-        last_row: What a last row means if it has an action and is marked as not terminal.
-            ``"survived"``: the patient lived through that step, as a death would have been
-            recorded. ``"censored"``: follow-up ended at the visit itself.
-        available: A column that is false where only the reference action was feasible.
-        reference: The action that means no treatment. By default it is the one logged where
-            ``available`` is false, else False, 0 or "none", else the commonest.
-        categorical: State columns whose numbers are labels.
-        probability: A column with the logging policy's chance of the logged action. It is checked
-            against the logged shares.
-        probability_of: With two actions, the one whose chance ``probability`` holds in every row,
-            whichever was taken. Trial files often hold the chance of treatment in this way.
-        interval: The time of one step, in days for dates. By default, the shortest common spacing.
-        gaps: ``"break"`` ends a trajectory where visits are over 1.5 intervals apart.
-            ``"discount"`` keeps every step, discounted by gamma ** (time elapsed / interval).
-        reward_at: ``"next"`` if an action's reward is recorded at the following visit.
-        terminal_reward: The reward of a terminal row that has none.
-        burn_in: Visits to drop from the start of each patient.
-        lags: Columns whose previous value joins the state, as ``<name>_lag1``; or, for each such
-            column, how many previous values.
-        missing: For a blank state, ``"drop"`` the transition, ``"carry"`` the patient's last
-            value forward, or fill in the median and add an ``"indicator"``, ``<name>_missing``.
-        blanks: Your own codes for missing, such as -999.
-        decimal, date_order, encoding, sheet: Needed only where the file is ambiguous:
-            ``"."`` or ``","``; ``"dmy"``, ``"mdy"`` or ``"ymd"``; a codec; a sheet's name.
-        client: A Dask client, whose workers then read the files of a folder.
-    """
-    if not (isinstance(reward, str) or callable(reward)):
-        raise InputError(
-            f"reward must be a column's name, arithmetic or a function; got {reward!r}"
-        )
-    reading = Reading(
-        id=id,
-        time=time,
-        action=action,
-        reward=reward if isinstance(reward, str) else None,
-        state=_names(state),
-        terminal=terminal,
-        available=available,
-        reference=None if reference is None else str(reference),
-        categorical=_names(categorical),
-        last_row=last_row,
-        probability=probability,
-        probability_of=None if probability_of is None else str(probability_of),
-        interval=interval / timedelta(days=1) if isinstance(interval, timedelta) else interval,
-        gaps=gaps,
-        reward_at=reward_at,
-        terminal_reward=terminal_reward,
-        burn_in=burn_in,
-        lags=dict(lags) if isinstance(lags, Mapping) else dict.fromkeys(_names(lags), 1),
-        missing=missing,
-        blanks=_names(blanks),
-    )
-    function = None if isinstance(reward, str) else reward
-    return read_as(source, reading, Dialect(encoding, sheet, decimal, date_order), function, client)
+    def __getitem__(self, rows: Bools | slice) -> "Visits":
+        parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
+        return Visits(**parts)  # type: ignore[arg-type]
 
 
-def read_as(
-    source: Table,
-    reading: Reading,
-    dialect: Dialect,
-    function: RewardFunction | None = None,
-    client: Any = None,
-) -> Transitions | VisitParts:
-    if header_key(reading.id) in map(header_key, [*reading.state, *reading.lags]):
-        raise InputError(
-            f"the id column {reading.id!r} cannot be part of the state: a rule could not serve "
-            "anyone new, and the model and the report would name patients"
-        )
-    data: Transitions | VisitParts
-    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        data, sample = read_parts(Path(source), reading, dialect, function, Workers(client=client))
-    else:
-        wanted = [reading.id, reading.time, *reading.measured]
-        table = open_table(source, wanted, dialect)
-        keep_text = isinstance(source, pd.DataFrame)
-        data = sample = assemble(table, reading, function, keep_text=keep_text)
-    usable_cohort(data, gamma=0)
-    doubts = [*data._source.warnings, *suspicions(sample, data._totals.accounting)]
-    for doubt in doubts:
-        warnings.warn(DataWarning(doubt), stacklevel=3)
-    data._source = replace(data._source, warnings=tuple(doubts))
-    return data
-
-
-def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
-    """The options that read a table as a model's own was read, with some changes."""
-    options: dict[str, Any] = {"action": schema.action_name, "state": [*schema.state_names]}
-    options |= vars(schema.reading) if schema.reading else {}
-    options |= {"probability_of": None} if "probability" in changes else {}
-    options |= ({"categorical": []} if "state" in changes else {}) | changes
-    if lacking := [name for name in ("id", "time", "reward") if options.get(name) is None]:
-        raise InputError(f"the model does not say which column is the {lacking[0]}; set it")
-    return Reading(**options)
-
-
-def _names(names: Any) -> list[str]:
-    if names is None:
-        return []
-    return [str(names)] if isinstance(names, str | int | float) else [str(x) for x in names]
+def stacked(items: list[Any]) -> Any:
+    """Several `Visits`, one after another, as one."""
+    if isinstance(items[0], Visits | States):
+        return type(items[0])(**{k: stacked([vars(x)[k] for x in items]) for k in vars(items[0])})
+    return None if items[0] is None else np.concatenate(items)

@@ -1,1 +1,1 @@
-"""GGQ, value iteration, and what they return."""
+"""What users hold: the estimators, their results, and model files."""

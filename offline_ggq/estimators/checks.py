@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.arrays import Floats, count_patients
+from offline_ggq.base.arrays import Floats, count_patients
+from offline_ggq.base.errors import ConvergenceWarning, EstimabilityWarning, FitWarning, listing
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.totals import Totals
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import ConvergenceWarning, EstimabilityWarning, FitWarning, listing
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.estimators import purpose
-from offline_ggq.estimators.exposure import exposure
-from offline_ggq.estimators.objective import Objective
-from offline_ggq.estimators.requirements import LEAST_PATIENTS
-from offline_ggq.estimators.rule import Record
-from offline_ggq.estimators.solving import Solved
+from offline_ggq.inference.exposure import exposure
+from offline_ggq.inference.record import Record
+from offline_ggq.inference.requirements import LEAST_PATIENTS
+from offline_ggq.inference.solving import Solved
+from offline_ggq.solvers.objective import Objective
 
 
 def not_converged(what: str, advice: str) -> FitWarning:
@@ -42,7 +42,7 @@ def _estimability(fit: Solved, totals: Totals) -> list[FitWarning]:
             f"The features have no room for {'; nor for '.join(omitted)}. The states concerned "
             "are marked unsupported. Use tabular features, or fewer columns, categories or actions."
         )
-    if trimmed := int(np.count_nonzero(fit.sample._weights == 0)):
+    if trimmed := int(np.count_nonzero(fit.sample.weights == 0)):
         texts.append(
             f"{trimmed:,} transitions were left out, since almost no survivor in such a state has "
             "both a reward and a next state, and the deaths alone would mislead."
@@ -58,7 +58,7 @@ def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
     texts, idle = [], totals.offered & (totals.taken == 0)
     if idle.any():
         texts.append(f"No transition has the action {listing(labels[idle])}, so it is set aside.")
-    free = data._now.has_choice
+    free = data.current.has_choice
     takers = count_patients(data.actions[free], data.patients[free], len(labels))
     rare = (takers > 0) & (takers < LEAST_PATIENTS)
     # In a tiny cohort every action has few patients, and the verdicts say so.
@@ -99,32 +99,32 @@ def soundness(objective: Objective, theta: Floats) -> list[FitWarning]:
 def record_fit(
     data: Cohort, fit: Solved, problems: list[FitWarning], settings: dict[str, Any]
 ) -> Record:
-    """Issue these warnings and the common ones, on behalf of the caller of ``fit``; keep them."""
-    problems = [*purpose.doubts(fit), *_estimability(fit, data._totals), *problems]
+    """Issue these warnings and the common ones, on behalf of the caller of `fit`; keep them."""
+    problems = [*purpose.doubts(fit), *_estimability(fit, data.totals), *problems]
     for problem in problems:
         warnings.warn(problem, stacklevel=3)
     description = fit.features.description
     if len(fit.sample) < len(data):
-        description += f" (Features and support come from {fit.sample._patient_count:,} patients.)"
+        description += f" (Features and support come from {fit.sample.patient_count:,} patients.)"
     return Record(
         features=description,
         solver=fit.solution.method,
         iterations=fit.solution.iterations,
         converged=fit.solution.converged,
-        patients=data._totals.patients,
-        accounting=data._totals.accounting,
-        warnings=[*data._source.warnings, *map(str, problems)],
-        notes=[*data._source.notes, *_weighting(fit.sample, data._totals), *fit.notes],
-        reward_spread=data._totals.spread,
+        patients=data.totals.patients,
+        accounting=data.totals.accounting,
+        warnings=[*data.source.warnings, *map(str, problems)],
+        notes=[*data.source.notes, *_weighting(fit.sample, data.totals), *fit.notes],
+        reward_spread=data.totals.spread,
         settings=settings,
         exposure=exposure(fit),
     )
 
 
-def _weighting(sample: Transitions, totals: Totals) -> list[str]:
-    if sample._weigher is None:
+def _weighting(sample: Trajectories, totals: Totals) -> list[str]:
+    if sample.weigher is None:
         return []
-    share = np.average(sample.terminal, weights=sample._weights)
+    share = np.average(sample.terminal, weights=sample.weights)
     return [
         f"{totals.incomplete:,} rows show whether the patient lived, but lack a reward or a next "
         "state. The transitions were weighted to make up for them, which takes the terminal share "

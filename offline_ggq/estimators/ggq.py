@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.arrays import Seed, checked_seed
-from offline_ggq.data.cohort import Cohort, usable_cohort
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import (
+from offline_ggq.base.arrays import Seed, checked_seed
+from offline_ggq.base.errors import (
     ConvergenceWarning,
     FitWarning,
     InputError,
@@ -17,43 +15,65 @@ from offline_ggq.errors import (
     checked_gamma,
     unknown,
 )
+from offline_ggq.base.parallel import Workers, one_blas_thread
+from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
 from offline_ggq.estimators import checks, settings
-from offline_ggq.estimators.caution import Problem
-from offline_ggq.estimators.covariance import METHODS, Resampling, errors_of
-from offline_ggq.estimators.exact import solve_exactly
-from offline_ggq.estimators.intervals import Errors
-from offline_ggq.estimators.objective import Objective, Solution
-from offline_ggq.estimators.process import EstimatedProcess
+from offline_ggq.estimators.estimator import QEstimator
+from offline_ggq.estimators.fitted import Fitted, FittedWithErrors
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.estimators.shortlist import Shortlist
-from offline_ggq.estimators.solving import Solved, solved
-from offline_ggq.estimators.stochastic import StochasticSolver
-from offline_ggq.estimators.survival import balanced
-from offline_ggq.features.choose import FeatureChoice, build_features
-from offline_ggq.parallel import Workers, one_blas_thread
+from offline_ggq.features.choose import MOST_FOR_SELECTION, FeatureChoice, build_features
+from offline_ggq.inference.caution import Problem
+from offline_ggq.inference.covariance import METHODS, Resampling, errors_of
+from offline_ggq.inference.grid_errors import grid_errors
+from offline_ggq.inference.intervals import Errors
+from offline_ggq.inference.shortlist import Shortlist
+from offline_ggq.inference.solving import Solved, solved
+from offline_ggq.inference.survival import balanced
+from offline_ggq.solvers.exact import solve_exactly
+from offline_ggq.solvers.grid import EstimatedProcess
+from offline_ggq.solvers.objective import Objective, Solution
+from offline_ggq.solvers.stochastic import StochasticSolver, solve_stochastically
 
 _SOLVERS = ("exact", "stochastic")
-# Features are chosen from at most this many transitions: automatic ones, and any others.
-MOST_FOR_SELECTION, _MOST_FOR_BUILDING = 300_000, 2_000_000
+# Features other than automatic ones are built from at most this many transitions. Building takes
+# one pass, so only memory limits it.
+_MOST_FOR_BUILDING = 2_000_000
 # A grid with more entries is solved through its cells, with no matrix of features × features.
+# Below it, the dense solve takes under a second and allows Wald tests and the bootstrap.
 _MOST_DENSE_ENTRIES = 1_000
 
 
-class GGQ:
-    """Estimates the optimal Q function over an infinite horizon, as Q(s, a) = θᵀφ(s, a).
+class GGQ(QEstimator):
+    """Greedy gradient Q-learning: estimates the best long-run rule from logged visits.
+
+    It writes the optimal Q function as a weighted sum of features, and solves for the weights.
+    As with scikit-learn's estimators, the constructor only stores its arguments, and `get_params`,
+    `set_params` and `clone` work. Unlike theirs, `fit` returns a separate result.
 
     Args:
         gamma: The discount for each step, in [0, 1).
-        features: ``"auto"``, ``"tabular"`` or a :class:`Tabular`, a formula in the state and
-            action columns, or a function ``(states, actions)`` that returns a row of features
-            for each row of the DataFrame ``states`` and its label in ``actions``.
-        solver: ``"exact"``, ``"stochastic"`` or a :class:`StochasticSolver`.
-        covariance: ``"corrected"`` for the sandwich with a small-sample correction, ``"plain"``
-            for the sandwich alone, or ``"bootstrap"`` to resample patients.
+        features: `"auto"`, `"tabular"` or a `Tabular`, a formula in the state and action columns,
+            or a function `(states, actions)` that returns a row of features for each row of the
+            DataFrame `states` and its label in `actions`.
+        solver: `"exact"`, `"stochastic"` or a `StochasticSolver`.
+        covariance: `"corrected"` for the sandwich with a small-sample correction, `"plain"` for
+            the sandwich alone, or `"bootstrap"` to resample patients.
         resamples: How many times the bootstrap solves again.
         cautious: Whether a rarely logged action needs overwhelming evidence to be chosen, by the
             rule or in the Bellman maximum. By default it does, except with the paper's features.
-        seed: Deals patients into folds for ``"auto"``, and draws the bootstrap.
+        seed: Deals patients into folds for `"auto"`, and draws the bootstrap.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=300, seed=0)
+        >>> method = ggq.GGQ(0.6).set_params(features="a1c * action")
+        >>> method
+        GGQ(features='a1c * action', gamma=0.6)
+        >>> method.fit(data).converged
+        True
     """
 
     def __init__(
@@ -75,25 +95,37 @@ class GGQ:
         self.cautious = cautious
         self.seed = seed
 
-    def fit(self, data: Cohort, *, jobs: int = -1, client: Any = None) -> GGQResult:
-        """Fit the rule. Whatever should not be trusted comes with a :class:`FitWarning`.
+    def fit(
+        self, data: Transitions | VisitParts, *, jobs: int = -1, client: Any = None
+    ) -> GGQResult:
+        """Learn the rule.
 
         Args:
-            jobs: The threads for a large cohort or a bootstrap; by default one for each core.
+            data: The logged visits, from `read_visits` or `collect`.
+            jobs: The threads for a large cohort or a bootstrap. By default each core has one.
             client: A Dask client, whose workers then do the bootstrap and read Parquet parts.
+
+        Returns:
+            The rule, with its uncertainty.
+
+        Raises:
+            InputError: If a setting is wrong, or if the data hold no transition.
+
+        Warns:
+            FitWarning: For whatever in the result should not be trusted.
         """
         if self.covariance not in METHODS:
             raise unknown("covariance", self.covariance, METHODS)
         workers = Workers(jobs, client)
         resampling = Resampling(checked_count("resamples", self.resamples, 20), self.seed, workers)
-        data = usable_cohort(data, checked_gamma(self.gamma))
-        found = self._solve(data, workers)
+        cohort = usable_cohort(data, checked_gamma(self.gamma))
+        found = self._solve(cohort, workers)
         problem, solution, problems = found.problem, found.solution, []
         if not solution.converged:
             problems.append(checks.not_converged(f"M = {solution.objective:.3g}", solution.advice))
         errors: Errors
         if isinstance(problem, EstimatedProcess):
-            errors = problem.errors(solution.theta, self.covariance)
+            errors = grid_errors(problem, solution.theta, self.covariance)
         else:
             shrinkage = found.features.shrinkage
             errors, failures = errors_of(problem, solution, shrinkage, self.covariance, resampling)
@@ -110,14 +142,17 @@ class GGQ:
                 )
             problems += checks.soundness(problem, found.model.theta)
         cautious = found.model.yardstick is not None
-        record = checks.record_fit(data, found, problems, self._settings(cautious))
+        record = checks.record_fit(cohort, found, problems, self._settings(cautious))
         return GGQResult(
-            found.model,
-            record,
-            objective=solution.objective,
-            errors=errors,
-            data=found.sample,
-            cohort=data,
+            FittedWithErrors(
+                model=found.model,
+                record=record,
+                estimator_like=ggq_like,
+                cohort=cohort,
+                objective=solution.objective,
+                errors=errors,
+                sample=found.sample,
+            )
         )
 
     @one_blas_thread()
@@ -127,13 +162,13 @@ class GGQ:
         if not isinstance(solver, StochasticSolver) and solver not in _SOLVERS:
             raise unknown("solver", solver, _SOLVERS)
         # Sending patients who are in memory to a cluster would cost more than their sums.
-        if workers is None or isinstance(data, Transitions):
+        if workers is None or isinstance(data, Trajectories):
             workers = Workers(workers.jobs if workers else -1)
         data = balanced(data, workers)
         most = MOST_FOR_SELECTION if self.features == "auto" else _MOST_FOR_BUILDING
-        sample = data._sample(most, workers)
+        sample = data.sample(most, workers)
         features = build_features(self.features, sample, gamma, checked_seed(self.seed))
-        if features.grid is not None and isinstance(data, Transitions) and sample is not data:
+        if features.grid is not None and isinstance(data, Trajectories) and sample is not data:
             features, sample = build_features(self.features, data, gamma, self.seed), data
         size = len(features.basis.names)
         by_cells = features.grid is not None and size > _MOST_DENSE_ENTRIES and self._suits_cells()
@@ -165,7 +200,18 @@ class GGQ:
         }
 
 
+def ggq_like(fit: Fitted, gamma: float, seed: Seed) -> GGQ:
+    """The estimator with a fit's own settings. `seed` serves if its own was not a number."""
+    stored = dict(fit.record.settings)
+    stored["features"] = settings.features_from(stored["features"], fit.basis)
+    stored["solver"] = settings.solver_from(stored["solver"])
+    stored["seed"] = seed if stored["seed"] is None else stored["seed"]
+    return GGQ(gamma, **stored)
+
+
 def _solution(solver: str | StochasticSolver, problem: Problem) -> Solution:
     if isinstance(problem, EstimatedProcess):
         return problem.solve()
-    return solve_exactly(problem) if isinstance(solver, str) else solver._solve(problem)
+    return (
+        solve_exactly(problem) if isinstance(solver, str) else solve_stochastically(solver, problem)
+    )

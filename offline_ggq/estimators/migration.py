@@ -3,14 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-from offline_ggq.estimators.model import Model
-from offline_ggq.estimators.requirements import LEAST_PATIENTS
-from offline_ggq.estimators.rule import Record
 from offline_ggq.features.basis import BlockBasis
+from offline_ggq.inference.model import Model
+from offline_ggq.inference.record import Record
+from offline_ggq.inference.requirements import LEAST_PATIENTS
 
 
 def upgraded_record(record: Record, model: Model, covariance: str | None) -> Record:
-    """``covariance`` is GGQ's method, or None for value iteration. No such fit was cautious."""
+    """`covariance` is GGQ's method, or None for value iteration. No such fit was cautious."""
     is_grid = record.features.startswith("tabular,")
     settings: dict[str, Any] = {"cautious": False}
     if covariance is None:

@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,40 +11,41 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from offline_ggq._version import __version__
-from offline_ggq.arrays import Floats
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import InputError, checked_gamma
+from offline_ggq.base.files import PathLike, replacing
+from offline_ggq.base.version import __version__
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.errors import InputError, checked_gamma
-from offline_ggq.estimators.intervals import CellErrors, DenseErrors, Errors, Sampling
+from offline_ggq.estimators.fitted import EstimatorLike, Fitted, FittedWithErrors
 from offline_ggq.estimators.migration import upgraded_record
-from offline_ggq.estimators.model import Model
-from offline_ggq.estimators.practice import Practice
-from offline_ggq.estimators.requirements import Requirement
-from offline_ggq.estimators.results import GGQResult, ValueIterationResult
-from offline_ggq.estimators.rule import Record, Rule
-from offline_ggq.estimators.shortlist import Yardstick
-from offline_ggq.estimators.span import Span
-from offline_ggq.estimators.support import Support
 from offline_ggq.features.basis import Basis, Block, BlockBasis, Term
 from offline_ggq.features.custom import CustomBasis, FeatureMap
 from offline_ggq.features.expressions import Pairs, evaluate
 from offline_ggq.features.factors import FACTORS, Factor, Indicator
-from offline_ggq.files import PathLike, replacing
+from offline_ggq.inference.grid_errors import CellErrors
+from offline_ggq.inference.intervals import DenseErrors, Errors, Sampling
+from offline_ggq.inference.model import Model
+from offline_ggq.inference.practice import Practice
+from offline_ggq.inference.record import Record
+from offline_ggq.inference.requirements import Requirement
+from offline_ggq.inference.shortlist import Yardstick
+from offline_ggq.inference.support import Support
+from offline_ggq.solvers.span import Span
 
 FORMAT = "offline-ggq model"
 VERSION = 3
 
 
-def save(fit: Rule, path: PathLike) -> None:
-    model = fit._model
+def save(fit: Fitted, path: PathLike) -> None:
+    model = fit.model
     document = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "estimator": "ggq" if isinstance(fit, GGQResult) else "value iteration",
+        "estimator": "ggq" if isinstance(fit, FittedWithErrors) else "value iteration",
         "gamma": model.gamma,
         "schema": asdict(model.schema),
-        "record": asdict(fit._record),
+        "record": asdict(fit.record),
         "basis": _basis_document(model.basis),
         "theta": model.theta.tolist(),
         "span": {"scale": model.span.scale.tolist(), "blind": _packed(model.span.blind)},
@@ -64,22 +66,20 @@ def save(fit: Rule, path: PathLike) -> None:
             "diagonal" if yardstick.is_grid else "triangle": inverse,
             "by_visits": [asdict(requirement) for requirement in model.support.by_visits or ()],
         }
-    if isinstance(fit, GGQResult):
+    if isinstance(fit, FittedWithErrors):
         document["objective"] = fit.objective if math.isfinite(fit.objective) else None
-        document["any_gain"] = fit._p_value_of_any_gain
-        document |= _errors_document(fit._errors)
+        document["any_gain"] = fit.any_gain
+        document |= _errors_document(fit.errors)
     with replacing(path) as draft:
         draft.write_text(
             json.dumps(document, allow_nan=False, default=_native) + "\n", encoding="utf-8"
         )
 
 
-def load(path: PathLike, *, features: FeatureMap | None = None) -> Any:
-    """Open a model file as a :class:`GGQResult` or :class:`ValueIterationResult`.
-
-    No code from the file is run. A file cannot hold a feature map of your own, so such a model
-    needs the same function again as ``features``.
-    """
+def read(
+    path: PathLike, features: FeatureMap | None, estimators_like: Mapping[str, EstimatorLike]
+) -> Fitted:
+    """`estimators_like` has, for each kind of estimator, what makes one like a fit's own."""
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:
@@ -94,14 +94,18 @@ def load(path: PathLike, *, features: FeatureMap | None = None) -> Any:
             f"to {VERSION}; upgrade offline-ggq"
         )
     try:
-        return _fit_from(document, features)
+        return _fit_from(document, features, estimators_like)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error})") from error
 
 
-def _fit_from(document: dict[str, Any], features: FeatureMap | None) -> Rule:
+def _fit_from(
+    document: dict[str, Any],
+    features: FeatureMap | None,
+    estimators_like: Mapping[str, EstimatorLike],
+) -> Fitted:
     schema = Schema.from_document(document["schema"])
     basis = _basis_from(document["basis"], schema, features)
     size = len(basis.names)
@@ -130,17 +134,25 @@ def _fit_from(document: dict[str, Any], features: FeatureMap | None) -> Rule:
     model = Model(schema, gamma, basis, theta, span, support, yardstick)
     _try_out(model)
     record = Record(**document["record"])
-    by_iteration = {"ggq": False, "value iteration": True}[document["estimator"]]
+    like = estimators_like[document["estimator"]]
+    by_iteration = document["estimator"] == "value iteration"
     if document["version"] < 3:
         method = None if by_iteration else document["covariance"]["method"]
         record = upgraded_record(record, model, method)
     if by_iteration:
-        return ValueIterationResult(model, record)
+        return Fitted(model=model, record=record, estimator_like=like)
     objective = math.inf if document["objective"] is None else float(document["objective"])
     errors = _errors_from(document, record.patients, scale)
     # Earlier formats have no test of the whole log, and are held to the tests in each state.
     any_gain = float(document.get("any_gain", 0))
-    return GGQResult(model, record, objective=objective, errors=errors, any_gain=any_gain)
+    return FittedWithErrors(
+        model=model,
+        record=record,
+        estimator_like=like,
+        objective=objective,
+        errors=errors,
+        known_any_gain=any_gain,
+    )
 
 
 def _requirements_from(documents: list[dict[str, Any]]) -> list[Requirement]:

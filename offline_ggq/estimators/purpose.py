@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from offline_ggq.arrays import Floats
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import FitWarning
-from offline_ggq.estimators.solving import Solved
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import FitWarning
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.expressions import Pairs
+from offline_ggq.inference.solving import Solved
 
 # A difference counts if it is this many standard errors from 0.
 _STANDARD_ERRORS = 3.0
@@ -34,8 +34,8 @@ def _ending_pays(fit: Solved) -> str:
     prized = rewards > max(rewards[~ends].mean(), 0) + _STANDARD_ERRORS * rewards[~ends].std()
     if rewards[ends].min() > max(rewards[~ends].mean(), 0):
         return ""
-    rows = np.flatnonzero(ends & ~prized & (data._weights > 0))
-    design = fit.model.design(Pairs(data._now[rows], data.actions[rows]))
+    rows = np.flatnonzero(ends & ~prized & (data.weights > 0))
+    design = fit.model.design(Pairs(data.current[rows], data.actions[rows]))
     q, paid = (design.matrix @ fit.model.theta)[design.defined], rewards[rows][design.defined]
     if not len(q):
         return ""
@@ -61,11 +61,11 @@ def _worst_future(fit: Solved) -> float:
     return float(fit.sample.rewards[~fit.sample.terminal].min() / (1 - fit.model.gamma))
 
 
-def _rewards_left_out(data: Transitions) -> str:
-    rewards, going = data._visits.reward, data.rewards[~data.terminal]
+def _rewards_left_out(data: Trajectories) -> str:
+    rewards, going = data.visits.reward, data.rewards[~data.terminal]
     # Terminal rows are kept whenever they can be, and their rewards are meant to stand out.
-    unused = ~np.isnan(rewards) & ~data._visits.terminal
-    unused[data._rows] = False
+    unused = ~np.isnan(rewards) & ~data.visits.terminal
+    unused[data.origins] = False
     if not unused.any() or not len(going):
         return ""
     # Measured from the usual reward, so that a steady cost for each step hides nothing.
@@ -86,12 +86,12 @@ def _rewards_left_out(data: Transitions) -> str:
 
 def _far_sighted(fit: Solved) -> str:
     data, gamma = fit.sample, fit.model.gamma
-    visits, reading = data._visits, data._schema.reading
+    visits, reading = data.visits, data.schema.reading
     firsts = np.flatnonzero(np.diff(visits.patient, prepend=-1))
     spans = np.maximum.reduceat(visits.time, firsts) - visits.time[firsts]
     longest = max(float(spans.max()) / ((reading and reading.interval) or 1), 1)
     # Where most paths end, the far future has no weight whatever the discount.
-    lasting = 1 - np.average(data.terminal, weights=data._weights)
+    lasting = 1 - np.average(data.terminal, weights=data.weights)
     horizon = 1 / (1 - gamma * lasting)
     if horizon <= _FAR * longest * (1 + 1e-9):
         return ""

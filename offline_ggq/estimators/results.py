@@ -1,86 +1,57 @@
-"""What the estimators return."""
+"""What GGQ returns."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from scipy import sparse
 
-from offline_ggq.arrays import Floats, Ints, Seed, Sparse
-from offline_ggq.data.cohort import Cohort
-from offline_ggq.data.columns import Label
+from offline_ggq.base.arrays import Ints, Seed
+from offline_ggq.base.errors import InputError, checked_level
+from offline_ggq.base.files import PathLike
 from offline_ggq.data.schema import States
-from offline_ggq.data.tables import Table
-from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.errors import InputError, checked_level
-from offline_ggq.estimators.advice import advise
-from offline_ggq.estimators.fallback import (
-    FallbackPolicy,
-    beats_practice,
-    p_value_of_any_gain,
-    practice_chances,
-)
-from offline_ggq.estimators.intervals import Errors, Estimate, estimate_of, t_quantile
-from offline_ggq.estimators.model import NOT_ESTIMABLE, Model
-from offline_ggq.estimators.rule import NOT_CONVERGED, Record, Rule
-from offline_ggq.estimators.survival import balanced
-from offline_ggq.estimators.wald import WaldTest, wald_test
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.estimators.fallback_policy import FallbackPolicy
+from offline_ggq.estimators.fitted import Fallback, FittedWithErrors
+from offline_ggq.estimators.rule import Rule
 from offline_ggq.features.expressions import Pairs, feasible_pairs
-from offline_ggq.files import PathLike
+from offline_ggq.inference.fallback import practice_chances
+from offline_ggq.inference.intervals import Estimate
+from offline_ggq.inference.uncertain import Combinations
+from offline_ggq.inference.wald import WaldTest, wald_test
+from offline_ggq.reading.states import states_of
+from offline_ggq.tables.columns import Label
+from offline_ggq.tables.opening import Table
 
 Simultaneous = bool | Literal["states", "actions"]
-# An average may lean on the model for this share of its states.
-MOST_UNSUPPORTED = 0.1
-
-
-class ValueIterationResult(Rule):
-    """The rule from :class:`ValueIteration`. ``params`` holds Q for each cell and action."""
-
-    _TITLE = "Value iteration"
 
 
 class GGQResult(Rule):
-    """The rule from :class:`GGQ`, with its uncertainty.
+    """The rule from `GGQ`, with its uncertainty.
 
-    Tables of intervals have the columns ``estimate``, ``se``, ``lower``, ``upper``, ``supported``
-    and ``reason``. A row without support has a reason, and no standard error or interval. With
-    ``simultaneous=True`` all the intervals of a table hold together, at the stated level; with
-    ``"states"`` those of each action do, and with ``"actions"`` those of each state.
+    A table of intervals has the columns `estimate`, `se`, `lower`, `upper`, `supported` and
+    `reason`. A row without support has a reason, and no standard error or interval.
 
-    Attributes:
-        objective: M at the solution.
-        std_errors: Clustered by patient; NaN where the data cannot give one.
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("DiabetesSideEffects-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=2000, burn_in=4, seed=0)
+        >>> fit = ggq.GGQ(gamma=0.6).fit(data)
+        >>> patient = {"nat": 3, "discontinued": 0, "a1c": 7.5, "bp": 13, "weight": 160}
+        >>> fit.recommend(patient).loc[0, ["action", "verdict"]].tolist()
+        ['continue', 'clear']
+        >>> bool(fit.contrast(patient, "augment", "continue").loc[0, "upper"] < 0)
+        True
     """
 
     _TITLE = "GGQ"
+    _fitted: FittedWithErrors
 
-    def __init__(
-        self,
-        model: Model,
-        record: Record,
-        *,
-        objective: float,
-        errors: Errors,
-        data: Transitions | None = None,
-        cohort: Cohort | None = None,
-        any_gain: float | None = None,
-    ) -> None:
-        super().__init__(model, record, cohort)
-        self.objective = objective
-        self._errors = errors = errors.with_rounding(model.theta, model.span.scale)
-        self._any_gain = any_gain
-        self._data = data
-        spread = errors.of(sparse.eye_array(len(model.theta), format="csr"))
-        spread[~model.span.estimable] = np.nan
-        self.std_errors = pd.Series(spread, index=self.params.index, name="se")
-
-    @property
-    def _p_value_of_any_gain(self) -> float:
-        if self._any_gain is None:
-            seed = self._record.settings.get("seed") or 0
-            self._any_gain = p_value_of_any_gain(self, self._errors, self._own(None)._now, seed)
-        return self._any_gain
+    def __init__(self, fitted: FittedWithErrors) -> None:
+        super().__init__(fitted)
+        self.objective: float = fitted.objective
+        """How far the estimating equation is from 0 at the solution. The manual calls this M."""
+        self.std_errors: pd.Series = fitted.parameters()["se"]
+        """The standard error of each parameter, or NaN where the data cannot give one."""
 
     def recommend(
         self,
@@ -90,22 +61,30 @@ class GGQResult(Rule):
         level: float = 0.95,
         fallback: bool = False,
     ) -> pd.DataFrame:
-        """For each row, the best feasible ``action``, its ``margin`` over the ``runner_up``, and a
-        ``verdict``: clear, too close to call, unsupported or forced.
+        """Give the best feasible action for each row, and say how sure that is.
 
-        Only actions with support are compared, and ``set_aside`` lists the others. Where there
-        is nothing to compare, the action is practice's, unless the evidence is overwhelming.
+        Only actions with support are compared. Where there is nothing to compare, the action is
+        the one that practice takes, unless the evidence for another is overwhelming.
 
         Args:
-            skip_missing: Let a row with a blank state go without action, in place of an error.
-            level: Of the margin's interval. Clear means that the interval against every other
-                action compared excludes 0.
+            frame: The states: a table with the state columns, or one patient as a dict or a Series.
+            skip_missing: Give no action to a row with a blank state, in place of an error.
+            level: The confidence level. A verdict is clear if the interval against every other
+                action that was compared excludes 0.
             fallback: Where the gain over logged practice is not clear, give the action that
-                practice most often takes. Adds the columns ``best`` and ``fallback``.
+                practice takes most often. This adds the columns `best` and `fallback`.
+
+        Returns:
+            The `action` and its `verdict`, which is clear, too close to call, unsupported or
+                forced; its `margin` over the `runner_up`, from `lower` to `upper`; whether it is
+                `supported`, with a `reason` if not; and the actions that were `set_aside`.
+
+        Raises:
+            InputError: If a state column is missing, or has a blank that is not to be skipped.
         """
-        schema = self._model.schema
+        fitted, schema = self._fitted, self._fitted.schema
         states, index = self._states_to_advise(frame, skip_missing)
-        advice = advise(self, self._errors, states, level)
+        advice = fitted.advise(states, level)
         table = {
             "action": schema.action_labels(advice.best),
             "verdict": advice.verdict,
@@ -118,32 +97,39 @@ class GGQResult(Rule):
             "set_aside": advice.choice.set_aside(schema.actions),
         }
         if fallback:
-            sure = beats_practice(self, self._errors, advice.choice, level)
+            sure = fitted.beats_practice(advice.choice, level)
             unsure = states.has_choice & ~sure & (advice.best >= 0)
             actions = advice.best.copy()
-            actions[unsure] = practice_chances(self, states[unsure]).argmax(axis=1)
+            actions[unsure] = practice_chances(fitted.model, states[unsure]).argmax(axis=1)
             table |= {"best": table["action"], "fallback": unsure}
             table["action"] = schema.action_labels(actions)
         return pd.DataFrame(table, index=index)
 
     def with_fallback(self, *, level: float = 0.95) -> FallbackPolicy:
-        """The policy that keeps to logged practice unless this rule's gain over it is clear."""
-        return FallbackPolicy(self, self._errors, checked_level(level))
+        """Make a policy that keeps to logged practice unless this rule's gain over it is clear.
+
+        Args:
+            level: The confidence with which the gain must be shown.
+
+        Returns:
+            A policy for `off_policy_value`, `collect` or `rollout_value`.
+        """
+        return FallbackPolicy(Fallback(self._fitted, checked_level(level)))
 
     def conf_int(
         self, *, level: float = 0.95, simultaneous: bool = False, seed: Seed = 0
     ) -> pd.DataFrame:
-        """``estimate``, ``se``, ``lower`` and ``upper`` for each parameter."""
-        known, size = self._model.span.estimable, len(self.params)
-        table = self._errors.table(
-            sparse.eye_array(size, format="csr"),
-            np.where(known, self._model.theta, np.nan),
-            np.where(known, "", NOT_ESTIMABLE),
-            level,
-            families=np.zeros(size, np.intp) if simultaneous else None,
-            seed=seed,
-        )
-        return pd.DataFrame(table, index=self.params.index).iloc[:, :4]
+        """Give an interval for each parameter.
+
+        Args:
+            level: The confidence level.
+            simultaneous: Whether all the intervals hold together.
+            seed: Seeds the simulation behind simultaneous intervals.
+
+        Returns:
+            The columns `estimate`, `se`, `lower` and `upper`, with a row for each feature.
+        """
+        return self._fitted.parameters(level, together=simultaneous, seed=seed)
 
     def q_intervals(
         self,
@@ -154,20 +140,33 @@ class GGQResult(Rule):
         simultaneous: Simultaneous = False,
         seed: Seed = 0,
     ) -> pd.DataFrame:
-        """A row for each state and feasible ``action``: its Q, or its contrast with ``versus``."""
-        schema = self._model.schema
-        states, index = schema.from_table(frame)
+        """Give an interval for the Q of every feasible action.
+
+        Args:
+            frame: The states: a table with the state columns, or one patient as a dict or a Series.
+            versus: An action. If it is given, each interval is for the contrast with it.
+            level: The confidence level.
+            simultaneous: Whether all the intervals hold together. With `"states"` those of each
+                action do, and with `"actions"` those of each state.
+            seed: Seeds the simulation behind simultaneous intervals.
+
+        Returns:
+            A table of intervals, with a row for each state and `action`.
+
+        Raises:
+            InputError: If a state column is missing or has a blank, or if `versus` is unknown.
+        """
+        schema, uncertain = self._fitted.schema, self._fitted.uncertain
+        states, index = states_of(frame, schema)
         pairs, rows = feasible_pairs(states)
         if versus is None:
-            combinations, estimates, reasons = self._values(pairs)
+            found = uncertain.values(pairs)
         else:
             others = pairs.actions != (base := schema.action_position(versus))
             pairs, rows = pairs[others], rows[others]
-            combinations, estimates, reasons = self._difference(pairs, base)
+            found = uncertain.contrasts(pairs, base)
         families = _families(simultaneous, rows, pairs.actions)
-        table = self._errors.table(
-            combinations, estimates, reasons, level, families=families, seed=seed
-        )
+        table = uncertain.errors.table(*found, level, families=families, seed=seed)
         labels = {"action": schema.action_labels(pairs.actions)}
         return pd.DataFrame(labels | table, index=index[rows])
 
@@ -181,97 +180,101 @@ class GGQResult(Rule):
         simultaneous: Simultaneous = False,
         seed: Seed = 0,
     ) -> pd.DataFrame:
-        """Q(s, action) - Q(s, versus) for each row: the gain from one choice, acting best after."""
-        schema = self._model.schema
-        states, index = schema.from_table(frame)
-        pairs = self._taking(states, action)
-        table = self._errors.table(
-            *self._difference(pairs, schema.action_position(versus)),
-            level,
-            families=_families(simultaneous, np.arange(len(pairs)), pairs.actions),
-            seed=seed,
-        )
+        """Estimate the gain from taking one action now in place of another, and acting best after.
+
+        Args:
+            frame: The states: a table with the state columns, or one patient as a dict or a Series.
+            action: The label of the action whose gain is wanted.
+            versus: The label of the action that it replaces.
+            level: The confidence level.
+            simultaneous: Whether all the intervals hold together. With `"states"` those of each
+                action do, and with `"actions"` those of each state.
+            seed: Seeds the simulation behind simultaneous intervals.
+
+        Returns:
+            A table of intervals for Q(s, action) - Q(s, versus), with a row for each state.
+
+        Raises:
+            InputError: If a state column is missing or has a blank, or if an action is unknown.
+        """
+        states, index = states_of(frame, self._fitted.schema)
+        found, rows = self._contrasts(states, action, versus), np.arange(len(states))
+        families = _families(simultaneous, rows, np.zeros_like(rows))
+        table = self._fitted.errors.table(*found, level, families=families, seed=seed)
         return pd.DataFrame(table, index=index)
 
     def average_contrast(
         self, frame: Table, action: Label, versus: Label, *, level: float = 0.95
     ) -> Estimate:
-        """The mean contrast over the rows in which both actions are feasible.
-
-        The rows count as fixed. There is no interval if over a tenth of them lack support.
-        """
-        schema = self._model.schema
-        states, base = schema.from_table(frame)[0], schema.action_position(versus)
-        both = states.feasible[:, schema.action_position(action)] & states.feasible[:, base]
-        if not both.any():
-            raise InputError(f"no row allows both {action!r} and {versus!r}")
-        differences, estimates, reasons = self._difference(self._taking(states[both], action), base)
-        reason, lacking = "", reasons != ""
-        if lacking.mean() > MOST_UNSUPPORTED or np.isnan(estimates).any():
-            commonest = pd.Series(reasons[lacking]).mode()[0]
-            reason = f"{lacking.sum():,} of {len(lacking):,} rows lack support, as {commonest}"
-        se = self._errors.of(sparse.csr_array(differences.mean(axis=0)[None]))[0]
-        return estimate_of(estimates.mean(), se, t_quantile(level, self._errors.patients), reason)
-
-    def wald_test(
-        self,
-        column: str,
-        frame: Table = None,
-        *,
-        contrasts_only: bool = False,
-        seed: Seed = 0,
-    ) -> WaldTest:
-        """Test that a state column can be dropped: that Q does not depend on it.
+        """Estimate the mean contrast over the rows in which both actions are feasible.
 
         Args:
-            frame: The states over which to test; by default those that were fitted.
-            contrasts_only: Test only that it does not matter to the choice of action.
+            frame: The states to average over. They count as fixed, and add no error.
+            action: The label of the action whose gain is wanted.
+            versus: The label of the action that it replaces.
+            level: The confidence level.
+
+        Returns:
+            The mean. It has no interval if over a tenth of the rows lack support.
+
+        Raises:
+            InputError: If no row allows both actions.
         """
-        if frame is None and self._data is None:
+        schema = self._fitted.schema
+        states = states_of(frame, schema)[0]
+        own, base = map(schema.action_position, (action, versus))
+        both = states.feasible[:, own] & states.feasible[:, base]
+        if not both.any():
+            raise InputError(f"no row allows both {action!r} and {versus!r}")
+        return self._fitted.uncertain.average(self._contrasts(states[both], action, versus), level)
+
+    def wald_test(
+        self, column: str, frame: Table = None, *, contrasts_only: bool = False, seed: Seed = 0
+    ) -> WaldTest:
+        """Test that Q does not depend on a state column, which could then be dropped.
+
+        Args:
+            column: The name of the state column.
+            frame: The states over which to test. By default they are those that were fitted.
+            contrasts_only: Test only that the column does not matter to the choice of action.
+            seed: Seeds the draw of the states that are compared.
+
+        Returns:
+            The statistic, its degrees of freedom and the p-value.
+
+        Raises:
+            InputError: If the features ignore the column, or the patients are too few.
+        """
+        fitted = self._fitted
+        if frame is not None:
+            states = states_of(frame, fitted.schema)[0]
+        elif fitted.sample is not None:
+            states = fitted.own_data(None).current
+        else:
             raise InputError("a loaded model holds no visits: pass the states as frame")
-        schema = self._model.schema
-        states = self._own(None)._now if frame is None else schema.from_table(frame)[0]
         return wald_test(
-            self._model, self._errors, states, column, contrasts_only=contrasts_only, seed=seed
+            fitted.model, fitted.errors, states, column, contrasts_only=contrasts_only, seed=seed
         )
 
     def report(self, path: PathLike, data: Transitions | None = None, *, seed: Seed = 0) -> None:
-        """Write one self-contained HTML page: the rule, its gain, pictures and diagnostics.
+        """Write one self-contained HTML page with the rule, its gain, pictures and diagnostics.
 
         Args:
-            data: The visits that the rule was fitted to. Needed only for a loaded model.
+            path: The file to write, whose name must end in `.html`.
+            data: The visits that the rule was fitted to. Only a loaded model needs them.
+            seed: Seeds the folds and the simultaneous bands.
+
+        Raises:
+            InputError: If no file can go there, or if a loaded model is given no data.
         """
+        # Imported here because matplotlib is slow to load, and most fits draw nothing.
         from offline_ggq.report.page import write_report
 
-        write_report(self, path, data, seed)
+        write_report(self._fitted, path, data, seed)
 
-    def _own(self, data: Transitions | None) -> Transitions:
-        """The data given, in this model's terms, or else the data that it was fitted to."""
-        if data is None and self._data is None:
-            raise InputError("a loaded model holds no visits: pass them as data")
-        checked = usable(self._data if data is None else data, self.gamma)
-        return balanced(usable(checked._under(self._model.schema), self.gamma))
-
-    def _taking(self, states: States, action: Label) -> Pairs:
-        return Pairs(states, np.full(len(states), self._model.schema.action_position(action)))
-
-    def _values(self, pairs: Pairs) -> tuple[Sparse, Floats, NDArray[Any]]:
-        """The features, Q, and the reason wherever that lacks support."""
-        features, known = self._model.design(pairs)
-        reasons = self._model.support.objections(pairs)
-        reasons[(reasons == "") & ~known] = NOT_ESTIMABLE
-        if not self.converged:
-            reasons[:] = NOT_CONVERGED
-        return features, np.where(known, features @ self._model.theta, np.nan), reasons
-
-    def _difference(self, pairs: Pairs, base: int) -> tuple[Sparse, Floats, NDArray[Any]]:
-        one, q, reasons = self._values(pairs)
-        other, base_q, others = self._values(Pairs(pairs.states, np.full(len(pairs), base)))
-        allowed = pairs.states.feasible
-        feasible = allowed[np.arange(len(pairs)), pairs.actions] & allowed[:, base]
-        reasons = np.where(reasons == "", others, reasons)
-        reasons[~feasible] = "one of the actions is not feasible here"
-        return one - other, np.where(feasible, q - base_q, np.nan), reasons
+    def _contrasts(self, states: States, action: Label, versus: Label) -> Combinations:
+        own, base = map(self._fitted.schema.action_position, (action, versus))
+        return self._fitted.uncertain.contrasts(Pairs(states, np.full(len(states), own)), base)
 
 
 def _families(simultaneous: object, rows: Ints, actions: Ints) -> Ints | None:

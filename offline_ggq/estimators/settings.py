@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.arrays import Seed
-from offline_ggq.estimators.stochastic import StochasticSolver
+from offline_ggq.base.arrays import Seed
 from offline_ggq.features.basis import Basis, Features
 from offline_ggq.features.choose import FeatureChoice
 from offline_ggq.features.tabular import Tabular
+from offline_ggq.solvers.stochastic import StochasticSolver
 
 
 def of_features(features: FeatureChoice) -> str | dict[str, Any] | None:

@@ -4,17 +4,10 @@ import textwrap
 
 import pandas as pd
 
-from offline_ggq.errors import listing
-from offline_ggq.estimators.results import GGQResult
-from offline_ggq.estimators.rule import Rule
+from offline_ggq.estimators.fitted import Fitted
 
 _WIDTH = 100
 _MOST_PARAMETERS = 80
-_ERRORS = {
-    "corrected": "with the Mancl-DeRouen correction",
-    "plain": "uncorrected",
-    "bootstrap": "by bootstrap",
-}
 
 
 class Text(str):
@@ -24,39 +17,15 @@ class Text(str):
         return str(self)
 
 
-def facts_of(fit: Rule) -> dict[str, str]:
-    record = fit._record
-    outcome = "converged" if fit.converged else "DID NOT CONVERGE"
-    facts = {
-        "Patients": f"{record.patients:,}",
-        "State": ", ".join(fit.state_names),
-        "Actions": ", ".join(map(str, fit.action_labels)),
-        "Features": f"{len(fit.params):,}; {record.features}",
-        "Solver": f"{record.solver}; {outcome} after {fit.iterations} iterations",
-    }
-    if isinstance(fit, GGQResult):
-        facts["Solver"] += f"; M = {fit.objective:.3g}"
-        facts["Errors"] = f"clustered by patient, {_ERRORS[fit._errors.method]}; 95% t intervals"
-    if fit.not_estimable:
-        facts["Not estimable"] = listing(fit.not_estimable)
-    return facts
-
-
-def parameters_of(fit: Rule) -> pd.DataFrame:
-    if isinstance(fit, GGQResult):
-        return fit.conf_int()
-    return fit.params.where(fit._model.span.estimable).to_frame()
-
-
-def summarise(fit: Rule) -> Text:
-    record, facts = fit._record, facts_of(fit)
+def summarise(title: str, fit: Fitted) -> Text:
+    record, facts = fit.record, fit.facts()
     sections = [
-        f"{fit._TITLE}, discount {fit.gamma:g}",
+        f"{title}, discount {fit.gamma:g}",
         "\n".join(_wrapped(f"{name}:", fact) for name, fact in facts.items()),
         accounting_text(record.accounting),
         *(_wrapped("Note:", note) for note in record.notes),
-        *(_wrapped("Warning:", warning) for warning in fit.warnings),
-        _parameters(parameters_of(fit)),
+        *(_wrapped("Warning:", warning) for warning in record.warnings),
+        _parameters(fit.parameters()),
     ]
     return Text("\n\n".join(sections))
 

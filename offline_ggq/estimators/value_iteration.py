@@ -2,17 +2,22 @@
 
 from collections.abc import Sequence
 
+from offline_ggq.base.arrays import Seed
+from offline_ggq.base.errors import checked_count, checked_flag, checked_gamma
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.errors import checked_count, checked_flag, checked_gamma
 from offline_ggq.estimators import checks, settings
-from offline_ggq.estimators.process import EstimatedProcess
-from offline_ggq.estimators.results import ValueIterationResult
-from offline_ggq.estimators.solving import Solved, solved
-from offline_ggq.estimators.survival import balanced
+from offline_ggq.estimators.estimator import QEstimator
+from offline_ggq.estimators.fitted import Fitted
+from offline_ggq.estimators.rule import ValueIterationResult
+from offline_ggq.features.choose import build_features
 from offline_ggq.features.tabular import Bins, Tabular
+from offline_ggq.inference.solving import Solved, solved
+from offline_ggq.inference.survival import balanced
+from offline_ggq.solvers.grid import EstimatedProcess
 
 
-class ValueIteration:
+class ValueIteration(QEstimator):
     """Value iteration on binned states.
 
     An action never logged in a cell is not chosen there. A cell in which nothing was logged is
@@ -21,9 +26,18 @@ class ValueIteration:
 
     Args:
         gamma: The discount for each step, in [0, 1).
-        bins, columns: The grid, as for :class:`Tabular`.
+        bins: The cut points or the number of bins for each column, as for `Tabular`.
+        columns: The state columns to use. By default all are used.
         max_iterations: Give up, with a warning, after this many sweeps.
         cautious: Whether a rarely logged action needs overwhelming evidence to be chosen.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=300, seed=0)
+        >>> method = ggq.ValueIteration(0.6, bins={"a1c": [7, 8]}, columns=["a1c"])
+        >>> method.fit(data).converged
+        True
     """
 
     def __init__(
@@ -42,9 +56,22 @@ class ValueIteration:
         self.cautious = cautious
 
     def fit(self, data: Transitions) -> ValueIterationResult:
-        """Fit the rule. Whatever should not be trusted comes with a :class:`FitWarning`."""
-        data = usable(data, checked_gamma(self.gamma))
-        found = self._solve(data)
+        """Learn the rule.
+
+        Args:
+            data: The logged visits, from `read_visits` or `collect`.
+
+        Returns:
+            The rule. It has no intervals.
+
+        Raises:
+            InputError: If a setting is wrong, or if the data hold no transition.
+
+        Warns:
+            FitWarning: For whatever in the result should not be trusted.
+        """
+        cohort = usable(data, checked_gamma(self.gamma))
+        found = self._solve(cohort)
         solution, problems = found.solution, []
         if not solution.converged:
             problems.append(
@@ -56,14 +83,23 @@ class ValueIteration:
             "max_iterations": int(self.max_iterations),
             "cautious": bool(self.cautious),
         }
-        record = checks.record_fit(data, found, problems, stored)
-        return ValueIterationResult(found.model, record, data)
+        record = checks.record_fit(cohort, found, problems, stored)
+        return ValueIterationResult(
+            Fitted(
+                model=found.model, record=record, estimator_like=value_iteration_like, cohort=cohort
+            )
+        )
 
-    def _solve(self, data: Transitions) -> Solved:
+    def _solve(self, data: Trajectories) -> Solved:
         limit = checked_count("max_iterations", self.max_iterations)
         cautious, data = checked_flag("cautious", self.cautious), balanced(data)
-        features = Tabular(self.bins, self.columns)._build(data)
+        features = build_features(Tabular(self.bins, self.columns), data, self.gamma, None)
         process = EstimatedProcess(data, features.basis, checked_gamma(self.gamma))
         return solved(
             data, features, lambda _: process, lambda _: process.iterate(limit), cautious=cautious
         )
+
+
+def value_iteration_like(fit: Fitted, gamma: float, seed: Seed) -> ValueIteration:
+    """The estimator with a fit's own settings. It draws nothing, so it needs no seed."""
+    return ValueIteration(gamma, **fit.record.settings)

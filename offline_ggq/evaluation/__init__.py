@@ -1,1 +1,1 @@
-"""How good a rule is."""
+"""Judges a policy or a fit from the log alone. It sees them through `protocols`."""

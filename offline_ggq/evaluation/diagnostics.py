@@ -3,35 +3,50 @@
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.arrays import Floats, Ints, Seed, binned, count_patients, group
-from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.errors import InputError, checked_gamma, listing
-from offline_ggq.estimators import advice as verdicts
-from offline_ggq.estimators.advice import Advice, advise
-from offline_ggq.estimators.ggq import MOST_FOR_SELECTION
-from offline_ggq.estimators.relearning import estimator_of
-from offline_ggq.estimators.requirements import LEAST_PATIENTS
-from offline_ggq.estimators.results import MOST_UNSUPPORTED, GGQResult
-from offline_ggq.estimators.survival import within
+from offline_ggq.base.arrays import Floats, Ints, Seed, binned, count_patients, group
+from offline_ggq.base.errors import InputError, checked_gamma, listing
+from offline_ggq.base.markup import fragment
+from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.base.progress import counted
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions
 from offline_ggq.evaluation.markov import markov_p_values
+from offline_ggq.evaluation.protocols import Fit, fit_of
 from offline_ggq.evaluation.residuals import mean_by_bin, targets_and_values
+from offline_ggq.features.choose import MOST_FOR_SELECTION
 from offline_ggq.features.kinds import column_kinds
-from offline_ggq.parallel import one_blas_thread
-from offline_ggq.progress import counted
+from offline_ggq.inference import advice as verdicts
+from offline_ggq.inference.advice import Advice
+from offline_ggq.inference.requirements import LEAST_PATIENTS
+from offline_ggq.inference.support import MOST_UNSUPPORTED
+from offline_ggq.inference.survival import within
 
 _SIGNIFICANT = 0.05
+# A longer table of overlap would not be read.
 _MOST_STRATA = 40
+# The shares of choices that may be ties, and that may change with the discount, before a check asks
+# for a look. Set by judgement.
 _MANY_TIES = 0.5
 _MANY_CHANGES = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """One diagnostic. ``passed`` is None if the data do not allow it."""
+    """One diagnostic.
+
+    Attributes:
+        title: What was checked.
+        passed: Whether the check found nothing amiss. It is None if the data do not allow it.
+        finding: What was found, in a sentence.
+        advice: What to do about it.
+        table: The numbers behind the finding.
+        p_value: That of the test, if the check is one.
+    """
 
     title: str
     passed: bool | None
@@ -47,7 +62,10 @@ class Check:
 
 
 class Diagnostics(Mapping[str, Check]):
-    """The checks ``overlap``, ``ties``, ``residuals``, ``time``, ``markov`` and ``discount``."""
+    """What `diagnose` returns: a `Check` under each of six names.
+
+    They are `overlap`, `ties`, `residuals`, `time`, `markov` and `discount`.
+    """
 
     def __init__(self, checks: dict[str, Check]) -> None:
         self._checks = checks
@@ -65,42 +83,60 @@ class Diagnostics(Mapping[str, Check]):
         return "\n".join(map(repr, self.values()))
 
     def _repr_html_(self) -> str:
-        from offline_ggq.report.page import fragment
-
-        return fragment("checks", self)
+        return fragment("evaluation/results.html", "checks", self)
 
 
 @one_blas_thread()
 def diagnose(
-    fit: GGQResult,
+    fit: Any,
     data: Transitions | None = None,
     *,
     discounts: Sequence[float] | None = None,
     seed: Seed = 0,
 ) -> Diagnostics:
-    """Check a fit against its data, or a sample of 300,000 transitions if there are more.
+    """Check a fit's assumptions against its data, or a sample of 300,000 transitions.
 
     Args:
-        data: Needed only for a loaded model.
+        fit: What `GGQ.fit` returned, or a loaded model.
+        data: The visits that it was fitted to. Only a loaded model needs them.
         discounts: Those at which to fit again. By default, the ones that look half and twice as
             far ahead.
+        seed: Seeds those fits, if the fit's own seed was not a number.
+
+    Returns:
+        The checks, by name.
+
+    Raises:
+        InputError: If the fit is not GGQ's, or if a loaded model is given no data.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=300, burn_in=4, seed=0)
+        >>> checks = ggq.diagnose(ggq.GGQ(0.6).fit(data), discounts=[])
+        >>> checks["markov"].title
+        'Markov state'
     """
-    if not isinstance(fit, GGQResult):
-        raise InputError(f"diagnose needs a GGQ fit; got {type(fit).__name__}")
-    data = fit._own(data)._sample(MOST_FOR_SELECTION)
+    inner = fit_of(fit, "diagnose")
+    return run_checks(inner, inner.own_data(data).sample(MOST_FOR_SELECTION), discounts, seed)
+
+
+def run_checks(
+    fit: Fit, data: Trajectories, discounts: Sequence[float] | None, seed: Seed
+) -> Diagnostics:
     if discounts is None:
         discounts = [round(max(2 * fit.gamma - 1, 0), 6), round((1 + fit.gamma) / 2, 6)]
     others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})
-    advice = advise(fit, fit._errors, data._now[data._now.has_choice], 0.95)
-    residuals = np.subtract(*targets_and_values(fit._model, data))
+    advice = fit.advise(data.current[data.current.has_choice], 0.95)
+    residuals = np.subtract(*targets_and_values(fit.model, data))
     # Residuals at the level of rounding error would show patterns that mean nothing.
     residuals[np.abs(residuals) < 1e-6 * np.abs(data.rewards).max()] = 0
-    owners = data._visits.patient
+    owners = data.visits.patient
     numbers = np.arange(len(owners)) - np.searchsorted(owners, owners) + 1.0
     # Rows are lost more at some visits than at others, above all at the last.
     periods = binned(numbers)
-    timely = within(data, periods)._weights
-    over_time = _profile(data, residuals, timely, numbers[data._rows], periods[data._rows])
+    timely = within(data, periods).weights
+    over_time = _profile(data, residuals, timely, numbers[data.origins], periods[data.origins])
     return Diagnostics(
         {
             "overlap": _overlap(data, advice),
@@ -113,11 +149,11 @@ def diagnose(
     )
 
 
-def _overlap(data: Transitions, advice: Advice) -> Check:
-    free, schema = data._now.has_choice, data._schema
+def _overlap(data: Trajectories, advice: Advice) -> Check:
+    free, schema = data.current.has_choice, data.schema
     if not free.any():
         return _not_run("Overlap", "No visit had a choice of actions.")
-    values, patients, width = data._now.values[free], data.patients[free], len(schema.actions)
+    values, patients, width = data.current.values[free], data.patients[free], len(schema.actions)
     discrete = [j for j in column_kinds(data).discrete if np.ptp(values[:, j])]
     joint = discrete and len(group(list(values[:, discrete].T))[0]) <= _MOST_STRATA
     rows = {}
@@ -168,7 +204,7 @@ def _ties(advice: Advice) -> Check:
 
 
 def _profile(
-    data: Transitions,
+    data: Trajectories,
     residuals: Floats,
     weights: Floats,
     values: Floats,
@@ -177,23 +213,23 @@ def _profile(
 ) -> tuple[pd.DataFrame, float]:
     """The mean residual in each bin of some values, which may be those of a state column."""
     known = ~np.isnan(residuals) & (weights > 0)
-    labelled = column is not None and data.state_names[column] in data._schema.levels
+    labelled = column is not None and data.state_names[column] in data.schema.levels
     codes = np.unique(bins[known], return_inverse=True)[1]
     table, p_value = mean_by_bin(residuals[known], weights[known], codes, data.patients[known])
     grouped = pd.Series(values[known]).groupby(codes)
     at: pd.Series = grouped.mean()
     if column is not None and labelled:
-        names = grouped.first().map(lambda x: data._schema.value_label(column, x))
+        names = grouped.first().map(lambda x: data.schema.value_label(column, x))
         at = names.where(grouped.nunique() == 1, "others")
     return table.assign(at=at)[["at", "visits", "mean", "se"]], p_value
 
 
-def _against_state(data: Transitions, residuals: Floats) -> Check:
+def _against_state(data: Trajectories, residuals: Floats) -> Check:
     tables, p_values = {}, {}
     for j, name in enumerate(data.state_names):
-        values = data._now.values[:, j]
-        bins = binned(values, labelled=name in data._schema.levels)
-        tables[name], p_values[name] = _profile(data, residuals, data._weights, values, bins, j)
+        values = data.current.values[:, j]
+        bins = binned(values, labelled=name in data.schema.levels)
+        tables[name], p_values[name] = _profile(data, residuals, data.weights, values, bins, j)
     table = pd.concat(tables, names=["column", None]).droplevel(1)
     if table.empty:
         return _not_run("Residuals by state", f"It needs {LEAST_PATIENTS} patients.")
@@ -226,8 +262,8 @@ def _against_time(table: pd.DataFrame, p_value: float) -> Check:
     )
 
 
-def _markov(fit: GGQResult, data: Transitions, residuals: Floats) -> Check:
-    p_values = markov_p_values(data, fit._model.basis, residuals)
+def _markov(fit: Fit, data: Trajectories, residuals: Floats) -> Check:
+    p_values = markov_p_values(data, fit.basis, residuals)
     if p_values.empty:
         return _not_run("Markov state", "Too few patients have consecutive transitions.")
     p_value, suspects = _corrected(p_values)
@@ -245,17 +281,17 @@ def _markov(fit: GGQResult, data: Transitions, residuals: Floats) -> Check:
 
 
 def _discount(
-    fit: GGQResult, data: Transitions, advice: Advice, others: list[float], seed: Seed
+    fit: Fit, data: Trajectories, advice: Advice, others: list[float], seed: Seed
 ) -> Check:
-    states, rows, failures = data._now[data._now.has_choice], {}, ""
+    states, rows, failures = data.current[data.current.has_choice], {}, ""
     for gamma in counted(others if len(states) else [], "Other discounts"):
         try:
-            solved = estimator_of(fit, gamma, seed)._solve(usable(data, gamma))
+            learned = fit.learner(gamma, seed).learn(data)
         except InputError as error:
             failures += f" There is no fit at discount {gamma:g}: {error}."
             continue
-        if solved.solution.converged:
-            changed = solved.model.act(states) != advice.best
+        if learned.converged:
+            changed = learned.policy.chances(states).argmax(axis=1) != advice.best
             rows[gamma] = changed.mean(), np.mean(changed & (advice.verdict == verdicts.CLEAR))
         else:
             failures += f" The fit at discount {gamma:g} did not converge."

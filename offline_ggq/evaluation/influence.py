@@ -27,36 +27,38 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from offline_ggq.arrays import Bools, Floats, Sparse
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.exact import Inverse
+from offline_ggq.base.arrays import Bools, Floats, Sparse
+from offline_ggq.base.sparse_rows import cross, scaled, summing
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Features
 from offline_ggq.features.expressions import feasible_pairs
-from offline_ggq.sparse_rows import cross, scaled, summing
+from offline_ggq.solvers.exact import Inverse
 
-# The weights are there to undo the bias of shrinkage, so they get little of it themselves.
+# The weights are there to undo the bias of shrinkage, so they get only this share of it themselves.
+# With none, they would be wild in thin strata. Tuned on simulations.
 _WEIGHT_SHRINKAGE = 0.02
+# Keeps the systems solvable when features are redundant.
 _RIDGE = 1e-8
 
 
 class Contributions(NamedTuple):
-    """For each patient. ``weight`` sums |ω|."""
+    """For each patient. `weight` sums |ω|."""
 
     value: Floats
     weight: Floats
 
 
 class Scorer:
-    """Fits on the ``training`` patients, and scores all.
+    """Fits on the `training` patients, and scores all.
 
     Args:
-        starts: Marks the met visits over which the value is averaged.
+        starts: Marks the visited states over which the value is averaged.
         weights: For each transition. They restore the logged mix of actions and deaths.
     """
 
     def __init__(
         self,
-        data: Transitions,
+        data: Trajectories,
         gamma: float,
         features: Features,
         training: Bools,
@@ -64,25 +66,25 @@ class Scorer:
         weights: Floats,
     ) -> None:
         self._data, self._weights = data, weights
-        self._pairs, self._visits = feasible_pairs(data._met)
+        self._pairs, self._visits = feasible_pairs(data.visited)
         self._design, self._defined = features.basis.design(self._pairs)
-        numbering = data._met.feasible.cumsum().reshape(data._met.feasible.shape) - 1
-        self._phi = self._design[numbering[data._places, data.actions]]
-        going = data._continuing
+        numbering = data.visited.feasible.cumsum().reshape(data.visited.feasible.shape) - 1
+        self._phi = self._design[numbering[data.places, data.actions]]
+        going = data.continuing
         self._step = sparse.csr_array(
-            (data._discounts(gamma), (going, data._places[going] + 1)),
-            shape=(len(data), len(data._met)),
+            (data.discounts(gamma), (going, data.next_places)),
+            shape=(len(data), len(data.visited)),
         )
-        self._owners = data._visits.patient[data._met_rows]
+        self._owners = data.visits.patient[data.visited_rows]
         self._starts, self._training = starts, training
         self._rows = np.flatnonzero(training[data.patients])
         size = self._design.shape[1]
         shrinkage = features.shrinkage
         self._penalty = np.zeros((size, size)) if shrinkage is None else shrinkage.light.toarray()
         # A state's features are the mean of those of its actions.
-        self._state = self._under(np.ones(data._met.feasible.shape))
-        self._state_change = self._state[data._places] - self._step @ self._state
-        self._state_now = scaled(self._state[data._places], weights)
+        self._state = self._under(np.ones(data.visited.feasible.shape))
+        self._state_change = self._state[data.places] - self._step @ self._state
+        self._state_now = scaled(self._state[data.places], weights)
         # Rewards are fitted around their mean, which is then what an unknown state is worth.
         self._level = np.average(data.rewards[self._rows], weights=weights[self._rows]) / (
             1 - gamma
@@ -92,14 +94,14 @@ class Scorer:
     def practice(self, path_weights: Floats) -> tuple[Contributions, Contributions]:
         """With fitted weights, as a policy has them; and along each patient's own path.
 
-        ``path_weights`` restore the mix of actions and deaths at each step of a path.
+        `path_weights` restore the mix of actions and deaths at each step of a path.
         """
         system = self._system(self._state_now, self._state_change)
         theta = self._fit(system, self._state_now)
         values, residuals = self._state @ theta, self._rewards - self._state_change @ theta
         fitted = self._state_now @ self._balance(system, self._state, self._starts)
         # The discounted weight that each visit inherits from the starts before it.
-        places, size = self._data._places, len(self._starts)
+        places, size = self._data.places, len(self._starts)
         moves = summing(places, path_weights, size) @ self._step
         chain = sparse.eye_array(size, format="csr") - moves.T.tocsr()
         reached = spsolve_triangular(chain, self._starts.astype(np.float64))
@@ -112,14 +114,14 @@ class Scorer:
         )
 
     def policy(self, chances: Floats, logging: Floats) -> dict[str, Contributions]:
-        """``chances`` are the policy's at each met visit, and ``logging`` the logged actions'."""
+        """`chances` are the policy's at each visited state; `logging` are practice's."""
         following = self._under(chances)
         change = self._phi - self._step @ following
         phi = scaled(self._phi, self._weights)
         system = self._system(phi, change)
         theta = self._fit(system, phi)
         values, residuals = following @ theta, self._rewards - change @ theta
-        ratios = chances[self._data._places, self._data.actions] / logging
+        ratios = chances[self._data.places, self._data.actions] / logging
         tilted = scaled(self._state_now, ratios)
         weights = {
             "doubly robust": tilted

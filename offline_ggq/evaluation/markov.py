@@ -9,39 +9,44 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from offline_ggq.arrays import Floats, Ints, Sparse, binned, group
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.requirements import LEAST_PATIENTS
+from offline_ggq.base.arrays import Floats, Ints, Sparse, binned, group
+from offline_ggq.base.sparse_rows import scaled, summing
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.evaluation.residuals import CellMeans, Partialling, indicators, score_test
 from offline_ggq.features.basis import Basis
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.factors import Spline
 from offline_ggq.features.kinds import column_kinds
-from offline_ggq.sparse_rows import scaled, summing
+from offline_ggq.inference.requirements import LEAST_PATIENTS
 
+# More controls remove more false alarms, and cost time and power. These were tuned for a 5% rate of
+# false alarms in simulations.
 _MOST_CONTROLS = 1200
 _KNOTS = 7
 _VISITS_FOR_A_CONTROL = 20
+# A categorical fact is tested in at most this many groups, as each costs a degree of freedom.
 _LEVELS = 4
+# A threshold becomes a control if it explains this share of a fact.
 _TELLING_STEP = 0.1
+# Residuals are clipped this far out.
 _RESIDUAL_SDS = 3
 # A fact that the present explains all but this share of has nothing left to test.
 _LEFT_OVER = 0.01
 
 
-def markov_p_values(data: Transitions, basis: Basis, residuals: Floats) -> pd.Series:
+def markov_p_values(data: Trajectories, basis: Basis, residuals: Floats) -> pd.Series:
     """A p-value for each state column, the action and the reward of the previous visit."""
     follows = np.zeros(len(data), bool)
-    follows[1:] = (np.diff(data._rows) == 1) & data._visits.followed[data._rows[:-1]]
+    follows[1:] = (np.diff(data.origins) == 1) & data.visits.followed[data.origins[:-1]]
     rows = np.flatnonzero(follows & ~np.isnan(residuals))
     patients, owners = np.unique(data.patients[rows], return_inverse=True)
     if len(patients) < LEAST_PATIENTS:
         return pd.Series(dtype=float)
     discrete, continuous = column_kinds(data)
-    present = Pairs(data._now, data.actions)[rows]
-    before = data._now.values[rows - 1]
+    present = Pairs(data.current, data.actions)[rows]
+    before = data.current.values[rows - 1]
     facts = {name: (before[:, j], j in discrete) for j, name in enumerate(data.state_names)}
-    facts[data._schema.action_name] = data.actions[rows - 1].astype(np.float64), True
+    facts[data.schema.action_name] = data.actions[rows - 1].astype(np.float64), True
     facts["reward" + "_" * ("reward" in facts)] = data.rewards[rows - 1], False
 
     design = basis.design(present).matrix
@@ -77,7 +82,7 @@ def _controls(
 ) -> list[Sparse]:
     """A curve for each continuous column; within each stratum and action, as far as room allows.
 
-    The last of the ``facts`` is the reward. The columns that bear on it most come first.
+    The last of the `facts` is the reward. The columns that bear on it most come first.
     """
     values = present.states.values
     room = min(_MOST_CONTROLS, len(present) // _VISITS_FOR_A_CONTROL)

@@ -7,25 +7,25 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from offline_ggq.arrays import Bools, Floats, Ints, Seed, checked_seed
-from offline_ggq.data.folds import patient_folds
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
+from offline_ggq.base.errors import DataWarning, InputError, checked_count, checked_gamma, unknown
+from offline_ggq.base.facade import inner_of
+from offline_ggq.base.markup import fragment
+from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.base.progress import counted
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.errors import DataWarning, InputError, checked_count, checked_gamma, unknown
-from offline_ggq.estimators.ggq import MOST_FOR_SELECTION
-from offline_ggq.estimators.intervals import Estimate, estimate_of, t_quantile
-from offline_ggq.estimators.objective import check_size
-from offline_ggq.estimators.practice import fit_practice
-from offline_ggq.estimators.requirements import LEAST_PATIENTS
-from offline_ggq.estimators.results import MOST_UNSUPPORTED
-from offline_ggq.estimators.support import DeferredSupport, Support
-from offline_ggq.estimators.survival import balanced, practice_weights, within
 from offline_ggq.evaluation import cross_fitting
 from offline_ggq.evaluation.influence import Contributions, Scorer
 from offline_ggq.evaluation.targets import chances_of
-from offline_ggq.features.choose import FeatureChoice, build_features
+from offline_ggq.features.choose import MOST_FOR_SELECTION, FeatureChoice, build_features
 from offline_ggq.features.expressions import feasible_pairs
-from offline_ggq.parallel import one_blas_thread
-from offline_ggq.progress import counted
+from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
+from offline_ggq.inference.practice import fit_practice
+from offline_ggq.inference.requirements import LEAST_PATIENTS
+from offline_ggq.inference.support import MOST_UNSUPPORTED, DeferredSupport, Support
+from offline_ggq.inference.survival import balanced, practice_weights, within
+from offline_ggq.solvers.objective import check_size
 
 _METHODS = ("doubly robust", "linear")
 STARTS = {"first": "each patient's first visit", "all": "a visit drawn at random"}
@@ -42,10 +42,16 @@ class OffPolicyValue:
     """Discounted rewards under a policy and under logged practice.
 
     Attributes:
-        policy, practice, gain: By the chosen ``method``. The gain is the first less the second.
+        policy: The value of the policy, by the chosen method.
+        practice: The value of logged practice.
+        gain: The first less the second.
         table: The same three by both methods.
-        patients: How many were used. From a very large cohort, that is a sample.
+        method: The method that was chosen.
+        start: The states over which the values are averaged.
+        gamma: The discount for each step.
+        level: The confidence level of the intervals.
         cross_fitted: Whether the rule was learned again for each fold of patients.
+        patients: How many were used. From a very large cohort, that is a sample.
         notes: Any patients who were left out, and any limit that was reached.
     """
 
@@ -75,9 +81,7 @@ class OffPolicyValue:
         ) + "".join(f"\n{note}" for note in self.notes)
 
     def _repr_html_(self) -> str:
-        from offline_ggq.report.page import fragment
-
-        return fragment("value", self)
+        return fragment("evaluation/results.html", "value", self, STARTS[self.start])
 
 
 class _Fold(NamedTuple):
@@ -105,66 +109,87 @@ def off_policy_value(
     """Estimate what a policy is worth, and how much more than the practice that was logged.
 
     Args:
-        policy: A fitted rule; an estimator such as ``GGQ(0.6)``; one action's label; a function
-            from a DataFrame of states to labels, or to a DataFrame of chances by label; or an
-            object with ``probabilities`` or ``predict``.
-        start: Average over each patient's ``"first"`` visit, or over ``"all"`` visits. The default
+        data: The logged visits.
+        policy: A fitted rule; one action's label; a function from a DataFrame of states to labels,
+            or to a DataFrame of chances by label; or an object with `probabilities` or `predict`.
+            It may also be a learner, such as `GGQ(0.6)`: any object whose `fit(data)` returns one
+            of those.
+        gamma: The discount for each step.
+        method: How the residuals of a fitted Q are weighted. The result's table has both ways.
+        start: Average over each patient's `"first"` visit, or over `"all"` visits. The default
             is the first, except at discount 0, where each visit stands alone.
-        features: For the policy's Q, as for :class:`GGQ`.
+        features: Those of the policy's Q, as for `GGQ`.
         cross_fit: Whether to learn a fitted rule again for each fold. By default it is if most
             of these patients taught it, and if fewer did, those are left out. A loaded model knows
             only its exact table: with any other, say True if some patients are the same.
-        folds: The number of groups of patients.
+        folds: The number of groups that the patients are dealt into.
+        level: The confidence level.
+        seed: Seeds the deal.
+
+    Returns:
+        The two values and the gain, each with an interval or a reason why there is none.
+
+    Raises:
+        InputError: If the policy takes an infeasible action, or the patients are too few.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=300, burn_in=4, seed=0)
+        >>> value = ggq.off_policy_value(data, "augment", gamma=0.6)
+        >>> value.gain.lower < value.gain.estimate < value.gain.upper
+        True
     """
     gamma, folds = checked_gamma(gamma), checked_count("folds", folds, least=2)
     start = start or ("first" if gamma else "all")
     for name, choice, known in (("method", method, _METHODS), ("start", start, STARTS)):
         if choice not in known:
             raise unknown(name, choice, known)
+    policy = inner_of(policy)
     plan = cross_fitting.plan(policy, usable(data, 0), cross_fit)
     learned, notes = plan.relearns, [*plan.notes]
-    whole = balanced(usable(plan.data, gamma))
-    data = whole._sample(MOST_FOR_SELECTION)._with(meets_all=True)
-    if len(data) < len(whole):
-        notes.append(f"A sample of the {whole._totals.patients:,} patients was used.")
-    starts, weights = _starts(data, start), practice_weights(data)
+    whole = balanced(plan.data.for_discount(gamma))
+    log = whole.sample(MOST_FOR_SELECTION).replace(visits_all=True)
+    if len(log) < len(whole):
+        notes.append(f"A sample of the {whole.totals.patients:,} patients was used.")
+    starts, weights = _starts(log, start), practice_weights(log)
     path_weights = weights
-    if data._weigher is not None:
-        path_weights = practice_weights(within(data, _steps_along_paths(data, start)))
-    counts: Any = np.bincount(data._visits.patient[data._met_rows], starts, data.enrolled)
+    if log.weigher is not None:
+        path_weights = practice_weights(within(log, _steps_along_paths(log, start)))
+    counts: Any = np.bincount(log.visits.patient[log.visited_rows], starts, log.enrolled)
     patients = int(np.count_nonzero(counts))
     quantile = t_quantile(level, patients)
     if patients < 2 * folds:
         raise InputError(f"{folds} folds need at least {2 * folds} patients; got {patients}")
 
-    dealt = patient_folds(data, folds, checked_seed(seed))
-    fixed = None if learned else chances_of(policy, data._schema, data._met)
+    dealt = log.folds(folds, checked_seed(seed))
+    fixed = None if learned else chances_of(policy, log.schema, log.visited)
     results = []
     for fold in counted(range(folds), "Cross-fitting"):
         training = (dealt != fold) & (dealt >= 0)
-        part = data._of_patients(training)
+        part = log.of_patients(training)
         chances, built, converged = (fixed, None, True)
         if chances is None:
-            chances, built, converged = cross_fitting.learn(policy, part, data, gamma, seed)
+            chances, built, converged = cross_fitting.learn(policy, part, log, gamma, seed)
         if built is None or built.shrinkage is None or features != "auto":
-            own = chances[training[data._visits.patient[data._met_rows]]]
+            own = chances[training[log.visits.patient[log.visited_rows]]]
             built = build_features(features, part, gamma, seed, own)
         check_size(built)
-        scorer = Scorer(data, gamma, built, training, starts, weights)
-        logging = _logging_chances(part, data)
+        scorer = Scorer(log, gamma, built, training, starts, weights)
+        logging = _logging_chances(part, log)
         scores = scorer.policy(chances, logging)
-        followed = (chances[data._places, data.actions] > 0) & ~training[data.patients]
+        followed = (chances[log.places, log.actions] > 0) & ~training[log.patients]
         floored = int(np.count_nonzero(followed & (logging == _LEAST_CHANCE)))
         like_policy, along_paths = scorer.practice(path_weights)
         gains = {k: x._replace(value=x.value - like_policy.value) for k, x in scores.items()}
         results.append(_Fold(along_paths, gains, chances, converged, floored))
     assert built is not None
-    reason = _objection(data, DeferredSupport(data, built), results, dealt, starts)
+    reason = _objection(log, DeferredSupport(log, built), results, dealt, starts)
     if floored := sum(fold.floored for fold in results):
         notes.append(
             f"At {floored:,} visits practice's estimated chance was raised to {_LEAST_CHANCE:g}."
         )
-    rounding = _ROUNDING * float(np.abs(data.rewards).mean()) / (1 - gamma)
+    rounding = _ROUNDING * float(np.abs(log.rewards).mean()) / (1 - gamma)
 
     def estimate(parts: list[Contributions], reason: str) -> Estimate:
         mean, se, concentrated = _estimate(parts, counts, dealt, learned)
@@ -189,48 +214,50 @@ def off_policy_value(
     )
 
 
-def _starts(data: Transitions, start: str) -> Bools:
-    """Marks met visits. Whether one gave a transition depends on death, so it plays no part."""
-    starts = data._decided[data._met_rows]
+def _starts(data: Trajectories, start: str) -> Bools:
+    """Marks visited states. Whether one gave a transition depends on death, so it plays no part."""
+    starts = data.is_decision[data.visited_rows]
     if start == "first":
         places = np.flatnonzero(starts)
-        owners = data._visits.patient[data._met_rows[places]]
+        owners = data.visits.patient[data.visited_rows[places]]
         starts[places[np.diff(owners, prepend=-1) == 0]] = False
     return starts
 
 
-def _steps_along_paths(data: Transitions, start: str) -> Ints:
+def _steps_along_paths(data: Trajectories, start: str) -> Ints:
     """For each visit, how many transitions in a row led to it. Late steps share one number."""
-    visits = np.arange(len(data._visits.patient))
+    visits = np.arange(len(data.visits.patient))
     begins = np.ones(len(visits), bool)
-    begins[data._rows[data._continuing] + 1] = False
+    begins[data.origins[data.continuing] + 1] = False
     beginnings = np.maximum.accumulate(visits * begins)
     steps = (visits - beginnings).clip(max=_MOST_STEPS)
     if start == "first":
         # No path reaches the visits that follow a break.
-        steps[~np.isin(beginnings, data._met_rows[_starts(data, start)])] = _MOST_STEPS + 1
+        steps[~np.isin(beginnings, data.visited_rows[_starts(data, start)])] = _MOST_STEPS + 1
     return np.asarray(np.unique(steps, return_inverse=True)[1])
 
 
-def _logging_chances(part: Transitions, data: Transitions) -> Floats:
+def _logging_chances(part: Trajectories, data: Trajectories) -> Floats:
     known = data.probabilities
     if known is not None and not np.isnan(known).any():
         return known
     if (practice := fit_practice(part)) is None:
         return np.ones(len(data))
-    return practice.chances(data._now)[np.arange(len(data)), data.actions].clip(min=_LEAST_CHANCE)
+    return practice.chances(data.current)[np.arange(len(data)), data.actions].clip(
+        min=_LEAST_CHANCE
+    )
 
 
 def _objection(
-    data: Transitions, support: Support, results: list[_Fold], dealt: Ints, starts: Bools
+    data: Trajectories, support: Support, results: list[_Fold], dealt: Ints, starts: Bools
 ) -> str:
     if not all(fold.converged for fold in results):
         return "the fit did not converge in some folds"
     judged = starts.copy()
-    judged[data._places] = True
-    free = np.flatnonzero(judged & data._met.has_choice)
-    pairs, rows = feasible_pairs(data._met[free])
-    owners = dealt[data._visits.patient[data._met_rows[free]]][rows]
+    judged[data.places] = True
+    free = np.flatnonzero(judged & data.visited.has_choice)
+    pairs, rows = feasible_pairs(data.visited[free])
+    owners = dealt[data.visits.patient[data.visited_rows[free]]][rows]
     chances = np.array([fold.chances[free[rows], pairs.actions] for fold in results])
     own, objections = chances[owners, np.arange(len(rows))], support.objections(pairs)
     lacking = objections != ""

@@ -10,29 +10,30 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from offline_ggq.arrays import Bools
+from offline_ggq.base.arrays import Bools
 from offline_ggq.data.cohort import Cohort
-from offline_ggq.data.timing import id_texts
-from offline_ggq.data.transitions import Transitions
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.reading.timing import id_texts
 
+# Chance alone gives so many more matches than expected in about 1 of 30,000 comparisons.
 _STANDARD_ERRORS = 4.0
 # Leaving out the matches would select on the patients' paths if chance made more of them than this.
 _FEW_BY_CHANCE = 0.02
 
 
 class Overlap(NamedTuple):
-    """For each enrolled patient, whether they are ``shared``; and whether those flags are sure."""
+    """For each enrolled patient, whether they are `shared`; and whether those flags are sure."""
 
     shared: Bools
     certain: bool
 
 
-def overlap_of(data: Transitions, taught: Cohort) -> Overlap:
-    """Which patients of ``data`` are among those who ``taught`` a rule."""
-    names = [name for name in data.state_names if name in taught.state_names]
-    chunks = (chunk for piece in taught._pieces() for chunk in piece._chunks())
+def overlap_of(data: Trajectories, taught: Cohort) -> Overlap:
+    """Which patients of `data` are among those who `taught` a rule."""
+    names = [name for name in data.state_names if name in taught.schema.state_names]
+    chunks = (chunk for piece in taught.pieces() for chunk in piece.chunks())
     own, theirs = _keys(data, names), pd.concat([_keys(chunk, names) for chunk in chunks])
-    patients = data._visits.patient[data._decided]
+    patients = data.visits.patient[data.is_decision]
     shared, certain = np.zeros(data.enrolled, bool), True
     for matched, by_chance in (_same_id(own, theirs), _same_path(own, theirs)):
         # The 1 allows for a chance that is too small to have shown itself.
@@ -42,16 +43,16 @@ def overlap_of(data: Transitions, taught: Cohort) -> Overlap:
     return Overlap(shared, certain)
 
 
-def _keys(data: Transitions, names: list[str]) -> pd.DataFrame:
+def _keys(data: Trajectories, names: list[str]) -> pd.DataFrame:
     """For each decided visit: a hash of its id, its time, and a hash of its state and action."""
-    visits, schema = data._visits[data._decided], data._schema
+    visits, schema = data.visits[data.is_decision], data.schema
     table = schema.to_frame(visits.states)[names].set_axis(range(len(names)), axis=1)
     table["action"] = schema.action_labels(visits.action)
     numbers = table.select_dtypes(["number", "bool"]).columns
     # Single precision, so that a trip through a text file changes nothing.
     table[numbers] = table[numbers].astype(np.float32)
     present, owners = np.unique(visits.patient, return_inverse=True)
-    ids = pd.util.hash_array(id_texts(pd.Series(data._ids[present])).to_numpy(object))
+    ids = pd.util.hash_array(id_texts(pd.Series(data.ids[present])).to_numpy(object))
     content = pd.util.hash_pandas_object(table, index=False).to_numpy()
     return pd.DataFrame({"id": ids[owners], "time": visits.time.astype(float), "content": content})
 

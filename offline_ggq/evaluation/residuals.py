@@ -4,23 +4,23 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse, special
 
-from offline_ggq.arrays import Floats, Ints, Sparse
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.model import Model
-from offline_ggq.estimators.objective import unknown_future
-from offline_ggq.estimators.requirements import LEAST_PATIENTS
-from offline_ggq.sparse_rows import cross, quadratic_forms, summing
+from offline_ggq.base.arrays import Floats, Ints, Sparse
+from offline_ggq.base.sparse_rows import cross, quadratic_forms, summing
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.evaluation.protocols import QFunction
+from offline_ggq.inference.requirements import LEAST_PATIENTS
+from offline_ggq.solvers.objective import unknown_future
 
 
-def targets_and_values(model: Model, data: Transitions) -> tuple[Floats, Floats]:
+def targets_and_values(model: QFunction, data: Trajectories) -> tuple[Floats, Floats]:
     """r + γ Q(s', the rule's action), and Q(s, a), which is NaN where it cannot be estimated."""
-    (q, actions), going = model.valued(data._met), data._continuing
-    ahead = data._places[going] + 1
+    (q, actions), going = model.valued(data.visited), data.continuing
+    ahead = data.next_places
     best = q[ahead, actions[ahead]]
     targets = data.rewards.copy()
-    unknown = unknown_future(data._mean_reward, model.gamma)
-    targets[going] += data._discounts(model.gamma) * np.where(np.isnan(best), unknown, best)
-    return targets, q[data._places, data.actions]
+    unknown = unknown_future(data.mean_reward, model.gamma)
+    targets[going] += data.discounts(model.gamma) * np.where(np.isnan(best), unknown, best)
+    return targets, q[data.places, data.actions]
 
 
 def indicators(codes: Ints) -> Sparse:
@@ -46,7 +46,7 @@ def mean_by_bin(
 def score_test(scores: Floats, inflated: Floats | None = None) -> float:
     """The p-value that each column, with a row for each patient, has mean 0.
 
-    The variance comes from the ``inflated`` scores, if they are given.
+    The variance comes from the `inflated` scores, if they are given.
     """
     inflated = scores if inflated is None else inflated
     sizes = np.linalg.norm(inflated, axis=0)
@@ -59,7 +59,7 @@ def score_test(scores: Floats, inflated: Floats | None = None) -> float:
 
 
 class CellMeans:
-    """Removes from columns their mean in each cell. It is :class:`Partialling` for a large grid."""
+    """Removes from columns their mean in each cell. It is `Partialling` for a large grid."""
 
     def __init__(self, cells: Ints) -> None:
         _, self._cells, self._counts = np.unique(cells, return_inverse=True, return_counts=True)

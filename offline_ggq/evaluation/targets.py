@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from offline_ggq.arrays import Floats
-from offline_ggq.data import columns
-from offline_ggq.data.alignment import in_order_of
-from offline_ggq.data.observations import answers_in_labels, by_action, named_inputs
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.facade import inner_of
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.errors import InputError
-from offline_ggq.estimators.fallback import FallbackPolicy
-from offline_ggq.estimators.rule import Rule
+from offline_ggq.evaluation.protocols import Policy
+from offline_ggq.reading.states import recoded
+from offline_ggq.simulation.observations import answers_in_labels, by_action, named_inputs
+from offline_ggq.tables import columns
+from offline_ggq.tables.alignment import in_order_of
 
 _ANSWER = "the policy's answer"
 
@@ -37,13 +38,11 @@ def chances_of(policy: Any, schema: Schema, states: States) -> Floats:
 
 def _asked(policy: Any, schema: Schema, states: States) -> Floats:
     certain, masks = np.eye(len(schema.actions)), states.feasible.astype(np.int8)
-    if isinstance(policy, Rule | FallbackPolicy):
-        model = policy._model if isinstance(policy, Rule) else policy._fit._model
-        own = model.schema.recoded(states, schema)
-        places = np.array([columns.position_of(x, schema.actions) for x in model.schema.actions])
+    if isinstance(inner := inner_of(policy), Policy):
+        own = recoded(states, schema, inner.schema)
+        places = np.array([columns.position_of(x, schema.actions) for x in inner.schema.actions])
         own.feasible[:, places < 0] = False
-        answer = model.chances(own) if isinstance(policy, Rule) else policy._chances(own)
-        return np.asarray(answer @ certain[places])
+        return np.asarray(inner.chances(own) @ certain[places])
     frame = schema.to_frame(states)
     if hasattr(policy, "probabilities"):
         answer = policy.probabilities(schema.to_observations(states.values), masks)

@@ -9,50 +9,62 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from offline_ggq.data.collect import coded_levels
+from offline_ggq.base.errors import DataWarning, InputError, needed
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.spaces import describe, flatten
-from offline_ggq.data.transitions import Transitions, Visits
-from offline_ggq.errors import DataWarning, InputError, needed
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.data.visits import Visits
 from offline_ggq.exchange.arrays import steps_of, weighted
+from offline_ggq.simulation.collect import coded_levels
+from offline_ggq.simulation.spaces import describe, flatten
 
 _KEY, _VERSION = "offline_ggq", 2
 
 
 def to_minari(data: Transitions, dataset_id: str) -> Any:
-    """Save a Minari dataset, such as ``"clinic/visits-v0"``, and return it.
+    """Save the transitions as a local Minari dataset.
 
-    Each unbroken run of transitions is an episode. Its infos hold ``action_mask``, the
-    ``patient``'s number (never the id) and the ``time``. Where survivors' rows were lost they also
-    hold each step's ``weight``, which any learner must apply.
+    Each unbroken run of transitions is an episode. Its infos hold `action_mask`, the `patient`'s
+    number (never the id) and the `time`. Where survivors' rows were lost they also hold each step's
+    `weight`, which any learner must apply.
+
+    Args:
+        data: The logged visits.
+        dataset_id: A name in Minari's form, such as `"clinic/visits-v0"`.
+
+    Returns:
+        The dataset.
+
+    Raises:
+        InputError: If the name is taken or malformed.
     """
     minari = needed("minari", "minari")
-    data = weighted(data)
-    steps, visits, episodes = steps_of(data, np.arange(len(data))), data._visits, []
+    log = weighted(data)
+    steps, visits, episodes = steps_of(log, np.arange(len(log))), log.visits, []
     names: dict[str, Any] = {
         "action_mask": visits.states.feasible.view(np.int8),
         "patient": visits.patient,
     }
     names |= {key: vars(visits)[key] for key in ("time", "probability", "elapsed")}
-    if data._is_weighted:
+    if log.is_weighted:
         names["weight"] = np.ones(len(visits.patient))
-        names["weight"][data._rows] = data._weights
+        names["weight"][log.origins] = log.weights
         doubt = (
             "Some rows gave no transition, so the dataset has the info 'weight' to make up for "
             "them. from_minari applies it; a learner that does not will misjudge the risk of death."
         )
         warnings.warn(DataWarning(doubt), stacklevel=2)
     for first, stop in pairwise([0, *np.flatnonzero(steps.ends) + 1]):
-        rows, last = data._rows[first:stop], np.arange(first, stop) == stop - 1
-        met = np.append(rows, steps.next_rows[stop - 1])
+        rows, last = log.origins[first:stop], np.arange(first, stop) == stop - 1
+        visited = np.append(rows, steps.next_rows[stop - 1])
         episodes.append(
             minari.data_collector.EpisodeBuffer(
-                observations=data._schema.to_observations(visits.states.values[met]),
+                observations=log.schema.to_observations(visits.states.values[visited]),
                 actions=visits.action[rows],
                 rewards=visits.reward[rows],
                 terminations=visits.terminal[rows],
                 truncations=last & ~visits.terminal[rows],
-                infos={name: x[met] for name, x in names.items() if x is not None},
+                infos={name: x[visited] for name, x in names.items() if x is not None},
             )
         )
     try:
@@ -62,22 +74,30 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
             dataset = minari.create_dataset_from_buffers(
                 dataset_id,
                 episodes,
-                observation_space=spaces.Box(-np.inf, np.inf, (len(data.state_names),), np.float64),
-                action_space=spaces.Discrete(len(data.action_labels)),
+                observation_space=spaces.Box(-np.inf, np.inf, (len(log.state_names),), np.float64),
+                action_space=spaces.Discrete(len(log.action_labels)),
             )
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot create the dataset {dataset_id!r}: {error}") from error
-    schema = asdict(replace(data._schema, reading=None))
-    own = {"version": _VERSION, "schema": schema, "enrolled": data.enrolled}
+    schema = asdict(replace(log.schema, reading=None))
+    own = {"version": _VERSION, "schema": schema, "enrolled": log.enrolled}
     dataset.storage.update_metadata({_KEY: json.dumps(own)})
     return dataset
 
 
 def from_minari(dataset: Any) -> Transitions:
-    """Read a Minari dataset with discrete actions, or the local one with that id.
+    """Read a Minari dataset with discrete actions.
 
-    Each episode is a patient, unless :func:`to_minari` wrote it. Masks come from the info
-    ``action_mask``.
+    Each episode is a patient, unless `to_minari` wrote it. Masks come from the info `action_mask`.
+
+    Args:
+        dataset: A dataset, or the id of a local one.
+
+    Returns:
+        Its transitions.
+
+    Raises:
+        InputError: If the dataset is missing or empty, or breaks its own masks.
     """
     if isinstance(dataset, str):
         try:
@@ -114,7 +134,7 @@ def from_minari(dataset: Any) -> Transitions:
         weight=log.get("weight"),
         **{name: log[name] for name in ("patient", "time", "action", "reward", "terminal")},
     )
-    return Transitions(schema, visits, np.arange(enrolled))
+    return Transitions(Trajectories(schema, visits, np.arange(enrolled)))
 
 
 def _log(episode: Any, number: int, space: Any, own: bool) -> dict[str, Any]:

@@ -4,11 +4,21 @@ from typing import Any
 
 from gymnasium.vector import VectorEnv
 
-from offline_ggq.errors import InputError, needed
+from offline_ggq.base.errors import InputError, needed
 
 
 def to_sb3_env(env: VectorEnv[Any, Any, Any]) -> Any:
-    """A ``VecEnv`` with ``action_masks``. The environment must take the option ``reset_mask``."""
+    """Wrap a Gymnasium vector environment for stable-baselines3, which has a class of its own.
+
+    Args:
+        env: A vector environment that takes the reset option `reset_mask`.
+
+    Returns:
+        A `VecEnv` with the method `action_masks`.
+
+    Raises:
+        InputError: If it is no vector environment.
+    """
     needed("stable_baselines3", "baselines")
     from offline_ggq.exchange.vec_env import Adapter
 

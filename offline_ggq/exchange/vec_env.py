@@ -1,4 +1,4 @@
-"""The class behind ``to_sb3_env``. Importing it loads torch."""
+"""The class behind `to_sb3_env`. Importing it loads torch."""
 
 from typing import Any
 

@@ -7,15 +7,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.arrays import Bools, Sparse
-from offline_ggq.data.transitions import Transitions
+from offline_ggq.base.arrays import Bools, Sparse
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.expressions import Expression, Pairs, leaves
 from offline_ggq.features.factors import Factor, Indicator
 from offline_ggq.features.products import Products
 
 
 class Design(NamedTuple):
-    """A row of features for each pair. Where they are not ``defined``, the row is empty."""
+    """A row of features for each pair. Where they are not `defined`, the row is empty."""
 
     matrix: Sparse
     defined: Bools
@@ -36,7 +36,7 @@ class Shrinkage(NamedTuple):
     Attributes:
         penalty: The one that gives the best rule.
         light: A lighter one, under which intervals are computed.
-        bias: The covariance of ``light @ θ`` for a θ of the size that ``light`` expects.
+        bias: The covariance of `light @ θ` for a θ of the size that `light` expects.
     """
 
     penalty: Sparse
@@ -45,7 +45,7 @@ class Shrinkage(NamedTuple):
 
 
 class Omission(NamedTuple):
-    """Something that the features had no room for. Only the ``modelled`` cells keep support.
+    """Something that the features had no room for. Only the `modelled` cells keep support.
 
     Attributes:
         what: It, in words that follow "the features leave out".
@@ -77,19 +77,19 @@ class Features:
     notes: tuple[str, ...] = ()
     cautious: bool = True
 
-    def _build(self, data: Transitions) -> "Features":
+    def _build(self, data: Trajectories) -> "Features":
         return self
 
 
 class Recipe(Protocol):
-    def _build(self, data: Transitions) -> Features: ...
+    def _build(self, data: Trajectories) -> Features: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
     """All products of one column from each factor, the last factor varying fastest.
 
-    ``names`` has an entry for each product, with None for those left out. No factors give 1.
+    `names` has an entry for each product, with None for those left out. No factors give 1.
     """
 
     factors: list[Factor]

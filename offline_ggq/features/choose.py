@@ -1,8 +1,8 @@
-"""From the ``features`` argument of an estimator to a basis."""
+"""From the `features` argument of an estimator to a basis."""
 
-from offline_ggq.arrays import Floats, Seed
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import InputError
+from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.errors import InputError
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.selection import automatic_features
 from offline_ggq.features.basis import Features, Recipe
 from offline_ggq.features.custom import FeatureMap, custom_features
@@ -10,16 +10,19 @@ from offline_ggq.features.formula import Formula
 from offline_ggq.features.tabular import Tabular
 
 FeatureChoice = str | Recipe | FeatureMap
+# Automatic features are chosen from at most this many transitions. The choice makes many passes,
+# and this keeps it to seconds; θ is then fitted to everyone.
+MOST_FOR_SELECTION = 300_000
 
 
 def build_features(
     choice: FeatureChoice,
-    data: Transitions,
+    data: Trajectories,
     gamma: float,
     seed: Seed,
     chances: Floats | None = None,
 ) -> Features:
-    """``chances`` are those of a policy to be evaluated, at each met visit."""
+    """`chances` are those of a policy to be evaluated, at each visited state."""
     if isinstance(choice, str):
         if choice == "auto":
             return automatic_features(data, gamma, seed, chances)

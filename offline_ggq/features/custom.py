@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from offline_ggq.arrays import Sparse
-from offline_ggq.data.alignment import in_order_of
+from offline_ggq.base.arrays import Sparse
+from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import InputError
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Design, Features
 from offline_ggq.features.expressions import Pairs
+from offline_ggq.tables.alignment import in_order_of
 
 FeatureMap = Callable[[pd.DataFrame, Any], Any]
 
@@ -22,7 +22,7 @@ _ROWS_AT_ONCE = 10_000
 
 
 class CustomBasis:
-    """Calls ``function(states, actions)``, with a DataFrame and an array of action labels."""
+    """Calls `function(states, actions)`, with a DataFrame and an array of action labels."""
 
     def __init__(self, function: FeatureMap, schema: Schema, names: list[str]) -> None:
         self._function = function
@@ -47,10 +47,10 @@ class CustomBasis:
         return Design(sparse.csr_array(sparse.vstack(parts)), np.ones(len(pairs), bool))
 
 
-def custom_features(function: FeatureMap, data: Transitions) -> Features:
-    pairs = Pairs(data._now, data.actions)
-    _, names = _call(function, data._schema, pairs[:_ROWS_AT_ONCE])
-    basis = CustomBasis(function, data._schema, names)
+def custom_features(function: FeatureMap, data: Trajectories) -> Features:
+    pairs = Pairs(data.current, data.actions)
+    _, names = _call(function, data.schema, pairs[:_ROWS_AT_ONCE])
+    basis = CustomBasis(function, data.schema, names)
     # A map that scales by its own batch would give one state different features at each call.
     together, alone = basis.design(pairs[:100]).matrix[:2], basis.design(pairs[:2]).matrix
     if not np.allclose(together.toarray(), alone.toarray(), rtol=1e-4, atol=1e-6):

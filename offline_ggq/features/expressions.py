@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.arithmetic import OPERATIONS, arity
-from offline_ggq.arithmetic import Expression as Expression
-from offline_ggq.arrays import Bools, Floats, Ints
+from offline_ggq.base.arithmetic import OPERATIONS, arity
+from offline_ggq.base.arithmetic import Expression as Expression
+from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import States
 
 ACTION: Expression = ["action"]
@@ -43,7 +43,7 @@ class Pairs:
 
 
 def feasible_pairs(states: States, wanted: Bools | None = None) -> tuple[Pairs, Ints]:
-    """Each state with each feasible or ``wanted`` action, and the row that each pair came from."""
+    """Each state with each feasible or `wanted` action, and the row that each pair came from."""
     places = np.flatnonzero(states.feasible if wanted is None else wanted)
     rows, actions = np.divmod(places, states.feasible.shape[1])
     return Pairs(states[rows], actions), rows

@@ -1,6 +1,6 @@
 """The factors that features are products of.
 
-A factor has ``width`` columns, of which only a few are nonzero in a row. ``local`` returns those
+A factor has `width` columns, of which only a few are nonzero in a row. `local` returns those
 few: their positions and values, each of shape (rows, few). NaN values mean "undefined here".
 """
 
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
-from offline_ggq.arrays import Floats, Ints, group
+from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.features.expressions import Expression, Pairs, evaluate
 
 Local = tuple[Ints, Floats]
@@ -67,7 +67,7 @@ class Spline:
 class Indicator:
     """A column for each listed combination of some expressions' values.
 
-    Any other combination is undefined if ``strict``, and otherwise has all columns 0.
+    Any other combination is undefined if `strict`, and otherwise has all columns 0.
     """
 
     expressions: list[Expression]
@@ -76,7 +76,7 @@ class Indicator:
 
     @classmethod
     def of(cls, expressions: list[Expression], pairs: Pairs, strict: bool = False) -> "Indicator":
-        """The indicator of the combinations that occur in ``pairs``."""
+        """The indicator of the combinations that occur in `pairs`."""
         levels, _ = group([evaluate(expression, pairs) for expression in expressions])
         return cls(expressions, levels.tolist(), strict)
 

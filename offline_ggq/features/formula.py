@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import InputError
+from offline_ggq.base.errors import InputError
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.basis import Block, BlockBasis, Features, Term
 from offline_ggq.features.factors import Factor, Indicator
 from offline_ggq.features.formula_factors import Categorical, FactorReader, Numeric
 
+# A term is refused before its names are built, which would take long.
 _MOST_COLUMNS = 20_000
 
 # The factors of a term, by their text.
@@ -32,10 +33,10 @@ _Coding = dict[str, bool]
 class Formula:
     text: str
 
-    def _build(self, data: Transitions) -> Features:
-        schema, logged = data._schema, ex.Pairs(data._now, data.actions)
+    def _build(self, data: Trajectories) -> Features:
+        schema, logged = data.schema, ex.Pairs(data.current, data.actions)
         overall = _parse(self.text, FactorReader(schema, logged))
-        pairs = ex.feasible_pairs(data._met)[0]
+        pairs = ex.feasible_pairs(data.visited)[0]
         forced = np.unique(pairs.actions[~pairs.states.has_choice]).tolist()
         gates = {"": Indicator([ex.HAS_CHOICE], [[1]])} | {
             f"forced {schema.actions[a]} | ": Indicator([ex.HAS_CHOICE, ex.ACTION], [[0, a]])

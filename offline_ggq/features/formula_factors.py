@@ -1,4 +1,4 @@
-"""Reads one factor of a formula, such as ``log(dose)`` or ``bs(age, df=5)``, without running it."""
+"""Reads one factor of a formula, such as `log(dose)` or `bs(age, df=5)`, without running it."""
 
 import ast
 from dataclasses import dataclass
@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq import arithmetic
-from offline_ggq.arrays import Floats
-from offline_ggq.data.columns import Label, position_of
+from offline_ggq.base import arithmetic
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.data.schema import ALLOWED, Schema
-from offline_ggq.errors import InputError, checked_count, unknown
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.factors import Spline, Values
+from offline_ggq.tables.columns import Label, position_of
 
 _SCALERS = ("center", "scale", "standardize")
 _SPECIAL = (*_SCALERS, "C", "I", "bs", "poly")
@@ -33,7 +33,7 @@ class Numeric:
 
 
 class FactorReader:
-    """Scales and knots are taken from ``pairs``, and written into the expressions."""
+    """Scales and knots are taken from `pairs`, and written into the expressions."""
 
     def __init__(self, schema: Schema, pairs: ex.Pairs) -> None:
         self._schema = schema

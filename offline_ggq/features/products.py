@@ -6,10 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from offline_ggq.arrays import Bools, Floats, Ints
-from offline_ggq.compiling import compiled
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.compiling import compiled
 from offline_ggq.features.factors import Factor, Local
 
+# The products of this many rows stay in the processor's first cache. Chosen by timing.
 _ROWS_IN_CACHE = 24
 
 
@@ -46,7 +47,7 @@ class Products:
     def write(self, slots: Ints, numbering: Ints, indices: Ints, data: Floats) -> Bools:
         """Put each row's products from its slot on, and return which rows are finite.
 
-        ``numbering`` has the final column of each product, or -1 for one that is left out.
+        `numbering` has the final column of each product, or -1 for one that is left out.
         """
         return _write(self._where, self._what, *self._plan, slots, numbering, indices, data)
 

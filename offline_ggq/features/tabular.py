@@ -6,18 +6,21 @@ from numbers import Integral
 
 import numpy as np
 
-from offline_ggq.arrays import Floats, group
+from offline_ggq.base.arrays import Floats, group
+from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import InputError, checked_count
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.basis import Block, BlockBasis, Features, Term
 from offline_ggq.features.factors import Indicator
 
 Bins = int | Mapping[str, int | Sequence[float]] | None
 
+# A column with more values than this is cut into bins: only three, as cells multiply with each
+# column.
 _FEW_VALUES = 12
 _DEFAULT_BINS = 3
+# Beyond this, the names of the entries alone take hundreds of megabytes.
 _MOST_ENTRIES = 500_000
 
 
@@ -38,8 +41,8 @@ class Tabular:
     bins: Bins = None
     columns: Sequence[str] | None = None
 
-    def _build(self, data: Transitions) -> Features:
-        schema = data._schema
+    def _build(self, data: Trajectories) -> Features:
+        schema = data.schema
         used = schema.state_names if self.columns is None else self.columns
         if isinstance(used, str) or not len(used):
             raise InputError(f"columns must be a list of state columns; got {used!r}")
@@ -50,10 +53,10 @@ class Tabular:
         if not isinstance(self.bins, Mapping | Integral | None):
             raise InputError(f"bins must be a number, or map columns to cuts; got {self.bins!r}")
         keys = [self._key(data, name) for name in used]
-        met = ex.Pairs(data._met, np.zeros(len(data._met), np.intp))
-        packed = np.packbits(met.states.feasible, axis=1).T
-        kinds = group([*(ex.evaluate(key, met) for key in keys), *packed])[1]
-        pairs, _ = ex.feasible_pairs(met.states[np.unique(kinds, return_index=True)[1]])
+        visited = ex.Pairs(data.visited, np.zeros(len(data.visited), np.intp))
+        packed = np.packbits(visited.states.feasible, axis=1).T
+        kinds = group([*(ex.evaluate(key, visited) for key in keys), *packed])[1]
+        pairs, _ = ex.feasible_pairs(visited.states[np.unique(kinds, return_index=True)[1]])
         if len(pairs) > _MOST_ENTRIES:
             raise InputError(
                 f"the grid has {len(pairs):,} pairs of a cell and an action, and the limit is "
@@ -72,10 +75,10 @@ class Tabular:
             blocks.append(Block([Term([cells], [*names])], gate=cells))
         return Features(BlockBasis(blocks), f"tabular, on {', '.join(used)}", grid=keys)
 
-    def _key(self, data: Transitions, name: str) -> ex.Expression:
-        column = data._schema.state_position(name)
-        values = data._now.values[:, column]
-        many = name not in data._schema.levels and len(np.unique(values)) > _FEW_VALUES
+    def _key(self, data: Trajectories, name: str) -> ex.Expression:
+        column = data.schema.state_position(name)
+        values = data.current.values[:, column]
+        many = name not in data.schema.levels and len(np.unique(values)) > _FEW_VALUES
         bins = (
             self.bins.get(name) if isinstance(self.bins, Mapping) else self.bins if many else None
         )

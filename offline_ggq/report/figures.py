@@ -9,9 +9,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from offline_ggq.arrays import Floats, Ints
-from offline_ggq.errors import InputError
-from offline_ggq.files import PathLike, checked_output, replacing
+from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.files import PathLike, checked_output, replacing
 
 UNSUPPORTED = -1
 GREY = "#D9D9D9"
@@ -28,7 +28,7 @@ def rule_maps(
     strata: Sequence[str],
     actions: Sequence[str],
 ) -> Figure:
-    """A grid of rules. Each holds actions, in a row per stratum and a column per ``x``."""
+    """A grid of rules. Each holds actions, in a row per stratum and a column per `x`."""
     columns = max(map(len, panels.values()))
     figure = Figure(figsize=(2.2 + 2.7 * columns, 0.9 + 2.6 * len(panels)), layout="constrained")
     colours = [GREY, *(COLOURS[a % len(COLOURS)] for a in range(len(actions)))]

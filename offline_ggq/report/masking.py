@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from offline_ggq.data.columns import Label
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.exposure import rare_labels
-from offline_ggq.estimators.results import GGQResult
-from offline_ggq.estimators.summary import facts_of
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.evaluation.protocols import Fit
+from offline_ggq.inference.exposure import rare_labels
+from offline_ggq.tables.columns import Label
 
 WITHHELD = "(withheld)"
 
@@ -18,12 +17,12 @@ class Mask:
         actions: The name to show for each action.
     """
 
-    def __init__(self, fit: GGQResult, data: Transitions) -> None:
-        schema, rare = data._schema, rare_labels(data)
+    def __init__(self, fit: Fit, data: Trajectories) -> None:
+        schema, rare = data.schema, rare_labels(data)
         self._fit = fit
         hidden = rare.pop(schema.action_name)
         # If every action is rare the cohort is tiny, and no one action marks a patient out.
-        hidden &= bool((~hidden & (data._totals.taken > 0)).any())
+        hidden &= bool((~hidden & (data.totals.taken > 0)).any())
         self.actions = [
             f"rare action {number}" if is_hidden else str(label)
             for label, is_hidden, number in zip(
@@ -43,7 +42,7 @@ class Mask:
         return message
 
     def facts(self) -> dict[str, str]:
-        facts = facts_of(self._fit) | {"Actions": ", ".join(self.actions)}
+        facts = self._fit.facts() | {"Actions": ", ".join(self.actions)}
         if self._fit.not_estimable:
             facts["Not estimable"] = f"{len(self._fit.not_estimable):,} parameters"
         return facts

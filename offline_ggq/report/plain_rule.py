@@ -5,13 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
-from offline_ggq.arrays import Bools, Floats, Ints, count_patients
+from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.advice import CLEAR, CLOSE, UNSUPPORTED, advise
-from offline_ggq.estimators.requirements import LEAST_PATIENTS
-from offline_ggq.estimators.results import GGQResult
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.evaluation.protocols import Fit
+from offline_ggq.inference.advice import CLEAR, CLOSE, UNSUPPORTED
+from offline_ggq.inference.requirements import LEAST_PATIENTS
 
+# More groups, or smaller ones, follow the rule more closely but are harder to keep in mind. Set by
+# judgement.
 _MOST_GROUPS = 6
 _LEAST_SHARE, _LEAST_VISITS = 0.03, 30
 _MOST_LEVELS = 12
@@ -19,9 +21,9 @@ _MOST_PAIRS = 200_000
 
 
 class Group(NamedTuple):
-    """``share`` is of all choices. The other shares are of the group's own.
+    """`share` is of all choices. The other shares are of the group's own.
 
-    ``action`` is None where the data mostly give no support.
+    `action` is None where the data mostly give no support.
     """
 
     conditions: list[str]
@@ -33,9 +35,9 @@ class Group(NamedTuple):
 
 
 class PlainRule(NamedTuple):
-    """``fidelity`` is how often the groups give the rule's own answer.
+    """`fidelity` is how often the groups give the rule's own answer.
 
-    ``set_aside`` has, for some actions, the share of the comparisons that had to leave them out.
+    `set_aside` has, for some actions, the share of the comparisons that had to leave them out.
     """
 
     groups: list[Group]
@@ -45,19 +47,19 @@ class PlainRule(NamedTuple):
 
 
 class _Variable(NamedTuple):
-    """A measurement, or else a yes-or-no fact with a ``predicate``, such as "east"."""
+    """A measurement, or else a yes-or-no fact with a `predicate`, such as "east"."""
 
     name: str
     values: Floats
     predicate: str | None = None
 
 
-def plain_rule(fit: GGQResult, data: Transitions, names: list[str]) -> PlainRule:
-    """``names`` are those to show for the actions."""
-    rows = np.flatnonzero(data._now.has_choice)
-    rows = rows[:: 1 + int(data._now.feasible[rows].sum()) // _MOST_PAIRS]
-    states, logged, schema = data._now[rows], data.actions[rows], fit._model.schema
-    advice = advise(fit, fit._errors, states, 0.95)
+def plain_rule(fit: Fit, data: Trajectories, names: list[str]) -> PlainRule:
+    """`names` are those to show for the actions."""
+    rows = np.flatnonzero(data.current.has_choice)
+    rows = rows[:: 1 + int(data.current.feasible[rows].sum()) // _MOST_PAIRS]
+    states, logged, schema = data.current[rows], data.actions[rows], fit.schema
+    advice = fit.advise(states, 0.95)
     # Having no support is an answer of its own, after the actions.
     answers = np.where(advice.verdict == UNSUPPORTED, len(names), advice.best)
     variables = _variables(schema, states, data.patients[rows], names)

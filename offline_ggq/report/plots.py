@@ -8,21 +8,22 @@ from typing import Any
 import matplotlib.axis
 import matplotlib.ticker
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from offline_ggq.arrays import Seed
-from offline_ggq.data.columns import Label
+from offline_ggq.base.arrays import Seed
+from offline_ggq.base.errors import InputError, unknown
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import InputError, unknown
-from offline_ggq.estimators.advice import CLOSE, UNSUPPORTED, advise
-from offline_ggq.estimators.results import GGQResult
 from offline_ggq.evaluation.diagnostics import Diagnostics
 from offline_ggq.evaluation.off_policy import OffPolicyValue
+from offline_ggq.evaluation.protocols import Fit, fit_of
+from offline_ggq.inference.advice import CLOSE, UNSUPPORTED
 from offline_ggq.report.figures import COLOURS, GREY
 from offline_ggq.report.slices import Axis, Slicer
+from offline_ggq.tables.columns import Label
 
 _PALENESS = 0.62
 _MOST_CURVES = 4
@@ -30,26 +31,43 @@ _INK = "#1F4E79"
 
 
 def plot_rule(
-    fit: GGQResult,
+    fit: Any,
     x: str | None = None,
     y: str | None = None,
     *,
     data: Transitions | None = None,
     seed: Seed = 0,
 ) -> Figure:
-    """The best action over two state columns, by default the most influential.
+    """Draw the best action over two state columns, with the others at typical values.
 
-    Other columns are at typical values. Pale means too close to call, and grey unsupported. A
-    loaded model needs its ``data``.
+    A pale colour means that the choice is too close to call, and grey that it is unsupported.
+
+    Args:
+        fit: What `GGQ.fit` returned, or a loaded model.
+        x: The column along the bottom. By default it is one of the two that matter most.
+        y: The column up the side, likewise.
+        data: The visits that the rule was fitted to. Only a loaded model needs them.
+        seed: Seeds the draws behind the picture.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        InputError: If a column is unknown, or if no visit had a choice.
     """
-    slicer = Slicer(fit, data, seed)
+    inner = fit_of(fit, "plot_rule")
+    return draw_rule(Slicer(inner, inner.own_data(data), seed), x, y)
+
+
+def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
+    fit = slicer.fit
     if x is not None and x == y:
         raise InputError("x and y must be different columns")
     others = [] if x and y else [name for name in slicer.influential() if name not in (x, y)]
     axes = [slicer.axis(name) for name in [*filter(None, (x, y)), *others][:2]]
     if x is None:
         axes = axes[::-1] if y else sorted(axes, key=lambda axis: axis.labels is not None)
-    advice = advise(fit, fit._errors, slicer.along(*axes[::-1]), 0.95)
+    advice = fit.advise(slicer.along(*axes[::-1]), 0.95)
     pixels = _colours(fit)[advice.best]
     pale = advice.verdict == CLOSE
     pixels[pale] += _PALENESS * (1 - pixels[pale])
@@ -81,34 +99,48 @@ def plot_rule(
 
 
 def plot_contrast(
-    fit: GGQResult,
+    fit: Any,
     column: str,
     *,
     versus: Label | None = None,
     data: Transitions | None = None,
     seed: Seed = 0,
 ) -> Figure:
-    """Each action's gain over ``versus`` along one column, with simultaneous 95% bands.
+    """Draw each action's gain over another along one column, with simultaneous 95% bands.
 
-    ``versus`` is the reference action by default. Nothing is drawn where there is no support.
+    Nothing is drawn where there is no support.
+
+    Args:
+        fit: What `GGQ.fit` returned, or a loaded model.
+        column: The state column along the bottom.
+        versus: The action that the others are compared with. By default it is the reference.
+        data: The visits that the rule was fitted to. Only a loaded model needs them.
+        seed: Seeds the draws behind the picture.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        InputError: If a column is unknown, or if no visit had a choice.
     """
-    slicer = Slicer(fit, data, seed)
-    axis, schema = slicer.axis(column), slicer.schema
+    inner = fit_of(fit, "plot_contrast")
+    return draw_contrast(Slicer(inner, inner.own_data(data), seed), column, versus, seed)
+
+
+def draw_contrast(slicer: Slicer, column: str, versus: Label | None, seed: Seed) -> Figure:
+    fit, axis, schema = slicer.fit, slicer.axis(column), slicer.schema
     states, places = slicer.along(axis), _places(axis)
     offered = states.feasible.sum(axis=0)
     base = schema.reference if offered[schema.reference] else int(offered.argmax())
     base = base if versus is None else schema.action_position(versus)
     actions = [a for a in np.argsort(-offered, kind="stable") if a != base and offered[a]]
-    frame = schema.to_frame(states)
-    tables = {a: fit.contrast(frame, schema.actions[a], schema.actions[base]) for a in actions}
     # An action with no support would only take the place of one that has some.
-    actions = [a for a in actions if tables[a]["supported"].any()]
+    actions = [a for a in actions if fit.contrast(states, int(a), base)["supported"].any()]
     with _panel(3.5) as (figure, panel):
         panel.axhline(0, color="black", linewidth=0.8)
         handles, names = [], []
         for number, action in enumerate(actions[:_MOST_CURVES]):
-            pair = schema.actions[action], schema.actions[base]
-            table = fit.contrast(frame, *pair, simultaneous=True, seed=seed)
+            table = pd.DataFrame(fit.contrast(states, int(action), base, together=True, seed=seed))
             middle, colour = table["estimate"].where(table["supported"]), _colours(fit)[action]
             if axis.labels is None:
                 panel.fill_between(places, table["lower"], table["upper"], color=colour, alpha=0.2)
@@ -130,7 +162,17 @@ def plot_contrast(
 
 
 def plot_value(value: OffPolicyValue) -> Figure:
-    """The gain over logged practice, with its interval, by both methods."""
+    """Draw the gain over logged practice, with its interval, by both methods.
+
+    Args:
+        value: What `off_policy_value` returned.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        InputError: If it is given anything else.
+    """
     if not isinstance(value, OffPolicyValue):
         raise InputError("plot_value takes the result of off_policy_value")
     gains = value.table.xs("gain", level=1)
@@ -145,7 +187,18 @@ def plot_value(value: OffPolicyValue) -> Figure:
 
 
 def plot_residuals(diagnostics: Diagnostics, column: str | None = None) -> Figure:
-    """Mean Bellman residuals ± 2 standard errors, by a state column, or else by visit."""
+    """Draw the mean Bellman residuals, with two standard errors on either side.
+
+    Args:
+        diagnostics: What `diagnose` returned.
+        column: The state column along the bottom. By default it is the number of the visit.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        InputError: If the column is unknown, or the patients are too few.
+    """
     if not isinstance(diagnostics, Diagnostics):
         raise InputError("plot_residuals takes the result of diagnose")
     table = diagnostics["time" if column is None else "residuals"].table
@@ -175,8 +228,8 @@ def _panel(height: float) -> Iterator[tuple[Figure, Axes]]:
             label.set_parse_math(False)
 
 
-def _colours(fit: GGQResult) -> np.ndarray:
-    return np.array([to_rgb(COLOURS[a % len(COLOURS)]) for a in range(len(fit.action_labels))])
+def _colours(fit: Fit) -> np.ndarray:
+    return np.array([to_rgb(COLOURS[a % len(COLOURS)]) for a in range(len(fit.schema.actions))])
 
 
 def _places(axis: Axis) -> np.ndarray:

@@ -4,22 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.arrays import Floats, Seed, count_patients, group
+from offline_ggq.base.arrays import Floats, Seed, count_patients, group
+from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import States
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import InputError
-from offline_ggq.estimators.requirements import LEAST_PATIENTS
-from offline_ggq.estimators.results import GGQResult
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.evaluation.protocols import Fit
 from offline_ggq.features.kinds import column_kinds
+from offline_ggq.inference.requirements import LEAST_PATIENTS
 from offline_ggq.report.masking import WITHHELD, Mask
 
+# Enough visits to rank the columns, and points to draw a smooth curve.
 _VISITS = 3_000
 _POINTS = 60
 MOST_LEVELS = 12
 
 
 class Axis(NamedTuple):
-    """``labels`` is None for a measurement. ``title`` says if some categories are left out."""
+    """`labels` is None for a measurement. `title` says if some categories are left out."""
 
     column: int
     title: str
@@ -30,10 +31,9 @@ class Axis(NamedTuple):
 class Slicer:
     """Works on the visits that had a choice."""
 
-    def __init__(self, fit: GGQResult, data: Transitions | None, seed: Seed) -> None:
-        self.fit, self.schema, self._seed = fit, fit._model.schema, seed
-        data = fit._own(data)
-        self.choices = data._now[data._now.has_choice]
+    def __init__(self, fit: Fit, data: Trajectories, seed: Seed) -> None:
+        self.fit, self.schema, self._seed = fit, fit.schema, seed
+        self.choices = data.current[data.current.has_choice]
         self.actions = Mask(fit, data).actions
         self._data = data
         self._discrete = column_kinds(data).discrete
@@ -42,11 +42,11 @@ class Slicer:
 
     def influential(self) -> list[str]:
         """The columns that vary, by how far shuffling each one moves the actions' relative Q."""
-        rng, model = np.random.default_rng(self._seed), self.fit._model
+        rng, model = np.random.default_rng(self._seed), self.fit.model
         states = self.choices[rng.permutation(len(self.choices))[:_VISITS]]
         q, moves = model.q(states), {}
         for j, name in enumerate(self.schema.state_names):
-            if model.basis.reads(j) and np.ptp(states.values[:, j]):
+            if model.reads(j) and np.ptp(states.values[:, j]):
                 values = states.values.copy()
                 values[:, j] = np.roll(values[:, j], 1)
                 change = model.q(States(values, states.feasible)) - q
@@ -62,7 +62,7 @@ class Slicer:
         if j not in self._discrete and low < high:
             return Axis(j, name, np.linspace(low, high, _POINTS), None)
         levels, counts = np.unique(values, return_counts=True)
-        everywhere, codes = np.unique(self._data._now.values[:, j], return_inverse=True)
+        everywhere, codes = np.unique(self._data.current.values[:, j], return_inverse=True)
         holders = count_patients(codes, self._data.patients, len(everywhere))
         counts[holders[np.searchsorted(everywhere, levels)] < LEAST_PATIENTS] = 0
         commonest = np.argsort(-counts, kind="stable")[:MOST_LEVELS]

@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from offline_ggq.arrays import Floats, Seed
+from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.errors import DataWarning
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.data.visits import read_visits
-from offline_ggq.errors import DataWarning
+from offline_ggq.reading.reader import read_visits
 
 _GRID = np.linspace(-6, 6, 481)
 _NOISE, _DEATH = 0.8, -2.0
@@ -28,9 +28,9 @@ _SHARE_LOST = 0.3
 
 @dataclass(frozen=True)
 class Attrition:
-    """About 30% of the ``"rows"`` or of the ``"labs"`` are lost.
+    """About 30% of the `"rows"` or of the `"labs"` are lost.
 
-    If the loss is ``dependent``, its chance follows the previous visit's lab value and drug.
+    If the loss is `dependent`, its chance follows the previous visit's lab value and drug.
     """
 
     lost: Literal["rows", "labs", "nothing"] = "rows"
@@ -60,9 +60,8 @@ class Attrition:
         table = self.visits(patients, seed)
         # The reader rightly remarks on so many lost rows.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            data: Transitions = read_visits(
-                table, action="drug", reward="reward", state="lab", **roles
-            )
+            data = read_visits(table, action="drug", reward="reward", state="lab", **roles)
+        assert isinstance(data, Transitions)
         return data
 
     def contrast(self, gamma: float, labs: Floats) -> Floats:

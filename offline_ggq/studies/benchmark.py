@@ -14,15 +14,15 @@ import cloudpickle
 import joblib
 import pandas as pd
 
-from offline_ggq.data.writing import csv_text
-from offline_ggq.errors import InputError, checked_count, checked_gamma, unknown
-from offline_ggq.files import PathLike
-from offline_ggq.parallel import Workers
+from offline_ggq.base.errors import InputError, checked_count, checked_gamma, unknown
+from offline_ggq.base.files import PathLike
+from offline_ggq.base.parallel import Workers
 from offline_ggq.report.figures import save_figure
 from offline_ggq.studies import standings
 from offline_ggq.studies.checkpoints import Study
 from offline_ggq.studies.methods import METHODS, REFERENCES, Method, Setting, given, run
 from offline_ggq.studies.paper import SCENARIOS
+from offline_ggq.tables.writing import csv_text
 
 _REPORT, _SEARCH = 0, 1
 # The settings are searched here. Neural agents get other sizes only at the first discount, and the
@@ -45,17 +45,26 @@ def benchmark(
     jobs: int = -1,
     client: Any = None,
 ) -> pd.DataFrame:
-    """Score every method on the same cohorts, and return a row for each run.
+    """Score GGQ, the baselines and your own agents by their exact regret, on the same cohorts.
 
     Args:
-        agents: Your own: an object with ``predict``, a function from :class:`Transitions` to one,
-            or a dict of either by name. A function gets ``gamma`` and ``seed`` if it takes them.
+        agents: Your own: an object with `predict`, a function from `Transitions` to one, or a dict
+            of either by name. A function gets `gamma` and `seed` if it takes them.
         out: A folder for the tables, the figure and the checkpoints. A second call resumes.
         methods: The built-in methods to run, by default all. The reference rules always run.
-        sizes, discounts, seeds: By default 500, 2,000 and 5,000 patients; 0.6 and 0.9; and 50
-            cohorts, of which the neural agents get 5.
-        quick: Small cohorts, few seeds and no search, to see that everything runs.
-        jobs, client: Local processes, or a Dask client. Neither changes the results.
+        sizes: The numbers of patients, by default 500, 2,000 and 5,000.
+        discounts: By default 0.6 and 0.9.
+        seeds: The cohorts for each setting. By default there are 50, and neural agents get 5.
+        quick: Use small cohorts, few seeds and no search, to see that everything runs.
+        seed: Seeds every draw.
+        jobs: The local processes. By default each core has one.
+        client: A Dask client, whose workers then do the runs. The results are the same.
+
+    Returns:
+        A row for each run.
+
+    Raises:
+        InputError: If a method is unknown, or the folder holds another study.
     """
     sizes = [
         checked_count("a size", n, 50)

@@ -12,10 +12,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from offline_ggq.errors import InputError
-from offline_ggq.files import PathLike, replacing
-from offline_ggq.parallel import Workers
-from offline_ggq.progress import counted
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.files import PathLike, replacing
+from offline_ggq.base.parallel import Workers
+from offline_ggq.base.progress import counted
 
 FORMAT, VERSION = "offline-ggq study", 1
 _LIBRARIES = (

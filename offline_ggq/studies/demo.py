@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 import diabetes_env
 from diabetes_env.parameters import ACTION_NAMES
-from offline_ggq.arrays import Ints
-from offline_ggq.errors import EstimabilityWarning
+from offline_ggq.base.arrays import Ints
+from offline_ggq.base.errors import EstimabilityWarning
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import Rule
 from offline_ggq.report.figures import UNSUPPORTED, rule_maps

@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from offline_ggq.data.visits import read_visits
-from offline_ggq.errors import EstimabilityWarning
+from offline_ggq.base.errors import EstimabilityWarning
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.evaluation.off_policy import off_policy_value
+from offline_ggq.reading.reader import read_visits
 from offline_ggq.studies.attrition import Attrition
 
 _GAMMA, _PATIENTS = 0.8, 1500

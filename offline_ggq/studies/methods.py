@@ -12,10 +12,10 @@ import gymnasium
 import numpy as np
 
 import diabetes_env
+from offline_ggq.base.errors import FitWarning
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import FitWarning
 from offline_ggq.estimators.ggq import GGQ
-from offline_ggq.evaluation.rollouts import rollout_value
+from offline_ggq.simulation.rollouts import rollout_value
 from offline_ggq.studies.baselines import trees
 from offline_ggq.studies.paper import (
     SCENARIOS,
@@ -30,7 +30,7 @@ _EPISODES = 2_000
 
 
 class Setting(NamedTuple):
-    """``seeds`` are the entropy of the cohort, which all methods share."""
+    """`seeds` are the entropy of the cohort, which all methods share."""
 
     scenario: str
     gamma: float
@@ -40,9 +40,9 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True)
 class Method:
-    """``learn(data, gamma, seed, **settings)`` returns a policy; so does ``learn()`` if ``fixed``.
+    """`learn(data, gamma, seed, **settings)` returns a policy; so does `learn()` if `fixed`.
 
-    An online method has a ``budget``, in multiples of the logged cohort's transitions.
+    An online method has a `budget`, in multiples of the logged cohort's transitions.
     """
 
     learn: Callable[..., Any]
@@ -112,7 +112,7 @@ REFERENCES[OPTIMUM] = Method(diabetes_env.optimal_policy, fixed=True)
 def run(
     method: Method, setting: Setting, settings: dict[str, Any], *, simulate: bool = True
 ) -> dict[str, float]:
-    """Learn a policy and score it. ``seconds`` is the processor time of the learning alone."""
+    """Learn a policy and score it. `seconds` is the processor time of the learning alone."""
     env_id, gamma = SCENARIOS[setting.scenario], setting.gamma
     cohort_seed, seed, rollout_seed = (
         np.random.SeedSequence(setting.seeds).generate_state(3).tolist()

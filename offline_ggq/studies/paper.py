@@ -6,16 +6,18 @@ import numpy as np
 
 import diabetes_env
 from diabetes_env.parameters import ACTION_NAMES, BURN_IN
-from offline_ggq.arrays import Floats, Seed
-from offline_ggq.data.batches import Environment
-from offline_ggq.data.collect import collect
+from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.facade import inner_of
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.errors import InputError
-from offline_ggq.estimators.results import ValueIterationResult
+from offline_ggq.estimators.rule import ValueIterationResult
 from offline_ggq.estimators.value_iteration import ValueIteration
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.basis import Block, BlockBasis, Features, Term
 from offline_ggq.features.factors import Indicator, Values
+from offline_ggq.simulation.batches import Environment
+from offline_ggq.simulation.collect import collect
 
 SCENARIOS = {"paper": "Diabetes-v0", "side effects": "DiabetesSideEffects-v0"}
 A1C_CUTS = (7.0, 7.2, 7.5, 7.7, 8.0, 9.0)
@@ -38,7 +40,7 @@ _A1C_CENTRES: dict[tuple[str, int], tuple[str | float, ...]] = {
 class PaperFeatures:
     """The paper's 75 radial features: a block for each action and number of drugs.
 
-    With them :class:`GGQ` is the paper's estimator, which is not ``cautious``, unless told to be.
+    With them `GGQ` is the paper's estimator, which is not `cautious`, unless told to be.
 
     Args:
         centres_from: Take the quartiles from these transitions and not from the data being fitted,
@@ -47,13 +49,13 @@ class PaperFeatures:
 
     centres_from: Transitions | None = None
 
-    def _build(self, data: Transitions) -> Features:
+    def _build(self, data: Trajectories) -> Features:
         source = data if self.centres_from is None else usable(self.centres_from, 0)
         column = {
-            name: ex.state(data._schema.state_position(name))
+            name: ex.state(data.schema.state_position(name))
             for name in ("nat", "discontinued", "a1c", "bp", "weight")
         }
-        if data._schema.levels.keys() & column.keys() or len(data.action_labels) != 2:
+        if data.schema.levels.keys() & column.keys() or len(data.action_labels) != 2:
             raise InputError("the paper's features need numeric state columns and two actions")
         spread = {name: _quartiles(_of(source, name)) for name in ("bp", "weight")}
         actions, nats, a1c, blocks = source.actions, _of(source, "nat"), _of(source, "a1c"), []
@@ -81,8 +83,19 @@ def logged_cohort(env: Environment, patients: int, seed: Seed) -> Transitions:
 
 
 def classical_value_iteration(data: Transitions, gamma: float) -> ValueIterationResult:
-    """Seven A1c categories, with bp and weight cut at their 30th and 80th percentiles."""
-    bins = {name: np.quantile(_of(data, name), [0.3, 0.8]).tolist() for name in ("bp", "weight")}
+    """Run value iteration on the paper's bins.
+
+    A1c has seven categories, and bp and weight are cut at their 30th and 80th percentiles.
+
+    Args:
+        data: Visits from a diabetes environment.
+        gamma: The discount for each step.
+
+    Returns:
+        The rule.
+    """
+    log: Trajectories = inner_of(data)
+    bins = {name: np.quantile(_of(log, name), [0.3, 0.8]).tolist() for name in ("bp", "weight")}
     columns = ["nat", "discontinued", "a1c", "bp", "weight"]
     bins["a1c"] = A1C_CUTS
     return ValueIteration(gamma, bins=bins, columns=columns, cautious=False).fit(data)
@@ -91,7 +104,19 @@ def classical_value_iteration(data: Transitions, gamma: float) -> ValueIteration
 def large_cohort_policy(
     env: Environment, gamma: float, *, patients: int = 500_000, seed: Seed = None
 ) -> ValueIterationResult:
-    """The paper's "true policy": value iteration on (nat, discontinued, A1c category)."""
+    """Compute the paper's "true policy", by value iteration on a very large cohort.
+
+    Its cells are the combinations of nat, discontinued and the A1c category.
+
+    Args:
+        env: A diabetes environment.
+        gamma: The discount for each step.
+        patients: How many to simulate under usual care.
+        seed: Seeds the simulation.
+
+    Returns:
+        The rule.
+    """
     columns = ["nat", "discontinued", "a1c"]
     method = ValueIteration(gamma, bins={"a1c": A1C_CUTS}, columns=columns, cautious=False)
     return method.fit(logged_cohort(env, patients, seed))
@@ -102,10 +127,10 @@ def _quartiles(values: Floats) -> dict[str, float]:
     return dict(zip(("q1", "q2", "q3"), found.tolist(), strict=True))
 
 
-def _of(data: Transitions, name: str) -> Floats:
-    return data._now.values[:, data._schema.state_position(name)]
+def _of(data: Trajectories, name: str) -> Floats:
+    return data.current.values[:, data.schema.state_position(name)]
 
 
-def _position(data: Transitions, action: str) -> int:
+def _position(data: Trajectories, action: str) -> int:
     numbered = set(data.action_labels) == {0, 1}
-    return data._schema.action_position(ACTION_NAMES.index(action) if numbered else action)
+    return data.schema.action_position(ACTION_NAMES.index(action) if numbered else action)

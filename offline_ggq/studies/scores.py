@@ -7,7 +7,7 @@ import gymnasium
 import pandas as pd
 
 import diabetes_env
-from offline_ggq.evaluation.rollouts import rollout_value
+from offline_ggq.simulation.rollouts import rollout_value
 
 Env = gymnasium.Env[Any, Any]
 

@@ -4,7 +4,7 @@
     strain'  = 0.5 strain + load[a] + noise
     reward   = -0.25 symptom² - 0.4 strain + what the action does at once + noise
 
-With ``tied=True`` no action does anything, so every policy has the same value.
+With `tied=True` no action does anything, so every policy has the same value.
 """
 
 from dataclasses import dataclass
@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from offline_ggq.arrays import Floats, Seed
+from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.data.visits import read_visits
+from offline_ggq.reading.reader import read_visits
 
 ACTIONS = ("hold", "lower", "raise")
 _PUSH, _LOAD = np.array([0.0, 0.4, -0.6]), np.array([0.0, -0.3, 0.4])
@@ -58,7 +58,8 @@ class Titration:
     def cohort(self, patients: int, seed: Seed) -> Transitions:
         roles: dict[str, Any] = {"id": "patient", "time": "visit", "state": ["symptom", "strain"]}
         table = self.visits(patients, seed)
-        data: Transitions = read_visits(table, action="dose", reward="reward", **roles)
+        data = read_visits(table, action="dose", reward="reward", **roles)
+        assert isinstance(data, Transitions)
         return data
 
     @cached_property

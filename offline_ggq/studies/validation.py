@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 import diabetes_env
-from offline_ggq.arrays import Floats
-from offline_ggq.data.collect import collect
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import EstimabilityWarning
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.data.visits import read_visits
-from offline_ggq.errors import EstimabilityWarning
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import Rule
 from offline_ggq.evaluation.diagnostics import diagnose
 from offline_ggq.evaluation.off_policy import OffPolicyValue, off_policy_value
-from offline_ggq.evaluation.rollouts import rollout_value
+from offline_ggq.reading.reader import read_visits
+from offline_ggq.simulation.collect import collect
+from offline_ggq.simulation.rollouts import rollout_value
 from offline_ggq.studies.paper import PaperFeatures, classical_value_iteration, logged_cohort
 from offline_ggq.studies.titration import Titration
 
@@ -37,7 +37,7 @@ CONTRAST_STATES = pd.DataFrame(
 def regret(
     seed: int, env_id: str, method: str = "auto", patients: int = PATIENTS, **parameters: Any
 ) -> dict[str, float]:
-    """``method`` is auto, noisy (auto with 20 useless columns), paper or classical."""
+    """`method` is auto, noisy (auto with 20 useless columns), paper or classical."""
     env = gymnasium.make(env_id, **parameters)
     data = logged_cohort(env, patients, seed)
     policy: Any
@@ -129,7 +129,7 @@ def _value_coverage(found: OffPolicyValue, policy: float, practice: float) -> di
 
 
 def markov_rejection(seed: int, memory: float | None = None, **parameters: Any) -> dict[str, float]:
-    """On the second model if it is given a ``memory``, and otherwise on diabetes."""
+    """On the second model if it is given a `memory`, and otherwise on diabetes."""
     if memory is None:
         data = logged_cohort(gymnasium.make("Diabetes-v0", **parameters), PATIENTS, seed)
     else:

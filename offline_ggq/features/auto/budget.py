@@ -18,9 +18,9 @@ class LevelLimits(NamedTuple):
 
 
 def level_limits(sizes: list[int], lines: int, actions: int) -> LevelLimits:
-    """For categorical columns with ``sizes`` levels, beside ``lines`` measurements.
+    """For categorical columns with `sizes` levels, beside `lines` measurements.
 
-    ``actions`` is 0 where there is nothing to compare.
+    `actions` is 0 where there is nothing to compare.
     """
     room = MOST_MAIN_FEATURES - (1 + actions) - lines
     baseline = _highest_limit(sizes, int(_SHARE_FOR_BASELINES * room))
@@ -30,7 +30,7 @@ def level_limits(sizes: list[int], lines: int, actions: int) -> LevelLimits:
 
 
 def _highest_limit(sizes: list[int], room: int) -> int:
-    """The most levels that any column may keep, if all together must fit in ``room``."""
+    """The most levels that any column may keep, if all together must fit in `room`."""
     limits = np.arange(max(sizes, default=0) + 1)
     needed = np.minimum(limits[:, None], sizes).sum(axis=1)
     return int(limits[needed <= max(room, 0)][-1])

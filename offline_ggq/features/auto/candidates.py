@@ -1,4 +1,9 @@
-"""Which terms a region starts with, and which are worth adding."""
+"""Which terms a region starts with, and which are worth adding.
+
+A candidate is a term already in the model times one more variable, as in Friedman's MARS (Annals of
+Statistics 19:1, 1991). Prior odds that fall with the number of rivals are what corrects for trying
+many (Scott and Berger, Annals of Statistics 38:2587, 2010).
+"""
 
 import math
 from collections.abc import Iterator
@@ -6,31 +11,40 @@ from itertools import combinations
 
 import numpy as np
 
-from offline_ggq.arrays import Floats, Ints
-from offline_ggq.compiling import compiled
-from offline_ggq.errors import listing
+from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.compiling import compiled
+from offline_ggq.base.errors import listing
+from offline_ggq.base.sparse_rows import Rows, rows_of
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.budget import MOST_MAIN_FEATURES
 from offline_ggq.features.auto.evidence import Prior, dispersion, weigh
 from offline_ggq.features.auto.regions import Region, Shape
 from offline_ggq.features.basis import Omission
 from offline_ggq.features.factors import Indicator
-from offline_ggq.sparse_rows import Rows, rows_of
 
 # Curves and products keep some room, however much the main effects take.
 _MOST_FEATURES = MOST_MAIN_FEATURES + 400
 # The small variables that stand in for what was left out may pass the budget by this much.
 _OVERDRAFT = 200
+# Terms that are in from the start count in the intervals, but each costs time. This is about what
+# keeps a fit of 2,000 patients under half a second.
 _MOST_OPTIONAL_FEATURES = 250
+# A wider product has too few visits in a cell to show evidence, and is slow to score. Set by
+# judgement.
 _WIDEST_INTERACTION = 300
+# Each further variable multiplies the candidates, and with them the chance finds. Set by judgement.
 _MOST_VARIABLES_IN_A_TERM = 4
+# Up to this many variables, all products of two are in from the start: 8 have 28.
 _FEW_VARIABLES = 8
+# A round extends only the strongest terms, and adds only a few, since candidates are scored one at
+# a time and would explain the same residual twice. Set by judgement.
 _MOST_PARENTS = 12
 _MOST_ADDED = 5
 # Log odds: 20 to 1.
 _STRONG_EVIDENCE = 3.0
 # A small category that differs is drowned by large ones that agree, so columns with several
-# categories share this much variance whatever the evidence.
+# categories share this much variance whatever the evidence. More adds noise where they are alike.
+# Tuned on simulations.
 _BETWEEN_CATEGORIES = 0.03
 
 
@@ -89,9 +103,9 @@ def _main_effects(region: Region, singles: list[Shape]) -> list[Shape]:
 def promising(
     region: Region, shapes: list[Shape], parents: list[Shape], residuals: Floats
 ) -> list[tuple[Shape, float]]:
-    """New terms, with their variances, that would explain ``residuals`` (in units of the noise).
+    """New terms, with their variances, that would explain `residuals` (in units of the noise).
 
-    Each is one of the ``parents``, which come strongest first, times one more variable.
+    Each is one of the `parents`, which come strongest first, times one more variable.
     """
     found, roots = [], np.sqrt(region.weights)
     for shape in dict.fromkeys(_offspring(region, parents[:_MOST_PARENTS])):
@@ -108,8 +122,8 @@ def promising(
             gram, spread = root.T @ grams @ root
             information, axes = np.linalg.eigh(gram)
             along = np.einsum("ci,cij->cj", scores @ root, axes) / np.sqrt(dispersion(gram, spread))
-            verdict = weigh(information.ravel(), along.ravel(), prior(region, shape))
-            found.append((verdict.log_odds, shape, verdict.variance))
+            evidence = weigh(information.ravel(), along.ravel(), prior(region, shape))
+            found.append((evidence.log_odds, shape, evidence.variance))
     added: list[tuple[Shape, float]] = []
     room = _MOST_FEATURES - sum(map(region.width, shapes))
     for log_odds, shape, variance in sorted(found, reverse=True)[:_MOST_ADDED]:
@@ -151,7 +165,7 @@ def _offspring(region: Region, parents: list[Shape]) -> Iterator[Shape]:
 def _add_moments(
     design: Rows, rows: Ints, roots: Floats, residuals: Floats, grams: Floats, scores: Floats
 ) -> None:
-    """For each cell, Σ φφᵀ and Σ φφᵀδ² into ``grams``, and Σ φδ into ``scores``.
+    """For each cell, Σ φφᵀ and Σ φφᵀδ² into `grams`, and Σ φδ into `scores`.
 
     Each φ is first multiplied by the root of its row's weight, as each δ already is.
     """

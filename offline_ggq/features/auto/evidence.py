@@ -3,16 +3,23 @@
 A term's coefficients are independent and normal. Their standard deviation, in units of the noise,
 is either 0 or drawn from a half-Cauchy law. A term gets the variance that shrinks it as much as
 averaging over that doubt would. Unlike the likeliest variance, this does not jump on weak evidence.
+
+Judging one term at a time by its marginal likelihood follows Tipping and Faul (AISTATS 2003). The
+half-Cauchy law is Gelman's (Bayesian Analysis 1:515, 2006). Matching the shrinkage is our own.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.arrays import Floats
+from offline_ggq.base.arrays import Floats
 
+# The standard deviations that are averaged over: from far below any detectable effect to far above
+# the noise, in steps too fine to matter.
 _SIZES = np.exp(np.arange(-9, 7, 0.25))
 _VARIANCES = _SIZES**2
+# The median of the half-Cauchy law. A smaller one shrinks weak effects more, and a larger one lets
+# more noise in. Tuned on simulations.
 _TYPICAL_SIZE = 0.15
 _LOG_DENSITY = -np.log(_SIZES / _TYPICAL_SIZE + _TYPICAL_SIZE / _SIZES)
 _LOG_DENSITY -= np.logaddexp.reduce(_LOG_DENSITY)
@@ -25,7 +32,7 @@ class Prior(NamedTuple):
     least: float = 0.0
 
 
-class Verdict(NamedTuple):
+class Evidence(NamedTuple):
     variance: float
     log_odds: float
 
@@ -42,7 +49,7 @@ class Regression(NamedTuple):
         return self.gram + np.diag(np.repeat(1 / variances, sizes))
 
 
-def weigh(information: Floats, score: Floats, prior: Prior) -> Verdict:
+def weigh(information: Floats, score: Floats, prior: Prior) -> Evidence:
     """Judge one term from the eigenvalues of its information, and its score along each."""
     signal = _VARIANCES[:, None] * information.clip(min=0)
     fit = (score**2 * _VARIANCES[:, None] / (1 + signal) - np.log1p(signal)).sum(axis=1) / 2
@@ -53,13 +60,13 @@ def weigh(information: Floats, score: Floats, prior: Prior) -> Verdict:
     variance = _VARIANCES[0]
     if expected > 1e-9:
         variance = np.exp(np.interp(np.log(expected), np.log(freedom), np.log(_VARIANCES)))
-    return Verdict(max(float(variance), prior.least), float(log_odds))
+    return Evidence(max(float(variance), prior.least), float(log_odds))
 
 
 def dispersion(gram: Floats, spread: Floats) -> float:
     """By how much repeated visits or uneven noise inflate the variance of a term's score.
 
-    ``spread`` is that variance as observed, and ``gram`` as expected. Both may come in stacks.
+    `spread` is that variance as observed, and `gram` as expected. Both may come in stacks.
     """
     weight = np.linalg.inv(gram + np.eye(gram.shape[-1]) / _TYPICAL_SIZE**2)
     return max(float((weight * spread).sum() / max((weight * gram).sum(), 1e-12)), 1.0)

@@ -3,14 +3,16 @@
 import numpy as np
 from scipy import linalg
 
-from offline_ggq.arrays import Floats, Ints
+from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.sparse_rows import cross
 from offline_ggq.features.auto.evidence import Regression, sweep
 from offline_ggq.features.auto.regions import Shape
 from offline_ggq.features.auto.regression import RegionRegression
-from offline_ggq.sparse_rows import cross
 
+# Coarse on purpose, as held-out patients cannot tell finer steps apart.
 _FACTORS = (1 / 16, 1 / 4, 4.0, 16.0)
-# A factor other than 1 must win by this many standard errors: a near tie is only noise.
+# A factor other than 1 must win by this many standard errors: a near tie is only noise. Tuned on
+# simulations.
 _LEAD = 1.5
 
 

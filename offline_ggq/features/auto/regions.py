@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.arrays import Bools, Floats, Ints, Sparse
+from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
+from offline_ggq.base.sparse_rows import block_diagonal
 from offline_ggq.data.schema import ALLOWED
-from offline_ggq.data.transitions import Transitions
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto import variables
 from offline_ggq.features.auto.budget import LevelLimits, level_limits
@@ -23,19 +24,20 @@ from offline_ggq.features.basis import Block, Omission, Term
 from offline_ggq.features.factors import Indicator
 from offline_ggq.features.kinds import column_kinds
 from offline_ggq.features.products import Products
-from offline_ggq.sparse_rows import block_diagonal
 
 # More forced actions than this share one region, in which the feasible set tells them apart.
 _MOST_FORCED_REGIONS = 4
 # Feasible sets that would need more features than this are described action by action.
 _MOST_FEATURES_FOR_SETS = 600
+# A curve gets about the fourth root of its visits as knots, the usual rate for a smooth function.
+# Its prior does the smoothing, so the bounds only limit the time.
 _FEWEST_KNOTS, _MOST_KNOTS, _KNOTS_IN_A_SURFACE = 5, 16, 5
 # Coefficients that a root leaves out keep this much variance, so that a penalty can hold them.
 _SLACK = 1e-5
 
 
 class Shape(NamedTuple):
-    """A product of variables, by their numbers. A ``contrast`` is multiplied by the action too."""
+    """A product of variables, by their numbers. A `contrast` is multiplied by the action too."""
 
     contrast: bool = False
     groups: tuple[int, ...] = ()
@@ -48,33 +50,33 @@ class Shape(NamedTuple):
 
 
 class Region:
-    """The met visits with a choice, or some without, each paired with the actions logged there.
+    """The visited states with a choice, or some without, each paired with the actions logged there.
 
     Attributes:
-        visits: For each pair, where its visit stands among the met ones.
+        visits: For each pair, where its visit stands among the visited states.
         transitions: The transitions that start in the region.
         logged, weights: Their positions among the pairs, and how much each counts.
-        names: The variables. Those in ``grouped`` have levels, and those in ``curved`` many values.
-            Those in ``adjusted`` have levels too, but enter the baseline only. Those in
-            ``abridged`` are grouped ones that hold the commonest levels of an adjusted one.
+        names: The variables. Those in `grouped` have levels, and those in `curved` many values.
+            Those in `adjusted` have levels too, but enter the baseline only. Those in
+            `abridged` are grouped ones that hold the commonest levels of an adjusted one.
         omissions, notes: What there was no room for.
     """
 
-    def __init__(self, data: Transitions, rows: Bools, label: str) -> None:
+    def __init__(self, data: Trajectories, rows: Bools, label: str) -> None:
         self.label = label
         self.transitions = np.flatnonzero(rows)
-        self.choice = choice = bool(data._now.has_choice[self.transitions[0]])
+        self.choice = choice = bool(data.current.has_choice[self.transitions[0]])
         actions = data.actions[self.transitions]
         self._actions = np.unique(actions)
-        inside: Bools = data._met.feasible & (data._met.has_choice == choice)[:, None]
+        inside: Bools = data.visited.feasible & (data.visited.has_choice == choice)[:, None]
         inside &= np.isin(np.arange(inside.shape[1]), self._actions)
         self.visits, taken = np.nonzero(inside)
-        self.pairs = ex.Pairs(data._met[self.visits], taken)
+        self.pairs = ex.Pairs(data.visited[self.visits], taken)
         numbering = inside.cumsum().reshape(inside.shape) - 1
-        self.logged: Ints = numbering[data._places[self.transitions], actions]
+        self.logged: Ints = numbering[data.places[self.transitions], actions]
         self.patients = data.patients[self.transitions]
-        self.weights = data._weights[self.transitions]
-        self._schema = data._schema
+        self.weights = data.weights[self.transitions]
+        self._schema = data.schema
         self._knots = int(np.clip(len(actions) ** 0.25, _FEWEST_KNOTS, _MOST_KNOTS))
         self._groupings: dict[tuple[int, ...], Grouping] = {}
         self._parts: dict[tuple[int, int], Part] = {}
@@ -171,7 +173,7 @@ class Region:
             self._groupings[groups] = variables.crossed(first, last, self.logged)
         return self._groupings[groups]
 
-    def _find_variables(self, data: Transitions) -> None:
+    def _find_variables(self, data: Trajectories) -> None:
         schema, logged = self._schema, self.pairs[self.logged]
         self._add_feasible_sets(logged)
         discrete = column_kinds(data).discrete
@@ -210,7 +212,7 @@ class Region:
             self._add_grouping(self.adjusted, name, [flag], [[1.0]], _always(name))
 
     def _add_category(self, column: int, levels: list[list[float]], limits: LevelLimits) -> None:
-        """``levels`` come commonest first. Those past the limits lose their support."""
+        """`levels` come commonest first. Those past the limits lose their support."""
         name, key = self._schema.state_names[column], [ex.state(column)]
 
         def label(level: list[float]) -> str:
@@ -247,7 +249,7 @@ class Region:
         levels: list[list[float]],
         label: Callable[[list[float]], str],
     ) -> None:
-        """Make a new variable and list it in ``kind``, unless it is constant."""
+        """Make a new variable and list it in `kind`, unless it is constant."""
         levels = sorted(levels)
         codes = Indicator(expressions, levels).find(self.pairs)
         if np.ptp(codes[self.logged]) > 0:
@@ -261,8 +263,8 @@ def _always(name: str) -> Callable[[list[float]], str]:
     return lambda _: name
 
 
-def regions(data: Transitions) -> list[Region]:
-    choice, actions, counted = data._now.has_choice, data.actions, data._weights > 0
+def regions(data: Trajectories) -> list[Region]:
+    choice, actions, counted = data.current.has_choice, data.actions, data.weights > 0
     forced = np.unique(actions[~choice])
     parts = {"choice": choice}
     if len(forced) > _MOST_FORCED_REGIONS:

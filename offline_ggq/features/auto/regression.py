@@ -3,22 +3,25 @@
 import numpy as np
 from scipy import linalg
 
-from offline_ggq.arrays import Floats
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.sparse_rows import cross, scaled, summing
 from offline_ggq.features.auto import candidates
 from offline_ggq.features.auto.evidence import Regression, dispersion, sweep
 from offline_ggq.features.auto.regions import Region, Shape
-from offline_ggq.sparse_rows import cross, scaled, summing
 
-# Variances are in units of the noise, so 1 / variance counts visits that say "no effect".
+# Variances are in units of the noise, so 1 / variance counts visits that say "no effect": none for
+# the intercept, 2 for the mean effect of an action, and 50 for other terms until they are judged.
 _INTERCEPT, _ACTION, _FIRST_GUESS = 1e6, 0.5, 0.02
+# Terms are judged again in every round, so a round need not bring them to rest.
 _SWEEPS = 2
+# Log odds, about 1 to 7. A term is added at even odds, and the gap keeps it from coming and going.
 _DROPPED_BELOW = -2.0
 
 
 class RegionRegression:
     """Ridge regression with a variance for each term.
 
-    Each row of ``logged``, and each residual, is multiplied by the root of its weight.
+    Each row of `logged`, and each residual, is multiplied by the root of its weight.
 
     Attributes:
         permanent: Terms that stay however weak they are, so that intervals allow for them.

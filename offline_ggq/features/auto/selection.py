@@ -2,50 +2,56 @@
 
 Terms are judged against targets r + γ V(s') that are held fixed. The noise in V(s') then adds the
 same amount to every candidate's error. Each candidate's own squared TD error would not do: it
-rewards a V that is too flat.
+rewards a V that is too flat (Baird, ICML 1995). With fixed targets each backup is a regression, as
+in fitted Q iteration (Ernst, Geurts and Wehenkel, JMLR 6:503, 2005).
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.arrays import Floats, Seed
-from offline_ggq.data.folds import patient_folds
-from offline_ggq.data.transitions import Transitions
+from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.sparse_rows import block_diagonal
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.held_out import tune
 from offline_ggq.features.auto.regions import Shape, regions
 from offline_ggq.features.auto.regression import RegionRegression
 from offline_ggq.features.basis import BlockBasis, Features, Shrinkage
-from offline_ggq.sparse_rows import block_diagonal
 
 FOLDS = 5
 AUTOMATIC = "automatic."
+# Each round can add one variable to a term, and a term has at most four.
 _MOST_ROUNDS = 4
+# The targets serve only to choose terms, so they may stop when a backup changes their shape by
+# about 1% of their spread. A note says if this many backups do not get there.
 _MOST_BACKUPS = 40
 _SETTLED = 0.01
-# For intervals, the permanent terms of one variable, and those of two, each share at least this
-# much variance: no evidence for an effect is not evidence that it is 0.
-_LEAST_SHARED = (0.01, 0.002)
+# For intervals, the permanent terms of one variable share at least the first variance, and those of
+# two the second: no evidence for an effect is not evidence that it is 0. More would widen every
+# interval. Tuned on simulations.
+_SHARED_BY_MAIN_EFFECTS, _SHARED_BY_PRODUCTS = 0.01, 0.002
 # Shrinking the baselines of many small categories leaves some of their confounding in the
 # contrasts, so for intervals those baselines go nearly free.
 _MANY_CATEGORIES, _FREER_BASELINES = 12, 100.0
 
 
 def automatic_features(
-    data: Transitions, gamma: float, seed: Seed, chances: Floats | None = None
+    data: Trajectories, gamma: float, seed: Seed, chances: Floats | None = None
 ) -> Features:
-    """Features for the optimal Q, or for that of a policy with ``chances`` at each met visit."""
+    """Features for the optimal Q, or for that of a policy with `chances` at each visited state."""
     fits, targets = _grown(data, gamma, chances)
-    folds = patient_folds(data, FOLDS, seed)
+    folds = data.folds(FOLDS, seed)
     factors = [tune(x, targets[x.region.transitions], folds[x.region.patients]) for x in fits]
     return _features(fits, _description(fits, factors))
 
 
-def untuned_features(data: Transitions) -> Features:
+def untuned_features(data: Trajectories) -> Features:
     """Features for the mean of the rewards, chosen by evidence alone, with no random draw."""
     return _features(_grown(data, 0.0, None)[0], AUTOMATIC)
 
 
 def _grown(
-    data: Transitions, gamma: float, chances: Floats | None
+    data: Trajectories, gamma: float, chances: Floats | None
 ) -> tuple[list[RegionRegression], Floats]:
     """A regression for each region, with its terms chosen, and the targets that they fit."""
     fits = [RegionRegression(region) for region in regions(data)]
@@ -79,18 +85,18 @@ def _features(fits: list[RegionRegression], description: str) -> Features:
 
 
 def _settled_targets(
-    data: Transitions,
+    data: Trajectories,
     gamma: float,
     fits: list[RegionRegression],
     targets: Floats,
     chances: Floats | None,
 ) -> tuple[Floats, bool]:
     """Fitted Q iteration, and whether the targets came to change by little more than a constant."""
-    rewards, going, discounts = data.rewards, data._continuing, data._discounts(gamma)
+    rewards, going, discounts = data.rewards, data.continuing, data.discounts(gamma)
     ceiling = 1 / (1 - discounts.max(initial=0))
     bounds = rewards.min(initial=0) * ceiling, rewards.max(initial=0) * ceiling
     for _ in range(_MOST_BACKUPS if len(going) else 0):
-        values = np.full(len(data._met), data._mean_reward / (1 - gamma))
+        values = np.full(len(data.visited), data.mean_reward / (1 - gamma))
         for fit in fits:
             region = fit.region
             q = fit.values(targets[region.transitions])
@@ -102,7 +108,7 @@ def _settled_targets(
                 total = np.add.reduceat(weights, starts)
                 values[region.visits[starts]] = np.add.reduceat(weights * q, starts) / total
         previous, targets = targets, rewards.copy()
-        targets[going] += discounts * values[data._places[going] + 1].clip(*bounds)
+        targets[going] += discounts * values[data.next_places].clip(*bounds)
         if (targets - previous).std() <= _SETTLED * (1 - gamma) * targets.std():
             return targets, True
     return targets, not len(going)
@@ -111,13 +117,16 @@ def _settled_targets(
 def _shrinkage(fits: list[RegionRegression]) -> Shrinkage:
     penalties, light, bias = [], [], []
     for fit in fits:
-        kinds = [_kind(shape) for shape in fit.shapes]
+        kinds = [_Kind(shape.contrast, len(shape.variables) > 1) for shape in fit.shapes]
         for shape, kind, variance, dispersion in zip(
             fit.shapes, kinds, fit.variances, fit.dispersion, strict=True
         ):
-            least = _LEAST_SHARED[kind[1]] / kinds.count(kind) * (shape in fit.permanent)
-            loose, cells = max(variance, least), fit.region.cells(shape)
-            if fit.region.compares and kind == (False, False) and cells > _MANY_CATEGORIES:
+            loose, cells = variance, fit.region.cells(shape)
+            if shape in fit.permanent:
+                shared = _SHARED_BY_PRODUCTS if kind.is_product else _SHARED_BY_MAIN_EFFECTS
+                loose = max(variance, shared / kinds.count(kind))
+            is_main_baseline = not (kind.is_contrast or kind.is_product)
+            if fit.region.compares and is_main_baseline and cells > _MANY_CATEGORIES:
                 loose *= _FREER_BASELINES
             # The intercept goes free.
             unit = fit.region.penalty(shape) * (shape != Shape())
@@ -127,8 +136,9 @@ def _shrinkage(fits: list[RegionRegression]) -> Shrinkage:
     return Shrinkage(*map(block_diagonal, (penalties, light, bias)))
 
 
-def _kind(shape: Shape) -> tuple[bool, bool]:
-    return shape.contrast, len(shape.variables) > 1
+class _Kind(NamedTuple):
+    is_contrast: bool
+    is_product: bool
 
 
 def _description(fits: list[RegionRegression], factors: list[dict[str, float]]) -> str:

@@ -5,22 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from offline_ggq.arrays import Floats, group
-from offline_ggq.data.transitions import Transitions
+from offline_ggq.base.arrays import Floats, group
+from offline_ggq.base.sparse_rows import cross
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.selection import untuned_features
 from offline_ggq.features.basis import Basis
 from offline_ggq.features.factors import Indicator
-from offline_ggq.sparse_rows import cross
 
 # Where states repeat this often on average, each gets a correction of its own.
 _ROWS_IN_A_CELL = 3
+# This bounds memory only.
 _ROWS_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
-    """``mean`` + θᵀφ, plus a shift for each of the ``cells``. With no basis it is the mean."""
+    """`mean` + θᵀφ, plus a shift for each of the `cells`. With no basis it is the mean."""
 
     mean: float
     basis: Basis | None = None
@@ -39,9 +40,9 @@ class Smoother:
         return values
 
 
-def fit_smoother(data: Transitions) -> Smoother:
-    """Regress the rewards of ``data``, which must have some, on its states and actions."""
-    outcomes, pairs = data.rewards, ex.Pairs(data._now, data.actions)
+def fit_smoother(data: Trajectories) -> Smoother:
+    """Regress the rewards of `data`, which must have some, on its states and actions."""
+    outcomes, pairs = data.rewards, ex.Pairs(data.current, data.actions)
     mean = float(outcomes.mean())
     if not np.ptp(outcomes):
         return Smoother(mean)

@@ -1,19 +1,24 @@
-"""State columns in the forms that terms are made of: groups, lines and curves."""
+"""State columns in the forms that terms are made of: groups, lines and curves.
+
+A curve's prior is a Matérn 3/2 process (Rasmussen and Williams, Gaussian Processes for Machine
+Learning, 2006, section 4.2), which allows sharper turns than a Gaussian kernel does.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.arrays import Floats, Ints, group
+from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.factors import Factor, Indicator, Local, Spline, Values
 
-# The distance over which a curve is expected to turn, as a share of its knots.
+# The distance over which a curve is expected to turn, as a share of its knots. A shorter one
+# follows sharper bends, and more noise. Tuned on simulations.
 _TURN = 0.5
 
 
 class Grouping(NamedTuple):
-    """Categories. ``codes`` has the position of each pair's level, or -1."""
+    """Categories. `codes` has the position of each pair's level, or -1."""
 
     expressions: list[ex.Expression]
     levels: Floats
@@ -22,7 +27,7 @@ class Grouping(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A factor, with its values at the pairs. Its coefficients are ``root`` times white noise."""
+    """A factor, with its values at the pairs. Its coefficients are `root` times white noise."""
 
     factor: Factor
     labels: list[str]

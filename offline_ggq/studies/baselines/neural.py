@@ -16,7 +16,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.utils import polyak_update
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 
-from offline_ggq.arrays import Bools, Floats
+from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.exchange.arrays import to_replay_buffer
 from offline_ggq.exchange.environments import to_sb3_env
@@ -56,7 +56,7 @@ class _MaskedPolicy(DQNPolicy):
 def offline_dqn(
     data: Transitions, gamma: float, seed: int, *, steps: int, rate: float, scale_rewards: bool
 ) -> Greedy:
-    """``scale_rewards`` keeps errors where the Huber loss is quadratic, and so fits the mean."""
+    """`scale_rewards` keeps errors where the Huber loss is quadratic, and so fits the mean."""
     buffer = to_replay_buffer(data, with_masks=True)
     if scale_rewards:
         buffer.rewards /= np.abs(buffer.rewards).max() or 1
@@ -87,9 +87,9 @@ def online(
     reuse: int,
     scale_rewards: bool = False,
 ) -> tuple[Any, int]:
-    """An agent, and the interactions that it took. ``data`` only sets the scales.
+    """An agent, and the interactions that it took. `data` only sets the scales.
 
-    Each interaction is used in about ``reuse`` gradient steps.
+    Each interaction is used in about `reuse` gradient steps.
     """
     scale = np.abs(data.rewards).max() if scale_rewards else 1
     env = to_sb3_env(TransformReward(gymnasium.make_vec(env_id, _PLACES), lambda x: x / scale))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-from offline_ggq.arrays import Bools, Floats
+from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.data.transitions import Transitions
 
 # Fitted Q iteration stops once rewards further ahead would count for less than this.
@@ -31,7 +31,7 @@ class Greedy:
 
 def behaviour_cloning(data: Transitions, gamma: float, seed: int, **settings: Any) -> Greedy:
     """The likeliest logged action, learned where there was a choice."""
-    free = data._now.has_choice
+    free = data.feasible.sum(axis=1) > 1
     model = HistGradientBoostingClassifier(early_stopping=False, random_state=seed, **settings)
     model.fit(data.states[free], data.actions[free])
     places = np.eye(len(data.action_labels))[model.classes_]
@@ -51,10 +51,12 @@ def fitted_q(
         return values
 
     inputs, targets = np.column_stack([data.states, data.feasible, data.actions]), data.rewards
+    going = ~data.terminal
+    next_states, next_masks = data.next_states[going], data.next_feasible[going]
     rounds = rounds or (math.ceil(math.log(_UNSEEN_FUTURE, gamma)) if gamma else 1)
     for _ in range(rounds - 1):
         model.fit(inputs, targets)
         targets = data.rewards
-        targets[data._continuing] += gamma * q(data._next.values, data._next.feasible).max(axis=1)
+        targets[going] += gamma * q(next_states, next_masks).max(axis=1)
     model.fit(inputs, targets)
     return Greedy(q)

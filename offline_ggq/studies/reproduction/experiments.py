@@ -11,17 +11,19 @@ import pandas as pd
 from scipy import special
 
 import diabetes_env
-from offline_ggq.arrays import Floats
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.errors import FitWarning
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import FitWarning
+from offline_ggq.base.facade import inner_of
+from offline_ggq.base.parallel import Workers
+from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.ggq import GGQ
-from offline_ggq.estimators.objective import Objective
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.estimators.stochastic import StochasticSolver
-from offline_ggq.evaluation.rollouts import returns_by_start
 from offline_ggq.features.basis import Features
+from offline_ggq.features.choose import build_features
 from offline_ggq.features.expressions import Pairs
-from offline_ggq.parallel import Workers
+from offline_ggq.simulation.rollouts import returns_by_start
+from offline_ggq.solvers.objective import Objective
+from offline_ggq.solvers.stochastic import StochasticSolver, solve_stochastically
 from offline_ggq.studies import paper
 from offline_ggq.studies.paper import A1C_CUTS, SCENARIOS, PaperFeatures
 
@@ -112,15 +114,15 @@ def discounts(seed: int, patients: int, replicate: int) -> list[list[float]]:
 
 
 def step_sizes(seed: int, patients: int, replicate: int) -> list[dict[str, Any]]:
-    _, data = _cohort("paper", seed, patients, replicate)
+    data = usable(_cohort("paper", seed, patients, replicate)[1], GAMMA)
     features, found = _features(seed), []
     objective = Objective(data, features, GAMMA, Workers(1))
-    at_zero, states = objective(0 * objective.b), data._schema.from_arrays(_SPREAD, None)
+    at_zero, states = objective(0 * objective.b), data.schema.from_arrays(_SPREAD, None)
     both = [features.basis.design(Pairs(states, np.full(len(states), a))).matrix for a in (0, 1)]
     known = objective.span.covers(both[0]), objective.span.covers(both[1])
     for steps, nu in STEP_SETTINGS:
         solver = StochasticSolver(steps=steps, nu=nu, tolerance=_TOLERANCE, max_passes=_MOST_PASSES)
-        solution = solver._solve(objective)
+        solution = solve_stochastically(solver, objective)
         theta = objective.widened(solution.theta)
         augments = known[1] & (((both[1] - both[0]) @ theta > 0) | ~known[0])
         found.append(
@@ -146,7 +148,7 @@ def _features(seed: int) -> Features:
     """Centres from one large cohort, so that θ means the same in every other."""
     rng = np.random.default_rng([seed, _CENTRES])
     data = paper.logged_cohort(gymnasium.make(SCENARIOS["paper"]), _CENTRE_PATIENTS, rng)
-    return PaperFeatures()._build(data)
+    return build_features(PaperFeatures(), usable(data, GAMMA), GAMMA, None)
 
 
 def _quietly() -> Any:
@@ -165,13 +167,11 @@ def _estimates(fit: GGQResult) -> list[float]:
 
 def _contrasts(fit: GGQResult) -> tuple[list[float], list[float]]:
     """As the paper gives them: with an interval wherever one can be computed, supported or not."""
-    model = fit._model
+    model, errors = inner_of(fit).model, inner_of(fit).errors
     states = model.schema.from_arrays(_MIDDLES, None)
     stay, add = (model.design(Pairs(states, np.full(len(states), a))) for a in (0, 1))
     change, known = add.matrix - stay.matrix, stay.defined & add.defined
-    estimate, se = (
-        np.where(known, x, np.nan) for x in (change @ model.theta, fit._errors.of(change))
-    )
+    estimate, se = (np.where(known, x, np.nan) for x in (change @ model.theta, errors.of(change)))
     return estimate.tolist(), se.tolist()
 
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from offline_ggq.data.writing import csv_text
-from offline_ggq.errors import checked_count
-from offline_ggq.files import PathLike
-from offline_ggq.parallel import Workers
+from offline_ggq.base.errors import checked_count
+from offline_ggq.base.files import PathLike
+from offline_ggq.base.parallel import Workers
 from offline_ggq.report.figures import save_figure
 from offline_ggq.studies.checkpoints import Study
 from offline_ggq.studies.reproduction import experiments, figures, tables
+from offline_ggq.tables.writing import csv_text
 
 _SIZES = (2000, 5000)
 _DRAWINGS = {
@@ -37,10 +37,20 @@ class _Scale(NamedTuple):
 def reproduce(
     out: PathLike, *, quick: bool = False, seed: int = 0, jobs: int = -1, client: Any = None
 ) -> dict[str, pd.DataFrame]:
-    """Redo the paper's figures in the folder ``out``, and return their tables by name.
+    """Redo the paper's figures.
 
-    A second call resumes. ``quick`` uses 4 cohorts in place of 500. ``jobs`` local processes, or a
-    Dask ``client``, do the work; neither changes the results.
+    Args:
+        out: A folder for the figures, their tables and the checkpoints. A second call resumes.
+        quick: Use 4 cohorts in place of 500.
+        seed: Seeds every draw.
+        jobs: The local processes. By default each core has one.
+        client: A Dask client, whose workers then do the runs. The results are the same.
+
+    Returns:
+        The table behind each figure, by name.
+
+    Raises:
+        InputError: If the folder holds another study.
     """
     settings = {"study": "reproduce", "seed": checked_count("seed", seed, 0), "quick": quick}
     study = Study(out, settings, Workers(jobs, client))

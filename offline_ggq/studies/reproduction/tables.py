@@ -1,4 +1,4 @@
-"""The numbers behind each figure. A column ending in ``_mcse`` is a Monte Carlo standard error."""
+"""The numbers behind each figure. A column ending in `_mcse` is a Monte Carlo standard error."""
 
 from typing import Any
 

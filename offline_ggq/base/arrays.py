@@ -1,0 +1,62 @@
+"""Array types, and the grouping of rows that several layers share."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offline_ggq.base.errors import checked_count
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+Seed = int | np.random.Generator | None
+# A scipy.sparse.csr_array. SciPy's stubs cannot follow it through arithmetic.
+Sparse: TypeAlias = Any
+
+
+def checked_seed(seed: Seed) -> Seed:
+    if seed is not None and not isinstance(seed, np.random.Generator):
+        checked_count("seed", seed, least=0)
+    return seed
+
+
+def group(columns: Sequence[NDArray[Any]]) -> tuple[Floats, Ints]:
+    """The distinct rows of some columns, sorted, and the number of each row among them."""
+    codes = np.zeros(len(columns[0]), np.intp)
+    for column in columns:
+        values, inverse = np.unique(column, return_inverse=True)
+        # Renumbering after each column keeps the codes small, however many columns there are.
+        codes = np.unique(codes * len(values) + inverse, return_inverse=True)[1]
+    example = np.empty(codes.max(initial=-1) + 1, np.intp)
+    example[codes] = np.arange(len(codes))
+    return np.column_stack([column[example] for column in columns]).astype(np.float64), codes
+
+
+def row_counts(flags: Bools) -> Ints:
+    """How many entries of each row are true. For short rows this far outruns a sum."""
+    if flags.shape[1] > 8:
+        return np.asarray(flags.sum(axis=1))
+    counts = np.zeros(len(flags), np.int8)
+    for column in flags.T:
+        counts += column.view(np.int8)
+    return counts.astype(np.intp)
+
+
+def binned(values: Floats, bins: int = 8, *, labelled: bool = False) -> Ints:
+    """Codes of equally filled bins; of the commonest values, if those are labels."""
+    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+    if len(counts) <= bins:
+        return codes
+    if labelled:
+        places = np.argsort(np.argsort(-counts, kind="stable")).clip(max=bins - 1)
+    else:
+        places = ((counts.cumsum() - counts / 2) / len(values) * bins).astype(np.intp)
+    return np.unique(places, return_inverse=True)[1][codes]
+
+
+def count_patients(codes: Ints, patients: Ints, size: int) -> Ints:
+    """How many different patients have each code from 0 to `size` - 1."""
+    keys = np.sort(patients * size + codes)
+    return np.bincount(keys[np.diff(keys, prepend=-1) > 0] % size, minlength=size)

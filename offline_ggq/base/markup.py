@@ -1,0 +1,36 @@
+"""HTML templates, in which users' text is always escaped."""
+
+import math
+from functools import cache
+from typing import Any
+
+import jinja2
+
+
+@cache
+def templates() -> jinja2.Environment:
+    """A template is named by its path in the package, such as `report/report.html`."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("offline_ggq", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"figure": _figure, "percent": _percent, "count": "{:,}".format}
+    return environment
+
+
+def fragment(template: str, macro: str, *arguments: Any) -> str:
+    """The HTML that one macro of a template gives, for a notebook to show."""
+    return str(getattr(templates().get_template(template).module, macro)(*arguments))
+
+
+def _figure(number: float) -> str:
+    if math.isnan(number):
+        return "none"
+    text = f"{number:,.0f}" if 100 <= abs(number) < 1e12 else f"{number:z#.3g}"
+    return text.replace("-", "\u2212")
+
+
+def _percent(share: float) -> str:
+    return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"

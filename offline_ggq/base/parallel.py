@@ -1,0 +1,69 @@
+"""Where work runs: on this machine's cores, or on a Dask cluster."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, partial
+from numbers import Integral
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+
+from offline_ggq.base.errors import InputError, needed
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small, and on a busy machine BLAS's threads mostly wait for each other."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`jobs` local threads, or -1 for one on each core; or else the workers of a `client`."""
+
+    jobs: int = -1
+    client: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.jobs, Integral) or not (self.jobs > 0 or self.jobs == -1):
+            raise InputError(f"jobs must be a positive number, or -1 for all; got {self.jobs!r}")
+        if self.client is not None and not hasattr(self.client, "submit"):
+            raise InputError(f"client must be a dask.distributed.Client; got {self.client!r}")
+
+    def map(
+        self, function: Callable[[_Item], _Result], items: Sequence[_Item]
+    ) -> Iterator[_Result]:
+        """Results in the order of the items, so that their sum is the same wherever they ran."""
+        if self.client is not None:
+            futures = [self.client.submit(function, item, pure=False) for item in items][::-1]
+            while futures:
+                yield futures.pop().result()
+        elif self.jobs == 1 or len(items) == 1:
+            yield from map(function, items)
+        else:
+            pool = Parallel(self.jobs, prefer="threads", return_as="generator", batch_size=1)
+            yield from pool(map(delayed(function), items))
+
+    def as_finished(
+        self, function: Callable[[_Item], _Result], items: Sequence[_Item]
+    ) -> Iterator[tuple[int, _Result]]:
+        """Each item's position and result. Local work runs in processes of its own."""
+        numbered = partial(_numbered, function)
+        if self.client is None:
+            pool = Parallel(self.jobs, return_as="generator_unordered", batch_size=1)
+            yield from pool(map(delayed(numbered), enumerate(items)))
+        else:
+            futures = (self.client.submit(numbered, x, pure=False) for x in enumerate(items))
+            for future in needed("distributed", "dask").as_completed(futures):
+                yield future.result()
+
+
+def _numbered(function: Callable[[_Item], _Result], item: tuple[int, _Item]) -> tuple[int, _Result]:
+    return item[0], function(item[1])

@@ -1,0 +1,67 @@
+"""What is known of some transitions without looking at their rows."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Self
+
+from offline_ggq.base.errors import InputError
+from offline_ggq.data.schema import Schema
+from offline_ggq.data.totals import Totals
+from offline_ggq.tables.columns import Label
+
+# A sample may hold this many feasible actions for each transition that it is allowed. Memory goes
+# with those, so a table with many actions gets a smaller sample.
+_PAIRS_FOR_A_TRANSITION = 5
+
+
+@dataclass(frozen=True)
+class Source:
+    """What reading a table found: rows that never became visits, remarks, and warnings."""
+
+    set_aside: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Counted(ABC):
+    """The names and totals of transitions, whether those lie in memory or in files.
+
+    Attributes:
+        enrolled: The number of patients, including those who left no transition.
+    """
+
+    schema: Schema
+    source: Source
+    enrolled: int
+
+    @property
+    @abstractmethod
+    def totals(self) -> Totals: ...
+
+    @abstractmethod
+    def needing_next(self, needs_next: bool) -> Self: ...
+
+    def __len__(self) -> int:
+        return self.totals.transitions
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.schema.state_names
+
+    @property
+    def action_labels(self) -> tuple[Label, ...]:
+        return self.schema.actions
+
+    def for_discount(self, gamma: float) -> Self:
+        """The rows that a fit at this discount uses. There must be some."""
+        data = self.needing_next(gamma > 0)
+        if not len(data):
+            _, *left_out = data.totals.accounting.items()
+            reasons = ", ".join(f"{count:,} {why}" for why, count in left_out)
+            where = f" for gamma={gamma:g}" if gamma else ""
+            raise InputError(f"the data hold no transition{where} (rows: {reasons})")
+        return data
+
+    def share_for(self, most: int) -> float:
+        """The share of the patients that has about that many transitions."""
+        return min(most / len(self), most * _PAIRS_FOR_A_TRANSITION / self.totals.pairs)

@@ -1,0 +1,326 @@
+"""The interface that estimators are written against.
+
+A *visit* is a row of the log. A *decision* is a visit with a state and an action. A *transition* is
+a decision that also has a reward, and either a next state or a terminal mark. A transition is
+*continuing* if its future counts. The *visited* states are those at which a Q function must be
+evaluated: the state of each transition, and the next state of each continuing one.
+
+So the Bellman targets of `data`, given V at its visited states, are::
+
+    targets = data.rewards
+    targets[data.continuing] += data.discounts(gamma) * values[data.next_places]
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, row_counts
+from offline_ggq.base.parallel import Workers
+from offline_ggq.data.counted import Counted, Source
+from offline_ggq.data.folds import content_keys, deal
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.totals import Totals
+from offline_ggq.data.visits import Visits, stacked
+
+USED, FINISHED = "transition", "end of follow-up"
+# Pairs of a visit and a feasible action. Their features then take tens of megabytes for each
+# thread, and the work on a chunk still outweighs the cost of handing it out.
+PAIRS_IN_A_CHUNK = 100_000
+
+
+class Weigher(Protocol):
+    """Gives each transition a weight, from its own row alone."""
+
+    def __call__(self, data: "Trajectories") -> Floats: ...
+
+
+class Trajectories(Counted):
+    """The visits of some patients, in memory. Arrays have a row for each transition, unless said.
+
+    Attributes:
+        ids: The id of each enrolled patient. Everything else knows a patient by position here.
+        needs_next: Whether a transition needs a next state. At discount 0 it does not.
+        weigher: Makes up for the rows that gave no transition.
+        visits_all: Whether the state of every decision counts as visited.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        visits: Visits,
+        ids: NDArray[Any],
+        *,
+        needs_next: bool = True,
+        source: Source | None = None,
+        weigher: Weigher | None = None,
+        visits_all: bool = False,
+    ) -> None:
+        self.schema = schema
+        self.visits = visits
+        self.ids = ids
+        self.needs_next = needs_next
+        self.source = source or Source()
+        self.weigher = weigher
+        self.visits_all = visits_all
+        self.enrolled = len(ids)
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    @property
+    def patients(self) -> Ints:
+        """The number of each transition's patient, from 0 to `enrolled` - 1."""
+        return self.visits.patient[self.origins]
+
+    @property
+    def states(self) -> Floats:
+        """The state values, with categories as codes."""
+        return self.visits.states.values[self.origins]
+
+    @property
+    def feasible(self) -> Bools:
+        """For each action, whether it was feasible."""
+        return self.visits.states.feasible[self.origins]
+
+    @property
+    def actions(self) -> Ints:
+        """The position of the logged action."""
+        return self.visits.action[self.origins]
+
+    @property
+    def rewards(self) -> Floats:
+        """A fresh array, which the caller may change."""
+        return self.visits.reward[self.origins]
+
+    @property
+    def terminal(self) -> Bools:
+        """True where the patient died or left for good, never at the end of follow-up."""
+        return self.visits.terminal[self.origins]
+
+    @property
+    def probabilities(self) -> Floats | None:
+        """The logging policy's chance of each logged action, if known."""
+        known = self.visits.probability
+        return None if known is None else known[self.origins]
+
+    def needing_next(self, needs_next: bool) -> Self:
+        """The same visits, under the other rule for which of them are transitions."""
+        if needs_next == self.needs_next:
+            return self
+        return self.replace(needs_next=needs_next, weigher=None)
+
+    def weighed_by(self, weigher: Weigher) -> Self:
+        """The same transitions with weights, which last until other rows are asked to count."""
+        return self.replace(weigher=weigher)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other arguments of the constructor."""
+        names = ("schema", "visits", "ids", "needs_next", "source", "weigher", "visits_all")
+        return type(self)(**{name: getattr(self, name) for name in names} | changes)
+
+    def as_regression(self, outcomes: Floats) -> "Trajectories":
+        """A regression problem: each decided visit with its outcome, unless that is NaN."""
+        visits = replace(self.visits, reward=outcomes, weight=None)
+        return Trajectories(self.schema, visits, self.ids, needs_next=False)
+
+    def decisions(self) -> "Trajectories":
+        """Each visit with a state and an action, whatever became of it."""
+        return self.as_regression(np.nan_to_num(self.visits.reward))
+
+    def pieces(self) -> list["Trajectories"]:
+        """Runs of whole patients. They share this one's memory."""
+        patient, count = self.visits.patient, math.ceil(self.totals.pairs / PAIRS_IN_A_CHUNK)
+        if count <= 1:
+            return [self]
+        firsts = np.searchsorted(patient, patient[np.arange(count) * len(patient) // count])
+        runs = (self._slice(slice(*x)) for x in pairwise(np.unique([*firsts, len(patient)])))
+        return [run for run in runs if len(run)]
+
+    def chunks(self) -> Iterator["Trajectories"]:
+        """These patients as one chunk."""
+        # A fresh object, so that what it works out is freed with it.
+        yield self._slice(slice(None))
+
+    def _slice(self, rows: slice) -> "Trajectories":
+        return self.replace(visits=self.visits[rows], source=None)
+
+    def sample(self, most: int, workers: Workers | None = None) -> "Trajectories":
+        """Whole patients, with at most about that many transitions."""
+        return self.thinned(self.share_for(most))
+
+    def thinned(self, share: float) -> "Trajectories":
+        """At most about that share of the patients."""
+        if share >= 1:
+            return self
+        return self.of_patients(self.folds(math.ceil(1 / share), 0) == 0)
+
+    def of_patients(self, chosen: Bools) -> "Trajectories":
+        """Only the enrolled patients who are marked."""
+        visits = self.visits[chosen[self.visits.patient]]
+        visits = replace(visits, patient=(np.cumsum(chosen) - 1)[visits.patient])
+        return self.replace(visits=visits, ids=self.ids[chosen], source=None)
+
+    def folds(self, count: int, seed: Seed) -> Ints:
+        """The fold of each enrolled patient, or -1 for one with no decision."""
+        folds = self._folds_by_transitions(count, seed)
+        # Leaving out those with no transition would leave out survivors only.
+        if (folds[self.visits.patient[self.is_decision]] < 0).any():
+            others = self.decisions().of_patients(folds < 0)
+            folds[folds < 0] = others._folds_by_transitions(count, seed)
+        return folds
+
+    def _folds_by_transitions(self, count: int, seed: Seed) -> Ints:
+        labelled = [name in self.schema.levels for name in self.state_names]
+        columns = (self.visits.states.values[self.origins, j] for j in range(len(labelled)))
+        keys = content_keys(self.rewards, self.actions, zip(columns, labelled, strict=True))
+        return deal(self.patients, keys, self.enrolled, count, seed)
+
+    def discounts(self, gamma: float) -> Floats:
+        """The discount of each continuing transition."""
+        if self.visits.elapsed is None:
+            return np.full(len(self.continuing), gamma)
+        return np.asarray(gamma ** self.visits.elapsed[self.origins[self.continuing]])
+
+    @property
+    def patient_count(self) -> int:
+        """How many patients have a transition."""
+        return int(np.count_nonzero(np.diff(self.patients, prepend=-1)))
+
+    @cached_property
+    def totals(self) -> Totals:
+        names, fates = self._fates
+        counts = dict(zip(names, np.bincount(fates, minlength=len(names)).tolist(), strict=True))
+        rewards, feasible = self.rewards, self.visits.states.feasible.take(self.origins, axis=0)
+        mean = float(rewards.sum()) / max(len(rewards), 1)
+        return Totals(
+            accounting={
+                k: n for k, n in (counts | self.source.set_aside).items() if n or k == USED
+            },
+            transitions=len(rewards),
+            patients=self.patient_count,
+            pairs=int(np.count_nonzero(self.visits.states.feasible)),
+            choices=int(np.count_nonzero(row_counts(feasible) > 1)),
+            deaths=int(np.count_nonzero(self.terminal)),
+            incomplete=int(np.count_nonzero(self.survival_known)) - len(rewards),
+            taken=np.bincount(self.actions, minlength=len(self.action_labels)),
+            offered=np.array([column.any() for column in feasible.T]),
+            mean=mean,
+            squares=float(np.sum((rewards - mean) ** 2)),
+            low=float(rewards.min(initial=0)),
+            high=float(rewards.max(initial=0)),
+        )
+
+    @cached_property
+    def origins(self) -> Ints:
+        """The visit at which each transition starts."""
+        return np.flatnonzero(self._fates[1] == 0)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """How much each transition counts. Every sum over transitions must use these."""
+        given = self.visits.weight
+        weights = np.ones(len(self)) if given is None else given[self.origins]
+        return weights if self.weigher is None else weights * self.weigher(self)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether any weight may differ from 1."""
+        return self.weigher is not None or self.visits.weight is not None
+
+    @property
+    def mean_reward(self) -> float:
+        """The weighted mean."""
+        return float(np.average(self.rewards, weights=self.weights))
+
+    @cached_property
+    def _no_state(self) -> Bools:
+        return row_counts(np.isnan(self.visits.states.values)) > 0
+
+    @property
+    def is_decision(self) -> Bools:
+        """For each visit, whether it has a state and an action."""
+        return ~self._no_state & (self.visits.action >= 0)
+
+    @property
+    def survival_known(self) -> Bools:
+        """For each visit, whether it is a decision that shows if the patient lived through it."""
+        known, censored = self.is_decision, self.visits.censored
+        if censored is not None:
+            known &= ~censored
+            # At discount 0 a censored row counts all the same, if it has a reward.
+            known[self.origins] = True
+        return known
+
+    @cached_property
+    def current(self) -> States:
+        """The state of each transition, with its feasible actions."""
+        return self.visits.states[self.origins]
+
+    @cached_property
+    def continuing(self) -> Ints:
+        """The transitions whose future counts."""
+        return np.flatnonzero(~self.terminal & self.needs_next)
+
+    @cached_property
+    def following(self) -> States:
+        """The next states of the continuing transitions."""
+        return self.visits.states[self.origins[self.continuing] + 1]
+
+    @cached_property
+    def visited_rows(self) -> Ints:
+        """The visit that holds each visited state."""
+        visited = self.is_decision if self.visits_all else np.zeros(len(self.visits.patient), bool)
+        visited[self.origins] = visited[self.origins[self.continuing] + 1] = True
+        return np.flatnonzero(visited)
+
+    @cached_property
+    def visited(self) -> States:
+        """The visited states, in the order of the visits."""
+        return self.visits.states[self.visited_rows]
+
+    @cached_property
+    def places(self) -> Ints:
+        """Where each transition's state stands among the visited ones."""
+        return np.searchsorted(self.visited_rows, self.origins)
+
+    @property
+    def next_places(self) -> Ints:
+        """Where each continuing transition's next state stands among the visited ones."""
+        return self.places[self.continuing] + 1
+
+    @cached_property
+    def _fates(self) -> tuple[list[str], NDArray[np.int8]]:
+        """The reasons for leaving a visit out, and the first that applies to each; 0 for none."""
+        visits, no_state = self.visits, self._no_state
+        last = np.diff(visits.patient, append=-1) != 0
+        needs = ~visits.terminal & self.needs_next
+        reasons = {
+            FINISHED: needs & last,
+            "gap before the next visit": needs & ~visits.followed,
+            "missing state": no_state,
+            "missing action": visits.action < 0,
+            "missing reward": np.isnan(visits.reward),
+            "missing next state": needs & np.roll(no_state, -1),
+        }
+        fates = np.zeros(len(last), np.int8)
+        for number, applies in reversed(list(enumerate(reasons.values(), 1))):
+            fates[applies] = number
+        return [USED, *reasons], fates
+
+
+def joined(parts: Sequence[Trajectories]) -> Trajectories:
+    """Different patients under one schema, as one cohort."""
+    first, offsets = parts[0], np.cumsum([0, *(part.enrolled for part in parts)])
+    visits = [
+        replace(x.visits, patient=x.visits.patient + n)
+        for x, n in zip(parts, offsets, strict=False)
+    ]
+    ids = np.concatenate([part.ids for part in parts])
+    return first.replace(visits=stacked(visits), ids=ids, source=None)

@@ -1,0 +1,213 @@
+"""The inner objects behind the results. They meet the protocols that evaluation asks for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Bools, Floats, Seed
+from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.facade import inner_of
+from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.evaluation.protocols import Learned, Learner
+from offline_ggq.features.basis import Basis
+from offline_ggq.features.expressions import Pairs
+from offline_ggq.inference.advice import Advice
+from offline_ggq.inference.choice import Choice
+from offline_ggq.inference.fallback import beats_practice, p_value_of_any_gain, practice_chances
+from offline_ggq.inference.intervals import Errors
+from offline_ggq.inference.model import Model
+from offline_ggq.inference.record import Record
+from offline_ggq.inference.survival import balanced
+from offline_ggq.inference.uncertain import UncertainQ
+from offline_ggq.reading.states import under
+
+# A pickle keeps a cohort of up to this many transitions, which a fit's sample may have anyway.
+_MOST_PICKLED = 300_000
+_ERRORS = {
+    "corrected": "with the Mancl-DeRouen correction",
+    "plain": "uncorrected",
+    "bootstrap": "by bootstrap",
+}
+
+
+class Estimator(Protocol):
+    def fit(self, data: Transitions) -> Any: ...
+
+
+# Gives the estimator that learns a fit again, at a discount and with a seed.
+EstimatorLike = Callable[["Fitted", float, Seed], Estimator]
+
+
+@dataclass(eq=False, kw_only=True)
+class Fitted:
+    """A learned rule."""
+
+    model: Model
+    record: Record
+    estimator_like: EstimatorLike
+    cohort: Cohort | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The cohort serves only to find overlap, so a pickle drops it if large or in files."""
+        small = isinstance(self.cohort, Trajectories) and len(self.cohort) <= _MOST_PICKLED
+        return vars(self) | ({} if small else {"cohort": None})
+
+    @property
+    def schema(self) -> Schema:
+        return self.model.schema
+
+    @property
+    def gamma(self) -> float:
+        return self.model.gamma
+
+    @property
+    def basis(self) -> Basis:
+        return self.model.basis
+
+    @property
+    def not_estimable(self) -> list[str]:
+        return [self.basis.names[j] for j in np.flatnonzero(~self.model.span.estimable)]
+
+    def chances(self, states: States) -> Floats:
+        return self.model.chances(states)
+
+    def learner(self, gamma: float, seed: Seed) -> Learner:
+        learner: Learner = inner_of(self.estimator_like(self, gamma, seed))
+        return learner
+
+    def parameters(self) -> pd.DataFrame:
+        estimates = np.where(self.model.span.estimable, self.model.theta, np.nan)
+        return pd.DataFrame({"estimate": estimates}, index=self.basis.names)
+
+    def facts(self) -> dict[str, str]:
+        record = self.record
+        outcome = "converged" if record.converged else "DID NOT CONVERGE"
+        facts = {
+            "Patients": f"{record.patients:,}",
+            "State": ", ".join(self.schema.state_names),
+            "Actions": ", ".join(map(str, self.schema.actions)),
+            "Features": f"{len(self.model.theta):,}; {record.features}",
+        }
+        facts |= self._facts_of_solver(
+            f"{record.solver}; {outcome} after {record.iterations} iterations"
+        )
+        if self.not_estimable:
+            facts["Not estimable"] = listing(self.not_estimable)
+        return facts
+
+    def _facts_of_solver(self, outcome: str) -> dict[str, str]:
+        return {"Solver": outcome}
+
+
+@dataclass(eq=False, kw_only=True)
+class FittedWithErrors(Fitted):
+    """A learned rule that can give intervals.
+
+    Attributes:
+        objective: M at the solution.
+        sample: The patients from whom the features were chosen. A loaded model has none.
+        known_any_gain: The p-value of `any_gain`, once it has been worked out or loaded.
+    """
+
+    errors: Errors
+    objective: float
+    sample: Trajectories | None = None
+    known_any_gain: float | None = None
+
+    def __post_init__(self) -> None:
+        self.errors = self.errors.with_rounding(self.model.theta, self.model.span.scale)
+
+    @property
+    def uncertain(self) -> UncertainQ:
+        return UncertainQ(self.model, self.errors, self.record.converged)
+
+    @property
+    def any_gain(self) -> float:
+        """The p-value that no action beats practice anywhere."""
+        if self.known_any_gain is None:
+            seed, logged = self.record.settings.get("seed") or 0, self.own_data(None).current
+            self.known_any_gain = p_value_of_any_gain(self.uncertain, logged, seed)
+        return self.known_any_gain
+
+    def own_data(self, data: Transitions | None) -> Trajectories:
+        own = self.sample if data is None else usable(data, self.gamma)
+        if own is None:
+            raise InputError("a loaded model holds no visits: pass them as data")
+        return balanced(under(own, self.schema).for_discount(self.gamma))
+
+    def advise(self, states: States, level: float) -> Advice:
+        return self.uncertain.advise(states, level)
+
+    def beats_practice(self, choice: Choice, level: float) -> Bools:
+        return beats_practice(self.uncertain, choice, level, self.any_gain)
+
+    def contrast(
+        self, states: States, action: int, versus: int, *, together: bool = False, seed: Seed = 0
+    ) -> dict[str, Any]:
+        found = self.uncertain.contrasts(Pairs(states, np.full(len(states), action)), versus)
+        families = np.zeros(len(states), np.intp) if together else None
+        return self.errors.table(*found, 0.95, families=families, seed=seed)
+
+    def parameters(
+        self, level: float = 0.95, *, together: bool = False, seed: Seed = 0
+    ) -> pd.DataFrame:
+        families = np.zeros(len(self.model.theta), np.intp) if together else None
+        table = self.errors.table(*self.uncertain.parameters(), level, families=families, seed=seed)
+        return pd.DataFrame(table, index=self.basis.names)[["estimate", "se", "lower", "upper"]]
+
+    def _facts_of_solver(self, outcome: str) -> dict[str, str]:
+        return {
+            "Solver": f"{outcome}; M = {self.objective:.3g}",
+            "Errors": f"clustered by patient, {_ERRORS[self.errors.method]}; 95% t intervals",
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Fallback:
+    """A rule where its gain over practice is clear at `level`, and practice elsewhere."""
+
+    fit: FittedWithErrors
+    level: float
+
+    @property
+    def schema(self) -> Schema:
+        return self.fit.schema
+
+    @property
+    def gamma(self) -> float:
+        return self.fit.gamma
+
+    @property
+    def record(self) -> Record:
+        return self.fit.record
+
+    @property
+    def cohort(self) -> Cohort | None:
+        return self.fit.cohort
+
+    def chances(self, states: States) -> Floats:
+        chances, free = practice_chances(self.fit.model, states), np.flatnonzero(states.has_choice)
+        choice = self.fit.advise(states[free], self.level).choice
+        sure = self.fit.beats_practice(choice, self.level)
+        chances[free[sure]] = np.eye(chances.shape[1])[choice.best[sure]]
+        return chances
+
+    def learner(self, gamma: float, seed: Seed) -> Learner:
+        return _FallbackLearner(gamma, self.fit.estimator_like(self.fit, gamma, seed), self.level)
+
+
+@dataclass(frozen=True)
+class _FallbackLearner:
+    gamma: float
+    estimator: Estimator
+    level: float
+
+    def learn(self, data: Trajectories) -> Learned:
+        fit: FittedWithErrors = inner_of(self.estimator.fit(Transitions(data)))
+        return Learned(Fallback(fit, self.level), None, fit.record.converged)

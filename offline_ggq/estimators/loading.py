@@ -1,0 +1,37 @@
+"""Opens a model file as the result that was saved."""
+
+from offline_ggq.base.files import PathLike
+from offline_ggq.estimators import model_file
+from offline_ggq.estimators.fitted import FittedWithErrors
+from offline_ggq.estimators.ggq import ggq_like
+from offline_ggq.estimators.results import GGQResult
+from offline_ggq.estimators.rule import ValueIterationResult
+from offline_ggq.estimators.value_iteration import value_iteration_like
+from offline_ggq.features.custom import FeatureMap
+
+
+def load(path: PathLike, *, features: FeatureMap | None = None) -> GGQResult | ValueIterationResult:
+    """Open a model file, from this release or any earlier one. No code from the file is run.
+
+    Args:
+        path: A file that `save` wrote.
+        features: The same function again, if the model was fitted with a feature map of your own.
+            A file cannot hold code.
+
+    Returns:
+        The fit, which gives the same answers as it did before it was saved.
+
+    Raises:
+        InputError: If the file is damaged, is no model, or comes from a later release.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=300, seed=0)
+        >>> ggq.GGQ(0.6, features="a1c * action").fit(data).save("model.json")
+        >>> ggq.load("model.json").action_labels
+        ('continue', 'augment')
+    """
+    estimators = {"ggq": ggq_like, "value iteration": value_iteration_like}
+    fit = model_file.read(path, features, estimators)
+    return GGQResult(fit) if isinstance(fit, FittedWithErrors) else ValueIterationResult(fit)

@@ -1,0 +1,109 @@
+"""All that evaluation and the report know of a rule. Nothing here assumes that Q is linear."""
+
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.facade import inner_of
+from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.features.basis import Basis, Features
+from offline_ggq.inference.advice import Advice
+from offline_ggq.inference.model import Valued
+from offline_ggq.inference.record import Record
+
+
+@runtime_checkable
+class Policy(Protocol):
+    @property
+    def schema(self) -> Schema:
+        """The columns and actions in which it reads states and answers."""
+
+    def chances(self, states: States) -> Floats:
+        """The chance of each action in each state."""
+
+
+class QFunction(Policy, Protocol):
+    @property
+    def gamma(self) -> float: ...
+
+    def q(self, states: States) -> Floats:
+        """A column for each action, with NaN where it is infeasible or cannot be estimated."""
+
+    def valued(self, states: States) -> Valued:
+        """Q, and the action that the rule takes."""
+
+    def reads(self, column: int) -> bool:
+        """Whether Q may depend on a state column."""
+
+
+class Learned(NamedTuple):
+    """`features` are those of the policy's own Q, if it has any."""
+
+    policy: Policy
+    features: Features | None
+    converged: bool
+
+
+@runtime_checkable
+class Learner(Protocol):
+    @property
+    def gamma(self) -> float: ...
+
+    def learn(self, data: Trajectories) -> Learned:
+        """A policy in the schema of the data."""
+
+
+@runtime_checkable
+class Taught(Policy, Protocol):
+    """A policy that knows how it was learned, and so can be cross-fitted."""
+
+    @property
+    def gamma(self) -> float: ...
+
+    @property
+    def record(self) -> Record: ...
+
+    @property
+    def cohort(self) -> Cohort | None:
+        """The patients who taught it, if they are still at hand."""
+
+    def learner(self, gamma: float, seed: Seed) -> Learner:
+        """What learns it again. `seed` serves only if its own was not a number."""
+
+
+@runtime_checkable
+class Fit(Taught, Protocol):
+    """A rule with errors, which can be diagnosed, drawn and reported."""
+
+    @property
+    def model(self) -> QFunction: ...
+
+    @property
+    def basis(self) -> Basis:
+        """Features of the present visit, for which the Markov test allows."""
+
+    @property
+    def not_estimable(self) -> list[str]: ...
+
+    def own_data(self, data: Transitions | None) -> Trajectories:
+        """The data given, weighted and in this schema, or else the data that it was fitted to."""
+
+    def advise(self, states: States, level: float) -> Advice: ...
+
+    def contrast(
+        self, states: States, action: int, versus: int, *, together: bool = False, seed: Seed = 0
+    ) -> dict[str, Any]:
+        """The columns of a table of 95% intervals, which may all hold `together`."""
+
+    def facts(self) -> dict[str, str]:
+        """How it was fitted, in words, by heading."""
+
+
+def fit_of(result: object, purpose: str) -> Fit:
+    """The fit behind what a user passed to the function called `purpose`."""
+    if not isinstance(fit := inner_of(result), Fit):
+        raise InputError(f"{purpose} needs a GGQ fit; got {type(result).__name__}")
+    return fit

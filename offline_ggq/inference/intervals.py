@@ -1,0 +1,179 @@
+"""Standard errors and intervals for linear combinations of θ."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, checked_seed
+from offline_ggq.base.errors import checked_level
+from offline_ggq.base.sparse_rows import quadratic_forms
+
+TOO_FEW = "too few patients determine the estimate"
+# This bounds memory only.
+_CELLS_AT_ONCE = 2_000_000
+# This many draws give a simultaneous 95% quantile to within about 1%.
+DRAWS = 10_000
+# Rounding moves θ by up to about this share of its size, in a solve that is poorly conditioned.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number with its interval.
+
+    Attributes:
+        estimate: The number.
+        se: Its standard error, or NaN without support.
+        lower: The lower end of the interval, or NaN without support.
+        upper: The upper end.
+        supported: Whether the data stand behind the number.
+        reason: Why they do not, or an empty text.
+    """
+
+    estimate: float
+    se: float
+    lower: float
+    upper: float
+    supported: bool = True
+    reason: str = ""
+
+    def __str__(self) -> str:
+        if not self.supported:
+            return f"{self.estimate:.4g} (unsupported: {self.reason})"
+        return f"{self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g})"
+
+
+def t_quantile(level: float, patients: int) -> float:
+    return float(special.stdtrit(max(patients - 1, 1), (1 + checked_level(level)) / 2))
+
+
+def estimate_of(value: float, se: float, quantile: float, reason: str = "") -> Estimate:
+    value, se = float(value), float(se)
+    if reason := reason or (TOO_FEW if math.isnan(se) else ""):
+        return Estimate(value, math.nan, math.nan, math.nan, False, reason)
+    return Estimate(value, se, value - quantile * se, value + quantile * se)
+
+
+@dataclass(frozen=True, eq=False)
+class Errors(ABC):
+    """What is known of the error in θ."""
+
+    method: str
+    patients: int
+    rounding: Floats | None = field(default=None, kw_only=True)
+
+    def with_rounding(self, theta: Floats, scale: Floats) -> Self:
+        """Count rounding as error too. Noise-free data would otherwise make it significant.
+
+        `scale` is each feature's root sum of squares.
+        """
+        size = float(np.linalg.norm(theta * scale))
+        return replace(self, rounding=_ROUNDING * size / np.where(scale > 0, scale, np.inf))
+
+    def of(self, combinations: Sparse) -> Floats:
+        """The standard error of each row times θ, or NaN where that is unknown."""
+        errors = self._of(combinations)
+        if self.rounding is None:
+            return errors
+        return np.asarray(np.maximum(errors, np.sqrt(combinations.power(2) @ self.rounding**2)))
+
+    @abstractmethod
+    def _of(self, combinations: Sparse) -> Floats: ...
+
+    @abstractmethod
+    def sampler(self, rng: np.random.Generator) -> Callable[[Sparse], Floats]:
+        """Gives, for each row, the same `DRAWS` normal draws of the error in θ times that row."""
+
+    def table(
+        self,
+        combinations: Sparse,
+        estimates: Floats,
+        reasons: NDArray[Any],
+        level: float,
+        *,
+        families: Ints | None = None,
+        seed: Seed = 0,
+    ) -> dict[str, Any]:
+        """Intervals for the rows without a reason. They hold together within each family."""
+        errors = self.of(combinations)
+        reasons = np.where((reasons == "") & np.isnan(errors), TOO_FEW, reasons).astype(object)
+        errors[reasons != ""] = np.nan
+        quantiles = np.full(len(errors), t_quantile(level, self.patients))
+        if families is not None and len(rows := np.flatnonzero(errors > 0)):
+            quantiles[rows] = self._joint_quantiles(
+                combinations[rows], errors[rows], families[rows], level, checked_seed(seed)
+            ).clip(min=quantiles[0])
+        return {
+            "estimate": estimates,
+            "se": errors,
+            "lower": estimates - quantiles * errors,
+            "upper": estimates + quantiles * errors,
+            "supported": reasons == "",
+            "reason": reasons,
+        }
+
+    def _joint_quantiles(
+        self, combinations: Sparse, errors: Floats, families: Ints, level: float, seed: Seed
+    ) -> Floats:
+        """The quantile of the largest |t| in each row's family, by simulation."""
+        rng, freedom = np.random.default_rng(seed), max(self.patients - 1, 1)
+        draw, quantiles = self.sampler(rng), np.empty(len(errors))
+        spreads = np.sqrt(rng.chisquare(freedom, DRAWS) / freedom)
+        order = np.argsort(families, kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(families[order])) + 1):
+            largest = np.zeros(DRAWS)
+            for some in batches(len(members), DRAWS):
+                sizes = np.abs(draw(combinations[members[some]])) / errors[members[some], None]
+                largest = np.maximum(largest, sizes.max(axis=0))
+            quantiles[members] = np.quantile(largest / spreads, level) if len(members) > 1 else 0
+        return quantiles
+
+
+class Sampling(NamedTuple):
+    """An estimate of θ with little bias, and its covariance over samples."""
+
+    theta: Floats
+    covariance: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class DenseErrors(Errors):
+    """The covariance of the `occurring` parameters. A NaN on its diagonal means unknown.
+
+    If θ is shrunk, tests use `sampling`.
+    """
+
+    occurring: Ints
+    covariance: Floats
+    sampling: Sampling | None = None
+
+    def _of(self, combinations: Sparse) -> Floats:
+        combinations = combinations[:, self.occurring]
+        variances = quadratic_forms(combinations, self._known)
+        unknown = abs(combinations) @ np.isnan(np.diag(self.covariance)) > 0
+        return np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))
+
+    def sampler(self, rng: np.random.Generator, count: int = DRAWS) -> Callable[[Sparse], Floats]:
+        scale = np.sqrt(np.diag(self._known).clip(min=1e-300))
+        values, vectors = np.linalg.eigh(self._known / scale / scale[:, None])
+        # The symmetric root does not depend on the arbitrary signs of the eigenvectors.
+        root = scale[:, None] * (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+        draws = root @ rng.standard_normal((len(root), count))
+        return lambda combinations: np.asarray(combinations[:, self.occurring] @ draws)
+
+    @cached_property
+    def _known(self) -> Floats:
+        return np.nan_to_num(self.covariance)
+
+
+def batches(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, each few enough to hold densely at that `width`."""
+    size = max(_CELLS_AT_ONCE // width, 1)
+    return (slice(start, start + size) for start in range(0, count, size))

@@ -1,0 +1,121 @@
+"""Weights that keep death from deciding whether a row counts.
+
+A terminal row needs no next state, so it is nearly always complete, while a survivor is lost to a
+gap, a blank or the end of follow-up. Let c(s, a) be the chance that a survivor's row is complete,
+and d(s, a) that of a terminal row. Weighting survivors by 1 / c and deaths by 1 / d restores the
+true risk (Robins, Rotnitzky and Zhao, JASA 89:846, 1994).
+
+Only the ratio within a state and action matters to Q. So survivors keep the weight 1 and deaths
+get c / d, which stays bounded where c is small, and changes nothing in a table with no deaths.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.parallel import Workers, one_blas_thread
+from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.schema import States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.features.auto.smoother import Smoother, fit_smoother
+from offline_ggq.features.expressions import Pairs, feasible_pairs
+
+_Data = TypeVar("_Data", bound=Cohort)
+# This bounds the time. The chances are smooth, and gain little from more rows.
+_MOST_TRANSITIONS = 300_000
+# Where rows are complete under this share of their usual rate, the estimated chance is mostly
+# error. Dropping every row of such a state and action loses data, but biases no other.
+_LEAST_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalWeigher:
+    """Holds c and d. It `trims` if some states and actions have almost no complete survivor."""
+
+    survivors: Smoother
+    deaths: Smoother
+    trims: bool
+
+    def __call__(self, data: Trajectories) -> Floats:
+        weights, dead = np.ones(len(data)), np.flatnonzero(data.terminal)
+        pairs = Pairs(data.visits.states[data.origins[dead]], data.actions[dead])
+        weights[dead] = _chances(self.survivors, pairs) / _chances(self.deaths, pairs)
+        if self.trims:
+            weights[_is_trimmed(self.survivors, data)] = 0
+        return weights
+
+
+@one_blas_thread()
+def balanced(data: _Data, workers: Workers | None = None) -> _Data:
+    """The data, weighted if they hold both deaths and incomplete rows."""
+    totals = data.totals
+    if data.weigher is not None or not (totals.deaths and totals.incomplete):
+        return data
+    sample = data.sample(_MOST_TRANSITIONS, workers)
+    known, dead = sample.survival_known, sample.visits.terminal
+    survivors, deaths = (_completeness(sample, known & x) for x in (~dead, dead))
+    if not survivors.mean:
+        raise InputError(
+            "only terminal rows gave transitions, so every action would look fatal: no survivor "
+            "has both a reward and a next state. See accounting(); gamma=0 needs no next state"
+        )
+    # A sample of a very large cohort may hold no complete death.
+    deaths = deaths if deaths.mean else Smoother(1.0)
+    trims = bool(_is_trimmed(survivors, sample).any())
+    return data.weighed_by(SurvivalWeigher(survivors, deaths, trims))
+
+
+def within(data: Trajectories, groups: Ints) -> Trajectories:
+    """The data, weighted to restore the true risk in each group of visits too.
+
+    Follow-up ends late, never at a first visit. A sum that treats visits differently by their
+    number therefore needs weights that know the number.
+    """
+    if data.weigher is None:
+        return data
+    schema, visits = data.schema, data.visits
+    name = "group" + "_" * max(map(len, data.state_names))
+    levels = {**schema.levels, name: tuple(range(groups.max() + 1))}
+    schema = replace(schema, state_names=(*schema.state_names, name), levels=levels)
+    states = States(np.column_stack([visits.states.values, groups]), visits.states.feasible)
+    return balanced(
+        data.replace(schema=schema, visits=replace(visits, states=states), weigher=None)
+    )
+
+
+def practice_weights(data: Trajectories) -> Floats:
+    """Weights under which, in each state, the transitions also have the logged mix of actions.
+
+    Q does not need that, since it is conditional on the action. The value of practice does.
+    """
+    decided = data.is_decision
+    if np.count_nonzero(decided) == len(data):
+        return data.weights
+    kept = np.where(decided, 0.0, np.nan)
+    kept[data.origins] = data.weights
+    decisions = data.as_regression(kept)
+    pairs, rows = feasible_pairs(data.current)
+    by_action = _chances(fit_smoother(decisions), pairs, most=np.inf)
+    # Any function of the state would do on top. This one keeps the weights near 1.
+    shares = decisions.totals.taken[pairs.actions]
+    by_state = np.bincount(rows, shares * by_action) / np.bincount(rows, shares)
+    return np.asarray(data.weights * by_state / by_action[pairs.actions == data.actions[rows]])
+
+
+def _completeness(data: Trajectories, among: Bools) -> Smoother:
+    if not among.any():
+        return Smoother(1.0)
+    complete = np.where(among, 0.0, np.nan)
+    complete[data.origins] += 1
+    return fit_smoother(data.as_regression(complete))
+
+
+def _chances(smoother: Smoother, pairs: Pairs, most: float = 1.0) -> Floats:
+    return smoother(pairs).clip(_LEAST_SHARE * smoother.mean, most)
+
+
+def _is_trimmed(survivors: Smoother, data: Trajectories) -> Bools:
+    return survivors(Pairs(data.current, data.actions)) < _LEAST_SHARE * survivors.mean

@@ -1,0 +1,81 @@
+"""A table's actions: their labels, and the reference action."""
+
+from difflib import get_close_matches
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Bools, Ints
+from offline_ggq.base.errors import InputError, listing
+from offline_ggq.data.options import Reading
+from offline_ggq.data.schema import Schema, allowed_label
+from offline_ggq.tables import columns
+from offline_ggq.tables.columns import Label, refuse
+from offline_ggq.tables.headers import column_of
+
+MOST_ACTIONS = 200
+
+
+def action_labels(frame: pd.DataFrame, reading: Reading, *, keep_text: bool) -> tuple[Label, ...]:
+    """Those with an `allowed_` column come in the order of the columns, logged or not."""
+    logged = columns.labels(_cells(frame, reading.action), keep_text=keep_text)[1]
+    if not logged:
+        raise InputError(f"column {reading.action!r} holds only blanks or NaN")
+    if len(logged) > MOST_ACTIONS:
+        raise InputError(
+            f"column {reading.action!r} has {len(logged):,} different actions, and the limit is "
+            f"{MOST_ACTIONS}; group them into a few choices"
+        )
+    listed: list[Label] = []
+    for column in frame.columns:
+        if (suffix := allowed_label(column)) is not None:
+            if (position := columns.position_of(suffix, logged)) >= 0:
+                listed.append(logged[position])
+            elif column not in reading.measured and _holds_flags(column_of(frame, column)):
+                listed.append(suffix if isinstance(logged[0], str) else columns.typed_label(suffix))
+    unlisted = [x for x in logged if x not in listed]
+    for idle in (x for x in listed if isinstance(x, str) and x not in logged):
+        if near := get_close_matches(idle, [x for x in map(str, unlisted) if x.isalpha()], 1, 0.8):
+            raise InputError(f"nobody took {idle!r}; is 'allowed_{idle}' meant for {near[0]!r}?")
+    return tuple(dict.fromkeys([*unlisted, *listed]))
+
+
+def logged_actions(frame: pd.DataFrame, schema: Schema) -> Ints:
+    """The position of each row's action, or -1."""
+    codes, found = columns.labels(_cells(frame, schema.action_name), keep_text=True)
+    return np.array([*map(schema.action_position, found), -1])[codes]
+
+
+def reference_action(frame: pd.DataFrame, schema: Schema, given: Label | None) -> int:
+    if given is not None:
+        return schema.action_position(given)
+    logged = logged_actions(frame, schema)
+    telling, unavailable = logged >= 0, np.zeros(len(frame), bool)
+    if schema.available is not None:
+        unavailable = telling & (columns.flags(column_of(frame, schema.available)) == 0)
+    for nothing in (columns.position_of(label, schema.actions) for label in (False, "none")):
+        if nothing >= 0 and (not unavailable.any() or (logged[unavailable] == nothing).any()):
+            return nothing
+    return int(np.bincount(logged[unavailable if unavailable.any() else telling]).argmax())
+
+
+def refuse_forbidden(frame: pd.DataFrame, schema: Schema, logged: Ints, feasible: Bools) -> None:
+    forbidden = (logged >= 0) & ~feasible[np.arange(len(logged)), logged]
+    if forbidden.any():
+        action = logged[forbidden.argmax()]
+        rules = [name for name, of in schema.feasibility_columns(frame).items() if action in of]
+        problem = f"was logged, but is not feasible there according to {listing(rules)}"
+        refuse(column_of(frame, schema.action_name), forbidden, problem)
+
+
+def _cells(frame: pd.DataFrame, name: str) -> pd.Series:
+    """A lone dash is a blank here, unless it stands against a plus."""
+    column = column_of(frame, name)
+    return column if column.isin(["+"]).any() else column.mask(column.isin(["-"]))
+
+
+def _holds_flags(column: pd.Series) -> bool:
+    try:
+        return not np.isnan(columns.flags(column)).all()
+    except InputError:
+        return False

@@ -1,0 +1,162 @@
+"""From an open table to transitions."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Bools, Floats
+from offline_ggq.base.errors import InputError
+from offline_ggq.data.counted import Source
+from offline_ggq.data.options import Reading
+from offline_ggq.data.schema import Schema
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.visits import Visits
+from offline_ggq.reading import actions, chances, derived
+from offline_ggq.reading.rewards import RewardFunction, reward_columns, rewards_of
+from offline_ggq.reading.timing import Timeline, timeline
+from offline_ggq.tables import columns
+from offline_ggq.tables.headers import column_of
+from offline_ggq.tables.opening import Sheet
+
+MOST_CATEGORIES = 10_000
+_VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
+_MOST_FEASIBLE_CELLS = 1_000_000_000
+_LAST_ROWS = (
+    "A last row that has an action and is not terminal was read as a step that the patient lived "
+    "through. If follow-up ended at the visit itself, so that a later death would not be in the "
+    "table, set last_row='censored'."
+)
+
+
+def assemble(
+    sheet: Sheet,
+    reading: Reading,
+    function: RewardFunction | None = None,
+    *,
+    schema: Schema | None = None,
+    keep_text: bool = False,
+) -> Trajectories:
+    """Given a `schema`, the table is coded in its labels, and not in those that it has itself."""
+    frame, notes = _checked(sheet, reading), list(sheet.notes)
+    for edge in (0, -1):
+        if len(frame) > 2 and _is_caption(frame.iloc[[edge]], reading):
+            notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
+            frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
+    names = [reading.time, *reading.measured, *reward_columns(frame, reading.reward)]
+    frame = derived.tidied(
+        sheet._replace(frame=frame), [x for x in names if x != reading.id], reading
+    )
+    line = timeline(frame, reading, sheet.dialect.date_order)
+    if (np.diff(line.order) != 1).any():
+        frame = frame.iloc[line.order]
+    status = _vital_status(frame, reading.terminal, line)
+    ends = status == 1
+    rewards = rewards_of(frame, reading, function, line.followed, ends)
+    frame = derived.with_history(frame, reading, line)
+    if reading.missing == "indicator" and reading.fills is None:
+        reading = replace(reading, fills=derived.usual_values(frame, reading))
+    frame = derived.with_indicators(frame, reading)
+    settling = schema is None
+    if schema is None:
+        if np.isnan(rewards).all():
+            raise InputError(f"the reward {reading.reward or 'function'!r} has only blanks or NaN")
+        schema = _schema_of(frame, replace(reading, interval=line.interval), keep_text)
+
+    states, logged = (
+        schema.encoded(frame, blanks_allowed=True),
+        actions.logged_actions(frame, schema),
+    )
+    actions.refuse_forbidden(frame, schema, logged, states.feasible)
+    doubts: list[str] = []
+    if settling:
+        schema, doubts = chances.checked(frame, schema, logged, states)
+    censored = ~line.has_later & ~ends & (np.isnan(status) | (reading.last_row == "censored"))
+    if reading.last_row == "survived" and ends.any():
+        notes += [_LAST_ROWS] * bool((~line.has_later & (status == 0) & (logged >= 0)).any())
+    elapsed = np.where(line.followed, np.diff(line.times, append=0) / line.interval, 1.0)
+    visits = Visits(
+        patient=line.patient,
+        time=line.times.astype(np.int64) if (line.times % 1 == 0).all() else line.times,
+        states=states,
+        action=logged,
+        reward=rewards,
+        terminal=ends,
+        followed=line.followed,
+        probability=chances.of_logged_actions(frame, schema, logged, states),
+        elapsed=elapsed if reading.gaps == "discount" else None,
+        censored=censored,
+    )
+    set_aside = {}
+    if reading.burn_in:
+        visits = visits[line.place >= reading.burn_in]
+        set_aside["burn-in"] = len(frame) - len(visits.patient)
+    if line.interval != 1:
+        notes.append(f"One step is {line.interval:g} in {reading.time!r} (in days, for dates).")
+    source = Source(set_aside, tuple(notes), tuple(doubts))
+    return Trajectories(schema, visits, line.ids, source=source)
+
+
+def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
+    frame = derived.with_index_as_columns(sheet.frame, reading)
+    if not len(frame):
+        raise InputError("the table is empty: it has no rows")
+    for name in (reading.id, reading.time, *reading.measured):
+        if name != reading.reward:
+            column_of(frame, name)
+    if column_of(frame, reading.id).isna().any():
+        frame = frame.dropna(how="all")
+    return frame
+
+
+def _is_caption(row: pd.DataFrame, reading: Reading) -> bool:
+    who, when = (str(column_of(row, name).iloc[0]) for name in (reading.id, reading.time))
+    nobody = who.strip().casefold() in ("", "nan", "none", "-", "total", "totals", "sum")
+    return nobody and not any(map(str.isdigit, when))
+
+
+def _vital_status(frame: pd.DataFrame, name: str | None, line: Timeline) -> Floats:
+    """1 where the visit is terminal, 0 where it is marked as not, and NaN where that is blank."""
+    if name is None:
+        return np.zeros(len(frame))
+    column = column_of(frame, name)
+    if not pd.api.types.is_numeric_dtype(column.dtype):
+        status = column.astype(str).str.strip().str.casefold().map(_VITAL_STATUS)
+        column = column.astype(object).mask(status.notna().to_numpy(), status.to_numpy())
+    marks = columns.flags(column)
+    ends: Bools = marks == 1
+    problem = "marks the visit terminal, yet the patient has later ones"
+    columns.refuse(column, ends & line.has_later, problem)
+    # A column that never says no says it with its blanks.
+    return marks if (marks == 0).any() else np.nan_to_num(marks)
+
+
+def _schema_of(frame: pd.DataFrame, reading: Reading, keep_text: bool) -> Schema:
+    labels, levels = actions.action_labels(frame, reading, keep_text=keep_text), {}
+    if len(frame) * len(labels) > _MOST_FEASIBLE_CELLS:
+        raise InputError("rows times actions is over a billion; pass a folder of Parquet parts")
+    if len({*reading.state_names}) < len(reading.state_names):
+        raise InputError("a state column has the name of a lag or an indicator; rename it")
+    for name in reading.state_names:
+        column = column_of(frame, name)
+        values, found = columns.state_values(column, derived.is_labelled(name, reading))
+        if np.isnan(values).all():
+            raise InputError(f"column {name!r} holds only blanks or NaN")
+        if found is not None:
+            if len(found) > MOST_CATEGORIES:
+                raise InputError(
+                    f"column {name!r} has {len(found):,} categories; "
+                    f"the limit is {MOST_CATEGORIES:,}"
+                )
+            levels[name] = found
+    names = tuple(reading.state_names)
+    schema = Schema(names, labels, levels, reading.action, 0, reading.available, reading)
+    # A later table may be too small to show which columns hold labels.
+    labelled = [name for name in reading.state if name in levels]
+    reading = replace(
+        reading,
+        categorical=[*dict.fromkeys([*reading.categorical, *labelled])],
+        feasibility=[*schema.feasibility_columns(frame)],
+    )
+    reference = actions.reference_action(frame, schema, reading.reference)
+    return replace(schema, reference=reference, reading=reading)

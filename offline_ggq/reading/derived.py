@@ -1,0 +1,101 @@
+"""State columns that come from other cells: carried values, lags and missing indicators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Ints
+from offline_ggq.base.errors import InputError
+from offline_ggq.data.options import Reading
+from offline_ggq.reading.timing import Timeline, timeline
+from offline_ggq.tables import columns
+from offline_ggq.tables.columns import Label
+from offline_ggq.tables.decimals import with_plain_numbers
+from offline_ggq.tables.headers import column_of, header_key, matching
+from offline_ggq.tables.opening import Sheet
+
+
+def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.DataFrame:
+    """Those columns with plain numbers, and with the user's own codes for missing made blank."""
+    frame = sheet.frame
+    if reading is not None and reading.blanks:
+        frame, codes = frame.copy(deep=False), tuple(reading.blanks)
+        for column in (column_of(frame, name) for name in names if matching(frame, name)):
+            places, cells = pd.factorize(column)
+            coded = [columns.position_of(cell, codes) >= 0 for cell in cells.tolist()]
+            frame[column.name] = column.mask(np.array([*coded, False])[places])
+    return with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
+
+
+def with_history(frame: pd.DataFrame, reading: Reading, line: Timeline) -> pd.DataFrame:
+    """Carry values forward and add the lags, in a table that is sorted as `line` is."""
+    frame, rows = frame.copy(deep=False), np.arange(len(frame))
+    if reading.missing == "carry":
+        for name in reading.state:
+            column = column_of(frame, name)
+            known = ~columns.blanks(column, labelled=is_labelled(name, reading)) | (line.place == 0)
+            frame[column.name] = _taken(column, np.maximum.accumulate(rows * known))
+    for name, (origin, steps) in reading.lagged.items():
+        unbroken = np.maximum.accumulate(rows * ~np.roll(line.followed, 1))
+        earlier = np.where(rows - steps >= unbroken, rows - steps, -1)
+        frame[name] = _taken(column_of(frame, origin), earlier)
+    return frame
+
+
+def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, Label]:
+    """The median, or the commonest label, of each state column that has blanks."""
+    fills: dict[str, Label] = {}
+    for name in [*reading.state, *reading.lagged]:
+        values, levels = columns.state_values(column_of(frame, name), is_labelled(name, reading))
+        if 0 < len(known := values[~np.isnan(values)]) < len(values):
+            if matching(frame, f"{name}_missing"):
+                raise InputError(f"the indicator {name}_missing is already a column; rename that")
+            middle = float(np.quantile(known, 0.5, method="lower"))
+            fills[name] = levels[np.bincount(known.astype(np.intp)).argmax()] if levels else middle
+    return fills
+
+
+def with_indicators(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name, fill in (reading.fills or {}).items():
+        column = column_of(frame, name)
+        blank = columns.blanks(column, labelled=is_labelled(name, reading))
+        if not matching(frame, f"{name}_missing"):
+            frame[f"{name}_missing"] = blank.astype(np.int64)
+        frame[column.name] = column.astype(object).mask(blank, fill).infer_objects()
+    return frame
+
+
+def is_labelled(name: str, reading: Reading) -> bool:
+    origin = reading.lagged.get(name, (name,))[0]
+    return header_key(origin) in map(header_key, [*reading.categorical, reading.action])
+
+
+def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> pd.DataFrame:
+    """A later table with the columns that a model derived, in the table's own order of rows."""
+    lacks_lags = not all(matching(frame, name) for name in reading.lagged)
+    frame = with_index_as_columns(frame, reading)
+    dated = len(frame) and matching(frame, reading.id) and matching(frame, reading.time)
+    if dated and (lacks_lags or reading.missing == "carry"):
+        line = timeline(frame, reading, date_order)
+        frame = with_history(frame.iloc[line.order], reading, line).iloc[np.argsort(line.order)]
+    elif lacks_lags:
+        raise InputError(f"the model's lags need rows with {reading.id!r} and {reading.time!r}")
+    return with_indicators(frame, reading)
+
+
+def with_index_as_columns(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    names = [x for x in (reading.id, reading.time) if x in frame.index.names and x not in frame]
+    return frame.assign(**{name: frame.index.get_level_values(name) for name in names})
+
+
+def without_fills(frame: pd.DataFrame, reading: Reading | None) -> pd.DataFrame:
+    """Blank again whatever a missing indicator marks."""
+    for name in (reading.fills or ()) if reading else ():
+        frame = frame.assign(**{name: frame[name].mask(frame[f"{name}_missing"] == 1)})
+    return frame
+
+
+def _taken(column: pd.Series, rows: Ints) -> pd.Series:
+    return column.iloc[rows].set_axis(column.index).mask(rows < 0)

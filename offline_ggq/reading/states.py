@@ -1,0 +1,45 @@
+"""Reads later tables, and other cohorts, in the terms of a fitted model."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.reading.derived import completed, tidied, with_indicators, without_fills
+from offline_ggq.tables.opening import Table, open_table
+
+
+def states_of(
+    table: Table, schema: Schema, *, blanks_allowed: bool = False
+) -> tuple[States, pd.Index]:
+    """The states of a user's table, read as the fitted one was, and the names of its rows."""
+    sheet, reading = open_table(table, schema.state_names), schema.reading
+    frame = tidied(sheet, [*schema.state_names, *(reading.lags if reading else ())], reading)
+    if reading is not None:
+        frame = completed(frame, reading, sheet.dialect.date_order)
+    return schema.encoded(frame, blanks_allowed=blanks_allowed), frame.index
+
+
+def recoded(
+    states: States, source: Schema, target: Schema, *, blanks_allowed: bool = False
+) -> States:
+    """States under one schema, in the columns, codes and stand-ins for blanks of another."""
+    frame = source.to_frame(states)
+    if target.reading is not None and target.reading.fills:
+        frame = with_indicators(without_fills(frame, source.reading), target.reading)
+    return target.encoded(frame, blanks_allowed=blanks_allowed)
+
+
+def under(data: Trajectories, schema: Schema) -> Trajectories:
+    """The transitions in the columns, codes and order of actions of a fitted model."""
+    fills = [x.reading and x.reading.fills for x in (schema, data.schema)]
+    if schema == data.schema and fills[0] == fills[1]:
+        return data
+    states = recoded(data.visits.states, data.schema, schema, blanks_allowed=True)
+    # The last entry keeps a blank action, which is -1, blank.
+    places = np.array([*map(schema.action_position, data.action_labels), -1])
+    states.feasible[:, np.setdiff1d(np.arange(len(schema.actions)), places)] = False
+    visits = replace(data.visits, states=states, action=places[data.visits.action])
+    return data.replace(schema=schema, visits=visits, weigher=None)

@@ -1,0 +1,1 @@
+"""Acting in a Gymnasium environment: policies, logging and rollouts."""

@@ -1,0 +1,53 @@
+"""Lets a rule act in an environment that has its own order of columns and actions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import InputError, listing
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.simulation import spaces
+from offline_ggq.tables.columns import Label, position_of
+
+
+class Aligned:
+    """A rule that reads an environment's observations by name, and answers in its actions."""
+
+    def __init__(
+        self,
+        schema: Schema,
+        chances: Callable[[States], Floats],
+        names: Sequence[str],
+        labels: Sequence[Label],
+    ) -> None:
+        self._schema, self._chances, self._names = schema, chances, tuple(names)
+        if lacking := [name for name in schema.state_names if name not in names]:
+            # An environment without names of its own can only be matched by position.
+            if len(names) != len(schema.state_names) or not names[0].startswith("state"):
+                raise InputError(
+                    f"the rule reads {listing(lacking)}; the environment has {listing(names)}"
+                )
+            self._names = schema.state_names
+        self._columns = [self._names.index(name) for name in schema.state_names]
+        self._places = np.array([position_of(label, tuple(labels)) for label in schema.actions])
+        if (self._places < 0).all() and set(schema.actions) <= set(range(len(labels))):
+            self._places = np.array(schema.actions, dtype=np.intp)
+        if (self._places < 0).any():
+            raise InputError(
+                f"the rule's actions are {listing(schema.actions)}; "
+                f"the environment's are {listing(labels)}"
+            )
+
+    def probabilities(self, observations: Any, action_masks: ArrayLike) -> Floats:
+        """For a batch, the chance of each action."""
+        masks = np.asarray(action_masks, dtype=bool)
+        rows = spaces.flatten(observations, len(masks))[:, self._columns]
+        chances = np.eye(masks.shape[1])[masks.argmax(axis=1)]
+        known = np.flatnonzero(masks[:, self._places].any(axis=1))
+        states = self._schema.from_arrays(rows[known], masks[known][:, self._places])
+        chances[known] = 0
+        chances[np.ix_(known, self._places)] = self._chances(states)
+        return np.asarray(chances)

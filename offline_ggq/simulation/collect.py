@@ -1,0 +1,125 @@
+"""Logs a policy's episodes in a Gymnasium environment."""
+
+from typing import Any
+
+import numpy as np
+
+from offline_ggq.base.arrays import Bools, Floats, Seed, row_counts
+from offline_ggq.base.errors import InputError, checked_count
+from offline_ggq.base.progress import counted
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.data.visits import Visits
+from offline_ggq.simulation.batches import Batch, Environment, open_batch
+from offline_ggq.simulation.episodes import rounds, run
+from offline_ggq.simulation.log import Columns, Log
+from offline_ggq.simulation.policies import Actor
+from offline_ggq.tables.columns import Label
+
+# An episode this long is taken to have no end.
+_ENDLESS = 100_000
+
+
+def collect(
+    env: Environment,
+    policy: Any = None,
+    *,
+    patients: int,
+    burn_in: int = 0,
+    max_steps: int | None = None,
+    seed: Seed = None,
+) -> Transitions:
+    """Follow patients in an environment, one episode each, and log what happened.
+
+    The log has the action really taken (`info["action_taken"]`, where the environment reports
+    it) and the feasible sets (`info["action_mask"]` or `action_masks()`).
+
+    Args:
+        env: Any environment with a `Discrete` action space. If it is as `gym.make` returned
+            it and has a native vector form, that form does the work.
+        policy: An object with `probabilities` or `predict`, or a function of one observation
+            and, optionally, its mask. None draws uniformly among the feasible actions.
+        patients: How many to enrol. Those whose episode ends within the burn-in leave no rows.
+        burn_in: Steps to drop from the start of each episode.
+        max_steps: End follow-up after this many steps, burn-in included.
+        seed: Seeds the environment, and the draws of a policy that gives probabilities or takes
+            an argument `rng`.
+
+    Returns:
+        The log.
+
+    Raises:
+        InputError: If the environment or the policy gives something that cannot be logged, such
+            as a NaN or an action that the mask forbids.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=300, burn_in=4, seed=0)
+        >>> data.enrolled, data.action_labels
+        (300, ('continue', 'augment'))
+    """
+    patients = checked_count("patients", patients)
+    burn_in = checked_count("burn_in", burn_in, least=0)
+    steps = _ENDLESS if max_steps is None else checked_count("max_steps", max_steps)
+    with open_batch(env, patients) as batch:
+        actor = Actor(policy, batch)
+        log = Log(patients, len(batch.state_names), len(batch.action_labels))
+        for numbers, round_seed in counted(rounds(batch, patients, seed), "Logging"):
+            taken = list(run(batch, actor, len(numbers), steps, round_seed))
+            if len(taken) == steps and max_steps is None:
+                raise InputError(f"an episode ran for {steps:,} steps; pass max_steps")
+            if len(taken) > burn_in:
+                log.add(taken[burn_in:], numbers)
+    if not len(log.columns.patient):
+        raise InputError(f"the data are empty: no episode outlasted burn_in={burn_in} steps")
+    return Transitions(_trajectories(batch, log.columns, patients))
+
+
+def coded_levels(values: Floats, categorical: dict[str, bool]) -> dict[str, tuple[Label, ...]]:
+    """Replace each categorical column by its codes, in place, and return their labels."""
+    levels: dict[str, tuple[Label, ...]] = {}
+    for j, name in enumerate(categorical):
+        if categorical[name]:
+            found, values[:, j] = np.unique(values[:, j], return_inverse=True)
+            levels[name] = tuple(found.astype(int).tolist())
+    return levels
+
+
+def _trajectories(batch: Batch, log: Columns, patients: int) -> Trajectories:
+    acted = ~np.isnan(log.reward)
+    _check(batch, log, acted)
+    levels = coded_levels(log.values, dict(zip(batch.state_names, batch.categorical, strict=True)))
+    visits = Visits(
+        patient=log.patient,
+        time=log.time,
+        states=States(log.values, log.feasible),
+        action=log.action,
+        reward=log.reward,
+        terminal=log.terminal,
+        followed=acted & ~log.terminal,
+        probability=None if (np.isnan(log.probability) & acted).any() else log.probability,
+    )
+    schema = Schema(batch.state_names, batch.action_labels, levels)
+    return Trajectories(schema, visits, np.arange(patients))
+
+
+def _check(batch: Batch, log: Columns, acted: Bools) -> None:
+    def at(row: Any) -> str:
+        return f"patient {log.patient[row]}, step {log.time[row]}"
+
+    if not np.isfinite(log.values).all():
+        row, j = np.argwhere(~np.isfinite(log.values))[0]
+        raise InputError(f"{at(row)}: {batch.state_names[j]!r} is {log.values[row, j]}")
+    if (stuck := row_counts(log.feasible) == 0).any():
+        raise InputError(f"{at(stuck.argmax())}: the mask allows no action")
+    forbidden = acted.copy()
+    for action, allowed in enumerate(log.feasible.T):
+        forbidden &= ~(allowed & (log.action == action))
+    if forbidden.any():
+        row = forbidden.argmax()
+        raise InputError(
+            f"{at(row)}: action {log.action[row]} was taken, but its own mask forbids it; "
+            "let the policy follow the mask, as in policy(observation, mask)"
+        )

@@ -1,0 +1,137 @@
+"""The discounted value of a policy, by simulation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.errors import InputError, checked_count, checked_gamma
+from offline_ggq.simulation.batches import Batch, Environment, open_batch
+from offline_ggq.simulation.episodes import rounds, run
+from offline_ggq.simulation.policies import Actor
+from offline_ggq.tables import columns
+from offline_ggq.tables.headers import column_of
+
+_NEGLIGIBLE_DISCOUNT = 1e-6
+
+
+@dataclass(frozen=True)
+class RolloutValue:
+    """What `rollout_value` returns.
+
+    Attributes:
+        estimate: The mean discounted reward of the episodes.
+        se: Its Monte Carlo standard error.
+        episodes: How many episodes were run.
+    """
+
+    estimate: float
+    se: float
+    episodes: int
+
+    def __str__(self) -> str:
+        return f"{self.estimate:.4f} ± {self.se:.4f}"
+
+
+def rollout_value(
+    env: Environment,
+    policy: Any,
+    gamma: float,
+    *,
+    episodes: int = 10_000,
+    seed: Seed = None,
+    states: ArrayLike | pd.DataFrame | None = None,
+    baseline: Any = None,
+) -> RolloutValue:
+    """Estimate a policy's mean discounted reward over an infinite horizon, by simulation.
+
+    Episodes run past the environment's time limit, until the discount falls below 1e-6.
+
+    Args:
+        env: Any environment that `collect` takes.
+        policy: Any policy that `collect` takes.
+        gamma: The discount for each step.
+        episodes: How many episodes to simulate.
+        seed: Seeds the environment and the policy's draws.
+        states: Start from these states, in turn, and not from enrolment. Each gets the same number
+            of episodes, at least two. The environment must take `reset(options={"state": row})`.
+        baseline: Another policy. The result is then the gain over it, from episodes that share
+            their random numbers.
+
+    Returns:
+        The mean and its Monte Carlo standard error.
+
+    Raises:
+        InputError: If the environment cuts episodes short in a way that cannot be lifted.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> value = ggq.rollout_value(env, diabetes_env.usual_care, 0.6, episodes=5000, seed=0)
+        >>> exact = diabetes_env.exact_value(env, diabetes_env.usual_care, 0.6)
+        >>> abs(value.estimate - exact) < 3 * value.se
+        True
+    """
+    returns = returns_by_start(env, policy, gamma, episodes, seed, states, baseline)
+    # The given states are fixed, so only the spread within each of them is error.
+    variance = returns.var(axis=0, ddof=1).mean()
+    return RolloutValue(float(returns.mean()), math.sqrt(variance / returns.size), returns.size)
+
+
+def returns_by_start(
+    env: Environment,
+    policy: Any,
+    gamma: float,
+    episodes: int,
+    seed: Seed,
+    states: ArrayLike | pd.DataFrame | None,
+    baseline: Any,
+) -> Floats:
+    """Each episode's discounted reward, with a column for each start."""
+    gamma = checked_gamma(gamma)
+    episodes = checked_count("episodes", episodes, least=2)
+    with open_batch(env, episodes) as batch, batch.without_time_limit():
+        starts = None if states is None else _start_rows(states, batch)
+        count = 1 if starts is None else len(starts)
+        episodes = count * max(math.ceil(episodes / count), 2)
+        schedule = rounds(batch, episodes, seed)
+        returns = _returns(batch, policy, gamma, schedule, starts)
+        if baseline is not None:
+            returns -= _returns(batch, baseline, gamma, schedule, starts)
+    return returns.reshape(-1, count)
+
+
+def _returns(
+    batch: Batch, policy: Any, gamma: float, schedule: list[tuple[Any, int]], starts: Floats | None
+) -> Floats:
+    steps = max(math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, gamma)), 1) if gamma else 1
+    actor, returns = Actor(policy, batch), []
+    for numbers, seed in schedule:
+        rows = (
+            None if starts is None else starts[(numbers[0] + np.arange(batch.size)) % len(starts)]
+        )
+        total = np.zeros(batch.size)
+        for step in run(batch, actor, len(numbers), steps, seed, rows):
+            total += gamma**step.time * np.where(step.running, step.outcome.rewards, 0)
+            cut = step.running & step.outcome.truncated & ~step.outcome.terminated
+            if cut.any() and step.time < steps - 1:
+                raise InputError(
+                    f"the environment truncated an episode after {step.time + 1} steps, and "
+                    f"gamma={gamma:g} needs {steps}; make it without that limit"
+                )
+        returns.append(total[: len(numbers)])
+    return np.concatenate(returns)
+
+
+def _start_rows(states: ArrayLike | pd.DataFrame, batch: Batch) -> Floats:
+    if isinstance(states, pd.DataFrame):
+        read = [columns.numbers(column_of(states, name)) for name in batch.state_names]
+        states = np.column_stack(read)
+    rows = np.atleast_2d(np.asarray(states, dtype=np.float64))
+    if rows.ndim != 2 or not rows.size or rows.shape[1] < len(batch.state_names):
+        raise InputError(f"states must be rows of {batch.state_names}; got shape {rows.shape}")
+    return rows

@@ -1,0 +1,1 @@
+"""The estimating equation, its sums over patients, and the ways to solve it."""

@@ -1,0 +1,211 @@
+"""Reads one column of a table as numbers, yes/no flags or labels."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow
+from pandas.api import types
+from pyarrow import compute
+
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.errors import InputError
+from offline_ggq.tables.headers import folded
+
+Label = str | bool | int | float
+
+_MISSING = {"", "na", "nan", "n/a", "n.a.", "#n/a", "#null!", "<na>", "null", "\\n", ".", "?"}
+_MISSING |= {"missing", "--", "\u2013", "\u2014"}
+# These can be labels, of a treatment or of a test's result, but they are no numbers.
+_NO_NUMBER = _MISSING | {"none", "-"}
+_BOOLEANS = {"true": True, "false": False}
+_FLAGS = _BOOLEANS | {"yes": True, "no": False, "y": True, "n": False, "t": True, "f": False}
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
+PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
+_MOST_LABELS_WITH_FIGURES = 30
+
+
+def refuse(column: pd.Series, faulty: Bools, problem: str) -> None:
+    """Raise an error that names the first faulty cell, if there is one."""
+    if faulty.any():
+        first, others = int(faulty.argmax()), int(faulty.sum()) - 1
+        cell = _plain(column.iloc[first])
+        shown = "a blank or NaN" if cell is None or cell == "" else repr(cell)
+        more = f" (and {others:,} more)" if others else ""
+        raise InputError(
+            f"column {column.name!r}, row {column.index[first]}{more}: {shown} {problem}"
+        )
+
+
+def plain_numbers(column: pd.Series) -> Floats | None:
+    """The column's numbers, with NaN for blanks, if that is all that it holds. This is fast."""
+    if types.is_numeric_dtype(column.dtype) and not types.is_complex_dtype(column.dtype):
+        return column.to_numpy(np.float64, na_value=np.nan)
+    if types.infer_dtype(column) != "string":
+        return None
+    text = pyarrow.array(column, pyarrow.large_string(), from_pandas=True)
+    text = compute.utf8_lower(compute.utf8_trim_whitespace(text))
+    blank = compute.is_in(text, pyarrow.array(sorted(_NO_NUMBER), pyarrow.large_string()))
+    try:
+        return np.array(compute.if_else(blank, None, text).cast(pyarrow.float64()), np.float64)
+    except pyarrow.ArrowInvalid:
+        return None
+
+
+def numbers(column: pd.Series, advice: str = "") -> Floats:
+    """The column's numbers, with NaN for blanks. A column of yes and no counts as 1 and 0."""
+    if (values := plain_numbers(column)) is None:
+        codes, cells = _distinct(column, _NO_NUMBER)
+        parsed = [_flag(cell) for cell in cells]
+        if None in parsed:
+            parsed = [_number(cell) for cell in cells]
+        faulty = np.array([x is None for x in parsed] + [False])[codes]
+        refuse(column, faulty, f"is no number{advice}")
+        values = np.array([*parsed, np.nan], dtype=np.float64)[codes]
+    refuse(column, np.isinf(values), "is infinite")
+    return values
+
+
+def flags(column: pd.Series) -> Floats:
+    """1 for yes, 0 for no, NaN for blanks."""
+    codes, cells = _distinct(column, _NO_NUMBER)
+    parsed = [_flag(cell) for cell in cells]
+    refuse(
+        column, np.array([x is None for x in parsed] + [False])[codes], "is neither true nor false"
+    )
+    return np.array([*parsed, np.nan], dtype=np.float64)[codes]
+
+
+def blanks(column: pd.Series, *, labelled: bool = False) -> Bools:
+    if not labelled and mostly_numbers(column):
+        values = plain_numbers(column)
+        return _distinct(column, _NO_NUMBER)[0] < 0 if values is None else np.isnan(values)
+    return labels(column)[0] < 0
+
+
+def labels(column: pd.Series, *, keep_text: bool = False) -> tuple[Ints, tuple[Label, ...]]:
+    """Each row's position among the column's sorted labels (-1 for blanks), and those labels.
+
+    Spellings of one label are merged into the commonest, unless the column is a Categorical.
+    """
+    codes, cells = _distinct(column, _MISSING)
+    typed = [x if keep_text and isinstance(x, str) else typed_label(x) for x in cells]
+    keys: list[Any] = [folded(x) if isinstance(x, str) else x for x in typed]
+    if len({*keys}) > 2 and None not in (answers := [_flag(x) for x in cells]):
+        keys = answers
+    elif len({_kind(label) for label in typed}) > 1:
+        keys = [folded(str(typed_label(cell))) for cell in cells]
+    if len({_kind(label) for label in typed}) > 1:
+        typed = [x if isinstance(x, str) else str(typed_label(x)) for x in cells]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        keys = list(typed)
+    counts = np.bincount(codes[codes >= 0], minlength=len(cells))
+    spelling = {
+        keys[i]: typed[i]
+        for i in sorted(range(len(cells)), key=lambda i: (counts[i], str(typed[i])))
+    }
+    position = {key: i for i, key in enumerate(sorted(spelling))}
+    found = tuple(spelling[key] for key in position)
+    return np.array([position[key] for key in keys] + [-1])[codes], found
+
+
+def state_values(column: pd.Series, categorical: bool) -> tuple[Floats, tuple[Label, ...] | None]:
+    """Numbers as they are, or else the codes of the column's labels, and those labels."""
+    if types.is_datetime64_any_dtype(column.dtype) or types.is_timedelta64_dtype(column.dtype):
+        raise InputError(f"state column {column.name!r} holds times; turn them into numbers")
+    advice = "; if the column holds labels, list it under categorical"
+    if not categorical and mostly_numbers(column):
+        return numbers(column, advice), None
+    codes, found = labels(column)
+    figures = np.array([bool(re.match(r"[-+<>(]? ?\d", str(x))) for x in found] + [False])
+    declared = categorical or isinstance(column.dtype, pd.CategoricalDtype)
+    if not declared and figures.sum() > _MOST_LABELS_WITH_FIGURES:
+        refuse(column, figures[codes], f"is no number{advice}")
+    return np.where(codes < 0, np.nan, codes), found
+
+
+def typed_label(cell: Label) -> Label:
+    """A label in the type it would have in a DataFrame: TRUE is True, and 1.0 is 1."""
+    if isinstance(cell, str):
+        if not PLAIN_NUMBER.fullmatch(cell):
+            return _BOOLEANS.get(cell.casefold(), cell)
+        cell = float(cell)
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+
+
+def positions_of(some: Sequence[object], known: Sequence[Label]) -> list[int]:
+    """Where each label stands among the known ones, however it is typed or spelt; else -1."""
+    ways: list[Callable[[Label], object]] = [lambda x: x, _spelt, lambda x: _spelt(x, "_")]
+    if len(known) <= 2 and None not in map(_flag, known):
+        ways.append(_flag)
+    cells = [_plain(label) for label in some]
+    places = [-1] * len(cells)
+    for way in ways:
+        if open_ := [(i, x) for i, x in enumerate(cells) if places[i] < 0 and x is not None]:
+            table = {way(label): i for i, label in reversed([*enumerate(known)])}
+            for i, cell in open_:
+                places[i] = table.get(way(cell), -1)
+    return places
+
+
+def position_of(label: object, known: Sequence[Label]) -> int:
+    return positions_of([label], known)[0]
+
+
+def mostly_numbers(column: pd.Series) -> bool:
+    if types.is_bool_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    if plain_numbers(column) is not None:
+        return True
+    codes, cells = _distinct(column, _NO_NUMBER)
+    if {_flag(x) for x in cells} <= {0, 1} and any(_number(x) is None for x in cells):
+        return False
+    numeric = np.array([_kind(typed_label(x)) != "bool" and _number(x) is not None for x in cells])
+    return not cells or bool(numeric[codes[codes >= 0]].mean() > 0.5)
+
+
+def _distinct(column: pd.Series, missing: set[str]) -> tuple[Ints, list[Label]]:
+    """The distinct cells that are not blank, and each row's position among them, or -1."""
+    try:
+        codes, uniques = pd.factorize(column)
+    except TypeError as error:
+        raise InputError(f"column {column.name!r} must hold one value a row: {error}") from error
+    cells = [_plain(cell) for cell in uniques.tolist()]
+    filled = np.array([x is not None and str(x).casefold() not in missing for x in cells] + [0])
+    renumbered = np.where(filled, np.cumsum(filled) - 1, -1)
+    return renumbered[codes], [
+        x for x, kept in zip(cells, filled, strict=False) if kept and x is not None
+    ]
+
+
+def _spelt(label: Label, space: str = " ") -> Label:
+    typed = typed_label(label)
+    return folded(typed).replace(" ", space) if isinstance(typed, str) else typed
+
+
+def _flag(cell: Label) -> float | None:
+    value = _FLAGS.get(str(cell).casefold(), _number(cell))
+    return float(value) if value in (0, 1) else None
+
+
+def _plain(cell: Any) -> Label | None:
+    if isinstance(cell, str):
+        return str(cell).strip()
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if cell is None or cell is pd.NA or (isinstance(cell, float) and math.isnan(cell)):
+        return None
+    return cell if isinstance(cell, bool | int | float) else str(cell)
+
+
+def _number(cell: Label) -> float | None:
+    if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
+        return float(cell)
+    return _BOOLEANS.get(cell.casefold())
+
+
+def _kind(label: Label) -> str:
+    return "bool" if isinstance(label, bool) else "text" if isinstance(label, str) else "number"

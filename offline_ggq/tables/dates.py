@@ -1,0 +1,84 @@
+"""Dates in the usual spellings. The order of day and month is never guessed."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dateutil import parser
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.tables.columns import refuse
+
+ORDERS = ("dmy", "mdy", "ymd")
+_IN_FIGURES = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T]+(.*))?")
+_ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}"
+_MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+_QUARTER = re.compile(r"(\d{4})[ -]?q([1-4])", re.IGNORECASE)
+# Two digits for the year stand for 1969 to 2068, as in POSIX.
+_LAST_SHORT_YEAR = 68
+
+
+def days_of(dates: pd.Series) -> Floats:
+    utc = pd.to_datetime(dates, utc=True, errors="coerce")
+    return np.asarray((utc - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1), np.float64)
+
+
+def parsed_days(column: pd.Series, order: str | None) -> Floats:
+    """Days since 1970, or NaN where a cell is no date."""
+    codes, cells = pd.factorize(column.astype(str).str.strip(), use_na_sentinel=False)
+    text = pd.Series(cells).fillna("")
+    iso = text.where(text.str.fullmatch(_ISO))
+    days = days_of(pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)).copy()
+    rest = np.flatnonzero(np.isnan(days))
+    figures = {i: found for i in rest if (found := _IN_FIGURES.fullmatch(text[i]))}
+    worded = [i for i in rest if i not in figures]
+    days[worded] = _days([_in_words(text[i]) for i in worded])
+    if not figures:
+        return days[codes]
+
+    year_first = any(len(x[1]) == 4 or x[2] == "-" for x in figures.values())
+    orders = [order] if order else ORDERS[: 2 + year_first]
+    readings = {x: _days([_in_figures(found, x) for found in figures.values()]) for x in orders}
+    whole = {name: found for name, found in readings.items() if not np.isnan(found).any()}
+    best = min(readings.values(), key=lambda found: np.isnan(found).sum())
+    for reading in whole.values():
+        unsure = np.isin(codes, np.array([*figures])[reading != best])
+        options = " or ".join(map(repr, whole))
+        refuse(column, unsure, f"does not tell the day from the month; set date_order to {options}")
+    days[[*figures]] = best
+    return days[codes]
+
+
+def _days(dates: list[datetime.datetime | None]) -> Floats:
+    return days_of(pd.Series(dates, dtype=object))
+
+
+def _in_figures(found: re.Match[str], order: str) -> datetime.datetime | None:
+    parts = dict(zip("ymd" if len(found[1]) == 4 else order, found.group(1, 3, 4), strict=True))
+    year, month, day = (int(parts[key]) for key in "ymd")
+    if len(parts["y"]) == 2:
+        year += 2000 if year <= _LAST_SHORT_YEAR else 1900
+    try:
+        date = datetime.datetime(year, month, day)
+        return None if year < 1000 else parser.parse(found[5], default=date) if found[5] else date
+    except (ValueError, OverflowError):
+        return None
+
+
+def _in_words(text: str) -> Any:
+    if quarter := _QUARTER.fullmatch(text):
+        return datetime.datetime(int(quarter[1]), 3 * int(quarter[2]) - 2, 1)
+    if not _MONTH.search(text):
+        return None
+    # SAS joins the date and the time with a colon.
+    text = re.sub(r"^(\d+[A-Za-z]{3}\d+):", r"\1 ", text)
+    try:
+        one, other = (
+            parser.parse(text, default=datetime.datetime(year, 1, 1), dayfirst=True)
+            for year in (2000, 2004)
+        )
+    except (ValueError, OverflowError):
+        return None
+    return one if one == other else None

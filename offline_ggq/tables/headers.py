@@ -1,0 +1,56 @@
+"""Finds columns by name, and the header among a file's first rows."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from offline_ggq.base.errors import InputError, listing, unknown
+
+LINES_SEARCHED = 50
+_INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
+
+
+class Header(NamedTuple):
+    """`score` counts the wanted names that the row has, and then all its names."""
+
+    row: int
+    score: tuple[int, int]
+
+
+def folded(text: str) -> str:
+    """Text without regard to letter case, spacing or the way that its accents are encoded."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", _INVISIBLE.sub("", text))
+    return " ".join(text.casefold().split())
+
+
+def header_key(name: object) -> str:
+    return folded(str(name)).replace(" ", "_")
+
+
+def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
+    keys, best = {*map(header_key, wanted)}, Header(0, (0, 0))
+    for number, row in enumerate(rows[:LINES_SEARCHED]):
+        names = {header_key(cell) for cell in row} - {""}
+        if (score := (len(names & keys), len(names))) > best.score:
+            best = Header(number, score)
+    return best
+
+
+def matching(frame: pd.DataFrame, name: Any) -> list[Any]:
+    """The columns with exactly that name, or else with one spelt alike."""
+    exact, key = [x for x in frame.columns if x == name], header_key(name)
+    return exact or [x for x in frame.columns if header_key(x) == key]
+
+
+def column_of(frame: pd.DataFrame, name: Any) -> pd.Series:
+    found = matching(frame, name)
+    if not found:
+        raise unknown("column", name, frame.columns)
+    if len(found) > 1:
+        raise InputError(f"the table has more than one column called {name!r}: {listing(found)}")
+    column: pd.Series = frame[found[0]]
+    return column

@@ -1,0 +1,136 @@
+"""Opens any table, without guessing what its cells mean."""
+
+import gzip
+import os
+import struct
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pyarrow
+import python_calamine
+
+from offline_ggq.base.errors import InputError
+from offline_ggq.tables import binary_files, text_files
+from offline_ggq.tables.binary_files import MOST_BYTES
+from offline_ggq.tables.dates import ORDERS
+from offline_ggq.tables.headers import header_key
+
+# A path, a DataFrame of pandas or polars, or one row as a dict or a Series.
+Table = Any
+MOST_COLUMNS, MOST_ROWS = 20_000, 50_000_000
+_UNREADABLE = (
+    *(ValueError, LookupError, EOFError, struct.error, zipfile.BadZipFile),
+    *(pyarrow.ArrowException, python_calamine.CalamineError),
+)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a file cannot always say of itself: see `read_visits`."""
+
+    encoding: str | None = None
+    sheet: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ','; got {self.decimal!r}")
+        if self.date_order not in (None, *ORDERS):
+            raise InputError(f"date_order must be 'dmy', 'mdy' or 'ymd'; got {self.date_order!r}")
+
+
+class Sheet(NamedTuple):
+    """A table whose index names its rows. The cells of a text file stay text."""
+
+    frame: pd.DataFrame
+    delimiter: str = ","
+    notes: tuple[str, ...] = ()
+    dialect: Dialect = Dialect()
+
+
+def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | None = None) -> Sheet:
+    """`wanted` names some columns, by which the header, the separator and the sheet are found."""
+    if isinstance(source, Sheet):
+        return source
+    dialect = dialect or Dialect()
+    if type(source).__module__.startswith("polars"):
+        source = (source.collect() if hasattr(source, "collect") else source).to_pandas()
+    if isinstance(source, pd.Series | Mapping):
+        source = _frame_of(source)
+    if isinstance(source, pd.DataFrame):
+        found = Sheet(source)
+    elif isinstance(source, str | os.PathLike):
+        try:
+            found = _open_file(Path(source), wanted, dialect.encoding, dialect.sheet)
+        except OSError as error:
+            raise InputError(f"cannot read {source}: {error.strerror or error}") from error
+        except _UNREADABLE as error:
+            raise InputError(f"cannot read {source}: {str(error).strip()}") from error
+    else:
+        raise InputError(f"a table must be a DataFrame or a path; got {type(source).__name__}")
+    if len(found.frame) > MOST_ROWS:
+        raise InputError(
+            f"the table has {len(found.frame):,} rows, and the limit is {MOST_ROWS:,}; "
+            "pass a folder of Parquet parts"
+        )
+    _check_width(found.frame.shape[1])
+    return found._replace(frame=found.frame.rename(columns=str), dialect=dialect)
+
+
+def _frame_of(cells: pd.Series | Mapping[Any, Any]) -> pd.DataFrame:
+    """One row. A dict may also hold whole columns."""
+    if isinstance(cells, pd.Series):
+        return pd.DataFrame([cells.to_dict()], index=[0 if cells.name is None else cells.name])
+    one_row = not any(map(pd.api.types.is_list_like, cells.values()))
+    try:
+        return pd.DataFrame([dict(cells)] if one_row else dict(cells))
+    except ValueError as error:
+        raise InputError(f"the dict is no table: {error}") from error
+
+
+def _open_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Sheet:
+    kind = binary_files.kind_of(path)
+    if kind == "workbook":
+        return _under_header(binary_files.read_workbook(path, wanted, sheet), None, [])
+    if kind is not None:
+        return Sheet(binary_files.read_typed(path, kind, encoding))
+    raw = b""
+    if path.stat().st_size <= MOST_BYTES:
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
+    if max(len(raw), path.stat().st_size) > MOST_BYTES:
+        raise InputError("it holds over 2 GB of text, which is the limit; use Parquet parts")
+    return _under_header(*text_files.read_text(raw, wanted, encoding))
+
+
+def _under_header(cells: pd.DataFrame, delimiter: str | None, notes: list[str]) -> Sheet:
+    """Name the columns by the first row, and drop rows and columns that hold no data."""
+    _check_width(cells.shape[1])
+    names, body = [str(name).strip() for name in cells.iloc[0]], cells.iloc[1:]
+    filled = body.apply(lambda column: column.astype(str).str.strip() != "").astype(bool)
+    width = max((j + 1 for j, name in enumerate(names) if name), default=0)
+    if delimiter and (spilt := filled.iloc[:, width:].any(axis=1)).any():
+        raise InputError(text_files.too_wide(spilt.idxmax()))
+    counts = filled.sum(axis=1)
+    skipped = counts == 0
+    if width > 2:
+        # Lone cells under the table are footnotes.
+        skipped |= counts[::-1].cummax()[::-1] <= 1
+    again = body[body.iloc[:, width - 1] == cells.iloc[0, width - 1]]
+    for row, others in again.iterrows():
+        skipped.loc[[row]] |= [*map(header_key, others)] == [*map(header_key, names)]
+    if skipped.any():
+        notes.append(f"Skipped {skipped.sum():,} rows that are empty, footnotes or headers.")
+    kept = [bool(name) or filled.iloc[:, j].any() for j, name in enumerate(names)]
+    frame = body.set_axis(names, axis=1).loc[~skipped.to_numpy(), kept]
+    return Sheet(frame if delimiter else frame.infer_objects(), delimiter or ",", tuple(notes))
+
+
+def _check_width(columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise InputError(f"the table has {columns:,} columns, and the limit is {MOST_COLUMNS:,}")

@@ -1,0 +1,91 @@
+"""Writes tables in which no user's text can become a spreadsheet formula."""
+
+import datetime
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xlsxwriter
+
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.files import PathLike, checked_output, replacing
+from offline_ggq.tables.columns import PLAIN_NUMBER
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq")
+# A spreadsheet would run such a cell as a formula. A signed number is harmless.
+_FORMULA = re.compile(r"(?![+-][\d.,]*([eE][+-]?\d+)?$)(\s*[=+@-]|[\t\r])")
+_MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_575, 16_384, 32_767
+
+
+def checked_table_path(path: PathLike) -> str:
+    checked_output(path)
+    if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:
+        raise InputError(f"a table's name must end in one of {', '.join(_SUFFIXES)}; got {path}")
+    return suffix
+
+
+def write_table(frame: pd.DataFrame, path: PathLike, delimiter: str = ",") -> None:
+    """Write CSV, TSV, xlsx or Parquet, by the file's suffix."""
+    suffix = checked_table_path(path)
+    with replacing(path) as draft:
+        if suffix == ".xlsx":
+            _write_workbook(frame, draft)
+        elif suffix in (".parquet", ".pq"):
+            _write_parquet(frame, draft)
+        else:
+            delimiter = "\t" if suffix == ".tsv" else delimiter.replace("\t", ",")
+            draft.write_bytes(csv_text(frame, delimiter).encode())
+
+
+def csv_text(frame: pd.DataFrame, delimiter: str = ",") -> str:
+    """An apostrophe goes before each text that looks like a formula."""
+    safe = frame.rename(columns=_as_text)
+    for j, dtype in enumerate(safe.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            cells = safe.iloc[:, j].to_numpy(dtype=object)
+            safe.isetitem(j, np.array([_as_text(cell) for cell in cells], dtype=object))
+    decimal = "," if delimiter == ";" else "."
+    return safe.to_csv(index=False, sep=delimiter, decimal=decimal, lineterminator="\n")
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    if frame.columns.has_duplicates:
+        raise InputError("Parquet cannot hold two columns with one name; write CSV or xlsx")
+    mixed = [name for name, x in frame.items() if "mixed" in pd.api.types.infer_dtype(x)]
+    frame.astype(dict.fromkeys(mixed, "string")).to_parquet(path, index=False)
+
+
+def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
+    if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
+        raise InputError(f"a table of shape {frame.shape} is too large for xlsx; write CSV")
+    options = {"default_date_format": "yyyy-mm-dd hh:mm", "remove_timezone": True}
+    with xlsxwriter.Workbook(path, options) as book:
+        sheet, bold = book.add_worksheet(), book.add_format({"bold": True})
+        sheet.freeze_panes(1, 0)
+        for j, (name, column) in enumerate(frame.items()):
+            sheet.write_string(0, j, str(name), bold)
+            sheet.set_column(j, j, max(len(str(name)) + 2, 16))
+            cells = [None if pd.isna(cell) or cell == "" else cell for cell in column.tolist()]
+            # Numbers from a text file become numbers again, unless that loses a digit, as in 007.
+            numeric = all(x is None or _is_plain_number(x) for x in cells)
+            for i, cell in enumerate(cells, 1):
+                _write_cell(sheet, i, j, float(cell) if numeric and cell is not None else cell)
+
+
+def _is_plain_number(cell: Any) -> bool:
+    return isinstance(cell, str) and len(cell) <= 16 and bool(PLAIN_NUMBER.fullmatch(cell))
+
+
+def _write_cell(sheet: Any, row: int, column: int, cell: Any) -> None:
+    if isinstance(cell, datetime.date) or (isinstance(cell, int | float) and abs(cell) < 1e15):
+        sheet.write(row, column, cell)
+    elif cell is not None:
+        if len(text := str(cell)) > _LONGEST_TEXT:
+            raise InputError(f"a cell in row {row + 1} is too long for xlsx; write CSV")
+        sheet.write_string(row, column, text)

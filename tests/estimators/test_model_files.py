@@ -1,0 +1,104 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from clinics import clinic, read
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import offline_ggq as ggq
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::offline_ggq.EstimabilityWarning", "ignore::offline_ggq.PrivacyWarning"
+)
+SAMPLES = Path(__file__).parents[1] / "samples"
+TABLE = clinic()
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        ggq.GGQ(0.5),
+        ggq.GGQ(0.5, features="tabular"),
+        ggq.GGQ(0, features="bs(x, df=4) + poly(z, 2) + site * drug + I(site == 'east')"),
+        ggq.ValueIteration(0.5, bins=2),
+    ],
+)
+def test_a_reloaded_model_gives_the_same_answers(method, tmp_path):
+    fit, new = method.fit(read(TABLE)), clinic(seed=1)
+    fit.save(tmp_path / "model.json")
+    loaded = ggq.load(tmp_path / "model.json")
+    assert loaded.summary() == fit.summary()
+    assert loaded.q_values(new).equals(fit.q_values(new))
+    assert loaded.recommend(new).equals(fit.recommend(new))
+    if isinstance(fit, ggq.GGQResult):
+        assert loaded.contrast(new, "low", "none").equals(fit.contrast(new, "low", "none"))
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("model-*.json")), ids=lambda path: path.stem)
+def test_files_of_every_format_version_still_open(path):
+    fit, expected = ggq.load(path), pd.read_csv(path.with_suffix(".csv"))
+    answers = (
+        fit.q_values(expected).add_prefix("q_").assign(action=fit.recommend(expected)["action"])
+    )
+    if isinstance(fit, ggq.GGQResult):
+        answers = answers.join(fit.contrast(expected, "low", "none")[["lower", "upper"]])
+    pd.testing.assert_frame_equal(answers, expected[answers.columns], check_dtype=False)
+    assert "Rows read" in fit.summary()
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 999), st.sampled_from(["auto", "x * drug + site"]), st.booleans())
+def test_reloading_keeps_every_recommendation_and_interval(
+    tmp_path_factory, seed, features, lagged
+):
+    data = read(clinic(seed, patients=50), lags=["z", "drug"] * lagged, missing="indicator")
+    fit, new = ggq.GGQ(0.4, features=features).fit(data), clinic(seed + 1, patients=10)
+    fit.save(path := tmp_path_factory.mktemp("models") / "model.json")
+    loaded = ggq.load(path)
+    assert loaded.recommend(new, fallback=True).equals(fit.recommend(new, fallback=True))
+    assert loaded.q_intervals(new, simultaneous=True).equals(
+        fit.q_intervals(new, simultaneous=True)
+    )
+    assert loaded.wald_test("x", new) == fit.wald_test("x", new)
+
+
+def test_a_feature_map_must_be_given_again(tmp_path):
+    def features(states, actions):
+        return states[["z"]].assign(low=actions == "low")
+
+    fit, path = ggq.GGQ(0.5, features=features).fit(read(TABLE)), tmp_path / "model.json"
+    fit.save(path)
+    assert ggq.load(path, features=features).q_values(TABLE).equals(fit.q_values(TABLE))
+    with pytest.raises(ggq.InputError, match="features=function"):
+        ggq.load(path)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:-50], "not whole JSON"),
+        (lambda text: "[]", "not a model file"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "upgrade"),
+        (lambda text: json.dumps(json.loads(text) | {"theta": [1]}), "damaged"),
+        (lambda text: text.replace('["state", 0]', '["eval", "print(1)"]'), "unknown expression"),
+    ],
+)
+def test_a_damaged_file_is_refused(damage, message, tmp_path):
+    path = tmp_path / "model.json"
+    path.write_text(damage((SAMPLES / "model-v1-formula.json").read_text()))
+    with pytest.raises(ggq.InputError, match=message):
+        ggq.load(path)
+
+
+def test_an_interrupted_save_leaves_the_earlier_file(auto_fit, tmp_path, monkeypatch):
+    def interrupt(descriptor):
+        raise KeyboardInterrupt
+
+    path = tmp_path / "model.json"
+    path.write_text("earlier")
+    monkeypatch.setattr("os.fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        auto_fit.save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]

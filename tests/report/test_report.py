@@ -1,0 +1,108 @@
+import os
+import re
+import shutil
+
+import pytest
+from click.testing import CliRunner
+from clinics import clinic, read
+from selenium import webdriver
+
+import offline_ggq as ggq
+from offline_ggq.cli import main
+
+SECTIONS = ["rule", "gain", "picture", "contrasts", "diagnostics", "rows", "assumptions"]
+HOSTILE = "<script>document.title=1</script>$\\frac$"
+TRIALS = {
+    "heartsteps.csv": (
+        "--id user --time decision.index.nogap --action send --reward jbsteps30.log "
+        "--state jbsteps30pre.log,study.day.nogap --available avail --gamma 0",
+        7540,
+    ),
+    "ctn0027_weekly.csv": (
+        "--id who --time week --action dose_change --reward next_opioid_neg --gamma 0.8 --state "
+        "arm,prev_dose_mg,prev_days_dosed,prev_opioid_pos,prev_cocaine_pos,age,is_male",
+        21_119,
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium and chromedriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    options.add_argument("--headless=new")
+    options.add_argument("--disable-background-networking")
+    if os.name == "posix" and os.geteuid() == 0:
+        # Chromium will not start as root otherwise.
+        options.add_argument("--no-sandbox")
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        yield chrome
+
+
+def shown_text(browser, path):
+    """The page's text, once it is known to display whole at desktop and at phone width."""
+    for width in (1200, 360):
+        screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        browser.get(path.as_uri())
+        ask = browser.execute_script
+        assert ask("return [...document.querySelectorAll('h2')].map(x => x.id)") == SECTIONS
+        assert ask("return document.documentElement.scrollWidth") <= width
+        assert min(ask("return [...document.images].map(x => x.naturalWidth)")) > 400
+        assert ask("return performance.getEntriesByType('resource').length") == 0
+        assert ask("return document.scripts.length") == 0
+    return ask("return document.body.innerText")
+
+
+def test_the_page_states_the_true_rule_and_keeps_users_text_as_text(browser, tmp_path):
+    table = clinic(patients=300).replace({"high": HOSTILE, "east": f"_{HOSTILE}"})
+    table = table.assign(id="MRN" + table.id.astype(str)).rename(columns={"z": "$z^$"})
+    fit = ggq.GGQ(0.5).fit(read(table, state=["x", "$z^$", "site"]))
+    fit.report(tmp_path / "report.html")
+    text = shown_text(browser, tmp_path / "report.html")
+    cut = re.search(r"Where x is above (\S+), the rule \w+ (?:toward )?drug = (.*)\.\n", text)
+    assert (float(cut[1]), cut[2]) == (pytest.approx(2 / 3, abs=0.2), HOSTILE)
+    assert "better than logged practice" in text
+    assert "MRN" not in text
+    assert "<script" not in fit._repr_html_() + ggq.diagnose(fit, discounts=[])._repr_html_()
+
+
+@pytest.mark.parametrize("name", TRIALS)
+def test_a_real_trial_goes_from_file_to_report(name, trial_table, browser, tmp_path):
+    (options, rows), page = TRIALS[name], tmp_path / "report.html"
+    command = ["fit", str(trial_table(name)), *options.split(), "--report", str(page)]
+    output = CliRunner().invoke(main, command, catch_exceptions=False).output
+    counts = re.findall(r"([\d,]+)  (?:used|left out)", output)
+    assert sum(int(count.replace(",", "")) for count in counts) == rows
+    assert f"rows read\t{rows:,}" in shown_text(browser, page)
+
+
+@pytest.mark.filterwarnings("ignore::offline_ggq.FitWarning")
+def test_too_few_patients_get_a_page_that_says_so(tmp_path):
+    ggq.GGQ(0.5).fit(read(clinic(patients=6))).report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "cannot say at 100%" in page
+    assert "The gain cannot be estimated" in page
+
+
+@pytest.mark.filterwarnings("ignore::offline_ggq.FitWarning")
+def test_a_large_grid_gets_diagnostics_and_a_page(tmp_path):
+    table = clinic(patients=1000, visits=4)
+    table["cell"] = (table["id"] * 7 + table["t"]) % 500
+    fit = ggq.GGQ(0.5, features="tabular").fit(read(table, state="cell"))
+    assert len(fit.params) > 1000
+    assert ggq.diagnose(fit)["markov"].passed is not None
+    fit.report(tmp_path / "report.html")
+    assert "cannot say" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_picture_greys_what_is_unsupported():
+    table = clinic(patients=300)
+    table.loc[table["site"] == "north", "drug"] = "none"
+    figure = ggq.plot_rule(ggq.GGQ(0).fit(read(table)), "x", "site")
+    pixels = figure.axes[0].images[0].get_array()
+    grey = (pixels.std(axis=2) < 1e-9).mean(axis=1)
+    assert grey.tolist() == pytest.approx([0, 1, 0], abs=0.1)
