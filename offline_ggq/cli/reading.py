@@ -54,7 +54,7 @@ def reading_options(*, required: bool) -> Decorator:
     return _together(
         role("--id", "The column that names the patient."),
         role("--time", "The column of visit numbers or dates."),
-        role("--action", "The column of actions taken at the visit."),
+        _list("--action", "The column of actions, or several treatment columns.", required),
         role("--reward", "The column of rewards, or arithmetic such as 'a1c - next(a1c)'."),
         _list("--state", "State columns, with commas.", required),
         click.option("--terminal", help="A column, true where the patient died or left for good."),

@@ -8,6 +8,7 @@ import click
 
 import offline_ggq as ggq
 from offline_ggq.base.errors import InputError
+from offline_ggq.base.facade import inner_of
 from offline_ggq.cli.common import INPUT_FILE, OUTPUT_FILE, check_output, echo_json, json_option
 from offline_ggq.cli.reading import dialect_options
 
@@ -30,8 +31,10 @@ def recommend(
     **dialect: Any,
 ) -> None:
     """Add a saved MODEL's recommended action, margin and verdict to each row of a TABLE."""
+    import numpy as np
     import pandas as pd
 
+    from offline_ggq.tables.columns import positions_of
     from offline_ggq.tables.opening import Dialect, open_table
     from offline_ggq.tables.writing import checked_table_path, csv_text, write_table
 
@@ -48,6 +51,13 @@ def recommend(
     options = {"fallback": True} if fallback else {}
     advice = rule.recommend(sheet, skip_missing=skip_missing, **options)
     advice = advice.rename(columns={"action": "recommended_action"})
+    if (schema := inner_of(rule).schema).action_columns:
+        chosen = np.array(positions_of(advice["recommended_action"].tolist(), schema.actions))
+        advice = advice.assign(
+            **{f"recommended_{k}": x for k, x in schema.action_table(chosen).items()}
+        )
+        for name in advice.columns.intersection(["recommended_action", "runner_up", "best"]):
+            advice[name] = advice[name].map(str, na_action="ignore")
     unsupported = int((~advice["supported"]).sum())
     while advice.columns.isin(rows.columns).any():
         advice = advice.rename(columns=lambda name: f"{name}_" if name in rows.columns else name)

@@ -7,7 +7,7 @@ from typing import Self
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.totals import Totals
-from offline_ggq.tables.columns import Label
+from offline_ggq.tables.columns import ActionLabel
 
 # A sample may hold this many feasible actions for each transition that it is allowed. Memory goes
 # with those, so a table with many actions gets a smaller sample.
@@ -49,7 +49,7 @@ class Counted(ABC):
         return self.schema.state_names
 
     @property
-    def action_labels(self) -> tuple[Label, ...]:
+    def action_labels(self) -> tuple[ActionLabel, ...]:
         return self.schema.actions
 
     def for_discount(self, gamma: float) -> Self:

@@ -28,12 +28,12 @@ class Reading:
 
     id: str
     time: str
-    action: str
+    action: str | list[str]
     reward: str | None
     state: list[str]
     terminal: str | None = None
     available: str | None = None
-    reference: Label | None = None
+    reference: Label | list[str] | None = None
     categorical: list[str] = field(default_factory=list)
     probability: str | None = None
     interval: float | None = None
@@ -64,11 +64,17 @@ class Reading:
         if self.probability_of is not None and self.probability is None:
             raise InputError("probability_of needs probability: the column that holds the chance")
         lagged = sum(checked_count(f"the lag of {x!r}", n) for x, n in self.lags.items())
+        if not self.action_columns:
+            raise InputError("action must name at least one column")
         if not self.state:
             raise InputError("state must name at least one column")
         if (count := len(self.state) + lagged) > MOST_STATE_COLUMNS:
             raise InputError(f"the state has {count:,} columns; the limit is {MOST_STATE_COLUMNS}")
         self._check_roles()
+
+    @property
+    def action_columns(self) -> list[str]:
+        return [self.action] if isinstance(self.action, str) else self.action
 
     @property
     def lagged(self) -> dict[str, tuple[str, int]]:
@@ -83,15 +89,15 @@ class Reading:
     def measured(self) -> list[str]:
         """The columns, other than id and time, whose cells are read."""
         optional = [self.reward, self.terminal, self.available, self.probability]
-        return [self.action, *self.state, *self.lags, *filter(None, optional)]
+        return [*self.action_columns, *self.state, *self.lags, *filter(None, optional)]
 
     def _check_roles(self) -> None:
         # Time may well be part of the state, and so may a reward that belongs to the visit before.
         reward = [self.reward] if self.reward else []
         later = reward if self.reward_at == "same" else []
         for names in (
-            [self.id, self.time, self.action, *reward],
-            [self.action, *later, *self.state],
+            [self.id, self.time, *self.action_columns, *reward],
+            [*self.action_columns, *later, *self.state],
         ):
             key, uses = Counter(map(header_key, names)).most_common(1)[0]
             if uses > 1:

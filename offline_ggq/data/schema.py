@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 from offline_ggq.base.arrays import Bools, Floats, Ints, row_counts
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.data.options import Reading
+from offline_ggq.data.treatments import Treatment, treatment_of
 from offline_ggq.tables import columns
-from offline_ggq.tables.columns import Label
-from offline_ggq.tables.headers import column_of, matching
+from offline_ggq.tables.columns import ActionLabel, Label
+from offline_ggq.tables.headers import column_of, header_key, matching
 
 ALLOWED = "allowed_"
 UNSEEN = -1.0
@@ -51,23 +53,54 @@ class Schema:
         reference: The position of the action that stands for no treatment.
         available: The column that, where false, leaves only the reference action.
         reading: How the table was read, if the visits came from one.
+        action_columns: The treatment columns, if there are several. Labels are then tuples.
+        orders: For each column of ordered categories, its labels from lowest to highest.
     """
 
     state_names: tuple[str, ...]
-    actions: tuple[Label, ...]
+    actions: tuple[ActionLabel, ...]
     levels: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
     action_name: str = "action"
     reference: int = 0
     available: str | None = None
     reading: Reading | None = field(default=None, compare=False)
+    action_columns: tuple[str, ...] = ()
+    orders: Mapping[str, tuple[Label, ...]] = field(default_factory=dict, compare=False)
 
     @classmethod
     def from_document(cls, fields: dict[str, Any]) -> "Schema":
         """The inverse of `dataclasses.asdict`, after a trip through JSON."""
-        fields = fields | {key: tuple(fields[key]) for key in ("state_names", "actions")}
-        fields["levels"] = {name: tuple(labels) for name, labels in fields["levels"].items()}
+        fields = fields | {
+            key: tuple(fields.get(key, ())) for key in ("state_names", "action_columns")
+        }
+        fields["actions"] = tuple(tuple(x) if isinstance(x, list) else x for x in fields["actions"])
+        for key in ("levels", "orders"):
+            fields[key] = {name: tuple(labels) for name, labels in fields.get(key, {}).items()}
         fields["reading"] = fields.get("reading") and Reading(**fields["reading"])
         return cls(**fields)
+
+    @cached_property
+    def treatments(self) -> list[Treatment]:
+        """The action as one or more columns."""
+        if not self.action_columns:
+            return [treatment_of(self.action_name, self.actions, self.orders)]
+        columns = zip(self.action_columns, zip(*self.actions, strict=True), strict=True)
+        return [treatment_of(name, labels, self.orders) for name, labels in columns]
+
+    @property
+    def has_whole_number_actions(self) -> bool:
+        """Whether an agent's `predict` gives the labels themselves, and not their positions."""
+        return all(type(label) is int for x in self.treatments for label in x.levels)
+
+    def action_text(self, position: int) -> str:
+        """The action in words that name its columns."""
+        return ", ".join(f"{x.name} = {x.levels[x.codes[position]]}" for x in self.treatments)
+
+    def action_table(self, positions: Ints) -> dict[str, NDArray[Any]]:
+        """The treatment columns for some actions, with None at -1."""
+        return {
+            x.name: _decoded(x.levels, np.append(x.codes, -1)[positions]) for x in self.treatments
+        }
 
     def action_position(self, label: object) -> int:
         if (position := columns.position_of(label, self.actions)) < 0:
@@ -190,6 +223,9 @@ class Schema:
                 action = columns.position_of(label, self.actions)
                 if action >= 0:
                     governed[name] = [action]
+                for x in self.treatments if self.action_columns else ():
+                    if header_key(x.name) == header_key(label):
+                        governed[name] = np.flatnonzero(x.codes != x.codes[self.reference]).tolist()
         return governed
 
 
@@ -204,7 +240,7 @@ def _codes(column: pd.Series, known: tuple[Label, ...]) -> Floats:
     return np.array([*columns.positions_of(found, known), np.nan])[codes]
 
 
-def _decoded(labels: tuple[Label, ...], codes: Ints) -> NDArray[Any]:
-    if (codes < 0).any() or any(isinstance(label, str) for label in labels):
-        return np.array([*labels, None], dtype=object)[codes]
+def _decoded(labels: tuple[ActionLabel, ...], codes: Ints) -> NDArray[Any]:
+    if (codes < 0).any() or any(isinstance(label, str | tuple) for label in labels):
+        return np.fromiter([*labels, None], dtype=object)[codes]
     return np.array(labels)[codes]

@@ -3,15 +3,31 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from offline_ggq.base.arrays import Bools, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints
+
+
+class Range(NamedTuple):
+    """That of no numbers runs from infinity down to minus infinity."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, values: Floats) -> "Range":
+        return cls(float(values.min(initial=math.inf)), float(values.max(initial=-math.inf)))
+
+    def joined(self, other: "Range") -> "Range":
+        return Range(min(self.low, other.low), max(self.high, other.high))
 
 
 @dataclass(frozen=True, eq=False)
 class Totals:
     """`patients` have a transition; `pairs` counts the feasible actions of every visit.
 
-    `squares` is the sum of squared rewards around their mean. `low` and `high` include 0.
+    `squares` is the sum of squared rewards around their mean.
+    `steps` and `ends` are the ranges of the rewards of continuing and of terminal transitions.
     `deaths` counts the terminal transitions. `incomplete` counts the visits that gave no
     transition, though they show a state, an action and whether the patient lived.
     """
@@ -27,8 +43,8 @@ class Totals:
     offered: Bools
     mean: float
     squares: float
-    low: float
-    high: float
+    steps: Range
+    ends: Range
 
     @property
     def spread(self) -> float:
@@ -51,6 +67,6 @@ class Totals:
             offered=self.offered | other.offered,
             mean=self.mean + share * step,
             squares=self.squares + other.squares + step**2 * share * self.transitions,
-            low=min(self.low, other.low),
-            high=max(self.high, other.high),
+            steps=self.steps.joined(other.steps),
+            ends=self.ends.joined(other.ends),
         )

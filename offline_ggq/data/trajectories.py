@@ -26,7 +26,7 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.data.counted import Counted, Source
 from offline_ggq.data.folds import content_keys, deal
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.totals import Totals
+from offline_ggq.data.totals import Range, Totals
 from offline_ggq.data.visits import Visits, stacked
 
 USED, FINISHED = "transition", "end of follow-up"
@@ -213,9 +213,17 @@ class Trajectories(Counted):
             offered=np.array([column.any() for column in feasible.T]),
             mean=mean,
             squares=float(np.sum((rewards - mean) ** 2)),
-            low=float(rewards.min(initial=0)),
-            high=float(rewards.max(initial=0)),
+            steps=self._range_of_steps(),
+            ends=Range.of(rewards[self.terminal]),
         )
+
+    def _range_of_steps(self) -> Range:
+        going, elapsed = self.origins[~self.terminal], self.visits.elapsed
+        if elapsed is None:
+            return Range.of(self.visits.reward[going])
+        # Short steps earn their rewards faster than one an interval, and long ones more slowly.
+        rates = self.visits.reward[going] / elapsed[going].clip(max=1)
+        return Range.of(np.append(rates, 0))
 
     @cached_property
     def origins(self) -> Ints:

@@ -14,7 +14,7 @@ from offline_ggq.base.errors import DataWarning, InputError, checked_count, chec
 from offline_ggq.base.facade import Facade, inner_of
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.tables.columns import Label
+from offline_ggq.tables.columns import ActionLabel
 
 
 class _Logged(Facade):
@@ -47,7 +47,7 @@ class _Logged(Facade):
         return self._cohort.schema.state_names
 
     @property
-    def action_labels(self) -> tuple[Label, ...]:
+    def action_labels(self) -> tuple[ActionLabel, ...]:
         """The labels of the actions, in the order that arrays use."""
         return self._cohort.schema.actions
 
@@ -205,7 +205,7 @@ class Transitions(_Logged):
         roles = {
             "patient": data.ids[visits.patient],
             "visit": visits.time,
-            schema.action_name: schema.action_labels(visits.action),
+            **schema.action_table(visits.action),
             "reward": visits.reward,
             "terminal": terminal,
             "probability": visits.probability,

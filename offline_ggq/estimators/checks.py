@@ -15,6 +15,7 @@ from offline_ggq.inference.exposure import exposure
 from offline_ggq.inference.record import Record
 from offline_ggq.inference.requirements import LEAST_PATIENTS
 from offline_ggq.inference.solving import Solved
+from offline_ggq.solvers.bounds import value_bounds
 from offline_ggq.solvers.objective import Objective
 
 
@@ -78,7 +79,7 @@ def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
 def soundness(objective: Objective, theta: Floats) -> list[FitWarning]:
     """Off-policy fixed points can lie far from the truth while solving their equation exactly."""
     found, chunk, totals = [], objective.passes.leading, objective.totals
-    low, high = np.array([totals.low, totals.high]) / (1 - objective.gamma)
+    low, high = value_bounds(totals, objective.gamma)
     distance = np.abs((chunk.matrix @ theta)[chunk.logged] - (low + high) / 2)
     if (share := np.mean(distance > high - low + 1e-9)) > 0.01:
         found.append(

@@ -9,7 +9,7 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.base.facade import Facade
 from offline_ggq.estimators.fitted import Fallback
 from offline_ggq.simulation.aligned import Aligned
-from offline_ggq.tables.columns import Label
+from offline_ggq.tables.columns import ActionLabel
 
 
 class FallbackPolicy(Facade):
@@ -25,7 +25,9 @@ class FallbackPolicy(Facade):
     def _inner(self) -> Fallback:
         return self._fallback
 
-    def aligned_to(self, state_names: Sequence[str], action_labels: Sequence[Label]) -> Aligned:
+    def aligned_to(
+        self, state_names: Sequence[str], action_labels: Sequence[ActionLabel]
+    ) -> Aligned:
         """Adapt the policy to an environment that has its own order of columns and actions.
 
         Args:

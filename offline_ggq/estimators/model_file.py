@@ -33,7 +33,7 @@ from offline_ggq.inference.support import Support
 from offline_ggq.solvers.span import Span
 
 FORMAT = "offline-ggq model"
-VERSION = 3
+VERSION = 4
 
 
 def save(fit: Fitted, path: PathLike) -> None:

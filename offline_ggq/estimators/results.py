@@ -19,7 +19,7 @@ from offline_ggq.inference.intervals import Estimate
 from offline_ggq.inference.uncertain import Combinations
 from offline_ggq.inference.wald import WaldTest, wald_test
 from offline_ggq.reading.states import states_of
-from offline_ggq.tables.columns import Label
+from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table
 
 Simultaneous = bool | Literal["states", "actions"]
@@ -135,7 +135,7 @@ class GGQResult(Rule):
         self,
         frame: Table,
         *,
-        versus: Label | None = None,
+        versus: ActionLabel | None = None,
         level: float = 0.95,
         simultaneous: Simultaneous = False,
         seed: Seed = 0,
@@ -173,8 +173,8 @@ class GGQResult(Rule):
     def contrast(
         self,
         frame: Table,
-        action: Label,
-        versus: Label,
+        action: ActionLabel,
+        versus: ActionLabel,
         *,
         level: float = 0.95,
         simultaneous: Simultaneous = False,
@@ -204,7 +204,7 @@ class GGQResult(Rule):
         return pd.DataFrame(table, index=index)
 
     def average_contrast(
-        self, frame: Table, action: Label, versus: Label, *, level: float = 0.95
+        self, frame: Table, action: ActionLabel, versus: ActionLabel, *, level: float = 0.95
     ) -> Estimate:
         """Estimate the mean contrast over the rows in which both actions are feasible.
 
@@ -272,7 +272,7 @@ class GGQResult(Rule):
 
         write_report(self._fitted, path, data, seed)
 
-    def _contrasts(self, states: States, action: Label, versus: Label) -> Combinations:
+    def _contrasts(self, states: States, action: ActionLabel, versus: ActionLabel) -> Combinations:
         own, base = map(self._fitted.schema.action_position, (action, versus))
         return self._fitted.uncertain.contrasts(Pairs(states, np.full(len(states), own)), base)
 

@@ -20,7 +20,7 @@ from offline_ggq.inference.choice import choose
 from offline_ggq.reading.states import states_of
 from offline_ggq.simulation.aligned import Aligned
 from offline_ggq.simulation.observations import observed_states
-from offline_ggq.tables.columns import Label
+from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table, open_table
 
 
@@ -36,7 +36,7 @@ class Rule(Facade):
         """The discount for each step."""
         self.state_names: tuple[str, ...] = model.schema.state_names
         """The state columns, in the order that arrays use."""
-        self.action_labels: tuple[Label, ...] = model.schema.actions
+        self.action_labels: tuple[ActionLabel, ...] = model.schema.actions
         """The labels of the actions, in the order that arrays use."""
         self.converged: bool = record.converged
         """Whether the solver reached a solution."""
@@ -124,8 +124,9 @@ class Rule(Facade):
             action_masks: Which actions are feasible. By default all are.
 
         Returns:
-            The actions, and None. Actions labelled by whole numbers come as those numbers, and
-                others as positions among the `action_labels`.
+            The actions, and None. Actions labelled by whole numbers come as those numbers,
+                with a column for each of several treatments. Others come as positions among the
+                `action_labels`.
 
         Raises:
             InputError: If the observation or the mask has the wrong shape, or allows no action.
@@ -136,11 +137,13 @@ class Rule(Facade):
         else:
             states, single = observed_states(observation, action_masks, schema)
         actions = self._fitted.model.act(states)
-        if all(type(label) is int for label in schema.actions):
-            actions = schema.action_labels(actions)
-        return actions.astype(np.int64).reshape(() if single else -1), None
+        if schema.has_whole_number_actions:
+            actions = np.array(schema.actions)[actions]
+        return np.asarray(actions[0] if single else actions, np.int64), None
 
-    def aligned_to(self, state_names: Sequence[str], action_labels: Sequence[Label]) -> Aligned:
+    def aligned_to(
+        self, state_names: Sequence[str], action_labels: Sequence[ActionLabel]
+    ) -> Aligned:
         """Adapt the rule to an environment that has its own order of columns and actions.
 
         Args:

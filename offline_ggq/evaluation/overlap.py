@@ -47,7 +47,9 @@ def _keys(data: Trajectories, names: list[str]) -> pd.DataFrame:
     """For each decided visit: a hash of its id, its time, and a hash of its state and action."""
     visits, schema = data.visits[data.is_decision], data.schema
     table = schema.to_frame(visits.states)[names].set_axis(range(len(names)), axis=1)
-    table["action"] = schema.action_labels(visits.action)
+    table = table.assign(
+        **{f"a{j}": x for j, x in enumerate(schema.action_table(visits.action).values())}
+    )
     numbers = table.select_dtypes(["number", "bool"]).columns
     # Single precision, so that a trip through a text file changes nothing.
     table[numbers] = table[numbers].astype(np.float32)

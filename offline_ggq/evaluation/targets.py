@@ -13,7 +13,12 @@ from offline_ggq.base.facade import inner_of
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.evaluation.protocols import Policy
 from offline_ggq.reading.states import recoded
-from offline_ggq.simulation.observations import answers_in_labels, by_action, named_inputs
+from offline_ggq.simulation.observations import (
+    answers_in_labels,
+    by_action,
+    named_inputs,
+    one_label_a_row,
+)
 from offline_ggq.tables import columns
 from offline_ggq.tables.alignment import in_order_of
 
@@ -52,16 +57,16 @@ def _asked(policy: Any, schema: Schema, states: States) -> Floats:
         offered = {"action_masks": masks, "deterministic": True}
         keywords = {name: value for name, value in offered.items() if name in accepted}
         reply = policy.predict(observations, **keywords)
-        actions = np.ravel(
-            in_order_of(frame, reply[0] if isinstance(reply, tuple) else reply, _ANSWER)
-        )
-        if answers_in_labels(policy, actions) or all(type(x) is int for x in schema.actions):
+        reply = reply[0] if isinstance(reply, tuple) else reply
+        actions = one_label_a_row(in_order_of(frame, reply, _ANSWER), len(schema.treatments))
+        if answers_in_labels(policy, actions) or schema.has_whole_number_actions:
             return _certain_of(actions, schema)
         return np.asarray(actions[:, None] == np.arange(len(certain)), np.float64)
     elif callable(policy):
         answer = policy(frame.copy())
         if not isinstance(answer, pd.DataFrame):
-            return _certain_of(np.ravel(in_order_of(frame, answer, _ANSWER)), schema)
+            answer = in_order_of(frame, answer, _ANSWER)
+            return _certain_of(one_label_a_row(answer, len(schema.treatments)), schema)
     else:
         preference = certain[schema.action_position(policy)] * 2 + certain[schema.reference] + 1
         return np.asarray(certain[(masks * preference).argmax(axis=1)])

@@ -18,7 +18,7 @@ from offline_ggq.exchange.arrays import steps_of, weighted
 from offline_ggq.simulation.collect import coded_levels
 from offline_ggq.simulation.spaces import describe, flatten
 
-_KEY, _VERSION = "offline_ggq", 2
+_KEY, _VERSION = "offline_ggq", 3
 
 
 def to_minari(data: Transitions, dataset_id: str) -> Any:

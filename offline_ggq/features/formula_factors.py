@@ -12,7 +12,7 @@ from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.factors import Spline, Values
-from offline_ggq.tables.columns import Label, position_of
+from offline_ggq.tables.columns import ActionLabel, Label, position_of
 
 _SCALERS = ("center", "scale", "standardize")
 _SPECIAL = (*_SCALERS, "C", "I", "bs", "poly")
@@ -45,8 +45,11 @@ class FactorReader:
         for j, name in enumerate(schema.state_names):
             self._variables[name] = Categorical(ex.state(j), schema.levels.get(name))
         self._variables[schema.action_name] = Categorical(
-            ex.ACTION, schema.actions, schema.reference
+            ex.ACTION, tuple(map(_single, schema.actions)), schema.reference
         )
+        for x in schema.treatments if schema.action_columns else ():
+            codes = ["decode", x.codes.tolist(), ex.ACTION]
+            self._variables[x.name] = Categorical(codes, x.levels, int(x.codes[schema.reference]))
 
     def name(self, name: str) -> Categorical | Numeric:
         variable = self._variable(name)
@@ -124,6 +127,10 @@ class FactorReader:
         if (code := position_of(label, variable.labels or ())) < 0:
             raise unknown(f"value of {name!r} called", label, variable.labels or ["only numbers"])
         return [symbol, variable.expression, ex.number(code)]
+
+
+def _single(label: ActionLabel) -> Label:
+    return str(label) if isinstance(label, tuple) else label
 
 
 def _spline(

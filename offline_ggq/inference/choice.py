@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from offline_ggq.base.arrays import Bools, Floats, Ints, row_counts
 from offline_ggq.data.schema import States
 from offline_ggq.inference.model import Model
-from offline_ggq.tables.columns import Label
+from offline_ggq.tables.columns import ActionLabel
 
 NOT_CONVERGED = "the fit did not converge"
 
@@ -37,7 +37,7 @@ class Choice(NamedTuple):
         first = self.objections[rows, (self.objections != "").argmax(axis=1)]
         return np.where((own == "") & (row_counts(compared) < 2), first, own)
 
-    def set_aside(self, labels: Sequence[Label]) -> NDArray[Any]:
+    def set_aside(self, labels: Sequence[ActionLabel]) -> NDArray[Any]:
         """For each state, the other feasible actions that lack support, as one text."""
         aside = self.states.feasible & ~self.compared & (self.best >= 0)[:, None]
         aside[np.arange(len(aside)), self.best] = False

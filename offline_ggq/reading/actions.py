@@ -1,24 +1,27 @@
 """A table's actions: their labels, and the reference action."""
 
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Ints
+from offline_ggq.base.arrays import Bools, Ints, group
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, allowed_label
 from offline_ggq.tables import columns
-from offline_ggq.tables.columns import Label, refuse
+from offline_ggq.tables.columns import ActionLabel, Label, refuse
 from offline_ggq.tables.headers import column_of
 
 MOST_ACTIONS = 200
 
 
-def action_labels(frame: pd.DataFrame, reading: Reading, *, keep_text: bool) -> tuple[Label, ...]:
+def action_labels(
+    frame: pd.DataFrame, reading: Reading, *, keep_text: bool
+) -> tuple[ActionLabel, ...]:
     """Those with an `allowed_` column come in the order of the columns, logged or not."""
-    logged = columns.labels(_cells(frame, reading.action), keep_text=keep_text)[1]
+    logged: tuple[Any, ...] = _coded(frame, reading.action_columns, keep_text=keep_text)[1]
     if not logged:
         raise InputError(f"column {reading.action!r} holds only blanks or NaN")
     if len(logged) > MOST_ACTIONS:
@@ -26,6 +29,8 @@ def action_labels(frame: pd.DataFrame, reading: Reading, *, keep_text: bool) -> 
             f"column {reading.action!r} has {len(logged):,} different actions, and the limit is "
             f"{MOST_ACTIONS}; group them into a few choices"
         )
+    if len(reading.action_columns) > 1:
+        return logged
     listed: list[Label] = []
     for column in frame.columns:
         if (suffix := allowed_label(column)) is not None:
@@ -42,19 +47,21 @@ def action_labels(frame: pd.DataFrame, reading: Reading, *, keep_text: bool) -> 
 
 def logged_actions(frame: pd.DataFrame, schema: Schema) -> Ints:
     """The position of each row's action, or -1."""
-    codes, found = columns.labels(_cells(frame, schema.action_name), keep_text=True)
+    codes, found = _coded(frame, [x.name for x in schema.treatments], keep_text=True)
     return np.array([*map(schema.action_position, found), -1])[codes]
 
 
-def reference_action(frame: pd.DataFrame, schema: Schema, given: Label | None) -> int:
+def reference_action(frame: pd.DataFrame, schema: Schema, given: object) -> int:
     if given is not None:
+        if schema.action_columns and isinstance(given, str) and not given.startswith("("):
+            given = given.split(",")
         return schema.action_position(given)
     logged = logged_actions(frame, schema)
     telling, unavailable = logged >= 0, np.zeros(len(frame), bool)
     if schema.available is not None:
         unavailable = telling & (columns.flags(column_of(frame, schema.available)) == 0)
-    for nothing in (columns.position_of(label, schema.actions) for label in (False, "none")):
-        if nothing >= 0 and (not unavailable.any() or (logged[unavailable] == nothing).any()):
+    for nothing in _without_treatment(schema):
+        if not unavailable.any() or (logged[unavailable] == nothing).any():
             return nothing
     return int(np.bincount(logged[unavailable if unavailable.any() else telling]).argmax())
 
@@ -65,7 +72,32 @@ def refuse_forbidden(frame: pd.DataFrame, schema: Schema, logged: Ints, feasible
         action = logged[forbidden.argmax()]
         rules = [name for name, of in schema.feasibility_columns(frame).items() if action in of]
         problem = f"was logged, but is not feasible there according to {listing(rules)}"
-        refuse(column_of(frame, schema.action_name), forbidden, problem)
+        refuse(column_of(frame, schema.treatments[0].name), forbidden, problem)
+
+
+def _without_treatment(schema: Schema) -> list[int]:
+    """The actions in which every column says False, 0 or none."""
+    untreated = np.ones(len(schema.actions), bool)
+    for treatment in schema.treatments:
+        untreated &= np.isin(
+            treatment.codes, columns.positions_of([False, "none"], treatment.levels)
+        )
+    return [int(action) for action in np.flatnonzero(untreated)]
+
+
+def _coded(
+    frame: pd.DataFrame, names: list[str], *, keep_text: bool
+) -> tuple[Ints, tuple[ActionLabel, ...]]:
+    """Each row's position among the labels, or -1 if any treatment is blank; and those labels."""
+    each = [columns.labels(_cells(frame, name), keep_text=keep_text) for name in names]
+    if len(each) == 1:
+        return each[0]
+    whole, codes = np.min([own for own, _ in each], axis=0) >= 0, np.full(len(frame), -1)
+    combinations, codes[whole] = group([own[whole] for own, _ in each])
+    labels = [
+        [found[int(i)] for i in x] for (_, found), x in zip(each, combinations.T, strict=True)
+    ]
+    return codes, tuple(zip(*labels, strict=True))
 
 
 def _cells(frame: pd.DataFrame, name: str) -> pd.Series:

@@ -150,7 +150,17 @@ def _schema_of(frame: pd.DataFrame, reading: Reading, keep_text: bool) -> Schema
                 )
             levels[name] = found
     names = tuple(reading.state_names)
-    schema = Schema(names, labels, levels, reading.action, 0, reading.available, reading)
+    if isinstance(reading.action, str):
+        schema = Schema(names, labels, levels, reading.action)
+    else:
+        schema = Schema(names, labels, levels, action_columns=tuple(reading.action))
+    labelled_columns = levels | {x.name: x.levels for x in schema.treatments}
+    orders = {
+        k: columns.declared_order(column_of(frame, k), x) for k, x in labelled_columns.items()
+    }
+    schema = replace(
+        schema, available=reading.available, orders={k: x for k, x in orders.items() if x}
+    )
     # A later table may be too small to show which columns hold labels.
     labelled = [name for name in reading.state if name in levels]
     reading = replace(

@@ -72,6 +72,7 @@ def checked(
     for action in (1 - schema.reference, schema.reference):
         if _calibrated(given, logged == action):
             label = schema.actions[action]
+            label = str(label) if isinstance(label, tuple) else label
             converted = (
                 f"Column {name} does not fit as the chance of the logged action, but does as the "
                 f"chance of {label!r}, so it was read that way. Set probability_of to confirm it."

@@ -69,7 +69,7 @@ def with_indicators(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 def is_labelled(name: str, reading: Reading) -> bool:
     origin = reading.lagged.get(name, (name,))[0]
-    return header_key(origin) in map(header_key, [*reading.categorical, reading.action])
+    return header_key(origin) in map(header_key, [*reading.categorical, *reading.action_columns])
 
 
 def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> pd.DataFrame:

@@ -176,9 +176,11 @@ def _digest(reading: Reading, share: float, path: Path) -> pd.DataFrame:
     kept = np.diff(np.floor(np.arange(patient.max() + 2) * min(share, 1))) > 0
     for name in (x for x in reading.measured if matching(frame, x)):
         column = column_of(frame, name)
-        labelled = name in (reading.action, *reading.categorical) or column.dtype.kind not in "fiu"
+        labelled = name in reading.categorical or column.dtype.kind not in "fiu"
         firsts = np.flatnonzero(~(column if labelled else column.isna()).duplicated())
         kept[patient[firsts[: MOST_CATEGORIES + 1]]] = True
+    actions = pd.concat([column_of(frame, name) for name in reading.action_columns], axis=1)
+    kept[patient[np.flatnonzero(~actions.duplicated())[: MOST_CATEGORIES + 1]]] = True
     return frame[kept[patient]]
 
 

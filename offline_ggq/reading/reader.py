@@ -20,7 +20,7 @@ from offline_ggq.reading.assembly import assemble
 from offline_ggq.reading.parts import StoredCohort, read_parts
 from offline_ggq.reading.rewards import RewardFunction
 from offline_ggq.reading.suspicions import suspicions
-from offline_ggq.tables.columns import Label
+from offline_ggq.tables.columns import ActionLabel, Label
 from offline_ggq.tables.headers import header_key
 from offline_ggq.tables.opening import Dialect, Table, open_table
 
@@ -32,13 +32,13 @@ def read_visits(
     *,
     id: str,
     time: str,
-    action: str,
+    action: Names,
     reward: str | RewardFunction,
     state: Names,
     terminal: str | None = None,
     last_row: Literal["survived", "censored"] = "survived",
     available: str | None = None,
-    reference: Label | None = None,
+    reference: ActionLabel | None = None,
     categorical: Names = (),
     probability: str | None = None,
     probability_of: Label | None = None,
@@ -66,7 +66,8 @@ def read_visits(
             `Transitions`. Or a folder of Parquet files, for `VisitParts`.
         id: The column that names the patient.
         time: The column of visit numbers or dates.
-        action: The column of actions.
+        action: The column of actions, or a list of treatment columns. An action's label is then a
+            tuple, and the actions are the combinations that were logged.
         reward: A column; arithmetic such as `"a1c - next(a1c)"`; or a function of two
             DataFrames, the rows and the rows that follow them.
         state: The columns that were known before the action was chosen.
@@ -126,12 +127,12 @@ def read_visits(
     reading = Reading(
         id=id,
         time=time,
-        action=action,
+        action=_one_or_several(action),
         reward=reward if isinstance(reward, str) else None,
         state=_names(state),
         terminal=terminal,
         available=available,
-        reference=None if reference is None else str(reference),
+        reference=None if reference is None else _as_text(reference),
         categorical=_names(categorical),
         last_row=last_row,
         probability=probability,
@@ -180,13 +181,24 @@ def read_as(
 
 def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
     """The options that read a table as a model's own was read, with some changes."""
-    options: dict[str, Any] = {"action": schema.action_name, "state": [*schema.state_names]}
+    options: dict[str, Any] = {"state": [*schema.state_names]}
+    options["action"] = [*schema.action_columns] or schema.action_name
     options |= vars(schema.reading) if schema.reading else {}
+    if "action" in changes:
+        changes = changes | {"action": _one_or_several(changes["action"])}
     options |= {"probability_of": None} if "probability" in changes else {}
     options |= ({"categorical": []} if "state" in changes else {}) | changes
     if lacking := [name for name in ("id", "time", "reward") if options.get(name) is None]:
         raise InputError(f"the model does not say which column is the {lacking[0]}; set it")
     return Reading(**options)
+
+
+def _one_or_several(names: Names) -> str | list[str]:
+    return listed[0] if len(listed := _names(names)) == 1 else listed
+
+
+def _as_text(label: object) -> str | list[str]:
+    return [*map(str, label)] if isinstance(label, tuple | list) else str(label)
 
 
 def _names(names: Any) -> list[str]:

@@ -29,7 +29,9 @@ def suspicions(data: Trajectories, accounting: dict[str, int]) -> list[str]:
     """`accounting` is the whole cohort's, of which `data` may be a sample."""
     found = [_losses(accounting), _lost_ends(data), _giveaways(data), _codes(data), _twins(data)]
     schema = data.schema
-    found.append(_typos(schema.action_name, schema.actions, data.visits.action))
+    for treatment in schema.treatments:
+        codes = np.append(treatment.codes, -1)[data.visits.action]
+        found.append(_typos(treatment.name, treatment.levels, codes))
     for name, labels in schema.levels.items():
         found.append(
             _typos(name, labels, data.visits.states.values[:, schema.state_position(name)])

@@ -5,7 +5,6 @@ import numpy as np
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.evaluation.protocols import Fit
 from offline_ggq.inference.exposure import rare_labels
-from offline_ggq.tables.columns import Label
 
 WITHHELD = "(withheld)"
 
@@ -23,13 +22,14 @@ class Mask:
         hidden = rare.pop(schema.action_name)
         # If every action is rare the cohort is tiny, and no one action marks a patient out.
         hidden &= bool((~hidden & (data.totals.taken > 0)).any())
+        names = [*map(str, schema.actions)]
+        if schema.action_columns:
+            names = [*map(schema.action_text, range(len(names)))]
         self.actions = [
-            f"rare action {number}" if is_hidden else str(label)
-            for label, is_hidden, number in zip(
-                schema.actions, hidden, hidden.cumsum(), strict=True
-            )
+            f"rare action {number}" if is_hidden else label
+            for label, is_hidden, number in zip(names, hidden, hidden.cumsum(), strict=True)
         ]
-        secrets: list[Label] = [schema.actions[a] for a in np.flatnonzero(hidden)]
+        secrets: list[object] = [schema.actions[a] for a in np.flatnonzero(hidden)]
         for name, flags in rare.items():
             secrets += [schema.levels[name][i] for i in np.flatnonzero(flags)]
         # A parameter that the data cannot determine is often named after a cell of one patient.

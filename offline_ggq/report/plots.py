@@ -23,7 +23,7 @@ from offline_ggq.evaluation.protocols import Fit, fit_of
 from offline_ggq.inference.advice import CLOSE, UNSUPPORTED
 from offline_ggq.report.figures import COLOURS, GREY
 from offline_ggq.report.slices import Axis, Slicer
-from offline_ggq.tables.columns import Label
+from offline_ggq.tables.columns import ActionLabel
 
 _PALENESS = 0.62
 _MOST_CURVES = 4
@@ -102,7 +102,7 @@ def plot_contrast(
     fit: Any,
     column: str,
     *,
-    versus: Label | None = None,
+    versus: ActionLabel | None = None,
     data: Transitions | None = None,
     seed: Seed = 0,
 ) -> Figure:
@@ -127,7 +127,7 @@ def plot_contrast(
     return draw_contrast(Slicer(inner, inner.own_data(data), seed), column, versus, seed)
 
 
-def draw_contrast(slicer: Slicer, column: str, versus: Label | None, seed: Seed) -> Figure:
+def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None, seed: Seed) -> Figure:
     fit, axis, schema = slicer.fit, slicer.axis(column), slicer.schema
     states, places = slicer.along(axis), _places(axis)
     offered = states.feasible.sum(axis=0)

@@ -10,7 +10,7 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.simulation import spaces
-from offline_ggq.tables.columns import Label, position_of
+from offline_ggq.tables.columns import ActionLabel, position_of
 
 
 class Aligned:
@@ -21,7 +21,7 @@ class Aligned:
         schema: Schema,
         chances: Callable[[States], Floats],
         names: Sequence[str],
-        labels: Sequence[Label],
+        labels: Sequence[ActionLabel],
     ) -> None:
         self._schema, self._chances, self._names = schema, chances, tuple(names)
         if lacking := [name for name in schema.state_names if name not in names]:

@@ -12,8 +12,8 @@ from gymnasium.vector import VectorEnv, utils
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
+from offline_ggq.simulation.action_spaces import ActionSpace
 from offline_ggq.simulation.spaces import describe
-from offline_ggq.tables.columns import Label
 
 Environment = gymnasium.Env[Any, Any] | VectorEnv[Any, Any, Any]
 
@@ -40,11 +40,6 @@ class Batch:
         self.size: int = env.num_envs if self._vector else 1
         prefix = "single_" if self._vector else ""
         self.observation_space: spaces.Space[Any] = getattr(env, f"{prefix}observation_space")
-        self.action_space: spaces.Discrete[Any] = getattr(env, f"{prefix}action_space")
-        if not isinstance(self.action_space, spaces.Discrete):
-            raise InputError(f"the action space must be Discrete; got {self.action_space}")
-        self._first = int(self.action_space.start)
-        self._actions = int(self.action_space.n)
         self._batch_space = utils.batch_space(self.observation_space, self.size)
         holders = (layer for layer in _layers(env) if hasattr(layer, "action_masks"))
         self._mask_holder = next(holders, None)
@@ -54,11 +49,8 @@ class Batch:
         names = getattr(core, "state_names", ())
         self.state_names = tuple(names if len(names) == len(columns) else columns)
         self.categorical = list(columns.values())
-        labels = getattr(core, "action_names", ())
-        self.action_labels: tuple[Label, ...] = tuple(
-            labels if len(labels) == self._actions else np.arange(self._actions) + self._first
-        )
-        self.action_labels = tuple(np.array(self.action_labels).tolist())
+        self.actions = ActionSpace(getattr(env, f"{prefix}action_space"), core)
+        self.action_labels = self.actions.labels
 
     def reset(self, seed: int, starts: Floats | None) -> tuple[Any, Bools]:
         options = None if starts is None else {"state": starts if self._vector else starts[0]}
@@ -66,17 +58,17 @@ class Batch:
         return self._batched(observations), self._masks(info)
 
     def step(self, actions: Ints) -> Outcome:
-        asked = actions + self._first
+        asked = self.actions.actions(actions)
         observations, rewards, terminated, truncated, info = self._env.step(
-            asked if self._vector else int(asked[0])
+            asked if self._vector else asked[0] if asked.ndim > 1 else int(asked[0])
         )
-        taken = np.array(info.get("action_taken", asked), dtype=np.intp).reshape(-1)
+        taken = self.actions.positions(info["action_taken"]) if "action_taken" in info else actions
         if "_action_taken" in info and not info["_action_taken"].all():
-            taken = np.where(info["_action_taken"], taken, asked)
+            taken = np.where(info["_action_taken"], taken, actions)
         return Outcome(
             self._batched(observations),
             self._masks(info),
-            taken - self._first,
+            taken,
             np.array(rewards, dtype=np.float64).reshape(-1),
             np.array(terminated, dtype=bool).reshape(-1),
             np.array(truncated, dtype=bool).reshape(-1),
@@ -104,10 +96,8 @@ class Batch:
         if masks is None and self._mask_holder is not None:
             masks = self._mask_holder.action_masks()
         if masks is None:
-            return np.ones((self.size, self._actions), bool)
-        if np.size(masks) != self.size * self._actions:
-            raise InputError(f"the action mask must have {self._actions} entries; got {masks!r}")
-        return np.array(masks, dtype=bool).reshape(self.size, self._actions)
+            return np.ones((self.size, len(self.actions)), bool)
+        return self.actions.masks(masks, self.size)
 
 
 @contextmanager

@@ -36,8 +36,9 @@ def collect(
     it) and the feasible sets (`info["action_mask"]` or `action_masks()`).
 
     Args:
-        env: Any environment with a `Discrete` action space. If it is as `gym.make` returned
-            it and has a native vector form, that form does the work.
+        env: Any environment with a `Discrete`, `MultiDiscrete` or `MultiBinary` action space.
+            If it is as `gym.make` returned it and has a native vector form, that form does
+            the work.
         policy: An object with `probabilities` or `predict`, or a function of one observation
             and, optionally, its mask. None draws uniformly among the feasible actions.
         patients: How many to enrol. Those whose episode ends within the burn-in leave no rows.
@@ -101,7 +102,9 @@ def _trajectories(batch: Batch, log: Columns, patients: int) -> Trajectories:
         followed=acted & ~log.terminal,
         probability=None if (np.isnan(log.probability) & acted).any() else log.probability,
     )
-    schema = Schema(batch.state_names, batch.action_labels, levels)
+    schema = Schema(
+        batch.state_names, batch.action_labels, levels, action_columns=batch.actions.columns
+    )
     return Trajectories(schema, visits, np.arange(patients))
 
 

@@ -11,7 +11,7 @@ from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.schema import Schema, States, allowed_label
 from offline_ggq.simulation import spaces
 from offline_ggq.tables.alignment import in_order_of
-from offline_ggq.tables.columns import Label, positions_of
+from offline_ggq.tables.columns import ActionLabel, positions_of
 from offline_ggq.tables.headers import column_of
 
 
@@ -71,6 +71,13 @@ def named_inputs(policy: Any, frame: pd.DataFrame, otherwise: Any) -> Any:
     return frame[list(names)]
 
 
+def one_label_a_row(answer: Any, treatments: int) -> np.ndarray:
+    """A policy's actions. With several treatments, each row of its answer becomes a tuple."""
+    if treatments == 1:
+        return np.ravel(answer)
+    return np.fromiter((tuple(x) if np.ndim(x) else x for x in answer), dtype=object)
+
+
 def answers_in_labels(policy: Any, actions: np.ndarray) -> bool:
     """Whether a `predict` gave labels and not positions. Whole numbers may be either."""
     whole = actions.dtype.kind in "iu" or (actions.dtype.kind == "f" and not (actions % 1).any())
@@ -78,7 +85,7 @@ def answers_in_labels(policy: Any, actions: np.ndarray) -> bool:
     return not whole or classes.dtype.kind == "f"
 
 
-def _masks_by_name(masks: Any, actions: Sequence[Label]) -> Any:
+def _masks_by_name(masks: Any, actions: Sequence[ActionLabel]) -> Any:
     """Masks with a column for each action, put in order if their columns have labels."""
     if isinstance(masks, pd.Series) and not isinstance(masks.index, pd.RangeIndex):
         masks = masks.to_frame().T
@@ -86,7 +93,7 @@ def _masks_by_name(masks: Any, actions: Sequence[Label]) -> Any:
     return by_action(masks, actions, "action_masks") if isinstance(masks, pd.DataFrame) else masks
 
 
-def by_action(table: pd.DataFrame, actions: Sequence[Label], what: str) -> np.ndarray:
+def by_action(table: pd.DataFrame, actions: Sequence[ActionLabel], what: str) -> np.ndarray:
     """The table's numbers in a column for each action. An action that it lacks gets 0."""
     labels = [(isinstance(x, str) and allowed_label(x)) or x for x in table.columns]
     places = positions_of(labels, actions)

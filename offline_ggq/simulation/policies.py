@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from gymnasium import spaces
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.simulation.batches import Batch
-from offline_ggq.simulation.observations import named_inputs
+from offline_ggq.simulation.observations import named_inputs, one_label_a_row
 from offline_ggq.simulation.spaces import describe, flatten
 from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.columns import positions_of
@@ -46,7 +45,8 @@ class Actor:
     ) -> tuple[Ints, Floats | None]:
         """The position of each action, and the chance that it had, where that is known."""
         if self._draws_its_own:
-            return self._positions(self._ask(observations, masks.astype(np.int8), rng)), None
+            shown = self._batch.actions.shown_masks(masks)
+            return self._positions(self._ask(observations, shown, rng)), None
         chances = self._chances(observations, masks)
         *bounds, total = accumulate(chances.T)
         # One draw for each place, whatever the policy, keeps two policies on common numbers.
@@ -93,19 +93,19 @@ class Actor:
         return [self._policy(*arguments, **keywords) for arguments in calls]
 
     def _positions(self, answer: Any) -> Ints:
-        space: spaces.Discrete[Any] = self._batch.action_space
-        actions = np.ravel(answer)
+        space = self._batch.actions
+        actions = one_label_a_row(answer, max(len(space.columns), 1))
         if actions.dtype.kind in "OU":
             codes, labels = pd.factorize(actions, use_na_sentinel=False)
-            places = np.array(positions_of(labels.tolist(), self._batch.action_labels))
-            actions = places[codes] + space.start if places.min() >= 0 else actions
-        valid = np.arange(space.start, space.start + space.n)
-        if len(actions) != self._batch.size or not np.isin(actions, valid).all():
+            positions = np.array(positions_of(labels.tolist(), space.labels))[codes]
+        else:
+            positions = np.where(actions % 1 == 0, space.positions(np.nan_to_num(actions)), -1)
+        if len(positions) != self._batch.size or positions.min() < 0:
             raise InputError(
-                f"the policy must return an action in {space} for each observation; "
+                f"the policy must return an action in {space.space} for each observation; "
                 f"got {actions[:5].tolist()}"
             )
-        return np.asarray(actions - space.start, dtype=np.intp)
+        return positions
 
 
 def _accepts_one_argument(function: Callable[..., Any]) -> bool:

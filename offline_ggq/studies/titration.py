@@ -77,7 +77,7 @@ class Titration:
             raise ValueError("the answer is known only without memory")
         q = rewards = self._rewards(*self.states.to_numpy().T)
         moves = [
-            (_spread(0.6 * _GRID + push, _NOISE), _spread(0.5 * _GRID + load, _NOISE))
+            (spread(_GRID, 0.6 * _GRID + push, _NOISE), spread(_GRID, 0.5 * _GRID + load, _NOISE))
             for push, load in zip(self._strength * _PUSH, self._strength * _LOAD, strict=True)
         ]
         for _ in range(int(np.log(1e-7) / np.log(gamma)) if gamma else 0):
@@ -88,7 +88,7 @@ class Titration:
 
     def value(self, gamma: float, chances: Floats) -> float:
         """From the first visit."""
-        start = _spread(np.array([_START]), 1.0)[0]
+        start = spread(_GRID, np.array([_START]), 1.0)[0]
         return float(
             np.outer(start, start).ravel() @ (self.q(gamma, chances) * chances).sum(axis=1)
         )
@@ -107,6 +107,7 @@ def _practice(symptom: Floats, strain: Floats) -> Floats:
     return np.asarray(special.softmax(logits, axis=1))
 
 
-def _spread(means: Floats, sd: float) -> Floats:
-    density = np.exp(-0.5 * ((_GRID - means[:, None]) / sd) ** 2)
+def spread(grid: Floats, means: Floats, sd: float) -> Floats:
+    """For each mean, a normal law on the grid."""
+    density = np.exp(-0.5 * ((grid - means[:, None]) / sd) ** 2)
     return np.asarray(density / density.sum(axis=1, keepdims=True))

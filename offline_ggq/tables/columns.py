@@ -16,6 +16,8 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.tables.headers import folded
 
 Label = str | bool | int | float
+# With several treatment columns, an action's label has a part from each.
+ActionLabel = Label | tuple[Label, ...]
 
 _MISSING = {"", "na", "nan", "n/a", "n.a.", "#n/a", "#null!", "<na>", "null", "\\n", ".", "?"}
 _MISSING |= {"missing", "--", "\u2013", "\u2014"}
@@ -136,8 +138,10 @@ def typed_label(cell: Label) -> Label:
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
-def positions_of(some: Sequence[object], known: Sequence[Label]) -> list[int]:
+def positions_of(some: Sequence[object], known: Sequence[Any]) -> list[int]:
     """Where each label stands among the known ones, however it is typed or spelt; else -1."""
+    if known and isinstance(known[0], tuple):
+        return [_position_of_combination(label, known) for label in some]
     ways: list[Callable[[Label], object]] = [lambda x: x, _spelt, lambda x: _spelt(x, "_")]
     if len(known) <= 2 and None not in map(_flag, known):
         ways.append(_flag)
@@ -151,8 +155,27 @@ def positions_of(some: Sequence[object], known: Sequence[Label]) -> list[int]:
     return places
 
 
-def position_of(label: object, known: Sequence[Label]) -> int:
+def position_of(label: object, known: Sequence[Any]) -> int:
     return positions_of([label], known)[0]
+
+
+def declared_order(column: pd.Series, found: Sequence[Label]) -> tuple[Label, ...] | None:
+    """The labels from lowest to highest, if the column is an ordered Categorical."""
+    if not (isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered):
+        return None
+    return tuple(found[i] for i in positions_of(column.cat.categories.tolist(), found) if i >= 0)
+
+
+def _position_of_combination(label: object, known: Sequence[tuple[Label, ...]]) -> int:
+    """A combination may also come as the text that it prints as."""
+    if isinstance(label, str):
+        return position_of(label, [*map(str, known)])
+    if not isinstance(label, tuple | list | np.ndarray) or len(label) != len(known[0]):
+        return -1
+    levels = [[*dict.fromkeys(parts)] for parts in zip(*known, strict=True)]
+    places = [*map(position_of, label, levels)]
+    spelt = tuple(own[place] for own, place in zip(levels, places, strict=True))
+    return known.index(spelt) if min(places) >= 0 and spelt in known else -1
 
 
 def mostly_numbers(column: pd.Series) -> bool:

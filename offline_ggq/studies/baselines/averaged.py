@@ -1,0 +1,50 @@
+"""Boosted fitted Q iteration whose last rounds are averaged, which steadies it."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+from offline_ggq.base.arrays import Bools, Floats, Ints, group
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.solvers.bounds import value_bounds
+from offline_ggq.studies.baselines.trees import Greedy
+
+_ROUNDS, _AVERAGED = 16, 10
+_TREES = {"max_iter": 60, "max_leaf_nodes": 16, "learning_rate": 0.15, "min_samples_leaf": 5}
+
+
+def averaged_fitted_q(data: Transitions, gamma: float, seed: int, **settings: Any) -> Greedy:
+    """Each treatment is a column. Equal rows are merged, and V is held to its possible range."""
+    log: Trajectories = usable(data, gamma)
+    treatments = np.column_stack([treatment.codes for treatment in log.schema.treatments])
+
+    def inputs(states: Floats, masks: Bools, actions: Ints) -> Floats:
+        restricted = masks[:, ~log.feasible.all(axis=0)]
+        return np.column_stack([states, restricted, treatments[actions]])
+
+    def q(models: list[Any], states: Floats, masks: Bools) -> Floats:
+        (rows, actions), values = np.nonzero(masks), np.full(masks.shape, -np.inf)
+        table = inputs(states[rows], masks[rows], actions)
+        values[masks] = np.mean([model.predict(table) for model in models], axis=0)
+        return values
+
+    observed = log.schema.to_observations
+    rows, codes = group([*inputs(observed(log.states), log.feasible, log.actions).T])
+    counts, ahead = np.bincount(codes), log.following
+    _, examples, arrivals = np.unique(
+        group([*ahead.values.T, *ahead.feasible.T])[1], return_index=True, return_inverse=True
+    )
+    models: list[Any] = []
+    for _ in range(_ROUNDS if gamma else 1):
+        targets = log.rewards
+        if models:
+            values = q(models[-1:], observed(ahead.values[examples]), ahead.feasible[examples])
+            best = values.max(axis=1).clip(*value_bounds(log.totals, gamma))
+            targets[log.continuing] += gamma * best[arrivals]
+        model = HistGradientBoostingRegressor(
+            early_stopping=False, random_state=seed, **_TREES | settings
+        )
+        models.append(model.fit(rows, np.bincount(codes, targets) / counts, sample_weight=counts))
+    return Greedy(lambda states, masks: q(models[-_AVERAGED:], states, masks))

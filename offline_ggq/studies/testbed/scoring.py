@@ -1,0 +1,86 @@
+"""One method's rule from one cohort of a problem, against the exact answer."""
+
+import time
+import warnings
+from functools import cache
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import FitWarning
+from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.estimators.ggq import GGQ
+from offline_ggq.estimators.results import GGQResult
+from offline_ggq.studies.baselines.averaged import averaged_fitted_q
+from offline_ggq.studies.testbed.catalogue import PROBLEMS
+from offline_ggq.studies.testbed.problem import Problem
+from offline_ggq.tables.columns import positions_of
+
+METHODS = ("default", "linear", "quadratic", "boosted")
+_STATES_FOR_COVERAGE = 300
+
+
+def score(name: str, method: str, seed: int) -> dict[str, float]:
+    """`gain` is the share of the possible gain over practice, and `regret` what is left of it."""
+    problem, data = PROBLEMS[name], PROBLEMS[name].cohort(seed)
+    q, best, practice = _answer(name)
+    started = time.process_time()
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        rule = _learned(method, data, problem.gamma)
+    seconds = time.process_time() - started
+    value = problem.value(chances_in(problem, rule, data))
+    scores = {
+        "value": value,
+        "regret": best - value,
+        "gain": (value - practice) / (best - practice),
+    }
+    if isinstance(rule, GGQResult):
+        scores |= _coverage(problem, rule, q, seed)
+    return scores | {"seconds": seconds}
+
+
+def chances_in(problem: Problem, rule: Any, data: Transitions) -> Floats:
+    """A rule that was learned from `data`, as chances at the problem's states."""
+    states, actions = problem.states, len(data.action_labels)
+    if hasattr(rule, "aligned_to"):
+        rule = rule.aligned_to(list(states), problem.labels)
+        return np.asarray(rule.probabilities(states, np.ones((len(states), len(problem.labels)))))
+    chosen = rule.predict(states.to_numpy(), np.ones((len(states), actions), bool))[0]
+    places = np.array(positions_of(data.action_labels, problem.labels))
+    return np.asarray(np.eye(len(problem.labels))[places[chosen]])
+
+
+@cache
+def _answer(name: str) -> tuple[Floats, float, float]:
+    problem = PROBLEMS[name]
+    q = problem.optimal_q()
+    return q, float(problem.start() @ q.max(axis=1)), problem.value(problem.practice())
+
+
+def _learned(method: str, data: Transitions, gamma: float) -> Any:
+    if method == "default":
+        return GGQ(gamma).fit(data)
+    if method == "boosted":
+        return averaged_fitted_q(data, gamma, 0)
+    terms = [*data.state_names]
+    if method == "quadratic":
+        terms += [f"I({x} * {y})" for x, y in combinations_with_replacement(data.state_names, 2)]
+    # The root of GGQ's equation is where fitted Q iteration with the same features would end.
+    action = usable(data, gamma).schema.action_name
+    return GGQ(gamma, features=f"C({action}) * ({' + '.join(terms)})", cautious=False).fit(data)
+
+
+def _coverage(problem: Problem, rule: GGQResult, q: Floats, seed: int) -> dict[str, float]:
+    """Of each action's contrast with the first, in states drawn as the first visit's are."""
+    rows = np.random.default_rng(seed).choice(len(q), _STATES_FOR_COVERAGE, p=problem.start())
+    table = rule.q_intervals(problem.states.iloc[rows], versus=problem.labels[0])
+    truth = (q - q[:, :1])[table.index, positions_of(table["action"].tolist(), problem.labels)]
+    covered = ((table["lower"] <= truth) & (truth <= table["upper"]))[table["supported"]]
+    width = table["upper"] - table["lower"]
+    return {
+        "coverage": covered.mean(),
+        "supported": table["supported"].mean(),
+        "width": width.mean(),
+    }
