@@ -29,7 +29,8 @@ def main(names: list[str], methods: list[str], cohorts: int, seed: int, jobs: in
         for name, method in product(chosen, methods):
             runs = (delayed(on_one_thread)(name, method, seed + i) for i in range(cohorts))
             table = pd.DataFrame(pool(runs))
-            cells = [f"{key!s} {x.mean():.3f} ± {x.sem():.3f}" for key, x in table.items()]
+            means, errors = table.mean(), table.sem()
+            cells = [f"{key} {means[key]:.3f} ± {errors[key]:.3f}" for key in table.columns]
             click.echo(f"{name:30}{method:10}{'  '.join(cells)}")
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, count_patients
+from offline_ggq.base.arrays import count_patients
 from offline_ggq.base.errors import ConvergenceWarning, EstimabilityWarning, FitWarning, listing
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.totals import Totals
@@ -15,7 +15,6 @@ from offline_ggq.inference.exposure import exposure
 from offline_ggq.inference.record import Record
 from offline_ggq.inference.requirements import LEAST_PATIENTS
 from offline_ggq.inference.solving import Solved
-from offline_ggq.solvers.bounds import value_bounds
 from offline_ggq.solvers.objective import Objective
 
 
@@ -76,25 +75,10 @@ def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
     return texts
 
 
-def soundness(objective: Objective, theta: Floats) -> list[FitWarning]:
-    """Off-policy fixed points can lie far from the truth while solving their equation exactly."""
-    found, chunk, totals = [], objective.passes.leading, objective.totals
-    low, high = value_bounds(totals, objective.gamma)
-    distance = np.abs((chunk.matrix @ theta)[chunk.logged] - (low + high) / 2)
-    if (share := np.mean(distance > high - low + 1e-9)) > 0.01:
-        found.append(
-            FitWarning(
-                f"In {share:.0%} of visits the fitted Q is far beyond what the rewards can add up "
-                "to. These features are unstable here: use other features or a lower gamma."
-            )
-        )
-    if undefined := objective.moments.undefined:
-        found.append(
-            EstimabilityWarning(
-                f"{undefined:,} transitions were left out: the features are not defined for them."
-            )
-        )
-    return found
+def left_out(objective: Objective) -> list[FitWarning]:
+    undefined = objective.moments.undefined
+    text = f"{undefined:,} transitions were left out: the features are not defined for them."
+    return [EstimabilityWarning(text)] if undefined else []
 
 
 def record_fit(
@@ -106,7 +90,8 @@ def record_fit(
         warnings.warn(problem, stacklevel=3)
     description = fit.features.description
     if len(fit.sample) < len(data):
-        description += f" (Features and support come from {fit.sample.patient_count:,} patients.)"
+        parts = "Features" if fit.errors is None else "The trees"
+        description += f" ({parts} and support come from {fit.sample.patient_count:,} patients.)"
     return Record(
         features=description,
         solver=fit.solution.method,

@@ -33,6 +33,7 @@ _ERRORS = {
     "corrected": "with the Mancl-DeRouen correction",
     "plain": "uncorrected",
     "bootstrap": "by bootstrap",
+    "halves": "from the spread among forests that each saw half of them",
 }
 
 

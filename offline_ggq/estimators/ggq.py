@@ -1,5 +1,6 @@
 """Greedy gradient Q-learning from logged visits."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,11 @@ from offline_ggq.estimators import checks, settings
 from offline_ggq.estimators.estimator import QEstimator
 from offline_ggq.estimators.fitted import Fitted, FittedWithErrors
 from offline_ggq.estimators.results import GGQResult
+from offline_ggq.features.auto.selection import UNSTABLE, best_kind
+from offline_ggq.features.basis import Features
+from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.choose import MOST_FOR_SELECTION, FeatureChoice, build_features
+from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.caution import Problem
 from offline_ggq.inference.covariance import METHODS, Resampling, errors_of
 from offline_ggq.inference.grid_errors import grid_errors
@@ -31,6 +36,7 @@ from offline_ggq.inference.intervals import Errors
 from offline_ggq.inference.shortlist import Shortlist
 from offline_ggq.inference.solving import Solved, solved
 from offline_ggq.inference.survival import balanced
+from offline_ggq.inference.trees import solved_by_trees
 from offline_ggq.solvers.exact import solve_exactly
 from offline_ggq.solvers.grid import EstimatedProcess
 from offline_ggq.solvers.objective import Objective, Solution
@@ -124,9 +130,12 @@ class GGQ(QEstimator):
         if not solution.converged:
             problems.append(checks.not_converged(f"M = {solution.objective:.3g}", solution.advice))
         errors: Errors
-        if isinstance(problem, EstimatedProcess):
+        if found.errors is not None:
+            errors = found.errors
+        elif isinstance(problem, EstimatedProcess):
             errors = grid_errors(problem, solution.theta, self.covariance)
         else:
+            assert isinstance(problem, Objective)
             shrinkage = found.features.shrinkage
             errors, failures = errors_of(problem, solution, shrinkage, self.covariance, resampling)
             if solution.converged and np.isnan(errors.covariance).all():
@@ -140,7 +149,7 @@ class GGQ(QEstimator):
                         "so its errors may be off; compare them with covariance='corrected'."
                     )
                 )
-            problems += checks.soundness(problem, found.model.theta)
+            problems += checks.left_out(problem)
         cautious = found.model.yardstick is not None
         record = checks.record_fit(cohort, found, problems, self._settings(cautious))
         return GGQResult(
@@ -158,18 +167,37 @@ class GGQ(QEstimator):
     @one_blas_thread()
     def _solve(self, data: Cohort, workers: Workers | None = None) -> Solved:
         gamma = checked_gamma(self.gamma)
-        solver = StochasticSolver() if self.solver == "stochastic" else self.solver
-        if not isinstance(solver, StochasticSolver) and solver not in _SOLVERS:
-            raise unknown("solver", solver, _SOLVERS)
+        if not isinstance(self.solver, StochasticSolver) and self.solver not in _SOLVERS:
+            raise unknown("solver", self.solver, _SOLVERS)
         # Sending patients who are in memory to a cluster would cost more than their sums.
         if workers is None or isinstance(data, Trajectories):
             workers = Workers(workers.jobs if workers else -1)
         data = balanced(data, workers)
         most = MOST_FOR_SELECTION if self.features == "auto" else _MOST_FOR_BUILDING
         sample = data.sample(most, workers)
-        features = build_features(self.features, sample, gamma, checked_seed(self.seed))
+        seed = checked_seed(self.seed)
+        if self.features != "auto" or self.solver != "exact":
+            return self._solve_linear(data, sample, self.features, workers)
+        choice = best_kind(sample, gamma, seed)
+        if isinstance(choice, Features):
+            found = self._solve_linear(data, sample, choice, workers)
+            if found.solution.converged or lightgbm_problem() or sample.totals.patients < 2:
+                return found
+            choice = UNSTABLE
+        if choice.kind == "cells" and (len(sample) == len(data) or isinstance(data, Trajectories)):
+            found = self._solve_linear(data, sample, Tabular(), workers)
+            text = f"automatic. Q has a parameter for each state and action, since {choice.why}."
+            return found._replace(features=replace(found.features, description=text))
+        cautious = self.cautious is None or checked_flag("cautious", self.cautious)
+        return solved_by_trees(sample, gamma, seed, choice.why, cautious=cautious)
+
+    def _solve_linear(
+        self, data: Cohort, sample: Trajectories, choice: FeatureChoice, workers: Workers
+    ) -> Solved:
+        gamma = checked_gamma(self.gamma)
+        features = build_features(choice, sample, gamma, self.seed)
         if features.grid is not None and isinstance(data, Trajectories) and sample is not data:
-            features, sample = build_features(self.features, data, gamma, self.seed), data
+            features, sample = build_features(choice, data, gamma, self.seed), data
         size = len(features.basis.names)
         by_cells = features.grid is not None and size > _MOST_DENSE_ENTRIES and self._suits_cells()
         if by_cells and len(sample) < len(data):
@@ -182,9 +210,14 @@ class GGQ(QEstimator):
                 return EstimatedProcess(sample, features.basis, gamma)
             return Objective(data, features, gamma, workers, shortlist)
 
-        cautious = features.cautious if self.cautious is None else self.cautious
+        solver = StochasticSolver() if self.solver == "stochastic" else self.solver
         solve = partial(_solution, solver)
-        return solved(sample, features, pose, solve, cautious=checked_flag("cautious", cautious))
+        return solved(sample, features, pose, solve, cautious=self._is_cautious(features))
+
+    def _is_cautious(self, features: Features) -> bool:
+        return (
+            features.cautious if self.cautious is None else checked_flag("cautious", self.cautious)
+        )
 
     def _suits_cells(self) -> bool:
         return self.solver == "exact" and self.covariance != "bootstrap"

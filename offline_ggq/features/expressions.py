@@ -57,6 +57,11 @@ def number(value: float) -> Expression:
     return ["number", float(value)]
 
 
+def looked_up(table: list[float], unseen: float, codes: Expression) -> Expression:
+    """The entry of each code, or `unseen` for the code -1 of a label that was never logged."""
+    return ["decode", [unseen, *table], ["+", codes, number(1)]]
+
+
 def feasible_set(actions: int) -> list[Expression]:
     return [["allowed", action] for action in range(actions)]
 

@@ -13,6 +13,7 @@ from scipy.interpolate import BSpline
 
 from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.features.expressions import Expression, Pairs, evaluate
+from offline_ggq.features.forests import Forests
 
 Local = tuple[Ints, Floats]
 # Up to this many levels, comparing with each beats searching.
@@ -119,5 +120,10 @@ class Indicator:
         return stages, np.argsort(codes)
 
 
-Factor = Values | Spline | Indicator
-FACTORS: dict[str, Any] = {"values": Values, "spline": Spline, "indicator": Indicator}
+Factor = Values | Spline | Indicator | Forests
+FACTORS: dict[str, Any] = {
+    "values": Values,
+    "spline": Spline,
+    "indicator": Indicator,
+    "forests": Forests,
+}

@@ -7,6 +7,7 @@ from offline_ggq.base.errors import listing
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.inference.requirements import LEAST_PATIENTS
 from offline_ggq.inference.solving import Solved
+from offline_ggq.solvers.boosted import BoostedIteration
 from offline_ggq.solvers.grid import EstimatedProcess
 
 _FEW = f"fewer than {LEAST_PATIENTS} patients"
@@ -18,7 +19,9 @@ def exposure(fit: Solved) -> list[str]:
     if data.totals.patients < LEAST_PATIENTS:
         return [f"a model of {_FEW}"]
     # A shrunk parameter is mostly borrowed from other patients. An unshrunk one is their mean.
-    if fit.features.shrinkage is None:
+    if isinstance(problem, BoostedIteration):
+        found.append(f"trees, whose smallest leaves may describe {_FEW}")
+    elif fit.features.shrinkage is None:
         owners = problem.owners if isinstance(problem, EstimatedProcess) else problem.moments.owners
         if count := int(np.count_nonzero((owners > 0) & (owners < LEAST_PATIENTS))):
             found.append(f"{count:,} cells or parameters that each describe {_FEW}")

@@ -1,27 +1,34 @@
 """The steps that GGQ and value iteration share, from a problem to a model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
+from offline_ggq.data.bounds import are_impossible, value_bounds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Features
 from offline_ggq.inference.caution import Problem, solve_cautiously
+from offline_ggq.inference.intervals import Errors
 from offline_ggq.inference.model import Model
 from offline_ggq.inference.shortlist import Shortlist
 from offline_ggq.inference.support import DeferredSupport
-from offline_ggq.solvers.objective import Solution
+from offline_ggq.solvers.boosted import BoostedIteration
+from offline_ggq.solvers.objective import Objective, Solution
 
 
 class Solved(NamedTuple):
-    """A rule without its errors, the patients from whom its features were chosen, and any limits
-    that were reached."""
+    """A rule, the patients from whom its features were chosen, and any limits that were reached.
+
+    It has `errors` only if they came at no cost.
+    """
 
     model: Model
     features: Features
-    problem: Problem
+    problem: Problem | BoostedIteration
     solution: Solution
     sample: Trajectories
     notes: list[str]
+    errors: Errors | None = None
 
 
 def solved(
@@ -43,6 +50,21 @@ def solved(
         notes += more
     else:
         solution = solve(problem)
+    if isinstance(problem, Objective):
+        solution = _within_bounds(problem, solution)
     theta, basis = problem.widened(solution.theta), features.basis
     model = Model(sample.schema, problem.gamma, basis, theta, problem.span, support, yardstick)
     return Solved(model, features, problem, solution, sample, notes)
+
+
+def _within_bounds(objective: Objective, solution: Solution) -> Solution:
+    """Off-policy fixed points can lie far from the truth while solving their equation exactly."""
+    chunk, bounds = objective.passes.leading, value_bounds(objective.totals, objective.gamma)
+    q = (chunk.matrix @ objective.widened(solution.theta))[chunk.logged[chunk.defined]]
+    if not (solution.converged and objective.gamma and are_impossible(q, bounds)):
+        return solution
+    advice = (
+        f"Q is far beyond what the rewards can add up to, which is {bounds.low:.3g} to "
+        f"{bounds.high:.3g}, so use other features or a lower gamma"
+    )
+    return replace(solution, converged=False, advice=advice)

@@ -41,6 +41,8 @@ def wald_test(
 ) -> WaldTest:
     if not isinstance(errors, DenseErrors):
         raise InputError("a grid this large has too many parameters for a Wald test")
+    if errors.method == "halves":
+        raise InputError("boosted trees have no parameters to test; fit a formula for a Wald test")
     changes = _changes(model, states, model.schema.state_position(name), contrasts_only, seed)
     gram = changes[np.ix_(errors.occurring, errors.occurring)]
     scale = np.sqrt(np.diag(gram))

@@ -94,6 +94,11 @@ class Chunk:
         self._ranges = places[(rows + 1) * width], places[(rows + 1 + self._going) * width]
         self._latest: _Known | None = None
 
+    @property
+    def defined(self) -> Bools:
+        """For each transition, whether it has features."""
+        return self._defined[self.logged]
+
     def weighted(self, weights: Floats) -> "Chunk":
         """The same chunk with a weight on each patient."""
         other = copy(self)
@@ -123,7 +128,7 @@ class Chunk:
             self._total(self._rewards),
             self._total(np.ones(len(self.logged))),
             owners,
-            int(np.count_nonzero(~self._defined[self.logged])),
+            int(np.count_nonzero(~self.defined)),
             float(self._rewards @ self.weights),
             float(self.weights.sum()),
         )

@@ -4,37 +4,44 @@ import numpy as np
 from scipy import linalg, optimize
 
 from offline_ggq.base.arrays import Floats
+from offline_ggq.base.progress import counted
 from offline_ggq.solvers.objective import Objective, Solution
 
-# Policy iteration that finds a root does so in about ten rounds, so these only bound a failure.
-_MOST_ROUNDS = 100
-_MOST_DESCENTS = 500
+# Policy iteration that finds a root does so in about ten rounds. It is given up once this many in
+# a row have not lowered M by a tenth, or after the most in any case.
+_PATIENCE, _PROGRESS, _MOST_ROUNDS = 8, 0.9, 100
+# The minimisation gets about this many pairs of a visit and an action, over all its steps. That is
+# a few seconds' work.
+_WORK, _FEWEST_DESCENTS, _MOST_DESCENTS = 10_000_000, 15, 500
 
 
 def solve_exactly(objective: Objective) -> Solution:
-    best, least, rounds = objective.latest, np.inf, 0
+    best, least, rounds, stalled = objective.latest, np.inf, 0, 0
     system = objective.system(best)
-    tried: list[Floats] = []
-    while rounds < _MOST_ROUNDS and (inverse := factorised(objective, system)) is not None:
-        theta, rounds = inverse(objective.b), rounds + 1
+    for rounds in counted(range(1, _MOST_ROUNDS + 1), "Solving"):
+        if stalled == _PATIENCE or (inverse := factorised(objective, system)) is None:
+            break
+        theta = inverse(objective.b)
         system, settled = objective.system(theta), not objective.switched
         value = objective(theta)
         # Tied actions can swap for ever on rounding error, with θ standing still.
         if settled or value <= 1e-6 * objective.rounding():
             return Solution(theta, value, rounds, True, "policy iteration")
+        stalled = 0 if value < _PROGRESS * least else stalled + 1
         if value < least:
             best, least = theta, value
-        place = objective.root.T @ theta
-        if any(np.linalg.norm(place - x) <= 1e-10 * np.linalg.norm(place) for x in tried):
-            break
-        tried.append(place)
-    theta, descents = _minimise(objective, best)
+        elif stalled > 1:
+            # Two rules can each call for the other. A shorter step breaks the cycle.
+            system = objective.system(best + (theta - best) / stalled)
+    most = int(np.clip(_WORK // objective.totals.pairs, _FEWEST_DESCENTS, _MOST_DESCENTS))
+    theta, descents = _minimise(objective, best, most)
     return Solution(
         theta,
         objective(theta),
         rounds + descents,
         objective.negligible(theta),
-        "policy iteration found no root, so M was minimised",
+        "policy iteration found no root, so M was minimised"
+        + f" for the most steps allowed, {most}" * (descents >= most),
         "these features admit no solution here: use other features or a lower gamma",
     )
 
@@ -61,7 +68,7 @@ def factorised(objective: Objective, system: Floats) -> Inverse | None:
     return None if inverse.singular else inverse
 
 
-def _minimise(objective: Objective, start: Floats) -> tuple[Floats, int]:
+def _minimise(objective: Objective, start: Floats, most: int) -> tuple[Floats, int]:
     """L-BFGS, in coordinates where W is n times the identity."""
     root = objective.root / np.sqrt(objective.enrolled)
     initial = objective(start) or 1.0
@@ -84,6 +91,6 @@ def _minimise(objective: Objective, start: Floats) -> tuple[Floats, int]:
         np.zeros(len(start)),
         jac=True,
         method="L-BFGS-B",
-        options={"maxiter": _MOST_DESCENTS, "ftol": 1e-12, "gtol": 1e-10, "maxcor": 30},
+        options={"maxiter": most, "maxfun": 3 * most, "ftol": 1e-12, "gtol": 1e-10, "maxcor": 30},
     )
     return theta_at(found.x), int(found.nit)

@@ -17,7 +17,7 @@ from offline_ggq.base.errors import listing
 from offline_ggq.base.sparse_rows import Rows, rows_of
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.budget import MOST_MAIN_FEATURES
-from offline_ggq.features.auto.evidence import Prior, dispersion, weigh
+from offline_ggq.features.auto.evidence import Evidence, Prior, dispersion, weigh
 from offline_ggq.features.auto.regions import Region, Shape
 from offline_ggq.features.basis import Omission
 from offline_ggq.features.factors import Indicator
@@ -46,16 +46,24 @@ _STRONG_EVIDENCE = 3.0
 # categories share this much variance whatever the evidence. More adds noise where they are alike.
 # Tuned on simulations.
 _BETWEEN_CATEGORIES = 0.03
+# With fewer ordered levels than this, each has data enough of its own, and a trend enters only on
+# evidence. Tuned on simulations.
+_LONG_SCALE = 5
 
 
 def prior(region: Region, shape: Shape) -> Prior:
     """The more terms there are of a kind, the less likely each one is to matter."""
     if not shape.variables:
         return Prior(math.inf)
-    rivals = math.comb(len(region.names), len(shape.variables)) * 2 ** len(shape.curves)
-    log_odds = -math.log(rivals * (1 if shape.contrast else 0.5))
+    jumps = [region.jumps[v][0].log_odds for v in shape.lines if v in region.jumps]
+    others = min(len(shape.variables) - len(jumps), region.rivals)
+    rivals = math.comb(region.rivals, others) * 2 ** len(shape.curves)
+    # A jump has paid for its search on entering. Its two terms then share that price.
+    log_odds = sum(jumps) / 2 - math.log(rivals * (1 if shape.contrast else 0.5))
     several = [v for v in region.grouped + region.adjusted if region.cells(Shape(groups=(v,))) > 2]
-    if len(shape.variables) == 1 and shape.variables[0] in several:
+    # A long scale gets this variance along a line, so that its levels cannot zigzag on it.
+    several = [{g: v for v, g in _long_scales(region).items()}.get(x, x) for x in several]
+    if len(shape.variables) == 1 and not shape.curves and shape.variables[0] in several:
         return Prior(log_odds, _BETWEEN_CATEGORIES / len(several))
     return Prior(log_odds)
 
@@ -65,7 +73,11 @@ def first_shapes(region: Region) -> list[Shape]:
     singles = [Shape(groups=(v,)) for v in region.grouped]
     singles += [Shape(lines=(v,)) for v in region.curved]
     curves = [Shape(curves=(v,)) for v in region.curved]
-    shapes = _main_effects(region, singles)
+    trends = [Shape(curves=(v,)) for v in _long_scales(region)]
+    trends += [Shape(lines=(v,)) for v in _long_scales(region)]
+    # A long scale's levels get contrasts of their own only on evidence.
+    stepwise = [Shape(True, groups=(v,)) for v in _long_scales(region).values()]
+    shapes = [x for x in _main_effects(region, singles + trends) if x not in stepwise]
     tiers = [curves]
     if region.choice and len(singles) <= _FEW_VARIABLES:
         tiers.append([_times(one, other) for one, other in combinations(singles, 2)])
@@ -80,6 +92,13 @@ def first_shapes(region: Region) -> list[Shape]:
             break
         shapes = more
     return shapes
+
+
+def _long_scales(region: Region) -> dict[int, int]:
+    """The ordered variables with many levels, each with the number of its grouped form."""
+    return {
+        v: g for v, g in region.ordered.items() if region.cells(Shape(groups=(g,))) >= _LONG_SCALE
+    }
 
 
 def _main_effects(region: Region, singles: list[Shape]) -> list[Shape]:
@@ -102,8 +121,8 @@ def _main_effects(region: Region, singles: list[Shape]) -> list[Shape]:
 
 def promising(
     region: Region, shapes: list[Shape], parents: list[Shape], residuals: Floats
-) -> list[tuple[Shape, float]]:
-    """New terms, with their variances, that would explain `residuals` (in units of the noise).
+) -> dict[Shape, Evidence]:
+    """New terms that would explain `residuals` (in units of the noise).
 
     Each is one of the `parents`, which come strongest first, times one more variable.
     """
@@ -124,11 +143,11 @@ def promising(
             along = np.einsum("ci,cij->cj", scores @ root, axes) / np.sqrt(dispersion(gram, spread))
             evidence = weigh(information.ravel(), along.ravel(), prior(region, shape))
             found.append((evidence.log_odds, shape, evidence.variance))
-    added: list[tuple[Shape, float]] = []
+    added = {}
     room = _MOST_FEATURES - sum(map(region.width, shapes))
     for log_odds, shape, variance in sorted(found, reverse=True)[:_MOST_ADDED]:
         if log_odds > 0 and region.width(shape) <= room:
-            added.append((shape, variance))
+            added[shape] = Evidence(variance, log_odds)
             room -= region.width(shape)
         elif log_odds > _STRONG_EVIDENCE:
             what = f"the term {region.describe(shape)}, which the data call for"
@@ -150,13 +169,18 @@ def _times(one: Shape, other: Shape) -> Shape:
 def _offspring(region: Region, parents: list[Shape]) -> Iterator[Shape]:
     singles = [Shape(groups=(v,)) for v in region.grouped]
     singles += [x for v in region.curved for x in (Shape(lines=(v,)), Shape(curves=(v,)))]
+    singles += [Shape(lines=(v,)) for v in region.ordered]
     baselines = [Shape(), *(parent._replace(contrast=False) for parent in parents)]
     for parent in dict.fromkeys(baselines):
         bent = parent._replace(lines=(), curves=tuple(sorted(parent.lines + parent.curves)))
-        children = [parent, bent]
+        children = [parent] if region.jumps.keys() & {*parent.lines} else [parent, bent]
+        # A column enters a term once: by its levels or by their order.
+        used = {region.ordered.get(v, v) for v in parent.variables}
         if len(parent.variables) < _MOST_VARIABLES_IN_A_TERM:
             children += [
-                _times(parent, x) for x in singles if x.variables[0] not in parent.variables
+                _times(parent, x)
+                for x in singles
+                if region.ordered.get(x.variables[0], x.variables[0]) not in used
             ]
         yield from _with_contrasts(region, [x for x in children if len(x.lines + x.curves) <= 2])
 

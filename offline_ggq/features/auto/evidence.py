@@ -48,6 +48,12 @@ class Regression(NamedTuple):
         sizes = [span.stop - span.start for span in self.spans]
         return self.gram + np.diag(np.repeat(1 / variances, sizes))
 
+    def log_evidence(self, variances: Floats) -> float:
+        """The log marginal likelihood, but for a constant."""
+        precision, sizes = self.precision(variances), [x.stop - x.start for x in self.spans]
+        volume = np.linalg.slogdet(precision)[1] + np.log(variances) @ sizes
+        return float(self.score @ np.linalg.solve(precision, self.score) - volume) / 2
+
 
 def weigh(information: Floats, score: Floats, prior: Prior) -> Evidence:
     """Judge one term from the eigenvalues of its information, and its score along each."""

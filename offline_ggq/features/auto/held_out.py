@@ -1,5 +1,7 @@
 """Sets smoothness and shrinkage by how well they predict held-out patients' Bellman targets."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -20,12 +22,19 @@ def family(shape: Shape) -> str:
     return "contrasts" if shape.contrast else "curves" if shape.curves else "other terms"
 
 
-def tune(fit: RegionRegression, targets: Floats, folds: Ints) -> dict[str, float]:
-    """Multiply each family's penalties by the best factor, and return those factors."""
+class Tuned(NamedTuple):
+    """The factor of each family, and each transition's error when its patient is held out."""
+
+    factors: dict[str, float]
+    errors: Floats
+
+
+def tune(fit: RegionRegression, targets: Floats, folds: Ints) -> Tuned:
+    """Multiply each family's penalties by the best factor."""
     families = np.array([family(shape) if shape.variables else "" for shape in fit.shapes])
     chosen = dict.fromkeys(sorted(set(families.tolist()) - {""}), 1.0)
     if len(np.unique(folds)) < 2:
-        return chosen
+        return Tuned(chosen, fit.residuals(targets) / np.sqrt(fit.region.weights))
     trial = _Trial(fit, targets, folds)
     penalties = np.ones(len(families))
     losses = trial.losses(penalties)
@@ -37,7 +46,7 @@ def tune(fit: RegionRegression, targets: Floats, folds: Ints) -> dict[str, float
             chosen[name] = max(clear, key=lambda x: gains[x].sum())
             penalties[families == name], losses = chosen[name], tried[chosen[name]]
     fit.set_variances(fit.variances / penalties)
-    return chosen
+    return Tuned(chosen, trial.errors(penalties) * fit.noise / np.sqrt(fit.region.weights))
 
 
 class _Trial:
@@ -61,8 +70,11 @@ class _Trial:
 
     def losses(self, penalties: Floats) -> Floats:
         """Each patient's sum of squared errors."""
+        return np.asarray(np.bincount(self._fit.region.patients, self.errors(penalties) ** 2))
+
+    def errors(self, penalties: Floats) -> Floats:
         errors = self._targets.copy()
         for rows, design, rest, variances in self._folds:
             factor = linalg.cho_factor(rest.precision(variances / penalties), check_finite=False)
             errors[rows] -= design @ (self._fit.whitening @ linalg.cho_solve(factor, rest.score))
-        return np.asarray(np.bincount(self._fit.region.patients, errors**2))
+        return errors

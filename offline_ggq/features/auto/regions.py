@@ -5,7 +5,8 @@ done, and would otherwise pull the contrasts toward their own states.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -18,11 +19,13 @@ from offline_ggq.data.schema import ALLOWED
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto import variables
+from offline_ggq.features.auto.boxes import BoxSearch, Jump
 from offline_ggq.features.auto.budget import LevelLimits, level_limits
+from offline_ggq.features.auto.sharing import Sharing, sharings
 from offline_ggq.features.auto.variables import Grouping, Part
 from offline_ggq.features.basis import Block, Omission, Term
 from offline_ggq.features.factors import Indicator
-from offline_ggq.features.kinds import column_kinds
+from offline_ggq.features.kinds import column_kinds, ordered_value, own_order
 from offline_ggq.features.products import Products
 
 # More forced actions than this share one region, in which the feasible set tells them apart.
@@ -59,6 +62,10 @@ class Region:
         names: The variables. Those in `grouped` have levels, and those in `curved` many values.
             Those in `adjusted` have levels too, but enter the baseline only. Those in
             `abridged` are grouped ones that hold the commonest levels of an adjusted one.
+            Those in `ordered` are the place of a grouped one's level in its order.
+        jumps: For each variable that marks a box, that box and the size of the jump at its edge.
+        rivals: How many variables a term could be made of.
+        sharings, sharing: The guesses at how alike the actions are, and the one in use.
         omissions, notes: What there was no room for.
     """
 
@@ -66,6 +73,7 @@ class Region:
         self.label = label
         self.transitions = np.flatnonzero(rows)
         self.choice = choice = bool(data.current.has_choice[self.transitions[0]])
+        self.prefix = "" if choice else f"{label} | "
         actions = data.actions[self.transitions]
         self._actions = np.unique(actions)
         inside: Bools = data.visited.feasible & (data.visited.has_choice == choice)[:, None]
@@ -89,10 +97,32 @@ class Region:
         self.omissions: list[Omission] = []
         self.notes: list[str] = []
         self.compares = choice and len(self._actions) > 1
-        self._columns: dict[int, int] = {}
+        self.ordered: dict[int, int] = {}
+        self.jumps: dict[int, tuple[Jump, float]] = {}
+        self._values: dict[int, ex.Expression] = {}
         self._find_variables(data)
-        labels = [str(label) for label in self._schema.actions]
-        self._action = variables.action_part(labels, self.pairs, self.logged)
+        self.rivals = len(self.names) - len(self.ordered)
+        self.sharings = sharings(self._schema.treatments, self._actions)
+        self.share(self.sharings[0])
+
+    def share(self, sharing: Sharing) -> None:
+        labels, self.sharing = [str(label) for label in self._schema.actions], sharing
+        self.action = variables.action_part(labels, self.pairs, self.logged, sharing.covariance)
+
+    @cached_property
+    def box_search(self) -> BoxSearch | None:
+        columns = {self._values[v][1]: self.names[v] for v in self.curved}
+        return BoxSearch(self.pairs[self.logged], self.weights, columns) if columns else None
+
+    def add_jump(self, jump: Jump, size: float) -> int:
+        """The number of the new variable, which enters terms as a line does."""
+        new = len(self.names)
+        self.names.append(jump.name)
+        self.jumps[new] = jump, size
+        self._parts[new, 0] = variables.standard_part(
+            jump.name, jump.inside, self.pairs, self.logged
+        )
+        return new
 
     def note(self, text: str) -> None:
         """Put on record, once, a limit that was reached."""
@@ -135,19 +165,19 @@ class Region:
         inverse = np.linalg.inv(root @ root.T + _SLACK * np.eye(len(root)))
         return np.asarray((inverse + inverse.T) / 2)
 
-    def block(self, shapes: list[Shape]) -> Block:
+    def block(self, shapes: list[Shape], more: Sequence[Term] = ()) -> Block:
         gate = [[float(self.choice), action] for action in self._actions.tolist()]
-        return Block([*map(self._term, shapes)], Indicator([ex.HAS_CHOICE, ex.ACTION], gate))
+        return Block([*map(self._term, shapes), *more], Indicator([ex.HAS_CHOICE, ex.ACTION], gate))
 
     def describe(self, shape: Shape) -> str:
         names = [self.names[v] for v in shape.groups + shape.lines]
         return " × ".join([*names, *(f"curve({self.names[v]})" for v in shape.curves)])
 
     def _term(self, shape: Shape) -> Term:
-        parts, prefix = self._all_parts(shape), "" if self.choice else f"{self.label} | "
+        parts = self._all_parts(shape)
         labels = product(*(part.labels for part in parts))
         return Term(
-            [x.factor for x in parts], [prefix + (":".join(x) or "Intercept") for x in labels]
+            [x.factor for x in parts], [self.prefix + (":".join(x) or "Intercept") for x in labels]
         )
 
     def _all_parts(self, shape: Shape) -> list[Part]:
@@ -159,13 +189,13 @@ class Region:
         knots = _KNOTS_IN_A_SURFACE if len(shape.lines + shape.curves) > 1 else self._knots
         wanted = [(v, 0) for v in shape.lines] + [(v, knots) for v in shape.curves]
         for v, count in set(wanted) - self._parts.keys():
-            name, column = self.names[v], self._columns[v]
+            name, value = self.names[v], self._values[v]
             self._parts[v, count] = (
-                variables.curve_part(name, column, count, self.pairs, self.logged)
+                variables.curve_part(name, value, count, self.pairs, self.logged)
                 if count
-                else variables.line_part(name, column, self.pairs, self.logged)
+                else variables.line_part(name, value, self.pairs, self.logged)
             )
-        return [self._action] * shape.contrast + [self._parts[key] for key in wanted]
+        return [self.action] * shape.contrast + [self._parts[key] for key in wanted]
 
     def _grouping(self, groups: tuple[int, ...]) -> Grouping:
         if groups not in self._groupings:
@@ -177,9 +207,7 @@ class Region:
         schema, logged = self._schema, self.pairs[self.logged]
         self._add_feasible_sets(logged)
         discrete = column_kinds(data).discrete
-        # An order of the data's own, so that the order of the columns cannot matter.
-        order = sorted(range(len(schema.state_names)), key=lambda j: _profile(logged, j))
-        varying = [j for j in order if np.ptp(logged.states.values[:, j]) > 0]
+        varying = own_order(logged.states.values)
         levels = {
             j: variables.levels_by_count([ex.state(j)], logged) for j in varying if j in discrete
         }
@@ -192,8 +220,13 @@ class Region:
         for j in varying:
             if j in levels:
                 self._add_category(j, levels[j], limits)
+                place = ordered_value(schema, j)
+                if place is not None and 2 < len(levels[j]) <= limits.contrast:
+                    self.ordered[len(self.names)] = self.grouped[-1]
+                    self._values[len(self.names)] = place
+                    self.names.append(f"trend in {schema.state_names[j]}")
             else:
-                self._columns[len(self.names)] = j
+                self._values[len(self.names)] = ex.state(j)
                 self.curved.append(len(self.names))
                 self.names.append(schema.state_names[j])
 
@@ -273,11 +306,3 @@ def regions(data: Trajectories) -> list[Region]:
         parts |= {f"forced {data.action_labels[a]}": ~choice & (actions == a) for a in forced}
     parts = {label: rows & counted for label, rows in parts.items()}
     return [Region(data, rows, label) for label, rows in parts.items() if rows.any()]
-
-
-def _profile(logged: ex.Pairs, column: int) -> tuple[int, int, float]:
-    """A key that depends neither on the column's units nor on the labels of its categories."""
-    values, counts = np.unique(logged.states.values[:, column], return_counts=True)
-    if counts.max() > 1 or len(values) < 2:
-        return len(values), int(counts @ counts), 0.0
-    return len(values), len(values), float((values.mean() - values[0]) / np.ptp(values))

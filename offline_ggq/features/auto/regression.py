@@ -6,7 +6,7 @@ from scipy import linalg
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.sparse_rows import cross, scaled, summing
 from offline_ggq.features.auto import candidates
-from offline_ggq.features.auto.evidence import Regression, dispersion, sweep
+from offline_ggq.features.auto.evidence import Evidence, Regression, dispersion, sweep
 from offline_ggq.features.auto.regions import Region, Shape
 
 # Variances are in units of the noise, so 1 / variance counts visits that say "no effect": none for
@@ -41,10 +41,45 @@ class RegionRegression:
 
     def values(self, targets: Floats) -> Floats:
         """The fitted Q of every pair in the region."""
-        score = self.whitening.T @ (self.logged.T @ self.centred(targets))
-        white = linalg.cho_solve(self._factor, score, check_finite=False)
         mean = np.average(targets, weights=self.region.weights)
-        return np.asarray(mean + self.design @ (self.whitening @ white))
+        return np.asarray(mean + self.design @ (self.whitening @ self._white(targets)))
+
+    def contrasts(self, targets: Floats) -> Floats:
+        """The part of each logged row's fit that depends on its action."""
+        white = self._white(targets)
+        for shape, span in zip(self.shapes, self.spans, strict=True):
+            white[span] *= shape.contrast
+        return np.asarray(self.logged @ (self.whitening @ white))
+
+    def sizes(self, targets: Floats) -> list[float]:
+        """The root mean square of each term's part in the fit."""
+        white, total = self._white(targets), self.region.weights.sum()
+        return [np.sqrt(abs(white[x] @ self.gram[x, x] @ white[x]) / total) for x in self.spans]
+
+    def residuals(self, targets: Floats) -> Floats:
+        fitted = self.logged @ (self.whitening @ self._white(targets))
+        return np.asarray(self.centred(targets) - fitted)
+
+    def solve(self, right: Floats) -> Floats:
+        """The posterior covariance of the whitened coefficients, times something."""
+        return np.asarray(linalg.cho_solve(self._factor, right, check_finite=False))
+
+    def choose_sharing(self, targets: Floats) -> None:
+        """Keep the guess at how alike the actions are that gives the targets most evidence."""
+        if len(self.region.sharings) < 2 or not self.region.compares:
+            return
+        start, tried = self.variances, []
+        for sharing in self.region.sharings:
+            self.region.share(sharing)
+            self._whiten(start)
+            regression, variances = self.regression(targets), start
+            for _ in range(_SWEEPS):
+                variances, _ = sweep(regression, variances, self.priors, self.dispersion)
+            tried.append((regression.log_evidence(variances), variances))
+        best = int(np.argmax([evidence for evidence, _ in tried]))
+        self.region.share(self.region.sharings[best])
+        self._whiten(tried[best][1])
+        self.reweigh(targets)
 
     def centred(self, targets: Floats) -> Floats:
         """The targets less their mean, each times the root of its weight."""
@@ -58,8 +93,7 @@ class RegionRegression:
 
     def reweigh(self, targets: Floats) -> None:
         """Estimate the noise, then each term's variance."""
-        residuals = self._residuals(targets)
-        freedom = np.trace(linalg.cho_solve(self._factor, self.gram, check_finite=False))
+        residuals, freedom = self.residuals(targets), np.trace(self.solve(self.gram))
         spread = np.sqrt(residuals @ residuals / max(len(residuals) - freedom, 0.5))
         # Targets that the terms fit exactly must not leave a noise of 0 to divide by.
         self.noise = float(max(spread, 1e-4 * targets.std(), 1e-9 * np.abs(targets).max(), 1e-100))
@@ -70,18 +104,20 @@ class RegionRegression:
         self.log_odds = dict(zip(self.shapes, log_odds, strict=True))
         self.set_variances(variances)
 
-    def revise(self, targets: Floats) -> bool:
-        """Drop terms that explain nothing, and add promising ones. Says whether any were added."""
+    def promising(self, targets: Floats) -> dict[Shape, Evidence]:
+        parents = sorted(self.selected(), key=lambda shape: -self.log_odds[shape])
+        residuals = self.residuals(targets) / self.noise
+        return candidates.promising(self.region, self.shapes, parents, residuals)
+
+    def revise(self, added: dict[Shape, float]) -> bool:
+        """Drop terms that explain nothing, and add others. Says whether any were added."""
         terms = {
             shape: variance
             for shape, variance in zip(self.shapes, self.variances, strict=True)
             if shape in self.permanent or self.log_odds[shape] > _DROPPED_BELOW
         }
-        parents = sorted(self.selected(), key=lambda shape: -self.log_odds[shape])
-        residuals = self._residuals(targets) / self.noise
-        added = candidates.promising(self.region, self.shapes, parents, residuals)
         if added or len(terms) < len(self.shapes):
-            self._use(terms | dict(added))
+            self._use(terms | added)
         return bool(added)
 
     def selected(self) -> list[Shape]:
@@ -99,15 +135,19 @@ class RegionRegression:
         self.priors = [candidates.prior(region, shape) for shape in terms]
         self.design = region.design(self.shapes)
         self.logged = scaled(self.design[region.logged], self._roots)
-        self.whitening, self.spans = region.whitening(self.shapes)
-        self.gram = self.whitened(cross(self.logged, self.logged))
-        self.set_variances(np.array(list(terms.values())))
+        self._cross = cross(self.logged, self.logged)
+        self._whiten(np.array(list(terms.values())))
+
+    def _whiten(self, variances: Floats) -> None:
+        self.whitening, self.spans = self.region.whitening(self.shapes)
+        self.gram = self.whitened(self._cross)
+        self.set_variances(variances)
 
     def whitened(self, gram: Floats) -> Floats:
         return np.asarray(self.whitening.T @ (self.whitening.T @ gram).T)
 
-    def _residuals(self, targets: Floats) -> Floats:
-        return self._roots * (targets - self.values(targets)[self.region.logged])
+    def _white(self, targets: Floats) -> Floats:
+        return self.solve(self.whitening.T @ (self.logged.T @ self.centred(targets)))
 
     def _dispersion(self, residuals: Floats) -> Floats:
         patients = self.region.patients

@@ -11,6 +11,7 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.factors import Factor, Indicator, Local, Spline, Values
+from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY
 
 # The distance over which a curve is expected to turn, as a share of its knots. A shorter one
 # follows sharper bends, and more noise. Tuned on simulations.
@@ -65,34 +66,38 @@ def strata_part(grouping: Grouping) -> Part:
     return Part(factor, grouping.labels, local, np.ones((1, 1)))
 
 
-def action_part(labels: list[str], pairs: ex.Pairs, logged: Ints) -> Part:
+def action_part(labels: list[str], pairs: ex.Pairs, logged: Ints, covariance: Floats) -> Part:
     """Departures of each logged action from their mean, so that no action is a baseline."""
     actions, counts = np.unique(pairs.actions[logged], return_counts=True)
     factor = Indicator([ex.ACTION], [[a] for a in actions.tolist()])
-    root = _centred_root(np.eye(len(actions)), counts / counts.sum())
+    root = _centred_root(covariance, counts / counts.sum())
     return Part(factor, [labels[a] for a in actions], factor.local(pairs), root)
 
 
-def line_part(name: str, column: int, pairs: ex.Pairs, logged: Ints) -> Part:
+def line_part(name: str, value: ex.Expression, pairs: ex.Pairs, logged: Ints) -> Part:
     """The column in standard deviations from its mean, held constant beyond its usual range."""
-    values = pairs.states.values[logged, column]
-    ends = _usual_range(values)
-    unit = np.interp(values, ends, [0, 1])
-    centred = ["-", ["interpolate", ends, ex.state(column)], ex.number(unit.mean())]
-    factor = Values([["/", centred, ex.number(unit.std())]])
+    ends = _usual_range(ex.evaluate(value, pairs)[logged])
+    return standard_part(name, ["interpolate", ends, value], pairs, logged)
+
+
+def standard_part(name: str, expression: ex.Expression, pairs: ex.Pairs, logged: Ints) -> Part:
+    values = ex.evaluate(expression, pairs[logged])
+    centred = ["-", expression, ex.number(values.mean())]
+    factor = Values([["/", centred, ex.number(values.std() or 1)]])
     return Part(factor, [name], factor.local(pairs), np.ones((1, 1)))
 
 
-def curve_part(name: str, column: int, knots: int, pairs: ex.Pairs, logged: Ints) -> Part:
+def curve_part(name: str, value: ex.Expression, knots: int, pairs: ex.Pairs, logged: Ints) -> Part:
     """A piecewise linear function, with a Matérn prior across its knots."""
-    values = pairs.states.values[logged, column]
+    values = ex.evaluate(value, pairs)[logged]
     low, high = _usual_range(values)
     distinct, counts = np.unique(values.clip(low, high), return_counts=True)
     share = (counts.cumsum() - counts / 2) / len(values)
     # Halfway between quantiles and even steps: a skewed column gets knots in its bulk and tail.
     position = share + (distinct - low) / (high - low)
     places = np.interp(np.linspace(position[0], position[-1], knots), position, distinct)
-    factor = Spline([ex.state(column)], np.unique(places).tolist(), 1)
+    places = distinct if len(distinct) <= max(knots, MOST_VALUES_OF_A_CATEGORY) else places
+    factor = Spline([value], np.unique(places).tolist(), 1)
     where, what = local = factor.local(pairs)
     steps = np.linspace(0, np.sqrt(3) / _TURN, factor.width)
     distance = np.abs(steps[:, None] - steps)

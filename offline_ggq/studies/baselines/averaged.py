@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, group
+from offline_ggq.data.bounds import value_bounds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.solvers.bounds import value_bounds
 from offline_ggq.studies.baselines.trees import Greedy
 
 _ROUNDS, _AVERAGED = 16, 10

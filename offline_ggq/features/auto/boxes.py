@@ -1,0 +1,157 @@
+"""Finds jumps: boxes in up to three measurements, within which Q is shifted.
+
+A box is grown one edge at a time, as in Friedman and Fisher's bump hunting (Statistics and
+Computing 9:123, 1999). Each edge then becomes a ramp across the cuts that the data leave plausible.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.compiling import compiled
+from offline_ggq.features import expressions as ex
+
+_MOST_EDGES = 3
+# Cuts are tried at this many quantiles, or at fewer if the columns and actions are many.
+_MOST_BINS, _FEWEST_BINS, _MOST_CELLS = 255, 16, 100_000
+# This many visits with no effect are added to each side, so that no box wins on a few outliers.
+_PRIOR_VISITS = 10.0
+# A cut is plausible if its chi-squared is within this of the best one's. That gives a 95% set
+# (Hansen, Econometrica 68:575, 2000).
+_PLAUSIBLE = 7.35
+# Neighbouring cuts are nearly the same test. A column's count as about this many, on either side.
+_DISTINCT_CUTS = 20
+
+
+class Edge(NamedTuple):
+    """Keeps the bins of a column that are `above` the bin `cut`, or else the others."""
+
+    column: int
+    above: bool
+    cut: int
+
+
+class Jump(NamedTuple):
+    """`inside` runs from 0 to 1 across the edges, and `doubtful` is 1 where they may lie."""
+
+    name: str
+    inside: ex.Expression
+    doubtful: ex.Expression
+    log_odds: float
+
+
+class BoxSearch:
+    """The logged rows of a region, binned. `columns` has the state columns' positions and names."""
+
+    def __init__(self, logged: ex.Pairs, weights: Floats, columns: dict[int, str]) -> None:
+        self.actions: Ints = np.unique(logged.actions, return_inverse=True)[1]
+        self._weights, self._columns = weights, [*columns.items()]
+        cells = _MOST_CELLS // (len(columns) * (self.actions.max() + 1))
+        count = int(np.clip(cells, _FEWEST_BINS, _MOST_BINS))
+        self._shape = len(columns), count, int(self.actions.max()) + 1
+        self._bins = np.empty((len(logged), len(columns)), np.uint8)
+        self._cuts: list[Floats] = []
+        for j, column in enumerate(columns):
+            values, ranks, sizes = np.unique(
+                logged.states.values[:, column], return_inverse=True, return_counts=True
+            )
+            steps = np.diff((sizes.cumsum() - sizes) * count // len(logged)) > 0
+            self._bins[:, j] = np.append(0, steps.cumsum())[ranks]
+            self._cuts.append((values[:-1] + np.diff(values) / 2)[steps])
+
+    def grown(self, outcomes: Floats) -> Iterator[list[Edge]]:
+        """The edge that best explains the outcomes, and then the best boxes on each side of it."""
+        if (first := self._best_edge([], outcomes)) is None:
+            return
+        yield [first._replace(above=True)]
+        for side in (True, False):
+            edges = [first._replace(above=side)]
+            while len(edges) < _MOST_EDGES and (edge := self._best_edge(edges, outcomes)):
+                edges = [*edges, edge]
+                yield edges
+
+    def _best_edge(self, edges: list[Edge], outcomes: Floats) -> Edge | None:
+        gains = self._gains(edges, outcomes)
+        for edge in edges:
+            gains[int(edge.above), edge.column] = -np.inf
+        if not gains.max() > 0:
+            return None
+        # Cuts that part the same visits tie, and rounding must not choose among them.
+        above, column, cut = np.unravel_index(
+            np.argmax(gains >= (1 - 1e-9) * gains.max()), gains.shape
+        )
+        return Edge(int(column), bool(above), int(cut))
+
+    def inside(self, edges: list[Edge]) -> Bools:
+        inside = np.ones(len(self._bins), bool)
+        for column, above, cut in edges:
+            inside &= (self._bins[:, column] > cut) == above
+        return inside
+
+    def log_odds(self, edges: list[Edge]) -> float:
+        """Before the data are seen: the more boxes like it there are, the lower."""
+        return -len(edges) * math.log(2 * _DISTINCT_CUTS * len(self._columns))
+
+    def jump(self, edges: list[Edge], outcomes: Floats) -> Jump:
+        """The box with its edges placed again, on outcomes whose noise has variance 1."""
+        edges, names, ramps, outer, inner = [*edges], [], [], [], []
+        for i, edge in enumerate(edges):
+            gains = self._gains(edges[:i] + edges[i + 1 :], outcomes)[int(edge.above), edge.column]
+            edges[i], cuts = edge._replace(cut=int(gains.argmax())), self._cuts[edge.column]
+            first, last = np.flatnonzero(gains >= gains.max() - _PLAUSIBLE)[[0, -1]]
+            position, name = self._columns[edge.column]
+            names.append(f"{name} {'>' if edge.above else '<'} {cuts[edges[i].cut]:.3g}")
+            ramps.append(_side(position, edge.above, cuts[first], cuts[last]))
+            # The jump may lie anywhere in the bins beside a plausible cut.
+            ends = cuts[max(first - 1, 0)], cuts[min(last + 1, len(cuts) - 1)]
+            wide, narrow = ends if edge.above else ends[::-1]
+            outer.append(_side(position, edge.above, wide, wide))
+            inner.append(_side(position, edge.above, narrow, narrow))
+        doubtful = ["-", _product(outer), _product(inner)]
+        return Jump(f"[{' and '.join(names)}]", _product(ramps), doubtful, self.log_odds(edges))
+
+    def _gains(self, edges: list[Edge], outcomes: Floats) -> Floats:
+        """The sum of squares that the box explains with one more edge, by side, column and cut."""
+        weights = self._weights
+        totals = np.bincount(self.actions, weights)
+        outcomes = outcomes - (np.bincount(self.actions, weights * outcomes) / totals)[self.actions]
+        sums = np.zeros((*self._shape, 2))
+        _add_by_bin(self._bins, self.inside(edges), self.actions, weights, outcomes, sums)
+        below = sums.cumsum(axis=1)
+        sides = np.array([below, below[:, -1:] - below])
+        size, total = sides[..., 0], sides[..., 1]
+        gains = total**2 * (1 / (size + _PRIOR_VISITS) + 1 / (totals - size + _PRIOR_VISITS))
+        possible = np.arange(self._shape[1]) < np.array([*map(len, self._cuts)])[:, None]
+        return np.where(possible, gains.sum(axis=-1), -np.inf)
+
+
+def _side(column: int, above: bool, low: float, high: float) -> ex.Expression:
+    rising = [">", ex.state(column), ex.number(low)]
+    if high > low:
+        rising = ["interpolate", [float(low), float(high)], ex.state(column)]
+    return rising if above else ["-", ex.number(1), rising]
+
+
+def _product(parts: list[ex.Expression]) -> ex.Expression:
+    return reduce(lambda one, other: ["*", one, other], parts)
+
+
+@compiled()
+def _add_by_bin(
+    bins: NDArray[np.uint8],
+    inside: Bools,
+    actions: Ints,
+    weights: Floats,
+    outcomes: Floats,
+    sums: Floats,
+) -> None:
+    for n in range(len(bins)):
+        if inside[n]:
+            for j in range(bins.shape[1]):
+                sums[j, bins[n, j], actions[n], 0] += weights[n]
+                sums[j, bins[n, j], actions[n], 1] += weights[n] * outcomes[n]

@@ -1,0 +1,80 @@
+"""Judges whether a jump explains more than the terms that a regression already has."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.sparse_rows import cross, summing
+from offline_ggq.features.auto.boxes import BoxSearch, Edge
+from offline_ggq.features.auto.evidence import Evidence, Prior, dispersion, weigh
+from offline_ggq.features.auto.regions import Shape
+from offline_ggq.features.auto.regression import RegionRegression
+
+# Log odds. A false jump costs more than a false curve, and rare deaths make false ones look likely.
+# Tuned on simulations.
+_ENTERS_ABOVE = 2.5
+# Below these log odds a region is not searched again, which saves time on smooth problems.
+_HOPELESS = -2.0
+
+
+class _Judged(NamedTuple):
+    evidence: Evidence
+    edges: list[Edge]
+    # For each action, in units of the noise.
+    shifts: Floats
+    # The part of the shifts that the present terms mimic, at each row.
+    mimicked: Floats
+    inflation: float
+
+
+def best_jump(fit: RegionRegression, targets: Floats, to_beat: float) -> dict[Shape, float]:
+    """The terms of the likeliest jump with their variances, if it has log odds over `to_beat`."""
+    region, roots = fit.region, np.sqrt(fit.region.weights)
+    if (search := region.box_search) is None:
+        return {}
+    residuals = fit.residuals(targets) / fit.noise
+    # What is left shows a jump that curves have missed, and the contrasts one that they mimic.
+    views = [residuals / roots]
+    if region.compares:
+        views.append((residuals + fit.contrasts(targets) / fit.noise) / roots)
+    boxes = {tuple(edges) for view in views for edges in search.grown(view)}
+    judged = [x for edges in sorted(boxes) if (x := _judged(fit, search, [*edges], residuals))]
+    best = max(judged, key=lambda x: x.evidence.log_odds, default=None)
+    if best is None or best.evidence.log_odds < _HOPELESS:
+        region.box_search = None
+    if best is None or best.evidence.log_odds < max(_ENTERS_ABOVE, to_beat):
+        return {}
+    outcomes = (residuals + best.mimicked) / roots / np.sqrt(best.inflation)
+    size = fit.noise * max(np.ptp(best.shifts), np.abs(best.shifts).max())
+    shape = Shape(lines=(region.add_jump(search.jump(best.edges, outcomes), size),))
+    shapes = [shape, shape._replace(contrast=True)] if region.compares else [shape]
+    return dict.fromkeys(shapes, best.evidence.variance)
+
+
+def _judged(
+    fit: RegionRegression, search: BoxSearch, edges: list[Edge], residuals: Floats
+) -> _Judged | None:
+    region, inside = fit.region, search.inside(edges)
+    if inside.all() or not inside.any():
+        return None
+    values, starts = np.sqrt(region.weights[inside]), np.append(0, inside.cumsum())
+    size = len(inside), search.actions.max() + 1
+    box = sparse.csr_array((values, search.actions[inside], starts), shape=size)
+    squares, score = box.power(2).sum(axis=0), box.T @ residuals
+    root = np.ones((size[1], 1))
+    if region.compares:
+        root = np.hstack([root, region.root(Shape(contrast=True))])
+    # As a variable, the box is scaled to a standard deviation of 1.
+    root /= inside.std()
+    overlap = (fit.whitening.T @ cross(box, fit.logged).T) @ root
+    mimicry, gram = fit.solve(overlap), root.T @ (squares[:, None] * root)
+    by_patient = (summing(region.patients, residuals, region.patients[-1] + 1) @ box) @ root
+    inflation = dispersion(gram, by_patient.T @ by_patient)
+    information, axes = np.linalg.eigh(gram - overlap.T @ mimicry)
+    along = score @ root @ axes
+    evidence = weigh(information, along / np.sqrt(inflation), Prior(search.log_odds(edges)))
+    white = axes @ (along / (information.clip(min=0) + 1 / evidence.variance))
+    mimicked = fit.logged @ (fit.whitening @ (mimicry @ white))
+    return _Judged(evidence, edges, root @ white, mimicked, inflation)

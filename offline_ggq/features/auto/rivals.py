@@ -1,0 +1,111 @@
+"""Lets held-out patients say whether Q needs more than smooth terms.
+
+A small forest first looks for a pattern in the smooth fit's errors. On most tables it finds none,
+and nothing more is spent. Otherwise boosted trees, a mean for each cell, and the smooth terms with
+that forest as a correction all predict the same Bellman targets.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from offline_ggq.base.arrays import Floats, Ints, group
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.features.boosting import DETAILED, FULL, Booster, Size, has_many_labels
+from offline_ggq.features.forests import Forests
+from offline_ggq.features.kinds import column_kinds
+
+_SCREEN = Size(trees=15, leaves=8, rate=0.3, least_in_a_leaf=20)
+# Fewer patients cannot show a pattern beyond chance, and more rows would only cost time.
+_FEWEST_PATIENTS, _MOST_TRANSITIONS = 10, 20_000
+# A pattern counts if it is this many standard errors from none, and this share of the errors'
+# variance. Tuned on the test bed.
+_STANDARD_ERRORS, _MATERIAL = 3.0, 0.003
+# Cells ignore all likeness between states, so they must cut the error to this share to be chosen.
+_CELLS_LEAD = 0.9
+# Where Q is smooth, trees lose by about 3%. If they come closer, larger ones are tried.
+_CLOSE = 1.02
+
+
+class Correction(NamedTuple):
+    """Forests fitted to the smooth terms' errors. On new patients each earns `slope`."""
+
+    forests: list[Forests]
+    slope: float
+
+
+class Outcome(NamedTuple):
+    winner: Literal["smooth", "trees", "cells"]
+    correction: Correction | None = None
+
+
+def contest(
+    data: Trajectories, targets: Floats, errors: Floats, folds: Ints, unfinished: bool
+) -> Outcome:
+    """`errors` are those of the smooth terms, with each of the patients' `folds` held out.
+
+    If their search was `unfinished`, trees are tried whatever the small forest finds.
+    """
+    if data.totals.patients < _FEWEST_PATIENTS or errors.std() <= 1e-3 * targets.std() + 1e-12:
+        return Outcome("smooth")
+    if (
+        parts := len(data) // _MOST_TRANSITIONS + 1
+    ) > 1 and data.totals.patients >= parts * _FEWEST_PATIENTS:
+        kept = data.folds(parts, 1) == 0
+        rows = kept[data.patients]
+        data, targets, errors, folds = (
+            data.of_patients(kept),
+            targets[rows],
+            errors[rows],
+            folds[kept],
+        )
+    halves = data.folds(2, 0)[data.patients]
+    patterns, forests = _held_out(data, errors, halves, _SCREEN)
+    weights = data.weights / data.weights.mean()
+    by_patient = np.bincount(data.patients, weights * patterns * errors)
+    slope = by_patient.sum() / max(weights @ patterns**2, 1e-300)
+    found = by_patient.sum() > max(
+        _STANDARD_ERRORS * np.linalg.norm(by_patient - by_patient.mean()),
+        _MATERIAL * (weights @ errors**2) / max(slope, 1e-9),
+    )
+    losses = {"smooth": weights @ (errors - found * slope * patterns) ** 2}
+    # Trees see many labels only through a ranking, which would leave their confounding in.
+    if (found or unfinished) and not has_many_labels(data.schema):
+        for size in (FULL, DETAILED):
+            predicted = _held_out(data, targets, folds[data.patients], size)[0]
+            losses["trees"] = weights @ (targets - predicted) ** 2
+            if not 1 < losses["trees"] / losses["smooth"] < _CLOSE:
+                break
+    if not column_kinds(data).continuous:
+        cells = _cell_errors(data, targets, errors)
+        if weights @ cells**2 < _CELLS_LEAD * min(losses.values()):
+            return Outcome("cells")
+    if losses.get("trees", np.inf) < losses["smooth"]:
+        return Outcome("trees")
+    return Outcome("smooth", Correction(forests, float(slope)) if found else None)
+
+
+def _held_out(
+    data: Trajectories, outcomes: Floats, folds: Ints, size: Size
+) -> tuple[Floats, list[Forests]]:
+    """Each transition's prediction from the other folds, and those folds' forests."""
+    predicted, forests = np.zeros(len(data)), []
+    booster = Booster(data, outcomes, slanted=size != _SCREEN)
+    for fold in np.unique(folds):
+        own = folds == fold
+        if has_many_labels(data.schema):
+            booster = Booster(data, np.where(own, np.nan, outcomes), slanted=size != _SCREEN)
+        forests.append(booster.fit(outcomes, data.weights * ~own, size))
+        predicted[own] = forests[-1].at(booster.table[booster.codes[own]])[:, 0]
+    return predicted, forests
+
+
+def _cell_errors(data: Trajectories, targets: Floats, errors: Floats) -> Floats:
+    """Of the other patients' mean in the same state and action. With none, `errors` stand."""
+    cells = group([data.actions, *data.current.values.T, *np.packbits(data.feasible, axis=1).T])[1]
+    own = group([cells, data.patients])[1]
+    weight, total = (
+        np.bincount(cells, x)[cells] - np.bincount(own, x)[own]
+        for x in (data.weights, data.weights * targets)
+    )
+    return np.where(weight > 1e-9, targets - total / weight.clip(min=1e-9), errors)
