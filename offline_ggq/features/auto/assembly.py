@@ -16,10 +16,12 @@ AUTOMATIC = "automatic."
 # For intervals, the permanent terms of one variable share at least the first variance, and those of
 # two the second: no evidence for an effect is not evidence that it is 0. More would widen every
 # interval. Tuned on simulations.
-_SHARED_BY_MAIN_EFFECTS, _SHARED_BY_PRODUCTS = 0.01, 0.002
+_SHARED_BY_MAIN_EFFECTS, _SHARED_BY_PRODUCTS = 0.007, 0.001
 # Shrinking the baselines of many small categories leaves some of their confounding in the
 # contrasts, so for intervals those baselines go nearly free.
 _MANY_CATEGORIES, _FREER_BASELINES = 12, 100.0
+# A curve that is clearly there may also turn more sharply than its prior expects. Tuned likewise.
+_SHARPER_CURVES = 10.0
 # Where a jump may lie, each action's Q has this share of the jump as error. An interval for a
 # contrast then reaches both sides.
 _ERROR_AT_A_JUMP = 0.4
@@ -78,6 +80,8 @@ def _penalties(fit: RegionRegression) -> list[_Penalties]:
         if shape in fit.permanent:
             shared = _SHARED_BY_PRODUCTS if kind.is_product else _SHARED_BY_MAIN_EFFECTS
             loose = max(variance, shared / kinds.count(kind))
+        if shape.contrast and shape.curves and fit.log_odds[shape] > 0:
+            loose *= _SHARPER_CURVES
         is_main_baseline = not (kind.is_contrast or kind.is_product)
         if fit.region.compares and is_main_baseline and cells > _MANY_CATEGORIES:
             loose *= _FREER_BASELINES
