@@ -30,6 +30,7 @@ from .features.tabular import Tabular as Tabular
 from .inference.intervals import Estimate as Estimate
 from .inference.wald import WaldTest as WaldTest
 from .reading.reader import read_visits as read_visits
+from .reading.wide import from_wide as from_wide
 from .report.plots import plot_contrast as plot_contrast
 from .report.plots import plot_residuals as plot_residuals
 from .report.plots import plot_rule as plot_rule

@@ -34,5 +34,14 @@ def prepare(folder: str, extras: str = "", first: tuple[str, ...] = (), lazy: bo
     return python
 
 
+def lowest_python() -> str:
+    """With each library that the product needs at the lowest version that it declares."""
+    import tomllib  # Not at the top, so that an older Python gets the message above.
+
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    pins = [need.split(",")[0].replace(">=", "==") for need in needs]
+    return prepare(".venv-lowest", first=(*pins, "pytest", "hypothesis", "statsmodels"), lazy=True)
+
+
 def development_python() -> str:
     return prepare(".venv-dev", "[dev,baselines,dask,minari]", first=("torch==2.13.0",), lazy=True)

@@ -12,6 +12,7 @@ from joblib import Parallel, delayed
 from offline_ggq.studies import false_findings
 from offline_ggq.studies import validation as one
 from offline_ggq.studies.attrition import Attrition
+from offline_ggq.studies.designs import site_coverage, two_stage_coverage
 from offline_ggq.studies.paper import SCENARIOS
 
 # A title, the number of cohorts, and what to do with each one's seed.
@@ -75,9 +76,15 @@ def nulls() -> Iterator[Setting]:
         yield title, cohorts if features == "auto" else 200, run
 
 
+def designs() -> Iterator[Setting]:
+    yield "30 sites, a formula", 200, site_coverage
+    yield "30 sites, automatic features", 200, partial(site_coverage, features="auto")
+    yield "two stages", 200, two_stage_coverage
+
+
 STUDIES = {
     study.__name__: study
-    for study in (regret, drugs, sizes, contrasts, values, markov, losses, nulls)
+    for study in (regret, drugs, sizes, contrasts, values, markov, losses, nulls, designs)
 }
 
 

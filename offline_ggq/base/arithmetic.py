@@ -8,7 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from offline_ggq.base.errors import InputError
+
 Expression = list[Any]
+# Expressions are worked out by recursion, which Python limits.
+_DEEPEST = 200
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
@@ -70,7 +74,19 @@ def parsed(text: str) -> ast.expr:
         quoted[name := f"_quoted_{len(quoted)}"] = match[1]
         return name
 
-    tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, text.strip()), mode="eval").body
+    too_long = InputError(
+        f"an expression may be nested at most {_DEEPEST} deep; add a column instead"
+    )
+    try:
+        tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, text.strip()), mode="eval").body
+    except (MemoryError, RecursionError) as error:
+        raise too_long from error
+    level: list[ast.AST] = [tree]
+    for _ in range(_DEEPEST):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    # A chain of "and", or of comparisons, is flat here and nested later.
+    if level or any(len([*ast.iter_child_nodes(x)]) > _DEEPEST for x in ast.walk(tree)):
+        raise too_long
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = quoted.get(node.id, node.id)

@@ -34,8 +34,8 @@ class PrivacyWarning(UserWarning):
 
 
 def checked_gamma(gamma: object) -> float:
-    if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) < 1:
-        raise InputError(f"gamma (the discount) must be a number in [0, 1); got {gamma!r}")
+    if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) <= 1:
+        raise InputError(f"gamma (the discount) must be a number in [0, 1]; got {gamma!r}")
     return float(gamma)
 
 

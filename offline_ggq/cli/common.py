@@ -1,7 +1,9 @@
 """What the subcommands share: exit codes, messages and output paths."""
 
+import io
 import json
 import math
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -34,6 +36,15 @@ class FailedFit(click.ClickException):
 
 class Commands(click.Group):
     """Prints the library's errors and warnings as plain lines."""
+
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # On Windows a redirected stream has a code page, which cannot hold every label.
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(
+                    encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
+                )
+        return super().main(*arguments, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():

@@ -11,7 +11,7 @@ import offline_ggq as ggq
 from offline_ggq.base.errors import InputError, checked_gamma
 from offline_ggq.base.facade import inner_of
 from offline_ggq.cli import common, simulation
-from offline_ggq.cli.reading import given, reading_options
+from offline_ggq.cli.reading import given, reading_options, reshaped
 
 _FOR_ENVIRONMENTS = ("env_id", "settings", "episodes")
 
@@ -97,5 +97,6 @@ def _read(table: Path, fit: Any, options: dict[str, Any]) -> Any:
     from offline_ggq.reading.reader import read_as, reading_like
     from offline_ggq.tables.opening import Dialect
 
+    source = reshaped(table, options)
     dialect = Dialect(**{name: options.pop(name, None) for name in vars(Dialect())})
-    return read_as(table, reading_like(inner_of(fit).schema, options), dialect)
+    return read_as(source, reading_like(inner_of(fit).schema, options), dialect)

@@ -11,7 +11,7 @@ from offline_ggq.base.errors import FitWarning, checked_gamma
 from offline_ggq.base.facade import inner_of
 from offline_ggq.cli import common
 from offline_ggq.cli.common import OUTPUT_FILE, FailedFit, check_output
-from offline_ggq.cli.reading import given, reading_options
+from offline_ggq.cli.reading import given, reading_options, reshaped
 
 
 @click.command(
@@ -24,7 +24,7 @@ Examples:
 )
 @click.argument("table", type=common.INPUT_TABLE)
 @reading_options(required=True)
-@click.option("--gamma", type=float, required=True, help="The discount for each step, in [0, 1).")
+@click.option("--gamma", type=float, required=True, help="The discount for each step, from 0 to 1.")
 @click.option("--features", default="auto", help="auto, tabular, paper, or a formula.")
 @click.option("--solver", type=click.Choice(["exact", "stochastic"]), default="exact")
 @click.option(
@@ -59,7 +59,8 @@ def fit(
     with common.connected(scheduler) as client, warnings.catch_warnings():
         # The summary holds them.
         warnings.simplefilter("ignore", FitWarning)
-        data = ggq.read_visits(table, client=client, **given(reading))
+        source = reshaped(table, reading)
+        data = ggq.read_visits(source, client=client, **given(reading))
         result = method.fit(data, jobs=jobs, client=client)
     if out and result.converged:
         result.save(out)

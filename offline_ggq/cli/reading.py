@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -20,6 +21,52 @@ def _lags(context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, int] |
         name, _, count = text.rpartition("=")
         lags |= {name: int(count)} if name and count.isdecimal() else {text: 1}
     return lags or None
+
+
+def _ends(_context: Any, _option: Any, texts: tuple[str, ...]) -> Any:
+    ends: dict[str, float | None] = {}
+    for text in texts:
+        condition, _, reward = text.rpartition(":")
+        is_paid = condition and _number(reward) is not None
+        ends |= {condition.strip(): _number(reward)} if is_paid else {text: None}
+    return texts[0] if [*ends.values()] == [None] else ends or None
+
+
+def _bins(_context: Any, _option: Any, texts: tuple[str, ...]) -> Any:
+    bins: dict[str, Any] = {}
+    for text in texts:
+        name, _, own = text.rpartition("=")
+        bins[name] = int(own) if own.isdecimal() else [*map(_number, own.strip(",").split(","))]
+    return bins.get("", bins or None)
+
+
+def _wide(_context: Any, _option: Any, texts: tuple[str, ...]) -> dict[str, list[Any]] | None:
+    stages = {}
+    for name, _, sources in (text.partition("=") for text in texts):
+        cells = [cell.strip() for cell in next(csv.reader([sources]), [])]
+        stages[name] = [x or None if _number(x) is None else _number(x) for x in cells]
+    return stages or None
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def reshaped(table: Path, options: dict[str, Any]) -> Any:
+    """The table, in long form if the options have `wide`, which is taken out of them."""
+    if (stages := options.pop("wide", None)) is None:
+        return table
+    from offline_ggq.reading.wide import from_wide
+    from offline_ggq.tables.opening import Dialect, open_table
+
+    dialect = Dialect(**{name: options.get(name) for name in vars(Dialect())})
+    sheet = open_table(
+        table, [x for own in stages.values() for x in own if isinstance(x, str)], dialect
+    )
+    return sheet._replace(frame=from_wide(sheet, stages, time=options.get("time") or "stage"))
 
 
 def _together(*options: Decorator) -> Decorator:
@@ -43,7 +90,10 @@ dialect_options = _together(
     _choice("--decimal", ". ,", "The decimal mark, if the file cannot tell."),
     _choice("--date-order", "dmy mdy ymd", "The order within dates, if the file cannot tell."),
     click.option("--encoding", help="Of a text file, such as cp1250."),
-    click.option("--sheet", help="Of a workbook, if several have the columns."),
+    click.option(
+        "--sheet",
+        help="Of a workbook, or the data frame of an R file, if several have the columns.",
+    ),
 )
 
 
@@ -57,7 +107,39 @@ def reading_options(*, required: bool) -> Decorator:
         _list("--action", "The column of actions, or several treatment columns.", required),
         role("--reward", "The column of rewards, or arithmetic such as 'a1c - next(a1c)'."),
         _list("--state", "State columns, with commas.", required),
-        click.option("--terminal", help="A column, true where the patient died or left for good."),
+        click.option(
+            "--terminal",
+            multiple=True,
+            callback=_ends,
+            help="A column or condition, true where the patient died or left for good. For each of "
+            "several kinds of end, repeat it with a reward: 'status == 2: -10'.",
+        ),
+        click.option(
+            "--complete", is_flag=True, default=None, help="Each last row ends the process."
+        ),
+        click.option("--stop", help="The column with the time at which each row ends."),
+        click.option("--where", help="Read only the rows that meet this condition."),
+        click.option("--weight", help="A column of sampling or censoring weights."),
+        click.option(
+            "--cluster", help="A column, such as the site, by which errors are clustered."
+        ),
+        click.option(
+            "--action-bins",
+            multiple=True,
+            callback=_bins,
+            help="For a dose: a number of bins, or cuts such as 10,20 or 10.0. For one of several "
+            "treatments: NAME=3.",
+        ),
+        _choice(
+            "--infeasible", "error drop", "What to do with a row whose action is not feasible."
+        ),
+        click.option(
+            "--wide",
+            multiple=True,
+            callback=_wide,
+            help="For one row a patient, a new column and its source at each stage: arm=a1,a2. "
+            "Repeatable. --time then names the new column of stages.",
+        ),
         _choice(
             "--last-row",
             "survived censored",

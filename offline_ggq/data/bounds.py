@@ -10,6 +10,12 @@ _MANY, _FAR = 0.05, 0.25
 
 def value_bounds(totals: Totals, gamma: float) -> Range:
     """A path is some steps and then an end, so its value lies between going on and ending."""
+    if gamma == 1:
+        steps = totals.longest - 1
+        return Range(
+            min(totals.steps.low, 0) * steps + totals.ends.low,
+            max(totals.steps.high, 0) * steps + totals.ends.high,
+        )
     horizon = 1 / (1 - gamma)
     return Range(
         min(totals.steps.low * horizon, totals.ends.low),

@@ -12,6 +12,8 @@ from offline_ggq.tables.columns import ActionLabel
 # A sample may hold this many feasible actions for each transition that it is allowed. Memory goes
 # with those, so a table with many actions gets a smaller sample.
 _PAIRS_FOR_A_TRANSITION = 5
+# Without a discount, this share of the paths must be seen to end. The others are then dropouts.
+_MOST_END = 0.8
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,13 @@ class Counted(ABC):
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out)
             where = f" for gamma={gamma:g}" if gamma else ""
             raise InputError(f"the data hold no transition{where} (rows: {reasons})")
+        totals = data.totals
+        if gamma == 1 and totals.ended < _MOST_END * totals.patients:
+            raise InputError(
+                f"gamma=1 needs every path to end, and only {totals.ended:,} of "
+                f"{totals.patients:,} patients have a terminal row. Use a gamma below 1, or, if "
+                "each last row ends the process, read the table with complete=True"
+            )
         return data
 
     def share_for(self, most: int) -> float:

@@ -5,13 +5,14 @@ from collections import Counter
 from dataclasses import dataclass, field
 from numbers import Real
 
-from offline_ggq.base.errors import InputError, checked_count, unknown
+from offline_ggq.base.errors import InputError, checked_count, checked_flag, unknown
 from offline_ggq.tables.columns import Label
 from offline_ggq.tables.headers import header_key
 
 MOST_STATE_COLUMNS = 500
 _CHOICES = {
     "gaps": ("break", "discount"),
+    "infeasible": ("error", "drop"),
     "last_row": ("survived", "censored"),
     "missing": ("drop", "carry", "indicator"),
     "reward_at": ("same", "next"),
@@ -24,6 +25,7 @@ class Reading:
 
     `fills` has the value that stands in for blanks, in each column with a missing indicator.
     `feasibility` has the columns that restricted the actions.
+    `mean_weight` is what the weights are divided by.
     """
 
     id: str
@@ -31,7 +33,7 @@ class Reading:
     action: str | list[str]
     reward: str | None
     state: list[str]
-    terminal: str | None = None
+    terminal: str | dict[str, float | None] | None = None
     available: str | None = None
     reference: Label | list[str] | None = None
     categorical: list[str] = field(default_factory=list)
@@ -48,6 +50,14 @@ class Reading:
     feasibility: list[str] = field(default_factory=list)
     last_row: str = "survived"
     probability_of: Label | None = None
+    where: str | None = None
+    stop: str | None = None
+    infeasible: str = "error"
+    action_bins: dict[str, int | list[float]] = field(default_factory=dict)
+    complete: bool = False
+    weight: str | None = None
+    mean_weight: float | None = None
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -57,7 +67,7 @@ class Reading:
         checked_count("burn_in", self.burn_in, least=0)
         if self.interval is not None and not (_is_finite(self.interval) and self.interval > 0):
             raise InputError(f"interval must be a positive number; got {self.interval!r}")
-        if self.gaps == "discount" and self.interval is None:
+        if self.gaps == "discount" and self.interval is None and self.stop is None:
             raise InputError("gaps='discount' needs interval: the time over which gamma applies")
         if self.terminal_reward is not None and not _is_finite(self.terminal_reward):
             raise InputError(f"terminal_reward must be a number; got {self.terminal_reward!r}")
@@ -70,7 +80,15 @@ class Reading:
             raise InputError("state must name at least one column")
         if (count := len(self.state) + lagged) > MOST_STATE_COLUMNS:
             raise InputError(f"the state has {count:,} columns; the limit is {MOST_STATE_COLUMNS}")
+        checked_flag("complete", self.complete)
+        self._check_texts()
+        self._check_bins()
         self._check_roles()
+
+    @property
+    def ends(self) -> dict[str, float | None]:
+        """Each column or condition that marks an end, with its own reward if it has one."""
+        return {self.terminal: None} if isinstance(self.terminal, str) else self.terminal or {}
 
     @property
     def action_columns(self) -> list[str]:
@@ -87,9 +105,41 @@ class Reading:
 
     @property
     def measured(self) -> list[str]:
-        """The columns, other than id and time, whose cells are read."""
-        optional = [self.reward, self.terminal, self.available, self.probability]
-        return [*self.action_columns, *self.state, *self.lags, *filter(None, optional)]
+        """The columns, other than id and time, whose cells are read; and the `computed` texts."""
+        optional = [self.available, self.probability, self.stop, self.weight]
+        return [
+            *self.action_columns,
+            *self.state,
+            *self.lags,
+            *filter(None, optional),
+            *self.computed,
+        ]
+
+    @property
+    def computed(self) -> list[str]:
+        """The options that may be either a column or an expression."""
+        return [*filter(None, [self.reward, self.where]), *self.ends]
+
+    def _check_texts(self) -> None:
+        for name in ("where", "stop", "weight", "cluster"):
+            if not isinstance(value := getattr(self, name), str | None):
+                raise InputError(f"{name} must be text; got {value!r}")
+        if not isinstance(self.ends, dict) or not all(
+            isinstance(k, str) and (x is None or _is_finite(x)) for k, x in self.ends.items()
+        ):
+            raise InputError(
+                "terminal must be a column, a condition, or a dict from conditions to rewards; "
+                f"got {self.terminal!r}"
+            )
+
+    def _check_bins(self) -> None:
+        for name, bins in self.action_bins.items():
+            if name not in self.action_columns:
+                raise unknown("action column, for action_bins,", name, self.action_columns)
+            if not isinstance(bins, list):
+                checked_count("action_bins", bins)
+            elif not all(map(_is_finite, bins)):
+                raise InputError(f"action_bins must be a count or a list of cuts; got {bins!r}")
 
     def _check_roles(self) -> None:
         # Time may well be part of the state, and so may a reward that belongs to the visit before.

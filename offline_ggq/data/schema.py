@@ -1,7 +1,7 @@
 """What the columns and actions are called, and how a user's rows become arrays."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -55,6 +55,8 @@ class Schema:
         reading: How the table was read, if the visits came from one.
         action_columns: The treatment columns, if there are several. Labels are then tuples.
         orders: For each column of ordered categories, its labels from lowest to highest.
+        stage_column: In a trial with stages, the position of the stage among the state columns.
+        stage_actions: The value of each stage that lacks some actions, with those that it has.
     """
 
     state_names: tuple[str, ...]
@@ -66,6 +68,8 @@ class Schema:
     reading: Reading | None = field(default=None, compare=False)
     action_columns: tuple[str, ...] = ()
     orders: Mapping[str, tuple[Label, ...]] = field(default_factory=dict, compare=False)
+    stage_column: int = field(default=0, compare=False)
+    stage_actions: Sequence[tuple[float, list[int]]] = field(default=(), compare=False)
 
     @classmethod
     def from_document(cls, fields: dict[str, Any]) -> "Schema":
@@ -76,7 +80,7 @@ class Schema:
         fields["actions"] = tuple(tuple(x) if isinstance(x, list) else x for x in fields["actions"])
         for key in ("levels", "orders"):
             fields[key] = {name: tuple(labels) for name, labels in fields.get(key, {}).items()}
-        fields["reading"] = fields.get("reading") and Reading(**fields["reading"])
+        fields["reading"] = Reading(**fields["reading"]) if fields.get("reading") else None
         return cls(**fields)
 
     @cached_property
@@ -134,6 +138,13 @@ class Schema:
                 columns.refuse(column, np.isnan(values[:, j]), "cannot be used as a state")
         feasible, unknown_set = self.feasible_sets(frame, blanks_allowed=blanks_allowed)
         values[unknown_set] = np.nan
+        return self._within_stages(values, feasible)
+
+    def _within_stages(self, values: Floats, feasible: Bools) -> States:
+        for stage, actions in self.stage_actions:
+            own = feasible & np.isin(np.arange(len(self.actions)), actions)
+            rows = (values[:, self.stage_column] == stage) & own.any(axis=1)
+            feasible = np.where(rows[:, None], own, feasible)
         return States(values, feasible)
 
     def doubts_on_feasibility(self, frame: pd.DataFrame) -> list[str]:
@@ -167,7 +178,7 @@ class Schema:
         feasible = np.broadcast_to(feasible, shape)
         if (stuck := ~feasible.any(axis=1)).any():
             raise InputError(f"action_masks allows no action in row {stuck.argmax()}")
-        return States(values, feasible)
+        return self._within_stages(values, feasible)
 
     def to_frame(self, states: States) -> pd.DataFrame:
         """State columns in the user's labels, and a column `allowed_<action>` for each action."""

@@ -26,6 +26,8 @@ class Range(NamedTuple):
 class Totals:
     """`patients` have a transition; `pairs` counts the feasible actions of every visit.
 
+    `clusters` counts the independent units that have one, and `longest` is a patient's most visits.
+    `ended` counts the terminal visits, whether or not they gave a transition.
     `squares` is the sum of squared rewards around their mean.
     `steps` and `ends` are the ranges of the rewards of continuing and of terminal transitions.
     `deaths` counts the terminal transitions. `incomplete` counts the visits that gave no
@@ -35,9 +37,12 @@ class Totals:
     accounting: dict[str, int]
     transitions: int
     patients: int
+    clusters: int
+    longest: int
     pairs: int
     choices: int
     deaths: int
+    ended: int
     incomplete: int
     taken: Ints
     offered: Bools
@@ -50,6 +55,10 @@ class Totals:
     def spread(self) -> float:
         return math.sqrt(self.squares / self.transitions)
 
+    def horizon(self, gamma: float) -> float:
+        """About how many steps' rewards a value adds up. Without a discount, a path's length."""
+        return 1 / (1 - gamma) if gamma < 1 else self.transitions / max(self.patients, 1)
+
     def __add__(self, other: "Totals") -> "Totals":
         accounting = Counter(self.accounting)
         accounting.update(other.accounting)
@@ -59,6 +68,9 @@ class Totals:
             accounting=dict(accounting),
             transitions=size,
             patients=self.patients + other.patients,
+            clusters=self.clusters + other.clusters,
+            longest=max(self.longest, other.longest),
+            ended=self.ended + other.ended,
             pairs=self.pairs + other.pairs,
             choices=self.choices + other.choices,
             deaths=self.deaths + other.deaths,

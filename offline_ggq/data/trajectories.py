@@ -24,12 +24,12 @@ from numpy.typing import NDArray
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, row_counts
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.counted import Counted, Source
-from offline_ggq.data.folds import content_keys, deal
+from offline_ggq.data.fates import USED, Fates, fates_of
+from offline_ggq.data.folds import Keys, content_keys, deal
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Range, Totals
 from offline_ggq.data.visits import Visits, stacked
 
-USED, FINISHED = "transition", "end of follow-up"
 # Pairs of a visit and a feasible action. Their features then take tens of megabytes for each
 # thread, and the work on a chunk still outweighs the cost of handing it out.
 PAIRS_IN_A_CHUNK = 100_000
@@ -78,6 +78,11 @@ class Trajectories(Counted):
     def patients(self) -> Ints:
         """The number of each transition's patient, from 0 to `enrolled` - 1."""
         return self.visits.patient[self.origins]
+
+    @property
+    def clusters(self) -> Ints:
+        """The number of each transition's independent unit: its cluster, or else its patient."""
+        return self.visits.unit[self.origins]
 
     @property
     def states(self) -> Floats:
@@ -135,8 +140,8 @@ class Trajectories(Counted):
         return self.as_regression(np.nan_to_num(self.visits.reward))
 
     def pieces(self) -> list["Trajectories"]:
-        """Runs of whole patients. They share this one's memory."""
-        patient, count = self.visits.patient, math.ceil(self.totals.pairs / PAIRS_IN_A_CHUNK)
+        """Runs of whole patients, and whole clusters. They share this one's memory."""
+        patient, count = self.visits.unit, math.ceil(self.totals.pairs / PAIRS_IN_A_CHUNK)
         if count <= 1:
             return [self]
         firsts = np.searchsorted(patient, patient[np.arange(count) * len(patient) // count])
@@ -159,7 +164,7 @@ class Trajectories(Counted):
         """At most about that share of the patients."""
         if share >= 1:
             return self
-        return self.of_patients(self.folds(math.ceil(1 / share), 0) == 0)
+        return self.of_patients(self.folds(math.ceil(1 / share), 0, by_cluster=False) == 0)
 
     def of_patients(self, chosen: Bools) -> "Trajectories":
         """Only the enrolled patients who are marked."""
@@ -167,20 +172,27 @@ class Trajectories(Counted):
         visits = replace(visits, patient=(np.cumsum(chosen) - 1)[visits.patient])
         return self.replace(visits=visits, ids=self.ids[chosen], source=None)
 
-    def folds(self, count: int, seed: Seed) -> Ints:
+    def folds(self, count: int, seed: Seed, *, by_cluster: bool = True) -> Ints:
         """The fold of each enrolled patient, or -1 for one with no decision."""
-        folds = self._folds_by_transitions(count, seed)
+        clusters = self.visits.cluster
+        if by_cluster and clusters is not None and self.cluster_count >= count:
+            dealt = deal(self.clusters, self._keys(), int(clusters[-1]) + 1, count, seed)
+            folds = np.full(self.enrolled, -1)
+            folds[self.visits.patient] = np.where(dealt < 0, np.arange(len(dealt)) % count, dealt)[
+                clusters
+            ]
+            return folds
+        folds = deal(self.patients, self._keys(), self.enrolled, count, seed)
         # Leaving out those with no transition would leave out survivors only.
         if (folds[self.visits.patient[self.is_decision]] < 0).any():
-            others = self.decisions().of_patients(folds < 0)
-            folds[folds < 0] = others._folds_by_transitions(count, seed)
+            rest = self.decisions().of_patients(folds < 0)
+            folds[folds < 0] = deal(rest.patients, rest._keys(), rest.enrolled, count, seed)
         return folds
 
-    def _folds_by_transitions(self, count: int, seed: Seed) -> Ints:
+    def _keys(self) -> Keys:
         labelled = [name in self.schema.levels for name in self.state_names]
         columns = (self.visits.states.values[self.origins, j] for j in range(len(labelled)))
-        keys = content_keys(self.rewards, self.actions, zip(columns, labelled, strict=True))
-        return deal(self.patients, keys, self.enrolled, count, seed)
+        return content_keys(self.rewards, self.actions, zip(columns, labelled, strict=True))
 
     def discounts(self, gamma: float) -> Floats:
         """The discount of each continuing transition."""
@@ -193,59 +205,62 @@ class Trajectories(Counted):
         """How many patients have a transition."""
         return int(np.count_nonzero(np.diff(self.patients, prepend=-1)))
 
+    @property
+    def cluster_count(self) -> int:
+        """How many independent units have a transition."""
+        return int(np.count_nonzero(np.diff(self.clusters, prepend=-1)))
+
     @cached_property
     def totals(self) -> Totals:
-        names, fates = self._fates
-        counts = dict(zip(names, np.bincount(fates, minlength=len(names)).tolist(), strict=True))
         rewards, feasible = self.rewards, self.visits.states.feasible.take(self.origins, axis=0)
-        mean = float(rewards.sum()) / max(len(rewards), 1)
+        mean, counts = float(rewards.sum()) / max(len(rewards), 1), self.fates.counts()
         return Totals(
             accounting={
                 k: n for k, n in (counts | self.source.set_aside).items() if n or k == USED
             },
             transitions=len(rewards),
             patients=self.patient_count,
+            clusters=self.cluster_count,
+            longest=int(np.bincount(self.visits.patient).max(initial=0)),
             pairs=int(np.count_nonzero(self.visits.states.feasible)),
             choices=int(np.count_nonzero(row_counts(feasible) > 1)),
             deaths=int(np.count_nonzero(self.terminal)),
+            ended=int(np.count_nonzero(self.visits.terminal)),
             incomplete=int(np.count_nonzero(self.survival_known)) - len(rewards),
             taken=np.bincount(self.actions, minlength=len(self.action_labels)),
             offered=np.array([column.any() for column in feasible.T]),
             mean=mean,
             squares=float(np.sum((rewards - mean) ** 2)),
-            steps=self._range_of_steps(),
+            steps=self.visits.range_of_rates(self.origins[~self.terminal]),
             ends=Range.of(rewards[self.terminal]),
         )
-
-    def _range_of_steps(self) -> Range:
-        going, elapsed = self.origins[~self.terminal], self.visits.elapsed
-        if elapsed is None:
-            return Range.of(self.visits.reward[going])
-        # Short steps earn their rewards faster than one an interval, and long ones more slowly.
-        rates = self.visits.reward[going] / elapsed[going].clip(max=1)
-        return Range.of(np.append(rates, 0))
 
     @cached_property
     def origins(self) -> Ints:
         """The visit at which each transition starts."""
-        return np.flatnonzero(self._fates[1] == 0)
+        return np.flatnonzero(self.fates.codes == 0)
 
     @cached_property
     def weights(self) -> Floats:
         """How much each transition counts. Every sum over transitions must use these."""
-        given = self.visits.weight
-        weights = np.ones(len(self)) if given is None else given[self.origins]
+        weights = np.ones(len(self))
+        for given in (self.visits.weight, self.visits.sampling):
+            weights = weights if given is None else weights * given[self.origins]
         return weights if self.weigher is None else weights * self.weigher(self)
 
     @property
     def is_weighted(self) -> bool:
         """Whether any weight may differ from 1."""
-        return self.weigher is not None or self.visits.weight is not None
+        return any(x is not None for x in (self.weigher, self.visits.weight, self.visits.sampling))
 
     @property
     def mean_reward(self) -> float:
         """The weighted mean."""
         return float(np.average(self.rewards, weights=self.weights))
+
+    def typical_value(self, gamma: float) -> float:
+        """That of a next state in which no action's Q can be estimated."""
+        return self.mean_reward * self.totals.horizon(gamma)
 
     @cached_property
     def _no_state(self) -> Bools:
@@ -254,7 +269,8 @@ class Trajectories(Counted):
     @property
     def is_decision(self) -> Bools:
         """For each visit, whether it has a state and an action."""
-        return ~self._no_state & (self.visits.action >= 0)
+        decided, sampling = ~self._no_state & (self.visits.action >= 0), self.visits.sampling
+        return decided if sampling is None else decided & (sampling > 0)
 
     @property
     def survival_known(self) -> Bools:
@@ -304,31 +320,18 @@ class Trajectories(Counted):
         return self.places[self.continuing] + 1
 
     @cached_property
-    def _fates(self) -> tuple[list[str], NDArray[np.int8]]:
-        """The reasons for leaving a visit out, and the first that applies to each; 0 for none."""
-        visits, no_state = self.visits, self._no_state
-        last = np.diff(visits.patient, append=-1) != 0
-        needs = ~visits.terminal & self.needs_next
-        reasons = {
-            FINISHED: needs & last,
-            "gap before the next visit": needs & ~visits.followed,
-            "missing state": no_state,
-            "missing action": visits.action < 0,
-            "missing reward": np.isnan(visits.reward),
-            "missing next state": needs & np.roll(no_state, -1),
-        }
-        fates = np.zeros(len(last), np.int8)
-        for number, applies in reversed(list(enumerate(reasons.values(), 1))):
-            fates[applies] = number
-        return [USED, *reasons], fates
+    def fates(self) -> Fates:
+        return fates_of(self.visits, self._no_state, needs_next=self.needs_next)
 
 
 def joined(parts: Sequence[Trajectories]) -> Trajectories:
     """Different patients under one schema, as one cohort."""
-    first, offsets = parts[0], np.cumsum([0, *(part.enrolled for part in parts)])
-    visits = [
-        replace(x.visits, patient=x.visits.patient + n)
-        for x, n in zip(parts, offsets, strict=False)
-    ]
+    visits, patients, clusters = [], 0, 0
+    for part in parts:
+        own = part.visits
+        numbers = None if own.cluster is None else own.cluster + clusters
+        visits.append(replace(own, patient=own.patient + patients, cluster=numbers))
+        patients += part.enrolled
+        clusters = 0 if numbers is None else int(numbers.max(initial=clusters)) + 1
     ids = np.concatenate([part.ids for part in parts])
-    return first.replace(visits=stacked(visits), ids=ids, source=None)
+    return parts[0].replace(visits=stacked(visits), ids=ids, source=None)

@@ -200,7 +200,7 @@ class Transitions(_Logged):
         if visits.censored is not None and (unknown := visits.censored & data.is_decision).any():
             terminal = pd.arrays.BooleanArray(visits.terminal.copy(), unknown)
         if visits.weight is not None:
-            doubt = "These transitions have weights, which a table read back will not apply."
+            doubt = "These transitions have weights, which a table read back needs as weight."
             warnings.warn(DataWarning(doubt), stacklevel=2)
         roles = {
             "patient": data.ids[visits.patient],
@@ -209,7 +209,10 @@ class Transitions(_Logged):
             "reward": visits.reward,
             "terminal": terminal,
             "probability": visits.probability,
-            "weight": visits.weight,
+            "weight": visits.sampling
+            if visits.weight is None
+            else visits.weight * visits.own_weights(np.arange(len(table))),
+            "cluster": visits.cluster,
         }
         for position, (name, values) in enumerate(roles.items()):
             if values is not None:

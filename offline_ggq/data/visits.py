@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
-from offline_ggq.data.schema import States
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.totals import Range
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,28 @@ class Visits:
     censored: Bools | None = None
     # How much the visit's transition counts, where that is not always 1.
     weight: Floats | None = None
+    # The user's own weight, with mean 1. Unlike the one above, it also weighs a visit as a start.
+    sampling: Floats | None = None
+    # The number of the patient's cluster, such as a site. Entries are sorted by it.
+    cluster: Ints | None = None
+    # Marks the rows whose action was made blank, since it broke the row's own feasible set.
+    forbidden: Bools | None = None
+
+    @property
+    def unit(self) -> Ints:
+        """What counts as independent: the cluster, or else the patient."""
+        return self.patient if self.cluster is None else self.cluster
+
+    def own_weights(self, rows: Ints) -> Floats:
+        """The user's weights at these entries."""
+        return np.ones(len(rows)) if self.sampling is None else self.sampling[rows]
+
+    def range_of_rates(self, rows: Ints) -> Range:
+        """Of the reward that a step earns at these entries."""
+        if self.elapsed is None:
+            return Range.of(self.reward[rows])
+        # Short steps earn their rewards faster than one an interval, and long ones more slowly.
+        return Range.of(np.append(self.reward[rows] / self.elapsed[rows].clip(max=1), 0))
 
     def __getitem__(self, rows: Bools | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
@@ -40,3 +63,11 @@ def stacked(items: list[Any]) -> Any:
     if isinstance(items[0], Visits | States):
         return type(items[0])(**{k: stacked([vars(x)[k] for x in items]) for k in vars(items[0])})
     return None if items[0] is None else np.concatenate(items)
+
+
+def no_visits(schema: Schema) -> Visits:
+    numbers, whole, flags = np.empty(0), np.empty(0, np.intp), np.empty(0, bool)
+    states = States(
+        np.empty((0, len(schema.state_names))), np.empty((0, len(schema.actions)), bool)
+    )
+    return Visits(whole, whole, states, whole, numbers, flags, flags, None)

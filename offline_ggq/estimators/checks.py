@@ -34,7 +34,7 @@ def _estimability(fit: Solved, totals: Totals) -> list[FitWarning]:
     if fit.problem.stranded:
         texts.append(
             f"{fit.problem.stranded:,} of {totals.transitions:,} transitions lead to a state where "
-            "no action's value can be estimated. It was valued at the mean reward / (1 - gamma), "
+            "no action's value can be estimated. It was valued as if it paid the mean reward, "
             f"{fit.problem.unknown:.4g}."
         )
     if omitted := dict.fromkeys(omission.what for omission in fit.features.omissions):

@@ -15,7 +15,6 @@ from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.evaluation.residuals import targets_and_values
 from offline_ggq.features.choose import MOST_FOR_SELECTION, FeatureChoice
 from offline_ggq.inference.survival import balanced
-from offline_ggq.solvers.objective import unknown_future
 
 
 @one_blas_thread()
@@ -82,7 +81,7 @@ def _compared(
             _, q = targets_and_values(solved.model, held_out)
             blind[i] += np.isnan(q).sum() / len(data)
             converged[i] &= solved.solution.converged
-            q[np.isnan(q)] = unknown_future(training.mean_reward, gamma)
+            q[np.isnan(q)] = training.typical_value(gamma)
             errors[i, dealt[data.patients] == fold] = (q - targets) ** 2
     errors *= data.weights / data.weights.mean()
     excess = errors - errors[errors.sum(axis=1).argmin()]

@@ -163,9 +163,14 @@ class FittedWithErrors(Fitted):
         return pd.DataFrame(table, index=self.basis.names)[["estimate", "se", "lower", "upper"]]
 
     def _facts_of_solver(self, outcome: str) -> dict[str, str]:
+        reading, unit = self.schema.reading, "patient"
+        if self.errors.patients < self.record.patients:
+            unit = (
+                f"{(reading and reading.cluster) or 'cluster'} ({self.errors.patients:,} of them)"
+            )
         return {
             "Solver": f"{outcome}; M = {self.objective:.3g}",
-            "Errors": f"clustered by patient, {_ERRORS[self.errors.method]}; 95% t intervals",
+            "Errors": f"clustered by {unit}, {_ERRORS[self.errors.method]}; 95% t intervals",
         }
 
 

@@ -59,7 +59,7 @@ class GGQ(QEstimator):
     `set_params` and `clone` work. Unlike theirs, `fit` returns a separate result.
 
     Args:
-        gamma: The discount for each step, in [0, 1).
+        gamma: The discount for each step, from 0 to 1. It may be 1 only if every path ends.
         features: `"auto"`, `"tabular"` or a `Tabular`, a formula in the state and action columns,
             or a function `(states, actions)` that returns a row of features for each row of the
             DataFrame `states` and its label in `actions`.
@@ -200,6 +200,8 @@ class GGQ(QEstimator):
             features, sample = build_features(choice, data, gamma, self.seed), data
         size = len(features.basis.names)
         by_cells = features.grid is not None and size > _MOST_DENSE_ENTRIES and self._suits_cells()
+        # Errors through the cells would miss what the patients of one cluster share.
+        by_cells &= sample.visits.cluster is None
         if by_cells and len(sample) < len(data):
             raise InputError(
                 f"{size:,} tabular features need the visits in one table, not in parts"

@@ -15,12 +15,12 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError, checked_gamma
 from offline_ggq.base.files import PathLike, replacing
 from offline_ggq.base.version import __version__
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.schema import Schema
 from offline_ggq.estimators.fitted import EstimatorLike, Fitted, FittedWithErrors
 from offline_ggq.estimators.migration import upgraded_record
+from offline_ggq.estimators.soundness import check_whole
 from offline_ggq.features.basis import Basis, Block, BlockBasis, Term
 from offline_ggq.features.custom import CustomBasis, FeatureMap
-from offline_ggq.features.expressions import Pairs, evaluate
 from offline_ggq.features.factors import FACTORS, Factor, Indicator
 from offline_ggq.inference.grid_errors import CellErrors
 from offline_ggq.inference.intervals import DenseErrors, Errors, Sampling
@@ -68,7 +68,7 @@ def save(fit: Fitted, path: PathLike) -> None:
         }
     if isinstance(fit, FittedWithErrors):
         document["objective"] = fit.objective if math.isfinite(fit.objective) else None
-        document["any_gain"] = fit.any_gain
+        document["any_gain"], document["units"] = fit.any_gain, fit.errors.patients
         document |= _errors_document(fit.errors)
     with replacing(path) as draft:
         draft.write_text(
@@ -94,10 +94,19 @@ def read(
             f"to {VERSION}; upgrade offline-ggq"
         )
     try:
-        return _fit_from(document, features, estimators_like)
+        fit = _fit_from(document, features, estimators_like)
+        check_whole(fit)
+        return fit
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error})") from error
 
 
@@ -132,7 +141,6 @@ def _fit_from(
     support = Support(_requirements_from(document["support"]), practice, by_visits)
     gamma = checked_gamma(document["gamma"])
     model = Model(schema, gamma, basis, theta, span, support, yardstick)
-    _try_out(model)
     record = Record(**document["record"])
     like = estimators_like[document["estimator"]]
     by_iteration = document["estimator"] == "value iteration"
@@ -142,7 +150,7 @@ def _fit_from(
     if by_iteration:
         return Fitted(model=model, record=record, estimator_like=like)
     objective = math.inf if document["objective"] is None else float(document["objective"])
-    errors = _errors_from(document, record.patients, scale)
+    errors = _errors_from(document, int(document.get("units", record.patients)), scale)
     # Earlier formats have no test of the whole log, and are held to the tests in each state.
     any_gain = float(document.get("any_gain", 0))
     return FittedWithErrors(
@@ -190,21 +198,6 @@ def _errors_from(document: dict[str, Any], patients: int, scale: Floats) -> Erro
         sampling = Sampling(centre, _square(light["triangle"], len(occurring)))
     square = _square(covariance["triangle"], len(occurring))
     return DenseErrors(covariance["method"], patients, occurring, square, sampling)
-
-
-def _try_out(model: Model) -> None:
-    """Evaluate every expression once, so that damage shows on loading and not in later use."""
-    width, actions = len(model.schema.state_names), len(model.schema.actions)
-    pairs = Pairs(States(np.zeros((1, width)), np.ones((1, actions), bool)), np.zeros(1, np.intp))
-    model.support.objections(pairs)
-    model.support.standing(pairs.states)
-    for block in model.basis.blocks if isinstance(model.basis, BlockBasis) else ():
-        for factor in filter(None, [block.gate, *(f for t in block.terms for f in t.factors)]):
-            factor.local(pairs)
-            for expression in factor.expressions:
-                evaluate(expression, pairs)
-        if any(math.prod(f.width for f in t.factors) != len(t.names) for t in block.terms):
-            raise ValueError("a term's names do not match its factors")
 
 
 def _basis_document(basis: Basis) -> dict[str, Any]:

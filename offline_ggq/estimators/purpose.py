@@ -28,6 +28,13 @@ def _ending_pays(fit: Solved) -> str:
     """Q mixes ending with going on, so an end that pays more than Q beats going on."""
     data = fit.sample
     rewards, ends = data.rewards, data.terminal
+    # Where everyone ends at the same stage, no action can bring the end about or put it off.
+    if (
+        ends.any()
+        and not np.ptp(data.visits.time[data.visits.terminal])
+        and data.visits.terminal.sum() == data.enrolled
+    ):
+        return ""
     if ends.all() or not ends.any() or not fit.solution.converged:
         return ""
     # An end that is paid a prize, such as a discharge, is meant to be sought.
@@ -58,7 +65,9 @@ def _ending_pays(fit: Solved) -> str:
 
 def _worst_future(fit: Solved) -> float:
     """What living for ever on the worst reward would add up to."""
-    return float(fit.sample.rewards[~fit.sample.terminal].min() / (1 - fit.model.gamma))
+    return float(
+        fit.sample.rewards[~fit.sample.terminal].min() * fit.sample.totals.horizon(fit.model.gamma)
+    )
 
 
 def _rewards_left_out(data: Trajectories) -> str:
@@ -92,7 +101,7 @@ def _far_sighted(fit: Solved) -> str:
     longest = max(float(spans.max()) / ((reading and reading.interval) or 1), 1)
     # Where most paths end, the far future has no weight whatever the discount.
     lasting = 1 - np.average(data.terminal, weights=data.weights)
-    horizon = 1 / (1 - gamma * lasting)
+    horizon = 1 / max(1 - gamma * lasting, 1e-9)
     if horizon <= _FAR * longest * (1 + 1e-9):
         return ""
     within = f"of {1 - 1 / longest:.2g} or less" if longest > 1 else "of 0"

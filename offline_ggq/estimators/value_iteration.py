@@ -25,7 +25,7 @@ class ValueIteration(QEstimator):
     rule is not cautious.
 
     Args:
-        gamma: The discount for each step, in [0, 1).
+        gamma: The discount for each step, from 0 to 1. It may be 1 only if every path ends.
         bins: The cut points or the number of bins for each column, as for `Tabular`.
         columns: The state columns to use. By default all are used.
         max_iterations: Give up, with a warning, after this many sweeps.

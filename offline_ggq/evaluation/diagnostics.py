@@ -126,6 +126,7 @@ def run_checks(
 ) -> Diagnostics:
     if discounts is None:
         discounts = [round(max(2 * fit.gamma - 1, 0), 6), round((1 + fit.gamma) / 2, 6)]
+        discounts = [0.9] if fit.gamma == 1 else discounts
     others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})
     advice = fit.advise(data.current[data.current.has_choice], 0.95)
     residuals = np.subtract(*targets_and_values(fit.model, data))

@@ -52,7 +52,7 @@ class Scorer:
     """Fits on the `training` patients, and scores all.
 
     Args:
-        starts: Marks the visited states over which the value is averaged.
+        starts: The weight of each visited state in the average that makes the value.
         weights: For each transition. They restore the logged mix of actions and deaths.
     """
 
@@ -62,7 +62,7 @@ class Scorer:
         gamma: float,
         features: Features,
         training: Bools,
-        starts: Bools,
+        starts: Floats,
         weights: Floats,
     ) -> None:
         self._data, self._weights = data, weights
@@ -86,9 +86,8 @@ class Scorer:
         self._state_change = self._state[data.places] - self._step @ self._state
         self._state_now = scaled(self._state[data.places], weights)
         # Rewards are fitted around their mean, which is then what an unknown state is worth.
-        self._level = np.average(data.rewards[self._rows], weights=weights[self._rows]) / (
-            1 - gamma
-        )
+        mean = np.average(data.rewards[self._rows], weights=weights[self._rows])
+        self._level = mean * data.totals.horizon(gamma)
         self._rewards = data.rewards - self._level * (1 - self._step.sum(axis=1))
 
     def practice(self, path_weights: Floats) -> tuple[Contributions, Contributions]:
@@ -104,6 +103,8 @@ class Scorer:
         places, size = self._data.places, len(self._starts)
         moves = summing(places, path_weights, size) @ self._step
         chain = sparse.eye_array(size, format="csr") - moves.T.tocsr()
+        # SciPy before 1.17 refuses 64-bit positions here.
+        chain.indices, chain.indptr = (x.astype(np.intc) for x in (chain.indices, chain.indptr))
         reached = spsolve_triangular(chain, self._starts.astype(np.float64))
         followed = reached[places] * path_weights
         reached[places] -= followed
@@ -147,9 +148,7 @@ class Scorer:
         rewards = self._rewards * self._training[self._data.patients]
         return _solve(*system, self._penalty, left.T @ rewards)
 
-    def _balance(
-        self, system: tuple[Floats, Floats], features: Sparse, starts: Bools | Floats
-    ) -> Floats:
+    def _balance(self, system: tuple[Floats, Floats], features: Sparse, starts: Floats) -> Floats:
         target = features.T @ (starts * self._training[self._owners]).astype(np.float64)
         matrix, squares = system
         # A feature that training never saw can get no weight.

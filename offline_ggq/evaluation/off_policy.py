@@ -156,9 +156,15 @@ def off_policy_value(
     path_weights = weights
     if log.weigher is not None:
         path_weights = practice_weights(within(log, _steps_along_paths(log, start)))
-    counts: Any = np.bincount(log.visits.patient[log.visited_rows], starts, log.enrolled)
-    patients = int(np.count_nonzero(counts))
-    quantile = t_quantile(level, patients)
+    # A path carries the user's weight of its start, and not the product of all those along it.
+    path_weights = path_weights / log.visits.own_weights(log.origins)
+    shares = starts * log.visits.own_weights(log.visited_rows)
+    counts: Any = np.bincount(log.visits.patient[log.visited_rows], shares, log.enrolled)
+    patients, units = int(np.count_nonzero(counts)), np.zeros(log.enrolled, np.intp)
+    units[log.visits.patient] = log.visits.unit
+    quantile = t_quantile(level, clusters := len(np.unique(units[counts > 0])))
+    if clusters < folds <= patients / 2:
+        raise InputError(f"{folds} folds need at least {folds} clusters; got {clusters}")
     if patients < 2 * folds:
         raise InputError(f"{folds} folds need at least {2 * folds} patients; got {patients}")
 
@@ -175,7 +181,7 @@ def off_policy_value(
             own = chances[training[log.visits.patient[log.visited_rows]]]
             built = build_features(features, part, gamma, seed, own)
         check_size(built)
-        scorer = Scorer(log, gamma, built, training, starts, weights)
+        scorer = Scorer(log, gamma, built, training, shares, weights)
         logging = _logging_chances(part, log)
         scores = scorer.policy(chances, logging)
         followed = (chances[log.places, log.actions] > 0) & ~training[log.patients]
@@ -189,10 +195,10 @@ def off_policy_value(
         notes.append(
             f"At {floored:,} visits practice's estimated chance was raised to {_LEAST_CHANCE:g}."
         )
-    rounding = _ROUNDING * float(np.abs(log.rewards).mean()) / (1 - gamma)
+    rounding = _ROUNDING * float(np.abs(log.rewards).mean()) * log.totals.horizon(gamma)
 
     def estimate(parts: list[Contributions], reason: str) -> Estimate:
-        mean, se, concentrated = _estimate(parts, counts, dealt, learned)
+        mean, se, concentrated = _estimate(parts, counts, dealt, units, learned)
         few = f"fewer than {LEAST_PATIENTS} patients carry nearly all the weight"
         return estimate_of(mean, max(se, rounding), quantile, reason or few * concentrated)
 
@@ -271,17 +277,23 @@ def _objection(
 
 
 def _estimate(
-    parts: list[Contributions], counts: Floats, dealt: Ints, learned: bool
+    parts: list[Contributions], counts: Floats, dealt: Ints, units: Ints, learned: bool
 ) -> tuple[float, float, bool]:
     """The mean, its standard error, and whether too few patients carry the weight."""
     used = np.flatnonzero(dealt >= 0)
     values, weights = (np.array(x)[:, used] for x in zip(*parts, strict=True))
     own = dealt[used], np.arange(len(used))
     mean = values[own].sum() / counts.sum()
-    variance = np.sum((values[own] - mean * counts[used]) ** 2) * len(used) / (len(used) - 1)
+    owners = np.unique(units[used], return_inverse=True)[1]
+    errors = np.bincount(owners, values[own] - mean * counts[used])
+    variance = errors @ errors * len(errors) / (len(errors) - 1)
     if learned:
         # Where actions tie, each fold's noise also picks the rule of the others, so that folds err
         # together. How far the folds' rules disagree on the same patient measures that covariance.
-        variance += (len(parts) - 1) / 2 * values.var(axis=0, ddof=1).sum()
+        variance += (
+            (len(parts) - 1)
+            / 2
+            * np.var([np.bincount(owners, x) for x in values], axis=0, ddof=1).sum()
+        )
     concentrated = weights[own].sum() ** 2 < LEAST_PATIENTS * np.sum(weights[own] ** 2)
     return mean, np.sqrt(variance) / counts.sum(), bool(concentrated)

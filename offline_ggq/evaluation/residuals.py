@@ -9,7 +9,6 @@ from offline_ggq.base.sparse_rows import cross, quadratic_forms, summing
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.evaluation.protocols import QFunction
 from offline_ggq.inference.requirements import LEAST_PATIENTS
-from offline_ggq.solvers.objective import unknown_future
 
 
 def targets_and_values(model: QFunction, data: Trajectories) -> tuple[Floats, Floats]:
@@ -18,7 +17,7 @@ def targets_and_values(model: QFunction, data: Trajectories) -> tuple[Floats, Fl
     ahead = data.next_places
     best = q[ahead, actions[ahead]]
     targets = data.rewards.copy()
-    unknown = unknown_future(data.mean_reward, model.gamma)
+    unknown = data.typical_value(model.gamma)
     targets[going] += data.discounts(model.gamma) * np.where(np.isnan(best), unknown, best)
     return targets, q[data.places, data.actions]
 

@@ -103,7 +103,7 @@ def to_replay_buffer(data: Transitions, *, with_masks: bool = False, seed: Seed 
 
 def _unweighted(data: Trajectories, seed: Seed) -> Steps:
     """Each transition as often as its weight says, on average."""
-    if data.visits.elapsed is not None:
+    if data.visits.elapsed is not None and not np.allclose(data.visits.elapsed[data.origins], 1):
         raise InputError("this format has one discount for all steps; read with gaps='break'")
     copies = np.ones(len(data), np.intp)
     if len(uneven := np.flatnonzero(data.weights != 1)):
@@ -112,8 +112,8 @@ def _unweighted(data: Trajectories, seed: Seed) -> Steps:
         totals = data.weights[uneven].cumsum() + np.random.default_rng(checked_seed(seed)).random()
         copies[uneven] = np.diff(np.floor(totals), prepend=0)
         doubt = (
-            f"Some rows gave no transition, and this format has no weights to make up for them. "
-            f"To keep the true risk, it holds {copies[data.terminal].sum():,} terminal transitions "
+            "This format has no weights, so transitions were drawn in proportion to theirs. To "
+            f"keep the true risk, it holds {copies[data.terminal].sum():,} terminal transitions "
             f"drawn from the {data.totals.deaths:,}."
         )
         warnings.warn(DataWarning(doubt), stacklevel=3)

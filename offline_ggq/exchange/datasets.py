@@ -45,13 +45,15 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
         "action_mask": visits.states.feasible.view(np.int8),
         "patient": visits.patient,
     }
-    names |= {key: vars(visits)[key] for key in ("time", "probability", "elapsed")}
+    names |= {
+        key: vars(visits)[key] for key in ("time", "probability", "elapsed", "sampling", "cluster")
+    }
     if log.is_weighted:
         names["weight"] = np.ones(len(visits.patient))
         names["weight"][log.origins] = log.weights
         doubt = (
-            "Some rows gave no transition, so the dataset has the info 'weight' to make up for "
-            "them. from_minari applies it; a learner that does not will misjudge the risk of death."
+            "The dataset has the info 'weight', for your weights or for rows that gave no "
+            "transition. from_minari applies it; a learner that does not will be biased."
         )
         warnings.warn(DataWarning(doubt), stacklevel=2)
     for first, stop in pairwise([0, *np.flatnonzero(steps.ends) + 1]):
@@ -131,10 +133,19 @@ def from_minari(dataset: Any) -> Transitions:
         followed=acted & ~log["terminal"],
         probability=log.get("probability"),
         elapsed=log.get("elapsed"),
-        weight=log.get("weight"),
+        weight=_weights_for_losses(log),
+        sampling=log.get("sampling"),
+        cluster=log.get("cluster"),
         **{name: log[name] for name in ("patient", "time", "action", "reward", "terminal")},
     )
     return Transitions(Trajectories(schema, visits, np.arange(enrolled)))
+
+
+def _weights_for_losses(log: dict[str, Any]) -> Any:
+    """The stored weight includes the user's own, for the sake of other learners."""
+    if "sampling" not in log:
+        return log.get("weight")
+    return log["weight"] / np.where(log["sampling"] > 0, log["sampling"], 1)
 
 
 def _log(episode: Any, number: int, space: Any, own: bool) -> dict[str, Any]:

@@ -74,6 +74,8 @@ def _parse(text: str, reader: FactorReader) -> list[_Parsed]:
             }
             for term in formula
         ]
+    except (MemoryError, RecursionError) as error:
+        raise InputError("the formula is too long, or nested too deeply") from error
     except (FormulaicError, SyntaxError) as error:
         raise InputError(
             f"cannot read the formula {text!r}: {str(error).splitlines()[0]}"

@@ -1,4 +1,4 @@
-"""The covariance of θ, clustered by patient.
+"""The covariance of θ, clustered by patient. In data with clusters, each counts as one patient.
 
 The sandwich is A⁻¹ Σ A⁻ᵀ, where Σ sums uuᵀ over patients and u = Σ δφ. Its corrected form (Mancl
 and DeRouen, Biometrics 57:126, 2001) takes each patient's δ from the solution without that
@@ -45,7 +45,7 @@ def errors_of(
 
     Also returns how many of the bootstrap's solves did not converge.
     """
-    theta, patients = solution.theta, objective.totals.patients
+    theta, patients = solution.theta, objective.totals.clusters
     occurring = np.flatnonzero(objective.span.scale)
     places = np.searchsorted(occurring, objective.kept)
 
@@ -71,10 +71,11 @@ def errors_of(
     if shrinkage is None:
         covariance = laid_out(total)
         # One patient's residuals sum to 0, which would pass for certainty.
-        alone = places[objective.moments.owners[objective.kept] < 2]
+        alone = places[objective.moments.clusters[objective.kept] < 2]
         covariance[alone, alone] = np.nan
         return DenseErrors(method, patients, occurring, covariance), failures
     total += inverse @ objective.restricted(shrinkage.bias.toarray()) @ inverse.T
+    total += np.diag(shrinkage.allowance[objective.kept])
     sampling = Sampling(objective.widened(root)[occurring], laid_out(spread))
     return DenseErrors(method, patients, occurring, laid_out(total), sampling), failures
 
@@ -88,7 +89,7 @@ def _bootstrap(objective: Objective, theta: Floats, resampling: Resampling) -> t
     done = workers.map(partial(_resample, objective, theta), tasks)
     solutions = [x for task in counted(done, "Bootstrap", len(tasks)) for x in task]
     draws = np.array([solution.theta for solution in solutions])
-    patients = objective.totals.patients
+    patients = objective.totals.clusters
     spread = np.atleast_2d(np.cov(draws, rowvar=False)) * patients / (patients - 1)
     return spread, sum(not solution.converged for solution in solutions)
 
@@ -96,7 +97,7 @@ def _bootstrap(objective: Objective, theta: Floats, resampling: Resampling) -> t
 def _resample(
     objective: Objective, theta: Floats, rngs: list[np.random.Generator]
 ) -> list[Solution]:
-    patients, draws = objective.totals.patients, []
+    patients, draws = objective.totals.clusters, []
     for rng in rngs:
         counts = np.bincount(rng.integers(patients, size=patients), minlength=patients)
         weights = counts.astype(np.float64) + _TRACE

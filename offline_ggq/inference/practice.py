@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from offline_ggq.base.arrays import Floats, Sparse
-from offline_ggq.base.sparse_rows import cross, gram_of, summing
+from offline_ggq.base.sparse_rows import gram_of, summing
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto import candidates
@@ -75,12 +75,14 @@ def fit_practice(data: Trajectories) -> Practice | None:
     whitening, spans = region.whitening(shapes)
     offered = np.isin(region.visits, region.visits[region.logged])
     design = region.design(shapes)
-    taken, design = design[region.logged].sum(axis=0), design[np.flatnonzero(offered)]
+    taken, design = design[region.logged].T @ region.weights, design[np.flatnonzero(offered)]
     owners = np.unique(region.visits[offered], return_inverse=True)[1]
 
     white = np.zeros(whitening.shape[1])
     for step in range(_STEPS):
-        expected, information = _moments(design, owners, design @ (whitening @ white))
+        expected, information = _moments(
+            design, owners, region.weights, design @ (whitening @ white)
+        )
         gram = whitening.T @ (whitening.T @ information).T
         regression = Regression(gram, gram @ white + whitening.T @ (taken - expected), spans)
         if 0 < step <= _STEPS_WITH_SELECTION:
@@ -97,11 +99,13 @@ def fit_practice(data: Trajectories) -> Practice | None:
     return Practice(basis, whitening @ white, int(choice.sum()), shares, settled)
 
 
-def _moments(design: Sparse, owners: np.ndarray, logits: Floats) -> tuple[Floats, Floats]:
+def _moments(
+    design: Sparse, owners: np.ndarray, weights: Floats, logits: Floats
+) -> tuple[Floats, Floats]:
     """The mean and covariance of the chosen action's features, each summed over visits."""
     starts = np.flatnonzero(np.diff(owners, prepend=-1))
     odds = np.exp(logits - np.maximum.reduceat(logits, starts)[owners])
     chances = odds / np.add.reduceat(odds, starts)[owners]
     means = summing(owners, chances, len(starts)) @ design
-    information = gram_of(design, np.arange(len(chances)), chances) - cross(means, means)
-    return means.sum(axis=0), information
+    squares = gram_of(design, np.arange(len(chances)), chances * weights[owners])
+    return means.T @ weights, squares - gram_of(means, np.arange(len(starts)), weights)

@@ -95,7 +95,7 @@ def practice_weights(data: Trajectories) -> Floats:
     if np.count_nonzero(decided) == len(data):
         return data.weights
     kept = np.where(decided, 0.0, np.nan)
-    kept[data.origins] = data.weights
+    kept[data.origins] = data.weights / data.visits.own_weights(data.origins)
     decisions = data.as_regression(kept)
     pairs, rows = feasible_pairs(data.current)
     by_action = _chances(fit_smoother(decisions), pairs, most=np.inf)

@@ -74,7 +74,7 @@ def solved_by_trees(
     covariance = _covariance(found, model, _variance_among_actions(model, data))
     features = Features(basis, f"automatic. Q is the mean of {count} boosted forests, since {why}.")
     solution = Solution(theta, 0.0, found.rounds, True, "averaged fitted Q iteration")
-    errors = DenseErrors("halves", data.totals.patients, np.arange(len(theta)), covariance)
+    errors = DenseErrors("halves", data.totals.clusters, np.arange(len(theta)), covariance)
     return Solved(
         model,
         features,

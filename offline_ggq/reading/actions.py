@@ -27,7 +27,7 @@ def action_labels(
     if len(logged) > MOST_ACTIONS:
         raise InputError(
             f"column {reading.action!r} has {len(logged):,} different actions, and the limit is "
-            f"{MOST_ACTIONS}; group them into a few choices"
+            f"{MOST_ACTIONS}; group them into a few choices, or for a dose set action_bins"
         )
     if len(reading.action_columns) > 1:
         return logged
@@ -66,13 +66,16 @@ def reference_action(frame: pd.DataFrame, schema: Schema, given: object) -> int:
     return int(np.bincount(logged[unavailable if unavailable.any() else telling]).argmax())
 
 
-def refuse_forbidden(frame: pd.DataFrame, schema: Schema, logged: Ints, feasible: Bools) -> None:
-    forbidden = (logged >= 0) & ~feasible[np.arange(len(logged)), logged]
-    if forbidden.any():
+def forbidden_rows(frame: pd.DataFrame, schema: Schema, logged: Ints, feasible: Bools) -> Bools:
+    """Those whose action breaks their own feasible set. They are refused unless the user says."""
+    forbidden: Bools = (logged >= 0) & ~feasible[np.arange(len(logged)), logged]
+    if forbidden.any() and schema.reading is not None and schema.reading.infeasible == "error":
         action = logged[forbidden.argmax()]
         rules = [name for name, of in schema.feasibility_columns(frame).items() if action in of]
         problem = f"was logged, but is not feasible there according to {listing(rules)}"
+        problem += "; to set such rows aside, set infeasible='drop'"
         refuse(column_of(frame, schema.treatments[0].name), forbidden, problem)
+    return forbidden
 
 
 def _without_treatment(schema: Schema) -> list[int]:

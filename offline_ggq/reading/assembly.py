@@ -5,22 +5,24 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats
+from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.counted import Source
 from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.data.visits import Visits
-from offline_ggq.reading import actions, chances, derived
+from offline_ggq.data.visits import Visits, no_visits
+from offline_ggq.reading import actions, chances, derived, doses, stages
+from offline_ggq.reading.endings import endings
+from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.rewards import RewardFunction, reward_columns, rewards_of
-from offline_ggq.reading.timing import Timeline, timeline
+from offline_ggq.reading.selection import selected
+from offline_ggq.reading.timing import timeline
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of
 from offline_ggq.tables.opening import Sheet
 
 MOST_CATEGORIES = 10_000
-_VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
 _MOST_FEASIBLE_CELLS = 1_000_000_000
 _LAST_ROWS = (
     "A last row that has an action and is not terminal was read as a step that the patient lived "
@@ -38,43 +40,46 @@ def assemble(
     keep_text: bool = False,
 ) -> Trajectories:
     """Given a `schema`, the table is coded in its labels, and not in those that it has itself."""
-    frame, notes = _checked(sheet, reading), list(sheet.notes)
-    for edge in (0, -1):
-        if len(frame) > 2 and _is_caption(frame.iloc[[edge]], reading):
-            notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
-            frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
-    names = [reading.time, *reading.measured, *reward_columns(frame, reading.reward)]
-    frame = derived.tidied(
-        sheet._replace(frame=frame), [x for x in names if x != reading.id], reading
-    )
-    line = timeline(frame, reading, sheet.dialect.date_order)
+    settling, date_order = schema is None, sheet.dialect.date_order
+    frame, notes = _tidy_rows(sheet, reading)
+    rows = selected(frame, reading, date_order, strict=settling)
+    frame, doubts = rows.frame, rows.doubts
+    if schema is not None and not len(frame):
+        return Trajectories(schema, no_visits(schema), np.empty(0), source=Source(rows.set_aside))
+    if staged := settling and stages.has_stages(frame, reading):
+        reading = stages.with_stage_in_state(reading)
+        notes.append(f"Each {reading.time!r} is a stage: part of the state, with its own actions.")
+    line = timeline(frame, reading, rows.times, date_order)
     if (np.diff(line.order) != 1).any():
         frame = frame.iloc[line.order]
-    status = _vital_status(frame, reading.terminal, line)
+    status, prizes, remarks = endings(
+        frame, reading, line, rows.cut_short[line.order], strict=settling
+    )
     ends = status == 1
-    rewards = rewards_of(frame, reading, function, line.followed, ends)
-    frame = derived.with_history(frame, reading, line)
+    rewards = rewards_of(frame, reading, function, line.followed, ends, prizes, strict=settling)
+    reading = doses.with_cuts(frame, reading)
+    frame = derived.with_history(doses.with_bins(frame, reading), reading, line)
     if reading.missing == "indicator" and reading.fills is None:
         reading = replace(reading, fills=derived.usual_values(frame, reading))
     frame = derived.with_indicators(frame, reading)
-    settling = schema is None
     if schema is None:
         if np.isnan(rewards).all():
             raise InputError(f"the reward {reading.reward or 'function'!r} has only blanks or NaN")
         schema = _schema_of(frame, replace(reading, interval=line.interval), keep_text)
-
-    states, logged = (
-        schema.encoded(frame, blanks_allowed=True),
-        actions.logged_actions(frame, schema),
-    )
-    actions.refuse_forbidden(frame, schema, logged, states.feasible)
-    doubts: list[str] = []
+    logged = actions.logged_actions(frame, schema)
+    if staged:
+        schema = stages.with_stage_actions(
+            schema, schema.encoded(frame, blanks_allowed=True), logged
+        )
+    states = schema.encoded(frame, blanks_allowed=True)
+    forbidden = actions.forbidden_rows(frame, schema, logged, states.feasible)
+    logged[forbidden] = -1
+    schema, sampling = _weights(frame, schema, logged)
     if settling:
-        schema, doubts = chances.checked(frame, schema, logged, states)
-    censored = ~line.has_later & ~ends & (np.isnan(status) | (reading.last_row == "censored"))
-    if reading.last_row == "survived" and ends.any():
+        schema, more = chances.checked(frame, schema, logged, states)
+        doubts += more + [*sheet.doubts] * _has_more_than_ascii(schema)
+    if reading.last_row == "survived" and ends.any() and not reading.stop:
         notes += [_LAST_ROWS] * bool((~line.has_later & (status == 0) & (logged >= 0)).any())
-    elapsed = np.where(line.followed, np.diff(line.times, append=0) / line.interval, 1.0)
     visits = Visits(
         patient=line.patient,
         time=line.times.astype(np.int64) if (line.times % 1 == 0).all() else line.times,
@@ -84,17 +89,51 @@ def assemble(
         terminal=ends,
         followed=line.followed,
         probability=chances.of_logged_actions(frame, schema, logged, states),
-        elapsed=elapsed if reading.gaps == "discount" else None,
-        censored=censored,
+        elapsed=line.elapsed,
+        censored=~line.has_later & ~ends & (np.isnan(status) | (reading.last_row == "censored")),
+        sampling=sampling,
+        cluster=line.cluster,
+        forbidden=forbidden if reading.infeasible == "drop" else None,
     )
-    set_aside = {}
+    set_aside = rows.set_aside
     if reading.burn_in:
         visits = visits[line.place >= reading.burn_in]
         set_aside["burn-in"] = len(frame) - len(visits.patient)
-    if line.interval != 1:
+    if line.interval != 1 and not staged:
         notes.append(f"One step is {line.interval:g} in {reading.time!r} (in days, for dates).")
-    source = Source(set_aside, tuple(notes), tuple(doubts))
+    source = Source(set_aside, (*notes, *remarks), tuple(doubts))
     return Trajectories(schema, visits, line.ids, source=source)
+
+
+def _tidy_rows(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, list[str]]:
+    frame, notes = _checked(sheet, reading), list(sheet.notes)
+    for edge in (0, -1):
+        if len(frame) > 2 and _is_caption(frame.iloc[[edge]], reading):
+            notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
+            frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
+    names = [reading.time, *reading.measured, *reward_columns(frame, reading.reward)]
+    names += [name for text in reading.computed for name in columns_in(frame, text)]
+    names = [x for x in names if x != reading.id]
+    return derived.tidied(sheet._replace(frame=frame), names, reading), notes
+
+
+def _weights(frame: pd.DataFrame, schema: Schema, logged: Ints) -> tuple[Schema, Floats | None]:
+    """The user's weights, scaled to mean 1 so that they cannot pass for more visits."""
+    if (reading := schema.reading) is None or reading.weight is None:
+        return schema, None
+    column = column_of(frame, reading.weight)
+    weights, acted = columns.numbers(column), logged >= 0
+    columns.refuse(column, acted & ~(weights >= 0), "is no weight: it must be 0 or more")
+    if reading.mean_weight is None and not weights[acted].any():
+        raise InputError(f"every weight in column {reading.weight!r} is 0")
+    mean = reading.mean_weight or float(weights[acted & (weights > 0)].mean())
+    return replace(schema, reading=replace(reading, mean_weight=mean)), np.nan_to_num(
+        weights
+    ) / mean
+
+
+def _has_more_than_ascii(schema: Schema) -> bool:
+    return not f"{schema.actions}{[*schema.levels.values()]}".isascii()
 
 
 def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
@@ -102,7 +141,7 @@ def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
     if not len(frame):
         raise InputError("the table is empty: it has no rows")
     for name in (reading.id, reading.time, *reading.measured):
-        if name != reading.reward:
+        if name not in reading.computed:
             column_of(frame, name)
     if column_of(frame, reading.id).isna().any():
         frame = frame.dropna(how="all")
@@ -113,22 +152,6 @@ def _is_caption(row: pd.DataFrame, reading: Reading) -> bool:
     who, when = (str(column_of(row, name).iloc[0]) for name in (reading.id, reading.time))
     nobody = who.strip().casefold() in ("", "nan", "none", "-", "total", "totals", "sum")
     return nobody and not any(map(str.isdigit, when))
-
-
-def _vital_status(frame: pd.DataFrame, name: str | None, line: Timeline) -> Floats:
-    """1 where the visit is terminal, 0 where it is marked as not, and NaN where that is blank."""
-    if name is None:
-        return np.zeros(len(frame))
-    column = column_of(frame, name)
-    if not pd.api.types.is_numeric_dtype(column.dtype):
-        status = column.astype(str).str.strip().str.casefold().map(_VITAL_STATUS)
-        column = column.astype(object).mask(status.notna().to_numpy(), status.to_numpy())
-    marks = columns.flags(column)
-    ends: Bools = marks == 1
-    problem = "marks the visit terminal, yet the patient has later ones"
-    columns.refuse(column, ends & line.has_later, problem)
-    # A column that never says no says it with its blanks.
-    return marks if (marks == 0).any() else np.nan_to_num(marks)
 
 
 def _schema_of(frame: pd.DataFrame, reading: Reading, keep_text: bool) -> Schema:

@@ -1,6 +1,7 @@
 """State columns that come from other cells: carried values, lags and missing indicators."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ import pandas as pd
 from offline_ggq.base.arrays import Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
-from offline_ggq.reading.timing import Timeline, timeline
+from offline_ggq.reading.doses import with_bins
+from offline_ggq.reading.timing import Timeline, timeline, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import Label
 from offline_ggq.tables.decimals import with_plain_numbers
@@ -78,7 +80,16 @@ def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> 
     frame = with_index_as_columns(frame, reading)
     dated = len(frame) and matching(frame, reading.id) and matching(frame, reading.time)
     if dated and (lacks_lags or reading.missing == "carry"):
-        line = timeline(frame, reading, date_order)
+        when = column_of(frame, reading.time)
+        columns.refuse(
+            when, np.isnan(times := times_of(when, date_order)), "gives the visit no time"
+        )
+        # A table of patients who await a decision has no stops, and needs no clusters.
+        known = reading.stop is not None and bool(matching(frame, reading.stop))
+        plain = replace(reading, cluster=None, stop=reading.stop if known else None)
+        plain = replace(plain, gaps="discount") if reading.stop and not known else plain
+        line = timeline(frame, plain, times, date_order)
+        frame = with_bins(frame, reading) if {*reading.action_bins} & {*reading.lags} else frame
         frame = with_history(frame.iloc[line.order], reading, line).iloc[np.argsort(line.order)]
     elif lacks_lags:
         raise InputError(f"the model's lags need rows with {reading.id!r} and {reading.time!r}")

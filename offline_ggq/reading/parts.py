@@ -11,8 +11,9 @@ from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from numpy.typing import NDArray
-from pyarrow import ArrowException, parquet
+from pyarrow import ArrowException, dataset, parquet
 
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.parallel import Workers
@@ -23,8 +24,11 @@ from offline_ggq.data.schema import Schema
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories, Weigher, joined
 from offline_ggq.reading.assembly import MOST_CATEGORIES, assemble
+from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.rewards import RewardFunction
+from offline_ggq.reading.selection import meets
 from offline_ggq.reading.timing import id_texts
+from offline_ggq.tables.binary_files import kind_of
 from offline_ggq.tables.headers import column_of, header_key, matching
 from offline_ggq.tables.opening import Dialect, Sheet, open_table
 
@@ -48,7 +52,7 @@ class _Part:
     function: RewardFunction | None
     needs_next: bool = True
     weigher: Weigher | None = None
-    patient_count: int = 0
+    cluster_count: int = 0
 
     def read(self) -> Trajectories:
         assert self.schema.reading is not None
@@ -96,18 +100,19 @@ class StoredCohort(Counted):
         return other
 
     def pieces(self) -> list[_Part]:
-        return [part for part in self._every_part() if part.patient_count]
+        return [part for part in self._every_part() if part.cluster_count]
 
     def _every_part(self) -> list[_Part]:
-        counts = (each[self.needs_next].patients for each in self._each)
+        counts = (each[self.needs_next].clusters for each in self._each)
         return [
-            replace(part, needs_next=self.needs_next, weigher=self.weigher, patient_count=count)
+            replace(part, needs_next=self.needs_next, weigher=self.weigher, cluster_count=count)
             for part, count in zip(self._parts, counts, strict=True)
         ]
 
     def sample(self, most: int, workers: Workers | None = None) -> Trajectories:
         thin = partial(_thinned, self.share_for(most))
-        return joined(list((workers or Workers()).map(thin, self._every_part())))
+        parts = (workers or Workers()).map(thin, self._every_part())
+        return joined([part for part in parts if part.enrolled])
 
 
 def read_parts(
@@ -126,39 +131,44 @@ def read_parts(
         digest = assemble(Sheet(table, dialect=dialect), reading, function)
     except InputError:
         # The digest's rows are renumbered; a faulty part can name its own.
-        _refuse_split([*rows], reading, [_hashed(_ids(path, reading)) for path in rows])
+        _refuse_split(
+            [*rows], reading.id, "patient", [_hashed(_ids(path, reading.id)) for path in rows]
+        )
         for path in rows:
             _name_the_fault(path, reading, dialect, function)
         raise
     parts = [_Part(path, digest.schema, dialect, function) for path in rows]
     found = list(counted(workers.map(_census, parts), "Counting parts", len(parts)))
-    _refuse_split([*rows], reading, [census.ids for census in found])
+    _refuse_split([*rows], reading.id, "patient", [census.ids for census in found])
+    if reading.cluster is not None:
+        clusters = [_hashed(_ids(path, reading.cluster)) for path in rows]
+        _refuse_split([*rows], reading.cluster, "cluster", clusters)
     enrolled = sum(len(census.ids) for census in found)
     return StoredCohort(parts, [census.totals for census in found], enrolled, digest), digest
 
 
 def _rows_by_file(folder: Path) -> dict[Path, int]:
     rows, names = {}, None
-    for path in sorted(folder.resolve().rglob("*")):
-        if (
-            path.suffix.lower() in (".parquet", ".pq")
-            and path.is_file()
-            and path.name[0] not in "._"
-        ):
-            try:
-                metadata = parquet.read_metadata(path)
-            except (ArrowException, OSError) as error:
-                raise InputError(f"cannot read {path}: {error}") from error
-            own = {header_key(x) for x in metadata.schema.names if not x.startswith("__index")}
-            if own != (names := names or own):
-                raise InputError(
-                    f"{path.name} and the parts before differ in {listing(own ^ names)}"
-                )
-            if metadata.num_rows:
-                rows[path] = metadata.num_rows
+    for path in _parts_in(folder.resolve()):
+        try:
+            metadata = parquet.read_metadata(path)
+        except (ArrowException, OSError) as error:
+            raise InputError(f"cannot read {path}: {error}") from error
+        own = {header_key(x) for x in metadata.schema.names if not x.startswith("__index")}
+        if own != (names := names or own):
+            raise InputError(f"{path.name} and the parts before differ in {listing(own ^ names)}")
+        if metadata.num_rows:
+            rows[path] = metadata.num_rows
     if not rows:
         raise InputError(f"the folder {folder} holds no Parquet file with any rows")
     return rows
+
+
+def _parts_in(folder: Path) -> list[Path]:
+    """The files that pyarrow would read, less any that are plainly something else."""
+    found = dataset.dataset(folder, schema=pyarrow.schema([]), format="parquet").files
+    paths = sorted(map(Path, found))
+    return [x for x in paths if x.suffix.lower() in (".parquet", ".pq") or kind_of(x) == "parquet"]
 
 
 def _opened(path: Path, dialect: Dialect | None = None) -> Sheet:
@@ -174,14 +184,22 @@ def _digest(reading: Reading, share: float, path: Path) -> pd.DataFrame:
     frame = _opened(path).frame
     patient = pd.factorize(column_of(frame, reading.id), use_na_sentinel=False)[0]
     kept = np.diff(np.floor(np.arange(patient.max() + 2) * min(share, 1))) > 0
+    # Only rows that will be read can show a label, but a condition's own labels are in the others.
+    conditions = [x for text in reading.computed for x in columns_in(frame, text)]
+    for name in (x for x in conditions if matching(frame, x)):
+        if (column := column_of(frame, name)).dtype.kind not in "fiu":
+            kept[patient[np.flatnonzero(~column.duplicated())[: MOST_CATEGORIES + 1]]] = True
+    whole, owners, wanted = frame, patient, meets(frame, reading.where, strict=False)
+    frame, patient = frame[wanted], patient[wanted]
     for name in (x for x in reading.measured if matching(frame, x)):
         column = column_of(frame, name)
         labelled = name in reading.categorical or column.dtype.kind not in "fiu"
         firsts = np.flatnonzero(~(column if labelled else column.isna()).duplicated())
         kept[patient[firsts[: MOST_CATEGORIES + 1]]] = True
-    actions = pd.concat([column_of(frame, name) for name in reading.action_columns], axis=1)
+    names = reading.action_columns + [reading.time] * reading.complete
+    actions = pd.concat([column_of(frame, name) for name in names], axis=1)
     kept[patient[np.flatnonzero(~actions.duplicated())[: MOST_CATEGORIES + 1]]] = True
-    return frame[kept[patient]]
+    return whole[kept[owners]]
 
 
 def _name_the_fault(
@@ -203,25 +221,25 @@ def _thinned(share: float, part: _Part) -> Trajectories:
     return part.read().thinned(share)
 
 
-def _ids(path: Path, reading: Reading) -> pd.Series:
-    return id_texts(column_of(_opened(path).frame, reading.id).drop_duplicates())
+def _ids(path: Path, name: str) -> pd.Series:
+    return id_texts(column_of(_opened(path).frame, name).drop_duplicates())
 
 
 def _hashed(ids: pd.Series) -> NDArray[np.uint64]:
     return pd.util.hash_array(ids.to_numpy(object), categorize=False)
 
 
-def _refuse_split(paths: list[Path], reading: Reading, hashes: list[NDArray[Any]]) -> None:
+def _refuse_split(paths: list[Path], name: str, what: str, hashes: list[NDArray[Any]]) -> None:
     everyone = np.sort(np.concatenate(hashes))
     repeated = everyone[1:][everyone[1:] == everyone[:-1]][:10]
     homes: dict[str, Path] = {}
     for path in (
         path for path, own in zip(paths, hashes, strict=True) if np.isin(repeated, own).any()
     ):
-        ids = _ids(path, reading)
+        ids = _ids(path, name)
         for patient in ids[np.isin(_hashed(ids), repeated)]:
             if homes.setdefault(patient, path) != path:
                 raise InputError(
-                    f"patient {patient} is split between {homes[patient].name} and {path.name}; "
-                    "write the parts so that each patient's visits are in one file"
+                    f"{what} {patient} is split between {homes[patient].name} and {path.name}; "
+                    f"write the parts so that each {what}'s visits are in one file"
                 )

@@ -8,6 +8,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from offline_ggq.base.errors import DataWarning, InputError
@@ -25,6 +26,7 @@ from offline_ggq.tables.headers import header_key
 from offline_ggq.tables.opening import Dialect, Table, open_table
 
 Names = Sequence[str] | str
+Bins = int | Sequence[float]
 
 
 def read_visits(
@@ -35,7 +37,14 @@ def read_visits(
     action: Names,
     reward: str | RewardFunction,
     state: Names,
-    terminal: str | None = None,
+    terminal: str | Mapping[str, float | None] | None = None,
+    complete: bool = False,
+    stop: str | None = None,
+    where: str | None = None,
+    weight: str | None = None,
+    cluster: str | None = None,
+    action_bins: Bins | Mapping[str, Bins] | None = None,
+    infeasible: Literal["error", "drop"] = "error",
     last_row: Literal["survived", "censored"] = "survived",
     available: str | None = None,
     reference: ActionLabel | None = None,
@@ -62,16 +71,28 @@ def read_visits(
     actions. A row with a blank is left out and counted: see `Transitions.accounting`.
 
     Args:
-        source: A CSV, TSV, xlsx, Parquet, Stata or SAS file, or a pandas or polars DataFrame, for
-            `Transitions`. Or a folder of Parquet files, for `VisitParts`.
+        source: A CSV, TSV, xlsx, Parquet, R, SPSS, Stata or SAS file, or a pandas or polars
+            DataFrame, for `Transitions`.
+            Or a folder of Parquet files, for `VisitParts`.
         id: The column that names the patient.
-        time: The column of visit numbers or dates.
+        time: The column of visit numbers, dates, or names such as "Week 4".
         action: The column of actions, or a list of treatment columns. An action's label is then a
             tuple, and the actions are the combinations that were logged.
         reward: A column; arithmetic such as `"a1c - next(a1c)"`; or a function of two
             DataFrames, the rows and the rows that follow them.
         state: The columns that were known before the action was chosen.
-        terminal: A column that is true where the patient died, or left for good, after the row.
+        terminal: A column or a condition, such as `"status == 2"`, that is true where the patient
+            died, or left for good, after the row. For several kinds of end, a dict from each
+            condition to a reward, which is added to the row's own.
+        complete: Whether each patient's last row ends the process, as in a trial with stages.
+        stop: The column with the time at which each row ends. `time` is then its start, and its
+            length enters its discount.
+        where: A column or a condition, such as `"flag == 'Y'"`. Only rows that meet it are read.
+        weight: A column of sampling or censoring weights. Only their ratios matter.
+        cluster: A column, such as the site, within which patients may not be independent.
+        action_bins: For a continuous dose, a number of equally filled bins, or the cuts between
+            bins. A dose of 0 is an action of its own. With several treatments, a dict by column.
+        infeasible: `"drop"` sets aside a row whose action breaks its own feasible set.
         last_row: What a last row means if it has an action and is marked as not terminal.
             `"survived"`: the patient lived through that step, as a death would have been
             recorded. `"censored"`: follow-up ended at the visit itself.
@@ -83,7 +104,7 @@ def read_visits(
             against the logged shares.
         probability_of: With two actions, the one whose chance `probability` holds in every row,
             whichever was taken. Trial files often hold the chance of treatment in this way.
-        interval: The time of one step, in days for dates. By default, the shortest common spacing.
+        interval: The time of one step, in days for dates. By default, the usual spacing.
         gaps: `"break"` ends a trajectory where visits are over 1.5 intervals apart.
             `"discount"` keeps every step, discounted by gamma ** (time elapsed / interval).
         reward_at: `"next"` if an action's reward is recorded at the following visit.
@@ -97,7 +118,8 @@ def read_visits(
         decimal: The decimal mark, `"."` or `","`, if the file cannot tell.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, if the dates cannot tell.
         encoding: That of a text file, such as `"cp1250"`, if the guess is wrong.
-        sheet: The name of a workbook's sheet, if several have the columns.
+        sheet: The name of a workbook's sheet, or of an R file's data frame, if
+            several have the columns.
         client: A Dask client, whose workers then read the files of a folder.
 
     Returns:
@@ -130,7 +152,14 @@ def read_visits(
         action=_one_or_several(action),
         reward=reward if isinstance(reward, str) else None,
         state=_names(state),
-        terminal=terminal,
+        terminal=dict(terminal) if isinstance(terminal, Mapping) else terminal,
+        complete=complete,
+        stop=stop,
+        where=where,
+        weight=weight,
+        cluster=cluster,
+        action_bins=_bins_by_column(action_bins, action),
+        infeasible=infeasible,
         available=available,
         reference=None if reference is None else _as_text(reference),
         categorical=_names(categorical),
@@ -186,11 +215,22 @@ def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
     options |= vars(schema.reading) if schema.reading else {}
     if "action" in changes:
         changes = changes | {"action": _one_or_several(changes["action"])}
+    if "action_bins" in changes:
+        action = changes.get("action", options["action"])
+        changes = changes | {"action_bins": _bins_by_column(changes["action_bins"], action)}
+    options |= {"mean_weight": None}
     options |= {"probability_of": None} if "probability" in changes else {}
     options |= ({"categorical": []} if "state" in changes else {}) | changes
     if lacking := [name for name in ("id", "time", "reward") if options.get(name) is None]:
         raise InputError(f"the model does not say which column is the {lacking[0]}; set it")
     return Reading(**options)
+
+
+def _bins_by_column(bins: Any, action: Names) -> dict[str, Any]:
+    if bins is None:
+        return {}
+    each = bins if isinstance(bins, Mapping) else dict.fromkeys(_names(action), bins)
+    return {name: np.asarray(own).tolist() for name, own in each.items()}
 
 
 def _one_or_several(names: Names) -> str | list[str]:

@@ -1,21 +1,19 @@
 """Rewards from a column, from the next visit, or from arithmetic on both."""
 
 import ast
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base import arithmetic
-from offline_ggq.base.arithmetic import Expression
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
+from offline_ggq.reading.expressions import Evaluator, ahead, columns_in, expression_in
 from offline_ggq.tables import columns
 from offline_ggq.tables.alignment import in_order_of
-from offline_ggq.tables.headers import column_of, matching
+from offline_ggq.tables.headers import column_of
 
 # How many stand-ins for a blank a reward function is tried with. Each costs one call.
 _PROBES = 24
@@ -24,11 +22,7 @@ RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
 
 
 def reward_columns(frame: pd.DataFrame, reward: str | None) -> list[str]:
-    if reward is None:
-        return list(frame.columns)
-    if (tree := _formula(frame, reward)) is None:
-        return [reward]
-    return [node.id for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    return list(frame.columns) if reward is None else columns_in(frame, reward)
 
 
 def rewards_of(
@@ -37,20 +31,27 @@ def rewards_of(
     function: RewardFunction | None,
     followed: Bools,
     ends: Bools,
+    prizes: Floats,
+    *,
+    strict: bool,
 ) -> Floats:
-    """For a table in order of patient and time; NaN where the reward is not known."""
-    tree = None if reading.reward is None else _formula(frame, reading.reward)
+    """For a table in order of patient and time; NaN where the reward is not known.
+
+    `prizes` has, where a kind of end has a reward of its own, that reward, and elsewhere NaN.
+    """
+    tree = None if reading.reward is None else expression_in(frame, reading.reward)
     if function is not None:
         rewards, looks_ahead = _called(function, frame, followed), True
     elif tree is not None:
-        rewards = _Evaluator(frame, followed).value(tree)
+        rewards = Evaluator(frame, "the reward", followed, strict=strict).value(tree)
         looks_ahead = "next(" in ast.unparse(tree)
     else:
         rewards, looks_ahead = columns.numbers(column_of(frame, reading.reward)), False
     if reading.reward_at == "next":
-        rewards, looks_ahead = _ahead(rewards, followed), True
+        rewards, looks_ahead = ahead(rewards, followed), True
     if (infinite := np.isinf(rewards)).any():
         raise InputError(f"the reward is infinite in row {frame.index[int(infinite.argmax())]}")
+    rewards = np.where(np.isnan(prizes), rewards, np.nan_to_num(rewards) + prizes)
     if (lacking := ends & np.isnan(rewards)).any():
         if reading.terminal_reward is not None:
             rewards = np.where(lacking, reading.terminal_reward, rewards)
@@ -60,67 +61,6 @@ def rewards_of(
                 "reward, and leaving it out would hide a death; set terminal_reward"
             )
     return rewards
-
-
-def _formula(frame: pd.DataFrame, reward: str) -> ast.expr | None:
-    if matching(frame, reward) or not re.search(r"[-+*/<>=(]", reward):
-        return None
-    try:
-        return arithmetic.parsed(reward)
-    except (SyntaxError, RecursionError, ValueError):
-        return None
-
-
-def _ahead(values: Floats, followed: Bools) -> Floats:
-    return np.where(followed, np.roll(values, -1), np.nan)
-
-
-class _Evaluator:
-    def __init__(self, frame: pd.DataFrame, followed: Bools) -> None:
-        self._frame, self._followed = frame, followed
-
-    def value(self, node: ast.expr) -> Floats:
-        return np.broadcast_to(self._reduced(node)[1], len(self._frame)).astype(np.float64)
-
-    def _reduced(self, node: ast.expr) -> Expression:
-        """Every part is worked out at once, to ["number", values]."""
-        match node:
-            case ast.Name(name):
-                return ["number", columns.numbers(column_of(self._frame, name))]
-            case ast.Call(ast.Name("next"), [inner], []):
-                return ["number", _ahead(self.value(inner), self._followed)]
-            case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str() as label)]):
-                same = self._is(left, label)
-                return ["number", same if isinstance(op, ast.Eq) else 1 - same]
-        if (found := arithmetic.operation(node, self._reduced)) is None:
-            raise InputError(
-                f"a reward cannot hold {ast.unparse(node)}; it takes columns, next(column), "
-                "+ - * / **, comparisons and elementary functions"
-            )
-        return _worked_out(found)
-
-    def _is(self, node: ast.expr, label: str) -> Floats:
-        match node:
-            case ast.Call(ast.Name("next"), [inner], []):
-                return _ahead(self._is(inner, label), self._followed)
-            case ast.Name(name):
-                codes, labels = columns.labels(column_of(self._frame, name))
-                if (place := columns.position_of(label, labels)) >= 0:
-                    return np.where(codes < 0, np.nan, codes == place)
-        raise InputError(f"in the reward, {ast.unparse(node)} never holds {label!r}")
-
-
-def _worked_out(expression: Expression) -> Expression:
-    name, *parts = expression
-    if name == "number":
-        return expression
-    values = [_worked_out(part)[1] for part in parts]
-    with np.errstate(all="ignore"):
-        # A comparison with a blank is unknown, and not false.
-        return [
-            "number",
-            np.where(np.isnan(sum(values)), np.nan, arithmetic.OPERATIONS[name](*values)),
-        ]
 
 
 def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> Floats:

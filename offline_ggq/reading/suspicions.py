@@ -10,7 +10,10 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import binned
 from offline_ggq.base.errors import listing
-from offline_ggq.data.trajectories import FINISHED, USED, Trajectories
+from offline_ggq.data.fates import FINISHED, USED
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.treatments import Treatment
+from offline_ggq.reading.selection import EXCLUDED
 from offline_ggq.tables.columns import Label
 
 # These bound the time of the checks, which look for gross faults only.
@@ -22,6 +25,8 @@ _MISTAKES_LEFT = 0.1
 _TYPED_WRONG = 3
 # Terminal rows may lack a state or an action this much more often than other rows.
 _MORE_ENDS_LOST = 0.15
+# A numeric action with this many values, most of them rare, is a measurement.
+_MANY_DOSES, _RARE_DOSE = 20, 10
 _CODES_FOR_MISSING = (-9999, -999, -99, -9, 99, 999, 9999)
 
 
@@ -31,7 +36,7 @@ def suspicions(data: Trajectories, accounting: dict[str, int]) -> list[str]:
     schema = data.schema
     for treatment in schema.treatments:
         codes = np.append(treatment.codes, -1)[data.visits.action]
-        found.append(_typos(treatment.name, treatment.levels, codes))
+        found += [_typos(treatment.name, treatment.levels, codes), _unbinned(treatment, codes)]
     for name, labels in schema.levels.items():
         found.append(
             _typos(name, labels, data.visits.states.values[:, schema.state_position(name)])
@@ -40,7 +45,9 @@ def suspicions(data: Trajectories, accounting: dict[str, int]) -> list[str]:
 
 
 def _losses(accounting: dict[str, int]) -> str:
-    lost = {why: n for why, n in accounting.items() if why not in (USED, FINISHED, "burn-in")}
+    lost = {
+        why: n for why, n in accounting.items() if why not in (USED, FINISHED, "burn-in", EXCLUDED)
+    }
     if sum(lost.values()) <= accounting[USED]:
         return ""
     why = max(lost, key=lambda x: lost[x])
@@ -119,6 +126,16 @@ def _typos(name: str, labels: tuple[Label, ...], codes: NDArray[Any]) -> str:
                     f"different from {labels[common]!r}. If it is a typing error, correct it."
                 )
     return ""
+
+
+def _unbinned(treatment: Treatment, codes: NDArray[Any]) -> str:
+    counts = np.bincount(codes[codes >= 0], minlength=len(treatment.levels))
+    if treatment.doses is None or len(counts) < _MANY_DOSES or np.median(counts) >= _RARE_DOSE:
+        return ""
+    return (
+        f"Column {treatment.name!r} has {len(counts)} different values, most of them rare, and "
+        "each counts as an action of its own. If it is a dose, set action_bins."
+    )
 
 
 def _twins(data: Trajectories) -> str:

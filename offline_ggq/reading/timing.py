@@ -12,12 +12,13 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of
+from offline_ggq.tables.value_labels import codes_behind
+from offline_ggq.tables.visit_names import named_times
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 _GAP = 1.5
 # A spacing is common if it has this share of them all. Set by judgement.
 _COMMON_SHARE = 0.2
-_NUMBERED = r"(?i)^((?:visit|v|week|wk|w|month|m|day|d|cycle|t)[ _#-]?)(\d+)$"
 
 
 class Timeline(NamedTuple):
@@ -31,6 +32,9 @@ class Timeline(NamedTuple):
     has_later: Bools
     followed: Bools
     interval: float
+    # The steps that each row lasts, if rows differ in that; and each row's cluster, if any.
+    elapsed: Floats | None
+    cluster: Ints | None
 
     @property
     def place(self) -> Ints:
@@ -38,24 +42,42 @@ class Timeline(NamedTuple):
         return np.arange(len(self.patient)) - np.searchsorted(self.patient, self.patient)
 
 
-def timeline(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> Timeline:
+def timeline(
+    frame: pd.DataFrame, reading: Reading, times: Floats, date_order: str | None
+) -> Timeline:
+    """`times` has each row's. Patients are numbered cluster by cluster."""
     who, when = column_of(frame, reading.id), column_of(frame, reading.time)
-    patient, ids = _patients(who)
-    times = _times(when, date_order)
+    patient, ids = _numbered(who, "names no patient")
+    cluster = None
+    if reading.cluster is not None:
+        patient, ids, cluster = _by_cluster(column_of(frame, reading.cluster), patient, ids)
     order = np.lexsort((times, patient))
     patient, times = patient[order], times[order]
     has_later = np.append(patient[1:] == patient[:-1], False)
-    spacings = np.diff(times)[has_later[:-1]]
-    if not spacings.all():
-        i = np.flatnonzero(has_later)[spacings.argmin()]
+    spacings = np.diff(times, append=np.nan)
+    if (twice := has_later & (spacings == 0)).any():
+        i = twice.argmax()
         raise InputError(
             f"duplicate visits: rows {frame.index[order[i]]} and {frame.index[order[i + 1]]} both "
             f"have {reading.id} {who.iloc[order[i]]} and {reading.time} {when.iloc[order[i]]}"
         )
-    interval, followed = reading.interval or _usual_interval(spacings), has_later.copy()
-    if reading.gaps == "break":
-        followed[has_later] = spacings <= _GAP * interval
-    return Timeline(order, ids, patient, times, has_later, followed, interval)
+    if reading.stop is None:
+        interval = reading.interval or _usual_interval(spacings[has_later])
+        joins = reading.gaps == "discount" or reading.complete
+        followed = has_later & (joins | (spacings <= _GAP * interval))
+        lengths = np.where(followed, spacings, interval)
+    else:
+        stop = column_of(frame, reading.stop).iloc[order]
+        lengths = times_of(stop, date_order) - times
+        columns.refuse(stop, ~(lengths > 0), f"does not come after the row's {reading.time!r}")
+        slack = 1e-6 * lengths
+        columns.refuse(stop, has_later & (lengths > spacings + slack), "lies within the next row")
+        interval = reading.interval or float(np.quantile(lengths, 0.5, method="lower"))
+        followed = has_later & (spacings <= lengths + slack)
+    uneven = reading.gaps == "discount" or reading.stop is not None
+    elapsed = lengths / interval if uneven else None
+    cluster = None if cluster is None else cluster[patient]
+    return Timeline(order, ids, patient, times, has_later, followed, interval, elapsed, cluster)
 
 
 def id_texts(cells: pd.Series) -> pd.Series:
@@ -65,44 +87,85 @@ def id_texts(cells: pd.Series) -> pd.Series:
     return cells.astype(str).str.strip()
 
 
-def _patients(column: pd.Series) -> tuple[Ints, NDArray[Any]]:
+def _numbered(column: pd.Series, problem: str) -> tuple[Ints, NDArray[Any]]:
     ids = column if types.is_numeric_dtype(column.dtype) else id_texts(column)
-    columns.refuse(column, (column.isna() | ids.isin(["", "NA"])).to_numpy(), "names no patient")
+    columns.refuse(column, (column.isna() | ids.isin(["", "NA"])).to_numpy(), problem)
     codes, distinct = pd.factorize(ids, sort=True)
     return codes, distinct.to_numpy()
 
 
-def _times(column: pd.Series, date_order: str | None) -> Floats:
-    """Numbers as they are, and dates as days."""
-    problem = "gives the visit no time"
+def _by_cluster(
+    column: pd.Series, patient: Ints, ids: NDArray[Any]
+) -> tuple[Ints, NDArray[Any], Ints]:
+    """Each row's new patient number, and each patient's id and cluster."""
+    of_row, of_patient = _numbered(column, "names no cluster")[0], np.empty(len(ids), np.intp)
+    of_patient[patient] = of_row
+    problem = (
+        "is not the cluster of the patient's other rows. If ids recur between clusters, make "
+        "them unique; if patients move, give each their first cluster"
+    )
+    columns.refuse(column, of_row != of_patient[patient], problem)
+    order = np.argsort(of_patient, kind="stable")
+    return np.argsort(order)[patient], ids[order], of_patient[order]
+
+
+def times_of(column: pd.Series, date_order: str | None) -> Floats:
+    """Numbers as they are, dates as days, and NaN for blanks."""
     if types.is_datetime64_any_dtype(column.dtype):
-        times = dates.days_of(column)
-    elif types.is_timedelta64_dtype(column.dtype):
-        times = np.asarray(pd.to_timedelta(column).dt.total_seconds() / 86_400, np.float64)
-    elif columns.mostly_numbers(column):
-        times = columns.numbers(column, ", as the other visits' times are")
-        if ((times >= 19000101) & (times <= 20991231)).all():
-            days = dates.parsed_days(pd.Series(times.astype(np.int64)), None)
-            times = times if np.isnan(days).any() else days
-        elif ((times >= 190001) & (times <= 209912) & np.isin(times % 100, range(1, 13))).all():
-            times = dates.parsed_days(pd.Series(times.astype(np.int64) * 100 + 1), None)
-    elif (parts := column.astype(str).str.strip().str.extract(_NUMBERED))[1].notna().all():
-        prefixes = parts[0].str.casefold().str.strip(" _#-")
-        columns.refuse(column, (prefixes != prefixes.iloc[0]).to_numpy(), "is in another unit")
-        times = parts[1].to_numpy(np.float64)
-    else:
-        times = dates.parsed_days(column, date_order)
-        problem = "is no visit number, nor a date that fits the others, such as 2024-03-31"
+        return dates.days_of(column)
+    if types.is_timedelta64_dtype(column.dtype):
+        return np.asarray(pd.to_timedelta(column).dt.total_seconds() / 86_400, np.float64)
+    if columns.mostly_numbers(column):
+        times = columns.numbers(column, ", as the other visits' times are").copy()
+        times[~np.isnan(times)] = _packed_dates(times[~np.isnan(times)])
+        return times
+    times, filled = np.full(len(column), np.nan), ~columns.blanks(column, labelled=True)
+    if filled.any():
+        times[filled] = _spelt_times(column[filled], date_order)
+    return times
+
+
+def _packed_dates(times: Floats) -> Floats:
+    """20240331 and 202403 are dates."""
+    if len(times) and ((times >= 19000101) & (times <= 20991231)).all():
+        days = dates.parsed_days(pd.Series(times.astype(np.int64)), None)
+        return times if np.isnan(days).any() else days
+    if (
+        len(times)
+        and ((times >= 190001) & (times <= 209912) & np.isin(times % 100, range(1, 13))).all()
+    ):
+        return dates.parsed_days(pd.Series(times.astype(np.int64) * 100 + 1), None)
+    return times
+
+
+def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    times = columns.plain_numbers(column.astype(str))
+    times = named_times(column) if times is None else _packed_dates(times)
+    times = dates.parsed_days(column, date_order) if times is None else times
+    if np.isnan(times).any():
+        if (stored := codes_behind(column)) is not None:
+            return stored
+        if is_ordered:
+            return np.asarray(column.cat.codes, np.float64)
+    problem = (
+        "is no visit number, nor a name such as 'Week 4', nor a date that fits the others, such "
+        "as 2024-03-31. Leave such rows out with where, or make the column an ordered category"
+    )
     columns.refuse(column, np.isnan(times), problem)
     return times
 
 
 def _usual_interval(spacings: Floats) -> float:
-    """The shortest common spacing, since missed visits can make a double step commoner still."""
+    """The median, unless missed visits have made a double step as common as the single one."""
     if not len(spacings):
         return 1.0
     values, counts = np.unique(spacings.round(6), return_counts=True)
-    common = counts >= _COMMON_SHARE * len(spacings)
-    common[0] |= 2 * counts[0] >= counts.max() and np.allclose(values / values[0] % 1, 0)
-    quartile = np.quantile(spacings, 0.25, method="lower")
-    return float(values[common][0] if common.any() else quartile)
+    frequent = 2 * counts >= counts.max()
+    common = frequent & (counts >= _COMMON_SHARE * len(spacings))
+    common[0] |= (
+        frequent[0]
+        and np.allclose(values / values[0] % 1, 0)
+        and counts[0] >= _COMMON_SHARE / 2 * len(spacings)
+    )
+    return float(values[common][0] if common.any() else np.quantile(spacings, 0.5, method="lower"))

@@ -72,13 +72,17 @@ def _options(fit: Fit, mask: Mask) -> dict[str, str]:
     if schema.reading is not None:
         options |= vars(schema.reading) | {"reward": schema.reading.reward or "a function"}
     return {
-        name.replace("_", " ").capitalize(): ", ".join(value)
-        if isinstance(value, list | dict)
-        else str(value)
+        name.replace("_", " ").capitalize(): _shown(value)
         for name, value in options.items()
-        if name not in ("state", "fills", "reference", "feasibility")
+        if name not in ("state", "fills", "reference", "feasibility", "mean_weight")
         and (name == "reference action" or value not in (None, 0, [], {}))
     }
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(k if x is None else f"{k}: {_shown(x)}" for k, x in value.items())
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
 
 
 def _data_url(figure: Figure) -> str:

@@ -12,13 +12,10 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits
 from offline_ggq.simulation.batches import Batch, Environment, open_batch
-from offline_ggq.simulation.episodes import rounds, run
+from offline_ggq.simulation.episodes import ENDLESS, rounds, run
 from offline_ggq.simulation.log import Columns, Log
 from offline_ggq.simulation.policies import Actor
 from offline_ggq.tables.columns import Label
-
-# An episode this long is taken to have no end.
-_ENDLESS = 100_000
 
 
 def collect(
@@ -63,7 +60,7 @@ def collect(
     """
     patients = checked_count("patients", patients)
     burn_in = checked_count("burn_in", burn_in, least=0)
-    steps = _ENDLESS if max_steps is None else checked_count("max_steps", max_steps)
+    steps = ENDLESS if max_steps is None else checked_count("max_steps", max_steps)
     with open_batch(env, patients) as batch:
         actor = Actor(policy, batch)
         log = Log(patients, len(batch.state_names), len(batch.action_labels))

@@ -11,6 +11,9 @@ from offline_ggq.simulation.batches import Batch, Outcome
 from offline_ggq.simulation.policies import Actor
 from offline_ggq.simulation.spaces import flatten
 
+# An episode this long is taken to have no end.
+ENDLESS = 100_000
+
 
 class Step(NamedTuple):
     """One step of a batch. Only the `running` places are still in their own episode."""

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.base.errors import InputError, checked_count, checked_gamma
 from offline_ggq.simulation.batches import Batch, Environment, open_batch
-from offline_ggq.simulation.episodes import rounds, run
+from offline_ggq.simulation.episodes import ENDLESS, rounds, run
 from offline_ggq.simulation.policies import Actor
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of
@@ -49,7 +49,8 @@ def rollout_value(
 ) -> RolloutValue:
     """Estimate a policy's mean discounted reward over an infinite horizon, by simulation.
 
-    Episodes run past the environment's time limit, until the discount falls below 1e-6.
+    Episodes run past the environment's time limit, until the discount falls below 1e-6. With
+    gamma=1 each runs until it terminates.
 
     Args:
         env: Any environment that `collect` takes.
@@ -108,7 +109,9 @@ def returns_by_start(
 def _returns(
     batch: Batch, policy: Any, gamma: float, schedule: list[tuple[Any, int]], starts: Floats | None
 ) -> Floats:
-    steps = max(math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, gamma)), 1) if gamma else 1
+    steps = ENDLESS if gamma == 1 else 1
+    if 0 < gamma < 1:
+        steps = max(math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, gamma)), 1)
     actor, returns = Actor(policy, batch), []
     for numbers, seed in schedule:
         rows = (
@@ -122,6 +125,11 @@ def _returns(
                 raise InputError(
                     f"the environment truncated an episode after {step.time + 1} steps, and "
                     f"gamma={gamma:g} needs {steps}; make it without that limit"
+                )
+            if gamma == 1 and step.time == steps - 1:
+                raise InputError(
+                    f"gamma=1 needs every episode to end, and one ran for {steps:,} steps; use a "
+                    "gamma below 1"
                 )
         returns.append(total[: len(numbers)])
     return np.concatenate(returns)

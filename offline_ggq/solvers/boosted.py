@@ -20,7 +20,6 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.boosting import DETAILED, FULL, Booster, Size
 from offline_ggq.features.expressions import evaluate, feasible_pairs
 from offline_ggq.features.forests import Forests, side_by_side
-from offline_ggq.solvers.objective import unknown_future
 
 # More rounds let errors build up where a state can lead back to itself. Tuned on the test bed.
 _WARM_UP, _KEPT = 8, 16
@@ -55,7 +54,7 @@ class BoostedIteration:
 
     def __init__(self, data: Trajectories, gamma: float) -> None:
         self._data, self.gamma = data, gamma
-        self.unknown = unknown_future(data.mean_reward, gamma)
+        self.unknown = data.typical_value(gamma)
         following = data.following
         kinds = group([*following.values.T, *np.packbits(following.feasible, axis=1).T])[1]
         _, examples, self._arrivals = np.unique(kinds, return_index=True, return_inverse=True)

@@ -19,7 +19,7 @@ _SCORES_AT_ONCE = 1_000_000
 
 
 class Moments(NamedTuple):
-    """Σ φφᵀ, Σ rφ and Σ φ; the patients with each feature; the transitions with no features.
+    """Σ φφᵀ, Σ rφ and Σ φ; the patients and clusters with each feature; the transitions with none.
 
     Like all sums here these are weighted. The last two are those of the rewards and the weights.
     """
@@ -28,6 +28,7 @@ class Moments(NamedTuple):
     rewards: Floats
     ones: Floats
     owners: Ints
+    clusters: Ints
     undefined: int
     reward_total: float
     weight_total: float
@@ -62,6 +63,7 @@ class Chunk:
 
     Attributes:
         starts: Where each patient's transitions begin, and where the last one's end.
+        cluster_starts: The same for each independent unit, which may have several patients.
     """
 
     def __init__(
@@ -69,14 +71,15 @@ class Chunk:
     ) -> None:
         going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
         going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
-        first = np.diff(data.patients, prepend=-1) > 0
-        self.starts = np.append(np.flatnonzero(first), len(data))
+        first = np.diff(data.clusters, prepend=-1) > 0
+        self.starts = np.flatnonzero(np.diff(data.patients, prepend=-1, append=-1))
+        self.cluster_starts = np.append(np.flatnonzero(first), len(data))
         visits = data.visits
         kept = np.flatnonzero(going) if choices_only else np.arange(len(data))
         if choices_only:
             kept = kept[visits.states.has_choice[data.origins[kept] + 1]]
         rows, self._going = data.origins[kept], going[kept]
-        self._owners = (first.cumsum() - 1)[kept]
+        self._owners, self._patients = (first.cumsum() - 1)[kept], data.patients[kept]
         self.discounts, self._rewards = discounts[kept], visits.reward[rows]
         self.weights = data.weights[kept]
 
@@ -100,7 +103,7 @@ class Chunk:
         return self._defined[self.logged]
 
     def weighted(self, weights: Floats) -> "Chunk":
-        """The same chunk with a weight on each patient."""
+        """The same chunk with a weight on each independent unit."""
         other = copy(self)
         other.weights = self.weights * weights[self._owners]
         return other
@@ -118,16 +121,15 @@ class Chunk:
         return chosen
 
     def moments(self) -> Moments:
-        owners, latest = np.zeros(self._size, np.intp), np.full(self._size, -1)
-        counted = self.weights > 0
-        kernels.count_owners(
-            self.design, self.logged[counted], self._owners[counted], owners, latest
-        )
+        owners = clusters = self._holders(self._patients)
+        if len(self.cluster_starts) < len(self.starts):
+            clusters = self._holders(self._owners)
         return Moments(
             gram_of(self.matrix, self.logged, self.weights),
             self._total(self._rewards),
             self._total(np.ones(len(self.logged))),
             owners,
+            clusters,
             int(np.count_nonzero(~self.defined)),
             float(self._rewards @ self.weights),
             float(self.weights.sum()),
@@ -161,21 +163,30 @@ class Chunk:
         unknown: float,
         inverse: Floats | None,
     ) -> tuple[Floats]:
-        """Σ uuᵀ over patients, with u = Σ δφ. Given A⁻¹, each δ leaves its own patient out."""
+        """Σ uuᵀ over units, with u = Σ δφ. Given A⁻¹, each δ leaves its own unit out."""
         chosen = self.greedy(contest, greedy_in)
         residuals = self.residuals(theta, chosen, unknown)
         if inverse is not None:
-            room = np.empty((np.diff(self.starts).max(), self._size))
-            steps = self.logged, chosen, self.discounts, self.starts, self.weights
+            room = np.empty((np.diff(self.cluster_starts).max(), self._size))
+            steps = self.logged, chosen, self.discounts, self.cluster_starts, self.weights
             kernels.leave_out(self.design, *steps, inverse, residuals, room)
         residuals *= self.weights
         total, step = np.zeros((self._size, self._size)), max(_SCORES_AT_ONCE // self._size, 1)
-        for first in range(0, len(self.starts) - 1, step):
-            starts = self.starts[first : first + step + 1]
+        for first in range(0, len(self.cluster_starts) - 1, step):
+            starts = self.cluster_starts[first : first + step + 1]
             scores = np.zeros((len(starts) - 1, self._size))
             kernels.patient_scores(self.design, self.logged, starts, residuals, scores)
             total += scores.T @ scores
         return (total,)
+
+    def _holders(self, owners: Ints) -> Ints:
+        counts, latest, counted = (
+            np.zeros(self._size, np.intp),
+            np.full(self._size, -1),
+            self.weights > 0,
+        )
+        kernels.count_owners(self.design, self.logged[counted], owners[counted], counts, latest)
+        return counts
 
     def _known(self, contest: Contest) -> _Known:
         if self._latest is None or self._latest.contest is not contest:

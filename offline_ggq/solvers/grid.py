@@ -15,7 +15,7 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Basis, Design
 from offline_ggq.features.expressions import Pairs, feasible_pairs
-from offline_ggq.solvers.objective import MOST_FEATURES, Solution, unknown_future
+from offline_ggq.solvers.objective import MOST_FEATURES, Solution
 from offline_ggq.solvers.shortlisting import Shortlisting
 from offline_ggq.solvers.span import Span
 
@@ -60,7 +60,7 @@ class EstimatedProcess:
             (data.discounts(gamma) * share[going], (entries[going], self.arrivals)),
             shape=(size, len(examples)),
         )
-        self.unknown = unknown_future(data.mean_reward, gamma)
+        self.unknown = data.typical_value(gamma)
         self.seen = np.bincount(self._cells, self.counts[self._options], len(examples)) > 0
         self.stranded = int(np.count_nonzero(~self.seen[self.arrivals]))
 
@@ -84,6 +84,9 @@ class EstimatedProcess:
         while rounds < _MOST_ROUNDS and not converged:
             greedy = self.greedy(q)
             system = np.eye(len(greedy)) - self.moves[greedy].toarray() * self.seen[:, None]
+            if self.gamma == 1 and _has_endless_loop(system):
+                advice = "some rule never ends, so use a gamma below 1"
+                return Solution(q, np.inf, rounds, False, "policy iteration", advice)
             values = linalg.solve(system, np.where(self.seen, self._rewards[greedy], self.unknown))
             q, rounds = self._rewards + self.moves @ values, rounds + 1
             converged = bool(np.abs(self.backup(q) - q).max() <= 1e-12 * np.abs(q).max())
@@ -115,6 +118,10 @@ class EstimatedProcess:
         values = np.where(self._competing, q[self._options], -np.inf)
         winners = np.flatnonzero(values == np.maximum.reduceat(values, self._starts)[self._cells])
         return self._options[winners[np.diff(self._cells[winners], prepend=-1) > 0]]
+
+
+def _has_endless_loop(system: Floats) -> bool:
+    return bool(len(system) and np.abs(np.diag(linalg.lapack.dgetrf(system)[0])).min() < 1e-12)
 
 
 def _entries(basis: Basis, states: States, actions: Ints) -> Ints:

@@ -45,11 +45,6 @@ class Solution:
     advice: str = ""
 
 
-def unknown_future(mean_reward: float, gamma: float) -> float:
-    """The value given to a next state in which no action's Q can be estimated."""
-    return float(mean_reward) / (1 - gamma)
-
-
 class Objective:
     """M(θ) for some data. θ holds only the `kept` features, which are linearly independent.
 
@@ -57,6 +52,7 @@ class Objective:
 
     Attributes:
         switched: How many greedy actions the latest θ changed.
+        unknown: The value given to a next state in which no action's Q can be estimated.
         stranded: The next states in which no action's Q can be estimated.
     """
 
@@ -79,7 +75,7 @@ class Objective:
         self.penalty = sparse.csr_array((size, size)) if shrinkage is None else shrinkage.penalty
         self.moments = Moments(*self.passes.total(Chunk.moments))
         self.mean_reward = self.moments.reward_total / self.moments.weight_total
-        self.unknown = unknown_future(self.mean_reward, gamma)
+        self.unknown = self.mean_reward * self.totals.horizon(gamma)
         gram = self.moments.gram + self.penalty.toarray()
         occurring = _checked_features(np.diag(gram), features)
         self.span, independent = find_span(gram[np.ix_(occurring, occurring)], occurring, size)
@@ -155,7 +151,7 @@ class Objective:
     def rounding(self) -> float:
         """The M that floating-point error alone can explain."""
         squares = self.totals.squares + self.totals.transitions * self.totals.mean**2
-        return 1e-16 * squares / self.enrolled / (1 - self.gamma) ** 2
+        return 1e-16 * squares / self.enrolled * self.totals.horizon(self.gamma) ** 2
 
     def negligible(self, theta: Floats) -> bool:
         """Whether M(θ) is small beside the sampling noise in M."""

@@ -30,11 +30,11 @@ class Passes:
         self._kept = list(self._made()) if self.kept else []
 
     def weighted(self, weights: Floats) -> "Passes":
-        """The same passes with a weight on each patient who has a transition."""
+        """The same passes with a weight on each independent unit that has a transition."""
         other = copy(self)
         other._kept, other._tasks, used = list(_weighted(self._kept, weights)), [], 0
         for task in self._tasks:
-            first, used = used, used + task.piece.patient_count
+            first, used = used, used + task.piece.cluster_count
             other._tasks.append(_Task(task.piece, weights[first:used]))
         return other
 
@@ -74,7 +74,7 @@ def _chunks(make: Callable[[Trajectories], Chunk], task: _Task) -> Iterator[Chun
 def _weighted(chunks: Iterable[Chunk], weights: Floats) -> Iterator[Chunk]:
     for chunk in chunks:
         yield chunk.weighted(weights)
-        weights = weights[len(chunk.starts) - 1 :]
+        weights = weights[len(chunk.cluster_starts) - 1 :]
 
 
 def _sum(parts: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:

@@ -105,7 +105,7 @@ def _searched_start(objective: Objective) -> Floats:
     """The best mix of the one-step reward's fit and a constant."""
     myopic = objective.solve_gram(objective.b)
     constant = objective.solve_gram(objective.moments.ones[objective.kept])
-    horizon = 1 / (1 - objective.gamma)
+    horizon = objective.totals.horizon(objective.gamma)
     grid = product(np.linspace(0, horizon, 11), np.linspace(0, horizon, 5))
     mean = objective.mean_reward
     return min((np.asarray(c * myopic + d * mean * constant) for c, d in grid), key=objective)

@@ -1,63 +1,54 @@
-"""Workbooks, Parquet, Stata and SAS files, told apart by their first bytes."""
+"""Tells binary files apart by their first bytes, and reads workbooks and Parquet."""
 
+import re
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import python_calamine
+from pyarrow import parquet
 
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.tables.headers import find_header
+from offline_ggq.tables.limits import check_bytes, check_shape
 
-MOST_BYTES = 2 * 1024**3
+_MOST_CELLS = 50_000_000
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
 _SAS7 = bytes(12) + bytes.fromhex("c2ea8160")
 _SIGNATURES = {
     b"PAR1": "parquet",
     b"PK\x03\x04": "workbook",
     b"\xd0\xcf\x11\xe0": "workbook",
-    b"<stata_dta>": "stata",
-    b"HEADER RECORD*******LIB": "xport",
-    _SAS7: "sas7bdat",
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
+    b"<stata_dta>": "Stata",
+    b"HEADER RECORD*******LIB": "SAS transport",
+    _SAS7: "SAS",
 }
 
 
 def kind_of(path: Path) -> str | None:
-    """None for text."""
+    """None for text, and for anything compressed or of R."""
     with path.open("rb") as file:
         start = file.read(32)
     kinds = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
-    # Older Stata files have no signature.
-    return next(kinds, "stata" if path.suffix.lower() == ".dta" else None)
+    # Older formats have no signature.
+    return next(kinds, {".dta": "Stata", ".por": "SPSS portable"}.get(path.suffix.lower()))
 
 
-def read_typed(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
-    """A file that names its columns itself. Rows count from 1."""
-    if kind == "parquet":
-        frame = pd.read_parquet(path)
-        frame = frame.reset_index(drop=frame.index.names == [None])
-    elif kind == "stata":
-        frame, codes = (pd.read_stata(path, convert_categoricals=x) for x in (True, False))
-        for name in frame.select_dtypes("category"):
-            frame[name] = _stata_values(frame[name].astype(object), codes[name])
-    else:
-        frame = pd.read_sas(path, format="xport" if kind == "xport" else "sas7bdat", encoding=None)
-        for name, column in frame.items():
-            if column.dtype == object:
-                frame[name] = column.map(lambda cell: _text(cell, encoding))
-            elif kind == "xport":
-                # pandas reads this format's 0 as 5.4e-79.
-                frame[name] = column.mask(column.abs() < 1e-78, 0.0)
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+def read_parquet(path: Path) -> pd.DataFrame:
+    with parquet.ParquetFile(path) as file:
+        check_shape(file.metadata.num_rows, file.metadata.num_columns)
+        frame: pd.DataFrame = file.read().to_pandas()
+    return frame.reset_index(drop=frame.index.names == [None])
 
 
 def read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
     """The cells from the header down, on the one sheet that has the wanted columns."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
-                raise InputError("it unpacks to over 2 GB, which is the limit; use Parquet")
+            _check_workbook(archive)
     with path.open("rb") as file:
         book = python_calamine.CalamineWorkbook.from_filelike(file)
     if sheet is not None and sheet not in book.sheet_names:
@@ -78,18 +69,20 @@ def read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.Da
     return cells.set_axis(pd.RangeIndex(first + 1, first + 1 + len(cells)))
 
 
-def _stata_values(labelled: pd.Series, codes: pd.Series) -> pd.Series:
-    """A scale with words on some of its points is numbers. A far code, such as 99, stays a word."""
-    words = labelled.map(lambda cell: isinstance(cell, str))
-    low, high = codes[~words].min(), codes[~words].max()
-    reach = max(high - low, 1)
-    return codes if codes[words].between(low - reach, high + reach).all() else labelled
-
-
-def _text(cell: Any, encoding: str | None) -> Any:
-    if not isinstance(cell, bytes):
-        return cell
-    try:
-        return cell.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        return cell.decode("cp1252", errors="replace")
+def _check_workbook(archive: zipfile.ZipFile) -> None:
+    """A sheet is held as a full grid, so one stray cell in a far corner can exhaust memory."""
+    check_bytes(sum(member.file_size for member in archive.infolist()))
+    for name in (x for x in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", x)):
+        rows, letters, rest = 0, {b"A"}, b""
+        with archive.open(name) as sheet:
+            while piece := sheet.read(2**22):
+                text, rest = rest + piece, piece[-200:]
+                if cells := _FILLED_CELL.findall(text):
+                    letters |= {letter for letter, _ in cells}
+                    rows = max(rows, int(cells[-1][1]))
+        columns = max(sum((x - 64) * 26**i for i, x in enumerate(own[::-1])) for own in letters)
+        if rows * columns > _MOST_CELLS:
+            raise InputError(
+                f"a sheet reaches over {rows:,} rows and {columns:,} columns, and the limit is "
+                f"{_MOST_CELLS:,} cells; delete any stray cell, or use CSV"
+            )

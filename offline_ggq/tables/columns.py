@@ -14,6 +14,7 @@ from pyarrow import compute
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.tables.headers import folded
+from offline_ggq.tables.value_labels import codes_behind
 
 Label = str | bool | int | float
 # With several treatment columns, an action's label has a part from each.
@@ -65,6 +66,8 @@ def numbers(column: pd.Series, advice: str = "") -> Floats:
         if None in parsed:
             parsed = [_number(cell) for cell in cells]
         faulty = np.array([x is None for x in parsed] + [False])[codes]
+        if faulty.any() and (stored := codes_behind(column)) is not None:
+            return stored
         refuse(column, faulty, f"is no number{advice}")
         values = np.array([*parsed, np.nan], dtype=np.float64)[codes]
     refuse(column, np.isinf(values), "is infinite")
@@ -75,6 +78,9 @@ def flags(column: pd.Series) -> Floats:
     """1 for yes, 0 for no, NaN for blanks."""
     codes, cells = _distinct(column, _NO_NUMBER)
     parsed = [_flag(cell) for cell in cells]
+    stored = codes_behind(column) if None in parsed else None
+    if stored is not None and np.isin(stored[~np.isnan(stored)], (0, 1)).all():
+        return stored
     refuse(
         column, np.array([x is None for x in parsed] + [False])[codes], "is neither true nor false"
     )

@@ -1,9 +1,12 @@
 """Opens any table, without guessing what its cells mean."""
 
+import bz2
 import gzip
+import lzma
 import os
 import struct
 import zipfile
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,15 +18,22 @@ import python_calamine
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.tables import binary_files, text_files
-from offline_ggq.tables.binary_files import MOST_BYTES
 from offline_ggq.tables.dates import ORDERS
 from offline_ggq.tables.headers import header_key
+from offline_ggq.tables.limits import check_bytes, check_shape, whole
+from offline_ggq.tables.r_files import is_r, read_r
+from offline_ggq.tables.statistical_files import read_statistical
 
 # A path, a DataFrame of pandas or polars, or one row as a dict or a Series.
 Table = Any
-MOST_COLUMNS, MOST_ROWS = 20_000, 50_000_000
+_COMPRESSIONS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _UNREADABLE = (
     *(ValueError, LookupError, EOFError, struct.error, zipfile.BadZipFile),
+    *(zlib.error, lzma.LZMAError, ArithmeticError, NotImplementedError),
     *(pyarrow.ArrowException, python_calamine.CalamineError),
 )
 
@@ -51,6 +61,8 @@ class Sheet(NamedTuple):
     delimiter: str = ","
     notes: tuple[str, ...] = ()
     dialect: Dialect = Dialect()
+    # Warnings, which apply only if some label has more than ASCII.
+    doubts: tuple[str, ...] = ()
 
 
 def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | None = None) -> Sheet:
@@ -73,13 +85,17 @@ def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | Non
             raise InputError(f"cannot read {source}: {str(error).strip()}") from error
     else:
         raise InputError(f"a table must be a DataFrame or a path; got {type(source).__name__}")
-    if len(found.frame) > MOST_ROWS:
-        raise InputError(
-            f"the table has {len(found.frame):,} rows, and the limit is {MOST_ROWS:,}; "
-            "pass a folder of Parquet parts"
-        )
-    _check_width(found.frame.shape[1])
-    return found._replace(frame=found.frame.rename(columns=str), dialect=dialect)
+    check_shape(*found.frame.shape)
+    return found._replace(frame=_without_arrow(found.frame.rename(columns=str)), dialect=dialect)
+
+
+def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
+    """Arrow's own types as pandas' usual ones. Whole numbers with blanks keep every digit."""
+    for j, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype):
+            cells = pyarrow.array(frame.iloc[:, j]).to_pandas(integer_object_nulls=True)
+            frame.isetitem(j, cells.array)
+    return frame
 
 
 def _frame_of(cells: pd.Series | Mapping[Any, Any]) -> pd.DataFrame:
@@ -95,22 +111,34 @@ def _frame_of(cells: pd.Series | Mapping[Any, Any]) -> pd.DataFrame:
 
 def _open_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Sheet:
     kind = binary_files.kind_of(path)
+    doubts: list[str] = []
     if kind == "workbook":
-        return _under_header(binary_files.read_workbook(path, wanted, sheet), None, [])
-    if kind is not None:
-        return Sheet(binary_files.read_typed(path, kind, encoding))
-    raw = b""
-    if path.stat().st_size <= MOST_BYTES:
-        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
-    if max(len(raw), path.stat().st_size) > MOST_BYTES:
-        raise InputError("it holds over 2 GB of text, which is the limit; use Parquet parts")
-    return _under_header(*text_files.read_text(raw, wanted, encoding))
+        return _under_header(binary_files.read_workbook(path, wanted, sheet), None)
+    if kind == "parquet":
+        frame = binary_files.read_parquet(path)
+    elif kind is not None:
+        frame, doubts = read_statistical(path, kind, encoding)
+    elif is_r(raw := _unpacked(path)):
+        frame = read_r(raw, wanted, sheet, encoding)
+    else:
+        text = text_files.read_text(raw, wanted, encoding)
+        found = _under_header(text.cells, text.delimiter)
+        return found._replace(notes=(*text.notes, *found.notes), doubts=tuple(text.doubts))
+    return Sheet(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), doubts=tuple(doubts))
 
 
-def _under_header(cells: pd.DataFrame, delimiter: str | None, notes: list[str]) -> Sheet:
+def _unpacked(path: Path) -> bytes:
+    check_bytes(path.stat().st_size)
+    with path.open("rb") as file:
+        start = file.read(8)
+    opener = next((x for mark, x in _COMPRESSIONS.items() if start.startswith(mark)), open)
+    with opener(path, "rb") as stream:
+        return whole(stream)
+
+
+def _under_header(cells: pd.DataFrame, delimiter: str | None) -> Sheet:
     """Name the columns by the first row, and drop rows and columns that hold no data."""
-    _check_width(cells.shape[1])
+    check_shape(0, cells.shape[1])
     names, body = [str(name).strip() for name in cells.iloc[0]], cells.iloc[1:]
     filled = body.apply(lambda column: column.astype(str).str.strip() != "").astype(bool)
     width = max((j + 1 for j, name in enumerate(names) if name), default=0)
@@ -124,13 +152,11 @@ def _under_header(cells: pd.DataFrame, delimiter: str | None, notes: list[str]) 
     again = body[body.iloc[:, width - 1] == cells.iloc[0, width - 1]]
     for row, others in again.iterrows():
         skipped.loc[[row]] |= [*map(header_key, others)] == [*map(header_key, names)]
-    if skipped.any():
-        notes.append(f"Skipped {skipped.sum():,} rows that are empty, footnotes or headers.")
+    note = f"Skipped {skipped.sum():,} rows that are empty, footnotes or headers."
     kept = [bool(name) or filled.iloc[:, j].any() for j, name in enumerate(names)]
     frame = body.set_axis(names, axis=1).loc[~skipped.to_numpy(), kept]
-    return Sheet(frame if delimiter else frame.infer_objects(), delimiter or ",", tuple(notes))
-
-
-def _check_width(columns: int) -> None:
-    if columns > MOST_COLUMNS:
-        raise InputError(f"the table has {columns:,} columns, and the limit is {MOST_COLUMNS:,}")
+    return Sheet(
+        frame if delimiter else frame.infer_objects(),
+        delimiter or ",",
+        (note,) * bool(skipped.any()),
+    )

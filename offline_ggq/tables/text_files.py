@@ -13,6 +13,7 @@ import pandas as pd
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.tables.headers import LINES_SEARCHED, Header, find_header
+from offline_ggq.tables.limits import check_shape
 
 _DELIMITERS = (",", ";", "\t", "|")
 _MARKS = {
@@ -23,6 +24,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SNIFFED = 1_000_000
+_AGREED = set(map(chr, range(128))) | set(
+    "áâäçéëíîóôöúüßÁÂÄÇÉËÍÎÓÔÖÚÜ€µ°±§\xa0\u2013\u2014\u2018\u2019“”"
+)
 
 
 class TextTable(NamedTuple):
@@ -31,10 +35,11 @@ class TextTable(NamedTuple):
     cells: pd.DataFrame
     delimiter: str
     notes: list[str]
+    doubts: list[str]
 
 
 def read_text(raw: bytes, wanted: Sequence[str], encoding: str | None) -> TextTable:
-    text, notes = _decoded(raw, encoding)
+    text, notes, doubts = _decoded(raw, encoding)
     text = text.rstrip("\x1a").replace("\x00", "")
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", opening := text[:10_000])) > len(opening) / 50:
         raise InputError("it is not a table in a known format: it holds binary data")
@@ -43,6 +48,7 @@ def read_text(raw: bytes, wanted: Sequence[str], encoding: str | None) -> TextTa
     options = {delimiter: _survey(text[:_SNIFFED], delimiter, wanted) for delimiter in _DELIMITERS}
     delimiter = max(options, key=lambda x: options[x][0].score)
     header, start, width = options[delimiter]
+    check_shape(text.count("\n") - LINES_SEARCHED, width)
     try:
         # With a header row of its own, pandas would rename repeated columns and hide the clash.
         cells = pd.read_csv(
@@ -58,16 +64,17 @@ def read_text(raw: bytes, wanted: Sequence[str], encoding: str | None) -> TextTa
     except pd.errors.ParserError as error:
         raise InputError(_explained(str(error), header.row)) from error
     cells.index += header.row + 1
-    return TextTable(cells, delimiter, notes)
+    return TextTable(cells, delimiter, notes, doubts)
 
 
-def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
+def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str], list[str]]:
+    """The text, with any notes and any doubts."""
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     start = raw[:200]
     if not (encoding or marked) and start.count(0) > len(start) / 4:
         marked = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
     try:
-        return raw.decode(encoding or marked or "utf-8").replace("\ufeff", ""), []
+        return raw.decode(encoding or marked or "utf-8").replace("\ufeff", ""), [], []
     except LookupError as error:
         raise InputError(f"there is no encoding called {encoding!r}") from error
     except UnicodeDecodeError as error:
@@ -78,7 +85,7 @@ def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     lenient = telling.decode(errors="replace")
     if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
         text = re.sub("[\udc80-\udcff]", _stray_byte, raw.decode(errors="surrogateescape"))
-        return text, ["The file is UTF-8 but for a few bytes, which were read as cp1252."]
+        return text, ["The file is UTF-8 but for a few bytes, which were read as cp1252."], []
     # A few accents among ASCII letters fit many code pages; Western Windows is far the commonest.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", telling):
         guess = "cp1252"
@@ -87,7 +94,13 @@ def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     else:
         raise InputError("it is not text in a known encoding; set encoding, or save it as UTF-8")
     note = f"The file is not UTF-8, and was read as {guess}. If labels look wrong, set encoding."
-    return _decoded(raw, guess)[0], [note]
+    # Western, Central European and Turkish Windows agree on these, so they leave no doubt.
+    is_sure = (
+        guess == "cp1252"
+        and not set(telling.decode(guess)) - _AGREED
+        and not re.search(rb"(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])", telling)
+    )
+    return _decoded(raw, guess)[0], [note] * is_sure, [note] * (not is_sure)
 
 
 def _stray_byte(escaped: re.Match[str]) -> str:

@@ -72,14 +72,18 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
             sheet.write_string(0, j, str(name), bold)
             sheet.set_column(j, j, max(len(str(name)) + 2, 16))
             cells = [None if pd.isna(cell) or cell == "" else cell for cell in column.tolist()]
-            # Numbers from a text file become numbers again, unless that loses a digit, as in 007.
-            numeric = all(x is None or _is_plain_number(x) for x in cells)
+            numeric = _loses_nothing_as_numbers([x for x in cells if x is not None])
             for i, cell in enumerate(cells, 1):
                 _write_cell(sheet, i, j, float(cell) if numeric and cell is not None else cell)
 
 
-def _is_plain_number(cell: Any) -> bool:
-    return isinstance(cell, str) and len(cell) <= 16 and bool(PLAIN_NUMBER.fullmatch(cell))
+def _loses_nothing_as_numbers(cells: list[Any]) -> bool:
+    """Numbers from a text file become numbers again, but not codes such as 007 or 250.00."""
+    if not all(isinstance(x, str) and len(x) <= 16 and PLAIN_NUMBER.fullmatch(x) for x in cells):
+        return False
+    numbers = {text: float(text) for text in cells}
+    same = all(text in (repr(x), f"{x:.0f}") for text, x in numbers.items())
+    return same and len({*numbers.values()}) == len(numbers)
 
 
 def _write_cell(sheet: Any, row: int, column: int, cell: Any) -> None:

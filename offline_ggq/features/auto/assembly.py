@@ -1,11 +1,13 @@
 """Turns the regressions of the regions into features, their penalties and a description."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.sparse_rows import block_diagonal
+from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.regions import Shape
 from offline_ggq.features.auto.regression import RegionRegression
 from offline_ggq.features.auto.rivals import Correction
@@ -25,6 +27,9 @@ _SHARPER_CURVES = 10.0
 # Where a jump may lie, each action's Q has this share of the jump as error. An interval for a
 # contrast then reaches both sides.
 _ERROR_AT_A_JUMP = 0.4
+# A surface has few knots, and may stand for a jump along a slanted or curved line. So each action's
+# Q has this multiple of the surface's size as error. Tuned on the test bed.
+_ERROR_OF_A_SURFACE = 1.3
 # A penalty of this many times the weight of all visits holds a parameter at 0.
 _PINNED = 1e4
 # A term that is not among the likely ones is still named if it moves Q by this share of the noise.
@@ -32,12 +37,13 @@ _NOTICEABLE = 0.01
 
 
 class _Penalties(NamedTuple):
-    """The three matrices of `Shrinkage`, for each of a term's cells."""
+    """The parts of `Shrinkage`, for each of a term's cells."""
 
     penalty: Floats
     light: Floats
     bias: Floats
     cells: int = 1
+    allowance: float = 0.0
 
 
 class _Kind(NamedTuple):
@@ -53,7 +59,7 @@ def features_of(
 ) -> Features:
     blocks, penalties = [], []
     for fit in fits:
-        more = _allowances_for_jumps(fit)
+        more = _allowances(fit, targets[fit.region.transitions])
         if correction is not None:
             more += _corrections(fit, targets[fit.region.transitions], correction)
         blocks.append(fit.region.block(fit.shapes, [term for term, _ in more]))
@@ -65,6 +71,7 @@ def features_of(
             block_diagonal([(x.penalty, x.cells) for x in penalties]),
             block_diagonal([(x.light, x.cells) for x in penalties]),
             block_diagonal([(x.bias, x.cells) for x in penalties]),
+            np.concatenate([np.full(len(x.bias) * x.cells, x.allowance) for x in penalties]),
         ),
         omissions=tuple(omission for fit in fits for omission in fit.region.omissions),
         notes=tuple(dict.fromkeys(note for fit in fits for note in fit.region.notes)),
@@ -92,18 +99,30 @@ def _penalties(fit: RegionRegression) -> list[_Penalties]:
     return found
 
 
-def _allowances_for_jumps(fit: RegionRegression) -> list[tuple[Term, _Penalties]]:
-    """Terms that are held at 0, and only add their prior variance to the intervals."""
-    region, found = fit.region, []
-    pin = np.full((1, 1), _PINNED * region.weights.sum())
+def _allowances(fit: RegionRegression, targets: Floats) -> list[tuple[Term, _Penalties]]:
+    """Terms that are held at 0, and only add error to the intervals."""
+    region, errors = fit.region, []
     for variable, (jump, size) in region.jumps.items():
         if any(variable in shape.lines for shape in fit.shapes):
-            names = [f"{region.prefix}{x}:edge of {jump.name}" for x in region.action.labels]
-            term = Term([region.action.factor, Values([jump.doubtful])], [*names])
-            found.append(
-                (term, _Penalties(pin, pin, (pin * _ERROR_AT_A_JUMP * size) ** 2, len(names)))
-            )
-    return found
+            errors.append((f"edge of {jump.name}", jump.doubtful, _ERROR_AT_A_JUMP * size))
+    sizes = dict(zip(fit.shapes, fit.sizes(targets), strict=True))
+    surfaces = [
+        x for x in fit.selected() if x.contrast and x.curves and len(x.lines + x.curves) > 1
+    ]
+    if surfaces:
+        size = math.hypot(*(sizes[shape] for shape in surfaces))
+        errors.append(("allowance for surfaces", ex.number(1), _ERROR_OF_A_SURFACE * size))
+    pin, labels = np.full((1, 1), _PINNED * region.weights.sum()), region.action.labels
+    return [
+        (
+            Term(
+                [region.action.factor, Values([where])],
+                [f"{region.prefix}{x}:{name}" for x in labels],
+            ),
+            _Penalties(pin, pin, 0 * pin, len(labels), error**2),
+        )
+        for name, where, error in errors
+    ]
 
 
 def _corrections(
@@ -122,7 +141,7 @@ def _corrections(
         size = values @ values + 1e-12 * (residuals @ residuals)
         penalty = np.full((1, 1), max(values @ rest / wanted, size))
         term = Term([forest], [f"{region.prefix}boosted correction {number}"])
-        found.append((term, _Penalties(penalty, penalty, ((penalty + size) * 2 * wanted) ** 2)))
+        found.append((term, _Penalties(penalty, penalty, 0 * penalty, 1, (2 * wanted) ** 2)))
     return found
 
 

@@ -70,7 +70,7 @@ class _Trial:
 
     def losses(self, penalties: Floats) -> Floats:
         """Each patient's sum of squared errors."""
-        return np.asarray(np.bincount(self._fit.region.patients, self.errors(penalties) ** 2))
+        return np.asarray(np.bincount(self._fit.region.clusters, self.errors(penalties) ** 2))
 
     def errors(self, penalties: Floats) -> Floats:
         errors = self._targets.copy()

@@ -70,7 +70,7 @@ def _judged(
     root /= inside.std()
     overlap = (fit.whitening.T @ cross(box, fit.logged).T) @ root
     mimicry, gram = fit.solve(overlap), root.T @ (squares[:, None] * root)
-    by_patient = (summing(region.patients, residuals, region.patients[-1] + 1) @ box) @ root
+    by_patient = (summing(region.clusters, residuals, region.clusters[-1] + 1) @ box) @ root
     inflation = dispersion(gram, by_patient.T @ by_patient)
     information, axes = np.linalg.eigh(gram - overlap.T @ mimicry)
     along = score @ root @ axes

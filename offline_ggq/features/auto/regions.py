@@ -83,6 +83,7 @@ class Region:
         numbering = inside.cumsum().reshape(inside.shape) - 1
         self.logged: Ints = numbering[data.places[self.transitions], actions]
         self.patients = data.patients[self.transitions]
+        self.clusters = data.clusters[self.transitions]
         self.weights = data.weights[self.transitions]
         self._schema = data.schema
         self._knots = int(np.clip(len(actions) ** 0.25, _FEWEST_KNOTS, _MOST_KNOTS))

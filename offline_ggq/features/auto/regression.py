@@ -150,7 +150,7 @@ class RegionRegression:
         return self.solve(self.whitening.T @ (self.logged.T @ self.centred(targets)))
 
     def _dispersion(self, residuals: Floats) -> Floats:
-        patients = self.region.patients
-        scores = summing(patients, residuals, patients[-1] + 1) @ self.logged
+        clusters = self.region.clusters
+        scores = summing(clusters, residuals, clusters[-1] + 1) @ self.logged
         spread = self.whitened(cross(scores, scores))
         return np.array([dispersion(self.gram[x, x], spread[x, x]) for x in self.spans])

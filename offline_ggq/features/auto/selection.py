@@ -160,7 +160,7 @@ def _settled_targets(
     taken = data.totals.taken
     is_stray = (taken < _FEWEST_VISITS) & (taken.max() >= _FEWEST_VISITS**2)
     for _ in range(_MOST_BACKUPS if len(going) else 0):
-        values = np.full(len(data.visited), data.mean_reward / (1 - gamma))
+        values = np.full(len(data.visited), data.typical_value(gamma))
         for fit in fits:
             region = fit.region
             q = fit.values(targets[region.transitions])
@@ -176,6 +176,6 @@ def _settled_targets(
                 values[region.visits[starts]] = np.add.reduceat(weights * q, starts) / total
         previous, targets = targets, rewards.copy()
         targets[going] += discounts * values[data.next_places].clip(*bounds)
-        if (targets - previous).std() <= _SETTLED * (1 - gamma) * targets.std():
+        if (targets - previous).std() <= _SETTLED * targets.std() / data.totals.horizon(gamma):
             return targets, True
     return targets, not len(going)

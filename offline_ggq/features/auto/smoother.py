@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from offline_ggq.base.arrays import Floats, group
-from offline_ggq.base.sparse_rows import cross
+from offline_ggq.base.sparse_rows import gram_of
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.selection import untuned_features
@@ -43,14 +43,14 @@ class Smoother:
 def fit_smoother(data: Trajectories) -> Smoother:
     """Regress the rewards of `data`, which must have some, on its states and actions."""
     outcomes, pairs = data.rewards, ex.Pairs(data.current, data.actions)
-    mean = float(outcomes.mean())
+    mean, weights = data.mean_reward, data.weights
     if not np.ptp(outcomes):
         return Smoother(mean)
     features = untuned_features(data)
     assert features.shrinkage is not None
     design = features.basis.design(pairs).matrix
-    gram = cross(design, design) + features.shrinkage.light.toarray()
-    theta = linalg.cho_solve(linalg.cho_factor(gram), design.T @ (outcomes - mean))
+    gram = gram_of(design, np.arange(len(data)), weights) + features.shrinkage.light.toarray()
+    theta = linalg.cho_solve(linalg.cho_factor(gram), design.T @ (weights * (outcomes - mean)))
     states = [ex.state(j) for j in range(len(data.state_names))]
     keys = [ex.ACTION, ex.HAS_CHOICE, *states]
     if len(group(list(pairs.states.values.T))[0]) * _ROWS_IN_A_CELL > len(pairs):
@@ -58,5 +58,6 @@ def fit_smoother(data: Trajectories) -> Smoother:
     # Terms cannot follow every pattern among discrete states. The smooth fit counts as one row.
     cells = Indicator.of(keys, pairs)
     codes = cells.find(pairs)
-    shifts = np.bincount(codes, outcomes - mean - design @ theta) / (np.bincount(codes) + 1)
+    totals = np.bincount(codes, weights * (outcomes - mean - design @ theta))
+    shifts = totals / (np.bincount(codes, weights) + 1)
     return Smoother(mean, features.basis, theta, cells, shifts)

@@ -71,6 +71,9 @@ TUNING: dict[str, Problem] = {
     "corner": _treat_or_not(
         lambda burden, x: np.where((x[0] > 0.4) & (x[1] < 0), 0.7, -0.3), others=4
     ),
+    "slanted jump": _treat_or_not(
+        lambda burden, x: np.where(x[0] + x[1] > 0.5, 0.6, -0.5), others=3, patients=1000
+    ),
     "bump": _treat_or_not(lambda burden, x: 0.9 * np.exp(-4 * (x[1] - 0.5) ** 2) - 0.4),
     "five doses": Burden(
         labels=_DOSES.tolist(),
@@ -93,8 +96,8 @@ TUNING: dict[str, Problem] = {
 
 HELD_OUT: dict[str, Problem] = {
     "SAVE": Save(),
-    "slanted jump": _treat_or_not(
-        lambda burden, x: np.where(x[0] + x[1] > 0.5, 0.6, -0.5), others=3, patients=1000
+    "ring": _treat_or_not(
+        lambda burden, x: np.where(x[0] ** 2 + x[2] ** 2 < 1.4, 0.5, -0.5), others=3, patients=800
     ),
     "window": _treat_or_not(
         lambda burden, x: np.where((np.abs(x[1]) < 0.7) & (burden > -0.5), 0.5, -0.5), others=3

@@ -1,0 +1,62 @@
+"""Times from the names of visits, such as `Baseline`, `Week 4` or REDCap's `month_3_arm_1`."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.tables.columns import refuse
+from offline_ggq.tables.headers import folded
+
+_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.4375, "year": 365.25}
+_SPELLINGS = {
+    "hour": "hours?|hrs?|h",
+    "day": "days?|d",
+    "week": "weeks?|wks?|w",
+    "month": "months?|mos?|m",
+    "year": "years?|yrs?|y",
+    "visit": "visit|v",
+    "cycle": "cycle",
+    "wave": "wave",
+    "stage": "stage",
+    "time": "time|t",
+    "follow-up": "follow ?-?up|fu",
+}
+_UNIT = "|".join(_SPELLINGS.values())
+_NUMBERED = re.compile(
+    rf"(?:(?P<before>{_UNIT})(?: (?=-)|[ #-]*)(?P<first>-?\d+(?:\.\d+)?)"
+    rf"|(?P<second>\d+(?:\.\d+)?)[ -]?(?P<after>{_UNIT}))(?: (?:visit|follow ?-?up|fu))?"
+)
+_START = re.compile(r"(baseline|bl|randomi[sz]ation|enrol?lment)( visit)?")
+
+
+def named_times(column: pd.Series) -> Floats | None:
+    """In the names' own unit, or in days if they have several. None unless most cells are names.
+
+    A cell that is no such name gets NaN.
+    """
+    codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
+    found = [_parsed(str(cell)) for cell in cells]
+    numbers, units = np.array([x for x, _ in found]), [unit for _, unit in found]
+    if np.mean(~np.isnan(numbers[codes])) < 0.5:
+        return None
+    if len(used := {*units} - {None}) > 1:
+        if not used <= {*_DAYS}:
+            first = next(unit for unit in units if unit)
+            refuse(
+                column,
+                np.array([x not in (None, first) for x in units])[codes],
+                "is in another unit",
+            )
+        numbers = numbers * [_DAYS[unit] if unit else 1 for unit in units]
+    return np.asarray(numbers[codes])
+
+
+def _parsed(name: str) -> tuple[float, str | None]:
+    name = re.sub(r" arm \d+$", "", folded(name.replace("_", " ")))
+    if found := _NUMBERED.fullmatch(name):
+        word = found["before"] or found["after"]
+        unit = next(x for x, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word))
+        return float(found["first"] or found["second"]), unit
+    return (0.0 if _START.fullmatch(name) else np.nan), None
