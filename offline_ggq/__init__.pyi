@@ -14,6 +14,7 @@ from .estimators.fallback_policy import FallbackPolicy as FallbackPolicy
 from .estimators.ggq import GGQ as GGQ
 from .estimators.loading import load as load
 from .estimators.results import GGQResult as GGQResult
+from .estimators.rule import ShortRule as ShortRule
 from .estimators.rule import ValueIterationResult as ValueIterationResult
 from .estimators.value_iteration import ValueIteration as ValueIteration
 from .evaluation.diagnostics import Check as Check
@@ -21,6 +22,8 @@ from .evaluation.diagnostics import Diagnostics as Diagnostics
 from .evaluation.diagnostics import diagnose as diagnose
 from .evaluation.off_policy import OffPolicyValue as OffPolicyValue
 from .evaluation.off_policy import off_policy_value as off_policy_value
+from .evaluation.sensitivity import Sensitivity as Sensitivity
+from .evaluation.sensitivity import sensitivity as sensitivity
 from .exchange.arrays import to_d3rlpy as to_d3rlpy
 from .exchange.arrays import to_replay_buffer as to_replay_buffer
 from .exchange.datasets import from_minari as from_minari
@@ -31,6 +34,7 @@ from .inference.intervals import Estimate as Estimate
 from .inference.wald import WaldTest as WaldTest
 from .reading.reader import read_visits as read_visits
 from .reading.wide import from_wide as from_wide
+from .report.doubts import plot_sensitivity as plot_sensitivity
 from .report.plots import plot_contrast as plot_contrast
 from .report.plots import plot_residuals as plot_residuals
 from .report.plots import plot_rule as plot_rule

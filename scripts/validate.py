@@ -13,7 +13,10 @@ from offline_ggq.studies import false_findings
 from offline_ggq.studies import validation as one
 from offline_ggq.studies.attrition import Attrition
 from offline_ggq.studies.designs import site_coverage, two_stage_coverage
+from offline_ggq.studies.inference_checks import confounded_bounds, own_rule_value, save_intervals
 from offline_ggq.studies.paper import SCENARIOS
+from offline_ggq.studies.testbed.catalogue import PROBLEMS
+from offline_ggq.studies.testbed.save import Save
 
 # A title, the number of cohorts, and what to do with each one's seed.
 Setting = tuple[str, int, Callable[[int], dict[str, float]]]
@@ -82,9 +85,37 @@ def designs() -> Iterator[Setting]:
     yield "two stages", 200, two_stage_coverage
 
 
+def populations() -> Iterator[Setting]:
+    sizes = [(25, 30), (50, 50), (100, 70), (1, 750), (5, 300)]
+    for problem in [*(Save(*size) for size in sizes), Save(5, 300, variety=0.5)]:
+        yield str(problem), 200, partial(save_intervals, problem=problem)
+
+
+def confounding() -> Iterator[Setting]:
+    yield "strength 2", 200, confounded_bounds
+
+
+def possible() -> Iterator[Setting]:
+    for name in PROBLEMS:
+        yield name, 4, partial(own_rule_value, name=name)
+
+
 STUDIES = {
     study.__name__: study
-    for study in (regret, drugs, sizes, contrasts, values, markov, losses, nulls, designs)
+    for study in (
+        regret,
+        drugs,
+        sizes,
+        contrasts,
+        values,
+        markov,
+        losses,
+        nulls,
+        designs,
+        populations,
+        confounding,
+        possible,
+    )
 }
 
 

@@ -27,6 +27,21 @@ Examples:
 @click.option("--gamma", type=float, help="The discount.  [default: the model's]")
 @click.option("--diagnose", is_flag=True, help="Also check the assumptions on the TABLE.")
 @click.option(
+    "--start",
+    help="Average over the first visits, all visits, or a file of states.  [default: first]",
+    metavar="first|all|FILE",
+)
+@click.option(
+    "--sensitivity", "bounds", is_flag=True, help="Also bound the gain under hidden confounding."
+)
+@click.option(
+    "--strength",
+    "strengths",
+    type=float,
+    multiple=True,
+    help="A strength of confounding. Repeatable.",
+)
+@click.option(
     "--cross-fit/--no-cross-fit",
     default=None,
     help="Learn the rule again for each fold; needed if any of these patients taught it.  "
@@ -43,6 +58,9 @@ def evaluate(
     table: Path | None,
     gamma: float | None,
     diagnose: bool,
+    start: str | None,
+    bounds: bool,
+    strengths: tuple[float, ...],
     cross_fit: bool | None,
     env_id: str,
     settings: tuple[str, ...],
@@ -58,7 +76,7 @@ def evaluate(
     fit = ggq.load(model)
     gamma = fit.gamma if gamma is None else checked_gamma(gamma)
     if table is None:
-        if diagnose or cross_fit is not None or given(reading):
+        if diagnose or start or bounds or strengths or cross_fit is not None or given(reading):
             raise InputError("those options need a TABLE")
         from offline_ggq.studies.scores import score_policies, scores_text
 
@@ -74,12 +92,24 @@ def evaluate(
         if isinstance(data, ggq.VisitParts):
             own = data.accounting(fit.gamma).to_dict() == inner_of(fit).record.accounting
             data, cross_fit = data.sample(), (own or None) if cross_fit is None else cross_fit
-        value = ggq.off_policy_value(data, fit, gamma, cross_fit=cross_fit, seed=seed)
+        value = ggq.off_policy_value(data, fit, gamma, start=start, cross_fit=cross_fit, seed=seed)
         text = repr(value)
         document = {
             k: asdict(v) if isinstance(v, ggq.Estimate) else v for k, v in vars(value).items()
         }
         document["table"] = value.table.reset_index(names=["method", "of"]).to_dict("records")
+        if bounds or strengths:
+            options: dict[str, Any] = {"strengths": strengths} if strengths else {}
+            result = ggq.sensitivity(
+                data, fit, gamma, start=start, cross_fit=cross_fit, seed=seed, **options
+            )
+            text += f"\n\n{result!r}"
+            document["sensitivity"] = {
+                "table": result.table.reset_index().to_dict("records"),
+                "tipping_point": result.tipping_point,
+                "measured": result.measured.to_dict(),
+                "dropout": result.dropout.to_dict(),
+            }
         if diagnose:
             checks = ggq.diagnose(fit, data, seed=seed)
             text += f"\n\n{checks!r}"

@@ -32,6 +32,11 @@ Examples:
 )
 @click.option("--out", type=OUTPUT_FILE, help="Save the model here, as JSON.")
 @click.option("--report", type=OUTPUT_FILE, help="Write the report here, as HTML.")
+@click.option(
+    "--groups",
+    type=click.IntRange(1),
+    help="Print and save a short rule with at most this many groups.",
+)
 @common.seed_option
 @common.jobs_option
 @common.scheduler_option
@@ -44,6 +49,7 @@ def fit(
     covariance: str,
     out: Path | None,
     report: Path | None,
+    groups: int | None,
     seed: int,
     jobs: int,
     scheduler: str | None,
@@ -62,14 +68,17 @@ def fit(
         source = reshaped(table, reading)
         data = ggq.read_visits(source, client=client, **given(reading))
         result = method.fit(data, jobs=jobs, client=client)
+    rule = result.simplify(groups) if groups and result.converged else result
     if out and result.converged:
-        result.save(out)
+        rule.save(out)
     if report and result.converged:
         result.report(report, seed=seed)
     if as_json:
-        common.echo_json(_document(result))
+        common.echo_json(
+            _document(result) | ({"short_rule": repr(rule).splitlines()} if groups else {})
+        )
     else:
-        click.echo(result.summary())
+        click.echo(rule.summary())
     if not result.converged:
         raise FailedFit("the fit did not converge, so nothing was saved")
     for what, path in (("model", out), ("report", report)):

@@ -96,6 +96,16 @@ class Schema:
         """Whether an agent's `predict` gives the labels themselves, and not their positions."""
         return all(type(label) is int for x in self.treatments for label in x.levels)
 
+    @property
+    def action_names(self) -> list[str]:
+        """Each action as it is shown: its label, or with several treatments `action_text`."""
+        positions = range(len(self.actions))
+        return (
+            [*map(self.action_text, positions)]
+            if self.action_columns
+            else [*map(str, self.actions)]
+        )
+
     def action_text(self, position: int) -> str:
         """The action in words that name its columns."""
         return ", ".join(f"{x.name} = {x.levels[x.codes[position]]}" for x in self.treatments)

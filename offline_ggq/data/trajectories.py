@@ -49,6 +49,7 @@ class Trajectories(Counted):
         needs_next: Whether a transition needs a next state. At discount 0 it does not.
         weigher: Makes up for the rows that gave no transition.
         visits_all: Whether the state of every decision counts as visited.
+        uncut: The real patients, if those here are stretches of their time.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Trajectories(Counted):
         source: Source | None = None,
         weigher: Weigher | None = None,
         visits_all: bool = False,
+        uncut: "Trajectories | None" = None,
     ) -> None:
         self.schema = schema
         self.visits = visits
@@ -69,6 +71,7 @@ class Trajectories(Counted):
         self.source = source or Source()
         self.weigher = weigher
         self.visits_all = visits_all
+        self.uncut = uncut
         self.enrolled = len(ids)
 
     def __len__(self) -> int:
@@ -127,7 +130,16 @@ class Trajectories(Counted):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other arguments of the constructor."""
-        names = ("schema", "visits", "ids", "needs_next", "source", "weigher", "visits_all")
+        names = (
+            "schema",
+            "visits",
+            "ids",
+            "needs_next",
+            "source",
+            "weigher",
+            "visits_all",
+            "uncut",
+        )
         return type(self)(**{name: getattr(self, name) for name in names} | changes)
 
     def as_regression(self, outcomes: Floats) -> "Trajectories":

@@ -53,7 +53,7 @@ class Visits:
         # Short steps earn their rewards faster than one an interval, and long ones more slowly.
         return Range.of(np.append(self.reward[rows] / self.elapsed[rows].clip(max=1), 0))
 
-    def __getitem__(self, rows: Bools | slice) -> "Visits":
+    def __getitem__(self, rows: Bools | Ints | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
         return Visits(**parts)  # type: ignore[arg-type]
 

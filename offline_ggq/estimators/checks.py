@@ -8,6 +8,7 @@ import numpy as np
 from offline_ggq.base.arrays import count_patients
 from offline_ggq.base.errors import ConvergenceWarning, EstimabilityWarning, FitWarning, listing
 from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.stretches import note_on
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.estimators import purpose
@@ -59,6 +60,7 @@ def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
     if idle.any():
         texts.append(f"No transition has the action {listing(labels[idle])}, so it is set aside.")
     free = data.current.has_choice
+    who = "patients" if data.uncut is None else "stretches of time"
     takers = count_patients(data.actions[free], data.patients[free], len(labels))
     rare = (takers > 0) & (takers < LEAST_PATIENTS)
     # In a tiny cohort every action has few patients, and the verdicts say so.
@@ -69,7 +71,7 @@ def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
             else "It is chosen only on overwhelming evidence"
         )
         texts.append(
-            f"Fewer than {LEAST_PATIENTS} patients took the action {listing(labels[rare])}, so it "
+            f"Fewer than {LEAST_PATIENTS} {who} took the action {listing(labels[rare])}, so it "
             f"is set aside from the comparisons. {outcome}."
         )
     return texts
@@ -100,7 +102,12 @@ def record_fit(
         patients=data.totals.patients,
         accounting=data.totals.accounting,
         warnings=[*data.source.warnings, *map(str, problems)],
-        notes=[*data.source.notes, *_weighting(fit.sample, data.totals), *fit.notes],
+        notes=[
+            *data.source.notes,
+            *note_on(fit.sample),
+            *_weighting(fit.sample, data.totals),
+            *fit.notes,
+        ],
         reward_spread=data.totals.spread,
         settings=settings,
         exposure=exposure(fit),

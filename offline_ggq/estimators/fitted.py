@@ -12,6 +12,7 @@ from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.facade import inner_of
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.stretches import in_stretches
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.evaluation.protocols import Learned, Learner
@@ -23,6 +24,7 @@ from offline_ggq.inference.fallback import beats_practice, p_value_of_any_gain, 
 from offline_ggq.inference.intervals import Errors
 from offline_ggq.inference.model import Model
 from offline_ggq.inference.record import Record
+from offline_ggq.inference.short import ShortModel, shortened
 from offline_ggq.inference.survival import balanced
 from offline_ggq.inference.uncertain import UncertainQ
 from offline_ggq.reading.states import under
@@ -140,7 +142,7 @@ class FittedWithErrors(Fitted):
         own = self.sample if data is None else usable(data, self.gamma)
         if own is None:
             raise InputError("a loaded model holds no visits: pass them as data")
-        return balanced(under(own, self.schema).for_discount(self.gamma))
+        return in_stretches(balanced(under(own, self.schema).for_discount(self.gamma)))
 
     def advise(self, states: States, level: float) -> Advice:
         return self.uncertain.advise(states, level)
@@ -168,10 +170,37 @@ class FittedWithErrors(Fitted):
             unit = (
                 f"{(reading and reading.cluster) or 'cluster'} ({self.errors.patients:,} of them)"
             )
+        elif self.errors.patients > self.record.patients:
+            unit = f"stretch of time ({self.errors.patients:,} of them)"
         return {
             "Solver": f"{outcome}; M = {self.objective:.3g}",
             "Errors": f"clustered by {unit}, {_ERRORS[self.errors.method]}; 95% t intervals",
         }
+
+
+@dataclass(eq=False, kw_only=True)
+class Shortened(Fitted):
+    """A short rule. It is learned again by learning the full rule, and shortening that."""
+
+    model: ShortModel
+    most_groups: int
+
+    def learner(self, gamma: float, seed: Seed) -> Learner:
+        return _ShortLearner(gamma, super().learner(gamma, seed), self.most_groups)
+
+
+@dataclass(frozen=True)
+class _ShortLearner:
+    gamma: float
+    full: Learner
+    groups: int
+
+    def learn(self, data: Trajectories) -> Learned:
+        learned = self.full.learn(data)
+        assert isinstance(learned.policy, Model)
+        return learned._replace(
+            policy=shortened(learned.policy, data.for_discount(self.gamma), self.groups)
+        )
 
 
 @dataclass(frozen=True, eq=False)

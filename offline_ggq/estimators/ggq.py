@@ -18,6 +18,7 @@ from offline_ggq.base.errors import (
 )
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.stretches import in_stretches
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
 from offline_ggq.estimators import checks, settings
@@ -173,6 +174,7 @@ class GGQ(QEstimator):
         if workers is None or isinstance(data, Trajectories):
             workers = Workers(workers.jobs if workers else -1)
         data = balanced(data, workers)
+        data = in_stretches(data) if isinstance(data, Trajectories) else data
         most = MOST_FOR_SELECTION if self.features == "auto" else _MOST_FOR_BUILDING
         sample = data.sample(most, workers)
         seed = checked_seed(self.seed)

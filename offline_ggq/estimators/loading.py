@@ -2,15 +2,17 @@
 
 from offline_ggq.base.files import PathLike
 from offline_ggq.estimators import model_file
-from offline_ggq.estimators.fitted import FittedWithErrors
+from offline_ggq.estimators.fitted import FittedWithErrors, Shortened
 from offline_ggq.estimators.ggq import ggq_like
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.estimators.rule import ValueIterationResult
+from offline_ggq.estimators.rule import ShortRule, ValueIterationResult
 from offline_ggq.estimators.value_iteration import value_iteration_like
 from offline_ggq.features.custom import FeatureMap
 
 
-def load(path: PathLike, *, features: FeatureMap | None = None) -> GGQResult | ValueIterationResult:
+def load(
+    path: PathLike, *, features: FeatureMap | None = None
+) -> GGQResult | ValueIterationResult | ShortRule:
     """Open a model file, from this release or any earlier one. No code from the file is run.
 
     Args:
@@ -34,4 +36,6 @@ def load(path: PathLike, *, features: FeatureMap | None = None) -> GGQResult | V
     """
     estimators = {"ggq": ggq_like, "value iteration": value_iteration_like}
     fit = model_file.read(path, features, estimators)
+    if isinstance(fit, Shortened):
+        return ShortRule(fit)
     return GGQResult(fit) if isinstance(fit, FittedWithErrors) else ValueIterationResult(fit)

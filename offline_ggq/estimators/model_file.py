@@ -16,7 +16,7 @@ from offline_ggq.base.errors import InputError, checked_gamma
 from offline_ggq.base.files import PathLike, replacing
 from offline_ggq.base.version import __version__
 from offline_ggq.data.schema import Schema
-from offline_ggq.estimators.fitted import EstimatorLike, Fitted, FittedWithErrors
+from offline_ggq.estimators.fitted import EstimatorLike, Fitted, FittedWithErrors, Shortened
 from offline_ggq.estimators.migration import upgraded_record
 from offline_ggq.estimators.soundness import check_whole
 from offline_ggq.features.basis import Basis, Block, BlockBasis, Term
@@ -26,8 +26,10 @@ from offline_ggq.inference.grid_errors import CellErrors
 from offline_ggq.inference.intervals import DenseErrors, Errors, Sampling
 from offline_ggq.inference.model import Model
 from offline_ggq.inference.practice import Practice
+from offline_ggq.inference.questions import Question
 from offline_ggq.inference.record import Record
 from offline_ggq.inference.requirements import Requirement
+from offline_ggq.inference.short import Group, with_groups
 from offline_ggq.inference.shortlist import Yardstick
 from offline_ggq.inference.support import Support
 from offline_ggq.solvers.span import Span
@@ -42,7 +44,7 @@ def save(fit: Fitted, path: PathLike) -> None:
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "estimator": "ggq" if isinstance(fit, FittedWithErrors) else "value iteration",
+        "estimator": "ggq" if isinstance(fit, FittedWithErrors | Shortened) else "value iteration",
         "gamma": model.gamma,
         "schema": asdict(model.schema),
         "record": asdict(fit.record),
@@ -70,6 +72,8 @@ def save(fit: Fitted, path: PathLike) -> None:
         document["objective"] = fit.objective if math.isfinite(fit.objective) else None
         document["any_gain"], document["units"] = fit.any_gain, fit.errors.patients
         document |= _errors_document(fit.errors)
+    if isinstance(fit, Shortened):
+        document["short"] = {"most": fit.most_groups, "groups": fit.model.groups}
     with replacing(path) as draft:
         draft.write_text(
             json.dumps(document, allow_nan=False, default=_native) + "\n", encoding="utf-8"
@@ -147,6 +151,12 @@ def _fit_from(
     if document["version"] < 3:
         method = None if by_iteration else document["covariance"]["method"]
         record = upgraded_record(record, model, method)
+    if short := document.get("short"):
+        groups = [
+            Group([(Question(*x), bool(y)) for x, y in path], int(a)) for path, a in short["groups"]
+        ]
+        own_model, most = with_groups(model, groups), int(short["most"])
+        return Shortened(model=own_model, record=record, estimator_like=like, most_groups=most)
     if by_iteration:
         return Fitted(model=model, record=record, estimator_like=like)
     objective = math.inf if document["objective"] is None else float(document["objective"])

@@ -94,7 +94,7 @@ def _rewards_left_out(data: Trajectories) -> str:
 
 
 def _far_sighted(fit: Solved) -> str:
-    data, gamma = fit.sample, fit.model.gamma
+    data, gamma = fit.sample.uncut or fit.sample, fit.model.gamma
     visits, reading = data.visits, data.schema.reading
     firsts = np.flatnonzero(np.diff(visits.patient, prepend=-1))
     spans = np.maximum.reduceat(visits.time, firsts) - visits.time[firsts]

@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Ints, Seed
-from offline_ggq.base.errors import InputError, checked_level
+from offline_ggq.base.errors import InputError, checked_count, checked_level
 from offline_ggq.base.files import PathLike
 from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.fallback_policy import FallbackPolicy
-from offline_ggq.estimators.fitted import Fallback, FittedWithErrors
-from offline_ggq.estimators.rule import Rule
+from offline_ggq.estimators.fitted import Fallback, FittedWithErrors, Shortened
+from offline_ggq.estimators.rule import Rule, ShortRule
 from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.inference.fallback import practice_chances
 from offline_ggq.inference.intervals import Estimate
+from offline_ggq.inference.short import shortened
 from offline_ggq.inference.uncertain import Combinations
 from offline_ggq.inference.wald import WaldTest, wald_test
 from offline_ggq.reading.states import states_of
@@ -115,6 +116,33 @@ class GGQResult(Rule):
             A policy for `off_policy_value`, `collect` or `rollout_value`.
         """
         return FallbackPolicy(Fallback(self._fitted, checked_level(level)))
+
+    def simplify(self, groups: int = 4, *, data: Transitions | None = None) -> ShortRule:
+        """Find a rule with a few groups that loses as little of this one's value as it can.
+
+        Its thresholds are round numbers. Where a group's action is not feasible, or was seldom
+        logged, it takes the action that practice takes most.
+
+        Args:
+            groups: The most groups that it may have.
+            data: The visits that the rule was fitted to. Only a loaded model needs them.
+
+        Returns:
+            A policy that prints as sentences, and can be saved and scored like this one.
+
+        Raises:
+            InputError: If no visit had a choice, or if a loaded model is given no data.
+        """
+        fitted, groups = self._fitted, checked_count("groups", groups)
+        return ShortRule(
+            Shortened(
+                model=shortened(fitted.model, fitted.own_data(data), groups),
+                record=fitted.record,
+                estimator_like=fitted.estimator_like,
+                cohort=fitted.cohort,
+                most_groups=groups,
+            )
+        )
 
     def conf_int(
         self, *, level: float = 0.95, simultaneous: bool = False, seed: Seed = 0

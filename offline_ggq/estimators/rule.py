@@ -14,8 +14,8 @@ from offline_ggq.base.files import PathLike
 from offline_ggq.base.markup import fragment
 from offline_ggq.data.schema import States
 from offline_ggq.estimators import model_file
-from offline_ggq.estimators.fitted import Fitted
-from offline_ggq.estimators.summary import summarise
+from offline_ggq.estimators.fitted import Fitted, Shortened
+from offline_ggq.estimators.summary import Text, summarise
 from offline_ggq.inference.choice import choose
 from offline_ggq.reading.states import states_of
 from offline_ggq.simulation.aligned import Aligned
@@ -198,3 +198,28 @@ class ValueIterationResult(Rule):
     """The rule from `ValueIteration`. Its `params` are the Q of each cell and action."""
 
     _TITLE = "Value iteration"
+
+
+class ShortRule(Rule):
+    """A few groups of states, each with one action. `GGQResult.simplify` makes it.
+
+    It prints as sentences. It is a policy like any other fit, and its `q_values` and `params` are
+    those of the full rule.
+    """
+
+    _TITLE = "Short rule"
+    _fitted: Shortened
+
+    def __repr__(self) -> str:
+        return "\n".join(self._fitted.model.sentences(self._fitted.schema.action_names))
+
+    def _repr_html_(self) -> str:
+        return fragment("report/facts.html", "sentences", repr(self).splitlines())
+
+    def summary(self) -> str:
+        """Describe the rule.
+
+        Returns:
+            Its sentences, and then the summary of the fit that it came from.
+        """
+        return Text(f"{self!r}\n\n{summarise('The full rule', self._fitted)}")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from offline_ggq.data.schema import States
-from offline_ggq.estimators.fitted import Fitted, FittedWithErrors
+from offline_ggq.estimators.fitted import Fitted, FittedWithErrors, Shortened
 from offline_ggq.estimators.summary import summarise
 from offline_ggq.features.basis import Block, BlockBasis
 from offline_ggq.features.expressions import Pairs, evaluate
@@ -31,6 +31,8 @@ def check_whole(fit: Fitted) -> None:
     model.support.standing(pairs.states)
     model.schema.encoded(model.schema.to_frame(pairs.states))
     summarise("", fit)
+    if isinstance(fit, Shortened):
+        fit.model.sentences(model.schema.action_names)
     if isinstance(fit, FittedWithErrors) and isinstance(model.basis, BlockBasis):
         fit.advise(pairs.states, 0.95)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import checked_count, checked_flag, checked_gamma
+from offline_ggq.data.stretches import in_stretches
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators import checks, settings
@@ -92,7 +93,7 @@ class ValueIteration(QEstimator):
 
     def _solve(self, data: Trajectories) -> Solved:
         limit = checked_count("max_iterations", self.max_iterations)
-        cautious, data = checked_flag("cautious", self.cautious), balanced(data)
+        cautious, data = checked_flag("cautious", self.cautious), in_stretches(balanced(data))
         features = build_features(Tabular(self.bins, self.columns), data, self.gamma, None)
         process = EstimatedProcess(data, features.basis, checked_gamma(self.gamma))
         return solved(

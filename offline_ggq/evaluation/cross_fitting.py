@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import FitWarning, InputError
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.evaluation.overlap import overlap_of
 from offline_ggq.evaluation.protocols import Learner, Taught
-from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.features.basis import Features
 from offline_ggq.reading.states import under
 
@@ -54,20 +53,20 @@ def plan(policy: Any, data: Trajectories, cross_fit: bool | None) -> Plan:
 
 
 def learn(
-    policy: Any, part: Trajectories, data: Trajectories, gamma: float, seed: Seed
-) -> tuple[Floats, Features | None, bool]:
-    """The chances of the rule learned from `part`, its features if they suit, and its success."""
+    policy: Any, part: Trajectories, gamma: float, seed: Seed
+) -> tuple[Any, Features | None, bool]:
+    """The rule that is learned from `part`, its features if they suit, and its success."""
     part = part.replace(visits_all=False)
     learner = policy.learner(policy.gamma, seed) if isinstance(policy, Taught) else policy
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         if isinstance(learner, Learner):
             learned = learner.learn(part)
             features = learned.features if learner.gamma == gamma else None
-            return learned.policy.chances(data.visited), features, learned.converged
+            return learned.policy, features, learned.converged
         # A learner that can predict keeps what it learns in itself, so a copy does the learning.
         learner = clone(learner, safe=False) if hasattr(learner, "predict") else learner
         fit = learner.fit(Transitions(part))
-    return chances_of(fit, data.schema, data.visited), None, getattr(fit, "converged", True)
+    return fit, None, getattr(fit, "converged", True)
 
 
 def _by_overlap(rule: Taught, data: Trajectories) -> Plan:

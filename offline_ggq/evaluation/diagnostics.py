@@ -1,8 +1,9 @@
 """Checks on the assumptions behind a fit, each with what to do if it fails."""
 
+import shlex
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.progress import counted
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.evaluation.history import lags_to_add
 from offline_ggq.evaluation.markov import markov_p_values
 from offline_ggq.evaluation.protocols import Fit, fit_of
 from offline_ggq.evaluation.residuals import mean_by_bin, targets_and_values
@@ -46,6 +48,7 @@ class Check:
         advice: What to do about it.
         table: The numbers behind the finding.
         p_value: That of the test, if the check is one.
+        options: Arguments of `read_visits` that follow the advice, if there are any.
     """
 
     title: str
@@ -54,6 +57,7 @@ class Check:
     advice: str
     table: pd.DataFrame
     p_value: float | None = None
+    options: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         mark = {True: "ok", False: "LOOK", None: "not run"}[self.passed]
@@ -134,6 +138,8 @@ def run_checks(
     residuals[np.abs(residuals) < 1e-6 * np.abs(data.rewards).max()] = 0
     owners = data.visits.patient
     numbers = np.arange(len(owners)) - np.searchsorted(owners, owners) + 1.0
+    if data.uncut is not None:
+        numbers = np.unique(data.visits.time, return_inverse=True)[1] + 1.0
     # Rows are lost more at some visits than at others, above all at the last.
     periods = binned(numbers)
     timely = within(data, periods).weights
@@ -268,16 +274,20 @@ def _markov(fit: Fit, data: Trajectories, residuals: Floats) -> Check:
     if p_values.empty:
         return _not_run("Markov state", "Too few patients have consecutive transitions.")
     p_value, suspects = _corrected(p_values)
+    lags = lags_to_add(data, fit.basis, residuals, str(p_values.idxmin())) if suspects else {}
+    flag = shlex.quote(",".join(f"{name}={count}" for name, count in lags.items()))
     return Check(
         "Markov state",
         not suspects,
         f"The previous visit adds {'information, in ' + suspects if suspects else 'nothing clear'} "
         f"({_p(p_value)}).",
-        "Add lagged columns to the state, and treat the intervals as too narrow until then."
+        f"Add lagged columns to the state, with lags={lags} or --lags {flag}, and treat the "
+        "intervals as too narrow until then."
         if suspects
         else "The state can stay, though a weak dependence could go unseen.",
         p_values.to_frame("p_value"),
         p_value,
+        {"lags": lags} if lags else {},
     )
 
 

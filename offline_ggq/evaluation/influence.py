@@ -29,31 +29,69 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from offline_ggq.base.arrays import Bools, Floats, Sparse
 from offline_ggq.base.sparse_rows import cross, scaled, summing
+from offline_ggq.data.bounds import value_bounds
+from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.evaluation.starts import Starts
 from offline_ggq.features.basis import Features
 from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.solvers.exact import Inverse
 
+METHODS = ("doubly robust", "linear")
 # The weights are there to undo the bias of shrinkage, so they get only this share of it themselves.
 # With none, they would be wild in thin strata. Tuned on simulations.
 _WEIGHT_SHRINKAGE = 0.02
-# Keeps the systems solvable when features are redundant.
-_RIDGE = 1e-8
+# The first keeps the systems solvable when features are redundant. The others are tried in turn
+# while the weights are wild.
+_RIDGES = (1e-8, 1e-5, 1e-4, 1e-3, 1e-2)
+# True weights are positive, and their total is known. Fitted ones are wild if their sizes add up
+# to this many times that total.
+_WILD = 3.0
+# No weight may be over this many times the largest among the training patients.
+_BEYOND_TRAINING = 2.0
 
 
 class Contributions(NamedTuple):
-    """For each patient. `weight` sums |ω|."""
+    """`value` is for each patient, and `weights` has ω for each transition."""
 
     value: Floats
-    weight: Floats
+    weights: Floats
+
+
+class Equation(NamedTuple):
+    """A Bellman equation: each transition's reward, and the factor on its discount."""
+
+    rewards: Floats
+    tilts: Floats
+    # The range of Q, if these rewards are not the log's own in another form.
+    bounds: Range | None = None
+
+
+class PolicyQ(NamedTuple):
+    """V at each state; and Q and the Bellman target at each transition."""
+
+    values: Floats
+    q: Floats
+    targets: Floats
+
+
+class _System(NamedTuple):
+    """Σ left changeᵀ over the training patients, with the size of each feature."""
+
+    left: Sparse
+    matrix: Floats
+    squares: Floats
 
 
 class Scorer:
     """Fits on the `training` patients, and scores all.
 
     Args:
-        starts: The weight of each visited state in the average that makes the value.
         weights: For each transition. They restore the logged mix of actions and deaths.
+
+    Attributes:
+        rows: The transitions of the training patients.
+        logged: The Bellman equation of the log itself.
     """
 
     def __init__(
@@ -62,108 +100,130 @@ class Scorer:
         gamma: float,
         features: Features,
         training: Bools,
-        starts: Floats,
+        starts: Starts,
         weights: Floats,
     ) -> None:
-        self._data, self._weights = data, weights
-        self._pairs, self._visits = feasible_pairs(data.visited)
+        self._data, self._weights, self._starts, self._training = data, weights, starts, training
+        states = starts.states
+        self._pairs, self._visits = feasible_pairs(states)
         self._design, self._defined = features.basis.design(self._pairs)
-        numbering = data.visited.feasible.cumsum().reshape(data.visited.feasible.shape) - 1
+        numbering = states.feasible.cumsum().reshape(states.feasible.shape) - 1
         self._phi = self._design[numbering[data.places, data.actions]]
-        going = data.continuing
-        self._step = sparse.csr_array(
-            (data.discounts(gamma), (going, data.next_places)),
-            shape=(len(data), len(data.visited)),
-        )
-        self._owners = data.visits.patient[data.visited_rows]
-        self._starts, self._training = starts, training
-        self._rows = np.flatnonzero(training[data.patients])
-        size = self._design.shape[1]
-        shrinkage = features.shrinkage
+        moves = data.discounts(gamma), (data.continuing, data.next_places)
+        self._step = sparse.csr_array(moves, shape=(len(data), len(states)))
+        self.rows = np.flatnonzero(training[data.patients])
+        self.logged = Equation(data.rewards, np.ones(len(data)))
+        size, shrinkage = self._design.shape[1], features.shrinkage
         self._penalty = np.zeros((size, size)) if shrinkage is None else shrinkage.light.toarray()
         # A state's features are the mean of those of its actions.
-        self._state = self._under(np.ones(data.visited.feasible.shape))
-        self._state_change = self._state[data.places] - self._step @ self._state
-        self._state_now = scaled(self._state[data.places], weights)
-        # Rewards are fitted around their mean, which is then what an unknown state is worth.
-        mean = np.average(data.rewards[self._rows], weights=weights[self._rows])
-        self._level = mean * data.totals.horizon(gamma)
-        self._rewards = data.rewards - self._level * (1 - self._step.sum(axis=1))
+        self._state = self.under(np.ones(states.feasible.shape))
+        self._horizon, self.bounds = data.totals.horizon(gamma), value_bounds(data.totals, gamma)
 
-    def practice(self, path_weights: Floats) -> tuple[Contributions, Contributions]:
-        """With fitted weights, as a policy has them; and along each patient's own path.
-
-        `path_weights` restore the mix of actions and deaths at each step of a path.
-        """
-        system = self._system(self._state_now, self._state_change)
-        theta = self._fit(system, self._state_now)
-        values, residuals = self._state @ theta, self._rewards - self._state_change @ theta
-        fitted = self._state_now @ self._balance(system, self._state, self._starts)
-        # The discounted weight that each visit inherits from the starts before it.
-        places, size = self._data.places, len(self._starts)
-        moves = summing(places, path_weights, size) @ self._step
-        chain = sparse.eye_array(size, format="csr") - moves.T.tocsr()
-        # SciPy before 1.17 refuses 64-bit positions here.
-        chain.indices, chain.indptr = (x.astype(np.intc) for x in (chain.indices, chain.indptr))
-        reached = spsolve_triangular(chain, self._starts.astype(np.float64))
-        followed = reached[places] * path_weights
-        reached[places] -= followed
-        beyond = self._state_now @ self._balance(system, self._state, reached)
-        return (
-            self._contributions(values, fitted, residuals),
-            self._contributions(values, followed + beyond, residuals),
-        )
-
-    def policy(self, chances: Floats, logging: Floats) -> dict[str, Contributions]:
-        """`chances` are the policy's at each visited state; `logging` are practice's."""
-        following = self._under(chances)
-        change = self._phi - self._step @ following
-        phi = scaled(self._phi, self._weights)
-        system = self._system(phi, change)
-        theta = self._fit(system, phi)
-        values, residuals = following @ theta, self._rewards - change @ theta
-        ratios = chances[self._data.places, self._data.actions] / logging
-        tilted = scaled(self._state_now, ratios)
-        weights = {
-            "doubly robust": tilted
-            @ self._balance(self._system(tilted, self._state_change), self._state, self._starts),
-            "linear": phi @ self._balance(system, following, self._starts),
-        }
-        return {name: self._contributions(values, x, residuals) for name, x in weights.items()}
-
-    def _under(self, chances: Floats) -> Sparse:
+    def under(self, chances: Floats) -> Sparse:
+        """The mean features of each state, under a policy."""
         weights = chances[self._visits, self._pairs.actions] * self._defined
         weights /= np.bincount(self._visits, weights).clip(min=1e-300)[self._visits]
         taken = summing(self._visits, weights, len(chances))
         taken.eliminate_zeros()
         return taken @ self._design
 
-    def _system(self, left: Sparse, change: Sparse) -> tuple[Floats, Floats]:
-        """Σ left changeᵀ over the training patients, and the size of each feature."""
-        left = left[self._rows]
-        squares = left.power(2).sum(axis=0)
-        return cross(left, change[self._rows]), np.where(squares > 0, squares, 1)
+    def practice(
+        self, path_weights: Floats, equation: Equation | None = None
+    ) -> tuple[Contributions, Contributions]:
+        """With fitted weights, as a policy has them; and along each patient's own path.
 
-    def _fit(self, system: tuple[Floats, Floats], left: Sparse) -> Floats:
-        rewards = self._rewards * self._training[self._data.patients]
-        return _solve(*system, self._penalty, left.T @ rewards)
-
-    def _balance(self, system: tuple[Floats, Floats], features: Sparse, starts: Floats) -> Floats:
-        target = features.T @ (starts * self._training[self._owners]).astype(np.float64)
-        matrix, squares = system
-        # A feature that training never saw can get no weight.
-        target[~matrix.any(axis=1)] = 0
-        return _solve(matrix.T, squares, _WEIGHT_SHRINKAGE * self._penalty, target)
-
-    def _contributions(self, values: Floats, weights: Floats, residuals: Floats) -> Contributions:
-        patients, size = self._data.patients, self._data.enrolled
-        direct = np.bincount(self._owners, (values + self._level) * self._starts, size)
-        return Contributions(
-            np.asarray(direct + np.bincount(patients, weights * residuals, size)),
-            np.asarray(np.bincount(patients, np.abs(weights), size)),
+        `path_weights` restore the mix of actions and deaths at each step of a path.
+        """
+        now, places, equation = (
+            self._state[self._data.places],
+            self._data.places,
+            equation or self.logged,
         )
+        system = self._system(now, self._state, self._weights, equation)
+        fitted = self._fitted(system, now, self._state, equation)
+        like_policy = self._contributions(fitted, self._balanced(system, self._state))
+        if self._starts.owners is None:
+            return like_policy, like_policy
+        # The discounted weight that each visit inherits from the starts before it.
+        size = len(self._starts.shares)
+        moves = summing(places, path_weights, size) @ self._step
+        chain = sparse.eye_array(size, format="csr") - moves.T.tocsr()
+        # SciPy before 1.17 refuses 64-bit positions here.
+        chain.indices, chain.indptr = (x.astype(np.intc) for x in (chain.indices, chain.indptr))
+        reached = spsolve_triangular(chain, self._starts.shares)
+        followed = reached[places] * path_weights
+        reached[places] -= followed
+        rest = reached * self._training[self._starts.owners]
+        beyond = self._balanced(system, self._state, rest)
+        return like_policy, self._contributions(fitted, followed + beyond)
+
+    def future(self, values: Floats) -> Floats:
+        """The discounted value of each transition's next state."""
+        return np.asarray(self._step @ values)
+
+    def fitted(self, following: Sparse, equation: Equation) -> PolicyQ:
+        """The Q of the policy under which the states have the features `following`."""
+        system = self._system(self._phi, following, self._weights, equation)
+        return self._fitted(system, self._phi, following, equation)
+
+    def policy(
+        self, chances: Floats, logging: Floats, method: str, equation: Equation | None = None
+    ) -> Contributions:
+        """`chances` are the policy's at each state; `logging` are practice's at each row."""
+        following, equation, data = self.under(chances), equation or self.logged, self._data
+        system = self._system(self._phi, following, self._weights, equation)
+        fitted = self._fitted(system, self._phi, following, equation)
+        if method == "linear":
+            return self._contributions(fitted, self._balanced(system, following))
+        now, ratios = self._state[data.places], chances[data.places, data.actions] / logging
+        system = self._system(now, self._state, self._weights * ratios, equation)
+        return self._contributions(fitted, self._balanced(system, self._state))
+
+    def _system(
+        self, now: Sparse, following: Sparse, weights: Floats, equation: Equation
+    ) -> _System:
+        left, rows = scaled(now, weights), self.rows
+        change = now[rows] - scaled(self._step[rows], equation.tilts[rows]) @ following
+        squares = left[rows].power(2).sum(axis=0)
+        return _System(left, cross(left[rows], change), np.where(squares > 0, squares, 1))
+
+    def _fitted(
+        self, system: _System, now: Sparse, following: Sparse, equation: Equation
+    ) -> PolicyQ:
+        """Rewards are fitted around their mean, which is then what an unknown state is worth."""
+        rows, discounts = self.rows, equation.tilts * self._step.sum(axis=1)
+        level = np.average(equation.rewards[rows], weights=self._weights[rows]) * self._horizon
+        right = system.left[rows].T @ (equation.rewards - level * (1 - discounts))[rows]
+        theta = _solve(system.matrix, system.squares, self._penalty, _RIDGES[0], right)
+        bounds = self.bounds if equation.bounds is None else equation.bounds
+        values, q = ((x @ theta + level).clip(*bounds) for x in (following, now))
+        return PolicyQ(values, q, equation.rewards + equation.tilts * self.future(values))
+
+    def _balanced(self, system: _System, features: Sparse, starts: Floats | None = None) -> Floats:
+        """ω, for the weight that each state has as a start."""
+        starts = self._starts.of(self._training) if starts is None else starts
+        target, penalty = features.T @ starts, _WEIGHT_SHRINKAGE * self._penalty
+        # A feature that training never saw can get no weight.
+        target[~system.matrix.any(axis=1)] = 0
+        rows = self.rows
+        ending: Floats = 1 - self._step.sum(axis=1)[rows]
+        for ridge in _RIDGES:
+            weights = system.left @ _solve(system.matrix.T, system.squares, penalty, ridge, target)
+            total = weights[rows] @ ending
+            if ridge > _RIDGES[0] and total * starts.sum() > 0:
+                weights *= starts.sum() / total
+            if np.abs(weights[rows]) @ ending <= _WILD * np.abs(starts).sum():
+                break
+        # A scored patient may lie where the fit only extrapolates.
+        largest = _BEYOND_TRAINING * np.abs(weights[rows]).max()
+        return np.asarray(weights.clip(-largest, largest))
+
+    def _contributions(self, fitted: PolicyQ, weights: Floats) -> Contributions:
+        errors = weights * (fitted.targets - fitted.q)
+        corrections = np.bincount(self._data.patients, errors, self._data.enrolled)
+        return Contributions(self._starts.totals(fitted.values) + corrections, weights)
 
 
-def _solve(matrix: Floats, squares: Floats, penalty: Floats, right: Floats) -> Floats:
+def _solve(matrix: Floats, squares: Floats, penalty: Floats, ridge: float, right: Floats) -> Floats:
     scale = np.sqrt(squares + np.diag(penalty))
-    return Inverse(matrix + penalty + np.diag(_RIDGE * squares), scale)(right)
+    return Inverse(matrix + penalty + np.diag(ridge * squares), scale)(right)

@@ -44,10 +44,7 @@ def markov_p_values(data: Trajectories, basis: Basis, residuals: Floats) -> pd.S
         return pd.Series(dtype=float)
     discrete, continuous = column_kinds(data)
     present = Pairs(data.current, data.actions)[rows]
-    before = data.current.values[rows - 1]
-    facts = {name: (before[:, j], j in discrete) for j, name in enumerate(data.state_names)}
-    facts[data.schema.action_name] = data.actions[rows - 1].astype(np.float64), True
-    facts["reward" + "_" * ("reward" in facts)] = data.rewards[rows - 1], False
+    facts = {name: (x[rows - 1], labelled) for name, (x, labelled) in facts_of(data).items()}
 
     design = basis.design(present).matrix
     clear: Partialling | CellMeans
@@ -75,6 +72,15 @@ def markov_p_values(data: Trajectories, basis: Basis, residuals: Floats) -> pd.S
         if new.any():
             found[name] = score_test(totals @ left[:, new], inflated @ left[:, new])
     return pd.Series(found, dtype=float)
+
+
+def facts_of(data: Trajectories) -> dict[str, tuple[Floats, bool]]:
+    """Each transition's state columns, action and reward, and whether each is categorical."""
+    discrete, values = column_kinds(data).discrete, data.current.values
+    facts = {name: (values[:, j], j in discrete) for j, name in enumerate(data.state_names)}
+    facts[data.schema.action_name] = data.actions.astype(np.float64), True
+    facts["reward" + "_" * ("reward" in facts)] = data.rewards, False
+    return facts
 
 
 def _controls(

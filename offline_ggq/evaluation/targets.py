@@ -44,6 +44,8 @@ def chances_of(policy: Any, schema: Schema, states: States) -> Floats:
 def _asked(policy: Any, schema: Schema, states: States) -> Floats:
     certain, masks = np.eye(len(schema.actions)), states.feasible.astype(np.int8)
     if isinstance(inner := inner_of(policy), Policy):
+        if inner.schema is schema:
+            return inner.chances(states)
         own = recoded(states, schema, inner.schema)
         places = np.array([columns.position_of(x, schema.actions) for x in inner.schema.actions])
         own.feasible[:, places < 0] = False

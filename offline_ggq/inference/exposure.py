@@ -16,8 +16,10 @@ _FEW = f"fewer than {LEAST_PATIENTS} patients"
 def exposure(fit: Solved) -> list[str]:
     """Each kind of thing in the model's file that too few patients share. It names no value."""
     data, problem, found = fit.sample, fit.problem, []
-    if data.totals.patients < LEAST_PATIENTS:
+    if (data.uncut or data).totals.patients < LEAST_PATIENTS:
         return [f"a model of {_FEW}"]
+    if data.uncut is not None:
+        return [f"a model of only {data.uncut.totals.patients} patients, each followed closely"]
     # A shrunk parameter is mostly borrowed from other patients. An unshrunk one is their mean.
     if isinstance(problem, BoostedIteration):
         found.append(f"trees, whose smallest leaves may describe {_FEW}")

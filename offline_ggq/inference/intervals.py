@@ -29,7 +29,7 @@ class Estimate:
     """A number with its interval.
 
     Attributes:
-        estimate: The number.
+        estimate: The number. Without support it is not to be trusted, and may be NaN.
         se: Its standard error, or NaN without support.
         lower: The lower end of the interval, or NaN without support.
         upper: The upper end.
@@ -46,7 +46,7 @@ class Estimate:
 
     def __str__(self) -> str:
         if not self.supported:
-            return f"{self.estimate:.4g} (unsupported: {self.reason})"
+            return f"unsupported: {self.reason}"
         return f"{self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g})"
 
 

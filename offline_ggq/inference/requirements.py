@@ -53,7 +53,8 @@ def measure(
     """The requirements for the visits with a choice, or without. They cover every state column."""
     rows: Bools = (data.current.has_choice != forced) & (data.weights > 0)
     having, names = "no choice" if forced else "a choice", data.state_names
-    few = f"fewer than {LEAST_PATIENTS} patients with {having} took one of the actions"
+    who = "patients" if data.uncut is None else "stretches of time"
+    few = f"fewer than {LEAST_PATIENTS} {who} with {having} took one of the actions"
     if not rows.any():
         nowhere = Indicator([ex.ACTION], [])
         return Measured([Requirement(nowhere, f"no logged visit had {having}", forced)], [])

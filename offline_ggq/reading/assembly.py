@@ -58,7 +58,7 @@ def assemble(
     ends = status == 1
     rewards = rewards_of(frame, reading, function, line.followed, ends, prizes, strict=settling)
     reading = doses.with_cuts(frame, reading)
-    frame = derived.with_history(doses.with_bins(frame, reading), reading, line)
+    frame = derived.with_history(doses.with_bins(frame, reading), reading, line, rewards)
     if reading.missing == "indicator" and reading.fills is None:
         reading = replace(reading, fills=derived.usual_values(frame, reading))
     frame = derived.with_indicators(frame, reading)
@@ -141,7 +141,7 @@ def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
     if not len(frame):
         raise InputError("the table is empty: it has no rows")
     for name in (reading.id, reading.time, *reading.measured):
-        if name not in reading.computed:
+        if name not in reading.computed and not (name == derived.REWARD and name in reading.lags):
             column_of(frame, name)
     if column_of(frame, reading.id).isna().any():
         frame = frame.dropna(how="all")

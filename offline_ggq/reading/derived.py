@@ -6,16 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Ints
+from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
 from offline_ggq.reading.doses import with_bins
+from offline_ggq.reading.rewards import rewards_of
 from offline_ggq.reading.timing import Timeline, timeline, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import Label
 from offline_ggq.tables.decimals import with_plain_numbers
 from offline_ggq.tables.headers import column_of, header_key, matching
 from offline_ggq.tables.opening import Sheet
+
+REWARD = "reward"
 
 
 def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.DataFrame:
@@ -30,9 +33,13 @@ def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.Da
     return with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
 
 
-def with_history(frame: pd.DataFrame, reading: Reading, line: Timeline) -> pd.DataFrame:
+def with_history(
+    frame: pd.DataFrame, reading: Reading, line: Timeline, rewards: Floats | None
+) -> pd.DataFrame:
     """Carry values forward and add the lags, in a table that is sorted as `line` is."""
     frame, rows = frame.copy(deep=False), np.arange(len(frame))
+    if rewards is not None and lags_the_reward(frame, reading):
+        frame[REWARD] = rewards
     if reading.missing == "carry":
         for name in reading.state:
             column = column_of(frame, name)
@@ -43,6 +50,11 @@ def with_history(frame: pd.DataFrame, reading: Reading, line: Timeline) -> pd.Da
         earlier = np.where(rows - steps >= unbroken, rows - steps, -1)
         frame[name] = _taken(column_of(frame, origin), earlier)
     return frame
+
+
+def lags_the_reward(frame: pd.DataFrame, reading: Reading) -> bool:
+    """Among the lags, "reward" means the reward itself, unless a column has that name."""
+    return REWARD in reading.lags and not matching(frame, REWARD)
 
 
 def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, Label]:
@@ -89,8 +101,14 @@ def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> 
         plain = replace(reading, cluster=None, stop=reading.stop if known else None)
         plain = replace(plain, gaps="discount") if reading.stop and not known else plain
         line = timeline(frame, plain, times, date_order)
+        frame, rewards = frame.iloc[line.order], None
+        if lags_the_reward(frame, reading):
+            if reading.reward is None:
+                raise InputError(f"the model's lags need a column {REWARD!r}")
+            nowhere = np.zeros(len(frame), bool), np.full(len(frame), np.nan)
+            rewards = rewards_of(frame, reading, None, line.followed, *nowhere, strict=False)
         frame = with_bins(frame, reading) if {*reading.action_bins} & {*reading.lags} else frame
-        frame = with_history(frame.iloc[line.order], reading, line).iloc[np.argsort(line.order)]
+        frame = with_history(frame, reading, line, rewards).iloc[np.argsort(line.order)]
     elif lacks_lags:
         raise InputError(f"the model's lags need rows with {reading.id!r} and {reading.time!r}")
     return with_indicators(frame, reading)

@@ -111,7 +111,7 @@ def read_visits(
         terminal_reward: The reward of a terminal row that has none.
         burn_in: Visits to drop from the start of each patient.
         lags: Columns whose previous value joins the state, as `<name>_lag1`; or, for each such
-            column, how many previous values.
+            column, how many previous values. The action's column and `"reward"` may be among them.
         missing: For a blank state, `"drop"` the transition, `"carry"` the patient's last
             value forward, or fill in the median and add an `"indicator"`, `<name>_missing`.
         blanks: Your own codes for missing, such as -999.

@@ -7,7 +7,14 @@ import pandas as pd
 
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.reading.derived import completed, tidied, with_indicators, without_fills
+from offline_ggq.reading.derived import (
+    completed,
+    lags_the_reward,
+    tidied,
+    with_indicators,
+    without_fills,
+)
+from offline_ggq.reading.expressions import columns_in
 from offline_ggq.tables.opening import Table, open_table
 
 
@@ -16,7 +23,10 @@ def states_of(
 ) -> tuple[States, pd.Index]:
     """The states of a user's table, read as the fitted one was, and the names of its rows."""
     sheet, reading = open_table(table, schema.state_names), schema.reading
-    frame = tidied(sheet, [*schema.state_names, *(reading.lags if reading else ())], reading)
+    names = [*schema.state_names, *(reading.lags if reading else ())]
+    if reading is not None and reading.reward and lags_the_reward(sheet.frame, reading):
+        names += columns_in(sheet.frame, reading.reward)
+    frame = tidied(sheet, names, reading)
     if reading is not None:
         frame = completed(frame, reading, sheet.dialect.date_order)
     return schema.encoded(frame, blanks_allowed=blanks_allowed), frame.index

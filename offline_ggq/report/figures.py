@@ -1,8 +1,11 @@
 """The palette, the saving of figures, and a grid of rules side by side."""
 
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
@@ -14,7 +17,7 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike, checked_output, replacing
 
 UNSUPPORTED = -1
-GREY = "#D9D9D9"
+GREY, INK = "#D9D9D9", "#1F4E79"
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#56B4E9", "#D55E00", "#009E73", "#CC79A7", "#F0E442", "#0072B2", "#E69F00")
 _SUFFIXES = (".png", ".pdf", ".svg")
@@ -66,3 +69,20 @@ def _draw_rule(axes: Axes, chosen: Ints, x: Floats, colours: list[str]) -> None:
     for edge in strata[1:] - 0.5:
         axes.axhline(edge, color="white", linewidth=2)
     axes.set_ylim(len(chosen) - 0.5, -0.5)
+
+
+@contextmanager
+def one_panel(height: float) -> Iterator[tuple[Figure, Axes]]:
+    """Narrow enough to read on a phone. A dollar sign in a label stays a dollar sign."""
+    with matplotlib.rc_context({"text.parse_math": False, "legend.frameon": False}):
+        figure = Figure(figsize=(4.9, height), layout="constrained")
+        panel = figure.subplots()
+        panel.spines[["top", "right"]].set_visible(False)
+        yield figure, panel
+        for label in (*panel.get_xticklabels(), *panel.get_yticklabels()):
+            label.set_parse_math(False)
+
+
+def clipped(label: object, width: int = 22) -> str:
+    text = " ".join(str(label).split())
+    return text if len(text) <= width else textwrap.wrap(text, width - 1)[0] + "…"

@@ -22,9 +22,7 @@ class Mask:
         hidden = rare.pop(schema.action_name)
         # If every action is rare the cohort is tiny, and no one action marks a patient out.
         hidden &= bool((~hidden & (data.totals.taken > 0)).any())
-        names = [*map(str, schema.actions)]
-        if schema.action_columns:
-            names = [*map(schema.action_text, range(len(names)))]
+        names = schema.action_names
         self.actions = [
             f"rare action {number}" if is_hidden else label
             for label, is_hidden, number in zip(names, hidden, hidden.cumsum(), strict=True)

@@ -13,18 +13,26 @@ from offline_ggq.base.files import PathLike, checked_output, replacing
 from offline_ggq.base.markup import templates
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.version import __version__
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.evaluation.diagnostics import run_checks
-from offline_ggq.evaluation.off_policy import STARTS, off_policy_value
+from offline_ggq.evaluation.influence import METHODS
+from offline_ggq.evaluation.off_policy import value_of
 from offline_ggq.evaluation.protocols import Fit
+from offline_ggq.evaluation.sensitivity import STRENGTHS, in_words, sensitivity_of
+from offline_ggq.evaluation.starts import STARTS
+from offline_ggq.evaluation.trial import Trial
 from offline_ggq.features.choose import MOST_FOR_SELECTION
+from offline_ggq.inference.model import Model
 from offline_ggq.inference.requirements import LEAST_PATIENTS
+from offline_ggq.inference.short import shortened
 from offline_ggq.report import plots
+from offline_ggq.report.doubts import plot_sensitivity
 from offline_ggq.report.masking import Mask
 from offline_ggq.report.plain_rule import plain_rule
 from offline_ggq.report.slices import Slicer
 
-_MOST_CURVES = 4
+_MOST_CURVES, _GROUPS = 4, 4
 
 
 @one_blas_thread()
@@ -48,13 +56,13 @@ def write_report(fit: Fit, path: PathLike, data: Transitions | None, seed: Seed)
             },
         }
         try:
-            value = off_policy_value(Transitions(own), fit, fit.gamma, cross_fit=True, seed=seed)
-            parts |= {"value": value, "gain": plots.plot_value(value)}
+            parts |= _gains(fit, own, mask, seed)
         except InputError as error:
             parts["no_value"] = str(error)
         drawn = [name for name in columns if name in checks["residuals"].table.index][:1]
         parts["residuals"] = [plots.plot_residuals(checks, name) for name in drawn]
         parts["residuals"] += [plots.plot_residuals(checks)] if len(checks["time"].table) else []
+    parts["few"] = own.uncut is not None
     parts["sampled"] = own.totals.patients * (own.totals.patients < fit.record.patients)
     parts |= {"version": __version__, "starts": STARTS, "least": LEAST_PATIENTS, "url": _data_url}
     page = templates().get_template("report/report.html")
@@ -63,6 +71,31 @@ def write_report(fit: Fit, path: PathLike, data: Transitions | None, seed: Seed)
     )
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def _gains(fit: Fit, data: Trajectories, mask: Mask, seed: Seed) -> dict[str, Any]:
+    """The gain, what could undo it, and what a short rule keeps of it, all from the same folds."""
+    trial = Trial(Transitions(data), fit, fit.gamma, cross_fit=True, seed=seed)
+    value = value_of(trial)
+    parts: dict[str, Any] = {"value": value, "gain": plots.plot_value(value)}
+    if value.gain.lower > 0:
+        result = sensitivity_of(trial, STRENGTHS, seed)
+        parts |= {
+            "doubts": [*in_words(result), *result.notes[len(trial.notes) :]],
+            "bounds": plot_sensitivity(result),
+        }
+    if value.gain.supported and isinstance(fit.model, Model):
+        rules = (
+            shortened(x.policy, trial.log.of_patients(x.training), _GROUPS) for x in trial.folds
+        )
+        chances = [rule.chances(trial.starts.states) for rule in rules]
+        scores = [
+            x.scorer.policy(own, x.logging, METHODS[0])
+            for x, own in zip(trial.folds, chances, strict=True)
+        ]
+        parts["short"] = shortened(fit.model, data, _GROUPS).sentences(mask.actions)
+        parts["short_gain"] = trial.gain(scores, trial.objection(chances))
+    return parts
 
 
 def _options(fit: Fit, mask: Mask) -> dict[str, str]:

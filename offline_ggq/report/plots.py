@@ -1,15 +1,11 @@
 """The report's figures, each as a function that returns a matplotlib Figure."""
 
-import textwrap
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.axis
 import matplotlib.ticker
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -21,13 +17,12 @@ from offline_ggq.evaluation.diagnostics import Diagnostics
 from offline_ggq.evaluation.off_policy import OffPolicyValue
 from offline_ggq.evaluation.protocols import Fit, fit_of
 from offline_ggq.inference.advice import CLOSE, UNSUPPORTED
-from offline_ggq.report.figures import COLOURS, GREY
+from offline_ggq.report.figures import COLOURS, GREY, INK, clipped, one_panel
 from offline_ggq.report.slices import Axis, Slicer
 from offline_ggq.tables.columns import ActionLabel
 
 _PALENESS = 0.62
 _MOST_CURVES = 4
-_INK = "#1F4E79"
 
 
 def plot_rule(
@@ -72,7 +67,7 @@ def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
     pale = advice.verdict == CLOSE
     pixels[pale] += _PALENESS * (1 - pixels[pale])
     pixels[grey := advice.verdict == UNSUPPORTED] = to_rgb(GREY)
-    with _panel(4.2) as (figure, panel):
+    with one_panel(4.2) as (figure, panel):
         places = [_places(axis) for axis in axes] + [np.zeros(1)] * (2 - len(axes))
         extent = (*_extent(places[0]), *_extent(places[1]))
         image = pixels.reshape(len(places[1]), -1, 3)
@@ -83,7 +78,7 @@ def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
         keys = []
         drawn = np.unique(advice.best[~grey])
         for action in drawn[: len(COLOURS)]:
-            colour, name = _colours(fit)[action], _short(slicer.actions[action])
+            colour, name = _colours(fit)[action], clipped(slicer.actions[action])
             if (~pale & ~grey)[advice.best == action].any():
                 keys.append((colour, f"{name}: clear"))
             if pale[advice.best == action].any():
@@ -136,7 +131,7 @@ def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None, seed:
     actions = [a for a in np.argsort(-offered, kind="stable") if a != base and offered[a]]
     # An action with no support would only take the place of one that has some.
     actions = [a for a in actions if fit.contrast(states, int(a), base)["supported"].any()]
-    with _panel(3.5) as (figure, panel):
+    with one_panel(3.5) as (figure, panel):
         panel.axhline(0, color="black", linewidth=0.8)
         handles, names = [], []
         for number, action in enumerate(actions[:_MOST_CURVES]):
@@ -150,13 +145,13 @@ def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None, seed:
                 reach = table["upper"] - middle
                 panel.errorbar(places + shift, middle, reach, fmt="o", color=colour, capsize=3)
             handles.append(Patch(color=colour))
-            names.append(_short(slicer.actions[action]))
+            names.append(clipped(slicer.actions[action]))
         if handles:
             title = f"{len(handles)} of {len(actions)} actions" * (len(handles) < len(actions))
             figure.legend(handles, names, loc="outside lower center", ncols=2, title=title)
         else:
             panel.text(0.5, 0.7, "no support here", ha="center", transform=panel.transAxes)
-        panel.set(xlim=_extent(places), ylabel=f"gain over {_short(slicer.actions[base])}")
+        panel.set(xlim=_extent(places), ylabel=f"gain over {clipped(slicer.actions[base])}")
         _label(panel.xaxis, axis)
     return figure
 
@@ -176,11 +171,11 @@ def plot_value(value: OffPolicyValue) -> Figure:
     if not isinstance(value, OffPolicyValue):
         raise InputError("plot_value takes the result of off_policy_value")
     gains = value.table.xs("gain", level=1)
-    with _panel(1.7) as (figure, panel):
+    with one_panel(1.7) as (figure, panel):
         panel.axvline(0, color="black", linewidth=0.8)
         shown = gains["estimate"].where(gains["supported"])
         reach = gains["upper"] - shown
-        panel.errorbar(shown, range(len(gains)), xerr=reach, fmt="o", color=_INK, capsize=4)
+        panel.errorbar(shown, range(len(gains)), xerr=reach, fmt="o", color=INK, capsize=4)
         panel.set_yticks(range(len(gains)), [str(name) for name in gains.index])
         panel.set(xlabel="gain over logged practice", ylim=(len(gains) - 0.4, -0.6))
     return figure
@@ -208,24 +203,12 @@ def plot_residuals(diagnostics: Diagnostics, column: str | None = None) -> Figur
         if column not in table.index:
             raise unknown("state column", column, table.index.unique())
         table = table.loc[[column]]
-    with _panel(2.6) as (figure, panel):
+    with one_panel(2.6) as (figure, panel):
         panel.axhline(0, color="black", linewidth=0.8)
-        places = [_short(x) if isinstance(x, str) else x for x in table["at"]]
-        panel.errorbar(places, table["mean"], 2 * table["se"], fmt="o", color=_INK, capsize=3)
-        panel.set(xlabel=_short(column or "visit", 45), ylabel="mean residual")
+        places = [clipped(x) if isinstance(x, str) else x for x in table["at"]]
+        panel.errorbar(places, table["mean"], 2 * table["se"], fmt="o", color=INK, capsize=3)
+        panel.set(xlabel=clipped(column or "visit", 45), ylabel="mean residual")
     return figure
-
-
-@contextmanager
-def _panel(height: float) -> Iterator[tuple[Figure, Axes]]:
-    """Narrow enough to read on a phone. A dollar sign in a label stays a dollar sign."""
-    with matplotlib.rc_context({"text.parse_math": False, "legend.frameon": False}):
-        figure = Figure(figsize=(4.9, height), layout="constrained")
-        panel = figure.subplots()
-        panel.spines[["top", "right"]].set_visible(False)
-        yield figure, panel
-        for label in (*panel.get_xticklabels(), *panel.get_yticklabels()):
-            label.set_parse_math(False)
 
 
 def _colours(fit: Fit) -> np.ndarray:
@@ -242,17 +225,12 @@ def _extent(places: np.ndarray) -> tuple[float, float]:
 
 
 def _label(side: matplotlib.axis.Axis, axis: Axis) -> None:
-    side.set_label_text(_short(axis.title, 45))
+    side.set_label_text(clipped(axis.title, 45))
     if axis.labels is None:
         side.set_major_locator(matplotlib.ticker.MaxNLocator(6))
         side.set_major_formatter(matplotlib.ticker.ScalarFormatter())
     else:
-        labels = [_short(label, 16) for label in axis.labels]
+        labels = [clipped(label, 16) for label in axis.labels]
         crowded = side is side.axes.xaxis and sum(len(x) + 2 for x in labels) > 45
         slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if crowded else {}
         side.set_ticks(_places(axis), labels, **slant)
-
-
-def _short(label: object, width: int = 22) -> str:
-    text = " ".join(str(label).split())
-    return text if len(text) <= width else textwrap.wrap(text, width - 1)[0] + "…"

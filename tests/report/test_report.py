@@ -49,7 +49,8 @@ def shown_text(browser, path):
         browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
         browser.get(path.as_uri())
         ask = browser.execute_script
-        assert ask("return [...document.querySelectorAll('h2')].map(x => x.id)") == SECTIONS
+        sections = ask("return [...document.querySelectorAll('h2')].map(x => x.id)")
+        assert sections == [*SECTIONS[:2], "hidden", "short", *SECTIONS[2:]]
         assert ask("return document.documentElement.scrollWidth") <= width
         assert min(ask("return [...document.images].map(x => x.naturalWidth)")) > 400
         assert ask("return performance.getEntriesByType('resource').length") == 0

@@ -99,7 +99,7 @@ class BoxSearch:
 
     def jump(self, edges: list[Edge], outcomes: Floats) -> Jump:
         """The box with its edges placed again, on outcomes whose noise has variance 1."""
-        edges, names, ramps, outer, inner = [*edges], [], [], [], []
+        edges, names, ramps, outer, inner = self._pruned(edges, outcomes), [], [], [], []
         for i, edge in enumerate(edges):
             gains = self._gains(edges[:i] + edges[i + 1 :], outcomes)[int(edge.above), edge.column]
             edges[i], cuts = edge._replace(cut=int(gains.argmax())), self._cuts[edge.column]
@@ -114,6 +114,18 @@ class BoxSearch:
             inner.append(_side(position, edge.above, narrow, narrow))
         doubtful = ["-", _product(outer), _product(inner)]
         return Jump(f"[{' and '.join(names)}]", _product(ramps), doubtful, self.log_odds(edges))
+
+    def _pruned(self, edges: list[Edge], outcomes: Floats) -> list[Edge]:
+        """Without any edge that explains less than its search cost, once the others have moved."""
+
+        def best(some: list[Edge]) -> float:
+            last = some[-1]
+            return float(self._gains(some[:-1], outcomes)[int(last.above), last.column].max())
+
+        for rest in (edges[:i] + edges[i + 1 :] for i in range(len(edges)) if len(edges) > 1):
+            if best(edges) - best(rest) < -2 * self.log_odds(edges[:1]):
+                return self._pruned(rest, outcomes)
+        return [*edges]
 
     def _gains(self, edges: list[Edge], outcomes: Floats) -> Floats:
         """The sum of squares that the box explains with one more edge, by side, column and cut."""

@@ -18,7 +18,7 @@ from offline_ggq.studies.testbed.catalogue import PROBLEMS
 from offline_ggq.studies.testbed.problem import Problem
 from offline_ggq.tables.columns import positions_of
 
-METHODS = ("default", "linear", "quadratic", "boosted")
+METHODS = ("default", "short", "linear", "quadratic", "boosted")
 _STATES_FOR_COVERAGE = 300
 
 
@@ -62,6 +62,8 @@ def _answer(name: str) -> tuple[Floats, float, float]:
 def _learned(method: str, data: Transitions, gamma: float) -> Any:
     if method == "default":
         return GGQ(gamma).fit(data)
+    if method == "short":
+        return GGQ(gamma).fit(data).simplify(groups=4)
     if method == "boosted":
         return averaged_fitted_q(data, gamma, 0)
     terms = [*data.state_names]

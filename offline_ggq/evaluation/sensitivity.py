@@ -1,0 +1,258 @@
+"""How much hidden confounding, or informative dropout, it would take to undo a policy's gain."""
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import pairwise
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from offline_ggq.base.arrays import Seed
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.base.progress import counted
+from offline_ggq.data.schema import States
+from offline_ggq.data.totals import Range
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.evaluation.confounding import extreme_equation
+from offline_ggq.evaluation.influence import METHODS, Equation
+from offline_ggq.evaluation.trial import Trial
+from offline_ggq.features.auto.smoother import fit_smoother
+from offline_ggq.features.choose import FeatureChoice
+from offline_ggq.features.expressions import Pairs
+from offline_ggq.inference.intervals import Estimate
+from offline_ggq.inference.practice import fit_practice
+from offline_ggq.tables.opening import Table
+
+STRENGTHS = (1.0, 1.5, 2.0, 3.0)
+# The tipping point is sought up to this strength, and to about 2% of itself.
+_STRONGEST, _PRECISION = 32.0, 0.02
+# A column's strength is what it stays under at this share of the visits.
+_MOST_VISITS = 0.95
+# It is measured at about this many pairs of a visit and an action, with this many shuffles.
+_PAIRS, _SHUFFLES = 4_000, 8
+# A patient left early if their follow-up is under this share of the longest.
+_EARLY = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """What `sensitivity` returns.
+
+    Attributes:
+        table: A row for each strength. The gain lies from `least` to `most`, or, with sampling
+            error, from `lower` to `upper`. They are NaN where the data cannot give them.
+        tipping_point: The strength at which `lower` reaches 0. It is 1 if the gain is not clear
+            in the first place, infinite if it stays clear at 32, and NaN without support.
+        measured: For scale, the strength that each state column would have if it were hidden.
+        dropout: By how much the future of patients who left early must be worse than the fit
+            assumes, for the gain to be clear no longer. The first entry is for a shortfall under
+            both the policy and practice, and the second for one under the policy alone. An
+            entry is infinite if no shortfall would do it.
+        gain: The gain if nothing is hidden.
+        level: The confidence level.
+        notes: Any patients who were left out, and any limit that was reached.
+    """
+
+    table: pd.DataFrame
+    tipping_point: float
+    measured: pd.Series
+    dropout: pd.Series
+    gain: Estimate
+    level: float
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        if not self.gain.supported:
+            return f"There is no gain to examine: {self.gain.reason}."
+        table = self.table.to_string(float_format=lambda x: f"{x:.3g}", na_rep="-")
+        sentences = [*in_words(self), *self.notes]
+        return "\n".join(
+            ["Gain over logged practice", table, *(textwrap.fill(x, 100) for x in sentences)]
+        )
+
+
+def in_words(result: Sensitivity) -> list[str]:
+    """The finding on confounding, its scale, and the finding on dropout."""
+    if result.tipping_point == 1:
+        return ["The gain is not clear even if nothing is hidden."]
+    strength = f"{result.tipping_point:.2f}"
+    sentences = [
+        f"A hidden factor that multiplies the odds of a treatment by {strength} could undo the "
+        "gain."
+        if math.isfinite(result.tipping_point)
+        else f"No hidden factor that multiplies the odds of a treatment by up to {_STRONGEST:g} "
+        "could undo the gain."
+    ]
+    if len(result.measured):
+        name, own = next(iter(result.measured.items()))
+        sentences.append(
+            f"For scale, the strongest measured column, {name}, does so by up to {own:.2f}."
+        )
+    both, alone = result.dropout
+    if math.isinf(alone):
+        return [*sentences, "The future of patients who left early cannot undo the gain."]
+    equally = (
+        "If they fared equally badly under both, the gain would stand."
+        if math.isinf(both)
+        else f"If they fared equally badly under both, it would take {both:.3g}."
+    )
+    return [
+        *sentences,
+        f"To undo the gain, the future of patients who left early would have to be worse than "
+        f"assumed by {alone:.3g} under the rule, and not at all under practice. {equally}",
+    ]
+
+
+@one_blas_thread()
+def sensitivity(
+    data: Transitions,
+    policy: Any,
+    gamma: float,
+    *,
+    strengths: Sequence[float] = STRENGTHS,
+    start: Literal["first", "all"] | Table = None,
+    features: FeatureChoice = "auto",
+    cross_fit: bool | None = None,
+    folds: int = 5,
+    level: float = 0.95,
+    seed: Seed = 0,
+) -> Sensitivity:
+    """Bound a policy's gain over logged practice, if something unmeasured moved the treatment.
+
+    A confounder of strength Λ may multiply the odds of an action by up to Λ either way, and may
+    bear on the outcome without limit. It is drawn afresh at each visit. One that lasts from visit
+    to visit, such as an unrecorded frailty, is not covered.
+
+    Args:
+        data: The logged visits.
+        policy: Any policy or learner that `off_policy_value` takes.
+        gamma: The discount for each step.
+        strengths: The values of Λ, each at least 1. At 1 nothing is hidden.
+        start: As for `off_policy_value`.
+        features: As for `off_policy_value`.
+        cross_fit: As for `off_policy_value`.
+        folds: The number of groups that the patients are dealt into.
+        level: The confidence level.
+        seed: Seeds the deal.
+
+    Returns:
+        The bounds at each strength, the tipping point, and the same for dropout.
+
+    Raises:
+        InputError: If a strength is below 1, or wherever `off_policy_value` would.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=300, burn_in=4, seed=0)
+        >>> result = ggq.sensitivity(data, "augment", 0.6, strengths=[1, 2])
+        >>> result.table["lower"].is_monotonic_decreasing
+        True
+    """
+    listed = np.ravel(np.array(strengths, dtype=object)).tolist()
+    if not listed or not all(isinstance(x, Real) and 1 <= float(x) < math.inf for x in listed):
+        raise InputError(f"strengths must be numbers of at least 1; got {strengths!r}")
+    options: dict[str, Any] = {"start": start, "features": features, "cross_fit": cross_fit}
+    trial = Trial(data, policy, gamma, **options, folds=folds, level=level, seed=seed)
+    return sensitivity_of(trial, sorted({*map(float, listed)}), seed)
+
+
+def sensitivity_of(trial: Trial, strengths: Sequence[float], seed: Seed) -> Sensitivity:
+    notes = [*trial.notes, *filter(None, [trial.plan.doubt])]
+
+    @cache
+    def bound(strength: float, sign: int) -> Estimate:
+        scores = []
+        for fold in trial.folds:
+            equation, settled = extreme_equation(
+                trial.log, fold.scorer, fold.chances, fold.logging, strength, sign
+            )
+            scores.append(fold.scorer.policy(fold.chances, fold.logging, METHODS[0], equation))
+            notes.extend(
+                [f"A bound at strength {strength:.3g} had not quite settled."] * (not settled)
+            )
+        return trial.gain(scores)
+
+    gain, rows = bound(1.0, 1), {}
+    for strength in counted(strengths, "Bounding"):
+        least, most = (bound(strength, sign) if gain.supported else gain for sign in (1, -1))
+        rows[strength] = least.lower, least.estimate, most.estimate, most.upper
+    table = pd.DataFrame.from_dict(
+        rows, orient="index", columns=["lower", "least", "most", "upper"]
+    )
+    # A stronger confounder can do all that a weaker one can.
+    table = table.cummin().assign(most=table["most"].cummax(), upper=table["upper"].cummax())
+    return Sensitivity(
+        table=table.rename_axis("strength") * (1 if gain.supported else np.nan),
+        tipping_point=_tipping_point(partial(bound, sign=1), strengths),
+        measured=_measured_strengths(trial.log, seed),
+        dropout=_dropout(trial, gain),
+        gain=gain,
+        level=trial.level,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _tipping_point(bound: Callable[[float], Estimate], tried: Sequence[float]) -> float:
+    if not (gain := bound(1.0)).lower > 0:
+        return 1.0 if gain.supported else math.nan
+
+    def margin(strength: float) -> float:
+        return float(np.nan_to_num(bound(strength).lower, nan=-gain.lower))
+
+    steps = sorted({1.0, *tried, *(x for x in (4.0, 10.0, _STRONGEST) if x > max(tried))})
+    for weaker, stronger in pairwise(steps):
+        if margin(stronger) <= 0:
+            return max(float(optimize.brentq(margin, weaker, stronger, rtol=_PRECISION)), 1.001)
+    return math.inf
+
+
+def _measured_strengths(data: Trajectories, seed: Seed) -> pd.Series:
+    """The odds of the logged action, over what they are when a column is averaged out."""
+    practice, strengths, rng = fit_practice(data), {}, np.random.default_rng(seed)
+    rows = rng.permutation(np.flatnonzero(data.current.has_choice))[
+        : _PAIRS // len(data.action_labels)
+    ]
+    states, logged = data.current[rows], (np.arange(len(rows)), data.actions[rows])
+    for j, name in enumerate(data.state_names if practice else ()):
+        assert practice is not None
+        values, blind = states.values.copy(), []
+        for _ in range(_SHUFFLES):
+            values[:, j] = rng.permutation(values[:, j])
+            blind.append(practice.chances(States(values, states.feasible))[logged])
+        chances = np.clip(
+            [practice.chances(states)[logged], np.mean(blind, axis=0)], 1e-9, 1 - 1e-9
+        )
+        strengths[name] = np.exp(np.quantile(np.ptp(special.logit(chances), axis=0), _MOST_VISITS))
+    return pd.Series(strengths, dtype=float, name="strength").sort_values(ascending=False)
+
+
+def _dropout(trial: Trial, gain: Estimate) -> pd.Series:
+    """A shortfall in the future of leavers lowers a value by that times their discounted number."""
+    shifts = pd.Series(0.0 if gain.supported else np.nan, ["under both", "under the policy alone"])
+    if not gain.lower > 0:
+        return shifts
+    log, real = trial.log, trial.log.uncut or trial.log
+    visits = real.visits
+    firsts = np.searchsorted(visits.patient, visits.patient)
+    elapsed, last = visits.time - visits.time[firsts], np.diff(visits.patient, append=-1) != 0
+    leaves = last & ~visits.terminal & (elapsed < _EARLY * elapsed.max())
+    # A closing row with no action belongs to the decision before it.
+    leaves |= np.roll(leaves & ~real.is_decision, -1) & ~last
+    smoother = fit_smoother(real.as_regression(np.where(real.is_decision, leaves, np.nan)))
+    leaving = trial.gamma * smoother(Pairs(log.current, log.actions)).clip(0, 1)
+    equation, counts = Equation(leaving, np.ones(len(log)), Range(0, np.inf)), np.zeros(2)
+    for fold in trial.folds:
+        own = fold.scorer.policy(fold.chances, fold.logging, METHODS[0], equation)
+        usual = fold.scorer.practice(trial.path_weights, equation)[0]
+        counts += [x[~fold.training].sum() for x in (own.value - usual.value, own.value)]
+    counts /= trial.starts.counts.sum()
+    return shifts + np.where(counts > 1e-6, gain.lower / counts.clip(min=1e-6), np.inf)

@@ -1,0 +1,278 @@
+"""A policy and a log, with everything fitted for each fold. Values are read off this."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
+from offline_ggq.base.errors import InputError, checked_count, checked_gamma
+from offline_ggq.base.facade import inner_of
+from offline_ggq.base.progress import counted
+from offline_ggq.data.bounds import value_bounds
+from offline_ggq.data.stretches import in_stretches, note_on
+from offline_ggq.data.totals import Range
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.evaluation import cross_fitting
+from offline_ggq.evaluation.influence import Contributions, Scorer
+from offline_ggq.evaluation.starts import Starts, starts_of
+from offline_ggq.evaluation.targets import chances_of
+from offline_ggq.features.choose import MOST_FOR_SELECTION, FeatureChoice, build_features
+from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
+from offline_ggq.inference.practice import fit_practice
+from offline_ggq.inference.requirements import LEAST_PATIENTS
+from offline_ggq.inference.support import MOST_UNSUPPORTED, DeferredSupport
+from offline_ggq.inference.survival import balanced, practice_weights, within
+from offline_ggq.solvers.objective import check_size
+
+# An estimated chance below this is too unsure to divide by.
+_LEAST_CHANCE = 0.005
+# Each step up to this one gets its own chance of ending follow-up. Later ones weigh little.
+_MOST_STEPS = 60
+# The solves carry a ridge of 1e-8, so a gain this small beside the rewards is no finding.
+_ROUNDING = 1e-6
+_CONCENTRATED = "a few visits carry nearly all the weight"
+_IMPOSSIBLE = "the estimate is too unstable to say anything within what the rewards allow"
+
+
+class Fold(NamedTuple):
+    """What was fitted without one fold of patients.
+
+    Attributes:
+        training: The other patients.
+        policy: The policy that was learned from them, if one was.
+        chances, logging: The policy's at each state, and practice's at each transition.
+        baseline: Practice's value, found as a policy's is. Gains are measured from this.
+        practice: Practice's value along the patients' own paths.
+    """
+
+    training: Bools
+    scorer: Scorer
+    policy: Any
+    chances: Floats
+    logging: Floats
+    baseline: Contributions
+    practice: Contributions
+    converged: bool
+
+
+class Trial:
+    """The arguments are those of `off_policy_value`.
+
+    Attributes:
+        log: The patients who score the policy.
+        reason: Why the policy's value has no support, or an empty text.
+    """
+
+    def __init__(
+        self,
+        data: Transitions,
+        policy: Any,
+        gamma: float,
+        *,
+        start: Any = None,
+        features: FeatureChoice = "auto",
+        cross_fit: bool | None = None,
+        folds: int = 5,
+        level: float = 0.95,
+        seed: Seed = 0,
+    ) -> None:
+        self.gamma, self.level, self._seed = checked_gamma(gamma), level, checked_seed(seed)
+        self._policy, folds = inner_of(policy), checked_count("folds", folds, least=2)
+        self.plan = cross_fitting.plan(self._policy, usable(data, 0), cross_fit)
+        whole = balanced(self.plan.data.for_discount(self.gamma))
+        self.log = log = in_stretches(whole).sample(MOST_FOR_SELECTION).replace(visits_all=True)
+        self.starts = starts_of(log, start, self.gamma, seed)
+        self.notes = [*self.plan.notes, *self.starts.notes, *note_on(log)]
+        if len(log) < len(whole):
+            self.notes.append(f"A sample of the {whole.totals.patients:,} patients was used.")
+        self._units = np.zeros(log.enrolled, np.intp)
+        self._units[log.visits.patient] = log.visits.unit
+        self._quantile = t_quantile(level, self._checked_units(folds))
+        self.bounds = value_bounds(log.totals, self.gamma)
+        self._weights = practice_weights(log)
+        self.path_weights = self._path_weights()
+        self._dealt = log.folds(folds, seed)
+        learns = self.plan.relearns
+        self._fixed = None if learns else chances_of(self._policy, log.schema, self.starts.states)
+        self.folds = [self._fold(k, features) for k in counted(range(folds), "Cross-fitting")]
+        self.reason = self.objection([fold.chances for fold in self.folds])
+        chosen = self._scored([x.chances[log.places, log.actions] > 0 for x in self.folds])
+        if floored := np.sum(
+            chosen & (self._scored([x.logging for x in self.folds]) == _LEAST_CHANCE)
+        ):
+            self.notes.append(
+                f"At {floored:,} visits practice's chance was raised to {_LEAST_CHANCE:g}."
+            )
+
+    @property
+    def patients(self) -> int:
+        real = self.log.uncut
+        return int(np.count_nonzero(self.starts.counts)) if real is None else real.totals.patients
+
+    def practice(self) -> Estimate:
+        return self.estimate([fold.practice for fold in self.folds], self.bounds)
+
+    def value(self, scores: list[Contributions]) -> Estimate:
+        """From each fold's score of the policy: practice's value, plus the gain."""
+        parts = [
+            x._replace(value=x.value - fold.baseline.value + fold.practice.value)
+            for x, fold in zip(scores, self.folds, strict=True)
+        ]
+        return self.estimate(parts, self.bounds, self.reason)
+
+    def gain(self, scores: list[Contributions], reason: str | None = None) -> Estimate:
+        parts = [
+            x._replace(value=x.value - fold.baseline.value)
+            for x, fold in zip(scores, self.folds, strict=True)
+        ]
+        practice, (low, high) = self.practice(), self.bounds
+        usual = (practice.lower, practice.upper) if practice.supported else (low, high)
+        possible = Range(low - usual[1], high - usual[0])
+        return self.estimate(parts, possible, self.reason if reason is None else reason)
+
+    def estimate(self, parts: list[Contributions], possible: Range, reason: str = "") -> Estimate:
+        """The mean of each patient's contribution from the fold that left them out."""
+        used, counts = np.flatnonzero(self._dealt >= 0), self.starts.counts
+        values = np.array([part.value[used] for part in parts])
+        own = values[self._dealt[used], np.arange(len(used))]
+        mean, owners = (
+            own.sum() / counts.sum(),
+            np.unique(self._units[used], return_inverse=True)[1],
+        )
+        errors = np.bincount(owners, own - mean * counts[used])
+        variance = errors @ errors * len(errors) / (len(errors) - 1)
+        if self.plan.relearns:
+            # Where actions tie, each fold's noise also picks the rule of the others, so that folds
+            # err together. How far their rules disagree on a patient measures that covariance.
+            by_fold = [np.bincount(owners, x) for x in values]
+            variance += (len(parts) - 1) / 2 * np.var(by_fold, axis=0, ddof=1).sum()
+        rounding = _ROUNDING * np.abs(self.log.rewards).mean() * self.log.totals.horizon(self.gamma)
+        found = estimate_of(mean, max(np.sqrt(variance) / counts.sum(), rounding), self._quantile)
+        by_patient = np.bincount(
+            self.log.patients, np.abs(self._scored([x.weights for x in parts]))
+        )
+        if _effective_size(by_patient) < LEAST_PATIENTS:
+            return estimate_of(np.nan, np.nan, 0, reason or _CONCENTRATED)
+        return _within(found, possible, reason)
+
+    def effective_size(self, scores: list[Contributions]) -> float:
+        """How many equally weighted transitions would be as informative."""
+        return _effective_size(np.abs(self._scored([x.weights for x in scores])))
+
+    def objection(self, chances: list[Floats]) -> str:
+        """Why the policy with these chances in each fold lacks support, or an empty text."""
+        if not all(fold.converged for fold in self.folds):
+            return "the fit did not converge in some folds"
+        log, starts = self.log, self.starts
+        met = np.zeros(len(starts.states))
+        met[log.places] = 1
+        if starts.owners is None:
+            # The policy spends one step in the given states, and the rest in others.
+            horizon = log.totals.horizon(self.gamma)
+            met = starts.shares + (horizon - 1) * met / len(log)
+        else:
+            met[starts.shares > 0] = 1
+        free = np.flatnonzero((met > 0) & starts.states.has_choice)
+        pairs, rows = feasible_pairs(starts.states[free])
+        shares = np.mean([x[free[rows], pairs.actions] for x in chances], axis=0) * met[free[rows]]
+        objections = self._support.objections(pairs)
+        lacking = objections != ""
+        if shares @ lacking <= MOST_UNSUPPORTED * shares.sum():
+            return ""
+        commonest = pd.Series(shares[lacking]).groupby(objections[lacking]).sum().idxmax()
+        return (
+            f"in {shares @ lacking / shares.sum():.0%} of choices the policy's action lacks "
+            f"support, mostly as {commonest}"
+        )
+
+    def _scored(self, by_fold: list[Any]) -> Any:
+        """For each transition, its entry from the fold that left its patient out."""
+        return np.array(by_fold)[self._dealt[self.log.patients], np.arange(len(self.log))]
+
+    def _checked_units(self, folds: int) -> int:
+        counted = self.starts.counts > 0
+        if counted.sum() < 2 * folds:
+            raise InputError(
+                f"{folds} folds need at least {2 * folds} patients; got {counted.sum()}"
+            )
+        if (units := len(np.unique(self._units[counted]))) < folds:
+            raise InputError(f"{folds} folds need at least {folds} clusters; got {units}")
+        return units
+
+    def _path_weights(self) -> Floats:
+        """A path carries the user's weight of its start, and not the product of those along it."""
+        log, weights = self.log, self._weights
+        if log.weigher is not None and self.starts.owners is not None:
+            weights = practice_weights(within(log, _steps_along_paths(log, self.starts)))
+        return weights / log.visits.own_weights(log.origins)
+
+    def _fold(self, number: int, features: FeatureChoice) -> Fold:
+        log, states = self.log, self.starts.states
+        training = (self._dealt != number) & (self._dealt >= 0)
+        part, policy, built, converged, chances = (
+            log.of_patients(training),
+            None,
+            None,
+            True,
+            self._fixed,
+        )
+        if chances is None:
+            policy, built, converged = cross_fitting.learn(
+                self._policy, part, self.gamma, self._seed
+            )
+            chances = chances_of(policy, log.schema, states)
+        if built is None or built.shrinkage is None or features != "auto":
+            own = chances[: len(log.visited)][training[log.visits.patient[log.visited_rows]]]
+            built = build_features(features, part, self.gamma, self._seed, own)
+        check_size(built)
+        self._support = DeferredSupport(log, built)
+        scorer = Scorer(log, self.gamma, built, training, self.starts, self._weights)
+        practice = scorer.practice(self.path_weights)
+        return Fold(
+            training, scorer, policy, chances, _logging_chances(part, log), *practice, converged
+        )
+
+
+def _within(found: Estimate, possible: Range, reason: str) -> Estimate:
+    """An interval that misses the possible range, or holds all of it, gives no number."""
+    low, high = possible
+    if found.lower > high or found.upper < low or (found.lower < low < high < found.upper):
+        return estimate_of(np.nan, np.nan, 0, reason or _IMPOSSIBLE)
+    estimate, lower, upper = np.clip([found.estimate, found.lower, found.upper], low, high).tolist()
+    return (
+        estimate_of(estimate, np.nan, 0, reason)
+        if reason
+        else Estimate(estimate, found.se, lower, upper)
+    )
+
+
+def _effective_size(weights: np.ndarray) -> float:
+    """Kish's."""
+    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+
+
+def _steps_along_paths(data: Trajectories, starts: Starts) -> Ints:
+    """For each visit, how many transitions in a row led to it. Late steps share one number."""
+    visits = np.arange(len(data.visits.patient))
+    begins = np.ones(len(visits), bool)
+    begins[data.origins[data.continuing] + 1] = False
+    beginnings = np.maximum.accumulate(visits * begins)
+    steps = (visits - beginnings).clip(max=_MOST_STEPS)
+    if starts.kind == "first":
+        # No path reaches the visits that follow a break.
+        steps[~np.isin(beginnings, data.visited_rows[starts.shares > 0])] = _MOST_STEPS + 1
+    return np.asarray(np.unique(steps, return_inverse=True)[1])
+
+
+def _logging_chances(part: Trajectories, data: Trajectories) -> Floats:
+    known = data.probabilities
+    if known is not None and not np.isnan(known).any():
+        return known
+    if (practice := fit_practice(part)) is None:
+        return np.ones(len(data))
+    return practice.chances(data.current)[np.arange(len(data)), data.actions].clip(
+        min=_LEAST_CHANCE
+    )
