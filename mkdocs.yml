@@ -22,6 +22,7 @@ nav:
       - method.md
   - Simulation:
       - environment.md
+      - choice.md
       - simulation.md
       - exchange.md
   - Reference:

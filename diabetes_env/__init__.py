@@ -1,10 +1,12 @@
 """A Gymnasium environment for type 2 diabetes that knows its own exact answer.
 
-Importing the package registers `Diabetes-v0` and `DiabetesSideEffects-v0`.
+Importing the package registers `Diabetes-v0`, `DiabetesSideEffects-v0` and `DiabetesChoice-v0`.
 """
 
 import gymnasium
 
+from diabetes_env.choice.env import DiabetesChoiceEnv, DiabetesChoiceVectorEnv
+from diabetes_env.choice.parameters import ChoiceParameters
 from diabetes_env.env import DiabetesEnv
 from diabetes_env.exact.solution import (
     ExactSolution,
@@ -18,6 +20,9 @@ from diabetes_env.policies import augment_when_free, continue_when_free, usual_c
 from diabetes_env.vector import DiabetesVectorEnv
 
 __all__ = [
+    "ChoiceParameters",
+    "DiabetesChoiceEnv",
+    "DiabetesChoiceVectorEnv",
     "DiabetesEnv",
     "DiabetesVectorEnv",
     "ExactSolution",
@@ -32,11 +37,11 @@ __all__ = [
 ]
 
 
-def _register(env_id: str, **parameters: float | bool) -> None:
+def _register(env_id: str, model: str = "Diabetes", **parameters: float | bool) -> None:
     gymnasium.register(
         env_id,
-        entry_point="diabetes_env:DiabetesEnv",
-        vector_entry_point="diabetes_env:DiabetesVectorEnv",
+        entry_point=f"diabetes_env:{model}Env",
+        vector_entry_point=f"diabetes_env:{model}VectorEnv",
         max_episode_steps=EPISODE_STEPS,
         kwargs=parameters,
     )
@@ -44,3 +49,4 @@ def _register(env_id: str, **parameters: float | bool) -> None:
 
 _register("Diabetes-v0")
 _register("DiabetesSideEffects-v0", death=False, reward_discontinued=-5.0)
+_register("DiabetesChoice-v0", "DiabetesChoice")

@@ -8,14 +8,87 @@ import numpy as np
 from numpy.typing import NDArray
 
 from diabetes_env.kernel import DEAD
-from diabetes_env.parameters import ACTION_NAMES, AUGMENT, CONTINUE, NO_ACTION, Parameters
+from diabetes_env.paper_ward import PaperWard
+from diabetes_env.parameters import ACTION_NAMES, NO_ACTION, Parameters
 from diabetes_env.rendering import RENDER_MODES
 from diabetes_env.ward import Ward
 
 Observation = NDArray[np.float32]
 
 
-class DiabetesEnv(gymnasium.Env[Observation, Any]):
+class PatientEnv(gymnasium.Env[Observation, Any]):
+    """One patient of any of the models."""
+
+    metadata = {"render_modes": list(RENDER_MODES), "render_fps": 2}  # noqa: RUF012
+
+    def __init__(self, ward: Ward, render_mode: str | None) -> None:
+        self.parameters, self.render_mode = ward.parameters, render_mode
+        self.state_names, self.hidden_names = ward.parameters.state_names, ward.hidden_names
+        self._ward, self._action = ward, np.zeros(1, np.int64)
+        self.observation_space = ward.observation_space()
+        self.action_space = gymnasium.spaces.Discrete(len(ward.action_names))
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Observation, dict[str, Any]]:
+        """Enrol a new patient.
+
+        Args:
+            seed: Seeds this episode and those after it.
+            options: With the key `"state"`, the observation to start from.
+
+        Returns:
+            The observation and the info.
+        """
+        super().reset(seed=seed)
+        self._ward.enrol(self.np_random, options)
+        return self._ward.observations()[0], self._info(NO_ACTION, NO_ACTION)
+
+    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
+        """Advance to the next visit.
+
+        Args:
+            action: The position of one of the `action_names`.
+
+        Returns:
+            The observation, the reward, whether the patient died, False, and the info.
+
+        Raises:
+            ValueError: For any other action, or for an infeasible one with `strict=True`.
+        """
+        try:
+            asked = operator.index(action)
+        except TypeError:
+            asked = NO_ACTION
+        ward = self._ward
+        if not 0 <= asked < len(ward.action_names):
+            raise ValueError(f"action must be {ward.choices}; got {action!r}")
+        self._action[0] = asked
+        reward = ward.step(self.np_random, self._action).item()
+        info = self._info(asked, self._action.item())
+        return ward.observations()[0], reward, ward.status.item() == DEAD, False, info
+
+    def action_masks(self) -> NDArray[np.int8]:
+        """Whether each action is feasible at the latest observation."""
+        mask: NDArray[np.int8] = self._ward.masks[0].copy()
+        return mask
+
+    def render(self) -> Any:
+        """The patient's chart so far, as text or as an RGB array."""
+        return next(iter(self._ward.render()), None)
+
+    def _info(self, asked: int, taken: int) -> dict[str, Any]:
+        info = {
+            "action_mask": self.action_masks(),
+            "action_taken": taken,
+            "action_replaced": taken not in (asked, NO_ACTION),
+        }
+        if self.hidden_names:
+            info |= {name: values.item() for name, values in self._ward.hidden().items()}
+        return info
+
+
+class DiabetesEnv(PatientEnv):
     """One patient with type 2 diabetes, seen every three months.
 
     The model follows Ertefaie (arXiv:1406.0764). The numbers below are the defaults.
@@ -50,72 +123,11 @@ class DiabetesEnv(gymnasium.Env[Observation, Any]):
         **parameters: Any field of `Parameters`.
     """
 
-    metadata = {"render_modes": list(RENDER_MODES), "render_fps": 2}  # noqa: RUF012
     action_names = ACTION_NAMES
+    parameters: Parameters
 
     def __init__(
         self, render_mode: str | None = None, *, strict: bool = False, **parameters: Any
     ) -> None:
-        self.parameters = Parameters(**parameters)
-        self.state_names = self.parameters.state_names
-        self.render_mode = render_mode
-        self._ward = Ward(1, self.parameters, strict=strict, render_mode=render_mode)
-        self._action = np.zeros(1, np.int64)
-        self.observation_space = self._ward.observation_space()
-        self.action_space = gymnasium.spaces.Discrete(2)
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Observation, dict[str, Any]]:
-        """Enrol a new patient.
-
-        Args:
-            seed: Seeds this episode and those after it.
-            options: With the key `"state"`, the observation to start from.
-
-        Returns:
-            The observation and the info.
-        """
-        super().reset(seed=seed)
-        self._ward.enrol(self.np_random, options)
-        return self._ward.observations()[0], self._info(NO_ACTION, NO_ACTION)
-
-    def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        """Advance to the next visit.
-
-        Args:
-            action: 0 to continue, or 1 to add the next drug.
-
-        Returns:
-            The observation, the reward, whether the patient died, False, and the info.
-
-        Raises:
-            ValueError: For any other action, or for an infeasible one with `strict=True`.
-        """
-        try:
-            asked = operator.index(action)
-        except TypeError:
-            asked = NO_ACTION
-        if asked not in (CONTINUE, AUGMENT):
-            raise ValueError(f"action must be 0 (continue) or 1 (augment); got {action!r}")
-        ward = self._ward
-        self._action[0] = asked
-        reward = ward.step(self.np_random, self._action).item()
-        info = self._info(asked, self._action.item())
-        return ward.observations()[0], reward, ward.status.item() == DEAD, False, info
-
-    def action_masks(self) -> NDArray[np.int8]:
-        """Whether (continue, augment) are feasible at the latest observation."""
-        mask: NDArray[np.int8] = self._ward.masks[0].copy()
-        return mask
-
-    def render(self) -> Any:
-        """The patient's chart so far, as text or as an RGB array."""
-        return next(iter(self._ward.render()), None)
-
-    def _info(self, asked: int, taken: int) -> dict[str, Any]:
-        return {
-            "action_mask": self.action_masks(),
-            "action_taken": taken,
-            "action_replaced": taken not in (asked, NO_ACTION),
-        }
+        ward = PaperWard(1, Parameters(**parameters), strict=strict, render_mode=render_mode)
+        super().__init__(ward, render_mode)

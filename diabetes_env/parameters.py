@@ -64,9 +64,7 @@ class Parameters:
     literal_bp_weight: bool = False
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = _like_default(field.name, getattr(self, field.name), field.default)
-            object.__setattr__(self, field.name, value)
+        settle_types(self)
         requirements = [
             ("effects", 1 <= self.drugs <= len(_DRUGS), f"list 1 to {len(_DRUGS)} drugs"),
             ("effects", all(0 <= x < 1 for x in self.effects), "lie in [0, 1)"),
@@ -83,9 +81,7 @@ class Parameters:
             ("start_sd", len(self.start_sd) == 3, "hold three values: a1c, bp, weight"),
             ("start_sd", all(x > 0 for x in self.start_sd), "be positive"),
         ]
-        for name, holds, requirement in requirements:
-            if not holds:
-                raise ValueError(f"{name} must {requirement}; got {getattr(self, name)!r}")
+        require(self, requirements)
 
     @property
     def drugs(self) -> int:
@@ -127,6 +123,19 @@ def state_bounds(parameters: Parameters) -> tuple[Floats, Floats]:
             [[parameters.drugs, 1], np.ceil(highest + margin), np.ones(parameters.drugs)]
         ),
     )
+
+
+def settle_types(parameters: Any) -> None:
+    """Give each field of a frozen dataclass the type of its default, or refuse it."""
+    for field in fields(parameters):
+        value = _like_default(field.name, getattr(parameters, field.name), field.default)
+        object.__setattr__(parameters, field.name, value)
+
+
+def require(parameters: object, requirements: list[tuple[str, bool, str]]) -> None:
+    for name, holds, requirement in requirements:
+        if not holds:
+            raise ValueError(f"{name} must {requirement}; got {getattr(parameters, name)!r}")
 
 
 def _like_default(name: str, value: Any, default: object) -> bool | float | tuple[float, ...]:

@@ -1,12 +1,16 @@
 """Reference rules: usual care and the two constant rules."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from diabetes_env import kernel
+from diabetes_env.choice.care import usual_chances
+from diabetes_env.choice.parameters import STATE_NAMES
+from diabetes_env.choice.states import MASKS, numbers_of
 from diabetes_env.parameters import (
     A1C,
     AUGMENT,
@@ -17,6 +21,8 @@ from diabetes_env.parameters import (
     Floats,
     Parameters,
 )
+
+Info = Mapping[str, Any] | None
 
 
 class ReferenceRule(ABC):
@@ -32,11 +38,29 @@ class ReferenceRule(ABC):
     def _augment_probability(self, rows: NDArray[np.float32]) -> Floats:
         """The chance of augmenting, were both actions feasible."""
 
+    def _in_choice_model(self, states: NDArray[np.intp], masks: NDArray[Any], info: Info) -> Floats:
+        raise ValueError("this rule is for the environments with two actions")
+
     def probabilities(
-        self, observation: ArrayLike, action_masks: ArrayLike | None = None
+        self, observation: ArrayLike, action_masks: ArrayLike | None = None, *, info: Info = None
     ) -> Floats:
-        """The probabilities of (continue, augment), in the last axis."""
+        """The probability of each action, in the last axis.
+
+        The environment's `info` matters only to usual care, and only under a hidden confounder.
+        """
         rows = np.atleast_2d(np.ascontiguousarray(observation, dtype=np.float32))
+        has_two_actions = action_masks is not None and np.size(action_masks) == 2 * len(rows)
+        if rows.shape[1] == len(STATE_NAMES) and not has_two_actions:
+            states = numbers_of(rows)
+            masks = (
+                MASKS[states] if action_masks is None else np.reshape(action_masks, (len(rows), -1))
+            )
+            chances = self._in_choice_model(states, masks, info)
+        else:
+            chances = self._in_paper_model(rows, action_masks)
+        return chances[0] if np.ndim(observation) == 1 else chances
+
+    def _in_paper_model(self, rows: NDArray[np.float32], action_masks: ArrayLike | None) -> Floats:
         if rows.ndim != 2 or rows.shape[1] < FIRST_FLAG or not np.isfinite(rows).all():
             raise ValueError("observation must hold finite (nat, discontinued, a1c, bp, weight)")
         if action_masks is None:
@@ -45,8 +69,7 @@ class ReferenceRule(ABC):
         augment = masks[:, AUGMENT].astype(np.float64)
         if len(free := np.flatnonzero(masks[:, CONTINUE] & masks[:, AUGMENT])):
             augment[free] = self._augment_probability(rows.take(free, axis=0))
-        both = np.column_stack([1 - augment, augment])
-        return both[0] if np.ndim(observation) == 1 else both
+        return np.column_stack([1 - augment, augment])
 
     def predict(
         self,
@@ -57,14 +80,17 @@ class ReferenceRule(ABC):
         action_masks: ArrayLike | None = None,
         *,
         rng: np.random.Generator | int | None = None,
+        info: Info = None,
     ) -> tuple[NDArray[np.int64], None]:
         """Draw actions, in the manner of stable-baselines3.
 
         `deterministic` is ignored: usual care's likeliest action would be another rule.
         """
-        augment = self.probabilities(observation, action_masks)[..., AUGMENT]
-        draws = np.random.default_rng(rng).random(augment.shape)
-        return np.asarray(draws < augment, dtype=np.int64), None
+        chances = self.probabilities(observation, action_masks, info=info)
+        # For each action but the first, the chance of it or of a later one.
+        tails = chances[..., :0:-1].cumsum(axis=-1)
+        draws = np.random.default_rng(rng).random(tails.shape[:-1])
+        return np.asarray((draws[..., None] < tails).sum(axis=-1), dtype=np.int64), None
 
     def __call__(
         self,
@@ -72,9 +98,10 @@ class ReferenceRule(ABC):
         action_masks: ArrayLike | None = None,
         *,
         rng: np.random.Generator | int | None = None,
+        info: Info = None,
     ) -> Any:
         """The action for one observation, or an array of them for a batch."""
-        return self.predict(observation, action_masks=action_masks, rng=rng)[0][()]
+        return self.predict(observation, action_masks=action_masks, rng=rng, info=info)[0][()]
 
 
 class _UsualCare(ReferenceRule):
@@ -82,6 +109,9 @@ class _UsualCare(ReferenceRule):
         columns = rows[:, [A1C, NAT, DISCONTINUED]].astype(np.float64)
         odds_of_continuing: Floats = np.exp(columns @ [-0.2, 0.5, 0.5])
         return 1 / (1 + odds_of_continuing)
+
+    def _in_choice_model(self, states: NDArray[np.intp], masks: NDArray[Any], info: Info) -> Floats:
+        return usual_chances(states, masks, info)
 
 
 class _Constant(ReferenceRule):
@@ -94,7 +124,7 @@ class _Constant(ReferenceRule):
 
 
 usual_care: ReferenceRule = _UsualCare()
-"""The logging policy: where free, continue with chance expit(-0.2 a1c + 0.5 nat + 0.5 disc.)."""
+"""The logging policy of every environment here. The manual gives its chances."""
 
 augment_when_free: ReferenceRule = _Constant(AUGMENT)
 """Add a drug wherever that is feasible."""

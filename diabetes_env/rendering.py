@@ -5,54 +5,53 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from diabetes_env.parameters import A1C, DISCONTINUED, EPISODE_STEPS, NAT, Parameters
+from diabetes_env.parameters import EPISODE_STEPS
 
 RENDER_MODES = ("ansi", "rgb_array")
 _TEXT_WIDTH = 45
 
 
-class _Visit(NamedTuple):
+ADDED, FAILED, WITHDRAWN = "added", "added, then stopped", "withdrawn"
+
+
+class Visit(NamedTuple):
+    """An A1c, and what happened since the visit before."""
+
     a1c: float
-    nat: int
-    # What happened since the visit before.
-    drug: str | None
-    stopped: bool
-    died: bool
+    drug: str | None = None
+    change: str = ADDED
+    died: bool = False
 
     @property
     def events(self) -> str:
-        drug = self.drug and f"{self.drug} {'added, then stopped' if self.stopped else 'added'}"
+        drug = self.drug and f"{self.drug} {self.change}"
         return "; ".join(filter(None, [drug, "died" if self.died else None]))
 
 
 class Chart:
-    """The visits of the current patient."""
+    """The visits of the current patient. `band` is the range of A1c that is marked."""
 
-    def __init__(self, parameters: Parameters, mode: str) -> None:
-        self._parameters = parameters
+    def __init__(self, band: tuple[float, float], mode: str) -> None:
+        self._band = band
         self._mode = mode
-        self._visits: list[_Visit] = []
+        self._visits: list[Visit] = []
 
-    def record(self, state: NDArray[np.float32], *, died: bool, restart: bool) -> None:
+    def record(self, visit: Visit, *, restart: bool) -> None:
         if restart:
-            self._visits = []
-        elif self._visits[-1].died:
-            return
-        nat = int(state[NAT])
-        added = bool(self._visits) and nat > self._visits[-1].nat
-        drug = self._parameters.drug_names[nat - 1] if added else None
-        self._visits.append(_Visit(float(state[A1C]), nat, drug, bool(state[DISCONTINUED]), died))
+            self._visits = [visit]
+        elif not self._visits[-1].died:
+            self._visits.append(visit)
 
     def render(self) -> str | NDArray[np.uint8]:
         return self._text() if self._mode == "ansi" else self._picture()
 
     def _a1c_range(self) -> tuple[float, float]:
         values = [visit.a1c for visit in self._visits]
-        low, high = self._parameters.a1c_target - 3, self._parameters.a1c_limit + 4
+        low, high = self._band[0] - 3, self._band[1] + 4
         return min(low, min(values) - 0.5), max(high, max(values) + 0.5)
 
     def _text(self) -> str:
-        target, limit = self._parameters.a1c_target, self._parameters.a1c_limit
+        target, limit = self._band
         low, high = self._a1c_range()
         lines = [f"visit    A1c  (bars at {target:g} and {limit:g})"]
         for number, visit in enumerate(self._visits):
@@ -70,16 +69,17 @@ class Chart:
 
         figure = Figure(figsize=(6.4, 4.0), dpi=100)
         axes = figure.add_axes((0.09, 0.12, 0.88, 0.84))
-        axes.axhspan(self._parameters.a1c_target, self._parameters.a1c_limit, color="0.92")
+        axes.axhspan(*self._band, color="0.92")
         axes.plot([visit.a1c for visit in self._visits], "o-", color="#333333", markersize=4)
         for number, visit in enumerate(self._visits):
             if visit.drug:
-                colour = "#D55E00" if visit.stopped else "#0072B2"
-                axes.axvline(number - 1, color=colour, linestyle=":" if visit.stopped else "-")
+                stopped = visit.change != ADDED
+                colour = "#D55E00" if stopped else "#0072B2"
+                axes.axvline(number - 1, color=colour, linestyle=":" if stopped else "-")
                 axes.text(
                     number - 0.85,
                     0.02,
-                    f"{visit.drug} {'stopped' if visit.stopped else 'added'}",
+                    f"{visit.drug} {'stopped' if stopped else 'added'}",
                     transform=axes.get_xaxis_transform(),
                     rotation=90,
                     color=colour,

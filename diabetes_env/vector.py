@@ -10,52 +10,31 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from diabetes_env.env import DiabetesEnv, Observation
+from diabetes_env.env import Observation, PatientEnv
 from diabetes_env.kernel import end_episodes
+from diabetes_env.paper_ward import PaperWard
 from diabetes_env.parameters import ACTION_NAMES, EPISODE_STEPS, NO_ACTION, Floats, Parameters
 from diabetes_env.ward import Ward
 
 
-class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
-    """Many independent patients of `DiabetesEnv`, advanced in one compiled call.
+class WardEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
+    """Many patients of any of the models."""
 
-    The step after a death or a truncation enrols a new patient in that place: it ignores the
-    action, pays 0 and reports `action_taken` as -1.
+    metadata = {**PatientEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
-    Args:
-        num_envs: The number of patients.
-        max_episode_steps: Steps until truncation, or None for no limit.
-        render_mode: `"ansi"` or `"rgb_array"`, for each patient's chart.
-        strict: Raise on an infeasible action instead of replacing it.
-        **parameters: Any field of `Parameters`.
-    """
-
-    metadata = {**DiabetesEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
-    action_names = ACTION_NAMES
-
-    def __init__(
-        self,
-        num_envs: int = 1,
-        *,
-        max_episode_steps: int | None = EPISODE_STEPS,
-        render_mode: str | None = None,
-        strict: bool = False,
-        **parameters: Any,
-    ) -> None:
-        _require_count("num_envs", num_envs)
+    def __init__(self, ward: Ward, max_episode_steps: int | None, render_mode: str | None) -> None:
         # gymnasium.make reads -1 as "no limit".
         self.max_episode_steps = None if max_episode_steps == -1 else max_episode_steps
         if self.max_episode_steps is not None:
-            _require_count("max_episode_steps", self.max_episode_steps)
-        self.num_envs = num_envs
-        self.parameters = Parameters(**parameters)
-        self.state_names = self.parameters.state_names
-        self.render_mode = render_mode
-        self._ward = Ward(num_envs, self.parameters, strict=strict, render_mode=render_mode)
+            checked_count("max_episode_steps", self.max_episode_steps)
+        self.num_envs = num_envs = len(ward.status)
+        self.parameters, self.render_mode = ward.parameters, render_mode
+        self.state_names, self.hidden_names = ward.parameters.state_names, ward.hidden_names
+        self._ward = ward
         self._everywhere = np.ones(num_envs, bool)
         self._steps = np.zeros(num_envs, np.int64)
-        self.single_observation_space = self._ward.observation_space()
-        self.single_action_space = gymnasium.spaces.Discrete(2)
+        self.single_observation_space = ward.observation_space()
+        self.single_action_space = gymnasium.spaces.Discrete(len(ward.action_names))
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
 
@@ -106,7 +85,7 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         return self._ward.observations(), rewards, terminated, truncated, info
 
     def action_masks(self) -> NDArray[np.int8]:
-        """A row for each patient: whether (continue, augment) are feasible."""
+        """A row for each patient: whether each action is feasible."""
         return self._ward.masks.copy()
 
     def render(self) -> tuple[Any, ...] | None:
@@ -120,9 +99,9 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
                 f"actions must be {self.num_envs} integers; got shape {asked.shape}, {asked.dtype}"
             )
         asked = np.ascontiguousarray(asked, np.int64)
-        if asked.view(np.uint64).max() > 1:
-            i = int(((asked < 0) | (asked > 1)).argmax())
-            raise ValueError(f"actions[{i}] must be 0 (continue) or 1 (augment); got {asked[i]}")
+        if asked.view(np.uint64).max() >= (count := len(self._ward.action_names)):
+            i = int(((asked < 0) | (asked >= count)).argmax())
+            raise ValueError(f"actions[{i}] must be {self._ward.choices}; got {asked[i]}")
         return asked
 
     def _info(self, taken: NDArray[np.int64], replaced: NDArray[np.bool_]) -> dict[str, Any]:
@@ -130,11 +109,44 @@ class DiabetesVectorEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
             "action_mask": self.action_masks(),
             "action_taken": taken,
             "action_replaced": replaced,
+            **self._ward.hidden(),
         }
         # Gymnasium's vector wrappers expect "_key" to say which places carry "key".
         return info | {f"_{key}": self._everywhere.copy() for key in info}
 
 
-def _require_count(name: str, value: object) -> None:
+class DiabetesVectorEnv(WardEnv):
+    """Many independent patients of `DiabetesEnv`, advanced in one compiled call.
+
+    The step after a death or a truncation enrols a new patient in that place: it ignores the
+    action, pays 0 and reports `action_taken` as -1.
+
+    Args:
+        num_envs: The number of patients.
+        max_episode_steps: Steps until truncation, or None for no limit.
+        render_mode: `"ansi"` or `"rgb_array"`, for each patient's chart.
+        strict: Raise on an infeasible action instead of replacing it.
+        **parameters: Any field of `Parameters`.
+    """
+
+    action_names = ACTION_NAMES
+    parameters: Parameters
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        max_episode_steps: int | None = EPISODE_STEPS,
+        render_mode: str | None = None,
+        strict: bool = False,
+        **parameters: Any,
+    ) -> None:
+        size, own = checked_count("num_envs", num_envs), Parameters(**parameters)
+        ward = PaperWard(size, own, strict=strict, render_mode=render_mode)
+        super().__init__(ward, max_episode_steps, render_mode)
+
+
+def checked_count(name: str, value: object) -> int:
     if not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer; got {value!r}")
+    return int(value)

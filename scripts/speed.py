@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,13 +30,12 @@ Work = Callable[[], Any]
 # A title, the least acceptable speed as a multiple of the reference's, the work, the reference.
 Line = tuple[str, float, Work, Work]
 GAMMA, PLACES, STEPS = 0.6, 4096, 20
+CHOICE = "DiabetesChoice-v0"
 
 
 def stepping(env_id: str) -> Work:
-    env, actions = (
-        gymnasium.make(env_id),
-        np.random.default_rng(0).integers(2, size=20_000).tolist(),
-    )
+    env: Any = gymnasium.make(env_id)
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=20_000).tolist()
 
     def work() -> None:
         env.reset(seed=0)
@@ -46,8 +46,9 @@ def stepping(env_id: str) -> Work:
     return work
 
 
-def drawing(steps: int) -> Work:
-    rng, normals, uniforms = np.random.default_rng(0), np.empty((PLACES, 3)), np.empty((PLACES, 2))
+def drawing(steps: int, counts: tuple[int, int] = (3, 2)) -> Work:
+    """`counts` are those of the normal and the uniform draws for each patient."""
+    rng, (normals, uniforms) = np.random.default_rng(0), (np.empty((PLACES, x)) for x in counts)
     return lambda: [
         (rng.standard_normal(out=normals), rng.random(out=uniforms)) for _ in range(steps)
     ]
@@ -94,8 +95,22 @@ def lines() -> Iterator[Line]:
         lambda: diabetes_env.exact_regret(env, fit, GAMMA),
         lambda: default.fit(data),
     )
+    yield from choice_lines()
     own = Path(sys.executable).with_name("offline-ggq")
     yield "--help", 0.5, command(own, "--help"), command(sys.executable, "-c", "import numpy")
+
+
+def choice_lines() -> Iterator[Line]:
+    env, many = gymnasium.make(CHOICE), gymnasium.make_vec(CHOICE, PLACES)
+    yield "choice: step", 1, stepping(CHOICE), stepping("CartPole-v1")
+    many.reset(seed=0)
+    actions = np.random.default_rng(0).integers(6, size=(500, PLACES))
+    draws = drawing(len(actions), (1, 6))
+    yield "choice: vector", 0.5, lambda: [many.step(x)[1][0] for x in actions], draws
+    data = ggq.collect(env, diabetes_env.usual_care, patients=2000, seed=0)
+    fit = ggq.GGQ(GAMMA).fit(data)
+    scoring = partial(diabetes_env.exact_regret, env, fit, GAMMA)
+    yield "choice: regret", 0.1, scoring, partial(ggq.GGQ(GAMMA).fit, data)
 
 
 def start_up() -> float:

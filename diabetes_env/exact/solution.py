@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from threadpoolctl import ThreadpoolController
 
 from diabetes_env import kernel
+from diabetes_env.choice.optimum import ChoiceOptimum
+from diabetes_env.choice.parameters import ChoiceParameters
+from diabetes_env.choice.states import OBSERVATIONS, numbers_of
 from diabetes_env.exact.grid import grid_for
 from diabetes_env.exact.optimum import Optimum
 from diabetes_env.exact.shortfall import shortfall
@@ -19,7 +22,12 @@ from diabetes_env.parameters import A1C, AUGMENT, CONTINUE, Floats, Parameters
 from diabetes_env.policies import ReferenceRule
 from diabetes_env.states import checked_states
 
-Model = gymnasium.Env[Any, Any] | gymnasium.vector.VectorEnv[Any, Any, Any] | Parameters
+Model = (
+    gymnasium.Env[Any, Any]
+    | gymnasium.vector.VectorEnv[Any, Any, Any]
+    | Parameters
+    | ChoiceParameters
+)
 _thread_pools = cache(ThreadpoolController)
 
 
@@ -31,27 +39,34 @@ class ExactSolution:
         policy: The rule that is greedy in `q_values`.
     """
 
-    def __init__(self, optimum: Optimum) -> None:
-        self._optimum = optimum
-        self.parameters = optimum.grid.parameters
-        self.gamma = optimum.gamma
-        self.optimal_value = float(optimum.grid.start @ optimum.value[()])
+    def __init__(self, parameters: Parameters | ChoiceParameters, gamma: float) -> None:
+        self.parameters, self.gamma = parameters, gamma
+        self._optimum: Optimum | ChoiceOptimum
+        if isinstance(parameters, ChoiceParameters):
+            self._optimum = ChoiceOptimum(parameters, gamma)
+            self.optimal_value = self._optimum.value
+        else:
+            self._optimum = optimum = Optimum(grid_for(parameters), gamma)
+            self.optimal_value = float(optimum.grid.start @ optimum.value[()])
         self.policy: ReferenceRule = _Greedy(self)
 
     def q_values(self, observation: ArrayLike) -> Floats:
-        """Give the optimal Q of both actions.
+        """Give the optimal Q of every action.
 
         Args:
             observation: One or a batch. Without the history flags, Q is averaged over the drugs
                 that may be in effect, weighted as usual care meets them in steps 4 to 19.
 
         Returns:
-            Q of (continue, augment) in the last axis, with NaN for an infeasible action.
+            Q of each action in the last axis, with NaN for an infeasible action.
         """
+        if isinstance(self._optimum, ChoiceOptimum):
+            q = np.nan_to_num(self._optimum.q[numbers_of(observation)], neginf=np.nan)
+            return q[0] if np.ndim(observation) == 1 else q
         grid = self._optimum.grid
-        states = np.ascontiguousarray(checked_states(self.parameters, observation))
+        states = np.ascontiguousarray(checked_states(grid.parameters, observation))
         q = np.zeros((len(states), 2))
-        chances = course_probabilities(self.parameters, states)
+        chances = course_probabilities(grid.parameters, states)
         for course, chance in zip(grid.courses, chances.T, strict=True):
             if len(rows := np.flatnonzero(chance)):
                 a1c = states[rows, A1C].astype(np.float64)
@@ -94,6 +109,8 @@ class ExactSolution:
         Returns:
             The value and the regret, which is NaN if usual care never meets a choice.
         """
+        if isinstance(self._optimum, ChoiceOptimum):
+            return self._optimum.value_and_regret(policy)
         # With BLAS's own threads, these small products take 30 times as long on a busy machine.
         with _thread_pools().limit(limits=1, user_api="blas"):
             lost = shortfall(self._optimum, policy)
@@ -103,12 +120,17 @@ class ExactSolution:
 
 class _Greedy(ReferenceRule):
     def __init__(self, solution: ExactSolution) -> None:
-        super().__init__(solution.parameters)
+        own = solution.parameters
+        super().__init__(own if isinstance(own, Parameters) else None)
         self._solution = solution
 
     def _augment_probability(self, rows: NDArray[np.float32]) -> Floats:
         q = np.nan_to_num(self._solution.q_values(rows), nan=-np.inf)
         return np.asarray(q[:, AUGMENT] > q[:, CONTINUE], dtype=np.float64)
+
+    def _in_choice_model(self, states: NDArray[np.intp], masks: NDArray[Any], info: Any) -> Floats:
+        q = np.nan_to_num(self._solution.q_values(OBSERVATIONS[states]), nan=-np.inf)
+        return np.asarray(np.eye(q.shape[1])[np.where(masks, q, -np.inf).argmax(axis=1)])
 
 
 def solve(env: Model, gamma: float) -> ExactSolution:
@@ -163,7 +185,8 @@ def exact_regret(env: Model, policy: Any, gamma: float) -> float:
         gamma: The discount for each step, in [0, 1).
 
     Returns:
-        The mean loss over the choices that usual care meets in steps 4 to 19.
+        The mean loss over the choices that usual care meets in steps 4 to 19. In
+            `DiabetesChoice-v0` all 20 steps count.
 
     Raises:
         ValueError: If the discount is out of range, or a wrapper changes the environment.
@@ -191,11 +214,11 @@ def optimal_policy(env: Model, gamma: float) -> ReferenceRule:
 
 
 @lru_cache(maxsize=16)
-def _solve(parameters: Parameters, gamma: float) -> ExactSolution:
-    return ExactSolution(Optimum(grid_for(parameters), gamma))
+def _solve(parameters: Parameters | ChoiceParameters, gamma: float) -> ExactSolution:
+    return ExactSolution(parameters, gamma)
 
 
-def _parameters_of(env: Any) -> Parameters:
+def _parameters_of(env: Any) -> Parameters | ChoiceParameters:
     changers = tuple(
         getattr(module, name)
         for module, prefix in ((gymnasium, ""), (gymnasium.vector, "Vector"))
@@ -209,6 +232,6 @@ def _parameters_of(env: Any) -> Parameters:
             )
         env = env.env
     parameters = getattr(env, "parameters", env)
-    if not isinstance(parameters, Parameters):
+    if not isinstance(parameters, Parameters | ChoiceParameters):
         raise TypeError(f"env must be a diabetes environment or Parameters; got {env!r}")
     return parameters

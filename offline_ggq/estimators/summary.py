@@ -37,7 +37,13 @@ def accounting_text(accounting: dict[str, int]) -> str:
 
 
 def _wrapped(heading: str, text: str) -> str:
-    return textwrap.fill(text, _WIDTH, initial_indent=f"{heading:<15}", subsequent_indent=" " * 15, break_on_hyphens=False)
+    return textwrap.fill(
+        text,
+        _WIDTH,
+        initial_indent=f"{heading:<15}",
+        subsequent_indent=" " * 15,
+        break_on_hyphens=False,
+    )
 
 
 def _parameters(table: pd.DataFrame) -> str:

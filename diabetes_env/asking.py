@@ -1,0 +1,75 @@
+"""Asks any kind of policy for its chances, as the exact solvers need them."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from diabetes_env.parameters import Floats
+
+_RECHECKED_ROWS = 500
+
+
+def chances_of(
+    policy: Any,
+    rows: NDArray[np.float32],
+    masks: NDArray[np.int8],
+    names: Sequence[str],
+    labels: Sequence[str],
+) -> Floats:
+    """`names` are those of the columns, and `labels` those of the actions."""
+    if hasattr(policy, "aligned_to"):
+        policy = policy.aligned_to(names, labels)
+    if hasattr(policy, "probabilities"):
+        chances = np.asarray(policy.probabilities(rows, masks), dtype=np.float64)
+        if chances.shape != masks.shape or chances.min() < 0 or not np.allclose(chances.sum(1), 1):
+            raise ValueError("policy.probabilities must give each action a chance, summing to 1")
+        return chances
+    act = _actor(policy, names)
+    actions = np.ravel(act(rows, masks))
+    known = np.array(labels) if actions.dtype.kind in "OU" else np.arange(len(labels))
+    if len(actions) != len(rows) or not np.isin(actions, known).all():
+        choices = " or ".join(f"{number} ({label})" for number, label in enumerate(labels))
+        raise ValueError(f"the policy must return {choices} for each observation")
+    some = slice(None, None, max(len(rows) // _RECHECKED_ROWS, 1))
+    # A few may flip at near ties, where batches of another size round differently.
+    if np.mean(np.ravel(act(rows[some], masks[some])) != actions[some]) > 0.01:
+        raise ValueError(
+            "the policy acts at random, so its exact value needs its chances: give it a method "
+            "probabilities(observations, action_masks)"
+        )
+    return np.asarray(actions[:, None] == known, np.float64)
+
+
+def _actor(policy: Any, names: Sequence[str]) -> Callable[[Any, Any], Any]:
+    if hasattr(policy, "predict"):
+        accepted = inspect.signature(policy.predict).parameters
+
+        def predict(rows: Any, masks: Any) -> Any:
+            offered = {"action_masks": masks, "deterministic": True}
+            keywords = {name: value for name, value in offered.items() if name in accepted}
+            answer = policy.predict(_by_name(policy, rows, names), **keywords)
+            return answer[0] if isinstance(answer, tuple) else answer
+
+        return predict
+    if not callable(policy):
+        raise TypeError(f"policy must have a predict method or be a function; got {policy!r}")
+    try:
+        inspect.signature(policy).bind(None)
+    except TypeError:
+        return lambda rows, masks: list(map(policy, rows, masks))
+    return lambda rows, masks: list(map(policy, rows))
+
+
+def _by_name(policy: Any, rows: NDArray[np.float32], names: Sequence[str]) -> Any:
+    """The columns that a scikit-learn model was fitted on, if it knows their names."""
+    if (wanted := getattr(policy, "feature_names_in_", None)) is None:
+        return rows
+    if lacking := [name for name in wanted if name not in names]:
+        raise ValueError(f"the policy reads {lacking}; the observation has {list(names)}")
+    # Such a model was fitted on a DataFrame, so pandas is loaded already.
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=list(names))[list(wanted)]

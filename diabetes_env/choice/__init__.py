@@ -1,0 +1,1 @@
+"""The model in which the question is which drug suits which patient."""

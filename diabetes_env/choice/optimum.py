@@ -1,0 +1,115 @@
+"""The exact answer of the model of drug choice, which has finitely many states."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from diabetes_env.asking import chances_of
+from diabetes_env.choice import dynamics
+from diabetes_env.choice.care import usual_chances
+from diabetes_env.choice.parameters import ACTION_NAMES, STATE_NAMES, ChoiceParameters
+from diabetes_env.choice.states import (
+    A1C_LEVELS,
+    A1C_STEP,
+    KIDNEY_STRIDE,
+    LEVEL,
+    MASKS,
+    OBESE,
+    OBESE_STRIDE,
+    OBSERVATIONS,
+    START,
+)
+from diabetes_env.parameters import EPISODE_STEPS, Floats
+
+# Iteration stops when no value can be further than this from its limit.
+_TOLERANCE = 1e-8
+
+
+class ChoiceOptimum:
+    """`q` is the optimal Q of each state and action, with -inf where that is infeasible."""
+
+    def __init__(self, parameters: ChoiceParameters, gamma: float) -> None:
+        self._tables, self._gamma = dynamics.tables_for(parameters), gamma
+        course = self._tables.course.astype(np.float64).T
+        survival = 1 - course[dynamics.DEATH]
+        harm = parameters.cost_of_hypoglycaemia * course[dynamics.HYPOGLYCAEMIA]
+        self._pay = survival * (course[dynamics.PAY] - harm)
+        self._moves = sparse.diags_array(survival) @ _moves(course, parameters.noise)
+        self.q = self._q(
+            _fixed_point(lambda x: self._q(x).max(axis=1), np.zeros(len(MASKS)), gamma)
+        )
+        self.value = float(START @ self.q.max(axis=1))
+        self._choices = self._met_by_usual_care()
+
+    def value_and_regret(self, policy: Any) -> tuple[float, float]:
+        chances, free = MASKS.astype(np.float64), MASKS.sum(axis=1) > 1
+        chances[free] = chances_of(
+            policy, OBSERVATIONS[free], MASKS[free], STATE_NAMES, ACTION_NAMES
+        )
+        # The environment replaces an infeasible action by continuing.
+        chances[:, 0] += (chances * (MASKS == 0)).sum(axis=1)
+        return self.scores(chances * MASKS)
+
+    def scores(self, chances: Floats) -> tuple[float, float]:
+        """The value and the regret of a policy with these chances in each state."""
+        choosing, costs = self._choosing(chances), chances @ self._tables.costs
+        values = _fixed_point(
+            lambda x: choosing @ (self._pay + self._gamma * (self._moves @ x)) - costs,
+            self.q.max(axis=1),
+            self._gamma,
+        )
+        return float(START @ values), float(self._choices @ (self.q.max(axis=1) - values))
+
+    def _q(self, values: Floats) -> Floats:
+        treated, failed, intolerance, costs, _ = self._tables
+        ahead = self._pay + self._gamma * (self._moves @ values)
+        q = ahead[treated] + intolerance * (ahead[failed] - ahead[treated]) - costs
+        return np.where(MASKS, q, -np.inf)
+
+    def _choosing(self, chances: Floats) -> Any:
+        """The chance of each treated state, from each state."""
+        treated, failed, intolerance, *_ = self._tables
+        shares = np.hstack([chances * (1 - intolerance.astype(np.float64)), chances * intolerance])
+        rows, columns = np.nonzero(shares)
+        targets = np.hstack([treated, failed])[rows, columns]
+        return sparse.csr_array((shares[rows, columns], (rows, targets)), shape=self._moves.shape)
+
+    def _met_by_usual_care(self) -> Floats:
+        """The share of each state among the visits with a choice, over a whole episode."""
+        choosing = self._choosing(usual_chances(np.arange(len(MASKS)), MASKS, None))
+        mass, total = START, np.zeros(len(START))
+        for _ in range(EPISODE_STEPS):
+            total += mass * (MASKS.sum(axis=1) > 1)
+            mass = self._moves.T @ (choosing.T @ mass)
+        return np.asarray(total / total.sum())
+
+
+def _moves(course: Floats, noise: float) -> Any:
+    """The chance of each next state, from each treated state, for a patient who survives."""
+    edges = np.array([-np.inf, *(A1C_LEVELS[1:] - A1C_STEP / 2), np.inf])
+    levels = np.diff(special.ndtr((edges - course[dynamics.MEAN_A1C][:, None]) / noise))
+    states, falls, changes = (
+        np.arange(len(LEVEL)),
+        course[dynamics.KIDNEY_FALLS],
+        course[dynamics.WEIGHT_CHANGES],
+    )
+    chances, targets = [], []
+    for fall, change in product((0, 1), repeat=2):
+        share = np.where(fall, falls, 1 - falls) * np.where(change, changes, 1 - changes)
+        first = states - LEVEL + fall * KIDNEY_STRIDE + change * OBESE_STRIDE * (1 - 2 * OBESE)
+        chances.append(share[:, None] * levels)
+        targets.append(first[:, None] + np.arange(len(A1C_LEVELS)))
+    shares = np.hstack(chances)
+    rows, columns = np.nonzero(shares > 1e-14)
+    entries = shares[rows, columns], (rows, np.hstack(targets)[rows, columns])
+    return sparse.csr_array(entries, shape=(len(states),) * 2)
+
+
+def _fixed_point(backup: Callable[[Floats], Floats], values: Floats, gamma: float) -> Floats:
+    while True:
+        previous, values = values, backup(values)
+        if np.abs(values - previous).max() <= _TOLERANCE * (1 - gamma):
+            return values
