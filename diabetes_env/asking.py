@@ -51,7 +51,11 @@ def _actor(policy: Any, names: Sequence[str]) -> Callable[[Any, Any], Any]:
             offered = {"action_masks": masks, "deterministic": True}
             keywords = {name: value for name, value in offered.items() if name in accepted}
             answer = policy.predict(_by_name(policy, rows, names), **keywords)
-            return answer[0] if isinstance(answer, tuple) else answer
+            if not isinstance(answer, tuple):
+                return answer
+            if "state" in [*accepted][1:] and answer[-1] is not None:
+                raise ValueError("the policy has a memory, so only rollouts can give its value")
+            return answer[0]
 
         return predict
     if not callable(policy):

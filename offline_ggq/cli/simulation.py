@@ -76,7 +76,9 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
     help="The logging policy.  [default: usual-care for diabetes, else random]",
 )
 @click.option(
-    "--burn-in", type=click.IntRange(0), help="Steps to drop.  [default: 4 for diabetes, else 0]"
+    "--burn-in",
+    type=click.IntRange(0),
+    help="Steps to drop.  [default: 4 for the paper's model, else 0]",
 )
 @click.option("--max-steps", type=click.IntRange(1), help="End follow-up after this many steps.")
 @seed_option
@@ -94,24 +96,24 @@ def simulate(
     """Write a visit table of simulated patients."""
     from diabetes_env import DiabetesEnv
     from diabetes_env.parameters import BURN_IN
-    from offline_ggq.studies.scores import REFERENCE_RULES
+    from offline_ggq.studies.scores import reference_rules
     from offline_ggq.tables.writing import checked_table_path, write_table
 
     checked_table_path(out)
     env = make_environment(env_id, settings)
-    diabetes = isinstance(env.unwrapped, DiabetesEnv)
-    policy = policy or ("usual-care" if diabetes else "random")
-    if policy != "random" and not diabetes:
-        raise InputError(f"--policy {policy} needs a diabetes environment")
+    rules, has_burn_in = reference_rules(env), isinstance(env.unwrapped, DiabetesEnv)
+    policy = policy or ("usual-care" if rules else "random")
+    if policy != "random" and policy.replace("-", " ") not in rules:
+        raise InputError(f"--policy {policy} needs a diabetes environment that has that rule")
     data = ggq.collect(
         env,
-        REFERENCE_RULES.get(policy.replace("-", " ")),
+        rules.get(policy.replace("-", " ")),
         patients=patients,
-        burn_in=BURN_IN * diabetes if burn_in is None else burn_in,
+        burn_in=BURN_IN * has_burn_in if burn_in is None else burn_in,
         max_steps=max_steps,
         seed=seed,
     )
-    table = data.to_visits().rename(columns={"terminal": "died"} if diabetes else {})
+    table = data.to_visits().rename(columns={"terminal": "died"} if rules else {})
     write_table(table, out)
     click.echo(f"Wrote {len(table):,} visits ({len(data):,} transitions) to {out}.")
 

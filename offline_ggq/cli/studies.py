@@ -21,6 +21,16 @@ _quick_option = click.option("--quick", is_flag=True, help="A small run, to see 
 @_out_option
 @_quick_option
 @click.option("--method", "methods", multiple=True, help="Run only this method. Repeatable.")
+@click.option(
+    "--scenario",
+    "scenarios",
+    multiple=True,
+    help='Run only this problem: paper, "side effects", choice or sepsis. Repeatable.',
+)
+@click.option(
+    "--size", "sizes", multiple=True, type=int, help="The patients in a cohort. Repeatable."
+)
+@click.option("--seeds", type=int, help="The cohorts for each setting.  [default: 50]")
 @common.seed_option
 @common.jobs_option
 @common.scheduler_option

@@ -57,6 +57,7 @@ class Schema:
         orders: For each column of ordered categories, its labels from lowest to highest.
         stage_column: In a trial with stages, the position of the stage among the state columns.
         stage_actions: The value of each stage that lacks some actions, with those that it has.
+        layout: The shape of an observation, if the visits came from an environment.
     """
 
     state_names: tuple[str, ...]
@@ -70,6 +71,7 @@ class Schema:
     orders: Mapping[str, tuple[Label, ...]] = field(default_factory=dict, compare=False)
     stage_column: int = field(default=0, compare=False)
     stage_actions: Sequence[tuple[float, list[int]]] = field(default=(), compare=False)
+    layout: dict[str, Any] | None = field(default=None, compare=False)
 
     @classmethod
     def from_document(cls, fields: dict[str, Any]) -> "Schema":

@@ -39,8 +39,8 @@ from offline_ggq.solvers.exact import Inverse
 
 METHODS = ("doubly robust", "linear")
 # The weights are there to undo the bias of shrinkage, so they get only this share of it themselves.
-# With none, they would be wild in thin strata. Tuned on simulations.
-_WEIGHT_SHRINKAGE = 0.02
+# With none, they would be wild in thin strata. On SAVE, more than this barely shortens intervals.
+_WEIGHT_SHRINKAGE = 0.1
 # The first keeps the systems solvable when features are redundant. The others are tried in turn
 # while the weights are wild.
 _RIDGES = (1e-8, 1e-5, 1e-4, 1e-3, 1e-2)

@@ -90,9 +90,9 @@ def off_policy_value(
     Args:
         data: The logged visits.
         policy: A fitted rule; one action's label; a function from a DataFrame of states to labels,
-            or to a DataFrame of chances by label; or an object with `probabilities` or `predict`.
-            It may also be a learner, such as `GGQ(0.6)`: any object whose `fit(data)` returns one
-            of those.
+            or to a DataFrame of chances by label; or any policy without a memory that `collect`
+            takes. It may also be a learner, such as `GGQ(0.6)`: any object whose `fit(data)`
+            returns one of those.
         gamma: The discount for each step.
         method: How the residuals of a fitted Q are weighted. The result's table has both ways.
         start: Average over each patient's `"first"` visit, or over `"all"` visits. Or pass a
@@ -104,7 +104,7 @@ def off_policy_value(
             only its exact table: with any other, say True if some patients are the same.
         folds: The number of groups that the patients are dealt into.
         level: The confidence level.
-        seed: Seeds the deal.
+        seed: Seeds the deal, and the draws of a policy that takes `rng`.
 
     Returns:
         The two values and the gain, each with an interval or a reason why there is none. All

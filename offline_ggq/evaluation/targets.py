@@ -1,35 +1,39 @@
 """The chances that any kind of policy gives to each action in a table's states."""
 
-import inspect
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.facade import inner_of
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.evaluation.protocols import Policy
 from offline_ggq.reading.states import recoded
+from offline_ggq.simulation.action_spaces import masks_by_treatment
+from offline_ggq.simulation.agents import Function, Predictor
 from offline_ggq.simulation.observations import (
     answers_in_labels,
     by_action,
     named_inputs,
     one_label_a_row,
 )
+from offline_ggq.simulation.spaces import layout_of, unflatten
 from offline_ggq.tables import columns
 from offline_ggq.tables.alignment import in_order_of
 
 _ANSWER = "the policy's answer"
 
 
-def chances_of(policy: Any, schema: Schema, states: States) -> Floats:
+def chances_of(policy: Any, schema: Schema, states: States, seed: Seed = 0) -> Floats:
     """A column for each action. The policy is asked only where there is a choice."""
     chances, free = states.feasible.astype(np.float64), states.has_choice
     if free.any():
-        answer = _asked(policy, schema, states[free])
+        answer = _asked(policy, schema, states[free], np.random.default_rng(seed))
         if answer.shape != chances[free].shape or not (
             answer.min() >= 0 and np.abs(answer.sum(axis=1) - 1).max() < 1e-5
         ):
@@ -41,7 +45,7 @@ def chances_of(policy: Any, schema: Schema, states: States) -> Floats:
     return chances
 
 
-def _asked(policy: Any, schema: Schema, states: States) -> Floats:
+def _asked(policy: Any, schema: Schema, states: States, rng: np.random.Generator) -> Floats:
     certain, masks = np.eye(len(schema.actions)), states.feasible.astype(np.int8)
     if isinstance(inner := inner_of(policy), Policy):
         if inner.schema is schema:
@@ -50,31 +54,87 @@ def _asked(policy: Any, schema: Schema, states: States) -> Floats:
         places = np.array([columns.position_of(x, schema.actions) for x in inner.schema.actions])
         own.feasible[:, places < 0] = False
         return np.asarray(inner.chances(own) @ certain[places])
-    frame = schema.to_frame(states)
-    if hasattr(policy, "probabilities"):
-        answer = policy.probabilities(schema.to_observations(states.values), masks)
-    elif hasattr(policy, "predict"):
-        observations = named_inputs(policy, frame, schema.to_observations(states.values))
-        accepted = inspect.signature(policy.predict).parameters
-        offered = {"action_masks": masks, "deterministic": True}
-        keywords = {name: value for name, value in offered.items() if name in accepted}
-        reply = policy.predict(observations, **keywords)
-        reply = reply[0] if isinstance(reply, tuple) else reply
-        actions = one_label_a_row(in_order_of(frame, reply, _ANSWER), len(schema.treatments))
-        if answers_in_labels(policy, actions) or schema.has_whole_number_actions:
-            return _certain_of(actions, schema)
-        return np.asarray(actions[:, None] == np.arange(len(certain)), np.float64)
-    elif callable(policy):
-        answer = policy(frame.copy())
-        if not isinstance(answer, pd.DataFrame):
-            answer = in_order_of(frame, answer, _ANSWER)
-            return _certain_of(one_label_a_row(answer, len(schema.treatments)), schema)
-    else:
+    if policy is None:
+        return np.asarray(masks / masks.sum(axis=1, keepdims=True))
+    is_agent = hasattr(policy, "probabilities") or hasattr(policy, "predict")
+    if not is_agent and not callable(policy):
         preference = certain[schema.action_position(policy)] * 2 + certain[schema.reference] + 1
         return np.asarray(certain[(masks * preference).argmax(axis=1)])
+    frame, rows = schema.to_frame(states), schema.to_observations(states.values)
+    as_agent = partial(_agents_chances, policy, schema, frame, states.feasible, rng)
+    if hasattr(policy, "feature_names_in_") or hasattr(policy, "n_features_in_"):
+        return as_agent(named_inputs(policy, frame, rows))
+    forms = _forms_of(rows, schema, policy)
+    attempts: list[Callable[[], Floats]] = [partial(as_agent, form) for form in forms]
+    if not is_agent and not Function(policy).takes_mask:
+        attempts = [partial(_table_functions_chances, policy, schema, frame), attempts[0]]
+    return _first_that_works(attempts)
+
+
+def _forms_of(rows: Floats, schema: Schema, policy: Any) -> list[Any]:
+    """The observations as their environment gave them, if that is known, and as plain rows."""
+    layout = schema.layout
+    if layout is None and hasattr(policy, "observation_space"):
+        layout = layout_of(policy.observation_space)
+    if layout is None:
+        return [rows]
+    try:
+        return [unflatten(rows, layout), rows]
+    except StopIteration:
+        raise InputError("the policy's observations have more columns than the states") from None
+
+
+def _first_that_works(attempts: list[Callable[[], Floats]]) -> Floats:
+    """Only trying a policy tells which input it takes. If all fail, the first error is raised."""
+    errors = []
+    for attempt in attempts:
+        try:
+            return attempt()
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _table_functions_chances(policy: Any, schema: Schema, frame: pd.DataFrame) -> Floats:
+    answer = in_order_of(frame, policy(frame.copy()), _ANSWER)
     if isinstance(answer, pd.DataFrame):
-        return by_action(in_order_of(frame, answer, _ANSWER), schema.actions, _ANSWER)
-    return np.asarray(answer, np.float64)
+        return by_action(answer, schema.actions, _ANSWER)
+    return _one_a_row(_certain_of(one_label_a_row(answer, len(schema.treatments)), schema), frame)
+
+
+def _agents_chances(
+    policy: Any,
+    schema: Schema,
+    frame: pd.DataFrame,
+    feasible: Bools,
+    rng: np.random.Generator,
+    observations: Any,
+) -> Floats:
+    masks = feasible.astype(np.int8)
+    if hasattr(policy, "probabilities"):
+        answer = policy.probabilities(observations, masks)
+        if isinstance(answer, pd.DataFrame):
+            return by_action(in_order_of(frame, answer, _ANSWER), schema.actions, _ANSWER)
+        return np.asarray(answer, np.float64)
+    if schema.action_columns:
+        masks = masks_by_treatment(feasible, [x.codes for x in schema.treatments])
+    agent = Predictor(policy) if hasattr(policy, "predict") else Function(policy)
+    reply = agent.ask(observations, masks, rng=rng)
+    if isinstance(agent, Predictor) and agent.memory is not None:
+        raise InputError(
+            "the policy has a memory, so it is no rule of the state alone and a log cannot value "
+            "it; use rollout_value"
+        )
+    actions = one_label_a_row(in_order_of(frame, reply, _ANSWER), len(schema.treatments))
+    if answers_in_labels(policy, actions) or schema.has_whole_number_actions:
+        return _one_a_row(_certain_of(actions, schema), frame)
+    return _one_a_row(actions[:, None] == np.arange(len(schema.actions)), frame)
+
+
+def _one_a_row(chances: NDArray[Any], frame: pd.DataFrame) -> Floats:
+    if len(chances) != len(frame):
+        raise InputError("the policy must give each row an action, or chances that sum to 1")
+    return chances.astype(np.float64)
 
 
 def _certain_of(actions: NDArray[Any], schema: Schema) -> Floats:

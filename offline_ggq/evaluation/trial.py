@@ -96,7 +96,9 @@ class Trial:
         self.path_weights = self._path_weights()
         self._dealt = log.folds(folds, seed)
         learns = self.plan.relearns
-        self._fixed = None if learns else chances_of(self._policy, log.schema, self.starts.states)
+        self._fixed = (
+            None if learns else chances_of(self._policy, log.schema, self.starts.states, seed)
+        )
         self.folds = [self._fold(k, features) for k in counted(range(folds), "Cross-fitting")]
         self.reason = self.objection([fold.chances for fold in self.folds])
         chosen = self._scored([x.chances[log.places, log.actions] > 0 for x in self.folds])
@@ -223,7 +225,7 @@ class Trial:
             policy, built, converged = cross_fitting.learn(
                 self._policy, part, self.gamma, self._seed
             )
-            chances = chances_of(policy, log.schema, states)
+            chances = chances_of(policy, log.schema, states, self._seed)
         if built is None or built.shrinkage is None or features != "auto":
             own = chances[: len(log.visited)][training[log.visits.patient[log.visited_rows]]]
             built = build_features(features, part, self.gamma, self._seed, own)

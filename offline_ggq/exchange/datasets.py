@@ -1,7 +1,9 @@
 """Transitions to and from Minari datasets."""
 
+import hashlib
 import json
 import warnings
+from contextlib import suppress
 from dataclasses import asdict, replace
 from itertools import pairwise
 from typing import Any
@@ -9,14 +11,17 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import DataWarning, InputError, needed
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits
 from offline_ggq.exchange.arrays import steps_of, weighted
+from offline_ggq.exchange.episodes import OTHER_CODING, joined, rows_of
+from offline_ggq.simulation.action_spaces import ActionSpace
 from offline_ggq.simulation.collect import coded_levels
-from offline_ggq.simulation.spaces import describe, flatten
+from offline_ggq.simulation.spaces import describe, layout_of
 
 _KEY, _VERSION = "offline_ggq", 3
 
@@ -48,6 +53,13 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
     names |= {
         key: vars(visits)[key] for key in ("time", "probability", "elapsed", "sampling", "cluster")
     }
+    # Minari keeps only the episodes when it appends one dataset to another, so these go with each.
+    marks = {
+        "export": _digest(visits.states.values.tobytes() + visits.time.tobytes()),
+        "coding": _coding_of(log.schema),
+        "enrolled": log.enrolled,
+    }
+    names |= {key: np.broadcast_to(mark, len(visits.patient)) for key, mark in marks.items()}
     if log.is_weighted:
         names["weight"] = np.ones(len(visits.patient))
         names["weight"][log.origins] = log.weights
@@ -90,7 +102,8 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
 def from_minari(dataset: Any) -> Transitions:
     """Read a Minari dataset with discrete actions.
 
-    Each episode is a patient, unless `to_minari` wrote it. Masks come from the info `action_mask`.
+    Each episode is a patient, unless `to_minari` wrote it. Exports that were appended or combined
+    keep their patients apart. Masks come from `action_mask`, in the infos or a Dict observation.
 
     Args:
         dataset: A dataset, or the id of a local one.
@@ -99,31 +112,27 @@ def from_minari(dataset: Any) -> Transitions:
         Its transitions.
 
     Raises:
-        InputError: If the dataset is missing or empty, or breaks its own masks.
+        InputError: If the dataset is missing or empty, breaks its own masks, or joins exports
+            whose columns or labels differ.
     """
     if isinstance(dataset, str):
         try:
             dataset = needed("minari", "minari").load_dataset(dataset)
         except (FileNotFoundError, ValueError) as error:
             raise InputError(f"cannot open the dataset: {error}") from error
-    space = dataset.action_space
-    if not isinstance(space, spaces.Discrete):
-        raise InputError(f"the action space must be Discrete; got {space}")
-    own = json.loads(dataset.storage.metadata.get(_KEY, "null"))
-    if own and own["version"] > _VERSION:
-        raise InputError("the dataset was written by a later release; upgrade offline-ggq")
-    logs = [_log(x, i, space, bool(own)) for i, x in enumerate(dataset.iterate_episodes())]
-    if not logs:
+    actions, own = ActionSpace(dataset.action_space), _exported_schemas(dataset)
+    episodes = sorted(dataset.iterate_episodes(), key=lambda episode: int(episode.id))
+    if not episodes:
         raise InputError("the dataset is empty")
-    log = {name: np.concatenate([x[name] for x in logs]) for name in logs[0]}
-    order = np.lexsort((log["time"], log["patient"]))
-    log = {name: column[order] for name, column in log.items()}
+    log, enrolled = joined([rows_of(x, actions, is_exported=bool(own)) for x in episodes])
     if own:
-        schema, enrolled = Schema.from_document(own["schema"]), own["enrolled"]
+        schema = _with_all_levels(own[0], log["values"])
     else:
-        kinds, enrolled = describe(dataset.observation_space), len(logs)
+        kinds, layout = describe(dataset.observation_space), layout_of(dataset.observation_space)
         levels = coded_levels(log["values"].copy(), kinds)
-        schema = Schema(tuple(kinds), tuple(range(space.start, space.start + space.n)), levels)
+        schema = Schema(
+            tuple(kinds), actions.labels, levels, action_columns=actions.columns, layout=layout
+        )
     states = schema.from_arrays(log["values"], log["action_mask"])
     acted = ~np.isnan(log["reward"])
     if not states.feasible[acted, log["action"][acted]].all():
@@ -138,7 +147,47 @@ def from_minari(dataset: Any) -> Transitions:
         cluster=log.get("cluster"),
         **{name: log[name] for name in ("patient", "time", "action", "reward", "terminal")},
     )
+    enrolled = max(enrolled, _metadata_of(dataset).get("enrolled", 0))
     return Transitions(Trajectories(schema, visits, np.arange(enrolled)))
+
+
+def _metadata_of(dataset: Any) -> dict[str, Any]:
+    own: dict[str, Any] = json.loads(dataset.storage.metadata.get(_KEY, "{}"))
+    if own.get("version", 0) > _VERSION:
+        raise InputError("the dataset was written by a later release; upgrade offline-ggq")
+    return own
+
+
+def _exported_schemas(dataset: Any) -> list[Schema]:
+    """The schemas that `to_minari` wrote. Minari drops them when it combines datasets."""
+    if own := _metadata_of(dataset):
+        return [Schema.from_document(own["schema"])]
+    schemas = []
+    for name in dataset.storage.metadata.get("combined_datasets", ()):
+        with suppress(FileNotFoundError):
+            schemas += _exported_schemas(needed("minari", "minari").load_dataset(name))
+    if len({*map(_coding_of, schemas)}) > 1:
+        raise InputError(OTHER_CODING)
+    return schemas
+
+
+def _coding_of(schema: Schema) -> int:
+    """A number that is the same for exports whose arrays mean the same."""
+    texts = {k: x for k, x in schema.levels.items() if k not in schema.numeric_levels}
+    return _digest(json.dumps([schema.state_names, schema.actions, texts]).encode())
+
+
+def _digest(content: bytes) -> int:
+    return int.from_bytes(hashlib.sha256(content).digest()[:7])
+
+
+def _with_all_levels(schema: Schema, values: Floats) -> Schema:
+    """Appended episodes may hold numbered categories that the first export never met."""
+    levels = dict(schema.levels)
+    for name, known in schema.numeric_levels.items():
+        met = np.unique(values[:, schema.state_position(name)]).tolist()
+        levels[name] = (*known, *(int(x) if x % 1 == 0 else x for x in met if x not in known))
+    return replace(schema, levels=levels)
 
 
 def _weights_for_losses(log: dict[str, Any]) -> Any:
@@ -146,21 +195,3 @@ def _weights_for_losses(log: dict[str, Any]) -> Any:
     if "sampling" not in log:
         return log.get("weight")
     return log["weight"] / np.where(log["sampling"] > 0, log["sampling"], 1)
-
-
-def _log(episode: Any, number: int, space: Any, own: bool) -> dict[str, Any]:
-    """A row for each observation, but for the one after a termination."""
-    rows, infos = len(episode.rewards) + 1, episode.infos or {}
-    if not np.isfinite(episode.rewards).all():
-        raise InputError(f"episode {number} has a NaN or infinite reward")
-    taken = infos["action_taken"][1:] if "action_taken" in infos else episode.actions
-    log = {
-        "patient": np.full(rows, number),
-        "time": np.arange(rows),
-        "values": flatten(episode.observations, rows),
-        "action_mask": infos.get("action_mask", np.ones((rows, space.n), bool)),
-        "action": np.append(np.asarray(taken, np.intp) - space.start, -1),
-        "reward": np.append(episode.rewards, np.nan),
-        "terminal": np.append(episode.terminations, False),
-    } | (infos if own else {})
-    return {name: x[: rows - bool(episode.terminations[-1])] for name, x in log.items()}

@@ -1,10 +1,19 @@
 """The class behind `to_sb3_env`. Importing it loads torch."""
 
+from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
+
+from offline_ggq.simulation.action_spaces import ActionSpace
+from offline_ggq.simulation.masks import MaskReader
+from offline_ggq.simulation.restarts import Stepper
+from offline_ggq.simulation.rewiring import Rewiring
+from offline_ggq.simulation.spaces import one_of
+from offline_ggq.simulation.wrapping import all_layers
 
 
 class Adapter(VecEnv):
@@ -13,33 +22,30 @@ class Adapter(VecEnv):
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         self._env = env
         self._masks: Any = None
+        self._stepper = Stepper(env, _mask_source(env), at_once=True)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def action_masks(self) -> Any:
         return self._masks
 
     def reset(self) -> Any:
-        observations, info = self._env.reset(seed=self._seeds[0])
+        observations, _, self._masks = self._stepper.reset(self._seeds[0])
         self._reset_seeds()
-        self._masks = np.array(info["action_mask"], bool) if "action_mask" in info else None
-        return observations
+        return deepcopy(observations)
 
     def step_async(self, actions: Any) -> None:
         self._actions = actions
 
     def step_wait(self) -> Any:
-        observations, rewards, terminated, truncated, info = self._env.step(self._actions)
+        reached, following, rewards, terminated, truncated = self._stepper.step(self._actions)
         done = terminated | truncated
         infos: list[dict[str, Any]] = [{} for _ in done]
-        masks = info.get("action_mask")
-        if done.any():
-            for i in np.flatnonzero(done):
-                infos[i]["terminal_observation"] = observations[i].copy()
-                infos[i]["TimeLimit.truncated"] = not terminated[i]
-            observations, info = self._env.reset(options={"reset_mask": done})
-            masks = None if masks is None else np.where(done[:, None], info["action_mask"], masks)
-        self._masks = None if masks is None else masks.astype(bool)
-        return observations, rewards.astype(np.float32), done, infos
+        for i in np.flatnonzero(done).tolist():
+            infos[i]["terminal_observation"] = one_of(reached.observations, i)
+            infos[i]["TimeLimit.truncated"] = not terminated[i]
+        self._masks = following.masks
+        # Agents keep the last observations, which an environment may overwrite.
+        return deepcopy(following.observations), rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
         self._env.close()
@@ -57,3 +63,12 @@ class Adapter(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+def _mask_source(env: VectorEnv[Any, Any, Any]) -> Callable[[Any, dict[str, Any]], Any]:
+    if not ActionSpace.can_list(env.single_action_space):
+        return lambda observations, info: info.get("action_mask")
+    with all_layers(env) as layers:
+        rewiring = Rewiring(layers)
+        reader = MaskReader(layers, rewiring)
+    return lambda *moment: rewiring.outer.shown_masks(reader.read(*moment)).astype(bool)

@@ -1,6 +1,7 @@
 """An environment's actions as positions from 0, whatever the shape of its action space."""
 
 import math
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
@@ -40,6 +41,12 @@ class ActionSpace:
         elif len(names := getattr(core, "action_names", ())) == len(self):
             self.labels = tuple(np.array(names).tolist())
 
+    @staticmethod
+    def can_list(space: spaces.Space[Any]) -> bool:
+        if isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary):
+            return math.prod(_axes(space)[1]) <= _MOST_COMBINATIONS
+        return isinstance(space, spaces.Discrete)
+
     def __len__(self) -> int:
         return len(self._table)
 
@@ -74,9 +81,13 @@ class ActionSpace:
         """Masks as an agent of this space expects them: with several treatments, one for each."""
         if not self.columns:
             return masks.astype(np.int8)
-        digits = (self._table - self._firsts).T
-        levels = np.hstack([np.eye(size)[x] for size, x in zip(self._sizes, digits, strict=True)])
-        return np.asarray(masks @ levels > 0, np.int8)
+        return masks_by_treatment(masks, (self._table - self._firsts).T)
+
+
+def masks_by_treatment(masks: Bools, codes: Iterable[Ints]) -> np.ndarray:
+    """A flag for each level of each treatment. `codes` hold its level in each combination."""
+    levels = np.hstack([np.eye(x.max() + 1)[x] for x in codes])
+    return np.asarray(masks @ levels > 0, np.int8)
 
 
 def _axes(space: spaces.Space[Any]) -> tuple[list[int], list[int]]:

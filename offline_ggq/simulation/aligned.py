@@ -1,5 +1,6 @@
 """Lets a rule act in an environment that has its own order of columns and actions."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -25,8 +26,9 @@ class Aligned:
     ) -> None:
         self._schema, self._chances, self._names = schema, chances, tuple(names)
         if lacking := [name for name in schema.state_names if name not in names]:
-            # An environment without names of its own can only be matched by position.
-            if len(names) != len(schema.state_names) or not names[0].startswith("state"):
+            # Where either side has no names of its own, they can only be matched by position.
+            is_unnamed = _are_numbered(names) or _are_numbered(schema.state_names)
+            if len(names) != len(schema.state_names) or not is_unnamed:
                 raise InputError(
                     f"the rule reads {listing(lacking)}; the environment has {listing(names)}"
                 )
@@ -51,3 +53,7 @@ class Aligned:
         chances[known] = 0
         chances[np.ix_(known, self._places)] = self._chances(states)
         return np.asarray(chances)
+
+
+def _are_numbered(names: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"state(_\d+)*", name) for name in names)

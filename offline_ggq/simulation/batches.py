@@ -1,18 +1,21 @@
 """One face for single and vector environments: a batch of places that step together."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces, wrappers
-from gymnasium.vector import VectorEnv, utils
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.simulation.action_spaces import ActionSpace
+from offline_ggq.simulation import wrapping
+from offline_ggq.simulation.masks import MaskReader
+from offline_ggq.simulation.restarts import Moment, Stepped, Stepper
+from offline_ggq.simulation.rewiring import Rewiring
 from offline_ggq.simulation.spaces import describe
 
 Environment = gymnasium.Env[Any, Any] | VectorEnv[Any, Any, Any]
@@ -23,6 +26,8 @@ _PLAIN_WRAPPERS = (wrappers.TimeLimit, wrappers.OrderEnforcing, wrappers.Passive
 
 
 class Outcome(NamedTuple):
+    """`observations` and `masks` are where the step led, even in a place that then restarted."""
+
     observations: Any
     masks: Bools
     taken: Ints
@@ -32,72 +37,74 @@ class Outcome(NamedTuple):
 
 
 class Batch:
-    """Actions are positions from 0, and everything has a first axis of length `size`."""
+    """Actions are positions from 0, and everything has a first axis of length `size`.
 
-    def __init__(self, env: Any) -> None:
-        self._env = env
-        self._vector = isinstance(env, VectorEnv)
-        self.size: int = env.num_envs if self._vector else 1
-        prefix = "single_" if self._vector else ""
-        self.observation_space: spaces.Space[Any] = getattr(env, f"{prefix}observation_space")
-        self._batch_space = utils.batch_space(self.observation_space, self.size)
-        holders = (layer for layer in _layers(env) if hasattr(layer, "action_masks"))
-        self._mask_holder = next(holders, None)
-        members = getattr(env.unwrapped, "envs", None) if self._vector else None
-        core = (members[0] if members else env).unwrapped
+    Attributes:
+        has_hidden_info: Whether the info tells a policy something that the observation does not.
+    """
+
+    def __init__(self, layers: list[Any]) -> None:
+        self._env, self._layers, core = layers[0], layers, layers[-1]
+        self.observation_space: spaces.Space[Any] = wrapping.space_of(self._env, "observation")
         columns = describe(self.observation_space)
         names = getattr(core, "state_names", ())
         self.state_names = tuple(names if len(names) == len(columns) else columns)
         self.categorical = list(columns.values())
-        self.actions = ActionSpace(getattr(env, f"{prefix}action_space"), core)
-        self.action_labels = self.actions.labels
+        self.has_hidden_info = bool(getattr(core, "hidden_names", ()))
+        self._rewiring = Rewiring(layers)
+        self._masks = MaskReader(layers, self._rewiring)
+        self.actions, self.action_labels = self._rewiring.outer, self._rewiring.outer.labels
+        is_vector = isinstance(self._env, VectorEnv)
+        self._stepper = Stepper(self._env, self._masks.read) if is_vector else None
+        self.size: int = self._env.num_envs if is_vector else 1
 
-    def reset(self, seed: int, starts: Floats | None) -> tuple[Any, Bools]:
-        options = None if starts is None else {"state": starts if self._vector else starts[0]}
-        observations, info = self._env.reset(seed=seed, options=options)
-        return self._batched(observations), self._masks(info)
+    def reset(self, seed: int, starts: Floats | None) -> Moment:
+        if self._stepper is None:
+            options = None if starts is None else {"state": starts[0]}
+            return self._single_moment(*self._env.reset(seed=seed, options=options))
+        if starts is None or not isinstance(self._env.unwrapped, wrapping.MEMBERED):
+            return self._stepper.reset(seed, None if starts is None else {"state": starts})
+        # All members get the same options, so each is started by itself.
+        now = self._stepper.reset(seed)
+        for place, row in enumerate(starts):
+            now = self._stepper.restart(now, np.arange(self.size) == place, seed, state=row)
+        return now
 
-    def step(self, actions: Ints) -> Outcome:
+    def step(self, actions: Ints, running: Bools) -> tuple[Outcome, Moment]:
+        """What happened, and what to act on next. Only the `running` places are checked."""
         asked = self.actions.actions(actions)
-        observations, rewards, terminated, truncated, info = self._env.step(
-            asked if self._vector else asked[0] if asked.ndim > 1 else int(asked[0])
+        reached, following, rewards, terminated, truncated = (
+            self._single_step(asked[0]) if self._stepper is None else self._stepper.step(asked)
         )
-        taken = self.actions.positions(info["action_taken"]) if "action_taken" in info else actions
-        if "_action_taken" in info and not info["_action_taken"].all():
-            taken = np.where(info["_action_taken"], taken, actions)
-        return Outcome(
-            self._batched(observations),
-            self._masks(info),
-            taken,
-            np.array(rewards, dtype=np.float64).reshape(-1),
-            np.array(terminated, dtype=bool).reshape(-1),
-            np.array(truncated, dtype=bool).reshape(-1),
+        if self._loses_last_mask(reached) and (running & truncated & ~terminated).any():
+            raise InputError(
+                "in same-step mode, action_masks() cannot give the mask of an episode's last "
+                'state; put the mask in info["action_mask"], or use AutoresetMode.NEXT_STEP'
+            )
+        taken = self._rewiring.taken(actions, reached.info, running)
+        rewards = np.array(rewards, dtype=np.float64).reshape(-1)
+        outcome = Outcome(
+            reached.observations, reached.masks, taken, rewards, terminated, truncated
         )
+        return outcome, following
 
-    def unbatch(self, observations: Any) -> Iterator[Any]:
-        return utils.iterate(self._batch_space, observations)
+    def without_time_limit(self) -> AbstractContextManager[None]:
+        return wrapping.without_time_limit(self._env, self._layers)
 
-    @contextmanager
-    def without_time_limit(self) -> Iterator[None]:
-        members = getattr(self._env.unwrapped, "envs", ()) if self._vector else ()
-        with ExitStack() as restore:
-            for layer in (layer for env in (self._env, *members) for layer in _layers(env)):
-                for name in ("_max_episode_steps", "max_episode_steps"):
-                    if vars(layer).get(name) is not None:
-                        restore.callback(setattr, layer, name, getattr(layer, name))
-                        setattr(layer, name, 2**31 - 1)
-            yield
+    def _loses_last_mask(self, reached: Moment) -> bool:
+        is_early = self._stepper is not None and self._stepper.mode == AutoresetMode.SAME_STEP
+        return is_early and self._masks.needs_method(reached.info)
 
-    def _batched(self, observations: Any) -> Any:
-        return observations if self._vector else _with_batch_axis(observations)
+    def _single_step(self, action: Any) -> Stepped:
+        observation, reward, terminated, truncated, info = self._env.step(
+            action if action.ndim else int(action)
+        )
+        now = self._single_moment(observation, info)
+        return Stepped(now, now, reward, np.array([terminated], bool), np.array([truncated], bool))
 
-    def _masks(self, info: dict[str, Any]) -> Bools:
-        masks = info.get("action_mask")
-        if masks is None and self._mask_holder is not None:
-            masks = self._mask_holder.action_masks()
-        if masks is None:
-            return np.ones((self.size, len(self.actions)), bool)
-        return self.actions.masks(masks, self.size)
+    def _single_moment(self, observation: Any, info: dict[str, Any]) -> Moment:
+        observations = _with_batch_axis(observation)
+        return Moment(observations, info, self._masks.read(observations, info))
 
 
 @contextmanager
@@ -105,39 +112,30 @@ def open_batch(env: Environment, episodes: int) -> Iterator[Batch]:
     """The environment's native vector form, where that is the same model; else the thing itself."""
     if not isinstance(env, gymnasium.Env | VectorEnv):
         raise InputError(f"env must be a Gymnasium environment, as from gym.make; got {env!r}")
-    if isinstance(env, VectorEnv) and not _resets_late(env):
-        raise InputError("a vector environment must use AutoresetMode.NEXT_STEP")
     rounds = -(-episodes // _MOST_PLACES)
     native = None if isinstance(env, VectorEnv) else _native(env, -(-episodes // rounds))
-    try:
-        yield Batch(native if native is not None and _resets_late(native) else env)
-    finally:
+    with ExitStack() as stack:
         if native is not None:
-            native.close()
+            stack.callback(native.close)
+            env = native if _resets_late(native) else env
+        yield Batch(stack.enter_context(wrapping.all_layers(env)))
 
 
 def _native(env: gymnasium.Env[Any, Any], places: int) -> VectorEnv[Any, Any, Any] | None:
     spec = env.unwrapped.spec
-    *wrapping, _ = _layers(env)
-    limits = [x._max_episode_steps for x in wrapping if isinstance(x, wrappers.TimeLimit)]
-    plain = all(type(layer) in _PLAIN_WRAPPERS for layer in wrapping)
+    *outer, _ = wrapping.layers(env)
+    limits = [x._max_episode_steps for x in outer if isinstance(x, wrappers.TimeLimit)]
+    plain = all(type(layer) in _PLAIN_WRAPPERS for layer in outer)
     if spec is None or spec.vector_entry_point is None or not plain:
         return None
     kwargs = {k: v for k, v in spec.kwargs.items() if k != "render_mode"}
-    spec = replace(spec, kwargs=kwargs, max_episode_steps=min(limits, default=2**31 - 1))
+    spec = replace(spec, kwargs=kwargs, max_episode_steps=min(limits, default=wrapping.NO_LIMIT))
     return gymnasium.make_vec(spec, places, vectorization_mode="vector_entry_point")
 
 
 def _resets_late(env: VectorEnv[Any, Any, Any]) -> bool:
-    next_step = gymnasium.vector.AutoresetMode.NEXT_STEP
+    next_step = AutoresetMode.NEXT_STEP
     return env.metadata.get("autoreset_mode", next_step) in (next_step, next_step.value)
-
-
-def _layers(env: Any) -> Iterator[Any]:
-    while isinstance(env, gymnasium.Wrapper | gymnasium.vector.VectorWrapper):
-        yield env
-        env = env.env
-    yield env
 
 
 def _with_batch_axis(observation: Any) -> Any:

@@ -15,6 +15,7 @@ from offline_ggq.simulation.batches import Batch, Environment, open_batch
 from offline_ggq.simulation.episodes import ENDLESS, rounds, run
 from offline_ggq.simulation.log import Columns, Log
 from offline_ggq.simulation.policies import Actor
+from offline_ggq.simulation.spaces import layout_of
 from offline_ggq.tables.columns import Label
 
 
@@ -30,14 +31,16 @@ def collect(
     """Follow patients in an environment, one episode each, and log what happened.
 
     The log has the action really taken (`info["action_taken"]`, where the environment reports
-    it) and the feasible sets (`info["action_mask"]` or `action_masks()`).
+    it) and the feasible sets: `info["action_mask"]`, `action_masks()`, or the `action_mask` of a
+    Dict observation. Under an action wrapper, both are given in the wrapper's actions.
 
     Args:
         env: Any environment with a `Discrete`, `MultiDiscrete` or `MultiBinary` action space.
-            If it is as `gym.make` returned it and has a native vector form, that form does
-            the work.
+            It may be a vector environment, in any autoreset mode. If it is as `gym.make`
+            returned it and has a native vector form, that form does the work.
         policy: An object with `probabilities` or `predict`, or a function of one observation
-            and, optionally, its mask. None draws uniformly among the feasible actions.
+            and, optionally, its mask. None draws uniformly among the feasible actions. A
+            recurrent agent gets its `state` back at each step.
         patients: How many to enrol. Those whose episode ends within the burn-in leave no rows.
         burn_in: Steps to drop from the start of each episode.
         max_steps: End follow-up after this many steps, burn-in included.
@@ -100,7 +103,11 @@ def _trajectories(batch: Batch, log: Columns, patients: int) -> Trajectories:
         probability=None if (np.isnan(log.probability) & acted).any() else log.probability,
     )
     schema = Schema(
-        batch.state_names, batch.action_labels, levels, action_columns=batch.actions.columns
+        batch.state_names,
+        batch.action_labels,
+        levels,
+        action_columns=batch.actions.columns,
+        layout=layout_of(batch.observation_space),
     )
     return Trajectories(schema, visits, np.arange(patients))
 

@@ -43,18 +43,20 @@ def run(
 ) -> Iterator[Step]:
     """Step until the first `places` episodes have all ended, or for `steps` steps."""
     rng = np.random.default_rng([seed, 1])
-    observations, masks = batch.reset(seed, starts)
-    states = flatten(observations, batch.size)
+    now = batch.reset(seed, starts)
+    states = flatten(now.observations, batch.size)
+    actor.forget()
     if starts is not None and not np.allclose(states, starts[:, : states.shape[1]], rtol=1e-5):
         raise InputError('states needs an environment that honours reset(options={"state": row})')
     running = np.arange(batch.size) < places
     for time in range(steps):
+        masks = now.masks
         if not (open_ := row_counts(masks) > 0).all():
             if (running & ~open_).any():
                 raise InputError(f"the environment's mask allows no action at step {time}")
             masks = masks | ~open_[:, None]
-        asked, chances = actor.act(observations, masks, rng)
-        outcome = batch.step(asked)
+        asked, chances = actor.act(now.observations, masks, now.info, rng)
+        outcome, now = batch.step(asked, running)
         next_states = flatten(outcome.observations, batch.size)
         if (running & ~np.isfinite(outcome.rewards)).any():
             raise InputError(f"the environment gave a NaN or infinite reward at step {time}")
@@ -62,4 +64,4 @@ def run(
         running = running & ~(outcome.terminated | outcome.truncated)
         if not running.any():
             return
-        observations, masks, states = outcome.observations, outcome.masks, next_states
+        states = next_states

@@ -17,7 +17,12 @@ from offline_ggq.tables.headers import column_of
 
 def observed_states(observation: Any, action_masks: Any, schema: Schema) -> tuple[States, bool]:
     """The states of one observation or a batch, and whether it was one, without a batch axis."""
+    if action_masks is None and isinstance(observation, Mapping):
+        key = spaces.mask_key(observation)
+        action_masks = None if key is None else observation[key]
     masks = _masks_by_name(action_masks, schema.actions)
+    if not isinstance(action_masks, pd.DataFrame | pd.Series):
+        masks = _by_combination(masks, schema)
     if (named := _rows_by_name(observation, schema.state_names)) is None:
         rows, single = _unnamed_rows(observation, schema.state_names)
         return schema.from_arrays(rows, masks), single
@@ -91,6 +96,15 @@ def _masks_by_name(masks: Any, actions: Sequence[ActionLabel]) -> Any:
         masks = masks.to_frame().T
         return by_action(masks, actions, "action_masks")[0]
     return by_action(masks, actions, "action_masks") if isinstance(masks, pd.DataFrame) else masks
+
+
+def _by_combination(masks: Any, schema: Schema) -> Any:
+    """An environment with several treatments has a flag for each level of each."""
+    sizes = [len(x.levels) for x in schema.treatments]
+    if schema.layout is None or not schema.action_columns or np.shape(masks)[-1:] != (sum(sizes),):
+        return masks
+    parts = np.split(np.asarray(masks, bool), np.cumsum(sizes)[:-1], axis=-1)
+    return np.all([x[..., y.codes] for x, y in zip(parts, schema.treatments, strict=True)], axis=0)
 
 
 def by_action(table: pd.DataFrame, actions: Sequence[ActionLabel], what: str) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Gymnasium observations as rows of named columns."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Container, Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,46 @@ from gymnasium import spaces
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
+
+# The shape of an observation, in a form that JSON can hold: see `layout_of`.
+Layout = dict[str, Any]
+
+
+def mask_key(keys: Container[str]) -> str | None:
+    """The part of a Dict observation that holds the mask, by the names that libraries give it."""
+    return next((key for key in ("action_mask", "action_masks") if key in keys), None)
+
+
+def layout_of(space: spaces.Space[Any]) -> Layout:
+    if isinstance(space, spaces.Dict):
+        return {"dict": {key: layout_of(space[key]) for key in sorted(space.spaces)}}
+    if isinstance(space, spaces.Tuple):
+        return {"tuple": [*map(layout_of, space.spaces)]}
+    return {"shape": [*map(int, space.shape or ())], "dtype": str(space.dtype)}
+
+
+def unflatten(rows: Floats, layout: Layout) -> Any:
+    """The inverse of `flatten`."""
+    columns = iter(rows.T)
+
+    def built(part: Layout) -> Any:
+        if "dict" in part:
+            return {key: built(part["dict"][key]) for key in sorted(part["dict"])}
+        if "tuple" in part:
+            return tuple(map(built, part["tuple"]))
+        own = np.column_stack([next(columns) for _ in range(math.prod(part["shape"]))])
+        return own.reshape(len(rows), *part["shape"]).astype(part["dtype"])
+
+    return built(layout)
+
+
+def one_of(observations: Any, place: int) -> Any:
+    """A copy of one observation in a batch."""
+    if isinstance(observations, Mapping):
+        return {key: one_of(part, place) for key, part in observations.items()}
+    if isinstance(observations, tuple):
+        return tuple(one_of(part, place) for part in observations)
+    return copy(observations[place])
 
 
 def flatten(observations: Any, count: int) -> Floats:

@@ -1,9 +1,9 @@
-"""Exact regret on the diabetes scenarios, for GGQ, the baselines and any agent of the user's."""
+"""Exact regret on four problems, for GGQ, the baselines and any agent of the user's."""
 
 import inspect
 import tempfile
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from importlib.util import find_spec
@@ -18,18 +18,19 @@ from offline_ggq.base.errors import InputError, checked_count, checked_gamma, un
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
 from offline_ggq.report.figures import save_figure
-from offline_ggq.studies import standings
+from offline_ggq.studies import paper, standings
 from offline_ggq.studies.checkpoints import Study
 from offline_ggq.studies.methods import METHODS, REFERENCES, Method, Setting, given, run
-from offline_ggq.studies.paper import SCENARIOS
+from offline_ggq.studies.scenarios import SCENARIOS
 from offline_ggq.tables.writing import csv_text
 
 _REPORT, _SEARCH = 0, 1
-# The settings are searched here. Neural agents get other sizes only at the first discount, and the
-# tenfold online budget only here.
-_CENTRAL_SIZE, _CENTRAL_GAMMA = 2000, 0.6
-_SEEDS, _NEURAL_SEEDS = 50, 5
-_SEARCH_SEEDS, _NEURAL_SEARCH_SEEDS = 6, 3
+# The settings are searched at this size, and neural agents get no other. The tenfold online budget
+# gets only the first discount.
+_CENTRAL_SIZE = 2000
+_SEEDS, _NEURAL_SEEDS = 50, 3
+_SEARCH_SEEDS, _NEURAL_SEARCH_SEEDS = 3, 2
+_QUICK_STEPS = 300
 
 
 def benchmark(
@@ -37,6 +38,7 @@ def benchmark(
     out: PathLike | None = None,
     *,
     methods: Sequence[str] | None = None,
+    scenarios: Sequence[str] | None = None,
     sizes: Sequence[int] | None = None,
     discounts: Sequence[float] | None = None,
     seeds: int | None = None,
@@ -52,9 +54,11 @@ def benchmark(
             of either by name. A function gets `gamma` and `seed` if it takes them.
         out: A folder for the tables, the figure and the checkpoints. A second call resumes.
         methods: The built-in methods to run, by default all. The reference rules always run.
+        scenarios: Any of `"paper"`, `"side effects"`, `"choice"` and `"sepsis"`. By default all
+            run, but with `agents` only the first two, which share their observations and actions.
         sizes: The numbers of patients, by default 500, 2,000 and 5,000.
-        discounts: By default 0.6 and 0.9.
-        seeds: The cohorts for each setting. By default there are 50, and neural agents get 5.
+        discounts: By default 0.6 and 0.9, and 0.99 for sepsis.
+        seeds: The cohorts for each setting. By default there are 50, and neural agents get 3.
         quick: Use small cohorts, few seeds and no search, to see that everything runs.
         seed: Seeds every draw.
         jobs: The local processes. By default each core has one.
@@ -64,36 +68,33 @@ def benchmark(
         A row for each run.
 
     Raises:
-        InputError: If a method is unknown, or the folder holds another study.
+        InputError: If a method or a scenario is unknown, or the folder holds another study.
     """
     sizes = [
         checked_count("a size", n, 50)
         for n in sizes or ((200, 400) if quick else (500, 2000, 5000))
     ]
-    discounts = [*map(checked_gamma, discounts or ((0.6,) if quick else (0.6, 0.9)))]
+    discounts = [*map(checked_gamma, discounts or ())]
     seeds = checked_count("seeds", (3 if quick else _SEEDS) if seeds is None else seeds)
     chosen, marks = _methods(methods, agents)
+    scenarios = _scenarios(scenarios, chosen, has_agents=bool(marks))
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
         fixed = {"study": "benchmark", "seed": checked_count("seed", seed, 0), "quick": quick}
         study = Study(folder, fixed, Workers(jobs, client))
-        best = {name: method.candidates[0] for name, method in chosen.items()}
-        if not quick:
-            best |= _search(study, chosen, seed)
-        elif "offline DQN" in best:
-            best["offline DQN"] = best["offline DQN"] | {"steps": 500}
-        central = min(sizes, key=lambda n: abs(n - (0 if quick else _CENTRAL_SIZE)))
+        best = {} if quick else _search(study, chosen, scenarios, seed)
         runs, rows = {}, {}
-        for (name, method), scenario, gamma in product(chosen.items(), SCENARIOS, discounts):
-            if method.budget > 1 and gamma != discounts[0]:
+        for (name, method), scenario in product(chosen.items(), scenarios):
+            if scenario not in method.scenarios:
                 continue
-            thinned = method.budget > 1 or (method.neural and gamma != discounts[0])
-            count = min(seeds, 1 if quick else _NEURAL_SEEDS) if method.neural else seeds
-            cohorts: list[Any] = [*product([central] if thinned else sizes, range(count))]
-            for n, replicate in [(None, 0)] if method.fixed else cohorts:
+            settings = best.get((name, SCENARIOS[scenario].family), method.candidates[0])
+            if quick and "steps" in settings:
+                settings = settings | {"steps": _QUICK_STEPS}
+            gammas = discounts or SCENARIOS[scenario].discounts[: 1 if quick else None]
+            for gamma, n, replicate in _cohorts(method, gammas, sizes, seeds, quick=quick):
                 setting = Setting(scenario, gamma, n, (seed, _REPORT, n or 0, replicate))
-                key = f"{name}{marks.get(name, '')} | {tuple(setting)} | {best[name]}"
-                runs[key] = partial(run, method, setting, best[name])
+                key = f"{name}{marks.get(name, '')} | {tuple(setting)} | {settings}"
+                runs[key] = partial(run, method, setting, settings)
                 rows[key] = {"method": name, "scenario": scenario, "gamma": gamma, "n": n}
                 rows[key] |= {"seed": replicate, "quick": quick}
         results = study.run("Benchmark", runs)
@@ -104,6 +105,34 @@ def benchmark(
             study.write("table.md", standings.markdown(table))
             save_figure(standings.figure(table), study.folder / "regret.png")
     return table
+
+
+def _cohorts(
+    method: Method, gammas: Sequence[float], sizes: Sequence[int], seeds: int, *, quick: bool
+) -> Iterator[tuple[float, int | None, int]]:
+    """The discount, the size and the number of each cohort that a method learns from."""
+    if method.fixed:
+        return product(gammas, [None], [0])
+    if method.neural:
+        sizes = [min(sizes, key=lambda n: abs(n - (0 if quick else _CENTRAL_SIZE)))]
+        seeds = min(seeds, 1 if quick else _NEURAL_SEEDS)
+    return product(gammas[: 1 if method.budget > 1 else None], sizes, range(seeds))
+
+
+def _scenarios(
+    names: Sequence[str] | None, methods: dict[str, Method], *, has_agents: bool
+) -> list[str]:
+    if isinstance(names, str):
+        names = [names]
+    for name in names or ():
+        if name not in SCENARIOS:
+            raise unknown("scenario", name, SCENARIOS)
+    if names:
+        return [*dict.fromkeys(names)]
+    learners = [method for method in methods.values() if not method.fixed]
+    if has_agents or not learners:
+        return [*paper.SCENARIOS]
+    return [name for name in SCENARIOS if any(name in x.scenarios for x in learners)]
 
 
 def _methods(names: Sequence[str] | None, agents: Any) -> tuple[dict[str, Method], dict[str, str]]:
@@ -136,27 +165,30 @@ def _mark(agent: Any) -> str:
     return f" {joblib.hash(parts)}"
 
 
-def _search(study: Study, methods: dict[str, Method], seed: int) -> dict[str, dict[str, Any]]:
-    """Each baseline's settings with the least mean regret, on cohorts that are not reported."""
-    # An online agent's search at the cohort's budget serves the tenfold one too.
-    searched = {name: name.replace("10×", "1×") for name, x in methods.items() if x.candidates[1:]}
+def _search(
+    study: Study, methods: dict[str, Method], scenarios: Sequence[str], seed: int
+) -> dict[tuple[str, str], dict[str, Any]]:
+    """By baseline and family, the settings with the least regret on cohorts of their own."""
+    families = {SCENARIOS[name].family for name in scenarios}
     runs, rows = {}, []
-    for name in dict.fromkeys(searched.values()):
-        method = METHODS[name]
+    for (name, method), (place, scenario) in product(methods.items(), SCENARIOS.items()):
+        if len(method.candidates) == 1 or scenario.family not in families:
+            continue
         count = _NEURAL_SEARCH_SEEDS if method.neural else _SEARCH_SEEDS
-        for settings, scenario, replicate in product(method.candidates, SCENARIOS, range(count)):
-            setting = Setting(scenario, _CENTRAL_GAMMA, _CENTRAL_SIZE, (seed, _SEARCH, replicate))
+        for settings, replicate in product(method.candidates, range(count)):
+            seeds = (seed, _SEARCH, replicate)
+            setting = Setting(place, scenario.discounts[0], _CENTRAL_SIZE, seeds)
             key = f"search: {name} | {tuple(setting)} | {settings}"
             runs[key] = partial(run, method, setting, settings, simulate=False)
-            rows.append({"method": name, "settings": str(settings)})
+            rows.append({"method": name, "family": scenario.family, "settings": str(settings)})
     if not runs:
         return {}
     table = pd.DataFrame(rows).assign(
         regret=[x["regret"] for x in study.run("Search", runs).values()]
     )
-    means = table.groupby(["method", "settings"], sort=False)["regret"].mean().reset_index()
+    means = table.groupby([*table.columns[:-1]], sort=False)["regret"].mean().reset_index()
     study.write("search.csv", csv_text(means))
     return {
-        name: METHODS[source].candidates[int(means["regret"][means["method"] == source].argmin())]
-        for name, source in searched.items()
+        (str(name), str(family)): methods[str(name)].candidates[int(own["regret"].argmin())]
+        for (name, family), own in means.groupby(["method", "family"])
     }

@@ -8,25 +8,20 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
 
-import gymnasium
 import numpy as np
 
-import diabetes_env
 from offline_ggq.base.errors import FitWarning
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
-from offline_ggq.simulation.rollouts import rollout_value
+from offline_ggq.studies import paper
 from offline_ggq.studies.baselines import trees
-from offline_ggq.studies.paper import (
-    SCENARIOS,
-    PaperFeatures,
-    classical_value_iteration,
-    logged_cohort,
-)
+from offline_ggq.studies.baselines.averaged import averaged_fitted_q
+from offline_ggq.studies.scenarios import OPTIMUM, SCENARIOS, Diabetes
 from offline_ggq.studies.scores import REFERENCE_RULES
 
-DEFAULT, OPTIMUM = "GGQ", "exact optimum"
-_EPISODES = 2_000
+DEFAULT = "GGQ"
+_PAPER = tuple(paper.SCENARIOS)
+_ENVIRONMENTS = {name: x.env_id for name, x in SCENARIOS.items() if isinstance(x, Diabetes)}
 
 
 class Setting(NamedTuple):
@@ -50,6 +45,7 @@ class Method:
     neural: bool = False
     budget: int = 0
     fixed: bool = False
+    scenarios: tuple[str, ...] = tuple(SCENARIOS)
 
 
 def _grid(**options: tuple[Any, ...]) -> tuple[dict[str, Any], ...]:
@@ -68,10 +64,15 @@ def _online(name: str, budget: int) -> Method:
 
         return neural.online(name, *arguments, **settings)
 
-    options: dict[str, Any] = (
-        {"reuse": (8,), "scale_rewards": (True, False)} if name == "DQN" else {"reuse": (4, 10)}
-    )
-    return Method(learn, _grid(rate=(3e-3, 5e-4), **options), neural=True, budget=budget)
+    # The best of a search in the paper's two scenarios, which the manual lists.
+    own = {"reuse": 8, "scale_rewards": True} if name == "DQN" else {"reuse": 10}
+    settings = {"rate": 3e-3} | own
+    return Method(learn, (settings,), neural=True, budget=budget, scenarios=tuple(_ENVIRONMENTS))
+
+
+def _reference(name: str) -> Method:
+    where = tuple(key for key, scenario in SCENARIOS.items() if name in scenario.references)
+    return Method(lambda: name, fixed=True, scenarios=where)
 
 
 def given(agent: Any) -> Method:
@@ -86,56 +87,50 @@ def given(agent: Any) -> Method:
     return Method(learn)
 
 
-_TREES = {"max_iter": (40,), "learning_rate": (0.2,), "max_leaf_nodes": (31, 12, 5, 3)}
+_TREES = {"max_iter": (40,), "learning_rate": (0.2,), "max_leaf_nodes": (31, 5)}
+_NETWORK = {"steps": (3000,), "scale_rewards": (True,)}
 METHODS = {
     DEFAULT: Method(lambda data, gamma, _: GGQ(gamma).fit(data)),
     "GGQ, paper's features": Method(
-        lambda data, gamma, _: GGQ(gamma, features=PaperFeatures()).fit(data)
+        lambda data, gamma, _: GGQ(gamma, features=paper.PaperFeatures()).fit(data),
+        scenarios=_PAPER,
     ),
-    "value iteration": Method(lambda data, gamma, _: classical_value_iteration(data, gamma)),
+    "value iteration": Method(
+        lambda data, gamma, _: paper.classical_value_iteration(data, gamma), scenarios=_PAPER
+    ),
     "behaviour cloning": Method(trees.behaviour_cloning, _grid(**_TREES)),
-    "fitted Q iteration": Method(trees.fitted_q, _grid(**_TREES, min_samples_leaf=(20, 150, 400))),
-    "offline DQN": Method(
-        _offline_dqn,
-        _grid(steps=(3000,), rate=(3e-3, 5e-4), scale_rewards=(True, False)),
-        neural=True,
+    "fitted Q iteration": Method(averaged_fitted_q, _grid(max_leaf_nodes=(16, 6, 3))),
+    "offline DQN": Method(_offline_dqn, _grid(**_NETWORK, rate=(3e-3, 5e-4)), neural=True),
+    "CQL": Method(
+        _offline_dqn, _grid(**_NETWORK, rate=(2e-3,), conservatism=(0.001, 0.01, 0.1)), neural=True
     ),
     **{
         f"online {name}, {budget}×": _online(name, budget)
         for name, budget in product(("DQN", "PPO", "MaskablePPO"), (1, 10))
     },
 }
-REFERENCES = {name: given(rule) for name, rule in REFERENCE_RULES.items()}
-REFERENCES[OPTIMUM] = Method(diabetes_env.optimal_policy, fixed=True)
+REFERENCES = {name: _reference(name) for name in (*REFERENCE_RULES, OPTIMUM)}
 
 
 def run(
     method: Method, setting: Setting, settings: dict[str, Any], *, simulate: bool = True
 ) -> dict[str, float]:
     """Learn a policy and score it. `seconds` is the processor time of the learning alone."""
-    env_id, gamma = SCENARIOS[setting.scenario], setting.gamma
+    scenario, gamma = SCENARIOS[setting.scenario], setting.gamma
     cohort_seed, seed, rollout_seed = (
         np.random.SeedSequence(setting.seeds).generate_state(3).tolist()
     )
-    optimal = method.learn is diabetes_env.optimal_policy
-    # The optimum knows which drugs took effect, so it is shown them.
-    env, interactions, started = gymnasium.make(env_id, history=optimal), 0, time.thread_time()
-    if setting.n is None:
-        policy = method.learn(env, gamma) if optimal else method.learn()
-    else:
-        data = logged_cohort(env, setting.n, cohort_seed)
-        interactions, started = len(data), time.thread_time()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            if method.budget:
-                settings = settings | {"interactions": method.budget * len(data)}
-                policy, interactions = method.learn(env_id, data, gamma, seed, **settings)
-            else:
-                policy = method.learn(data, gamma, seed, **settings)
+    data = None if setting.n is None else scenario.cohort(setting.n, cohort_seed)
+    interactions, started = 0 if data is None else len(data), time.thread_time()
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        if data is None:
+            policy = method.learn()
+        elif method.budget:
+            settings = settings | {"interactions": method.budget * len(data)}
+            env_id = _ENVIRONMENTS[setting.scenario]
+            policy, interactions = method.learn(env_id, data, gamma, seed, **settings)
+        else:
+            policy = method.learn(data, gamma, seed, **settings)
     seconds = time.thread_time() - started
-    value, regret = diabetes_env.solve(env, gamma).value_and_regret(policy)
-    scores = {"regret": regret, "exact_value": value}
-    if simulate:
-        simulated = rollout_value(env, policy, gamma, episodes=_EPISODES, seed=rollout_seed)
-        scores |= {"monte_carlo_value": simulated.estimate, "monte_carlo_se": simulated.se}
+    scores = scenario.scores(policy, data, gamma, rollout_seed if simulate else None)
     return scores | {"interactions": interactions, "seconds": seconds}

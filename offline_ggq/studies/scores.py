@@ -18,17 +18,29 @@ REFERENCE_RULES = {
 }
 
 
+def reference_rules(env: Env) -> dict[str, Any]:
+    """Those that can act in this environment, which for most is none."""
+    if isinstance(env.unwrapped, diabetes_env.DiabetesChoiceEnv):
+        return {"usual care": diabetes_env.usual_care}
+    return REFERENCE_RULES if isinstance(env.unwrapped, diabetes_env.DiabetesEnv) else {}
+
+
+def informed(env: Env) -> Env:
+    """The optimum knows which drugs took effect, so it needs a form that shows them."""
+    if isinstance(env.unwrapped, diabetes_env.DiabetesEnv):
+        return gymnasium.make(env.spec or "Diabetes-v0", history=True)
+    return env
+
+
 def score_policies(
     env: Env, policies: Mapping[str, Any], gamma: float, *, episodes: int, seed: int
 ) -> pd.DataFrame:
     """Monte Carlo values on common random numbers. Diabetes adds exact ones and reference rules."""
     runs = {name: (env, policy) for name, policy in policies.items()}
-    exact = isinstance(env.unwrapped, diabetes_env.DiabetesEnv)
-    if exact:
-        runs |= {name: (env, rule) for name, rule in REFERENCE_RULES.items()}
-        # The optimum knows which drugs took effect, so it is shown them.
-        informed = gymnasium.make(env.spec or "Diabetes-v0", history=True)
-        runs["optimum"] = informed, diabetes_env.optimal_policy(informed, gamma)
+    if exact := reference_rules(env):
+        runs |= {name: (env, rule) for name, rule in exact.items()}
+        shown = informed(env)
+        runs["optimum"] = shown, diabetes_env.optimal_policy(shown, gamma)
     rows = {}
     for name, (world, policy) in runs.items():
         value = rollout_value(world, policy, gamma, episodes=episodes, seed=seed)

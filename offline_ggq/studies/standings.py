@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from offline_ggq.report.figures import COLOURS
-from offline_ggq.studies.methods import DEFAULT, OPTIMUM
+from offline_ggq.studies.methods import DEFAULT
+from offline_ggq.studies.scenarios import OPTIMUM
 
 _KEYS = ["scenario", "gamma", "n"]
 _FLOOR = 1e-4
@@ -54,13 +55,16 @@ def markdown(runs: pd.DataFrame) -> str:
 
 def figure(runs: pd.DataFrame) -> Figure:
     table = summary(runs[runs["method"] != OPTIMUM])
-    scenarios, gammas = table["scenario"].unique(), table["gamma"].unique()
-    drawing = Figure(figsize=(11, 1 + 3.4 * len(gammas)), layout="constrained")
-    panels = drawing.subplots(len(gammas), len(scenarios), squeeze=False, sharey=True)
+    places = [*dict.fromkeys(zip(table["gamma"], table["scenario"], strict=True))]
+    places.sort(key=lambda place: place[0])
+    across = min(len(places), max(table.groupby("gamma")["scenario"].nunique().max(), 2))
+    down = -(-len(places) // across)
+    drawing = Figure(figsize=(3 + 3.4 * across, 1 + 3.1 * down), layout="constrained")
+    panels = [drawing.add_subplot(down, across, i + 1) for i in range(len(places))]
     styles, handles = _styles(table), {}
     for key, own in table.groupby(["gamma", "scenario", "method"], sort=False):
         gamma, scenario, method = key
-        panel = panels[[*gammas].index(gamma), [*scenarios].index(scenario)]
+        panel = panels[places.index((gamma, scenario))]
         mean = own["regret"].clip(lower=_FLOOR)
         if own["n"].isna().all():
             handles[method] = panel.axhline(mean.iloc[0], **styles[method])
@@ -68,11 +72,11 @@ def figure(runs: pd.DataFrame) -> Figure:
             sizes = own["n"].to_numpy(float)
             handles[method] = panel.plot(sizes, mean, **styles[method])[0]
             if not str(method).startswith("online"):
-                band = (own[x].clip(lower=_FLOOR) for x in ("lower", "upper"))
-                panel.fill_between(sizes, *band, color=styles[method]["color"], alpha=0.1, lw=0)
-        panel.set(title=f"{scenario} scenario, discount {gamma}", xscale="log", yscale="log")
+                low, high = (own[x].clip(lower=_FLOOR) for x in ("lower", "upper"))
+                panel.fill_between(sizes, low, high, color=styles[method]["color"], alpha=0.1, lw=0)
+        panel.set(title=f"{scenario}, discount {gamma}", xscale="log", yscale="log")
     sizes = np.array(table["n"].dropna().unique(), float)
-    for panel in panels.flat:
+    for panel in panels:
         panel.set_xticks(sizes, [f"{n:,.0f}" for n in sizes])
         panel.set_xticks([], minor=True)
     drawing.supxlabel("patients")
@@ -106,7 +110,7 @@ def _styles(table: pd.DataFrame) -> dict[Any, dict[str, Any]]:
     fixed = table["n"].isna().groupby(table["method"], sort=False).all()
     learned = [str(name) for name in fixed.index[~fixed]]
     families = [*dict.fromkeys(name.replace("10×", "1×") for name in learned if name != DEFAULT)]
-    palette = [*COLOURS[:4], *COLOURS[5:], "#7F3C8D", "#8C564B"]
+    palette = [*COLOURS[:4], *COLOURS[5:], "#7F3C8D", "#8C564B", "#808000"]
     styles: dict[Any, dict[str, Any]] = {
         DEFAULT: {"color": "black", "lw": 2.8, "marker": "o", "zorder": 5}
     }

@@ -104,3 +104,48 @@ def test_a_dataset_of_the_first_format_still_opens(monkeypatch):
     assert stored.to_visits()["site"].equals(data.to_visits()["site"])
     for name in FIELDS:
         np.testing.assert_allclose(getattr(stored, name), getattr(data, name))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("how", ["append", "combine", "twice"])
+def test_joined_exports_keep_their_patients_apart(env, how):
+    seeds = (1, 1) if how == "twice" else (1, 2)
+    parts = [ggq.collect(env, patients=12, burn_in=3, seed=seed) for seed in seeds]
+    first, second = (ggq.to_minari(x, f"trial/p{i}-v0") for i, x in enumerate(parts))
+    if how == "combine":
+        back = ggq.from_minari(minari.combine_datasets([first, second], "trial/both-v0"))
+    else:
+        first.storage.update_from_storage(second.storage)
+        back = ggq.from_minari("trial/p0-v0")
+    assert (back.enrolled, back.state_names) == (24, parts[0].state_names)
+    np.testing.assert_array_equal(back.patients, [*parts[0].patients, *parts[1].patients + 12])
+    np.testing.assert_array_equal(back.next_states, np.vstack([x.next_states for x in parts]))
+
+
+def test_exports_whose_categories_differ_are_not_joined():
+    table = clinic(patients=6)
+    tables = table, table.assign(site=table["site"] + " annex")
+    first, second = (ggq.to_minari(read(x), f"trial/p{i}-v0") for i, x in enumerate(tables))
+    first.storage.update_from_storage(second.storage)
+    with pytest.raises(ggq.InputError, match="categories differ"):
+        ggq.from_minari("trial/p0-v0")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_rule_from_a_recording_without_names_acts_in_its_environment(env):
+    data = ggq.collect(env, patients=150, seed=0)
+    exported = ggq.to_minari(data, "trial/named-v0")
+    episodes = [
+        minari.data_collector.EpisodeBuffer(
+            **{key: getattr(x, key) for key in ("observations", "actions", "rewards")},
+            terminations=x.terminations,
+            truncations=x.truncations,
+            infos={"action_mask": x.infos["action_mask"]},
+        )
+        for x in exported.iterate_episodes()
+    ]
+    shapes = {"observation_space": exported.observation_space, "action_space": env.action_space}
+    recorded = ggq.from_minari(minari.create_dataset_from_buffers("trial/b-v0", episodes, **shapes))
+    assert recorded.state_names[0] == "state_0"
+    fits = [ggq.GGQ(0.6).fit(x) for x in (data, recorded)]
+    assert len({ggq.rollout_value(env, fit, 0.6, episodes=200, seed=0) for fit in fits}) == 1

@@ -15,6 +15,7 @@ import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.studies import methods
 from offline_ggq.studies.baselines import neural, trees
+from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 
 SMALL = {"methods": ["value iteration"], "sizes": [100], "discounts": [0.3], "quick": True}
 SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1"
@@ -28,9 +29,13 @@ def numbers(table):
     "learn",
     [
         lambda *x: neural.offline_dqn(*x, steps=1500, rate=3e-3, scale_rewards=False),
+        lambda *x: neural.offline_dqn(
+            *x, steps=1500, rate=3e-3, scale_rewards=False, conservatism=0.001
+        ),
         lambda *x: trees.fitted_q(*x, rounds=12, max_iter=20, learning_rate=0.5),
+        lambda *x: averaged_fitted_q(*x, max_iter=20, learning_rate=0.5),
     ],
-    ids=["DQN", "trees"],
+    ids=["DQN", "CQL", "trees", "averaged"],
 )
 def test_offline_baselines_solve_a_small_process_with_a_trap(learn):
     # In state 0, "a" pays 1 and stays; "b" leads to state 1, where "a" pays 4 and goes back.
@@ -52,6 +57,28 @@ def test_offline_baselines_solve_a_small_process_with_a_trap(learn):
     truth = [[1 + 0.6 * start, start], [4 + 0.6 * start, 0.6 * start]]
     np.testing.assert_allclose(policy._scores(states, masks)[:, :2], truth, atol=0.1)
     assert policy.predict(states, masks)[0].tolist() == [1, 0]
+
+
+def test_cql_keeps_to_the_usual_action_where_dqn_takes_a_rare_one():
+    rare = np.arange(400) % 20 == 0
+    table = pd.DataFrame({"id": range(400), "t": 0, "s": 1.0, "do": 1 * rare, "y": 1 + rare / 2})
+    data = ggq.read_visits(
+        table, id="id", time="t", action="do", reward="y", state="s", complete=True
+    )
+    settings = {"steps": 200, "rate": 1e-2, "scale_rewards": False}
+    rules = [neural.offline_dqn(data, 0, 0, **settings, conservatism=x) for x in (0, 1)]
+    assert [x.predict([[1.0]], [[1, 1]])[0].item() for x in rules] == [1, 0]
+
+
+def test_the_harder_problems_are_scored_exactly(tmp_path):
+    options = {"methods": ["behaviour cloning"], "sizes": [100], "seeds": 1, "quick": True}
+    runs = ggq.benchmark(out=tmp_path, scenarios=["choice", "sepsis"], jobs=1, **options)
+    runs = runs.set_index(["scenario", "method"])
+    assert runs.loc[("sepsis", "exact optimum"), "exact_value"] == pytest.approx(0.684, abs=1e-3)
+    assert runs.loc[("choice", "usual care"), "regret"] == pytest.approx(0.281, abs=1e-3)
+    assert runs["gamma"].tolist() == [0.6, 0.99] * 3
+    with pytest.raises(ggq.InputError, match="scenario"):
+        ggq.benchmark(scenarios=["sepsys"])
 
 
 @pytest.mark.parametrize("name", ["DQN", "PPO", "MaskablePPO"])

@@ -15,6 +15,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.utils import polyak_update
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
+from torch.nn.functional import smooth_l1_loss
 
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.data.transitions import Transitions
@@ -53,10 +54,43 @@ class _MaskedPolicy(DQNPolicy):
         return _MaskedQ(**self._update_features_extractor(self.net_args, features_extractor=None))
 
 
+class _Conservative(DQN):
+    """Discrete CQL (Kumar et al., NeurIPS 2020): it lowers the Q of actions that were not taken."""
+
+    conservatism = 0.0
+
+    def train(self, gradient_steps: int, batch_size: int = _BATCH) -> None:
+        assert self.replay_buffer is not None
+        self._update_learning_rate(self.policy.optimizer)
+        for _ in range(gradient_steps):
+            batch = self.replay_buffer.sample(batch_size)
+            with torch.no_grad():
+                ahead = self.q_net_target(batch.next_observations).amax(dim=1, keepdim=True)
+                targets = batch.rewards + self.gamma * (1 - batch.dones) * ahead
+            q = self.q_net(batch.observations)
+            logged = q.gather(1, batch.actions.long())
+            # Infeasible actions are masked already, and so add nothing to this sum.
+            optimism = (q.logsumexp(dim=1, keepdim=True) - logged).mean()
+            loss: Any = smooth_l1_loss(logged, targets) + self.conservatism * optimism
+            self.policy.optimizer.zero_grad()
+            loss.backward()
+            self.policy.optimizer.step()
+
+
 def offline_dqn(
-    data: Transitions, gamma: float, seed: int, *, steps: int, rate: float, scale_rewards: bool
+    data: Transitions,
+    gamma: float,
+    seed: int,
+    *,
+    steps: int,
+    rate: float,
+    scale_rewards: bool,
+    conservatism: float = 0.0,
 ) -> Greedy:
-    """`scale_rewards` keeps errors where the Huber loss is quadratic, and so fits the mean."""
+    """`scale_rewards` keeps errors where the Huber loss is quadratic, and so fits the mean.
+
+    With some `conservatism`, it is CQL.
+    """
     buffer = to_replay_buffer(data, with_masks=True)
     if scale_rewards:
         buffer.rewards /= np.abs(buffer.rewards).max() or 1
@@ -64,7 +98,11 @@ def offline_dqn(
     spaces.observation_space, spaces.action_space = buffer.observation_space, buffer.action_space
     with _one_thread():
         common = _common(buffer.observations[:, 0], gamma, seed, rate)
-        agent = DQN(_MaskedPolicy, spaces, buffer_size=1, **common)
+        agent = (_Conservative if conservatism else DQN)(
+            _MaskedPolicy, spaces, buffer_size=1, **common
+        )
+        if isinstance(agent, _Conservative):
+            agent.conservatism = conservatism
         agent.replay_buffer = buffer
         agent.set_logger(Logger(None, []))
         for update in range(_TARGET_UPDATES):

@@ -13,6 +13,7 @@ from offline_ggq.base.errors import FitWarning
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
+from offline_ggq.simulation.agents import Predictor
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.testbed.catalogue import PROBLEMS
 from offline_ggq.studies.testbed.problem import Problem
@@ -41,15 +42,20 @@ def score(name: str, method: str, seed: int) -> dict[str, float]:
     return scores | {"seconds": seconds}
 
 
-def chances_in(problem: Problem, rule: Any, data: Transitions) -> Floats:
-    """A rule that was learned from `data`, as chances at the problem's states."""
-    states, actions = problem.states, len(data.action_labels)
+def chances_in(problem: Problem, rule: Any, data: Transitions | None) -> Floats:
+    """A rule as chances at the problem's states. Its actions are those of `data`, if any."""
+    states, labels = problem.states, problem.labels if data is None else data.action_labels
     if hasattr(rule, "aligned_to"):
-        rule = rule.aligned_to(list(states), problem.labels)
-        return np.asarray(rule.probabilities(states, np.ones((len(states), len(problem.labels)))))
-    chosen = rule.predict(states.to_numpy(), np.ones((len(states), actions), bool))[0]
-    places = np.array(positions_of(data.action_labels, problem.labels))
-    return np.asarray(np.eye(len(problem.labels))[places[chosen]])
+        rule, labels = rule.aligned_to(list(states), problem.labels), problem.labels
+    masks = np.ones((len(states), len(labels)), np.int8)
+    certain = np.eye(len(problem.labels))
+    places = np.array(positions_of(labels, problem.labels))
+    if hasattr(rule, "probabilities"):
+        return np.asarray(rule.probabilities(states.to_numpy(), masks) @ certain[places])
+    chosen = np.asarray(Predictor(rule).ask(states.to_numpy(), masks))
+    if chosen.ndim > 1:
+        return certain[[problem.labels.index(tuple(row)) for row in chosen.tolist()]]
+    return np.asarray(certain[places[chosen]])
 
 
 @cache
