@@ -5,8 +5,8 @@ Importing the package registers `Diabetes-v0`, `DiabetesSideEffects-v0` and `Dia
 
 import gymnasium
 
-from diabetes_env.choice.env import DiabetesChoiceEnv, DiabetesChoiceVectorEnv
 from diabetes_env.choice.parameters import ChoiceParameters
+from diabetes_env.choice_env import DiabetesChoiceEnv, DiabetesChoiceVectorEnv
 from diabetes_env.env import DiabetesEnv
 from diabetes_env.exact.solution import (
     ExactSolution,

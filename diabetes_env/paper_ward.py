@@ -21,10 +21,7 @@ from diabetes_env.parameters import (
 )
 from diabetes_env.rendering import ADDED, FAILED, Visit
 from diabetes_env.states import checked_states
-from diabetes_env.ward import Ward
-
-# With fewer, handing the generator to compiled code costs more than it saves.
-MANY_PLACES = 400
+from diabetes_env.ward import MANY_PLACES, Ward
 
 
 class PaperWard(Ward):

@@ -11,6 +11,9 @@ from diabetes_env.kernel import ALIVE, DEAD, ENROLLING
 from diabetes_env.parameters import Floats
 from diabetes_env.rendering import RENDER_MODES, Chart, Visit
 
+# With fewer places, handing the generator to compiled code costs more than it saves.
+MANY_PLACES = 400
+
 
 class Ward(ABC):
     """A fixed number of places, each with a patient who is alive, dead or about to enrol.

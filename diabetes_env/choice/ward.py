@@ -21,10 +21,9 @@ from diabetes_env.choice.states import (
 )
 from diabetes_env.compiling import compiled
 from diabetes_env.kernel import ALIVE, DEAD, ENROLLING
-from diabetes_env.paper_ward import MANY_PLACES
 from diabetes_env.parameters import NO_ACTION, Floats
 from diabetes_env.rendering import ADDED, FAILED, WITHDRAWN, Visit
-from diabetes_env.ward import Ward
+from diabetes_env.ward import MANY_PLACES, Ward
 
 _LEVELS, _LOWEST = len(A1C_LEVELS), float(A1C_LEVELS[0])
 # The columns of the uniform draws. An enrolling patient uses the first.

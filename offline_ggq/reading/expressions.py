@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base import arithmetic
+from offline_ggq.base.arithmetic import Expression
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
-from offline_ggq.features.expressions import Expression
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.value_labels import codes_behind

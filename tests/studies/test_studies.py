@@ -33,7 +33,7 @@ def numbers(table):
             *x, steps=1500, rate=3e-3, scale_rewards=False, conservatism=0.001
         ),
         lambda *x: trees.fitted_q(*x, rounds=12, max_iter=20, learning_rate=0.5),
-        lambda *x: averaged_fitted_q(*x, max_iter=20, learning_rate=0.5),
+        lambda *x: averaged_fitted_q(*x, max_iter=20, learning_rate=0.5, min_samples_leaf=1),
     ],
     ids=["DQN", "CQL", "trees", "averaged"],
 )
