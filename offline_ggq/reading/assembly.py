@@ -48,7 +48,7 @@ def assemble(
         return Trajectories(schema, no_visits(schema), np.empty(0), source=Source(rows.set_aside))
     if staged := settling and stages.has_stages(frame, reading):
         reading = stages.with_stage_in_state(reading)
-        notes.append(f"Each {reading.time!r} is a stage: part of the state, with its own actions.")
+        notes += stages.notes_on(reading)
     line = timeline(frame, reading, rows.times, date_order)
     if (np.diff(line.order) != 1).any():
         frame = frame.iloc[line.order]

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
 from offline_ggq.reading.doses import with_bins
 from offline_ggq.reading.rewards import rewards_of
+from offline_ggq.reading.stages import is_staged
 from offline_ggq.reading.timing import Timeline, timeline, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import Label
@@ -49,7 +50,18 @@ def with_history(
         unbroken = np.maximum.accumulate(rows * ~np.roll(line.followed, 1))
         earlier = np.where(rows - steps >= unbroken, rows - steps, -1)
         frame[name] = _taken(column_of(frame, origin), earlier)
+        if is_staged(reading):
+            frame[name] = _filled_at_start(
+                frame[name], line.place < steps, is_labelled(name, reading)
+            )
     return frame
+
+
+def _filled_at_start(lag: pd.Series, too_early: Bools, labelled: bool) -> pd.Series:
+    """Nothing precedes the first stage, which must still be fitted. The stage tells these apart."""
+    if not labelled and lag.dtype.kind in "iuf":
+        return lag.mask(too_early, 0)
+    return lag.astype(object).mask(too_early, "start")
 
 
 def lags_the_reward(frame: pd.DataFrame, reading: Reading) -> bool:

@@ -19,9 +19,24 @@ def has_stages(frame: pd.DataFrame, reading: Reading) -> bool:
     return reading.complete and when.dtype.kind not in "mM" and 1 < when.nunique() <= _MOST_STAGES
 
 
+def is_staged(reading: Reading) -> bool:
+    """Whether the table is complete, and has its time in the state."""
+    return reading.complete and header_key(reading.time) in map(header_key, reading.state)
+
+
+def notes_on(reading: Reading) -> list[str]:
+    notes = [f"Each {reading.time!r} is a stage: part of the state, with its own actions."]
+    if not {*map(header_key, reading.action_columns)} & {*map(header_key, reading.lags)}:
+        notes.append(
+            "An earlier stage's action counts only through the state that it led to. If it may "
+            f"bear on a later reward directly, add lags={[*reading.action_columns]}."
+        )
+    return notes
+
+
 def with_stage_in_state(reading: Reading) -> Reading:
     """What lies ahead depends on how many stages are left."""
-    if header_key(reading.time) in map(header_key, reading.state):
+    if is_staged(reading):
         return reading
     return replace(reading, state=[*reading.state, reading.time])
 

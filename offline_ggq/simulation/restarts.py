@@ -56,8 +56,8 @@ class Stepper:
         self._is_reset_due = False
         if self._restarts and is_late and self._misses_resets:
             raise InputError("make this AsyncVectorEnv with shared_memory=True")
-        if self._restarts and not isinstance(core, MEMBERED):
-            _check_partial_reset(core)
+        if self._restarts and ignores_reset_mask(core):
+            raise InputError(_IGNORES_MASK)
 
     def reset(self, seed: int | None, options: dict[str, Any] | None = None) -> Moment:
         if self._misses_resets and self._is_reset_due:
@@ -106,16 +106,17 @@ class Stepper:
         return self._moment(observations, _merged(now.info, now.info.get("final_info", {}), ended))
 
 
-def _check_partial_reset(core: VectorEnv[Any, Any, Any]) -> None:
-    """On a copy, so that the refusal comes before any training, and no random number is used."""
+def ignores_reset_mask(core: VectorEnv[Any, Any, Any]) -> bool:
+    """Tried on a copy, which uses none of the environment's random numbers."""
+    if isinstance(core, MEMBERED):
+        return False
     try:
         twin = deepcopy(core)
     except (TypeError, ValueError, RuntimeError):
         # Every restart is checked as well.
-        return
+        return False
     first, before = np.arange(core.num_envs) == 0, deepcopy(twin.reset(seed=0)[0])
-    if not _same_in(~first, before, twin.reset(options={"reset_mask": first})[0]):
-        raise InputError(_IGNORES_MASK)
+    return not _same_in(~first, before, twin.reset(options={"reset_mask": first})[0])
 
 
 def _same_in(places: Bools, before: Any, after: Any) -> bool:

@@ -10,6 +10,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 import diabetes_env
 import offline_ggq as ggq
+from offline_ggq.base.facade import inner_of
 
 FIELDS = ("patients", "states", "feasible", "actions", "rewards", "terminal", "next_states")
 
@@ -102,8 +103,11 @@ def test_a_dataset_with_clusters_still_opens(monkeypatch):
     )
     table = clinic(patients=3, visits=4).assign(w=lambda x: x.id + 1, ward=lambda x: x.id // 2)
     stored, data = ggq.from_minari("format-v3"), read(table, weight="w", cluster="ward")
-    for name in (*FIELDS, "weights"):
+    for name in FIELDS:
         np.testing.assert_allclose(getattr(stored, name), getattr(data, name))
+    own, original = inner_of(stored), inner_of(data)
+    np.testing.assert_allclose(own.weights, original.weights)
+    assert own.visits.cluster.tolist() == original.visits.cluster.tolist()
 
 
 def test_a_dataset_of_the_first_format_still_opens(monkeypatch):

@@ -201,3 +201,19 @@ def test_the_command_line_has_the_same_options(tmp_path, monkeypatch):
         "over 0.5 to 1"
         in json.loads(CliRunner().invoke(main, (roles + ends).split()).stdout)["actions"]
     )
+
+
+@pytest.mark.parametrize("arms", [("advice", "diet"), (0, 1)])
+def test_a_lag_carries_the_first_treatment_to_the_outcome_and_keeps_the_first_stage(arms):
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame({"id": range(400)} | {x: rng.choice(arms, 400) for x in ("a1", "a2")})
+    wide = wide.assign(x1=rng.normal(size=400), x2=rng.normal(size=400))
+    wide["y"] = (wide.a1 == arms[1]) + 0.3 * rng.normal(size=400)
+    visits = ggq.from_wide(wide, {"x": ["x1", "x2"], "arm": ["a1", "a2"], "outcome": [0, "y"]})
+    roles = {"id": "id", "time": "stage", "action": "arm", "reward": "outcome", "state": "x"}
+    data = ggq.read_visits(visits, **roles, complete=True, lags=["arm", "x"])
+    effect = ggq.GGQ(1).fit(data).average_contrast(visits[visits.stage == 1], arms[1], arms[0])
+    assert len(data) == 800
+    assert effect.estimate == pytest.approx(1, abs=0.12)
+    plain = ggq.GGQ(1).fit(ggq.read_visits(visits, **roles, complete=True))
+    assert any("add lags=['arm']" in note for note in plain.notes)

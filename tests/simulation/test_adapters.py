@@ -175,9 +175,16 @@ def test_stable_baselines_sees_the_episodes_of_a_plain_loop(wrapper, mode):
     np.testing.assert_allclose(seen, expected, rtol=1e-6)
 
 
-def test_a_vector_environment_that_ignores_reset_mask_is_refused():
+def test_a_vector_environment_that_ignores_reset_mask_is_made_again_or_refused():
+    def ends(**options):
+        env = ggq.to_sb3_env(gym.make_vec("CartPole-v1", 4, max_episode_steps=10, **options))
+        env.seed(0)
+        env.reset()
+        return [env.step(np.array([0, 1, t % 2, 0]))[2].tolist() for t in range(40)]
+
+    assert ends() == ends(vectorization_mode="sync")
     with pytest.raises(ggq.InputError, match="reset_mask"):
-        ggq.to_sb3_env(gym.make_vec("CartPole-v1", 4))
+        ggq.to_sb3_env(wrappers.vector.ClipReward(gym.make_vec("CartPole-v1", 4), 0, 1))
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
