@@ -23,8 +23,11 @@ from offline_ggq.data.transitions import usable
 from offline_ggq.features.choose import build_features
 from offline_ggq.solvers.objective import Objective
 from offline_ggq.solvers.stochastic import one_pass
+from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.baselines.trees import fitted_q
 from offline_ggq.studies.paper import logged_cohort
+from offline_ggq.studies.testbed.catalogue import combinations
+from offline_ggq.studies.testbed.sepsis import Sepsis
 
 Work = Callable[[], Any]
 # A title, the least acceptable speed as a multiple of the reference's, the work, the reference.
@@ -96,6 +99,7 @@ def lines() -> Iterator[Line]:
         lambda: default.fit(data),
     )
     yield from choice_lines()
+    yield from rival_lines()
     own = Path(sys.executable).with_name("offline-ggq")
     yield "--help", 0.5, command(own, "--help"), command(sys.executable, "-c", "import numpy")
 
@@ -111,6 +115,14 @@ def choice_lines() -> Iterator[Line]:
     fit = ggq.GGQ(GAMMA).fit(data)
     scoring = partial(diabetes_env.exact_regret, env, fit, GAMMA)
     yield "choice: regret", 0.1, scoring, partial(ggq.GGQ(GAMMA).fit, data)
+
+
+def rival_lines() -> Iterator[Line]:
+    for title, problem in (("sepsis", Sepsis(10_000)), ("16 actions", combinations(9000))):
+        data, gamma = problem.cohort(10_000), problem.gamma
+        fit = partial(ggq.GGQ(gamma).fit, data, jobs=1)
+        yield title, 0.2, fit, partial(averaged_fitted_q, data, gamma, 0)
+    yield "10 × the rows", 0.1, fit, partial(ggq.GGQ(gamma).fit, combinations(900).cohort(10_000))
 
 
 def start_up() -> float:

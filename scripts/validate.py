@@ -100,6 +100,10 @@ def possible() -> Iterator[Setting]:
         yield name, 4, partial(own_rule_value, name=name)
 
 
+def control() -> Iterator[Setting]:
+    yield "CartPole", 10, one.cart_pole
+
+
 STUDIES = {
     study.__name__: study
     for study in (
@@ -115,6 +119,7 @@ STUDIES = {
         populations,
         confounding,
         possible,
+        control,
     )
 }
 

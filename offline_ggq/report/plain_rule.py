@@ -14,6 +14,8 @@ from offline_ggq.inference.short import LEAST_SHARE, LEAST_VISITS, MOST_VISITS
 # More groups, or smaller ones, follow the rule more closely but are harder to keep in mind. Set by
 # judgement.
 _MOST_GROUPS = 6
+# Each further group must correct the description at this share of the visits. Set likewise.
+_WORTH_A_SENTENCE = 0.01
 
 
 class Group(NamedTuple):
@@ -57,9 +59,9 @@ def plain_rule(fit: Fit, data: Trajectories, names: list[str]) -> PlainRule:
     )
     mistakes = 1 - np.eye(len(names) + 1)[verdicts]
     groups = []
-    for path, action in best_tree(
-        answers, topics_of(questions), mistakes, _MOST_GROUPS, least
-    ).paths():
+    price = _WORTH_A_SENTENCE * len(rows)
+    tree = best_tree(answers, topics_of(questions), mistakes, _MOST_GROUPS, least, price)
+    for path, action in tree.paths():
         inside = (answers[:, [j for j, _ in path]] == [x for _, x in path]).all(axis=1)
         if np.mean(verdicts[inside] == len(names)) < 0.5:
             action = int(mistakes[inside, :-1].sum(axis=0).argmin())

@@ -19,6 +19,7 @@ from offline_ggq.evaluation.off_policy import OffPolicyValue, off_policy_value
 from offline_ggq.reading.reader import read_visits
 from offline_ggq.simulation.collect import collect
 from offline_ggq.simulation.rollouts import rollout_value
+from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.paper import PaperFeatures, classical_value_iteration, logged_cohort
 from offline_ggq.studies.titration import Titration
 
@@ -140,3 +141,13 @@ def markov_rejection(seed: int, memory: float | None = None, **parameters: Any) 
 def _covers(table: pd.DataFrame, truth: Floats) -> pd.Series:
     """A missing interval counts as a miss."""
     return (table["lower"] <= truth) & (truth <= table["upper"])
+
+
+def cart_pole(seed: int) -> dict[str, float]:
+    """The mean return of each rule that is learned from 500 random episodes, at discount 0.95."""
+    env = gymnasium.make("CartPole-v1")
+    data = collect(env, patients=500, seed=seed)
+    rules = {"default": GGQ(0.95).fit(data), "boosted": averaged_fitted_q(data, 0.95, seed)}
+    return {
+        name: len(collect(env, x, patients=30, seed=seed + 1)) / 30 for name, x in rules.items()
+    }
