@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv, utils
+from gymnasium.wrappers.vector import NormalizeObservation
 
 from offline_ggq.base.arrays import Bools
 from offline_ggq.base.errors import InputError
 from offline_ggq.simulation.spaces import one_of
-from offline_ggq.simulation.wrapping import MEMBERED
+from offline_ggq.simulation.wrapping import MEMBERED, layers
 
 _IGNORES_MASK = (
     "this vector environment cannot restart one place alone, since it ignores the reset option "
@@ -56,6 +57,11 @@ class Stepper:
         self._is_reset_due = False
         if self._restarts and is_late and self._misses_resets:
             raise InputError("make this AsyncVectorEnv with shared_memory=True")
+        if self._restarts and any(isinstance(x, NormalizeObservation) for x in layers(env)):
+            raise InputError(
+                "the vector wrapper NormalizeObservation cannot restart one place alone; wrap each "
+                "member instead, or use stable-baselines3's VecNormalize"
+            )
         if self._restarts and ignores_reset_mask(core):
             raise InputError(_IGNORES_MASK)
 

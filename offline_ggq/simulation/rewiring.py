@@ -95,7 +95,8 @@ class Rewiring:
         if table is not None and space == outer.space and (table == np.arange(len(outer))).all():
             return
         self.outer, self._table, self.depth = outer, table, self._layers.index(innermost) + 1
-        is_named = isinstance(self._inner.labels[0], str) and not outer.columns
+        # A rule gives named actions as positions, so the space must count from 0.
+        is_named = isinstance(self._inner.labels[0], str) and outer.labels[0] == 0
         if table is not None and is_named and len({*table}) == len(table):
             outer.labels = tuple(self._inner.labels[i] for i in table)
 

@@ -307,3 +307,16 @@ def test_usual_care_sees_the_hidden_confounder_and_the_log_does_not():
 
     # Those who continue are mostly well, so continuing looks better than it is.
     assert worth_of_changing(4) > worth_of_changing(1) + 0.05
+
+
+def test_a_rule_answers_in_the_numbers_of_a_space_that_starts_at_1():
+    env = wrappers.TransformAction(
+        gym.make("Diabetes-v0"), lambda a: a - 1, spaces.Discrete(2, start=1)
+    )
+    fit = ggq.GGQ(0.6, features="action * a1c").fit(ggq.collect(env, patients=100, seed=0))
+    assert fit.predict([1, 0, 9.0, 13, 160], action_masks=[0, 1])[0] == 2
+
+
+def test_a_normaliser_of_whole_batches_is_refused_before_training():
+    with pytest.raises(ggq.InputError, match="VecNormalize"):
+        ggq.to_sb3_env(wrappers.vector.NormalizeObservation(gym.make_vec("Diabetes-v0", 4)))
