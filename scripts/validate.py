@@ -23,7 +23,7 @@ Setting = tuple[str, int, Callable[[int], dict[str, float]]]
 
 
 def regret() -> Iterator[Setting]:
-    sizes = {"auto": 100, "noisy": 30, "paper": 20, "classical": 20}
+    sizes = {"auto": 100, "short": 20, "noisy": 30, "paper": 20, "classical": 20}
     for (name, env_id), (method, cohorts) in product(SCENARIOS.items(), sizes.items()):
         yield f"{name}, {method}", cohorts, partial(one.regret, env_id=env_id, method=method)
 

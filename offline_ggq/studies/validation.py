@@ -38,7 +38,7 @@ CONTRAST_STATES = pd.DataFrame(
 def regret(
     seed: int, env_id: str, method: str = "auto", patients: int = PATIENTS, **parameters: Any
 ) -> dict[str, float]:
-    """`method` is auto, noisy (auto with 20 useless columns), paper or classical."""
+    """`method` is auto, short, noisy (auto with 20 useless columns), paper or classical."""
     env = gymnasium.make(env_id, **parameters)
     data = logged_cohort(env, patients, seed)
     policy: Any
@@ -46,6 +46,8 @@ def regret(
         warnings.simplefilter("ignore", EstimabilityWarning)
         if method == "classical":
             policy = classical_value_iteration(data, GAMMA)
+        elif method == "short":
+            policy = GGQ(GAMMA).fit(data).simplify(groups=4)
         elif method == "noisy":
             policy = _WithNoise(data, seed)
         else:

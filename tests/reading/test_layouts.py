@@ -166,7 +166,8 @@ def test_intervals_of_a_two_stage_trial_cover():
     assert pd.DataFrame(map(two_stage_coverage, range(5000, 5008))).to_numpy().mean() > 0.85
 
 
-def test_no_discount_needs_every_path_to_end():
+def test_no_discount_needs_every_path_to_end(monkeypatch):
+    monkeypatch.setattr("offline_ggq.simulation.rollouts.ENDLESS", 1000)
     with pytest.raises(ggq.InputError, match="every path to end"):
         ggq.GGQ(1.0).fit(read(TABLE))
     env = gym.make("Blackjack-v1")
