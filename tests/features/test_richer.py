@@ -53,6 +53,16 @@ def test_intervals_cover_on_both_sides_of_a_corner(seed):
     assert (table.upper - table.lower).iloc[[0, -1]].max() < 0.9
 
 
+def test_a_window_in_two_measurements_is_one_jump():
+    fit = ggq.GGQ(0).fit(one_step(lambda x, a: 1.5 * a * (np.abs(x[:2]) < 1).all(axis=0)))
+    table = fit.contrast({"x0": [0, 1.3, -1.3, 0, 0], "x1": [0, 0, 0, 1.3, -1.3], "x2": 0}, 1, 0)
+    np.testing.assert_allclose(table["estimate"], [1.5, 0, 0, 0, 0], atol=0.15)
+
+
+def test_intervals_allow_for_a_surface_behind_two_curves():
+    assert score("wedge", "default", 1)["coverage"] > 0.85
+
+
 def test_a_straight_line_is_not_taken_for_a_jump_or_for_trees():
     text = described(ggq.GGQ(0).fit(one_step(lambda x, a: x[1] + 0.5 * a * x[0])))
     assert "The contrasts depend clearly on x0" in text

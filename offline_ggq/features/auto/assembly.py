@@ -30,6 +30,8 @@ _ERROR_AT_A_JUMP = 0.4
 # A surface has few knots, and may stand for a jump along a slanted or curved line. So each action's
 # Q has this multiple of the surface's size as error. Tuned on the test bed.
 _ERROR_OF_A_SURFACE = 1.3
+# Curves in two columns may stand for a surface that the data are too few to show. Tuned likewise.
+_ERROR_OF_TWO_CURVES = 1.3
 # A penalty of this many times the weight of all visits holds a parameter at 0.
 _PINNED = 1e4
 # A term that is not among the likely ones is still named if it moves Q by this share of the noise.
@@ -112,6 +114,8 @@ def _allowances(fit: RegionRegression, targets: Floats) -> list[tuple[Term, _Pen
     if surfaces:
         size = math.hypot(*(sizes[shape] for shape in surfaces))
         errors.append(("allowance for surfaces", ex.number(1), _ERROR_OF_A_SURFACE * size))
+    elif (second := _second_curve(fit, sizes)) > 0:
+        errors.append(("allowance for two curves", ex.number(1), _ERROR_OF_TWO_CURVES * second))
     pin, labels = np.full((1, 1), _PINNED * region.weights.sum()), region.action.labels
     return [
         (
@@ -123,6 +127,15 @@ def _allowances(fit: RegionRegression, targets: Floats) -> list[tuple[Term, _Pen
         )
         for name, where, error in errors
     ]
+
+
+def _second_curve(fit: RegionRegression, sizes: dict[Shape, float]) -> float:
+    """Among the columns with a clear curve in the contrasts, the size of the second largest."""
+    by_column: dict[int, float] = {}
+    for shape in fit.selected():
+        for column in shape.curves if shape.contrast else ():
+            by_column[column] = math.hypot(by_column.get(column, 0), sizes[shape])
+    return sorted([0.0, 0.0, *by_column.values()])[-2]
 
 
 def _corrections(

@@ -1,4 +1,4 @@
-"""Finds jumps: boxes in up to three measurements, within which Q is shifted.
+"""Finds jumps: boxes with up to four edges, within which Q is shifted.
 
 A box is grown one edge at a time, as in Friedman and Fisher's bump hunting (Statistics and
 Computing 9:123, 1999). Each edge then becomes a ramp across the cuts that the data leave plausible.
@@ -16,7 +16,8 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.compiling import compiled
 from offline_ggq.features import expressions as ex
 
-_MOST_EDGES = 3
+# Enough to close a window in two measurements. Each further edge slows the search.
+_MOST_EDGES = 4
 # Cuts are tried at this many quantiles, or at fewer if the columns and actions are many.
 _MOST_BINS, _FEWEST_BINS, _MOST_CELLS = 255, 16, 100_000
 # This many visits with no effect are added to each side, so that no box wins on a few outliers.

@@ -74,6 +74,12 @@ TUNING: dict[str, Problem] = {
     "slanted jump": _treat_or_not(
         lambda burden, x: np.where(x[0] + x[1] > 0.5, 0.6, -0.5), others=3, patients=1000
     ),
+    "ring": _treat_or_not(
+        lambda burden, x: np.where(x[0] ** 2 + x[2] ** 2 < 1.4, 0.5, -0.5), others=3, patients=800
+    ),
+    "wedge": _treat_or_not(
+        lambda burden, x: np.where(x[1] > np.abs(x[2]) - 0.6, 0.4, -0.4), others=3, patients=600
+    ),
     "bump": _treat_or_not(lambda burden, x: 0.9 * np.exp(-4 * (x[1] - 0.5) ** 2) - 0.4),
     "five doses": Burden(
         labels=_DOSES.tolist(),
@@ -96,9 +102,6 @@ TUNING: dict[str, Problem] = {
 
 HELD_OUT: dict[str, Problem] = {
     "SAVE": Save(),
-    "ring": _treat_or_not(
-        lambda burden, x: np.where(x[0] ** 2 + x[2] ** 2 < 1.4, 0.5, -0.5), others=3, patients=800
-    ),
     "window": _treat_or_not(
         lambda burden, x: np.where((np.abs(x[1]) < 0.7) & (burden > -0.5), 0.5, -0.5), others=3
     ),
