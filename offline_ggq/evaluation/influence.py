@@ -39,8 +39,9 @@ from offline_ggq.solvers.exact import Inverse
 
 METHODS = ("doubly robust", "linear")
 # The weights are there to undo the bias of shrinkage, so they get only this share of it themselves.
-# With none, they would be wild in thin strata. On SAVE, more than this barely shortens intervals.
-_WEIGHT_SHRINKAGE = 0.1
+# With none, they would be wild in thin strata. Fixed starts can lie where the log is thin, and get
+# the larger share. Tuned on SAVE and on diabetes.
+_WEIGHT_SHRINKAGE, _WITH_FIXED_STARTS = 0.02, 0.1
 # The first keeps the systems solvable when features are redundant. The others are tried in turn
 # while the weights are wild.
 _RIDGES = (1e-8, 1e-5, 1e-4, 1e-3, 1e-2)
@@ -202,7 +203,8 @@ class Scorer:
     def _balanced(self, system: _System, features: Sparse, starts: Floats | None = None) -> Floats:
         """ω, for the weight that each state has as a start."""
         starts = self._starts.of(self._training) if starts is None else starts
-        target, penalty = features.T @ starts, _WEIGHT_SHRINKAGE * self._penalty
+        share = _WITH_FIXED_STARTS if self._starts.owners is None else _WEIGHT_SHRINKAGE
+        target, penalty = features.T @ starts, share * self._penalty
         # A feature that training never saw can get no weight.
         target[~system.matrix.any(axis=1)] = 0
         rows = self.rows

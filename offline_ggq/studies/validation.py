@@ -103,7 +103,7 @@ def diabetes_value(seed: int, env_id: str) -> dict[str, float]:
     data = logged_cohort(env, PATIENTS, seed)
     fit: Rule = GGQ(GAMMA).fit(data)
     starts, practice = _first_visits(env_id)
-    states = starts[np.random.default_rng([seed, 1]).integers(len(starts), size=16_384)]
+    states = starts[np.random.default_rng([seed, 1]).integers(len(starts), size=65_536)]
     gain = rollout_value(
         env, fit, GAMMA, seed=seed, states=states, baseline=diabetes_env.usual_care
     )
