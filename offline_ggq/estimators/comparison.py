@@ -14,7 +14,7 @@ from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.evaluation.residuals import targets_and_values
 from offline_ggq.features.choose import MOST_FOR_SELECTION, FeatureChoice
-from offline_ggq.inference.survival import balanced
+from offline_ggq.nuisance.censoring import balanced
 
 
 @one_blas_thread()

@@ -25,8 +25,8 @@ from offline_ggq.inference.intervals import Errors
 from offline_ggq.inference.model import Model
 from offline_ggq.inference.record import Record
 from offline_ggq.inference.short import ShortModel, shortened
-from offline_ggq.inference.survival import balanced
 from offline_ggq.inference.uncertain import UncertainQ
+from offline_ggq.nuisance.censoring import balanced
 from offline_ggq.reading.states import under
 
 # A pickle keeps a cohort of up to this many transitions, which a fit's sample may have anyway.

@@ -36,8 +36,8 @@ from offline_ggq.inference.grid_errors import grid_errors
 from offline_ggq.inference.intervals import Errors
 from offline_ggq.inference.shortlist import Shortlist
 from offline_ggq.inference.solving import Solved, solved
-from offline_ggq.inference.survival import balanced
 from offline_ggq.inference.trees import solved_by_trees
+from offline_ggq.nuisance.censoring import balanced
 from offline_ggq.solvers.exact import solve_exactly
 from offline_ggq.solvers.grid import EstimatedProcess
 from offline_ggq.solvers.objective import Objective, Solution

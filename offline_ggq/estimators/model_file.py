@@ -25,13 +25,13 @@ from offline_ggq.features.factors import FACTORS, Factor, Indicator
 from offline_ggq.inference.grid_errors import CellErrors
 from offline_ggq.inference.intervals import DenseErrors, Errors, Sampling
 from offline_ggq.inference.model import Model
-from offline_ggq.inference.practice import Practice
 from offline_ggq.inference.questions import Question
 from offline_ggq.inference.record import Record
 from offline_ggq.inference.requirements import Requirement
 from offline_ggq.inference.short import Group, with_groups
 from offline_ggq.inference.shortlist import Yardstick
 from offline_ggq.inference.support import Support
+from offline_ggq.nuisance.practice import Practice
 from offline_ggq.solvers.span import Span
 
 FORMAT = "offline-ggq model"

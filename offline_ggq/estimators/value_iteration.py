@@ -14,7 +14,7 @@ from offline_ggq.estimators.rule import ValueIterationResult
 from offline_ggq.features.choose import build_features
 from offline_ggq.features.tabular import Bins, Tabular
 from offline_ggq.inference.solving import Solved, solved
-from offline_ggq.inference.survival import balanced
+from offline_ggq.nuisance.censoring import balanced
 from offline_ggq.solvers.grid import EstimatedProcess
 
 

@@ -26,7 +26,7 @@ from offline_ggq.inference import advice as verdicts
 from offline_ggq.inference.advice import Advice
 from offline_ggq.inference.requirements import LEAST_PATIENTS
 from offline_ggq.inference.support import MOST_UNSUPPORTED
-from offline_ggq.inference.survival import within
+from offline_ggq.nuisance.censoring import within
 
 _SIGNIFICANT = 0.05
 # A longer table of overlap would not be read.

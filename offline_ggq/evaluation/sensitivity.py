@@ -24,11 +24,11 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.evaluation.confounding import extreme_equation
 from offline_ggq.evaluation.influence import METHODS, Equation
 from offline_ggq.evaluation.trial import Trial
-from offline_ggq.features.auto.smoother import fit_smoother
 from offline_ggq.features.choose import FeatureChoice
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.intervals import Estimate
-from offline_ggq.inference.practice import fit_practice
+from offline_ggq.nuisance.practice import fit_practice
+from offline_ggq.nuisance.smoother import fit_smoother
 from offline_ggq.tables.opening import Table
 
 STRENGTHS = (1.0, 1.5, 2.0, 3.0)

@@ -21,10 +21,10 @@ from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.features.choose import MOST_FOR_SELECTION, FeatureChoice, build_features
 from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
-from offline_ggq.inference.practice import fit_practice
 from offline_ggq.inference.requirements import LEAST_PATIENTS
 from offline_ggq.inference.support import MOST_UNSUPPORTED, DeferredSupport
-from offline_ggq.inference.survival import balanced, practice_weights, within
+from offline_ggq.nuisance.censoring import balanced, practice_weights, within
+from offline_ggq.nuisance.practice import fit_practice
 from offline_ggq.solvers.objective import check_size
 
 # An estimated chance below this is too unsure to divide by.

@@ -11,7 +11,7 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
 from offline_ggq.base.errors import DataWarning, InputError, needed
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.inference.survival import balanced
+from offline_ggq.nuisance.censoring import balanced
 
 
 class Steps(NamedTuple):

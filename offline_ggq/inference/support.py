@@ -11,8 +11,8 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.basis import Features
-from offline_ggq.inference.practice import Practice, fit_practice
 from offline_ggq.inference.requirements import LEAST_PATIENTS, Measured, Requirement, measure
+from offline_ggq.nuisance.practice import Practice, fit_practice
 
 # An average may lean on the model for this share of its states. Nearly every table has a few
 # unusual patients, who should not cost it its interval.

@@ -20,8 +20,8 @@ from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.auto.smoother import Smoother, fit_smoother
 from offline_ggq.features.expressions import Pairs, feasible_pairs
+from offline_ggq.nuisance.smoother import Smoother, fit_smoother
 
 _Data = TypeVar("_Data", bound=Cohort)
 # This bounds the time. The chances are smooth, and gain little from more rows.

@@ -1,0 +1,1 @@
+"""Nuisance models: the propensity, the chance of being censored, and regressions."""
