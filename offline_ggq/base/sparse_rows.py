@@ -8,6 +8,8 @@ from offline_ggq.base.compiling import compiled
 
 # A CSR matrix as (row starts, columns, values).
 Rows = tuple[Ints, Ints, Floats]
+# With this share of its entries filled, a matrix is faster to multiply as a dense one.
+_DENSE, _ROWS_AT_ONCE = 0.25, 2_000
 
 
 def rows_of(matrix: Sparse) -> Rows:
@@ -30,6 +32,12 @@ def cross(left: Sparse, right: Sparse) -> Floats:
 def gram_of(matrix: Sparse, rows: Ints, weights: Floats) -> Floats:
     """Σ weight × xxᵀ over some rows x, as a dense matrix."""
     half = np.zeros((matrix.shape[1], matrix.shape[1]))
+    if matrix.nnz > _DENSE * matrix.shape[0] * matrix.shape[1] and weights.min(initial=0) >= 0:
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            dense = matrix[rows[some]].toarray() * np.sqrt(weights[some, None])
+            half += dense.T @ dense
+        return half
     _add_half_gram(rows_of(matrix), rows, weights, half)
     return half + half.T
 

@@ -38,6 +38,7 @@ from offline_ggq.inference.shortlist import Shortlist
 from offline_ggq.inference.solving import Solved, solved
 from offline_ggq.inference.trees import solved_by_trees
 from offline_ggq.nuisance.censoring import balanced
+from offline_ggq.nuisance.practice import confounders_in
 from offline_ggq.solvers.exact import solve_exactly
 from offline_ggq.solvers.grid import EstimatedProcess
 from offline_ggq.solvers.objective import Objective, Solution
@@ -180,7 +181,7 @@ class GGQ(QEstimator):
         seed = checked_seed(self.seed)
         if self.features != "auto" or self.solver != "exact":
             return self._solve_linear(data, sample, self.features, workers)
-        choice = best_kind(sample, gamma, seed)
+        choice = best_kind(sample, gamma, seed, confounders_in(sample))
         if isinstance(choice, Features):
             found = self._solve_linear(data, sample, choice, workers)
             if found.solution.converged or lightgbm_problem() or sample.totals.patients < 2:
@@ -197,7 +198,7 @@ class GGQ(QEstimator):
         self, data: Cohort, sample: Trajectories, choice: FeatureChoice, workers: Workers
     ) -> Solved:
         gamma = checked_gamma(self.gamma)
-        features = build_features(choice, sample, gamma, self.seed)
+        features = build_features(choice, sample, gamma, self.seed, confounders=confounders_in)
         if features.grid is not None and isinstance(data, Trajectories) and sample is not data:
             features, sample = build_features(choice, data, gamma, self.seed), data
         size = len(features.basis.names)

@@ -24,7 +24,7 @@ from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.inference.requirements import LEAST_PATIENTS
 from offline_ggq.inference.support import MOST_UNSUPPORTED, DeferredSupport
 from offline_ggq.nuisance.censoring import balanced, practice_weights, within
-from offline_ggq.nuisance.practice import fit_practice
+from offline_ggq.nuisance.practice import confounders_in, fit_practice
 from offline_ggq.solvers.objective import check_size
 
 # An estimated chance below this is too unsure to divide by.
@@ -228,7 +228,7 @@ class Trial:
             chances = chances_of(policy, log.schema, states, self._seed)
         if built is None or built.shrinkage is None or features != "auto":
             own = chances[: len(log.visited)][training[log.visits.patient[log.visited_rows]]]
-            built = build_features(features, part, self.gamma, self._seed, own)
+            built = build_features(features, part, self.gamma, self._seed, own, confounders_in)
         check_size(built)
         self._support = DeferredSupport(log, built)
         scorer = Scorer(log, self.gamma, built, training, self.starts, self._weights)

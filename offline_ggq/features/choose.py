@@ -1,8 +1,11 @@
 """From the `features` argument of an estimator to a basis."""
 
+from collections.abc import Callable
+
 from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.features.auto.regions import Confounders
 from offline_ggq.features.auto.selection import automatic_features
 from offline_ggq.features.basis import Features, Recipe
 from offline_ggq.features.custom import FeatureMap, custom_features
@@ -21,11 +24,15 @@ def build_features(
     gamma: float,
     seed: Seed,
     chances: Floats | None = None,
+    confounders: Callable[[Trajectories], Confounders] = lambda _: (),
 ) -> Features:
-    """`chances` are those of a policy to be evaluated, at each visited state."""
+    """`chances` are those of a policy to be evaluated, at each visited state.
+
+    `confounders` finds the terms that automatic features must adjust for.
+    """
     if isinstance(choice, str):
         if choice == "auto":
-            return automatic_features(data, gamma, seed, chances)
+            return automatic_features(data, gamma, seed, confounders(data), chances)
         choice = Tabular() if choice == "tabular" else Formula(choice)
     if isinstance(choice, type):
         raise InputError(f"features needs an instance: write {choice.__name__}()")

@@ -132,7 +132,9 @@ class DeferredSupport(Support):
         """The limits that were reached in measuring it."""
         unsettled = self.practice is not None and not self.practice.settled
         stopped = "The model of logged practice was stopped before it had settled."
-        return self._with_choice.notes + [stopped] * unsettled
+        cramped = self.practice is not None and not self.practice.complete
+        no_room = "Some curves and products that move the choice of action had no room."
+        return self._with_choice.notes + [stopped] * unsettled + [no_room] * cramped
 
     @cached_property
     def requirements(self) -> list[Requirement]:  # type: ignore[override]

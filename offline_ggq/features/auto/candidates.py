@@ -80,7 +80,7 @@ def first_shapes(region: Region) -> list[Shape]:
     shapes = [x for x in _main_effects(region, singles + trends) if x not in stepwise]
     tiers = [curves]
     if region.choice and len(singles) <= _FEW_VARIABLES:
-        tiers.append([_times(one, other) for one, other in combinations(singles, 2)])
+        tiers.append([times(one, other) for one, other in combinations(singles, 2)])
     for tier in tiers:
         more = shapes + _with_contrasts(region, tier)
         if sum(map(region.width, more)) > _MOST_OPTIONAL_FEATURES:
@@ -144,7 +144,7 @@ def promising(
             evidence = weigh(information.ravel(), along.ravel(), prior(region, shape))
             found.append((evidence.log_odds, shape, evidence.variance))
     added = {}
-    room = _MOST_FEATURES - sum(map(region.width, shapes))
+    room = room_beside(region, shapes)
     for log_odds, shape, variance in sorted(found, reverse=True)[:_MOST_ADDED]:
         if log_odds > 0 and region.width(shape) <= room:
             added[shape] = Evidence(variance, log_odds)
@@ -157,11 +157,15 @@ def promising(
     return added
 
 
+def room_beside(region: Region, shapes: list[Shape]) -> int:
+    return _MOST_FEATURES - sum(map(region.width, shapes))
+
+
 def _with_contrasts(region: Region, shapes: list[Shape]) -> list[Shape]:
     return shapes + [shape._replace(contrast=True) for shape in shapes if region.compares]
 
 
-def _times(one: Shape, other: Shape) -> Shape:
+def times(one: Shape, other: Shape) -> Shape:
     groups, lines, curves = (tuple(sorted(a + b)) for a, b in zip(one[1:], other[1:], strict=True))
     return Shape(one.contrast or other.contrast, groups, lines, curves)
 
@@ -178,7 +182,7 @@ def _offspring(region: Region, parents: list[Shape]) -> Iterator[Shape]:
         used = {region.ordered.get(v, v) for v in parent.variables}
         if len(parent.variables) < _MOST_VARIABLES_IN_A_TERM:
             children += [
-                _times(parent, x)
+                times(parent, x)
                 for x in singles
                 if region.ordered.get(x.variables[0], x.variables[0]) not in used
             ]

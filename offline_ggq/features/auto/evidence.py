@@ -11,6 +11,7 @@ half-Cauchy law is Gelman's (Bayesian Analysis 1:515, 2006). Matching the shrink
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from offline_ggq.base.arrays import Floats
 
@@ -23,6 +24,8 @@ _VARIANCES = _SIZES**2
 _TYPICAL_SIZE = 0.15
 _LOG_DENSITY = -np.log(_SIZES / _TYPICAL_SIZE + _TYPICAL_SIZE / _SIZES)
 _LOG_DENSITY -= np.logaddexp.reduce(_LOG_DENSITY)
+# The shares of a family's terms that may matter, if it is not sparse.
+_SHARES = np.geomspace(0.02, 0.95, 12)
 
 
 class Prior(NamedTuple):
@@ -67,6 +70,21 @@ def weigh(information: Floats, score: Floats, prior: Prior) -> Evidence:
     if expected > 1e-9:
         variance = np.exp(np.interp(np.log(expected), np.log(freedom), np.log(_VARIANCES)))
     return Evidence(max(float(variance), prior.least), float(log_odds))
+
+
+def pooled_log_odds(factors: Floats, log_odds: Floats) -> Floats:
+    """Each term's prior log odds, given the log Bayes factors of the others in its family.
+
+    Sixty weak terms can be overwhelming together, though none is alone. So the share of real ones
+    is learned (Scott and Berger, Annals of Statistics 38:2587, 2010). With even odds it is the one
+    behind `log_odds`, and otherwise any of a range of larger ones.
+    """
+    odds = np.vstack([log_odds, np.maximum(special.logit(_SHARES)[:, None], log_odds)])
+    own = np.logaddexp(0, odds + factors) - np.logaddexp(0, odds)
+    before = np.append(0, np.full(len(_SHARES), -np.log(len(_SHARES))))
+    weights = (before + own.sum(axis=1))[:, None] - own
+    real, unreal = (np.logaddexp.reduce(weights - np.logaddexp(0, x)) for x in (-odds, odds))
+    return np.asarray(real - unreal)
 
 
 def dispersion(gram: Floats, spread: Floats) -> float:

@@ -52,6 +52,13 @@ class Shape(NamedTuple):
         return self.groups + self.lines + self.curves
 
 
+# A term by the names of its variables, each with whether it enters as a curve. Unlike their
+# numbers, those mean the same in every region.
+Named = tuple[tuple[str, bool], ...]
+# The terms that move the choice of action.
+Confounders = tuple[Named, ...]
+
+
 class Region:
     """The visited states with a choice, or some without, each paired with the actions logged there.
 
@@ -169,6 +176,20 @@ class Region:
     def block(self, shapes: list[Shape], more: Sequence[Term] = ()) -> Block:
         gate = [[float(self.choice), action] for action in self._actions.tolist()]
         return Block([*map(self._term, shapes), *more], Indicator([ex.HAS_CHOICE, ex.ACTION], gate))
+
+    def named(self, shape: Shape) -> Named:
+        return tuple((self.names[v], v in shape.curves) for v in shape.variables)
+
+    def baseline_of(self, named: Named) -> Shape | None:
+        """None if one of the variables is constant here."""
+        if not all(name in self.names for name, _ in named):
+            return None
+        variables = sorted((self.names.index(name), bent) for name, bent in named)
+        return Shape(
+            groups=tuple(v for v, _ in variables if v not in self._values),
+            lines=tuple(v for v, bent in variables if v in self._values and not bent),
+            curves=tuple(v for v, bent in variables if v in self._values and bent),
+        )
 
     def describe(self, shape: Shape) -> str:
         names = [self.names[v] for v in shape.groups + shape.lines]

@@ -6,12 +6,14 @@ from scipy import linalg
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.sparse_rows import cross, scaled, summing
 from offline_ggq.features.auto import candidates
-from offline_ggq.features.auto.evidence import Evidence, Regression, dispersion, sweep
-from offline_ggq.features.auto.regions import Region, Shape
+from offline_ggq.features.auto.evidence import Evidence, Prior, Regression, dispersion, sweep
+from offline_ggq.features.auto.regions import Confounders, Region, Shape
+from offline_ggq.features.auto.screening import screened
 
 # Variances are in units of the noise, so 1 / variance counts visits that say "no effect": none for
-# the intercept, 2 for the mean effect of an action, and 50 for other terms until they are judged.
-_INTERCEPT, _ACTION, _FIRST_GUESS = 1e6, 0.5, 0.02
+# the intercept, 2 for the mean effect of an action or a confounder, and 50 for other terms until
+# they are judged.
+_INTERCEPT, _NEARLY_FREE, _FIRST_GUESS = 1e6, 0.5, 0.02
 # Terms are judged again in every round, so a round need not bring them to rest.
 _SWEEPS = 2
 # Log odds, about 1 to 7. A term is added at even odds, and the gap keeps it from coming and going.
@@ -23,17 +25,24 @@ class RegionRegression:
 
     Each row of `logged`, and each residual, is multiplied by the root of its weight.
 
+    The `confounders` are in the baseline, all but unshrunk, however little they seem to move the
+    targets. That is double selection (Belloni, Chernozhukov and Hansen, Review of Economic Studies
+    81:608, 2014). Shrinking them would hand their effect to the action.
+
     Attributes:
         permanent: Terms that stay however weak they are, so that intervals allow for them.
         noise: The standard deviation of the targets around their fit.
     """
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: Region, confounders: Confounders) -> None:
         self.region = region
         self._roots = np.sqrt(region.weights)
         shapes = candidates.first_shapes(region)
+        adjusted = map(region.baseline_of, confounders if region.compares else ())
+        self._least = dict.fromkeys(filter(None, adjusted), _NEARLY_FREE)
+        shapes += [shape for shape in self._least if shape not in shapes]
         self.permanent = set(shapes if region.choice else [Shape()])
-        fixed = {Shape(): _INTERCEPT, Shape(contrast=True): _ACTION}
+        fixed = {Shape(): _INTERCEPT, Shape(contrast=True): _NEARLY_FREE}
         self.log_odds = dict.fromkeys(shapes, 0.0)
         self.dispersion = np.ones(len(shapes))
         self.noise = 1.0
@@ -109,6 +118,16 @@ class RegionRegression:
         residuals = self.residuals(targets) / self.noise
         return candidates.promising(self.region, self.shapes, parents, residuals)
 
+    def screened(self, targets: Floats) -> dict[Shape, float]:
+        """Curves and products for the baseline, whether or not their columns matter alone."""
+        region, baselines = self.region, [x for x in self.shapes if not x.contrast]
+        residuals = self.residuals(targets) / self.noise / self._roots
+        room = candidates.room_beside(region, self.shapes)
+        added, complete = screened(region, baselines, residuals[:, None], room)
+        if not complete:
+            region.note("Some curves and products that the data call for had no room.")
+        return added
+
     def revise(self, added: dict[Shape, float]) -> bool:
         """Drop terms that explain nothing, and add others. Says whether any were added."""
         terms = {
@@ -125,14 +144,18 @@ class RegionRegression:
         return [shape for shape in self.shapes if shape.variables and self.log_odds[shape] > 0]
 
     def set_variances(self, variances: Floats) -> None:
-        self.variances = variances
-        precision = Regression(self.gram, np.empty(0), self.spans).precision(variances)
+        self.variances = np.maximum(variances, [self._least.get(x, 0) for x in self.shapes])
+        precision = Regression(self.gram, np.empty(0), self.spans).precision(self.variances)
         self._factor = linalg.cho_factor(precision, check_finite=False)
 
     def _use(self, terms: dict[Shape, float]) -> None:
         region = self.region
         self.shapes = list(terms)
-        self.priors = [candidates.prior(region, shape) for shape in terms]
+        self.priors = [
+            Prior(prior.log_odds, max(prior.least, self._least.get(shape, 0)))
+            for shape in terms
+            for prior in [candidates.prior(region, shape)]
+        ]
         self.design = region.design(self.shapes)
         self.logged = scaled(self.design[region.logged], self._roots)
         self._cross = cross(self.logged, self.logged)

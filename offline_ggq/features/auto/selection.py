@@ -18,7 +18,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.assembly import description_of, features_of
 from offline_ggq.features.auto.held_out import tune
 from offline_ggq.features.auto.jumps import best_jump
-from offline_ggq.features.auto.regions import regions
+from offline_ggq.features.auto.regions import Confounders, regions
 from offline_ggq.features.auto.regression import RegionRegression
 from offline_ggq.features.auto.rivals import contest
 from offline_ggq.features.basis import Features
@@ -57,36 +57,44 @@ class _Grown(NamedTuple):
 
 
 def automatic_features(
-    data: Trajectories, gamma: float, seed: Seed, chances: Floats | None = None
+    data: Trajectories,
+    gamma: float,
+    seed: Seed,
+    confounders: Confounders,
+    chances: Floats | None = None,
 ) -> Features:
     """Smooth terms for the optimal Q, or for a policy's with `chances` at each visited state."""
-    fits, targets, *_ = grown = _grown(data, gamma, chances)
+    fits, targets, *_ = grown = _grown(data, gamma, confounders, chances)
     factors, _ = _tuned(grown, data.folds(FOLDS, seed))
     return features_of(fits, targets, description_of(fits, targets, factors, False))
 
 
-def best_kind(data: Trajectories, gamma: float, seed: Seed) -> Features | Richer:
+def best_kind(
+    data: Trajectories, gamma: float, seed: Seed, confounders: Confounders
+) -> Features | Richer:
     """Smooth terms for the optimal Q, unless the data call for more."""
     if trouble := lightgbm_problem():
-        features = automatic_features(data, gamma, seed)
+        features = automatic_features(data, gamma, seed, confounders)
         note = f"Only smooth terms were tried, since {trouble}."
         return replace(features, notes=(*features.notes, note))
     if data.totals.pairs > 4 * _PILOT_PAIRS and data.totals.patients > 2 * FOLDS:
         part = data.thinned(max(_PILOT_PAIRS / data.totals.pairs, 2 * FOLDS / data.totals.patients))
-        if isinstance(pilot := _contested(part, gamma, seed), Richer):
+        if isinstance(pilot := _contested(part, gamma, seed, confounders), Richer):
             return pilot
-    return _contested(data, gamma, seed)
+    return _contested(data, gamma, seed, confounders)
 
 
 def untuned_features(data: Trajectories) -> Features:
     """Features for the mean of the rewards, chosen by evidence alone, with no random draw."""
-    fits, targets, *_ = _grown(data, 0.0, None)
+    fits, targets, *_ = _grown(data, 0.0, (), None)
     return features_of(fits, targets)
 
 
-def _contested(data: Trajectories, gamma: float, seed: Seed) -> Features | Richer:
+def _contested(
+    data: Trajectories, gamma: float, seed: Seed, confounders: Confounders
+) -> Features | Richer:
     fits, targets, diverged, unfinished = grown = _grown(
-        data, gamma, None, gives_up=data.totals.patients > 1
+        data, gamma, confounders, None, gives_up=data.totals.patients > 1
     )
     if diverged:
         return UNSTABLE
@@ -110,10 +118,15 @@ def _tuned(grown: _Grown, folds: Ints) -> tuple[list[dict[str, float]], Floats]:
 
 
 def _grown(
-    data: Trajectories, gamma: float, chances: Floats | None, *, gives_up: bool = False
+    data: Trajectories,
+    gamma: float,
+    confounders: Confounders,
+    chances: Floats | None,
+    *,
+    gives_up: bool = False,
 ) -> _Grown:
     """If it `gives_up`, it does so as soon as V runs far beyond what the rewards allow."""
-    fits = [RegionRegression(region) for region in regions(data)]
+    fits = [RegionRegression(region, confounders) for region in regions(data)]
     targets, growing = data.rewards, True
     # Starting from the rewards alone keeps a chance effect from feeding on itself through V(s').
     for fit in fits:
@@ -127,6 +140,9 @@ def _grown(
             fit.reweigh(targets[fit.region.transitions])
             if round_ == 0:
                 fit.choose_sharing(targets[fit.region.transitions])
+                if added := fit.screened(targets[fit.region.transitions]):
+                    fit.revise(added)
+                    fit.reweigh(targets[fit.region.transitions])
         if round_ == _MOST_ROUNDS or not growing:
             break
         growing = sum(_extended(fit, targets[fit.region.transitions]) for fit in fits) > 0
