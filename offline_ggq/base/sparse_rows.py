@@ -25,6 +25,11 @@ def cross(left: Sparse, right: Sparse) -> Floats:
     total, every = np.zeros((left.shape[1], right.shape[1])), np.arange(left.shape[0])
     if left is right:
         return gram_of(left, every, np.ones(len(every)))
+    if _filled(left) * _filled(right) > _DENSE**2 / 2:
+        for start in range(0, len(every), _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            total += left[some].toarray().T @ right[some].toarray()
+        return total
     add_cross(rows_of(left), every, rows_of(right), every, np.ones(len(every)), total)
     return total
 
@@ -32,7 +37,7 @@ def cross(left: Sparse, right: Sparse) -> Floats:
 def gram_of(matrix: Sparse, rows: Ints, weights: Floats) -> Floats:
     """Σ weight × xxᵀ over some rows x, as a dense matrix."""
     half = np.zeros((matrix.shape[1], matrix.shape[1]))
-    if matrix.nnz > _DENSE * matrix.shape[0] * matrix.shape[1] and weights.min(initial=0) >= 0:
+    if _filled(matrix) > _DENSE and weights.min(initial=0) >= 0:
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             some = slice(start, start + _ROWS_AT_ONCE)
             dense = matrix[rows[some]].toarray() * np.sqrt(weights[some, None])
@@ -40,6 +45,10 @@ def gram_of(matrix: Sparse, rows: Ints, weights: Floats) -> Floats:
         return half
     _add_half_gram(rows_of(matrix), rows, weights, half)
     return half + half.T
+
+
+def _filled(matrix: Sparse) -> float:
+    return float(matrix.nnz / max(matrix.shape[0] * matrix.shape[1], 1))
 
 
 def quadratic_forms(matrix: Sparse, square: Floats) -> Floats:

@@ -64,8 +64,9 @@ def weigh(information: Floats, score: Floats, prior: Prior) -> Evidence:
     fit = (score**2 * _VARIANCES[:, None] / (1 + signal) - np.log1p(signal)).sum(axis=1) / 2
     weights = fit + _LOG_DENSITY + prior.log_odds
     log_odds = np.logaddexp.reduce(weights)
+    chances = np.exp(weights - np.logaddexp(log_odds, 0))
     freedom = (signal / (1 + signal)).sum(axis=1)
-    expected = np.exp(weights - np.logaddexp(log_odds, 0)) @ freedom
+    expected = chances @ freedom
     variance = _VARIANCES[0]
     if expected > 1e-9:
         variance = np.exp(np.interp(np.log(expected), np.log(freedom), np.log(_VARIANCES)))
@@ -106,17 +107,22 @@ def sweep(
     variances, log_odds = variances.copy(), np.array([prior.log_odds for prior in priors])
     covariance = np.linalg.inv(regression.precision(variances))
     mean = covariance @ regression.score
+    # The changes to the covariance are kept as factors, and applied only where they are needed.
+    reaches, gains = np.zeros(covariance.shape), np.zeros(len(mean))
     for t in np.flatnonzero(np.isfinite(log_odds)):
         span = regression.spans[t]
-        spread, axes = np.linalg.eigh(covariance[span, span])
+        done, rest = slice(span.start), slice(span.start, None)
+        columns = (
+            covariance[rest, span] - reaches[rest, done] @ (reaches[span, done] * gains[done]).T
+        )
+        spread, axes = np.linalg.eigh(columns[: span.stop - span.start])
         along = axes.T @ mean[span]
         information = (1 / spread - 1 / variances[t]).clip(min=0)
         score = along / spread / np.sqrt(inflation[t])
         variance, log_odds[t] = weigh(information, score, priors[t])
         # The Woodbury identity, for a change of this term's prior precision.
-        gain = (1 / variance - 1 / variances[t]) / (spread * (information + 1 / variance))
-        reach = covariance[:, span] @ axes
-        mean -= reach @ (gain * along)
-        covariance -= (reach * gain) @ reach.T
+        gains[span] = (1 / variance - 1 / variances[t]) / (spread * (information + 1 / variance))
+        reaches[rest, span] = columns @ axes
+        mean[rest] -= reaches[rest, span] @ (gains[span] * along)
         variances[t] = variance
     return variances, log_odds
