@@ -63,7 +63,8 @@ class Booster:
 
     def __init__(self, data: Trajectories, outcomes: Floats, *, slanted: bool = False) -> None:
         pairs = ex.Pairs(data.current, data.actions)
-        self.expressions = _inputs(data, outcomes) + (_principal_axes(data) if slanted else [])
+        self.expressions = action_inputs(data.schema) + state_inputs(data, outcomes)
+        self.expressions += _principal_axes(data) if slanted else []
         self.table, self.codes = group([ex.evaluate(x, pairs) for x in self.expressions])
 
     def fit(self, outcomes: Floats, weights: Floats, size: Size = FULL, seed: int = 0) -> Forests:
@@ -110,20 +111,27 @@ def _append(forest: Forests, node: dict[str, Any], scale: float) -> None:
         _append(forest, node["right_child"], scale)
 
 
-def _inputs(data: Trajectories, outcomes: Floats) -> list[ex.Expression]:
-    schema, states, inputs = data.schema, data.current, []
+def action_inputs(schema: Schema) -> list[ex.Expression]:
+    """Each treatment's dose, if it has any, and a flag for each of its levels."""
+    inputs = []
     for treatment in schema.treatments:
         codes = ["decode", treatment.codes.astype(float).tolist(), ex.ACTION]
         if treatment.doses is not None or len(treatment.levels) <= 2:
             inputs.append(codes)
         if len(treatment.levels) > 2:
             inputs += [["==", codes, ex.number(x)] for x in range(len(treatment.levels))]
+    return inputs
+
+
+def state_inputs(data: Trajectories, outcomes: Floats | None = None) -> list[ex.Expression]:
+    """A column with many labels is ranked by the `outcomes`, and left out without them."""
+    schema, states, inputs = data.schema, data.current, []
     for j in own_order(states.values):
         if (value := ordered_value(schema, j)) is not None:
             inputs.append(value)
         elif (count := len(schema.levels[schema.state_names[j]])) <= _FEW_LABELS:
             inputs += [["==", ex.state(j), ex.number(x)] for x in range(count)]
-        else:
+        elif outcomes is not None:
             means = _label_means(states.values[:, j].astype(np.intp), outcomes, count)
             inputs.append(ex.looked_up([*means.tolist()], 0.0, ex.state(j)))
     flags = ex.feasible_set(len(schema.actions))

@@ -29,6 +29,8 @@ _MOST_TRANSITIONS = 300_000
 # Where rows are complete under this share of their usual rate, the estimated chance is mostly
 # error. Dropping every row of such a state and action loses data, but biases no other.
 _LEAST_SHARE = 0.1
+# Weights that have nothing to do with death move its share less than this many standard errors.
+_STANDARD_ERRORS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +52,13 @@ class SurvivalWeigher:
 
 @one_blas_thread()
 def balanced(data: _Data, workers: Workers | None = None) -> _Data:
-    """The data, weighted if they hold both deaths and incomplete rows."""
+    """The data, weighted if they hold deaths and incomplete rows, and the user has not done so."""
     totals = data.totals
     if data.weigher is not None or not (totals.deaths and totals.incomplete):
         return data
     sample = data.sample(_MOST_TRANSITIONS, workers)
+    if _are_censoring_weights(sample):
+        return _by_own_weights(data)
     known, dead = sample.survival_known, sample.visits.terminal
     survivors, deaths = (_completeness(sample, known & x) for x in (~dead, dead))
     if not survivors.mean:
@@ -103,6 +107,27 @@ def practice_weights(data: Trajectories) -> Floats:
     shares = decisions.totals.taken[pairs.actions]
     by_state = np.bincount(rows, shares * by_action) / np.bincount(rows, shares)
     return np.asarray(data.weights * by_state / by_action[pairs.actions == data.actions[rows]])
+
+
+def _are_censoring_weights(data: Trajectories) -> bool:
+    """Whether the user's weights change from visit to visit, and restore the risk of death."""
+    weights, dead = data.weights, data.terminal
+    if not np.any(np.diff(weights)[np.diff(data.patients) == 0]) or not weights.any():
+        return False
+    true, complete = data.visits.terminal[data.survival_known].mean(), dead.mean()
+    weighted = np.average(dead, weights=weights)
+    error = np.linalg.norm((weights / weights.mean() - 1) * (dead - complete)) / len(data)
+    is_nearer = abs(weighted - true) < abs(complete - true) / 2
+    return bool(is_nearer and abs(complete - weighted) > _STANDARD_ERRORS * error)
+
+
+def _by_own_weights(data: _Data) -> _Data:
+    """Censoring weights belong to transitions. On starts they would favour those who survive."""
+    if not isinstance(data, Trajectories) or data.visits.sampling is None:
+        return data
+    visits = data.visits
+    weight = data.visits.sampling * (1 if visits.weight is None else visits.weight)
+    return data.replace(visits=replace(visits, weight=weight, sampling=None))
 
 
 def _completeness(data: Trajectories, among: Bools) -> Smoother:

@@ -1,0 +1,88 @@
+"""The propensity: practice's chance of each logged action, from the patients of other folds."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
+from offline_ggq.base.errors import InputError
+from offline_ggq.data.schema import States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.features.boosting import state_inputs
+from offline_ggq.features.expressions import Pairs
+from offline_ggq.nuisance.boosting import boosted
+from offline_ggq.nuisance.learners import Learners, fitted_copy, inputs_of
+from offline_ggq.nuisance.practice import fit_practice
+
+# An estimated chance below this is too unsure to divide by.
+_LEAST_ESTIMATED = 0.005
+# This stands for 0, where a logarithm is taken.
+_TINY = 1e-13
+
+
+class Propensities(NamedTuple):
+    """For each transition, the chance of its action, and whether that was raised to `least`.
+
+    Attributes:
+        loss: The mean log loss at the visits with a choice, before any was raised.
+    """
+
+    chances: Floats
+    truncated: Bools
+    least: float
+    loss: float
+    notes: list[str]
+
+
+def propensities_of(
+    data: Trajectories, parts: list[Trajectories], folds: Ints, learners: Learners, seed: Seed
+) -> Propensities:
+    """`parts` are the patients outside each fold. Chances that the table records come first."""
+    free, recorded = data.current.has_choice, data.probabilities
+    chances = np.where(free, np.nan if recorded is None else recorded, 1.0)
+    unknown, notes = np.isnan(chances), []
+    if learners.propensity is not None and not unknown.any():
+        notes.append("The table records every chance, so the propensity model was not used.")
+    for number, part in enumerate(parts):
+        if len(rows := np.flatnonzero(unknown & (folds[data.patients] == number))):
+            every = _chances(part, data.current[rows], learners.propensity, seed)
+            chances[rows] = every[np.arange(len(rows)), data.actions[rows]]
+    losses, weights = -np.log(chances.clip(min=_TINY))[free], data.weights[free]
+    loss = float(np.average(losses, weights=weights)) if weights.any() else 0.0
+    least = learners.min_propensity or _LEAST_ESTIMATED
+    truncated = (chances < least) & (unknown | (learners.min_propensity is not None))
+    return Propensities(np.where(truncated, least, chances), truncated, least, loss, notes)
+
+
+def _chances(part: Trajectories, states: States, classifier: Any, seed: Seed) -> Floats:
+    """A column for each action."""
+    logged = part.decisions()
+    free = logged.current.has_choice
+    if len(taken := np.unique(logged.actions[free])) < 2:
+        return np.ones(states.feasible.shape)
+    if classifier is None:
+        return _automatic(part, logged, states, seed)
+    inputs = inputs_of(logged, logged.current[free])
+    classes = np.searchsorted(taken, logged.actions[free])
+    model = fitted_copy(classifier, inputs, classes, logged.weights[free], seed)
+    answer = np.asarray(model.predict_proba(inputs_of(logged, states)), np.float64)
+    if answer.shape != (len(states), len(taken)) or not ((answer >= 0) & (answer <= 1)).all():
+        raise InputError("propensity's predict_proba must give each row a chance for each action")
+    chances = np.zeros(states.feasible.shape)
+    chances[:, taken] = answer
+    chances = (chances + _TINY) * states.feasible
+    return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+
+def _automatic(part: Trajectories, logged: Trajectories, states: States, seed: Seed) -> Floats:
+    if (practice := fit_practice(part)) is None:
+        return np.ones(states.feasible.shape)
+    chances, own = practice.chances(states), np.log(practice.chances(logged.current) + _TINY)
+    trees = boosted(
+        logged, state_inputs(logged), logged.actions, logged.current.has_choice, seed, own
+    )
+    if trees is None:
+        return chances
+    logits = np.log(chances + _TINY) + trees(Pairs(states, np.zeros(len(states), np.intp)))
+    return np.asarray(special.softmax(np.where(states.feasible, logits, -np.inf), axis=1))
