@@ -188,20 +188,21 @@ class Trajectories(Counted):
         """The fold of each enrolled patient, or -1 for one with no decision."""
         clusters = self.visits.cluster
         if by_cluster and clusters is not None and self.cluster_count >= count:
-            dealt = deal(self.clusters, self._keys(), int(clusters[-1]) + 1, count, seed)
+            dealt = deal(self.clusters, self.keys(), int(clusters[-1]) + 1, count, seed)
             folds = np.full(self.enrolled, -1)
             folds[self.visits.patient] = np.where(dealt < 0, np.arange(len(dealt)) % count, dealt)[
                 clusters
             ]
             return folds
-        folds = deal(self.patients, self._keys(), self.enrolled, count, seed)
+        folds = deal(self.patients, self.keys(), self.enrolled, count, seed)
         # Leaving out those with no transition would leave out survivors only.
         if (folds[self.visits.patient[self.is_decision]] < 0).any():
             rest = self.decisions().of_patients(folds < 0)
-            folds[folds < 0] = deal(rest.patients, rest._keys(), rest.enrolled, count, seed)
+            folds[folds < 0] = deal(rest.patients, rest.keys(), rest.enrolled, count, seed)
         return folds
 
-    def _keys(self) -> Keys:
+    def keys(self) -> Keys:
+        """A hash of each transition, which order, ids, labels and units cannot change."""
         labelled = [name in self.schema.levels for name in self.state_names]
         columns = (self.visits.states.values[self.origins, j] for j in range(len(labelled)))
         return content_keys(self.rewards, self.actions, zip(columns, labelled, strict=True))

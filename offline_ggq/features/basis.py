@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats, Sparse
+from offline_ggq.base.arrays import Bools, Sparse
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.expressions import Expression, Pairs, leaves
 from offline_ggq.features.factors import Factor, Indicator
@@ -35,15 +35,13 @@ class Shrinkage(NamedTuple):
 
     Attributes:
         penalty: The one that gives the best rule.
-        light: A lighter one, under which intervals are computed.
-        bias: The covariance of `light @ θ` for a θ of the size that `light` expects.
-        allowance: For each parameter, a further variance that stands for what the terms miss.
+        light: A lighter one, for tests and weights, to which bias matters more than noise.
+        bias: The covariance of `penalty @ θ` for a θ of the size that `penalty` expects.
     """
 
     penalty: Sparse
     light: Sparse
     bias: Sparse
-    allowance: Floats
 
 
 class Omission(NamedTuple):

@@ -1,16 +1,15 @@
 """How far the best action is ahead of its rivals."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Floats, Ints, Sparse
-from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.inference.choice import Choice
 from offline_ggq.inference.intervals import TOO_FEW, Errors, t_quantile
-from offline_ggq.inference.model import Model
 
 CLEAR, CLOSE, UNSUPPORTED, FORCED = "clear", "too close to call", "unsupported", "forced"
 # This bounds memory only.
@@ -39,23 +38,27 @@ class Comparisons(NamedTuple):
     differences: Sparse
 
 
-def comparisons(model: Model, choice: Choice) -> Iterator[Comparisons]:
+# Gives each pair's Q as a combination of the errors.
+RowsOf = Callable[[Pairs], Sparse]
+
+
+def comparisons(rows_of: RowsOf, choice: Choice) -> Iterator[Comparisons]:
     """In batches, for the states in which the best action can be compared with another."""
     states, compared = choice.states, choice.compared
     open_ = np.flatnonzero((choice.reasons == "") & states.has_choice)
     step = max(_PAIRS_AT_ONCE // compared.shape[1], 1)
     for some in (open_[start : start + step] for start in range(0, len(open_), step)):
         pairs, rows = feasible_pairs(states[some], compared[some])
-        features = model.basis.design(pairs).matrix
+        features = rows_of(pairs)
         of_best = features[np.flatnonzero(pairs.actions == choice.best[some][rows])]
         yield Comparisons(some[rows], pairs.actions, of_best[rows] - features)
 
 
-def advise(model: Model, errors: Errors, choice: Choice, level: float) -> Advice:
+def advise(rows_of: RowsOf, errors: Errors, choice: Choice, level: float) -> Advice:
     states, everyone = choice.states, np.arange(len(choice.states))
     reach = np.full(choice.q.shape, np.nan)
-    for rows, actions, differences in comparisons(model, choice):
-        reach[rows, actions] = t_quantile(level, errors.patients) * errors.of(differences)
+    for rows, actions, differences in comparisons(rows_of, choice):
+        reach[rows, actions] = t_quantile(level, errors.freedom) * errors.of(differences)
         lacking = np.isnan(reach[rows, actions])
         choice.objections[rows[lacking], actions[lacking]] = TOO_FEW
     unsupported = choice.reasons != ""

@@ -4,8 +4,10 @@ The sandwich is A⁻¹ Σ A⁻ᵀ, where Σ sums uuᵀ over patients and u = Σ 
 and DeRouen, Biometrics 57:126, 2001) takes each patient's δ from the solution without that
 patient. The bootstrap draws patients with replacement and solves again, maximum included.
 
-Shrinkage buys a better rule with bias, which neither sees. So both are computed for a lightly
-shrunk θ. The bias left in that, and its distance from the rule's own θ, are added as error.
+Shrinkage buys a better rule with a bias of -A⁻¹Λθ, which neither sees. Its variance, for a θ of the
+size that Λ expects, is added. That gives Wahba's Bayesian intervals (JRSS-B 45:133, 1983), which
+cover on average over states (Nychka, JASA 83:1134, 1988). Λ was itself chosen from the data, and
+may have shrunk a real term away. So the distance to a less shrunk root is added too.
 """
 
 from functools import partial
@@ -16,9 +18,14 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.progress import counted
+from offline_ggq.base.sparse_rows import gram_of
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Shrinkage
+from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.intervals import DenseErrors, Sampling
-from offline_ggq.solvers.exact import factorised, solve_exactly
+from offline_ggq.inference.model import Model
+from offline_ggq.inference.small_samples import unseen_events
+from offline_ggq.solvers.exact import Inverse, factorised, solve_exactly
 from offline_ggq.solvers.objective import Objective, Solution
 
 METHODS = ("corrected", "plain", "bootstrap")
@@ -40,10 +47,11 @@ def errors_of(
     shrinkage: Shrinkage | None,
     method: str,
     resampling: Resampling,
+    unseen: Floats | float = 0.0,
 ) -> tuple[DenseErrors, int]:
     """The mean squared error of θ. It is all NaN without a unique solution or a second patient.
 
-    Also returns how many of the bootstrap's solves did not converge.
+    `unseen` is added to Σ if θ is shrunk. Also returns how many bootstrap solves did not converge.
     """
     theta, patients = solution.theta, objective.totals.clusters
     occurring = np.flatnonzero(objective.span.scale)
@@ -54,30 +62,40 @@ def errors_of(
         whole[np.ix_(places, places)] = (matrix + matrix.T) / 2
         return whole
 
-    if shrinkage is not None:
-        objective = objective.with_penalty(shrinkage.light)
-    solve = factorised(objective, objective.system(theta)) if solution.converged else None
+    # Residuals are taken under the light penalty, which leaves less bias in them.
+    light = objective if shrinkage is None else objective.with_penalty(shrinkage.light)
+    system = light.system(theta)
+    solve = factorised(light, system) if solution.converged else None
     if solve is None or patients < 2:
         return DenseErrors(method, patients, occurring, np.full((len(occurring),) * 2, np.nan)), 0
-    inverse = solve(np.eye(len(theta)))
     # The root for these greedy actions: θ itself, unless it is shrunk or the solver stopped short.
-    root = solve(objective.b)
+    inverse, root = solve(np.eye(len(theta))), solve(light.b)
     if method == "bootstrap":
-        spread, failures = _bootstrap(objective, root, resampling)
+        spread, failures = _bootstrap(light, root, resampling)
+        scores = system @ spread @ system.T
     else:
-        scores = objective.score_spread(root, inverse if method == "corrected" else None)
+        scores = light.score_spread(root, inverse if method == "corrected" else None)
         spread, failures = inverse @ scores @ inverse.T, 0
-    total = spread + np.outer(theta - root, theta - root)
     if shrinkage is None:
-        covariance = laid_out(total)
+        covariance = laid_out(spread + np.outer(theta - root, theta - root))
         # One patient's residuals sum to 0, which would pass for certainty.
         alone = places[objective.moments.clusters[objective.kept] < 2]
         covariance[alone, alone] = np.nan
         return DenseErrors(method, patients, occurring, covariance), failures
-    total += inverse @ objective.restricted(shrinkage.bias.toarray()) @ inverse.T
-    total += np.diag(shrinkage.allowance[objective.kept])
+    more = shrinkage.bias.toarray() + unseen
+    own = Inverse(objective.system(theta), np.sqrt(np.diag(objective.gram)))
+    total = own(own(scores + objective.restricted(more)).T) + np.outer(theta - root, theta - root)
     sampling = Sampling(objective.widened(root)[occurring], laid_out(spread))
     return DenseErrors(method, patients, occurring, laid_out(total), sampling), failures
+
+
+def of_unseen_events(model: Model, sample: Trajectories, residuals: Floats) -> Floats:
+    """What a few more events, spread over each action's visits with a choice, add to Σ."""
+    free = sample.current.has_choice & ~np.isnan(residuals)
+    actions, weights = sample.actions[free], sample.weights[free]
+    design = model.basis.design(Pairs(sample.current[free], actions)).matrix
+    shares = weights**2 / np.bincount(actions)[actions]
+    return unseen_events(residuals[free]) * gram_of(design, np.arange(len(actions)), shares)
 
 
 def _bootstrap(objective: Objective, theta: Floats, resampling: Resampling) -> tuple[Floats, int]:

@@ -42,10 +42,12 @@ def beats_practice(q: UncertainQ, choice: Choice, level: float, any_gain: float)
     if model.support.practice is None or any_gain > 1 - level:
         return clear
     tried = row_counts(choice.compared).clip(min=1)
-    quantiles = special.stdtrit(max(errors.patients - 1, 1), 1 - (1 - level) / tried)
-    for batch in comparisons(model, choice):
+    quantiles = special.stdtrit(errors.freedom, 1 - (1 - level) / tried)
+    for batch in comparisons(q.rows_of, choice):
         rows, gains = np.unique(batch.rows), _gains_of_best(model, choice, batch)
-        clear[rows] = gains @ model.theta > quantiles[rows] * _errors_of(model, errors, gains)
+        clear[rows] = gains[:, : len(model.theta)] @ model.theta > quantiles[rows] * _errors_of(
+            model, errors, gains
+        )
     return clear
 
 
@@ -61,16 +63,18 @@ def p_value_of_any_gain(q: UncertainQ, logged: States, seed: Seed) -> float:
     choice = q.advise(states[distinct[::step]], 0.95).choice
     parts = [
         _gains_of_best(model, choice, x)[np.unique(x.rows, return_inverse=True)[1]] - x.differences
-        for x in comparisons(model, choice)
+        for x in comparisons(q.rows_of, choice)
     ]
     if not parts:
         return 1.0
     gains = sparse.csr_array(sparse.vstack(parts))
     gains = gains[np.flatnonzero(errors.of(gains) > 0)]
-    largest = np.max(gains @ model.theta / _errors_of(model, errors, gains), initial=0)
-    freedom = max(errors.patients - 1, 1)
+    largest = np.max(
+        gains[:, : len(model.theta)] @ model.theta / _errors_of(model, errors, gains), initial=0
+    )
+    freedom = errors.freedom
     if not isinstance(errors, DenseErrors):
-        return min(float(special.stdtr(freedom, -largest)) * max(gains.shape[0], 2), 1.0)
+        return min(float(special.stdtr(freedom, -float(largest))) * max(gains.shape[0], 2), 1.0)
     rng = np.random.default_rng(seed)
     draws = errors.sampler(rng, _DRAWS)(gains) / errors.of(gains)[:, None]
     spreads = np.sqrt(rng.chisquare(freedom, _DRAWS) / freedom)
@@ -90,4 +94,5 @@ def _errors_of(model: Model, errors: Errors, gains: Sparse) -> Floats:
     own, yardstick = errors.of(gains), model.yardstick
     if yardstick is None or getattr(errors, "sampling", None) is not None:
         return own
+    gains = gains[:, : len(model.theta)]
     return np.maximum(own, yardstick.noise * np.sqrt(yardstick.leverage(gains)))

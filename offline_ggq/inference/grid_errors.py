@@ -8,7 +8,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, Sparse
 from offline_ggq.base.sparse_rows import distinct_rows
-from offline_ggq.inference.intervals import DRAWS, Errors, batches
+from offline_ggq.inference.intervals import Errors, batches
 from offline_ggq.solvers.grid import EstimatedProcess
 
 
@@ -37,12 +37,12 @@ class CellErrors(Errors):
         unknown = abs(distinct) @ np.isnan(self.variances) > 0
         return np.asarray(np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))[codes])
 
-    def sampler(self, rng: np.random.Generator) -> Callable[[Sparse], Floats]:
+    def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]:
         seed = int(rng.integers(2**63))
 
         def own(entries: Ints) -> Floats:
-            noise = [np.random.default_rng([seed, x]).standard_normal(DRAWS) for x in entries]
-            return np.reshape(noise, (-1, DRAWS)) * np.sqrt(self._known[entries, None])
+            noise = [np.random.default_rng([seed, x]).standard_normal(count) for x in entries]
+            return np.reshape(noise, (-1, count)) * np.sqrt(self._known[entries, None])
 
         values = self._occupancy @ own(self.greedy)
 

@@ -4,12 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+from scipy import sparse, special
 
 from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, checked_seed
 from offline_ggq.base.errors import checked_level
@@ -50,8 +50,8 @@ class Estimate:
         return f"{self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g})"
 
 
-def t_quantile(level: float, patients: int) -> float:
-    return float(special.stdtrit(max(patients - 1, 1), (1 + checked_level(level)) / 2))
+def t_quantile(level: float, freedom: float) -> float:
+    return float(special.stdtrit(freedom, (1 + checked_level(level)) / 2))
 
 
 def estimate_of(value: float, se: float, quantile: float, reason: str = "") -> Estimate:
@@ -63,11 +63,23 @@ def estimate_of(value: float, se: float, quantile: float, reason: str = "") -> E
 
 @dataclass(frozen=True, eq=False)
 class Errors(ABC):
-    """What is known of the error in θ."""
+    """What is known of the error in θ.
+
+    A combination may have more columns than θ has. Each of those is the size of a further error,
+    which is independent of the others.
+
+    Attributes:
+        cluster_freedom: The degrees of freedom, if they are fewer than the `patients` less 1.
+    """
 
     method: str
     patients: int
     rounding: Floats | None = field(default=None, kw_only=True)
+    cluster_freedom: float | None = field(default=None, kw_only=True)
+
+    @property
+    def freedom(self) -> float:
+        return self.cluster_freedom or max(self.patients - 1, 1)
 
     def with_rounding(self, theta: Floats, scale: Floats) -> Self:
         """Count rounding as error too. Noise-free data would otherwise make it significant.
@@ -79,17 +91,42 @@ class Errors(ABC):
 
     def of(self, combinations: Sparse) -> Floats:
         """The standard error of each row times θ, or NaN where that is unknown."""
-        errors = self._of(combinations)
+        own, further = self._split(combinations)
+        errors = np.hypot(self._of(own), np.sqrt(further.power(2).sum(axis=1)))
+        return np.asarray(np.maximum(errors, self.of_rounding(own)))
+
+    def of_rounding(self, combinations: Sparse) -> Floats:
+        """The least error that each row times θ can have."""
         if self.rounding is None:
-            return errors
-        return np.asarray(np.maximum(errors, np.sqrt(combinations.power(2) @ self.rounding**2)))
+            return np.zeros(combinations.shape[0])
+        return np.asarray(np.sqrt(combinations.power(2) @ self.rounding**2))
+
+    def sampler(self, rng: np.random.Generator, count: int = DRAWS) -> Callable[[Sparse], Floats]:
+        """Gives, for each row, the same `count` normal draws of the error in θ times that row."""
+        of_theta = self._sampler(rng, count)
+
+        @cache
+        def normals(width: int) -> Floats:
+            return rng.standard_normal((width, count))
+
+        def draw(combinations: Sparse) -> Floats:
+            own, further = self._split(combinations)
+            if not further.shape[1]:
+                return of_theta(own)
+            return np.asarray(of_theta(own) + further @ normals(further.shape[1]))
+
+        return draw
 
     @abstractmethod
     def _of(self, combinations: Sparse) -> Floats: ...
 
     @abstractmethod
-    def sampler(self, rng: np.random.Generator) -> Callable[[Sparse], Floats]:
-        """Gives, for each row, the same `DRAWS` normal draws of the error in θ times that row."""
+    def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]: ...
+
+    def _split(self, combinations: Sparse) -> tuple[Sparse, Sparse]:
+        if self.rounding is None or (size := len(self.rounding)) == combinations.shape[1]:
+            return combinations, sparse.csr_array((combinations.shape[0], 0))
+        return combinations[:, :size], combinations[:, size:]
 
     def table(
         self,
@@ -105,7 +142,7 @@ class Errors(ABC):
         errors = self.of(combinations)
         reasons = np.where((reasons == "") & np.isnan(errors), TOO_FEW, reasons).astype(object)
         errors[reasons != ""] = np.nan
-        quantiles = np.full(len(errors), t_quantile(level, self.patients))
+        quantiles = np.full(len(errors), t_quantile(level, self.freedom))
         if families is not None and len(rows := np.flatnonzero(errors > 0)):
             quantiles[rows] = self._joint_quantiles(
                 combinations[rows], errors[rows], families[rows], level, checked_seed(seed)
@@ -123,7 +160,7 @@ class Errors(ABC):
         self, combinations: Sparse, errors: Floats, families: Ints, level: float, seed: Seed
     ) -> Floats:
         """The quantile of the largest |t| in each row's family, by simulation."""
-        rng, freedom = np.random.default_rng(seed), max(self.patients - 1, 1)
+        rng, freedom = np.random.default_rng(seed), self.freedom
         draw, quantiles = self.sampler(rng), np.empty(len(errors))
         spreads = np.sqrt(rng.chisquare(freedom, DRAWS) / freedom)
         order = np.argsort(families, kind="stable")
@@ -160,7 +197,7 @@ class DenseErrors(Errors):
         unknown = abs(combinations) @ np.isnan(np.diag(self.covariance)) > 0
         return np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))
 
-    def sampler(self, rng: np.random.Generator, count: int = DRAWS) -> Callable[[Sparse], Floats]:
+    def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]:
         scale = np.sqrt(np.diag(self._known).clip(min=1e-300))
         values, vectors = np.linalg.eigh(self._known / scale / scale[:, None])
         # The symmetric root does not depend on the arbitrary signs of the eigenvectors.

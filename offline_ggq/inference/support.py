@@ -90,6 +90,12 @@ class Support:
         chances[holes & well_logged.any(axis=1, keepdims=True)] = 0
         return Standing(well_logged, chances, unknowable, few)
 
+    def plausible(self, states: States) -> Bools:
+        """For states with a choice, which actions were logged in such categories together."""
+        pairs, _ = ex.feasible_pairs(states)
+        few, holes = (self._unmet(kind, pairs, states) for kind in ("few", "hole"))
+        return states.feasible & ~few & ~holes
+
     def foreign(self, states: States) -> Bools:
         """Which states with a choice lie outside all that was logged, whatever the action."""
         pairs = ex.Pairs(states, np.zeros(len(states), np.intp))

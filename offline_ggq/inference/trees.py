@@ -1,9 +1,7 @@
 """A model made of boosted trees, and its errors.
 
-Its features are the forests, with equal weights; an intercept; and a term for each action, which is
-0 and only carries error. Each forest saw half the patients, so the variance among them is at least
-that of their mean over new cohorts. It misses a bias that all share, and the other terms allow
-for that.
+Its features are the forests, with equal weights, and an intercept. Each forest saw half the
+patients, so the variance among them is at least that of their mean over new cohorts.
 """
 
 from dataclasses import replace
@@ -26,11 +24,6 @@ from offline_ggq.solvers.boosted import Boosted, BoostedIteration
 from offline_ggq.solvers.objective import Solution
 from offline_ggq.solvers.span import Span
 
-# The bias in each action's Q has a variance made of two parts: this share of the variance among the
-# forests, and this share of that among the actions. Tuned on sepsis, where the bias is largest.
-_OF_SPREAD, _OF_EFFECTS = 0.3, 1.25
-# The variance among the actions is measured in about this many states.
-_STATES = 300
 _RANKED = (
     "The trees see a column with many labels only through each label's mean reward, so they may "
     "not remove all of its confounding."
@@ -53,25 +46,22 @@ def solved_by_trees(
         )
     found = iteration.run(competing, seed)
 
-    count, labels = found.forests.width, np.array([*map(str, data.action_labels)])[logged]
+    count = found.forests.width
     actions = Indicator([ex.ACTION], [[a] for a in np.flatnonzero(logged).tolist()])
     terms = [
         Term([found.forests], [f"forest {k + 1}" for k in range(count)]),
         Term([], ["Intercept"]),
-        Term([actions], [f"{label}:allowance" for label in labels]),
     ]
     basis = BlockBasis([Block(terms, gate=actions)])
-    theta = np.concatenate(
-        [np.full(count, found.slope / count), [found.level], np.zeros(len(labels))]
-    )
+    theta = np.append(np.full(count, found.slope / count), found.level)
     sizes = np.linalg.norm(found.members, axis=0).clip(min=1e-100)
-    scale = np.concatenate([sizes, np.sqrt([len(data), *data.totals.taken[logged]])])
+    scale = np.append(sizes, np.sqrt(len(data)))
     span = Span(scale, np.empty((len(scale), 0)))
     model = Model(data.schema, gamma, basis, theta, span, support)
+    covariance = _covariance(found)
     if cautious:
         # The covariance is the whole of the leverage here, so the noise is its unit.
-        model = replace(model, yardstick=Yardstick(1.0, 0.0, _covariance(found, model, 0.0)))
-    covariance = _covariance(found, model, _variance_among_actions(model, data))
+        model = replace(model, yardstick=Yardstick(1.0, 0.0, covariance))
     features = Features(basis, f"automatic. Q is the mean of {count} boosted forests, since {why}.")
     solution = Solution(theta, 0.0, found.rounds, True, "averaged fitted Q iteration")
     errors = DenseErrors("halves", data.totals.clusters, np.arange(len(theta)), covariance)
@@ -86,26 +76,14 @@ def solved_by_trees(
     )
 
 
-def _variance_among_actions(model: Model, data: Trajectories) -> float:
-    """Over those with support, since a stray action's Q can be anything."""
-    choices = np.flatnonzero(data.current.has_choice)
-    states = data.current[choices[:: len(choices) // _STATES + 1]]
-    q = np.ma.masked_invalid(model.q(states))
-    usual = np.ma.masked_where(~model.support.standing(states).well_logged, q)
-    variances = (usual if usual.count() > len(q) else q).var(axis=1)
-    return float(variances.mean()) if variances.count() else 0.0
-
-
-def _covariance(found: Boosted, model: Model, effects: float) -> Floats:
+def _covariance(found: Boosted) -> Floats:
     count = found.forests.width
     spread = found.slope**2 * found.members.var(axis=1, ddof=1).mean()
-    bias = _OF_SPREAD * spread + _OF_EFFECTS * effects
     # Errors in the level add up along a path, and all that the calibration moved counts as doubt.
     moved = found.level + (found.slope - 1) * found.members.mean()
     return np.asarray(
         linalg.block_diag(
             found.slope**2 * (np.eye(count) - 1 / count) / (count - 1),
             moved**2 + spread * found.horizon,
-            bias * np.eye(len(model.theta) - count - 1),
         )
     )

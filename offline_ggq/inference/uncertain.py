@@ -4,18 +4,18 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Sparse
 from offline_ggq.data.schema import States
+from offline_ggq.data.visits import stacked
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.advice import Advice, advise
 from offline_ggq.inference.choice import NOT_CONVERGED, choose
-from offline_ggq.inference.intervals import Errors, Estimate, estimate_of, t_quantile
+from offline_ggq.inference.intervals import Errors
 from offline_ggq.inference.model import NOT_ESTIMABLE, Model
-from offline_ggq.inference.support import MOST_UNSUPPORTED
+from offline_ggq.inference.resolution import Move, unresolved
 
 
 class Combinations(NamedTuple):
@@ -31,10 +31,21 @@ class UncertainQ:
     model: Model
     errors: Errors
     converged: bool
+    moves: list[Move]
+
+    def rows_of(self, pairs: Pairs) -> Sparse:
+        """Each pair's features, and then the sizes of the errors that the fit cannot resolve."""
+        return self._widened(self.model.basis.design(pairs).matrix, pairs)
+
+    def _widened(self, features: Sparse, pairs: Pairs) -> Sparse:
+        if not self.moves:
+            return features
+        further = sparse.csr_array(unresolved(self.model, self.moves, pairs))
+        return sparse.hstack([features, further], format="csr")
 
     def advise(self, states: States, level: float) -> Advice:
         choice = choose(self.model, states, converged=self.converged)
-        return advise(self.model, self.errors, choice, level)
+        return advise(self.rows_of, self.errors, choice, level)
 
     def parameters(self) -> Combinations:
         known, theta = self.model.span.estimable, self.model.theta
@@ -51,24 +62,23 @@ class UncertainQ:
         reasons[(reasons == "") & ~known] = NOT_ESTIMABLE
         if not self.converged:
             reasons[:] = NOT_CONVERGED
-        return Combinations(features, np.where(known, features @ self.model.theta, np.nan), reasons)
+        estimates = np.where(known, features @ self.model.theta, np.nan)
+        return Combinations(self._widened(features, pairs), estimates, reasons)
 
     def contrasts(self, pairs: Pairs, versus: int) -> Combinations:
         """Q of each state and action, less that of the action `versus` there."""
-        own = self.values(pairs)
-        base = self.values(Pairs(pairs.states, np.full(len(pairs), versus)))
+        both = self.values(
+            Pairs(
+                stacked([pairs.states] * 2), np.append(pairs.actions, np.full(len(pairs), versus))
+            )
+        )
+        own, base = (
+            Combinations._make(x[half] for x in both)
+            for half in (slice(len(pairs)), slice(len(pairs), None))
+        )
         allowed = pairs.states.feasible
         feasible = allowed[np.arange(len(pairs)), pairs.actions] & allowed[:, versus]
         reasons = np.where(own.reasons == "", base.reasons, own.reasons)
         reasons[~feasible] = "one of the actions is not feasible here"
         estimates = np.where(feasible, own.estimates - base.estimates, np.nan)
         return Combinations(own.rows - base.rows, estimates, reasons)
-
-    def average(self, found: Combinations, level: float) -> Estimate:
-        reason, lacking = "", found.reasons != ""
-        if lacking.mean() > MOST_UNSUPPORTED or np.isnan(found.estimates).any():
-            commonest = pd.Series(found.reasons[lacking]).mode()[0]
-            reason = f"{lacking.sum():,} of {len(lacking):,} rows lack support, as {commonest}"
-        se = self.errors.of(sparse.csr_array(found.rows.mean(axis=0)[None]))[0]
-        quantile = t_quantile(level, self.errors.patients)
-        return estimate_of(found.estimates.mean(), se, quantile, reason)

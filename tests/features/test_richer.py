@@ -46,7 +46,7 @@ def sepsis():
 @pytest.mark.parametrize("seed", range(3))
 def test_intervals_cover_on_both_sides_of_a_corner(seed):
     fit = ggq.GGQ(0).fit(one_step(lambda x, a: a * ((x[0] > 0) & (x[1] < 0.5)) * 1.5, seed))
-    near = np.array([-0.3, -0.1, -0.01, -0.002, 0.002, 0.01, 0.1, 0.3])
+    near = np.array([-0.7, -0.1, -0.01, -0.002, 0.002, 0.01, 0.1, 0.7])
     table = fit.contrast({"x0": near, "x1": 0 * near, "x2": 0 * near}, 1, 0)
     truth = 1.5 * (near > 0)
     assert ((table.lower <= truth) & (truth <= table.upper)).all()

@@ -38,11 +38,10 @@ class Edge(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """`inside` runs from 0 to 1 across the edges, and `doubtful` is 1 where they may lie."""
+    """`inside` runs from 0 to 1 across the edges."""
 
     name: str
     inside: ex.Expression
-    doubtful: ex.Expression
     log_odds: float
 
 
@@ -100,7 +99,7 @@ class BoxSearch:
 
     def jump(self, edges: list[Edge], outcomes: Floats) -> Jump:
         """The box with its edges placed again, on outcomes whose noise has variance 1."""
-        edges, names, ramps, outer, inner = self._pruned(edges, outcomes), [], [], [], []
+        edges, names, ramps = self._pruned(edges, outcomes), [], []
         for i, edge in enumerate(edges):
             gains = self._gains(edges[:i] + edges[i + 1 :], outcomes)[int(edge.above), edge.column]
             edges[i], cuts = edge._replace(cut=int(gains.argmax())), self._cuts[edge.column]
@@ -108,13 +107,7 @@ class BoxSearch:
             position, name = self._columns[edge.column]
             names.append(f"{name} {'>' if edge.above else '<'} {cuts[edges[i].cut]:.3g}")
             ramps.append(_side(position, edge.above, cuts[first], cuts[last]))
-            # The jump may lie anywhere in the bins beside a plausible cut.
-            ends = cuts[max(first - 1, 0)], cuts[min(last + 1, len(cuts) - 1)]
-            wide, narrow = ends if edge.above else ends[::-1]
-            outer.append(_side(position, edge.above, wide, wide))
-            inner.append(_side(position, edge.above, narrow, narrow))
-        doubtful = ["-", _product(outer), _product(inner)]
-        return Jump(f"[{' and '.join(names)}]", _product(ramps), doubtful, self.log_odds(edges))
+        return Jump(f"[{' and '.join(names)}]", _product(ramps), self.log_odds(edges))
 
     def _pruned(self, edges: list[Edge], outcomes: Floats) -> list[Edge]:
         """Without any edge that explains less than its search cost, once the others have moved."""

@@ -55,15 +55,17 @@ def prior(region: Region, shape: Shape) -> Prior:
     """The more terms there are of a kind, the less likely each one is to matter."""
     if not shape.variables:
         return Prior(math.inf)
-    jumps = [region.jumps[v][0].log_odds for v in shape.lines if v in region.jumps]
+    jumps = [region.jumps[v].log_odds for v in shape.lines if v in region.jumps]
     others = min(len(shape.variables) - len(jumps), region.rivals)
     rivals = math.comb(region.rivals, others) * 2 ** len(shape.curves)
     # A jump has paid for its search on entering. Its two terms then share that price.
     log_odds = sum(jumps) / 2 - math.log(rivals * (1 if shape.contrast else 0.5))
+    if len(shape.variables) > 1 or shape.curves:
+        return Prior(log_odds)
     several = [v for v in region.grouped + region.adjusted if region.cells(Shape(groups=(v,))) > 2]
     # A long scale gets this variance along a line, so that its levels cannot zigzag on it.
     several = [{g: v for v, g in _long_scales(region).items()}.get(x, x) for x in several]
-    if len(shape.variables) == 1 and not shape.curves and shape.variables[0] in several:
+    if shape.variables[0] in several:
         return Prior(log_odds, _BETWEEN_CATEGORIES / len(several))
     return Prior(log_odds)
 

@@ -22,9 +22,7 @@ _HOPELESS = -2.0
 class _Judged(NamedTuple):
     evidence: Evidence
     edges: list[Edge]
-    # For each action, in units of the noise.
-    shifts: Floats
-    # The part of the shifts that the present terms mimic, at each row.
+    # The part of the jump that the present terms mimic, at each row.
     mimicked: Floats
     inflation: float
 
@@ -47,8 +45,7 @@ def best_jump(fit: RegionRegression, targets: Floats, to_beat: float) -> dict[Sh
     if best is None or best.evidence.log_odds < max(_ENTERS_ABOVE, to_beat):
         return {}
     outcomes = (residuals + best.mimicked) / roots / np.sqrt(best.inflation)
-    size = fit.noise * max(np.ptp(best.shifts), np.abs(best.shifts).max())
-    shape = Shape(lines=(region.add_jump(search.jump(best.edges, outcomes), size),))
+    shape = Shape(lines=(region.add_jump(search.jump(best.edges, outcomes)),))
     shapes = [shape, shape._replace(contrast=True)] if region.compares else [shape]
     return dict.fromkeys(shapes, best.evidence.variance)
 
@@ -77,4 +74,4 @@ def _judged(
     evidence = weigh(information, along / np.sqrt(inflation), Prior(search.log_odds(edges)))
     white = axes @ (along / (information.clip(min=0) + 1 / evidence.variance))
     mimicked = fit.logged @ (fit.whitening @ (mimicry @ white))
-    return _Judged(evidence, edges, root @ white, mimicked, inflation)
+    return _Judged(evidence, edges, mimicked, inflation)

@@ -70,7 +70,7 @@ class Region:
             Those in `adjusted` have levels too, but enter the baseline only. Those in
             `abridged` are grouped ones that hold the commonest levels of an adjusted one.
             Those in `ordered` are the place of a grouped one's level in its order.
-        jumps: For each variable that marks a box, that box and the size of the jump at its edge.
+        jumps: For each variable that marks a box, that box.
         rivals: How many variables a term could be made of.
         sharings, sharing: The guesses at how alike the actions are, and the one in use.
         omissions, notes: What there was no room for.
@@ -106,7 +106,7 @@ class Region:
         self.notes: list[str] = []
         self.compares = choice and len(self._actions) > 1
         self.ordered: dict[int, int] = {}
-        self.jumps: dict[int, tuple[Jump, float]] = {}
+        self.jumps: dict[int, Jump] = {}
         self._values: dict[int, ex.Expression] = {}
         self._find_variables(data)
         self.rivals = len(self.names) - len(self.ordered)
@@ -122,11 +122,11 @@ class Region:
         columns = {self._values[v][1]: self.names[v] for v in self.curved}
         return BoxSearch(self.pairs[self.logged], self.weights, columns) if columns else None
 
-    def add_jump(self, jump: Jump, size: float) -> int:
+    def add_jump(self, jump: Jump) -> int:
         """The number of the new variable, which enters terms as a line does."""
         new = len(self.names)
         self.names.append(jump.name)
-        self.jumps[new] = jump, size
+        self.jumps[new] = jump
         self._parts[new, 0] = variables.standard_part(
             jump.name, jump.inside, self.pairs, self.logged
         )

@@ -6,7 +6,13 @@ from scipy import linalg
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.sparse_rows import cross, scaled, summing
 from offline_ggq.features.auto import candidates
-from offline_ggq.features.auto.evidence import Evidence, Prior, Regression, dispersion, sweep
+from offline_ggq.features.auto.evidence import (
+    Evidence,
+    Prior,
+    Regression,
+    dispersion,
+    sweep,
+)
 from offline_ggq.features.auto.regions import Confounders, Region, Shape
 from offline_ggq.features.auto.screening import screened
 
@@ -30,7 +36,7 @@ class RegionRegression:
     81:608, 2014). Shrinking them would hand their effect to the action.
 
     Attributes:
-        permanent: Terms that stay however weak they are, so that intervals allow for them.
+        permanent: Terms that stay however weak they are, so that their doubt is in the intervals.
         noise: The standard deviation of the targets around their fit.
     """
 

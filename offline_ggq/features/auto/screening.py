@@ -44,7 +44,7 @@ def screened(
             odds = np.full(len(family), candidates.prior(region, family[0]).log_odds)
             posterior = factors + pooled_log_odds(factors, odds)
             found += [x for x in zip(posterior, family, variances, strict=True) if x[0] > 0]
-    added = {}
+    added: dict[Shape, float] = {}
     for _, shape, variance in sorted(found, reverse=True):
         if (room := room - region.width(shape)) < 0:
             return added, False
@@ -76,13 +76,13 @@ def _tests(region: Region, residuals: Floats) -> list[dict[Shape, Floats]]:
         for own in residuals.T:
             variances = (left.T * own) ** 2 @ right**2
             total += ((left.T * own) @ right) ** 2 / variances.clip(min=1e-300)
-        return total * share
+        return np.asarray(total * share)
 
     curves, products = {}, defaultdict[Shape, Floats](lambda: np.zeros(3))
-    for j, shape in enumerate(owners):
+    for k, shape in enumerate(owners):
         if shape.lines and shape.lines[0] in region.curved:
-            bends = _bends(columns[:, j])
-            statistic = chi_squared(bends, np.ones((len(bends), 1))).sum() / inflation[j, j]
+            bends = _bends(columns[:, k])
+            statistic = chi_squared(bends, np.ones((len(bends), 1))).sum() / inflation[k, k]
             curves[Shape(curves=shape.lines)] = np.array([statistic, 2 * freedom, information])
     statistics = chi_squared(columns, columns) / inflation
     for i, j in zip(*np.triu_indices(len(owners), 1), strict=True):

@@ -1,0 +1,45 @@
+"""What a sandwich misses when events are few, or when a few units carry most of the weight."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offline_ggq.base.arrays import Floats
+
+# Each arm is credited with this many more events, as in the interval of Agresti and Coull (The
+# American Statistician 52:119, 1998). An arm that happens to have none is then not certain.
+_ADDED_EVENTS = 2.0
+
+
+def unseen_events(residuals: Floats, weights: Floats | None = None) -> float:
+    """The sum of squares of the events that each arm is credited with.
+
+    The square of one event is the residuals' fourth cumulant over their second. That is exact for
+    a rare jump, and 0 for normal noise, which needs no such credit.
+    """
+    if not len(residuals) or not (size := np.abs(residuals).max()):
+        return 0.0
+    second, fourth = (np.average((residuals / size) ** k, weights=weights) for k in (2, 4))
+    return float(_ADDED_EVENTS * size**2 * max(fourth / max(second, 1e-300) - 3 * second, 0))
+
+
+def degrees_of_freedom(shares: NDArray[Any]) -> float:
+    """Satterthwaite's, for a mean in which independent units have these weights.
+
+    Each unit is taken to err as a whole, which is the worst case for unequal ones (Imbens and
+    Kolesár, Review of Economics and Statistics 98:701, 2016). Equal units give their number less 1.
+    """
+    squares = (shares / max(np.abs(shares).max(initial=0), 1e-300)) ** 2
+    return max(float(squares.sum() ** 2 / max(squares @ squares, 1)) - 1, 1.0)
+
+
+def leave_out_factors(shares: NDArray[Any]) -> Floats:
+    """What makes each unit's residual that of the mean without it, as in the jackknife.
+
+    Equal units get the usual √(n / (n - 1)). One that holds most of the weight has pulled the mean
+    to itself, and gets far more (Bell and McCaffrey, Survey Methodology 28:169, 2002).
+    """
+    shares = np.abs(shares) / max(np.abs(shares).sum(), 1e-300)
+    count = max(int(np.count_nonzero(shares)), 2)
+    return np.asarray(np.sqrt((count - 1) / count) / (1 - shares).clip(min=1e-6))
