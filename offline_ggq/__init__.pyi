@@ -24,6 +24,7 @@ from .evaluation.off_policy import OffPolicyValue as OffPolicyValue
 from .evaluation.off_policy import off_policy_value as off_policy_value
 from .evaluation.sensitivity import Sensitivity as Sensitivity
 from .evaluation.sensitivity import sensitivity as sensitivity
+from .evaluation.working import Working as Working
 from .exchange.arrays import to_d3rlpy as to_d3rlpy
 from .exchange.arrays import to_replay_buffer as to_replay_buffer
 from .exchange.datasets import from_minari as from_minari

@@ -14,6 +14,7 @@ from offline_ggq.cli import common, simulation
 from offline_ggq.cli.reading import given, reading_options, reshaped
 
 _FOR_ENVIRONMENTS = ("env_id", "settings", "episodes")
+_OF_SINGLE_PATIENTS = ("working", "gain_influence")
 
 
 @click.command(
@@ -47,6 +48,11 @@ Examples:
     help="Learn the rule again for each fold; needed if any of these patients taught it.  "
     "[default: if TABLE is the one that was fitted]",
 )
+@click.option(
+    "--min-propensity",
+    type=float,
+    help="Raise smaller chances to this, for the value.  [default: 0.005, if they are estimated]",
+)
 @simulation.env_option
 @simulation.set_option
 @simulation.episodes_option
@@ -62,6 +68,7 @@ def evaluate(
     bounds: bool,
     strengths: tuple[float, ...],
     cross_fit: bool | None,
+    min_propensity: float | None,
     env_id: str,
     settings: tuple[str, ...],
     episodes: int,
@@ -76,7 +83,8 @@ def evaluate(
     fit = ggq.load(model)
     gamma = fit.gamma if gamma is None else checked_gamma(gamma)
     if table is None:
-        if diagnose or start or bounds or strengths or cross_fit is not None or given(reading):
+        is_set = cross_fit is not None or min_propensity is not None
+        if diagnose or start or bounds or strengths or is_set or given(reading):
             raise InputError("those options need a TABLE")
         from offline_ggq.studies.scores import score_policies, scores_text
 
@@ -92,11 +100,24 @@ def evaluate(
         if isinstance(data, ggq.VisitParts):
             own = data.accounting(fit.gamma).to_dict() == inner_of(fit).record.accounting
             data, cross_fit = data.sample(), (own or None) if cross_fit is None else cross_fit
-        value = ggq.off_policy_value(data, fit, gamma, start=start, cross_fit=cross_fit, seed=seed)
+        value = ggq.off_policy_value(
+            data,
+            fit,
+            gamma,
+            start=start,
+            cross_fit=cross_fit,
+            seed=seed,
+            min_propensity=min_propensity,
+        )
         text = repr(value)
         document = {
-            k: asdict(v) if isinstance(v, ggq.Estimate) else v for k, v in vars(value).items()
+            k: asdict(v) if isinstance(v, ggq.Estimate) else v
+            for k, v in vars(value).items()
+            if k not in _OF_SINGLE_PATIENTS
         }
+        assert value.working is not None
+        document["nuisance_loss"] = value.working.nuisance_loss.to_dict()
+        document["truncated"] = value.working.truncated
         document["table"] = value.table.reset_index(names=["method", "of"]).to_dict("records")
         if bounds or strengths:
             options: dict[str, Any] = {"strengths": strengths} if strengths else {}

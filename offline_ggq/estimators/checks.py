@@ -93,7 +93,8 @@ def record_fit(
     description = fit.features.description
     if len(fit.sample) < len(data):
         parts = "Features" if fit.errors is None else "The trees"
-        description += f" ({parts} and support come from {fit.sample.patient_count:,} patients.)"
+        rest = "support and any orthogonal score"
+        description += f" ({parts}, {rest} come from {fit.sample.patient_count:,} patients.)"
     return Record(
         features=description,
         solver=fit.solution.method,
@@ -115,11 +116,16 @@ def record_fit(
 
 
 def _weighting(sample: Trajectories, totals: Totals) -> list[str]:
-    if sample.weigher is None:
+    if not (totals.deaths and totals.incomplete):
         return []
     share = np.average(sample.terminal, weights=sample.weights)
+    how = "The transitions were weighted to make up for them"
+    if sample.weigher is None:
+        how = "The table's own weights make up for them, and were not corrected twice"
+    elif sample.visits.sampling is not None:
+        how += ", on top of the table's own weights"
     return [
         f"{totals.incomplete:,} rows show whether the patient lived, but lack a reward or a next "
-        "state. The transitions were weighted to make up for them, which takes the terminal share "
-        f"from {sample.terminal.mean():.1%} to {share:.1%}."
+        f"state. {how}, which takes the terminal share from {sample.terminal.mean():.1%} to "
+        f"{share:.1%}."
     ]

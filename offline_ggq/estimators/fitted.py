@@ -1,7 +1,7 @@
 """The inner objects behind the results. They meet the protocols that evaluation asks for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,20 +10,24 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.facade import inner_of
+from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.stretches import in_stretches
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.estimators.scoring import Scoring
 from offline_ggq.evaluation.protocols import Learned, Learner
 from offline_ggq.features.basis import Basis
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.advice import Advice
+from offline_ggq.inference.averages import Projection
 from offline_ggq.inference.choice import Choice
 from offline_ggq.inference.fallback import beats_practice, p_value_of_any_gain, practice_chances
 from offline_ggq.inference.intervals import Errors
 from offline_ggq.inference.model import Model
 from offline_ggq.inference.record import Record
+from offline_ggq.inference.resolution import Move
 from offline_ggq.inference.short import ShortModel, shortened
 from offline_ggq.inference.uncertain import UncertainQ
 from offline_ggq.nuisance.censoring import balanced
@@ -114,21 +118,27 @@ class FittedWithErrors(Fitted):
 
     Attributes:
         objective: M at the solution.
+        moves: Those that measure what an automatic fit cannot resolve.
         sample: The patients from whom the features were chosen. A loaded model has none.
         known_any_gain: The p-value of `any_gain`, once it has been worked out or loaded.
+        scoring: What gives the orthogonal score, if the averages come from that.
+        known_projection: Its sums, once they have been worked out or loaded.
     """
 
     errors: Errors
     objective: float
+    moves: list[Move] = field(default_factory=list)
     sample: Trajectories | None = None
     known_any_gain: float | None = None
+    scoring: Scoring | None = None
+    known_projection: Projection | None = None
 
     def __post_init__(self) -> None:
         self.errors = self.errors.with_rounding(self.model.theta, self.model.span.scale)
 
     @property
     def uncertain(self) -> UncertainQ:
-        return UncertainQ(self.model, self.errors, self.record.converged)
+        return UncertainQ(self.model, self.errors, self.record.converged, self.moves)
 
     @property
     def any_gain(self) -> float:
@@ -137,6 +147,13 @@ class FittedWithErrors(Fitted):
             seed, logged = self.record.settings.get("seed") or 0, self.own_data(None).current
             self.known_any_gain = p_value_of_any_gain(self.uncertain, logged, seed)
         return self.known_any_gain
+
+    @property
+    def projection(self) -> Projection | None:
+        if self.known_projection is None and self.scoring is not None:
+            with one_blas_thread():
+                self.known_projection = self.scoring.scores(self.model).projection()
+        return self.known_projection
 
     def own_data(self, data: Transitions | None) -> Trajectories:
         own = self.sample if data is None else usable(data, self.gamma)

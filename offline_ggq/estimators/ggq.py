@@ -8,8 +8,6 @@ import numpy as np
 
 from offline_ggq.base.arrays import Seed, checked_seed
 from offline_ggq.base.errors import (
-    ConvergenceWarning,
-    FitWarning,
     InputError,
     checked_count,
     checked_flag,
@@ -25,20 +23,23 @@ from offline_ggq.estimators import checks, settings
 from offline_ggq.estimators.estimator import QEstimator
 from offline_ggq.estimators.fitted import Fitted, FittedWithErrors
 from offline_ggq.estimators.results import GGQResult
+from offline_ggq.estimators.scoring import scoring_of
+from offline_ggq.estimators.uncertainty import uncertainty_of
+from offline_ggq.evaluation.residuals import targets_and_values
 from offline_ggq.features.auto.selection import UNSTABLE, best_kind
 from offline_ggq.features.basis import Features
 from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.choose import MOST_FOR_SELECTION, FeatureChoice, build_features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.caution import Problem
-from offline_ggq.inference.covariance import METHODS, Resampling, errors_of
-from offline_ggq.inference.grid_errors import grid_errors
-from offline_ggq.inference.intervals import Errors
+from offline_ggq.inference.covariance import METHODS, Resampling
 from offline_ggq.inference.shortlist import Shortlist
 from offline_ggq.inference.solving import Solved, solved
 from offline_ggq.inference.trees import solved_by_trees
 from offline_ggq.nuisance.censoring import balanced
+from offline_ggq.nuisance.learners import checked_learners
 from offline_ggq.nuisance.practice import confounders_in
+from offline_ggq.nuisance.recorded import Stabiliser, chances_vary, stabiliser_for
 from offline_ggq.solvers.exact import solve_exactly
 from offline_ggq.solvers.grid import EstimatedProcess
 from offline_ggq.solvers.objective import Objective, Solution
@@ -51,6 +52,12 @@ _MOST_FOR_BUILDING = 2_000_000
 # A grid with more entries is solved through its cells, with no matrix of features × features.
 # Below it, the dense solve takes under a second and allows Wald tests and the bootstrap.
 _MOST_DENSE_ENTRIES = 1_000
+_CONFOUNDED = "The recorded chances go with the outcome in a way that the features do not explain"
+_STABILISED = f"{_CONFOUNDED}, so the transitions were weighted by the inverse of those chances."
+_UNWEIGHTED = (
+    f"{_CONFOUNDED}, so the contrasts may be confounded. Automatic features weight by those "
+    "chances, and so does off_policy_value."
+)
 
 
 class GGQ(QEstimator):
@@ -72,6 +79,12 @@ class GGQ(QEstimator):
         cautious: Whether a rarely logged action needs overwhelming evidence to be chosen, by the
             rule or in the Bellman maximum. By default it does, except with the paper's features.
         seed: Deals patients into folds for `"auto"`, and draws the bootstrap.
+        propensity: `"auto"`, or a scikit-learn classifier for practice's chance of each action.
+            It serves average contrasts, and does not change the rule. Chances that the table
+            records come first.
+        regressor: `"auto"`, or a scikit-learn regressor for the Q that those averages correct.
+        min_propensity: In those averages, smaller chances are raised to this. By default
+            estimated ones are raised to 0.005, and recorded ones are left as they are.
 
     Examples:
         >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
@@ -94,6 +107,9 @@ class GGQ(QEstimator):
         resamples: int = 200,
         cautious: bool | None = None,
         seed: Seed = 0,
+        propensity: Any = "auto",
+        regressor: Any = "auto",
+        min_propensity: float | None = None,
     ) -> None:
         self.gamma = gamma
         self.features = features
@@ -102,6 +118,9 @@ class GGQ(QEstimator):
         self.resamples = resamples
         self.cautious = cautious
         self.seed = seed
+        self.propensity = propensity
+        self.regressor = regressor
+        self.min_propensity = min_propensity
 
     def fit(
         self, data: Transitions | VisitParts, *, jobs: int = -1, client: Any = None
@@ -124,51 +143,39 @@ class GGQ(QEstimator):
         """
         if self.covariance not in METHODS:
             raise unknown("covariance", self.covariance, METHODS)
+        learners = checked_learners(self.propensity, self.regressor, self.min_propensity)
         workers = Workers(jobs, client)
         resampling = Resampling(checked_count("resamples", self.resamples, 20), self.seed, workers)
         cohort = usable_cohort(data, checked_gamma(self.gamma))
         found = self._solve(cohort, workers)
-        problem, solution, problems = found.problem, found.solution, []
+        if self.features != "auto" and _stabiliser(found) is not None:
+            found = found._replace(notes=[*found.notes, _UNWEIGHTED])
+        found = found._replace(notes=[*found.notes, *learners.description()])
+        solution, problems = found.solution, []
         if not solution.converged:
             problems.append(checks.not_converged(f"M = {solution.objective:.3g}", solution.advice))
-        errors: Errors
-        if found.errors is not None:
-            errors = found.errors
-        elif isinstance(problem, EstimatedProcess):
-            errors = grid_errors(problem, solution.theta, self.covariance)
-        else:
-            assert isinstance(problem, Objective)
-            shrinkage = found.features.shrinkage
-            errors, failures = errors_of(problem, solution, shrinkage, self.covariance, resampling)
-            if solution.converged and np.isnan(errors.covariance).all():
-                problems.append(
-                    FitWarning("No standard errors: they need two patients and a unique solution.")
-                )
-            if failures:
-                problems.append(
-                    ConvergenceWarning(
-                        f"{failures} of the bootstrap's {self.resamples} solves did not converge, "
-                        "so its errors may be off; compare them with covariance='corrected'."
-                    )
-                )
-            problems += checks.left_out(problem)
+        errors, moves, doubts = uncertainty_of(found, self.covariance, resampling)
+        problems += doubts
         cautious = found.model.yardstick is not None
         record = checks.record_fit(cohort, found, problems, self._settings(cautious))
-        return GGQResult(
-            FittedWithErrors(
-                model=found.model,
-                record=record,
-                estimator_like=ggq_like,
-                cohort=cohort,
-                objective=solution.objective,
-                errors=errors,
-                sample=found.sample,
-            )
+        fitted = FittedWithErrors(
+            model=found.model,
+            record=record,
+            estimator_like=ggq_like,
+            cohort=cohort,
+            objective=solution.objective,
+            errors=errors,
+            moves=moves,
+            sample=found.sample,
+            scoring=scoring_of(found, learners, self.seed),
         )
+        if fitted.scoring is not None and not learners.are_automatic:
+            # A model of the user's that cannot be fitted should fail now, and not on saving.
+            _ = fitted.projection
+        return GGQResult(fitted)
 
     @one_blas_thread()
     def _solve(self, data: Cohort, workers: Workers | None = None) -> Solved:
-        gamma = checked_gamma(self.gamma)
         if not isinstance(self.solver, StochasticSolver) and self.solver not in _SOLVERS:
             raise unknown("solver", self.solver, _SOLVERS)
         # Sending patients who are in memory to a cluster would cost more than their sums.
@@ -178,7 +185,17 @@ class GGQ(QEstimator):
         data = in_stretches(data) if isinstance(data, Trajectories) else data
         most = MOST_FOR_SELECTION if self.features == "auto" else _MOST_FOR_BUILDING
         sample = data.sample(most, workers)
-        seed = checked_seed(self.seed)
+        found = self._solve_weighted(data, sample, workers)
+        if self.features != "auto" or (stabiliser := _stabiliser(found)) is None:
+            return found
+        again = self._solve_weighted(
+            data.weighed_by(stabiliser), sample.weighed_by(stabiliser), workers
+        )
+        # Averages divide by the recorded chances themselves.
+        return again._replace(sample=found.sample, notes=[*again.notes, _STABILISED])
+
+    def _solve_weighted(self, data: Cohort, sample: Trajectories, workers: Workers) -> Solved:
+        gamma, seed = checked_gamma(self.gamma), checked_seed(self.seed)
         if self.features != "auto" or self.solver != "exact":
             return self._solve_linear(data, sample, self.features, workers)
         choice = best_kind(sample, gamma, seed, confounders_in(sample))
@@ -245,6 +262,13 @@ def ggq_like(fit: Fitted, gamma: float, seed: Seed) -> GGQ:
     stored["solver"] = settings.solver_from(stored["solver"])
     stored["seed"] = seed if stored["seed"] is None else stored["seed"]
     return GGQ(gamma, **stored)
+
+
+def _stabiliser(found: Solved) -> Stabiliser | None:
+    if not (found.solution.converged and chances_vary(found.sample)):
+        return None
+    residuals = np.subtract(*targets_and_values(found.model, found.sample))
+    return stabiliser_for(found.sample, residuals)
 
 
 def _solution(solver: str | StochasticSolver, problem: Problem) -> Solution:

@@ -10,12 +10,12 @@ from offline_ggq.base.errors import InputError, checked_count, checked_level
 from offline_ggq.base.files import PathLike
 from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.estimators.averaging import Averaging
 from offline_ggq.estimators.fallback_policy import FallbackPolicy
 from offline_ggq.estimators.fitted import Fallback, FittedWithErrors, Shortened
-from offline_ggq.estimators.rule import Rule, ShortRule
+from offline_ggq.estimators.rule import ShortRule
 from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.inference.fallback import practice_chances
-from offline_ggq.inference.intervals import Estimate
 from offline_ggq.inference.short import shortened
 from offline_ggq.inference.uncertain import Combinations
 from offline_ggq.inference.wald import WaldTest, wald_test
@@ -26,7 +26,7 @@ from offline_ggq.tables.opening import Table
 Simultaneous = bool | Literal["states", "actions"]
 
 
-class GGQResult(Rule):
+class GGQResult(Averaging):
     """The rule from `GGQ`, with its uncertainty.
 
     A table of intervals has the columns `estimate`, `se`, `lower`, `upper`, `supported` and
@@ -230,31 +230,6 @@ class GGQResult(Rule):
         families = _families(simultaneous, rows, np.zeros_like(rows))
         table = self._fitted.errors.table(*found, level, families=families, seed=seed)
         return pd.DataFrame(table, index=index)
-
-    def average_contrast(
-        self, frame: Table, action: ActionLabel, versus: ActionLabel, *, level: float = 0.95
-    ) -> Estimate:
-        """Estimate the mean contrast over the rows in which both actions are feasible.
-
-        Args:
-            frame: The states to average over. They count as fixed, and add no error.
-            action: The label of the action whose gain is wanted.
-            versus: The label of the action that it replaces.
-            level: The confidence level.
-
-        Returns:
-            The mean. It has no interval if over a tenth of the rows lack support.
-
-        Raises:
-            InputError: If no row allows both actions.
-        """
-        schema = self._fitted.schema
-        states = states_of(frame, schema)[0]
-        own, base = map(schema.action_position, (action, versus))
-        both = states.feasible[:, own] & states.feasible[:, base]
-        if not both.any():
-            raise InputError(f"no row allows both {action!r} and {versus!r}")
-        return self._fitted.uncertain.average(self._contrasts(states[both], action, versus), level)
 
     def wald_test(
         self, column: str, frame: Table = None, *, contrasts_only: bool = False, seed: Seed = 0

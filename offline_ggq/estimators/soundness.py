@@ -1,6 +1,7 @@
 """Tries a loaded model out, so that damage shows on loading and not in later use."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,8 @@ def check_whole(fit: Fitted) -> None:
         raise ValueError("a count of patients or of choices is below 1")
     width, actions = len(model.schema.state_names), len(model.schema.actions)
     pairs = Pairs(States(np.zeros((1, width)), np.ones((1, actions), bool)), np.zeros(1, np.intp))
-    for basis in (model.basis, practice and practice.basis):
+    projection = fit.known_projection if isinstance(fit, FittedWithErrors) else None
+    for basis in (model.basis, practice and practice.basis, projection and projection.sieve):
         for block in basis.blocks if isinstance(basis, BlockBasis) else ():
             _check_block(block, pairs)
     model.support.objections(pairs)
@@ -35,6 +37,24 @@ def check_whole(fit: Fitted) -> None:
         fit.model.sentences(model.schema.action_names)
     if isinstance(fit, FittedWithErrors) and isinstance(model.basis, BlockBasis):
         fit.advise(pairs.states, 0.95)
+    if isinstance(fit, FittedWithErrors):
+        _check_uncertainty(fit)
+
+
+def _check_uncertainty(fit: FittedWithErrors) -> None:
+    schema, projection = fit.schema, fit.known_projection
+    numbers: list[Any] = [[x.step, x.weight, *x.places, *np.ravel(x.effects)] for x in fit.moves]
+    if projection is not None:
+        numbers += [x for name, x in vars(projection).items() if name != "sieve"]
+    if not all(np.isfinite(np.array(x, np.float64)).all() for x in numbers):
+        raise ValueError("a number behind the intervals is not finite")
+    if not all(x >= 1 for x in (fit.errors.freedom, projection.freedom if projection else 1)):
+        raise ValueError("the degrees of freedom are below 1")
+    for move in fit.moves:
+        shape = 1 if move.step else len(move.places), len(schema.actions)
+        is_known = type(move.column) is int and 0 <= move.column < len(schema.state_names)
+        if not is_known or len(move.places) < 2 or np.shape(move.effects) != shape:
+            raise ValueError("a move does not match the columns and actions")
 
 
 def _check_block(block: Block, pairs: Pairs) -> None:

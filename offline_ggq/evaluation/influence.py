@@ -1,4 +1,4 @@
-"""Each patient's contribution to an estimate of a policy's value.
+"""The orthogonal score: each patient's contribution to an average of a policy's Q.
 
 With Q and V fitted on other patients, and δ = r + γV(s') - Q(s, a), a patient contributes
 
@@ -9,7 +9,8 @@ does. It solves Σ ω (f - γf') = Σ f(start) for a set of features f. An error
 first order, and so does one in ω.
 
 - Linear: ω is linear in Q's own features. This is linear fitted Q evaluation, cross-fitted.
-- Doubly robust: ω = w(s) π(a | s) / b(a | s), with w linear in features of the state.
+- Doubly robust: ω = w(s) π(a | s) / b(a | s), with w linear in features of the state. If every
+  visit is a start, w is 1 plus such a part for later visits. At discount 0 that is AIPW.
 - Practice: ω = w(s), and δ = r + γV(s') - V(s). It needs no probabilities.
 
 Fitted weights lean on the Markov property. Where that fails they err alike for the policy and for
@@ -21,13 +22,13 @@ Where rows are lost, each ω is also multiplied by the transition's own weight. 
 on with the product of those, and hands whatever it drops to the fitted weights.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from offline_ggq.base.arrays import Bools, Floats, Sparse
+from offline_ggq.base.arrays import Bools, Floats, Seed, Sparse
 from offline_ggq.base.sparse_rows import cross, scaled, summing
 from offline_ggq.data.bounds import value_bounds
 from offline_ggq.data.totals import Range
@@ -35,6 +36,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.evaluation.starts import Starts
 from offline_ggq.features.basis import Features
 from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.nuisance.regression import boosted_residuals, regressed
 from offline_ggq.solvers.exact import Inverse
 
 METHODS = ("doubly robust", "linear")
@@ -50,13 +52,16 @@ _RIDGES = (1e-8, 1e-5, 1e-4, 1e-3, 1e-2)
 _WILD = 3.0
 # No weight may be over this many times the largest among the training patients.
 _BEYOND_TRAINING = 2.0
+# The user's regressor looks this many steps ahead. The smooth Q values what lies beyond them.
+_BACKUPS = 5
 
 
 class Contributions(NamedTuple):
-    """`value` is for each patient, and `weights` has ω for each transition."""
+    """`value` is for each patient; `weights` has ω, and `residuals` δ, for each transition."""
 
     value: Floats
     weights: Floats
+    residuals: Floats
 
 
 class Equation(NamedTuple):
@@ -109,9 +114,13 @@ class Scorer:
         self._pairs, self._visits = feasible_pairs(states)
         self._design, self._defined = features.basis.design(self._pairs)
         numbering = states.feasible.cumsum().reshape(states.feasible.shape) - 1
-        self._phi = self._design[numbering[data.places, data.actions]]
+        self._taken = numbering[data.places, data.actions]
+        self._phi = self._design[self._taken]
+        # Q is these plus smooth terms, unless the user's regressor has given the whole of it.
+        self._shifts, self._is_whole = np.zeros(len(self._pairs)), False
+        self._last: tuple[Floats, Floats, _System] | None = None
         moves = data.discounts(gamma), (data.continuing, data.next_places)
-        self._step = sparse.csr_array(moves, shape=(len(data), len(states)))
+        self._step: Sparse = sparse.csr_array(moves, shape=(len(data), len(states)))
         self.rows = np.flatnonzero(training[data.patients])
         self.logged = Equation(data.rewards, np.ones(len(data)))
         size, shrinkage = self._design.shape[1], features.shrinkage
@@ -122,11 +131,39 @@ class Scorer:
 
     def under(self, chances: Floats) -> Sparse:
         """The mean features of each state, under a policy."""
-        weights = chances[self._visits, self._pairs.actions] * self._defined
-        weights /= np.bincount(self._visits, weights).clip(min=1e-300)[self._visits]
-        taken = summing(self._visits, weights, len(chances))
-        taken.eliminate_zeros()
-        return taken @ self._design
+        return self._mixing(chances) @ self._design
+
+    def boost(self, part: Trajectories, chances: Floats, seed: Seed) -> None:
+        """Correct the policy's Q by trees. `part` holds the training patients."""
+        fitted = self.regression(chances)[0]
+        residuals = (fitted.targets - fitted.q)[self.rows]
+        self._shifts = boosted_residuals(part, residuals, self._pairs, seed)
+
+    def refit(self, part: Trajectories, chances: Floats, regressor: Any, seed: Seed) -> None:
+        """Take the policy's Q from fitted Q evaluation with the user's regressor."""
+        fitted, table = self.regression(chances)
+        self._shifts, self._is_whole = table[self._starts.states.feasible], True
+        for _ in range(_BACKUPS if self._step.count_nonzero() else 1):
+            own = regressed(regressor, part, fitted.targets[self.rows], self._pairs, seed)
+            self._shifts = np.where(np.isnan(own), self._shifts, own)
+            fitted = self.regression(chances)[0]
+
+    def regression(
+        self, chances: Floats, equation: Equation | None = None
+    ) -> tuple[PolicyQ, Floats]:
+        """The policy's Q; and the same with a row for each state and a column for each action."""
+        equation, mixing = equation or self.logged, self._mixing(chances)
+        q = self._shifts if equation.bounds is None else np.zeros(len(self._pairs))
+        if not self._is_whole:
+            rest = equation.rewards - q[self._taken] + equation.tilts * self.future(mixing @ q)
+            system = self._system_of_q(chances, equation)
+            theta, level = self._solved(system, equation._replace(rewards=rest))
+            q = (q + self._design @ theta + level).clip(*(equation.bounds or self.bounds))
+        table = np.zeros(chances.shape)
+        table[self._starts.states.feasible] = q
+        values = np.where(np.diff(mixing.indptr) > 0, mixing @ q, (table * chances).sum(axis=1))
+        targets = equation.rewards + equation.tilts * self.future(values)
+        return PolicyQ(values, q[self._taken], targets), table
 
     def practice(
         self, path_weights: Floats, equation: Equation | None = None
@@ -142,7 +179,7 @@ class Scorer:
         )
         system = self._system(now, self._state, self._weights, equation)
         fitted = self._fitted(system, now, self._state, equation)
-        like_policy = self._contributions(fitted, self._balanced(system, self._state))
+        like_policy = self._contributions(fitted, self._occupancy(system, self._weights))
         if self._starts.owners is None:
             return like_policy, like_policy
         # The discounted weight that each visit inherits from the starts before it.
@@ -171,14 +208,70 @@ class Scorer:
         self, chances: Floats, logging: Floats, method: str, equation: Equation | None = None
     ) -> Contributions:
         """`chances` are the policy's at each state; `logging` are practice's at each row."""
-        following, equation, data = self.under(chances), equation or self.logged, self._data
-        system = self._system(self._phi, following, self._weights, equation)
-        fitted = self._fitted(system, self._phi, following, equation)
+        equation, fitted = equation or self.logged, self.regression(chances, equation)[0]
         if method == "linear":
-            return self._contributions(fitted, self._balanced(system, following))
-        now, ratios = self._state[data.places], chances[data.places, data.actions] / logging
-        system = self._system(now, self._state, self._weights * ratios, equation)
-        return self._contributions(fitted, self._balanced(system, self._state))
+            system = self._system_of_q(chances, equation)
+            return self._contributions(fitted, self._balanced(system, self.under(chances)))
+        system, ratios = self._importance(chances, logging, equation)
+        return self._contributions(fitted, self._occupancy(system, ratios))
+
+    def later(
+        self, chances: Floats, logging: Floats, sampled: Sparse, wanted: Sparse
+    ) -> tuple[Sparse, Floats]:
+        """ω at the visits that follow some first steps, as the product of the two matrices given.
+
+        A column of `wanted` weighs each transition's state as a first step, with some action. That
+        of `sampled` weighs the transitions that took the action, by their inverse propensity.
+        """
+        if not self._step.count_nonzero():
+            return sparse.csr_array((len(logging), 0)), np.zeros((0, sampled.shape[1]))
+        system, _ = self._importance(chances, logging, self.logged)
+        rows, now = self.rows, self._state[self._data.places[self.rows]]
+        ahead, weighted = self._step[rows] @ self._state, scaled(now, self._weights[rows])
+        # The two weightings differ by chance. What that does to the next states is taken out.
+        gram = cross(weighted, now)
+        squares = np.where(np.diag(gram) > 0, np.diag(gram), 1)
+        imbalance = cross(now, sparse.csr_array(sampled - wanted)[rows])
+        slopes = _solve(gram, squares, self._penalty, _RIDGES[0], imbalance)
+        targets = cross(ahead, sampled[rows]) - cross(ahead, weighted) @ slopes
+        targets[~system.matrix.any(axis=1)] = 0
+        ridge = self._tamed(system, self._state, self._step[rows].T @ self._weights[rows])[1]
+        penalty = _WITH_FIXED_STARTS * self._penalty
+        return system.left, _solve(system.matrix.T, system.squares, penalty, ridge, targets)
+
+    def _mixing(self, chances: Floats) -> Sparse:
+        """Takes each state's mean over its pairs, under a policy."""
+        weights = chances[self._visits, self._pairs.actions] * self._defined
+        weights /= np.bincount(self._visits, weights).clip(min=1e-300)[self._visits]
+        mixing = summing(self._visits, weights, len(chances))
+        mixing.eliminate_zeros()
+        return mixing
+
+    def _system_of_q(self, chances: Floats, equation: Equation) -> _System:
+        """The last one is kept, since it is mostly wanted several times over."""
+        if not self._last or self._last[0] is not chances or self._last[1] is not equation.tilts:
+            system = self._system(self._phi, self.under(chances), self._weights, equation)
+            self._last = chances, equation.tilts, system
+        return self._last[2]
+
+    def _importance(
+        self, chances: Floats, logging: Floats, equation: Equation
+    ) -> tuple[_System, Floats]:
+        """The system for w, and each transition's weight times its importance ratio."""
+        data = self._data
+        ratios = self._weights * chances[data.places, data.actions] / logging
+        return self._system(self._state[data.places], self._state, ratios, equation), ratios
+
+    def _occupancy(self, system: _System, ratios: Floats) -> Floats:
+        """ω, from the system for w."""
+        if self._starts.kind != "all":
+            return self._balanced(system, self._state)
+        # Each transition is its own start. That leaves its next state, and the rows that were lost.
+        rows = self.rows
+        rest = self._starts.of(self._training)
+        rest[self._data.places[rows]] -= self._weights[rows]
+        rest += self._step[rows].T @ ratios[rows]
+        return ratios + self._balanced(system, self._state, rest)
 
     def _system(
         self, now: Sparse, following: Sparse, weights: Floats, equation: Equation
@@ -191,18 +284,28 @@ class Scorer:
     def _fitted(
         self, system: _System, now: Sparse, following: Sparse, equation: Equation
     ) -> PolicyQ:
+        theta, level = self._solved(system, equation)
+        bounds = equation.bounds or self.bounds
+        values, q = ((x @ theta + level).clip(*bounds) for x in (following, now))
+        return PolicyQ(values, q, equation.rewards + equation.tilts * self.future(values))
+
+    def _solved(self, system: _System, equation: Equation) -> tuple[Floats, float]:
         """Rewards are fitted around their mean, which is then what an unknown state is worth."""
         rows, discounts = self.rows, equation.tilts * self._step.sum(axis=1)
         level = np.average(equation.rewards[rows], weights=self._weights[rows]) * self._horizon
         right = system.left[rows].T @ (equation.rewards - level * (1 - discounts))[rows]
-        theta = _solve(system.matrix, system.squares, self._penalty, _RIDGES[0], right)
-        bounds = self.bounds if equation.bounds is None else equation.bounds
-        values, q = ((x @ theta + level).clip(*bounds) for x in (following, now))
-        return PolicyQ(values, q, equation.rewards + equation.tilts * self.future(values))
+        return _solve(system.matrix, system.squares, self._penalty, _RIDGES[0], right), float(level)
 
     def _balanced(self, system: _System, features: Sparse, starts: Floats | None = None) -> Floats:
         """ω, for the weight that each state has as a start."""
         starts = self._starts.of(self._training) if starts is None else starts
+        weights = self._tamed(system, features, starts)[0]
+        # A scored patient may lie where the fit only extrapolates.
+        largest = _BEYOND_TRAINING * np.abs(weights[self.rows]).max()
+        return np.asarray(weights.clip(-largest, largest))
+
+    def _tamed(self, system: _System, features: Sparse, starts: Floats) -> tuple[Floats, float]:
+        """The weights under the least ridge that keeps them from being wild, and that ridge."""
         share = _WITH_FIXED_STARTS if self._starts.owners is None else _WEIGHT_SHRINKAGE
         target, penalty = features.T @ starts, share * self._penalty
         # A feature that training never saw can get no weight.
@@ -216,14 +319,12 @@ class Scorer:
                 weights *= starts.sum() / total
             if np.abs(weights[rows]) @ ending <= _WILD * np.abs(starts).sum():
                 break
-        # A scored patient may lie where the fit only extrapolates.
-        largest = _BEYOND_TRAINING * np.abs(weights[rows]).max()
-        return np.asarray(weights.clip(-largest, largest))
+        return weights, ridge
 
     def _contributions(self, fitted: PolicyQ, weights: Floats) -> Contributions:
-        errors = weights * (fitted.targets - fitted.q)
-        corrections = np.bincount(self._data.patients, errors, self._data.enrolled)
-        return Contributions(self._starts.totals(fitted.values) + corrections, weights)
+        residuals = fitted.targets - fitted.q
+        corrections = np.bincount(self._data.patients, weights * residuals, self._data.enrolled)
+        return Contributions(self._starts.totals(fitted.values) + corrections, weights, residuals)
 
 
 def _solve(matrix: Floats, squares: Floats, penalty: Floats, ridge: float, right: Floats) -> Floats:

@@ -2,21 +2,23 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import pandas as pd
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.base.errors import DataWarning, unknown
+from offline_ggq.base.errors import DataWarning, InputError, unknown
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.evaluation.influence import METHODS
 from offline_ggq.evaluation.starts import STARTS
 from offline_ggq.evaluation.trial import Trial
+from offline_ggq.evaluation.working import Working, influence_of, working_of
 from offline_ggq.features.choose import FeatureChoice
 from offline_ggq.inference.intervals import Estimate
+from offline_ggq.nuisance.learners import checked_learners
 from offline_ggq.tables.opening import Table
 
 
@@ -38,6 +40,8 @@ class OffPolicyValue:
         notes: Any patients who were left out, and any limit that was reached.
         effective_sample_size: How many equally weighted transitions would say as much about the
             policy as the weighted ones do.
+        working: What went into the policy's value, with the nuisance models' held-out loss.
+        gain_influence: By patient, their influence on the gain.
     """
 
     policy: Estimate
@@ -52,6 +56,29 @@ class OffPolicyValue:
     patients: int
     notes: tuple[str, ...] = ()
     effective_sample_size: float = math.nan
+    working: Working | None = field(default=None, kw_only=True)
+    gain_influence: pd.Series | None = field(default=None, kw_only=True)
+
+    @property
+    def influence(self) -> pd.Series:
+        """By patient, their influence on the policy's value."""
+        return self._working.influence
+
+    @property
+    def propensities(self) -> pd.Series:
+        """By patient and time, the chance that the logged action had."""
+        return self._working.propensities
+
+    @property
+    def weights(self) -> pd.Series:
+        """By patient and time, what the transition's residual was multiplied by."""
+        return self._working.weights
+
+    @property
+    def _working(self) -> Working:
+        if self.working is None:
+            raise InputError("only a result of off_policy_value can show its working")
+        return self.working
 
     def __repr__(self) -> str:
         how = (
@@ -84,6 +111,9 @@ def off_policy_value(
     folds: int = 5,
     level: float = 0.95,
     seed: Seed = 0,
+    propensity: Any = "auto",
+    regressor: Any = "auto",
+    min_propensity: float | None = None,
 ) -> OffPolicyValue:
     """Estimate what a policy is worth, and how much more than the practice that was logged.
 
@@ -105,6 +135,11 @@ def off_policy_value(
         folds: The number of groups that the patients are dealt into.
         level: The confidence level.
         seed: Seeds the deal, and the draws of a policy that takes `rng`.
+        propensity: `"auto"`, or a scikit-learn classifier for practice's chance of each action.
+            Chances that the table records come first.
+        regressor: `"auto"`, or a scikit-learn regressor for the policy's Q, one for each action.
+        min_propensity: Smaller chances are raised to this. By default estimated ones are raised
+            to 0.005, and recorded ones are left as they are.
 
     Returns:
         The two values and the gain, each with an interval or a reason why there is none. All
@@ -128,16 +163,24 @@ def off_policy_value(
         "features": features,
         "cross_fit": cross_fit,
         "folds": folds,
+        "learners": checked_learners(propensity, regressor, min_propensity),
     }
     return value_of(Trial(data, policy, gamma, **options, level=level, seed=seed), method)
 
 
 def value_of(trial: Trial, method: str = METHODS[0]) -> OffPolicyValue:
-    rows, sizes = {}, {}
+    rows, scores = {}, {}
     for name in METHODS:
-        scores = [x.scorer.policy(x.chances, x.logging, name) for x in trial.folds]
-        rows[name, "policy"], rows[name, "practice"] = trial.value(scores), trial.practice()
-        rows[name, "gain"], sizes[name] = trial.gain(scores), trial.effective_size(scores)
+        scores[name] = own = [x.scorer.policy(x.chances, x.logging, name) for x in trial.folds]
+        rows[name, "policy"], rows[name, "practice"] = trial.value(own), trial.practice()
+        rows[name, "gain"] = trial.gain(own)
+    chosen = scores[method]
+    working = working_of(
+        trial,
+        trial.centred(trial.values(chosen))[1],
+        trial.scored([x.weights for x in chosen]),
+        trial.scored([x.residuals for x in chosen]),
+    )
     plan, notes = trial.plan, [*trial.notes]
     if plan.doubt and (plan.likely_overlap or rows[method, "gain"].lower > 0):
         warnings.warn(DataWarning(plan.doubt), stacklevel=4)
@@ -154,5 +197,7 @@ def value_of(trial: Trial, method: str = METHODS[0]) -> OffPolicyValue:
         cross_fitted=plan.relearns,
         patients=trial.patients,
         notes=tuple(notes),
-        effective_sample_size=sizes[method],
+        effective_sample_size=trial.effective_size(chosen),
+        working=working,
+        gain_influence=influence_of(trial, trial.centred(trial.gains(chosen))[1]),
     )

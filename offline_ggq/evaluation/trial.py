@@ -1,6 +1,8 @@
 """A policy and a log, with everything fitted for each fold. Values are read off this."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,13 +24,14 @@ from offline_ggq.features.choose import MOST_FOR_SELECTION, FeatureChoice, build
 from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.inference.requirements import LEAST_PATIENTS
+from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.support import MOST_UNSUPPORTED, DeferredSupport
 from offline_ggq.nuisance.censoring import balanced, practice_weights, within
-from offline_ggq.nuisance.practice import confounders_in, fit_practice
+from offline_ggq.nuisance.learners import Learners
+from offline_ggq.nuisance.practice import confounders_in
+from offline_ggq.nuisance.propensity import propensities_of
 from offline_ggq.solvers.objective import check_size
 
-# An estimated chance below this is too unsure to divide by.
-_LEAST_CHANCE = 0.005
 # Each step up to this one gets its own chance of ending follow-up. Later ones weigh little.
 _MOST_STEPS = 60
 # The solves carry a ridge of 1e-8, so a gain this small beside the rewards is no finding.
@@ -37,15 +40,14 @@ _CONCENTRATED = "a few visits carry nearly all the weight"
 _IMPOSSIBLE = "the estimate is too unstable to say anything within what the rewards allow"
 
 
-class Fold(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fold:
     """What was fitted without one fold of patients.
 
     Attributes:
         training: The other patients.
         policy: The policy that was learned from them, if one was.
         chances, logging: The policy's at each state, and practice's at each transition.
-        baseline: Practice's value, found as a policy's is. Gains are measured from this.
-        practice: Practice's value along the patients' own paths.
     """
 
     training: Bools
@@ -53,8 +55,6 @@ class Fold(NamedTuple):
     policy: Any
     chances: Floats
     logging: Floats
-    baseline: Contributions
-    practice: Contributions
     converged: bool
 
 
@@ -63,7 +63,8 @@ class Trial:
 
     Attributes:
         log: The patients who score the policy.
-        reason: Why the policy's value has no support, or an empty text.
+        dealt, units: Each enrolled patient's fold, and their independent unit.
+        weights: For each transition. They restore the logged mix of actions and deaths.
     """
 
     def __init__(
@@ -78,7 +79,9 @@ class Trial:
         folds: int = 5,
         level: float = 0.95,
         seed: Seed = 0,
+        learners: Learners | None = None,
     ) -> None:
+        self._learners = learners = learners or Learners()
         self.gamma, self.level, self._seed = checked_gamma(gamma), level, checked_seed(seed)
         self._policy, folds = inner_of(policy), checked_count("folds", folds, least=2)
         self.plan = cross_fitting.plan(self._policy, usable(data, 0), cross_fit)
@@ -88,26 +91,33 @@ class Trial:
         self.notes = [*self.plan.notes, *self.starts.notes, *note_on(log)]
         if len(log) < len(whole):
             self.notes.append(f"A sample of the {whole.totals.patients:,} patients was used.")
-        self._units = np.zeros(log.enrolled, np.intp)
-        self._units[log.visits.patient] = log.visits.unit
-        self._quantile = t_quantile(level, self._checked_units(folds))
+        self.units = np.zeros(log.enrolled, np.intp)
+        self.units[log.visits.patient] = log.visits.unit
+        self._check_units(folds)
         self.bounds = value_bounds(log.totals, self.gamma)
-        self._weights = practice_weights(log)
-        self.path_weights = self._path_weights()
-        self._dealt = log.folds(folds, seed)
+        self.weights = practice_weights(log)
+        self.dealt = log.folds(folds, seed)
         learns = self.plan.relearns
         self._fixed = (
             None if learns else chances_of(self._policy, log.schema, self.starts.states, seed)
         )
-        self.folds = [self._fold(k, features) for k in counted(range(folds), "Cross-fitting")]
-        self.reason = self.objection([fold.chances for fold in self.folds])
-        chosen = self._scored([x.chances[log.places, log.actions] > 0 for x in self.folds])
-        if floored := np.sum(
-            chosen & (self._scored([x.logging for x in self.folds]) == _LEAST_CHANCE)
-        ):
+        trainings = [(self.dealt != k) & (self.dealt >= 0) for k in range(folds)]
+        parts = [*map(log.of_patients, trainings)]
+        self.propensities = found = propensities_of(log, parts, self.dealt, learners, seed)
+        self.notes += found.notes + learners.notes(log)
+        if count := found.truncated.sum():
             self.notes.append(
-                f"At {floored:,} visits practice's chance was raised to {_LEAST_CHANCE:g}."
+                f"At {count:,} visits practice's chance was raised to {found.least:g}."
             )
+        self.folds = [
+            self._fold(trainings[k], parts[k], features)
+            for k in counted(range(folds), "Cross-fitting")
+        ]
+
+    @cached_property
+    def reason(self) -> str:
+        """Why the policy's value has no support, or an empty text."""
+        return self.objection([fold.chances for fold in self.folds])
 
     @property
     def patients(self) -> int:
@@ -115,54 +125,64 @@ class Trial:
         return int(np.count_nonzero(self.starts.counts)) if real is None else real.totals.patients
 
     def practice(self) -> Estimate:
-        return self.estimate([fold.practice for fold in self.folds], self.bounds)
+        return self.estimate([along_paths for _, along_paths in self._practice], self.bounds)
 
     def value(self, scores: list[Contributions]) -> Estimate:
+        return self.estimate(self.values(scores), self.bounds, self.reason)
+
+    def values(self, scores: list[Contributions]) -> list[Contributions]:
         """From each fold's score of the policy: practice's value, plus the gain."""
-        parts = [
-            x._replace(value=x.value - fold.baseline.value + fold.practice.value)
-            for x, fold in zip(scores, self.folds, strict=True)
+        return [
+            x._replace(value=x.value + along_paths.value)
+            for x, (_, along_paths) in zip(self.gains(scores), self._practice, strict=True)
         ]
-        return self.estimate(parts, self.bounds, self.reason)
+
+    def gains(self, scores: list[Contributions]) -> list[Contributions]:
+        """Each fold's score of the policy, less practice's value when that is found alike."""
+        return [
+            x._replace(value=x.value - alike.value)
+            for x, (alike, _) in zip(scores, self._practice, strict=True)
+        ]
 
     def gain(self, scores: list[Contributions], reason: str | None = None) -> Estimate:
-        parts = [
-            x._replace(value=x.value - fold.baseline.value)
-            for x, fold in zip(scores, self.folds, strict=True)
-        ]
         practice, (low, high) = self.practice(), self.bounds
         usual = (practice.lower, practice.upper) if practice.supported else (low, high)
         possible = Range(low - usual[1], high - usual[0])
-        return self.estimate(parts, possible, self.reason if reason is None else reason)
+        return self.estimate(
+            self.gains(scores), possible, self.reason if reason is None else reason
+        )
+
+    def centred(self, parts: list[Contributions]) -> tuple[float, Floats]:
+        """The mean contribution, each from the fold that left its patient out; and the errors."""
+        counts = self.starts.counts
+        own = np.array([part.value for part in parts])[self.dealt, np.arange(len(counts))]
+        own[self.dealt < 0] = 0
+        mean = float(own.sum() / counts.sum())
+        return mean, (own - mean * counts) / counts.sum()
 
     def estimate(self, parts: list[Contributions], possible: Range, reason: str = "") -> Estimate:
-        """The mean of each patient's contribution from the fold that left them out."""
-        used, counts = np.flatnonzero(self._dealt >= 0), self.starts.counts
-        values = np.array([part.value[used] for part in parts])
-        own = values[self._dealt[used], np.arange(len(used))]
-        mean, owners = (
-            own.sum() / counts.sum(),
-            np.unique(self._units[used], return_inverse=True)[1],
-        )
-        errors = np.bincount(owners, own - mean * counts[used])
-        variance = errors @ errors * len(errors) / (len(errors) - 1)
+        (mean, errors), total = self.centred(parts), self.starts.counts.sum()
+        shares = np.bincount(self.units, self.starts.counts)
+        variance = np.sum((np.bincount(self.units, errors) * leave_out_factors(shares)) ** 2)
         if self.plan.relearns:
             # Where actions tie, each fold's noise also picks the rule of the others, so that folds
             # err together. How far their rules disagree on a patient measures that covariance.
-            by_fold = [np.bincount(owners, x) for x in values]
+            by_fold = [np.bincount(self.units, x.value * (self.dealt >= 0)) / total for x in parts]
             variance += (len(parts) - 1) / 2 * np.var(by_fold, axis=0, ddof=1).sum()
+        weights = np.abs(self.scored([x.weights for x in parts]))
+        typical = weights @ weights / max(weights.sum(), 1e-300) / total
+        variance += unseen_events(self.scored([x.residuals for x in parts])) * typical**2
         rounding = _ROUNDING * np.abs(self.log.rewards).mean() * self.log.totals.horizon(self.gamma)
-        found = estimate_of(mean, max(np.sqrt(variance) / counts.sum(), rounding), self._quantile)
-        by_patient = np.bincount(
-            self.log.patients, np.abs(self._scored([x.weights for x in parts]))
-        )
+        quantile = t_quantile(self.level, degrees_of_freedom(shares))
+        found = estimate_of(mean, max(np.sqrt(variance), rounding), quantile)
+        by_patient = np.bincount(self.log.patients, weights)
         if _effective_size(by_patient) < LEAST_PATIENTS:
             return estimate_of(np.nan, np.nan, 0, reason or _CONCENTRATED)
         return _within(found, possible, reason)
 
     def effective_size(self, scores: list[Contributions]) -> float:
         """How many equally weighted transitions would be as informative."""
-        return _effective_size(np.abs(self._scored([x.weights for x in scores])))
+        return _effective_size(np.abs(self.scored([x.weights for x in scores])))
 
     def objection(self, chances: list[Floats]) -> str:
         """Why the policy with these chances in each fold lacks support, or an empty text."""
@@ -190,37 +210,35 @@ class Trial:
             f"support, mostly as {commonest}"
         )
 
-    def _scored(self, by_fold: list[Any]) -> Any:
+    def scored(self, by_fold: list[Any]) -> Any:
         """For each transition, its entry from the fold that left its patient out."""
-        return np.array(by_fold)[self._dealt[self.log.patients], np.arange(len(self.log))]
+        return np.array(by_fold)[self.dealt[self.log.patients], np.arange(len(self.log))]
 
-    def _checked_units(self, folds: int) -> int:
+    @cached_property
+    def _practice(self) -> list[tuple[Contributions, Contributions]]:
+        """For each fold, practice's value: found as a policy's is, and along the logged paths."""
+        return [fold.scorer.practice(self.path_weights) for fold in self.folds]
+
+    def _check_units(self, folds: int) -> None:
         counted = self.starts.counts > 0
         if counted.sum() < 2 * folds:
             raise InputError(
                 f"{folds} folds need at least {2 * folds} patients; got {counted.sum()}"
             )
-        if (units := len(np.unique(self._units[counted]))) < folds:
+        if (units := len(np.unique(self.units[counted]))) < folds:
             raise InputError(f"{folds} folds need at least {folds} clusters; got {units}")
-        return units
 
-    def _path_weights(self) -> Floats:
+    @cached_property
+    def path_weights(self) -> Floats:
         """A path carries the user's weight of its start, and not the product of those along it."""
-        log, weights = self.log, self._weights
+        log, weights = self.log, self.weights
         if log.weigher is not None and self.starts.owners is not None:
             weights = practice_weights(within(log, _steps_along_paths(log, self.starts)))
         return weights / log.visits.own_weights(log.origins)
 
-    def _fold(self, number: int, features: FeatureChoice) -> Fold:
-        log, states = self.log, self.starts.states
-        training = (self._dealt != number) & (self._dealt >= 0)
-        part, policy, built, converged, chances = (
-            log.of_patients(training),
-            None,
-            None,
-            True,
-            self._fixed,
-        )
+    def _fold(self, training: Bools, part: Trajectories, features: FeatureChoice) -> Fold:
+        log, states, chances = self.log, self.starts.states, self._fixed
+        policy, built, converged = None, None, True
         if chances is None:
             policy, built, converged = cross_fitting.learn(
                 self._policy, part, self.gamma, self._seed
@@ -231,11 +249,12 @@ class Trial:
             built = build_features(features, part, self.gamma, self._seed, own, confounders_in)
         check_size(built)
         self._support = DeferredSupport(log, built)
-        scorer = Scorer(log, self.gamma, built, training, self.starts, self._weights)
-        practice = scorer.practice(self.path_weights)
-        return Fold(
-            training, scorer, policy, chances, _logging_chances(part, log), *practice, converged
-        )
+        scorer = Scorer(log, self.gamma, built, training, self.starts, self.weights)
+        if (regressor := self._learners.regressor) is not None:
+            scorer.refit(part, chances, regressor, self._seed)
+        elif built.shrinkage is not None:
+            scorer.boost(part, chances, self._seed)
+        return Fold(training, scorer, policy, chances, self.propensities.chances, converged)
 
 
 def _within(found: Estimate, possible: Range, reason: str) -> Estimate:
@@ -267,14 +286,3 @@ def _steps_along_paths(data: Trajectories, starts: Starts) -> Ints:
         # No path reaches the visits that follow a break.
         steps[~np.isin(beginnings, data.visited_rows[starts.shares > 0])] = _MOST_STEPS + 1
     return np.asarray(np.unique(steps, return_inverse=True)[1])
-
-
-def _logging_chances(part: Trajectories, data: Trajectories) -> Floats:
-    known = data.probabilities
-    if known is not None and not np.isnan(known).any():
-        return known
-    if (practice := fit_practice(part)) is None:
-        return np.ones(len(data))
-    return practice.chances(data.current)[np.arange(len(data)), data.actions].clip(
-        min=_LEAST_CHANCE
-    )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from offline_ggq.base.arrays import Floats
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.reading.derived import (
@@ -15,6 +16,8 @@ from offline_ggq.reading.derived import (
     without_fills,
 )
 from offline_ggq.reading.expressions import columns_in
+from offline_ggq.tables import columns
+from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Table, open_table
 
 
@@ -30,6 +33,16 @@ def states_of(
     if reading is not None:
         frame = completed(frame, reading, sheet.dialect.date_order)
     return schema.encoded(frame, blanks_allowed=blanks_allowed), frame.index
+
+
+def weights_of(frame: pd.DataFrame, schema: Schema) -> Floats:
+    """Each row's weight, if the table has the column that the fitted one had. A blank is 0."""
+    name = schema.reading and schema.reading.weight
+    if not name or not matching(frame, name):
+        return np.ones(len(frame))
+    weights = columns.numbers(column := column_of(frame, name))
+    columns.refuse(column, weights < 0, "is no weight: it must be 0 or more")
+    return np.nan_to_num(weights)
 
 
 def recoded(

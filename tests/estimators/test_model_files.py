@@ -44,6 +44,9 @@ def test_files_of_every_format_version_still_open(path):
     )
     if isinstance(fit, ggq.GGQResult):
         answers = answers.join(fit.contrast(expected, "low", "none")[["lower", "upper"]])
+    if "average" in expected:
+        average = fit.average_contrast(expected, "low", "none")
+        answers = answers.assign(average=average.estimate, average_se=average.se)
     pd.testing.assert_frame_equal(answers, expected[answers.columns], check_dtype=False)
     assert "Rows read" in fit.summary()
 
@@ -90,6 +93,32 @@ def test_a_damaged_file_is_refused(damage, message, tmp_path):
     path.write_text(damage((SAMPLES / "model-v1-formula.json").read_text()))
     with pytest.raises(ggq.InputError, match=message):
         ggq.load(path)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda x: x["moves"][0].update(column=9),
+        lambda x: x["moves"][0].update(effects=[]),
+        lambda x: x["moves"][0].update(weight=None),
+        lambda x: x["averages"].update(coefficients=""),
+        lambda x: x["averages"]["by_visit"].pop(),
+        lambda x: x["averages"].update(freedom=0),
+        lambda x: x.update(freedom=-1),
+    ],
+)
+def test_damage_to_what_is_behind_the_intervals_is_refused(damage, tmp_path):
+    document = json.loads((SAMPLES / "model-v5-auto.json").read_text())
+    damage(document)
+    (path := tmp_path / "model.json").write_text(json.dumps(document))
+    with pytest.raises(ggq.InputError, match="damaged"):
+        ggq.load(path)
+
+
+def test_an_earlier_format_averages_its_own_contrasts():
+    fit = ggq.load(SAMPLES / "model-v4-auto.json")
+    own = fit.contrast(TABLE, "low", "none")["estimate"].mean()
+    assert fit.average_contrast(TABLE, "low", "none").estimate == pytest.approx(own)
 
 
 def test_an_interrupted_save_leaves_the_earlier_file(auto_fit, tmp_path, monkeypatch):

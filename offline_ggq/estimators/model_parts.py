@@ -1,0 +1,144 @@
+"""Features, errors and arrays as the JSON that a model file holds, and back."""
+
+import base64
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import InputError
+from offline_ggq.data.schema import Schema
+from offline_ggq.features.basis import Basis, Block, BlockBasis, Term
+from offline_ggq.features.custom import CustomBasis, FeatureMap
+from offline_ggq.features.factors import FACTORS, Factor
+from offline_ggq.inference.averages import Projection
+from offline_ggq.inference.grid_errors import CellErrors
+from offline_ggq.inference.intervals import DenseErrors, Errors, Sampling
+
+_SQUARES_BY_ACTION = ("by_visit", "by_weight", "by_count")
+
+
+def errors_document(errors: Errors) -> dict[str, Any]:
+    covariance: dict[str, Any] = {"method": errors.method}
+    document = {"covariance": covariance}
+    if isinstance(errors, CellErrors):
+        moves = errors.moves.tocoo()
+        covariance["variances"] = packed(errors.variances)
+        covariance["moves"] = packed(np.array([moves.data, *moves.coords]))
+        covariance["greedy"] = errors.greedy.tolist()
+    elif isinstance(errors, DenseErrors):
+        covariance["triangle"] = triangle(errors.covariance)
+        if errors.sampling is not None:
+            theta, spread = errors.sampling
+            document["sampling"] = {"theta": theta.tolist(), "triangle": triangle(spread)}
+    return document
+
+
+def errors_from(document: dict[str, Any], patients: int, scale: Floats) -> Errors:
+    covariance = document["covariance"]
+    if "moves" in covariance:
+        shares, *places = unpacked(covariance["moves"]).reshape(3, -1)
+        greedy = np.array(covariance["greedy"], np.intp)
+        rows, columns = np.array(places, np.intp)
+        moves = sparse.csr_array((shares, (rows, columns)), shape=(len(scale), len(greedy)))
+        variances = unpacked(covariance["variances"]).reshape(len(scale))
+        return CellErrors(covariance["method"], patients, variances, moves, greedy)
+    occurring, sampling = np.flatnonzero(scale), None
+    if light := document.get("sampling"):
+        centre = np.array(light["theta"], dtype=np.float64).reshape(len(occurring))
+        sampling = Sampling(centre, square(light["triangle"], len(occurring)))
+    matrix = square(covariance["triangle"], len(occurring))
+    return DenseErrors(covariance["method"], patients, occurring, matrix, sampling)
+
+
+def projection_document(projection: Projection) -> dict[str, Any]:
+    return {
+        "sieve": basis_document(projection.sieve),
+        "coefficients": packed(projection.coefficients),
+        "triangle": triangle(projection.covariance),
+        **{name: [*map(triangle, getattr(projection, name))] for name in _SQUARES_BY_ACTION},
+        "of_features": packed(projection.of_features),
+        "unseen": projection.unseen,
+        "freedom": projection.freedom,
+    }
+
+
+def projection_from(document: dict[str, Any], schema: Schema, features: int) -> Projection:
+    sieve = basis_from(document["sieve"], schema, None)
+    actions, size = len(schema.actions), len(sieve.names)
+    squares = {
+        name: np.array([square(x, size) for x in document[name]]).reshape(actions, size, size)
+        for name in _SQUARES_BY_ACTION
+    }
+    return Projection(
+        sieve=sieve,
+        coefficients=unpacked(document["coefficients"]).reshape(actions, size),
+        covariance=square(document["triangle"], actions * size),
+        **squares,
+        of_features=unpacked(document["of_features"]).reshape(actions, size, features),
+        unseen=float(document["unseen"]),
+        freedom=float(document["freedom"]),
+    )
+
+
+def basis_document(basis: Basis) -> dict[str, Any]:
+    if not isinstance(basis, BlockBasis):
+        return {"kind": "custom", "names": basis.names}
+    numbers: dict[Factor, int] = {}
+
+    def number(factor: Factor) -> int:
+        return numbers.setdefault(factor, len(numbers))
+
+    blocks = [
+        {
+            "gate": None if block.gate is None else number(block.gate),
+            "terms": [
+                {"factors": [*map(number, t.factors)], "names": t.names} for t in block.terms
+            ],
+        }
+        for block in basis.blocks
+    ]
+    kinds = {kind: name for name, kind in FACTORS.items()}
+    factors = [{"kind": kinds[type(factor)], **asdict(factor)} for factor in numbers]
+    return {"kind": "blocks", "factors": factors, "blocks": blocks}
+
+
+def basis_from(document: dict[str, Any], schema: Schema, features: FeatureMap | None) -> Basis:
+    if document["kind"] == "custom":
+        if features is None:
+            raise InputError(
+                "the model has a feature map of its own: load(path, features=function)"
+            )
+        return CustomBasis(features, schema, document["names"])
+    if features is not None:
+        raise InputError("the model holds its features already; leave out features=")
+    factors = [FACTORS[fields.pop("kind")](**fields) for fields in document["factors"]]
+    return BlockBasis(
+        [
+            Block(
+                [Term([factors[i] for i in t["factors"]], t["names"]) for t in block["terms"]],
+                None if block["gate"] is None else factors[block["gate"]],
+            )
+            for block in document["blocks"]
+        ]
+    )
+
+
+def triangle(symmetric: Floats) -> str:
+    return packed(symmetric[np.tril_indices(len(symmetric))])
+
+
+def square(triangle: str, size: int) -> Floats:
+    matrix, lower = np.zeros((size, size)), np.tril_indices(size)
+    matrix[lower] = matrix.T[lower] = unpacked(triangle)
+    return matrix
+
+
+def packed(array: Floats) -> str:
+    return base64.b64encode(array.astype("<f8").tobytes()).decode("ascii")
+
+
+def unpacked(text: str) -> Floats:
+    return np.frombuffer(base64.b64decode(text, validate=True), "<f8").astype(np.float64)

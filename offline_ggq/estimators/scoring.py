@@ -1,0 +1,78 @@
+"""What a fit keeps in order to work out the orthogonal score, when that is first wanted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline_ggq.base.arrays import Seed
+from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.estimators.settings import of_seed
+from offline_ggq.evaluation.contrasts import ContrastScores
+from offline_ggq.evaluation.trial import Trial
+from offline_ggq.features.basis import BlockBasis, Features
+from offline_ggq.features.choose import build_features
+from offline_ggq.features.forests import Forests
+from offline_ggq.inference.model import Model
+from offline_ggq.inference.requirements import LEAST_PATIENTS
+from offline_ggq.inference.solving import Solved
+from offline_ggq.nuisance.learners import Learners
+from offline_ggq.nuisance.practice import confounders_in
+
+_FOLDS = 5
+# Terms that serve only the score are chosen from about this many pairs of a visit and an action.
+# Their coefficients, and the trees that correct them, are fitted to all.
+_PAIRS_FOR_TERMS = 80_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """`features` are the fit's own, if each fold can fit their coefficients afresh."""
+
+    sample: Trajectories
+    features: Features | None
+    learners: Learners
+    seed: Seed
+
+    @one_blas_thread()
+    def scores(self, model: Model) -> ContrastScores:
+        sample, features = self.sample, self.features
+        if features is None:
+            part = sample.thinned(_PAIRS_FOR_TERMS / sample.totals.pairs)
+            chances = model.chances(part.visited)
+            features = build_features("auto", part, model.gamma, self.seed, chances, confounders_in)
+        trial = Trial(
+            Transitions(sample),
+            model,
+            model.gamma,
+            start="all",
+            features=features,
+            folds=min(_FOLDS, sample.cluster_count),
+            seed=self.seed,
+            learners=self.learners,
+        )
+        return ContrastScores(trial, model)
+
+
+def scoring_of(found: Solved, learners: Learners, seed: Seed) -> Scoring | None:
+    """None if the classical errors serve, or if nothing could be said anyway."""
+    sample, features = found.sample, found.features
+    is_shrunk = features.shrinkage is not None
+    if not (is_shrunk or found.errors or not learners.are_automatic):
+        return None
+    compared = np.unique(sample.actions[sample.current.has_choice])
+    enough = sample.patient_count >= LEAST_PATIENTS and min(sample.cluster_count, len(compared)) > 1
+    if not (enough and found.solution.converged):
+        return None
+    # The score may be worked out twice, and must then be the same.
+    number = int(np.random.default_rng(seed).integers(2**31)) if of_seed(seed) is None else seed
+    own = features if is_shrunk and not _has_trees(features) else None
+    return Scoring(sample, own, learners, number)
+
+
+def _has_trees(features: Features) -> bool:
+    """A forest has seen every patient's outcome, so no fold could hold those out."""
+    assert isinstance(features.basis, BlockBasis)
+    terms = (term for block in features.basis.blocks for term in block.terms)
+    return any(isinstance(factor, Forests) for term in terms for factor in term.factors)

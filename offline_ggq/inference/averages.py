@@ -1,0 +1,128 @@
+"""Average contrasts over any table of states, from sums that hold no patient's row.
+
+The orthogonal score says, for each visit and action, how far the fitted Q is off. Those amounts are
+regressed on a sieve h(s), for each action (Semenova and Chernozhukov, Econometrics Journal 24:264,
+2021). The mean of h over a table, times the coefficients, then corrects the table's mean contrast.
+For the logged visits, or any group of them that h spans, that is the mean of the score itself. Any
+other table leaves a part of Q's own error, which is added to the variance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.data.schema import States
+from offline_ggq.features.basis import Basis
+from offline_ggq.features.expressions import Pairs
+from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
+from offline_ggq.inference.support import MOST_UNSUPPORTED
+from offline_ggq.inference.uncertain import UncertainQ
+
+# Fewer rows are a list of states and no population. The score knows little of single states, so
+# they get the mean of their own contrasts, with its error.
+FEWEST_ROWS = 30
+# What the fit cannot resolve is measured in about this many of a table's states.
+_STATES = 100
+
+
+class Corrected(NamedTuple):
+    """What the score adds to a mean contrast.
+
+    Attributes:
+        removed: The combination of θ whose error the shift takes away.
+        share: One over the number of logged visits that the mean stands for.
+    """
+
+    shift: float
+    variance: float
+    freedom: float
+    removed: Floats
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The regressions on the sieve. Every array but `covariance` has an entry for each action.
+
+    Attributes:
+        covariance: That of all the coefficients, by patient or cluster.
+        by_visit: The covariance if visits were independent.
+        by_weight, by_count: The same if every residual were 1; and if every propensity were too.
+        of_features: The coefficients of Q's own features, regressed in the same way.
+        unseen: The sum of squares of the events that each arm is credited with.
+    """
+
+    sieve: Basis
+    coefficients: Floats
+    covariance: Floats
+    by_visit: Floats
+    by_weight: Floats
+    by_count: Floats
+    of_features: Floats
+    unseen: float
+    freedom: float
+
+    def corrected(self, means: Floats, action: int, versus: int) -> Corrected:
+        """`means` are those of the sieve, over the states that are asked about."""
+        signed = np.zeros(self.coefficients.shape)
+        signed[action] += means
+        signed[versus] -= means
+        by_visit, by_weight, by_count = (
+            np.einsum("ai,aij,aj->a", signed, x, signed).clip(min=0)
+            for x in (self.by_visit, self.by_weight, self.by_count)
+        )
+        # A group that lies within a few clusters would otherwise seem to have almost no error.
+        variance = max(signed.ravel() @ self.covariance @ signed.ravel(), by_visit.sum())
+        # Welch's, for two arms that each have 1 / by_weight visits.
+        welch = by_weight.sum() ** 2 / max(np.sum(by_weight**3), 1e-300)
+        return Corrected(
+            shift=float(np.sum(signed * self.coefficients)),
+            variance=float(variance + self.unseen * np.sum(by_weight**2)),
+            freedom=max(min(self.freedom, welch), 1.0),
+            removed=np.einsum("ai,aij->j", signed, self.of_features),
+            share=float(by_count.max()),
+        )
+
+
+def sieve_means(sieve: Basis, states: States, weights: Floats) -> Floats:
+    matrix = sieve.design(Pairs(states, np.zeros(len(states), np.intp))).matrix
+    return np.asarray(weights @ matrix / weights.sum())
+
+
+def average(
+    q: UncertainQ,
+    projected: Callable[[], Projection | None],
+    states: States,
+    shares: Floats,
+    actions: tuple[int, int],
+    level: float,
+) -> Estimate:
+    """The mean contrast between two actions. The projection is asked for only if it is needed."""
+    pairs, versus = Pairs(states, np.full(len(states), actions[0])), actions[1]
+    is_few = len(states) < FEWEST_ROWS
+    rows, contrasts, reasons = (q if is_few else replace(q, moves=[])).contrasts(pairs, versus)
+    reason, lacking, mean = "", reasons != "", float(shares @ contrasts)
+    if shares @ lacking > MOST_UNSUPPORTED or np.isnan(mean):
+        commonest = pd.Series(reasons[lacking]).mode()[0]
+        reason = f"{lacking.sum():,} of {len(lacking):,} rows lack support, as {commonest}"
+    combination = sparse.csr_array((shares @ rows)[None])
+    if reason or is_few or (projection := projected()) is None:
+        se = q.errors.of(combination)[0]
+        return estimate_of(mean, se, t_quantile(level, q.errors.freedom), reason)
+
+    found = projection.corrected(sieve_means(projection.sieve, states, shares), *actions)
+    left = q.errors.of(combination - sparse.csr_array(found.removed[None]))[0] ** 2
+    # The score removes as much of what the fit cannot resolve as it does of the error in θ.
+    some = np.argsort(contrasts, kind="stable")[:: 1 + len(states) // _STATES]
+    own, whole = (q.errors.of(x) for x in (rows[some], q.contrasts(pairs[some], versus).rows))
+    left *= whole @ whole / (own @ own) if own.any() else 1
+    # A table is mostly a sample of patients, whose effects differ.
+    variety = found.share * (shares @ (contrasts - mean) ** 2)
+    se = np.sqrt(found.variance + left + variety)
+    rounding = q.errors.of_rounding(combination)[0]
+    return estimate_of(mean + found.shift, max(se, rounding), t_quantile(level, found.freedom))
