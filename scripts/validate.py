@@ -9,13 +9,13 @@ import click
 import pandas as pd
 from joblib import Parallel, delayed
 
-from offline_ggq.studies import false_findings
+from offline_ggq.studies import calibration, false_findings
 from offline_ggq.studies import validation as one
 from offline_ggq.studies.attrition import Attrition
 from offline_ggq.studies.designs import site_coverage, two_stage_coverage
 from offline_ggq.studies.inference_checks import confounded_bounds, own_rule_value, save_intervals
 from offline_ggq.studies.paper import SCENARIOS
-from offline_ggq.studies.testbed.catalogue import PROBLEMS
+from offline_ggq.studies.testbed.catalogue import INERT, PROBLEMS
 from offline_ggq.studies.testbed.save import Save
 
 # A title, the number of cohorts, and what to do with each one's seed.
@@ -100,6 +100,28 @@ def possible() -> Iterator[Setting]:
         yield name, 4, partial(own_rule_value, name=name)
 
 
+def inert() -> Iterator[Setting]:
+    for name, problem in INERT.items():
+        yield name, 100, partial(calibration.inert_drug, problem=problem)
+
+
+def groups() -> Iterator[Setting]:
+    for shape in calibration.EFFECTS:
+        yield f"trial, {shape}", 100, partial(calibration.trial_groups, shape=shape)
+    for name in PROBLEMS:
+        yield name, 10, partial(calibration.testbed_groups, name=name)
+
+
+def sharpness() -> Iterator[Setting]:
+    for columns in (3, 8):
+        yield f"{columns} columns", 100, partial(calibration.constant_effect, columns=columns)
+
+
+def choice() -> Iterator[Setting]:
+    for gamma in (0.6, 0.9):
+        yield f"discount {gamma}", 20, partial(calibration.drug_choice, gamma=gamma)
+
+
 def control() -> Iterator[Setting]:
     yield "CartPole", 10, one.cart_pole
 
@@ -119,6 +141,10 @@ STUDIES = {
         populations,
         confounding,
         possible,
+        inert,
+        groups,
+        sharpness,
+        choice,
         control,
     )
 }
@@ -127,11 +153,14 @@ STUDIES = {
 @click.command(help=__doc__, context_settings={"show_default": True})
 @click.argument("studies", nargs=-1, type=click.Choice(list(STUDIES)))
 @click.option("--scale", default=1.0, help="Multiplies every number of cohorts.")
+@click.option("--only", default="", help="Keeps the settings whose title holds this text.")
 @click.option("--seed", default=10_000, help="The first seed. Those below 1,000 served for tuning.")
 @click.option("--jobs", default=-1)
-def main(studies: tuple[str, ...], scale: float, seed: int, jobs: int) -> None:
+def main(studies: tuple[str, ...], scale: float, only: str, seed: int, jobs: int) -> None:
     for study in studies or STUDIES:
         for title, cohorts, run in STUDIES[study]():
+            if only not in title:
+                continue
             seeds = range(seed, seed + max(round(scale * cohorts), 2))
             table = pd.DataFrame(Parallel(jobs)(map(delayed(run), seeds))).astype(float)
             click.echo(f"{study}: {title}; mean ± Monte Carlo SE over {len(seeds)} cohorts")

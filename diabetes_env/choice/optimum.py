@@ -55,13 +55,20 @@ class ChoiceOptimum:
 
     def scores(self, chances: Floats) -> tuple[float, float]:
         """The value and the regret of a policy with these chances in each state."""
+        values = self._values(chances)
+        return float(START @ values), float(self._choices @ (self.q.max(axis=1) - values))
+
+    def q_of(self, chances: Floats) -> Floats:
+        """The Q of a policy with these chances in each state, laid out as `q` is."""
+        return self._q(self._values(chances))
+
+    def _values(self, chances: Floats) -> Floats:
         choosing, costs = self._choosing(chances), chances @ self._tables.costs
-        values = _fixed_point(
+        return _fixed_point(
             lambda x: choosing @ (self._pay + self._gamma * (self._moves @ x)) - costs,
             self.q.max(axis=1),
             self._gamma,
         )
-        return float(START @ values), float(self._choices @ (self.q.max(axis=1) - values))
 
     def _q(self, values: Floats) -> Floats:
         treated, failed, intolerance, costs, _ = self._tables

@@ -7,6 +7,7 @@ from scipy import special
 
 import offline_ggq as ggq
 from offline_ggq.studies.attrition import Attrition
+from offline_ggq.studies.calibration import constant_effect
 
 
 def one_step(rng, x, drug, mean, **options):
@@ -51,6 +52,10 @@ def test_intervals_allow_for_the_bias_of_shrinkage():
         covered += [*((found["lower"] < effects) & (effects < found["upper"]))[found["supported"]]]
     assert len(covered) > 600
     assert np.mean(covered) > 0.91
+
+
+def test_a_constant_effect_of_four_standard_errors_is_mostly_clear():
+    assert np.mean([constant_effect(seed, columns=3)["clear"] for seed in range(8)]) > 0.5
 
 
 def test_the_error_of_a_learned_rules_gain_allows_for_folds_that_err_together():

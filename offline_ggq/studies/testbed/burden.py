@@ -75,14 +75,14 @@ class Burden:
     def optimal_q(self) -> Floats:
         q = self._at_states(self.pay)
         while True:
-            previous, q = q, self._q(np.eye(len(self.labels))[q.argmax(axis=1)])
+            previous, q = q, self.q(np.eye(len(self.labels))[q.argmax(axis=1)])
             if np.allclose(previous, q, rtol=0, atol=1e-9):
                 return q
 
     def value(self, chances: Floats) -> float:
-        return float(self.start() @ (self._q(chances) * chances).sum(axis=1))
+        return float(self.start() @ (self.q(chances) * chances).sum(axis=1))
 
-    def _q(self, chances: Floats) -> Floats:
+    def q(self, chances: Floats) -> Floats:
         pay, by_burden = self._at_states(self.pay), (len(_GRID), _DRAWS, -1)
         moves = np.array([spread(_GRID, self.persistence * _GRID + x, _SHOCK) for x in self.push])
         chain = np.einsum("ba,abc->bc", chances.reshape(by_burden).mean(axis=1), moves)

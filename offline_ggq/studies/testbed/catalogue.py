@@ -1,12 +1,13 @@
 """The problems by name. The default fit was tuned on some, and the others only judge it."""
 
 from itertools import product
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.studies.testbed.burden import Burden, ByAction
+from offline_ggq.studies.testbed.inert import Confounding, Inert
 from offline_ggq.studies.testbed.problem import Problem
 from offline_ggq.studies.testbed.save import Save
 from offline_ggq.studies.testbed.sepsis import Sepsis
@@ -100,6 +101,7 @@ TUNING: dict[str, Problem] = {
     ),
 }
 
+# The rule was not tuned on these, but the intervals were.
 HELD_OUT: dict[str, Problem] = {
     "SAVE": Save(),
     "window": _treat_or_not(
@@ -127,4 +129,17 @@ HELD_OUT: dict[str, Problem] = {
     ),
 }
 
-PROBLEMS = TUNING | HELD_OUT
+# Neither the rule nor the intervals were tuned on these.
+UNSEEN: dict[str, Problem] = {
+    "saddle": _treat_or_not(lambda burden, x: 0.4 * x[0] * x[2] + 0.1 * burden, others=4),
+    "ripple": _treat_or_not(lambda burden, x: 0.5 * np.sin(1.5 * (x[0] + x[2])), others=3),
+    "staircase": _treat_or_not(lambda burden, x: 0.3 * np.round(x[1] - 0.5 * burden), patients=800),
+}
+
+PROBLEMS = TUNING | HELD_OUT | UNSEEN
+
+# Nothing can be gained in these, so they judge only the intervals. All were tuned on.
+INERT = {
+    f"{kind}, discount {gamma:g}, {actions} actions": Inert(kind, gamma, actions)
+    for kind, gamma, actions in product(get_args(Confounding), (0.0, 0.9), (2, 4))
+}

@@ -11,7 +11,10 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Floats
+from offline_ggq.data.transitions import Transitions
+from offline_ggq.studies.testbed.problem import transitions_of
 
+Confounding = Literal["flags", "lines", "products", "curves", "thresholds"]
 _COLUMNS = {"flags": 60, "lines": 40, "products": 12, "curves": 20, "thresholds": 10}
 _PREVALENCE = 0.16
 # What one unit of severity does to the log odds of the likeliest drug, and to the reward.
@@ -22,7 +25,7 @@ _LOG_ODDS, _HARM = 1.2, 0.4
 class Inert:
     """At each visit, each column keeps its value with the chance `persistence`."""
 
-    confounders: Literal["flags", "lines", "products", "curves", "thresholds"]
+    confounders: Confounding
     gamma: float = 0.0
     actions: int = 2
     patients: int = 400
@@ -48,6 +51,9 @@ class Inert:
             frames.append(pd.DataFrame(x, columns=self.columns).assign(**row))
             x = np.where(rng.random(x.shape) < self.persistence, x, self._drawn(rng))
         return pd.concat(frames, ignore_index=True)
+
+    def cohort(self, seed: int) -> Transitions:
+        return transitions_of(self.table(seed), action="action", state=self.columns)
 
     def _drawn(self, rng: np.random.Generator) -> Floats:
         shape = self.patients, len(self.columns)

@@ -30,6 +30,9 @@ class Problem(Protocol):
 
     def optimal_q(self) -> Floats: ...
 
+    def q(self, chances: Floats) -> Floats:
+        """A policy's Q."""
+
     def start(self) -> Floats:
         """The chance of each state at the first visit."""
 

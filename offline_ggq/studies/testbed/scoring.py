@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import FitWarning
@@ -38,7 +39,8 @@ def score(name: str, method: str, seed: int) -> dict[str, float]:
         "gain": (value - practice) / (best - practice),
     }
     if isinstance(rule, GGQResult):
-        scores |= _coverage(problem, rule, q, seed)
+        rows = np.random.default_rng(seed).choice(len(q), _STATES_FOR_COVERAGE, p=problem.start())
+        scores |= at_single_states(rule, problem.states.iloc[rows], q[rows], problem.labels)
     return scores | {"seconds": seconds}
 
 
@@ -80,15 +82,29 @@ def _learned(method: str, data: Transitions, gamma: float) -> Any:
     return GGQ(gamma, features=f"C({action}) * ({' + '.join(terms)})", cautious=False).fit(data)
 
 
-def _coverage(problem: Problem, rule: GGQResult, q: Floats, seed: int) -> dict[str, float]:
-    """Of each action's contrast with the first, in states drawn as the first visit's are."""
-    rows = np.random.default_rng(seed).choice(len(q), _STATES_FOR_COVERAGE, p=problem.start())
-    table = rule.q_intervals(problem.states.iloc[rows], versus=problem.labels[0])
-    truth = (q - q[:, :1])[table.index, positions_of(table["action"].tolist(), problem.labels)]
+def at_single_states(
+    rule: GGQResult, states: pd.DataFrame, q: Floats, labels: list[Any]
+) -> dict[str, float]:
+    """Coverage is that of each action's contrast with the first. `q` is the optimal Q.
+
+    A clear verdict is wrong if an action that it was compared with is truly better.
+    """
+    states = states.reset_index(drop=True)
+    table = rule.q_intervals(states, versus=labels[0])
+    places = np.array(positions_of(table["action"].tolist(), labels))
+    truth = q[table.index, places] - q[table.index, 0]
     covered = ((table["lower"] <= truth) & (truth <= table["upper"]))[table["supported"]]
-    width = table["upper"] - table["lower"]
+    advice = rule.recommend(states)
+    clear = np.flatnonzero(advice["verdict"] == "clear")
+    own = q[clear, positions_of(advice["action"].iloc[clear].tolist(), labels)]
+    every = rule.q_intervals(states)
+    compared = np.full(q.shape, False)
+    compared[every.index, positions_of(every["action"].tolist(), labels)] = every["supported"]
+    wrong = np.where(compared, q, -np.inf)[clear].max(axis=1) > own + 1e-9
     return {
         "coverage": covered.mean(),
         "supported": table["supported"].mean(),
-        "width": width.mean(),
+        "width": (table["upper"] - table["lower"]).mean(),
+        "clear": len(clear) / len(states),
+        "clear and wrong": wrong.sum() / len(states),
     }

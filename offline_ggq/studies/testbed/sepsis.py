@@ -63,6 +63,9 @@ class Sepsis:
         best = np.eye(len(ACTIONS))[self.optimal_q().argmax(axis=1)]
         return np.asarray(self.skill * best + (1 - self.skill) / len(ACTIONS))
 
+    def q(self, chances: Floats) -> Floats:
+        return _q(chances, self.gamma)
+
     def value(self, chances: Floats) -> float:
         return float(_START @ _values(chances, self.gamma))
 
@@ -131,12 +134,16 @@ def _values(chances: Floats, gamma: float) -> Floats:
     return np.asarray(spsolve(sparse.csc_array(system), moves @ _PAY))
 
 
+def _q(chances: Floats, gamma: float) -> Floats:
+    ahead = _PAY + gamma * ~_ENDS * _values(chances, gamma)
+    return np.asarray(_moves() @ ahead).reshape(chances.shape)
+
+
 @cache
 def _optimal_q(gamma: float) -> Floats:
     q = np.zeros((len(STATES), len(ACTIONS)))
     while True:
-        values = _values(np.eye(len(ACTIONS))[q.argmax(axis=1)], gamma)
-        previous, q = q, (_moves() @ (_PAY + gamma * ~_ENDS * values)).reshape(q.shape)
+        previous, q = q, _q(np.eye(len(ACTIONS))[q.argmax(axis=1)], gamma)
         if np.abs(q - previous).max() < 1e-10:
             return np.asarray(q)
 
