@@ -27,7 +27,7 @@ def test_products_confound_neither_the_average_nor_the_gain():
     problem = Inert("products", gamma=0.9)
     data = problem.cohort(1)
     average = ggq.GGQ(0.9).fit(data).average_contrast(problem.table(1), 1, 0)
-    gain = ggq.off_policy_value(data, 1, 0.9).gain
+    gain = ggq.off_policy_value(data, 1, 0.9, folds=3).gain
     assert -0.3 < average.lower < 0 < average.upper < 0.3
     assert gain.lower < 0 < gain.upper
 
