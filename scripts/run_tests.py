@@ -10,5 +10,5 @@ if __name__ == "__main__":
     # Many tests start a new Python, which would otherwise compile pandas and torch again.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    pytest = [development_python(), "-m", "pytest", "--numprocesses=2", "--dist=loadfile"]
+    pytest = [development_python(), "-m", "pytest", "--numprocesses=2", "--dist=worksteal"]
     sys.exit(subprocess.call([*pytest, *sys.argv[1:]], cwd=ROOT))

@@ -102,7 +102,7 @@ class Averaging(Rule):
         asked = self._question(frame, action, versus)
         keys = _keys(asked.frame, by)
         groups = pd.Series(np.arange(len(asked.frame))).groupby(keys, observed=True, dropna=False)
-        sizes, codes, table = groups.size(), groups.ngroup().to_numpy(np.intp), []
+        sizes, codes, table = groups.size(), np.asarray(groups.ngroup(), np.intp), []
         known = {header_key(name) for name in self.state_names}
         is_state = not isinstance(by, pd.Series) and all(header_key(x.name) in known for x in keys)
         if not (is_state or _follows(codes, asked.states)):

@@ -56,7 +56,7 @@ class ContrastScores:
             held_out = np.where(fold.training[log.patients], 0.0, 1.0)
             self._later.append(_Later(scaled(left, held_out), right))
         grams = self._grams(trial.weights[:, None] * self._offered)
-        self._inverses = np.linalg.pinv(grams, 1e-10, hermitian=True)
+        self._inverses: Floats = np.asarray(np.linalg.pinv(grams, 1e-10, hermitian=True))
 
     def projection(self) -> Projection:
         trial, log, residuals = self._trial, self._trial.log, self._residuals

@@ -115,7 +115,7 @@ def drug_choice(seed: int, gamma: float) -> dict[str, float]:
         for name, q in truths.items():
             contrasts = pd.Series(q[numbers, drug] - q[numbers, 0]).replace(-np.inf, np.nan)
             covered[name].append(_covers(found, contrasts.groupby(visits["frail"]).mean()))
-    return scores | {f"groups, {name} Q": np.nanmean(x) for name, x in covered.items()}
+    return scores | {f"groups, {name} Q": float(np.nanmean(x)) for name, x in covered.items()}
 
 
 @cache
