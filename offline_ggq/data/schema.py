@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, row_counts
+from offline_ggq.base.arrays import Bools, Floats, Ints, group, row_counts
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.data.options import Reading
 from offline_ggq.data.treatments import Treatment, treatment_of
@@ -42,6 +42,11 @@ class States:
     @property
     def has_choice(self) -> Bools:
         return row_counts(self.feasible) > 1
+
+    def distinct(self) -> tuple[Ints, Ints]:
+        """One example of each distinct row, and for every row the number of its example."""
+        kinds = group([*self.values.T, *np.packbits(self.feasible, axis=1).T])[1]
+        return np.unique(kinds, return_index=True)[1], kinds
 
 
 @dataclass(frozen=True)

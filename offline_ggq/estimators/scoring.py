@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.settings import of_seed
@@ -35,7 +34,6 @@ class Scoring:
     learners: Learners
     seed: Seed
 
-    @one_blas_thread()
     def scores(self, model: Model) -> ContrastScores:
         sample, features = self.sample, self.features
         if features is None:

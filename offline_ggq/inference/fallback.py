@@ -8,7 +8,7 @@ none is made unless the log as a whole shows that some action beats practice som
 import numpy as np
 from scipy import sparse, special
 
-from offline_ggq.base.arrays import Bools, Floats, Seed, Sparse, group, row_counts
+from offline_ggq.base.arrays import Bools, Floats, Seed, Sparse, row_counts
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.schema import States
@@ -56,8 +56,7 @@ def p_value_of_any_gain(q: UncertainQ, logged: States, seed: Seed) -> float:
     model, errors, states = q.model, q.errors, logged[logged.has_choice]
     if model.support.practice is None:
         return 1.0
-    kinds = group([*states.values.T, *np.packbits(states.feasible, axis=1).T])[1]
-    distinct = np.unique(kinds, return_index=True)[1]
+    distinct = states.distinct()[0]
     most = _PAIRS_SIMULATED if isinstance(errors, DenseErrors) else _PAIRS_OF_A_GRID
     step = 1 + int(states.feasible[distinct].sum()) // most
     choice = q.advise(states[distinct[::step]], 0.95).choice

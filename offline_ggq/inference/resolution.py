@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats, Sparse, group
+from offline_ggq.base.arrays import Bools, Floats, Sparse
 from offline_ggq.base.sparse_rows import cross
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
@@ -22,7 +22,7 @@ from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.kinds import column_kinds, own_order
 from offline_ggq.inference.model import Model
 
-# The step, in units of the resolution. Tuned on the test bed: at 2.5 sepsis covers under 90%.
+# The step, in units of the resolution. Tuned on the test bed, where sepsis needs the most.
 _STEP = 3.2
 # Roughness is measured at about this many pairs of a visit and an action.
 _PAIRS = 2_000
@@ -76,8 +76,8 @@ def unresolved(model: Model, moves: list[Move], pairs: Pairs) -> Floats:
     if not moves or not len(free := np.flatnonzero(pairs.states.has_choice)):
         return sizes
     states = pairs.states[free]
-    kinds = group([*states.values.T, *np.packbits(states.feasible, axis=1).T])[1]
-    states = states[np.unique(kinds, return_index=True)[1]]
+    examples, kinds = states.distinct()
+    states = states[examples]
     before, place = model.q(states), 0
     for move in moves:
         for values in move.destinations(states.values[:, move.column]):

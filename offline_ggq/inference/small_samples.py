@@ -12,7 +12,7 @@ from offline_ggq.base.arrays import Floats
 _ADDED_EVENTS = 2.0
 
 
-def unseen_events(residuals: Floats, weights: Floats | None = None) -> float:
+def unseen_events(residuals: Floats) -> float:
     """The sum of squares of the events that each arm is credited with.
 
     The square of one event is the residuals' fourth cumulant over their second. That is exact for
@@ -20,7 +20,7 @@ def unseen_events(residuals: Floats, weights: Floats | None = None) -> float:
     """
     if not len(residuals) or not (size := np.abs(residuals).max()):
         return 0.0
-    second, fourth = (np.average((residuals / size) ** k, weights=weights) for k in (2, 4))
+    second, fourth = (np.mean((residuals / size) ** k) for k in (2, 4))
     return float(_ADDED_EVENTS * size**2 * max(fourth / max(second, 1e-300) - 3 * second, 0))
 
 

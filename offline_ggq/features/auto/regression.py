@@ -6,13 +6,7 @@ from scipy import linalg
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.sparse_rows import cross, scaled, summing
 from offline_ggq.features.auto import candidates
-from offline_ggq.features.auto.evidence import (
-    Evidence,
-    Prior,
-    Regression,
-    dispersion,
-    sweep,
-)
+from offline_ggq.features.auto.evidence import Evidence, Prior, Regression, dispersion, sweep
 from offline_ggq.features.auto.regions import Confounders, Region, Shape
 from offline_ggq.features.auto.screening import screened
 
