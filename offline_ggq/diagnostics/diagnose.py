@@ -19,8 +19,8 @@ from offline_ggq.diagnostics.positivity import positivity_check
 from offline_ggq.diagnostics.specification import specification_check
 from offline_ggq.diagnostics.stationarity import stationarity_check, visit_numbers
 from offline_ggq.diagnostics.ties import ties_check
-from offline_ggq.evaluation.protocols import Fit, fit_of
 from offline_ggq.nuisance.censoring import within
+from offline_ggq.policies.protocols import Fit, fit_of
 from offline_ggq.qlearning.bellman import targets_and_values
 
 

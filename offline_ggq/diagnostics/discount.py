@@ -8,8 +8,8 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.progress import counted
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.check import Check, not_run
-from offline_ggq.evaluation.protocols import Fit
 from offline_ggq.policies.advice import CLEAR, Advice
+from offline_ggq.policies.protocols import Fit
 
 # A larger share of changed choices asks for a look. Set by judgement.
 _MANY_CHANGES = 0.2

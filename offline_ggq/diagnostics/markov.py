@@ -7,7 +7,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.check import Check, bonferroni, not_run, p_text
 from offline_ggq.diagnostics.lags import lags_to_add
 from offline_ggq.diagnostics.markov_test import markov_p_values
-from offline_ggq.evaluation.protocols import Fit
+from offline_ggq.policies.protocols import Fit
 
 
 def markov_check(fit: Fit, data: Trajectories, residuals: Floats) -> Check:

@@ -13,7 +13,7 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.evaluation.protocols import Learned
+from offline_ggq.policies.protocols import Learned
 from offline_ggq.qlearning.learner import QLearner, Solved, learn
 
 

@@ -17,7 +17,6 @@ from offline_ggq.data.stretches import in_stretches
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.scoring import Scoring
-from offline_ggq.evaluation.protocols import Learned, Learner
 from offline_ggq.features.basis import Basis
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.averages import Projection
@@ -28,6 +27,7 @@ from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.policies.advice import Advice, advise
 from offline_ggq.policies.choice import Choice
 from offline_ggq.policies.fallback import beats_practice, p_value_of_any_gain, practice_chances
+from offline_ggq.policies.protocols import Learned, Learner
 from offline_ggq.policies.short import ShortModel, shortened
 from offline_ggq.qlearning.model import Model
 from offline_ggq.qlearning.record import Record

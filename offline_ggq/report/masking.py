@@ -3,7 +3,7 @@
 import numpy as np
 
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.evaluation.protocols import Fit
+from offline_ggq.policies.protocols import Fit
 from offline_ggq.report.privacy import rare_labels
 
 WITHHELD = "(withheld)"

@@ -19,10 +19,10 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.diagnose import run_checks
 from offline_ggq.evaluation.off_policy import value_of
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
-from offline_ggq.evaluation.protocols import Fit
 from offline_ggq.evaluation.sensitivity import STRENGTHS, in_words, sensitivity_of
 from offline_ggq.inference.score import METHODS
 from offline_ggq.inference.starts import STARTS
+from offline_ggq.policies.protocols import Fit
 from offline_ggq.policies.short import shortened
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.qlearning.model import Model

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.evaluation.protocols import Fit
 from offline_ggq.policies.advice import CLEAR, CLOSE, UNSUPPORTED
+from offline_ggq.policies.protocols import Fit
 from offline_ggq.policies.questions import conditions
 from offline_ggq.policies.short import best_groups, searched_rows
 

@@ -15,8 +15,8 @@ from offline_ggq.base.errors import InputError, unknown
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.diagnose import Diagnostics
 from offline_ggq.evaluation.off_policy import OffPolicyValue
-from offline_ggq.evaluation.protocols import Fit, fit_of
 from offline_ggq.policies.advice import CLOSE, UNSUPPORTED
+from offline_ggq.policies.protocols import Fit, fit_of
 from offline_ggq.report.figures import COLOURS, GREY, INK, clipped, one_panel
 from offline_ggq.report.slices import Axis, Slicer
 from offline_ggq.tables.columns import ActionLabel
