@@ -1,5 +1,6 @@
 # The one list of public names. Type checkers read it, and so does __init__.py.
 
+from .base.errors import AssumptionWarning as AssumptionWarning
 from .base.errors import ConvergenceWarning as ConvergenceWarning
 from .base.errors import DataWarning as DataWarning
 from .base.errors import EstimabilityWarning as EstimabilityWarning

@@ -10,7 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from offline_ggq.studies.paper import SCENARIOS
-from validation import calibration, false_findings
+from validation import assumptions, calibration, false_findings
 from validation import known_answers as one
 from validation.attrition import Attrition
 from validation.designs import site_coverage, two_stage_coverage
@@ -55,11 +55,23 @@ def values() -> Iterator[Setting]:
     yield "diabetes", 200, partial(one.diabetes_value, env_id=SCENARIOS["paper"])
 
 
-def markov() -> Iterator[Setting]:
-    yield "diabetes, history=True", 300, partial(one.markov_rejection, history=True)
-    yield "diabetes, default observation", 100, one.markov_rejection
-    yield "titration, no memory", 200, partial(one.markov_rejection, memory=0.0)
-    yield "titration, memory 0.3", 100, partial(one.markov_rejection, memory=0.3)
+def faults() -> Iterator[Setting]:
+    for name in assumptions.FAULTS:
+        yield name, 100, partial(assumptions.faulty_cohort, name=name)
+    for lags in (1, 2, 3):
+        yield f"frailty, {lags} lags", 100, partial(assumptions.frailty_behind_lags, lags=lags)
+
+
+def alarms() -> Iterator[Setting]:
+    for name in PROBLEMS:
+        yield name, 10, partial(assumptions.sound_cohort, name=name)
+    for name in assumptions.OTHERS:
+        yield name, 30, partial(assumptions.sound_cohort, name=name)
+
+
+def paths() -> Iterator[Setting]:
+    for trial in assumptions.TRIALS:
+        yield str(trial), 300, partial(assumptions.path_coverage, trial=trial)
 
 
 def losses() -> Iterator[Setting]:
@@ -134,7 +146,9 @@ STUDIES = {
         sizes,
         contrasts,
         values,
-        markov,
+        faults,
+        alarms,
+        paths,
         losses,
         nulls,
         designs,

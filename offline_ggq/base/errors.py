@@ -29,6 +29,10 @@ class EstimabilityWarning(FitWarning):
     """The data cannot determine some parameters."""
 
 
+class AssumptionWarning(FitWarning):
+    """The data contradict an assumption that the result rests on."""
+
+
 class PrivacyWarning(UserWarning):
     """A file would describe so few patients that they might be recognised."""
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from offline_ggq.base.arrays import Floats, Ints, Sparse, group
 from offline_ggq.base.compiling import compiled
@@ -68,6 +69,14 @@ def scaled(matrix: Sparse, weights: Floats) -> Sparse:
     """Each row times its weight."""
     values = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
     return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def accumulated(moves: Sparse, own: Floats, *, backward: bool = False) -> Floats:
+    """The x with x = own + moves x. Each entry draws on earlier ones, or on later if `backward`."""
+    chain = sparse.eye_array(len(own), format="csr") - moves.tocsr()
+    # SciPy before 1.17 refuses 64-bit positions here.
+    chain.indices, chain.indptr = (x.astype(np.intc) for x in (chain.indices, chain.indptr))
+    return np.asarray(spsolve_triangular(chain, own, lower=not backward))
 
 
 def distinct_rows(matrix: Sparse) -> tuple[Ints, Ints]:

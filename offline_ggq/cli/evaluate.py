@@ -1,5 +1,6 @@
 """`offline-ggq evaluate`."""
 
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import click
 from click.core import ParameterSource
 
 import offline_ggq as ggq
-from offline_ggq.base.errors import InputError, checked_gamma
+from offline_ggq.base.errors import AssumptionWarning, InputError, checked_gamma
 from offline_ggq.base.facade import inner_of
 from offline_ggq.cli import common, simulation
 from offline_ggq.cli.reading import given, reading_options, reshaped
@@ -27,6 +28,11 @@ Examples:
 @click.argument("table", type=common.INPUT_TABLE, required=False)
 @click.option("--gamma", type=float, help="The discount.  [default: the model's]")
 @click.option("--diagnose", is_flag=True, help="Also check the assumptions on the TABLE.")
+@click.option(
+    "--method",
+    type=click.Choice(["doubly robust", "linear", "paths"]),
+    help="How the value is weighted; paths needs no Markov state.  [default: doubly robust]",
+)
 @click.option(
     "--start",
     help="Average over the first visits, all visits, or a file of states.  [default: first]",
@@ -64,6 +70,7 @@ def evaluate(
     table: Path | None,
     gamma: float | None,
     diagnose: bool,
+    method: Any,
     start: str | None,
     bounds: bool,
     strengths: tuple[float, ...],
@@ -84,7 +91,7 @@ def evaluate(
     gamma = fit.gamma if gamma is None else checked_gamma(gamma)
     if table is None:
         is_set = cross_fit is not None or min_propensity is not None
-        if diagnose or start or bounds or strengths or is_set or given(reading):
+        if diagnose or method or start or bounds or strengths or is_set or given(reading):
             raise InputError("those options need a TABLE")
         from offline_ggq.studies.scores import score_policies, scores_text
 
@@ -100,15 +107,18 @@ def evaluate(
         if isinstance(data, ggq.VisitParts):
             own = data.accounting(fit.gamma).to_dict() == inner_of(fit).record.accounting
             data, cross_fit = data.sample(), (own or None) if cross_fit is None else cross_fit
-        value = ggq.off_policy_value(
-            data,
-            fit,
-            gamma,
-            start=start,
-            cross_fit=cross_fit,
-            seed=seed,
-            min_propensity=min_propensity,
-        )
+        # The result holds the cautions.
+        with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
+            value = ggq.off_policy_value(
+                data,
+                fit,
+                gamma,
+                method=method or "doubly robust",
+                start=start,
+                cross_fit=cross_fit,
+                seed=seed,
+                min_propensity=min_propensity,
+            )
         text = repr(value)
         document = {
             k: asdict(v) if isinstance(v, ggq.Estimate) else v

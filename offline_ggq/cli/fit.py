@@ -103,5 +103,6 @@ def _document(result: "ggq.GGQResult") -> dict[str, Any]:
         "rows": record.accounting,
         "notes": record.notes,
         "warnings": result.warnings,
+        "cautions": result.cautions,
         "parameters": result.conf_int().reset_index(names="name").to_dict("records"),
     }

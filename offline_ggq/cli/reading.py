@@ -151,7 +151,12 @@ def reading_options(*, required: bool) -> Decorator:
         click.option("--probability", help="A column with the chance of the logged action."),
         click.option("--probability-of", help="The action whose chance is in that column instead."),
         click.option("--interval", type=float, help="The time of one step; in days for dates."),
-        _choice("--gaps", "break discount", "Break at a missed visit (default), or discount it."),
+        _choice(
+            "--gaps",
+            "break discount time",
+            "Break at a missed visit (default), or discount it; "
+            "time also takes the reward as a rate.",
+        ),
         _choice("--reward-at", "same next", "The row that holds an action's reward."),
         click.option("--terminal-reward", type=float, help="For a terminal row that has none."),
         click.option("--burn-in", type=int, help="Visits to drop from the start of each patient."),

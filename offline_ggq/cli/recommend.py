@@ -71,4 +71,5 @@ def recommend(
     elif not out:
         click.echo(csv_text(joined), nl=False)
     tally = f"{len(rows):,} rows; the data give no support in {unsupported:,}."
-    click.echo("\n".join([*sheet.notes, tally]), err=as_json or not out)
+    cautions = [f"Caution: {text}" for text in rule.cautions.values()]
+    click.echo("\n".join([*sheet.notes, tally, *cautions]), err=as_json or not out)

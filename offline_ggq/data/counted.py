@@ -43,6 +43,9 @@ class Counted(ABC):
     @abstractmethod
     def needing_next(self, needs_next: bool) -> Self: ...
 
+    @abstractmethod
+    def accruing(self, gamma: float) -> Self: ...
+
     def __len__(self) -> int:
         return self.totals.transitions
 
@@ -56,7 +59,7 @@ class Counted(ABC):
 
     def for_discount(self, gamma: float) -> Self:
         """The rows that a fit at this discount uses. There must be some."""
-        data = self.needing_next(gamma > 0)
+        data = self.needing_next(gamma > 0).accruing(gamma)
         if not len(data):
             _, *left_out = data.totals.accounting.items()
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out)

@@ -11,7 +11,7 @@ from offline_ggq.tables.headers import header_key
 
 MOST_STATE_COLUMNS = 500
 _CHOICES = {
-    "gaps": ("break", "discount"),
+    "gaps": ("break", "discount", "time"),
     "infeasible": ("error", "drop"),
     "last_row": ("survived", "censored"),
     "missing": ("drop", "carry", "indicator"),
@@ -67,8 +67,12 @@ class Reading:
         checked_count("burn_in", self.burn_in, least=0)
         if self.interval is not None and not (_is_finite(self.interval) and self.interval > 0):
             raise InputError(f"interval must be a positive number; got {self.interval!r}")
-        if self.gaps == "discount" and self.interval is None and self.stop is None:
-            raise InputError("gaps='discount' needs interval: the time over which gamma applies")
+        if self.gaps == "time" and self.stop is not None:
+            raise InputError("gaps='time' is not for rows with a stop, whose reward is their total")
+        if self.gaps != "break" and self.interval is None and self.stop is None:
+            raise InputError(
+                f"gaps={self.gaps!r} needs interval: the time over which gamma applies"
+            )
         if self.terminal_reward is not None and not _is_finite(self.terminal_reward):
             raise InputError(f"terminal_reward must be a number; got {self.terminal_reward!r}")
         if self.probability_of is not None and self.probability is None:
@@ -89,6 +93,15 @@ class Reading:
     def ends(self) -> dict[str, float | None]:
         """Each column or condition that marks an end, with its own reward if it has one."""
         return {self.terminal: None} if isinstance(self.terminal, str) else self.terminal or {}
+
+    @property
+    def accrual(self) -> float | None:
+        """See `Trajectories`. At a discount of 0, a rate adds up to itself."""
+        return 0.0 if self.gaps == "time" else None
+
+    @property
+    def has_time_in_state(self) -> bool:
+        return header_key(self.time) in map(header_key, self.state)
 
     @property
     def action_columns(self) -> list[str]:

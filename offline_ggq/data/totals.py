@@ -31,7 +31,8 @@ class Totals:
     `squares` is the sum of squared rewards around their mean.
     `steps` and `ends` are the ranges of the rewards of continuing and of terminal transitions.
     `deaths` counts the terminal transitions. `incomplete` counts the visits that gave no
-    transition, though they show a state, an action and whether the patient lived.
+    transition, though they show a state, an action and whether the patient lived. `unfollowed`
+    counts those that have a reward, and lack only a next state.
     """
 
     accounting: dict[str, int]
@@ -44,6 +45,7 @@ class Totals:
     deaths: int
     ended: int
     incomplete: int
+    unfollowed: int
     taken: Ints
     offered: Bools
     mean: float
@@ -79,6 +81,7 @@ class Totals:
             choices=self.choices + other.choices,
             deaths=self.deaths + other.deaths,
             incomplete=self.incomplete + other.incomplete,
+            unfollowed=self.unfollowed + other.unfollowed,
             taken=self.taken + other.taken,
             offered=self.offered | other.offered,
             mean=self.mean + share * step,

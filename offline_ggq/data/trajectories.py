@@ -50,6 +50,7 @@ class Trajectories(Counted):
         weigher: Makes up for the rows that gave no transition.
         visits_all: Whether the state of every decision counts as visited.
         uncut: The real patients, if those here are stretches of their time.
+        accrual: If the rewards are rates, the discount at which they add up over a step.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Trajectories(Counted):
         weigher: Weigher | None = None,
         visits_all: bool = False,
         uncut: "Trajectories | None" = None,
+        accrual: float | None = None,
     ) -> None:
         self.schema = schema
         self.visits = visits
@@ -72,6 +74,7 @@ class Trajectories(Counted):
         self.weigher = weigher
         self.visits_all = visits_all
         self.uncut = uncut
+        self.accrual = accrual
         self.enrolled = len(ids)
 
     def __len__(self) -> int:
@@ -105,7 +108,7 @@ class Trajectories(Counted):
     @property
     def rewards(self) -> Floats:
         """A fresh array, which the caller may change."""
-        return self.visits.reward[self.origins]
+        return self.visits.earned(self.origins, self.accrual)
 
     @property
     def terminal(self) -> Bools:
@@ -118,11 +121,21 @@ class Trajectories(Counted):
         known = self.visits.probability
         return None if known is None else known[self.origins]
 
+    @property
+    def records_chances(self) -> bool:
+        """Whether the table has the chance of every logged choice, as a trial's does."""
+        known = self.probabilities
+        return known is not None and not np.isnan(known[self.current.has_choice]).any()
+
     def needing_next(self, needs_next: bool) -> Self:
         """The same visits, under the other rule for which of them are transitions."""
         if needs_next == self.needs_next:
             return self
         return self.replace(needs_next=needs_next, weigher=None)
+
+    def accruing(self, gamma: float) -> Self:
+        """If the rewards are rates, the same visits with those added up at this discount."""
+        return self if self.accrual in (None, gamma) else self.replace(accrual=gamma)
 
     def weighed_by(self, weigher: Weigher) -> Self:
         """The same transitions with weights, which last until other rows are asked to count."""
@@ -139,6 +152,7 @@ class Trajectories(Counted):
             "weigher",
             "visits_all",
             "uncut",
+            "accrual",
         )
         return type(self)(**{name: getattr(self, name) for name in names} | changes)
 
@@ -146,6 +160,16 @@ class Trajectories(Counted):
         """A regression problem: each decided visit with its outcome, unless that is NaN."""
         visits = replace(self.visits, reward=outcomes, weight=None)
         return Trajectories(self.schema, visits, self.ids, needs_next=False)
+
+    def with_column(self, values: Floats | Ints, *, labelled: bool = False) -> Self:
+        """The same visits with one more state column, which comes last."""
+        schema, states = self.schema, self.visits.states
+        name, levels = "added" + "_" * max(map(len, self.state_names)), dict(schema.levels)
+        if labelled:
+            levels[name] = tuple(range(int(values.max()) + 1))
+        schema = replace(schema, state_names=(*schema.state_names, name), levels=levels)
+        states = States(np.column_stack([states.values, values]), states.feasible)
+        return self.replace(schema=schema, visits=replace(self.visits, states=states))
 
     def decisions(self) -> "Trajectories":
         """Each visit with a state and an action, whatever became of it."""
@@ -225,7 +249,8 @@ class Trajectories(Counted):
 
     @cached_property
     def totals(self) -> Totals:
-        rewards, feasible = self.rewards, self.visits.states.feasible.take(self.origins, axis=0)
+        rewards = self.visits.reward[self.origins]
+        feasible = self.visits.states.feasible.take(self.origins, axis=0)
         mean, counts = float(rewards.sum()) / max(len(rewards), 1), self.row_accounting.counts()
         return Totals(
             accounting={
@@ -240,11 +265,14 @@ class Trajectories(Counted):
             deaths=int(np.count_nonzero(self.terminal)),
             ended=int(np.count_nonzero(self.visits.terminal)),
             incomplete=int(np.count_nonzero(self.survival_known)) - len(rewards),
+            unfollowed=int(np.count_nonzero(self.is_unfollowed)),
             taken=np.bincount(self.actions, minlength=len(self.action_labels)),
             offered=np.array([column.any() for column in feasible.T]),
             mean=mean,
             squares=float(np.sum((rewards - mean) ** 2)),
-            steps=self.visits.range_of_rates(self.origins[~self.terminal]),
+            steps=self.visits.range_of_rates(self.origins[~self.terminal])
+            if self.accrual is None
+            else Range.of(rewards[~self.terminal]),
             ends=Range.of(rewards[self.terminal]),
         )
 
@@ -294,6 +322,13 @@ class Trajectories(Counted):
             # At discount 0 a censored row counts all the same, if it has a reward.
             known[self.origins] = True
         return known
+
+    @property
+    def is_unfollowed(self) -> Bools:
+        """For each visit, whether it is a decision with a reward, and lacks only a next state."""
+        unfollowed = self.is_decision & ~np.isnan(self.visits.reward)
+        unfollowed[self.origins] = False
+        return unfollowed
 
     @cached_property
     def current(self) -> States:

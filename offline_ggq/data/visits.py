@@ -46,6 +46,15 @@ class Visits:
         """The user's weights at these entries."""
         return np.ones(len(rows)) if self.sampling is None else self.sampling[rows]
 
+    def earned(self, rows: Ints, gamma: float | None) -> Floats:
+        """The rewards at these entries. Given a discount, they are rates that last for the step."""
+        if gamma is None or self.elapsed is None:
+            return self.reward[rows]
+        elapsed = self.elapsed[rows]
+        # So a step of length 2 earns what two steps of length 1 would.
+        lasting = elapsed if gamma == 1 else (1 - gamma**elapsed) / (1 - gamma)
+        return np.asarray(self.reward[rows] * lasting)
+
     def range_of_rates(self, rows: Ints) -> Range:
         """Of the reward that a step earns at these entries."""
         if self.elapsed is None:

@@ -9,6 +9,8 @@ import pandas as pd
 from offline_ggq.base.errors import listing
 
 SIGNIFICANT = 0.05
+# The level of each test behind a caution. There are seven, so 1% to 2% of sound cohorts get any.
+LEVEL = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,8 @@ class Check:
         table: The numbers behind the finding.
         p_value: That of the test, if the check is one.
         options: Arguments of `read_visits` that follow the advice, if there are any.
+        caution: What a fit or a value says beside its numbers. It is empty if the check passed,
+            or if its failure does not bear on them.
     """
 
     title: str
@@ -32,6 +36,7 @@ class Check:
     table: pd.DataFrame
     p_value: float | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    caution: str = ""
 
     def __repr__(self) -> str:
         mark = {True: "ok", False: "LOOK", None: "not run"}[self.passed]
@@ -47,6 +52,11 @@ def bonferroni(p_values: pd.Series) -> tuple[float, str]:
 
 def p_text(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+
+
+def leaning(flag: object, bias: float) -> str:
+    """Which way a treatment's contrast is likely to err."""
+    return f"{flag} may look {'better' if bias > 0 else 'worse'} than it is"
 
 
 def not_run(title: str, why: str) -> Check:

@@ -3,31 +3,28 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from offline_ggq.base.arrays import Seed, binned
+from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import checked_gamma
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.diagnostics.assumptions import assumption_checks
 from offline_ggq.diagnostics.check import Check
 from offline_ggq.diagnostics.discount import discount_check
-from offline_ggq.diagnostics.markov import markov_check
 from offline_ggq.diagnostics.positivity import positivity_check
+from offline_ggq.diagnostics.residuals import bellman_residuals
 from offline_ggq.diagnostics.specification import specification_check
-from offline_ggq.diagnostics.stationarity import stationarity_check, visit_numbers
 from offline_ggq.diagnostics.ties import ties_check
-from offline_ggq.nuisance.censoring import within
 from offline_ggq.policies.protocols import Fit, fit_of
-from offline_ggq.qlearning.bellman import targets_and_values
 
 
 class Diagnostics(Mapping[str, Check]):
-    """What `diagnose` returns: a `Check` under each of six names.
+    """What `diagnose` returns: a `Check` under each of ten names.
 
-    They are `overlap`, `ties`, `residuals`, `time`, `markov` and `discount`.
+    They are `overlap`, `ties`, `residuals`, `time`, `markov`, `discount`, `calendar`, `lasting`,
+    `dropout` and `steps`.
     """
 
     def __init__(self, checks: dict[str, Check]) -> None:
@@ -92,19 +89,16 @@ def run_checks(
         discounts = [0.9] if fit.gamma == 1 else discounts
     others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})
     advice = fit.advise(data.current[data.current.has_choice], 0.95)
-    residuals = np.subtract(*targets_and_values(fit.model, data))
-    # Residuals at the level of rounding error would show patterns that mean nothing.
-    residuals[np.abs(residuals) < data.totals.rounding(fit.gamma)] = 0
-    numbers = visit_numbers(data)
-    # Rows are lost more at some visits than at others, above all at the last.
-    timely = within(data, binned(numbers)).weights
+    residuals = bellman_residuals(fit.model, data)
+    assumptions = assumption_checks(data, residuals, fit.gamma)
     return Diagnostics(
         {
             "overlap": positivity_check(data, advice),
             "ties": ties_check(advice),
             "residuals": specification_check(data, residuals),
-            "time": stationarity_check(data, residuals, timely, numbers),
-            "markov": markov_check(fit, data, np.where(timely > 0, residuals * timely, np.nan)),
+            "time": assumptions.pop("time"),
+            "markov": assumptions.pop("markov"),
             "discount": discount_check(fit, data, advice, others, seed),
+            **assumptions,
         }
     )

@@ -1,16 +1,17 @@
 """Signs that the reward or the discount asks another question than the user meant."""
 
 import numpy as np
+from scipy import sparse
 
-from offline_ggq.base.arrays import Floats, firsts_of
+from offline_ggq.base.arrays import Bools, Floats, firsts_of
 from offline_ggq.base.errors import FitWarning
+from offline_ggq.base.sparse_rows import accumulated
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.expressions import Pairs
 from offline_ggq.qlearning.learner import Solved
 
 # A difference counts if it is this many standard errors from 0.
 _STANDARD_ERRORS = 3.0
-# Ending must also gain this share of what going on costs, or it is only a flaw in the features.
+# Ending must also gain this share of what going on costs, or it changes few choices.
 _WORTH_ENDING = 0.05
 # The rows left out hold much of the reward if they have this share of it, and this many times
 # as much a row as the others. In a short study half the rows are last rows, and that is no fault.
@@ -25,7 +26,7 @@ def reward_warnings(fit: Solved) -> list[FitWarning]:
 
 
 def _ending_pays(fit: Solved) -> str:
-    """Q mixes ending with going on, so an end that pays more than Q beats going on."""
+    """Compares what an end pays with the logged rewards of those who went on."""
     data = fit.sample
     rewards, ends = data.rewards, data.terminal
     # Where everyone ends at the same stage, no action can bring the end about or put it off.
@@ -35,32 +36,46 @@ def _ending_pays(fit: Solved) -> str:
         and data.visits.terminal.sum() == data.enrolled
     ):
         return ""
-    if ends.all() or not ends.any() or not fit.solution.converged:
+    if ends.all() or not ends.any() or rewards[~ends].min() >= 0:
         return ""
     # An end that is paid a prize, such as a discharge, is meant to be sought.
-    prized = rewards > max(rewards[~ends].mean(), 0) + _STANDARD_ERRORS * rewards[~ends].std()
-    if rewards[ends].min() > max(rewards[~ends].mean(), 0):
+    usual = max(rewards[~ends].mean(), 0)
+    if rewards[ends].min() > usual:
         return ""
-    rows = np.flatnonzero(ends & ~prized & (data.weights > 0))
-    design = fit.model.design(Pairs(data.current[rows], data.actions[rows]))
-    q, paid = (design.matrix @ fit.model.theta)[design.defined], rewards[rows][design.defined]
-    if not len(q):
-        return ""
-    # It may pay for everyone, or only for the worst off.
-    for some, whom in (
-        (q <= q.max(), "On average"),
-        (q <= np.quantile(q, 0.25), "For some patients"),
-    ):
-        gains, cost = paid[some] - q[some], -q[some].mean()
-        if cost > 0 and gains.mean() > max(_STANDARD_ERRORS * _error(gains), _WORTH_ENDING * cost):
+    deaths = ends & (rewards <= usual + _STANDARD_ERRORS * rewards[~ends].std())
+    # It may pay for everyone, or only for the worst off. Q serves only to say who those are.
+    q = fit.model.q(data.current)[np.arange(len(data)), data.actions]
+    worst_off = q <= np.quantile(np.nan_to_num(q, nan=np.nanmax(q, initial=0)), 0.25)
+    for some, whom in ((np.ones(len(data), bool), "On average"), (worst_off, "For some patients")):
+        if not (some & deaths).any() or not (going := some & ~ends).any():
+            continue
+        paid = rewards[some & deaths]
+        excess = _going_on(data, fit.model.gamma, deaths, paid.mean())[going]
+        loss, worth = -excess.mean(), paid.mean() + excess.mean()
+        spread = np.linalg.norm(np.bincount(data.patients[going], excess + loss)) / len(excess)
+        error = np.hypot(spread, _error(paid))
+        if worth < 0 and loss > max(_STANDARD_ERRORS * error, -_WORTH_ENDING * worth):
             return (
                 f"{whom}, ending is worth more than going on: a terminal row pays "
-                f"{paid[some].mean():.3g} where the expected total is {-cost:.3g}, because no "
-                "reward follows an end. If an end is a death, the rule will favour what kills. Add "
-                "a constant to the reward so that every step alive pays more than 0, or give "
+                f"{paid.mean():.3g}, where the rewards logged for those who went on add up to "
+                f"{worth:.3g}. If an end is a death, the rule will favour what kills. Add a "
+                "constant to the reward so that every step alive pays more than 0, or give "
                 f"terminal rows a reward below {_worst_future(fit):.3g}."
             )
     return ""
+
+
+def _going_on(data: Trajectories, gamma: float, deaths: Bools, paid: float) -> Floats:
+    """For each transition, by how much the logged path from it beats ending at once for `paid`.
+
+    The path is taken to end in that way where it meets a death, or where the log stops.
+    """
+    going, size = data.continuing, len(data)
+    excess, discounts = np.where(deaths, 0, data.rewards - paid), data.discounts(gamma)
+    excess[going] += discounts * paid
+    has_next = np.append(np.diff(data.origins) == 1, False)[going]
+    moves = discounts[has_next], (going[has_next], going[has_next] + 1)
+    return accumulated(sparse.csr_array(moves, shape=(size, size)), excess, backward=True)
 
 
 def _worst_future(fit: Solved) -> float:

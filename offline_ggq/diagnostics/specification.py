@@ -15,9 +15,7 @@ def specification_check(data: Trajectories, residuals: Floats) -> Check:
     for j, name in enumerate(data.state_names):
         values = data.current.values[:, j]
         bins = binned(values, labelled=name in data.schema.levels)
-        tables[name], p_values[name] = residual_profile(
-            data, residuals, data.weights, values, bins, j
-        )
+        tables[name], p_values[name] = _profile(data, residuals, bins, j)
     table = pd.concat(tables, names=["column", None]).droplevel(1)
     if table.empty:
         return not_run("Residuals by state", f"It needs {LEAST_PATIENTS} patients.")
@@ -33,22 +31,17 @@ def specification_check(data: Trajectories, residuals: Floats) -> Check:
     )
 
 
-def residual_profile(
-    data: Trajectories,
-    residuals: Floats,
-    weights: Floats,
-    values: Floats,
-    bins: Ints,
-    column: int | None = None,
+def _profile(
+    data: Trajectories, residuals: Floats, bins: Ints, column: int
 ) -> tuple[pd.DataFrame, float]:
-    """The mean residual in each bin of some values, which may be those of a state column."""
+    """The mean residual in each bin of a state column."""
+    weights, values = data.weights, data.current.values[:, column]
     known = ~np.isnan(residuals) & (weights > 0)
-    labelled = column is not None and data.state_names[column] in data.schema.levels
     codes = np.unique(bins[known], return_inverse=True)[1]
     table, p_value = mean_by_bin(residuals[known], weights[known], codes, data.patients[known])
     grouped = pd.Series(values[known]).groupby(codes)
     at: pd.Series = grouped.mean()
-    if column is not None and labelled:
+    if data.state_names[column] in data.schema.levels:
         names = grouped.first().map(lambda x: data.schema.value_label(column, x))
         at = names.where(grouped.nunique() == 1, "others")
     return table.assign(at=at)[["at", "visits", "mean", "se"]], p_value

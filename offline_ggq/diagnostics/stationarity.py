@@ -1,39 +1,53 @@
-"""Stationarity: whether the dynamics stay the same from early visits to late ones."""
+"""Stationarity: whether the dynamics stay the same along a patient's visits, and over the years."""
 
 import numpy as np
+import pandas as pd
 
 from offline_ggq.base.arrays import Floats, binned
-from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.diagnostics.check import SIGNIFICANT, Check, not_run, p_text
-from offline_ggq.diagnostics.specification import residual_profile
+from offline_ggq.diagnostics.check import Check, leaning, not_run, p_text
+from offline_ggq.diagnostics.facts import Kind, has_calendar, has_time_in_state, visit_numbers
+from offline_ggq.diagnostics.residuals import Residuals
+from offline_ggq.diagnostics.score_tests import mean_by_bin
+from offline_ggq.diagnostics.search import Search
 
-
-def visit_numbers(data: Trajectories) -> Floats:
-    """Each visit's place in its patient's record, from 1."""
-    if data.uncut is not None:
-        return np.asarray(np.unique(data.visits.time, return_inverse=True)[1] + 1, np.float64)
-    owners = data.visits.patient
-    return np.arange(len(owners)) - np.searchsorted(owners, owners) + 1.0
+_TITLES = {"number": "Residuals over time", "date": "Calendar drift"}
 
 
 def stationarity_check(
-    data: Trajectories, residuals: Floats, weights: Floats, numbers: Floats
+    residuals: Residuals, search: Search, kind: Kind, looks_ahead: bool
 ) -> Check:
-    rows = data.origins
-    table, p_value = residual_profile(
-        data, residuals, weights, numbers[rows], binned(numbers)[rows]
-    )
+    """Along the `"number"` of the visit, or its `"date"`."""
+    data, title = residuals.data, _TITLES[kind]
+    reading, is_dated = data.schema.reading, has_calendar(data)
+    if kind == "date" and not is_dated:
+        return not_run(title, "The time column only numbers the visits, so it holds no date.")
+    times = visit_numbers(data) if kind == "number" else data.visits.time.astype(np.float64)
+    table, p_value = _profile(residuals, times[residuals.rows]), search.p_value(kind)
     if len(table) < 2:
-        return not_run("Residuals over time", "Too few patients have several visits.")
-    passed = p_value >= SIGNIFICANT
-    return Check(
-        "Residuals over time",
-        passed,
-        f"The Bellman residuals {'do not drift' if passed else 'drift'} with the number of the "
-        f"visit ({p_text(p_value)}).",
-        "One rule can serve all visits."
-        if passed
-        else "Add time in care to the state, or drop the first visits as burn-in.",
-        table,
-        p_value,
-    )
+        return not_run(title, "Too few patients have several visits.")
+    if p_value is None:
+        return Check(title, True, "The state holds the time.", "Nothing need change.", table)
+    clock = "the number of the visit" if kind == "number" else "the date"
+    if not (found := search.found(kind)):
+        finding = f"The Bellman residuals do not drift with {clock} ({p_text(p_value)})."
+        return Check(title, True, finding, "One rule can serve all visits.", table, p_value)
+    changes_effect = any(x.fact.modifies for x in found)
+    what = "The effect of treatment drifts" if changes_effect else "Outcomes drift"
+    finding = f"{what} with {clock}, beyond what the state explains ({p_text(p_value)})."
+    if confounder := next((x for x in found if x.confounded), None):
+        finding += f" So does practice, and {leaning(confounder.confounded, confounder.bias)}."
+    elif looks_ahead:
+        finding += " The values assume that nothing changes with time."
+    advice, options = "Add time in care to the state, or drop the first visits as burn-in.", {}
+    if reading is not None and not has_time_in_state(data) and (kind == "date" or not is_dated):
+        options = {"state": [*reading.state, reading.time]}
+        advice = f"Add {reading.time!r} to the state."
+    caution = f"{finding} {advice}" if looks_ahead or confounder else ""
+    return Check(title, False, finding, advice, table, p_value, options, caution)
+
+
+def _profile(residuals: Residuals, times: Floats) -> pd.DataFrame:
+    bins, patients = binned(times), residuals.data.visits.patient[residuals.rows]
+    table = mean_by_bin(residuals.errors, np.ones(len(times)), bins, patients)[0]
+    at = np.bincount(bins, times) / np.bincount(bins)
+    return table.assign(at=at[table.index])[["at", "visits", "mean", "se"]]

@@ -42,7 +42,7 @@ from offline_ggq.qlearning.record import Record
 from offline_ggq.qlearning.span import Span
 
 FORMAT = "offline-ggq model"
-VERSION = 6
+VERSION = 7
 
 
 def save(fit: Fitted, path: PathLike) -> None:

@@ -5,15 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.base.errors import ConvergenceWarning, FitWarning
-from offline_ggq.data.cohort import Cohort
+from offline_ggq.base.errors import AssumptionWarning, ConvergenceWarning, FitWarning
+from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
 from offline_ggq.data.stretches import note_on
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.diagnostics.assumptions import cautions_for
+from offline_ggq.diagnostics.dropout import dropout_note
 from offline_ggq.diagnostics.estimability import estimability_warnings
+from offline_ggq.diagnostics.residuals import bellman_residuals
 from offline_ggq.diagnostics.rewards import reward_warnings
 from offline_ggq.inference.uncertainty import Uncertainty
 from offline_ggq.inference.wald import clear_modifiers
+from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.qlearning.learner import Solved
 from offline_ggq.qlearning.record import Record
 from offline_ggq.report.privacy import disclosures
@@ -33,6 +38,8 @@ def record_fit(
             ConvergenceWarning(f"The solver did not converge ({how_far}); {solution.advice}.")
         )
     problems += [*map(FitWarning, fit.warnings), *(uncertainty.doubts if uncertainty else ())]
+    cautions = _cautions(fit)
+    problems += map(AssumptionWarning, cautions.values())
     for problem in problems:
         warnings.warn(problem, stacklevel=3)
     description = features.description
@@ -44,7 +51,7 @@ def record_fit(
         description += f" The contrasts {found} (Wald tests at 5%, with Bonferroni's correction)."
     if len(fit.sample) < len(data):
         parts = "Q" if fit.problem is None else "Features"
-        rest = "support and any orthogonal score"
+        rest = "support, checks and any orthogonal score"
         description += f" ({parts}, {rest} come from {fit.sample.patient_count:,} patients.)"
     return Record(
         kind=features.kind,
@@ -59,13 +66,24 @@ def record_fit(
             *data.source.notes,
             *note_on(fit.sample),
             *_weighting(fit.sample, data.totals),
+            *(dropout_note(x.found) for x in [dropout_of(fit.sample)] if x is not None),
             *fit.notes,
             *_left_unused(data, fit),
         ],
         reward_spread=data.totals.spread,
         settings=settings,
         disclosures=disclosures(fit),
+        cautions=cautions,
     )
+
+
+@one_blas_thread()
+def _cautions(fit: Solved) -> dict[str, str]:
+    """None for a fit that did not converge, since none of its answers is supported anyway."""
+    if not fit.solution.converged:
+        return {}
+    data = fit.sample.sample(MOST_SAMPLED)
+    return cautions_for(data, bellman_residuals(fit.model, data), fit.model.gamma)
 
 
 def _weighting(sample: Trajectories, totals: Totals) -> list[str]:

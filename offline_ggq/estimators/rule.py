@@ -44,6 +44,8 @@ class Rule(Facade):
         """The rounds of the solver, or its passes over the patients."""
         self.warnings: tuple[str, ...] = tuple(record.warnings)
         """The text of every warning that the fit gave."""
+        self.cautions: dict[str, str] = dict(record.cautions)
+        """Those of the warnings that say that an assumption fails, by the name of the check."""
         self.notes: tuple[str, ...] = tuple(record.notes)
         """How the table was read and weighted, and each limit that was reached."""
         self.params = pd.Series(model.theta, index=model.basis.names, name="estimate", copy=True)
@@ -62,7 +64,9 @@ class Rule(Facade):
         return (
             f"<{self._fitted.title}: gamma={self.gamma:g}, "
             + f"{len(self.params)} features, " * self._fitted.is_linear
-            + f"{'converged' if self.converged else 'NOT converged'}>"
+            + f"{'converged' if self.converged else 'NOT converged'}"
+            + f", CAUTION: {', '.join(self.cautions)}" * bool(self.cautions)
+            + ">"
         )
 
     def _repr_html_(self) -> str:

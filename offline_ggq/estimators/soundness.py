@@ -17,6 +17,7 @@ def check_whole(fit: Fitted) -> None:
     """Raises whatever error the damage causes."""
     model, record, propensity = fit.model, fit.record, fit.model.support.propensity
     texts = [record.features, record.solver, *record.warnings, *record.notes, *record.disclosures]
+    texts += [*record.cautions, *record.cautions.values()]
     texts += [*model.schema.state_names, *model.basis.names]
     texts += [requirement.reason for requirement in model.support.requirements]
     if not all(isinstance(text, str) for text in texts) or not isinstance(record.settings, dict):

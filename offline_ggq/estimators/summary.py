@@ -21,10 +21,11 @@ def summarise(fit: Fitted) -> Text:
     record, facts = fit.record, fit.facts()
     sections = [
         f"{fit.title}, discount {fit.gamma:g}",
+        *(_wrapped("Caution:", caution) for caution in record.cautions.values()),
         "\n".join(_wrapped(f"{name}:", fact) for name, fact in facts.items()),
         accounting_text(record.accounting),
         *(_wrapped("Note:", note) for note in record.notes),
-        *(_wrapped("Warning:", warning) for warning in record.warnings),
+        *(_wrapped("Warning:", warning) for warning in record.other_warnings),
         *([_parameters(fit.parameters())] if fit.is_linear else []),
     ]
     return Text("\n\n".join(sections))

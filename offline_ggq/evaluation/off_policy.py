@@ -1,6 +1,7 @@
 """The value of a policy, and its gain over logged practice, from the log alone."""
 
 import math
+import textwrap
 import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -8,12 +9,14 @@ from typing import Any, Literal
 import pandas as pd
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.base.errors import DataWarning, FitWarning, InputError, unknown
+from offline_ggq.base.errors import AssumptionWarning, DataWarning, FitWarning, InputError, unknown
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.evaluation.cautions import disagreement, value_cautions
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.inference.intervals import Estimate
+from offline_ggq.inference.paths import PATHS, path_scores, reach_of
 from offline_ggq.inference.score import METHODS
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.inference.working import Working, influence_of, working_of
@@ -30,7 +33,8 @@ class OffPolicyValue:
         policy: The value of the policy, by the chosen method.
         practice: The value of logged practice.
         gain: The first less the second.
-        table: The same three by both methods.
+        table: The same three by the doubly robust and the linear method, and by paths if that
+            was chosen.
         method: The method that was chosen.
         start: The states over which the values are averaged.
         gamma: The discount for each step.
@@ -42,6 +46,7 @@ class OffPolicyValue:
             policy as the weighted ones do.
         working: What went into the policy's value, with the nuisance models' held-out loss.
         gain_influence: By patient, their influence on the gain.
+        cautions: For each check of an assumption that failed, what that means for these numbers.
     """
 
     policy: Estimate
@@ -58,6 +63,7 @@ class OffPolicyValue:
     effective_sample_size: float = math.nan
     working: Working | None = field(default=None, kw_only=True)
     gain_influence: pd.Series | None = field(default=None, kw_only=True)
+    cautions: dict[str, str] = field(default_factory=dict, kw_only=True)
 
     @property
     def influence(self) -> pd.Series:
@@ -86,16 +92,17 @@ class OffPolicyValue:
             if self.cross_fitted
             else "The policy was taken as given: it must not have been learned from these patients."
         )
+        cautions = (textwrap.fill(f"Caution: {x}", 100) + "\n" for x in self.cautions.values())
         return (
             f"Value from {STARTS[self.start]}, discount {self.gamma:g}\n"
             f"({self.method}, {self.patients:,} patients, {100 * self.level:g}% intervals)\n"
             f"  policy           {self.policy}\n  logged practice  {self.practice}\n"
-            f"  gain             {self.gain}\n"
+            f"  gain             {self.gain}\n{''.join(cautions)}"
             f"The effective sample size is {self.effective_sample_size:,.0f} transitions.\n{how}"
         ) + "".join(f"\n{note}" for note in self.notes)
 
     def _repr_html_(self) -> str:
-        return fragment("evaluation/results.html", "value", self, STARTS[self.start])
+        return fragment("evaluation/results.html", "with_cautions", self, STARTS[self.start])
 
 
 @one_blas_thread()
@@ -104,7 +111,7 @@ def off_policy_value(
     policy: Any,
     gamma: float,
     *,
-    method: Literal["doubly robust", "linear"] = "doubly robust",
+    method: Literal["doubly robust", "linear", "paths"] = "doubly robust",
     start: Literal["first", "all"] | Table = None,
     features: FeatureChoice = "auto",
     cross_fit: bool | None = None,
@@ -124,7 +131,8 @@ def off_policy_value(
             takes. It may also be a learner, such as `GGQ(0.6)`: any object whose `fit(data)`
             returns one of those.
         gamma: The discount for each step.
-        method: How the residuals of a fitted Q are weighted. The result's table has both ways.
+        method: How the residuals of a fitted Q are weighted. `"paths"` weighs each patient's
+            whole history. It needs no Markov state, and suits short trials and low discounts.
         start: Average over each patient's `"first"` visit, or over `"all"` visits. Or pass a
             table of states, which count as fixed. The default is the first visit, but all visits
             at discount 0 or with a few long records.
@@ -149,6 +157,9 @@ def off_policy_value(
     Raises:
         InputError: If the policy takes an infeasible action, or the patients are too few.
 
+    Warns:
+        AssumptionWarning: For each of the result's `cautions`.
+
     Examples:
         >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
         >>> env = gym.make("Diabetes-v0")
@@ -157,8 +168,8 @@ def off_policy_value(
         >>> value.gain.lower < value.gain.estimate < value.gain.upper
         True
     """
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
+    if method not in (*METHODS, PATHS):
+        raise unknown("method", method, (*METHODS, PATHS))
     options: dict[str, Any] = {
         "start": start,
         "features": features,
@@ -169,15 +180,27 @@ def off_policy_value(
     crossed = PolicyEvaluation(data, policy, gamma, **options, level=level, seed=seed)
     for text in options["nuisance"].unused(crossed.log):
         warnings.warn(FitWarning(text), stacklevel=3)
-    return value_of(crossed, method)
+    value = value_of(crossed, method)
+    for caution in value.cautions.values():
+        warnings.warn(AssumptionWarning(caution), stacklevel=3)
+    return value
 
 
 def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyValue:
-    rows, scores = {}, {}
-    for name in METHODS:
-        scores[name] = own = [x.scorer.policy(x.chances, name) for x in crossed.folds]
-        rows[name, "policy"], rows[name, "practice"] = crossed.value(own), crossed.practice()
-        rows[name, "gain"] = crossed.gain(own)
+    scores = {name: [x.scorer.policy(x.chances, name) for x in crossed.folds] for name in METHODS}
+    notes, reasons, rows = [*crossed.notes], dict.fromkeys(METHODS, ""), {}
+    if method == PATHS:
+        scores[PATHS], reach = path_scores(crossed), reach_of(crossed)
+        reasons[PATHS], notes = reach.reason, notes + reach.notes()
+        cautions = value_cautions(crossed, scores[PATHS], needs_markov=reach.needs_markov)
+        notes += disagreement(crossed, scores[METHODS[0]]).values()
+    else:
+        cautions = value_cautions(crossed, scores[method])
+        cautions |= disagreement(crossed, scores[method], method)
+    for name, own in scores.items():
+        rows[name, "policy"] = crossed.value(own, reasons[name])
+        rows[name, "practice"] = crossed.practice()
+        rows[name, "gain"] = crossed.gain(own, reasons[name] or None)
     chosen = scores[method]
     working = working_of(
         crossed,
@@ -185,7 +208,7 @@ def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyVa
         crossed.scored([x.weights for x in chosen]),
         crossed.scored([x.residuals for x in chosen]),
     )
-    plan, notes = crossed.plan, [*crossed.notes]
+    plan = crossed.plan
     if plan.doubt and (plan.likely_same_table or rows[method, "gain"].lower > 0):
         warnings.warn(DataWarning(plan.doubt), stacklevel=4)
         notes.append(plan.doubt)
@@ -204,4 +227,5 @@ def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyVa
         effective_sample_size=crossed.effective_size(chosen),
         working=working,
         gain_influence=influence_of(crossed, crossed.centred(crossed.gains(chosen))[1]),
+        cautions=cautions,
     )

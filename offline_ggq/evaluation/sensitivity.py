@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import pairwise
 from numbers import Real
@@ -21,6 +21,7 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.evaluation.cautions import value_cautions
 from offline_ggq.evaluation.confounding import extreme_equation
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.features.expressions import Pairs
@@ -49,7 +50,7 @@ class Sensitivity:
     Attributes:
         table: A row for each strength. The gain lies from `least` to `most`, or, with sampling
             error, from `lower` to `upper`. They are NaN where the data cannot give them.
-        tipping_point: The strength at which `lower` reaches 0. It is 1 if the gain is not clear
+        tipping_point: The strength at which `lower` reaches 0. It is 1 if there is no clear gain
             in the first place, infinite if it stays clear at 32, and NaN without support.
         measured: For scale, the strength that each state column would have if it were hidden.
         dropout: By how much the future of patients who left early must be worse than the fit
@@ -59,6 +60,7 @@ class Sensitivity:
         gain: The gain if nothing is hidden.
         level: The confidence level.
         notes: Any patients who were left out, and any limit that was reached.
+        cautions: As for `OffPolicyValue`. The bounds do not cover what these say.
     """
 
     table: pd.DataFrame
@@ -68,12 +70,14 @@ class Sensitivity:
     gain: Estimate
     level: float
     notes: tuple[str, ...] = ()
+    cautions: dict[str, str] = field(default_factory=dict, kw_only=True)
 
     def __repr__(self) -> str:
         if not self.gain.supported:
             return f"There is no gain to examine: {self.gain.reason}."
         table = self.table.to_string(float_format=lambda x: f"{x:.3g}", na_rep="-")
         sentences = [*in_words(self), *self.notes]
+        sentences += [f"Caution: {x}" for x in self.cautions.values()]
         return "\n".join(
             ["Gain over logged practice", table, *(textwrap.fill(x, 100) for x in sentences)]
         )
@@ -81,6 +85,13 @@ class Sensitivity:
 
 def in_words(result: Sensitivity) -> list[str]:
     """The finding on confounding, its scale, and the finding on dropout."""
+    if result.gain.upper < 0:
+        lasting = result.table.index[result.table["upper"] < 0]
+        harm = "The policy does clearly worse than practice, if nothing is hidden."
+        return [harm] + [
+            f"That stays so if a hidden factor multiplies the odds of a treatment by up to {x:g}."
+            for x in lasting[lasting > 1][-1:]
+        ]
     if result.tipping_point == 1:
         return ["The gain is not clear even if nothing is hidden."]
     strength = f"{result.tipping_point:.2f}"
@@ -109,6 +120,18 @@ def in_words(result: Sensitivity) -> list[str]:
         f"To undo the gain, the future of patients who left early would have to be worse than "
         f"assumed by {alone:.3g} under the rule, and not at all under practice. {equally}",
     ]
+
+
+def fragility(result: Sensitivity) -> str:
+    """A sentence, if a confounder that is weaker than a measured one would undo a clear gain."""
+    if not (len(result.measured) and 1 < result.tipping_point < result.measured.iloc[0]):
+        return ""
+    return (
+        f"The gain is fragile. A hidden factor of strength {result.tipping_point:.2f} could undo "
+        f"it, which is weaker than the measured column {result.measured.index[0]}, at "
+        f"{result.measured.iloc[0]:.2f}. Unless treatment was assigned at random, look for what "
+        "else moved it."
+    )
 
 
 @one_blas_thread()
@@ -162,7 +185,9 @@ def sensitivity(
         raise InputError(f"strengths must be numbers of at least 1; got {strengths!r}")
     options: dict[str, Any] = {"start": start, "features": features, "cross_fit": cross_fit}
     crossed = PolicyEvaluation(data, policy, gamma, **options, folds=folds, level=level, seed=seed)
-    return sensitivity_of(crossed, sorted({*map(float, listed)}), seed)
+    result = sensitivity_of(crossed, sorted({*map(float, listed)}), seed)
+    scores = [x.scorer.policy(x.chances, METHODS[0]) for x in crossed.folds]
+    return replace(result, cautions=value_cautions(crossed, scores))
 
 
 def sensitivity_of(

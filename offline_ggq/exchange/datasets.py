@@ -148,7 +148,8 @@ def from_minari(dataset: Any) -> Transitions:
         **{name: log[name] for name in ("patient", "time", "action", "reward", "terminal")},
     )
     enrolled = max(enrolled, _metadata_of(dataset).get("enrolled", 0))
-    return Transitions(Trajectories(schema, visits, np.arange(enrolled)))
+    accrual = None if schema.reading is None else schema.reading.accrual
+    return Transitions(Trajectories(schema, visits, np.arange(enrolled), accrual=accrual))
 
 
 def _metadata_of(dataset: Any) -> dict[str, Any]:

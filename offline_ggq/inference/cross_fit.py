@@ -135,8 +135,8 @@ class CrossFit:
     def practice(self) -> Estimate:
         return self.estimate([along_paths for _, along_paths in self._practice], self.bounds)
 
-    def value(self, scores: list[Contributions]) -> Estimate:
-        return self.estimate(self.values(scores), self.bounds, self.reason)
+    def value(self, scores: list[Contributions], reason: str = "") -> Estimate:
+        return self.estimate(self.values(scores), self.bounds, reason or self.reason)
 
     def values(self, scores: list[Contributions]) -> list[Contributions]:
         """From each fold's score of the policy: practice's value, plus the gain."""
@@ -150,6 +150,13 @@ class CrossFit:
         return [
             x._replace(value=x.value - alike.value)
             for x, (alike, _) in zip(scores, self._practice, strict=True)
+        ]
+
+    def beside_practice(self, along_paths: list[Contributions]) -> list[Contributions]:
+        """Scores along paths, shifted so that their gain is over practice's own paths."""
+        return [
+            x._replace(value=x.value - own.value + alike.value)
+            for x, (alike, own) in zip(along_paths, self._practice, strict=True)
         ]
 
     def gain(self, scores: list[Contributions], reason: str | None = None) -> Estimate:
@@ -184,13 +191,13 @@ class CrossFit:
         quantile = t_quantile(self.level, degrees_of_freedom(shares))
         found = estimate_of(mean, max(np.sqrt(variance), rounding), quantile)
         by_patient = np.bincount(self.log.patients, weights)
-        if _effective_size(by_patient) < LEAST_PATIENTS:
+        if effective_size(by_patient) < LEAST_PATIENTS:
             return estimate_of(np.nan, np.nan, 0, reason or _CONCENTRATED)
         return _within(found, possible, reason)
 
     def effective_size(self, scores: list[Contributions]) -> float:
         """How many equally weighted transitions would be as informative."""
-        return _effective_size(np.abs(self.scored([x.weights for x in scores])))
+        return effective_size(np.abs(self.scored([x.weights for x in scores])))
 
     def objection(self, chances: list[Floats]) -> str:
         """Why the policy with these chances in each fold lacks support, or an empty text."""
@@ -241,7 +248,7 @@ class CrossFit:
         """A path carries the user's weight of its start, and not the product of those along it."""
         log, weights = self.log, self.weights
         if log.weigher is not None and self.starts.owners is not None:
-            weights = practice_weights(within(log, _steps_along_paths(log, self.starts)))
+            weights = practice_weights(within(log, steps_along_paths(log, self.starts)))
         return weights / log.visits.own_weights(log.origins)
 
     def _fold(
@@ -277,12 +284,12 @@ def _within(found: Estimate, possible: Range, reason: str) -> Estimate:
     )
 
 
-def _effective_size(weights: np.ndarray) -> float:
+def effective_size(weights: np.ndarray) -> float:
     """Kish's."""
     return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
 
-def _steps_along_paths(data: Trajectories, starts: Starts) -> Ints:
+def steps_along_paths(data: Trajectories, starts: Starts) -> Ints:
     """For each visit, how many transitions in a row led to it. Late steps share one number."""
     visits = np.arange(len(data.visits.patient))
     begins = np.ones(len(visits), bool)

@@ -26,10 +26,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from offline_ggq.base.arrays import Bools, Floats, Seed, Sparse
-from offline_ggq.base.sparse_rows import cross, scaled, summing
+from offline_ggq.base.sparse_rows import accumulated, cross, scaled, summing
 from offline_ggq.data.bounds import value_bounds
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
@@ -188,18 +187,33 @@ class Scorer:
         like_policy = self._contributions(fitted, self._occupancy(system, self._weights))
         if self._starts.owners is None:
             return like_policy, like_policy
-        # The discounted weight that each visit inherits from the starts before it.
-        size = len(self._starts.shares)
-        moves = summing(places, path_weights, size) @ self._step
-        chain = sparse.eye_array(size, format="csr") - moves.T.tocsr()
-        # SciPy before 1.17 refuses 64-bit positions here.
-        chain.indices, chain.indptr = (x.astype(np.intc) for x in (chain.indices, chain.indptr))
-        reached = spsolve_triangular(chain, self._starts.shares)
+        followed, beyond = self._along_paths(system, path_weights, np.ones(len(places)))
+        return like_policy, self._contributions(fitted, followed + beyond)
+
+    def policy_along_paths(
+        self, chances: Floats, path_weights: Floats
+    ) -> tuple[Contributions, Floats, Floats]:
+        """With the product of the importance ratios since each start.
+
+        Also gives each transition's weight along its path, before its own ratio and after it.
+        """
+        ratios = chances[self._data.places, self._data.actions] / self.propensities
+        system = self._importance(chances, self.logged)[0]
+        before, beyond = self._along_paths(system, path_weights, ratios)
+        after = before * ratios
+        return self._contributions(self.regression(chances)[0], after + beyond), before, after
+
+    def _along_paths(
+        self, system: _System, path_weights: Floats, ratios: Floats
+    ) -> tuple[Floats, Floats]:
+        """What each transition inherits along its path; and fitted weights for what paths drop."""
+        places, size = self._data.places, len(self._starts.shares)
+        moves = summing(places, path_weights * ratios, size) @ self._step
+        reached = accumulated(moves.T, self._starts.shares)
         followed = reached[places] * path_weights
         reached[places] -= followed
         rest = reached * self._training[self._starts.owners]
-        beyond = self._balanced(system, self._state, rest)
-        return like_policy, self._contributions(fitted, followed + beyond)
+        return followed, self._balanced(system, self._state, rest)
 
     def future(self, values: Floats) -> Floats:
         """The discounted value of each transition's next state."""

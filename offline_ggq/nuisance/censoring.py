@@ -7,6 +7,8 @@ true risk (Robins, Rotnitzky and Zhao, JASA 89:846, 1994).
 
 Only the ratio within a state and action matters to Q. So survivors keep the weight 1 and deaths
 get c / d, which stays bounded where c is small, and changes nothing in a table with no deaths.
+
+If the loss of a row also follows its logged reward, the weights of `dropout` come on top.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +20,9 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
-from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.expressions import Pairs, feasible_pairs
+from offline_ggq.nuisance.dropout import DropoutWeights, dropout_weights
 from offline_ggq.nuisance.smoother import Smoother, fit_smoother
 
 _Data = TypeVar("_Data", bound=Cohort)
@@ -38,6 +40,7 @@ class CensoringWeights:
     survivors: Smoother
     deaths: Smoother
     trims: bool
+    dropout: DropoutWeights | None
 
     def __call__(self, data: Trajectories) -> Floats:
         weights, dead = np.ones(len(data)), np.flatnonzero(data.terminal)
@@ -45,18 +48,33 @@ class CensoringWeights:
         weights[dead] = _chances(self.survivors, pairs) / _chances(self.deaths, pairs)
         if self.trims:
             weights[_is_trimmed(self.survivors, data)] = 0
-        return weights
+        return weights if self.dropout is None else weights * self.dropout(data)
 
 
 @one_blas_thread()
 def with_ipcw(data: _Data, workers: Workers | None = None) -> _Data:
-    """The data, weighted if they hold deaths and incomplete rows, and the user has not done so."""
+    """The data, weighted if lost rows would mislead, and the user has not done so."""
     totals = data.totals
-    if data.weigher is not None or not (totals.deaths and totals.incomplete):
+    loses_survivors = bool(totals.deaths and totals.incomplete)
+    if data.weigher is not None or not (loses_survivors or totals.unfollowed):
         return data
     sample = data.sample(MOST_SAMPLED, workers)
-    if _are_censoring_weights(sample):
+    if loses_survivors and _are_censoring_weights(sample):
         return _by_own_weights(data)
+    dropout = dropout_weights(sample)
+    if loses_survivors:
+        return data.weighed_by(_censoring_weights(sample, dropout))
+    return data if dropout is None else data.weighed_by(dropout)
+
+
+def dropout_of(data: Trajectories) -> DropoutWeights | None:
+    """The part of the data's weights that follows the reward, if there is one."""
+    if isinstance(data.weigher, CensoringWeights):
+        return data.weigher.dropout
+    return data.weigher if isinstance(data.weigher, DropoutWeights) else None
+
+
+def _censoring_weights(sample: Trajectories, dropout: DropoutWeights | None) -> CensoringWeights:
     known, dead = sample.survival_known, sample.visits.terminal
     survivors, deaths = (_completeness(sample, known & x) for x in (~dead, dead))
     if not survivors.mean:
@@ -67,7 +85,7 @@ def with_ipcw(data: _Data, workers: Workers | None = None) -> _Data:
     # A sample of a very large cohort may hold no complete death.
     deaths = deaths if deaths.mean else Smoother(1.0)
     trims = bool(_is_trimmed(survivors, sample).any())
-    return data.weighed_by(CensoringWeights(survivors, deaths, trims))
+    return CensoringWeights(survivors, deaths, trims, dropout)
 
 
 def within(data: Trajectories, groups: Ints) -> Trajectories:
@@ -76,16 +94,10 @@ def within(data: Trajectories, groups: Ints) -> Trajectories:
     Follow-up ends late, never at a first visit. A sum that treats visits differently by their
     number therefore needs weights that know the number.
     """
-    if data.weigher is None:
+    if not isinstance(data.weigher, CensoringWeights):
         return data
-    schema, visits = data.schema, data.visits
-    name = "group" + "_" * max(map(len, data.state_names))
-    levels = {**schema.levels, name: tuple(range(groups.max() + 1))}
-    schema = replace(schema, state_names=(*schema.state_names, name), levels=levels)
-    states = States(np.column_stack([visits.states.values, groups]), visits.states.feasible)
-    return with_ipcw(
-        data.replace(schema=schema, visits=replace(visits, states=states), weigher=None)
-    )
+    grouped = data.with_column(groups, labelled=True).replace(weigher=None)
+    return grouped.weighed_by(_censoring_weights(grouped, data.weigher.dropout))
 
 
 def practice_weights(data: Trajectories) -> Floats:

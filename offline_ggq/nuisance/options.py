@@ -36,12 +36,7 @@ class NuisanceOptions:
 
     def unused(self, data: Trajectories) -> list[str]:
         """A warning, if the table leaves the propensity model nothing to do."""
-        recorded = data.probabilities
-        if (
-            self.propensity is None
-            or recorded is None
-            or np.isnan(recorded[data.current.has_choice]).any()
-        ):
+        if self.propensity is None or not data.records_chances:
             return []
         return ["The table records every chance, so the propensity model was not used."]
 

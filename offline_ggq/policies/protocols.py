@@ -9,7 +9,7 @@ from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.features.basis import Basis, Features
+from offline_ggq.features.basis import Features
 from offline_ggq.policies.advice import Advice
 from offline_ggq.qlearning.protocols import Policy, QFunction
 from offline_ggq.qlearning.record import Record
@@ -56,10 +56,6 @@ class Fit(Taught, Protocol):
 
     @property
     def model(self) -> QFunction: ...
-
-    @property
-    def basis(self) -> Basis:
-        """Features of the present visit, for which the Markov test allows."""
 
     @property
     def title(self) -> str:

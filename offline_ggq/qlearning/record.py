@@ -23,3 +23,9 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)
     # What a file of the model would show of very few patients.
     disclosures: list[str] = field(default_factory=list)
+    # Those of the warnings that a check of an assumption gave, by the name of the check.
+    cautions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def other_warnings(self) -> list[str]:
+        return [text for text in self.warnings if text not in self.cautions.values()]

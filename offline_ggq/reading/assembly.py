@@ -59,6 +59,7 @@ def assemble(
     rewards = rewards_of(frame, reading, function, line.followed, ends, prizes, strict=settling)
     reading = doses.with_cuts(frame, reading)
     frame = derived.with_history(doses.with_bins(frame, reading), reading, line, rewards)
+    frame = derived.with_dates_as_days(frame, reading, date_order, settling=settling)
     if reading.missing == "indicator" and reading.fills is None:
         reading = replace(reading, fills=derived.usual_values(frame, reading))
     frame = derived.with_indicators(frame, reading)
@@ -102,7 +103,7 @@ def assemble(
     if line.interval != 1 and not staged:
         notes.append(f"One step is {line.interval:g} in {reading.time!r} (in days, for dates).")
     source = Source(set_aside, (*notes, *remarks), tuple(doubts))
-    return Trajectories(schema, visits, line.ids, source=source)
+    return Trajectories(schema, visits, line.ids, source=source, accrual=reading.accrual)
 
 
 def _tidy_rows(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, list[str]]:

@@ -34,6 +34,24 @@ def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.Da
     return with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
 
 
+def with_dates_as_days(
+    frame: pd.DataFrame, reading: Reading, date_order: str | None, *, settling: bool = False
+) -> pd.DataFrame:
+    """If the time is in the state and holds dates, it counts there as days since 1970."""
+    if not reading.has_time_in_state or not matching(frame, reading.time):
+        return frame
+    when = column_of(frame, reading.time)
+    if is_labelled(reading.time, reading):
+        return frame
+    if when.dtype.kind not in "mM" and (
+        columns.mostly_numbers(when) or (settling and columns.may_be_labels(when))
+    ):
+        return frame
+    frame = frame.copy(deep=False)
+    frame[when.name] = times_of(when, date_order)
+    return frame
+
+
 def with_history(
     frame: pd.DataFrame, reading: Reading, line: Timeline, rewards: Floats | None
 ) -> pd.DataFrame:
@@ -123,7 +141,7 @@ def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> 
         frame = with_history(frame, reading, line, rewards).iloc[np.argsort(line.order)]
     elif lacks_lags:
         raise InputError(f"the model's lags need rows with {reading.id!r} and {reading.time!r}")
-    return with_indicators(frame, reading)
+    return with_indicators(with_dates_as_days(frame, reading, date_order), reading)
 
 
 def with_index_as_columns(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:

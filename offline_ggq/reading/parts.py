@@ -53,6 +53,7 @@ class _Part:
     needs_next: bool = True
     weigher: Weigher | None = None
     cluster_count: int = 0
+    gamma: float = 0.0
 
     def read(self) -> Trajectories:
         assert self.schema.reading is not None
@@ -61,7 +62,7 @@ class _Part:
             data = assemble(sheet, self.schema.reading, self.function, schema=self.schema)
         except InputError as error:
             raise InputError(f"{self.path.name}: {error}") from error
-        return data.replace(needs_next=self.needs_next, weigher=self.weigher)
+        return data.replace(needs_next=self.needs_next, weigher=self.weigher).accruing(self.gamma)
 
     def chunks(self) -> Iterator[Trajectories]:
         for piece in self.read().pieces():
@@ -93,6 +94,11 @@ class StoredCohort(Counted):
         if needs_next == self.needs_next:
             return self
         return type(self)(self._parts, self._each, self.enrolled, self, needs_next)
+
+    def accruing(self, gamma: float) -> Self:
+        other = copy(self)
+        other._parts = [replace(part, gamma=gamma) for part in self._parts]
+        return other
 
     def weighed_by(self, weigher: Weigher) -> Self:
         other = copy(self)

@@ -52,7 +52,7 @@ def read_visits(
     probability: str | None = None,
     probability_of: Label | None = None,
     interval: float | timedelta | None = None,
-    gaps: Literal["break", "discount"] = "break",
+    gaps: Literal["break", "discount", "time"] = "break",
     reward_at: Literal["same", "next"] = "same",
     terminal_reward: float | None = None,
     burn_in: int = 0,
@@ -107,6 +107,7 @@ def read_visits(
         interval: The time of one step, in days for dates. By default, the usual spacing.
         gaps: `"break"` ends a trajectory where visits are over 1.5 intervals apart.
             `"discount"` keeps every step, discounted by gamma ** (time elapsed / interval).
+            `"time"` does so too, and takes the reward as a rate that lasts for the whole step.
         reward_at: `"next"` if an action's reward is recorded at the following visit.
         terminal_reward: The reward of a terminal row that has none.
         burn_in: Visits to drop from the start of each patient.

@@ -21,7 +21,7 @@ def has_stages(frame: pd.DataFrame, reading: Reading) -> bool:
 
 def is_staged(reading: Reading) -> bool:
     """Whether the table is complete, and has its time in the state."""
-    return reading.complete and header_key(reading.time) in map(header_key, reading.state)
+    return reading.complete and reading.has_time_in_state
 
 
 def notes_on(reading: Reading) -> list[str]:

@@ -63,7 +63,7 @@ def timeline(
         )
     if reading.stop is None:
         interval = reading.interval or _usual_interval(spacings[has_later])
-        joins = reading.gaps == "discount" or reading.complete
+        joins = reading.gaps != "break" or reading.complete
         followed = has_later & (joins | (spacings <= _GAP * interval))
         lengths = np.where(followed, spacings, interval)
     else:
@@ -74,7 +74,7 @@ def timeline(
         columns.refuse(stop, has_later & (lengths > spacings + slack), "lies within the next row")
         interval = reading.interval or float(np.quantile(lengths, 0.5, method="lower"))
         followed = has_later & (spacings <= lengths + slack)
-    uneven = reading.gaps == "discount" or reading.stop is not None
+    uneven = reading.gaps != "break" or reading.stop is not None
     elapsed = lengths / interval if uneven else None
     cluster = None if cluster is None else cluster[patient]
     return Timeline(order, ids, patient, times, has_later, followed, interval, elapsed, cluster)

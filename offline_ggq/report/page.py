@@ -19,7 +19,7 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.diagnose import run_checks
 from offline_ggq.evaluation.off_policy import value_of
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
-from offline_ggq.evaluation.sensitivity import STRENGTHS, in_words, sensitivity_of
+from offline_ggq.evaluation.sensitivity import STRENGTHS, fragility, in_words, sensitivity_of
 from offline_ggq.inference.score import METHODS
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.policies.protocols import Fit
@@ -62,6 +62,10 @@ def write_report(fit: Fit, path: PathLike, data: Transitions | None, seed: Seed)
         drawn = [name for name in columns if name in checks["residuals"].table.index][:1]
         parts["residuals"] = [plots.plot_residuals(checks, name) for name in drawn]
         parts["residuals"] += [plots.plot_residuals(checks)] if len(checks["time"].table) else []
+    # A check gives one caution, though the fit and its value have both run it.
+    cautions = parts["value"].cautions if parts["value"] else {}
+    cautions = cautions | {k: x.caution for k, x in checks.items() if x.caution}
+    parts["cautions"] = cautions | fit.record.cautions
     parts["few"] = own.uncut is not None
     parts["sampled"] = own.totals.patients * (own.totals.patients < fit.record.patients)
     parts |= {"version": __version__, "starts": STARTS, "least": LEAST_PATIENTS, "url": _data_url}
@@ -82,6 +86,7 @@ def _gains(fit: Fit, data: Trajectories, mask: Mask, seed: Seed) -> dict[str, An
         result = sensitivity_of(crossed, STRENGTHS, seed)
         parts |= {
             "doubts": [*in_words(result), *result.notes[len(crossed.notes) :]],
+            "fragility": "" if data.records_chances else fragility(result),
             "bounds": plot_sensitivity(result),
         }
     if value.gain.supported and isinstance(fit.model, Model):

@@ -157,7 +157,7 @@ def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None, seed:
 
 
 def plot_value(value: OffPolicyValue) -> Figure:
-    """Draw the gain over logged practice, with its interval, by both methods.
+    """Draw the gain over logged practice, with its interval, by each method in its table.
 
     Args:
         value: What `off_policy_value` returned.

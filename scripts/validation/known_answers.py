@@ -12,7 +12,6 @@ import diabetes_env
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import EstimabilityWarning
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.diagnostics.diagnose import diagnose
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import Rule
 from offline_ggq.evaluation.off_policy import OffPolicyValue, off_policy_value
@@ -129,15 +128,6 @@ def _value_coverage(found: OffPolicyValue, policy: float, practice: float) -> di
         for name, values in columns.items()
         for method, what in found.table.index
     }
-
-
-def markov_rejection(seed: int, memory: float | None = None, **parameters: Any) -> dict[str, float]:
-    """On the second model if it is given a `memory`, and otherwise on diabetes."""
-    if memory is None:
-        data = logged_cohort(gymnasium.make("Diabetes-v0", **parameters), PATIENTS, seed)
-    else:
-        data = Titration(memory=memory).cohort(TITRATED, seed)
-    return {"rejected": not diagnose(GGQ(GAMMA).fit(data), discounts=[])["markov"].passed}
 
 
 def _covers(table: pd.DataFrame, truth: Floats) -> pd.Series:

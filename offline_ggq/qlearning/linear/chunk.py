@@ -80,7 +80,7 @@ class Chunk:
             kept = kept[visits.states.has_choice[data.origins[kept] + 1]]
         rows, self._going = data.origins[kept], going[kept]
         self._owners, self._patients = (first.cumsum() - 1)[kept], data.patients[kept]
-        self.discounts, self._rewards = discounts[kept], visits.reward[rows]
+        self.discounts, self._rewards = discounts[kept], visits.earned(rows, data.accrual)
         self.weights = data.weights[kept]
 
         # One design serves the logged actions and the options, which are mostly the same rows.

@@ -1,0 +1,50 @@
+"""Censoring at random: whether patients leave after a reward that is in the table."""
+
+import pandas as pd
+
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.diagnostics.check import LEVEL, Check, leaning, not_run, p_text
+from offline_ggq.nuisance.censoring import dropout_of
+from offline_ggq.nuisance.dropout import Dropout, dropout_in
+
+_TITLE = "Dropout"
+# The weights fall short if no followed row can stand for this share of the rewards.
+_MANY_UNMATCHED = 0.01
+
+
+def dropout_check(data: Trajectories) -> Check:
+    weights = dropout_of(data)
+    if (found := dropout_in(data) if weights is None else weights.found) is None:
+        return not_run(_TITLE, "No row was left out whose reward could be compared.")
+    table = pd.DataFrame({"difference": [found.difference]}, index=[_arm(found)])
+    advice = "Patients who leave for a reason that is not in the table would go unseen."
+    if weights is None:
+        finding = "The rows without a next state have rewards like those of the weighted others."
+        return Check(_TITLE, True, finding, advice, table, found.p_value)
+    if weights.unmatched < _MANY_UNMATCHED or found.p_value >= LEVEL:
+        return Check(_TITLE, True, dropout_note(found), advice, table, found.p_value)
+    finding = (
+        f"{_described(found)} So few patients go on after such a reward that weights cannot make "
+        f"up for them, and {leaning(_arm(found), -found.difference)}."
+    )
+    advice = (
+        "If leaving ends the process, mark those rows as terminal. Otherwise use a discount of 0, "
+        "at which every logged reward counts."
+    )
+    return Check(_TITLE, False, finding, advice, table, found.p_value, {}, f"{finding} {advice}")
+
+
+def dropout_note(found: Dropout) -> str:
+    return f"{_described(found)} The other rows were weighted so that those rewards count."
+
+
+def _described(found: Dropout) -> str:
+    return (
+        "Dropout follows the reward: rows without a next state have "
+        f"{'higher' if found.difference > 0 else 'lower'} rewards, by {abs(found.difference):.2g} "
+        f"after {_arm(found)} ({p_text(found.p_value)})."
+    )
+
+
+def _arm(found: Dropout) -> str:
+    return str(found.flag or "the reference action")

@@ -1,0 +1,181 @@
+"""Finds the facts that predict the Bellman residual, the best explanation first.
+
+One fault shows in many facts. If outcomes improve over the years, the date predicts the residual,
+but so does the previous reward. Each fact is therefore tested after those that are found before it.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.diagnostics.check import LEVEL
+from offline_ggq.diagnostics.facts import Fact, Kind, blocks_of
+from offline_ggq.diagnostics.residuals import Residuals
+from offline_ggq.nuisance.clearing import Flag, p_value_of, squares_of
+from offline_ggq.positivity.requirements import LEAST_PATIENTS
+
+# A weaker correlation is within what the clearing can miss in a large cohort. An earlier treatment
+# and the date are held to the stricter limit, since they bias a contrast at first order.
+LEAST_CORRELATION, LEAST_IF_DIRECT = 0.035, 0.02
+# A fact that the present explains all but this share of has nothing left to test.
+_LEFT_OVER = 0.01
+# These bound time and memory: the facts that each block hands on, and those tried with trees.
+_KEPT, _MOST_TRIED = 3, 6
+# Facts from up to this many visits back are also tried as changing what the treatment does.
+_DEPTH_OF_MODIFIERS = 2
+
+
+class Finding(NamedTuple):
+    """A fact that predicts the residual.
+
+    Attributes:
+        p_value: With Bonferroni's allowance for the other facts of its kind.
+        slope: That of the residual on the fact.
+        confounded: The treatment whose use the fact predicts too, if there is one.
+        bias: What leaving the fact out then adds to that treatment's contrast.
+    """
+
+    fact: Fact
+    p_value: float
+    slope: float
+    confounded: Flag | None
+    bias: float
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Every fact that was tested, with its last z score; and those that were found.
+
+    Attributes:
+        leading: The places of the facts that were followed to the end.
+        untried: How many suspects were left when the search reached its limit.
+    """
+
+    facts: list[Fact]
+    z_scores: Floats
+    leading: list[int]
+    findings: list[Finding]
+    untried: int
+
+    @property
+    def limit(self) -> str:
+        """A sentence to add to a finding, if the search was cut short."""
+        return (
+            f" The present explained the strongest suspects, and {self.untried} weaker ones were "
+            "not tried."
+        ) * (self.untried > 0)
+
+    def found(self, *kinds: Kind) -> list[Finding]:
+        return [x for x in self.findings if x.fact.kind in kinds]
+
+    def p_value(self, *kinds: Kind) -> float | None:
+        """The least among those kinds. None if no such fact could be tested."""
+        counts = Counter(x.kind for x in self.facts)
+        own = [k for k in self.leading if self.facts[k].kind in kinds]
+        return min(
+            (p_value_of(self.z_scores[k], counts[self.facts[k].kind]) for k in own), default=None
+        )
+
+    def table(self, *kinds: Kind) -> pd.DataFrame:
+        """For each column, the p-value of its most telling fact."""
+        sizes: dict[str, list[float]] = {}
+        for fact, z in zip(self.facts, self.z_scores, strict=True):
+            if fact.kind in kinds:
+                sizes.setdefault(fact.name, []).append(abs(z))
+        p_values = [p_value_of(max(x), len(x)) for x in sizes.values()]
+        return pd.DataFrame({"p_value": p_values}, index=list(sizes))
+
+
+def search(residuals: Residuals) -> Search:
+    if residuals.units < LEAST_PATIENTS:
+        return Search([], np.empty(0), [], [], 0)
+    outcome, findings = residuals.cleared, list[Finding]()
+    facts, scores, kept, raw = _screened(residuals, outcome)
+    counts = Counter(x.kind for x in facts)
+
+    def strength(place: int, column: Floats) -> float:
+        """The fact's correlation with what is left of the residual; 0 if that is not clear."""
+        size = abs(column @ outcome) / np.sqrt((column @ column) * (outcome @ outcome) + 1e-300)
+        fact = facts[place]
+        is_direct = fact.kind == "date" or (fact.kind == "lag" and fact.flag is not None)
+        matters = size >= (LEAST_IF_DIRECT if is_direct else LEAST_CORRELATION)
+        return float(size * (matters and p_value_of(scores[place], counts[fact.kind]) < LEVEL))
+
+    # Trees are slow, so they are called in only to confirm a suspicion.
+    if any(strength(*x) for x in kept.items()):
+        outcome = residuals.by_trees(outcome)
+        facts, scores, kept, raw = _screened(residuals, outcome)
+    leading, found = [*kept], np.empty((len(outcome), 0))
+    for _ in range(_MOST_TRIED):
+        if not (suspects := {k: size for k, x in kept.items() if (size := strength(k, x))}):
+            break
+        place = max(suspects, key=lambda k: suspects[k])
+        new = residuals.by_trees(kept.pop(place))
+        new -= found @ (found.T @ new)
+        scores[place] = residuals.z_scores(new[:, None], outcome)[0]
+        if not strength(place, new):
+            continue
+        p_value = p_value_of(scores[place], counts[facts[place].kind])
+        slope = float(new @ outcome / (new @ new))
+        confounded, shift = confounding(residuals, raw[place])
+        findings.append(Finding(facts[place], p_value, slope, confounded, slope * shift))
+        new /= np.linalg.norm(new)
+        found, outcome = np.column_stack([found, new]), outcome - new * (new @ outcome)
+        for k, x in kept.items():
+            kept[k] = x - new * (new @ x)
+            is_new = kept[k] @ kept[k] > _LEFT_OVER * (x @ x)
+            scores[k] = residuals.z_scores(kept[k][:, None], outcome)[0] * is_new
+    return Search(facts, scores, leading, findings, sum(strength(*x) > 0 for x in kept.items()))
+
+
+def confounding(residuals: Residuals, fact: Floats) -> tuple[Flag | None, float]:
+    """The treatment that a fact predicts most clearly, given the state, and the fact's slope on it.
+
+    Leaving the fact out biases that treatment's contrast by this slope times the fact's effect.
+    """
+    if not residuals.flags or residuals.data.records_chances:
+        return None, 0.0
+    scores = np.abs(residuals.z_scores(residuals.choices, residuals.clear_of_state(fact)))
+    if p_value_of(scores.max(), len(scores)) >= LEVEL:
+        return None, 0.0
+    shifts = residuals.clear.slopes(fact)[-len(scores) :]
+    return residuals.flags[scores.argmax()], float(shifts[scores.argmax()])
+
+
+class _Screened(NamedTuple):
+    """The most telling facts of each block are kept, by place: both `cleared`, and `raw`."""
+
+    facts: list[Fact]
+    z_scores: Floats
+    cleared: dict[int, Floats]
+    raw: dict[int, Floats]
+
+
+def _screened(residuals: Residuals, outcome: Floats) -> _Screened:
+    facts: list[Fact] = []
+    every, kept, raw = [np.empty(0)], {}, {}
+    for block in blocks_of(residuals):
+        cleared = residuals.clear(block.values)
+        left, whole = squares_of(cleared), squares_of(block.values)
+        new = np.flatnonzero(left > _LEFT_OVER * whole + 1e-9)
+        views = [(new, False)]
+        if residuals.treated.any():
+            recent = [x.steps <= _DEPTH_OF_MODIFIERS and not x.modifies for x in block.facts]
+            views.append((new[np.array(recent, bool)[new]], True))
+        for places, modifies in views:
+            if not len(places):
+                continue
+            factor = residuals.treated if modifies else np.ones(len(outcome))
+            scores = residuals.z_scores(cleared, outcome * factor)[places]
+            for best in np.argsort(-np.abs(scores))[:_KEPT]:
+                j, place = places[best], len(facts) + int(best)
+                kept[place] = cleared[:, j] * factor
+                raw[place] = np.zeros(len(outcome)) if modifies else block.values[:, j].copy()
+            own = (block.facts[j] for j in places)
+            facts += [x._replace(modifies=x.modifies or modifies) for x in own]
+            every.append(scores)
+    return _Screened(facts, np.concatenate(every), kept, raw)
