@@ -3,11 +3,12 @@
 import pandas as pd
 
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.diagnostics.check import LEVEL, Check, leaning, not_run, p_text
+from offline_ggq.diagnostics.check import Check, leaning, p_text
 from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.nuisance.dropout import Dropout, dropout_in
 
 _TITLE = "Dropout"
+_UNSEEN = "Patients who leave for a reason that is not in the table would go unseen."
 # The weights fall short if no followed row can stand for this share of the rewards.
 _MANY_UNMATCHED = 0.01
 
@@ -15,17 +16,25 @@ _MANY_UNMATCHED = 0.01
 def dropout_check(data: Trajectories) -> Check:
     weights = dropout_of(data)
     if (found := dropout_in(data) if weights is None else weights.found) is None:
-        return not_run(_TITLE, "No row was left out whose reward could be compared.")
+        return Check(
+            _TITLE,
+            True,
+            "Nobody left early after a reward that could tell why.",
+            _UNSEEN,
+            pd.DataFrame(),
+        )
     table = pd.DataFrame({"difference": [found.difference]}, index=[_arm(found)])
-    advice = "Patients who leave for a reason that is not in the table would go unseen."
     if weights is None:
-        finding = "The rows without a next state have rewards like those of the weighted others."
-        return Check(_TITLE, True, finding, advice, table, found.p_value)
-    if weights.unmatched < _MANY_UNMATCHED or found.p_value >= LEVEL:
-        return Check(_TITLE, True, dropout_note(found), advice, table, found.p_value)
+        finding = "The rows without a next state have the usual rewards, given any weights."
+        return Check(_TITLE, True, finding, _UNSEEN, table, found.p_value)
+    if weights.unmatched < _MANY_UNMATCHED:
+        return Check(_TITLE, True, dropout_note(found), _UNSEEN, table, found.p_value)
+    bias = f"the values may be too {'low' if found.difference > 0 else 'high'}"
+    if found.is_alone:
+        bias = leaning(_arm(found), -found.difference)
     finding = (
         f"{_described(found)} So few patients go on after such a reward that weights cannot make "
-        f"up for them, and {leaning(_arm(found), -found.difference)}."
+        f"up for them, and {bias}."
     )
     advice = (
         "If leaving ends the process, mark those rows as terminal. Otherwise use a discount of 0, "

@@ -26,6 +26,8 @@ DEPTH, DEPTH_OF_ACTIONS = 3, 8
 _FEWEST_WITH_A_LAG = 0.1
 # A mean of earlier visits is shrunk as if the patient had this many more, all of them typical.
 _TYPICAL_VISITS = 3
+# This bounds memory only.
+_FACTS_AT_ONCE = 20
 
 Kind = Literal["lag", "mean", "leaning", "number", "date"]
 LASTING: tuple[Kind, ...] = ("mean", "leaning")
@@ -73,7 +75,8 @@ def blocks_of(residuals: Residuals) -> Iterator[Block]:
     data = residuals.data
     runs = _runs(data)[residuals.rows]
     rewards = standardised(data.visits.reward[:, None]).clip(-REACH, REACH)
-    measured, curved = (_own_columns(data, x) for x in (residuals.lines, residuals.squares))
+    changing = _changing_columns(data)
+    measured, curved = (_only(x, changing) for x in (residuals.lines, residuals.squares))
     of_state, of_squares = ([Fact("lag", name) for name in x.names] for x in (measured, curved))
     treatments = [Fact("lag", x.column, flag=x) for x in residuals.flags]
     series = [
@@ -108,19 +111,29 @@ def has_time_in_state(data: Trajectories) -> bool:
     return reading is not None and reading.has_time_in_state
 
 
+def lacks_lost_rows(data: Trajectories) -> bool:
+    """Whether weights stand in for lost rows that are not there, as in an exported dataset.
+
+    Deaths then seem to come with the end of follow-up, whether or not anything drifts.
+    """
+    totals = data.totals
+    return data.visits.weight is not None and totals.deaths > 0 and not totals.incomplete
+
+
 def lags_in_use(data: Trajectories) -> dict[str, int]:
     return dict(data.schema.reading.lags) if data.schema.reading else {}
 
 
 def _lags(residuals: Residuals, series: list[_Series], runs: Ints) -> Iterator[Block]:
     rows, held = residuals.rows, lags_in_use(residuals.data)
+    deepest = np.quantile(runs, 1 - _FEWEST_WITH_A_LAG)
+    facts, parts = list[Fact](), list[Floats]()
     for further in range(1, DEPTH_OF_ACTIONS + 1):
-        facts, parts = [], []
         for own, values, depth, is_present in series:
             # Those that the state holds already are passed over.
             skipped = np.array([held.get(x.name, 0) for x in own], np.intp)
             for steps in np.unique(skipped) + further if further <= depth else ():
-                if np.mean(runs >= steps) < _FEWEST_WITH_A_LAG:
+                if steps > deepest:
                     continue
                 chosen = np.flatnonzero(skipped + further == steps)
                 some = values if len(chosen) == len(own) else values[:, chosen]
@@ -129,17 +142,26 @@ def _lags(residuals: Residuals, series: list[_Series], runs: Ints) -> Iterator[B
                 present = some.take(rows, axis=0) if is_present else None
                 facts += [own[j]._replace(steps=int(steps)) for j in chosen]
                 parts.append(_beyond(earlier, present))
-        if facts:
+        if len(facts) >= _FACTS_AT_ONCE or (facts and further == DEPTH_OF_ACTIONS):
             yield Block(facts, np.hstack(parts))
+            facts, parts = [], []
 
 
-def _own_columns(data: Trajectories, columns: Columns) -> Columns:
-    """Those that the table holds, and that change from visit to visit."""
-    reading, values = data.schema.reading, columns.values
-    own = data.state_names if reading is None else reading.state
-    changes = np.sum(np.abs(np.diff(values, axis=0)[data.visits.followed[:-1]]) > 0, axis=0)
-    kept = [j for j, name in enumerate(columns.names) if changes[j] and name in own]
-    return Columns(values[:, kept], [columns.names[j] for j in kept])
+def _changing_columns(data: Trajectories) -> set[str]:
+    """Those that the table holds, less any that never change, or that only count the visits."""
+    reading, visits = data.schema.reading, data.visits
+    changes = np.diff(visits.states.values, axis=0)[visits.followed[:-1]]
+    names = set()
+    for name, column in zip(data.state_names, changes.T, strict=True):
+        known = column[~np.isnan(column)]
+        if len(known) and np.ptp(known) > 1e-6 * np.abs(known).max():
+            names.add(name)
+    return names if reading is None else names & {*reading.state}
+
+
+def _only(columns: Columns, names: set[str]) -> Columns:
+    kept = [j for j, name in enumerate(columns.names) if name in names]
+    return Columns(columns.values[:, kept], [columns.names[j] for j in kept])
 
 
 def _runs(data: Trajectories) -> Ints:
@@ -206,6 +228,8 @@ def _times(residuals: Residuals) -> Iterator[Block]:
     data, rows = residuals.data, residuals.rows
     name = "visit" if data.schema.reading is None else data.schema.reading.time
     clocks: dict[Kind, Floats] = {}
+    if lacks_lost_rows(data):
+        return
     if (is_dated := has_calendar(data)) or not has_time_in_state(data):
         clocks["number"] = visit_numbers(data)[rows]
     if is_dated and not has_time_in_state(data):

@@ -86,7 +86,7 @@ def _worst_future(fit: Solved) -> float:
 
 
 def _rewards_left_out(data: Trajectories) -> str:
-    rewards, going = data.visits.reward, data.rewards[~data.terminal]
+    rewards, going = data.visits.reward, data.visits.reward[data.origins[~data.terminal]]
     # Terminal rows are kept whenever they can be, and their rewards are meant to stand out.
     unused = ~np.isnan(rewards) & ~data.visits.terminal
     unused[data.origins] = False

@@ -24,7 +24,7 @@ LEAST_CORRELATION, LEAST_IF_DIRECT = 0.035, 0.02
 # A fact that the present explains all but this share of has nothing left to test.
 _LEFT_OVER = 0.01
 # These bound time and memory: the facts that each block hands on, and those tried with trees.
-_KEPT, _MOST_TRIED = 3, 6
+_KEPT, _MOST_TRIED = 5, 6
 # Facts from up to this many visits back are also tried as changing what the treatment does.
 _DEPTH_OF_MODIFIERS = 2
 
@@ -99,16 +99,17 @@ def search(residuals: Residuals) -> Search:
 
     def strength(place: int, column: Floats) -> float:
         """The fact's correlation with what is left of the residual; 0 if that is not clear."""
-        size = abs(column @ outcome) / np.sqrt((column @ column) * (outcome @ outcome) + 1e-300)
-        fact = facts[place]
+        if p_value_of(scores[place], counts[(fact := facts[place]).kind]) >= LEVEL:
+            return 0.0
+        size = abs(column @ outcome) / np.sqrt((column @ column) * (outcome @ outcome))
         is_direct = fact.kind == "date" or (fact.kind == "lag" and fact.flag is not None)
-        matters = size >= (LEAST_IF_DIRECT if is_direct else LEAST_CORRELATION)
-        return float(size * (matters and p_value_of(scores[place], counts[fact.kind]) < LEVEL))
+        return float(size * (size >= (LEAST_IF_DIRECT if is_direct else LEAST_CORRELATION)))
 
     # Trees are slow, so they are called in only to confirm a suspicion.
     if any(strength(*x) for x in kept.items()):
         outcome = residuals.by_trees(outcome)
-        facts, scores, kept, raw = _screened(residuals, outcome)
+        if not np.allclose(outcome, residuals.cleared, rtol=1e-6, atol=1e-6 * outcome.std()):
+            facts, scores, kept, raw = _screened(residuals, outcome)
     leading, found = [*kept], np.empty((len(outcome), 0))
     for _ in range(_MOST_TRIED):
         if not (suspects := {k: size for k, x in kept.items() if (size := strength(k, x))}):
@@ -125,10 +126,12 @@ def search(residuals: Residuals) -> Search:
         findings.append(Finding(facts[place], p_value, slope, confounded, slope * shift))
         new /= np.linalg.norm(new)
         found, outcome = np.column_stack([found, new]), outcome - new * (new @ outcome)
-        for k, x in kept.items():
-            kept[k] = x - new * (new @ x)
-            is_new = kept[k] @ kept[k] > _LEFT_OVER * (x @ x)
-            scores[k] = residuals.z_scores(kept[k][:, None], outcome)[0] * is_new
+        if kept:
+            before = np.array([*kept.values()])
+            after = before - np.outer(before @ new, new)
+            is_new = squares_of(after.T) > _LEFT_OVER * squares_of(before.T)
+            scores[[*kept]] = residuals.z_scores(after.T, outcome) * is_new
+            kept = dict(zip(kept, after, strict=True))
     return Search(facts, scores, leading, findings, sum(strength(*x) > 0 for x in kept.items()))
 
 

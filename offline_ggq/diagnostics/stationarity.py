@@ -5,7 +5,13 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats, binned
 from offline_ggq.diagnostics.check import Check, leaning, not_run, p_text
-from offline_ggq.diagnostics.facts import Kind, has_calendar, has_time_in_state, visit_numbers
+from offline_ggq.diagnostics.facts import (
+    Kind,
+    has_calendar,
+    has_time_in_state,
+    lacks_lost_rows,
+    visit_numbers,
+)
 from offline_ggq.diagnostics.residuals import Residuals
 from offline_ggq.diagnostics.score_tests import mean_by_bin
 from offline_ggq.diagnostics.search import Search
@@ -21,9 +27,11 @@ def stationarity_check(
     reading, is_dated = data.schema.reading, has_calendar(data)
     if kind == "date" and not is_dated:
         return not_run(title, "The time column only numbers the visits, so it holds no date.")
+    if lacks_lost_rows(data):
+        return not_run(title, "The data hold weights in place of the rows that were lost.")
     times = visit_numbers(data) if kind == "number" else data.visits.time.astype(np.float64)
     table, p_value = _profile(residuals, times[residuals.rows]), search.p_value(kind)
-    if len(table) < 2:
+    if len(table) < 2 or (p_value is None and not has_time_in_state(data)):
         return not_run(title, "Too few patients have several visits.")
     if p_value is None:
         return Check(title, True, "The state holds the time.", "Nothing need change.", table)

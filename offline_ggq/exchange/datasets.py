@@ -41,10 +41,12 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
         The dataset.
 
     Raises:
-        InputError: If the name is taken or malformed.
+        InputError: If the name is taken or malformed, or if the rewards were read as rates.
     """
     minari = needed("minari", "minari")
     log = weighted(data)
+    if log.accrual is not None:
+        raise InputError("a dataset holds rewards, not rates; read the table with gaps='discount'")
     steps, visits, episodes = steps_of(log, np.arange(len(log))), log.visits, []
     names: dict[str, Any] = {
         "action_mask": visits.states.feasible.view(np.int8),
@@ -148,8 +150,7 @@ def from_minari(dataset: Any) -> Transitions:
         **{name: log[name] for name in ("patient", "time", "action", "reward", "terminal")},
     )
     enrolled = max(enrolled, _metadata_of(dataset).get("enrolled", 0))
-    accrual = None if schema.reading is None else schema.reading.accrual
-    return Transitions(Trajectories(schema, visits, np.arange(enrolled), accrual=accrual))
+    return Transitions(Trajectories(schema, visits, np.arange(enrolled)))
 
 
 def _metadata_of(dataset: Any) -> dict[str, Any]:

@@ -112,9 +112,9 @@ def reach_of(crossed: CrossFit) -> Reach:
     while (total := float(mass.sum())) > _NEGLIGIBLE:
         kept = mass[places] * crossed.path_weights
         weights = kept * chances / crossed.propensities.chances
-        if effective_size(np.bincount(patients, weights)) < LEAST_PATIENTS:
-            return Reach(steps, min(total, 1.0), unseen)
         unseen += max(total - float(kept.sum()), 0)
+        if effective_size(np.bincount(patients, weights)) < LEAST_PATIENTS:
+            return Reach(steps, min(float(kept.sum()), 1.0), unseen)
         # The weights have mean 1, so rescaling them only takes out their noise.
         weights *= kept.sum() / weights.sum()
         mass, steps = np.zeros(len(mass)), steps + 1

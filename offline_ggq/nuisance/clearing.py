@@ -81,8 +81,9 @@ class Present:
             parts.append(self.squares.values[rows])
         self.controls = np.hstack([*parts, self.taken[rows]])
         self.clear = Clearing(self.controls)
-        self._owners = np.cumsum(np.diff(data.visits.unit[rows], prepend=-1) > 0) - 1
-        self.units = int(self._owners.max(initial=-1)) + 1
+        owners = np.cumsum(np.diff(data.visits.unit[rows], prepend=-1) > 0) - 1
+        self.units = int(owners.max(initial=-1)) + 1
+        self._adding = summing(owners, np.ones(len(rows)), self.units)
 
     @cached_property
     def clear_of_state(self) -> Clearing:
@@ -95,7 +96,9 @@ class Present:
 
     def z_scores(self, columns: Floats, outcomes: Floats) -> Floats:
         """For each cleared column, its covariance with cleared outcomes, in standard errors."""
-        sums = summing(self._owners, outcomes, self.units) @ columns
+        # Building the matrix afresh would take longer than the product.
+        self._adding.data = np.ascontiguousarray(outcomes)
+        sums = self._adding @ columns
         # A rare flag that happens to meet no rare event would seem to have no error at all.
         if_alike = squares_of(columns) * np.mean(outcomes**2)
         variances = np.maximum(squares_of(sums), if_alike)

@@ -19,8 +19,8 @@ from offline_ggq.features.expressions import Pairs
 from offline_ggq.nuisance.clearing import Flag, Present, p_value_of, standardised
 from offline_ggq.nuisance.smoother import Smoother, fit_smoother
 
-# The level of the test that the loss follows the reward. Weighting in vain costs little.
-_LEVEL = 0.01
+# The level of the test that the loss follows the reward.
+_LEVEL = 0.002
 # A row stands for at most this many others like it.
 _MOST_WEIGHT = 10.0
 # The tilt sees rewards up to this many standard deviations out, and has at most this slope.
@@ -36,11 +36,13 @@ class Dropout:
     Attributes:
         flag: The treatment for which they differ most. None stands for no treatment.
         difference: By how much they are higher there, given the state.
+        is_alone: Whether they differ for no other treatment.
     """
 
     p_value: float
     flag: Flag | None
     difference: float
+    is_alone: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,8 @@ def dropout_in(data: Trajectories) -> Dropout | None:
     own = arms[:, worst] * loss
     difference = own @ reward / max(own @ loss, 1e-300) * rewards.std() / lost.std()
     flag = [None, *present.flags][worst]
-    return Dropout(p_value_of(scores.max(), len(scores)), flag, float(difference))
+    is_alone = sum(p_value_of(z, len(scores)) < _LEVEL for z in scores[:-1]) == 1
+    return Dropout(p_value_of(scores.max(), len(scores)), flag, float(difference), is_alone)
 
 
 def dropout_weights(data: Trajectories) -> DropoutWeights | None:
@@ -112,11 +115,13 @@ def dropout_weights(data: Trajectories) -> DropoutWeights | None:
     if (found := dropout_in(data)) is None or found.p_value >= _LEVEL:
         return None
     rows, lost = _rewarded(data)
+    if _are_weighted_already(data, rows, lost):
+        return None
     is_followed, rewards = np.full((2, len(data.visits.patient)), np.nan)
     is_followed[rows], rewards[rows] = ~lost, data.visits.reward[rows]
     usual = fit_smoother(logged := data.as_regression(rewards))
     noise = logged.rewards - usual(Pairs(logged.current, logged.actions))
-    if not noise.any() or _are_weighted_already(data, rows[~lost], noise[~lost]):
+    if not noise.any():
         return None
     weights = DropoutWeights(
         found=found,
@@ -132,20 +137,25 @@ def dropout_weights(data: Trajectories) -> DropoutWeights | None:
 
 def _rewarded(data: Trajectories) -> tuple[Ints, Bools]:
     """The survivors' visits that have a reward, and which of them gave no transition."""
-    lost = data.is_unfollowed
+    owners = data.visits.patient
+    numbers = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    # Where the study ends for everyone, the loss cannot follow the reward.
+    lost = data.is_unfollowed & (numbers <= numbers[data.origins[~data.terminal]].max(initial=-1))
     if data.schema.reading is not None and data.schema.reading.stop is not None:
         # Censoring cuts a last row short, so its reward is not that of a whole row.
-        lost &= np.diff(data.visits.patient, append=-1) == 0
+        lost &= np.diff(owners, append=-1) == 0
     counted = lost.copy()
     counted[data.origins[~data.terminal]] = True
     return np.flatnonzero(counted), lost[counted]
 
 
-def _are_weighted_already(data: Trajectories, followed: Ints, noise: Floats) -> bool:
+def _are_weighted_already(data: Trajectories, rows: Ints, lost: Bools) -> bool:
     """Whether the user's weights change from visit to visit, and restore the mean reward."""
+    followed = rows[~lost]
     weights, actions = data.visits.own_weights(followed), data.visits.action[followed]
     if not np.any(np.diff(weights)[np.diff(data.visits.patient[followed]) == 0]):
         return False
+    noise = Present(data, rows).clear(data.visits.reward[rows])[~lost]
     weighted, plain = (np.bincount(actions, x * noise) for x in (weights / weights.mean(), 1))
     return bool(np.abs(weighted).sum() < np.abs(plain).sum() / 2)
 

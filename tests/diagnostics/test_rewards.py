@@ -45,7 +45,8 @@ def test_an_outcome_that_only_last_rows_hold_is_said():
     with pytest.warns(ggq.FitWarning, match="hold 100% of the reward"):
         ggq.GGQ(0.5).fit(read(table))
     table["done"] = table["t"] == 3
-    assert not ggq.GGQ(0.5, features="x + drug").fit(read(table, terminal="done")).warnings
+    staged = read(table, terminal="done", state=["x", "z", "t"])
+    assert not ggq.GGQ(0.5, features="x + drug + C(t)").fit(staged).warnings
 
 
 def test_a_discount_far_beyond_follow_up_is_said():
@@ -53,3 +54,25 @@ def test_a_discount_far_beyond_follow_up_is_said():
     with pytest.warns(ggq.FitWarning, match="about 100 steps ahead.*more than 4.*0.75 or less"):
         ggq.GGQ(0.99, features="z + drug").fit(data)
     assert not ggq.GGQ(0.9, features="z + drug").fit(data).warnings
+
+
+def test_rewards_that_are_never_negative_cannot_make_death_pay():
+    """A straight line dips below 0 for the sickest, who are also those who die."""
+    rng, table = np.random.default_rng(0), clinic(patients=1000)
+    table["y"] = (table["z"] + rng.normal(size=len(table)) < -1) * 1.0
+    table["died"] = rng.random(len(table)) < 0.5 * (table["z"] > 1.5)
+    table.loc[table["died"], "y"] = 0
+    table.loc[0, ["y", "died"]] = -0.01, False
+    table = table[table.groupby("id")["died"].cumsum() == table["died"]]
+    fit = ggq.GGQ(0.5, features="z + drug").fit(read(table, terminal="died"))
+    assert fit.q_values(table[table["died"]])["none"].quantile(0.25) < 0
+    assert not fit.warnings
+
+
+def test_death_that_pays_only_for_the_worst_off_is_said():
+    rng, table = np.random.default_rng(0), clinic(patients=1000)
+    table["died"] = rng.random(len(table)) < 0.1
+    table["y"] = np.where(table["died"], 0, np.where(table["site"] == "east", -1, 2))
+    table = table[table.groupby("id")["died"].cumsum() == table["died"]]
+    with pytest.warns(ggq.FitWarning, match="For some patients, ending is worth more"):
+        ggq.GGQ(0.8, features="site + drug").fit(read(table, terminal="died"))

@@ -118,6 +118,8 @@ def test_a_damaged_file_is_refused(damage, message, tmp_path):
         lambda x: x["averages"]["by_visit"].pop(),
         lambda x: x["averages"].update(freedom=0),
         lambda x: x.update(freedom=-1),
+        lambda x: x["record"].update(cautions={"markov": 1}),
+        lambda x: x["record"].update(cautions=["markov"]),
     ],
 )
 def test_damage_to_what_is_behind_the_intervals_is_refused(damage, tmp_path):
@@ -144,3 +146,8 @@ def test_an_interrupted_save_leaves_the_earlier_file(auto_fit, tmp_path, monkeyp
     with pytest.raises(KeyboardInterrupt):
         auto_fit.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_stored_caution_opens_and_an_earlier_file_has_none():
+    assert list(ggq.load(SAMPLES / "model-v7-auto.json").cautions) == ["markov"]
+    assert ggq.load(SAMPLES / "model-v6-auto.json").cautions == {}

@@ -36,6 +36,7 @@ def test_corrected_errors_are_the_jackknife(visits):
     np.testing.assert_allclose(fit.std_errors, spread, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
 def test_standard_errors_match_the_spread_over_cohorts():
     method = ggq.GGQ(0.7, features="z + x * drug")
     fits = [method.fit(read(clinic(seed, patients=100), reference="none")) for seed in range(150)]

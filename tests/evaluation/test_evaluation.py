@@ -76,11 +76,14 @@ def test_a_policy_that_the_log_never_follows_gets_no_interval():
 
 def test_diagnostics_pass_on_a_sound_fit(titrated):
     checks = ggq.diagnose(ggq.GGQ(0.6).fit(titrated))
-    assert list(checks) == ["overlap", "ties", "residuals", "time", "markov", "discount"]
+    assert list(checks)[6:] == ["calendar", "lasting", "dropout", "steps"]
+    assert not any(check.caution for check in checks.values())
+    assert list(checks)[:6] == ["overlap", "ties", "residuals", "time", "markov", "discount"]
     assert all(checks[name].passed for name in ("overlap", "residuals", "time", "markov"))
     assert all(check.advice for check in checks.values())
 
 
+@pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
 def test_memory_is_detected():
     fit = ggq.GGQ(0.6).fit(Titration(memory=0.3).cohort(600, seed=2004))
     markov = ggq.diagnose(fit, discounts=[])["markov"]
@@ -88,6 +91,7 @@ def test_memory_is_detected():
     assert "symptom" in markov.finding
 
 
+@pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
 def test_a_missing_curve_a_drift_and_a_long_view_are_each_named():
     table = clinic(patients=300).eval("y = y + 0.5 * z ** 2 + 0.2 * t")
     checks = ggq.diagnose(ggq.GGQ(0.5, features="z + x * drug").fit(read(table)))

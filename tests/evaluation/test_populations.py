@@ -78,6 +78,7 @@ def test_no_number_is_printed_without_support():
     ("memory", "lags"),
     [(lambda t: t.x.shift(2), {"x": 2}), (lambda t: t.drug.shift() == "high", {"drug": 1})],
 )
+@pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
 def test_the_markov_check_names_the_lags_that_mend_it(memory, lags):
     table = clinic(patients=300, visits=10)
     table["y"] += 2 * memory(table).fillna(0) * (table.t > 1)

@@ -98,3 +98,11 @@ def test_dropout_must_outweigh_the_gain():
     result = ggq.sensitivity(ggq.read_visits(table, **ROLES), 1, 0.5, strengths=[1])
     # The gain is 1. Discounted leavers are 0.5 × 0.2 / (1 - 0.5), and half that under practice.
     np.testing.assert_allclose(result.dropout, [10, 5], rtol=0.12)
+
+
+def test_a_policy_that_is_clearly_worse_is_called_so():
+    table = clinic(patients=300).eval("y = y - 2 * (drug == 'high')")
+    text = repr(ggq.sensitivity(read(table), "high", 0, strengths=[1, 1.5, 30], features="drug"))
+    assert "clearly worse than practice" in text
+    assert "by up to 1.5." in text
+    assert "not clear" not in text

@@ -17,6 +17,7 @@ TABLE = clinic(patients=120).assign(w=lambda t: t.id % 4, ward=lambda t: t.id % 
         ggq.ValueIteration(0.6, bins=2, columns=["site"], cautious=False),
     ],
 )
+@pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
 def test_whole_number_weights_equal_repeated_patients(method):
     copies = [TABLE[TABLE.w > k].assign(id=lambda t, k=k: t.id + 1000 * k) for k in range(3)]
     weighted, repeated = method.fit(read(TABLE, weight="w")), method.fit(read(pd.concat(copies)))
@@ -54,6 +55,7 @@ def test_weights_undo_a_biased_sample_in_off_policy_values():
     assert weighted.lower < whole.estimate < weighted.upper < plain.lower
 
 
+@pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
 def test_with_site_effects_only_clustering_by_site_covers():
     covered = pd.DataFrame(map(site_coverage, range(5000, 5030))).mean()
     assert covered.filter(like="by site").min() > 0.85

@@ -90,6 +90,7 @@ def test_lost_visits_leave_contrasts_unbiased(model):
     assert found["se"].max() < 0.03
 
 
+@pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
 def test_last_rows_can_be_read_as_not_followed():
     # Nobody was watched after the last visit, so no death is recorded there.
     table = inert(visits=4)
@@ -99,6 +100,7 @@ def test_last_rows_can_be_read_as_not_followed():
     assert censored.params.iloc[0] == pytest.approx(WORTH, abs=0.08)
     assert survived.params.iloc[0] > WORTH + 0.2
     assert "last_row" in survived.summary()
+    assert (list(survived.cautions), censored.cautions) == (["time"], {})
 
 
 def test_exports_without_weights_keep_the_true_risk():

@@ -18,7 +18,7 @@ import offline_ggq as ggq
 from offline_ggq.data.transitions import usable
 from offline_ggq.qlearning.fitted_q import fitted_q_iteration
 
-TABLE = clinic(patients=200)
+TABLE = clinic(seed=1, patients=200)
 DATA = read(TABLE)
 
 

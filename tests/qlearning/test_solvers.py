@@ -37,6 +37,7 @@ def test_tabular_ggq_equals_value_iteration(name, patients, gamma):
 
 
 @given(st.integers(0, 10_000), st.floats(0, 0.97))
+@pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
 def test_both_equal_quantecon_on_the_estimated_process(seed, gamma):
     rng, rows = np.random.default_rng(seed), 1200
     table = pd.DataFrame({"id": np.arange(rows) // 30, "t": np.arange(rows) % 30})

@@ -216,5 +216,6 @@ def test_a_lag_carries_the_first_treatment_to_the_outcome_and_keeps_the_first_st
     effect = ggq.GGQ(1).fit(data).average_contrast(visits[visits.stage == 1], arms[1], arms[0])
     assert len(data) == 800
     assert effect.estimate == pytest.approx(1, abs=0.12)
-    plain = ggq.GGQ(1).fit(ggq.read_visits(visits, **roles, complete=True))
+    with pytest.warns(ggq.AssumptionWarning, match="lags={'arm': 1}"):
+        plain = ggq.GGQ(1).fit(ggq.read_visits(visits, **roles, complete=True))
     assert any("add lags=['arm']" in note for note in plain.notes)

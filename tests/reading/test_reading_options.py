@@ -89,6 +89,7 @@ def test_a_missed_visit_is_neither_a_step_nor_a_death(cohort, lost):
 
 
 @pytest.mark.parametrize("method", [ggq.GGQ(0.8, features="tabular"), ggq.ValueIteration(0.8)])
+@pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
 def test_elapsed_time_is_discounted_as_the_closed_form_says(method):
     days = np.cumsum([0, 30, 30, 60, 60, 135, 135, 30, 30])
     table = pd.DataFrame({"id": np.repeat(range(20), 9), "t": np.tile(days, 20)})

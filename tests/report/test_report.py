@@ -2,9 +2,11 @@ import os
 import re
 import shutil
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from clinics import clinic, read
+from scipy import special
 from selenium import webdriver
 
 import offline_ggq as ggq
@@ -107,3 +109,28 @@ def test_the_picture_greys_what_is_unsupported():
     pixels = figure.axes[0].images[0].get_array()
     grey = (pixels.std(axis=2) < 1e-9).mean(axis=1)
     assert grey.tolist() == pytest.approx([0, 1, 0], abs=0.1)
+
+
+def headline_of(fit, path):
+    fit.report(path)
+    return path.read_text(encoding="utf-8").split("<h2")[0]
+
+
+@pytest.mark.parametrize("is_trial", [False, True])
+def test_the_headline_says_when_a_weak_confounder_would_undo_the_gain(is_trial, tmp_path):
+    rng, table = np.random.default_rng(0), clinic(patients=400)
+    chance = special.expit(table["x"])
+    table["drug"] = rng.random(len(table)) < chance
+    table["p"] = np.where(table["drug"], chance, 1 - chance)
+    table["y"] = 0.3 * table["drug"] + rng.normal(size=len(table))
+    fit = ggq.GGQ(0, features="x + drug").fit(read(table, probability="p" if is_trial else None))
+    assert ("The gain is fragile" in headline_of(fit, tmp_path / "report.html")) != is_trial
+
+
+def test_the_headline_says_when_the_rule_is_clearly_harmful(tmp_path):
+    """Practice knows whom the drug helps, and a formula without that does worse."""
+    rng, table = np.random.default_rng(0), clinic(patients=300)
+    table["drug"] = rng.random(len(table)) < np.where(table["x"] > 0, 0.8, 0.2)
+    table["y"] = 2 * table["x"] * table["drug"] + rng.normal(size=len(table))
+    fit = ggq.GGQ(0, features="z + drug").fit(read(table))
+    assert "Do not use this rule" in headline_of(fit, tmp_path / "report.html")
