@@ -2,7 +2,7 @@
 
 import textwrap
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -54,9 +54,14 @@ def p_text(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
 
 
-def leaning(flag: object, bias: float) -> str:
+class Bias(NamedTuple):
     """Which way a treatment's contrast is likely to err."""
-    return f"{flag} may look {'better' if bias > 0 else 'worse'} than it is"
+
+    treatment: object
+    is_upward: bool
+
+    def __str__(self) -> str:
+        return f"{self.treatment} may look {'better' if self.is_upward else 'worse'} than it is"
 
 
 def not_run(title: str, why: str) -> Check:

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.diagnostics.check import Check, leaning, p_text
+from offline_ggq.diagnostics.check import Bias, Check, p_text
 from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.nuisance.dropout import Dropout, dropout_in
 
@@ -27,11 +27,11 @@ def dropout_check(data: Trajectories) -> Check:
     if weights is None:
         finding = "The rows without a next state have the usual rewards, given any weights."
         return Check(_TITLE, True, finding, _UNSEEN, table, found.p_value)
-    if weights.unmatched < _MANY_UNMATCHED:
-        return Check(_TITLE, True, dropout_note(found), _UNSEEN, table, found.p_value)
+    if dropout_notes(data):
+        return Check(_TITLE, True, dropout_notes(data)[0], _UNSEEN, table, found.p_value)
     bias = f"the values may be too {'low' if found.difference > 0 else 'high'}"
     if found.is_alone:
-        bias = leaning(_arm(found), -found.difference)
+        bias = str(Bias(_arm(found), found.difference < 0))
     finding = (
         f"{_described(found)} So few patients go on after such a reward that weights cannot make "
         f"up for them, and {bias}."
@@ -43,8 +43,11 @@ def dropout_check(data: Trajectories) -> Check:
     return Check(_TITLE, False, finding, advice, table, found.p_value, {}, f"{finding} {advice}")
 
 
-def dropout_note(found: Dropout) -> str:
-    return f"{_described(found)} The other rows were weighted so that those rewards count."
+def dropout_notes(data: Trajectories) -> list[str]:
+    """A note, if the data's weights make up for dropout that follows the reward."""
+    if (weights := dropout_of(data)) is None or weights.unmatched >= _MANY_UNMATCHED:
+        return []
+    return [f"{_described(weights.found)} The others were weighted so that those rewards count."]
 
 
 def _described(found: Dropout) -> str:

@@ -62,12 +62,12 @@ class Block(NamedTuple):
 
 
 class _Series(NamedTuple):
-    """Some facts' values at every visit, how far back they go, and whether the present has them."""
+    """Some facts' values at every visit, and how far back they are tried."""
 
     facts: list[Fact]
     values: Floats
     depth: int
-    is_present: bool = True
+    is_state: bool = False
 
 
 def blocks_of(residuals: Residuals) -> Iterator[Block]:
@@ -80,13 +80,16 @@ def blocks_of(residuals: Residuals) -> Iterator[Block]:
     of_state, of_squares = ([Fact("lag", name) for name in x.names] for x in (measured, curved))
     treatments = [Fact("lag", x.column, flag=x) for x in residuals.flags]
     series = [
-        _Series(of_state, measured.values, DEPTH),
+        _Series(of_state, measured.values, DEPTH, is_state=True),
         _Series(treatments, residuals.taken, DEPTH_OF_ACTIONS),
-        _Series([Fact("lag", REWARD)], rewards, DEPTH, is_present=False),
+        _Series([Fact("lag", REWARD)], rewards, DEPTH),
     ]
-    yield from _lags(residuals, [*series, _Series(of_squares, curved.values, 1)], runs)
+    yield from _lags(
+        residuals, [*series, _Series(of_squares, curved.values, 1, is_state=True)], runs
+    )
     yield _repeats(residuals, rewards[:, 0], runs)
-    yield _means(residuals, series)
+    yield (means := _means(residuals, series))
+    yield _leanings(residuals, means.values)
     yield from _times(residuals)
 
 
@@ -129,7 +132,7 @@ def _lags(residuals: Residuals, series: list[_Series], runs: Ints) -> Iterator[B
     deepest = np.quantile(runs, 1 - _FEWEST_WITH_A_LAG)
     facts, parts = list[Fact](), list[Floats]()
     for further in range(1, DEPTH_OF_ACTIONS + 1):
-        for own, values, depth, is_present in series:
+        for own, values, depth, is_state in series:
             # Those that the state holds already are passed over.
             skipped = np.array([held.get(x.name, 0) for x in own], np.intp)
             for steps in np.unique(skipped) + further if further <= depth else ():
@@ -139,7 +142,7 @@ def _lags(residuals: Residuals, series: list[_Series], runs: Ints) -> Iterator[B
                 some = values if len(chosen) == len(own) else values[:, chosen]
                 earlier = some.take((rows - steps).clip(min=0), axis=0)
                 earlier[runs < steps] = np.nan
-                present = some.take(rows, axis=0) if is_present else None
+                present = some.take(rows, axis=0) if is_state else None
                 facts += [own[j]._replace(steps=int(steps)) for j in chosen]
                 parts.append(_beyond(earlier, present))
         if len(facts) >= _FACTS_AT_ONCE or (facts and further == DEPTH_OF_ACTIONS):
@@ -215,13 +218,16 @@ def _means(residuals: Residuals, series: list[_Series]) -> Block:
         stops = np.maximum(rows - steps, firsts)
         own = (sums[stops] - sums[firsts]) / (stops - firsts + _TYPICAL_VISITS)[:, None]
         means[:, skipped == steps] = own[:, skipped == steps]
-    means = residuals.clear_of_state(means)
-    # What all of those say of the present action is the part that would confound it.
+    return Block(facts, residuals.clear_of_state(means))
+
+
+def _leanings(residuals: Residuals, means: Floats) -> Block:
+    """What all the means say of each present treatment. That part of them would confound it."""
     scores = [np.abs(residuals.z_scores(means, x)).max() for x in residuals.choices.T]
-    moved = [j for j, z in enumerate(scores) if p_value_of(z, len(facts) * len(scores)) < LEVEL]
-    leanings = means @ Clearing(means).slopes(residuals.choices[:, moved])
-    facts += [Fact("leaning", residuals.flags[j].column, flag=residuals.flags[j]) for j in moved]
-    return Block(facts, np.hstack([means, leanings]))
+    tests = means.shape[1] * len(scores)
+    moved = [j for j, z in enumerate(scores) if p_value_of(z, tests) < LEVEL]
+    facts = [Fact("leaning", residuals.flags[j].column, flag=residuals.flags[j]) for j in moved]
+    return Block(facts, means @ Clearing(means).slopes(residuals.choices[:, moved]))
 
 
 def _times(residuals: Residuals) -> Iterator[Block]:

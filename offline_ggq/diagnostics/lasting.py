@@ -10,7 +10,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.sparse_rows import summing
-from offline_ggq.diagnostics.check import Check, leaning, not_run, p_text
+from offline_ggq.diagnostics.check import Check, not_run, p_text
 from offline_ggq.diagnostics.facts import LASTING
 from offline_ggq.diagnostics.residuals import Residuals
 from offline_ggq.diagnostics.search import Finding, Search
@@ -24,31 +24,32 @@ _ADVICE = (
 
 
 def lasting_confounder(search: Search) -> Finding | None:
-    return next((x for x in search.found(*LASTING) if x.confounded), None)
+    return next((x for x in search.found(*LASTING) if x.bias), None)
 
 
 def lasting_check(residuals: Residuals, search: Search) -> Check:
     if (p_value := search.p_value(*LASTING)) is None or not residuals.flags:
         return not_run(_TITLE, "Too few patients have several visits with a choice.")
     table = _effects(residuals)
-    if (found := lasting_confounder(search)) is None or found.confounded is None:
+    if (found := lasting_confounder(search)) is None:
         finding = "No lasting difference between patients is seen to move treatment and outcome."
         advice = "One that shows in no earlier visit would go unseen."
         return Check(
             _TITLE, True, finding, advice, table, None if search.found(*LASTING) else p_value
         )
-    within, between = table.to_numpy()[residuals.flags.index(found.confounded)]
     finding = (
         "Patients differ lastingly in something that the state omits, and that goes with both the "
-        f"treatment and the outcome ({p_text(found.p_value)}). So "
-        f"{leaning(found.confounded, found.bias)}."
+        f"treatment and the outcome ({p_text(found.p_value)}). So {found.bias}."
     )
+    caution = f"{finding} {_ADVICE}"
+    assert found.bias is not None
+    within, between = table.to_numpy()[table.index.get_loc(str(found.bias.treatment))]
     if np.isfinite([within, between]).all():
         finding += (
-            f" It goes with {within:+.2g} in the reward within patients, and {between:+.2g} "
-            "between them."
+            f" In a plain regression it goes with {within:+.2g} in the reward within patients, and "
+            f"{between:+.2g} between them."
         )
-    return Check(_TITLE, False, finding, _ADVICE, table, found.p_value, {}, f"{finding} {_ADVICE}")
+    return Check(_TITLE, False, finding, _ADVICE, table, found.p_value, {}, caution)
 
 
 def _effects(residuals: Residuals) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import shlex
 
 from offline_ggq.base.errors import listing
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.diagnostics.check import Check, leaning, not_run, p_text
+from offline_ggq.diagnostics.check import Bias, Check, not_run, p_text
 from offline_ggq.diagnostics.facts import HISTORY, LASTING, lags_in_use
 from offline_ggq.diagnostics.lasting import lasting_confounder
 from offline_ggq.diagnostics.search import Finding, Search
@@ -39,7 +39,7 @@ def markov_check(data: Trajectories, search: Search, looks_ahead: bool) -> Check
     caution = ""
     if looks_ahead:
         caution = f"The state does not look Markov. {finding} {advice} {_PATHS}"
-    elif any(x.confounded for x in found):
+    elif any(x.bias for x in found):
         caution = f"The patient's history confounds the treatment. {finding} {advice}"
     return Check(_TITLE, False, finding, advice, table, p_value, {"lags": lags}, caution)
 
@@ -48,13 +48,13 @@ def _bias(found: Finding, looks_ahead: bool) -> str:
     fact = found.fact
     is_delayed = looks_ahead and fact.kind == "lag" and fact.flag and not fact.modifies
     if not is_delayed:
-        return f" So {leaning(found.confounded, found.bias)}." if found.confounded else ""
+        return f" So {found.bias}." if found.bias else ""
     later = (
         f" Outcomes are {'better' if found.slope > 0 else 'worse'} {fact.steps} "
         f"visit{'s' * (fact.steps > 1)} after {fact.flag}"
     )
     # Where practice keeps to a treatment, its later effect is also taken for a present one.
-    return f"{later}." if found.confounded else f"{later}, so {leaning('it', -found.slope)}."
+    return f"{later}." if found.bias else f"{later}, so {Bias('it', found.slope < 0)}."
 
 
 def _lags(data: Trajectories, found: list[Finding]) -> dict[str, int]:

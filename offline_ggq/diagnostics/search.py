@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.diagnostics.check import LEVEL
-from offline_ggq.diagnostics.facts import Fact, Kind, blocks_of
+from offline_ggq.diagnostics.check import LEVEL, SIGNIFICANT, Bias
+from offline_ggq.diagnostics.facts import LASTING, Fact, Kind, blocks_of
 from offline_ggq.diagnostics.residuals import Residuals
-from offline_ggq.nuisance.clearing import Flag, p_value_of, squares_of
+from offline_ggq.nuisance.clearing import p_value_of, squares_of
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
 
 # A weaker correlation is within what the clearing can miss in a large cohort. An earlier treatment
@@ -27,6 +27,8 @@ _LEFT_OVER = 0.01
 _KEPT, _MOST_TRIED = 5, 6
 # Facts from up to this many visits back are also tried as changing what the treatment does.
 _DEPTH_OF_MODIFIERS = 2
+# Correlations within this ratio tie, as a lag and a mean must in very short records.
+_NEAR_TIE = 1.1
 
 
 class Finding(NamedTuple):
@@ -35,15 +37,13 @@ class Finding(NamedTuple):
     Attributes:
         p_value: With Bonferroni's allowance for the other facts of its kind.
         slope: That of the residual on the fact.
-        confounded: The treatment whose use the fact predicts too, if there is one.
-        bias: What leaving the fact out then adds to that treatment's contrast.
+        bias: What leaving it out does to a contrast, if it predicts the treatment too.
     """
 
     fact: Fact
     p_value: float
     slope: float
-    confounded: Flag | None
-    bias: float
+    bias: Bias | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,16 +114,23 @@ def search(residuals: Residuals) -> Search:
     for _ in range(_MOST_TRIED):
         if not (suspects := {k: size for k, x in kept.items() if (size := strength(k, x))}):
             break
-        place = max(suspects, key=lambda k: suspects[k])
+        # Lags would hide a lasting confounder, so that has the benefit of a near tie.
+        edge = 1 if _joint_bias(facts, scores, [*kept]) is None else _NEAR_TIE
+        place = max(suspects, key=lambda k: suspects[k] * edge ** (facts[k].kind in LASTING))
         new = residuals.by_trees(kept.pop(place))
         new -= found @ (found.T @ new)
         scores[place] = residuals.z_scores(new[:, None], outcome)[0]
         if not strength(place, new):
             continue
-        p_value = p_value_of(scores[place], counts[facts[place].kind])
-        slope = float(new @ outcome / (new @ new))
-        confounded, shift = confounding(residuals, raw[place])
-        findings.append(Finding(facts[place], p_value, slope, confounded, slope * shift))
+        fact, slope = facts[place], float(new @ outcome / (new @ new))
+        if fact.kind in LASTING:
+            # Many means may pull in different ways, and only their joint pull is a bias.
+            is_first = not any(x.fact.kind in LASTING for x in findings)
+            bias = _joint_bias(facts, scores, leading if is_first else [])
+        else:
+            bias = _own_bias(residuals, raw[place], slope)
+        bias = None if residuals.data.records_chances else bias
+        findings.append(Finding(fact, p_value_of(scores[place], counts[fact.kind]), slope, bias))
         new /= np.linalg.norm(new)
         found, outcome = np.column_stack([found, new]), outcome - new * (new @ outcome)
         if kept:
@@ -135,18 +142,30 @@ def search(residuals: Residuals) -> Search:
     return Search(facts, scores, leading, findings, sum(strength(*x) > 0 for x in kept.items()))
 
 
-def confounding(residuals: Residuals, fact: Floats) -> tuple[Flag | None, float]:
-    """The treatment that a fact predicts most clearly, given the state, and the fact's slope on it.
+def _own_bias(residuals: Residuals, fact: Floats, slope: float) -> Bias | None:
+    """For the treatment that a fact predicts most clearly, given the state.
 
-    Leaving the fact out biases that treatment's contrast by this slope times the fact's effect.
+    Leaving the fact out adds its effect, times its slope on the treatment, to the contrast.
     """
-    if not residuals.flags or residuals.data.records_chances:
-        return None, 0.0
     scores = np.abs(residuals.z_scores(residuals.choices, residuals.clear_of_state(fact)))
-    if p_value_of(scores.max(), len(scores)) >= LEVEL:
-        return None, 0.0
-    shifts = residuals.clear.slopes(fact)[-len(scores) :]
-    return residuals.flags[scores.argmax()], float(shifts[scores.argmax()])
+    if not len(scores) or p_value_of(scores.max(), len(scores)) >= LEVEL:
+        return None
+    shift = residuals.clear.slopes(fact)[-len(scores) :][scores.argmax()]
+    return Bias(residuals.flags[scores.argmax()], bool(slope * shift > 0))
+
+
+def _joint_bias(facts: list[Fact], scores: Floats, places: list[int]) -> Bias | None:
+    """For the treatment whose leaning, among those places, predicts the residual most clearly."""
+    leanings = {
+        flag: scores[k]
+        for k in places
+        if facts[k].kind == "leaning" and not facts[k].modifies and (flag := facts[k].flag)
+    }
+    if not leanings:
+        return None
+    flag = max(leanings, key=lambda x: abs(leanings[x]))
+    is_clear = p_value_of(leanings[flag], len(leanings)) < SIGNIFICANT
+    return Bias(flag, bool(leanings[flag] > 0)) if is_clear else None
 
 
 class _Screened(NamedTuple):

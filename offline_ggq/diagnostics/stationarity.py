@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Floats, binned
-from offline_ggq.diagnostics.check import Check, leaning, not_run, p_text
+from offline_ggq.diagnostics.check import Check, not_run, p_text
 from offline_ggq.diagnostics.facts import (
     Kind,
     has_calendar,
@@ -39,18 +39,21 @@ def stationarity_check(
     if not (found := search.found(kind)):
         finding = f"The Bellman residuals do not drift with {clock} ({p_text(p_value)})."
         return Check(title, True, finding, "One rule can serve all visits.", table, p_value)
+    earlier = search.findings[: search.findings.index(found[0])]
+    if kind == "number" and any(x.fact.kind == "lag" for x in earlier):
+        return not_run(title, "First visits have no history, so a missing lag looks like drift.")
     changes_effect = any(x.fact.modifies for x in found)
     what = "The effect of treatment drifts" if changes_effect else "Outcomes drift"
     finding = f"{what} with {clock}, beyond what the state explains ({p_text(p_value)})."
-    if confounder := next((x for x in found if x.confounded), None):
-        finding += f" So does practice, and {leaning(confounder.confounded, confounder.bias)}."
+    if bias := next((x.bias for x in found if x.bias), None):
+        finding += f" So does practice, and {bias}."
     elif looks_ahead:
         finding += " The values assume that nothing changes with time."
     advice, options = "Add time in care to the state, or drop the first visits as burn-in.", {}
     if reading is not None and not has_time_in_state(data) and (kind == "date" or not is_dated):
         options = {"state": [*reading.state, reading.time]}
         advice = f"Add {reading.time!r} to the state."
-    caution = f"{finding} {advice}" if looks_ahead or confounder else ""
+    caution = f"{finding} {advice}" if looks_ahead or bias else ""
     return Check(title, False, finding, advice, table, p_value, options, caution)
 
 

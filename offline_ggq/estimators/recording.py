@@ -12,13 +12,12 @@ from offline_ggq.data.stretches import note_on
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.assumptions import cautions_for
-from offline_ggq.diagnostics.dropout import dropout_note
+from offline_ggq.diagnostics.dropout import dropout_notes
 from offline_ggq.diagnostics.estimability import estimability_warnings
 from offline_ggq.diagnostics.residuals import bellman_residuals
 from offline_ggq.diagnostics.rewards import reward_warnings
 from offline_ggq.inference.uncertainty import Uncertainty
 from offline_ggq.inference.wald import clear_modifiers
-from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.qlearning.learner import Solved
 from offline_ggq.qlearning.record import Record
 from offline_ggq.report.privacy import disclosures
@@ -66,7 +65,7 @@ def record_fit(
             *data.source.notes,
             *note_on(fit.sample),
             *_weighting(fit.sample, data.totals),
-            *(dropout_note(x.found) for x in [dropout_of(fit.sample)] if x is not None),
+            *dropout_notes(fit.sample),
             *fit.notes,
             *_left_unused(data, fit),
         ],

@@ -13,6 +13,7 @@ from offline_ggq.base.errors import AssumptionWarning, DataWarning, FitWarning, 
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.diagnostics.dropout import dropout_notes
 from offline_ggq.evaluation.cautions import disagreement, value_cautions
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.inference.intervals import Estimate
@@ -188,7 +189,8 @@ def off_policy_value(
 
 def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyValue:
     scores = {name: [x.scorer.policy(x.chances, name) for x in crossed.folds] for name in METHODS}
-    notes, reasons, rows = [*crossed.notes], dict.fromkeys(METHODS, ""), {}
+    notes = [*crossed.notes, *dropout_notes(crossed.log)]
+    reasons, rows = dict.fromkeys(METHODS, ""), {}
     if method == PATHS:
         scores[PATHS], reach = path_scores(crossed), reach_of(crossed)
         reasons[PATHS], notes = reach.reason, notes + reach.notes()

@@ -146,7 +146,7 @@ def path_coverage(seed: int, trial: HiddenType) -> dict[str, float]:
         "coverage": found.lower <= trial.truth <= found.upper,
         "error": found.estimate - trial.truth,
         "se": found.se,
-        "se of plain weighting": float(plain.sem()),
+        "se of plain weighting": float(plain.std() / len(plain) ** 0.5),
         "caution": bool(value.cautions),
         "default: coverage": default["lower"] <= trial.truth <= default["upper"],
         "default: disagreement is found": any("whole paths" in x for x in value.notes),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Bools, Floats
 
 ROLES: dict[str, Any] = {"id": "id", "time": "t", "action": "a", "reward": "r", "state": ["x"]}
 _START = pd.Timestamp("2012-01-01")
@@ -18,6 +18,11 @@ def _table(**columns: Any) -> pd.DataFrame:
     patients, visits = np.indices(columns["x"].shape)
     every = {"id": patients, "t": visits} | columns
     return pd.DataFrame({name: np.ravel(values) for name, values in every.items()})
+
+
+def _until(events: Bools, table: pd.DataFrame) -> pd.DataFrame:
+    """Each patient's rows, up to and with their first event."""
+    return table.iloc[np.flatnonzero(events.cumsum(axis=1) == events)]
 
 
 def _dated(table: pd.DataFrame) -> pd.DataFrame:
@@ -58,7 +63,7 @@ def leaving(seed: int, patients: int = 600, visits: int = 8, chance: float = 0.5
     x, noise = rng.standard_normal((2, patients, visits))
     a, r = rng.integers(2, size=x.shape), 0.3 * x + noise
     leaves = rng.random(x.shape) < np.where((a == 1) & (r < -0.5), chance, 0.05)
-    return _table(x=x, a=a, r=r)[(leaves.cumsum(axis=1) == leaves).ravel()]
+    return _until(leaves, _table(x=x, a=a, r=r))
 
 
 def earlier_recall(seed: int, patients: int = 1500, visits: int = 8) -> pd.DataFrame:
@@ -68,7 +73,7 @@ def earlier_recall(seed: int, patients: int = 1500, visits: int = 8) -> pd.DataF
     lengths = np.where(a, 60, 105) + rng.integers(-15, 16, x.shape)
     days, death = lengths.cumsum(axis=1) - lengths, rng.exponential(1200, (patients, 1))
     died = death <= days + lengths
-    return _dated(_table(t=days, x=x, a=a, r=1.0 - died, died=died))[(days < death).ravel()]
+    return _until(died, _dated(_table(t=days, x=x, a=a, r=1.0 - died, died=died)))
 
 
 @dataclass(frozen=True)
@@ -107,7 +112,7 @@ class HiddenType:
             r=cured * 1.0,
             end=cured | (np.arange(self.stages) == self.stages - 1),
         )
-        return table[(cured.cumsum(axis=1) == cured).ravel()]
+        return _until(cured, table)
 
 
 def weighted_paths(table: pd.DataFrame, gamma: float = 1.0) -> pd.Series:

@@ -102,6 +102,13 @@ def test_a_delayed_effect_of_a_habit_is_not_taken_for_a_lasting_difference():
     table["a"] = pd.Series(rng.random(len(table)) < 0.2).cumsum() % 2
     table["r"] = rng.normal(size=len(table)) - 0.6 * table["a"].shift(fill_value=0)
     assert cautioned(table, 0.5, "markov")[1].options == {"lags": {"a": 1}}
+    # The effect at once is confounded by the previous dose.
+    assert "a = 1 may look worse than it is" in cautioned(table, 0, "markov")[1].caution
+
+
+def test_in_very_short_records_a_frailty_is_still_not_taken_for_a_lag():
+    for seed in range(3):
+        cautioned(faults.frailty(seed, patients=3000, visits=3), 0.6, "lasting")
 
 
 @pytest.mark.parametrize("gamma", [0, 0.6])

@@ -149,5 +149,5 @@ def test_an_interrupted_save_leaves_the_earlier_file(auto_fit, tmp_path, monkeyp
 
 
 def test_a_stored_caution_opens_and_an_earlier_file_has_none():
-    assert list(ggq.load(SAMPLES / "model-v7-auto.json").cautions) == ["markov"]
+    assert list(ggq.load(SAMPLES / "model-v7-auto.json").cautions) == ["time", "markov"]
     assert ggq.load(SAMPLES / "model-v6-auto.json").cautions == {}
