@@ -20,6 +20,7 @@ nav:
       - automatic-features.md
       - uncertainty.md
       - evaluation.md
+      - assumptions.md
       - method.md
   - Simulation:
       - environment.md

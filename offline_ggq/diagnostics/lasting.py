@@ -55,7 +55,7 @@ def lasting_check(residuals: Residuals, search: Search) -> Check:
 def _effects(residuals: Residuals) -> pd.DataFrame:
     """Each treatment's slope in a linear regression of the reward, within and between patients."""
     data, lines, count = residuals.data, residuals.lines, len(residuals.flags)
-    # A lag of the outcome would bias the slope within patients (Nickell, 1981).
+    # A lag of the outcome would bias the slope within patients.
     own = data.state_names if data.schema.reading is None else data.schema.reading.state
     state = lines.values[:, np.array([name in own for name in lines.names], bool)]
     table = np.column_stack([np.ones(len(state)), state, residuals.taken, data.visits.reward])

@@ -37,7 +37,7 @@ def stationarity_check(
         return Check(title, True, "The state holds the time.", "Nothing need change.", table)
     clock = "the number of the visit" if kind == "number" else "the date"
     if not (found := search.found(kind)):
-        finding = f"The Bellman residuals do not drift with {clock} ({p_text(p_value)})."
+        finding = f"The residuals show no drift that matters with {clock} ({p_text(p_value)})."
         return Check(title, True, finding, "One rule can serve all visits.", table, p_value)
     earlier = search.findings[: search.findings.index(found[0])]
     if kind == "number" and any(x.fact.kind == "lag" for x in earlier):
