@@ -79,9 +79,16 @@ class Present:
         parts = [np.ones((len(rows), 1)), self.lines.values[rows], feasible[:, restricted]]
         if len(rows) >= _ROWS_FOR_A_CONTROL * 2 * len(self.lines.names):
             parts.append(self.squares.values[rows])
+        units = data.visits.unit[rows]
+        sites = np.unique(units)
+        # Few clusters could never show anything, so each gets a control and patients count. With
+        # more, those controls would themselves tie a patient's visits together.
+        if data.visits.cluster is not None and len(sites) ** 2 <= 2 * data.totals.patients:
+            parts.append(units[:, None] == sites[1:])
+            units = data.visits.patient[rows]
         self.controls = np.hstack([*parts, self.taken[rows]])
         self.clear = Clearing(self.controls)
-        owners = np.cumsum(np.diff(data.visits.unit[rows], prepend=-1) > 0) - 1
+        owners = np.cumsum(np.diff(units, prepend=-1) > 0) - 1
         self.units = int(owners.max(initial=-1)) + 1
         self._adding = summing(owners, np.ones(len(rows)), self.units)
 

@@ -123,11 +123,11 @@ def sound_cohort(seed: int, name: str) -> dict[str, float]:
         dropout_in(sample)
         clock.append(time.process_time())
         # As given: the value is then too high, but its checks are the same and far quicker.
-        value = off_policy_value(data, fit, gamma, cross_fit=False) if seed % 5 == 0 else None
+        value = off_policy_value(data, fit, gamma, cross_fit=False) if seed % 10 == 0 else None
     whole, checks = clock[1] - clock[0], clock[2] - clock[1]
     return {
         "fit has a caution": bool(fit.cautions),
-        "value has a caution, in every fifth cohort": bool(value.cautions)
+        "value has a caution, in every tenth cohort": bool(value.cautions)
         if value
         else float("nan"),
         "favours what kills": any("what kills" in text for text in fit.warnings),

@@ -84,6 +84,17 @@ def test_a_delayed_harm_is_named_and_its_lags_give_the_true_contrast(delay):
     assert found.se < 0.07
 
 
+@pytest.mark.parametrize("sites", [4, 200])
+def test_with_clusters_a_fault_is_still_seen(sites):
+    table = faults.delayed_harm(0).eval(f"site = id % {sites}")
+    assert cautioned(table, 0.9, "markov", cluster="site")[1].options == {"lags": {"a": 2}}
+
+
+def test_the_levels_of_a_few_declared_sites_are_no_caution():
+    table = clinic(patients=400).eval("clinic = id % 10\ny = y + clinic / 3")
+    assert not ggq.GGQ(0.5, features="z + drug").fit(read_clinic(table, cluster="clinic")).cautions
+
+
 def test_a_delayed_harm_does_not_bear_on_the_effect_at_once():
     fit = ggq.GGQ(0, features=FORMULA).fit(read(faults.delayed_harm(0)))
     assert ggq.diagnose(fit, discounts=[])["markov"].passed is False
