@@ -26,6 +26,9 @@ DEPTH, DEPTH_OF_ACTIONS = 3, 8
 _FEWEST_WITH_A_LAG = 0.1
 # A mean of earlier visits is shrunk as if the patient had this many more, all of them typical.
 _TYPICAL_VISITS = 3
+# Lags of the treatment or the reward take up most signs of a lasting confounder, and leave its
+# bias. The signs that remain are then tested less strictly.
+_LEVEL_BEHIND_LAGS = 0.02
 # This bounds memory only.
 _FACTS_AT_ONCE = 20
 
@@ -127,6 +130,13 @@ def lags_in_use(data: Trajectories) -> dict[str, int]:
     return dict(data.schema.reading.lags) if data.schema.reading else {}
 
 
+def level_for(data: Trajectories, kind: Kind) -> float:
+    """The level at which facts of a kind are tested."""
+    roles = {REWARD, *(x.name for x in data.schema.treatments)}
+    is_hidden = kind == "leaning" and roles & {*lags_in_use(data)}
+    return _LEVEL_BEHIND_LAGS if is_hidden else LEVEL
+
+
 def _lags(residuals: Residuals, series: list[_Series], runs: Ints) -> Iterator[Block]:
     rows, held = residuals.rows, lags_in_use(residuals.data)
     deepest = np.quantile(runs, 1 - _FEWEST_WITH_A_LAG)
@@ -224,8 +234,8 @@ def _means(residuals: Residuals, series: list[_Series]) -> Block:
 def _leanings(residuals: Residuals, means: Floats) -> Block:
     """What all the means say of each present treatment. That part of them would confound it."""
     scores = [np.abs(residuals.z_scores(means, x)).max() for x in residuals.choices.T]
-    tests = means.shape[1] * len(scores)
-    moved = [j for j, z in enumerate(scores) if p_value_of(z, tests) < LEVEL]
+    tests, level = means.shape[1] * len(scores), level_for(residuals.data, "leaning")
+    moved = [j for j, z in enumerate(scores) if p_value_of(z, tests) < level]
     facts = [Fact("leaning", residuals.flags[j].column, flag=residuals.flags[j]) for j in moved]
     return Block(facts, means @ Clearing(means).slopes(residuals.choices[:, moved]))
 

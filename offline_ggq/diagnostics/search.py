@@ -13,7 +13,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.diagnostics.check import LEVEL, SIGNIFICANT, Bias
-from offline_ggq.diagnostics.facts import LASTING, Fact, Kind, blocks_of
+from offline_ggq.diagnostics.facts import LASTING, Fact, Kind, blocks_of, level_for
 from offline_ggq.diagnostics.residuals import Residuals
 from offline_ggq.nuisance.clearing import p_value_of, squares_of
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
@@ -99,7 +99,8 @@ def search(residuals: Residuals) -> Search:
 
     def strength(place: int, column: Floats) -> float:
         """The fact's correlation with what is left of the residual; 0 if that is not clear."""
-        if p_value_of(scores[place], counts[(fact := facts[place]).kind]) >= LEVEL:
+        fact = facts[place]
+        if p_value_of(scores[place], counts[fact.kind]) >= level_for(residuals.data, fact.kind):
             return 0.0
         size = abs(column @ outcome) / np.sqrt((column @ column) * (outcome @ outcome))
         is_direct = fact.kind == "date" or (fact.kind == "lag" and fact.flag is not None)

@@ -139,6 +139,11 @@ def test_a_lasting_frailty_is_named_and_gets_no_advice_to_lag(gamma):
 def test_lags_do_not_silence_a_frailty():
     features = f"{FORMULA} + a_lag1 + reward_lag1"
     cautioned(faults.frailty(0), 0.6, "lasting", features, lags=["a", "reward"])
+    features += " + a_lag2 + reward_lag2 + a_lag3 + reward_lag3"
+    with warnings.catch_warnings(action="ignore", category=ggq.AssumptionWarning):
+        cohorts = (read(faults.frailty(seed), lags={"a": 3, "reward": 3}) for seed in range(20))
+        fits = map(ggq.GGQ(0.6, features=features).fit, cohorts)
+        assert sum("lasting" in fit.cautions for fit in fits) >= 16
 
 
 def test_a_measure_of_the_frailty_ends_the_caution():
