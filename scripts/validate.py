@@ -66,7 +66,7 @@ def alarms() -> Iterator[Setting]:
     for name in PROBLEMS:
         yield name, 10, partial(assumptions.sound_cohort, name=name)
     for name in assumptions.OTHERS:
-        yield name, 30, partial(assumptions.sound_cohort, name=name)
+        yield name, 20, partial(assumptions.sound_cohort, name=name)
 
 
 def paths() -> Iterator[Setting]:
