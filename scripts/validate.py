@@ -57,9 +57,9 @@ def values() -> Iterator[Setting]:
 
 def faults() -> Iterator[Setting]:
     for name in assumptions.FAULTS:
-        yield name, 100, partial(assumptions.faulty_cohort, name=name)
+        yield name, 50, partial(assumptions.faulty_cohort, name=name)
     for lags in (1, 2, 3):
-        yield f"frailty, {lags} lags", 100, partial(assumptions.frailty_behind_lags, lags=lags)
+        yield f"frailty, {lags} lags", 50, partial(assumptions.frailty_behind_lags, lags=lags)
 
 
 def alarms() -> Iterator[Setting]:

@@ -129,7 +129,8 @@ def search(residuals: Residuals) -> Search:
             is_first = not any(x.fact.kind in LASTING for x in findings)
             bias = _joint_bias(facts, scores, leading if is_first else [])
         else:
-            bias = _own_bias(residuals, raw[place], slope)
+            # A fact that is made from the present action goes with it, and is no confounder.
+            bias = None if fact.modifies else _own_bias(residuals, raw[place], slope)
         bias = None if residuals.data.records_chances else bias
         findings.append(Finding(fact, p_value_of(scores[place], counts[fact.kind]), slope, bias))
         new /= np.linalg.norm(new)
@@ -196,8 +197,7 @@ def _screened(residuals: Residuals, outcome: Floats) -> _Screened:
             scores = residuals.z_scores(cleared, outcome * factor)[places]
             for best in np.argsort(-np.abs(scores))[:_KEPT]:
                 j, place = places[best], len(facts) + int(best)
-                kept[place] = cleared[:, j] * factor
-                raw[place] = np.zeros(len(outcome)) if modifies else block.values[:, j].copy()
+                kept[place], raw[place] = cleared[:, j] * factor, block.values[:, j].copy()
             own = (block.facts[j] for j in places)
             facts += [x._replace(modifies=x.modifies or modifies) for x in own]
             every.append(scores)
