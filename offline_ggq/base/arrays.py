@@ -73,3 +73,8 @@ def count_patients(codes: Ints, patients: Ints, size: int) -> Ints:
 def firsts_of(owners: Ints) -> Ints:
     """Where each run of equal owners starts."""
     return np.flatnonzero(np.diff(owners, prepend=-1))
+
+
+def places_within(owners: Ints) -> Ints:
+    """For sorted owners, how many earlier entries have the same one."""
+    return np.arange(len(owners)) - np.searchsorted(owners, owners)

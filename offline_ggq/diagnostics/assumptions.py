@@ -17,33 +17,30 @@ from offline_ggq.diagnostics.steps import steps_check
 from offline_ggq.nuisance.censoring import dropout_of
 
 
-def assumption_checks(
-    data: Trajectories, errors: Floats, gamma: float, *, looks_ahead: bool | None = None
-) -> dict[str, Check]:
-    """Each check by its name.
-
-    Args:
-        errors: The Bellman residual of each transition, or NaN where Q is not known.
-        looks_ahead: Whether the result rests on a Markov state. By default it does, except at
-            discount 0.
-    """
-    return {name: run() for name, (_, run) in _checks(data, errors, gamma, looks_ahead).items()}
+def assumption_checks(data: Trajectories, errors: Floats, gamma: float) -> dict[str, Check]:
+    """Each check by its name. `errors` has each transition's Bellman residual, or NaN."""
+    checks = _checks(data, errors, gamma, needs_markov=True)
+    return {name: run() for name, (_, run) in checks.items()}
 
 
 def cautions_for(
-    data: Trajectories, errors: Floats, gamma: float, *, looks_ahead: bool | None = None
+    data: Trajectories, errors: Floats, gamma: float, *, needs_markov: bool = True
 ) -> dict[str, str]:
-    """The caution of each of those checks that has one."""
-    checks = _checks(data, errors, gamma, looks_ahead)
+    """The caution of each of those checks that has one.
+
+    Args:
+        needs_markov: Whether the method rests on a Markov state. At discount 0 none does.
+    """
+    checks = _checks(data, errors, gamma, needs_markov=needs_markov)
     cautions = {name: run().caution for name, (may_fail, run) in checks.items() if may_fail}
     return {name: text for name, text in cautions.items() if text}
 
 
 def _checks(
-    data: Trajectories, errors: Floats, gamma: float, looks_ahead: bool | None
+    data: Trajectories, errors: Floats, gamma: float, *, needs_markov: bool
 ) -> dict[str, tuple[bool, Callable[[], Check]]]:
     """For each check, whether it may fail; and what writes it up, which takes time."""
-    ahead = gamma > 0 if looks_ahead is None else looks_ahead
+    ahead = needs_markov and gamma > 0
     residuals = Residuals(data, errors)
     found = search(residuals)
     over_time = partial(stationarity_check, residuals, found, looks_ahead=ahead)

@@ -27,8 +27,8 @@ def dropout_check(data: Trajectories) -> Check:
     if weights is None:
         finding = "The rows without a next state have the usual rewards, given any weights."
         return Check(_TITLE, True, finding, _UNSEEN, table, found.p_value)
-    if dropout_notes(data):
-        return Check(_TITLE, True, dropout_notes(data)[0], _UNSEEN, table, found.p_value)
+    if notes := dropout_notes(data):
+        return Check(_TITLE, True, notes[0], _UNSEEN, table, found.p_value)
     bias = f"the values may be too {'low' if found.difference > 0 else 'high'}"
     if found.is_alone:
         bias = str(Bias(_arm(found), found.difference < 0))

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints, binned
+from offline_ggq.base.arrays import Floats, Ints, binned, places_within
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.check import LEVEL
 from offline_ggq.diagnostics.residuals import Residuals
@@ -100,8 +100,7 @@ def visit_numbers(data: Trajectories) -> Floats:
     """Each visit's place in its patient's record, from 1."""
     if data.uncut is not None:
         return np.asarray(np.unique(data.visits.time, return_inverse=True)[1] + 1, np.float64)
-    owners = data.visits.patient
-    return np.arange(len(owners)) - np.searchsorted(owners, owners) + 1.0
+    return np.asarray(places_within(data.visits.patient) + 1, np.float64)
 
 
 def has_calendar(data: Trajectories) -> bool:

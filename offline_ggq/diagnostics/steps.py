@@ -93,8 +93,8 @@ def _remedy(
     rewards = data.visits.reward[rows]
     if np.ptp(rewards / lengths) < np.ptp(rewards / lengths.mean()) / 2:
         return harm, f"Divide the reward by the step's length in intervals, and {how}.", {}
-    advice = f"If the reward lasts through the step, as being alive does, {how}. Otherwise"
-    return harm, f"{advice} {grid[0].lower()}{grid[1:]}", options
+    advice = f"If the reward lasts through the step, as being alive does, {how}."
+    return harm, f"{advice} Otherwise put the visits on a regular grid.", options
 
 
 def _fatal_steps_matter(data: Trajectories, rows: Ints, change: float, errors: Floats) -> bool:

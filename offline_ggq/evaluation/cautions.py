@@ -6,8 +6,7 @@ from offline_ggq.data.totals import Range
 from offline_ggq.diagnostics.assumptions import cautions_for
 from offline_ggq.diagnostics.check import LEVEL, p_text
 from offline_ggq.inference.cross_fit import CrossFit
-from offline_ggq.inference.paths import path_scores, reach_of
-from offline_ggq.inference.score import METHODS, Contributions
+from offline_ggq.inference.score import Contributions
 from offline_ggq.nuisance.clearing import p_value_of
 
 
@@ -17,17 +16,13 @@ def value_cautions(
     """By the name of the check. `scores` are each fold's, of the policy."""
     residuals = crossed.scored([x.residuals for x in scores])
     residuals[abs(residuals) < crossed.log.totals.rounding(crossed.gamma)] = 0
-    looks_ahead = needs_markov and crossed.gamma > 0
-    return cautions_for(crossed.log, residuals, crossed.gamma, looks_ahead=looks_ahead)
+    return cautions_for(crossed.log, residuals, crossed.gamma, needs_markov=needs_markov)
 
 
 def disagreement(
-    crossed: CrossFit, scores: list[Contributions], method: str = METHODS[0]
+    crossed: CrossFit, scores: list[Contributions], paths: list[Contributions], method: str
 ) -> dict[str, str]:
-    """A caution if these scores clearly differ from whole paths', as in Hausman's test."""
-    if not crossed.gamma or crossed.starts.owners is None or reach_of(crossed).reason:
-        return {}
-    paths = path_scores(crossed)
+    """A caution if a method's scores clearly differ from whole paths', as in Hausman's test."""
     differences = [x._replace(value=y.value - x.value) for x, y in zip(paths, scores, strict=True)]
     excess = crossed.estimate(differences, Range(-math.inf, math.inf), crossed.reason)
     if not excess.se > 0 or (p_value := p_value_of(excess.estimate / excess.se)) >= LEVEL:

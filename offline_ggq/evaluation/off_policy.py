@@ -195,10 +195,12 @@ def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyVa
         scores[PATHS], reach = path_scores(crossed), reach_of(crossed)
         reasons[PATHS], notes = reach.reason, notes + reach.notes()
         cautions = value_cautions(crossed, scores[PATHS], needs_markov=reach.needs_markov)
-        notes += disagreement(crossed, scores[METHODS[0]]).values()
+        if crossed.gamma and not reach.reason:
+            notes += disagreement(crossed, scores[METHODS[0]], scores[PATHS], METHODS[0]).values()
     else:
         cautions = value_cautions(crossed, scores[method])
-        cautions |= disagreement(crossed, scores[method], method)
+        if crossed.gamma and crossed.starts.owners is not None and not reach_of(crossed).reason:
+            cautions |= disagreement(crossed, scores[method], path_scores(crossed), method)
     for name, own in scores.items():
         rows[name, "policy"] = crossed.value(own, reasons[name])
         rows[name, "practice"] = crossed.practice()

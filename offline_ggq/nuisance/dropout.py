@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.expressions import Pairs
@@ -138,7 +138,7 @@ def dropout_weights(data: Trajectories) -> DropoutWeights | None:
 def _rewarded(data: Trajectories) -> tuple[Ints, Bools]:
     """The survivors' visits that have a reward, and which of them gave no transition."""
     owners = data.visits.patient
-    numbers = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    numbers = places_within(owners)
     # Where the study ends for everyone, the loss cannot follow the reward.
     lost = data.is_unfollowed & (numbers <= numbers[data.origins[~data.terminal]].max(initial=-1))
     if data.schema.reading is not None and data.schema.reading.stop is not None:

@@ -43,10 +43,11 @@ def with_dates_as_days(
     when = column_of(frame, reading.time)
     if is_labelled(reading.time, reading):
         return frame
-    if when.dtype.kind not in "mM" and (
-        columns.mostly_numbers(when) or (settling and columns.may_be_labels(when))
-    ):
-        return frame
+    if when.dtype.kind not in "mM":
+        if columns.mostly_numbers(when):
+            return frame
+        if settling and columns.may_be_labels(when, columns.labels(when)[1]):
+            return frame
     frame = frame.copy(deep=False)
     frame[when.name] = times_of(when, date_order)
     return frame

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
 from offline_ggq.tables import columns, dates
@@ -39,7 +39,7 @@ class Timeline(NamedTuple):
     @property
     def place(self) -> Ints:
         """How many visits the patient had before."""
-        return np.arange(len(self.patient)) - np.searchsorted(self.patient, self.patient)
+        return places_within(self.patient)
 
 
 def timeline(

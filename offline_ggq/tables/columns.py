@@ -128,16 +128,16 @@ def state_values(column: pd.Series, categorical: bool) -> tuple[Floats, tuple[La
     if not categorical and mostly_numbers(column):
         return numbers(column, advice), None
     codes, found = labels(column)
-    if not categorical and not may_be_labels(column):
+    if not categorical and not may_be_labels(column, found):
         refuse(column, np.append(_start_with_figures(found), False)[codes], f"is no number{advice}")
     return np.where(codes < 0, np.nan, codes), found
 
 
-def may_be_labels(column: pd.Series) -> bool:
+def may_be_labels(column: pd.Series, found: tuple[Label, ...]) -> bool:
     """Many different texts that start with figures are likelier to be numbers or dates."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    return bool(_start_with_figures(labels(column)[1]).sum() <= _MOST_LABELS_WITH_FIGURES)
+    return bool(_start_with_figures(found).sum() <= _MOST_LABELS_WITH_FIGURES)
 
 
 def _start_with_figures(found: tuple[Label, ...]) -> Bools:
