@@ -13,7 +13,7 @@ from offline_ggq.data.options import Reading
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of
 from offline_ggq.tables.value_labels import codes_behind
-from offline_ggq.tables.visit_names import named_times
+from offline_ggq.tables.visit_names import named_times, with_outer_visits
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 _GAP = 1.5
@@ -127,9 +127,8 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
 
 def _packed_dates(times: Floats) -> Floats:
     """20240331 and 202403 are dates."""
-    if len(times) and ((times >= 19000101) & (times <= 20991231)).all():
-        days = dates.parsed_days(pd.Series(times.astype(np.int64)), None)
-        return times if np.isnan(days).any() else days
+    if (days := dates.packed_days(times)) is not None:
+        return days
     if (
         len(times)
         and ((times >= 190001) & (times <= 209912) & np.isin(times % 100, range(1, 13))).all()
@@ -148,6 +147,8 @@ def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
             return stored
         if is_ordered:
             return np.asarray(column.cat.codes, np.float64)
+        if named_times(column) is not None:
+            times = with_outer_visits(column, times)
     problem = (
         "is no visit number, nor a name such as 'Week 4', nor a date that fits the others, such "
         "as 2024-03-31. Leave such rows out with where, or make the column an ordered category"

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from dateutil import parser
+from pandas.api import types
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.tables.columns import refuse
+from offline_ggq.tables.columns import blanks, mostly_numbers, refuse
 
 ORDERS = ("dmy", "mdy", "ymd")
 _IN_FIGURES = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T]+(.*))?")
@@ -18,6 +19,31 @@ _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNOR
 _QUARTER = re.compile(r"(\d{4})[ -]?q([1-4])", re.IGNORECASE)
 # Two digits for the year stand for 1969 to 2068, as in POSIX.
 _LAST_SHORT_YEAR = 68
+
+
+def dates_in(column: pd.Series, order: str | None) -> Floats | None:
+    """Days since 1970, with NaN for blanks. None unless most of the filled cells are dates."""
+    if types.is_datetime64_any_dtype(column.dtype):
+        return days_of(column)
+    if column.dtype.kind in "bm" or mostly_numbers(column):
+        return None
+    days, filled = np.full(len(column), np.nan), ~blanks(column, labelled=True)
+    if filled.any():
+        days[filled] = parsed_days(column[filled], order)
+    if 2 * np.count_nonzero(~np.isnan(days)) <= filled.sum():
+        return None
+    problem = "is no date that fits the others; if it means missing, list it under blanks"
+    refuse(column, filled & np.isnan(days), problem)
+    return days
+
+
+def packed_days(numbers: Floats) -> Floats | None:
+    """Days since 1970, if every number that is not NaN is a date such as 20240331."""
+    days, filled = np.full(len(numbers), np.nan), ~np.isnan(numbers)
+    if not (filled.any() and ((numbers >= 19000101) & (numbers <= 20991231))[filled].all()):
+        return None
+    days[filled] = parsed_days(pd.Series(numbers[filled].astype(np.int64)), None)
+    return None if np.isnan(days[filled]).any() else days
 
 
 def days_of(dates: pd.Series) -> Floats:

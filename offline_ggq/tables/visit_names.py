@@ -29,17 +29,20 @@ _NUMBERED = re.compile(
     rf"|(?P<second>\d+(?:\.\d+)?)[ -]?(?P<after>{_UNIT}))(?: (?:visit|follow ?-?up|fu))?"
 )
 _START = re.compile(r"(baseline|bl|randomi[sz]ation|enrol?lment)( visit)?")
+_FIRST = re.compile(r"screening( visit)?")
+_LAST = re.compile(r"(final|last|exit|close ?-?out|end of (study|trial)|study (end|exit))( visit)?")
 
 
 def named_times(column: pd.Series) -> Floats | None:
     """In the names' own unit, or in days if they have several. None unless most cells are names.
 
-    A cell that is no such name gets NaN.
+    A cell whose name gives no time gets NaN.
     """
     codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
     found = [_parsed(str(cell)) for cell in cells]
     numbers, units = np.array([x for x, _ in found]), [unit for _, unit in found]
-    if np.mean(~np.isnan(numbers[codes])) < 0.5:
+    outer = [any(x.fullmatch(_plain(str(cell))) for x in (_FIRST, _LAST)) for cell in cells]
+    if np.isnan(numbers).all() or np.mean((~np.isnan(numbers) | outer)[codes]) < 0.5:
         return None
     if len(used := {*units} - {None}) > 1:
         if not used <= {*_DAYS}:
@@ -53,8 +56,23 @@ def named_times(column: pd.Series) -> Floats | None:
     return np.asarray(numbers[codes])
 
 
+def with_outer_visits(column: pd.Series, times: Floats) -> Floats:
+    """Puts a screening one step before the other visits, and a final visit one step after."""
+    known = np.unique(times[~np.isnan(times)])
+    first, last = np.diff(known)[[0, -1]] if len(known) > 1 else (1, 1)
+    codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
+    for pattern, time in ((_FIRST, known[0] - first), (_LAST, known[-1] + last)):
+        named = np.array([bool(pattern.fullmatch(_plain(str(cell)))) for cell in cells])
+        times = np.where(named[codes], time, times)
+    return times
+
+
+def _plain(name: str) -> str:
+    return re.sub(r" arm \d+$", "", folded(name.replace("_", " ")))
+
+
 def _parsed(name: str) -> tuple[float, str | None]:
-    name = re.sub(r" arm \d+$", "", folded(name.replace("_", " ")))
+    name = _plain(name)
     if found := _NUMBERED.fullmatch(name):
         word = found["before"] or found["after"]
         unit = next(x for x, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word))
