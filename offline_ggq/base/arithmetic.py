@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
 
 Expression = list[Any]
@@ -60,6 +61,17 @@ SYMBOLS: dict[type, str] = {
     ast.BitAnd: "and",
     ast.BitOr: "or",
 }
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+
+
+def as_typed(numbers: Any) -> Floats:
+    """Single precision stores 7.3 as 7.3000002, which must not count as above 7.3."""
+    values = np.array(numbers, np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_single = (values.astype(np.float32) == values) & (values % 1 != 0)
+    distinct, places = np.unique(values[is_single].astype(np.float32), return_inverse=True)
+    values[is_single] = distinct.astype(str).astype(np.float64)[places]
+    return values
 
 
 def arity(name: str) -> int | None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offline_ggq.base.arithmetic import as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.features.kinds import own_order
@@ -64,7 +65,7 @@ def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats
         shown = np.lexsort([means.sum(axis=1), -counts])[:_MOST_LABELS]
         shown = shown[counts[shown] >= LEAST_PATIENTS]
         if name not in schema.levels:
-            found += [Question("is", j, _as_typed(x)) for x in levels[shown]]
+            found += [Question("is", j, float(as_typed(x))) for x in levels[shown]]
         elif name in schema.orders and len(levels) > 2:
             ranks = np.array([*map(schema.orders[name].index, schema.levels[name])])
             for label in levels[shown].astype(np.intp).tolist():
@@ -151,16 +152,9 @@ def _round_cuts(values: Floats) -> list[float]:
 
 
 def _equal_as_typed(values: Floats, number: float) -> Bools:
-    """In single precision 7.3 is stored as 7.3000002, which must not count as above 7.3."""
+    """As `as_typed(values) == number`, but without a pass over every value's digits."""
     with np.errstate(over="ignore"):
         single = np.float32(number)
     return np.asarray(
         (values == number) | ((values == float(single)) & (float(str(single)) == number))
     )
-
-
-def _as_typed(value: float) -> float:
-    """7.3, if the value is what single precision makes of that."""
-    with np.errstate(over="ignore"):
-        single = np.float32(value)
-    return float(str(single)) if float(single) == value else float(value)

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from offline_ggq.base.arithmetic import as_typed
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
@@ -20,7 +21,7 @@ def with_cuts(frame: pd.DataFrame, reading: Reading) -> Reading:
     settled: dict[str, int | list[float]] = {}
     for name, bins in reading.action_bins.items():
         if isinstance(bins, int):
-            doses = columns.numbers(column_of(frame, name))
+            doses = as_typed(columns.numbers(column_of(frame, name)))
             given = doses[~np.isnan(doses) & (doses != 0)]
             if not len(given):
                 raise InputError(f"column {name!r} has no dose other than 0 to put in bins")
@@ -35,8 +36,8 @@ def with_bins(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     for name, cuts in reading.action_bins.items():
         if not matching(frame, name):
             continue
-        column, edges = column_of(frame, name), np.unique(np.append(cuts, 0.0))
-        doses, zero = columns.numbers(column), int(np.searchsorted(edges, 0))
+        column, edges = column_of(frame, name), np.unique(as_typed(np.append(cuts, 0.0)))
+        doses, zero = as_typed(columns.numbers(column)), int(np.searchsorted(edges, 0))
         names = [_name(*x) for x in pairwise([-np.inf, *edges, np.inf])]
         names.insert(zero + 1, NONE)
         codes = np.where(np.isnan(doses), -1, np.searchsorted(edges, doses) + (doses >= 0))
