@@ -10,21 +10,39 @@ from offline_ggq.base import arithmetic
 from offline_ggq.base.arithmetic import Expression
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
-from offline_ggq.tables import columns
+from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.value_labels import codes_behind
+
+_COMPUTED = re.compile(r"[-+*/<>=(~&|%`]|\b(not|in|is|and|or|if)\b|^\s*\d*\.?\d+\s*$")
+# Quoted text comes first, so that nothing within it is taken for a name.
+_QUOTED_OR_DOTTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|(?<![\w.])[^\W\d]\w*(\.\w*)+""")
+# The names of the test for a blank in pandas, NumPy, R and Stata, and whether a blank meets it.
+_BLANK_TESTS = dict.fromkeys(["blank", "isna", "isnull", "isnan", "is.na", "missing"], True)
+_BLANK_TESTS |= dict.fromkeys(["notna", "notnull"], False)
 
 
 def expression_in(frame: pd.DataFrame, text: str) -> ast.expr | None:
     """None if the text is the name of a column, or can only be meant as one."""
-    if matching(frame, text) or not re.search(r"[-+*/<>=(~&|]|\b(not|in|and|or)\b", text):
+    if matching(frame, text) or not _COMPUTED.search(text):
         return None
     try:
-        return arithmetic.parsed(text)
+        return arithmetic.parsed(_QUOTED_OR_DOTTED.sub(_with_backticks, text))
     except InputError:
         raise
     except (SyntaxError, ValueError):
         return None
+
+
+def _with_backticks(found: re.Match[str]) -> str:
+    """A dot is part of a column's name, as in R, unless it leads to a function."""
+    name, is_called = found[0], found.string[found.end() :].lstrip().startswith("(")
+    if found[1] is None:
+        return name
+    if not is_called or name in _BLANK_TESTS:
+        return f"`{name}`"
+    owner, _, function = name.rpartition(".")
+    return function if owner in ("np", "pd") else f"`{owner}`.{function}"
 
 
 def columns_in(frame: pd.DataFrame, text: str) -> list[str]:
@@ -45,9 +63,16 @@ class Evaluator:
     """
 
     def __init__(
-        self, frame: pd.DataFrame, role: str, followed: Bools | None = None, *, strict: bool = True
+        self,
+        frame: pd.DataFrame,
+        role: str,
+        followed: Bools | None = None,
+        *,
+        strict: bool = True,
+        date_order: str | None = None,
     ) -> None:
         self._frame, self._role, self._followed, self._strict = frame, role, followed, strict
+        self._date_order = date_order
 
     def value(self, node: ast.expr) -> Floats:
         return np.broadcast_to(self._reduced(node)[1], len(self._frame)).astype(np.float64)
@@ -63,11 +88,23 @@ class Evaluator:
         """Every part is worked out at once, to ["number", values]."""
         match node:
             case ast.Name(name):
-                column = column_of(self._frame, name)
-                stored = codes_behind(column)
-                return ["number", columns.numbers(column) if stored is None else stored]
+                return ["number", self._numbers(column_of(self._frame, name))]
             case ast.Call(ast.Name("next"), [inner], []) if self._followed is not None:
                 return ["number", ahead(self.value(inner), self._followed)]
+            case ast.Call(ast.Name(test), [inner], []) | ast.Call(
+                ast.Attribute(inner, test), [], []
+            ) if test in _BLANK_TESTS:
+                return ["number", 1.0 * (self._is_blank(inner) == _BLANK_TESTS[test])]
+            case ast.Compare(left, [ast.Is() | ast.IsNot() as op], [ast.Constant(None)]):
+                return ["number", 1.0 * (self._is_blank(left) == isinstance(op, ast.Is))]
+            case ast.IfExp(test, yes, no):
+                truth = self.truth(test)
+                chosen = np.where(truth == 1, self.value(yes), self.value(no))
+                return ["number", np.where(np.isnan(truth), np.nan, chosen)]
+            case ast.BinOp(left, ast.Sub() as op, right) | ast.Compare(left, [op], [right]) if (
+                type(op) in arithmetic.SYMBOLS and (days := self._as_dates(left, right))
+            ):
+                return _worked_out([arithmetic.SYMBOLS[type(op)], *(["number", x] for x in days)])
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str() as label)]):
                 same = self._is(left, label)
                 return ["number", same if isinstance(op, ast.Eq) else 1 - same]
@@ -82,9 +119,61 @@ class Evaluator:
             also = "next(column), " * (self._followed is not None)
             raise InputError(
                 f"{self._role} cannot hold {ast.unparse(node)}; it takes columns, {also}"
-                "+ - * / **, comparisons and elementary functions"
+                "+ - * / **, comparisons, blank(column), dates such as '2024-03-31' and "
+                "elementary functions. Put backticks around an odd name"
             )
         return _worked_out(found)
+
+    def _numbers(self, column: pd.Series) -> Floats:
+        """Dates and lengths of time count in days."""
+        if (stored := codes_behind(column)) is not None:
+            return arithmetic.as_typed(stored)
+        if column.dtype.kind == "m":
+            return np.asarray(column / pd.Timedelta(days=1), np.float64)
+        days = dates.dates_in(column, self._date_order)
+        return arithmetic.as_typed(columns.numbers(column)) if days is None else days
+
+    def _is_blank(self, node: ast.expr) -> Bools:
+        if isinstance(node, ast.Name):
+            return columns.blanks(column_of(self._frame, node.id))
+        return np.isnan(self.value(node))
+
+    def _as_dates(self, *sides: ast.expr) -> list[Floats] | None:
+        """The days of both sides, if a quoted date or a number such as 20240331 stands on one."""
+        quoted = [self._quoted_date(x) for x in sides]
+        packed = [self._packed_dates(x) for x in sides]
+        if all(x is None for x in (*quoted, *packed)):
+            return None
+        found = []
+        for side, one, other in zip(sides, quoted, packed, strict=True):
+            days = other if one is None else one
+            if days is None and isinstance(side, ast.Name):
+                column = column_of(self._frame, side.id)
+                days = dates.dates_in(column, self._date_order)
+                if days is None and columns.blanks(column).all():
+                    days = np.full(len(column), np.nan)
+            elif days is None and not isinstance(side, ast.Constant):
+                is_ordinary = all(x is None for x in quoted)
+                days = None if is_ordinary else self.value(side)
+            if days is None:
+                return None
+            found.append(days)
+        return found
+
+    def _quoted_date(self, node: ast.expr) -> Floats | None:
+        if not (isinstance(node, ast.Constant) and isinstance(node.value, str)):
+            return None
+        days = dates.parsed_days(pd.Series([node.value], name=self._role), self._date_order)
+        return None if np.isnan(days).any() else days
+
+    def _packed_dates(self, node: ast.expr) -> Floats | None:
+        match node:
+            case ast.Constant(int(number)):
+                return dates.packed_days(np.array([number], np.float64))
+            case ast.Name(name):
+                numbers = columns.plain_numbers(column_of(self._frame, name))
+                return None if numbers is None else dates.packed_days(numbers)
+        return None
 
     def _is(self, node: ast.expr, label: str) -> Floats:
         match node:

@@ -1,5 +1,6 @@
 """The one reader of visit tables."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -35,7 +36,7 @@ def read_visits(
     id: str,
     time: str,
     action: Names,
-    reward: str | RewardFunction,
+    reward: str | float | RewardFunction,
     state: Names,
     terminal: str | Mapping[str, float | None] | None = None,
     complete: bool = False,
@@ -143,6 +144,8 @@ def read_visits(
         >>> data.rewards
         array([9., 9.])
     """
+    if isinstance(reward, int | float) and math.isfinite(reward):
+        reward = np.format_float_positional(float(reward), trim="-")
     if not (isinstance(reward, str) or callable(reward)):
         raise InputError(
             f"reward must be a column's name, arithmetic or a function; got {reward!r}"
