@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
 
 Expression = list[Any]
@@ -72,6 +72,15 @@ def as_typed(numbers: Any) -> Floats:
     distinct, places = np.unique(values[is_single].astype(np.float32), return_inverse=True)
     values[is_single] = distinct.astype(str).astype(np.float64)[places]
     return values
+
+
+def equal_as_typed(values: Floats, number: float) -> Bools:
+    """As `as_typed(values) == number`, but without a pass over every value's digits."""
+    with np.errstate(over="ignore"):
+        single = np.float32(number)
+    return np.asarray(
+        (values == number) | ((values == float(single)) & (float(str(single)) == number))
+    )
 
 
 def arity(name: str) -> int | None:

@@ -75,6 +75,12 @@ def firsts_of(owners: Ints) -> Ints:
     return np.flatnonzero(np.diff(owners, prepend=-1))
 
 
+def follows(marked: Bools, owners: Ints) -> Bools:
+    """For sorted owners, whether an earlier entry of the same one is marked."""
+    before = np.cumsum(marked) - marked
+    return np.asarray(before > before[np.searchsorted(owners, owners)])
+
+
 def places_within(owners: Ints) -> Ints:
     """For sorted owners, how many earlier entries have the same one."""
     return np.arange(len(owners)) - np.searchsorted(owners, owners)

@@ -67,6 +67,8 @@ def fit(
     with common.connected(scheduler) as client, warnings.catch_warnings():
         # The summary holds them.
         warnings.simplefilter("ignore", FitWarning)
+        if reading["wide"]:
+            reading |= {"id": reading["id"] or "id", "time": reading["time"] or "stage"}
         source = reshaped(table, reading)
         data = ggq.read_visits(source, client=client, **given(reading))
         result = method.fit(data, jobs=jobs, client=client)

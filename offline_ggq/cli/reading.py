@@ -98,21 +98,23 @@ dialect_options = _together(
 
 
 def reading_options(*, required: bool) -> Decorator:
-    def role(name: str, help: str) -> Decorator:
-        return click.option(name, required=required, help=help)
-
     return _together(
-        role("--id", "The column that names the patient."),
-        role("--time", "The column of visit numbers or dates."),
+        click.option("--id", help="The column that names the patient, if one has several rows."),
+        click.option("--time", help="The column of visit numbers or dates."),
         _list("--action", "The column of actions, or several treatment columns.", required),
-        role("--reward", "The column of rewards, or arithmetic such as 'a1c - next(a1c)'."),
+        click.option(
+            "--reward",
+            required=required,
+            help="The column of rewards, or arithmetic such as 'a1c - next(a1c)'.",
+        ),
         _list("--state", "State columns, with commas.", required),
         click.option(
             "--terminal",
             multiple=True,
             callback=_ends,
-            help="A column or condition, true where the patient died or left for good. For each of "
-            "several kinds of end, repeat it with a reward: 'status == 2: -10'.",
+            help="A column or condition, true where the patient died or left for good; or a column "
+            "of death dates. For each of several kinds of end, repeat it with a reward: "
+            "'status == 2: -10'.",
         ),
         click.option(
             "--complete", is_flag=True, default=None, help="Each last row ends the process."
@@ -132,6 +134,10 @@ def reading_options(*, required: bool) -> Decorator:
         ),
         _choice(
             "--infeasible", "error drop", "What to do with a row whose action is not feasible."
+        ),
+        _list("--stays-on", "The action columns whose treatment goes on once it is started."),
+        _choice(
+            "--duplicates", "error first last", "Which of a patient's rows at one time to keep."
         ),
         click.option(
             "--wide",
@@ -157,7 +163,12 @@ def reading_options(*, required: bool) -> Decorator:
             "Break at a missed visit (default), or discount it; "
             "time also takes the reward as a rate.",
         ),
-        _choice("--reward-at", "same next", "The row that holds an action's reward."),
+        _choice(
+            "--reward-at",
+            "auto same next last throughout",
+            "When a reward is paid: at its own row, for the row before, once at the end, "
+            "or from a row's start to its stop.",
+        ),
         click.option("--terminal-reward", type=float, help="For a terminal row that has none."),
         click.option("--burn-in", type=int, help="Visits to drop from the start of each patient."),
         click.option(

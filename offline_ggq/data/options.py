@@ -10,12 +10,15 @@ from offline_ggq.tables.columns import Label
 from offline_ggq.tables.headers import header_key
 
 MOST_STATE_COLUMNS = 500
+# The columns that are made up for a table with one row a patient, where it has no id or no time.
+MADE_UP = NO_ID, NO_TIME = "(row)", "(time)"
 _CHOICES = {
+    "duplicates": ("error", "first", "last"),
     "gaps": ("break", "discount", "time"),
     "infeasible": ("error", "drop"),
     "last_row": ("survived", "censored"),
     "missing": ("drop", "carry", "indicator"),
-    "reward_at": ("same", "next"),
+    "reward_at": ("auto", "same", "next", "last", "throughout"),
 }
 
 
@@ -26,6 +29,7 @@ class Reading:
     `fills` has the value that stands in for blanks, in each column with a missing indicator.
     `feasibility` has the columns that restricted the actions.
     `mean_weight` is what the weights are divided by.
+    `piece` is the length, in intervals, at which long rows are cut.
     """
 
     id: str
@@ -58,6 +62,9 @@ class Reading:
     weight: str | None = None
     mean_weight: float | None = None
     cluster: str | None = None
+    duplicates: str = "error"
+    stays_on: list[str] = field(default_factory=list)
+    piece: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -67,8 +74,19 @@ class Reading:
         checked_count("burn_in", self.burn_in, least=0)
         if self.interval is not None and not (_is_finite(self.interval) and self.interval > 0):
             raise InputError(f"interval must be a positive number; got {self.interval!r}")
-        if self.gaps == "time" and self.stop is not None:
-            raise InputError("gaps='time' is not for rows with a stop, whose reward is their total")
+        if self.piece is not None and not (_is_finite(self.piece) and self.piece > 0):
+            raise InputError(f"piece must be a positive number; got {self.piece!r}")
+        if self.reward_at == "throughout" and self.stop is None:
+            raise InputError("reward_at='throughout' needs stop: the time at which each row ends")
+        for name, made_up in (("id", NO_ID), ("time", NO_TIME)):
+            if getattr(self, name) == made_up and self.stop is None and not self.complete:
+                raise InputError(
+                    f"{name} is needed, unless each patient has one row: then give stop, the "
+                    "column with the end of follow-up, or set complete=True"
+                )
+        for name in self.stays_on:
+            if name not in self.action_columns:
+                raise unknown("action column, for stays_on,", name, self.action_columns)
         if self.gaps != "break" and self.interval is None and self.stop is None:
             raise InputError(
                 f"gaps={self.gaps!r} needs interval: the time over which gamma applies"
@@ -95,9 +113,9 @@ class Reading:
         return {self.terminal: None} if isinstance(self.terminal, str) else self.terminal or {}
 
     @property
-    def accrual(self) -> float | None:
-        """See `Trajectories`. At a discount of 0, a rate adds up to itself."""
-        return 0.0 if self.gaps == "time" else None
+    def start_columns(self) -> dict[str, str]:
+        """For each treatment that stays on, the column that says it has not begun before a row."""
+        return {name: f"{name}_not_started" for name in self.stays_on}
 
     @property
     def has_time_in_state(self) -> bool:
@@ -157,7 +175,7 @@ class Reading:
     def _check_roles(self) -> None:
         # Time may well be part of the state, and so may a reward that belongs to the visit before.
         reward = [self.reward] if self.reward else []
-        later = reward if self.reward_at == "same" else []
+        later = reward if self.reward_at != "next" else []
         for names in (
             [self.id, self.time, *self.action_columns, *reward],
             [*self.action_columns, *later, *self.state],

@@ -244,6 +244,10 @@ class Schema:
         """The table's columns that restrict actions, and the positions of those actions."""
         governed = {}
         available = matching(frame, self.available) if self.available else []
+        starts = self.reading.start_columns if self.reading else {}
+        for x in (x for x in self.treatments if x.name in starts):
+            untreated = np.flatnonzero(x.codes == x.codes[self.reference]).tolist()
+            governed |= dict.fromkeys(matching(frame, starts[x.name]), untreated)
         for name in map(str, frame.columns):
             if name in available:
                 governed[name] = [a for a in range(len(self.actions)) if a != self.reference]

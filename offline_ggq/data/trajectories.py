@@ -27,7 +27,7 @@ from offline_ggq.data.accounting import USED, Accounting, accounting_of
 from offline_ggq.data.counted import Counted, Source
 from offline_ggq.data.folds import Keys, content_keys, deal
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.totals import Range, Totals
+from offline_ggq.data.totals import Totals
 from offline_ggq.data.visits import Visits, stacked
 
 # Pairs of a visit and a feasible action. Their features then take tens of megabytes for each
@@ -50,7 +50,7 @@ class Trajectories(Counted):
         weigher: Makes up for the rows that gave no transition.
         visits_all: Whether the state of every decision counts as visited.
         uncut: The real patients, if those here are stretches of their time.
-        accrual: If the rewards are rates, the discount at which they add up over a step.
+        accrual: If rewards are paid in the course of a step, the discount at which they add up.
     """
 
     def __init__(
@@ -127,6 +127,11 @@ class Trajectories(Counted):
         known = self.probabilities
         return known is not None and not np.isnan(known[self.current.has_choice]).any()
 
+    @property
+    def has_rates(self) -> bool:
+        """Whether the visits' rewards are for one interval, and not for the whole step."""
+        return self.accrual is not None and self.visits.timing is None
+
     def needing_next(self, needs_next: bool) -> Self:
         """The same visits, under the other rule for which of them are transitions."""
         if needs_next == self.needs_next:
@@ -134,7 +139,7 @@ class Trajectories(Counted):
         return self.replace(needs_next=needs_next, weigher=None)
 
     def accruing(self, gamma: float) -> Self:
-        """If the rewards are rates, the same visits with those added up at this discount."""
+        """The same visits, with what is paid in the course of a step added up at this discount."""
         return self if self.accrual in (None, gamma) else self.replace(accrual=gamma)
 
     def weighed_by(self, weigher: Weigher) -> Self:
@@ -270,10 +275,8 @@ class Trajectories(Counted):
             offered=np.array([column.any() for column in feasible.T]),
             mean=mean,
             squares=float(np.sum((rewards - mean) ** 2)),
-            steps=self.visits.range_of_rates(self.origins[~self.terminal])
-            if self.accrual is None
-            else Range.of(rewards[~self.terminal]),
-            ends=Range.of(rewards[self.terminal]),
+            steps=self.visits.range_of_steps(self.origins[~self.terminal], as_rates=self.has_rates),
+            ends=self.visits.range_of_ends(self.origins[self.terminal]),
         )
 
     @cached_property
@@ -382,4 +385,5 @@ def joined(parts: Sequence[Trajectories]) -> Trajectories:
         patients += part.enrolled
         clusters = 0 if numbers is None else int(numbers.max(initial=clusters)) + 1
     ids = np.concatenate([part.ids for part in parts])
-    return parts[0].replace(visits=stacked(visits), ids=ids, source=None)
+    accrual = next((part.accrual for part in parts if part.accrual is not None), None)
+    return parts[0].replace(visits=stacked(visits), ids=ids, source=None, accrual=accrual)

@@ -14,6 +14,7 @@ from offline_ggq.base.errors import DataWarning, InputError, checked_count, chec
 from offline_ggq.base.facade import Facade, inner_of
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.visits import OBSERVED
 from offline_ggq.tables.columns import ActionLabel
 
 
@@ -213,6 +214,7 @@ class Transitions(_Logged):
             if visits.weight is None
             else visits.weight * visits.own_weights(np.arange(len(table))),
             "cluster": visits.cluster,
+            OBSERVED: visits.watched if visits.elapsed is None else None,
         }
         for position, (name, values) in enumerate(roles.items()):
             if values is not None:

@@ -1,6 +1,6 @@
 """The rows of a log, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,11 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.timing import Timing, lasting
 from offline_ggq.data.totals import Range
+
+# A column of this name says what share of each row's step was observed.
+OBSERVED = "step_observed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,10 @@ class Visits:
     cluster: Ints | None = None
     # Marks the rows whose action was made blank, since it broke the row's own feasible set.
     forbidden: Bools | None = None
+    # For how long, in steps, a survivor was watched, where follow-up can end within a step.
+    watched: Floats | None = None
+    # When each reward is paid, where that is not all at the start of its step.
+    timing: Timing | None = None
 
     @property
     def unit(self) -> Ints:
@@ -47,20 +55,31 @@ class Visits:
         return np.ones(len(rows)) if self.sampling is None else self.sampling[rows]
 
     def earned(self, rows: Ints, gamma: float | None) -> Floats:
-        """The rewards at these entries. Given a discount, they are rates that last for the step."""
+        """The rewards at these entries. Given a discount, they are valued at their step's start.
+
+        Without a `timing`, a discount means that they are rates, which last for the step.
+        """
         if gamma is None or self.elapsed is None:
             return self.reward[rows]
-        elapsed = self.elapsed[rows]
-        # So a step of length 2 earns what two steps of length 1 would.
-        lasting = elapsed if gamma == 1 else (1 - gamma**elapsed) / (1 - gamma)
-        return np.asarray(self.reward[rows] * lasting)
+        if self.timing is not None:
+            return self.reward[rows] + self.timing[rows].change(self.elapsed[rows], gamma)
+        return np.asarray(self.reward[rows] * lasting(self.elapsed[rows], gamma))
 
-    def range_of_rates(self, rows: Ints) -> Range:
-        """Of the reward that a step earns at these entries."""
-        if self.elapsed is None:
+    def range_of_steps(self, rows: Ints, *, as_rates: bool) -> Range:
+        """Of the reward for one interval at these entries, at any discount."""
+        if self.elapsed is None or as_rates:
             return Range.of(self.reward[rows])
         # Short steps earn their rewards faster than one an interval, and long ones more slowly.
-        return Range.of(np.append(self.reward[rows] / self.elapsed[rows].clip(max=1), 0))
+        return Range.of(np.append(self._extremes(rows) / self.elapsed[rows].clip(max=1), 0))
+
+    def range_of_ends(self, rows: Ints) -> Range:
+        """Of the reward at these terminal entries, at any discount."""
+        return Range.of(self._extremes(rows))
+
+    def _extremes(self, rows: Ints) -> Floats:
+        if self.timing is None or self.elapsed is None:
+            return self.reward[rows]
+        return self.reward[rows] + self.timing[rows].extreme_changes(self.elapsed[rows])
 
     def __getitem__(self, rows: Bools | Ints | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
@@ -69,9 +88,26 @@ class Visits:
 
 def stacked(items: list[Any]) -> Any:
     """Several `Visits`, one after another, as one."""
-    if isinstance(items[0], Visits | States):
+    if isinstance(items[0], Visits):
+        items = _alike(items)
+    if isinstance(items[0], Visits | States | Timing):
         return type(items[0])(**{k: stacked([vars(x)[k] for x in items]) for k in vars(items[0])})
     return None if items[0] is None else np.concatenate(items)
+
+
+def _alike(items: list[Visits]) -> list[Visits]:
+    """One part of a cohort may have delayed rewards where another has none."""
+    widths = [x.timing.delays.shape[1] for x in items if x.timing is not None]
+    if not widths:
+        return items
+    return [
+        replace(
+            x,
+            elapsed=np.ones(len(x.patient)) if x.elapsed is None else x.elapsed,
+            timing=(x.timing or Timing.immediate(len(x.patient))).widened(max(widths)),
+        )
+        for x in items
+    ]
 
 
 def no_visits(schema: Schema) -> Visits:

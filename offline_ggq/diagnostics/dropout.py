@@ -37,8 +37,8 @@ def dropout_check(data: Trajectories) -> Check:
         f"up for them, and {bias}."
     )
     advice = (
-        "If leaving ends the process, mark those rows as terminal. Otherwise use a discount of 0, "
-        "at which every logged reward counts."
+        "Find out what became of those patients, or use a discount of 0, at which every logged "
+        "reward counts."
     )
     return Check(_TITLE, False, finding, advice, table, found.p_value, {}, f"{finding} {advice}")
 

@@ -86,6 +86,9 @@ def _worst_future(fit: Solved) -> float:
 
 
 def _rewards_left_out(data: Trajectories) -> str:
+    if data.visits.timing is not None and data.visits.watched is not None:
+        # The time in a censored piece counts through the weights.
+        return ""
     rewards, going = data.visits.reward, data.visits.reward[data.origins[~data.terminal]]
     # Terminal rows are kept whenever they can be, and their rewards are meant to stand out.
     unused = ~np.isnan(rewards) & ~data.visits.terminal
@@ -101,10 +104,15 @@ def _rewards_left_out(data: Trajectories) -> str:
         or excess <= _STANDARD_ERRORS * np.hypot(_error(lost), _error(kept))
     ):
         return ""
+    advice = (
+        "If the process was over at each patient's last row, as at the end of a trial, set "
+        "complete=True. That is wrong for patients who live on after follow-up."
+    )
+    if (reading := data.schema.reading) is not None and reading.stop is not None:
+        advice = "If the reward builds up over a row, set reward_at='throughout'."
     return (
         f"The {len(lost):,} rows that were left out hold {share:.0%} of the reward, beyond its "
-        "usual level, and the fit sees none of that. If the outcome comes at each patient's last "
-        "row and nothing follows it, mark that row as terminal."
+        "usual level, and the fit sees none of that. " + advice
     )
 
 

@@ -44,13 +44,13 @@ def steps_check(data: Trajectories, gamma: float, errors: Floats) -> Check:
     )
     options: dict[str, object] = {}
     if data.accrual:
-        if not _fatal_steps_matter(data, rows, change, errors):
+        if not data.has_rates or not _fatal_steps_matter(data, rows, change, errors):
             return Check(_TITLE, True, finding, "The steps are compared by time.", table, p_value)
         finding += (
             " The steps are compared by time, but the time lived in a fatal step is not known. "
             "That slightly favours shorter steps."
         )
-        advice = "Put the visits on a regular grid, with the dates of death."
+        advice = "Put the visits on a regular grid with from_events, with the dates of death."
     else:
         harm, advice, options = _remedy(data, gamma, rows, lengths)
         finding += f" {harm}"
@@ -79,7 +79,7 @@ def _remedy(
     data: Trajectories, gamma: float, rows: Ints, lengths: Floats
 ) -> tuple[str, str, dict[str, object]]:
     """What the unequal lengths do to the result, the advice, and the options that follow it."""
-    reading, grid = data.schema.reading, "Put the visits on a regular grid."
+    reading, grid = data.schema.reading, "Put the visits on a regular grid with from_events."
     if gamma == 0:
         return "So the actions' rewards cover different spans of time.", grid, {}
     if data.visits.elapsed is None:

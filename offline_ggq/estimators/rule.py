@@ -17,7 +17,7 @@ from offline_ggq.estimators import model_file
 from offline_ggq.estimators.fitted import Fitted, Shortened
 from offline_ggq.estimators.summary import Text, summarise
 from offline_ggq.policies.choice import choose
-from offline_ggq.reading.states import states_of
+from offline_ggq.reading.states import doubts_on_feasibility, states_of
 from offline_ggq.simulation.aligned import Aligned
 from offline_ggq.simulation.observations import observed_states
 from offline_ggq.tables.columns import ActionLabel
@@ -198,7 +198,7 @@ class Rule(Facade):
         # A first visit has no lags, which is no fault of the table.
         lagged = schema.reading is not None and bool(schema.reading.lags)
         sheet = open_table(frame, schema.state_names)
-        for doubt in schema.doubts_on_feasibility(sheet.frame):
+        for doubt in doubts_on_feasibility(sheet.frame, schema):
             warnings.warn(DataWarning(doubt), stacklevel=3)
         return states_of(sheet, schema, blanks_allowed=skip_missing or lagged)
 

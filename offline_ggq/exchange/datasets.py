@@ -45,7 +45,7 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
     """
     minari = needed("minari", "minari")
     log = weighted(data)
-    if log.accrual is not None:
+    if log.has_rates:
         raise InputError("a dataset holds rewards, not rates; read the table with gaps='discount'")
     steps, visits, episodes = steps_of(log, np.arange(len(log))), log.visits, []
     names: dict[str, Any] = {

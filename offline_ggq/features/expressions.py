@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.base.arithmetic import OPERATIONS, arity
+from offline_ggq.base.arithmetic import COMPARISONS, OPERATIONS, arity, equal_as_typed
 from offline_ggq.base.arithmetic import Expression as Expression
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import States
@@ -97,6 +97,11 @@ def _value(expression: Expression, pairs: Pairs) -> Floats:
             result = pairs.states.has_choice
         case [str() as name, list() as table, argument] if name in _TABLE_OPERATIONS:
             result = _TABLE_OPERATIONS[name](np.array(table, float), _value(argument, pairs))
+        case [str() as name, ["state", int()] as column, ["number", _] as number] if (
+            name in COMPARISONS
+        ):
+            values, cut = _value(column, pairs), float(number[1])
+            result = OPERATIONS[name](np.where(equal_as_typed(values, cut), cut, values), cut)
         case [str() as name, *arguments] if len(arguments) == arity(name):
             result = OPERATIONS[name](*(_value(argument, pairs) for argument in arguments))
         case _:

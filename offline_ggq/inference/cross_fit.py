@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
+from offline_ggq.base.arrays import Bools, Floats, Seed, checked_seed
 from offline_ggq.base.errors import InputError, checked_count, checked_gamma
 from offline_ggq.base.progress import counted
 from offline_ggq.data.bounds import value_bounds
@@ -20,10 +20,12 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Features
 from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.inference.follow_up import standing_in, steps_along_paths
 from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.inference.score import Contributions, Scorer
+from offline_ggq.inference.seen import seen_range
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
-from offline_ggq.inference.starts import Starts, starts_of
+from offline_ggq.inference.starts import starts_of
 from offline_ggq.nuisance.censoring import practice_weights, with_ipcw, within
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.nuisance.propensity import propensities_of
@@ -32,8 +34,6 @@ from offline_ggq.positivity.support import MOST_UNSUPPORTED, DeferredSupport
 from offline_ggq.qlearning.features import FeatureChoice, build_features, named_kind
 from offline_ggq.qlearning.linear.objective import check_size
 
-# Each step up to this one gets its own chance of ending follow-up. Later ones weigh little.
-_MOST_STEPS = 60
 _CONCENTRATED = "a few visits carry nearly all the weight"
 _IMPOSSIBLE = "the estimate is too unstable to say anything within what the rewards allow"
 
@@ -132,11 +132,24 @@ class CrossFit:
         real = self.log.uncut
         return int(np.count_nonzero(self.starts.counts)) if real is None else real.totals.patients
 
+    @cached_property
+    def contradiction(self) -> str:
+        """How the estimate of practice's value contradicts the table itself, or an empty text."""
+        found = self.estimate([along_paths for _, along_paths in self._practice], self.bounds)
+        low, high = seen_range(self.log, self.starts, self.gamma, self.bounds)
+        if not (found.upper < low - self._rounding or found.lower > high + self._rounding):
+            return ""
+        side = f"at least {low:.4g}" if found.upper < low else f"at most {high:.4g}"
+        return (
+            f"the logged rewards show that practice is worth {side}, which the estimate "
+            "contradicts, so the rows that gave transitions do not stand for the others"
+        )
+
     def practice(self) -> Estimate:
-        return self.estimate([along_paths for _, along_paths in self._practice], self.bounds)
+        return self._guarded([along_paths for _, along_paths in self._practice], self.bounds)
 
     def value(self, scores: list[Contributions], reason: str = "") -> Estimate:
-        return self.estimate(self.values(scores), self.bounds, reason or self.reason)
+        return self._guarded(self.values(scores), self.bounds, reason or self.reason)
 
     def values(self, scores: list[Contributions]) -> list[Contributions]:
         """From each fold's score of the policy: practice's value, plus the gain."""
@@ -163,7 +176,7 @@ class CrossFit:
         practice, (low, high) = self.practice(), self.bounds
         usual = (practice.lower, practice.upper) if practice.supported else (low, high)
         possible = Range(low - usual[1], high - usual[0])
-        return self.estimate(
+        return self._guarded(
             self.gains(scores), possible, self.reason if reason is None else reason
         )
 
@@ -187,9 +200,8 @@ class CrossFit:
         weights = np.abs(self.scored([x.weights for x in parts]))
         typical = weights @ weights / max(weights.sum(), 1e-300) / total
         variance += unseen_events(self.scored([x.residuals for x in parts])) * typical**2
-        rounding = self.log.totals.rounding(self.gamma) * self.log.totals.horizon(self.gamma)
         quantile = t_quantile(self.level, degrees_of_freedom(shares))
-        found = estimate_of(mean, max(np.sqrt(variance), rounding), quantile)
+        found = estimate_of(mean, max(np.sqrt(variance), self._rounding), quantile)
         by_patient = np.bincount(self.log.patients, weights)
         if effective_size(by_patient) < LEAST_PATIENTS:
             return estimate_of(np.nan, np.nan, 0, reason or _CONCENTRATED)
@@ -229,6 +241,15 @@ class CrossFit:
         """For each transition, its entry from the fold that left its patient out."""
         return np.array(by_fold)[self.dealt[self.log.patients], np.arange(len(self.log))]
 
+    def _guarded(self, parts: list[Contributions], possible: Range, reason: str = "") -> Estimate:
+        if self.contradiction:
+            return estimate_of(np.nan, np.nan, 0, self.contradiction)
+        return self.estimate(parts, possible, reason)
+
+    @property
+    def _rounding(self) -> float:
+        return self.log.totals.rounding(self.gamma) * self.log.totals.horizon(self.gamma)
+
     @cached_property
     def _practice(self) -> list[tuple[Contributions, Contributions]]:
         """For each fold, practice's value: found as a policy's is, and along the logged paths."""
@@ -248,7 +269,10 @@ class CrossFit:
         """A path carries the user's weight of its start, and not the product of those along it."""
         log, weights = self.log, self.weights
         if log.weigher is not None and self.starts.owners is not None:
-            weights = practice_weights(within(log, steps_along_paths(log, self.starts)))
+            steps = steps_along_paths(log, self.starts)
+            weights = practice_weights(within(log, steps))
+            if self.starts.kind == "first" and log.totals.deaths:
+                weights = weights * standing_in(log, steps, weights)
         return weights / log.visits.own_weights(log.origins)
 
     def _fold(
@@ -287,16 +311,3 @@ def _within(found: Estimate, possible: Range, reason: str) -> Estimate:
 def effective_size(weights: np.ndarray) -> float:
     """Kish's."""
     return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
-
-
-def steps_along_paths(data: Trajectories, starts: Starts) -> Ints:
-    """For each visit, how many transitions in a row led to it. Late steps share one number."""
-    visits = np.arange(len(data.visits.patient))
-    begins = np.ones(len(visits), bool)
-    begins[data.origins[data.continuing] + 1] = False
-    beginnings = np.maximum.accumulate(visits * begins)
-    steps = (visits - beginnings).clip(max=_MOST_STEPS)
-    if starts.kind == "first":
-        # No path reaches the visits that follow a break.
-        steps[~np.isin(beginnings, data.visited_rows[starts.shares > 0])] = _MOST_STEPS + 1
-    return np.asarray(np.unique(steps, return_inverse=True)[1])

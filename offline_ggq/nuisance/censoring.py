@@ -8,6 +8,9 @@ true risk (Robins, Rotnitzky and Zhao, JASA 89:846, 1994).
 Only the ratio within a state and action matters to Q. So survivors keep the weight 1 and deaths
 get c / d, which stays bounded where c is small, and changes nothing in a table with no deaths.
 
+Where follow-up can end within a step, c is the share of the survivors' time that lies in complete
+rows. Deaths for each unit of time watched are then the same with the weights as in the whole log.
+
 If the loss of a row also follows its logged reward, the weights of `dropout` come on top.
 """
 
@@ -76,11 +79,13 @@ def dropout_of(data: Trajectories) -> DropoutWeights | None:
 
 def _censoring_weights(sample: Trajectories, dropout: DropoutWeights | None) -> CensoringWeights:
     known, dead = sample.survival_known, sample.visits.terminal
-    survivors, deaths = (_completeness(sample, known & x) for x in (~dead, dead))
+    survivors = _completeness(sample, known & ~dead, sample.visits.watched)
+    deaths = _completeness(sample, known & dead, None)
     if not survivors.mean:
         raise InputError(
             "only terminal rows gave transitions, so every action would look fatal: no survivor "
-            "has both a reward and a next state. See accounting(); gamma=0 needs no next state"
+            "has both a reward and a next state. See accounting(). If the time column says how "
+            "long each patient was followed, give it as stop. gamma=0 needs no next state"
         )
     # A sample of a very large cohort may hold no complete death.
     deaths = deaths if deaths.mean else Smoother(1.0)
@@ -140,12 +145,15 @@ def _by_own_weights(data: _Data) -> _Data:
     return data.replace(visits=replace(visits, weight=weight, sampling=None))
 
 
-def _completeness(data: Trajectories, among: Bools) -> Smoother:
+def _completeness(data: Trajectories, among: Bools, watched: Floats | None) -> Smoother:
     if not among.any():
         return Smoother(1.0)
     complete = np.where(among, 0.0, np.nan)
     complete[data.origins] += 1
-    return fit_smoother(data.as_regression(complete))
+    problem = data.as_regression(complete)
+    if watched is not None:
+        problem = problem.replace(visits=replace(problem.visits, weight=watched))
+    return fit_smoother(problem)
 
 
 def _chances(smoother: Smoother, pairs: Pairs, most: float = 1.0) -> Floats:

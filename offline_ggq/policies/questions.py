@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arithmetic import as_typed
+from offline_ggq.base.arithmetic import as_typed, equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.features.kinds import own_order
@@ -39,7 +39,7 @@ class Question(NamedTuple):
         values = states.values[:, self.position]
         if self.kind in ("among", "after"):
             return np.isin(values, self.members)
-        is_equal = _equal_as_typed(values, self.value)
+        is_equal = equal_as_typed(values, self.value)
         return np.asarray(is_equal if self.kind == "is" else (values > self.value) & ~is_equal)
 
 
@@ -144,17 +144,8 @@ def _round_cuts(values: Floats) -> list[float]:
     for value in np.unique(np.quantile(values, np.arange(1, _CUTS) / _CUTS, method="lower")):
         wanted = np.searchsorted(values, value, "right")
         for cut in (float(f"{value:.{digits}g}") for digits in range(1, 18)):
-            below = int(np.count_nonzero((values <= cut) | _equal_as_typed(values, cut)))
+            below = int(np.count_nonzero((values <= cut) | equal_as_typed(values, cut)))
             if abs(below - wanted) <= _NEAR * len(values):
                 cuts.setdefault(below, cut + 0.0)
                 break
     return [cut for below, cut in cuts.items() if 0 < below < len(values)]
-
-
-def _equal_as_typed(values: Floats, number: float) -> Bools:
-    """As `as_typed(values) == number`, but without a pass over every value's digits."""
-    with np.errstate(over="ignore"):
-        single = np.float32(number)
-    return np.asarray(
-        (values == number) | ((values == float(single)) & (float(str(single)) == number))
-    )

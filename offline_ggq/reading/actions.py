@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Ints, group
+from offline_ggq.base.arrays import Bools, Ints, follows, group
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, allowed_label
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import ActionLabel, Label, refuse
-from offline_ggq.tables.headers import column_of
+from offline_ggq.tables.headers import column_of, matching
 
 MOST_ACTIONS = 200
 
@@ -51,6 +51,24 @@ def logged_actions(frame: pd.DataFrame, schema: Schema) -> Ints:
     return np.array([*map(schema.action_position, found), -1])[codes]
 
 
+def has_action(frame: pd.DataFrame, reading: Reading) -> Bools:
+    blank = [columns.labels(_cells(frame, name))[0] < 0 for name in reading.action_columns]
+    return np.asarray(~np.any(blank, axis=0))
+
+
+def with_starts(frame: pd.DataFrame, schema: Schema, logged: Ints, patient: Ints) -> pd.DataFrame:
+    """For each treatment that stays on, adds whether it had not begun before the row.
+
+    The rows are in order of patient and time. A column that the table has already is kept.
+    """
+    names, added = schema.reading.start_columns if schema.reading else {}, {}
+    for x in (x for x in schema.treatments if x.name in names):
+        if not matching(frame, names[x.name]):
+            is_on = np.append(x.codes != x.codes[schema.reference], False)[logged]
+            added[names[x.name]] = ~follows(is_on, patient)
+    return frame.assign(**added) if added else frame
+
+
 def reference_action(frame: pd.DataFrame, schema: Schema, given: object) -> int:
     if given is not None:
         if schema.action_columns and isinstance(given, str) and not given.startswith("("):
@@ -72,6 +90,8 @@ def forbidden_rows(frame: pd.DataFrame, schema: Schema, logged: Ints, feasible: 
     if forbidden.any() and schema.reading is not None and schema.reading.infeasible == "error":
         action = logged[forbidden.argmax()]
         rules = [name for name, of in schema.feasibility_columns(frame).items() if action in of]
+        if schema.reading.stays_on and {*rules} & {*schema.reading.start_columns.values()}:
+            rules.append("stays_on")
         problem = f"was logged, but is not feasible there according to {listing(rules)}"
         problem += "; to set such rows aside, set infeasible='drop'"
         refuse(column_of(frame, schema.treatments[0].name), forbidden, problem)

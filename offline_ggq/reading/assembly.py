@@ -5,21 +5,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.counted import Source
-from offline_ggq.data.options import Reading
-from offline_ggq.data.schema import Schema
+from offline_ggq.data.options import NO_ID, NO_TIME, Reading
+from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.data.visits import Visits, no_visits
-from offline_ggq.reading import actions, chances, derived, doses, stages
-from offline_ggq.reading.endings import endings
+from offline_ggq.data.visits import OBSERVED, Visits, no_visits
+from offline_ggq.reading import actions, chances, derived, doses, spans, stages
 from offline_ggq.reading.expressions import columns_in
-from offline_ggq.reading.rewards import RewardFunction, reward_columns, rewards_of
+from offline_ggq.reading.records import Records, records_of
+from offline_ggq.reading.rewards import RewardFunction, reward_columns
 from offline_ggq.reading.selection import selected
-from offline_ggq.reading.timing import timeline
+from offline_ggq.reading.timing import close_visits
 from offline_ggq.tables import columns
-from offline_ggq.tables.headers import column_of
+from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Sheet
 
 MOST_CATEGORIES = 10_000
@@ -43,20 +43,14 @@ def assemble(
     settling, date_order = schema is None, sheet.dialect.date_order
     frame, notes = _tidy_rows(sheet, reading)
     rows = selected(frame, reading, date_order, strict=settling)
-    frame, doubts = rows.frame, rows.doubts
-    if schema is not None and not len(frame):
+    if schema is not None and not len(rows.frame):
         return Trajectories(schema, no_visits(schema), np.empty(0), source=Source(rows.set_aside))
-    if staged := settling and stages.has_stages(frame, reading):
+    if staged := settling and stages.has_stages(rows.frame, reading):
         reading = stages.with_stage_in_state(reading)
         notes += stages.notes_on(reading)
-    line = timeline(frame, reading, rows.times, date_order)
-    if (np.diff(line.order) != 1).any():
-        frame = frame.iloc[line.order]
-    status, prizes, remarks = endings(
-        frame, reading, line, rows.cut_short[line.order], strict=settling
-    )
-    ends = status == 1
-    rewards = rewards_of(frame, reading, function, line.followed, ends, prizes, strict=settling)
+    records = records_of(rows, reading, function, date_order, settling=settling)
+    frame, reading, line, _, rewards, *_ = records
+    notes, doubts = notes + records.notes, rows.doubts + records.doubts
     reading = doses.with_cuts(frame, reading)
     frame = derived.with_history(doses.with_bins(frame, reading), reading, line, rewards)
     frame = derived.with_dates_as_days(frame, reading, date_order, settling=settling)
@@ -68,6 +62,7 @@ def assemble(
             raise InputError(f"the reward {reading.reward or 'function'!r} has only blanks or NaN")
         schema = _schema_of(frame, replace(reading, interval=line.interval), keep_text)
     logged = actions.logged_actions(frame, schema)
+    frame = actions.with_starts(frame, schema, logged, line.patient)
     if staged:
         schema = stages.with_stage_actions(
             schema, schema.encoded(frame, blanks_allowed=True), logged
@@ -79,9 +74,37 @@ def assemble(
     if settling:
         schema, more = chances.checked(frame, schema, logged, states)
         doubts += more + [*sheet.doubts] * _has_more_than_ascii(schema)
-    if reading.last_row == "survived" and ends.any() and not reading.stop:
-        notes += [_LAST_ROWS] * bool((~line.has_later & (status == 0) & (logged >= 0)).any())
-    visits = Visits(
+    visits = _visits_of(records, frame, schema, states, logged, sampling, forbidden)
+    if not staged:
+        more, others = _notes_on_steps(records, visits)
+        notes, doubts = notes + more, doubts + others
+    visits, set_aside, more = _as_steps(visits, schema, records)
+    source = Source(records.set_aside | set_aside, (*notes, *more), tuple(doubts))
+    accrues = reading.gaps == "time" or visits.timing is not None
+    # At a discount of 0, a reward that accrues adds up to itself.
+    return Trajectories(schema, visits, line.ids, source=source, accrual=0.0 if accrues else None)
+
+
+def _visits_of(
+    records: Records,
+    frame: pd.DataFrame,
+    schema: Schema,
+    states: States,
+    logged: Ints,
+    sampling: Floats | None,
+    forbidden: Bools,
+) -> Visits:
+    reading, line, status = records.reading, records.line, records.status
+    rewards, ends = records.rewards, status == 1
+    unwatched = np.isnan(status) | (reading.last_row == "censored" and reading.stop is None)
+    censored, watched = ~line.has_later & ~ends & unwatched, None
+    if reading.stop is not None:
+        watched = line.elapsed
+    elif matching(frame, OBSERVED):
+        watched = _shares_observed(column_of(frame, OBSERVED), line.has_later | ends)
+        censored = np.where(watched < 1, watched == 0, censored)
+        rewards = np.where(watched < 1, np.nan, rewards)
+    return Visits(
         patient=line.patient,
         time=line.times.astype(np.int64) if (line.times % 1 == 0).all() else line.times,
         states=states,
@@ -91,30 +114,59 @@ def assemble(
         followed=line.followed,
         probability=chances.of_logged_actions(frame, schema, logged, states),
         elapsed=line.elapsed,
-        censored=~line.has_later & ~ends & (np.isnan(status) | (reading.last_row == "censored")),
+        censored=censored,
         sampling=sampling,
         cluster=line.cluster,
         forbidden=forbidden if reading.infeasible == "drop" else None,
+        watched=watched,
     )
-    set_aside = rows.set_aside
-    if reading.burn_in:
-        visits = visits[line.place >= reading.burn_in]
-        set_aside["burn-in"] = len(frame) - len(visits.patient)
-    if line.interval != 1 and not staged:
-        notes.append(f"One step is {line.interval:g} in {reading.time!r} (in days, for dates).")
-    source = Source(set_aside, (*notes, *remarks), tuple(doubts))
-    return Trajectories(schema, visits, line.ids, source=source, accrual=reading.accrual)
+
+
+def _shares_observed(column: pd.Series, is_whole: Bools) -> Floats:
+    shares = columns.numbers(column)
+    columns.refuse(column, (shares < 0) | (shares > 1), "is no share of a step, from 0 to 1")
+    return np.where(is_whole | np.isnan(shares), 1.0, shares)
+
+
+def _notes_on_steps(records: Records, visits: Visits) -> tuple[list[str], list[str]]:
+    reading, line = records.reading, records.line
+    notes, doubts = close_visits(line, reading)
+    if reading.last_row == "survived" and visits.terminal.any() and visits.watched is None:
+        is_open = ~line.has_later & (records.status == 0) & (visits.action >= 0)
+        notes += [_LAST_ROWS] * bool(is_open.any())
+    if line.interval != 1:
+        unit = reading.stop if reading.time == NO_TIME else reading.time
+        notes.append(f"One step is {line.interval:g} in {unit!r} (in days, for dates).")
+    return notes + ["Each row is a patient of its own."] * (reading.id == NO_ID), doubts
+
+
+def _as_steps(
+    visits: Visits, schema: Schema, records: Records
+) -> tuple[Visits, dict[str, int], list[str]]:
+    """Drops, cuts or joins rows until each is one step; with those set aside, and notes."""
+    reading, kept = records.reading, records.line.place >= records.reading.burn_in
+    set_aside, notes, count = {"burn-in": int(np.sum(~kept))}, [], int(kept.sum())
+    visits = visits if kept.all() else visits[kept]
+    if spans.accrues(reading):
+        assert schema.reading is not None
+        visits = spans.in_pieces(visits, schema, records.lumps[kept])
+        notes = spans.note_on(count, len(visits.patient), schema.reading)
+    elif reading.complete and reading.gaps != "time":
+        visits = stages.without_idle_stages(visits)
+        set_aside[stages.IDLE] = count - len(visits.patient)
+        notes = stages.notes_on_blanks(visits, set_aside[stages.IDLE])
+    return visits, set_aside, notes
 
 
 def _tidy_rows(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, list[str]]:
     frame, notes = _checked(sheet, reading), list(sheet.notes)
-    for edge in (0, -1):
+    for edge in (0, -1) if reading.time != NO_TIME else ():
         if len(frame) > 2 and _is_caption(frame.iloc[[edge]], reading):
             notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
             frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
     names = [reading.time, *reading.measured, *reward_columns(frame, reading.reward)]
     names += [name for text in reading.computed for name in columns_in(frame, text)]
-    names = [x for x in names if x != reading.id]
+    names = [x for x in [*names, OBSERVED] if x != reading.id]
     return derived.tidied(sheet._replace(frame=frame), names, reading), notes
 
 
@@ -138,7 +190,7 @@ def _has_more_than_ascii(schema: Schema) -> bool:
 
 
 def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
-    frame = derived.with_index_as_columns(sheet.frame, reading)
+    frame = derived.with_id_and_time(sheet.frame, reading)
     if not len(frame):
         raise InputError("the table is empty: it has no rows")
     for name in (reading.id, reading.time, *reading.measured):
@@ -190,7 +242,7 @@ def _schema_of(frame: pd.DataFrame, reading: Reading, keep_text: bool) -> Schema
     reading = replace(
         reading,
         categorical=[*dict.fromkeys([*reading.categorical, *labelled])],
-        feasibility=[*schema.feasibility_columns(frame)],
+        feasibility=[*schema.feasibility_columns(frame), *reading.start_columns.values()],
     )
     reference = actions.reference_action(frame, schema, reading.reference)
     return replace(schema, reference=reference, reading=reading)

@@ -13,7 +13,9 @@ from offline_ggq.base.errors import listing
 from offline_ggq.data.accounting import FINISHED, USED
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.treatments import Treatment
-from offline_ggq.reading.selection import EXCLUDED
+from offline_ggq.reading.endings import AFTER
+from offline_ggq.reading.selection import EXCLUDED, REPEATED
+from offline_ggq.reading.stages import IDLE
 from offline_ggq.tables.columns import Label
 
 # These bound the time of the checks, which look for gross faults only.
@@ -45,14 +47,15 @@ def data_warnings(data: Trajectories, accounting: dict[str, int]) -> list[str]:
 
 
 def _losses(accounting: dict[str, int]) -> str:
-    lost = {
-        why: n for why, n in accounting.items() if why not in (USED, FINISHED, "burn-in", EXCLUDED)
-    }
+    meant = (USED, FINISHED, "burn-in", EXCLUDED, REPEATED, AFTER, IDLE)
+    lost = {why: n for why, n in accounting.items() if why not in meant}
     if sum(lost.values()) <= accounting[USED]:
         return ""
     why = max(lost, key=lambda x: lost[x])
     advice = "set interval, or gaps='discount'" if "gap" in why else "check the columns"
     advice = "see the option missing" if "state" in why else advice
+    if "reward" in why:
+        advice = "if the outcome comes only at the end of a trial, set complete=True"
     return (
         f"Most rows are lost: {accounting[USED]:,} of {sum(accounting.values()):,} became "
         f"transitions. The main reason is '{why}' ({lost[why]:,}); {advice}."
@@ -68,10 +71,16 @@ def _lost_ends(data: Trajectories) -> str:
     excess = np.count_nonzero(undecided & visits.terminal) - usual * ends
     if 2 * kept >= ends and excess <= max(_MORE_ENDS_LOST * ends, 2 * np.sqrt(ends)):
         return ""
+    if data.schema.reading is not None and data.schema.reading.complete:
+        return (
+            f"{ends - kept:,} of {ends:,} records have a blank state, action or reward at their "
+            "last stage, so the fit will not see how they ended. If such patients died, say so "
+            "with terminal and terminal_reward."
+        )
     return (
         f"{ends - kept:,} of {ends:,} terminal rows lack a state, an action or a reward, so the "
-        "fit will not see those deaths. Mark the last real visit as terminal, or set "
-        "terminal_reward."
+        "fit will not see those deaths. If a death has a row of its own, give its date as "
+        "terminal. If it has no reward, set terminal_reward."
     )
 
 

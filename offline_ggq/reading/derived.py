@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.options import Reading
+from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.reading.doses import with_bins
 from offline_ggq.reading.rewards import rewards_of
-from offline_ggq.reading.stages import is_staged
+from offline_ggq.reading.stages import IDLE, is_staged
 from offline_ggq.reading.timing import Timeline, timeline, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import Label
@@ -70,6 +71,9 @@ def with_history(
         earlier = np.where(rows - steps >= unbroken, rows - steps, -1)
         frame[name] = _taken(column_of(frame, origin), earlier)
         if is_staged(reading):
+            if header_key(origin) in map(header_key, reading.action_columns):
+                skipped = columns.blanks(frame[name], labelled=True)
+                frame[name] = frame[name].astype(object).mask(skipped, IDLE)
             frame[name] = _filled_at_start(
                 frame[name], line.place < steps, is_labelled(name, reading)
             )
@@ -120,7 +124,7 @@ def is_labelled(name: str, reading: Reading) -> bool:
 def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> pd.DataFrame:
     """A later table with the columns that a model derived, in the table's own order of rows."""
     lacks_lags = not all(matching(frame, name) for name in reading.lagged)
-    frame = with_index_as_columns(frame, reading)
+    frame = with_id_and_time(frame, reading)
     dated = len(frame) and matching(frame, reading.id) and matching(frame, reading.time)
     if dated and (lacks_lags or reading.missing == "carry"):
         when = column_of(frame, reading.time)
@@ -129,15 +133,15 @@ def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> 
         )
         # A table of patients who await a decision has no stops, and needs no clusters.
         known = reading.stop is not None and bool(matching(frame, reading.stop))
-        plain = replace(reading, cluster=None, stop=reading.stop if known else None)
-        plain = replace(plain, gaps="discount") if reading.stop and not known else plain
+        plain = replace(reading, cluster=None)
+        if reading.stop and not known:
+            plain = replace(plain, stop=None, gaps="discount", reward_at="same", complete=True)
         line = timeline(frame, plain, times, date_order)
         frame, rewards = frame.iloc[line.order], None
         if lags_the_reward(frame, reading):
             if reading.reward is None:
                 raise InputError(f"the model's lags need a column {REWARD!r}")
-            nowhere = np.zeros(len(frame), bool), np.full(len(frame), np.nan)
-            rewards = rewards_of(frame, reading, None, line.followed, *nowhere, strict=False)
+            rewards = rewards_of(frame, reading, None, line.followed, date_order, strict=False)
         frame = with_bins(frame, reading) if {*reading.action_bins} & {*reading.lags} else frame
         frame = with_history(frame, reading, line, rewards).iloc[np.argsort(line.order)]
     elif lacks_lags:
@@ -145,9 +149,14 @@ def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> 
     return with_indicators(with_dates_as_days(frame, reading, date_order), reading)
 
 
-def with_index_as_columns(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+def with_id_and_time(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """They may be in the index, or be left out of a table with one row a patient."""
     names = [x for x in (reading.id, reading.time) if x in frame.index.names and x not in frame]
-    return frame.assign(**{name: frame.index.get_level_values(name) for name in names})
+    added: dict[str, Any] = {name: frame.index.get_level_values(name) for name in names}
+    for name, cells in ((NO_ID, np.arange(len(frame))), (NO_TIME, 0)):
+        if name in (reading.id, reading.time) and name not in frame:
+            added[name] = cells
+    return frame.assign(**added)
 
 
 def without_fills(frame: pd.DataFrame, reading: Reading | None) -> pd.DataFrame:

@@ -1,87 +1,162 @@
-"""Which rows are terminal, and what each kind of end pays."""
+"""Where each record ends, and what each kind of end pays.
+
+A mark can be an event, which may stay on or turn blank in later rows. It can be a final status,
+which is repeated on all of a patient's rows. Or it can be a date.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats
+from offline_ggq.base.arrays import Bools, Floats, follows
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.options import Reading
-from offline_ggq.reading.expressions import Evaluator, columns_in, expression_in
-from offline_ggq.reading.timing import Timeline
-from offline_ggq.tables import columns
-from offline_ggq.tables.headers import column_of, matching
+from offline_ggq.reading.actions import has_action
+from offline_ggq.reading.marks import Marks, marks_of, rows_named, status_columns
+from offline_ggq.reading.selection import Selection
+from offline_ggq.reading.timing import GAP, Timeline
+from offline_ggq.tables import columns, dates
+from offline_ggq.tables.headers import column_of, header_key
 
-_VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
+AFTER = "after the end"
 _REPEATED = (
     "Some patients have the terminal mark on all their rows. It was read as their final status, "
-    "and marks the last row only."
+    "and marks the last row only, in the reward too."
 )
+# With a larger share of the deaths outside every step, the risk is plainly understated.
+_MANY_LATE = 0.5
 
 
 class Endings(NamedTuple):
-    """For each row: a `status` of 1 if terminal, 0 if not, NaN if unknown; and its end's prize."""
+    """For each row: a `status` of 1 if terminal, 0 if not, NaN if unknown; and its end's prize.
+
+    Attributes:
+        marked: The terminal rows that the table marks. A complete table has others too.
+        after: The rows that follow a patient's end.
+        premature: The rows whose status columns tell of the patient's future.
+    """
 
     status: Floats
     prizes: Floats
-    notes: tuple[str, ...] = ()
-
-
-def marks_of(frame: pd.DataFrame, reading: Reading, *, strict: bool) -> Endings:
-    """As the table has them, row by row."""
-    status, prizes = np.zeros(len(frame)), np.full(len(frame), np.nan)
-    for condition, prize in reading.ends.items():
-        marks = _marks(frame, condition, strict)
-        if (both := (marks == 1) & (status == 1)).any():
-            row = frame.index[int(both.argmax())]
-            raise InputError(f"row {row} meets {condition!r} and another kind of end as well")
-        status = np.where((marks == 1) | (status == 1), 1, marks + status)
-        prizes[marks == 1] = np.nan if prize is None else prize
-    return Endings(status, prizes)
+    marked: Bools
+    after: Bools
+    premature: Bools
+    notes: list[str]
+    doubts: list[str]
 
 
 def endings(
-    frame: pd.DataFrame, reading: Reading, line: Timeline, cut_short: Bools, *, strict: bool
+    frame: pd.DataFrame,
+    reading: Reading,
+    line: Timeline,
+    rows: Selection,
+    date_order: str | None,
+    *,
+    strict: bool,
 ) -> Endings:
-    """For a sorted table. `cut_short` marks the rows of patients whose last rows were set aside."""
-    status, prizes, _ = marks_of(frame, reading, strict=strict)
-    marked = status == 1
-    if (early := marked & line.has_later).any():
-        throughout = (np.bincount(line.patient, status == 0) == 0)[line.patient]
-        throughout &= (np.bincount(line.patient, marked & ~line.has_later) > 0)[line.patient]
-        if (wrong := early & ~throughout).any():
+    """For a table that is sorted as `line` is."""
+    marks = marks_of(frame, reading, date_order, strict=strict)
+    status, cut_short = marks.status, rows.cut_short[line.order]
+    nowhere = np.zeros(len(frame), bool)
+    found = Endings(status, marks.prizes, nowhere, nowhere, nowhere, [], [])
+    early = (status == 1) & line.has_later
+    acted = has_action(frame, reading) if early.any() or marks.dated else ~nowhere
+    after = follows(status == 1, line.patient)
+    if not rows.switches and (not early.any() or _is_final_status(status, line, acted & after)):
+        # Those who were cut short lived to the rows that were set aside.
+        premature = line.has_later | cut_short
+        if (premature & (status == 1)).any():
+            status[(premature & (status == 1)) | cut_short] = 0
+            found = found._replace(premature=premature)
+            found.notes.extend([_REPEATED] * bool(early.any()))
+    else:
+        if (revived := after & acted & (status == 0)).any():
+            wrong = early & np.isin(line.patient, line.patient[revived])
             raise InputError(
-                f"row {frame.index[int(wrong.argmax())]}: {listing(reading.ends)} marks the visit "
-                "terminal, yet the patient has later ones. If the mark stays on after the event, "
-                "drop the later rows"
+                f"{rows_named(frame, wrong)}: {listing(reading.ends)} marks the visit terminal, "
+                "yet the patient has later ones without the mark. An event that patients outlive "
+                "belongs in the reward; or else leave the later rows out with where"
             )
-        status[early] = 0
-    # Such a patient lived to the rows that were set aside.
-    status[cut_short] = 0
+        found = found._replace(after=after)
+    if marks.dated:
+        found = _with_dated_ends(found, marks, reading, line, cut_short)
+    if not reading.complete and (count := np.count_nonzero(found.after & acted)):
+        found.doubts.append(
+            f"{count:,} rows have an action, but come after the patient's end in "
+            f"{listing(reading.ends)}. They were set aside."
+        )
+    status[found.after] = 0
+    found = found._replace(marked=status == 1)
     if reading.complete:
-        status = np.where(line.has_later | cut_short, 0.0, 1.0)
-    return Endings(status, np.where(status == 1, prizes, np.nan), (_REPEATED,) * bool(early.any()))
+        is_last = ~(line.has_later | cut_short | found.after)
+        status[:] = (status == 1) | is_last
+    found.doubts.extend(_future_in_state(frame, reading, found))
+    return found._replace(prizes=np.where(status == 1, found.prizes, np.nan))
 
 
-def _marks(frame: pd.DataFrame, condition: str, strict: bool) -> Floats:
-    if (tree := expression_in(frame, condition)) is not None:
-        marks = Evaluator(frame, "terminal", strict=strict).truth(tree)
-        # A column that is filled only at an event says no with its blanks.
-        names = [x for x in columns_in(frame, condition) if matching(frame, x)]
-        sparse = all(columns.blanks(column_of(frame, x)).mean() > 0.5 for x in names)
-        return np.nan_to_num(marks) if sparse else marks
-    column = column_of(frame, condition)
-    if not pd.api.types.is_numeric_dtype(column.dtype):
-        status = column.astype(str).str.strip().str.casefold().map(_VITAL_STATUS)
-        if status.notna().any():
-            column = column.astype(object).mask(status.notna().to_numpy(), status.to_numpy())
-            column.attrs = {}
-    try:
-        marks = columns.flags(column)
-    except InputError as error:
+def as_if_alive(
+    frame: pd.DataFrame, reading: Reading, rows: Bools, alive: Bools, date_order: str | None
+) -> pd.DataFrame:
+    """In those rows, the status columns say what they most often say in the `alive` ones."""
+    frame = frame.copy(deep=False)
+    for name in status_columns(frame, reading):
+        column = column_of(frame, name)
+        if dates.dates_in(column, date_order) is not None or not alive.any():
+            usual = False if column.dtype == bool else 0 if column.dtype.kind in "iu" else None
+        else:
+            codes, cells = pd.factorize(column[alive], use_na_sentinel=False)
+            usual = cells[np.bincount(codes).argmax()]
+        frame[name] = column.mask(rows, usual)
+    return frame
+
+
+def _is_final_status(status: Floats, line: Timeline, acts_later: Bools) -> bool:
+    marked_last = (np.bincount(line.patient, (status == 1) & ~line.has_later) > 0)[line.patient]
+    never_clear = (np.bincount(line.patient, status == 0) == 0)[line.patient]
+    return bool(acts_later.any() and (marked_last & never_clear)[status == 1].all())
+
+
+def _with_dated_ends(
+    found: Endings, marks: Marks, reading: Reading, line: Timeline, cut_short: Bools
+) -> Endings:
+    """The first date of each patient ends the row in whose step it falls."""
+    each = pd.DataFrame(marks.dated).groupby(line.patient).transform("min").fillna(np.inf)
+    days, kinds = each.to_numpy().min(axis=1), each.to_numpy().argmin(axis=1)
+    if np.isfinite(days).any() and line.times.max() < days.min() - 2 * np.ptp(line.times) - 365:
         raise InputError(
-            f'{error}; give a condition, such as terminal="{condition} == 2"'
-        ) from error
-    # A column that never says no says it with its blanks.
-    return marks if (marks == 0).any() else np.nan_to_num(marks)
+            f"terminal holds dates, so {reading.time!r} must hold dates too; or else give a "
+            "condition, such as terminal='not blank(death_date)'"
+        )
+    steps = np.ones(len(days)) if line.elapsed is None else line.elapsed
+    if reading.stop is not None:
+        after = (line.times > days) | ((line.times == days) & (line.place > 0))
+        reach = steps * line.interval * (1 + 1e-9)
+    else:
+        after = line.times > days
+        is_whole = (reading.gaps != "break" or reading.complete) & ~cut_short
+        reach = np.where(is_whole, np.inf, GAP * line.interval)
+    after |= found.after
+    is_last = ~after & (~line.has_later | np.roll(after, -1)) & (found.status != 1)
+    ends = is_last & np.isfinite(days) & (days - line.times <= reach)
+    found.status[ends] = 1
+    found.prizes[ends] = np.array([reading.ends[x] for x in marks.dated], float)[kinds[ends]]
+    if late := np.count_nonzero(is_last & np.isfinite(days) & ~ends & ~cut_short):
+        text = (
+            f"{late:,} of {late + ends.sum():,} dates in {listing(marks.dated)} fall after the "
+            "patient's last step, and count as the end of follow-up. If patients stop coming as "
+            "they grow ill, that understates the risk; from_events keeps them until they die."
+        )
+        is_many = late > _MANY_LATE * (late + ends.sum())
+        (found.doubts if is_many else found.notes).append(text)
+    return found._replace(after=after, premature=found.premature | (found.status != 1))
+
+
+def _future_in_state(frame: pd.DataFrame, reading: Reading, found: Endings) -> list[str]:
+    state = {*map(header_key, [*reading.state, *reading.lags])}
+    names = [x for x in status_columns(frame, reading) if header_key(x) in state]
+    if not (found.premature.any() and names):
+        return []
+    if all(columns.blanks(column_of(frame, x))[found.premature].all() for x in names):
+        return []
+    return [f"The state holds {listing(names)}, which tells how the patient ended. Remove it."]

@@ -101,9 +101,9 @@ class Evaluator:
                 truth = self.truth(test)
                 chosen = np.where(truth == 1, self.value(yes), self.value(no))
                 return ["number", np.where(np.isnan(truth), np.nan, chosen)]
-            case ast.BinOp(left, ast.Sub() as op, right) | ast.Compare(left, [op], [right]) if (
-                type(op) in arithmetic.SYMBOLS and (days := self._as_dates(left, right))
-            ):
+            case ast.BinOp(left, ast.Sub() as op, right) | ast.Compare(left, [op], [right]) if type(
+                op
+            ) in arithmetic.SYMBOLS and (days := self._as_dates(left, right)):
                 return _worked_out([arithmetic.SYMBOLS[type(op)], *(["number", x] for x in days)])
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str() as label)]):
                 same = self._is(left, label)

@@ -19,7 +19,7 @@ from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
 from offline_ggq.data.counted import Counted
-from offline_ggq.data.options import Reading
+from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories, Weigher, joined
@@ -129,9 +129,11 @@ def read_parts(
     workers: Workers,
 ) -> tuple[StoredCohort, Trajectories]:
     """The cohort, and the few of its patients that settled its labels and its interval."""
+    if reading.id == NO_ID or reading.time == NO_TIME:
+        raise InputError("a folder of parts needs both id and time")
     rows = _rows_by_file(folder)
     share = _ROWS_IN_A_DIGEST / sum(rows.values())
-    digests = workers.map(partial(_digest, reading, share), [*rows])
+    digests = workers.map(partial(_digest, reading, dialect.date_order, share), [*rows])
     table = pd.concat(counted(digests, "Surveying parts", len(rows)), ignore_index=True)
     try:
         digest = assemble(Sheet(table, dialect=dialect), reading, function)
@@ -185,7 +187,7 @@ def _opened(path: Path, dialect: Dialect | None = None) -> Sheet:
     return sheet._replace(frame=sheet.frame.assign(**lacking))
 
 
-def _digest(reading: Reading, share: float, path: Path) -> pd.DataFrame:
+def _digest(reading: Reading, order: str | None, share: float, path: Path) -> pd.DataFrame:
     """That share of a part's patients, and those needed to show each label and blank once."""
     frame = _opened(path).frame
     patient = pd.factorize(column_of(frame, reading.id), use_na_sentinel=False)[0]
@@ -195,7 +197,7 @@ def _digest(reading: Reading, share: float, path: Path) -> pd.DataFrame:
     for name in (x for x in conditions if matching(frame, x)):
         if (column := column_of(frame, name)).dtype.kind not in "fiu":
             kept[patient[np.flatnonzero(~column.duplicated())[: MOST_CATEGORIES + 1]]] = True
-    whole, owners, wanted = frame, patient, meets(frame, reading.where, strict=False)
+    whole, owners, wanted = frame, patient, meets(frame, reading.where, order, strict=False)
     frame, patient = frame[wanted], patient[wanted]
     for name in (x for x in reading.measured if matching(frame, x)):
         column = column_of(frame, name)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from offline_ggq.base.errors import DataWarning, InputError
 from offline_ggq.base.parallel import Workers
-from offline_ggq.data.options import Reading
+from offline_ggq.data.options import MADE_UP, NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts
@@ -33,8 +33,8 @@ Bins = int | Sequence[float]
 def read_visits(
     source: Table,
     *,
-    id: str,
-    time: str,
+    id: str | None = None,
+    time: str | None = None,
     action: Names,
     reward: str | float | RewardFunction,
     state: Names,
@@ -45,7 +45,9 @@ def read_visits(
     weight: str | None = None,
     cluster: str | None = None,
     action_bins: Bins | Mapping[str, Bins] | None = None,
+    stays_on: bool | Names = False,
     infeasible: Literal["error", "drop"] = "error",
+    duplicates: Literal["error", "first", "last"] = "error",
     last_row: Literal["survived", "censored"] = "survived",
     available: str | None = None,
     reference: ActionLabel | None = None,
@@ -54,7 +56,7 @@ def read_visits(
     probability_of: Label | None = None,
     interval: float | timedelta | None = None,
     gaps: Literal["break", "discount", "time"] = "break",
-    reward_at: Literal["same", "next"] = "same",
+    reward_at: Literal["auto", "same", "next", "last", "throughout"] = "auto",
     terminal_reward: float | None = None,
     burn_in: int = 0,
     lags: Names | Mapping[str, int] = (),
@@ -75,16 +77,17 @@ def read_visits(
         source: A CSV, TSV, xlsx, Parquet, R, SPSS, Stata or SAS file, or a pandas or polars
             DataFrame, for `Transitions`.
             Or a folder of Parquet files, for `VisitParts`.
-        id: The column that names the patient.
-        time: The column of visit numbers, dates, or names such as "Week 4".
+        id: The column that names the patient. A table with one row a patient needs none.
+        time: The column of visit numbers, dates, or names such as "Week 4". With one row a patient
+            it may be left out: each row then starts at 0, and lasts until its `stop`.
         action: The column of actions, or a list of treatment columns. An action's label is then a
             tuple, and the actions are the combinations that were logged.
-        reward: A column; arithmetic such as `"a1c - next(a1c)"`; or a function of two
+        reward: A column; a number; arithmetic such as `"a1c - next(a1c)"`; or a function of two
             DataFrames, the rows and the rows that follow them.
         state: The columns that were known before the action was chosen.
         terminal: A column or a condition, such as `"status == 2"`, that is true where the patient
-            died, or left for good, after the row. For several kinds of end, a dict from each
-            condition to a reward, which is added to the row's own.
+            died, or left for good, after the row; or a column with the date of death. For several
+            kinds of end, a dict from each condition to a reward, which is added to the row's own.
         complete: Whether each patient's last row ends the process, as in a trial with stages.
         stop: The column with the time at which each row ends. `time` is then its start, and its
             length enters its discount.
@@ -93,6 +96,9 @@ def read_visits(
         cluster: A column, such as the site, within which patients may not be independent.
         action_bins: For a continuous dose, a number of equally filled bins, or the cuts between
             bins. A dose of 0 is an action of its own. With several treatments, a dict by column.
+        stays_on: Whether treatment goes on once it is started, so that no treatment is then no
+            longer feasible. With several treatments, the columns for which that holds.
+        duplicates: Of rows with the same patient and time, keep the `"first"` or the `"last"`.
         infeasible: `"drop"` sets aside a row whose action breaks its own feasible set.
         last_row: What a last row means if it has an action and is marked as not terminal.
             `"survived"`: the patient lived through that step, as a death would have been
@@ -109,7 +115,10 @@ def read_visits(
         gaps: `"break"` ends a trajectory where visits are over 1.5 intervals apart.
             `"discount"` keeps every step, discounted by gamma ** (time elapsed / interval).
             `"time"` does so too, and takes the reward as a rate that lasts for the whole step.
-        reward_at: `"next"` if an action's reward is recorded at the following visit.
+        reward_at: `"same"` pays each row its own reward, at its start. `"next"` takes it from the
+            following visit. `"last"` pays one outcome at the end of each record. `"throughout"`
+            spreads it from the row's start to its `stop`. `"auto"` is `"same"`, unless the table
+            plainly calls for one of the last two; the summary then says so.
         terminal_reward: The reward of a terminal row that has none.
         burn_in: Visits to drop from the start of each patient.
         lags: Columns whose previous value joins the state, as `<name>_lag1`; or, for each such
@@ -151,8 +160,8 @@ def read_visits(
             f"reward must be a column's name, arithmetic or a function; got {reward!r}"
         )
     reading = Reading(
-        id=id,
-        time=time,
+        id=NO_ID if id is None else id,
+        time=NO_TIME if time is None else time,
         action=_one_or_several(action),
         reward=reward if isinstance(reward, str) else None,
         state=_names(state),
@@ -163,7 +172,9 @@ def read_visits(
         weight=weight,
         cluster=cluster,
         action_bins=_bins_by_column(action_bins, action),
+        stays_on=_lasting(stays_on, action),
         infeasible=infeasible,
+        duplicates=duplicates,
         available=available,
         reference=None if reference is None else _as_text(reference),
         categorical=_names(categorical),
@@ -200,7 +211,7 @@ def read_as(
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         data, sample = read_parts(Path(source), reading, dialect, function, Workers(client=client))
     else:
-        wanted = [reading.id, reading.time, *reading.measured]
+        wanted = [x for x in (reading.id, reading.time, *reading.measured) if x not in MADE_UP]
         table = open_table(source, wanted, dialect)
         keep_text = isinstance(source, pd.DataFrame)
         data = sample = assemble(table, reading, function, keep_text=keep_text)
@@ -222,6 +233,9 @@ def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
     if "action_bins" in changes:
         action = changes.get("action", options["action"])
         changes = changes | {"action_bins": _bins_by_column(changes["action_bins"], action)}
+    if "stays_on" in changes:
+        action = changes.get("action", options["action"])
+        changes = changes | {"stays_on": _lasting(changes["stays_on"], action)}
     options |= {"mean_weight": None}
     options |= {"probability_of": None} if "probability" in changes else {}
     options |= ({"categorical": []} if "state" in changes else {}) | changes
@@ -235,6 +249,10 @@ def _bins_by_column(bins: Any, action: Names) -> dict[str, Any]:
         return {}
     each = bins if isinstance(bins, Mapping) else dict.fromkeys(_names(action), bins)
     return {name: np.asarray(own).tolist() for name, own in each.items()}
+
+
+def _lasting(stays_on: Any, action: Names) -> list[str]:
+    return _names(action) * stays_on if isinstance(stays_on, bool) else _names(stays_on)
 
 
 def _one_or_several(names: Names) -> str | list[str]:

@@ -11,6 +11,7 @@ from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
 from offline_ggq.reading.expressions import Evaluator, ahead, columns_in, expression_in
+from offline_ggq.reading.marks import rows_named
 from offline_ggq.tables import columns
 from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.headers import column_of
@@ -25,41 +26,39 @@ def reward_columns(frame: pd.DataFrame, reward: str | None) -> list[str]:
     return list(frame.columns) if reward is None else columns_in(frame, reward)
 
 
+def looks_ahead(frame: pd.DataFrame, reading: Reading) -> bool:
+    """Whether a row's reward may need the next row."""
+    if reading.reward is None or reading.reward_at == "next":
+        return True
+    tree = expression_in(frame, reading.reward)
+    return tree is not None and "next(" in ast.unparse(tree)
+
+
 def rewards_of(
     frame: pd.DataFrame,
     reading: Reading,
     function: RewardFunction | None,
     followed: Bools,
-    ends: Bools,
-    prizes: Floats,
+    date_order: str | None,
     *,
     strict: bool,
 ) -> Floats:
-    """For a table in order of patient and time; NaN where the reward is not known.
-
-    `prizes` has, where a kind of end has a reward of its own, that reward, and elsewhere NaN.
-    """
+    """For a table in order of patient and time; NaN where the reward is not known."""
     tree = None if reading.reward is None else expression_in(frame, reading.reward)
     if function is not None:
-        rewards, looks_ahead = _called(function, frame, followed), True
+        rewards = _called(function, frame, followed)
     elif tree is not None:
-        rewards = Evaluator(frame, "the reward", followed, strict=strict).value(tree)
-        looks_ahead = "next(" in ast.unparse(tree)
+        evaluator = Evaluator(frame, "the reward", followed, strict=strict, date_order=date_order)
+        rewards = evaluator.value(tree)
     else:
-        rewards, looks_ahead = columns.numbers(column_of(frame, reading.reward)), False
+        rewards = columns.numbers(column_of(frame, reading.reward))
     if reading.reward_at == "next":
-        rewards, looks_ahead = ahead(rewards, followed), True
+        rewards = ahead(rewards, followed)
     if (infinite := np.isinf(rewards)).any():
-        raise InputError(f"the reward is infinite in row {frame.index[int(infinite.argmax())]}")
-    rewards = np.where(np.isnan(prizes), rewards, np.nan_to_num(rewards) + prizes)
-    if (lacking := ends & np.isnan(rewards)).any():
-        if reading.terminal_reward is not None:
-            rewards = np.where(lacking, reading.terminal_reward, rewards)
-        elif looks_ahead:
-            raise InputError(
-                f"row {frame.index[int(lacking.argmax())]} is terminal, so no next visit gives its "
-                "reward, and leaving it out would hide a death; set terminal_reward"
-            )
+        raise InputError(
+            f"the reward is infinite in {rows_named(frame, infinite)}; mend it, or leave such rows "
+            "out with where"
+        )
     return rewards
 
 

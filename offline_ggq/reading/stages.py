@@ -8,8 +8,11 @@ import pandas as pd
 from offline_ggq.base.arrays import Ints
 from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.timing import Timing
+from offline_ggq.data.visits import Visits
 from offline_ggq.tables.headers import column_of, header_key
 
+IDLE = "no decision"
 # With more distinct times than this, a complete table is a set of episodes, and has no stages.
 _MOST_STAGES = 12
 
@@ -48,3 +51,45 @@ def with_stage_actions(schema: Schema, states: States, logged: Ints) -> Schema:
     seen = {x: np.unique(logged[acted & (stages == x)]).tolist() for x in np.unique(stages[acted])}
     limited = [(float(x), own) for x, own in seen.items() if len(own) < len(schema.actions)]
     return replace(schema, stage_column=column, stage_actions=limited)
+
+
+def without_idle_stages(visits: Visits) -> Visits:
+    """Adds each row that has a reward but no action to the patient's decision before it.
+
+    Such a row is a responder's who was not randomised again, or one that only records a death.
+    """
+    rows, size = np.arange(len(visits.patient)), len(visits.patient)
+    idle = (visits.action < 0) & (True if visits.forbidden is None else ~visits.forbidden)
+    idle &= np.roll(visits.followed, 1)
+    anchor = np.maximum.accumulate(rows * ~idle)
+    unknown = np.isnan(visits.reward) | ~(visits.terminal | visits.followed)
+    idle &= (visits.action[anchor] >= 0) & (np.bincount(anchor, unknown, size) == 0)[anchor]
+    if not idle.any():
+        return visits
+    anchor = np.where(idle, anchor, rows)
+    steps = np.ones(size) if visits.elapsed is None else visits.elapsed
+    passed, places = np.cumsum(steps) - steps, rows - anchor
+    timing = Timing.immediate(size, int(places.max()))
+    timing.delayed[anchor[idle], places[idle] - 1] = visits.reward[idle]
+    timing.delays[anchor[idle], places[idle] - 1] = (passed - passed[anchor])[idle]
+    terminal = np.bincount(anchor, visits.terminal, size) > 0
+    return replace(
+        visits,
+        reward=np.bincount(anchor, visits.reward, size),
+        terminal=terminal,
+        followed=visits.followed & ~terminal,
+        elapsed=np.where(terminal, steps, np.bincount(anchor, steps, size)),
+        timing=timing,
+    )[~idle]
+
+
+def notes_on_blanks(visits: Visits, idle: int) -> list[str]:
+    """`idle` counts the rows that were added to the decision before them."""
+    lost = np.count_nonzero(visits.terminal & np.isnan(visits.reward))
+    notes = {
+        f"{idle:,} rows have a reward but no action. They were read as stages without a decision, "
+        "and their rewards count for the decision before them.": idle,
+        f"{lost:,} patients have no reward at their last stage, and count as lost to follow-up at "
+        "random. If they died, say so with terminal and terminal_reward.": lost,
+    }
+    return [text for text, count in notes.items() if count]

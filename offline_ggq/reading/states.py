@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Floats
+from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.reading.actions import logged_actions, with_starts
 from offline_ggq.reading.derived import (
     completed,
     lags_the_reward,
@@ -15,7 +17,9 @@ from offline_ggq.reading.derived import (
     with_indicators,
     without_fills,
 )
+from offline_ggq.reading.doses import with_bins
 from offline_ggq.reading.expressions import columns_in
+from offline_ggq.reading.timing import id_texts, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Table, open_table
@@ -32,7 +36,30 @@ def states_of(
     frame = tidied(sheet, names, reading)
     if reading is not None:
         frame = completed(frame, reading, sheet.dialect.date_order)
+        if _shows_starts(frame, reading):
+            frame = _with_starts(frame, schema, reading, sheet.dialect.date_order)
     return schema.encoded(frame, blanks_allowed=blanks_allowed), frame.index
+
+
+def doubts_on_feasibility(frame: pd.DataFrame, schema: Schema) -> list[str]:
+    """As the schema's, but a table with the patients' earlier rows shows who has started."""
+    if (reading := schema.reading) is not None and _shows_starts(frame, reading):
+        frame = frame.assign(**dict.fromkeys(reading.start_columns.values(), True))
+    return schema.doubts_on_feasibility(frame)
+
+
+def _shows_starts(frame: pd.DataFrame, reading: Reading) -> bool:
+    needed = [reading.id, reading.time, *reading.action_columns]
+    return bool(reading.stays_on and len(frame)) and all(matching(frame, x) for x in needed)
+
+
+def _with_starts(
+    frame: pd.DataFrame, schema: Schema, reading: Reading, date_order: str | None
+) -> pd.DataFrame:
+    patient = pd.factorize(id_texts(column_of(frame, reading.id)))[0]
+    order = np.lexsort((times_of(column_of(frame, reading.time), date_order), patient))
+    logged = logged_actions(with_bins(frame, reading), schema)[order]
+    return with_starts(frame.iloc[order], schema, logged, patient[order]).iloc[np.argsort(order)]
 
 
 def weights_of(frame: pd.DataFrame, schema: Schema) -> Floats:

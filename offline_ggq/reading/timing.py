@@ -9,16 +9,21 @@ from pandas.api import types
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.options import Reading
+from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of
 from offline_ggq.tables.value_labels import codes_behind
 from offline_ggq.tables.visit_names import named_times, with_outer_visits
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
-_GAP = 1.5
+GAP = 1.5
+# A stop and the next start may differ by rounding.
+_SLACK = 1e-6
 # A spacing is common if it has this share of them all. Set by judgement.
 _COMMON_SHARE = 0.2
+# Under half an interval, a spacing is nearer to no step than to one, and gets a note. It gets a
+# warning if more than a few are so short that they are likelier to be one visit.
+_CLOSE, _ONE_VISIT, _FEW = 0.5, 0.25, 0.05
 
 
 class Timeline(NamedTuple):
@@ -47,7 +52,7 @@ def timeline(
 ) -> Timeline:
     """`times` has each row's. Patients are numbered cluster by cluster."""
     who, when = column_of(frame, reading.id), column_of(frame, reading.time)
-    patient, ids = _numbered(who, "names no patient")
+    patient, ids = _numbered(who, "names no patient; leave such rows out with where")
     cluster = None
     if reading.cluster is not None:
         patient, ids, cluster = _by_cluster(column_of(frame, reading.cluster), patient, ids)
@@ -59,25 +64,52 @@ def timeline(
         i = twice.argmax()
         raise InputError(
             f"duplicate visits: rows {frame.index[order[i]]} and {frame.index[order[i + 1]]} both "
-            f"have {reading.id} {who.iloc[order[i]]} and {reading.time} {when.iloc[order[i]]}"
+            f"have {reading.id} {who.iloc[order[i]]} and {reading.time} {when.iloc[order[i]]}. "
+            f"Rows that repeat a visit: {twice.sum():,}. To keep one of each, set "
+            "duplicates='first' or 'last'"
         )
     if reading.stop is None:
         interval = reading.interval or _usual_interval(spacings[has_later])
         joins = reading.gaps != "break" or reading.complete
-        followed = has_later & (joins | (spacings <= _GAP * interval))
+        followed = has_later & (joins | (spacings <= GAP * interval))
         lengths = np.where(followed, spacings, interval)
     else:
         stop = column_of(frame, reading.stop).iloc[order]
         lengths = times_of(stop, date_order) - times
-        columns.refuse(stop, ~(lengths > 0), f"does not come after the row's {reading.time!r}")
-        slack = 1e-6 * lengths
-        columns.refuse(stop, has_later & (lengths > spacings + slack), "lies within the next row")
+        _check_lengths(stop, reading, lengths, np.where(has_later, spacings, np.inf))
         interval = reading.interval or float(np.quantile(lengths, 0.5, method="lower"))
-        followed = has_later & (spacings <= lengths + slack)
+        followed = has_later & (spacings <= lengths * (1 + _SLACK))
     uneven = reading.gaps != "break" or reading.stop is not None
     elapsed = lengths / interval if uneven else None
     cluster = None if cluster is None else cluster[patient]
     return Timeline(order, ids, patient, times, has_later, followed, interval, elapsed, cluster)
+
+
+def close_visits(line: Timeline, reading: Reading) -> tuple[list[str], list[str]]:
+    """A note, or else a doubt, if some steps are far shorter than the one that they count as."""
+    spacings = np.diff(line.times)[line.followed[:-1]]
+    if line.elapsed is not None or not (count := np.sum(spacings < _CLOSE * line.interval)):
+        return [], []
+    text = (
+        f"{count:,} of {len(spacings):,} steps are shorter than half the interval of "
+        f"{line.interval:g} in {reading.time!r}, yet each counts as a full step. Put the visits on "
+        "a regular grid with from_events, or count steps by their length with gaps='time'."
+    )
+    return ([], [text]) if np.mean(spacings < _ONE_VISIT * line.interval) > _FEW else ([text], [])
+
+
+def _check_lengths(stop: pd.Series, reading: Reading, lengths: Floats, room: Floats) -> None:
+    if reading.time == NO_TIME and stop.dtype.kind != "m" and not columns.mostly_numbers(stop):
+        raise InputError(f"stop={reading.stop!r} holds no lengths of time, so time must be given")
+    start = "0" if reading.time == NO_TIME else _in_a_condition(reading.time)
+    way_out = f'To leave such rows out, set where="{_in_a_condition(stop.name)} > {start}"'
+    columns.refuse(stop, ~(lengths > 0), f"does not come after the row's start. {way_out}")
+    problem = "lies within the next row. Mend the overlap, or leave such rows out with where"
+    columns.refuse(stop, lengths * (1 - _SLACK) > room, problem)
+
+
+def _in_a_condition(name: object) -> str:
+    return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
 def id_texts(cells: pd.Series) -> pd.Series:
@@ -91,6 +123,10 @@ def _numbered(column: pd.Series, problem: str) -> tuple[Ints, NDArray[Any]]:
     ids = column if types.is_numeric_dtype(column.dtype) else id_texts(column)
     columns.refuse(column, (column.isna() | ids.isin(["", "NA"])).to_numpy(), problem)
     codes, distinct = pd.factorize(ids, sort=True)
+    # A text file's ids then come in the order that they have in any other format.
+    if (numbers := columns.plain_numbers(pd.Series(distinct))) is not None:
+        order = np.argsort(numbers, kind="stable")
+        codes, distinct = np.argsort(order)[codes], distinct[order]
     return codes, distinct.to_numpy()
 
 

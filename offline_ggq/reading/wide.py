@@ -1,12 +1,18 @@
 """From one row a patient to one row a visit."""
 
 from collections.abc import Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from offline_ggq.base.errors import InputError, listing
-from offline_ggq.tables.headers import column_of
+from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Table, open_table
+
+_ID = "id"
 
 
 def from_wide(
@@ -22,7 +28,9 @@ def from_wide(
 
     Returns:
         A visit table with a row for each patient and stage. Every column that is not named in
-            `columns`, such as the id, is repeated on each of the patient's rows.
+            `columns`, such as the id, is repeated on each of the patient's rows. If none is
+            called `id`, a column of that name is added, which numbers the patients from 1.
+            Categories keep their order.
 
     Raises:
         InputError: If a column is unknown, if the lists differ in length, or if a new name is
@@ -50,9 +58,43 @@ def from_wide(
     rest = frame.drop(columns=list({column_of(frame, name).name for name in named}))
     if taken := [x for x in [time, *columns] if x in rest.columns] + [time] * (time in columns):
         raise InputError(f"the new column {listing(taken)} is already in the table; rename it")
-    stages = []
-    for stage in range(max(counts)):
-        origins = {name: own[stage] for name, own in columns.items()}
-        cells = {k: column_of(frame, x) if isinstance(x, str) else x for k, x in origins.items()}
-        stages.append(rest.assign(**{time: stage + 1}).assign(**cells))
-    return pd.concat(stages).sort_index(kind="stable").reset_index(drop=True).infer_objects()
+    if not matching(rest, _ID) and _ID not in [time, *columns]:
+        rest.insert(0, _ID, np.arange(1, len(rest) + 1))
+    count = max(counts)
+    patients, stages = np.divmod(np.arange(len(rest) * count), count)
+    table = rest.iloc[patients].reset_index(drop=True).assign(**{time: stages + 1})
+    for name, origins in columns.items():
+        parts = [column_of(frame, x) if isinstance(x, str) else x for x in origins]
+        table[name] = _stacked(parts, len(frame)).iloc[stages * len(frame) + patients].array
+    return table.infer_objects()
+
+
+def _stacked(parts: list[pd.Series | float | None], size: int) -> pd.Series:
+    """The stages one below another. A constant or a blank stands for a whole stage."""
+    given = [x for x in parts if isinstance(x, pd.Series) and x.notna().any()]
+    cells = [
+        x if isinstance(x, pd.Series) else pd.Series([np.nan if x is None else x] * size)
+        for x in parts
+    ]
+    kinds = [x.dtype for x in given if isinstance(x.dtype, pd.CategoricalDtype)]
+    if not kinds:
+        return pd.concat(cells, ignore_index=True).infer_objects()
+    stacked = pd.concat([x.astype(object) for x in cells], ignore_index=True)
+    known = [*dict.fromkeys(x for kind in kinds for x in kind.categories)]
+    others = [x for x in stacked.dropna().unique() if x not in known]
+    order = None if others else _common_order(kinds)
+    return stacked.astype(pd.CategoricalDtype(order or [*known, *others], order is not None))
+
+
+def _common_order(kinds: list[pd.CategoricalDtype]) -> list[Any] | None:
+    """The one order that agrees with every stage's own, if those leave just one."""
+    sorter: TopologicalSorter[Any] = TopologicalSorter()
+    for kind in kinds:
+        for place, label in enumerate(kind.categories):
+            sorter.add(label, *(kind.categories[:place] if kind.ordered else ()))
+    try:
+        order = [*sorter.static_order()]
+    except CycleError:
+        return None
+    neighbours = {pair for kind in kinds if kind.ordered for pair in pairwise(kind.categories)}
+    return order if neighbours and neighbours >= {*pairwise(order)} else None

@@ -39,7 +39,5 @@ def test_values_and_parts_accrue_alike(tmp_path):
 def test_what_it_cannot_mean_is_refused():
     with pytest.raises(ggq.InputError, match="gaps='time' needs interval"):
         read(TABLE, interval=None)
-    with pytest.raises(ggq.InputError, match="not for rows with a stop"):
-        read(TABLE, stop="t")
     with pytest.raises(ggq.InputError, match="rewards, not rates"):
         ggq.to_minari(read(TABLE), "rates-v0")

@@ -1,0 +1,163 @@
+"""Rows with a start and a stop: a reward that accrues with time, and long rows cut into pieces.
+
+A censored row has no next state, so it gives no transition, however long the patient lived in it.
+Once it is cut, only its last piece is lost. The cuts lie at fixed times from the row's start, so
+they tell nothing of how the row will end.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Bools, Floats, places_within
+from offline_ggq.data.options import NO_TIME, Reading
+from offline_ggq.data.schema import Schema
+from offline_ggq.data.timing import Timing
+from offline_ggq.data.visits import Visits
+from offline_ggq.reading.expressions import columns_in, expression_in
+from offline_ggq.reading.marks import status_columns
+from offline_ggq.reading.outcomes import FEWEST_REPEATS
+from offline_ggq.reading.timing import GAP, Timeline
+from offline_ggq.tables.headers import header_key
+
+# The mean follow-up is cut into this many pieces.
+_PIECES = 12
+# Rows are regular, and stay whole, if the upper quartile of their lengths is at most this many
+# times the lower one.
+_REGULAR = 2.5
+_ROUNDING = 1e-6
+_ONCE = (
+    "Each row's reward counts once, at its start, however long the row is. If it is a rate for one "
+    "interval, set gaps='time'. If it is a total that builds up over the row, set "
+    "reward_at='throughout'. If it does come once, set reward_at='same'."
+)
+
+
+def accrues(reading: Reading) -> bool:
+    """Whether each row's reward is spread over its length."""
+    return reading.stop is not None and (
+        reading.gaps == "time" or reading.reward_at == "throughout"
+    )
+
+
+def settled(
+    frame: pd.DataFrame, reading: Reading, line: Timeline, rewards: Floats, ends: Bools
+) -> tuple[Reading, list[str], list[str]]:
+    """The reading, once it says how the reward is paid; with notes and doubts.
+
+    `rewards` are those of the rows, apart from what their ends pay.
+    """
+    assert line.elapsed is not None
+    notes, doubts, known = [], [], ~np.isnan(rewards)
+    is_uneven = np.ptp(line.elapsed) > _ROUNDING or abs(line.elapsed[0] - 1) > _ROUNDING
+    if reading.reward_at == "auto" and not accrues(reading) and is_uneven and known.any():
+        rows = known & ~ends if (known & ~ends).sum() > 1 else known
+        if _counts_being_alive(frame, reading):
+            reading = replace(reading, gaps="time")
+            notes.append("The reward was read as a rate, which is paid for each interval of a row.")
+        elif _grows_with_length(np.abs(rewards[rows]), line.elapsed[rows]):
+            reading = replace(reading, reward_at="throughout")
+            notes.append("The reward grows with a row's length, and was spread evenly over it.")
+        elif not reading.complete and rows.sum() >= FEWEST_REPEATS:
+            doubts += [_ONCE] * (not line.followed.any() or not np.ptp(rewards[rows]))
+    if accrues(reading):
+        reading = replace(reading, piece=reading.piece or _piece_length(line))
+        if reading.time == NO_TIME and not reading.has_time_in_state:
+            # The risk may change as time goes by, and nothing else in the state can show it.
+            reading = replace(reading, state=[*reading.state, NO_TIME])
+    return reading, notes, doubts
+
+
+def in_pieces(visits: Visits, schema: Schema, lumps: Floats) -> Visits:
+    """`lumps` are the parts of the rewards that an end pays. The rest is spread over each row."""
+    assert schema.reading is not None
+    assert visits.elapsed is not None
+    reading, lengths = schema.reading, visits.elapsed
+    piece, interval = _units(reading)
+    rates = (visits.reward - lumps) / (1 if reading.gaps == "time" else lengths)
+    counts = np.ceil(lengths / piece - _ROUNDING).clip(min=1).astype(np.intp)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    offsets, is_last = places_within(rows) * piece, np.diff(rows, append=-1) != 0
+    elapsed = np.where(is_last, lengths[rows] - offsets, piece)
+    paid = np.where(is_last, lumps[rows], 0.0)
+    # In a table of whole steps, an end is paid with the step in which it falls.
+    delays = (elapsed - 1).clip(min=0) if _are_whole(lengths) else elapsed
+    cut = visits[rows]
+    times = cut.time + offsets * interval
+    cut = replace(
+        cut,
+        time=times.astype(np.int64) if (times % 1 == 0).all() else times,
+        reward=rates[rows] * elapsed + paid,
+        terminal=cut.terminal & is_last,
+        followed=cut.followed | ~is_last,
+        censored=None if cut.censored is None else cut.censored & is_last,
+        elapsed=elapsed,
+        watched=elapsed,
+        timing=Timing(rates[rows], paid[:, None], delays[:, None]),
+    )
+    if reading.has_time_in_state:
+        column = [*map(header_key, schema.state_names)].index(header_key(reading.time))
+        if schema.state_names[column] not in schema.levels:
+            cut.states.values[:, column] += offsets * interval
+    _limit_choices(cut, schema, (offsets > 0) & (cut.action >= 0))
+    return cut
+
+
+def note_on(rows: int, pieces: int, reading: Reading) -> list[str]:
+    piece, interval = _units(reading)
+    text = (
+        f"Rows longer than {piece * interval:.3g} were cut into pieces, so that "
+        f"all the time in them counts. The {rows:,} rows became {pieces:,}."
+    )
+    return [text] * (pieces > rows)
+
+
+def _units(reading: Reading) -> tuple[float, float]:
+    assert reading.piece is not None
+    assert reading.interval is not None
+    return reading.piece, reading.interval
+
+
+def _limit_choices(cut: Visits, schema: Schema, later: Bools) -> None:
+    """A row's action was chosen at its start, and holds in its `later` pieces.
+
+    But a treatment that stays on could have been started in any of them.
+    """
+    assert schema.reading is not None
+    feasible = np.ones((len(schema.actions),) * 2, bool)
+    for x in schema.treatments:
+        may_start = x.name in schema.reading.stays_on and cut.probability is None
+        is_untreated = x.codes == x.codes[schema.reference]
+        feasible &= (x.codes[:, None] == x.codes) | (may_start & is_untreated[:, None])
+    cut.states.feasible[later] &= feasible[cut.action[later]]
+    if cut.probability is not None:
+        cut.probability[later] = 1
+
+
+def _counts_being_alive(frame: pd.DataFrame, reading: Reading) -> bool:
+    """As "1" and "1 - died" do. Paid once a row, such a reward would count the rows."""
+    if reading.reward is None or expression_in(frame, reading.reward) is None:
+        return False
+    own = {*map(header_key, columns_in(frame, reading.reward))}
+    return own <= {*map(header_key, status_columns(frame, reading))}
+
+
+def _grows_with_length(sizes: Floats, lengths: Floats) -> bool:
+    """Whether a constant rate describes the rewards better than a constant sum does."""
+    misfit = np.var(sizes - lengths * sizes.mean() / lengths.mean())
+    is_flag = len(np.unique(sizes)) <= 2 and misfit > _ROUNDING * np.var(sizes)
+    return bool(misfit < np.var(sizes) and not is_flag)
+
+
+def _piece_length(line: Timeline) -> float:
+    assert line.elapsed is not None
+    length = line.elapsed.sum() / len(line.ids) / _PIECES
+    if line.followed.any():
+        lower, upper = np.quantile(line.elapsed[line.followed], [0.25, 0.75])
+        length = max(length, GAP * upper) if upper <= _REGULAR * lower else length
+    return float(max(np.floor(length), 1) if _are_whole(line.elapsed) else length)
+
+
+def _are_whole(lengths: Floats) -> bool:
+    return bool(np.allclose(lengths, lengths.round(), rtol=0, atol=_ROUNDING))
