@@ -37,6 +37,7 @@ from .inference.intervals import Estimate as Estimate
 from .inference.wald import WaldTest as WaldTest
 from .inference.working import Working as Working
 from .qlearning.linear.stochastic import StochasticSolver as StochasticSolver
+from .reading.events.builder import from_events as from_events
 from .reading.reader import read_visits as read_visits
 from .reading.wide import from_wide as from_wide
 from .report.plots import plot_contrast as plot_contrast

@@ -77,7 +77,7 @@ def firsts_of(owners: Ints) -> Ints:
 
 def follows(marked: Bools, owners: Ints) -> Bools:
     """For sorted owners, whether an earlier entry of the same one is marked."""
-    before = np.cumsum(marked) - marked
+    before: Ints = np.cumsum(marked) - marked
     return np.asarray(before > before[np.searchsorted(owners, owners)])
 
 

@@ -9,12 +9,13 @@ from offline_ggq.cli.fit import fit
 from offline_ggq.cli.recommend import recommend
 from offline_ggq.cli.simulation import demo, simulate
 from offline_ggq.cli.studies import benchmark, reproduce
+from offline_ggq.cli.visits import visits
 
 
 @click.group(
     "offline-ggq",
     cls=Commands,
-    commands=[demo, simulate, fit, recommend, evaluate, benchmark, reproduce],
+    commands=[demo, simulate, visits, fit, recommend, evaluate, benchmark, reproduce],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__)

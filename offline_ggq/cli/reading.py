@@ -10,14 +10,14 @@ import click
 Decorator = Callable[[Any], Any]
 
 
-def _names(_context: Any, _option: Any, texts: tuple[str, ...]) -> list[str] | None:
+def names_in(_context: Any, _option: Any, texts: tuple[str, ...]) -> list[str] | None:
     """Names separated by commas, in one or more uses of the option. Quotes protect a comma."""
     return [name.strip() for names in csv.reader(texts) for name in names if name.strip()] or None
 
 
 def _lags(context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, int] | None:
     lags: dict[str, int] = {}
-    for text in _names(context, option, texts) or ():
+    for text in names_in(context, option, texts) or ():
         name, _, count = text.rpartition("=")
         lags |= {name: int(count)} if name and count.isdecimal() else {text: 1}
     return lags or None
@@ -82,14 +82,17 @@ def _choice(name: str, choices: str, help: str) -> Decorator:
     return click.option(name, type=click.Choice(choices.split()), help=help)
 
 
-def _list(name: str, help: str, required: bool = False) -> Decorator:
-    return click.option(name, multiple=True, required=required, callback=_names, help=help)
+def list_option(name: str, help: str, required: bool = False) -> Decorator:
+    return click.option(name, multiple=True, required=required, callback=names_in, help=help)
 
 
-dialect_options = _together(
+text_options = _together(
     _choice("--decimal", ". ,", "The decimal mark, if the file cannot tell."),
     _choice("--date-order", "dmy mdy ymd", "The order within dates, if the file cannot tell."),
     click.option("--encoding", help="Of a text file, such as cp1250."),
+)
+dialect_options = _together(
+    text_options,
     click.option(
         "--sheet",
         help="Of a workbook, or the data frame of an R file, if several have the columns.",
@@ -101,13 +104,13 @@ def reading_options(*, required: bool) -> Decorator:
     return _together(
         click.option("--id", help="The column that names the patient, if one has several rows."),
         click.option("--time", help="The column of visit numbers or dates."),
-        _list("--action", "The column of actions, or several treatment columns.", required),
+        list_option("--action", "The column of actions, or several treatment columns.", required),
         click.option(
             "--reward",
             required=required,
             help="The column of rewards, or arithmetic such as 'a1c - next(a1c)'.",
         ),
-        _list("--state", "State columns, with commas.", required),
+        list_option("--state", "State columns, with commas.", required),
         click.option(
             "--terminal",
             multiple=True,
@@ -135,7 +138,7 @@ def reading_options(*, required: bool) -> Decorator:
         _choice(
             "--infeasible", "error drop", "What to do with a row whose action is not feasible."
         ),
-        _list("--stays-on", "The action columns whose treatment goes on once it is started."),
+        list_option("--stays-on", "The action columns whose treatment goes on once it is started."),
         _choice(
             "--duplicates", "error first last", "Which of a patient's rows at one time to keep."
         ),
@@ -153,7 +156,7 @@ def reading_options(*, required: bool) -> Decorator:
         ),
         click.option("--available", help="A column, false where only no treatment was feasible."),
         click.option("--reference", help="The action that means no treatment."),
-        _list("--categorical", "State columns whose numbers are labels."),
+        list_option("--categorical", "State columns whose numbers are labels."),
         click.option("--probability", help="A column with the chance of the logged action."),
         click.option("--probability-of", help="The action whose chance is in that column instead."),
         click.option("--interval", type=float, help="The time of one step; in days for dates."),
@@ -175,7 +178,7 @@ def reading_options(*, required: bool) -> Decorator:
             "--lags", multiple=True, callback=_lags, help="Earlier values as state: a1c,dose=2."
         ),
         _choice("--missing", "drop carry indicator", "What to do with a blank state value."),
-        _list("--blanks", "Your own codes for missing, such as -999."),
+        list_option("--blanks", "Your own codes for missing, such as -999."),
         dialect_options,
     )
 

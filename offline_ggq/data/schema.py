@@ -242,7 +242,7 @@ class Schema:
 
     def feasibility_columns(self, frame: pd.DataFrame) -> dict[str, list[int]]:
         """The table's columns that restrict actions, and the positions of those actions."""
-        governed = {}
+        governed: dict[str, list[int]] = {}
         available = matching(frame, self.available) if self.available else []
         starts = self.reading.start_columns if self.reading else {}
         for x in (x for x in self.treatments if x.name in starts):

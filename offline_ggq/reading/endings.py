@@ -106,7 +106,7 @@ def as_if_alive(
             usual = False if column.dtype == bool else 0 if column.dtype.kind in "iu" else None
         else:
             codes, cells = pd.factorize(column[alive], use_na_sentinel=False)
-            usual = cells[np.bincount(codes).argmax()]
+            usual = cells[int(np.bincount(codes).argmax())]
         frame[name] = column.mask(rows, usual)
     return frame
 

@@ -129,7 +129,7 @@ class Evaluator:
         if (stored := codes_behind(column)) is not None:
             return arithmetic.as_typed(stored)
         if column.dtype.kind == "m":
-            return np.asarray(column / pd.Timedelta(days=1), np.float64)
+            return dates.days_lasting(column)
         days = dates.dates_in(column, self._date_order)
         return arithmetic.as_typed(columns.numbers(column)) if days is None else days
 

@@ -55,7 +55,8 @@ def status_columns(frame: pd.DataFrame, reading: Reading) -> list[str]:
     """The columns that the ends are read from, other than the row's own times."""
     times = [header_key(x) for x in (reading.time, reading.stop)]
     names = [x for text in reading.ends for x in columns_in(frame, text) if matching(frame, x)]
-    return [*dict.fromkeys(column_of(frame, x).name for x in names if header_key(x) not in times)]  # type: ignore[misc]
+    own = [str(column_of(frame, x).name) for x in names if header_key(x) not in times]
+    return [*dict.fromkeys(own)]
 
 
 def _days(frame: pd.DataFrame, condition: str, date_order: str | None) -> Floats | None:

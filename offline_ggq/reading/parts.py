@@ -157,7 +157,7 @@ def read_parts(
 
 def _rows_by_file(folder: Path) -> dict[Path, int]:
     rows, names = {}, None
-    for path in _parts_in(folder.resolve()):
+    for path in parts_in(folder.resolve()):
         try:
             metadata = parquet.read_metadata(path)
         except (ArrowException, OSError) as error:
@@ -172,7 +172,7 @@ def _rows_by_file(folder: Path) -> dict[Path, int]:
     return rows
 
 
-def _parts_in(folder: Path) -> list[Path]:
+def parts_in(folder: Path) -> list[Path]:
     """The files that pyarrow would read, less any that are plainly something else."""
     found = dataset.dataset(folder, schema=pyarrow.schema([]), format="parquet").files
     paths = sorted(map(Path, found))

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal
 
@@ -164,7 +165,7 @@ def read_visits(
         time=NO_TIME if time is None else time,
         action=_one_or_several(action),
         reward=reward if isinstance(reward, str) else None,
-        state=_names(state),
+        state=as_names(state),
         terminal=dict(terminal) if isinstance(terminal, Mapping) else terminal,
         complete=complete,
         stop=stop,
@@ -177,7 +178,7 @@ def read_visits(
         duplicates=duplicates,
         available=available,
         reference=None if reference is None else _as_text(reference),
-        categorical=_names(categorical),
+        categorical=as_names(categorical),
         last_row=last_row,
         probability=probability,
         probability_of=None if probability_of is None else str(probability_of),
@@ -186,9 +187,9 @@ def read_visits(
         reward_at=reward_at,
         terminal_reward=terminal_reward,
         burn_in=burn_in,
-        lags=dict(lags) if isinstance(lags, Mapping) else dict.fromkeys(_names(lags), 1),
+        lags=dict(lags) if isinstance(lags, Mapping) else dict.fromkeys(as_names(lags), 1),
         missing=missing,
-        blanks=_names(blanks),
+        blanks=as_names(blanks),
     )
     function = None if isinstance(reward, str) else reward
     return read_as(source, reading, Dialect(encoding, sheet, decimal, date_order), function, client)
@@ -247,23 +248,23 @@ def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
 def _bins_by_column(bins: Any, action: Names) -> dict[str, Any]:
     if bins is None:
         return {}
-    each = bins if isinstance(bins, Mapping) else dict.fromkeys(_names(action), bins)
+    each = bins if isinstance(bins, Mapping) else dict.fromkeys(as_names(action), bins)
     return {name: np.asarray(own).tolist() for name, own in each.items()}
 
 
 def _lasting(stays_on: Any, action: Names) -> list[str]:
-    return _names(action) * stays_on if isinstance(stays_on, bool) else _names(stays_on)
+    return as_names(action) * stays_on if isinstance(stays_on, bool) else as_names(stays_on)
 
 
 def _one_or_several(names: Names) -> str | list[str]:
-    return listed[0] if len(listed := _names(names)) == 1 else listed
+    return listed[0] if len(listed := as_names(names)) == 1 else listed
 
 
 def _as_text(label: object) -> str | list[str]:
     return [*map(str, label)] if isinstance(label, tuple | list) else str(label)
 
 
-def _names(names: Any) -> list[str]:
+def as_names(names: Any) -> list[str]:
     if names is None:
         return []
-    return [str(names)] if isinstance(names, str | int | float) else [str(x) for x in names]
+    return [str(names)] if isinstance(names, str | Real) else [str(x) for x in names]

@@ -75,7 +75,7 @@ def without_idle_stages(visits: Visits) -> Visits:
     terminal = np.bincount(anchor, visits.terminal, size) > 0
     return replace(
         visits,
-        reward=np.bincount(anchor, visits.reward, size),
+        reward=np.asarray(np.bincount(anchor, visits.reward, size), np.float64),
         terminal=terminal,
         followed=visits.followed & ~terminal,
         elapsed=np.where(terminal, steps, np.bincount(anchor, steps, size)),

@@ -150,7 +150,7 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
     if types.is_datetime64_any_dtype(column.dtype):
         return dates.days_of(column)
     if types.is_timedelta64_dtype(column.dtype):
-        return np.asarray(pd.to_timedelta(column).dt.total_seconds() / 86_400, np.float64)
+        return dates.days_lasting(column)
     if columns.mostly_numbers(column):
         times = columns.numbers(column, ", as the other visits' times are").copy()
         times[~np.isnan(times)] = _packed_dates(times[~np.isnan(times)])

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from dateutil import parser
 from pandas.api import types
+from pyarrow import compute
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.tables.columns import blanks, mostly_numbers, refuse
@@ -25,6 +27,8 @@ def dates_in(column: pd.Series, order: str | None) -> Floats | None:
     """Days since 1970, with NaN for blanks. None unless most of the filled cells are dates."""
     if types.is_datetime64_any_dtype(column.dtype):
         return days_of(column)
+    if (plain := _iso_days(column)) is not None:
+        return plain
     if column.dtype.kind in "bm" or mostly_numbers(column):
         return None
     days, filled = np.full(len(column), np.nan), ~blanks(column, labelled=True)
@@ -37,6 +41,21 @@ def dates_in(column: pd.Series, order: str | None) -> Floats | None:
     return days
 
 
+def _iso_days(column: pd.Series) -> Floats | None:
+    """A fast path for a column that holds only dates such as 2024-03-31 09:30, and blanks."""
+    if column.dtype.kind != "O" or types.infer_dtype(column) not in ("string", "date"):
+        return None
+    cells = pyarrow.array(column, from_pandas=True)
+    try:
+        if not pyarrow.types.is_date(cells.type):
+            cells = compute.if_else(compute.equal(cells, ""), None, cells)
+        stamps = cells.cast(pyarrow.timestamp("us"))
+    except pyarrow.ArrowException:
+        return None
+    days = np.asarray(stamps.cast(pyarrow.int64()), np.float64) / 86_400e6
+    return None if np.isnan(days).all() else days
+
+
 def packed_days(numbers: Floats) -> Floats | None:
     """Days since 1970, if every number that is not NaN is a date such as 20240331."""
     days, filled = np.full(len(numbers), np.nan), ~np.isnan(numbers)
@@ -44,6 +63,10 @@ def packed_days(numbers: Floats) -> Floats | None:
         return None
     days[filled] = parsed_days(pd.Series(numbers[filled].astype(np.int64)), None)
     return None if np.isnan(days[filled]).any() else days
+
+
+def days_lasting(lengths: pd.Series) -> Floats:
+    return np.asarray(pd.to_timedelta(lengths).dt.total_seconds() / 86_400, np.float64)
 
 
 def days_of(dates: pd.Series) -> Floats:

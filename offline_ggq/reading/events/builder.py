@@ -1,0 +1,188 @@
+"""The public entry: from a health record's events to a visit table."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.errors import DataWarning, InputError
+from offline_ggq.reading.events.codes import Codes
+from offline_ggq.reading.events.follow_up import FollowUp
+from offline_ggq.reading.events.lengths import Length, checked_length, parsed_length
+from offline_ggq.reading.events.log import event_log
+from offline_ggq.reading.events.sources import MEDS, Roles, sources_of
+from offline_ggq.reading.events.table import VisitTable
+from offline_ggq.reading.reader import Names, as_names
+from offline_ggq.tables.opening import Dialect, Table
+
+Moment = str | float | date
+Windows = Names | Mapping[str, Length]
+_MEDS_BIRTH, _MEDS_DEATH = "MEDS_BIRTH", "MEDS_DEATH"
+
+
+def from_events(
+    events: Table | Sequence[Table] | Mapping[str, Table],
+    *,
+    every: Length,
+    id: Names | None = None,
+    time: Names | None = None,
+    code: Names | None = None,
+    value: Names | None = None,
+    start: Moment | None = None,
+    end: Moment | Sequence[Moment] | None = None,
+    death: str | None = None,
+    birth: str | None = None,
+    measurements: Names = (),
+    treatments: Names | Mapping[str, Length | None] = (),
+    diagnoses: Names = (),
+    counts: Windows = (),
+    means: Windows = (),
+    outcomes: Names = (),
+    traits: Table | Sequence[Table] | None = None,
+    codes: Mapping[str, Any] | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Turn dated events, as a health record keeps them, into visits on a regular grid.
+
+    Each patient has a visit at the start of follow-up, and another after each step. A visit holds
+    only what was known at its time. Its step runs from just after it up to the next visit.
+
+    Args:
+        events: A file or a DataFrame with a row for each event; a list or a dict of such; or a
+            MEDS folder. A table with no code column takes its key or its file's name as the code,
+            or has a column for each measurement. One with no time column holds traits.
+        every: The length of a step, such as `"90D"` or `"6 months"`. If times are numbers, a
+            number.
+        id: The column that names the patient. This and the next three may list several names, for
+            tables that differ. By default they are the names that MEDS uses.
+        time: The column of dates, or of numbers.
+        code: The column that says what happened.
+        value: The column with a measurement's result.
+        start: When follow-up starts: a code, a column of `traits`, or one date for all. By
+            default, at the patient's first event.
+        end: The last time at which a death would have been recorded, given in the same ways. Of a
+            list, the earliest counts. By default, the patient's last event.
+        death: The code of a death, or a column of `traits` with its date. It gives `died`.
+        birth: The code of a birth, or a column of `traits` with its date. It gives `age`.
+        measurements: Each gives `<name>`, the last value, and `<name>_age`, the days since then.
+        treatments: For each, how long a prescription lasts: a length, a column with its days or
+            its last date, or None for good. In a list, each lasts one step. Each gives `<name>`,
+            which is 1 if the visit is covered, and `<name>_before`, the same a step earlier.
+        diagnoses: Each gives `<name>`, which is 1 from its first event on.
+        counts: For each, a window that ends at the visit; in a list, one step. Each gives
+            `<name>_count`, the number of events in it.
+        means: As `counts`. Each gives `<name>_mean`, the mean value in the window.
+        outcomes: Each gives `<name>_during`, the number of events in the step after the visit.
+            That is for rewards, and never for the state.
+        traits: A table with one row a patient, or a list of such. Its columns are repeated on
+            each visit, so they must have been known at the start.
+        codes: Names of your own for one or more codes, such as `{"diabetes": "E11*"}`. A `*` stands
+            for any text.
+        decimal: The decimal mark, `"."` or `","`, if a file cannot tell.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, if the dates cannot tell.
+        encoding: That of text files, if the guess is wrong.
+
+    Returns:
+        A table for `read_visits`, with the id, `visit`, `date`, the columns above, and
+            `step_observed`: the share of the step before follow-up ended. `attrs["accounting"]`
+            counts every event by what became of it, and `attrs["notes"]` has remarks.
+
+    Raises:
+        InputError: If a table cannot be read as asked, or a code seems to be misspelt.
+
+    Warns:
+        DataWarning: If a code is absent, if values are left out, or if the follow-up would
+            misstate the risk of death.
+
+    Examples:
+        >>> import pandas as pd, offline_ggq as ggq
+        >>> rows = [(0, "ldl", 4.1), (20, "statin", None), (45, "ldl", 2.9), (70, "died", None)]
+        >>> events = pd.DataFrame(rows, columns=["day", "what", "result"]).assign(mrn=7)
+        >>> ggq.from_events(
+        ...     events, id="mrn", time="day", code="what", value="result", every=30,
+        ...     death="died", measurements=["ldl"], treatments={"statin": 30},
+        ... )[["visit", "ldl", "ldl_age", "statin", "died"]]
+           visit  ldl  ldl_age  statin  died
+        0      0  4.1      0.0       0   0.0
+        1      1  4.1     30.0       1   0.0
+        2      2  2.9     15.0       0   1.0
+    """
+    step, dialect = checked_length("every", every), Dialect(encoding, None, decimal, date_order)
+    given = (id, time, code, value)
+    roles = Roles(*(as_names(own) or usual for own, usual in zip(given, MEDS, strict=True)))
+    lasting = {name: _lasting(name, x) for name, x in _by_name(treatments, step).items()}
+    counted, averaged = (
+        {
+            name: checked_length(f"the window of {name!r}", x)
+            for name, x in _by_name(own, step).items()
+        }
+        for own in (counts, means)
+    )
+    measured, found, later = map(as_names, (measurements, diagnoses, outcomes))
+    names = [*measured, *lasting, *found, *counted, *averaged, *later]
+    if not isinstance(codes, Mapping | None):
+        raise InputError("codes must be a dict from names to codes, such as {'diabetes': 'E11*'}")
+    groups = {str(name): as_names(own) for name, own in (codes or {}).items()}
+    wanted = [name for role in roles for name in role]
+    log = event_log(
+        sources_of(events, wanted, dialect),
+        [] if traits is None else [*sources_of(traits, roles.id, dialect)],
+        roles,
+        [x for name in [*measured, *averaged] for x in groups.get(name, [name])],
+        [x for x in lasting.values() if isinstance(x, str)],
+    )
+    for role, own in (("code", code), ("value", value)):
+        if own and not {*as_names(own)} & log.found:
+            raise InputError(
+                f"no table of events has the column {own!r}, which was given as {role}"
+            )
+    finder = Codes(log, groups)
+    birth = birth or (_MEDS_BIRTH if _MEDS_BIRTH in log.codes else None)
+    death = death or (_MEDS_DEATH if _MEDS_DEATH in log.codes else None)
+    ends = [] if end is None else [*end] if isinstance(end, list | tuple) else [end]
+    asked = [*names, *(str(x) for x in (start, *ends, death, birth) if x is not None)]
+    follow_up = FollowUp(log, finder, date_order)
+    table = VisitTable(log, finder, follow_up.grid(step, start, ends, death, birth))
+    if birth is not None:
+        table.age(follow_up.moment(birth))
+    doubts = finder.doubts_on([*follow_up.absent, *names], asked)
+    for marks in follow_up.events:
+        table.bounds_follow_up(marks)
+    table.traits(but=follow_up.columns)
+    table.undated_facts(np.any([finder.of(x) for x in ["", *asked]], axis=0))
+    for add, each in ((table.measurement, measured), (table.diagnosis, found)):
+        for name in each:
+            add(name)
+    for add_over, windows in ((table.mean, averaged), (table.count, counted)):
+        for name, window in windows.items():
+            add_over(name, window)
+    for name, length in lasting.items():
+        table.treatment(name, length)
+    for name in later:
+        table.outcome(name)
+    visits = table.finished(with_deaths=death is not None)
+    doubts += follow_up.doubts + table.doubts
+    for doubt in doubts:
+        warnings.warn(DataWarning(doubt), stacklevel=2)
+    notes = [*log.notes, *follow_up.notes, *table.notes]
+    visits.attrs = {"accounting": table.accounting(), "notes": notes}
+    return visits
+
+
+def _by_name(given: Any, usual: float) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return {str(name): own for name, own in given.items()}
+    return dict.fromkeys(as_names(given), usual)
+
+
+def _lasting(name: str, length: object) -> float | str:
+    if length is None:
+        return np.inf
+    if isinstance(length, str) and parsed_length(length) is None:
+        return length
+    return checked_length(f"the length of {name!r}", length)
