@@ -10,7 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from offline_ggq.studies.paper import SCENARIOS
-from validation import assumptions, calibration, false_findings
+from validation import assumptions, calibration, false_findings, survival
 from validation import known_answers as one
 from validation.attrition import Attrition
 from validation.designs import site_coverage, two_stage_coverage
@@ -97,6 +97,13 @@ def designs() -> Iterator[Setting]:
     yield "two stages", 200, two_stage_coverage
 
 
+def records() -> Iterator[Setting]:
+    yield "a health record", 300, survival.inert_statin
+    for risk, layout in product(survival.RISKS, survival.LAYOUTS):
+        run = partial(survival.survival_rows, risk=risk, layout=layout)
+        yield f"{risk} risk, {layout}", 100, run
+
+
 def populations() -> Iterator[Setting]:
     sizes = [(25, 30), (50, 50), (100, 70), (1, 750), (5, 300)]
     for problem in [*(Save(*size) for size in sizes), Save(5, 300, variety=0.5)]:
@@ -152,6 +159,7 @@ STUDIES = {
         losses,
         nulls,
         designs,
+        records,
         populations,
         confounding,
         possible,

@@ -5,13 +5,14 @@ high. It also raises the risk of death, so the treated die sooner even if the dr
 """
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 FIRST_DAY = pd.Timestamp("2012-01-01")
 STEP, SUPPLY = 90, 120
-OPTIONS = {
+OPTIONS: dict[str, Any] = {
     "id": "person",
     "time": "date",
     "code": "what",
@@ -43,7 +44,9 @@ def health_record(
     covered, days = np.zeros(patients), leaves.copy()
     died, rows = np.zeros(patients, bool), []
 
-    def record(who: np.ndarray, day: np.ndarray | int, what: str, result: np.ndarray | float = np.nan) -> None:
+    def record(
+        who: np.ndarray, day: np.ndarray | int, what: str, result: np.ndarray | float = np.nan
+    ) -> None:
         if who.any():
             cells = [np.broadcast_to(x, patients)[who] for x in (entry + day, result)]
             rows.append((np.flatnonzero(who), *cells, np.full(who.sum(), what)))
