@@ -63,4 +63,10 @@ class Residuals(Present):
                 completed[dead == fate] = (self.controls @ slopes)[dead == fate]
             shares = weights[own] / weights[own].mean()
             completed[places[own]] += shares * (errors[own] - completed[places[own]])
+        if (watched := data.visits.watched) is not None and not dead[places].all():
+            # To survive part of a step is only that part of the surprise.
+            is_cut = ~dead
+            is_cut[places] = False
+            usual = watched[self.rows[places[~dead[places]]]].mean()
+            completed[is_cut] *= watched[self.rows[is_cut]] / usual
         return completed

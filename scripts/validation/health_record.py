@@ -1,7 +1,7 @@
 """A made-up health record, with irregular contacts, confounding by indication and censoring.
 
-Cholesterol drifts. It is measured at each contact, and the doctor prescribes more often where it is
-high. It also raises the risk of death, so the treated die sooner even if the drug does nothing.
+Cholesterol drifts. It is measured at some contacts, and the doctor prescribes more often where it
+was high. It also raises the risk of death, so the treated die sooner even if the drug does nothing.
 """
 
 from pathlib import Path
@@ -38,7 +38,7 @@ def health_record(
     """The events, the traits, and each patient's days of follow-up with whether they died."""
     rng = np.random.default_rng(seed)
     frail = rng.integers(2, size=patients)
-    level = rng.normal(size=patients)
+    level = known = rng.normal(size=patients)
     entry = rng.integers(0, 1500, patients)
     leaves = rng.integers(30, most_days, patients) if censor else np.full(patients, most_days)
     covered, days = np.zeros(patients), leaves.copy()
@@ -55,8 +55,10 @@ def health_record(
     for day in range(most_days):
         present = ~died & (day < leaves)
         seen = present & ((day == 0) | (rng.random(patients) < (1 + 0.5 * frail) / 100))
-        record(seen, day, "ldl", (3.5 + 0.8 * level).round(2))
-        odds = np.exp(-0.7 + level + 0.5 * frail + (day < covered))
+        tested = seen & ((day == 0) | (rng.random(patients) < 0.6))
+        known = np.where(tested, level, known)
+        record(tested, day, "ldl", (3.5 + 0.8 * level).round(2))
+        odds = np.exp(-0.7 + known + 0.5 * frail + (day < covered))
         prescribed = seen & (rng.random(patients) < odds / (1 + odds))
         record(prescribed, day, "statin")
         covered[prescribed] = day + SUPPLY
