@@ -128,7 +128,7 @@ def test_a_date_of_death_ends_the_step_in_which_it_falls(spelt):
 
 def test_repeated_visits_are_counted_and_one_can_be_kept():
     table = pd.concat([yearly(y=np.arange(40)), yearly(y=-1)[:3]])
-    with pytest.raises(ggq.InputError, match="repeat a visit: 3.*duplicates="):
+    with pytest.raises(ggq.InputError, match=r"repeat a visit: 3.*duplicates="):
         read(table, reward="y")
     for keep, rewards in (("first", [0, 1, 2]), ("last", [-1] * 3)):
         data = read(table, reward="y", duplicates=keep)

@@ -171,7 +171,7 @@ def test_a_meds_folder_is_read_as_it_is(tmp_path):
         1,
     ]
     assert (last.date, round(last.age, 1)) == (pd.Timestamp("2020-01-31 09:00"), 60.1)
-    with pytest.raises(ggq.InputError, match="LAB//LDL//mmol.*codes="):
+    with pytest.raises(ggq.InputError, match=r"LAB//LDL//mmol.*codes="):
         ggq.from_events(tmp_path, every="30D", measurements="ldl")
 
 

@@ -130,7 +130,7 @@ def test_a_treatment_that_stays_on_leaves_no_choice_in_this_table_or_a_later_one
     with pytest.warns(ggq.DataWarning, match="drug_not_started"):
         fit.recommend({"x": 0})
     stops = table.assign(drug=table.drug.mask(table.t == 3, 0))
-    with pytest.raises(ggq.InputError, match="stays_on.*infeasible='drop'"):
+    with pytest.raises(ggq.InputError, match=r"stays_on.*infeasible='drop'"):
         ggq.read_visits(stops, **roles, stays_on=True)
 
 
