@@ -16,6 +16,7 @@ from offline_ggq.data.treatments import Treatment
 from offline_ggq.reading.endings import AFTER
 from offline_ggq.reading.selection import EXCLUDED, REPEATED
 from offline_ggq.reading.stages import IDLE
+from offline_ggq.tables.arrow_tables import LONG
 from offline_ggq.tables.columns import Label
 
 # These bound the time of the checks, which look for gross faults only.
@@ -35,6 +36,7 @@ _CODES_FOR_MISSING = (-9999, -999, -99, -9, 99, 999, 9999)
 def data_warnings(data: Trajectories, accounting: dict[str, int]) -> list[str]:
     """`accounting` is the whole cohort's, of which `data` may be a sample."""
     found = [_losses(accounting), _lost_ends(data), _giveaways(data), _codes(data), _twins(data)]
+    found.append(_rounded_ids(data))
     schema = data.schema
     for treatment in schema.treatments:
         codes = np.append(treatment.codes, -1)[data.visits.action]
@@ -144,6 +146,15 @@ def _unbinned(treatment: Treatment, codes: NDArray[Any]) -> str:
     return (
         f"Column {treatment.name!r} has {len(counts)} different values, most of them rare, and "
         "each counts as an action of its own. If it is a dose, set action_bins."
+    )
+
+
+def _rounded_ids(data: Trajectories) -> str:
+    if data.ids.dtype.kind != "f" or not (np.abs(data.ids) >= LONG).any():
+        return ""
+    return (
+        "The ids are too long for the floating-point numbers that hold them, so their last digits "
+        "are lost and several patients may count as one. Export the ids again, as text."
     )
 
 

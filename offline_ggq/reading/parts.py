@@ -134,7 +134,7 @@ def read_parts(
     rows = _rows_by_file(folder)
     share = _ROWS_IN_A_DIGEST / sum(rows.values())
     digests = workers.map(partial(_digest, reading, dialect.date_order, share), [*rows])
-    table = pd.concat(counted(digests, "Surveying parts", len(rows)), ignore_index=True)
+    table = _stacked([*counted(digests, "Surveying parts", len(rows))], reading)
     try:
         digest = assemble(Sheet(table, dialect=dialect), reading, function)
     except InputError:
@@ -208,6 +208,17 @@ def _digest(reading: Reading, order: str | None, share: float, path: Path) -> pd
     actions = pd.concat([column_of(frame, name) for name in names], axis=1)
     kept[patient[np.flatnonzero(~actions.duplicated())[: MOST_CATEGORIES + 1]]] = True
     return whole[kept[owners]]
+
+
+def _stacked(digests: list[pd.DataFrame], reading: Reading) -> pd.DataFrame:
+    """Parts may differ in the type of their ids, and pandas would then round them all to floats."""
+    for key in map(header_key, filter(None, [reading.id, reading.cluster])):
+        own = [{k: x for k, x in one.dtypes.items() if header_key(k) == key} for one in digests]
+        if any(types != own[0] for types in own):
+            digests = [
+                x.astype(dict.fromkeys(k, object)) for x, k in zip(digests, own, strict=True)
+            ]
+    return pd.concat(digests, ignore_index=True)
 
 
 def _name_the_fault(

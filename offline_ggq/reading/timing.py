@@ -115,7 +115,10 @@ def _in_a_condition(name: object) -> str:
 def id_texts(cells: pd.Series) -> pd.Series:
     """A workbook may hold one id as text in some rows and as a number in others."""
     if not types.is_string_dtype(cells) or cells.dtype == object:
-        cells = cells.astype(object).map(lambda x: int(x) if type(x) is float and x % 1 == 0 else x)
+        # Straight to text, since whole numbers beside a blank would be rounded to floats.
+        cells = cells.astype(object).map(
+            lambda x: str(int(x) if type(x) is float and x % 1 == 0 else x), na_action="ignore"
+        )
     return cells.astype(str).str.strip()
 
 

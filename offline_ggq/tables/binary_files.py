@@ -1,4 +1,4 @@
-"""Tells binary files apart by their first bytes, and reads workbooks and Parquet."""
+"""Tells binary files apart by their first bytes, and reads workbooks."""
 
 import re
 import zipfile
@@ -7,11 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 import python_calamine
-from pyarrow import parquet
 
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.tables.headers import find_header
-from offline_ggq.tables.limits import check_bytes, check_shape
+from offline_ggq.tables.limits import check_bytes
 
 _MOST_CELLS = 50_000_000
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
@@ -35,13 +34,6 @@ def kind_of(path: Path) -> str | None:
     kinds = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
     # Older formats have no signature.
     return next(kinds, {".dta": "Stata", ".por": "SPSS portable"}.get(path.suffix.lower()))
-
-
-def read_parquet(path: Path) -> pd.DataFrame:
-    with parquet.ParquetFile(path) as file:
-        check_shape(file.metadata.num_rows, file.metadata.num_columns)
-        frame: pd.DataFrame = file.read().to_pandas()
-    return frame.reset_index(drop=frame.index.names == [None])
 
 
 def read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import os
+import re
 import struct
 import zipfile
 import zlib
@@ -12,12 +13,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import pyarrow
 import python_calamine
 
-from offline_ggq.base.errors import InputError
+from offline_ggq.base.errors import InputError, listing
 from offline_ggq.tables import binary_files, text_files
+from offline_ggq.tables.arrow_tables import LONG, from_polars, read_parquet, without_arrow
 from offline_ggq.tables.dates import ORDERS
 from offline_ggq.tables.headers import header_key
 from offline_ggq.tables.limits import check_bytes, check_shape, whole
@@ -71,7 +74,7 @@ def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | Non
         return source
     dialect = dialect or Dialect()
     if type(source).__module__.startswith("polars"):
-        source = (source.collect() if hasattr(source, "collect") else source).to_pandas()
+        source = from_polars(source)
     if isinstance(source, pd.Series | Mapping):
         source = _frame_of(source)
     if isinstance(source, pd.DataFrame):
@@ -86,16 +89,7 @@ def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | Non
     else:
         raise InputError(f"a table must be a DataFrame or a path; got {type(source).__name__}")
     check_shape(*found.frame.shape)
-    return found._replace(frame=_without_arrow(found.frame.rename(columns=str)), dialect=dialect)
-
-
-def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
-    """Arrow's own types as pandas' usual ones. Whole numbers with blanks keep every digit."""
-    for j, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.ArrowDtype):
-            cells = pyarrow.array(frame.iloc[:, j]).to_pandas(integer_object_nulls=True)
-            frame.isetitem(j, cells.array)
-    return frame
+    return found._replace(frame=without_arrow(found.frame.rename(columns=str)), dialect=dialect)
 
 
 def _frame_of(cells: pd.Series | Mapping[Any, Any]) -> pd.DataFrame:
@@ -104,18 +98,27 @@ def _frame_of(cells: pd.Series | Mapping[Any, Any]) -> pd.DataFrame:
         return pd.DataFrame([cells.to_dict()], index=[0 if cells.name is None else cells.name])
     one_row = not any(map(pd.api.types.is_list_like, cells.values()))
     try:
-        return pd.DataFrame([dict(cells)] if one_row else dict(cells))
+        return pd.DataFrame(
+            [dict(cells)] if one_row else {k: _with_digits(x) for k, x in cells.items()}
+        )
     except ValueError as error:
         raise InputError(f"the dict is no table: {error}") from error
+
+
+def _with_digits(cells: Any) -> Any:
+    """Beside a blank, pandas would round long whole numbers to floats."""
+    is_long = isinstance(cells, list) and any(type(x) is int and abs(x) >= LONG for x in cells)
+    return np.array(cells, object) if is_long else cells
 
 
 def _open_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Sheet:
     kind = binary_files.kind_of(path)
     doubts: list[str] = []
+    left_out: dict[str, str] = {}
     if kind == "workbook":
         return _under_header(binary_files.read_workbook(path, wanted, sheet), None)
     if kind == "parquet":
-        frame = binary_files.read_parquet(path)
+        frame, left_out = read_parquet(path)
     elif kind is not None:
         frame, doubts = read_statistical(path, kind, encoding)
     elif is_r(raw := _unpacked(path)):
@@ -124,7 +127,18 @@ def _open_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
         text = text_files.read_text(raw, wanted, encoding)
         found = _under_header(text.cells, text.delimiter)
         return found._replace(notes=(*text.notes, *found.notes), doubts=tuple(text.doubts))
-    return Sheet(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), doubts=tuple(doubts))
+    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return Sheet(frame, notes=_notes_on(left_out, wanted), doubts=tuple(doubts))
+
+
+def _notes_on(left_out: Mapping[str, str], wanted: Sequence[str]) -> tuple[str, ...]:
+    """A column that cannot be read is an error only if it is asked for."""
+    words = [word for text in wanted for word in (text, *re.findall(r"[\w.]+", text))]
+    keys = {*map(header_key, words)}
+    for name, why in left_out.items():
+        if header_key(name) in keys:
+            raise InputError(f"column {name!r} {why}")
+    return (f"Skipped the columns {listing(left_out)}, which cannot be read.",) * bool(left_out)
 
 
 def _unpacked(path: Path) -> bytes:
