@@ -268,7 +268,7 @@ def allowed_label(column: str) -> str | None:
 
 
 def _codes(column: pd.Series, known: tuple[Label, ...]) -> Floats:
-    codes, found = columns.labels(column, keep_text=True)
+    codes, found = columns.labels(column, keep_text=True, known=known)
     return np.array([*columns.positions_of(found, known), np.nan])[codes]
 
 

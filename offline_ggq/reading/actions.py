@@ -1,5 +1,6 @@
 """A table's actions: their labels, and the reference action."""
 
+from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -13,6 +14,7 @@ from offline_ggq.data.schema import Schema, allowed_label
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import ActionLabel, Label, refuse
 from offline_ggq.tables.headers import column_of, matching
+from offline_ggq.tables.value_labels import holds_words
 
 MOST_ACTIONS = 200
 
@@ -21,7 +23,11 @@ def action_labels(
     frame: pd.DataFrame, reading: Reading, *, keep_text: bool
 ) -> tuple[ActionLabel, ...]:
     """Those with an `allowed_` column come in the order of the columns, logged or not."""
-    logged: tuple[Any, ...] = _coded(frame, reading.action_columns, keep_text=keep_text)[1]
+    # Actions with value labels keep their codes, if the user names them by those.
+    named = [*map(allowed_label, frame.columns), reading.reference, reading.probability_of]
+    known = [x for x in named if isinstance(x, Label)]
+    treatments = dict.fromkeys(reading.action_columns, known)
+    logged: tuple[Any, ...] = _coded(frame, treatments, keep_text=keep_text)[1]
     if not logged:
         raise InputError(f"column {reading.action!r} holds only blanks or NaN")
     if len(logged) > MOST_ACTIONS:
@@ -47,7 +53,7 @@ def action_labels(
 
 def logged_actions(frame: pd.DataFrame, schema: Schema) -> Ints:
     """The position of each row's action, or -1."""
-    codes, found = _coded(frame, [x.name for x in schema.treatments], keep_text=True)
+    codes, found = _coded(frame, {x.name: x.levels for x in schema.treatments}, keep_text=True)
     return np.array([*map(schema.action_position, found), -1])[codes]
 
 
@@ -109,10 +115,13 @@ def _without_treatment(schema: Schema) -> list[int]:
 
 
 def _coded(
-    frame: pd.DataFrame, names: list[str], *, keep_text: bool
+    frame: pd.DataFrame, known: Mapping[str, Sequence[Label]], *, keep_text: bool
 ) -> tuple[Ints, tuple[ActionLabel, ...]]:
     """Each row's position among the labels, or -1 if any treatment is blank; and those labels."""
-    each = [columns.labels(_cells(frame, name), keep_text=keep_text) for name in names]
+    each = [
+        columns.labels(_cells(frame, name), keep_text=keep_text, known=x)
+        for name, x in known.items()
+    ]
     if len(each) == 1:
         return each[0]
     whole, codes = np.min([own for own, _ in each], axis=0) >= 0, np.full(len(frame), -1)
@@ -126,7 +135,8 @@ def _coded(
 def _cells(frame: pd.DataFrame, name: str) -> pd.Series:
     """A lone dash is a blank here, unless it stands against a plus."""
     column = column_of(frame, name)
-    return column if column.isin(["+"]).any() else column.mask(column.isin(["-"]))
+    is_answer = holds_words(column) or column.isin(["+"]).any()
+    return column if is_answer else column.mask(column.isin(["-"]))
 
 
 def _holds_flags(column: pd.Series) -> bool:

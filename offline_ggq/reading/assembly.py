@@ -14,6 +14,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import OBSERVED, Visits, no_visits
 from offline_ggq.reading import actions, chances, derived, doses, spans, stages
 from offline_ggq.reading.expressions import columns_in
+from offline_ggq.reading.labelled import remarks_on_labels
 from offline_ggq.reading.records import Records, records_of
 from offline_ggq.reading.rewards import RewardFunction, reward_columns
 from offline_ggq.reading.selection import selected
@@ -51,6 +52,9 @@ def assemble(
     records = records_of(rows, reading, function, date_order, settling=settling)
     frame, reading, line, _, rewards, *_ = records
     notes, doubts = notes + records.notes, rows.doubts + records.doubts
+    if settling:
+        told, doubted = remarks_on_labels(frame, reading, columns_in(frame, reading.reward or ""))
+        notes, doubts = notes + told, doubts + doubted
     reading = doses.with_cuts(frame, reading)
     frame = derived.with_history(doses.with_bins(frame, reading), reading, line, rewards)
     frame = derived.with_dates_as_days(frame, reading, date_order, settling=settling)

@@ -19,6 +19,7 @@ from offline_ggq.tables.columns import Label
 from offline_ggq.tables.decimals import with_plain_numbers
 from offline_ggq.tables.headers import column_of, header_key, matching
 from offline_ggq.tables.opening import Sheet
+from offline_ggq.tables.value_labels import with_carried_labels
 
 REWARD = "reward"
 
@@ -29,9 +30,7 @@ def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.Da
     if reading is not None and reading.blanks:
         frame, codes = frame.copy(deep=False), tuple(reading.blanks)
         for column in (column_of(frame, name) for name in names if matching(frame, name)):
-            places, cells = pd.factorize(column)
-            coded = [columns.position_of(cell, codes) >= 0 for cell in cells.tolist()]
-            frame[column.name] = column.mask(np.array([*coded, False])[places])
+            frame[column.name] = column.mask(columns.among(column, codes))
     return with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
 
 
@@ -70,6 +69,7 @@ def with_history(
         unbroken = np.maximum.accumulate(rows * ~np.roll(line.followed, 1))
         earlier = np.where(rows - steps >= unbroken, rows - steps, -1)
         frame[name] = _taken(column_of(frame, origin), earlier)
+        frame = with_carried_labels(frame, name, [column_of(frame, origin)])
         if is_staged(reading):
             if header_key(origin) in map(header_key, reading.action_columns):
                 skipped = columns.blanks(frame[name], labelled=True)

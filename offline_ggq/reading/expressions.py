@@ -10,9 +10,10 @@ from offline_ggq.base import arithmetic
 from offline_ggq.base.arithmetic import Expression
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
+from offline_ggq.reading.labelled import compared_by_code, is_a_label
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of, matching
-from offline_ggq.tables.value_labels import codes_behind
+from offline_ggq.tables.value_labels import holds_words
 
 _COMPUTED = re.compile(r"[-+*/<>=(~&|%`]|\b(not|in|is|and|or|if)\b|^\s*\d*\.?\d+\s*$")
 # Quoted text comes first, so that nothing within it is taken for a name.
@@ -97,6 +98,8 @@ class Evaluator:
                 return ["number", 1.0 * (self._is_blank(inner) == _BLANK_TESTS[test])]
             case ast.Compare(left, [ast.Is() | ast.IsNot() as op], [ast.Constant(None)]):
                 return ["number", 1.0 * (self._is_blank(left) == isinstance(op, ast.Is))]
+            case ast.Compare() if (codes := compared_by_code(self._frame, node)) is not None:
+                return Evaluator(codes, self._role, self._followed)._reduced(node)
             case ast.IfExp(test, yes, no):
                 truth = self.truth(test)
                 chosen = np.where(truth == 1, self.value(yes), self.value(no))
@@ -126,11 +129,9 @@ class Evaluator:
 
     def _numbers(self, column: pd.Series) -> Floats:
         """Dates and lengths of time count in days."""
-        if (stored := codes_behind(column)) is not None:
-            return arithmetic.as_typed(stored)
         if column.dtype.kind == "m":
             return dates.days_lasting(column)
-        days = dates.dates_in(column, self._date_order)
+        days = None if holds_words(column) else dates.dates_in(column, self._date_order)
         return arithmetic.as_typed(columns.numbers(column)) if days is None else days
 
     def _is_blank(self, node: ast.expr) -> Bools:
@@ -180,9 +181,11 @@ class Evaluator:
             case ast.Call(ast.Name("next"), [inner], []) if self._followed is not None:
                 return ahead(self._is(inner, label), self._followed)
             case ast.Name(name):
-                codes, labels = columns.labels(column_of(self._frame, name))
+                codes, labels = columns.labels(
+                    column := column_of(self._frame, name), known=[label]
+                )
                 place = columns.position_of(label, labels)
-                if place >= 0 or not self._strict:
+                if is_a_label(column, label) or place >= 0 or not self._strict:
                     # In a condition, a blank flag is simply not "Y".
                     blank = np.nan if self._followed is not None or self._role == "terminal" else 0
                     return np.where(codes < 0, blank, codes == place)

@@ -79,14 +79,8 @@ def _marks(
         is_timed = {*map(header_key, names)} & {*map(header_key, (reading.time, reading.stop))}
         sparse = all(columns.blanks(column_of(frame, x)).mean() > 0.5 for x in names)
         return np.nan_to_num(marks) if sparse or is_timed else marks
-    column = column_of(frame, condition)
-    if not pd.api.types.is_numeric_dtype(column.dtype):
-        status = column.astype(str).str.strip().str.casefold().map(_VITAL_STATUS)
-        if status.notna().any():
-            column = column.astype(object).mask(status.notna().to_numpy(), status.to_numpy())
-            column.attrs = {}
     try:
-        marks = columns.flags(column)
+        marks = columns.flags(column_of(frame, condition), _VITAL_STATUS)
     except InputError as error:
         raise InputError(
             f'{error}; give a condition, such as terminal="{condition} == 2"'

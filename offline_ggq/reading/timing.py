@@ -12,7 +12,7 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of
-from offline_ggq.tables.value_labels import codes_behind
+from offline_ggq.tables.labelled_times import labelled_times
 from offline_ggq.tables.visit_names import named_times, with_outer_visits
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
@@ -154,6 +154,8 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
         return dates.days_of(column)
     if types.is_timedelta64_dtype(column.dtype):
         return dates.days_lasting(column)
+    if (labelled := labelled_times(column, date_order)) is not None:
+        return labelled
     if columns.mostly_numbers(column):
         times = columns.numbers(column, ", as the other visits' times are").copy()
         times[~np.isnan(times)] = _packed_dates(times[~np.isnan(times)])
@@ -182,8 +184,6 @@ def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
     times = named_times(column) if times is None else _packed_dates(times)
     times = dates.parsed_days(column, date_order) if times is None else times
     if np.isnan(times).any():
-        if (stored := codes_behind(column)) is not None:
-            return stored
         if is_ordered:
             return np.asarray(column.cat.codes, np.float64)
         if named_times(column) is not None:

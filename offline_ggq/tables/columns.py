@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from pyarrow import compute
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.tables.headers import folded
-from offline_ggq.tables.value_labels import codes_behind
+from offline_ggq.tables.label_words import YES_OR_NO
+from offline_ggq.tables.value_labels import each_cell, holds_words, labels_of
 
 Label = str | bool | int | float
 # With several treatment columns, an action's label has a part from each.
@@ -25,7 +26,6 @@ _MISSING |= {"missing", "--", "\u2013", "\u2014"}
 # These can be labels, of a treatment or of a test's result, but they are no numbers.
 _NO_NUMBER = _MISSING | {"none", "-"}
 _BOOLEANS = {"true": True, "false": False}
-_FLAGS = _BOOLEANS | {"yes": True, "no": False, "y": True, "n": False, "t": True, "f": False}
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
 _MOST_LABELS_WITH_FIGURES = 30
@@ -47,7 +47,7 @@ def plain_numbers(column: pd.Series) -> Floats | None:
     """The column's numbers, with NaN for blanks, if that is all that it holds. This is fast."""
     if types.is_numeric_dtype(column.dtype) and not types.is_complex_dtype(column.dtype):
         return column.to_numpy(np.float64, na_value=np.nan)
-    if types.infer_dtype(column) != "string":
+    if types.infer_dtype(column) != "string" or holds_words(column):
         return None
     text = pyarrow.array(column, pyarrow.large_string(), from_pandas=True)
     text = compute.utf8_lower(compute.utf8_trim_whitespace(text))
@@ -60,31 +60,50 @@ def plain_numbers(column: pd.Series) -> Floats | None:
 
 def numbers(column: pd.Series, advice: str = "") -> Floats:
     """The column's numbers, with NaN for blanks. A column of yes and no counts as 1 and 0."""
-    if (values := plain_numbers(column)) is None:
-        codes, cells = _distinct(column, _NO_NUMBER)
-        parsed = [_flag(cell) for cell in cells]
-        if None in parsed:
-            parsed = [_number(cell) for cell in cells]
-        faulty = np.array([x is None for x in parsed] + [False])[codes]
-        if faulty.any() and (stored := codes_behind(column)) is not None:
-            return stored
-        refuse(column, faulty, f"is no number{advice}")
-        values = np.array([*parsed, np.nan], dtype=np.float64)[codes]
+    own = labels_of(column)
+    for word in own.off_the_scale if own else ():
+        refuse(column, among(column, [word]), f"stands for {word!r}; list it under blanks")
+    if own is not None and not own.is_scale:
+        problem = "is neither yes nor no; list it under blanks, or compare the column with a label"
+        values = parsed(column, own.number, problem if own.is_yes_or_no else "has no numeric code")
+    elif (plain := plain_numbers(column)) is None:
+        are_flags = None not in map(_flag, _distinct(column, _NO_NUMBER)[1])
+        values = parsed(column, _flag if are_flags else _number, f"is no number{advice}")
+    else:
+        values = plain
     refuse(column, np.isinf(values), "is infinite")
     return values
 
 
-def flags(column: pd.Series) -> Floats:
-    """1 for yes, 0 for no, NaN for blanks."""
+def flags(column: pd.Series, more_words: Mapping[str, int] | None = None) -> Floats:
+    """1 for yes, 0 for no, NaN for blanks. `more_words` are in lower case, and mean 1 or 0 too."""
+    own, meanings = labels_of(column), {**YES_OR_NO, **(more_words or {})}
+
+    def flag(cell: Label) -> float | None:
+        return own.flag(cell, meanings) if own else meanings.get(str(cell).casefold(), _flag(cell))
+
+    return parsed(column, flag, "is neither true nor false")
+
+
+def parsed(column: pd.Series, number_of: Callable[[Any], float | None], problem: str) -> Floats:
+    """Each cell's number, with NaN for blanks. A cell whose number is None is refused."""
     codes, cells = _distinct(column, _NO_NUMBER)
-    parsed = [_flag(cell) for cell in cells]
-    stored = codes_behind(column) if None in parsed else None
-    if stored is not None and np.isin(stored[~np.isnan(stored)], (0, 1)).all():
-        return stored
-    refuse(
-        column, np.array([x is None for x in parsed] + [False])[codes], "is neither true nor false"
-    )
-    return np.array([*parsed, np.nan], dtype=np.float64)[codes]
+    values = [*map(number_of, cells), np.nan]
+    refuse(column, np.array([x is None for x in values])[codes], problem)
+    return np.array(values, dtype=np.float64)[codes]
+
+
+def among(column: pd.Series, known: Sequence[Label]) -> Bools:
+    """The cells that are one of those labels. A value label is found by its word or its code."""
+    own, spellings = labels_of(column), {*map(_spelt, known)}
+
+    def is_known(cell: Any) -> bool:
+        if own is None:
+            return position_of(cell, known) >= 0
+        return not spellings.isdisjoint(map(_spelt, (own.word(cell), own.code(cell))))
+
+    places, cells = pd.factorize(column)
+    return np.array([*map(is_known, cells.tolist()), False])[places]
 
 
 def blanks(column: pd.Series, *, labelled: bool = False) -> Bools:
@@ -94,12 +113,15 @@ def blanks(column: pd.Series, *, labelled: bool = False) -> Bools:
     return labels(column)[0] < 0
 
 
-def labels(column: pd.Series, *, keep_text: bool = False) -> tuple[Ints, tuple[Label, ...]]:
+def labels(
+    column: pd.Series, *, keep_text: bool = False, known: Sequence[Label] = ()
+) -> tuple[Ints, tuple[Label, ...]]:
     """Each row's position among the column's sorted labels (-1 for blanks), and those labels.
 
     Spellings of one label are merged into the commonest, unless the column is a Categorical.
+    Value labels give their words, or their codes if those are what is `known`.
     """
-    codes, cells = _distinct(column, _MISSING)
+    codes, cells = _distinct(_words_or_codes(column, known), _MISSING)
     typed = [x if keep_text and isinstance(x, str) else typed_label(x) for x in cells]
     keys: list[Any] = [folded(x) if isinstance(x, str) else x for x in typed]
     if len({*keys}) > 2 and None not in (answers := [_flag(x) for x in cells]):
@@ -108,7 +130,7 @@ def labels(column: pd.Series, *, keep_text: bool = False) -> tuple[Ints, tuple[L
         keys = [folded(str(typed_label(cell))) for cell in cells]
     if len({_kind(label) for label in typed}) > 1:
         typed = [x if isinstance(x, str) else str(typed_label(x)) for x in cells]
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if _is_declared(column):
         keys = list(typed)
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
     spelling = {
@@ -135,7 +157,7 @@ def state_values(column: pd.Series, categorical: bool) -> tuple[Floats, tuple[La
 
 def may_be_labels(column: pd.Series, found: tuple[Label, ...]) -> bool:
     """Many different texts that start with figures are likelier to be numbers or dates."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if _is_declared(column):
         return True
     return bool(_start_with_figures(found).sum() <= _MOST_LABELS_WITH_FIGURES)
 
@@ -175,10 +197,35 @@ def position_of(label: object, known: Sequence[Any]) -> int:
 
 
 def declared_order(column: pd.Series, found: Sequence[Label]) -> tuple[Label, ...] | None:
-    """The labels from lowest to highest, if the column is an ordered Categorical."""
-    if not (isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered):
+    """The labels from lowest to highest, if the column is ordinal or an ordered Categorical."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        order = column.cat.categories.tolist()
+    elif (own := labels_of(column)) is not None and own.is_ordered:
+        order = own.in_order(map(own.word, column.dropna().unique().tolist()))
+    else:
         return None
-    return tuple(found[i] for i in positions_of(column.cat.categories.tolist(), found) if i >= 0)
+    return tuple(found[i] for i in positions_of(order, found) if i >= 0)
+
+
+def _is_declared(column: pd.Series) -> bool:
+    """Whether the table itself says which labels the column has."""
+    own = labels_of(column)
+    return isinstance(column.dtype, pd.CategoricalDtype) or bool(own and own.codes)
+
+
+def _words_or_codes(column: pd.Series, known: Sequence[Label]) -> pd.Series:
+    if (own := labels_of(column)) is None or not own.codes:
+        return column
+    spellings = {*map(_spelt, known)}
+    words, codes = (len(spellings & {*map(_spelt, x)}) for x in (own.codes, own.codes.values()))
+    if own.is_yes_or_no and None not in map(_flag, known):
+        # Here 1 and 0 mean yes and no, whatever the codes are.
+        codes = 0
+    # One label, as on the 0 of a dose, is not enough to turn a scale into words.
+    by_code = codes > words or (words == 0 and own.is_scale and len(own.codes) == 1)
+    spelt = each_cell(column, (lambda x: typed_label(own.code(x))) if by_code else own.word)
+    spelt.attrs = column.attrs
+    return spelt
 
 
 def _position_of_combination(label: object, known: Sequence[tuple[Label, ...]]) -> int:
@@ -196,6 +243,8 @@ def _position_of_combination(label: object, known: Sequence[tuple[Label, ...]]) 
 def mostly_numbers(column: pd.Series) -> bool:
     if types.is_bool_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
         return False
+    if holds_words(column):
+        return False
     if plain_numbers(column) is not None:
         return True
     codes, cells = _distinct(column, _NO_NUMBER)
@@ -211,6 +260,9 @@ def _distinct(column: pd.Series, missing: set[str]) -> tuple[Ints, list[Label]]:
         codes, uniques = pd.factorize(column)
     except TypeError as error:
         raise InputError(f"column {column.name!r} must hold one value a row: {error}") from error
+    if (own := labels_of(column)) is not None:
+        # An answer is never blank, though it be "None" or "null".
+        missing = missing - {word.casefold() for word in own.codes}
     cells = [_plain(cell) for cell in uniques.tolist()]
     filled = np.array([x is not None and str(x).casefold() not in missing for x in cells] + [0])
     renumbered = np.where(filled, np.cumsum(filled) - 1, -1)
@@ -225,7 +277,7 @@ def _spelt(label: Label, space: str = " ") -> Label:
 
 
 def _flag(cell: Label) -> float | None:
-    value = _FLAGS.get(str(cell).casefold(), _number(cell))
+    value = YES_OR_NO.get(str(cell).casefold(), _number(cell))
     return float(value) if value in (0, 1) else None
 
 

@@ -8,6 +8,7 @@ from pandas.api import types
 
 from offline_ggq.tables.columns import blanks, plain_numbers, refuse
 from offline_ggq.tables.headers import column_of, matching
+from offline_ggq.tables.value_labels import holds_words
 
 _WITH_POINT = r"[+-]?(\d+\.?\d*|\.\d+|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)([eE][+-]?\d+)?"
 _WITH_COMMA = r"[+-]?(\d+,?\d*|,\d+|[1-9]\d{0,2}(\.\d{3})+(,\d*)?)([eE][+-]?\d+)?"
@@ -39,6 +40,7 @@ def with_plain_numbers(
     """
     texts = [column_of(frame, name) for name in dict.fromkeys(names) if matching(frame, name)]
     texts = [x for x in texts if types.infer_dtype(x) in ("string", "mixed", "mixed-integer")]
+    texts = [x for x in texts if not holds_words(x)]
     usual = decimal == "." or (decimal is None and delimiter != ";")
     if usual and all(plain_numbers(x) is not None or not _has_digits(x) for x in texts):
         return frame

@@ -67,7 +67,7 @@ def _frame(columns: Mapping[str, Any], _: Any) -> pd.DataFrame:
     check_shape(*frame.shape)
     if any(isinstance(x, bytes) for _, c in frame.select_dtypes(object).items() for x in c):
         raise InputError("some of its text is in an encoding that it does not state; set encoding")
-    return with_value_labels(frame, labels, set())
+    return with_value_labels(frame, {j: labels[x] for j, x in enumerate(frame) if x in labels})
 
 
 def _column(cells: Any) -> Any:

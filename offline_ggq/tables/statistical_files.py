@@ -51,5 +51,6 @@ def _read(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
         if kind == "SAS" and catalogue.is_file():
             formats = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
             labels |= {k: formats[x] for k, x in facts.variable_to_label.items() if x in formats}
-    ordinal = {name for name, measure in facts.variable_measure.items() if measure == "ordinal"}
-    return with_value_labels(frame.infer_objects(), labels, ordinal)
+    ordinal = {j for j, x in enumerate(frame) if facts.variable_measure.get(x) == "ordinal"}
+    placed = {j: labels[x] for j, x in enumerate(frame) if x in labels}
+    return with_value_labels(frame.infer_objects(), placed, ordinal)

@@ -1,66 +1,240 @@
-"""Columns that store numbers and show words, as in SPSS, Stata, SAS and R's haven."""
+"""Columns that store codes and show words, as in SPSS, Stata, SAS and R's haven.
 
+How a cell is read follows from its code and the column's labels, and never from other rows. The
+cells of a scale keep their codes, and those of any other column become words. The frame's `attrs`
+hold the labels, so that a column's role can turn the one into the other.
+"""
+
+import json
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.tables.label_words import YES_OR_NO, means_no_answer, word_of
 
-# A frame's `attrs` hold under this key, for each column of words, the number behind each word.
-_CODES = "offline_ggq.codes"
-_NO_ANSWER = re.compile(
-    r"(?i)\W*(.*\bmissing\b.*|unknown|refus(ed|al)|declined|skip(ped)?|no (answer|response|data)"
-    r"|(do ?n.?t|does ?n.t) know|dk|n/?a|inapplicable"
-    r"|not (applicable|asked|answered|ascertained|available|collected|done|known|measured"
-    r"|recorded|reported))\W*"
-)
+_KEY = "offline_ggq.value_labels"
+_NUMERAL = re.compile(r"[+-]?\d+(\.\d+)?")
+_HIGH_CODE = re.compile(r"9+[5-9]|77+|88+")
+_UNLABELLED = " (no label)"
+
+
+@dataclass(frozen=True)
+class ValueLabels:
+    """`codes` has each answer's word and its code, as text. `blank` has the other labels."""
+
+    codes: dict[str, str]
+    is_scale: bool = False
+    is_ordered: bool = False
+    blank: list[str] = field(default_factory=list)
+
+    @cached_property
+    def _words(self) -> dict[str, str]:
+        """Stacked columns may give one code several words, and it then has none of its own."""
+        uses = Counter(self.codes.values())
+        return {code: word for word, code in self.codes.items() if uses[code] == 1}
+
+    @cached_property
+    def is_yes_or_no(self) -> bool:
+        """Not so where the codes rise from no to yes in grades, as with no, partly and yes."""
+        said = [YES_OR_NO.get(word_of(word)) for word in self.codes]
+        if None in said:
+            return {0, 1} <= {*said} and (said[0], said[-1]) != (0, 1)
+        return len({*said}) == 2 or not self._codes_agree(YES_OR_NO)
+
+    @cached_property
+    def off_the_scale(self) -> list[str]:
+        """Such as 997 for "Below detection", but not 999 for "999 or more"."""
+        special = [w for w, x in self.codes.items() if len(x) > 2 and _HIGH_CODE.fullmatch(x)]
+        return [word for word in special if self.is_scale and not re.search(r"\d", word)]
+
+    def code(self, cell: Any) -> str:
+        if isinstance(cell, str):
+            return self.codes.get(cell, cell.removesuffix(_UNLABELLED))
+        return _as_text(cell)
+
+    def word(self, cell: Any) -> str:
+        """A code that has no label stands for itself."""
+        if isinstance(cell, str) and not self.is_scale:
+            return cell
+        return self._words.get(text := _as_text(cell), text)
+
+    def in_order(self, words: Iterable[str]) -> list[str]:
+        return sorted(words, key=lambda word: _rank(self.code(word)))
+
+    def number(self, cell: Any) -> float | None:
+        return self.flag(cell) if self.is_yes_or_no else number_in(self.code(cell))
+
+    def flag(self, cell: Any, meanings: Mapping[str, int] = YES_OR_NO) -> float | None:
+        """By its word, or else by a code of 0 or 1, if no label says that those mean otherwise."""
+        if not (isinstance(cell, str) or self.is_scale):
+            # A number among words is a value, such as a constant, and no code.
+            return float(cell) if cell in (0, 1) else None
+        said: float | None = meanings.get(word_of(self.word(cell)))
+        if said is None and (code := number_in(self.code(cell))) in (0, 1):
+            return code if self._codes_agree(meanings) else None
+        return said
+
+    def _codes_agree(self, meanings: Mapping[str, int]) -> bool:
+        return all(
+            code in ("0", "1") and meanings.get(word_of(word), int(code)) == int(code)
+            for word, code in self.codes.items()
+        )
+
+
+def labels_of(column: pd.Series) -> ValueLabels | None:
+    own = _parsed(column.attrs.get(_KEY, "{}")).get(str(column.name))
+    # Words that have since been replaced by numbers have lost their labels.
+    return None if own is None or (column.dtype.kind != "O" and not own.is_scale) else own
+
+
+def holds_words(column: pd.Series) -> bool:
+    own = labels_of(column)
+    return own is not None and not own.is_scale
 
 
 def with_value_labels(
-    frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], ordinal: set[str]
+    frame: pd.DataFrame, labels: Mapping[int, Mapping[Any, str]], ordinal: Collection[int] = ()
 ) -> pd.DataFrame:
-    """Words where every value has one. Otherwise numbers, with "no answer" as a blank."""
-    codes = {}
-    for name, words in labels.items():
-        column = frame[name]
-        if not pd.api.types.is_numeric_dtype(column.dtype):
-            frame[name] = column.map(lambda cell, words=words: words.get(cell, cell))
-            continue
-        words = {x: text.strip() for x, text in words.items() if not isinstance(x, str)}
-        plain = column[~column.isin(words)].dropna()
-        if len(plain):
-            frame[name] = _scale(column, words, plain)
-            continue
-        seen = sorted(column.dropna().unique())
-        # Two codes may share a word, and are still different answers.
-        texts = [words[x] for x in seen]
-        shown = {
-            x: f"{t} ({x:g})" if texts.count(t) > 1 else t for x, t in zip(seen, texts, strict=True)
-        }
-        frame[name] = column.map(shown).astype(object)
-        if name in ordinal:
-            frame[name] = pd.Categorical(frame[name], [*shown.values()], ordered=True)
-        codes[name] = {
-            t: None if _NO_ANSWER.fullmatch(words[x]) else float(x) for x, t in shown.items()
-        }
-    frame.attrs[_CODES] = codes
+    """`labels` has the word for each code, in the columns at some positions."""
+    found = {}
+    for j, words in labels.items():
+        column = frame.iloc[:, j]
+        if pd.api.types.infer_dtype(column) in ("string", "integer", "floating", "empty"):
+            column, found[str(column.name)] = _labelled(column, words, j in ordinal)
+            frame.isetitem(j, column.array)
+    return _noted(frame, found)
+
+
+def with_carried_labels(
+    frame: pd.DataFrame, name: str, origins: Sequence[pd.Series]
+) -> pd.DataFrame:
+    """The table, in which the column that was made of cells of `origins` has their labels."""
+    each = [own for own in map(labels_of, origins) if own is not None]
+    if not each:
+        return _noted(frame, {name: None})
+    codes: dict[str, str] = {}
+    for own in each:
+        # A word that has several codes counts as none of them.
+        codes |= {word: x if codes.get(word, x) == x else "" for word, x in own.codes.items()}
+    merged = ValueLabels(
+        dict(sorted(codes.items(), key=lambda pair: _rank(pair[1]))),
+        is_scale=all(own.is_scale for own in each),
+        is_ordered=all(own.is_ordered for own in each) and all(codes.values()),
+        blank=[*dict.fromkeys(word for own in each for word in own.blank)],
+    )
+    return _noted(frame, {name: merged})
+
+
+def each_cell(column: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
+    """The function's answer for each cell that is filled, under no labels."""
+    places, cells = pd.factorize(column)
+    answers = np.array([*map(function, cells.tolist()), None], object)
+    return pd.Series(answers[places], column.index, object, column.name)
+
+
+def number_in(text: str) -> float | None:
+    return float(text) if _NUMERAL.fullmatch(text) else None
+
+
+def _labelled(
+    column: pd.Series, labels: Mapping[Any, str], ordered: bool
+) -> tuple[pd.Series, ValueLabels | None]:
+    # Stata's missing values, such as .a, can have labels too. Their cells are blank already.
+    has_text = column.dtype.kind == "O" and pd.api.types.infer_dtype(column) == "string"
+    texts = {
+        _as_text(code): label.strip()
+        for code, label in labels.items()
+        if label.strip() and not pd.isna(code) and (has_text or not isinstance(code, str))
+    }
+    texts = {code: texts[code] for code in sorted(texts, key=_rank)}
+    blank = _without_answer(texts)
+    if blank:
+        cells = column.str.strip() if has_text else column
+        column = column.mask(cells.isin(blank if has_text else [*map(float, blank)]))
+    answers = {code: text for code, text in texts.items() if code not in blank}
+    # Two codes may share a word, and are still different answers.
+    uses = Counter(answers.values())
+    words = {x: f"{t} ({x})" if uses[t] > 1 else t for x, t in answers.items()}
+    if words and all(number_in(x) is not None for x in words.values()):
+        return _as_their_labels(column, words), None
+    own = ValueLabels({x: k for k, x in words.items()}, False, ordered, [texts[x] for x in blank])
+    if not own.is_yes_or_no and _mark_a_scale([*words]):
+        return column, replace(own, is_scale=True)
+
+    def shown(cell: Any) -> str | None:
+        code = _as_text(cell)
+        return words.get(code, code + _UNLABELLED * (code in own.codes)) or None
+
+    column = each_cell(column, shown)
+    if ordered:
+        order = own.in_order({*own.codes, *column.dropna().unique()})
+        column = column.astype(pd.CategoricalDtype(order, ordered=True))
+    return column, own
+
+
+def _without_answer(labels: Mapping[str, str]) -> list[str]:
+    answers = {x for x, label in labels.items() if not means_no_answer(label, set_apart=True)}
+
+    def is_set_apart(code: str) -> bool:
+        """As a code for missing is, such as -9, 9 or 99, with no answer next to it."""
+        number = number_in(code)
+        if number is None or not (number < 0 or number == 9 or _HIGH_CODE.fullmatch(code)):
+            return False
+        return not answers & {*map(_as_text, (number - 1, number + 1, -number))}
+
+    return [x for x, label in labels.items() if means_no_answer(label, set_apart=is_set_apart(x))]
+
+
+def _mark_a_scale(codes: list[str]) -> bool:
+    """Whether the labelled codes look like points on a scale, and not like a list of choices."""
+    if not all(map(_NUMERAL.fullmatch, codes)):
+        return False
+    points = [float(x) for x in codes if not _HIGH_CODE.fullmatch(x)]
+    if len(points) <= 2:
+        return len(points) < 2 or not {*points} <= {-1, 0, 1, 2}
+    return points[0] <= 1 and all(high - low != 1 for low, high in pairwise(points))
+
+
+def _as_their_labels(column: pd.Series, numerals: Mapping[str, str]) -> pd.Series:
+    """Labels that are all numbers are the values, as after Stata's encode."""
+    if all(number_in(code) == float(text) for code, text in numerals.items()):
+        return column
+
+    def value(cell: Any) -> float | str:
+        code = _as_text(cell)
+        return float(numerals[code]) if code in numerals else code + _UNLABELLED
+
+    return each_cell(column, value).infer_objects()
+
+
+def _as_text(code: Any) -> str:
+    if isinstance(code, str):
+        return code.strip()
+    return str(code) if isinstance(code, int) else np.format_float_positional(code + 0.0, trim="-")
+
+
+def _rank(code: str) -> tuple[bool, float, str]:
+    number = number_in(code)
+    return number is None, number or 0, code
+
+
+def _noted(frame: pd.DataFrame, changes: Mapping[str, ValueLabels | None]) -> pd.DataFrame:
+    """As one text, since pandas copies `attrs` at every step and writes them to Parquet."""
+    labels = _parsed(frame.attrs.get(_KEY, "{}")) | dict(changes)
+    if kept := {name: asdict(own) for name, own in labels.items() if own is not None}:
+        frame.attrs[_KEY] = json.dumps(kept)
+    else:
+        frame.attrs.pop(_KEY, None)
     return frame
 
 
-def codes_behind(column: pd.Series) -> Floats | None:
-    """The numbers that the file stored for a column of words, or None if it stored the words."""
-    codes = column.attrs.get(_CODES, {}).get(column.name)
-    return None if codes is None else column.astype(object).map(codes).to_numpy(float)
-
-
-def _scale(column: pd.Series, words: Mapping[Any, str], plain: pd.Series) -> pd.Series:
-    """A scale with words on some of its points is numbers. A far code, such as 99, stays a word."""
-    column = column.mask(column.isin([x for x in words if _NO_ANSWER.fullmatch(words[x])]))
-    low, high = plain.min(), plain.max()
-    reach = max(high - low, 1)
-    # Among values that are never negative, a negative one with a word is a code.
-    lowest = max(low - reach, 0) if low >= 0 else low - reach
-    far = column.notna() & ~column.between(lowest, high + reach)
-    return column.astype(object).mask(far, column.map(words)) if far.any() else column
+@lru_cache(maxsize=8)
+def _parsed(text: str) -> dict[str, ValueLabels]:
+    return {name: ValueLabels(**fields) for name, fields in json.loads(text).items()}
