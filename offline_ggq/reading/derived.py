@@ -84,7 +84,7 @@ def _filled_at_start(lag: pd.Series, too_early: Bools, labelled: bool) -> pd.Ser
     """Nothing precedes the first stage, which must still be fitted. The stage tells these apart."""
     if not labelled and lag.dtype.kind in "iuf":
         return lag.mask(too_early, 0)
-    return lag.astype(object).mask(too_early, "start")
+    return columns.filled(lag, too_early, "start")
 
 
 def lags_the_reward(frame: pd.DataFrame, reading: Reading) -> bool:
@@ -112,7 +112,7 @@ def with_indicators(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         blank = columns.blanks(column, labelled=is_labelled(name, reading))
         if not matching(frame, f"{name}_missing"):
             frame[f"{name}_missing"] = blank.astype(np.int64)
-        frame[column.name] = column.astype(object).mask(blank, fill).infer_objects()
+        frame[column.name] = columns.filled(column, blank, fill)
     return frame
 
 

@@ -93,6 +93,16 @@ def parsed(column: pd.Series, number_of: Callable[[Any], float | None], problem:
     return np.array(values, dtype=np.float64)[codes]
 
 
+def filled(column: pd.Series, rows: Bools, value: Label) -> pd.Series:
+    """The column with a value in those rows. A Categorical stays one."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column.astype(object).mask(rows, value).infer_objects()
+    if (place := position_of(value, column.cat.categories.tolist())) >= 0:
+        return column.mask(rows, column.cat.categories[place])
+    # A new category has no place in the order.
+    return column.cat.as_unordered().cat.add_categories([value]).mask(rows, value)
+
+
 def among(column: pd.Series, known: Sequence[Label]) -> Bools:
     """The cells that are one of those labels. A value label is found by its word or its code."""
     own, spellings = labels_of(column), {*map(_spelt, known)}
@@ -264,10 +274,10 @@ def _distinct(column: pd.Series, missing: set[str]) -> tuple[Ints, list[Label]]:
         # An answer is never blank, though it be "None" or "null".
         missing = missing - {word.casefold() for word in own.codes}
     cells = [_plain(cell) for cell in uniques.tolist()]
-    filled = np.array([x is not None and str(x).casefold() not in missing for x in cells] + [0])
-    renumbered = np.where(filled, np.cumsum(filled) - 1, -1)
+    held = np.array([x is not None and str(x).casefold() not in missing for x in cells] + [0])
+    renumbered = np.where(held, np.cumsum(held) - 1, -1)
     return renumbered[codes], [
-        x for x, kept in zip(cells, filled, strict=False) if kept and x is not None
+        x for x, kept in zip(cells, held, strict=False) if kept and x is not None
     ]
 
 

@@ -122,7 +122,7 @@ def _open_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
     elif kind is not None:
         frame, doubts = read_statistical(path, kind, encoding)
     elif is_r(raw := _unpacked(path)):
-        frame = read_r(raw, wanted, sheet, encoding)
+        frame, left_out = read_r(raw, wanted, sheet, encoding)
     else:
         text = text_files.read_text(raw, wanted, encoding)
         found = _under_header(text.cells, text.delimiter)

@@ -20,3 +20,26 @@ labelled$x <- haven::labelled_spss(c(3.5, 4, 99, 2, 2, 1), na_values = 99)
 labelled$at <- as.difftime(days / 7, units = "weeks")
 labelled$extra <- as.list(1:6)
 saveRDS(labelled, "labelled.rds")
+
+odd <- visits
+odd$gene <- factor(c("AA", "Aa", "aa", NA, "AA", "aa"))
+odd$clinic <- factor(101:106)
+odd$smokes <- addNA(factor(c("no", "no", NA, NA, "yes", "no")))
+odd$sex <- haven::labelled_spss(
+  c("M", "M", "M", "F", "X", "F"), c(Male = "M", Female = "F", Other = "X"), na_values = "X"
+)
+odd$better <- haven::labelled(
+  c(1, 2, 9, haven::tagged_na("a"), 1, 2), c(Yes = 1, No = 2, Unknown = 9, Away = haven::tagged_na("a"))
+)
+odd$first <- as.Date(c(Inf, 0, 0, 0, NA, 2932896))
+odd$bytes <- as.raw(1:6)
+odd$scores <- matrix(1:12, 6)
+odd$scaled <- scale(1:6)
+odd$clock <- as.POSIXlt(visits$at)
+odd$remark <- rep(rawToChar(as.raw(c(0x63, 0x61, 0x66, 0xe9))), 6)
+odd <- cbind(odd, twice = 1, twice = 2)
+attr(odd, "made_by") <- (function(n, unused) environment())(1, stop("never run"))
+attr(odd, "helper") <- compiler::cmpfun(function(x) lapply(x, sum))
+attr(odd, "base") <- .BaseNamespaceEnv
+study <- list(seed = 1, tables = list(sites = sites, odd = odd))
+save(study, file = "odd.RData")
