@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
@@ -23,7 +24,7 @@ RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
 
 
 def reward_columns(frame: pd.DataFrame, reward: str | None) -> list[str]:
-    return list(frame.columns) if reward is None else columns_in(frame, reward)
+    return [*_for_a_function(frame)] if reward is None else columns_in(frame, reward)
 
 
 def looks_ahead(frame: pd.DataFrame, reading: Reading) -> bool:
@@ -63,7 +64,7 @@ def rewards_of(
 
 
 def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> Floats:
-    rows = frame.reset_index(drop=True).apply(_typed)
+    rows = _for_a_function(frame).reset_index(drop=True).apply(_typed)
     later = rows.shift(-1).where(pd.Series(followed), axis=0)
     try:
         answer = np.asarray(in_order_of(rows, function(rows, later), _ANSWER))
@@ -86,6 +87,11 @@ def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> F
     return rewards
 
 
+def _for_a_function(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the columns whose name is repeated, since it could mean either."""
+    return frame.loc[:, ~frame.columns.duplicated(keep=False)]
+
+
 def _typed(column: pd.Series) -> pd.Series:
     """A text file's cells, as pandas would have read them."""
     if not pd.api.types.is_string_dtype(column):
@@ -99,6 +105,8 @@ def _typed(column: pd.Series) -> pd.Series:
 
 def _probes(rows: pd.DataFrame) -> Iterator[dict[Any, Any]]:
     """Values for every column: across its whole range, and as they occur together."""
+    nested = [k for k, x in rows.items() if x.dtype == object and any(map(is_list_like, x))]
+    rows = rows.drop(columns=nested)
     distinct = {
         name: x.dropna().drop_duplicates().sort_values(key=None if x.dtype != object else _texts)
         for name, x in rows.items()
@@ -110,4 +118,4 @@ def _probes(rows: pd.DataFrame) -> Iterator[dict[Any, Any]]:
 
 
 def _texts(cells: pd.Series) -> pd.Series:
-    return cells.astype(str)
+    return cells.map(str)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
 import pytest
 import rdata
@@ -17,6 +18,7 @@ import xlsxwriter
 from clinics import clinic, read
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyarrow import parquet
 
 import offline_ggq as ggq
 from offline_ggq.tables import limits
@@ -184,3 +186,14 @@ def test_an_edited_model_works_or_is_an_input_error(tmp_path_factory, random, va
     (path := tmp_path_factory.mktemp("edited") / "model.json").write_text(json.dumps(document))
     with suppress(ggq.InputError):
         assert len(ggq.load(path).recommend(TABLE.head(), fallback=True)) == 5
+
+
+def test_odd_parquet_columns_are_errors_only_if_they_are_used(tmp_path):
+    odd = {"tags": [[1, 2]], "about": [{"a": 1}], "bytes": [b"\xff"]}
+    table = pa.table(TABLE.to_dict("list") | {k: x * len(TABLE) for k, x in odd.items()})
+    table = table.append_column("far", pa.array([2**30] * len(TABLE), pa.date32()))
+    parquet.write_table(table, path := tmp_path / "a.parquet")
+    assert len(read(path)) == len(read(path, reward=lambda rows, _: rows.y)) == len(read(TABLE))
+    for name in ("tags", "far"):
+        with pytest.raises(ggq.InputError, match=f"column '{name}'"):
+            read(path, state=name)
