@@ -120,7 +120,7 @@ def _open_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
     if kind == "parquet":
         frame, left_out = read_parquet(path)
     elif kind is not None:
-        frame, doubts = read_statistical(path, kind, encoding)
+        frame, left_out, doubts = read_statistical(path, kind, encoding)
     elif is_r(raw := _unpacked(path)):
         frame, left_out = read_r(raw, wanted, sheet, encoding)
     else:

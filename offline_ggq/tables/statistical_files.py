@@ -1,14 +1,20 @@
 """SAS, SPSS and Stata files, read by ReadStat."""
 
+import re
+import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyreadstat
 
 from offline_ggq.base.errors import InputError
+from offline_ggq.tables import decoding
 from offline_ggq.tables.limits import MOST_ROWS, check_shape
-from offline_ggq.tables.value_labels import with_value_labels
+from offline_ggq.tables.transport import check_transport
+from offline_ggq.tables.value_labels import each_cell, with_value_labels
 
 _READERS: dict[str, Any] = {
     "SPSS": pyreadstat.read_sav,
@@ -17,40 +23,148 @@ _READERS: dict[str, Any] = {
     "SAS transport": pyreadstat.read_xport,
     "SAS": pyreadstat.read_sas7bdat,
 }
-_FAILURES = (pyreadstat.ReadstatError, UnicodeError)
+_FAILURES = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError)
+# Each byte is one character of this encoding, so the bytes can be had back and decoded here.
+_BYTES = "ISO-8859-1"
+_GUESS = "cp1252"
 _GUESSED = (
     "The file does not say how its text is encoded, and it was read as cp1252. If labels look "
     "wrong, set encoding."
 )
 
 
-def read_statistical(path: Path, kind: str, encoding: str | None) -> tuple[pd.DataFrame, list[str]]:
-    """The table, and any doubt about its encoding. Declared codes for missing become blanks."""
+class Contents(NamedTuple):
+    """`left_out` says why each column that the frame lacks could not be read."""
+
+    frame: pd.DataFrame
+    left_out: dict[str, str]
+    doubts: list[str]
+
+
+class _Stored(NamedTuple):
+    """As ReadStat gives it, which makes the names of the columns unique."""
+
+    frame: pd.DataFrame
+    labels: dict[str, dict[Any, str]]
+    ordinal: set[str]
+    left_out: dict[str, str]
+
+
+def read_statistical(path: Path, kind: str, encoding: str | None) -> Contents:
+    """Declared codes for missing become blanks."""
+    if encoding is not None and kind == "SPSS portable":
+        raise InputError("an SPSS portable file lists its own characters; leave encoding out")
     try:
-        return _read(path, kind, encoding), []
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "column .* is duplicated")
+            return _read(path, kind, encoding)
     except _FAILURES as error:
-        if encoding is None and (isinstance(error, UnicodeError) or "encod" in str(error)):
-            return read_statistical(path, kind, "WINDOWS-1252")[0], [_GUESSED]
-        raise InputError(
-            f"it is a damaged {kind} file, or not in that encoding ({error})"
-        ) from error
+        if encoding is not None and not decoding.is_known(encoding):
+            raise InputError(f"the encoding {encoding!r} is unknown, or not the file's") from error
+        raise InputError(f"it is a damaged {kind} file ({error})") from error
 
 
-def _read(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
-    reader, options = _READERS[kind], {} if encoding is None else {"encoding": encoding}
-    facts = reader(str(path), metadataonly=True, **options)[1]
+def _read(path: Path, kind: str, encoding: str | None) -> Contents:
+    if encoding is not None and decoding.is_known(encoding):
+        return _decoded(_stored(path, kind, _BYTES), [encoding])
+    try:
+        # ReadStat knows some names of encodings that Python does not.
+        return _finished(_stored(path, kind, encoding), str, [])
+    except _FAILURES as error:
+        is_text = isinstance(error, UnicodeError) or re.search("encod|character set", str(error))
+        if encoding is not None or kind == "SPSS portable" or not is_text:
+            raise
+    return _decoded(_stored(path, kind, _BYTES), [_stated_encoding(path, kind), _GUESS])
+
+
+def _stated_encoding(path: Path, kind: str) -> str:
+    try:
+        stated = _READERS[kind](str(path), metadataonly=True)[1].file_encoding
+    except _FAILURES:
+        stated = None
+    return str(stated) if stated and decoding.is_known(stated) else "utf-8"
+
+
+def _stored(path: Path, kind: str, encoding: str | None) -> _Stored:
+    read = partial(_READERS[kind], str(path), **({"encoding": encoding} if encoding else {}))
+    facts = read(metadataonly=True, **({"user_missing": True} if kind == "SPSS" else {}))[1]
     check_shape(facts.number_rows or 0, facts.number_columns)
+    if kind == "SAS transport":
+        check_transport(path, sum(facts.variable_storage_width.values()))
     # A transport file does not state its length.
-    limit = 0 if facts.number_rows else MOST_ROWS + 1
-    frame, facts = reader(
-        str(path), row_limit=limit if path.stat().st_size > MOST_ROWS else 0, **options
-    )
+    if not facts.number_rows and path.stat().st_size > MOST_ROWS:
+        read = partial(read, row_limit=MOST_ROWS + 1)
+    frame, left_out = _cells(read, facts)
     labels = dict(facts.variable_value_labels)
     # SAS keeps value labels in a catalogue of its own.
     for catalogue in (path.with_name("formats.sas7bcat"), path.with_suffix(".sas7bcat")):
         if kind == "SAS" and catalogue.is_file():
             formats = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
             labels |= {k: formats[x] for k, x in facts.variable_to_label.items() if x in formats}
-    ordinal = {j for j, x in enumerate(frame) if facts.variable_measure.get(x) == "ordinal"}
-    placed = {j: labels[x] for j, x in enumerate(frame) if x in labels}
-    return with_value_labels(frame.infer_objects(), placed, ordinal)
+    for name, ranges in facts.missing_ranges.items():
+        labels[name] = {
+            code: word
+            for code, word in labels.get(name, {}).items()
+            if not any(x["lo"] <= code <= x["hi"] for x in ranges)
+        }
+    ordinal = {name for name, measure in facts.variable_measure.items() if measure == "ordinal"}
+    return _Stored(frame, labels, ordinal, left_out)
+
+
+def _cells(read: Callable[..., Any], facts: Any) -> tuple[pd.DataFrame, dict[str, str]]:
+    """One date beyond the calendar would stop the whole file, so its column is left out."""
+
+    def faulty(names: list[str]) -> list[str]:
+        try:
+            read(usecols=names)
+        except (OverflowError, ValueError) as error:
+            if isinstance(error, UnicodeError):
+                raise
+            half = len(names) // 2
+            return faulty(names[:half]) + faulty(names[half:]) if half else names
+        return []
+
+    try:
+        return read()[0], {}
+    except UnicodeError:
+        raise
+    except (OverflowError, ValueError):
+        left_out = dict.fromkeys(faulty(facts.column_names), "holds a date beyond the calendar")
+    return read(usecols=[x for x in facts.column_names if x not in left_out])[0], left_out
+
+
+def _decoded(stored: _Stored, encodings: list[str]) -> Contents:
+    """Each column, with its labels, in the first of the encodings that fits it."""
+    frame, labels, _, left_out = stored
+    used = set()
+    for name in [*frame.columns]:
+        has_text = pd.api.types.infer_dtype(frame[name]) == "string"
+        words = labels.get(name, {})
+        texts = [*words, *words.values(), *(frame[name].unique() if has_text else ())]
+        raw = [x.encode(_BYTES) for x in texts if isinstance(x, str)]
+        used.add(encoding := decoding.first_that_fits(raw, encodings))
+        if encoding is None:
+            left_out[name] = decoding.UNDECODABLE
+            del frame[name]
+            continue
+        text = partial(_text, encoding=encoding)
+        labels[name] = {text(code): text(word) for code, word in words.items()}
+        if has_text:
+            frame[name] = each_cell(frame[name], text)
+    doubts = [_GUESSED] * bool(used & {*encodings[1:]})
+    return _finished(stored, lambda x: decoding.decoded_name(x.encode(_BYTES), encodings), doubts)
+
+
+def _text(cell: Any, encoding: str) -> Any:
+    return cell.encode(_BYTES).decode(encoding) if isinstance(cell, str) else cell
+
+
+def _finished(stored: _Stored, spelt: Callable[[str], str], doubts: list[str]) -> Contents:
+    names = [*stored.frame.columns]
+    labels = {j: stored.labels[x] for j, x in enumerate(names) if stored.labels.get(x)}
+    ordinal = {j for j, x in enumerate(names) if x in stored.ordinal}
+    # A repeated name is put back, so that it is refused if it is used, as in any other format.
+    firsts = [re.sub(r"_duplicated\d+$", "", x) for x in names]
+    own = [spelt(first if first in names else x) for first, x in zip(firsts, names, strict=True)]
+    frame = with_value_labels(stored.frame.infer_objects().set_axis(own, axis=1), labels, ordinal)
+    return Contents(frame, {spelt(k): why for k, why in stored.left_out.items()}, doubts)
