@@ -138,13 +138,12 @@ def _factor(column: Node, *, ordered: bool) -> pd.Categorical:
 
 def _dates(column: Node, seconds_each: int) -> Any:
     """R gives an infinite date for the earliest of none, which is a blank."""
-    microseconds = np.round(column.numbers() * seconds_each * 1e6)
-    microseconds[np.isinf(microseconds)] = np.nan
-    if (np.abs(microseconds) > 2**62).any():
+    values, microseconds = column.numbers(), seconds_each * 1e6
+    known = np.isfinite(values)
+    if (np.abs(values[known]) > 2**62 / microseconds).any():
         raise InputError("holds a date beyond the calendar")
-    known = ~np.isnan(microseconds)
     dates = np.full(len(known), np.datetime64("NaT", "us"))
-    dates[known] = microseconds[known].astype(np.int64)
+    dates[known] = np.round(values[known] * microseconds).astype(np.int64)
     return dates
 
 

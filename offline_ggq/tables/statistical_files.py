@@ -23,7 +23,7 @@ _READERS: dict[str, Any] = {
     "SAS transport": pyreadstat.read_xport,
     "SAS": pyreadstat.read_sas7bdat,
 }
-_FAILURES = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError)
+_FAILURES = (pyreadstat.ReadstatError, UnicodeError)
 # Each byte is one character of this encoding, so the bytes can be had back and decoded here.
 _BYTES = "ISO-8859-1"
 _GUESS = "cp1252"

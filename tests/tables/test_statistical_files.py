@@ -100,7 +100,11 @@ def test_a_cut_transport_file_is_refused(suffix, lost, tmp_path):
 
 def test_version_8_tells_a_cut_between_rows(tmp_path):
     path = saved(TABLE[["id", "t", "x", "z", "y"]], tmp_path / "a.8.xpt")
-    path.write_bytes(path.read_bytes()[:-80])
+    raw = bytearray(path.read_bytes()[:-80])
+    # Older releases of ReadStat do not write the number of rows.
+    at = raw.index(b"OBSV8") + 28
+    raw[at : at + 15] = b"80".rjust(15)
+    path.write_bytes(raw)
     with pytest.raises(ggq.InputError, match="cut short after 78 rows"):
         read(path)
 
