@@ -19,6 +19,7 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits
 from offline_ggq.exchange.arrays import steps_of, weighted
 from offline_ggq.exchange.episodes import OTHER_CODING, joined, rows_of
+from offline_ggq.exchange.folders import new_dataset
 from offline_ggq.simulation.action_spaces import ActionSpace
 from offline_ggq.simulation.collect import coded_levels
 from offline_ggq.simulation.spaces import describe, layout_of
@@ -31,7 +32,7 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
 
     Each unbroken run of transitions is an episode. Its infos hold `action_mask`, the `patient`'s
     number (never the id) and the `time`. Where survivors' rows were lost they also hold each step's
-    `weight`, which any learner must apply.
+    `weight`, which any learner must apply. An export that fails or is interrupted leaves nothing.
 
     Args:
         data: The logged visits.
@@ -83,8 +84,10 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
                 infos={name: x[visited] for name, x in names.items() if x is not None},
             )
         )
+    schema = asdict(replace(log.schema, reading=None))
+    own = {"version": VERSION, "schema": schema, "enrolled": log.enrolled}
     try:
-        with warnings.catch_warnings():
+        with new_dataset(dataset_id), warnings.catch_warnings():
             # Minari asks for an author and an environment, which a clinic's table does not have.
             warnings.simplefilter("ignore", UserWarning)
             dataset = minari.create_dataset_from_buffers(
@@ -93,11 +96,9 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
                 observation_space=spaces.Box(-np.inf, np.inf, (len(log.state_names),), np.float64),
                 action_space=spaces.Discrete(len(log.action_labels)),
             )
+            dataset.storage.update_metadata({_KEY: json.dumps(own)})
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot create the dataset {dataset_id!r}: {error}") from error
-    schema = asdict(replace(log.schema, reading=None))
-    own = {"version": VERSION, "schema": schema, "enrolled": log.enrolled}
-    dataset.storage.update_metadata({_KEY: json.dumps(own)})
     return dataset
 
 

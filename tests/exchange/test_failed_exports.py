@@ -1,0 +1,51 @@
+import h5py
+import pytest
+from clinics import clinic, read
+from minari.dataset.minari_storage import MinariStorage
+
+import offline_ggq as ggq
+
+DATA = read(clinic(patients=4))
+
+
+@pytest.fixture(autouse=True)
+def _own_datasets(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "datasets"))
+    (tmp_path / "datasets").mkdir()
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize("name", ["visits-v0", "clinic/visits-v0", "clinic/east/ward/visits-v0"])
+@pytest.mark.parametrize(
+    ("owner", "method", "key", "error"),
+    [
+        (h5py.Group, "create_group", "episode_2", KeyboardInterrupt),
+        (MinariStorage, "update_metadata", "offline_ggq", OSError),
+    ],
+)
+def test_a_failed_export_leaves_nothing(name, owner, method, key, error, tmp_path, monkeypatch):
+    def failing(self, first, *rest, **options):
+        if key in first:
+            raise error
+        return working(self, first, *rest, **options)
+
+    ggq.to_minari(DATA, "clinic/earlier-v0")
+    before, working = contents(tmp_path), getattr(owner, method)
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, method, failing)
+        with pytest.raises(error):
+            ggq.to_minari(DATA, name)
+    assert contents(tmp_path) == before
+    assert len(ggq.from_minari(ggq.to_minari(DATA, name))) == len(DATA)
+
+
+@pytest.mark.parametrize("name", ["clinic/earlier-v0", "clinic", "new/bad name", "../out-v0", "x"])
+def test_a_refused_name_changes_nothing(name, tmp_path):
+    ggq.to_minari(DATA, "clinic/earlier-v0")
+    before = contents(tmp_path)
+    with pytest.raises(ggq.InputError, match="cannot create the dataset"):
+        ggq.to_minari(DATA, name)
+    assert contents(tmp_path) == before
