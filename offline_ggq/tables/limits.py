@@ -3,8 +3,11 @@
 from typing import IO
 
 from offline_ggq.base.errors import InputError
+from offline_ggq.tables.row_count import count_rows
 
 MOST_BYTES, MOST_COLUMNS, MOST_ROWS = 2 * 1024**3, 20_000, 50_000_000
+# Rows without data are parsed before they are skipped, so they take memory too.
+_MOST_SKIPPED = MOST_ROWS
 # One read reserves all that it asks for, so a stream is read in pieces of this size.
 _PIECE = 2**22
 
@@ -17,6 +20,16 @@ def check_shape(rows: int, columns: int) -> None:
         )
     if columns > MOST_COLUMNS:
         raise InputError(f"the table has {columns:,} columns, and the limit is {MOST_COLUMNS:,}")
+
+
+def check_rows(text: str, delimiter: str) -> None:
+    """For delimited text that starts with its header."""
+    if text.count("\n") + text.count("\r") <= MOST_ROWS:
+        return
+    rows, skipped = count_rows(text, delimiter)
+    check_shape(rows, 0)
+    if skipped > _MOST_SKIPPED:
+        raise InputError(f"it has {skipped:,} rows without data; the limit is {_MOST_SKIPPED:,}")
 
 
 def check_bytes(size: int) -> None:

@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import pandas as pd
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.tables.headers import LINES_SEARCHED, Header, find_header
-from offline_ggq.tables.limits import check_shape
+from offline_ggq.tables.limits import check_rows, check_shape
 
 _DELIMITERS = (",", ";", "\t", "|")
 _MARKS = {
@@ -48,11 +48,12 @@ def read_text(raw: bytes, wanted: Sequence[str], encoding: str | None) -> TextTa
     options = {delimiter: _survey(text[:_SNIFFED], delimiter, wanted) for delimiter in _DELIMITERS}
     delimiter = max(options, key=lambda x: options[x][0].score)
     header, start, width = options[delimiter]
-    check_shape(text.count("\n") - LINES_SEARCHED, width)
+    check_shape(0, width)
+    check_rows(text := text[start:], delimiter)
     try:
         # With a header row of its own, pandas would rename repeated columns and hide the clash.
         cells = pd.read_csv(
-            io.StringIO(text[start:]),
+            io.StringIO(text),
             sep=delimiter,
             names=range(width),
             dtype=str,
@@ -80,7 +81,7 @@ def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str], list[str
     except UnicodeDecodeError as error:
         if encoding or marked:
             raise InputError(f"it is not text in {encoding or marked}; set encoding") from error
-    telling = b"\n".join(islice((x for x in raw.splitlines() if not x.isascii()), 200))
+    telling = b"\n".join(islice(_lines_beyond_ascii(raw), 200))
     # Valid UTF-8 hardly happens by chance, so this file is a mix; each stray byte is read alone.
     lenient = telling.decode(errors="replace")
     if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
@@ -101,6 +102,15 @@ def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str], list[str
         and not re.search(rb"(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])", telling)
     )
     return _decoded(raw, guess)[0], [note] * is_sure, [note] * (not is_sure)
+
+
+def _lines_beyond_ascii(raw: bytes) -> Iterator[bytes]:
+    """A list of all the lines would take gigabytes in a file that is too long to be read."""
+    searched = 0
+    for rest in re.finditer(rb"[\x80-\xff][^\r\n]*", raw):
+        before = max(raw.rfind(end, searched, rest.start()) for end in (b"\r", b"\n"))
+        searched = rest.end()
+        yield raw[before + 1 : searched]
 
 
 def _stray_byte(escaped: re.Match[str]) -> str:
