@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,13 @@ from offline_ggq.base.files import PathLike, checked_output, replacing
 from offline_ggq.tables.columns import PLAIN_NUMBER
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq")
-# A spreadsheet would run such a cell as a formula. A signed number is harmless.
-_FORMULA = re.compile(r"(?![+-][\d.,]*([eE][+-]?\d+)?$)(\s*[=+@-]|[\t\r])")
+# A spreadsheet would run such a cell as a formula, also with full-width signs. A signed number is
+# harmless. Control codes and invisible marks may be dropped on the way, and so uncover a sign.
+_SIGNS = r"=+\-@\uff1d\uff0b\uff0d\uff20"
+_UNSEEN = r"\x00-\x08\x0e-\x1b\u200b-\u200f\u2060\ufeff"
+_FORMULA = re.compile(rf"(?![+-][\d.,]*([eE][+-]?\d+)?$)([\s{_UNSEEN}]*[{_SIGNS}\x1b]|[\t\r])")
+# Some reader ends a row or a cell at each of these.
+_BREAKS = "\r\n\v\f\x1c\x1d\x1e\x85\u2028\u2029\t;,"
 _MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_575, 16_384, 32_767
 
 
@@ -47,11 +53,16 @@ def csv_text(frame: pd.DataFrame, delimiter: str = ",") -> str:
             cells = safe.iloc[:, j].to_numpy(dtype=object)
             safe.isetitem(j, np.array([_as_text(cell) for cell in cells], dtype=object))
     decimal = "," if delimiter == ";" else "."
-    return safe.to_csv(index=False, sep=delimiter, decimal=decimal, lineterminator="\n")
+    # The csv module can be made to quote a character only by having it in the line ending.
+    ending = "".join(x for x in _BREAKS if x not in (delimiter, decimal))
+    text = safe.to_csv(index=False, sep=delimiter, decimal=decimal, lineterminator=ending)
+    parts = text.split('"')
+    parts[::2] = [unquoted.replace(ending, "\n") for unquoted in parts[::2]]
+    return '"'.join(parts)
 
 
 def _as_text(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    return f"'{cell}" if not isinstance(cell, Number) and _FORMULA.match(str(cell)) else cell
 
 
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
