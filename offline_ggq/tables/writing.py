@@ -1,6 +1,7 @@
 """Writes tables in which no user's text can become a spreadsheet formula."""
 
 import datetime
+import io
 import re
 from numbers import Number
 from pathlib import Path
@@ -37,7 +38,7 @@ def write_table(frame: pd.DataFrame, path: PathLike, delimiter: str = ",") -> No
     suffix = checked_table_path(path)
     with replacing(path) as draft:
         if suffix == ".xlsx":
-            _write_workbook(frame, draft)
+            draft.write_bytes(_workbook(frame))
         elif suffix in (".parquet", ".pq"):
             _write_parquet(frame, draft)
         else:
@@ -72,20 +73,24 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
     frame.astype(dict.fromkeys(mixed, "string")).to_parquet(path, index=False)
 
 
-def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
+def _workbook(frame: pd.DataFrame) -> bytes:
+    """It is made in memory, since xlsxwriter leaves its temporary files behind when it fails."""
     if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
         raise InputError(f"a table of shape {frame.shape} is too large for xlsx; write CSV")
     options = {"default_date_format": "yyyy-mm-dd hh:mm", "remove_timezone": True}
-    with xlsxwriter.Workbook(path, options) as book:
-        sheet, bold = book.add_worksheet(), book.add_format({"bold": True})
-        sheet.freeze_panes(1, 0)
-        for j, (name, column) in enumerate(frame.items()):
-            sheet.write_string(0, j, str(name), bold)
-            sheet.set_column(j, j, max(len(str(name)) + 2, 16))
-            cells = [None if pd.isna(cell) or cell == "" else cell for cell in column.tolist()]
-            numeric = _loses_nothing_as_numbers([x for x in cells if x is not None])
-            for i, cell in enumerate(cells, 1):
-                _write_cell(sheet, i, j, float(cell) if numeric and cell is not None else cell)
+    content = io.BytesIO()
+    book = xlsxwriter.Workbook(content, options | {"in_memory": True, "use_zip64": True})
+    sheet, bold = book.add_worksheet(), book.add_format({"bold": True})
+    sheet.freeze_panes(1, 0)
+    for j, (name, column) in enumerate(frame.items()):
+        _write_text(sheet, 0, j, str(name), bold)
+        sheet.set_column(j, j, max(len(str(name)) + 2, 16))
+        cells = [None if pd.isna(cell) or cell == "" else cell for cell in column.tolist()]
+        numeric = _loses_nothing_as_numbers([x for x in cells if x is not None])
+        for i, cell in enumerate(cells, 1):
+            _write_cell(sheet, i, j, float(cell) if numeric and cell is not None else cell)
+    book.close()
+    return content.getvalue()
 
 
 def _loses_nothing_as_numbers(cells: list[Any]) -> bool:
@@ -101,6 +106,14 @@ def _write_cell(sheet: Any, row: int, column: int, cell: Any) -> None:
     if isinstance(cell, datetime.date) or (isinstance(cell, int | float) and abs(cell) < 1e15):
         sheet.write(row, column, cell)
     elif cell is not None:
-        if len(text := str(cell)) > _LONGEST_TEXT:
-            raise InputError(f"a cell in row {row + 1} is too long for xlsx; write CSV")
-        sheet.write_string(row, column, text)
+        _write_text(sheet, row, column, str(cell))
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> None:
+    if len(text) > _LONGEST_TEXT:
+        raise InputError(f"a cell in row {row + 1} is too long for xlsx; write CSV")
+    if text.startswith("<r>") and text.endswith("</r>"):
+        # xlsxwriter 3.2.0 takes this for its own markup. It escapes the pieces of a rich string.
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:], *style)
+    else:
+        sheet.write_string(row, column, text, *style)
