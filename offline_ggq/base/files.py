@@ -26,11 +26,17 @@ def checked_output(path: PathLike) -> Path:
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path, which becomes `path` if the block ends without an error."""
     target = checked_output(path)
-    with tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as folder:
-        draft = Path(folder, target.name)
-        yield draft
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
+    try:
+        with tempfile.TemporaryDirectory(prefix=".writing-", dir=target.parent) as folder:
+            draft = Path(folder, target.name)
+            yield draft
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # The system names no file, or the temporary one.
+        raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from error

@@ -1,5 +1,6 @@
 """The palette, the saving of figures, and a grid of rules side by side."""
 
+import io
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -57,8 +58,10 @@ def checked_figure_path(path: PathLike) -> None:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     checked_figure_path(path)
+    # Matplotlib's PDF writer hides a full disk behind an error of its own.
+    figure.savefig(content := io.BytesIO(), dpi=130, format=Path(path).suffix[1:].lower())
     with replacing(path) as draft:
-        figure.savefig(draft, dpi=130, format=Path(path).suffix[1:].lower())
+        draft.write_bytes(content.getvalue())
 
 
 def _draw_rule(axes: Axes, chosen: Ints, x: Floats, colours: list[str]) -> None:
