@@ -43,6 +43,7 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
 
     Raises:
         InputError: If the name is taken or malformed, or if the rewards were read as rates.
+        OSError: If the disk has no room for the dataset.
     """
     minari = needed("minari", "minari")
     log = weighted(data)
@@ -87,7 +88,7 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
     schema = asdict(replace(log.schema, reading=None))
     own = {"version": VERSION, "schema": schema, "enrolled": log.enrolled}
     try:
-        with new_dataset(dataset_id), warnings.catch_warnings():
+        with new_dataset(dataset_id, episodes), warnings.catch_warnings():
             # Minari asks for an author and an environment, which a clinic's table does not have.
             warnings.simplefilter("ignore", UserWarning)
             dataset = minari.create_dataset_from_buffers(

@@ -1,16 +1,22 @@
-"""Takes back what Minari wrote for a dataset that it did not finish."""
+"""The folder of a new Minari dataset, which is either finished or taken back."""
 
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from offline_ggq.base.errors import needed
 
+# HDF5 adds about 2.5 kB to each array, and pads a long one to whole chunks.
+_BYTES_PER_ARRAY, _PADDING = 4_000, 1.3
+_PIECE = 2**20
+
 
 @contextmanager
-def new_dataset(dataset_id: str) -> Iterator[None]:
+def new_dataset(dataset_id: str, episodes: list[Any]) -> Iterator[None]:
     """If the block fails, the dataset goes, and so do the namespaces that were made for it."""
     minari = needed("minari", "minari")
     # Minari makes the folders before it looks at the name.
@@ -21,6 +27,7 @@ def new_dataset(dataset_id: str) -> Iterator[None]:
     new = {x for x in (folder, *namespaces, *marks) if not os.path.lexists(x)}
     if folder not in new:
         raise ValueError("it already exists; choose another name or version")
+    _check_room(folder, _most_bytes(episodes))
     try:
         yield
     except BaseException:
@@ -33,3 +40,25 @@ def new_dataset(dataset_id: str) -> Iterator[None]:
                 if namespace in new:
                     namespace.rmdir()
         raise
+
+
+def _most_bytes(episodes: list[Any]) -> float:
+    return sum(
+        _PADDING * array.nbytes + _BYTES_PER_ARRAY
+        for x in episodes
+        for array in (
+            *(x.observations, x.actions, x.rewards, x.terminations, x.truncations),
+            *x.infos.values(),
+        )
+    )
+
+
+def _check_room(folder: Path, size: float) -> None:
+    """HDF5 crashes the process when a write fails. Only a trial shows quotas and limits."""
+    try:
+        with tempfile.TemporaryFile(dir=next(filter(Path.exists, folder.parents))) as trial:
+            while trial.tell() < size:
+                trial.write(bytes(_PIECE))
+    except OSError as error:
+        reason = f"{error.strerror} (the dataset needs up to {size / 1e6 + 1:,.0f} MB)"
+        raise OSError(error.errno, reason, os.fspath(folder)) from error

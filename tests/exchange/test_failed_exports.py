@@ -1,9 +1,14 @@
+import subprocess
+import sys
+from pathlib import Path
+
 import h5py
 import pytest
 from clinics import clinic, read
 from minari.dataset.minari_storage import MinariStorage
 
 import offline_ggq as ggq
+from offline_ggq.exchange import folders
 
 DATA = read(clinic(patients=4))
 
@@ -49,3 +54,26 @@ def test_a_refused_name_changes_nothing(name, tmp_path):
     with pytest.raises(ggq.InputError, match="cannot create the dataset"):
         ggq.to_minari(DATA, name)
     assert contents(tmp_path) == before
+
+
+def test_a_full_disk_is_an_error_and_no_crash(tmp_path):
+    pytest.importorskip("resource")
+    code = (
+        "import resource, clinics, offline_ggq\n"
+        "data = clinics.read(clinics.clinic(patients=20))\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))\n"
+        "offline_ggq.to_minari(data, 'clinic/visits-v0')"
+    )
+    before, tests = contents(tmp_path), Path(__file__).parents[1]
+    done = subprocess.run([sys.executable, "-Bc", code], cwd=tests, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "File too large (the dataset needs" in done.stderr
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(("patients", "visits"), [(30, 2), (2, 1500)])
+def test_the_room_that_is_tried_suffices(patients, visits, tmp_path, monkeypatch):
+    tried = []
+    monkeypatch.setattr(folders, "_check_room", lambda folder, size: tried.append(size))
+    ggq.to_minari(read(clinic(patients=patients, visits=visits)), "visits-v0")
+    assert tried[0] / 2 < next(tmp_path.rglob("*.hdf5")).stat().st_size < tried[0]
