@@ -27,7 +27,7 @@ def upgraded(document: dict[str, Any]) -> dict[str, Any]:
     record = document["record"]
     text = record["features"]
     record["kind"] = next((x for start, x in _KINDS.items() if text.startswith(start)), "custom")
-    record["disclosures"] = record.pop("exposure", [])
+    record["disclosures"] = record.pop("exposure") if document["version"] > 2 else []
     document["propensity"] = document.pop("practice", None)
     if record["kind"] == "smooth":
         record["features"] = (
@@ -35,6 +35,10 @@ def upgraded(document: dict[str, Any]) -> dict[str, Any]:
             .replace("depend clearly on", "have terms in")
             .replace("; and weakly on", "; and weak ones in")
         )
+    for path, _ in (document.get("short") or {"groups": []})["groups"]:
+        for question, _ in path:
+            # The earliest questions had no members.
+            question += [[]] * (len(question) == 3)
     if record["kind"] == "trees":
         document["objective"], record["notes"] = None, [*record["notes"], _UNMEASURED]
     return document

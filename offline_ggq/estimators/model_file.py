@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.base.errors import InputError, checked_gamma
+from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike, replacing
 from offline_ggq.base.version import __version__
 from offline_ggq.data.schema import Schema
 from offline_ggq.estimators.fitted import EstimatorLike, Fitted, FittedWithErrors, Shortened
 from offline_ggq.estimators.migration import upgraded, upgraded_record
+from offline_ggq.estimators.model_layout import check_layout
 from offline_ggq.estimators.model_parts import (
     basis_document,
     basis_from,
@@ -23,9 +24,9 @@ from offline_ggq.estimators.model_parts import (
     packed,
     projection_document,
     projection_from,
+    shaped,
     square,
     triangle,
-    unpacked,
 )
 from offline_ggq.estimators.soundness import check_whole
 from offline_ggq.features.custom import FeatureMap
@@ -105,25 +106,25 @@ def read(
         raise InputError(f"{path} is not a model file: it is not whole JSON") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a model file of offline-ggq")
-    if document.get("version") not in range(1, VERSION + 1):
+    if type(version := document.get("version")) is not int or version < 1:
+        raise InputError(f"{path} is damaged (its format version is {version!r})")
+    if version > VERSION:
         raise InputError(
-            f"{path} has format version {document.get('version')!r}, and this release reads up "
-            f"to {VERSION}; upgrade offline-ggq"
+            f"{path} has format version {version}, and this release reads up to {VERSION}; "
+            "upgrade offline-ggq"
         )
     try:
-        fit = _fit_from(upgraded(document), features, estimators_like)
+        check_layout(document := upgraded(document))
+        fit = _fit_from(document, features, estimators_like)
         check_whole(fit)
         return fit
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RecursionError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except ValueError as error:
+        raise InputError(f"{path} is damaged ({error})") from error
+    except KeyError as error:
+        raise InputError(f"{path} is damaged ({error} is missing)") from error
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error})") from error
 
 
@@ -135,29 +136,27 @@ def _fit_from(
     schema = Schema.from_document(document["schema"])
     basis = basis_from(document["basis"], schema, features)
     size = len(basis.names)
-    theta = np.array(document["theta"], dtype=np.float64).reshape(size)
-    scale = np.array(document["span"]["scale"], dtype=np.float64).reshape(size)
-    if not np.isfinite([theta, scale]).all() or not 0 <= schema.reference < len(schema.actions):
-        raise ValueError("a parameter or the reference action is out of range")
-    span = Span(scale, unpacked(document["span"]["blind"]).reshape(size, -1))
+    theta = shaped("theta", document["theta"], size)
+    scale = shaped("span.scale", document["span"]["scale"], size)
+    span = Span(scale, shaped("span.blind", document["span"]["blind"], size, -1))
     propensity = None
     if logged := document.get("propensity"):
         own = basis_from(logged["basis"], schema, None)
-        weights = np.array(logged["theta"], dtype=np.float64).reshape(len(own.names))
-        shares = np.broadcast_to(np.array(logged.get("shares", 0), float), len(schema.actions))
+        weights = shaped("propensity.theta", logged["theta"], len(own.names))
+        actions = len(schema.actions)
+        shares = shaped("propensity.shares", logged.get("shares", [0] * actions), actions)
         propensity = PropensityLogit(own, weights, int(logged["choices"]), shares)
     yardstick, by_visits = None, None
     if caution := document.get("caution"):
         inverse = (
-            unpacked(caution["diagonal"]).reshape(size)
+            shaped("caution.diagonal", caution["diagonal"], size)
             if "diagonal" in caution
-            else square(caution["triangle"], size)
+            else square("caution.triangle", caution["triangle"], size)
         )
         yardstick = Yardstick(float(caution["noise"]), float(caution["extreme"]), inverse)
         by_visits = _requirements_from(caution["by_visits"]) or None
     support = Support(_requirements_from(document["support"]), propensity, by_visits)
-    gamma = checked_gamma(document["gamma"])
-    model = Model(schema, gamma, basis, theta, span, support, yardstick)
+    model = Model(schema, float(document["gamma"]), basis, theta, span, support, yardstick)
     record = Record(**document["record"])
     like = estimators_like[document["estimator"]]
     by_iteration = document["estimator"] == "value iteration"

@@ -39,17 +39,19 @@ def errors_document(errors: Errors) -> dict[str, Any]:
 def errors_from(document: dict[str, Any], patients: int, scale: Floats) -> Errors:
     covariance = document["covariance"]
     if "moves" in covariance:
-        shares, *places = unpacked(covariance["moves"]).reshape(3, -1)
+        shares, *places = shaped("covariance.moves", covariance["moves"], 3, -1)
         greedy = np.array(covariance["greedy"], np.intp)
+        if (np.mod(places, 1) != 0).any() or np.max(np.abs(places), initial=0) >= len(scale):
+            raise ValueError("covariance.moves has a place that is not in the grid")
         rows, columns = np.array(places, np.intp)
         moves = sparse.csr_array((shares, (rows, columns)), shape=(len(scale), len(greedy)))
-        variances = unpacked(covariance["variances"]).reshape(len(scale))
+        variances = shaped("covariance.variances", covariance["variances"], len(scale))
         return CellErrors(covariance["method"], patients, variances, moves, greedy)
     occurring, sampling = np.flatnonzero(scale), None
     if light := document.get("sampling"):
-        centre = np.array(light["theta"], dtype=np.float64).reshape(len(occurring))
-        sampling = Sampling(centre, square(light["triangle"], len(occurring)))
-    matrix = square(covariance["triangle"], len(occurring))
+        centre = shaped("sampling.theta", light["theta"], len(occurring))
+        sampling = Sampling(centre, square("sampling.triangle", light["triangle"], len(occurring)))
+    matrix = square("covariance.triangle", covariance["triangle"], len(occurring))
     return DenseErrors(covariance["method"], patients, occurring, matrix, sampling)
 
 
@@ -69,15 +71,19 @@ def projection_from(document: dict[str, Any], schema: Schema, features: int) -> 
     sieve = basis_from(document["sieve"], schema, None)
     actions, size = len(schema.actions), len(sieve.names)
     squares = {
-        name: np.array([square(x, size) for x in document[name]]).reshape(actions, size, size)
+        name: np.array([square(f"averages.{name}", x, size) for x in document[name]])
         for name in _SQUARES_BY_ACTION
     }
+    if any(len(x) != actions for x in squares.values()):
+        raise ValueError("the averages do not have a covariance for each action")
     return Projection(
         sieve=sieve,
-        coefficients=unpacked(document["coefficients"]).reshape(actions, size),
-        covariance=square(document["triangle"], actions * size),
+        coefficients=shaped("averages.coefficients", document["coefficients"], actions, size),
+        covariance=square("averages.triangle", document["triangle"], actions * size),
         **squares,
-        of_features=unpacked(document["of_features"]).reshape(actions, size, features),
+        of_features=shaped(
+            "averages.of_features", document["of_features"], actions, size, features
+        ),
         unseen=float(document["unseen"]),
         freedom=float(document["freedom"]),
     )
@@ -130,9 +136,10 @@ def triangle(symmetric: Floats) -> str:
     return packed(symmetric[np.tril_indices(len(symmetric))])
 
 
-def square(triangle: str, size: int) -> Floats:
+def square(key: str, triangle: str, size: int) -> Floats:
+    entries = shaped(key, triangle, size * (size + 1) // 2)
     matrix, lower = np.zeros((size, size)), np.tril_indices(size)
-    matrix[lower] = matrix.T[lower] = unpacked(triangle)
+    matrix[lower] = matrix.T[lower] = entries
     return matrix
 
 
@@ -140,5 +147,12 @@ def packed(array: Floats) -> str:
     return base64.b64encode(array.astype("<f8").tobytes()).decode("ascii")
 
 
-def unpacked(text: str) -> Floats:
-    return np.frombuffer(base64.b64decode(text, validate=True), "<f8").astype(np.float64)
+def shaped(key: str, stored: str | list[float], *shape: int) -> Floats:
+    """A list or a packed array, with exactly as many numbers as the rest of the model asks for."""
+    try:
+        if isinstance(stored, list):
+            return np.array(stored, np.float64).reshape(shape)
+        numbers = np.frombuffer(base64.b64decode(stored, validate=True), "<f8")
+        return numbers.astype(np.float64).reshape(shape)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{key}: {error}") from error

@@ -1,71 +1,112 @@
-"""Tries a loaded model out, so that damage shows on loading and not in later use."""
+"""Checks that a loaded model's parts agree, so that damage shows on loading and not in use."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from offline_ggq.data.schema import States
+from offline_ggq.data.schema import Schema
 from offline_ggq.estimators.fitted import Fitted, FittedWithErrors, Shortened
+from offline_ggq.estimators.sound_errors import check_covariance, check_errors
+from offline_ggq.estimators.sound_features import check_basis, check_factors, trial_pairs
+from offline_ggq.estimators.sound_groups import check_groups
 from offline_ggq.estimators.summary import summarise
-from offline_ggq.features.basis import Block, BlockBasis
-from offline_ggq.features.expressions import Pairs, evaluate
-from offline_ggq.features.factors import Spline
+from offline_ggq.features.basis import BlockBasis
+from offline_ggq.features.expressions import ACTION
+from offline_ggq.inference.intervals import DenseErrors
+from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.tables.headers import header_key
+
+# Up to this many rows × actions, every release fitted the propensity model to all the visits.
+_UNTHINNED = 100_000
 
 
 def check_whole(fit: Fitted) -> None:
-    """Raises whatever error the damage causes."""
-    model, record, propensity = fit.model, fit.record, fit.model.support.propensity
-    texts = [record.features, record.solver, *record.warnings, *record.notes, *record.disclosures]
-    texts += [*record.cautions, *record.cautions.values()]
-    texts += [*model.schema.state_names, *model.basis.names]
-    texts += [requirement.reason for requirement in model.support.requirements]
-    if not all(isinstance(text, str) for text in texts) or not isinstance(record.settings, dict):
-        raise ValueError("a name or a message is not text")
-    if record.patients < 1 or (propensity is not None and propensity.choices < 1):
-        raise ValueError("a count of patients or of choices is below 1")
-    width, actions = len(model.schema.state_names), len(model.schema.actions)
-    pairs = Pairs(States(np.zeros((1, width)), np.ones((1, actions), bool)), np.zeros(1, np.intp))
+    """For a file whose layout is right. Raises whatever error the damage causes."""
+    model, schema, support = fit.model, fit.schema, fit.model.support
+    _check_schema(schema)
+    _check_reading(schema)
     projection = fit.known_projection if isinstance(fit, FittedWithErrors) else None
+    propensity = support.propensity
     for basis in (model.basis, propensity and propensity.basis, projection and projection.sieve):
-        for block in basis.blocks if isinstance(basis, BlockBasis) else ():
-            _check_block(block, pairs)
+        if basis is not None:
+            check_basis(basis, schema)
+    check_factors([x.cells for x in (*support.requirements, *(support.by_visits or ()))], schema)
+    if not (np.abs(model.span.blind) <= 1 + 1e-9).all():
+        raise ValueError("span.blind holds no directions")
+    if model.yardstick is not None and fit.record.converged:
+        check_covariance("caution", model.yardstick.inverse)
+    if isinstance(fit, Shortened):
+        check_groups(fit)
+    if isinstance(fit, FittedWithErrors):
+        check_errors(fit)
+    if lacking := _lacking(fit):
+        raise ValueError(f"{lacking!r} is missing")
+    _try_out(fit)
+
+
+def _check_schema(schema: Schema) -> None:
+    names, actions, width = schema.state_names, schema.actions, len(schema.action_columns)
+    lists: list[Sequence[Any]] = [names, actions, schema.action_columns, *schema.levels.values()]
+    if any(len({*x}) < len(x) for x in lists):
+        raise ValueError("a column, a label or an action is listed twice")
+    if any((len(x) if isinstance(x, tuple) else 0) != width for x in actions):
+        raise ValueError("an action does not have a label for each treatment column")
+    positions = [schema.reference, *(x for _, own in schema.stage_actions for x in own)]
+    if max(positions) >= len(actions) or (
+        schema.stage_actions and schema.stage_column >= len(names)
+    ):
+        raise ValueError("the reference action or a stage is out of range")
+    if not {*schema.levels} <= {*names}:
+        raise ValueError("the schema has labels of a column that it lacks")
+    for name, order in schema.orders.items():
+        if not {*order} >= {*schema.levels.get(name, ())}:
+            raise ValueError(f"the order of {name!r} lacks some of its labels")
+
+
+def _check_reading(schema: Schema) -> None:
+    if (reading := schema.reading) is None:
+        return
+    categorical = {*map(header_key, reading.categorical)}
+    if (
+        reading.state_names != [*schema.state_names]
+        or reading.action_columns != [x.name for x in schema.treatments]
+        or reading.available != schema.available
+        or any(header_key(x) in categorical and x not in schema.levels for x in reading.state)
+    ):
+        raise ValueError("the reading options do not match the model's columns")
+
+
+def _lacking(fit: Fitted) -> str | None:
+    """A key that not every file has, but that the rest of this one calls for."""
+    model, record = fit.model, fit.record
+    if record.settings["cautious"] is True and model.yardstick is None:
+        return "caution"
+    if record.reward_spread is None:
+        # A fit from format 1 has none of the rest, even if it was saved again later.
+        return None
+    cells = model.support.requirements[0].cells
+    has_choices = cells.expressions == [ACTION] and len(cells.levels) > 1
+    is_whole = sum(record.accounting.values()) * len(model.schema.actions) <= _UNTHINNED
+    if has_choices and is_whole and model.support.propensity is None:
+        return "propensity"
+    if not isinstance(fit, FittedWithErrors) or not isinstance(errors := fit.errors, DenseErrors):
+        return None
+    if record.kind == "smooth" and errors.sampling is None and np.isfinite(errors.covariance).all():
+        return "sampling"
+    has_score = fit.moves and record.patients >= LEAST_PATIENTS and errors.patients > 1
+    return "averages" if has_score and fit.known_projection is None else None
+
+
+def _try_out(fit: Fitted) -> None:
+    model, pairs = fit.model, trial_pairs(fit.schema)
     model.support.objections(pairs)
     model.support.standing(pairs.states)
     model.schema.encoded(model.schema.to_frame(pairs.states))
     summarise(fit)
+    fit.estimator_like(fit, fit.gamma, 0)
     if isinstance(fit, Shortened):
         fit.model.sentences(model.schema.action_names)
         fit.model.act(pairs.states)
     if isinstance(fit, FittedWithErrors) and isinstance(model.basis, BlockBasis):
         fit.advise(pairs.states, 0.95)
-    if isinstance(fit, FittedWithErrors):
-        _check_uncertainty(fit)
-
-
-def _check_uncertainty(fit: FittedWithErrors) -> None:
-    schema, projection = fit.schema, fit.known_projection
-    numbers: list[Any] = [[x.step, x.weight, *x.places, *np.ravel(x.effects)] for x in fit.moves]
-    if projection is not None:
-        numbers += [x for name, x in vars(projection).items() if name != "sieve"]
-    if not all(np.isfinite(np.array(x, np.float64)).all() for x in numbers):
-        raise ValueError("a number behind the intervals is not finite")
-    if not all(x >= 1 for x in (fit.errors.freedom, projection.freedom if projection else 1)):
-        raise ValueError("the degrees of freedom are below 1")
-    for move in fit.moves:
-        shape = 1 if move.step else len(move.places), len(schema.actions)
-        is_known = type(move.column) is int and 0 <= move.column < len(schema.state_names)
-        if not is_known or len(move.places) < 2 or np.shape(move.effects) != shape:
-            raise ValueError("a move does not match the columns and actions")
-
-
-def _check_block(block: Block, pairs: Pairs) -> None:
-    """Compiled code trusts these widths."""
-    if any(math.prod(f.width for f in t.factors) != len(t.names) for t in block.terms):
-        raise ValueError("a term's names do not match its factors")
-    for factor in filter(None, [block.gate, *(f for t in block.terms for f in t.factors)]):
-        if isinstance(factor, Spline) and (len(factor.knots) < 2 or min(np.diff(factor.knots)) < 0):
-            raise ValueError("a curve's knots are not in order")
-        factor.local(pairs)
-        for expression in factor.expressions:
-            evaluate(expression, pairs)
