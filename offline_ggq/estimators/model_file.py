@@ -15,7 +15,6 @@ from offline_ggq.base.version import __version__
 from offline_ggq.data.schema import Schema
 from offline_ggq.estimators.fitted import EstimatorLike, Fitted, FittedWithErrors, Shortened
 from offline_ggq.estimators.migration import upgraded, upgraded_record
-from offline_ggq.estimators.model_layout import check_layout
 from offline_ggq.estimators.model_parts import (
     basis_document,
     basis_from,
@@ -98,6 +97,9 @@ def read(
     path: PathLike, features: FeatureMap | None, estimators_like: Mapping[str, EstimatorLike]
 ) -> Fitted:
     """`estimators_like` has, for each kind of estimator, what makes one like a fit's own."""
+    # Imported here because pydantic is slow to load, and saving never needs it.
+    from offline_ggq.estimators.model_layout import check_layout
+
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:

@@ -1,5 +1,6 @@
 """The keys that a model file must have, and the type and range of each value."""
 
+import json
 from dataclasses import fields
 from typing import Annotated, Any, Literal, Self
 
@@ -39,7 +40,7 @@ _LAST_OPTIONS = {2: "feasibility", 3: "probability_of", 4: "cluster"}
 _LATER_OPTIONS = 8
 # The options are stored as they were given, such as 1 for True.
 _READING: TypeAdapter[Reading | None] = TypeAdapter(
-    Reading | None, config=ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
+    Reading | None, config=ConfigDict(coerce_numbers_to_str=True)
 )
 
 
@@ -56,6 +57,11 @@ def check_layout(document: dict[str, Any]) -> None:
         raise ValueError(
             f"{place}: " * bool(place) + reason.removeprefix("Value error, ")
         ) from None
+    try:
+        # This reaches the parts that have no type of their own, such as expressions.
+        json.dumps(document, allow_nan=False)
+    except ValueError:
+        raise ValueError("it has a number that is not finite") from None
 
 
 def _since(version: int) -> Any:

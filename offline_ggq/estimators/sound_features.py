@@ -72,7 +72,7 @@ def _check_expression(expression: Expression, pairs: Pairs) -> None:
 
 
 def _are_numbers(values: list[Any]) -> bool:
-    return all(type(x) in (int, float) and math.isfinite(x) for x in values)
+    return all(type(x) in (int, float) for x in values)
 
 
 def _check_cells(cells: Indicator, schema: Schema) -> None:
