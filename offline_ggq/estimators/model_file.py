@@ -1,5 +1,6 @@
 """Model files: versioned JSON that holds data only. docs/model-files.md describes the format."""
 
+import hashlib
 import json
 import math
 from collections.abc import Mapping
@@ -40,6 +41,10 @@ from offline_ggq.positivity.support import Support
 from offline_ggq.qlearning.model import Model
 from offline_ggq.qlearning.record import Record
 from offline_ggq.qlearning.span import Span
+
+# The first format whose files must match their checksum.
+_CHECKSUM_SINCE = 8
+_CHANGED = 'it has changed since it was saved; if you meant that, set its "checksum" to null'
 
 FORMAT = "offline-ggq model"
 VERSION = 7
@@ -87,6 +92,7 @@ def save(fit: Fitted, path: PathLike) -> None:
             document["averages"] = projection_document(projection)
     if isinstance(fit, Shortened):
         document["short"] = {"most": fit.most_groups, "groups": fit.model.groups}
+    document["checksum"] = _checksum(document)
     with replacing(path) as draft:
         draft.write_text(
             json.dumps(document, allow_nan=False, default=_native) + "\n", encoding="utf-8"
@@ -116,9 +122,12 @@ def read(
             "upgrade offline-ggq"
         )
     try:
+        is_intact = version < _CHECKSUM_SINCE or document["checksum"] in (None, _checksum(document))
         check_layout(document := upgraded(document))
         fit = _fit_from(document, features, estimators_like)
         check_whole(fit)
+        if not is_intact:
+            raise ValueError(_CHANGED)
         return fit
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -195,6 +204,12 @@ def _fit_from(
 
 def _requirements_from(documents: list[dict[str, Any]]) -> list[Requirement]:
     return [Requirement(Indicator(**fields.pop("cells")), **fields) for fields in documents]
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """Only this shows a changed parameter or a lost cell. It ignores how the JSON is laid out."""
+    content = {key: value for key, value in document.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(content, default=_native).encode()).hexdigest()
 
 
 def _native(number: np.generic) -> Any:

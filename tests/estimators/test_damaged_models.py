@@ -9,6 +9,7 @@ import pytest
 from clinics import clinic, read
 
 import offline_ggq as ggq
+from offline_ggq.estimators import model_file
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::offline_ggq.FitWarning", "ignore::offline_ggq.PrivacyWarning"
@@ -158,6 +159,21 @@ def test_a_short_rule_that_was_edited_as_a_whole_opens(load):
     rule, table = load(changed(sample("v6-short"), "short.groups", split(ABOVE))), clinic()
     usual = table[(table.x.abs() < 1) & (table.z.abs() < 1)]
     assert [*rule.recommend(usual)["action"]] == [*np.where(usual.x > 0.5, "low", "high")]
+
+
+@pytest.mark.parametrize(
+    ("place", "new"),
+    [("theta.0", 7.0), ("support.1", GONE), ("schema.levels.site.0", "south"), ("averages", GONE)],
+)
+def test_a_change_that_fits_the_rest_shows_in_the_checksum(place, new, load, tmp_path, monkeypatch):
+    monkeypatch.setattr(model_file, "VERSION", max(model_file.VERSION, 8))
+    load(sample("v7-auto")).save(path := tmp_path / "saved.json")
+    document = json.loads(path.read_text())
+    path.write_text(json.dumps(document, indent=2))
+    assert ggq.load(path).gamma == document["gamma"]
+    with pytest.raises(ggq.InputError, match="changed since it was saved"):
+        load(changed(document, place, new))
+    assert load(document | {"checksum": None}).gamma == document["gamma"]
 
 
 @pytest.mark.parametrize("name", ["v1-auto", "v2-auto", "v3-cells", "v4-auto", "v4-short"])
