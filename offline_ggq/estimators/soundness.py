@@ -26,11 +26,11 @@ def check_whole(fit: Fitted) -> None:
     model, schema, support = fit.model, fit.schema, fit.model.support
     _check_schema(schema)
     _check_reading(schema)
-    projection = fit.known_projection if isinstance(fit, FittedWithErrors) else None
-    propensity = support.propensity
-    for basis in (model.basis, propensity and propensity.basis, projection and projection.sieve):
-        if basis is not None:
-            check_basis(basis, schema)
+    check_basis(model.basis, schema)
+    if support.propensity is not None:
+        check_basis(support.propensity.basis, schema)
+    if isinstance(fit, FittedWithErrors) and fit.known_projection is not None:
+        check_basis(fit.known_projection.sieve, schema)
     check_factors([x.cells for x in (*support.requirements, *(support.by_visits or ()))], schema)
     if not (np.abs(model.span.blind) <= 1 + 1e-9).all():
         raise ValueError("span.blind holds no directions")
