@@ -24,7 +24,7 @@ def check_shape(rows: int, columns: int) -> None:
 
 def check_rows(text: str, delimiter: str) -> None:
     """For delimited text that starts with its header."""
-    if text.count("\n") + text.count("\r") <= MOST_ROWS:
+    if (feeds := text.count("\n")) <= MOST_ROWS and feeds + text.count("\r") <= MOST_ROWS:
         return
     rows, skipped = count_rows(text, delimiter)
     check_shape(rows, 0)

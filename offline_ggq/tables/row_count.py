@@ -33,7 +33,10 @@ def _row(text: NDArray[np.uint8], start: int, delimiter: int) -> tuple[int, int,
     quoted, may_open = False, True
     for i in range(start, len(text)):
         byte = text[i]
-        if byte == _QUOTE and (quoted or may_open):
+        if byte > _QUOTE and byte != delimiter:
+            # Most bytes take this short way.
+            filled, last, may_open = filled + (last < cell), cell, False
+        elif byte == _QUOTE and (quoted or may_open):
             # A doubled quote closes and opens again. One in the middle of a cell is only text.
             quoted, may_open = not quoted, True
         elif not quoted and byte == delimiter:

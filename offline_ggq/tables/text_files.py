@@ -43,7 +43,7 @@ def read_text(raw: bytes, wanted: Sequence[str], encoding: str | None) -> TextTa
     text = text.rstrip("\x1a").replace("\x00", "")
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", opening := text[:10_000])) > len(opening) / 50:
         raise InputError("it is not a table in a known format: it holds binary data")
-    if not text.strip():
+    if not text or text.isspace():
         raise InputError("it is empty")
     options = {delimiter: _survey(text[:_SNIFFED], delimiter, wanted) for delimiter in _DELIMITERS}
     delimiter = max(options, key=lambda x: options[x][0].score)
