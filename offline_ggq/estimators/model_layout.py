@@ -35,9 +35,15 @@ _Question = Annotated[
 ]
 _Group = Annotated[tuple[list[Annotated[tuple[_Question, bool], _AS_LIST]], _Index], _AS_LIST]
 
-# The last option of each format. `Reading` grows at its end, and a later option is of format 8.
-_LAST_OPTIONS = {2: "feasibility", 3: "probability_of", 4: "cluster"}
-_LATER_OPTIONS = 8
+# The reading options that each format added. Any other came with `_LATEST_OPTIONS`.
+_OPTIONS = {
+    2: "id time action reward state terminal available reference categorical probability interval "
+    "gaps reward_at terminal_reward burn_in lags missing blanks fills feasibility",
+    3: "last_row probability_of",
+    4: "where stop infeasible action_bins complete weight mean_weight cluster",
+}
+_OPTION_SINCE = {name: version for version, names in _OPTIONS.items() for name in names.split()}
+_LATEST_OPTIONS = 8
 # The options are stored as they were given, such as 1 for True.
 _READING: TypeAdapter[Reading | None] = TypeAdapter(
     Reading | None, config=ConfigDict(coerce_numbers_to_str=True)
@@ -114,9 +120,9 @@ class _Schema(_Part):
     @classmethod
     def _has_every_option(cls, options: Any, info: ValidationInfo) -> Any:
         version: Any = info.context
-        names = [x.name for x in fields(Reading)]
-        if version < _LATER_OPTIONS:
-            names = names[: names.index(_LAST_OPTIONS[min(max(version, 2), 4)]) + 1]
+        names = [
+            x.name for x in fields(Reading) if _OPTION_SINCE.get(x.name, _LATEST_OPTIONS) <= version
+        ]
         if options is not None and (lacking := [x for x in names if x not in options]):
             raise ValueError(f"{lacking[0]!r} is missing")
         _READING.validate_python(options)
