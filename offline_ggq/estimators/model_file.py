@@ -1,5 +1,6 @@
 """Model files: versioned JSON that holds data only. docs/model-files.md describes the format."""
 
+import hashlib
 import json
 import math
 from collections.abc import Mapping
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.base.errors import InputError, checked_gamma
+from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike, replacing
 from offline_ggq.base.version import __version__
 from offline_ggq.data.schema import Schema
@@ -23,9 +24,9 @@ from offline_ggq.estimators.model_parts import (
     packed,
     projection_document,
     projection_from,
+    shaped,
     square,
     triangle,
-    unpacked,
 )
 from offline_ggq.estimators.soundness import check_whole
 from offline_ggq.features.custom import FeatureMap
@@ -40,6 +41,10 @@ from offline_ggq.positivity.support import Support
 from offline_ggq.qlearning.model import Model
 from offline_ggq.qlearning.record import Record
 from offline_ggq.qlearning.span import Span
+
+# The first format whose files must match their checksum.
+_CHECKSUM_SINCE = 8
+_CHANGED = 'it has changed since it was saved; if you meant that, set its "checksum" to null'
 
 FORMAT = "offline-ggq model"
 VERSION = 7
@@ -87,6 +92,7 @@ def save(fit: Fitted, path: PathLike) -> None:
             document["averages"] = projection_document(projection)
     if isinstance(fit, Shortened):
         document["short"] = {"most": fit.most_groups, "groups": fit.model.groups}
+    document["checksum"] = _checksum(document)
     with replacing(path) as draft:
         draft.write_text(
             json.dumps(document, allow_nan=False, default=_native) + "\n", encoding="utf-8"
@@ -97,6 +103,9 @@ def read(
     path: PathLike, features: FeatureMap | None, estimators_like: Mapping[str, EstimatorLike]
 ) -> Fitted:
     """`estimators_like` has, for each kind of estimator, what makes one like a fit's own."""
+    # Imported here because pydantic is slow to load, and saving never needs it.
+    from offline_ggq.estimators.model_layout import check_layout
+
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:
@@ -105,25 +114,28 @@ def read(
         raise InputError(f"{path} is not a model file: it is not whole JSON") from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a model file of offline-ggq")
-    if document.get("version") not in range(1, VERSION + 1):
+    if type(version := document.get("version")) is not int or version < 1:
+        raise InputError(f"{path} is damaged (its format version is {version!r})")
+    if version > VERSION:
         raise InputError(
-            f"{path} has format version {document.get('version')!r}, and this release reads up "
-            f"to {VERSION}; upgrade offline-ggq"
+            f"{path} has format version {version}, and this release reads up to {VERSION}; "
+            "upgrade offline-ggq"
         )
     try:
-        fit = _fit_from(upgraded(document), features, estimators_like)
+        is_intact = version < _CHECKSUM_SINCE or document["checksum"] in (None, _checksum(document))
+        check_layout(document := upgraded(document))
+        fit = _fit_from(document, features, estimators_like)
         check_whole(fit)
+        if not is_intact:
+            raise ValueError(_CHANGED)
         return fit
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RecursionError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except ValueError as error:
+        raise InputError(f"{path} is damaged ({error})") from error
+    except KeyError as error:
+        raise InputError(f"{path} is damaged ({error} is missing)") from error
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError) as error:
         raise InputError(f"{path} is damaged ({type(error).__name__}: {error})") from error
 
 
@@ -135,29 +147,27 @@ def _fit_from(
     schema = Schema.from_document(document["schema"])
     basis = basis_from(document["basis"], schema, features)
     size = len(basis.names)
-    theta = np.array(document["theta"], dtype=np.float64).reshape(size)
-    scale = np.array(document["span"]["scale"], dtype=np.float64).reshape(size)
-    if not np.isfinite([theta, scale]).all() or not 0 <= schema.reference < len(schema.actions):
-        raise ValueError("a parameter or the reference action is out of range")
-    span = Span(scale, unpacked(document["span"]["blind"]).reshape(size, -1))
+    theta = shaped("theta", document["theta"], size)
+    scale = shaped("span.scale", document["span"]["scale"], size)
+    span = Span(scale, shaped("span.blind", document["span"]["blind"], size, -1))
     propensity = None
     if logged := document.get("propensity"):
         own = basis_from(logged["basis"], schema, None)
-        weights = np.array(logged["theta"], dtype=np.float64).reshape(len(own.names))
-        shares = np.broadcast_to(np.array(logged.get("shares", 0), float), len(schema.actions))
+        weights = shaped("propensity.theta", logged["theta"], len(own.names))
+        actions = len(schema.actions)
+        shares = shaped("propensity.shares", logged.get("shares", [0] * actions), actions)
         propensity = PropensityLogit(own, weights, int(logged["choices"]), shares)
     yardstick, by_visits = None, None
     if caution := document.get("caution"):
         inverse = (
-            unpacked(caution["diagonal"]).reshape(size)
+            shaped("caution.diagonal", caution["diagonal"], size)
             if "diagonal" in caution
-            else square(caution["triangle"], size)
+            else square("caution.triangle", caution["triangle"], size)
         )
         yardstick = Yardstick(float(caution["noise"]), float(caution["extreme"]), inverse)
         by_visits = _requirements_from(caution["by_visits"]) or None
     support = Support(_requirements_from(document["support"]), propensity, by_visits)
-    gamma = checked_gamma(document["gamma"])
-    model = Model(schema, gamma, basis, theta, span, support, yardstick)
+    model = Model(schema, float(document["gamma"]), basis, theta, span, support, yardstick)
     record = Record(**document["record"])
     like = estimators_like[document["estimator"]]
     by_iteration = document["estimator"] == "value iteration"
@@ -194,6 +204,12 @@ def _fit_from(
 
 def _requirements_from(documents: list[dict[str, Any]]) -> list[Requirement]:
     return [Requirement(Indicator(**fields.pop("cells")), **fields) for fields in documents]
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """Only this shows a changed parameter or a lost cell. It ignores how the JSON is laid out."""
+    content = {key: value for key, value in document.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(content, default=_native).encode()).hexdigest()
 
 
 def _native(number: np.generic) -> Any:
