@@ -10,7 +10,7 @@ from offline_ggq.base import arithmetic
 from offline_ggq.base.arithmetic import Expression
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
-from offline_ggq.reading.labelled import compared_by_code, is_a_label
+from offline_ggq.reading.labelled import compared_by_code, is_a_label, recoded_by_hand
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.value_labels import holds_words
@@ -99,6 +99,10 @@ class Evaluator:
             case ast.Compare(left, [ast.Is() | ast.IsNot() as op], [ast.Constant(None)]):
                 return ["number", 1.0 * (self._is_blank(left) == isinstance(op, ast.Is))]
             case ast.Compare() if (codes := compared_by_code(self._frame, node)) is not None:
+                return Evaluator(codes, self._role, self._followed)._reduced(node)
+            case ast.BinOp(op=ast.Sub()) if (
+                codes := recoded_by_hand(self._frame, node)
+            ) is not None:
                 return Evaluator(codes, self._role, self._followed)._reduced(node)
             case ast.IfExp(test, yes, no):
                 truth = self.truth(test)

@@ -40,6 +40,21 @@ def compared_by_code(frame: pd.DataFrame, comparison: ast.Compare) -> pd.DataFra
     return each_cell(column, own.code).to_frame()
 
 
+def recoded_by_hand(frame: pd.DataFrame, difference: ast.BinOp) -> pd.DataFrame | None:
+    """A table of a column's codes, if `2 - better` or `better - 1` turns those into 1 and 0."""
+    match difference.left, difference.right:
+        case (ast.Constant(2), column) | (column, ast.Constant(1)):
+            names = [x.id for x in ast.walk(column) if isinstance(x, ast.Name) and x.id != "next"]
+        case _:
+            return None
+    if len(names) != 1 or ast.unparse(column) not in (names[0], f"next({names[0]})"):
+        return None
+    own = labels_of(column_of(frame, names[0]))
+    if own is None or not own.is_yes_or_no or {*own.codes.values()} != {"1", "2"}:
+        return None
+    return each_cell(column_of(frame, names[0]), own.code).to_frame()
+
+
 def is_a_label(column: pd.Series, text: str) -> bool:
     """Whether the file knows the word or the code, though no row may hold it."""
     if (own := labels_of(column)) is None:

@@ -11,6 +11,7 @@ import pandas as pd
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Table, open_table
+from offline_ggq.tables.value_labels import with_carried_labels
 
 _ID = "id"
 
@@ -66,6 +67,7 @@ def from_wide(
     for name, origins in columns.items():
         parts = [column_of(frame, x) if isinstance(x, str) else x for x in origins]
         table[name] = _stacked(parts, len(frame)).iloc[stages * len(frame) + patients].array
+        table = with_carried_labels(table, name, [x for x in parts if isinstance(x, pd.Series)])
     return table.infer_objects()
 
 

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import charset_normalizer
 import pandas as pd
+import pyarrow
+from pyarrow import csv as arrow_csv
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.tables.headers import LINES_SEARCHED, Header, find_header
@@ -50,9 +52,37 @@ def read_text(raw: bytes, wanted: Sequence[str], encoding: str | None) -> TextTa
     header, start, width = options[delimiter]
     check_shape(0, width)
     check_rows(text := text[start:], delimiter)
+    cells = _regular_cells(text, delimiter, width) if len(text) > _SNIFFED else None
+    if cells is None:
+        cells = _any_cells(text, delimiter, width, header.row)
+    cells.index += header.row + 1
+    return TextTable(cells, delimiter, notes, doubts)
+
+
+def _regular_cells(text: str, delimiter: str, width: int) -> pd.DataFrame | None:
+    """Arrow is several times faster and smaller, but takes only rows of one width, unpadded."""
+    if text.count('"') % 2 or any(f"{x} " in text for x in (delimiter, "\n", "\r")):
+        return None
+    names = [*map(str, range(width))]
+    try:
+        table = arrow_csv.read_csv(
+            pyarrow.py_buffer(text.encode()),
+            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string())),
+        )
+    except (pyarrow.ArrowInvalid, UnicodeError):
+        return None
+    cells: pd.DataFrame = table.to_pandas()
+    return cells.set_axis(range(width), axis=1)
+
+
+def _any_cells(text: str, delimiter: str, width: int, skipped: int) -> pd.DataFrame:
     try:
         # With a header row of its own, pandas would rename repeated columns and hide the clash.
-        cells = pd.read_csv(
+        return pd.read_csv(
             io.StringIO(text),
             sep=delimiter,
             names=range(width),
@@ -63,9 +93,7 @@ def read_text(raw: bytes, wanted: Sequence[str], encoding: str | None) -> TextTa
             index_col=False,
         )
     except pd.errors.ParserError as error:
-        raise InputError(_explained(str(error), header.row)) from error
-    cells.index += header.row + 1
-    return TextTable(cells, delimiter, notes, doubts)
+        raise InputError(_explained(str(error), skipped)) from error
 
 
 def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str], list[str]]:

@@ -267,8 +267,8 @@ def test_event_files_become_a_report_in_two_commands(tmp_path):
     *files, people = map(str, write_files(tmp_path, events, traits))
     out, report = str(tmp_path / "visits.csv"), tmp_path / "report.html"
     first = (
-        "--id person --time date --code what --value result --every 90D --start enrolled --end left "
-        "--death died --measurements ldl --treatments statin=120D --json"
+        "--id person --time date --code what --value result --every 90D --start enrolled "
+        "--end left --death died --measurements ldl --treatments statin=120D --json"
     )
     made = CliRunner().invoke(
         main, ["visits", *files, "--traits", people, "--out", out, *first.split()]

@@ -60,6 +60,25 @@ def test_what_a_labelled_reward_is_worth(labels, meant, reward, saved):
     np.testing.assert_array_equal(found, table.y.map(dict(zip(labels, meant, strict=True))))
 
 
+@pytest.mark.parametrize(
+    ("reward", "yes"), [("2 - v", 1), ("v - 1", 0), ("1 - v", 0), ("2 * v", 2)]
+)
+def test_the_usual_recodings_of_yes_and_no_keep_their_meaning(reward, yes, saved):
+    table = TABLE.assign(v=cycle(1, 2))
+    found = read(saved(table, v=YES_NO), reward=reward).to_visits().reward
+    assert found.tolist() == np.where(table.v == 1, yes, 1 * (yes == 0)).tolist()
+
+
+def test_a_wide_files_labels_go_with_its_stages(saved):
+    wide = {"a": [0, 1], "v1": [1, 2], "v2": [9, 1]}
+    visits = ggq.from_wide(saved(wide, v1=YES_NO, v2=YES_NO), {"v": ["v1", "v2"]})
+    assert (visits.v == "Yes").tolist() == [True, False, False, True]
+    data = ggq.read_visits(
+        visits, id="id", time="stage", action="a", state="stage", reward="v == 2"
+    )
+    np.testing.assert_array_equal(data.to_visits().reward, [0, np.nan, 1, 0])
+
+
 def test_a_third_answer_beside_yes_and_no_is_no_number(saved):
     table = TABLE.assign(y=cycle(*[1, 2] * 9, 8))
     path = saved(table, y={1: "Yes", 2: "No", 8: "Cannot recall"})

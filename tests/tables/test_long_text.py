@@ -1,0 +1,23 @@
+"""A long text file takes a faster path, and must give the same cells."""
+
+import pandas as pd
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from offline_ggq.tables.text_files import _any_cells, _regular_cells
+
+CELLS = ["", "7", "007", "NA", "é", "a b", '"a,b"', '"say ""no"""', '"two\nlines"', " x", '5" tall']
+
+
+@settings(max_examples=150, deadline=None, derandomize=True)
+@given(
+    st.lists(st.lists(st.sampled_from(CELLS), min_size=3, max_size=3) | st.just([]), max_size=4),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_the_fast_path_declines_or_agrees(rows, end):
+    text = end.join(["a,b,c", *map(",".join, rows)]) + end
+    fast = _regular_cells(text, ",", 3)
+    if " x" not in text and "tall" not in text:
+        assert fast is not None
+    if fast is not None:
+        pd.testing.assert_frame_equal(fast, _any_cells(text, ",", 3, 0))
