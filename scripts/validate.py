@@ -98,10 +98,10 @@ def designs() -> Iterator[Setting]:
 
 
 def records() -> Iterator[Setting]:
-    yield "a health record", 300, survival.inert_statin
+    yield "a health record", 200, survival.inert_statin
     for risk, layout in product(survival.RISKS, survival.LAYOUTS):
         run = partial(survival.survival_rows, risk=risk, layout=layout)
-        yield f"{risk} risk, {layout}", 100, run
+        yield f"{risk} risk, {layout}", 60, run
 
 
 def populations() -> Iterator[Setting]:

@@ -30,6 +30,7 @@ class Reading:
     `feasibility` has the columns that restricted the actions.
     `mean_weight` is what the weights are divided by.
     `piece` is the length, in intervals, at which long rows are cut.
+    `last_time` is where the time in the state stops counting.
     """
 
     id: str
@@ -65,6 +66,7 @@ class Reading:
     duplicates: str = "error"
     stays_on: list[str] = field(default_factory=list)
     piece: float | None = None
+    last_time: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -72,10 +74,9 @@ class Reading:
                 options = " or ".join(repr(x) for x in choices)
                 raise InputError(f"{name} must be {options}; got {value!r}")
         checked_count("burn_in", self.burn_in, least=0)
-        if self.interval is not None and not (_is_finite(self.interval) and self.interval > 0):
-            raise InputError(f"interval must be a positive number; got {self.interval!r}")
-        if self.piece is not None and not (_is_finite(self.piece) and self.piece > 0):
-            raise InputError(f"piece must be a positive number; got {self.piece!r}")
+        for name in ("interval", "piece"):
+            if (value := getattr(self, name)) is not None and not (_is_finite(value) and value > 0):
+                raise InputError(f"{name} must be a positive number; got {value!r}")
         if self.reward_at == "throughout" and self.stop is None:
             raise InputError("reward_at='throughout' needs stop: the time at which each row ends")
         for name, made_up in (("id", NO_ID), ("time", NO_TIME)):
@@ -91,8 +92,9 @@ class Reading:
             raise InputError(
                 f"gaps={self.gaps!r} needs interval: the time over which gamma applies"
             )
-        if self.terminal_reward is not None and not _is_finite(self.terminal_reward):
-            raise InputError(f"terminal_reward must be a number; got {self.terminal_reward!r}")
+        for name in ("terminal_reward", "last_time"):
+            if (value := getattr(self, name)) is not None and not _is_finite(value):
+                raise InputError(f"{name} must be a number; got {value!r}")
         if self.probability_of is not None and self.probability is None:
             raise InputError("probability_of needs probability: the column that holds the chance")
         lagged = sum(checked_count(f"the lag of {x!r}", n) for x, n in self.lags.items())

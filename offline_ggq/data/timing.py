@@ -36,12 +36,6 @@ class Timing:
         later = np.sum(self.delayed * (gamma**self.delays - 1), axis=1)
         return np.asarray(self.rate * (lasting(elapsed, gamma) - elapsed) + later)
 
-    def extreme_changes(self, elapsed: Floats) -> Floats:
-        """A row with the least `change` at any discount, and a row with the greatest."""
-        # With a discount near 0, a rate is paid for one interval, and nothing later counts.
-        parts = np.column_stack([self.rate * (1 - elapsed), -self.delayed * (self.delays > 0)])
-        return np.array([parts.clip(max=0).sum(axis=1), parts.clip(min=0).sum(axis=1)])
-
     def widened(self, width: int) -> "Timing":
         more = ((0, 0), (0, width - self.delays.shape[1]))
         return Timing(self.rate, np.pad(self.delayed, more), np.pad(self.delays, more))

@@ -26,7 +26,7 @@ class Range(NamedTuple):
 class Totals:
     """`patients` have a transition; `pairs` counts the feasible actions of every visit.
 
-    `clusters` counts the independent units that have one, and `longest` is a patient's most visits.
+    `clusters` counts the independent units that have one, and `longest` is a patient's most steps.
     `ended` counts the terminal visits, whether or not they gave a transition.
     `squares` is the sum of squared rewards around their mean.
     `steps` and `ends` are the ranges of the rewards of continuing and of terminal transitions.

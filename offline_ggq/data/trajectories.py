@@ -264,7 +264,7 @@ class Trajectories(Counted):
             transitions=len(rewards),
             patients=self.patient_count,
             clusters=self.cluster_count,
-            longest=int(np.bincount(self.visits.patient).max(initial=0)),
+            longest=self.visits.most_steps(),
             pairs=int(np.count_nonzero(self.visits.states.feasible)),
             choices=int(np.count_nonzero(row_counts(feasible) > 1)),
             deaths=int(np.count_nonzero(self.terminal)),

@@ -1,5 +1,6 @@
 """The rows of a log, as arrays."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -69,17 +70,39 @@ class Visits:
         """Of the reward for one interval at these entries, at any discount."""
         if self.elapsed is None or as_rates:
             return Range.of(self.reward[rows])
-        # Short steps earn their rewards faster than one an interval, and long ones more slowly.
-        return Range.of(np.append(self._extremes(rows) / self.elapsed[rows].clip(max=1), 0))
+        elapsed = self.elapsed[rows]
+        rates = 0.0 if self.timing is None else self.timing.rate[rows]
+        # Short steps earn their sums faster than one an interval, and long ones more slowly.
+        paces = self._extreme_sums(rows) / elapsed.clip(max=1)
+        return Range.of(np.append([rates + paces, rates + 0 * paces], 0))
 
     def range_of_ends(self, rows: Ints) -> Range:
         """Of the reward at these terminal entries, at any discount."""
-        return Range.of(self._extremes(rows))
+        sums = self._extreme_sums(rows)
+        if self.timing is None or self.elapsed is None:
+            return Range.of(sums)
+        # A rate earns between its whole length, undiscounted, and one interval.
+        rates = self.timing.rate[rows]
+        return Range.of(np.array([sums + rates * self.elapsed[rows], sums + rates]))
 
-    def _extremes(self, rows: Ints) -> Floats:
+    def most_steps(self) -> int:
+        """Of any patient. A rate counts for each interval that it lasts."""
+        if self.timing is None or self.elapsed is None:
+            return int(np.bincount(self.patient).max(initial=0))
+        return math.ceil(np.bincount(self.patient, self.elapsed.clip(min=1)).max(initial=0))
+
+    def _extreme_sums(self, rows: Ints) -> Floats:
+        """The least and the most that the rewards, apart from their rates, are at any discount."""
         if self.timing is None or self.elapsed is None:
             return self.reward[rows]
-        return self.reward[rows] + self.timing[rows].extreme_changes(self.elapsed[rows])
+        timing = self.timing[rows]
+        sums, later = (
+            self.reward[rows] - timing.rate * self.elapsed[rows],
+            timing.delayed * (timing.delays > 0),
+        )
+        return np.array(
+            [sums - later.clip(min=0).sum(axis=1), sums - later.clip(max=0).sum(axis=1)]
+        )
 
     def __getitem__(self, rows: Bools | Ints | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}

@@ -43,13 +43,14 @@ def with_dates_as_days(
     when = column_of(frame, reading.time)
     if is_labelled(reading.time, reading):
         return frame
-    if when.dtype.kind not in "mM":
+    if when.dtype.kind not in "mM" and reading.last_time is None:
         if columns.mostly_numbers(when):
             return frame
         if settling and columns.may_be_labels(when, columns.labels(when)[1]):
             return frame
     frame = frame.copy(deep=False)
-    frame[when.name] = times_of(when, date_order)
+    times = times_of(when, date_order)
+    frame[when.name] = times if reading.last_time is None else times.clip(max=reading.last_time)
     return frame
 
 

@@ -15,6 +15,7 @@ from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.timing import Timing
 from offline_ggq.data.visits import Visits
+from offline_ggq.reading.derived import is_labelled
 from offline_ggq.reading.expressions import columns_in, expression_in
 from offline_ggq.reading.marks import status_columns
 from offline_ggq.reading.outcomes import FEWEST_REPEATS
@@ -26,6 +27,8 @@ _PIECES = 12
 # Rows are regular, and stay whole, if the upper quartile of their lengths is at most this many
 # times the lower one.
 _REGULAR = 2.5
+# The time in the state stops counting once this share of the records have ended.
+_TIMED_SHARE = 0.75
 _ROUNDING = 1e-6
 _ONCE = (
     "Each row's reward counts once, at its start, however long the row is. If it is a rate for one "
@@ -66,6 +69,13 @@ def settled(
         if reading.time == NO_TIME and not reading.has_time_in_state:
             # The risk may change as time goes by, and nothing else in the state can show it.
             reading = replace(reading, state=[*reading.state, NO_TIME])
+        is_cut = (
+            line.elapsed.max() > _units(replace(reading, interval=line.interval))[0] + _ROUNDING
+        )
+        if is_cut and reading.has_time_in_state and not is_labelled(reading.time, reading):
+            # A time that only grew would leave the value at its end open, and fits would run off.
+            stops = (line.times + line.elapsed * line.interval)[~line.has_later]
+            reading = replace(reading, last_time=float(np.quantile(stops, _TIMED_SHARE)))
     return reading, notes, doubts
 
 
@@ -99,7 +109,10 @@ def in_pieces(visits: Visits, schema: Schema, lumps: Floats) -> Visits:
     if reading.has_time_in_state:
         column = [*map(header_key, schema.state_names)].index(header_key(reading.time))
         if schema.state_names[column] not in schema.levels:
-            cut.states.values[:, column] += offsets * interval
+            clock = cut.states.values[:, column] + offsets * interval
+            cut.states.values[:, column] = (
+                clock if reading.last_time is None else clock.clip(max=reading.last_time)
+            )
     _limit_choices(cut, schema, (offsets > 0) & (cut.action >= 0))
     return cut
 
@@ -110,6 +123,9 @@ def note_on(rows: int, pieces: int, reading: Reading) -> list[str]:
         f"Rows longer than {piece * interval:.3g} were cut into pieces, so that "
         f"all the time in them counts. The {rows:,} rows became {pieces:,}."
     )
+    if reading.last_time is not None:
+        last = f"{reading.last_time:.5g}"
+        text += f" In the state, {reading.time!r} counts on through them, up to {last}."
     return [text] * (pieces > rows)
 
 

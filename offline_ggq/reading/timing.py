@@ -70,7 +70,7 @@ def timeline(
         )
     if reading.stop is None:
         interval = reading.interval or _usual_interval(spacings[has_later])
-        joins = reading.gaps != "break" or reading.complete
+        joins = bool(reading.gaps != "break" or reading.complete)
         followed = has_later & (joins | (spacings <= GAP * interval))
         lengths = np.where(followed, spacings, interval)
     else:

@@ -109,9 +109,10 @@ def read_survival(table: pd.DataFrame) -> ggq.Transitions:
 
 
 def survival_rows(seed: int, risk: str, layout: str) -> dict[str, float]:
+    """The gain is that of never treating."""
     warnings.simplefilter("ignore", ggq.FitWarning)
     table = survival_table(seed, risk, layout)
-    value = ggq.off_policy_value(read_survival(table), 1, TABLE_GAMMA)
+    value = ggq.off_policy_value(read_survival(table), 0, TABLE_GAMMA)
     lives = _lives(np.random.default_rng(0), risk, 10 * _TRUE_PATIENTS)
     truth = np.mean(1 - TABLE_GAMMA**lives) / (1 - TABLE_GAMMA)
     last = table.groupby("id")[["stop", "died"]].max()

@@ -154,3 +154,12 @@ def test_categories_keep_their_order_from_stage_to_stage():
     assert visits.pain.cat.codes.tolist() == [1, -1, 0, 2, -1, 1]
     assert visits.id.tolist() == [1, 1, 1, 2, 2, 2]
     assert not ggq.from_wide(wide, {"pain": ["early", "upside"]}).pain.cat.ordered
+
+
+def test_complete_may_be_given_as_1():
+    visits = stages(trial())
+    one, other = (
+        ggq.read_visits(visits, **STAGED | {"complete": x}, reward="1 - d").to_visits()
+        for x in (1, True)
+    )
+    pd.testing.assert_frame_equal(one, other)

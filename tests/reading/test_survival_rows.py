@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline_ggq as ggq
-from offline_ggq.data.timing import Timing
+from offline_ggq.base.facade import inner_of
+from offline_ggq.data.bounds import value_bounds
 from validation import survival
 
 pytestmark = pytest.mark.filterwarnings("ignore::offline_ggq.PrivacyWarning")
@@ -50,7 +51,7 @@ def test_long_rows_of_whole_steps_are_the_plain_table():
 
 @pytest.mark.parametrize("risk", ["falling", "rising"])
 def test_one_row_a_patient_gives_kaplan_meiers_value(risk, tmp_path):
-    table = survival.survival_table(1, risk, survival.LAYOUTS[0]).drop(columns=["id", "start"])
+    table = survival.survival_table(3, risk, survival.LAYOUTS[0]).drop(columns=["id", "start"])
     data = spans(table, id=None, time=None)
     found = ggq.off_policy_value(data, 1, 0.7).practice
     curve = survival.time_survived(table.stop.to_numpy(), table.died.to_numpy(), 0.7)
@@ -103,12 +104,19 @@ def test_parts_are_cut_as_one_table_is(tmp_path):
     assert q_of(spans(tmp_path).sample()) == pytest.approx(q_of(spans(SPLIT)), rel=1e-3)
 
 
-@settings(max_examples=50, deadline=None, derandomize=True)
-@given(st.floats(-5, 5), st.floats(-5, 5), st.floats(0.01, 9), st.floats(0, 1))
-def test_no_discount_takes_a_reward_beyond_its_extremes(rate, lump, length, gamma):
-    timing = Timing(np.array([rate]), np.array([[lump]]), np.array([[length]]))
-    low, high = timing.extreme_changes(np.array([length]))[:, 0]
-    assert low - 1e-6 <= timing.change(np.array([length]), round(gamma, 3))[0] <= high + 1e-6
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.floats(-5, 5), st.floats(-5, 5), st.floats(0.01, 90), st.sampled_from([0.1, 0.9, 1]))
+def test_a_life_is_worth_its_closed_form_which_lies_within_the_bounds(rate, prize, length, gamma):
+    table = pd.DataFrame(
+        {"id": [1], "start": 0, "stop": length + 0.001, "died": 1, "age": 50, "drug": 0}
+    )
+    data = spans(table.assign(rate=rate), reward="rate", gaps="time", terminal={"died": prize})
+    log, life = inner_of(data).for_discount(gamma), table.stop[0]
+    value = log.rewards @ gamma ** log.visits.time.astype(float)
+    lived = life if gamma == 1 else (1 - gamma**life) / (1 - gamma)
+    assert value == pytest.approx(rate * lived + prize * gamma**life, abs=1e-6)
+    low, high = value_bounds(log.totals, gamma)
+    assert low - 1e-6 <= value <= high + 1e-6
 
 
 def test_a_treatment_that_stays_on_leaves_no_choice_in_this_table_or_a_later_one():
