@@ -15,6 +15,7 @@ nav:
   - tutorial.md
   - Your data:
       - tables.md
+      - events.md
       - files.md
       - recipes.md
       - fitting.md
