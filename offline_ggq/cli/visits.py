@@ -62,6 +62,7 @@ Examples:
 @list_option("--outcomes", "Codes to count in the step after each visit, for rewards.")
 @click.option("--traits", multiple=True, type=common.INPUT_TABLE, help="One row a patient.")
 @click.option("--codes", multiple=True, callback=_groups, help="A name for codes: 'dm=E10*,E11*'.")
+@list_option("--blanks", "Your own codes for missing, such as -999.")
 @text_options
 @click.option("--out", required=True, type=common.OUTPUT_FILE, help="A CSV, xlsx or Parquet file.")
 @common.json_option

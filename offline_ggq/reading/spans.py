@@ -55,7 +55,8 @@ def settled(
     notes, doubts, known = [], [], ~np.isnan(rewards)
     is_uneven = np.ptp(line.elapsed) > _ROUNDING or abs(line.elapsed[0] - 1) > _ROUNDING
     if reading.reward_at == "auto" and not accrues(reading) and is_uneven and known.any():
-        rows = known & ~ends if (known & ~ends).sum() > 1 else known
+        # An end may pay more than its time, but a study may also close for all survivors at once.
+        rows = known & ~ends if len(np.unique(line.elapsed[known & ~ends])) > 1 else known
         if _counts_being_alive(frame, reading):
             reading = replace(reading, gaps="time")
             notes.append("The reward was read as a rate, which is paid for each interval of a row.")
@@ -63,7 +64,8 @@ def settled(
             reading = replace(reading, reward_at="throughout")
             notes.append("The reward grows with a row's length, and was spread evenly over it.")
         elif not reading.complete and rows.sum() >= FEWEST_REPEATS:
-            doubts += [_ONCE] * (not line.followed.any() or not np.ptp(rewards[rows]))
+            is_flat = np.ptp(line.elapsed[rows]) > _ROUNDING and not np.ptp(rewards[rows])
+            doubts += [_ONCE] * bool(is_flat or not line.followed.any())
     if accrues(reading):
         reading = replace(reading, piece=reading.piece or _piece_length(line))
         if reading.time == NO_TIME and not reading.has_time_in_state:

@@ -108,6 +108,11 @@ def test_the_accounting_names_what_became_of_each_event():
     }
 
 
+def test_a_code_for_missing_is_no_measurement():
+    rows = [(1, 0, "ldl", 2), (1, 5, "ldl", -999)]
+    assert visits_of(rows, blanks=-999).query("who == 1").ldl.tolist() == [2] * 6
+
+
 def test_a_step_that_is_cut_short_counts_for_survivors_by_the_time_watched():
     rng, people = np.random.default_rng(0), np.arange(20_000)
     life, leaves = rng.exponential(100, len(people)), rng.uniform(0, 25, len(people))

@@ -88,6 +88,12 @@ def test_a_reward_that_is_the_same_for_long_and_short_rows_is_questioned():
     )
 
 
+def test_survivors_who_are_all_followed_equally_long_keep_their_time():
+    table = SPLIT.query("start == 0").assign(died=lambda x: 1 * (x.stop < 2))
+    table = table.assign(stop=table.stop.clip(upper=2))
+    assert q_of(spans(table, reward="stop")) == pytest.approx(q_of(spans(table, reward=1)))
+
+
 def test_no_advice_turns_censoring_into_death():
     table = survival.survival_table(0, "constant", survival.LAYOUTS[1]).query("start < 0.5")
     data = spans(table, reward="stop - start", reward_at="same")

@@ -16,6 +16,7 @@ from offline_ggq.reading.events.log import event_log
 from offline_ggq.reading.events.sources import MEDS, Roles, sources_of
 from offline_ggq.reading.events.table import VisitTable
 from offline_ggq.reading.reader import Names, as_names
+from offline_ggq.tables.columns import Label
 from offline_ggq.tables.opening import Dialect, Table
 
 Moment = str | float | date
@@ -43,6 +44,7 @@ def from_events(
     outcomes: Names = (),
     traits: Table | Sequence[Table] | None = None,
     codes: Mapping[str, Any] | None = None,
+    blanks: Sequence[Label] | Label = (),
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
@@ -83,6 +85,7 @@ def from_events(
             each visit, so they must have been known at the start.
         codes: Names of your own for one or more codes, such as `{"diabetes": "E11*"}`. A `*` stands
             for any text.
+        blanks: Your own codes for missing, such as -999.
         decimal: The decimal mark, `"."` or `","`, if a file cannot tell.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, if the dates cannot tell.
         encoding: That of text files, if the guess is wrong.
@@ -123,15 +126,20 @@ def from_events(
         }
         for own in (counts, means)
     )
+    if any(isinstance(x, Mapping) for x in (measurements, diagnoses, outcomes)):
+        raise InputError(
+            "measurements, diagnoses and outcomes are lists of names; see codes and means"
+        )
     measured, found, later = map(as_names, (measurements, diagnoses, outcomes))
     names = [*measured, *lasting, *found, *counted, *averaged, *later]
     if not isinstance(codes, Mapping | None):
         raise InputError("codes must be a dict from names to codes, such as {'diabetes': 'E11*'}")
     groups = {str(name): as_names(own) for name, own in (codes or {}).items()}
-    wanted = [name for role in roles for name in role]
     log = event_log(
-        sources_of(events, wanted, dialect),
-        [] if traits is None else [*sources_of(traits, roles.id, dialect)],
+        sources_of(events, roles, dialect, as_names(blanks)),
+        []
+        if traits is None
+        else [*sources_of(traits, Roles(roles.id, [], [], []), dialect, as_names(blanks))],
         roles,
         [x for name in [*measured, *averaged] for x in groups.get(name, [name])],
         [x for x in lasting.values() if isinstance(x, str)],

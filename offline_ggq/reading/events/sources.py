@@ -66,7 +66,9 @@ class Source(NamedTuple):
         return days, None if np.isnan(days).all() else True
 
 
-def sources_of(given: Any, wanted: Sequence[str], dialect: Dialect) -> Iterator[Source]:
+def sources_of(
+    given: Any, roles: Roles, dialect: Dialect, blanks: Sequence[str]
+) -> Iterator[Source]:
     """One table, a list of them, or a dict by name. A folder stands for its Parquet files."""
     if isinstance(given, Mapping) and all(map(_is_table, given.values())):
         named = [(str(name), table) for name, table in given.items()]
@@ -75,13 +77,14 @@ def sources_of(given: Any, wanted: Sequence[str], dialect: Dialect) -> Iterator[
         named = [(_name_of(table, number), table) for number, table in enumerate(tables, 1)]
     if not named:
         raise InputError("no table was given")
+    wanted = [name for role in roles for name in role]
     for name, table in named:
         for part in _files_in(Path(table)) if _is_path(table) and Path(table).is_dir() else [table]:
             sheet = open_table(part, wanted, dialect)
             indexed = [x for x in wanted if x in sheet.frame.index.names and x not in sheet.frame]
             if indexed:
                 sheet = sheet._replace(frame=sheet.frame.reset_index([*dict.fromkeys(indexed)]))
-            yield Source(name, sheet)
+            yield Source(name, sheet._replace(frame=_blanked(sheet.frame, blanks, roles.id)))
 
 
 def check_one_kind(kinds: Mapping[str, bool | None]) -> bool:
@@ -92,6 +95,17 @@ def check_one_kind(kinds: Mapping[str, bool | None]) -> bool:
             f"the times are dates in {listing(dated)}, but numbers in {listing(counted)}"
         )
     return bool(dated)
+
+
+def _blanked(frame: pd.DataFrame, blanks: Sequence[str], ids: Sequence[str]) -> pd.DataFrame:
+    """Without the user's codes for missing. An id may well be such a number."""
+    if not blanks:
+        return frame
+    codes = [*blanks, *map(columns.typed_label, blanks)]
+    kept = {name for wanted in ids for name in matching(frame, wanted)}
+    return frame.apply(
+        lambda x: x if x.name in kept or x.dtype.kind == "M" else x.mask(x.isin(codes))
+    )
 
 
 def _files_in(folder: Path) -> list[Path]:
