@@ -89,7 +89,7 @@ class Visits:
         """Of any patient. A rate counts for each interval that it lasts."""
         if self.timing is None or self.elapsed is None:
             return int(np.bincount(self.patient).max(initial=0))
-        return math.ceil(np.bincount(self.patient, self.elapsed.clip(min=1)).max(initial=0))
+        return math.ceil(float(np.bincount(self.patient, self.elapsed.clip(min=1)).max(initial=0)))
 
     def _extreme_sums(self, rows: Ints) -> Floats:
         """The least and the most that the rewards, apart from their rates, are at any discount."""

@@ -103,9 +103,11 @@ def _blanked(frame: pd.DataFrame, blanks: Sequence[str], ids: Sequence[str]) -> 
         return frame
     codes = [*blanks, *map(columns.typed_label, blanks)]
     kept = {name for wanted in ids for name in matching(frame, wanted)}
-    return frame.apply(
-        lambda x: x if x.name in kept or x.dtype.kind == "M" else x.mask(x.isin(codes))
-    )
+    frame = frame.copy(deep=False)
+    for j, (name, column) in enumerate(frame.items()):
+        if name not in kept and column.dtype.kind != "M":
+            frame.isetitem(j, column.mask(column.isin(codes)).array)
+    return frame
 
 
 def _files_in(folder: Path) -> list[Path]:
