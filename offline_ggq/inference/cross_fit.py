@@ -135,7 +135,7 @@ class CrossFit:
     @cached_property
     def contradiction(self) -> str:
         """How the estimate of practice's value contradicts the table itself, or an empty text."""
-        found = self.estimate([along_paths for _, along_paths in self._practice], self.bounds)
+        found = self._unguarded_practice
         low, high = seen_range(self.log, self.starts, self.gamma, self.bounds)
         if not (found.upper < low - self._rounding or found.lower > high + self._rounding):
             return ""
@@ -146,10 +146,10 @@ class CrossFit:
         )
 
     def practice(self) -> Estimate:
-        return self._guarded([along_paths for _, along_paths in self._practice], self.bounds)
+        return self._guarded(self._unguarded_practice)
 
     def value(self, scores: list[Contributions], reason: str = "") -> Estimate:
-        return self._guarded(self.values(scores), self.bounds, reason or self.reason)
+        return self._guarded(self.estimate(self.values(scores), self.bounds, reason or self.reason))
 
     def values(self, scores: list[Contributions]) -> list[Contributions]:
         """From each fold's score of the policy: practice's value, plus the gain."""
@@ -176,9 +176,8 @@ class CrossFit:
         practice, (low, high) = self.practice(), self.bounds
         usual = (practice.lower, practice.upper) if practice.supported else (low, high)
         possible = Range(low - usual[1], high - usual[0])
-        return self._guarded(
-            self.gains(scores), possible, self.reason if reason is None else reason
-        )
+        reason = self.reason if reason is None else reason
+        return self._guarded(self.estimate(self.gains(scores), possible, reason))
 
     def centred(self, parts: list[Contributions]) -> tuple[float, Floats]:
         """The mean contribution, each from the fold that left its patient out; and the errors."""
@@ -241,10 +240,12 @@ class CrossFit:
         """For each transition, its entry from the fold that left its patient out."""
         return np.array(by_fold)[self.dealt[self.log.patients], np.arange(len(self.log))]
 
-    def _guarded(self, parts: list[Contributions], possible: Range, reason: str = "") -> Estimate:
-        if self.contradiction:
-            return estimate_of(np.nan, np.nan, 0, self.contradiction)
-        return self.estimate(parts, possible, reason)
+    def _guarded(self, found: Estimate) -> Estimate:
+        return estimate_of(np.nan, np.nan, 0, self.contradiction) if self.contradiction else found
+
+    @cached_property
+    def _unguarded_practice(self) -> Estimate:
+        return self.estimate([along_paths for _, along_paths in self._practice], self.bounds)
 
     @property
     def _rounding(self) -> float:

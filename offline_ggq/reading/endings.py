@@ -62,7 +62,7 @@ def endings(
     found = Endings(status, marks.prizes, nowhere, nowhere, nowhere, [], [])
     early = (status == 1) & line.has_later
     acted = has_action(frame, reading) if early.any() or marks.dated else ~nowhere
-    after = follows(status == 1, line.patient)
+    after = follows(status == 1, line.patient) if early.any() else nowhere
     if not rows.switches and (not early.any() or _is_final_status(status, line, acted & after)):
         # Those who were cut short lived to the rows that were set aside.
         premature = line.has_later | cut_short

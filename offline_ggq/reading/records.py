@@ -53,16 +53,15 @@ def records_of(
     ending = endings(frame, reading, line, rows, date_order, strict=settling)
     notes, doubts, ends = ending.notes, ending.doubts, ending.status == 1
 
+    followed = line.followed & ~ends
+
     def paid(unaware: Bools) -> Floats:
         """The rewards, where those rows do not know how the patient ended."""
-        alive, table = ~np.isin(line.patient, line.patient[ending.marked]), frame
-        if unaware.any():
-            table = as_if_alive(frame, reading, unaware, alive, date_order)
-        followed = line.followed & ~ends
+        alive = ~np.isin(line.patient, line.patient[ending.marked])
+        table = as_if_alive(frame, reading, unaware, alive, date_order)
         return rewards_of(table, reading, function, followed, date_order, strict=False)
 
     # The table as it stands is tried first, so that a label that it never holds is refused.
-    followed = line.followed & ~ends
     rewards = rewards_of(frame, reading, function, followed, date_order, strict=settling)
     rewards = paid(ending.premature) if ending.premature.any() else rewards
     is_ahead = looks_ahead(frame, reading)

@@ -23,8 +23,9 @@ class Selection(NamedTuple):
 
     Attributes:
         cut_short: Marks those of patients who have a later row that was not kept.
-        switches: Whether any patient, in any row of the table, is first not marked terminal and
-            then marked. The marks are then events, and no final status.
+        switches: Whether rows were left out of a table in which some patient is first not marked
+            terminal and then marked. The marks are then events, and no final status, though the
+            kept rows alone may not show it.
     """
 
     frame: pd.DataFrame
@@ -53,21 +54,21 @@ def selected(
             f"has a time in {reading.time!r}" if wanted.any() else f"meets where={reading.where!r}"
         )
         raise InputError(f"no row {why}")
-    if kept.all() and not reading.ends and reading.duplicates == "error":
+    if kept.all() and reading.duplicates == "error":
         return Selection(frame, times, ~kept, False, {}, [])
     who = column_of(frame, reading.id)
     patients = pd.factorize(who if who.dtype.kind in "iuf" else id_texts(who))[0] + 1
-    status = _status(frame, reading, date_order)
     set_aside = {EXCLUDED: int(np.sum(~wanted)), UNDATED: int(np.sum(wanted & ~kept))}
     if reading.duplicates != "error":
         visits = pd.DataFrame({"patient": patients[kept], "time": times[kept]})
         repeated = visits.duplicated(keep="first" if reading.duplicates == "first" else "last")
         set_aside[REPEATED] = int(repeated.sum())
         kept[kept] = ~repeated.to_numpy()
+    if kept.all():
+        return Selection(frame, times, ~kept, False, {}, [])
+    status = _status(frame, reading, date_order)
     first_clear = -_latest(-times, status == 0, patients)
     switches = bool(np.any((status == 1) & (times > first_clear)))
-    if kept.all():
-        return Selection(frame, times, ~kept, switches, {}, [])
     last_kept = _latest(times, kept, patients)
     cut_short = _latest(times, ~kept, patients) > last_kept
     doubts = _lost_ends(status == 1, kept, patients, np.isfinite(last_kept))
