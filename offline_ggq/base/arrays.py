@@ -75,6 +75,11 @@ def firsts_of(owners: Ints) -> Ints:
     return np.flatnonzero(np.diff(owners, prepend=-1))
 
 
+def whole_if_all_are(numbers: Floats) -> NDArray[Any]:
+    """As integers, unless one has a fraction or is NaN."""
+    return numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers
+
+
 def follows(marked: Bools, owners: Ints) -> Bools:
     """For sorted owners, whether an earlier entry of the same one is marked."""
     before: Ints = np.cumsum(marked) - marked

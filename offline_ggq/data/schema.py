@@ -133,6 +133,11 @@ class Schema:
             raise unknown("state column", name, self.state_names)
         return self.state_names.index(name)
 
+    def time_position(self) -> int:
+        """That of the table's time column, which must be in the state."""
+        assert self.reading is not None
+        return [*map(header_key, self.state_names)].index(header_key(self.reading.time))
+
     def action_labels(self, positions: Ints) -> NDArray[Any]:
         """The labels at some positions, with None at -1."""
         return _decoded(self.actions, positions)

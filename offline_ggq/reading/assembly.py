@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints, whole_if_all_are
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.counted import Source
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
@@ -110,7 +110,7 @@ def _visits_of(
         rewards = np.where(watched < 1, np.nan, rewards)
     return Visits(
         patient=line.patient,
-        time=line.times.astype(np.int64) if (line.times % 1 == 0).all() else line.times,
+        time=whole_if_all_are(line.times),
         states=states,
         action=logged,
         reward=rewards,

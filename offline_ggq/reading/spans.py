@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, places_within
+from offline_ggq.base.arrays import Bools, Floats, places_within, whole_if_all_are
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.timing import Timing
@@ -67,13 +67,12 @@ def settled(
             is_flat = np.ptp(line.elapsed[rows]) > _ROUNDING and not np.ptp(rewards[rows])
             doubts += [_ONCE] * bool(is_flat or not line.followed.any())
     if accrues(reading):
-        reading = replace(reading, piece=reading.piece or _piece_length(line))
+        piece = reading.piece or _piece_length(line)
+        reading = replace(reading, piece=piece)
         if reading.time == NO_TIME and not reading.has_time_in_state:
             # The risk may change as time goes by, and nothing else in the state can show it.
             reading = replace(reading, state=[*reading.state, NO_TIME])
-        is_cut = (
-            line.elapsed.max() > _units(replace(reading, interval=line.interval))[0] + _ROUNDING
-        )
+        is_cut = line.elapsed.max() > piece + _ROUNDING
         if is_cut and reading.has_time_in_state and not is_labelled(reading.time, reading):
             # A time that only grew would leave the value at its end open, and fits would run off.
             stops = (line.times + line.elapsed * line.interval)[~line.has_later]
@@ -96,10 +95,9 @@ def in_pieces(visits: Visits, schema: Schema, lumps: Floats) -> Visits:
     # In a table of whole steps, an end is paid with the step in which it falls.
     delays = (elapsed - 1).clip(min=0) if _are_whole(lengths) else elapsed
     cut = visits[rows]
-    times = cut.time + offsets * interval
     cut = replace(
         cut,
-        time=times.astype(np.int64) if (times % 1 == 0).all() else times,
+        time=whole_if_all_are(cut.time + offsets * interval),
         reward=rates[rows] * elapsed + paid,
         terminal=cut.terminal & is_last,
         followed=cut.followed | ~is_last,
@@ -109,7 +107,7 @@ def in_pieces(visits: Visits, schema: Schema, lumps: Floats) -> Visits:
         timing=Timing(rates[rows], paid[:, None], delays[:, None]),
     )
     if reading.has_time_in_state:
-        column = [*map(header_key, schema.state_names)].index(header_key(reading.time))
+        column = schema.time_position()
         if schema.state_names[column] not in schema.levels:
             clock = cut.states.values[:, column] + offsets * interval
             cut.states.values[:, column] = (

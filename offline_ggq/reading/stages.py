@@ -45,8 +45,7 @@ def with_stage_in_state(reading: Reading) -> Reading:
 
 
 def with_stage_actions(schema: Schema, states: States, logged: Ints) -> Schema:
-    assert schema.reading is not None
-    column = [*map(header_key, schema.state_names)].index(header_key(schema.reading.time))
+    column = schema.time_position()
     stages, acted = states.values[:, column], logged >= 0
     seen = {x: np.unique(logged[acted & (stages == x)]).tolist() for x in np.unique(stages[acted])}
     limited = [(float(x), own) for x, own in seen.items() if len(own) < len(schema.actions)]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints, whole_if_all_are
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.visits import OBSERVED
 from offline_ggq.reading.events.codes import Codes
@@ -42,7 +42,9 @@ class VisitTable:
         self.doubts: list[str] = []
         self._add(log.id_name, log.ids.array.take(grid.patient))
         self._add("visit", grid.number)
-        self._add("date", _as_dates(grid.time) if log.is_dated else _whole(grid.time.round(9)))
+        self._add(
+            "date", _as_dates(grid.time) if log.is_dated else whole_if_all_are(grid.time.round(9))
+        )
 
     def finished(self, *, with_deaths: bool) -> pd.DataFrame:
         observed = self._grid.observed
@@ -223,10 +225,6 @@ def _as_dates(days: Floats) -> Any:
     return (days * 86_400_000).round().astype(np.int64).astype("datetime64[ms]")
 
 
-def _whole(numbers: Floats) -> Any:
-    return numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers
-
-
 def _typed(column: pd.Series) -> pd.Series:
     """A text file's numbers as numbers, but not codes such as 007."""
     if column.dtype.kind != "O" or (numbers := columns.plain_numbers(column)) is None:
@@ -235,5 +233,5 @@ def _typed(column: pd.Series) -> pd.Series:
     return (
         column
         if is_coded or isinstance(column.dtype, pd.CategoricalDtype)
-        else pd.Series(_whole(numbers))
+        else pd.Series(whole_if_all_are(numbers))
     )
