@@ -45,6 +45,9 @@ class Visits:
     watched: Floats | None = None
     # When each reward is paid, where that is not all at the start of its step.
     timing: Timing | None = None
+    # Where a table has several kinds of end, the position of a terminal row's among them. It is -1
+    # for one that only the end of a complete table made terminal.
+    ending: Ints | None = None
 
     @property
     def unit(self) -> Ints:

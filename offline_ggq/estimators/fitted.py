@@ -42,6 +42,7 @@ _ERRORS = {
 _TITLES = {
     "smooth": "GGQ with smooth terms",
     "trees": "Fitted Q iteration with boosted trees",
+    "simulated": "GGQ with a simulator's Q",
     "tabular": "GGQ with a tabular Q",
     "formula": "GGQ with a formula",
     "paper": "GGQ with the paper's features",
@@ -94,7 +95,7 @@ class Fitted:
     @property
     def is_linear(self) -> bool:
         """Whether θ weighs features. Otherwise it only averages and shifts fitted functions."""
-        return self.record.kind not in ("trees", "regressor")
+        return self.record.kind not in ("trees", "regressor", "simulated")
 
     @property
     def not_estimable(self) -> list[str]:

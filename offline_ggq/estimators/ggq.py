@@ -1,9 +1,12 @@
 """Greedy gradient Q-learning from logged visits."""
 
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import (
+    InputError,
     checked_count,
     checked_gamma,
     unknown,
@@ -18,6 +21,7 @@ from offline_ggq.estimators.fitted import Fitted, FittedWithErrors
 from offline_ggq.estimators.recording import record_fit
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.scoring import Scoring, scoring_of
+from offline_ggq.features.basis import Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.covariance import METHODS, Resampling
 from offline_ggq.inference.uncertainty import Uncertainty, uncertainty_of
@@ -38,6 +42,10 @@ from offline_ggq.qlearning.trees import TreeLearner
 
 _SOLVERS = ("exact", "stochastic")
 _RESAMPLES = 200
+_NO_SIMULATOR = (
+    "simulator=True was not used. It needs automatic features, the exact solver, a discount above "
+    "0, steps of one length, 30 patients or more with a choice, and a plan that converges."
+)
 _NO_SCORE = (
     "propensity, regressor and min_propensity were not used. They serve the orthogonal score, "
     "which needs a converged fit to 10 patients or more, and two actions to compare."
@@ -75,6 +83,9 @@ class GGQ(QEstimator):
         regressor: `"auto"`, or a scikit-learn regressor for the Q that those averages correct.
         min_propensity: In those averages, smaller chances are raised to this. By default
             estimated ones are raised to 0.005, and recorded ones are left as they are.
+        simulator: Whether a simulator that is learned from the visits proposes Q, which the real
+            visits then correct. With `"auto"` it does if it predicts held-out patients better. It
+            applies only to `features="auto"`.
 
     Examples:
         >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
@@ -100,6 +111,7 @@ class GGQ(QEstimator):
         propensity: Any = "auto",
         regressor: Any = "auto",
         min_propensity: float | None = None,
+        simulator: bool | Literal["auto"] = "auto",
     ) -> None:
         self.gamma = gamma
         self.features = features
@@ -111,6 +123,7 @@ class GGQ(QEstimator):
         self.propensity = propensity
         self.regressor = regressor
         self.min_propensity = min_propensity
+        self.simulator = simulator
 
     def fit(
         self, data: Transitions | VisitParts, *, jobs: int = -1, client: Any = None
@@ -143,7 +156,7 @@ class GGQ(QEstimator):
             found.notes.append(UNWEIGHTED)
         found.notes.extend(nuisance.description())
         scoring = scoring_of(found, nuisance, self.seed)
-        found.warnings.extend(self._unused_options(found.features.kind))
+        found.warnings.extend(self._unused_options(found.features))
         if scoring is not None:
             found.warnings.extend(nuisance.unused(found.sample))
         elif not nuisance.are_automatic:
@@ -166,7 +179,7 @@ class GGQ(QEstimator):
         cells = TabularLearner(grid, solver is not None or self.covariance == "bootstrap", solver)
         match named_kind(self.features, schema):
             case "auto" if solver is None:
-                return AutomaticLearner(cells)
+                return AutomaticLearner(cells, self._wants_simulator())
             case "auto" | "smooth":
                 return SmoothLearner(solver)
             case "trees":
@@ -175,8 +188,17 @@ class GGQ(QEstimator):
                 return cells
         return LinearLearner(self.features, solver)
 
-    def _unused_options(self, kind: str) -> list[str]:
-        texts = []
+    def _wants_simulator(self) -> bool | None:
+        if isinstance(self.simulator, str) and self.simulator == "auto":
+            return None
+        if not isinstance(self.simulator, bool | np.bool_):
+            raise InputError(f"simulator must be 'auto', True or False; got {self.simulator!r}")
+        return bool(self.simulator)
+
+    def _unused_options(self, features: Features) -> list[str]:
+        texts, kind = [], features.kind
+        if self._wants_simulator() and not (features.shrinkage and features.shrinkage.proposal):
+            texts.append(_NO_SIMULATOR)
         if kind == "trees":
             given = [f"covariance={self.covariance!r}"] * (self.covariance != "corrected")
             given += ["the stochastic solver"] * (self.solver != "exact")
@@ -197,6 +219,7 @@ class GGQ(QEstimator):
             "resamples": int(self.resamples),
             "cautious": cautious,
             "seed": settings.of_seed(self.seed),
+            "simulator": "auto" if (wanted := self._wants_simulator()) is None else wanted,
         }
 
 
@@ -218,7 +241,8 @@ def with_errors(
 
 def ggq_like(fit: Fitted, gamma: float, seed: Seed) -> GGQ:
     """The estimator with a fit's own settings. `seed` serves if its own was not a number."""
-    stored = dict(fit.record.settings)
+    # A fit from before there was a simulator is learned again without one.
+    stored = {"simulator": False} | fit.record.settings
     stored["features"] = settings.features_from(stored["features"], fit.basis)
     stored["solver"] = settings.solver_from(stored["solver"])
     stored["seed"] = seed if stored["seed"] is None else stored["seed"]

@@ -47,7 +47,7 @@ _CHECKSUM_SINCE = 8
 _CHANGED = 'it has changed since it was saved; if you meant that, set its "checksum" to null'
 
 FORMAT = "offline-ggq model"
-VERSION = 8
+VERSION = 9
 
 
 def save(fit: Fitted, path: PathLike) -> None:

@@ -130,7 +130,7 @@ class _Schema(_Part):
 
 
 class _Record(_Part):
-    kind: Literal["smooth", "trees", "tabular", "formula", "paper", "custom"]
+    kind: Literal["smooth", "trees", "simulated", "tabular", "formula", "paper", "custom"]
     features: str
     solver: str
     iterations: NonNegativeInt
@@ -176,6 +176,13 @@ class _Forests(_Part):
     rights: list[_Index]
 
 
+class _Ramps(_Part):
+    kind: Literal["ramps"]
+    expressions: list[_Expression]
+    products: list[list[Annotated[tuple[_Index, float, float], _AS_LIST]]]
+    coefficients: list[float]
+
+
 class _Term(_Part):
     factors: list[_Index]
     names: list[str | None]
@@ -188,7 +195,7 @@ class _Block(_Part):
 
 class _Blocks(_Part):
     kind: Literal["blocks"]
-    factors: list[Annotated[_Values | _Spline | _Indicator | _Forests, Field(discriminator="kind")]]
+    factors: list[Annotated[_Values | _Spline | _Indicator | _Forests | _Ramps, Field(discriminator="kind")]]
     blocks: list[_Block]
 
 

@@ -33,7 +33,7 @@ class Rule(Facade):
         self.gamma: float = model.gamma
         """The discount for each step."""
         self.kind: str = record.kind
-        """The kind of Q: smooth, trees, tabular, formula, paper, custom or regressor."""
+        """The kind of Q: smooth, trees, simulated, tabular, formula, paper, custom or regressor."""
         self.state_names: tuple[str, ...] = model.schema.state_names
         """The state columns, in the order that arrays use."""
         self.action_labels: tuple[ActionLabel, ...] = model.schema.actions
@@ -51,7 +51,7 @@ class Rule(Facade):
         self.params = pd.Series(model.theta, index=model.basis.names, name="estimate", copy=True)
         """The parameter of each feature. With redundant features, other values fit as well.
 
-        With trees or a regressor they only average and shift the fitted functions.
+        With trees, a simulator's Q or a regressor they only average and shift the fitted functions.
         """
         self.not_estimable: list[str] = fitted.not_estimable
         """The features whose parameters the data cannot determine."""

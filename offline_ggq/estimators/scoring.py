@@ -7,7 +7,7 @@ import numpy as np
 from offline_ggq.base.arrays import Seed
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.estimators.settings import of_seed
-from offline_ggq.features.basis import Features
+from offline_ggq.features.basis import AUTOMATIC_KINDS, Features
 from offline_ggq.inference.contrast_scores import ContrastScores
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
 from offline_ggq.nuisance.options import NuisanceOptions
@@ -53,7 +53,7 @@ class Scoring:
 def scoring_of(found: Solved, nuisance: NuisanceOptions, seed: Seed) -> Scoring | None:
     """None if the classical errors serve, or if nothing could be said anyway."""
     sample, features = found.sample, found.features
-    if features.kind not in ("smooth", "trees") and nuisance.are_automatic:
+    if features.kind not in AUTOMATIC_KINDS and nuisance.are_automatic:
         return None
     compared = np.unique(sample.actions[sample.current.has_choice])
     enough = sample.patient_count >= LEAST_PATIENTS and min(sample.cluster_count, len(compared)) > 1

@@ -7,11 +7,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Sparse
+from offline_ggq.base.arrays import Bools, Floats, Sparse
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.expressions import Expression, Pairs, leaves
 from offline_ggq.features.factors import Factor, Indicator
 from offline_ggq.features.products import Products
+
+# The kinds of Q whose form is searched for, and whose intervals must therefore allow for bias.
+AUTOMATIC_KINDS = ("smooth", "trees", "simulated")
 
 
 class Design(NamedTuple):
@@ -30,6 +33,23 @@ class Basis(Protocol):
     def reads(self, column: int) -> bool: ...
 
 
+class Proposal(NamedTuple):
+    """A prior mean for Q: the last feature, whose coefficient is held at 1.
+
+    Attributes:
+        pin: The penalty that holds it there.
+        unaided: The penalty that the other terms would have had without it.
+    """
+
+    pin: Sparse
+    unaided: Sparse
+
+    @property
+    def pull(self) -> Floats:
+        """Λθ₀, for the prior mean θ₀."""
+        return np.asarray(self.pin.diagonal())
+
+
 class Shrinkage(NamedTuple):
     """Matrices Λ of penalties θᵀΛθ.
 
@@ -37,11 +57,14 @@ class Shrinkage(NamedTuple):
         penalty: The one that gives the best rule.
         light: A lighter one, for tests and weights, to which bias matters more than noise.
         bias: The covariance of `penalty @ θ` for a θ of the size that `penalty` expects.
+        proposal: If the last feature is a proposed Q, how θ is drawn toward that. `bias` is then
+            for the unaided penalty.
     """
 
     penalty: Sparse
     light: Sparse
     bias: Sparse
+    proposal: Proposal | None = None
 
 
 class Omission(NamedTuple):

@@ -14,6 +14,7 @@ from scipy.interpolate import BSpline
 from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.features.expressions import Expression, Pairs, evaluate
 from offline_ggq.features.forests import Forests
+from offline_ggq.features.ramps import Ramps
 
 Local = tuple[Ints, Floats]
 # Up to this many levels, comparing with each beats searching.
@@ -120,10 +121,11 @@ class Indicator:
         return stages, np.argsort(codes)
 
 
-Factor = Values | Spline | Indicator | Forests
+Factor = Values | Spline | Indicator | Forests | Ramps
 FACTORS: dict[str, Any] = {
     "values": Values,
     "spline": Spline,
     "indicator": Indicator,
     "forests": Forests,
+    "ramps": Ramps,
 }

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from offline_ggq.base.errors import InputError
+from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.basis import Block, BlockBasis, Features, Term
@@ -36,6 +37,10 @@ class Formula:
     def _build(self, data: Trajectories) -> Features:
         schema, logged = data.schema, ex.Pairs(data.current, data.actions)
         overall = _parse(self.text, FactorReader(schema, logged))
+        if not any(_reads_action(factor) for term in overall for factor in term.values()):
+            raise InputError(
+                f"the formula {self.text!r} leaves out the action, so it cannot compare any"
+            )
         pairs = ex.feasible_pairs(data.visited)[0]
         forced = np.unique(pairs.actions[~pairs.states.has_choice]).tolist()
         gates = {"": Indicator([ex.HAS_CHOICE], [[1]])} | {
@@ -54,6 +59,11 @@ class Formula:
             if len(inside := pairs[gate.find(pairs) >= 0]):
                 blocks.append(Block(list(_coded(terms, inside, prefix)), gate))
         return Features(BlockBasis(blocks), f"the formula {self.text}", kind="formula")
+
+
+def formula_basis(text: str, schema: Schema, pairs: ex.Pairs) -> BlockBasis:
+    """One copy of a formula, with its knots and labels from `pairs`."""
+    return BlockBasis([Block(list(_coded(_parse(text, FactorReader(schema, pairs)), pairs, "")))])
 
 
 def _parse(text: str, reader: FactorReader) -> list[_Parsed]:
@@ -80,8 +90,6 @@ def _parse(text: str, reader: FactorReader) -> list[_Parsed]:
         raise InputError(
             f"cannot read the formula {text!r}: {str(error).splitlines()[0]}"
         ) from error
-    if not any(_reads_action(factor) for term in terms for factor in term.values()):
-        raise InputError(f"the formula {text!r} leaves out the action, so it cannot compare any")
     return terms
 
 

@@ -63,7 +63,9 @@ def errors_of(
         return whole
 
     # Residuals are taken under the light penalty, which leaves less bias in them.
-    light = objective if shrinkage is None else objective.with_penalty(shrinkage.light)
+    light, proposal = objective, shrinkage and shrinkage.proposal
+    if shrinkage is not None:
+        light = objective.with_penalty(shrinkage.light + (proposal.pin if proposal else 0))
     system = light.system(theta)
     solve = factorised(light, system) if solution.converged else None
     if solve is None or patients < 2:
@@ -83,9 +85,14 @@ def errors_of(
         covariance[alone, alone] = np.nan
         return DenseErrors(method, patients, occurring, covariance), failures
     more = shrinkage.bias.toarray() + unseen
-    own = Inverse(objective.system(theta), np.sqrt(np.diag(objective.gram)))
+    shrunk, tested = objective, root
+    if proposal:
+        # The real visits alone set the errors and the tests, since the proposal's own are unknown.
+        shrunk = objective.with_penalty(proposal.unaided + proposal.pin)
+        tested = solve(light.b - proposal.pull[objective.kept])
+    own = Inverse(shrunk.system(theta), np.sqrt(np.diag(shrunk.gram)))
     total = own(own(scores + objective.restricted(more)).T) + np.outer(theta - root, theta - root)
-    sampling = Sampling(objective.widened(root)[occurring], laid_out(spread))
+    sampling = Sampling(objective.widened(tested)[occurring], laid_out(spread))
     return DenseErrors(method, patients, occurring, laid_out(total), sampling), failures
 
 

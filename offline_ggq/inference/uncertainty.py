@@ -8,6 +8,7 @@ import numpy as np
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import ConvergenceWarning, EstimabilityWarning, FitWarning
 from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.features.basis import AUTOMATIC_KINDS
 from offline_ggq.inference.covariance import Resampling, errors_of, of_unseen_events
 from offline_ggq.inference.grid_errors import grid_errors
 from offline_ggq.inference.intervals import DenseErrors, Errors
@@ -36,7 +37,7 @@ def uncertainty_of(
     moves: list[Move] = []
     unseen: Floats | float = 0.0
     doubts: list[FitWarning] = []
-    if found.solution.converged and kind in ("smooth", "trees"):
+    if found.solution.converged and kind in AUTOMATIC_KINDS:
         residuals = np.subtract(*targets_and_values(model, sample))
         moves = moves_for(model, sample, residuals)
         unseen = of_unseen_events(model, sample, residuals) if kind == "smooth" else 0.0

@@ -62,7 +62,7 @@ def with_ipcw(data: _Data, workers: Workers | None = None) -> _Data:
     if data.weigher is not None or not (loses_survivors or totals.unfollowed):
         return data
     sample = data.sample(MOST_SAMPLED, workers)
-    if loses_survivors and _are_censoring_weights(sample):
+    if loses_survivors and are_censoring_weights(sample):
         return _by_own_weights(data)
     dropout = dropout_weights(sample)
     if loses_survivors:
@@ -124,7 +124,7 @@ def practice_weights(data: Trajectories) -> Floats:
     return np.asarray(data.weights * by_state / by_action[pairs.actions == data.actions[rows]])
 
 
-def _are_censoring_weights(data: Trajectories) -> bool:
+def are_censoring_weights(data: Trajectories) -> bool:
     """Whether the user's weights change from visit to visit, and restore the risk of death."""
     weights, dead = data.weights, data.terminal
     if not np.any(np.diff(weights)[np.diff(data.patients) == 0]) or not weights.any():

@@ -1,21 +1,19 @@
-"""The default learner: smooth terms, unless held-out patients call for trees or cells."""
+"""The default learner: smooth terms, unless held-out patients call for more."""
 
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from offline_ggq.base.arrays import Seed
 from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.assembly import features_of
 from offline_ggq.features.auto.held_out import held_out_errors
-from offline_ggq.features.basis import Features
 from offline_ggq.features.boosting import lightgbm_problem
-from offline_ggq.qlearning.contest import contest
+from offline_ggq.qlearning.contest import Choice, contest
 from offline_ggq.qlearning.features import smooth_terms
 from offline_ggq.qlearning.learner import Solved, Task
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
 from offline_ggq.qlearning.linear_ggq import LinearLearner
+from offline_ggq.qlearning.proposal import proposed
 from offline_ggq.qlearning.tabular import TabularLearner
 from offline_ggq.qlearning.trees import TreeLearner
 
@@ -42,9 +40,13 @@ class SmoothLearner:
 
 @dataclass(frozen=True)
 class AutomaticLearner:
-    """`cells` is the learner for a parameter in each cell, if that should win."""
+    """`cells` is the learner for a parameter in each cell, if that should win.
+
+    `simulator` says whether a simulator proposes Q. None leaves that to held-out patients.
+    """
 
     cells: TabularLearner
+    simulator: bool | None = None
     most_transitions = MOST_SAMPLED
     is_automatic = True
 
@@ -54,9 +56,14 @@ class AutomaticLearner:
             return replace(SmoothLearner().solve(task), warnings=[warning])
         if task.sample.totals.patients < 2:
             return SmoothLearner().solve(task)
-        winner = _piloted(task) or _winner(task.sample, task.gamma, task.seed)
-        if isinstance(winner, Features):
-            found = LinearLearner(winner).solve(task)
+        choice = _piloted(task) or _chosen(task.sample, task.gamma, task.seed)
+        if self.simulator is not False and (aided := proposed(task, choice, bool(self.simulator))):
+            found = LinearLearner(aided).solve(task)
+            if found.solution.converged:
+                return found
+        winner = choice.winner
+        if winner == "smooth":
+            found = LinearLearner(features_of(choice.fits)).solve(task)
             return found if found.solution.converged else TreeLearner(_UNSTABLE).solve(task)
         is_whole = isinstance(task.data, Trajectories) or len(task.sample) == len(task.data)
         if winner != "cells" or not is_whole:
@@ -66,22 +73,20 @@ class AutomaticLearner:
         return replace(found, features=replace(found.features, description=text))
 
 
-def _piloted(task: Task) -> str | None:
+def _piloted(task: Task) -> Choice | None:
     totals = task.sample.totals
     if totals.pairs <= 4 * _PILOT_PAIRS or totals.patients <= 2 * _FOLDS:
         return None
     part = task.sample.thinned(max(_PILOT_PAIRS / totals.pairs, 2 * _FOLDS / totals.patients))
-    winner = _winner(part, task.gamma, task.seed)
-    return winner if isinstance(winner, str) else None
+    choice = _chosen(part, task.gamma, task.seed)
+    return None if choice.winner == "smooth" else choice
 
 
-def _winner(data: Trajectories, gamma: float, seed: Seed) -> Features | str:
-    """The smooth terms; or else "trees", "cells", or that the terms are "unstable"."""
+def _chosen(data: Trajectories, gamma: float, seed: Seed) -> Choice:
     fits, targets, given_up, unfinished = smooth_terms(data, gamma, gives_up=True)
     if given_up:
-        return "unstable"
-    folds, errors = data.folds(_FOLDS, seed), np.zeros(len(data))
-    for fit in fits:
-        rows = fit.region.transitions
-        errors[rows] = held_out_errors(fit, targets[rows], folds[fit.region.patients])
-    return contest(data, targets, errors, folds, unfinished) or features_of(fits)
+        return Choice("unstable", data, fits, targets)
+    folds = data.folds(_FOLDS, seed)
+    errors = held_out_errors(fits, targets, folds)
+    winner = contest(data, targets, errors, folds, unfinished) or "smooth"
+    return Choice(winner, data, fits, targets)

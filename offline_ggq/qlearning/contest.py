@@ -5,10 +5,13 @@ and nothing more is spent. Otherwise boosted trees and a mean for each cell pred
 targets as the smooth terms do.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.features.auto.regression import RegionRegression
 from offline_ggq.features.boosting import DETAILED, FULL, Booster, Size
 from offline_ggq.features.kinds import column_kinds
 from offline_ggq.features.tree_inputs import has_many_labels
@@ -22,6 +25,18 @@ _STANDARD_ERRORS = 3.0
 _CELLS_LEAD = 0.9
 # Where Q is smooth, trees lose by about 3%. If they come closer, larger ones are tried.
 _CLOSE = 1.02
+
+
+class Choice(NamedTuple):
+    """The `winner` is "smooth", "trees" or "cells", or says that the terms are "unstable".
+
+    The smooth terms' `fits` and their `targets` are for these `data`, whoever won.
+    """
+
+    winner: str
+    data: Trajectories
+    fits: list[RegionRegression]
+    targets: Floats
 
 
 def contest(
@@ -59,6 +74,12 @@ def contest(
         if weights @ cells**2 < _CELLS_LEAD * min(losses.values()):
             return "cells"
     return "trees" if losses.get("trees", np.inf) < losses["smooth"] else None
+
+
+def rival_errors(kind: str, data: Trajectories, targets: Floats, folds: Ints) -> Floats:
+    """Those of "trees" or of "cells", with each of the patients' `folds` held out."""
+    errors = targets - _held_out(data, targets, folds[data.patients], FULL)
+    return _cell_errors(data, targets, errors) if kind == "cells" else errors
 
 
 def _has_pattern(data: Trajectories, errors: Floats, weights: Floats) -> bool:

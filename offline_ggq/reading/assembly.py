@@ -123,6 +123,7 @@ def _visits_of(
         cluster=line.cluster,
         forbidden=forbidden if reading.infeasible == "drop" else None,
         watched=watched,
+        ending=records.kinds if len(reading.ends) + reading.complete > 1 else None,
     )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, follows
+from offline_ggq.base.arrays import Bools, Floats, Ints, follows
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.options import Reading
 from offline_ggq.reading.actions import has_action
@@ -29,21 +29,26 @@ _MANY_LATE = 0.5
 
 
 class Endings(NamedTuple):
-    """For each row: a `status` of 1 if terminal, 0 if not, NaN if unknown; and its end's prize.
+    """For each row: a `status` of 1 if terminal, 0 if not, NaN if unknown; and its kind of end.
 
     Attributes:
+        kinds: Positions among the reading's ends, or -1.
         marked: The terminal rows that the table marks. A complete table has others too.
         after: The rows that follow a patient's end.
         premature: The rows whose status columns tell of the patient's future.
     """
 
     status: Floats
-    prizes: Floats
+    kinds: Ints
     marked: Bools
     after: Bools
     premature: Bools
     notes: list[str]
     doubts: list[str]
+
+    def prizes(self, reading: Reading) -> Floats:
+        """What each row's end pays, or NaN."""
+        return np.array([*reading.ends.values(), None], np.float64)[self.kinds]
 
 
 def endings(
@@ -59,7 +64,7 @@ def endings(
     marks = marks_of(frame, reading, date_order, strict=strict)
     status, cut_short = marks.status, rows.cut_short[line.order]
     nowhere = np.zeros(len(frame), bool)
-    found = Endings(status, marks.prizes, nowhere, nowhere, nowhere, [], [])
+    found = Endings(status, marks.kinds, nowhere, nowhere, nowhere, [], [])
     early = (status == 1) & line.has_later
     acted = has_action(frame, reading) if early.any() or marks.dated else ~nowhere
     after = follows(status == 1, line.patient) if early.any() else nowhere
@@ -92,7 +97,7 @@ def endings(
         is_last = ~(line.has_later | cut_short | found.after)
         status[:] = (status == 1) | is_last
     found.doubts.extend(_future_in_state(frame, reading, found))
-    return found._replace(prizes=np.where(status == 1, found.prizes, np.nan))
+    return found._replace(kinds=np.where(found.marked, found.kinds, -1))
 
 
 def as_if_alive(
@@ -140,7 +145,7 @@ def _with_dated_ends(
     is_last = ~after & (~line.has_later | np.roll(after, -1)) & (found.status != 1)
     ends = is_last & np.isfinite(days) & (days - line.times <= reach)
     found.status[ends] = 1
-    found.prizes[ends] = np.array([reading.ends[x] for x in marks.dated], float)[kinds[ends]]
+    found.kinds[ends] = np.array([*map([*reading.ends].index, marks.dated)])[kinds[ends]]
     if late := np.count_nonzero(is_last & np.isfinite(days) & ~ends & ~cut_short):
         text = (
             f"{late:,} of {late + ends.sum():,} dates in {listing(marks.dated)} fall after the "

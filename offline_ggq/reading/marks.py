@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
 from offline_ggq.reading.expressions import Evaluator, columns_in, expression_in
@@ -16,21 +16,22 @@ _VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
 
 
 class Marks(NamedTuple):
-    """For each row: a `status` of 1 if terminal, 0 if not, NaN if unknown; and its end's prize.
+    """For each row: a `status` of 1 if terminal, 0 if not, NaN if unknown; and its kind of end.
 
+    A kind is a position among the reading's ends, or -1.
     `dated` has, for each column of dates among the ends, its days. Those mark no row yet.
     """
 
     status: Floats
-    prizes: Floats
+    kinds: Ints
     dated: dict[str, Floats]
 
 
 def marks_of(
     frame: pd.DataFrame, reading: Reading, date_order: str | None, *, strict: bool
 ) -> Marks:
-    found = Marks(np.zeros(len(frame)), np.full(len(frame), np.nan), {})
-    for condition, prize in reading.ends.items():
+    found = Marks(np.zeros(len(frame)), np.full(len(frame), -1), {})
+    for kind, condition in enumerate(reading.ends):
         if (days := _days(frame, condition, date_order)) is not None:
             found.dated[condition] = days
             continue
@@ -41,7 +42,7 @@ def marks_of(
                 "make the conditions in terminal exclude each other"
             )
         found.status[:] = np.where((marks == 1) | (found.status == 1), 1, marks + found.status)
-        found.prizes[marks == 1] = np.nan if prize is None else prize
+        found.kinds[marks == 1] = kind
     return found
 
 

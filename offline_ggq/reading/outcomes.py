@@ -57,7 +57,7 @@ def at_the_end(
     outcomes, doubts = by_patient.transform("last", skipna=False).to_numpy(), []
     # A row that ends the record early holds either the outcome, or a 0 that keeps its place.
     outcomes = np.where(np.nan_to_num(rewards) != 0, rewards, outcomes)
-    unpaid = ending.marked & np.isnan(outcomes) & np.isnan(ending.prizes) & (rewards == 0)
+    unpaid = ending.marked & np.isnan(outcomes) & np.isnan(ending.prizes(reading)) & (rewards == 0)
     if reading.terminal_reward is None and unpaid.any():
         outcomes[unpaid] = 0
         doubts.append(

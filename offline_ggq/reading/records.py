@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats
+from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
 from offline_ggq.reading import outcomes, spans
@@ -25,6 +25,7 @@ class Records(NamedTuple):
         reading: It no longer leaves open how the reward is paid.
         status: 1 if the row is terminal, 0 if not, and NaN if that is unknown.
         lumps: In rows with a stop, the part of the reward that the patient's end pays.
+        kinds: The position of a marked end among the reading's ends, or -1.
     """
 
     frame: pd.DataFrame
@@ -33,6 +34,7 @@ class Records(NamedTuple):
     status: Floats
     rewards: Floats
     lumps: Floats
+    kinds: Ints
     set_aside: dict[str, int]
     notes: list[str]
     doubts: list[str]
@@ -94,7 +96,8 @@ def records_of(
         living = np.where(rewards == 0, 0.0, living)
     lumps = np.where(status == 1, whole - np.nan_to_num(living), 0.0)
     set_aside = rows.set_aside | {AFTER: int(np.sum(~kept))}
-    return Records(frame, reading, line, status, whole, lumps, set_aside, notes, doubts)
+    kinds = ending.kinds[kept]
+    return Records(frame, reading, line, status, whole, lumps, kinds, set_aside, notes, doubts)
 
 
 def _with_ends_paid(
@@ -106,7 +109,8 @@ def _with_ends_paid(
     doubts: list[str],
 ) -> Floats:
     """Adds each end's prize, and sees that no death is lost for want of a reward."""
-    rewards = np.where(np.isnan(ending.prizes), rewards, np.nan_to_num(rewards) + ending.prizes)
+    prizes = ending.prizes(reading)
+    rewards = np.where(np.isnan(prizes), rewards, np.nan_to_num(rewards) + prizes)
     lacking = (ending.status == 1) & np.isnan(rewards)
     if not lacking.any():
         return rewards

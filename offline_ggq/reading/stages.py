@@ -72,8 +72,12 @@ def without_idle_stages(visits: Visits) -> Visits:
     timing.delayed[anchor[idle], places[idle] - 1] = visits.reward[idle]
     timing.delays[anchor[idle], places[idle] - 1] = (passed - passed[anchor])[idle]
     terminal = np.bincount(anchor, visits.terminal, size) > 0
+    ending = visits.ending
+    if ending is not None:
+        ending = np.bincount(anchor, ending + 1, size).astype(np.intp) - 1
     return replace(
         visits,
+        ending=ending,
         reward=np.asarray(np.bincount(anchor, visits.reward, size), np.float64),
         terminal=terminal,
         followed=visits.followed & ~terminal,

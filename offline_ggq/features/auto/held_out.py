@@ -8,8 +8,16 @@ from offline_ggq.features.auto.evidence import Regression, sweep
 from offline_ggq.features.auto.regression import RegionRegression
 
 
-def held_out_errors(fit: RegionRegression, targets: Floats, folds: Ints) -> Floats:
+def held_out_errors(fits: list[RegionRegression], targets: Floats, folds: Ints) -> Floats:
     """Each transition's error, with the variances and the coefficients from the other folds."""
+    errors = np.zeros(len(targets))
+    for fit in fits:
+        rows = fit.region.transitions
+        errors[rows] = _within_region(fit, targets[rows], folds[fit.region.patients])
+    return errors
+
+
+def _within_region(fit: RegionRegression, targets: Floats, folds: Ints) -> Floats:
     outcomes, whole = fit.centred(targets) / fit.noise, fit.regression(targets)
     errors = outcomes.copy()
     for fold in np.unique(folds):

@@ -3,11 +3,12 @@
 With Q(s, a) = θᵀφ(s, a), and weighted sums over all transitions of the n patients:
 
     δ(θ) = r + γ max Q(s', a') - Q(s, a)      the maximum is over the feasible a'
-    D(θ) = Σ δ(θ) φ - Λθ                      Λ is the features' penalty, often 0
+    D(θ) = Σ δ(θ) φ - Λ(θ - θ₀)               Λ is the features' penalty; it and θ₀ are often 0
     W    = Σ φφᵀ + Λ
     M(θ) = D(θ)ᵀ W⁻¹ D(θ) / n
 
-Once the greedy next features φ' are fixed, D(θ) = b - Aθ with b = Σ rφ and A = W - γ Σ φφ'ᵀ.
+Once the greedy next features φ' are fixed, D(θ) = b - Aθ with b = Σ rφ + Λθ₀ and
+A = W - γ Σ φφ'ᵀ.
 """
 
 from copy import copy
@@ -73,6 +74,8 @@ class Objective:
         self.passes = Passes(data, features.basis, gamma, workers)
         shrinkage = features.shrinkage
         self.penalty = sparse.csr_array((size, size)) if shrinkage is None else shrinkage.penalty
+        proposal = shrinkage and shrinkage.proposal
+        self._pull = proposal.pull if proposal else np.zeros(size)
         self.moments = Moments(*self.passes.total(Chunk.moments))
         self.mean_reward = self.moments.reward_total / self.moments.weight_total
         self.unknown = self.mean_reward * self.totals.horizon(gamma)
@@ -82,7 +85,7 @@ class Objective:
         self.kept = occurring[independent]
         self.contest = Contest(self.span, shortlist)
         self._set_gram()
-        self._start_at(self.solve_gram(self.moments.rewards[self.kept]))
+        self._start_at(self.solve_gram((self.moments.rewards + self._pull)[self.kept]))
 
     def restrict(self, shortlist: Shortlist | None) -> None:
         """From now on take the maximum over this shortlist."""
@@ -177,7 +180,8 @@ class Objective:
         found = Successors(*self.passes.total(Chunk.successors, self.contest, self.widened(theta)))
         self.latest, self._successors = theta, self.restricted(found.matrix)
         self.stranded, self.switched = found.stranded, 0
-        self.b: Floats = (self.moments.rewards + self.unknown * found.stranded_sum)[self.kept]
+        known = self.moments.rewards + self._pull
+        self.b: Floats = (known + self.unknown * found.stranded_sum)[self.kept]
 
 
 def check_size(features: Features) -> None:

@@ -10,6 +10,7 @@ from offline_ggq.studies.problem import Problem
 from offline_ggq.studies.sepsis import Sepsis
 from validation.testbed.burden import Burden, ByAction
 from validation.testbed.inert import Confounding, Inert
+from validation.testbed.marker import Marker
 from validation.testbed.save import Save
 
 _DOSES = np.array([0, 10, 20, 40, 60])
@@ -99,6 +100,10 @@ TUNING: dict[str, Problem] = {
     "delayed": _treat_or_not(
         lambda burden, x: -0.9 + 0.3 * x[1], push=-0.3, persistence=0.85, gamma=0.95, visits=20
     ),
+    "slow marker, rare deaths": Marker(),
+    "slow marker, risky drug": Marker(
+        push=(0, -0.06, -0.12), cost=(0, 0.03, 0.05), harm=(0, 0, 0.9), patients=1500
+    ),
 }
 
 # The rule was not tuned on these, but the intervals were.
@@ -134,6 +139,9 @@ UNSEEN: dict[str, Problem] = {
     "saddle": _treat_or_not(lambda burden, x: 0.4 * x[0] * x[2] + 0.1 * burden, others=4),
     "ripple": _treat_or_not(lambda burden, x: 0.5 * np.sin(1.5 * (x[0] + x[2])), others=3),
     "staircase": _treat_or_not(lambda burden, x: 0.3 * np.round(x[1] - 0.5 * burden), patients=800),
+    "slow marker, two-sided risk": Marker(
+        push=(0, -0.1, 0.1), cost=(0, 0.04, 0.04), harm=(0, 0, 0), slope=0.2, bend=0.5, level=-5.2
+    ),
 }
 
 PROBLEMS = TUNING | HELD_OUT | UNSEEN

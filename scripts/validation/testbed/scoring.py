@@ -19,7 +19,7 @@ from offline_ggq.studies.problem import chances_in
 from offline_ggq.tables.columns import positions_of
 from validation.testbed.catalogue import PROBLEMS
 
-METHODS = ("default", "short", "linear", "quadratic", "boosted")
+METHODS = ("default", "unaided", "short", "linear", "quadratic", "boosted")
 _STATES_FOR_COVERAGE = 300
 
 
@@ -38,6 +38,7 @@ def score(name: str, method: str, seed: int) -> dict[str, float]:
         "gain": (value - practice) / (best - practice),
     }
     if isinstance(rule, GGQResult):
+        scores["simulated"] = "simulated Q" in rule.params
         rows = np.random.default_rng(seed).choice(len(q), _STATES_FOR_COVERAGE, p=problem.start())
         scores |= at_single_states(rule, problem.states.iloc[rows], q[rows], problem.labels)
     return scores | {"seconds": seconds}
@@ -53,6 +54,8 @@ def _answer(name: str) -> tuple[Floats, float, float]:
 def _learned(method: str, data: Transitions, gamma: float) -> Any:
     if method == "default":
         return GGQ(gamma).fit(data)
+    if method == "unaided":
+        return GGQ(gamma, simulator=False).fit(data)
     if method == "short":
         return GGQ(gamma).fit(data).simplify(groups=4)
     if method == "boosted":

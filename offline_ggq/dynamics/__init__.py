@@ -1,0 +1,1 @@
+"""The learned simulator: a model for each part of a step, its environment and its check."""

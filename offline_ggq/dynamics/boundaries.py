@@ -1,0 +1,60 @@
+"""Learns an ending that is a boundary: it comes when the next state falls in some region.
+
+Sepsis ends at three abnormal signs, and a pole falls at some angle. Seen from the state before,
+such an ending is an intricate function, and the survivors' columns seem to depend on each other.
+Both are simple once the state that each ended row led to is known. It was not logged, so it is
+imputed, by stochastic EM (Celeux and Diebolt, Computational Statistics Quarterly 2:73, 1985).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.dynamics.learning import Given, Learning
+from offline_ggq.dynamics.model import drawn
+from offline_ggq.dynamics.scene import Scene
+from offline_ggq.dynamics.steps import Steps
+
+# The columns' models are fitted this many times over, and the boundary twice as often. More rounds
+# gained nothing on sepsis.
+_ROUNDS = 2
+# Each imputed state is picked from this many draws.
+_DRAWS = 24
+
+
+def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
+    """Each column follows only its own past, the action and what is exact.
+
+    With more than that, the columns' models could take over the boundary's part.
+    """
+    data, ended = steps.data, np.flatnonzero(steps.endings >= 0)
+    # An end now counts only beside the survivors who have a next state.
+    weights = np.zeros(len(steps))
+    weights[np.searchsorted(steps.rows, data.origins)] = data.weights
+    whole = replace(steps, ending_weights=weights, next_weights=weights)
+    learning = Learning(steps, Given(), adjusts=False, independent=True)
+    for _ in range(_ROUNDS):
+        scene, chain = Scene.of(steps.pairs[ended], _DRAWS), learning.chain()
+        drawn(chain, scene, rng.random((len(chain), len(scene))), data.schema)
+        for _ in range(2):
+            picks = _picked(_chances(learning, scene, steps.endings[ended]), rng)
+            imputed = replace(whole, imputed=scene.following[picks])
+            learning = Learning(imputed, Given(), adjusts=False, independent=True)
+    return learning
+
+
+def _chances(learning: Learning, scene: Scene, endings: Ints) -> Floats:
+    """For each row and draw, the chance of the row's own end. At first all are alike."""
+    if learning.steps.imputed is None:
+        return np.ones((len(endings), _DRAWS))
+    ending = learning.ending()
+    chances = ending.chances(scene).reshape(-1, len(endings), _DRAWS)
+    places = np.array([ending.values.index(x) for x in endings], np.intp)
+    return np.asarray(chances[places, np.arange(len(endings))] + 1e-12)
+
+
+def _picked(chances: Floats, rng: np.random.Generator) -> Ints:
+    totals = chances.cumsum(axis=1)
+    within = np.sum(totals < rng.random((len(totals), 1)) * totals[:, -1:], axis=1)
+    return np.asarray(np.arange(len(totals)) * _DRAWS + within)

@@ -1,0 +1,208 @@
+"""Chooses the form of one column's distribution from its values, and settles its regressions.
+
+Each function returns a *refit*: a function from a weight for each row of the table to the fitted
+distribution. The form and the terms stay the same, which makes resampling cheap.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import stats
+
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.dynamics import distributions as forms
+from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller
+from offline_ggq.dynamics.predictors import Predictor
+from offline_ggq.dynamics.regressions import Constant, Regression
+from offline_ggq.features import expressions as ex
+from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY
+from offline_ggq.positivity.requirements import LEAST_PATIENTS
+
+_Fitted = TypeVar("_Fitted")
+Refit = Callable[[Floats], _Fitted]
+
+# A scale is modelled by its moves if Cohen's kappa for one visit and the next is over this.
+_STICKY = 0.25
+# A single value gets a hurdle if it has this share of the rows, and stands out from its neighbours.
+_SPIKE, _STANDS_OUT = 0.02, 1.5
+# A bound of 0 gets one in any case with this share, since holding draws in would shift their mean.
+_CROWDED = 0.1
+# A positive column is modelled by its logarithm if its skew is over this, and that halves it.
+_SKEWED = 1.0
+# The residuals are grouped by their mean, and each group is cut into slices. No slice stands for
+# fewer rows than the cells of a model do.
+_ROWS_IN_A_GROUP, _MOST_GROUPS, _MOST_SLICES = 800, 8, 200
+
+
+class Outcome(NamedTuple):
+    """`values` and `weights` are for those `rows` of the table."""
+
+    rows: Ints
+    values: Floats
+    weights: Floats
+
+    def where(self, kept: Bools) -> "Outcome":
+        return Outcome(self.rows[kept], self.values[kept], self.weights[kept])
+
+
+def event(modeller: Modeller, outcome: Outcome, *, plain: bool = False) -> Refit[Predictor]:
+    """The chance of an outcome of 1. If it is `plain`, that is the same for all rows."""
+    rows, events, _ = outcome
+    regression = Constant(True) if plain else modeller.regression(*outcome, binary=True)
+    return lambda weights: regression.fit(events, weights[rows]).predictor
+
+
+def categorical(
+    modeller: Modeller, outcome: Outcome, values: list[float], allowed: Bools | None = None
+) -> Refit[forms.Categorical]:
+    """One of the `values`, which are tried in that order. `allowed` has a row for each."""
+    refits, left = [], np.ones(len(outcome.rows), bool)
+    if (plain := len(values) - 1 - MOST_LABELS) > 0:
+        modeller.table.notes.append(
+            f"For {modeller.name}, only the {MOST_LABELS} commonest labels depend on anything."
+        )
+    for place, value in enumerate(values[:-1]):
+        open_ = left if allowed is None else left & allowed[place] & allowed[place + 1 :].any(0)
+        came = outcome.values == value
+        own = outcome._replace(values=came * 1.0).where(open_)
+        refits.append(event(modeller, own, plain=place < plain))
+        left = left & ~came
+    return lambda weights: forms.Categorical(values, [refit(weights) for refit in refits])
+
+
+def rarest_first(values: Floats, possible: Floats | None = None) -> list[float]:
+    """Each rare event then has a model of its own, and the usual thing is what is left."""
+    found, counts = np.unique(np.append(values, () if possible is None else possible), return_counts=True)
+    return [*map(float, found[np.argsort(counts, kind="stable")])]
+
+
+def labelled(modeller: Modeller, outcome: Outcome) -> Refit[forms.Distribution]:
+    return categorical(modeller, outcome, rarest_first(outcome.values))
+
+
+def ordered(
+    modeller: Modeller, outcome: Outcome, levels: Floats, place: ex.Expression | None
+) -> Refit[forms.Distribution]:
+    """One of some `levels`, in their order. `place` gives the present one's position, if any."""
+    if place is not None and len(levels) > 2 and modeller.given is None:
+        before = ex.evaluate(place, modeller.table.scene.pairs)[outcome.rows].astype(np.intp)
+        after = np.argsort(levels)[np.searchsorted(np.sort(levels), outcome.values)]
+        by_chance = np.bincount(before, minlength=len(levels))[after].mean() / len(after)
+        if np.mean(before == after) - by_chance > _STICKY * (1 - by_chance):
+            moves = rarest_first(after - before, np.zeros(1))
+            allowed = forms.within_scale(moves, before, len(levels))
+            refit = categorical(modeller, outcome._replace(values=1.0 * (after - before)), moves, allowed)
+            return lambda weights: forms.Moves(levels.tolist(), place, refit(weights))
+    seen = levels[np.isin(levels, outcome.values)].tolist()
+    return categorical(modeller, outcome, seen if len(seen) > 2 else rarest_first(outcome.values))
+
+
+def number(
+    modeller: Modeller, outcome: Outcome, present: ex.Expression | None, *, may_log: bool = True
+) -> Refit[forms.Distribution]:
+    """Any numbers. `present` gives the value that they follow on from, if there is one."""
+    levels, given = np.unique(outcome.values), modeller.given
+    is_estimator = given is not None and not isinstance(given, str)
+    is_discrete = len(levels) <= MOST_VALUES_OF_A_CATEGORY
+    if hasattr(given, "predict_proba") if is_estimator and len(levels) > 2 else is_discrete:
+        place = None
+        if present is not None:
+            before = ex.evaluate(present, modeller.table.scene.pairs)[outcome.rows]
+            scale = np.union1d(levels, before)
+            if len(scale) <= MOST_VALUES_OF_A_CATEGORY:
+                levels, place = scale, ["bin", ((scale[1:] + scale[:-1]) / 2).tolist(), present]
+        return ordered(modeller, outcome, levels, place)
+    spacing = _spacing(levels)
+    if given is None and (spike := _spike(modeller, outcome, present, spacing)) is not None:
+        at, there = spike
+        chance = event(modeller, outcome._replace(values=there * 1.0))
+        rest = number(modeller, outcome.where(~there), None, may_log=may_log)
+        return lambda weights: forms.Hurdle(at, chance(weights), rest(weights))
+    logged = may_log and given is None and levels[0] > 0 and _is_skewed(outcome.values)
+    return _numeric(modeller, outcome, logged, spacing)
+
+
+def _spacing(levels: Floats) -> float:
+    if len(levels) < 2:
+        return 0.0
+    steps = (levels - levels[0]) / np.diff(levels).min()
+    is_even = steps[-1] < 1e5 and np.abs(steps - steps.round()).max() < 0.01
+    return float(np.ptp(levels) / steps[-1].round()) if is_even else 0.0
+
+
+def _spike(
+    modeller: Modeller, outcome: Outcome, present: ex.Expression | None, spacing: float
+) -> tuple[ex.Expression, Bools] | None:
+    """A value that is far too common for a smooth distribution, and the rows that have it."""
+    values, bounds = outcome.values, [outcome.values.min(), outcome.values.max()]
+    for at in [*([] if present is None else [present]), *map(ex.number, bounds)]:
+        distances = np.abs(values - ex.evaluate(at, modeller.table.scene.pairs)[outcome.rows])
+        there = distances == 0
+        beside = np.mean(~there & (distances < 1.5 * spacing))
+        is_crowded = at == ex.number(0) and there.mean() > _CROWDED
+        stands_out = there.mean() > max(_SPIKE, _STANDS_OUT * beside)
+        if (stands_out or is_crowded) and LEAST_PATIENTS <= there.sum() < len(there):
+            return at, there
+    return None
+
+
+def _is_skewed(values: Floats) -> bool:
+    skew = stats.skew(values)
+    return bool(skew > _SKEWED and abs(stats.skew(np.log(values))) < skew / 2)
+
+
+def _numeric(
+    modeller: Modeller, outcome: Outcome, logged: bool, spacing: float
+) -> Refit[forms.Distribution]:
+    rows, values, first_weights = outcome
+    ends, values = [float(values.min()), float(values.max())], np.log(values) if logged else values
+    mean = modeller.regression(rows, values, first_weights)
+    sizes = np.abs(values - mean.fit(values, first_weights).means)
+    scale: Regression | None = None
+    if is_exact := sizes.max() <= 1e-7 * np.ptp(values):
+        # A formula for a sum or a mean may lead beyond what was logged.
+        ends, spacing = [], 0.0
+    elif modeller.given is None and modeller.table.adjusts:
+        scale = modeller.for_noise().regression(rows, sizes / sizes.mean(), first_weights)
+
+    def refit(all_weights: Floats) -> forms.Numeric:
+        weights, spread = all_weights[rows], None
+        predictor, means = mean.fit(values, weights)
+        residuals = np.zeros(len(rows)) if is_exact else values - means
+        if spacing and not logged:
+            # Draws are rounded, and the residuals were rounded once already (Sheppard, 1898).
+            residuals *= np.sqrt(max(1 - spacing**2 / 12 / max(residuals.var(), 1e-300), 0.5))
+        if scale is not None:
+            spread, scales = scale.fit(np.abs(residuals) / np.abs(residuals).mean(), weights)
+            residuals /= scales.clip(min=forms.LEAST_SCALE)
+        cuts, noise = _noise(means, residuals, weights)
+        return forms.Numeric(predictor, spread, cuts, noise, logged, ends, spacing)
+
+    return refit
+
+
+def _noise(means: Floats, residuals: Floats, weights: Floats) -> tuple[list[float], list[list[float]]]:
+    """The cuts between groups of means, and each group's slices of residuals, around 0."""
+    count = int(np.clip(len(means) // _ROWS_IN_A_GROUP, 1, _MOST_GROUPS))
+    ordered_means, cuts, last = np.sort(means), [], 0
+    for place in np.arange(1, count) * len(means) // count:
+        # A cut falls after a run of equal means, and leaves enough rows on both sides.
+        end = int(ordered_means.searchsorted(ordered_means[place] + 1e-9 * np.ptp(means), "right"))
+        if min(end - last, len(means) - end) >= _ROWS_IN_A_GROUP // 2:
+            cuts.append(float(ordered_means[end - 1 : end + 1].mean()))
+            last = end
+    groups = np.searchsorted(cuts, means)
+    slices = int(np.clip(np.bincount(groups).min() // LEAST_PATIENTS, 1, _MOST_SLICES))
+    table = []
+    for group in range(len(cuts) + 1):
+        own = np.flatnonzero(groups == group)
+        own = own[np.argsort(residuals[own])]
+        shares = (weights[own] + 1e-300) / (weights[own] + 1e-300).sum()
+        totals = (np.append(0, x.cumsum()) for x in (shares, shares * residuals[own]))
+        within = np.diff(np.interp(np.linspace(0, 1, slices + 1), *totals)) * slices
+        within -= within.mean()
+        # The mean of a slice hides the spread within it.
+        lost = np.sqrt(shares @ (residuals[own] - shares @ residuals[own]) ** 2)
+        table.append((within * lost / (within.std() or 1)).tolist())
+    return cuts, table

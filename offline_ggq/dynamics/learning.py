@@ -1,0 +1,265 @@
+"""Learns each part of a step from the logged decisions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from offline_ggq.base.arrays import Floats, Ints, Seed
+from offline_ggq.base.errors import InputError, listing, unknown
+from offline_ggq.base.progress import counted
+from offline_ggq.data.schema import States
+from offline_ggq.dynamics import forms
+from offline_ggq.dynamics.certainties import peeled
+from offline_ggq.dynamics.distributions import Categorical, Distribution, Exact
+from offline_ggq.dynamics.forms import Outcome, Refit
+from offline_ggq.dynamics.identities import Identities, Identity
+from offline_ggq.dynamics.model import Chain, Dynamics, Population
+from offline_ggq.dynamics.modeller import Modeller, Table, next_columns_in
+from offline_ggq.dynamics.scene import Scene
+from offline_ggq.dynamics.steps import SURVIVED, UNKNOWN, Steps
+from offline_ggq.features import expressions as ex
+from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
+
+# Patients who are left out keep a trace of weight, so that no model loses all its rows.
+_TRACE = 1e-6
+
+_Links = list[tuple[int, Refit[Distribution]]]
+
+
+@dataclass(frozen=True)
+class Given:
+    """The user's formula or estimator for each part. None, or no entry, is automatic."""
+
+    state: Mapping[str, Any] = field(default_factory=dict)
+    reward: Any = None
+    ending: Any = None
+    feasible: Any = None
+    practice: Any = None
+
+
+class Learning:
+    """The form of every part is settled once. `dynamics` and `practice` then fit their numbers.
+
+    Those take a factor on each decision's weight, for a resample or a fold.
+
+    Attributes:
+        identities: In words, what each column is that follows exactly from others.
+    """
+
+    def __init__(self, steps: Steps, given: Given, *, adjusts: bool = True, independent: bool = False, confounders: frozenset[int] = frozenset(), seed: Seed = 0) -> None:
+        self._independent = independent
+        self.steps, self._given, schema = steps, given, steps.data.schema
+        for name in given.state:
+            schema.state_position(name)
+        self.table = Table(schema, steps.scene, steps.patients, adjusts, seed, confounders)
+        self._present = set(range(len(schema.state_names)))
+        self._followed = np.flatnonzero(steps.reached & (steps.next_weights > 0))
+        if not len(self._followed) and (steps.endings == SURVIVED).any():
+            raise InputError(
+                "no survivor has a next state, so nothing shows how the state changes. See "
+                "accounting(). If the time column says how long each was followed, give it as stop"
+            )
+        self.identities: dict[str, str] = {}
+        self._finder = Identities(self.table.wide, steps.scene.pairs, self._followed)
+
+    @property
+    def notes(self) -> list[str]:
+        return [*dict.fromkeys([*self.steps.notes, *self.table.notes])]
+
+    def dynamics(self, factors: Floats | None = None) -> Dynamics:
+        steps, factors = self.steps, self._with_trace(factors)
+        weights = steps.next_weights * factors
+        reward, *prizes = (refit(weights) for refit in self._rewards)
+        ending, chain = self.ending(factors), self.chain(factors)
+        return Dynamics(steps.data.schema, steps.kinds, ending, chain, reward, prizes)
+
+    def chain(self, factors: Floats | None = None) -> Chain:
+        weights = self.steps.next_weights * self._with_trace(factors)
+        return [(place, refit(weights)) for place, refit in self._chain]
+
+    def ending(self, factors: Floats | None = None) -> Categorical:
+        return self._ending(self.steps.ending_weights * self._with_trace(factors))
+
+    def practice(self, factors: Floats | None = None) -> Categorical:
+        return self._practice(self.steps.weights * self._with_trace(factors))
+
+    def population(self) -> Population:
+        steps, schema = self.steps, self.table.schema
+        starts, weights = steps.starts, steps.weights[steps.firsts]
+        nothing = States(np.zeros(starts.values.shape), np.ones(starts.feasible.shape, bool))
+        scene = Scene.of(ex.Pairs(nothing, np.zeros(len(starts), np.intp)))
+        scene.following[:] = np.hstack([starts.values, starts.feasible])
+        table = Table(schema, scene, steps.patients[steps.firsts], False, notes=self.table.notes)
+        rows, known, chain = np.arange(len(starts)), set[int](), Chain()
+        finder = Identities(table.wide, scene.pairs, rows)
+        for place in _simplest_first(scene.following, scene.width):
+            column, values = scene.width + place, scene.following[:, place]
+            name = f"the first {table.wide.state_names[column][5:-1]}"
+            modeller = Modeller(table, name, {*known}, reads_action=False, reads_feasible=False)
+            is_number = table.wide.state_names[column] not in table.wide.levels
+            if found := finder.derived(values, None, sorted(known) * is_number):
+                chain.append((place, Exact(found.expression)))
+            else:
+                refit = _column(modeller, Outcome(rows, values, weights), column, None)
+                chain.append((place, refit(weights)))
+            known.add(column)
+        return Population(schema, chain, self.practice())
+
+    def _with_trace(self, factors: Floats | None) -> Floats:
+        return np.ones(len(self.steps)) if factors is None else np.maximum(factors, _TRACE)
+
+    @cached_property
+    def _ending(self) -> Refit[Categorical]:
+        steps, given = self.steps, self._given.ending
+        rows = np.flatnonzero((steps.endings != UNKNOWN) & (steps.ending_weights > 0))
+        outcome = Outcome(rows, steps.endings[rows] * 1.0, steps.ending_weights[rows])
+        for name in given if isinstance(given, Mapping) else ():
+            if name not in steps.kinds:
+                raise unknown("kind of end", name, steps.kinds)
+        kinds = forms.rarest_first(outcome.values[outcome.values >= 0])
+        refits = []
+        for kind in kinds:
+            name = steps.kinds[int(kind)]
+            own = given.get(name) if isinstance(given, Mapping) else given
+            came = outcome.values == kind
+            modeller = Modeller(self.table, f"the ending {name!r}", self._present, own)
+            if steps.imputed is not None:
+                reached = {len(self._present) + j for j in self._present}
+                modeller = replace(modeller, columns=reached, reads_action=False, reads_feasible=False)
+            refits.append(forms.event(modeller, outcome._replace(values=came * 1.0)))
+            outcome = outcome.where(~came)
+        return lambda weights: Categorical([*kinds, SURVIVED], [x(weights) for x in refits])
+
+    @cached_property
+    def _chain(self) -> _Links:
+        scene, rows, names = self.steps.scene, self._followed, self.table.schema.state_names
+        width, following = scene.width, scene.following[rows]
+        if not len(rows):
+            kept = [*map(ex.state, range(width)), *ex.feasible_set(len(self.table.schema.actions))]
+            return [(place, _exactly(x)) for place, x in enumerate(kept)]
+        order = [j for j in _simplest_first(following, width) if j < width]
+        automatic = [j for j in order if self._given.state.get(names[j]) is None]
+        found = {j: x for j in automatic if (x := self._finder.simple(following[:, j], j))}
+        for j in automatic:
+            if j not in found and (x := self._finder.derived(following[:, j], j, [*range(width)])):
+                found[j] = x
+        early, needs = [*found], {j: set[int]() for j in order}
+        for j in automatic:
+            others = [width + k for k in order if k != j and k not in found]
+            if j not in found and (x := self._finder.derived(following[:, j], j, others)):
+                found[j] = x
+                needs[j] = {leaf[1] - width for leaf in ex.leaves(x.expression) if leaf[0] == "state"}
+        self.identities |= {names[j]: x.description for j, x in found.items()}
+        links: _Links = []
+        known = {*self._present}
+        order = sorted(order, key=lambda j: (j not in early) + (j in found and j not in early))
+        for j in counted(self._sorted(order, needs), "Learning the simulator"):
+            given = self._given.state.get(names[j])
+            if j in found:
+                links.append((j, _exactly(found[j].expression)))
+            else:
+                # What is exact adds nothing to an automatic model, but a formula may name it.
+                exact = {width + k for k in found} if not isinstance(given, str) else set()
+                columns = {j, *found} if self._independent else known - exact
+                modeller = Modeller(self.table, repr(names[j]), columns, given)
+                outcome = Outcome(rows, following[:, j], self.steps.next_weights[rows])
+                links.append((j, _column(modeller, outcome, width + j, ex.state(j))))
+            known.add(width + j)
+        for action in range(len(self.table.schema.actions)):
+            links.append((width + action, self._feasibility(action, {*known})))
+            known.add(2 * width + action)
+        return links
+
+    def _sorted(self, order: list[int], needs: dict[int, set[int]]) -> list[int]:
+        """In that order, except that each column comes after those whose next value it reads."""
+        schema = self.table.schema
+        for name, given in self._given.state.items():
+            for other in next_columns_in(given) if isinstance(given, str) else ():
+                needs[schema.state_position(name)].add(schema.state_position(other))
+        sorter, done, ready = TopologicalSorter({j: x & {*order} for j, x in needs.items()}), [], []
+        try:
+            sorter.prepare()
+        except CycleError as error:
+            names = listing(schema.state_names[j] for j in error.args[1][1:])
+            raise InputError(f"the next values of {names} cannot each read the other") from None
+        while ready := sorted([*ready, *sorter.get_ready()], key=order.index):
+            done.append(ready.pop(0))
+            sorter.done(done[-1])
+        return done
+
+    def _feasibility(self, action: int, known: set[int]) -> Refit[Distribution]:
+        table, rows, width = self.table, self._followed, self.steps.scene.width
+        values = self.steps.scene.following[rows, width + action]
+        if not np.ptp(values):
+            return _exactly(ex.number(values[0]))
+        name = f"the feasibility of {table.schema.actions[action]!r}"
+        modeller = Modeller(table, name, known, self._given.feasible)
+        if modeller.given is None:
+            # A feasible set mostly follows from its own state. The step before could only mislead.
+            own = known - self._present
+            inputs = table.inputs.some(table.reading(own, action=False, feasible=False), rows)
+            if not np.ptp(values[peeled(inputs, values > 0).rest]):
+                modeller = Modeller(table, name, own, reads_action=False, reads_feasible=False)
+        return forms.labelled(modeller, Outcome(rows, values, self.steps.next_weights[rows]))
+
+    @cached_property
+    def _rewards(self) -> list[Refit[Distribution]]:
+        return [*map(self._reward_model, (SURVIVED, *range(len(self.steps.kinds))))]
+
+    def _reward_model(self, kind: int) -> Refit[Distribution]:
+        steps, rewards, columns = self.steps, self.steps.rewards, {*self._present}
+        own = steps.followed if kind == SURVIVED else steps.endings == kind
+        rows = np.flatnonzero(own & ~np.isnan(rewards) & (steps.next_weights > 0))
+        name = "the reward" + ("" if kind == SURVIVED else f" at the ending {steps.kinds[kind]!r}")
+        if not len(rows):
+            self.table.notes += [f"No row shows {name}, so it counts as 0."] * bool(own.any())
+            return _exactly(ex.number(0))
+        given = self._given.reward if kind == SURVIVED else None
+        if kind == SURVIVED:
+            columns = set(range(steps.scene.pairs.states.values.shape[1]))
+        finder = Identities(self.table.wide, steps.scene.pairs, rows)
+        sources = sorted(columns)[: 2 * len(self._present)]
+        found: Identity | None = finder.derived(rewards[rows], None, sources)
+        if found and (given is None or not np.ptp(rewards[rows])):
+            return _exactly(found.expression)
+        outcome = Outcome(rows, rewards[rows], steps.next_weights[rows])
+        return forms.number(Modeller(self.table, name, columns, given), outcome, None, may_log=False)
+
+    @cached_property
+    def _practice(self) -> Refit[Categorical]:
+        steps, given = self.steps, self._given.practice
+        rows = np.flatnonzero(steps.pairs.states.has_choice & (steps.weights > 0))
+        actions, feasible = steps.pairs.actions[rows] * 1.0, steps.pairs.states.feasible[rows]
+        order = forms.rarest_first(actions, np.arange(feasible.shape[1]) * 1.0)
+        modeller = Modeller(self.table, "practice", self._present, given, reads_action=False)
+        allowed = feasible.T[np.array(order, np.intp)]
+        return forms.categorical(modeller, Outcome(rows, actions, steps.weights[rows]), order, allowed)
+
+
+def _simplest_first(following: Floats, width: int) -> list[int]:
+    """The columns, from few values to many, and then the flags of feasibility."""
+    varying = own_order(following[:, :width])
+    return [*(j for j in range(width) if j not in varying), *varying, *range(width, following.shape[1])]
+
+
+def _exactly(expression: ex.Expression) -> Refit[Distribution]:
+    return lambda _: Exact(expression)
+
+
+def _column(
+    modeller: Modeller, outcome: Outcome, column: int, present: ex.Expression | None
+) -> Refit[Distribution]:
+    """For that column of the scene. `present` gives its value before the step."""
+    wide = modeller.table.wide
+    name = wide.state_names[column]
+    if name not in wide.levels:
+        return forms.number(modeller, outcome, present)
+    if name not in wide.orders or len(wide.levels[name]) > 2 * MOST_VALUES_OF_A_CATEGORY:
+        return forms.labelled(modeller, outcome)
+    codes: Ints = np.argsort([*map(wide.orders[name].index, wide.levels[name])])
+    place = None if present is None else ["decode", np.argsort(codes).astype(float).tolist(), present]
+    return forms.ordered(modeller, outcome, codes * 1.0, place)

@@ -1,0 +1,131 @@
+"""The parametric g-formula's models (Robins, Mathematical Modelling 7:1393, 1986), as one process.
+
+A step factors into parts, each given the state, the action and the parts before it:
+
+    the ending → each next column in turn → the next feasible set → the reward
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.dynamics.distributions import Categorical, Distribution, Exact
+from offline_ggq.dynamics.scene import Scene
+from offline_ggq.dynamics.steps import SURVIVED
+from offline_ggq.features.expressions import Pairs
+
+# Single precision holds a uniform number with this many bits exactly.
+_BITS = 23
+
+# Each link is a place in what follows, and its distribution given the links before it.
+Chain = list[tuple[int, Distribution]]
+
+
+class Stepped(NamedTuple):
+    """`endings` are positions among the kinds, or `SURVIVED`. Those who ended have states too."""
+
+    endings: Ints
+    states: States
+    rewards: Floats
+
+
+class Expected(NamedTuple):
+    """Each pair's mean reward; and its draws of the next state, with the chance of going on."""
+
+    rewards: Floats
+    survival: Floats
+    states: States
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """`ending` has `SURVIVED` as its last value, and `prizes` has the reward of each kind of end."""
+
+    schema: Schema
+    kinds: list[str]
+    ending: Categorical
+    chain: Chain
+    reward: Distribution
+    prizes: list[Distribution]
+
+    @property
+    def uniforms(self) -> int:
+        """How many uniform numbers a step takes."""
+        return len(self.chain) + 2
+
+    def stratified(self, rng: np.random.Generator, rows: int, draws: int) -> Floats:
+        """Uniform numbers with the axes part, row and draw. `draws` is a power of 2.
+
+        Each row has Sobol's points under a digital shift of its own, so they lie evenly.
+        """
+        parts = [self.ending, self.reward, *(x for _, x in self.chain)]
+        # The first dimensions are the most even, and the latest links have the most values.
+        random = [k for k in reversed(range(len(parts))) if not isinstance(parts[k], Exact)]
+        random = sorted(random, key=lambda k: k < 2 or self.chain[k - 2][0] >= len(self.schema.state_names))
+        points = qmc.Sobol(len(random), scramble=False).random(draws).T * 2**_BITS
+        shifts = rng.integers(2**_BITS, size=(len(random), rows, 1), dtype=np.uint32)
+        uniforms = np.zeros((len(parts), rows, draws), np.float32)
+        uniforms[random] = (points.astype(np.uint32)[:, None] ^ shifts) * np.float32(2.0**-_BITS)
+        return uniforms
+
+    def step(self, pairs: Pairs, uniforms: Floats, *, rewards: bool = True) -> Stepped:
+        """`uniforms` has a column for each pair. Without `rewards`, they are left at 0."""
+        scene = Scene.of(pairs)
+        states = drawn(self.chain, scene, uniforms[2:], self.schema)
+        endings = self.ending.draw(scene, uniforms[0]).astype(np.intp)
+        paid = np.zeros(len(pairs))
+        for kind, own in (*enumerate(self.prizes), (SURVIVED, self.reward)) if rewards else ():
+            if (endings == kind).any():
+                np.putmask(paid, endings == kind, own.draw(scene, uniforms[1]))
+        return Stepped(endings, states, paid)
+
+    def expected(self, pairs: Pairs, uniforms: Floats) -> Expected:
+        """`uniforms` has the axes: part, pair, draw. Only the next state is drawn."""
+        once, scene = Scene.of(pairs), Scene.of(pairs, uniforms.shape[2])
+        flat = uniforms.reshape(len(uniforms), -1)
+        states = drawn(self.chain, scene, flat[2:], self.schema)
+        *risks, survival = self.ending.chances(scene).reshape(-1, *uniforms.shape[1:])
+        paid = self.reward.expected(scene, flat[1]).reshape(survival.shape)
+        rewards = np.mean(survival * paid, axis=1)
+        for kind, risk in zip(self.ending.values, risks, strict=False):
+            rewards += risk.mean(axis=1) * self.prizes[int(kind)].expected(once, uniforms[1, :, 0])
+        return Expected(rewards, survival, states)
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Who enrols, and what practice does. `start` draws a first state as if it followed nothing."""
+
+    schema: Schema
+    start: Chain
+    practice: Categorical
+
+    def enrolled(self, rng: np.random.Generator, count: int) -> States:
+        schema = self.schema
+        nothing = States(
+            np.zeros((count, len(schema.state_names))), np.ones((count, len(schema.actions)), bool)
+        )
+        scene = Scene.of(Pairs(nothing, np.zeros(count, np.intp)))
+        return drawn(self.start, scene, rng.random((len(self.start), count)), schema)
+
+
+def practice_chances(practice: Categorical, states: States) -> Floats:
+    """A column for each action."""
+    order = np.array(practice.values, np.intp)
+    scene = Scene.of(Pairs(states, np.zeros(len(states), np.intp)))
+    chances = np.empty(states.feasible.shape)
+    chances[:, order] = practice.chances(scene, states.feasible.T[order]).T
+    return chances
+
+
+def drawn(chain: Chain, scene: Scene, uniforms: Floats, schema: Schema) -> States:
+    for (place, distribution), own in zip(chain, uniforms, strict=True):
+        scene.following[:, place] = distribution.draw(scene, own)
+    states = scene.next_states()
+    stuck: Bools = ~np.logical_or.reduce([*states.feasible.T])
+    states.feasible[stuck, schema.reference] = True
+    return states

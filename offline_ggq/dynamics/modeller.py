@@ -1,0 +1,226 @@
+"""Gives one part of a step its regressions: automatic ones, or the user's formula or estimator."""
+
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Floats, Ints, Seed
+from offline_ggq.base.errors import InputError, listing
+from offline_ggq.data.schema import ALLOWED, Schema
+from offline_ggq.dynamics import regressions
+from offline_ggq.dynamics.certainties import peeled
+from offline_ggq.dynamics.predictors import Linear
+from offline_ggq.dynamics.scene import Scene, columns_read, widened
+from offline_ggq.features import expressions as ex
+from offline_ggq.features.formula import formula_basis
+from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY, ordered_value, own_order
+from offline_ggq.features.mars.inputs import Inputs
+from offline_ggq.features.mars.search import Effort, search
+from offline_ggq.features.ramps import inputs_at
+from offline_ggq.features.tree_inputs import action_inputs
+from offline_ggq.nuisance.regression import FEWEST_ROWS
+
+# A column's commonest labels each get an input. The others count as one.
+MOST_LABELS = 30
+# With more inputs than this, only the action's and those that explain something are kept.
+_MOST_KEPT = 120
+# A column's values are counted in about this many rows.
+_GLIMPSE = 4_000
+_NEXT = re.compile(r"(?<![\w`.])next\(\s*(?:`([^`]*)`|([^()`\s]+))\s*\)")
+
+
+def next_columns_in(formula: str) -> list[str]:
+    return [quoted or plain for quoted, plain in _NEXT.findall(formula)]
+
+
+def column_inputs(schema: Schema, column: int, values: Floats) -> list[ex.Expression]:
+    """A number, a rank, or a flag for each of the commonest labels."""
+    if (value := ordered_value(schema, column)) is not None:
+        # The middle of a short scale is often its normal level, which one flag says at once.
+        few = np.unique(values[~np.isnan(values)][:: 1 + len(values) // _GLIMPSE])
+        middle = few[1:-1] if len(few) <= MOST_VALUES_OF_A_CATEGORY else ()
+        return [value, *(["==", ex.state(column), ex.number(x)] for x in middle)]
+    counts = np.bincount(values[values >= 0].astype(np.intp))
+    labels = np.argsort(-counts, kind="stable")[: min(MOST_LABELS, np.count_nonzero(counts))]
+    return [["==", ex.state(column), ex.number(x)] for x in labels[int(len(labels) == 2) :]]
+
+
+@dataclass(eq=False)
+class Table:
+    """The rows from which the parts are learned.
+
+    Attributes:
+        adjusts: Whether every model keeps a line in each column of the state, and in the action,
+            so that no weak confounder or weak effect is dropped. Otherwise each must earn its place.
+        confounders: The columns that keep their lines in any model that the action enters.
+        notes: The limits that were reached.
+    """
+
+    schema: Schema
+    scene: Scene
+    patients: Ints
+    adjusts: bool
+    seed: Seed = 0
+    confounders: frozenset[int] = frozenset()
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def wide(self) -> Schema:
+        return widened(self.schema)
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """Those of the action, the state, its feasible set, and all that follows."""
+        values, width = self.scene.pairs.states.values, self.scene.width
+        order = own_order(values[:, :width])
+        order += [j for j in range(width) if j not in order]
+        feasible = self.scene.before.states.feasible
+        expressions = action_inputs(self.schema)
+        expressions += [x for j in order for x in column_inputs(self.wide, j, values[:, j])]
+        expressions += [["allowed", int(a)] for a in np.flatnonzero(~feasible.all(axis=0))]
+        for j in [*(width + j for j in order), *range(2 * width, values.shape[1])]:
+            expressions += column_inputs(self.wide, j, values[:, j])
+        return Inputs.of(expressions, self.scene.pairs)
+
+    def reading(self, columns: set[int], *, action: bool, feasible: bool) -> list[int]:
+        """The positions of the inputs that come from some columns, the action or the feasible set."""
+        wanted = {"action": action, "allowed": feasible}
+        return [
+            k
+            for k, x in enumerate(self.inputs.expressions)
+            if all(
+                leaf[1] in columns if leaf[0] == "state" else wanted.get(leaf[0], True)
+                for leaf in ex.leaves(x)
+            )
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Modeller:
+    """For the part called `name`, which may read those `columns` of the scene.
+
+    Attributes:
+        given: The user's formula or estimator, or None.
+        reads_action, reads_feasible: Whether it may read the action and the feasible set.
+    """
+
+    table: Table
+    name: str
+    columns: set[int]
+    given: Any = None
+    reads_action: bool = True
+    reads_feasible: bool = True
+
+    def regression(
+        self, rows: Ints, outcomes: Floats, weights: Floats, *, binary: bool = False
+    ) -> regressions.Regression:
+        """`outcomes` and `weights` are for those `rows` of the table."""
+        if len(rows) < FEWEST_ROWS or not np.ptp(outcomes):
+            return regressions.Constant(binary)
+        if isinstance(self.given, str):
+            return self._by_formula(rows, binary)
+        if self.given is not None:
+            return self._by_estimator(rows, binary)
+        inputs = self.table.inputs.some(self._positions, rows)
+        if not binary:
+            return self._automatic(inputs, outcomes, weights, binary)
+        certainties, rest = peeled(inputs, outcomes > 0)
+        inner: regressions.Regression = regressions.Constant(binary)
+        if len(rest) >= FEWEST_ROWS and np.ptp(outcomes[rest]):
+            inputs = inputs.some([*range(len(inputs))], rest) if certainties else inputs
+            inner = self._automatic(inputs, outcomes[rest], weights[rest], binary)
+        return regressions.Peeled(certainties, rest, inner)
+
+    def for_noise(self) -> "Modeller":
+        """For the spread around this part's mean, in which nothing needs adjusting for."""
+        table = replace(self.table, adjusts=False, confounders=frozenset())
+        vars(table)["inputs"] = self.table.inputs
+        return replace(self, table=table, name=f"the noise in {self.name}")
+
+    @cached_property
+    def _positions(self) -> list[int]:
+        return self.table.reading(
+            self.columns, action=self.reads_action, feasible=self.reads_feasible
+        )
+
+    def _automatic(
+        self, inputs: Inputs, outcomes: Floats, weights: Floats, binary: bool
+    ) -> regressions.Regression:
+        table, own = self.table, inputs.expressions
+        actions = [(inputs.line(j),) for j, x in enumerate(own) if ex.ACTION in ex.leaves(x)]
+        states = [
+            (inputs.line(j),)
+            for j, x in enumerate(own)
+            if max(columns_read([x]), default=np.inf) < table.scene.width
+        ]
+        kept = actions if table.adjusts else []
+        if table.adjusts and len(states) <= min(_MOST_KEPT, len(outcomes) // FEWEST_ROWS):
+            kept = actions + states
+        elif table.adjusts and len(states) > _MOST_KEPT:
+            table.notes.append(
+                f"The state has over {_MOST_KEPT} inputs, so each model keeps only those that "
+                "explain something. Weak confounders may be left out."
+            )
+        effort = Effort(rounds=8, parents=24) if table.adjusts else Effort()
+        found = search(
+            inputs, outcomes, weights, effort, binary=binary, kept=kept, modifiers=actions
+        )
+        adjusted = [x for x in states if columns_read([own[x[0].input]]) <= table.confounders]
+        if adjusted and any((inputs.line(x.input),) in actions for y in found.products for x in y):
+            # This is double selection. Only an effect of the action can be confounded.
+            once = replace(effort, rounds=1, extensions=0)
+            again = search(inputs, outcomes, weights, once, binary=binary, kept=adjusted, start=found.products)
+            found = again._replace(complete=found.complete)
+        if not found.complete:
+            table.notes.append(f"The search for terms was stopped early for {self.name}.")
+        return regressions.Automatic(own, found, binary)
+
+    def _by_formula(self, rows: Ints, binary: bool) -> regressions.Regression:
+        wide, pairs = self.table.wide, self.table.scene.pairs[rows]
+        text = _NEXT.sub(lambda x: f"`next({x[1] or x[2]})`", self.given)
+        # What the part may not read is NaN in some rows, which would hide the cause.
+        pairs.states.values[np.isnan(pairs.states.values)] = 0
+        try:
+            basis = formula_basis(text, wide, pairs)
+        except InputError as error:
+            raise InputError(f"the model of {self.name}: {error}") from error
+        read = Linear(basis, np.empty(0), 0).expressions
+        early = [wide.state_names[j] for j in columns_read(read) - self.columns]
+        if not self.reads_action and any(ex.ACTION in ex.leaves(x) for x in read):
+            early.append(wide.action_name)
+        if early:
+            raise InputError(
+                f"the model of {self.name} cannot read {listing(early)}, which is not known by then"
+            )
+        return regressions.ByFormula(basis, basis.design(pairs).matrix.toarray().T.copy(), binary)
+
+    def _by_estimator(self, rows: Ints, binary: bool) -> regressions.Regression:
+        if binary != hasattr(self.given, "predict_proba"):
+            kind = "classifier, with predict_proba" if binary else "regressor"
+            raise InputError(f"the model of {self.name} must be a {kind}; got {self.given!r}")
+        table, named = self.table, self._named_inputs()
+        expressions = [*named.values()]
+        inputs = pd.DataFrame(inputs_at(expressions, table.scene.pairs[rows]).T, columns=[*named])
+        patients = table.patients[rows]
+        return regressions.ByEstimator(self.given, expressions, inputs, patients, binary, table.seed)
+
+    def _named_inputs(self) -> dict[str, ex.Expression]:
+        """Numbers under their own names, and a flag for each label, as other estimators get."""
+        wide, named = self.table.wide, {}
+        for j in sorted(self.columns):
+            name = wide.state_names[j]
+            labels = enumerate(wide.levels.get(name, ()))
+            flags = {f"{name}={x}": ["==", ex.state(j), ex.number(k)] for k, x in labels}
+            named |= flags or {name: ex.state(j)}
+        for x in wide.treatments if self.reads_action else ():
+            codes = ["decode", x.codes.astype(float).tolist(), ex.ACTION]
+            labels = enumerate(x.levels)
+            named |= {f"{x.name}={y}": ["==", codes, ex.number(k)] for k, y in labels if k}
+        restricted = ~self.table.scene.before.states.feasible.all(axis=0) & self.reads_feasible
+        for action in np.flatnonzero(restricted):
+            named[f"{ALLOWED}{wide.actions[action]}"] = ["allowed", int(action)]
+        return named

@@ -1,0 +1,67 @@
+"""The rows that a part's model reads: a state, an action, and as much of the next state as is drawn.
+
+They are pairs under a wider schema, which has `next(name)` for each column and for each action's
+feasibility. So expressions, formulas and stored features serve here as they do for Q.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.data.schema import ALLOWED, Schema, States
+from offline_ggq.features import expressions as ex
+
+
+def widened(schema: Schema) -> Schema:
+    """Column j comes again at `width` + j, and action a's flag at 2 × `width` + a."""
+    names = [*schema.state_names, *(f"{ALLOWED}{label}" for label in schema.actions)]
+    return replace(
+        schema,
+        state_names=(*schema.state_names, *map(next_name, names)),
+        levels={**schema.levels, **{next_name(k): x for k, x in schema.levels.items()}},
+        orders={**schema.orders, **{next_name(k): x for k, x in schema.orders.items()}},
+    )
+
+
+def next_name(name: str) -> str:
+    return f"next({name})"
+
+
+def columns_read(expressions: list[ex.Expression]) -> set[int]:
+    return {leaf[1] for x in expressions for leaf in ex.leaves(x) if leaf[0] == "state"}
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """`pairs` has each row of `before` some `draws` times in a row, with room for what follows."""
+
+    before: ex.Pairs
+    pairs: ex.Pairs
+    draws: int = 1
+
+    @classmethod
+    def of(cls, before: ex.Pairs, draws: int = 1) -> "Scene":
+        (count, width), feasible = before.states.values.shape, before.states.feasible
+        # Models read a column at a time.
+        columns = np.empty((2 * width + feasible.shape[1], count, draws))
+        columns[:width], columns[width:] = before.states.values.T[:, :, None], np.nan
+        states = States(columns.reshape(len(columns), -1).T, feasible.repeat(draws, axis=0))
+        return cls(before, ex.Pairs(states, before.actions.repeat(draws)), draws)
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    @property
+    def width(self) -> int:
+        """The number of state columns."""
+        return int(self.before.states.values.shape[1])
+
+    @property
+    def following(self) -> Floats:
+        """A column for each next value, and then for each next flag. They may be written to."""
+        return self.pairs.states.values[:, self.width :]
+
+    def next_states(self) -> States:
+        following = self.following
+        return States(following[:, : self.width], following[:, self.width :] > 0)

@@ -1,0 +1,152 @@
+"""The logged decisions, with as much as is known of what followed each.
+
+Every model is conditional on the state and the action, and is fitted to all the rows that show its
+outcome. So censoring that follows those needs no weights.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of
+from offline_ggq.base.errors import InputError
+from offline_ggq.data.cohort import MOST_SAMPLED
+from offline_ggq.data.schema import States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.dynamics import grid
+from offline_ggq.dynamics.scene import Scene
+from offline_ggq.features.expressions import Pairs
+from offline_ggq.nuisance.censoring import are_censoring_weights, dropout_of
+from offline_ggq.nuisance.dropout import DropoutWeights, dropout_weights
+
+SURVIVED, UNKNOWN = -1, -2
+# If a table names no kinds of end, and its ends pay up to this many clearly different rewards,
+# each of those is a kind.
+_MOST_PRIZES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Arrays have an entry for each decision.
+
+    Attributes:
+        rows: Its place among the visits.
+        kinds: The names of the kinds of end.
+        endings: The position of its end among those; or else `SURVIVED` or `UNKNOWN`.
+        followed: Whether its next state is known.
+        weights: The user's.
+        ending_weights, next_weights: What it counts for in a model of the end, and of what follows.
+        imputed: For each decision that ended, the state that it led to, if that has been imputed.
+    """
+
+    data: Trajectories
+    rows: Ints
+    kinds: list[str]
+    endings: Ints
+    followed: Bools
+    weights: Floats
+    ending_weights: Floats
+    next_weights: Floats
+    notes: list[str]
+    imputed: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def patients(self) -> Ints:
+        return self.data.visits.patient[self.rows]
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        return Pairs(self.data.visits.states[self.rows], self.data.visits.action[self.rows])
+
+    @property
+    def rewards(self) -> Floats:
+        return self.data.visits.reward[self.rows]
+
+    @cached_property
+    def scene(self) -> Scene:
+        """What follows is NaN where it is not known."""
+        scene, following = Scene.of(self.pairs), self.data.visits.states[self.rows[self.followed] + 1]
+        scene.following[self.followed] = np.hstack([following.values, following.feasible])
+        if self.imputed is not None:
+            scene.following[self.endings >= 0] = self.imputed
+        return scene
+
+    @property
+    def reached(self) -> Bools:
+        """Whether the scene has its next state."""
+        return self.followed if self.imputed is None else self.followed | (self.endings >= 0)
+
+    @cached_property
+    def firsts(self) -> Ints:
+        """Each patient's first decision."""
+        return firsts_of(self.patients)
+
+    @property
+    def starts(self) -> States:
+        return self.pairs.states[self.firsts]
+
+    @cached_property
+    def units(self) -> Ints:
+        """The number of each decision's independent unit, counted without gaps."""
+        return np.unique(self.data.visits.unit[self.rows], return_inverse=True)[1]
+
+
+def steps_of(whole: Trajectories) -> Steps:
+    """For a log as it was read."""
+    notes = [grid.NOTE] * (whole.visits.elapsed is not None)
+    whole = on_steps = grid.on_grid(whole).needing_next(True)
+    if not (count := int(on_steps.is_decision.sum())):
+        raise InputError("the data hold no visit with a state and an action; see accounting()")
+    if count > MOST_SAMPLED:
+        kept = whole.decisions().folds(-(-count // MOST_SAMPLED), 0, by_cluster=False) == 0
+        on_steps = whole.of_patients(kept)
+        notes.append(f"A sample of {kept.sum():,} of the {whole.enrolled:,} patients was used.")
+    dropout = dropout_weights(on_steps) if len(on_steps) and on_steps.totals.unfollowed else None
+    return _steps(on_steps, dropout, notes)
+
+
+def steps_of_weighted(data: Trajectories) -> Steps:
+    """For equal steps that already have their censoring weights."""
+    return _steps(data, dropout_of(data), [])
+
+
+def _steps(data: Trajectories, dropout: DropoutWeights | None, notes: list[str]) -> Steps:
+    visits, rows, totals = data.visits, np.flatnonzero(data.is_decision), data.totals
+    has_state = ~np.isnan(visits.states.values).any(axis=1)
+    followed = visits.followed & ~visits.terminal & np.roll(has_state, -1)
+    kinds, endings = _endings(data)
+    weights = visits.own_weights(np.arange(len(endings)))
+    next_weights = weights * (1 if visits.weight is None else visits.weight)
+    ending_weights, known = next_weights.copy(), data.survival_known.copy()
+    if totals.deaths and totals.incomplete and (visits.weight is not None or are_censoring_weights(data)):
+        # The table's own weights already stand for the rows that were lost.
+        known, weights = np.isin(np.arange(len(known)), data.origins), np.ones(len(known))
+    elif visits.watched is not None:
+        ending_weights *= np.where(visits.terminal, 1, visits.watched.clip(max=1))
+    if dropout is not None:
+        next_weights[data.origins] *= dropout(data)
+        notes.append("Who was followed goes with the reward, so the next states were weighted.")
+    endings[~known] = UNKNOWN
+    if (endings[rows] == UNKNOWN).all():
+        raise InputError("no visit shows whether the patient lived through its step")
+    parts = (x[rows] for x in (endings, followed, weights, ending_weights, next_weights))
+    return Steps(data, rows, kinds, *parts, notes)  # type: ignore[call-arg, arg-type]
+
+
+def _endings(data: Trajectories) -> tuple[list[str], Ints]:
+    visits, reading = data.visits, data.schema.reading
+    ended = visits.terminal & data.is_decision
+    marks, names = np.zeros(ended.sum()), {0.0: next(iter(reading.ends if reading else ()), "end")}
+    if visits.ending is not None and reading is not None:
+        marks, names = visits.ending[ended] * 1.0, {-1: "completed", **dict(enumerate(reading.ends))}
+    elif 1 < len(prizes := np.unique(visits.reward[ended])) <= _MOST_PRIZES:
+        if np.diff(prizes).min() > np.nanstd(visits.reward) / 2:
+            marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in prizes}
+    found, places = np.unique(marks, return_inverse=True)
+    endings = np.full(len(ended), SURVIVED)
+    endings[ended] = places
+    return [names[x] for x in found], endings

@@ -1,0 +1,1 @@
+"""Multivariate adaptive regression splines: a quick search for products of ramps."""

@@ -1,0 +1,141 @@
+"""Sums of products of ramps, as a factor. They are held as plain lists, so JSON can store them.
+
+A *ramp* of an input is 0 at its start, 1 at its end, straight between them and flat beyond. With
+other ends it is a straight line, a hinge, a step, a flag, or the opposite of any of those.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.compiling import compiled
+from offline_ggq.features.expressions import Expression, Pairs, evaluate
+
+# Each term is worked out for this many rows in turn, which then stay in the processor's cache.
+_ROWS_IN_CACHE = 512
+# No weights, and runs of one row.
+_ONCE = np.ones((0, 1))
+
+
+class Ramp(NamedTuple):
+    input: int
+    start: float
+    end: float
+
+
+# The empty product is 1.
+Product = tuple[Ramp, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Ramps:
+    """One column: the sum of the `products`, each times its coefficient.
+
+    The input of a ramp is a position among the `expressions`.
+    """
+
+    expressions: list[Expression]
+    products: Sequence[Sequence[tuple[int, float, float]]]
+    coefficients: list[float]
+
+    @classmethod
+    def of(
+        cls, expressions: list[Expression], products: Sequence[Product], coefficients: Floats
+    ) -> "Ramps":
+        """With only those of the expressions that the products read."""
+        used = sorted({ramp.input for product in products for ramp in product})
+        renumbered = [[(used.index(j), a, b) for j, a, b in product] for product in products]
+        return cls([expressions[j] for j in used], renumbered, coefficients.tolist())
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
+        return np.zeros((len(pairs), 1), np.intp), self(pairs)[:, None]
+
+    def __call__(self, pairs: Pairs) -> Floats:
+        sums = np.zeros((1, len(pairs)))
+        places, coefficients = np.zeros(len(self.products), np.intp), np.array(self.coefficients)
+        inputs = inputs_at(self.expressions, pairs)
+        _add_products(inputs, *self._plan, coefficients, places, _ONCE, sums)
+        return np.asarray(sums[0])
+
+    @cached_property
+    def _plan(self) -> tuple[Ints, Ints, Floats]:
+        """Compiled code checks no bounds, so an edited file must be caught here."""
+        firsts, inputs, ends = plan = _plan_of(self.products)
+        if (
+            len(self.coefficients) != len(firsts) - 1
+            or not ((inputs >= 0) & (inputs < len(self.expressions))).all()
+            or (ends[:, 0] == ends[:, 1]).any()
+        ):
+            raise ValueError("a sum of ramps does not match its inputs")
+        return plan
+
+
+def inputs_at(expressions: list[Expression], pairs: Pairs) -> Floats:
+    """A row for each expression."""
+    inputs = np.empty((len(expressions), len(pairs)))
+    for row, expression in zip(inputs, expressions, strict=True):
+        row[:] = evaluate(expression, pairs)
+    return inputs
+
+
+def products_at(products: Sequence[Product], inputs: Floats, weights: Floats = _ONCE) -> Floats:
+    """A row for each product, from a row for each input.
+
+    With `weights`, the inputs come in runs, one for each row of those. A run gives its mean of
+    the product times the weight.
+    """
+    count, draws = len(products), weights.shape[1]
+    rows, shares = np.zeros((count, inputs.shape[1] // draws)), np.full(count, 1 / draws)
+    _add_products(inputs, *_plan_of(products), shares, np.arange(count), weights, rows)
+    return rows
+
+
+def _plan_of(
+    products: Sequence[Sequence[tuple[int, float, float]]],
+) -> tuple[Ints, Ints, Floats]:
+    ramps = np.array([ramp for product in products for ramp in product], float).reshape(-1, 3)
+    firsts = np.cumsum([0, *map(len, products)])
+    return firsts, ramps[:, 0].astype(np.intp), np.ascontiguousarray(ramps[:, 1:])
+
+
+@compiled(fastmath=True)
+def _add_products(
+    table: Floats,
+    firsts: Ints,
+    inputs: Ints,
+    ends: Floats,
+    coefficients: Floats,
+    places: Ints,
+    weights: Floats,
+    sums: Floats,
+) -> None:
+    draws, factors = weights.shape[1], weights.ravel()
+    product = np.empty(max(_ROWS_IN_CACHE // draws, 1) * draws)
+    for first in range(0, table.shape[1], len(product)):
+        count = min(len(product), table.shape[1] - first)
+        for term in range(len(coefficients)):
+            product[:] = coefficients[term]
+            for ramp in range(firsts[term], firsts[term + 1]):
+                values, start = table[inputs[ramp], first : first + count], ends[ramp, 0]
+                slope = 1 / (ends[ramp, 1] - start)
+                for n in range(count):
+                    product[n] *= min(max((values[n] - start) * slope, 0.0), 1.0)
+            own = sums[places[term], first // draws : (first + count) // draws]
+            if not len(weights):
+                for n in range(count):
+                    own[n] += product[n]
+            else:
+                for n in range(len(own)):
+                    total, run = 0.0, factors[first + n * draws : first + (n + 1) * draws]
+                    drawn = product[n * draws : (n + 1) * draws]
+                    for draw in range(draws):
+                        total += drawn[draw] * run[draw]
+                    own[n] += total

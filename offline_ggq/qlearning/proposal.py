@@ -1,0 +1,150 @@
+"""Lets a learned simulator propose Q, if held-out patients show that it helps.
+
+A transition gives Q one noisy target. A simulator learns from every column of the next state, and
+then averages that noise away. It can also be wrong, so it must first predict the targets of
+held-out patients better than a regression on those targets does. Even then its Q is only the prior
+mean: the smooth terms correct it, wherever they suit the data at all.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from offline_ggq.base.arrays import Bools, Floats
+from offline_ggq.data.bounds import value_bounds
+from offline_ggq.data.schema import States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.dynamics.boundaries import with_boundaries
+from offline_ggq.dynamics.learning import Given, Learning
+from offline_ggq.dynamics.steps import steps_of_weighted
+from offline_ggq.features import expressions as ex
+from offline_ggq.features.auto.held_out import held_out_errors
+from offline_ggq.features.basis import Features
+from offline_ggq.features.ramps import Ramps
+from offline_ggq.nuisance.logit import confounders_in
+from offline_ggq.nuisance.recorded import Stabiliser
+from offline_ggq.positivity.shortlist import trusted_in
+from offline_ggq.positivity.support import DeferredSupport
+from offline_ggq.qlearning.bellman import bellman_targets
+from offline_ggq.qlearning.contest import Choice, rival_errors
+from offline_ggq.qlearning.correction import corrected, uncorrected
+from offline_ggq.qlearning.distillation import distilled
+from offline_ggq.qlearning.learner import Task
+from offline_ggq.qlearning.planning import plan
+
+_FEWEST_PATIENTS = 30
+# The simulator learns from at most this many transitions, which bounds its time.
+_MOST_TRANSITIONS = 40_000
+# It is tried only if the future makes up this share of the targets' noise. Under that, it never
+# won on the test bed.
+_LEAST_SHARE = 0.25
+# The test has this many folds, and two sets of this many draws for each transition.
+_FOLDS, _DRAWS = 3, 4
+# Where nothing will correct it, it must win by this many standard errors.
+_STANDARD_ERRORS = 2.0
+# Endings with more interactions than this are learned as boundaries.
+_INTRICATE = 5
+
+
+def proposed(task: Task, choice: Choice, forced: bool) -> Features | None:
+    """The smooth terms with a simulator's Q as their prior mean, or None if that would not help."""
+    data, gamma = choice.data, task.gamma
+    if not (_can_simulate(task) and (forced or _is_worth_trying(choice))):
+        return None
+    rng = np.random.default_rng(task.seed)
+    part = data.sample(_MOST_TRANSITIONS)
+    learning = _learning(part, rng)
+    table = learning.table
+    columns = table.reading(set(range(len(data.state_names))), action=False, feasible=True)
+    expressions = [table.inputs.expressions[k] for k in columns]
+    logged = part.current[np.argsort(part.keys(), kind="stable")]
+    competing = partial(_competing, DeferredSupport(data), task.cautious is not False)
+    bounds = value_bounds(data.totals, gamma)
+    planned = plan(learning.dynamics(), logged, gamma, expressions, competing, bounds, rng)
+    values = Ramps.of(expressions, planned.products, planned.coefficients)
+    if not (_predicts_better(learning, values, choice, task, rng) or forced):
+        return None
+    q = distilled(planned, expressions)
+    source = f"a simulator that was learned from {part.patient_count:,} patients"
+    source += "" if forced else ", since it predicts held-out patients better"
+    if choice.winner != "smooth":
+        return uncorrected(q, data, source)
+    return corrected(q, choice, gamma, competing, source)
+
+
+def _can_simulate(task: Task) -> bool:
+    data = task.sample
+    return (
+        task.gamma > 0
+        and len(data) == len(task.data)
+        and data.visits.elapsed is None
+        and not isinstance(data.weigher, Stabiliser)
+        and len(data.continuing) >= _FEWEST_PATIENTS
+        and len(np.unique(data.patients[data.current.has_choice])) >= _FEWEST_PATIENTS
+    )
+
+
+def _is_worth_trying(choice: Choice) -> bool:
+    """Whether much of the targets' noise comes with the next state or the end."""
+    if choice.winner == "unstable":
+        return True
+    data, targets = choice.data, choice.targets
+    noise, ahead = (
+        np.concatenate([fit.residuals(x[fit.region.transitions]) for fit in choice.fits])
+        for x in (targets, targets - data.rewards * ~data.terminal)
+    )
+    is_noisy = noise.std() > 1e-3 * targets.std() + 1e-12
+    return bool(is_noisy and (noise @ ahead) ** 2 > _LEAST_SHARE * (noise @ noise) * (ahead @ ahead))
+
+
+def _learning(data: Trajectories, rng: np.random.Generator) -> Learning:
+    steps = steps_of_weighted(data)
+    names = {name for term in confounders_in(data) for name, _ in term}
+    confounders = frozenset(j for j, name in enumerate(data.state_names) if name in names)
+    direct = Learning(steps, Given(), adjusts=False, confounders=confounders)
+    functions = [x.function for x in direct.ending().predictors]
+    interactions = sum(len(x) > 1 for own in functions if isinstance(own, Ramps) for x in own.products)
+    return with_boundaries(steps, rng) if interactions > _INTRICATE else direct
+
+
+def _competing(support: DeferredSupport, cautious: bool, states: States) -> Bools:
+    competing, free = states.feasible.copy(), states.has_choice
+    if cautious and free.any():
+        competing[free] = trusted_in(support, states[free])
+    return competing
+
+
+def _predicts_better(
+    learning: Learning, values: Ramps, choice: Choice, task: Task, rng: np.random.Generator
+) -> bool:
+    """Both predict r + γ V(s') for patients whom they did not see, with the plan's V."""
+    steps, gamma = learning.steps, task.gamma
+    data, bounds = steps.data, value_bounds(steps.data.totals, gamma)
+
+    def value_of(states: States) -> Floats:
+        return values(ex.Pairs(states, np.zeros(len(states), np.intp))).clip(*bounds)
+
+    whole = choice.data if choice.winner == "smooth" else task.sample
+    folds = whole.folds(_FOLDS, rng)
+    targets = bellman_targets(whole, gamma, value_of(whole.following))
+    if choice.winner == "smooth":
+        errors = held_out_errors(choice.fits, targets, folds)
+    else:
+        errors = rival_errors(choice.winner, whole, targets, folds)
+    shared = np.isin(whole.ids, data.ids)
+    targets, errors, folds = targets[shared[whole.patients]], errors[shared[whole.patients]], folds[shared]
+    losses = np.zeros(len(data))
+    for fold in range(_FOLDS):
+        dynamics = learning.dynamics((folds[steps.patients] != fold) * 1.0)
+        rows = np.flatnonzero(folds[data.patients] == fold)
+        pairs = ex.Pairs(data.current[rows], data.actions[rows])
+        # The product of two independent errors is free of the noise in the draws.
+        both = []
+        for _ in range(2):
+            rewards, survival, ahead = dynamics.expected(pairs, dynamics.stratified(rng, len(rows), _DRAWS))
+            future = np.mean(survival * value_of(ahead).reshape(survival.shape), axis=1)
+            both.append(targets[rows] - rewards - gamma * future)
+        losses[rows] = both[0] * both[1]
+    gains = np.bincount(data.clusters, data.weights * (errors**2 - losses))
+    margin = _STANDARD_ERRORS * (choice.winner != "smooth")
+    return bool(gains.sum() > margin * np.linalg.norm(gains - gains.mean()))
