@@ -197,7 +197,7 @@ class GGQ(QEstimator):
 
     def _unused_options(self, features: Features) -> list[str]:
         texts, kind = [], features.kind
-        if self._wants_simulator() and not (features.shrinkage and features.shrinkage.proposal):
+        if self._wants_simulator() and not features.is_aided:
             texts.append(_NO_SIMULATOR)
         if kind == "trees":
             given = [f"covariance={self.covariance!r}"] * (self.covariance != "corrected")

@@ -258,6 +258,8 @@ class GGQResult(Averaging):
             states = fitted.own_data(None).current
         else:
             raise InputError("a loaded model holds no visits: pass the states as frame")
+        if self.kind == "simulated":
+            raise InputError("a simulator's Q has no parameters to test; fit a formula for that")
         return wald_test(
             fitted.model, fitted.errors, states, column, contrasts_only=contrasts_only, seed=seed
         )

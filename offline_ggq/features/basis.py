@@ -104,6 +104,11 @@ class Features:
     kind: str = "custom"
     modifiers: tuple[int, ...] = ()
 
+    @property
+    def is_aided(self) -> bool:
+        """Whether a simulator proposed Q."""
+        return self.shrinkage is not None and self.shrinkage.proposal is not None
+
     def _build(self, data: Trajectories) -> "Features":
         return self
 

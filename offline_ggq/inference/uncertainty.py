@@ -19,6 +19,10 @@ from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
 from offline_ggq.qlearning.linear.objective import Objective
 
+# A simulator places detail more finely than the targets' noise would allow, so only this share of
+# it counts as unresolved. Tuned on drug choice and on sepsis.
+_WITH_A_PROPOSAL = 0.4
+
 
 class Uncertainty(NamedTuple):
     errors: Errors
@@ -39,7 +43,8 @@ def uncertainty_of(
     doubts: list[FitWarning] = []
     if found.solution.converged and kind in AUTOMATIC_KINDS:
         residuals = np.subtract(*targets_and_values(model, sample))
-        moves = moves_for(model, sample, residuals)
+        share = _WITH_A_PROPOSAL if found.features.is_aided else 1
+        moves = [replace(x, weight=x.weight * share) for x in moves_for(model, sample, residuals)]
         unseen = of_unseen_events(model, sample, residuals) if kind == "smooth" else 0.0
     if found.covariance is None:
         errors, doubts = _sandwich(found, method, resampling, unseen)

@@ -29,7 +29,8 @@ from offline_ggq.features.ramps import Product, inputs_at, products_at
 # These sizes were tuned on the three diabetes models and on sepsis. The plan starts with this many
 # pairs for each action, and each later stage adds half as many.
 _PAIRS_FOR_AN_ACTION, _MOST_PAIRS, _STAGES = 700, 4_000, 3
-_DRAWS = 32
+# Where states recur, no regression averages a state's noise with its neighbours', so it gets more.
+_DRAWS, _DRAWS_IF_STATES_RECUR = 32, 64
 # V's terms grow this many times in each stage.
 _GROWTHS = 2
 OF_VALUES = Effort(rounds=2, terms=80, parents=24, extensions=16, tolerance=1e-5)
@@ -69,12 +70,13 @@ def plan(
     planner = _Planner(dynamics, gamma, expressions, competing, bounds, rng)
     pairs = min(_MOST_PAIRS, _PAIRS_FOR_AN_ACTION * len(dynamics.schema.actions))
     states, shares = _distinct(logged, pairs)
+    draws = _DRAWS_IF_STATES_RECUR if shares[shares > shares.min()].sum() > 0.9 else _DRAWS
     for stage in range(_STAGES):
         if stage:
             states, shares = planner.frontier(pairs // 2)
             if not len(states):
                 break
-        planner.add(states, shares)
+        planner.add(states, shares, draws)
         for _ in range(_GROWTHS + (stage == 0)):
             planner.improve()
     return Plan(planner.states, planner.weights, planner.q, planner.products, planner.theta, planner.closure)
@@ -104,8 +106,8 @@ class _Planner:
         self.products: list[Product] = [()]
         self.theta, self._values = np.zeros(1), np.empty(0)
 
-    def add(self, states: States, shares: Floats) -> None:
-        self._backups.append(_Backups(self._dynamics, states, self._expressions, self._rng))
+    def add(self, states: States, shares: Floats, draws: int) -> None:
+        self._backups.append(_Backups(self._dynamics, states, self._expressions, draws, self._rng))
         self.states = whole = stacked([x.states for x in self._backups])
         self._shares = np.append(self._shares, shares)
         self._allowed = np.vstack([self._allowed, self._competing(states)])
@@ -187,10 +189,11 @@ class _Backups:
         dynamics: Dynamics,
         states: States,
         expressions: list[ex.Expression],
+        draws: int,
         rng: np.random.Generator,
     ) -> None:
         self.states, (pairs, owners) = states, ex.feasible_pairs(states)
-        uniforms = dynamics.stratified(rng, len(states), _DRAWS)[:, owners]
+        uniforms = dynamics.stratified(rng, len(states), draws)[:, owners]
         self.rewards, self._survival, self.ahead = dynamics.expected(pairs, uniforms)
         self.outside, self._keys = self._survival, _keys(self.ahead)
         self._inputs = inputs_at(expressions, ex.Pairs(self.ahead, np.zeros(len(self.ahead), np.intp)))
