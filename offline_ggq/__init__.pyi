@@ -22,6 +22,11 @@ from .estimators.results import GGQResult as GGQResult
 from .estimators.rule import FittedQResult as FittedQResult
 from .estimators.rule import ShortRule as ShortRule
 from .estimators.rule import ValueIterationResult as ValueIterationResult
+from .estimators.simulator import Simulator as Simulator
+from .estimators.simulator import SimulatorCheck as SimulatorCheck
+from .estimators.simulator import SimulatorResult as SimulatorResult
+from .estimators.strategies import StrategyComparison as StrategyComparison
+from .estimators.strategies import compare_strategies as compare_strategies
 from .estimators.value_iteration import ValueIteration as ValueIteration
 from .evaluation.off_policy import OffPolicyValue as OffPolicyValue
 from .evaluation.off_policy import off_policy_value as off_policy_value
@@ -36,6 +41,7 @@ from .features.tabular import Tabular as Tabular
 from .inference.intervals import Estimate as Estimate
 from .inference.wald import WaldTest as WaldTest
 from .inference.working import Working as Working
+from .policies.written import Rule as Rule
 from .qlearning.linear.stochastic import StochasticSolver as StochasticSolver
 from .reading.events.builder import from_events as from_events
 from .reading.reader import read_visits as read_visits

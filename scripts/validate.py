@@ -10,7 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from offline_ggq.studies.paper import SCENARIOS
-from validation import assumptions, calibration, false_findings, survival
+from validation import assumptions, calibration, false_findings, risk_curves, survival
 from validation import known_answers as one
 from validation.attrition import Attrition
 from validation.designs import site_coverage, two_stage_coverage
@@ -141,6 +141,14 @@ def choice() -> Iterator[Setting]:
         yield f"discount {gamma}", 20, partial(calibration.drug_choice, gamma=gamma)
 
 
+def curves() -> Iterator[Setting]:
+    for name, method in product(risk_curves.SETUPS, risk_curves.METHODS):
+        yield f"{name}, {method}", 100, partial(risk_curves.coverage, name=name, method=method)
+    for method in risk_curves.METHODS:
+        yield f"a wrong model, {method}", 50, partial(risk_curves.wrong_model, method=method)
+        yield f"a learned rule, {method}", 50, partial(risk_curves.learned_rule, method=method)
+
+
 def control() -> Iterator[Setting]:
     yield "CartPole", 10, one.cart_pole
 
@@ -167,6 +175,7 @@ STUDIES = {
         groups,
         sharpness,
         choice,
+        curves,
         control,
     )
 }

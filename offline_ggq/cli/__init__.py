@@ -4,6 +4,7 @@ import click
 
 from offline_ggq.base.version import __version__
 from offline_ggq.cli.common import Commands
+from offline_ggq.cli.compare import compare
 from offline_ggq.cli.evaluate import evaluate
 from offline_ggq.cli.fit import fit
 from offline_ggq.cli.recommend import recommend
@@ -15,7 +16,7 @@ from offline_ggq.cli.visits import visits
 @click.group(
     "offline-ggq",
     cls=Commands,
-    commands=[demo, simulate, visits, fit, recommend, evaluate, benchmark, reproduce],
+    commands=[demo, simulate, visits, fit, recommend, evaluate, compare, benchmark, reproduce],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__)

@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 
+import offline_ggq as ggq
 from offline_ggq.base.errors import InputError, needed
 from offline_ggq.base.files import checked_output
 
@@ -67,6 +68,12 @@ def check_output(output: Path | None, *inputs: Path) -> None:
         is_part = target.suffix.lower() in (".parquet", ".pq") and path.resolve() in target.parents
         if same or is_part or target == path.resolve():
             raise InputError(f"{output} is also an input or another output; choose another name")
+
+
+def load_rule(path: Path) -> Any:
+    if isinstance(rule := ggq.load(path), ggq.SimulatorResult):
+        raise InputError(f"{path} holds a simulator, and no rule")
+    return rule
 
 
 def echo_json(document: Any) -> None:

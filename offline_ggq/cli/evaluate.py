@@ -87,7 +87,7 @@ def evaluate(
 
     The TABLE is read as the fitted one was, except where an option says otherwise.
     """
-    fit = ggq.load(model)
+    fit = common.load_rule(model)
     gamma = fit.gamma if gamma is None else checked_gamma(gamma)
     if table is None:
         is_set = cross_fit is not None or min_propensity is not None

@@ -11,7 +11,7 @@ from offline_ggq.base.errors import FitWarning, checked_gamma
 from offline_ggq.base.facade import inner_of
 from offline_ggq.cli import common
 from offline_ggq.cli.common import OUTPUT_FILE, FailedFit, check_output
-from offline_ggq.cli.reading import given, reading_options, reshaped
+from offline_ggq.cli.reading import read_table, reading_options
 
 
 @click.command(
@@ -32,6 +32,11 @@ Examples:
 @click.option(
     "--covariance", type=click.Choice(["corrected", "plain", "bootstrap"]), default="corrected"
 )
+@click.option(
+    "--simulator/--no-simulator",
+    default=None,
+    help="Let a learned simulator propose Q.  [default: if held-out patients show that it helps]",
+)
 @click.option("--out", type=OUTPUT_FILE, help="Save the model here, as JSON.")
 @click.option("--report", type=OUTPUT_FILE, help="Write the report here, as HTML.")
 @click.option(
@@ -49,6 +54,7 @@ def fit(
     features: str,
     solver: str,
     covariance: str,
+    simulator: bool | None,
     out: Path | None,
     report: Path | None,
     groups: int | None,
@@ -63,14 +69,18 @@ def fit(
     check_output(out, table)
     check_output(report, table, *filter(None, [out]))
     chosen = ggq.PaperFeatures() if features == "paper" else features
-    method = ggq.GGQ(gamma, features=chosen, solver=solver, covariance=covariance, seed=seed)
+    method = ggq.GGQ(
+        gamma,
+        features=chosen,
+        solver=solver,
+        covariance=covariance,
+        seed=seed,
+        simulator="auto" if simulator is None else simulator,
+    )
     with common.connected(scheduler) as client, warnings.catch_warnings():
         # The summary holds them.
         warnings.simplefilter("ignore", FitWarning)
-        if reading["wide"]:
-            reading |= {"id": reading["id"] or "id", "time": reading["time"] or "stage"}
-        source = reshaped(table, reading)
-        data = ggq.read_visits(source, client=client, **given(reading))
+        data = read_table(table, reading, client)
         result = method.fit(data, jobs=jobs, client=client)
     rule = result.simplify(groups) if groups and result.converged else result
     if out and result.converged:

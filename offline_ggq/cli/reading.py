@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+import offline_ggq as ggq
+
 Decorator = Callable[[Any], Any]
 
 
@@ -67,6 +69,13 @@ def reshaped(table: Path, options: dict[str, Any]) -> Any:
         table, [x for own in stages.values() for x in own if isinstance(x, str)], dialect
     )
     return sheet._replace(frame=from_wide(sheet, stages, time=options.get("time") or "stage"))
+
+
+def read_table(table: Path, options: dict[str, Any], client: Any = None) -> Any:
+    if options["wide"]:
+        options |= {"id": options["id"] or "id", "time": options["time"] or "stage"}
+    source = reshaped(table, options)
+    return ggq.read_visits(source, client=client, **given(options))
 
 
 def _together(*options: Decorator) -> Decorator:

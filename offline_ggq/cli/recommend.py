@@ -41,7 +41,7 @@ def recommend(
     check_output(out, model, table)
     if out:
         checked_table_path(out)
-    rule = ggq.load(model)
+    rule = common.load_rule(model)
     if fallback and not isinstance(rule, ggq.GGQResult):
         raise InputError("--fallback needs a GGQ model")
     sheet = open_table(table, rule.state_names, Dialect(**dialect))

@@ -244,16 +244,25 @@ class VisitParts(_Logged):
 
 def usable_cohort(data: object, gamma: float) -> Cohort:
     """The transitions that count at a discount, out of what a user passed as data."""
+    return _cohort_of(data).for_discount(gamma)
+
+
+def usable(data: object, gamma: float) -> Trajectories:
+    """The same, for work that needs the visits in memory."""
+    return as_read(data).for_discount(gamma)
+
+
+def as_read(data: object) -> Trajectories:
+    """The visits in memory, whether or not they give transitions."""
+    if isinstance(cohort := _cohort_of(data), Trajectories):
+        return cohort
+    raise InputError("this needs the visits in memory: pass data.sample(), not the parts")
+
+
+def _cohort_of(data: object) -> Cohort:
     if not isinstance(data, _Logged):
         raise InputError(
             f"data must be Transitions, from collect or read_visits; got {type(data).__name__}"
         )
     cohort: Cohort = inner_of(data)
-    return cohort.for_discount(gamma)
-
-
-def usable(data: object, gamma: float) -> Trajectories:
-    """The same, for work that needs the visits in memory."""
-    if isinstance(cohort := usable_cohort(data, gamma), Trajectories):
-        return cohort
-    raise InputError("this needs the visits in memory: pass data.sample(), not the parts")
+    return cohort

@@ -29,7 +29,9 @@ class Peeled(NamedTuple):
 
 def peeled(inputs: Inputs, events: Bools) -> Peeled:
     rest, certainties = np.arange(len(events)), []
-    while len(certainties) < _MOST and len(inputs) and 0 < (total := events[rest].sum()) < len(rest):
+    while (
+        len(certainties) < _MOST and len(inputs) and 0 < (total := events[rest].sum()) < len(rest)
+    ):
         counts, edges = _pure_ends(inputs.values, rest, events)
         sizes = np.array([len(rest) - total, total])
         # Axes: input, above, outcome.

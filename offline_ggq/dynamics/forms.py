@@ -73,7 +73,9 @@ def categorical(
 
 def rarest_first(values: Floats, possible: Floats | None = None) -> list[float]:
     """Each rare event then has a model of its own, and the usual thing is what is left."""
-    found, counts = np.unique(np.append(values, () if possible is None else possible), return_counts=True)
+    found, counts = np.unique(
+        np.append(values, () if possible is None else possible), return_counts=True
+    )
     return [*map(float, found[np.argsort(counts, kind="stable")])]
 
 
@@ -92,7 +94,9 @@ def ordered(
         if np.mean(before == after) - by_chance > _STICKY * (1 - by_chance):
             moves = rarest_first(after - before, np.zeros(1))
             allowed = forms.within_scale(moves, before, len(levels))
-            refit = categorical(modeller, outcome._replace(values=1.0 * (after - before)), moves, allowed)
+            refit = categorical(
+                modeller, outcome._replace(values=1.0 * (after - before)), moves, allowed
+            )
             return lambda weights: forms.Moves(levels.tolist(), place, refit(weights))
     seen = levels[np.isin(levels, outcome.values)].tolist()
     return categorical(modeller, outcome, seen if len(seen) > 2 else rarest_first(outcome.values))
@@ -182,7 +186,9 @@ def _numeric(
     return refit
 
 
-def _noise(means: Floats, residuals: Floats, weights: Floats) -> tuple[list[float], list[list[float]]]:
+def _noise(
+    means: Floats, residuals: Floats, weights: Floats
+) -> tuple[list[float], list[list[float]]]:
     """The cuts between groups of means, and each group's slices of residuals, around 0."""
     count = int(np.clip(len(means) // _ROWS_IN_A_GROUP, 1, _MOST_GROUPS))
     ordered_means, cuts, last = np.sort(means), [], 0

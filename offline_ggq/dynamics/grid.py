@@ -49,12 +49,16 @@ def on_grid(data: Trajectories) -> Trajectories:
     if schema.reading is not None and schema.reading.has_time_in_state:
         column, reading = schema.time_position(), schema.reading
         if schema.state_names[column] not in schema.levels:
-            clock = steps.states.values[:, column] + (times - begins[rows]) * (reading.interval or 1)
+            clock = steps.states.values[:, column] + (times - begins[rows]) * (
+                reading.interval or 1
+            )
             steps.states.values[:, column] = clock.clip(max=reading.last_time or np.inf).round(9)
     steps = replace(
         steps,
         time=places_within(steps.patient),
-        reward=np.where(watched > 1 - _ROUNDING, _rewards(data, begins, lengths, len(times)), np.nan),
+        reward=np.where(
+            watched > 1 - _ROUNDING, _rewards(data, begins, lengths, len(times)), np.nan
+        ),
         terminal=terminal,
         ending=None if visits.ending is None else visits.ending[final],
         followed=~is_last,
@@ -75,7 +79,9 @@ def _rewards(data: Trajectories, begins: np.ndarray, lengths: np.ndarray, count:
     delayed, delays = np.zeros((2, len(begins), 0))
     if visits.timing is not None:
         rates, delayed, delays = visits.timing.rate, visits.timing.delayed, visits.timing.delays
-    sums = nothing * rates if data.has_rates else visits.reward - rates * lengths - delayed.sum(axis=1)
+    sums = (
+        nothing * rates if data.has_rates else visits.reward - rates * lengths - delayed.sum(axis=1)
+    )
     latest = np.ceil(begins + lengths - _ROUNDING)[:, None] - 1
     times = np.column_stack([begins, begins[:, None] + delays])
     places = np.minimum(times + _ROUNDING, latest).clip(0, count - 1).astype(np.intp)

@@ -56,14 +56,18 @@ class Identities:
                 return candidate
         return None
 
-    def _candidates(self, values: Floats, own: int | None, sources: list[int]) -> Iterator[Identity]:
+    def _candidates(
+        self, values: Floats, own: int | None, sources: list[int]
+    ) -> Iterator[Identity]:
         names, labels = self._wide.state_names, self._wide.levels
         numbers = [j for j in sources if self._is_number(j)]
         is_number = own is None or self._is_number(own)
         for j in numbers if is_number else ():
             yield Identity(ex.state(j), f"a copy of {names[j]}")
         coded = {"the action": (ex.ACTION, len(self._wide.actions))}
-        coded |= {names[j]: (ex.state(j), len(labels[names[j]])) for j in sources if j not in numbers}
+        coded |= {
+            names[j]: (ex.state(j), len(labels[names[j]])) for j in sources if j not in numbers
+        }
         for name, (codes, count) in coded.items():
             if len(values) >= LEAST_PATIENTS * count:
                 yield Identity(self._lookup(codes, count, values), f"set by {name}")
@@ -73,12 +77,20 @@ class Identities:
         for x in self._wide.treatments:
             amounts = x.codes if x.doses is None else x.doses
             added[x.name] = ["decode", amounts.astype(float).tolist(), ex.ACTION]
-            added[f"{x.name} "] = ["decode", (x.codes != x.codes[self._wide.reference]).astype(float).tolist(), ex.ACTION]
+            added[f"{x.name} "] = [
+                "decode",
+                (x.codes != x.codes[self._wide.reference]).astype(float).tolist(),
+                ex.ACTION,
+            ]
         for name, amount in added.items():
             yield Identity(["+", present, amount], f"a running sum of {name.strip()}")
             for clock, offset in ((j, k) for j in self._clocks for k in (0, 1, 2)):
                 count = ["+", ex.state(clock), ex.number(offset)]
-                mean = ["+", present, ["/", ["-", amount, present], ["maximum", count, ex.number(1)]]]
+                mean = [
+                    "+",
+                    present,
+                    ["/", ["-", amount, present], ["maximum", count, ex.number(1)]],
+                ]
                 yield Identity(mean, f"a running mean of {name.strip()}")
 
     def _lookup(self, codes: ex.Expression, count: int, values: Floats) -> ex.Expression:

@@ -18,7 +18,7 @@ from offline_ggq.dynamics.distributions import Categorical, Distribution, Exact
 from offline_ggq.dynamics.forms import Outcome, Refit
 from offline_ggq.dynamics.identities import Identities, Identity
 from offline_ggq.dynamics.model import Chain, Dynamics, Population
-from offline_ggq.dynamics.modeller import Modeller, Table, next_columns_in
+from offline_ggq.dynamics.modeller import Modeller, Table, Terms, next_columns_in
 from offline_ggq.dynamics.scene import Scene
 from offline_ggq.dynamics.steps import SURVIVED, UNKNOWN, Steps
 from offline_ggq.features import expressions as ex
@@ -50,9 +50,18 @@ class Learning:
         identities: In words, what each column is that follows exactly from others.
     """
 
-    def __init__(self, steps: Steps, given: Given, *, adjusts: bool = True, independent: bool = False, confounders: frozenset[int] = frozenset(), seed: Seed = 0) -> None:
+    def __init__(
+        self,
+        steps: Steps,
+        given: Given,
+        *,
+        adjusts: bool = True,
+        independent: bool = False,
+        confounders: frozenset[int] = frozenset(),
+        seed: Seed = 0,
+    ) -> None:
         self._independent = independent
-        self.steps, self._given, schema = steps, given, steps.data.schema
+        self.steps, self.given, schema = steps, given, steps.data.schema
         for name in given.state:
             schema.state_position(name)
         self.table = Table(schema, steps.scene, steps.patients, adjusts, seed, confounders)
@@ -70,10 +79,17 @@ class Learning:
     def notes(self) -> list[str]:
         return [*dict.fromkeys([*self.steps.notes, *self.table.notes])]
 
-    def dynamics(self, factors: Floats | None = None) -> Dynamics:
+    def designs(self) -> list[Terms]:
+        """The terms of the endings, of the next state, and of whatever else has been learned."""
+        _ = self._ending, self._chain
+        return self.table.designs
+
+    def dynamics(self, factors: Floats | None = None, *, rewards: bool = True) -> Dynamics:
+        """Without `rewards`, they are all 0."""
         steps, factors = self.steps, self._with_trace(factors)
         weights = steps.next_weights * factors
-        reward, *prizes = (refit(weights) for refit in self._rewards)
+        nothing = [_exactly(ex.number(0))] * (1 + len(steps.kinds))
+        reward, *prizes = (refit(weights) for refit in (self._rewards if rewards else nothing))
         ending, chain = self.ending(factors), self.chain(factors)
         return Dynamics(steps.data.schema, steps.kinds, ending, chain, reward, prizes)
 
@@ -87,13 +103,21 @@ class Learning:
     def practice(self, factors: Floats | None = None) -> Categorical:
         return self._practice(self.steps.weights * self._with_trace(factors))
 
+    @cached_property
     def population(self) -> Population:
         steps, schema = self.steps, self.table.schema
         starts, weights = steps.starts, steps.weights[steps.firsts]
         nothing = States(np.zeros(starts.values.shape), np.ones(starts.feasible.shape, bool))
         scene = Scene.of(ex.Pairs(nothing, np.zeros(len(starts), np.intp)))
         scene.following[:] = np.hstack([starts.values, starts.feasible])
-        table = Table(schema, scene, steps.patients[steps.firsts], False, notes=self.table.notes)
+        table = Table(
+            schema,
+            scene,
+            steps.patients[steps.firsts],
+            False,
+            notes=self.table.notes,
+            designs=self.table.designs,
+        )
         rows, known, chain = np.arange(len(starts)), set[int](), Chain()
         finder = Identities(table.wide, scene.pairs, rows)
         for place in _simplest_first(scene.following, scene.width):
@@ -114,7 +138,7 @@ class Learning:
 
     @cached_property
     def _ending(self) -> Refit[Categorical]:
-        steps, given = self.steps, self._given.ending
+        steps, given = self.steps, self.given.ending
         rows = np.flatnonzero((steps.endings != UNKNOWN) & (steps.ending_weights > 0))
         outcome = Outcome(rows, steps.endings[rows] * 1.0, steps.ending_weights[rows])
         for name in given if isinstance(given, Mapping) else ():
@@ -129,7 +153,9 @@ class Learning:
             modeller = Modeller(self.table, f"the ending {name!r}", self._present, own)
             if steps.imputed is not None:
                 reached = {len(self._present) + j for j in self._present}
-                modeller = replace(modeller, columns=reached, reads_action=False, reads_feasible=False)
+                modeller = replace(
+                    modeller, columns=reached, reads_action=False, reads_feasible=False
+                )
             refits.append(forms.event(modeller, outcome._replace(values=came * 1.0)))
             outcome = outcome.where(~came)
         return lambda weights: Categorical([*kinds, SURVIVED], [x(weights) for x in refits])
@@ -142,7 +168,7 @@ class Learning:
             kept = [*map(ex.state, range(width)), *ex.feasible_set(len(self.table.schema.actions))]
             return [(place, _exactly(x)) for place, x in enumerate(kept)]
         order = [j for j in _simplest_first(following, width) if j < width]
-        automatic = [j for j in order if self._given.state.get(names[j]) is None]
+        automatic = [j for j in order if self.given.state.get(names[j]) is None]
         found = {j: x for j in automatic if (x := self._finder.simple(following[:, j], j))}
         for j in automatic:
             if j not in found and (x := self._finder.derived(following[:, j], j, [*range(width)])):
@@ -152,13 +178,15 @@ class Learning:
             others = [width + k for k in order if k != j and k not in found]
             if j not in found and (x := self._finder.derived(following[:, j], j, others)):
                 found[j] = x
-                needs[j] = {leaf[1] - width for leaf in ex.leaves(x.expression) if leaf[0] == "state"}
+                needs[j] = {
+                    leaf[1] - width for leaf in ex.leaves(x.expression) if leaf[0] == "state"
+                }
         self.identities |= {names[j]: x.description for j, x in found.items()}
         links: _Links = []
         known = {*self._present}
         order = sorted(order, key=lambda j: (j not in early) + (j in found and j not in early))
         for j in counted(self._sorted(order, needs), "Learning the simulator"):
-            given = self._given.state.get(names[j])
+            given = self.given.state.get(names[j])
             if j in found:
                 links.append((j, _exactly(found[j].expression)))
             else:
@@ -177,7 +205,7 @@ class Learning:
     def _sorted(self, order: list[int], needs: dict[int, set[int]]) -> list[int]:
         """In that order, except that each column comes after those whose next value it reads."""
         schema = self.table.schema
-        for name, given in self._given.state.items():
+        for name, given in self.given.state.items():
             for other in next_columns_in(given) if isinstance(given, str) else ():
                 needs[schema.state_position(name)].add(schema.state_position(other))
         sorter, done, ready = TopologicalSorter({j: x & {*order} for j, x in needs.items()}), [], []
@@ -197,7 +225,7 @@ class Learning:
         if not np.ptp(values):
             return _exactly(ex.number(values[0]))
         name = f"the feasibility of {table.schema.actions[action]!r}"
-        modeller = Modeller(table, name, known, self._given.feasible)
+        modeller = Modeller(table, name, known, self.given.feasible)
         if modeller.given is None:
             # A feasible set mostly follows from its own state. The step before could only mislead.
             own = known - self._present
@@ -218,7 +246,7 @@ class Learning:
         if not len(rows):
             self.table.notes += [f"No row shows {name}, so it counts as 0."] * bool(own.any())
             return _exactly(ex.number(0))
-        given = self._given.reward if kind == SURVIVED else None
+        given = self.given.reward if kind == SURVIVED else None
         if kind == SURVIVED:
             columns = set(range(steps.scene.pairs.states.values.shape[1]))
         finder = Identities(self.table.wide, steps.scene.pairs, rows)
@@ -227,23 +255,31 @@ class Learning:
         if found and (given is None or not np.ptp(rewards[rows])):
             return _exactly(found.expression)
         outcome = Outcome(rows, rewards[rows], steps.next_weights[rows])
-        return forms.number(Modeller(self.table, name, columns, given), outcome, None, may_log=False)
+        return forms.number(
+            Modeller(self.table, name, columns, given), outcome, None, may_log=False
+        )
 
     @cached_property
     def _practice(self) -> Refit[Categorical]:
-        steps, given = self.steps, self._given.practice
+        steps, given = self.steps, self.given.practice
         rows = np.flatnonzero(steps.pairs.states.has_choice & (steps.weights > 0))
         actions, feasible = steps.pairs.actions[rows] * 1.0, steps.pairs.states.feasible[rows]
         order = forms.rarest_first(actions, np.arange(feasible.shape[1]) * 1.0)
         modeller = Modeller(self.table, "practice", self._present, given, reads_action=False)
         allowed = feasible.T[np.array(order, np.intp)]
-        return forms.categorical(modeller, Outcome(rows, actions, steps.weights[rows]), order, allowed)
+        return forms.categorical(
+            modeller, Outcome(rows, actions, steps.weights[rows]), order, allowed
+        )
 
 
 def _simplest_first(following: Floats, width: int) -> list[int]:
     """The columns, from few values to many, and then the flags of feasibility."""
     varying = own_order(following[:, :width])
-    return [*(j for j in range(width) if j not in varying), *varying, *range(width, following.shape[1])]
+    return [
+        *(j for j in range(width) if j not in varying),
+        *varying,
+        *range(width, following.shape[1]),
+    ]
 
 
 def _exactly(expression: ex.Expression) -> Refit[Distribution]:
@@ -261,5 +297,7 @@ def _column(
     if name not in wide.orders or len(wide.levels[name]) > 2 * MOST_VALUES_OF_A_CATEGORY:
         return forms.labelled(modeller, outcome)
     codes: Ints = np.argsort([*map(wide.orders[name].index, wide.levels[name])])
-    place = None if present is None else ["decode", np.argsort(codes).astype(float).tolist(), present]
+    place = (
+        None if present is None else ["decode", np.argsort(codes).astype(float).tolist(), present]
+    )
     return forms.ordered(modeller, outcome, codes * 1.0, place)

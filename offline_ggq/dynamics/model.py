@@ -65,20 +65,22 @@ class Dynamics:
         parts = [self.ending, self.reward, *(x for _, x in self.chain)]
         # The first dimensions are the most even, and the latest links have the most values.
         random = [k for k in reversed(range(len(parts))) if not isinstance(parts[k], Exact)]
-        random = sorted(random, key=lambda k: k < 2 or self.chain[k - 2][0] >= len(self.schema.state_names))
+        random = sorted(
+            random, key=lambda k: k < 2 or self.chain[k - 2][0] >= len(self.schema.state_names)
+        )
         points = qmc.Sobol(len(random), scramble=False).random(draws).T * 2**_BITS
         shifts = rng.integers(2**_BITS, size=(len(random), rows, 1), dtype=np.uint32)
         uniforms = np.zeros((len(parts), rows, draws), np.float32)
         uniforms[random] = (points.astype(np.uint32)[:, None] ^ shifts) * np.float32(2.0**-_BITS)
         return uniforms
 
-    def step(self, pairs: Pairs, uniforms: Floats, *, rewards: bool = True) -> Stepped:
-        """`uniforms` has a column for each pair. Without `rewards`, they are left at 0."""
+    def step(self, pairs: Pairs, uniforms: Floats) -> Stepped:
+        """`uniforms` has a column for each pair."""
         scene = Scene.of(pairs)
         states = drawn(self.chain, scene, uniforms[2:], self.schema)
         endings = self.ending.draw(scene, uniforms[0]).astype(np.intp)
         paid = np.zeros(len(pairs))
-        for kind, own in (*enumerate(self.prizes), (SURVIVED, self.reward)) if rewards else ():
+        for kind, own in (*enumerate(self.prizes), (SURVIVED, self.reward)):
             if (endings == kind).any():
                 np.putmask(paid, endings == kind, own.draw(scene, uniforms[1]))
         return Stepped(endings, states, paid)
@@ -104,13 +106,20 @@ class Population:
     start: Chain
     practice: Categorical
 
-    def enrolled(self, rng: np.random.Generator, count: int) -> States:
+    def enrolled(
+        self, rng: np.random.Generator, count: int, values: Floats | None = None
+    ) -> States:
+        """Given their `values`, only the feasible sets are drawn."""
         schema = self.schema
         nothing = States(
             np.zeros((count, len(schema.state_names))), np.ones((count, len(schema.actions)), bool)
         )
         scene = Scene.of(Pairs(nothing, np.zeros(count, np.intp)))
-        return drawn(self.start, scene, rng.random((len(self.start), count)), schema)
+        chain = self.start
+        if values is not None:
+            scene.following[:, : scene.width] = values
+            chain = [link for link in chain if link[0] >= scene.width]
+        return drawn(chain, scene, rng.random((len(chain), count)), schema)
 
 
 def practice_chances(practice: Categorical, states: States) -> Floats:

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from offline_ggq.features.formula import formula_basis
 from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY, ordered_value, own_order
 from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
-from offline_ggq.features.ramps import inputs_at
+from offline_ggq.features.ramps import Product, inputs_at
 from offline_ggq.features.tree_inputs import action_inputs
 from offline_ggq.nuisance.regression import FEWEST_ROWS
 
@@ -41,12 +41,24 @@ def column_inputs(schema: Schema, column: int, values: Floats) -> list[ex.Expres
     """A number, a rank, or a flag for each of the commonest labels."""
     if (value := ordered_value(schema, column)) is not None:
         # The middle of a short scale is often its normal level, which one flag says at once.
-        few = np.unique(values[~np.isnan(values)][:: 1 + len(values) // _GLIMPSE])
+        few = np.unique(values[:: 1 + len(values) // _GLIMPSE])
         middle = few[1:-1] if len(few) <= MOST_VALUES_OF_A_CATEGORY else ()
         return [value, *(["==", ex.state(column), ex.number(x)] for x in middle)]
-    counts = np.bincount(values[values >= 0].astype(np.intp))
+    counts = np.bincount(values.astype(np.intp))
     labels = np.argsort(-counts, kind="stable")[: min(MOST_LABELS, np.count_nonzero(counts))]
     return [["==", ex.state(column), ex.number(x)] for x in labels[int(len(labels) == 2) :]]
+
+
+class Terms(NamedTuple):
+    """A regression's `values` have a row for each term, and a column for each of the `patients`.
+
+    A formula has no `products`.
+    """
+
+    expressions: list[ex.Expression]
+    products: list[Product]
+    values: Floats
+    patients: Ints
 
 
 @dataclass(eq=False)
@@ -58,6 +70,7 @@ class Table:
             so that no weak confounder or weak effect is dropped. Otherwise each must earn its place.
         confounders: The columns that keep their lines in any model that the action enters.
         notes: The limits that were reached.
+        designs: The terms of each regression so far.
     """
 
     schema: Schema
@@ -67,6 +80,7 @@ class Table:
     seed: Seed = 0
     confounders: frozenset[int] = frozenset()
     notes: list[str] = field(default_factory=list)
+    designs: list[Terms] = field(default_factory=list)
 
     @cached_property
     def wide(self) -> Schema:
@@ -127,12 +141,12 @@ class Modeller:
             return self._by_estimator(rows, binary)
         inputs = self.table.inputs.some(self._positions, rows)
         if not binary:
-            return self._automatic(inputs, outcomes, weights, binary)
+            return self._automatic(inputs, rows, outcomes, weights, binary)
         certainties, rest = peeled(inputs, outcomes > 0)
         inner: regressions.Regression = regressions.Constant(binary)
         if len(rest) >= FEWEST_ROWS and np.ptp(outcomes[rest]):
             inputs = inputs.some([*range(len(inputs))], rest) if certainties else inputs
-            inner = self._automatic(inputs, outcomes[rest], weights[rest], binary)
+            inner = self._automatic(inputs, rows[rest], outcomes[rest], weights[rest], binary)
         return regressions.Peeled(certainties, rest, inner)
 
     def for_noise(self) -> "Modeller":
@@ -148,7 +162,7 @@ class Modeller:
         )
 
     def _automatic(
-        self, inputs: Inputs, outcomes: Floats, weights: Floats, binary: bool
+        self, inputs: Inputs, rows: Ints, outcomes: Floats, weights: Floats, binary: bool
     ) -> regressions.Regression:
         table, own = self.table, inputs.expressions
         actions = [(inputs.line(j),) for j, x in enumerate(own) if ex.ACTION in ex.leaves(x)]
@@ -173,17 +187,18 @@ class Modeller:
         if adjusted and any((inputs.line(x.input),) in actions for y in found.products for x in y):
             # This is double selection. Only an effect of the action can be confounded.
             once = replace(effort, rounds=1, extensions=0)
-            again = search(inputs, outcomes, weights, once, binary=binary, kept=adjusted, start=found.products)
+            again = search(
+                inputs, outcomes, weights, once, binary=binary, kept=adjusted, start=found.products
+            )
             found = again._replace(complete=found.complete)
         if not found.complete:
             table.notes.append(f"The search for terms was stopped early for {self.name}.")
+        table.designs.append(Terms(own, found.products, found.design, table.patients[rows]))
         return regressions.Automatic(own, found, binary)
 
     def _by_formula(self, rows: Ints, binary: bool) -> regressions.Regression:
         wide, pairs = self.table.wide, self.table.scene.pairs[rows]
         text = _NEXT.sub(lambda x: f"`next({x[1] or x[2]})`", self.given)
-        # What the part may not read is NaN in some rows, which would hide the cause.
-        pairs.states.values[np.isnan(pairs.states.values)] = 0
         try:
             basis = formula_basis(text, wide, pairs)
         except InputError as error:
@@ -196,7 +211,9 @@ class Modeller:
             raise InputError(
                 f"the model of {self.name} cannot read {listing(early)}, which is not known by then"
             )
-        return regressions.ByFormula(basis, basis.design(pairs).matrix.toarray().T.copy(), binary)
+        design = basis.design(pairs).matrix.toarray().T.copy()
+        self.table.designs.append(Terms([], [], design, self.table.patients[rows]))
+        return regressions.ByFormula(basis, design, binary)
 
     def _by_estimator(self, rows: Ints, binary: bool) -> regressions.Regression:
         if binary != hasattr(self.given, "predict_proba"):
@@ -206,7 +223,9 @@ class Modeller:
         expressions = [*named.values()]
         inputs = pd.DataFrame(inputs_at(expressions, table.scene.pairs[rows]).T, columns=[*named])
         patients = table.patients[rows]
-        return regressions.ByEstimator(self.given, expressions, inputs, patients, binary, table.seed)
+        return regressions.ByEstimator(
+            self.given, expressions, inputs, patients, binary, table.seed
+        )
 
     def _named_inputs(self) -> dict[str, ex.Expression]:
         """Numbers under their own names, and a flag for each label, as other estimators get."""

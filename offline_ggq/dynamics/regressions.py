@@ -112,4 +112,6 @@ class ByEstimator:
             drawn = rows[totals.searchsorted((np.arange(len(rows)) + 0.5) * totals[-1] / len(rows))]
             rows = drawn if np.ptp(outcomes[drawn]) else np.append(drawn, rows)
         answers = outcomes[rows].astype(np.intp) if self.binary else outcomes[rows]
-        return fitted_copy(self.estimator, self.inputs.iloc[rows], answers, weights[rows], self.seed)
+        return fitted_copy(
+            self.estimator, self.inputs.iloc[rows], answers, weights[rows], self.seed
+        )

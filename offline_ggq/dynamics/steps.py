@@ -4,13 +4,13 @@ Every model is conditional on the state and the action, and is fitted to all the
 outcome. So censoring that follows those needs no weights.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of
-from offline_ggq.base.errors import InputError
+from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
@@ -68,16 +68,19 @@ class Steps:
 
     @cached_property
     def scene(self) -> Scene:
-        """What follows is NaN where it is not known."""
-        scene, following = Scene.of(self.pairs), self.data.visits.states[self.rows[self.followed] + 1]
-        scene.following[self.followed] = np.hstack([following.values, following.feasible])
+        """A row without a next state borrows another's, so that every input has a value."""
+        scene, ahead = Scene.of(self.pairs), self.rows + 1
+        known = ahead[self.followed] if self.followed.any() else self.rows
+        ahead[~self.followed] = np.resize(known, np.count_nonzero(~self.followed))
+        following = self.data.visits.states[ahead]
+        scene.following[:] = np.hstack([following.values, following.feasible])
         if self.imputed is not None:
             scene.following[self.endings >= 0] = self.imputed
         return scene
 
     @property
     def reached(self) -> Bools:
-        """Whether the scene has its next state."""
+        """Whether the scene has its own next state."""
         return self.followed if self.imputed is None else self.followed | (self.endings >= 0)
 
     @cached_property
@@ -109,6 +112,15 @@ def steps_of(whole: Trajectories) -> Steps:
     return _steps(on_steps, dropout, notes)
 
 
+def with_kinds(steps: Steps, kinds: list[str]) -> Steps:
+    """Under the kinds of end of another log."""
+    names = kinds if len(kinds) == len(steps.kinds) == 1 else steps.kinds
+    if strange := [x for x in names if x not in kinds]:
+        raise InputError(f"the data have the ending {listing(strange)}, which the simulator lacks")
+    places = np.array([*map(kinds.index, names), UNKNOWN, SURVIVED])
+    return replace(steps, kinds=kinds, endings=places[steps.endings])
+
+
 def steps_of_weighted(data: Trajectories) -> Steps:
     """For equal steps that already have their censoring weights."""
     return _steps(data, dropout_of(data), [])
@@ -122,7 +134,11 @@ def _steps(data: Trajectories, dropout: DropoutWeights | None, notes: list[str])
     weights = visits.own_weights(np.arange(len(endings)))
     next_weights = weights * (1 if visits.weight is None else visits.weight)
     ending_weights, known = next_weights.copy(), data.survival_known.copy()
-    if totals.deaths and totals.incomplete and (visits.weight is not None or are_censoring_weights(data)):
+    if (
+        totals.deaths
+        and totals.incomplete
+        and (visits.weight is not None or are_censoring_weights(data))
+    ):
         # The table's own weights already stand for the rows that were lost.
         known, weights = np.isin(np.arange(len(known)), data.origins), np.ones(len(known))
     elif visits.watched is not None:
@@ -133,8 +149,8 @@ def _steps(data: Trajectories, dropout: DropoutWeights | None, notes: list[str])
     endings[~known] = UNKNOWN
     if (endings[rows] == UNKNOWN).all():
         raise InputError("no visit shows whether the patient lived through its step")
-    parts = (x[rows] for x in (endings, followed, weights, ending_weights, next_weights))
-    return Steps(data, rows, kinds, *parts, notes)  # type: ignore[call-arg, arg-type]
+    own, of_ends, of_moves = (x[rows] for x in (weights, ending_weights, next_weights))
+    return Steps(data, rows, kinds, endings[rows], followed[rows], own, of_ends, of_moves, notes)
 
 
 def _endings(data: Trajectories) -> tuple[list[str], Ints]:
@@ -142,7 +158,10 @@ def _endings(data: Trajectories) -> tuple[list[str], Ints]:
     ended = visits.terminal & data.is_decision
     marks, names = np.zeros(ended.sum()), {0.0: next(iter(reading.ends if reading else ()), "end")}
     if visits.ending is not None and reading is not None:
-        marks, names = visits.ending[ended] * 1.0, {-1: "completed", **dict(enumerate(reading.ends))}
+        marks, names = (
+            visits.ending[ended] * 1.0,
+            {-1: "completed", **dict(enumerate(reading.ends))},
+        )
     elif 1 < len(prizes := np.unique(visits.reward[ended])) <= _MOST_PRIZES:
         if np.diff(prizes).min() > np.nanstd(visits.reward) / 2:
             marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in prizes}

@@ -12,7 +12,7 @@ from offline_ggq.base.errors import DataWarning, InputError, checked_level
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.schema import States
 from offline_ggq.estimators.fitted import FittedWithErrors
-from offline_ggq.estimators.rule import Rule
+from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.inference.averages import FEWEST_ROWS, average, sieve_means
 from offline_ggq.inference.intervals import Estimate, estimate_of
 from offline_ggq.inference.working import Working
@@ -40,7 +40,7 @@ class _Question(NamedTuple):
     actions: tuple[int, int]
 
 
-class Averaging(Rule):
+class Averaging(FittedRule):
     """`GGQResult` inherits these methods."""
 
     _fitted: FittedWithErrors

@@ -1,19 +1,21 @@
 """Opens a model file as the result that was saved."""
 
 from offline_ggq.base.files import PathLike
-from offline_ggq.estimators import model_file
+from offline_ggq.estimators import model_file, simulator_file
+from offline_ggq.estimators.documents import naming_damage, read_document
 from offline_ggq.estimators.fitted import FittedWithErrors, Shortened
 from offline_ggq.estimators.ggq import ggq_like
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import ShortRule, ValueIterationResult
+from offline_ggq.estimators.simulator import SimulatorResult
 from offline_ggq.estimators.value_iteration import value_iteration_like
 from offline_ggq.features.custom import FeatureMap
 
 
 def load(
     path: PathLike, *, features: FeatureMap | None = None
-) -> GGQResult | ValueIterationResult | ShortRule:
-    """Open a model file, from this release or any earlier one. No code from the file is run.
+) -> GGQResult | ValueIterationResult | ShortRule | SimulatorResult:
+    """Open a model or a simulator, from this release or any earlier one. No code from the file is run.
 
     Args:
         path: A file that `save` wrote.
@@ -21,7 +23,7 @@ def load(
             A file cannot hold code.
 
     Returns:
-        The fit, which gives the same answers as it did before it was saved.
+        The fit or the simulator, which gives the same answers as it did before it was saved.
 
     Raises:
         InputError: If the file is damaged, is no model, or comes from a later release.
@@ -35,7 +37,12 @@ def load(
         ('continue', 'augment')
     """
     estimators = {"ggq": ggq_like, "value iteration": value_iteration_like}
-    fit = model_file.read(path, features, estimators)
+    formats = {x.FORMAT: x.VERSION for x in (model_file, simulator_file)}
+    document = read_document(path, formats)
+    with naming_damage(path):
+        if document["format"] == simulator_file.FORMAT:
+            return SimulatorResult(simulator_file.simulator_from(document))
+        fit = model_file.fit_from(document, features, estimators)
     if isinstance(fit, Shortened):
         return ShortRule(fit)
     return GGQResult(fit) if isinstance(fit, FittedWithErrors) else ValueIterationResult(fit)

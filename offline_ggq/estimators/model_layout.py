@@ -195,7 +195,9 @@ class _Block(_Part):
 
 class _Blocks(_Part):
     kind: Literal["blocks"]
-    factors: list[Annotated[_Values | _Spline | _Indicator | _Forests | _Ramps, Field(discriminator="kind")]]
+    factors: list[
+        Annotated[_Values | _Spline | _Indicator | _Forests | _Ramps, Field(discriminator="kind")]
+    ]
     blocks: list[_Block]
 
 

@@ -1,4 +1,4 @@
-"""Features, errors and arrays as the JSON that a model file holds, and back."""
+"""Features, errors, support and arrays as the JSON that a model file holds, and back."""
 
 import base64
 from dataclasses import asdict
@@ -12,10 +12,13 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema
 from offline_ggq.features.basis import Basis, Block, BlockBasis, Term
 from offline_ggq.features.custom import CustomBasis, FeatureMap
-from offline_ggq.features.factors import FACTORS, Factor
+from offline_ggq.features.factors import FACTORS, Factor, Indicator
 from offline_ggq.inference.averages import Projection
 from offline_ggq.inference.grid_errors import CellErrors
 from offline_ggq.inference.intervals import DenseErrors, Errors, Sampling
+from offline_ggq.nuisance.logit import PropensityLogit
+from offline_ggq.positivity.requirements import Requirement
+from offline_ggq.positivity.support import Support
 
 _SQUARES_BY_ACTION = ("by_visit", "by_weight", "by_count")
 
@@ -87,6 +90,35 @@ def projection_from(document: dict[str, Any], schema: Schema, features: int) -> 
         unseen=float(document["unseen"]),
         freedom=float(document["freedom"]),
     )
+
+
+def support_document(support: Support) -> dict[str, Any]:
+    document: dict[str, Any] = {"support": [*map(asdict, support.requirements)]}
+    if (propensity := support.propensity) is not None:
+        document["propensity"] = {
+            "basis": basis_document(propensity.basis),
+            "theta": propensity.theta.tolist(),
+            "choices": propensity.choices,
+            "shares": propensity.shares.tolist(),
+        }
+    return document
+
+
+def support_from(
+    document: dict[str, Any], schema: Schema, by_visits: list[Requirement] | None = None
+) -> Support:
+    propensity = None
+    if logged := document.get("propensity"):
+        own = basis_from(logged["basis"], schema, None)
+        weights = shaped("propensity.theta", logged["theta"], len(own.names))
+        actions = len(schema.actions)
+        shares = shaped("propensity.shares", logged.get("shares", [0] * actions), actions)
+        propensity = PropensityLogit(own, weights, int(logged["choices"]), shares)
+    return Support(requirements_from(document["support"]), propensity, by_visits)
+
+
+def requirements_from(documents: list[dict[str, Any]]) -> list[Requirement]:
+    return [Requirement(Indicator(**fields.pop("cells")), **fields) for fields in documents]
 
 
 def basis_document(basis: Basis) -> dict[str, Any]:

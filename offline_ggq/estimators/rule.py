@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from offline_ggq.base.errors import DataWarning, InputError, PrivacyWarning
+from offline_ggq.base.errors import DataWarning, InputError
 from offline_ggq.base.facade import Facade
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.markup import fragment
@@ -18,13 +18,14 @@ from offline_ggq.estimators.fitted import Fitted, Shortened
 from offline_ggq.estimators.summary import Text, summarise
 from offline_ggq.policies.choice import choose
 from offline_ggq.reading.states import doubts_on_feasibility, states_of
+from offline_ggq.report.privacy import warn_of
 from offline_ggq.simulation.aligned import Aligned
 from offline_ggq.simulation.observations import observed_states
 from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table, open_table
 
 
-class Rule(Facade):
+class FittedRule(Facade):
     """What every fit can do: give Q values, and recommend the best of the actions that compete."""
 
     def __init__(self, fitted: Fitted) -> None:
@@ -187,10 +188,7 @@ class Rule(Facade):
         Warns:
             PrivacyWarning: If the file would describe fewer than 10 patients in some cell or label.
         """
-        if disclosures := self._fitted.record.disclosures:
-            shown = ", and ".join(disclosures)
-            advice = "Guard it as you would the table, or merge rare values and fit again"
-            warnings.warn(PrivacyWarning(f"The file holds {shown}. {advice}."), stacklevel=2)
+        warn_of(self._fitted.record.disclosures)
         model_file.save(self._fitted, path)
 
     def _states_to_advise(self, frame: Table, skip_missing: bool) -> tuple[States, pd.Index]:
@@ -203,11 +201,11 @@ class Rule(Facade):
         return states_of(sheet, schema, blanks_allowed=skip_missing or lagged)
 
 
-class ValueIterationResult(Rule):
+class ValueIterationResult(FittedRule):
     """The rule from `ValueIteration`. Its `params` are the Q of each cell and action."""
 
 
-class FittedQResult(Rule):
+class FittedQResult(FittedRule):
     """The rule from `FittedQIteration` with a regressor of your own.
 
     It has no intervals, since nothing is known of the regressor's bias. `off_policy_value` gives
@@ -229,7 +227,7 @@ class FittedQResult(Rule):
         )
 
 
-class ShortRule(Rule):
+class ShortRule(FittedRule):
     """A few groups of states, each with one action. `GGQResult.simplify` makes it.
 
     It prints as sentences. It is a policy like any other fit, and its `q_values` and `params` are

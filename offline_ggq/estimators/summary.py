@@ -21,11 +21,11 @@ def summarise(fit: Fitted) -> Text:
     record, facts = fit.record, fit.facts()
     sections = [
         f"{fit.title}, discount {fit.gamma:g}",
-        *(_wrapped("Caution:", caution) for caution in record.cautions.values()),
-        "\n".join(_wrapped(f"{name}:", fact) for name, fact in facts.items()),
+        *(wrapped("Caution:", caution) for caution in record.cautions.values()),
+        "\n".join(wrapped(f"{name}:", fact) for name, fact in facts.items()),
         accounting_text(record.accounting),
-        *(_wrapped("Note:", note) for note in record.notes),
-        *(_wrapped("Warning:", warning) for warning in record.other_warnings),
+        *(wrapped("Note:", note) for note in record.notes),
+        *(wrapped("Warning:", warning) for warning in record.other_warnings),
         *([_parameters(fit.parameters())] if fit.is_linear else []),
     ]
     return Text("\n\n".join(sections))
@@ -37,7 +37,7 @@ def accounting_text(accounting: dict[str, int]) -> str:
     return "\n".join(lines + [f"{count:>12,}  left out: {why}" for why, count in others])
 
 
-def _wrapped(heading: str, text: str) -> str:
+def wrapped(heading: str, text: str) -> str:
     return textwrap.fill(
         text,
         _WIDTH,

@@ -52,6 +52,11 @@ def plan(policy: Any, data: Trajectories, cross_fit: bool | None) -> Plan:
     return Plan(data, cross_fit)
 
 
+def may_relearn(policy: Any) -> bool:
+    """Whether it can be either taken as it is or learned again."""
+    return isinstance(policy, Taught) or (hasattr(policy, "fit") and hasattr(policy, "predict"))
+
+
 def learn(
     policy: Any, part: Trajectories, gamma: float, seed: Seed
 ) -> tuple[Any, Features | None, bool]:

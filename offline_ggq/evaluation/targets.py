@@ -12,6 +12,7 @@ from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.facade import inner_of
 from offline_ggq.data.schema import Schema, States
+from offline_ggq.policies.written import WrittenRule, preferring
 from offline_ggq.qlearning.protocols import Policy
 from offline_ggq.reading.states import recoded
 from offline_ggq.simulation.action_spaces import masks_by_treatment
@@ -54,12 +55,14 @@ def _asked(policy: Any, schema: Schema, states: States, rng: np.random.Generator
         places = np.array([columns.position_of(x, schema.actions) for x in inner.schema.actions])
         own.feasible[:, places < 0] = False
         return np.asarray(inner.chances(own) @ certain[places])
+    if isinstance(inner, WrittenRule):
+        inner.check(schema)
+        return inner.chances(schema, states)
     if policy is None:
         return np.asarray(masks / masks.sum(axis=1, keepdims=True))
     is_agent = hasattr(policy, "probabilities") or hasattr(policy, "predict")
     if not is_agent and not callable(policy):
-        preference = certain[schema.action_position(policy)] * 2 + certain[schema.reference] + 1
-        return np.asarray(certain[(masks * preference).argmax(axis=1)])
+        return preferring(schema.action_position(policy), schema, states.feasible)
     frame, rows = schema.to_frame(states), schema.to_observations(states.values)
     as_agent = partial(_agents_chances, policy, schema, frame, states.feasible, rng)
     if hasattr(policy, "feature_names_in_") or hasattr(policy, "n_features_in_"):

@@ -37,7 +37,9 @@ def fit_glm(
     variances, tops = squares - (design @ shares) ** 2, np.abs(design).max(axis=1, initial=0)
     is_constant = variances <= 1e-12 * squares
     floors = _LEAST_VARIANCE * np.minimum(tops, 1) ** 2
-    penalty = np.where(is_constant, 1e-4 * squares, np.maximum(variances, floors) / _PRIOR_SPREAD**2)
+    penalty = np.where(
+        is_constant, 1e-4 * squares, np.maximum(variances, floors) / _PRIOR_SPREAD**2
+    )
     if start is None:
         start = np.zeros(len(design))
         if len(design) and is_constant[0] and tops[0]:

@@ -9,7 +9,7 @@ from offline_ggq.base.arrays import Floats
 
 # Each arm is credited with this many more events, as in the interval of Agresti and Coull (The
 # American Statistician 52:119, 1998). An arm that happens to have none is then not certain.
-_ADDED_EVENTS = 2.0
+ADDED_EVENTS = 2.0
 
 
 def unseen_events(residuals: Floats) -> float:
@@ -21,7 +21,7 @@ def unseen_events(residuals: Floats) -> float:
     if not len(residuals) or not (size := np.abs(residuals).max()):
         return 0.0
     second, fourth = (np.mean((residuals / size) ** k) for k in (2, 4))
-    return float(_ADDED_EVENTS * size**2 * max(fourth / max(second, 1e-300) - 3 * second, 0))
+    return float(ADDED_EVENTS * size**2 * max(fourth / max(second, 1e-300) - 3 * second, 0))
 
 
 def degrees_of_freedom(shares: NDArray[Any]) -> float:

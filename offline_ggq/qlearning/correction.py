@@ -48,7 +48,9 @@ def uncorrected(q: Ramps, data: Trajectories, source: str) -> Features:
     actions = Indicator([ex.ACTION], taken[:, None].tolist())
     terms = [Term([], ["Intercept"]), Term([actions], [data.schema.action_text(a) for a in taken])]
     free, fixed = (sparse.diags_array([1e-6, *[x] * len(taken)]).tocsr() for x in (1, 1 / _NOTHING))
-    text = f"automatic. Q comes from {source}. Smooth terms do not suit the data, so none correct it."
+    text = (
+        f"automatic. Q comes from {source}. Smooth terms do not suit the data, so none correct it."
+    )
     basis, shrinkage = BlockBasis([Block(terms, actions)]), Shrinkage(free, free, 0 * free)
     return _around(q, data, Features(basis, text, shrinkage, kind="simulated"), fixed)
 
@@ -60,7 +62,9 @@ def _judged(fit: RegionRegression, residuals: Floats) -> RegionRegression:
     judged = copy(fit)
     judged.variances = least = np.where([x == Shape() for x in fit.shapes], fit.variances, _NOTHING)
     for _ in range(2):
-        judged.variances = sweep(regression, judged.variances, priors, fit.dispersion)[0].clip(least)
+        judged.variances = sweep(regression, judged.variances, priors, fit.dispersion)[0].clip(
+            least
+        )
     return judged
 
 

@@ -79,7 +79,9 @@ def plan(
         planner.add(states, shares, draws)
         for _ in range(_GROWTHS + (stage == 0)):
             planner.improve()
-    return Plan(planner.states, planner.weights, planner.q, planner.products, planner.theta, planner.closure)
+    return Plan(
+        planner.states, planner.weights, planner.q, planner.products, planner.theta, planner.closure
+    )
 
 
 class _Planner:
@@ -125,7 +127,8 @@ class _Planner:
         everyone, policy = np.arange(len(self.states)), self._policy()
         targets = self.q[everyone, policy]
         self.products, design, *_ = search(
- self._inputs, targets, self.weights, OF_VALUES, start=self.products)
+            self._inputs, targets, self.weights, OF_VALUES, start=self.products
+        )
         ahead, left = self._ahead(), design * self.weights
         gram = left @ design.T
         for _ in range(_MOST_POLICIES):
@@ -150,13 +153,21 @@ class _Planner:
         chances[np.arange(len(chances)), self._policy()] += 1 - _EXPLORED
         taken = (self._met[:, None] * chances)[self.states.feasible]
         ends = np.cumsum([len(x.rewards) for x in self._backups])[:-1]
-        flows = [(x.outside * own[:, None]).ravel() for x, own in zip(self._backups, np.split(taken, ends), strict=True)]
+        flows = [
+            (x.outside * own[:, None]).ravel()
+            for x, own in zip(self._backups, np.split(taken, ends), strict=True)
+        ]
         if not (total := sum(x.sum() for x in flows)) > 1e-3 * self._shares.sum():
             return self.states[:0], np.empty(0)
-        found = stacked([
-            x.ahead[self._rng.choice(len(own), round(pairs * own.sum() / total), p=own / own.sum())]
-            for x, own in zip(self._backups, flows, strict=True) if own.any()
-        ])
+        found = stacked(
+            [
+                x.ahead[
+                    self._rng.choice(len(own), round(pairs * own.sum() / total), p=own / own.sum())
+                ]
+                for x, own in zip(self._backups, flows, strict=True)
+                if own.any()
+            ]
+        )
         states, shares = _distinct(found[self._rng.permutation(len(found))], pairs)
         return states, shares * min(total, self._shares.sum()) / 2
 
@@ -196,7 +207,9 @@ class _Backups:
         uniforms = dynamics.stratified(rng, len(states), draws)[:, owners]
         self.rewards, self._survival, self.ahead = dynamics.expected(pairs, uniforms)
         self.outside, self._keys = self._survival, _keys(self.ahead)
-        self._inputs = inputs_at(expressions, ex.Pairs(self.ahead, np.zeros(len(self.ahead), np.intp)))
+        self._inputs = inputs_at(
+            expressions, ex.Pairs(self.ahead, np.zeros(len(self.ahead), np.intp))
+        )
         self._known: dict[Product, Floats] = {}
 
     def within(self, states: States) -> Sparse:
@@ -206,7 +219,9 @@ class _Backups:
         if len(found):
             self.outside, self._known = self._survival * (places < 0).reshape(count, draws), {}
         chances = self._survival.ravel()[found] / draws
-        return sparse.csr_array((chances, (found // draws, places[found])), shape=(count, len(states)))
+        return sparse.csr_array(
+            (chances, (found // draws, places[found])), shape=(count, len(states))
+        )
 
     def means(self, products: list[Product]) -> Floats:
         """A row for each product: its mean one step on, over the draws outside the set."""

@@ -94,7 +94,9 @@ def _is_worth_trying(choice: Choice) -> bool:
         for x in (targets, targets - data.rewards * ~data.terminal)
     )
     is_noisy = noise.std() > 1e-3 * targets.std() + 1e-12
-    return bool(is_noisy and (noise @ ahead) ** 2 > _LEAST_SHARE * (noise @ noise) * (ahead @ ahead))
+    return bool(
+        is_noisy and (noise @ ahead) ** 2 > _LEAST_SHARE * (noise @ noise) * (ahead @ ahead)
+    )
 
 
 def _learning(data: Trajectories, rng: np.random.Generator) -> Learning:
@@ -103,7 +105,9 @@ def _learning(data: Trajectories, rng: np.random.Generator) -> Learning:
     confounders = frozenset(j for j, name in enumerate(data.state_names) if name in names)
     direct = Learning(steps, Given(), adjusts=False, confounders=confounders)
     functions = [x.function for x in direct.ending().predictors]
-    interactions = sum(len(x) > 1 for own in functions if isinstance(own, Ramps) for x in own.products)
+    interactions = sum(
+        len(x) > 1 for own in functions if isinstance(own, Ramps) for x in own.products
+    )
     return with_boundaries(steps, rng) if interactions > _INTRICATE else direct
 
 
@@ -132,7 +136,11 @@ def _predicts_better(
     else:
         errors = rival_errors(choice.winner, whole, targets, folds)
     shared = np.isin(whole.ids, data.ids)
-    targets, errors, folds = targets[shared[whole.patients]], errors[shared[whole.patients]], folds[shared]
+    targets, errors, folds = (
+        targets[shared[whole.patients]],
+        errors[shared[whole.patients]],
+        folds[shared],
+    )
     losses = np.zeros(len(data))
     for fold in range(_FOLDS):
         dynamics = learning.dynamics((folds[steps.patients] != fold) * 1.0)
@@ -141,7 +149,9 @@ def _predicts_better(
         # The product of two independent errors is free of the noise in the draws.
         both = []
         for _ in range(2):
-            rewards, survival, ahead = dynamics.expected(pairs, dynamics.stratified(rng, len(rows), _DRAWS))
+            rewards, survival, ahead = dynamics.expected(
+                pairs, dynamics.stratified(rng, len(rows), _DRAWS)
+            )
             future = np.mean(survival * value_of(ahead).reshape(survival.shape), axis=1)
             both.append(targets[rows] - rewards - gamma * future)
         losses[rows] = both[0] * both[1]

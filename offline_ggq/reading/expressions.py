@@ -28,11 +28,16 @@ def expression_in(frame: pd.DataFrame, text: str) -> ast.expr | None:
     if matching(frame, text) or not _COMPUTED.search(text):
         return None
     try:
-        return arithmetic.parsed(_QUOTED_OR_DOTTED.sub(_with_backticks, text))
+        return arithmetic.parsed(with_quoted_names(text))
     except InputError:
         raise
     except (SyntaxError, ValueError):
         return None
+
+
+def with_quoted_names(text: str) -> str:
+    """With backticks around each name that has a dot in it."""
+    return _QUOTED_OR_DOTTED.sub(_with_backticks, text)
 
 
 def _with_backticks(found: re.Match[str]) -> str:

@@ -1,10 +1,13 @@
 """What a model file, or a report, would show of very few patients."""
 
+import warnings
+
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Ints, count_patients
-from offline_ggq.base.errors import listing
+from offline_ggq.base.errors import PrivacyWarning, listing
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.dynamics.learning import Learning
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
@@ -26,9 +29,35 @@ def disclosures(fit: Solved) -> list[str]:
         owners = problem.owners if isinstance(problem, EstimatedProcess) else problem.moments.owners
         if count := int(np.count_nonzero((owners > 0) & (owners < LEAST_PATIENTS))):
             found.append(f"{count:,} cells or parameters that each describe {_FEW}")
-    if names := [name for name, rare in rare_labels(data).items() if rare.any()]:
-        found.append(f"labels of {listing(names)} that {_FEW} have")
-    return found
+    return found + _of_labels(data)
+
+
+def simulator_disclosures(learning: Learning) -> list[str]:
+    """The same, for the file of a simulator whose parts have all been learned."""
+    if len(learning.steps.firsts) < LEAST_PATIENTS:
+        return [f"a simulator of {_FEW}"]
+    count = sum(
+        len(np.unique(x.patients[row != 0])) < LEAST_PATIENTS
+        for x in learning.designs()
+        for row in x.values
+        if row.any()
+    )
+    return [f"{count:,} parameters that each describe {_FEW}"] * bool(count) + _of_labels(
+        learning.steps.data
+    )
+
+
+def warn_of(disclosed: list[str]) -> None:
+    """On behalf of the caller of `save`."""
+    if disclosed:
+        advice = "Guard it as you would the table, or merge rare values and fit again"
+        text = f"The file holds {', and '.join(disclosed)}. {advice}."
+        warnings.warn(PrivacyWarning(text), stacklevel=3)
+
+
+def _of_labels(data: Trajectories) -> list[str]:
+    names = [name for name, rare in rare_labels(data).items() if rare.any()]
+    return [f"labels of {listing(names)} that {_FEW} have"] * bool(names)
 
 
 def rare_labels(data: Trajectories) -> dict[str, Bools]:

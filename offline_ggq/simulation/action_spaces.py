@@ -23,7 +23,8 @@ class ActionSpace:
         core: The environment, if its `action_names` or `treatment_names` describe this space.
 
     Attributes:
-        columns: The name of each treatment, if there are several.
+        columns: The name of each treatment, if the space has several axes.
+        treatments: The same, also where one axis lists their combinations.
     """
 
     def __init__(self, space: spaces.Space[Any], core: object = None) -> None:
@@ -39,7 +40,9 @@ class ActionSpace:
             self.columns = tuple(getattr(core, "treatment_names", unnamed))
             self.labels = tuple(map(tuple, self._table.tolist()))
         elif len(names := getattr(core, "action_names", ())) == len(self):
-            self.labels = tuple(np.array(names).tolist())
+            self.labels = tuple(x.item() if isinstance(x, np.generic) else x for x in names)
+        is_combined = isinstance(self.labels[0], tuple)
+        self.treatments = self.columns or tuple(getattr(core, "treatment_names", ())) * is_combined
 
     @staticmethod
     def can_list(space: spaces.Space[Any]) -> bool:

@@ -41,6 +41,7 @@ class Batch:
 
     Attributes:
         has_hidden_info: Whether the info tells a policy something that the observation does not.
+        labels: Those of the columns that hold labels, if the environment names them.
     """
 
     def __init__(self, layers: list[Any]) -> None:
@@ -50,6 +51,8 @@ class Batch:
         names = getattr(core, "state_names", ())
         self.state_names = tuple(names if len(names) == len(columns) else columns)
         self.categorical = list(columns.values())
+        is_own = wrapping.space_of(core, "observation") == self.observation_space
+        self.labels = getattr(core, "state_labels", {}) if is_own else {}
         self.has_hidden_info = bool(getattr(core, "hidden_names", ()))
         self._action_wrappers = ActionWrappers(layers)
         self._masks = MaskReader(layers, self._action_wrappers)

@@ -92,6 +92,9 @@ def _trajectories(batch: Batch, log: Columns, patients: int) -> Trajectories:
     acted = ~np.isnan(log.reward)
     _check(batch, log, acted)
     levels = coded_levels(log.values, dict(zip(batch.state_names, batch.categorical, strict=True)))
+    if batch.labels:
+        levels, named = batch.labels, Schema(batch.state_names, batch.action_labels, batch.labels)
+        log.values[:] = named.from_arrays(log.values, None).values
     visits = Visits(
         patient=log.patient,
         time=log.time,
@@ -106,7 +109,7 @@ def _trajectories(batch: Batch, log: Columns, patients: int) -> Trajectories:
         batch.state_names,
         batch.action_labels,
         levels,
-        action_columns=batch.actions.columns,
+        action_columns=batch.actions.treatments,
         layout=layout_of(batch.observation_space),
     )
     return Trajectories(schema, visits, np.arange(patients))

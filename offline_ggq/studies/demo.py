@@ -15,7 +15,7 @@ from diabetes_env.parameters import ACTION_NAMES
 from offline_ggq.base.arrays import Ints
 from offline_ggq.base.errors import EstimabilityWarning
 from offline_ggq.estimators.ggq import GGQ
-from offline_ggq.estimators.rule import Rule
+from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.report.figures import UNSUPPORTED, rule_maps
 from offline_ggq.studies.paper import PaperFeatures, classical_value_iteration, logged_cohort
 from offline_ggq.studies.scores import score_policies
@@ -27,7 +27,7 @@ _STRATA = [(0, 0), *product((1, 2, 3), (0, 1))]
 @dataclass(frozen=True)
 class Trial:
     transitions: int
-    fits: dict[str, Rule]
+    fits: dict[str, FittedRule]
     scores: pd.DataFrame
     maps: dict[str, Ints]
 
@@ -38,7 +38,7 @@ def run_trial(env_id: str, gamma: float, *, patients: int, episodes: int, seed: 
     with warnings.catch_warnings():
         # Empty cells are normal here; the caller reports them in one line.
         warnings.simplefilter("ignore", EstimabilityWarning)
-        fits: dict[str, Rule] = {
+        fits: dict[str, FittedRule] = {
             "GGQ": GGQ(gamma).fit(data),
             "GGQ, paper's features": GGQ(gamma, features=PaperFeatures()).fit(data),
             "value iteration": classical_value_iteration(data, gamma),

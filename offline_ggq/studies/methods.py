@@ -13,7 +13,7 @@ import numpy as np
 from offline_ggq.base.errors import FitWarning
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
-from offline_ggq.estimators.rule import Rule
+from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.studies import paper
 from offline_ggq.studies.baselines import cloning
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
@@ -134,5 +134,5 @@ def run(
             policy = method.learn(data, gamma, seed, **settings)
     seconds = time.thread_time() - started
     scores = scenario.scores(policy, data, gamma, rollout_seed if simulate else None)
-    kind = policy.kind if isinstance(policy, Rule) else None
+    kind = policy.kind if isinstance(policy, FittedRule) else None
     return scores | {"interactions": interactions, "seconds": seconds, "kind": kind}

@@ -13,7 +13,7 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import EstimabilityWarning
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
-from offline_ggq.estimators.rule import Rule
+from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.evaluation.off_policy import OffPolicyValue, off_policy_value
 from offline_ggq.reading.reader import read_visits
 from offline_ggq.simulation.collect import collect
@@ -100,7 +100,7 @@ def titration_value(seed: int, tied: bool) -> dict[str, float]:
 def diabetes_value(seed: int, env_id: str) -> dict[str, float]:
     env = gymnasium.make(env_id)
     data = logged_cohort(env, PATIENTS, seed)
-    fit: Rule = GGQ(GAMMA).fit(data)
+    fit: FittedRule = GGQ(GAMMA).fit(data)
     starts, practice = _first_visits(env_id)
     states = starts[np.random.default_rng([seed, 1]).integers(len(starts), size=65_536)]
     gain = rollout_value(

@@ -38,14 +38,12 @@ class Inputs:
 
     @classmethod
     def of(cls, expressions: list[Expression], pairs: Pairs) -> "Inputs":
-        """A value may be NaN in rows that will not be used with that input."""
         values = inputs_at(expressions, pairs)
         bins, ends = np.zeros(values.shape, np.uint8), np.tile([0.0, 1.0], (len(values), 1))
         cuts = np.full((len(values), _BINS - 1), np.nan)
         for j, own in enumerate(values):
-            known = own[~np.isnan(own)]
-            if len(known) and (low := known.min()) < (high := known.max()):
-                edges = _edges(known, low, high)
+            if len(own) and (low := own.min()) < (high := own.max()):
+                edges = _edges(own, low, high)
                 ends[j], cuts[j, : len(edges)] = (low, high), (edges - low) / (high - low)
                 _put_in_bins(own, edges, bins[j])
         return cls(expressions, values, bins, ends, cuts)

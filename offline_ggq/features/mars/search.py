@@ -78,7 +78,9 @@ def search(
     scans: dict[Product, int] = {}
     for _ in range(effort.rounds):
         residuals = outcomes - fit.means
-        noise = 1.0 if binary else float(weights @ residuals**2) / max(weights.sum() - len(design), 1)
+        noise = (
+            1.0 if binary else float(weights @ residuals**2) / max(weights.sum() - len(design), 1)
+        )
         if not len(inputs) or (not binary and noise * weights.sum() <= least):
             return Found(products, design, fit, True)
         curvatures = weights * fit.means * (1 - fit.means) if binary else weights

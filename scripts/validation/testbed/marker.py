@@ -7,6 +7,7 @@ A step alive pays 1, less the action's cost. So a drug pays only late, and only 
 event. Frailty is fixed, and the column `other` is noise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -48,6 +49,11 @@ class Marker:
         return pd.DataFrame(product((0, 1), _GRID, _OTHERS), columns=["frail", "marker", "other"])
 
     def cohort(self, seed: int) -> Transitions:
+        roles = {"action": "action", "state": list(self.states), "terminal": "died"}
+        return transitions_of(self.table(seed), **roles)
+
+    def table(self, seed: int, treats: Callable[[pd.DataFrame], Any] | None = None) -> pd.DataFrame:
+        """`treats` gives the positions of the actions. By default practice decides."""
         rng, frames, patients = np.random.default_rng(seed), [], np.arange(self.patients)
         marker, frail = rng.standard_normal(len(patients)), rng.random(len(patients)) < _FRAIL
         for visit in range(self.visits + 1):
@@ -58,14 +64,14 @@ class Marker:
                 break
             logits = self._logits(marker, frail)
             actions = (logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+            actions = actions if treats is None else np.asarray(treats(frame), np.intp)
             died = rng.random(count) < self._risks(marker, frail)[np.arange(count), actions]
             frame["action"], frame["died"] = np.array(self.labels)[actions], died
             frame["reward"] = np.where(died, 0, 1 - np.take(self.cost, actions))
             marker = _PERSISTENCE * marker + np.take(self.push, actions)
             marker += _SHOCK * rng.standard_normal(count)
             patients, marker, frail = patients[~died], marker[~died], frail[~died]
-        table = pd.concat(frames, ignore_index=True)
-        return transitions_of(table, action="action", state=list(self.states), terminal="died")
+        return pd.concat(frames, ignore_index=True)
 
     def start(self) -> Floats:
         markers = spread(_GRID, np.zeros(1), 1.0).ravel()
@@ -92,7 +98,9 @@ class Marker:
             survival = 1 - self._risks(_GRID, np.full(len(_GRID), frail))
             pay = survival * (1 - np.array(self.cost))
             chain = np.einsum("ba,abc->bc", own * survival, moves)
-            values = np.linalg.solve(np.eye(len(_GRID)) - self.gamma * chain, (own * pay).sum(axis=1))
+            values = np.linalg.solve(
+                np.eye(len(_GRID)) - self.gamma * chain, (own * pay).sum(axis=1)
+            )
             parts.append(pay + self.gamma * survival * (moves @ values).T)
         return np.vstack(parts).repeat(len(_OTHERS), axis=0)
 

@@ -1,0 +1,203 @@
+"""Tests a simulator against patients whom it did not see.
+
+Simulated practice must follow their curves. That alone is a weak test, since a model that leaves
+out a cause can still get the mean right. So each part's one-step errors must also be free of any
+pattern in the state and the action.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
+from offline_ggq.base.errors import InputError
+from offline_ggq.dynamics.distributions import Categorical, Exact
+from offline_ggq.dynamics.learning import Learning
+from offline_ggq.dynamics.model import Dynamics, practice_chances
+from offline_ggq.dynamics.modeller import Table
+from offline_ggq.dynamics.observed import observed
+from offline_ggq.dynamics.paths import measured, measures_of, walk
+from offline_ggq.dynamics.scene import Scene
+from offline_ggq.dynamics.steps import UNKNOWN, Steps
+from offline_ggq.features.expressions import Expression
+from offline_ggq.features.mars.search import Effort, search
+from offline_ggq.features.ramps import products_at
+
+_FEWEST_PATIENTS = 60
+_FOLDS, _PATHS, _DRAWS = 4, 20_000, 8
+# Each of the two tests has this level, with Bonferroni's allowance within it.
+_LEVEL = 0.005
+# In a large cohort any model is wrong. A curve must also be off by this share of its column's
+# standard deviation, or of the final risk; and a pattern must be this share of the errors' size.
+_OFF, _PATTERN = 0.1, 0.06
+# Of a column with many labels, this many are looked at.
+_MOST_LABELS = 8
+_SEARCH = Effort(rounds=2, terms=12, strictness=0.7)
+
+
+class Trial(NamedTuple):
+    """Models, and which of the decisions they did not see."""
+
+    dynamics: Dynamics
+    practice: Categorical
+    held_out: Bools
+
+
+class Findings(NamedTuple):
+    curves: pd.DataFrame
+    parts: pd.DataFrame
+    objections: list[str]
+
+
+def cross_fitted(learning: Learning, seed: Seed) -> list[Trial]:
+    """The terms stay as they are, and each fold gets coefficients from the other folds."""
+    steps = learning.steps
+    folds = steps.data.decisions().folds(_FOLDS, seed)[steps.patients]
+    others = [(folds != fold) * 1.0 for fold in np.unique(folds)]
+    return [Trial(learning.dynamics(x), learning.practice(x), x == 0) for x in others]
+
+
+def has_enough_patients(steps: Steps) -> bool:
+    return len(steps.firsts) >= _FEWEST_PATIENTS
+
+
+def findings(steps: Steps, trials: list[Trial], horizon: int, doubt: float, seed: Seed) -> Findings:
+    """`doubt` is the variance that the models' own errors add, as a share of the patients'."""
+    if not has_enough_patients(steps):
+        raise InputError(f"a check needs {_FEWEST_PATIENTS} patients; got {len(steps.firsts)}")
+    rng, schema = np.random.default_rng(seed), steps.data.schema
+    table = Table(schema, steps.scene, steps.patients, adjusts=False)
+    exact = {place for place, x in trials[0].dynamics.chain if isinstance(x, Exact)}
+    measures: dict[str, Expression] = {}
+    for name in (x for j, x in enumerate(schema.state_names) if j not in exact):
+        measures |= [*measures_of(schema, [name]).items()][:_MOST_LABELS]
+    curves = _curves(steps, table, trials, measures, horizon, doubt, rng)
+    parts = _parts(steps, table, trials, measures, rng)
+    objections = [
+        f"{name} is {x.simulated:.3g} after {x.step} steps, where the patients have {x.observed:.3g}"
+        for name, own in curves[curves["off"]].groupby("outcome", sort=False)
+        for x in own.loc[[(own["simulated"] - own["observed"]).abs().idxmax()]].itertuples()
+    ]
+    objections += [f"the model of {x} misses a pattern" for x in parts.index[parts["off"]]]
+    return Findings(curves, parts, objections)
+
+
+def risk_names(kinds: list[str]) -> list[str]:
+    return ["risk"] if len(kinds) == 1 else [f"risk: {kind}" for kind in kinds]
+
+
+def _curves(
+    steps: Steps,
+    table: Table,
+    trials: list[Trial],
+    measures: dict[str, Expression],
+    horizon: int,
+    doubt: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    expressions, count = [*measures.values()], len(steps.kinds)
+    means, errors = observed(steps, table, expressions, horizon)
+    totals, repeats = np.zeros(means.shape), -(-_PATHS // len(steps.firsts))
+    for dynamics, practice, held_out in trials:
+        starts = steps.firsts[held_out[steps.firsts]].repeat(repeats)
+        shares = steps.weights[starts] / steps.weights[steps.firsts].sum() / repeats
+        strategy, seed = partial(practice_chances, practice), int(rng.integers(2**31))
+        walked = walk(
+            dynamics, strategy, steps.pairs.states[starts], expressions, means.shape[1], seed
+        )
+        totals += np.column_stack([step.totals @ shares for step in walked])
+    totals[count:] /= (1 - totals[:count].sum(axis=0)).clip(min=1e-300)
+    scales = np.append(means[:count, -1], measured(expressions, steps.pairs.states).std(axis=1))
+    quantile = -special.ndtri(_LEVEL / 2 / max(means.size, 1)) * np.sqrt(1 + doubt + 1 / repeats)
+    names = [*risk_names(steps.kinds), *measures]
+    curves = {
+        "outcome": np.repeat(names, means.shape[1]),
+        "step": np.tile(np.arange(1, means.shape[1] + 1), len(names)),
+        "simulated": totals,
+        "observed": means,
+        "lower": means - 1.96 * errors,
+        "upper": means + 1.96 * errors,
+        "off": np.abs(totals - means) > np.maximum(quantile * errors, _OFF * scales[:, None]),
+    }
+    frame = pd.DataFrame({name: np.ravel(x) for name, x in curves.items()})
+    return frame.dropna().reset_index(drop=True)
+
+
+def _parts(
+    steps: Steps,
+    table: Table,
+    trials: list[Trial],
+    measures: dict[str, Expression],
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    errors: dict[str, Floats] = {}
+    for trial in trials:
+        for name, rows, own in _errors(steps, trial, measures, rng):
+            errors.setdefault(name, np.full(len(steps), np.nan))[rows] = own
+    halves, found = steps.data.decisions().folds(2, rng)[steps.patients] == 0, {}
+    for name, own in errors.items():
+        rows = np.flatnonzero(~np.isnan(own))
+        weights = steps.ending_weights if name.startswith("the ending") else steps.next_weights
+        if len(rows) and np.abs(own[rows]).max() > 1e-9:
+            columns = table.reading(
+                set(range(steps.scene.width)), action=not name.startswith("practice"), feasible=True
+            )
+            found[name] = _pattern(table, columns, rows, own, weights, halves, steps.units)
+    parts = pd.DataFrame.from_dict(found, orient="index", columns=["pattern", "p_value"])
+    parts["off"] = (parts["p_value"] * len(parts) < _LEVEL) & (parts["pattern"] > _PATTERN)
+    return parts.rename_axis("part")
+
+
+def _errors(
+    steps: Steps, trial: Trial, measures: dict[str, Expression], rng: np.random.Generator
+) -> Iterator[tuple[str, Ints, Floats]]:
+    """Each part's name, the held-out decisions that show it, and what happened less its mean."""
+    dynamics, schema, expressions = trial.dynamics, steps.data.schema, [*measures.values()]
+    rows = np.flatnonzero(trial.held_out & (steps.endings != UNKNOWN))
+    chances = dynamics.ending.chances(Scene.of(steps.pairs[rows]))
+    for kind, own in zip(dynamics.ending.values[:-1], chances, strict=False):
+        yield f"the ending {dynamics.kinds[int(kind)]!r}", rows, (steps.endings[rows] == kind) - own
+    if len(rows := np.flatnonzero(trial.held_out & steps.followed)):
+        ahead = dynamics.expected(steps.pairs[rows], dynamics.stratified(rng, len(rows), _DRAWS))
+        means = measured(expressions, ahead.states).reshape(-1, len(rows), _DRAWS).mean(axis=2)
+        seen = measured(expressions, steps.data.visits.states[steps.rows[rows] + 1])
+        for name, own in zip(measures, seen - means, strict=True):
+            yield repr(name), rows, own
+        scene = Scene(steps.pairs[rows], steps.scene.pairs[rows])
+        paid = dynamics.reward.expected(scene, rng.random(len(rows)))
+        yield "the reward", rows, steps.rewards[rows] - paid
+    rows = np.flatnonzero(trial.held_out & steps.pairs.states.has_choice)
+    chances = practice_chances(trial.practice, steps.pairs.states[rows])
+    others = [a for a in range(len(schema.actions)) if a != schema.reference]
+    for action in others[:_MOST_LABELS]:
+        name = f"practice's choice of {schema.actions[action]!r}"
+        yield name, rows, (steps.pairs.actions[rows] == action) - chances[:, action]
+
+
+def _pattern(
+    table: Table,
+    columns: list[int],
+    rows: Ints,
+    errors: Floats,
+    weights: Floats,
+    halves: Bools,
+    units: Ints,
+) -> tuple[float, float]:
+    """Its size beside the errors', and its p-value. Each half's is tried on the other half."""
+    inputs, errors, weights = table.inputs.some(columns, rows), errors[rows], weights[rows]
+    patterns = np.zeros(len(rows))
+    for half in (halves[rows], ~halves[rows]):
+        if half.any():
+            found = search(inputs, errors, weights * half, _SEARCH)
+            patterns[~half] = (found.fit.coefficients @ products_at(found.products, inputs.values))[
+                ~half
+            ]
+    by_unit = np.bincount(units[rows], weights * patterns * errors)
+    # The two halves share their noise, which can double the variance.
+    z = by_unit.sum() / max(np.sqrt(2) * np.linalg.norm(by_unit), 1e-300)
+    size = np.sqrt(max(by_unit.sum(), 0) / (weights @ errors**2))
+    return float(size), float(special.ndtr(-z))

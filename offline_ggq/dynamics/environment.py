@@ -1,0 +1,230 @@
+"""A learned simulator as Gymnasium environments."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike, NDArray
+
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.errors import EstimabilityWarning, InputError, checked_count
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.dynamics.model import Dynamics, Population
+from offline_ggq.features.expressions import Pairs
+from offline_ggq.positivity.support import MOST_UNSUPPORTED, Support
+
+_ID = "LearnedSimulator-v0"
+_NO_ACTION = -1
+# The share of unsupported choices is judged over at least this many, and must be too high by this
+# many standard errors.
+_CHOICES, _STANDARD_ERRORS = 100, 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """All that an environment needs. `ranges` has each column's least and greatest observation."""
+
+    dynamics: Dynamics
+    population: Population
+    support: Support
+    ranges: Floats
+
+    @property
+    def schema(self) -> Schema:
+        return self.dynamics.schema
+
+    def __deepcopy__(self, memo: object) -> "World":
+        """Gymnasium copies a spec each time that it is read, and nothing here ever changes."""
+        return self
+
+
+def spec_of(world: World, max_episode_steps: int | None) -> EnvSpec:
+    return EnvSpec(
+        _ID,
+        entry_point=partial(SimulatedEnv, world),
+        vector_entry_point=partial(SimulatedVectorEnv, world),
+        max_episode_steps=max_episode_steps,
+    )
+
+
+class _Patients:
+    """What the two environments share: some patients, and the names of what they show."""
+
+    def __init__(self, world: World) -> None:
+        self._world, schema = world, world.schema
+        self.state_names, self.state_labels = schema.state_names, dict(schema.levels)
+        self.action_names, self.treatment_names = schema.actions, schema.action_columns
+        self.ending_names = tuple(world.dynamics.kinds)
+        self._one_observation = spaces.Box(*world.ranges.T, dtype=np.float64)
+        self._one_action = spaces.Discrete(len(schema.actions))
+        self._present: States | None = None
+        self._choices, self._lacking, self._has_warned = 0, 0, False
+
+    @property
+    def _states(self) -> States:
+        if self._present is None:
+            raise gymnasium.error.ResetNeeded("call reset before anything else")
+        return self._present
+
+    def _enrolled(self, rng: np.random.Generator, count: int, options: Any) -> States:
+        schema, given = self._world.schema, (options or {}).get("state")
+        if given is None:
+            return self._world.population.enrolled(rng, count)
+        rows = np.atleast_2d(np.asarray(given, np.float64))
+        if rows.shape not in ((1, len(self.state_names)), (count, len(self.state_names))):
+            raise InputError(f"a state must hold {self.state_names}; got shape {np.shape(given)}")
+        values = np.broadcast_to(schema.from_arrays(rows, None).values, (count, rows.shape[1]))
+        if (
+            np.isnan(values).any()
+            or (values[:, [*map(schema.state_position, schema.levels)]] < 0).any()
+        ):
+            raise InputError("a state has a label that the simulator never saw")
+        return self._world.population.enrolled(rng, count, values)
+
+    def _advance(
+        self, rng: np.random.Generator, asked: Ints, live: Bools
+    ) -> tuple[Floats, Bools, dict[str, Any]]:
+        """Those who end keep their last state. Only the `live` ones count as having acted."""
+        world, states, rows = self._world, self._states, np.arange(len(asked))
+        if not ((asked >= 0) & (asked < len(self.action_names))).all():
+            raise InputError(f"an action must be in {self._one_action}; got {asked.tolist()[:8]}")
+        reference = world.schema.reference
+        instead = np.where(states.feasible[:, reference], reference, states.feasible.argmax(axis=1))
+        pairs = Pairs(states, np.where(states.feasible[rows, asked], asked, instead))
+        uniforms = rng.random((world.dynamics.uniforms, len(asked)))
+        endings, ahead, rewards = world.dynamics.step(pairs, uniforms)
+        ended, reasons = (endings >= 0) & live, world.support.objections(pairs)
+        self._present = States(
+            np.where(ended[:, None], states.values, ahead.values),
+            np.where(ended[:, None], states.feasible, ahead.feasible),
+        )
+        self._watch(reasons[live & (states.has_choice | (reasons != ""))])
+        info = {
+            "action_taken": np.where(live, pairs.actions, _NO_ACTION),
+            "action_replaced": (pairs.actions != asked) & live,
+            "supported": (reasons == "") | ~live,
+            "ending": np.where(ended, endings, -1),
+        }
+        return rewards * live, ended, info
+
+    def _watch(self, reasons: NDArray[Any]) -> None:
+        self._choices += len(reasons)
+        self._lacking += int(np.count_nonzero(reasons != ""))
+        if self._choices < _CHOICES:
+            return
+        share, error = self._lacking / self._choices, np.sqrt(MOST_UNSUPPORTED / self._choices)
+        self._choices = self._lacking = 0
+        if share > MOST_UNSUPPORTED + _STANDARD_ERRORS * error and not self._has_warned:
+            self._has_warned = True
+            text = (
+                f"{share:.0%} of the policy's recent choices lie where the log has too little "
+                'data, so the simulator is guessing there. info["supported"] marks each step.'
+            )
+            warnings.warn(EstimabilityWarning(text), stacklevel=4)
+
+    def _observations(self) -> Floats:
+        return self._world.schema.to_observations(self._states.values)
+
+
+class SimulatedEnv(_Patients, gymnasium.Env[Floats, int]):
+    """One patient. `SimulatorResult.env` describes the spaces and the info."""
+
+    def __init__(self, world: World, render_mode: None = None) -> None:
+        super().__init__(world)
+        self.observation_space = self._one_observation
+        self.action_space: Any = self._one_action
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats, dict[str, Any]]:
+        gymnasium.Env.reset(self, seed=seed)
+        self._present = self._enrolled(self.np_random, 1, options)
+        return self._observations()[0], {"action_mask": self.action_masks()}
+
+    def step(self, action: int) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
+        asked = _whole_numbers(action, ())[None]
+        rewards, ended, infos = self._advance(self.np_random, asked, np.ones(1, bool))
+        info = {key: x[0].item() for key, x in infos.items()} | {"action_mask": self.action_masks()}
+        return self._observations()[0], float(rewards[0]), bool(ended[0]), False, info
+
+    def action_masks(self) -> NDArray[np.int8]:
+        """Whether each action is feasible."""
+        return np.asarray(self._states.feasible[0], np.int8)
+
+
+class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
+    """Many patients. The step after an end enrols a new one in that place, and pays 0."""
+
+    metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+
+    def __init__(
+        self,
+        world: World,
+        num_envs: int = 1,
+        max_episode_steps: int | None = None,
+        render_mode: None = None,
+    ) -> None:
+        super().__init__(world)
+        self.num_envs, self.max_episode_steps = (
+            checked_count("num_envs", num_envs),
+            max_episode_steps,
+        )
+        self.single_observation_space = self._one_observation
+        self.single_action_space = self._one_action
+        self.observation_space = batch_space(self._one_observation, num_envs)
+        self.action_space = batch_space(self._one_action, num_envs)
+        self._steps, self._done = np.zeros(num_envs, np.intp), np.zeros(num_envs, bool)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Floats, dict[str, Any]]:
+        VectorEnv.reset(self, seed=seed)
+        places = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
+        if places.shape != (self.num_envs,) or places.dtype != bool:
+            raise InputError(f"reset_mask must be {self.num_envs} booleans")
+        self._replace(places, options)
+        return self._observations(), self._info({})
+
+    def step(self, actions: ArrayLike) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
+        live = ~self._done
+        rewards, ended, info = self._advance(
+            self.np_random, _whole_numbers(actions, live.shape), live
+        )
+        self._steps += 1
+        self._replace(~live, None)
+        truncated = self._steps >= (self.max_episode_steps or np.inf)
+        self._done = ended | truncated
+        return self._observations(), rewards, ended, truncated, self._info(info)
+
+    def action_masks(self) -> NDArray[np.int8]:
+        """A row for each patient: whether each action is feasible."""
+        return self._states.feasible.astype(np.int8)
+
+    def _replace(self, places: Bools, options: Any) -> None:
+        # The draws are the same whoever ended, so that two policies keep to common numbers.
+        seed = self.np_random.integers(2**63)
+        if places.all():
+            self._present = self._enrolled(np.random.default_rng(seed), self.num_envs, options)
+        elif places.any():
+            new = self._enrolled(np.random.default_rng(seed), int(places.sum()), options)
+            self._states.values[places], self._states.feasible[places] = new.values, new.feasible
+        self._steps[places], self._done[places] = 0, False
+
+    def _info(self, info: dict[str, Any]) -> dict[str, Any]:
+        info = info | {"action_mask": self.action_masks()}
+        # Gymnasium's vector wrappers expect "_key" to say which places carry "key".
+        return info | {f"_{key}": np.ones(self.num_envs, bool) for key in info}
+
+
+def _whole_numbers(actions: ArrayLike, shape: tuple[int, ...]) -> Ints:
+    asked = np.asarray(actions)
+    if asked.shape != shape or asked.dtype.kind not in "iub":
+        raise InputError(f"an action must be a whole number, in an array of shape {shape}")
+    return asked.astype(np.intp)

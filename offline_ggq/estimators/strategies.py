@@ -1,0 +1,292 @@
+"""Risk curves and mean outcomes under named strategies."""
+
+import textwrap
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from offline_ggq.base.arrays import Seed, checked_seed
+from offline_ggq.base.errors import (
+    AssumptionWarning,
+    DataWarning,
+    EstimabilityWarning,
+    FitWarning,
+    InputError,
+    checked_count,
+    checked_level,
+    unknown,
+)
+from offline_ggq.base.facade import inner_of
+from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.data.transitions import Transitions, as_read
+from offline_ggq.dynamics import check
+from offline_ggq.dynamics.learning import Learning
+from offline_ggq.dynamics.paths import measures_of
+from offline_ggq.dynamics.steps import Steps, steps_of
+from offline_ggq.estimators.learned_simulator import support_of
+from offline_ggq.estimators.simulator import Simulator, SimulatorResult, verdict_of
+from offline_ggq.evaluation.g_formula import GFormula
+from offline_ggq.evaluation.strategies import PRACTICE, Rules, named, rules_of
+from offline_ggq.inference.curve_scores import CurveScores
+from offline_ggq.inference.curves import Curves
+from offline_ggq.inference.small_samples import degrees_of_freedom
+from offline_ggq.report.curve_plots import strategy_curves
+
+_METHODS = ("g-formula", "doubly robust")
+_MOST_STEPS = 1_000
+_FEWEST_RESAMPLES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class StrategyComparison:
+    """Curves under some strategies and under practice. `compare_strategies` makes it.
+
+    Attributes:
+        table: A row for each `strategy`, `outcome` and `step`, with the `estimate`, the `lower` and
+            `upper` end of its interval, its `se`, whether it is `supported`, and if not the
+            `reason`. The outcome "risk" is the share who have ended after that many steps. With
+            several kinds of end, each also has a risk of its own. A column's mean is among those
+            who have not ended.
+        method: How the curves were estimated.
+        level: The confidence level of the intervals.
+        patients: How many were used.
+        cross_fitted: The strategies that were learned again for each fold of patients.
+        cautions: Reasons to doubt the numbers, each of which was also a warning.
+        notes: How the table was taken, and each limit that was reached.
+    """
+
+    table: pd.DataFrame
+    method: str
+    level: float
+    patients: int
+    cross_fitted: tuple[str, ...]
+    cautions: tuple[str, ...]
+    notes: tuple[str, ...]
+    _curves: dict[str, Curves] = field(init=False, repr=False)
+    _freedom: float = field(init=False, repr=False)
+
+    def contrasts(self, versus: str = PRACTICE) -> pd.DataFrame:
+        """Compare each strategy with one of them.
+
+        Args:
+            versus: The name of the strategy that the others are compared with.
+
+        Returns:
+            The columns of `table`, and a `measure`: the "difference" in each outcome, and the
+                "ratio" of each risk. The intervals allow for what the two curves share.
+
+        Raises:
+            InputError: If there is no such strategy.
+        """
+        if versus not in self._curves:
+            raise unknown("strategy", versus, self._curves)
+        base, outcomes = self._curves[versus], [*self.table["outcome"].unique()]
+        parts = [
+            _rows(name, outcomes, compare(own, base, self.level, self._freedom), measure=measure)
+            for name, own in self._curves.items()
+            for measure, compare in (("difference", Curves.differences), ("ratio", Curves.ratios))
+            if name != versus
+        ]
+        return pd.concat(parts or [self.table[:0].assign(measure="")], ignore_index=True)
+
+    def plot(self) -> Figure:
+        """Draw the curves.
+
+        Returns:
+            A matplotlib figure, with a panel for each outcome.
+        """
+        return strategy_curves(self.table)
+
+    def __repr__(self) -> str:
+        horizon, contrasts = self.table["step"].max(), self.contrasts()
+        last, lines = self.table[self.table["step"] == horizon], []
+        contrasts = contrasts[contrasts["step"] == horizon]
+        for outcome, own in last.groupby("outcome", sort=False):
+            shown = {outcome: _texts(own)}
+            for measure, rows in contrasts[contrasts["outcome"] == outcome].groupby("measure"):
+                shown[f"{measure} from {PRACTICE}".replace("ratio from", "ratio to")] = _texts(rows)
+            lines.append(pd.DataFrame(shown, index=[*own["strategy"]]).fillna("").to_string())
+        heading = (
+            f"After {horizon} steps ({self.method}, {self.patients:,} patients, "
+            f"{100 * self.level:g}% intervals)"
+        )
+        remarks = [f"Caution: {x}" for x in self.cautions] + [f"Note: {x}" for x in self.notes]
+        return "\n\n".join([heading, *lines, *(textwrap.fill(x, 100) for x in remarks)])
+
+
+@one_blas_thread()
+def compare_strategies(
+    data: Transitions,
+    strategies: Any,
+    horizon: int,
+    *,
+    outcomes: Sequence[str] = (),
+    method: Literal["g-formula", "doubly robust"] = "g-formula",
+    simulator: Simulator | SimulatorResult | None = None,
+    resamples: int = 50,
+    cross_fit: bool | None = None,
+    folds: int = 5,
+    level: float = 0.95,
+    seed: Seed = 0,
+) -> StrategyComparison:
+    """Estimate the risk of an end, and the means of some columns, step by step under strategies.
+
+    Each curve starts from the patients' first visits. Practice is always added.
+
+    Args:
+        data: The logged visits.
+        strategies: A dict from names to strategies, or a list of them. A strategy is an action's
+            label, a `Rule`, a fit, or anything else that `off_policy_value` takes as a policy.
+        horizon: The number of steps.
+        outcomes: State columns whose means are wanted. A column of labels gives each one's share.
+        method: `"g-formula"` follows patients in a learned simulator. `"doubly robust"` uses the
+            orthogonal score, and no simulator. Its intervals are wider.
+        simulator: A `Simulator` with your own models, for the g-formula. One that was fitted to
+            other data lends only its settings.
+        resamples: How many times the g-formula's models are fitted again, for the intervals. With
+            0 there are no intervals, and the simulator is not checked.
+        cross_fit: Whether to learn each fitted rule again for each fold. By default it is, if any
+            of these patients taught it.
+        folds: The number of groups that the patients are dealt into.
+        level: The confidence level. Each interval is for one step alone.
+        seed: Seeds every draw.
+
+    Returns:
+        The curves, with their differences, their ratios and a plot.
+
+    Raises:
+        InputError: If a strategy or an outcome is unknown, or the patients are too few.
+
+    Warns:
+        AssumptionWarning: If the simulator does not match held-out patients.
+        EstimabilityWarning: If a strategy leads where the log has too little data.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=1000, burn_in=4, seed=0)
+        >>> rule = ggq.Rule("'augment' if nat > 1 else 'continue'")
+        >>> result = ggq.compare_strategies(data, {"late": rule}, horizon=3, resamples=10)
+        >>> result.table[["strategy", "outcome", "step"]].iloc[-1].tolist()
+        ['practice', 'risk', 3]
+    """
+    if method not in _METHODS:
+        raise unknown("method", method, _METHODS)
+    if checked_count("horizon", horizon) > _MOST_STEPS:
+        raise InputError(f"horizon must be at most {_MOST_STEPS:,} steps; got {horizon:,}")
+    if 0 < checked_count("resamples", resamples, least=0) < _FEWEST_RESAMPLES:
+        raise InputError(f"resamples must be 0, or at least {_FEWEST_RESAMPLES}; got {resamples}")
+    log, level, rng = as_read(data), checked_level(level), np.random.default_rng(checked_seed(seed))
+    policies = named(strategies, log.schema)
+    measures = measures_of(log.schema, _columns(outcomes, log.state_names))
+    doubts: list[FitWarning] = []
+    learning = _learning(simulator, data) if method == "g-formula" else None
+    steps = steps_of(log) if learning is None else learning.steps
+    dealt = _dealt(steps, checked_count("folds", folds, least=2), rng)
+    common = support_of(steps), [*measures.values()], horizon, dealt
+    freedom = degrees_of_freedom(
+        np.bincount(steps.units[steps.firsts], steps.weights[steps.firsts])
+    )
+    estimator: GFormula | CurveScores
+    if learning is None:
+        estimator = CurveScores(steps, *common, rng)
+        notes = estimator.notes
+        if simulator is not None:
+            doubts.append(FitWarning("simulator was not used: doubly robust curves need none."))
+    else:
+        estimator, notes = GFormula(learning, *common, resamples, rng), learning.notes
+        freedom = min(freedom, max(resamples - 1, 1))
+        if resamples and check.has_enough_patients(steps):
+            found = check.findings(steps, check.cross_fitted(learning, rng), horizon, 0, rng)
+            doubts += [AssumptionWarning(verdict_of(found.objections))] * bool(found.objections)
+        else:
+            notes.append(
+                "The simulator was not checked"
+                + ", and there are no intervals" * (not resamples)
+                + "."
+            )
+    rules = {name: rules_of(x, log, steps, dealt, cross_fit, rng) for name, x in policies.items()}
+    curves = {}
+    for name, own in (rules | {PRACTICE: Rules([])}).items():
+        totals = estimator.totals(own.rules)
+        totals.reasons[totals.reasons == ""] = own.reason
+        curves[name] = Curves.of(totals, len(steps.kinds))
+        doubts += [DataWarning(f"For {name!r}: {own.doubt}")] * bool(own.doubt)
+        if len(lacking := [x for x in curves[name].reasons.T.ravel() if x]):
+            doubts.append(
+                EstimabilityWarning(f"The data cannot follow {name!r} all the way: {lacking[0]}.")
+            )
+    if horizon > (longest := np.bincount(steps.patients).max()):
+        notes.append(
+            f"No patient was followed for over {longest} steps. Later ones rest on the assumption "
+            "that the same dynamics go on."
+        )
+    names = ["risk", *check.risk_names(steps.kinds) * (len(steps.kinds) > 1)]
+    names += [f"mean {x}" if x in names else x for x in measures]
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+    result = StrategyComparison(
+        table=pd.concat(
+            [_rows(k, names, x.columns(level, freedom)) for k, x in curves.items()],
+            ignore_index=True,
+        ),
+        method=method,
+        level=level,
+        patients=len(steps.firsts),
+        cross_fitted=tuple(name for name, own in rules.items() if len(own.rules) > 1),
+        cautions=tuple(map(str, doubts)),
+        notes=tuple(notes),
+    )
+    vars(result).update(_curves=curves, _freedom=freedom)
+    return result
+
+
+def _columns(outcomes: Sequence[str], known: Sequence[str]) -> list[str]:
+    """The risk is always given, so naming it asks for nothing more."""
+    names = [outcomes] if isinstance(outcomes, str) else outcomes
+    return [name for name in names if name != "risk" or name in known]
+
+
+def _learning(simulator: Any, data: Transitions) -> Learning:
+    if isinstance(simulator, SimulatorResult):
+        inner = inner_of(simulator)
+        if inner.learning is not None and inner.source is as_read(data):
+            learning: Learning = inner.learning
+            return learning
+        simulator = Simulator(**vars(inner.given))
+    if not isinstance(simulator, Simulator | None):
+        raise InputError(f"simulator must be a Simulator, fitted or not; got {simulator!r}")
+    return (simulator or Simulator())._learning(data)
+
+
+def _dealt(steps: Steps, folds: int, seed: Seed) -> np.ndarray:
+    """The fold of each decision."""
+    if len(steps.firsts) < 2 * folds or steps.units.max() + 1 < folds:
+        raise InputError(
+            f"{folds} folds need at least {2 * folds} patients, in {folds} clusters if they have any"
+        )
+    return steps.data.decisions().folds(folds, seed)[steps.patients]
+
+
+def _rows(strategy: str, outcomes: list[str], columns: dict[str, Any], **more: str) -> pd.DataFrame:
+    count, horizon = columns["estimate"].shape
+    keys = {
+        "outcome": np.repeat(outcomes[:count], horizon),
+        "step": np.tile(np.arange(horizon) + 1, count),
+    }
+    return pd.DataFrame(
+        {"strategy": strategy, **keys, **more, **{k: x.ravel() for k, x in columns.items()}}
+    )
+
+
+def _texts(rows: pd.DataFrame) -> pd.Series:
+    def text(row: Any) -> str:
+        interval = "" if np.isnan(row.lower) else f" ({row.lower:#.3g} to {row.upper:#.3g})"
+        return f"{row.estimate:#.3g}{interval}" if row.supported else "unsupported"
+
+    return pd.Series({row.strategy: text(row) for row in rows.itertuples()})

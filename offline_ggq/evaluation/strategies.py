@@ -1,0 +1,87 @@
+"""Turns whatever a user names as a strategy into rules, one for each fold if it was learned."""
+
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_ggq.base.arrays import Floats, Ints, Seed
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.facade import inner_of
+from offline_ggq.base.progress import counted
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.dynamics.paths import Strategy
+from offline_ggq.dynamics.steps import Steps
+from offline_ggq.evaluation import relearning
+from offline_ggq.evaluation.targets import chances_of
+from offline_ggq.policies.written import Rule, WrittenRule
+from offline_ggq.tables.columns import position_of
+
+PRACTICE = "practice"
+
+
+class Rules(NamedTuple):
+    """`reason` says why they have no support, and `doubt` why they may flatter themselves."""
+
+    rules: list[Strategy]
+    reason: str = ""
+    doubt: str = ""
+
+
+def named(strategies: Any, schema: Schema) -> dict[str, Any]:
+    """The policies by name. Constant actions and written rules are checked at once."""
+    if not isinstance(strategies, Mapping):
+        is_one = isinstance(strategies, str) or not isinstance(strategies, Iterable)
+        items = [strategies] if is_one else [*strategies]
+        strategies = {_name_of(x, number): x for number, x in enumerate(items, 1)}
+    policies = {str(name): _policy(x, schema) for name, x in strategies.items()}
+    if PRACTICE in policies or len(policies) < len(strategies):
+        raise InputError(f"each strategy needs a name of its own, and {PRACTICE!r} is always added")
+    return policies
+
+
+def _name_of(strategy: Any, number: int) -> str:
+    if isinstance(strategy, Rule):
+        return strategy.text
+    return (
+        str(strategy) if isinstance(strategy, str | int | float | tuple) else f"strategy {number}"
+    )
+
+
+def _policy(strategy: Any, schema: Schema) -> Any:
+    is_text = isinstance(strategy, str) and position_of(strategy, schema.actions) < 0
+    policy = inner_of(Rule(strategy) if is_text and " else" in strategy else strategy)
+    if isinstance(policy, WrittenRule):
+        policy.check(schema)
+    elif isinstance(policy, str | int | float | tuple):
+        schema.action_position(policy)
+    return policy
+
+
+def rules_of(
+    policy: Any, data: Trajectories, steps: Steps, folds: Ints, cross_fit: bool | None, seed: Seed
+) -> Rules:
+    """`data` is the log as it was read, and `folds` has the fold of each of the steps."""
+    plan = relearning.plan(policy, data, cross_fit if relearning.may_relearn(policy) else None)
+    if plan.notes:
+        # Every strategy is judged on the same patients, so none can be left out for one.
+        plan = relearning.plan(policy, data, True)
+    if not plan.relearns:
+        return Rules([_rule(policy, data.schema, seed)], doubt=plan.doubt)
+    rules, converged = [], True
+    for fold in counted(range(folds.max() + 1), "Learning the rule again"):
+        held_out = np.isin(data.ids, steps.data.ids[steps.patients[folds == fold]])
+        own, _, success = relearning.learn(policy, plan.data.of_patients(~held_out), 0, seed)
+        rules.append(_rule(own, data.schema, seed))
+        converged &= success
+    return Rules(rules, "" if converged else "the fit did not converge in some folds")
+
+
+def _rule(policy: Any, schema: Schema, seed: Seed) -> Strategy:
+    return partial(_chances, policy, schema, np.random.default_rng(seed))
+
+
+def _chances(policy: Any, schema: Schema, rng: np.random.Generator, states: States) -> Floats:
+    return chances_of(policy, schema, states, rng)

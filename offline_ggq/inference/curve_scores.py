@@ -1,0 +1,220 @@
+"""Curves from the orthogonal score, for a finite horizon (Kallus and Uehara, JMLR 21:167, 2020).
+
+Let V_j(s) be the mean outcome j steps on under the strategy, h the chances of each end, and
+G_j(s, a) the mean of V_{j-1}(s') among survivors. Then Q_j = h y + (1 - Σh) G_j, where y is what
+each end counts for. A patient's score for the outcome after t steps is
+
+    V_t(start) + Σ_k Σ_visits  ω_k (what the end or G_{t-k} gave, less Q_{t-k})
+                             + ω'_k (V_{t-k-1}(s') - G_{t-k})
+
+The weight ω_k says how much more often the strategy meets a state and action at step k than the log
+does at any step. It is the importance ratio times a linear function of the state, fitted so that
+the rows that show an end have the means that step k has. ω'_k does the same for the rows that have
+a next state, and carries step k to step k + 1. An error in Q cancels if the weights are right, and
+the other way round. Nothing is simulated.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, signal
+
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, batches
+from offline_ggq.base.progress import counted
+from offline_ggq.base.sparse_rows import summing
+from offline_ggq.dynamics.learning import Given, Learning
+from offline_ggq.dynamics.model import practice_chances
+from offline_ggq.dynamics.paths import Strategy, measured
+from offline_ggq.dynamics.scene import Scene
+from offline_ggq.dynamics.steps import SURVIVED, UNKNOWN, Steps
+from offline_ggq.features.expressions import Expression, feasible_pairs
+from offline_ggq.inference.cross_fit import effective_size
+from offline_ggq.inference.curve_terms import ByActionRidge, state_terms
+from offline_ggq.inference.curves import Totals
+from offline_ggq.inference.small_samples import leave_out_factors
+from offline_ggq.nuisance.options import NuisanceOptions
+from offline_ggq.nuisance.propensity import propensities_of
+from offline_ggq.positivity.reach import Reach
+from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.positivity.support import Support
+
+# The weights' penalty, as a number of rows that say "no effect" of each term.
+_PRIOR_ROWS = 2.0
+# Weights have failed if they leave a term this many standard deviations from its target.
+_IMBALANCE = 0.5
+_UNREACHED = "no logged visits can stand for those that it leads to by step {}"
+_CONCENTRATED = "a few patients carry nearly all the weight by step {}"
+
+
+class _Fold(NamedTuple):
+    """`hazards` has the axes state, action and kind of end."""
+
+    training: Bools
+    hazards: Floats
+    regression: ByActionRidge
+
+
+class _Weights(NamedTuple):
+    """A column for each step: ω and ω' at each decision, and the mass at each state."""
+
+    of_ends: Floats
+    of_moves: Floats
+    masses: Floats
+    imbalances: Floats
+
+
+class CurveScores:
+    """A strategy is a rule for each of the decisions' `folds`, or one for all. Practice has none."""
+
+    def __init__(
+        self,
+        steps: Steps,
+        support: Support,
+        measures: list[Expression],
+        horizon: int,
+        folds: Ints,
+        seed: Seed,
+    ) -> None:
+        self._steps, self._support, self._horizon, self._dealt = steps, support, horizon, folds
+        learning, visits = Learning(steps, Given(), seed=seed), steps.data.visits
+        rows = np.union1d(steps.rows, steps.rows[steps.followed] + 1)
+        self._states, self._places = visits.states[rows], np.searchsorted(rows, steps.rows)
+        self._terms, self._first = (
+            state_terms(learning, self._states),
+            measured(measures, self._states).T,
+        )
+        self._practice = practice_chances(learning.practice(), self._states)
+        # The logged action is a draw from practice, and needs no model.
+        self._practice[self._places] = np.eye(self._practice.shape[1])[steps.pairs.actions]
+        decisions, count = steps.data.decisions(), int(folds.max()) + 1
+        dealt = np.full(decisions.enrolled, -1)
+        dealt[steps.patients] = folds
+        parts = [decisions.of_patients((dealt != k) & (dealt >= 0)) for k in range(count)]
+        found = propensities_of(decisions, parts, dealt, NuisanceOptions(), seed)
+        self._propensities, self.notes = found.chances, learning.notes
+        if raised := found.truncated.sum():
+            self.notes.append(f"At {raised:,} visits the propensity was raised to {found.least:g}.")
+        self._folds = [self._fold(learning, folds != k) for k in range(count)]
+
+    def totals(self, rules: Sequence[Strategy]) -> Totals:
+        steps, shape = self._steps, (len(self._steps.kinds) + self._first.shape[1], self._horizon)
+        scores, sizes = np.zeros((len(steps), *shape)), np.zeros((2, len(steps), self._horizon))
+        chances = rules[0](self._states) if rules else self._practice
+        for number, fold in enumerate(counted(self._folds, "Cross-fitting")):
+            chances = rules[number](self._states) if len(rules) > 1 and number else chances
+            ratios = chances[self._places, steps.pairs.actions] / (
+                self._propensities if rules else 1
+            )
+            weights, rows = self._weights(fold, chances, ratios), np.flatnonzero(~fold.training)
+            scores[rows] = self._scores(fold, chances, weights, rows)
+            sizes[:, rows] = np.abs([x[rows].cumsum(axis=1) for x in weights[:2]])
+        shares = np.bincount(steps.units[steps.firsts], steps.weights[steps.firsts])
+        by_unit = summing(steps.units, np.ones(len(steps)), len(shares))
+        sums = (by_unit @ scores.reshape(len(steps), -1)).reshape(-1, *shape) / shares.sum()
+        estimates = sums.sum(axis=0)
+        errors = sums - np.multiply.outer(shares / shares.sum(), estimates)
+        event = np.sum(sizes[0] ** 2, axis=0) / sizes[0].sum(axis=0).clip(min=1e-300) / shares.sum()
+        reasons = self._reasons(chances if rules else None, weights, sizes)
+        return Totals(estimates, errors * leave_out_factors(shares)[:, None, None], event, reasons)
+
+    def _fold(self, learning: Learning, training: Bools) -> _Fold:
+        steps, (pairs, owners) = self._steps, feasible_pairs(self._states)
+        ending = learning.ending(training * 1.0)
+        hazards = np.zeros((*self._states.feasible.shape, len(steps.kinds)))
+        kinds = np.array(ending.values[:-1], np.intp)
+        for rows in batches(len(pairs), 100_000):
+            own = ending.chances(Scene.of(pairs[rows]))[:-1].T
+            hazards[owners[rows, None], pairs.actions[rows, None], kinds] = own
+        rows = np.flatnonzero(training & steps.followed)
+        terms, actions = self._terms[self._places[rows]], steps.pairs.actions[rows]
+        regression = ByActionRidge(terms, actions, steps.next_weights[rows], hazards.shape[1])
+        return _Fold(training, hazards, regression)
+
+    def _weights(self, fold: _Fold, chances: Floats, ratios: Floats) -> _Weights:
+        steps, places, terms = self._steps, self._places, self._terms
+        design = np.hstack([terms[places], np.eye(chances.shape[1])[steps.pairs.actions]])
+        bases = (
+            ratios * steps.ending_weights * (steps.endings != UNKNOWN),
+            ratios * steps.next_weights * steps.followed,
+        )
+        grams = [(design.T * (x * fold.training)) @ design for x in bases]
+        penalty = np.diag(np.append(1e-6, np.full(design.shape[1] - 1, _PRIOR_ROWS)))
+        solvers = [linalg.cho_factor(gram + penalty) for gram in grams]
+        shares, followed = (
+            (chances, chances * (1 - fold.hazards.sum(axis=2))),
+            steps.followed & fold.training,
+        )
+        found = _Weights(
+            *np.zeros((2, len(steps), self._horizon)),
+            np.zeros((len(terms), self._horizon)),
+            np.zeros((2, self._horizon)),
+        )
+        mass = np.zeros(len(terms))
+        mass[places[steps.firsts]] = (steps.weights * fold.training)[steps.firsts]
+        for step in range(self._horizon):
+            found.masses[:, step] = mass
+            for k in range(2):
+                target = np.append((mass * shares[k].sum(axis=1)) @ terms, mass @ shares[k])
+                coefficients = linalg.cho_solve(solvers[k], target)
+                found[k][:, step] = bases[k] * (design @ coefficients)
+                found.imbalances[k, step] = np.abs(grams[k] @ coefficients - target).max() / max(
+                    target[0], 1e-3 * found.masses[:, 0].sum()
+                )
+            mass = np.zeros(len(terms))
+            mass[places[followed] + 1] = found.of_moves[followed, step]
+        return found
+
+    def _scores(self, fold: _Fold, chances: Floats, weights: _Weights, rows: Ints) -> Floats:
+        """Each of those decisions' part in the score, for each outcome and step."""
+        steps, kinds = self._steps, len(self._steps.kinds)
+        values = np.hstack([np.zeros((len(self._states), kinds)), self._first])
+        payoffs, survival = (
+            np.eye(kinds, values.shape[1]),
+            1 - fold.hazards.sum(axis=2, keepdims=True),
+        )
+        places, actions, endings = (
+            self._places[rows],
+            steps.pairs.actions[rows],
+            steps.endings[rows],
+        )
+        ahead = self._places[fold.training & steps.followed] + 1
+        of_ends, of_moves, starts = np.zeros((3, len(rows), values.shape[1], self._horizon))
+        for step in range(self._horizon):
+            later = fold.regression.predict(values[ahead], self._terms)
+            q, own = fold.hazards @ payoffs + survival * later, later[places, actions]
+            came = (endings[:, None] == np.arange(kinds)) @ payoffs + (endings == SURVIVED)[
+                :, None
+            ] * own
+            of_ends[..., step] = came - q[places, actions]
+            of_moves[..., step] = values.take(places + 1, axis=0, mode="clip") - own
+            values = np.einsum("sa,sao->so", chances, q)
+            starts[..., step] = values[places]
+        scores = starts * (np.isin(rows, steps.firsts) * steps.weights[rows])[:, None, None]
+        for own, residuals in ((weights.of_ends, of_ends), (weights.of_moves, of_moves)):
+            if residuals.size:
+                scores += signal.fftconvolve(own[rows, None], residuals, axes=2)[
+                    ..., : self._horizon
+                ]
+        return scores
+
+    def _reasons(self, chances: Floats | None, weights: _Weights, sizes: Floats) -> np.ndarray:
+        """The weights of the last fold stand for all."""
+        reasons = np.full((2, self._horizon), "", dtype=object)
+        for k in range(2):
+            for step in reversed(range(self._horizon)):
+                by_patient = np.bincount(self._steps.patients, sizes[k, :, step])
+                is_few = effective_size(by_patient) < LEAST_PATIENTS
+                if is_few or weights.imbalances[k, step] > _IMBALANCE:
+                    # A risk needs the moves of the earlier steps only.
+                    text = (_CONCENTRATED if is_few else _UNREACHED).format(step + 1)
+                    reasons[0, step + k :], reasons[1, step:] = text, text
+        if chances is None:
+            return reasons
+        (pairs, owners), reach = feasible_pairs(self._states, chances > 0), Reach()
+        objections, is_choice = self._support.objections(pairs), pairs.states.has_choice
+        for mass in weights.masses.T:
+            reach.add(
+                objections, mass[owners].clip(min=0) * chances[owners, pairs.actions], is_choice
+            )
+        return np.where(reach.as_array() == "", reasons, reach.as_array())

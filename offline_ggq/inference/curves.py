@@ -1,0 +1,112 @@
+"""Curves with their errors, whatever estimated them, and the tables that are read off them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.inference.intervals import t_quantile
+from offline_ggq.inference.small_samples import ADDED_EVENTS
+
+
+class Totals(NamedTuple):
+    """For one strategy: a row for each kind of end, and then for each measure; a column a step.
+
+    A measure's total counts those who have ended as 0.
+
+    Attributes:
+        errors: Along a first axis, independent errors whose squares add up to the variance. Each
+            has the same source for every strategy.
+        event: At each step, what one more logged event would add to a risk.
+        reasons: Why the risks, and in a second row the measures, lack support at each step.
+    """
+
+    estimates: Floats
+    errors: Floats
+    event: Floats
+    reasons: NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """A row for each outcome, and a column for each step.
+
+    Attributes:
+        unseen: The variance of events that might as well have been seen.
+        risks: How many of the first rows are risks.
+    """
+
+    estimates: Floats
+    errors: Floats
+    unseen: Floats
+    reasons: NDArray[Any]
+    risks: int
+
+    @classmethod
+    def of(cls, totals: Totals, kinds: int) -> "Curves":
+        """The risk of any end; that of each kind, if there are several; and the measures' means."""
+        estimates, errors = totals.estimates, totals.errors
+        risk, its_errors = estimates[:kinds].sum(axis=0), errors[:, :kinds].sum(axis=1)
+        going, each = (1 - risk).clip(min=1e-12), kinds if kinds > 1 else 0
+        means = estimates[kinds:] / going
+        of_means = (errors[:, kinds:] + means * its_errors[:, None]) / going
+        count, reasons = 1 + each, totals.reasons.copy()
+        reasons[1, (going < 1e-3) & (reasons[1] == "")] = "hardly anyone is left"
+        return cls(
+            np.vstack([np.vstack([risk, estimates[:each]]).clip(0, 1), means]),
+            np.concatenate([its_errors[:, None], errors[:, :each], of_means], axis=1),
+            np.outer(np.arange(count + len(means)) < count, ADDED_EVENTS * totals.event**2),
+            reasons.repeat([count, len(means)], axis=0),
+            count,
+        )
+
+    def columns(self, level: float, freedom: float) -> dict[str, NDArray[Any]]:
+        found = _columns(self.estimates, self.errors, self.unseen, self.reasons, level, freedom)
+        for end in ("lower", "upper"):
+            found[end][: self.risks] = found[end][: self.risks].clip(0, 1)
+        return found
+
+    def differences(self, other: "Curves", level: float, freedom: float) -> dict[str, NDArray[Any]]:
+        errors, unseen = self.errors - other.errors, self.unseen + other.unseen
+        return _columns(
+            self.estimates - other.estimates, errors, unseen, self._or(other), level, freedom
+        )
+
+    def ratios(self, other: "Curves", level: float, freedom: float) -> dict[str, NDArray[Any]]:
+        """Of the risks. The interval is that of the logarithm."""
+        rows, reasons = slice(self.risks), self._or(other)[: self.risks]
+        own, base = (
+            np.where(x.estimates[rows] > 1e-9, x.estimates[rows], np.nan) for x in (self, other)
+        )
+        reasons[np.isnan(own * base) & (reasons == "")] = "one of the risks is 0"
+        errors = self.errors[:, rows] / own - other.errors[:, rows] / base
+        unseen = self.unseen[rows] / own**2 + other.unseen[rows] / base**2
+        found = _columns(np.log(own / base), errors, unseen, reasons, level, freedom)
+        with np.errstate(over="ignore"):
+            found |= {name: np.exp(found[name]) for name in ("estimate", "lower", "upper")}
+        return found | {"se": found["se"] * found["estimate"]}
+
+    def _or(self, other: "Curves") -> NDArray[Any]:
+        return np.where(self.reasons == "", other.reasons, self.reasons)
+
+
+def _columns(
+    estimates: Floats,
+    errors: Floats,
+    unseen: Floats,
+    reasons: NDArray[Any],
+    level: float,
+    freedom: float,
+) -> dict[str, NDArray[Any]]:
+    se = np.where(reasons == "", np.sqrt(np.sum(errors**2, axis=0) + unseen), np.nan)
+    reach = t_quantile(level, freedom) * se
+    return {
+        "estimate": estimates,
+        "lower": estimates - reach,
+        "upper": estimates + reach,
+        "se": se,
+        "supported": reasons == "",
+        "reason": reasons,
+    }
