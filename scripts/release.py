@@ -12,7 +12,7 @@ import gymnasium
 import diabetes_env
 import offline_ggq
 from offline_ggq.cli import main as command_line
-from offline_ggq.estimators import model_file
+from offline_ggq.estimators import model_file, simulator_file
 from offline_ggq.exchange import datasets
 from offline_ggq.studies import checkpoints
 
@@ -20,7 +20,12 @@ RECORDS = Path(__file__).resolve().parent.parent / "tests" / "samples" / "releas
 
 
 def formats() -> set[str]:
-    writers = {"model": model_file, "study": checkpoints, "Minari": datasets}
+    writers = {
+        "model": model_file,
+        "simulator": simulator_file,
+        "study": checkpoints,
+        "Minari": datasets,
+    }
     return {f"format {name} {module.VERSION}" for name, module in writers.items()}
 
 

@@ -1,7 +1,7 @@
 """The forms that one column's distribution can take, given a scene.
 
-Each turns one uniform number into a value, and a larger number into a value no smaller in its own
-order. So stratified numbers give stratified values, and shared numbers give like paths.
+Each turns one uniform number into a value, and near numbers into like values.
+So stratified numbers give stratified values, and shared numbers give like paths.
 """
 
 from collections.abc import Iterator, Sequence
@@ -120,7 +120,8 @@ class Numeric:
 
     def draw(self, scene: Scene, uniforms: Floats) -> Floats:
         means, table = self.mean(scene), np.array(self.noise)
-        places = (uniforms * table.shape[1]).astype(np.intp)
+        scaled = uniforms * np.float64(table.shape[1])
+        places = scaled.astype(np.intp)
         for cut in self.cuts:
             places += (means > cut) * table.shape[1]
         noise = table.take(places, mode="clip")
@@ -128,7 +129,9 @@ class Numeric:
             noise *= self.scale(scene).clip(min=LEAST_SCALE)
         values = np.exp(means + noise) if self.logged else means + noise
         if self.spacing:
-            values = self.ends[0] + np.rint((values - self.ends[0]) / self.spacing) * self.spacing
+            # Rounding at random keeps the mean. What is left of the uniform number decides.
+            steps = np.floor((values - self.ends[0]) / self.spacing + scaled % 1)
+            values = self.ends[0] + steps * self.spacing
             # Otherwise 7.0 could come out as 7.000000000000001, which a rule counts as above 7.
             values = values.round(10)
         return np.asarray(values.clip(*self.ends) if self.ends else values)

@@ -8,11 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import stats
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.dynamics import distributions as forms
-from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller
+from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller, is_skewed
 from offline_ggq.dynamics.predictors import Predictor
 from offline_ggq.dynamics.regressions import Constant, Regression
 from offline_ggq.features import expressions as ex
@@ -28,8 +27,6 @@ _STICKY = 0.25
 _SPIKE, _STANDS_OUT = 0.02, 1.5
 # A bound of 0 gets one in any case with this share, since holding draws in would shift their mean.
 _CROWDED = 0.1
-# A positive column is modelled by its logarithm if its skew is over this, and that halves it.
-_SKEWED = 1.0
 # The residuals are grouped by their mean, and each group is cut into slices. No slice stands for
 # fewer rows than the cells of a model do.
 _ROWS_IN_A_GROUP, _MOST_GROUPS, _MOST_SLICES = 800, 8, 200
@@ -123,7 +120,7 @@ def number(
         chance = event(modeller, outcome._replace(values=there * 1.0))
         rest = number(modeller, outcome.where(~there), None, may_log=may_log)
         return lambda weights: forms.Hurdle(at, chance(weights), rest(weights))
-    logged = may_log and given is None and levels[0] > 0 and _is_skewed(outcome.values)
+    logged = may_log and given is None and is_skewed(outcome.values)
     return _numeric(modeller, outcome, logged, spacing)
 
 
@@ -151,11 +148,6 @@ def _spike(
     return None
 
 
-def _is_skewed(values: Floats) -> bool:
-    skew = stats.skew(values)
-    return bool(skew > _SKEWED and abs(stats.skew(np.log(values))) < skew / 2)
-
-
 def _numeric(
     modeller: Modeller, outcome: Outcome, logged: bool, spacing: float
 ) -> Refit[forms.Distribution]:
@@ -175,8 +167,8 @@ def _numeric(
         predictor, means = mean.fit(values, weights)
         residuals = np.zeros(len(rows)) if is_exact else values - means
         if spacing and not logged:
-            # Draws are rounded, and the residuals were rounded once already (Sheppard, 1898).
-            residuals *= np.sqrt(max(1 - spacing**2 / 12 / max(residuals.var(), 1e-300), 0.5))
+            # Rounding the draws at random will add this much variance.
+            residuals *= np.sqrt(max(1 - spacing**2 / 6 / max(residuals.var(), 1e-300), 0.1))
         if scale is not None:
             spread, scales = scale.fit(np.abs(residuals) / np.abs(residuals).mean(), weights)
             residuals /= scales.clip(min=forms.LEAST_SCALE)

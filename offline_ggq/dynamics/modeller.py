@@ -30,11 +30,24 @@ MOST_LABELS = 30
 _MOST_KEPT = 120
 # A column's values are counted in about this many rows.
 _GLIMPSE = 4_000
+# A column's logarithm is used if its skew is over this, and the logarithm halves that.
+_SKEWED = 1.0
 _NEXT = re.compile(r"(?<![\w`.])next\(\s*(?:`([^`]*)`|([^()`\s]+))\s*\)")
 
 
 def next_columns_in(formula: str) -> list[str]:
     return [quoted or plain for quoted, plain in _NEXT.findall(formula)]
+
+
+def is_skewed(values: Floats) -> bool:
+    """Whether they are positive, with a long tail that a logarithm takes in."""
+
+    def skew(own: Floats) -> float:
+        centred = own - own.mean()
+        return float(np.mean(centred**2 * centred) / max(centred.var() ** 1.5, 1e-300))
+
+    is_long = values.min() > 0 and len(np.unique(values)) > 2 and skew(values) > _SKEWED
+    return bool(is_long and abs(skew(np.log(values))) < skew(values) / 2)
 
 
 def column_inputs(schema: Schema, column: int, values: Floats) -> list[ex.Expression]:
@@ -43,7 +56,14 @@ def column_inputs(schema: Schema, column: int, values: Floats) -> list[ex.Expres
         # The middle of a short scale is often its normal level, which one flag says at once.
         few = np.unique(values[:: 1 + len(values) // _GLIMPSE])
         middle = few[1:-1] if len(few) <= MOST_VALUES_OF_A_CATEGORY else ()
-        return [value, *(["==", ex.state(column), ex.number(x)] for x in middle)]
+        inputs = [value, *(["==", ex.state(column), ex.number(x)] for x in middle)]
+        if (
+            not len(middle)
+            and is_skewed(values[:: 1 + len(values) // _GLIMPSE])
+            and values.min() > 0
+        ):
+            inputs.append(["log", ["maximum", value, ex.number(values.min())]])
+        return inputs
     counts = np.bincount(values.astype(np.intp))
     labels = np.argsort(-counts, kind="stable")[: min(MOST_LABELS, np.count_nonzero(counts))]
     return [["==", ex.state(column), ex.number(x)] for x in labels[int(len(labels) == 2) :]]

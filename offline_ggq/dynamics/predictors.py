@@ -13,7 +13,7 @@ from offline_ggq.base.arrays import Floats, batches
 from offline_ggq.base.errors import InputError
 from offline_ggq.dynamics.scene import Scene, columns_read
 from offline_ggq.features.basis import BlockBasis
-from offline_ggq.features.expressions import Expression, Pairs, evaluate
+from offline_ggq.features.expressions import Expression, Pairs
 from offline_ggq.features.ramps import Ramps, inputs_at
 
 
@@ -85,14 +85,19 @@ class Predictor:
         return columns_read(self.function.expressions + [x.expression for x in self.certainties])
 
     def __call__(self, scene: Scene) -> Floats:
-        if max(self.columns, default=0) < scene.width and scene.draws > 1:
-            return self.at(scene.before).repeat(scene.draws)
-        return self.at(scene.pairs)
-
-    def at(self, pairs: Pairs) -> Floats:
-        values = self.function(pairs)
+        is_shared = scene.draws > 1 and max(self.columns, default=0) < scene.width
+        pairs, (own, tested) = scene.before if is_shared else scene.pairs, self._by_text
+        if isinstance(self.function, Ramps):
+            values = self.function.at(scene.inputs(own, pairs))
+        else:
+            values = self.function(pairs)
         if self.binary:
             values = 1 / (1 + np.exp(-values.clip(min=-700)))
-        for expression, cut, above, outcome in reversed(self.certainties):
-            np.putmask(values, (evaluate(expression, pairs) > cut) == above, outcome)
-        return values
+        for one, (_, cut, above, outcome) in zip(tested[::-1], self.certainties[::-1], strict=True):
+            np.putmask(values, (scene.inputs(one, pairs)[0] > cut) == above, outcome)
+        return values.repeat(scene.draws) if is_shared else values
+
+    @cached_property
+    def _by_text(self) -> tuple[list[tuple[str, Expression]], list[list[tuple[str, Expression]]]]:
+        own = [(str(x), x) for x in self.function.expressions]
+        return own, [[(str(x.expression), x.expression)] for x in self.certainties]

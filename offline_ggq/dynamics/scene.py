@@ -4,7 +4,7 @@ They are pairs under a wider schema, which has `next(name)` for each column and 
 feasibility. So expressions, formulas and stored features serve here as they do for Q.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,6 +39,7 @@ class Scene:
     before: ex.Pairs
     pairs: ex.Pairs
     draws: int = 1
+    _known: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, before: ex.Pairs, draws: int = 1) -> "Scene":
@@ -61,6 +62,18 @@ class Scene:
     def following(self) -> Floats:
         """A column for each next value, and then for each next flag. They may be written to."""
         return self.pairs.states.values[:, self.width :]
+
+    def inputs(self, expressions: list[tuple[str, ex.Expression]], pairs: ex.Pairs) -> Floats:
+        """A row for each expression, at `pairs` or at `before`. Each comes after its own text.
+
+        Most parts read the same ones, and none reads a column before it is drawn, so they are kept.
+        """
+        rows = np.empty((len(expressions), len(pairs)))
+        for row, (text, expression) in zip(rows, expressions, strict=True):
+            if (text, len(pairs)) not in self._known:
+                self._known[text, len(pairs)] = ex.evaluate(expression, pairs)
+            row[:] = self._known[text, len(pairs)]
+        return rows
 
     def next_states(self) -> States:
         following = self.following

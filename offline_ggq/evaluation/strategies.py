@@ -80,6 +80,8 @@ def rules_of(
 
 
 def _rule(policy: Any, schema: Schema, seed: Seed) -> Strategy:
+    if isinstance(policy, WrittenRule):
+        return partial(policy.chances, schema)
     return partial(_chances, policy, schema, np.random.default_rng(seed))
 
 

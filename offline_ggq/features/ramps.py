@@ -59,9 +59,12 @@ class Ramps:
         return np.zeros((len(pairs), 1), np.intp), self(pairs)[:, None]
 
     def __call__(self, pairs: Pairs) -> Floats:
-        sums = np.zeros((1, len(pairs)))
+        return self.at(inputs_at(self.expressions, pairs))
+
+    def at(self, inputs: Floats) -> Floats:
+        """From a row for each expression."""
+        sums = np.zeros((1, inputs.shape[1]))
         places, coefficients = np.zeros(len(self.products), np.intp), np.array(self.coefficients)
-        inputs = inputs_at(self.expressions, pairs)
         _add_products(inputs, *self._plan, coefficients, places, _ONCE, sums)
         return np.asarray(sums[0])
 

@@ -28,7 +28,7 @@ _REPORT, _SEARCH = 0, 1
 # The settings are searched at this size, and neural agents get no other. The tenfold online budget
 # gets only the first discount.
 _CENTRAL_SIZE = 2000
-_SEEDS, _NEURAL_SEEDS = 50, 3
+_SEEDS, _NEURAL_SEEDS = 50, 5
 _SEARCH_SEEDS, _NEURAL_SEARCH_SEEDS = 3, 2
 _QUICK_STEPS = 300
 
@@ -58,7 +58,7 @@ def benchmark(
             run, but with `agents` only the first two, which share their observations and actions.
         sizes: The numbers of patients, by default 500, 2,000 and 5,000.
         discounts: By default 0.6 and 0.9, and 0.99 for sepsis.
-        seeds: The cohorts for each setting. By default there are 50, and neural agents get 3.
+        seeds: The cohorts for each setting. By default there are 50, and neural agents get 5.
         quick: Use small cohorts, few seeds and no search, to see that everything runs.
         seed: Seeds every draw.
         jobs: The local processes. By default each core has one.

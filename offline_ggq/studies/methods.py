@@ -5,15 +5,18 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
+import gymnasium
 import numpy as np
 
 from offline_ggq.base.errors import FitWarning
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import FittedRule
+from offline_ggq.estimators.simulator import Simulator
 from offline_ggq.studies import paper
 from offline_ggq.studies.baselines import cloning
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
@@ -71,6 +74,16 @@ def _online(name: str, budget: int) -> Method:
     return Method(learn, (settings,), neural=True, budget=budget, scenarios=tuple(_ENVIRONMENTS))
 
 
+def _in_simulator(data: Transitions, gamma: float, seed: int, **settings: Any) -> Any:
+    """MaskablePPO, with as many simulated interactions as the log has transitions, times `budget`."""
+    from offline_ggq.studies.baselines import neural
+
+    make, interactions = Simulator().fit(data).env, settings.pop("budget") * len(data)
+    return neural.online(
+        "MaskablePPO", make, data, gamma, seed, interactions=interactions, **settings
+    )[0]
+
+
 def _reference(name: str) -> Method:
     where = tuple(key for key, scenario in SCENARIOS.items() if name in scenario.references)
     return Method(lambda: name, fixed=True, scenarios=where)
@@ -105,6 +118,12 @@ METHODS = {
     "CQL": Method(
         _offline_dqn, _grid(**_NETWORK, rate=(2e-3,), conservatism=(0.001, 0.01, 0.1)), neural=True
     ),
+    "MaskablePPO in a learned simulator": Method(
+        _in_simulator,
+        _grid(budget=(2,), rate=(3e-3,), reuse=(10,)),
+        neural=True,
+        scenarios=tuple(_ENVIRONMENTS),
+    ),
     **{
         f"online {name}, {budget}×": _online(name, budget)
         for name, budget in product(("DQN", "PPO", "MaskablePPO"), (1, 10))
@@ -128,8 +147,8 @@ def run(
             policy = method.learn()
         elif method.budget:
             settings = settings | {"interactions": method.budget * len(data)}
-            env_id = _ENVIRONMENTS[setting.scenario]
-            policy, interactions = method.learn(env_id, data, gamma, seed, **settings)
+            make = partial(gymnasium.make_vec, _ENVIRONMENTS[setting.scenario])
+            policy, interactions = method.learn(make, data, gamma, seed, **settings)
         else:
             policy = method.learn(data, gamma, seed, **settings)
     seconds = time.thread_time() - started

@@ -1,6 +1,6 @@
 """stable-baselines3's agents, offline and online. Importing this loads torch."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -115,7 +115,7 @@ def offline_dqn(
 
 def online(
     name: str,
-    env_id: str,
+    make: Callable[[int], Any],
     data: Transitions,
     gamma: float,
     seed: int,
@@ -127,10 +127,10 @@ def online(
 ) -> tuple[Any, int]:
     """An agent, and the interactions that it took. `data` only sets the scales.
 
-    Each interaction is used in about `reuse` gradient steps.
+    `make` gives a vector environment with some number of places. Each interaction is used in about `reuse` gradient steps.
     """
     scale = np.abs(data.rewards).max() if scale_rewards else 1
-    env = to_sb3_env(TransformReward(gymnasium.make_vec(env_id, _PLACES), lambda x: x / scale))
+    env = to_sb3_env(TransformReward(make(_PLACES), lambda x: x / scale))
     common = _common(data.states, gamma, seed, rate)
     agent: Any
     with _one_thread():
