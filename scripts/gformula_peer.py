@@ -32,8 +32,8 @@ for seed in range(int(sys.argv[2])):
     table, started = pd.read_csv(sys.argv[1]), time.process_time()
     model = ParametricGformula(
         table, id="id", time_name="t0", time_points=7, outcome_name="Y", outcome_type="survival",
-        covnames=["L1", "L2", "A"], covtypes=["binary", "bounded normal", "binary"], basecovs=["L3"],
-        covmodels=[
+        covnames=["L1", "L2", "A"], covtypes=["binary", "bounded normal", "binary"],
+        basecovs=["L3"], covmodels=[
             f"L1 ~ lag1_A + lag2_A + {history}",
             f"L2 ~ lag1_A + L1 + {history}",
             f"A ~ lag1_A + L1 + L2 + {history}",

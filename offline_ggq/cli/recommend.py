@@ -9,7 +9,14 @@ import click
 import offline_ggq as ggq
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.facade import inner_of
-from offline_ggq.cli.common import INPUT_FILE, OUTPUT_FILE, check_output, echo_json, json_option
+from offline_ggq.cli.common import (
+    INPUT_FILE,
+    OUTPUT_FILE,
+    check_output,
+    echo_json,
+    json_option,
+    load_rule,
+)
 from offline_ggq.cli.reading import dialect_options
 
 
@@ -41,7 +48,7 @@ def recommend(
     check_output(out, model, table)
     if out:
         checked_table_path(out)
-    rule = common.load_rule(model)
+    rule = load_rule(model)
     if fallback and not isinstance(rule, ggq.GGQResult):
         raise InputError("--fallback needs a GGQ model")
     sheet = open_table(table, rule.state_names, Dialect(**dialect))

@@ -28,7 +28,7 @@ class Peeled(NamedTuple):
 
 
 def peeled(inputs: Inputs, events: Bools) -> Peeled:
-    rest, certainties = np.arange(len(events)), []
+    rest, certainties = np.arange(len(events)), list[Certainty]()
     while (
         len(certainties) < _MOST and len(inputs) and 0 < (total := events[rest].sum()) < len(rest)
     ):

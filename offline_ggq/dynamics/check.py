@@ -78,7 +78,7 @@ def findings(steps: Steps, trials: list[Trial], horizon: int, doubt: float, seed
     curves = _curves(steps, table, trials, measures, horizon, doubt, rng)
     parts = _parts(steps, table, trials, measures, rng)
     objections = [
-        f"{name} is {x.simulated:.3g} after {x.step} steps, where the patients have {x.observed:.3g}"
+        f"{name} is {x.simulated:.3g} after {x.step} steps, where theirs is {x.observed:.3g}"
         for name, own in curves[curves["off"]].groupby("outcome", sort=False)
         for x in own.loc[[(own["simulated"] - own["observed"]).abs().idxmax()]].itertuples()
     ]

@@ -32,7 +32,7 @@ class Exact:
 
 @dataclass(frozen=True, eq=False)
 class Categorical:
-    """Each predictor has the chance of its value, given that no earlier one came. The last has none.
+    """Each predictor has the chance of its value if no earlier one came. The last has none.
 
     The masks `allowed` have a row for each of the `values`.
     """
@@ -120,7 +120,7 @@ class Numeric:
 
     def draw(self, scene: Scene, uniforms: Floats) -> Floats:
         means, table = self.mean(scene), np.array(self.noise)
-        scaled = uniforms * np.float64(table.shape[1])
+        scaled = uniforms * table.shape[1]
         places = scaled.astype(np.intp)
         for cut in self.cuts:
             places += (means > cut) * table.shape[1]

@@ -89,7 +89,7 @@ def ordered(
         after = np.argsort(levels)[np.searchsorted(np.sort(levels), outcome.values)]
         by_chance = np.bincount(before, minlength=len(levels))[after].mean() / len(after)
         if np.mean(before == after) - by_chance > _STICKY * (1 - by_chance):
-            moves = rarest_first(after - before, np.zeros(1))
+            moves = rarest_first((after - before).astype(float), np.zeros(1))
             allowed = forms.within_scale(moves, before, len(levels))
             refit = categorical(
                 modeller, outcome._replace(values=1.0 * (after - before)), moves, allowed
@@ -117,7 +117,7 @@ def number(
     spacing = _spacing(levels)
     if given is None and (spike := _spike(modeller, outcome, present, spacing)) is not None:
         at, there = spike
-        chance = event(modeller, outcome._replace(values=there * 1.0))
+        chance = event(modeller, outcome._replace(values=there.astype(float)))
         rest = number(modeller, outcome.where(~there), None, may_log=may_log)
         return lambda weights: forms.Hurdle(at, chance(weights), rest(weights))
     logged = may_log and given is None and is_skewed(outcome.values)
@@ -197,8 +197,8 @@ def _noise(
         own = np.flatnonzero(groups == group)
         own = own[np.argsort(residuals[own])]
         shares = (weights[own] + 1e-300) / (weights[own] + 1e-300).sum()
-        totals = (np.append(0, x.cumsum()) for x in (shares, shares * residuals[own]))
-        within = np.diff(np.interp(np.linspace(0, 1, slices + 1), *totals)) * slices
+        reached, sums = (np.append(0, x.cumsum()) for x in (shares, shares * residuals[own]))
+        within = np.diff(np.interp(np.linspace(0, 1, slices + 1), reached, sums)) * slices
         within -= within.mean()
         # The mean of a slice hides the spread within it.
         lost = np.sqrt(shares @ (residuals[own] - shares @ residuals[own]) ** 2)

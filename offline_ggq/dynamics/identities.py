@@ -68,9 +68,9 @@ class Identities:
         coded |= {
             names[j]: (ex.state(j), len(labels[names[j]])) for j in sources if j not in numbers
         }
-        for name, (codes, count) in coded.items():
-            if len(values) >= LEAST_PATIENTS * count:
-                yield Identity(self._lookup(codes, count, values), f"set by {name}")
+        for name, (codes, size) in coded.items():
+            if len(values) >= LEAST_PATIENTS * size:
+                yield Identity(self._lookup(codes, size, values), f"set by {name}")
         if own is None or not is_number:
             return
         present, added = ex.state(own), {names[j]: ex.state(j) for j in numbers if j != own}

@@ -140,7 +140,7 @@ class Learning:
     def _ending(self) -> Refit[Categorical]:
         steps, given = self.steps, self.given.ending
         rows = np.flatnonzero((steps.endings != UNKNOWN) & (steps.ending_weights > 0))
-        outcome = Outcome(rows, steps.endings[rows] * 1.0, steps.ending_weights[rows])
+        outcome = Outcome(rows, steps.endings[rows].astype(float), steps.ending_weights[rows])
         for name in given if isinstance(given, Mapping) else ():
             if name not in steps.kinds:
                 raise unknown("kind of end", name, steps.kinds)
@@ -208,7 +208,8 @@ class Learning:
         for name, given in self.given.state.items():
             for other in next_columns_in(given) if isinstance(given, str) else ():
                 needs[schema.state_position(name)].add(schema.state_position(other))
-        sorter, done, ready = TopologicalSorter({j: x & {*order} for j, x in needs.items()}), [], []
+        sorter = TopologicalSorter({j: x & {*order} for j, x in needs.items()})
+        done, ready = list[int](), list[int]()
         try:
             sorter.prepare()
         except CycleError as error:
@@ -263,8 +264,11 @@ class Learning:
     def _practice(self) -> Refit[Categorical]:
         steps, given = self.steps, self.given.practice
         rows = np.flatnonzero(steps.pairs.states.has_choice & (steps.weights > 0))
-        actions, feasible = steps.pairs.actions[rows] * 1.0, steps.pairs.states.feasible[rows]
-        order = forms.rarest_first(actions, np.arange(feasible.shape[1]) * 1.0)
+        actions, feasible = (
+            steps.pairs.actions[rows].astype(float),
+            steps.pairs.states.feasible[rows],
+        )
+        order = forms.rarest_first(actions, np.arange(feasible.shape[1], dtype=float))
         modeller = Modeller(self.table, "practice", self._present, given, reads_action=False)
         allowed = feasible.T[np.array(order, np.intp)]
         return forms.categorical(
@@ -300,4 +304,4 @@ def _column(
     place = (
         None if present is None else ["decode", np.argsort(codes).astype(float).tolist(), present]
     )
-    return forms.ordered(modeller, outcome, codes * 1.0, place)
+    return forms.ordered(modeller, outcome, codes.astype(float), place)

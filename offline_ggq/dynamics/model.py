@@ -3,13 +3,14 @@
 A step factors into parts, each given the state, the action and the parts before it:
 
     the ending → each next column in turn → the next feasible set → the reward
+
+An ending that is a boundary reads the next state instead, so the ending is always drawn after that.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import Schema, States
@@ -18,8 +19,8 @@ from offline_ggq.dynamics.scene import Scene
 from offline_ggq.dynamics.steps import SURVIVED
 from offline_ggq.features.expressions import Pairs
 
-# Single precision holds a uniform number with this many bits exactly.
-_BITS = 23
+# A stratified uniform number has this many bits.
+_BITS = 30
 
 # Each link is a place in what follows, and its distribution given the links before it.
 Chain = list[tuple[int, Distribution]]
@@ -43,7 +44,7 @@ class Expected(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """`ending` has `SURVIVED` as its last value, and `prizes` has the reward of each kind of end."""
+    """`ending` has `SURVIVED` as its last value. `prizes` has each kind of end's reward."""
 
     schema: Schema
     kinds: list[str]
@@ -62,6 +63,9 @@ class Dynamics:
 
         Each row has Sobol's points under a digital shift of its own, so they lie evenly.
         """
+        # Imported here because it is slow to load, and most fits never draw.
+        from scipy.stats import qmc
+
         parts = [self.ending, self.reward, *(x for _, x in self.chain)]
         # The first dimensions are the most even, and the latest links have the most values.
         random = [k for k in reversed(range(len(parts))) if not isinstance(parts[k], Exact)]
@@ -70,8 +74,8 @@ class Dynamics:
         )
         points = qmc.Sobol(len(random), scramble=False).random(draws).T * 2**_BITS
         shifts = rng.integers(2**_BITS, size=(len(random), rows, 1), dtype=np.uint32)
-        uniforms = np.zeros((len(parts), rows, draws), np.float32)
-        uniforms[random] = (points.astype(np.uint32)[:, None] ^ shifts) * np.float32(2.0**-_BITS)
+        uniforms = np.zeros((len(parts), rows, draws))
+        uniforms[random] = (points.astype(np.uint32)[:, None] ^ shifts) * 2.0**-_BITS
         return uniforms
 
     def step(self, pairs: Pairs, uniforms: Floats) -> Stepped:
@@ -100,7 +104,7 @@ class Dynamics:
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Who enrols, and what practice does. `start` draws a first state as if it followed nothing."""
+    """Who enrols, and what practice does. `start` draws a state that follows nothing."""
 
     schema: Schema
     start: Chain

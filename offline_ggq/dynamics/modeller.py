@@ -87,7 +87,7 @@ class Table:
 
     Attributes:
         adjusts: Whether every model keeps a line in each column of the state, and in the action,
-            so that no weak confounder or weak effect is dropped. Otherwise each must earn its place.
+            so that no weak confounder or weak effect is dropped. If not, each earns its place.
         confounders: The columns that keep their lines in any model that the action enters.
         notes: The limits that were reached.
         designs: The terms of each regression so far.
@@ -121,7 +121,7 @@ class Table:
         return Inputs.of(expressions, self.scene.pairs)
 
     def reading(self, columns: set[int], *, action: bool, feasible: bool) -> list[int]:
-        """The positions of the inputs that come from some columns, the action or the feasible set."""
+        """The positions of the inputs from some columns, the action or the feasible set."""
         wanted = {"action": action, "allowed": feasible}
         return [
             k
@@ -249,7 +249,7 @@ class Modeller:
 
     def _named_inputs(self) -> dict[str, ex.Expression]:
         """Numbers under their own names, and a flag for each label, as other estimators get."""
-        wide, named = self.table.wide, {}
+        wide, named = self.table.wide, dict[str, ex.Expression]()
         for j in sorted(self.columns):
             name = wide.state_names[j]
             labels = enumerate(wide.levels.get(name, ()))

@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
 def measures_of(schema: Schema, names: list[str]) -> dict[str, ex.Expression]:
     """What is averaged for some columns: a number itself, or a flag for each label."""
-    measures = {}
+    measures: dict[str, ex.Expression] = {}
     for name in names:
         column = ex.state(schema.state_position(name))
         labels = schema.levels.get(name, ())

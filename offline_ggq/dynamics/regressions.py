@@ -16,7 +16,7 @@ from offline_ggq.features.mars.search import Found
 from offline_ggq.features.ramps import Ramps
 from offline_ggq.nuisance.options import fitted_copy, weight_argument
 
-# The user's regressor is judged on patients whom it did not see, since its own residuals could be 0.
+# The user's regressor is judged on other patients, since its own residuals could be 0.
 _FOLDS = 3
 
 

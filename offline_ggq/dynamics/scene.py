@@ -1,4 +1,4 @@
-"""The rows that a part's model reads: a state, an action, and as much of the next state as is drawn.
+"""The rows that a part's model reads: a state, an action, and what is drawn of the next state.
 
 They are pairs under a wider schema, which has `next(name)` for each column and for each action's
 feasibility. So expressions, formulas and stored features serve here as they do for Q.

@@ -157,14 +157,14 @@ def _endings(data: Trajectories) -> tuple[list[str], Ints]:
     visits, reading = data.visits, data.schema.reading
     ended = visits.terminal & data.is_decision
     marks, names = np.zeros(ended.sum()), {0.0: next(iter(reading.ends if reading else ()), "end")}
+    prizes = np.unique(visits.reward[ended])
     if visits.ending is not None and reading is not None:
         marks, names = (
             visits.ending[ended] * 1.0,
             {-1: "completed", **dict(enumerate(reading.ends))},
         )
-    elif 1 < len(prizes := np.unique(visits.reward[ended])) <= _MOST_PRIZES:
-        if np.diff(prizes).min() > np.nanstd(visits.reward) / 2:
-            marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in prizes}
+    elif 1 < len(prizes) <= _MOST_PRIZES and np.diff(prizes).min() > np.nanstd(visits.reward) / 2:
+        marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in prizes}
     found, places = np.unique(marks, return_inverse=True)
     endings = np.full(len(ended), SURVIVED)
     endings[ended] = places

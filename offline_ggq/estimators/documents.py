@@ -12,6 +12,8 @@ import numpy as np
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike, replacing
 
+# The format of a simulator's file, and its latest version.
+SIMULATOR = "offline-ggq simulator", 1
 CHANGED = 'it has changed since it was saved; if you meant that, set its "checksum" to null'
 
 

@@ -242,7 +242,7 @@ def with_errors(
 def ggq_like(fit: Fitted, gamma: float, seed: Seed) -> GGQ:
     """The estimator with a fit's own settings. `seed` serves if its own was not a number."""
     # A fit from before there was a simulator is learned again without one.
-    stored = {"simulator": False} | fit.record.settings
+    stored: dict[str, Any] = {"simulator": False} | fit.record.settings
     stored["features"] = settings.features_from(stored["features"], fit.basis)
     stored["solver"] = settings.solver_from(stored["solver"])
     stored["seed"] = seed if stored["seed"] is None else stored["seed"]

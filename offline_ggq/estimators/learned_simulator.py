@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.base.errors import listing
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics import distributions as forms
@@ -79,9 +78,9 @@ def _ranges(learning: Learning, dynamics: Dynamics) -> Floats:
     for place, own in [*dynamics.chain, *learning.population.start]:
         is_fixed = isinstance(own, forms.Exact) and own.expression == ex.state(place)
         is_free = isinstance(own, forms.Exact) or (isinstance(own, forms.Numeric) and not own.ends)
-        if place < len(ranges) and is_free and not is_fixed:
-            if schema.state_names[place] not in schema.levels:
-                ranges[place] = -_UNBOUNDED, _UNBOUNDED
+        is_number = place < len(ranges) and schema.state_names[place] not in schema.levels
+        if is_number and is_free and not is_fixed:
+            ranges[place] = -_UNBOUNDED, _UNBOUNDED
     return ranges
 
 
@@ -117,7 +116,8 @@ def _described(own: forms.Distribution, schema: Schema) -> str:
             )
         case forms.Hurdle(at, chance, rest):
             value = f"{at[1]:g}" if at[0] == "number" else "unchanged"
-            return f"{value} with a chance, {_source([chance], schema)}; or else {_described(rest, schema)}"
+            otherwise = _described(rest, schema)
+            return f"{value} with a chance, {_source([chance], schema)}; or else {otherwise}"
     return "exact"
 
 
@@ -135,6 +135,9 @@ def _source(predictors: list[Predictor], schema: Schema) -> str:
     ]
     leaves = [leaf for x in read for leaf in ex.leaves(x)]
     names = [schema.action_name] * (ex.ACTION in leaves)
-    names += [wide[j] for j in sorted({leaf[1] for leaf in leaves if leaf[0] == "state"})]
+    columns, width = {leaf[1] for leaf in leaves if leaf[0] == "state"}, len(schema.state_names)
+    if columns >= {*range(width)}:
+        names, columns = [*names, "the state"], columns - {*range(width)}
+    names += [wide[j] for j in sorted(columns)]
     names += ["the feasible set"] * any(leaf[0] == "allowed" for leaf in leaves)
-    return f"given {listing(names)}" if names else "the same for all"
+    return f"given {', '.join(names)}" if names else "the same for all"

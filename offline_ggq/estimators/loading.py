@@ -1,21 +1,25 @@
 """Opens a model file as the result that was saved."""
 
+from typing import TYPE_CHECKING
+
 from offline_ggq.base.files import PathLike
-from offline_ggq.estimators import model_file, simulator_file
-from offline_ggq.estimators.documents import naming_damage, read_document
+from offline_ggq.estimators import model_file
+from offline_ggq.estimators.documents import SIMULATOR, naming_damage, read_document
 from offline_ggq.estimators.fitted import FittedWithErrors, Shortened
 from offline_ggq.estimators.ggq import ggq_like
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import ShortRule, ValueIterationResult
-from offline_ggq.estimators.simulator import SimulatorResult
 from offline_ggq.estimators.value_iteration import value_iteration_like
 from offline_ggq.features.custom import FeatureMap
+
+if TYPE_CHECKING:
+    from offline_ggq.estimators.simulator import SimulatorResult
 
 
 def load(
     path: PathLike, *, features: FeatureMap | None = None
-) -> GGQResult | ValueIterationResult | ShortRule | SimulatorResult:
-    """Open a model or a simulator, from this release or any earlier one. No code from the file is run.
+) -> "GGQResult | ValueIterationResult | ShortRule | SimulatorResult":
+    """Open a model or a simulator, of this release or an earlier one. No code from it is run.
 
     Args:
         path: A file that `save` wrote.
@@ -37,11 +41,14 @@ def load(
         ('continue', 'augment')
     """
     estimators = {"ggq": ggq_like, "value iteration": value_iteration_like}
-    formats = {x.FORMAT: x.VERSION for x in (model_file, simulator_file)}
+    formats = dict([(model_file.FORMAT, model_file.VERSION), SIMULATOR])
     document = read_document(path, formats)
     with naming_damage(path):
-        if document["format"] == simulator_file.FORMAT:
-            return SimulatorResult(simulator_file.simulator_from(document))
+        if document["format"] != model_file.FORMAT:
+            # Imported here so that opening a rule does not wait for matplotlib.
+            from offline_ggq.estimators import simulator, simulator_file
+
+            return simulator.SimulatorResult(simulator_file.simulator_from(document))
         fit = model_file.fit_from(document, features, estimators)
     if isinstance(fit, Shortened):
         return ShortRule(fit)

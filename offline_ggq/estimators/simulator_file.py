@@ -1,4 +1,4 @@
-"""Simulator files: versioned JSON that holds data only. docs/model-files.md describes the format."""
+"""Simulator files: versioned JSON that holds data only, as docs/model-files.md describes."""
 
 from dataclasses import asdict, fields, is_dataclass
 from typing import Any
@@ -14,7 +14,7 @@ from offline_ggq.dynamics.learning import Given
 from offline_ggq.dynamics.model import Dynamics, Population, practice_chances
 from offline_ggq.dynamics.predictors import Certainty, Estimated, Linear, Predictor
 from offline_ggq.dynamics.scene import widened
-from offline_ggq.estimators.documents import CHANGED, is_intact
+from offline_ggq.estimators.documents import CHANGED, SIMULATOR, is_intact
 from offline_ggq.estimators.learned_simulator import LearnedSimulator
 from offline_ggq.estimators.model_parts import (
     basis_document,
@@ -28,7 +28,7 @@ from offline_ggq.features.basis import BlockBasis
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.ramps import Ramps
 
-FORMAT, VERSION = "offline-ggq simulator", 1
+FORMAT, VERSION = SIMULATOR
 
 _KINDS: dict[str, Any] = {
     "exact": forms.Exact,
@@ -87,11 +87,13 @@ def simulator_from(document: dict[str, Any]) -> LearnedSimulator:
     ranges = shaped("ranges", document["ranges"], len(schema.state_names), 2)
     _try_out(world := World(dynamics, population, support, ranges))
     return LearnedSimulator(
-        world,
-        Given(**document["given"]),
-        *(checked_count(x, document[x]) for x in ("patients", "longest")),
-        dict(document["parts"]),
-        *([*map(str, document[x])] for x in ("notes", "disclosures")),
+        world=world,
+        given=Given(**document["given"]),
+        patients=checked_count("patients", document["patients"]),
+        longest=checked_count("longest", document["longest"]),
+        parts=dict(document["parts"]),
+        notes=[*map(str, document["notes"])],
+        disclosures=[*map(str, document["disclosures"])],
     )
 
 

@@ -268,7 +268,7 @@ def _dealt(steps: Steps, folds: int, seed: Seed) -> np.ndarray:
     """The fold of each decision."""
     if len(steps.firsts) < 2 * folds or steps.units.max() + 1 < folds:
         raise InputError(
-            f"{folds} folds need at least {2 * folds} patients, in {folds} clusters if they have any"
+            f"{folds} folds need at least {2 * folds} patients, and {folds} of any clusters"
         )
     return steps.data.decisions().folds(folds, seed)[steps.patients]
 

@@ -1,4 +1,4 @@
-"""Weighted linear and logistic regression on a small dense design, which has a row for each term."""
+"""Weighted linear and logistic regression on a small dense design, with a row for each term."""
 
 from typing import NamedTuple
 

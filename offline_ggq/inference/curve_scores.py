@@ -65,7 +65,7 @@ class _Weights(NamedTuple):
 
 
 class CurveScores:
-    """A strategy is a rule for each of the decisions' `folds`, or one for all. Practice has none."""
+    """A strategy is a rule for each of the `folds`, or one for all. Practice has none."""
 
     def __init__(
         self,
@@ -120,12 +120,12 @@ class CurveScores:
 
     def _fold(self, learning: Learning, training: Bools) -> _Fold:
         steps, (pairs, owners) = self._steps, feasible_pairs(self._states)
-        ending = learning.ending(training * 1.0)
+        ending = learning.ending(training.astype(float))
         hazards = np.zeros((*self._states.feasible.shape, len(steps.kinds)))
         kinds = np.array(ending.values[:-1], np.intp)
-        for rows in batches(len(pairs), 100_000):
-            own = ending.chances(Scene.of(pairs[rows]))[:-1].T
-            hazards[owners[rows, None], pairs.actions[rows, None], kinds] = own
+        for some in batches(len(pairs)):
+            own = ending.chances(Scene.of(pairs[some]))[:-1].T
+            hazards[owners[some, None], pairs.actions[some, None], kinds] = own
         rows = np.flatnonzero(training & steps.followed)
         terms, actions = self._terms[self._places[rows]], steps.pairs.actions[rows]
         regression = ByActionRidge(terms, actions, steps.next_weights[rows], hazards.shape[1])
@@ -145,11 +145,8 @@ class CurveScores:
             (chances, chances * (1 - fold.hazards.sum(axis=2))),
             steps.followed & fold.training,
         )
-        found = _Weights(
-            *np.zeros((2, len(steps), self._horizon)),
-            np.zeros((len(terms), self._horizon)),
-            np.zeros((2, self._horizon)),
-        )
+        heights = len(steps), len(steps), len(terms), 2
+        found = _Weights._make(np.zeros((x, self._horizon)) for x in heights)
         mass = np.zeros(len(terms))
         mass[places[steps.firsts]] = (steps.weights * fold.training)[steps.firsts]
         for step in range(self._horizon):

@@ -44,8 +44,8 @@ def corrected(
 
 def uncorrected(q: Ramps, data: Trajectories, source: str) -> Features:
     """Where smooth terms fail, the real visits set only Q's level, and the actions' errors."""
-    taken = np.flatnonzero(data.totals.taken)
-    actions = Indicator([ex.ACTION], taken[:, None].tolist())
+    taken = np.flatnonzero(data.totals.taken).tolist()
+    actions = Indicator([ex.ACTION], [[a] for a in taken])
     terms = [Term([], ["Intercept"]), Term([actions], [data.schema.action_text(a) for a in taken])]
     free, fixed = (sparse.diags_array([1e-6, *[x] * len(taken)]).tocsr() for x in (1, 1 / _NOTHING))
     text = (

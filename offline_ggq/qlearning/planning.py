@@ -9,7 +9,7 @@ set, whose terms grow as the plan does. So a small problem is solved exactly.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -106,7 +106,8 @@ class _Planner:
         self._shares, self.weights, self._met = np.empty(0), np.empty(0), np.empty(0)
         self._allowed = np.empty((0, len(dynamics.schema.actions)), bool)
         self.products: list[Product] = [()]
-        self.theta, self._values = np.zeros(1), np.empty(0)
+        self.theta: Floats = np.zeros(1)
+        self._values = np.empty(0)
 
     def add(self, states: States, shares: Floats, draws: int) -> None:
         self._backups.append(_Backups(self._dynamics, states, self._expressions, draws, self._rng))
@@ -133,11 +134,11 @@ class _Planner:
         gram = left @ design.T
         for _ in range(_MOST_POLICIES):
             taken = self._numbers[everyone, policy]
-            solver = splu(sparse.csc_array(sparse.eye_array(len(taken)) - self._moves[taken]))
+            solver: Any = splu(sparse.csc_array(sparse.eye_array(len(taken)) - self._moves[taken]))
             # V is the first column, plus the others times θ. And θ is V's own regression.
             parts = solver.solve(np.column_stack([self._rewards[taken], ahead[:, taken].T]))
             system = gram - left @ parts[:, 1:] + 1e-9 * np.diag(np.diag(gram) + 1e-12)
-            self.theta = np.linalg.solve(system, left @ parts[:, 0])
+            self.theta = np.asarray(np.linalg.solve(system, left @ parts[:, 0]), np.float64)
             self._values = (parts[:, 0] + parts[:, 1:] @ self.theta).clip(*self._bounds)
             self._back_up(ahead)
             previous, policy = policy, self._policy()

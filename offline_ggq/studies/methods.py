@@ -75,7 +75,7 @@ def _online(name: str, budget: int) -> Method:
 
 
 def _in_simulator(data: Transitions, gamma: float, seed: int, **settings: Any) -> Any:
-    """MaskablePPO, with as many simulated interactions as the log has transitions, times `budget`."""
+    """MaskablePPO, with `budget` simulated interactions for each logged transition."""
     from offline_ggq.studies.baselines import neural
 
     make, interactions = Simulator().fit(data).env, settings.pop("budget") * len(data)

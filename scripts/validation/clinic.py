@@ -54,11 +54,11 @@ def clinic_table(
         frames.append(
             now.assign(
                 visit=visit,
-                action=np.where(treated, "treat", "wait"),
+                action=pd.Series(np.where(treated, "treat", "wait"), now.index).where(acts),
                 reward=np.where(acts, ~died * (1 - 0.1 * treated), np.nan),
                 died=died & acts,
                 transplant=grafted & acts,
-            ).assign(action=lambda x, acts=acts: x["action"].where(acts))
+            )
         )
         stays, leaving = acts & ~died & ~grafted, uniforms[3] < special.expit(0.6 * high - 3)
         now = now.assign(

@@ -1,7 +1,7 @@
 """pygformula's basic survival example, in this package's terms.
 
 Its models read earlier values and running means, which are 0 before there are any. Here those are
-state columns. It writes L2 at a visit given the one before, and we write the next L2 given this one.
+state columns. It writes L2 at a visit given the one before, and we the next L2 given this one.
 """
 
 import pandas as pd

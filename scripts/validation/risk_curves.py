@@ -66,7 +66,7 @@ SETUPS = {
         lambda seed: SCENARIOS["choice"].cohort(1000, seed),
         {
             "never": "'continue'",
-            "guideline": "'glp1' if obese and a1c > 8 else 'sulfonylurea' if a1c > 8 else 'continue'",
+            "guideline": "'continue' if a1c <= 8 else 'glp1' if obese else 'sulfonylurea'",
         },
         ["a1c", "egfr"],
         ["terminal"],
@@ -149,4 +149,5 @@ def _truths(name: str) -> pd.Series:
         curves["risk"] = risks.sum(axis=1).to_numpy()
         curves[[f"risk: {x}" for x in setup.ends]] = np.asarray(risks)
         found[strategy] = curves.rename_axis("step").unstack()
-    return pd.concat(found)
+    truths: Any = pd.concat(found)
+    return pd.Series(truths)

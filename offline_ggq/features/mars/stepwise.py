@@ -31,10 +31,11 @@ def stepwise(gram: Floats, scores: Floats, prices: Floats, inside: Bools, most: 
             if chosen[term]:
                 if gains[term] < least * prices[term]:
                     leaving, least = term, gains[term] / prices[term]
-            elif table[term, term] > _REDUNDANT * gram[term, term]:
-                # Of two terms that do the same, the earlier is taken, whatever the rounding.
-                if gains[term] - prices[term] > best * (1 + 1e-6):
-                    joining, best = term, gains[term] - prices[term]
+                continue
+            is_new = table[term, term] > _REDUNDANT * gram[term, term]
+            # Of two terms that do the same, the earlier is taken, whatever the rounding.
+            if is_new and gains[term] - prices[term] > best * (1 + 1e-6):
+                joining, best = term, gains[term] - prices[term]
         if leaving >= 0:
             _sweep(table, leaving, -1.0)
             chosen[leaving] = False

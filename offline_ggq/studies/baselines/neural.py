@@ -127,7 +127,8 @@ def online(
 ) -> tuple[Any, int]:
     """An agent, and the interactions that it took. `data` only sets the scales.
 
-    `make` gives a vector environment with some number of places. Each interaction is used in about `reuse` gradient steps.
+    `make` gives a vector environment with some number of places.
+    Each interaction is used in about `reuse` gradient steps.
     """
     scale = np.abs(data.rewards).max() if scale_rewards else 1
     env = to_sb3_env(TransformReward(make(_PLACES), lambda x: x / scale))

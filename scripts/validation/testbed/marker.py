@@ -1,7 +1,7 @@
 """A family of problems with a slow effect and rare deaths.
 
     marker' = persistence × marker + push of the action + noise
-    log odds of death = level + slope × marker + bend × marker² + 0.7 frail + harm of the action × frail
+    log odds of death = level + slope × marker + bend × marker² + (0.7 + the action's harm) frail
 
 A step alive pays 1, less the action's cost. So a drug pays only late, and only through a rare
 event. Frailty is fixed, and the column `other` is noise.
