@@ -1,7 +1,7 @@
 """Compares risks and times with pygformula's, on its basic survival example.
 
 pygformula has many dependencies, so it runs under a Python of its own: make one with
-`python -m venv peer && peer/bin/pip install pygformula`.
+`python -m venv peer && peer/bin/pip install pygformula==1.1.6`. Release 1.2.0 does not import.
 """
 
 import json
@@ -22,7 +22,10 @@ from validation.gformula_example import FORMULAS, HORIZON, STRATEGIES, example
 
 _PEER = """
 import contextlib, io, json, sys, time
-import numpy as np, pandas as pd
+import matplotlib, numpy as np, pandas as pd
+
+# pygformula asks for a window on import, which a server does not have.
+matplotlib.use = lambda *_: None
 from pygformula import ParametricGformula
 from pygformula.interventions import static
 

@@ -19,23 +19,25 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Ints, Seed, batches
 from offline_ggq.base.progress import counted
 from offline_ggq.data.schema import States
+from offline_ggq.data.visits import stacked
 from offline_ggq.dynamics.distributions import Categorical
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.model import Dynamics, practice_chances
 from offline_ggq.dynamics.paths import Strategy, walk
 from offline_ggq.dynamics.steps import UNKNOWN
-from offline_ggq.features.expressions import Expression
+from offline_ggq.features.expressions import Expression, Pairs
 from offline_ggq.inference.curves import Totals
 from offline_ggq.inference.small_samples import leave_out_factors
 from offline_ggq.positivity.reach import Reach
 from offline_ggq.positivity.support import Support
 
 # Each patient gets at least this many paths, unless that would be over the most in all. Their
-# Monte Carlo variance is then about a tenth of the sampling variance, or less.
-_REPEATS, _FEWEST_PATHS, _MOST_PATHS = 8, 10_000, 200_000
+# Monte Carlo variance is then a small part of the sampling variance, and counts in the intervals.
+_REPEATS, _FEWEST_PATHS, _MOST_PATHS = 5, 10_000, 200_000
 # A resample is compared with the estimate on this many paths, which share their random numbers.
-# Support is judged on as many.
 _PATHS_IN_A_RESAMPLE = 2_000
+# These give a share without support to within about a point.
+_PATHS_FOR_SUPPORT = 800
 # This bounds memory only.
 _PATHS_AT_ONCE = 25_000
 
@@ -146,15 +148,22 @@ class GFormula:
         return max(float(share * len(rows)), 1.0)
 
     def _reach(self, rules: Sequence[Strategy]) -> Reach:
-        rule = self._groups(rules, self._models, self._some)[0][0]
-        reach, dynamics = Reach(), self._models.dynamics
-        for step in walk(dynamics, rule, self._starts(self._some), [], self._horizon, self._seed):
-            states = step.pairs.states
-            if rules:
-                objections = self._support.objections(step.pairs)
-            else:
-                # Practice's own actions need no support, but its states must still be known.
-                is_foreign = self._support.foreign(states) & states.has_choice
-                objections = np.where(is_foreign, "the log has no such state", "").astype(object)
-            reach.add(objections, step.before, states.has_choice)
+        rule, starts = (
+            self._groups(rules, self._models, self._some)[0][0],
+            self._some[:_PATHS_FOR_SUPPORT],
+        )
+        steps = [
+            *walk(self._models.dynamics, rule, self._starts(starts), [], self._horizon, self._seed)
+        ]
+        states = stacked([x.pairs.states for x in steps])
+        if rules:
+            actions = np.concatenate([x.pairs.actions for x in steps])
+            objections = self._support.objections(Pairs(states, actions))
+        else:
+            # Practice's own actions need no support, but its states must still be known.
+            is_foreign = self._support.foreign(states) & states.has_choice
+            objections = np.where(is_foreign, "the log has no such state", "").astype(object)
+        reach = Reach()
+        for step, own in zip(steps, np.split(objections, len(steps)), strict=True):
+            reach.add(own, step.before, step.pairs.states.has_choice)
         return reach
