@@ -25,7 +25,7 @@ def public_objects():
 PUBLIC = dict(public_objects())
 # Functions return these, and users never call their constructors.
 RESULTS = {"Transitions", "VisitParts", "GGQResult", "ValueIterationResult", "FallbackPolicy"}
-RESULTS |= {"Diagnostics", "ExactSolution", "ShortRule", "FittedQResult"}
+RESULTS |= {"Diagnostics", "ExactSolution", "ShortRule", "FittedQResult", "SimulatorResult"}
 
 
 @pytest.mark.parametrize("name", [name for name in PUBLIC if name not in RESULTS])

@@ -29,6 +29,8 @@ def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
     With more than that, the columns' models could take over the boundary's part.
     """
     data, ended = steps.data, np.flatnonzero(steps.endings >= 0)
+    order = np.argsort(steps.marks[ended], kind="stable")
+    ended, back = ended[order], np.argsort(order)
     # An end now counts only beside the survivors who have a next state.
     weights = np.zeros(len(steps))
     weights[np.searchsorted(steps.rows, data.origins)] = data.weights
@@ -39,7 +41,8 @@ def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
         drawn(chain, scene, rng.random((len(chain), len(scene))), data.schema)
         for _ in range(2):
             picks = _picked(_chances(learning, scene, steps.endings[ended]), rng)
-            imputed = replace(whole, imputed=scene.following[picks])
+            imputed = replace(whole, imputed=scene.following[picks[back]])
+            vars(imputed)["marks"] = steps.marks
             learning = Learning(imputed, Given(), adjusts=False, independent=True)
     return learning
 

@@ -70,7 +70,7 @@ def findings(steps: Steps, trials: list[Trial], horizon: int, doubt: float, seed
     if not has_enough_patients(steps):
         raise InputError(f"a check needs {_FEWEST_PATIENTS} patients; got {len(steps.firsts)}")
     rng, schema = np.random.default_rng(seed), steps.data.schema
-    table = Table(schema, steps.scene, steps.patients, adjusts=False)
+    table = Table(schema, steps.scene, steps.patients, steps.marks, adjusts=False)
     exact = {place for place, x in trials[0].dynamics.chain if isinstance(x, Exact)}
     measures: dict[str, Expression] = {}
     for name in (x for j, x in enumerate(schema.state_names) if j not in exact):

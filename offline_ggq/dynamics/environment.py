@@ -25,16 +25,23 @@ _NO_ACTION = -1
 # The share of unsupported choices is judged over at least this many, and must be too high by this
 # many standard errors.
 _CHOICES, _STANDARD_ERRORS = 100, 3.0
+# In a small cohort practice itself has unsupported choices. Up to this share, they do not count.
+_MOST_USUAL = 0.4
 
 
 @dataclass(frozen=True, eq=False)
 class World:
-    """All that an environment needs. `ranges` has each column's least and greatest observation."""
+    """All that an environment needs. `ranges` has each column's least and greatest observation.
+
+    Attributes:
+        lacking: The share of the logged choices that lack support themselves.
+    """
 
     dynamics: Dynamics
     population: Population
     support: Support
     ranges: Floats
+    lacking: float
 
     @property
     def schema(self) -> Schema:
@@ -121,7 +128,8 @@ class _Patients:
             return
         share, error = self._lacking / self._choices, np.sqrt(MOST_UNSUPPORTED / self._choices)
         self._choices = self._lacking = 0
-        if share > MOST_UNSUPPORTED + _STANDARD_ERRORS * error and not self._has_warned:
+        usual = min(self._world.lacking, _MOST_USUAL)
+        if share > usual + MOST_UNSUPPORTED + _STANDARD_ERRORS * error and not self._has_warned:
             self._has_warned = True
             text = (
                 f"{share:.0%} of the policy's recent choices lie where the log has too little "

@@ -106,7 +106,10 @@ def number(
     levels, given = np.unique(outcome.values), modeller.given
     is_estimator = given is not None and not isinstance(given, str)
     is_discrete = len(levels) <= MOST_VALUES_OF_A_CATEGORY
-    if hasattr(given, "predict_proba") if is_estimator and len(levels) > 2 else is_discrete:
+    if is_estimator and len(levels) > 2:
+        # The user's estimator says how a few numbers are to be taken.
+        is_discrete = hasattr(given, "predict_proba") and len(levels) <= MOST_LABELS
+    if is_discrete:
         place = None
         if present is not None:
             before = ex.evaluate(present, modeller.table.scene.pairs)[outcome.rows]

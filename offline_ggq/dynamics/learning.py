@@ -64,7 +64,9 @@ class Learning:
         self.steps, self.given, schema = steps, given, steps.data.schema
         for name in given.state:
             schema.state_position(name)
-        self.table = Table(schema, steps.scene, steps.patients, adjusts, seed, confounders)
+        self.table = Table(
+            schema, steps.scene, steps.patients, steps.marks, adjusts, seed, confounders
+        )
         self._present = set(range(len(schema.state_names)))
         self._followed = np.flatnonzero(steps.reached & (steps.next_weights > 0))
         if not len(self._followed) and (steps.endings == SURVIVED).any():
@@ -114,6 +116,7 @@ class Learning:
             schema,
             scene,
             steps.patients[steps.firsts],
+            steps.marks[steps.firsts],
             False,
             notes=self.table.notes,
             designs=self.table.designs,

@@ -17,7 +17,7 @@ from offline_ggq.dynamics.predictors import Linear
 from offline_ggq.dynamics.scene import Scene, columns_read, widened
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.formula import formula_basis
-from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY, ordered_value, own_order
+from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY, ordered_value
 from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
 from offline_ggq.features.ramps import Product, inputs_at
@@ -28,8 +28,6 @@ from offline_ggq.nuisance.regression import FEWEST_ROWS
 MOST_LABELS = 30
 # With more inputs than this, only the action's and those that explain something are kept.
 _MOST_KEPT = 120
-# A column's values are counted in about this many rows.
-_GLIMPSE = 4_000
 # A column's logarithm is used if its skew is over this, and the logarithm halves that.
 _SKEWED = 1.0
 _NEXT = re.compile(r"(?<![\w`.])next\(\s*(?:`([^`]*)`|([^()`\s]+))\s*\)")
@@ -54,14 +52,10 @@ def column_inputs(schema: Schema, column: int, values: Floats) -> list[ex.Expres
     """A number, a rank, or a flag for each of the commonest labels."""
     if (value := ordered_value(schema, column)) is not None:
         # The middle of a short scale is often its normal level, which one flag says at once.
-        few = np.unique(values[:: 1 + len(values) // _GLIMPSE])
+        few = np.unique(values)
         middle = few[1:-1] if len(few) <= MOST_VALUES_OF_A_CATEGORY else ()
         inputs = [value, *(["==", ex.state(column), ex.number(x)] for x in middle)]
-        if (
-            not len(middle)
-            and is_skewed(values[:: 1 + len(values) // _GLIMPSE])
-            and values.min() > 0
-        ):
+        if not len(middle) and is_skewed(values) and values.min() > 0:
             inputs.append(["log", ["maximum", value, ex.number(values.min())]])
         return inputs
     counts = np.bincount(values.astype(np.intp))
@@ -86,6 +80,7 @@ class Table:
     """The rows from which the parts are learned.
 
     Attributes:
+        marks: A number for each row that follows from what it holds, and is as good as random.
         adjusts: Whether every model keeps a line in each column of the state, and in the action,
             so that no weak confounder or weak effect is dropped. If not, each earns its place.
         confounders: The columns that keep their lines in any model that the action enters.
@@ -96,6 +91,7 @@ class Table:
     schema: Schema
     scene: Scene
     patients: Ints
+    marks: Floats
     adjusts: bool
     seed: Seed = 0
     confounders: frozenset[int] = frozenset()
@@ -110,15 +106,29 @@ class Table:
     def inputs(self) -> Inputs:
         """Those of the action, the state, its feasible set, and all that follows."""
         values, width = self.scene.pairs.states.values, self.scene.width
-        order = own_order(values[:, :width])
-        order += [j for j in range(width) if j not in order]
-        feasible = self.scene.before.states.feasible
-        expressions = action_inputs(self.schema)
-        expressions += [x for j in order for x in column_inputs(self.wide, j, values[:, j])]
-        expressions += [["allowed", int(a)] for a in np.flatnonzero(~feasible.all(axis=0))]
-        for j in [*(width + j for j in order), *range(2 * width, values.shape[1])]:
-            expressions += column_inputs(self.wide, j, values[:, j])
-        return Inputs.of(expressions, self.scene.pairs)
+        restricted = np.flatnonzero(~self.scene.before.states.feasible.all(axis=0))
+        columns = [column_inputs(self.wide, j, own) for j, own in enumerate(values.T)]
+        groups = (
+            action_inputs(self.schema),
+            [x for own in columns[:width] for x in own],
+            [["allowed", int(a)] for a in restricted],
+            [x for own in columns[width : 2 * width] for x in own],
+            [x for own in columns[2 * width :] for x in own],
+        )
+        return Inputs.of([x for own in groups for x in self._in_own_order(own)], self.scene.pairs)
+
+    def _in_own_order(self, expressions: list[ex.Expression]) -> list[ex.Expression]:
+        """Ties go to the earlier input, so names, labels and units must not set the order."""
+        signatures, is_opposite, marks = [], [], self.marks - self.marks.mean()
+        for values in inputs_at(expressions, self.scene.pairs):
+            signatures.append(float(marks @ (values - values.mean())) / (values.std() or np.inf))
+            is_flag = ((values == values.min()) | (values == values.max())).all()
+            is_opposite.append(is_flag and signatures[-1] < 0)
+        return [
+            # A flag and its opposite are one input, whichever label came first.
+            ["-", ex.number(0), expressions[k]] if is_opposite[k] else expressions[k]
+            for k in np.argsort(np.abs(signatures).round(7), kind="stable")
+        ]
 
     def reading(self, columns: set[int], *, action: bool, feasible: bool) -> list[int]:
         """The positions of the inputs from some columns, the action or the feasible set."""

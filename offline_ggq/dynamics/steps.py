@@ -70,8 +70,10 @@ class Steps:
     def scene(self) -> Scene:
         """A row without a next state borrows another's, so that every input has a value."""
         scene, ahead = Scene.of(self.pairs), self.rows + 1
-        known = ahead[self.followed] if self.followed.any() else self.rows
-        ahead[~self.followed] = np.resize(known, np.count_nonzero(~self.followed))
+        known = ahead[self.followed][np.argsort(self.marks[self.followed])]
+        known = known if len(known) else self.rows
+        lacking = np.flatnonzero(~self.followed)
+        ahead[lacking[np.argsort(self.marks[lacking])]] = np.resize(known, len(lacking))
         following = self.data.visits.states[ahead]
         scene.following[:] = np.hstack([following.values, following.feasible])
         if self.imputed is not None:
@@ -82,6 +84,11 @@ class Steps:
     def reached(self) -> Bools:
         """Whether the scene has its own next state."""
         return self.followed if self.imputed is None else self.followed | (self.endings >= 0)
+
+    @cached_property
+    def marks(self) -> Floats:
+        """A number for each decision that order, ids, labels and units cannot change."""
+        return np.asarray(self.data.decisions().keys() / 2.0**64)
 
     @cached_property
     def firsts(self) -> Ints:

@@ -21,6 +21,8 @@ from offline_ggq.report.privacy import simulator_disclosures
 
 # An observation space needs finite bounds, also for a clock or a sum.
 _UNBOUNDED = 1e30
+# Practice's own lack of support is measured on about this many choices.
+_GLIMPSE = 4_000
 
 
 @dataclass(eq=False)
@@ -48,7 +50,10 @@ class LearnedSimulator:
 
 def learned(learning: Learning, source: Trajectories) -> LearnedSimulator:
     steps, dynamics, population = learning.steps, learning.dynamics(), learning.population
-    world = World(dynamics, population, support_of(steps), _ranges(learning, dynamics))
+    support, choices = support_of(steps), steps.pairs[steps.pairs.states.has_choice]
+    objections = support.objections(choices[:: 1 + len(choices) // _GLIMPSE])
+    lacking = np.count_nonzero(objections != "") / max(len(objections), 1)
+    world = World(dynamics, population, support, _ranges(learning, dynamics), float(lacking))
     parts = _parts(learning, dynamics) | {
         "practice": _described(population.practice, dynamics.schema)
     }

@@ -63,6 +63,7 @@ def document_of(simulator: LearnedSimulator) -> dict[str, Any]:
             for x in ("patients", "longest", "parts", "notes", "disclosures")
         },
         "ranges": world.ranges.tolist(),
+        "lacking": world.lacking,
         "kinds": world.dynamics.kinds,
         **{
             x: _encoded(getattr(world.dynamics, x)) for x in ("ending", "chain", "reward", "prizes")
@@ -85,7 +86,7 @@ def simulator_from(document: dict[str, Any]) -> LearnedSimulator:
     if support.propensity is not None:
         check_basis(support.propensity.basis, schema)
     ranges = shaped("ranges", document["ranges"], len(schema.state_names), 2)
-    _try_out(world := World(dynamics, population, support, ranges))
+    _try_out(world := World(dynamics, population, support, ranges, float(document["lacking"])))
     return LearnedSimulator(
         world=world,
         given=Given(**document["given"]),

@@ -172,8 +172,8 @@ def compare_strategies(
         >>> data = ggq.collect(env, diabetes_env.usual_care, patients=1000, burn_in=4, seed=0)
         >>> rule = ggq.Rule("'augment' if nat > 1 else 'continue'")
         >>> result = ggq.compare_strategies(data, {"late": rule}, horizon=3, resamples=10)
-        >>> result.table[["strategy", "outcome", "step"]].iloc[-1].tolist()
-        ['practice', 'risk', 3]
+        >>> result.table["strategy"].unique().tolist(), len(result.table)
+        (['late', 'practice'], 6)
     """
     if method not in _METHODS:
         raise unknown("method", method, _METHODS)

@@ -30,7 +30,10 @@ def fit_glm(
     """Redundant terms share their effect. `start` only saves time."""
     if not binary:
         weighted = design * weights
-        coefficients = _solved(weighted @ design.T, weighted @ outcomes)
+        # A level far from 0 would swamp the rest in rounding error.
+        level = float(outcomes.mean()) if len(design) and (design[0] == 1).all() else 0.0
+        coefficients = _solved(weighted @ design.T, weighted @ (outcomes - level))
+        coefficients[:1] += level
         return Glm(coefficients, coefficients @ design)
     shares = weights / max(weights.sum(), 1e-300)
     squares = np.einsum("ij,ij,j->i", design, design, shares)

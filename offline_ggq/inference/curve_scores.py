@@ -201,7 +201,7 @@ class CurveScores:
         for k in range(2):
             for step in reversed(range(self._horizon)):
                 by_patient = np.bincount(self._steps.patients, sizes[k, :, step])
-                is_few = effective_size(by_patient) < LEAST_PATIENTS
+                is_few = by_patient.any() and effective_size(by_patient) < LEAST_PATIENTS
                 if is_few or weights.imbalances[k, step] > _IMBALANCE:
                     # A risk needs the moves of the earlier steps only.
                     text = (_CONCENTRATED if is_few else _UNREACHED).format(step + 1)

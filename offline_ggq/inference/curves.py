@@ -10,6 +10,9 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.inference.intervals import t_quantile
 from offline_ggq.inference.small_samples import ADDED_EVENTS
 
+# With under this share of the patients left, their mean is one error over another.
+_HARDLY_ANY = 0.005
+
 
 class Totals(NamedTuple):
     """For one strategy: a row for each kind of end, and then for each measure; a column a step.
@@ -49,11 +52,11 @@ class Curves:
         """The risk of any end; that of each kind, if there are several; and the measures' means."""
         estimates, errors = totals.estimates, totals.errors
         risk, its_errors = estimates[:kinds].sum(axis=0), errors[:, :kinds].sum(axis=1)
-        going, each = (1 - risk).clip(min=1e-12), kinds if kinds > 1 else 0
+        going, each = np.where(risk < 1 - _HARDLY_ANY, 1 - risk, np.nan), kinds if kinds > 1 else 0
         means = estimates[kinds:] / going
         of_means = (errors[:, kinds:] + means * its_errors[:, None]) / going
         count, reasons = 1 + each, totals.reasons.copy()
-        reasons[1, (going < 1e-3) & (reasons[1] == "")] = "hardly anyone is left"
+        reasons[1, np.isnan(going) & (reasons[1] == "")] = "hardly anyone is left"
         return cls(
             np.vstack([np.vstack([risk, estimates[:each]]).clip(0, 1), means]),
             np.concatenate([its_errors[:, None], errors[:, :each], of_means], axis=1),

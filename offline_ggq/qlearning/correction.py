@@ -39,7 +39,8 @@ def corrected(
     assert shrinkage is not None
     text = f"Q's prior mean comes from {source}. The real visits correct it with smooth terms."
     description = terms.description.replace("automatic.", f"automatic. {text}", 1)
-    return _around(q, data, replace(terms, description=description), shrinkage.penalty)
+    regions = Indicator([ex.HAS_CHOICE], [[float(fit.region.choice)] for fit in choice.fits])
+    return _around(q, regions, data, replace(terms, description=description), shrinkage.penalty)
 
 
 def uncorrected(q: Ramps, data: Trajectories, source: str) -> Features:
@@ -52,7 +53,7 @@ def uncorrected(q: Ramps, data: Trajectories, source: str) -> Features:
         f"automatic. Q comes from {source}. Smooth terms do not suit the data, so none correct it."
     )
     basis, shrinkage = BlockBasis([Block(terms, actions)]), Shrinkage(free, free, 0 * free)
-    return _around(q, data, Features(basis, text, shrinkage, kind="simulated"), fixed)
+    return _around(q, actions, data, Features(basis, text, shrinkage, kind="simulated"), fixed)
 
 
 def _judged(fit: RegionRegression, residuals: Floats) -> RegionRegression:
@@ -68,15 +69,22 @@ def _judged(fit: RegionRegression, residuals: Floats) -> RegionRegression:
     return judged
 
 
-def _around(q: Ramps, data: Trajectories, terms: Features, penalty: Sparse) -> Features:
-    """The terms under another `penalty`, with the proposal as their last feature."""
+def _around(
+    q: Ramps, gate: Indicator, data: Trajectories, terms: Features, penalty: Sparse
+) -> Features:
+    """The terms under another `penalty`, with the proposal as their last feature.
+
+    The `gate` lists where the terms are defined. Their intercepts carry Q's level.
+    """
     assert isinstance(terms.basis, BlockBasis)
     assert terms.shrinkage is not None
 
     def widened(matrix: Sparse, last: float = 0.0) -> Sparse:
         return sparse.csr_array(sparse.block_diag([matrix, np.array([[last]])]))
 
-    squares = float(data.weights @ q(ex.Pairs(data.current, data.actions)) ** 2) + 1e-100
+    logged = q(ex.Pairs(data.current, data.actions))
+    q = Ramps(q.expressions, [*q.products, []], [*q.coefficients, -float(logged.mean())])
+    squares = float(data.weights @ (logged - logged.mean()) ** 2) + 1e-100
     pin, (unaided, light, bias, _) = widened(0 * penalty, _PIN * squares), terms.shrinkage
     # In the light penalty the proposal is as free as any term, and weighs as one transition does.
     shrinkage = Shrinkage(
@@ -85,8 +93,5 @@ def _around(q: Ramps, data: Trajectories, terms: Features, penalty: Sparse) -> F
         widened(bias),
         Proposal(pin, widened(unaided)),
     )
-    # Where the terms are not defined, Q stays so.
-    blocks = terms.basis.blocks
-    gate = blocks[0].gate if len(blocks) == 1 else None
-    basis = BlockBasis([*blocks, Block([Term([q], ["simulated Q"])], gate)])
+    basis = BlockBasis([*terms.basis.blocks, Block([Term([q], ["simulated Q"])], gate)])
     return replace(terms, basis=basis, shrinkage=shrinkage)

@@ -64,16 +64,20 @@ def plan(
     expressions: list[ex.Expression],
     competing: Callable[[States], Bools],
     bounds: Range,
+    ranks: Ints,
     rng: np.random.Generator,
 ) -> Plan:
-    """`logged` is in a random order, and `expressions` are the inputs of V."""
+    """`logged` is in a random order, and `expressions` are the inputs of V.
+
+    `ranks` put the actions in an order that their labels cannot change.
+    """
     planner = _Planner(dynamics, gamma, expressions, competing, bounds, rng)
     pairs = min(_MOST_PAIRS, _PAIRS_FOR_AN_ACTION * len(dynamics.schema.actions))
     states, shares = _distinct(logged, pairs)
     draws = _DRAWS_IF_STATES_RECUR if shares[shares > shares.min()].sum() > 0.9 else _DRAWS
     for stage in range(_STAGES):
         if stage:
-            states, shares = planner.frontier(pairs // 2)
+            states, shares = planner.frontier(pairs // 2, ranks)
             if not len(states):
                 break
         planner.add(states, shares, draws)
@@ -118,6 +122,10 @@ class _Planner:
         self._rewards = np.concatenate([x.rewards for x in self._backups])
         self._moves = self._gamma * sparse.vstack([x.within(whole) for x in self._backups], "csr")
         self._numbers = whole.feasible.cumsum().reshape(whole.feasible.shape) - 1
+        if len(self._backups) == 1:
+            # V starts at a level that moves with the reward's origin, as V itself does.
+            going = np.mean(self._moves.sum(axis=1) + self._ahead()[0])
+            self.theta = np.array([self._rewards.mean() / max(1 - going, 1e-6)])
         guesses = self.theta @ products_at(self.products, self._inputs.values)
         self._values = np.append(self._values, guesses[len(self._values) :])
         self._weigh(np.append(self._met, shares))
@@ -132,12 +140,14 @@ class _Planner:
         )
         ahead, left = self._ahead(), design * self.weights
         gram = left @ design.T
+        # The first term is V's level, which must not be shrunk however far it is from 0.
+        ridge = np.diag(np.append(1e-15 * gram[0, 0], 1e-9 * np.diag(gram)[1:] + 1e-20))
         for _ in range(_MOST_POLICIES):
             taken = self._numbers[everyone, policy]
             solver: Any = splu(sparse.csc_array(sparse.eye_array(len(taken)) - self._moves[taken]))
             # V is the first column, plus the others times θ. And θ is V's own regression.
             parts = solver.solve(np.column_stack([self._rewards[taken], ahead[:, taken].T]))
-            system = gram - left @ parts[:, 1:] + 1e-9 * np.diag(np.diag(gram) + 1e-12)
+            system = gram - left @ parts[:, 1:] + ridge
             self.theta = np.asarray(np.linalg.solve(system, left @ parts[:, 0]), np.float64)
             self._values = (parts[:, 0] + parts[:, 1:] @ self.theta).clip(*self._bounds)
             self._back_up(ahead)
@@ -148,27 +158,21 @@ class _Planner:
         inside = self._met @ self._moves[taken].sum(axis=1)
         self.closure = float(inside / max(inside + self._met @ ahead[0, taken], 1e-300))
 
-    def frontier(self, pairs: int) -> tuple[States, Floats]:
+    def frontier(self, pairs: int, ranks: Ints) -> tuple[States, Floats]:
         """States outside the set that the rule leads to, or a stray action does; and how often."""
         chances = _EXPLORED * self._allowed / self._allowed.sum(axis=1, keepdims=True)
         chances[np.arange(len(chances)), self._policy()] += 1 - _EXPLORED
         taken = (self._met[:, None] * chances)[self.states.feasible]
         ends = np.cumsum([len(x.rewards) for x in self._backups])[:-1]
         flows = [
-            (x.outside * own[:, None]).ravel()
+            x.outside * own[:, None]
             for x, own in zip(self._backups, np.split(taken, ends), strict=True)
         ]
         if not (total := sum(x.sum() for x in flows)) > 1e-3 * self._shares.sum():
             return self.states[:0], np.empty(0)
-        found = stacked(
-            [
-                x.ahead[
-                    self._rng.choice(len(own), round(pairs * own.sum() / total), p=own / own.sum())
-                ]
-                for x, own in zip(self._backups, flows, strict=True)
-                if own.any()
-            ]
-        )
+        counts = [round(pairs * own.sum() / total) for own in flows]
+        parts = zip(self._backups, flows, counts, strict=True)
+        found = stacked([x.sampled(own, n, ranks, self._rng) for x, own, n in parts if n])
         states, shares = _distinct(found[self._rng.permutation(len(found))], pairs)
         return states, shares * min(total, self._shares.sum()) / 2
 
@@ -223,6 +227,14 @@ class _Backups:
         return sparse.csr_array(
             (chances, (found // draws, places[found])), shape=(count, len(states))
         )
+
+    def sampled(self, flows: Floats, count: int, ranks: Ints, rng: np.random.Generator) -> States:
+        """Some of the draws, each with a chance in proportion to its flow."""
+        owners, actions = np.nonzero(self.states.feasible)
+        order = np.lexsort((ranks[actions], owners))
+        picks = rng.choice(flows.size, count, p=flows[order].ravel() / flows.sum())
+        pairs, draws = np.divmod(picks, flows.shape[1])
+        return self.ahead[order[pairs] * flows.shape[1] + draws]
 
     def means(self, products: list[Product]) -> Floats:
         """A row for each product: its mean one step on, over the draws outside the set."""

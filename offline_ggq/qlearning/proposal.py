@@ -16,6 +16,7 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics.boundaries import with_boundaries
 from offline_ggq.dynamics.learning import Given, Learning
+from offline_ggq.dynamics.modeller import MOST_LABELS
 from offline_ggq.dynamics.steps import steps_of_weighted
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.held_out import held_out_errors
@@ -35,13 +36,18 @@ from offline_ggq.qlearning.planning import plan
 _FEWEST_PATIENTS = 30
 # The simulator learns from at most this many transitions, which bounds its time.
 _MOST_TRANSITIONS = 40_000
-# It is tried only if the future makes up this share of the targets' noise. Under that, it never
-# won on the test bed.
+# With more columns or actions than this, it would more than double the time of a fit.
+_MOST_COLUMNS = 30
+# It is tried only if the future makes up this share of the targets' noise. The test bed's problems
+# have either under 0.22, or over 0.3.
 _LEAST_SHARE = 0.25
 # The test has this many folds, and two sets of this many draws for each transition.
 _FOLDS, _DRAWS = 3, 4
 # Where nothing will correct it, it must win by this many standard errors.
 _STANDARD_ERRORS = 2.0
+# States recur if under this share of them are different. On CartPole they do not, and a plan that
+# predicted better gave a worse rule than the trees.
+_MOST_DISTINCT = 0.3
 # Endings with more interactions than this are learned as boundaries.
 _INTRICATE = 5
 
@@ -57,10 +63,14 @@ def proposed(task: Task, choice: Choice, forced: bool) -> Features | None:
     table = learning.table
     columns = table.reading(set(range(len(data.state_names))), action=False, feasible=True)
     expressions = [table.inputs.expressions[k] for k in columns]
-    logged = part.current[np.argsort(part.keys(), kind="stable")]
+    keys = part.keys()
+    logged = part.current[np.argsort(keys, kind="stable")]
+    ranks = np.argsort(
+        np.argsort(np.bincount(part.actions, keys / 2.0**64, len(part.action_labels)))
+    )
     competing = partial(_competing, DeferredSupport(data), task.cautious is not False)
     bounds = value_bounds(data.totals, gamma)
-    planned = plan(learning.dynamics(), logged, gamma, expressions, competing, bounds, rng)
+    planned = plan(learning.dynamics(), logged, gamma, expressions, competing, bounds, ranks, rng)
     values = Ramps.of(expressions, planned.products, planned.coefficients)
     if not (_predicts_better(learning, values, choice, task, rng) or forced):
         return None
@@ -77,18 +87,30 @@ def _can_simulate(task: Task) -> bool:
     return (
         task.gamma > 0
         and len(data) == len(task.data)
-        and data.visits.elapsed is None
+        and _has_plain_steps(data)
         and not isinstance(data.weigher, Stabiliser)
         and len(data.continuing) >= _FEWEST_PATIENTS
         and len(np.unique(data.patients[data.current.has_choice])) >= _FEWEST_PATIENTS
     )
 
 
+def _has_plain_steps(data: Trajectories) -> bool:
+    """Whether each lasts one interval, and pays its reward at its start."""
+    elapsed, rewards = data.visits.elapsed, data.visits.reward[data.origins]
+    return elapsed is None or (
+        np.allclose(elapsed[data.origins], 1) and np.allclose(data.rewards, rewards)
+    )
+
+
 def _is_worth_trying(choice: Choice) -> bool:
-    """Whether much of the targets' noise comes with the next state or the end."""
-    if choice.winner == "unstable":
-        return True
+    """Whether it would be quick, and much of the targets' noise comes with the future."""
     data, targets = choice.data, choice.targets
+    is_large = max(len(data.state_names), len(data.action_labels)) > _MOST_COLUMNS
+    if is_large or choice.winner == "cells" or _has_many_changing_labels(data):
+        return False
+    if choice.winner != "smooth":
+        # Nothing would correct the plan, and it is nearly exact only where states recur.
+        return len(data.current.distinct()[0]) < _MOST_DISTINCT * len(data)
     noise, ahead = (
         np.concatenate([fit.residuals(x[fit.region.transitions]) for fit in choice.fits])
         for x in (targets, targets - data.rewards * ~data.terminal)
@@ -97,6 +119,12 @@ def _is_worth_trying(choice: Choice) -> bool:
     return bool(
         is_noisy and (noise @ ahead) ** 2 > _LEAST_SHARE * (noise @ noise) * (ahead @ ahead)
     )
+
+
+def _has_many_changing_labels(data: Trajectories) -> bool:
+    changes = (data.current.values[data.continuing] != data.following.values).any(axis=0)
+    counts = [len(data.schema.levels.get(name, ())) for name in data.state_names]
+    return bool((changes * counts).max() > MOST_LABELS)
 
 
 def _learning(data: Trajectories, rng: np.random.Generator) -> Learning:
@@ -141,10 +169,10 @@ def _predicts_better(
         errors[shared[whole.patients]],
         folds[shared],
     )
-    losses = np.zeros(len(data))
+    losses, order = np.zeros(len(data)), np.argsort(data.keys(), kind="stable")
     for fold in range(_FOLDS):
         dynamics = learning.dynamics((folds[steps.patients] != fold) * 1.0)
-        rows = np.flatnonzero(folds[data.patients] == fold)
+        rows = order[folds[data.patients[order]] == fold]
         pairs = ex.Pairs(data.current[rows], data.actions[rows])
         # The product of two independent errors is free of the noise in the draws.
         both = []

@@ -221,6 +221,7 @@ def test_a_model_that_cannot_serve_is_refused(markers, options, message):
         ggq.Simulator(**options).fit(markers)
 
 
+@pytest.mark.filterwarnings("ignore::offline_ggq.PrivacyWarning")
 def test_a_file_gives_the_same_patients_and_holds_none_of_the_real_ones(tmp_path):
     data, path = clinic(0, 600), tmp_path / "simulator.json"
     fitted = ggq.Simulator(state={"bp": "bs(bp, df=4) + action + next(a1c)"}).fit(data)

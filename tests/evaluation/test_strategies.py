@@ -237,5 +237,5 @@ def test_the_command_writes_the_tables_and_the_plot(tmp_path, monkeypatch):
     assert pd.read_csv("curves.csv")["estimate"].tolist() == pytest.approx(
         [x["estimate"] for x in document["table"]]
     )
-    assert len(pd.read_excel("gaps.xlsx")) == 3 * 2 * 3
+    assert len(pd.read_excel("gaps.xlsx", engine="calamine")) == 3 * 2 * 3
     assert CliRunner().invoke(main, [*arguments, "--out", "visits.csv"]).exit_code == 2

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from clinics import clinic, read
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import diabetes_env
@@ -32,7 +32,8 @@ def test_useless_columns_are_left_out_and_a_skewed_one_is_used():
     assert (advice.action == np.where(table.x > 2 / 3, "high", "low")).mean() > 0.9
 
 
-@settings(max_examples=8)
+# Shrinking a failure would take minutes.
+@settings(max_examples=8, phases=[Phase.generate])
 @given(st.integers(0, 999), st.floats(-4, 4), st.floats(-50, 50), st.permutations(["a", "b", "c"]))
 def test_order_ids_units_and_labels_do_not_change_the_fit(seed, power, shift, labels):
     table, scale = clinic(seed, patients=60), 10**power

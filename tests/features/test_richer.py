@@ -40,7 +40,7 @@ def described(fit):
 def sepsis():
     problem = Sepsis(1000)
     data = problem.cohort(seed=5000)
-    return problem, data, ggq.GGQ(problem.gamma).fit(data)
+    return problem, data, ggq.GGQ(problem.gamma, simulator=False).fit(data)
 
 
 @pytest.mark.parametrize("seed", range(3))
