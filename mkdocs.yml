@@ -22,6 +22,8 @@ nav:
       - automatic-features.md
       - uncertainty.md
       - evaluation.md
+      - strategies.md
+      - simulator.md
       - assumptions.md
       - method.md
   - Simulation:

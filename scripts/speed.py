@@ -24,9 +24,11 @@ from offline_ggq.qlearning.linear.objective import Objective
 from offline_ggq.qlearning.linear.stochastic import one_pass
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.paper import logged_cohort
+from offline_ggq.studies.scenarios import SCENARIOS
 from offline_ggq.studies.sepsis import Sepsis
 from references import DenseProblem, plain_fitted_q
 from validation.testbed.catalogue import combinations
+from validation.testbed.marker import Marker
 
 Work = Callable[[], Any]
 # A title, the least acceptable speed as a multiple of the reference's, the work, the reference.
@@ -104,6 +106,7 @@ def lines() -> Iterator[Line]:
     )
     yield from choice_lines()
     yield from rival_lines()
+    yield from simulator_lines()
     own = Path(sys.executable).with_name("offline-ggq")
     yield "--help", 0.5, command(own, "--help"), command(sys.executable, "-c", "import numpy")
 
@@ -127,6 +130,20 @@ def rival_lines() -> Iterator[Line]:
         fit = partial(ggq.GGQ(gamma).fit, data, jobs=1)
         yield title, 0.2, fit, partial(averaged_fitted_q, data, gamma, 0)
     yield "10 × the rows", 0.1, fit, partial(ggq.GGQ(gamma).fit, combinations(900).cohort(10_000))
+
+
+def simulator_lines() -> Iterator[Line]:
+    """The default fit beside the same fit without a simulator."""
+    cases = {
+        f"aid: {name}": (SCENARIOS[name].cohort(2000, 10_000), GAMMA)
+        for name in ("paper", "side effects")
+    }
+    cases["aid: choice"] = SCENARIOS["choice"].cohort(500, 10_000), 0.9
+    cases["aid: sepsis"] = Sepsis(1000).cohort(10_000), Sepsis.gamma
+    cases["aid: marker"] = Marker().cohort(10_000), Marker.gamma
+    for title, (data, gamma) in cases.items():
+        aided, unaided = ggq.GGQ(gamma), ggq.GGQ(gamma, simulator=False)
+        yield title, 0.5, partial(aided.fit, data, jobs=1), partial(unaided.fit, data, jobs=1)
 
 
 def start_up() -> float:
@@ -159,14 +176,14 @@ def seconds(work: Work) -> float:
 @click.argument("only", nargs=-1)
 @click.option("--repeats", default=7, show_default=True)
 def main(only: tuple[str, ...], repeats: int) -> None:
-    click.echo(f"{'work':16}{'seconds':>10}{'reference':>11}{'speed':>8}{'target':>8}")
+    click.echo(f"{'work':18}{'seconds':>10}{'reference':>11}{'speed':>8}{'target':>8}")
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
         for title, target, work, reference in (x for x in lines() if not only or x[0] in only):
             # In turns, so that a change in the machine's speed falls on both.
             pairs = [(seconds(work), seconds(reference)) for _ in range(repeats + 1)][1:]
             own, other = map(statistics.median, zip(*pairs, strict=True))
             verdict = "" if other / own >= target else "  MISSED"
-            click.echo(f"{title:16}{own:10.4f}{other:11.4f}{other / own:7.2f}×{target:7}×{verdict}")
+            click.echo(f"{title:18}{own:10.4f}{other:11.4f}{other / own:7.2f}×{target:7}×{verdict}")
         if not only:
             click.echo(f"Compiled code adds {start_up():.2f} s to a new process.")
 

@@ -44,7 +44,8 @@ _SOLVERS = ("exact", "stochastic")
 _RESAMPLES = 200
 _NO_SIMULATOR = (
     "simulator=True was not used. It needs automatic features, the exact solver, a discount above "
-    "0, steps of one length, 30 patients or more with a choice, and a plan that converges."
+    "0, steps of one length, 30 patients or more with a choice, at most 300,000 "
+    "transitions, and a plan that converges."
 )
 _NO_SCORE = (
     "propensity, regressor and min_propensity were not used. They serve the orthogonal score, "

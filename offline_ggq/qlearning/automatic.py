@@ -13,7 +13,7 @@ from offline_ggq.qlearning.features import smooth_terms
 from offline_ggq.qlearning.learner import Solved, Task
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
 from offline_ggq.qlearning.linear_ggq import LinearLearner
-from offline_ggq.qlearning.proposal import proposed
+from offline_ggq.qlearning.proposal import limit_of, proposed
 from offline_ggq.qlearning.tabular import TabularLearner
 from offline_ggq.qlearning.trees import TreeLearner
 
@@ -61,6 +61,12 @@ class AutomaticLearner:
             found = LinearLearner(aided).solve(task)
             if found.solution.converged:
                 return found
+        found = self._unaided(task, choice)
+        if self.simulator is None and task.gamma and (limit := limit_of(task)):
+            found.notes.append(f"No simulator was tried, since {limit}.")
+        return found
+
+    def _unaided(self, task: Task, choice: Choice) -> Solved:
         winner = choice.winner
         if winner == "smooth":
             found = LinearLearner(features_of(choice.fits)).solve(task)

@@ -55,7 +55,7 @@ _INTRICATE = 5
 def proposed(task: Task, choice: Choice, forced: bool) -> Features | None:
     """The smooth terms with a simulator's Q as their prior mean, or None if that would not help."""
     data, gamma = choice.data, task.gamma
-    if not (_can_simulate(task) and (forced or _is_worth_trying(choice))):
+    if not (_can_simulate(task) and (forced or (not limit_of(task) and _is_worth_trying(choice)))):
         return None
     rng = np.random.default_rng(task.seed)
     part = data.sample(_MOST_TRANSITIONS)
@@ -82,6 +82,18 @@ def proposed(task: Task, choice: Choice, forced: bool) -> Features | None:
     return corrected(q, choice, gamma, competing, source)
 
 
+def limit_of(task: Task) -> str:
+    """Why a simulator would take too long to be tried unasked, or an empty text."""
+    data = task.sample
+    if len(data) < len(task.data):
+        return "the cohort is too large to hold in one sample"
+    if max(len(data.state_names), len(data.action_labels)) > _MOST_COLUMNS:
+        return f"there are over {_MOST_COLUMNS} state columns or actions"
+    if data.schema.levels and _has_many_changing_labels(data):
+        return f"a column changes among over {MOST_LABELS} labels"
+    return ""
+
+
 def _can_simulate(task: Task) -> bool:
     data = task.sample
     return (
@@ -103,10 +115,9 @@ def _has_plain_steps(data: Trajectories) -> bool:
 
 
 def _is_worth_trying(choice: Choice) -> bool:
-    """Whether it would be quick, and much of the targets' noise comes with the future."""
+    """Whether much of the targets' noise comes with the next state or the end."""
     data, targets = choice.data, choice.targets
-    is_large = max(len(data.state_names), len(data.action_labels)) > _MOST_COLUMNS
-    if is_large or choice.winner == "cells" or _has_many_changing_labels(data):
+    if choice.winner == "cells":
         return False
     if choice.winner != "smooth":
         # Nothing would correct the plan, and it is nearly exact only where states recur.

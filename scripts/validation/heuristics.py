@@ -87,18 +87,36 @@ HEURISTICS: dict[str, tuple[str, int, *tuple[Edit, ...]]] = {
         Edit("qlearning/contest.py", "unfinished or ", ""),
     ),
     "pilot": (
-        "sepsis, random, 10,000",
+        "sepsis, random, 10,000, unaided",
         4,
         Edit("qlearning/automatic.py", "_piloted(task) or ", ""),
     ),
-    "early stopping": ("sepsis, random, 10,000", 4, Edit(_TREES, "_SLACK = 0.15", "_SLACK = 0")),
+    "early stopping": (
+        "sepsis, random, 10,000, unaided",
+        4,
+        Edit(_TREES, "_SLACK = 0.15", "_SLACK = 0"),
+    ),
     "detailed forests": ("sharp pattern", 10, Edit(_TREES, "_LEAD = 0.9", "_LEAD = 0")),
     "principal axes": ("CartPole", 8, Edit(_TREES, "slanted=True", "slanted=False")),
-    "slope": ("sepsis, random, 1,000", 6, Edit(_TREES, "_STEEPEST = 3.0", "_STEEPEST = 1.0")),
+    "slope": (
+        "sepsis, random, 1,000, unaided",
+        6,
+        Edit(_TREES, "_STEEPEST = 3.0", "_STEEPEST = 1.0"),
+    ),
     "slope's range": (
-        "sepsis, random, 1,000",
+        "sepsis, random, 1,000, unaided",
         6,
         Edit(_TREES, "np.flatnonzero(possible).max(initial=0)", "-1"),
+    ),
+    "boundaries": (
+        "sepsis, random, 1,000",
+        6,
+        Edit("qlearning/proposal.py", "_INTRICATE = 5", "_INTRICATE = 999"),
+    ),
+    "simulated detail": (
+        "sepsis, random, 1,000",
+        6,
+        Edit("inference/uncertainty.py", "PROPOSAL = 0.4", "PROPOSAL = 1"),
     ),
     "avoided actions": ("contraindication", 20, Edit(_SUPPORT, "_AVOIDED = 0.2", "_AVOIDED = 0")),
     "holes": (

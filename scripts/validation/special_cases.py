@@ -215,6 +215,7 @@ CASES: dict[str, Callable[[int], Scores]] = {
     )
 }
 CASES |= {name: partial(score, name, "default") for name in PROBLEMS}
+CASES |= {f"{name}, unaided": partial(score, name, "unaided") for name in PROBLEMS}
 CASES |= {f"{name}, short": partial(score, name, "short") for name in PROBLEMS}
 CASES |= {f"inert {kind}": partial(inert_drug, kind=kind) for kind in get_args(Confounding)}
 CASES |= {

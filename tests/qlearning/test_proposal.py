@@ -82,6 +82,12 @@ def test_a_plan_in_a_small_chain_is_exact():
     assert q.max(axis=1).tolist() == pytest.approx(values, abs=0.12)
 
 
+def test_a_limit_that_keeps_it_from_being_tried_is_noted(cohort, monkeypatch):
+    monkeypatch.setattr(proposal, "_MOST_COLUMNS", 4)
+    fit = ggq.GGQ(0.6).fit(cohort.subset(range(200)))
+    assert "No simulator was tried, since there are over 4 state columns or actions." in fit.notes
+
+
 def test_the_option_is_checked_and_never_dropped_in_silence(cohort):
     with pytest.raises(ggq.InputError, match="simulator must be"):
         ggq.GGQ(0.6, simulator="yes").fit(cohort)
