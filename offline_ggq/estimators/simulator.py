@@ -219,8 +219,8 @@ class SimulatorResult(Facade):
                 for the longest follow-up in the log.
 
         Returns:
-            The environment. It gives an `EstimabilityWarning`, once, if a policy's choices lie where
-                the log has too little data a tenth more often than practice's do.
+            The environment. It gives an `EstimabilityWarning`, once, if a policy's choices lie
+                where the log has too little data a tenth more often than practice's do.
         """
         limit = max_episode_steps
         if limit is not None:
