@@ -100,6 +100,13 @@ class CurveScores:
     def totals(self, rules: Sequence[Strategy]) -> Totals:
         steps, shape = self._steps, (len(self._steps.kinds) + self._first.shape[1], self._horizon)
         scores, sizes = np.zeros((len(steps), *shape)), np.zeros((2, len(steps), self._horizon))
+        shares = np.bincount(steps.units[steps.firsts], steps.weights[steps.firsts])
+        by_unit, by_rule = summing(steps.units, np.ones(len(steps)), len(shares)), list[Floats]()
+
+        def summed(parts: Floats) -> Floats:
+            sums = by_unit @ parts.reshape(len(steps), -1)
+            return np.asarray(sums.reshape(len(shares), *shape) / shares.sum())
+
         chances = rules[0](self._states) if rules else self._practice
         for number, fold in enumerate(counted(self._folds, "Cross-fitting")):
             chances = rules[number](self._states) if len(rules) > 1 and number else chances
@@ -107,16 +114,22 @@ class CurveScores:
                 self._propensities if rules else 1
             )
             weights, rows = self._weights(fold, chances, ratios), np.flatnonzero(~fold.training)
-            scores[rows] = self._scores(fold, chances, weights, rows)
+            # A learned rule also scores its own teachers, to show how far the folds' rules differ.
+            scored = np.arange(len(steps)) if len(rules) > 1 else rows
+            own = self._scores(fold, chances, weights, scored)
+            scores[rows] = own[~fold.training[scored]]
+            by_rule += [summed(own)] if len(rules) > 1 else []
             sizes[:, rows] = np.abs([x[rows].cumsum(axis=1) for x in weights[:2]])
-        shares = np.bincount(steps.units[steps.firsts], steps.weights[steps.firsts])
-        by_unit = summing(steps.units, np.ones(len(steps)), len(shares))
-        sums = (by_unit @ scores.reshape(len(steps), -1)).reshape(-1, *shape) / shares.sum()
+        sums = summed(scores)
         estimates = sums.sum(axis=0)
         errors = sums - np.multiply.outer(shares / shares.sum(), estimates)
         event = np.sum(sizes[0] ** 2, axis=0) / sizes[0].sum(axis=0).clip(min=1e-300) / shares.sum()
         reasons = self._reasons(chances if rules else None, weights, sizes)
-        return Totals(estimates, errors * leave_out_factors(shares)[:, None, None], event, reasons)
+        # Where actions tie, the folds err together. This is the fold-variance term of the values.
+        mean = np.mean(by_rule or [sums], axis=0)
+        ties = [(x - mean) / np.sqrt(2) for x in by_rule]
+        errors = np.concatenate([errors * leave_out_factors(shares)[:, None, None], *ties])
+        return Totals(estimates, errors, event, reasons, len(ties) * len(shares))
 
     def _fold(self, learning: Learning, training: Bools) -> _Fold:
         steps, (pairs, owners) = self._steps, feasible_pairs(self._states)

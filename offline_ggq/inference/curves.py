@@ -24,12 +24,14 @@ class Totals(NamedTuple):
             has the same source for every strategy.
         event: At each step, what one more logged event would add to a risk.
         reasons: Why the risks, and in a second row the measures, lack support at each step.
+        own: How many of the last errors are this strategy's own, and shared with no other.
     """
 
     estimates: Floats
     errors: Floats
     event: Floats
     reasons: NDArray[Any]
+    own: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Curves:
     """A row for each outcome, and a column for each step.
 
     Attributes:
-        unseen: The variance of events that might as well have been seen.
+        unseen: Variance that no other strategy shares, as of events that might have been seen.
         risks: How many of the first rows are risks.
     """
 
@@ -57,10 +59,13 @@ class Curves:
         of_means = (errors[:, kinds:] + means * its_errors[:, None]) / going
         count, reasons = 1 + each, totals.reasons.copy()
         reasons[1, np.isnan(going) & (reasons[1] == "")] = "hardly anyone is left"
+        errors = np.concatenate([its_errors[:, None], errors[:, :each], of_means], axis=1)
+        shared, own = np.split(errors, [len(errors) - totals.own])
+        of_events = np.outer(np.arange(count + len(means)) < count, ADDED_EVENTS * totals.event**2)
         return cls(
             np.vstack([np.vstack([risk, estimates[:each]]).clip(0, 1), means]),
-            np.concatenate([its_errors[:, None], errors[:, :each], of_means], axis=1),
-            np.outer(np.arange(count + len(means)) < count, ADDED_EVENTS * totals.event**2),
+            shared,
+            of_events + np.sum(own**2, axis=0),
             reasons.repeat([count, len(means)], axis=0),
             count,
         )
