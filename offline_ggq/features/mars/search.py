@@ -89,7 +89,7 @@ def search(
         bar = max(effort.strictness * noise * _price(inputs, (inputs.line(0),)) / 2, least)
         found = _extensions(inputs, parents, weights * residuals, curvatures, bar, effort)
         pool = [*dict.fromkeys([*products, *found])]
-        rows = np.vstack([design, products_at(pool[len(products) :], inputs.values)])
+        rows = products_at(pool, inputs.values)
         scaled = rows * np.sqrt(curvatures)
         gram = scaled @ scaled.T
         scores = rows @ (weights * residuals) + gram[:, : len(design)] @ fit.coefficients
