@@ -11,7 +11,6 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.base.progress import counted
-from offline_ggq.data.schema import States
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.certainties import peeled
 from offline_ggq.dynamics.distributions import Categorical, Distribution, Exact
@@ -109,8 +108,7 @@ class Learning:
     def population(self) -> Population:
         steps, schema = self.steps, self.table.schema
         starts, weights = steps.starts, steps.weights[steps.firsts]
-        nothing = States(np.zeros(starts.values.shape), np.ones(starts.feasible.shape, bool))
-        scene = Scene.of(ex.Pairs(nothing, np.zeros(len(starts), np.intp)))
+        scene = Scene.at_enrolment(schema, len(starts))
         scene.following[:] = np.hstack([starts.values, starts.feasible])
         table = Table(
             schema,

@@ -115,10 +115,7 @@ class Population:
     ) -> States:
         """Given their `values`, only the feasible sets are drawn."""
         schema = self.schema
-        nothing = States(
-            np.zeros((count, len(schema.state_names))), np.ones((count, len(schema.actions)), bool)
-        )
-        scene = Scene.of(Pairs(nothing, np.zeros(count, np.intp)))
+        scene = Scene.at_enrolment(schema, count)
         chain = self.start
         if values is not None:
             scene.following[:, : scene.width] = values

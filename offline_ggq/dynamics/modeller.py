@@ -55,7 +55,7 @@ def column_inputs(schema: Schema, column: int, values: Floats) -> list[ex.Expres
         few = np.unique(values)
         middle = few[1:-1] if len(few) <= MOST_VALUES_OF_A_CATEGORY else ()
         inputs = [value, *(["==", ex.state(column), ex.number(x)] for x in middle)]
-        if not len(middle) and is_skewed(values) and values.min() > 0:
+        if not len(middle) and is_skewed(values):
             inputs.append(["log", ["maximum", value, ex.number(values.min())]])
         return inputs
     counts = np.bincount(values.astype(np.intp))

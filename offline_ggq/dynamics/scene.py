@@ -50,6 +50,14 @@ class Scene:
         states = States(columns.reshape(len(columns), -1).T, feasible.repeat(draws, axis=0))
         return cls(before, ex.Pairs(states, before.actions.repeat(draws)), draws)
 
+    @classmethod
+    def at_enrolment(cls, schema: Schema, count: int) -> "Scene":
+        """For first states, which follow no state and no action."""
+        nothing = States(
+            np.zeros((count, len(schema.state_names))), np.ones((count, len(schema.actions)), bool)
+        )
+        return cls.of(ex.Pairs(nothing, np.zeros(count, np.intp)))
+
     def __len__(self) -> int:
         return len(self.pairs)
 
