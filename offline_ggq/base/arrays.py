@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from offline_ggq.base.errors import checked_count
@@ -16,6 +17,8 @@ Seed = int | np.random.Generator | None
 Sparse: TypeAlias = Any
 # This bounds memory only.
 _ROWS_AT_ONCE = 8_000
+# This only saves time. So many values show whether a column has few distinct ones.
+_GLIMPSE = 500
 
 
 def checked_seed(seed: Seed) -> Seed:
@@ -30,13 +33,44 @@ def batches(count: int, size: int = _ROWS_AT_ONCE) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
+def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
+    """What `np.unique(values, return_inverse=True)` gives, several times faster."""
+    if len(values) <= 2 * _GLIMPSE or values.dtype.kind not in "fiub":
+        return np.unique(values, return_inverse=True)
+    if 2 * len(np.unique(values[:: len(values) // _GLIMPSE])) < _GLIMPSE:
+        codes, distinct = pd.factorize(values, use_na_sentinel=False)
+        order = np.argsort(distinct)
+        return distinct[order], np.argsort(order)[codes]
+    order = _sorting_order(values)
+    ordered, codes = values[order], np.empty(len(values), np.intp)
+    is_new = np.append(True, (ordered[1:] != ordered[:-1]) & ~np.isnan(ordered[:-1]))
+    codes[order] = is_new.cumsum() - 1
+    return ordered[is_new], codes
+
+
+def _sorting_order(values: NDArray[Any]) -> Ints:
+    """NumPy sorts far faster than it argsorts, so each position rides in its value's last bits."""
+    keys, width = values.astype(np.float64).view(np.int64), len(values).bit_length()
+    # The bits of a negative number run the wrong way.
+    keys ^= (keys >> 63) & (2**63 - 1)
+    keys &= -1 << width
+    keys |= np.arange(len(values))
+    keys.sort()
+    keys &= (1 << width) - 1
+    nearly = values[keys]
+    return keys if (nearly[1:] >= nearly[:-1]).all() else keys[np.argsort(nearly, kind="stable")]
+
+
 def group(columns: Sequence[NDArray[Any]]) -> tuple[Floats, Ints]:
     """The distinct rows of some columns, sorted, and the number of each row among them."""
-    codes = np.zeros(len(columns[0]), np.intp)
+    codes, size = np.zeros(len(columns[0]), np.intp), 1
     for column in columns:
-        values, inverse = np.unique(column, return_inverse=True)
-        # Renumbering after each column keeps the codes small, however many columns there are.
-        codes = np.unique(codes * len(values) + inverse, return_inverse=True)[1]
+        values, inverse = ranked(column)
+        if size * len(values) >= 2**52:
+            # Renumbering keeps the codes small, however many columns there are.
+            codes, size = ranked(codes)[1], len(codes)
+        codes, size = codes * len(values) + inverse, size * len(values)
+    codes = ranked(codes)[1] if len(columns) > 1 else codes
     example = np.empty(codes.max(initial=-1) + 1, np.intp)
     example[codes] = np.arange(len(codes))
     return np.column_stack([column[example] for column in columns]).astype(np.float64), codes
@@ -54,8 +88,8 @@ def row_counts(flags: Bools) -> Ints:
 
 def binned(values: Floats, bins: int = 8, *, labelled: bool = False) -> Ints:
     """Codes of equally filled bins; of the commonest values, if those are labels."""
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    if len(counts) <= bins:
+    codes = ranked(values)[1]
+    if len(counts := np.bincount(codes)) <= bins:
         return codes
     if labelled:
         places = np.argsort(np.argsort(-counts, kind="stable")).clip(max=bins - 1)

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from offline_ggq.base.arrays import Floats, Ints, Seed, firsts_of
+from offline_ggq.base.arrays import Floats, Ints, Seed, firsts_of, ranked
 
 Keys = NDArray[np.uint64]
 # 2⁶⁴ over the golden ratio, the usual multiplier for spreading integers over 64 bits.
@@ -38,14 +38,18 @@ def deal(patients: Ints, keys: Keys, enrolled: int, count: int, seed: Seed) -> I
 
 
 def _ranks(values: Floats) -> Ints:
-    return np.unique(values, return_inverse=True)[1]
+    return ranked(values)[1]
 
 
 def _frequencies(values: Floats | Ints) -> Ints:
-    _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return counts[codes]
+    codes = ranked(values)[1]
+    return np.bincount(codes)[codes]
 
 
 def _scrambled(numbers: np.ndarray) -> np.ndarray:
-    bits = (numbers.astype(np.uint64) + np.uint64(1)) * _MIXER
-    return np.asarray((bits ^ (bits >> np.uint64(29))) * _MIXER)
+    bits = numbers.astype(np.uint64)
+    bits += np.uint64(1)
+    bits *= _MIXER
+    bits ^= bits >> np.uint64(29)
+    bits *= _MIXER
+    return bits

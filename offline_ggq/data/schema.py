@@ -1,10 +1,10 @@
 """What the columns and actions are called, and how a user's rows become arrays."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, group, row_counts
 from offline_ggq.base.errors import InputError, listing, unknown
+from offline_ggq.base.lookup import row_hashes
 from offline_ggq.data.options import Reading
 from offline_ggq.data.treatments import Treatment, treatment_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import ActionLabel, Label
 from offline_ggq.tables.headers import column_of, header_key, matching
 
+_Owner = TypeVar("_Owner")
+_Rows = TypeVar("_Rows")
 ALLOWED = "allowed_"
 UNSEEN = -1.0
+# These only save time. Rows recur if so many of them are not nearly all different.
+_GLIMPSE, _MOSTLY_NEW = 1000, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,43 @@ class States:
     def distinct(self) -> tuple[Ints, Ints]:
         """One example of each distinct row, and for every row the number of its example."""
         kinds = group([*self.values.T, *np.packbits(self.feasible, axis=1).T])[1]
-        return np.unique(kinds, return_index=True)[1], kinds
+        return _firsts(kinds), kinds
+
+    def hashes(self) -> Ints:
+        """The same number for equal rows."""
+        return row_hashes(np.ascontiguousarray(self.values), np.ascontiguousarray(self.feasible))
+
+    def recurring(self, actions: Ints | None = None) -> tuple[Ints, Ints] | None:
+        """As `distinct`, unsorted and with any `actions`. None if working on those saves little."""
+        if len(self) < 2 * _GLIMPSE:
+            return None
+        glimpse = self[:: len(self) // _GLIMPSE]
+        if len(np.unique(glimpse.hashes())) > _MOSTLY_NEW * len(glimpse):
+            return None
+        kinds, found = pd.factorize(self.hashes() + (0 if actions is None else actions))
+        return (_firsts(kinds), kinds) if 2 * len(found) < len(self) else None
+
+
+def once_for_each(
+    method: Callable[[_Owner, States], _Rows],
+) -> Callable[[_Owner, States], _Rows]:
+    """For a method that gives each state a row of an array, or of each array in a named tuple."""
+
+    @wraps(method)
+    def merged(owner: _Owner, states: States) -> Any:
+        if (found := states.recurring()) is None:
+            return method(owner, states)
+        examples, kinds = found
+        own: Any = method(owner, states[examples])
+        return own[kinds] if isinstance(own, np.ndarray) else type(own)(*(x[kinds] for x in own))
+
+    return merged
+
+
+def _firsts(kinds: Ints) -> Ints:
+    firsts = np.full(kinds.max(initial=-1) + 1, len(kinds))
+    np.minimum.at(firsts, kinds, np.arange(len(kinds)))
+    return firsts
 
 
 @dataclass(frozen=True)

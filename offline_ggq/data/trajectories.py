@@ -33,6 +33,8 @@ from offline_ggq.data.visits import Visits, stacked
 # Pairs of a visit and a feasible action. Their features then take tens of megabytes for each
 # thread, and the work on a chunk still outweighs the cost of handing it out.
 PAIRS_IN_A_CHUNK = 100_000
+# This bounds memory only.
+_MOST_KEYS_KEPT = 1_000_000
 
 
 class Weigher(Protocol):
@@ -232,6 +234,13 @@ class Trajectories(Counted):
 
     def keys(self) -> Keys:
         """A hash of each transition, which order, ids, labels and units cannot change."""
+        return self._kept_keys if len(self) <= _MOST_KEYS_KEPT else self._keys()
+
+    @cached_property
+    def _kept_keys(self) -> Keys:
+        return self._keys()
+
+    def _keys(self) -> Keys:
         labelled = [name in self.schema.levels for name in self.state_names]
         columns = (self.visits.states.values[self.origins, j] for j in range(len(labelled)))
         return content_keys(self.rewards, self.actions, zip(columns, labelled, strict=True))

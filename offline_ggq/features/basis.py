@@ -157,6 +157,9 @@ class BlockBasis:
         )
 
     def design(self, pairs: Pairs) -> Design:
+        if found := pairs.states.recurring(pairs.actions):
+            (matrix, defined), kinds = self.design(pairs[found[0]]), found[1]
+            return Design(matrix[kinds], defined[kinds])
         parts, used = [], 0
         counts = np.zeros(len(pairs), np.intp)
         for block in self.blocks:

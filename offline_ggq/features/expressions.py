@@ -13,6 +13,7 @@ import numpy as np
 from offline_ggq.base.arithmetic import COMPARISONS, OPERATIONS, arity, equal_as_typed
 from offline_ggq.base.arithmetic import Expression as Expression
 from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.lookup import bins_of
 from offline_ggq.data.schema import States
 
 ACTION: Expression = ["action"]
@@ -20,7 +21,7 @@ HAS_CHOICE: Expression = ["has_choice"]
 
 # These take a list of numbers, then one expression.
 _TABLE_OPERATIONS: dict[str, Callable[[Floats, Floats], Any]] = {
-    "bin": lambda cuts, x: np.searchsorted(cuts, x, side="right"),
+    "bin": lambda cuts, x: bins_of(cuts, np.array(x, ndmin=1)),
     "decode": lambda labels, x: np.append(labels, np.nan)[x.astype(np.intp)],
     "interpolate": lambda knots, x: np.interp(x, knots, np.linspace(0, 1, len(knots))),
     "polynomial": np.polyval,
@@ -69,7 +70,9 @@ def feasible_set(actions: int) -> list[Expression]:
 def evaluate(expression: Expression, pairs: Pairs) -> Floats:
     """A value for each pair. It is NaN or infinite where the arithmetic is undefined."""
     with np.errstate(all="ignore"):
-        return np.broadcast_to(_value(expression, pairs), len(pairs))
+        values = _value(expression, pairs).view()
+    values.flags.writeable = False
+    return values if values.shape == (len(pairs),) else np.broadcast_to(values, len(pairs))
 
 
 def leaves(expression: Expression) -> Iterator[Expression]:

@@ -9,16 +9,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from offline_ggq.base.arrays import Floats, Ints, group
+from offline_ggq.base.lookup import hats, narrow
 from offline_ggq.features.expressions import Expression, Pairs, evaluate
 from offline_ggq.features.forests import Forests
 from offline_ggq.features.ramps import Ramps
 
 Local = tuple[Ints, Floats]
-# Up to this many levels, comparing with each beats searching.
-_FEW_LEVELS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +48,15 @@ class Spline:
 
     def local(self, pairs: Pairs) -> Local:
         x = evaluate(self.expressions[0], pairs)
+        if self.degree == 1 and len(set(self.knots)) == len(self.knots) > 1:
+            places, shares = hats(np.array(self.knots, float), x.copy())
+            return places.T, shares.T
+        # Imported here because it is slow to load, and automatic terms never need it.
+        from scipy.interpolate import BSpline
+
         low, high = self.knots[0], self.knots[-1]
         padded = np.pad(np.array(self.knots, float), self.degree, mode="edge")
         inside = np.clip(np.nan_to_num(x, nan=low), low, high)
-        if self.degree == 1 and len(set(self.knots)) == len(self.knots):
-            place = np.interp(inside, self.knots, np.arange(len(self.knots)))
-            left = np.minimum(place.astype(np.intp), len(self.knots) - 2)
-            share = np.where(np.isfinite(x), place - left, np.nan)
-            return np.array([left, left + 1]).T, np.array([1 - share, share]).T
         # Extrapolation never happens; allowing it skips a slow check of the bounds.
         matrix = BSpline.design_matrix(inside, padded, self.degree, extrapolate=True)
         values = matrix.data.reshape(len(x), -1)
@@ -91,34 +90,24 @@ class Indicator:
         codes = np.zeros(len(pairs), np.intp)
         if not self.levels:
             return codes - 1
-        found = np.ones(len(pairs), bool)
-        if self.width <= _FEW_LEVELS:
-            seen = [evaluate(expression, pairs) for expression in self.expressions]
-            for position, level in enumerate(self.levels, 1):
-                codes += position * np.logical_and.reduce([*map(np.equal, seen, level)])
-            return codes - 1
         stages, positions = self._lookup
         for expression, (values, prefixes) in zip(self.expressions, stages, strict=True):
-            x = evaluate(expression, pairs)
-            digit = np.searchsorted(values, x).clip(max=len(values) - 1)
-            prefix = codes * len(values) + digit
-            codes = np.searchsorted(prefixes, prefix).clip(max=len(prefixes) - 1)
-            found &= (values[digit] == x) & (prefixes[codes] == prefix)
-        return np.where(found, positions[codes], -1)
+            narrow(codes, evaluate(expression, pairs).copy(), values, prefixes)
+        return np.asarray(positions[codes])
 
     def local(self, pairs: Pairs) -> Local:
         positions = self.find(pairs)[:, None]
         return positions.clip(min=0), np.where(positions >= 0, 1.0, np.nan if self.strict else 0.0)
 
     @cached_property
-    def _lookup(self) -> tuple[list[tuple[Floats, Ints]], Ints]:
+    def _lookup(self) -> tuple[list[tuple[Floats, Floats]], Ints]:
         """For each expression, its values and the codes of the combinations so far."""
         codes, stages = np.zeros(self.width, np.intp), []
         for column in np.array(self.levels, float).T:
             values, digit = np.unique(column, return_inverse=True)
             prefixes, codes = np.unique(codes * len(values) + digit, return_inverse=True)
-            stages.append((values, prefixes))
-        return stages, np.argsort(codes)
+            stages.append((values, prefixes.astype(np.float64)))
+        return stages, np.append(np.argsort(codes), -1)
 
 
 Factor = Values | Spline | Indicator | Forests | Ramps

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints, group
+from offline_ggq.base.arrays import Floats, Ints, group, ranked
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
@@ -36,15 +36,17 @@ class TreeInputs:
         marks = data.keys() / 2.0**64
         for expression in expressions:
             values = ex.evaluate(expression, pairs)
-            ranks = np.unique(values, return_inverse=True)[1]
+            distinct, ranks = ranked(values)
             if not ranks.any():
                 continue
             signature = float(marks @ (ranks - ranks.mean()) / ranks.std())
             # A flag and its opposite are one input, whichever label came first.
             if signature < 0:
-                expression, values = ["-", ex.number(0), expression], -values
-            cuts = _cuts(values)
-            found[round(abs(signature), 7)] = expression, cuts, np.searchsorted(cuts, values)
+                expression = ["-", ex.number(0), expression]
+                distinct, ranks = -distinct[::-1], len(distinct) - 1 - ranks
+            cuts = _cuts(distinct, np.bincount(ranks))
+            bins = np.searchsorted(cuts, distinct)[ranks]
+            found[round(abs(signature), 7)] = expression, cuts, bins
         chosen = [found[signature] for signature in sorted(found)]
         self.expressions = [expression for expression, _, _ in chosen]
         self.cuts = [cuts for _, cuts, _ in chosen]
@@ -60,14 +62,13 @@ class TreeInputs:
         return np.column_stack([np.searchsorted(*x) for x in columns]).astype(np.float64)
 
 
-def _cuts(values: Floats) -> Floats:
+def _cuts(distinct: Floats, counts: Ints) -> Floats:
     """Between equally filled bins. None is just halfway, where rounding would decide a value."""
-    distinct, counts = np.unique(values, return_counts=True)
     gaps = distinct[:-1] + 0.4999 * np.diff(distinct)
     if len(distinct) <= MOST_BINS:
         return gaps
     return np.asarray(
-        gaps[np.diff((counts.cumsum() - counts // 2 - 1) * MOST_BINS // len(values)) > 0]
+        gaps[np.diff((counts.cumsum() - counts // 2 - 1) * MOST_BINS // counts.sum()) > 0]
     )
 
 

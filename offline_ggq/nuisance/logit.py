@@ -12,7 +12,7 @@ from scipy import special
 
 from offline_ggq.base.arrays import Floats, Sparse, batches, firsts_of
 from offline_ggq.base.sparse_rows import cross, gram_of, summing
-from offline_ggq.data.schema import States
+from offline_ggq.data.schema import States, once_for_each
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import Visits
 from offline_ggq.features.auto import candidates
@@ -61,6 +61,7 @@ class PropensityLogit:
     confounders: Confounders = ()
     complete: bool = True
 
+    @once_for_each
     def chances(self, states: States) -> Floats:
         """A column for each action."""
         logits = np.where(states.feasible, 0.0, -np.inf)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.arrays import Floats, Ints, ranked
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.factors import Indicator
 
@@ -59,4 +59,4 @@ def _axis(key: ex.Expression, pairs: ex.Pairs) -> _Axis:
     values = ex.evaluate(key, pairs)
     if key[0] == "bin":
         return _Axis(np.arange(len(key[1]) + 1.0), values.astype(np.intp), 3)
-    return _Axis(*np.unique(values, return_inverse=True), 1)
+    return _Axis(*ranked(values), 1)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats
-from offline_ggq.data.schema import States
+from offline_ggq.data.schema import States, once_for_each
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import expressions as ex
 from offline_ggq.features.basis import BlockBasis, Features
@@ -59,6 +59,8 @@ class Support:
 
     def objections(self, pairs: ex.Pairs) -> NDArray[Any]:
         """For each pair, the first reason why it lacks support, or an empty text."""
+        if found := pairs.states.recurring(pairs.actions):
+            return np.asarray(self.objections(pairs[found[0]])[found[1]])
         reasons, choice = np.full(len(pairs), "", dtype=object), pairs.states.has_choice
         if self.propensity is not None:
             chances = self.propensity.chances(pairs.states)[np.arange(len(pairs)), pairs.actions]
@@ -75,6 +77,7 @@ class Support:
                     reasons[rows[requirement.cells.find(some) < 0]] = requirement.reason
         return reasons
 
+    @once_for_each
     def standing(self, states: States) -> Standing:
         """For states that have a choice."""
         pairs, _ = ex.feasible_pairs(states)

@@ -3,13 +3,8 @@
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.qlearning.model import Valued
 from offline_ggq.qlearning.protocols import QFunction
-
-# These only save time. States recur if this many of them are not nearly all different.
-_GLIMPSE, _MOSTLY_NEW = 1000, 0.9
 
 
 def bellman_targets(data: Trajectories, gamma: float, values: Floats) -> Floats:
@@ -26,16 +21,6 @@ def bellman_targets(data: Trajectories, gamma: float, values: Floats) -> Floats:
 
 def targets_and_values(model: QFunction, data: Trajectories) -> tuple[Floats, Floats]:
     """r + γ Q(s', the rule's action), and Q(s, a), which is NaN where it cannot be estimated."""
-    (q, actions), ahead = _valued(model, data.visited), data.next_places
+    (q, actions), ahead = model.valued(data.visited), data.next_places
     targets = bellman_targets(data, model.gamma, q[ahead, actions[ahead]])
     return targets, q[data.places, data.actions]
-
-
-def _valued(model: QFunction, states: States) -> Valued:
-    """Where states recur, each is valued once."""
-    glimpse = states[:: 1 + len(states) // _GLIMPSE]
-    if len(glimpse.distinct()[0]) > _MOSTLY_NEW * len(glimpse):
-        return model.valued(states)
-    examples, kinds = states.distinct()
-    q, best = model.valued(states[examples])
-    return Valued(q[kinds], best[kinds])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, batches, row_counts
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.schema import Schema, States, once_for_each
 from offline_ggq.features.basis import Basis, Design
 from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.positivity.shortlist import Shortlist, Yardstick, favourites
@@ -46,6 +46,7 @@ class Model:
         """Whether Q may depend on a state column."""
         return self.basis.reads(column)
 
+    @once_for_each
     def q(self, states: States) -> Floats:
         """A column for each action, with NaN where it is infeasible or cannot be estimated."""
         q = np.full(states.feasible.shape, np.nan)
@@ -53,6 +54,7 @@ class Model:
             q[rows] = self._q_of(states[rows])[0]
         return q
 
+    @once_for_each
     def valued(self, states: States) -> Valued:
         q, free = np.empty(states.feasible.shape), states.has_choice
         best = states.feasible.argmax(axis=1)
@@ -60,6 +62,7 @@ class Model:
         q[free], best[free] = self._choose(states[free])
         return Valued(q, best)
 
+    @once_for_each
     def act(self, states: States) -> Ints:
         actions, free = states.feasible.argmax(axis=1), states.has_choice
         actions[free] = self._choose(states[free]).best

@@ -211,7 +211,7 @@ class _Backups:
         self.states, (pairs, owners) = states, ex.feasible_pairs(states)
         uniforms = dynamics.stratified(rng, len(states), draws)[:, owners]
         self.rewards, self._survival, self.ahead = dynamics.expected(pairs, uniforms)
-        self.outside, self._keys = self._survival, _keys(self.ahead)
+        self.outside, self._keys = self._survival, self.ahead.hashes()
         self._inputs = inputs_at(
             expressions, ex.Pairs(self.ahead, np.zeros(len(self.ahead), np.intp))
         )
@@ -219,7 +219,7 @@ class _Backups:
 
     def within(self, states: States) -> Sparse:
         """The chance that each pair leads to each of the set's `states`."""
-        places = pd.Index(_keys(states)).get_indexer(pd.Index(self._keys))
+        places = pd.Index(states.hashes()).get_indexer(pd.Index(self._keys))
         found, (count, draws) = np.flatnonzero(places >= 0), self._survival.shape
         if len(found):
             self.outside, self._known = self._survival * (places < 0).reshape(count, draws), {}
@@ -243,21 +243,13 @@ class _Backups:
         return np.array([self._known[x] for x in products])
 
 
-def _keys(states: States) -> Ints:
-    """A hash of each state."""
-    keys = np.zeros(len(states), np.uint64)
-    for column in (*((x + 0.0).view(np.uint64) for x in states.values.T), *states.feasible.T):
-        keys = (keys ^ (keys >> np.uint64(29)) ^ column) * np.uint64(0x9E3779B97F4A7C15)
-    return keys.view(np.intp)
-
-
 def _distinct(states: States, pairs: int) -> tuple[States, Floats]:
     """The first distinct states that have about that many pairs, and the share of each."""
     free = states.has_choice
     if 0 < free.mean() < 0.5:
         # Choices are what the plan is for, so they get half of the places.
         states = states[np.argsort(np.where(free, free.cumsum(), (~free).cumsum()), kind="stable")]
-    kinds, _ = pd.factorize(_keys(states))
+    kinds, _ = pd.factorize(states.hashes())
     firsts = np.unique(kinds, return_index=True)[1]
     count = max(int(np.searchsorted(states.feasible[firsts].sum(axis=1).cumsum(), pairs)), 1)
     shares = np.bincount(kinds[: firsts[count]] if count < len(firsts) else kinds) * 1.0

@@ -69,19 +69,26 @@ def leave_out(
     """Turn each patient's residuals into those without that patient: (I - X A⁻¹ Φᵀ)⁻¹ δ.
 
     X is Φ - γΦ', and the Φ on the right is weighted. `inverse` is A⁻¹, and `spread` is room
-    for the longest patient's X A⁻¹.
+    for the longest patient's X A⁻¹. Only the features that occur in a patient's Φ are worked with.
     """
-    size = len(inverse)
-    ahead = np.zeros(size)
+    width = len(inverse)
+    ahead, some = np.zeros(width), np.empty((width, width))
+    features, places = np.empty(width, np.intp), np.full(width, -1)
     for patient in range(len(starts) - 1):
         first, count = starts[patient], starts[patient + 1] - starts[patient]
+        size = _listed(design, logged[first : first + count], features, places, 0)
+        known = _listed(design, chosen[first : first + count], features, places, size)
+        for k in range(known):
+            source = np.uintp(features[k])
+            for j in range(size):
+                some[k, j] = inverse[source, np.uintp(features[j])]
         for t in range(count):
             # The row ahead of the last transition is often this transition's own.
             if t == 0 or chosen[first + t - 1] != logged[first + t]:
-                _times(design, logged[first + t], inverse, ahead)
+                _times(design, logged[first + t], places, some, size, ahead)
             for j in range(size):
                 spread[t, j] = ahead[j]
-            _times(design, chosen[first + t], inverse, ahead)
+            _times(design, chosen[first + t], places, some, size, ahead)
             discount = discounts[first + t]
             for j in range(size):
                 spread[t, j] -= discount * ahead[j]
@@ -94,15 +101,15 @@ def leave_out(
                 system[t, small] = residuals[first + t]
                 # Calling dot() on each row of spread is slower, as it makes a view of each.
                 for i in range(np.uintp(design[0][row]), np.uintp(design[0][row + 1])):
-                    column, weight = np.uintp(design[1][i]), share * design[2][i]
+                    column, weight = np.uintp(places[design[1][i]]), share * design[2][i]
                     for s in range(count):
                         system[s, t] -= weight * spread[s, column]
             else:
                 for i in range(design[0][row], design[0][row + 1]):
-                    weight = share * design[2][i]
-                    system[design[1][i], small] += weight * residuals[first + t]
+                    place, weight = places[design[1][i]], share * design[2][i]
+                    system[place, small] += weight * residuals[first + t]
                     for j in range(size):
-                        system[design[1][i], j] -= weight * spread[t, j]
+                        system[place, j] -= weight * spread[t, j]
         for j in range(small):
             system[j, j] += 1 + _NUDGE
         _solve_in_place(system)
@@ -112,16 +119,30 @@ def leave_out(
             else:
                 for j in range(size):
                     residuals[first + t] += spread[t, j] * system[j, small]
+        for k in range(known):
+            places[features[k]] = -1
 
 
 @compiled(inline="always")
-def _times(design: Rows, row: int, matrix: Floats, product: Floats) -> None:
-    for j in range(len(product)):
+def _listed(design: Rows, rows: Ints, features: Ints, places: Ints, count: int) -> int:
+    """Add the new features of some rows to the `count` that are listed. Returns the new count."""
+    for row in rows:
+        if row >= 0:
+            for i in range(np.uintp(design[0][row]), np.uintp(design[0][row + 1])):
+                if places[np.uintp(design[1][i])] < 0:
+                    features[count], places[design[1][i]] = design[1][i], count
+                    count += 1
+    return count
+
+
+@compiled(inline="always")
+def _times(design: Rows, row: int, places: Ints, matrix: Floats, size: int, product: Floats) -> None:
+    for j in range(size):
         product[j] = 0.0
     if row >= 0:
         for i in range(design[0][row], design[0][row + 1]):
-            weight, source = design[2][i], np.uintp(design[1][i])
-            for j in range(len(product)):
+            weight, source = design[2][i], np.uintp(places[np.uintp(design[1][i])])
+            for j in range(size):
                 product[j] += weight * matrix[source, j]
 
 

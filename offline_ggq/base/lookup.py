@@ -1,0 +1,69 @@
+"""Compiled searches in small sorted tables, and hashes of rows."""
+
+import numpy as np
+
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.compiling import compiled
+
+
+@compiled(inline="always")
+def _count_up_to(table: Floats, value: float) -> int:
+    """A binary search without branches, which the processor would guess wrong. NaN comes last."""
+    first, size = 0, len(table)
+    while size > 1:
+        half = size >> 1
+        first += half * (not value < table[np.uintp(first + half)])
+        size -= half
+    return first + (size > 0 and not value < table[np.uintp(first)])
+
+
+@compiled()
+def bins_of(cuts: Floats, values: Floats) -> Floats:
+    """For each value, how many of the sorted cuts lie at or below it."""
+    bins = np.empty(len(values))
+    for n in range(len(values)):
+        bins[n] = _count_up_to(cuts, values[n])
+    return bins
+
+
+@compiled()
+def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
+    """Extend each row's code by the value that is `seen` there, or make it -1.
+
+    The new code is the place among the sorted `prefixes` of: the old code times the number of
+    `values`, plus the place among those.
+    """
+    for n in range(len(codes)):
+        digit = max(_count_up_to(values, seen[n]) - 1, 0)
+        prefix = float(codes[n] * len(values) + digit)
+        place = max(_count_up_to(prefixes, prefix) - 1, 0)
+        is_listed = (values[np.uintp(digit)] == seen[n]) & (prefixes[np.uintp(place)] == prefix)
+        codes[n] = (place + 1) * is_listed - 1
+
+
+@compiled(error_model="numpy")
+def hats(knots: Floats, values: Floats) -> tuple[Ints, Floats]:
+    """For each value, the knots on either side, and its shares in them. They come as two rows."""
+    places, shares = np.empty((2, len(values)), np.intp), np.empty((2, len(values)))
+    for n in range(len(values)):
+        left = min(max(_count_up_to(knots, values[n]) - 1, 0), len(knots) - 2)
+        share = min(max((values[n] - knots[left]) / (knots[left + 1] - knots[left]), 0.0), 1.0)
+        share = share if np.isfinite(values[n]) else np.nan
+        places[0, n], places[1, n], shares[0, n], shares[1, n] = left, left + 1, 1 - share, share
+    return places, shares
+
+
+@compiled()
+def row_hashes(values: Floats, flags: Bools) -> Ints:
+    """Rows that differ get the same 64 bits about once in 10¹⁹ pairs."""
+    hashes, mixer = np.empty(len(values), np.intp), np.uint64(0x9E3779B97F4A7C15)
+    for n in range(len(values)):
+        key = np.uint64(1)
+        for j in range(values.shape[1]):
+            # Adding 0 makes -0 the same as 0.
+            bits = np.float64(values[n, j] + 0.0).view(np.uint64)
+            key = (key ^ (key >> np.uint64(29)) ^ bits ^ (bits >> np.uint64(32))) * mixer
+        for j in range(flags.shape[1]):
+            key = (key ^ (key >> np.uint64(29)) ^ np.uint64(flags[n, j])) * mixer
+        hashes[n] = key
+    return hashes
