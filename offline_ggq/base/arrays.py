@@ -41,15 +41,15 @@ def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
         codes, distinct = pd.factorize(values, use_na_sentinel=False)
         order = np.argsort(distinct)
         return distinct[order], np.argsort(order)[codes]
-    order = _sorting_order(values)
+    order = sorting_order(values)
     ordered, codes = values[order], np.empty(len(values), np.intp)
     is_new = np.append(True, (ordered[1:] != ordered[:-1]) & ~np.isnan(ordered[:-1]))
     codes[order] = is_new.cumsum() - 1
     return ordered[is_new], codes
 
 
-def _sorting_order(values: NDArray[Any]) -> Ints:
-    """NumPy sorts far faster than it argsorts, so each position rides in its value's last bits."""
+def sorting_order(values: NDArray[Any]) -> Ints:
+    """As a stable argsort. A sort is far faster, so positions ride in the values' last bits."""
     keys, width = values.astype(np.float64).view(np.int64), len(values).bit_length()
     # The bits of a negative number run the wrong way.
     keys ^= (keys >> 63) & (2**63 - 1)

@@ -5,6 +5,9 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.compiling import compiled
 
+# These only save time. Chosen by timing.
+_FEW, _MOST_TABULATED, _ROWS_IN_CACHE = 32, 4096, 1024
+
 
 @compiled(inline="always")
 def _count_up_to(table: Floats, value: float) -> int:
@@ -33,6 +36,20 @@ def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
     The new code is the place among the sorted `prefixes` of: the old code times the number of
     `values`, plus the place among those.
     """
+    if len(values) <= _FEW and len(prefixes) and prefixes[-1] < _MOST_TABULATED:
+        # Comparing with each value runs many rows at once, and a table then gives the code.
+        table = np.full(int(prefixes[-1]) + 2, -1)
+        table[prefixes.astype(np.intp)] = np.arange(len(prefixes))
+        for first in range(0, len(codes), _ROWS_IN_CACHE):
+            some, own = seen[first : first + _ROWS_IN_CACHE], codes[first : first + _ROWS_IN_CACHE]
+            digits = np.full(len(some), len(table))
+            for digit, value in enumerate(values):
+                for n in range(len(some)):
+                    digits[n] = digit if some[n] == value else digits[n]
+            for n in range(len(some)):
+                place = np.uintp(own[n] * len(values) + digits[n] if own[n] >= 0 else len(table))
+                own[n] = table[min(place, np.uintp(len(table) - 1))]
+        return
     for n in range(len(codes)):
         digit = max(_count_up_to(values, seen[n]) - 1, 0)
         prefix = float(codes[n] * len(values) + digit)

@@ -317,7 +317,8 @@ class Trajectories(Counted):
 
     @cached_property
     def _no_state(self) -> Bools:
-        return row_counts(np.isnan(self.visits.states.values)) > 0
+        blank = np.isnan(self.visits.states.values)
+        return row_counts(blank) > 0 if blank.any() else np.zeros(len(blank), bool)
 
     @property
     def is_decision(self) -> Bools:

@@ -58,10 +58,13 @@ class Dynamics:
         """How many uniform numbers a step takes."""
         return len(self.chain) + 2
 
-    def stratified(self, rng: np.random.Generator, rows: int, draws: int) -> Floats:
+    def stratified(
+        self, rng: np.random.Generator, rows: int, draws: int, copies: Ints | None = None
+    ) -> Floats:
         """Uniform numbers with the axes part, row and draw. `draws` is a power of 2.
 
-        Each row has Sobol's points under a digital shift of its own, so they lie evenly.
+        Each row has Sobol's points under a digital shift of its own, so they lie evenly. With
+        `copies`, those are the rows that are given, in that order.
         """
         # Imported here because it is slow to load, and most fits never draw.
         from scipy.stats import qmc
@@ -74,8 +77,10 @@ class Dynamics:
         )
         points = qmc.Sobol(len(random), scramble=False).random(draws).T * 2**_BITS
         shifts = rng.integers(2**_BITS, size=(len(random), rows, 1), dtype=np.uint32)
-        uniforms = np.zeros((len(parts), rows, draws))
-        uniforms[random] = (points.astype(np.uint32)[:, None] ^ shifts) * 2.0**-_BITS
+        shifts = shifts if copies is None else shifts[:, copies]
+        uniforms = np.zeros((len(parts), shifts.shape[1], draws))
+        for part, own, shift in zip(random, points.astype(np.uint32), shifts, strict=True):
+            np.multiply(own ^ shift, 2.0**-_BITS, out=uniforms[part])
         return uniforms
 
     def step(self, pairs: Pairs, uniforms: Floats) -> Stepped:

@@ -61,6 +61,7 @@ class _Search:
         self._answers, self._topics, self._losses, self._least = answers, topics, losses, least
         self._price = max(price, _WORTH_A_SPLIT * losses.sum(axis=0).min() + 1e-12 * losses.sum())
         self._table = np.column_stack([losses, np.ones(len(losses))]).astype(np.float32)
+        self._rankings: dict[bytes, list[int]] = {}
 
     def best(self, rows: Ints, groups: int) -> tuple[float, Node]:
         """The loss, with the price of the splits, and the tree."""
@@ -115,6 +116,12 @@ class _Search:
 
     def _short_list(self, rows: Ints, most: int) -> list[int]:
         """The best single split of each topic, and then the next best of any."""
+        # A search meets the same rows once for each number of groups that they may get.
+        if (key := rows.tobytes()) not in self._rankings:
+            self._rankings[key] = self._ranking(rows)
+        return self._rankings[key][:most]
+
+    def _ranking(self, rows: Ints) -> list[int]:
         table = self._table[rows]
         yes = self._answers[rows].T.astype(np.float32) @ table
         no = table.sum(axis=0) - yes
@@ -122,4 +129,4 @@ class _Search:
         allowed = np.flatnonzero(np.minimum(yes, no)[:, -1] >= self._least)
         ranked = allowed[np.argsort(losses[allowed], kind="stable")]
         best = ranked[np.sort(np.unique(self._topics[ranked], return_index=True)[1])]
-        return [*dict.fromkeys([*best.tolist(), *ranked.tolist()])][:most]
+        return [*dict.fromkeys([*best.tolist(), *ranked.tolist()])]

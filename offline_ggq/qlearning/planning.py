@@ -209,7 +209,7 @@ class _Backups:
         rng: np.random.Generator,
     ) -> None:
         self.states, (pairs, owners) = states, ex.feasible_pairs(states)
-        uniforms = dynamics.stratified(rng, len(states), draws)[:, owners]
+        uniforms = dynamics.stratified(rng, len(states), draws, owners)
         self.rewards, self._survival, self.ahead = dynamics.expected(pairs, uniforms)
         self.outside, self._keys = self._survival, self.ahead.hashes()
         self._inputs = inputs_at(

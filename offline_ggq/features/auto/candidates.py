@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.arrays import Floats
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import listing
 from offline_ggq.base.sparse_rows import Rows, rows_of
@@ -136,8 +136,8 @@ def promising(
         else:
             cells, root = region.cells(shape), region.root(shape)
             grams, scores = np.zeros((2, cells, len(root), len(root))), np.zeros((cells, len(root)))
-            design = rows_of(region.design([shape]))
-            _add_moments(design, region.logged, roots, residuals, grams, scores)
+            design = rows_of(region.logged_design([shape]))
+            _add_moments(design, roots, residuals, grams, scores)
             gram, spread = root.T @ grams @ root
             information, axes = np.linalg.eigh(gram)
             along = np.einsum("ci,cij->cj", scores @ root, axes) / np.sqrt(dispersion(gram, spread))
@@ -191,7 +191,7 @@ def _offspring(region: Region, parents: list[Shape]) -> Iterator[Shape]:
 
 @compiled()
 def _add_moments(
-    design: Rows, rows: Ints, roots: Floats, residuals: Floats, grams: Floats, scores: Floats
+    design: Rows, roots: Floats, residuals: Floats, grams: Floats, scores: Floats
 ) -> None:
     """For each cell, Σ φφᵀ and Σ φφᵀδ² into `grams`, and Σ φδ into `scores`.
 
@@ -199,9 +199,9 @@ def _add_moments(
     """
     starts, columns, values = design
     size = scores.shape[1]
-    for n in range(len(rows)):
-        first, last = starts[rows[n]], starts[rows[n] + 1]
-        cell = columns[first] // size
+    for n in range(len(roots)):
+        first, last = starts[n], starts[n + 1]
+        cell = columns[first] // size if len(scores) > 1 else 0
         for i in range(first, last):
             scores[cell, columns[i] - cell * size] += roots[n] * values[i] * residuals[n]
             for j in range(first, last):

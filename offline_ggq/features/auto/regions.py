@@ -24,7 +24,7 @@ from offline_ggq.features.auto.budget import LevelLimits, level_limits
 from offline_ggq.features.auto.sharing import Sharing, sharings
 from offline_ggq.features.auto.variables import Grouping, Part
 from offline_ggq.features.basis import Block, Omission, Term
-from offline_ggq.features.factors import Indicator
+from offline_ggq.features.factors import Factor, Indicator, Local
 from offline_ggq.features.kinds import column_kinds, ordered_value, own_order
 from offline_ggq.features.products import Products
 
@@ -62,6 +62,7 @@ class Region:
 
     Attributes:
         visits: For each pair, where its visit stands among the visited states.
+        kinds: For each pair, its row in a `design`. Equal pairs may share one.
         transitions: The transitions that start in the region.
         logged, weights: Their positions among the pairs, and how much each counts.
         names: The variables. Those in `grouped` have levels, and those in `curved` many values.
@@ -84,6 +85,11 @@ class Region:
         inside &= np.isin(np.arange(inside.shape[1]), self._actions)
         self.visits, taken = np.nonzero(inside)
         self.pairs = ex.Pairs(data.visited[self.visits], taken)
+        self._examples, self.kinds = (
+            self.pairs.states.recurring(taken) or (np.arange(len(taken)),) * 2
+        )
+        self._distinct_locals: dict[Factor, Local] = {}
+        self._logged_locals: dict[Factor, Local] = {}
         numbering = inside.cumsum().reshape(inside.shape) - 1
         self.logged: Ints = numbering[data.places[self.transitions], actions]
         self.patients = data.patients[self.transitions]
@@ -149,9 +155,18 @@ class Region:
         return self.cells(shape) * math.prod(part.factor.width for part in self._of(shape))
 
     def design(self, shapes: list[Shape]) -> Sparse:
-        """The features of every pair."""
-        terms, size = [self._all_parts(shape) for shape in shapes], len(self.pairs)
-        locals_ = {part.factor: part.local for term in terms for part in term}
+        """The features of each distinct pair."""
+        return self._design(shapes, self._examples, self._distinct_locals)
+
+    def logged_design(self, shapes: list[Shape]) -> Sparse:
+        """The features of each transition."""
+        return self._design(shapes, self.logged, self._logged_locals)
+
+    def _design(self, shapes: list[Shape], rows: Ints, locals_: dict[Factor, Local]) -> Sparse:
+        terms, size = [self._all_parts(shape) for shape in shapes], len(rows)
+        for factor, _, (where, what), _ in (part for term in terms for part in term):
+            if factor not in locals_:
+                locals_[factor] = (where, what) if size == len(where) else (where[rows], what[rows])
         products = Products([[part.factor for part in term] for term in terms], locals_, size)
         starts = np.arange(size + 1) * products.count
         data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.intp)

@@ -58,7 +58,9 @@ class RegionRegression:
     def values(self, targets: Floats) -> Floats:
         """The fitted Q of every pair in the region."""
         mean = np.average(targets, weights=self.region.weights)
-        return np.asarray(mean + self.design @ (self.whitening @ self._white(targets)))
+        return np.asarray(mean + self.design @ (self.whitening @ self._white(targets)))[
+            self.region.kinds
+        ]
 
     def contrasts(self, targets: Floats) -> Floats:
         """The part of each logged row's fit that depends on its action."""
@@ -161,7 +163,7 @@ class RegionRegression:
             for prior in [candidates.prior(region, shape)]
         ]
         self.design = region.design(self.shapes)
-        self.logged = scaled(self.design[region.logged], self._roots)
+        self.logged = scaled(self.design[region.kinds[region.logged]], self._roots)
         self._cross = cross(self.logged, self.logged)
         self._whiten(np.array(list(terms.values())))
 

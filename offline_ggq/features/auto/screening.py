@@ -98,7 +98,7 @@ def _standard_columns(region: Region) -> tuple[Floats, list[Shape]]:
     groups = [Shape(groups=(v,)) for v in region.grouped if v not in region.ordered.values()]
     columns, owners = [np.empty((len(region.logged), 0))], []
     for shape in lines + [x for x in groups if region.cells(x) <= _MOST_LEVELS]:
-        values = region.design([shape])[region.logged].toarray()
+        values = region.logged_design([shape]).toarray()
         axes, sizes, _ = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
         columns.append(axes[:, sizes > 1e-8 * sizes[0]] * np.sqrt(len(values)))
         owners += [shape] * columns[-1].shape[1]

@@ -49,7 +49,9 @@ class Contest(NamedTuple):
     shortlist: Shortlist | None
 
 
-class _Known(NamedTuple):
+class Known(NamedTuple):
+    """Under a contest: which rows of a design are options, and which transitions have none."""
+
     contest: Contest
     rows: Bools
     stranded: Bools
@@ -64,6 +66,7 @@ class Chunk:
     Attributes:
         starts: Where each patient's transitions begin, and where the last one's end.
         cluster_starts: The same for each independent unit, which may have several patients.
+        latest: The options under the latest contest. A like chunk may be given them.
     """
 
     def __init__(
@@ -95,7 +98,7 @@ class Chunk:
         width, places = wanted.shape[1], np.append(0, wanted.cumsum())
         self.logged: Ints = places[rows * width + visits.action[rows]]
         self._ranges = places[(rows + 1) * width], places[(rows + 1 + self._going) * width]
-        self._latest: _Known | None = None
+        self.latest: Known | None = None
 
     @property
     def defined(self) -> Bools:
@@ -188,8 +191,8 @@ class Chunk:
         kernels.count_owners(self.design, self.logged[counted], owners[counted], counts, latest)
         return counts
 
-    def _known(self, contest: Contest) -> _Known:
-        if self._latest is None or self._latest.contest is not contest:
+    def _known(self, contest: Contest) -> Known:
+        if self.latest is None or self.latest.contest is not contest:
             rows = self._defined & contest.span.covers(self.matrix)
             if contest.shortlist is not None:
                 choosing = np.zeros(len(self._states), bool)
@@ -199,8 +202,8 @@ class Chunk:
                 rows[some] = contest.shortlist.of(self._states[choosing], design)
             before = np.append(0, rows.cumsum())
             none = before[self._ranges[0]] == before[self._ranges[1]]
-            self._latest = _Known(contest, rows, self._going & none)
-        return self._latest
+            self.latest = Known(contest, rows, self._going & none)
+        return self.latest
 
     @property
     def _size(self) -> int:

@@ -1,7 +1,7 @@
 """The default solver: policy iteration, and a direct minimisation of M if that finds no root."""
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.progress import counted
@@ -54,8 +54,9 @@ class Inverse:
         # Against the unit diagonal of W, a pivot this small is rounding error.
         self.singular = bool(np.abs(np.diag(factors)).min() < 1e-13)
 
-    def __call__(self, right: Floats) -> Floats:
-        solved = linalg.lu_solve(self._lu, (right.T / self._scale).T, check_finite=False)
+    def __call__(self, right: Floats, *, transposed: bool = False) -> Floats:
+        unit = (right.T / self._scale).T
+        solved = linalg.lu_solve(self._lu, unit, 1 if transposed else 0, check_finite=False)
         return np.asarray((solved.T / self._scale).T)
 
 
@@ -67,6 +68,9 @@ def factorised(objective: Objective, system: Floats) -> Inverse | None:
 
 def _minimise(objective: Objective, start: Floats, most: int) -> tuple[Floats, int]:
     """L-BFGS, in coordinates where W is n times the identity."""
+    # Imported here because it is slow to load, and most fits find a root.
+    from scipy import optimize
+
     root = objective.root / np.sqrt(objective.enrolled)
     initial = objective(start) or 1.0
 

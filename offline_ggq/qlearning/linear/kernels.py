@@ -136,7 +136,9 @@ def _listed(design: Rows, rows: Ints, features: Ints, places: Ints, count: int) 
 
 
 @compiled(inline="always")
-def _times(design: Rows, row: int, places: Ints, matrix: Floats, size: int, product: Floats) -> None:
+def _times(
+    design: Rows, row: int, places: Ints, matrix: Floats, size: int, product: Floats
+) -> None:
     for j in range(size):
         product[j] = 0.0
     if row >= 0:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from functools import cached_property, partial, reduce
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from offline_ggq.base.arrays import Floats
@@ -11,22 +12,27 @@ from offline_ggq.base.progress import counted
 from offline_ggq.data.cohort import Cohort, Piece
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Basis
-from offline_ggq.qlearning.linear.chunk import Chunk
+from offline_ggq.qlearning.linear.chunk import Chunk, Known
 
 # Up to this many visits times feasible actions, the features are made once and kept.
 MOST_PAIRS_KEPT = 600_000
 
 
 class _Task(NamedTuple):
+    """`known` keeps each chunk's options between passes, as they are small and slow to find."""
+
     piece: Piece
     weights: Floats | None
+    known: dict[tuple[bool, int], Known | None] | None = None
 
 
 class Passes:
     def __init__(self, data: Cohort, basis: Basis, gamma: float, workers: Workers) -> None:
         self._basis, self._gamma, self._workers = basis, gamma, workers
-        self._tasks = [_Task(piece, None) for piece in data.pieces()]
-        self.kept = isinstance(data, Trajectories) and data.totals.pairs <= MOST_PAIRS_KEPT
+        # Data in files must take no memory for each visit.
+        in_memory = isinstance(data, Trajectories)
+        self._tasks = [_Task(piece, None, {} if in_memory else None) for piece in data.pieces()]
+        self.kept = in_memory and data.totals.pairs <= MOST_PAIRS_KEPT
         self._kept = list(self._made()) if self.kept else []
 
     def weighted(self, weights: Floats) -> "Passes":
@@ -52,7 +58,7 @@ class Passes:
         if self.kept:
             return _sum(method(chunk, *arguments) for chunk in self._kept)
         make = partial(Chunk, basis=self._basis, gamma=self._gamma, choices_only=choices_only)
-        work = partial(_piece_total, make, method, arguments)
+        work = partial(_piece_total, make, choices_only, method, arguments)
         return _sum(counted(self._workers.map(work, self._tasks), "Summing", len(self._tasks)))
 
     def _made(self) -> Iterator[Chunk]:
@@ -61,9 +67,21 @@ class Passes:
 
 
 def _piece_total(
-    make: Callable[[Trajectories], Chunk], method: Callable[..., Any], arguments: Any, task: _Task
+    make: Callable[[Trajectories], Chunk],
+    choices_only: bool,
+    method: Callable[..., Any],
+    arguments: Any,
+    task: _Task,
 ) -> tuple[Any, ...]:
-    return _sum(method(chunk, *arguments) for chunk in _chunks(make, task))
+    known = {} if task.known is None else task.known
+
+    def of_chunk(number: int, chunk: Chunk) -> Any:
+        chunk.latest = known.get((choices_only, number))
+        found = method(chunk, *arguments)
+        known[choices_only, number] = chunk.latest
+        return found
+
+    return _sum(starmap(of_chunk, enumerate(_chunks(make, task))))
 
 
 def _chunks(make: Callable[[Trajectories], Chunk], task: _Task) -> Iterator[Chunk]:
