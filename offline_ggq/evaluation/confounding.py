@@ -11,9 +11,11 @@ where z is the 1 / (1 + Λ) quantile of Y, given s and a. Any other z gives a lo
 an error in the quantile is on the safe side.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints, binned, group
+from offline_ggq.base.arrays import Floats, Ints, binned, group, ranked, sorting_order
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.inference.score import Equation, Scorer
 
@@ -24,32 +26,43 @@ _MOST_ROUNDS, _SETTLED = 30, 5e-3
 _VISITS_FOR_A_QUANTILE, _BANDS = 40, 8
 
 
-def extreme_equation(
-    data: Trajectories, scorer: Scorer, chances: Floats, strength: float, sign: int
-) -> tuple[Equation, bool]:
-    """For a `sign` of 1 the least Q, and for -1 the greatest. Also says whether it settled."""
-    equation, following = scorer.logged, scorer.under(chances)
-    if strength == 1:
-        return equation, True
-    fitted = scorer.fitted(following, equation)
-    groups = _groups(data, fitted.q, scorer.rows)
-    weights = np.zeros(len(data))
-    weights[scorer.rows] = data.weights[scorer.rows]
-    low, high = (
-        scorer.propensities + (1 - scorer.propensities) * x for x in (1 / strength, strength)
-    )
-    for _ in range(_MOST_ROUNDS):
-        outcomes = data.rewards + scorer.future(fitted.values)
-        residuals = sign * (outcomes - fitted.q)
-        cuts = _quantiles(residuals, weights, groups, 1 / (1 + strength))
-        tilts = low + (high - low) * _shares_below(
-            residuals - cuts, weights, groups, 1 / (1 + strength)
+class Confounded:
+    """What the bounds of one fold share, for the policy with these `chances`."""
+
+    def __init__(self, data: Trajectories, scorer: Scorer, chances: Floats) -> None:
+        self._scorer, self._chances, self._following = scorer, chances, scorer.under(chances)
+        self._unconfounded = scorer.fitted(chances, self._following, scorer.logged)
+        self._groups = _groups(data, self._unconfounded.q, scorer.rows)
+        self._weights = np.zeros(len(data))
+        self._weights[scorer.rows] = data.weights[scorer.rows]
+
+    def extreme(self, strength: float, sign: int) -> tuple[Equation, bool]:
+        """For a `sign` of 1 the least Q, and for -1 the greatest. Also says whether it settled."""
+        scorer, fitted, weights, groups = (
+            self._scorer,
+            self._unconfounded,
+            self._weights,
+            self._groups,
         )
-        equation = Equation(tilts * data.rewards + (1 - tilts) * (fitted.q + sign * cuts), tilts)
-        before, fitted = fitted, scorer.fitted(following, equation)
-        if np.abs(fitted.q - before.q).mean() <= _SETTLED * residuals.std():
-            return equation, True
-    return equation, False
+        rewards, chances, level = scorer.logged.rewards, scorer.propensities, 1 / (1 + strength)
+        low, high = (chances + (1 - chances) * x for x in (1 / strength, strength))
+        equation, moves = scorer.logged, [np.inf]
+        for _ in range(_MOST_ROUNDS):
+            residuals = sign * (rewards + scorer.future(fitted.values) - fitted.q)
+            cuts = _quantiles(residuals, weights, groups, level)
+            tilts = low + (high - low) * _shares_below(residuals - cuts, weights, groups, level)
+            new = Equation(tilts * rewards + (1 - tilts) * (fitted.q + sign * cuts), tilts)
+            # Q can swing between two values for ever. Half steps bring it to rest between them.
+            step = 0.5 if any(later > earlier / 2 for earlier, later in pairwise(moves)) else 1
+            equation = Equation(
+                equation.rewards + step * (new.rewards - equation.rewards),
+                equation.tilts + step * (new.tilts - equation.tilts),
+            )
+            before, fitted = fitted, scorer.fitted(self._chances, self._following, equation)
+            moves.append(np.abs(fitted.q - before.q).mean() / step)
+            if moves[-1] <= _SETTLED * residuals.std():
+                return equation, True
+        return equation, False
 
 
 def _groups(data: Trajectories, q: Floats, training: Ints) -> Ints:
@@ -63,7 +76,7 @@ def _groups(data: Trajectories, q: Floats, training: Ints) -> Ints:
 
 def _quantiles(values: Floats, weights: Floats, groups: Ints, level: float) -> Floats:
     """For each row, the weighted quantile of its group. That of a group with no weight is 0."""
-    order = np.lexsort((values, groups))
+    order = sorting_order(groups * len(values) + ranked(values)[1])
     totals = np.bincount(groups, weights)
     wanted = totals.cumsum() - (1 - level) * totals
     places = np.searchsorted(weights[order].cumsum(), wanted).clip(max=len(order) - 1)

@@ -17,7 +17,7 @@ from offline_ggq.diagnostics.dropout import dropout_notes
 from offline_ggq.evaluation.cautions import disagreement, value_cautions
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.inference.intervals import Estimate
-from offline_ggq.inference.paths import PATHS, path_scores, reach_of
+from offline_ggq.inference.paths import FIXED_STARTS, PATHS, path_scores, reach_of
 from offline_ggq.inference.score import METHODS
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.inference.working import Working, influence_of, working_of
@@ -122,6 +122,7 @@ def off_policy_value(
     propensity: Any = "auto",
     regressor: Any = "auto",
     min_propensity: float | None = None,
+    jobs: int = -1,
 ) -> OffPolicyValue:
     """Estimate what a policy is worth, and how much more than the practice that was logged.
 
@@ -150,6 +151,7 @@ def off_policy_value(
         regressor: `"auto"`, or a scikit-learn regressor for the policy's Q, one for each action.
         min_propensity: Smaller chances are raised to this. By default estimated ones are raised
             to 0.005, and recorded ones are left as they are.
+        jobs: The threads among which the folds are shared. By default each core has one.
 
     Returns:
         The two values and the gain, each with an interval or a reason why there is none. All
@@ -171,11 +173,14 @@ def off_policy_value(
     """
     if method not in (*METHODS, PATHS):
         raise unknown("method", method, (*METHODS, PATHS))
+    if method == PATHS and not (start is None or (isinstance(start, str) and start in STARTS)):
+        raise InputError(FIXED_STARTS)
     options: dict[str, Any] = {
         "start": start,
         "features": features,
         "cross_fit": cross_fit,
         "folds": folds,
+        "jobs": jobs,
         "nuisance": checked_nuisance(propensity, regressor, min_propensity),
     }
     crossed = PolicyEvaluation(data, policy, gamma, **options, level=level, seed=seed)
@@ -188,7 +193,7 @@ def off_policy_value(
 
 
 def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyValue:
-    scores = {name: [x.scorer.policy(x.chances, name) for x in crossed.folds] for name in METHODS}
+    scores = {name: crossed.scores([x.chances for x in crossed.folds], name) for name in METHODS}
     notes = [*crossed.notes, *dropout_notes(crossed.log)]
     reasons, rows = dict.fromkeys(METHODS, ""), {}
     if method == PATHS:

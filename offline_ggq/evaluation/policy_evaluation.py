@@ -5,12 +5,14 @@ from typing import Any
 from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import checked_gamma
 from offline_ggq.base.facade import inner_of
+from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
+from offline_ggq.policies.protocols import Taught
 
 
 class PolicyEvaluation(CrossFit):
@@ -24,6 +26,7 @@ class PolicyEvaluation(CrossFit):
         *,
         cross_fit: bool | None,
         seed: Seed,
+        jobs: int = -1,
         **options: Any,
     ) -> None:
         gamma, policy = checked_gamma(gamma), inner_of(policy)
@@ -35,5 +38,8 @@ class PolicyEvaluation(CrossFit):
             own, features, converged = relearning.learn(policy, part, gamma, seed)
             return FoldPolicy(chances_of(own, part.schema, states, seed), own, features, converged)
 
+        # Nothing is known of what an outside learner shares among its calls.
+        workers = Workers(jobs)
+        options["workers"] = workers if isinstance(policy, Taught) or not plan.relearns else None
         super().__init__(plan.data, judged, gamma, relearns=plan.relearns, seed=seed, **options)
         self.notes[:0] = plan.notes

@@ -22,11 +22,12 @@ from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.evaluation.cautions import value_cautions
-from offline_ggq.evaluation.confounding import extreme_equation
+from offline_ggq.evaluation.confounding import Confounded
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.features.expressions import Pairs
+from offline_ggq.inference.cross_fit import Fold
 from offline_ggq.inference.intervals import Estimate
-from offline_ggq.inference.score import METHODS, Equation
+from offline_ggq.inference.score import METHODS, Contributions, Equation
 from offline_ggq.nuisance.logit import fit_propensity
 from offline_ggq.nuisance.smoother import fit_smoother
 from offline_ggq.qlearning.features import FeatureChoice
@@ -41,6 +42,10 @@ _MOST_VISITS = 0.95
 _PAIRS, _SHUFFLES = 4_000, 8
 # A patient left early if their follow-up is under this share of the longest.
 _EARLY = 0.9
+_APPROXIMATE = (
+    "Some bounds under hidden confounding are approximate, since the search for the worst case "
+    "reached its limit of rounds."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +152,7 @@ def sensitivity(
     folds: int = 5,
     level: float = 0.95,
     seed: Seed = 0,
+    jobs: int = -1,
 ) -> Sensitivity:
     """Bound a policy's gain over logged practice, if something unmeasured moved the treatment.
 
@@ -165,6 +171,7 @@ def sensitivity(
         folds: The number of groups that the patients are dealt into.
         level: The confidence level.
         seed: Seeds the deal.
+        jobs: As for `off_policy_value`.
 
     Returns:
         The bounds at each strength, the tipping point, and the same for dropout.
@@ -184,6 +191,7 @@ def sensitivity(
     if not listed or not all(isinstance(x, Real) and 1 <= float(x) < math.inf for x in listed):
         raise InputError(f"strengths must be numbers of at least 1; got {strengths!r}")
     options: dict[str, Any] = {"start": start, "features": features, "cross_fit": cross_fit}
+    options["jobs"] = jobs
     crossed = PolicyEvaluation(data, policy, gamma, **options, folds=folds, level=level, seed=seed)
     result = sensitivity_of(crossed, sorted({*map(float, listed)}), seed)
     scores = [x.scorer.policy(x.chances, METHODS[0]) for x in crossed.folds]
@@ -195,21 +203,23 @@ def sensitivity_of(
 ) -> Sensitivity:
     notes = [*crossed.notes, *filter(None, [crossed.plan.doubt])]
 
+    confounded = cache(lambda fold: Confounded(crossed.log, fold.scorer, fold.chances))
+
+    def score(strength: float, sign: int, fold: Fold) -> tuple[Contributions, bool]:
+        equation, settled = (
+            confounded(fold).extreme(strength, sign) if strength > 1 else (None, True)
+        )
+        return fold.scorer.policy(fold.chances, METHODS[0], equation), settled
+
     @cache
     def bound(strength: float, sign: int) -> Estimate:
-        scores = []
-        for fold in crossed.folds:
-            equation, settled = extreme_equation(
-                crossed.log, fold.scorer, fold.chances, strength, sign
-            )
-            scores.append(fold.scorer.policy(fold.chances, METHODS[0], equation))
-            notes.extend(
-                [f"A bound at strength {strength:.3g} had not quite settled."] * (not settled)
-            )
-        return crossed.gain(scores)
+        scores, settled = zip(*crossed.each_fold(partial(score, strength, sign)), strict=True)
+        if not all(settled):
+            notes.append(_APPROXIMATE)
+        return crossed.gain([*scores])
 
     gain, rows = bound(1.0, 1), {}
-    for strength in counted(strengths, "Bounding"):
+    for strength in counted(strengths, "Bounding hidden confounding"):
         least, most = (bound(strength, sign) if gain.supported else gain for sign in (1, -1))
         rows[strength] = least.lower, least.estimate, most.estimate, most.upper
     table = pd.DataFrame.from_dict(

@@ -1,15 +1,23 @@
 """Cross-fitting: the nuisance models of each fold, and the estimates that are read off them."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Seed, checked_seed
-from offline_ggq.base.errors import InputError, checked_count, checked_gamma
+from offline_ggq.base.errors import (
+    FitWarning,
+    InputError,
+    checked_count,
+    checked_gamma,
+    checked_level,
+)
+from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
 from offline_ggq.data.bounds import value_bounds
 from offline_ggq.data.cohort import MOST_SAMPLED
@@ -22,18 +30,20 @@ from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.inference.follow_up import standing_in, steps_along_paths
 from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
-from offline_ggq.inference.score import Contributions, Scorer
+from offline_ggq.inference.score import METHODS, Contributions, Scorer
 from offline_ggq.inference.seen import seen_range
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.starts import starts_of
 from offline_ggq.nuisance.censoring import practice_weights, with_ipcw, within
+from offline_ggq.nuisance.logit import fit_propensity, lend_terms
 from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.nuisance.propensity import propensities_of
+from offline_ggq.nuisance.propensity import FoldPropensities
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.positivity.support import MOST_UNSUPPORTED, DeferredSupport
 from offline_ggq.qlearning.features import FeatureChoice, build_features, named_kind
 from offline_ggq.qlearning.linear.objective import check_size
 
+_Result = TypeVar("_Result")
 _CONCENTRATED = "a few visits carry nearly all the weight"
 _IMPOSSIBLE = "the estimate is too unstable to say anything within what the rewards allow"
 
@@ -50,6 +60,7 @@ class Fold:
 
     training: Bools
     scorer: Scorer
+    features: Features
     policy: Any
     chances: Floats
     converged: bool
@@ -90,9 +101,14 @@ class CrossFit:
         level: float = 0.95,
         seed: Seed = 0,
         nuisance: NuisanceOptions | None = None,
+        workers: Workers | None = None,
     ) -> None:
         self._nuisance = nuisance = nuisance or NuisanceOptions()
-        self.gamma, self.level, self._seed = checked_gamma(gamma), level, checked_seed(seed)
+        self.gamma, self.level, self._seed = (
+            checked_gamma(gamma),
+            checked_level(level),
+            checked_seed(seed),
+        )
         self.relearns, folds = relearns, checked_count("folds", folds, least=2)
         whole = with_ipcw(data.for_discount(self.gamma))
         self.log = log = in_stretches(whole).sample(MOST_SAMPLED).replace(visits_all=True)
@@ -106,21 +122,51 @@ class CrossFit:
         self.bounds = value_bounds(log.totals, self.gamma)
         self.weights = practice_weights(log)
         self.dealt = log.folds(folds, seed)
-        fixed = None if relearns else policy(log, self.starts.states)
+        # Threads would take their turns at a shared generator, or a user's model, in any order.
+        is_safe = nuisance.are_automatic and not isinstance(seed, np.random.Generator)
+        self._workers = workers if workers and is_safe else Workers(1)
         trainings = [(self.dealt != k) & (self.dealt >= 0) for k in range(folds)]
-        parts = [*map(log.of_patients, trainings)]
-        self.propensities = found = propensities_of(log, parts, self.dealt, nuisance, seed)
+        self.parts = parts = [*map(log.of_patients, trainings)]
+        fixed = None if relearns else self._with_terms(policy(log, self.starts.states), features)
+        # A refusal needs no precise models, so none of the time for trees is spent on it.
+        self._trees = fixed is None or not self._unsupported([fixed.chances])
+        self.models = FoldPropensities(log, parts, nuisance, seed, trees=self._trees)
+
+        def judged(k: int) -> FoldPolicy:
+            if relearns:
+                lend_terms(log, parts[k])
+            if not log.records_chances:
+                self.models.model(k)
+            return fixed or policy(parts[k], self.starts.states)
+
+        if relearns or (nuisance.propensity is None and not log.records_chances):
+            fit_propensity(log)
+        stage = "Learning the rule without each fold" if relearns else "Modelling practice"
+        policies = self._each(judged, range(folds), stage)
+        self.propensities = found = self.models.of(log, self.dealt)
         self.notes += nuisance.notes(log)
         if trouble := lightgbm_problem():
             self.notes.append(f"No trees correct the nuisance models, since {trouble}.")
+        elif not self._trees:
+            self.notes.append("No trees correct the nuisance models, as the policy lacks support.")
         if count := found.truncated.sum():
             self.notes.append(f"At {count:,} visits the propensity was raised to {found.least:g}.")
-        self.folds = [
-            self._fold(
-                trainings[k], parts[k], fixed or policy(parts[k], self.starts.states), features
-            )
-            for k in counted(range(folds), "Cross-fitting")
-        ]
+        self.folds = self._each(
+            lambda k: self._fold(trainings[k], parts[k], policies[k], features),
+            range(folds),
+            "Cross-fitting",
+        )
+        if relearns:
+            self.support = DeferredSupport(log, self.folds[-1].features)
+
+    def each_fold(self, work: Callable[[Fold], _Result]) -> list[_Result]:
+        """Some work on every fold, shared among the cores."""
+        return [*self._workers.map(work, self.folds)]
+
+    def scores(self, chances: list[Floats], method: str = METHODS[0]) -> list[Contributions]:
+        """Each fold's score of the policy that has these chances in that fold."""
+        own = dict(zip(self.folds, chances, strict=True))
+        return self.each_fold(lambda fold: fold.scorer.policy(own[fold], method))
 
     @cached_property
     def reason(self) -> str:
@@ -214,6 +260,9 @@ class CrossFit:
         """Why the policy with these chances in each fold lacks support, or an empty text."""
         if not all(fold.converged for fold in self.folds):
             return "the fit did not converge in some folds"
+        return self._unsupported(chances)
+
+    def _unsupported(self, chances: list[Floats]) -> str:
         log, starts = self.log, self.starts
         met = np.zeros(len(starts.states))
         met[log.places] = 1
@@ -226,7 +275,7 @@ class CrossFit:
         free = np.flatnonzero((met > 0) & starts.states.has_choice)
         pairs, rows = feasible_pairs(starts.states[free])
         shares = np.mean([x[free[rows], pairs.actions] for x in chances], axis=0) * met[free[rows]]
-        objections = self._support.objections(pairs)
+        objections = self.support.objections(pairs)
         lacking = objections != ""
         if shares @ lacking <= MOST_UNSUPPORTED * shares.sum():
             return ""
@@ -254,7 +303,8 @@ class CrossFit:
     @cached_property
     def _practice(self) -> list[tuple[Contributions, Contributions]]:
         """For each fold, practice's value: found as a policy's is, and along the logged paths."""
-        return [fold.scorer.practice(self.path_weights) for fold in self.folds]
+        weights = self.path_weights
+        return self.each_fold(lambda fold: fold.scorer.practice(weights))
 
     def _check_units(self, folds: int) -> None:
         counted = self.starts.counts > 0
@@ -276,6 +326,18 @@ class CrossFit:
                 weights = weights * standing_in(log, steps, weights)
         return weights / log.visits.own_weights(log.origins)
 
+    def _each(self, work: Callable[[int], _Result], folds: range, stage: str) -> list[_Result]:
+        # Threads cannot each keep their own filter of warnings.
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            return [*counted(self._workers.map(work, folds), stage, len(folds))]
+
+    def _with_terms(self, fixed: FoldPolicy, features: FeatureChoice) -> FoldPolicy:
+        """A policy that is not learned has its terms chosen once. Each fold fits their sizes."""
+        log = self.log
+        built = build_features(features, log, self.gamma, fixed.chances[: len(log.visited)])
+        self.support = DeferredSupport(log, built)
+        return fixed._replace(features=built)
+
     def _fold(
         self, training: Bools, part: Trajectories, judged: FoldPolicy, features: FeatureChoice
     ) -> Fold:
@@ -285,15 +347,14 @@ class CrossFit:
             own = chances[: len(log.visited)][training[log.visits.patient[log.visited_rows]]]
             built = build_features(features, part, self.gamma, own)
         check_size(built)
-        self._support = DeferredSupport(log, built)
         scorer = Scorer(
             log, self.gamma, built, training, self.starts, self.weights, self.propensities.chances
         )
         if (regressor := self._nuisance.regressor) is not None:
             scorer.refit(part, chances, regressor, self._seed)
-        elif built.kind == "smooth" and features != "smooth":
+        elif built.kind == "smooth" and features != "smooth" and self._trees:
             scorer.boost(part, chances, self._seed)
-        return Fold(training, scorer, policy, chances, converged)
+        return Fold(training, scorer, built, policy, chances, converged)
 
 
 def _within(found: Estimate, possible: Range, reason: str) -> Estimate:

@@ -34,7 +34,7 @@ from offline_ggq.inference.curve_terms import ByActionRidge, state_terms
 from offline_ggq.inference.curves import Totals
 from offline_ggq.inference.small_samples import leave_out_factors
 from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.nuisance.propensity import propensities_of
+from offline_ggq.nuisance.propensity import FoldPropensities
 from offline_ggq.positivity.reach import Reach
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.positivity.support import Support
@@ -65,7 +65,10 @@ class _Weights(NamedTuple):
 
 
 class CurveScores:
-    """A strategy is a rule for each of the `folds`, or one for all. Practice has none."""
+    """A strategy is a rule for each of the `folds`, or one for all. Practice has none.
+
+    Any `models` of the propensity must be for the same folds.
+    """
 
     def __init__(
         self,
@@ -75,6 +78,7 @@ class CurveScores:
         horizon: int,
         folds: Ints,
         seed: Seed,
+        models: FoldPropensities | None = None,
     ) -> None:
         self._steps, self._support, self._horizon, self._dealt = steps, support, horizon, folds
         learning, visits = Learning(steps, Given(), seed=seed), steps.data.visits
@@ -90,8 +94,10 @@ class CurveScores:
         decisions, count = steps.data.decisions(), int(folds.max()) + 1
         dealt = np.full(decisions.enrolled, -1)
         dealt[steps.patients] = folds
-        parts = [decisions.of_patients((dealt != k) & (dealt >= 0)) for k in range(count)]
-        found = propensities_of(decisions, parts, dealt, NuisanceOptions(), seed)
+        if models is None:
+            parts = [decisions.of_patients((dealt != k) & (dealt >= 0)) for k in range(count)]
+            models = FoldPropensities(decisions, parts, NuisanceOptions(), seed)
+        found = models.of(decisions, dealt)
         self._propensities, self.notes = found.chances, learning.notes
         if raised := found.truncated.sum():
             self.notes.append(f"At {raised:,} visits the propensity was raised to {found.least:g}.")

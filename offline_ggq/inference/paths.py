@@ -25,6 +25,10 @@ from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.positivity.support import MOST_UNSUPPORTED
 
 PATHS = "paths"
+FIXED_STARTS = (
+    "method='paths' follows logged patients from their own visits, so it cannot start from fixed "
+    "states; use start='all', or the default"
+)
 # Later steps are not looked at once they hold less than this share of the value.
 _NEGLIGIBLE = 1e-3
 # With this share of the value beyond the paths, a state that is not Markov could bias it.
@@ -71,10 +75,7 @@ class Reach(NamedTuple):
 def path_scores(crossed: CrossFit) -> list[Contributions]:
     """Each fold's score of the policy, in the form that `crossed.values` and `gains` take."""
     if crossed.starts.owners is None:
-        raise InputError(
-            "method='paths' follows logged patients from their own visits, so it cannot start "
-            "from fixed states; use start='all', or the default"
-        )
+        raise InputError(FIXED_STARTS)
     log, scores = crossed.log, []
     steps = steps_along_paths(log, crossed.starts)[log.origins]
     for fold in crossed.folds:

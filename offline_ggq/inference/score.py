@@ -22,23 +22,25 @@ Where rows are lost, each ω is also multiplied by the transition's own weight. 
 on with the product of those, and hands whatever it drops to the fitted weights.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats, Seed, Sparse
-from offline_ggq.base.sparse_rows import accumulated, cross, scaled, summing
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
+from offline_ggq.base.sparse_rows import accumulated, cross, summing
 from offline_ggq.data.bounds import value_bounds
+from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Features
 from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.inference.starts import Starts
+from offline_ggq.inference.systems import Mixed, System
 from offline_ggq.nuisance.options import restricted_choices
 from offline_ggq.nuisance.regression import ByAction, boosted_residuals
 from offline_ggq.qlearning.fitted_q import fitted_q_iteration
-from offline_ggq.qlearning.linear.exact import Inverse
 
 METHODS = ("doubly robust", "linear")
 # The weights are there to undo the bias of shrinkage, so they get only this share of it themselves.
@@ -48,8 +50,6 @@ _WEIGHT_SHRINKAGE, _WITH_FIXED_STARTS = 0.02, 0.1
 # Q is undersmoothed too, since its noise averages out and its bias does not. With twenty curved
 # confounders this share halves the bias, and adds under 2% to the standard error.
 _Q_SHRINKAGE = 0.2
-# This keeps the systems solvable when features are redundant.
-_RIDGE = 1e-8
 # The user's regressor looks up to this many steps ahead. The smooth Q values what lies beyond them.
 _BACKUPS = 5
 
@@ -79,14 +79,6 @@ class PolicyQ(NamedTuple):
     targets: Floats
 
 
-class _System(NamedTuple):
-    """Σ left changeᵀ over the training patients, with the size of each feature."""
-
-    left: Sparse
-    matrix: Floats
-    squares: Floats
-
-
 class Scorer:
     """Fits on the `training` patients, and scores all.
 
@@ -113,32 +105,43 @@ class Scorer:
         self._data, self._weights, self._starts, self._training = data, weights, starts, training
         states = starts.states
         self._pairs, self._visits = feasible_pairs(states)
-        self._design, self._defined = features.basis.design(self._pairs)
-        numbering = states.feasible.cumsum().reshape(states.feasible.shape) - 1
-        self._taken = numbering[data.places, data.actions]
-        self._phi = self._design[self._taken]
+        examples, self._kinds = states.recurring() or (np.arange(len(states)),) * 2
+        distinct, owners = feasible_pairs(states[examples])
+        self._design, defined = features.basis.design(distinct)
+        # The row of the design that each of the pairs has.
+        self._sources = _numbering(states[examples])[self._kinds][states.feasible]
+        self._distinct, self._defined = distinct, defined[self._sources]
+        self._taken = _numbering(states)[data.places, data.actions]
         # Q is these plus smooth terms, unless the user's regressor has given the whole of it.
         self._shifts, self._is_whole = np.zeros(len(self._pairs)), False
-        self._last: tuple[Floats, Floats, _System] | None = None
+        self._systems: dict[str, tuple[Floats | None, System]] = {}
         moves = data.discounts(gamma), (data.continuing, data.next_places)
         self._step: Sparse = sparse.csr_array(moves, shape=(len(data), len(states)))
+        self._discounts = self._step.sum(axis=1)
         self.rows = np.flatnonzero(training[data.patients])
         self.logged = Equation(data.rewards, np.ones(len(data)))
         size, shrinkage = self._design.shape[1], features.shrinkage
         self._penalty = np.zeros((size, size)) if shrinkage is None else shrinkage.light.toarray()
         # A state's features are the mean of those of its actions.
-        self._state = self.under(np.ones(states.feasible.shape))
+        shares = defined / np.bincount(owners, defined).clip(min=1)[owners]
+        self._state = Mixed(
+            sparse.eye_array(len(examples), format="csr")[self._kinds],
+            summing(owners, shares, len(examples)) @ self._design,
+        )
         self._horizon, self.bounds = data.totals.horizon(gamma), value_bounds(data.totals, gamma)
 
-    def under(self, chances: Floats) -> Sparse:
+    def under(self, chances: Floats) -> Mixed:
         """The mean features of each state, under a policy."""
-        return self._mixing(chances) @ self._design
+        mixing = self._mixing(chances)
+        parts = mixing.data, self._sources[mixing.indices], mixing.indptr
+        shape = len(chances), self._design.shape[0]
+        return Mixed(sparse.csr_array(parts, shape=shape), self._design)
 
     def boost(self, part: Trajectories, chances: Floats, seed: Seed) -> None:
         """Correct the policy's Q by trees. `part` holds the training patients."""
         fitted = self.regression(chances)[0]
         residuals = (fitted.targets - fitted.q)[self.rows]
-        self._shifts = boosted_residuals(part, residuals, self._pairs, seed)
+        self._shifts = boosted_residuals(part, residuals, self._distinct, seed)[self._sources]
 
     def refit(self, part: Trajectories, chances: Floats, regressor: Any, seed: Seed) -> None:
         """Take the policy's Q from fitted Q evaluation with the user's regressor."""
@@ -161,9 +164,10 @@ class Scorer:
         q = self._shifts if equation.bounds is None else np.zeros(len(self._pairs))
         if not self._is_whole:
             rest = equation.rewards - q[self._taken] + equation.tilts * self.future(mixing @ q)
-            system = self._system_of_q(chances, equation)
+            system = self._system_of_q(chances).tilted(equation.tilts)
             theta, level = self._solved(system, equation._replace(rewards=rest))
-            q = (q + self._design @ theta + level).clip(*(equation.bounds or self.bounds))
+            q = q + (self._design @ theta)[self._sources] + level
+            q = q.clip(*(equation.bounds or self.bounds))
         table = np.zeros(chances.shape)
         table[self._starts.states.feasible] = q
         values = np.where(np.diff(mixing.indptr) > 0, mixing @ q, (table * chances).sum(axis=1))
@@ -177,17 +181,13 @@ class Scorer:
 
         `path_weights` restore the mix of actions and deaths at each step of a path.
         """
-        now, places, equation = (
-            self._state[self._data.places],
-            self._data.places,
-            equation or self.logged,
-        )
-        system = self._system(now, self._state, self._weights, equation)
-        fitted = self._fitted(system, now, self._state, equation)
+        equation = equation or self.logged
+        system = self._system_of_states("practice", None, self._weights).tilted(equation.tilts)
+        fitted = self._fitted(system, self._state, equation)
         like_policy = self._contributions(fitted, self._occupancy(system, self._weights))
         if self._starts.owners is None:
             return like_policy, like_policy
-        followed, beyond = self._along_paths(system, path_weights, np.ones(len(places)))
+        followed, beyond = self._along_paths(system, path_weights, np.ones(len(self._data)))
         return like_policy, self._contributions(fitted, followed + beyond)
 
     def policy_along_paths(
@@ -198,13 +198,13 @@ class Scorer:
         Also gives each transition's weight along its path, before its own ratio and after it.
         """
         ratios = chances[self._data.places, self._data.actions] / self.propensities
-        system = self._importance(chances, self.logged)[0]
+        system = self._importance(chances)[0]
         before, beyond = self._along_paths(system, path_weights, ratios)
         after = before * ratios
         return self._contributions(self.regression(chances)[0], after + beyond), before, after
 
     def _along_paths(
-        self, system: _System, path_weights: Floats, ratios: Floats
+        self, system: System, path_weights: Floats, ratios: Floats
     ) -> tuple[Floats, Floats]:
         """What each transition inherits along its path; and fitted weights for what paths drop."""
         places, size = self._data.places, len(self._starts.shares)
@@ -219,10 +219,9 @@ class Scorer:
         """The discounted value of each transition's next state."""
         return np.asarray(self._step @ values)
 
-    def fitted(self, following: Sparse, equation: Equation) -> PolicyQ:
-        """The Q of the policy under which the states have the features `following`."""
-        system = self._system(self._phi, following, self._weights, equation)
-        return self._fitted(system, self._phi, following, equation)
+    def fitted(self, chances: Floats, following: Mixed, equation: Equation) -> PolicyQ:
+        """The smooth Q of the policy under which the states have the features `following`."""
+        return self._fitted(self._system_of_q(chances).tilted(equation.tilts), following, equation)
 
     def policy(
         self, chances: Floats, method: str, equation: Equation | None = None
@@ -230,10 +229,10 @@ class Scorer:
         """`chances` are the policy's at each state."""
         equation, fitted = equation or self.logged, self.regression(chances, equation)[0]
         if method == "linear":
-            system = self._system_of_q(chances, equation)
+            system = self._system_of_q(chances).tilted(equation.tilts)
             return self._contributions(fitted, self._balanced(system, self.under(chances)))
-        system, ratios = self._importance(chances, equation)
-        return self._contributions(fitted, self._occupancy(system, ratios))
+        system, ratios = self._importance(chances)
+        return self._contributions(fitted, self._occupancy(system.tilted(equation.tilts), ratios))
 
     def later(self, chances: Floats, sampled: Sparse) -> tuple[Sparse, Floats]:
         """ω at the visits that follow some first steps, as the product of the two matrices given.
@@ -243,12 +242,13 @@ class Scorer:
         """
         if not self._step.count_nonzero():
             return sparse.csr_array((len(self._data), 0)), np.zeros((0, sampled.shape[1]))
-        system, _ = self._importance(chances, self.logged)
+        system, _ = self._importance(chances)
         rows = self.rows
-        targets = cross(self._step[rows] @ self._state, sampled[rows])
-        targets[~system.matrix.any(axis=1)] = 0
-        penalty = _WITH_FIXED_STARTS * self._penalty
-        return system.left, _solve(system, penalty, targets, transposed=True)
+        arrivals = (self._step[rows] @ self._state.mixing).T @ sampled[rows]
+        targets = cross(self._state.table, sparse.csr_array(arrivals))
+        targets[~system.is_seen] = 0
+        coefficients = system.solve(targets, _WITH_FIXED_STARTS, transposed=True)
+        return system.weighted_features(), coefficients
 
     def _mixing(self, chances: Floats) -> Sparse:
         """Takes each state's mean over its pairs, under a policy."""
@@ -258,20 +258,33 @@ class Scorer:
         mixing.eliminate_zeros()
         return mixing
 
-    def _system_of_q(self, chances: Floats, equation: Equation) -> _System:
-        """The last one is kept, since it is mostly wanted several times over."""
-        if not self._last or self._last[0] is not chances or self._last[1] is not equation.tilts:
-            system = self._system(self._phi, self.under(chances), self._weights, equation)
-            self._last = chances, equation.tilts, system
-        return self._last[2]
+    def _system_of_q(self, chances: Floats) -> System:
+        places = self._sources[self._taken]
+        return self._kept(
+            "q", chances, lambda: self._system(places, self._weights, self.under(chances))
+        )
 
-    def _importance(self, chances: Floats, equation: Equation) -> tuple[_System, Floats]:
+    def _importance(self, chances: Floats) -> tuple[System, Floats]:
         """The system for w, and each transition's weight times its importance ratio."""
         data = self._data
         ratios = self._weights * chances[data.places, data.actions] / self.propensities
-        return self._system(self._state[data.places], self._state, ratios, equation), ratios
+        return self._system_of_states("importance", chances, ratios), ratios
 
-    def _occupancy(self, system: _System, ratios: Floats) -> Floats:
+    def _system_of_states(self, name: str, chances: Floats | None, weights: Floats) -> System:
+        places = self._kinds[self._data.places]
+        return self._kept(name, chances, lambda: self._system(places, weights, self._state))
+
+    def _kept(self, name: str, chances: Floats | None, make: Callable[[], System]) -> System:
+        """The last of each kind is kept, since it is mostly wanted several times over."""
+        if name not in self._systems or self._systems[name][0] is not chances:
+            self._systems[name] = chances, make()
+        return self._systems[name][1]
+
+    def _system(self, places: Ints, weights: Floats, following: Mixed) -> System:
+        training = self._training[self._data.patients]
+        return System(places, weights, training, self._step, following, self._penalty)
+
+    def _occupancy(self, system: System, ratios: Floats) -> Floats:
         """ω, from the system for w."""
         if self._starts.kind != "all":
             return self._balanced(system, self._state)
@@ -282,37 +295,26 @@ class Scorer:
         rest += self._step[rows].T @ ratios[rows]
         return ratios + self._balanced(system, self._state, rest)
 
-    def _system(
-        self, now: Sparse, following: Sparse, weights: Floats, equation: Equation
-    ) -> _System:
-        left, rows = scaled(now, weights), self.rows
-        change = now[rows] - scaled(self._step[rows], equation.tilts[rows]) @ following
-        squares = left[rows].power(2).sum(axis=0)
-        return _System(left, cross(left[rows], change), np.where(squares > 0, squares, 1))
-
-    def _fitted(
-        self, system: _System, now: Sparse, following: Sparse, equation: Equation
-    ) -> PolicyQ:
+    def _fitted(self, system: System, following: Mixed, equation: Equation) -> PolicyQ:
         theta, level = self._solved(system, equation)
         bounds = equation.bounds or self.bounds
-        values, q = ((x @ theta + level).clip(*bounds) for x in (following, now))
+        values, q = ((x + level).clip(*bounds) for x in (following.times(theta), system.at(theta)))
         return PolicyQ(values, q, equation.rewards + equation.tilts * self.future(values))
 
-    def _solved(self, system: _System, equation: Equation) -> tuple[Floats, float]:
+    def _solved(self, system: System, equation: Equation) -> tuple[Floats, float]:
         """Rewards are fitted around their mean, which is then what an unknown state is worth."""
-        rows, discounts = self.rows, equation.tilts * self._step.sum(axis=1)
+        rows, discounts = self.rows, equation.tilts * self._discounts
         level = np.average(equation.rewards[rows], weights=self._weights[rows]) * self._horizon
-        right = system.left[rows].T @ (equation.rewards - level * (1 - discounts))[rows]
-        return _solve(system, _Q_SHRINKAGE * self._penalty, right), float(level)
+        right = system.total(equation.rewards - level * (1 - discounts))
+        return system.solve(right, _Q_SHRINKAGE), float(level)
 
-    def _balanced(self, system: _System, features: Sparse, starts: Floats | None = None) -> Floats:
+    def _balanced(self, system: System, features: Mixed, starts: Floats | None = None) -> Floats:
         """ω, for the weight that each state has as a start."""
         starts = self._starts.of(self._training) if starts is None else starts
         share = _WITH_FIXED_STARTS if self._starts.owners is None else _WEIGHT_SHRINKAGE
-        target, penalty = features.T @ starts, share * self._penalty
         # A feature that training never saw can get no weight.
-        target[~system.matrix.any(axis=1)] = 0
-        return np.asarray(system.left @ _solve(system, penalty, target, transposed=True))
+        target = features.total(starts) * system.is_seen
+        return system.weighted(system.solve(target, share, transposed=True))
 
     def _contributions(self, fitted: PolicyQ, weights: Floats) -> Contributions:
         residuals = fitted.targets - fitted.q
@@ -320,8 +322,6 @@ class Scorer:
         return Contributions(self._starts.totals(fitted.values) + corrections, weights, residuals)
 
 
-def _solve(system: _System, penalty: Floats, right: Floats, *, transposed: bool = False) -> Floats:
-    """Q solves the system itself, and the weights solve its transpose."""
-    matrix = system.matrix.T if transposed else system.matrix
-    scale = np.sqrt(system.squares + np.diag(penalty))
-    return Inverse(matrix + penalty + np.diag(_RIDGE * system.squares), scale)(right)
+def _numbering(states: States) -> Ints:
+    """For each state and feasible action, its place among the pairs."""
+    return np.asarray(states.feasible.cumsum().reshape(states.feasible.shape) - 1)

@@ -4,13 +4,14 @@ It is held as data, so a model file can store it. Its terms also tell Q what to 
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
-from offline_ggq.base.arrays import Floats, Sparse, batches, firsts_of
+from offline_ggq.base.arrays import Floats, Ints, Sparse, batches, firsts_of
 from offline_ggq.base.sparse_rows import cross, gram_of, summing
 from offline_ggq.data.schema import States, once_for_each
 from offline_ggq.data.trajectories import Trajectories
@@ -41,6 +42,20 @@ _NEVER = -30.0
 _LIKELY, _REAL = -1.0, 20.0
 
 
+class Curvature(NamedTuple):
+    """What a fit to other visits can start from.
+
+    Attributes:
+        whitening, white: θ is their product.
+        gram, prior: The log likelihood's curvature for a visit of weight 1, and the prior's.
+    """
+
+    whitening: Sparse
+    white: Floats
+    gram: Floats
+    prior: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class PropensityLogit:
     """The chance of each action in a state.
@@ -60,6 +75,7 @@ class PropensityLogit:
     settled: bool = True
     confounders: Confounders = ()
     complete: bool = True
+    curvature: Curvature | None = None
 
     @once_for_each
     def chances(self, states: States) -> Floats:
@@ -85,14 +101,71 @@ def fit_propensity(data: Trajectories) -> PropensityLogit | None:
     return _FITTED[data.visits]
 
 
+def lend_terms(whole: Trajectories, part: Trajectories) -> None:
+    """Let the propensity of some patients keep the terms that were chosen from them all.
+
+    Only its coefficients are then fitted to those patients. No outcome enters the choice of terms.
+    """
+    if part.visits in _FITTED or (model := fit_propensity(whole)) is None:
+        return
+    if (own := _refitted(model, part.decisions())) is not None:
+        _FITTED[part.visits] = own
+
+
 def confounders_in(data: Trajectories) -> Confounders:
     propensity = fit_propensity(data)
     return () if propensity is None else propensity.confounders
 
 
-def _fitted(data: Trajectories) -> PropensityLogit | None:
+def _sample_of(data: Trajectories) -> Trajectories:
+    return data.thinned(_MOST_PAIRS / max(data.feasible[data.current.has_choice].sum(), 1))
+
+
+def _counts(data: Trajectories) -> tuple[int, Floats]:
+    """The `choices` and the `shares`."""
     choice = data.current.has_choice
-    sample = data.thinned(_MOST_PAIRS / max(data.feasible[choice].sum(), 1))
+    counts = np.bincount(data.actions[choice], minlength=len(data.action_labels))
+    return int(choice.sum()), counts / data.feasible[choice].sum(axis=0).clip(min=1)
+
+
+def _refitted(model: PropensityLogit, data: Trajectories) -> PropensityLogit | None:
+    """By Newton steps with the first fit's curvature. None if those do not settle."""
+    sample, (choices, shares) = _sample_of(data), _counts(data)
+    if model.curvature is None or ((shares > 0) != (model.shares > 0)).any():
+        return None
+    free = sample.current.has_choice
+    states, weights = sample.current[free], sample.weights[free]
+    examples, kinds = states.recurring() or (np.arange(len(states)),) * 2
+    pairs, owners = feasible_pairs(states[examples])
+    (design, defined), (whitening, white, gram, prior) = model.basis.design(pairs), model.curvature
+    taken = np.zeros(states.feasible.shape)
+    np.add.at(taken, (kinds, sample.actions[free]), weights)
+    taken, offered = taken[owners, pairs.actions], taken.sum(axis=1)[owners]
+    factor = linalg.cho_factor(weights.sum() * gram + np.diag(prior))
+    logits = design @ model.theta
+    for _ in range(_STEPS):
+        chances = _softmax(np.where(defined, logits, _NEVER), owners)
+        slope = whitening.T @ (design.T @ (taken - offered * chances)) - prior * white
+        move = linalg.cho_solve(factor, slope, check_finite=False)
+        change = design @ (whitening @ move)
+        if (reach := np.abs(change).max()) > _LONGEST_STEP:
+            return None
+        white, logits = white + move, logits + change
+        if reach < _SETTLED:
+            theta = whitening @ white
+            return replace(model, theta=theta, choices=choices, shares=shares, curvature=None)
+    return None
+
+
+def _softmax(logits: Floats, owners: Ints) -> Floats:
+    """Within each run of equal owners."""
+    starts = firsts_of(owners)
+    odds = np.exp(logits - np.maximum.reduceat(logits, starts)[owners])
+    return np.asarray(odds / np.add.reduceat(odds, starts)[owners])
+
+
+def _fitted(data: Trajectories) -> PropensityLogit | None:
+    sample = _sample_of(data)
     if len(np.unique(sample.actions[sample.current.has_choice])) < 2:
         return None
     region = Region(sample, sample.current.has_choice)
@@ -102,15 +175,14 @@ def _fitted(data: Trajectories) -> PropensityLogit | None:
     added, complete = screened(region, logit.shapes, logit.residuals(), room)
     if passed := {shape._replace(contrast=True): _FIRST_GUESS for shape in added}:
         logit = _Logit(region, logit.terms() | passed, logit.white, passed)
-    counts = np.bincount(data.actions[choice], minlength=len(data.action_labels))
     return PropensityLogit(
         BlockBasis([region.block(logit.shapes)]),
         logit.theta,
-        choices=int(choice.sum()),
-        shares=counts / data.feasible[choice].sum(axis=0).clip(min=1),
+        *_counts(data),
         settled=logit.settled,
         confounders=tuple(map(region.named, logit.likely())),
         complete=complete,
+        curvature=logit.curvature,
     )
 
 
@@ -134,13 +206,15 @@ class _Logit:
         self._log_odds = np.array([prior.log_odds for prior in self._priors])
         self._whitening, self._spans = region.whitening(self.shapes)
         offered = np.flatnonzero(np.isin(region.visits, region.visits[region.logged]))
-        self._design = region.design(self.shapes)[offered]
+        self._distinct, self._kinds = region.design(self.shapes), region.kinds[offered]
+        self._design = self._distinct[self._kinds]
         self._logged = np.searchsorted(offered, region.logged)
         self._owners = np.unique(region.visits[offered], return_inverse=True)[1]
         self._actions = np.unique(region.pairs.actions[offered], return_inverse=True)[1]
         self.white = np.zeros(self._whitening.shape[1])
         if start is not None:
             self.white[: len(start)] = start
+        self.curvature: Curvature | None = None
         self.settled = self._maximise()
 
     @property
@@ -163,13 +237,14 @@ class _Logit:
 
     def _maximise(self) -> bool:
         design, owners, weights = self._design, self._owners, self._region.weights
-        taken, inflation = design[self._logged], None
+        distinct, taken, inflation = self._distinct, design[self._logged], None
         for step in range(_STEPS):
             chances = self._chances()
             means = summing(owners, chances, len(weights)) @ design
-            squares = gram_of(design, np.arange(len(chances)), chances * weights[owners])
+            totals = np.bincount(self._kinds, chances * weights[owners], distinct.shape[0])
+            squares = gram_of(distinct, used := np.flatnonzero(totals), totals[used])
             gram = self._whitened(squares - gram_of(means, np.arange(len(weights)), weights))
-            slope = self._whitening.T @ (taken.T @ weights - design.T @ (chances * weights[owners]))
+            slope = self._whitening.T @ (taken.T @ weights - distinct.T @ totals)
             regression = Regression(gram, gram @ self.white + slope, self._spans)
             if 0 < step <= _STEPS_WITH_SELECTION:
                 inflation = self._inflation(taken - means, gram) if inflation is None else inflation
@@ -177,9 +252,11 @@ class _Logit:
             precision = regression.precision(self._variances)
             move = np.linalg.solve(precision, regression.score) - self.white
             # Newton's method overshoots where practice is nearly certain.
-            reach = np.abs(design @ (self._whitening @ move)).max()
+            reach = np.abs(distinct @ (self._whitening @ move))[self._kinds].max()
             self.white += move * _LONGEST_STEP / max(reach, _LONGEST_STEP)
             if step > _STEPS_WITH_SELECTION and reach < _SETTLED:
+                prior = np.diag(precision) - np.diag(gram)
+                self.curvature = Curvature(self._whitening, self.white, gram / weights.sum(), prior)
                 return True
         return False
 
@@ -209,10 +286,7 @@ class _Logit:
         return np.array([dispersion(gram[x, x], spread[x, x]) for x in self._spans])
 
     def _chances(self) -> Floats:
-        logits, owners = self._design @ self.theta, self._owners
-        starts = firsts_of(owners)
-        odds = np.exp(logits - np.maximum.reduceat(logits, starts)[owners])
-        return np.asarray(odds / np.add.reduceat(odds, starts)[owners])
+        return _softmax((self._distinct @ self.theta)[self._kinds], self._owners)
 
     def _whitened(self, gram: Floats) -> Floats:
         return np.asarray(self._whitening.T @ (self._whitening.T @ gram).T)

@@ -1,5 +1,6 @@
 """The propensity: practice's chance of each logged action, from the patients of other folds."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,16 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.tree_inputs import state_inputs
 from offline_ggq.nuisance.boosting import boosted
-from offline_ggq.nuisance.logit import fit_propensity
+from offline_ggq.nuisance.logit import PropensityLogit, fit_propensity, lend_terms
 from offline_ggq.nuisance.options import NuisanceOptions, fitted_copy, inputs_of, restricted_choices
 
 # An estimated chance below this is too unsure to divide by.
 _LEAST_ESTIMATED = 0.005
 # This stands for 0, where a logarithm is taken.
 _TINY = 1e-13
+
+# Gives practice's chance of each action in some states.
+PropensityModel = Callable[[States], Floats]
 
 
 class Propensities(NamedTuple):
@@ -34,58 +38,100 @@ class Propensities(NamedTuple):
     loss: float
 
 
-def propensities_of(
-    data: Trajectories,
-    parts: list[Trajectories],
-    folds: Ints,
-    nuisance: NuisanceOptions,
-    seed: Seed,
-) -> Propensities:
-    """`parts` are the patients outside each fold. Chances that the table records come first."""
-    free, recorded = data.current.has_choice, data.probabilities
-    chances = np.where(free, np.nan if recorded is None else recorded, 1.0)
-    unknown = np.isnan(chances)
-    for number, part in enumerate(parts):
-        if len(rows := np.flatnonzero(unknown & (folds[data.patients] == number))):
-            every = _chances(part, data.current[rows], nuisance.propensity, seed)
-            chances[rows] = every[np.arange(len(rows)), data.actions[rows]]
-    losses, weights = -np.log(chances.clip(min=_TINY))[free], data.weights[free]
-    loss = float(np.average(losses, weights=weights)) if weights.any() else 0.0
-    least = nuisance.min_propensity or _LEAST_ESTIMATED
-    truncated = (chances < least) & (unknown | (nuisance.min_propensity is not None))
-    return Propensities(np.where(truncated, least, chances), truncated, least, loss)
+class FoldPropensities:
+    """A model for each fold, which is fitted to its part of the `whole` when first wanted.
+
+    Args:
+        parts: The patients outside each fold.
+        trees: Whether trees may correct an automatic model.
+    """
+
+    def __init__(
+        self,
+        whole: Trajectories,
+        parts: list[Trajectories],
+        nuisance: NuisanceOptions,
+        seed: Seed,
+        *,
+        trees: bool = True,
+    ) -> None:
+        self._whole, self._parts, self._nuisance = whole, parts, nuisance
+        self._seed, self._trees = seed, trees
+        self._models: dict[int, PropensityModel] = {}
+
+    def model(self, fold: int) -> PropensityModel:
+        if fold not in self._models:
+            self._models[fold] = self._fitted(self._parts[fold])
+        return self._models[fold]
+
+    def of_every_action(self, states: States, folds: Ints) -> Floats:
+        """Each state's chances, from the model that left its fold out."""
+        chances = np.zeros(states.feasible.shape)
+        for fold in np.unique(folds).tolist():
+            chances[folds == fold] = self.model(fold)(states[folds == fold])
+        return chances
+
+    def of(self, data: Trajectories, folds: Ints) -> Propensities:
+        """`folds` are the patients'. Chances that the table records come first."""
+        free, recorded, given = data.current.has_choice, data.probabilities, self._nuisance
+        chances = np.where(free, np.nan if recorded is None else recorded, 1.0)
+        unknown = np.isnan(chances)
+        every = self.of_every_action(data.current[unknown], folds[data.patients[unknown]])
+        chances[unknown] = every[np.arange(len(every)), data.actions[unknown]]
+        losses, weights = -np.log(chances.clip(min=_TINY))[free], data.weights[free]
+        loss = float(np.average(losses, weights=weights)) if weights.any() else 0.0
+        least = given.min_propensity or _LEAST_ESTIMATED
+        truncated = (chances < least) & (unknown | (given.min_propensity is not None))
+        return Propensities(np.where(truncated, least, chances), truncated, least, loss)
+
+    def _fitted(self, part: Trajectories) -> PropensityModel:
+        logged = part.decisions()
+        if len(np.unique(logged.actions[logged.current.has_choice])) < 2:
+            return _certain
+        if self._nuisance.propensity is not None:
+            return _classified(logged, self._nuisance.propensity, self._seed)
+        lend_terms(self._whole, part)
+        if (propensity := fit_propensity(part)) is None:
+            return _certain
+        return _corrected(logged, propensity, self._seed) if self._trees else propensity.chances
 
 
-def _chances(part: Trajectories, states: States, classifier: Any, seed: Seed) -> Floats:
-    """A column for each action."""
-    logged = part.decisions()
-    free = logged.current.has_choice
-    if len(taken := np.unique(logged.actions[free])) < 2:
-        return np.ones(states.feasible.shape)
-    if classifier is None:
-        return _automatic(part, logged, states, seed)
-    restricted = restricted_choices(logged)
+def _certain(states: States) -> Floats:
+    return np.ones(states.feasible.shape)
+
+
+def _classified(logged: Trajectories, classifier: Any, seed: Seed) -> PropensityModel:
+    free, restricted = logged.current.has_choice, restricted_choices(logged)
     inputs = inputs_of(logged.schema, logged.current[free], restricted)
-    classes = np.searchsorted(taken, logged.actions[free])
+    taken, classes = np.unique(logged.actions[free], return_inverse=True)
     model = fitted_copy(classifier, inputs, classes, logged.weights[free], seed)
-    asked = inputs_of(logged.schema, states, restricted)
-    answer = np.asarray(model.predict_proba(asked), np.float64)
-    if answer.shape != (len(states), len(taken)) or not ((answer >= 0) & (answer <= 1)).all():
-        raise InputError("propensity's predict_proba must give each row a chance for each action")
-    chances = np.zeros(states.feasible.shape)
-    chances[:, taken] = answer
-    chances = (chances + _TINY) * states.feasible
-    return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+    def chances_in(states: States) -> Floats:
+        asked = inputs_of(logged.schema, states, restricted)
+        answer = np.asarray(model.predict_proba(asked), np.float64)
+        if answer.shape != (len(states), len(taken)) or not ((answer >= 0) & (answer <= 1)).all():
+            raise InputError(
+                "propensity's predict_proba must give each row a chance for each action"
+            )
+        chances = np.zeros(states.feasible.shape)
+        chances[:, taken] = answer
+        chances = (chances + _TINY) * states.feasible
+        return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+    return chances_in
 
 
-def _automatic(part: Trajectories, logged: Trajectories, states: States, seed: Seed) -> Floats:
-    if (propensity := fit_propensity(part)) is None:
-        return np.ones(states.feasible.shape)
-    chances, own = propensity.chances(states), np.log(propensity.chances(logged.current) + _TINY)
+def _corrected(logged: Trajectories, propensity: PropensityLogit, seed: Seed) -> PropensityModel:
+    own = np.log(propensity.chances(logged.current) + _TINY)
     trees = boosted(
         logged, state_inputs(logged), logged.actions, logged.current.has_choice, seed, own
     )
     if trees is None:
-        return chances
-    logits = np.log(chances + _TINY) + trees(Pairs(states, np.zeros(len(states), np.intp)))
-    return np.asarray(special.softmax(np.where(states.feasible, logits, -np.inf), axis=1))
+        return propensity.chances
+
+    def chances_in(states: States) -> Floats:
+        logits = np.log(propensity.chances(states) + _TINY)
+        logits += trees(Pairs(states, np.zeros(len(states), np.intp)))
+        return np.asarray(special.softmax(np.where(states.feasible, logits, -np.inf), axis=1))
+
+    return chances_in

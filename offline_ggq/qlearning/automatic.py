@@ -43,10 +43,12 @@ class AutomaticLearner:
     """`cells` is the learner for a parameter in each cell, if that should win.
 
     `simulator` says whether a simulator proposes Q. None leaves that to held-out patients.
+    Without `contests`, smooth terms stand unless they are unstable.
     """
 
     cells: TabularLearner
     simulator: bool | None = None
+    contests: bool = True
     most_transitions = MOST_SAMPLED
     is_automatic = True
 
@@ -56,7 +58,8 @@ class AutomaticLearner:
             return replace(SmoothLearner().solve(task), warnings=[warning])
         if task.sample.totals.patients < 2:
             return SmoothLearner().solve(task)
-        choice = _piloted(task) or _chosen(task.sample, task.gamma, task.seed)
+        pilot = _piloted(task) if self.contests else None
+        choice = pilot or _chosen(task.sample, task.gamma, task.seed, self.contests)
         if self.simulator is not False and (aided := proposed(task, choice, bool(self.simulator))):
             found = LinearLearner(aided).solve(task)
             if found.solution.converged:
@@ -88,10 +91,10 @@ def _piloted(task: Task) -> Choice | None:
     return None if choice.winner == "smooth" else choice
 
 
-def _chosen(data: Trajectories, gamma: float, seed: Seed) -> Choice:
+def _chosen(data: Trajectories, gamma: float, seed: Seed, contests: bool = True) -> Choice:
     fits, targets, given_up, unfinished = smooth_terms(data, gamma, gives_up=True)
-    if given_up:
-        return Choice("unstable", data, fits, targets)
+    if given_up or not contests:
+        return Choice("unstable" if given_up else "smooth", data, fits, targets)
     folds = data.folds(_FOLDS, seed)
     errors = held_out_errors(fits, targets, folds)
     winner = contest(data, targets, errors, folds, unfinished) or "smooth"

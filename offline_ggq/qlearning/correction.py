@@ -22,6 +22,7 @@ from offline_ggq.qlearning.bellman import bellman_targets
 from offline_ggq.qlearning.contest import Choice
 from offline_ggq.qlearning.fitted_q import NextStates
 
+PROPOSAL_NAME = "simulated Q"
 # The penalty that holds the proposal's coefficient at 1, as a multiple of the data's own weight.
 _PIN = 1e4
 # A prior variance, in units of the noise, under which a term does nothing.
@@ -93,5 +94,5 @@ def _around(
         widened(bias),
         Proposal(pin, widened(unaided)),
     )
-    basis = BlockBasis([*terms.basis.blocks, Block([Term([q], ["simulated Q"])], gate)])
+    basis = BlockBasis([*terms.basis.blocks, Block([Term([q], [PROPOSAL_NAME])], gate)])
     return replace(terms, basis=basis, shrinkage=shrinkage)

@@ -72,7 +72,7 @@ def proposed(task: Task, choice: Choice, forced: bool) -> Features | None:
     bounds = value_bounds(data.totals, gamma)
     planned = plan(learning.dynamics(), logged, gamma, expressions, competing, bounds, ranks, rng)
     values = Ramps.of(expressions, planned.products, planned.coefficients)
-    if not (_predicts_better(learning, values, choice, task, rng) or forced):
+    if not (forced or _predicts_better(learning, values, choice, task, rng)):
         return None
     q = distilled(planned, expressions)
     source = f"a simulator that was learned from {part.patient_count:,} patients"

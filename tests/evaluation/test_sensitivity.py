@@ -6,7 +6,7 @@ from scipy import optimize
 
 import offline_ggq as ggq
 from offline_ggq.data.transitions import usable
-from offline_ggq.evaluation.confounding import extreme_equation
+from offline_ggq.evaluation.confounding import Confounded
 from offline_ggq.inference.score import Scorer
 from offline_ggq.inference.starts import starts_of
 from offline_ggq.qlearning.features import build_features
@@ -52,10 +52,10 @@ def test_bounds_are_the_linear_programme_and_robust_dynamic_programming(gamma, s
     )
     starts = starts_of(data, "all", gamma, 0)
     scorer = Scorer(data, gamma, features, everyone, starts, data.weights, logging)
-    equation, settled = extreme_equation(data, scorer, chances, 2, sign)
+    equation, settled = Confounded(data, scorer, chances).extreme(2, sign)
     assert settled
     np.testing.assert_allclose(
-        scorer.fitted(scorer.under(chances), equation).values[data.places], values[x], atol=5e-3
+        scorer.fitted(chances, scorer.under(chances), equation).values[data.places], values[x], atol=5e-3
     )
 
 
