@@ -13,12 +13,13 @@ from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.schema import States
 from offline_ggq.estimators.fitted import FittedWithErrors
 from offline_ggq.estimators.rule import FittedRule
-from offline_ggq.inference.averages import FEWEST_ROWS, average, sieve_means
+from offline_ggq.inference.averages import FEWEST_ROWS, average, signed_means
 from offline_ggq.inference.intervals import Estimate, estimate_of
+from offline_ggq.inference.uncertain import are_feasible
 from offline_ggq.inference.working import Working
+from offline_ggq.reading.compared import Compared, compared_actions
 from offline_ggq.reading.states import states_of, weights_of
 from offline_ggq.tables.alignment import in_order_of
-from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.headers import column_of, header_key
 from offline_ggq.tables.opening import Table, open_table
 
@@ -31,13 +32,13 @@ _ROWS_JUDGED = 5_000
 
 
 class _Question(NamedTuple):
-    """A table's rows, and the two actions. Rows that allow both, and have weight, are `usable`."""
+    """A table's rows, and each one's two actions. Rows with both, and with weight, are `usable`."""
 
     frame: pd.DataFrame
     states: States
     weights: Floats
     usable: Bools
-    actions: tuple[int, int]
+    actions: Ints
 
 
 class Averaging(FittedRule):
@@ -46,7 +47,7 @@ class Averaging(FittedRule):
     _fitted: FittedWithErrors
 
     def average_contrast(
-        self, frame: Table, action: ActionLabel, versus: ActionLabel, *, level: float = 0.95
+        self, frame: Table, action: Compared, versus: Compared, *, level: float = 0.95
     ) -> Estimate:
         """Estimate the mean gain from one action now in place of another, with the rule after.
 
@@ -56,8 +57,8 @@ class Averaging(FittedRule):
         Args:
             frame: The states to average over. Rows that do not allow both actions are left out.
                 If the fitted table had a weight column and this one has it too, it is used.
-            action: The label of the action whose gain is wanted.
-            versus: The label of the action that it replaces.
+            action: The action whose gain is wanted, as for `contrast`.
+            versus: The action that it replaces.
             level: The confidence level.
 
         Returns:
@@ -72,8 +73,8 @@ class Averaging(FittedRule):
     def group_contrasts(
         self,
         frame: Table,
-        action: ActionLabel,
-        versus: ActionLabel,
+        action: Compared,
+        versus: Compared,
         *,
         by: str | Sequence[str] | pd.Series,
         level: float = 0.95,
@@ -85,8 +86,8 @@ class Averaging(FittedRule):
 
         Args:
             frame: The states to average over.
-            action: The label of the action whose gain is wanted.
-            versus: The label of the action that it replaces.
+            action: The action whose gain is wanted, as for `contrast`.
+            versus: The action that it replaces.
             by: A column of `frame`, a list of them, or a Series with the index of `frame`.
             level: The confidence level of each interval on its own.
 
@@ -112,13 +113,13 @@ class Averaging(FittedRule):
             table.append(vars(self._average(asked, rows, level)) | {"rows": len(rows)})
         return pd.DataFrame(table, index=sizes.index)
 
-    def working(self, frame: Table, action: ActionLabel, versus: ActionLabel) -> Working:
+    def working(self, frame: Table, action: Compared, versus: Compared) -> Working:
         """Show what goes into the orthogonal score of an `average_contrast`.
 
         Args:
             frame: The states to average over.
-            action: The label of the action whose gain is wanted.
-            versus: The label of the action that it replaces.
+            action: The action whose gain is wanted, as for `contrast`.
+            versus: The action that it replaces.
 
         Returns:
             The propensities, weights, influence values, held-out losses and any truncation.
@@ -137,19 +138,20 @@ class Averaging(FittedRule):
         with one_blas_thread():
             scores = fitted.scoring.scores(fitted.model)
             states, weights = asked.states[asked.usable], asked.weights[asked.usable]
-            return scores.working(sieve_means(scores.sieve, states, weights), *asked.actions)
+            actions = asked.actions[:, asked.usable]
+            return scores.working(signed_means(scores.sieve, states, weights, actions))
 
-    def _question(self, frame: Table, action: ActionLabel, versus: ActionLabel) -> _Question:
+    def _question(self, frame: Table, action: Compared, versus: Compared) -> _Question:
         schema = self._fitted.schema
         sheet = open_table(frame, schema.state_names)
         states, weights = states_of(sheet, schema)[0], weights_of(sheet.frame, schema)
-        own, base = map(schema.action_position, (action, versus))
-        both = states.feasible[:, own] & states.feasible[:, base]
+        actions = compared_actions(sheet, schema, action, versus)
+        both = are_feasible(states, actions)
         if not both.any():
             raise InputError(f"no row allows both {action!r} and {versus!r}")
         if not weights[both].any():
             raise InputError(f"no row that allows both {action!r} and {versus!r} has any weight")
-        return _Question(sheet.frame, states, weights, both & (weights > 0), (own, base))
+        return _Question(sheet.frame, states, weights, both & (weights > 0), actions)
 
     @one_blas_thread()
     def _average(self, asked: _Question, rows: Ints, level: float) -> Estimate:
@@ -161,7 +163,7 @@ class Averaging(FittedRule):
             lambda: fitted.projection,
             states,
             weights / weights.sum(),
-            asked.actions,
+            asked.actions[:, rows],
             checked_level(level),
         )
 

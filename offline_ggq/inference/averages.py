@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.data.schema import States
 from offline_ggq.features.basis import Basis
 from offline_ggq.features.expressions import Pairs
@@ -67,11 +67,8 @@ class Projection:
     unseen: float
     freedom: float
 
-    def corrected(self, means: Floats, action: int, versus: int) -> Corrected:
-        """`means` are those of the sieve, over the states that are asked about."""
-        signed = np.zeros(self.coefficients.shape)
-        signed[action] += means
-        signed[versus] -= means
+    def corrected(self, signed: Floats) -> Corrected:
+        """For the `signed_means` of the states and actions that are asked about."""
         by_visit, by_weight, by_count = (
             np.einsum("ai,aij,aj->a", signed, x, signed).clip(min=0)
             for x in (self.by_visit, self.by_weight, self.by_count)
@@ -89,9 +86,11 @@ class Projection:
         )
 
 
-def sieve_means(sieve: Basis, states: States, weights: Floats) -> Floats:
+def signed_means(sieve: Basis, states: States, weights: Floats, actions: Ints) -> Floats:
+    """For each action, the sieve's mean where it is taken, less that where it is replaced."""
     matrix = sieve.design(Pairs(states, np.zeros(len(states), np.intp))).matrix
-    return np.asarray(weights @ matrix / weights.sum())
+    taken, replaced = np.eye(states.feasible.shape[1])[actions]
+    return np.asarray((taken - replaced).T * (weights / weights.sum()) @ matrix)
 
 
 def average(
@@ -99,11 +98,11 @@ def average(
     projected: Callable[[], Projection | None],
     states: States,
     shares: Floats,
-    actions: tuple[int, int],
+    actions: Ints,
     level: float,
 ) -> Estimate:
-    """The mean contrast between two actions. The projection is asked for only if it is needed."""
-    pairs, versus = Pairs(states, np.full(len(states), actions[0])), actions[1]
+    """The mean contrast between two rows of actions. The projection is worked out if needed."""
+    pairs, versus = Pairs(states, actions[0]), actions[1]
     is_few = len(states) < FEWEST_ROWS
     rows, contrasts, reasons = (q if is_few else replace(q, moves=[])).contrasts(pairs, versus)
     reason, lacking, mean = "", reasons != "", float(shares @ contrasts)
@@ -115,11 +114,12 @@ def average(
         se = q.errors.of(combination)[0]
         return estimate_of(mean, se, t_quantile(level, q.errors.freedom), reason)
 
-    found = projection.corrected(sieve_means(projection.sieve, states, shares), *actions)
+    found = projection.corrected(signed_means(projection.sieve, states, shares, actions))
     left = q.errors.of(combination - sparse.csr_array(found.removed[None]))[0] ** 2
     # The score removes as much of what the fit cannot resolve as it does of the error in θ.
     some = np.argsort(contrasts, kind="stable")[:: 1 + len(states) // _STATES]
-    own, whole = (q.errors.of(x) for x in (rows[some], q.contrasts(pairs[some], versus).rows))
+    with_moves = q.contrasts(pairs[some], versus[some]).rows
+    own, whole = (q.errors.of(x) for x in (rows[some], with_moves))
     left *= whole @ whole / (own @ own) if own.any() else 1
     # A table is mostly a sample of patients, whose effects differ.
     variety = found.share * (shares @ (contrasts - mean) ** 2)

@@ -6,8 +6,6 @@ that it leads to have weights of their own (Chernozhukov, Newey and Singh, Econo
 for every function of a sieve at once.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 
@@ -17,17 +15,11 @@ from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.sieve import sieve_of
 from offline_ggq.inference.averages import Projection
 from offline_ggq.inference.cross_fit import CrossFit
+from offline_ggq.inference.held_out import Later, held_out_q, later_weights
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.working import Working, working_of
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.qlearning.model import Model
-
-
-class _Later(NamedTuple):
-    """The weights of later visits, as a product. `left` is 0 outside one fold."""
-
-    left: Sparse
-    right: Floats
 
 
 class ContrastScores:
@@ -41,16 +33,12 @@ class ContrastScores:
         self._inverse = np.eye(len(log.action_labels))[log.actions] * self._offered
         self._inverse /= crossed.propensities.chances[:, None]
         self._best = crossed.folds[0].chances[log.places].argmax(axis=1)
-        self._residuals, q = self._held_out()
+        self._residuals, q = held_out_q(crossed)
         # What is the same for all of a state's actions is no part of a contrast.
         gaps = np.nan_to_num(q - model.q(log.current))
         gaps -= gaps[np.arange(len(log)), self._best, None]
         self._scores = gaps * self._offered + self._inverse * self._residuals[:, None]
-        sampled, self._later = self._spread(self._inverse), []
-        for fold in crossed.folds:
-            left, right = fold.scorer.later(fold.chances, sampled)
-            held_out = np.where(fold.training[log.patients], 0.0, 1.0)
-            self._later.append(_Later(scaled(left, held_out), right))
+        self._later = later_weights(crossed, self._spread(self._inverse))
         grams = self._grams(crossed.weights[:, None] * self._offered)
         self._inverses: Floats = np.asarray(np.linalg.pinv(grams, 1e-10, hermitian=True))
 
@@ -78,27 +66,15 @@ class ContrastScores:
             freedom=degrees_of_freedom(shares),
         )
 
-    def working(self, means: Floats, action: int, versus: int) -> Working:
-        """For the states over which the sieve has these `means`."""
+    def working(self, means: Floats) -> Working:
+        """For the states and actions that have these `signed_means` of the sieve."""
         crossed, log = self._crossed, self._crossed.log
-        signed = np.zeros(self._inverses.shape[:2])
-        signed[action] += self._inverses[action] @ means
-        signed[versus] -= self._inverses[versus] @ means
+        signed = np.einsum("aij,aj->ai", self._inverses, means)
         later = np.sum([x.left @ (x.right @ signed.ravel()) for x in self._later], axis=0)
         weights = self._spread(self._inverse) @ signed.ravel() + later
         own = self._spread(self._centred()) @ signed.ravel() + later * self._residuals
         errors = summing(log.patients, np.ones(len(log)), log.enrolled) @ (own - own.mean())
         return working_of(crossed, errors, weights * len(log), self._residuals)
-
-    def _held_out(self) -> tuple[Floats, Floats]:
-        """Each transition's residual, and Q in its state, from the fold that left it out."""
-        log = self._crossed.log
-        residuals, q = np.zeros(len(log)), np.zeros(log.feasible.shape)
-        for fold in self._crossed.folds:
-            fitted, table = fold.scorer.regression(fold.chances)
-            rows = ~fold.training[log.patients]
-            residuals[rows], q[rows] = (fitted.targets - fitted.q)[rows], table[log.places[rows]]
-        return residuals, q
 
     def _spread(self, by_action: np.ndarray) -> Sparse:
         """Each row of the sieve times its weight, and times each action's entry, side by side."""
@@ -119,7 +95,7 @@ class ContrastScores:
         units = self._crossed.log.clusters
         own = summing(units, factors[units], len(factors)) @ self._spread(self._centred())
         adding = summing(units, factors[units] * self._residuals, len(factors))
-        later = [_Later(adding @ x.left, x.right) for x in self._later]
+        later = [Later(adding @ x.left, x.right) for x in self._later]
         total = np.zeros((own.shape[1],) * 2)
         for rows in batches(len(factors)):
             sums = own[rows].toarray() + sum(x.left[rows] @ x.right for x in later)

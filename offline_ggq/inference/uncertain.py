@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from offline_ggq.base.arrays import Floats, Sparse
+from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
+from offline_ggq.data.schema import States
 from offline_ggq.data.visits import stacked
 from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.intervals import Errors
@@ -21,6 +22,12 @@ class Combinations(NamedTuple):
     rows: Sparse
     estimates: Floats
     reasons: NDArray[Any]
+
+
+def are_feasible(states: States, actions: Ints) -> Bools:
+    """`actions` has two rows, and a column for each state. Says where both can be taken."""
+    each = states.feasible[np.arange(len(states)), actions] & (actions >= 0)
+    return np.asarray(each.all(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +65,20 @@ class UncertainQ:
         estimates = np.where(known, features @ self.model.theta, np.nan)
         return Combinations(self._widened(features, pairs), estimates, reasons)
 
-    def contrasts(self, pairs: Pairs, versus: int) -> Combinations:
-        """Q of each state and action, less that of the action `versus` there."""
-        both = self.values(
-            Pairs(
-                stacked([pairs.states] * 2), np.append(pairs.actions, np.full(len(pairs), versus))
-            )
-        )
+    def contrasts(self, pairs: Pairs, versus: int | Ints) -> Combinations:
+        """Q of each state and action, less that of the action `versus` there.
+
+        An action of -1 is a combination of treatments that the model does not have.
+        """
+        actions = np.array([pairs.actions, np.broadcast_to(versus, len(pairs))])
+        both = self.values(Pairs(stacked([pairs.states] * 2), actions.ravel().clip(min=0)))
         own, base = (
             Combinations._make(x[half] for x in both)
             for half in (slice(len(pairs)), slice(len(pairs), None))
         )
-        allowed = pairs.states.feasible
-        feasible = allowed[np.arange(len(pairs)), pairs.actions] & allowed[:, versus]
+        feasible = are_feasible(pairs.states, actions)
         reasons = np.where(own.reasons == "", base.reasons, own.reasons)
         reasons[~feasible] = "one of the actions is not feasible here"
+        reasons[(actions < 0).any(axis=0)] = "that combination of treatments was never logged"
         estimates = np.where(feasible, own.estimates - base.estimates, np.nan)
         return Combinations(own.rows - base.rows, estimates, reasons)

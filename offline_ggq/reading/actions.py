@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Ints, follows, group
-from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, allowed_label
+from offline_ggq.data.treatments import Treatment
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import ActionLabel, Label, refuse
 from offline_ggq.tables.headers import column_of, matching
@@ -55,6 +56,15 @@ def logged_actions(frame: pd.DataFrame, schema: Schema) -> Ints:
     """The position of each row's action, or -1."""
     codes, found = _coded(frame, {x.name: x.levels for x in schema.treatments}, keep_text=True)
     return np.array([*map(schema.action_position, found), -1])[codes]
+
+
+def treatment_codes(frame: pd.DataFrame, treatment: Treatment) -> Ints:
+    """The position of each row's label among one treatment's levels, or -1 for a blank."""
+    codes, found = _coded(frame, {treatment.name: treatment.levels}, keep_text=True)
+    places = columns.positions_of(found, treatment.levels)
+    if -1 in places:
+        raise unknown(f"value of {treatment.name!r}", found[places.index(-1)], treatment.levels)
+    return np.array([*places, -1])[codes]
 
 
 def has_action(frame: pd.DataFrame, reading: Reading) -> Bools:
