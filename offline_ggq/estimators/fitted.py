@@ -1,14 +1,15 @@
 """The inner objects behind the results. They meet the protocols that evaluation asks for."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Seed
-from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.errors import FitWarning, InputError, listing
 from offline_ggq.base.facade import inner_of
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
@@ -27,6 +28,7 @@ from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.policies.advice import Advice, advise
 from offline_ggq.policies.choice import Choice
 from offline_ggq.policies.fallback import beats_practice, p_value_of_any_gain, practice_chances
+from offline_ggq.policies.limits import Limits
 from offline_ggq.policies.protocols import Learned, Learner
 from offline_ggq.policies.short import ShortModel, shortened
 from offline_ggq.qlearning.model import Model
@@ -181,6 +183,33 @@ class FittedWithErrors(Fitted):
             raise InputError("a loaded model holds no visits: pass them as data")
         return in_stretches(with_ipcw(under(own, self.schema).for_discount(self.gamma)))
 
+    def shortened(self, limits: Limits, data: Transitions | None) -> "Shortened":
+        full = self if limits.costs is None else self._after_costs(limits, data)
+        return Shortened(
+            model=shortened(full.model, self.own_data(data), limits),
+            record=full.record,
+            estimator_like=self.estimator_like,
+            cohort=self.cohort,
+            limits=limits,
+        )
+
+    def _after_costs(self, limits: Limits, data: Transitions | None) -> Fitted:
+        """An action now changes which are paid for later, so Q must be learned again."""
+        own = self.own_data(data)
+        estimator = self.estimator_like(self, self.gamma, 0)
+        with warnings.catch_warnings(record=True, action="always", category=FitWarning) as said:
+            fit: Fitted = inner_of(estimator.fit(Transitions(limits.charged(own.uncut or own))))
+        for warning in said:
+            if str(warning.message) not in self.record.warnings:
+                warnings.warn(warning.message, stacklevel=4)
+        # The original table is the one that must be recognised later.
+        kept = {x: getattr(self.record, x) for x in ("patients", "accounting", "reward_spread")}
+        costs = zip(self.schema.action_names, limits.costs or (), strict=True)
+        listed = "; ".join(f"{cost:g} for {name}" for name, cost in costs if cost)
+        note = f"Each reward was lowered by the cost of its action: {listed}."
+        notes = [*dict.fromkeys([*self.record.notes, *fit.record.notes]), note]
+        return replace(fit, record=replace(fit.record, **kept, notes=notes))
+
     def advise(self, states: States, level: float) -> Advice:
         return advise(self.uncertain, states, level)
 
@@ -223,23 +252,23 @@ class Shortened(Fitted):
     """A short rule. It is learned again by learning the full rule, and shortening that."""
 
     model: ShortModel
-    most_groups: int
+    limits: Limits
 
     def learner(self, gamma: float, seed: Seed) -> Learner:
-        return _ShortLearner(gamma, super().learner(gamma, seed), self.most_groups)
+        return _ShortLearner(gamma, super().learner(gamma, seed), self.limits)
 
 
 @dataclass(frozen=True)
 class _ShortLearner:
     gamma: float
     full: Learner
-    groups: int
+    limits: Limits
 
     def learn(self, data: Trajectories) -> Learned:
-        learned = self.full.learn(data)
+        learned = self.full.learn(self.limits.charged(data))
         assert isinstance(learned.policy, Model)
         return learned._replace(
-            policy=shortened(learned.policy, data.for_discount(self.gamma), self.groups)
+            policy=shortened(learned.policy, data.for_discount(self.gamma), self.limits)
         )
 
 

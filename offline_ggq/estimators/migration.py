@@ -21,7 +21,13 @@ _UNMEASURED = "The release that fitted these trees did not measure whether they 
 
 
 def upgraded(document: dict[str, Any]) -> dict[str, Any]:
-    """A document of format 5 or earlier with the keys of today's, and without untested claims."""
+    """A document with the keys of today's format, and without claims that were never tested."""
+    if document["version"] < 10 and (short := document.get("short")):
+        short |= {"columns": None, "costs": None}
+        for path, _ in short["groups"]:
+            for question, _ in path:
+                # No question had the logged values, and the earliest had no members.
+                question += [[]] * (1 + (len(question) == 3))
     if document["version"] > 5:
         return document
     record = document["record"]
@@ -35,10 +41,6 @@ def upgraded(document: dict[str, Any]) -> dict[str, Any]:
             .replace("depend clearly on", "have terms in")
             .replace("; and weakly on", "; and weak ones in")
         )
-    for path, _ in (document.get("short") or {"groups": []})["groups"]:
-        for question, _ in path:
-            # The earliest questions had no members.
-            question += [[]] * (len(question) == 3)
     if record["kind"] == "trees":
         document["objective"], record["notes"] = None, [*record["notes"], _UNMEASURED]
     return document

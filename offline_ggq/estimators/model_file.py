@@ -29,6 +29,7 @@ from offline_ggq.estimators.model_parts import (
 from offline_ggq.estimators.soundness import check_whole
 from offline_ggq.features.custom import FeatureMap
 from offline_ggq.inference.resolution import Move
+from offline_ggq.policies.limits import Limits
 from offline_ggq.policies.questions import Question
 from offline_ggq.policies.short import Group, with_groups
 from offline_ggq.positivity.shortlist import Yardstick
@@ -40,7 +41,7 @@ from offline_ggq.qlearning.span import Span
 _CHECKSUM_SINCE = 8
 
 FORMAT = "offline-ggq model"
-VERSION = 9
+VERSION = 10
 
 
 def save(fit: Fitted, path: PathLike) -> None:
@@ -77,7 +78,9 @@ def save(fit: Fitted, path: PathLike) -> None:
         if (projection := fit.projection) is not None:
             document["averages"] = projection_document(projection)
     if isinstance(fit, Shortened):
-        document["short"] = {"most": fit.most_groups, "groups": fit.model.groups}
+        document["short"] = dict(
+            zip(("most", "columns", "costs"), fit.limits, strict=True), groups=fit.model.groups
+        )
     write_document(document, path)
 
 
@@ -131,8 +134,9 @@ def _fit_from(
         groups = [
             Group([(Question(*x), bool(y)) for x, y in path], int(a)) for path, a in short["groups"]
         ]
-        own_model, most = with_groups(model, groups), int(short["most"])
-        return Shortened(model=own_model, record=record, estimator_like=like, most_groups=most)
+        limits = Limits(int(short["most"]), short["columns"], short["costs"])
+        own_model = with_groups(model, groups)
+        return Shortened(model=own_model, record=record, estimator_like=like, limits=limits)
     if by_iteration:
         return Fitted(model=model, record=record, estimator_like=like)
     unknown = math.nan if record.converged else math.inf

@@ -30,7 +30,13 @@ _Expression = list[Any]
 # JSON has a list where a tuple was saved.
 _AS_LIST = Strict(False)
 _Question = Annotated[
-    tuple[Literal["above", "is", "among", "after", "feasible"], _Index, float, list[_Index]],
+    tuple[
+        Literal["above", "is", "among", "after", "feasible"],
+        _Index,
+        float,
+        list[_Index],
+        list[float],
+    ],
     _AS_LIST,
 ]
 _Group = Annotated[tuple[list[Annotated[tuple[_Question, bool], _AS_LIST]], _Index], _AS_LIST]
@@ -257,6 +263,8 @@ class _Averages(_Part):
 
 class _Short(_Part):
     most: PositiveInt
+    columns: Annotated[list[_Index], Field(min_length=1)] | None
+    costs: list[float] | None
     groups: list[_Group]
 
 

@@ -1,27 +1,27 @@
 """What GGQ returns."""
 
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Ints, Seed
-from offline_ggq.base.errors import InputError, checked_count, checked_level
+from offline_ggq.base.errors import InputError, checked_level
 from offline_ggq.base.files import PathLike
-from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.averaging import Averaging
 from offline_ggq.estimators.fallback_policy import FallbackPolicy
-from offline_ggq.estimators.fitted import Fallback, FittedWithErrors, Shortened
+from offline_ggq.estimators.fitted import Fallback, FittedWithErrors
 from offline_ggq.estimators.rule import ShortRule
 from offline_ggq.features.expressions import Pairs, feasible_pairs
-from offline_ggq.inference.uncertain import Combinations
 from offline_ggq.inference.wald import WaldTest, wald_test
 from offline_ggq.policies.fallback import practice_chances
-from offline_ggq.policies.short import shortened
+from offline_ggq.policies.limits import limits_of
+from offline_ggq.reading.compared import Compared, compared_actions
 from offline_ggq.reading.states import states_of
 from offline_ggq.tables.columns import ActionLabel
-from offline_ggq.tables.opening import Table
+from offline_ggq.tables.opening import Table, open_table
 
 Simultaneous = bool | Literal["states", "actions"]
 
@@ -119,7 +119,14 @@ class GGQResult(Averaging):
         """
         return FallbackPolicy(Fallback(self._fitted, checked_level(level)))
 
-    def simplify(self, groups: int = 4, *, data: Transitions | None = None) -> ShortRule:
+    def simplify(
+        self,
+        groups: int = 4,
+        *,
+        columns: Sequence[str] | None = None,
+        costs: Mapping[Any, float] | None = None,
+        data: Transitions | None = None,
+    ) -> ShortRule:
         """Find a rule with a few groups that loses as little of this one's value as it can.
 
         Its thresholds are round numbers. It cuts an ordered category in its order, and may group
@@ -128,24 +135,22 @@ class GGQResult(Averaging):
 
         Args:
             groups: The most groups that it may have.
+            columns: The state columns that it may ask about. By default it may use any. All of
+                them still adjust for confounding.
+            costs: For some actions, what each step with that action costs, in units of the reward.
+                The name of a treatment column charges every action that gives that treatment. The
+                full rule is then learned again, from the rewards less these costs.
             data: The visits that the rule was fitted to. Only a loaded model needs them.
 
         Returns:
             A policy that prints as sentences, and can be saved and scored like this one.
 
         Raises:
-            InputError: If no visit had a choice, or if a loaded model is given no data.
+            InputError: If a column or an action is unknown, if no visit had a choice, or if a
+                loaded model is given no data.
         """
-        fitted, groups = self._fitted, checked_count("groups", groups)
-        return ShortRule(
-            Shortened(
-                model=shortened(fitted.model, fitted.own_data(data), groups),
-                record=fitted.record,
-                estimator_like=fitted.estimator_like,
-                cohort=fitted.cohort,
-                most_groups=groups,
-            )
-        )
+        limits = limits_of(self._fitted.schema, groups, columns, costs)
+        return ShortRule(self._fitted.shortened(limits, data))
 
     def conf_int(
         self, *, level: float = 0.95, simultaneous: bool = False, seed: Seed = 0
@@ -204,8 +209,8 @@ class GGQResult(Averaging):
     def contrast(
         self,
         frame: Table,
-        action: ActionLabel,
-        versus: ActionLabel,
+        action: Compared,
+        versus: Compared,
         *,
         level: float = 0.95,
         simultaneous: Simultaneous = False,
@@ -215,8 +220,10 @@ class GGQResult(Averaging):
 
         Args:
             frame: The states: a table with the state columns, or one patient as a dict or a Series.
-            action: The label of the action whose gain is wanted.
-            versus: The label of the action that it replaces.
+            action: The label of the action whose gain is wanted. With several treatment columns it
+                may be a dict such as `{"statin": 1}`. The other treatments then stay as each row
+                has them, or as in the reference action where the table does not say.
+            versus: The action that it replaces, such as `{"statin": 0}`.
             level: The confidence level.
             simultaneous: Whether all the intervals hold together. With `"states"` those of each
                 action do, and with `"actions"` those of each state.
@@ -228,8 +235,12 @@ class GGQResult(Averaging):
         Raises:
             InputError: If a state column is missing or has a blank, or if an action is unknown.
         """
-        states, index = states_of(frame, self._fitted.schema)
-        found, rows = self._contrasts(states, action, versus), np.arange(len(states))
+        schema = self._fitted.schema
+        sheet = open_table(frame, schema.state_names)
+        states, index = states_of(sheet, schema)
+        own, base = compared_actions(sheet, schema, action, versus)
+        found = self._fitted.uncertain.contrasts(Pairs(states, own), base)
+        rows = np.arange(len(states))
         families = _families(simultaneous, rows, np.zeros_like(rows))
         table = self._fitted.errors.table(*found, level, families=families, seed=seed)
         return pd.DataFrame(table, index=index)
@@ -279,10 +290,6 @@ class GGQResult(Averaging):
         from offline_ggq.report.page import write_report
 
         write_report(self._fitted, path, data, seed)
-
-    def _contrasts(self, states: States, action: ActionLabel, versus: ActionLabel) -> Combinations:
-        own, base = map(self._fitted.schema.action_position, (action, versus))
-        return self._fitted.uncertain.contrasts(Pairs(states, np.full(len(states), own)), base)
 
 
 def _families(simultaneous: object, rows: Ints, actions: Ints) -> Ints | None:

@@ -231,13 +231,18 @@ class ShortRule(FittedRule):
     """A few groups of states, each with one action. `GGQResult.simplify` makes it.
 
     It prints as sentences. It is a policy like any other fit, and its `q_values` and `params` are
-    those of the full rule.
+    those of the full rule, after any costs.
     """
 
     _fitted: Shortened
 
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each group: the values of the columns, the `action`, and `where` it applies."""
+        return self._fitted.model.table()
+
     def __repr__(self) -> str:
-        return "\n".join(self._fitted.model.sentences(self._fitted.schema.action_names))
+        return "\n".join(self._fitted.model.sentences())
 
     def _repr_html_(self) -> str:
         return fragment("report/facts.html", "sentences", repr(self).splitlines())

@@ -12,8 +12,14 @@ def check_groups(fit: Shortened) -> None:
             raise ValueError("a group of the short rule has an action that the model lacks")
         if not all(_can_be_asked(question, fit.schema) for question, _ in path):
             raise ValueError("a question of the short rule does not suit its column")
-    if len(groups) > fit.most_groups:
+    most, columns, costs = fit.limits
+    if len(groups) > most:
         raise ValueError("the short rule has more groups than it allows")
+    asked = {question.position for path, _ in groups for question, _ in path}
+    if columns is not None and not asked <= {*columns} <= {*range(len(fit.schema.state_names))}:
+        raise ValueError("the short rule's columns do not suit its questions or its state")
+    if costs is not None and len(costs) != len(fit.schema.actions):
+        raise ValueError("the short rule does not have one cost for each action")
     if not _form_a_tree([group.path for group in groups]):
         raise ValueError("the groups of the short rule overlap or leave a gap")
 
@@ -29,7 +35,7 @@ def _form_a_tree(paths: list[Path]) -> bool:
 
 
 def _can_be_asked(question: Question, schema: Schema) -> bool:
-    kind, position, value, members = question
+    kind, position, value, members, logged = question
     if kind == "feasible":
         return position < len(schema.actions)
     if position >= len(schema.state_names):
@@ -38,6 +44,8 @@ def _can_be_asked(question: Question, schema: Schema) -> bool:
         return kind in ("above", "is") and not members
     labels = schema.levels[name]
     codes = range(len(labels))
+    if not all(x in codes for x in logged):
+        return False
     if kind == "among":
         return bool(members) and all(x in codes for x in members)
     if kind == "after" and value in codes and name in schema.orders:

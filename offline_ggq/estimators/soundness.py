@@ -106,7 +106,7 @@ def _try_out(fit: Fitted) -> None:
     summarise(fit)
     fit.estimator_like(fit, fit.gamma, 0)
     if isinstance(fit, Shortened):
-        fit.model.sentences(model.schema.action_names)
+        fit.model.sentences()
         fit.model.act(pairs.states)
     if isinstance(fit, FittedWithErrors) and isinstance(model.basis, BlockBasis):
         fit.advise(pairs.states, 0.95)

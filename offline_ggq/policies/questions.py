@@ -1,4 +1,4 @@
-"""The yes-or-no questions that a short rule may ask of a state, and their wording."""
+"""The yes-or-no questions that a short rule may ask of a state."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_ggq.base.arithmetic import as_typed, equal_as_typed
-from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients
+from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, ranked
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.features.kinds import own_order
+from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
 
 # A measurement is cut near this many quantiles, at the roundest number that moves under this share
@@ -26,17 +26,25 @@ class Question(NamedTuple):
         kind: Whether a number is `"above"` the `value`, or `"is"` it; whether a label is `"among"`
             the `members`; whether it comes `"after"` the label `value` in its order, as the members
             do; or whether an action is `"feasible"`.
+        logged: All the values that the column had at a choice, if they were few. They serve only
+            the wording, which can then name what is left in place of what is ruled out.
     """
 
     kind: str
     position: int
     value: float = 1.0
     members: Sequence[float] = ()
+    logged: Sequence[float] = ()
 
     def answers(self, states: States) -> Bools:
         if self.kind == "feasible":
             return states.feasible[:, self.position]
-        values = states.values[:, self.position]
+        return self._answers(states.values[:, self.position])
+
+    def holds_for(self, value: float) -> bool:
+        return bool(self._answers(np.array([value], np.float64))[0])
+
+    def _answers(self, values: Floats) -> Bools:
         if self.kind in ("among", "after"):
             return np.isin(values, self.members)
         is_equal = equal_as_typed(values, self.value)
@@ -84,43 +92,15 @@ def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats
     return found + [Question("feasible", int(a)) for a in restricted]
 
 
-def conditions(path: Path, schema: Schema, actions: Sequence[str]) -> list[str]:
-    """Some questions with their answers, in words. `actions` are the names to show."""
-    texts = []
-    for kind, position in dict.fromkeys(question[:2] for question, _ in path):
-        own = [(x, answer) for x, answer in path if x[:2] == (kind, position)]
-        yes, no = ([x for x, answer in own if answer == side] for side in (True, False))
-        if kind == "feasible":
-            texts.append(f"{actions[position]} is {'not ' * (not yes)}feasible")
-        else:
-            words = _range_in_words if kind in ("above", "after") else _labels_in_words
-            texts.append(f"{schema.state_names[position]} is {words(yes, no, schema)}")
-    return texts
-
-
-def _range_in_words(yes: list[Question], no: list[Question], schema: Schema) -> str:
-    def height(question: Question) -> float:
-        return question.value if question.kind == "above" else -len(question.members)
-
-    limits = [("above", max(yes, key=height))] if yes else []
-    limits += [("at most", min(no, key=height))] if no else []
-    return " and ".join(f"{side} {_name(schema, x.position, x.value)}" for side, x in limits)
-
-
-def _labels_in_words(yes: list[Question], no: list[Question], schema: Schema) -> str:
-    allowed, barred = ([{*(x.members or [x.value])} for x in side] for side in (yes, no))
-    values = set().union(*barred)
-    values = set.intersection(*allowed) - values if yes else values
-    names = [_name(schema, (yes or no)[0].position, x) for x in sorted(values)]
-    if yes:
-        return " or ".join(names)
-    return f"not {names[0]}" if len(names) == 1 else f"neither {' nor '.join(names)}"
-
-
-def _name(schema: Schema, column: int, value: float) -> str:
-    if schema.state_names[column] in schema.levels:
-        return schema.value_label(column, value)
-    return repr(float(value)).removesuffix(".0")
+def with_logged(question: Question, states: States, patients: Ints) -> Question:
+    """The same question, which knows its column's values if they are few, and none is rare."""
+    if question.kind == "feasible":
+        return question
+    levels, codes = ranked(states.values[:, question.position])
+    if len(levels) > MOST_VALUES_OF_A_CATEGORY:
+        return question
+    is_common = count_patients(codes, patients, len(levels)).min() >= LEAST_PATIENTS
+    return question._replace(logged=as_typed(levels).tolist()) if is_common else question
 
 
 def _groups_of(losses: Floats) -> Iterator[tuple[int, ...]]:

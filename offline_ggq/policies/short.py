@@ -4,13 +4,16 @@ from dataclasses import dataclass, field, fields
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.policies.limits import Limits
 from offline_ggq.policies.policy_tree import best_tree
-from offline_ggq.policies.questions import Path, answers_to, conditions, questions_for
+from offline_ggq.policies.questions import Path, answers_to, questions_for, with_logged
+from offline_ggq.policies.wording import conditions, joined
 from offline_ggq.qlearning.model import Model, Valued
 
 # A smaller group would not be worth remembering. Set by judgement.
@@ -34,14 +37,24 @@ class ShortModel(Model):
 
     groups: list[Group] = field(default_factory=list)
 
-    def sentences(self, actions: list[str]) -> list[str]:
-        """`actions` are the names to show."""
+    def sentences(self) -> list[str]:
+        actions = self.schema.action_names
         named = "" if self.schema.action_columns else f"{self.schema.action_name} = "
         found = []
         for path, action in self.groups:
-            where = ", and ".join(conditions(path, self.schema, actions)) or "there is a choice"
+            where = joined(conditions(path, self.schema, actions))
             found.append(f"Where {where}, choose {named}{actions[action]}.")
         return [*found, "Where that is not feasible, or was seldom logged, follow usual practice."]
+
+    def table(self) -> pd.DataFrame:
+        """A row for each group, and a column for each thing that the rule asks about."""
+        schema = self.schema
+        answers = [conditions(path, schema, schema.action_names) for path, _ in self.groups]
+        asked = pd.DataFrame(answers, index=range(len(answers))).fillna("any")
+        while asked.columns.isin(["where", "action"]).any():
+            asked = asked.add_suffix("_")
+        actions = schema.action_labels(np.array([x.action for x in self.groups]))
+        return asked.assign(action=actions, where=[*map(joined, answers)])
 
     def _choose(self, states: States) -> Valued:
         wanted = np.zeros(len(states), np.intp)
@@ -50,9 +63,9 @@ class ShortModel(Model):
         return Valued(self.q(states), _taken(self, states)[np.arange(len(states)), wanted])
 
 
-def shortened(model: Model, data: Trajectories, groups: int) -> ShortModel:
+def shortened(model: Model, data: Trajectories, limits: Limits) -> ShortModel:
     """The groups that lose the least Q, summed over the logged visits that had a choice."""
-    if not len(rows := searched_rows(data)):
+    if not len(rows := _searched_rows(data)):
         raise InputError("no visit had a choice of actions, so there is no rule to simplify")
     states = data.current[rows]
     q = np.take_along_axis(model.q(states), _taken(model, states), axis=1)
@@ -62,26 +75,30 @@ def shortened(model: Model, data: Trajectories, groups: int) -> ShortModel:
     # Among equal choices, a group should name an action that its visits can take.
     idle = _taken(model, states) != np.arange(q.shape[1])
     losses += 1e-6 * (losses.mean() or 1) * idle
-    return with_groups(model, best_groups(data, rows, losses, groups))
+    return with_groups(model, _best_groups(data, rows, losses, limits))
 
 
-def searched_rows(data: Trajectories) -> Ints:
+def _searched_rows(data: Trajectories) -> Ints:
     """Some of the transitions with a choice, whatever the order of the table."""
     rows = np.flatnonzero(data.current.has_choice & (data.weights > 0))
     return rows[np.argsort(data.keys()[rows], kind="stable")][:: 1 + len(rows) // _MOST_VISITS]
 
 
-def best_groups(
-    data: Trajectories, rows: Ints, losses: Floats, most: int, price: float = 0.0
-) -> list[Group]:
-    """The groups of some transitions that lose least. Each further group must save `price`."""
+def _best_groups(data: Trajectories, rows: Ints, losses: Floats, limits: Limits) -> list[Group]:
     states, least = data.current[rows], max(round(_LEAST_SHARE * len(rows)), _LEAST_VISITS)
     questions = questions_for(data.schema, states, data.patients[rows], losses)
+    if (columns := limits.columns) is not None:
+        questions = [x for x in questions if x.kind != "feasible" and x.position in columns]
     topics = np.array(
         [-1 - x.position if x.kind == "feasible" else x.position for x in questions], np.intp
     )
-    tree = best_tree(answers_to(questions, states), topics, losses, most, least, price)
-    return [Group([(questions[j], x) for j, x in path], action) for path, action in tree.paths()]
+    paths = best_tree(answers_to(questions, states), topics, losses, limits.groups, least).paths()
+    free = data.current.has_choice
+    asked = {
+        j: with_logged(questions[j], data.current[free], data.patients[free])
+        for j in {j for path, _ in paths for j, _ in path}
+    }
+    return [Group([(asked[j], x) for j, x in path], action) for path, action in paths]
 
 
 def with_groups(model: Model, groups: list[Group]) -> ShortModel:

@@ -1,5 +1,6 @@
 """Turns a continuous dose into ordered actions."""
 
+import re
 from dataclasses import replace
 from itertools import pairwise
 
@@ -45,6 +46,12 @@ def with_bins(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
             **{str(column.name): pd.Categorical.from_codes(codes, pd.Index(names), ordered=True)}
         )
     return frame
+
+
+def upper_end(name: str) -> str | None:
+    """The greatest dose in the bin of that name, if it has one."""
+    found = re.fullmatch(r"(?:up|over \S+) to (\S+)|(\S+) or less", name)
+    return "0" if name == NONE else found and (found[1] or found[2])
 
 
 def _moves_few(doses: Floats, cut: float) -> bool:

@@ -55,7 +55,9 @@ def test_bounds_are_the_linear_programme_and_robust_dynamic_programming(gamma, s
     equation, settled = Confounded(data, scorer, chances).extreme(2, sign)
     assert settled
     np.testing.assert_allclose(
-        scorer.fitted(chances, scorer.under(chances), equation).values[data.places], values[x], atol=5e-3
+        scorer.fitted(chances, scorer.under(chances), equation).values[data.places],
+        values[x],
+        atol=5e-3,
     )
 
 

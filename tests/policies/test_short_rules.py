@@ -119,3 +119,64 @@ def test_at_a_cut_the_rule_does_what_its_words_say(fitted, cut):
     assert path[0][0].answers(states).tolist() == [False, False, True]
     at_cut = pd.DataFrame({"x": np.array([cut, cut + 0.1], fitted)})
     assert short.recommend(at_cut).action.tolist() == [0, 1]
+
+
+def test_a_flag_and_a_small_category_read_as_words():
+    halves = np.arange(1200) // 2
+    _, short = shortened_on(halves % 2, halves % 2 == 1)
+    assert sorted(short.table.values.tolist()) == [["no", 0, "x is no"], ["yes", 1, "x is yes"]]
+    _, short = shortened_on(np.array([*"abc"])[halves % 3], halves % 3 == 1)
+    assert dict(short.table[["x", "action"]].values) == {"b": 1, "a or c": 0}
+    _, short = shortened_on(halves % 4, halves % 4 == 2, groups=3)
+    assert dict(short.table[["x", "action"]].values) == {"at most 1": 0, "2": 1, "3": 0}
+
+
+@pytest.mark.filterwarnings("ignore::offline_ggq.FitWarning")
+def test_bands_of_an_earlier_dose_read_as_one_range():
+    rng, table = np.random.default_rng(0), TABLE.copy()
+    table["drug"] = rng.choice([0, 1, 2, 3, 4], len(table))
+    before = table.groupby("id")["drug"].shift()
+    table["y"] = (table.drug > 0) * np.where(before > 2, -1, 1) + 0.3 * rng.normal(size=len(table))
+    data = read(table, state="x", action_bins={"drug": [1, 2, 3]}, lags=["drug"])
+    short = ggq.GGQ(0).fit(data).simplify(2)
+    assert sorted(short.table["drug_lag1"]) == ["above 2", "at most 2"]
+
+
+def test_chosen_columns_limit_the_rule_and_all_columns_adjust():
+    """Practice gives the drug where z is high, and z harms. The drug helps only where x > 0."""
+    rng, table = np.random.default_rng(0), TABLE.copy()
+    table["drug"] = (rng.random(len(table)) < np.where(table.z > 0, 0.8, 0.2)).astype(int)
+    effect = np.sign(table.x) + 3 * (table.site == "east") - 1
+    table["y"] = table.drug * effect - 3 * table.z + 0.3 * rng.normal(size=len(table))
+    fit = ggq.GGQ(0, features="z + drug * (site + I(x > 0))").fit(read(table))
+    assert "site" in fit.simplify(2).table
+    short = fit.simplify(2, columns="x")
+    assert [*short.table] == ["x", "action", "where"]
+    assert short.recommend({"x": [-1, 1], "z": 0, "site": "west"}).action.tolist() == [0, 1]
+    with pytest.raises(ggq.InputError, match="no state column 'y'"):
+        fit.simplify(columns=["y"])
+
+
+def test_a_cost_counts_at_later_visits_too(tmp_path):
+    """Starting pays 1 at once, and forces the drug at the next visit, where it pays nothing."""
+    rng, count = np.random.default_rng(0), 400
+    started = rng.integers(2, size=count)
+    first = {"t": 0, "x": 0, "drug": started, "y": started, "allowed_0": True, "died": False}
+    second = first | {"t": 1, "x": 1 + started, "y": 0, "allowed_0": started == 0, "died": True}
+    table = pd.concat(
+        pd.DataFrame({"id": range(count), "allowed_1": (x["t"] == 0) | (started == 1), **x})
+        for x in (first, second)
+    )
+    table["y"] += 5 + 0.01 * rng.normal(size=len(table))
+    data = read(table, state="x", terminal="died")
+    fit = ggq.GGQ(0.9, features="tabular").fit(data)
+    # The drug is paid for 1.9 times, so it is worth its cost up to 1 / 1.9.
+    rules = {x: fit.simplify(1, costs={"drug": x}) for x in (0.5, 0.56)}
+    assert [x.table.action.item() for x in rules.values()] == [1, 0]
+    rules[0.56].save(tmp_path / "short.json")
+    value = ggq.off_policy_value(data, ggq.load(tmp_path / "short.json"), 0.9, features="tabular")
+    assert value.cross_fitted
+    assert value.gain.estimate == pytest.approx(-started.mean(), abs=0.02)
+    for costs in ({"pill": 1}, {1: np.nan}, [1]):
+        with pytest.raises(ggq.InputError, match=r"cost|pill"):
+            fit.simplify(costs=costs)
