@@ -22,6 +22,22 @@ def checked_output(path: PathLike) -> Path:
     return target
 
 
+def checked_page(path: PathLike) -> Path:
+    if (target := checked_output(path)).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"a report's name must end in .html; got {path}")
+    return target
+
+
+def checked_folder(path: PathLike) -> Path:
+    """Where `path` leads, if a folder is there or can be made."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write in {path}: there is no folder {target.parent}")
+    if target.exists() and not target.is_dir():
+        raise InputError(f"cannot write in {path}: it is not a folder")
+    return target
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path, which becomes `path` if the block ends without an error."""

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import jinja2
+import pandas as pd
 
 
 @cache
@@ -16,7 +17,8 @@ def templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": _figure, "percent": _percent, "count": "{:,}".format}
+    environment.filters |= {"figure": _figure, "percent": _percent, "count": _count}
+    environment.tests["blank"] = pd.isna
     return environment
 
 
@@ -30,6 +32,10 @@ def _figure(number: float) -> str:
         return "none"
     text = f"{number:,.0f}" if 100 <= abs(number) < 1e12 else f"{number:z#.3g}"
     return text.replace("-", "\u2212")
+
+
+def _count(number: Any) -> str:
+    return f"{int(number):,}"
 
 
 def _percent(share: float) -> str:

@@ -17,6 +17,7 @@ from offline_ggq.diagnostics.positivity import positivity_check
 from offline_ggq.diagnostics.residuals import bellman_residuals
 from offline_ggq.diagnostics.specification import specification_check
 from offline_ggq.diagnostics.ties import ties_check
+from offline_ggq.policies.advice import Advice
 from offline_ggq.policies.protocols import Fit, fit_of
 
 
@@ -78,17 +79,19 @@ def diagnose(
         'Markov state'
     """
     inner = fit_of(fit, "diagnose")
-    return run_checks(inner, inner.own_data(data).sample(MOST_SAMPLED), discounts, seed)
+    own = inner.own_data(data).sample(MOST_SAMPLED)
+    advice = inner.advise(own.current[own.current.has_choice], 0.95)
+    return run_checks(inner, own, discounts, seed, advice)
 
 
 def run_checks(
-    fit: Fit, data: Trajectories, discounts: Sequence[float] | None, seed: Seed
+    fit: Fit, data: Trajectories, discounts: Sequence[float] | None, seed: Seed, advice: Advice
 ) -> Diagnostics:
+    """`advice` is the fit's, at each of the transitions with a choice."""
     if discounts is None:
         discounts = [round(max(2 * fit.gamma - 1, 0), 6), round((1 + fit.gamma) / 2, 6)]
         discounts = [0.9] if fit.gamma == 1 else discounts
     others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})
-    advice = fit.advise(data.current[data.current.has_choice], 0.95)
     residuals = bellman_residuals(fit.model, data)
     assumptions = assumption_checks(data, residuals, fit.gamma)
     return Diagnostics(

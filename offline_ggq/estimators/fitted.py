@@ -100,6 +100,10 @@ class Fitted:
         return self.record.kind not in ("trees", "regressor", "simulated")
 
     @property
+    def feature_names(self) -> list[str]:
+        return [*self.basis.names]
+
+    @property
     def not_estimable(self) -> list[str]:
         return [self.basis.names[j] for j in np.flatnonzero(~self.model.span.estimable)]
 

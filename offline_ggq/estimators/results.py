@@ -1,14 +1,15 @@
 """What GGQ returns."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Ints, Seed
+from offline_ggq.base.arrays import Ints, Seed, checked_seed
 from offline_ggq.base.errors import InputError, checked_level
-from offline_ggq.base.files import PathLike
+from offline_ggq.base.files import PathLike, checked_page
+from offline_ggq.base.parallel import Workers
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.averaging import Averaging
 from offline_ggq.estimators.fallback_policy import FallbackPolicy
@@ -22,6 +23,9 @@ from offline_ggq.reading.compared import Compared, compared_actions
 from offline_ggq.reading.states import states_of
 from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table, open_table
+
+if TYPE_CHECKING:
+    from offline_ggq.report.result import Report
 
 Simultaneous = bool | Literal["states", "actions"]
 
@@ -275,21 +279,67 @@ class GGQResult(Averaging):
             fitted.model, fitted.errors, states, column, contrasts_only=contrasts_only, seed=seed
         )
 
-    def report(self, path: PathLike, data: Transitions | None = None, *, seed: Seed = 0) -> None:
-        """Write one self-contained HTML page with the rule, its gain, pictures and diagnostics.
+    def report(
+        self,
+        path: PathLike | None = None,
+        data: Transitions | None = None,
+        *,
+        seed: Seed = 0,
+        groups: int = 4,
+        columns: Sequence[str] | None = None,
+        costs: Mapping[Any, float] | None = None,
+        strategies: Any = None,
+        horizon: int | None = None,
+        outcomes: Sequence[str] | None = None,
+        jobs: int = -1,
+    ) -> "Report":
+        """Make the report: a short rule with its effects and curves, and a paper's tables.
 
         Args:
-            path: The file to write, whose name must end in `.html`.
+            path: A file for the page, whose name must end in `.html`. By default none is written.
             data: The visits that the rule was fitted to. Only a loaded model needs them.
-            seed: Seeds the folds and the simultaneous bands.
+            seed: Seeds the folds, the joint test and the simultaneous bands.
+            groups: The most groups that the short rule may have.
+            columns: The columns that it may ask about, as for `simplify`.
+            costs: What it charges for each action, as for `simplify`.
+            strategies: Your own, to set beside the learned rules, as for `compare_strategies`.
+            horizon: The steps that the curves last. By default it is as many as a quarter of the
+                patients were followed for, up to 20.
+            outcomes: The state columns whose means get curves. By default they are two that change,
+                with any that the reward names first.
+            jobs: The threads among which the folds are shared. By default each core has one.
+
+        Returns:
+            The page, with its tables as DataFrames, its figures and its paragraph of methods.
 
         Raises:
-            InputError: If no file can go there, or if a loaded model is given no data.
+            InputError: If no file can go there, if a column, an action or a strategy is unknown, or
+                if a loaded model is given no data.
         """
         # Imported here because matplotlib is slow to load, and most fits draw nothing.
-        from offline_ggq.report.page import write_report
+        from offline_ggq.evaluation.strategies import checked_horizon, outcome_columns
+        from offline_ggq.report.analysis import Request
+        from offline_ggq.report.page import checked_strategies, report_of
 
-        write_report(self._fitted, path, data, seed)
+        fitted, schema = self._fitted, self._fitted.schema
+        if path is not None:
+            checked_page(path)
+        limits = limits_of(schema, groups, columns, costs)
+        request = Request(
+            limits=limits,
+            shorten=lambda: fitted.shortened(limits, data).model,
+            strategies=checked_strategies(strategies, schema),
+            horizon=None if horizon is None else checked_horizon(horizon),
+            outcomes=None if outcomes is None else outcome_columns(outcomes, schema),
+            seed=checked_seed(seed),
+            jobs=Workers(jobs).jobs,
+        )
+        own = fitted.own_data(data)
+        whole = fitted.cohort if data is None and fitted.cohort is not None else own.uncut or own
+        report = report_of(fitted, whole, own, request)
+        if path is not None:
+            report.save(path)
+        return report
 
 
 def _families(simultaneous: object, rows: Ints, actions: Ints) -> Ints | None:

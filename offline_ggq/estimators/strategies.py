@@ -31,14 +31,22 @@ from offline_ggq.dynamics.steps import Steps, steps_of
 from offline_ggq.estimators.learned_simulator import support_of
 from offline_ggq.estimators.simulator import Simulator, SimulatorResult, verdict_of
 from offline_ggq.evaluation.g_formula import GFormula
-from offline_ggq.evaluation.strategies import PRACTICE, Rules, named, rules_of
+from offline_ggq.evaluation.strategies import (
+    PRACTICE,
+    Rules,
+    checked_horizon,
+    curve_rows,
+    named,
+    outcome_columns,
+    outcome_names,
+    rules_of,
+)
 from offline_ggq.inference.curve_scores import CurveScores
 from offline_ggq.inference.curves import Curves
 from offline_ggq.inference.small_samples import degrees_of_freedom
 from offline_ggq.report.curve_plots import strategy_curves
 
 _METHODS = ("g-formula", "doubly robust")
-_MOST_STEPS = 1_000
 _FEWEST_RESAMPLES = 10
 
 
@@ -87,7 +95,9 @@ class StrategyComparison:
             raise unknown("strategy", versus, self._curves)
         base, outcomes = self._curves[versus], [*self.table["outcome"].unique()]
         parts = [
-            _rows(name, outcomes, compare(own, base, self.level, self._freedom), measure=measure)
+            curve_rows(
+                name, outcomes, compare(own, base, self.level, self._freedom), measure=measure
+            )
             for name, own in self._curves.items()
             for measure, compare in (("difference", Curves.differences), ("ratio", Curves.ratios))
             if name != versus
@@ -177,13 +187,12 @@ def compare_strategies(
     """
     if method not in _METHODS:
         raise unknown("method", method, _METHODS)
-    if checked_count("horizon", horizon) > _MOST_STEPS:
-        raise InputError(f"horizon must be at most {_MOST_STEPS:,} steps; got {horizon:,}")
+    horizon = checked_horizon(horizon)
     if 0 < checked_count("resamples", resamples, least=0) < _FEWEST_RESAMPLES:
         raise InputError(f"resamples must be 0, or at least {_FEWEST_RESAMPLES}; got {resamples}")
     log, level, rng = as_read(data), checked_level(level), np.random.default_rng(checked_seed(seed))
     policies = named(strategies, log.schema)
-    measures = measures_of(log.schema, _columns(outcomes, log.state_names))
+    measures = measures_of(log.schema, outcome_columns(outcomes, log.schema))
     doubts: list[FitWarning] = []
     learning = _learning(simulator, data) if method == "g-formula" else None
     steps = steps_of(log) if learning is None else learning.steps
@@ -226,13 +235,12 @@ def compare_strategies(
             f"No patient was followed for over {longest} steps. Later ones rest on the assumption "
             "that the same dynamics go on."
         )
-    names = ["risk", *check.risk_names(steps.kinds) * (len(steps.kinds) > 1)]
-    names += [f"mean {x}" if x in names else x for x in measures]
+    names = outcome_names(steps.kinds, [*measures])
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
     result = StrategyComparison(
         table=pd.concat(
-            [_rows(k, names, x.columns(level, freedom)) for k, x in curves.items()],
+            [curve_rows(k, names, x.columns(level, freedom)) for k, x in curves.items()],
             ignore_index=True,
         ),
         method=method,
@@ -244,12 +252,6 @@ def compare_strategies(
     )
     vars(result).update(_curves=curves, _freedom=freedom)
     return result
-
-
-def _columns(outcomes: Sequence[str], known: Sequence[str]) -> list[str]:
-    """The risk is always given, so naming it asks for nothing more."""
-    names = [outcomes] if isinstance(outcomes, str) else outcomes
-    return [name for name in names if name != "risk" or name in known]
 
 
 def _learning(simulator: Any, data: Transitions) -> Learning:
@@ -271,17 +273,6 @@ def _dealt(steps: Steps, folds: int, seed: Seed) -> np.ndarray:
             f"{folds} folds need at least {2 * folds} patients, and {folds} of any clusters"
         )
     return steps.data.decisions().folds(folds, seed)[steps.patients]
-
-
-def _rows(strategy: str, outcomes: list[str], columns: dict[str, Any], **more: str) -> pd.DataFrame:
-    count, horizon = columns["estimate"].shape
-    keys = {
-        "outcome": np.repeat(outcomes[:count], horizon),
-        "step": np.tile(np.arange(horizon) + 1, count),
-    }
-    return pd.DataFrame(
-        {"strategy": strategy, **keys, **more, **{k: x.ravel() for k, x in columns.items()}}
-    )
 
 
 def _texts(rows: pd.DataFrame) -> pd.Series:

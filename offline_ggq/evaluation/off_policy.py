@@ -207,7 +207,7 @@ def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyVa
         if crossed.gamma and crossed.starts.owners is not None and not reach_of(crossed).reason:
             cautions |= disagreement(crossed, scores[method], path_scores(crossed), method)
     for name, own in scores.items():
-        rows[name, "policy"] = crossed.value(own, reasons[name])
+        rows[name, "policy"] = crossed.value(own, reasons[name] or None)
         rows[name, "practice"] = crossed.practice()
         rows[name, "gain"] = crossed.gain(own, reasons[name] or None)
     chosen = scores[method]

@@ -2,9 +2,9 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache
 from itertools import pairwise
 from numbers import Real
 from typing import Any, Literal
@@ -201,40 +201,65 @@ def sensitivity(
 def sensitivity_of(
     crossed: PolicyEvaluation, strengths: Sequence[float], seed: Seed
 ) -> Sensitivity:
-    notes = [*crossed.notes, *filter(None, [crossed.plan.doubt])]
-
-    confounded = cache(lambda fold: Confounded(crossed.log, fold.scorer, fold.chances))
-
-    def score(strength: float, sign: int, fold: Fold) -> tuple[Contributions, bool]:
-        equation, settled = (
-            confounded(fold).extreme(strength, sign) if strength > 1 else (None, True)
-        )
-        return fold.scorer.policy(fold.chances, METHODS[0], equation), settled
-
-    @cache
-    def bound(strength: float, sign: int) -> Estimate:
-        scores, settled = zip(*crossed.each_fold(partial(score, strength, sign)), strict=True)
-        if not all(settled):
-            notes.append(_APPROXIMATE)
-        return crossed.gain([*scores])
-
-    gain, rows = bound(1.0, 1), {}
+    bounds, rows = _Bounds(crossed), {}
     for strength in counted(strengths, "Bounding hidden confounding"):
-        least, most = (bound(strength, sign) if gain.supported else gain for sign in (1, -1))
+        least, most = bounds.least(strength), bounds.most(strength)
         rows[strength] = least.lower, least.estimate, most.estimate, most.upper
-    table = pd.DataFrame.from_dict(
-        rows, orient="index", columns=["lower", "least", "most", "upper"]
-    )
+    return _result(bounds, rows, _tipping_point(bounds.least, strengths), seed)
+
+
+def worst_cases(crossed: PolicyEvaluation, seed: Seed) -> Sensitivity:
+    """Only the least gain, at the strengths that the search for the tipping point tries."""
+    bounds = _Bounds(crossed)
+    tipping_point = _tipping_point(bounds.least, STRENGTHS)
+    tried = sorted((x, own) for (x, sign), own in bounds.known.items() if sign > 0)
+    rows = {x: (own.lower, own.estimate, math.nan, math.nan) for x, own in tried}
+    return _result(bounds, rows, tipping_point, seed)
+
+
+class _Bounds:
+    """The least and the most that the gain could be. Each is worked out once."""
+
+    def __init__(self, crossed: PolicyEvaluation) -> None:
+        self.crossed, self.settled = crossed, True
+        self.gain = crossed.gain(crossed.scores([x.chances for x in crossed.folds]))
+        self.known = {(1.0, sign): self.gain for sign in (1, -1)}
+        self._confounded = cache(lambda fold: Confounded(crossed.log, fold.scorer, fold.chances))
+
+    def least(self, strength: float) -> Estimate:
+        return self._bound(strength, 1)
+
+    def most(self, strength: float) -> Estimate:
+        return self._bound(strength, -1)
+
+    def _bound(self, strength: float, sign: int) -> Estimate:
+        def score(fold: Fold) -> Contributions:
+            equation, settled = self._confounded(fold).extreme(strength, sign)
+            if not settled:
+                self.settled = False
+            return fold.scorer.policy(fold.chances, METHODS[0], equation)
+
+        if self.gain.supported and (strength, sign) not in self.known:
+            self.known[strength, sign] = self.crossed.gain(self.crossed.each_fold(score))
+        return self.known.get((strength, sign), self.gain)
+
+
+def _result(
+    bounds: _Bounds, rows: Mapping[float, tuple[float, ...]], tipping_point: float, seed: Seed
+) -> Sensitivity:
+    crossed, gain = bounds.crossed, bounds.gain
+    table = pd.DataFrame([*rows.values()], [*rows], ["lower", "least", "most", "upper"])
     # A stronger confounder can do all that a weaker one can.
     table = table.cummin().assign(most=table["most"].cummax(), upper=table["upper"].cummax())
+    notes = [*crossed.notes, crossed.plan.doubt, "" if bounds.settled else _APPROXIMATE]
     return Sensitivity(
         table=table.rename_axis("strength") * (1 if gain.supported else np.nan),
-        tipping_point=_tipping_point(partial(bound, sign=1), strengths),
+        tipping_point=tipping_point,
         measured=_measured_strengths(crossed.log, seed),
         dropout=_dropout(crossed, gain),
         gain=gain,
         level=crossed.level,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys(filter(None, notes))),
     )
 
 

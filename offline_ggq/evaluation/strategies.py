@@ -1,17 +1,19 @@
-"""Turns whatever a user names as a strategy into rules, one for each fold if it was learned."""
+"""What a comparison of strategies is asked for, as rules and outcomes; and its table's rows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from offline_ggq.base.arrays import Floats, Ints, Seed
-from offline_ggq.base.errors import InputError
+from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.facade import inner_of
 from offline_ggq.base.progress import counted
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.dynamics.check import risk_names
 from offline_ggq.dynamics.paths import Strategy
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.evaluation import relearning
@@ -20,6 +22,7 @@ from offline_ggq.policies.written import Rule, WrittenRule
 from offline_ggq.tables.columns import position_of
 
 PRACTICE = "practice"
+_MOST_STEPS = 1_000
 
 
 class Rules(NamedTuple):
@@ -69,17 +72,17 @@ def rules_of(
         # Every strategy is judged on the same patients, so none can be left out for one.
         plan = relearning.plan(policy, data, True)
     if not plan.relearns:
-        return Rules([_rule(policy, data.schema, seed)], doubt=plan.doubt)
+        return Rules([strategy_of(policy, data.schema, seed)], doubt=plan.doubt)
     rules, converged = [], True
     for fold in counted(range(folds.max() + 1), "Learning the rule again"):
         held_out = np.isin(data.ids, steps.data.ids[steps.patients[folds == fold]])
         own, _, success = relearning.learn(policy, plan.data.of_patients(~held_out), 0, seed)
-        rules.append(_rule(own, data.schema, seed))
+        rules.append(strategy_of(own, data.schema, seed))
         converged &= success
     return Rules(rules, "" if converged else "the fit did not converge in some folds")
 
 
-def _rule(policy: Any, schema: Schema, seed: Seed) -> Strategy:
+def strategy_of(policy: Any, schema: Schema, seed: Seed) -> Strategy:
     if isinstance(policy, WrittenRule):
         return partial(policy.chances, schema)
     return partial(_chances, policy, schema, np.random.default_rng(seed))
@@ -87,3 +90,35 @@ def _rule(policy: Any, schema: Schema, seed: Seed) -> Strategy:
 
 def _chances(policy: Any, schema: Schema, rng: np.random.Generator, states: States) -> Floats:
     return chances_of(policy, schema, states, rng)
+
+
+def outcome_names(kinds: list[str], measures: list[str]) -> list[str]:
+    """In the order of the rows of `Curves`."""
+    names = ["risk", *risk_names(kinds) * (len(kinds) > 1)]
+    return names + [f"mean {x}" if x in names else x for x in measures]
+
+
+def curve_rows(
+    strategy: str, outcomes: list[str], columns: dict[str, Any], **more: str
+) -> pd.DataFrame:
+    count, horizon = columns["estimate"].shape
+    keys = {
+        "outcome": np.repeat(outcomes[:count], horizon),
+        "step": np.tile(np.arange(horizon) + 1, count),
+    }
+    return pd.DataFrame(
+        {"strategy": strategy, **keys, **more, **{k: x.ravel() for k, x in columns.items()}}
+    )
+
+
+def checked_horizon(horizon: object) -> int:
+    if (steps := checked_count("horizon", horizon)) > _MOST_STEPS:
+        raise InputError(f"horizon must be at most {_MOST_STEPS:,} steps; got {steps:,}")
+    return steps
+
+
+def outcome_columns(outcomes: Sequence[str], schema: Schema) -> list[str]:
+    """The risk is always given, so naming it asks for nothing more."""
+    names = [outcomes] if isinstance(outcomes, str) else outcomes
+    asked = [name for name in names if name != "risk" or name in schema.state_names]
+    return [schema.state_names[schema.state_position(name)] for name in asked]

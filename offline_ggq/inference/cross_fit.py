@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Seed, checked_seed
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
 from offline_ggq.base.errors import (
     FitWarning,
     InputError,
@@ -194,8 +194,10 @@ class CrossFit:
     def practice(self) -> Estimate:
         return self._guarded(self._unguarded_practice)
 
-    def value(self, scores: list[Contributions], reason: str = "") -> Estimate:
-        return self._guarded(self.estimate(self.values(scores), self.bounds, reason or self.reason))
+    def value(self, scores: list[Contributions], reason: str | None = None) -> Estimate:
+        """`reason` says why it lacks support. By default it is the cross-fitted policy's own."""
+        reason = self.reason if reason is None else reason
+        return self._guarded(self.estimate(self.values(scores), self.bounds, reason))
 
     def values(self, scores: list[Contributions]) -> list[Contributions]:
         """From each fold's score of the policy: practice's value, plus the gain."""
@@ -262,7 +264,9 @@ class CrossFit:
             return "the fit did not converge in some folds"
         return self._unsupported(chances)
 
-    def _unsupported(self, chances: list[Floats]) -> str:
+    @cached_property
+    def _choices(self) -> tuple[Ints, Ints, Floats, np.ndarray]:
+        """For each action of each choice: the state, the action, its weight and any objection."""
         log, starts = self.log, self.starts
         met = np.zeros(len(starts.states))
         met[log.places] = 1
@@ -274,8 +278,11 @@ class CrossFit:
             met[starts.shares > 0] = 1
         free = np.flatnonzero((met > 0) & starts.states.has_choice)
         pairs, rows = feasible_pairs(starts.states[free])
-        shares = np.mean([x[free[rows], pairs.actions] for x in chances], axis=0) * met[free[rows]]
-        objections = self.support.objections(pairs)
+        return free[rows], pairs.actions, met[free[rows]], self.support.objections(pairs)
+
+    def _unsupported(self, chances: list[Floats]) -> str:
+        states, actions, met, objections = self._choices
+        shares = np.mean([x[states, actions] for x in chances], axis=0) * met
         lacking = objections != ""
         if shares @ lacking <= MOST_UNSUPPORTED * shares.sum():
             return ""

@@ -62,6 +62,9 @@ class Fit(Taught, Protocol):
         """The method, and the kind of Q that it fitted."""
 
     @property
+    def feature_names(self) -> list[str]: ...
+
+    @property
     def not_estimable(self) -> list[str]: ...
 
     def own_data(self, data: Transitions | None) -> Trajectories:

@@ -30,7 +30,7 @@ def strategy_curves(table: pd.DataFrame) -> Figure:
         Line2D([], [], color=c, marker=m, ms=4, label=clipped(x, 30))
         for x, (c, m) in styles.items()
     ]
-    if not table["supported"].all():
+    if (~table["supported"] & table["estimate"].notna()).any():
         handles.append(Line2D([], [], color="#555555", ls=":", label="too little data"))
     with _panels(table, handles) as panels:
         for (name, outcome), own in table.groupby(["strategy", "outcome"], sort=False):

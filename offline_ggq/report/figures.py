@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -62,6 +63,14 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     figure.savefig(content := io.BytesIO(), dpi=130, format=Path(path).suffix[1:].lower())
     with replacing(path) as draft:
         draft.write_bytes(content.getvalue())
+
+
+@contextmanager
+def quiet_fonts() -> Iterator[None]:
+    """For figures whose captions repeat the names, in the reader's own fonts."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
 
 
 def _draw_rule(axes: Axes, chosen: Ints, x: Floats, colours: list[str]) -> None:

@@ -1,9 +1,15 @@
-"""Keeps out of a report the labels that very few patients have."""
+"""Keeps out of a report the labels and the counts of very few patients."""
+
+from typing import Any
 
 import numpy as np
 
+from offline_ggq.base.arrays import Bools, Ints
+from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.policies.protocols import Fit
+from offline_ggq.policies.wording import flag_words
+from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.report.privacy import rare_labels
 
 WITHHELD = "(withheld)"
@@ -22,7 +28,7 @@ class Mask:
         hidden = rare.pop(schema.action_name)
         # If every action is rare the cohort is tiny, and no one action marks a patient out.
         hidden &= bool((~hidden & (data.totals.taken > 0)).any())
-        names = schema.action_names
+        names = _in_words(schema)
         self.actions = [
             f"rare action {number}" if is_hidden else label
             for label, is_hidden, number in zip(names, hidden, hidden.cumsum(), strict=True)
@@ -40,7 +46,38 @@ class Mask:
         return message
 
     def facts(self) -> dict[str, str]:
-        facts = self._fit.facts() | {"Actions": ", ".join(self.actions)}
+        facts = self._fit.facts() | {"Actions": "; ".join(self.actions)}
+        if self._fit.record.converged:
+            del facts["Solver"]
         if self._fit.not_estimable:
             facts["Not estimable"] = f"{len(self._fit.not_estimable):,} parameters"
         return facts
+
+
+def small(counts: Any) -> Any:
+    """Whether a count of patients, or each of several, is too small to show. 0 is not."""
+    return (counts > 0) & (counts < LEAST_PATIENTS)
+
+
+def withheld_cells(counts: Ints) -> Bools:
+    """The small counts of a table, and those from which its totals would give them away."""
+    hidden: Bools = small(counts)
+    # Hiding a 0 protects least, so that comes last.
+    costs, before = np.where(counts > 0, counts, counts.sum() + 1), -1
+    while hidden.sum() > before:
+        before = hidden.sum()
+        for marks, own in [*zip(hidden, costs, strict=True), *zip(hidden.T, costs.T, strict=True)]:
+            if marks.sum() == 1 < len(marks):
+                marks[np.where(marks, np.inf, own).argmin()] = True
+    return hidden
+
+
+def _in_words(schema: Schema) -> list[str]:
+    """Each action with the names of its columns, unless that would add nothing."""
+    if schema.action_name == "action" and all(isinstance(x, str) for x in schema.actions):
+        return schema.action_names
+    columns = [
+        [f"{x.name} = {flag_words(x.levels).get(x.levels[k], x.levels[k])}" for k in x.codes]
+        for x in schema.treatments
+    ]
+    return [", ".join(parts) for parts in zip(*columns, strict=True)]

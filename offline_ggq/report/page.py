@@ -1,105 +1,114 @@
-"""The HTML report."""
+"""Checks what a report is asked for, has it worked out, and lays it out as one HTML page."""
 
 import base64
 import io
-import warnings
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
-from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.files import PathLike, checked_output, replacing
 from offline_ggq.base.markup import templates
 from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.base.version import __version__
-from offline_ggq.data.cohort import MOST_SAMPLED
+from offline_ggq.base.progress import stages
+from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.diagnostics.diagnose import run_checks
-from offline_ggq.evaluation.off_policy import value_of
-from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
-from offline_ggq.evaluation.sensitivity import STRENGTHS, fragility, in_words, sensitivity_of
-from offline_ggq.inference.score import METHODS
+from offline_ggq.evaluation.sensitivity import in_words
+from offline_ggq.evaluation.strategies import named
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.policies.protocols import Fit
-from offline_ggq.policies.short import shortened
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
-from offline_ggq.qlearning.model import Model
-from offline_ggq.report import plots
+from offline_ggq.report import weighting
+from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis, Request, analyse
+from offline_ggq.report.figures import quiet_fonts
 from offline_ggq.report.masking import Mask
-from offline_ggq.report.plain_rule import plain_rule
-from offline_ggq.report.sensitivity_plot import plot_sensitivity
-from offline_ggq.report.slices import Slicer
+from offline_ggq.report.methods import methods_of
+from offline_ggq.report.result import Report
+from offline_ggq.report.strategies import FULL, MOST_CONSTANTS, SHORT
 
-_MOST_CURVES, _GROUPS = 4, 4
+# Twice the pixels that a figure takes on the page, for sharp screens and for print.
+_DPI = 150
+
+
+def checked_strategies(strategies: Any, schema: Schema) -> dict[str, Any]:
+    policies = {} if strategies is None else named(strategies, schema)
+    if taken := [x for x in (SHORT, FULL) if x in policies]:
+        raise InputError(f"the report has a strategy called {taken[0]!r}; choose another name")
+    return policies
 
 
 @one_blas_thread()
-def write_report(fit: Fit, path: PathLike, data: Transitions | None, seed: Seed) -> None:
-    if checked_output(path).suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"a report's name must end in .html; got {path}")
-    own = fit.own_data(data).sample(MOST_SAMPLED)
-    checks, mask = run_checks(fit, own, None, seed), Mask(fit, own)
-    parts: dict[str, Any] = {"rule": None, "value": None, "no_value": "no visit had a choice"}
-    if own.totals.choices:
-        slicer = Slicer(fit, own, seed)
-        columns = slicer.influential()
-        parts |= {
-            "rule": plain_rule(fit, own, mask.actions),
-            "columns": columns[:2],
-            "undrawn": columns[_MOST_CURVES:],
-            "map": plots.draw_rule(slicer, None, None),
-            "curves": {
-                name: plots.draw_contrast(slicer, name, None, seed)
-                for name in columns[:_MOST_CURVES]
-            },
-        }
-        try:
-            parts |= _gains(fit, own, mask, seed)
-        except InputError as error:
-            parts["no_value"] = str(error)
-        drawn = [name for name in columns if name in checks["residuals"].table.index][:1]
-        parts["residuals"] = [plots.plot_residuals(checks, name) for name in drawn]
-        parts["residuals"] += [plots.plot_residuals(checks)] if len(checks["time"].table) else []
-    # A check gives one caution, though the fit and its value have both run it.
-    cautions = parts["value"].cautions if parts["value"] else {}
-    cautions = cautions | {k: x.caution for k, x in checks.items() if x.caution}
-    parts["cautions"] = cautions | fit.record.cautions
-    parts["few"] = own.uncut is not None
-    parts["sampled"] = own.totals.patients * (own.totals.patients < fit.record.patients)
-    parts |= {"version": __version__, "starts": STARTS, "least": LEAST_PATIENTS, "url": _data_url}
-    page = templates().get_template("report/report.html")
-    text = page.render(
-        fit=fit, record=fit.record, checks=checks, mask=mask, options=_options(fit, mask), **parts
-    )
-    with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+def report_of(fit: Fit, whole: Cohort, own: Trajectories, request: Request) -> Report:
+    with stages("Report") as begin:
+        found = analyse(fit, whole, own, request, begin)
+        begin("laying out the page")
+        found.tables |= _check_tables(found)
+        methods, references = methods_of(found)
+        html = _page(found, methods, references)
+    text = "\n".join([methods, "", *references])
+    return Report(found.tables, found.figures, text, (*_alarms(found), *found.cautions), html)
 
 
-def _gains(fit: Fit, data: Trajectories, mask: Mask, seed: Seed) -> dict[str, Any]:
-    """The gain, what could undo it, and what a short rule keeps of it, all from the same folds."""
-    crossed = PolicyEvaluation(Transitions(data), fit, fit.gamma, cross_fit=True, seed=seed)
-    value = value_of(crossed)
-    parts: dict[str, Any] = {"value": value, "gain": plots.plot_value(value)}
-    if value.gain.lower > 0:
-        result = sensitivity_of(crossed, STRENGTHS, seed)
-        parts |= {
-            "doubts": [*in_words(result), *result.notes[len(crossed.notes) :]],
-            "fragility": "" if data.records_chances else fragility(result),
-            "bounds": plot_sensitivity(result),
-        }
-    if value.gain.supported and isinstance(fit.model, Model):
-        rules = (
-            shortened(x.policy, crossed.log.of_patients(x.training), _GROUPS) for x in crossed.folds
+def _page(found: Analysis, methods: str, references: list[str]) -> str:
+    fit, mask, tables = found.fit, found.mask, found.tables
+    notes = dict.fromkeys(map(mask.text, [*fit.record.notes, *found.notes]))
+    balance = tables.get("balance")
+    return (
+        templates()
+        .get_template("report/report.html")
+        .render(
+            found=found,
+            fit=fit,
+            tables=tables,
+            images={name: _data_url(figure) for name, figure in found.figures.items()},
+            alarms=_alarms(found),
+            strategies=tables["strategies"].set_index("strategy") if found.value else None,
+            imbalance=None if balance is None else weighting.largest_differences(balance),
+            doubts=in_words(found.bounds) if found.bounds else [],
+            methods=methods,
+            references=references,
+            notes=notes,
+            settings=mask.facts() | _options(fit, mask),
+            starts=STARTS,
+            least=LEAST_PATIENTS,
+            low=weighting.LOW,
+            balanced=weighting.BALANCED,
+            most_constants=MOST_CONSTANTS,
+            most_contrasts=MOST_CONTRASTS,
         )
-        chances = [rule.chances(crossed.starts.states) for rule in rules]
-        scores = [
-            x.scorer.policy(own, METHODS[0]) for x, own in zip(crossed.folds, chances, strict=True)
+    )
+
+
+def _alarms(found: Analysis) -> list[str]:
+    """What comes even before the cautions."""
+    alarms, count = [], found.fit.record.patients
+    if found.data.uncut is not None:
+        alarms.append(
+            f"This report is about {'one person' if count == 1 else f'{count} people'}, who could "
+            "be recognised from it. Guard it as you would the table. Its intervals treat "
+            "stretches of time as independent, so they speak of no one else."
+        )
+    if "strategies" in found.tables:
+        table = found.tables["strategies"]
+        harmful = table[table["strategy"].isin([SHORT, FULL]) & (table["gain_upper"] < 0)]
+        alarms += [
+            f"Do not use this rule. The {x.strategy} is estimated to do clearly worse than logged "
+            f"practice, by {-x.gain:.3g}."
+            for x in harmful.tail(1).itertuples()
         ]
-        parts["short"] = shortened(fit.model, data, _GROUPS).sentences(mask.actions)
-        parts["short_gain"] = crossed.gain(scores, crossed.objection(chances))
-    return parts
+    return alarms
+
+
+def _check_tables(found: Analysis) -> dict[str, pd.DataFrame]:
+    rows = [(x.title, x.passed, x.finding, x.advice, x.p_value) for x in found.checks.values()]
+    checks = pd.DataFrame(rows, columns=["check", "passed", "finding", "advice", "p_value"])
+    checks["finding"] = checks["finding"].map(found.mask.text)
+    if (strata := found.checks["overlap"].table).empty:
+        return {"checks": checks}
+    strata = strata.set_axis(found.mask.actions, axis=1).astype("Int64")
+    strata = strata.mask(strata < LEAST_PATIENTS)
+    return {"checks": checks, "strata": strata.reset_index(names="stratum", allow_duplicates=True)}
 
 
 def _options(fit: Fit, mask: Mask) -> dict[str, str]:
@@ -108,7 +117,7 @@ def _options(fit: Fit, mask: Mask) -> dict[str, str]:
     options: dict[str, Any] = {"reference action": mask.actions[schema.reference]}
     if schema.reading is not None:
         options |= vars(schema.reading) | {"reward": schema.reading.reward or "a function"}
-    return {
+    return {"Discount": f"{fit.gamma:g}"} | {
         name.replace("_", " ").capitalize(): _shown(value)
         for name, value in options.items()
         if name not in ("state", "fills", "reference", "feasibility", "mean_weight")
@@ -124,8 +133,6 @@ def _shown(value: Any) -> str:
 
 def _data_url(figure: Figure) -> str:
     image = io.BytesIO()
-    with warnings.catch_warnings():
-        # The captions repeat the names, in the reader's own fonts.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(image, format="png", dpi=170, metadata={"Software": None})
+    with quiet_fonts():
+        figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")

@@ -58,7 +58,7 @@ def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
     fit = slicer.fit
     if x is not None and x == y:
         raise InputError("x and y must be different columns")
-    others = [] if x and y else [name for name in slicer.influential() if name not in (x, y)]
+    others = [] if x and y else [name for name in slicer.influential if name not in (x, y)]
     axes = [slicer.axis(name) for name in [*filter(None, (x, y)), *others][:2]]
     if x is None:
         axes = axes[::-1] if y else sorted(axes, key=lambda axis: axis.labels is not None)

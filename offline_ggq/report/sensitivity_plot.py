@@ -29,13 +29,19 @@ def plot_sensitivity(result: Sensitivity) -> Figure:
     table, strengths = result.table, result.table.index.to_numpy()
     with one_panel(3.8) as (figure, panel):
         panel.axhline(0, color="black", linewidth=0.8)
+        is_one_sided = table["most"].isna().all()
         keys: list[Any] = [
-            panel.fill_between(
+            panel.plot(strengths, table[low], color=INK, alpha=2.8 * alpha)[0]
+            if is_one_sided
+            else panel.fill_between(
                 strengths, table[low], table[high], color=INK, alpha=alpha, linewidth=0
             )
             for low, high, alpha in (("least", "most", 0.35), ("lower", "upper", 0.15))
         ]
-        names = ["possible gain", f"with {100 * result.level:g}% error"]
+        names = [
+            f"{'least' if is_one_sided else 'possible'} gain",
+            f"with {100 * result.level:g}% error",
+        ]
         if 1 < result.tipping_point <= strengths.max():
             keys += panel.plot(result.tipping_point, 0, "o", color="black")
             names.append("tipping point")

@@ -1,22 +1,25 @@
 """Which columns move a rule, and the states along which it is drawn."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from offline_ggq.base.arithmetic import as_typed
 from offline_ggq.base.arrays import Floats, Seed, count_patients, group
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.kinds import column_kinds
 from offline_ggq.policies.protocols import Fit
+from offline_ggq.policies.wording import value_words
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.report.masking import WITHHELD, Mask
+from offline_ggq.report.traits import MOST_LEVELS
 
 # Enough visits to rank the columns, and points to draw a smooth curve.
 _VISITS = 3_000
 _POINTS = 60
-MOST_LEVELS = 12
 
 
 class Axis(NamedTuple):
@@ -40,6 +43,7 @@ class Slicer:
         if not len(self.choices):
             raise InputError("no visit had a choice of actions, so there is no rule to show")
 
+    @cached_property
     def influential(self) -> list[str]:
         """The columns that vary, by how far shuffling each one moves the actions' relative Q."""
         rng, model = np.random.default_rng(self._seed), self.fit.model
@@ -70,7 +74,8 @@ class Slicer:
         if not len(shown):
             return Axis(j, name, levels[commonest[:1]], [WITHHELD])
         title = name if len(shown) == len(levels) else f"{name} ({len(shown)} of {len(levels):,})"
-        return Axis(j, title, shown, [self.schema.value_label(j, x) for x in shown])
+        labels = [value_words(self.schema, j, x, everywhere.tolist()) for x in as_typed(shown)]
+        return Axis(j, title, shown, labels)
 
     def along(self, *axes: Axis) -> States:
         """Every combination of the axes' values, the last varying fastest.

@@ -1,0 +1,113 @@
+"""The report's risk and outcome curves. They share the folds and the propensities of its values."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Seed
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.dynamics.paths import measured, measures_of
+from offline_ggq.dynamics.steps import Steps, steps_of
+from offline_ggq.evaluation.strategies import PRACTICE, curve_rows, outcome_names, strategy_of
+from offline_ggq.features.expressions import Expression
+from offline_ggq.inference.cross_fit import CrossFit
+from offline_ggq.inference.curve_scores import CurveScores
+from offline_ggq.inference.curves import Curves
+from offline_ggq.inference.small_samples import degrees_of_freedom
+from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.report.masking import small
+from offline_ggq.report.strategies import Judged
+
+# By default the curves last as long as this share of the patients were followed, within a limit.
+_STILL_FOLLOWED, _LONGEST = 0.25, 20
+_MOST_OUTCOMES = 2
+
+
+class Course(NamedTuple):
+    """`remarks` say what is missing from the curves, and `notes` how they were made."""
+
+    table: pd.DataFrame | None
+    remarks: list[str]
+    notes: list[str]
+
+
+def course_of(
+    crossed: CrossFit,
+    strategies: Mapping[str, Judged],
+    horizon: int | None,
+    outcomes: list[str],
+    seed: Seed,
+) -> Course:
+    log = crossed.log
+    if log.uncut is not None:
+        return Course(None, ["Curves need more patients than these."], [])
+    if not crossed.gamma and horizon is None:
+        return Course(
+            None, ["At discount 0 the rule looks at one visit only, so there are no curves."], []
+        )
+    steps = steps_of(log.replace(weigher=None, visits_all=False))
+    lengths = np.bincount(steps.patients)[steps.patients[steps.firsts]]
+    horizon = horizon or min(int(np.quantile(lengths, 1 - _STILL_FOLLOWED)), _LONGEST)
+    measures = _measures(steps, outcomes if steps.followed.any() else [])
+    ends = np.bincount(steps.endings[steps.endings >= 0], minlength=len(steps.kinds))
+    has_risk = ends.sum() >= LEAST_PATIENTS
+    remarks = [f"Fewer than {LEAST_PATIENTS} patients reached an end, so no risk is drawn."]
+    remarks *= bool(ends.any() and not has_risk)
+    if not (has_risk or measures):
+        return Course(None, remarks or ["Nobody reached an end, and no measurement changes."], [])
+    dealt = crossed.dealt[pd.Index(log.ids).get_indexer(pd.Index(steps.data.ids))][steps.patients]
+    scores = CurveScores(
+        steps, crossed.support, [*measures.values()], horizon, dealt, seed, crossed.models
+    )
+    shares = np.bincount(steps.units[steps.firsts], steps.weights[steps.firsts])
+    names, parts = outcome_names(steps.kinds, [*measures]), []
+    for name, own in {**strategies, PRACTICE: Judged([])}.items():
+        totals = scores.totals([strategy_of(x, log.schema, seed) for x in own.policies])
+        totals.reasons[totals.reasons == ""] = own.reason
+        curves = Curves.of(totals, len(steps.kinds))
+        parts.append(curve_rows(name, names, curves.columns(0.95, degrees_of_freedom(shares))))
+    table = pd.concat(parts, ignore_index=True)
+    risks = names[: len(names) - len(measures)]
+    hidden = risks if not has_risk else risks[1:] if small(ends).any() else []
+    table = table[~table["outcome"].isin(hidden)].reset_index(drop=True)
+    table["estimate"] = table["estimate"].where(table["supported"])
+    if horizon > lengths.max():
+        remarks.append(f"No patient was followed for over {lengths.max()} steps.")
+    return Course(table, remarks + _stops(table), scores.notes)
+
+
+def default_outcomes(data: Trajectories, influential: list[str]) -> list[str]:
+    """Numbers that change, other than clocks. Those in the reward come first."""
+    schema, reading = data.schema, data.schema.reading
+    changes = data.following.values - data.current.values[data.continuing]
+    reward = (reading and reading.reward) or ""
+    lagged = [*reading.lagged] if reading else []
+    found = []
+    for name in dict.fromkeys([*influential, *schema.state_names]):
+        j = schema.state_position(name)
+        own, values = changes[:, j], data.current.values[:, j]
+        if name not in [*schema.levels, *lagged] and (own < 0).any() and (own > 0).any():
+            is_paid = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", reward) is not None
+            found.append((not is_paid, len(np.unique(values)) <= 2, len(found), name))
+    return [name for *_, name in sorted(found)[:_MOST_OUTCOMES]]
+
+
+def _measures(steps: Steps, outcomes: list[str]) -> dict[str, Expression]:
+    """Without the flag of any label that few patients have."""
+    measures = measures_of(steps.data.schema, outcomes)
+    values = measured([*measures.values()], steps.pairs.states)
+    holders = [len(np.unique(steps.patients[x != 0])) for x in values]
+    return {
+        k: x for (k, x), n in zip(measures.items(), holders, strict=True) if n >= LEAST_PATIENTS
+    }
+
+
+def _stops(table: pd.DataFrame) -> list[str]:
+    lacking = table[~table["supported"]].sort_values("step", kind="stable")
+    return [
+        f"Under {x.strategy!r} the data give out at step {x.step}: {x.reason}."
+        for x in lacking.drop_duplicates("strategy").itertuples()
+    ]

@@ -1,0 +1,67 @@
+"""The table of the short rule: each group's size, and the effect of its action."""
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Bools
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.inference.effects import Effects, with_interval
+from offline_ggq.inference.intervals import estimate_of
+from offline_ggq.policies.short import ShortModel
+from offline_ggq.policies.wording import conditions, joined
+from offline_ggq.report.masking import small
+
+# An effect speaks for a group only if the two actions can be compared at this share of its visits.
+_MOST_OF_A_GROUP = 0.5
+_NO_RIVAL = "too few similar patients took this action and another"
+
+
+def group_table(
+    short: ShortModel, data: Trajectories, effects: Effects, actions: list[str]
+) -> pd.DataFrame:
+    """`data` are the transitions that the `effects` are for.
+
+    `applies` is the share of a group's choices at which its action is feasible and well logged, and
+    `compared` the share over which the effect is averaged.
+    """
+    free, rows = data.current.has_choice, []
+    taken = short.act(data.current)
+    for group in short.groups:
+        inside = group.holds(data.current) & free
+        versus = _rival(data, effects, inside, group.action)
+        compared = _share(effects.comparable(group.action, versus), inside)
+        effect = estimate_of(np.nan, np.nan, 0, _NO_RIVAL)
+        if compared >= _MOST_OF_A_GROUP:
+            effect = with_interval(effects.means([inside], group.action, versus)[0], 0.95)
+        patients = len(np.unique(data.patients[inside]))
+        rows.append(
+            {
+                "where": joined(conditions(group.path, data.schema, actions)),
+                "action": actions[group.action],
+                "patients": None if small(patients) else patients,
+                "visits": int(inside.sum()),
+                "share": _share(inside, free),
+                "applies": _share(taken == group.action, inside),
+                "practice": _share(data.actions == group.action, inside),
+                "versus": actions[versus],
+                "compared": compared,
+            }
+            | vars(effect)
+        )
+    return pd.DataFrame(rows).astype({"patients": "Int64"})
+
+
+def _rival(data: Trajectories, effects: Effects, inside: Bools, action: int) -> int:
+    """No treatment, if that can be compared; and otherwise the commonest other action there."""
+    width, reference = len(data.action_labels), data.schema.reference
+    counts = np.bincount(data.actions[inside], minlength=width)
+
+    def merit(other: int) -> tuple[bool, bool, int]:
+        is_enough = _share(effects.comparable(action, other), inside) >= _MOST_OF_A_GROUP
+        return is_enough, is_enough and other == reference, int(counts[other])
+
+    return max((x for x in range(width) if x != action), key=merit)
+
+
+def _share(marked: Bools, among: Bools) -> float:
+    return float(np.sum(marked & among) / max(among.sum(), 1))

@@ -1,0 +1,85 @@
+"""The ranking of the columns that change the effect of an action."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Bools, Floats, Seed
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.inference.effects import Effects, with_interval
+from offline_ggq.inference.modifiers import modifications
+from offline_ggq.report.traits import Trait, traits_of
+
+# Time and memory grow with the product of these.
+_MOST_ACTIONS, _MOST_COLUMNS = 6, 60
+
+
+class Ranking(NamedTuple):
+    """`table` has each column's strongest comparison, out of so many `comparisons` in all."""
+
+    table: pd.DataFrame
+    versus: str
+    comparisons: int
+    notes: list[str]
+
+
+def ranking_of(
+    data: Trajectories, effects: Effects, actions: list[str], seed: Seed
+) -> Ranking | None:
+    """None if no comparison has enough patients."""
+    free, reference = data.current.has_choice, data.schema.reference
+    offered = effects.supported[effects.supported.sum(axis=1) > 1].sum(axis=0)
+    versus = reference if 2 * offered[reference] >= offered.max() else int(offered.argmax())
+    others = [a for a in np.argsort(-offered, kind="stable").tolist() if a != versus and offered[a]]
+    traits = [x for x in traits_of(data, free) if np.ptp(x.values)]
+    splits = [(x.name, *split) for x in traits[:_MOST_COLUMNS] for split in _splits(x).items()]
+    marks = np.zeros((len(splits), len(data)), bool)
+    for own, (_, _, inside) in zip(marks, splits, strict=True):
+        own[free] = inside
+    found = modifications(effects, [*marks], others[:_MOST_ACTIONS], versus, seed)
+    if not found:
+        return None
+    rows = []
+    for x in found:
+        difference = with_interval(x.difference, 0.95)
+        rows.append(
+            {
+                "column": splits[x.split][0],
+                "part": splits[x.split][1],
+                "action": actions[x.action],
+                "versus": actions[versus],
+                "effect_there": x.inside.mean,
+                "effect_elsewhere": x.outside.mean,
+                "difference": difference.estimate,
+                "lower": difference.lower,
+                "upper": difference.upper,
+                "p_value": x.p_value,
+            }
+        )
+    table = pd.DataFrame(rows).drop_duplicates("column", ignore_index=True)
+    notes = []
+    if len(traits) > _MOST_COLUMNS:
+        notes.append(f"Only the first {_MOST_COLUMNS} of the {len(traits)} columns were tried.")
+    if len(others) > _MOST_ACTIONS:
+        notes.append(f"Only the {_MOST_ACTIONS} best logged of {len(others)} actions were tried.")
+    if lacking := [x.name for x in traits[:_MOST_COLUMNS] if x.name not in {*table["column"]}]:
+        notes.append(f"Too few patients took both actions to judge {', '.join(lacking)}.")
+    return Ranking(table, actions[versus], len(found), notes)
+
+
+def _splits(trait: Trait) -> dict[str, Bools]:
+    """By name, the visits that are compared with the rest."""
+    if trait.labels is not None:
+        return {trait.labels[k]: trait.values == k for k in trait.shown}
+    cut = _middle(trait.values)
+    return {f"above {repr(cut).removesuffix('.0')}": trait.values > cut}
+
+
+def _middle(values: Floats) -> float:
+    """A short number that parts them about as evenly as any can."""
+    median = np.quantile(values, 0.5, method="lower")
+    cuts = [median, values[values < median].max(initial=values.min())]
+    best = min(cuts, key=lambda x: abs(np.mean(values > x) - 0.5))
+    rounded = (float(f"{best:.{digits}g}") for digits in range(2, 18))
+    return next(x for x in rounded if np.mean((values > x) != (values > best)) < 0.02)
