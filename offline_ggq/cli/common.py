@@ -71,7 +71,9 @@ def check_output(output: Path | None, *inputs: Path) -> None:
 
 
 def load_rule(path: Path) -> Any:
-    if isinstance(rule := ggq.load(path), ggq.SimulatorResult):
+    # Asking whether it is a simulator would import matplotlib.
+    rules = ggq.GGQResult, ggq.ValueIterationResult, ggq.ShortRule
+    if not isinstance(rule := ggq.load(path), rules):
         raise InputError(f"{path} holds a simulator, and no rule")
     return rule
 
