@@ -22,13 +22,12 @@ from offline_ggq.estimators.fitted import Fitted, FittedWithErrors
 from offline_ggq.estimators.recording import record_fit
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.scoring import Scoring, scoring_of
-from offline_ggq.features.basis import AUTOMATIC_KINDS, Features
+from offline_ggq.features.basis import Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.covariance import METHODS, Resampling
 from offline_ggq.inference.uncertainty import Uncertainty, uncertainty_of
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.qlearning.automatic import AutomaticLearner, SmoothLearner
-from offline_ggq.qlearning.correction import PROPOSAL_NAME
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
 from offline_ggq.qlearning.learner import (
     UNWEIGHTED,
@@ -252,13 +251,5 @@ def with_errors(
 
 def ggq_like(fit: Fitted, gamma: float, seed: Seed) -> GGQ:
     """The estimator with a fit's own settings. `seed` serves if its own was not a number."""
-    stored: dict[str, Any] = dict(fit.record.settings)
-    kind = fit.record.kind
-    # What the default decided on stands, so that the same kind of rule is learned again.
-    stored["simulator"] = kind in AUTOMATIC_KINDS and PROPOSAL_NAME in fit.basis.names
-    if stored["features"] == "auto" and kind == "trees" == named_kind("trees", fit.schema):
-        stored["features"] = "trees"
-    stored["features"] = settings.features_from(stored["features"], fit.basis)
-    stored["solver"] = settings.solver_from(stored["solver"])
-    stored["seed"] = seed if stored["seed"] is None else stored["seed"]
-    return (_Smooth if kind == "smooth" else GGQ)(gamma, **stored)
+    estimator = _Smooth if fit.record.kind == "smooth" else GGQ
+    return estimator(gamma, **settings.ggq_arguments(fit.record, fit.model, seed))

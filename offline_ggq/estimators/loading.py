@@ -2,18 +2,19 @@
 
 from typing import TYPE_CHECKING
 
+from offline_ggq.base.arrays import Seed
 from offline_ggq.base.files import PathLike
-from offline_ggq.estimators import model_file
+from offline_ggq.estimators import model_file, settings
 from offline_ggq.estimators.documents import SIMULATOR, naming_damage, read_document
-from offline_ggq.estimators.fitted import FittedWithErrors, Shortened
-from offline_ggq.estimators.ggq import ggq_like
+from offline_ggq.estimators.fitted import Fitted, FittedWithErrors, Shortened
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import ShortRule, ValueIterationResult
-from offline_ggq.estimators.value_iteration import value_iteration_like
 from offline_ggq.features.custom import FeatureMap
 
 if TYPE_CHECKING:
+    from offline_ggq.estimators.ggq import GGQ
     from offline_ggq.estimators.simulator import SimulatorResult
+    from offline_ggq.estimators.value_iteration import ValueIteration
 
 
 def load(
@@ -40,7 +41,7 @@ def load(
         >>> ggq.load("model.json").action_labels
         ('continue', 'augment')
     """
-    estimators = {"ggq": ggq_like, "value iteration": value_iteration_like}
+    estimators = {"ggq": _ggq_like, "value iteration": _value_iteration_like}
     formats = dict([(model_file.FORMAT, model_file.VERSION), SIMULATOR])
     document = read_document(path, formats)
     with naming_damage(path):
@@ -50,6 +51,21 @@ def load(
 
             return simulator.SimulatorResult(simulator_file.simulator_from(document))
         fit = model_file.fit_from(document, features, estimators)
+        settings.check_stored(document["estimator"], fit.record, fit.model)
     if isinstance(fit, Shortened):
         return ShortRule(fit)
     return GGQResult(fit) if isinstance(fit, FittedWithErrors) else ValueIterationResult(fit)
+
+
+# The estimators' base class is scikit-learn's, which is slow to load. So they are imported only
+# when a loaded rule is learned again.
+def _ggq_like(fit: Fitted, gamma: float, seed: Seed) -> "GGQ":
+    from offline_ggq.estimators.ggq import ggq_like
+
+    return ggq_like(fit, gamma, seed)
+
+
+def _value_iteration_like(fit: Fitted, gamma: float, seed: Seed) -> "ValueIteration":
+    from offline_ggq.estimators.value_iteration import value_iteration_like
+
+    return value_iteration_like(fit, gamma, seed)

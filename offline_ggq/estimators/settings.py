@@ -7,10 +7,43 @@ from typing import Any
 import numpy as np
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.features.basis import Basis, Features
+from offline_ggq.features.basis import AUTOMATIC_KINDS, Basis, Features
 from offline_ggq.features.tabular import Tabular
-from offline_ggq.qlearning.features import FeatureChoice
+from offline_ggq.qlearning.correction import PROPOSAL_NAME
+from offline_ggq.qlearning.features import FeatureChoice, named_kind
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
+from offline_ggq.qlearning.model import Model
+from offline_ggq.qlearning.record import Record
+
+# Each estimator's keyword arguments, so that a file can be checked without importing its class.
+KEYWORDS = {
+    "ggq": {
+        *("features", "solver", "covariance", "resamples", "cautious", "seed"),
+        *("propensity", "regressor", "min_propensity", "simulator"),
+    },
+    "value iteration": {"bins", "columns", "max_iterations", "cautious"},
+}
+
+
+def check_stored(estimator: str, record: Record, model: Model) -> None:
+    """Raises unless the estimator could be made again from the settings in the record."""
+    arguments = ggq_arguments(record, model, 0) if estimator == "ggq" else record.settings
+    if strange := arguments.keys() - KEYWORDS[estimator]:
+        raise ValueError(f"the settings of {estimator} have an unexpected keyword {min(strange)!r}")
+
+
+def ggq_arguments(record: Record, model: Model, seed: Seed) -> dict[str, Any]:
+    """GGQ's keyword arguments for a fit like this. `seed` serves if its own was not a number."""
+    stored: dict[str, Any] = dict(record.settings)
+    kind = record.kind
+    # What the default decided on stands, so that the same kind of rule is learned again.
+    stored["simulator"] = kind in AUTOMATIC_KINDS and PROPOSAL_NAME in model.basis.names
+    if stored["features"] == "auto" and kind == "trees" == named_kind("trees", model.schema):
+        stored["features"] = "trees"
+    stored["features"] = features_from(stored["features"], model.basis)
+    stored["solver"] = solver_from(stored["solver"])
+    stored["seed"] = seed if stored["seed"] is None else stored["seed"]
+    return stored
 
 
 def of_features(features: FeatureChoice) -> str | dict[str, Any] | None:

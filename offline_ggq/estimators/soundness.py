@@ -104,7 +104,6 @@ def _try_out(fit: Fitted) -> None:
     model.support.standing(pairs.states)
     model.schema.encoded(model.schema.to_frame(pairs.states))
     summarise(fit)
-    fit.estimator_like(fit, fit.gamma, 0)
     if isinstance(fit, Shortened):
         fit.model.sentences()
         fit.model.act(pairs.states)

@@ -1,4 +1,7 @@
-"""The user's choice of nuisance models, and how a scikit-learn estimator is fitted."""
+"""The user's choice of nuisance models, and how a scikit-learn estimator is fitted.
+
+scikit-learn is slow to load, so it is imported only once the user gives an estimator.
+"""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -6,8 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
-from sklearn.utils.validation import has_fit_parameter
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError
@@ -69,6 +70,8 @@ def checked_model(name: str, given: object, kind: str, method: str) -> Any:
         raise InputError(
             f"{name} must be 'auto' or a scikit-learn {kind}, with fit and {method}; got {given!r}"
         )
+    from sklearn.base import clone
+
     # A copy, so that a later change to the user's object cannot change a result.
     return clone(given, safe=False)
 
@@ -95,6 +98,8 @@ def fitted_copy(
     estimator: Any, inputs: pd.DataFrame, outcomes: Floats | Ints, weights: Floats, seed: Seed
 ) -> Any:
     """The user's own object is left as it is. Any part of it that lacks a seed gets one."""
+    from sklearn.base import clone
+
     own = clone(estimator, safe=False)
     if hasattr(own, "get_params"):
         number = int(np.random.default_rng(seed).integers(2**31))
@@ -110,6 +115,8 @@ def fitted_copy(
 
 def weight_argument(estimator: Any) -> str:
     """The name under which its `fit` takes weights, or an empty text."""
+    from sklearn.utils.validation import has_fit_parameter
+
     if steps := getattr(estimator, "steps", None):
         name, last = steps[-1]
         return (inner := weight_argument(last)) and f"{name}__{inner}"
