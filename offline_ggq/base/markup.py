@@ -2,15 +2,20 @@
 
 import math
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jinja2
 import pandas as pd
+
+if TYPE_CHECKING:
+    import jinja2
 
 
 @cache
-def templates() -> jinja2.Environment:
+def templates() -> "jinja2.Environment":
     """A template is named by its path in the package, such as `report/report.html`."""
+    # Imported here so that work without HTML does not wait for it.
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("offline_ggq", "."),
         autoescape=True,

@@ -1,13 +1,12 @@
 """Where work runs: on this machine's cores, or on a Dask cluster."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from numbers import Integral
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
 from offline_ggq.base.errors import InputError, needed
@@ -48,8 +47,7 @@ class Workers:
         elif self.jobs == 1 or len(items) == 1:
             yield from map(function, items)
         else:
-            pool = Parallel(self.jobs, prefer="threads", return_as="generator", batch_size=1)
-            yield from pool(map(delayed(function), items))
+            yield from self._locally(function, items, prefer="threads", return_as="generator")
 
     def as_finished(
         self, function: Callable[[_Item], _Result], items: Sequence[_Item]
@@ -57,12 +55,17 @@ class Workers:
         """Each item's position and result. Local work runs in processes of its own."""
         numbered = partial(_numbered, function)
         if self.client is None:
-            pool = Parallel(self.jobs, return_as="generator_unordered", batch_size=1)
-            yield from pool(map(delayed(numbered), enumerate(items)))
+            yield from self._locally(numbered, enumerate(items), return_as="generator_unordered")
         else:
             futures = (self.client.submit(numbered, x, pure=False) for x in enumerate(items))
             for future in needed("distributed", "dask").as_completed(futures):
                 yield future.result()
+
+    def _locally(self, function: Callable[[Any], Any], items: Iterable[Any], **options: str) -> Any:
+        # Imported here so that work on one thread does not wait for it.
+        from joblib import Parallel, delayed
+
+        return Parallel(self.jobs, batch_size=1, **options)(map(delayed(function), items))
 
 
 def _numbered(function: Callable[[_Item], _Result], item: tuple[int, _Item]) -> tuple[int, _Result]:

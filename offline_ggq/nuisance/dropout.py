@@ -10,7 +10,6 @@ entropy balancing (Hainmueller, Political Analysis 20:25, 2012).
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.data.schema import States
@@ -182,5 +181,8 @@ def _balancing_slope(weights: Floats, gaps: Floats) -> float:
         return float(weights @ (gaps * np.exp(slope * gaps)))
 
     if excess(-_STEEPEST) * excess(_STEEPEST) < 0:
-        return float(optimize.brentq(excess, -_STEEPEST, _STEEPEST))
+        # Imported here so that opening a rule does not wait for it.
+        from scipy.optimize import brentq
+
+        return float(brentq(excess, -_STEEPEST, _STEEPEST))
     return -_STEEPEST * float(np.sign(excess(0)))

@@ -4,7 +4,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from offline_ggq.base.arrays import Floats, Ints, ranked
 from offline_ggq.features import expressions as ex
@@ -32,6 +31,9 @@ def occupied_pairs(
 
     Also returns whether every pair was searched, and every one with holes kept.
     """
+    # Imported here so that opening a rule does not wait for it.
+    from scipy import ndimage
+
     axes = {j: axis for j, key in keys.items() if len((axis := _axis(key, pairs)).values) > 1}
     actions, found, complete = pairs.states.feasible.shape[1], [], True
     for j, k in combinations(axes, 2):

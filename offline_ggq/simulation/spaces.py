@@ -1,15 +1,20 @@
-"""Gymnasium observations as rows of named columns."""
+"""Gymnasium observations as rows of named columns.
+
+A rule needs this module but not Gymnasium, so only the functions that take a space import it.
+"""
 
 import math
 from collections.abc import Container, Mapping
 from copy import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from gymnasium import spaces
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
+
+if TYPE_CHECKING:
+    from gymnasium import Space
 
 # The shape of an observation, in a form that JSON can hold: see `layout_of`.
 Layout = dict[str, Any]
@@ -20,7 +25,9 @@ def mask_key(keys: Container[str]) -> str | None:
     return next((key for key in ("action_mask", "action_masks") if key in keys), None)
 
 
-def layout_of(space: spaces.Space[Any]) -> Layout:
+def layout_of(space: "Space[Any]") -> Layout:
+    from gymnasium import spaces
+
     if isinstance(space, spaces.Dict):
         return {"dict": {key: layout_of(space[key]) for key in sorted(space.spaces)}}
     if isinstance(space, spaces.Tuple):
@@ -61,8 +68,10 @@ def flatten(observations: Any, count: int) -> Floats:
     return np.array(observations, dtype=np.float64).reshape(count, -1)
 
 
-def describe(space: spaces.Space[Any], name: str = "state") -> dict[str, bool]:
+def describe(space: "Space[Any]", name: str = "state") -> dict[str, bool]:
     """The name of each flattened column, and whether it is categorical."""
+    from gymnasium import spaces
+
     if isinstance(space, spaces.Dict):
         prefix = "" if name == "state" else f"{name}_"
         parts = [describe(space[key], f"{prefix}{key}") for key in sorted(space.spaces)]

@@ -25,7 +25,6 @@ from offline_ggq.tables.dates import ORDERS
 from offline_ggq.tables.headers import header_key
 from offline_ggq.tables.limits import check_bytes, check_shape, whole
 from offline_ggq.tables.r_files import is_r, read_r
-from offline_ggq.tables.statistical_files import read_statistical
 
 # A path, a DataFrame of pandas or polars, or one row as a dict or a Series.
 Table = Any
@@ -120,6 +119,9 @@ def _open_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
     if kind == "parquet":
         frame, left_out = read_parquet(path)
     elif kind is not None:
+        # Imported here because pyreadstat is slow to load.
+        from offline_ggq.tables.statistical_files import read_statistical
+
         frame, left_out, doubts = read_statistical(path, kind, encoding)
     elif is_r(raw := _unpacked(path)):
         frame, left_out = read_r(raw, wanted, sheet, encoding)

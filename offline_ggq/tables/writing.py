@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xlsxwriter
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike, checked_output, replacing
@@ -75,6 +74,9 @@ def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
 
 def _workbook(frame: pd.DataFrame) -> bytes:
     """It is made in memory, since xlsxwriter leaves its temporary files behind when it fails."""
+    # Imported here so that writing text does not wait for it.
+    import xlsxwriter
+
     if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
         raise InputError(f"a table of shape {frame.shape} is too large for xlsx; write CSV")
     options = {"default_date_format": "yyyy-mm-dd hh:mm", "remove_timezone": True}
