@@ -1,5 +1,6 @@
 """What the subcommands share: exit codes, messages and output paths."""
 
+import gc
 import io
 import json
 import math
@@ -68,6 +69,22 @@ def check_output(output: Path | None, *inputs: Path) -> None:
         is_part = target.suffix.lower() in (".parquet", ".pq") and path.resolve() in target.parents
         if same or is_part or target == path.resolve():
             raise InputError(f"{output} is also an input or another output; choose another name")
+
+
+@contextmanager
+def starting_up() -> Iterator[None]:
+    """For imports and loading, whose many objects last as long as the process.
+
+    Searching them for garbage, as they are made and again on exit, takes a third of a short run.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def load_rule(path: Path) -> Any:

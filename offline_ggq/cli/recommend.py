@@ -16,6 +16,7 @@ from offline_ggq.cli.common import (
     echo_json,
     json_option,
     load_rule,
+    starting_up,
 )
 from offline_ggq.cli.reading import dialect_options
 
@@ -38,17 +39,18 @@ def recommend(
     **dialect: Any,
 ) -> None:
     """Add a saved MODEL's recommended action, margin and verdict to each row of a TABLE."""
-    import numpy as np
-    import pandas as pd
+    with starting_up():
+        import numpy as np
+        import pandas as pd
 
-    from offline_ggq.tables.columns import positions_of
-    from offline_ggq.tables.opening import Dialect, open_table
-    from offline_ggq.tables.writing import checked_table_path, csv_text, write_table
+        from offline_ggq.tables.columns import positions_of
+        from offline_ggq.tables.opening import Dialect, open_table
+        from offline_ggq.tables.writing import checked_table_path, csv_text, write_table
 
-    check_output(out, model, table)
-    if out:
-        checked_table_path(out)
-    rule = load_rule(model)
+        check_output(out, model, table)
+        if out:
+            checked_table_path(out)
+        rule = load_rule(model)
     if fallback and not isinstance(rule, ggq.GGQResult):
         raise InputError("--fallback needs a GGQ model")
     sheet = open_table(table, rule.state_names, Dialect(**dialect))
