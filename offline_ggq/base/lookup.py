@@ -53,9 +53,9 @@ def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
     for n in range(len(codes)):
         digit = max(_count_up_to(values, seen[n]) - 1, 0)
         prefix = float(codes[n] * len(values) + digit)
-        place = max(_count_up_to(prefixes, prefix) - 1, 0)
-        is_listed = (values[np.uintp(digit)] == seen[n]) & (prefixes[np.uintp(place)] == prefix)
-        codes[n] = (place + 1) * is_listed - 1
+        found = max(_count_up_to(prefixes, prefix) - 1, 0)
+        is_listed = (values[np.uintp(digit)] == seen[n]) & (prefixes[np.uintp(found)] == prefix)
+        codes[n] = (found + 1) * is_listed - 1
 
 
 @compiled(error_model="numpy")

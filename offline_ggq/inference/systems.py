@@ -61,7 +61,7 @@ class System:
         squares = self._used.power(2).T @ np.bincount(self._owners, weights[rows] ** 2, len(used))
         self._squares = np.where(squares > 0, squares, 1)
         self._matrix = self._formed(np.ones(len(rows)))
-        self.is_seen: Bools = self._matrix.any(axis=1)
+        self.is_seen: Bools = np.asarray(self._matrix.any(axis=1))
         self._inverses: dict[float, Inverse] = {}
         self._tilts: Floats | None = None
 
@@ -124,7 +124,7 @@ class System:
         places = self._owners, np.arange(len(weights))
         adding = sparse.csr_array((weights * tilts, places), shape=(count, len(weights)))
         ahead = adding @ self._step @ self._following.mixing @ self._following.table
-        own = scaled(self._used, np.bincount(self._owners, weights, count))
+        own = scaled(self._used, np.asarray(np.bincount(self._owners, weights, count), np.float64))
         return cross(self._used, own - ahead)
 
     def _inverse(self, matrix: Floats, shrinkage: float) -> Inverse:

@@ -242,7 +242,8 @@ class _Logit:
             chances = self._chances()
             means = summing(owners, chances, len(weights)) @ design
             totals = np.bincount(self._kinds, chances * weights[owners], distinct.shape[0])
-            squares = gram_of(distinct, used := np.flatnonzero(totals), totals[used])
+            used = np.flatnonzero(totals)
+            squares = gram_of(distinct, used, np.asarray(totals[used], np.float64))
             gram = self._whitened(squares - gram_of(means, np.arange(len(weights)), weights))
             slope = self._whitening.T @ (taken.T @ weights - distinct.T @ totals)
             regression = Regression(gram, gram @ self.white + slope, self._spans)
