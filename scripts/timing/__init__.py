@@ -1,0 +1,1 @@
+"""The lines of speed.py, and how they are measured."""
