@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 import offline_ggq as ggq
-from offline_ggq.base.errors import FitWarning, InputError
+from offline_ggq.base.errors import FitWarning
 from offline_ggq.cli import common
 from offline_ggq.cli.common import OUTPUT_FILE, check_output
 from offline_ggq.cli.reading import list_option, read_table, reading_options
+from offline_ggq.cli.strategies import strategies_in, strategy_option
 
 
 @click.command(
@@ -23,13 +24,7 @@ Example:
 )
 @click.argument("table", type=common.INPUT_TABLE)
 @reading_options(required=True)
-@click.option(
-    "--strategy",
-    "strategies",
-    multiple=True,
-    metavar="[NAME=]WHAT",
-    help="An action, a written rule, or a model file that ends in .json. Repeatable.",
-)
+@strategy_option
 @click.option("--horizon", type=click.IntRange(1), required=True, help="The number of steps.")
 @list_option("--outcome", "State columns whose means are wanted, with commas.")
 @click.option("--method", type=click.Choice(["g-formula", "doubly robust"]), default="g-formula")
@@ -64,15 +59,11 @@ def compare(
     from offline_ggq.report.figures import checked_figure_path, save_figure
     from offline_ggq.tables.writing import checked_table_path, write_table
 
-    named = dict(map(_named, strategies))
-    if len(named) < len(strategies):
-        raise InputError("each --strategy needs a name of its own")
-    models = {name: Path(x) for name, x in named.items() if x.lower().endswith(".json")}
+    policies, models = strategies_in(strategies)
     outputs = [x for x in (out, contrasts, plot) if x is not None]
     for number, path in enumerate(outputs):
-        check_output(path, table, *models.values(), *outputs[:number])
+        check_output(path, table, *models, *outputs[:number])
         (checked_figure_path if path is plot else checked_table_path)(path)
-    policies = named | {name: common.load_rule(path) for name, path in models.items()}
     data = read_table(table, reading)
     if isinstance(data, ggq.VisitParts):
         data = data.sample()
@@ -102,10 +93,3 @@ def compare(
         click.echo(repr(result))
     for path in outputs:
         click.echo(f"Saved {path}.", err=as_json)
-
-
-def _named(text: str) -> tuple[str, str]:
-    """An equals sign within a rule does not end a name."""
-    name, sign, rest = text.partition("=")
-    is_name = sign and not rest.startswith("=") and not {*name} & {*"'\"<>!"} and " if " not in name
-    return (name.strip(), rest.strip()) if is_name else (text, text)

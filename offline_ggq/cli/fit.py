@@ -7,11 +7,28 @@ from typing import Any
 import click
 
 import offline_ggq as ggq
-from offline_ggq.base.errors import FitWarning, checked_gamma
+from offline_ggq.base.errors import FitWarning, InputError, checked_gamma
 from offline_ggq.base.facade import inner_of
+from offline_ggq.base.files import checked_folder, checked_page
 from offline_ggq.cli import common
 from offline_ggq.cli.common import OUTPUT_FILE, FailedFit, check_output
-from offline_ggq.cli.reading import read_table, reading_options
+from offline_ggq.cli.reading import list_option, read_table, reading_options
+from offline_ggq.cli.strategies import strategies_in, strategy_option
+
+_GROUPS = 4
+
+
+def _costs(_context: Any, _option: Any, texts: tuple[str, ...]) -> dict[str, float] | None:
+    costs = {}
+    for text in texts:
+        name, _, number = text.rpartition("=")
+        try:
+            costs[name.strip()] = float(number)
+        except ValueError:
+            name = ""
+        if not name:
+            raise click.BadParameter(f"write it as ACTION=NUMBER; got {text!r}")
+    return costs or None
 
 
 @click.command(
@@ -40,10 +57,28 @@ Examples:
 @click.option("--out", type=OUTPUT_FILE, help="Save the model here, as JSON.")
 @click.option("--report", type=OUTPUT_FILE, help="Write the report here, as HTML.")
 @click.option(
+    "--export",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Write the report's tables as CSV, and its figures as SVG, in this folder.",
+)
+@click.option(
     "--groups",
     type=click.IntRange(1),
     help="Print and save a short rule with at most this many groups.",
 )
+@list_option("--rule-columns", "The state columns that the short rule may ask about, with commas.")
+@click.option(
+    "--cost",
+    "costs",
+    multiple=True,
+    metavar="ACTION=NUMBER",
+    callback=_costs,
+    help="What the short rule charges for an action, or for a treatment column. Repeatable.",
+)
+@strategy_option
+@click.option("--horizon", type=click.IntRange(1), help="The steps of the report's curves.")
+@list_option("--outcome", "State columns whose means get curves in the report, with commas.")
+@click.option("--full", is_flag=True, help="Print the whole summary, however long.")
 @common.seed_option
 @common.jobs_option
 @common.scheduler_option
@@ -57,7 +92,14 @@ def fit(
     simulator: bool | None,
     out: Path | None,
     report: Path | None,
+    export: Path | None,
     groups: int | None,
+    rule_columns: list[str] | None,
+    costs: dict[str, float] | None,
+    strategies: tuple[str, ...],
+    horizon: int | None,
+    outcome: list[str] | None,
+    full: bool,
     seed: int,
     jobs: int,
     scheduler: str | None,
@@ -66,8 +108,13 @@ def fit(
 ) -> None:
     """Fit GGQ to a visit TABLE, or a folder of Parquet parts, and print its summary."""
     checked_gamma(gamma)
-    check_output(out, table)
-    check_output(report, table, *filter(None, [out]))
+    policies, models = strategies_in(strategies)
+    _check_outputs(out, report, export, [table, *models])
+    if (policies or horizon or outcome) and not (report or export):
+        raise InputError("--strategy, --horizon and --outcome need --report or --export")
+    short: dict[str, Any] = {"groups": groups or _GROUPS, "columns": rule_columns, "costs": costs}
+    asked: dict[str, Any] = {"strategies": policies, "horizon": horizon, "outcomes": outcome}
+    is_short = bool(groups or rule_columns or costs)
     chosen = ggq.PaperFeatures() if features == "paper" else features
     method = ggq.GGQ(
         gamma,
@@ -81,23 +128,45 @@ def fit(
         # The summary holds them.
         warnings.simplefilter("ignore", FitWarning)
         data = read_table(table, reading, client)
+        if is_short or policies or outcome:
+            # A wrong name should not cost a fit.
+            from offline_ggq.report.request import request_of
+
+            request_of(inner_of(data).schema, **short, **asked, seed=seed, jobs=jobs)
         result = method.fit(data, jobs=jobs, client=client)
-    rule = result.simplify(groups) if groups and result.converged else result
+        rule = result.simplify(**short) if is_short and result.converged else result
     if out and result.converged:
         rule.save(out)
-    if report and result.converged:
-        result.report(report, seed=seed)
+    if (report or export) and result.converged:
+        made = result.report(report, seed=seed, jobs=jobs, **short, **asked)
+        if export:
+            made.export(export)
     if as_json:
         common.echo_json(
-            _document(result) | ({"short_rule": repr(rule).splitlines()} if groups else {})
+            _document(result) | ({"short_rule": repr(rule).splitlines()} if is_short else {})
         )
     else:
-        click.echo(rule.summary())
+        click.echo(rule.summary(full=full))
     if not result.converged:
         raise FailedFit("the fit did not converge, so nothing was saved")
-    for what, path in (("model", out), ("report", report)):
+    for what, path in (("model", out), ("report", report), ("tables and figures", export)):
         if path:
             click.echo(f"Saved the {what} to {path}.", err=as_json)
+
+
+def _check_outputs(
+    out: Path | None, report: Path | None, export: Path | None, inputs: list[Path]
+) -> None:
+    check_output(out, *inputs)
+    check_output(report, *inputs, *filter(None, [out]))
+    if report:
+        checked_page(report)
+    if export:
+        folder, others = checked_folder(export), [*inputs, *filter(None, [out])]
+        if any(folder in (x.resolve(), x.resolve().parent) and x.suffix != ".json" for x in others):
+            raise InputError(
+                f"{export} holds an input, which could be replaced; choose another folder"
+            )
 
 
 def _document(result: "ggq.GGQResult") -> dict[str, Any]:

@@ -187,19 +187,21 @@ class FittedWithErrors(Fitted):
             raise InputError("a loaded model holds no visits: pass them as data")
         return in_stretches(with_ipcw(under(own, self.schema).for_discount(self.gamma)))
 
-    def shortened(self, limits: Limits, data: Transitions | None) -> "Shortened":
-        full = self if limits.costs is None else self._after_costs(limits, data)
+    def shortened(self, limits: Limits, own: Trajectories) -> "Shortened":
+        full = self if limits.costs is None else self._after_costs(limits, own)
         return Shortened(
-            model=shortened(full.model, self.own_data(data), limits),
+            model=shortened(full.model, own, limits),
             record=full.record,
             estimator_like=self.estimator_like,
             cohort=self.cohort,
             limits=limits,
         )
 
-    def _after_costs(self, limits: Limits, data: Transitions | None) -> Fitted:
+    def short_model(self, limits: Limits, own: Trajectories) -> ShortModel:
+        return self.shortened(limits, own).model
+
+    def _after_costs(self, limits: Limits, own: Trajectories) -> Fitted:
         """An action now changes which are paid for later, so Q must be learned again."""
-        own = self.own_data(data)
         estimator = self.estimator_like(self, self.gamma, 0)
         with warnings.catch_warnings(record=True, action="always", category=FitWarning) as said:
             fit: Fitted = inner_of(estimator.fit(Transitions(limits.charged(own.uncut or own))))

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Ints, Seed, checked_seed
+from offline_ggq.base.arrays import Ints, Seed
 from offline_ggq.base.errors import InputError, checked_level
 from offline_ggq.base.files import PathLike, checked_page
-from offline_ggq.base.parallel import Workers
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.averaging import Averaging
 from offline_ggq.estimators.fallback_policy import FallbackPolicy
@@ -154,7 +153,7 @@ class GGQResult(Averaging):
                 loaded model is given no data.
         """
         limits = limits_of(self._fitted.schema, groups, columns, costs)
-        return ShortRule(self._fitted.shortened(limits, data))
+        return ShortRule(self._fitted.shortened(limits, self._fitted.own_data(data)))
 
     def conf_int(
         self, *, level: float = 0.95, simultaneous: bool = False, seed: Seed = 0
@@ -304,7 +303,7 @@ class GGQResult(Averaging):
             costs: What it charges for each action, as for `simplify`.
             strategies: Your own, to set beside the learned rules, as for `compare_strategies`.
             horizon: The steps that the curves last. By default it is as many as a quarter of the
-                patients were followed for, up to 20.
+                patients were followed for, up to 12.
             outcomes: The state columns whose means get curves. By default they are two that change,
                 with any that the reward names first.
             jobs: The threads among which the folds are shared. By default each core has one.
@@ -317,22 +316,22 @@ class GGQResult(Averaging):
                 if a loaded model is given no data.
         """
         # Imported here because matplotlib is slow to load, and most fits draw nothing.
-        from offline_ggq.evaluation.strategies import checked_horizon, outcome_columns
-        from offline_ggq.report.analysis import Request
-        from offline_ggq.report.page import checked_strategies, report_of
+        from offline_ggq.report.page import report_of
+        from offline_ggq.report.request import request_of
 
-        fitted, schema = self._fitted, self._fitted.schema
+        fitted = self._fitted
         if path is not None:
             checked_page(path)
-        limits = limits_of(schema, groups, columns, costs)
-        request = Request(
-            limits=limits,
-            shorten=lambda: fitted.shortened(limits, data).model,
-            strategies=checked_strategies(strategies, schema),
-            horizon=None if horizon is None else checked_horizon(horizon),
-            outcomes=None if outcomes is None else outcome_columns(outcomes, schema),
-            seed=checked_seed(seed),
-            jobs=Workers(jobs).jobs,
+        request = request_of(
+            fitted.schema,
+            groups=groups,
+            columns=columns,
+            costs=costs,
+            strategies=strategies,
+            horizon=horizon,
+            outcomes=outcomes,
+            seed=seed,
+            jobs=jobs,
         )
         own = fitted.own_data(data)
         whole = fitted.cohort if data is None and fitted.cohort is not None else own.uncut or own

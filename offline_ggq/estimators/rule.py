@@ -167,14 +167,17 @@ class FittedRule(Facade):
         """
         return Aligned(self._fitted.schema, self._fitted.chances, state_names, action_labels)
 
-    def summary(self) -> str:
-        """Describe the fit.
+    def summary(self, *, full: bool = False) -> str:
+        """Describe the fit on one screen.
+
+        Args:
+            full: Cut nothing, however long it gets. Cautions and warnings are never cut.
 
         Returns:
             Text with the kind of fit, the data used, the solver's outcome, any warnings, and the
-                parameters of a linear or tabular Q.
+                parameters of a formula, of your own features or of a tabular Q.
         """
-        return summarise(self._fitted)
+        return summarise(self._fitted, full=full)
 
     def save(self, path: PathLike) -> None:
         """Write a JSON model file, which `load` opens.
@@ -247,10 +250,13 @@ class ShortRule(FittedRule):
     def _repr_html_(self) -> str:
         return fragment("report/facts.html", "sentences", repr(self).splitlines())
 
-    def summary(self) -> str:
+    def summary(self, *, full: bool = False) -> str:
         """Describe the rule.
+
+        Args:
+            full: Cut nothing, however long it gets.
 
         Returns:
             Its sentences, and then the summary of the fit that it came from.
         """
-        return Text(f"{self!r}\n\nThe full rule: {summarise(self._fitted)}")
+        return Text(f"{self!r}\n\nThe full rule: {summarise(self._fitted, full=full)}")

@@ -151,67 +151,68 @@ class CurveScores:
         return _Fold(training, hazards, regression)
 
     def _weights(self, fold: _Fold, chances: Floats, ratios: Floats) -> _Weights:
-        steps, places, terms = self._steps, self._places, self._terms
-        design = np.hstack([terms[places], np.eye(chances.shape[1])[steps.pairs.actions]])
+        steps, terms = self._steps, self._terms
+        # Only the decisions that agree with the strategy get a weight.
+        rows = np.flatnonzero(ratios)
+        places, training = self._places[rows], fold.training[rows]
+        design = np.hstack([terms[places], np.eye(chances.shape[1])[steps.pairs.actions[rows]]])
         bases = (
-            ratios * steps.ending_weights * (steps.endings != UNKNOWN),
-            ratios * steps.next_weights * steps.followed,
+            (ratios * steps.ending_weights * (steps.endings != UNKNOWN))[rows],
+            (ratios * steps.next_weights * steps.followed)[rows],
         )
-        grams = [(design.T * (x * fold.training)) @ design for x in bases]
+        grams = [(design[training].T * x[training]) @ design[training] for x in bases]
         penalty = np.diag(np.append(1e-6, np.full(design.shape[1] - 1, _PRIOR_ROWS)))
         solvers = [linalg.cho_factor(gram + penalty) for gram in grams]
-        shares, followed = (
-            (chances, chances * (1 - fold.hazards.sum(axis=2))),
-            steps.followed & fold.training,
-        )
+        shares = np.array([chances, chances * (1 - fold.hazards.sum(axis=2))])
         heights = len(steps), len(steps), len(terms), 2
         found = _Weights._make(np.zeros((x, self._horizon)) for x in heights)
-        mass = np.zeros(len(terms))
-        mass[places[steps.firsts]] = (steps.weights * fold.training)[steps.firsts]
+        followed = steps.followed[rows] & training
+        # The mass lies first on the starts, and from then on at the states that follow those rows.
+        firsts, later = self._places[steps.firsts], places[followed] + 1
+        at_start, at_later = ((x, terms[x], shares[:, x]) for x in (firsts, later))
+        mass = (steps.weights * fold.training)[steps.firsts]
+        least = 1e-3 * mass.sum()
         for step in range(self._horizon):
-            found.masses[:, step] = mass
-            for k in range(2):
-                target = np.append((mass * shares[k].sum(axis=1)) @ terms, mass @ shares[k])
+            states, own_terms, own_shares = at_later if step else at_start
+            found.masses[states, step] = mass
+            targets = np.hstack([(mass * own_shares.sum(axis=2)) @ own_terms, mass @ own_shares])
+            for k, target in enumerate(targets):
                 coefficients = linalg.cho_solve(solvers[k], target)
-                found[k][:, step] = bases[k] * (design @ coefficients)
-                found.imbalances[k, step] = np.abs(grams[k] @ coefficients - target).max() / max(
-                    target[0], 1e-3 * found.masses[:, 0].sum()
-                )
-            mass = np.zeros(len(terms))
-            mass[places[followed] + 1] = found.of_moves[followed, step]
+                found[k][rows, step] = bases[k] * (design @ coefficients)
+                missed = np.abs(grams[k] @ coefficients - target).max()
+                found.imbalances[k, step] = missed / max(target[0], least)
+            mass = found.of_moves[rows[followed], step]
         return found
 
     def _scores(self, fold: _Fold, chances: Floats, weights: _Weights, rows: Ints) -> Floats:
         """Each of those decisions' part in the score, for each outcome and step."""
         steps, kinds = self._steps, len(self._steps.kinds)
         values = np.hstack([np.zeros((len(self._states), kinds)), self._first])
-        payoffs, survival = (
-            np.eye(kinds, values.shape[1]),
-            1 - fold.hazards.sum(axis=2, keepdims=True),
-        )
-        places, actions, endings = (
-            self._places[rows],
-            steps.pairs.actions[rows],
-            steps.endings[rows],
-        )
+        payoffs, survival = np.eye(kinds, values.shape[1]), 1 - fold.hazards.sum(axis=2)
+        # V is what the ends give at once, plus the survivors' share of what comes later.
+        at_once = np.einsum("sa,sak->sk", chances, fold.hazards) @ payoffs
+        going_on = (chances * survival)[:, None]
+        is_first = np.isin(rows, steps.firsts)
+        is_weighted = weights.of_ends[rows].any(axis=1) | weights.of_moves[rows].any(axis=1)
+        firsts, weighted = rows[is_first], rows[is_weighted]
+        places, actions = self._places[weighted], steps.pairs.actions[weighted]
+        endings = steps.endings[weighted, None]
+        ends = ((endings == np.arange(kinds)) - fold.hazards[places, actions]) @ payoffs
+        survivals = (endings == SURVIVED) - survival[places, actions, None]
         ahead = self._places[fold.training & steps.followed] + 1
-        of_ends, of_moves, starts = np.zeros((3, len(rows), values.shape[1], self._horizon))
+        of_ends, of_moves = np.zeros((2, len(weighted), values.shape[1], self._horizon))
+        scores = np.zeros((len(rows), values.shape[1], self._horizon))
         for step in range(self._horizon):
             later = fold.regression.predict(values[ahead], self._terms)
-            q, own = fold.hazards @ payoffs + survival * later, later[places, actions]
-            came = (endings[:, None] == np.arange(kinds)) @ payoffs + (endings == SURVIVED)[
-                :, None
-            ] * own
-            of_ends[..., step] = came - q[places, actions]
+            own = later[places, actions]
+            of_ends[..., step] = ends + survivals * own
             of_moves[..., step] = values.take(places + 1, axis=0, mode="clip") - own
-            values = np.einsum("sa,sao->so", chances, q)
-            starts[..., step] = values[places]
-        scores = starts * (np.isin(rows, steps.firsts) * steps.weights[rows])[:, None, None]
+            values = at_once + (going_on @ later)[:, 0]
+            scores[is_first, :, step] = values[self._places[firsts]] * steps.weights[firsts, None]
         for own, residuals in ((weights.of_ends, of_ends), (weights.of_moves, of_moves)):
             if residuals.size:
-                scores += signal.fftconvolve(own[rows, None], residuals, axes=2)[
-                    ..., : self._horizon
-                ]
+                terms = signal.fftconvolve(own[weighted, None], residuals, axes=2)
+                scores[is_weighted] += terms[..., : self._horizon]
         return scores
 
     def _reasons(self, chances: Floats | None, weights: _Weights, sizes: Floats) -> np.ndarray:

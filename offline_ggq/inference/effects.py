@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats
+from offline_ggq.base.arrays import Bools, Floats, Sparse
 from offline_ggq.base.sparse_rows import scaled, summing
 from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.inference.cross_fit import CrossFit, effective_size
@@ -78,8 +78,8 @@ class Effects:
         signed = arms[0] - arms[1]
         scores = self._q[:, action] - self._q[:, versus] + signed * self._residuals
 
-        def by_unit(values: Floats) -> sparse.csr_array:
-            return summing(self._units, values, self._units.max() + 1)
+        def by_unit(values: Floats) -> Sparse:
+            return summing(self._units, values, int(self._units.max()) + 1)
 
         totals = (by_unit(scores) @ shares).toarray()
         for later in later_weights(crossed, scaled(shares, signed)):

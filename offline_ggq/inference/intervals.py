@@ -61,6 +61,15 @@ def estimate_of(value: float, se: float, quantile: float, reason: str = "") -> E
     return Estimate(value, se, value - quantile * se, value + quantile * se)
 
 
+def normal_draws(covariance: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """A column for each draw, with mean 0. The covariance may be singular."""
+    scale = np.sqrt(np.diag(covariance).clip(min=1e-300))
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    # The symmetric root does not depend on the arbitrary signs of the eigenvectors.
+    root = scale[:, None] * (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+    return np.asarray(root @ rng.standard_normal((len(root), count)))
+
+
 @dataclass(frozen=True, eq=False)
 class Errors(ABC):
     """What is known of the error in θ.
@@ -123,6 +132,13 @@ class Errors(ABC):
     @abstractmethod
     def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]: ...
 
+    def _sampler_of(
+        self, combinations: Sparse, rng: np.random.Generator
+    ) -> Callable[[Ints], Floats]:
+        """As `sampler`, for some of these rows by their numbers."""
+        draw = self.sampler(rng)
+        return lambda rows: draw(combinations[rows])
+
     def _split(self, combinations: Sparse) -> tuple[Sparse, Sparse]:
         if self.rounding is None or (size := len(self.rounding)) == combinations.shape[1]:
             return combinations, sparse.csr_array((combinations.shape[0], 0))
@@ -161,13 +177,13 @@ class Errors(ABC):
     ) -> Floats:
         """The quantile of the largest |t| in each row's family, by simulation."""
         rng, freedom = np.random.default_rng(seed), self.freedom
-        draw, quantiles = self.sampler(rng), np.empty(len(errors))
+        draw, quantiles = self._sampler_of(combinations, rng), np.empty(len(errors))
         spreads = np.sqrt(rng.chisquare(freedom, DRAWS) / freedom)
         order = np.argsort(families, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(families[order])) + 1):
             largest = np.zeros(DRAWS)
             for some in batches(len(members), CELLS_AT_ONCE // DRAWS):
-                sizes = np.abs(draw(combinations[members[some]])) / errors[members[some], None]
+                sizes = np.abs(draw(members[some])) / errors[members[some], None]
                 largest = np.maximum(largest, sizes.max(axis=0))
             quantiles[members] = np.quantile(largest / spreads, level) if len(members) > 1 else 0
         return quantiles
@@ -198,12 +214,19 @@ class DenseErrors(Errors):
         return np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))
 
     def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]:
-        scale = np.sqrt(np.diag(self._known).clip(min=1e-300))
-        values, vectors = np.linalg.eigh(self._known / scale / scale[:, None])
-        # The symmetric root does not depend on the arbitrary signs of the eigenvectors.
-        root = scale[:, None] * (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
-        draws = root @ rng.standard_normal((len(root), count))
+        draws = normal_draws(self._known, count, rng)
         return lambda combinations: np.asarray(combinations[:, self.occurring] @ draws)
+
+    def _sampler_of(
+        self, combinations: Sparse, rng: np.random.Generator
+    ) -> Callable[[Ints], Floats]:
+        """Rows that are fewer than the parameters are drawn faster from their own covariance."""
+        if combinations.shape[0] >= len(self.occurring):
+            return super()._sampler_of(combinations, rng)
+        whole, further = self._split(combinations)
+        own = whole[:, self.occurring]
+        covariance = own @ (own @ self._known).T + (further @ further.T).toarray()
+        return normal_draws(covariance, DRAWS, rng).__getitem__
 
     @cached_property
     def _known(self) -> Floats:

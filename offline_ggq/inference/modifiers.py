@@ -12,7 +12,7 @@ from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, Seed, batches
 from offline_ggq.inference.effects import Effects, GroupEffect
-from offline_ggq.inference.intervals import DRAWS
+from offline_ggq.inference.intervals import DRAWS, normal_draws
 
 # This bounds memory only.
 _SPLITS_AT_ONCE = 16
@@ -63,6 +63,5 @@ def _largest_by_chance(differences: list[GroupEffect], seed: Seed) -> Floats:
     errors = np.array([x.errors / x.se for x in differences])
     correlations = errors @ errors.T
     np.fill_diagonal(correlations, 1)
-    rng, zeros = np.random.default_rng(seed), np.zeros(len(errors))
-    draws = rng.multivariate_normal(zeros, correlations, DRAWS, "ignore", method="eigh")
-    return np.asarray(np.abs(draws).max(axis=1))
+    draws = normal_draws(correlations, DRAWS, np.random.default_rng(seed))
+    return np.asarray(np.abs(draws).max(axis=0))

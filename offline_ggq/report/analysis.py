@@ -1,14 +1,12 @@
 """Works out all that a report says. One set of folds, with their models, serves every part."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
 from offline_ggq.data.trajectories import Trajectories
@@ -19,15 +17,14 @@ from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.evaluation.sensitivity import Sensitivity, fragility, worst_cases
 from offline_ggq.inference.effects import Effects
 from offline_ggq.policies.advice import CLEAR, CLOSE, UNSUPPORTED, Advice
-from offline_ggq.policies.limits import Limits
 from offline_ggq.policies.protocols import Fit
-from offline_ggq.policies.short import ShortModel
 from offline_ggq.report import cohort, plots, strategies, weighting, weighting_plots
 from offline_ggq.report.curve_plots import strategy_curves
 from offline_ggq.report.curves import Course, course_of, default_outcomes
 from offline_ggq.report.groups import group_table
 from offline_ggq.report.masking import Mask
 from offline_ggq.report.modifiers import Ranking, ranking_of
+from offline_ggq.report.request import Request
 from offline_ggq.report.sensitivity_plot import plot_sensitivity
 from offline_ggq.report.slices import Slicer
 from offline_ggq.report.strategies import FULL, SHORT
@@ -35,24 +32,12 @@ from offline_ggq.report.strategies import FULL, SHORT
 MOST_CONTRASTS = 4
 
 
-@dataclass(frozen=True)
-class Request:
-    """The checked arguments of `report`. `shorten` makes the short rule, if there is a choice."""
-
-    limits: Limits
-    shorten: Callable[[], ShortModel]
-    strategies: Mapping[str, Any]
-    horizon: int | None
-    outcomes: list[str] | None
-    seed: Seed
-    jobs: int
-
-
 @dataclass(eq=False)
 class Analysis:
     """A part that the data do not allow is None, or is missing from the tables and figures.
 
     Attributes:
+        own: All the patients in memory.
         data: The transitions on which the report rests.
         no_value: Why there is no value, if there is none.
         influential: The state columns, by how much they move the choice.
@@ -60,6 +45,7 @@ class Analysis:
     """
 
     fit: Fit
+    own: Trajectories
     data: Trajectories
     request: Request
     mask: Mask
@@ -116,7 +102,7 @@ def analyse(
     data = own.sample(MOST_SAMPLED)
     advice = fit.advise(data.current[data.current.has_choice], 0.95)
     checks = run_checks(fit, data, None, request.seed, advice)
-    found = Analysis(fit, data, request, Mask(fit, data), checks, advice)
+    found = Analysis(fit, own, data, request, Mask(fit, data), checks, advice)
     found.tables |= {"flow": cohort.flow_table(whole, data), "rows": cohort.rows_table(fit.record)}
     if not data.totals.choices:
         return found
@@ -166,7 +152,8 @@ def _draw_full_rule(found: Analysis) -> None:
 
 
 def _add_effects(found: Analysis, crossed: PolicyEvaluation) -> None:
-    effects, actions, short = Effects(crossed), found.mask.actions, found.request.shorten()
+    effects, actions = Effects(crossed), found.mask.actions
+    short = found.fit.short_model(found.request.limits, found.own)
     groups = group_table(short, crossed.log, effects, actions)
     # A rule of which no part can be judged is not shown.
     if groups["supported"].any():

@@ -43,7 +43,7 @@ def baseline_table(data: Trajectories, actions: list[str]) -> pd.DataFrame | Non
     """The traits at each patient's first choice, by the action taken there.
 
     It has a row for each trait and group. A number has a mean and a standard deviation, and a label
-    a count and a share. None if the patients are too few.
+    a count and a share. A trait that all share is left out. None if the patients are too few.
     """
     decisions = data.decisions()
     free = np.flatnonzero(decisions.current.has_choice)
@@ -56,7 +56,8 @@ def baseline_table(data: Trajectories, actions: list[str]) -> pd.DataFrame | Non
     inside = np.array([*members.values()])
     parts = [pd.DataFrame({"trait": "patients", "group": [*members], "count": inside.sum(axis=1)})]
     for trait in traits_of(decisions, np.isin(np.arange(len(decisions)), firsts)):
-        parts += [x.assign(group=[*members]) for x in _described(trait, inside)]
+        if np.ptp(trait.values):
+            parts += [x.assign(group=[*members]) for x in _described(trait, inside)]
     table = pd.concat(parts, ignore_index=True).astype({"count": "Int64"})
     return table.reindex(columns=["trait", "group", "mean", "sd", "count", "share"])
 

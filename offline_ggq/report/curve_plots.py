@@ -8,12 +8,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from offline_ggq.evaluation.strategies import PRACTICE
 from offline_ggq.report.figures import COLOURS, INK, clipped
 
 _MOST_COLUMNS = 3
+# Three labels of this length fit under one panel.
+_BRIEF = 12
 # Yellow is too pale for a line.
 _LINES = [COLOURS[k] for k in (5, 1, 2, 3, 6, 0)]
 _MARKERS = "os^Dv"
@@ -74,7 +76,8 @@ def _panels(table: pd.DataFrame, handles: list[Line2D]) -> Iterator[dict[str, Ax
     """A dollar sign in a label stays a dollar sign."""
     outcomes = [*table["outcome"].unique()] or ["nothing changes"]
     columns = min(len(outcomes), 2 if len(outcomes) == 4 else _MOST_COLUMNS)
-    rows, across = -(-len(outcomes) // columns), min(len(handles), 2 * columns)
+    is_brief = max(len(str(x.get_label())) for x in handles) <= _BRIEF
+    rows, across = -(-len(outcomes) // columns), min(len(handles), (2 + is_brief) * columns)
     height = 2.9 * rows + 0.25 * -(-len(handles) // across) + 0.1
     with matplotlib.rc_context({"text.parse_math": False, "legend.frameon": False}):
         figure = Figure(figsize=(1.2 + 3.7 * columns, height), layout="constrained")
@@ -88,7 +91,7 @@ def _panels(table: pd.DataFrame, handles: list[Line2D]) -> Iterator[dict[str, Ax
             panel.spines[["top", "right"]].set_visible(False)
             if is_risk:
                 panel.set_ylim(bottom=0)
-                panel.yaxis.set_major_formatter(PercentFormatter(1))
+                panel.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         labels = [str(x.get_label()) for x in handles]
         figure.legend(handles, labels, loc="outside lower center", ncols=across)
 

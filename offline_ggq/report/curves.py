@@ -22,7 +22,7 @@ from offline_ggq.report.masking import small
 from offline_ggq.report.strategies import Judged
 
 # By default the curves last as long as this share of the patients were followed, within a limit.
-_STILL_FOLLOWED, _LONGEST = 0.25, 20
+_STILL_FOLLOWED, _LONGEST = 0.25, 12
 _MOST_OUTCOMES = 2
 
 
@@ -84,12 +84,23 @@ def default_outcomes(data: Trajectories, influential: list[str]) -> list[str]:
     schema, reading = data.schema, data.schema.reading
     changes = data.following.values - data.current.values[data.continuing]
     reward = (reading and reading.reward) or ""
-    lagged = [*reading.lagged] if reading else []
-    found = []
+    names = schema.state_names
+    # These only say something more of another column.
+    derived = [*(reading.lagged if reading else ())]
+    derived += [
+        x
+        for x in names
+        if x.endswith(("_before", "_missing")) or x.removesuffix("_age") in {*names} - {x}
+    ]
+    found: list[tuple[bool, bool, int, str]] = []
     for name in dict.fromkeys([*influential, *schema.state_names]):
         j = schema.state_position(name)
         own, values = changes[:, j], data.current.values[:, j]
-        if name not in [*schema.levels, *lagged] and (own < 0).any() and (own > 0).any():
+        if (
+            name not in [*schema.levels, *derived]
+            and len(own)
+            and np.ptp(own) > 1e-3 * np.ptp(values) > 0
+        ):
             is_paid = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", reward) is not None
             found.append((not is_paid, len(np.unique(values)) <= 2, len(found), name))
     return [name for *_, name in sorted(found)[:_MOST_OUTCOMES]]

@@ -11,7 +11,7 @@ from offline_ggq.policies.short import ShortModel
 from offline_ggq.policies.wording import conditions, joined
 from offline_ggq.report.masking import small
 
-# An effect speaks for a group only if the two actions can be compared at this share of its visits.
+# Where feasible, a group's action must be comparable with another this often to get an effect.
 _MOST_OF_A_GROUP = 0.5
 _NO_RIVAL = "too few similar patients took this action and another"
 
@@ -21,17 +21,18 @@ def group_table(
 ) -> pd.DataFrame:
     """`data` are the transitions that the `effects` are for.
 
-    `applies` is the share of a group's choices at which its action is feasible and well logged, and
+    Of a group's choices, `applies` is the share at which its action is feasible and well logged, and
     `compared` the share over which the effect is averaged.
     """
     free, rows = data.current.has_choice, []
     taken = short.act(data.current)
     for group in short.groups:
         inside = group.holds(data.current) & free
-        versus = _rival(data, effects, inside, group.action)
-        compared = _share(effects.comparable(group.action, versus), inside)
+        open_ = inside & data.feasible[:, group.action]
+        versus = _rival(data, effects, open_, group.action)
+        comparable = effects.comparable(group.action, versus)
         effect = estimate_of(np.nan, np.nan, 0, _NO_RIVAL)
-        if compared >= _MOST_OF_A_GROUP:
+        if _share(comparable, open_) >= _MOST_OF_A_GROUP:
             effect = with_interval(effects.means([inside], group.action, versus)[0], 0.95)
         patients = len(np.unique(data.patients[inside]))
         rows.append(
@@ -44,7 +45,7 @@ def group_table(
                 "applies": _share(taken == group.action, inside),
                 "practice": _share(data.actions == group.action, inside),
                 "versus": actions[versus],
-                "compared": compared,
+                "compared": _share(comparable, inside),
             }
             | vars(effect)
         )

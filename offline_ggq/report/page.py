@@ -7,23 +7,21 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from offline_ggq.base.errors import InputError
 from offline_ggq.base.markup import templates
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.progress import stages
 from offline_ggq.data.cohort import Cohort
-from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.evaluation.sensitivity import in_words
-from offline_ggq.evaluation.strategies import named
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.policies.protocols import Fit
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.report import weighting
-from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis, Request, analyse
+from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis, analyse
 from offline_ggq.report.figures import quiet_fonts
 from offline_ggq.report.masking import Mask
 from offline_ggq.report.methods import methods_of
+from offline_ggq.report.request import Request
 from offline_ggq.report.result import Report
 from offline_ggq.report.strategies import FULL, MOST_CONSTANTS, SHORT
 
@@ -31,19 +29,12 @@ from offline_ggq.report.strategies import FULL, MOST_CONSTANTS, SHORT
 _DPI = 150
 
 
-def checked_strategies(strategies: Any, schema: Schema) -> dict[str, Any]:
-    policies = {} if strategies is None else named(strategies, schema)
-    if taken := [x for x in (SHORT, FULL) if x in policies]:
-        raise InputError(f"the report has a strategy called {taken[0]!r}; choose another name")
-    return policies
-
-
 @one_blas_thread()
 def report_of(fit: Fit, whole: Cohort, own: Trajectories, request: Request) -> Report:
     with stages("Report") as begin:
         found = analyse(fit, whole, own, request, begin)
         begin("laying out the page")
-        found.tables |= _check_tables(found)
+        found.tables["checks"] = _check_table(found)
         methods, references = methods_of(found)
         html = _page(found, methods, references)
     text = "\n".join([methods, "", *references])
@@ -93,22 +84,20 @@ def _alarms(found: Analysis) -> list[str]:
         table = found.tables["strategies"]
         harmful = table[table["strategy"].isin([SHORT, FULL]) & (table["gain_upper"] < 0)]
         alarms += [
-            f"Do not use this rule. The {x.strategy} is estimated to do clearly worse than logged "
-            f"practice, by {-x.gain:.3g}."
-            for x in harmful.tail(1).itertuples()
+            f"Do not use this rule. The {name} is estimated to do clearly worse than logged "
+            f"practice, by {-gain:.3g}."
+            for name, gain in harmful[["strategy", "gain"]].to_numpy()
         ]
     return alarms
 
 
-def _check_tables(found: Analysis) -> dict[str, pd.DataFrame]:
-    rows = [(x.title, x.passed, x.finding, x.advice, x.p_value) for x in found.checks.values()]
-    checks = pd.DataFrame(rows, columns=["check", "passed", "finding", "advice", "p_value"])
-    checks["finding"] = checks["finding"].map(found.mask.text)
-    if (strata := found.checks["overlap"].table).empty:
-        return {"checks": checks}
-    strata = strata.set_axis(found.mask.actions, axis=1).astype("Int64")
-    strata = strata.mask(strata < LEAST_PATIENTS)
-    return {"checks": checks, "strata": strata.reset_index(names="stratum", allow_duplicates=True)}
+def _check_table(found: Analysis) -> pd.DataFrame:
+    text = found.mask.text
+    rows = [
+        (x.title, x.passed, text(x.finding), text(x.advice), x.p_value)
+        for x in found.checks.values()
+    ]
+    return pd.DataFrame(rows, columns=["check", "passed", "finding", "advice", "p_value"])
 
 
 def _options(fit: Fit, mask: Mask) -> dict[str, str]:

@@ -23,6 +23,8 @@ from offline_ggq.tables.columns import ActionLabel
 
 _PALENESS = 0.62
 _MOST_CURVES = 4
+# Yellow is hard to see on white, so it comes last.
+_OF_ACTIONS = [COLOURS[k] for k in (0, 1, 2, 3, 5, 6, 4)]
 
 
 def plot_rule(
@@ -130,12 +132,13 @@ def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None, seed:
     base = base if versus is None else schema.action_position(versus)
     actions = [a for a in np.argsort(-offered, kind="stable") if a != base and offered[a]]
     # An action with no support would only take the place of one that has some.
-    actions = [a for a in actions if fit.contrast(states, int(a), base)["supported"].any()]
+    tables = {a: fit.contrast(states, int(a), base, together=True, seed=seed) for a in actions}
+    actions = [a for a in actions if tables[a]["supported"].any()]
     with one_panel(3.5) as (figure, panel):
         panel.axhline(0, color="black", linewidth=0.8)
         handles, names = [], []
         for number, action in enumerate(actions[:_MOST_CURVES]):
-            table = pd.DataFrame(fit.contrast(states, int(action), base, together=True, seed=seed))
+            table = pd.DataFrame(tables[action])
             middle, colour = table["estimate"].where(table["supported"]), _colours(fit)[action]
             if axis.labels is None:
                 panel.fill_between(places, table["lower"], table["upper"], color=colour, alpha=0.2)
@@ -212,7 +215,7 @@ def plot_residuals(diagnostics: Diagnostics, column: str | None = None) -> Figur
 
 
 def _colours(fit: Fit) -> np.ndarray:
-    return np.array([to_rgb(COLOURS[a % len(COLOURS)]) for a in range(len(fit.schema.actions))])
+    return np.array([to_rgb(_OF_ACTIONS[a % len(COLOURS)]) for a in range(len(fit.schema.actions))])
 
 
 def _places(axis: Axis) -> np.ndarray:

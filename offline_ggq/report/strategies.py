@@ -94,7 +94,8 @@ def _judge(crossed: CrossFit, judged: Judged, seed: Seed) -> tuple[Estimate, Est
 
 
 def _row(value: Estimate, gain: Estimate | None) -> dict[str, Any]:
-    verdict, row = gain or value, {}
+    row: dict[str, Any] = {}
+    verdict = gain or value
     for name, own in (("value", value), ("gain", gain)):
         numbers = (own.estimate, own.lower, own.upper) if own and own.supported else (np.nan,) * 3
         row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), numbers, strict=True))
