@@ -22,7 +22,7 @@ def templates() -> "jinja2.Environment":
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"figure": _figure, "percent": _percent, "count": _count}
+    environment.filters |= {"figure": _figure, "percent": _percent, "count": _count, "p": _p_value}
     environment.tests["blank"] = pd.isna
     return environment
 
@@ -37,6 +37,10 @@ def _figure(number: float) -> str:
         return "none"
     text = f"{number:,.0f}" if 100 <= abs(number) < 1e12 else f"{number:z#.3g}"
     return text.replace("-", "\u2212")
+
+
+def _p_value(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"= {value:.{3 if value < 0.1 else 2}f}"
 
 
 def _count(number: Any) -> str:

@@ -100,7 +100,9 @@ def with_logged(question: Question, states: States, patients: Ints) -> Question:
     if len(levels) > MOST_VALUES_OF_A_CATEGORY:
         return question
     is_common = count_patients(codes, patients, len(levels)).min() >= LEAST_PATIENTS
-    return question._replace(logged=as_typed(levels).tolist()) if is_common else question
+    # A range is named by its value only if that makes up a whole group.
+    is_safe = is_common or question.kind == "above"
+    return question._replace(logged=as_typed(levels).tolist()) if is_safe else question
 
 
 def _groups_of(losses: Floats) -> Iterator[tuple[int, ...]]:

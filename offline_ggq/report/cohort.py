@@ -18,7 +18,7 @@ _MOST_GROUPS = 6
 def flow_table(whole: Cohort, data: Trajectories) -> pd.DataFrame:
     """`data` are those of the `whole` cohort on whom the report rests. A small count is NaN."""
     used, real = whole.totals.patients, data.uncut or data
-    counts: dict[str, float] = {"in the table, with a row that could be read": whole.enrolled}
+    counts: dict[str, float] = {"in the data that were read": whole.enrolled}
     if whole.enrolled > used:
         counts["left out, since none of their visits could be used"] = whole.enrolled - used
     counts["used to learn the rule"] = used
@@ -45,17 +45,16 @@ def baseline_table(data: Trajectories, actions: list[str]) -> pd.DataFrame | Non
     It has a row for each trait and group. A number has a mean and a standard deviation, and a label
     a count and a share. A trait that all share is left out. None if the patients are too few.
     """
-    decisions = data.decisions()
-    free = np.flatnonzero(decisions.current.has_choice)
-    firsts = free[firsts_of(decisions.patients[free])]
+    free = np.flatnonzero(data.current.has_choice)
+    firsts = free[firsts_of(data.patients[free])]
     if len(firsts) < LEAST_PATIENTS or data.uncut is not None:
         return None
-    codes, names = _groups(decisions.actions[firsts], actions)
+    codes, names = _groups(data.actions[firsts], actions)
     members = {"all": np.ones(len(firsts), bool)}
     members |= {name: codes == k for k, name in enumerate(names) if len(names) > 1}
     inside = np.array([*members.values()])
     parts = [pd.DataFrame({"trait": "patients", "group": [*members], "count": inside.sum(axis=1)})]
-    for trait in traits_of(decisions, np.isin(np.arange(len(decisions)), firsts)):
+    for trait in traits_of(data, np.isin(np.arange(len(data)), firsts)):
         if np.ptp(trait.values):
             parts += [x.assign(group=[*members]) for x in _described(trait, inside)]
     table = pd.concat(parts, ignore_index=True).astype({"count": "Int64"})

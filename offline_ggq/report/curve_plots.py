@@ -39,7 +39,9 @@ def strategy_curves(table: pd.DataFrame) -> Figure:
             panel, (colour, marker) = panels[str(outcome)], styles[name]
             sure = own[own["supported"]]
             panel.plot(own["step"], own["estimate"], color=colour, ls=":", lw=1.2)
-            panel.plot(sure["step"], sure["estimate"], color=colour, marker=marker, ms=3)
+            # The first curve is broad, so that it still shows under one that coincides with it.
+            width = 3.2 if names[:1] == [name] and len(names) > 1 else 1.5
+            panel.plot(sure["step"], sure["estimate"], color=colour, marker=marker, ms=3, lw=width)
             panel.fill_between(
                 sure["step"], sure["lower"], sure["upper"], color=colour, alpha=0.15, lw=0
             )

@@ -119,6 +119,6 @@ def _measures(steps: Steps, outcomes: list[str]) -> dict[str, Expression]:
 def _stops(table: pd.DataFrame) -> list[str]:
     lacking = table[~table["supported"]].sort_values("step", kind="stable")
     return [
-        f"Under {x.strategy!r} the data give out at step {x.step}: {x.reason}."
-        for x in lacking.drop_duplicates("strategy").itertuples()
+        f"The curves of {' and '.join(map(repr, own['strategy']))} stop early: {reason}."
+        for reason, own in lacking.drop_duplicates("strategy").groupby("reason", sort=False)
     ]

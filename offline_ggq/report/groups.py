@@ -21,8 +21,8 @@ def group_table(
 ) -> pd.DataFrame:
     """`data` are the transitions that the `effects` are for.
 
-    Of a group's choices, `applies` is the share at which its action is feasible and well logged, and
-    `compared` the share over which the effect is averaged.
+    Of a group's choices, `applies` is the share at which its action is feasible and well logged,
+    and `compared` the share over which the effect is averaged.
     """
     free, rows = data.current.has_choice, []
     taken = short.act(data.current)

@@ -1,5 +1,6 @@
 """Keeps out of a report the labels and the counts of very few patients."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,9 @@ class Mask:
         facts = self._fit.facts() | {"Actions": "; ".join(self.actions)}
         if self._fit.record.converged:
             del facts["Solver"]
+        # The report has its own test of what the effects depend on.
+        facts["Features"] = re.sub(r" The contrasts [^()]*\(Wald[^()]*\)\.", "", facts["Features"])
+        facts["Errors at a single state"] = facts.pop("Errors")
         if self._fit.not_estimable:
             facts["Not estimable"] = f"{len(self._fit.not_estimable):,} parameters"
         return facts

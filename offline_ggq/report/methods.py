@@ -3,6 +3,7 @@
 from offline_ggq.base.version import __version__
 from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.inference.starts import STARTS
+from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.qlearning.correction import PROPOSAL_NAME
 from offline_ggq.report.analysis import Analysis
 
@@ -61,11 +62,13 @@ def _learning(found: Analysis) -> list[str]:
         )
     if record.settings.get("cautious"):
         sentences.append("An action that few similar patients took needed an overwhelming lead.")
-    if data.weigher is not None and data.totals.incomplete:
+    if data.weigher is not None and data.totals.deaths and data.totals.incomplete:
         sentences.append(
             "Inverse probability of censoring weights made up for incomplete rows (Robins and "
             "Finkelstein, 2000)."
         )
+    if dropout_of(data) is not None:
+        sentences.append("Dropout went with the reward, and further weights made up for that.")
     if data.visits.sampling is not None:
         sentences.append("Estimates use the table's own weights.")
     if people < record.patients:
@@ -94,8 +97,9 @@ def _judging(found: Analysis) -> list[str]:
     return [
         *sentences,
         f"Values were averaged over {STARTS[found.value.start]}, and estimated with a doubly "
-        f"robust score (Kallus and Uehara, 2022) and {found.folds}-fold cross-fitting (Chernozhukov and "
-        "others, 2018). Each learned rule was learned again without the fold that scored it.",
+        f"robust score (Kallus and Uehara, 2022) and {found.folds}-fold cross-fitting "
+        "(Chernozhukov and others, 2018). Each learned rule was learned again without the fold "
+        "that scored it.",
         "Propensities were those that the table records."
         if data.records_chances
         else f"Propensities came from a multinomial logit with terms chosen from the data{trees}.",

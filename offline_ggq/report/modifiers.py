@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from offline_ggq.base.arithmetic import as_typed, equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.inference.effects import Effects, with_interval
 from offline_ggq.inference.modifiers import modifications
 from offline_ggq.report.traits import Trait, traits_of
 
 # Time and memory grow with the product of these.
 _MOST_ACTIONS, _MOST_COLUMNS = 6, 60
+_CUTS = (0.25, 0.5, 0.75)
 
 
 class Ranking(NamedTuple):
@@ -72,14 +75,16 @@ def _splits(trait: Trait) -> dict[str, Bools]:
     """By name, the visits that are compared with the rest."""
     if trait.labels is not None:
         return {trait.labels[k]: trait.values == k for k in trait.shown}
-    cut = _middle(trait.values)
-    return {f"above {repr(cut).removesuffix('.0')}": trait.values > cut}
+    levels = np.unique(values := trait.values)
+    if len(levels) <= MOST_VALUES_OF_A_CATEGORY:
+        cuts = as_typed(levels[:-1]).tolist()
+    else:
+        cuts = [_rounded(values, x) for x in np.quantile(values, _CUTS, method="lower")]
+    above = {x: (values > x) & ~equal_as_typed(values, x) for x in cuts}
+    return {f"above {repr(x).removesuffix('.0')}": own for x, own in above.items() if own.any()}
 
 
-def _middle(values: Floats) -> float:
-    """A short number that parts them about as evenly as any can."""
-    median = np.quantile(values, 0.5, method="lower")
-    cuts = [median, values[values < median].max(initial=values.min())]
-    best = min(cuts, key=lambda x: abs(np.mean(values > x) - 0.5))
-    rounded = (float(f"{best:.{digits}g}") for digits in range(2, 18))
-    return next(x for x in rounded if np.mean((values > x) != (values > best)) < 0.02)
+def _rounded(values: Floats, cut: float) -> float:
+    """The shortest number that parts the values nearly as the cut does."""
+    rounded = (float(f"{cut:.{digits}g}") for digits in range(2, 18))
+    return next(x for x in rounded if np.mean((values > x) != (values > cut)) < 0.02)

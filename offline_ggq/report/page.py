@@ -2,6 +2,8 @@
 
 import base64
 import io
+import re
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -54,6 +56,7 @@ def _page(found: Analysis, methods: str, references: list[str]) -> str:
             tables=tables,
             images={name: _data_url(figure) for name, figure in found.figures.items()},
             alarms=_alarms(found),
+            cautions=map(_before_code, found.cautions),
             strategies=tables["strategies"].set_index("strategy") if found.value else None,
             imbalance=None if balance is None else weighting.largest_differences(balance),
             doubts=in_words(found.bounds) if found.bounds else [],
@@ -91,6 +94,14 @@ def _alarms(found: Analysis) -> list[str]:
     return alarms
 
 
+def _before_code(caution: str) -> tuple[str, str]:
+    """The sentences for every reader; and the rest, from the first that tells what to type."""
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", caution)
+    typed = (k for k, x in enumerate(sentences) if k and re.search(r"\w=\S| --\w", x))
+    count = next(typed, len(sentences))
+    return " ".join(sentences[:count]), " ".join(sentences[count:])
+
+
 def _check_table(found: Analysis) -> pd.DataFrame:
     text = found.mask.text
     rows = [
@@ -105,7 +116,9 @@ def _options(fit: Fit, mask: Mask) -> dict[str, str]:
     schema = fit.schema
     options: dict[str, Any] = {"reference action": mask.actions[schema.reference]}
     if schema.reading is not None:
-        options |= vars(schema.reading) | {"reward": schema.reading.reward or "a function"}
+        defaults = {x.name: x.default for x in fields(schema.reading)}
+        options |= {k: x for k, x in vars(schema.reading).items() if x != defaults[k]}
+        options["reward"] = schema.reading.reward or "a function"
     return {"Discount": f"{fit.gamma:g}"} | {
         name.replace("_", " ").capitalize(): _shown(value)
         for name, value in options.items()

@@ -23,6 +23,7 @@ from offline_ggq.tables.columns import ActionLabel
 
 _PALENESS = 0.62
 _MOST_CURVES = 4
+_HALF_A_LINE = 31
 # Yellow is hard to see on white, so it comes last.
 _OF_ACTIONS = [COLOURS[k] for k in (0, 1, 2, 3, 5, 6, 4)]
 
@@ -91,7 +92,8 @@ def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
             len(drawn) > len(COLOURS)
         )
         names = [name for _, name in keys]
-        figure.legend(patches, names, loc="outside lower center", ncols=2, title=title)
+        across = 2 if max(map(len, names)) <= _HALF_A_LINE else 1
+        figure.legend(patches, names, loc="outside lower center", ncols=across, title=title)
     return figure
 
 

@@ -38,7 +38,8 @@ def traits_of(data: Trajectories, rows: Bools) -> list[Trait]:
     schema, patients, found = data.schema, data.patients[rows], []
     for j, name in enumerate(schema.state_names):
         levels, codes = ranked(values := data.current.values[rows, j])
-        if name not in schema.levels and len(levels) > 2:
+        logged = np.unique(data.current.values[:, j]).tolist()
+        if name not in schema.levels and len(logged) > 2:
             found.append(Trait(name, values, None))
             continue
         holders = count_patients(codes, patients, len(levels))
@@ -47,8 +48,6 @@ def traits_of(data: Trajectories, rows: Bools) -> list[Trait]:
         if name in schema.orders:
             ranks = [schema.orders[name].index(schema.levels[name][int(x)]) for x in levels[shown]]
             shown = shown[np.argsort(ranks)]
-        # A flag is known by all its values, also where only one of them occurs.
-        logged = np.unique(data.current.values[:, j]).tolist()
         labels = [value_words(schema, j, x, logged) for x in levels[shown]]
         places = np.full(len(levels), float(len(shown)))
         places[shown] = np.arange(len(shown))
