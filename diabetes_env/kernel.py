@@ -110,17 +110,6 @@ def action_masks(states: NDArray[np.float32], constants: Floats) -> NDArray[np.i
     return masks
 
 
-@compiled()
-def draw(rng: np.random.Generator, normals: Floats, uniforms: Floats) -> None:
-    """Fill both arrays with the very numbers that NumPy would give, in half the time."""
-    for i in range(len(normals)):
-        for j in range(normals.shape[1]):
-            normals[i, j] = rng.standard_normal()
-    for i in range(len(uniforms)):
-        for j in range(uniforms.shape[1]):
-            uniforms[i, j] = rng.random()
-
-
 @compiled(error_model="numpy")
 def advance(
     states: NDArray[np.float32],

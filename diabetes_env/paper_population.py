@@ -19,13 +19,14 @@ from diabetes_env.parameters import (
     mean_a1c,
     state_bounds,
 )
-from diabetes_env.population import MANY_PLACES, Population
+from diabetes_env.population import Population
 from diabetes_env.rendering import ADDED, FAILED, Visit
 from diabetes_env.states import checked_states
 
 
 class PaperPopulation(Population):
     action_names = ACTION_NAMES
+    draw_counts = (3, 2)
 
     def __init__(
         self, size: int, parameters: Parameters, *, strict: bool, render_mode: str | None
@@ -35,7 +36,6 @@ class PaperPopulation(Population):
         self._width = len(parameters.state_names)
         self._states = np.zeros((size, FIRST_FLAG + parameters.drugs), np.float32)
         self._means = np.zeros(size)
-        self._normals, self._uniforms = np.empty((size, 3)), np.empty((size, 2))
 
     def observation_space(self) -> gymnasium.spaces.Space[Any]:
         low, high = (b[: self._width].astype(np.float32) for b in state_bounds(self.parameters))
@@ -46,20 +46,15 @@ class PaperPopulation(Population):
         kernel.copy_columns(self._states, shown)
         return shown
 
-    def _advance(self, rng: np.random.Generator, actions: NDArray[np.int64]) -> Floats:
-        if len(actions) >= MANY_PLACES:
-            kernel.draw(rng, self._normals, self._uniforms)
-        else:
-            rng.standard_normal(out=self._normals)
-            rng.random(out=self._uniforms)
+    def _advance(self, actions: NDArray[np.int64]) -> Floats:
         rewards = np.empty(len(actions))
         kernel.advance(
             self._states,
             self._means,
             self.status,
             actions,
-            self._normals,
-            self._uniforms,
+            self._draws.normals,
+            self._draws.uniforms,
             self._constants,
             rewards,
             self.masks,

@@ -7,12 +7,10 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from diabetes_env.draws import Draws
 from diabetes_env.kernel import ALIVE, DEAD, ENROLLING
 from diabetes_env.parameters import Floats
 from diabetes_env.rendering import RENDER_MODES, Chart, Visit
-
-# With fewer places, handing the generator to compiled code costs more than it saves.
-MANY_PLACES = 400
 
 
 class Population(ABC):
@@ -20,10 +18,12 @@ class Population(ABC):
 
     Attributes:
         hidden_names: The keys of the info that bear on the reward, and that no observation shows.
+        draw_counts: How many normal numbers, and how many uniform ones, a place uses in a step.
     """
 
     action_names: tuple[str, ...]
     hidden_names: tuple[str, ...] = ()
+    draw_counts: tuple[int, int]
 
     def __init__(
         self, size: int, parameters: Any, *, strict: bool, render_mode: str | None
@@ -36,7 +36,7 @@ class Population(ABC):
         self.status = np.full(size, ENROLLING, np.int8)
         self.masks = np.ones((size, len(self.action_names)), np.int8)
         self.started = False
-        self._strict = strict
+        self._strict, self._draws = strict, Draws(size, *self.draw_counts)
         self._charts = (
             [Chart(self._band(), render_mode) for _ in range(size)] if render_mode else []
         )
@@ -61,7 +61,8 @@ class Population(ABC):
         state = (options or {}).get("state")
         given = None if state is None else self._starts(state, rng)
         self.status[:] = ENROLLING
-        self._advance(rng, np.zeros(len(self.status), np.int64))
+        self._draws.renew(rng)
+        self._advance(np.zeros(len(self.status), np.int64))
         if given is not None:
             self._start_from(given)
         self.started = True
@@ -72,7 +73,8 @@ class Population(ABC):
         """Enrol new patients in some places, and leave the others as they are."""
         others = self.status[~places]
         self.status[:] = np.where(places, ENROLLING, DEAD)
-        self._advance(rng, np.zeros(len(self.status), np.int64))
+        self._draws.renew(rng)
+        self._advance(np.zeros(len(self.status), np.int64))
         self.status[~places] = others
         for i in np.flatnonzero(places).tolist() if self._charts else ():
             self._charts[i].record(self._visit(i, None), restart=True)
@@ -83,10 +85,11 @@ class Population(ABC):
             raise gymnasium.error.ResetNeeded("call reset() before step()")
         if self._strict:
             self._refuse_infeasible(actions)
+        self._draws.renew(rng)
         if not self._charts:
-            return self._advance(rng, actions)
+            return self._advance(actions)
         enrolling, before = self.status == ENROLLING, self.observations()
-        rewards = self._advance(rng, actions)
+        rewards = self._advance(actions)
         for i, chart in enumerate(self._charts):
             visit = self._visit(i, None if enrolling[i] else before[i])
             chart.record(visit._replace(died=self.status[i] == DEAD), restart=enrolling[i])
@@ -99,7 +102,7 @@ class Population(ABC):
         return [chart.render() for chart in self._charts]
 
     @abstractmethod
-    def _advance(self, rng: np.random.Generator, actions: NDArray[np.int64]) -> Floats:
+    def _advance(self, actions: NDArray[np.int64]) -> Floats:
         """Each place must use the same draws whatever happens in it.
 
         Two policies that are run from one seed then meet the same patients and the same shocks.

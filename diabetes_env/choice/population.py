@@ -6,7 +6,6 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from diabetes_env import kernel
 from diabetes_env.choice import dynamics
 from diabetes_env.choice.parameters import ACTION_NAMES, DRUGS, ChoiceParameters
 from diabetes_env.choice.states import (
@@ -22,7 +21,7 @@ from diabetes_env.choice.states import (
 from diabetes_env.compiling import compiled
 from diabetes_env.kernel import ALIVE, DEAD, ENROLLING
 from diabetes_env.parameters import NO_ACTION, Floats
-from diabetes_env.population import MANY_PLACES, Population
+from diabetes_env.population import Population
 from diabetes_env.rendering import ADDED, FAILED, WITHDRAWN, Visit
 
 _LEVELS, _LOWEST = len(A1C_LEVELS), float(A1C_LEVELS[0])
@@ -34,6 +33,7 @@ _FIRST_SHARES = START[_FIRST_STATES].cumsum()[:-1]
 
 class ChoicePopulation(Population):
     action_names = ACTION_NAMES
+    draw_counts = (1, 6)
 
     def __init__(
         self, size: int, parameters: ChoiceParameters, *, strict: bool, render_mode: str | None
@@ -45,7 +45,6 @@ class ChoicePopulation(Population):
         constants = parameters.noise, parameters.cost_of_hypoglycaemia, cost_if_unwell
         self._model: Any = *dynamics.tables_for(parameters), constants
         self._states, self._unwell = np.zeros(size, np.intp), np.zeros(size, bool)
-        self._normals, self._uniforms = np.empty((size, 1)), np.empty((size, 6))
 
     def observation_space(self) -> gymnasium.spaces.Space[Any]:
         return gymnasium.spaces.Box(OBSERVATIONS.min(axis=0), OBSERVATIONS.max(axis=0))
@@ -61,15 +60,11 @@ class ChoicePopulation(Population):
             "confounding": np.full(len(self._unwell), self.parameters.confounding),
         }
 
-    def _advance(self, rng: np.random.Generator, actions: NDArray[np.int64]) -> Floats:
-        if len(actions) >= MANY_PLACES:
-            kernel.draw(rng, self._normals, self._uniforms)
-        else:
-            rng.standard_normal(out=self._normals)
-            rng.random(out=self._uniforms)
+    def _advance(self, actions: NDArray[np.int64]) -> Floats:
         rewards = np.empty(len(actions))
         places = self._states, self._unwell, self.status, self.masks
-        arguments: Any = *places, actions, self._normals, self._uniforms, *self._model, rewards
+        draws = self._draws.normals, self._draws.uniforms
+        arguments: Any = *places, actions, *draws, *self._model, rewards
         _advance(*arguments)
         return rewards
 

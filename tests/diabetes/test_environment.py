@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import diabetes_env
-from diabetes_env import kernel
+from diabetes_env.draws import Draws
 
 IDS = ["Diabetes-v0", "DiabetesSideEffects-v0"]
 
@@ -192,10 +192,13 @@ def test_compiled_code_works_where_the_package_cannot_be_written(tmp_path, has_h
 
 
 @pytest.mark.parametrize("bits", [np.random.PCG64, np.random.MT19937, np.random.Philox])
-def test_compiled_draws_are_numpys(bits):
+@pytest.mark.parametrize("size", [3, 401, 100_000])
+def test_draws_are_numpys(bits, size):
     own, plain = np.random.Generator(bits(3)), np.random.Generator(bits(3))
-    normals, uniforms = np.empty((100_000, 3)), np.empty((100_000, 2))
-    for _ in range(2):
-        kernel.draw(own, normals, uniforms)
-        np.testing.assert_allclose(normals, plain.standard_normal(normals.shape), rtol=1e-14)
-        np.testing.assert_array_equal(uniforms, plain.random(uniforms.shape))
+    draws = Draws(size, 3, 2)
+    for _ in range(3):
+        draws.renew(own)
+        np.testing.assert_allclose(draws.normals, plain.standard_normal((size, 3)), rtol=1e-14)
+        np.testing.assert_array_equal(draws.uniforms, plain.random((size, 2)))
+        # This leaves half a word in the generator, which must outlast the next draws.
+        assert own.integers(2**32, dtype=np.uint32) == plain.integers(2**32, dtype=np.uint32)
