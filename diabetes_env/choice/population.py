@@ -28,7 +28,10 @@ _LEVELS, _LOWEST = len(A1C_LEVELS), float(A1C_LEVELS[0])
 # The columns of the uniform draws. An enrolling patient uses the first.
 _INTOLERANCE, _KIDNEY, _WEIGHT, _HYPOGLYCAEMIA, _DEATH, _UNWELL = range(6)
 _FIRST_STATES = np.flatnonzero(START)
-_FIRST_SHARES = START[_FIRST_STATES].cumsum()[:-1]
+# Padded to a power of 2, for the search.
+_FIRST_SHARES = np.full(2 ** len(_FIRST_STATES).bit_length(), np.inf)
+_FIRST_SHARES[: len(_FIRST_STATES) - 1] = START[_FIRST_STATES].cumsum()[:-1]
+_ACTIONS, _WIDTH = MASKS.shape[1], OBSERVATIONS.shape[1]
 
 
 class ChoicePopulation(Population):
@@ -44,13 +47,15 @@ class ChoicePopulation(Population):
         cost_if_unwell = dynamics.UNWELL * is_confounded
         constants = parameters.noise, parameters.cost_of_hypoglycaemia, cost_if_unwell
         self._model: Any = *dynamics.tables_for(parameters), constants
-        self._states, self._unwell = np.zeros(size, np.intp), np.zeros(size, bool)
+        self._states, self._unwell = np.zeros(size, np.uint16), np.zeros(size, bool)
 
     def observation_space(self) -> gymnasium.spaces.Space[Any]:
         return gymnasium.spaces.Box(OBSERVATIONS.min(axis=0), OBSERVATIONS.max(axis=0))
 
     def observations(self) -> NDArray[np.float32]:
-        return OBSERVATIONS.take(self._states, axis=0)
+        shown = np.empty((len(self._states), _WIDTH), np.float32)
+        _observe(self._states, shown)
+        return shown
 
     def hidden(self) -> dict[str, NDArray[Any]]:
         if not self.hidden_names:
@@ -88,7 +93,7 @@ class ChoicePopulation(Population):
 
 @compiled(error_model="numpy")
 def _advance(
-    states: NDArray[np.intp],
+    states: NDArray[np.uint16],
     unwell: NDArray[np.bool_],
     status: NDArray[np.int8],
     masks: NDArray[np.int8],
@@ -105,31 +110,58 @@ def _advance(
 ) -> None:
     """Move every patient one step, in place; `actions` ends up holding those really taken."""
     noise, cost_of_hypoglycaemia, cost_if_unwell = constants
+    # Short loops let the processor wait for the table rows of many patients at once. Unsigned
+    # numbers spare the tests for negative indices and remainders.
     for i in range(len(states)):
-        reward, action, state = 0.0, NO_ACTION, np.uintp(states[i])
+        if status[i] != ALIVE:
+            actions[i] = NO_ACTION
+            continue
+        state, asked = states[i], np.uintp(actions[i])
+        action = asked * np.uintp(masks[i, asked])
+        is_stopped = uniforms[i, _INTOLERANCE] < intolerance[state, action]
+        if_stopped, if_tolerated = failed[state, action], treated[state, action]
+        states[i], actions[i] = if_stopped if is_stopped else if_tolerated, action
+    for i in range(len(states)):
+        reward, state = 0.0, states[i]
         if status[i] == DEAD:
-            rewards[i], actions[i] = reward, action
+            rewards[i] = reward
             continue
         if status[i] == ENROLLING:
-            states[i] = _FIRST_STATES[np.searchsorted(_FIRST_SHARES, uniforms[i, 0])]
-            status[i] = ALIVE
+            state, status[i] = _first_state(uniforms[i, 0]), ALIVE
         else:
-            action = actions[i] * masks[i, np.uintp(actions[i])]
-            own = np.uintp(action)
-            is_stopped = uniforms[i, _INTOLERANCE] < intolerance[state, own]
-            middle = np.intp(failed[state, own] if is_stopped else treated[state, own])
-            row = np.uintp(middle)
+            row = np.uint32(state)
             a1c = course[row, dynamics.MEAN_A1C] + noise * normals[i, 0]
             level = int(min(max((a1c - _LOWEST) / A1C_STEP + 0.5, 0.0), _LEVELS - 1.0))
             falls = uniforms[i, _KIDNEY] < course[row, dynamics.KIDNEY_FALLS]
-            states[i] = middle // _LEVELS * _LEVELS + level + KIDNEY_STRIDE * falls
-            if uniforms[i, _WEIGHT] < course[row, dynamics.WEIGHT_CHANGES]:
-                states[i] += OBESE_STRIDE * (1 - 2 * (middle // OBESE_STRIDE % 2))
+            changes = uniforms[i, _WEIGHT] < course[row, dynamics.WEIGHT_CHANGES]
             is_low = uniforms[i, _HYPOGLYCAEMIA] < course[row, dynamics.HYPOGLYCAEMIA]
-            reward = course[row, dynamics.PAY] - cost_of_hypoglycaemia * is_low
-            if uniforms[i, _DEATH] < course[row, dynamics.DEATH]:
-                status[i], reward = DEAD, 0.0
-            reward += cost_if_unwell * (1 - 2 * unwell[i]) - costs[own]
-        rewards[i], actions[i], unwell[i] = reward, action, uniforms[i, _UNWELL] < 0.5
-        for j in range(MASKS.shape[1]):
-            masks[i, j] = MASKS[np.uintp(states[i]), j]
+            dies = uniforms[i, _DEATH] < course[row, dynamics.DEATH]
+            gain = OBESE_STRIDE * (1 - 2 * (row // OBESE_STRIDE % 2))
+            state = np.uint16(row - row % _LEVELS + level + KIDNEY_STRIDE * falls + gain * changes)
+            pay = course[row, dynamics.PAY] - cost_of_hypoglycaemia * is_low
+            reward, status[i] = 0.0 if dies else pay, DEAD if dies else ALIVE
+            reward += cost_if_unwell * (1 - 2 * unwell[i]) - costs[np.uintp(actions[i])]
+        states[i], rewards[i], unwell[i] = state, reward, uniforms[i, _UNWELL] < 0.5
+    for i in range(len(states)):
+        state = states[i]
+        for j in range(_ACTIONS):
+            masks[i, j] = MASKS[state, j]
+
+
+@compiled()
+def _first_state(uniform: float) -> np.uint16:
+    """A binary search without branches, since no processor could guess them."""
+    at, stride = np.uintp(0), np.uintp(len(_FIRST_SHARES) // 2)
+    while stride:
+        at += stride * np.uintp(_FIRST_SHARES[at + stride - np.uintp(1)] < uniform)
+        stride >>= np.uintp(1)
+    return np.uint16(_FIRST_STATES[at])
+
+
+@compiled()
+def _observe(states: NDArray[np.uint16], shown: NDArray[np.float32]) -> None:
+    """NumPy is slow to copy rows this short."""
+    for i in range(len(states)):
+        state = states[i]
+        for j in range(_WIDTH):
+            shown[i, j] = OBSERVATIONS[state, j]
