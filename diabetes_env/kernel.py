@@ -30,7 +30,12 @@ from diabetes_env.parameters import (
     persistence,
 )
 
+# The states of many patients, with one contiguous array for each variable.
+Columns = NDArray[np.float32]
+
 ALIVE, DEAD, ENROLLING = 0, 1, 2
+# A patient's draws in a step: one for each measurement; one for a new drug and one for death.
+NORMALS, UNIFORMS = 3, 2
 
 # One flat array is far cheaper to hand to compiled code than an object or a tuple.
 _DRUGS, _TARGET, _LIMIT, _RHO, _NOISE, _BP_CENTRE, _WEIGHT_CENTRE = range(7)
@@ -60,7 +65,7 @@ def pack(parameters: Parameters) -> Floats:
     )
 
 
-# The helpers of the loop take numbers and not the array, whose reference count would be changed,
+# The helpers of the loops take numbers and not the array, whose reference count would be changed,
 # at some cost, for every patient.
 
 
@@ -86,15 +91,6 @@ def death_probability(nat: Any, a1c: Any, constants: Floats) -> Any:
 
 
 @compiled(inline="always")
-def _happens(uniform: float, log_odds: float) -> bool:
-    # The series of exp(x) to its cube is a lower bound, which settles most draws without exp.
-    x = -log_odds
-    if uniform * (2 + x * (1 + x * (0.5 + x * (1 / 6)))) > 1:
-        return False
-    return bool(uniform < 1 / (1 + np.exp(x)))
-
-
-@compiled(inline="always")
 def _feasible(nat: float, a1c: float, bounds: tuple[float, float, float]) -> tuple[bool, bool]:
     drugs, target, limit = bounds
     return (nat >= drugs) | (a1c <= limit), (nat < drugs) & (a1c >= target)
@@ -110,9 +106,88 @@ def action_masks(states: NDArray[np.float32], constants: Floats) -> NDArray[np.i
     return masks
 
 
+# A step is a series of short loops over columns, most of which compile to vector instructions.
+# For that the draws must be flat, so that the distance between patients is a constant.
+
+
+@compiled()
+def _places(values: NDArray[Any], wanted: int) -> NDArray[np.uint32]:
+    """Listing the few places that need work spares a branch that no processor could guess."""
+    places, count = np.empty(len(values), np.uint32), 0
+    for i in range(len(values)):
+        places[np.uintp(count)] = i
+        count += int(values[i] == wanted)
+    return places[:count]
+
+
 @compiled(error_model="numpy")
+def _deaths(
+    columns: Columns, status: NDArray[np.int8], uniforms: Floats, constants: Floats
+) -> NDArray[np.bool_]:
+    dies, terms = np.zeros(len(status), np.bool_), _death_terms(constants)
+    if constants[_MORTAL] > 0:
+        # The series of exp(x) to its cube is a lower bound, which settles most draws without exp.
+        for i in range(len(dies)):
+            x = -_death_log_odds(columns[NAT, i], np.float64(columns[A1C, i]), terms)
+            is_safe = uniforms[UNIFORMS * i + 1] * (2 + x * (1 + x * (0.5 + x * (1 / 6)))) > 1
+            dies[i] = (status[i] == ALIVE) > is_safe
+        for i in _places(dies, 1):
+            x = -_death_log_odds(columns[NAT, i], np.float64(columns[A1C, i]), terms)
+            dies[i] = uniforms[UNIFORMS * i + 1] < 1 / (1 + np.exp(x))
+    return dies
+
+
+@compiled()
+def _treat(
+    columns: Columns, means: Floats, actions: NDArray[np.int64], uniforms: Floats, constants: Floats
+) -> None:
+    drugs = int(constants[_DRUGS])
+    for i in _places(actions, AUGMENT):
+        nat = int(columns[NAT, i])
+        stopped = uniforms[UNIFORMS * i] < constants[_EFFECTS + drugs + nat]
+        columns[NAT, i], columns[DISCONTINUED, i] = nat + 1, stopped
+        columns[FIRST_FLAG + nat, i] = not stopped
+        means[i] *= 1 - constants[_EFFECTS + nat] * (not stopped)
+
+
+@compiled()
+def _measure(
+    columns: Columns,
+    before: Floats,
+    after: Floats,
+    status: NDArray[np.int8],
+    normals: Floats,
+    constants: Floats,
+) -> None:
+    """`before` and `after` are the hidden means."""
+    rho, noise = constants[_RHO], constants[_NOISE]
+    a1c = columns[A1C]
+    for i in range(len(status)):
+        moved = after[i] + rho * (a1c[i] - before[i] + noise * normals[NORMALS * i])
+        a1c[i] = np.float32(moved) if status[i] == ALIVE else a1c[i]
+    for column, centre in ((BP, constants[_BP_CENTRE]), (WEIGHT, constants[_WEIGHT_CENTRE])):
+        values, own = columns[column], normals[column - A1C :]
+        for i in range(len(status)):
+            moved = centre + rho * (values[i] - centre + noise * own[NORMALS * i])
+            values[i] = np.float32(moved) if status[i] == ALIVE else values[i]
+
+
+@compiled()
+def _enrol(
+    columns: Columns, means: Floats, status: NDArray[np.int8], normals: Floats, constants: Floats
+) -> None:
+    for i in _places(status, ENROLLING):
+        for j in range(len(columns)):
+            columns[j, i] = 0
+        for j in range(NORMALS):
+            spread = constants[_START_SD + j] * normals[NORMALS * i + j]
+            columns[A1C + j, i] = constants[_START_MEAN + j] + spread
+        means[i], status[i] = constants[_START_MEAN], ALIVE
+
+
+@compiled()
 def advance(
-    states: NDArray[np.float32],
+    columns: Columns,
     means: Floats,
     status: NDArray[np.int8],
     actions: NDArray[np.int64],
@@ -123,41 +198,27 @@ def advance(
     masks: NDArray[np.int8],
 ) -> None:
     """Move every patient one step, in place; `actions` ends up holding those really taken."""
-    rho, noise, drugs = constants[_RHO], constants[_NOISE], int(constants[_DRUGS])
-    bounds = constants[_DRUGS], constants[_TARGET], constants[_LIMIT]
-    bp, weight = constants[_BP_CENTRE], constants[_WEIGHT_CENTRE]
-    mortal, death_terms = constants[_MORTAL] > 0, _death_terms(constants)
-    for i in range(len(states)):
-        reward, action = 0.0, NO_ACTION
-        if status[i] == ENROLLING:
-            for j in range(states.shape[1]):
-                states[i, j] = 0
-            for j in range(3):
-                spread = constants[_START_SD + j] * normals[i, j]
-                states[i, A1C + j] = constants[_START_MEAN + j] + spread
-            means[i], status[i] = constants[_START_MEAN], ALIVE
-        elif status[i] == ALIVE:
-            nat, a1c, mean = int(states[i, NAT]), float(states[i, A1C]), means[i]
-            action, stopped = (actions[i] & masks[i, AUGMENT]) | (1 - masks[i, CONTINUE]), False
-            if action == AUGMENT:
-                states[i, NAT] = nat + 1
-                stopped = uniforms[i, 0] < constants[_EFFECTS + drugs + nat]
-                if not stopped:
-                    states[i, FIRST_FLAG + nat] = 1
-                    means[i] = mean * (1 - constants[_EFFECTS + nat])
-            states[i, DISCONTINUED] = stopped
-            states[i, A1C] = means[i] + rho * (a1c - mean + noise * normals[i, 0])
-            states[i, BP] = bp + rho * (states[i, BP] - bp + noise * normals[i, 1])
-            states[i, WEIGHT] = weight + rho * (states[i, WEIGHT] - weight + noise * normals[i, 2])
+    normals, uniforms, feasible = normals.ravel(), uniforms.ravel(), masks.ravel()
+    nat, stopped, a1c = columns[NAT], columns[DISCONTINUED], columns[A1C]
+    for i in range(len(status)):
+        action = (actions[i] & feasible[2 * i + AUGMENT]) | (1 - feasible[2 * i + CONTINUE])
+        actions[i] = action if status[i] == ALIVE else NO_ACTION
+        stopped[i] = np.float32(0) if status[i] == ALIVE else stopped[i]
+    dies, before = _deaths(columns, status, uniforms, constants), means.copy()
+    _treat(columns, means, actions, uniforms, constants)
+    _measure(columns, before, means, status, normals, constants)
 
-            controlled = states[i, A1C] < constants[_TARGET]
-            reward = (
-                controlled * constants[_CONTROLLED] + (stopped > controlled) * constants[_STOPPED]
-            )
-            if mortal and _happens(uniforms[i, 1], _death_log_odds(nat, a1c, death_terms)):
-                status[i], reward = DEAD, constants[_DIED]
-        rewards[i], actions[i] = reward, action
-        masks[i, CONTINUE], masks[i, AUGMENT] = _feasible(states[i, NAT], states[i, A1C], bounds)
+    bounds = constants[_DRUGS], constants[_TARGET], constants[_LIMIT]
+    if_controlled, if_stopped, if_dead = constants[_CONTROLLED : _DIED + 1]
+    for i in range(len(status)):
+        controlled = a1c[i] < bounds[1]
+        reward = controlled * if_controlled + ((stopped[i] > 0) > controlled) * if_stopped
+        rewards[i] = if_dead if dies[i] else reward if status[i] == ALIVE else 0.0
+    for i in range(len(status)):
+        status[i] = DEAD if dies[i] else status[i]
+    _enrol(columns, means, status, normals, constants)
+    for i in range(len(status)):
+        feasible[2 * i + CONTINUE], feasible[2 * i + AUGMENT] = _feasible(nat[i], a1c[i], bounds)
 
 
 @compiled()
@@ -179,10 +240,10 @@ def end_episodes(
 
 
 @compiled()
-def copy_columns(states: NDArray[np.float32], shown: NDArray[np.float32]) -> None:
+def copy_columns(columns: Columns, shown: NDArray[np.float32]) -> None:
     """Fill `shown` with the first columns. NumPy is slow to copy rows this short."""
     for i in range(len(shown)):
         for j in range(FIRST_FLAG):
-            shown[i, j] = states[i, j]
+            shown[i, j] = columns[j, i]
         for j in range(FIRST_FLAG, shown.shape[1]):
-            shown[i, j] = states[i, j]
+            shown[i, j] = columns[j, i]

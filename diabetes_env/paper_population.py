@@ -26,7 +26,7 @@ from diabetes_env.states import checked_states
 
 class PaperPopulation(Population):
     action_names = ACTION_NAMES
-    draw_counts = (3, 2)
+    draw_counts = (kernel.NORMALS, kernel.UNIFORMS)
 
     def __init__(
         self, size: int, parameters: Parameters, *, strict: bool, render_mode: str | None
@@ -34,7 +34,7 @@ class PaperPopulation(Population):
         super().__init__(size, parameters, strict=strict, render_mode=render_mode)
         self._constants = kernel.pack(parameters)
         self._width = len(parameters.state_names)
-        self._states = np.zeros((size, FIRST_FLAG + parameters.drugs), np.float32)
+        self._columns = np.zeros((FIRST_FLAG + parameters.drugs, size), np.float32)
         self._means = np.zeros(size)
 
     def observation_space(self) -> gymnasium.spaces.Space[Any]:
@@ -42,14 +42,14 @@ class PaperPopulation(Population):
         return gymnasium.spaces.Box(low, high)
 
     def observations(self) -> NDArray[np.float32]:
-        shown = np.empty((len(self._states), self._width), np.float32)
-        kernel.copy_columns(self._states, shown)
+        shown = np.empty((len(self.status), self._width), np.float32)
+        kernel.copy_columns(self._columns, shown)
         return shown
 
     def _advance(self, actions: NDArray[np.int64]) -> Floats:
         rewards = np.empty(len(actions))
         kernel.advance(
-            self._states,
+            self._columns,
             self._means,
             self.status,
             actions,
@@ -68,15 +68,15 @@ class PaperPopulation(Population):
         return np.hstack([rows, draw_hidden_flags(self.parameters, rows, rng)], dtype=np.float32)
 
     def _start_from(self, starts: NDArray[Any]) -> None:
-        self._states[:] = starts
+        self._columns[:] = starts.T
         self._means[:] = mean_a1c(self.parameters, starts[:, FIRST_FLAG:])
-        self.masks[:] = kernel.action_masks(self._states, self._constants)
+        self.masks[:] = kernel.action_masks(self._columns.T.copy(), self._constants)
 
     def _band(self) -> tuple[float, float]:
         return self.parameters.a1c_target, self.parameters.a1c_limit
 
     def _visit(self, place: int, before: NDArray[np.float32] | None) -> Visit:
-        state = self._states[place]
+        state = self._columns[:, place]
         if before is None or state[NAT] == before[NAT]:
             return Visit(float(state[A1C]))
         drug = self.parameters.drug_names[int(before[NAT])]
