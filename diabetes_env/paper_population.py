@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from diabetes_env import kernel
+from diabetes_env.draws import Source
 from diabetes_env.exact.visitation import draw_hidden_flags
 from diabetes_env.parameters import (
     A1C,
@@ -61,11 +62,13 @@ class PaperPopulation(Population):
         )
         return rewards
 
-    def _starts(self, state: ArrayLike, rng: np.random.Generator) -> NDArray[Any]:
+    def _starts(self, state: ArrayLike, rng: Source) -> NDArray[Any]:
         rows = self._for_each_place(checked_states(self.parameters, state))
         if rows.shape[1] > FIRST_FLAG:
             return rows
-        return np.hstack([rows, draw_hidden_flags(self.parameters, rows, rng)], dtype=np.float32)
+        groups = zip(rows[:, None], rng, strict=True) if isinstance(rng, list) else [(rows, rng)]
+        flags = np.vstack([draw_hidden_flags(self.parameters, *group) for group in groups])
+        return np.hstack([rows, flags], dtype=np.float32)
 
     def _start_from(self, starts: NDArray[Any]) -> None:
         self._columns[:] = starts.T

@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from diabetes_env.draws import Draws
+from diabetes_env.draws import Draws, Source
 from diabetes_env.kernel import ALIVE, DEAD, ENROLLING
 from diabetes_env.parameters import Floats
 from diabetes_env.rendering import RENDER_MODES, Chart, Visit
@@ -56,7 +56,7 @@ class Population(ABC):
         *others, last = (f"{number} ({name})" for number, name in enumerate(self.action_names))
         return f"{', '.join(others)} or {last}"
 
-    def enrol(self, rng: np.random.Generator, options: dict[str, Any] | None) -> None:
+    def enrol(self, rng: Source, options: dict[str, Any] | None) -> None:
         """Fill every place with a new patient, drawn or taken from `options["state"]`."""
         state = (options or {}).get("state")
         given = None if state is None else self._starts(state, rng)
@@ -69,17 +69,17 @@ class Population(ABC):
         for i, chart in enumerate(self._charts):
             chart.record(self._visit(i, None), restart=True)
 
-    def replace(self, rng: np.random.Generator, places: NDArray[np.bool_]) -> None:
+    def replace(self, rng: Source, places: NDArray[np.bool_]) -> None:
         """Enrol new patients in some places, and leave the others as they are."""
         others = self.status[~places]
         self.status[:] = np.where(places, ENROLLING, DEAD)
-        self._draws.renew(rng)
+        self._draws.renew(rng, places)
         self._advance(np.zeros(len(self.status), np.int64))
         self.status[~places] = others
         for i in np.flatnonzero(places).tolist() if self._charts else ():
             self._charts[i].record(self._visit(i, None), restart=True)
 
-    def step(self, rng: np.random.Generator, actions: NDArray[np.int64]) -> Floats:
+    def step(self, rng: Source, actions: NDArray[np.int64]) -> Floats:
         """Return the rewards, and overwrite `actions` with those really taken."""
         if not self.started:
             raise gymnasium.error.ResetNeeded("call reset() before step()")
@@ -109,7 +109,7 @@ class Population(ABC):
         """
 
     @abstractmethod
-    def _starts(self, state: ArrayLike, rng: np.random.Generator) -> NDArray[Any]:
+    def _starts(self, state: ArrayLike, rng: Source) -> NDArray[Any]:
         """The user's states, checked, with one for each place."""
 
     @abstractmethod

@@ -2,7 +2,7 @@
 
 import sys
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
@@ -15,6 +15,7 @@ from diabetes_env.kernel import end_episodes
 from diabetes_env.paper_population import PaperPopulation
 from diabetes_env.parameters import ACTION_NAMES, EPISODE_STEPS, NO_ACTION, Floats, Parameters
 from diabetes_env.population import Population
+from diabetes_env.seeds import Seeds, is_list, reseeded
 
 
 class WardEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
@@ -36,6 +37,8 @@ class WardEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
             population.hidden_names,
         )
         self._population = population
+        # Empty while all the places draw from `np_random`.
+        self._generators: list[np.random.Generator] = []
         self._everywhere = np.ones(num_envs, bool)
         self._steps = np.zeros(num_envs, np.int64)
         self.single_observation_space = population.observation_space()
@@ -44,27 +47,30 @@ class WardEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         self.action_space = batch_space(self.single_action_space, num_envs)
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self, *, seed: int | Seeds | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         """Enrol new patients.
 
         Args:
-            seed: Seeds these episodes and those after them.
+            seed: Seeds these episodes and those after them. An integer seeds one generator for all
+                the places. A list gives each place its own, as in `SyncVectorEnv`, and makes
+                steps slower. An entry of None leaves that place unseeded.
             options: With the key `"state"`, one start for all or a row for each. With
                 `"reset_mask"`, flags for the only places to fill anew.
 
         Returns:
             The observations and the info.
         """
-        super().reset(seed=seed)
         if options and "reset_mask" in options:
             places = np.asarray(options["reset_mask"])
             if places.shape != (self.num_envs,) or places.dtype != bool or "state" in options:
                 raise ValueError(f"reset_mask must be {self.num_envs} booleans, without a state")
-            self._population.replace(self.np_random, places)
+            self._seed(seed, places)
+            self._population.replace(self._generators or self.np_random, places)
             self._steps[places] = 0
         else:
-            self._population.enrol(self.np_random, options)
+            self._seed(seed, self._everywhere)
+            self._population.enrol(self._generators or self.np_random, options)
             self._steps[:] = 0
         taken = np.full(self.num_envs, NO_ACTION)
         return self._population.observations(), self._info(taken, np.zeros(self.num_envs, bool))
@@ -82,7 +88,7 @@ class WardEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         """
         asked = self._checked(actions)
         taken, flags = asked.copy(), np.empty((3, self.num_envs), bool)
-        rewards = self._population.step(self.np_random, taken)
+        rewards = self._population.step(self._generators or self.np_random, taken)
         limit = self.max_episode_steps or sys.maxsize
         end_episodes(self._population.status, self._steps, limit, asked, taken, flags)
         terminated, truncated, replaced = flags
@@ -96,6 +102,16 @@ class WardEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
     def render(self) -> tuple[Any, ...] | None:
         """Each patient's chart so far."""
         return tuple(self._population.render()) or None
+
+    def _seed(self, seed: int | Seeds | None, places: NDArray[np.bool_]) -> None:
+        if isinstance(seed, int) and self._generators and not places.all():
+            # The places that go on must keep their generators. SyncVectorEnv counts up likewise.
+            seed = range(seed, seed + self.num_envs)
+        if is_list(seed):
+            self._generators = reseeded(self._generators, self.np_random, seed, places)
+        elif seed is not None:
+            super().reset(seed=cast(int, seed))
+            self._generators = []
 
     def _checked(self, actions: ArrayLike) -> NDArray[Any]:
         asked = np.asarray(actions)

@@ -19,6 +19,7 @@ from diabetes_env.choice.states import (
     numbers_of,
 )
 from diabetes_env.compiling import compiled
+from diabetes_env.draws import Source
 from diabetes_env.kernel import ALIVE, DEAD, ENROLLING
 from diabetes_env.parameters import NO_ACTION, Floats
 from diabetes_env.population import Population
@@ -73,7 +74,7 @@ class ChoicePopulation(Population):
         _advance(*arguments)
         return rewards
 
-    def _starts(self, state: ArrayLike, rng: np.random.Generator) -> NDArray[Any]:
+    def _starts(self, state: ArrayLike, rng: Source) -> NDArray[Any]:
         return self._for_each_place(numbers_of(state))
 
     def _start_from(self, starts: NDArray[Any]) -> None:
