@@ -1,9 +1,11 @@
 """A learned simulator as Gymnasium environments."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from numbers import Integral
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
@@ -59,6 +61,21 @@ def spec_of(world: World, max_episode_steps: int | None) -> EnvSpec:
         vector_entry_point=partial(SimulatedVectorEnv, world),
         max_episode_steps=max_episode_steps,
     )
+
+
+@dataclass(frozen=True)
+class _OwnDraws:
+    """Stands in for a generator. Each of the `places` draws its column as it would if alone."""
+
+    generators: list[np.random.Generator]
+    places: Bools
+
+    def random(self, shape: tuple[int, int]) -> Floats:
+        """The columns are those of all the places, or of only the ones that draw."""
+        uniforms = np.full((shape[0], len(self.places)), 0.5)
+        for i in np.flatnonzero(self.places).tolist():
+            uniforms[:, i] = self.generators[i].random(shape[0])
+        return uniforms if shape == uniforms.shape else uniforms[:, self.places]
 
 
 class _Patients:
@@ -189,22 +206,27 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
         self.observation_space = batch_space(self._one_observation, num_envs)
         self.action_space = batch_space(self._one_action, num_envs)
         self._steps, self._done = np.zeros(num_envs, np.intp), np.zeros(num_envs, bool)
+        # Empty while all the places draw from `np_random`.
+        self._generators: list[np.random.Generator] = []
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Floats, dict[str, Any]]:
-        VectorEnv.reset(self, seed=seed)
+        """An integer seeds one generator for all the places, and a list one for each."""
         places = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if places.shape != (self.num_envs,) or places.dtype != bool:
             raise InputError(f"reset_mask must be {self.num_envs} booleans")
+        self._seed(seed, places)
         self._replace(places, options)
         return self._observations(), self._info({})
 
     def step(self, actions: ArrayLike) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
         live = ~self._done
-        rewards, ended, info = self._advance(
-            self.np_random, _whole_numbers(actions, live.shape), live
-        )
+        rng = self._own_draws(live) if self._generators else self.np_random
+        rewards, ended, info = self._advance(rng, _whole_numbers(actions, live.shape), live)
         self._steps += 1
         self._replace(~live, None)
         truncated = self._steps >= (self.max_episode_steps or np.inf)
@@ -215,13 +237,35 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
         """A row for each patient: whether each action is feasible."""
         return self._states.feasible.astype(np.int8)
 
+    def _seed(self, seed: Any, places: Bools) -> None:
+        if isinstance(seed, int) and self._generators and not places.all():
+            # The places that go on must keep their generators. SyncVectorEnv counts up likewise.
+            seed = range(seed, seed + self.num_envs)
+        if isinstance(seed, Sequence | np.ndarray) and not isinstance(seed, str | bytes):
+            listed = checked_seeds(seed, self.num_envs)
+            given = {i: x for i, x in enumerate(listed) if places[i] and x is not None}
+            if given and not self._generators:
+                # Places without a seed follow from the generator that they shared.
+                self._generators = self.np_random.spawn(self.num_envs)
+            for i, own in given.items():
+                self._generators[i] = np.random.default_rng(own)
+        elif seed is not None:
+            VectorEnv.reset(self, seed=seed)
+            self._generators = []
+
+    def _own_draws(self, places: Bools) -> np.random.Generator:
+        return cast(np.random.Generator, _OwnDraws(self._generators, places))
+
     def _replace(self, places: Bools, options: Any) -> None:
-        # The draws are the same whoever ended, so that two policies keep to common numbers.
-        seed = self.np_random.integers(2**63)
+        if self._generators:
+            rng = self._own_draws(places)
+        else:
+            # The draws are the same whoever ended, so that two policies keep to common numbers.
+            rng = np.random.default_rng(self.np_random.integers(2**63))
         if places.all():
-            self._present = self._enrolled(np.random.default_rng(seed), self.num_envs, options)
+            self._present = self._enrolled(rng, self.num_envs, options)
         elif places.any():
-            new = self._enrolled(np.random.default_rng(seed), int(places.sum()), options)
+            new = self._enrolled(rng, int(places.sum()), options)
             self._states.values[places], self._states.feasible[places] = new.values, new.feasible
         self._steps[places], self._done[places] = 0, False
 
@@ -229,6 +273,18 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
         info = info | {"action_mask": self.action_masks()}
         # Gymnasium's vector wrappers expect "_key" to say which places carry "key".
         return info | {f"_{key}": np.ones(self.num_envs, bool) for key in info}
+
+
+def checked_seeds(seeds: Any, count: int) -> list[int | None]:
+    """A seed or None for each place of a vector environment."""
+    listed = np.atleast_1d(seeds).tolist() if isinstance(seeds, np.ndarray) else seeds
+    if len(listed) != count:
+        raise InputError(f"a list of seeds must have num_envs={count} entries; got {len(listed)}")
+    for i, seed in enumerate(listed):
+        is_whole = isinstance(seed, Integral) and not isinstance(seed, bool)
+        if seed is not None and not (is_whole and seed >= 0):
+            raise InputError(f"seed[{i}] must be a non-negative integer or None; got {seed!r}")
+    return [None if seed is None else int(seed) for seed in listed]
 
 
 def _whole_numbers(actions: ArrayLike, shape: tuple[int, ...]) -> Ints:

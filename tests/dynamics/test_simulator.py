@@ -129,6 +129,24 @@ def test_maskable_ppo_trains_on_the_vector_form(cohort):
     assert np.isfinite(diabetes_env.exact_value(gym.make("Diabetes-v0"), agent, 0.6))
 
 
+@pytest.mark.filterwarnings("ignore::offline_ggq.EstimabilityWarning")
+def test_a_list_of_seeds_gives_the_patients_of_single_environments(simulator):
+    native = simulator.env(3, max_episode_steps=4)
+    sync = gym.vector.SyncVectorEnv([lambda: simulator.env(max_episode_steps=4)] * 3)
+    actions = np.random.default_rng(0).integers(native.single_action_space.n, size=(7, 3))
+    some = {"reset_mask": np.array([True, False, True])}
+    for seed, options in (([5, 0, 9], {}), ([None, 1, 2], some), (3, some), (None, {})):
+        own, expected = (x.reset(seed=seed, options=dict(options))[0] for x in (native, sync))
+        np.testing.assert_allclose(own, expected)
+        for row in actions:
+            for own, expected in zip(native.step(row)[:4], sync.step(row)[:4], strict=True):
+                np.testing.assert_allclose(own, expected)
+    np.testing.assert_array_equal(native.reset(seed=1)[0], simulator.env(3).reset(seed=1)[0])
+    for seeds, message in (([1, 2], "3 entries; got 2"), ([1, 2, -3], r"seed\[2\]")):
+        with pytest.raises(ggq.InputError, match=message):
+            native.reset(seed=seeds)
+
+
 def test_rollouts_give_the_true_value_and_repeat_for_a_seed(markers):
     env, rule = ggq.Simulator().fit(markers).env(), ggq.Rule("'treat' if marker > 0 else 'wait'")
     value = ggq.rollout_value(env, rule, 0.7, episodes=3000, seed=0)
