@@ -1,6 +1,6 @@
 """The class behind `to_sb3_env`. Importing it loads torch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
+from offline_ggq.dynamics.environment import checked_seeds
 from offline_ggq.simulation.action_spaces import ActionSpace
 from offline_ggq.simulation.action_wrappers import ActionWrappers
 from offline_ggq.simulation.masks import MaskReader
@@ -22,15 +23,25 @@ class Adapter(VecEnv):
     def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
         self._env = env
         self._masks: Any = None
+        self._next_seed: Any = None
         self._stepper = Stepper(env, _mask_source(env), at_once=True)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def action_masks(self) -> Any:
         return self._masks
 
+    def seed(self, seed: int | Sequence[int | None] | None = None) -> Sequence[int | None]:
+        """The next reset passes on an integer, or a list with a seed for each place."""
+        if isinstance(seed, Sequence | np.ndarray):
+            self._next_seed = checked_seeds(seed, self.num_envs)
+            return [*self._next_seed]
+        seeds = super().seed(seed)
+        self._next_seed = seeds[0]
+        return seeds
+
     def reset(self) -> Any:
-        observations, _, self._masks = self._stepper.reset(self._seeds[0])
-        self._reset_seeds()
+        observations, _, self._masks = self._stepper.reset(self._next_seed)
+        self._next_seed = None
         return deepcopy(observations)
 
     def step_async(self, actions: Any) -> None:

@@ -87,6 +87,18 @@ def test_a_fit_runs_under_evaluate_policy_and_earns_what_it_should(evaluate, aut
     assert np.mean(returns) == pytest.approx(expected, abs=4 * np.std(returns) / 500**0.5)
 
 
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_the_adapter_takes_a_list_of_seeds(mode):
+    adapted = ggq.to_sb3_env(gym.make_vec("Diabetes-v0", 2, vectorization_mode=mode))
+    singles = [gym.make("Diabetes-v0") for _ in range(2)]
+    assert adapted.seed([7, 3]) == [7, 3]
+    for seeds in ([7, 3], [None, None]):
+        expected = [x.reset(seed=seed)[0] for x, seed in zip(singles, seeds, strict=True)]
+        np.testing.assert_array_equal(adapted.reset(), expected)
+    with pytest.raises(ggq.InputError, match="2 entries; got 1"):
+        adapted.seed([7])
+
+
 def test_a_dataset_with_weights_still_opens(monkeypatch):
     monkeypatch.setenv(
         "MINARI_DATASETS_PATH", str(Path(__file__).parents[1] / "samples" / "minari")
