@@ -111,7 +111,7 @@ def action_masks(states: NDArray[np.float32], constants: Floats) -> NDArray[np.i
 
 
 @compiled()
-def _places(values: NDArray[Any], wanted: int) -> NDArray[np.uint32]:
+def places_with(values: NDArray[Any], wanted: int) -> NDArray[np.uint32]:
     """Listing the few places that need work spares a branch that no processor could guess."""
     places, count = np.empty(len(values), np.uint32), 0
     for i in range(len(values)):
@@ -131,7 +131,7 @@ def _deaths(
             x = -_death_log_odds(columns[NAT, i], np.float64(columns[A1C, i]), terms)
             is_safe = uniforms[UNIFORMS * i + 1] * (2 + x * (1 + x * (0.5 + x * (1 / 6)))) > 1
             dies[i] = (status[i] == ALIVE) > is_safe
-        for i in _places(dies, 1):
+        for i in places_with(dies, 1):
             x = -_death_log_odds(columns[NAT, i], np.float64(columns[A1C, i]), terms)
             dies[i] = uniforms[UNIFORMS * i + 1] < 1 / (1 + np.exp(x))
     return dies
@@ -142,7 +142,7 @@ def _treat(
     columns: Columns, means: Floats, actions: NDArray[np.int64], uniforms: Floats, constants: Floats
 ) -> None:
     drugs = int(constants[_DRUGS])
-    for i in _places(actions, AUGMENT):
+    for i in places_with(actions, AUGMENT):
         nat = int(columns[NAT, i])
         stopped = uniforms[UNIFORMS * i] < constants[_EFFECTS + drugs + nat]
         columns[NAT, i], columns[DISCONTINUED, i] = nat + 1, stopped
@@ -176,7 +176,7 @@ def _measure(
 def _enrol(
     columns: Columns, means: Floats, status: NDArray[np.int8], normals: Floats, constants: Floats
 ) -> None:
-    for i in _places(status, ENROLLING):
+    for i in places_with(status, ENROLLING):
         for j in range(len(columns)):
             columns[j, i] = 0
         for j in range(NORMALS):

@@ -11,6 +11,7 @@ from diabetes_env.choice.parameters import ACTION_NAMES, DRUGS, ChoiceParameters
 from diabetes_env.choice.states import (
     A1C_LEVELS,
     A1C_STEP,
+    DRUG_STRIDES,
     KIDNEY_STRIDE,
     MASKS,
     OBESE_STRIDE,
@@ -20,7 +21,7 @@ from diabetes_env.choice.states import (
 )
 from diabetes_env.compiling import compiled
 from diabetes_env.draws import Source
-from diabetes_env.kernel import ALIVE, DEAD, ENROLLING
+from diabetes_env.kernel import ALIVE, DEAD, ENROLLING, places_with
 from diabetes_env.parameters import NO_ACTION, Floats
 from diabetes_env.population import Population
 from diabetes_env.rendering import ADDED, FAILED, WITHDRAWN, Visit
@@ -33,6 +34,9 @@ _FIRST_STATES = np.flatnonzero(START)
 _FIRST_SHARES = np.full(2 ** len(_FIRST_STATES).bit_length(), np.inf)
 _FIRST_SHARES[: len(_FIRST_STATES) - 1] = START[_FIRST_STATES].cumsum()[:-1]
 _ACTIONS, _WIDTH = MASKS.shape[1], OBSERVATIONS.shape[1]
+# The two parts of an observation. Unlike the whole table, they fit in the fastest cache.
+_TRAITS = OBSERVATIONS[: DRUG_STRIDES[-1], :4].copy()
+_REGIMENS = OBSERVATIONS[:: DRUG_STRIDES[-1], 4:].copy()
 
 
 class ChoicePopulation(Population):
@@ -114,14 +118,14 @@ def _advance(
     # Short loops let the processor wait for the table rows of many patients at once. Unsigned
     # numbers spare the tests for negative indices and remainders.
     for i in range(len(states)):
-        if status[i] != ALIVE:
-            actions[i] = NO_ACTION
-            continue
-        state, asked = states[i], np.uintp(actions[i])
-        action = asked * np.uintp(masks[i, asked])
-        is_stopped = uniforms[i, _INTOLERANCE] < intolerance[state, action]
-        if_stopped, if_tolerated = failed[state, action], treated[state, action]
-        states[i], actions[i] = if_stopped if is_stopped else if_tolerated, action
+        action = actions[i] * masks[i, np.uintp(actions[i])]
+        actions[i] = action if status[i] == ALIVE else NO_ACTION
+    # Continuing leaves the regimen as it is.
+    for i in places_with(actions > 0, True):
+        state, own = states[i], np.uintp(actions[i])
+        is_stopped = uniforms[i, _INTOLERANCE] < intolerance[state, own]
+        if_stopped, if_tolerated = failed[state, own], treated[state, own]
+        states[i] = if_stopped if is_stopped else if_tolerated
     for i in range(len(states)):
         reward, state = 0.0, states[i]
         if status[i] == DEAD:
@@ -161,8 +165,9 @@ def _first_state(uniform: float) -> np.uint16:
 
 @compiled()
 def _observe(states: NDArray[np.uint16], shown: NDArray[np.float32]) -> None:
-    """NumPy is slow to copy rows this short."""
     for i in range(len(states)):
-        state = states[i]
-        for j in range(_WIDTH):
-            shown[i, j] = OBSERVATIONS[state, j]
+        regimen, traits = states[i] // np.uint16(len(_TRAITS)), states[i] % np.uint16(len(_TRAITS))
+        for j in range(_TRAITS.shape[1]):
+            shown[i, j] = _TRAITS[traits, j]
+        for j in range(_REGIMENS.shape[1]):
+            shown[i, _TRAITS.shape[1] + j] = _REGIMENS[regimen, j]
