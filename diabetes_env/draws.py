@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from diabetes_env import pcg
+from diabetes_env.compiling import compiled
+from diabetes_env.parameters import Floats
 
 # One generator for all the places, or one for each.
 Source = np.random.Generator | list[np.random.Generator]
@@ -17,7 +18,6 @@ class Draws:
 
     def __init__(self, size: int, normals: int, uniforms: int) -> None:
         self.normals, self.uniforms = np.zeros((size, normals)), np.zeros((size, uniforms))
-        self._words = pcg.room_for(self.normals, self.uniforms) if size >= MANY_PLACES else None
 
     def renew(self, rng: Source, places: NDArray[np.bool_] | None = None) -> None:
         """A place with a generator of its own draws only if it is among `places`, where given."""
@@ -25,8 +25,17 @@ class Draws:
             for i in range(len(rng)) if places is None else np.flatnonzero(places).tolist():
                 rng[i].standard_normal(out=self.normals[i])
                 rng[i].random(out=self.uniforms[i])
-        elif self._words is not None and type(rng.bit_generator) is np.random.PCG64:
-            pcg.fill(rng.bit_generator, self.normals, self.uniforms, self._words)
+        elif len(self.normals) >= MANY_PLACES:
+            _fill(rng, self.normals.ravel(), self.uniforms.ravel())
         else:
             rng.standard_normal(out=self.normals)
             rng.random(out=self.uniforms)
+
+
+@compiled()
+def _fill(rng: np.random.Generator, normals: Floats, uniforms: Floats) -> None:
+    """The same numbers as NumPy's own calls give, in less time."""
+    for i in range(len(normals)):
+        normals[i] = rng.standard_normal()
+    for i in range(len(uniforms)):
+        uniforms[i] = rng.random()

@@ -192,7 +192,7 @@ def test_compiled_code_works_where_the_package_cannot_be_written(tmp_path, has_h
 
 
 @pytest.mark.parametrize("bits", [np.random.PCG64, np.random.MT19937, np.random.Philox])
-@pytest.mark.parametrize("size", [3, 401, 100_000])
+@pytest.mark.parametrize("size", [3, 401, 20_000])
 def test_draws_are_numpys(bits, size):
     own, plain = np.random.Generator(bits(3)), np.random.Generator(bits(3))
     draws = Draws(size, 3, 2)

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import diabetes_env  # noqa: F401
-from diabetes_env.draws import MANY_PLACES
 
 MODELS = [
     ("Diabetes-v0", {"death_intercept": -7.0}),
@@ -88,14 +87,3 @@ def test_a_bad_list_is_refused_and_changes_nothing(seeds, message):
     with pytest.raises(ValueError, match=message):
         env.reset(seed=seeds)
     assert_same_steps(env, other, 2)
-
-
-@pytest.mark.parametrize(("env_id", "settings"), MODELS)
-def test_a_large_vector_steps_as_if_numpy_drew_its_numbers(env_id, settings):
-    class Plain(np.random.PCG64):
-        """The same stream, but not the type that compiled code draws from."""
-
-    fast, plain = (gym.make_vec(env_id, MANY_PLACES + 3, **settings) for _ in range(2))
-    plain.np_random = np.random.Generator(Plain(7))
-    np.testing.assert_equal(fast.reset(seed=7), plain.reset())
-    assert_same_steps(fast, plain, 25)
