@@ -116,3 +116,13 @@ def test_a_table_in_another_order_is_scored_by_name(cohort):
     env = gym.make("Diabetes-v0")
     values = [diabetes_env.exact_value(env, method.fit(x), 0.6) for x in (data, cohort)]
     assert values[0] == pytest.approx(values[1])
+
+
+def test_the_summary_fits_a_screen_and_lists_only_coefficients_that_mean_something(auto_fit):
+    assert "estimate" not in auto_fit.summary(full=True)
+    table = clinic(patients=200)
+    assert "drug[T.low]" in ggq.GGQ(0, features="x + drug").fit(read(table)).summary()
+    long = ggq.GGQ(0, features="drug * site * (x + z + x:z)").fit(read(table))
+    assert len(long.summary().splitlines()) <= 40 < len(long.summary(full=True).splitlines())
+    assert "full=True" in long.summary()
+    assert all(name in long.summary(full=True) for name in long.params.index)

@@ -15,9 +15,14 @@ RARE = TABLE.assign(
 
 @pytest.mark.filterwarnings("ignore::offline_ggq.DataWarning")
 @pytest.mark.parametrize("features", ["auto", "x + site * drug"])
-def test_a_report_names_no_label_that_few_patients_have(features, tmp_path):
-    ggq.GGQ(0.5, features=features).fit(read(RARE)).report(tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+def test_a_report_names_no_label_that_few_patients_have(features):
+    fit = ggq.GGQ(0.5, features=features).fit(
+        read(RARE.assign(died=RARE.index == 15), terminal="died")
+    )
+    report = fit.report(outcomes=["site", "z"])
+    page = report.html + report.methods + "".join(x.to_csv() for x in report.tables.values())
+    assert report.tables["flow"]["patients"].isna().tolist()[-1]
+    assert "risk" not in report.tables["curves"]["outcome"].tolist()
     assert "high" in page
     assert "Rannoch" not in page
     assert "orphan" not in page

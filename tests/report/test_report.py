@@ -3,6 +3,7 @@ import re
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from clinics import clinic, read
@@ -12,7 +13,7 @@ from selenium import webdriver
 import offline_ggq as ggq
 from offline_ggq.cli import main
 
-SECTIONS = ["rule", "gain", "picture", "contrasts", "diagnostics", "rows", "assumptions"]
+SECTIONS = "rule curves gain hidden modifiers picture rows balance diagnostics methods assumptions"
 HOSTILE = "<script>document.title=1</script>$\\frac$"
 TRIALS = {
     "heartsteps.csv": (
@@ -52,7 +53,7 @@ def shown_text(browser, path):
         browser.get(path.as_uri())
         ask = browser.execute_script
         sections = ask("return [...document.querySelectorAll('h2')].map(x => x.id)")
-        assert sections == [*SECTIONS[:2], "hidden", "short", *SECTIONS[2:]]
+        assert sections == SECTIONS.split()
         assert ask("return document.documentElement.scrollWidth") <= width
         assert min(ask("return [...document.images].map(x => x.naturalWidth)")) > 400
         assert ask("return performance.getEntriesByType('resource').length") == 0
@@ -66,10 +67,11 @@ def test_the_page_states_the_true_rule_and_keeps_users_text_as_text(browser, tmp
     fit = ggq.GGQ(0.5).fit(read(table, state=["x", "$z^$", "site"]))
     fit.report(tmp_path / "report.html")
     text = shown_text(browser, tmp_path / "report.html")
-    cut = re.search(r"Where x is above (\S+), the rule \w+ (?:toward )?drug = (.*)\.\n", text)
+    cut = re.search(r"Where x is above (\S+), choose drug = (.*)\.\n", text)
     assert (float(cut[1]), cut[2]) == (pytest.approx(2 / 3, abs=0.2), HOSTILE)
     assert "better than logged practice" in text
     assert "MRN" not in text
+    assert text.count("Where x is above") == 1
     assert "<script" not in fit._repr_html_() + ggq.diagnose(fit, discounts=[])._repr_html_()
 
 
@@ -134,3 +136,27 @@ def test_the_headline_says_when_the_rule_is_clearly_harmful(tmp_path):
     table["y"] = 2 * table["x"] * table["drug"] + rng.normal(size=len(table))
     fit = ggq.GGQ(0, features="z + drug").fit(read(table))
     assert "Do not use this rule" in headline_of(fit, tmp_path / "report.html")
+
+
+def test_the_command_line_passes_on_what_the_report_is_asked_for(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    clinic(patients=120).to_csv("t.csv", index=False)
+    fit = (
+        "fit t.csv --id id --time t --action drug --reward y --state x,z --gamma 0.5 "
+        "--features drug*(x+z) "
+    )
+    asked = "--rule-columns z --cost low=9 --strategy mine=low --horizon 2 --outcome x --export out"
+    result = CliRunner().invoke(main, (fit + asked).split(), catch_exceptions=False)
+    rule, curves = (pd.read_csv(f"out/{name}.csv") for name in ("rule", "curves"))
+    assert "9 for low" in result.output
+    assert not rule["where"].str.contains("x").any()
+    assert "drug = low" not in rule["action"].tolist()
+    assert len(curves.query("strategy == 'mine' and outcome == 'x'")) == 2
+    wrong = {
+        "--cost low": "ACTION=NUMBER",
+        "--horizon 2": "need --report",
+        "--export .": "an input",
+    }
+    for options, message in wrong.items():
+        result = CliRunner().invoke(main, (fit + options).split())
+        assert (result.exit_code, message in result.output) == (2, True)
