@@ -13,6 +13,7 @@ theme:
 nav:
   - index.md
   - tutorial.md
+  - tutorial-rl.md
   - Your data:
       - tables.md
       - events.md
@@ -21,6 +22,7 @@ nav:
       - fitting.md
       - automatic-features.md
       - uncertainty.md
+      - report.md
       - evaluation.md
       - strategies.md
       - simulator.md
