@@ -132,10 +132,10 @@ def fragility(result: Sensitivity) -> str:
     if not (len(result.measured) and 1 < result.tipping_point < result.measured.iloc[0]):
         return ""
     return (
-        f"The gain is fragile. A hidden factor of strength {result.tipping_point:.2f} could undo "
-        f"it, which is weaker than the measured column {result.measured.index[0]}, at "
-        f"{result.measured.iloc[0]:.2f}. Unless treatment was assigned at random, look for what "
-        "else moved it."
+        "The gain is fragile. A hidden factor that multiplies the odds of a treatment by "
+        f"{result.tipping_point:.2f} could undo it, and the measured column "
+        f"{result.measured.index[0]} does so by up to {result.measured.iloc[0]:.2f}. Unless "
+        "treatment was assigned at random, look for what else moved it."
     )
 
 

@@ -71,7 +71,8 @@ def shortened(model: Model, data: Trajectories, limits: Limits) -> ShortModel:
     q = np.take_along_axis(model.q(states), _taken(model, states), axis=1)
     # An action whose Q is not known counts as the worst of the others.
     q = np.nan_to_num(np.where(np.isnan(q), np.fmin.reduce(q, axis=1, keepdims=True), q))
-    losses = (q.max(axis=1, keepdims=True) - q) * data.weights[rows, None]
+    losses = q.max(axis=1, keepdims=True) - q
+    losses *= (losses > data.totals.rounding(model.gamma)) * data.weights[rows, None]
     # Among equal choices, a group should name an action that its visits can take.
     idle = _taken(model, states) != np.arange(q.shape[1])
     losses += 1e-6 * (losses.mean() or 1) * idle

@@ -10,7 +10,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Seed
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics.paths import measured, measures_of
-from offline_ggq.dynamics.steps import Steps, steps_of
+from offline_ggq.dynamics.steps import UNKNOWN, Steps, steps_of
 from offline_ggq.evaluation.strategies import PRACTICE, curve_rows, outcome_names, strategy_of
 from offline_ggq.features.expressions import Expression
 from offline_ggq.inference.cross_fit import CrossFit
@@ -49,33 +49,28 @@ def course_of(
             None, ["At discount 0 the rule looks at one visit only, so there are no curves."], []
         )
     steps = steps_of(log.replace(weigher=None, visits_all=False))
-    lengths = np.bincount(steps.patients)[steps.patients[steps.firsts]]
-    horizon = horizon or min(int(np.quantile(lengths, 1 - _STILL_FOLLOWED)), _LONGEST)
+    lengths = np.bincount(steps.patients, steps.endings != UNKNOWN)[steps.patients[steps.firsts]]
+    horizon = horizon or int(np.clip(np.quantile(lengths, 1 - _STILL_FOLLOWED), 1, _LONGEST))
     measures = _measures(steps, outcomes if steps.followed.any() else [])
-    ends = np.bincount(steps.endings[steps.endings >= 0], minlength=len(steps.kinds))
-    has_risk = ends.sum() >= LEAST_PATIENTS
-    remarks = [f"Fewer than {LEAST_PATIENTS} patients reached an end, so no risk is drawn."]
-    remarks *= bool(ends.any() and not has_risk)
-    if not (has_risk or measures):
-        return Course(None, remarks or ["Nobody reached an end, and no measurement changes."], [])
+    names, (hidden, remarks) = outcome_names(steps.kinds, [*measures]), _hidden_risks(steps)
+    if {*names} <= {*hidden}:
+        return Course(None, [*remarks, "There is no risk to draw, and no column to follow."], [])
     dealt = crossed.dealt[pd.Index(log.ids).get_indexer(pd.Index(steps.data.ids))][steps.patients]
     scores = CurveScores(
         steps, crossed.support, [*measures.values()], horizon, dealt, seed, crossed.models
     )
     shares = np.bincount(steps.units[steps.firsts], steps.weights[steps.firsts])
-    names, parts = outcome_names(steps.kinds, [*measures]), []
+    parts = []
     for name, own in {**strategies, PRACTICE: Judged([])}.items():
         totals = scores.totals([strategy_of(x, log.schema, seed) for x in own.policies])
         totals.reasons[totals.reasons == ""] = own.reason
         curves = Curves.of(totals, len(steps.kinds))
         parts.append(curve_rows(name, names, curves.columns(0.95, degrees_of_freedom(shares))))
     table = pd.concat(parts, ignore_index=True)
-    risks = names[: len(names) - len(measures)]
-    hidden = risks if not has_risk else risks[1:] if small(ends).any() else []
     table = table[~table["outcome"].isin(hidden)].reset_index(drop=True)
     table["estimate"] = table["estimate"].where(table["supported"])
     if horizon > lengths.max():
-        remarks.append(f"No patient was followed for over {lengths.max()} steps.")
+        remarks.append(f"No patient was followed for over {lengths.max():.0f} steps.")
     return Course(table, remarks + _stops(table), scores.notes)
 
 
@@ -104,6 +99,23 @@ def default_outcomes(data: Trajectories, influential: list[str]) -> list[str]:
             is_paid = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", reward) is not None
             found.append((not is_paid, len(np.unique(values)) <= 2, len(found), name))
     return [name for *_, name in sorted(found)[:_MOST_OUTCOMES]]
+
+
+def _hidden_risks(steps: Steps) -> tuple[list[str], list[str]]:
+    """The names of the risks that are not to be shown, and any remark on them."""
+    total, *of_kinds = outcome_names(steps.kinds, [])
+    counts = np.bincount(steps.endings[steps.endings >= 0], minlength=len(steps.kinds))
+    reading = steps.data.schema.reading
+    if reading is not None and reading.complete:
+        # Every path ends, so only the ends that the table names are risks.
+        kinds = zip(of_kinds, steps.kinds, counts, strict=False)
+        return [total, *(x for x, kind, n in kinds if kind not in reading.ends or small(n))], []
+    if counts.sum() < LEAST_PATIENTS:
+        remark = f"Fewer than {LEAST_PATIENTS} patients reached an end, so no risk is drawn."
+        return [total, *of_kinds], [remark] * bool(counts.any())
+    if small(counts).any():
+        return of_kinds, ["One kind of end is too rare to show, so the kinds are not drawn apart."]
+    return [], []
 
 
 def _measures(steps: Steps, outcomes: list[str]) -> dict[str, Expression]:

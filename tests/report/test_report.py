@@ -65,7 +65,7 @@ def test_the_page_states_the_true_rule_and_keeps_users_text_as_text(browser, tmp
     table = clinic(patients=300).replace({"high": HOSTILE, "east": f"_{HOSTILE}"})
     table = table.assign(id="MRN" + table.id.astype(str)).rename(columns={"z": "$z^$"})
     fit = ggq.GGQ(0.5).fit(read(table, state=["x", "$z^$", "site"]))
-    fit.report(tmp_path / "report.html")
+    fit.report(tmp_path / "report.html", groups=2)
     text = shown_text(browser, tmp_path / "report.html")
     cut = re.search(r"Where x is above (\S+), choose drug = (.*)\.\n", text)
     assert (float(cut[1]), cut[2]) == (pytest.approx(2 / 3, abs=0.2), HOSTILE)
