@@ -290,6 +290,7 @@ class GGQResult(Averaging):
         strategies: Any = None,
         horizon: int | None = None,
         outcomes: Sequence[str] | None = None,
+        folds: int = 3,
         jobs: int = -1,
     ) -> "Report":
         """Make the report: a short rule with its effects and curves, and a paper's tables.
@@ -306,6 +307,8 @@ class GGQResult(Averaging):
                 patients were followed for, up to 12.
             outcomes: The state columns whose means get curves. By default they are two that change,
                 with any that the reward names first.
+            folds: The number of groups that the patients are dealt into. More take longer, and judge
+                a rule that was learned from more of them. With 5 the gain is `off_policy_value`'s.
             jobs: The threads among which the folds are shared. By default each core has one.
 
         Returns:
@@ -330,6 +333,7 @@ class GGQResult(Averaging):
             strategies=strategies,
             horizon=horizon,
             outcomes=outcomes,
+            folds=folds,
             seed=seed,
             jobs=jobs,
         )

@@ -113,7 +113,13 @@ def analyse(
     begin("learning the rule without each fold")
     try:
         crossed = PolicyEvaluation(
-            Transitions(data), fit, fit.gamma, cross_fit=True, seed=request.seed, jobs=request.jobs
+            Transitions(data),
+            fit,
+            fit.gamma,
+            cross_fit=True,
+            folds=request.folds,
+            seed=request.seed,
+            jobs=request.jobs,
         )
     except InputError as error:
         found.no_value = str(error)

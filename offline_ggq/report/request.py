@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from offline_ggq.base.arrays import Seed, checked_seed
-from offline_ggq.base.errors import InputError
+from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import Schema
 from offline_ggq.evaluation.strategies import checked_horizon, named, outcome_columns
@@ -17,6 +17,7 @@ class Request(NamedTuple):
     strategies: Mapping[str, Any]
     horizon: int | None
     outcomes: list[str] | None
+    folds: int
     seed: Seed
     jobs: int
 
@@ -30,6 +31,7 @@ def request_of(
     strategies: Any,
     horizon: int | None,
     outcomes: Sequence[str] | None,
+    folds: int = 3,
     seed: Seed,
     jobs: int,
 ) -> Request:
@@ -42,6 +44,7 @@ def request_of(
         strategies=policies,
         horizon=None if horizon is None else checked_horizon(horizon),
         outcomes=None if outcomes is None else outcome_columns(outcomes, schema),
+        folds=checked_count("folds", folds, least=2),
         seed=checked_seed(seed),
         jobs=Workers(jobs).jobs,
     )
