@@ -89,7 +89,7 @@ HEURISTICS: dict[str, tuple[str, int, *tuple[Edit, ...]]] = {
     "pilot": (
         "sepsis, random, 10,000, unaided",
         4,
-        Edit("qlearning/automatic.py", "_piloted(task) or ", ""),
+        Edit("qlearning/automatic.py", "pilot or ", ""),
     ),
     "early stopping": (
         "sepsis, random, 10,000, unaided",
