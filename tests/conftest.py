@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import gymnasium as gym
@@ -10,6 +11,16 @@ import offline_ggq as ggq
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure():
+    # Most new objects here are lasting parts of libraries, or are freed without the collector.
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    # The libraries that are loaded by now stay, and each full collection would walk them all.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
