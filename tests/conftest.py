@@ -11,11 +11,17 @@ import offline_ggq as ggq
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+LONGEST = ("tests/test_docs.py", "tests/cli/", "tests/report/", "tests/studies/")
 
 
 def pytest_configure():
     # Most new objects here are lasting parts of libraries, or are freed without the collector.
     gc.set_threshold(50_000)
+
+
+def pytest_collection_modifyitems(items):
+    """A long test that started late would leave the other worker idle."""
+    items.sort(key=lambda item: not item.nodeid.startswith(LONGEST))
 
 
 def pytest_collection_finish():
