@@ -142,6 +142,12 @@ def test_a_patient_in_two_parts_is_refused(folder, visit):
         read(folder)
 
 
+# Before the tests that kill a worker, whose successor would have to import everything again.
+def test_a_bootstrap_on_a_cluster_draws_the_same(client):
+    method = ggq.GGQ(0.7, features="x * drug", covariance="bootstrap", resamples=30)
+    assert_same(method.fit(read(TABLE), client=client), method.fit(read(TABLE), jobs=1))
+
+
 def test_a_partitioned_fit_on_a_cluster_survives_a_killed_worker(folder, client, killing):
     method, parts = ggq.GGQ(0.7), read(folder, client=client)
     killed = killing()
@@ -151,16 +157,11 @@ def test_a_partitioned_fit_on_a_cluster_survives_a_killed_worker(folder, client,
 
 def test_a_study_on_a_cluster_survives_a_killed_worker(client, killing):
     options = {"methods": ["value iteration"], "sizes": [100], "seeds": 2, "quick": True}
-    options["scenarios"] = ["side effects"]
+    options |= {"scenarios": ["side effects"], "discounts": [0.3]}
     killed = killing()
     remote, local = (ggq.benchmark(client=x, jobs=1, **options) for x in (client, None))
     assert remote.drop(columns="seconds").equals(local.drop(columns="seconds"))
     assert killed.is_set()
-
-
-def test_a_bootstrap_on_a_cluster_draws_the_same(client):
-    method = ggq.GGQ(0.7, features="x * drug", covariance="bootstrap", resamples=30)
-    assert_same(method.fit(read(TABLE), client=client), method.fit(read(TABLE), jobs=1))
 
 
 @pytest.mark.filterwarnings("ignore::offline_ggq.EstimabilityWarning")

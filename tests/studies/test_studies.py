@@ -16,6 +16,7 @@ import offline_ggq as ggq
 from offline_ggq.studies import methods
 from offline_ggq.studies.baselines import neural
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
+from offline_ggq.studies.reproduction import run
 
 SMALL = {"methods": ["value iteration"], "sizes": [100], "discounts": [0.3], "quick": True}
 SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1"
@@ -129,15 +130,18 @@ def test_a_checkpoint_of_every_format_version_is_resumed(tmp_path):
 
 def test_without_torch_the_benchmark_runs_the_rest(monkeypatch):
     monkeypatch.setitem(sys.modules, "sb3_contrib", None)
+    options = SMALL | {"methods": ["offline DQN", "behaviour cloning"]}
     with pytest.warns(UserWarning, match=r"offline-ggq\[baselines\]"):
-        table = ggq.benchmark(
-            seeds=1, jobs=1, **SMALL | {"methods": ["offline DQN", "behaviour cloning"]}
-        )
+        table = ggq.benchmark(seeds=1, jobs=1, scenarios=["side effects"], **options)
     assert set(table["method"]) == {"behaviour cloning", *methods.REFERENCES}
 
 
-def test_the_quick_reproduction_writes_every_figure_with_its_numbers(tmp_path):
+def test_the_quick_reproduction_writes_every_figure_with_its_numbers(tmp_path, monkeypatch):
+    # The truth below is exact at any scale, and two cohorts are enough to have a spread.
+    asked, smaller = [], run._Scale(cohorts=2, some=1, large=4000)
+    monkeypatch.setattr(run, "_Scale", lambda *sizes: asked.append(sizes) or smaller)
     tables = ggq.reproduce(tmp_path, quick=True, jobs=1)
+    assert asked == [(4, 2, 20_000)]
     assert len([*tmp_path.glob("*.png")]) == 7
     assert {path.stem for path in tmp_path.glob("*.csv")} == set(tables)
     truth = tables["figure_4"].query("n == 2000 and discontinued == 0 and nat > 0")["truth"]
