@@ -140,10 +140,11 @@ def test_lags_do_not_silence_a_frailty():
     features = f"{FORMULA} + a_lag1 + reward_lag1"
     cautioned(faults.frailty(0), 0.6, "lasting", features, lags=["a", "reward"])
     features += " + a_lag2 + reward_lag2 + a_lag3 + reward_lag3"
+    # The study "lagged-frailty" checks how often it is still seen behind three lags.
     with warnings.catch_warnings(action="ignore", category=ggq.AssumptionWarning):
-        cohorts = (read(faults.frailty(seed), lags={"a": 3, "reward": 3}) for seed in range(20))
+        cohorts = (read(faults.frailty(seed), lags={"a": 3, "reward": 3}) for seed in range(5))
         fits = map(ggq.GGQ(0.6, features=features).fit, cohorts)
-        assert sum("lasting" in fit.cautions for fit in fits) >= 16
+        assert sum("lasting" in fit.cautions for fit in fits) >= 4
 
 
 def test_a_measure_of_the_frailty_ends_the_caution():
@@ -212,11 +213,11 @@ def test_a_deterministic_environment_raises_no_alarm():
     assert ggq.GGQ(0.95, features="trees").fit(data).cautions == {}
 
 
-def test_few_sound_cohorts_get_any_caution():
-    with warnings.catch_warnings(action="ignore", category=ggq.AssumptionWarning):
-        method = ggq.GGQ(0.5, features="x * drug + z + site")
-        fits = [method.fit(read_clinic(clinic(seed, patients=150))) for seed in range(30)]
-    assert sum(bool(x.cautions) for x in fits) <= 1
+def test_sound_cohorts_get_no_caution():
+    # The study "false-cautions" checks how seldom they do.
+    method = ggq.GGQ(0.5, features="x * drug + z + site")
+    for seed in range(4):
+        assert not method.fit(read_clinic(clinic(seed, patients=150))).cautions
 
 
 @settings(max_examples=5)

@@ -27,7 +27,8 @@ def test_stretches_hold_the_same_transitions(seed, patients, gamma):
 
 
 def test_one_long_record_gives_intervals_that_cover():
-    found = pd.DataFrame([save_intervals(seed, Save(1, 750)) for seed in range(5000, 5010)]).mean()
+    # The study "long-record" checks how often.
+    found = save_intervals(5000, Save(1, 750))
     assert min(found["doubly robust: coverage"], found["contrast coverage"]) >= 0.8
     assert found["doubly robust: length"] < 0.6
     assert found["contrasts supported"] > 0.85

@@ -75,7 +75,8 @@ def test_strength_1_is_the_ordinary_interval_and_the_tipping_point_is_a_root():
 
 
 def test_bounds_hold_the_truth_where_the_ordinary_interval_does_not():
-    found = pd.DataFrame(map(confounded_bounds, range(5000, 5004))).mean()
+    # The study "confounding" repeats this.
+    found = confounded_bounds(5000)
     assert (found["bounds hold"], found["ordinary interval holds"]) == (1, 0)
     assert 1.6 < found["tipping point"] < 2
 

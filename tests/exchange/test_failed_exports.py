@@ -1,6 +1,5 @@
 import subprocess
 import sys
-from pathlib import Path
 
 import h5py
 import pytest
@@ -59,13 +58,14 @@ def test_a_refused_name_changes_nothing(name, tmp_path):
 def test_a_full_disk_is_an_error_and_no_crash(tmp_path):
     pytest.importorskip("resource")
     code = (
-        "import resource, clinics, offline_ggq\n"
+        f"import resource, sys; sys.path[:0] = {sys.path}\n"
+        "import clinics, offline_ggq\n"
         "data = clinics.read(clinics.clinic(patients=20))\n"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))\n"
         "offline_ggq.to_minari(data, 'clinic/visits-v0')"
     )
-    before, tests = contents(tmp_path), Path(__file__).parents[1]
-    done = subprocess.run([sys.executable, "-Bc", code], cwd=tests, capture_output=True, text=True)
+    before = contents(tmp_path)
+    done = subprocess.run([sys.executable, "-Bc", code], capture_output=True, text=True)
     assert done.returncode == 1
     assert "File too large (the dataset needs" in done.stderr
     assert contents(tmp_path) == before

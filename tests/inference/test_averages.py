@@ -15,6 +15,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import offline_ggq as ggq
 from offline_ggq.studies.problem import transitions_of
 from validation.calibration import EFFECTS, trial_table
+from validation.cohorts import one_large_site
 
 COLUMNS = ["x0", "x1", "x2", "frail"]
 
@@ -198,16 +199,12 @@ def test_an_arm_with_no_events_is_not_certain():
 
 
 def test_one_large_site_does_not_pass_for_many():
-    missed = []
-    for seed in range(10):
-        table = trial_table(seed, lambda t: 0)[:1000]
-        table["site"] = np.where(table.patient < 120, 0, 1 + table.patient % 19)
-        table["reward"] += table.drug * np.random.default_rng(seed).normal(size=20)[table.site]
-        data = transitions_of(table, action="drug", state=["x0"], cluster="site")
-        average = ggq.GGQ(0).fit(data).average_contrast(table, 1, 0)
-        gain = ggq.off_policy_value(data, 1, 0, features="drug + x0").gain
-        missed += [x.lower > 0 or x.upper < 0 for x in (average, gain)]
-    assert sum(missed) <= 2
+    # Twenty equal sites would have a quantile of 2.1. The study "large-site" checks the coverage.
+    table, data = one_large_site(0)
+    average = ggq.GGQ(0).fit(data).average_contrast(table, 1, 0)
+    for found in (average, ggq.off_policy_value(data, 1, 0, features="drug + x0").gain):
+        assert found.lower < 0 < found.upper
+        assert found.upper - found.estimate > 4 * found.se
 
 
 @settings(max_examples=2, phases=[Phase.generate])

@@ -8,16 +8,7 @@ from scipy import special
 import offline_ggq as ggq
 from validation.attrition import Attrition
 from validation.calibration import constant_effect
-
-
-def one_step(rng, x, drug, mean, **options):
-    rows = np.arange(len(x))
-    table = pd.DataFrame({"id": rows // 2, "t": rows % 2, "x": x, "drug": drug})
-    table["y"] = mean + rng.normal(size=len(x))
-    table = table.assign(**options.pop("columns", {}))
-    return ggq.read_visits(
-        table, id="id", time="t", action="drug", reward="y", state="x", **options
-    )
+from validation.cohorts import one_step, tied_actions
 
 
 def confounded(seed, known):
@@ -59,16 +50,12 @@ def test_a_constant_effect_of_four_standard_errors_is_mostly_clear():
 
 
 def test_the_error_of_a_learned_rules_gain_allows_for_folds_that_err_together():
-    # The actions tie, so the gain is 0. Without the fold variance the ratio below is 0.72.
-    learner, gains = ggq.GGQ(0, features="tabular", cautious=False), []
-    for seed in range(100):
-        rng = np.random.default_rng(seed)
-        x, drug = rng.integers(2, size=(2, 400))
-        data = one_step(rng, x, drug, 0, columns={"p": 0.5}, probability="p")
-        gains.append(vars(ggq.off_policy_value(data, learner, 0, features="tabular").gain))
-    found = pd.DataFrame(gains)
-    claimed, real = (np.sqrt(np.mean(found[name] ** 2)) for name in ("se", "estimate"))
-    assert 0.85 < claimed / real < 1.25
+    # The actions tie, so the folds' rules disagree. The study "tied-actions" checks the amount.
+    learner, ratios = ggq.GGQ(0, features="tabular", cautious=False), []
+    for seed in range(6):
+        value = ggq.off_policy_value(tied_actions(seed), learner, 0, features="tabular")
+        ratios.append(value.gain.se / value.gain_influence.sem())
+    assert 1.15 < np.mean(ratios) < 1.7
 
 
 def test_the_value_of_practice_counts_early_deaths_in_full():

@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from clinics import clinic, read
 
 import offline_ggq as ggq
-from validation.designs import site_coverage, sites_table
+from validation.designs import SITE_EFFECT, sites_table
 
 TABLE = clinic(patients=120).assign(w=lambda t: t.id % 4, ward=lambda t: t.id % 15)
 
@@ -56,10 +56,16 @@ def test_weights_undo_a_biased_sample_in_off_policy_values():
 
 
 @pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
-def test_with_site_effects_only_clustering_by_site_covers():
-    covered = pd.DataFrame(map(site_coverage, range(5000, 5030))).mean()
-    assert covered.filter(like="by site").min() > 0.85
-    assert covered.filter(like="by patient").max() < 0.85
+def test_with_site_effects_clustering_by_site_widens_the_intervals():
+    # The study "sites" checks their coverage.
+    table, found = sites_table(5000), []
+    for cluster in ("site", None):
+        data = read(table, state="x", cluster=cluster)
+        effect = ggq.GGQ(0.5, features="x + drug").fit(data).average_contrast({"x": 0}, 1, 0)
+        found.append([effect, ggq.off_policy_value(data, 1, 0.5, features="x + drug").gain])
+    for by_site, by_patient in zip(*found, strict=True):
+        assert by_site.lower < SITE_EFFECT < by_site.upper
+        assert 1.4 < by_site.se / by_patient.se < 3
 
 
 def test_the_bootstrap_and_parts_keep_clusters_whole(tmp_path):

@@ -6,22 +6,13 @@ import pytest
 
 import offline_ggq as ggq
 from validation.attrition import Attrition
+from validation.cohorts import RISK, inert
 
 ROLES = {"id": "id", "time": "t", "action": "drug", "reward": "1 - died", "terminal": "died"}
-RISK, GAMMA = 0.2, 0.8
+GAMMA = 0.8
 # Each step survived pays 1, whatever is done.
 WORTH = (1 - RISK) / (1 - GAMMA * (1 - RISK))
 STATES = pd.DataFrame({"x": [0, 1]})
-
-
-def inert(patients=4000, visits=3, seed=0):
-    """The drug does nothing, but is given more at the last visit, which has no next state."""
-    rng, rows = np.random.default_rng(seed), np.arange(patients * visits)
-    table = pd.DataFrame({"id": rows // visits, "t": rows % visits})
-    table["x"] = rng.integers(2, size=len(rows))
-    table["drug"] = (rng.random(len(rows)) < 0.2 + 0.6 * table["t"] / (visits - 1)).astype(int)
-    table["died"] = (rng.random(len(rows)) < RISK).astype(int)
-    return table[table.groupby("id")["died"].cumsum() == table["died"]].reset_index(drop=True)
 
 
 def read(table, **changes):
@@ -54,12 +45,14 @@ def test_in_a_table_of_cells_the_weights_give_the_observed_risk():
     assert "(IPCW) make up" in " ".join(fit.summary().split())
 
 
-def test_errors_agree_with_the_spread_over_cohorts():
-    method = ggq.GGQ(GAMMA, features="drug")
-    fits = [method.fit(read(inert(400, seed=seed))) for seed in range(60)]
-    found = pd.concat([fit.contrast(STATES[:1], 1, 0) for fit in fits])
-    assert found["estimate"].mean() == pytest.approx(0, abs=3 * found["estimate"].sem())
-    assert found["se"].mean() == pytest.approx(found["estimate"].std(), rel=0.25)
+def test_errors_are_those_of_a_difference_in_risks():
+    # The study "censoring" compares them with the spread over cohorts.
+    table = inert()
+    found = ggq.GGQ(GAMMA, features="drug").fit(read(table)).contrast(STATES[:1], 1, 0).iloc[0]
+    # A death costs the step and all that would have followed.
+    expected = (1 + GAMMA * WORTH) * np.hypot(*table.groupby("drug")["died"].sem())
+    assert found["estimate"] == pytest.approx(0, abs=3 * found["se"])
+    assert found["se"] == pytest.approx(expected, rel=0.25)
 
 
 def test_parquet_parts_get_the_same_weights(tmp_path):
