@@ -27,7 +27,10 @@ class Choices:
         self.models = models
 
     def predict(self, observations, action_masks):
-        pay = np.column_stack([model.predict(observations[:, [0, 2]]) for model in self.models])
+        pay, free = np.zeros(action_masks.shape), action_masks.all(axis=1)
+        if free.any():
+            inputs = observations[free][:, [0, 2]]
+            pay[free] = np.column_stack([model.predict(inputs) for model in self.models])
         return np.where(action_masks, pay, -np.inf).argmax(axis=1), None
 
 
