@@ -36,6 +36,7 @@ def report_effects(seed: int, drug: str, patients: int) -> dict[str, float]:
     roles = {"id": "id", "time": "t", "action": "drug", "reward": "y"}
     table = _visits(np.random.default_rng(seed), patients, effect, lowering)
     data = ggq.read_visits(table, state=["x", "z", "age", "frail"], **roles)  # type: ignore[arg-type]
+    assert isinstance(data, ggq.Transitions)
     with warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
         fit = ggq.GGQ(_GAMMA).fit(data)
     crossed = PolicyEvaluation(data, fit, _GAMMA, cross_fit=True, seed=seed, jobs=1)
