@@ -15,6 +15,7 @@ from validation import known_answers as one
 from validation.attrition import Attrition
 from validation.designs import site_coverage, two_stage_coverage
 from validation.inference_checks import confounded_bounds, own_rule_value, save_intervals
+from validation.report_effects import DRUGS, report_effects
 from validation.testbed.catalogue import INERT, PROBLEMS
 from validation.testbed.save import Save
 
@@ -67,6 +68,11 @@ def alarms() -> Iterator[Setting]:
         yield name, 10, partial(assumptions.sound_cohort, name=name)
     for name in assumptions.OTHERS:
         yield name, 20, partial(assumptions.sound_cohort, name=name)
+
+
+def report() -> Iterator[Setting]:
+    for drug in DRUGS:
+        yield drug, 200, partial(report_effects, drug=drug, patients=300)
 
 
 def paths() -> Iterator[Setting]:

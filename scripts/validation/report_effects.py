@@ -39,7 +39,7 @@ def report_effects(seed: int, drug: str, patients: int) -> dict[str, float]:
     assert isinstance(data, ggq.Transitions)
     with warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
         fit = ggq.GGQ(_GAMMA).fit(data)
-    crossed = PolicyEvaluation(data, fit, _GAMMA, cross_fit=True, seed=seed, jobs=1)
+    crossed = PolicyEvaluation(data, fit, _GAMMA, cross_fit=True, folds=3, seed=seed, jobs=1)
     log, effects, names = crossed.log, Effects(crossed), ["0", "1"]
     short = inner_of(fit).short_model(Limits(4), log)
     groups, ranking = group_table(short, log, effects, names), ranking_of(log, effects, names, seed)

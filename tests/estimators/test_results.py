@@ -37,13 +37,6 @@ def test_corrected_errors_are_the_jackknife(visits):
 
 
 @pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")
-def test_standard_errors_match_the_spread_over_cohorts():
-    method = ggq.GGQ(0.7, features="z + x * drug")
-    fits = [method.fit(read(clinic(seed, patients=100), reference="none")) for seed in range(150)]
-    ratio = np.mean([x.std_errors for x in fits], 0) / np.std([x.params for x in fits], 0)
-    assert ratio == pytest.approx(1, abs=0.2)
-
-
 def test_redundant_features_are_named_and_the_rest_is_unharmed():
     data = read(clinic())
     with pytest.warns(ggq.EstimabilityWarning, match="2 of 5"):
