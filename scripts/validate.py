@@ -183,6 +183,7 @@ STUDIES = {
         choice,
         curves,
         control,
+        report,
     )
 }
 

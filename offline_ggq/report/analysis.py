@@ -18,6 +18,7 @@ from offline_ggq.evaluation.sensitivity import Sensitivity, fragility, worst_cas
 from offline_ggq.inference.effects import Effects
 from offline_ggq.policies.advice import CLEAR, CLOSE, UNSUPPORTED, Advice
 from offline_ggq.policies.protocols import Fit
+from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.report import cohort, plots, strategies, weighting, weighting_plots
 from offline_ggq.report.curve_plots import strategy_curves
 from offline_ggq.report.curves import Course, course_of, default_outcomes
@@ -110,6 +111,9 @@ def analyse(
     if (baseline := cohort.baseline_table(data, found.mask.actions)) is not None:
         found.tables["baseline"] = baseline
     _draw_full_rule(found)
+    if data.totals.patients < LEAST_PATIENTS:
+        found.no_value = f"there are fewer than {LEAST_PATIENTS} patients"
+        return found
     begin("learning the rule without each fold")
     try:
         crossed = PolicyEvaluation(

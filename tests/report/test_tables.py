@@ -107,6 +107,13 @@ def test_strategies_have_their_true_values_and_risks(report):
     assert abs(risk["estimate"] - (1 - 0.9**3)) < 3 * risk["se"] < 0.1
 
 
+def test_with_five_folds_the_gain_is_that_of_off_policy_value(table):
+    fit = ggq.GGQ(0, features=FORMULA).fit(data := read(table.head(800)))
+    gain = ggq.off_policy_value(data, fit, 0).gain
+    found = fit.report(folds=5).tables["strategies"].set_index("strategy").loc["full rule"]
+    assert found[["gain", "gain_lower"]].tolist() == pytest.approx([gain.estimate, gain.lower])
+
+
 def test_the_methods_say_what_was_run_and_cite_only_that(report):
     paragraph, references = report.methods.split("\n\n")
     assert f"formula ({FORMULA})" in paragraph
