@@ -44,6 +44,9 @@ from offline_ggq.qlearning.features import FeatureChoice, build_features, named_
 from offline_ggq.qlearning.linear.objective import check_size
 
 _Result = TypeVar("_Result")
+# Learning from fewer transitions is mostly Python's own work, for which threads take turns. On
+# three diabetes cohorts they saved at most a fifth of the wait, for 14% to 68% more processor time.
+_FEWEST_FOR_THREADS = 100_000
 _CONCENTRATED = "a few visits carry nearly all the weight"
 _IMPOSSIBLE = "the estimate is too unstable to say anything within what the rewards allow"
 
@@ -142,7 +145,8 @@ class CrossFit:
         if relearns or (nuisance.propensity is None and not log.records_chances):
             fit_propensity(log)
         stage = "Learning the rule without each fold" if relearns else "Modelling practice"
-        policies = self._each(judged, range(folds), stage)
+        is_small = relearns and len(log) < _FEWEST_FOR_THREADS
+        policies = _each(Workers(1) if is_small else self._workers, judged, folds, stage)
         self.propensities = found = self.models.of(log, self.dealt)
         self.notes += nuisance.notes(log)
         if trouble := lightgbm_problem():
@@ -151,9 +155,10 @@ class CrossFit:
             self.notes.append("No trees correct the nuisance models, as the policy lacks support.")
         if count := found.truncated.sum():
             self.notes.append(f"At {count:,} visits the propensity was raised to {found.least:g}.")
-        self.folds = self._each(
+        self.folds = _each(
+            self._workers,
             lambda k: self._fold(trainings[k], parts[k], policies[k], features),
-            range(folds),
+            folds,
             "Cross-fitting",
         )
         if relearns:
@@ -333,11 +338,6 @@ class CrossFit:
                 weights = weights * standing_in(log, steps, weights)
         return weights / log.visits.own_weights(log.origins)
 
-    def _each(self, work: Callable[[int], _Result], folds: range, stage: str) -> list[_Result]:
-        # Threads cannot each keep their own filter of warnings.
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            return [*counted(self._workers.map(work, folds), stage, len(folds))]
-
     def _with_terms(self, fixed: FoldPolicy, features: FeatureChoice) -> FoldPolicy:
         """A policy that is not learned has its terms chosen once. Each fold fits their sizes."""
         log = self.log
@@ -362,6 +362,14 @@ class CrossFit:
         elif built.kind == "smooth" and features != "smooth" and self._trees:
             scorer.boost(part, chances, self._seed)
         return Fold(training, scorer, built, policy, chances, converged)
+
+
+def _each(
+    workers: Workers, work: Callable[[int], _Result], folds: int, stage: str
+) -> list[_Result]:
+    # Threads cannot each keep their own filter of warnings.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        return [*counted(workers.map(work, range(folds)), stage, folds)]
 
 
 def _within(found: Estimate, possible: Range, reason: str) -> Estimate:

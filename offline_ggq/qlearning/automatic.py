@@ -8,6 +8,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.assembly import features_of
 from offline_ggq.features.auto.held_out import held_out_errors
 from offline_ggq.features.boosting import lightgbm_problem
+from offline_ggq.nuisance.logit import lend_terms
 from offline_ggq.qlearning.contest import Choice, contest
 from offline_ggq.qlearning.features import smooth_terms
 from offline_ggq.qlearning.learner import Solved, Task
@@ -87,6 +88,7 @@ def _piloted(task: Task) -> Choice | None:
     if totals.pairs <= 4 * _PILOT_PAIRS or totals.patients <= 2 * _FOLDS:
         return None
     part = task.sample.thinned(max(_PILOT_PAIRS / totals.pairs, 2 * _FOLDS / totals.patients))
+    lend_terms(task.sample, part)
     choice = _chosen(part, task.gamma, task.seed)
     return None if choice.winner == "smooth" else choice
 
