@@ -17,10 +17,12 @@ from offline_ggq.qlearning.protocols import QFunction
 
 def bellman_residuals(model: QFunction, data: Trajectories) -> Floats:
     """For each transition, or NaN where Q is not known."""
-    residuals = np.subtract(*targets_and_values(model, data))
-    # Those at the level of rounding error would show patterns that mean nothing.
-    residuals[np.abs(residuals) < data.totals.rounding(model.gamma)] = 0
-    return np.asarray(residuals)
+    return beyond_rounding(np.subtract(*targets_and_values(model, data)), data, model.gamma)
+
+
+def beyond_rounding(residuals: Floats, data: Trajectories, gamma: float) -> Floats:
+    """Those at the level of rounding error would show patterns that mean nothing."""
+    return np.where(np.abs(residuals) < data.totals.rounding(gamma), 0, residuals)
 
 
 class Residuals(Present):

@@ -14,7 +14,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.assumptions import cautions_for
 from offline_ggq.diagnostics.dropout import dropout_notes
 from offline_ggq.diagnostics.estimability import estimability_warnings
-from offline_ggq.diagnostics.residuals import bellman_residuals
+from offline_ggq.diagnostics.residuals import bellman_residuals, beyond_rounding
 from offline_ggq.diagnostics.rewards import reward_warnings
 from offline_ggq.inference.uncertainty import Uncertainty
 from offline_ggq.inference.wald import clear_modifiers
@@ -81,8 +81,10 @@ def _cautions(fit: Solved) -> dict[str, str]:
     """None for a fit that did not converge, since none of its answers is supported anyway."""
     if not fit.solution.converged:
         return {}
-    data = fit.sample.sample(MOST_SAMPLED)
-    return cautions_for(data, bellman_residuals(fit.model, data), fit.model.gamma)
+    data, gamma = fit.sample.sample(MOST_SAMPLED), fit.model.gamma
+    if data is fit.sample:
+        return cautions_for(data, beyond_rounding(fit.residuals, data, gamma), gamma)
+    return cautions_for(data, bellman_residuals(fit.model, data), gamma)
 
 
 def _weighting(sample: Trajectories, totals: Totals) -> list[str]:

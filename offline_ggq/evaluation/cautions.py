@@ -5,6 +5,7 @@ import math
 from offline_ggq.data.totals import Range
 from offline_ggq.diagnostics.assumptions import cautions_for
 from offline_ggq.diagnostics.check import LEVEL, p_text
+from offline_ggq.diagnostics.residuals import beyond_rounding
 from offline_ggq.inference.cross_fit import CrossFit
 from offline_ggq.inference.score import Contributions
 from offline_ggq.nuisance.clearing import p_value_of
@@ -15,7 +16,7 @@ def value_cautions(
 ) -> dict[str, str]:
     """By the name of the check. `scores` are each fold's, of the policy."""
     residuals = crossed.scored([x.residuals for x in scores])
-    residuals[abs(residuals) < crossed.log.totals.rounding(crossed.gamma)] = 0
+    residuals = beyond_rounding(residuals, crossed.log, crossed.gamma)
     return cautions_for(crossed.log, residuals, crossed.gamma, needs_markov=needs_markov)
 
 

@@ -25,14 +25,20 @@ class Glm(NamedTuple):
 
 
 def fit_glm(
-    design: Floats, outcomes: Floats, weights: Floats, *, binary: bool, start: Floats | None = None
+    design: Floats,
+    outcomes: Floats,
+    weights: Floats,
+    *,
+    binary: bool,
+    start: Floats | None = None,
+    gram: Floats | None = None,
 ) -> Glm:
-    """Redundant terms share their effect. `start` only saves time."""
+    """Redundant terms share their effect. `start`, or a linear fit's `gram`, only saves time."""
     if not binary:
-        weighted = design * weights
+        gram = (design * weights) @ design.T if gram is None else gram
         # A level far from 0 would swamp the rest in rounding error.
         level = float(outcomes.mean()) if len(design) and (design[0] == 1).all() else 0.0
-        coefficients = _solved(weighted @ design.T, weighted @ (outcomes - level))
+        coefficients = _solved(gram, design @ (weights * (outcomes - level)))
         coefficients[:1] += level
         return Glm(coefficients, coefficients @ design)
     shares = weights / max(weights.sum(), 1e-300)

@@ -14,7 +14,6 @@ from offline_ggq.inference.grid_errors import grid_errors
 from offline_ggq.inference.intervals import DenseErrors, Errors
 from offline_ggq.inference.resolution import Move, moves_for
 from offline_ggq.inference.small_samples import degrees_of_freedom
-from offline_ggq.qlearning.bellman import targets_and_values
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
 from offline_ggq.qlearning.linear.objective import Objective
@@ -42,7 +41,7 @@ def uncertainty_of(
     unseen: Floats | float = 0.0
     doubts: list[FitWarning] = []
     if found.solution.converged and kind in AUTOMATIC_KINDS:
-        residuals = np.subtract(*targets_and_values(model, sample))
+        residuals = found.residuals
         share = _WITH_A_PROPOSAL if found.features.is_aided else 1
         moves = [replace(x, weight=x.weight * share) for x in moves_for(model, sample, residuals)]
         unseen = of_unseen_events(model, sample, residuals) if kind == "smooth" else 0.0

@@ -1,6 +1,7 @@
 """The interface that every learner of Q meets, and the steps that come before any of them."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -63,6 +64,11 @@ class Solved:
     covariance: Floats | None = None
     warnings: list[str] = field(default_factory=list)
 
+    @cached_property
+    def residuals(self) -> Floats:
+        """Bellman's, at each transition of the sample. Weights, errors and checks share them."""
+        return np.asarray(np.subtract(*targets_and_values(self.model, self.sample)))
+
 
 class QLearner(Protocol):
     @property
@@ -106,5 +112,4 @@ def stabiliser_of(found: Solved) -> Stabiliser | None:
     """Weights from the table's recorded chances, if the residuals show that they matter."""
     if not (found.solution.converged and chances_vary(found.sample)):
         return None
-    residuals = np.subtract(*targets_and_values(found.model, found.sample))
-    return stabiliser_for(found.sample, residuals)
+    return stabiliser_for(found.sample, found.residuals)

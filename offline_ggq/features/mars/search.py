@@ -89,8 +89,8 @@ def search(
         bar = max(effort.strictness * noise * _price(inputs, (inputs.line(0),)) / 2, least)
         found = _extensions(inputs, parents, weights * residuals, curvatures, bar, effort)
         pool = [*dict.fromkeys([*products, *found])]
-        rows = products_at(pool, inputs.values)
-        scaled = rows * np.sqrt(curvatures)
+        rows = np.vstack([design, products_at(pool[len(products) :], inputs.values)])
+        scaled = rows if (curvatures == 1).all() else rows * np.sqrt(curvatures)
         gram = scaled @ scaled.T
         scores = rows @ (weights * residuals) + gram[:, : len(design)] @ fit.coefficients
         # Where the noise is larger than the model says, or events are few, chance does more.
@@ -103,7 +103,8 @@ def search(
         if (chosen != inside).any():
             products, design = [pool[k] for k in np.flatnonzero(chosen)], rows[chosen]
             guess = np.append(fit.coefficients, np.zeros(len(pool)))[np.flatnonzero(chosen)]
-            fit = fit_glm(design, outcomes, weights, binary=binary, start=guess)
+            own = None if binary else gram[np.ix_(chosen, chosen)]
+            fit = fit_glm(design, outcomes, weights, binary=binary, start=guess, gram=own)
         if not (chosen & ~inside).any() and {*_parents(products, modifiers, scans)} <= {*scans}:
             return Found(products, design, fit, len(products) < effort.terms + len(free))
     return Found(products, design, fit, False)
