@@ -7,6 +7,7 @@ from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.assembly import features_of
 from offline_ggq.features.auto.held_out import held_out_errors
+from offline_ggq.features.basis import Features
 from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.nuisance.logit import lend_terms
 from offline_ggq.qlearning.contest import Choice, contest
@@ -65,15 +66,18 @@ class AutomaticLearner:
             found = LinearLearner(aided).solve(task)
             if found.solution.converged:
                 return found
-        found = self._unaided(task, choice)
+        winner = choice.winner
+        smooth = features_of(choice.fits) if winner == "smooth" else None
+        # The search's designs take far more memory than its result, and the solve needs the room.
+        del pilot, choice
+        found = self._unaided(task, winner, smooth)
         if self.simulator is None and task.gamma and (limit := limit_of(task)):
             found.notes.append(f"No simulator was tried, since {limit}.")
         return found
 
-    def _unaided(self, task: Task, choice: Choice) -> Solved:
-        winner = choice.winner
-        if winner == "smooth":
-            found = LinearLearner(features_of(choice.fits)).solve(task)
+    def _unaided(self, task: Task, winner: str, smooth: Features | None) -> Solved:
+        if smooth is not None:
+            found = LinearLearner(smooth).solve(task)
             return found if found.solution.converged else TreeLearner(_UNSTABLE).solve(task)
         is_whole = isinstance(task.data, Trajectories) or len(task.sample) == len(task.data)
         if winner != "cells" or not is_whole:

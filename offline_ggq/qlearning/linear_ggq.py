@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from offline_ggq.base.arrays import Floats
 from offline_ggq.data.bounds import are_impossible, value_bounds
+from offline_ggq.data.cohort import MOST_SAMPLED
+from offline_ggq.features.basis import Features
 from offline_ggq.positivity.shortlist import Shortlist
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.caution import solve_cautiously
@@ -16,6 +19,8 @@ from offline_ggq.qlearning.model import Model
 # The user's features are built from at most this many transitions. Building takes one pass, so only
 # memory limits it.
 MOST_FOR_BUILDING = 2_000_000
+# From this many transitions, a solve on the sample costs less than the passes that it saves.
+_WORTH_A_REHEARSAL = 10 * MOST_SAMPLED
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,8 @@ class LinearLearner:
         shortlist, yardstick = None, None
         if cautious and features.grid is None:
             shortlist, notes = Shortlist(support.for_choices()), notes + support.notes
-        objective = Objective(task.data, features, task.gamma, task.workers, shortlist)
+        start = _rehearsed(task, features, shortlist) if self.solver is None else None
+        objective = Objective(task.data, features, task.gamma, task.workers, shortlist, start)
 
         def solve() -> Solution:
             if self.solver is None:
@@ -54,6 +60,16 @@ class LinearLearner:
         return Solved(
             model, features, _within_bounds(objective, solution), sample, notes, objective
         )
+
+
+def _rehearsed(task: Task, features: Features, shortlist: Shortlist | None) -> Floats | None:
+    """θ for a sample of a very large cohort, from which fewer passes over the whole are needed."""
+    if not task.gamma or len(task.data) < _WORTH_A_REHEARSAL:
+        return None
+    part = task.sample.sample(MOST_SAMPLED)
+    objective = Objective(part, features, task.gamma, task.workers, shortlist)
+    solution = solve_exactly(objective)
+    return objective.widened(solution.theta) if solution.converged else None
 
 
 def _within_bounds(objective: Objective, solution: Solution) -> Solution:

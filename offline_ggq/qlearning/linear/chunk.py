@@ -1,13 +1,14 @@
 """The features of some patients' transitions, and every sum over them that a fit needs."""
 
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.sparse_rows import add_cross, gram_of, rows_of
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.visits import Visits
 from offline_ggq.features.basis import Basis, Design
 from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.positivity.shortlist import Shortlist
@@ -57,11 +58,36 @@ class Known(NamedTuple):
     stranded: Bools
 
 
+class Selection(NamedTuple):
+    """Some transitions: the visit at which each starts, and whether its future counts.
+
+    `owners` number the independent units among all `units` of the chunk.
+    """
+
+    rows: Ints
+    going: Bools
+    discounts: Floats
+    rewards: Floats
+    weights: Floats
+    owners: Ints
+    units: int
+
+    @classmethod
+    def of(cls, data: Trajectories, gamma: float, *, choices_only: bool) -> "Selection":
+        """`choices_only` keeps those that lead to a choice, which is all that `switch` needs."""
+        going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
+        going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
+        first = np.diff(data.clusters, prepend=-1) > 0
+        every: list[Any] = [data.origins, going, discounts, data.rewards, data.weights]
+        every.append(first.cumsum() - 1)
+        if choices_only:
+            kept = data.continuing[data.visits.states.has_choice[data.origins[going] + 1]]
+            every = [x[kept] for x in every]
+        return cls._make([*every, int(first.sum())])
+
+
 class Chunk:
     """The *options* of a transition are the feasible next actions that enter the contest.
-
-    Args:
-        choices_only: Keep only the transitions that lead to a choice. That serves `switch`.
 
     Attributes:
         starts: Where each patient's transitions begin, and where the last one's end.
@@ -69,34 +95,28 @@ class Chunk:
         latest: The options under the latest contest. A like chunk may be given them.
     """
 
-    def __init__(
-        self, data: Trajectories, basis: Basis, gamma: float, *, choices_only: bool = False
-    ) -> None:
-        going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
-        going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
-        first = np.diff(data.clusters, prepend=-1) > 0
-        self.starts = np.flatnonzero(np.diff(data.patients, prepend=-1, append=-1))
-        self.cluster_starts = np.append(np.flatnonzero(first), len(data))
-        visits = data.visits
-        kept = np.flatnonzero(going) if choices_only else np.arange(len(data))
-        if choices_only:
-            kept = kept[visits.states.has_choice[data.origins[kept] + 1]]
-        rows, self._going = data.origins[kept], going[kept]
-        self._owners, self._patients = (first.cumsum() - 1)[kept], data.patients[kept]
-        self.discounts, self._rewards = discounts[kept], visits.earned(rows, data.accrual)
-        self.weights = data.weights[kept]
+    def __init__(self, visits: Visits, own: Selection, basis: Basis) -> None:
+        rows, self._going, self.discounts, self._rewards, self.weights, self._owners, _ = own
+        self._patients, self.units = visits.patient[rows], own.units
+        self.starts = np.flatnonzero(np.diff(self._patients, prepend=-1, append=-1))
+        self.cluster_starts = np.flatnonzero(np.diff(self._owners, prepend=-1, append=-1))
 
         # One design serves the logged actions and the options, which are mostly the same rows.
-        wanted: Bools = np.zeros(visits.states.feasible.shape, bool)
+        states, actions = visits.states, visits.action[rows]
+        if 2 * len(rows) < len(states):
+            needed = np.zeros(len(states), bool)
+            needed[rows] = needed[rows[self._going] + 1] = True
+            states, rows = states[needed], np.searchsorted(np.flatnonzero(needed), rows)
+        wanted: Bools = np.zeros(states.feasible.shape, bool)
         ahead = rows[self._going] + 1
-        wanted[ahead] = visits.states.feasible.take(ahead, axis=0)
-        wanted[rows, visits.action[rows]] = True
-        pairs, self._visit_of_row = feasible_pairs(visits.states, wanted)
-        self._states, self._ahead = visits.states, ahead
+        wanted[ahead] = states.feasible.take(ahead, axis=0)
+        wanted[rows, actions] = True
+        pairs, self._visit_of_row = feasible_pairs(states, wanted)
+        self._states, self._ahead = states, ahead
         self.matrix, self._defined = basis.design(pairs)
         self.design = rows_of(self.matrix)
         width, places = wanted.shape[1], np.append(0, wanted.cumsum())
-        self.logged: Ints = places[rows * width + visits.action[rows]]
+        self.logged: Ints = places[rows * width + actions]
         self._ranges = places[(rows + 1) * width], places[(rows + 1 + self._going) * width]
         self.latest: Known | None = None
 

@@ -67,7 +67,9 @@ class Objective:
         gamma: float,
         workers: Workers,
         shortlist: Shortlist | None = None,
+        start: Floats | None = None,
     ) -> None:
+        """`start` is a first θ, over all features. By default it is that of discount 0."""
         self.gamma, self.enrolled, self.totals = gamma, data.enrolled, data.totals
         self.size = size = len(features.basis.names)
         check_size(features)
@@ -85,7 +87,9 @@ class Objective:
         self.kept = occurring[independent]
         self.contest = Contest(self.span, shortlist)
         self._set_gram()
-        self._start_at(self.solve_gram((self.moments.rewards + self._pull)[self.kept]))
+        # Another fit may have kept other features, so its Q is projected on these.
+        right = self.moments.rewards + self._pull if start is None else gram @ start
+        self._start_at(self.solve_gram(right[self.kept]))
 
     def restrict(self, shortlist: Shortlist | None) -> None:
         """From now on take the maximum over this shortlist."""

@@ -12,18 +12,25 @@ from offline_ggq.base.progress import counted
 from offline_ggq.data.cohort import Cohort, Piece
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Basis
-from offline_ggq.qlearning.linear.chunk import Chunk, Known
+from offline_ggq.qlearning.linear.chunk import Chunk, Known, Selection
 
 # Up to this many visits times feasible actions, the features are made once and kept.
 MOST_PAIRS_KEPT = 600_000
+# The transitions that lead to a choice are remembered up to this share, which bounds memory only.
+_FEW_CHOICES = 0.25
+
+
+class _Memory(NamedTuple):
+    """What is small and slow to find, and so is kept between passes, by the number of the chunk."""
+
+    options: dict[tuple[bool, int], Known | None]
+    choices: dict[int, Selection]
 
 
 class _Task(NamedTuple):
-    """`known` keeps each chunk's options between passes, as they are small and slow to find."""
-
     piece: Piece
     weights: Floats | None
-    known: dict[tuple[bool, int], Known | None] | None = None
+    memory: _Memory | None = None
 
 
 class Passes:
@@ -31,7 +38,9 @@ class Passes:
         self._basis, self._gamma, self._workers = basis, gamma, workers
         # Data in files must take no memory for each visit.
         in_memory = isinstance(data, Trajectories)
-        self._tasks = [_Task(piece, None, {} if in_memory else None) for piece in data.pieces()]
+        self._tasks = [
+            _Task(x, None, _Memory({}, {}) if in_memory else None) for x in data.pieces()
+        ]
         self.kept = in_memory and data.totals.pairs <= MOST_PAIRS_KEPT
         self._kept = list(self._made()) if self.kept else []
 
@@ -57,42 +66,50 @@ class Passes:
         """The sum, entry by entry, of the tuples that a method of `Chunk` returns."""
         if self.kept:
             return _sum(method(chunk, *arguments) for chunk in self._kept)
-        make = partial(Chunk, basis=self._basis, gamma=self._gamma, choices_only=choices_only)
-        work = partial(_piece_total, make, choices_only, method, arguments)
+        of_chunk = partial(_called, method, arguments)
+        work = partial(_piece_total, self._basis, self._gamma, choices_only, of_chunk)
         return _sum(counted(self._workers.map(work, self._tasks), "Summing", len(self._tasks)))
 
     def _made(self) -> Iterator[Chunk]:
         for task in self._tasks:
-            yield from _chunks(partial(Chunk, basis=self._basis, gamma=self._gamma), task)
+            yield from _chunks(self._basis, self._gamma, task)
+
+
+def _called(method: Callable[..., Any], arguments: Any, chunk: Chunk) -> Any:
+    return method(chunk, *arguments)
 
 
 def _piece_total(
-    make: Callable[[Trajectories], Chunk],
-    choices_only: bool,
-    method: Callable[..., Any],
-    arguments: Any,
-    task: _Task,
+    basis: Basis, gamma: float, choices_only: bool, work: Callable[[Chunk], Any], task: _Task
 ) -> tuple[Any, ...]:
-    known = {} if task.known is None else task.known
+    known = {} if task.memory is None else task.memory.options
 
     def of_chunk(number: int, chunk: Chunk) -> Any:
         chunk.latest = known.get((choices_only, number))
-        found = method(chunk, *arguments)
+        found = work(chunk)
         known[choices_only, number] = chunk.latest
         return found
 
-    return _sum(starmap(of_chunk, enumerate(_chunks(make, task))))
+    return _sum(starmap(of_chunk, enumerate(_chunks(basis, gamma, task, choices_only))))
 
 
-def _chunks(make: Callable[[Trajectories], Chunk], task: _Task) -> Iterator[Chunk]:
-    chunks = map(make, task.piece.chunks())
+def _chunks(basis: Basis, gamma: float, task: _Task, choices_only: bool = False) -> Iterator[Chunk]:
+    kept = task.memory.choices if task.memory and choices_only else {}
+
+    def made(number: int, data: Trajectories) -> Chunk:
+        own = kept.get(number) or Selection.of(data, gamma, choices_only=choices_only)
+        if choices_only and len(own.rows) < _FEW_CHOICES * len(data.visits.patient):
+            kept[number] = own
+        return Chunk(data.visits, own, basis)
+
+    chunks = starmap(made, enumerate(task.piece.chunks()))
     return chunks if task.weights is None else _weighted(chunks, task.weights)
 
 
 def _weighted(chunks: Iterable[Chunk], weights: Floats) -> Iterator[Chunk]:
     for chunk in chunks:
         yield chunk.weighted(weights)
-        weights = weights[len(chunk.cluster_starts) - 1 :]
+        weights = weights[chunk.units :]
 
 
 def _sum(parts: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
