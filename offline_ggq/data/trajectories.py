@@ -21,7 +21,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, row_counts
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, firsts_of, row_counts
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.accounting import USED, Accounting, accounting_of
 from offline_ggq.data.counted import Counted, Source
@@ -225,7 +225,7 @@ class Trajectories(Counted):
                 clusters
             ]
             return folds
-        folds = deal(self.patients, self.keys(), self.enrolled, count, seed)
+        folds = deal(*self._telling_keys(), self.enrolled, count, seed)
         # Leaving out those with no transition would leave out survivors only.
         if (folds[self.visits.patient[self.is_decision]] < 0).any():
             rest = self.decisions().of_patients(folds < 0)
@@ -240,10 +240,23 @@ class Trajectories(Counted):
     def _kept_keys(self) -> Keys:
         return self._keys()
 
-    def _keys(self) -> Keys:
+    def _telling_keys(self) -> tuple[Ints, Keys]:
+        """Keys with their patients. In a large cohort, first transitions mostly tell all apart."""
+        if len(self) > _MOST_KEYS_KEPT:
+            firsts = firsts_of(self.patients)
+            if len(np.unique(keys := self._keys(firsts))) == len(keys):
+                return self.patients[firsts], keys
+        return self.patients, self.keys()
+
+    def _keys(self, some: Ints | slice = slice(None)) -> Keys:
+        rows, visits = self.origins[some], self.visits
         labelled = [name in self.schema.levels for name in self.state_names]
-        columns = (self.visits.states.values[self.origins, j] for j in range(len(labelled)))
-        return content_keys(self.rewards, self.actions, zip(columns, labelled, strict=True))
+        columns = (visits.states.values[rows, j] for j in range(len(labelled)))
+        return content_keys(
+            visits.earned(rows, self.accrual),
+            visits.action[rows],
+            zip(columns, labelled, strict=True),
+        )
 
     def discounts(self, gamma: float) -> Floats:
         """The discount of each continuing transition."""

@@ -211,3 +211,23 @@ def test_the_compiled_solvers_match_the_dense_forms_that_they_are_timed_against(
     stochastic.one_pass(objective, steps, 2 * steps, *mine)
     dense.one_pass(0.01, 0.02, *theirs)
     np.testing.assert_allclose(mine[:, dense.kept], theirs, atol=1e-9)
+
+
+@pytest.mark.parametrize("state", [["x", "z"], ["site"]])
+def test_a_large_cohorts_sample_does_not_depend_on_its_order(state, monkeypatch):
+    """Measurements tell patients apart at their first visit, and one category does not."""
+    monkeypatch.setattr("offline_ggq.data.trajectories._MOST_KEYS_KEPT", 100)
+    table = clinic(patients=200, visits=12).assign(y=lambda x: x["y"].round())
+    orders = table, table.assign(id=199 - table["id"])
+    own, other = (usable(read(x, state=state), 0.5).thinned(0.25).ids for x in orders)
+    assert len(own) == 50
+    assert {*own} == {*(199 - other)}
+
+
+def test_a_rehearsal_on_the_sample_saves_passes_and_changes_no_answer(monkeypatch):
+    method, data = ggq.GGQ(0.5, features="z + x * drug"), read(clinic())
+    plain = method.fit(data)
+    monkeypatch.setattr("offline_ggq.qlearning.linear_ggq._WORTH_A_REHEARSAL", 100)
+    rehearsed = method.fit(data)
+    assert rehearsed.params.tolist() == pytest.approx(plain.params.tolist())
+    assert rehearsed.iterations < plain.iterations
