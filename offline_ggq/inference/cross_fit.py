@@ -7,9 +7,8 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
+from offline_ggq.base.arrays import Bools, Floats, Seed, checked_seed
 from offline_ggq.base.errors import (
     FitWarning,
     InputError,
@@ -27,7 +26,7 @@ from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.basis import Features
 from offline_ggq.features.boosting import lightgbm_problem
-from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.inference.choices import Choices
 from offline_ggq.inference.follow_up import standing_in, steps_along_paths
 from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.inference.score import METHODS, Contributions, Scorer
@@ -39,7 +38,7 @@ from offline_ggq.nuisance.logit import fit_propensity, lend_terms
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.nuisance.propensity import FoldPropensities
 from offline_ggq.positivity.requirements import LEAST_PATIENTS
-from offline_ggq.positivity.support import MOST_UNSUPPORTED, DeferredSupport
+from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.features import FeatureChoice, build_features, named_kind
 from offline_ggq.qlearning.linear.objective import check_size
 
@@ -132,7 +131,7 @@ class CrossFit:
         self.parts = parts = [*map(log.of_patients, trainings)]
         fixed = None if relearns else self._with_terms(policy(log, self.starts.states), features)
         # A refusal needs no precise models, so none of the time for trees is spent on it.
-        self._trees = fixed is None or not self._unsupported([fixed.chances])
+        self._trees = fixed is None or not self._choices.objection([fixed.chances])
         self.models = FoldPropensities(log, parts, nuisance, seed, trees=self._trees)
 
         def judged(k: int) -> FoldPolicy:
@@ -267,35 +266,11 @@ class CrossFit:
         """Why the policy with these chances in each fold lacks support, or an empty text."""
         if not all(fold.converged for fold in self.folds):
             return "the fit did not converge in some folds"
-        return self._unsupported(chances)
+        return self._choices.objection(chances)
 
     @cached_property
-    def _choices(self) -> tuple[Ints, Ints, Floats, np.ndarray]:
-        """For each action of each choice: the state, the action, its weight and any objection."""
-        log, starts = self.log, self.starts
-        met = np.zeros(len(starts.states))
-        met[log.places] = 1
-        if starts.owners is None:
-            # The policy spends one step in the given states, and the rest in others.
-            horizon = log.totals.horizon(self.gamma)
-            met = starts.shares + (horizon - 1) * met / len(log)
-        else:
-            met[starts.shares > 0] = 1
-        free = np.flatnonzero((met > 0) & starts.states.has_choice)
-        pairs, rows = feasible_pairs(starts.states[free])
-        return free[rows], pairs.actions, met[free[rows]], self.support.objections(pairs)
-
-    def _unsupported(self, chances: list[Floats]) -> str:
-        states, actions, met, objections = self._choices
-        shares = np.mean([x[states, actions] for x in chances], axis=0) * met
-        lacking = objections != ""
-        if shares @ lacking <= MOST_UNSUPPORTED * shares.sum():
-            return ""
-        commonest = pd.Series(shares[lacking]).groupby(objections[lacking]).sum().idxmax()
-        return (
-            f"in {shares @ lacking / shares.sum():.0%} of choices the policy's action lacks "
-            f"support, mostly as {commonest}"
-        )
+    def _choices(self) -> Choices:
+        return Choices(self.log, self.starts, self.gamma, self.support)
 
     def scored(self, by_fold: list[Any]) -> Any:
         """For each transition, its entry from the fold that left its patient out."""
