@@ -104,6 +104,11 @@ class Steps:
         """The number of each decision's independent unit, counted without gaps."""
         return np.unique(self.data.visits.unit[self.rows], return_inverse=True)[1]
 
+    @property
+    def unit_weights(self) -> Floats:
+        """The weight of each independent unit among the starts."""
+        return np.asarray(np.bincount(self.units[self.firsts], self.weights[self.firsts]), float)
+
 
 def steps_of(whole: Trajectories) -> Steps:
     """For a log as it was read."""

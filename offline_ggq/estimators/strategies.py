@@ -198,9 +198,7 @@ def compare_strategies(
     steps = steps_of(log) if learning is None else learning.steps
     dealt = _dealt(steps, checked_count("folds", folds, least=2), rng)
     common = support_of(steps), [*measures.values()], horizon, dealt
-    freedom = degrees_of_freedom(
-        np.bincount(steps.units[steps.firsts], steps.weights[steps.firsts])
-    )
+    freedom = degrees_of_freedom(steps.unit_weights)
     estimator: GFormula | CurveScores
     if learning is None:
         estimator = CurveScores(steps, *common, rng)

@@ -18,6 +18,7 @@ from offline_ggq.dynamics.paths import Strategy
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.targets import chances_of
+from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS
 from offline_ggq.policies.written import Rule, WrittenRule
 from offline_ggq.tables.columns import position_of
 
@@ -79,7 +80,7 @@ def rules_of(
         own, _, success = relearning.learn(policy, plan.data.of_patients(~held_out), 0, seed)
         rules.append(strategy_of(own, data.schema, seed))
         converged &= success
-    return Rules(rules, "" if converged else "the fit did not converge in some folds")
+    return Rules(rules, "" if converged else UNSETTLED_FOLDS)
 
 
 def strategy_of(policy: Any, schema: Schema, seed: Seed) -> Strategy:

@@ -46,6 +46,7 @@ _Result = TypeVar("_Result")
 # Learning from fewer transitions is mostly Python's own work, for which threads take turns. On
 # three diabetes cohorts they saved at most a fifth of the wait, for 14% to 68% more processor time.
 _FEWEST_FOR_THREADS = 100_000
+UNSETTLED_FOLDS = "the fit did not converge in some folds"
 _CONCENTRATED = "a few visits carry nearly all the weight"
 _IMPOSSIBLE = "the estimate is too unstable to say anything within what the rewards allow"
 
@@ -265,7 +266,7 @@ class CrossFit:
     def objection(self, chances: list[Floats]) -> str:
         """Why the policy with these chances in each fold lacks support, or an empty text."""
         if not all(fold.converged for fold in self.folds):
-            return "the fit did not converge in some folds"
+            return UNSETTLED_FOLDS
         return self._choices.objection(chances)
 
     @cached_property

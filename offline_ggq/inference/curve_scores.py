@@ -106,7 +106,7 @@ class CurveScores:
     def totals(self, rules: Sequence[Strategy]) -> Totals:
         steps, shape = self._steps, (len(self._steps.kinds) + self._first.shape[1], self._horizon)
         scores, sizes = np.zeros((len(steps), *shape)), np.zeros((2, len(steps), self._horizon))
-        shares = np.bincount(steps.units[steps.firsts], steps.weights[steps.firsts])
+        shares = steps.unit_weights
         by_unit, by_rule = summing(steps.units, np.ones(len(steps)), len(shares)), list[Floats]()
 
         def summed(parts: Floats) -> Floats:

@@ -40,14 +40,12 @@ class Node:
         )
 
 
-def best_tree(
-    answers: Bools, topics: Ints, losses: Floats, groups: int, least: int, price: float = 0.0
-) -> Node:
+def best_tree(answers: Bools, topics: Ints, losses: Floats, groups: int, least: int) -> Node:
     """`answers` has a column for each question, and `topics` says which are about one thing.
 
-    Each of at most that many `groups` gets at least `least` rows. A split must save `price`.
+    Each of at most that many `groups` gets at least `least` rows.
     """
-    search, rows = _Search(answers, topics, losses, least, price), np.arange(len(losses))
+    search, rows = _Search(answers, topics, losses, least), np.arange(len(losses))
     tree = search.best(rows, min(groups, _FULLY_SEARCHED))[1]
     for _ in range(groups - _FULLY_SEARCHED):
         tree = min(search.extensions(tree, rows), key=lambda x: x[0])[1]
@@ -55,11 +53,9 @@ def best_tree(
 
 
 class _Search:
-    def __init__(
-        self, answers: Bools, topics: Ints, losses: Floats, least: int, price: float
-    ) -> None:
+    def __init__(self, answers: Bools, topics: Ints, losses: Floats, least: int) -> None:
         self._answers, self._topics, self._losses, self._least = answers, topics, losses, least
-        self._price = max(price, _WORTH_A_SPLIT * losses.sum(axis=0).min() + 1e-12 * losses.sum())
+        self._price = _WORTH_A_SPLIT * losses.sum(axis=0).min() + 1e-12 * losses.sum()
         self._table = np.column_stack([losses, np.ones(len(losses))]).astype(np.float32)
         self._rankings: dict[bytes, list[int]] = {}
 

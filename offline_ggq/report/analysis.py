@@ -59,7 +59,6 @@ class Analysis:
     no_value: str = "no visit had a choice"
     influential: list[str] = field(default_factory=list)
     agreement: float = np.nan
-    folds: int = 0
     value: OffPolicyValue | None = None
     course: Course | None = None
     ranking: Ranking | None = None
@@ -129,7 +128,7 @@ def analyse(
         found.no_value = str(error)
         return found
     begin("valuing the rule")
-    found.value, found.folds = value_of(crossed), len(crossed.folds)
+    found.value = value_of(crossed)
     found.notes += found.value.notes
     begin("estimating effects")
     _add_effects(found, crossed)

@@ -59,13 +59,12 @@ def course_of(
     scores = CurveScores(
         steps, crossed.support, [*measures.values()], horizon, dealt, seed, crossed.models
     )
-    shares = np.bincount(steps.units[steps.firsts], steps.weights[steps.firsts])
-    parts = []
+    freedom, parts = degrees_of_freedom(steps.unit_weights), []
     for name, own in {**strategies, PRACTICE: Judged([])}.items():
         totals = scores.totals([strategy_of(x, log.schema, seed) for x in own.policies])
         totals.reasons[totals.reasons == ""] = own.reason
         curves = Curves.of(totals, len(steps.kinds))
-        parts.append(curve_rows(name, names, curves.columns(0.95, degrees_of_freedom(shares))))
+        parts.append(curve_rows(name, names, curves.columns(0.95, freedom)))
     table = pd.concat(parts, ignore_index=True)
     table = table[~table["outcome"].isin(hidden)].reset_index(drop=True)
     table["estimate"] = table["estimate"].where(table["supported"])

@@ -97,7 +97,7 @@ def _judging(found: Analysis) -> list[str]:
     return [
         *sentences,
         f"Values were averaged over {STARTS[found.value.start]}, and estimated with a doubly "
-        f"robust score (Kallus and Uehara, 2022) and {found.folds}-fold cross-fitting "
+        f"robust score (Kallus and Uehara, 2022) and {found.request.folds}-fold cross-fitting "
         "(Chernozhukov and others, 2018). Each learned rule was learned again without the fold "
         "that scored it.",
         "Propensities were those that the table records."

@@ -1,4 +1,4 @@
-"""Checks what a report is asked for, has it worked out, and lays it out as one HTML page."""
+"""Has a report worked out, and lays it out as one HTML page."""
 
 import base64
 import io
@@ -27,7 +27,7 @@ from offline_ggq.report.request import Request
 from offline_ggq.report.result import Report
 from offline_ggq.report.strategies import FULL, MOST_CONSTANTS, SHORT
 
-# Twice the pixels that a figure takes on the page, for sharp screens and for print.
+# More pixels than a figure takes on the page, for sharp screens and for print.
 _DPI = 150
 
 

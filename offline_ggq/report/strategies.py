@@ -11,7 +11,7 @@ from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.off_policy import OffPolicyValue
 from offline_ggq.evaluation.strategies import PRACTICE
 from offline_ggq.evaluation.targets import chances_of
-from offline_ggq.inference.cross_fit import CrossFit, Fold
+from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS, CrossFit, Fold
 from offline_ggq.inference.intervals import Estimate, estimate_of
 from offline_ggq.policies.limits import Limits
 from offline_ggq.policies.protocols import Fit
@@ -21,7 +21,6 @@ from offline_ggq.qlearning.model import Model
 SHORT, FULL = "short rule", "full rule"
 # A longer table would not be read.
 MOST_CONSTANTS = 12
-_UNSETTLED = "the fit did not converge in some folds"
 
 
 class Judged(NamedTuple):
@@ -48,7 +47,7 @@ def short_rules(crossed: CrossFit, fit: Fit, limits: Limits, seed: Seed) -> Judg
         return shortened(full, parts[fold], limits), converged
 
     rules, converged = zip(*crossed.each_fold(rule), strict=True)
-    return Judged([*rules], "" if all(converged) else _UNSETTLED)
+    return Judged([*rules], "" if all(converged) else UNSETTLED_FOLDS)
 
 
 def constant_rules(crossed: CrossFit, actions: list[str]) -> dict[str, Judged]:
@@ -68,7 +67,7 @@ def given_rule(crossed: CrossFit, policy: Any, seed: Seed) -> Judged:
     rules, _, converged = zip(
         *(relearning.learn(policy, part, crossed.gamma, seed) for part in parts), strict=True
     )
-    return Judged([*rules], "" if all(converged) else _UNSETTLED)
+    return Judged([*rules], "" if all(converged) else UNSETTLED_FOLDS)
 
 
 def strategy_table(
