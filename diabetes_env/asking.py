@@ -17,7 +17,7 @@ def chances_of(
     rows: NDArray[np.float32],
     masks: NDArray[np.int8],
     names: Sequence[str],
-    labels: Sequence[str],
+    labels: Sequence[Any],
 ) -> Floats:
     """`names` are those of the columns, and `labels` those of the actions."""
     if hasattr(policy, "aligned_to"):

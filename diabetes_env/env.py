@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from diabetes_env.kernel import DEAD
 from diabetes_env.paper_population import PaperPopulation
 from diabetes_env.parameters import ACTION_NAMES, NO_ACTION, Parameters
+from diabetes_env.policies import ReferenceRule, usual_care_in
 from diabetes_env.population import Population
 from diabetes_env.rendering import RENDER_MODES
 
@@ -27,6 +28,8 @@ class PatientEnv(gymnasium.Env[Observation, Any]):
             population.parameters.state_names,
             population.hidden_names,
         )
+        self.usual_care: ReferenceRule = usual_care_in(population.parameters)
+        """The logging policy, with `probabilities` and `predict`."""
         self._population, self._action = population, np.zeros(1, np.int64)
         self.observation_space = population.observation_space()
         self.action_space = gymnasium.spaces.Discrete(len(population.action_names))
@@ -51,10 +54,11 @@ class PatientEnv(gymnasium.Env[Observation, Any]):
         """Advance to the next visit.
 
         Args:
-            action: The position of one of the `action_names`.
+            action: The position of one of the `action_names`. Where those list the level of each
+                of several treatments, such a list will do too.
 
         Returns:
-            The observation, the reward, whether the patient died, False, and the info.
+            The observation, the reward, whether the episode ended, False, and the info.
 
         Raises:
             ValueError: For any other action, or for an infeasible one with `strict=True`.
@@ -64,6 +68,8 @@ class PatientEnv(gymnasium.Env[Observation, Any]):
         except TypeError:
             asked = NO_ACTION
         population = self._population
+        if population.treatment_names and np.shape(action) == (len(population.treatment_names),):
+            asked = population.positions(np.asarray([action])).item()
         if not 0 <= asked < len(population.action_names):
             raise ValueError(f"action must be {population.choices}; got {action!r}")
         self._action[0] = asked

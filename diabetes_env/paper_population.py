@@ -21,7 +21,7 @@ from diabetes_env.parameters import (
     state_bounds,
 )
 from diabetes_env.population import Population
-from diabetes_env.rendering import ADDED, FAILED, Visit
+from diabetes_env.rendering import ADDED, FAILED, Visit, a1c_gauge
 from diabetes_env.states import checked_states
 
 
@@ -32,6 +32,7 @@ class PaperPopulation(Population):
     def __init__(
         self, size: int, parameters: Parameters, *, strict: bool, render_mode: str | None
     ) -> None:
+        self.gauge = a1c_gauge(parameters.a1c_target, parameters.a1c_limit)
         super().__init__(size, parameters, strict=strict, render_mode=render_mode)
         self._constants = kernel.pack(parameters)
         self._width = len(parameters.state_names)
@@ -75,10 +76,7 @@ class PaperPopulation(Population):
         self._means[:] = mean_a1c(self.parameters, starts[:, FIRST_FLAG:])
         self.masks[:] = kernel.action_masks(self._columns.T.copy(), self._constants)
 
-    def _band(self) -> tuple[float, float]:
-        return self.parameters.a1c_target, self.parameters.a1c_limit
-
-    def _visit(self, place: int, before: NDArray[np.float32] | None) -> Visit:
+    def _visit(self, place: int, before: NDArray[np.float32] | None, action: int) -> Visit:
         state = self._columns[:, place]
         if before is None or state[NAT] == before[NAT]:
             return Visit(float(state[A1C]))

@@ -1,8 +1,8 @@
-"""Reference rules: usual care and the two constant rules."""
+"""Reference rules: their interface, and the diabetes models' usual care and constant rules."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,23 +23,18 @@ from diabetes_env.parameters import (
 )
 
 Info = Mapping[str, Any] | None
+# `ChronicCare-v0` always has one of the first two columns, and `Sepsis-v0` has the third.
+_OF_OTHER_DISEASES = frozenset({"marker", "test_1", "on_pressor"})
 
 
 class ReferenceRule(ABC):
-    """A rule that ignores bp and weight, for one observation or a batch.
-
-    Without a mask, feasibility follows from the thresholds in the rule's own parameters.
-    """
-
-    def __init__(self, parameters: Parameters | None = None) -> None:
-        self._constants = kernel.pack(parameters or Parameters())
+    """A policy that comes with an environment. It takes one observation or a batch."""
 
     @abstractmethod
-    def _augment_probability(self, rows: NDArray[np.float32]) -> Floats:
-        """The chance of augmenting, were both actions feasible."""
-
-    def _in_choice_model(self, states: NDArray[np.intp], masks: NDArray[Any], info: Info) -> Floats:
-        raise ValueError("this rule is for the environments with two actions")
+    def _probabilities(
+        self, rows: NDArray[np.float32], action_masks: ArrayLike | None, info: Info
+    ) -> Floats:
+        """A row for each observation."""
 
     def probabilities(
         self, observation: ArrayLike, action_masks: ArrayLike | None = None, *, info: Info = None
@@ -49,27 +44,8 @@ class ReferenceRule(ABC):
         The environment's `info` matters only to usual care, and only under a hidden confounder.
         """
         rows = np.atleast_2d(np.ascontiguousarray(observation, dtype=np.float32))
-        has_two_actions = action_masks is not None and np.size(action_masks) == 2 * len(rows)
-        if rows.shape[1] == len(STATE_NAMES) and not has_two_actions:
-            states = numbers_of(rows)
-            masks = (
-                MASKS[states] if action_masks is None else np.reshape(action_masks, (len(rows), -1))
-            )
-            chances = self._in_choice_model(states, masks, info)
-        else:
-            chances = self._in_paper_model(rows, action_masks)
+        chances = self._probabilities(rows, action_masks, info)
         return chances[0] if np.ndim(observation) == 1 else chances
-
-    def _in_paper_model(self, rows: NDArray[np.float32], action_masks: ArrayLike | None) -> Floats:
-        if rows.ndim != 2 or rows.shape[1] < FIRST_FLAG or not np.isfinite(rows).all():
-            raise ValueError("observation must hold finite (nat, discontinued, a1c, bp, weight)")
-        if action_masks is None:
-            action_masks = kernel.action_masks(rows, self._constants)
-        masks = np.asarray(action_masks, dtype=bool).reshape(len(rows), 2)
-        augment = masks[:, AUGMENT].astype(np.float64)
-        if len(free := np.flatnonzero(masks[:, CONTINUE] & masks[:, AUGMENT])):
-            augment[free] = self._augment_probability(rows.take(free, axis=0))
-        return np.column_stack([1 - augment, augment])
 
     def predict(
         self,
@@ -104,7 +80,67 @@ class ReferenceRule(ABC):
         return self.predict(observation, action_masks=action_masks, rng=rng, info=info)[0][()]
 
 
-class _UsualCare(ReferenceRule):
+class BatchRule(ReferenceRule):
+    """The rule of a function from observations, and their masks or True, to probabilities."""
+
+    def __init__(self, function: Callable[[NDArray[np.float32], Any], Floats]) -> None:
+        self._function = function
+
+    def _probabilities(
+        self, rows: NDArray[np.float32], action_masks: ArrayLike | None, info: Info
+    ) -> Floats:
+        if action_masks is None:
+            return self._function(rows, True)
+        return self._function(rows, np.asarray(action_masks, bool).reshape(len(rows), -1))
+
+
+class DiabetesRule(ReferenceRule):
+    """A rule for the diabetes models, which ignores bp and weight.
+
+    Without a mask, feasibility follows from the thresholds in the rule's own parameters.
+    """
+
+    def __init__(self, parameters: Parameters | None = None) -> None:
+        self._constants = kernel.pack(parameters or Parameters())
+
+    def aligned_to(self, state_names: Sequence[str], action_labels: Sequence[Any]) -> Self:
+        """The rule itself. It reads columns by position, so it refuses the other diseases'."""
+        if _OF_OTHER_DISEASES.intersection(state_names) and "a1c" not in state_names:
+            raise ValueError(
+                "this rule is for the diabetes environments; use env.unwrapped.usual_care"
+            )
+        return self
+
+    @abstractmethod
+    def _augment_probability(self, rows: NDArray[np.float32]) -> Floats:
+        """The chance of augmenting, were both actions feasible."""
+
+    def _in_choice_model(self, states: NDArray[np.intp], masks: NDArray[Any], info: Info) -> Floats:
+        raise ValueError("this rule is for the environments with two actions")
+
+    def _probabilities(
+        self, rows: NDArray[np.float32], action_masks: ArrayLike | None, info: Info
+    ) -> Floats:
+        has_two_actions = action_masks is not None and np.size(action_masks) == 2 * len(rows)
+        if rows.shape[1] != len(STATE_NAMES) or has_two_actions:
+            return self._in_paper_model(rows, action_masks)
+        states = numbers_of(rows)
+        masks = MASKS[states] if action_masks is None else np.reshape(action_masks, (len(rows), -1))
+        return self._in_choice_model(states, masks, info)
+
+    def _in_paper_model(self, rows: NDArray[np.float32], action_masks: ArrayLike | None) -> Floats:
+        if rows.ndim != 2 or rows.shape[1] < FIRST_FLAG or not np.isfinite(rows).all():
+            raise ValueError("observation must hold finite (nat, discontinued, a1c, bp, weight)")
+        if action_masks is None:
+            action_masks = kernel.action_masks(rows, self._constants)
+        masks = np.asarray(action_masks, dtype=bool).reshape(len(rows), 2)
+        augment = masks[:, AUGMENT].astype(np.float64)
+        if len(free := np.flatnonzero(masks[:, CONTINUE] & masks[:, AUGMENT])):
+            augment[free] = self._augment_probability(rows.take(free, axis=0))
+        return np.column_stack([1 - augment, augment])
+
+
+class _UsualCare(DiabetesRule):
     def _augment_probability(self, rows: NDArray[np.float32]) -> Floats:
         columns = rows[:, [A1C, NAT, DISCONTINUED]].astype(np.float64)
         odds_of_continuing: Floats = np.exp(columns @ [-0.2, 0.5, 0.5])
@@ -114,7 +150,7 @@ class _UsualCare(ReferenceRule):
         return usual_chances(states, masks, info)
 
 
-class _Constant(ReferenceRule):
+class _Constant(DiabetesRule):
     def __init__(self, action: int) -> None:
         super().__init__()
         self._action = action
@@ -124,10 +160,17 @@ class _Constant(ReferenceRule):
 
 
 usual_care: ReferenceRule = _UsualCare()
-"""The logging policy of every environment here. The manual gives its chances."""
+"""The logging policy of the three diabetes environments. The manual gives its chances."""
 
 augment_when_free: ReferenceRule = _Constant(AUGMENT)
 """Add a drug wherever that is feasible."""
 
 continue_when_free: ReferenceRule = _Constant(CONTINUE)
 """Add a drug only where that is forced."""
+
+
+def usual_care_in(model: Any) -> ReferenceRule:
+    """The logging policy of the environment with these parameters."""
+    if hasattr(model, "usual_probabilities"):
+        return BatchRule(model.usual_probabilities)
+    return _UsualCare(model) if isinstance(model, Parameters) else usual_care

@@ -9,21 +9,25 @@ from numpy.typing import ArrayLike, NDArray
 
 from diabetes_env.draws import Draws, Source
 from diabetes_env.kernel import ALIVE, DEAD, ENROLLING
-from diabetes_env.parameters import Floats
-from diabetes_env.rendering import RENDER_MODES, Chart, Visit
+from diabetes_env.parameters import NO_ACTION, Floats
+from diabetes_env.rendering import DIED, RENDER_MODES, Chart, Gauge, Visit
 
 
 class Population(ABC):
     """A fixed number of places, each with a patient who is alive, dead or about to enrol.
 
     Attributes:
+        treatment_names: If each action is a level of each of several treatments, their names.
         hidden_names: The keys of the info that bear on the reward, and that no observation shows.
         draw_counts: How many normal numbers, and how many uniform ones, a place uses in a step.
+        gauge: What a chart follows.
     """
 
-    action_names: tuple[str, ...]
+    action_names: tuple[Any, ...]
+    treatment_names: tuple[str, ...] = ()
     hidden_names: tuple[str, ...] = ()
     draw_counts: tuple[int, int]
+    gauge: Gauge
 
     def __init__(
         self, size: int, parameters: Any, *, strict: bool, render_mode: str | None
@@ -37,9 +41,7 @@ class Population(ABC):
         self.masks = np.ones((size, len(self.action_names)), np.int8)
         self.started = False
         self._strict, self._draws = strict, Draws(size, *self.draw_counts)
-        self._charts = (
-            [Chart(self._band(), render_mode) for _ in range(size)] if render_mode else []
-        )
+        self._charts = [Chart(self.gauge, render_mode) for _ in range(size)] if render_mode else []
 
     @abstractmethod
     def observation_space(self) -> gymnasium.spaces.Space[Any]: ...
@@ -56,6 +58,13 @@ class Population(ABC):
         *others, last = (f"{number} ({name})" for number, name in enumerate(self.action_names))
         return f"{', '.join(others)} or {last}"
 
+    def positions(self, levels: NDArray[Any]) -> NDArray[np.intp]:
+        """The actions of rows with a level for each treatment, as a fitted rule gives them."""
+        matches = (levels[:, None] == np.array(self.action_names)).all(axis=2)
+        if not (is_known := matches.any(axis=1)).all():
+            raise ValueError(f"action must be {self.choices}; got {levels[is_known.argmin()]}")
+        return np.asarray(matches.argmax(axis=1))
+
     def enrol(self, rng: Source, options: dict[str, Any] | None) -> None:
         """Fill every place with a new patient, drawn or taken from `options["state"]`."""
         state = (options or {}).get("state")
@@ -67,7 +76,7 @@ class Population(ABC):
             self._start_from(given)
         self.started = True
         for i, chart in enumerate(self._charts):
-            chart.record(self._visit(i, None), restart=True)
+            chart.record(self._visit(i, None, NO_ACTION), restart=True)
 
     def replace(self, rng: Source, places: NDArray[np.bool_]) -> None:
         """Enrol new patients in some places, and leave the others as they are."""
@@ -77,7 +86,7 @@ class Population(ABC):
         self._advance(np.zeros(len(self.status), np.int64))
         self.status[~places] = others
         for i in np.flatnonzero(places).tolist() if self._charts else ():
-            self._charts[i].record(self._visit(i, None), restart=True)
+            self._charts[i].record(self._visit(i, None, NO_ACTION), restart=True)
 
     def step(self, rng: Source, actions: NDArray[np.int64]) -> Floats:
         """Return the rewards, and overwrite `actions` with those really taken."""
@@ -91,8 +100,10 @@ class Population(ABC):
         enrolling, before = self.status == ENROLLING, self.observations()
         rewards = self._advance(actions)
         for i, chart in enumerate(self._charts):
-            visit = self._visit(i, None if enrolling[i] else before[i])
-            chart.record(visit._replace(died=self.status[i] == DEAD), restart=enrolling[i])
+            visit = self._visit(i, None if enrolling[i] else before[i], actions[i])
+            if self.status[i] == DEAD:
+                visit = visit._replace(ending=visit.ending or DIED)
+            chart.record(visit, restart=enrolling[i])
         return rewards
 
     def render(self) -> list[Any]:
@@ -116,12 +127,18 @@ class Population(ABC):
     def _start_from(self, starts: NDArray[Any]) -> None: ...
 
     @abstractmethod
-    def _band(self) -> tuple[float, float]:
-        """The range of A1c that a chart shades."""
+    def _visit(self, place: int, before: NDArray[np.float32] | None, action: int) -> Visit:
+        """What a chart shows, given the observation before and the action then taken."""
 
-    @abstractmethod
-    def _visit(self, place: int, before: NDArray[np.float32] | None) -> Visit:
-        """What a chart shows, given the observation before."""
+    def _treatment_text(self, action: int) -> str | None:
+        """What an action gives, if action 0 gives nothing."""
+        if action <= 0:
+            return None
+        name = self.action_names[action]
+        if not self.treatment_names:
+            return name if isinstance(name, str) else f"dose {name}"
+        levels = zip(self.treatment_names, name, strict=True)
+        return " + ".join(drug + f" ×{level}" * (level > 1) for drug, level in levels if level)
 
     def _for_each_place(self, rows: NDArray[Any]) -> NDArray[Any]:
         if len(rows) not in (1, len(self.status)):

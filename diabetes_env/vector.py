@@ -14,6 +14,7 @@ from diabetes_env.env import Observation, PatientEnv
 from diabetes_env.kernel import end_episodes
 from diabetes_env.paper_population import PaperPopulation
 from diabetes_env.parameters import ACTION_NAMES, EPISODE_STEPS, NO_ACTION, Floats, Parameters
+from diabetes_env.policies import ReferenceRule, usual_care_in
 from diabetes_env.population import Population
 from diabetes_env.seeds import Seeds, is_list, reseeded
 
@@ -36,6 +37,8 @@ class WardEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
             population.parameters.state_names,
             population.hidden_names,
         )
+        self.usual_care: ReferenceRule = usual_care_in(population.parameters)
+        """The logging policy, with `probabilities` and `predict`."""
         self._population = population
         # Empty while all the places draw from `np_random`.
         self._generators: list[np.random.Generator] = []
@@ -81,10 +84,10 @@ class WardEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
         """Advance every patient to the next visit.
 
         Args:
-            actions: An integer for each patient.
+            actions: An action for each patient, as the single environment takes it.
 
         Returns:
-            The observations, the rewards, who died, who reached the time limit, and the info.
+            The observations, the rewards, who ended, who reached the time limit, and the info.
         """
         asked = self._checked(actions)
         taken, flags = asked.copy(), np.empty((3, self.num_envs), bool)
@@ -114,7 +117,9 @@ class WardEnv(VectorEnv[Observation, ArrayLike, NDArray[Any]]):
             self._generators = []
 
     def _checked(self, actions: ArrayLike) -> NDArray[Any]:
-        asked = np.asarray(actions)
+        asked, treatments = np.asarray(actions), len(self._population.treatment_names)
+        if treatments and asked.shape == (self.num_envs, treatments):
+            asked = self._population.positions(asked)
         if asked.shape != (self.num_envs,) or asked.dtype.kind not in "iub":
             raise ValueError(
                 f"actions must be {self.num_envs} integers; got shape {asked.shape}, {asked.dtype}"

@@ -31,7 +31,8 @@ def formats() -> set[str]:
 
 def surface() -> set[str]:
     """A line for each public name, member, argument, command, option and environment id."""
-    lines = {f"env {name}" for name in gymnasium.registry if name.startswith("Diabetes")}
+    specs = gymnasium.registry.values()
+    lines = {f"env {x.id}" for x in specs if str(x.entry_point).startswith("diabetes_env:")}
     for name, command in command_line.commands.items():
         lines |= {f"command {name} {x}" for option in command.params for x in option.opts}
     for package in (offline_ggq, diabetes_env):

@@ -7,6 +7,7 @@ import sys
 from environment import ROOT, lowest_python
 
 _FILES = (
+    "tests/diabetes/test_generator.py",
     "tests/tables/test_formats.py",
     "tests/reading/test_layouts.py",
     "tests/features/test_richer.py",

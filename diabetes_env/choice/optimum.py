@@ -5,6 +5,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from diabetes_env.asking import chances_of
@@ -21,6 +22,7 @@ from diabetes_env.choice.states import (
     OBESE_STRIDE,
     OBSERVATIONS,
     START,
+    numbers_of,
 )
 from diabetes_env.parameters import EPISODE_STEPS, Floats
 
@@ -43,6 +45,10 @@ class ChoiceOptimum:
         )
         self.value = float(START @ self.q.max(axis=1))
         self._choices = self._met_by_usual_care()
+
+    def q_values(self, observations: ArrayLike) -> Floats:
+        """The optimal Q at each observation, with NaN for an infeasible action."""
+        return np.asarray(np.nan_to_num(self.q[numbers_of(observations)], neginf=np.nan))
 
     def value_and_regret(self, policy: Any) -> tuple[float, float]:
         chances, free = MASKS.astype(np.float64), MASKS.sum(axis=1) > 1

@@ -24,7 +24,7 @@ from diabetes_env.draws import Source
 from diabetes_env.kernel import ALIVE, DEAD, ENROLLING, places_with
 from diabetes_env.parameters import NO_ACTION, Floats
 from diabetes_env.population import Population
-from diabetes_env.rendering import ADDED, FAILED, WITHDRAWN, Visit
+from diabetes_env.rendering import ADDED, FAILED, WITHDRAWN, Visit, a1c_gauge
 
 _LEVELS, _LOWEST = len(A1C_LEVELS), float(A1C_LEVELS[0])
 # The columns of the uniform draws. An enrolling patient uses the first.
@@ -42,6 +42,7 @@ _REGIMENS = OBSERVATIONS[:: DRUG_STRIDES[-1], 4:].copy()
 class ChoicePopulation(Population):
     action_names = ACTION_NAMES
     draw_counts = (1, 6)
+    gauge = a1c_gauge(7.0, 8.5)
 
     def __init__(
         self, size: int, parameters: ChoiceParameters, *, strict: bool, render_mode: str | None
@@ -84,10 +85,7 @@ class ChoicePopulation(Population):
     def _start_from(self, starts: NDArray[Any]) -> None:
         self._states[:], self.masks[:] = starts, MASKS[starts]
 
-    def _band(self) -> tuple[float, float]:
-        return 7.0, 8.5
-
-    def _visit(self, place: int, before: NDArray[np.float32] | None) -> Visit:
+    def _visit(self, place: int, before: NDArray[np.float32] | None, action: int) -> Visit:
         now = OBSERVATIONS[self._states[place]]
         changes = (now - (now if before is None else before))[4:].reshape(2, -1)
         for drug, (taking, stopped) in zip(DRUGS, changes.T, strict=True):

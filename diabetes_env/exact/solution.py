@@ -1,77 +1,63 @@
 """The public face of the exact solver."""
 
 import math
-from functools import cache, lru_cache
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
 import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from threadpoolctl import ThreadpoolController
 
 from diabetes_env import kernel
 from diabetes_env.choice.optimum import ChoiceOptimum
 from diabetes_env.choice.parameters import ChoiceParameters
-from diabetes_env.choice.states import OBSERVATIONS, numbers_of
+from diabetes_env.choice.states import OBSERVATIONS
+from diabetes_env.chronic.problem import ChronicProblem
+from diabetes_env.chronic.solver import ChronicSolver
 from diabetes_env.exact.grid import grid_for
 from diabetes_env.exact.optimum import Optimum
 from diabetes_env.exact.shortfall import shortfall
 from diabetes_env.exact.visitation import course_probabilities
+from diabetes_env.finite_solver import FiniteSolver
+from diabetes_env.mdp import one_blas_thread
 from diabetes_env.parameters import A1C, AUGMENT, CONTINUE, Floats, Parameters
-from diabetes_env.policies import ReferenceRule
+from diabetes_env.policies import DiabetesRule, ReferenceRule
+from diabetes_env.sepsis.model import Sepsis, SepsisSolver
 from diabetes_env.states import checked_states
 
-Model = (
-    gymnasium.Env[Any, Any]
-    | gymnasium.vector.VectorEnv[Any, Any, Any]
-    | Parameters
-    | ChoiceParameters
-)
-_thread_pools = cache(ThreadpoolController)
+AnyParameters = Parameters | ChoiceParameters | ChronicProblem | Sepsis
+Model = gymnasium.Env[Any, Any] | gymnasium.vector.VectorEnv[Any, Any, Any] | AnyParameters
 
 
 class ExactSolution:
     """The infinite-horizon answer for one model and discount. `solve` makes it.
 
     Attributes:
-        optimal_value: V* at enrolment, for a decision maker who knows which drugs took effect.
+        optimal_value: V* at enrolment. In the paper's model it is that of a decision maker who
+            knows which drugs took effect.
         policy: The rule that is greedy in `q_values`.
     """
 
-    def __init__(self, parameters: Parameters | ChoiceParameters, gamma: float) -> None:
+    def __init__(self, parameters: AnyParameters, gamma: float) -> None:
         self.parameters, self.gamma = parameters, gamma
-        self._optimum: Optimum | ChoiceOptimum
-        if isinstance(parameters, ChoiceParameters):
-            self._optimum = ChoiceOptimum(parameters, gamma)
-            self.optimal_value = self._optimum.value
-        else:
-            self._optimum = optimum = Optimum(grid_for(parameters), gamma)
-            self.optimal_value = float(optimum.grid.start @ optimum.value[()])
-        self.policy: ReferenceRule = _Greedy(self)
+        self._solver = _solver_of(parameters, gamma)
+        self.optimal_value: float = self._solver.value
+        self.policy: ReferenceRule = (
+            self._solver.policy if isinstance(self._solver, FiniteSolver) else _Greedy(self)
+        )
 
     def q_values(self, observation: ArrayLike) -> Floats:
         """Give the optimal Q of every action.
 
         Args:
-            observation: One or a batch. Without the history flags, Q is averaged over the drugs
-                that may be in effect, weighted as usual care meets them in steps 4 to 19.
+            observation: One or a batch. In the paper's model without the history flags, Q is
+                averaged over the drugs that may be in effect, as usual care meets them.
 
         Returns:
             Q of each action in the last axis, with NaN for an infeasible action.
         """
-        if isinstance(self._optimum, ChoiceOptimum):
-            q = np.nan_to_num(self._optimum.q[numbers_of(observation)], neginf=np.nan)
-            return q[0] if np.ndim(observation) == 1 else q
-        grid = self._optimum.grid
-        states = np.ascontiguousarray(checked_states(grid.parameters, observation))
-        q = np.zeros((len(states), 2))
-        chances = course_probabilities(grid.parameters, states)
-        for course, chance in zip(grid.courses, chances.T, strict=True):
-            if len(rows := np.flatnonzero(chance)):
-                a1c = states[rows, A1C].astype(np.float64)
-                q[rows] += chance[rows, None] * self._optimum.q_values(course, a1c)
-        q[kernel.action_masks(states, grid.constants) == 0] = np.nan
+        q = self._solver.q_values(observation)
         return q[0] if np.ndim(observation) == 1 else q
 
     def value(self, policy: Any) -> float:
@@ -92,8 +78,8 @@ class ExactSolution:
             policy: Any that `exact_value` takes.
 
         Returns:
-            Its mean loss against the optimum, over the choices that usual care meets in steps 4
-                to 19.
+            Its mean loss against the optimum, over the choices that usual care meets. See
+                `exact_regret`.
         """
         regret = self.value_and_regret(policy)[1]
         if math.isnan(regret):
@@ -109,16 +95,45 @@ class ExactSolution:
         Returns:
             The value and the regret, which is NaN if usual care never meets a choice.
         """
-        if isinstance(self._optimum, ChoiceOptimum):
-            return self._optimum.value_and_regret(policy)
-        # With BLAS's own threads, these small products take 30 times as long on a busy machine.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        return self._solver.value_and_regret(policy)
+
+
+class _PaperSolver:
+    def __init__(self, parameters: Parameters, gamma: float) -> None:
+        self._optimum = Optimum(grid_for(parameters), gamma)
+        self.value = float(self._optimum.grid.start @ self._optimum.value[()])
+
+    def q_values(self, observations: ArrayLike) -> Floats:
+        grid = self._optimum.grid
+        states = np.ascontiguousarray(checked_states(grid.parameters, observations))
+        q = np.zeros((len(states), 2))
+        chances = course_probabilities(grid.parameters, states)
+        for course, chance in zip(grid.courses, chances.T, strict=True):
+            if len(rows := np.flatnonzero(chance)):
+                a1c = states[rows, A1C].astype(np.float64)
+                q[rows] += chance[rows, None] * self._optimum.q_values(course, a1c)
+        q[kernel.action_masks(states, grid.constants) == 0] = np.nan
+        return q
+
+    def value_and_regret(self, policy: Any) -> tuple[float, float]:
+        with one_blas_thread():
             lost = shortfall(self._optimum, policy)
-        regret = math.nan if lost.regret is None else lost.regret
-        return self.optimal_value - lost.at_enrolment, regret
+        return self.value - lost.at_enrolment, math.nan if lost.regret is None else lost.regret
 
 
-class _Greedy(ReferenceRule):
+def _solver_of(
+    parameters: AnyParameters, gamma: float
+) -> _PaperSolver | ChoiceOptimum | FiniteSolver:
+    if isinstance(parameters, ChronicProblem):
+        return ChronicSolver(parameters, gamma)
+    if isinstance(parameters, Sepsis):
+        return SepsisSolver(parameters, gamma)
+    if isinstance(parameters, ChoiceParameters):
+        return ChoiceOptimum(parameters, gamma)
+    return _PaperSolver(parameters, gamma)
+
+
+class _Greedy(DiabetesRule):
     def __init__(self, solution: ExactSolution) -> None:
         own = solution.parameters
         super().__init__(own if isinstance(own, Parameters) else None)
@@ -134,10 +149,10 @@ class _Greedy(ReferenceRule):
 
 
 def solve(env: Model, gamma: float) -> ExactSolution:
-    """Solve a diabetes model exactly.
+    """Solve an environment exactly.
 
     Args:
-        env: A diabetes environment, or its `Parameters`.
+        env: An environment of this package, or its `parameters`.
         gamma: The discount for each step, in [0, 1).
 
     Returns:
@@ -161,7 +176,7 @@ def exact_value(env: Model, policy: Any, gamma: float) -> float:
     """Compute a policy's expected discounted reward from enrolment, over an infinite horizon.
 
     Args:
-        env: A diabetes environment, or its `Parameters`.
+        env: An environment of this package, or its `parameters`.
         policy: An object with `probabilities` or `predict`, or a function from one observation
             (and, if it takes one, the mask) to an action.
         gamma: The discount for each step, in [0, 1).
@@ -179,14 +194,14 @@ def exact_regret(env: Model, policy: Any, gamma: float) -> float:
     """Compute what a policy loses against the optimum, at the visits that have a choice.
 
     Args:
-        env: A diabetes environment, or its `Parameters`.
+        env: An environment of this package, or its `parameters`.
         policy: An object with `probabilities` or `predict`, or a function from one observation
             (and, if it takes one, the mask) to an action.
         gamma: The discount for each step, in [0, 1).
 
     Returns:
-        The mean loss over the choices that usual care meets in steps 4 to 19. In
-            `DiabetesChoice-v0` all 20 steps count.
+        The mean loss over the choices that usual care meets in its 20 steps. In the paper's
+            model only steps 4 to 19 count.
 
     Raises:
         ValueError: If the discount is out of range, or a wrapper changes the environment.
@@ -197,11 +212,11 @@ def exact_regret(env: Model, policy: Any, gamma: float) -> float:
 def optimal_policy(env: Model, gamma: float) -> ReferenceRule:
     """Give the rule that takes the action with the highest optimal Q.
 
-    It is exactly optimal on observations with `history=True`. On the default observation it
-    cannot see which drugs took effect, and averages Q over them.
+    In the paper's model it is exactly optimal only with `history=True`. On the default observation
+    it cannot see which drugs took effect, and averages Q over them.
 
     Args:
-        env: A diabetes environment, or its `Parameters`.
+        env: An environment of this package, or its `parameters`.
         gamma: The discount for each step, in [0, 1).
 
     Returns:
@@ -214,11 +229,11 @@ def optimal_policy(env: Model, gamma: float) -> ReferenceRule:
 
 
 @lru_cache(maxsize=16)
-def _solve(parameters: Parameters | ChoiceParameters, gamma: float) -> ExactSolution:
+def _solve(parameters: AnyParameters, gamma: float) -> ExactSolution:
     return ExactSolution(parameters, gamma)
 
 
-def _parameters_of(env: Any) -> Parameters | ChoiceParameters:
+def _parameters_of(env: Any) -> AnyParameters:
     changers = tuple(
         getattr(module, name)
         for module, prefix in ((gymnasium, ""), (gymnasium.vector, "Vector"))
@@ -232,6 +247,6 @@ def _parameters_of(env: Any) -> Parameters | ChoiceParameters:
             )
         env = env.env
     parameters = getattr(env, "parameters", env)
-    if not isinstance(parameters, Parameters | ChoiceParameters):
-        raise TypeError(f"env must be a diabetes environment or Parameters; got {env!r}")
+    if not isinstance(parameters, AnyParameters):
+        raise TypeError(f"env must be an environment of diabetes_env, or Parameters; got {env!r}")
     return parameters

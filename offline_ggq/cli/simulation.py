@@ -73,7 +73,7 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
 @click.option(
     "--policy",
     type=click.Choice(["usual-care", "augment-when-free", "continue-when-free", "random"]),
-    help="The logging policy.  [default: usual-care for diabetes, else random]",
+    help="The logging policy.  [default: usual-care where there is one, else random]",
 )
 @click.option(
     "--burn-in",
@@ -94,7 +94,7 @@ def simulate(
     out: Path,
 ) -> None:
     """Write a visit table of simulated patients."""
-    from diabetes_env import DiabetesEnv
+    from diabetes_env import DiabetesEnv, SepsisEnv
     from diabetes_env.parameters import BURN_IN
     from offline_ggq.studies.scores import reference_rules
     from offline_ggq.tables.writing import checked_table_path, write_table
@@ -104,7 +104,7 @@ def simulate(
     rules, has_burn_in = reference_rules(env), isinstance(env.unwrapped, DiabetesEnv)
     policy = policy or ("usual-care" if rules else "random")
     if policy != "random" and policy.replace("-", " ") not in rules:
-        raise InputError(f"--policy {policy} needs a diabetes environment that has that rule")
+        raise InputError(f"--policy {policy} needs an environment that has that rule")
     data = ggq.collect(
         env,
         rules.get(policy.replace("-", " ")),
@@ -113,7 +113,9 @@ def simulate(
         max_steps=max_steps,
         seed=seed,
     )
-    table = data.to_visits().rename(columns={"terminal": "died"} if rules else {})
+    # In sepsis a discharge is an end too.
+    ends_by_death = rules and not isinstance(env.unwrapped, SepsisEnv)
+    table = data.to_visits().rename(columns={"terminal": "died"} if ends_by_death else {})
     write_table(table, out)
     click.echo(f"Wrote {len(table):,} visits ({len(data):,} transitions) to {out}.")
 

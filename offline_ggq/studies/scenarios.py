@@ -56,7 +56,7 @@ class Diabetes:
 class Sepsis:
     """Care is random, and regret is the value lost from admission. Nothing is simulated."""
 
-    family, discounts, references = "sepsis", (sepsis.GAMMA,), ("usual care", OPTIMUM)
+    family, discounts, references = "sepsis", (sepsis.Sepsis.gamma,), ("usual care", OPTIMUM)
 
     def cohort(self, patients: int, seed: int) -> Transitions:
         return sepsis.Sepsis(patients).cohort(seed)

@@ -7,6 +7,7 @@ import gymnasium
 import pandas as pd
 
 import diabetes_env
+from diabetes_env.env import PatientEnv
 from offline_ggq.simulation.rollouts import rollout_value
 
 Env = gymnasium.Env[Any, Any]
@@ -19,10 +20,10 @@ REFERENCE_RULES = {
 
 
 def reference_rules(env: Env) -> dict[str, Any]:
-    """Those that can act in this environment, which for most is none."""
-    if isinstance(env.unwrapped, diabetes_env.DiabetesChoiceEnv):
-        return {"usual care": diabetes_env.usual_care}
-    return REFERENCE_RULES if isinstance(env.unwrapped, diabetes_env.DiabetesEnv) else {}
+    """Those that can act in this environment. Only those of `diabetes_env` have any."""
+    if isinstance(env.unwrapped, diabetes_env.DiabetesEnv):
+        return REFERENCE_RULES
+    return {"usual care": env.unwrapped.usual_care} if isinstance(env.unwrapped, PatientEnv) else {}
 
 
 def informed(env: Env) -> Env:
@@ -35,7 +36,7 @@ def informed(env: Env) -> Env:
 def score_policies(
     env: Env, policies: Mapping[str, Any], gamma: float, *, episodes: int, seed: int
 ) -> pd.DataFrame:
-    """Monte Carlo values on common random numbers. Diabetes adds exact ones and reference rules."""
+    """Monte Carlo values on common random numbers. Our environments add exact ones and rules."""
     runs = {name: (env, policy) for name, policy in policies.items()}
     if exact := reference_rules(env):
         runs |= {name: (env, rule) for name, rule in exact.items()}

@@ -12,6 +12,8 @@ MODELS = [
     ("Diabetes-v0", {"death_intercept": -7.0}),
     ("DiabetesSideEffects-v0", {"history": True}),
     ("DiabetesChoice-v0", {"mortality": 0.05, "confounding": 2.0}),
+    ("ChronicCare-v0", {"problem": 1}),
+    ("Sepsis-v0", {}),
 ]
 SOME = np.array([True, False, True, False])
 

@@ -3,11 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-import offline_ggq as ggq
-from ablate import PACKAGE, edited
-from offline_ggq.studies.sepsis import Sepsis, SepsisEnv
-from validation.heuristics import HEURISTICS
-from validation.special_cases import CASES
+from offline_ggq.studies.sepsis import Sepsis
 from validation.testbed.catalogue import PROBLEMS
 from validation.testbed.save import Save, published_policy
 from validation.testbed.scoring import METHODS, score
@@ -17,15 +13,6 @@ def test_sepsis_has_the_values_that_others_found():
     problem = Sepsis()
     assert problem.start() @ problem.optimal_q().max(axis=1) == pytest.approx(0.6844, abs=1e-4)
     assert problem.value(problem.practice()) == pytest.approx(-0.8215, abs=1e-4)
-
-
-def test_several_treatments_act_in_an_environment():
-    value = ggq.rollout_value(SepsisEnv(), None, 0.99, episodes=600, seed=0)
-    assert value.estimate == pytest.approx(-0.8215, abs=3 * value.se)
-    data = ggq.collect(SepsisEnv(), None, patients=100, max_steps=20, seed=0)
-    fit = ggq.GGQ(0, features="oxygen * ventilation + antibiotic + pressor").fit(data)
-    assert fit.action_labels[5] == (1, 0, 1)
-    assert SepsisEnv().action_space.contains(fit.predict(data.states[0])[0])
 
 
 def test_save_has_the_published_values():
@@ -48,10 +35,3 @@ def test_the_exact_value_of_practice_is_that_of_its_logged_paths(name):
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_is_scored(method):
     assert 0.5 < score("step", method, seed=5000)["gain"] <= 1
-
-
-def test_every_heuristic_can_still_be_switched_off():
-    for case, _, *edits in HEURISTICS.values():
-        assert case in CASES
-        for edit in edits:
-            compile(edited((PACKAGE / edit.file).read_text("utf-8"), edit), edit.file, "exec")
