@@ -71,10 +71,7 @@ class Grammar:
         traits, dice = self._traits, self._dice
         speed = dice.between(0.12, 0.3) if traits.speed == "slow" else dice.between(0.5, 0.9)
         treatments, doses = self._actions()
-        jumps = [0.0] * traits.actions
-        # The action that gives only the first drug, at its full dose.
-        strongest = doses.index((1.0, *[0.0] * (len(treatments) - 1)))
-        jumps[strongest] = dice.between(0.03, 0.1) * traits.jumps
+        jump = dice.between(0.03, 0.1) * traits.jumps
         set_point = [self._term(dice.between(0.3, 1.5), "line", [j]) for j in self._modifiers]
         wear = Curve(
             dice.between(0.02, 0.05), (self._term(dice.between(0, 0.08), "hinge", [MARKER], 1),)
@@ -88,7 +85,7 @@ class Grammar:
             set_point=Curve(1 - sum(term.size for term in set_point) / 2, tuple(set_point)),
             wear=wear if ORGAN in self._modifiers else Curve(),
             burden=self._burden(),
-            jumps=tuple(jumps),
+            jumps=tuple(jump * (first_drug == 1) for first_drug, *_ in doses),
             risk=None if traits.death == "none" else self._risk(),
             reward=traits.reward,
             reward_noise=dice.between(*_REWARD_NOISE[traits.noise]),

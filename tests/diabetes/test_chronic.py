@@ -127,6 +127,13 @@ def test_an_inert_drug_a_procedure_and_a_jump_do_what_the_traits_say():
         assert (np.mean(markers < np.median(markers) + JUMP) > 0.01) == has_jumps
 
 
+def test_an_inert_second_drug_changes_nothing_at_any_dose_of_a_first_that_has_jumps():
+    env = make(52)
+    assert env.traits["inert"] & env.traits["jumps"]
+    q = diabetes_env.solve(env, 0.5).q_values(starts(52, 20)).reshape(20, 3, 2)
+    np.testing.assert_array_equal(q[..., 0], q[..., 1])
+
+
 def test_sticky_practice_repeats_itself_and_timid_practice_misses_where_the_best_rule_goes():
     env = gym.make(ID, problem=10)
     table = ggq.collect(env, env.unwrapped.usual_care, patients=200, seed=0).to_visits().dropna()
