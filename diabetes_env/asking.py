@@ -28,18 +28,26 @@ def chances_of(
             raise ValueError("policy.probabilities must give each action a chance, summing to 1")
         return chances
     act = _actor(policy, names)
-    actions = np.ravel(act(rows, masks))
-    known = np.array(labels) if actions.dtype.kind in "OU" else np.arange(len(labels))
-    if len(actions) != len(rows) or not np.isin(actions, known).all():
-        choices = " or ".join(f"{number} ({label})" for number, label in enumerate(labels))
-        raise ValueError(f"the policy must return {choices} for each observation")
+    # A few rows come first, so that a wrong kind of answer is refused at once.
     some = slice(None, None, max(len(rows) // _RECHECKED_ROWS, 1))
+    first, certain = (_certain(act(rows[x], masks[x]), len(rows[x]), labels) for x in (some, ...))
     # A few may flip at near ties, where batches of another size round differently.
-    if np.mean(np.ravel(act(rows[some], masks[some])) != actions[some]) > 0.01:
+    if np.mean((first != certain[some]).any(axis=1)) > 0.01:
         raise ValueError(
             "the policy acts at random, so its exact value needs its chances: give it a method "
             "probabilities(observations, action_masks)"
         )
+    return certain
+
+
+def _certain(answer: Any, count: int, labels: Sequence[Any]) -> Floats:
+    """A chance of 1 for each action, which is given by its number or by its name."""
+    actions = np.ravel(answer)
+    is_named = actions.dtype.kind in "OU" and isinstance(labels[0], str)
+    known = np.array(labels) if is_named else np.arange(len(labels))
+    if len(actions) != count or not np.isin(actions, known).all():
+        choices = " or ".join(f"{number} ({label})" for number, label in enumerate(labels))
+        raise ValueError(f"the policy must return {choices} for each observation")
     return np.asarray(actions[:, None] == known, np.float64)
 
 

@@ -83,7 +83,7 @@ class FiniteSolver(ABC):
         """Those of any policy that `chances_of` can ask."""
         return self.scores(self.shortfall(policy))
 
-    def _greedy(self, observations: NDArray[np.float32], masks: NDArray[np.bool_] | bool) -> Floats:
+    def _greedy(self, observations: ArrayLike, masks: NDArray[np.bool_] | bool) -> Floats:
         q = self.q_values(observations)
         return greedy(q, masks & ~np.isnan(q))
 

@@ -31,9 +31,7 @@ class ReferenceRule(ABC):
     """A policy that comes with an environment. It takes one observation or a batch."""
 
     @abstractmethod
-    def _probabilities(
-        self, rows: NDArray[np.float32], action_masks: ArrayLike | None, info: Info
-    ) -> Floats:
+    def _probabilities(self, observation: Any, action_masks: Any, info: Info) -> Floats:
         """A row for each observation."""
 
     def probabilities(
@@ -43,8 +41,7 @@ class ReferenceRule(ABC):
 
         The environment's `info` matters only to usual care, and only under a hidden confounder.
         """
-        rows = np.atleast_2d(np.ascontiguousarray(observation, dtype=np.float32))
-        chances = self._probabilities(rows, action_masks, info)
+        chances = self._probabilities(observation, action_masks, info)
         return chances[0] if np.ndim(observation) == 1 else chances
 
     def predict(
@@ -81,17 +78,18 @@ class ReferenceRule(ABC):
 
 
 class BatchRule(ReferenceRule):
-    """The rule of a function from observations, and their masks or True, to probabilities."""
+    """A function from observations, and rows of masks or True, to rows of probabilities."""
 
-    def __init__(self, function: Callable[[NDArray[np.float32], Any], Floats]) -> None:
+    def __init__(self, function: Callable[[Any, Any], Floats]) -> None:
         self._function = function
 
-    def _probabilities(
-        self, rows: NDArray[np.float32], action_masks: ArrayLike | None, info: Info
-    ) -> Floats:
+    def _probabilities(self, observation: Any, action_masks: Any, info: Info) -> Floats:
         if action_masks is None:
-            return self._function(rows, True)
-        return self._function(rows, np.asarray(action_masks, bool).reshape(len(rows), -1))
+            return self._function(observation, True)
+        masks = np.atleast_2d(np.asarray(action_masks, bool))
+        if not masks.any(axis=1).all():
+            raise ValueError("action_masks must allow some action in every state")
+        return self._function(observation, masks)
 
 
 class DiabetesRule(ReferenceRule):
@@ -118,9 +116,8 @@ class DiabetesRule(ReferenceRule):
     def _in_choice_model(self, states: NDArray[np.intp], masks: NDArray[Any], info: Info) -> Floats:
         raise ValueError("this rule is for the environments with two actions")
 
-    def _probabilities(
-        self, rows: NDArray[np.float32], action_masks: ArrayLike | None, info: Info
-    ) -> Floats:
+    def _probabilities(self, observation: Any, action_masks: Any, info: Info) -> Floats:
+        rows = np.atleast_2d(np.ascontiguousarray(observation, dtype=np.float32))
         has_two_actions = action_masks is not None and np.size(action_masks) == 2 * len(rows)
         if rows.shape[1] != len(STATE_NAMES) or has_two_actions:
             return self._in_paper_model(rows, action_masks)

@@ -1,5 +1,8 @@
 """Checks on states that a caller supplies."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -30,3 +33,23 @@ def checked_states(parameters: Parameters, states: ArrayLike) -> NDArray[np.floa
             row = int(cells.any(axis=1).argmax())
             raise ValueError(f"state {row}, {rows[row].tolist()}, {fault}")
     return rows
+
+
+def in_order(states: Any, names: Sequence[str], labels: Mapping[str, Sequence[str]]) -> Any:
+    """A DataFrame, a Series or a dict as an array, read by name. Anything else is left as it is.
+
+    A column that has `labels` may hold those, as a log does, or their codes.
+    """
+    keys = states.keys() if hasattr(states, "keys") else ()
+    if not any(isinstance(key, str) for key in keys):
+        return states
+    if lacking := [name for name in names if name not in states]:
+        raise ValueError(f"the state lacks {lacking}")
+    columns = {name: np.asarray(states[name]) for name in names}
+    for name, known in labels.items():
+        if columns[name].dtype.kind in "OU":
+            matches = columns[name][..., None] == np.array(known)
+            if not matches.any(axis=-1).all():
+                raise ValueError(f"{name} must be one of {tuple(known)}")
+            columns[name] = matches.argmax(axis=-1)
+    return np.stack([*columns.values()], axis=-1)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from diabetes_env.chronic.disease import Axis
 from diabetes_env.parameters import Floats
+from diabetes_env.states import in_order
 
 # Noise in a test is cut off here, so that observations are bounded.
 _WIDEST_NORMAL = 4.0
@@ -138,7 +139,9 @@ class Record:
 
     def checked(self, observations: Any) -> NDArray[np.float32]:
         """One observation or a batch, as rows. It raises if no patient could show them."""
-        rows = np.atleast_2d(np.asarray(observations, np.float32))
+        rows = np.atleast_2d(
+            np.asarray(in_order(observations, self.names, self.labels), np.float32)
+        )
         if rows.ndim != 2 or rows.shape[1] != len(self.names):
             raise ValueError(f"a state holds {self.names}; got shape {np.shape(observations)}")
         low, high = self.bounds

@@ -17,6 +17,7 @@ from scipy import sparse
 from diabetes_env.finite_solver import FiniteSolver
 from diabetes_env.mdp import Backup, FiniteMDP, greedy
 from diabetes_env.parameters import Floats
+from diabetes_env.states import in_order
 
 GAMMA = 0.99
 TREATMENTS = ("antibiotic", "pressor", "ventilation")
@@ -75,7 +76,7 @@ class SepsisSolver(FiniteSolver):
 
 def numbers_of(observations: ArrayLike) -> NDArray[np.intp]:
     """The number of each observation's state."""
-    rows = np.atleast_2d(np.asarray(observations, np.float64))
+    rows = np.atleast_2d(np.asarray(in_order(observations, COLUMNS, {}), np.float64))
     if rows.ndim != 2 or rows.shape[1] != len(COLUMNS):
         raise ValueError(f"a state holds {COLUMNS}; got shape {np.shape(observations)}")
     if (wrong := ~((rows >= 0) & (rows < _LEVELS) & (rows == np.rint(rows)))).any():

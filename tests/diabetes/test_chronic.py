@@ -186,6 +186,26 @@ def test_an_impossible_state_is_named(change, message):
         make(4).reset(options={"state": starts(4, 1)[0] + change})
 
 
+@pytest.mark.parametrize(("env_id", "options"), [(ID, {"problem": 3}), ("Sepsis-v0", {})])
+def test_the_rows_of_a_log_are_read_by_name(env_id, options):
+    env = gym.make(env_id, **options)
+    solution, care = diabetes_env.solve(env, 0.5), env.unwrapped.usual_care
+    data = ggq.collect(env, care, patients=5, seed=0)
+    table = data.to_visits().dropna().iloc[:, ::-1]
+    np.testing.assert_array_equal(solution.q_values(table), solution.q_values(data.states))
+    np.testing.assert_array_equal(care.probabilities(table), care.probabilities(data.states))
+    np.testing.assert_array_equal(env.reset(options={"state": table.iloc[3]})[0], data.states[3])
+    with pytest.raises(ValueError, match="the state lacks"):
+        solution.q_values(table[["reward"]])
+
+
+def test_a_wrong_kind_of_answer_is_refused_after_a_few_questions():
+    asked = []
+    with pytest.raises(ValueError, match="the policy must return 0"):
+        diabetes_env.exact_value(make(4), lambda x: (asked.append(x), 0), 0.8)
+    assert len(asked) < 1000
+
+
 def test_a_fit_acts_by_name_and_by_doses_and_is_scored():
     env = gym.make(ID, problem=15)
     data = ggq.collect(env, env.unwrapped.usual_care, patients=100, seed=0)
