@@ -3,7 +3,6 @@
 import time
 import warnings
 from functools import cache
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,10 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import FitWarning
-from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.problem import chances_in
 from offline_ggq.tables.columns import positions_of
+from validation.learners import LEARNERS
 from validation.testbed.catalogue import PROBLEMS
 
 METHODS = ("default", "unaided", "short", "linear", "quadratic", "boosted")
@@ -29,7 +26,7 @@ def score(name: str, method: str, seed: int) -> dict[str, float]:
     q, best, practice = _answer(name)
     started = time.process_time()
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        rule = _learned(method, data, problem.gamma)
+        rule = LEARNERS[method](data, problem.gamma)
     seconds = time.process_time() - started
     value = problem.value(chances_in(problem, rule, data))
     scores = {
@@ -51,29 +48,12 @@ def _answer(name: str) -> tuple[Floats, float, float]:
     return q, float(problem.start() @ q.max(axis=1)), problem.value(problem.practice())
 
 
-def _learned(method: str, data: Transitions, gamma: float) -> Any:
-    if method == "default":
-        return GGQ(gamma).fit(data)
-    if method == "unaided":
-        return GGQ(gamma, simulator=False).fit(data)
-    if method == "short":
-        return GGQ(gamma).fit(data).simplify(groups=4)
-    if method == "boosted":
-        return averaged_fitted_q(data, gamma, 0)
-    terms = [*data.state_names]
-    if method == "quadratic":
-        terms += [f"I({x} * {y})" for x, y in combinations_with_replacement(data.state_names, 2)]
-    # The root of GGQ's equation is where fitted Q iteration with the same features would end.
-    action = usable(data, gamma).schema.action_name
-    return GGQ(gamma, features=f"C({action}) * ({' + '.join(terms)})", cautious=False).fit(data)
-
-
 def at_single_states(
     rule: GGQResult, states: pd.DataFrame, q: Floats, labels: list[Any]
 ) -> dict[str, float]:
     """Coverage is that of each action's contrast with the first. `q` is the optimal Q.
 
-    A clear verdict is wrong if an action that it was compared with is truly better.
+    A clear verdict is wrong if an action that it was compared with is truly as good, or better.
     """
     states = states.reset_index(drop=True)
     table = rule.q_intervals(states, versus=labels[0])
@@ -82,11 +62,12 @@ def at_single_states(
     covered = ((table["lower"] <= truth) & (truth <= table["upper"]))[table["supported"]]
     advice = rule.recommend(states)
     clear = np.flatnonzero(advice["verdict"] == "clear")
-    own = q[clear, positions_of(advice["action"].iloc[clear].tolist(), labels)]
+    chosen = clear, positions_of(advice["action"].iloc[clear].tolist(), labels)
     every = rule.q_intervals(states)
     compared = np.full(q.shape, False)
     compared[every.index, positions_of(every["action"].tolist(), labels)] = every["supported"]
-    wrong = np.where(compared, q, -np.inf)[clear].max(axis=1) > own + 1e-9
+    compared[chosen] = False
+    wrong = np.where(compared, q, -np.inf)[clear].max(axis=1) > q[chosen] - 1e-9
     return {
         "coverage": covered.mean(),
         "supported": table["supported"].mean(),
