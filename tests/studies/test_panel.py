@@ -8,6 +8,7 @@ from click.testing import CliRunner
 
 import diabetes_env
 import offline_ggq as ggq
+import problems
 from panel import main
 from validation.learners import LEARNERS
 from validation.panel import store, tables
@@ -141,3 +142,13 @@ def test_a_bad_request_is_refused_before_any_work(arguments, message):
     result = run(*arguments)
     assert result.exit_code != 0
     assert message in result.output
+
+
+@pytest.mark.parametrize(
+    ("command", "shown"), [("accuracy --episodes 500", "finer grid"), ("difficulty", "constant")]
+)
+def test_the_studies_of_the_problems_run(command, shown):
+    result = CliRunner().invoke(problems.main, f"{command} --first 4 --count 1 --jobs 1")
+    assert result.exit_code == 0
+    assert shown in result.output
+    assert "NaN" not in result.output
