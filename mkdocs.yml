@@ -31,6 +31,7 @@ nav:
   - Simulation:
       - environment.md
       - choice.md
+      - chronic.md
       - simulation.md
       - exchange.md
   - Reference:
