@@ -24,6 +24,7 @@ from diabetes_env.choice.states import (
     START,
     numbers_of,
 )
+from diabetes_env.mdp import within_masks
 from diabetes_env.parameters import EPISODE_STEPS, Floats
 
 # Iteration stops when no value can be further than this from its limit.
@@ -55,9 +56,7 @@ class ChoiceOptimum:
         chances[free] = chances_of(
             policy, OBSERVATIONS[free], MASKS[free], STATE_NAMES, ACTION_NAMES
         )
-        # The environment replaces an infeasible action by continuing.
-        chances[:, 0] += (chances * (MASKS == 0)).sum(axis=1)
-        return self.scores(chances * MASKS)
+        return self.scores(within_masks(chances, MASKS))
 
     def scores(self, chances: Floats) -> tuple[float, float]:
         """The value and the regret of a policy with these chances in each state."""

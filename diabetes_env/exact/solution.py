@@ -20,7 +20,7 @@ from diabetes_env.exact.optimum import Optimum
 from diabetes_env.exact.shortfall import shortfall
 from diabetes_env.exact.visitation import course_probabilities
 from diabetes_env.finite_solver import FiniteSolver
-from diabetes_env.mdp import one_blas_thread
+from diabetes_env.mdp import greedy, one_blas_thread
 from diabetes_env.parameters import A1C, AUGMENT, CONTINUE, Floats, Parameters
 from diabetes_env.policies import DiabetesRule, ReferenceRule
 from diabetes_env.sepsis.model import Sepsis, SepsisSolver
@@ -145,7 +145,7 @@ class _Greedy(DiabetesRule):
 
     def _in_choice_model(self, states: NDArray[np.intp], masks: NDArray[Any], info: Any) -> Floats:
         q = np.nan_to_num(self._solution.q_values(OBSERVATIONS[states]), nan=-np.inf)
-        return np.asarray(np.eye(q.shape[1])[np.where(masks, q, -np.inf).argmax(axis=1)])
+        return greedy(q, masks)
 
 
 def solve(env: Model, gamma: float) -> ExactSolution:
