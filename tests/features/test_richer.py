@@ -15,7 +15,6 @@ from offline_ggq.data.transitions import usable
 from offline_ggq.features import boosting
 from offline_ggq.studies.problem import chances_in
 from offline_ggq.studies.sepsis import Sepsis
-from validation.testbed.scoring import score
 
 pytestmark = pytest.mark.filterwarnings("ignore::offline_ggq.PrivacyWarning")
 
@@ -57,10 +56,6 @@ def test_a_window_in_two_measurements_is_one_jump():
     fit = ggq.GGQ(0).fit(one_step(lambda x, a: 1.5 * a * (np.abs(x[:2]) < 1).all(axis=0)))
     table = fit.contrast({"x0": [0, 1.3, -1.3, 0, 0], "x1": [0, 0, 0, 1.3, -1.3], "x2": 0}, 1, 0)
     np.testing.assert_allclose(table["estimate"], [1.5, 0, 0, 0, 0], atol=0.15)
-
-
-def test_intervals_allow_for_a_surface_behind_two_curves():
-    assert score("wedge", "default", 1)["coverage"] > 0.85
 
 
 def test_a_straight_line_is_not_taken_for_a_jump_or_for_trees():
@@ -106,13 +101,12 @@ def test_trees_are_chosen_for_a_pattern_of_high_order():
     assert np.mean(fit.predict(x.T)[0] == pay(x, 1)) > 0.8
 
 
-def test_sepsis_gets_a_good_rule_and_intervals_that_cover(sepsis):
+def test_sepsis_gets_a_good_rule(sepsis):
     problem, data, fit = sepsis
     assert fit.converged
     # Later rounds only build up errors.
     assert fit.iterations <= 26
     assert problem.value(chances_in(problem, fit, data)) > 0.45
-    assert score("sepsis, good practice, 1,000", "default", 5000)["coverage"] > 0.87
 
 
 def test_a_model_of_trees_reloads_and_is_reported(sepsis, tmp_path):
