@@ -1,0 +1,57 @@
+import base64
+import json
+import re
+
+import numpy as np
+import pytest
+from stored_answers import SAMPLES, changed_answers
+
+from offline_ggq.estimators.model_file import VERSION
+
+# The first format that could hold each kind. The others are as old as the package.
+SINCE = {"trees": 4, "short": 4, "simulated": 9, "aided": 9}
+KINDS = ["smooth", "formula", "tabular", "paper", "custom", "iteration", *SINCE]
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_stored_sample_gives_its_pinned_answers(name):
+    assert not changed_answers(name)
+
+
+def test_every_version_has_a_sample_of_every_kind():
+    wanted = {f"model-v{n}-{x}" for x in KINDS for n in range(SINCE.get(x, 1), VERSION + 1)}
+    assert wanted <= SAMPLES.keys()
+    for name, path in SAMPLES.items():
+        assert json.loads(path.read_text())["version"] == int(re.search(r"-v(\d+)", name)[1])
+
+
+def scaled(stored):
+    if isinstance(stored, str):
+        return base64.b64encode(1.5 * np.frombuffer(base64.b64decode(stored))).decode()
+    return [*map(scaled, stored)] if isinstance(stored, list) else 1.5 * stored
+
+
+@pytest.mark.parametrize(
+    ("name", "place", "answer"),
+    [
+        ("model-v1-paper", "theta", "q"),
+        ("model-v4-trees", "basis.factors.1.numbers", "q"),
+        ("model-v9-simulated", "basis.factors.1.coefficients", "margins"),
+        ("model-v2-custom", "covariance.triangle", "intervals"),
+        ("model-v10-grid", "covariance.variances", "intervals"),
+        ("model-v5-smooth", "moves.0.weight", "intervals"),
+        ("model-v6-smooth", "averages.triangle", "average"),
+        ("model-v8-trees", "averages.coefficients", "average"),
+        ("model-v6-smooth", "propensity.theta", "fallback"),
+        ("simulator-v1", "ending.predictors.0.function.coefficients", "ends"),
+        ("simulator-v1-formulas", "practice.predictors.0.function.coefficients", "actions"),
+    ],
+)
+def test_a_changed_number_changes_a_pinned_answer(name, place, answer, tmp_path):
+    owner = document = json.loads(SAMPLES[name].read_text()) | {"checksum": None}
+    *parents, key = (int(x) if x.isdigit() else x for x in place.split("."))
+    for parent in parents:
+        owner = owner[parent]
+    owner[key] = scaled(owner[key])
+    (path := tmp_path / "changed.json").write_text(json.dumps(document))
+    assert answer in changed_answers(name, path)
