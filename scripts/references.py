@@ -8,9 +8,9 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.features.basis import Basis
-from offline_ggq.features.expressions import Pairs
-from offline_ggq.qlearning.span import find_span
+from offline_ggq.model.basis import Basis
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.qlearning.linear.objective import find_span
 
 
 class DenseProblem:

@@ -26,7 +26,7 @@ def discount_check(
             failures += f" There is no fit at discount {gamma:g}: {error}."
             continue
         if learned.converged:
-            changed = learned.policy.chances(states).argmax(axis=1) != advice.best
+            changed = learned.policy.action_probabilities(states).argmax(axis=1) != advice.best
             rows[gamma] = changed.mean(), np.mean(changed & (advice.verdict == CLEAR))
         else:
             failures += f" The fit at discount {gamma:g} did not converge."

@@ -5,7 +5,7 @@ import numpy as np
 from offline_ggq.base.arrays import count_patients
 from offline_ggq.base.errors import EstimabilityWarning, FitWarning, listing
 from offline_ggq.data.totals import Totals
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.qlearning.learner import Solved
 
 
@@ -53,9 +53,9 @@ def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
     if rare.any() and takers.max() >= 3 * LEAST_PATIENTS:
         outcome = (
             "It may win by luck"
-            if fit.model.yardstick is None
+            if fit.model.noise_scale is None
             else "It is chosen only where practice takes it most"
-            if np.isinf(fit.model.yardstick.noise)
+            if np.isinf(fit.model.noise_scale.noise)
             else "It is chosen only on overwhelming evidence"
         )
         texts.append(

@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import count_patients, group
+from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.check import Check, not_run
-from offline_ggq.features.kinds import column_kinds
+from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED
 from offline_ggq.policies.advice import UNSUPPORTED, Advice
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
-from offline_ggq.positivity.support import MOST_UNSUPPORTED
 
 # A longer table of overlap would not be read.
 _MOST_STRATA = 40

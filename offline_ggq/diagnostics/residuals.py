@@ -10,9 +10,9 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model.q_function import QFunction
 from offline_ggq.nuisance.clearing import Clearing, Present
 from offline_ggq.qlearning.bellman import targets_and_values
-from offline_ggq.qlearning.protocols import QFunction
 
 
 def bellman_residuals(model: QFunction, data: Trajectories) -> Floats:

@@ -6,7 +6,7 @@ from scipy import sparse, special
 
 from offline_ggq.base.arrays import Floats, Ints, Sparse
 from offline_ggq.base.sparse_rows import summing
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.support import LEAST_PATIENTS
 
 
 def indicators(codes: Ints) -> Sparse:

@@ -15,8 +15,8 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.diagnostics.check import LEVEL, SIGNIFICANT, Bias
 from offline_ggq.diagnostics.facts import LASTING, Fact, Kind, blocks_of, level_for
 from offline_ggq.diagnostics.residuals import Residuals
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.clearing import p_value_of, squares_of
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
 
 # A weaker correlation is within what the clearing can miss in a large cohort. An earlier treatment
 # and the date are held to the stricter limit, since they bias a contrast at first order.

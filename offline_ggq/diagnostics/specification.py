@@ -7,7 +7,7 @@ from offline_ggq.base.arrays import Floats, Ints, binned
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.check import Check, bonferroni, not_run, p_text
 from offline_ggq.diagnostics.score_tests import mean_by_bin
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.support import LEAST_PATIENTS
 
 
 def specification_check(data: Trajectories, residuals: Floats) -> Check:

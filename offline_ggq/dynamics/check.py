@@ -23,9 +23,9 @@ from offline_ggq.dynamics.observed import observed
 from offline_ggq.dynamics.paths import measured, measures_of, walk
 from offline_ggq.dynamics.scene import Scene
 from offline_ggq.dynamics.steps import UNKNOWN, Steps
-from offline_ggq.features.expressions import Expression
 from offline_ggq.features.mars.search import Effort, search
-from offline_ggq.features.ramps import products_at
+from offline_ggq.model.expressions import Expression
+from offline_ggq.model.ramps import products_at
 
 _FEWEST_PATIENTS = 60
 _FOLDS, _PATHS, _DRAWS = 4, 20_000, 8

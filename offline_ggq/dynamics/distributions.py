@@ -12,7 +12,7 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.dynamics.predictors import Predictor
 from offline_ggq.dynamics.scene import Scene
-from offline_ggq.features.expressions import Expression, evaluate
+from offline_ggq.model.expressions import Expression, evaluate
 
 # The spread of the noise is never under this share of its mean, whatever its regression says.
 LEAST_SCALE = 0.15

@@ -19,8 +19,8 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import EstimabilityWarning, InputError, checked_count
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.dynamics.model import Dynamics, Population
-from offline_ggq.features.expressions import Pairs
-from offline_ggq.positivity.support import MOST_UNSUPPORTED, Support
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.support import MOST_UNSUPPORTED, Support
 
 _ID = "LearnedSimulator-v0"
 _NO_ACTION = -1

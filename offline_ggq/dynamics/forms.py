@@ -10,13 +10,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.dynamics import distributions as forms
 from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller, is_skewed
 from offline_ggq.dynamics.predictors import Predictor
 from offline_ggq.dynamics.regressions import Constant, Regression
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.support import LEAST_PATIENTS
 
 _Fitted = TypeVar("_Fitted")
 Refit = Callable[[Floats], _Fitted]

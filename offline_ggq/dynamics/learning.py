@@ -11,6 +11,7 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.base.progress import counted
+from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.certainties import peeled
 from offline_ggq.dynamics.distributions import Categorical, Distribution, Exact
@@ -20,8 +21,7 @@ from offline_ggq.dynamics.model import Chain, Dynamics, Population
 from offline_ggq.dynamics.modeller import Modeller, Table, Terms, next_columns_in
 from offline_ggq.dynamics.scene import Scene
 from offline_ggq.dynamics.steps import SURVIVED, UNKNOWN, Steps
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
+from offline_ggq.model import expressions as ex
 
 # Patients who are left out keep a trace of weight, so that no model loses all its rows.
 _TRACE = 1e-6

@@ -17,7 +17,7 @@ from offline_ggq.data.schema import Schema, States
 from offline_ggq.dynamics.distributions import Categorical, Distribution, Exact
 from offline_ggq.dynamics.scene import Scene
 from offline_ggq.dynamics.steps import SURVIVED
-from offline_ggq.features.expressions import Pairs
+from offline_ggq.model.expressions import Pairs
 
 # A stratified uniform number has this many bits.
 _BITS = 30

@@ -13,8 +13,8 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.dynamics.model import Dynamics, drawn
 from offline_ggq.dynamics.scene import Scene
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.ramps import inputs_at
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.ramps import inputs_at
 
 # Gives the chance of each action in each state.
 Strategy = Callable[[States], Floats]

@@ -12,9 +12,9 @@ from scipy import special
 from offline_ggq.base.arrays import Floats, batches
 from offline_ggq.base.errors import InputError
 from offline_ggq.dynamics.scene import Scene, columns_read
-from offline_ggq.features.basis import BlockBasis
-from offline_ggq.features.expressions import Expression, Pairs
-from offline_ggq.features.ramps import Ramps, inputs_at
+from offline_ggq.model.basis import BlockBasis
+from offline_ggq.model.expressions import Expression, Pairs
+from offline_ggq.model.ramps import Ramps, inputs_at
 
 
 class Certainty(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.schema import ALLOWED, Schema, States
-from offline_ggq.features import expressions as ex
+from offline_ggq.model import expressions as ex
 
 
 def widened(schema: Schema) -> Schema:

@@ -16,7 +16,7 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics import grid
 from offline_ggq.dynamics.scene import Scene
-from offline_ggq.features.expressions import Pairs
+from offline_ggq.model.expressions import Pairs
 from offline_ggq.nuisance.censoring import are_censoring_weights, dropout_of
 from offline_ggq.nuisance.dropout import DropoutWeights, dropout_weights
 

@@ -18,20 +18,20 @@ from offline_ggq.data.stretches import in_stretches
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.scoring import Scoring
-from offline_ggq.features.basis import Basis
-from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.averages import Projection
 from offline_ggq.inference.intervals import Errors
 from offline_ggq.inference.resolution import Move
 from offline_ggq.inference.uncertain import UncertainQ
+from offline_ggq.model.basis import Basis
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.short_rule import Limits, ShortQFunction
 from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.policies.advice import Advice, advise
 from offline_ggq.policies.choice import Choice
 from offline_ggq.policies.fallback import beats_practice, p_value_of_any_gain, practice_chances
-from offline_ggq.policies.limits import Limits
 from offline_ggq.policies.protocols import Learned, Learner
-from offline_ggq.policies.short import ShortModel, shortened
-from offline_ggq.qlearning.model import Model
+from offline_ggq.policies.short import shortened
 from offline_ggq.qlearning.record import Record
 from offline_ggq.reading.states import under
 
@@ -65,7 +65,7 @@ EstimatorLike = Callable[["Fitted", float, Seed], Estimator]
 class Fitted:
     """A learned rule."""
 
-    model: Model
+    model: QFunction
     record: Record
     estimator_like: EstimatorLike
     cohort: Cohort | None = None
@@ -107,8 +107,8 @@ class Fitted:
     def not_estimable(self) -> list[str]:
         return [self.basis.names[j] for j in np.flatnonzero(~self.model.span.estimable)]
 
-    def chances(self, states: States) -> Floats:
-        return self.model.chances(states)
+    def action_probabilities(self, states: States) -> Floats:
+        return self.model.action_probabilities(states)
 
     def learner(self, gamma: float, seed: Seed) -> Learner:
         learner: Learner = inner_of(self.estimator_like(self, gamma, seed))
@@ -197,7 +197,7 @@ class FittedWithErrors(Fitted):
             limits=limits,
         )
 
-    def short_model(self, limits: Limits, own: Trajectories) -> ShortModel:
+    def short_model(self, limits: Limits, own: Trajectories) -> ShortQFunction:
         return self.shortened(limits, own).model
 
     def _after_costs(self, limits: Limits, own: Trajectories) -> Fitted:
@@ -257,7 +257,7 @@ class FittedWithErrors(Fitted):
 class Shortened(Fitted):
     """A short rule. It is learned again by learning the full rule, and shortening that."""
 
-    model: ShortModel
+    model: ShortQFunction
     limits: Limits
 
     def learner(self, gamma: float, seed: Seed) -> Learner:
@@ -272,7 +272,7 @@ class _ShortLearner:
 
     def learn(self, data: Trajectories) -> Learned:
         learned = self.full.learn(self.limits.charged(data))
-        assert isinstance(learned.policy, Model)
+        assert isinstance(learned.policy, QFunction)
         return learned._replace(
             policy=shortened(learned.policy, data.for_discount(self.gamma), self.limits)
         )
@@ -301,7 +301,7 @@ class Fallback:
     def cohort(self) -> Cohort | None:
         return self.fit.cohort
 
-    def chances(self, states: States) -> Floats:
+    def action_probabilities(self, states: States) -> Floats:
         chances, free = practice_chances(self.fit.model, states), np.flatnonzero(states.has_choice)
         choice = self.fit.advise(states[free], self.level).choice
         sure = self.fit.beats_practice(choice, self.level)

@@ -6,12 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.base.errors import (
-    InputError,
-    checked_count,
-    checked_gamma,
-    unknown,
-)
+from offline_ggq.base.errors import InputError, checked_count, checked_gamma, unknown
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
@@ -22,19 +17,14 @@ from offline_ggq.estimators.fitted import Fitted, FittedWithErrors
 from offline_ggq.estimators.recording import record_fit
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.scoring import Scoring, scoring_of
-from offline_ggq.features.basis import Features
+from offline_ggq.features.recipes import Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.covariance import METHODS, Resampling
 from offline_ggq.inference.uncertainty import Uncertainty, uncertainty_of
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.qlearning.automatic import AutomaticLearner, SmoothLearner
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
-from offline_ggq.qlearning.learner import (
-    UNWEIGHTED,
-    QLearner,
-    Solved,
-    stabiliser_of,
-)
+from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, stabiliser_of
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
 from offline_ggq.qlearning.linear_ggq import LinearLearner
 from offline_ggq.qlearning.record import Record
@@ -164,7 +154,7 @@ class GGQ(QEstimator):
         elif not nuisance.are_automatic:
             found.warnings.append(_NO_SCORE)
         uncertainty = uncertainty_of(found, self.covariance, resampling)
-        settings = self._settings(cautious=found.model.yardstick is not None)
+        settings = self._settings(cautious=found.model.noise_scale is not None)
         record = record_fit(cohort, found, settings, uncertainty)
         fitted = with_errors(cohort, found, record, uncertainty, scoring)
         if scoring is not None and not nuisance.are_automatic:

@@ -15,7 +15,7 @@ from offline_ggq.dynamics.model import Dynamics
 from offline_ggq.dynamics.predictors import Estimated, Linear, Predictor
 from offline_ggq.dynamics.scene import widened
 from offline_ggq.dynamics.steps import Steps
-from offline_ggq.features import expressions as ex
+from offline_ggq.model import expressions as ex
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.report.privacy import simulator_disclosures
 

@@ -9,7 +9,7 @@ from offline_ggq.estimators.documents import SIMULATOR, naming_damage, read_docu
 from offline_ggq.estimators.fitted import Fitted, FittedWithErrors, Shortened
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import ShortRule, ValueIterationResult
-from offline_ggq.features.custom import FeatureMap
+from offline_ggq.model.basis import FeatureMap
 
 if TYPE_CHECKING:
     from offline_ggq.estimators.ggq import GGQ

@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from offline_ggq.features.basis import BlockBasis
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
-from offline_ggq.qlearning.model import Model
+from offline_ggq.model.basis import BlockBasis
+from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.qlearning.record import Record
 
 # How each kind of Q was described, before the kind was stored.
@@ -46,7 +46,7 @@ def upgraded(document: dict[str, Any]) -> dict[str, Any]:
     return document
 
 
-def upgraded_record(record: Record, model: Model, covariance: str | None) -> Record:
+def upgraded_record(record: Record, model: QFunction, covariance: str | None) -> Record:
     """For formats 1 and 2. `covariance` is GGQ's method, or None for value iteration."""
     is_grid = record.kind == "tabular"
     settings: dict[str, Any] = {"cautious": False}
@@ -66,7 +66,7 @@ def upgraded_record(record: Record, model: Model, covariance: str | None) -> Rec
     return replace(record, settings=settings, disclosures=shown)
 
 
-def _grid_of(model: Model) -> dict[str, Any]:
+def _grid_of(model: QFunction) -> dict[str, Any]:
     """A grid's first block is gated by its keys and then the action."""
     assert isinstance(model.basis, BlockBasis)
     gate, names = model.basis.blocks[0].gate, model.schema.state_names

@@ -27,15 +27,12 @@ from offline_ggq.estimators.model_parts import (
     triangle,
 )
 from offline_ggq.estimators.soundness import check_whole
-from offline_ggq.features.custom import FeatureMap
 from offline_ggq.inference.resolution import Move
-from offline_ggq.policies.limits import Limits
-from offline_ggq.policies.questions import Question
-from offline_ggq.policies.short import Group, with_groups
-from offline_ggq.positivity.shortlist import Yardstick
-from offline_ggq.qlearning.model import Model
+from offline_ggq.model.basis import FeatureMap
+from offline_ggq.model.q_function import QFunction, Span
+from offline_ggq.model.short_rule import Group, Limits, Question, with_groups
+from offline_ggq.model.shortlist import NoiseScale
 from offline_ggq.qlearning.record import Record
-from offline_ggq.qlearning.span import Span
 
 # The first format whose files must match their checksum.
 _CHECKSUM_SINCE = 8
@@ -56,15 +53,17 @@ def save(fit: Fitted, path: PathLike) -> None:
         "record": asdict(fit.record),
         "basis": basis_document(model.basis),
         "theta": model.theta.tolist(),
-        "span": {"scale": model.span.scale.tolist(), "blind": packed(model.span.blind)},
+        "span": {"scale": model.span.scale.tolist(), "blind": packed(model.span.null_space)},
         **support_document(model.support),
     }
-    if (yardstick := model.yardstick) is not None:
-        inverse = packed(yardstick.inverse) if yardstick.is_grid else triangle(yardstick.inverse)
+    if (noise_scale := model.noise_scale) is not None:
+        inverse = (
+            packed(noise_scale.inverse) if noise_scale.is_grid else triangle(noise_scale.inverse)
+        )
         document["caution"] = {
-            "noise": yardstick.noise,
-            "extreme": yardstick.extreme,
-            "diagonal" if yardstick.is_grid else "triangle": inverse,
+            "noise": noise_scale.noise,
+            "extreme": noise_scale.extreme,
+            "diagonal" if noise_scale.is_grid else "triangle": inverse,
             "by_visits": [asdict(requirement) for requirement in model.support.by_visits or ()],
         }
     if isinstance(fit, FittedWithErrors):
@@ -113,17 +112,17 @@ def _fit_from(
     theta = shaped("theta", document["theta"], size)
     scale = shaped("span.scale", document["span"]["scale"], size)
     span = Span(scale, shaped("span.blind", document["span"]["blind"], size, -1))
-    yardstick, by_visits = None, None
+    noise_scale, by_visits = None, None
     if caution := document.get("caution"):
         inverse = (
             shaped("caution.diagonal", caution["diagonal"], size)
             if "diagonal" in caution
             else square("caution.triangle", caution["triangle"], size)
         )
-        yardstick = Yardstick(float(caution["noise"]), float(caution["extreme"]), inverse)
+        noise_scale = NoiseScale(float(caution["noise"]), float(caution["extreme"]), inverse)
         by_visits = requirements_from(caution["by_visits"]) or None
     support = support_from(document, schema, by_visits)
-    model = Model(schema, float(document["gamma"]), basis, theta, span, support, yardstick)
+    model = QFunction(schema, float(document["gamma"]), basis, theta, span, support, noise_scale)
     record = Record(**document["record"])
     like = estimators_like[document["estimator"]]
     by_iteration = document["estimator"] == "value iteration"

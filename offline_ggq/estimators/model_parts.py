@@ -10,15 +10,13 @@ from scipy import sparse
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema
-from offline_ggq.features.basis import Basis, Block, BlockBasis, Term
-from offline_ggq.features.custom import CustomBasis, FeatureMap
-from offline_ggq.features.factors import FACTORS, Factor, Indicator
 from offline_ggq.inference.averages import Projection
 from offline_ggq.inference.grid_errors import CellErrors
 from offline_ggq.inference.intervals import DenseErrors, Errors, Sampling
+from offline_ggq.model.basis import Basis, Block, BlockBasis, CustomBasis, FeatureMap, Term
+from offline_ggq.model.factors import FACTORS, Factor, Indicator
+from offline_ggq.model.support import Requirement, Support
 from offline_ggq.nuisance.logit import PropensityLogit
-from offline_ggq.positivity.requirements import Requirement
-from offline_ggq.positivity.support import Support
 
 _SQUARES_BY_ACTION = ("by_visit", "by_weight", "by_count")
 

@@ -14,8 +14,8 @@ from offline_ggq.estimators.averaging import Averaging
 from offline_ggq.estimators.fallback_policy import FallbackPolicy
 from offline_ggq.estimators.fitted import Fallback, FittedWithErrors
 from offline_ggq.estimators.rule import ShortRule
-from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.inference.wald import WaldTest, wald_test
+from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.policies.fallback import practice_chances
 from offline_ggq.policies.limits import limits_of
 from offline_ggq.reading.compared import Compared, compared_actions

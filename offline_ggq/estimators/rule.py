@@ -165,7 +165,9 @@ class FittedRule(Facade):
         Raises:
             InputError: If the environment lacks one of the rule's columns or actions.
         """
-        return Aligned(self._fitted.schema, self._fitted.chances, state_names, action_labels)
+        return Aligned(
+            self._fitted.schema, self._fitted.action_probabilities, state_names, action_labels
+        )
 
     def summary(self, *, full: bool = False) -> str:
         """Describe the fit on one screen.

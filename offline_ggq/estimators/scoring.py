@@ -7,14 +7,14 @@ import numpy as np
 from offline_ggq.base.arrays import Seed
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.estimators.settings import of_seed
-from offline_ggq.features.basis import AUTOMATIC_KINDS, Features
+from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.inference.contrast_scores import ContrastScores
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
+from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.qlearning.features import build_features
 from offline_ggq.qlearning.learner import Solved
-from offline_ggq.qlearning.model import Model
 
 _FOLDS = 5
 # Terms that serve only the score are chosen from about this many pairs of a visit and an action.
@@ -31,15 +31,15 @@ class Scoring:
     nuisance: NuisanceOptions
     seed: Seed
 
-    def scores(self, model: Model) -> ContrastScores:
+    def scores(self, model: QFunction) -> ContrastScores:
         sample, features = self.sample, self.features
         if features is None:
             part = sample.thinned(_PAIRS_FOR_TERMS / sample.totals.pairs)
-            chances = model.chances(part.visited)
+            chances = model.action_probabilities(part.visited)
             features = build_features("smooth", part, model.gamma, chances)
         crossed = CrossFit(
             sample,
-            lambda _, states: FoldPolicy(model.chances(states)),
+            lambda _, states: FoldPolicy(model.action_probabilities(states)),
             model.gamma,
             start="all",
             features=features,

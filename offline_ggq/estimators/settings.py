@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.features.basis import AUTOMATIC_KINDS, Basis, Features
+from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.features.tabular import Tabular
+from offline_ggq.model.basis import Basis
+from offline_ggq.model.q_function import QFunction
 from offline_ggq.qlearning.correction import PROPOSAL_NAME
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
-from offline_ggq.qlearning.model import Model
 from offline_ggq.qlearning.record import Record
 
 # Each estimator's keyword arguments, so that a file can be checked without importing its class.
@@ -25,14 +26,14 @@ KEYWORDS = {
 }
 
 
-def check_stored(estimator: str, record: Record, model: Model) -> None:
+def check_stored(estimator: str, record: Record, model: QFunction) -> None:
     """Raises unless the estimator could be made again from the settings in the record."""
     arguments = ggq_arguments(record, model, 0) if estimator == "ggq" else record.settings
     if strange := arguments.keys() - KEYWORDS[estimator]:
         raise ValueError(f"the settings of {estimator} have an unexpected keyword {min(strange)!r}")
 
 
-def ggq_arguments(record: Record, model: Model, seed: Seed) -> dict[str, Any]:
+def ggq_arguments(record: Record, model: QFunction, seed: Seed) -> dict[str, Any]:
     """GGQ's keyword arguments for a fit like this. `seed` serves if its own was not a number."""
     stored: dict[str, Any] = dict(record.settings)
     kind = record.kind

@@ -287,7 +287,9 @@ class _Practice(Facade):
         return self._policy
 
     def aligned_to(self, state_names: Any, action_labels: Any) -> Aligned:
-        return Aligned(self._policy.schema, self._policy.chances, state_names, action_labels)
+        return Aligned(
+            self._policy.schema, self._policy.action_probabilities, state_names, action_labels
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -298,5 +300,5 @@ class _PracticePolicy:
     def schema(self) -> Schema:
         return self.world.schema
 
-    def chances(self, states: States) -> Floats:
+    def action_probabilities(self, states: States) -> Floats:
         return practice_chances(self.world.population.practice, states)

@@ -24,9 +24,9 @@ from offline_ggq.estimators.model_parts import (
     support_from,
 )
 from offline_ggq.estimators.sound_features import check_basis
-from offline_ggq.features.basis import BlockBasis
-from offline_ggq.features.expressions import Pairs
-from offline_ggq.features.ramps import Ramps
+from offline_ggq.model.basis import BlockBasis
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.ramps import Ramps
 
 FORMAT, VERSION = SIMULATOR
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.features.basis import Basis, BlockBasis
-from offline_ggq.features.expressions import ACTION, Expression, Pairs, evaluate
-from offline_ggq.features.factors import Factor, Indicator, Spline
-from offline_ggq.features.forests import Forests
+from offline_ggq.model.basis import Basis, BlockBasis
+from offline_ggq.model.expressions import ACTION, Expression, Pairs, evaluate
+from offline_ggq.model.factors import Factor, Indicator, Spline
+from offline_ggq.model.forests import Forests
 
 
 def trial_pairs(schema: Schema) -> Pairs:

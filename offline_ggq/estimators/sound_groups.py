@@ -2,7 +2,7 @@
 
 from offline_ggq.data.schema import Schema
 from offline_ggq.estimators.fitted import Shortened
-from offline_ggq.policies.questions import Path, Question
+from offline_ggq.model.short_rule import Path, Question
 
 
 def check_groups(fit: Shortened) -> None:

@@ -11,10 +11,10 @@ from offline_ggq.estimators.sound_errors import check_covariance, check_errors
 from offline_ggq.estimators.sound_features import check_basis, check_factors, trial_pairs
 from offline_ggq.estimators.sound_groups import check_groups
 from offline_ggq.estimators.summary import summarise
-from offline_ggq.features.basis import BlockBasis
-from offline_ggq.features.expressions import ACTION
 from offline_ggq.inference.intervals import DenseErrors
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.basis import BlockBasis
+from offline_ggq.model.expressions import ACTION
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.tables.headers import header_key
 
 # Up to this many rows × actions, every release fitted the propensity model to all the visits.
@@ -32,10 +32,10 @@ def check_whole(fit: Fitted) -> None:
     if isinstance(fit, FittedWithErrors) and fit.known_projection is not None:
         check_basis(fit.known_projection.sieve, schema)
     check_factors([x.cells for x in (*support.requirements, *(support.by_visits or ()))], schema)
-    if not (np.abs(model.span.blind) <= 1 + 1e-9).all():
+    if not (np.abs(model.span.null_space) <= 1 + 1e-9).all():
         raise ValueError("span.blind holds no directions")
-    if model.yardstick is not None and fit.record.converged:
-        check_covariance("caution", model.yardstick.inverse)
+    if model.noise_scale is not None and fit.record.converged:
+        check_covariance("caution", model.noise_scale.inverse)
     if isinstance(fit, Shortened):
         check_groups(fit)
     if isinstance(fit, FittedWithErrors):
@@ -80,7 +80,7 @@ def _check_reading(schema: Schema) -> None:
 def _lacking(fit: Fitted) -> str | None:
     """A key that not every file has, but that the rest of this one calls for."""
     model, record = fit.model, fit.record
-    if record.settings["cautious"] is True and model.yardstick is None:
+    if record.settings["cautious"] is True and model.noise_scale is None:
         return "caution"
     if record.reward_spread is None:
         # A fit from format 1 has none of the rest, even if it was saved again later.

@@ -25,11 +25,11 @@ from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.model import Dynamics, practice_chances
 from offline_ggq.dynamics.paths import Strategy, walk
 from offline_ggq.dynamics.steps import UNKNOWN
-from offline_ggq.features.expressions import Expression, Pairs
 from offline_ggq.inference.curves import Totals
 from offline_ggq.inference.small_samples import leave_out_factors
+from offline_ggq.model.expressions import Expression, Pairs
+from offline_ggq.model.support import Support
 from offline_ggq.positivity.reach import Reach
-from offline_ggq.positivity.support import Support
 
 # Each patient gets at least this many paths, unless that would be over the most in all. Their
 # Monte Carlo variance is then a small part of the sampling variance, and counts in the intervals.

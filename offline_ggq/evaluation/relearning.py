@@ -11,7 +11,7 @@ from offline_ggq.base.errors import FitWarning, InputError
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.evaluation.shared_patients import shared_patients
-from offline_ggq.features.basis import Features
+from offline_ggq.features.recipes import Features
 from offline_ggq.policies.protocols import Learner, Taught
 from offline_ggq.reading.states import under
 

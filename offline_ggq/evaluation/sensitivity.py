@@ -24,10 +24,10 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.evaluation.cautions import value_cautions
 from offline_ggq.evaluation.confounding import Confounded
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
-from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.cross_fit import Fold
 from offline_ggq.inference.intervals import Estimate
 from offline_ggq.inference.score import METHODS, Contributions, Equation
+from offline_ggq.model.expressions import Pairs
 from offline_ggq.nuisance.logit import fit_propensity
 from offline_ggq.nuisance.smoother import fit_smoother
 from offline_ggq.qlearning.features import FeatureChoice
@@ -289,9 +289,9 @@ def _measured_strengths(data: Trajectories, seed: Seed) -> pd.Series:
         values, blind = states.values.copy(), []
         for _ in range(_SHUFFLES):
             values[:, j] = rng.permutation(values[:, j])
-            blind.append(propensity.chances(States(values, states.feasible))[logged])
+            blind.append(propensity.probabilities(States(values, states.feasible))[logged])
         chances = np.clip(
-            [propensity.chances(states)[logged], np.mean(blind, axis=0)], 1e-9, 1 - 1e-9
+            [propensity.probabilities(states)[logged], np.mean(blind, axis=0)], 1e-9, 1 - 1e-9
         )
         strengths[name] = np.exp(np.quantile(np.ptp(special.logit(chances), axis=0), _MOST_VISITS))
     return pd.Series(strengths, dtype=float, name="strength").sort_values(ascending=False)

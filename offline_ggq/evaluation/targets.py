@@ -12,8 +12,8 @@ from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.facade import inner_of
 from offline_ggq.data.schema import Schema, States
+from offline_ggq.model.q_function import Policy
 from offline_ggq.policies.written import WrittenRule, preferring
-from offline_ggq.qlearning.protocols import Policy
 from offline_ggq.reading.states import recoded
 from offline_ggq.simulation.action_spaces import masks_by_treatment
 from offline_ggq.simulation.agents import Function, Predictor
@@ -50,11 +50,11 @@ def _asked(policy: Any, schema: Schema, states: States, rng: np.random.Generator
     certain, masks = np.eye(len(schema.actions)), states.feasible.astype(np.int8)
     if isinstance(inner := inner_of(policy), Policy):
         if inner.schema is schema:
-            return inner.chances(states)
+            return inner.action_probabilities(states)
         own = recoded(states, schema, inner.schema)
         places = np.array([columns.position_of(x, schema.actions) for x in inner.schema.actions])
         own.feasible[:, places < 0] = False
-        return np.asarray(inner.chances(own) @ certain[places])
+        return np.asarray(inner.action_probabilities(own) @ certain[places])
     if isinstance(inner, WrittenRule):
         inner.check(schema)
         return inner.chances(schema, states)

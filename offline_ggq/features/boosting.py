@@ -6,8 +6,6 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.forests import Forests
 from offline_ggq.features.tree_inputs import (
     MOST_BINS,
     TreeInputs,
@@ -15,6 +13,8 @@ from offline_ggq.features.tree_inputs import (
     principal_axes,
     state_inputs,
 )
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.forests import Forests
 
 
 class Size(NamedTuple):

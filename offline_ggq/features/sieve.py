@@ -5,11 +5,11 @@ from itertools import combinations
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Ints, count_patients
+from offline_ggq.data.kinds import column_kinds, own_order
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.basis import Block, BlockBasis, Term
-from offline_ggq.features.factors import Factor, Indicator, Values
-from offline_ggq.features.kinds import column_kinds, own_order
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Block, BlockBasis, Term
+from offline_ggq.model.factors import Factor, Indicator, Values
 
 # Functions times actions. This bounds the time, and the size of a model file.
 _MOST_FEATURES = 400

@@ -10,9 +10,10 @@ from offline_ggq.base.arrays import Floats, group
 from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.basis import Block, BlockBasis, Features, Term
-from offline_ggq.features.factors import Indicator
+from offline_ggq.features.recipes import Features
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Block, BlockBasis, Term
+from offline_ggq.model.factors import Indicator
 
 Bins = int | Mapping[str, int | Sequence[float]] | None
 

@@ -9,10 +9,11 @@ from functools import reduce
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, group, ranked
+from offline_ggq.data.kinds import column_kinds, own_order
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.kinds import column_kinds, ordered_value, own_order
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.expressions import ordered_value
 
 MOST_BINS = 63
 # A column with up to this many labels gets an input for each. Any other is ranked by its outcome.

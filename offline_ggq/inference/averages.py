@@ -17,11 +17,11 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.data.schema import States
-from offline_ggq.features.basis import Basis
-from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.inference.uncertain import UncertainQ
-from offline_ggq.positivity.support import MOST_UNSUPPORTED
+from offline_ggq.model.basis import Basis
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.support import MOST_UNSUPPORTED
 
 # Fewer rows are a list of states and no population. The score knows little of single states, so
 # they get the mean of their own contrasts, with its error.

@@ -5,9 +5,9 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.inference.starts import Starts
-from offline_ggq.positivity.support import MOST_UNSUPPORTED, Support
+from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.support import MOST_UNSUPPORTED, Support
 
 
 class Choices:

@@ -11,21 +11,21 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Sparse, batches
 from offline_ggq.base.sparse_rows import cross, gram_of, scaled, summing
-from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.sieve import sieve_of
 from offline_ggq.inference.averages import Projection
 from offline_ggq.inference.cross_fit import CrossFit
 from offline_ggq.inference.held_out import Later, held_out_q, later_weights
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.working import Working, working_of
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
-from offline_ggq.qlearning.model import Model
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.support import LEAST_PATIENTS
 
 
 class ContrastScores:
     """`crossed` judges the rule of `model`, as it is given."""
 
-    def __init__(self, crossed: CrossFit, model: Model) -> None:
+    def __init__(self, crossed: CrossFit, model: QFunction) -> None:
         self._crossed, self._model, log = crossed, model, crossed.log
         self.sieve = sieve_of(log, LEAST_PATIENTS)
         self._h = self.sieve.design(Pairs(log.current, log.actions)).matrix

@@ -20,13 +20,13 @@ from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import gram_of
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.basis import Shrinkage
-from offline_ggq.features.expressions import Pairs
+from offline_ggq.features.recipes import Shrinkage
 from offline_ggq.inference.intervals import DenseErrors, Sampling
 from offline_ggq.inference.small_samples import unseen_events
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.q_function import QFunction
 from offline_ggq.qlearning.linear.exact import Inverse, factorised, solve_exactly
 from offline_ggq.qlearning.linear.objective import Objective, Solution
-from offline_ggq.qlearning.model import Model
 
 METHODS = ("corrected", "plain", "bootstrap")
 # Patients left out of a resample keep a trace of weight, so that no parameter loses all its data.
@@ -96,7 +96,7 @@ def errors_of(
     return DenseErrors(method, patients, occurring, laid_out(total), sampling), failures
 
 
-def of_unseen_events(model: Model, sample: Trajectories, residuals: Floats) -> Floats:
+def of_unseen_events(model: QFunction, sample: Trajectories, residuals: Floats) -> Floats:
     """What a few more events, spread over each action's visits with a choice, add to Σ."""
     free = sample.current.has_choice & ~np.isnan(residuals)
     actions, weights = sample.actions[free], sample.weights[free]

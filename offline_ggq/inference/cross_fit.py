@@ -24,8 +24,8 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.stretches import in_stretches, note_on
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.basis import Features
 from offline_ggq.features.boosting import lightgbm_problem
+from offline_ggq.features.recipes import Features
 from offline_ggq.inference.choices import Choices
 from offline_ggq.inference.follow_up import standing_in, steps_along_paths
 from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
@@ -33,11 +33,11 @@ from offline_ggq.inference.score import METHODS, Contributions, Scorer
 from offline_ggq.inference.seen import seen_range
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.starts import starts_of
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import practice_weights, with_ipcw, within
 from offline_ggq.nuisance.logit import fit_propensity, lend_terms
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.nuisance.propensity import FoldPropensities
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.features import FeatureChoice, build_features, named_kind
 from offline_ggq.qlearning.linear.objective import check_size

@@ -28,16 +28,15 @@ from offline_ggq.dynamics.model import practice_chances
 from offline_ggq.dynamics.paths import Strategy, measured
 from offline_ggq.dynamics.scene import Scene
 from offline_ggq.dynamics.steps import SURVIVED, UNKNOWN, Steps
-from offline_ggq.features.expressions import Expression, feasible_pairs
 from offline_ggq.inference.cross_fit import effective_size
 from offline_ggq.inference.curve_terms import ByActionRidge, state_terms
 from offline_ggq.inference.curves import Totals
 from offline_ggq.inference.small_samples import leave_out_factors
+from offline_ggq.model.expressions import Expression, feasible_pairs
+from offline_ggq.model.support import LEAST_PATIENTS, Support
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.nuisance.propensity import FoldPropensities
 from offline_ggq.positivity.reach import Reach
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
-from offline_ggq.positivity.support import Support
 
 # The weights' penalty, as a number of rows that say "no effect" of each term.
 _PRIOR_ROWS = 2.0

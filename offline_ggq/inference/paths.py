@@ -21,8 +21,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.inference.cross_fit import CrossFit, effective_size
 from offline_ggq.inference.follow_up import steps_along_paths
 from offline_ggq.inference.score import Contributions
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
-from offline_ggq.positivity.support import MOST_UNSUPPORTED
+from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED
 
 PATHS = "paths"
 FIXED_STARTS = (

@@ -16,11 +16,11 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Sparse
 from offline_ggq.base.sparse_rows import cross
+from offline_ggq.data.kinds import column_kinds, own_order
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.expressions import Pairs
-from offline_ggq.features.kinds import column_kinds, own_order
-from offline_ggq.qlearning.model import Model
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.q_function import QFunction
 
 # The step, in units of the resolution. Tuned on the test bed, where sepsis needs the most.
 _STEP = 3.2
@@ -70,7 +70,7 @@ class Move:
         return np.asarray(values[:, None] == self.places, np.float64)
 
 
-def unresolved(model: Model, moves: list[Move], pairs: Pairs) -> Floats:
+def unresolved(model: QFunction, moves: list[Move], pairs: Pairs) -> Floats:
     """A row for each pair, whose entries are the sizes of independent errors in its Q."""
     sizes = np.zeros((len(pairs), sum(move.count for move in moves)))
     if not moves or not len(free := np.flatnonzero(pairs.states.has_choice)):
@@ -88,7 +88,7 @@ def unresolved(model: Model, moves: list[Move], pairs: Pairs) -> Floats:
     return sizes
 
 
-def moves_for(model: Model, data: Trajectories, residuals: Floats) -> list[Move]:
+def moves_for(model: QFunction, data: Trajectories, residuals: Floats) -> list[Move]:
     """The moves of the columns along which the contrasts are rough."""
     free = data.current.has_choice & ~np.isnan(residuals)
     counts = np.bincount(data.actions[free])
@@ -142,7 +142,7 @@ def _move_of(values: Floats, column: int, is_discrete: bool) -> Move | None:
     return Move(column, ends.tolist(), [], spread) if ends[1] > ends[0] else None
 
 
-def _measured(model: Model, states: States, before: Floats, move: Move) -> tuple[Move, float]:
+def _measured(model: QFunction, states: States, before: Floats, move: Move) -> tuple[Move, float]:
     """The move with its average effects, and the variance of a contrast beyond those."""
     if move.step:
         values = states.values[:, move.column]
@@ -169,7 +169,7 @@ def _measured(model: Model, states: States, before: Floats, move: Move) -> tuple
 
 
 def _changes(
-    model: Model, states: States, before: Floats, move: Move, values: Floats
+    model: QFunction, states: States, before: Floats, move: Move, values: Floats
 ) -> tuple[Floats, Bools, Floats]:
     """The change in each Q, whether the data know it, and the change in the regressors."""
     moved = States(states.values.copy(), states.feasible)

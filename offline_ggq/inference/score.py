@@ -34,10 +34,10 @@ from offline_ggq.data.bounds import value_bounds
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.basis import Features
-from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.features.recipes import Features
 from offline_ggq.inference.starts import Starts
 from offline_ggq.inference.systems import Mixed, System
+from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.nuisance.options import restricted_choices
 from offline_ggq.nuisance.regression import ByAction, boosted_residuals
 from offline_ggq.qlearning.fitted_q import fitted_q_iteration

@@ -10,10 +10,10 @@ from scipy import sparse
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
 from offline_ggq.data.schema import States
 from offline_ggq.data.visits import stacked
-from offline_ggq.features.expressions import Pairs
 from offline_ggq.inference.intervals import Errors
 from offline_ggq.inference.resolution import Move, unresolved
-from offline_ggq.qlearning.model import NOT_CONVERGED, NOT_ESTIMABLE, Model
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.q_function import NOT_CONVERGED, NOT_ESTIMABLE, QFunction
 
 
 class Combinations(NamedTuple):
@@ -32,7 +32,7 @@ def are_feasible(states: States, actions: Ints) -> Bools:
 
 @dataclass(frozen=True, eq=False)
 class UncertainQ:
-    model: Model
+    model: QFunction
     errors: Errors
     converged: bool
     moves: list[Move]

@@ -8,7 +8,7 @@ import numpy as np
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import ConvergenceWarning, EstimabilityWarning, FitWarning
 from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.features.basis import AUTOMATIC_KINDS
+from offline_ggq.features.recipes import AUTOMATIC_KINDS
 from offline_ggq.inference.covariance import Resampling, errors_of, of_unseen_events
 from offline_ggq.inference.grid_errors import grid_errors
 from offline_ggq.inference.intervals import DenseErrors, Errors

@@ -11,9 +11,9 @@ from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.sparse_rows import cross
 from offline_ggq.data.schema import States
-from offline_ggq.features.expressions import Pairs, feasible_pairs
 from offline_ggq.inference.intervals import DenseErrors, Errors, Sampling
-from offline_ggq.qlearning.model import Model
+from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.q_function import QFunction
 
 # These only choose the directions to test, so a sample is enough. Every fit runs the quick tests.
 _MOST_PAIRS, _QUICK_PAIRS = 40_000, 4_000
@@ -39,7 +39,7 @@ class WaldTest:
 
 
 def wald_test(
-    model: Model,
+    model: QFunction,
     errors: Errors,
     states: States,
     name: str,
@@ -84,7 +84,7 @@ def wald_test(
 
 
 def clear_modifiers(
-    model: Model, errors: Errors, states: States, columns: Sequence[int]
+    model: QFunction, errors: Errors, states: States, columns: Sequence[int]
 ) -> list[str]:
     """Those of some columns on which the contrasts depend at the 5% level.
 
@@ -102,7 +102,7 @@ def clear_modifiers(
 
 
 def _changes(
-    model: Model, states: States, column: int, contrasts_only: bool, seed: Seed, most: int
+    model: QFunction, states: States, column: int, contrasts_only: bool, seed: Seed, most: int
 ) -> Floats:
     """The Gram matrix of what happens to the features when states trade values of the column."""
     rng = np.random.default_rng(seed)

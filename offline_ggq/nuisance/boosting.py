@@ -7,9 +7,9 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, batches
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
 from offline_ggq.features.boosting import LIGHTGBM, lightgbm_problem
 from offline_ggq.features.tree_inputs import TreeInputs
+from offline_ggq.model import expressions as ex
 
 # One in this many patients is held out, to say how many trees to keep.
 _PARTS = 4

@@ -16,7 +16,7 @@ from scipy import special
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.expressions import Pairs
+from offline_ggq.model.expressions import Pairs
 from offline_ggq.nuisance.regression import boosted_residuals
 
 # Only the commonest labels of a column, or of a treatment, get a flag each.

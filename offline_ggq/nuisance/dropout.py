@@ -14,7 +14,7 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.expressions import Pairs
+from offline_ggq.model.expressions import Pairs
 from offline_ggq.nuisance.clearing import Flag, Present, p_value_of, standardised
 from offline_ggq.nuisance.smoother import Smoother, fit_smoother
 

@@ -9,11 +9,10 @@ from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
-from offline_ggq.base.arrays import Floats, Ints, Sparse, batches, firsts_of
+from offline_ggq.base.arrays import Floats, Ints, Sparse, firsts_of
 from offline_ggq.base.sparse_rows import cross, gram_of, summing
-from offline_ggq.data.schema import States, once_for_each
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import Visits
 from offline_ggq.features.auto import candidates
@@ -21,8 +20,9 @@ from offline_ggq.features.auto.budget import MOST_MAIN_FEATURES
 from offline_ggq.features.auto.evidence import Prior, Regression, dispersion, pooled_log_odds, sweep
 from offline_ggq.features.auto.regions import Confounders, Region, Shape
 from offline_ggq.features.auto.screening import screened
-from offline_ggq.features.basis import Basis, BlockBasis
-from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.model.basis import BlockBasis
+from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.support import NEVER, Propensity
 
 # This bounds time and memory. A smooth model of practice gains little from more visits.
 _MOST_PAIRS = 100_000
@@ -36,8 +36,6 @@ _ACTION, _FIRST_GUESS = 25.0, 0.05
 _LONGEST_STEP = 3.0
 # After a step this short in the logits, little error is left.
 _SETTLED = 0.01
-# The log odds of an action that was never logged.
-_NEVER = -30.0
 # Log odds. Adjusting for a term in vain costs less than missing it, so 1 in 4 is likely enough.
 _LIKELY, _REAL = -1.0, 20.0
 
@@ -57,36 +55,19 @@ class Curvature(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class PropensityLogit:
-    """The chance of each action in a state.
+class PropensityLogit(Propensity):
+    """The propensity, with what its fit found out. A file keeps none of that.
 
     Attributes:
-        choices: How many logged visits had a choice.
-        shares: How often each action was taken at those of them that allowed it.
         settled: Whether the fit reached its maximum.
-        confounders: The terms that are likely to move the choice. A file has none.
+        confounders: The terms that are likely to move the choice.
         complete: Whether all of those had room.
     """
 
-    basis: Basis
-    theta: Floats
-    choices: int
-    shares: Floats
     settled: bool = True
     confounders: Confounders = ()
     complete: bool = True
     curvature: Curvature | None = None
-
-    @once_for_each
-    def chances(self, states: States) -> Floats:
-        """A column for each action."""
-        logits = np.where(states.feasible, 0.0, -np.inf)
-        free = np.flatnonzero(states.has_choice)
-        for some in (free[x] for x in batches(len(free))):
-            pairs, rows = feasible_pairs(states[some])
-            matrix, defined = self.basis.design(pairs)
-            logits[some[rows], pairs.actions] = np.where(defined, matrix @ self.theta, _NEVER)
-        return np.asarray(special.softmax(logits, axis=1))
 
 
 # Features, support and the score all ask for the model of the same visits.
@@ -144,7 +125,7 @@ def _refitted(model: PropensityLogit, data: Trajectories) -> PropensityLogit | N
     factor = linalg.cho_factor(weights.sum() * gram + np.diag(prior))
     logits = design @ model.theta
     for _ in range(_STEPS):
-        chances = _softmax(np.where(defined, logits, _NEVER), owners)
+        chances = _softmax(np.where(defined, logits, NEVER), owners)
         slope = whitening.T @ (design.T @ (taken - offered * chances)) - prior * white
         move = linalg.cho_solve(factor, slope, check_finite=False)
         change = design @ (whitening @ move)

@@ -10,8 +10,8 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.tree_inputs import state_inputs
+from offline_ggq.model.expressions import Pairs
 from offline_ggq.nuisance.boosting import boosted
 from offline_ggq.nuisance.logit import PropensityLogit, fit_propensity, lend_terms
 from offline_ggq.nuisance.options import NuisanceOptions, fitted_copy, inputs_of, restricted_choices
@@ -93,7 +93,9 @@ class FoldPropensities:
         lend_terms(self._whole, part)
         if (propensity := fit_propensity(part)) is None:
             return _certain
-        return _corrected(logged, propensity, self._seed) if self._trees else propensity.chances
+        return (
+            _corrected(logged, propensity, self._seed) if self._trees else propensity.probabilities
+        )
 
 
 def _certain(states: States) -> Floats:
@@ -122,15 +124,15 @@ def _classified(logged: Trajectories, classifier: Any, seed: Seed) -> Propensity
 
 
 def _corrected(logged: Trajectories, propensity: PropensityLogit, seed: Seed) -> PropensityModel:
-    own = np.log(propensity.chances(logged.current) + _TINY)
+    own = np.log(propensity.probabilities(logged.current) + _TINY)
     trees = boosted(
         logged, state_inputs(logged), logged.actions, logged.current.has_choice, seed, own
     )
     if trees is None:
-        return propensity.chances
+        return propensity.probabilities
 
     def chances_in(states: States) -> Floats:
-        logits = np.log(propensity.chances(states) + _TINY)
+        logits = np.log(propensity.probabilities(states) + _TINY)
         logits += trees(Pairs(states, np.zeros(len(states), np.intp)))
         return np.asarray(special.softmax(np.where(states.feasible, logits, -np.inf), axis=1))
 

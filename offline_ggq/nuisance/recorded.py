@@ -31,7 +31,7 @@ class Stabiliser:
         return ratios if self.before is None else ratios * self.before(data)
 
     def ratios(self, data: Trajectories) -> Floats:
-        modelled = self.propensity.chances(data.current)[np.arange(len(data)), data.actions]
+        modelled = self.propensity.probabilities(data.current)[np.arange(len(data)), data.actions]
         assert data.probabilities is not None
         return np.nan_to_num(modelled / data.probabilities, nan=1.0)
 

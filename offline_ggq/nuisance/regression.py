@@ -9,8 +9,8 @@ from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.expressions import Pairs
 from offline_ggq.features.tree_inputs import action_inputs, state_inputs
+from offline_ggq.model.expressions import Pairs
 from offline_ggq.nuisance.boosting import boosted
 from offline_ggq.nuisance.options import fitted_copy, inputs_of
 

@@ -8,10 +8,10 @@ from scipy import linalg
 from offline_ggq.base.arrays import Floats, batches
 from offline_ggq.base.sparse_rows import gram_of
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.assembly import features_of
 from offline_ggq.features.auto.growth import grown
-from offline_ggq.features.basis import Basis
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Basis
 
 
 @dataclass(frozen=True, eq=False)

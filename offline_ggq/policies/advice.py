@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Floats, Ints, Sparse, batches
 from offline_ggq.data.schema import States
-from offline_ggq.features.expressions import feasible_pairs
 from offline_ggq.inference.intervals import TOO_FEW, t_quantile
 from offline_ggq.inference.uncertain import UncertainQ
+from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.policies.choice import Choice, choose
 
 CLEAR, CLOSE, UNSUPPORTED, FORCED = "clear", "too close to call", "unsupported", "forced"

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, row_counts
 from offline_ggq.data.schema import States
-from offline_ggq.qlearning.model import NOT_CONVERGED, Model
+from offline_ggq.model.q_function import NOT_CONVERGED, QFunction
 from offline_ggq.tables.columns import ActionLabel
 
 
@@ -44,7 +44,7 @@ class Choice(NamedTuple):
         return np.array(texts, dtype=object)[codes.ravel()]
 
 
-def choose(model: Model, states: States, *, converged: bool) -> Choice:
+def choose(model: QFunction, states: States, *, converged: bool) -> Choice:
     whole = np.asarray(~np.isnan(states.values).any(axis=1))
     q, best = np.full(states.feasible.shape, np.nan), np.full(len(states), -1)
     objections = np.full(q.shape, "missing state", object)

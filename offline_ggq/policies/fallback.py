@@ -14,9 +14,9 @@ from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.schema import States
 from offline_ggq.inference.intervals import DenseErrors, Errors
 from offline_ggq.inference.uncertain import UncertainQ
+from offline_ggq.model.q_function import QFunction
 from offline_ggq.policies.advice import Comparisons, advise, comparisons
 from offline_ggq.policies.choice import Choice
-from offline_ggq.qlearning.model import Model
 
 # The test of the whole log looks at this many pairs of a state and an action, spread evenly.
 _PAIRS_SIMULATED, _PAIRS_OF_A_GRID = 2_000, 20_000
@@ -24,13 +24,13 @@ _PAIRS_SIMULATED, _PAIRS_OF_A_GRID = 2_000, 20_000
 _DRAWS = 2_000
 
 
-def practice_chances(model: Model, states: States) -> Floats:
+def practice_chances(model: QFunction, states: States) -> Floats:
     if (propensity := model.support.propensity) is None:
         raise InputError(
             "this model has no logged practice to fall back to: its data show no two choices, "
             "or its file is of format 1 and it must be fitted again"
         )
-    return propensity.chances(states)
+    return propensity.probabilities(states)
 
 
 def beats_practice(q: UncertainQ, choice: Choice, level: float, any_gain: float) -> Bools:
@@ -80,18 +80,18 @@ def p_value_of_any_gain(q: UncertainQ, logged: States, seed: Seed) -> float:
     return float(np.mean(draws.max(axis=0, initial=0) / spreads >= largest))
 
 
-def _gains_of_best(model: Model, choice: Choice, batch: Comparisons) -> Sparse:
+def _gains_of_best(model: QFunction, choice: Choice, batch: Comparisons) -> Sparse:
     """For each state, the best action's features less practice's mean over those compared."""
     rows, owners = np.unique(batch.rows, return_inverse=True)
-    chances = model.support.chances(choice.states[rows])[owners, batch.actions] + 1e-300
+    chances = model.support.propensities(choice.states[rows])[owners, batch.actions] + 1e-300
     shares = chances / np.bincount(owners, chances)[owners]
     return summing(owners, shares, len(rows)) @ batch.differences
 
 
-def _errors_of(model: Model, errors: Errors, gains: Sparse) -> Floats:
+def _errors_of(model: QFunction, errors: Errors, gains: Sparse) -> Floats:
     """Among many small cells some have a tiny variance by luck, so the pooled one is the least."""
-    own, yardstick = errors.of(gains), model.yardstick
-    if yardstick is None or getattr(errors, "sampling", None) is not None:
+    own, noise_scale = errors.of(gains), model.noise_scale
+    if noise_scale is None or getattr(errors, "sampling", None) is not None:
         return own
     gains = gains[:, : len(model.theta)]
-    return np.maximum(own, yardstick.noise * np.sqrt(yardstick.leverage(gains)))
+    return np.maximum(own, noise_scale.noise * np.sqrt(noise_scale.leverage(gains)))

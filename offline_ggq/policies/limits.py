@@ -2,33 +2,15 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model.short_rule import Limits
 from offline_ggq.tables.columns import position_of
-
-
-class Limits(NamedTuple):
-    """`columns` are positions in the state, or None for all. `costs` has one for each action."""
-
-    groups: int
-    columns: list[int] | None = None
-    costs: list[float] | None = None
-
-    def charged(self, data: Trajectories) -> Trajectories:
-        """The same visits, with each reward less the cost of its action."""
-        if self.costs is None:
-            return data
-        visits = data.visits
-        # The last entry is for a blank action, which is -1.
-        rewards = visits.reward - np.append(self.costs, 0)[visits.action]
-        return data.replace(visits=replace(visits, reward=rewards), weigher=None)
 
 
 def limits_of(schema: Schema, groups: Any, columns: Any, costs: Any) -> Limits:

@@ -9,11 +9,10 @@ from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.features.basis import Features
+from offline_ggq.features.recipes import Features
+from offline_ggq.model.q_function import Policy, QFunction
+from offline_ggq.model.short_rule import Limits, ShortQFunction
 from offline_ggq.policies.advice import Advice
-from offline_ggq.policies.limits import Limits
-from offline_ggq.policies.short import ShortModel
-from offline_ggq.qlearning.protocols import Policy, QFunction
 from offline_ggq.qlearning.record import Record
 
 
@@ -72,7 +71,7 @@ class Fit(Taught, Protocol):
     def own_data(self, data: Transitions | None) -> Trajectories:
         """The data given, weighted and in this schema, or else the data that it was fitted to."""
 
-    def short_model(self, limits: Limits, own: Trajectories) -> ShortModel:
+    def short_model(self, limits: Limits, own: Trajectories) -> ShortQFunction:
         """`own` is what `own_data` gave."""
 
     def advise(self, states: States, level: float) -> Advice: ...

@@ -1,62 +1,22 @@
 """The yes-or-no questions that a short rule may ask of a state."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from offline_ggq.base.arithmetic import as_typed, equal_as_typed
-from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, ranked
+from offline_ggq.base.arrays import Floats, Ints, count_patients, ranked
+from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.short_rule import Question
+from offline_ggq.model.support import LEAST_PATIENTS
 
 # A measurement is cut near this many quantiles, at the roundest number that moves under this share
 # of the visits.
 _CUTS, _NEAR = 40, 0.012
 # Only the commonest labels are named. Up to the smaller number, every group of them is tried.
 _MOST_LABELS, _FEW_LABELS = 40, 6
-
-
-class Question(NamedTuple):
-    """A question about the column, or the action, at some `position`.
-
-    Attributes:
-        kind: Whether a number is `"above"` the `value`, or `"is"` it; whether a label is `"among"`
-            the `members`; whether it comes `"after"` the label `value` in its order, as the members
-            do; or whether an action is `"feasible"`.
-        logged: All the values that the column had at a choice, if they were few. They serve only
-            the wording, which can then name what is left in place of what is ruled out.
-    """
-
-    kind: str
-    position: int
-    value: float = 1.0
-    members: Sequence[float] = ()
-    logged: Sequence[float] = ()
-
-    def answers(self, states: States) -> Bools:
-        if self.kind == "feasible":
-            return states.feasible[:, self.position]
-        return self._answers(states.values[:, self.position])
-
-    def holds_for(self, value: float) -> bool:
-        return bool(self._answers(np.array([value], np.float64))[0])
-
-    def _answers(self, values: Floats) -> Bools:
-        if self.kind in ("among", "after"):
-            return np.isin(values, self.members)
-        is_equal = equal_as_typed(values, self.value)
-        return np.asarray(is_equal if self.kind == "is" else (values > self.value) & ~is_equal)
-
-
-Path = list[tuple[Question, bool]]
-
-
-def answers_to(questions: Sequence[Question], states: States) -> Bools:
-    answers = np.array([x.answers(states) for x in questions], bool)
-    return np.ascontiguousarray(answers.reshape(len(questions), len(states)).T)
 
 
 def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats) -> list[Question]:

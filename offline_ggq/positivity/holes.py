@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, ranked
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.factors import Indicator
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.factors import Indicator
 
 # These bound the time of the search and the size of a model file. A note says if either is reached.
 _MOST_CELLS = 20_000

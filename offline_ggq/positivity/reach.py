@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats
-from offline_ggq.positivity.support import MOST_UNSUPPORTED
+from offline_ggq.model.support import MOST_UNSUPPORTED
 
 
 class Reach:

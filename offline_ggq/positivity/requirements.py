@@ -1,43 +1,22 @@
 """Measures, from logged visits, the cells in which the data can speak of an action."""
 
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Ints, count_patients, group
+from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.basis import Features
-from offline_ggq.features.factors import Indicator
-from offline_ggq.features.kinds import column_kinds
+from offline_ggq.features.recipes import Features
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.factors import Indicator
+from offline_ggq.model.support import LEAST_PATIENTS, Requirement
 from offline_ggq.positivity.holes import occupied_pairs
 from offline_ggq.positivity.ranges import coverage_of
 
-# With fewer patients, an error that is clustered by patient is itself too unsure. It is also a
-# common threshold for suppressing small cells in health statistics.
-LEAST_PATIENTS = 10
 # With more combinations of categories than this, nearly all would be too small. They are then
 # checked in pairs.
 _MOST_STRATA = 100
-
-
-@dataclass(frozen=True, eq=False)
-class Requirement:
-    """A state and action must be among the listed cells, or else `reason` applies.
-
-    It is for states with a choice, or else, if `forced`, for those without.
-
-    Attributes:
-        kind: What lies outside the cells. `"few"`: a category or an action with too little
-            data. `"tail"`: a measurement with too little data near it. `"hole"`: a combination
-            that practice avoids. `"foreign"`: a state of which the fit knows nothing.
-    """
-
-    cells: Indicator
-    reason: str
-    forced: bool = False
-    kind: Literal["few", "tail", "hole", "foreign"] = "few"
 
 
 class Measured(NamedTuple):

@@ -7,8 +7,8 @@ from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.assembly import features_of
 from offline_ggq.features.auto.held_out import held_out_errors
-from offline_ggq.features.basis import Features
 from offline_ggq.features.boosting import lightgbm_problem
+from offline_ggq.features.recipes import Features
 from offline_ggq.nuisance.logit import lend_terms
 from offline_ggq.qlearning.contest import Choice, contest
 from offline_ggq.qlearning.features import smooth_terms

@@ -4,7 +4,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.qlearning.protocols import QFunction
+from offline_ggq.model.q_function import QFunction
 
 
 def bellman_targets(data: Trajectories, gamma: float, values: Floats) -> Floats:

@@ -8,10 +8,11 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, firsts_of
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.basis import Design, Features
-from offline_ggq.features.expressions import feasible_pairs
-from offline_ggq.positivity.shortlist import Shortlist, Yardstick
-from offline_ggq.positivity.support import Support
+from offline_ggq.features.recipes import Features
+from offline_ggq.model.basis import Design
+from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.shortlist import NoiseScale, Shortlist
+from offline_ggq.model.support import Support
 from offline_ggq.qlearning.bellman import bellman_targets
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.linear.objective import Objective, Solution
@@ -33,7 +34,7 @@ _LEAST_FREEDOM = 10
 
 class Settled(NamedTuple):
     solution: Solution
-    yardstick: Yardstick
+    noise_scale: NoiseScale
     notes: list[str]
 
 
@@ -56,17 +57,19 @@ def solve_cautiously(
         iterations += solution.iterations
         theta = problem.widened(solution.theta)
         before = trial.values(theta, competing)
-        yardstick = trial.yardstick(theta, before)
-        shortlist = Shortlist(support, theta, yardstick)
+        noise_scale = trial.noise_scale(theta, before)
+        shortlist = Shortlist(support, theta, noise_scale)
         competing = trial.competing(shortlist)
         moved = np.abs(trial.values(theta, competing) - before).mean()
-        tolerance = _MATTERS * yardstick.noise + 1e-12 * np.abs(before).max()
+        tolerance = _MATTERS * noise_scale.noise + 1e-12 * np.abs(before).max()
         settled = moved <= tolerance or not problem.gamma or not solution.converged
         if settled or round_ == _MOST_ROUNDS:
             break
         problem.restrict(shortlist)
     unsettled = f"Which rarely logged actions compete had not settled after {_MOST_ROUNDS} solves."
-    return Settled(replace(solution, iterations=iterations), yardstick, [unsettled] * (not settled))
+    return Settled(
+        replace(solution, iterations=iterations), noise_scale, [unsettled] * (not settled)
+    )
 
 
 class _Trial:
@@ -85,7 +88,7 @@ class _Trial:
         self._choices = visited[visited.has_choice]
         self._design = Design(self._matrix[self._free], self._known[self._free])
         self._standing = None if support is None else support.standing(self._choices)
-        self._blank = Yardstick(0.0, 0.0, _inverse_gram(problem, features))
+        self._blank = NoiseScale(0.0, 0.0, _inverse_gram(problem, features))
         self._measured = np.flatnonzero(self._known[self._logged] & (data.weights > 0))
         rows = self._matrix[self._logged[self._measured]]
         self._leverages = self._blank.leverage(rows) * data.weights[self._measured]
@@ -102,7 +105,7 @@ class _Trial:
         best = np.maximum.reduceat(q, firsts_of(self._visits))
         return np.where(np.isfinite(best), best, self._problem.unknown)
 
-    def yardstick(self, theta: Floats, values: Floats) -> Yardstick:
+    def noise_scale(self, theta: Floats, values: Floats) -> NoiseScale:
         data = self._data
         targets = bellman_targets(data, self._problem.gamma, values[data.next_places])
         residuals = (targets - (self._matrix @ theta)[self._logged])[self._measured]

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, group
+from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.regression import RegionRegression
 from offline_ggq.features.boosting import DETAILED, FULL, Booster, Size
-from offline_ggq.features.kinds import column_kinds
 from offline_ggq.features.tree_inputs import has_many_labels
 
 _SCREEN = Size(trees=15, leaves=8, rate=0.3, least_in_a_leaf=20)

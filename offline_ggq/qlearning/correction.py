@@ -10,14 +10,15 @@ from scipy import sparse
 from offline_ggq.base.arrays import Bools, Floats, Sparse
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.assembly import features_of
 from offline_ggq.features.auto.evidence import STRONG_EVIDENCE, Prior, sweep
 from offline_ggq.features.auto.regions import Shape
 from offline_ggq.features.auto.regression import RegionRegression
-from offline_ggq.features.basis import Block, BlockBasis, Features, Proposal, Shrinkage, Term
-from offline_ggq.features.factors import Indicator
-from offline_ggq.features.ramps import Ramps
+from offline_ggq.features.recipes import Features, Proposal, Shrinkage
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Block, BlockBasis, Term
+from offline_ggq.model.factors import Indicator
+from offline_ggq.model.ramps import Ramps
 from offline_ggq.qlearning.bellman import bellman_targets
 from offline_ggq.qlearning.contest import Choice
 from offline_ggq.qlearning.fitted_q import NextStates

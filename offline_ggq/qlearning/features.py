@@ -18,10 +18,10 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.assembly import features_of
 from offline_ggq.features.auto.growth import Grown, grown
 from offline_ggq.features.auto.regression import RegionRegression
-from offline_ggq.features.basis import Features, Recipe
-from offline_ggq.features.custom import FeatureMap, custom_features
 from offline_ggq.features.formula import Formula
+from offline_ggq.features.recipes import Features, Recipe, custom_features
 from offline_ggq.features.tabular import Tabular
+from offline_ggq.model.basis import FeatureMap
 from offline_ggq.nuisance.logit import confounders_in
 from offline_ggq.qlearning.fitted_q import first_targets, fitted_q_iteration
 

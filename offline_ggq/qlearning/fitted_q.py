@@ -16,7 +16,7 @@ from offline_ggq.data.bounds import are_impossible, value_bounds
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.expressions import feasible_pairs
+from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.qlearning.bellman import bellman_targets
 from offline_ggq.qlearning.linear.objective import Solution
 

@@ -13,11 +13,11 @@ from offline_ggq.base.arrays import Floats, Ints, Sparse, count_patients
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.basis import Basis, Design
-from offline_ggq.features.expressions import Pairs, feasible_pairs
-from offline_ggq.positivity.shortlist import Shortlist
+from offline_ggq.model.basis import Basis, Design
+from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.q_function import Span
+from offline_ggq.model.shortlist import Shortlist
 from offline_ggq.qlearning.linear.objective import MOST_FEATURES, Solution
-from offline_ggq.qlearning.span import Span
 
 # On a grid, policy iteration always ends, in about ten rounds. The tolerance is near rounding
 # error.

@@ -11,13 +11,13 @@ from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.stretches import in_stretches
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.basis import Features
+from offline_ggq.features.recipes import Features
+from offline_ggq.model.q_function import QFunction
 from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.nuisance.recorded import Stabiliser, chances_vary, stabiliser_for
 from offline_ggq.qlearning.bellman import targets_and_values
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.linear.objective import Objective, Solution
-from offline_ggq.qlearning.model import Model
 
 _CONFOUNDED = "The recorded chances go with the outcome in a way that the features do not explain"
 _STABILISED = f"{_CONFOUNDED}, so the transitions were weighted by the inverse of those chances."
@@ -55,7 +55,7 @@ class Solved:
         warnings: Whatever the learner could not do as asked.
     """
 
-    model: Model
+    model: QFunction
     features: Features
     solution: Solution
     sample: Trajectories

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.bounds import are_impossible, value_bounds
 from offline_ggq.data.cohort import MOST_SAMPLED
-from offline_ggq.features.basis import Features
-from offline_ggq.positivity.shortlist import Shortlist
+from offline_ggq.features.recipes import Features
+from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.shortlist import Shortlist
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.caution import solve_cautiously
 from offline_ggq.qlearning.features import FeatureChoice, build_features
@@ -14,7 +15,6 @@ from offline_ggq.qlearning.learner import Solved, Task
 from offline_ggq.qlearning.linear.exact import solve_exactly
 from offline_ggq.qlearning.linear.objective import Objective, Solution
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver, solve_stochastically
-from offline_ggq.qlearning.model import Model
 
 # The user's features are built from at most this many transitions. Building takes one pass, so only
 # memory limits it.
@@ -37,7 +37,7 @@ class LinearLearner:
         features = build_features(self.features, sample, task.gamma)
         support, notes = DeferredSupport(sample, features), [*features.notes]
         cautious = features.cautious if task.cautious is None else task.cautious
-        shortlist, yardstick = None, None
+        shortlist, noise_scale = None, None
         if cautious and features.grid is None:
             shortlist, notes = Shortlist(support.for_choices()), notes + support.notes
         start = _rehearsed(task, features, shortlist) if self.solver is None else None
@@ -49,14 +49,16 @@ class LinearLearner:
             return solve_stochastically(self.solver, objective)
 
         if cautious:
-            solution, yardstick, more = solve_cautiously(
+            solution, noise_scale, more = solve_cautiously(
                 objective, solve, sample, features, shortlist
             )
             notes += more
         else:
             solution = solve()
         theta, basis = objective.widened(solution.theta), features.basis
-        model = Model(sample.schema, task.gamma, basis, theta, objective.span, support, yardstick)
+        model = QFunction(
+            sample.schema, task.gamma, basis, theta, objective.span, support, noise_scale
+        )
         return Solved(
             model, features, _within_bounds(objective, solution), sample, notes, objective
         )

@@ -21,10 +21,10 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.visits import stacked
 from offline_ggq.dynamics.model import Dynamics
-from offline_ggq.features import expressions as ex
 from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
-from offline_ggq.features.ramps import Product, inputs_at, products_at
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.ramps import Product, inputs_at, products_at
 
 # These sizes were tuned on the three diabetes models and on sepsis. The plan starts with this many
 # pairs for each action, and each later stage adds half as many.

@@ -18,13 +18,13 @@ from offline_ggq.dynamics.boundaries import with_boundaries
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.modeller import MOST_LABELS
 from offline_ggq.dynamics.steps import steps_of_weighted
-from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.held_out import held_out_errors
-from offline_ggq.features.basis import Features
-from offline_ggq.features.ramps import Ramps
+from offline_ggq.features.recipes import Features
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.ramps import Ramps
+from offline_ggq.model.shortlist import trusted_in
 from offline_ggq.nuisance.logit import confounders_in
 from offline_ggq.nuisance.recorded import Stabiliser
-from offline_ggq.positivity.shortlist import trusted_in
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.bellman import bellman_targets
 from offline_ggq.qlearning.contest import Choice, rival_errors

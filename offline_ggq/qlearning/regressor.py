@@ -11,16 +11,16 @@ from scipy import sparse
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.cohort import MOST_SAMPLED
-from offline_ggq.features.basis import Design, Features
-from offline_ggq.features.expressions import Pairs
+from offline_ggq.features.recipes import Features
+from offline_ggq.model.basis import Design
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.q_function import QFunction, Span
+from offline_ggq.model.shortlist import NoiseScale, trusted_in
 from offline_ggq.nuisance.options import weight_argument
 from offline_ggq.nuisance.regression import FEWEST_ROWS, ByAction
-from offline_ggq.positivity.shortlist import Yardstick, trusted_in
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.fitted_q import Iteration, NextStates, fitted_q_iteration, solution_of
 from offline_ggq.qlearning.learner import Solved, Task
-from offline_ggq.qlearning.model import Model
-from offline_ggq.qlearning.span import Span
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,10 @@ def solved_by(
     data, basis, theta = task.sample, FunctionBasis(q), np.array([1, iteration.shift])
     support = support or DeferredSupport(data)
     # Such a Q has no errors, so no lead of a rarely logged action is ever overwhelming.
-    yardstick = None if task.cautious is False else Yardstick(np.inf, 0.0, np.eye(2))
+    noise_scale = None if task.cautious is False else NoiseScale(np.inf, 0.0, np.eye(2))
     span = Span(np.ones(2), np.empty((2, 0)))
     return Solved(
-        Model(data.schema, task.gamma, basis, theta, span, support, yardstick),
+        QFunction(data.schema, task.gamma, basis, theta, span, support, noise_scale),
         Features(basis, description, kind="regressor"),
         solution_of(iteration, theta, np.nan, "fitted Q iteration"),
         data,

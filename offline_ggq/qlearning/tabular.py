@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.tabular import Tabular
+from offline_ggq.model.q_function import QFunction
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.caution import solve_cautiously
 from offline_ggq.qlearning.grid import EstimatedProcess
@@ -12,7 +13,6 @@ from offline_ggq.qlearning.learner import Solved, Task
 from offline_ggq.qlearning.linear.objective import Solution
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
 from offline_ggq.qlearning.linear_ggq import MOST_FOR_BUILDING, LinearLearner
-from offline_ggq.qlearning.model import Model
 
 # A grid with more entries is solved through its cells, with no matrix of features × features.
 # Below it, the dense solve takes under a second and allows Wald tests and the bootstrap.
@@ -52,13 +52,13 @@ class TabularLearner:
         def solve() -> Solution:
             return process.solve() if self.sweeps is None else process.iterate(self.sweeps)
 
-        solution, yardstick, notes = (
+        solution, noise_scale, notes = (
             (solve(), None, [])
             if task.cautious is False
             else solve_cautiously(process, solve, data, features, None)
         )
         support, basis = DeferredSupport(data, features), features.basis
-        model = Model(
-            data.schema, task.gamma, basis, solution.theta, process.span, support, yardstick
+        model = QFunction(
+            data.schema, task.gamma, basis, solution.theta, process.span, support, noise_scale
         )
         return Solved(model, features, solution, data, notes, process)

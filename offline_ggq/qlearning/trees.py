@@ -22,13 +22,15 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.bounds import value_bounds
 from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.basis import Block, BlockBasis, Features, Term
 from offline_ggq.features.boosting import DETAILED, FULL, Booster, Size, lightgbm_problem
-from offline_ggq.features.factors import Indicator
-from offline_ggq.features.forests import Forests, side_by_side
+from offline_ggq.features.recipes import Features
 from offline_ggq.features.tree_inputs import has_many_labels
-from offline_ggq.positivity.shortlist import Yardstick, trusted_in
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Block, BlockBasis, Term
+from offline_ggq.model.factors import Indicator
+from offline_ggq.model.forests import Forests, side_by_side
+from offline_ggq.model.q_function import QFunction, Span
+from offline_ggq.model.shortlist import NoiseScale, trusted_in
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.fitted_q import (
     MOST_ROUNDS,
@@ -39,8 +41,6 @@ from offline_ggq.qlearning.fitted_q import (
     solution_of,
 )
 from offline_ggq.qlearning.learner import Solved, Task
-from offline_ggq.qlearning.model import Model
-from offline_ggq.qlearning.span import Span
 
 # Rounds before the first forest that is kept, and the forests that are kept. Tuned on the test bed.
 _WARM_UP, _KEPT = 8, 2 * WINDOW
@@ -85,11 +85,11 @@ class TreeLearner:
         theta = np.append(np.full(count, scaling.slope / count), scaling.level)
         span = Span(np.append(scaling.sizes, np.sqrt(len(data))), np.empty((count + 1, 0)))
         # The covariance is the whole of the leverage here, so the noise is its unit.
-        yardstick = Yardstick(1.0, 0.0, scaling.covariance) if cautious else None
+        noise_scale = NoiseScale(1.0, 0.0, scaling.covariance) if cautious else None
         text = f"Q is the mean of {count} boosted forests"
         text = f"automatic. {text}, since {self.why}." if self.why else f"{text}."
         return Solved(
-            Model(data.schema, gamma, basis, theta, span, support, yardstick),
+            QFunction(data.schema, gamma, basis, theta, span, support, noise_scale),
             Features(basis, text, kind="trees"),
             solution_of(iteration, theta, scaling.objective, "averaged fitted Q iteration"),
             data,

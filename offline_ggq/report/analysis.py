@@ -16,9 +16,9 @@ from offline_ggq.evaluation.off_policy import OffPolicyValue, value_of
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.evaluation.sensitivity import Sensitivity, fragility, worst_cases
 from offline_ggq.inference.effects import Effects
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.advice import CLEAR, CLOSE, UNSUPPORTED, Advice
 from offline_ggq.policies.protocols import Fit
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.report import cohort, plots, strategies, weighting, weighting_plots
 from offline_ggq.report.curve_plots import strategy_curves
 from offline_ggq.report.curves import Course, course_of, default_outcomes

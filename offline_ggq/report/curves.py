@@ -12,12 +12,12 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics.paths import measured, measures_of
 from offline_ggq.dynamics.steps import UNKNOWN, Steps, steps_of
 from offline_ggq.evaluation.strategies import PRACTICE, curve_rows, outcome_names, strategy_of
-from offline_ggq.features.expressions import Expression
 from offline_ggq.inference.cross_fit import CrossFit
 from offline_ggq.inference.curve_scores import CurveScores
 from offline_ggq.inference.curves import Curves
 from offline_ggq.inference.small_samples import degrees_of_freedom
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.expressions import Expression
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.report.masking import small
 from offline_ggq.report.strategies import Judged
 

@@ -7,8 +7,7 @@ from offline_ggq.base.arrays import Bools
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.inference.effects import Effects, with_interval
 from offline_ggq.inference.intervals import estimate_of
-from offline_ggq.policies.short import ShortModel
-from offline_ggq.policies.wording import conditions, joined
+from offline_ggq.model.short_rule import ShortQFunction, clause_of, conditions
 from offline_ggq.report.masking import small
 
 # Where feasible, a group's action must be comparable with another this often to get an effect.
@@ -17,7 +16,7 @@ _NO_RIVAL = "too few similar patients took this action and another"
 
 
 def group_table(
-    short: ShortModel, data: Trajectories, effects: Effects, actions: list[str]
+    short: ShortQFunction, data: Trajectories, effects: Effects, actions: list[str]
 ) -> pd.DataFrame:
     """`data` are the transitions that the `effects` are for.
 
@@ -37,7 +36,7 @@ def group_table(
         patients = len(np.unique(data.patients[inside]))
         rows.append(
             {
-                "where": joined(conditions(group.path, data.schema, actions)),
+                "where": clause_of(conditions(group.path, data.schema, actions)),
                 "action": actions[group.action],
                 "patients": None if small(patients) else patients,
                 "visits": int(inside.sum()),

@@ -8,9 +8,9 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Ints
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model.short_rule import flag_words
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.protocols import Fit
-from offline_ggq.policies.wording import flag_words
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.report.privacy import rare_labels
 
 WITHHELD = "(withheld)"

@@ -7,8 +7,8 @@ import pandas as pd
 
 from offline_ggq.base.arithmetic import as_typed, equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Seed
+from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.inference.effects import Effects, with_interval
 from offline_ggq.inference.modifiers import modifications
 from offline_ggq.report.traits import Trait, traits_of

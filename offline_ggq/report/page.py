@@ -16,8 +16,8 @@ from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.evaluation.sensitivity import in_words
 from offline_ggq.inference.starts import STARTS
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.protocols import Fit
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.report import weighting
 from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis, analyse
 from offline_ggq.report.figures import quiet_fonts

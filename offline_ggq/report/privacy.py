@@ -8,7 +8,7 @@ from offline_ggq.base.arrays import Bools, Ints, count_patients
 from offline_ggq.base.errors import PrivacyWarning, listing
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics.learning import Learning
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
 

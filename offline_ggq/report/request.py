@@ -8,7 +8,8 @@ from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import Schema
 from offline_ggq.evaluation.strategies import checked_horizon, named, outcome_columns
-from offline_ggq.policies.limits import Limits, limits_of
+from offline_ggq.model.short_rule import Limits
+from offline_ggq.policies.limits import limits_of
 from offline_ggq.report.strategies import FULL, SHORT
 
 

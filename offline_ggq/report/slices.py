@@ -8,12 +8,12 @@ import numpy as np
 from offline_ggq.base.arithmetic import as_typed
 from offline_ggq.base.arrays import Floats, Seed, count_patients, group
 from offline_ggq.base.errors import InputError
+from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.kinds import column_kinds
+from offline_ggq.model.short_rule import value_words
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.protocols import Fit
-from offline_ggq.policies.wording import value_words
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
 from offline_ggq.report.masking import WITHHELD, Mask
 from offline_ggq.report.traits import MOST_LEVELS
 

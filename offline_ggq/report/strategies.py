@@ -13,10 +13,10 @@ from offline_ggq.evaluation.strategies import PRACTICE
 from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS, CrossFit, Fold
 from offline_ggq.inference.intervals import Estimate, estimate_of
-from offline_ggq.policies.limits import Limits
+from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.short_rule import Limits
 from offline_ggq.policies.protocols import Fit
 from offline_ggq.policies.short import shortened
-from offline_ggq.qlearning.model import Model
 
 SHORT, FULL = "short rule", "full rule"
 # A longer table would not be read.
@@ -43,7 +43,7 @@ def short_rules(crossed: CrossFit, fit: Fit, limits: Limits, seed: Seed) -> Judg
         full, converged = fold.policy, fold.converged
         if limits.costs is not None:
             full, _, converged = relearning.learn(fit, limits.charged(parts[fold]), fit.gamma, seed)
-        assert isinstance(full, Model)
+        assert isinstance(full, QFunction)
         return shortened(full, parts[fold], limits), converged
 
     rules, converged = zip(*crossed.each_fold(rule), strict=True)

@@ -6,8 +6,8 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, count_patients, ranked
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.policies.wording import value_words
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.short_rule import value_words
+from offline_ggq.model.support import LEAST_PATIENTS
 
 MOST_LEVELS = 12
 OTHER = "other"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, count_patients
 from offline_ggq.inference.cross_fit import CrossFit, effective_size
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.report.masking import small
 from offline_ggq.report.traits import traits_of
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.report.figures import COLOURS, INK, clipped, one_panel
 from offline_ggq.report.weighting import BALANCED, Offer, distinct, largest_differences
 

@@ -13,9 +13,10 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.rule import ValueIterationResult
 from offline_ggq.estimators.value_iteration import ValueIteration
-from offline_ggq.features import expressions as ex
-from offline_ggq.features.basis import Block, BlockBasis, Features, Term
-from offline_ggq.features.factors import Indicator, Values
+from offline_ggq.features.recipes import Features
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Block, BlockBasis, Term
+from offline_ggq.model.factors import Indicator, Values
 from offline_ggq.simulation.batches import Environment
 from offline_ggq.simulation.collect import collect
 

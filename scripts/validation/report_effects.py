@@ -17,7 +17,7 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.base.facade import inner_of
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.inference.effects import Effects
-from offline_ggq.policies.limits import Limits
+from offline_ggq.model.short_rule import Limits
 from offline_ggq.report.groups import group_table
 from offline_ggq.report.modifiers import ranking_of
 

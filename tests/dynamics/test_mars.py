@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from offline_ggq.data.schema import States
-from offline_ggq.features import expressions as ex
 from offline_ggq.features.glm import fit_glm
 from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
 from offline_ggq.features.mars.stepwise import stepwise
-from offline_ggq.features.ramps import Ramp, Ramps, products_at
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.ramps import Ramp, Ramps, products_at
 
 
 def pairs_of(values):

@@ -6,7 +6,8 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.base.sparse_rows import block_diagonal
 from offline_ggq.features.auto.regions import Shape
 from offline_ggq.features.auto.regression import RegionRegression
-from offline_ggq.features.basis import BlockBasis, Features, Shrinkage
+from offline_ggq.features.recipes import Features, Shrinkage
+from offline_ggq.model.basis import BlockBasis
 
 # In the light penalty, the permanent terms of one variable share at least the first variance, and
 # those of two the second, so that a test or a weight can see a term that the rule shrank away.

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.compiling import compiled
-from offline_ggq.features import expressions as ex
+from offline_ggq.model import expressions as ex
 
 # Enough to close a window in two measurements. Each further edge slows the search.
 _MOST_EDGES = 4

@@ -15,12 +15,12 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import listing
 from offline_ggq.base.sparse_rows import Rows, rows_of
-from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto.budget import MOST_MAIN_FEATURES
 from offline_ggq.features.auto.evidence import STRONG_EVIDENCE, Evidence, Prior, dispersion, weigh
 from offline_ggq.features.auto.regions import Region, Shape
-from offline_ggq.features.basis import Omission
-from offline_ggq.features.factors import Indicator
+from offline_ggq.features.recipes import Omission
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.factors import Indicator
 
 # Curves and products keep some room, however much the main effects take.
 _MOST_FEATURES = MOST_MAIN_FEATURES + 400

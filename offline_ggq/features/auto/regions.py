@@ -15,18 +15,19 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
 from offline_ggq.base.sparse_rows import block_diagonal
+from offline_ggq.data.kinds import column_kinds, own_order
 from offline_ggq.data.schema import ALLOWED
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
 from offline_ggq.features.auto import variables
 from offline_ggq.features.auto.boxes import BoxSearch, Jump
 from offline_ggq.features.auto.budget import LevelLimits, level_limits
 from offline_ggq.features.auto.sharing import Sharing, sharings
 from offline_ggq.features.auto.variables import Grouping, Part
-from offline_ggq.features.basis import Block, Omission, Term
-from offline_ggq.features.factors import Factor, Indicator, Local
-from offline_ggq.features.kinds import column_kinds, ordered_value, own_order
-from offline_ggq.features.products import Products
+from offline_ggq.features.recipes import Omission
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Block, Term
+from offline_ggq.model.expressions import ordered_value
+from offline_ggq.model.factors import Factor, Indicator, Local, Products
 
 # Feasible sets that would need more features than this are described action by action.
 _MOST_FEATURES_FOR_SETS = 600

@@ -9,11 +9,11 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.sparse_rows import add_cross, gram_of, rows_of
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import Visits
-from offline_ggq.features.basis import Basis, Design
-from offline_ggq.features.expressions import feasible_pairs
-from offline_ggq.positivity.shortlist import Shortlist
+from offline_ggq.model.basis import Basis, Design
+from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.q_function import Span
+from offline_ggq.model.shortlist import Shortlist
 from offline_ggq.qlearning.linear import kernels
-from offline_ggq.qlearning.span import Span
 
 # This bounds memory only.
 _SCORES_AT_ONCE = 1_000_000

@@ -21,17 +21,19 @@ from offline_ggq.base.arrays import Floats, Ints, Sparse
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.cohort import Cohort
-from offline_ggq.features.basis import Features
-from offline_ggq.positivity.shortlist import Shortlist
+from offline_ggq.features.recipes import Features
+from offline_ggq.model.q_function import Span
+from offline_ggq.model.shortlist import Shortlist
 from offline_ggq.qlearning.linear.chunk import Chunk, Contest, Moments, Successors
 from offline_ggq.qlearning.linear.passes import Passes
-from offline_ggq.qlearning.span import find_span
 
 # A square matrix then takes 290 MB, and a fit holds several.
 MOST_FEATURES = 6_000
 # Sampling noise alone leaves M near (features × mean δ²) / n at the true θ.
 # A quarter of that puts θ, on average, within half a standard error of a root.
 _SHARE_OF_NOISE = 0.25
+# A feature is redundant if the others leave less than this share of its sum of squares.
+_REDUNDANT = 1e-11
 
 
 @dataclass(frozen=True)
@@ -206,3 +208,23 @@ def _checked_features(squares: Floats, features: Features) -> Ints:
     if not len(occurring):
         raise InputError("every feature is 0 on every transition")
     return occurring
+
+
+def find_span(gram: Floats, occurring: Ints, size: int) -> tuple[Span, Ints]:
+    """The span of `size` features, from the Gram matrix of those that occur.
+
+    Also returns the positions, among the occurring ones, of a largest independent set.
+    """
+    root = np.sqrt(np.diag(gram))
+    unit = gram / np.outer(root, root)
+    # A slight tilt makes ties in the pivoting go to the earlier feature.
+    tilt = 1 - 1e-9 * np.arange(len(root))
+    _, pivots, rank, _ = linalg.lapack.dpstrf(unit * np.outer(tilt, tilt), tol=_REDUNDANT)
+    kept, dropped = np.sort(pivots[:rank] - 1), pivots[rank:] - 1
+    scale, blind = np.zeros(size), np.zeros((size, len(dropped)))
+    scale[occurring] = root
+    if len(dropped):
+        blind[occurring[kept]] = -np.linalg.solve(unit[np.ix_(kept, kept)], unit[kept][:, dropped])
+        blind[occurring[dropped], np.arange(len(dropped))] = 1
+        blind /= np.linalg.norm(blind, axis=0)
+    return Span(scale, blind), kept.astype(np.intp)

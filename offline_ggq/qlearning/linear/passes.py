@@ -11,7 +11,7 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
 from offline_ggq.data.cohort import Cohort, Piece
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.basis import Basis
+from offline_ggq.model.basis import Basis
 from offline_ggq.qlearning.linear.chunk import Chunk, Known, Selection
 
 # Up to this many visits times feasible actions, the features are made once and kept.

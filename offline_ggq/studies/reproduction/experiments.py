@@ -18,8 +18,8 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.features.basis import Features
-from offline_ggq.features.expressions import Pairs
+from offline_ggq.features.recipes import Features
+from offline_ggq.model.expressions import Pairs
 from offline_ggq.qlearning.features import build_features
 from offline_ggq.qlearning.linear.objective import Objective
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver, solve_stochastically

@@ -4,7 +4,7 @@ The maximum of noisy estimates favours the noisiest. So the well-logged actions 
 there is none, the one that practice takes most. The best of these is the *incumbent*. Any other
 action joins them only if its lead over the incumbent clears a bar:
 
-    bar = rarity × max(4 σ √h, 1.5 R h)        rarity = 1 - √(its chance / the incumbent's)
+    bar = rarity × max(4 σ √h, 1.5 R h)        rarity = 1 - √(its propensity / the incumbent's)
 
 σ is the noise of one transition, pooled over all of them since a rare action's own few rows cannot
 show it, and σ²h is the variance of the lead. R is the largest residual, so that the second term is
@@ -18,9 +18,8 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse, row_counts
 from offline_ggq.base.sparse_rows import quadratic_forms
 from offline_ggq.data.schema import States
-from offline_ggq.features.basis import Design
-from offline_ggq.positivity.requirements import LEAST_PATIENTS
-from offline_ggq.positivity.support import Standing, Support
+from offline_ggq.model.basis import Design
+from offline_ggq.model.support import LEAST_PATIENTS, Standing, Support
 
 # A stray action clears the bar by chance about 3 times in 100,000, which leaves room for the many
 # states and actions that are tried.
@@ -28,22 +27,22 @@ _STANDARD_ERRORS = 4.0
 # A rare action's one outcome may be somewhat more extreme than any other in the log. Set by
 # judgement.
 _EXTREMES = 1.5
-# Practice is as good as indifferent between two actions whose chances are this close.
+# Practice is as good as indifferent between two actions whose propensities are this close.
 _ALIKE = 0.9
 # In a category where no action is well logged, smooth features only borrow from the others. Rarity
-# then counts this many times: the bar is full once a chance is two thirds of the incumbent's.
+# then counts this many times: the bar is full once a propensity is two thirds of the other.
 _BORROWED = 5.0
 
 
-def favourites(chances: Floats) -> Bools:
+def favourites(propensities: Floats) -> Bools:
     """In each row, the action that practice takes most, and those that it takes about as often."""
-    return np.asarray(chances >= _ALIKE * chances.max(axis=1, keepdims=True))
+    return np.asarray(propensities >= _ALIKE * propensities.max(axis=1, keepdims=True))
 
 
 def trusted(standing: Standing, known: Bools) -> Bools:
     """Of the `known` actions, the well-logged ones, or practice's favourites if there is none."""
     well_logged = known & standing.well_logged
-    usual = favourites(np.where(known, standing.chances + 1e-300, 0))
+    usual = favourites(np.where(known, standing.propensities + 1e-300, 0))
     return np.asarray(well_logged | (usual & (row_counts(well_logged) == 0)[:, None]))
 
 
@@ -53,7 +52,7 @@ def trusted_in(support: Support, states: States) -> Bools:
 
 
 @dataclass(frozen=True, eq=False)
-class Yardstick:
+class NoiseScale:
     """What a lead is measured against: σ, R, and W⁻¹, of which a grid has only the diagonal."""
 
     noise: float
@@ -62,6 +61,7 @@ class Yardstick:
 
     @property
     def is_grid(self) -> bool:
+        """Whether Q has a parameter for each cell."""
         return self.inverse.ndim == 1
 
     def leverage(self, rows: Sparse) -> Floats:
@@ -71,6 +71,7 @@ class Yardstick:
         return quadratic_forms(rows, self.inverse).clip(min=0)
 
     def bar(self, differences: Sparse) -> Floats:
+        """What each difference of features must lead by, before the allowance for rarity."""
         leverage = self.leverage(differences)
         by_noise = _STANDARD_ERRORS * self.noise * np.sqrt(leverage)
         return np.maximum(by_noise, _EXTREMES * self.extreme * leverage)
@@ -78,21 +79,22 @@ class Yardstick:
 
 @dataclass(frozen=True, eq=False)
 class Shortlist:
-    """A grid needs no `support`, as it counts the visits in each cell.
+    """Decides which actions compete.
 
-    Before a first solution there is no θ and no yardstick, and no lead counts.
+    A grid needs no `support`, as it counts the visits in each cell. Before a first solution there
+    is no θ and no noise scale, and no lead counts.
     """
 
     support: Support | None
     theta: Floats | None = None
-    yardstick: Yardstick | None = None
+    noise_scale: NoiseScale | None = None
 
     def standing(self, states: States, design: Design) -> Standing:
         """`states` have a choice, and `design` has a row for each of their feasible actions."""
         if self.support is not None:
             return self.support.standing(states)
-        assert self.yardstick is not None
-        inverse = self.yardstick.inverse
+        assert self.noise_scale is not None
+        inverse = self.noise_scale.inverse
         counts = np.zeros(states.feasible.shape)
         counts[states.feasible] = design.matrix @ (1 / np.where(inverse > 0, inverse, np.inf))
         nowhere = np.zeros(counts.shape, bool)
@@ -115,18 +117,18 @@ class Shortlist:
     def _admitted(self, design: Design, places: Ints, known: Bools, standing: Standing) -> Bools:
         """`places` has the design's row for each state and action."""
         admitted, everyone = trusted(standing, known), np.arange(len(known))
-        if self.theta is None or self.yardstick is None or np.isinf(self.yardstick.noise):
+        if self.theta is None or self.noise_scale is None or np.isinf(self.noise_scale.noise):
             return admitted
-        chances = standing.chances + 1e-300
+        propensities = standing.propensities + 1e-300
         unlogged = row_counts(known & standing.well_logged) == 0
         q = (design.matrix @ self.theta)[places]
         incumbent = np.where(admitted, q, -np.inf).argmax(axis=1)
         leads = q - q[everyone, incumbent, None]
         rows, actions = np.nonzero(known & ~admitted & ~standing.unknowable & (leads > 0))
         rivals = incumbent[rows]
-        rarity = 1 - np.sqrt(chances[rows, actions] / chances[rows, rivals])
+        rarity = 1 - np.sqrt(propensities[rows, actions] / propensities[rows, rivals])
         rarity[unlogged[rows] & standing.borrowed[rows, actions]] *= _BORROWED
         differences = design.matrix[places[rows, actions]] - design.matrix[places[rows, rivals]]
-        bars = rarity.clip(0, 1) * self.yardstick.bar(differences)
+        bars = rarity.clip(0, 1) * self.noise_scale.bar(differences)
         admitted[rows, actions] = leads[rows, actions] > bars
         return np.asarray(admitted)

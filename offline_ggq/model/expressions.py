@@ -14,7 +14,7 @@ from offline_ggq.base.arithmetic import COMPARISONS, OPERATIONS, arity, equal_as
 from offline_ggq.base.arithmetic import Expression as Expression
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.lookup import bins_of
-from offline_ggq.data.schema import States
+from offline_ggq.data.schema import Schema, States
 
 ACTION: Expression = ["action"]
 HAS_CHOICE: Expression = ["has_choice"]
@@ -51,10 +51,12 @@ def feasible_pairs(states: States, wanted: Bools | None = None) -> tuple[Pairs, 
 
 
 def state(column: int) -> Expression:
+    """The value of the state column at a position."""
     return ["state", column]
 
 
 def number(value: float) -> Expression:
+    """A constant."""
     return ["number", float(value)]
 
 
@@ -64,6 +66,7 @@ def looked_up(table: list[float], unseen: float, codes: Expression) -> Expressio
 
 
 def feasible_set(actions: int) -> list[Expression]:
+    """For each of so many actions, whether it is feasible."""
     return [["allowed", action] for action in range(actions)]
 
 
@@ -110,3 +113,15 @@ def _value(expression: Expression, pairs: Pairs) -> Floats:
         case _:
             raise ValueError(f"unknown expression {expression!r}")
     return np.asarray(result, dtype=np.float64)
+
+
+def ordered_value(schema: Schema, column: int) -> Expression | None:
+    """A number, or an ordered category's rank. None for labels that have no order."""
+    name = schema.state_names[column]
+    if name not in schema.levels:
+        return state(column)
+    if name not in schema.orders:
+        return None
+    ranks = [float(schema.orders[name].index(label)) for label in schema.levels[name]]
+    # A label that was never logged has no rank. It is unsupported, whatever it gets here.
+    return looked_up(ranks, float(np.median(ranks)), state(column))

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features import expressions as ex
 
 # With up to this many values, a parameter for each costs about as much as a curve does.
 MOST_VALUES_OF_A_CATEGORY = 8
@@ -26,18 +24,6 @@ def column_kinds(data: Trajectories) -> Kinds:
         few = len(np.unique(data.current.values[:, j])) <= MOST_VALUES_OF_A_CATEGORY
         (kinds.discrete if few or name in data.schema.levels else kinds.continuous).append(j)
     return kinds
-
-
-def ordered_value(schema: Schema, column: int) -> ex.Expression | None:
-    """A number, or an ordered category's rank. None for labels that have no order."""
-    name = schema.state_names[column]
-    if name not in schema.levels:
-        return ex.state(column)
-    if name not in schema.orders:
-        return None
-    ranks = [float(schema.orders[name].index(label)) for label in schema.levels[name]]
-    # A label that was never logged has no rank. It is unsupported, whatever it gets here.
-    return ex.looked_up(ranks, float(np.median(ranks)), ex.state(column))
 
 
 def own_order(values: Floats) -> list[int]:

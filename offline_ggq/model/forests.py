@@ -7,7 +7,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.base.compiling import compiled
-from offline_ggq.features.expressions import Expression, Pairs, evaluate
+from offline_ggq.model.expressions import Expression, Pairs, evaluate
 
 # Below this, finding the distinct rows costs more than it saves.
 _WORTH_MERGING = 2_000
@@ -34,9 +34,11 @@ class Forests:
 
     @property
     def width(self) -> int:
+        """The number of forests."""
         return len(self.roots)
 
     def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
+        """The position and the sum of every forest, for each row."""
         columns = [evaluate(expression, pairs) for expression in self.expressions]
         columns = columns or [np.zeros(len(pairs))]
         if len(pairs) < _WORTH_MERGING:
@@ -49,8 +51,8 @@ class Forests:
     def at(self, table: Floats) -> Floats:
         """Each forest's sum, for rows that hold the values of the expressions."""
         sums, table = np.zeros((self.width, len(table))), np.ascontiguousarray(table)
-        for roots, own in zip(self.roots, sums, strict=True):
-            _add_trees(table, np.array(roots, np.intp), *self._nodes, own)
+        for roots, total in zip(self.roots, sums, strict=True):
+            _add_trees(table, np.array(roots, np.intp), *self._nodes, total)
         return sums.T
 
     @cached_property

@@ -13,7 +13,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.compiling import compiled
-from offline_ggq.features.expressions import Expression, Pairs, evaluate
+from offline_ggq.model.expressions import Expression, Pairs, evaluate
 
 # Each term is worked out for this many rows in turn, which then stay in the processor's cache.
 _ROWS_IN_CACHE = 512
@@ -22,6 +22,8 @@ _ONCE = np.ones((0, 1))
 
 
 class Ramp(NamedTuple):
+    """The position of an input, and the values of it at which the ramp is 0 and 1."""
+
     input: int
     start: float
     end: float
@@ -53,9 +55,11 @@ class Ramps:
 
     @property
     def width(self) -> int:
+        """Always 1."""
         return 1
 
     def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
+        """The position and the value of the one column, for each row."""
         return np.zeros((len(pairs), 1), np.intp), self(pairs)[:, None]
 
     def __call__(self, pairs: Pairs) -> Floats:
@@ -131,14 +135,14 @@ def _add_products(
                 slope = 1 / (ends[ramp, 1] - start)
                 for n in range(count):
                     product[n] *= min(max((values[n] - start) * slope, 0.0), 1.0)
-            own = sums[places[term], first // draws : (first + count) // draws]
+            target = sums[places[term], first // draws : (first + count) // draws]
             if not len(weights):
                 for n in range(count):
-                    own[n] += product[n]
+                    target[n] += product[n]
             else:
-                for n in range(len(own)):
+                for n in range(len(target)):
                     total, run = 0.0, factors[first + n * draws : first + (n + 1) * draws]
                     drawn = product[n * draws : (n + 1) * draws]
                     for draw in range(draws):
                         total += drawn[draw] * run[draw]
-                    own[n] += total
+                    target[n] += total

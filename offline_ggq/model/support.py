@@ -1,0 +1,178 @@
+"""Positivity: whether enough patients had a choice near a state, and took a given action."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from offline_ggq.base.arrays import Bools, Floats, batches
+from offline_ggq.data.schema import States, once_for_each
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Basis
+from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.factors import Indicator
+
+# With fewer patients, an error that is clustered by patient is itself too unsure. It is also a
+# common threshold for suppressing small cells in health statistics.
+LEAST_PATIENTS = 10
+# An average may lean on the model for this share of its states. Nearly every table has a few
+# unusual patients, who should not cost it its interval.
+MOST_UNSUPPORTED = 0.1
+# Practice almost never takes an action whose chance is below this, and too low for the whole log
+# to hold ten such visits.
+_RARE = 0.01
+# Such an action is avoided in a state if it also has under this share of its usual chance.
+_AVOIDED = 0.2
+# The log odds of an action that was never logged.
+NEVER = -30.0
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement:
+    """A state and action must be among the listed cells, or else `reason` applies.
+
+    It is for states with a choice, or else, if `forced`, for those without.
+
+    Attributes:
+        kind: What lies outside the cells. `"few"`: a category or an action with too little
+            data. `"tail"`: a measurement with too little data near it. `"hole"`: a combination
+            that practice avoids. `"foreign"`: a state of which the fit knows nothing.
+    """
+
+    cells: Indicator
+    reason: str
+    forced: bool = False
+    kind: Literal["few", "tail", "hole", "foreign"] = "few"
+
+
+@dataclass(frozen=True, eq=False)
+class Propensity:
+    """Practice's probability of each action: a multinomial logit over the feasible ones.
+
+    Attributes:
+        choices: How many logged visits had a choice.
+        shares: How often each action was taken at those of them that allowed it.
+    """
+
+    basis: Basis
+    theta: Floats
+    choices: int
+    shares: Floats
+
+    @once_for_each
+    def probabilities(self, states: States) -> Floats:
+        """A column for each action."""
+        logits = np.where(states.feasible, 0.0, -np.inf)
+        free = np.flatnonzero(states.has_choice)
+        for some in (free[x] for x in batches(len(free))):
+            pairs, rows = feasible_pairs(states[some])
+            matrix, defined = self.basis.design(pairs)
+            logits[some[rows], pairs.actions] = np.where(defined, matrix @ self.theta, NEVER)
+        return np.asarray(special.softmax(logits, axis=1))
+
+    def is_negligible(self, probabilities: Floats) -> Bools:
+        """Whether practice almost never takes an action that has such a probability."""
+        return probabilities < min(_RARE, LEAST_PATIENTS / self.choices)
+
+
+class Standing(NamedTuple):
+    """How the log treats each action of some states. Each array has a column for each action.
+
+    Attributes:
+        propensities: Practice's, or any multiple of them within a row.
+        unknowable: Where the fitted Q is pure extrapolation, however precise it looks.
+        borrowed: Where it comes mostly from other categories.
+    """
+
+    well_logged: Bools
+    propensities: Floats
+    unknowable: Bools
+    borrowed: Bools
+
+
+class Support:
+    """Lists of cells, and the propensity model.
+
+    Attributes:
+        by_visits: For a very small cohort, the requirements with visits counted for patients.
+    """
+
+    def __init__(
+        self,
+        requirements: list[Requirement],
+        propensity: Propensity | None,
+        by_visits: list[Requirement] | None = None,
+    ) -> None:
+        self.requirements, self.propensity, self.by_visits = requirements, propensity, by_visits
+
+    def objections(self, pairs: ex.Pairs) -> NDArray[Any]:
+        """For each pair, the first reason why it lacks support, or an empty text."""
+        if recurring := pairs.states.recurring(pairs.actions):
+            return np.asarray(self.objections(pairs[recurring[0]])[recurring[1]])
+        reasons, choice = np.full(len(pairs), "", dtype=object), pairs.states.has_choice
+        if self.propensity is not None:
+            propensities = self.propensity.probabilities(pairs.states)[
+                np.arange(len(pairs)), pairs.actions
+            ]
+            reasons[self.propensity.is_negligible(propensities) & choice] = (
+                "practice almost never takes one of the actions in such a state (positivity fails)"
+            )
+        parts = {False: np.flatnonzero(choice), True: np.flatnonzero(~choice)}
+        if not any(requirement.forced for requirement in self.requirements):
+            reasons[~choice] = "support was measured only where there is a choice"
+        for forced, rows in parts.items():
+            some = pairs[rows]
+            for requirement in reversed(self.requirements):
+                if requirement.forced == forced:
+                    reasons[rows[requirement.cells.find(some) < 0]] = requirement.reason
+        return reasons
+
+    @once_for_each
+    def standing(self, states: States) -> Standing:
+        """For states that have a choice."""
+        pairs, _ = ex.feasible_pairs(states)
+        few, tails, holes = (self._unmet(kind, pairs, states) for kind in ("few", "tail", "hole"))
+        unknowable = states.feasible & self.foreign(states)[:, None]
+        propensities = self.propensities(states)
+        if self.propensity is not None:
+            rare = self.propensity.is_negligible(propensities)
+            tails |= rare
+            unknowable |= rare & (propensities < _AVOIDED * self.propensity.shares)
+        well_logged = states.feasible & ~(few | tails | holes | unknowable)
+        # The propensity model is smooth, and can miss a hole beside well-logged actions.
+        propensities[holes & well_logged.any(axis=1, keepdims=True)] = 0
+        return Standing(well_logged, propensities, unknowable, few)
+
+    def plausible(self, states: States) -> Bools:
+        """For states with a choice, which actions were logged in such categories together."""
+        pairs, _ = ex.feasible_pairs(states)
+        few, holes = (self._unmet(kind, pairs, states) for kind in ("few", "hole"))
+        return states.feasible & ~few & ~holes
+
+    def foreign(self, states: States) -> Bools:
+        """Which states with a choice lie outside all that was logged, whatever the action."""
+        pairs = ex.Pairs(states, np.zeros(len(states), np.intp))
+        outside = np.zeros(len(states), bool)
+        for requirement in self._for_choices():
+            if requirement.kind == "foreign":
+                outside |= requirement.cells.find(pairs) < 0
+        return outside
+
+    def propensities(self, states: States) -> Floats:
+        """A column for each action. With no model of practice, all count as alike."""
+        if self.propensity is None:
+            return states.feasible.astype(np.float64)
+        return self.propensity.probabilities(states)
+
+    def _unmet(self, kind: str, pairs: ex.Pairs, states: States) -> Bools:
+        lacking, unmet = np.zeros(len(pairs), bool), np.zeros(states.feasible.shape, bool)
+        for requirement in self._for_choices():
+            if requirement.kind == kind:
+                lacking |= requirement.cells.find(pairs) < 0
+        unmet[states.feasible] = lacking
+        return unmet
+
+    def _for_choices(self) -> list[Requirement]:
+        return self.by_visits or [x for x in self.requirements if not x.forced]
