@@ -23,8 +23,8 @@ from .estimators.rule import FittedQResult as FittedQResult
 from .estimators.rule import ShortRule as ShortRule
 from .estimators.rule import ValueIterationResult as ValueIterationResult
 from .estimators.simulator import Simulator as Simulator
-from .estimators.simulator import SimulatorCheck as SimulatorCheck
-from .estimators.simulator import SimulatorResult as SimulatorResult
+from .estimators.simulator_result import SimulatorCheck as SimulatorCheck
+from .estimators.simulator_result import SimulatorResult as SimulatorResult
 from .estimators.strategies import StrategyComparison as StrategyComparison
 from .estimators.strategies import compare_strategies as compare_strategies
 from .estimators.value_iteration import ValueIteration as ValueIteration

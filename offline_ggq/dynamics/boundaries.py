@@ -12,9 +12,9 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.model import drawn
-from offline_ggq.dynamics.scene import Scene
 from offline_ggq.dynamics.steps import Steps
+from offline_ggq.model.predictors import Conditioning
+from offline_ggq.model.simulator import drawn
 
 # The columns' models are fitted this many times over, and the boundary twice as often. More rounds
 # gained nothing on sepsis.
@@ -37,7 +37,7 @@ def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
     whole = replace(steps, ending_weights=weights, next_weights=weights)
     learning = Learning(steps, Given(), adjusts=False, independent=True)
     for _ in range(_ROUNDS):
-        scene, chain = Scene.of(steps.pairs[ended], _DRAWS), learning.chain()
+        scene, chain = Conditioning.of(steps.pairs[ended], _DRAWS), learning.chain()
         drawn(chain, scene, rng.random((len(chain), len(scene))), data.schema)
         for _ in range(2):
             picks = _picked(_chances(learning, scene, steps.endings[ended]), rng)
@@ -47,12 +47,12 @@ def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
     return learning
 
 
-def _chances(learning: Learning, scene: Scene, endings: Ints) -> Floats:
+def _chances(learning: Learning, scene: Conditioning, endings: Ints) -> Floats:
     """For each row and draw, the chance of the row's own end. At first all are alike."""
     if learning.steps.imputed is None:
         return np.ones((len(endings), _DRAWS))
     ending = learning.ending()
-    chances = ending.chances(scene).reshape(-1, len(endings), _DRAWS)
+    chances = ending.probabilities(scene).reshape(-1, len(endings), _DRAWS)
     places = np.array([ending.values.index(x) for x in endings], np.intp)
     return np.asarray(chances[places, np.arange(len(endings))] + 1e-12)
 

@@ -15,17 +15,17 @@ from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError
-from offline_ggq.dynamics.distributions import Categorical, Exact
 from offline_ggq.dynamics.learning import Learning
-from offline_ggq.dynamics.model import Dynamics, practice_chances
 from offline_ggq.dynamics.modeller import Table
 from offline_ggq.dynamics.observed import observed
 from offline_ggq.dynamics.paths import measured, measures_of, walk
-from offline_ggq.dynamics.scene import Scene
 from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.features.mars.search import Effort, search
+from offline_ggq.model.distributions import Categorical, Exact
 from offline_ggq.model.expressions import Expression
+from offline_ggq.model.predictors import Conditioning
 from offline_ggq.model.ramps import products_at
+from offline_ggq.model.simulator import Dynamics, practice_probabilities
 
 _FEWEST_PATIENTS = 60
 _FOLDS, _PATHS, _DRAWS = 4, 20_000, 8
@@ -105,7 +105,7 @@ def _curves(
     for dynamics, practice, held_out in trials:
         starts = steps.firsts[held_out[steps.firsts]].repeat(repeats)
         shares = steps.weights[starts] / steps.weights[steps.firsts].sum() / repeats
-        strategy, seed = partial(practice_chances, practice), int(rng.integers(2**31))
+        strategy, seed = partial(practice_probabilities, practice), int(rng.integers(2**31))
         walked = walk(
             dynamics, strategy, steps.pairs.states[starts], expressions, means.shape[1], seed
         )
@@ -158,7 +158,7 @@ def _errors(
     """Each part's name, the held-out decisions that show it, and what happened less its mean."""
     dynamics, schema, expressions = trial.dynamics, steps.data.schema, [*measures.values()]
     rows = np.flatnonzero(trial.held_out & (steps.endings != UNKNOWN))
-    chances = dynamics.ending.chances(Scene.of(steps.pairs[rows]))
+    chances = dynamics.ending.probabilities(Conditioning.of(steps.pairs[rows]))
     for kind, own in zip(dynamics.ending.values[:-1], chances, strict=False):
         yield f"the ending {dynamics.kinds[int(kind)]!r}", rows, (steps.endings[rows] == kind) - own
     if len(rows := np.flatnonzero(trial.held_out & steps.followed)):
@@ -167,11 +167,11 @@ def _errors(
         seen = measured(expressions, steps.data.visits.states[steps.rows[rows] + 1])
         for name, own in zip(measures, seen - means, strict=True):
             yield repr(name), rows, own
-        scene = Scene(steps.pairs[rows], steps.scene.pairs[rows])
+        scene = Conditioning(steps.pairs[rows], steps.scene.pairs[rows])
         paid = dynamics.reward.expected(scene, rng.random(len(rows)))
         yield "the reward", rows, steps.rewards[rows] - paid
     rows = np.flatnonzero(trial.held_out & steps.pairs.states.has_choice)
-    chances = practice_chances(trial.practice, steps.pairs.states[rows])
+    chances = practice_probabilities(trial.practice, steps.pairs.states[rows])
     others = [a for a in range(len(schema.actions)) if a != schema.reference]
     for action in others[:_MOST_LABELS]:
         name = f"practice's choice of {schema.actions[action]!r}"
@@ -201,3 +201,15 @@ def _pattern(
     z = by_unit.sum() / max(np.sqrt(2) * np.linalg.norm(by_unit), 1e-300)
     size = np.sqrt(max(by_unit.sum(), 0) / (weights @ errors**2))
     return float(size), float(special.ndtr(-z))
+
+
+def verdict_of(objections: list[str]) -> str:
+    """What the check found, in words."""
+    if not objections:
+        return (
+            "Simulated practice follows the held-out patients, and no part's errors show a pattern."
+        )
+    return (
+        f"The simulator does not match the held-out patients: {'; '.join(objections)}. Give those "
+        "parts richer models, or add what is missing to the state."
+    )

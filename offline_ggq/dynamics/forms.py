@@ -11,11 +11,11 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
-from offline_ggq.dynamics import distributions as forms
 from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller, is_skewed
-from offline_ggq.dynamics.predictors import Predictor
 from offline_ggq.dynamics.regressions import Constant, Regression
+from offline_ggq.model import distributions as forms
 from offline_ggq.model import expressions as ex
+from offline_ggq.model.predictors import Predictor
 from offline_ggq.model.support import LEAST_PATIENTS
 
 _Fitted = TypeVar("_Fitted")

@@ -14,14 +14,14 @@ from offline_ggq.base.progress import counted
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.certainties import peeled
-from offline_ggq.dynamics.distributions import Categorical, Distribution, Exact
 from offline_ggq.dynamics.forms import Outcome, Refit
 from offline_ggq.dynamics.identities import Identities, Identity
-from offline_ggq.dynamics.model import Chain, Dynamics, Population
 from offline_ggq.dynamics.modeller import Modeller, Table, Terms, next_columns_in
-from offline_ggq.dynamics.scene import Scene
-from offline_ggq.dynamics.steps import SURVIVED, UNKNOWN, Steps
+from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.model import expressions as ex
+from offline_ggq.model.distributions import Categorical, Distribution, Exact
+from offline_ggq.model.predictors import Conditioning
+from offline_ggq.model.simulator import SURVIVED, Chain, Dynamics, Population
 
 # Patients who are left out keep a trace of weight, so that no model loses all its rows.
 _TRACE = 1e-6
@@ -90,9 +90,11 @@ class Learning:
         steps, factors = self.steps, self._with_trace(factors)
         weights = steps.next_weights * factors
         nothing = [_exactly(ex.number(0))] * (1 + len(steps.kinds))
-        reward, *prizes = (refit(weights) for refit in (self._rewards if rewards else nothing))
+        reward, *terminal_rewards = (
+            refit(weights) for refit in (self._rewards if rewards else nothing)
+        )
         ending, chain = self.ending(factors), self.chain(factors)
-        return Dynamics(steps.data.schema, steps.kinds, ending, chain, reward, prizes)
+        return Dynamics(steps.data.schema, steps.kinds, ending, chain, reward, terminal_rewards)
 
     def chain(self, factors: Floats | None = None) -> Chain:
         weights = self.steps.next_weights * self._with_trace(factors)
@@ -108,7 +110,7 @@ class Learning:
     def population(self) -> Population:
         steps, schema = self.steps, self.table.schema
         starts, weights = steps.starts, steps.weights[steps.firsts]
-        scene = Scene.at_enrolment(schema, len(starts))
+        scene = Conditioning.at_enrolment(schema, len(starts))
         scene.following[:] = np.hstack([starts.values, starts.feasible])
         table = Table(
             schema,

@@ -14,14 +14,13 @@ from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.dynamics import regressions
 from offline_ggq.dynamics.certainties import peeled
-from offline_ggq.dynamics.predictors import Linear
-from offline_ggq.dynamics.scene import Scene, columns_read, widened
 from offline_ggq.features.formula import formula_basis
 from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
 from offline_ggq.features.tree_inputs import action_inputs
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.expressions import ordered_value
+from offline_ggq.model.predictors import Conditioning, Linear, columns_read, widened
 from offline_ggq.model.ramps import Product, inputs_at
 from offline_ggq.nuisance.regression import FEWEST_ROWS
 
@@ -90,7 +89,7 @@ class Table:
     """
 
     schema: Schema
-    scene: Scene
+    scene: Conditioning
     patients: Ints
     marks: Floats
     adjusts: bool

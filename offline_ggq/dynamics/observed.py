@@ -12,8 +12,9 @@ from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.modeller import Modeller, Table
 from offline_ggq.dynamics.paths import measured
-from offline_ggq.dynamics.steps import SURVIVED, UNKNOWN, Steps
+from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.model.expressions import Expression
+from offline_ggq.model.simulator import SURVIVED
 
 # A step is shown while this many patients are followed through it.
 _FEWEST = 30

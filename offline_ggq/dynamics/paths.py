@@ -11,10 +11,10 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.dynamics.model import Dynamics, drawn
-from offline_ggq.dynamics.scene import Scene
 from offline_ggq.model import expressions as ex
+from offline_ggq.model.predictors import Conditioning
 from offline_ggq.model.ramps import inputs_at
+from offline_ggq.model.simulator import Dynamics, drawn
 
 # Gives the chance of each action in each state.
 Strategy = Callable[[States], Floats]
@@ -67,8 +67,8 @@ def walk(
         uniforms = rng.random((1 + len(dynamics.chain), len(states)))
         totals = strategy(states).cumsum(axis=1)
         actions = np.sum(totals <= (uniforms[0] * totals[:, -1])[:, None], axis=1)
-        scene = Scene.of(pairs := ex.Pairs(states, actions))
-        *hazards, survival = dynamics.ending.chances(scene)
+        scene = Conditioning.of(pairs := ex.Pairs(states, actions))
+        *hazards, survival = dynamics.ending.probabilities(scene)
         for kind, hazard in zip(kinds, hazards, strict=True):
             risks[int(kind)] += going * hazard
         states = drawn(dynamics.chain, scene, uniforms[1:], dynamics.schema)

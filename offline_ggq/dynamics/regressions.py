@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import special
 
 from offline_ggq.base.arrays import Floats, Ints, Seed
-from offline_ggq.dynamics.predictors import Certainty, Estimated, Linear, Predictor
 from offline_ggq.features.glm import fit_glm
 from offline_ggq.features.mars.search import Found
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.expressions import Expression
+from offline_ggq.model.predictors import Certainty, Estimated, Linear, Predictor
 from offline_ggq.model.ramps import Ramps
 from offline_ggq.nuisance.options import fitted_copy, weight_argument
 

@@ -15,12 +15,14 @@ from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics import grid
-from offline_ggq.dynamics.scene import Scene
 from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.predictors import Conditioning
+from offline_ggq.model.simulator import SURVIVED
 from offline_ggq.nuisance.censoring import are_censoring_weights, dropout_of
 from offline_ggq.nuisance.dropout import DropoutWeights, dropout_weights
+from offline_ggq.positivity.support import DeferredSupport
 
-SURVIVED, UNKNOWN = -1, -2
+UNKNOWN = -2
 # If a table names no kinds of end, and its ends pay up to this many clearly different rewards,
 # each of those is a kind.
 _MOST_PRIZES = 3
@@ -67,9 +69,9 @@ class Steps:
         return self.data.visits.reward[self.rows]
 
     @cached_property
-    def scene(self) -> Scene:
+    def scene(self) -> Conditioning:
         """A row without a next state borrows another's, so that every input has a value."""
-        scene, ahead = Scene.of(self.pairs), self.rows + 1
+        scene, ahead = Conditioning.of(self.pairs), self.rows + 1
         known = ahead[self.followed][np.argsort(self.marks[self.followed])]
         known = known if len(known) else self.rows
         lacking = np.flatnonzero(~self.followed)
@@ -169,15 +171,23 @@ def _endings(data: Trajectories) -> tuple[list[str], Ints]:
     visits, reading = data.visits, data.schema.reading
     ended = visits.terminal & data.is_decision
     marks, names = np.zeros(ended.sum()), {0.0: next(iter(reading.ends if reading else ()), "end")}
-    prizes = np.unique(visits.reward[ended])
+    terminal_rewards = np.unique(visits.reward[ended])
     if visits.ending is not None and reading is not None:
         marks, names = (
             visits.ending[ended] * 1.0,
             {-1: "completed", **dict(enumerate(reading.ends))},
         )
-    elif 1 < len(prizes) <= _MOST_PRIZES and np.diff(prizes).min() > np.nanstd(visits.reward) / 2:
-        marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in prizes}
+    elif (
+        1 < len(terminal_rewards) <= _MOST_PRIZES
+        and np.diff(terminal_rewards).min() > np.nanstd(visits.reward) / 2
+    ):
+        marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in terminal_rewards}
     found, places = np.unique(marks, return_inverse=True)
     endings = np.full(len(ended), SURVIVED)
     endings[ended] = places
     return [names[x] for x in found], endings
+
+
+def support_of(steps: Steps) -> DeferredSupport:
+    """Every decision counts, since a last one still shows how the step ended."""
+    return DeferredSupport(steps.data.decisions())

@@ -40,9 +40,7 @@ class FallbackPolicy(Facade):
         Raises:
             InputError: If the environment lacks one of the rule's columns or actions.
         """
-        return Aligned(
-            self._fallback.schema, self._fallback.action_probabilities, state_names, action_labels
-        )
+        return Aligned(self._fallback, state_names, action_labels)
 
     def probabilities(self, observations: Any, action_masks: ArrayLike) -> Floats:
         """Give the chance of each action.

@@ -13,7 +13,7 @@ from offline_ggq.model.basis import FeatureMap
 
 if TYPE_CHECKING:
     from offline_ggq.estimators.ggq import GGQ
-    from offline_ggq.estimators.simulator import SimulatorResult
+    from offline_ggq.estimators.simulator_result import SimulatorResult
     from offline_ggq.estimators.value_iteration import ValueIteration
 
 
@@ -47,9 +47,9 @@ def load(
     with naming_damage(path):
         if document["format"] != model_file.FORMAT:
             # Imported here so that opening a rule does not wait for matplotlib.
-            from offline_ggq.estimators import simulator, simulator_file
+            from offline_ggq.estimators import simulator_file, simulator_result
 
-            return simulator.SimulatorResult(simulator_file.simulator_from(document))
+            return simulator_result.SimulatorResult(simulator_file.simulator_from(document))
         fit = model_file.fit_from(document, features, estimators)
         settings.check_stored(document["estimator"], fit.record, fit.model)
     if isinstance(fit, Shortened):

@@ -1,7 +1,6 @@
 """What every fitted rule offers its user."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,14 +18,16 @@ from offline_ggq.estimators.summary import Text, summarise
 from offline_ggq.policies.choice import choose
 from offline_ggq.reading.states import doubts_on_feasibility, states_of
 from offline_ggq.report.privacy import warn_of
-from offline_ggq.simulation.aligned import Aligned
+from offline_ggq.simulation.aligned import PolicyView
 from offline_ggq.simulation.observations import observed_states
 from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table, open_table
 
 
-class FittedRule(Facade):
+class FittedRule(PolicyView, Facade):
     """What every fit can do: give Q values, and recommend the best of the actions that compete."""
+
+    _fitted: Fitted
 
     def __init__(self, fitted: Fitted) -> None:
         model, record = fitted.model, fitted.record
@@ -149,25 +150,6 @@ class FittedRule(Facade):
         if schema.has_whole_number_actions:
             actions = np.array(schema.actions)[actions]
         return np.asarray(actions[0] if single else actions, np.int64), None
-
-    def aligned_to(
-        self, state_names: Sequence[str], action_labels: Sequence[ActionLabel]
-    ) -> Aligned:
-        """Adapt the rule to an environment that has its own order of columns and actions.
-
-        Args:
-            state_names: The columns of the environment's observations.
-            action_labels: The labels of its actions.
-
-        Returns:
-            A policy with the method `probabilities(observations, action_masks)`.
-
-        Raises:
-            InputError: If the environment lacks one of the rule's columns or actions.
-        """
-        return Aligned(
-            self._fitted.schema, self._fitted.action_probabilities, state_names, action_labels
-        )
 
     def summary(self, *, full: bool = False) -> str:
         """Describe the fit on one screen.

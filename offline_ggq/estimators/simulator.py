@@ -1,36 +1,29 @@
-"""The learned simulator, as users hold it."""
+"""Learns a simulator from logged visits, and puts its parts into words."""
 
-import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
-import gymnasium
 import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
 from sklearn.base import BaseEstimator, clone
 
 from offline_ggq.base.arrays import Floats, Seed, checked_seed
-from offline_ggq.base.errors import InputError, checked_count
-from offline_ggq.base.facade import Facade
-from offline_ggq.base.files import PathLike
+from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.schema import Schema
 from offline_ggq.data.transitions import Transitions, as_read
-from offline_ggq.dynamics import check
-from offline_ggq.dynamics.environment import World, spec_of
 from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.model import practice_chances
-from offline_ggq.dynamics.steps import steps_of, with_kinds
-from offline_ggq.estimators import simulator_file
-from offline_ggq.estimators.documents import write_document
-from offline_ggq.estimators.learned_simulator import LearnedSimulator, learned
-from offline_ggq.estimators.summary import Text, wrapped
-from offline_ggq.reading.states import under
-from offline_ggq.report.curve_plots import check_curves
-from offline_ggq.report.privacy import warn_of
-from offline_ggq.simulation.aligned import Aligned
+from offline_ggq.dynamics.steps import steps_of, support_of
+from offline_ggq.estimators.simulator_result import SimulatorResult
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.distributions import Categorical, Distribution, Exact, Hurdle, Moves, Numeric
+from offline_ggq.model.predictors import Estimated, Linear, Predictor, widened
+from offline_ggq.model.simulator import Dynamics, FittedSimulator
+from offline_ggq.report.privacy import simulator_disclosures
+
+# An observation space needs finite bounds, also for a clock or a sum.
+_UNBOUNDED = 1e30
+# Practice's own lack of support is measured on about this many choices.
+_GLIMPSE = 4_000
 
 
 class Simulator(BaseEstimator):  # type: ignore[misc]
@@ -92,7 +85,9 @@ class Simulator(BaseEstimator):  # type: ignore[misc]
         Raises:
             InputError: If a model cannot be used, or if no visit shows what follows it.
         """
-        return SimulatorResult(learned(self._learning(data), as_read(data)))
+        result = SimulatorResult(_frozen(learning := self._learning(data)))
+        result._learning, result._source = learning, as_read(data)
+        return result
 
     def _learning(self, data: Transitions) -> Learning:
         state, ending = _checked("state", self.state, by_name=True), self.ending
@@ -120,185 +115,94 @@ def _checked(name: str, given: Any, *, by_name: bool = False) -> Any:
     return clone(given, safe=False)
 
 
-@dataclass(frozen=True, eq=False)
-class SimulatorCheck:
-    """How a simulator fared against held-out patients.
-
-    Attributes:
-        passed: Whether nothing was found amiss. That cannot show that the models are right.
-        verdict: What was found, in words.
-        table: For each outcome and step, its `simulated` and `observed` value under practice, the
-            95% interval of the second, and whether they are too far `off`.
-        parts: For each part, the size of any `pattern` in its one-step errors, as a share of those
-            errors; its `p_value`; and whether that is `off`.
-    """
-
-    passed: bool
-    verdict: str
-    table: pd.DataFrame
-    parts: pd.DataFrame
-
-    def __repr__(self) -> str:
-        return textwrap.fill(
-            f"Simulator check [{'ok' if self.passed else 'LOOK'}]: {self.verdict}", 100
-        )
-
-    def plot(self) -> Figure:
-        """Draw simulated practice beside the patients.
-
-        Returns:
-            A matplotlib figure, with a panel for the risk and for each column that changes.
-        """
-        return check_curves(self.table)
-
-
-def verdict_of(objections: list[str]) -> str:
-    if not objections:
-        return (
-            "Simulated practice follows the held-out patients, and no part's errors show a pattern."
-        )
-    return (
-        f"The simulator does not match the held-out patients: {'; '.join(objections)}. Give those "
-        "parts richer models, or add what is missing to the state."
+def _frozen(learning: Learning) -> FittedSimulator:
+    steps, dynamics, population = learning.steps, learning.dynamics(), learning.population
+    support, choices = support_of(steps), steps.pairs[steps.pairs.states.has_choice]
+    objections = support.objections(choices[:: 1 + len(choices) // _GLIMPSE])
+    practice = _described(population.practice, dynamics.schema)
+    return FittedSimulator(
+        dynamics=dynamics,
+        population=population,
+        support=support,
+        unsupported_share=float(np.count_nonzero(objections != "") / max(len(objections), 1)),
+        ranges=_ranges(learning, dynamics),
+        given=vars(learning.given),
+        patients=len(steps.firsts),
+        longest=int(np.bincount(steps.patients).max()),
+        parts=_parts(learning, dynamics) | {"practice": practice},
+        notes=learning.notes,
+        disclosures=simulator_disclosures(learning),
     )
 
 
-class SimulatorResult(Facade):
-    """A learned simulator. `Simulator.fit` makes it, and `load` opens a saved one."""
-
-    def __init__(self, inner: LearnedSimulator) -> None:
-        self._learned, schema = inner, inner.world.schema
-        self.state_names: tuple[str, ...] = schema.state_names
-        """The state columns, in the order of an observation."""
-        self.action_labels: tuple[Any, ...] = schema.actions
-        """The labels of the actions, in the order of the action space."""
-        self.endings: tuple[str, ...] = tuple(inner.world.dynamics.kinds)
-        """The names of the kinds of end."""
-        self.notes: tuple[str, ...] = tuple(inner.notes)
-        """How the table was taken, and each limit that was reached."""
-        self.practice: Any = _Practice(inner.world)
-        """The model of practice, as a policy."""
-
-    @property
-    def _inner(self) -> LearnedSimulator:
-        return self._learned
-
-    def __repr__(self) -> str:
-        return f"<Simulator of {self._learned.patients:,} patients; state {list(self.state_names)}>"
-
-    def summary(self) -> str:
-        """Describe the models.
-
-        Returns:
-            Text with a line for each part, and the notes.
-        """
-        inner = self._learned
-        parts = (
-            textwrap.fill(f"{k}: {x}", 100, subsequent_indent="    ")
-            for k, x in inner.parts.items()
-        )
-        heading = f"A simulator learned from {inner.patients:,} patients"
-        notes = (wrapped("Note:", note) for note in self.notes)
-        return Text("\n\n".join([heading, "\n".join(parts), *notes]))
-
-    def env(self, num_envs: int | None = None, *, max_episode_steps: int | None = 0) -> Any:
-        """Make a Gymnasium environment.
-
-        An observation holds the `state_names`, with a text label as its position. An action is a
-        position among the `action_labels`. One that is not feasible is replaced, by no treatment
-        if that is feasible. An episode starts from a simulated first visit, or from
-        `reset(options={"state": row})`, and terminates at any ending.
-
-        The info has the `action_mask`, which the method `action_masks` also gives. After a step it
-        has the `action_taken`, whether that was `action_replaced`, whether the log `supported` it,
-        and the position of any `ending` among the `endings`, or -1.
-
-        Args:
-            num_envs: With a number, the environment is a native vector of that many patients.
-            max_episode_steps: Steps until truncation, or None for no limit. The default, 0, stands
-                for the longest follow-up in the log.
-
-        Returns:
-            The environment. It gives an `EstimabilityWarning`, once, if a policy's choices lie
-                where the log has too little data a tenth more often than practice's do.
-        """
-        limit = max_episode_steps
-        if limit is not None:
-            limit = checked_count("max_episode_steps", limit, least=0) or self._learned.longest
-        spec = spec_of(self._learned.world, limit)
-        if num_envs is None:
-            return gymnasium.make(spec)
-        return gymnasium.make_vec(spec, checked_count("num_envs", num_envs))
-
-    @one_blas_thread()
-    def check(
-        self, data: Transitions | None = None, *, horizon: int = 30, seed: Seed = 0
-    ) -> SimulatorCheck:
-        """Compare simulated practice with patients whom the models did not see.
-
-        Args:
-            data: Other patients than it was learned from. By default each quarter of its own is
-                held out in turn, with the terms kept and their coefficients fitted again.
-            horizon: The most steps to compare. It stops earlier once few patients are followed.
-            seed: Seeds the folds and the simulation.
-
-        Returns:
-            The comparison, with its verdict and a plot.
-
-        Raises:
-            InputError: If there are under 60 patients, or a loaded simulator gets no data.
-        """
-        inner, horizon, seed = self._learned, checked_count("horizon", horizon), checked_seed(seed)
-        dynamics, practice = inner.world.dynamics, inner.world.population.practice
-        if data is not None:
-            steps = with_kinds(steps_of(under(as_read(data), dynamics.schema)), dynamics.kinds)
-            trials = [check.Trial(dynamics, practice, np.ones(len(steps), bool))]
-        elif inner.learning is None:
-            raise InputError("a loaded simulator holds no visits: pass held-out patients as data")
-        else:
-            steps, trials = inner.learning.steps, check.cross_fitted(inner.learning, seed)
-        doubt = 0.0 if data is None else len(steps.firsts) / inner.patients
-        curves, parts, objections = check.findings(steps, trials, horizon, doubt, seed)
-        return SimulatorCheck(not objections, verdict_of(objections), curves, parts)
-
-    def save(self, path: PathLike) -> None:
-        """Write a JSON file, which `load` opens. It holds the models, and no patient's row.
-
-        Args:
-            path: The file to write. An interrupted write leaves any earlier file whole.
-
-        Raises:
-            InputError: If a part is a scikit-learn estimator, since the file holds only data.
-
-        Warns:
-            PrivacyWarning: If the file would describe fewer than 10 patients in some term or label.
-        """
-        document = simulator_file.document_of(self._learned)
-        warn_of(self._learned.disclosures)
-        write_document(document, path)
+def _ranges(learning: Learning, dynamics: Dynamics) -> Floats:
+    schema, values = dynamics.schema, learning.steps.data.visits.states.values
+    seen = schema.to_observations(values[~np.isnan(values).any(axis=1)])
+    ranges = np.column_stack([seen.min(axis=0), seen.max(axis=0)])
+    ranges[:, 1] += np.ptp(ranges, axis=1) == 0
+    for place, part in [*dynamics.chain, *learning.population.start]:
+        is_fixed = isinstance(part, Exact) and part.expression == ex.state(place)
+        is_free = isinstance(part, Exact) or (isinstance(part, Numeric) and not part.ends)
+        is_number = place < len(ranges) and schema.state_names[place] not in schema.levels
+        if is_number and is_free and not is_fixed:
+            ranges[place] = -_UNBOUNDED, _UNBOUNDED
+    return ranges
 
 
-class _Practice(Facade):
-    def __init__(self, world: World) -> None:
-        self._policy = _PracticePolicy(world)
+def _parts(learning: Learning, dynamics: Dynamics) -> dict[str, str]:
+    schema, ending = dynamics.schema, dynamics.ending
+    parts = {
+        f"ending {dynamics.kinds[int(kind)]!r}": f"a chance, {_source([part], schema)}"
+        for kind, part in zip(ending.values, ending.predictors, strict=False)
+    }
+    names = [*map(repr, schema.state_names), *(f"feasibility of {x!r}" for x in schema.actions)]
+    for place, part in dynamics.chain:
+        if place < len(schema.state_names) and schema.state_names[place] in learning.identities:
+            parts[names[place]] = learning.identities[schema.state_names[place]]
+        elif not isinstance(part, Exact):
+            parts[names[place]] = _described(part, schema)
+    return parts | {"reward": _described(dynamics.reward, schema)}
 
-    @property
-    def _inner(self) -> "_PracticePolicy":
-        return self._policy
 
-    def aligned_to(self, state_names: Any, action_labels: Any) -> Aligned:
-        return Aligned(
-            self._policy.schema, self._policy.action_probabilities, state_names, action_labels
-        )
+def _described(part: Distribution, schema: Schema) -> str:
+    match part:
+        case Categorical(values, predictors):
+            return f"one of {len(values)} values, {_source([*predictors], schema)}"
+        case Moves(levels, _, moves):
+            return (
+                f"moves on a scale of {len(levels)} levels, {_source([*moves.predictors], schema)}"
+            )
+        case Numeric():
+            kind = "a skewed number" if part.logged else "a number"
+            return (
+                kind
+                + f" in steps of {part.spacing:g}" * bool(part.spacing)
+                + f", {_source([part.mean], schema)}"
+            )
+        case Hurdle(at, chance, rest):
+            value = f"{at[1]:g}" if at[0] == "number" else "unchanged"
+            otherwise = _described(rest, schema)
+            return f"{value} with a chance, {_source([chance], schema)}; or else {otherwise}"
+    return "exact"
 
 
-@dataclass(frozen=True, eq=False)
-class _PracticePolicy:
-    world: World
-
-    @property
-    def schema(self) -> Schema:
-        return self.world.schema
-
-    def action_probabilities(self, states: States) -> Floats:
-        return practice_chances(self.world.population.practice, states)
+def _source(predictors: list[Predictor], schema: Schema) -> str:
+    for function in (x.function for x in predictors):
+        if isinstance(function, Estimated):
+            return f"from your {type(function.estimator).__name__}"
+        if isinstance(function, Linear):
+            return "from your formula"
+    wide = widened(schema).state_names
+    read = [
+        x
+        for part in predictors
+        for x in (*part.function.expressions, *(y.expression for y in part.certainties))
+    ]
+    leaves = [leaf for x in read for leaf in ex.leaves(x)]
+    names = [schema.action_name] * (ex.ACTION in leaves)
+    columns, width = {leaf[1] for leaf in leaves if leaf[0] == "state"}, len(schema.state_names)
+    if columns >= {*range(width)}:
+        names, columns = [*names, "the state"], columns - {*range(width)}
+    names += [wide[j] for j in sorted(columns)]
+    names += ["the feasible set"] * any(leaf[0] == "allowed" for leaf in leaves)
+    return f"given {', '.join(names)}" if names else "the same for all"

@@ -8,14 +8,7 @@ import numpy as np
 from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.version import __version__
 from offline_ggq.data.schema import Schema
-from offline_ggq.dynamics import distributions as forms
-from offline_ggq.dynamics.environment import World
-from offline_ggq.dynamics.learning import Given
-from offline_ggq.dynamics.model import Dynamics, Population, practice_chances
-from offline_ggq.dynamics.predictors import Certainty, Estimated, Linear, Predictor
-from offline_ggq.dynamics.scene import widened
 from offline_ggq.estimators.documents import CHANGED, SIMULATOR, is_intact
-from offline_ggq.estimators.learned_simulator import LearnedSimulator
 from offline_ggq.estimators.model_parts import (
     basis_document,
     basis_from,
@@ -24,9 +17,17 @@ from offline_ggq.estimators.model_parts import (
     support_from,
 )
 from offline_ggq.estimators.sound_features import check_basis
+from offline_ggq.model import distributions as forms
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.predictors import Certainty, Estimated, Linear, Predictor, widened
 from offline_ggq.model.ramps import Ramps
+from offline_ggq.model.simulator import (
+    Dynamics,
+    FittedSimulator,
+    Population,
+    practice_probabilities,
+)
 
 FORMAT, VERSION = SIMULATOR
 
@@ -45,8 +46,8 @@ _NO_CODE = (
 )
 
 
-def document_of(simulator: LearnedSimulator) -> dict[str, Any]:
-    world, given = simulator.world, vars(simulator.given)
+def document_of(simulator: FittedSimulator) -> dict[str, Any]:
+    world, given = simulator, simulator.given
     for own in given.values():
         if not all(
             isinstance(x, str | None) for x in (own.values() if isinstance(own, dict) else [own])
@@ -63,17 +64,18 @@ def document_of(simulator: LearnedSimulator) -> dict[str, Any]:
             for x in ("patients", "longest", "parts", "notes", "disclosures")
         },
         "ranges": world.ranges.tolist(),
-        "lacking": world.lacking,
+        "lacking": world.unsupported_share,
         "kinds": world.dynamics.kinds,
         **{
-            x: _encoded(getattr(world.dynamics, x)) for x in ("ending", "chain", "reward", "prizes")
+            x: _encoded(getattr(world.dynamics, x.replace("prizes", "terminal_rewards")))
+            for x in ("ending", "chain", "reward", "prizes")
         },
         **{x: _encoded(getattr(world.population, x)) for x in ("start", "practice")},
         **support_document(world.support),
     }
 
 
-def simulator_from(document: dict[str, Any]) -> LearnedSimulator:
+def simulator_from(document: dict[str, Any]) -> FittedSimulator:
     """Raises whatever error any damage causes."""
     if not is_intact(document):
         raise ValueError(CHANGED)
@@ -86,16 +88,21 @@ def simulator_from(document: dict[str, Any]) -> LearnedSimulator:
     if support.propensity is not None:
         check_basis(support.propensity.basis, schema)
     ranges = shaped("ranges", document["ranges"], len(schema.state_names), 2)
-    _try_out(world := World(dynamics, population, support, ranges, float(document["lacking"])))
-    return LearnedSimulator(
-        world=world,
-        given=Given(**document["given"]),
+    world = FittedSimulator(
+        dynamics,
+        population,
+        support,
+        ranges,
+        float(document["lacking"]),
+        given=dict(document["given"]),
         patients=checked_count("patients", document["patients"]),
         longest=checked_count("longest", document["longest"]),
         parts=dict(document["parts"]),
         notes=[*map(str, document["notes"])],
         disclosures=[*map(str, document["disclosures"])],
     )
+    _try_out(world)
+    return world
 
 
 def _encoded(part: Any) -> Any:
@@ -106,7 +113,10 @@ def _encoded(part: Any) -> Any:
         return {"kind": "formula", "basis": basis_document(part.basis), **numbers}
     if is_dataclass(part):
         kind = next(name for name, own in _KINDS.items() if isinstance(part, own))
-        return {"kind": kind} | {x.name: _encoded(getattr(part, x.name)) for x in fields(part)}
+        return {"kind": kind} | {
+            x.name.replace("probability", "chance"): _encoded(getattr(part, x.name))
+            for x in fields(part)
+        }
     return [*map(_encoded, part)] if isinstance(part, list | tuple) else part
 
 
@@ -118,17 +128,21 @@ def _decoded(part: Any, wide: Schema) -> Any:
         assert isinstance(basis, BlockBasis)
         coefficients = shaped("coefficients", part["coefficients"], len(basis.names))
         return Linear(basis, coefficients, float(part["otherwise"]))
-    own = {name: _decoded(x, wide) for name, x in part.items() if name != "kind"}
+    own = {
+        name.replace("chance", "probability"): _decoded(x, wide)
+        for name, x in part.items()
+        if name != "kind"
+    }
     if part["kind"] == "predictor":
         own["certainties"] = [Certainty(*x) for x in own["certainties"]]
     return _KINDS[part["kind"]](**own)
 
 
-def _try_out(world: World) -> None:
+def _try_out(world: FittedSimulator) -> None:
     """Damage should show on loading, and not in use."""
     rng, dynamics = np.random.default_rng(0), world.dynamics
     states = world.population.enrolled(rng, 50)
-    pairs = Pairs(states, practice_chances(world.population.practice, states).argmax(axis=1))
+    pairs = Pairs(states, practice_probabilities(world.population.practice, states).argmax(axis=1))
     world.support.objections(pairs)
     rewards, _, ahead = dynamics.expected(pairs, dynamics.stratified(rng, len(pairs), 2))
     if not all(np.isfinite(x).all() for x in (states.values, ahead.values, rewards)):

@@ -21,15 +21,15 @@ from offline_ggq.base.errors import (
     checked_level,
     unknown,
 )
-from offline_ggq.base.facade import inner_of
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.dynamics import check
+from offline_ggq.dynamics.check import verdict_of
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.paths import measures_of
-from offline_ggq.dynamics.steps import Steps, steps_of
-from offline_ggq.estimators.learned_simulator import support_of
-from offline_ggq.estimators.simulator import Simulator, SimulatorResult, verdict_of
+from offline_ggq.dynamics.steps import Steps, steps_of, support_of
+from offline_ggq.estimators.simulator import Simulator
+from offline_ggq.estimators.simulator_result import SimulatorResult
 from offline_ggq.evaluation.g_formula import GFormula
 from offline_ggq.evaluation.strategies import (
     PRACTICE,
@@ -254,11 +254,9 @@ def compare_strategies(
 
 def _learning(simulator: Any, data: Transitions) -> Learning:
     if isinstance(simulator, SimulatorResult):
-        inner = inner_of(simulator)
-        if inner.learning is not None and inner.source is as_read(data):
-            learning: Learning = inner.learning
-            return learning
-        simulator = Simulator(**vars(inner.given))
+        if simulator._learning is not None and simulator._source is as_read(data):
+            return simulator._learning
+        simulator = Simulator(**simulator._fitted.given)
     if not isinstance(simulator, Simulator | None):
         raise InputError(f"simulator must be a Simulator, fitted or not; got {simulator!r}")
     return (simulator or Simulator())._learning(data)

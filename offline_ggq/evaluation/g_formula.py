@@ -20,14 +20,14 @@ from offline_ggq.base.arrays import Floats, Ints, Seed, batches
 from offline_ggq.base.progress import counted
 from offline_ggq.data.schema import States
 from offline_ggq.data.visits import stacked
-from offline_ggq.dynamics.distributions import Categorical
 from offline_ggq.dynamics.learning import Learning
-from offline_ggq.dynamics.model import Dynamics, practice_chances
 from offline_ggq.dynamics.paths import Strategy, walk
 from offline_ggq.dynamics.steps import UNKNOWN
 from offline_ggq.inference.curves import Totals
 from offline_ggq.inference.small_samples import leave_out_factors
+from offline_ggq.model.distributions import Categorical
 from offline_ggq.model.expressions import Expression, Pairs
+from offline_ggq.model.simulator import Dynamics, practice_probabilities
 from offline_ggq.model.support import Support
 from offline_ggq.positivity.reach import Reach
 
@@ -101,7 +101,7 @@ class GFormula:
     ) -> list[tuple[Strategy, Ints]]:
         """Each rule, with the places among some patients of those whom it treats."""
         if len(rules) < 2:
-            only = rules[0] if rules else partial(practice_chances, models.practice)
+            only = rules[0] if rules else partial(practice_probabilities, models.practice)
             return [(only, np.arange(len(patients)))]
         folds = self._folds[self._steps.firsts[patients]]
         return [(rule, np.flatnonzero(folds == k)) for k, rule in enumerate(rules)]

@@ -24,15 +24,15 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, batches
 from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.model import practice_chances
 from offline_ggq.dynamics.paths import Strategy, measured
-from offline_ggq.dynamics.scene import Scene
-from offline_ggq.dynamics.steps import SURVIVED, UNKNOWN, Steps
+from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.inference.cross_fit import effective_size
 from offline_ggq.inference.curve_terms import ByActionRidge, state_terms
 from offline_ggq.inference.curves import Totals
 from offline_ggq.inference.small_samples import leave_out_factors
 from offline_ggq.model.expressions import Expression, feasible_pairs
+from offline_ggq.model.predictors import Conditioning
+from offline_ggq.model.simulator import SURVIVED, practice_probabilities
 from offline_ggq.model.support import LEAST_PATIENTS, Support
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.nuisance.propensity import FoldPropensities
@@ -87,7 +87,7 @@ class CurveScores:
             state_terms(learning, self._states),
             measured(measures, self._states).T,
         )
-        self._practice = practice_chances(learning.practice(), self._states)
+        self._practice = practice_probabilities(learning.practice(), self._states)
         # The logged action is a draw from practice, and needs no model.
         self._practice[self._places] = np.eye(self._practice.shape[1])[steps.pairs.actions]
         decisions, count = steps.data.decisions(), int(folds.max()) + 1
@@ -142,7 +142,7 @@ class CurveScores:
         hazards = np.zeros((*self._states.feasible.shape, len(steps.kinds)))
         kinds = np.array(ending.values[:-1], np.intp)
         for some in batches(len(pairs)):
-            own = ending.chances(Scene.of(pairs[some]))[:-1].T
+            own = ending.probabilities(Conditioning.of(pairs[some]))[:-1].T
             hazards[owners[some, None], pairs.actions[some, None], kinds] = own
         rows = np.flatnonzero(training & steps.followed)
         terms, actions = self._terms[self._places[rows]], steps.pairs.actions[rows]

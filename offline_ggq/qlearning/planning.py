@@ -20,11 +20,11 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.visits import stacked
-from offline_ggq.dynamics.model import Dynamics
 from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ramps import Product, inputs_at, products_at
+from offline_ggq.model.simulator import Dynamics
 
 # These sizes were tuned on the three diabetes models and on sepsis. The plan starts with this many
 # pairs for each action, and each later stage adds half as many.

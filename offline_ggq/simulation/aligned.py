@@ -1,7 +1,7 @@
 """Lets a rule act in an environment that has its own order of columns and actions."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError, listing
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.model.q_function import Policy
 from offline_ggq.simulation import spaces
 from offline_ggq.tables.columns import ActionLabel, position_of
 
@@ -17,14 +17,8 @@ from offline_ggq.tables.columns import ActionLabel, position_of
 class Aligned:
     """A rule that reads an environment's observations by name, and answers in its actions."""
 
-    def __init__(
-        self,
-        schema: Schema,
-        chances: Callable[[States], Floats],
-        names: Sequence[str],
-        labels: Sequence[ActionLabel],
-    ) -> None:
-        self._schema, self._chances, self._names = schema, chances, tuple(names)
+    def __init__(self, policy: Policy, names: Sequence[str], labels: Sequence[ActionLabel]) -> None:
+        self._policy, self._names, schema = policy, tuple(names), policy.schema
         if lacking := [name for name in schema.state_names if name not in names]:
             # Where either side has no names of its own, they can only be matched by position.
             is_unnamed = _are_numbered(names) or _are_numbered(schema.state_names)
@@ -49,11 +43,35 @@ class Aligned:
         rows = spaces.flatten(observations, len(masks))[:, self._columns]
         chances = np.eye(masks.shape[1])[masks.argmax(axis=1)]
         known = np.flatnonzero(masks[:, self._places].any(axis=1))
-        states = self._schema.from_arrays(rows[known], masks[known][:, self._places])
+        states = self._policy.schema.from_arrays(rows[known], masks[known][:, self._places])
         chances[known] = 0
-        chances[np.ix_(known, self._places)] = self._chances(states)
+        chances[np.ix_(known, self._places)] = self._policy.action_probabilities(states)
         return np.asarray(chances)
 
 
 def _are_numbered(names: Sequence[str]) -> bool:
     return all(re.fullmatch(r"state(_\d+)*", name) for name in names)
+
+
+class PolicyView:
+    """What a user holds of a fitted policy. It shows only the names that are promised for ever."""
+
+    def __init__(self, fitted: Policy) -> None:
+        self._fitted = fitted
+
+    def aligned_to(
+        self, state_names: Sequence[str], action_labels: Sequence[ActionLabel]
+    ) -> Aligned:
+        """Adapt the policy to an environment that has its own order of columns and actions.
+
+        Args:
+            state_names: The columns of the environment's observations.
+            action_labels: The labels of its actions.
+
+        Returns:
+            A policy with the method `probabilities(observations, action_masks)`.
+
+        Raises:
+            InputError: If the environment lacks one of the rule's columns or actions.
+        """
+        return Aligned(self._fitted, state_names, action_labels)

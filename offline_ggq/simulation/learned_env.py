@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import EstimabilityWarning, InputError, checked_count
-from offline_ggq.data.schema import Schema, States
-from offline_ggq.dynamics.model import Dynamics, Population
+from offline_ggq.data.schema import States
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.support import MOST_UNSUPPORTED, Support
+from offline_ggq.model.simulator import FittedSimulator
+from offline_ggq.model.support import MOST_UNSUPPORTED
 
 _ID = "LearnedSimulator-v0"
 _NO_ACTION = -1
@@ -31,40 +31,18 @@ _CHOICES, _STANDARD_ERRORS = 100, 3.0
 _MOST_USUAL = 0.4
 
 
-@dataclass(frozen=True, eq=False)
-class World:
-    """All that an environment needs. `ranges` has each column's least and greatest observation.
-
-    Attributes:
-        lacking: The share of the logged choices that lack support themselves.
-    """
-
-    dynamics: Dynamics
-    population: Population
-    support: Support
-    ranges: Floats
-    lacking: float
-
-    @property
-    def schema(self) -> Schema:
-        return self.dynamics.schema
-
-    def __deepcopy__(self, memo: object) -> "World":
-        """Gymnasium copies a spec each time that it is read, and nothing here ever changes."""
-        return self
-
-
-def spec_of(world: World, max_episode_steps: int | None) -> EnvSpec:
+def spec_of(simulator: FittedSimulator, max_episode_steps: int | None) -> EnvSpec:
+    """What `gymnasium.make` and `make_vec` need."""
     return EnvSpec(
         _ID,
-        entry_point=partial(SimulatedEnv, world),
-        vector_entry_point=partial(SimulatedVectorEnv, world),
+        entry_point=partial(SimulatedEnv, simulator),
+        vector_entry_point=partial(SimulatedVectorEnv, simulator),
         max_episode_steps=max_episode_steps,
     )
 
 
 @dataclass(frozen=True)
-class _OwnDraws:
+class _SeparateDraws:
     """Stands in for a generator. Each of the `places` draws its column as it would if alone."""
 
     generators: list[np.random.Generator]
@@ -81,12 +59,12 @@ class _OwnDraws:
 class _Patients:
     """What the two environments share: some patients, and the names of what they show."""
 
-    def __init__(self, world: World) -> None:
-        self._world, schema = world, world.schema
+    def __init__(self, simulator: FittedSimulator) -> None:
+        self._simulator, schema = simulator, simulator.schema
         self.state_names, self.state_labels = schema.state_names, dict(schema.levels)
         self.action_names, self.treatment_names = schema.actions, schema.action_columns
-        self.ending_names = tuple(world.dynamics.kinds)
-        self._one_observation = spaces.Box(*world.ranges.T, dtype=np.float64)
+        self.ending_names = tuple(simulator.dynamics.kinds)
+        self._one_observation = spaces.Box(*simulator.ranges.T, dtype=np.float64)
         self._one_action = spaces.Discrete(len(schema.actions))
         self._present: States | None = None
         self._choices, self._lacking, self._has_warned = 0, 0, False
@@ -98,9 +76,9 @@ class _Patients:
         return self._present
 
     def _enrolled(self, rng: np.random.Generator, count: int, options: Any) -> States:
-        schema, given = self._world.schema, (options or {}).get("state")
+        schema, given = self._simulator.schema, (options or {}).get("state")
         if given is None:
-            return self._world.population.enrolled(rng, count)
+            return self._simulator.population.enrolled(rng, count)
         rows = np.atleast_2d(np.asarray(given, np.float64))
         if rows.shape not in ((1, len(self.state_names)), (count, len(self.state_names))):
             raise InputError(f"a state must hold {self.state_names}; got shape {np.shape(given)}")
@@ -110,21 +88,21 @@ class _Patients:
             or (values[:, [*map(schema.state_position, schema.levels)]] < 0).any()
         ):
             raise InputError("a state has a label that the simulator never saw")
-        return self._world.population.enrolled(rng, count, values)
+        return self._simulator.population.enrolled(rng, count, values)
 
     def _advance(
         self, rng: np.random.Generator, asked: Ints, live: Bools
     ) -> tuple[Floats, Bools, dict[str, Any]]:
         """Those who end keep their last state. Only the `live` ones count as having acted."""
-        world, states, rows = self._world, self._states, np.arange(len(asked))
+        simulator, states, rows = self._simulator, self._states, np.arange(len(asked))
         if not ((asked >= 0) & (asked < len(self.action_names))).all():
             raise InputError(f"an action must be in {self._one_action}; got {asked.tolist()[:8]}")
-        reference = world.schema.reference
+        reference = simulator.schema.reference
         instead = np.where(states.feasible[:, reference], reference, states.feasible.argmax(axis=1))
         pairs = Pairs(states, np.where(states.feasible[rows, asked], asked, instead))
-        uniforms = rng.random((world.dynamics.uniforms, len(asked)))
-        endings, ahead, rewards = world.dynamics.step(pairs, uniforms)
-        ended, reasons = (endings >= 0) & live, world.support.objections(pairs)
+        uniforms = rng.random((simulator.dynamics.uniforms, len(asked)))
+        endings, ahead, rewards = simulator.dynamics.step(pairs, uniforms)
+        ended, reasons = (endings >= 0) & live, simulator.support.objections(pairs)
         self._present = States(
             np.where(ended[:, None], states.values, ahead.values),
             np.where(ended[:, None], states.feasible, ahead.feasible),
@@ -145,7 +123,7 @@ class _Patients:
             return
         share, error = self._lacking / self._choices, np.sqrt(MOST_UNSUPPORTED / self._choices)
         self._choices = self._lacking = 0
-        usual = min(self._world.lacking, _MOST_USUAL)
+        usual = min(self._simulator.unsupported_share, _MOST_USUAL)
         if share > usual + MOST_UNSUPPORTED + _STANDARD_ERRORS * error and not self._has_warned:
             self._has_warned = True
             text = (
@@ -155,25 +133,27 @@ class _Patients:
             warnings.warn(EstimabilityWarning(text), stacklevel=4)
 
     def _observations(self) -> Floats:
-        return self._world.schema.to_observations(self._states.values)
+        return self._simulator.schema.to_observations(self._states.values)
 
 
 class SimulatedEnv(_Patients, gymnasium.Env[Floats, int]):
     """One patient. `SimulatorResult.env` describes the spaces and the info."""
 
-    def __init__(self, world: World, render_mode: None = None) -> None:
-        super().__init__(world)
+    def __init__(self, simulator: FittedSimulator, render_mode: None = None) -> None:
+        super().__init__(simulator)
         self.observation_space = self._one_observation
         self.action_space: Any = self._one_action
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
+        """Enrols a patient, at `options["state"]` if that is given."""
         gymnasium.Env.reset(self, seed=seed)
         self._present = self._enrolled(self.np_random, 1, options)
         return self._observations()[0], {"action_mask": self.action_masks()}
 
     def step(self, action: int) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
+        """Takes the action at a position among the labels."""
         asked = _whole_numbers(action, ())[None]
         rewards, ended, infos = self._advance(self.np_random, asked, np.ones(1, bool))
         info = {key: x[0].item() for key, x in infos.items()} | {"action_mask": self.action_masks()}
@@ -191,12 +171,12 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
 
     def __init__(
         self,
-        world: World,
+        simulator: FittedSimulator,
         num_envs: int = 1,
         max_episode_steps: int | None = None,
         render_mode: None = None,
     ) -> None:
-        super().__init__(world)
+        super().__init__(simulator)
         self.num_envs, self.max_episode_steps = (
             checked_count("num_envs", num_envs),
             max_episode_steps,
@@ -224,8 +204,9 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
         return self._observations(), self._info({})
 
     def step(self, actions: ArrayLike) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
+        """Takes an action in each place."""
         live = ~self._done
-        rng = self._own_draws(live) if self._generators else self.np_random
+        rng = self._separate_draws(live) if self._generators else self.np_random
         rewards, ended, info = self._advance(rng, _whole_numbers(actions, live.shape), live)
         self._steps += 1
         self._replace(~live, None)
@@ -247,18 +228,18 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
             if given and not self._generators:
                 # Places without a seed follow from the generator that they shared.
                 self._generators = self.np_random.spawn(self.num_envs)
-            for i, own in given.items():
-                self._generators[i] = np.random.default_rng(own)
+            for i, number in given.items():
+                self._generators[i] = np.random.default_rng(number)
         elif seed is not None:
             VectorEnv.reset(self, seed=seed)
             self._generators = []
 
-    def _own_draws(self, places: Bools) -> np.random.Generator:
-        return cast(np.random.Generator, _OwnDraws(self._generators, places))
+    def _separate_draws(self, places: Bools) -> np.random.Generator:
+        return cast(np.random.Generator, _SeparateDraws(self._generators, places))
 
     def _replace(self, places: Bools, options: Any) -> None:
         if self._generators:
-            rng = self._own_draws(places)
+            rng = self._separate_draws(places)
         else:
             # The draws are the same whoever ended, so that two policies keep to common numbers.
             rng = np.random.default_rng(self.np_random.integers(2**63))

@@ -1,0 +1,192 @@
+"""A learned simulator, as users hold it."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.arrays import Seed, checked_seed
+from offline_ggq.base.errors import InputError, checked_count
+from offline_ggq.base.facade import Facade
+from offline_ggq.base.files import PathLike
+from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions, as_read
+from offline_ggq.estimators import simulator_file
+from offline_ggq.estimators.documents import write_document
+from offline_ggq.estimators.summary import Text, wrapped
+from offline_ggq.model.q_function import Policy
+from offline_ggq.model.simulator import FittedSimulator
+from offline_ggq.reading.states import under
+from offline_ggq.report.privacy import warn_of
+from offline_ggq.simulation.aligned import PolicyView
+from offline_ggq.simulation.learned_env import spec_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from offline_ggq.dynamics.learning import Learning
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatorCheck:
+    """How a simulator fared against held-out patients.
+
+    Attributes:
+        passed: Whether nothing was found amiss. That cannot show that the models are right.
+        verdict: What was found, in words.
+        table: For each outcome and step, its `simulated` and `observed` value under practice, the
+            95% interval of the second, and whether they are too far `off`.
+        parts: For each part, the size of any `pattern` in its one-step errors, as a share of those
+            errors; its `p_value`; and whether that is `off`.
+    """
+
+    passed: bool
+    verdict: str
+    table: pd.DataFrame
+    parts: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return textwrap.fill(
+            f"Simulator check [{'ok' if self.passed else 'LOOK'}]: {self.verdict}", 100
+        )
+
+    def plot(self) -> "Figure":
+        """Draw simulated practice beside the patients.
+
+        Returns:
+            A matplotlib figure, with a panel for the risk and for each column that changes.
+        """
+        from offline_ggq.report.curve_plots import check_curves
+
+        return check_curves(self.table)
+
+
+class SimulatorResult:
+    """A learned simulator. `Simulator.fit` makes it, and `load` opens a saved one."""
+
+    # The regressions, and the log that they came from. A loaded simulator has neither.
+    _learning: "Learning | None" = None
+    _source: Trajectories | None = None
+
+    def __init__(self, inner: FittedSimulator) -> None:
+        self._fitted, schema = inner, inner.schema
+        self.state_names: tuple[str, ...] = schema.state_names
+        """The state columns, in the order of an observation."""
+        self.action_labels: tuple[Any, ...] = schema.actions
+        """The labels of the actions, in the order of the action space."""
+        self.endings: tuple[str, ...] = tuple(inner.dynamics.kinds)
+        """The names of the kinds of end."""
+        self.notes: tuple[str, ...] = tuple(inner.notes)
+        """How the table was taken, and each limit that was reached."""
+        self.practice: Any = _Practice(inner)
+        """The model of practice, as a policy."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_learning": None, "_source": None}
+
+    def __repr__(self) -> str:
+        return f"<Simulator of {self._fitted.patients:,} patients; state {list(self.state_names)}>"
+
+    def summary(self) -> str:
+        """Describe the models.
+
+        Returns:
+            Text with a line for each part, and the notes.
+        """
+        parts = (
+            textwrap.fill(f"{k}: {x}", 100, subsequent_indent="    ")
+            for k, x in self._fitted.parts.items()
+        )
+        heading = f"A simulator learned from {self._fitted.patients:,} patients"
+        notes = (wrapped("Note:", note) for note in self.notes)
+        return Text("\n\n".join([heading, "\n".join(parts), *notes]))
+
+    def env(self, num_envs: int | None = None, *, max_episode_steps: int | None = 0) -> Any:
+        """Make a Gymnasium environment.
+
+        An observation holds the `state_names`, with a text label as its position. An action is a
+        position among the `action_labels`. One that is not feasible is replaced, by no treatment
+        if that is feasible. An episode starts from a simulated first visit, or from
+        `reset(options={"state": row})`, and terminates at any ending.
+
+        The info has the `action_mask`, which the method `action_masks` also gives. After a step it
+        has the `action_taken`, whether that was `action_replaced`, whether the log `supported` it,
+        and the position of any `ending` among the `endings`, or -1.
+
+        Args:
+            num_envs: With a number, the environment is a native vector of that many patients.
+            max_episode_steps: Steps until truncation, or None for no limit. The default, 0, stands
+                for the longest follow-up in the log.
+
+        Returns:
+            The environment. It gives an `EstimabilityWarning`, once, if a policy's choices lie
+                where the log has too little data a tenth more often than practice's do.
+        """
+        limit = max_episode_steps
+        if limit is not None:
+            limit = checked_count("max_episode_steps", limit, least=0) or self._fitted.longest
+        spec = spec_of(self._fitted, limit)
+        if num_envs is None:
+            return gymnasium.make(spec)
+        return gymnasium.make_vec(spec, checked_count("num_envs", num_envs))
+
+    @one_blas_thread()
+    def check(
+        self, data: Transitions | None = None, *, horizon: int = 30, seed: Seed = 0
+    ) -> SimulatorCheck:
+        """Compare simulated practice with patients whom the models did not see.
+
+        Args:
+            data: Other patients than it was learned from. By default each quarter of its own is
+                held out in turn, with the terms kept and their coefficients fitted again.
+            horizon: The most steps to compare. It stops earlier once few patients are followed.
+            seed: Seeds the folds and the simulation.
+
+        Returns:
+            The comparison, with its verdict and a plot.
+
+        Raises:
+            InputError: If there are under 60 patients, or a loaded simulator gets no data.
+        """
+        # The check fits models, so only it needs the code that does.
+        from offline_ggq.dynamics import check
+        from offline_ggq.dynamics.steps import steps_of, with_kinds
+
+        horizon, seed = checked_count("horizon", horizon), checked_seed(seed)
+        dynamics, practice = self._fitted.dynamics, self._fitted.population.practice
+        if data is not None:
+            steps = with_kinds(steps_of(under(as_read(data), dynamics.schema)), dynamics.kinds)
+            trials = [check.Trial(dynamics, practice, np.ones(len(steps), bool))]
+        elif self._learning is None:
+            raise InputError("a loaded simulator holds no visits: pass held-out patients as data")
+        else:
+            steps, trials = self._learning.steps, check.cross_fitted(self._learning, seed)
+        doubt = 0.0 if data is None else len(steps.firsts) / self._fitted.patients
+        curves, parts, objections = check.findings(steps, trials, horizon, doubt, seed)
+        return SimulatorCheck(not objections, check.verdict_of(objections), curves, parts)
+
+    def save(self, path: PathLike) -> None:
+        """Write a JSON file, which `load` opens. It holds the models, and no patient's row.
+
+        Args:
+            path: The file to write. An interrupted write leaves any earlier file whole.
+
+        Raises:
+            InputError: If a part is a scikit-learn estimator, since the file holds only data.
+
+        Warns:
+            PrivacyWarning: If the file would describe fewer than 10 patients in some term or label.
+        """
+        document = simulator_file.document_of(self._fitted)
+        warn_of(self._fitted.disclosures)
+        write_document(document, path)
+
+
+class _Practice(PolicyView, Facade):
+    @property
+    def _inner(self) -> Policy:
+        return self._fitted
