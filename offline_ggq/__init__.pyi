@@ -14,11 +14,11 @@ from .diagnostics.check import Check as Check
 from .diagnostics.diagnose import Diagnostics as Diagnostics
 from .diagnostics.diagnose import diagnose as diagnose
 from .estimators.comparison import compare_features as compare_features
-from .estimators.fallback_policy import FallbackPolicy as FallbackPolicy
 from .estimators.fitted_q_iteration import FittedQIteration as FittedQIteration
 from .estimators.ggq import GGQ as GGQ
 from .estimators.loading import load as load
 from .estimators.results import GGQResult as GGQResult
+from .estimators.rule import FallbackPolicy as FallbackPolicy
 from .estimators.rule import FittedQResult as FittedQResult
 from .estimators.rule import ShortRule as ShortRule
 from .estimators.rule import ValueIterationResult as ValueIterationResult
@@ -38,9 +38,9 @@ from .exchange.datasets import from_minari as from_minari
 from .exchange.datasets import to_minari as to_minari
 from .exchange.environments import to_sb3_env as to_sb3_env
 from .features.tabular import Tabular as Tabular
-from .inference.intervals import Estimate as Estimate
-from .inference.wald import WaldTest as WaldTest
 from .inference.working import Working as Working
+from .model.intervals import Estimate as Estimate
+from .model.wald import WaldTest as WaldTest
 from .policies.written import Rule as Rule
 from .qlearning.linear.stochastic import StochasticSolver as StochasticSolver
 from .reading.events.builder import from_events as from_events

@@ -12,21 +12,14 @@ import gymnasium
 import diabetes_env
 import offline_ggq
 from offline_ggq.cli import main as command_line
-from offline_ggq.estimators import model_file, simulator_file
-from offline_ggq.exchange import datasets
-from offline_ggq.studies import checkpoints
+from offline_ggq.formats.files import MINARI, MODEL, SIMULATOR, STUDY
 
 RECORDS = Path(__file__).resolve().parent.parent / "tests" / "samples" / "releases"
 
 
 def formats() -> set[str]:
-    writers = {
-        "model": model_file,
-        "simulator": simulator_file,
-        "study": checkpoints,
-        "Minari": datasets,
-    }
-    return {f"format {name} {module.VERSION}" for name, module in writers.items()}
+    known = {"model": MODEL, "simulator": SIMULATOR, "study": STUDY, "Minari": MINARI}
+    return {f"format {name} {x.version}" for name, x in known.items()}
 
 
 def surface() -> set[str]:

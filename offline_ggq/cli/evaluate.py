@@ -10,7 +10,6 @@ from click.core import ParameterSource
 
 import offline_ggq as ggq
 from offline_ggq.base.errors import AssumptionWarning, InputError, checked_gamma
-from offline_ggq.base.facade import inner_of
 from offline_ggq.cli import common, simulation
 from offline_ggq.cli.reading import given, reading_options, reshaped
 
@@ -105,7 +104,7 @@ def evaluate(
             raise InputError("give a TABLE or an environment, not both")
         data = _read(table, fit, given(reading))
         if isinstance(data, ggq.VisitParts):
-            own = data.accounting(fit.gamma).to_dict() == inner_of(fit).record.accounting
+            own = data.accounting(fit.gamma).to_dict() == fit._fitted.record.accounting
             data, cross_fit = data.sample(), (own or None) if cross_fit is None else cross_fit
         # The result holds the cautions.
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
@@ -160,4 +159,4 @@ def _read(table: Path, fit: Any, options: dict[str, Any]) -> Any:
 
     source = reshaped(table, options)
     dialect = Dialect(**{name: options.pop(name, None) for name in vars(Dialect())})
-    return read_as(source, reading_like(inner_of(fit).schema, options), dialect)
+    return read_as(source, reading_like(fit._fitted.schema, options), dialect)

@@ -8,7 +8,6 @@ import click
 
 import offline_ggq as ggq
 from offline_ggq.base.errors import FitWarning, InputError, checked_gamma
-from offline_ggq.base.facade import inner_of
 from offline_ggq.base.files import checked_folder, checked_page
 from offline_ggq.cli import common
 from offline_ggq.cli.common import OUTPUT_FILE, FailedFit, check_output
@@ -132,7 +131,7 @@ def fit(
             # A wrong name should not cost a fit.
             from offline_ggq.report.request import request_of
 
-            request_of(inner_of(data).schema, **short, **asked, seed=seed, jobs=jobs)
+            request_of(data._cohort.schema, **short, **asked, seed=seed, jobs=jobs)
         result = method.fit(data, jobs=jobs, client=client)
         rule = result.simplify(**short) if is_short and result.converged else result
     if out and result.converged:
@@ -170,7 +169,7 @@ def _check_outputs(
 
 
 def _document(result: "ggq.GGQResult") -> dict[str, Any]:
-    record = inner_of(result).record
+    record = result._fitted.record
     return {
         "kind": result.kind,
         "gamma": result.gamma,

@@ -8,7 +8,6 @@ import click
 
 import offline_ggq as ggq
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.facade import inner_of
 from offline_ggq.cli.common import (
     INPUT_FILE,
     OUTPUT_FILE,
@@ -60,7 +59,7 @@ def recommend(
     options = {"fallback": True} if fallback else {}
     advice = rule.recommend(sheet, skip_missing=skip_missing, **options)
     advice = advice.rename(columns={"action": "recommended_action"})
-    if (schema := inner_of(rule).schema).action_columns:
+    if (schema := rule._fitted.schema).action_columns:
         chosen = np.array(positions_of(advice["recommended_action"].tolist(), schema.actions))
         advice = advice.assign(
             **{f"recommended_{k}": x for k, x in schema.action_table(chosen).items()}

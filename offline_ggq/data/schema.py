@@ -119,18 +119,6 @@ class Schema:
     stage_actions: Sequence[tuple[float, list[int]]] = field(default=(), compare=False)
     layout: dict[str, Any] | None = field(default=None, compare=False)
 
-    @classmethod
-    def from_document(cls, fields: dict[str, Any]) -> "Schema":
-        """The inverse of `dataclasses.asdict`, after a trip through JSON."""
-        fields = fields | {
-            key: tuple(fields.get(key, ())) for key in ("state_names", "action_columns")
-        }
-        fields["actions"] = tuple(tuple(x) if isinstance(x, list) else x for x in fields["actions"])
-        for key in ("levels", "orders"):
-            fields[key] = {name: tuple(labels) for name, labels in fields.get(key, {}).items()}
-        fields["reading"] = Reading(**fields["reading"]) if fields.get("reading") else None
-        return cls(**fields)
-
     @cached_property
     def treatments(self) -> list[Treatment]:
         """The action as one or more columns."""

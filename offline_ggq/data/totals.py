@@ -57,6 +57,11 @@ class Totals:
     def spread(self) -> float:
         return math.sqrt(self.squares / self.transitions)
 
+    @property
+    def is_censored(self) -> bool:
+        """Whether rows were lost in a way that could call for censoring weights."""
+        return bool((self.deaths and self.incomplete) or self.unfollowed)
+
     def rounding(self, gamma: float) -> float:
         """A difference in rewards that the solves, with their ridge of 1e-8, could make up."""
         return 1e-6 * self.spread + 1e-10 * abs(self.mean) * self.horizon(gamma)

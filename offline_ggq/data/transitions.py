@@ -11,22 +11,17 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
 from offline_ggq.base.errors import DataWarning, InputError, checked_count, checked_gamma, listing
-from offline_ggq.base.facade import Facade, inner_of
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import OBSERVED
 from offline_ggq.tables.columns import ActionLabel
 
 
-class _Logged(Facade):
+class _Logged:
     """What data in memory and data in files have in common."""
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort = cohort
-
-    @property
-    def _inner(self) -> Cohort:
-        return self._cohort
 
     def __len__(self) -> int:
         return len(self._cohort)
@@ -264,5 +259,4 @@ def _cohort_of(data: object) -> Cohort:
         raise InputError(
             f"data must be Transitions, from collect or read_visits; got {type(data).__name__}"
         )
-    cohort: Cohort = inner_of(data)
-    return cohort
+    return data._cohort

@@ -17,8 +17,9 @@ from offline_ggq.diagnostics.positivity import positivity_check
 from offline_ggq.diagnostics.residuals import bellman_residuals
 from offline_ggq.diagnostics.specification import specification_check
 from offline_ggq.diagnostics.ties import ties_check
-from offline_ggq.policies.advice import Advice
-from offline_ggq.policies.protocols import Fit, fit_of
+from offline_ggq.model.advice import Advice, advise
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.policies.fits import fit_of, visits_of
 
 
 class Diagnostics(Mapping[str, Check]):
@@ -79,20 +80,24 @@ def diagnose(
         'Markov state'
     """
     inner = fit_of(fit, "diagnose")
-    own = inner.own_data(data).sample(MOST_SAMPLED)
-    advice = inner.advise(own.current[own.current.has_choice], 0.95)
+    own = visits_of(inner, data).sample(MOST_SAMPLED)
+    advice = advise(inner, own.current[own.current.has_choice], 0.95)
     return run_checks(inner, own, discounts, seed, advice)
 
 
 def run_checks(
-    fit: Fit, data: Trajectories, discounts: Sequence[float] | None, seed: Seed, advice: Advice
+    fit: FittedModel,
+    data: Trajectories,
+    discounts: Sequence[float] | None,
+    seed: Seed,
+    advice: Advice,
 ) -> Diagnostics:
     """`advice` is the fit's, at each of the transitions with a choice."""
     if discounts is None:
         discounts = [round(max(2 * fit.gamma - 1, 0), 6), round((1 + fit.gamma) / 2, 6)]
         discounts = [0.9] if fit.gamma == 1 else discounts
     others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})
-    residuals = bellman_residuals(fit.model, data)
+    residuals = bellman_residuals(fit.q_function, data)
     assumptions = assumption_checks(data, residuals, fit.gamma)
     return Diagnostics(
         {

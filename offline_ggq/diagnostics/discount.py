@@ -8,25 +8,26 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.progress import counted
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.check import Check, not_run
-from offline_ggq.policies.advice import CLEAR, Advice
-from offline_ggq.policies.protocols import Fit
+from offline_ggq.model.advice import CLEAR, Advice
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.policies.fits import refitted
 
 # A larger share of changed choices asks for a look. Set by judgement.
 _MANY_CHANGES = 0.2
 
 
 def discount_check(
-    fit: Fit, data: Trajectories, advice: Advice, others: list[float], seed: Seed
+    fit: FittedModel, data: Trajectories, advice: Advice, others: list[float], seed: Seed
 ) -> Check:
     states, rows, failures = data.current[data.current.has_choice], {}, ""
     for gamma in counted(others if len(states) else [], "Other discounts"):
         try:
-            learned = fit.learner(gamma, seed).learn(data)
+            learned = refitted(fit, data, gamma, seed)
         except InputError as error:
             failures += f" There is no fit at discount {gamma:g}: {error}."
             continue
         if learned.converged:
-            changed = learned.policy.action_probabilities(states).argmax(axis=1) != advice.best
+            changed = learned.action_probabilities(states).argmax(axis=1) != advice.best
             rows[gamma] = changed.mean(), np.mean(changed & (advice.verdict == CLEAR))
         else:
             failures += f" The fit at discount {gamma:g} did not converge."

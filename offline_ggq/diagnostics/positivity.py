@@ -7,8 +7,8 @@ from offline_ggq.base.arrays import count_patients, group
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.check import Check, not_run
+from offline_ggq.model.advice import UNSUPPORTED, Advice
 from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED
-from offline_ggq.policies.advice import UNSUPPORTED, Advice
 
 # A longer table of overlap would not be read.
 _MOST_STRATA = 40

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.diagnostics.check import Check, not_run
-from offline_ggq.policies.advice import CLEAR, CLOSE, UNSUPPORTED, Advice
+from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, Advice
 
 # A larger share of ties asks for a look. Set by judgement.
 _MANY_TIES = 0.5

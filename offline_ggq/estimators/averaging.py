@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,17 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import DataWarning, InputError, checked_level
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.schema import States
-from offline_ggq.estimators.fitted import FittedWithErrors
 from offline_ggq.estimators.rule import FittedRule
-from offline_ggq.inference.averages import FEWEST_ROWS, average, signed_means
-from offline_ggq.inference.intervals import Estimate, estimate_of
-from offline_ggq.inference.uncertain import are_feasible
-from offline_ggq.inference.working import Working
+from offline_ggq.model.fitted import FEWEST_ROWS, are_feasible
+from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.reading.compared import Compared, compared_actions
 from offline_ggq.reading.states import states_of, weights_of
 from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.headers import column_of, header_key
 from offline_ggq.tables.opening import Table, open_table
+
+if TYPE_CHECKING:
+    from offline_ggq.inference.working import Working
 
 _NOT_OF_THE_STATE = (
     "These groups do not follow from the state, and the fit knows a row by its state alone. Any "
@@ -43,8 +43,6 @@ class _Question(NamedTuple):
 
 class Averaging(FittedRule):
     """`GGQResult` inherits these methods."""
-
-    _fitted: FittedWithErrors
 
     def average_contrast(
         self, frame: Table, action: Compared, versus: Compared, *, level: float = 0.95
@@ -113,7 +111,7 @@ class Averaging(FittedRule):
             table.append(vars(self._average(asked, rows, level)) | {"rows": len(rows)})
         return pd.DataFrame(table, index=sizes.index)
 
-    def working(self, frame: Table, action: Compared, versus: Compared) -> Working:
+    def working(self, frame: Table, action: Compared, versus: Compared) -> "Working":
         """Show what goes into the orthogonal score of an `average_contrast`.
 
         Args:
@@ -127,19 +125,19 @@ class Averaging(FittedRule):
         Raises:
             InputError: If the model was loaded, or if its averages do not come from the score.
         """
-        fitted, asked = self._fitted, self._question(frame, action, versus)
-        if fitted.scoring is None:
+        training, asked = self._fitted.training, self._question(frame, action, versus)
+        if training.working is None:
             raise InputError(
                 "a loaded model holds no visits: fit it again to see the working"
-                if fitted.sample is None
+                if training.sample is None
                 else "this fit has classical errors, and no orthogonal score. That needs automatic "
                 "features, or propensity= or regressor=, and a converged fit to 10 patients or more"
             )
-        with one_blas_thread():
-            scores = fitted.scoring.scores(fitted.model)
-            states, weights = asked.states[asked.usable], asked.weights[asked.usable]
-            actions = asked.actions[:, asked.usable]
-            return scores.working(signed_means(scores.sieve, states, weights, actions))
+        rows = asked.usable
+        working: Working = training.working(
+            asked.states[rows], asked.weights[rows], asked.actions[:, rows]
+        )
+        return working
 
     def _question(self, frame: Table, action: Compared, versus: Compared) -> _Question:
         schema = self._fitted.schema
@@ -157,15 +155,8 @@ class Averaging(FittedRule):
     def _average(self, asked: _Question, rows: Ints, level: float) -> Estimate:
         if not len(rows):
             return estimate_of(np.nan, np.nan, 0, "no row with any weight allows both actions")
-        fitted, states, weights = self._fitted, asked.states[rows], asked.weights[rows]
-        return average(
-            fitted.uncertain,
-            lambda: fitted.projection,
-            states,
-            weights / weights.sum(),
-            asked.actions[:, rows],
-            checked_level(level),
-        )
+        shares, actions = asked.weights[rows] / asked.weights[rows].sum(), asked.actions[:, rows]
+        return self._fitted.average(asked.states[rows], shares, actions, checked_level(level))
 
 
 def _keys(frame: pd.DataFrame, by: object) -> list[pd.Series]:

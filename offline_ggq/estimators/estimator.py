@@ -1,26 +1,56 @@
 """What the estimators share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 
-from offline_ggq.base.arrays import checked_seed
+from offline_ggq.base.arrays import Seed, checked_seed
 from offline_ggq.base.errors import checked_flag, checked_gamma
-from offline_ggq.base.facade import Facade
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.policies.protocols import Learned
+from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
+from offline_ggq.estimators.recording import brief_record
+from offline_ggq.estimators.results import result_of
+from offline_ggq.estimators.settings import of_seed
+from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.qlearning.learner import QLearner, Solved, learn
 
 
-class QEstimator(BaseEstimator, Facade):  # type: ignore[misc]
-    """scikit-learn's base class gives it `get_params`, `set_params`, `clone` and a repr."""
+class Estimator(BaseEstimator):  # type: ignore[misc]
+    """A learner's whole duty is `_learn`. Its result's methods and cross-fitting follow from that.
+
+    scikit-learn's base class gives it `get_params`, `set_params`, `clone` and a repr.
+    """
 
     gamma: float
+
+    @abstractmethod
+    def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
+        """The model, from the transitions that count at its discount."""
+
+    def _learn_rule(self, data: Trajectories) -> FittedModel:
+        """For cross-fitting, which needs neither errors nor checks."""
+        return self._learn(data.for_discount(checked_gamma(self.gamma)), Workers(-1))
+
+    def _result(self, data: Transitions | VisitParts, workers: Workers) -> Any:
+        """What `fit` returns."""
+        model = self._learn(cohort := usable_cohort(data, checked_gamma(self.gamma)), workers)
+        # A copy, so that a later change to an argument cannot change how it is learned again.
+        again = model.training.estimator or partial(
+            _with_arguments, type(self), clone(self.get_params(deep=False), safe=False)
+        )
+        training = replace(model.training, estimator=again, cohort=cohort)
+        return result_of(replace(model, training=training))
+
+
+class QEstimator(Estimator):
+    """An estimator whose rule comes from a `QLearner`."""
+
     cautious: bool | None
 
     @abstractmethod
@@ -36,22 +66,15 @@ class QEstimator(BaseEstimator, Facade):  # type: ignore[misc]
             self._learner(data.schema), data, gamma, seed, cautious, workers or Workers(-1)
         )
 
-    @property
-    def _inner(self) -> Any:
-        # A user's subclass may do anything in its fit, so that cannot be bypassed.
-        return _Solving(self) if type(self).__module__.startswith("offline_ggq.") else self
+    def _learn_rule(self, data: Trajectories) -> FittedModel:
+        solved = self._solve(data := data.for_discount(checked_gamma(self.gamma)))
+        training = Training(features=solved.features)
+        return FittedModel(solved.model, brief_record(data, solved), training=training)
 
 
-@dataclass(frozen=True)
-class _Solving:
-    """An estimator as the learner that cross-fitting asks for."""
-
-    estimator: QEstimator
-
-    @property
-    def gamma(self) -> float:
-        return checked_gamma(self.estimator.gamma)
-
-    def learn(self, data: Trajectories) -> Learned:
-        solved = self.estimator._solve(data.for_discount(self.gamma))
-        return Learned(solved.model, solved.features, solved.solution.converged)
+def _with_arguments(
+    kind: type[Estimator], arguments: dict[str, Any], _: FittedModel, gamma: float, seed: Seed
+) -> Estimator:
+    """`seed` serves if the estimator's own was not a number."""
+    reseeded = {"seed": seed} if of_seed(arguments.get("seed", 0)) is None else {}
+    return kind(**arguments | reseeded | {"gamma": gamma})

@@ -1,23 +1,22 @@
 """Fitted Q iteration, with the package's boosted trees or with any regressor."""
 
-from functools import partial
 from typing import Any
 
-from sklearn.base import clone
-
 from offline_ggq.base.arrays import Seed
-from offline_ggq.base.errors import checked_count, checked_gamma
+from offline_ggq.base.errors import checked_count
+from offline_ggq.base.parallel import Workers
+from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
+from offline_ggq.data.transitions import Transitions, VisitParts
 from offline_ggq.estimators import settings
 from offline_ggq.estimators.estimator import QEstimator
-from offline_ggq.estimators.fitted import Fitted
 from offline_ggq.estimators.ggq import with_errors
 from offline_ggq.estimators.recording import record_fit
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.estimators.rule import FittedQResult as FittedQResult
+from offline_ggq.estimators.rule import FittedQResult
 from offline_ggq.estimators.scoring import scoring_of
 from offline_ggq.inference.uncertainty import uncertainty_of
+from offline_ggq.model.fitted import FittedModel
 from offline_ggq.nuisance.options import NuisanceOptions, checked_model
 from offline_ggq.qlearning.fitted_q import MOST_ROUNDS
 from offline_ggq.qlearning.learner import QLearner
@@ -82,23 +81,20 @@ class FittedQIteration(QEstimator):
         Warns:
             FitWarning: For whatever in the result should not be trusted.
         """
-        cohort = usable_cohort(data, checked_gamma(self.gamma))
-        found = self._solve(cohort)
+        result: FittedQResult | GGQResult = self._result(data, Workers(-1))
+        return result
+
+    def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
+        found = self._solve(cohort, workers)
         stored = {"cautious": self.cautious is not False, "seed": settings.of_seed(self.seed)}
         if found.features.kind == "regressor":
-            # A copy, so that a later change to the regressor cannot change how it is relearned.
-            own = {"regressor": clone(self.regressor, safe=False)}
-            like = partial(_like, type(self), self.get_params(deep=False) | own)
-            record = record_fit(cohort, found, stored)
-            return FittedQResult(
-                Fitted(model=found.model, record=record, estimator_like=like, cohort=cohort)
-            )
+            return FittedModel(found.model, record_fit(cohort, found, stored))
         uncertainty = uncertainty_of(found)
         record = record_fit(
             cohort, found, stored | {"features": "trees", "solver": "exact"}, uncertainty
         )
         scoring = scoring_of(found, NuisanceOptions(), self.seed)
-        return GGQResult(with_errors(cohort, found, record, uncertainty, scoring))
+        return with_errors(found, record, uncertainty, scoring)
 
     def _learner(self, schema: Schema) -> QLearner:
         rounds = checked_count("max_iterations", self.max_iterations)
@@ -108,11 +104,3 @@ class FittedQIteration(QEstimator):
             if regressor is None
             else RegressorLearner(regressor, rounds)
         )
-
-
-def _like(
-    kind: type[FittedQIteration], arguments: dict[str, Any], fit: Fitted, gamma: float, seed: Seed
-) -> FittedQIteration:
-    own = fit.record.settings["seed"]
-    arguments = arguments | {"gamma": gamma, "seed": seed if own is None else own}
-    return kind(**arguments)

@@ -1,19 +1,19 @@
 """Greedy gradient Q-learning from logged visits."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.base.errors import InputError, checked_count, checked_gamma, unknown
+from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
+from offline_ggq.data.transitions import Transitions, VisitParts
 from offline_ggq.estimators import settings
 from offline_ggq.estimators.estimator import QEstimator
-from offline_ggq.estimators.fitted import Fitted, FittedWithErrors
 from offline_ggq.estimators.recording import record_fit
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.scoring import Scoring, scoring_of
@@ -21,13 +21,15 @@ from offline_ggq.features.recipes import Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.covariance import METHODS, Resampling
 from offline_ggq.inference.uncertainty import Uncertainty, uncertainty_of
+from offline_ggq.model.averages import Projection
+from offline_ggq.model.fallback import p_value_of_any_gain
+from offline_ggq.model.fitted import Deferred, FittedModel, Record, Training
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.qlearning.automatic import AutomaticLearner, SmoothLearner
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
 from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, stabiliser_of
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
 from offline_ggq.qlearning.linear_ggq import LinearLearner
-from offline_ggq.qlearning.record import Record
 from offline_ggq.qlearning.tabular import TabularLearner
 from offline_ggq.qlearning.trees import TreeLearner
 
@@ -137,12 +139,14 @@ class GGQ(QEstimator):
             FitWarning: For whatever in the result should not be trusted, and for each option that
                 does not apply to it.
         """
+        result: GGQResult = self._result(data, Workers(jobs, client))
+        return result
+
+    def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
         if self.covariance not in METHODS:
             raise unknown("covariance", self.covariance, METHODS)
         nuisance = checked_nuisance(self.propensity, self.regressor, self.min_propensity)
-        workers = Workers(jobs, client)
         resampling = Resampling(checked_count("resamples", self.resamples, 20), self.seed, workers)
-        cohort = usable_cohort(data, checked_gamma(self.gamma))
         found = self._solve(cohort, workers)
         if not self._learner(cohort.schema).is_automatic and stabiliser_of(found) is not None:
             found.notes.append(UNWEIGHTED)
@@ -156,11 +160,11 @@ class GGQ(QEstimator):
         uncertainty = uncertainty_of(found, self.covariance, resampling)
         settings = self._settings(cautious=found.model.noise_scale is not None)
         record = record_fit(cohort, found, settings, uncertainty)
-        fitted = with_errors(cohort, found, record, uncertainty, scoring)
+        fitted = with_errors(found, record, uncertainty, scoring)
         if scoring is not None and not nuisance.are_automatic:
             # A model of the user's that cannot be fitted should fail now, and not on saving.
-            _ = fitted.projection
-        return GGQResult(fitted)
+            fitted.projection()
+        return fitted
 
     def _learner(self, schema: Schema) -> QLearner:
         if not isinstance(self.solver, StochasticSolver) and self.solver not in _SOLVERS:
@@ -224,22 +228,21 @@ class _Smooth(GGQ):
 
 
 def with_errors(
-    cohort: Cohort, found: Solved, record: Record, uncertainty: Uncertainty, scoring: Scoring | None
-) -> FittedWithErrors:
-    return FittedWithErrors(
-        model=found.model,
-        record=record,
-        estimator_like=ggq_like,
-        cohort=cohort,
-        objective=found.solution.objective,
-        errors=uncertainty.errors,
-        moves=uncertainty.moves,
-        sample=found.sample,
-        scoring=scoring,
+    solved: Solved, record: Record, uncertainty: Uncertainty, scoring: Scoring | None
+) -> FittedModel:
+    """The model of a solved fit. Its score and its test of any gain wait until they are wanted."""
+    q, sample = solved.model, solved.sample
+    model = FittedModel(q, record, uncertainty.errors, solved.solution.objective, uncertainty.moves)
+    seed = record.settings["seed"] or 0
+    any_gain = Deferred[float](partial(p_value_of_any_gain, model, sample.current, seed))
+    projection = Deferred[Projection | None](partial(scoring.projection, q) if scoring else None)
+    training = Training(
+        ggq_like, sample=sample, working=partial(scoring.working, q) if scoring else None
     )
+    return replace(model, any_gain=any_gain, projection=projection, training=training)
 
 
-def ggq_like(fit: Fitted, gamma: float, seed: Seed) -> GGQ:
+def ggq_like(fit: FittedModel, gamma: float, seed: Seed) -> GGQ:
     """The estimator with a fit's own settings. `seed` serves if its own was not a number."""
     estimator = _Smooth if fit.record.kind == "smooth" else GGQ
-    return estimator(gamma, **settings.ggq_arguments(fit.record, fit.model, seed))
+    return estimator(gamma, **settings.ggq_arguments(fit.record, fit.q_function, seed))

@@ -1,25 +1,23 @@
 """Opens a model file as the result that was saved."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import Any
 
 from offline_ggq.base.arrays import Seed
+from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike
-from offline_ggq.estimators import model_file, settings
-from offline_ggq.estimators.documents import SIMULATOR, naming_damage, read_document
-from offline_ggq.estimators.fitted import Fitted, FittedWithErrors, Shortened
-from offline_ggq.estimators.results import GGQResult
+from offline_ggq.estimators.results import GGQResult, result_of
 from offline_ggq.estimators.rule import ShortRule, ValueIterationResult
-from offline_ggq.model.basis import FeatureMap
-
-if TYPE_CHECKING:
-    from offline_ggq.estimators.ggq import GGQ
-    from offline_ggq.estimators.simulator_result import SimulatorResult
-    from offline_ggq.estimators.value_iteration import ValueIteration
+from offline_ggq.estimators.simulator_result import SimulatorResult
+from offline_ggq.formats.files import MODEL, SIMULATOR, read_file
+from offline_ggq.model.basis import CustomBasis, FeatureMap
+from offline_ggq.model.fitted import FittedModel, Training
+from offline_ggq.model.simulator import FittedSimulator
 
 
 def load(
     path: PathLike, *, features: FeatureMap | None = None
-) -> "GGQResult | ValueIterationResult | ShortRule | SimulatorResult":
+) -> GGQResult | ValueIterationResult | ShortRule | SimulatorResult:
     """Open a model or a simulator, of this release or an earlier one. No code from it is run.
 
     Args:
@@ -41,31 +39,25 @@ def load(
         >>> ggq.load("model.json").action_labels
         ('continue', 'augment')
     """
-    estimators = {"ggq": _ggq_like, "value iteration": _value_iteration_like}
-    formats = dict([(model_file.FORMAT, model_file.VERSION), SIMULATOR])
-    document = read_document(path, formats)
-    with naming_damage(path):
-        if document["format"] != model_file.FORMAT:
-            # Imported here so that opening a rule does not wait for matplotlib.
-            from offline_ggq.estimators import simulator_file, simulator_result
+    fitted = read_file(path, "a model file", [MODEL, SIMULATOR], feature_map=features)
+    if isinstance(fitted, FittedSimulator):
+        return SimulatorResult(fitted)
+    if isinstance(fitted.q_function.basis, CustomBasis) and features is None:
+        raise InputError(
+            f"{path}: the model has a feature map of its own: load(path, features=function)"
+        )
+    if not isinstance(fitted.q_function.basis, CustomBasis) and features is not None:
+        raise InputError(f"{path}: the model holds its features already; leave out features=")
+    result: GGQResult | ValueIterationResult | ShortRule = result_of(
+        replace(fitted, training=Training(_estimator_like))
+    )
+    return result
 
-            return simulator_result.SimulatorResult(simulator_file.simulator_from(document))
-        fit = model_file.fit_from(document, features, estimators)
-        settings.check_stored(document["estimator"], fit.record, fit.model)
-    if isinstance(fit, Shortened):
-        return ShortRule(fit)
-    return GGQResult(fit) if isinstance(fit, FittedWithErrors) else ValueIterationResult(fit)
 
-
-# The estimators' base class is scikit-learn's, which is slow to load. So they are imported only
-# when a loaded rule is learned again.
-def _ggq_like(fit: Fitted, gamma: float, seed: Seed) -> "GGQ":
+def _estimator_like(fit: FittedModel, gamma: float, seed: Seed) -> Any:
+    """Only learning a loaded rule again needs the code that fits, so that is imported here."""
     from offline_ggq.estimators.ggq import ggq_like
-
-    return ggq_like(fit, gamma, seed)
-
-
-def _value_iteration_like(fit: Fitted, gamma: float, seed: Seed) -> "ValueIteration":
     from offline_ggq.estimators.value_iteration import value_iteration_like
 
-    return value_iteration_like(fit, gamma, seed)
+    by_ggq = "features" in fit.record.settings
+    return (ggq_like if by_ggq else value_iteration_like)(fit, gamma, seed)

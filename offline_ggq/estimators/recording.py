@@ -1,6 +1,7 @@
 """Issues a fit's warnings, and puts them on record with its other facts."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,24 @@ from offline_ggq.diagnostics.estimability import estimability_warnings
 from offline_ggq.diagnostics.residuals import bellman_residuals, beyond_rounding
 from offline_ggq.diagnostics.rewards import reward_warnings
 from offline_ggq.inference.uncertainty import Uncertainty
-from offline_ggq.inference.wald import clear_modifiers
+from offline_ggq.model.fitted import Record
+from offline_ggq.model.wald import clear_modifiers
 from offline_ggq.qlearning.learner import Solved
-from offline_ggq.qlearning.record import Record
 from offline_ggq.report.privacy import disclosures
+
+
+def brief_record(data: Cohort, fit: Solved) -> Record:
+    """What is known of a fit before any check."""
+    return Record(
+        kind=fit.features.kind,
+        features=fit.features.description,
+        solver=fit.solution.method,
+        iterations=fit.solution.iterations,
+        converged=fit.solution.converged,
+        patients=data.totals.patients,
+        accounting=data.totals.accounting,
+        reward_spread=data.totals.spread,
+    )
 
 
 def record_fit(
@@ -40,7 +55,7 @@ def record_fit(
     cautions = _cautions(fit)
     problems += map(AssumptionWarning, cautions.values())
     for problem in problems:
-        warnings.warn(problem, stacklevel=3)
+        warnings.warn(problem, stacklevel=5)
     description = features.description
     if uncertainty and solution.converged and features.modifiers:
         clear = clear_modifiers(
@@ -52,14 +67,9 @@ def record_fit(
         parts = "Q" if fit.problem is None else "Features"
         rest = "support, checks and any orthogonal score"
         description += f" ({parts}, {rest} come from {fit.sample.patient_count:,} patients.)"
-    return Record(
-        kind=features.kind,
+    return replace(
+        brief_record(data, fit),
         features=description,
-        solver=fit.solution.method,
-        iterations=fit.solution.iterations,
-        converged=fit.solution.converged,
-        patients=data.totals.patients,
-        accounting=data.totals.accounting,
         warnings=[*data.source.warnings, *map(str, problems)],
         notes=[
             *data.source.notes,
@@ -69,7 +79,6 @@ def record_fit(
             *fit.notes,
             *_left_unused(data, fit),
         ],
-        reward_spread=data.totals.spread,
         settings=settings,
         disclosures=disclosures(fit),
         cautions=cautions,

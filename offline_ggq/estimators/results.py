@@ -11,13 +11,20 @@ from offline_ggq.base.errors import InputError, checked_level
 from offline_ggq.base.files import PathLike, checked_page
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.averaging import Averaging
-from offline_ggq.estimators.fallback_policy import FallbackPolicy
-from offline_ggq.estimators.fitted import Fallback, FittedWithErrors
-from offline_ggq.estimators.rule import ShortRule
-from offline_ggq.inference.wald import WaldTest, wald_test
+from offline_ggq.estimators.rule import (
+    FallbackPolicy,
+    FittedQResult,
+    ShortRule,
+    ValueIterationResult,
+)
+from offline_ggq.model.advice import advise
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.policies.fallback import practice_chances
-from offline_ggq.policies.limits import limits_of
+from offline_ggq.model.fallback import Fallback, beats_practice, practice_propensities
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.short_rule import ShortQFunction
+from offline_ggq.model.wald import WaldTest, wald_test
+from offline_ggq.policies.fits import simplified, visits_of
+from offline_ggq.policies.short import limits_of
 from offline_ggq.reading.compared import Compared, compared_actions
 from offline_ggq.reading.states import states_of
 from offline_ggq.tables.columns import ActionLabel
@@ -47,9 +54,7 @@ class GGQResult(Averaging):
         True
     """
 
-    _fitted: FittedWithErrors
-
-    def __init__(self, fitted: FittedWithErrors) -> None:
+    def __init__(self, fitted: FittedModel) -> None:
         super().__init__(fitted)
         self.objective: float = fitted.objective
         """How far the estimating equation is from 0 at the solution. The manual calls this M.
@@ -90,7 +95,7 @@ class GGQResult(Averaging):
         """
         fitted, schema = self._fitted, self._fitted.schema
         states, index = self._states_to_advise(frame, skip_missing)
-        advice = fitted.advise(states, level)
+        advice = advise(fitted, states, level)
         table = {
             "action": schema.action_labels(advice.best),
             "verdict": advice.verdict,
@@ -103,10 +108,10 @@ class GGQResult(Averaging):
             "set_aside": advice.choice.set_aside(schema.actions),
         }
         if fallback:
-            sure = fitted.beats_practice(advice.choice, level)
+            sure = beats_practice(fitted, advice.choice, level)
             unsure = states.has_choice & ~sure & (advice.best >= 0)
             actions = advice.best.copy()
-            actions[unsure] = practice_chances(fitted.model, states[unsure]).argmax(axis=1)
+            actions[unsure] = practice_propensities(fitted, states[unsure]).argmax(axis=1)
             table |= {"best": table["action"], "fallback": unsure}
             table["action"] = schema.action_labels(actions)
         return pd.DataFrame(table, index=index)
@@ -120,7 +125,7 @@ class GGQResult(Averaging):
         Returns:
             A policy for `off_policy_value`, `collect` or `rollout_value`.
         """
-        return FallbackPolicy(Fallback(self._fitted, checked_level(level)))
+        return FallbackPolicy(Fallback(**vars(self._fitted), level=checked_level(level)))
 
     def simplify(
         self,
@@ -153,7 +158,7 @@ class GGQResult(Averaging):
                 loaded model is given no data.
         """
         limits = limits_of(self._fitted.schema, groups, columns, costs)
-        return ShortRule(self._fitted.shortened(limits, self._fitted.own_data(data)))
+        return ShortRule(simplified(self._fitted, limits, visits_of(self._fitted, data)))
 
     def conf_int(
         self, *, level: float = 0.95, simultaneous: bool = False, seed: Seed = 0
@@ -195,17 +200,17 @@ class GGQResult(Averaging):
         Raises:
             InputError: If a state column is missing or has a blank, or if `versus` is unknown.
         """
-        schema, uncertain = self._fitted.schema, self._fitted.uncertain
+        fitted, schema = self._fitted, self._fitted.schema
         states, index = states_of(frame, schema)
         pairs, rows = feasible_pairs(states)
         if versus is None:
-            found = uncertain.values(pairs)
+            combinations = fitted.values(pairs)
         else:
             others = pairs.actions != (base := schema.action_position(versus))
             pairs, rows = pairs[others], rows[others]
-            found = uncertain.contrasts(pairs, base)
+            combinations = fitted.contrasts(pairs, base)
         families = _families(simultaneous, rows, pairs.actions)
-        table = uncertain.errors.table(*found, level, families=families, seed=seed)
+        table = fitted.errors.table(*combinations, level, families=families, seed=seed)
         labels = {"action": schema.action_labels(pairs.actions)}
         return pd.DataFrame(labels | table, index=index[rows])
 
@@ -241,11 +246,11 @@ class GGQResult(Averaging):
         schema = self._fitted.schema
         sheet = open_table(frame, schema.state_names)
         states, index = states_of(sheet, schema)
-        own, base = compared_actions(sheet, schema, action, versus)
-        found = self._fitted.uncertain.contrasts(Pairs(states, own), base)
+        taken, base = compared_actions(sheet, schema, action, versus)
+        combinations = self._fitted.contrasts(Pairs(states, taken), base)
         rows = np.arange(len(states))
         families = _families(simultaneous, rows, np.zeros_like(rows))
-        table = self._fitted.errors.table(*found, level, families=families, seed=seed)
+        table = self._fitted.errors.table(*combinations, level, families=families, seed=seed)
         return pd.DataFrame(table, index=index)
 
     def wald_test(
@@ -268,14 +273,19 @@ class GGQResult(Averaging):
         fitted = self._fitted
         if frame is not None:
             states = states_of(frame, fitted.schema)[0]
-        elif fitted.sample is not None:
-            states = fitted.own_data(None).current
+        elif fitted.training.sample is not None:
+            states = fitted.training.sample.current
         else:
             raise InputError("a loaded model holds no visits: pass the states as frame")
         if self.kind == "simulated":
             raise InputError("a simulator's Q has no parameters to test; fit a formula for that")
         return wald_test(
-            fitted.model, fitted.errors, states, column, contrasts_only=contrasts_only, seed=seed
+            fitted.q_function,
+            fitted.errors,
+            states,
+            column,
+            contrasts_only=contrasts_only,
+            seed=seed,
         )
 
     def report(
@@ -337,12 +347,21 @@ class GGQResult(Averaging):
             seed=seed,
             jobs=jobs,
         )
-        own = fitted.own_data(data)
-        whole = fitted.cohort if data is None and fitted.cohort is not None else own.uncut or own
-        report = report_of(fitted, whole, own, request)
+        visits, cohort = visits_of(fitted, data), fitted.training.cohort
+        whole = cohort if data is None and cohort is not None else visits.uncut or visits
+        report = report_of(fitted, whole, visits, request)
         if path is not None:
             report.save(path)
         return report
+
+
+def result_of(model: FittedModel) -> Any:
+    """The public result that suits a model."""
+    if isinstance(model.q_function, ShortQFunction):
+        return ShortRule(model)
+    if model.has_intervals:
+        return GGQResult(model)
+    return (ValueIterationResult if model.record.kind == "tabular" else FittedQResult)(model)
 
 
 def _families(simultaneous: object, rows: Ints, actions: Ints) -> Ints | None:

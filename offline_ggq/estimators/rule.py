@@ -1,44 +1,44 @@
-"""What every fitted rule offers its user."""
+"""What every fitted rule offers its user. Each class is a view of a `FittedModel`."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import DataWarning, InputError
-from offline_ggq.base.facade import Facade
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.markup import fragment
 from offline_ggq.data.schema import States
-from offline_ggq.estimators import model_file
-from offline_ggq.estimators.fitted import Fitted, Shortened
-from offline_ggq.estimators.summary import Text, summarise
-from offline_ggq.policies.choice import choose
+from offline_ggq.model.advice import choose
+from offline_ggq.model.fallback import Fallback
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.short_rule import ShortQFunction
+from offline_ggq.model.summary import Text, description_of, summarise
 from offline_ggq.reading.states import doubts_on_feasibility, states_of
-from offline_ggq.report.privacy import warn_of
 from offline_ggq.simulation.aligned import PolicyView
 from offline_ggq.simulation.observations import observed_states
 from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table, open_table
 
 
-class FittedRule(PolicyView, Facade):
+class FittedRule(PolicyView):
     """What every fit can do: give Q values, and recommend the best of the actions that compete."""
 
-    _fitted: Fitted
+    _fitted: FittedModel
 
-    def __init__(self, fitted: Fitted) -> None:
-        model, record = fitted.model, fitted.record
-        self._fitted = fitted
-        self.gamma: float = model.gamma
+    def __init__(self, fitted: FittedModel) -> None:
+        super().__init__(fitted)
+        q, record = fitted.q_function, fitted.record
+        self.gamma: float = fitted.gamma
         """The discount for each step."""
         self.kind: str = record.kind
         """The kind of Q: smooth, trees, simulated, tabular, formula, paper, custom or regressor."""
-        self.state_names: tuple[str, ...] = model.schema.state_names
+        self.state_names: tuple[str, ...] = fitted.schema.state_names
         """The state columns, in the order that arrays use."""
-        self.action_labels: tuple[ActionLabel, ...] = model.schema.actions
+        self.action_labels: tuple[ActionLabel, ...] = fitted.schema.actions
         """The labels of the actions, in the order that arrays use."""
         self.converged: bool = record.converged
         """Whether the solver reached a solution."""
@@ -50,17 +50,13 @@ class FittedRule(PolicyView, Facade):
         """Those of the warnings that say that an assumption fails, by the name of the check."""
         self.notes: tuple[str, ...] = tuple(record.notes)
         """How the table was read and weighted, and each limit that was reached."""
-        self.params = pd.Series(model.theta, index=model.basis.names, name="estimate", copy=True)
+        self.params = pd.Series(q.theta, index=q.basis.names, name="estimate", copy=True)
         """The parameter of each feature. With redundant features, other values fit as well.
 
         With trees, a simulator's Q or a regressor they only average and shift the fitted functions.
         """
         self.not_estimable: list[str] = fitted.not_estimable
         """The features whose parameters the data cannot determine."""
-
-    @property
-    def _inner(self) -> Fitted:
-        return self._fitted
 
     def __repr__(self) -> str:
         return (
@@ -72,7 +68,7 @@ class FittedRule(PolicyView, Facade):
         )
 
     def _repr_html_(self) -> str:
-        return fragment("report/facts.html", "fit", self._fitted)
+        return fragment("model/summary.html", "fit", self._fitted, description_of(self._fitted))
 
     def q_values(self, frame: Table) -> pd.DataFrame:
         """Give the expected discounted reward of taking each action, and acting best after it.
@@ -87,7 +83,7 @@ class FittedRule(PolicyView, Facade):
             InputError: If a state column is missing or has a blank.
         """
         states, index = states_of(frame, self._fitted.schema)
-        q = self._fitted.model.q(states)
+        q = self._fitted.q_function.q(states)
         return pd.DataFrame(q, index=index, columns=list(self.action_labels))
 
     def recommend(self, frame: Table, *, skip_missing: bool = False) -> pd.DataFrame:
@@ -106,7 +102,7 @@ class FittedRule(PolicyView, Facade):
         """
         schema = self._fitted.schema
         states, index = self._states_to_advise(frame, skip_missing)
-        choice = choose(self._fitted.model, states, converged=self.converged)
+        choice = choose(self._fitted, states)
         table = {
             "action": schema.action_labels(choice.best),
             "supported": choice.reasons == "",
@@ -146,7 +142,7 @@ class FittedRule(PolicyView, Facade):
             states, single = states_of(observation, schema)[0], False
         else:
             states, single = observed_states(observation, action_masks, schema)
-        actions = self._fitted.model.act(states)
+        actions = self._fitted.q_function.act(states)
         if schema.has_whole_number_actions:
             actions = np.array(schema.actions)[actions]
         return np.asarray(actions[0] if single else actions, np.int64), None
@@ -175,8 +171,10 @@ class FittedRule(PolicyView, Facade):
         Warns:
             PrivacyWarning: If the file would describe fewer than 10 patients in some cell or label.
         """
-        warn_of(self._fitted.record.disclosures)
-        model_file.save(self._fitted, path)
+        # Imported here because pydantic is slow to load, and a fit may never be saved.
+        from offline_ggq.formats.files import MODEL, write_file
+
+        write_file(path, MODEL.text_of(self._fitted), self._fitted.record.disclosures)
 
     def _states_to_advise(self, frame: Table, skip_missing: bool) -> tuple[States, pd.Index]:
         schema = self._fitted.schema
@@ -221,18 +219,20 @@ class ShortRule(FittedRule):
     those of the full rule, after any costs.
     """
 
-    _fitted: Shortened
+    @property
+    def _rule(self) -> ShortQFunction:
+        return cast(ShortQFunction, self._fitted.q_function)
 
     @property
     def table(self) -> pd.DataFrame:
         """A row for each group: the values of the columns, the `action`, and `where` it applies."""
-        return self._fitted.model.table()
+        return self._rule.table()
 
     def __repr__(self) -> str:
-        return "\n".join(self._fitted.model.sentences())
+        return "\n".join(self._rule.sentences())
 
     def _repr_html_(self) -> str:
-        return fragment("report/facts.html", "sentences", repr(self).splitlines())
+        return fragment("model/summary.html", "sentences", repr(self).splitlines())
 
     def summary(self, *, full: bool = False) -> str:
         """Describe the rule.
@@ -244,3 +244,27 @@ class ShortRule(FittedRule):
             Its sentences, and then the summary of the fit that it came from.
         """
         return Text(f"{self!r}\n\nThe full rule: {summarise(self._fitted, full=full)}")
+
+
+class FallbackPolicy(PolicyView):
+    """Follows a rule where its gain over logged practice is clear, and that practice elsewhere.
+
+    `GGQResult.with_fallback` makes it. Like the practice, it acts at random.
+    """
+
+    def __init__(self, fallback: Fallback) -> None:
+        super().__init__(fallback)
+
+    def probabilities(self, observations: Any, action_masks: ArrayLike) -> Floats:
+        """Give the chance of each action.
+
+        Args:
+            observations: A batch of states, in the order of the rule's `state_names`.
+            action_masks: Which actions are feasible in each.
+
+        Returns:
+            A row for each state and a column for each action.
+        """
+        schema = self._fitted.schema
+        aligned = self.aligned_to(schema.state_names, schema.actions)
+        return aligned.probabilities(observations, action_masks)

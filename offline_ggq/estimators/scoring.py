@@ -4,12 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_ggq.base.arrays import Seed
+from offline_ggq.base.arrays import Floats, Ints, Seed
+from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.estimators.settings import of_seed
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.inference.contrast_scores import ContrastScores
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
+from offline_ggq.inference.working import Working
+from offline_ggq.model.averages import Projection, signed_means
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.options import NuisanceOptions
@@ -31,7 +35,18 @@ class Scoring:
     nuisance: NuisanceOptions
     seed: Seed
 
-    def scores(self, model: QFunction) -> ContrastScores:
+    @one_blas_thread()
+    def projection(self, model: QFunction) -> Projection:
+        """The sums from which any average of the model's contrasts follows."""
+        return self._scores(model).projection()
+
+    @one_blas_thread()
+    def working(self, model: QFunction, states: States, weights: Floats, actions: Ints) -> Working:
+        """What goes into the average between two rows of actions."""
+        scores = self._scores(model)
+        return scores.working(signed_means(scores.sieve, states, weights, actions))
+
+    def _scores(self, model: QFunction) -> ContrastScores:
         sample, features = self.sample, self.features
         if features is None:
             part = sample.thinned(_PAIRS_FOR_TERMS / sample.totals.pairs)

@@ -10,27 +10,11 @@ from offline_ggq.base.arrays import Seed
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.model.basis import Basis
+from offline_ggq.model.fitted import Record
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.qlearning.correction import PROPOSAL_NAME
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
-from offline_ggq.qlearning.record import Record
-
-# Each estimator's keyword arguments, so that a file can be checked without importing its class.
-KEYWORDS = {
-    "ggq": {
-        *("features", "solver", "covariance", "resamples", "cautious", "seed"),
-        *("propensity", "regressor", "min_propensity", "simulator"),
-    },
-    "value iteration": {"bins", "columns", "max_iterations", "cautious"},
-}
-
-
-def check_stored(estimator: str, record: Record, model: QFunction) -> None:
-    """Raises unless the estimator could be made again from the settings in the record."""
-    arguments = ggq_arguments(record, model, 0) if estimator == "ggq" else record.settings
-    if strange := arguments.keys() - KEYWORDS[estimator]:
-        raise ValueError(f"the settings of {estimator} have an unexpected keyword {min(strange)!r}")
 
 
 def ggq_arguments(record: Record, model: QFunction, seed: Seed) -> dict[str, Any]:

@@ -10,18 +10,13 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Seed, checked_seed
 from offline_ggq.base.errors import InputError, checked_count
-from offline_ggq.base.facade import Facade
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, as_read
-from offline_ggq.estimators import simulator_file
-from offline_ggq.estimators.documents import write_document
-from offline_ggq.estimators.summary import Text, wrapped
-from offline_ggq.model.q_function import Policy
 from offline_ggq.model.simulator import FittedSimulator
+from offline_ggq.model.summary import Text, wrapped
 from offline_ggq.reading.states import under
-from offline_ggq.report.privacy import warn_of
 from offline_ggq.simulation.aligned import PolicyView
 from offline_ggq.simulation.learned_env import spec_of
 
@@ -82,7 +77,7 @@ class SimulatorResult:
         """The names of the kinds of end."""
         self.notes: tuple[str, ...] = tuple(inner.notes)
         """How the table was taken, and each limit that was reached."""
-        self.practice: Any = _Practice(inner)
+        self.practice: Any = PolicyView(inner)
         """The model of practice, as a policy."""
 
     def __getstate__(self) -> dict[str, Any]:
@@ -181,12 +176,13 @@ class SimulatorResult:
         Warns:
             PrivacyWarning: If the file would describe fewer than 10 patients in some term or label.
         """
-        document = simulator_file.document_of(self._fitted)
-        warn_of(self._fitted.disclosures)
-        write_document(document, path)
+        # Imported here because pydantic is slow to load, and a simulator may never be saved.
+        from offline_ggq.formats.files import SIMULATOR, write_file
 
-
-class _Practice(PolicyView, Facade):
-    @property
-    def _inner(self) -> Policy:
-        return self._fitted
+        given = (x.values() if isinstance(x, dict) else [x] for x in self._fitted.given.values())
+        if not all(isinstance(model, str | None) for models in given for model in models):
+            raise InputError(
+                "a simulator file holds only data, so it cannot hold your estimator: pickle the "
+                "simulator, or give that part a formula"
+            )
+        write_file(path, SIMULATOR.text_of(self._fitted), self._fitted.disclosures)

@@ -4,15 +4,17 @@ import sys
 from collections.abc import Sequence
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.base.errors import checked_count, checked_flag, checked_gamma
+from offline_ggq.base.errors import checked_count, checked_flag
+from offline_ggq.base.parallel import Workers
+from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.estimators import settings
 from offline_ggq.estimators.estimator import QEstimator
-from offline_ggq.estimators.fitted import Fitted
 from offline_ggq.estimators.recording import record_fit
 from offline_ggq.estimators.rule import ValueIterationResult
 from offline_ggq.features.tabular import Bins, Tabular
+from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.qlearning.learner import QLearner
 from offline_ggq.qlearning.tabular import TabularLearner
 
@@ -70,8 +72,11 @@ class ValueIteration(QEstimator):
         Warns:
             FitWarning: For whatever in the result should not be trusted.
         """
-        cohort = usable(data, checked_gamma(self.gamma))
-        found = self._solve(cohort)
+        result: ValueIterationResult = self._result(Transitions(as_read(data)), Workers(-1))
+        return result
+
+    def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
+        found = self._solve(cohort, workers)
         grid = settings.of_features(Tabular(self.bins, self.columns))
         assert isinstance(grid, dict)
         stored = grid | {
@@ -79,11 +84,7 @@ class ValueIteration(QEstimator):
             "cautious": bool(self.cautious),
         }
         record = record_fit(cohort, found, stored)
-        return ValueIterationResult(
-            Fitted(
-                model=found.model, record=record, estimator_like=value_iteration_like, cohort=cohort
-            )
-        )
+        return FittedModel(found.model, record, training=Training(value_iteration_like))
 
     def _learner(self, schema: Schema) -> QLearner:
         checked_flag("cautious", self.cautious)
@@ -93,6 +94,6 @@ class ValueIteration(QEstimator):
         )
 
 
-def value_iteration_like(fit: Fitted, gamma: float, seed: Seed) -> ValueIteration:
+def value_iteration_like(fit: FittedModel, gamma: float, seed: Seed) -> ValueIteration:
     """The estimator with a fit's own settings. It draws nothing, so it needs no seed."""
     return ValueIteration(gamma, **fit.record.settings)

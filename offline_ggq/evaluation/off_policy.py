@@ -16,11 +16,11 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.dropout import dropout_notes
 from offline_ggq.evaluation.cautions import disagreement, value_cautions
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
-from offline_ggq.inference.intervals import Estimate
 from offline_ggq.inference.paths import FIXED_STARTS, PATHS, path_scores, reach_of
 from offline_ggq.inference.score import METHODS
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.inference.working import Working, influence_of, working_of
+from offline_ggq.model.intervals import Estimate
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.qlearning.features import FeatureChoice
 from offline_ggq.tables.opening import Table

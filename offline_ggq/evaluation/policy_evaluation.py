@@ -4,7 +4,6 @@ from typing import Any
 
 from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import checked_gamma
-from offline_ggq.base.facade import inner_of
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
@@ -12,7 +11,8 @@ from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
-from offline_ggq.policies.protocols import Taught
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.policies.fits import as_policy
 
 
 class PolicyEvaluation(CrossFit):
@@ -29,7 +29,7 @@ class PolicyEvaluation(CrossFit):
         jobs: int = -1,
         **options: Any,
     ) -> None:
-        gamma, policy = checked_gamma(gamma), inner_of(policy)
+        gamma, policy = checked_gamma(gamma), as_policy(policy)
         self.plan = plan = relearning.plan(policy, usable(data, 0), cross_fit)
 
         def judged(part: Trajectories, states: States) -> FoldPolicy:
@@ -40,6 +40,8 @@ class PolicyEvaluation(CrossFit):
 
         # Nothing is known of what an outside learner shares among its calls.
         workers = Workers(jobs)
-        options["workers"] = workers if isinstance(policy, Taught) or not plan.relearns else None
+        options["workers"] = (
+            workers if isinstance(policy, FittedModel) or not plan.relearns else None
+        )
         super().__init__(plan.data, judged, gamma, relearns=plan.relearns, seed=seed, **options)
         self.notes[:0] = plan.notes

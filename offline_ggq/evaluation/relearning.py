@@ -9,10 +9,10 @@ from sklearn.base import clone
 from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import FitWarning, InputError
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.data.transitions import Transitions
 from offline_ggq.evaluation.shared_patients import shared_patients
 from offline_ggq.features.recipes import Features
-from offline_ggq.policies.protocols import Learner, Taught
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.policies.fits import refitted, rule_from
 from offline_ggq.reading.states import under
 
 _UNKNOWN = (
@@ -37,10 +37,10 @@ class Plan(NamedTuple):
 
 
 def plan(policy: Any, data: Trajectories, cross_fit: bool | None) -> Plan:
-    if isinstance(policy, Taught):
+    if isinstance(policy, FittedModel):
         found = _by_shared_patients(policy, data) if cross_fit is None else Plan(data, cross_fit)
         return found._replace(data=under(data, policy.schema)) if found.relearns else found
-    learns = isinstance(policy, Learner) or hasattr(policy, "fit")
+    learns = hasattr(policy, "fit")
     acts = not learns or hasattr(policy, "predict")
     if cross_fit is None:
         return Plan(data, not acts)
@@ -54,7 +54,9 @@ def plan(policy: Any, data: Trajectories, cross_fit: bool | None) -> Plan:
 
 def may_relearn(policy: Any) -> bool:
     """Whether it can be either taken as it is or learned again."""
-    return isinstance(policy, Taught) or (hasattr(policy, "fit") and hasattr(policy, "predict"))
+    return isinstance(policy, FittedModel) or (
+        hasattr(policy, "fit") and hasattr(policy, "predict")
+    )
 
 
 def learn(
@@ -62,28 +64,28 @@ def learn(
 ) -> tuple[Any, Features | None, bool]:
     """The rule that is learned from `part`, its features if they suit, and its success."""
     part = part.replace(visits_all=False)
-    learner = policy.learner(policy.gamma, seed) if isinstance(policy, Taught) else policy
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        if isinstance(learner, Learner):
-            learned = learner.learn(part)
-            features = learned.features if learner.gamma == gamma else None
-            return learned.policy, features, learned.converged
-        # A learner that can predict keeps what it learns in itself, so a copy does the learning.
-        learner = clone(learner, safe=False) if hasattr(learner, "predict") else learner
-        fit = learner.fit(Transitions(part))
-    return fit, None, getattr(fit, "converged", True)
+        if isinstance(policy, FittedModel):
+            fit = refitted(policy, part, policy.gamma, seed)
+        else:
+            # A learner that can predict keeps what it learns in itself, so a copy learns.
+            fit = rule_from(
+                clone(policy, safe=False) if hasattr(policy, "predict") else policy, part
+            )
+    suits = isinstance(fit, FittedModel) and fit.gamma == gamma
+    return fit, fit.training.features if suits else None, getattr(fit, "converged", True)
 
 
-def _by_shared_patients(rule: Taught, data: Trajectories) -> Plan:
+def _by_shared_patients(rule: FittedModel, data: Trajectories) -> Plan:
     record, totals = rule.record, data.needing_next(rule.gamma > 0).totals
     fitted = next(iter(record.accounting.values()))
     if totals.transitions == fitted and np.isclose(
         totals.spread, record.reward_spread or totals.spread, 1e-9, 0
     ):
         return Plan(data, True)
-    if rule.cohort is None:
+    if rule.training.cohort is None:
         return Plan(data, False, (), _UNKNOWN, abs(totals.transitions - fitted) < 0.1 * fitted)
-    shared, certain = shared_patients(data, rule.cohort)
+    shared, certain = shared_patients(data, rule.training.cohort)
     if not (count := int(shared.sum())):
         return Plan(data, False)
     if not certain or 2 * count > data.totals.patients:

@@ -25,9 +25,9 @@ from offline_ggq.evaluation.cautions import value_cautions
 from offline_ggq.evaluation.confounding import Confounded
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.inference.cross_fit import Fold
-from offline_ggq.inference.intervals import Estimate
 from offline_ggq.inference.score import METHODS, Contributions, Equation
 from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.intervals import Estimate
 from offline_ggq.nuisance.logit import fit_propensity
 from offline_ggq.nuisance.smoother import fit_smoother
 from offline_ggq.qlearning.features import FeatureChoice

@@ -9,7 +9,6 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, checked_count
-from offline_ggq.base.facade import inner_of
 from offline_ggq.base.progress import counted
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
@@ -19,6 +18,7 @@ from offline_ggq.dynamics.steps import Steps
 from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS
+from offline_ggq.policies.fits import as_policy
 from offline_ggq.policies.written import Rule, WrittenRule
 from offline_ggq.tables.columns import position_of
 
@@ -56,7 +56,7 @@ def _name_of(strategy: Any, number: int) -> str:
 
 def _policy(strategy: Any, schema: Schema) -> Any:
     is_text = isinstance(strategy, str) and position_of(strategy, schema.actions) < 0
-    policy = inner_of(Rule(strategy) if is_text and " else" in strategy else strategy)
+    policy = as_policy(Rule(strategy) if is_text and " else" in strategy else strategy)
     if isinstance(policy, WrittenRule):
         policy.check(schema)
     elif isinstance(policy, str | int | float | tuple):

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.facade import inner_of
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.model.q_function import Policy
+from offline_ggq.policies.fits import as_policy
 from offline_ggq.policies.written import WrittenRule, preferring
 from offline_ggq.reading.states import recoded
 from offline_ggq.simulation.action_spaces import masks_by_treatment
@@ -48,7 +48,7 @@ def chances_of(policy: Any, schema: Schema, states: States, seed: Seed = 0) -> F
 
 def _asked(policy: Any, schema: Schema, states: States, rng: np.random.Generator) -> Floats:
     certain, masks = np.eye(len(schema.actions)), states.feasible.astype(np.int8)
-    if isinstance(inner := inner_of(policy), Policy):
+    if isinstance(inner := as_policy(policy), Policy):
         if inner.schema is schema:
             return inner.action_probabilities(states)
         own = recoded(states, schema, inner.schema)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import warnings
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -20,11 +20,12 @@ from offline_ggq.data.visits import Visits
 from offline_ggq.exchange.arrays import steps_of, weighted
 from offline_ggq.exchange.episodes import OTHER_CODING, joined, rows_of
 from offline_ggq.exchange.folders import new_dataset
+from offline_ggq.formats.files import MINARI
 from offline_ggq.simulation.action_spaces import ActionSpace
 from offline_ggq.simulation.collect import coded_levels
 from offline_ggq.simulation.spaces import describe, layout_of
 
-_KEY, VERSION = "offline_ggq", 3
+_KEY = "offline_ggq"
 
 
 def to_minari(data: Transitions, dataset_id: str) -> Any:
@@ -85,8 +86,7 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
                 infos={name: x[visited] for name, x in names.items() if x is not None},
             )
         )
-    schema = asdict(replace(log.schema, reading=None))
-    own = {"version": VERSION, "schema": schema, "enrolled": log.enrolled}
+    own = MINARI.text_of({"schema_": replace(log.schema, reading=None), "enrolled": log.enrolled})
     try:
         with new_dataset(dataset_id, episodes), warnings.catch_warnings():
             # Minari asks for an author and an environment, which a clinic's table does not have.
@@ -97,7 +97,7 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
                 observation_space=spaces.Box(-np.inf, np.inf, (len(log.state_names),), np.float64),
                 action_space=spaces.Discrete(len(log.action_labels)),
             )
-            dataset.storage.update_metadata({_KEY: json.dumps(own)})
+            dataset.storage.update_metadata({_KEY: own})
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot create the dataset {dataset_id!r}: {error}") from error
     return dataset
@@ -156,16 +156,14 @@ def from_minari(dataset: Any) -> Transitions:
 
 
 def _metadata_of(dataset: Any) -> dict[str, Any]:
-    own: dict[str, Any] = json.loads(dataset.storage.metadata.get(_KEY, "{}"))
-    if own.get("version", 0) > VERSION:
-        raise InputError("the dataset was written by a later release; upgrade offline-ggq")
-    return own
+    own = json.loads(dataset.storage.metadata.get(_KEY, "{}"))
+    return dict(own and MINARI.read(own, "the dataset"))
 
 
 def _exported_schemas(dataset: Any) -> list[Schema]:
     """The schemas that `to_minari` wrote. Minari drops them when it combines datasets."""
     if own := _metadata_of(dataset):
-        return [Schema.from_document(own["schema"])]
+        return [own["schema_"]]
     schemas = []
     for name in dataset.storage.metadata.get("combined_datasets", ()):
         with suppress(FileNotFoundError):

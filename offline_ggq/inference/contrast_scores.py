@@ -12,11 +12,11 @@ from scipy import sparse
 from offline_ggq.base.arrays import Floats, Sparse, batches
 from offline_ggq.base.sparse_rows import cross, gram_of, scaled, summing
 from offline_ggq.features.sieve import sieve_of
-from offline_ggq.inference.averages import Projection
 from offline_ggq.inference.cross_fit import CrossFit
 from offline_ggq.inference.held_out import Later, held_out_q, later_weights
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.working import Working, working_of
+from offline_ggq.model.averages import Projection
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.model.support import LEAST_PATIENTS
@@ -63,7 +63,7 @@ class ContrastScores:
             by_count=by_count,
             of_features=inverses @ self._sums_of_features(),
             unseen=unseen_events(residuals[free]),
-            freedom=degrees_of_freedom(shares),
+            dof=degrees_of_freedom(shares),
         )
 
     def working(self, means: Floats) -> Working:

@@ -21,9 +21,9 @@ from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import gram_of
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Shrinkage
-from offline_ggq.inference.intervals import DenseErrors, Sampling
 from offline_ggq.inference.small_samples import unseen_events
 from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.intervals import DenseErrors, Sampling
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.qlearning.linear.exact import Inverse, factorised, solve_exactly
 from offline_ggq.qlearning.linear.objective import Objective, Solution

@@ -28,11 +28,11 @@ from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.recipes import Features
 from offline_ggq.inference.choices import Choices
 from offline_ggq.inference.follow_up import standing_in, steps_along_paths
-from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.inference.score import METHODS, Contributions, Scorer
 from offline_ggq.inference.seen import seen_range
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.starts import starts_of
+from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import practice_weights, with_ipcw, within
 from offline_ggq.nuisance.logit import fit_propensity, lend_terms

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.inference.intervals import t_quantile
 from offline_ggq.inference.small_samples import ADDED_EVENTS
+from offline_ggq.model.intervals import t_quantile
 
 # With under this share of the patients left, their mean is one error over another.
 _HARDLY_ANY = 0.005

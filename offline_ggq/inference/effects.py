@@ -14,9 +14,9 @@ from offline_ggq.base.arrays import Bools, Floats, Sparse
 from offline_ggq.base.sparse_rows import scaled, summing
 from offline_ggq.inference.cross_fit import CrossFit, effective_size
 from offline_ggq.inference.held_out import held_out_q, later_weights
-from offline_ggq.inference.intervals import TOO_FEW, Estimate, estimate_of, t_quantile
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.intervals import TOO_FEW, Estimate, estimate_of, t_quantile
 from offline_ggq.model.support import LEAST_PATIENTS
 
 

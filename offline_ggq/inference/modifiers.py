@@ -12,7 +12,7 @@ from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, Seed, batches
 from offline_ggq.inference.effects import Effects, GroupEffect
-from offline_ggq.inference.intervals import DRAWS, normal_draws
+from offline_ggq.model.intervals import DRAWS, normal_draws
 
 # This bounds memory only.
 _SPLITS_AT_ONCE = 16

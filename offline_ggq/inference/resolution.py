@@ -8,18 +8,17 @@ that column's average effect counts as error. Contrasts that are constant, strai
 categories get none. Only values of Q are used, so it does not matter what learned them.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats, Sparse
+from offline_ggq.base.arrays import Floats, Sparse
 from offline_ggq.base.sparse_rows import cross
 from offline_ggq.data.kinds import column_kinds, own_order
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.legacy import Move, centred, changes_under
 from offline_ggq.model.q_function import QFunction
 
 # The step, in units of the resolution. Tuned on the test bed, where sepsis needs the most.
@@ -31,61 +30,6 @@ _PAIRS = 2_000
 _MOST_COLUMNS, _NEGLIGIBLE = 6, 0.05
 # A category with more levels is not moved. Its levels' own errors are large in any case.
 _MOST_LEVELS = 12
-
-
-@dataclass(frozen=True, eq=False)
-class Move:
-    """How one column is moved.
-
-    Attributes:
-        places: A category's levels, or the ends of a measurement's usual range.
-        effects: The column's average effect on each action's Q: for each level, or for each unit.
-        step: How far a measurement moves. It is 0 for a category, which takes each other level.
-        weight: What each change is multiplied by.
-    """
-
-    column: int
-    places: list[float]
-    effects: list[list[float]]
-    step: float = 0.0
-    weight: float = 1.0
-
-    @property
-    def count(self) -> int:
-        return 4 if self.step else len(self.places) - 1
-
-    def destinations(self, values: Floats) -> Iterator[Floats]:
-        if not self.step:
-            codes = np.searchsorted(self.places, values)
-            for shift in range(1, len(self.places)):
-                yield np.take(self.places, codes + shift, mode="wrap")
-            return
-        low, high = np.minimum(self.places[0], values), np.maximum(self.places[1], values)
-        for share in (-1, -0.5, 0.5, 1):
-            yield (values + share * self.step).clip(low, high)
-
-    def regressors(self, values: Floats) -> Floats:
-        if self.step:
-            return np.asarray(values.clip(self.places[0], self.places[1])[:, None])
-        return np.asarray(values[:, None] == self.places, np.float64)
-
-
-def unresolved(model: QFunction, moves: list[Move], pairs: Pairs) -> Floats:
-    """A row for each pair, whose entries are the sizes of independent errors in its Q."""
-    sizes = np.zeros((len(pairs), sum(move.count for move in moves)))
-    if not moves or not len(free := np.flatnonzero(pairs.states.has_choice)):
-        return sizes
-    states = pairs.states[free]
-    examples, kinds = states.distinct()
-    states = states[examples]
-    before, place = model.q(states), 0
-    for move in moves:
-        for values in move.destinations(states.values[:, move.column]):
-            changes, known, shifts = _changes(model, states, before, move, values)
-            rest = _centred(changes - shifts @ np.array(move.effects), known)
-            sizes[free, place] = rest[kinds, pairs.actions[free]] * move.weight
-            place += 1
-    return sizes
 
 
 def moves_for(model: QFunction, data: Trajectories, residuals: Floats) -> list[Move]:
@@ -149,7 +93,7 @@ def _measured(model: QFunction, states: States, before: Floats, move: Move) -> t
         inside = (values > move.places[0]) & (values < move.places[1])
         states, before = states[inside], before[inside]
     others = np.roll(states.values[:, move.column], 1)
-    changes, known, shifts = _changes(model, states, before, move, others)
+    changes, known, shifts = changes_under(model, states, before, move, others)
     rows, actions = np.nonzero(known)
     width, count = shifts.shape[1], known.shape[1]
     columns = actions[:, None] * width + np.arange(width)
@@ -161,28 +105,8 @@ def _measured(model: QFunction, states: States, before: Floats, move: Move) -> t
     gram = cross(design, design) - common.T @ common
     gram += np.eye(len(gram)) * (1e-10 * gram.max(initial=0) + 1e-300)
     effects = (
-        np.linalg.solve(gram, design.T @ _centred(changes, known)[known]).reshape(count, width).T
+        np.linalg.solve(gram, design.T @ centred(changes, known)[known]).reshape(count, width).T
     )
-    rest = _centred(changes - shifts @ effects, known)
+    rest = centred(changes - shifts @ effects, known)
     freedom = max(known.sum() - known.any(axis=1).sum(), 1)
     return replace(move, effects=effects.tolist()), float(np.sum(rest**2) / freedom)
-
-
-def _changes(
-    model: QFunction, states: States, before: Floats, move: Move, values: Floats
-) -> tuple[Floats, Bools, Floats]:
-    """The change in each Q, whether the data know it, and the change in the regressors."""
-    moved = States(states.values.copy(), states.feasible)
-    moved.values[:, move.column] = values
-    changes = model.q(moved) - before
-    known = ~np.isnan(changes)
-    if not move.step:
-        known &= model.support.plausible(moved)
-    shifts = move.regressors(values) - move.regressors(states.values[:, move.column])
-    return changes, known, shifts
-
-
-def _centred(changes: Floats, known: Bools) -> Floats:
-    changes = np.where(known, changes, 0)
-    means = changes.sum(axis=1, keepdims=True) / known.sum(axis=1, keepdims=True).clip(min=1)
-    return np.asarray((changes - means) * known)

@@ -11,9 +11,10 @@ from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.features.recipes import AUTOMATIC_KINDS
 from offline_ggq.inference.covariance import Resampling, errors_of, of_unseen_events
 from offline_ggq.inference.grid_errors import grid_errors
-from offline_ggq.inference.intervals import DenseErrors, Errors
-from offline_ggq.inference.resolution import Move, moves_for
+from offline_ggq.inference.resolution import moves_for
 from offline_ggq.inference.small_samples import degrees_of_freedom
+from offline_ggq.model.intervals import DenseErrors, Errors
+from offline_ggq.model.legacy import Move
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
 from offline_ggq.qlearning.linear.objective import Objective
@@ -52,7 +53,7 @@ def uncertainty_of(
         errors = DenseErrors("halves", sample.totals.clusters, everything, found.covariance)
     if sample.visits.cluster is not None:
         freedom = degrees_of_freedom(np.bincount(sample.clusters, sample.weights))
-        errors = replace(errors, cluster_freedom=freedom)
+        errors = replace(errors, cluster_dof=freedom)
     return Uncertainty(errors, moves, doubts)
 
 

@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -123,13 +122,6 @@ class Indicator:
 
 
 Factor = Values | Spline | Indicator | Forests | Ramps
-FACTORS: dict[str, Any] = {
-    "values": Values,
-    "spline": Spline,
-    "indicator": Indicator,
-    "forests": Forests,
-    "ramps": Ramps,
-}
 
 
 class Products:

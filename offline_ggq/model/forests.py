@@ -57,19 +57,8 @@ class Forests:
 
     @cached_property
     def _nodes(self) -> tuple[Ints, Floats, Ints]:
-        """Compiled code checks no bounds, so an edited file must be caught here."""
         inputs, rights = np.array([self.inputs, self.rights], np.intp)
-        numbers = np.array(self.numbers, np.float64).reshape(len(inputs))
-        forks = np.flatnonzero(inputs >= 0)
-        targets = np.concatenate([rights[forks], *self.roots])
-        if (
-            (rights[forks] <= forks).any()
-            or not 0 <= targets.min() <= targets.max() < len(inputs)
-            or inputs.max() >= len(self.expressions)
-            or not np.isfinite(numbers).all()
-        ):
-            raise ValueError("a tree's nodes do not join up")
-        return inputs, numbers, rights
+        return inputs, np.array(self.numbers, np.float64), rights
 
 
 def side_by_side(parts: list[Forests]) -> Forests:

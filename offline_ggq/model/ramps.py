@@ -74,15 +74,7 @@ class Ramps:
 
     @cached_property
     def _plan(self) -> tuple[Ints, Ints, Floats]:
-        """Compiled code checks no bounds, so an edited file must be caught here."""
-        firsts, inputs, ends = plan = _plan_of(self.products)
-        if (
-            len(self.coefficients) != len(firsts) - 1
-            or not ((inputs >= 0) & (inputs < len(self.expressions))).all()
-            or (ends[:, 0] == ends[:, 1]).any()
-        ):
-            raise ValueError("a sum of ramps does not match its inputs")
-        return plan
+        return _plan_of(self.products)
 
 
 def inputs_at(expressions: list[Expression], pairs: Pairs) -> Floats:

@@ -1,7 +1,7 @@
 """A rule of a few groups of states, each with one action, and its sentences."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -93,11 +93,12 @@ class Group(NamedTuple):
         return np.asarray((answers == [answer for _, answer in self.path]).all(axis=1))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ShortQFunction(QFunction):
     """Q stays the full model's. Where a group's action cannot be taken, practice's is."""
 
-    groups: list[Group] = field(default_factory=list)
+    groups: list[Group]
+    limits: Limits
 
     def sentences(self) -> list[str]:
         """One for each group, and one for where its action cannot be taken."""
@@ -129,10 +130,10 @@ class ShortQFunction(QFunction):
         return Valued(self.q(states), actions_taken(self, states)[np.arange(len(states)), wanted])
 
 
-def with_groups(full: QFunction, groups: list[Group]) -> ShortQFunction:
+def with_groups(full: QFunction, groups: list[Group], limits: Limits) -> ShortQFunction:
     """The same Q, with a rule that follows the groups."""
     return ShortQFunction(
-        **{x.name: getattr(full, x.name) for x in fields(QFunction)}, groups=groups
+        **{x.name: getattr(full, x.name) for x in fields(QFunction)}, groups=groups, limits=limits
     )
 
 

@@ -59,7 +59,7 @@ def with_ipcw(data: _Data, workers: Workers | None = None) -> _Data:
     """The data, weighted if lost rows would mislead, and the user has not done so."""
     totals = data.totals
     loses_survivors = bool(totals.deaths and totals.incomplete)
-    if data.weigher is not None or not (loses_survivors or totals.unfollowed):
+    if data.weigher is not None or not totals.is_censored:
         return data
     sample = data.sample(MOST_SAMPLED, workers)
     if loses_survivors and are_censoring_weights(sample):

@@ -1,9 +1,15 @@
-"""A model whose rule is a few groups of states, each with one action."""
+"""Finds the short rule that loses least, within the limits that the user sets."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints
-from offline_ggq.base.errors import InputError
+from offline_ggq.base.errors import InputError, checked_count, unknown
+from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.model.short_rule import (
@@ -16,6 +22,7 @@ from offline_ggq.model.short_rule import (
 )
 from offline_ggq.policies.policy_tree import best_tree
 from offline_ggq.policies.questions import questions_for, with_logged
+from offline_ggq.tables.columns import position_of
 
 # A smaller group would not be worth remembering. Set by judgement.
 _LEAST_SHARE, _LEAST_VISITS = 0.03, 30
@@ -36,7 +43,7 @@ def shortened(model: QFunction, data: Trajectories, limits: Limits) -> ShortQFun
     # Among equal choices, a group should name an action that its visits can take.
     idle = actions_taken(model, states) != np.arange(q.shape[1])
     losses += 1e-6 * (losses.mean() or 1) * idle
-    return with_groups(model, _best_groups(data, rows, losses, limits))
+    return with_groups(model, _best_groups(data, rows, losses, limits), limits)
 
 
 def _searched_rows(data: Trajectories) -> Ints:
@@ -60,3 +67,39 @@ def _best_groups(data: Trajectories, rows: Ints, losses: Floats, limits: Limits)
         for j in {j for path, _ in paths for j, _ in path}
     }
     return [Group([(asked[j], x) for j, x in path], action) for path, action in paths]
+
+
+def limits_of(schema: Schema, groups: Any, columns: Any, costs: Any) -> Limits:
+    """From the arguments of `simplify`."""
+    groups = checked_count("groups", groups)
+    return Limits(groups, _positions(schema, columns), _by_action(schema, costs))
+
+
+def _positions(schema: Schema, columns: Any) -> list[int] | None:
+    if columns is None:
+        return None
+    names = (
+        [*columns] if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    )
+    if not names:
+        raise InputError("columns must name at least one state column; for all of them, omit it")
+    return sorted({*map(schema.state_position, names)})
+
+
+def _by_action(schema: Schema, costs: Any) -> list[float] | None:
+    if costs is None:
+        return None
+    if not isinstance(costs, Mapping):
+        raise InputError(f"costs must be a dict from actions to numbers; got {costs!r}")
+    totals, treatments = np.zeros(len(schema.actions)), {x.name: x for x in schema.treatments}
+    for key, cost in costs.items():
+        if isinstance(cost, bool) or not isinstance(cost, Real) or not math.isfinite(cost):
+            raise InputError(f"the cost of {key!r} must be a number; got {cost!r}")
+        if (position := position_of(key, schema.actions)) >= 0:
+            totals[position] += float(cost)
+        elif key in treatments:
+            codes = treatments[key].codes
+            totals[codes != codes[schema.reference]] += float(cost)
+        else:
+            raise unknown("action or treatment column", key, [*schema.actions, *treatments])
+    return totals.tolist() if totals.any() else None

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from offline_ggq.base import arithmetic
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.facade import Facade
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.reading.expressions import Evaluator, with_quoted_names
 from offline_ggq.simulation import spaces
@@ -22,7 +21,7 @@ from offline_ggq.tables.opening import Table, open_table
 _EXAMPLE = "such as \"'treat' if a1c > 8 else 'wait'\""
 
 
-class Rule(Facade):
+class Rule:
     """A treatment rule that is written as text, and never run as code.
 
     It serves wherever a policy does. Where its action is not feasible, it takes no treatment if
@@ -56,10 +55,6 @@ class Rule(Facade):
         """The rule as it was written."""
         self._written = WrittenRule(tree, _labels_in(tree))
 
-    @property
-    def _inner(self) -> "WrittenRule":
-        return self._written
-
     def __repr__(self) -> str:
         return f"Rule({self.text!r})"
 
@@ -68,6 +63,15 @@ class Rule(Facade):
         table = open_table(frame, []).frame
         labels = np.fromiter(self._written.labels, dtype=object)
         return pd.Series(labels[self._written.choices(table)], index=table.index, name="action")
+
+    def _in_environment(
+        self,
+        names: Sequence[str],
+        actions: Sequence[ActionLabel],
+        labels: Mapping[str, tuple[Label, ...]],
+    ) -> "_InEnvironment":
+        self._written.check(schema := Schema(tuple(names), tuple(actions), labels))
+        return _InEnvironment(self._written, schema)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,15 +115,6 @@ class WrittenRule:
     def chances(self, schema: Schema, states: States) -> Floats:
         places = np.array([*map(schema.action_position, self.labels)])
         return preferring(places[self.choices(schema.to_frame(states))], schema, states.feasible)
-
-    def in_environment(
-        self,
-        names: Sequence[str],
-        actions: Sequence[ActionLabel],
-        labels: Mapping[str, tuple[Label, ...]],
-    ) -> "_InEnvironment":
-        self.check(schema := Schema(tuple(names), tuple(actions), labels))
-        return _InEnvironment(self, schema)
 
 
 @dataclass(frozen=True, eq=False)

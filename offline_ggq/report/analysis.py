@@ -16,9 +16,11 @@ from offline_ggq.evaluation.off_policy import OffPolicyValue, value_of
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.evaluation.sensitivity import Sensitivity, fragility, worst_cases
 from offline_ggq.inference.effects import Effects
+from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, Advice, advise
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.policies.advice import CLEAR, CLOSE, UNSUPPORTED, Advice
-from offline_ggq.policies.protocols import Fit
+from offline_ggq.policies.fits import simplified
 from offline_ggq.report import cohort, plots, strategies, weighting, weighting_plots
 from offline_ggq.report.curve_plots import strategy_curves
 from offline_ggq.report.curves import Course, course_of, default_outcomes
@@ -45,7 +47,7 @@ class Analysis:
         agreement: The share of the choices at which the short rule takes the full rule's action.
     """
 
-    fit: Fit
+    fit: FittedModel
     own: Trajectories
     data: Trajectories
     request: Request
@@ -95,12 +97,16 @@ class Analysis:
 
 
 def analyse(
-    fit: Fit, whole: Cohort, own: Trajectories, request: Request, begin: Callable[[str], None]
+    fit: FittedModel,
+    whole: Cohort,
+    own: Trajectories,
+    request: Request,
+    begin: Callable[[str], None],
 ) -> Analysis:
     """`own` are patients of the `whole` cohort, in memory. `begin` is told of each stage."""
     begin("checking the assumptions")
     data = own.sample(MOST_SAMPLED)
-    advice = fit.advise(data.current[data.current.has_choice], 0.95)
+    advice = advise(fit, data.current[data.current.has_choice], 0.95)
     checks = run_checks(fit, data, None, request.seed, advice)
     found = Analysis(fit, own, data, request, Mask(fit, data), checks, advice)
     found.tables |= {"flow": cohort.flow_table(whole, data), "rows": cohort.rows_table(fit.record)}
@@ -162,7 +168,8 @@ def _draw_full_rule(found: Analysis) -> None:
 
 def _add_effects(found: Analysis, crossed: PolicyEvaluation) -> None:
     effects, actions = Effects(crossed), found.mask.actions
-    short = found.fit.short_model(found.request.limits, found.own)
+    short = simplified(found.fit, found.request.limits, found.own).q_function
+    assert isinstance(short, ShortQFunction)
     groups = group_table(short, crossed.log, effects, actions)
     # A rule of which no part can be judged is not shown.
     if groups["supported"].any():

@@ -6,8 +6,8 @@ import pandas as pd
 from offline_ggq.base.arrays import Ints, firsts_of
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model.fitted import Record
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.qlearning.record import Record
 from offline_ggq.report.masking import small, withheld_cells
 from offline_ggq.report.traits import Trait, traits_of
 

@@ -6,7 +6,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.inference.effects import Effects, with_interval
-from offline_ggq.inference.intervals import estimate_of
+from offline_ggq.model.intervals import estimate_of
 from offline_ggq.model.short_rule import ShortQFunction, clause_of, conditions
 from offline_ggq.report.masking import small
 

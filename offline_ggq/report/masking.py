@@ -8,9 +8,10 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Ints
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import flag_words
+from offline_ggq.model.summary import description_of
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.policies.protocols import Fit
 from offline_ggq.report.privacy import rare_labels
 
 WITHHELD = "(withheld)"
@@ -23,7 +24,7 @@ class Mask:
         actions: The name to show for each action.
     """
 
-    def __init__(self, fit: Fit, data: Trajectories) -> None:
+    def __init__(self, fit: FittedModel, data: Trajectories) -> None:
         schema, rare = data.schema, rare_labels(data)
         self._fit = fit
         hidden = rare.pop(schema.action_name)
@@ -47,7 +48,7 @@ class Mask:
         return message
 
     def facts(self) -> dict[str, str]:
-        facts = self._fit.facts() | {"Actions": "; ".join(self.actions)}
+        facts = description_of(self._fit) | {"Actions": "; ".join(self.actions)}
         if self._fit.record.converged:
             del facts["Solver"]
         # The report has its own test of what the effects depend on.

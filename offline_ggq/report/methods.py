@@ -56,7 +56,7 @@ def _learning(found: Analysis) -> list[str]:
         f"The rule was learned to maximise {aim}, by {_HOW[record.kind]}"
         + (f" ({formula})." if formula else "."),
     ]
-    if record.kind == "smooth" and PROPOSAL_NAME in fit.feature_names:
+    if record.kind == "smooth" and PROPOSAL_NAME in fit.q_function.basis.names:
         sentences.append(
             "They correct the Q function of a simulator, learned from the same visits."
         )

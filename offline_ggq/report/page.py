@@ -16,8 +16,8 @@ from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.evaluation.sensitivity import in_words
 from offline_ggq.inference.starts import STARTS
+from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.policies.protocols import Fit
 from offline_ggq.report import weighting
 from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis, analyse
 from offline_ggq.report.figures import quiet_fonts
@@ -32,7 +32,7 @@ _DPI = 150
 
 
 @one_blas_thread()
-def report_of(fit: Fit, whole: Cohort, own: Trajectories, request: Request) -> Report:
+def report_of(fit: FittedModel, whole: Cohort, own: Trajectories, request: Request) -> Report:
     with stages("Report") as begin:
         found = analyse(fit, whole, own, request, begin)
         begin("laying out the page")
@@ -111,7 +111,7 @@ def _check_table(found: Analysis) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["check", "passed", "finding", "advice", "p_value"])
 
 
-def _options(fit: Fit, mask: Mask) -> dict[str, str]:
+def _options(fit: FittedModel, mask: Mask) -> dict[str, str]:
     """How the table was read."""
     schema = fit.schema
     options: dict[str, Any] = {"reference action": mask.actions[schema.reference]}

@@ -15,8 +15,10 @@ from offline_ggq.base.errors import InputError, unknown
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.diagnose import Diagnostics
 from offline_ggq.evaluation.off_policy import OffPolicyValue
-from offline_ggq.policies.advice import CLOSE, UNSUPPORTED
-from offline_ggq.policies.protocols import Fit, fit_of
+from offline_ggq.model.advice import CLOSE, UNSUPPORTED, advise
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.policies.fits import fit_of, visits_of
 from offline_ggq.report.figures import COLOURS, GREY, INK, clipped, one_panel
 from offline_ggq.report.slices import Axis, Slicer
 from offline_ggq.tables.columns import ActionLabel
@@ -54,7 +56,7 @@ def plot_rule(
         InputError: If a column is unknown, or if no visit had a choice.
     """
     inner = fit_of(fit, "plot_rule")
-    return draw_rule(Slicer(inner, inner.own_data(data), seed), x, y)
+    return draw_rule(Slicer(inner, visits_of(inner, data), seed), x, y)
 
 
 def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
@@ -65,7 +67,7 @@ def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
     axes = [slicer.axis(name) for name in [*filter(None, (x, y)), *others][:2]]
     if x is None:
         axes = axes[::-1] if y else sorted(axes, key=lambda axis: axis.labels is not None)
-    advice = fit.advise(slicer.along(*axes[::-1]), 0.95)
+    advice = advise(fit, slicer.along(*axes[::-1]), 0.95)
     pixels = _colours(fit)[advice.best]
     pale = advice.verdict == CLOSE
     pixels[pale] += _PALENESS * (1 - pixels[pale])
@@ -123,7 +125,7 @@ def plot_contrast(
         InputError: If a column is unknown, or if no visit had a choice.
     """
     inner = fit_of(fit, "plot_contrast")
-    return draw_contrast(Slicer(inner, inner.own_data(data), seed), column, versus, seed)
+    return draw_contrast(Slicer(inner, visits_of(inner, data), seed), column, versus, seed)
 
 
 def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None, seed: Seed) -> Figure:
@@ -134,7 +136,11 @@ def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None, seed:
     base = base if versus is None else schema.action_position(versus)
     actions = [a for a in np.argsort(-offered, kind="stable") if a != base and offered[a]]
     # An action with no support would only take the place of one that has some.
-    tables = {a: fit.contrast(states, int(a), base, together=True, seed=seed) for a in actions}
+    zeros = np.zeros(len(states), np.intp)
+    contrasts = {a: fit.contrasts(Pairs(states, zeros + a), base) for a in actions}
+    tables = {
+        a: fit.errors.table(*x, 0.95, families=zeros, seed=seed) for a, x in contrasts.items()
+    }
     actions = [a for a in actions if tables[a]["supported"].any()]
     with one_panel(3.5) as (figure, panel):
         panel.axhline(0, color="black", linewidth=0.8)
@@ -216,7 +222,7 @@ def plot_residuals(diagnostics: Diagnostics, column: str | None = None) -> Figur
     return figure
 
 
-def _colours(fit: Fit) -> np.ndarray:
+def _colours(fit: FittedModel) -> np.ndarray:
     return np.array([to_rgb(_OF_ACTIONS[a % len(COLOURS)]) for a in range(len(fit.schema.actions))])
 
 

@@ -1,11 +1,9 @@
 """What a model file, or a report, would show of very few patients."""
 
-import warnings
-
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Ints, count_patients
-from offline_ggq.base.errors import PrivacyWarning, listing
+from offline_ggq.base.errors import listing
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.model.support import LEAST_PATIENTS
@@ -45,14 +43,6 @@ def simulator_disclosures(learning: Learning) -> list[str]:
     return [f"{count:,} parameters that each describe {_FEW}"] * bool(count) + _of_labels(
         learning.steps.data
     )
-
-
-def warn_of(disclosed: list[str]) -> None:
-    """On behalf of the caller of `save`."""
-    if disclosed:
-        advice = "Guard it as you would the table, or merge rare values and fit again"
-        text = f"The file holds {', and '.join(disclosed)}. {advice}."
-        warnings.warn(PrivacyWarning(text), stacklevel=3)
 
 
 def _of_labels(data: Trajectories) -> list[str]:

@@ -9,7 +9,7 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import Schema
 from offline_ggq.evaluation.strategies import checked_horizon, named, outcome_columns
 from offline_ggq.model.short_rule import Limits
-from offline_ggq.policies.limits import limits_of
+from offline_ggq.policies.short import limits_of
 from offline_ggq.report.strategies import FULL, SHORT
 
 

@@ -11,9 +11,9 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import value_words
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.policies.protocols import Fit
 from offline_ggq.report.masking import WITHHELD, Mask
 from offline_ggq.report.traits import MOST_LEVELS
 
@@ -34,7 +34,7 @@ class Axis(NamedTuple):
 class Slicer:
     """Works on the visits that had a choice."""
 
-    def __init__(self, fit: Fit, data: Trajectories, seed: Seed) -> None:
+    def __init__(self, fit: FittedModel, data: Trajectories, seed: Seed) -> None:
         self.fit, self.schema, self._seed = fit, fit.schema, seed
         self.choices = data.current[data.current.has_choice]
         self.actions = Mask(fit, data).actions
@@ -46,7 +46,7 @@ class Slicer:
     @cached_property
     def influential(self) -> list[str]:
         """The columns that vary, by how far shuffling each one moves the actions' relative Q."""
-        rng, model = np.random.default_rng(self._seed), self.fit.model
+        rng, model = np.random.default_rng(self._seed), self.fit.q_function
         states = self.choices[rng.permutation(len(self.choices))[:_VISITS]]
         q, moves = model.q(states), {}
         for j, name in enumerate(self.schema.state_names):

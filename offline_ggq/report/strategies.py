@@ -12,10 +12,9 @@ from offline_ggq.evaluation.off_policy import OffPolicyValue
 from offline_ggq.evaluation.strategies import PRACTICE
 from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS, CrossFit, Fold
-from offline_ggq.inference.intervals import Estimate, estimate_of
-from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.model.short_rule import Limits
-from offline_ggq.policies.protocols import Fit
 from offline_ggq.policies.short import shortened
 
 SHORT, FULL = "short rule", "full rule"
@@ -35,7 +34,7 @@ def full_rules(crossed: CrossFit) -> Judged:
     return Judged([x.policy for x in crossed.folds], crossed.reason)
 
 
-def short_rules(crossed: CrossFit, fit: Fit, limits: Limits, seed: Seed) -> Judged:
+def short_rules(crossed: CrossFit, fit: FittedModel, limits: Limits, seed: Seed) -> Judged:
     """The groups are chosen again without each fold. With costs, so is the Q behind them."""
     parts = dict(zip(crossed.folds, crossed.parts, strict=True))
 
@@ -43,8 +42,7 @@ def short_rules(crossed: CrossFit, fit: Fit, limits: Limits, seed: Seed) -> Judg
         full, converged = fold.policy, fold.converged
         if limits.costs is not None:
             full, _, converged = relearning.learn(fit, limits.charged(parts[fold]), fit.gamma, seed)
-        assert isinstance(full, QFunction)
-        return shortened(full, parts[fold], limits), converged
+        return shortened(full.q_function, parts[fold], limits), converged
 
     rules, converged = zip(*crossed.each_fold(rule), strict=True)
     return Judged([*rules], "" if all(converged) else UNSETTLED_FOLDS)

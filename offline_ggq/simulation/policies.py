@@ -9,7 +9,6 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.facade import inner_of
 from offline_ggq.simulation.agents import Function, Predictor
 from offline_ggq.simulation.batches import Batch
 from offline_ggq.simulation.observations import named_inputs, one_label_a_row
@@ -28,8 +27,8 @@ class Actor:
     def __init__(self, policy: Any, batch: Batch) -> None:
         if hasattr(policy, "aligned_to"):
             policy = policy.aligned_to(batch.state_names, batch.action_labels)
-        elif hasattr(written := inner_of(policy), "in_environment"):
-            policy = written.in_environment(batch.state_names, batch.action_labels, batch.labels)
+        elif hasattr(policy, "_in_environment"):
+            policy = policy._in_environment(batch.state_names, batch.action_labels, batch.labels)
         self._policy = policy
         self._batch = batch
         self._draws_its_own = policy is not None and not hasattr(policy, "probabilities")

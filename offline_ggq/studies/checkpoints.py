@@ -13,11 +13,11 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.files import PathLike, replacing
+from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
+from offline_ggq.formats.files import STUDY, read_file, write_file
 
-FORMAT, VERSION = "offline-ggq study", 1
 _LIBRARIES = (
     *("offline-ggq", "numpy", "scipy", "numba", "gymnasium", "scikit-learn"),
     *("torch", "stable-baselines3", "sb3-contrib"),
@@ -33,12 +33,7 @@ class Study:
     def __init__(self, folder: PathLike, settings: dict[str, Any], workers: Workers) -> None:
         self.folder, self._workers = Path(folder), workers
         record = self.folder / "study.json"
-        document: dict[str, Any] = {
-            "format": FORMAT,
-            "version": VERSION,
-            "settings": settings,
-            "machines": [],
-        }
+        document: dict[str, Any] = {"settings": settings, "machines": []}
         if record.exists():
             document = _earlier(record, settings)
         elif self.folder.exists() and (self.folder.is_file() or any(self.folder.glob("[!.]*"))):
@@ -46,7 +41,7 @@ class Study:
         if (machine := _machine()) not in document["machines"]:
             document["machines"] = [*document["machines"], machine]
         self.folder.mkdir(parents=True, exist_ok=True)
-        self.write("study.json", json.dumps(document, indent=2) + "\n")
+        self.write("study.json", STUDY.text_of(document, indent=2))
         (self.folder / "runs").mkdir(exist_ok=True)
 
     def run(self, what: str, runs: Runs) -> dict[str, Any]:
@@ -55,14 +50,12 @@ class Study:
         waiting = [name for name, result in results.items() if result is None]
         done = self._workers.as_finished(_on_one_thread, [runs[name] for name in waiting])
         for i, result in counted(done, what, len(waiting)):
-            with replacing(self._path(waiting[i])) as draft:
-                draft.write_text(json.dumps({"run": waiting[i], "result": result}), "utf-8")
+            write_file(self._path(waiting[i]), json.dumps({"run": waiting[i], "result": result}))
             results[waiting[i]] = self._finished(waiting[i])
         return results
 
     def write(self, name: str, text: str) -> None:
-        with replacing(self.folder / name) as draft:
-            draft.write_text(text, "utf-8", newline="\n")
+        write_file(self.folder / name, text)
 
     def _path(self, name: str) -> Path:
         return self.folder / "runs" / f"{hashlib.sha256(name.encode()).hexdigest()[:20]}.json"
@@ -81,13 +74,8 @@ def _on_one_thread(run: Callable[[], Any]) -> Any:
 
 
 def _earlier(record: Path, settings: dict[str, Any]) -> Any:
-    try:
-        document = json.loads(record.read_bytes())
-        known, earlier = document["format"] == FORMAT, document["settings"]
-    except (ValueError, LookupError, TypeError) as error:
-        raise InputError(f"{record} is damaged, or is no study's record") from error
-    if not known or document["version"] > VERSION:
-        raise InputError(f"{record} is not in a format that this release reads")
+    document = read_file(record, "a study's record", [STUDY])
+    earlier = document["settings"]
     for name, value in settings.items():
         if earlier.get(name) != value:
             raise InputError(

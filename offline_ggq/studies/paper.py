@@ -8,9 +8,8 @@ import diabetes_env
 from diabetes_env.parameters import ACTION_NAMES, BURN_IN
 from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.facade import inner_of
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.data.transitions import Transitions, usable
+from offline_ggq.data.transitions import Transitions, as_read, usable
 from offline_ggq.estimators.rule import ValueIterationResult
 from offline_ggq.estimators.value_iteration import ValueIteration
 from offline_ggq.features.recipes import Features
@@ -97,7 +96,7 @@ def classical_value_iteration(data: Transitions, gamma: float) -> ValueIteration
     Returns:
         The rule.
     """
-    log: Trajectories = inner_of(data)
+    log = as_read(data)
     bins = {name: np.quantile(_of(log, name), [0.3, 0.8]).tolist() for name in ("bp", "weight")}
     columns = ["nat", "discontinued", "a1c", "bp", "weight"]
     bins["a1c"] = A1C_CUTS

@@ -11,7 +11,6 @@ import pandas as pd
 
 import diabetes_env
 from offline_ggq.base.errors import FitWarning
-from offline_ggq.base.facade import inner_of
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.assumptions import cautions_for
 from offline_ggq.diagnostics.diagnose import diagnose
@@ -19,6 +18,7 @@ from offline_ggq.diagnostics.residuals import bellman_residuals
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.evaluation.off_policy import off_policy_value
 from offline_ggq.nuisance.dropout import dropout_in
+from offline_ggq.policies.fits import visits_of
 from offline_ggq.reading.reader import read_visits
 from offline_ggq.simulation.collect import collect
 from validation import faults
@@ -118,7 +118,7 @@ def sound_cohort(seed: int, name: str) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         fit = GGQ(gamma).fit(data, jobs=1)
         clock.append(time.process_time())
-        model, sample = inner_of(fit).model, inner_of(fit).sample
+        model, sample = fit._fitted.q_function, visits_of(fit._fitted, None)
         cautions_for(sample, bellman_residuals(model, sample), gamma)
         dropout_in(sample)
         clock.append(time.process_time())

@@ -14,10 +14,10 @@ from scipy import special
 
 import offline_ggq as ggq
 from offline_ggq.base.arrays import Floats
-from offline_ggq.base.facade import inner_of
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.inference.effects import Effects
 from offline_ggq.model.short_rule import Limits
+from offline_ggq.policies.short import shortened
 from offline_ggq.report.groups import group_table
 from offline_ggq.report.modifiers import ranking_of
 
@@ -41,7 +41,7 @@ def report_effects(seed: int, drug: str, patients: int) -> dict[str, float]:
         fit = ggq.GGQ(_GAMMA).fit(data)
     crossed = PolicyEvaluation(data, fit, _GAMMA, cross_fit=True, folds=3, seed=seed, jobs=1)
     log, effects, names = crossed.log, Effects(crossed), ["0", "1"]
-    short = inner_of(fit).short_model(Limits(4), log)
+    short = shortened(fit._fitted.q_function, log, Limits(4))
     groups, ranking = group_table(short, log, effects, names), ranking_of(log, effects, names, seed)
     contrasts = effect(log.states[:, 0]) + lowering * _GAMMA / (1 - _MEMORY * _GAMMA)
     truth = [

@@ -9,7 +9,6 @@ import pytest
 import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.cli.common import starting_up
-from offline_ggq.estimators.settings import KEYWORDS
 
 SLOW_TO_LOAD = {
     *("gymnasium", "jinja2", "joblib", "lightgbm", "matplotlib", "pyreadstat", "sklearn"),
@@ -43,11 +42,6 @@ def test_recommend_loads_no_slow_library_that_it_does_not_need(folder):
     assert "pandas" in loaded
     assert not loaded & SLOW_TO_LOAD
     assert "recommended_action" in (folder / "advice.csv").read_text()
-
-
-@pytest.mark.parametrize("name", ESTIMATORS)
-def test_stored_settings_are_checked_against_the_estimators_own_keywords(name):
-    assert KEYWORDS[name] == ESTIMATORS[name].get_params().keys() - {"gamma"}
 
 
 @pytest.mark.parametrize("setting", ["colour", "gamma"])

@@ -9,7 +9,6 @@ import pytest
 from clinics import clinic, read
 
 import offline_ggq as ggq
-from offline_ggq.estimators import model_file
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::offline_ggq.FitWarning", "ignore::offline_ggq.PrivacyWarning"
@@ -135,7 +134,7 @@ ABOVE = ["above", 0, 0.5, []]
         (split(ABOVE, ["above", 0, 0.7, []]), "leave a gap"),
         ([[[], -1]], "short.groups.0.1"),
         ([[[], 0.5]], "short.groups.0.1"),
-        ([[[], 3]], "an action that the model lacks"),
+        ([[[], 3]], "short.groups.0.1: it is out of range"),
         (split(["below", 0, 0.5, []]), "short.groups.0.0.0.0.0"),
         (split(["above", -1, 0.5, []]), "short.groups.0.0.0.0.1"),
         (split(["above", 0, np.nan, []]), "finite"),
@@ -165,8 +164,7 @@ def test_a_short_rule_that_was_edited_as_a_whole_opens(load):
     ("place", "new"),
     [("theta.0", 7.0), ("support.1", GONE), ("schema.levels.site.0", "south"), ("averages", GONE)],
 )
-def test_a_change_that_fits_the_rest_shows_in_the_checksum(place, new, load, tmp_path, monkeypatch):
-    monkeypatch.setattr(model_file, "VERSION", max(model_file.VERSION, 8))
+def test_a_change_that_fits_the_rest_shows_in_the_checksum(place, new, load, tmp_path):
     load(sample("v7-auto")).save(path := tmp_path / "saved.json")
     document = json.loads(path.read_text())
     path.write_text(json.dumps(document, indent=2))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from stored_answers import SAMPLES, changed_answers
 
-from offline_ggq.estimators.model_file import VERSION
+from offline_ggq.formats.files import MODEL
 
 # The first format that could hold each kind. The others are as old as the package.
 SINCE = {"trees": 4, "short": 4, "simulated": 9, "aided": 9}
@@ -19,7 +19,7 @@ def test_a_stored_sample_gives_its_pinned_answers(name):
 
 
 def test_every_version_has_a_sample_of_every_kind():
-    wanted = {f"model-v{n}-{x}" for x in KINDS for n in range(SINCE.get(x, 1), VERSION + 1)}
+    wanted = {f"model-v{n}-{x}" for x in KINDS for n in range(SINCE.get(x, 1), MODEL.version + 1)}
     assert wanted <= SAMPLES.keys()
     for name, path in SAMPLES.items():
         assert json.loads(path.read_text())["version"] == int(re.search(r"-v(\d+)", name)[1])

@@ -10,7 +10,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.base.facade import inner_of
+from offline_ggq.data.transitions import as_read
 
 FIELDS = ("patients", "states", "feasible", "actions", "rewards", "terminal", "next_states")
 
@@ -117,7 +117,7 @@ def test_a_dataset_with_clusters_still_opens(monkeypatch):
     stored, data = ggq.from_minari("format-v3"), read(table, weight="w", cluster="ward")
     for name in FIELDS:
         np.testing.assert_allclose(getattr(stored, name), getattr(data, name))
-    own, original = inner_of(stored), inner_of(data)
+    own, original = as_read(stored), as_read(data)
     np.testing.assert_allclose(own.weights, original.weights)
     assert own.visits.cluster.tolist() == original.visits.cluster.tolist()
 

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.base.facade import inner_of
 from offline_ggq.cli import main
 from offline_ggq.data.schema import States
 from offline_ggq.policies.policy_tree import best_tree
@@ -114,7 +113,7 @@ def test_at_a_cut_the_rule_does_what_its_words_say(fitted, cut):
     values = (6.9 + np.arange(1400) // 2 % 7 / 10).round(1)
     _, short = shortened_on(values.astype(fitted), values > cut)
     assert f"Where x is at most {cut}, choose drug = 0." in repr(short)
-    (path, _), _ = inner_of(short).model.groups
+    (path, _), _ = short._fitted.q_function.groups
     states = States(np.array([[cut], [np.float32(cut)], [np.nextafter(cut, 9)]]), np.ones((3, 2)))
     assert path[0][0].answers(states).tolist() == [False, False, True]
     at_cut = pd.DataFrame({"x": np.array([cut, cut + 0.1], fitted)})

@@ -17,7 +17,6 @@ from threadpoolctl import ThreadpoolController
 import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.base import sparse_rows
-from offline_ggq.base.facade import inner_of
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.transitions import usable
 from offline_ggq.qlearning.features import build_features
@@ -32,7 +31,7 @@ TABLE.loc[TABLE.id < 30, "drug"] = TABLE.drug.replace("low", "none")
 
 def assert_same(one, other):
     pd.testing.assert_frame_equal(one.conf_int(), other.conf_int(), rtol=1e-6, atol=1e-8)
-    assert inner_of(one).record.accounting == inner_of(other).record.accounting
+    assert one._fitted.record.accounting == other._fitted.record.accounting
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline_ggq as ggq
-from offline_ggq.base.facade import inner_of
 from offline_ggq.data.bounds import value_bounds
+from offline_ggq.data.transitions import usable
 from validation import survival
 
 pytestmark = pytest.mark.filterwarnings("ignore::offline_ggq.PrivacyWarning")
@@ -117,7 +117,7 @@ def test_a_life_is_worth_its_closed_form_which_lies_within_the_bounds(rate, priz
         {"id": [1], "start": 0, "stop": length + 0.001, "died": 1, "age": 50, "drug": 0}
     )
     data = spans(table.assign(rate=rate), reward="rate", gaps="time", terminal={"died": prize})
-    log, life = inner_of(data).for_discount(gamma), table.stop[0]
+    log, life = usable(data, gamma), table.stop[0]
     value = log.rewards @ gamma ** log.visits.time.astype(float)
     lived = life if gamma == 1 else (1 - gamma**life) / (1 - gamma)
     assert value == pytest.approx(rate * lived + prize * gamma**life, abs=1e-6)

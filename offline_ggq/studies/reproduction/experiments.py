@@ -13,7 +13,6 @@ from scipy import special
 import diabetes_env
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import FitWarning
-from offline_ggq.base.facade import inner_of
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.ggq import GGQ
@@ -167,7 +166,7 @@ def _estimates(fit: GGQResult) -> list[float]:
 
 def _contrasts(fit: GGQResult) -> tuple[list[float], list[float]]:
     """As the paper gives them: with an interval wherever one can be computed, supported or not."""
-    model, errors = inner_of(fit).model, inner_of(fit).errors
+    model, errors = fit._fitted.q_function, fit._fitted.errors
     states = model.schema.from_arrays(_MIDDLES, None)
     stay, add = (model.design(Pairs(states, np.full(len(states), a))) for a in (0, 1))
     change, known = add.matrix - stay.matrix, stay.defined & add.defined

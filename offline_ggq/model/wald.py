@@ -11,8 +11,8 @@ from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.sparse_rows import cross
 from offline_ggq.data.schema import States
-from offline_ggq.inference.intervals import DenseErrors, Errors, Sampling
 from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.intervals import DenseErrors, Errors, Sampling
 from offline_ggq.model.q_function import QFunction
 
 # These only choose the directions to test, so a sample is enough. Every fit runs the quick tests.
@@ -39,7 +39,7 @@ class WaldTest:
 
 
 def wald_test(
-    model: QFunction,
+    q_function: QFunction,
     errors: Errors,
     states: States,
     name: str,
@@ -48,20 +48,21 @@ def wald_test(
     seed: Seed,
     pairs: int = _MOST_PAIRS,
 ) -> WaldTest:
+    """Tests the column `name` over some states, in about so many `pairs` with an action."""
     if not isinstance(errors, DenseErrors):
         raise InputError("a grid this large has too many parameters for a Wald test")
     if errors.method == "halves":
         raise InputError("boosted trees have no parameters to test; fit a formula for a Wald test")
-    column = model.schema.state_position(name)
-    changes = _changes(model, states, column, contrasts_only, seed, pairs)
+    column = q_function.schema.state_position(name)
+    changes = _changes(q_function, states, column, contrasts_only, seed, pairs)
     gram = changes[np.ix_(errors.occurring, errors.occurring)]
     scale = np.sqrt(np.diag(gram))
-    moved = np.flatnonzero(scale > 1e-9 * model.span.scale[errors.occurring])
+    moved = np.flatnonzero(scale > 1e-9 * q_function.span.scale[errors.occurring])
     if not len(moved):
         what = "contrasts" if contrasts_only else "features"
         raise InputError(f"the {what} do not depend on {name!r} in these states: nothing to test")
     theta, covariance = errors.sampling or Sampling(
-        model.theta[errors.occurring], errors.covariance
+        q_function.theta[errors.occurring], errors.covariance
     )
     covariance, scale = covariance[np.ix_(moved, moved)], scale[moved]
     if np.isnan(covariance).any():
@@ -70,7 +71,7 @@ def wald_test(
     real = sizes > 1e-9 * sizes[-1]
     effects = (axes[:, real] * np.sqrt(sizes[real])).T * scale
     variances, directions = np.linalg.eigh(effects @ covariance @ effects.T)
-    if variances[-1] <= (_ROUNDING * np.linalg.norm(model.theta * model.span.scale)) ** 2:
+    if variances[-1] <= (_ROUNDING * np.linalg.norm(q_function.theta * q_function.span.scale)) ** 2:
         raise InputError("the fit leaves no noise beyond rounding error, so there is no test")
     kept = variances > 1e-12 * variances[-1]
     if errors.sampling is not None:
@@ -84,25 +85,25 @@ def wald_test(
 
 
 def clear_modifiers(
-    model: QFunction, errors: Errors, states: States, columns: Sequence[int]
+    q_function: QFunction, errors: Errors, states: States, columns: Sequence[int]
 ) -> list[str]:
     """Those of some columns on which the contrasts depend at the 5% level.
 
     The search could have picked any state column, so Bonferroni's correction counts them all.
     """
-    names, clear = model.schema.state_names, []
+    names, clear = q_function.schema.state_names, []
     for name in (names[j] for j in columns):
         # Where there can be no test, there is no claim.
         with suppress(InputError):
             test = wald_test(
-                model, errors, states, name, contrasts_only=True, seed=0, pairs=_QUICK_PAIRS
+                q_function, errors, states, name, contrasts_only=True, seed=0, pairs=_QUICK_PAIRS
             )
             clear += [name] * (test.p_value * len(names) < 0.05)
     return clear
 
 
 def _changes(
-    model: QFunction, states: States, column: int, contrasts_only: bool, seed: Seed, most: int
+    q_function: QFunction, states: States, column: int, contrasts_only: bool, seed: Seed, most: int
 ) -> Floats:
     """The Gram matrix of what happens to the features when states trade values of the column."""
     rng = np.random.default_rng(seed)
@@ -113,8 +114,8 @@ def _changes(
     pairs, rows = feasible_pairs(states[picks[0]])
     values = pairs.states.values.copy()
     values[:, column] = states.values[picks[1][rows], column]
-    before = model.design(pairs)
-    after = model.design(Pairs(States(values, pairs.states.feasible), pairs.actions))
+    before = q_function.design(pairs)
+    after = q_function.design(Pairs(States(values, pairs.states.feasible), pairs.actions))
     known = np.flatnonzero(before.defined & after.defined)
     changes = (after.matrix - before.matrix)[known]
     if contrasts_only:

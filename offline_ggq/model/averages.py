@@ -7,27 +7,15 @@ For the logged visits, or any group of them that h spans, that is the mean of th
 other table leaves a part of Q's own error, which is added to the variance.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.data.schema import States
-from offline_ggq.inference.intervals import Estimate, estimate_of, t_quantile
-from offline_ggq.inference.uncertain import UncertainQ
 from offline_ggq.model.basis import Basis
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.support import MOST_UNSUPPORTED
-
-# Fewer rows are a list of states and no population. The score knows little of single states, so
-# they get the mean of their own contrasts, with its error.
-FEWEST_ROWS = 30
-# What the fit cannot resolve is measured in about this many of a table's states.
-_STATES = 100
 
 
 class Corrected(NamedTuple):
@@ -40,7 +28,7 @@ class Corrected(NamedTuple):
 
     shift: float
     variance: float
-    freedom: float
+    dof: float
     removed: Floats
     share: float
 
@@ -65,7 +53,7 @@ class Projection:
     by_count: Floats
     of_features: Floats
     unseen: float
-    freedom: float
+    dof: float
 
     def corrected(self, signed: Floats) -> Corrected:
         """For the `signed_means` of the states and actions that are asked about."""
@@ -80,7 +68,7 @@ class Projection:
         return Corrected(
             shift=float(np.sum(signed * self.coefficients)),
             variance=float(variance + self.unseen * np.sum(by_weight**2)),
-            freedom=max(min(self.freedom, welch), 1.0),
+            dof=max(min(self.dof, welch), 1.0),
             removed=np.einsum("ai,aij->j", signed, self.of_features),
             share=float(by_count.max()),
         )
@@ -91,38 +79,3 @@ def signed_means(sieve: Basis, states: States, weights: Floats, actions: Ints) -
     matrix = sieve.design(Pairs(states, np.zeros(len(states), np.intp))).matrix
     taken, replaced = np.eye(states.feasible.shape[1])[actions]
     return np.asarray((taken - replaced).T * (weights / weights.sum()) @ matrix)
-
-
-def average(
-    q: UncertainQ,
-    projected: Callable[[], Projection | None],
-    states: States,
-    shares: Floats,
-    actions: Ints,
-    level: float,
-) -> Estimate:
-    """The mean contrast between two rows of actions. The projection is worked out if needed."""
-    pairs, versus = Pairs(states, actions[0]), actions[1]
-    is_few = len(states) < FEWEST_ROWS
-    rows, contrasts, reasons = (q if is_few else replace(q, moves=[])).contrasts(pairs, versus)
-    reason, lacking, mean = "", reasons != "", float(shares @ contrasts)
-    if shares @ lacking > MOST_UNSUPPORTED or np.isnan(mean):
-        commonest = pd.Series(reasons[lacking]).mode()[0]
-        reason = f"{lacking.sum():,} of {len(lacking):,} rows lack support, as {commonest}"
-    combination = sparse.csr_array((shares @ rows)[None])
-    if reason or is_few or (projection := projected()) is None:
-        se = q.errors.of(combination)[0]
-        return estimate_of(mean, se, t_quantile(level, q.errors.freedom), reason)
-
-    found = projection.corrected(signed_means(projection.sieve, states, shares, actions))
-    left = q.errors.of(combination - sparse.csr_array(found.removed[None]))[0] ** 2
-    # The score removes as much of what the fit cannot resolve as it does of the error in θ.
-    some = np.argsort(contrasts, kind="stable")[:: 1 + len(states) // _STATES]
-    with_moves = q.contrasts(pairs[some], versus[some]).rows
-    own, whole = (q.errors.of(x) for x in (rows[some], with_moves))
-    left *= whole @ whole / (own @ own) if own.any() else 1
-    # A table is mostly a sample of patients, whose effects differ.
-    variety = found.share * (shares @ (contrasts - mean) ** 2)
-    se = np.sqrt(found.variance + left + variety)
-    rounding = q.errors.of_rounding(combination)[0]
-    return estimate_of(mean + found.shift, max(se, rounding), t_quantile(level, found.freedom))

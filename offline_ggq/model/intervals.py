@@ -1,7 +1,6 @@
 """Standard errors and intervals for linear combinations of θ."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -13,11 +12,11 @@ from scipy import sparse, special
 
 from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, batches, checked_seed
 from offline_ggq.base.errors import checked_level
-from offline_ggq.base.sparse_rows import quadratic_forms
+from offline_ggq.base.sparse_rows import distinct_rows, quadratic_forms
 
 TOO_FEW = "too few patients determine the estimate"
 # This bounds memory only.
-CELLS_AT_ONCE = 2_000_000
+_CELLS_AT_ONCE = 2_000_000
 # This many draws give a simultaneous 95% quantile to within about 1%.
 DRAWS = 10_000
 # Rounding moves θ by up to about this share of its size, in a solve that is poorly conditioned.
@@ -50,11 +49,13 @@ class Estimate:
         return f"{self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g})"
 
 
-def t_quantile(level: float, freedom: float) -> float:
-    return float(special.stdtrit(freedom, (1 + checked_level(level)) / 2))
+def t_quantile(level: float, dof: float) -> float:
+    """The number of standard errors on each side of an interval, with `dof` degrees of freedom."""
+    return float(special.stdtrit(dof, (1 + checked_level(level)) / 2))
 
 
 def estimate_of(value: float, se: float, quantile: float, reason: str = "") -> Estimate:
+    """A value with its interval, or with none if there is a `reason` or no standard error."""
     value, se = float(value), float(se)
     if reason := reason or (TOO_FEW if math.isnan(se) else ""):
         return Estimate(value, math.nan, math.nan, math.nan, False, reason)
@@ -71,24 +72,26 @@ def normal_draws(covariance: Floats, count: int, rng: np.random.Generator) -> Fl
 
 
 @dataclass(frozen=True, eq=False)
-class Errors(ABC):
-    """What is known of the error in θ.
+class Errors:
+    """What is known of the error in θ. In this base class that is nothing, and every error is NaN.
 
     A combination may have more columns than θ has. Each of those is the size of a further error,
     which is independent of the others.
 
     Attributes:
-        cluster_freedom: The degrees of freedom, if they are fewer than the `patients` less 1.
+        patients: The number of independent units: patients, clusters or stretches of time.
+        cluster_dof: The degrees of freedom, if they are fewer than the `patients` less 1.
     """
 
     method: str
     patients: int
     rounding: Floats | None = field(default=None, kw_only=True)
-    cluster_freedom: float | None = field(default=None, kw_only=True)
+    cluster_dof: float | None = field(default=None, kw_only=True)
 
     @property
-    def freedom(self) -> float:
-        return self.cluster_freedom or max(self.patients - 1, 1)
+    def dof(self) -> float:
+        """The degrees of freedom of its t intervals."""
+        return self.cluster_dof or max(self.patients - 1, 1)
 
     def with_rounding(self, theta: Floats, scale: Floats) -> Self:
         """Count rounding as error too. Noise-free data would otherwise make it significant.
@@ -100,9 +103,9 @@ class Errors(ABC):
 
     def of(self, combinations: Sparse) -> Floats:
         """The standard error of each row times θ, or NaN where that is unknown."""
-        own, further = self._split(combinations)
-        errors = np.hypot(self._of(own), np.sqrt(further.power(2).sum(axis=1)))
-        return np.asarray(np.maximum(errors, self.of_rounding(own)))
+        in_theta, further = self._split(combinations)
+        errors = np.hypot(self._of(in_theta), np.sqrt(further.power(2).sum(axis=1)))
+        return np.asarray(np.maximum(errors, self.of_rounding(in_theta)))
 
     def of_rounding(self, combinations: Sparse) -> Floats:
         """The least error that each row times θ can have."""
@@ -119,18 +122,18 @@ class Errors(ABC):
             return rng.standard_normal((width, count))
 
         def draw(combinations: Sparse) -> Floats:
-            own, further = self._split(combinations)
+            in_theta, further = self._split(combinations)
             if not further.shape[1]:
-                return of_theta(own)
-            return np.asarray(of_theta(own) + further @ normals(further.shape[1]))
+                return of_theta(in_theta)
+            return np.asarray(of_theta(in_theta) + further @ normals(further.shape[1]))
 
         return draw
 
-    @abstractmethod
-    def _of(self, combinations: Sparse) -> Floats: ...
+    def _of(self, combinations: Sparse) -> Floats:
+        return np.full(combinations.shape[0], np.nan)
 
-    @abstractmethod
-    def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]: ...
+    def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]:
+        return lambda combinations: np.full((combinations.shape[0], count), np.nan)
 
     def _sampler_of(
         self, combinations: Sparse, rng: np.random.Generator
@@ -158,7 +161,7 @@ class Errors(ABC):
         errors = self.of(combinations)
         reasons = np.where((reasons == "") & np.isnan(errors), TOO_FEW, reasons).astype(object)
         errors[reasons != ""] = np.nan
-        quantiles = np.full(len(errors), t_quantile(level, self.freedom))
+        quantiles = np.full(len(errors), t_quantile(level, self.dof))
         if families is not None and len(rows := np.flatnonzero(errors > 0)):
             quantiles[rows] = self._joint_quantiles(
                 combinations[rows], errors[rows], families[rows], level, checked_seed(seed)
@@ -176,13 +179,13 @@ class Errors(ABC):
         self, combinations: Sparse, errors: Floats, families: Ints, level: float, seed: Seed
     ) -> Floats:
         """The quantile of the largest |t| in each row's family, by simulation."""
-        rng, freedom = np.random.default_rng(seed), self.freedom
+        rng, dof = np.random.default_rng(seed), self.dof
         draw, quantiles = self._sampler_of(combinations, rng), np.empty(len(errors))
-        spreads = np.sqrt(rng.chisquare(freedom, DRAWS) / freedom)
+        spreads = np.sqrt(rng.chisquare(dof, DRAWS) / dof)
         order = np.argsort(families, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(families[order])) + 1):
             largest = np.zeros(DRAWS)
-            for some in batches(len(members), CELLS_AT_ONCE // DRAWS):
+            for some in batches(len(members), _CELLS_AT_ONCE // DRAWS):
                 sizes = np.abs(draw(members[some])) / errors[members[some], None]
                 largest = np.maximum(largest, sizes.max(axis=0))
             quantiles[members] = np.quantile(largest / spreads, level) if len(members) > 1 else 0
@@ -224,10 +227,63 @@ class DenseErrors(Errors):
         if combinations.shape[0] >= len(self.occurring):
             return super()._sampler_of(combinations, rng)
         whole, further = self._split(combinations)
-        own = whole[:, self.occurring]
-        covariance = own @ (own @ self._known).T + (further @ further.T).toarray()
+        occurring = whole[:, self.occurring]
+        covariance = occurring @ (occurring @ self._known).T + (further @ further.T).toarray()
         return normal_draws(covariance, DRAWS, rng).__getitem__
 
     @cached_property
     def _known(self) -> Floats:
         return np.nan_to_num(self.covariance)
+
+
+@dataclass(frozen=True, eq=False)
+class CellErrors(Errors):
+    """For a large grid: the error in Q is e + P (I - P[greedy])⁻¹ e[greedy].
+
+    The entries' own errors e are independent, with `variances` that are NaN where unknown. P is
+    `moves`, the discounted probability of each next cell. `greedy` has each cell's best entry.
+    """
+
+    variances: Floats
+    moves: Sparse
+    greedy: Ints
+
+    def _of(self, combinations: Sparse) -> Floats:
+        # Rows repeat a great deal, so each distinct one is worked out once.
+        examples, codes = distinct_rows(combinations)
+        distinct, shared = combinations[examples], self._known[self.greedy]
+        variances = distinct.power(2) @ self._known
+        for rows in batches(len(examples), _CELLS_AT_ONCE // (len(self.greedy) + 1)):
+            reach = (distinct[rows] @ self.moves) @ self._occupancy
+            variances[rows] += (
+                reach * (reach + 2 * distinct[rows][:, self.greedy].toarray())
+            ) @ shared
+        unknown = abs(distinct) @ np.isnan(self.variances) > 0
+        return np.asarray(np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))[codes])
+
+    def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]:
+        seed = int(rng.integers(2**63))
+
+        def entry_errors(entries: Ints) -> Floats:
+            noise = [np.random.default_rng([seed, x]).standard_normal(count) for x in entries]
+            return np.reshape(noise, (-1, count)) * np.sqrt(self._known[entries, None])
+
+        values = self._occupancy @ entry_errors(self.greedy)
+
+        def draw(combinations: Sparse) -> Floats:
+            used = np.unique(combinations.indices)
+            return np.asarray(
+                combinations[:, used] @ entry_errors(used) + combinations @ self.moves @ values
+            )
+
+        return draw
+
+    @cached_property
+    def _known(self) -> Floats:
+        """Where one patient gives no variance, the largest of the others stands in downstream."""
+        return np.nan_to_num(self.variances, nan=np.nan_to_num(self.variances).max())
+
+    @cached_property
+    def _occupancy(self) -> Floats:
+        system = np.eye(len(self.greedy)) - self.moves[self.greedy].toarray()
+        return np.asarray(np.linalg.inv(system), np.float64)

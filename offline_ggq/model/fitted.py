@@ -1,0 +1,266 @@
+"""The fitted model: what every learner returns, what a file holds, and what answers."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import sparse
+
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
+from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
+from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.visits import stacked
+from offline_ggq.model.averages import Projection, signed_means
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.intervals import Errors, Estimate, estimate_of, t_quantile
+from offline_ggq.model.legacy import Move, unresolved
+from offline_ggq.model.q_function import NOT_CONVERGED, NOT_ESTIMABLE, QFunction
+from offline_ggq.model.support import MOST_UNSUPPORTED
+
+_Value = TypeVar("_Value")
+# Fewer rows are a list of states and no population. The score knows little of single states, so
+# they get the mean of their own contrasts, with its error.
+FEWEST_ROWS = 30
+# What the fit cannot resolve is measured in about this many of a table's states.
+_STATES = 100
+_TITLES = {
+    "smooth": "GGQ with smooth terms",
+    "trees": "Fitted Q iteration with boosted trees",
+    "simulated": "GGQ with a simulator's Q",
+    "tabular": "GGQ with a tabular Q",
+    "formula": "GGQ with a formula",
+    "paper": "GGQ with the paper's features",
+    "custom": "GGQ with custom features",
+    "regressor": "Fitted Q iteration with a regressor",
+}
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a fit was made, and what went wrong in it."""
+
+    kind: str
+    features: str
+    solver: str
+    iterations: int
+    converged: bool
+    patients: int
+    accounting: dict[str, int]
+    warnings: list[str] = field(default_factory=list)
+    # Tells the data that a rule was learned from apart from other data.
+    reward_spread: float | None = None
+    notes: list[str] = field(default_factory=list)
+    # The estimator's arguments, with which the rule can be learned again.
+    settings: dict[str, Any] = field(default_factory=dict)
+    # What a file of the model would show of very few patients.
+    disclosures: list[str] = field(default_factory=list)
+    # Those of the warnings that a check of an assumption gave, by the name of the check.
+    cautions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def other_warnings(self) -> list[str]:
+        """The warnings that are not cautions."""
+        return [text for text in self.warnings if text not in self.cautions.values()]
+
+
+class Deferred(Generic[_Value]):
+    """A value, or a function that works it out at the first call. Either can be pickled."""
+
+    def __init__(self, source: _Value | Callable[[], _Value]) -> None:
+        self._source: Any = source
+
+    def __call__(self) -> _Value:
+        if callable(self._source):
+            self._source = self._source()
+        return cast(_Value, self._source)
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What a model in memory knows of its making. No file holds it, and no answer needs it.
+
+    Attributes:
+        estimator: Given the model, a discount and a seed, makes the estimator that learns it again.
+        cohort: All the patients from whom it was learned.
+        sample: Those of them, weighted, from whom its features were chosen.
+        features: Those features, where a fold of cross-fitting can use them again.
+        working: Gives the working of an average's orthogonal score, from its states, weights and
+            actions.
+    """
+
+    estimator: Callable[["FittedModel", float, Seed], Any] | None = None
+    cohort: Cohort | None = None
+    sample: Trajectories | None = None
+    features: Any = None
+    working: Callable[[States, Floats, Ints], Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The cohort serves only to find shared patients, so a pickle drops a large one."""
+        small = isinstance(self.cohort, Trajectories) and len(self.cohort) <= MOST_SAMPLED
+        return vars(self) | ({} if small else {"cohort": None})
+
+
+class Combinations(NamedTuple):
+    """Linear functions of θ: their coefficients, their values, and why any lacks support."""
+
+    rows: Sparse
+    estimates: Floats
+    reasons: NDArray[Any]
+
+
+def are_feasible(states: States, actions: Ints) -> Bools:
+    """`actions` has two rows, and a column for each state. Says where both can be taken."""
+    each = states.feasible[np.arange(len(states)), actions] & (actions >= 0)
+    return np.asarray(each.all(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """A learned Q and its rule, with what is known of their errors.
+
+    Only the first two fields are needed. A model without `errors` gives no intervals.
+
+    Attributes:
+        objective: M, the distance of the estimating equation from 0 at the solution.
+        moves: The allowance for resolution.
+        any_gain: The p-value that no action beats practice anywhere.
+        projection: The orthogonal score behind averages. Without one, an average is the mean of
+            its contrasts.
+    """
+
+    q_function: QFunction
+    record: Record
+    errors: Errors = field(default_factory=lambda: Errors("none", 0))
+    objective: float = math.nan
+    moves: Sequence[Move] = ()
+    any_gain: Deferred[float] = field(default_factory=lambda: Deferred(1.0))
+    projection: Deferred[Projection | None] = field(default_factory=lambda: Deferred(None))
+    training: Training = field(default_factory=Training)
+
+    def __post_init__(self) -> None:
+        if self.has_intervals:
+            theta, scale = self.q_function.theta, self.q_function.span.scale
+            object.__setattr__(self, "errors", self.errors.with_rounding(theta, scale))
+
+    @property
+    def schema(self) -> Schema:
+        """The names of its columns and actions."""
+        return self.q_function.schema
+
+    @property
+    def gamma(self) -> float:
+        """The discount for each step."""
+        return self.q_function.gamma
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached a solution. If not, no answer is supported."""
+        return self.record.converged
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether anything is known of the error in θ."""
+        return self.errors.method != "none"
+
+    @property
+    def title(self) -> str:
+        """The method, and the kind of Q that it fitted."""
+        if self.record.solver == "value iteration":
+            return "Value iteration with a tabular Q"
+        return _TITLES[self.record.kind]
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether θ weighs features. Otherwise it only averages and shifts fitted functions."""
+        return self.record.kind not in ("trees", "regressor", "simulated")
+
+    @property
+    def not_estimable(self) -> list[str]:
+        """The features whose parameters the data cannot determine."""
+        names = self.q_function.basis.names
+        return [names[j] for j in np.flatnonzero(~self.q_function.span.estimable)]
+
+    def action_probabilities(self, states: States) -> Floats:
+        """A column for each action, with 1 at the rule's."""
+        return self.q_function.action_probabilities(states)
+
+    def parameters(
+        self, level: float = 0.95, *, together: bool = False, seed: Seed = 0
+    ) -> pd.DataFrame:
+        """Each entry of θ, with its error and its interval. Those may all hold `together`."""
+        known, theta = self.q_function.span.estimable, self.q_function.theta
+        rows, estimates = sparse.eye_array(len(theta), format="csr"), np.where(known, theta, np.nan)
+        # The weights of an average of functions are not estimates, and get no interval.
+        reasons = np.where(known & self.is_linear, "", NOT_ESTIMABLE)
+        families = np.zeros(len(theta), np.intp) if together else None
+        table = self.errors.table(rows, estimates, reasons, level, families=families, seed=seed)
+        return pd.DataFrame(
+            table, self.q_function.basis.names, ["estimate", "se", "lower", "upper"]
+        )
+
+    def rows_of(self, pairs: Pairs, features: Sparse | None = None) -> Sparse:
+        """Each pair's `features`, and then the sizes of the errors that the fit cannot resolve."""
+        features = self.q_function.basis.design(pairs).matrix if features is None else features
+        if not self.moves:
+            return features
+        further = sparse.csr_array(unresolved(self.q_function, self.moves, pairs))
+        return sparse.hstack([features, further], format="csr")
+
+    def values(self, pairs: Pairs) -> Combinations:
+        """Q of each state and action."""
+        features, known = self.q_function.design(pairs)
+        reasons = self.q_function.support.objections(pairs)
+        reasons[(reasons == "") & ~known] = NOT_ESTIMABLE
+        if not self.converged:
+            reasons[:] = NOT_CONVERGED
+        estimates = np.where(known, features @ self.q_function.theta, np.nan)
+        return Combinations(self.rows_of(pairs, features), estimates, reasons)
+
+    def contrasts(self, pairs: Pairs, versus: int | Ints) -> Combinations:
+        """Q of each state and action, less that of the action `versus` there.
+
+        An action of -1 is a combination of treatments that the model does not have.
+        """
+        actions = np.array([pairs.actions, np.broadcast_to(versus, len(pairs))])
+        both = self.values(Pairs(stacked([pairs.states] * 2), actions.ravel().clip(min=0)))
+        taken = Combinations._make(x[: len(pairs)] for x in both)
+        base = Combinations._make(x[len(pairs) :] for x in both)
+        feasible = are_feasible(pairs.states, actions)
+        reasons = np.where(taken.reasons == "", base.reasons, taken.reasons)
+        reasons[~feasible] = "one of the actions is not feasible here"
+        reasons[(actions < 0).any(axis=0)] = "that combination of treatments was never logged"
+        estimates = np.where(feasible, taken.estimates - base.estimates, np.nan)
+        return Combinations(taken.rows - base.rows, estimates, reasons)
+
+    def average(self, states: States, shares: Floats, actions: Ints, level: float) -> Estimate:
+        """The mean contrast between two rows of `actions`, in states that have these `shares`."""
+        pairs, versus, errors = Pairs(states, actions[0]), actions[1], self.errors
+        is_few = len(states) < FEWEST_ROWS
+        model = self if is_few else replace(self, moves=())
+        rows, contrasts, reasons = model.contrasts(pairs, versus)
+        reason, lacking, mean = "", reasons != "", float(shares @ contrasts)
+        if shares @ lacking > MOST_UNSUPPORTED or np.isnan(mean):
+            commonest = pd.Series(reasons[lacking]).mode()[0]
+            reason = f"{lacking.sum():,} of {len(lacking):,} rows lack support, as {commonest}"
+        combination = sparse.csr_array((shares @ rows)[None])
+        if reason or is_few or (projection := self.projection()) is None:
+            return estimate_of(
+                mean, errors.of(combination)[0], t_quantile(level, errors.dof), reason
+            )
+
+        score = projection.corrected(signed_means(projection.sieve, states, shares, actions))
+        left = errors.of(combination - sparse.csr_array(score.removed[None]))[0] ** 2
+        # The score removes as much of what the fit cannot resolve as it does of the error in θ.
+        some = np.argsort(contrasts, kind="stable")[:: 1 + len(states) // _STATES]
+        with_moves = self.contrasts(pairs[some], versus[some]).rows
+        in_theta, whole = errors.of(rows[some]), errors.of(with_moves)
+        left *= whole @ whole / (in_theta @ in_theta) if in_theta.any() else 1
+        # A table is mostly a sample of patients, whose effects differ.
+        variety = score.share * (shares @ (contrasts - mean) ** 2)
+        se = max(np.sqrt(score.variance + left + variety), errors.of_rounding(combination)[0])
+        return estimate_of(mean + score.shift, se, t_quantile(level, score.dof))

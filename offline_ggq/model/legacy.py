@@ -1,0 +1,95 @@
+"""What only stored models will need, once the learner that gave rise to it is gone.
+
+Formats 5 to 10 hold an *allowance for resolution*: an error for detail in the contrasts that was
+too fine for the data. Each `Move` shifts one column, and whatever the contrasts then do beyond that
+column's average effect counts as a further, independent error in Q.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline_ggq.base.arrays import Bools, Floats
+from offline_ggq.data.schema import States
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.q_function import QFunction
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """How one column is moved.
+
+    Attributes:
+        places: A category's levels, or the ends of a measurement's usual range.
+        effects: The column's average effect on each action's Q: for each level, or for each unit.
+        step: How far a measurement moves. It is 0 for a category, which takes each other level.
+        weight: What each change is multiplied by.
+    """
+
+    column: int
+    places: list[float]
+    effects: list[list[float]]
+    step: float = 0.0
+    weight: float = 1.0
+
+    @property
+    def count(self) -> int:
+        """How many other values each state is moved to."""
+        return 4 if self.step else len(self.places) - 1
+
+    def destinations(self, values: Floats) -> Iterator[Floats]:
+        """Each of those values, for every state."""
+        if not self.step:
+            codes = np.searchsorted(self.places, values)
+            for shift in range(1, len(self.places)):
+                yield np.take(self.places, codes + shift, mode="wrap")
+            return
+        low, high = np.minimum(self.places[0], values), np.maximum(self.places[1], values)
+        for share in (-1, -0.5, 0.5, 1):
+            yield (values + share * self.step).clip(low, high)
+
+    def regressors(self, values: Floats) -> Floats:
+        """What the `effects` multiply, with a row for each value."""
+        if self.step:
+            return np.asarray(values.clip(self.places[0], self.places[1])[:, None])
+        return np.asarray(values[:, None] == self.places, np.float64)
+
+
+def unresolved(q_function: QFunction, moves: Sequence[Move], pairs: Pairs) -> Floats:
+    """A row for each pair, whose entries are the sizes of independent errors in its Q."""
+    sizes = np.zeros((len(pairs), sum(move.count for move in moves)))
+    if not moves or not len(free := np.flatnonzero(pairs.states.has_choice)):
+        return sizes
+    states = pairs.states[free]
+    examples, kinds = states.distinct()
+    states = states[examples]
+    before, place = q_function.q(states), 0
+    for move in moves:
+        for values in move.destinations(states.values[:, move.column]):
+            changes, known, shifts = changes_under(q_function, states, before, move, values)
+            rest = centred(changes - shifts @ np.array(move.effects), known)
+            sizes[free, place] = rest[kinds, pairs.actions[free]] * move.weight
+            place += 1
+    return sizes
+
+
+def changes_under(
+    q_function: QFunction, states: States, before: Floats, move: Move, values: Floats
+) -> tuple[Floats, Bools, Floats]:
+    """The change in each Q, whether the data know it, and the change in the regressors."""
+    moved = States(states.values.copy(), states.feasible)
+    moved.values[:, move.column] = values
+    changes = q_function.q(moved) - before
+    known = ~np.isnan(changes)
+    if not move.step:
+        known &= q_function.support.plausible(moved)
+    shifts = move.regressors(values) - move.regressors(states.values[:, move.column])
+    return changes, known, shifts
+
+
+def centred(changes: Floats, known: Bools) -> Floats:
+    """Each known change, less the mean of its state's. An unknown one is 0."""
+    changes = np.where(known, changes, 0)
+    means = changes.sum(axis=1, keepdims=True) / known.sum(axis=1, keepdims=True).clip(min=1)
+    return np.asarray((changes - means) * known)
