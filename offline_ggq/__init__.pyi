@@ -14,8 +14,9 @@ from .diagnostics.check import Check as Check
 from .diagnostics.diagnose import Diagnostics as Diagnostics
 from .diagnostics.diagnose import diagnose as diagnose
 from .estimators.comparison import compare_features as compare_features
-from .estimators.fitted_q_iteration import FittedQIteration as FittedQIteration
 from .estimators.ggq import GGQ as GGQ
+from .estimators.iteration import FittedQIteration as FittedQIteration
+from .estimators.iteration import ValueIteration as ValueIteration
 from .estimators.loading import load as load
 from .estimators.results import GGQResult as GGQResult
 from .estimators.rule import FallbackPolicy as FallbackPolicy
@@ -27,7 +28,6 @@ from .estimators.simulator_result import SimulatorCheck as SimulatorCheck
 from .estimators.simulator_result import SimulatorResult as SimulatorResult
 from .estimators.strategies import StrategyComparison as StrategyComparison
 from .estimators.strategies import compare_strategies as compare_strategies
-from .estimators.value_iteration import ValueIteration as ValueIteration
 from .evaluation.off_policy import OffPolicyValue as OffPolicyValue
 from .evaluation.off_policy import off_policy_value as off_policy_value
 from .evaluation.sensitivity import Sensitivity as Sensitivity

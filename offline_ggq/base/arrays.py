@@ -123,3 +123,8 @@ def follows(marked: Bools, owners: Ints) -> Bools:
 def places_within(owners: Ints) -> Ints:
     """For sorted owners, how many earlier entries have the same one."""
     return np.arange(len(owners)) - np.searchsorted(owners, owners)
+
+
+def stored_seed(seed: Seed) -> int | None:
+    """A Generator has moved on, and cannot give the same draws again."""
+    return None if seed is None or isinstance(seed, np.random.Generator) else int(seed)

@@ -13,7 +13,7 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.steps import Steps
-from offline_ggq.model.predictors import Conditioning
+from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.simulator import drawn
 
 # The columns' models are fitted this many times over, and the boundary twice as often. More rounds

@@ -11,7 +11,7 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.compiling import compiled
 from offline_ggq.features.mars.inputs import Inputs
-from offline_ggq.model.predictors import Certainty
+from offline_ggq.model.distributions import Certainty
 
 # A region counts if, at the rate in the other rows, it would be pure once in e to this power.
 _EVIDENCE = 14.0

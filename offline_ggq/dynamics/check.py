@@ -21,10 +21,9 @@ from offline_ggq.dynamics.observed import observed
 from offline_ggq.dynamics.paths import measured, measures_of, walk
 from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.features.mars.search import Effort, search
-from offline_ggq.model.distributions import Categorical, Exact
+from offline_ggq.model.distributions import Categorical, Conditioning, Exact
+from offline_ggq.model.ensembles import products_at
 from offline_ggq.model.expressions import Expression
-from offline_ggq.model.predictors import Conditioning
-from offline_ggq.model.ramps import products_at
 from offline_ggq.model.simulator import Dynamics, practice_probabilities
 
 _FEWEST_PATIENTS = 60

@@ -15,7 +15,7 @@ from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller, is_skewed
 from offline_ggq.dynamics.regressions import Constant, Regression
 from offline_ggq.model import distributions as forms
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.predictors import Predictor
+from offline_ggq.model.distributions import Predictor
 from offline_ggq.model.support import LEAST_PATIENTS
 
 _Fitted = TypeVar("_Fitted")

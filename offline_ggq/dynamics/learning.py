@@ -19,8 +19,7 @@ from offline_ggq.dynamics.identities import Identities, Identity
 from offline_ggq.dynamics.modeller import Modeller, Table, Terms, next_columns_in
 from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Categorical, Distribution, Exact
-from offline_ggq.model.predictors import Conditioning
+from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
 from offline_ggq.model.simulator import SURVIVED, Chain, Dynamics, Population
 
 # Patients who are left out keep a trace of weight, so that no model loses all its rows.

@@ -19,9 +19,9 @@ from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
 from offline_ggq.features.tree_inputs import action_inputs
 from offline_ggq.model import expressions as ex
+from offline_ggq.model.distributions import Conditioning, Linear, columns_read, widened
+from offline_ggq.model.ensembles import Product, inputs_at
 from offline_ggq.model.expressions import ordered_value
-from offline_ggq.model.predictors import Conditioning, Linear, columns_read, widened
-from offline_ggq.model.ramps import Product, inputs_at
 from offline_ggq.nuisance.regression import FEWEST_ROWS
 
 # A column's commonest labels each get an input. The others count as one.

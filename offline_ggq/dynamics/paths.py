@@ -12,8 +12,8 @@ import numpy as np
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.predictors import Conditioning
-from offline_ggq.model.ramps import inputs_at
+from offline_ggq.model.distributions import Conditioning
+from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.simulator import Dynamics, drawn
 
 # Gives the chance of each action in each state.

@@ -11,9 +11,9 @@ from offline_ggq.base.arrays import Floats, Ints, Seed
 from offline_ggq.features.glm import fit_glm
 from offline_ggq.features.mars.search import Found
 from offline_ggq.model.basis import BlockBasis
+from offline_ggq.model.distributions import Certainty, Estimated, Linear, Predictor
+from offline_ggq.model.ensembles import Ramps
 from offline_ggq.model.expressions import Expression
-from offline_ggq.model.predictors import Certainty, Estimated, Linear, Predictor
-from offline_ggq.model.ramps import Ramps
 from offline_ggq.nuisance.options import fitted_copy, weight_argument
 
 # The user's regressor is judged on other patients, since its own residuals could be 0.

@@ -15,8 +15,8 @@ from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics import grid
+from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.predictors import Conditioning
 from offline_ggq.model.simulator import SURVIVED
 from offline_ggq.nuisance.censoring import are_censoring_weights, dropout_of
 from offline_ggq.nuisance.dropout import DropoutWeights, dropout_weights

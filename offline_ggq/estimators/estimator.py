@@ -1,24 +1,137 @@
-"""What the estimators share."""
+"""What the estimators share: the path from visits to a result, with its warnings and its record."""
 
+import warnings
 from abc import abstractmethod
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from sklearn.base import BaseEstimator, clone
 
-from offline_ggq.base.arrays import Seed, checked_seed
-from offline_ggq.base.errors import checked_flag, checked_gamma
-from offline_ggq.base.parallel import Workers
-from offline_ggq.data.cohort import Cohort
+from offline_ggq.base.arrays import Seed, checked_seed, stored_seed
+from offline_ggq.base.errors import (
+    AssumptionWarning,
+    ConvergenceWarning,
+    FitWarning,
+    checked_flag,
+    checked_gamma,
+)
+from offline_ggq.base.parallel import Workers, one_blas_thread
+from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
 from offline_ggq.data.schema import Schema
+from offline_ggq.data.stretches import note_on
+from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
-from offline_ggq.estimators.recording import brief_record
+from offline_ggq.diagnostics.assumptions import cautions_for
+from offline_ggq.diagnostics.dropout import dropout_notes
+from offline_ggq.diagnostics.estimability import estimability_warnings
+from offline_ggq.diagnostics.residuals import bellman_residuals, beyond_rounding
+from offline_ggq.diagnostics.rewards import reward_warnings
 from offline_ggq.estimators.results import result_of
-from offline_ggq.estimators.settings import of_seed
-from offline_ggq.model.fitted import FittedModel, Training
+from offline_ggq.inference.covariance import Uncertainty
+from offline_ggq.model.fitted import FittedModel, Record, Training
+from offline_ggq.model.wald import clear_modifiers
 from offline_ggq.qlearning.learner import QLearner, Solved, learn
+from offline_ggq.report.privacy import disclosures
+
+
+def brief_record(data: Cohort, fit: Solved) -> Record:
+    """What is known of a fit before any check."""
+    return Record(
+        kind=fit.features.kind,
+        features=fit.features.description,
+        solver=fit.solution.method,
+        iterations=fit.solution.iterations,
+        converged=fit.solution.converged,
+        patients=data.totals.patients,
+        accounting=data.totals.accounting,
+        reward_spread=data.totals.spread,
+    )
+
+
+def record_fit(
+    data: Cohort, fit: Solved, settings: dict[str, Any], uncertainty: Uncertainty | None = None
+) -> Record:
+    """Issue the fit's warnings, on behalf of the caller of `fit`, and keep them."""
+    solution, features = fit.solution, fit.features
+    problems = [*reward_warnings(fit), *estimability_warnings(fit, data.totals)]
+    if not solution.converged:
+        how_far = f"{solution.iterations:,} iterations"
+        if features.kind != "trees" and not np.isnan(solution.objective):
+            how_far = f"M = {solution.objective:.3g}"
+        problems.append(
+            ConvergenceWarning(f"The solver did not converge ({how_far}); {solution.advice}.")
+        )
+    problems += [*map(FitWarning, fit.warnings), *(uncertainty.doubts if uncertainty else ())]
+    cautions = _cautions(fit)
+    problems += map(AssumptionWarning, cautions.values())
+    for problem in problems:
+        warnings.warn(problem, stacklevel=5)
+    description = features.description
+    if uncertainty and solution.converged and features.modifiers:
+        clear = clear_modifiers(
+            fit.model, uncertainty.errors, fit.sample.current, features.modifiers
+        )
+        found = f"depend clearly on {', '.join(clear)}" if clear else "are not shown to vary"
+        description += f" The contrasts {found} (Wald tests at 5%, with Bonferroni's correction)."
+    if len(fit.sample) < len(data):
+        parts = "Q" if fit.problem is None else "Features"
+        rest = "support, checks and any orthogonal score"
+        description += f" ({parts}, {rest} come from {fit.sample.patient_count:,} patients.)"
+    return replace(
+        brief_record(data, fit),
+        features=description,
+        warnings=[*data.source.warnings, *map(str, problems)],
+        notes=[
+            *data.source.notes,
+            *note_on(fit.sample),
+            *_weighting(fit.sample, data.totals),
+            *dropout_notes(fit.sample),
+            *fit.notes,
+            *_left_unused(data, fit),
+        ],
+        settings=settings,
+        disclosures=disclosures(fit),
+        cautions=cautions,
+    )
+
+
+@one_blas_thread()
+def _cautions(fit: Solved) -> dict[str, str]:
+    """None for a fit that did not converge, since none of its answers is supported anyway."""
+    if not fit.solution.converged:
+        return {}
+    data, gamma = fit.sample.sample(MOST_SAMPLED), fit.model.gamma
+    if data is fit.sample:
+        return cautions_for(data, beyond_rounding(fit.residuals, data, gamma), gamma)
+    return cautions_for(data, bellman_residuals(fit.model, data), gamma)
+
+
+def _weighting(sample: Trajectories, totals: Totals) -> list[str]:
+    if not (totals.deaths and totals.incomplete):
+        return []
+    share = np.average(sample.terminal, weights=sample.weights)
+    how = "Inverse probability of censoring weights (IPCW) make up for them"
+    if sample.weigher is None:
+        how = "The table's own weights make up for them, and were not corrected twice"
+    elif sample.visits.sampling is not None:
+        how += ", on top of the table's own weights"
+    return [
+        f"{totals.incomplete:,} rows show whether the patient lived, but lack a reward or a next "
+        f"state. {how}, which takes the terminal share from {sample.terminal.mean():.1%} to "
+        f"{share:.1%}."
+    ]
+
+
+def _left_unused(data: Cohort, fit: Solved) -> list[str]:
+    if fit.problem is not None or len(fit.sample) == len(data):
+        return []
+    return [
+        f"Only {len(fit.sample):,} of the {len(data):,} transitions were used, which is the limit "
+        "for this kind of Q. Smooth terms and formulas are fitted to all."
+    ]
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]
@@ -76,5 +189,5 @@ def _with_arguments(
     kind: type[Estimator], arguments: dict[str, Any], _: FittedModel, gamma: float, seed: Seed
 ) -> Estimator:
     """`seed` serves if the estimator's own was not a number."""
-    reseeded = {"seed": seed} if of_seed(arguments.get("seed", 0)) is None else {}
+    reseeded = {"seed": seed} if stored_seed(arguments.get("seed", 0)) is None else {}
     return kind(**arguments | reseeded | {"gamma": gamma})

@@ -6,24 +6,21 @@ from typing import Any, Literal
 
 import numpy as np
 
-from offline_ggq.base.arrays import Seed
+from offline_ggq.base.arrays import Seed, stored_seed
 from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.transitions import Transitions, VisitParts
 from offline_ggq.estimators import settings
-from offline_ggq.estimators.estimator import QEstimator
-from offline_ggq.estimators.recording import record_fit
+from offline_ggq.estimators.estimator import QEstimator, record_fit
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.estimators.scoring import Scoring, scoring_of
 from offline_ggq.features.recipes import Features
 from offline_ggq.features.tabular import Tabular
-from offline_ggq.inference.covariance import METHODS, Resampling
-from offline_ggq.inference.uncertainty import Uncertainty, uncertainty_of
-from offline_ggq.model.averages import Projection
-from offline_ggq.model.fallback import p_value_of_any_gain
-from offline_ggq.model.fitted import Deferred, FittedModel, Record, Training
+from offline_ggq.inference.contrast_scores import Scoring, scoring_of
+from offline_ggq.inference.covariance import METHODS, Resampling, Uncertainty, uncertainty_of
+from offline_ggq.model.advice import p_value_of_any_gain
+from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record, Training
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.qlearning.automatic import AutomaticLearner, SmoothLearner
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
@@ -214,7 +211,7 @@ class GGQ(QEstimator):
             "covariance": self.covariance,
             "resamples": int(self.resamples),
             "cautious": cautious,
-            "seed": settings.of_seed(self.seed),
+            "seed": stored_seed(self.seed),
             "simulator": "auto" if (wanted := self._wants_simulator()) is None else wanted,
         }
 

@@ -17,9 +17,8 @@ from offline_ggq.estimators.rule import (
     ShortRule,
     ValueIterationResult,
 )
-from offline_ggq.model.advice import advise
+from offline_ggq.model.advice import Fallback, advise, beats_practice, practice_propensities
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.fallback import Fallback, beats_practice, practice_propensities
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.wald import WaldTest, wald_test

@@ -12,8 +12,7 @@ from offline_ggq.base.errors import DataWarning, InputError
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.markup import fragment
 from offline_ggq.data.schema import States
-from offline_ggq.model.advice import choose
-from offline_ggq.model.fallback import Fallback
+from offline_ggq.model.advice import Fallback, choose
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.summary import Text, description_of, summarise

@@ -59,11 +59,6 @@ def solver_from(stored: str | dict[str, Any]) -> str | StochasticSolver:
     return stored if isinstance(stored, str) else StochasticSolver(**stored)
 
 
-def of_seed(seed: Seed) -> int | None:
-    """A Generator has moved on, and cannot give the same draws again."""
-    return None if seed is None or isinstance(seed, np.random.Generator) else int(seed)
-
-
 def _plain_cuts(cuts: Any) -> int | list[float] | None:
     if np.ndim(cuts) == 0:
         return None if cuts is None else int(cuts)

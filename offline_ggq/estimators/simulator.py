@@ -15,8 +15,18 @@ from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.steps import steps_of, support_of
 from offline_ggq.estimators.simulator_result import SimulatorResult
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Categorical, Distribution, Exact, Hurdle, Moves, Numeric
-from offline_ggq.model.predictors import Estimated, Linear, Predictor, widened
+from offline_ggq.model.distributions import (
+    Categorical,
+    Distribution,
+    Estimated,
+    Exact,
+    Hurdle,
+    Linear,
+    Moves,
+    Numeric,
+    Predictor,
+    widened,
+)
 from offline_ggq.model.simulator import Dynamics, FittedSimulator
 from offline_ggq.report.privacy import simulator_disclosures
 

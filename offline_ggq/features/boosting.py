@@ -14,7 +14,7 @@ from offline_ggq.features.tree_inputs import (
     state_inputs,
 )
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.forests import Forests
+from offline_ggq.model.ensembles import Forests
 
 
 class Size(NamedTuple):

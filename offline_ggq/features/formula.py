@@ -19,8 +19,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.formula_factors import Categorical, FactorReader, Numeric
 from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.basis import Block, BlockBasis, Term
-from offline_ggq.model.factors import Factor, Indicator
+from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Term
 
 # A term is refused before its names are built, which would take long.
 _MOST_COLUMNS = 20_000

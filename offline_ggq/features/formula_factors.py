@@ -11,7 +11,7 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.factors import Spline, Values
+from offline_ggq.model.basis import Spline, Values
 from offline_ggq.tables.columns import ActionLabel, Label, position_of
 
 _SCALERS = ("center", "scale", "standardize")

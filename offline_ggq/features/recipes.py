@@ -8,9 +8,8 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Sparse, batches
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.model.basis import Basis, CustomBasis, FeatureMap, call_feature_map
+from offline_ggq.model.basis import Basis, CustomBasis, FeatureMap, Indicator, call_feature_map
 from offline_ggq.model.expressions import Expression, Pairs
-from offline_ggq.model.factors import Indicator
 
 # The kinds of Q whose form is searched for, and whose intervals must therefore allow for bias.
 AUTOMATIC_KINDS = ("smooth", "trees", "simulated")

@@ -8,8 +8,7 @@ from offline_ggq.base.arrays import Bools, Ints, count_patients
 from offline_ggq.data.kinds import column_kinds, own_order
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.basis import Block, BlockBasis, Term
-from offline_ggq.model.factors import Factor, Indicator, Values
+from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Term, Values
 
 # Functions times actions. This bounds the time, and the size of a model file.
 _MOST_FEATURES = 400

@@ -12,8 +12,7 @@ from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.basis import Block, BlockBasis, Term
-from offline_ggq.model.factors import Indicator
+from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 
 Bins = int | Mapping[str, int | Sequence[float]] | None
 

@@ -35,15 +35,13 @@ from offline_ggq.formats.parts import (
     StoredRequirement,
     StoredSchema,
 )
-from offline_ggq.model.averages import Projection
 from offline_ggq.model.basis import CustomBasis
 from offline_ggq.model.expressions import ACTION
-from offline_ggq.model.fitted import Deferred, FittedModel, Record
+from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record
 from offline_ggq.model.intervals import CellErrors, DenseErrors, Sampling
 from offline_ggq.model.legacy import Move
-from offline_ggq.model.q_function import QFunction, Span
+from offline_ggq.model.q_function import NoiseScale, QFunction, Span
 from offline_ggq.model.short_rule import Group, Limits, Question, ShortQFunction, with_groups
-from offline_ggq.model.shortlist import NoiseScale
 from offline_ggq.model.support import LEAST_PATIENTS, Requirement, Support
 
 # Rounding can leave a variance just below 0.

@@ -26,12 +26,10 @@ from offline_ggq.formats.declaration import (
     position_among,
     require,
 )
-from offline_ggq.model.basis import Block, BlockBasis, Term
+from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Spline, Term, Values
+from offline_ggq.model.distributions import widened
+from offline_ggq.model.ensembles import Forests, Ramps
 from offline_ggq.model.expressions import ACTION, Expression, Pairs, evaluate
-from offline_ggq.model.factors import Factor, Indicator, Spline, Values
-from offline_ggq.model.forests import Forests
-from offline_ggq.model.predictors import widened
-from offline_ggq.model.ramps import Ramps
 from offline_ggq.model.support import Propensity, Requirement
 from offline_ggq.tables.columns import Label
 from offline_ggq.tables.headers import header_key

@@ -32,9 +32,17 @@ from offline_ggq.formats.parts import (
     StoredRequirement,
     StoredSchema,
 )
-from offline_ggq.model.distributions import Categorical, Exact, Hurdle, Moves, Numeric
+from offline_ggq.model.distributions import (
+    Categorical,
+    Certainty,
+    Exact,
+    Hurdle,
+    Linear,
+    Moves,
+    Numeric,
+    Predictor,
+)
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.predictors import Certainty, Linear, Predictor
 from offline_ggq.model.simulator import SURVIVED, Chain, Dynamics, FittedSimulator, Population
 from offline_ggq.model.support import Support
 

@@ -6,20 +6,34 @@ that it leads to have weights of their own (Chernozhukov, Newey and Singh, Econo
 for every function of a sieve at once.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Floats, Sparse, batches
+from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, batches, stored_seed
+from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.sparse_rows import cross, gram_of, scaled, summing
+from offline_ggq.data.schema import States
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.features.sieve import sieve_of
-from offline_ggq.inference.cross_fit import CrossFit
+from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
 from offline_ggq.inference.held_out import Later, held_out_q, later_weights
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.working import Working, working_of
-from offline_ggq.model.averages import Projection
 from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.fitted import Projection, signed_means
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.model.support import LEAST_PATIENTS
+from offline_ggq.nuisance.options import NuisanceOptions
+from offline_ggq.qlearning.features import build_features
+from offline_ggq.qlearning.learner import Solved
+
+_FOLDS = 5
+# Terms that serve only the score are chosen from about this many pairs of a visit and an action.
+# Their coefficients, and the trees that correct them, are fitted to all.
+_PAIRS_FOR_TERMS = 80_000
 
 
 class ContrastScores:
@@ -120,3 +134,56 @@ def _sandwich(bread: Floats, meat: Floats) -> Floats:
     """Exactly symmetric, as it will be after a trip through a file."""
     whole = bread @ meat @ bread
     return np.asarray((whole + whole.swapaxes(-1, -2)) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """`features` are the fit's own, if each fold can fit their coefficients afresh."""
+
+    sample: Trajectories
+    features: Features | None
+    nuisance: NuisanceOptions
+    seed: Seed
+
+    @one_blas_thread()
+    def projection(self, model: QFunction) -> Projection:
+        """The sums from which any average of the model's contrasts follows."""
+        return self._scores(model).projection()
+
+    @one_blas_thread()
+    def working(self, model: QFunction, states: States, weights: Floats, actions: Ints) -> Working:
+        """What goes into the average between two rows of actions."""
+        scores = self._scores(model)
+        return scores.working(signed_means(scores.sieve, states, weights, actions))
+
+    def _scores(self, model: QFunction) -> ContrastScores:
+        sample, features = self.sample, self.features
+        if features is None:
+            part = sample.thinned(_PAIRS_FOR_TERMS / sample.totals.pairs)
+            chances = model.action_probabilities(part.visited)
+            features = build_features("smooth", part, model.gamma, chances)
+        crossed = CrossFit(
+            sample,
+            lambda _, states: FoldPolicy(model.action_probabilities(states)),
+            model.gamma,
+            start="all",
+            features=features,
+            folds=min(_FOLDS, sample.cluster_count),
+            seed=self.seed,
+            nuisance=self.nuisance,
+        )
+        return ContrastScores(crossed, model)
+
+
+def scoring_of(found: Solved, nuisance: NuisanceOptions, seed: Seed) -> Scoring | None:
+    """None if the classical errors serve, or if nothing could be said anyway."""
+    sample, features = found.sample, found.features
+    if features.kind not in AUTOMATIC_KINDS and nuisance.are_automatic:
+        return None
+    compared = np.unique(sample.actions[sample.current.has_choice])
+    enough = sample.patient_count >= LEAST_PATIENTS and min(sample.cluster_count, len(compared)) > 1
+    if not (enough and found.solution.converged):
+        return None
+    # The score may be worked out twice, and must then be the same.
+    number = int(np.random.default_rng(seed).integers(2**31)) if stored_seed(seed) is None else seed
+    return Scoring(sample, features if features.kind == "smooth" else None, nuisance, number)

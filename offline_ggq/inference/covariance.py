@@ -10,21 +10,27 @@ cover on average over states (Nychka, JASA 83:1134, 1988). Λ was itself chosen 
 may have shrunk a real term away. So the distance to a less shrunk root is added too.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.errors import ConvergenceWarning, EstimabilityWarning, FitWarning
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import gram_of
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.recipes import Shrinkage
-from offline_ggq.inference.small_samples import unseen_events
+from offline_ggq.features.recipes import AUTOMATIC_KINDS, Shrinkage
+from offline_ggq.inference.resolution import moves_for
+from offline_ggq.inference.small_samples import degrees_of_freedom, unseen_events
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.intervals import DenseErrors, Sampling
+from offline_ggq.model.intervals import CellErrors, DenseErrors, Errors, Sampling
+from offline_ggq.model.legacy import Move
 from offline_ggq.model.q_function import QFunction
+from offline_ggq.qlearning.grid import EstimatedProcess
+from offline_ggq.qlearning.learner import Solved
 from offline_ggq.qlearning.linear.exact import Inverse, factorised, solve_exactly
 from offline_ggq.qlearning.linear.objective import Objective, Solution
 
@@ -32,6 +38,33 @@ METHODS = ("corrected", "plain", "bootstrap")
 # Patients left out of a resample keep a trace of weight, so that no parameter loses all its data.
 _TRACE = 1e-6
 _RESAMPLES_IN_A_TASK = 10
+# A simulator places detail more finely than the targets' noise would allow, so only this share of
+# it counts as unresolved. Tuned on drug choice and on sepsis.
+_WITH_A_PROPOSAL = 0.4
+
+
+def grid_errors(process: EstimatedProcess, q: Floats, method: str) -> CellErrors:
+    """Residuals are clustered by patient within each entry.
+
+    Across entries the Markov property leaves them uncorrelated.
+    """
+    data, entries, size = process.data, process.entries, len(q)
+    residuals = data.rewards - q[entries]
+    residuals[data.continuing] += (
+        data.discounts(process.gamma) * process.values(q)[process.arrivals]
+    )
+    # A cluster is one patient's transitions in one entry.
+    keys, clusters = np.unique(data.patients * size + entries, return_inverse=True)
+    entry_of_cluster, own_weight = keys % size, np.bincount(clusters, data.weights)
+    # The correction divides by the weight of the other patients, as leaving this one out would.
+    divisor = process.counts[entry_of_cluster] - own_weight * (method == "corrected")
+    pulls = np.bincount(clusters, residuals * data.weights) / np.where(divisor > 1e-9, divisor, 1)
+    variances = np.asarray(np.bincount(entry_of_cluster, pulls**2, size), np.float64)
+    variances[process.owners < 2] = np.nan
+    seen = np.flatnonzero(process.seen)
+    return CellErrors(
+        method, data.totals.patients, variances, process.moves[:, seen], process.greedy(q)[seen]
+    )
 
 
 class Resampling(NamedTuple):
@@ -128,3 +161,61 @@ def _resample(
         weights = counts.astype(np.float64) + _TRACE
         draws.append(solve_exactly(objective.with_weights(weights, theta)))
     return draws
+
+
+class Uncertainty(NamedTuple):
+    errors: Errors
+    moves: list[Move]
+    doubts: list[FitWarning]
+
+
+@one_blas_thread()
+def uncertainty_of(
+    found: Solved, method: str = "corrected", resampling: Resampling | None = None
+) -> Uncertainty:
+    """Features that the user chose, and cells, keep their classical standard errors."""
+    problem, sample, model, kind = found.problem, found.sample, found.model, found.features.kind
+    if isinstance(problem, EstimatedProcess):
+        return Uncertainty(grid_errors(problem, found.solution.theta, method), [], [])
+    moves: list[Move] = []
+    unseen: Floats | float = 0.0
+    doubts: list[FitWarning] = []
+    if found.solution.converged and kind in AUTOMATIC_KINDS:
+        residuals = found.residuals
+        share = _WITH_A_PROPOSAL if found.features.is_aided else 1
+        moves = [replace(x, weight=x.weight * share) for x in moves_for(model, sample, residuals)]
+        unseen = of_unseen_events(model, sample, residuals) if kind == "smooth" else 0.0
+    if found.covariance is None:
+        errors, doubts = _sandwich(found, method, resampling, unseen)
+    else:
+        everything = np.arange(len(model.theta))
+        errors = DenseErrors("halves", sample.totals.clusters, everything, found.covariance)
+    if sample.visits.cluster is not None:
+        freedom = degrees_of_freedom(np.bincount(sample.clusters, sample.weights))
+        errors = replace(errors, cluster_dof=freedom)
+    return Uncertainty(errors, moves, doubts)
+
+
+def _sandwich(
+    found: Solved, method: str, resampling: Resampling | None, unseen: Floats | float
+) -> tuple[Errors, list[FitWarning]]:
+    problem, solution, doubts = found.problem, found.solution, []
+    assert isinstance(problem, Objective)
+    assert resampling is not None
+    shrinkage = found.features.shrinkage
+    errors, failures = errors_of(problem, solution, shrinkage, method, resampling, unseen)
+    if solution.converged and np.isnan(errors.covariance).all():
+        doubts.append(
+            FitWarning("No standard errors: they need two patients and a unique solution.")
+        )
+    if failures:
+        doubts.append(
+            ConvergenceWarning(
+                f"{failures} of the bootstrap's {resampling.resamples} solves did not converge, "
+                "so its errors may be off; compare them with covariance='corrected'."
+            )
+        )
+    if undefined := problem.moments.undefined:
+        text = f"{undefined:,} transitions were left out: the features are not defined for them."
+        doubts.append(EstimabilityWarning(text))
+    return errors, doubts

@@ -30,8 +30,8 @@ from offline_ggq.inference.cross_fit import effective_size
 from offline_ggq.inference.curve_terms import ByActionRidge, state_terms
 from offline_ggq.inference.curves import Totals
 from offline_ggq.inference.small_samples import leave_out_factors
+from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.expressions import Expression, feasible_pairs
-from offline_ggq.model.predictors import Conditioning
 from offline_ggq.model.simulator import SURVIVED, practice_probabilities
 from offline_ggq.model.support import LEAST_PATIENTS, Support
 from offline_ggq.nuisance.options import NuisanceOptions

@@ -7,8 +7,8 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.data.schema import States
 from offline_ggq.dynamics.learning import Learning
+from offline_ggq.model.ensembles import Product, Ramp, inputs_at, products_at
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.ramps import Product, Ramp, inputs_at, products_at
 
 # There are at most this many terms, and one for every so many decisions.
 _MOST_TERMS, _ROWS_FOR_A_TERM = 150, 40

@@ -1,22 +1,211 @@
-"""φ(s, a): blocks of terms, as every built-in kind of features is, or a function of the user."""
+"""φ(s, a): blocks of terms, as every built-in kind of features is, or a function of the user.
 
-from collections.abc import Callable
+A *term* is a product of factors. A *factor* has `width` columns, of which only a few are nonzero in
+a row. `local` returns those few: their positions and values, each of shape (rows, few). NaN values
+mean "undefined here".
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Sparse, batches
+from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse, batches, group
+from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError
+from offline_ggq.base.lookup import hats, narrow
 from offline_ggq.data.schema import Schema
-from offline_ggq.model.expressions import Pairs, leaves
-from offline_ggq.model.factors import Factor, Indicator, Products
+from offline_ggq.model.ensembles import Forests, Ramps
+from offline_ggq.model.expressions import Expression, Pairs, evaluate, leaves
 from offline_ggq.tables.alignment import in_order_of
 
+Local = tuple[Ints, Floats]
+# The products of this many rows stay in the processor's first cache. Chosen by timing.
+_ROWS_IN_CACHE = 24
 FeatureMap = Callable[[pd.DataFrame, Any], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """A column for each expression."""
+
+    expressions: list[Expression]
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.expressions)
+
+    def local(self, pairs: Pairs) -> Local:
+        """The positions and the values of the nonzero columns in each row."""
+        values = np.array([evaluate(expression, pairs) for expression in self.expressions]).T
+        return np.broadcast_to(np.arange(self.width), values.shape), values
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """B-splines of one expression, held constant past the first and the last knot."""
+
+    expressions: list[Expression]
+    knots: list[float]
+    degree: int
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.knots) + self.degree - 1
+
+    def local(self, pairs: Pairs) -> Local:
+        """The positions and the values of the nonzero columns in each row."""
+        x = evaluate(self.expressions[0], pairs)
+        if self.degree == 1 and len(set(self.knots)) == len(self.knots) > 1:
+            places, shares = hats(np.array(self.knots, float), x.copy())
+            return places.T, shares.T
+        # Imported here because it is slow to load, and automatic terms never need it.
+        from scipy.interpolate import BSpline
+
+        low, high = self.knots[0], self.knots[-1]
+        padded = np.pad(np.array(self.knots, float), self.degree, mode="edge")
+        inside = np.clip(np.nan_to_num(x, nan=low), low, high)
+        # Extrapolation never happens; allowing it skips a slow check of the bounds.
+        matrix = BSpline.design_matrix(inside, padded, self.degree, extrapolate=True)
+        values = matrix.data.reshape(len(x), -1)
+        values[~np.isfinite(x)] = np.nan
+        return matrix.indices.reshape(len(x), -1).astype(np.intp), values
+
+
+@dataclass(frozen=True, eq=False)
+class Indicator:
+    """A column for each listed combination of some expressions' values.
+
+    Any other combination is undefined if `strict`, and otherwise has all columns 0.
+    """
+
+    expressions: list[Expression]
+    levels: list[list[float]]
+    strict: bool = False
+
+    @classmethod
+    def of(cls, expressions: list[Expression], pairs: Pairs, strict: bool = False) -> "Indicator":
+        """The indicator of the combinations that occur in `pairs`."""
+        levels, _ = group([evaluate(expression, pairs) for expression in expressions])
+        return cls(expressions, levels.tolist(), strict)
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.levels)
+
+    def find(self, pairs: Pairs) -> Ints:
+        """The position of each row's combination, or -1."""
+        codes = np.zeros(len(pairs), np.intp)
+        if not self.levels:
+            return codes - 1
+        stages, positions = self._lookup
+        for expression, (values, prefixes) in zip(self.expressions, stages, strict=True):
+            narrow(codes, evaluate(expression, pairs).copy(), values, prefixes)
+        return np.asarray(positions[codes])
+
+    def local(self, pairs: Pairs) -> Local:
+        """The positions and the values of the nonzero columns in each row."""
+        positions = self.find(pairs)[:, None]
+        return positions.clip(min=0), np.where(positions >= 0, 1.0, np.nan if self.strict else 0.0)
+
+    @cached_property
+    def _lookup(self) -> tuple[list[tuple[Floats, Floats]], Ints]:
+        """For each expression, its values and the codes of the combinations so far."""
+        codes, stages = np.zeros(self.width, np.intp), []
+        for column in np.array(self.levels, float).T:
+            values, digit = np.unique(column, return_inverse=True)
+            prefixes, codes = np.unique(codes * len(values) + digit, return_inverse=True)
+            stages.append((values, prefixes.astype(np.float64)))
+        return stages, np.append(np.argsort(codes), -1)
+
+
+Factor = Values | Spline | Indicator | Forests | Ramps
+
+
+class Products:
+    """For each term, every product of one nonzero column from each of its factors.
+
+    Attributes:
+        count: The products in a row.
+        width: The columns that they can fall in, the last factor of a term varying fastest.
+    """
+
+    def __init__(
+        self, terms: Sequence[Sequence[Factor]], locals_: Mapping[Factor, Local], rows: int
+    ) -> None:
+        sources: dict[Factor, range] = {}
+        used = 0
+        for factor in dict.fromkeys(factor for term in terms for factor in term):
+            sources[factor] = range(used, used := used + locals_[factor][1].shape[1])
+        self._where, self._what = np.empty((used, rows), np.intp), np.empty((used, rows))
+        for factor, span in sources.items():
+            where, what = locals_[factor]
+            self._where[span.start : span.stop], self._what[span.start : span.stop] = (
+                where.T,
+                what.T,
+            )
+        offsets, starts, steps, self.width = [], [0], [], 0
+        for term in terms:
+            strides = [math.prod(f.width for f in term[i + 1 :]) for i in range(len(term))]
+            for picked in product(*(sources[factor] for factor in term)):
+                steps += list(zip(picked, strides, strict=True))
+                offsets.append(self.width)
+                starts.append(len(steps))
+            self.width += math.prod(factor.width for factor in term)
+        self.count = len(offsets)
+        self._plan = np.array(offsets), np.array(starts), np.array(steps, np.intp).reshape(-1, 2)
+
+    def write(self, slots: Ints, numbering: Ints, indices: Ints, data: Floats) -> Bools:
+        """Put each row's products from its slot on, and return which rows are finite.
+
+        `numbering` has the final column of each product, or -1 for one that is left out.
+        """
+        return _write(self._where, self._what, *self._plan, slots, numbering, indices, data)
+
+
+@compiled()
+def _write(
+    where: Ints,
+    what: Floats,
+    offsets: Ints,
+    starts: Ints,
+    steps: Ints,
+    slots: Ints,
+    numbering: Ints,
+    indices: Ints,
+    data: Floats,
+) -> Bools:
+    finite = np.ones(len(slots), np.bool_)
+    positions = np.empty((len(offsets), _ROWS_IN_CACHE), np.intp)
+    values = np.empty((len(offsets), _ROWS_IN_CACHE))
+    for first in range(0, len(slots), _ROWS_IN_CACHE):
+        count = min(_ROWS_IN_CACHE, len(slots) - first)
+        for k in range(len(offsets)):
+            for n in range(count):
+                positions[k, n], values[k, n] = offsets[k], 1.0
+            for step in range(starts[k], starts[k + 1]):
+                source, stride = np.uintp(steps[step, 0]), steps[step, 1]
+                for n in range(count):
+                    positions[k, n] += where[source, np.uintp(first + n)] * stride
+                    values[k, n] *= what[source, np.uintp(first + n)]
+        for n in range(count):
+            slot, total = slots[first + n], 0.0
+            for k in range(len(offsets)):
+                column = numbering[np.uintp(positions[k, n])]
+                indices[np.uintp(slot + k)] = max(column, 0)
+                data[np.uintp(slot + k)] = values[k, n] if column >= 0 else 0.0
+                total += values[k, n]
+            finite[first + n] = np.isfinite(total)
+    return finite
 
 
 class Design(NamedTuple):

@@ -14,9 +14,8 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.model.distributions import Categorical, Distribution, Exact
+from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.predictors import Conditioning
 from offline_ggq.model.support import Support
 
 # What stands for the kind of end, where there was none.

@@ -10,9 +10,8 @@ from scipy import special
 from offline_ggq.base.arrays import Bools, Floats, batches
 from offline_ggq.data.schema import States, once_for_each
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.basis import Basis
+from offline_ggq.model.basis import Basis, Indicator
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.factors import Indicator
 
 # With fewer patients, an error that is clustered by patient is itself too unsure. It is also a
 # common threshold for suppressing small cells in health statistics.

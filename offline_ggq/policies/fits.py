@@ -9,7 +9,7 @@ from offline_ggq.base.errors import FitWarning, InputError
 from offline_ggq.data.stretches import in_stretches
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.model.fallback import Fallback
+from offline_ggq.model.advice import Fallback
 from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.model.short_rule import Limits, ShortQFunction
 from offline_ggq.policies.short import shortened

@@ -1,17 +1,246 @@
-"""Measures the support of a fit, each part when it is first wanted."""
+"""Measures, from logged visits, the cells in which the data can speak of an action.
 
+A category needs enough patients. A measurement is covered in stretches, which no stray value can
+widen. A *hole* is a combination of two columns' values that the data lack, though each is common.
+"""
+
+import math
 from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
 
+import numpy as np
+
+from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, group, ranked
+from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Features
-from offline_ggq.model.basis import BlockBasis
-from offline_ggq.model.support import Requirement, Support
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import BlockBasis, Indicator
+from offline_ggq.model.support import LEAST_PATIENTS, Requirement, Support
 from offline_ggq.nuisance.logit import PropensityLogit, fit_propensity
-from offline_ggq.positivity.requirements import Measured, measure
 
+# These bound the time of the search and the size of a model file. A note says if either is reached.
+_MOST_CELLS = 20_000
+_MOST_PAIRS = 20
+# A hole holds less than this share of what unrelated columns would put there.
+_SHORTFALL = 0.2
+# Holes count once one of them should have held this many times the least that support needs.
+_BEYOND_CHANCE = 3
+# "Near a value" is its bin and the two beside it, so 30% of the range. More bins would mark more
+# states as unsupported. Set by judgement.
+_BINS = 10
+# A stretch reaches this share of its length past its last value.
+_MARGIN = 0.05
+# Values this far past a stretch's core, as a share of the core's length, are strays. Of 2,000
+# normal values, about one table in five has such a value.
+_FENCE = 0.25
+# An empty interval splits two stretches if it is this long beside the column's central 80%.
+_GAP = 0.5
+# In a small cohort the core must not shrink to its middle: it leaves out at most this share.
+_MOST_TRIMMED = 0.05
+# With more combinations of categories than this, nearly all would be too small. They are then
+# checked in pairs.
+_MOST_STRATA = 100
 # In a cohort smaller than this, hardly any cell can have ten patients. What is well logged is
 # then counted in visits, so that a few long records still give a rule.
 _FEW_PATIENTS = 30
+
+
+class _Axis(NamedTuple):
+    values: Floats
+    codes: Ints
+    window: int
+
+
+def occupied_pairs(
+    pairs: ex.Pairs, keys: dict[int, ex.Expression], least: int
+) -> tuple[list[tuple[int, int, Indicator]], bool]:
+    """The pairs of columns that have holes for some action, each with its cells outside them.
+
+    Also returns whether every pair was searched, and every one with holes kept.
+    """
+    # Imported here so that opening a rule does not wait for it.
+    from scipy import ndimage
+
+    axes = {j: axis for j, key in keys.items() if len((axis := _axis(key, pairs)).values) > 1}
+    actions, found, complete = pairs.states.feasible.shape[1], [], True
+    for j, k in combinations(axes, 2):
+        one, other = axes[j], axes[k]
+        shape = actions, len(one.values), len(other.values)
+        if np.prod(shape) > _MOST_CELLS:
+            complete = False
+            continue
+        cells = (pairs.actions * shape[1] + one.codes) * shape[2] + other.codes
+        counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape).astype(float)
+        totals = counts.sum(axis=(1, 2), keepdims=True).clip(min=1)
+        unrelated = counts.sum(axis=2, keepdims=True) * counts.sum(axis=1, keepdims=True) / totals
+        window = np.ones((1, one.window, other.window))
+        seen, due = (ndimage.convolve(x, window, mode="constant") for x in (counts, unrelated))
+        holes = (seen < least) & (seen < _SHORTFALL * due)
+        if (depth := due[holes].max(initial=0)) >= _BEYOND_CHANCE * least:
+            action, first, second = np.nonzero(~holes)
+            levels = np.column_stack([action, one.values[first], other.values[second]])
+            found.append((depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], levels.tolist())))
+    deepest = sorted(found, key=lambda entry: -entry[0])[:_MOST_PAIRS]
+    return [entry[1:] for entry in deepest], complete and len(deepest) == len(found)
+
+
+def _axis(key: ex.Expression, pairs: ex.Pairs) -> _Axis:
+    values = ex.evaluate(key, pairs)
+    if key[0] == "bin":
+        return _Axis(np.arange(len(key[1]) + 1.0), values.astype(np.intp), 3)
+    return _Axis(*ranked(values), 1)
+
+
+class Coverage(NamedTuple):
+    """`edges` has the start and end of each stretch in turn; `cuts` divide them into bins.
+
+    `reach` is like `edges`, but takes in the thin tails that trail off from each stretch.
+    """
+
+    edges: list[float]
+    cuts: list[float]
+    reach: list[float]
+
+
+def coverage_of(values: Floats, patients: Ints, least: int) -> Coverage:
+    """A stretch, and each end of its core, needs `least` patients unless the cohort is small."""
+    order = np.argsort(values, kind="stable")
+    values, patients = values[order], patients[order]
+    least = min(least, math.ceil(_MOST_TRIMMED * len(np.unique(patients))))
+    low, high = np.quantile(np.unique(values), [0.1, 0.9], method="nearest")
+    breaks = np.flatnonzero(np.diff(values) > _GAP * (high - low)) + 1
+    pieces = zip(np.split(values, breaks), np.split(patients, breaks), strict=True)
+    stretches = [x for piece in pieces if (x := _without_strays(*piece, least))]
+    stretches = stretches or [(values[0], values[-1])]
+    length = sum(end - start for start, end in stretches)
+    edges, cuts, reach = [], [], []
+    for start, end in stretches:
+        margin = _MARGIN * (end - start) or 1e-9 * max(abs(end), 1)
+        count = max(round(_BINS * (end - start) / length), 1) if length else 1
+        # The nudge keeps round values off the cuts, where a change of units could move them.
+        inner = start + (end - start) * (np.arange(1, count) / count + 1e-7)
+        edges.append((start - margin, end + margin))
+        cuts += [start - margin, *inner, end + margin]
+        low, high = -_tail_end(-values[::-1], -start, -end), _tail_end(values, end, start)
+        reach.append((low - margin, high + margin))
+    return Coverage(_merged(edges), np.sort(cuts)[1:-1].tolist(), _merged(reach))
+
+
+def _merged(intervals: list[tuple[float, float]]) -> list[float]:
+    edges: list[float] = []
+    for start, end in sorted(intervals):
+        if edges and start <= edges[-1]:
+            edges[-1] = max(edges[-1], float(end))
+        else:
+            edges += [float(start), float(end)]
+    return edges
+
+
+def _tail_end(values: Floats, end: float, start: float) -> float:
+    """How far sorted values go on past `end`, before a step that is long beside their range."""
+    tail = np.append(end, values[values > end])
+    leaps = np.flatnonzero(np.diff(tail) > _GAP * (tail[:-1] - start))
+    return float(tail[leaps[0] if len(leaps) else -1])
+
+
+def _without_strays(values: Floats, patients: Ints, least: int) -> tuple[float, float] | None:
+    """The ends of some sorted values, or None if too few patients have them."""
+    from_below = np.sort(np.unique(patients, return_index=True)[1])
+    if len(from_below) < least:
+        return None
+    from_above = np.sort(np.unique(patients[::-1], return_index=True)[1])
+    low, high = sorted([values[from_below[least - 1]], values[::-1][from_above[least - 1]]])
+    reach = _FENCE * (high - low) * (1 + 1e-7)
+    kept = values[(values >= low - reach) & (values <= high + reach)]
+    return float(kept[0]), float(kept[-1])
+
+
+class Measured(NamedTuple):
+    """`notes` name the checks that there was no room for."""
+
+    requirements: list[Requirement]
+    notes: list[str]
+
+
+def measure(
+    data: Trajectories, features: Features, *, forced: bool, by_visits: bool = False
+) -> Measured:
+    """The requirements for the visits with a choice, or without. They cover every state column."""
+    rows: Bools = (data.current.has_choice != forced) & (data.weights > 0)
+    having, names = "no choice" if forced else "a choice", data.state_names
+    who = "patients" if data.uncut is None else "stretches of time"
+    few = f"fewer than {LEAST_PATIENTS} {who} with {having} took one of the actions"
+    if not rows.any():
+        nowhere = Indicator([ex.ACTION], [])
+        return Measured([Requirement(nowhere, f"no logged visit had {having}", forced)], [])
+    pairs = ex.Pairs(data.current, data.actions)[rows]
+    owners = np.arange(len(pairs)) if by_visits else data.patients[rows]
+    discrete, continuous = column_kinds(data)
+    keys, notes = {j: ex.state(j) for j in discrete}, []
+
+    def enough(keys: list[ex.Expression], where: str) -> Requirement:
+        return Requirement(_well_filled(pairs, owners, keys), few + where, forced)
+
+    found = [enough([], "")]
+    for j in discrete:
+        unseen = f"no logged visit with {having} had this {names[j]}"
+        found.append(Requirement(Indicator.of([keys[j]], pairs), unseen, forced, "foreign"))
+        found.append(enough([keys[j]], f" at this {names[j]}"))
+    if len(keys) > 1 and Indicator.of([*keys.values()], pairs).width <= _MOST_STRATA:
+        found.append(enough([*keys.values()], f" at this {', '.join(names[j] for j in keys)}"))
+    elif len(keys) > 1:
+        notes.append("Support was checked for categories singly and in pairs, not all together.")
+    typical = np.ones(len(pairs), bool)
+    for j in continuous:
+        edges, cuts, reach = coverage_of(pairs.states.values[:, j], owners, LEAST_PATIENTS)
+        inside = _between(edges, j)
+        outside = f"{names[j]} lies outside the range in which there was {having}"
+        keys[j], within = ["bin", cuts, ex.state(j)], inside.find(pairs) >= 0
+        near = _well_filled(pairs[within], owners[within], [keys[j]], reach=1)
+        found.append(Requirement(_between(reach, j), outside, forced, "foreign"))
+        if reach != edges:
+            found.append(Requirement(inside, f"{few} near this {names[j]}", forced, "tail"))
+        found.append(Requirement(near, f"{few} near this {names[j]}", forced, "tail"))
+        typical &= within
+    if features.grid:
+        found.append(enough(features.grid, " in this cell"))
+    holes, complete = occupied_pairs(pairs[typical], keys, LEAST_PATIENTS)
+    for j, k, cells in holes:
+        where = f"{few} at this {names[j]} together with this {names[k]}"
+        found.append(Requirement(cells, where, forced, "hole"))
+    notes += ["Support was not checked for every pair of columns."] * (not complete)
+    found += [
+        Requirement(
+            x.modelled,
+            f"the features leave out {x.what}",
+            forced,
+            "foreign" if x.confounds else "few",
+        )
+        for x in features.omissions
+        if x.forced == forced
+    ]
+    return Measured(found, notes)
+
+
+def _between(edges: list[float], column: int) -> Indicator:
+    """From the first edge to the second, from the third to the fourth, and so on."""
+    return Indicator([["bin", edges, ex.state(column)]], [[x] for x in range(1, len(edges), 2)])
+
+
+def _well_filled(
+    pairs: ex.Pairs, owners: Ints, keys: list[ex.Expression], reach: int = 0
+) -> Indicator:
+    """The cells with enough owners in them, or within `reach` bins of the last key."""
+    keys = [ex.ACTION, *keys]
+    exact, codes = group([ex.evaluate(key, pairs) for key in keys])
+    shifts = np.zeros((2 * reach + 1, 1, len(keys)))
+    shifts[:, 0, -1] = np.arange(-reach, reach + 1)
+    levels, near = group(list((exact + shifts).reshape(-1, len(keys)).T))
+    spread = near.reshape(len(shifts), -1)[:, codes].ravel()
+    counts = count_patients(spread, np.tile(owners, len(shifts)), len(levels))
+    return Indicator(keys, levels[counts >= LEAST_PATIENTS].tolist())
 
 
 class DeferredSupport(Support):

@@ -16,9 +16,8 @@ from offline_ggq.features.auto.regions import Shape
 from offline_ggq.features.auto.regression import RegionRegression
 from offline_ggq.features.recipes import Features, Proposal, Shrinkage
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.basis import Block, BlockBasis, Term
-from offline_ggq.model.factors import Indicator
-from offline_ggq.model.ramps import Ramps
+from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
+from offline_ggq.model.ensembles import Ramps
 from offline_ggq.qlearning.bellman import bellman_targets
 from offline_ggq.qlearning.contest import Choice
 from offline_ggq.qlearning.fitted_q import NextStates

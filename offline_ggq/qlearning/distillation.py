@@ -11,7 +11,7 @@ import numpy as np
 from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.ramps import Product, Ramp, Ramps
+from offline_ggq.model.ensembles import Product, Ramp, Ramps
 from offline_ggq.qlearning.planning import OF_VALUES, Plan
 
 # Tuned on sepsis and on the three diabetes models.

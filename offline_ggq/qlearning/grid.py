@@ -15,8 +15,7 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.q_function import Span
-from offline_ggq.model.shortlist import Shortlist
+from offline_ggq.model.q_function import Shortlist, Span
 from offline_ggq.qlearning.linear.objective import MOST_FEATURES, Solution
 
 # On a grid, policy iteration always ends, in about ten rounds. The tolerance is near rounding

@@ -6,8 +6,7 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.data.bounds import are_impossible, value_bounds
 from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.features.recipes import Features
-from offline_ggq.model.q_function import QFunction
-from offline_ggq.model.shortlist import Shortlist
+from offline_ggq.model.q_function import QFunction, Shortlist
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.caution import solve_cautiously
 from offline_ggq.qlearning.features import FeatureChoice, build_features

@@ -23,7 +23,7 @@ from offline_ggq.data.visits import stacked
 from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.ramps import Product, inputs_at, products_at
+from offline_ggq.model.ensembles import Product, inputs_at, products_at
 from offline_ggq.model.simulator import Dynamics
 
 # These sizes were tuned on the three diabetes models and on sepsis. The plan starts with this many

@@ -21,8 +21,8 @@ from offline_ggq.dynamics.steps import steps_of_weighted
 from offline_ggq.features.auto.held_out import held_out_errors
 from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.ramps import Ramps
-from offline_ggq.model.shortlist import trusted_in
+from offline_ggq.model.ensembles import Ramps
+from offline_ggq.model.q_function import trusted_in
 from offline_ggq.nuisance.logit import confounders_in
 from offline_ggq.nuisance.recorded import Stabiliser
 from offline_ggq.positivity.support import DeferredSupport

@@ -14,8 +14,7 @@ from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.features.recipes import Features
 from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.q_function import QFunction, Span
-from offline_ggq.model.shortlist import NoiseScale, trusted_in
+from offline_ggq.model.q_function import NoiseScale, QFunction, Span, trusted_in
 from offline_ggq.nuisance.options import weight_argument
 from offline_ggq.nuisance.regression import FEWEST_ROWS, ByAction
 from offline_ggq.positivity.support import DeferredSupport

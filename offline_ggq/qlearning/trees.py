@@ -26,11 +26,9 @@ from offline_ggq.features.boosting import DETAILED, FULL, Booster, Size, lightgb
 from offline_ggq.features.recipes import Features
 from offline_ggq.features.tree_inputs import has_many_labels
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.basis import Block, BlockBasis, Term
-from offline_ggq.model.factors import Indicator
-from offline_ggq.model.forests import Forests, side_by_side
-from offline_ggq.model.q_function import QFunction, Span
-from offline_ggq.model.shortlist import NoiseScale, trusted_in
+from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
+from offline_ggq.model.ensembles import Forests, side_by_side
+from offline_ggq.model.q_function import NoiseScale, QFunction, Span, trusted_in
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.fitted_q import (
     MOST_ROUNDS,

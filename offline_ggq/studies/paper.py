@@ -10,12 +10,11 @@ from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, as_read, usable
+from offline_ggq.estimators.iteration import ValueIteration
 from offline_ggq.estimators.rule import ValueIterationResult
-from offline_ggq.estimators.value_iteration import ValueIteration
 from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.basis import Block, BlockBasis, Term
-from offline_ggq.model.factors import Indicator, Values
+from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term, Values
 from offline_ggq.simulation.batches import Environment
 from offline_ggq.simulation.collect import collect
 

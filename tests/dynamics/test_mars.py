@@ -14,7 +14,7 @@ from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.search import Effort, search
 from offline_ggq.features.mars.stepwise import stepwise
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.ramps import Ramp, Ramps, products_at
+from offline_ggq.model.ensembles import Ramp, Ramps, products_at
 
 
 def pairs_of(values):

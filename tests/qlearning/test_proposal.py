@@ -8,7 +8,7 @@ import pytest
 import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.ramps import Ramp, Ramps
+from offline_ggq.model.ensembles import Ramp, Ramps
 from offline_ggq.qlearning import proposal
 from offline_ggq.studies.problem import chances_in, transitions_of
 from offline_ggq.studies.sepsis import Sepsis

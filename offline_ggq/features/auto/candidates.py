@@ -20,7 +20,7 @@ from offline_ggq.features.auto.evidence import STRONG_EVIDENCE, Evidence, Prior,
 from offline_ggq.features.auto.regions import Region, Shape
 from offline_ggq.features.recipes import Omission
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.factors import Indicator
+from offline_ggq.model.basis import Indicator
 
 # Curves and products keep some room, however much the main effects take.
 _MOST_FEATURES = MOST_MAIN_FEATURES + 400

@@ -25,9 +25,8 @@ from offline_ggq.features.auto.sharing import Sharing, sharings
 from offline_ggq.features.auto.variables import Grouping, Part
 from offline_ggq.features.recipes import Omission
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.basis import Block, Term
+from offline_ggq.model.basis import Block, Factor, Indicator, Local, Products, Term
 from offline_ggq.model.expressions import ordered_value
-from offline_ggq.model.factors import Factor, Indicator, Local, Products
 
 # Feasible sets that would need more features than this are described action by action.
 _MOST_FEATURES_FOR_SETS = 600

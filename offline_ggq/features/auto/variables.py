@@ -11,7 +11,7 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.factors import Factor, Indicator, Local, Spline, Values
+from offline_ggq.model.basis import Factor, Indicator, Local, Spline, Values
 
 # The distance over which a curve is expected to turn, as a share of its knots. A shorter one
 # follows sharper bends, and more noise. Tuned on simulations.

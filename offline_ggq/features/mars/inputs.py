@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.compiling import compiled
+from offline_ggq.model.ensembles import Ramp, inputs_at
 from offline_ggq.model.expressions import Expression, Pairs
-from offline_ggq.model.ramps import Ramp, inputs_at
 
 # A measurement is cut at these quantiles. Those in the tails let a rare event depend on them.
 _QUANTILES = np.array([0.01, 0.03, *np.arange(1, 15) / 15, 0.97, 0.99])

@@ -16,7 +16,7 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.features.glm import Glm, fit_glm
 from offline_ggq.features.mars.inputs import Inputs
 from offline_ggq.features.mars.stepwise import stepwise
-from offline_ggq.model.ramps import Product, Ramp, products_at
+from offline_ggq.model.ensembles import Product, Ramp, products_at
 
 _MOST_RAMPS_IN_A_PRODUCT = 4
 # A hinge or a step is the best of about this many that are not much alike.

@@ -11,8 +11,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import Visits
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.q_function import Span
-from offline_ggq.model.shortlist import Shortlist
+from offline_ggq.model.q_function import Shortlist, Span
 from offline_ggq.qlearning.linear import kernels
 
 # This bounds memory only.

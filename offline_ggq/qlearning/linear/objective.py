@@ -22,8 +22,7 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.features.recipes import Features
-from offline_ggq.model.q_function import Span
-from offline_ggq.model.shortlist import Shortlist
+from offline_ggq.model.q_function import Shortlist, Span
 from offline_ggq.qlearning.linear.chunk import Chunk, Contest, Moments, Successors
 from offline_ggq.qlearning.linear.passes import Passes
 

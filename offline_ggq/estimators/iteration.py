@@ -1,0 +1,189 @@
+"""The estimators that iterate the Bellman equation: on binned states, or with a regression."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from offline_ggq.base.arrays import Seed, stored_seed
+from offline_ggq.base.errors import checked_count, checked_flag
+from offline_ggq.base.parallel import Workers
+from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.schema import Schema
+from offline_ggq.data.transitions import Transitions, VisitParts, as_read
+from offline_ggq.estimators import settings
+from offline_ggq.estimators.estimator import QEstimator, record_fit
+from offline_ggq.estimators.ggq import with_errors
+from offline_ggq.estimators.results import GGQResult
+from offline_ggq.estimators.rule import FittedQResult, ValueIterationResult
+from offline_ggq.features.tabular import Bins, Tabular
+from offline_ggq.inference.contrast_scores import scoring_of
+from offline_ggq.inference.covariance import uncertainty_of
+from offline_ggq.model.fitted import FittedModel, Training
+from offline_ggq.nuisance.options import NuisanceOptions, checked_model
+from offline_ggq.qlearning.fitted_q import MOST_ROUNDS
+from offline_ggq.qlearning.learner import QLearner
+from offline_ggq.qlearning.regressor import RegressorLearner
+from offline_ggq.qlearning.tabular import TabularLearner
+from offline_ggq.qlearning.trees import TreeLearner
+
+
+class ValueIteration(QEstimator):
+    """Value iteration on binned states.
+
+    An action never logged in a cell is not chosen there. A cell in which nothing was logged is
+    worth the mean reward / (1 - gamma). It gets practice's action, or the reference action if the
+    rule is not cautious.
+
+    Args:
+        gamma: The discount for each step, from 0 to 1. It may be 1 only if every path ends.
+        bins: The cut points or the number of bins for each column, as for `Tabular`.
+        columns: The state columns to use. By default all are used.
+        max_iterations: Give up, with a warning, after this many sweeps.
+        cautious: Whether a rarely logged action needs overwhelming evidence to be chosen.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=300, seed=0)
+        >>> method = ggq.ValueIteration(0.6, bins={"a1c": [7, 8]}, columns=["a1c"])
+        >>> method.fit(data).converged
+        True
+    """
+
+    def __init__(
+        self,
+        gamma: float,
+        *,
+        bins: Bins = None,
+        columns: Sequence[str] | None = None,
+        max_iterations: int = 100_000,
+        cautious: bool = True,
+    ) -> None:
+        self.gamma = gamma
+        self.bins = bins
+        self.columns = columns
+        self.max_iterations = max_iterations
+        self.cautious = cautious
+
+    def fit(self, data: Transitions) -> ValueIterationResult:
+        """Learn the rule.
+
+        Args:
+            data: The logged visits, from `read_visits` or `collect`.
+
+        Returns:
+            The rule. It has no intervals.
+
+        Raises:
+            InputError: If a setting is wrong, or if the data hold no transition.
+
+        Warns:
+            FitWarning: For whatever in the result should not be trusted.
+        """
+        result: ValueIterationResult = self._result(Transitions(as_read(data)), Workers(-1))
+        return result
+
+    def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
+        found = self._solve(cohort, workers)
+        grid = settings.of_features(Tabular(self.bins, self.columns))
+        assert isinstance(grid, dict)
+        stored = grid | {
+            "max_iterations": int(self.max_iterations),
+            "cautious": bool(self.cautious),
+        }
+        record = record_fit(cohort, found, stored)
+        return FittedModel(found.model, record, training=Training(value_iteration_like))
+
+    def _learner(self, schema: Schema) -> QLearner:
+        checked_flag("cautious", self.cautious)
+        sweeps = checked_count("max_iterations", self.max_iterations)
+        return TabularLearner(
+            Tabular(self.bins, self.columns), sweeps=sweeps, most_transitions=sys.maxsize
+        )
+
+
+def value_iteration_like(fit: FittedModel, gamma: float, seed: Seed) -> ValueIteration:
+    """The estimator with a fit's own settings. It draws nothing, so it needs no seed."""
+    return ValueIteration(gamma, **fit.record.settings)
+
+
+class FittedQIteration(QEstimator):
+    """Fitted Q iteration: regresses the Bellman targets on the state, over and over.
+
+    It stops once the targets have settled, and warns if they do not. Of a cohort with over 300,000
+    transitions it uses a sample of that size.
+
+    Args:
+        gamma: The discount for each step, from 0 to 1. It may be 1 only if every path ends.
+        regressor: Any scikit-learn regressor. A copy is fitted for each action that has at least
+            10 transitions, to a DataFrame of the state columns with a flag for each label. With
+            `"auto"` the fit is that of `GGQ(gamma, features="trees")`.
+        max_iterations: Give up, with a warning, after this many rounds.
+        cautious: Whether rarely logged actions are set aside, in the rule and in the Bellman
+            maximum.
+        seed: Seeds any part of the regressor that has no seed of its own.
+
+    Examples:
+        >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
+        >>> from sklearn.linear_model import LinearRegression
+        >>> env = gym.make("Diabetes-v0")
+        >>> data = ggq.collect(env, diabetes_env.usual_care, patients=300, seed=0)
+        >>> fit = ggq.FittedQIteration(0.6, regressor=LinearRegression()).fit(data)
+        >>> fit.kind, fit.converged
+        ('regressor', True)
+    """
+
+    def __init__(
+        self,
+        gamma: float,
+        *,
+        regressor: Any = "auto",
+        max_iterations: int = MOST_ROUNDS,
+        cautious: bool = True,
+        seed: Seed = 0,
+    ) -> None:
+        self.gamma = gamma
+        self.regressor = regressor
+        self.max_iterations = max_iterations
+        self.cautious = cautious
+        self.seed = seed
+
+    def fit(self, data: Transitions | VisitParts) -> FittedQResult | GGQResult:
+        """Learn the rule.
+
+        Args:
+            data: The logged visits, from `read_visits` or `collect`.
+
+        Returns:
+            The rule. With the package's trees it is a `GGQResult`, which has intervals.
+
+        Raises:
+            InputError: If a setting is wrong, if the data hold no transition, or if the regressor
+                cannot be fitted to them.
+
+        Warns:
+            FitWarning: For whatever in the result should not be trusted.
+        """
+        result: FittedQResult | GGQResult = self._result(data, Workers(-1))
+        return result
+
+    def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
+        found = self._solve(cohort, workers)
+        stored = {"cautious": self.cautious is not False, "seed": stored_seed(self.seed)}
+        if found.features.kind == "regressor":
+            return FittedModel(found.model, record_fit(cohort, found, stored))
+        uncertainty = uncertainty_of(found)
+        record = record_fit(
+            cohort, found, stored | {"features": "trees", "solver": "exact"}, uncertainty
+        )
+        scoring = scoring_of(found, NuisanceOptions(), self.seed)
+        return with_errors(found, record, uncertainty, scoring)
+
+    def _learner(self, schema: Schema) -> QLearner:
+        rounds = checked_count("max_iterations", self.max_iterations)
+        regressor = checked_model("regressor", self.regressor, "regressor", "predict")
+        return (
+            TreeLearner(most_rounds=rounds)
+            if regressor is None
+            else RegressorLearner(regressor, rounds)
+        )
