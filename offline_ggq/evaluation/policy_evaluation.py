@@ -35,7 +35,12 @@ class PolicyEvaluation(CrossFit):
         def judged(part: Trajectories, states: States) -> FoldPolicy:
             if not plan.relearns:
                 return FoldPolicy(chances_of(policy, part.schema, states, seed))
-            own, features, converged = relearning.learn(policy, part, gamma, seed)
+            own = relearning.learn(policy, part, seed)
+            suits = isinstance(own, FittedModel) and own.gamma == gamma
+            features, converged = (
+                own.training.features if suits else None,
+                not relearning.unsettled([own]),
+            )
             return FoldPolicy(chances_of(own, part.schema, states, seed), own, features, converged)
 
         # Nothing is known of what an outside learner shares among its calls.

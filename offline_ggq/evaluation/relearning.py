@@ -1,6 +1,7 @@
 """Sees to it that no patient scores a rule which they helped to choose."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import FitWarning, InputError
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.evaluation.shared_patients import shared_patients
-from offline_ggq.features.recipes import Features
+from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.policies.fits import refitted, rule_from
 from offline_ggq.reading.states import under
@@ -59,21 +60,19 @@ def may_relearn(policy: Any) -> bool:
     )
 
 
-def learn(
-    policy: Any, part: Trajectories, gamma: float, seed: Seed
-) -> tuple[Any, Features | None, bool]:
-    """The rule that is learned from `part`, its features if they suit, and its success."""
+def learn(policy: Any, part: Trajectories, seed: Seed) -> Any:
+    """The policy that a fit or a learner gives from `part`."""
     part = part.replace(visits_all=False)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         if isinstance(policy, FittedModel):
-            fit = refitted(policy, part, policy.gamma, seed)
-        else:
-            # A learner that can predict keeps what it learns in itself, so a copy learns.
-            fit = rule_from(
-                clone(policy, safe=False) if hasattr(policy, "predict") else policy, part
-            )
-    suits = isinstance(fit, FittedModel) and fit.gamma == gamma
-    return fit, fit.training.features if suits else None, getattr(fit, "converged", True)
+            return refitted(policy, part, policy.gamma, seed)
+        # A learner that can predict keeps what it learns in itself, so a copy does the learning.
+        return rule_from(clone(policy, safe=False) if hasattr(policy, "predict") else policy, part)
+
+
+def unsettled(policies: Sequence[Any]) -> str:
+    """Why policies that were learned for some folds have no support, or an empty text."""
+    return "" if all(getattr(x, "converged", True) for x in policies) else UNSETTLED_FOLDS
 
 
 def _by_shared_patients(rule: FittedModel, data: Trajectories) -> Plan:

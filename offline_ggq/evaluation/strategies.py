@@ -17,7 +17,6 @@ from offline_ggq.dynamics.paths import Strategy
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.targets import chances_of
-from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS
 from offline_ggq.policies.fits import as_policy
 from offline_ggq.policies.written import Rule, WrittenRule
 from offline_ggq.tables.columns import position_of
@@ -74,13 +73,11 @@ def rules_of(
         plan = relearning.plan(policy, data, True)
     if not plan.relearns:
         return Rules([strategy_of(policy, data.schema, seed)], doubt=plan.doubt)
-    rules, converged = [], True
+    rules = []
     for fold in counted(range(folds.max() + 1), "Learning the rule again"):
         held_out = np.isin(data.ids, steps.data.ids[steps.patients[folds == fold]])
-        own, _, success = relearning.learn(policy, plan.data.of_patients(~held_out), 0, seed)
-        rules.append(strategy_of(own, data.schema, seed))
-        converged &= success
-    return Rules(rules, "" if converged else UNSETTLED_FOLDS)
+        rules.append(relearning.learn(policy, plan.data.of_patients(~held_out), seed))
+    return Rules([strategy_of(x, data.schema, seed) for x in rules], relearning.unsettled(rules))
 
 
 def strategy_of(policy: Any, schema: Schema, seed: Seed) -> Strategy:

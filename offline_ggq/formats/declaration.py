@@ -9,35 +9,19 @@ import base64
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    ConfigDict,
-    Field,
-    Strict,
-    ValidationError,
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+import pydantic
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.base.errors import listing
 
 # What a wrong value can raise in a check or a migration, besides a ValueError.
 FAULTS = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError)
 
-_Item = TypeVar("_Item")
-Probability = Annotated[float, Field(ge=0, le=1)]
-NonEmpty = Annotated[list[_Item], Field(min_length=1)]
-# A tuple, which JSON holds as a list.
-Listed = Annotated[_Item, Strict(False)]
 
-_BY_KIND: dict[str, type["Part"]] = {}
-_BY_TYPE: dict[type, type["Part"]] = {}
+PARTS_BY_KIND: dict[str, type["Part"]] = {}
+_PARTS_BY_TYPE: dict[type, type["Part"]] = {}
 
 
 class Scope(SimpleNamespace):
@@ -58,10 +42,10 @@ class Scope(SimpleNamespace):
         return sizes[name]() if name in sizes else len(getattr(self, name))
 
 
-class Part(BaseModel):
+class Part(pydantic.BaseModel):
     """A subclass names the type that it `builds`, and any `kind` that marks it in a file."""
 
-    model_config = ConfigDict(
+    model_config = pydantic.ConfigDict(
         strict=True, allow_inf_nan=False, extra="forbid", defer_build=True, validate_default=True
     )
     _builds: ClassVar[Any]
@@ -70,7 +54,7 @@ class Part(BaseModel):
     def __init_subclass__(cls, builds: Any = dict, kind: str = "", **config: Any) -> None:
         super().__init_subclass__()
         cls._builds, cls._kind = builds, kind
-        _BY_KIND[kind] = _BY_TYPE[builds] = cls
+        PARTS_BY_KIND[kind] = _PARTS_BY_TYPE[builds] = cls
 
     def check(self, scope: Scope) -> None:
         """Raises if the keys do not agree with each other."""
@@ -94,8 +78,8 @@ class Part(BaseModel):
                 keys[key.alias or name] = array.write(value) if array else value
         return keys
 
-    @model_validator(mode="after")
-    def _built(self, info: ValidationInfo) -> Any:
+    @pydantic.model_validator(mode="after")
+    def _built(self, info: pydantic.ValidationInfo) -> Any:
         return _in_scope(lambda part, scope: part.check(scope) or part.build(scope), self, info)
 
 
@@ -112,7 +96,7 @@ class Document(Part, extra="ignore"):
         """The document's object, or a ValueError that names the first key that is wrong."""
         try:
             return cls.variant(document).model_validate(document, context=context)
-        except ValidationError as error:
+        except pydantic.ValidationError as error:
             fault = error.errors()[0]
         place, reason = [*map(str, fault["loc"])], fault["msg"].removeprefix("Value error, ")
         if fault["type"] == "missing":
@@ -124,7 +108,7 @@ class Document(Part, extra="ignore"):
         message = ".".join(place) + (reason if reason.startswith(".") else f": {reason}")
         raise ValueError(message.lstrip(".: "))
 
-    @field_validator("*")
+    @pydantic.field_validator("*")
     @classmethod
     def _shared(cls, value: Any, info: Any) -> Any:
         info.context[cls.model_fields[info.field_name].alias or info.field_name] = value
@@ -135,7 +119,7 @@ def as_json(thing: Any) -> Any:
     """For `json.dumps`, which calls it on whatever it cannot write itself."""
     if isinstance(thing, np.generic | np.ndarray):
         return thing.tolist()
-    part = next(_BY_TYPE[base] for base in type(thing).__mro__ if base in _BY_TYPE)
+    part = next(_PARTS_BY_TYPE[base] for base in type(thing).__mro__ if base in _PARTS_BY_TYPE)
     return ({"kind": part._kind} if part._kind else {}) | part.written(part.values_of(thing))
 
 
@@ -148,47 +132,9 @@ def demand(holds: object, complaint: str) -> None:
         raise ValueError(complaint)
 
 
-def require(holds: Callable[[Any, Scope], object], complaint: str) -> AfterValidator:
-    """A limit on a key, which may depend on those before it."""
-    return parsed(lambda value, scope: value if holds(value, scope) else demand(False, complaint))
-
-
-def parsed(parse: Callable[[Any, Scope], Any]) -> AfterValidator:
+def parsed(parse: Callable[[Any, Scope], Any]) -> pydantic.AfterValidator:
     """Replaces a key's value, unless that is null, by what a function makes of it."""
-    return AfterValidator(lambda x, info: None if x is None else _in_scope(parse, x, info))
-
-
-def position_among(name: str) -> AfterValidator:
-    """For a position among the things that `Scope.size` counts under a name."""
-    complaint = f"it is out of range for the {name}"
-    return require(lambda position, scope: 0 <= position < scope.size(name), complaint)
-
-
-def one_for_each(name: str) -> AfterValidator:
-    """For a list that is as long as `Scope.size` says under a name."""
-    complaint = f"it does not have a value for each of the {name}"
-    return require(lambda items, scope: len(items) == scope.size(name), complaint)
-
-
-IN_ORDER = require(lambda numbers, _: numbers == sorted(numbers), "its numbers are not in order")
-DISTINCT = require(lambda items, _: len({*items}) == len(items), "an entry is listed twice")
-
-
-def chosen_by(choose: Callable[[dict[str, Any]], type[Part]]) -> AfterValidator:
-    """For an object that may be any of several parts."""
-    return AfterValidator(
-        lambda keys, info: choose(keys).model_validate(keys, context=info.context)
-    )
-
-
-def of_kind(*kinds: str) -> AfterValidator:
-    """For an object whose key `kind` says which part it is."""
-
-    def choose(keys: dict[str, Any]) -> type[Part]:
-        demand(keys.get("kind") in kinds, f"its kind must be one of {listing(kinds)}")
-        return _BY_KIND[keys.pop("kind")]
-
-    return chosen_by(choose)
+    return pydantic.AfterValidator(lambda x, info: None if x is None else _in_scope(parse, x, info))
 
 
 class Array:

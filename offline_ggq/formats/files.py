@@ -14,10 +14,10 @@ from offline_ggq.base.files import PathLike, replacing
 from offline_ggq.base.version import __version__
 from offline_ggq.formats.declaration import FAULTS, Document, as_json, demand
 from offline_ggq.formats.migrations import (
+    MINARI_MIGRATIONS,
     MODEL_MIGRATIONS,
     MODEL_RENAMED,
     Migration,
-    add_treatment_columns,
 )
 from offline_ggq.formats.model import ModelFile
 from offline_ggq.formats.parts import StoredSchema
@@ -97,7 +97,7 @@ MODEL = Format(
 )
 SIMULATOR = Format("offline-ggq simulator", 1, SimulatorFile, checksum_since=1)
 STUDY = Format("offline-ggq study", 1, _StudyFile)
-MINARI = Format("offline-ggq dataset", 3, _MinariMetadata, [(3, add_treatment_columns)])
+MINARI = Format("offline-ggq dataset", 3, _MinariMetadata, MINARI_MIGRATIONS)
 
 
 def read_file(path: PathLike, what: str, formats: Sequence[Format], **context: Any) -> Any:

@@ -32,28 +32,27 @@ def _objects_at(node: Any, path: str) -> Iterator[dict[str, Any]]:
             yield from _objects_at(entry.get(key), rest) if key else [entry]
 
 
-def _add(document: dict[str, Any], path: str, **keys: Any) -> None:
-    for part in _objects_at(document, path):
-        part |= {key: deepcopy(value) for key, value in keys.items() if key not in part}
+def _adding(path: str, **keys: Any) -> Migration:
+    """The migration that gives the objects at a path those of the keys that they lack."""
+
+    def add(document: dict[str, Any]) -> None:
+        for part in _objects_at(document, path):
+            part |= {key: deepcopy(value) for key, value in keys.items() if key not in part}
+
+    return add
+
+
+def _add_shares(document: dict[str, Any]) -> None:
+    _adding("practice", shares=[0] * len(document["schema"]["actions"]))(document)
+
+
+def _add_units(document: dict[str, Any]) -> None:
+    document.setdefault("units", document["record"]["patients"])
 
 
 def _kind_of(record: dict[str, Any]) -> str:
     description = str(record.get("features"))
     return next((x for start, x in _KINDS.items() if description.startswith(start)), "custom")
-
-
-def _add_reading_options(document: dict[str, Any]) -> None:
-    _add(document, "schema", reading=None)
-    _add(document, "record", reward_spread=None, notes=[])
-    _add(document, "support", forced=False)
-
-
-def _add_caution(document: dict[str, Any]) -> None:
-    # With no test of the whole log, the fallback rests on the tests in each state.
-    _add(document, "", any_gain=0)
-    _add(document, "schema.reading", last_row="survived", probability_of=None)
-    _add(document, "support", kind="few")
-    _add(document, "record", exposure=[])
 
 
 def _recover_settings(document: dict[str, Any]) -> None:
@@ -83,26 +82,6 @@ def _grid_of(document: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _add_shares(document: dict[str, Any]) -> None:
-    _add(document, "practice", shares=[0] * len(document["schema"]["actions"]))
-
-
-def add_treatment_columns(document: dict[str, Any]) -> None:
-    """For a schema from before there were several treatments, orders, stages or layouts."""
-    _add(document, "schema", action_columns=[], orders={}, layout=None)
-    _add(document, "schema", stage_column=0, stage_actions=[])
-
-
-def _add_clusters(document: dict[str, Any]) -> None:
-    options = dict.fromkeys(["where", "stop", "weight", "mean_weight", "cluster"])
-    _add(document, "schema.reading", **options, infeasible="error", action_bins={}, complete=False)
-    _add(document, "", units=document["record"]["patients"])
-
-
-def _add_resolution(document: dict[str, Any]) -> None:
-    _add(document, "", freedom=None, moves=[])
-
-
 def _name_the_kind(document: dict[str, Any]) -> None:
     """It also drops the claims that those releases made and never tested."""
     document["propensity"], record = document.pop("practice", None), document["record"]
@@ -115,16 +94,7 @@ def _name_the_kind(document: dict[str, Any]) -> None:
         document["objective"], record["notes"] = None, record["notes"] + [_UNMEASURED]
 
 
-def _add_cautions(document: dict[str, Any]) -> None:
-    _add(document, "record", cautions={})
-
-
-def _add_rates(document: dict[str, Any]) -> None:
-    _add(document, "schema.reading", duplicates="error", stays_on=[], piece=None, last_time=None)
-
-
-def _add_limits(document: dict[str, Any]) -> None:
-    _add(document, "short", columns=None, costs=None)
+def _complete_questions(document: dict[str, Any]) -> None:
     for short in _objects_at(document, "short"):
         for question, _ in (step for path, _ in short["groups"] for step in path):
             # No question had the logged values, and the earliest had no members.
@@ -133,17 +103,32 @@ def _add_limits(document: dict[str, Any]) -> None:
 
 # Errors call these keys what the file does. Each has the version that renamed it, and its old name.
 MODEL_RENAMED = {"propensity": (6, "practice"), "disclosures": (6, "exposure")}
-# Each with the version that it leads to. Version 9 added only a kind of factor.
-MODEL_MIGRATIONS: list[tuple[int, Migration]] = [
-    (2, _add_reading_options),
-    (3, _add_caution),
+_ADD_TREATMENTS = _adding("schema", action_columns=[], orders={}, layout=None)
+_ADD_STAGES = _adding("schema", stage_column=0, stage_actions=[])
+
+# Each with the version that it leads to.
+MINARI_MIGRATIONS = [(3, _ADD_TREATMENTS), (3, _ADD_STAGES)]
+MODEL_MIGRATIONS = [
+    (2, _adding("schema", reading=None)),
+    (2, _adding("record", reward_spread=None, notes=[])),
+    (2, _adding("support", forced=False)),
+    # With no test of the whole log, the fallback rests on the tests in each state.
+    (3, _adding("", any_gain=0)),
+    (3, _adding("schema.reading", last_row="survived", probability_of=None)),
+    (3, _adding("support", kind="few")),
+    (3, _adding("record", exposure=[])),
     (3, _recover_settings),
     (3, _add_shares),
-    (4, add_treatment_columns),
-    (4, _add_clusters),
-    (5, _add_resolution),
+    (4, _ADD_TREATMENTS),
+    (4, _ADD_STAGES),
+    (4, _adding("schema.reading", where=None, stop=None, infeasible="error", action_bins={})),
+    (4, _adding("schema.reading", complete=False, weight=None, mean_weight=None, cluster=None)),
+    (4, _add_units),
+    (5, _adding("", freedom=None, moves=[])),
     (6, _name_the_kind),
-    (7, _add_cautions),
-    (8, _add_rates),
-    (10, _add_limits),
+    (7, _adding("record", cautions={})),
+    (8, _adding("schema.reading", duplicates="error", stays_on=[], piece=None, last_time=None)),
+    # Version 9 added only a kind of factor.
+    (10, _adding("short", columns=None, costs=None)),
+    (10, _complete_questions),
 ]

@@ -9,32 +9,9 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 from scipy import sparse
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.formats.declaration import (
-    DISTINCT,
-    IN_ORDER,
-    Array,
-    Document,
-    Listed,
-    NonEmpty,
-    Part,
-    Probability,
-    Scope,
-    chosen_by,
-    demand,
-    of_kind,
-    one_for_each,
-    parsed,
-    position_among,
-    require,
-)
-from offline_ggq.formats.parts import (
-    FINITE,
-    Coefficients,
-    StoredBasis,
-    StoredPropensity,
-    StoredRequirement,
-    StoredSchema,
-)
+from offline_ggq.formats import keys
+from offline_ggq.formats.declaration import Array, Document, Part, Scope, demand, parsed
+from offline_ggq.formats.parts import Coefficients, FittedFile, StoredBasis, StoredRequirement
 from offline_ggq.model.basis import CustomBasis
 from offline_ggq.model.expressions import ACTION
 from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record
@@ -49,8 +26,8 @@ _ROUNDING = 1e-6
 # Up to this many rows × actions, every release fitted the propensity model to all the visits.
 _UNTHINNED = 100_000
 
-_Action = Annotated[int, position_among("actions")]
-_Column = Annotated[int, position_among("columns")]
+_Action = Annotated[int, keys.position_among("actions")]
+_Column = Annotated[int, keys.position_among("columns")]
 _DegreesOfFreedom = Annotated[float, Field(ge=1)]
 _Method = Literal["corrected", "plain", "bootstrap", "halves"]
 
@@ -90,7 +67,7 @@ class _Record(Part, builds=Record):
     warnings: list[str]
     reward_spread: NonNegativeFloat | None
     notes: list[str]
-    settings: Annotated[dict[str, Any], FINITE, parsed(_settings)]
+    settings: Annotated[dict[str, Any], keys.FINITE, parsed(_settings)]
     disclosures: list[str]
     cautions: dict[str, str]
 
@@ -108,7 +85,7 @@ class _Span(Part, builds=Span):
         str,
         Field(alias="blind"),
         Array("packed", "features", -1),
-        require(lambda x, _: (np.abs(x) <= 1 + 1e-9).all(), "it holds no directions"),
+        keys.require(lambda x, _: (np.abs(x) <= 1 + 1e-9).all(), "it holds no directions"),
     ]
 
 
@@ -122,7 +99,7 @@ def _check_covariance(key: str, matrix: Floats) -> None:
 
 # The numbers of a fit that did not converge may have overflowed. It gives no intervals, so they
 # are checked only if it converged. A NaN on a diagonal stands for a variance that is unknown.
-_Variances = Annotated[str | None, Array("packed", "features", finite=False)]
+_VARIANCES = Array("packed", "features", finite=False)
 _Covariance = Annotated[
     str, Field(alias="triangle"), Array("triangle", "occurring features", finite=False)
 ]
@@ -131,7 +108,7 @@ _Covariance = Annotated[
 class _Caution(Part):
     noise: NonNegativeFloat
     extreme: NonNegativeFloat
-    diagonal: _Variances = None
+    diagonal: Annotated[str | None, _VARIANCES] = None
     triangle: Annotated[str | None, Array("triangle", "features", finite=False)] = None
     by_visits: list[StoredRequirement]
 
@@ -169,10 +146,10 @@ class _DenseErrors(Part, builds=DenseErrors):
 
 class _CellErrors(Part, builds=CellErrors):
     method: _Method
-    variances: Annotated[str, Array("packed", "features", finite=False)]
+    variances: Annotated[str, _VARIANCES]
     # The entries of a sparse matrix, and then their rows and their columns.
     moves: Annotated[str, Array("packed", 3, -1)]
-    greedy: Annotated[list[Annotated[int, position_among("features")]], DISTINCT]
+    greedy: Annotated[list[Annotated[int, keys.position_among("features")]], keys.DISTINCT]
 
     def build(self: Any, scope: Scope) -> CellErrors:
         shares, *places = self.moves
@@ -194,8 +171,8 @@ class _CellErrors(Part, builds=CellErrors):
 
 class _Move(Part, builds=Move):
     column: _Column
-    places: Annotated[list[float], Field(min_length=2), IN_ORDER]
-    effects: list[Annotated[list[float], one_for_each("actions")]]
+    places: Annotated[list[float], Field(min_length=2), keys.IN_ORDER]
+    effects: list[Annotated[list[float], keys.one_for_each("actions")]]
     step: NonNegativeFloat
     weight: NonNegativeFloat
 
@@ -256,49 +233,43 @@ def _form_a_tree(paths: list[Any]) -> bool:
 
 _QuestionKind = Literal["above", "is", "among", "after", "feasible"]
 _Question = Annotated[
-    Listed[tuple[_QuestionKind, NonNegativeInt, float, list[NonNegativeInt], list[float]]],
+    keys.Listed[tuple[_QuestionKind, NonNegativeInt, float, list[NonNegativeInt], list[float]]],
     parsed(_question),
 ]
 
 
 class _Short(Part):
     most: PositiveInt
-    columns: NonEmpty[_Column] | None
-    costs: Annotated[list[float] | None, one_for_each("actions")]
-    groups: list[Listed[tuple[list[Listed[tuple[_Question, bool]]], _Action]]]
+    columns: keys.NonEmpty[_Column] | None
+    costs: Annotated[list[float] | None, keys.one_for_each("actions")]
+    groups: list[keys.Listed[tuple[list[keys.Listed[tuple[_Question, bool]]], _Action]]]
 
     def build(self: Any, scope: Scope) -> tuple[list[Group], Limits]:
         paths = [path for path, _ in self.groups]
         demand(len(paths) <= self.most, "it has more groups than the most that it allows")
         demand(_form_a_tree(paths), ".groups overlap or leave a gap")
         asked = {question.position for path in paths for question, _ in path}
-        demand(
-            asked <= {*(self.columns or asked)}, ".groups ask about a column that is not in columns"
-        )
+        demand(asked <= {*(self.columns or asked)}, ".groups ask about more than the columns")
         return [Group(*x) for x in self.groups], Limits(self.most, self.columns, self.costs)
 
 
-class ModelFile(Document):
+class ModelFile(FittedFile):
     """A model without intervals. It is value iteration's, or a short rule."""
 
     estimator: Literal["ggq", "value iteration"]
-    gamma: Probability
-    schema_: StoredSchema = Field(alias="schema")
+    gamma: keys.Probability
     record: _Record
-    basis: Annotated[dict[str, Any], of_kind("blocks", "custom")]
+    basis: Annotated[dict[str, Any], keys.of_kind("blocks", "custom")]
     theta: Coefficients
     span: _Span
-    support: NonEmpty[StoredRequirement]
-    propensity: StoredPropensity | None = None
     caution: _Caution | None = None
     short: _Short | None = None
 
     @classmethod
     def variant(cls, values: dict[str, Any]) -> type[Document]:
         """Any other model of GGQ has intervals."""
-        return (
-            _WithIntervals if values.get("estimator") == "ggq" and not values.get("short") else cls
-        )
+        has_intervals = values.get("estimator") == "ggq" and not values.get("short")
+        return _WithIntervals if has_intervals else cls
 
     def check(self: Any, scope: Scope) -> None:
         """Not every file has the optional keys, but the rest of this one may call for them."""
@@ -326,12 +297,9 @@ class ModelFile(Document):
         if isinstance(q, ShortQFunction):
             short = q.limits._asdict() | {"most": q.limits.groups, "groups": q.groups}
         sampling = getattr(errors, "sampling", None)
-        return vars(q) | {
+        return super().values_of(q) | {
             "estimator": "ggq" if thing.has_intervals or short else "value iteration",
-            "schema_": q.schema,
             "record": thing.record,
-            "support": q.support.requirements,
-            "propensity": q.support.propensity,
             "caution": q.noise_scale and _Caution.written(_Caution.values_of(q)),
             "short": short,
             "objective": thing.objective if math.isfinite(thing.objective) else None,
@@ -345,18 +313,18 @@ class ModelFile(Document):
         }
 
 
-def _errors_part(keys: dict[str, Any]) -> type[Part]:
-    return _CellErrors if keys.keys() & {"moves", "greedy"} else _DenseErrors
+def _errors_part(stored: dict[str, Any]) -> type[Part]:
+    return _CellErrors if stored.keys() & {"moves", "greedy"} else _DenseErrors
 
 
 class _WithIntervals(ModelFile):
     objective: float | None
-    any_gain: Probability
+    any_gain: keys.Probability
     units: PositiveInt
     cluster_dof: _DegreesOfFreedom | None = Field(alias="freedom")
     moves: list[_Move]
     sampling: _Sampling | None = None
-    covariance: Annotated[dict[str, Any], chosen_by(_errors_part)]
+    covariance: Annotated[dict[str, Any], keys.chosen_by(_errors_part)]
     averages: _Averages | None = None
 
     def check(self: Any, scope: Scope) -> None:

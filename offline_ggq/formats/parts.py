@@ -10,22 +10,8 @@ from pydantic import ConfigDict, Field, NonNegativeInt, PositiveInt, TypeAdapter
 
 from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.formats.declaration import (
-    DISTINCT,
-    IN_ORDER,
-    Array,
-    Listed,
-    NonEmpty,
-    Part,
-    Probability,
-    Scope,
-    demand,
-    of_kind,
-    one_for_each,
-    parsed,
-    position_among,
-    require,
-)
+from offline_ggq.formats import keys
+from offline_ggq.formats.declaration import Array, Document, Part, Scope, demand, parsed
 from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Spline, Term, Values
 from offline_ggq.model.distributions import widened
 from offline_ggq.model.ensembles import Forests, Ramps
@@ -38,23 +24,16 @@ from offline_ggq.tables.headers import header_key
 _READING: TypeAdapter[Reading | None] = TypeAdapter(
     Reading | None, config=ConfigDict(coerce_numbers_to_str=True, defer_build=True)
 )
-_Labels = Annotated[Listed[tuple[Label, ...]], DISTINCT]
-_Combination = Annotated[Listed[tuple[Label, ...]], Field(min_length=1)]
-_Names = Annotated[Listed[tuple[str, ...]], DISTINCT]
+_Labels = Annotated[keys.Listed[tuple[Label, ...]], keys.DISTINCT]
+_Combination = Annotated[keys.Listed[tuple[Label, ...]], Field(min_length=1)]
+_Names = Annotated[keys.Listed[tuple[str, ...]], keys.DISTINCT]
 
 
 def _reading(options: dict[str, Any], scope: Scope) -> Reading:
     for option in fields(Reading):
         demand(option.name in options, f"{option.name!r} is missing")
     _READING.validate_python(options)
-    demand(_is_finite(options), "it has a number that is not finite")
     return Reading(**options)
-
-
-def _is_finite(value: Any) -> bool:
-    if isinstance(value, dict | list):
-        return all(map(_is_finite, value.values() if isinstance(value, dict) else value))
-    return not isinstance(value, float) or math.isfinite(value)
 
 
 def _is_layout(layout: Any) -> bool:
@@ -69,25 +48,23 @@ def _is_layout(layout: Any) -> bool:
     return False
 
 
-# For JSON that has no declaration of its own.
-FINITE = require(lambda value, _: _is_finite(value), "it has a number that is not finite")
-_LAYOUT = require(lambda layout, _: _is_layout(layout), "it is no shape of an observation")
+_LAYOUT = keys.require(lambda layout, _: _is_layout(layout), "it is no shape of an observation")
 
 
 class StoredSchema(Part, builds=Schema):
     """The names of the columns and actions, and how the table was read."""
 
     state_names: _Names
-    actions: Annotated[Listed[tuple[Label | _Combination, ...]], DISTINCT]
+    actions: Annotated[keys.Listed[tuple[Label | _Combination, ...]], keys.DISTINCT]
     levels: dict[str, Annotated[_Labels, Field(min_length=1)]]
     action_name: str
     reference: NonNegativeInt
     available: str | None
-    reading: Annotated[dict[str, Any] | None, parsed(_reading)]
+    reading: Annotated[dict[str, Any] | None, keys.FINITE, parsed(_reading)]
     action_columns: _Names
     orders: dict[str, _Labels]
     stage_column: NonNegativeInt
-    stage_actions: list[Listed[tuple[float, list[NonNegativeInt]]]]
+    stage_actions: list[keys.Listed[tuple[float, list[NonNegativeInt]]]]
     layout: Annotated[dict[str, Any] | None, _LAYOUT]
 
     def check(self, scope: Scope) -> None:
@@ -127,10 +104,8 @@ def _trial_pairs(scope: Scope) -> Pairs:
     """Two pairs, with the first and the last of the actions and of each column's labels."""
     schema = _inputs(scope)
     last = [len(schema.levels.get(name, [0])) - 1 for name in schema.state_names]
-    states = States(
-        np.array([[0] * len(last), last], float), np.ones((2, len(schema.actions)), bool)
-    )
-    return Pairs(states, np.array([0, len(schema.actions) - 1]))
+    values, actions = np.array([[0] * len(last), last], float), len(schema.actions)
+    return Pairs(States(values, np.ones((2, actions), bool)), np.array([0, actions - 1]))
 
 
 def _inputs(scope: Scope) -> Schema:
@@ -160,9 +135,7 @@ def _expression(expression: Expression, scope: Scope) -> Expression:
         _expression(argument, scope)
     evaluate(expression, pairs := _trial_pairs(scope))
     if expression[0] == "decode":
-        demand(
-            evaluate(arguments[0], pairs).max() < len(table), "it decodes with the wrong numbers"
-        )
+        demand(evaluate(arguments[0], pairs).max() < len(table), "its table has the wrong numbers")
     return expression
 
 
@@ -170,28 +143,26 @@ def _are_numbers(values: list[Any]) -> bool:
     return all(type(x) in (int, float) and math.isfinite(x) for x in values)
 
 
-StoredExpression = Annotated[NonEmpty[Any], parsed(_expression)]
+StoredExpression = Annotated[keys.NonEmpty[Any], parsed(_expression)]
 
 
 class _Values(Part, builds=Values, kind="values"):
-    expressions: NonEmpty[StoredExpression]
+    expressions: keys.NonEmpty[StoredExpression]
 
 
 class _Spline(Part, builds=Spline, kind="spline"):
-    expressions: Annotated[NonEmpty[StoredExpression], Field(max_length=1)]
-    knots: Annotated[list[float], Field(min_length=2), IN_ORDER]
+    expressions: Annotated[keys.NonEmpty[StoredExpression], Field(max_length=1)]
+    knots: Annotated[list[float], Field(min_length=2), keys.IN_ORDER]
     degree: NonNegativeInt
 
 
 class _Indicator(Part, builds=Indicator, kind="indicator"):
     expressions: list[StoredExpression]
-    levels: list[Annotated[list[float], one_for_each("expressions")]]
+    levels: list[Annotated[list[float], keys.one_for_each("expressions")]]
     strict: bool
 
     def check(self, scope: Scope) -> None:
-        demand(
-            len({*map(tuple, self.levels)}) == len(self.levels), ".levels: a cell is listed twice"
-        )
+        demand(len({*map(tuple, self.levels)}) == len(self.levels), ".levels has one listed twice")
         schema = _inputs(scope)
         for place, expression in enumerate(self.expressions):
             name = schema.state_names[expression[1]] if expression[0] == "state" else ""
@@ -204,8 +175,8 @@ class _Forests(Part, builds=Forests, kind="forests"):
     expressions: list[StoredExpression]
     roots: list[list[NonNegativeInt]]
     inputs: list[Annotated[int, Field(ge=-1)]]
-    numbers: Annotated[list[float], one_for_each("inputs")]
-    rights: Annotated[list[NonNegativeInt], one_for_each("inputs")]
+    numbers: Annotated[list[float], keys.one_for_each("inputs")]
+    rights: Annotated[list[NonNegativeInt], keys.one_for_each("inputs")]
 
     def check(self, scope: Scope) -> None:
         """Compiled code checks no bounds, and would follow a loop for ever."""
@@ -218,15 +189,15 @@ class _Forests(Part, builds=Forests, kind="forests"):
 
 
 _Ramp = Annotated[
-    Listed[tuple[Annotated[int, position_among("expressions")], float, float]],
-    require(lambda ramp, _: ramp[1] != ramp[2], "a ramp ends where it starts"),
+    keys.Listed[tuple[Annotated[int, keys.position_among("expressions")], float, float]],
+    keys.require(lambda ramp, _: ramp[1] != ramp[2], "a ramp ends where it starts"),
 ]
 
 
 class _Ramps(Part, builds=Ramps, kind="ramps"):
     expressions: list[StoredExpression]
     products: list[list[_Ramp]]
-    coefficients: Annotated[list[float], one_for_each("products")]
+    coefficients: Annotated[list[float], keys.one_for_each("products")]
 
 
 class _Term(Part):
@@ -243,7 +214,7 @@ class _Blocks(Part, builds=BlockBasis, kind="blocks"):
     """Terms share factors, so each is stored once and named by its position."""
 
     factors: list[
-        Annotated[dict[str, Any], of_kind("values", "spline", "indicator", "forests", "ramps")]
+        Annotated[dict[str, Any], keys.of_kind("values", "spline", "indicator", "forests", "ramps")]
     ]
     blocks: list[_Block]
 
@@ -278,7 +249,7 @@ class _Blocks(Part, builds=BlockBasis, kind="blocks"):
         return {"factors": [*positions], "blocks": blocks}
 
 
-StoredBasis = Annotated[dict[str, Any], of_kind("blocks")]
+StoredBasis = Annotated[dict[str, Any], keys.of_kind("blocks")]
 # A number for each feature of the nearest `basis`.
 Coefficients = Annotated[list[float], Array("list", "features")]
 
@@ -297,10 +268,22 @@ class StoredRequirement(Part, builds=Requirement):
         return vars(thing) | {"cells": _Indicator.written(vars(thing.cells))}
 
 
-class StoredPropensity(Part, builds=Propensity):
-    """The model of practice's choice."""
-
+class _Propensity(Part, builds=Propensity):
     basis: StoredBasis
     theta: Coefficients
     choices: PositiveInt
-    shares: Annotated[list[Probability], Array("list", "actions")]
+    shares: Annotated[list[keys.Probability], Array("list", "actions")]
+
+
+class FittedFile(Document):
+    """The keys that a model and a simulator both start with."""
+
+    schema_: StoredSchema = Field(alias="schema")
+    support: keys.NonEmpty[StoredRequirement]
+    propensity: _Propensity | None = None
+
+    @classmethod
+    def values_of(cls, thing: Any) -> dict[str, Any]:
+        """Those of a Q function or of a simulator."""
+        support = {"support": thing.support.requirements, "propensity": thing.support.propensity}
+        return {**vars(thing), **support, "schema_": thing.schema}

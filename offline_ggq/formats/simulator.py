@@ -7,31 +7,9 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.formats.declaration import (
-    DISTINCT,
-    FAULTS,
-    IN_ORDER,
-    Array,
-    Document,
-    Listed,
-    NonEmpty,
-    Part,
-    Probability,
-    Scope,
-    demand,
-    of_kind,
-    one_for_each,
-    parsed,
-    require,
-)
-from offline_ggq.formats.parts import (
-    Coefficients,
-    StoredBasis,
-    StoredExpression,
-    StoredPropensity,
-    StoredRequirement,
-    StoredSchema,
-)
+from offline_ggq.formats import keys
+from offline_ggq.formats.declaration import FAULTS, Array, Part, Scope, demand, parsed
+from offline_ggq.formats.parts import Coefficients, FittedFile, StoredBasis, StoredExpression
 from offline_ggq.model.distributions import (
     Categorical,
     Certainty,
@@ -50,13 +28,13 @@ from offline_ggq.model.support import Support
 _TRIAL_PATIENTS = 50
 
 _Distribution = Annotated[
-    dict[str, Any], of_kind("exact", "categorical", "moves", "numeric", "hurdle")
+    dict[str, Any], keys.of_kind("exact", "categorical", "moves", "numeric", "hurdle")
 ]
-_Categorical = Annotated[dict[str, Any], of_kind("categorical")]
-_Predictor = Annotated[dict[str, Any], of_kind("predictor")]
-_Binary = Annotated[_Predictor, require(lambda x, _: x.binary, ".binary must be true here")]
+_Categorical = Annotated[dict[str, Any], keys.of_kind("categorical")]
+_Predictor = Annotated[dict[str, Any], keys.of_kind("predictor")]
+_Binary = Annotated[_Predictor, keys.require(lambda x, _: x.binary, ".binary must be true here")]
 _Certainty = Annotated[
-    Listed[tuple[StoredExpression, float, bool, float]], parsed(lambda x, _: Certainty(*x))
+    keys.Listed[tuple[StoredExpression, float, bool, float]], parsed(lambda x, _: Certainty(*x))
 ]
 
 
@@ -67,7 +45,7 @@ class _Formula(Part, builds=Linear, kind="formula"):
 
 
 class _StoredPredictor(Part, builds=Predictor, kind="predictor"):
-    function: Annotated[dict[str, Any], of_kind("ramps", "formula")]
+    function: Annotated[dict[str, Any], keys.of_kind("ramps", "formula")]
     binary: bool
     certainties: list[_Certainty]
 
@@ -81,7 +59,7 @@ class _Exact(Part, builds=Exact, kind="exact"):
 
 
 class _StoredCategorical(Part, builds=Categorical, kind="categorical"):
-    values: Annotated[NonEmpty[float], DISTINCT]
+    values: Annotated[keys.NonEmpty[float], keys.DISTINCT]
     predictors: list[_Binary]
 
     def check(self, scope: Scope) -> None:
@@ -90,7 +68,7 @@ class _StoredCategorical(Part, builds=Categorical, kind="categorical"):
 
 
 class _Moves(Part, builds=Moves, kind="moves"):
-    levels: Annotated[NonEmpty[float], DISTINCT]
+    levels: Annotated[keys.NonEmpty[float], keys.DISTINCT]
     place: StoredExpression
     moves: _Categorical
 
@@ -98,10 +76,10 @@ class _Moves(Part, builds=Moves, kind="moves"):
 class _Numeric(Part, builds=Numeric, kind="numeric"):
     mean: _Predictor
     scale: _Predictor | None
-    cuts: Annotated[list[float], IN_ORDER]
-    noise: list[NonEmpty[float]]
+    cuts: Annotated[list[float], keys.IN_ORDER]
+    noise: list[keys.NonEmpty[float]]
     logged: bool
-    ends: Annotated[list[float], IN_ORDER]
+    ends: Annotated[list[float], keys.IN_ORDER]
     spacing: NonNegativeFloat
 
     def check(self, scope: Scope) -> None:
@@ -121,8 +99,10 @@ def _draws_each_place(chain: Chain, scope: Scope) -> bool:
 
 
 _Chain = Annotated[
-    list[Listed[tuple[int, _Distribution]]],
-    require(_draws_each_place, "it must draw each column, and each action's feasibility, once"),
+    list[keys.Listed[tuple[int, _Distribution]]],
+    keys.require(
+        _draws_each_place, "it must draw each column, and each action's feasibility, once"
+    ),
 ]
 
 
@@ -134,25 +114,24 @@ class _Given(Part):
     practice: str | None
 
 
-class SimulatorFile(Document):
+class SimulatorFile(FittedFile):
     """A simulator whose parts are all automatic or formulas."""
 
-    schema_: StoredSchema = Field(alias="schema")
     given: _Given
     patients: PositiveInt
     longest: PositiveInt
     parts: dict[str, str]
     notes: list[str]
     disclosures: list[str]
-    ranges: Annotated[list[Annotated[list[float], IN_ORDER]], Array("list", "columns", 2)]
-    unsupported_share: Probability = Field(alias="lacking")
-    support: NonEmpty[StoredRequirement]
-    propensity: StoredPropensity | None = None
+    ranges: Annotated[list[Annotated[list[float], keys.IN_ORDER]], Array("list", "columns", 2)]
+    unsupported_share: keys.Probability = Field(alias="lacking")
     kinds: list[str]
     ending: _Categorical
     chain: _Chain
     reward: _Distribution
-    terminal_rewards: Annotated[list[_Distribution], one_for_each("kinds"), Field(alias="prizes")]
+    terminal_rewards: Annotated[
+        list[_Distribution], keys.one_for_each("kinds"), Field(alias="prizes")
+    ]
     start: _Chain
     practice: _Categorical
 
@@ -179,9 +158,7 @@ class SimulatorFile(Document):
     @classmethod
     def values_of(cls, thing: FittedSimulator) -> dict[str, Any]:
         """The fields of the simulator, of its dynamics and of its population, side by side."""
-        support = {"support": thing.support.requirements, "propensity": thing.support.propensity}
-        parts = vars(thing.dynamics) | vars(thing.population)
-        return vars(thing) | parts | support | {"schema_": thing.schema}
+        return super().values_of(thing) | vars(thing.dynamics) | vars(thing.population)
 
 
 def _try_out(simulator: FittedSimulator) -> None:

@@ -18,7 +18,7 @@ from offline_ggq.model.q_function import NoiseScale, QFunction, Span, trusted_in
 from offline_ggq.nuisance.options import weight_argument
 from offline_ggq.nuisance.regression import FEWEST_ROWS, ByAction
 from offline_ggq.positivity.support import DeferredSupport
-from offline_ggq.qlearning.fitted_q import Iteration, NextStates, fitted_q_iteration, solution_of
+from offline_ggq.qlearning.fitted_q import NextStates, fitted_q_iteration, solution_of
 from offline_ggq.qlearning.learner import Solved, Task
 
 
@@ -45,7 +45,14 @@ class RegressorLearner:
 
         iteration = fitted_q_iteration(data, task.gamma, regress, most=self.most_rounds)
         name = type(self.regressor).__name__
-        found = solved_by(latest[0], task, f"a {name} for each action", iteration, support)
+        basis, theta = FunctionBasis(latest[0]), np.array([1, iteration.shift])
+        # Such a Q has no errors, so no lead of a rarely logged action is ever overwhelming.
+        noise_scale = None if task.cautious is False else NoiseScale(np.inf, 0.0, np.eye(2))
+        span = Span(np.ones(2), np.empty((2, 0)))
+        q = QFunction(data.schema, task.gamma, basis, theta, span, support, noise_scale)
+        features = Features(basis, f"a {name} for each action", kind="regressor")
+        solution = solution_of(iteration, theta, np.nan, "fitted Q iteration")
+        found = Solved(q, features, solution, data, support.notes)
         if np.ptp(data.weights) and not weight_argument(self.regressor):
             found.warnings.append(
                 f"{name} takes no sample_weight, so the transitions' weights were ignored. If they "
@@ -71,25 +78,3 @@ class FunctionBasis:
 
     def reads(self, column: int) -> bool:
         return True
-
-
-def solved_by(
-    q: Callable[[Pairs], Floats],
-    task: Task,
-    description: str,
-    iteration: Iteration,
-    support: DeferredSupport | None = None,
-) -> Solved:
-    """The rule of any function `q` that fitted Q iteration ended with."""
-    data, basis, theta = task.sample, FunctionBasis(q), np.array([1, iteration.shift])
-    support = support or DeferredSupport(data)
-    # Such a Q has no errors, so no lead of a rarely logged action is ever overwhelming.
-    noise_scale = None if task.cautious is False else NoiseScale(np.inf, 0.0, np.eye(2))
-    span = Span(np.ones(2), np.empty((2, 0)))
-    return Solved(
-        QFunction(data.schema, task.gamma, basis, theta, span, support, noise_scale),
-        Features(basis, description, kind="regressor"),
-        solution_of(iteration, theta, np.nan, "fitted Q iteration"),
-        data,
-        support.notes,
-    )

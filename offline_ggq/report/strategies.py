@@ -1,6 +1,7 @@
 """The strategies that a report compares, each as it is in every fold, and the table of values."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.off_policy import OffPolicyValue
 from offline_ggq.evaluation.strategies import PRACTICE
 from offline_ggq.evaluation.targets import chances_of
-from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS, CrossFit, Fold
+from offline_ggq.inference.cross_fit import CrossFit, Fold
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.model.short_rule import Limits
@@ -38,14 +39,13 @@ def short_rules(crossed: CrossFit, fit: FittedModel, limits: Limits, seed: Seed)
     """The groups are chosen again without each fold. With costs, so is the Q behind them."""
     parts = dict(zip(crossed.folds, crossed.parts, strict=True))
 
-    def rule(fold: Fold) -> tuple[Any, bool]:
-        full, converged = fold.policy, fold.converged
+    def rule(fold: Fold) -> FittedModel:
+        full: FittedModel = fold.policy
         if limits.costs is not None:
-            full, _, converged = relearning.learn(fit, limits.charged(parts[fold]), fit.gamma, seed)
-        return shortened(full.q_function, parts[fold], limits), converged
+            full = relearning.learn(fit, limits.charged(parts[fold]), seed)
+        return replace(full, q_function=shortened(full.q_function, parts[fold], limits))
 
-    rules, converged = zip(*crossed.each_fold(rule), strict=True)
-    return Judged([*rules], "" if all(converged) else UNSETTLED_FOLDS)
+    return Judged(rules := crossed.each_fold(rule), relearning.unsettled(rules))
 
 
 def constant_rules(crossed: CrossFit, actions: list[str]) -> dict[str, Judged]:
@@ -62,10 +62,8 @@ def given_rule(crossed: CrossFit, policy: Any, seed: Seed) -> Judged:
     if not (plan.relearns or plan.notes):
         return Judged([policy], doubt=plan.doubt)
     parts = (relearning.plan(policy, part, True).data for part in crossed.parts)
-    rules, _, converged = zip(
-        *(relearning.learn(policy, part, crossed.gamma, seed) for part in parts), strict=True
-    )
-    return Judged([*rules], "" if all(converged) else UNSETTLED_FOLDS)
+    rules = [relearning.learn(policy, part, seed) for part in parts]
+    return Judged(rules, relearning.unsettled(rules))
 
 
 def strategy_table(
