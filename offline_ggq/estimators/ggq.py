@@ -1,6 +1,7 @@
 """Greedy gradient Q-learning from logged visits."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -12,10 +13,9 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.transitions import Transitions, VisitParts
-from offline_ggq.estimators import settings
 from offline_ggq.estimators.estimator import QEstimator, record_fit
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.contrast_scores import Scoring, scoring_of
 from offline_ggq.inference.covariance import METHODS, Resampling, Uncertainty, uncertainty_of
@@ -23,6 +23,7 @@ from offline_ggq.model.advice import p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record, Training
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.qlearning.automatic import AutomaticLearner, SmoothLearner
+from offline_ggq.qlearning.correction import PROPOSAL_NAME
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
 from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, stabiliser_of
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
@@ -206,8 +207,8 @@ class GGQ(QEstimator):
 
     def _settings(self, cautious: bool) -> dict[str, Any]:
         return {
-            "features": settings.of_features(self.features),
-            "solver": settings.of_solver(self.solver),
+            "features": stored_features(self.features),
+            "solver": _stored_solver(self.solver),
             "covariance": self.covariance,
             "resamples": int(self.resamples),
             "cautious": cautious,
@@ -241,5 +242,40 @@ def with_errors(
 
 def ggq_like(fit: FittedModel, gamma: float, seed: Seed) -> GGQ:
     """The estimator with a fit's own settings. `seed` serves if its own was not a number."""
-    estimator = _Smooth if fit.record.kind == "smooth" else GGQ
-    return estimator(gamma, **settings.ggq_arguments(fit.record, fit.q_function, seed))
+    stored, kind, basis = dict(fit.record.settings), fit.record.kind, fit.q_function.basis
+    # What the default decided on stands, so that the same kind of rule is learned again.
+    stored["simulator"] = kind in AUTOMATIC_KINDS and PROPOSAL_NAME in basis.names
+    if (features := stored["features"]) is None:
+        stored["features"] = Features(basis, "the fitted model's own")
+    elif isinstance(features, dict):
+        stored["features"] = Tabular(**features)
+    elif features == "auto" and kind == "trees" == named_kind("trees", fit.schema):
+        stored["features"] = "trees"
+    if isinstance(stored["solver"], dict):
+        stored["solver"] = StochasticSolver(**stored["solver"])
+    stored["seed"] = seed if stored["seed"] is None else stored["seed"]
+    return (_Smooth if kind == "smooth" else GGQ)(gamma, **stored)
+
+
+def stored_features(features: FeatureChoice) -> str | dict[str, Any] | None:
+    """As plain JSON, or None for features that only the model's own basis can stand for."""
+    if not isinstance(features, Tabular):
+        return features if isinstance(features, str) else None
+    bins: Any = features.bins
+    if isinstance(bins, Mapping):
+        bins = {name: _plain_cuts(cuts) for name, cuts in bins.items()}
+    elif bins is not None:
+        bins = int(bins)
+    return {"bins": bins, "columns": None if features.columns is None else [*features.columns]}
+
+
+def _stored_solver(solver: str | StochasticSolver) -> str | dict[str, Any]:
+    if isinstance(solver, str):
+        return solver
+    return asdict(solver) | {"nu": np.ravel(solver.nu).tolist()}
+
+
+def _plain_cuts(cuts: Any) -> int | list[float] | None:
+    if np.ndim(cuts) == 0:
+        return None if cuts is None else int(cuts)
+    return [float(cut) for cut in cuts if np.isfinite(cut)]

@@ -10,9 +10,8 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.transitions import Transitions, VisitParts, as_read
-from offline_ggq.estimators import settings
 from offline_ggq.estimators.estimator import QEstimator, record_fit
-from offline_ggq.estimators.ggq import with_errors
+from offline_ggq.estimators.ggq import stored_features, with_errors
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import FittedQResult, ValueIterationResult
 from offline_ggq.features.tabular import Bins, Tabular
@@ -85,7 +84,7 @@ class ValueIteration(QEstimator):
 
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
         found = self._solve(cohort, workers)
-        grid = settings.of_features(Tabular(self.bins, self.columns))
+        grid = stored_features(Tabular(self.bins, self.columns))
         assert isinstance(grid, dict)
         stored = grid | {
             "max_iterations": int(self.max_iterations),
