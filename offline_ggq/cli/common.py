@@ -1,4 +1,4 @@
-"""What the subcommands share: exit codes, messages and output paths."""
+"""What the subcommands share: exit codes, messages, options and output paths."""
 
 import gc
 import io
@@ -25,6 +25,13 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON i
 jobs_option = click.option("--jobs", default=-1, help="The cores to use; -1 for all.")
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
+)
+strategy_option = click.option(
+    "--strategy",
+    "strategies",
+    multiple=True,
+    metavar="[NAME=]WHAT",
+    help="An action, a written rule, or a model file that ends in .json. Repeatable.",
 )
 
 
@@ -125,3 +132,19 @@ def _plain(item: Any) -> Any:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
+
+
+def strategies_in(texts: tuple[str, ...]) -> tuple[dict[str, Any], list[Path]]:
+    """The strategies by name, and the model files that were read for them."""
+    named = dict(map(_named, texts))
+    if len(named) < len(texts):
+        raise InputError("each --strategy needs a name of its own")
+    models = {name: Path(x) for name, x in named.items() if x.lower().endswith(".json")}
+    return named | {name: load_rule(path) for name, path in models.items()}, [*models.values()]
+
+
+def _named(text: str) -> tuple[str, str]:
+    """An equals sign within a rule does not end a name."""
+    name, sign, rest = text.partition("=")
+    is_name = sign and not rest.startswith("=") and not {*name} & {*"'\"<>!"} and " if " not in name
+    return (name.strip(), rest.strip()) if is_name else (text, text)

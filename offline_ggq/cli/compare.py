@@ -9,9 +9,8 @@ import click
 import offline_ggq as ggq
 from offline_ggq.base.errors import FitWarning
 from offline_ggq.cli import common
-from offline_ggq.cli.common import OUTPUT_FILE, check_output
+from offline_ggq.cli.common import OUTPUT_FILE, check_output, strategies_in, strategy_option
 from offline_ggq.cli.reading import list_option, read_table, reading_options
-from offline_ggq.cli.strategies import strategies_in, strategy_option
 
 
 @click.command(

@@ -10,9 +10,14 @@ import offline_ggq as ggq
 from offline_ggq.base.errors import FitWarning, InputError, checked_gamma
 from offline_ggq.base.files import checked_folder, checked_page
 from offline_ggq.cli import common
-from offline_ggq.cli.common import OUTPUT_FILE, FailedFit, check_output
+from offline_ggq.cli.common import (
+    OUTPUT_FILE,
+    FailedFit,
+    check_output,
+    strategies_in,
+    strategy_option,
+)
 from offline_ggq.cli.reading import list_option, read_table, reading_options
-from offline_ggq.cli.strategies import strategies_in, strategy_option
 
 _GROUPS = 4
 

@@ -1,10 +1,10 @@
-"""What the columns and actions are called, and how a user's rows become arrays."""
+"""What the columns, treatments and actions are called, and how a user's rows become arrays."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, group, row_counts
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.base.lookup import row_hashes
 from offline_ggq.data.options import Reading
-from offline_ggq.data.treatments import Treatment, treatment_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import ActionLabel, Label
 from offline_ggq.tables.headers import column_of, header_key, matching
@@ -25,6 +24,35 @@ ALLOWED = "allowed_"
 UNSEEN = -1.0
 # These only save time. Rows recur if so many of them are not nearly all different.
 _GLIMPSE, _MOSTLY_NEW = 1000, 0.9
+
+
+class Treatment(NamedTuple):
+    """One treatment column.
+
+    Attributes:
+        levels: Its labels, in their order if they have one.
+        codes: For each action, the position of its label among those.
+        doses: For each action, the number that its label is or ranks as. None without an order.
+    """
+
+    name: str
+    levels: tuple[Label, ...]
+    codes: Ints
+    doses: Floats | None
+
+
+def treatment_of(
+    name: str, labels: Sequence[Any], orders: Mapping[str, tuple[Label, ...]]
+) -> Treatment:
+    """`labels` has the column's label in each action."""
+    is_numeric = not any(isinstance(label, str) for label in labels)
+    is_ranked = set(orders.get(name, ())) >= set(labels)
+    levels = tuple(dict.fromkeys(labels))
+    if is_ranked or is_numeric:
+        levels = orders[name] if is_ranked else tuple(sorted(levels))
+    codes = np.array([*map(levels.index, labels)])
+    doses = np.array(labels if is_numeric and not is_ranked else codes, np.float64)
+    return Treatment(name, levels, codes, doses if is_ranked or is_numeric else None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,8 @@ So the Bellman targets of `data`, given V at its visited states, are::
 
     targets = data.rewards
     targets[data.continuing] += data.discounts(gamma) * values[data.next_places]
+
+A `Cohort` is the part of that interface which patients who stay in files have too.
 """
 
 import math
@@ -35,6 +37,8 @@ from offline_ggq.data.visits import Visits, stacked
 PAIRS_IN_A_CHUNK = 100_000
 # This bounds memory only.
 _MOST_KEYS_KEPT = 1_000_000
+# Work that makes many passes sees at most this many transitions, which keeps it to seconds.
+MOST_SAMPLED = 300_000
 
 
 class Weigher(Protocol):
@@ -410,3 +414,36 @@ def joined(parts: Sequence[Trajectories]) -> Trajectories:
     ids = np.concatenate([part.ids for part in parts])
     accrual = next((part.accrual for part in parts if part.accrual is not None), None)
     return parts[0].replace(visits=stacked(visits), ids=ids, source=None, accrual=accrual)
+
+
+class Piece(Protocol):
+    """Some whole patients, for one worker."""
+
+    @property
+    def cluster_count(self) -> int: ...
+
+    def chunks(self) -> Iterator[Trajectories]: ...
+
+
+class Cohort(Protocol):
+    """Patients who can be summed over piece by piece. `Trajectories` explains each member."""
+
+    schema: Schema
+    source: Source
+    enrolled: int
+    weigher: Weigher | None
+
+    @property
+    def totals(self) -> Totals: ...
+
+    def __len__(self) -> int: ...
+
+    def needing_next(self, needs_next: bool) -> Self: ...
+
+    def for_discount(self, gamma: float) -> Self: ...
+
+    def weighed_by(self, weigher: Weigher) -> Self: ...
+
+    def pieces(self) -> Sequence[Piece]: ...
+
+    def sample(self, most: int, workers: Workers | None = None) -> Trajectories: ...

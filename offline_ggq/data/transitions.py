@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
 from offline_ggq.base.errors import DataWarning, InputError, checked_count, checked_gamma, listing
-from offline_ggq.data.cohort import Cohort
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.visits import OBSERVED
 from offline_ggq.tables.columns import ActionLabel
 

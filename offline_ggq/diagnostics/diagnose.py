@@ -7,16 +7,12 @@ from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import checked_gamma
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.data.cohort import MOST_SAMPLED
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.diagnostics.advice import discount_check, positivity_check, ties_check
 from offline_ggq.diagnostics.assumptions import assumption_checks
 from offline_ggq.diagnostics.check import Check
-from offline_ggq.diagnostics.discount import discount_check
-from offline_ggq.diagnostics.positivity import positivity_check
-from offline_ggq.diagnostics.residuals import bellman_residuals
-from offline_ggq.diagnostics.specification import specification_check
-from offline_ggq.diagnostics.ties import ties_check
+from offline_ggq.diagnostics.residuals import bellman_residuals, specification_check
 from offline_ggq.model.advice import Advice, advise
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.policies.fits import fit_of, visits_of

@@ -13,10 +13,9 @@ from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.base.progress import counted
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.dynamics import forms
-from offline_ggq.dynamics.certainties import peeled
 from offline_ggq.dynamics.forms import Outcome, Refit
 from offline_ggq.dynamics.identities import Identities, Identity
-from offline_ggq.dynamics.modeller import Modeller, Table, Terms, next_columns_in
+from offline_ggq.dynamics.modeller import Modeller, Table, Terms, next_columns_in, peeled
 from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact

@@ -1,4 +1,10 @@
-"""Gives one part of a step its regressions: automatic ones, or the user's formula or estimator."""
+"""Gives one part of a step its regressions: automatic ones, or the user's formula or estimator.
+
+A decision list finds where a yes-or-no outcome is certain.
+
+A drug that was never started cannot be stopped, and a feasible set often follows a threshold. A
+logistic model can only come near such a zero, and would let impossible things happen.
+"""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -8,22 +14,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Floats, Ints, Seed
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
+from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.dynamics import regressions
-from offline_ggq.dynamics.certainties import peeled
+from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
-from offline_ggq.features.mars.inputs import Inputs
-from offline_ggq.features.mars.search import Effort, search
-from offline_ggq.features.tree_inputs import action_inputs
+from offline_ggq.features.mars.search import Effort, Inputs, search
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Conditioning, Linear, columns_read, widened
+from offline_ggq.model.distributions import Certainty, Conditioning, Linear, columns_read, widened
 from offline_ggq.model.ensembles import Product, inputs_at
 from offline_ggq.model.expressions import ordered_value
 from offline_ggq.nuisance.regression import FEWEST_ROWS
 
+# A region counts if, at the rate in the other rows, it would be pure once in e to this power.
+_EVIDENCE = 14.0
+# This will do for the last region, after which all the rest is pure too.
+_EVIDENCE_AT_THE_END = 4.0
+_MOST = 20
 # A column's commonest labels each get an input. The others count as one.
 MOST_LABELS = 30
 # With more inputs than this, only the action's and those that explain something are kept.
@@ -31,6 +41,54 @@ _MOST_KEPT = 120
 # A column's logarithm is used if its skew is over this, and the logarithm halves that.
 _SKEWED = 1.0
 _NEXT = re.compile(r"(?<![\w`.])next\(\s*(?:`([^`]*)`|([^()`\s]+))\s*\)")
+
+
+class Peeled(NamedTuple):
+    """`rest` has the rows that no certainty covers."""
+
+    certainties: list[Certainty]
+    rest: Ints
+
+
+def peeled(inputs: Inputs, events: Bools) -> Peeled:
+    rest, certainties = np.arange(len(events)), list[Certainty]()
+    while (
+        len(certainties) < _MOST and len(inputs) and 0 < (total := events[rest].sum()) < len(rest)
+    ):
+        counts, edges = _pure_ends(inputs.values, rest, events)
+        sizes = np.array([len(rest) - total, total])
+        # Axes: input, above, outcome.
+        evidence = -counts * np.log(sizes / len(rest))
+        completes = (counts == sizes) & (evidence > _EVIDENCE_AT_THE_END)
+        evidence[completes] = np.inf
+        j, above, outcome = np.unravel_index(evidence.argmax(), evidence.shape)
+        if evidence[j, above, outcome] < _EVIDENCE:
+            break
+        values, edge = inputs.values[j, rest], edges[j, above, outcome]
+        inside = values > edge if above else values < edge
+        nearest = values[inside].min() if above else values[inside].max()
+        cut = float(edge + 0.4999 * (nearest - edge))
+        certainties.append(Certainty(inputs.expressions[j], cut, bool(above), float(outcome)))
+        rest = rest[~inside]
+    return Peeled(certainties, rest)
+
+
+@compiled()
+def _pure_ends(values: Floats, rows: Ints, events: Bools) -> tuple[Floats, Floats]:
+    """How many rows of each outcome lie below, and above, all those of the other; and that edge."""
+    counts, edges = np.zeros((len(values), 2, 2)), np.zeros((len(values), 2, 2))
+    groups = rows[~events[rows]].astype(np.uintp), rows[events[rows]].astype(np.uintp)
+    for j, own in enumerate(values):
+        for outcome in range(2):
+            low, high, below, above = np.inf, -np.inf, 0, 0
+            for row in groups[1 - outcome]:
+                low, high = min(low, own[row]), max(high, own[row])
+            for row in groups[outcome]:
+                below += own[row] < low
+                above += own[row] > high
+            counts[j, 0, outcome], counts[j, 1, outcome] = below, above
+            edges[j, 0, outcome], edges[j, 1, outcome] = low, high
+    return counts, edges
 
 
 def next_columns_in(formula: str) -> list[str]:

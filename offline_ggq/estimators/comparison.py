@@ -9,13 +9,12 @@ from offline_ggq.base.arrays import Floats, Seed, checked_seed
 from offline_ggq.base.errors import InputError, checked_count, checked_gamma
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.progress import counted
-from offline_ggq.data.cohort import MOST_SAMPLED
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.nuisance.censoring import with_ipcw
-from offline_ggq.qlearning.bellman import targets_and_values
 from offline_ggq.qlearning.features import FeatureChoice
+from offline_ggq.qlearning.fitted_q import targets_and_values
 
 
 @one_blas_thread()

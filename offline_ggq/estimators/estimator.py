@@ -18,11 +18,10 @@ from offline_ggq.base.errors import (
     checked_gamma,
 )
 from offline_ggq.base.parallel import Workers, one_blas_thread
-from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.stretches import note_on
 from offline_ggq.data.totals import Totals
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
 from offline_ggq.diagnostics.assumptions import cautions_for
 from offline_ggq.diagnostics.dropout import dropout_notes

@@ -10,8 +10,8 @@ import numpy as np
 from offline_ggq.base.arrays import Seed, stored_seed
 from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.base.parallel import Workers
-from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
+from offline_ggq.data.trajectories import Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts
 from offline_ggq.estimators.estimator import QEstimator, record_fit
 from offline_ggq.estimators.results import GGQResult
@@ -23,12 +23,11 @@ from offline_ggq.model.advice import p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record, Training
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.qlearning.automatic import AutomaticLearner, SmoothLearner
-from offline_ggq.qlearning.correction import PROPOSAL_NAME
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
 from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, stabiliser_of
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
-from offline_ggq.qlearning.linear_ggq import LinearLearner
-from offline_ggq.qlearning.tabular import TabularLearner
+from offline_ggq.qlearning.linear_ggq import LinearLearner, TabularLearner
+from offline_ggq.qlearning.proposal import PROPOSAL_NAME
 from offline_ggq.qlearning.trees import TreeLearner
 
 _SOLVERS = ("exact", "stochastic")

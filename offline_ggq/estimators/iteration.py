@@ -7,8 +7,8 @@ from typing import Any
 from offline_ggq.base.arrays import Seed, stored_seed
 from offline_ggq.base.errors import checked_count, checked_flag
 from offline_ggq.base.parallel import Workers
-from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.schema import Schema
+from offline_ggq.data.trajectories import Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts, as_read
 from offline_ggq.estimators.estimator import QEstimator, record_fit
 from offline_ggq.estimators.ggq import stored_features, with_errors
@@ -21,8 +21,8 @@ from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.nuisance.options import NuisanceOptions, checked_model
 from offline_ggq.qlearning.fitted_q import MOST_ROUNDS
 from offline_ggq.qlearning.learner import QLearner
+from offline_ggq.qlearning.linear_ggq import TabularLearner
 from offline_ggq.qlearning.regressor import RegressorLearner
-from offline_ggq.qlearning.tabular import TabularLearner
 from offline_ggq.qlearning.trees import TreeLearner
 
 

@@ -28,7 +28,7 @@ from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.wald import WaldTest, wald_test
 from offline_ggq.policies.fits import simplified, visits_of
 from offline_ggq.policies.short import limits_of
-from offline_ggq.reading.compared import Compared, compared_actions
+from offline_ggq.reading.actions import Compared, compared_actions
 from offline_ggq.reading.states import states_of, weights_of
 from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.columns import ActionLabel

@@ -14,19 +14,8 @@ from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.steps import steps_of, support_of
 from offline_ggq.estimators.simulator_result import SimulatorResult
+from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import (
-    Categorical,
-    Distribution,
-    Estimated,
-    Exact,
-    Hurdle,
-    Linear,
-    Moves,
-    Numeric,
-    Predictor,
-    widened,
-)
 from offline_ggq.model.simulator import Dynamics, FittedSimulator
 from offline_ggq.report.privacy import simulator_disclosures
 
@@ -151,8 +140,10 @@ def _ranges(learning: Learning, dynamics: Dynamics) -> Floats:
     ranges = np.column_stack([seen.min(axis=0), seen.max(axis=0)])
     ranges[:, 1] += np.ptp(ranges, axis=1) == 0
     for place, part in [*dynamics.chain, *learning.population.start]:
-        is_fixed = isinstance(part, Exact) and part.expression == ex.state(place)
-        is_free = isinstance(part, Exact) or (isinstance(part, Numeric) and not part.ends)
+        is_fixed = isinstance(part, distributions.Exact) and part.expression == ex.state(place)
+        is_free = isinstance(part, distributions.Exact) or (
+            isinstance(part, distributions.Numeric) and not part.ends
+        )
         is_number = place < len(ranges) and schema.state_names[place] not in schema.levels
         if is_number and is_free and not is_fixed:
             ranges[place] = -_UNBOUNDED, _UNBOUNDED
@@ -169,40 +160,40 @@ def _parts(learning: Learning, dynamics: Dynamics) -> dict[str, str]:
     for place, part in dynamics.chain:
         if place < len(schema.state_names) and schema.state_names[place] in learning.identities:
             parts[names[place]] = learning.identities[schema.state_names[place]]
-        elif not isinstance(part, Exact):
+        elif not isinstance(part, distributions.Exact):
             parts[names[place]] = _described(part, schema)
     return parts | {"reward": _described(dynamics.reward, schema)}
 
 
-def _described(part: Distribution, schema: Schema) -> str:
+def _described(part: distributions.Distribution, schema: Schema) -> str:
     match part:
-        case Categorical(values, predictors):
+        case distributions.Categorical(values, predictors):
             return f"one of {len(values)} values, {_source([*predictors], schema)}"
-        case Moves(levels, _, moves):
+        case distributions.Moves(levels, _, moves):
             return (
                 f"moves on a scale of {len(levels)} levels, {_source([*moves.predictors], schema)}"
             )
-        case Numeric():
+        case distributions.Numeric():
             kind = "a skewed number" if part.logged else "a number"
             return (
                 kind
                 + f" in steps of {part.spacing:g}" * bool(part.spacing)
                 + f", {_source([part.mean], schema)}"
             )
-        case Hurdle(at, chance, rest):
+        case distributions.Hurdle(at, chance, rest):
             value = f"{at[1]:g}" if at[0] == "number" else "unchanged"
             otherwise = _described(rest, schema)
             return f"{value} with a chance, {_source([chance], schema)}; or else {otherwise}"
     return "exact"
 
 
-def _source(predictors: list[Predictor], schema: Schema) -> str:
+def _source(predictors: list[distributions.Predictor], schema: Schema) -> str:
     for function in (x.function for x in predictors):
-        if isinstance(function, Estimated):
+        if isinstance(function, distributions.Estimated):
             return f"from your {type(function.estimator).__name__}"
-        if isinstance(function, Linear):
+        if isinstance(function, distributions.Linear):
             return "from your formula"
-    wide = widened(schema).state_names
+    wide = distributions.widened(schema).state_names
     read = [
         x
         for part in predictors

@@ -1,25 +1,100 @@
-"""Sees to it that no patient scores a rule which they helped to choose."""
+"""Sees to it that no patient scores a rule which they helped to choose.
+
+That needs the patients of one cohort who are also in another.
+
+An id alone does not tell, since two studies may both number their patients from 1. Nor do the
+visits alone, since short discrete paths recur by chance. So each kind of match is believed only if
+it is commoner than chance would make it.
+"""
 
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
-from offline_ggq.base.arrays import Seed
+from offline_ggq.base.arrays import Bools, Seed
 from offline_ggq.base.errors import FitWarning, InputError
-from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.evaluation.shared_patients import shared_patients
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.policies.fits import refitted, rule_from
 from offline_ggq.reading.states import under
+from offline_ggq.reading.timing import id_texts
 
+# Chance alone gives so many more matches than expected in about 1 of 30,000 comparisons.
+_STANDARD_ERRORS = 4.0
+# Leaving out the matches would select on the patients' paths if chance made more of them than this.
+_FEW_BY_CHANCE = 0.02
 _UNKNOWN = (
     "A loaded model cannot tell whether these patients taught it, and any who did make the gain "
     "too high; set cross_fit to True if some did, or to False if none did."
 )
+
+
+class Shared(NamedTuple):
+    """For each enrolled patient, whether they are `shared`; and whether those flags are sure."""
+
+    shared: Bools
+    certain: bool
+
+
+def shared_patients(data: Trajectories, taught: Cohort) -> Shared:
+    """Which patients of `data` are among those who `taught` a rule."""
+    names = [name for name in data.state_names if name in taught.schema.state_names]
+    chunks = (chunk for piece in taught.pieces() for chunk in piece.chunks())
+    own, theirs = _keys(data, names), pd.concat([_keys(chunk, names) for chunk in chunks])
+    patients = data.visits.patient[data.is_decision]
+    shared, certain = np.zeros(data.enrolled, bool), True
+    for matched, by_chance in (_same_id(own, theirs), _same_path(own, theirs)):
+        # The 1 allows for a chance that is too small to have shown itself.
+        if len(matched) > by_chance + _STANDARD_ERRORS * np.sqrt(by_chance + (by_chance > 0)):
+            shared[patients[own["id"].isin(matched).to_numpy()]] = True
+            certain &= by_chance <= _FEW_BY_CHANCE * data.enrolled
+    return Shared(shared, certain)
+
+
+def _keys(data: Trajectories, names: list[str]) -> pd.DataFrame:
+    """For each decided visit: a hash of its id, its time, and a hash of its state and action."""
+    visits, schema = data.visits[data.is_decision], data.schema
+    table = schema.to_frame(visits.states)[names].set_axis(range(len(names)), axis=1)
+    table = table.assign(
+        **{f"a{j}": x for j, x in enumerate(schema.action_table(visits.action).values())}
+    )
+    numbers = table.select_dtypes(["number", "bool"]).columns
+    # Single precision, so that a trip through a text file changes nothing.
+    table[numbers] = table[numbers].astype(np.float32)
+    present, owners = np.unique(visits.patient, return_inverse=True)
+    ids = pd.util.hash_array(id_texts(pd.Series(data.ids[present])).to_numpy(object))
+    content = pd.util.hash_pandas_object(table, index=False).to_numpy()
+    return pd.DataFrame({"id": ids[owners], "time": visits.time.astype(float), "content": content})
+
+
+def _same_id(own: pd.DataFrame, theirs: pd.DataFrame) -> tuple[pd.Index, float]:
+    """The ids whose visits agree at every time that both have, and how many would by chance."""
+
+    def agreeing(other: pd.DataFrame) -> pd.Index:
+        both = own.merge(other, on=["id", "time"])
+        agrees = (both["content_x"] == both["content_y"]).groupby(both["id"]).all()
+        return agrees.index[agrees]
+
+    codes, ids = pd.factorize(theirs["id"])
+    strangers = theirs.assign(id=np.roll(ids, 1)[codes])
+    return agreeing(theirs), len(agreeing(strangers)) * (len(ids) > 1)
+
+
+def _same_path(own: pd.DataFrame, theirs: pd.DataFrame) -> tuple[pd.Index, float]:
+    """The ids whose whole path recurs under any id, and how many would by chance."""
+
+    def paths(keys: pd.DataFrame) -> pd.Series:
+        steps = keys[["content"]].assign(place=keys.groupby("id").cumcount().to_numpy())
+        hashes = pd.util.hash_pandas_object(steps, index=False)
+        return hashes.groupby(keys["id"].to_numpy()).sum()
+
+    mine, known = paths(own), paths(theirs)
+    return mine.index[mine.isin(known)], known.duplicated(keep=False).mean() * len(mine)
 
 
 class Plan(NamedTuple):

@@ -1,11 +1,19 @@
-"""Transitions to and from Minari datasets."""
+"""Transitions to and from Minari datasets.
+
+Patients of different exports stay apart, and a new dataset's folder is finished or taken back.
+"""
 
 import hashlib
 import json
+import os
+import shutil
+import tempfile
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,14 +26,139 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits
 from offline_ggq.exchange.arrays import steps_of, weighted
-from offline_ggq.exchange.episodes import OTHER_CODING, joined, rows_of
-from offline_ggq.exchange.folders import new_dataset
 from offline_ggq.formats.files import MINARI
 from offline_ggq.simulation.action_spaces import ActionSpace
 from offline_ggq.simulation.collect import coded_levels
-from offline_ggq.simulation.spaces import describe, layout_of
+from offline_ggq.simulation.spaces import describe, flatten, layout_of, mask_key
 
+Rows = dict[str, Any]
+
+OTHER_CODING = (
+    "the dataset joins exports whose columns, actions or categories differ; join their tables, "
+    "and export that"
+)
+# What stands in where only some exports have a column.
+_OPTIONAL = {"probability": np.nan, "elapsed": 1.0, "weight": 1.0, "sampling": 1.0, "cluster": 0}
+_ALWAYS = ("patient", "time", "values", "action_mask", "action", "reward", "terminal")
+# HDF5 adds about 2.5 kB to each array, and pads a long one to whole chunks.
+_BYTES_PER_ARRAY, _PADDING = 4_000, 1.3
+_PIECE = 2**20
 _KEY = "offline_ggq"
+
+
+def rows_of(episode: Any, actions: ActionSpace, *, is_exported: bool) -> Rows:
+    """A row for each observation, but for the one after a termination."""
+    rows, infos = len(episode.rewards) + 1, episode.infos or {}
+    if not np.isfinite(episode.rewards).all():
+        raise InputError(f"episode {episode.id} has a NaN or infinite reward")
+    masks, observations = np.ones((rows, len(actions)), bool), episode.observations
+    for source in (infos, observations if isinstance(observations, Mapping) else {}):
+        if (key := mask_key(source)) is not None:
+            masks &= actions.masks(source[key], rows)
+    is_own = "patient" in infos and (is_exported or {"export", "coding"} <= infos.keys())
+    log = (dict(infos) if is_own else {"time": np.arange(rows)}) | {
+        "values": flatten(observations, rows),
+        "action_mask": masks,
+        "action": np.append(_taken(episode, infos, actions), -1),
+        "reward": np.append(episode.rewards, np.nan),
+        "terminal": np.append(episode.terminations, False),
+    }
+    return {name: x[: rows - bool(episode.terminations[-1])] for name, x in log.items()}
+
+
+def joined(episodes: list[Rows]) -> tuple[Rows, int]:
+    """All the rows in the order of patients, and how many patients were enrolled."""
+    if len({x["coding"][0] for x in episodes if "coding" in x}) > 1:
+        raise InputError(OTHER_CODING)
+    first, enrolled, numbered = 0, 0, []
+    for previous, rows in zip([None, *episodes], episodes, strict=False):
+        if previous is None or not _same_export(previous, rows):
+            first = enrolled
+        patient = first + rows.get("patient", np.zeros(len(rows["time"]), np.intp))
+        enrolled = max(enrolled, patient[0] + 1, first + rows.get("enrolled", [0])[0])
+        numbered.append(rows | {"patient": patient})
+    if first and any("cluster" in x for x in episodes):
+        raise InputError(
+            "the dataset joins exports with clusters, whose numbers cannot be matched; join their "
+            "tables, and export that"
+        )
+    log = {name: np.concatenate([x[name] for x in numbered]) for name in _ALWAYS}
+    for name, blank in _OPTIONAL.items():
+        if any(name in x for x in episodes):
+            log[name] = np.concatenate([x.get(name, [blank] * len(x["time"])) for x in episodes])
+    return log, int(enrolled)
+
+
+def _same_export(previous: Rows, rows: Rows) -> bool:
+    """An export is in order of patient and time. Those of formats 1 and 2 have no mark."""
+    if "patient" not in previous or "patient" not in rows:
+        return False
+    if previous.get("export", [None])[0] != rows.get("export", [None])[0]:
+        return False
+    return (rows["patient"][0], rows["time"][0]) > (previous["patient"][0], previous["time"][0])
+
+
+def _taken(episode: Any, infos: Rows, actions: ActionSpace) -> Any:
+    asked = taken = actions.positions(episode.actions)
+    if "action_taken" in infos:
+        taken = actions.positions(infos["action_taken"][1:])
+        if "action_replaced" in infos and ((taken != asked) != infos["action_replaced"][1:]).any():
+            raise InputError(
+                f"episode {episode.id} was recorded through a wrapper that changes the actions, so "
+                "its masks speak of other ones; record inside that wrapper"
+            )
+    if taken.min() < 0:
+        raise InputError(f"episode {episode.id} has an action outside {actions.space}")
+    return taken
+
+
+@contextmanager
+def new_dataset(dataset_id: str, episodes: list[Any]) -> Iterator[None]:
+    """If the block fails, the dataset goes, and so do the namespaces that were made for it."""
+    minari = needed("minari", "minari")
+    # Minari makes the folders before it looks at the name.
+    minari.dataset.minari_dataset.parse_dataset_id(dataset_id)
+    folder = minari.storage.get_dataset_path(dataset_id)
+    namespaces = folder.parents[: len(Path(dataset_id).parts) - 1]
+    marks = [x / minari.namespace.NAMESPACE_METADATA_FILENAME for x in namespaces]
+    new = {x for x in (folder, *namespaces, *marks) if not os.path.lexists(x)}
+    if folder not in new:
+        raise ValueError("it already exists; choose another name or version")
+    _check_room(folder, _most_bytes(episodes))
+    try:
+        yield
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        for namespace, mark in zip(namespaces, marks, strict=True):
+            with suppress(OSError):
+                # Another export may have begun to use the namespace.
+                if mark in new and (namespace not in new or {*namespace.iterdir()} == {mark}):
+                    mark.unlink(missing_ok=True)
+                if namespace in new:
+                    namespace.rmdir()
+        raise
+
+
+def _most_bytes(episodes: list[Any]) -> float:
+    return sum(
+        _PADDING * array.nbytes + _BYTES_PER_ARRAY
+        for x in episodes
+        for array in (
+            *(x.observations, x.actions, x.rewards, x.terminations, x.truncations),
+            *x.infos.values(),
+        )
+    )
+
+
+def _check_room(folder: Path, size: float) -> None:
+    """HDF5 crashes the process when a write fails. Only a trial shows quotas and limits."""
+    try:
+        with tempfile.TemporaryFile(dir=next(filter(Path.exists, folder.parents))) as trial:
+            while trial.tell() < size:
+                trial.write(bytes(_PIECE))
+    except OSError as error:
+        reason = f"{error.strerror} (the dataset needs up to {size / 1e6 + 1:,.0f} MB)"
+        raise OSError(error.errno, reason, os.fspath(folder)) from error
 
 
 def to_minari(data: Transitions, dataset_id: str) -> Any:

@@ -1,20 +1,135 @@
-"""Gradient-boosted regression on a state and an action, with LightGBM."""
+"""Gradient-boosted regression on a state and an action, with LightGBM.
 
+Units, labels and the order of columns must not change what the trees split on.
+
+LightGBM bins numbers in its own way, treats 0 apart, and breaks ties by the order of its inputs. So
+it is given only the numbers of our own bins, with the inputs in an order that the data fix.
+"""
+
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Floats, Ints, group, ranked
+from offline_ggq.data.kinds import column_kinds, own_order
+from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.tree_inputs import (
-    MOST_BINS,
-    TreeInputs,
-    action_inputs,
-    principal_axes,
-    state_inputs,
-)
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Forests
+from offline_ggq.model.expressions import ordered_value
+
+MOST_BINS = 63
+# A column with up to this many labels gets an input for each. Any other is ranked by its outcome.
+_FEW_LABELS = 12
+# In that ranking, each label also has this many visits with the mean outcome.
+_PRIOR_VISITS = 10.0
+# Each axis is a sum over all the measurements, so many would be slow, and would crowd them out.
+_MOST_AXES = 8
+
+
+class TreeInputs:
+    """Those of some expressions that vary among the transitions, each with the cuts of its bins.
+
+    Attributes:
+        table, codes: The distinct rows of bins, and which of them each transition has.
+    """
+
+    def __init__(self, data: Trajectories, expressions: list[ex.Expression]) -> None:
+        pairs, found = ex.Pairs(data.current, data.actions), {}
+        # A number for each row that follows from what the row holds, and is as good as random.
+        marks = data.keys() / 2.0**64
+        for expression in expressions:
+            values = ex.evaluate(expression, pairs)
+            distinct, ranks = ranked(values)
+            if not ranks.any():
+                continue
+            signature = float(marks @ (ranks - ranks.mean()) / ranks.std())
+            # A flag and its opposite are one input, whichever label came first.
+            if signature < 0:
+                expression = ["-", ex.number(0), expression]
+                distinct, ranks = -distinct[::-1], len(distinct) - 1 - ranks
+            cuts = _cuts(distinct, np.bincount(ranks))
+            bins = np.searchsorted(cuts, distinct)[ranks]
+            found[round(abs(signature), 7)] = expression, cuts, bins
+        chosen = [found[signature] for signature in sorted(found)]
+        self.expressions = [expression for expression, _, _ in chosen]
+        self.cuts = [cuts for _, cuts, _ in chosen]
+        self.table, self.codes = group([bins for _, _, bins in chosen] or [np.zeros(len(data))])
+
+    def values(self, pairs: ex.Pairs) -> Floats:
+        """A column for each expression."""
+        columns = [ex.evaluate(expression, pairs) for expression in self.expressions]
+        return np.column_stack(columns or [np.zeros(len(pairs))])
+
+    def bins(self, pairs: ex.Pairs) -> Floats:
+        columns = zip(self.cuts, self.values(pairs).T, strict=True)
+        return np.column_stack([np.searchsorted(*x) for x in columns]).astype(np.float64)
+
+
+def _cuts(distinct: Floats, counts: Ints) -> Floats:
+    """Between equally filled bins. None is just halfway, where rounding would decide a value."""
+    gaps = distinct[:-1] + 0.4999 * np.diff(distinct)
+    if len(distinct) <= MOST_BINS:
+        return gaps
+    return np.asarray(
+        gaps[np.diff((counts.cumsum() - counts // 2 - 1) * MOST_BINS // counts.sum()) > 0]
+    )
+
+
+def action_inputs(schema: Schema) -> list[ex.Expression]:
+    """Each treatment's dose, if it has any, and a flag for each of its levels."""
+    inputs = []
+    for treatment in schema.treatments:
+        codes = ["decode", treatment.codes.astype(float).tolist(), ex.ACTION]
+        if treatment.doses is not None or len(treatment.levels) <= 2:
+            inputs.append(codes)
+        if len(treatment.levels) > 2:
+            inputs += [["==", codes, ex.number(x)] for x in range(len(treatment.levels))]
+    return inputs
+
+
+def state_inputs(data: Trajectories, outcomes: Floats | None = None) -> list[ex.Expression]:
+    """A column with many labels is ranked by the `outcomes`, and left out without them."""
+    schema, states, inputs = data.schema, data.current, []
+    for j in own_order(states.values):
+        if (value := ordered_value(schema, j)) is not None:
+            inputs.append(value)
+        elif (count := len(schema.levels[schema.state_names[j]])) <= _FEW_LABELS:
+            inputs += [["==", ex.state(j), ex.number(x)] for x in range(count)]
+        elif outcomes is not None:
+            means = _label_means(states.values[:, j].astype(np.intp), outcomes, count)
+            inputs.append(ex.looked_up([*means.tolist()], 0.0, ex.state(j)))
+    flags = ex.feasible_set(len(schema.actions))
+    return inputs + [flags[a] for a in np.flatnonzero(~states.feasible.all(axis=0))]
+
+
+def _label_means(labels: Ints, outcomes: Floats, count: int) -> Floats:
+    sums = np.bincount(labels, outcomes - outcomes.mean(), count)
+    means = sums / (np.bincount(labels, minlength=count) + _PRIOR_VISITS)
+    # Equal means must stay equal, whatever the outcome's units.
+    return np.asarray(np.round(means / (outcomes.std() or 1), 8))
+
+
+def principal_axes(data: Trajectories) -> list[ex.Expression]:
+    """Trees follow a difference between correlated columns only by many small steps."""
+    values, measured = data.current.values, column_kinds(data).continuous
+    columns = [j for j in own_order(values) if j in measured]
+    if not 1 < len(columns) <= _MOST_AXES:
+        return []
+    axes = np.linalg.eigh(np.corrcoef(values[:, columns].T))[1]
+    return [
+        reduce(
+            lambda total, term: ["+", total, term],
+            [["*", ex.number(x), ex.state(j)] for j, x in zip(columns, axis, strict=True)],
+        )
+        for axis in axes.T / values[:, columns].std(axis=0)
+    ]
+
+
+def has_many_labels(schema: Schema) -> bool:
+    """Whether some column will be ranked by its outcomes."""
+    return any(len(x) > _FEW_LABELS for k, x in schema.levels.items() if k not in schema.orders)
 
 
 class Size(NamedTuple):

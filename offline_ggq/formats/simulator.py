@@ -10,16 +10,7 @@ from offline_ggq.data.schema import Schema, States
 from offline_ggq.formats import keys
 from offline_ggq.formats.declaration import FAULTS, Array, Part, Scope, demand, parsed
 from offline_ggq.formats.parts import Coefficients, FittedFile, StoredBasis, StoredExpression
-from offline_ggq.model.distributions import (
-    Categorical,
-    Certainty,
-    Exact,
-    Hurdle,
-    Linear,
-    Moves,
-    Numeric,
-    Predictor,
-)
+from offline_ggq.model import distributions
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.simulator import SURVIVED, Chain, Dynamics, FittedSimulator, Population
 from offline_ggq.model.support import Support
@@ -34,17 +25,18 @@ _Categorical = Annotated[dict[str, Any], keys.of_kind("categorical")]
 _Predictor = Annotated[dict[str, Any], keys.of_kind("predictor")]
 _Binary = Annotated[_Predictor, keys.require(lambda x, _: x.binary, ".binary must be true here")]
 _Certainty = Annotated[
-    keys.Listed[tuple[StoredExpression, float, bool, float]], parsed(lambda x, _: Certainty(*x))
+    keys.Listed[tuple[StoredExpression, float, bool, float]],
+    parsed(lambda x, _: distributions.Certainty(*x)),
 ]
 
 
-class _Formula(Part, builds=Linear, kind="formula"):
+class _Formula(Part, builds=distributions.Linear, kind="formula"):
     basis: StoredBasis
     coefficients: Coefficients
     otherwise: float
 
 
-class _StoredPredictor(Part, builds=Predictor, kind="predictor"):
+class _StoredPredictor(Part, builds=distributions.Predictor, kind="predictor"):
     function: Annotated[dict[str, Any], keys.of_kind("ramps", "formula")]
     binary: bool
     certainties: list[_Certainty]
@@ -54,11 +46,11 @@ class _StoredPredictor(Part, builds=Predictor, kind="predictor"):
         demand(are_possible, ".certainties has an outcome that is no probability")
 
 
-class _Exact(Part, builds=Exact, kind="exact"):
+class _Exact(Part, builds=distributions.Exact, kind="exact"):
     expression: StoredExpression
 
 
-class _StoredCategorical(Part, builds=Categorical, kind="categorical"):
+class _StoredCategorical(Part, builds=distributions.Categorical, kind="categorical"):
     values: Annotated[keys.NonEmpty[float], keys.DISTINCT]
     predictors: list[_Binary]
 
@@ -67,13 +59,13 @@ class _StoredCategorical(Part, builds=Categorical, kind="categorical"):
         demand(has_all, ".predictors must have one for each of the values but the last")
 
 
-class _Moves(Part, builds=Moves, kind="moves"):
+class _Moves(Part, builds=distributions.Moves, kind="moves"):
     levels: Annotated[keys.NonEmpty[float], keys.DISTINCT]
     place: StoredExpression
     moves: _Categorical
 
 
-class _Numeric(Part, builds=Numeric, kind="numeric"):
+class _Numeric(Part, builds=distributions.Numeric, kind="numeric"):
     mean: _Predictor
     scale: _Predictor | None
     cuts: Annotated[list[float], keys.IN_ORDER]
@@ -88,7 +80,7 @@ class _Numeric(Part, builds=Numeric, kind="numeric"):
         demand(len(self.ends) == 2 or not (self.ends or self.spacing), ".ends must be two numbers")
 
 
-class _Hurdle(Part, builds=Hurdle, kind="hurdle"):
+class _Hurdle(Part, builds=distributions.Hurdle, kind="hurdle"):
     at: StoredExpression
     probability: _Binary = Field(alias="chance")
     rest: _Distribution

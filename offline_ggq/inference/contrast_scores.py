@@ -19,7 +19,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.features.sieve import sieve_of
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
-from offline_ggq.inference.held_out import Later, held_out_q, later_weights
+from offline_ggq.inference.effects import Later, held_out_q, later_weights
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.working import Working, working_of
 from offline_ggq.model.expressions import Pairs

@@ -18,20 +18,21 @@ from offline_ggq.base.errors import (
 )
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
-from offline_ggq.data.bounds import value_bounds
-from offline_ggq.data.cohort import MOST_SAMPLED
 from offline_ggq.data.schema import States
 from offline_ggq.data.stretches import in_stretches, note_on
-from offline_ggq.data.totals import Range
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.totals import Range, value_bounds
+from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
 from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.recipes import Features
-from offline_ggq.inference.choices import Choices
-from offline_ggq.inference.follow_up import standing_in, steps_along_paths
 from offline_ggq.inference.score import METHODS, Contributions, Scorer
-from offline_ggq.inference.seen import seen_range
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
-from offline_ggq.inference.starts import starts_of
+from offline_ggq.inference.starts import (
+    Choices,
+    seen_range,
+    standing_in,
+    starts_of,
+    steps_along_paths,
+)
 from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import practice_weights, with_ipcw, within

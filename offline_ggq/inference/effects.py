@@ -3,6 +3,8 @@
 An effect is Q(s, a) - Q(s, b), where Q is that of the policy that was cross-fitted. Its mean in a
 group is the mean of the orthogonal score there, as for `ContrastScores`. The groups are known here,
 so no sieve stands between.
+
+Each part of the score comes from the fold that left its patient out.
 """
 
 from typing import NamedTuple
@@ -13,11 +15,38 @@ from scipy import sparse
 from offline_ggq.base.arrays import Bools, Floats, Sparse
 from offline_ggq.base.sparse_rows import scaled, summing
 from offline_ggq.inference.cross_fit import CrossFit, effective_size
-from offline_ggq.inference.held_out import held_out_q, later_weights
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.intervals import TOO_FEW, Estimate, estimate_of, t_quantile
 from offline_ggq.model.support import LEAST_PATIENTS
+
+
+class Later(NamedTuple):
+    """The weights of later visits, as a product. `left` is 0 outside one fold."""
+
+    left: Sparse
+    right: Floats
+
+
+def held_out_q(crossed: CrossFit) -> tuple[Floats, Floats]:
+    """Each transition's residual, and the policy's Q for each action in its state."""
+    log = crossed.log
+    residuals, q = np.zeros(len(log)), np.zeros(log.feasible.shape)
+    for fold in crossed.folds:
+        fitted, table = fold.scorer.regression(fold.chances)
+        rows = ~fold.training[log.patients]
+        residuals[rows], q[rows] = (fitted.targets - fitted.q)[rows], table[log.places[rows]]
+    return residuals, q
+
+
+def later_weights(crossed: CrossFit, sampled: Sparse) -> list[Later]:
+    """For each fold. A column of `sampled` has the signed inverse propensities of first steps."""
+    found = []
+    for fold in crossed.folds:
+        left, right = fold.scorer.later(fold.chances, sampled)
+        held_out = np.where(fold.training[crossed.log.patients], 0.0, 1.0)
+        found.append(Later(scaled(left, held_out), right))
+    return found
 
 
 class GroupEffect(NamedTuple):

@@ -19,8 +19,8 @@ from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.inference.cross_fit import CrossFit, effective_size
-from offline_ggq.inference.follow_up import steps_along_paths
 from offline_ggq.inference.score import Contributions
+from offline_ggq.inference.starts import steps_along_paths
 from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED
 
 PATHS = "paths"

@@ -30,9 +30,8 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
 from offline_ggq.base.sparse_rows import accumulated, cross, summing
-from offline_ggq.data.bounds import value_bounds
 from offline_ggq.data.schema import States
-from offline_ggq.data.totals import Range
+from offline_ggq.data.totals import Range, value_bounds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.inference.starts import Starts

@@ -1,16 +1,29 @@
-"""The states over which a value is averaged."""
+"""The states over which a value is averaged, and what the log alone shows of the paths from them.
+
+That is whether it supports their choices, who leaves them alive, and what practice earned.
+
+From each start, the logged rewards are added up until the record ends or breaks off. What would
+have come after a break lies within the range that any value has. So complete records fix the value,
+and the time that patients were seen alive puts a floor under their survival.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, unknown
+from offline_ggq.base.sparse_rows import accumulated
 from offline_ggq.data.schema import States
+from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import stacked
+from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.support import MOST_UNSUPPORTED, Support
 from offline_ggq.reading.states import states_of
 
 STARTS = {
@@ -20,6 +33,10 @@ STARTS = {
 }
 # Each fold needs the features of every given state. More would hardly change the mean.
 _MOST_PAIRS = 100_000
+# Each step up to this one gets its own chance of ending follow-up. Later ones weigh little.
+_MOST_STEPS = 60
+# A patient stands for at most this many. From there on, the fitted values take over.
+_MOST_WEIGHT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,3 +100,80 @@ def _fixed(data: Trajectories, kind: str, states: States, seed: Seed) -> Starts:
     shares = np.append(np.zeros(len(data.visited)), np.full(len(states), 1 / len(states)))
     counts = np.asarray(np.bincount(data.patients, data.weights, data.enrolled), np.float64)
     return Starts(kind, stacked([data.visited, states]), shares, counts, None, tuple(notes))
+
+
+class Choices:
+    """Each feasible action of each choice, with its weight and any objection to it."""
+
+    def __init__(self, log: Trajectories, starts: Starts, gamma: float, support: Support) -> None:
+        met = np.zeros(len(starts.states))
+        met[log.places] = 1
+        if starts.owners is None:
+            # The policy spends one step in the given states, and the rest in others.
+            met = starts.shares + (log.totals.horizon(gamma) - 1) * met / len(log)
+        else:
+            met[starts.shares > 0] = 1
+        free = np.flatnonzero((met > 0) & starts.states.has_choice)
+        pairs, rows = feasible_pairs(starts.states[free])
+        self._states, self._actions, self._weights = free[rows], pairs.actions, met[free[rows]]
+        self._objections = support.objections(pairs)
+
+    def objection(self, chances: list[Floats]) -> str:
+        """Why the policy with these chances in each fold lacks support, or an empty text."""
+        shares = np.mean([x[self._states, self._actions] for x in chances], axis=0) * self._weights
+        lacking = self._objections != ""
+        if shares @ lacking <= MOST_UNSUPPORTED * shares.sum():
+            return ""
+        commonest = pd.Series(shares[lacking]).groupby(self._objections[lacking]).sum().idxmax()
+        return (
+            f"in {shares @ lacking / shares.sum():.0%} of choices the policy's action lacks "
+            f"support, mostly as {commonest}"
+        )
+
+
+def seen_range(log: Trajectories, starts: Starts, gamma: float, possible: Range) -> Range:
+    """The least and the most that practice can have earned from these patients' own starts."""
+    if starts.owners is None:
+        return possible
+    visits, size = log.visits, len(log.visits.patient)
+    rewards = visits.earned(np.arange(size), log.accrual)
+    known = ~np.isnan(rewards)
+    discounts = gamma ** (np.ones(size) if visits.elapsed is None else visits.elapsed)
+    discounts = discounts * (known & ~visits.terminal)
+    going = np.flatnonzero(visits.followed & (discounts > 0))
+    moves = sparse.csr_array((discounts[going], (going, going + 1)), shape=(size, size))
+    unseen = np.where(known, discounts * ~visits.followed, 1.0)
+    earned, rest = (
+        np.average(accumulated(moves, x, backward=True)[log.visited_rows], weights=starts.shares)
+        for x in (np.nan_to_num(rewards), unseen)
+    )
+    # A patient whose record breaks off may have ended there, and so earned nothing more.
+    return Range(earned + rest * min(possible.low, 0), earned + rest * max(possible.high, 0))
+
+
+def steps_along_paths(data: Trajectories, starts: Starts) -> Ints:
+    """For each visit, how many transitions in a row led to it. Late steps share one number."""
+    visits = np.arange(len(data.visits.patient))
+    begins = np.ones(len(visits), bool)
+    begins[data.origins[data.continuing] + 1] = False
+    beginnings = np.maximum.accumulate(visits * begins)
+    steps = (visits - beginnings).clip(max=_MOST_STEPS)
+    if starts.kind == "first":
+        # No path reaches the visits that follow a break.
+        steps[~np.isin(beginnings, data.visited_rows[starts.shares > 0])] = _MOST_STEPS + 1
+    return np.asarray(np.unique(steps, return_inverse=True)[1])
+
+
+def standing_in(data: Trajectories, steps: Ints, weights: Floats) -> Floats:
+    """For each transition, the factor by which it also stands for those lost at its step.
+
+    Kaplan and Meier's estimate hands a censored patient's share to those still followed, in the
+    same way. Those have lived as long, which tells of their risk more than the state may do.
+    """
+    decided, own, count = np.flatnonzero(data.is_decision), steps[data.origins], steps.max() + 1
+    begun = np.bincount(steps[decided], data.visits.own_weights(decided), count)
+    factors = begun / np.bincount(own, weights, count).clip(min=1e-12)
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_followed = np.logical_and.accumulate(np.cumprod(factors) <= _MOST_WEIGHT)
+    is_followed &= np.bincount(own, ~data.terminal, count) > 0
+    return np.asarray(np.where(is_followed & (np.arange(count) < _MOST_STEPS), factors, 1.0)[own])

@@ -20,9 +20,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
-from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.data.visits import stacked
 from offline_ggq.model.basis import Basis
 from offline_ggq.model.expressions import Pairs

@@ -22,8 +22,7 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers, one_blas_thread
-from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.nuisance.dropout import DropoutWeights, dropout_weights
 from offline_ggq.nuisance.smoother import Smoother, fit_smoother

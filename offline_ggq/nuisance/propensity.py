@@ -10,11 +10,11 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.tree_inputs import state_inputs
+from offline_ggq.features.boosting import state_inputs
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.nuisance.boosting import boosted
 from offline_ggq.nuisance.logit import PropensityLogit, fit_propensity, lend_terms
 from offline_ggq.nuisance.options import NuisanceOptions, fitted_copy, inputs_of, restricted_choices
+from offline_ggq.nuisance.regression import boosted
 
 # An estimated chance below this is too unsure to divide by.
 _LEAST_ESTIMATED = 0.005

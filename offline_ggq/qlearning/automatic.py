@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.data.cohort import MOST_SAMPLED
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
 from offline_ggq.features.auto.assembly import features_of
-from offline_ggq.features.auto.held_out import held_out_errors
+from offline_ggq.features.auto.regression import held_out_errors
 from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.recipes import Features
 from offline_ggq.nuisance.logit import lend_terms
@@ -14,9 +13,8 @@ from offline_ggq.qlearning.contest import Choice, contest
 from offline_ggq.qlearning.features import smooth_terms
 from offline_ggq.qlearning.learner import Solved, Task
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
-from offline_ggq.qlearning.linear_ggq import LinearLearner
+from offline_ggq.qlearning.linear_ggq import LinearLearner, TabularLearner
 from offline_ggq.qlearning.proposal import limit_of, proposed
-from offline_ggq.qlearning.tabular import TabularLearner
 from offline_ggq.qlearning.trees import TreeLearner
 
 _FOLDS = 5

@@ -13,7 +13,7 @@ from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.q_function import NoiseScale, Shortlist
 from offline_ggq.model.support import Support
-from offline_ggq.qlearning.bellman import bellman_targets
+from offline_ggq.qlearning.fitted_q import bellman_targets
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.linear.objective import Objective, Solution
 

@@ -13,8 +13,7 @@ from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.regression import RegionRegression
-from offline_ggq.features.boosting import DETAILED, FULL, Booster, Size
-from offline_ggq.features.tree_inputs import has_many_labels
+from offline_ggq.features.boosting import DETAILED, FULL, Booster, Size, has_many_labels
 
 _SCREEN = Size(trees=15, leaves=8, rate=0.3, least_in_a_leaf=20)
 # Fewer patients cannot show a pattern beyond chance, and more rows would only cost time.

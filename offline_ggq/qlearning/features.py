@@ -11,9 +11,8 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, firsts_of
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.bounds import value_bounds
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.totals import Range
+from offline_ggq.data.totals import Range, value_bounds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto.assembly import features_of
 from offline_ggq.features.auto.growth import Grown, grown

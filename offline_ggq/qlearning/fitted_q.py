@@ -12,12 +12,11 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, firsts_of
 from offline_ggq.base.progress import counted
-from offline_ggq.data.bounds import are_impossible, value_bounds
 from offline_ggq.data.schema import States
-from offline_ggq.data.totals import Range
+from offline_ggq.data.totals import Range, are_impossible, value_bounds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.qlearning.bellman import bellman_targets
+from offline_ggq.model.q_function import QFunction
 from offline_ggq.qlearning.linear.objective import Solution
 
 # A regression that draws at random never comes to rest. It has settled once two successive runs of
@@ -30,6 +29,25 @@ MOST_ROUNDS = 200
 
 # Fits the targets, and returns V at the next state of each continuing transition.
 Regress = Callable[[Floats], Floats]
+
+
+def bellman_targets(data: Trajectories, gamma: float, values: Floats) -> Floats:
+    """r + γ V(s'), from V at the next state of each continuing transition.
+
+    A V that cannot be estimated is NaN, and counts as the mean reward for ever.
+    """
+    if (unknown := np.isnan(values)).any():
+        values = np.where(unknown, data.typical_value(gamma), values)
+    targets = data.rewards
+    targets[data.continuing] += data.discounts(gamma) * values
+    return targets
+
+
+def targets_and_values(model: QFunction, data: Trajectories) -> tuple[Floats, Floats]:
+    """r + γ Q(s', the rule's action), and Q(s, a), which is NaN where it cannot be estimated."""
+    (q, actions), ahead = model.valued(data.visited), data.next_places
+    targets = bellman_targets(data, model.gamma, q[ahead, actions[ahead]])
+    return targets, q[data.places, data.actions]
 
 
 class Iteration(NamedTuple):

@@ -8,14 +8,13 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.base.parallel import Workers, one_blas_thread
-from offline_ggq.data.cohort import Cohort
 from offline_ggq.data.stretches import in_stretches
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.nuisance.recorded import Stabiliser, chances_vary, stabiliser_for
-from offline_ggq.qlearning.bellman import targets_and_values
+from offline_ggq.qlearning.fitted_q import targets_and_values
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.linear.objective import Objective, Solution
 

@@ -20,8 +20,7 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.visits import stacked
-from offline_ggq.features.mars.inputs import Inputs
-from offline_ggq.features.mars.search import Effort, search
+from offline_ggq.features.mars.search import Effort, Inputs, search
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Product, inputs_at, products_at
 from offline_ggq.model.simulator import Dynamics

@@ -4,35 +4,58 @@ A transition gives Q one noisy target. A simulator learns from every column of t
 then averages that noise away. It can also be wrong, so it must first predict the targets of
 held-out patients better than a regression on those targets does. Even then its Q is only the prior
 mean: the smooth terms correct it, wherever they suit the data at all.
+
+The plan's Q is written as a sum of ramps, which a file can hold and any state can be put into.
+
+The contrasts are far smaller than Q, and decide the rule. So each action's contrast has a
+regression of its own, which looks hardest where that action is close to the best.
 """
 
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats
-from offline_ggq.data.bounds import value_bounds
+from offline_ggq.base.arrays import Bools, Floats, Sparse
 from offline_ggq.data.schema import States
+from offline_ggq.data.totals import value_bounds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics.boundaries import with_boundaries
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.modeller import MOST_LABELS
 from offline_ggq.dynamics.steps import steps_of_weighted
-from offline_ggq.features.auto.held_out import held_out_errors
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.auto.assembly import features_of
+from offline_ggq.features.auto.evidence import STRONG_EVIDENCE, Prior, sweep
+from offline_ggq.features.auto.regions import Shape
+from offline_ggq.features.auto.regression import RegionRegression, held_out_errors
+from offline_ggq.features.mars.search import Effort, Inputs, search
+from offline_ggq.features.recipes import Features, Proposal, Shrinkage
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.ensembles import Ramps
+from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
+from offline_ggq.model.ensembles import Product, Ramp, Ramps
 from offline_ggq.model.q_function import trusted_in
 from offline_ggq.nuisance.logit import confounders_in
 from offline_ggq.nuisance.recorded import Stabiliser
 from offline_ggq.positivity.support import DeferredSupport
-from offline_ggq.qlearning.bellman import bellman_targets
 from offline_ggq.qlearning.contest import Choice, rival_errors
-from offline_ggq.qlearning.correction import corrected, uncorrected
-from offline_ggq.qlearning.distillation import distilled
+from offline_ggq.qlearning.fitted_q import NextStates, bellman_targets
 from offline_ggq.qlearning.learner import Task
-from offline_ggq.qlearning.planning import plan
+from offline_ggq.qlearning.planning import OF_VALUES, Plan, plan
 
+PROPOSAL_NAME = "simulated Q"
+# The penalty that holds the proposal's coefficient at 1, as a multiple of the data's own weight.
+_PIN = 1e4
+# A prior variance, in units of the noise, under which a term does nothing.
+_NOTHING = 1e-7
+# Tuned on sepsis and on the three diabetes models.
+_OF_CONTRASTS = Effort(rounds=8, terms=80, parents=16, extensions=12, tolerance=1e-5)
+# A plan that stays among its own states has little noise, so its terms may cost this share.
+_STRICTNESS = 0.25
+# An action is close to the best within this share of the mean shortfall.
+_CLOSE = 0.3
 _FEWEST_PATIENTS = 30
 # The simulator learns from at most this many transitions, which bounds its time.
 _MOST_TRANSITIONS = 40_000
@@ -50,6 +73,103 @@ _STANDARD_ERRORS = 2.0
 _MOST_DISTINCT = 0.3
 # Endings with more interactions than this are learned as boundaries.
 _INTRICATE = 5
+
+
+def corrected(
+    q: Ramps, choice: Choice, gamma: float, competing: Callable[[States], Bools], source: str
+) -> Features:
+    """Each smooth term is judged again, on the Bellman residuals of the proposal."""
+    data, terms = choice.data, features_of(choice.fits)
+    ahead, logged = NextStates(data, competing), q(ex.Pairs(data.current, data.actions))
+    residuals = bellman_targets(data, gamma, ahead.best(q(ahead.pairs))) - logged
+    shrinkage = features_of([_judged(fit, residuals) for fit in choice.fits]).shrinkage
+    assert shrinkage is not None
+    text = f"Q's prior mean comes from {source}. The real visits correct it with smooth terms."
+    description = terms.description.replace("automatic.", f"automatic. {text}", 1)
+    regions = Indicator([ex.HAS_CHOICE], [[float(fit.region.choice)] for fit in choice.fits])
+    return _around(q, regions, data, replace(terms, description=description), shrinkage.penalty)
+
+
+def uncorrected(q: Ramps, data: Trajectories, source: str) -> Features:
+    """Where smooth terms fail, the real visits set only Q's level, and the actions' errors."""
+    taken = np.flatnonzero(data.totals.taken).tolist()
+    actions = Indicator([ex.ACTION], [[a] for a in taken])
+    terms = [Term([], ["Intercept"]), Term([actions], [data.schema.action_text(a) for a in taken])]
+    free, fixed = (sparse.diags_array([1e-6, *[x] * len(taken)]).tocsr() for x in (1, 1 / _NOTHING))
+    text = (
+        f"automatic. Q comes from {source}. Smooth terms do not suit the data, so none correct it."
+    )
+    basis, shrinkage = BlockBasis([Block(terms, actions)]), Shrinkage(free, free, 0 * free)
+    return _around(q, actions, data, Features(basis, text, shrinkage, kind="simulated"), fixed)
+
+
+def _judged(fit: RegionRegression, residuals: Floats) -> RegionRegression:
+    """A term needs strong evidence, since its noise would undo what the proposal gained."""
+    regression = fit.regression(residuals[fit.region.transitions])
+    priors = [Prior(min(x.log_odds, 0) - STRONG_EVIDENCE) for x in fit.priors]
+    judged = copy(fit)
+    judged.variances = least = np.where([x == Shape() for x in fit.shapes], fit.variances, _NOTHING)
+    for _ in range(2):
+        judged.variances = sweep(regression, judged.variances, priors, fit.dispersion)[0].clip(
+            least
+        )
+    return judged
+
+
+def _around(
+    q: Ramps, gate: Indicator, data: Trajectories, terms: Features, penalty: Sparse
+) -> Features:
+    """The terms under another `penalty`, with the proposal as their last feature.
+
+    The `gate` lists where the terms are defined. Their intercepts carry Q's level.
+    """
+    assert isinstance(terms.basis, BlockBasis)
+    assert terms.shrinkage is not None
+
+    def widened(matrix: Sparse, last: float = 0.0) -> Sparse:
+        return sparse.csr_array(sparse.block_diag([matrix, np.array([[last]])]))
+
+    logged = q(ex.Pairs(data.current, data.actions))
+    q = Ramps(q.expressions, [*q.products, []], [*q.coefficients, -float(logged.mean())])
+    squares = float(data.weights @ (logged - logged.mean()) ** 2) + 1e-100
+    pin, (unaided, light, bias, _) = widened(0 * penalty, _PIN * squares), terms.shrinkage
+    # In the light penalty the proposal is as free as any term, and weighs as one transition does.
+    shrinkage = Shrinkage(
+        widened(penalty) + pin,
+        widened(light, squares / len(data)),
+        widened(bias),
+        Proposal(pin, widened(unaided)),
+    )
+    basis = BlockBasis([*terms.basis.blocks, Block([Term([q], [PROPOSAL_NAME])], gate)])
+    return replace(terms, basis=basis, shrinkage=shrinkage)
+
+
+def distilled(plan: Plan, expressions: list[ex.Expression]) -> Ramps:
+    states, weights, q, products = plan.states, plan.weights, plan.q, plan.products
+    inputs = Inputs.of(expressions, ex.Pairs(states, np.zeros(len(states), np.intp)))
+    # The baseline is the Q of the first of these actions that is feasible.
+    wins = np.bincount(np.nanargmax(q, axis=1), weights, q.shape[1])
+    order = np.lexsort((-wins, -(weights @ states.feasible).round(6)))
+    baseline = q[np.arange(len(q)), order[states.feasible[:, order].argmax(axis=1)]]
+    found = search(inputs, baseline, weights, OF_VALUES, start=products)
+    terms: list[Product] = [*found.products]
+    coefficients, everything = [*found.fit.coefficients], [*expressions, ex.HAS_CHOICE]
+    effort = replace(_OF_CONTRASTS, strictness=1 - (1 - _STRICTNESS) * plan.closure)
+    regrets = np.nanmax(q, axis=1, keepdims=True) - q
+    for action in order[1:]:
+        if len(rows := np.flatnonzero(states.feasible[:, action] & states.has_choice)):
+            usual = np.nanmean(regrets[states.has_choice]) * _CLOSE + 1e-300
+            # In an open plan, weights that followed the noise in Q would bias the contrast.
+            own = weights[rows] / (1 + plan.closure**4 * (regrets[rows, action] / usual) ** 2)
+            some = inputs.some([*range(len(inputs))], rows)
+            found = search(some, (q[:, action] - baseline)[rows], own / own.mean(), effort)
+            everything.append(["==", ex.ACTION, ex.number(action)])
+            gate = Ramp(len(expressions), 0.0, 1.0), Ramp(len(everything) - 1, 0.0, 1.0)
+            places = [*map(expressions.index, some.expressions)]
+            for product in found.products:
+                terms.append((*gate, *(x._replace(input=places[x.input]) for x in product)))
+            coefficients += [*found.fit.coefficients]
+    return Ramps.of(everything, terms, np.array(coefficients))
 
 
 def proposed(task: Task, choice: Choice, forced: bool) -> Features | None:

@@ -19,12 +19,17 @@ from scipy import linalg
 
 from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.bounds import value_bounds
-from offline_ggq.data.cohort import MOST_SAMPLED
-from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.boosting import DETAILED, FULL, Booster, Size, lightgbm_problem
+from offline_ggq.data.totals import value_bounds
+from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
+from offline_ggq.features.boosting import (
+    DETAILED,
+    FULL,
+    Booster,
+    Size,
+    has_many_labels,
+    lightgbm_problem,
+)
 from offline_ggq.features.recipes import Features
-from offline_ggq.features.tree_inputs import has_many_labels
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.ensembles import Forests, side_by_side

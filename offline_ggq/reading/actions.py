@@ -1,4 +1,4 @@
-"""A table's actions: their labels, and the reference action."""
+"""A table's actions: their labels, the reference action, and the two that a contrast compares."""
 
 from collections.abc import Mapping, Sequence
 from difflib import get_close_matches
@@ -10,14 +10,18 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Ints, follows, group
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.data.options import Reading
-from offline_ggq.data.schema import Schema, allowed_label
-from offline_ggq.data.treatments import Treatment
+from offline_ggq.data.schema import Schema, Treatment, allowed_label
+from offline_ggq.reading.derived import tidied
+from offline_ggq.reading.doses import with_bins
 from offline_ggq.tables import columns
-from offline_ggq.tables.columns import ActionLabel, Label, refuse
+from offline_ggq.tables.columns import ActionLabel, Label, position_of, refuse
 from offline_ggq.tables.headers import column_of, matching
+from offline_ggq.tables.opening import Sheet
 from offline_ggq.tables.value_labels import holds_words
 
 MOST_ACTIONS = 200
+# An action's label, or the values of some treatment columns by name.
+Compared = ActionLabel | Mapping[str, Any]
 
 
 def action_labels(
@@ -154,3 +158,44 @@ def _holds_flags(column: pd.Series) -> bool:
         return not np.isnan(columns.flags(column)).all()
     except InputError:
         return False
+
+
+def compared_actions(sheet: Sheet, schema: Schema, action: Compared, versus: Compared) -> Ints:
+    """A row of positions for each of the two. A combination that is no action gets -1."""
+    both_partial = isinstance(action, Mapping) and isinstance(versus, Mapping)
+    if both_partial and {*action} != {*versus}:  # type: ignore[misc]
+        raise InputError("action and versus must name the same treatment columns")
+    return np.array([_positions(sheet, schema, x) for x in (action, versus)])
+
+
+def _positions(sheet: Sheet, schema: Schema, asked: Compared) -> Ints:
+    count = len(sheet.frame)
+    if not isinstance(asked, Mapping):
+        return np.full(count, schema.action_position(asked))
+    names = [x.name for x in schema.treatments]
+    if not asked:
+        raise InputError(f"an action that is a dict must name one of {listing(names)}")
+    for name in (x for x in asked if x not in names):
+        raise unknown("treatment column", name, names)
+    agrees = np.ones((count, len(schema.actions)), bool)
+    for treatment in schema.treatments:
+        if treatment.name not in asked:
+            codes = _as_logged(sheet, schema, treatment)
+        elif (code := position_of(asked[treatment.name], treatment.levels)) >= 0:
+            codes = np.full(count, code)
+        else:
+            raise unknown(f"value of {treatment.name!r}", asked[treatment.name], treatment.levels)
+        agrees &= codes[:, None] == treatment.codes
+    return np.where(agrees.any(axis=1), agrees.argmax(axis=1), -1)
+
+
+def _as_logged(sheet: Sheet, schema: Schema, treatment: Treatment) -> Ints:
+    """Where the table says nothing of a treatment, it is as in the reference action."""
+    usual = treatment.codes[schema.reference]
+    if not matching(sheet.frame, treatment.name):
+        return np.full(len(sheet.frame), usual)
+    reading = schema.reading
+    doses = [*reading.action_bins] if reading else []
+    frame = tidied(sheet, [treatment.name, *doses], reading)
+    codes = treatment_codes(with_bins(frame, reading) if reading else frame, treatment)
+    return np.where(codes < 0, usual, codes)

@@ -8,8 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.cohort import MOST_SAMPLED, Cohort
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.diagnose import Diagnostics, run_checks
 from offline_ggq.evaluation.off_policy import OffPolicyValue, value_of
@@ -21,7 +20,7 @@ from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.fits import simplified
-from offline_ggq.report import cohort, plots, strategies, weighting, weighting_plots
+from offline_ggq.report import cohort, plots, strategies, weighting
 from offline_ggq.report.curve_plots import strategy_curves
 from offline_ggq.report.curves import Course, course_of, default_outcomes
 from offline_ggq.report.groups import group_table
@@ -213,8 +212,8 @@ def _add_curves(
 def _add_weighting(found: Analysis, crossed: PolicyEvaluation) -> None:
     offers = weighting.offers_of(crossed, found.mask.actions)
     found.tables["overlap"] = weighting.overlap_table(offers)
-    if (figure := weighting_plots.plot_overlap(offers)) is not None:
+    if (figure := weighting.plot_overlap(offers)) is not None:
         found.figures["overlap"] = figure
     if len(balance := weighting.balance_table(crossed, offers)):
         found.tables["balance"] = balance
-        found.figures["balance"] = weighting_plots.plot_balance(balance)
+        found.figures["balance"] = weighting.plot_balance(balance)

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Ints, firsts_of
-from offline_ggq.data.cohort import Cohort
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.model.fitted import Record
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.report.masking import small, withheld_cells

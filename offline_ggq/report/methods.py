@@ -4,7 +4,7 @@ from offline_ggq.base.version import __version__
 from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.nuisance.censoring import dropout_of
-from offline_ggq.qlearning.correction import PROPOSAL_NAME
+from offline_ggq.qlearning.proposal import PROPOSAL_NAME
 from offline_ggq.report.analysis import Analysis
 
 _REFERENCES = {

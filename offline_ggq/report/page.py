@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from offline_ggq.base.markup import templates
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.progress import stages
-from offline_ggq.data.cohort import Cohort
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.evaluation.sensitivity import in_words
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.model.fitted import FittedModel

@@ -18,7 +18,7 @@ from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.estimators.simulator import Simulator
 from offline_ggq.studies import paper
-from offline_ggq.studies.baselines import cloning
+from offline_ggq.studies.baselines import averaged as cloning
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.scenarios import OPTIMUM, SCENARIOS, Diabetes
 from offline_ggq.studies.scores import REFERENCE_RULES

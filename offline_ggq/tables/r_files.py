@@ -1,10 +1,18 @@
-"""R's `.rds` and `.RData` files. They are parsed as data, and none of R's code is run."""
+"""R's `.rds` and `.RData` files. They are parsed as data, and none of R's code is run.
 
+The parser is rdata's, with the few types that it lacks.
+"""
+
+import io
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
+from rdata import parser
+from rdata.parser import RData, RObject, RObjectInfo, RObjectType
+from rdata.parser._parser import BYTECODE_SPECIAL_SET
+from rdata.parser._xdr import ParserXDR
 
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.tables import decoding
@@ -13,9 +21,62 @@ from offline_ggq.tables.limits import check_shape
 from offline_ggq.tables.r_columns import Node, cells_of, value_labels_of
 from offline_ggq.tables.value_labels import with_value_labels
 
+_BINARY = b"X\n"
+_WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 23, 24, 247, 248, 250, 252
+_LACKING = {_WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND}
+_HAS_ATTRIBUTES = 1 << 9
+# Within byte code, these types are followed by no flags of their own.
+_BYTECODE = {x.value for x in BYTECODE_SPECIAL_SET}
 _WORKSPACES = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n")
 _OBJECTS = (b"X\n\0\0\0\2", b"X\n\0\0\0\3", b"A\n2\n1", b"A\n2\n2", b"A\n3\n1", b"A\n3\n2")
 _FAILURES = (AssertionError, AttributeError, LookupError, MemoryError, RuntimeError, TypeError)
+
+
+def parse(raw: bytes, *, is_workspace: bool) -> RData:
+    start = len(b"RDX3\n") * is_workspace
+    if not raw.startswith(_BINARY, start):
+        return parser.parse_data(raw, extension=".rda" if is_workspace else ".rds")
+    reader = _Parser(
+        memoryview(raw)[start + len(_BINARY) :],
+        expand_altrep=True,
+        altrep_constructor_dict=parser.DEFAULT_ALTREP_MAP,
+    )
+    found = reader.parse_all()
+    reader.check_complete()
+    return found
+
+
+class _Parser(ParserXDR):
+    """Steps over objects that hold no cells, such as an argument that was never evaluated."""
+
+    def parse_int(self) -> int:
+        if len(word := self.file.read(4)) < 4:
+            raise EOFError("the R file is cut short")
+        return int.from_bytes(word, "big", signed=True)
+
+    def parse_R_object(
+        self,
+        reference_list: list[RObject] | None = None,
+        bytecode_rep_list: list[RObject | None] | None = None,
+        info_int: int | None = None,
+    ) -> RObject:
+        references = [] if reference_list is None else reference_list
+        flags = self.parse_int()
+        is_bytecode = info_int in _BYTECODE
+        if is_bytecode or (kind := flags & 0xFF) not in _LACKING:
+            self.file.seek(-4, io.SEEK_CUR)
+            return super().parse_R_object(references, bytecode_rep_list, info_int)
+        nothing = RObject(RObjectInfo(RObjectType.NIL, False, False, False, 0, 0), None, None)
+        if kind == _RAW:
+            self.parse_string(self.parse_int())
+        elif kind in (_PERSISTENT, _PACKAGE):
+            self.parse_int()
+            self._parse_vector_value(references, bytecode_rep_list)
+        if kind in (_PERSISTENT, _PACKAGE, _WEAK_REFERENCE):
+            references.append(nothing)
+        if flags & _HAS_ATTRIBUTES:
+            self.parse_R_object(references, bytecode_rep_list)
+        return nothing
 
 
 def is_r(raw: bytes) -> bool:
@@ -30,7 +91,6 @@ def read_r(
     With it comes the reason why each column that it lacks was left out.
     """
     # Imported here because rdata is slow to load.
-    from offline_ggq.tables.r_parser import parse
 
     if encoding is not None and not decoding.is_known(encoding):
         raise InputError(f"the encoding {encoding!r} is unknown")

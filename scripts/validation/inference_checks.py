@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import FitWarning
-from offline_ggq.data.bounds import value_bounds
+from offline_ggq.data.totals import value_bounds
 from offline_ggq.data.transitions import usable
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.evaluation.off_policy import off_policy_value

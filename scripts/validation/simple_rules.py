@@ -8,7 +8,7 @@ import numpy as np
 
 import diabetes_env
 from offline_ggq.base.arrays import Bools, Floats
-from offline_ggq.studies.baselines.cloning import Greedy
+from offline_ggq.studies.baselines.averaged import Greedy
 
 _THRESHOLDS = (7.0, 7.5, 8.0, 8.5, 9.0, 9.5)
 _DRUGS = (1, 2, 3, 4)

@@ -10,9 +10,7 @@ from hypothesis import strategies as st
 
 from offline_ggq.data.schema import States
 from offline_ggq.features.glm import fit_glm
-from offline_ggq.features.mars.inputs import Inputs
-from offline_ggq.features.mars.search import Effort, search
-from offline_ggq.features.mars.stepwise import stepwise
+from offline_ggq.features.mars.search import Effort, Inputs, search, stepwise
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Ramp, Ramps, products_at
 

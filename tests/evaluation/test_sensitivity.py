@@ -6,7 +6,7 @@ from scipy import optimize
 
 import offline_ggq as ggq
 from offline_ggq.data.transitions import usable
-from offline_ggq.evaluation.confounding import Confounded
+from offline_ggq.evaluation.sensitivity import Confounded
 from offline_ggq.inference.score import Scorer
 from offline_ggq.inference.starts import starts_of
 from offline_ggq.qlearning.features import build_features

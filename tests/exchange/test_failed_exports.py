@@ -7,7 +7,7 @@ from clinics import clinic, read
 from minari.dataset.minari_storage import MinariStorage
 
 import offline_ggq as ggq
-from offline_ggq.exchange import folders
+from offline_ggq.exchange import datasets as folders
 
 DATA = read(clinic(patients=4))
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline_ggq as ggq
-from offline_ggq.data.bounds import value_bounds
+from offline_ggq.data.totals import value_bounds
 from offline_ggq.data.transitions import usable
 from validation import survival
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import offline_ggq as ggq
 from offline_ggq.tables import limits
+from offline_ggq.tables.limits import count_rows
 from offline_ggq.tables.opening import open_table
-from offline_ggq.tables.row_count import count_rows
 
 HEADER = "id,note,x"
 LAYOUTS = {

@@ -2,10 +2,13 @@
 
 The two regions share no parameter. Forced visits say nothing on what another action would have
 done, and would otherwise pull the contrasts toward their own states.
+
+Doses that are close should act alike, and so should combinations that share a drug. Numbers may
+also be mere codes, so each guess is a candidate, and the marginal likelihood chooses among them.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -16,18 +19,21 @@ from scipy import sparse
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
 from offline_ggq.base.sparse_rows import block_diagonal
 from offline_ggq.data.kinds import column_kinds, own_order
-from offline_ggq.data.schema import ALLOWED
+from offline_ggq.data.schema import ALLOWED, Treatment
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.auto import variables
 from offline_ggq.features.auto.boxes import BoxSearch, Jump
 from offline_ggq.features.auto.budget import LevelLimits, level_limits
-from offline_ggq.features.auto.sharing import Sharing, sharings
 from offline_ggq.features.auto.variables import Grouping, Part
 from offline_ggq.features.recipes import Omission
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, Factor, Indicator, Local, Products, Term
 from offline_ggq.model.expressions import ordered_value
 
+# The share of the variance that each action keeps to itself: next to none, or a little.
+_OWN_SHARES = (0.005, 0.1)
+# An effect bends over this share of the range of doses. Tuned on simulations.
+_BEND = 0.7
 # Feasible sets that would need more features than this are described action by action.
 _MOST_FEATURES_FOR_SETS = 600
 # A curve gets about the fourth root of its visits as knots, the usual rate for a smooth function.
@@ -35,6 +41,42 @@ _MOST_FEATURES_FOR_SETS = 600
 _FEWEST_KNOTS, _MOST_KNOTS, _KNOTS_IN_A_SURFACE = 5, 16, 5
 # Coefficients that a root leaves out keep this much variance, so that a penalty can hold them.
 _SLACK = 1e-5
+
+
+class Sharing(NamedTuple):
+    """A prior covariance of the actions' effects, and that assumption in words."""
+
+    covariance: Floats
+    description: str
+
+
+def sharings(treatments: Sequence[Treatment], actions: Ints) -> list[Sharing]:
+    """The candidates for some logged actions. The first takes them as unrelated."""
+    unrelated = np.eye(len(actions))
+    found = [Sharing(unrelated, "")]
+    varying = [x for x in treatments if np.ptp(x.codes[actions])]
+    has_order = any(x.doses is not None and len({*x.codes[actions]}) > 2 for x in varying)
+    kinds = {"combinations that share a treatment": False} if len(varying) > 1 else {}
+    kinds |= {"neighbouring doses": True} if has_order else {}
+    for words, by_dose in kinds.items() if len(actions) > 2 else ():
+        shared = np.mean([_likeness(x, actions, by_dose) for x in varying], axis=0)
+        found += [
+            Sharing((1 - own) * shared + own * unrelated, f"Effects are shared among {words}.")
+            for own in _OWN_SHARES
+        ]
+    return found
+
+
+def _likeness(treatment: Treatment, actions: Ints, by_dose: bool) -> Floats:
+    """A covariance under which the effects vary by 1 around their mean."""
+    codes = treatment.codes[actions]
+    likeness = (codes[:, None] == codes).astype(np.float64)
+    if by_dose and treatment.doses is not None:
+        # Halfway between the doses and their ranks, since doses often double at each step.
+        ranks, doses = np.unique(codes, return_inverse=True)[1], treatment.doses[actions]
+        places = (ranks / np.ptp(ranks) + doses / np.ptp(doses)) / 2
+        likeness = np.exp(-0.5 * ((places[:, None] - places) / _BEND) ** 2)
+    return np.asarray(likeness / (1 - likeness.mean()))
 
 
 class Shape(NamedTuple):

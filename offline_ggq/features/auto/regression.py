@@ -1,9 +1,12 @@
-"""The regression of Bellman targets on one region's terms, which grows and prunes itself."""
+"""The regression of Bellman targets on one region's terms, which grows and prunes itself.
+
+It is judged by how well it predicts the targets of patients who were held out.
+"""
 
 import numpy as np
 from scipy import linalg
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.sparse_rows import cross, scaled, summing
 from offline_ggq.features.auto import candidates
 from offline_ggq.features.auto.evidence import (
@@ -183,3 +186,30 @@ class RegionRegression:
         scores = summing(clusters, residuals, clusters[-1] + 1) @ self.logged
         spread = self.whitened(cross(scores, scores))
         return np.array([dispersion(self.gram[x, x], spread[x, x]) for x in self.spans])
+
+
+def held_out_errors(fits: list[RegionRegression], targets: Floats, folds: Ints) -> Floats:
+    """Each transition's error, with the variances and the coefficients from the other folds."""
+    errors = np.zeros(len(targets))
+    for fit in fits:
+        rows = fit.region.transitions
+        errors[rows] = _within_region(fit, targets[rows], folds[fit.region.patients])
+    return errors
+
+
+def _within_region(fit: RegionRegression, targets: Floats, folds: Ints) -> Floats:
+    outcomes, whole = fit.centred(targets) / fit.noise, fit.regression(targets)
+    errors = outcomes.copy()
+    for fold in np.unique(folds):
+        rows = np.flatnonzero(folds == fold)
+        design = fit.logged[rows]
+        rest = Regression(
+            whole.gram - fit.whitened(cross(design, design)),
+            whole.score - fit.whitening.T @ (design.T @ outcomes[rows]),
+            whole.spans,
+        )
+        variances, _ = sweep(rest, fit.variances, fit.priors, fit.dispersion)
+        errors[rows] -= design @ (
+            fit.whitening @ np.linalg.solve(rest.precision(variances), rest.score)
+        )
+    return np.asarray(errors * fit.noise / np.sqrt(fit.region.weights))

@@ -20,11 +20,10 @@ from scipy import linalg, sparse
 from offline_ggq.base.arrays import Floats, Ints, Sparse
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers
-from offline_ggq.data.cohort import Cohort
+from offline_ggq.data.trajectories import Cohort
 from offline_ggq.features.recipes import Features
 from offline_ggq.model.q_function import Shortlist, Span
-from offline_ggq.qlearning.linear.chunk import Chunk, Contest, Moments, Successors
-from offline_ggq.qlearning.linear.passes import Passes
+from offline_ggq.qlearning.linear.passes import Chunk, Contest, Moments, Passes, Successors
 
 # A square matrix then takes 290 MB, and a fit holds several.
 MOST_FEATURES = 6_000

@@ -1,4 +1,4 @@
-"""Passes over a cohort in chunks. A large cohort's features exist one chunk at a time."""
+"""Every sum over a cohort that a fit needs. A large cohort's features exist one chunk at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
@@ -6,18 +6,242 @@ from functools import cached_property, partial, reduce
 from itertools import starmap
 from typing import Any, NamedTuple
 
-from offline_ggq.base.arrays import Floats
+import numpy as np
+
+from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
-from offline_ggq.data.cohort import Cohort, Piece
-from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.model.basis import Basis
-from offline_ggq.qlearning.linear.chunk import Chunk, Known, Selection
+from offline_ggq.base.sparse_rows import add_cross, gram_of, rows_of
+from offline_ggq.data.trajectories import Cohort, Piece, Trajectories
+from offline_ggq.data.visits import Visits
+from offline_ggq.model.basis import Basis, Design
+from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.q_function import Shortlist, Span
+from offline_ggq.qlearning.linear import kernels
 
+# This bounds memory only.
+_SCORES_AT_ONCE = 1_000_000
 # Up to this many visits times feasible actions, the features are made once and kept.
 MOST_PAIRS_KEPT = 600_000
 # The transitions that lead to a choice are remembered up to this share, which bounds memory only.
 _FEW_CHOICES = 0.25
+
+
+class Moments(NamedTuple):
+    """Σ φφᵀ, Σ rφ and Σ φ; the patients and clusters with each feature; the transitions with none.
+
+    Like all sums here these are weighted. The last two are those of the rewards and the weights.
+    """
+
+    gram: Floats
+    rewards: Floats
+    ones: Floats
+    owners: Ints
+    clusters: Ints
+    undefined: int
+    reward_total: float
+    weight_total: float
+
+
+class Successors(NamedTuple):
+    """Σ γφφ'ᵀ; and Σ γφ over the transitions that go on but have no option, with their count."""
+
+    matrix: Floats
+    stranded_sum: Floats
+    stranded: int
+
+
+class Contest(NamedTuple):
+    """Who enters the Bellman maximum: those whose Q is determined, and who are on any shortlist."""
+
+    span: Span
+    shortlist: Shortlist | None
+
+
+class Known(NamedTuple):
+    """Under a contest: which rows of a design are options, and which transitions have none."""
+
+    contest: Contest
+    rows: Bools
+    stranded: Bools
+
+
+class Selection(NamedTuple):
+    """Some transitions: the visit at which each starts, and whether its future counts.
+
+    `owners` number the independent units among all `units` of the chunk.
+    """
+
+    rows: Ints
+    going: Bools
+    discounts: Floats
+    rewards: Floats
+    weights: Floats
+    owners: Ints
+    units: int
+
+    @classmethod
+    def of(cls, data: Trajectories, gamma: float, *, choices_only: bool) -> "Selection":
+        """`choices_only` keeps those that lead to a choice, which is all that `switch` needs."""
+        going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
+        going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
+        first = np.diff(data.clusters, prepend=-1) > 0
+        every: list[Any] = [data.origins, going, discounts, data.rewards, data.weights]
+        every.append(first.cumsum() - 1)
+        if choices_only:
+            kept = data.continuing[data.visits.states.has_choice[data.origins[going] + 1]]
+            every = [x[kept] for x in every]
+        return cls._make([*every, int(first.sum())])
+
+
+class Chunk:
+    """The *options* of a transition are the feasible next actions that enter the contest.
+
+    Attributes:
+        starts: Where each patient's transitions begin, and where the last one's end.
+        cluster_starts: The same for each independent unit, which may have several patients.
+        latest: The options under the latest contest. A like chunk may be given them.
+    """
+
+    def __init__(self, visits: Visits, own: Selection, basis: Basis) -> None:
+        rows, self._going, self.discounts, self._rewards, self.weights, self._owners, _ = own
+        self._patients, self.units = visits.patient[rows], own.units
+        self.starts = np.flatnonzero(np.diff(self._patients, prepend=-1, append=-1))
+        self.cluster_starts = np.flatnonzero(np.diff(self._owners, prepend=-1, append=-1))
+
+        # One design serves the logged actions and the options, which are mostly the same rows.
+        states, actions = visits.states, visits.action[rows]
+        if 2 * len(rows) < len(states):
+            needed = np.zeros(len(states), bool)
+            needed[rows] = needed[rows[self._going] + 1] = True
+            states, rows = states[needed], np.searchsorted(np.flatnonzero(needed), rows)
+        wanted: Bools = np.zeros(states.feasible.shape, bool)
+        ahead = rows[self._going] + 1
+        wanted[ahead] = states.feasible.take(ahead, axis=0)
+        wanted[rows, actions] = True
+        pairs, self._visit_of_row = feasible_pairs(states, wanted)
+        self._states, self._ahead = states, ahead
+        self.matrix, self._defined = basis.design(pairs)
+        self.design = rows_of(self.matrix)
+        width, places = wanted.shape[1], np.append(0, wanted.cumsum())
+        self.logged: Ints = places[rows * width + actions]
+        self._ranges = places[(rows + 1) * width], places[(rows + 1 + self._going) * width]
+        self.latest: Known | None = None
+
+    @property
+    def defined(self) -> Bools:
+        """For each transition, whether it has features."""
+        return self._defined[self.logged]
+
+    def weighted(self, weights: Floats) -> "Chunk":
+        """The same chunk with a weight on each independent unit."""
+        other = copy(self)
+        other.weights = self.weights * weights[self._owners]
+        return other
+
+    def options(self, contest: Contest) -> kernels.Options:
+        return (*self._ranges, self._known(contest).rows)
+
+    def rewards(self, contest: Contest, unknown: float) -> Floats:
+        """The rewards, plus the value `unknown` of each next state that has no option."""
+        return np.asarray(self._rewards + self._known(contest).stranded * self.discounts * unknown)
+
+    def greedy(self, contest: Contest, theta: Floats) -> Ints:
+        chosen = np.empty(len(self.logged), np.intp)
+        kernels.greedy(self.design, self.options(contest), theta, chosen)
+        return chosen
+
+    def moments(self) -> Moments:
+        owners = clusters = self._holders(self._patients)
+        if len(self.cluster_starts) < len(self.starts):
+            clusters = self._holders(self._owners)
+        return Moments(
+            gram_of(self.matrix, self.logged, self.weights),
+            self._total(self._rewards),
+            self._total(np.ones(len(self.logged))),
+            owners,
+            clusters,
+            int(np.count_nonzero(~self.defined)),
+            float(self._rewards @ self.weights),
+            float(self.weights.sum()),
+        )
+
+    def successors(self, contest: Contest, theta: Floats) -> Successors:
+        chosen, matrix = self.greedy(contest, theta), np.zeros((self._size, self._size))
+        weights = self.weights * self.discounts
+        add_cross(self.design, self.logged, self.design, chosen, weights, matrix)
+        stranded = self._known(contest).stranded
+        return Successors(matrix, self._total(stranded * self.discounts), int(stranded.sum()))
+
+    def switch(self, contest: Contest, old: Floats, new: Floats) -> tuple[Floats, int]:
+        """The change in Σ γφφ'ᵀ from one θ to another, and how many greedy options changed."""
+        before, after = self.greedy(contest, old), self.greedy(contest, new)
+        moved, change = np.flatnonzero(before != after), np.zeros((self._size, self._size))
+        weights = self.weights[moved] * self.discounts[moved]
+        for chosen, signed in ((before, -weights), (after, weights)):
+            add_cross(self.design, self.logged[moved], self.design, chosen[moved], signed, change)
+        return change, len(moved)
+
+    def residuals(self, theta: Floats, chosen: Ints, unknown: float) -> Floats:
+        q = np.append(self.matrix @ theta, unknown)
+        return np.asarray(self._rewards + self.discounts * q[chosen] - q[self.logged])
+
+    def score_spread(
+        self,
+        contest: Contest,
+        greedy_in: Floats,
+        theta: Floats,
+        unknown: float,
+        inverse: Floats | None,
+    ) -> tuple[Floats]:
+        """Σ uuᵀ over units, with u = Σ δφ. Given A⁻¹, each δ leaves its own unit out."""
+        chosen = self.greedy(contest, greedy_in)
+        residuals = self.residuals(theta, chosen, unknown)
+        if inverse is not None:
+            room = np.empty((np.diff(self.cluster_starts).max(), self._size))
+            steps = self.logged, chosen, self.discounts, self.cluster_starts, self.weights
+            kernels.leave_out(self.design, *steps, inverse, residuals, room)
+        residuals *= self.weights
+        total, step = np.zeros((self._size, self._size)), max(_SCORES_AT_ONCE // self._size, 1)
+        for first in range(0, len(self.cluster_starts) - 1, step):
+            starts = self.cluster_starts[first : first + step + 1]
+            scores = np.zeros((len(starts) - 1, self._size))
+            kernels.patient_scores(self.design, self.logged, starts, residuals, scores)
+            total += scores.T @ scores
+        return (total,)
+
+    def _holders(self, owners: Ints) -> Ints:
+        counts, latest, counted = (
+            np.zeros(self._size, np.intp),
+            np.full(self._size, -1),
+            self.weights > 0,
+        )
+        kernels.count_owners(self.design, self.logged[counted], owners[counted], counts, latest)
+        return counts
+
+    def _known(self, contest: Contest) -> Known:
+        if self.latest is None or self.latest.contest is not contest:
+            rows = self._defined & contest.span.covers(self.matrix)
+            if contest.shortlist is not None:
+                choosing = np.zeros(len(self._states), bool)
+                choosing[self._ahead] = self._states.has_choice[self._ahead]
+                some = np.flatnonzero(choosing[self._visit_of_row])
+                design = Design(self.matrix[some], rows[some])
+                rows[some] = contest.shortlist.of(self._states[choosing], design)
+            before = np.append(0, rows.cumsum())
+            none = before[self._ranges[0]] == before[self._ranges[1]]
+            self.latest = Known(contest, rows, self._going & none)
+        return self.latest
+
+    @property
+    def _size(self) -> int:
+        return int(self.matrix.shape[1])
+
+    def _total(self, values: Floats) -> Floats:
+        """Σ value × φ."""
+        total, everyone = np.zeros((1, self._size)), np.array([0, len(values)])
+        kernels.patient_scores(self.design, self.logged, everyone, values * self.weights, total)
+        return np.asarray(total[0])
 
 
 class _Memory(NamedTuple):

@@ -12,8 +12,7 @@ from offline_ggq.base.errors import DataWarning, InputError
 from offline_ggq.reading.events.codes import Codes
 from offline_ggq.reading.events.follow_up import FollowUp
 from offline_ggq.reading.events.lengths import Length, checked_length, parsed_length
-from offline_ggq.reading.events.log import event_log
-from offline_ggq.reading.events.sources import MEDS, Roles, sources_of
+from offline_ggq.reading.events.log import MEDS, Roles, event_log, sources_of
 from offline_ggq.reading.events.table import VisitTable
 from offline_ggq.reading.reader import Names, as_names
 from offline_ggq.tables.columns import Label

@@ -11,8 +11,7 @@ from offline_ggq.base.errors import InputError, listing
 from offline_ggq.reading.events.codes import Codes
 from offline_ggq.reading.events.grid import Grid
 from offline_ggq.reading.events.lengths import YEAR
-from offline_ggq.reading.events.log import EventLog
-from offline_ggq.reading.events.sources import check_one_kind
+from offline_ggq.reading.events.log import EventLog, check_one_kind
 from offline_ggq.tables import dates
 
 # An end this long after every other event, such as 9999-12-31, means that there is none yet.

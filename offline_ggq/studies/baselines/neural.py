@@ -21,7 +21,7 @@ from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.exchange.arrays import to_replay_buffer
 from offline_ggq.exchange.environments import to_sb3_env
-from offline_ggq.studies.baselines.cloning import Greedy
+from offline_ggq.studies.baselines.averaged import Greedy
 
 _BATCH, _PLACES = 256, 32
 _TARGET_UPDATES = 50
