@@ -19,6 +19,7 @@ class Kinds(NamedTuple):
 
 
 def column_kinds(data: Trajectories) -> Kinds:
+    """A column with labels, or with few values, is discrete."""
     kinds = Kinds([], [])
     for j, name in enumerate(data.state_names):
         few = len(np.unique(data.current.values[:, j])) <= MOST_VALUES_OF_A_CATEGORY
@@ -30,9 +31,9 @@ def own_order(values: Floats) -> list[int]:
     """The columns that vary, in an order that names, places, units and labels cannot change."""
 
     def profile(column: int) -> tuple[int, int, float]:
-        found, counts = np.unique(values[:, column], return_counts=True)
+        levels, counts = np.unique(values[:, column], return_counts=True)
         if counts.max() > 1:
-            return len(found), int(counts @ counts), 0.0
-        return len(found), len(found), float((found.mean() - found[0]) / np.ptp(found))
+            return len(levels), int(counts @ counts), 0.0
+        return len(levels), len(levels), float((levels.mean() - levels[0]) / np.ptp(levels))
 
     return sorted((j for j in range(values.shape[1]) if np.ptp(values[:, j]) > 0), key=profile)

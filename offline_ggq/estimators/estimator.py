@@ -36,7 +36,66 @@ from offline_ggq.qlearning.learner import QLearner, Solved, learn
 from offline_ggq.report.privacy import disclosures
 
 
-def brief_record(data: Cohort, fit: Solved) -> Record:
+class Estimator(BaseEstimator):  # type: ignore[misc]
+    """A learner's whole duty is `_learn`. Its result's methods and cross-fitting follow from that.
+
+    scikit-learn's base class gives it `get_params`, `set_params`, `clone` and a repr.
+    """
+
+    gamma: float
+
+    @abstractmethod
+    def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
+        """The model, from the transitions that count at its discount."""
+
+    def _learn_rule(self, data: Trajectories) -> FittedModel:
+        """For cross-fitting, which needs neither errors nor checks."""
+        return self._learn(data.for_discount(checked_gamma(self.gamma)), Workers(-1))
+
+    def _result(self, data: Transitions | VisitParts, workers: Workers) -> Any:
+        """What `fit` returns."""
+        model = self._learn(cohort := usable_cohort(data, checked_gamma(self.gamma)), workers)
+        # A copy, so that a later change to an argument cannot change how it is learned again.
+        again = model.training.estimator or partial(
+            _with_arguments, type(self), clone(self.get_params(deep=False), safe=False)
+        )
+        training = replace(model.training, estimator=again, cohort=cohort)
+        return result_of(replace(model, training=training))
+
+
+class QEstimator(Estimator):
+    """An estimator whose rule comes from a `QLearner`."""
+
+    cautious: bool | None
+
+    @abstractmethod
+    def _learner(self, schema: Schema) -> QLearner:
+        """The learner that the settings ask for."""
+
+    def _solve(self, data: Cohort, workers: Workers | None = None) -> Solved:
+        """The rule alone, without the errors and checks that a full fit adds."""
+        # An estimator that draws nothing has no seed.
+        gamma, seed = checked_gamma(self.gamma), checked_seed(getattr(self, "seed", 0))
+        cautious = None if self.cautious is None else checked_flag("cautious", self.cautious)
+        return learn(
+            self._learner(data.schema), data, gamma, seed, cautious, workers or Workers(-1)
+        )
+
+    def _learn_rule(self, data: Trajectories) -> FittedModel:
+        solved = self._solve(data := data.for_discount(checked_gamma(self.gamma)))
+        training = Training(features=solved.features)
+        return FittedModel(solved.model, _brief_record(data, solved), training=training)
+
+
+def _with_arguments(
+    kind: type[Estimator], arguments: dict[str, Any], _: FittedModel, gamma: float, seed: Seed
+) -> Estimator:
+    """`seed` serves if the estimator's own was not a number."""
+    reseeded = {"seed": seed} if stored_seed(arguments.get("seed", 0)) is None else {}
+    return kind(**arguments | reseeded | {"gamma": gamma})
+
+
+def _brief_record(data: Cohort, fit: Solved) -> Record:
     """What is known of a fit before any check."""
     return Record(
         kind=fit.features.kind,
@@ -73,14 +132,14 @@ def record_fit(
         clear = clear_modifiers(
             fit.model, uncertainty.errors, fit.sample.current, features.modifiers
         )
-        found = f"depend clearly on {', '.join(clear)}" if clear else "are not shown to vary"
-        description += f" The contrasts {found} (Wald tests at 5%, with Bonferroni's correction)."
+        finding = f"depend clearly on {', '.join(clear)}" if clear else "are not shown to vary"
+        description += f" The contrasts {finding} (Wald tests at 5%, with Bonferroni's correction)."
     if len(fit.sample) < len(data):
         parts = "Q" if fit.problem is None else "Features"
         rest = "support, checks and any orthogonal score"
         description += f" ({parts}, {rest} come from {fit.sample.patient_count:,} patients.)"
     return replace(
-        brief_record(data, fit),
+        _brief_record(data, fit),
         features=description,
         warnings=[*data.source.warnings, *map(str, problems)],
         notes=[
@@ -131,62 +190,3 @@ def _left_unused(data: Cohort, fit: Solved) -> list[str]:
         f"Only {len(fit.sample):,} of the {len(data):,} transitions were used, which is the limit "
         "for this kind of Q. Smooth terms and formulas are fitted to all."
     ]
-
-
-class Estimator(BaseEstimator):  # type: ignore[misc]
-    """A learner's whole duty is `_learn`. Its result's methods and cross-fitting follow from that.
-
-    scikit-learn's base class gives it `get_params`, `set_params`, `clone` and a repr.
-    """
-
-    gamma: float
-
-    @abstractmethod
-    def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
-        """The model, from the transitions that count at its discount."""
-
-    def _learn_rule(self, data: Trajectories) -> FittedModel:
-        """For cross-fitting, which needs neither errors nor checks."""
-        return self._learn(data.for_discount(checked_gamma(self.gamma)), Workers(-1))
-
-    def _result(self, data: Transitions | VisitParts, workers: Workers) -> Any:
-        """What `fit` returns."""
-        model = self._learn(cohort := usable_cohort(data, checked_gamma(self.gamma)), workers)
-        # A copy, so that a later change to an argument cannot change how it is learned again.
-        again = model.training.estimator or partial(
-            _with_arguments, type(self), clone(self.get_params(deep=False), safe=False)
-        )
-        training = replace(model.training, estimator=again, cohort=cohort)
-        return result_of(replace(model, training=training))
-
-
-class QEstimator(Estimator):
-    """An estimator whose rule comes from a `QLearner`."""
-
-    cautious: bool | None
-
-    @abstractmethod
-    def _learner(self, schema: Schema) -> QLearner:
-        """The learner that the settings ask for."""
-
-    def _solve(self, data: Cohort, workers: Workers | None = None) -> Solved:
-        """The rule alone, without the errors and checks that a full fit adds."""
-        # An estimator that draws nothing has no seed.
-        gamma, seed = checked_gamma(self.gamma), checked_seed(getattr(self, "seed", 0))
-        cautious = None if self.cautious is None else checked_flag("cautious", self.cautious)
-        return learn(
-            self._learner(data.schema), data, gamma, seed, cautious, workers or Workers(-1)
-        )
-
-    def _learn_rule(self, data: Trajectories) -> FittedModel:
-        solved = self._solve(data := data.for_discount(checked_gamma(self.gamma)))
-        training = Training(features=solved.features)
-        return FittedModel(solved.model, brief_record(data, solved), training=training)
-
-
-def _with_arguments(
-    kind: type[Estimator], arguments: dict[str, Any], _: FittedModel, gamma: float, seed: Seed
-) -> Estimator:
-    """`seed` serves if the estimator's own was not a number."""
-    reseeded = {"seed": seed} if stored_seed(arguments.get("seed", 0)) is None else {}
-    return kind(**arguments | reseeded | {"gamma": gamma})

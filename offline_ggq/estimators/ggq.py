@@ -144,20 +144,20 @@ class GGQ(QEstimator):
             raise unknown("covariance", self.covariance, METHODS)
         nuisance = checked_nuisance(self.propensity, self.regressor, self.min_propensity)
         resampling = Resampling(checked_count("resamples", self.resamples, 20), self.seed, workers)
-        found = self._solve(cohort, workers)
-        if not self._learner(cohort.schema).is_automatic and stabiliser_of(found) is not None:
-            found.notes.append(UNWEIGHTED)
-        found.notes.extend(nuisance.description())
-        scoring = scoring_of(found, nuisance, self.seed)
-        found.warnings.extend(self._unused_options(found.features))
+        solved = self._solve(cohort, workers)
+        if not self._learner(cohort.schema).is_automatic and stabiliser_of(solved) is not None:
+            solved.notes.append(UNWEIGHTED)
+        solved.notes.extend(nuisance.description())
+        scoring = scoring_of(solved, nuisance, self.seed)
+        solved.warnings.extend(self._unused_options(solved.features))
         if scoring is not None:
-            found.warnings.extend(nuisance.unused(found.sample))
+            solved.warnings.extend(nuisance.unused(solved.sample))
         elif not nuisance.are_automatic:
-            found.warnings.append(_NO_SCORE)
-        uncertainty = uncertainty_of(found, self.covariance, resampling)
-        settings = self._settings(cautious=found.model.noise_scale is not None)
-        record = record_fit(cohort, found, settings, uncertainty)
-        fitted = with_errors(found, record, uncertainty, scoring)
+            solved.warnings.append(_NO_SCORE)
+        uncertainty = uncertainty_of(solved, self.covariance, resampling)
+        settings = self._settings(cautious=solved.model.noise_scale is not None)
+        record = record_fit(cohort, solved, settings, uncertainty)
+        fitted = with_errors(solved, record, uncertainty, scoring)
         if scoring is not None and not nuisance.are_automatic:
             # A model of the user's that cannot be fitted should fail now, and not on saving.
             fitted.projection()
@@ -220,8 +220,10 @@ class _Smooth(GGQ):
     """Learns again where smooth terms have already won, and so holds no second contest."""
 
     def _learner(self, schema: Schema) -> QLearner:
-        own = super()._learner(schema)
-        return replace(own, contests=False) if isinstance(own, AutomaticLearner) else own
+        learner = super()._learner(schema)
+        return (
+            replace(learner, contests=False) if isinstance(learner, AutomaticLearner) else learner
+        )
 
 
 def with_errors(

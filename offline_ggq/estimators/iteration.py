@@ -83,15 +83,15 @@ class ValueIteration(QEstimator):
         return result
 
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
-        found = self._solve(cohort, workers)
+        solved = self._solve(cohort, workers)
         grid = stored_features(Tabular(self.bins, self.columns))
         assert isinstance(grid, dict)
         stored = grid | {
             "max_iterations": int(self.max_iterations),
             "cautious": bool(self.cautious),
         }
-        record = record_fit(cohort, found, stored)
-        return FittedModel(found.model, record, training=Training(value_iteration_like))
+        record = record_fit(cohort, solved, stored)
+        return FittedModel(solved.model, record, training=Training(value_iteration_like))
 
     def _learner(self, schema: Schema) -> QLearner:
         checked_flag("cautious", self.cautious)
@@ -167,16 +167,16 @@ class FittedQIteration(QEstimator):
         return result
 
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
-        found = self._solve(cohort, workers)
+        solved = self._solve(cohort, workers)
         stored = {"cautious": self.cautious is not False, "seed": stored_seed(self.seed)}
-        if found.features.kind == "regressor":
-            return FittedModel(found.model, record_fit(cohort, found, stored))
-        uncertainty = uncertainty_of(found)
+        if solved.features.kind == "regressor":
+            return FittedModel(solved.model, record_fit(cohort, solved, stored))
+        uncertainty = uncertainty_of(solved)
         record = record_fit(
-            cohort, found, stored | {"features": "trees", "solver": "exact"}, uncertainty
+            cohort, solved, stored | {"features": "trees", "solver": "exact"}, uncertainty
         )
-        scoring = scoring_of(found, NuisanceOptions(), self.seed)
-        return with_errors(found, record, uncertainty, scoring)
+        scoring = scoring_of(solved, NuisanceOptions(), self.seed)
+        return with_errors(solved, record, uncertainty, scoring)
 
     def _learner(self, schema: Schema) -> QLearner:
         rounds = checked_count("max_iterations", self.max_iterations)

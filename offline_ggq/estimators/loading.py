@@ -1,7 +1,7 @@
 """Opens a model file as the result that was saved."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from offline_ggq.base.arrays import Seed
 from offline_ggq.base.errors import InputError
@@ -42,16 +42,13 @@ def load(
     fitted = read_file(path, "a model file", [MODEL, SIMULATOR], feature_map=features)
     if isinstance(fitted, FittedSimulator):
         return SimulatorResult(fitted)
-    if isinstance(fitted.q_function.basis, CustomBasis) and features is None:
-        raise InputError(
-            f"{path}: the model has a feature map of its own: load(path, features=function)"
-        )
-    if not isinstance(fitted.q_function.basis, CustomBasis) and features is not None:
-        raise InputError(f"{path}: the model holds its features already; leave out features=")
-    result: GGQResult | ValueIterationResult | ShortRule = result_of(
-        replace(fitted, training=Training(_estimator_like))
-    )
-    return result
+    is_custom = isinstance(fitted.q_function.basis, CustomBasis)
+    if is_custom and features is None:
+        raise InputError(f"{path} has a feature map of its own: load(path, features=function)")
+    if features is not None and not is_custom:
+        raise InputError(f"{path} holds its features already; leave out features=")
+    fitted = replace(fitted, training=Training(_estimator_like))
+    return cast(GGQResult | ValueIterationResult | ShortRule, result_of(fitted))
 
 
 def _estimator_like(fit: FittedModel, gamma: float, seed: Seed) -> Any:

@@ -4,7 +4,6 @@ import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import gymnasium
 import numpy as np
 import pandas as pd
 
@@ -18,7 +17,6 @@ from offline_ggq.model.simulator import FittedSimulator
 from offline_ggq.model.summary import Text, wrapped
 from offline_ggq.reading.states import under
 from offline_ggq.simulation.aligned import PolicyView
-from offline_ggq.simulation.learned_env import spec_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -121,13 +119,13 @@ class SimulatorResult:
             The environment. It gives an `EstimabilityWarning`, once, if a policy's choices lie
                 where the log has too little data a tenth more often than practice's do.
         """
+        # Imported here so that opening a model does not wait for Gymnasium.
+        from offline_ggq.simulation.learned_env import make_env
+
         limit = max_episode_steps
         if limit is not None:
             limit = checked_count("max_episode_steps", limit, least=0) or self._fitted.longest
-        spec = spec_of(self._fitted, limit)
-        if num_envs is None:
-            return gymnasium.make(spec)
-        return gymnasium.make_vec(spec, checked_count("num_envs", num_envs))
+        return make_env(self._fitted, num_envs, limit)
 
     @one_blas_thread()
     def check(

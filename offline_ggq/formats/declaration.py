@@ -170,9 +170,7 @@ class Array:
         demand(not self.finite or np.isfinite(numbers).all(), "it has a number that is not finite")
         needed = math.prod(shape) * ((shape[-1] + 1) / 2 if self.form == "triangle" else 1)
         sizes = " × ".join(f"{n} {name}" for n, name in zip(shape, self.shape, strict=True))
-        demand(
-            needed < 0 or numbers.size == needed, f"its {numbers.size} numbers do not fit {sizes}"
-        )
+        demand(needed < 0 or numbers.size == needed, f"it has the wrong size for {sizes}")
         if self.form != "triangle":
             return numbers.reshape(shape)
         matrix, (rows, columns) = np.zeros([*shape, shape[-1]]), np.tril_indices(shape[-1])

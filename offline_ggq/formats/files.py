@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,13 +13,8 @@ from pydantic import Field, NonNegativeInt
 from offline_ggq.base.errors import InputError, PrivacyWarning
 from offline_ggq.base.files import PathLike, replacing
 from offline_ggq.base.version import __version__
+from offline_ggq.formats import migrations
 from offline_ggq.formats.declaration import FAULTS, Document, as_json, demand
-from offline_ggq.formats.migrations import (
-    MINARI_MIGRATIONS,
-    MODEL_MIGRATIONS,
-    MODEL_RENAMED,
-    Migration,
-)
 from offline_ggq.formats.model import ModelFile
 from offline_ggq.formats.parts import StoredSchema
 from offline_ggq.formats.simulator import SimulatorFile
@@ -32,7 +28,7 @@ class Format(NamedTuple):
     Attributes:
         name: What its files have under the key `format`.
         version: The latest, which is the one that is declared and written.
-        migrations: In order, each with the version that it leads to.
+        steps: The migrations in order, each with the version that it leads to.
         renamed: For a key, the version that gave it that name, and its name until then.
         checksum_since: The first version whose files must match their checksum, if any must.
     """
@@ -40,16 +36,16 @@ class Format(NamedTuple):
     name: str
     version: int
     declaration: type[Document]
-    migrations: Sequence[tuple[int, Migration]] = ()
+    steps: Sequence[tuple[int, migrations.Migration]] = ()
     renamed: Mapping[str, tuple[int, str]] = {}
-    checksum_since: int | None = None
+    checksum_since: float = math.inf
 
     def text_of(self, thing: Any, indent: int | None = None) -> str:
         """The JSON of an object that the declaration builds."""
         values = self.declaration.values_of(thing)
         header = {"format": self.name, "version": self.version, "written_by": __version__}
         document = header | self.declaration.variant(values).written(values)
-        if self.checksum_since is not None:
+        if self.version >= self.checksum_since:
             document["checksum"] = _checksum(document)
         return json.dumps(document, allow_nan=False, default=as_json, indent=indent) + "\n"
 
@@ -62,24 +58,29 @@ class Format(NamedTuple):
                 f"{source} has format version {version}, and this release reads up to "
                 f"{self.version}; upgrade offline-ggq"
             )
-        doubt = ""
-        if self.checksum_since is not None and version >= self.checksum_since:
-            doubt = _CHANGED * (document.get("checksum", "") not in (None, _checksum(document)))
-        for migration in (step for target, step in self.migrations if target > version):
-            try:
-                migration(document)
-            except (*FAULTS, ValueError) as error:
-                doubt = f"it cannot be read as version {version}: {error!r}"
         try:
-            # The declaration can name the key that is wrong, so it speaks first.
+            doubt = self._upgrade(document, version)
+            # The declaration can name the key that is wrong, so it speaks before any other doubt.
             thing = self.declaration.read(document, **context)
             demand(not doubt, doubt)
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             cause = str(error)
             for key, (since, earlier) in self.renamed.items():
                 cause = cause.replace(key, earlier) if version < since else cause
             raise InputError(f"{source} is damaged ({cause})") from error
         return thing
+
+    def _upgrade(self, document: dict[str, Any], version: int) -> str:
+        """Migrates it in place, and returns any doubt that its checksum or a migration raises."""
+        doubt = ""
+        if version >= self.checksum_since:
+            doubt = _CHANGED * (document.get("checksum", "") not in (None, _checksum(document)))
+        for migration in (step for target, step in self.steps if target > version):
+            try:
+                migration(document)
+            except (*FAULTS, ValueError) as error:
+                doubt = f"it cannot be read as version {version}: {error!r}"
+        return doubt
 
 
 class _StudyFile(Document):
@@ -93,11 +94,11 @@ class _MinariMetadata(Document):
 
 
 MODEL = Format(
-    "offline-ggq model", 10, ModelFile, MODEL_MIGRATIONS, MODEL_RENAMED, checksum_since=8
+    "offline-ggq model", 10, ModelFile, migrations.MODEL, migrations.RENAMED, checksum_since=8
 )
 SIMULATOR = Format("offline-ggq simulator", 1, SimulatorFile, checksum_since=1)
 STUDY = Format("offline-ggq study", 1, _StudyFile)
-MINARI = Format("offline-ggq dataset", 3, _MinariMetadata, MINARI_MIGRATIONS)
+MINARI = Format("offline-ggq dataset", 3, _MinariMetadata, migrations.MINARI)
 
 
 def read_file(path: PathLike, what: str, formats: Sequence[Format], **context: Any) -> Any:

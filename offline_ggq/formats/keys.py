@@ -39,9 +39,7 @@ DISTINCT = require(lambda items, _: len({*items}) == len(items), "an entry is li
 
 def chosen_by(choose: Callable[[dict[str, Any]], type[Part]]) -> AfterValidator:
     """For an object that may be any of several parts."""
-    return AfterValidator(
-        lambda keys, info: choose(keys).model_validate(keys, context=info.context)
-    )
+    return AfterValidator(lambda x, info: choose(x).model_validate(x, context=info.context))
 
 
 def of_kind(*kinds: str) -> AfterValidator:

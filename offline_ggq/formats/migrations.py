@@ -102,13 +102,13 @@ def _complete_questions(document: dict[str, Any]) -> None:
 
 
 # Errors call these keys what the file does. Each has the version that renamed it, and its old name.
-MODEL_RENAMED = {"propensity": (6, "practice"), "disclosures": (6, "exposure")}
+RENAMED = {"propensity": (6, "practice"), "disclosures": (6, "exposure")}
 _ADD_TREATMENTS = _adding("schema", action_columns=[], orders={}, layout=None)
 _ADD_STAGES = _adding("schema", stage_column=0, stage_actions=[])
 
 # Each with the version that it leads to.
-MINARI_MIGRATIONS = [(3, _ADD_TREATMENTS), (3, _ADD_STAGES)]
-MODEL_MIGRATIONS = [
+MINARI = [(3, _ADD_TREATMENTS), (3, _ADD_STAGES)]
+MODEL = [
     (2, _adding("schema", reading=None)),
     (2, _adding("record", reward_spread=None, notes=[])),
     (2, _adding("support", forced=False)),

@@ -57,6 +57,7 @@ class ContrastScores:
         self._inverses: Floats = np.asarray(np.linalg.pinv(grams, 1e-10, hermitian=True))
 
     def projection(self) -> Projection:
+        """The sums from which any average follows, without any patient's row."""
         crossed, log, residuals = self._crossed, self._crossed.log, self._residuals
         sums = self._spread(self._scores).sum(axis=0)
         sums += sum(x.left.T @ residuals @ x.right for x in self._later)
@@ -175,14 +176,14 @@ class Scoring:
         return ContrastScores(crossed, model)
 
 
-def scoring_of(found: Solved, nuisance: NuisanceOptions, seed: Seed) -> Scoring | None:
+def scoring_of(solved: Solved, nuisance: NuisanceOptions, seed: Seed) -> Scoring | None:
     """None if the classical errors serve, or if nothing could be said anyway."""
-    sample, features = found.sample, found.features
+    sample, features = solved.sample, solved.features
     if features.kind not in AUTOMATIC_KINDS and nuisance.are_automatic:
         return None
     compared = np.unique(sample.actions[sample.current.has_choice])
     enough = sample.patient_count >= LEAST_PATIENTS and min(sample.cluster_count, len(compared)) > 1
-    if not (enough and found.solution.converged):
+    if not (enough and solved.solution.converged):
         return None
     # The score may be worked out twice, and must then be the same.
     number = int(np.random.default_rng(seed).integers(2**31)) if stored_seed(seed) is None else seed

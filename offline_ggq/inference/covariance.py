@@ -68,6 +68,8 @@ def grid_errors(process: EstimatedProcess, q: Floats, method: str) -> CellErrors
 
 
 class Resampling(NamedTuple):
+    """How the bootstrap is run."""
+
     resamples: int
     seed: Seed
     workers: Workers
@@ -164,6 +166,8 @@ def _resample(
 
 
 class Uncertainty(NamedTuple):
+    """A fit's errors, its allowance for resolution, and any warnings about them."""
+
     errors: Errors
     moves: list[Move]
     doubts: list[FitWarning]
@@ -171,25 +175,25 @@ class Uncertainty(NamedTuple):
 
 @one_blas_thread()
 def uncertainty_of(
-    found: Solved, method: str = "corrected", resampling: Resampling | None = None
+    solved: Solved, method: str = "corrected", resampling: Resampling | None = None
 ) -> Uncertainty:
     """Features that the user chose, and cells, keep their classical standard errors."""
-    problem, sample, model, kind = found.problem, found.sample, found.model, found.features.kind
+    problem, sample, model, kind = solved.problem, solved.sample, solved.model, solved.features.kind
     if isinstance(problem, EstimatedProcess):
-        return Uncertainty(grid_errors(problem, found.solution.theta, method), [], [])
+        return Uncertainty(grid_errors(problem, solved.solution.theta, method), [], [])
     moves: list[Move] = []
     unseen: Floats | float = 0.0
     doubts: list[FitWarning] = []
-    if found.solution.converged and kind in AUTOMATIC_KINDS:
-        residuals = found.residuals
-        share = _WITH_A_PROPOSAL if found.features.is_aided else 1
+    if solved.solution.converged and kind in AUTOMATIC_KINDS:
+        residuals = solved.residuals
+        share = _WITH_A_PROPOSAL if solved.features.is_aided else 1
         moves = [replace(x, weight=x.weight * share) for x in moves_for(model, sample, residuals)]
         unseen = of_unseen_events(model, sample, residuals) if kind == "smooth" else 0.0
-    if found.covariance is None:
-        errors, doubts = _sandwich(found, method, resampling, unseen)
+    if solved.covariance is None:
+        errors, doubts = _sandwich(solved, method, resampling, unseen)
     else:
         everything = np.arange(len(model.theta))
-        errors = DenseErrors("halves", sample.totals.clusters, everything, found.covariance)
+        errors = DenseErrors("halves", sample.totals.clusters, everything, solved.covariance)
     if sample.visits.cluster is not None:
         freedom = degrees_of_freedom(np.bincount(sample.clusters, sample.weights))
         errors = replace(errors, cluster_dof=freedom)
@@ -197,12 +201,12 @@ def uncertainty_of(
 
 
 def _sandwich(
-    found: Solved, method: str, resampling: Resampling | None, unseen: Floats | float
+    solved: Solved, method: str, resampling: Resampling | None, unseen: Floats | float
 ) -> tuple[Errors, list[FitWarning]]:
-    problem, solution, doubts = found.problem, found.solution, []
+    problem, solution, doubts = solved.problem, solved.solution, []
     assert isinstance(problem, Objective)
     assert resampling is not None
-    shrinkage = found.features.shrinkage
+    shrinkage = solved.features.shrinkage
     errors, failures = errors_of(problem, solution, shrinkage, method, resampling, unseen)
     if solution.converged and np.isnan(errors.covariance).all():
         doubts.append(

@@ -19,10 +19,10 @@ LEAST_PATIENTS = 10
 # An average may lean on the model for this share of its states. Nearly every table has a few
 # unusual patients, who should not cost it its interval.
 MOST_UNSUPPORTED = 0.1
-# Practice almost never takes an action whose chance is below this, and too low for the whole log
-# to hold ten such visits.
+# Practice almost never takes an action whose propensity is below this, and too low for the whole
+# log to hold ten such visits.
 _RARE = 0.01
-# Such an action is avoided in a state if it also has under this share of its usual chance.
+# Such an action is avoided in a state if it also has under this share of its usual propensity.
 _AVOIDED = 0.2
 # The log odds of an action that was never logged.
 NEVER = -30.0

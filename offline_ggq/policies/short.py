@@ -41,23 +41,23 @@ _MOST_VISITS = 5_000
 
 def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats) -> list[Question]:
     """They name no label that only a few patients have. `losses` has a column for each action."""
-    found = []
+    questions = []
     for j in own_order(states.values):
         name, values = schema.state_names[j], states.values[:, j]
         levels, codes = np.unique(values, return_inverse=True)
         if name not in schema.levels and len(levels) > 2:
-            found += [Question("above", j, cut) for cut in _round_cuts(np.sort(values))]
+            questions += [Question("above", j, cut) for cut in _round_cuts(np.sort(values))]
             continue
         counts = count_patients(codes, patients, len(levels))
         means = np.array([np.bincount(codes, x) for x in losses.T]).T / np.bincount(codes)[:, None]
         shown = np.lexsort([means.sum(axis=1), -counts])[:_MOST_LABELS]
         shown = shown[counts[shown] >= LEAST_PATIENTS]
         if name not in schema.levels:
-            found += [Question("is", j, float(as_typed(x))) for x in levels[shown]]
+            questions += [Question("is", j, float(as_typed(x))) for x in levels[shown]]
         elif name in schema.orders and len(levels) > 2:
             ranks = np.array([*map(schema.orders[name].index, schema.levels[name])])
             for label in levels[shown].astype(np.intp).tolist():
-                found.append(
+                questions.append(
                     Question("after", j, label, np.flatnonzero(ranks > ranks[label]).tolist())
                 )
         else:
@@ -67,9 +67,9 @@ def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats
                 # A group and the other labels ask the same, and the shorter reads better.
                 groups = [min(x, sorted({*labels.tolist()} - {*x}), key=len) for x in groups]
             distinct = dict.fromkeys(map(tuple, sorted(groups, key=len)))
-            found += [Question("among", j, members=x) for x in distinct if x]
+            questions += [Question("among", j, members=x) for x in distinct if x]
     restricted = np.flatnonzero(~states.feasible.all(axis=0))
-    return found + [Question("feasible", int(a)) for a in restricted]
+    return questions + [Question("feasible", int(a)) for a in restricted]
 
 
 def with_logged(question: Question, states: States, patients: Ints) -> Question:

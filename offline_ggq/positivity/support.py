@@ -64,7 +64,7 @@ def occupied_pairs(
     from scipy import ndimage
 
     axes = {j: axis for j, key in keys.items() if len((axis := _axis(key, pairs)).values) > 1}
-    actions, found, complete = pairs.states.feasible.shape[1], [], True
+    actions, with_holes, complete = pairs.states.feasible.shape[1], [], True
     for j, k in combinations(axes, 2):
         one, other = axes[j], axes[k]
         shape = actions, len(one.values), len(other.values)
@@ -81,9 +81,11 @@ def occupied_pairs(
         if (depth := due[holes].max(initial=0)) >= _BEYOND_CHANCE * least:
             action, first, second = np.nonzero(~holes)
             levels = np.column_stack([action, one.values[first], other.values[second]])
-            found.append((depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], levels.tolist())))
-    deepest = sorted(found, key=lambda entry: -entry[0])[:_MOST_PAIRS]
-    return [entry[1:] for entry in deepest], complete and len(deepest) == len(found)
+            with_holes.append(
+                (depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], levels.tolist()))
+            )
+    deepest = sorted(with_holes, key=lambda entry: -entry[0])[:_MOST_PAIRS]
+    return [entry[1:] for entry in deepest], complete and len(deepest) == len(with_holes)
 
 
 def _axis(key: ex.Expression, pairs: ex.Pairs) -> _Axis:
@@ -183,13 +185,15 @@ def measure(
     def enough(keys: list[ex.Expression], where: str) -> Requirement:
         return Requirement(_well_filled(pairs, owners, keys), few + where, forced)
 
-    found = [enough([], "")]
+    requirements = [enough([], "")]
     for j in discrete:
         unseen = f"no logged visit with {having} had this {names[j]}"
-        found.append(Requirement(Indicator.of([keys[j]], pairs), unseen, forced, "foreign"))
-        found.append(enough([keys[j]], f" at this {names[j]}"))
+        requirements.append(Requirement(Indicator.of([keys[j]], pairs), unseen, forced, "foreign"))
+        requirements.append(enough([keys[j]], f" at this {names[j]}"))
     if len(keys) > 1 and Indicator.of([*keys.values()], pairs).width <= _MOST_STRATA:
-        found.append(enough([*keys.values()], f" at this {', '.join(names[j] for j in keys)}"))
+        requirements.append(
+            enough([*keys.values()], f" at this {', '.join(names[j] for j in keys)}")
+        )
     elif len(keys) > 1:
         notes.append("Support was checked for categories singly and in pairs, not all together.")
     typical = np.ones(len(pairs), bool)
@@ -199,19 +203,19 @@ def measure(
         outside = f"{names[j]} lies outside the range in which there was {having}"
         keys[j], within = ["bin", cuts, ex.state(j)], inside.find(pairs) >= 0
         near = _well_filled(pairs[within], owners[within], [keys[j]], reach=1)
-        found.append(Requirement(_between(reach, j), outside, forced, "foreign"))
+        requirements.append(Requirement(_between(reach, j), outside, forced, "foreign"))
         if reach != edges:
-            found.append(Requirement(inside, f"{few} near this {names[j]}", forced, "tail"))
-        found.append(Requirement(near, f"{few} near this {names[j]}", forced, "tail"))
+            requirements.append(Requirement(inside, f"{few} near this {names[j]}", forced, "tail"))
+        requirements.append(Requirement(near, f"{few} near this {names[j]}", forced, "tail"))
         typical &= within
     if features.grid:
-        found.append(enough(features.grid, " in this cell"))
+        requirements.append(enough(features.grid, " in this cell"))
     holes, complete = occupied_pairs(pairs[typical], keys, LEAST_PATIENTS)
     for j, k, cells in holes:
         where = f"{few} at this {names[j]} together with this {names[k]}"
-        found.append(Requirement(cells, where, forced, "hole"))
+        requirements.append(Requirement(cells, where, forced, "hole"))
     notes += ["Support was not checked for every pair of columns."] * (not complete)
-    found += [
+    requirements += [
         Requirement(
             x.modelled,
             f"the features leave out {x.what}",
@@ -221,7 +225,7 @@ def measure(
         for x in features.omissions
         if x.forced == forced
     ]
-    return Measured(found, notes)
+    return Measured(requirements, notes)
 
 
 def _between(edges: list[float], column: int) -> Indicator:
@@ -264,17 +268,20 @@ class DeferredSupport(Support):
 
     @cached_property
     def requirements(self) -> list[Requirement]:  # type: ignore[override]
+        """Those for the visits with a choice, and then for those without."""
         forced = measure(self._data, self._features, forced=True)
         return self._with_choice.requirements + forced.requirements
 
     @cached_property
     def by_visits(self) -> list[Requirement] | None:  # type: ignore[override]
+        """In a very small cohort, the requirements with visits counted for patients."""
         if self._data.totals.patients >= _FEW_PATIENTS:
             return None
         return measure(self._data, self._features, forced=False, by_visits=True).requirements
 
     @cached_property
     def propensity(self) -> PropensityLogit | None:  # type: ignore[override]
+        """The model of practice, if the log shows two choices."""
         return fit_propensity(self._data)
 
     @cached_property

@@ -41,12 +41,12 @@ class Aligned:
         """For a batch, the chance of each action."""
         masks = np.asarray(action_masks, dtype=bool)
         rows = spaces.flatten(observations, len(masks))[:, self._columns]
-        chances = np.eye(masks.shape[1])[masks.argmax(axis=1)]
+        probabilities = np.eye(masks.shape[1])[masks.argmax(axis=1)]
         known = np.flatnonzero(masks[:, self._places].any(axis=1))
         states = self._policy.schema.from_arrays(rows[known], masks[known][:, self._places])
-        chances[known] = 0
-        chances[np.ix_(known, self._places)] = self._policy.action_probabilities(states)
-        return np.asarray(chances)
+        probabilities[known] = 0
+        probabilities[np.ix_(known, self._places)] = self._policy.action_probabilities(states)
+        return np.asarray(probabilities)
 
 
 def _are_numbered(names: Sequence[str]) -> bool:

@@ -31,14 +31,17 @@ _CHOICES, _STANDARD_ERRORS = 100, 3.0
 _MOST_USUAL = 0.4
 
 
-def spec_of(simulator: FittedSimulator, max_episode_steps: int | None) -> EnvSpec:
-    """What `gymnasium.make` and `make_vec` need."""
-    return EnvSpec(
+def make_env(simulator: FittedSimulator, num_envs: int | None, limit: int | None) -> Any:
+    """One patient, or a vector of `num_envs`, with episodes of at most `limit` steps."""
+    spec = EnvSpec(
         _ID,
         entry_point=partial(SimulatedEnv, simulator),
         vector_entry_point=partial(SimulatedVectorEnv, simulator),
-        max_episode_steps=max_episode_steps,
+        max_episode_steps=limit,
     )
+    if num_envs is None:
+        return gymnasium.make(spec)
+    return gymnasium.make_vec(spec, checked_count("num_envs", num_envs))
 
 
 @dataclass(frozen=True)
@@ -177,10 +180,8 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
         render_mode: None = None,
     ) -> None:
         super().__init__(simulator)
-        self.num_envs, self.max_episode_steps = (
-            checked_count("num_envs", num_envs),
-            max_episode_steps,
-        )
+        self.num_envs = checked_count("num_envs", num_envs)
+        self.max_episode_steps = max_episode_steps
         self.single_observation_space = self._one_observation
         self.single_action_space = self._one_action
         self.observation_space = batch_space(self._one_observation, num_envs)

@@ -1,21 +1,26 @@
 import base64
 import json
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+import stored_answers
 from stored_answers import SAMPLES, changed_answers
 
+import offline_ggq as ggq
 from offline_ggq.formats.files import MODEL
 
 # The first format that could hold each kind. The others are as old as the package.
 SINCE = {"trees": 4, "short": 4, "simulated": 9, "aided": 9}
 KINDS = ["smooth", "formula", "tabular", "paper", "custom", "iteration", *SINCE]
-
-
-@pytest.mark.parametrize("name", SAMPLES)
-def test_a_stored_sample_gives_its_pinned_answers(name):
-    assert not changed_answers(name)
+FITTING_ROOMS = (
+    *("features", "nuisance", "positivity", "dynamics", "qlearning", "inference"),
+    *("diagnostics", "evaluation", "report", "studies"),
+)
 
 
 def test_every_version_has_a_sample_of_every_kind():
@@ -55,3 +60,22 @@ def test_a_changed_number_changes_a_pinned_answer(name, place, answer, tmp_path)
     owner[key] = scaled(owner[key])
     (path := tmp_path / "changed.json").write_text(json.dumps(document))
     assert answer in changed_answers(name, path)
+
+
+def test_every_sample_answers_with_the_fitting_rooms_deleted(tmp_path):
+    (package := tmp_path / "offline_ggq").mkdir()
+    for entry in Path(ggq.__file__).parent.iterdir():
+        if entry.name not in (*FITTING_ROOMS, "__pycache__"):
+            (package / entry.name).symlink_to(entry)
+    for library in ("lightgbm", "sklearn"):
+        (tmp_path / f"{library}.py").write_text("raise ImportError")
+
+    def run(*arguments):
+        options = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}, "cwd": tmp_path}
+        return subprocess.run(
+            [sys.executable, *arguments], capture_output=True, text=True, **options
+        )
+
+    assert "ModuleNotFoundError" in run("-c", "import offline_ggq.qlearning").stderr
+    done = run(stored_answers.__file__)
+    assert f"{len(SAMPLES)} samples give their pinned answers" in done.stdout, done.stderr

@@ -45,7 +45,7 @@ def test_trees_find_what_smooth_terms_miss(monkeypatch):
     table = one_step(rng, {"x": x, "z": z}, special.expit(2 * board), 2 * board)
     data = transitions_of(table, action="drug", state=["x", "z"])
     with_trees = ggq.off_policy_value(data, 1, 0, folds=2).working.nuisance_loss
-    monkeypatch.setattr("offline_ggq.nuisance.boosting.lightgbm_problem", lambda: "absent")
+    monkeypatch.setattr("offline_ggq.nuisance.regression.lightgbm_problem", lambda: "absent")
     without = ggq.off_policy_value(data, 1, 0, folds=2).working.nuisance_loss
     assert (with_trees < [0.95, 0.995] * without).all()
 

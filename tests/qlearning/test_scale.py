@@ -172,7 +172,7 @@ def test_a_grid_solved_through_its_cells_matches_the_dense_fit(monkeypatch, tmp_
     table["y"] = np.sin(table.s * table.drug) + table.s / 10 + rng.normal(size=len(table))
     data, method = read(table, state="s"), ggq.GGQ(0.8, features="tabular")
     dense, rows = method.fit(data), pd.DataFrame({"s": range(26)})
-    monkeypatch.setattr("offline_ggq.qlearning.tabular._MOST_DENSE_ENTRIES", 0)
+    monkeypatch.setattr("offline_ggq.qlearning.linear_ggq._MOST_DENSE_ENTRIES", 0)
     method.fit(data).save(tmp_path / "model.json")
     by_cells = ggq.load(tmp_path / "model.json")
     np.testing.assert_allclose(by_cells.params, dense.params, rtol=1e-9)
