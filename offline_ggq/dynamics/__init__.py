@@ -1,1 +1,1 @@
-"""The learned simulator: a model for each part of a step, its environment and its check."""
+"""Learns a simulator, with a model for each part of a step, and checks it."""

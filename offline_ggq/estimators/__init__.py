@@ -1,1 +1,1 @@
-"""What users hold: the estimators, their results, and model files."""
+"""What users hold: the estimators, and their results, which are views of a frozen model."""

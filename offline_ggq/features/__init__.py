@@ -1,1 +1,1 @@
-"""Block-sparse features of a state and an action."""
+"""Builds block-sparse features of a state and an action from data."""

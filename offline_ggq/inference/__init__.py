@@ -1,1 +1,1 @@
-"""The orthogonal score, covariances, intervals and tests."""
+"""The orthogonal score, and the covariance of a fit."""

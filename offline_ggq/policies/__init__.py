@@ -1,1 +1,1 @@
-"""From Q to a choice: verdicts, falling back to practice, and short rules."""
+"""Policies beyond a plain fit: short rules, written rules, and a fit that is learned again."""

@@ -1,1 +1,1 @@
-"""Positivity: where the log supports an action, and caution toward rare actions."""
+"""Positivity: measures where the log supports an action."""

@@ -1,1 +1,1 @@
-"""Acting in a Gymnasium environment: policies, logging and rollouts."""
+"""Acting in a Gymnasium environment: policies, logging, rollouts, and a learned simulator."""

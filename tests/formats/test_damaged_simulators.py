@@ -10,6 +10,8 @@ from test_damaged_models import GONE, changed
 
 import offline_ggq as ggq
 
+# No answer depends on these, and the early versions did not check them.
+UNREAD = ("written_by", "checksum")
 RAMPS = "ending.predictors.0.function"
 
 
@@ -70,9 +72,7 @@ def test_nonsense_anywhere_in_either_kind_of_file_is_named(tmp_path_factory, nam
     node = document = sample(name)
     place = []
     while isinstance(node, dict | list) and node:
-        keys = (
-            [x for x in node if x != "written_by"] if isinstance(node, dict) else range(len(node))
-        )
+        keys = [x for x in node if x not in UNREAD] if isinstance(node, dict) else range(len(node))
         owner, place = node, [*place, key := random.choice(keys)]
         node = owner[key]
     # Other text may be as good as the text that was there, and options are stored as given.
@@ -83,6 +83,7 @@ def test_nonsense_anywhere_in_either_kind_of_file_is_named(tmp_path_factory, nam
     assert re.search(rf"\b{place[0]}\b", str(refusal.value).removeprefix(str(path)))
 
 
+@pytest.mark.filterwarnings("ignore::offline_ggq.PrivacyWarning")
 @pytest.mark.parametrize("name", ["simulator-v1", "simulator-v1-formulas"])
 def test_a_loaded_simulator_is_saved_again_as_it_was(name, tmp_path):
     ggq.load(SAMPLES[name]).save(path := tmp_path / "again.json")
