@@ -28,6 +28,7 @@ def test_a_damaged_study_is_named_and_left_as_it_is(change, message, tmp_path):
 
 def test_a_datasets_schema_comes_back_and_is_checked():
     stored = {"schema_": Schema(("site",), ("no", "yes"), {"site": ("a", "b")}), "enrolled": 3}
-    assert MINARI.read(json.loads(text := MINARI.text_of(stored)), "the dataset") == stored
+    text = MINARI.text_of(stored)
+    assert MINARI.read(json.loads(text), "the dataset") == stored
     with pytest.raises(ggq.InputError, match=r"schema\.reference is out of range"):
         MINARI.read(json.loads(text.replace('"reference": 0', '"reference": 2')), "the dataset")
