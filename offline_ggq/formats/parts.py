@@ -25,7 +25,7 @@ _READING: TypeAdapter[Reading | None] = TypeAdapter(
     Reading | None, config=ConfigDict(coerce_numbers_to_str=True, defer_build=True)
 )
 _Labels = Annotated[keys.Listed[tuple[Label, ...]], keys.DISTINCT]
-_Combination = Annotated[keys.Listed[tuple[Label, ...]], Field(min_length=1)]
+_Combination = Annotated[keys.NonEmpty[Label], parsed(lambda labels, _: tuple(labels))]
 _Names = Annotated[keys.Listed[tuple[str, ...]], keys.DISTINCT]
 
 
