@@ -91,20 +91,6 @@ def distinct_rows(matrix: Sparse) -> tuple[Ints, Ints]:
     return np.unique(codes, return_index=True)[1], codes
 
 
-def block_diagonal(blocks: list[tuple[Floats, int]]) -> Sparse:
-    """Each block, repeated that many times, down the diagonal."""
-    values, columns, lengths, width = [], [], [], 0
-    for block, count in blocks:
-        rows, size = block.shape
-        values.append(np.tile(block.ravel(), count))
-        own = width + np.arange(count * size).reshape(count, size)
-        columns.append(own.repeat(rows, axis=0).ravel())
-        lengths += [size] * (rows * count)
-        width += count * size
-    parts = np.concatenate(values), np.concatenate(columns), np.cumsum([0, *lengths])
-    return sparse.csr_array(parts, shape=(len(lengths), width))
-
-
 # Unsigned positions spare the loops below a test for negative ones, which doubles their speed.
 
 

@@ -56,7 +56,7 @@ def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
             if fit.model.noise_scale is None
             else "It is chosen only where practice takes it most"
             if np.isinf(fit.model.noise_scale.noise)
-            else "It is chosen only on overwhelming evidence"
+            else "It is chosen only on strong evidence"
         )
         texts.append(
             f"Fewer than {LEAST_PATIENTS} {who} took the action {listing(labels[rare])}, so it "

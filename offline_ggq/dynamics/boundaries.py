@@ -15,12 +15,20 @@ from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.simulator import drawn
+from offline_ggq.regression.search import Prior
 
 # The columns' models are fitted this many times over, and the boundary twice as often. More rounds
 # gained nothing on sepsis.
 _ROUNDS = 2
 # Each imputed state is picked from this many draws.
 _DRAWS = 24
+
+
+def is_intricate(learning: Learning) -> bool:
+    """Whether the endings need over four interactions. Call it before anything else is learned."""
+    learning.ending()
+    terms = (x for one in learning.table.fitted for x in one.regression.terms.items())
+    return sum(len(x.parts) + bool(x.loading) > 1 and y.probability > 0.5 for x, y in terms) > 4
 
 
 def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
@@ -35,7 +43,7 @@ def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
     weights = np.zeros(len(steps))
     weights[np.searchsorted(steps.rows, data.origins)] = data.weights
     whole = replace(steps, ending_weights=weights, next_weights=weights)
-    learning = Learning(steps, Given(), adjusts=False, independent=True)
+    learning = Learning(steps, Given(), lean=True, independent=True, confounders=Prior())
     for _ in range(_ROUNDS):
         scene, chain = Conditioning.of(steps.pairs[ended], _DRAWS), learning.chain()
         drawn(chain, scene, rng.random((len(chain), len(scene))), data.schema)
@@ -43,7 +51,7 @@ def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
             picks = _picked(_chances(learning, scene, steps.endings[ended]), rng)
             imputed = replace(whole, imputed=scene.following[picks[back]])
             vars(imputed)["marks"] = steps.marks
-            learning = Learning(imputed, Given(), adjusts=False, independent=True)
+            learning = Learning(imputed, Given(), lean=True, independent=True, confounders=Prior())
     return learning
 
 

@@ -23,11 +23,10 @@ from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.modeller import Modeller, Table
 from offline_ggq.dynamics.paths import measured, measures_of, walk
 from offline_ggq.dynamics.steps import UNKNOWN, Steps
-from offline_ggq.features.mars.search import Effort, search
 from offline_ggq.model.distributions import Categorical, Conditioning, Exact
-from offline_ggq.model.ensembles import products_at
 from offline_ggq.model.expressions import Expression
 from offline_ggq.model.simulator import SURVIVED, Dynamics, practice_probabilities
+from offline_ggq.regression.fitted import regress
 
 # A step is shown while this many patients are followed through it.
 _FEWEST = 30
@@ -42,7 +41,6 @@ _LEVEL = 0.005
 _OFF, _PATTERN = 0.1, 0.06
 # Of a column with many labels, this many are looked at.
 _MOST_LABELS = 8
-_SEARCH = Effort(rounds=2, terms=12, strictness=0.7)
 
 
 class Observed(NamedTuple):
@@ -128,7 +126,7 @@ def findings(steps: Steps, trials: list[Trial], horizon: int, doubt: float, seed
     if not has_enough_patients(steps):
         raise InputError(f"a check needs {_FEWEST_PATIENTS} patients; got {len(steps.firsts)}")
     rng, schema = np.random.default_rng(seed), steps.data.schema
-    table = Table(schema, steps.scene, steps.patients, steps.marks, adjusts=False)
+    table = Table(schema, steps.scene, steps.patients, adjusts=False)
     exact = {place for place, x in trials[0].dynamics.chain if isinstance(x, Exact)}
     measures: dict[str, Expression] = {}
     for name in (x for j, x in enumerate(schema.state_names) if j not in exact):
@@ -201,10 +199,8 @@ def _parts(
         rows = np.flatnonzero(~np.isnan(own))
         weights = steps.ending_weights if name.startswith("the ending") else steps.next_weights
         if len(rows) and np.abs(own[rows]).max() > 1e-9:
-            columns = table.reading(
-                set(range(steps.scene.width)), action=not name.startswith("practice"), feasible=True
-            )
-            found[name] = _pattern(table, columns, rows, own, weights, halves, steps.units)
+            by_action = not name.startswith("practice")
+            found[name] = _pattern(table, by_action, rows, own, weights, halves, steps.units)
     parts = pd.DataFrame.from_dict(found, orient="index", columns=["pattern", "p_value"])
     parts["off"] = (parts["p_value"] * len(parts) < _LEVEL) & (parts["pattern"] > _PATTERN)
     return parts.rename_axis("part")
@@ -238,7 +234,7 @@ def _errors(
 
 def _pattern(
     table: Table,
-    columns: list[int],
+    by_action: bool,
     rows: Ints,
     errors: Floats,
     weights: Floats,
@@ -246,14 +242,13 @@ def _pattern(
     units: Ints,
 ) -> tuple[float, float]:
     """Its size beside the errors', and its p-value. Each half's is tried on the other half."""
-    inputs, errors, weights = table.inputs.some(columns, rows), errors[rows], weights[rows]
-    patterns = np.zeros(len(rows))
+    encoder, errors, weights = table.encoder, errors[rows], weights[rows]
+    inputs, patterns = encoder.inputs(range(table.scene.width)), np.zeros(len(rows))
     for half in (halves[rows], ~halves[rows]):
-        if half.any():
-            found = search(inputs, errors, weights * half, _SEARCH)
-            patterns[~half] = (found.fit.coefficients @ products_at(found.products, inputs.values))[
-                ~half
-            ]
+        if weights[half].any():
+            some = rows[half], errors[half], weights[half]
+            found = regress(encoder, *some, inputs=inputs, by_action=by_action)
+            patterns[~half] = found.ramps(found.each("coefficients"))(encoder.pairs[rows[~half]])
     by_unit = np.bincount(units[rows], weights * patterns * errors)
     # The two halves share their noise, which can double the variance.
     z = by_unit.sum() / max(np.sqrt(2) * np.linalg.norm(by_unit), 1e-300)

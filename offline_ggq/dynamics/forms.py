@@ -11,12 +11,13 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
-from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller, is_skewed
+from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller
 from offline_ggq.dynamics.regressions import Constant, Regression
 from offline_ggq.model import distributions as forms
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Predictor
 from offline_ggq.model.support import LEAST_PATIENTS
+from offline_ggq.regression.encoder import is_skewed
 
 _Fitted = TypeVar("_Fitted")
 Refit = Callable[[Floats], _Fitted]
@@ -95,6 +96,8 @@ def ordered(
                 modeller, outcome._replace(values=1.0 * (after - before)), moves, allowed
             )
             return lambda weights: forms.Moves(levels.tolist(), place, refit(weights))
+    if modeller.table.lean and len(levels) > 4 and (spacing := _spacing(levels)):
+        return _numeric(modeller, outcome, False, spacing, may_vary=False)
     seen = levels[np.isin(levels, outcome.values)].tolist()
     return categorical(modeller, outcome, seen if len(seen) > 2 else rarest_first(outcome.values))
 
@@ -124,7 +127,7 @@ def number(
         rest = number(modeller, outcome.where(~there), None, may_log=may_log)
         return lambda weights: forms.Hurdle(at, chance(weights), rest(weights))
     logged = may_log and given is None and is_skewed(outcome.values)
-    return _numeric(modeller, outcome, logged, spacing)
+    return _numeric(modeller, outcome, logged, spacing, may_log or not modeller.table.lean)
 
 
 def _spacing(levels: Floats) -> float:
@@ -152,7 +155,7 @@ def _spike(
 
 
 def _numeric(
-    modeller: Modeller, outcome: Outcome, logged: bool, spacing: float
+    modeller: Modeller, outcome: Outcome, logged: bool, spacing: float, may_vary: bool = True
 ) -> Refit[forms.Distribution]:
     rows, values, first_weights = outcome
     ends, values = [float(values.min()), float(values.max())], np.log(values) if logged else values
@@ -162,8 +165,8 @@ def _numeric(
     if is_exact := sizes.max() <= 1e-7 * np.ptp(values):
         # A formula for a sum or a mean may lead beyond what was logged.
         ends, spacing = [], 0.0
-    elif modeller.given is None and modeller.table.adjusts:
-        scale = modeller.for_noise().regression(rows, sizes / sizes.mean(), first_weights)
+    elif modeller.given is None and may_vary:
+        scale = modeller.of_noise(rows, sizes / sizes.mean(), first_weights)
 
     def refit(all_weights: Floats) -> forms.Numeric:
         weights, spread = all_weights[rows], None
@@ -175,25 +178,27 @@ def _numeric(
         if scale is not None:
             spread, scales = scale.fit(np.abs(residuals) / np.abs(residuals).mean(), weights)
             residuals /= scales.clip(min=forms.LEAST_SCALE)
-        cuts, noise = _noise(means, residuals, weights)
-        return forms.Numeric(predictor, spread, cuts, noise, logged, ends, spacing)
+            keys, tried = scales, np.interp([1, 2, 3], [0, 4], np.quantile(scales, [0.01, 0.99]))
+        else:
+            count = int(np.clip(len(means) // _ROWS_IN_A_GROUP, 1, _MOST_GROUPS))
+            keys, tried = means, np.quantile(means, np.arange(1, count) / count)
+        cuts, noise = _noise(keys, tried, residuals, weights)
+        return forms.Numeric(predictor, spread, cuts, noise, logged, ends, spacing, bool(spread))
 
     return refit
 
 
 def _noise(
-    means: Floats, residuals: Floats, weights: Floats
+    keys: Floats, tried: Floats, residuals: Floats, weights: Floats
 ) -> tuple[list[float], list[list[float]]]:
-    """The cuts between groups of means, and each group's slices of residuals, around 0."""
-    count = int(np.clip(len(means) // _ROWS_IN_A_GROUP, 1, _MOST_GROUPS))
-    ordered_means, cuts, last = np.sort(means), [], 0
-    for place in np.arange(1, count) * len(means) // count:
-        # A cut falls after a run of equal means, and leaves enough rows on both sides.
-        end = int(ordered_means.searchsorted(ordered_means[place] + 1e-9 * np.ptp(means), "right"))
-        if min(end - last, len(means) - end) >= _ROWS_IN_A_GROUP // 2:
-            cuts.append(float(ordered_means[end - 1 : end + 1].mean()))
+    """Cuts in the keys near those that are `tried`, and each group's slices of residuals."""
+    ordered_keys, cuts, last = np.sort(keys), [], 0
+    # A cut falls after a run of equal keys, and leaves enough rows on both sides.
+    for end in ordered_keys.searchsorted(tried + 1e-9 * np.ptp(keys), "right").tolist():
+        if min(end - last, len(keys) - end) >= _ROWS_IN_A_GROUP // 2:
+            cuts.append(float(ordered_keys[end - 1 : end + 1].mean()))
             last = end
-    groups = np.searchsorted(cuts, means)
+    groups = np.searchsorted(cuts, keys)
     slices = int(np.clip(np.bincount(groups).min() // LEAST_PATIENTS, 1, _MOST_SLICES))
     table = []
     for group in range(len(cuts) + 1):

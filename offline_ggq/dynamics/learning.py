@@ -8,21 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints, Seed
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, listing, unknown
-from offline_ggq.base.progress import counted
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.forms import Outcome, Refit
 from offline_ggq.dynamics.identities import Identities, Identity
-from offline_ggq.dynamics.modeller import Modeller, Table, Terms, next_columns_in, peeled
+from offline_ggq.dynamics.modeller import Modeller, Table, next_columns_in
 from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
 from offline_ggq.model.simulator import SURVIVED, Chain, Dynamics, Population
+from offline_ggq.model.support import LEAST_PATIENTS
+from offline_ggq.nuisance.logit import confounders_of
+from offline_ggq.positivity.support import DeferredSupport
+from offline_ggq.regression.encoder import ECHO
+from offline_ggq.regression.search import Prior
+from offline_ggq.regression.terms import Parts
 
 # Patients who are left out keep a trace of weight, so that no model loses all its rows.
 _TRACE = 1e-6
+# A column matters if the terms that read it explain this many times the noise of one row.
+# One that does not last needs the second number.
+_MATTERS = 1, 15
 
 _Links = list[tuple[int, Refit[Distribution]]]
 
@@ -52,17 +60,25 @@ class Learning:
         steps: Steps,
         given: Given,
         *,
-        adjusts: bool = True,
+        lean: bool = False,
         independent: bool = False,
-        confounders: frozenset[int] = frozenset(),
+        confounders: Prior | None = None,
         seed: Seed = 0,
     ) -> None:
-        self._independent = independent
+        self._independent, self._lean = independent, lean
         self.steps, self.given, schema = steps, given, steps.data.schema
         for name in given.state:
             schema.state_position(name)
+        self.support = DeferredSupport(steps.data.decisions())
         self.table = Table(
-            schema, steps.scene, steps.patients, steps.marks, adjusts, seed, confounders
+            schema,
+            steps.scene,
+            steps.patients,
+            not lean,
+            seed,
+            lambda: confounders or confounders_of(self.support.propensity),
+            lean,
+            confounders.latents if confounders else (),
         )
         self._present = set(range(len(schema.state_names)))
         self._followed = np.flatnonzero(steps.reached & (steps.next_weights > 0))
@@ -78,10 +94,41 @@ class Learning:
     def notes(self) -> list[str]:
         return [*dict.fromkeys([*self.steps.notes, *self.table.notes])]
 
-    def designs(self) -> list[Terms]:
-        """The terms of the endings, of the next state, and of whatever else has been learned."""
-        _ = self._ending, self._chain
-        return self.table.designs
+    def core(self) -> list[int]:
+        """The columns that bear on the parts that have been learned, strongest first."""
+        strengths = self.table.strengths
+        bars = np.where(self._is_lasting, *_MATTERS).astype(float)
+        bars[[j for x in self.table.latents for j in x.slopes]] = np.inf
+        return sorted((j for j, x in strengths.items() if x > bars[j]), key=lambda j: -strengths[j])
+
+    @cached_property
+    def _is_lasting(self) -> Bools:
+        """For each column, whether it clearly predicts its own next value, given the others."""
+        before = self.steps.pairs.states.values[self._followed]
+        after = self.steps.scene.following[self._followed, : before.shape[1]]
+        before, after = (
+            (x - x.mean(axis=0)) / x.std(axis=0).clip(min=1e-100) for x in (before, after)
+        )
+        inverse = np.linalg.inv(before.T @ before + np.eye(before.shape[1]))
+        slopes = inverse @ before.T @ after
+        return np.asarray(
+            np.diag(slopes) ** 2 > 16 * np.diag(inverse) * (after - before @ slopes).var(axis=0)
+        )
+
+    def shapes(self, columns: list[int]) -> list[Parts]:
+        """The jumps, indices and products that are likely to be real, in some present columns."""
+        terms = (x for one in self.table.fitted for x in one.regression.terms.items())
+        return [
+            term.parts
+            for term, judged in terms
+            if judged.probability > 0.3
+            and term.parts
+            and all(
+                {*x.columns} & {*columns} and max(x.columns) < len(self._present)
+                for x in term.parts
+            )
+            and (judged.is_jump or any(len(x.columns) > 1 for x in term.parts))
+        ]
 
     def dynamics(self, factors: Floats | None = None, *, rewards: bool = True) -> Dynamics:
         """Without `rewards`, they are all 0."""
@@ -114,10 +161,9 @@ class Learning:
             schema,
             scene,
             steps.patients[steps.firsts],
-            steps.marks[steps.firsts],
             False,
             notes=self.table.notes,
-            designs=self.table.designs,
+            rare_terms=self.table.rare_terms,
         )
         rows, known, chain = np.arange(len(starts)), set[int](), Chain()
         finder = Identities(table.wide, scene.pairs, rows)
@@ -154,9 +200,9 @@ class Learning:
             modeller = Modeller(self.table, f"the ending {name!r}", self._present, own)
             if steps.imputed is not None:
                 reached = {len(self._present) + j for j in self._present}
-                modeller = replace(
-                    modeller, columns=reached, reads_action=False, reads_feasible=False
-                )
+                # A freer boundary would learn the chance patterns of its own imputations.
+                modeller = replace(modeller, columns=reached, additive=True)
+                modeller = replace(modeller, reads_action=False, reads_feasible=False)
             refits.append(forms.event(modeller, outcome._replace(values=came * 1.0)))
             outcome = outcome.where(~came)
         return lambda weights: Categorical([*kinds, SURVIVED], [x(weights) for x in refits])
@@ -183,25 +229,39 @@ class Learning:
                     leaf[1] - width for leaf in ex.leaves(x.expression) if leaf[0] == "state"
                 }
         self.identities |= {names[j]: x.description for j, x in found.items()}
-        links: _Links = []
-        known = {*self._present}
         order = sorted(order, key=lambda j: (j not in early) + (j in found and j not in early))
-        for j in counted(self._sorted(order, needs), "Learning the simulator"):
+        order, links = self._sorted(order, needs), dict[int, Refit[Distribution]]()
+        flags = [(width + a, self._feasibility(a)) for a in range(len(self.table.schema.actions))]
+        # A test moves with what it reflects, and keeps the rest of its value.
+        moved = dict[int, ex.Expression]()
+        for column, _, slopes in self.table.latents:
+            change = ["-", ex.state(width + column), ex.state(column)]
+            for j, slope in slopes.items():
+                moved[j] = ["+", moved.get(j, ex.state(j)), ["*", ex.number(slope), change]]
+        order = [j for j in order if j not in moved]
+        if self._lean:
+            _ = self._ending, self._rewards
+        # A boundary may read any column of the states that are imputed.
+        models_all = self._independent or not self._lean
+        # A column joins the core once a model reads it, and its own model may then read others.
+        while waiting := [j for j in order if j not in links and (models_all or j in self.core())]:
+            if (j := waiting[0]) in found:
+                self.table.record_exact([found[j].expression])
+                links[j] = _exactly(found[j].expression)
+                continue
             given = self.given.state.get(names[j])
-            if j in found:
-                links.append((j, _exactly(found[j].expression)))
-            else:
-                # What is exact adds nothing to an automatic model, but a formula may name it.
-                exact = {width + k for k in found} if not isinstance(given, str) else set()
-                columns = {j, *found} if self._independent else known - exact
-                modeller = Modeller(self.table, repr(names[j]), columns, given)
-                outcome = Outcome(rows, following[:, j], self.steps.next_weights[rows])
-                links.append((j, _column(modeller, outcome, width + j, ex.state(j))))
-            known.add(width + j)
-        for action in range(len(self.table.schema.actions)):
-            links.append((width + action, self._feasibility(action, {*known})))
-            known.add(2 * width + action)
-        return links
+            # What is exact adds nothing to an automatic model, but a formula may name it.
+            drawn = [k for k in order[: order.index(j)] if k in links]
+            known = {width + k for k in drawn if k not in found or isinstance(given, str)}
+            columns = {j, *found} if self._independent else self._present | known
+            modeller = Modeller(self.table, repr(names[j]), columns, given)
+            outcome = Outcome(rows, following[:, j], self.steps.next_weights[rows])
+            links[j] = _column(modeller, outcome, width + j, ex.state(j))
+        return (
+            [(j, links.get(j) or _exactly(ex.state(j))) for j in order]
+            + [(j, _exactly(x)) for j, x in moved.items()]
+            + flags
+        )
 
     def _sorted(self, order: list[int], needs: dict[int, set[int]]) -> list[int]:
         """In that order, except that each column comes after those whose next value it reads."""
@@ -221,19 +281,19 @@ class Learning:
             sorter.done(done[-1])
         return done
 
-    def _feasibility(self, action: int, known: set[int]) -> Refit[Distribution]:
+    def _feasibility(self, action: int) -> Refit[Distribution]:
         table, rows, width = self.table, self._followed, self.steps.scene.width
         values = self.steps.scene.following[rows, width + action]
         if not np.ptp(values):
             return _exactly(ex.number(values[0]))
         name = f"the feasibility of {table.schema.actions[action]!r}"
+        known = {*range(2 * width + action)}
         modeller = Modeller(table, name, known, self.given.feasible)
         if modeller.given is None:
             # A feasible set mostly follows from its own state. The step before could only mislead.
-            own = known - self._present
-            inputs = table.inputs.some(table.reading(own, action=False, feasible=False), rows)
-            if not np.ptp(values[peeled(inputs, values > 0).rest]):
-                modeller = Modeller(table, name, own, reads_action=False, reads_feasible=False)
+            alone = Modeller(table, name, known - self._present, None, False, False)
+            if not np.ptp(values[alone.peeled(rows, values > 0).rest]):
+                modeller = alone
         return forms.labelled(modeller, Outcome(rows, values, self.steps.next_weights[rows]))
 
     @cached_property
@@ -248,6 +308,10 @@ class Learning:
         if not len(rows):
             self.table.notes += [f"No row shows {name}, so it counts as 0."] * bool(own.any())
             return _exactly(ex.number(0))
+        if len(rows) < LEAST_PATIENTS and np.ptp(rewards[rows]):
+            # A distribution would list each of these patients' rewards.
+            self.table.rare_terms.append(1)
+            return _exactly(ex.number(rewards[rows].mean()))
         given = self.given.reward if kind == SURVIVED else None
         if kind == SURVIVED:
             columns = set(range(steps.scene.pairs.states.values.shape[1]))
@@ -255,10 +319,14 @@ class Learning:
         sources = sorted(columns)[: 2 * len(self._present)]
         found: Identity | None = finder.derived(rewards[rows], None, sources)
         if found and (given is None or not np.ptp(rewards[rows])):
+            self.table.record_exact([found.expression])
             return _exactly(found.expression)
         outcome = Outcome(rows, rewards[rows], steps.next_weights[rows])
         return forms.number(
-            Modeller(self.table, name, columns, given), outcome, None, may_log=False
+            Modeller(self.table, name, columns, given, bar=ECHO if self._lean else 1e-9),
+            outcome,
+            None,
+            may_log=False,
         )
 
     @cached_property

@@ -7,7 +7,8 @@ logistic model can only come near such a zero, and would let impossible things h
 """
 
 import re
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,17 +18,19 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError, listing
-from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.dynamics import regressions
 from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
-from offline_ggq.features.mars.search import Effort, Inputs, search
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Certainty, Conditioning, Linear, columns_read, widened
-from offline_ggq.model.ensembles import Product, inputs_at
-from offline_ggq.model.expressions import ordered_value
+from offline_ggq.model.ensembles import inputs_at
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.regression import FEWEST_ROWS
+from offline_ggq.regression.encoder import Encoder, Input, Latent
+from offline_ggq.regression.fitted import regress
+from offline_ggq.regression.search import Prior
+from offline_ggq.regression.terms import Term
 
 # A region counts if, at the rate in the other rows, it would be pure once in e to this power.
 _EVIDENCE = 14.0
@@ -38,8 +41,6 @@ _MOST = 20
 MOST_LABELS = 30
 # With more inputs than this, only the action's and those that explain something are kept.
 _MOST_KEPT = 120
-# A column's logarithm is used if its skew is over this, and the logarithm halves that.
-_SKEWED = 1.0
 _NEXT = re.compile(r"(?<![\w`.])next\(\s*(?:`([^`]*)`|([^()`\s]+))\s*\)")
 
 
@@ -50,12 +51,14 @@ class Peeled(NamedTuple):
     rest: Ints
 
 
-def peeled(inputs: Inputs, events: Bools) -> Peeled:
+def peeled(expressions: list[ex.Expression], pairs: ex.Pairs, events: Bools) -> Peeled:
+    """Peels off, one after another, the ends of some expressions in which all rows agree."""
+    inputs = inputs_at(expressions, pairs)
     rest, certainties = np.arange(len(events)), list[Certainty]()
     while (
         len(certainties) < _MOST and len(inputs) and 0 < (total := events[rest].sum()) < len(rest)
     ):
-        counts, edges = _pure_ends(inputs.values, rest, events)
+        counts, edges = _pure_ends(inputs, rest, events)
         sizes = np.array([len(rest) - total, total])
         # Axes: input, above, outcome.
         evidence = -counts * np.log(sizes / len(rest))
@@ -64,11 +67,11 @@ def peeled(inputs: Inputs, events: Bools) -> Peeled:
         j, above, outcome = np.unravel_index(evidence.argmax(), evidence.shape)
         if evidence[j, above, outcome] < _EVIDENCE:
             break
-        values, edge = inputs.values[j, rest], edges[j, above, outcome]
+        values, edge = inputs[j, rest], edges[j, above, outcome]
         inside = values > edge if above else values < edge
         nearest = values[inside].min() if above else values[inside].max()
         cut = float(edge + 0.4999 * (nearest - edge))
-        certainties.append(Certainty(inputs.expressions[j], cut, bool(above), float(outcome)))
+        certainties.append(Certainty(expressions[j], cut, bool(above), float(outcome)))
         rest = rest[~inside]
     return Peeled(certainties, rest)
 
@@ -95,110 +98,60 @@ def next_columns_in(formula: str) -> list[str]:
     return [quoted or plain for quoted, plain in _NEXT.findall(formula)]
 
 
-def is_skewed(values: Floats) -> bool:
-    """Whether they are positive, with a long tail that a logarithm takes in."""
-
-    def skew(own: Floats) -> float:
-        centred = own - own.mean()
-        return float(np.mean(centred**2 * centred) / max(centred.var() ** 1.5, 1e-300))
-
-    is_long = values.min() > 0 and len(np.unique(values)) > 2 and skew(values) > _SKEWED
-    return bool(is_long and abs(skew(np.log(values))) < skew(values) / 2)
-
-
-def column_inputs(schema: Schema, column: int, values: Floats) -> list[ex.Expression]:
-    """A number, a rank, or a flag for each of the commonest labels."""
-    if (value := ordered_value(schema, column)) is not None:
-        # The middle of a short scale is often its normal level, which one flag says at once.
-        few = np.unique(values)
-        middle = few[1:-1] if len(few) <= MOST_VALUES_OF_A_CATEGORY else ()
-        inputs = [value, *(["==", ex.state(column), ex.number(x)] for x in middle)]
-        if not len(middle) and is_skewed(values):
-            inputs.append(["log", ["maximum", value, ex.number(values.min())]])
-        return inputs
-    counts = np.bincount(values.astype(np.intp))
-    labels = np.argsort(-counts, kind="stable")[: min(MOST_LABELS, np.count_nonzero(counts))]
-    return [["==", ex.state(column), ex.number(x)] for x in labels[int(len(labels) == 2) :]]
-
-
-class Terms(NamedTuple):
-    """A regression's `values` have a row for each term, and a column for each of the `patients`.
-
-    A formula has no `products`.
-    """
-
-    expressions: list[ex.Expression]
-    products: list[Product]
-    values: Floats
-    patients: Ints
-
-
 @dataclass(eq=False)
 class Table:
-    """The rows from which the parts are learned.
+    """The rows from which the parts are learned, and a record of what has been learned.
 
     Attributes:
-        marks: A number for each row that follows from what it holds, and is as good as random.
-        adjusts: Whether every model keeps a line in each column of the state, and in the action,
-            so that no weak confounder or weak effect is dropped. If not, each earns its place.
-        confounders: The columns that keep their lines in any model that the action enters.
+        lean: Whether it serves only a plan, which needs less of each column's distribution.
+        adjusts: Whether every model keeps the action and a line in each column all but unshrunk,
+            so that resampling shows their errors.
+        confounders: Gives what moves practice's choice, once a model wants that.
         notes: The limits that were reached.
-        designs: The terms of each regression so far.
+        fitted: The automatic regressions so far.
+        strengths: For each column that a model reads, now or next, how much it explains.
+        rare_terms: How many parameters describe very few patients.
     """
 
     schema: Schema
     scene: Conditioning
     patients: Ints
-    marks: Floats
     adjusts: bool
     seed: Seed = 0
-    confounders: frozenset[int] = frozenset()
+    confounders: Callable[[], Prior] = Prior
+    lean: bool = False
+    latents: Sequence[Latent] = ()
     notes: list[str] = field(default_factory=list)
-    designs: list[Terms] = field(default_factory=list)
+    fitted: list[regressions.Automatic] = field(default_factory=list)
+    strengths: dict[int, float] = field(default_factory=dict)
+    rare_terms: list[int] = field(default_factory=list)
 
     @cached_property
     def wide(self) -> Schema:
+        """With the next state's columns."""
         return widened(self.schema)
 
     @cached_property
-    def inputs(self) -> Inputs:
-        """Those of the action, the state, its feasible set, and all that follows."""
-        values, width = self.scene.pairs.states.values, self.scene.width
-        restricted = np.flatnonzero(~self.scene.before.states.feasible.all(axis=0))
-        columns = [column_inputs(self.wide, j, own) for j, own in enumerate(values.T)]
-        groups = (
-            action_inputs(self.schema),
-            [x for own in columns[:width] for x in own],
-            [["allowed", int(a)] for a in restricted],
-            [x for own in columns[width : 2 * width] for x in own],
-            [x for own in columns[2 * width :] for x in own],
-        )
-        return Inputs.of([x for own in groups for x in self._in_own_order(own)], self.scene.pairs)
+    def encoder(self) -> Encoder:
+        """That of the whole scene."""
+        return Encoder(self.wide, self.scene.pairs, self.patients, self.latents)
 
-    def _in_own_order(self, expressions: list[ex.Expression]) -> list[ex.Expression]:
-        """Ties go to the earlier input, so names, labels and units must not set the order."""
-        signatures, is_opposite, marks = [], [], self.marks - self.marks.mean()
-        for values in inputs_at(expressions, self.scene.pairs):
-            signatures.append(float(marks @ (values - values.mean())) / (values.std() or np.inf))
-            is_flag = ((values == values.min()) | (values == values.max())).all()
-            is_opposite.append(is_flag and signatures[-1] < 0)
-        return [
-            # A flag and its opposite are one input, whichever label came first.
-            ["-", ex.number(0), expressions[k]] if is_opposite[k] else expressions[k]
-            for k in np.argsort(np.abs(signatures).round(7), kind="stable")
-        ]
+    def record(self, strengths: dict[int, float]) -> None:
+        """Adds what some columns of the scene explain."""
+        for column, strength in strengths.items():
+            if column < 2 * self.scene.width:
+                place = column % self.scene.width
+                self.strengths[place] = self.strengths.get(place, 0) + strength
 
-    def reading(self, columns: set[int], *, action: bool, feasible: bool) -> list[int]:
-        """The positions of the inputs from some columns, the action or the feasible set."""
-        wanted = {"action": action, "allowed": feasible}
-        return [
-            k
-            for k, x in enumerate(self.inputs.expressions)
-            if all(
-                leaf[1] in columns if leaf[0] == "state" else wanted.get(leaf[0], True)
-                for leaf in ex.leaves(x)
-            )
-        ]
+    def record_exact(self, expressions: list[ex.Expression]) -> None:
+        """Their columns matter beyond doubt."""
+        self.record(dict.fromkeys(columns_read(expressions), np.inf))
+
+    def count_rare(self, design: Floats, rows: Ints) -> None:
+        """For a design with a row for each parameter."""
+        patients = self.patients[rows]
+        some = (x for x in design != 0 if 0 < x.sum() < len(x) / 2)
+        self.rare_terms.append(sum(len(np.unique(patients[x])) < LEAST_PATIENTS for x in some))
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,6 +161,7 @@ class Modeller:
     Attributes:
         given: The user's formula or estimator, or None.
         reads_action, reads_feasible: Whether it may read the action and the feasible set.
+        additive: Whether it is just a line and a curve in each input.
     """
 
     table: Table
@@ -216,6 +170,8 @@ class Modeller:
     given: Any = None
     reads_action: bool = True
     reads_feasible: bool = True
+    bar: float = 1e-9
+    additive: bool = False
 
     def regression(
         self, rows: Ints, outcomes: Floats, weights: Floats, *, binary: bool = False
@@ -227,62 +183,76 @@ class Modeller:
             return self._by_formula(rows, binary)
         if self.given is not None:
             return self._by_estimator(rows, binary)
-        inputs = self.table.inputs.some(self._positions, rows)
         if not binary:
-            return self._automatic(inputs, rows, outcomes, weights, binary)
-        certainties, rest = peeled(inputs, outcomes > 0)
+            return self._automatic(rows, outcomes, weights, binary)
+        certainties, rest = self.peeled(rows, outcomes > 0)
+        self.table.record_exact([x.expression for x in certainties])
         inner: regressions.Regression = regressions.Constant(binary)
         if len(rest) >= FEWEST_ROWS and np.ptp(outcomes[rest]):
-            inputs = inputs.some([*range(len(inputs))], rest) if certainties else inputs
-            inner = self._automatic(inputs, rows[rest], outcomes[rest], weights[rest], binary)
+            inner = self._automatic(rows[rest], outcomes[rest], weights[rest], binary)
         return regressions.Peeled(certainties, rest, inner)
 
-    def for_noise(self) -> "Modeller":
-        """For the spread around this part's mean, in which nothing needs adjusting for."""
-        table = replace(self.table, adjusts=False, confounders=frozenset())
-        vars(table)["inputs"] = self.table.inputs
-        return replace(self, table=table, name=f"the noise in {self.name}")
+    def peeled(self, rows: Ints, events: Bools) -> Peeled:
+        """Where the events of some rows are certain."""
+        expressions = action_inputs(self.table.schema) * self.reads_action
+        expressions += [x for one in self.inputs for _, x in one.axes]
+        return peeled(expressions, self.table.scene.pairs[rows], events)
+
+    def of_noise(self, rows: Ints, sizes: Floats, weights: Floats) -> regressions.Automatic | None:
+        """A regression of the residuals' sizes, unless nothing clearly changes those."""
+        if len(rows) < FEWEST_ROWS:
+            return None
+        inputs = [x for x in self.inputs if not x.bar]
+        found = regress(
+            self.table.encoder, rows, sizes, weights, inputs=inputs, by_action=self.reads_action
+        )
+        is_clear = any(x.probability > 0.99 for term, x in found.terms.items() if term != Term(0))
+        return regressions.Automatic(found) if is_clear else None
 
     @cached_property
-    def _positions(self) -> list[int]:
-        return self.table.reading(
-            self.columns, action=self.reads_action, feasible=self.reads_feasible
+    def inputs(self) -> list[Input]:
+        """Those that it may read."""
+        encoder, width = self.table.encoder, self.table.scene.width
+        present = encoder.inputs(
+            [j for j in sorted(self.columns) if j < width], feasible=self.reads_feasible
         )
+        later = encoder.inputs([j for j in sorted(self.columns) if j >= width], feasible=False)
+        # A next value is mostly an echo of the present, and would blur its effect.
+        return present + [x._replace(bar=bool(present) * self.bar) for x in later]
 
     def _automatic(
-        self, inputs: Inputs, rows: Ints, outcomes: Floats, weights: Floats, binary: bool
+        self, rows: Ints, outcomes: Floats, weights: Floats, binary: bool
     ) -> regressions.Regression:
-        table, own = self.table, inputs.expressions
-        actions = [(inputs.line(j),) for j, x in enumerate(own) if ex.ACTION in ex.leaves(x)]
-        states = [
-            (inputs.line(j),)
-            for j, x in enumerate(own)
-            if max(columns_read([x]), default=np.inf) < table.scene.width
-        ]
-        kept = actions if table.adjusts else []
-        if table.adjusts and len(states) <= min(_MOST_KEPT, len(outcomes) // FEWEST_ROWS):
-            kept = actions + states
-        elif table.adjusts and len(states) > _MOST_KEPT:
-            table.notes.append(
-                f"The state has over {_MOST_KEPT} inputs, so each model keeps only those that "
-                "explain something. Weak confounders may be left out."
-            )
-        effort = Effort(rounds=8, parents=24) if table.adjusts else Effort()
-        found = search(
-            inputs, outcomes, weights, effort, binary=binary, kept=kept, modifiers=actions
+        table, unshrunk = self.table, []
+        prior = table.confounders() if self.reads_action else Prior()
+        if self.additive:
+            parts = [part for x in self.inputs for part in (x.line, x.curve) if part]
+            prior = Prior([Term(0, (x,)) for x in parts], share=1e-9)
+        elif table.adjusts:
+            lines = [
+                x.line
+                for x in self.inputs
+                if max(x.line.columns, default=np.inf) < table.scene.width
+            ]
+            is_few = sum(len(x.table) for x in lines) <= min(_MOST_KEPT, len(rows) // FEWEST_ROWS)
+            unshrunk = [Term(0, (x,)) for x in lines] * is_few
+            unshrunk += [*map(Term, range(1, len(table.encoder.loadings)))] * self.reads_action
+        found = regress(
+            table.encoder,
+            rows,
+            outcomes,
+            weights,
+            inputs=self.inputs,
+            binary=binary,
+            by_action=self.reads_action,
+            prior=prior._replace(unshrunk=[*unshrunk, *prior.unshrunk]),
         )
-        adjusted = [x for x in states if columns_read([own[x[0].input]]) <= table.confounders]
-        if adjusted and any((inputs.line(x.input),) in actions for y in found.products for x in y):
-            # This is double selection. Only an effect of the action can be confounded.
-            once = replace(effort, rounds=1, extensions=0)
-            again = search(
-                inputs, outcomes, weights, once, binary=binary, kept=adjusted, start=found.products
-            )
-            found = again._replace(complete=found.complete)
         if not found.complete:
-            table.notes.append(f"The search for terms was stopped early for {self.name}.")
-        table.designs.append(Terms(own, found.products, found.design, table.patients[rows]))
-        return regressions.Automatic(own, found, binary)
+            table.notes.append(f"The search for terms reached a limit for {self.name}.")
+        table.record(found.strengths())
+        table.count_rare(found.design, rows)
+        table.fitted.append(regressions.Automatic(found))
+        return table.fitted[-1]
 
     def _by_formula(self, rows: Ints, binary: bool) -> regressions.Regression:
         wide, pairs = self.table.wide, self.table.scene.pairs[rows]
@@ -300,7 +270,7 @@ class Modeller:
                 f"the model of {self.name} cannot read {listing(early)}, which is not known by then"
             )
         design = basis.design(pairs).matrix.toarray().T.copy()
-        self.table.designs.append(Terms([], [], design, self.table.patients[rows]))
+        self.table.count_rare(design, rows)
         return regressions.ByFormula(basis, design, binary)
 
     def _by_estimator(self, rows: Ints, binary: bool) -> regressions.Regression:

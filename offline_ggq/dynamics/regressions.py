@@ -1,6 +1,7 @@
 """Regressions whose form is settled, and which can be fitted again and again with other weights."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -8,13 +9,13 @@ import pandas as pd
 from scipy import special
 
 from offline_ggq.base.arrays import Floats, Ints, Seed
-from offline_ggq.features.glm import fit_glm
-from offline_ggq.features.mars.search import Found
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.distributions import Certainty, Estimated, Linear, Predictor
 from offline_ggq.model.ensembles import Ramps
-from offline_ggq.model.expressions import Expression
+from offline_ggq.model.expressions import Expression, Pairs
 from offline_ggq.nuisance.options import fitted_copy, weight_argument
+from offline_ggq.regression import fitted
+from offline_ggq.regression.likelihoods import Events, Numbers, Working, maximised
 
 # The user's regressor is judged on other patients, since its own residuals could be 0.
 _FOLDS = 3
@@ -42,17 +43,33 @@ class Constant:
         return Fitted(predictor, np.full(len(outcomes), mean))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Automatic:
-    expressions: list[Expression]
-    found: Found
-    binary: bool
+    """The automatic regression. It keeps its latest fit."""
+
+    regression: fitted.Regression
+    _ramps: Ramps = field(init=False)
+    _working: Working = field(init=False)
 
     def fit(self, outcomes: Floats, weights: Floats) -> Fitted:
-        products, design, first, _ = self.found
-        fit = fit_glm(design, outcomes, weights, binary=self.binary, start=first.coefficients)
-        function = Ramps.of(self.expressions, products, fit.coefficients)
-        return Fitted(Predictor(function, self.binary), fit.means)
+        """With the terms, and their variances, as they were chosen."""
+        coefficients, self._working = self.regression.fit(outcomes, weights)
+        self._ramps = self.regression.ramps(coefficients)
+        binary = isinstance(self.regression.likelihood, Events)
+        return Fitted(Predictor(self._ramps, binary), self._working.means)
+
+    def errors_at(self, pairs: Pairs) -> Floats:
+        """A row for each independent error in the latest fit."""
+        return self.regression.errors_at(pairs, self._working)
+
+    def slopes(self, simulate: Callable[[], Floats], before: Floats) -> Floats:
+        """Those of what is simulated from the latest fit, in that fit's predictor."""
+        likelihood, coefficients = self.regression.likelihood, self._ramps.coefficients
+        step = 0.4 if isinstance(likelihood, Events) else 0.2 * likelihood.outcomes.std()
+        level = coefficients[0]
+        coefficients[0] += step
+        after, coefficients[0] = simulate(), level
+        return np.asarray((after - before) / step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +92,22 @@ class ByFormula:
     binary: bool
 
     def fit(self, outcomes: Floats, weights: Floats) -> Fitted:
-        fit = fit_glm(self.design, outcomes, weights, binary=self.binary)
-        otherwise = float(np.average(fit.coefficients @ self.design, weights=weights))
-        function = Linear(self.basis, fit.coefficients, otherwise)
-        return Fitted(Predictor(function, self.binary), fit.means)
+        design, zeros = self.design, np.zeros(len(self.design))
+        likelihood = (Events if self.binary else Numbers)(
+            outcomes, weights, np.zeros(len(weights), np.intp), np.ones((1, 1))
+        )
+        # Each log odds ratio has a normal prior with a spread of 2.5 for one standard deviation, as
+        # in Gelman, Jakulin, Pittau and Su (Annals of Applied Statistics 2:1360, 2008). It keeps a
+        # group without events from a risk of exactly 0.
+        spreads = np.maximum(design.std(axis=1), 0.2 * np.ptp(design, axis=1).clip(max=1))
+        precisions = (spreads / 2.5 + 1e-4) ** 2 * self.binary
+        coefficients, working = maximised(
+            likelihood, design, zeros.astype(np.intp), precisions, zeros
+        )
+        function = Linear(
+            self.basis, coefficients, float(np.average(coefficients @ design, weights=weights))
+        )
+        return Fitted(Predictor(function, self.binary), working.means)
 
 
 @dataclass(frozen=True, eq=False)

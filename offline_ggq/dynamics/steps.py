@@ -22,9 +22,9 @@ from offline_ggq.dynamics import steps as grid
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.simulator import SURVIVED
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import are_censoring_weights, dropout_of
 from offline_ggq.nuisance.dropout import DropoutWeights, dropout_weights
-from offline_ggq.positivity.support import DeferredSupport
 
 _ROUNDING = 1e-6
 _MOST_STEPS = 5_000_000
@@ -253,7 +253,7 @@ def _endings(data: Trajectories) -> tuple[list[str], Ints]:
     visits, reading = data.visits, data.schema.reading
     ended = visits.terminal & data.is_decision
     marks, names = np.zeros(ended.sum()), {0.0: next(iter(reading.ends if reading else ()), "end")}
-    terminal_rewards = np.unique(visits.reward[ended])
+    terminal_rewards, counts = np.unique(visits.reward[ended], return_counts=True)
     if visits.ending is not None and reading is not None:
         marks, names = (
             visits.ending[ended] * 1.0,
@@ -261,6 +261,8 @@ def _endings(data: Trajectories) -> tuple[list[str], Ints]:
         )
     elif (
         1 < len(terminal_rewards) <= _MOST_PRIZES
+        # A kind's name shows its reward, which must not be one patient's.
+        and counts.min() >= LEAST_PATIENTS
         and np.diff(terminal_rewards).min() > np.nanstd(visits.reward) / 2
     ):
         marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in terminal_rewards}
@@ -268,8 +270,3 @@ def _endings(data: Trajectories) -> tuple[list[str], Ints]:
     endings = np.full(len(ended), SURVIVED)
     endings[ended] = places
     return [names[x] for x in found], endings
-
-
-def support_of(steps: Steps) -> DeferredSupport:
-    """Every decision counts, since a last one still shows how the step ended."""
-    return DeferredSupport(steps.data.decisions())

@@ -31,7 +31,6 @@ from offline_ggq.diagnostics.rewards import reward_warnings
 from offline_ggq.estimators.results import result_of
 from offline_ggq.inference.covariance import Uncertainty
 from offline_ggq.model.fitted import FittedModel, Record, Training
-from offline_ggq.model.wald import clear_modifiers
 from offline_ggq.qlearning.learner import QLearner, Solved, learn
 from offline_ggq.report.privacy import disclosures
 
@@ -128,12 +127,6 @@ def record_fit(
     for problem in problems:
         warnings.warn(problem, stacklevel=5)
     description = features.description
-    if uncertainty and solution.converged and features.modifiers:
-        clear = clear_modifiers(
-            fit.model, uncertainty.errors, fit.sample.current, features.modifiers
-        )
-        finding = f"depend clearly on {', '.join(clear)}" if clear else "are not shown to vary"
-        description += f" The contrasts {finding} (Wald tests at 5%, with Bonferroni's correction)."
     if len(fit.sample) < len(data):
         parts = "Q" if fit.problem is None else "Features"
         rest = "support, checks and any orthogonal score"
@@ -153,6 +146,7 @@ def record_fit(
         settings=settings,
         disclosures=disclosures(fit),
         cautions=cautions,
+        selection=fit.selection,
     )
 
 

@@ -22,12 +22,11 @@ from offline_ggq.inference.covariance import METHODS, Resampling, Uncertainty, u
 from offline_ggq.model.advice import p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record, Training
 from offline_ggq.nuisance.options import checked_nuisance
-from offline_ggq.qlearning.automatic import AutomaticLearner, SmoothLearner
+from offline_ggq.qlearning.automatic import PLAN_NAME, AutomaticLearner, SmoothLearner
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
 from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, stabiliser_of
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
 from offline_ggq.qlearning.linear_ggq import LinearLearner, TabularLearner
-from offline_ggq.qlearning.proposal import PROPOSAL_NAME
 from offline_ggq.qlearning.trees import TreeLearner
 
 _SOLVERS = ("exact", "stochastic")
@@ -47,8 +46,9 @@ class GGQ(QEstimator):
     """Greedy gradient Q-learning: estimates the best long-run rule from logged visits.
 
     It writes the optimal Q function as a weighted sum of features, and solves for the weights.
-    Where smooth terms do not suit the data, the default turns to fitted Q iteration with boosted
-    trees, or to a table of cells. The result's `kind` says which it is.
+    The default plans in a simulator that it learns, and corrects that plan with smooth terms.
+    Where those do not suit the data, it turns to fitted Q iteration with boosted trees, or to a
+    table of cells. The result's `kind` says which it is, and its `selection` why.
 
     As with scikit-learn's estimators, the constructor only stores its arguments, and `get_params`,
     `set_params` and `clone` work. Unlike theirs, `fit` returns a separate result.
@@ -65,7 +65,7 @@ class GGQ(QEstimator):
             the sandwich alone, or `"bootstrap"` to resample patients. Trees have errors of their
             own.
         resamples: How many times the bootstrap solves again.
-        cautious: Whether a rarely logged action needs overwhelming evidence to be chosen, by the
+        cautious: Whether a rarely logged action needs stronger evidence to be chosen, by the
             rule or in the Bellman maximum. By default it does, except with the paper's features.
         seed: Deals patients into folds, and draws the trees and the bootstrap.
         propensity: `"auto"`, or a scikit-learn classifier for the propensity, which is
@@ -75,8 +75,8 @@ class GGQ(QEstimator):
         min_propensity: In those averages, smaller chances are raised to this. By default
             estimated ones are raised to 0.005, and recorded ones are left as they are.
         simulator: Whether a simulator that is learned from the visits proposes Q, which the real
-            visits then correct. With `"auto"` it does if it predicts held-out patients better. It
-            applies only to `features="auto"`.
+            visits then correct. With `"auto"` it does unless that would take long. With True,
+            trees and cells are not tried. It applies only to `features="auto"`.
 
     Examples:
         >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
@@ -172,7 +172,7 @@ class GGQ(QEstimator):
         cells = TabularLearner(grid, solver is not None or self.covariance == "bootstrap", solver)
         match named_kind(self.features, schema):
             case "auto" if solver is None:
-                return AutomaticLearner(cells, self._wants_simulator())
+                return AutomaticLearner(cells, wanted := self._wants_simulator(), not wanted)
             case "auto" | "smooth":
                 return SmoothLearner(solver)
             case "trees":
@@ -190,7 +190,7 @@ class GGQ(QEstimator):
 
     def _unused_options(self, features: Features) -> list[str]:
         texts, kind = [], features.kind
-        if self._wants_simulator() and not features.is_aided:
+        if self._wants_simulator() and features.plan_errors is None:
             texts.append(_NO_SIMULATOR)
         if kind == "trees":
             given = [f"covariance={self.covariance!r}"] * (self.covariance != "corrected")
@@ -217,13 +217,11 @@ class GGQ(QEstimator):
 
 
 class _Smooth(GGQ):
-    """Learns again where smooth terms have already won, and so holds no second contest."""
+    """Learns again where smooth terms were selected, and so tries no other candidate."""
 
     def _learner(self, schema: Schema) -> QLearner:
         learner = super()._learner(schema)
-        return (
-            replace(learner, contests=False) if isinstance(learner, AutomaticLearner) else learner
-        )
+        return replace(learner, selects=False) if isinstance(learner, AutomaticLearner) else learner
 
 
 def with_errors(
@@ -231,7 +229,7 @@ def with_errors(
 ) -> FittedModel:
     """The model of a solved fit. Its score and its test of any gain wait until they are wanted."""
     q, sample = solved.model, solved.sample
-    model = FittedModel(q, record, uncertainty.errors, solved.solution.objective, uncertainty.moves)
+    model = FittedModel(q, record, uncertainty.errors, solved.solution.objective)
     seed = record.settings["seed"] or 0
     any_gain = Deferred[float](partial(p_value_of_any_gain, model, sample.current, seed))
     projection = Deferred[Projection | None](partial(scoring.projection, q) if scoring else None)
@@ -245,7 +243,7 @@ def ggq_like(fit: FittedModel, gamma: float, seed: Seed) -> GGQ:
     """The estimator with a fit's own settings. `seed` serves if its own was not a number."""
     stored, kind, basis = dict(fit.record.settings), fit.record.kind, fit.q_function.basis
     # What the default decided on stands, so that the same kind of rule is learned again.
-    stored["simulator"] = kind in AUTOMATIC_KINDS and PROPOSAL_NAME in basis.names
+    stored["simulator"] = kind in AUTOMATIC_KINDS and PLAN_NAME in basis.names
     if (features := stored["features"]) is None:
         stored["features"] = Features(basis, "the fitted model's own")
     elif isinstance(features, dict):

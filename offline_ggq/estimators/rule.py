@@ -13,7 +13,7 @@ from offline_ggq.base.files import PathLike
 from offline_ggq.base.markup import fragment
 from offline_ggq.data.schema import States
 from offline_ggq.model.advice import Fallback, choose
-from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.fitted import Candidate, FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.summary import Text, description_of, summarise
 from offline_ggq.reading.states import doubts_on_feasibility, states_of
@@ -56,6 +56,12 @@ class FittedRule(PolicyView):
         """
         self.not_estimable: list[str] = fitted.not_estimable
         """The features whose parameters the data cannot determine."""
+        self.selection = pd.DataFrame(record.selection, columns=Candidate._fields).set_index("kind")
+        """A row for each kind of Q that the default considered, and none for any other fit.
+
+        It has the mean squared error of the Bellman targets on held-out patients as `loss`, its
+        standard error `se`, and whether that kind was `chosen`.
+        """
 
     def __repr__(self) -> str:
         return (

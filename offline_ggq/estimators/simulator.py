@@ -12,7 +12,7 @@ from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.steps import steps_of, support_of
+from offline_ggq.dynamics.steps import steps_of
 from offline_ggq.estimators.simulator_result import SimulatorResult
 from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
@@ -116,7 +116,7 @@ def _checked(name: str, given: Any, *, by_name: bool = False) -> Any:
 
 def _frozen(learning: Learning) -> FittedSimulator:
     steps, dynamics, population = learning.steps, learning.dynamics(), learning.population
-    support, choices = support_of(steps), steps.pairs[steps.pairs.states.has_choice]
+    support, choices = learning.support, steps.pairs[steps.pairs.states.has_choice]
     objections = support.objections(choices[:: 1 + len(choices) // _GLIMPSE])
     practice = _described(population.practice, dynamics.schema)
     return FittedSimulator(

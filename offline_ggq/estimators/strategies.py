@@ -27,7 +27,7 @@ from offline_ggq.dynamics import check
 from offline_ggq.dynamics.check import verdict_of
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.paths import measures_of
-from offline_ggq.dynamics.steps import Steps, steps_of, support_of
+from offline_ggq.dynamics.steps import Steps, steps_of
 from offline_ggq.estimators.simulator import Simulator
 from offline_ggq.estimators.simulator_result import SimulatorResult
 from offline_ggq.evaluation.g_formula import GFormula
@@ -44,6 +44,7 @@ from offline_ggq.evaluation.strategies import (
 from offline_ggq.inference.curve_scores import CurveScores
 from offline_ggq.inference.curves import Curves
 from offline_ggq.inference.small_samples import degrees_of_freedom
+from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.report.curve_plots import strategy_curves
 
 _METHODS = ("g-formula", "doubly robust")
@@ -197,7 +198,8 @@ def compare_strategies(
     learning = _learning(simulator, data) if method == "g-formula" else None
     steps = steps_of(log) if learning is None else learning.steps
     dealt = _dealt(steps, checked_count("folds", folds, least=2), rng)
-    common = support_of(steps), [*measures.values()], horizon, dealt
+    support = DeferredSupport(steps.data.decisions()) if learning is None else learning.support
+    common = support, [*measures.values()], horizon, dealt
     freedom = degrees_of_freedom(steps.unit_weights)
     estimator: GFormula | CurveScores
     if learning is None:

@@ -41,7 +41,7 @@ from offline_ggq.inference.score import METHODS, Contributions, Equation, Scorer
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import Estimate
 from offline_ggq.nuisance.logit import fit_propensity
-from offline_ggq.nuisance.smoother import fit_smoother
+from offline_ggq.nuisance.regression import fit_smoother
 from offline_ggq.qlearning.features import FeatureChoice
 from offline_ggq.tables.opening import Table
 

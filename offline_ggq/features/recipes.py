@@ -9,27 +9,16 @@ from offline_ggq.base.arrays import Floats, Sparse, batches
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.basis import Basis, CustomBasis, FeatureMap, Indicator, call_feature_map
+from offline_ggq.model.ensembles import ActionRamps
 from offline_ggq.model.expressions import Expression, Pairs
+from offline_ggq.model.support import Propensity
 
 # The kinds of Q whose form is searched for, and whose intervals must therefore allow for bias.
 AUTOMATIC_KINDS = ("smooth", "trees", "simulated")
 
 
-class Proposal(NamedTuple):
-    """A prior mean for Q: the last feature, whose coefficient is held at 1.
-
-    Attributes:
-        pin: The penalty that holds it there.
-        unaided: The penalty that the other terms would have had without it.
-    """
-
-    pin: Sparse
-    unaided: Sparse
-
-    @property
-    def pull(self) -> Floats:
-        """Λθ₀, for the prior mean θ₀."""
-        return np.asarray(self.pin.diagonal())
+# Their standard errors believe the model, and are multiplied by this. It was fitted on the panel.
+CALIBRATION = 1.25
 
 
 class Shrinkage(NamedTuple):
@@ -39,14 +28,18 @@ class Shrinkage(NamedTuple):
         penalty: The one that gives the best rule.
         light: A lighter one, for tests and weights, to which bias matters more than noise.
         bias: The covariance of `penalty @ θ` for a θ of the size that `penalty` expects.
-        proposal: If the last feature is a proposed Q, how θ is drawn toward that. `bias` is then
-            for the unaided penalty.
+        pin: If the last feature is a plan's Q, the part of `penalty` that draws its weight to 1.
     """
 
     penalty: Sparse
     light: Sparse
     bias: Sparse
-    proposal: Proposal | None = None
+    pin: Sparse | None = None
+
+    @property
+    def pull(self) -> Floats:
+        """Λθ₀, for the prior mean θ₀."""
+        return np.asarray((0 * self.penalty if self.pin is None else self.pin).diagonal())
 
 
 class Omission(NamedTuple):
@@ -54,13 +47,11 @@ class Omission(NamedTuple):
 
     Attributes:
         what: It, in words that follow "the features leave out".
-        confounds: Whether a baseline is missing, which can bias the comparison of actions.
         forced: Whether it concerns the visits without a choice, and not those with one.
     """
 
     modelled: Indicator
     what: str
-    confounds: bool
     forced: bool
 
 
@@ -73,7 +64,8 @@ class Features:
         notes: The limits that were reached in building it.
         cautious: Whether a fit sets rarely logged actions aside, unless it is told otherwise.
         kind: The kind of Q, as `fit.kind` gives it.
-        modifiers: The columns on which a search thought that the contrasts depend.
+        propensity: The model of practice that chose their confounders.
+        plan_errors: Those of a plan that is among the features.
     """
 
     basis: Basis
@@ -84,12 +76,8 @@ class Features:
     notes: tuple[str, ...] = ()
     cautious: bool = True
     kind: str = "custom"
-    modifiers: tuple[int, ...] = ()
-
-    @property
-    def is_aided(self) -> bool:
-        """Whether a simulator proposed Q."""
-        return self.shrinkage is not None and self.shrinkage.proposal is not None
+    propensity: Propensity | None = None
+    plan_errors: ActionRamps | None = None
 
     def _build(self, data: Trajectories) -> "Features":
         return self

@@ -29,8 +29,11 @@ class Scope(SimpleNamespace):
 
     def size(self, name: str | int) -> int:
         """A number itself, or the one that a name in a declaration stands for."""
-        sizes = {
+        sizes: dict[str, Callable[[], int]] = {
             "actions": lambda: len(self.schema.actions),
+            "actions and forced": lambda: len(self.schema.actions) + 1,
+            "width": lambda: self.width,
+            "features and errors": lambda: len(self.theta) + getattr(self.plan_errors, "width", 0),
             "columns": lambda: len(self.schema.state_names),
             "features": lambda: len(self.basis.names),
             "occurring features": lambda: int(np.count_nonzero(self.span.scale)),

@@ -94,9 +94,11 @@ class _MinariMetadata(Document):
 
 
 MODEL = Format(
-    "offline-ggq model", 10, ModelFile, migrations.MODEL, migrations.RENAMED, checksum_since=8
+    "offline-ggq model", 11, ModelFile, migrations.MODEL, migrations.RENAMED, checksum_since=8
 )
-SIMULATOR = Format("offline-ggq simulator", 1, SimulatorFile, checksum_since=1)
+SIMULATOR = Format(
+    "offline-ggq simulator", 2, SimulatorFile, migrations.SIMULATOR, checksum_since=1
+)
 STUDY = Format("offline-ggq study", 1, _StudyFile)
 MINARI = Format("offline-ggq dataset", 3, _MinariMetadata, migrations.MINARI)
 

@@ -101,6 +101,14 @@ def _complete_questions(document: dict[str, Any]) -> None:
             question += [[]] * (1 + (len(question) == 3))
 
 
+def _group_noise_by_mean(document: dict[str, Any]) -> None:
+    parts = [document["reward"], *document["prizes"]]
+    for part in parts + [x for _, x in document["chain"] + document["start"]]:
+        while part["kind"] == "hurdle":
+            part = part["rest"]
+        part |= {"by_scale": False} if part["kind"] == "numeric" else {}
+
+
 # Errors call these keys what the file does. Each has the version that renamed it, and its old name.
 RENAMED = {"propensity": (6, "practice"), "disclosures": (6, "exposure")}
 _ADD_TREATMENTS = _adding("schema", action_columns=[], orders={}, layout=None)
@@ -131,4 +139,7 @@ MODEL = [
     # Version 9 added only a kind of factor.
     (10, _adding("short", columns=None, costs=None)),
     (10, _complete_questions),
+    (11, _adding("", plan_errors=None)),
+    (11, _adding("record", selection=[])),
 ]
+SIMULATOR = [(2, _group_noise_by_mean)]

@@ -14,7 +14,7 @@ from offline_ggq.formats.declaration import Array, Document, Part, Scope, demand
 from offline_ggq.formats.parts import Coefficients, FittedFile, StoredBasis, StoredRequirement
 from offline_ggq.model.basis import CustomBasis
 from offline_ggq.model.expressions import ACTION
-from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record
+from offline_ggq.model.fitted import Candidate, Deferred, FittedModel, Projection, Record
 from offline_ggq.model.intervals import CellErrors, DenseErrors, Sampling
 from offline_ggq.model.legacy import Move
 from offline_ggq.model.q_function import NoiseScale, QFunction, Span
@@ -56,6 +56,12 @@ def _settings(settings: dict[str, Any], scope: Scope) -> dict[str, Any]:
     return settings
 
 
+_Candidate = Annotated[
+    keys.Listed[tuple[str, NonNegativeFloat, NonNegativeFloat, bool]],
+    parsed(lambda row, _: Candidate(*row)),
+]
+
+
 class _Record(Part, builds=Record):
     kind: Literal["smooth", "trees", "simulated", "tabular", "formula", "paper", "custom"]
     features: str
@@ -70,6 +76,7 @@ class _Record(Part, builds=Record):
     settings: Annotated[dict[str, Any], keys.FINITE, parsed(_settings)]
     disclosures: list[str]
     cautions: dict[str, str]
+    selection: list[_Candidate]
 
 
 class _Custom(Part, builds=CustomBasis, kind="custom"):
@@ -107,7 +114,7 @@ _Covariance = Annotated[
 
 class _Caution(Part):
     noise: NonNegativeFloat
-    extreme: NonNegativeFloat
+    extreme: NonNegativeFloat | None
     diagonal: Annotated[str | None, _VARIANCES] = None
     triangle: Annotated[str | None, Array("triangle", "features", finite=False)] = None
     by_visits: list[StoredRequirement]
@@ -193,7 +200,7 @@ class _Averages(Part, builds=Projection):
     by_visit: _ForEachAction
     by_weight: _ForEachAction
     by_count: _ForEachAction
-    of_features: Annotated[str, Array("packed", "actions", "sieve terms", "features")]
+    of_features: Annotated[str, Array("packed", "actions", "sieve terms", "features and errors")]
     unseen: NonNegativeFloat
     dof: _DegreesOfFreedom = Field(alias="freedom")
 
@@ -262,6 +269,7 @@ class ModelFile(FittedFile):
     basis: Annotated[dict[str, Any], keys.of_kind("blocks", "custom")]
     theta: Coefficients
     span: _Span
+    plan_errors: Annotated[dict[str, Any], keys.of_kind("action ramps")] | None
     caution: _Caution | None = None
     short: _Short | None = None
 
@@ -285,9 +293,8 @@ class ModelFile(FittedFile):
         """The model, which knows nothing of its training."""
         noise_scale, by_visits = self.caution or (None, None)
         support = Support(self.support, self.propensity, by_visits or None)
-        q = QFunction(
-            self.schema_, self.gamma, self.basis, self.theta, self.span, support, noise_scale
-        )
+        linear = self.schema_, self.gamma, self.basis, self.theta, self.span
+        q = QFunction(*linear, support, noise_scale, self.plan_errors)
         return FittedModel(with_groups(q, *self.short) if self.short else q, self.record)
 
     @classmethod
@@ -335,7 +342,11 @@ class _WithIntervals(ModelFile):
         if record.reward_spread is not None and isinstance(errors, DenseErrors):
             is_shrunk = record.kind == "smooth" and np.isfinite(errors.covariance).all()
             demand(self.sampling or not is_shrunk, "'sampling' is missing")
-            has_score = self.moves and record.patients >= LEAST_PATIENTS and self.units > 1
+            has_score = (
+                (self.moves or self.plan_errors)
+                and record.patients >= LEAST_PATIENTS
+                and self.units > 1
+            )
             demand(self.averages or not has_score, "'averages' is missing")
 
     def build(self: Any, scope: Scope) -> FittedModel:

@@ -14,7 +14,7 @@ from offline_ggq.formats import keys
 from offline_ggq.formats.declaration import Array, Document, Part, Scope, demand, parsed
 from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Spline, Term, Values
 from offline_ggq.model.distributions import widened
-from offline_ggq.model.ensembles import Forests, Ramps
+from offline_ggq.model.ensembles import ActionRamps, Forests, Ramps
 from offline_ggq.model.expressions import ACTION, Expression, Pairs, evaluate
 from offline_ggq.model.support import Propensity, Requirement
 from offline_ggq.tables.columns import Label
@@ -24,6 +24,7 @@ from offline_ggq.tables.headers import header_key
 _READING: TypeAdapter[Reading | None] = TypeAdapter(
     Reading | None, config=ConfigDict(coerce_numbers_to_str=True, defer_build=True)
 )
+_FACTORS = "values", "spline", "indicator", "forests", "ramps", "action ramps"
 _Labels = Annotated[keys.Listed[tuple[Label, ...]], keys.DISTINCT]
 _Combination = Annotated[keys.NonEmpty[Label], parsed(lambda labels, _: tuple(labels))]
 _Names = Annotated[keys.Listed[tuple[str, ...]], keys.DISTINCT]
@@ -200,6 +201,20 @@ class _Ramps(Part, builds=Ramps, kind="ramps"):
     coefficients: Annotated[list[float], keys.one_for_each("products")]
 
 
+class _ActionRamps(Part, builds=ActionRamps, kind="action ramps"):
+    expressions: list[StoredExpression]
+    products: list[list[_Ramp]]
+    width: PositiveInt
+    weights: Annotated[str, Array("packed", "actions and forced", "products", "width")]
+
+    def build(self: Any, scope: Scope) -> ActionRamps:
+        return ActionRamps(self.expressions, self.products, self.weights)
+
+    @classmethod
+    def values_of(cls, thing: ActionRamps) -> dict[str, Any]:
+        return vars(thing) | {"width": thing.width}
+
+
 class _Term(Part):
     factors: list[NonNegativeInt]
     names: list[str | None]
@@ -213,9 +228,7 @@ class _Block(Part):
 class _Blocks(Part, builds=BlockBasis, kind="blocks"):
     """Terms share factors, so each is stored once and named by its position."""
 
-    factors: list[
-        Annotated[dict[str, Any], keys.of_kind("values", "spline", "indicator", "forests", "ramps")]
-    ]
+    factors: list[Annotated[dict[str, Any], keys.of_kind(*_FACTORS)]]
     blocks: list[_Block]
 
     def build(self: Any, scope: Scope) -> BlockBasis:

@@ -73,10 +73,12 @@ class _Numeric(Part, builds=distributions.Numeric, kind="numeric"):
     logged: bool
     ends: Annotated[list[float], keys.IN_ORDER]
     spacing: NonNegativeFloat
+    by_scale: bool
 
     def check(self, scope: Scope) -> None:
         is_table = len(self.noise) == len(self.cuts) + 1 and len({*map(len, self.noise)}) == 1
         demand(is_table, ".noise must have equal rows, one more than there are cuts")
+        demand(self.scale or not self.by_scale, ".by_scale needs a scale")
         demand(len(self.ends) == 2 or not (self.ends or self.spacing), ".ends must be two numbers")
 
 

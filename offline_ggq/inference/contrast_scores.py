@@ -119,14 +119,16 @@ class ContrastScores:
 
     def _sums_of_features(self) -> Floats:
         """Of the sieve times each action's features, less those of the rule's action."""
-        log, basis = self._crossed.log, self._model.basis
-        sums = np.zeros((*self._inverses.shape[:2], len(self._model.theta)))
+        log, features = self._crossed.log, self._model.with_errors
+        sums = np.zeros(
+            (*self._inverses.shape[:2], features(Pairs(log.current[:1], log.actions[:1])).shape[1])
+        )
         for some in batches(len(log)):
             states, h = log.current[some], scaled(self._h[some], self._crossed.weights[some])
-            best = basis.design(Pairs(states, self._best[some])).matrix
+            best = features(Pairs(states, self._best[some]))
             for action, wanted in enumerate(self._offered[some].T):
                 if len(rows := np.flatnonzero(wanted & (self._best[some] != action))):
-                    own = basis.design(Pairs(states[rows], np.full(len(rows), action))).matrix
+                    own = features(Pairs(states[rows], np.full(len(rows), action)))
                     sums[action] += cross(h[rows], own - best[rows])
         return sums
 
@@ -187,4 +189,5 @@ def scoring_of(solved: Solved, nuisance: NuisanceOptions, seed: Seed) -> Scoring
         return None
     # The score may be worked out twice, and must then be the same.
     number = int(np.random.default_rng(seed).integers(2**31)) if stored_seed(seed) is None else seed
-    return Scoring(sample, features if features.kind == "smooth" else None, nuisance, number)
+    is_reused = features.kind == "smooth" and features.plan_errors is None
+    return Scoring(sample, features if is_reused else None, nuisance, number)

@@ -22,12 +22,10 @@ from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import gram_of
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.recipes import AUTOMATIC_KINDS, Shrinkage
-from offline_ggq.inference.resolution import moves_for
+from offline_ggq.features.recipes import CALIBRATION, Shrinkage
 from offline_ggq.inference.small_samples import degrees_of_freedom, unseen_events
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import CellErrors, DenseErrors, Errors, Sampling
-from offline_ggq.model.legacy import Move
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
@@ -38,9 +36,6 @@ METHODS = ("corrected", "plain", "bootstrap")
 # Patients left out of a resample keep a trace of weight, so that no parameter loses all its data.
 _TRACE = 1e-6
 _RESAMPLES_IN_A_TASK = 10
-# A simulator places detail more finely than the targets' noise would allow, so only this share of
-# it counts as unresolved. Tuned on drug choice and on sepsis.
-_WITH_A_PROPOSAL = 0.4
 
 
 def grid_errors(process: EstimatedProcess, q: Floats, method: str) -> CellErrors:
@@ -98,9 +93,11 @@ def errors_of(
         return whole
 
     # Residuals are taken under the light penalty, which leaves less bias in them.
-    light, proposal = objective, shrinkage and shrinkage.proposal
+    light = objective
     if shrinkage is not None:
-        light = objective.with_penalty(shrinkage.light + (proposal.pin if proposal else 0))
+        light = objective.with_penalty(
+            shrinkage.light + (0 if shrinkage.pin is None else shrinkage.pin)
+        )
     system = light.system(theta)
     solve = factorised(light, system) if solution.converged else None
     if solve is None or patients < 2:
@@ -120,13 +117,9 @@ def errors_of(
         covariance[alone, alone] = np.nan
         return DenseErrors(method, patients, occurring, covariance), failures
     more = shrinkage.bias.toarray() + unseen
-    shrunk, tested = objective, root
-    if proposal:
-        # The real visits alone set the errors and the tests, since the proposal's own are unknown.
-        shrunk = objective.with_penalty(proposal.unaided + proposal.pin)
-        tested = solve(light.b - proposal.pull[objective.kept])
-    own = Inverse(shrunk.system(theta), np.sqrt(np.diag(shrunk.gram)))
-    total = own(own(scores + objective.restricted(more)).T) + np.outer(theta - root, theta - root)
+    tested = solve(light.b - shrinkage.pull[objective.kept])
+    own = Inverse(objective.system(theta), np.sqrt(np.diag(objective.gram)))
+    total = CALIBRATION**2 * own(own(scores + objective.restricted(more)).T)
     sampling = Sampling(objective.widened(tested)[occurring], laid_out(spread))
     return DenseErrors(method, patients, occurring, laid_out(total), sampling), failures
 
@@ -166,10 +159,9 @@ def _resample(
 
 
 class Uncertainty(NamedTuple):
-    """A fit's errors, its allowance for resolution, and any warnings about them."""
+    """A fit's errors, and any warnings about them."""
 
     errors: Errors
-    moves: list[Move]
     doubts: list[FitWarning]
 
 
@@ -180,24 +172,22 @@ def uncertainty_of(
     """Features that the user chose, and cells, keep their classical standard errors."""
     problem, sample, model, kind = solved.problem, solved.sample, solved.model, solved.features.kind
     if isinstance(problem, EstimatedProcess):
-        return Uncertainty(grid_errors(problem, solved.solution.theta, method), [], [])
-    moves: list[Move] = []
+        return Uncertainty(grid_errors(problem, solved.solution.theta, method), [])
     unseen: Floats | float = 0.0
     doubts: list[FitWarning] = []
-    if solved.solution.converged and kind in AUTOMATIC_KINDS:
-        residuals = solved.residuals
-        share = _WITH_A_PROPOSAL if solved.features.is_aided else 1
-        moves = [replace(x, weight=x.weight * share) for x in moves_for(model, sample, residuals)]
-        unseen = of_unseen_events(model, sample, residuals) if kind == "smooth" else 0.0
+    if solved.solution.converged and kind == "smooth":
+        unseen = of_unseen_events(model, sample, solved.residuals)
     if solved.covariance is None:
         errors, doubts = _sandwich(solved, method, resampling, unseen)
     else:
         everything = np.arange(len(model.theta))
-        errors = DenseErrors("halves", sample.totals.clusters, everything, solved.covariance)
+        errors = DenseErrors(
+            "halves", sample.totals.clusters, everything, CALIBRATION**2 * solved.covariance
+        )
     if sample.visits.cluster is not None:
         freedom = degrees_of_freedom(np.bincount(sample.clusters, sample.weights))
         errors = replace(errors, cluster_dof=freedom)
-    return Uncertainty(errors, moves, doubts)
+    return Uncertainty(errors, doubts)
 
 
 def _sandwich(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -36,7 +36,6 @@ from offline_ggq.inference.starts import (
 from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import practice_weights, with_ipcw, within
-from offline_ggq.nuisance.logit import fit_propensity, lend_terms
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.nuisance.propensity import FoldPropensities
 from offline_ggq.positivity.support import DeferredSupport
@@ -131,20 +130,22 @@ class CrossFit:
         self._workers = workers if workers and is_safe else Workers(1)
         trainings = [(self.dealt != k) & (self.dealt >= 0) for k in range(folds)]
         self.parts = parts = [*map(log.of_patients, trainings)]
+        self.support = DeferredSupport(log)
         fixed = None if relearns else self._with_terms(policy(log, self.starts.states), features)
         # A refusal needs no precise models, so none of the time for trees is spent on it.
         self._trees = fixed is None or not self._choices.objection([fixed.chances])
-        self.models = FoldPropensities(log, parts, nuisance, seed, trees=self._trees)
+        self.models = FoldPropensities(
+            lambda: self.support.propensity, parts, nuisance, seed, trees=self._trees
+        )
 
         def judged(k: int) -> FoldPolicy:
-            if relearns:
-                lend_terms(log, parts[k])
             if not log.records_chances:
                 self.models.model(k)
             return fixed or policy(parts[k], self.starts.states)
 
-        if relearns or (nuisance.propensity is None and not log.records_chances):
-            fit_propensity(log)
+        if nuisance.propensity is None and not log.records_chances:
+            # It is fitted here, once, and not by each thread.
+            _ = self.support.propensity
         stage = "Learning the rule without each fold" if relearns else "Modelling practice"
         is_small = relearns and len(log) < _FEWEST_FOR_THREADS
         policies = _each(Workers(1) if is_small else self._workers, judged, folds, stage)
@@ -163,7 +164,9 @@ class CrossFit:
             "Cross-fitting",
         )
         if relearns:
-            self.support = DeferredSupport(log, self.folds[-1].features)
+            self.support = DeferredSupport(
+                log, replace(self.folds[-1].features, propensity=self.support.propensity)
+            )
 
     def each_fold(self, work: Callable[[Fold], _Result]) -> list[_Result]:
         """Some work on every fold, shared among the cores."""
@@ -327,7 +330,7 @@ class CrossFit:
     ) -> Fold:
         log, (chances, policy, built, converged) = self.log, judged
         is_smooth = named_kind(features, log.schema) in ("auto", "smooth")
-        if built is None or built.kind != "smooth" or not is_smooth:
+        if built is None or built.kind != "smooth" or built.plan_errors or not is_smooth:
             own = chances[: len(log.visited)][training[log.visits.patient[log.visited_rows]]]
             built = build_features(features, part, self.gamma, own)
         check_size(built)

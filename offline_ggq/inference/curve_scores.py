@@ -15,7 +15,7 @@ the other way round. Nothing is simulated.
 """
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import chain, combinations, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +32,6 @@ from offline_ggq.inference.cross_fit import effective_size
 from offline_ggq.inference.curves import Totals
 from offline_ggq.inference.small_samples import leave_out_factors
 from offline_ggq.model.distributions import Conditioning
-from offline_ggq.model.ensembles import Product, Ramp, inputs_at, products_at
 from offline_ggq.model.expressions import Expression, Pairs, feasible_pairs
 from offline_ggq.model.simulator import SURVIVED, practice_probabilities
 from offline_ggq.model.support import LEAST_PATIENTS, Support
@@ -42,8 +41,8 @@ from offline_ggq.positivity.reach import Reach
 
 # There are at most this many terms, and one for every so many decisions.
 _MOST_TERMS, _ROWS_FOR_A_TERM = 150, 40
-# A measurement bends at these of its cuts, counted as a share of them all.
-_BENDS = (0.5, 0.25, 0.75)
+# A measurement has this many ways to bend.
+_BENDS = 3
 # The ridge on an action's own departure, and on what all share, in rows that say "no effect".
 _OF_AN_ACTION, _SHARED = 20.0, 1.0
 # The weights' penalty, as a number of rows that say "no effect" of each term.
@@ -56,28 +55,20 @@ _CONCENTRATED = "a few patients carry nearly all the weight by step {}"
 
 def state_terms(learning: Learning, states: States) -> Floats:
     """A constant, and then standardised terms: lines, bends, the models' own, and products."""
-    table, steps = learning.table, learning.steps
-    own = table.reading(set(range(steps.scene.width)), action=False, feasible=True)
-    inputs = table.inputs.some(own, np.arange(len(steps)))
-    lines = [inputs.line(j) for j in range(len(inputs))]
-    products: list[Product] = [(x,) for x in lines]
-    for share in _BENDS:
-        for j, (_, low, high) in enumerate(lines):
-            if len(cuts := inputs.cuts[j][~np.isnan(inputs.cuts[j])]) > 1:
-                products.append((Ramp(j, low + cuts[int(share * len(cuts))] * (high - low), high),))
-    for design in learning.designs():
-        for product in design.products:
-            named = ((design.expressions[x.input], x) for x in product)
-            part = [
-                x._replace(input=inputs.expressions.index(e))
-                for e, x in named
-                if e in inputs.expressions
-            ]
-            products += [tuple(sorted(part))] * bool(part)
-    products = [*dict.fromkeys([*products, *combinations(lines, 2)])]
-    count = max(min(_MOST_TERMS, len(steps) // _ROWS_FOR_A_TERM), len(lines))
-    values = inputs_at(inputs.expressions, Pairs(states, np.zeros(len(states), np.intp)))
-    terms = products_at(products[:count], values)
+    learning.dynamics(rewards=False)
+    columns, pairs = [*range(states.values.shape[1])], Pairs(states, np.zeros(len(states), np.intp))
+    inputs = learning.table.encoder.inputs(columns)
+    lines = [x.line.at(pairs) for x in inputs]
+    curves = [x.curve.at(pairs) for x in inputs if x.curve]
+    shapes = [
+        np.prod([x.at(pairs)[:1] for x in parts], axis=0) for parts in learning.shapes(columns)
+    ]
+    products = (x[:1] * y[:1] for x, y in combinations(lines, 2))
+    bends = [x[k : k + 1] for k in range(_BENDS) for x in curves]
+    count = max(min(_MOST_TERMS, len(learning.steps) // _ROWS_FOR_A_TERM) - sum(map(len, lines)), 0)
+    terms = np.vstack(
+        [np.empty((0, len(states))), *lines, *islice(chain(shapes, bends, products), count)]
+    )
     terms = terms[terms.std(axis=1) > 1e-9]
     # A rare flag is not scaled up, which would take its penalty away.
     terms = (terms.T - terms.mean(axis=1)) / terms.std(axis=1).clip(min=0.1)
@@ -156,7 +147,9 @@ class CurveScores:
         dealt[steps.patients] = folds
         if models is None:
             parts = [decisions.of_patients((dealt != k) & (dealt >= 0)) for k in range(count)]
-            models = FoldPropensities(decisions, parts, NuisanceOptions(), seed)
+            models = FoldPropensities(
+                lambda: learning.support.propensity, parts, NuisanceOptions(), seed
+            )
         found = models.of(decisions, dealt)
         self._propensities, self.notes = found.chances, learning.notes
         if raised := found.truncated.sum():

@@ -21,7 +21,7 @@ from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.lookup import hats, narrow
 from offline_ggq.data.schema import Schema
-from offline_ggq.model.ensembles import Forests, Ramps
+from offline_ggq.model.ensembles import ActionRamps, Forests, Ramps
 from offline_ggq.model.expressions import Expression, Pairs, evaluate, leaves
 from offline_ggq.tables.alignment import in_order_of
 
@@ -128,7 +128,7 @@ class Indicator:
         return stages, np.append(np.argsort(codes), -1)
 
 
-Factor = Values | Spline | Indicator | Forests | Ramps
+Factor = Values | Spline | Indicator | Forests | Ramps | ActionRamps
 
 
 class Products:

@@ -299,6 +299,8 @@ class Numeric:
         logged: Whether all this is of the logarithm.
         ends: The least and the greatest value, if values are held between those.
         spacing: The distance between the values that can occur, or 0.
+        by_scale: Whether it is the scale that is cut into groups. A rare, sharp fall then stays
+            with the actions and the states in which it happens.
     """
 
     mean: Predictor
@@ -308,17 +310,17 @@ class Numeric:
     logged: bool
     ends: list[float]
     spacing: float
+    by_scale: bool = False
 
     def draw(self, conditioning: Conditioning, uniforms: Floats) -> Floats:
         """A value for each row, from its uniform number."""
         means, table = self.mean(conditioning), np.array(self.noise)
         scaled = uniforms * table.shape[1]
         places = scaled.astype(np.intp)
+        scales = np.ones(1) if self.scale is None else self.scale(conditioning)
         for cut in self.cuts:
-            places += (means > cut) * table.shape[1]
-        noise = table.take(places, mode="clip")
-        if self.scale is not None:
-            noise *= self.scale(conditioning).clip(min=LEAST_SCALE)
+            places += ((scales if self.by_scale else means) > cut) * table.shape[1]
+        noise = table.take(places, mode="clip") * scales.clip(min=LEAST_SCALE)
         values = np.exp(means + noise) if self.logged else means + noise
         if self.spacing:
             # Rounding at random keeps the mean. What is left of the uniform number decides.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints, group
+from offline_ggq.base.arrays import Floats, Ints, batches, group
 from offline_ggq.base.compiling import compiled
 from offline_ggq.model.expressions import Expression, Pairs, evaluate
 
@@ -161,7 +161,12 @@ def inputs_at(expressions: list[Expression], pairs: Pairs) -> Floats:
     return inputs
 
 
-def products_at(products: Sequence[Product], inputs: Floats, weights: Floats = _ONCE) -> Floats:
+def products_at(
+    products: Sequence[Product],
+    inputs: Floats,
+    weights: Floats = _ONCE,
+    plan: tuple[Ints, Ints, Floats] | None = None,
+) -> Floats:
     """A row for each product, from a row for each input.
 
     With `weights`, the inputs come in runs, one for each row of those. A run gives its mean of
@@ -169,7 +174,7 @@ def products_at(products: Sequence[Product], inputs: Floats, weights: Floats = _
     """
     count, draws = len(products), weights.shape[1]
     rows, shares = np.zeros((count, inputs.shape[1] // draws)), np.full(count, 1 / draws)
-    _add_products(inputs, *_plan_of(products), shares, np.arange(count), weights, rows)
+    _add_products(inputs, *(plan or _plan_of(products)), shares, np.arange(count), weights, rows)
     return rows
 
 
@@ -214,3 +219,46 @@ def _add_products(
                     for draw in range(draws):
                         total += drawn[draw] * run[draw]
                     target[n] += total
+
+
+@dataclass(frozen=True, eq=False)
+class ActionRamps:
+    """Some columns, each of which weighs the same `products` in another way for each action.
+
+    Attributes:
+        weights: Its axes are the action, the product and the column. After the actions comes one
+            more entry, for states without a choice.
+    """
+
+    expressions: list[Expression]
+    products: Sequence[Product]
+    weights: Floats
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return int(self.weights.shape[2])
+
+    def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
+        """The position and the value of every column, for each row."""
+        return np.broadcast_to(np.arange(self.width), (len(pairs), self.width)), self(pairs)
+
+    def __call__(self, pairs: Pairs) -> Floats:
+        values = np.empty((len(pairs), self.width))
+        for rows in batches(len(pairs), 8 * _ROWS_FOR_A_TERM):
+            some = pairs[rows]
+            inputs = inputs_at(self.expressions, some)
+            # A state mostly comes once for each action, and its products are worked out once.
+            is_new = np.append(True, np.diff(inputs).any(axis=0))
+            terms = products_at(
+                self.products, np.ascontiguousarray(inputs[:, is_new]), plan=self._plan
+            )
+            entries = np.where(some.states.has_choice, some.actions, -1)
+            used, places = np.unique(entries, return_inverse=True)
+            sums = np.tensordot(terms, self.weights[used], (0, 1))
+            values[rows] = sums[is_new.cumsum() - 1, places]
+        return values
+
+    @cached_property
+    def _plan(self) -> tuple[Ints, Ints, Floats]:
+        return _plan_of(self.products)

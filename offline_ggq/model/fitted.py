@@ -111,6 +111,15 @@ def signed_means(sieve: Basis, states: States, weights: Floats, actions: Ints) -
     return np.asarray((taken - replaced).T * (weights / weights.sum()) @ matrix)
 
 
+class Candidate(NamedTuple):
+    """A kind of Q, its mean squared error on held-out patients, and that loss's standard error."""
+
+    kind: str
+    loss: float
+    se: float
+    chosen: bool
+
+
 @dataclass(frozen=True)
 class Record:
     """How a fit was made, and what went wrong in it."""
@@ -132,6 +141,7 @@ class Record:
     disclosures: list[str] = field(default_factory=list)
     # Those of the warnings that a check of an assumption gave, by the name of the check.
     cautions: dict[str, str] = field(default_factory=dict)
+    selection: list[Candidate] = field(default_factory=list)
 
     @property
     def other_warnings(self) -> list[str]:
@@ -243,6 +253,8 @@ class FittedModel:
         """The method, and the kind of Q that it fitted."""
         if self.record.solver == "value iteration":
             return "Value iteration with a tabular Q"
+        if self.q_function.plan_errors is not None:
+            return "GGQ around a plan in a learned simulator"
         return _TITLES[self.record.kind]
 
     @property
@@ -276,7 +288,7 @@ class FittedModel:
 
     def rows_of(self, pairs: Pairs, features: Sparse | None = None) -> Sparse:
         """Each pair's `features`, and then the sizes of the errors that the fit cannot resolve."""
-        features = self.q_function.basis.design(pairs).matrix if features is None else features
+        features = self.q_function.with_errors(pairs, features)
         if not self.moves:
             return features
         further = sparse.csr_array(unresolved(self.q_function, self.moves, pairs))

@@ -111,7 +111,7 @@ class Errors:
         """The least error that each row times θ can have."""
         if self.rounding is None:
             return np.zeros(combinations.shape[0])
-        return np.asarray(np.sqrt(combinations.power(2) @ self.rounding**2))
+        return np.asarray(np.sqrt(self._split(combinations)[0].power(2) @ self.rounding**2))
 
     def sampler(self, rng: np.random.Generator, count: int = DRAWS) -> Callable[[Sparse], Floats]:
         """Gives, for each row, the same `count` normal draws of the error in θ times that row."""

@@ -1,4 +1,4 @@
-"""What only stored models will need, once the learner that gave rise to it is gone.
+"""What only stored models need.
 
 Formats 5 to 10 hold an *allowance for resolution*: an error for detail in the contrasts that was
 too fine for the data. Each `Move` shifts one column, and whatever the contrasts then do beyond that

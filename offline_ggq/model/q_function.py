@@ -1,10 +1,13 @@
 """A fitted Q function, the rule that it gives, and where it can be believed.
 
-The same actions compete for the rule and for the Bellman maximum.
+The maximum of noisy estimates favours the noisiest, so a rule is *cautious* toward rare actions.
 
-The maximum of noisy estimates favours the noisiest. So the well-logged actions compete, or, where
-there is none, the one that practice takes most. The best of these is the *incumbent*. Any other
-action joins them only if its lead over the incumbent clears a bar:
+Where θ is shrunk, an action's Q is marked down by the standard error of its contrast with
+practice's favourite, times (30 / m - 1) (1 - p / the favourite's p). Here p is its propensity, and
+m is p times the number of logged choices. So equally likely actions lose nothing.
+
+Otherwise the well-logged actions compete, or, where there is none, the one that practice takes
+most. The best of these is the *incumbent*. Any other joins them only if its lead clears a bar:
 
     bar = rarity × max(4 σ √h, 1.5 R h)        rarity = 1 - √(its propensity / the incumbent's)
 
@@ -18,13 +21,15 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse, batches, row_counts
 from offline_ggq.base.sparse_rows import quadratic_forms
 from offline_ggq.data.schema import Schema, States, once_for_each
 from offline_ggq.model.basis import Basis, Design
+from offline_ggq.model.ensembles import ActionRamps
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.support import LEAST_PATIENTS, Standing, Support
+from offline_ggq.model.support import LEAST_PATIENTS, Propensity, Standing, Support
 
 # A stray action clears the bar by chance about 3 times in 100,000, which leaves room for the many
 # states and actions that are tried.
@@ -37,6 +42,8 @@ _ALIKE = 0.9
 # In a category where no action is well logged, smooth features only borrow from the others. Rarity
 # then counts this many times: the bar is full once a propensity is two thirds of the other.
 _BORROWED = 5.0
+# An action is marked down if a log of such states would hold fewer visits than this that took it.
+_AMPLE = 30
 NOT_CONVERGED = "the fit did not converge"
 NOT_ESTIMABLE = "the data do not determine the value of one of the actions here"
 # A row is outside the span if more than this share of its length is. That is well above what a
@@ -61,12 +68,30 @@ def trusted_in(support: Support, states: States) -> Bools:
     return trusted(support.standing(states), states.feasible)
 
 
+def rarities(propensity: Propensity | None, states: States) -> Floats:
+    """For each state and action, by how many standard errors its Q is marked down."""
+    if propensity is None:
+        return np.zeros(states.feasible.shape)
+    probabilities = propensity.probabilities(states) + 1e-100
+    scarcity = (_AMPLE / (propensity.choices * probabilities) - 1).clip(min=0)
+    return np.asarray(scarcity * (1 - probabilities / probabilities.max(axis=1, keepdims=True)))
+
+
+def usual_in(propensity: Propensity | None, states: States) -> Bools:
+    """The feasible actions that enter the Bellman maximum."""
+    is_usual = rarities(propensity, states) < _AMPLE / LEAST_PATIENTS - 1
+    return np.asarray(states.feasible & is_usual)
+
+
 @dataclass(frozen=True, eq=False)
 class NoiseScale:
-    """What a lead is measured against: σ, R, and W⁻¹, of which a grid has only the diagonal."""
+    """What a lead is measured against: σ, R, and W⁻¹, of which a grid has only the diagonal.
+
+    With no R, rare actions are marked down, and there is no shortlist.
+    """
 
     noise: float
-    extreme: float
+    extreme: float | None
     inverse: Floats
 
     @property
@@ -84,7 +109,7 @@ class NoiseScale:
         """What each difference of features must lead by, before the allowance for rarity."""
         leverage = self.leverage(differences)
         by_noise = _STANDARD_ERRORS * self.noise * np.sqrt(leverage)
-        return np.maximum(by_noise, _EXTREMES * self.extreme * leverage)
+        return np.maximum(by_noise, _EXTREMES * (self.extreme or 0) * leverage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +169,16 @@ class Shortlist:
         return np.asarray(admitted)
 
 
+@dataclass(frozen=True, eq=False)
+class Usual(Shortlist):
+    """The shortlist of a shrunk fit, whose `support` needs only the propensity."""
+
+    def of(self, states: States, design: Design, standing: Standing | None = None) -> Bools:
+        """For each row of the design, whether it competes."""
+        propensity = None if self.support is None else self.support.propensity
+        return np.asarray(usual_in(propensity, states)[states.feasible] & design.defined)
+
+
 @runtime_checkable
 class Policy(Protocol):
     """Anything that acts on states in the package's own arrays."""
@@ -197,7 +232,10 @@ class Valued(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class QFunction:
-    """Q(s, a) = θᵀφ(s, a). The rule is cautious with a `noise_scale`, and else plain greedy."""
+    """Q(s, a) = θᵀφ(s, a). The rule is cautious with a `noise_scale`, and else plain greedy.
+
+    If a feature is a plan in a simulator, `plan_errors` has the independent errors in that plan.
+    """
 
     schema: Schema
     gamma: float
@@ -206,6 +244,14 @@ class QFunction:
     span: Span
     support: Support
     noise_scale: NoiseScale | None = None
+    plan_errors: ActionRamps | None = None
+
+    def with_errors(self, pairs: Pairs, features: Sparse | None = None) -> Sparse:
+        """Each pair's `features`, and then the size of each independent error of a plan."""
+        features = self.basis.design(pairs).matrix if features is None else features
+        if self.plan_errors is None:
+            return features
+        return sparse.hstack([features, sparse.csr_array(self.plan_errors(pairs))], format="csr")
 
     def design(self, pairs: Pairs) -> Design:
         """Features that count as defined only where the data determine Q."""
@@ -265,17 +311,20 @@ class QFunction:
         reference = self.schema.reference
         for rows in batches(len(states)):
             q, design = self._q_of(states[rows])
-            competing = self._competing(states[rows], design)
-            score = np.where(competing & ~np.isnan(q), q, -np.inf)
+            competing, marked = self._competing(states[rows], q, design)
+            score = np.where(competing & ~np.isnan(q), marked, -np.inf)
             top = score.max(axis=1, keepdims=True)
             tied = competing & (score >= top - 1e-12 * np.abs(top))
             chosen.q[rows] = q
             chosen.best[rows] = np.where(tied[:, reference], reference, tied.argmax(axis=1))
         return chosen
 
-    def _competing(self, states: States, design: Design) -> Bools:
+    def _competing(self, states: States, q: Floats, design: Design) -> tuple[Bools, Floats]:
+        """The actions that compete, and the values by which they do."""
         if self.noise_scale is None:
-            return states.feasible
+            return states.feasible, q
+        if self.noise_scale.extreme is None:
+            return self._marked_down(states, q, design, self.noise_scale)
         is_grid, competing = self.noise_scale.is_grid, np.zeros(states.feasible.shape, bool)
         shortlist = Shortlist(None if is_grid else self.support, self.theta, self.noise_scale)
         competing[states.feasible] = shortlist.of(states, design)
@@ -285,4 +334,25 @@ class QFunction:
             blind |= self.support.foreign(states)
         if blind.any():
             competing[blind] = favourites(self.support.propensities(states[blind]))
-        return competing
+        return competing, q
+
+    def _marked_down(
+        self, states: States, q: Floats, design: Design, scale: NoiseScale
+    ) -> tuple[Bools, Floats]:
+        propensities, marked = self.support.propensities(states), q.copy()
+        rarity, usual = rarities(self.support.propensity, states), propensities.argmax(axis=1)
+        rivals = np.fmax.reduce(np.where(rarity > 0, np.nan, q), axis=1, keepdims=True)
+        rows, actions = np.nonzero((rarity > 0) & (q > rivals))
+        places = states.feasible.cumsum().reshape(q.shape) - 1
+        differences = (
+            design.matrix[places[rows, actions]] - design.matrix[places[rows, usual[rows]]]
+        )
+        variances = scale.noise**2 * scale.leverage(differences)
+        if self.plan_errors is not None:
+            rare, common = (
+                self.plan_errors(Pairs(states[rows], x)) for x in (actions, usual[rows])
+            )
+            variances += np.sum((rare - common) ** 2, axis=1)
+        marked[rows, actions] -= rarity[rows, actions] * np.sqrt(variances)
+        is_foreign = self.support.foreign(states)[:, None]
+        return np.where(is_foreign, favourites(propensities), states.feasible), marked

@@ -1,7 +1,5 @@
 """The Wald test that Q, or the contrasts between actions, do not depend on a state column."""
 
-from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +13,8 @@ from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.model.intervals import DenseErrors, Errors, Sampling
 from offline_ggq.model.q_function import QFunction
 
-# These only choose the directions to test, so a sample is enough. Every fit runs the quick tests.
-_MOST_PAIRS, _QUICK_PAIRS = 40_000, 4_000
+# These only choose the directions to test, so a sample is enough.
+_MOST_PAIRS = 40_000
 # Shrunken features have many directions that hardly move Q; each would cost a degree of freedom.
 _SHARE_KEPT = 0.99
 # An error under this share of Q is rounding.
@@ -46,15 +44,14 @@ def wald_test(
     *,
     contrasts_only: bool,
     seed: Seed,
-    pairs: int = _MOST_PAIRS,
 ) -> WaldTest:
-    """Tests the column `name` over some states, in about so many `pairs` with an action."""
+    """Tests the column `name` over some states."""
     if not isinstance(errors, DenseErrors):
         raise InputError("a grid this large has too many parameters for a Wald test")
     if errors.method == "halves":
         raise InputError("boosted trees have no parameters to test; fit a formula for a Wald test")
     column = q_function.schema.state_position(name)
-    changes = _changes(q_function, states, column, contrasts_only, seed, pairs)
+    changes = _changes(q_function, states, column, contrasts_only, seed)
     gram = changes[np.ix_(errors.occurring, errors.occurring)]
     scale = np.sqrt(np.diag(gram))
     moved = np.flatnonzero(scale > 1e-9 * q_function.span.scale[errors.occurring])
@@ -84,32 +81,14 @@ def wald_test(
     return WaldTest(statistic, df, float(special.fdtrc(df, patients - df, ratio)))
 
 
-def clear_modifiers(
-    q_function: QFunction, errors: Errors, states: States, columns: Sequence[int]
-) -> list[str]:
-    """Those of some columns on which the contrasts depend at the 5% level.
-
-    The search could have picked any state column, so Bonferroni's correction counts them all.
-    """
-    names, clear = q_function.schema.state_names, []
-    for name in (names[j] for j in columns):
-        # Where there can be no test, there is no claim.
-        with suppress(InputError):
-            test = wald_test(
-                q_function, errors, states, name, contrasts_only=True, seed=0, pairs=_QUICK_PAIRS
-            )
-            clear += [name] * (test.p_value * len(names) < 0.05)
-    return clear
-
-
 def _changes(
-    q_function: QFunction, states: States, column: int, contrasts_only: bool, seed: Seed, most: int
+    q_function: QFunction, states: States, column: int, contrasts_only: bool, seed: Seed
 ) -> Floats:
     """The Gram matrix of what happens to the features when states trade values of the column."""
     rng = np.random.default_rng(seed)
     states = states[states.has_choice] if contrasts_only else states
     states = states[np.lexsort(states.values.T)]
-    count = most // states.feasible.shape[1]
+    count = _MOST_PAIRS // states.feasible.shape[1]
     picks = rng.integers(len(states), size=(2, count)) if len(states) else np.empty((2, 0), int)
     pairs, rows = feasible_pairs(states[picks[0]])
     values = pairs.states.values.copy()

@@ -25,7 +25,7 @@ from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.nuisance.dropout import DropoutWeights, dropout_weights
-from offline_ggq.nuisance.smoother import Smoother, fit_smoother
+from offline_ggq.nuisance.regression import Smoother, fit_smoother
 
 _Data = TypeVar("_Data", bound=Cohort)
 # Where rows are complete under this share of their usual rate, the estimated chance is mostly

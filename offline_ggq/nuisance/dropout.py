@@ -16,7 +16,7 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.nuisance.clearing import Flag, Present, p_value_of, standardised
-from offline_ggq.nuisance.smoother import Smoother, fit_smoother
+from offline_ggq.nuisance.regression import Smoother, fit_smoother
 
 # The level of the test that the loss follows the reward.
 _LEVEL = 0.002

@@ -12,7 +12,7 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.boosting import state_inputs
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.nuisance.logit import PropensityLogit, fit_propensity, lend_terms
+from offline_ggq.nuisance.logit import PropensityLogit
 from offline_ggq.nuisance.options import NuisanceOptions, fitted_copy, inputs_of, restricted_choices
 from offline_ggq.nuisance.regression import boosted
 
@@ -39,16 +39,17 @@ class Propensities(NamedTuple):
 
 
 class FoldPropensities:
-    """A model for each fold, which is fitted to its part of the `whole` when first wanted.
+    """A model for each fold, which is fitted when it is first wanted.
 
     Args:
+        whole: Gives the automatic model of all the patients, whose terms the folds keep.
         parts: The patients outside each fold.
         trees: Whether trees may correct an automatic model.
     """
 
     def __init__(
         self,
-        whole: Trajectories,
+        whole: Callable[[], PropensityLogit | None],
         parts: list[Trajectories],
         nuisance: NuisanceOptions,
         seed: Seed,
@@ -90,8 +91,7 @@ class FoldPropensities:
             return _certain
         if self._nuisance.propensity is not None:
             return _classified(logged, self._nuisance.propensity, self._seed)
-        lend_terms(self._whole, part)
-        if (propensity := fit_propensity(part)) is None:
+        if (whole := self._whole()) is None or (propensity := whole.refitted(part)) is None:
             return _certain
         return (
             _corrected(logged, propensity, self._seed) if self._trees else propensity.probabilities

@@ -13,7 +13,7 @@ from scipy import sparse, special
 
 from offline_ggq.base.arrays import Floats, group
 from offline_ggq.data.trajectories import Trajectories, Weigher
-from offline_ggq.nuisance.logit import PropensityLogit, fit_propensity
+from offline_ggq.model.support import Propensity
 
 # The level of the test that the weights matter. Confounding that could mislead is far beyond it.
 _LEVEL = 0.001
@@ -23,7 +23,7 @@ _LEVEL = 0.001
 class Stabiliser:
     """These weights, on top of any that the data had `before`."""
 
-    propensity: PropensityLogit
+    propensity: Propensity
     before: Weigher | None
 
     def __call__(self, data: Trajectories) -> Floats:
@@ -46,9 +46,11 @@ def chances_vary(data: Trajectories) -> bool:
     return len(group([data.actions[free], recorded[free]])[0]) > len(np.unique(data.actions[free]))
 
 
-def stabiliser_for(data: Trajectories, residuals: Floats) -> Stabiliser | None:
+def stabiliser_for(
+    data: Trajectories, propensity: Propensity | None, residuals: Floats
+) -> Stabiliser | None:
     """None unless some action's residuals go with the weights, as in Hausman's test."""
-    if (propensity := fit_propensity(data)) is None:
+    if propensity is None:
         return None
     stabiliser = Stabiliser(propensity, data.weigher)
     # The weights have mean 1 for each state and action, if they say anything beyond the state.

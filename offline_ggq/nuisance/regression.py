@@ -4,6 +4,7 @@ Boosted trees correct a smooth nuisance model, for as long as held-out patients 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,11 @@ from offline_ggq.features.boosting import (
     state_inputs,
 )
 from offline_ggq.model import expressions as ex
+from offline_ggq.model.distributions import Conditioning, Predictor
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.nuisance.options import fitted_copy, inputs_of
+from offline_ggq.regression.encoder import Encoder
+from offline_ggq.regression.fitted import regress
 
 # One in this many patients is held out, to say how many trees to keep.
 _PARTS = 4
@@ -131,3 +135,30 @@ class ByAction:
 
     def _inputs(self, states: States) -> pd.DataFrame:
         return inputs_of(self._schema, states, self._restricted)
+
+
+@dataclass(frozen=True, eq=False)
+class Smoother:
+    """An automatic regression on the state and the action. With no `function` it is the `mean`."""
+
+    mean: float
+    function: Predictor | None = None
+
+    def __call__(self, pairs: Pairs) -> Floats:
+        if self.function is None:
+            return np.full(len(pairs), self.mean)
+        return self.function(Conditioning(pairs, pairs))
+
+
+def fit_smoother(data: Trajectories) -> Smoother:
+    """Regress the rewards of `data`, which must have some, on its states and actions."""
+    outcomes, encoder = (
+        data.rewards,
+        Encoder(data.schema, Pairs(data.current, data.actions), data.clusters),
+    )
+    if not np.ptp(outcomes):
+        return Smoother(data.mean_reward)
+    binary = bool(np.isin(outcomes, (0, 1)).all())
+    regression = regress(encoder, np.arange(len(data)), outcomes, data.weights, binary=binary)
+    ramps = regression.ramps(regression.fit(outcomes, data.weights)[0])
+    return Smoother(data.mean_reward, Predictor(ramps, binary))

@@ -216,12 +216,7 @@ def measure(
         requirements.append(Requirement(cells, where, forced, "hole"))
     notes += ["Support was not checked for every pair of columns."] * (not complete)
     requirements += [
-        Requirement(
-            x.modelled,
-            f"the features leave out {x.what}",
-            forced,
-            "foreign" if x.confounds else "few",
-        )
+        Requirement(x.modelled, f"the features leave out {x.what}", forced, "foreign")
         for x in features.omissions
         if x.forced == forced
     ]
@@ -260,11 +255,9 @@ class DeferredSupport(Support):
     @property
     def notes(self) -> list[str]:
         """The limits that were reached in measuring it."""
-        unsettled = self.propensity is not None and not self.propensity.settled
-        stopped = "The propensity model was stopped before it had settled."
-        cramped = self.propensity is not None and not self.propensity.complete
-        no_room = "Some curves and products that move the choice of action had no room."
-        return self._with_choice.notes + [stopped] * unsettled + [no_room] * cramped
+        cramped = self.propensity is not None and not self.propensity.regression.complete
+        stopped = "The search for terms that move the choice of action reached a limit."
+        return self._with_choice.notes + [stopped] * cramped
 
     @cached_property
     def requirements(self) -> list[Requirement]:  # type: ignore[override]
@@ -282,7 +275,8 @@ class DeferredSupport(Support):
     @cached_property
     def propensity(self) -> PropensityLogit | None:  # type: ignore[override]
         """The model of practice, if the log shows two choices."""
-        return fit_propensity(self._data)
+        known = self._features.propensity
+        return known if isinstance(known, PropensityLogit) else fit_propensity(self._data)
 
     @cached_property
     def _with_choice(self) -> Measured:

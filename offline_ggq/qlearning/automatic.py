@@ -1,28 +1,45 @@
-"""The default learner: smooth terms, unless held-out patients call for more."""
+"""The default learner: a plan in a learned simulator, which the real visits correct.
+
+A transition gives Q one noisy target. A simulator learns from every column of the next state, and
+then averages that noise away. It can also be wrong, so its Q is only the prior mean in GGQ's
+equation, and smooth terms take up whatever pattern is left in the real visits' residuals.
+"""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
-from offline_ggq.base.arrays import Seed
+import numpy as np
+from scipy import sparse
+
+from offline_ggq.base.arrays import Floats, Sparse
+from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
-from offline_ggq.features.auto.assembly import features_of
-from offline_ggq.features.auto.regression import held_out_errors
+from offline_ggq.dynamics.boundaries import is_intricate, with_boundaries
+from offline_ggq.dynamics.learning import Given, Learning
+from offline_ggq.dynamics.modeller import MOST_LABELS
+from offline_ggq.dynamics.steps import steps_of_weighted
 from offline_ggq.features.boosting import lightgbm_problem
-from offline_ggq.features.recipes import Features
-from offline_ggq.nuisance.logit import lend_terms
-from offline_ggq.qlearning.contest import Choice, contest
-from offline_ggq.qlearning.features import smooth_terms
+from offline_ggq.features.recipes import CALIBRATION, Features, Shrinkage
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
+from offline_ggq.model.q_function import usual_in
+from offline_ggq.nuisance.logit import PropensityLogit, confounders_of, fit_propensity
+from offline_ggq.nuisance.recorded import Stabiliser
+from offline_ggq.qlearning.features import SmoothTerms
+from offline_ggq.qlearning.fitted_q import NextStates, bellman_targets
 from offline_ggq.qlearning.learner import Solved, Task
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
 from offline_ggq.qlearning.linear_ggq import LinearLearner, TabularLearner
-from offline_ggq.qlearning.proposal import limit_of, proposed
+from offline_ggq.qlearning.planning import Plan, plan
+from offline_ggq.qlearning.selection import selection_for
 from offline_ggq.qlearning.trees import TreeLearner
 
-_FOLDS = 5
-# A cohort with over four times this many pairs of a visit and an action is first tried on a part
-# of that size. If trees win there, the long search for smooth terms on the whole is spared.
-_PILOT_PAIRS = 80_000
-_BETTER = "that predicts held-out patients better than smooth terms do"
-_UNSTABLE = "smooth terms gave no solution that the rewards allow"
+PLAN_NAME = "simulated Q"
+_FEWEST_PATIENTS = 30
+# The simulator learns from at most this many transitions, and models at most so many columns.
+_MOST_TRANSITIONS, _MOST_COLUMNS = 60_000, 30
+# A term of the correction is this much less likely than in other regressions.
+_DOUBT = 0.1
 
 
 @dataclass(frozen=True)
@@ -34,72 +51,146 @@ class SmoothLearner:
     is_automatic = True
 
     def solve(self, task: Task) -> Solved:
-        features = features_of(smooth_terms(task.sample, task.gamma).fits)
-        return LinearLearner(features, self.solver).solve(task)
+        """With no simulator, and no other candidate."""
+        return LinearLearner("smooth", self.solver).solve(task)
 
 
 @dataclass(frozen=True)
 class AutomaticLearner:
-    """`cells` is the learner for a parameter in each cell, if that should win.
+    """`cells` is the learner for a parameter in each cell, if that should be selected.
 
-    `simulator` says whether a simulator proposes Q. None leaves that to held-out patients.
-    Without `contests`, smooth terms stand unless they are unstable.
+    Attributes:
+        simulator: Whether to plan in one. None does so unless that would take long.
+        selects: Whether trees and cells are candidates too.
     """
 
     cells: TabularLearner
     simulator: bool | None = None
-    contests: bool = True
+    selects: bool = True
     most_transitions = MOST_SAMPLED
     is_automatic = True
 
     def solve(self, task: Task) -> Solved:
-        if trouble := lightgbm_problem():
-            warning = f"Only smooth terms were tried, since {trouble}."
-            return replace(SmoothLearner().solve(task), warnings=[warning])
-        if task.sample.totals.patients < 2:
-            return SmoothLearner().solve(task)
-        pilot = _piloted(task) if self.contests else None
-        choice = pilot or _chosen(task.sample, task.gamma, task.seed, self.contests)
-        if self.simulator is not False and (aided := proposed(task, choice, bool(self.simulator))):
-            found = LinearLearner(aided).solve(task)
-            if found.solution.converged:
-                return found
-        winner = choice.winner
-        smooth = features_of(choice.fits) if winner == "smooth" else None
-        # The search's designs take far more memory than its result, and the solve needs the room.
-        del pilot, choice
-        found = self._unaided(task, winner, smooth)
-        if self.simulator is None and task.gamma and (limit := limit_of(task)):
-            found.notes.append(f"No simulator was tried, since {limit}.")
+        """The one path, and then the choice among the candidates."""
+        data = task.sample
+        if self.selects and _is_a_board(task):
+            return _explained(self.cells.solve(task), "The states are many labels that recur.")
+        propensity = fit_propensity(data)
+        limit = "" if self.simulator is False else _limit(task, bool(self.simulator))
+        if self.simulator is False or limit or not task.gamma:
+            terms = SmoothTerms(data, propensity).for_discount(task.gamma)
+            features, prior = terms.features(), np.zeros(len(data))
+        else:
+            terms, features, prior = _planned(task, propensity)
+        found = LinearLearner(features).solve(task)
+        if self.selects or not found.solution.converged:
+            selection = selection_for(found, terms, prior, task)
+            if (kind := selection.chosen) != "smooth":
+                learner = self.cells if kind == "tabular" else TreeLearner()
+                found = _explained(learner.solve(task), selection.reason)
+            found.selection.extend(selection.candidates)
+            if trouble := lightgbm_problem():
+                found.warnings.append(f"Only smooth terms were tried, since {trouble}.")
+        found.notes.extend([f"No simulator was used, since {limit}."] * bool(limit))
         return found
 
-    def _unaided(self, task: Task, winner: str, smooth: Features | None) -> Solved:
-        if smooth is not None:
-            found = LinearLearner(smooth).solve(task)
-            return found if found.solution.converged else TreeLearner(_UNSTABLE).solve(task)
-        is_whole = isinstance(task.data, Trajectories) or len(task.sample) == len(task.data)
-        if winner != "cells" or not is_whole:
-            return TreeLearner(_UNSTABLE if winner == "unstable" else _BETTER).solve(task)
-        found = self.cells.solve(task)
-        text = f"automatic. Q has a parameter for each state and action, since {_BETTER}."
-        return replace(found, features=replace(found.features, description=text))
+
+def _explained(found: Solved, reason: str) -> Solved:
+    text = f"automatic. {found.features.description.rstrip('.')}. {reason}"
+    return replace(found, features=replace(found.features, description=text))
 
 
-def _piloted(task: Task) -> Choice | None:
-    totals = task.sample.totals
-    if totals.pairs <= 4 * _PILOT_PAIRS or totals.patients <= 2 * _FOLDS:
-        return None
-    part = task.sample.thinned(max(_PILOT_PAIRS / totals.pairs, 2 * _FOLDS / totals.patients))
-    lend_terms(task.sample, part)
-    choice = _chosen(part, task.gamma, task.seed)
-    return None if choice.winner == "smooth" else choice
+def _changes(data: Trajectories) -> tuple[int, int]:
+    """How many columns ever change in a step, and the most labels that one of those has."""
+    changes = (data.current.values[data.continuing] != data.following.values).any(axis=0)
+    labels = [len(data.schema.levels.get(x, ())) for x in data.state_names]
+    return int(changes.sum()), int(np.max(changes * labels))
 
 
-def _chosen(data: Trajectories, gamma: float, seed: Seed, contests: bool = True) -> Choice:
-    fits, targets, given_up, unfinished = smooth_terms(data, gamma, gives_up=True)
-    if given_up or not contests:
-        return Choice("unstable" if given_up else "smooth", data, fits, targets)
-    folds = data.folds(_FOLDS, seed)
-    errors = held_out_errors(fits, targets, folds)
-    winner = contest(data, targets, errors, folds, unfinished) or "smooth"
-    return Choice(winner, data, fits, targets)
+def _is_a_board(task: Task) -> bool:
+    """Whether states only move among many labels, so that smooth terms would be a slow table."""
+    data = task.sample
+    if (
+        _changes(data)[1] <= MOST_LABELS
+        or len(data) < len(task.data)
+        or column_kinds(data).continuous
+    ):
+        return False
+    return 10 * len(data.current.distinct()[0]) < len(data)
+
+
+def _limit(task: Task, is_asked_for: bool) -> str:
+    """Why no simulator can be used, or an empty text. At discount 0 there is nothing to plan."""
+    data = task.sample
+    if not task.gamma:
+        return ""
+    elapsed, rewards = data.visits.elapsed, data.visits.reward[data.origins]
+    choosers = len(np.unique(data.patients[data.current.has_choice]))
+    changing, labels = _changes(data)
+    limits = {
+        f"there are over {MOST_SAMPLED:,} transitions": len(data) < len(task.data),
+        "the steps differ in length": elapsed is not None
+        and not (np.allclose(elapsed[data.origins], 1) and np.allclose(data.rewards, rewards)),
+        "recorded chances must weight the rows": isinstance(data.weigher, Stabiliser),
+        f"under {_FEWEST_PATIENTS} patients had a choice and a next visit": min(
+            choosers, len(data.continuing)
+        )
+        < _FEWEST_PATIENTS,
+        f"over {_MOST_COLUMNS} columns change": changing > _MOST_COLUMNS and not is_asked_for,
+        f"a column changes among over {MOST_LABELS} labels": labels > MOST_LABELS
+        and not is_asked_for,
+    }
+    return next((text for text, applies in limits.items() if applies), "")
+
+
+def _planned(
+    task: Task, propensity: PropensityLogit | None
+) -> tuple[SmoothTerms, Features, Floats]:
+    """The correction, the features, and the plan's Q at each transition."""
+    data, rng = task.sample, np.random.default_rng(task.seed)
+    part, confounders = data.sample(_MOST_TRANSITIONS), confounders_of(propensity)
+    steps = steps_of_weighted(part)
+    for latent in confounders.latents:
+        visits = ex.Pairs(part.visits.states, part.visits.action)
+        steps = replace(steps, data=steps.data.with_column(ex.evaluate(latent.expression, visits)))
+    learning = Learning(steps, Given(), lean=True, confounders=confounders)
+    if has_boundaries := not confounders.latents and is_intricate(learning):
+        learning = with_boundaries(steps, rng)
+    competing = partial(usual_in, None if task.cautious is False else propensity)
+    found = plan(learning, task.gamma, competing, rng)
+    ahead, logged = NextStates(data, competing), found.q(ex.Pairs(data.current, data.actions))[:, 0]
+    residuals = bellman_targets(data, task.gamma, ahead.best(found.q(ahead.pairs)[:, 0])) - logged
+    terms = SmoothTerms(data, propensity, residuals, _DOUBT)
+    # Q's errors crowd along a boundary. A smooth term would spread them to the safe states, where
+    # contrasts are tiny, and a wrong choice is repeated for long.
+    terms = terms if has_boundaries else terms.grown()
+    features = terms.features()
+    text = (
+        f"automatic. Q is planned in a simulator that was learned from {part.patient_count:,} "
+        f"patients, and the real visits correct it with smooth terms. {terms.description}"
+    )
+    return terms, _around(found, logged, data, replace(features, description=text)), logged
+
+
+def _around(found: Plan, logged: Floats, data: Trajectories, terms: Features) -> Features:
+    """The terms, with the plan as their last feature. Their intercepts carry Q's level."""
+    assert isinstance(terms.basis, BlockBasis)
+    assert terms.shrinkage is not None
+
+    def widened(matrix: Sparse, last: float = 0.0) -> Sparse:
+        return sparse.csr_array(sparse.block_diag([matrix, np.array([[last]])]))
+
+    found.q.weights[:, 0] -= logged.mean()
+    squares = float(data.weights @ (logged - logged.mean()) ** 2) + 1e-100
+    penalty, light, bias, _ = terms.shrinkage
+    # A heavy penalty holds the plan's weight at 1. In the light one it weighs as a transition does.
+    pin = widened(0 * penalty, 1e4 * squares)
+    shrinkage = Shrinkage(
+        widened(penalty) + pin, widened(light, squares / len(data)), widened(bias), pin
+    )
+    gate = Indicator.of(
+        [ex.HAS_CHOICE, ex.ACTION], ex.Pairs(data.current, data.actions)[data.weights > 0]
+    )
+    basis = BlockBasis([*terms.basis.blocks, Block([Term([found.q], [PLAN_NAME])], gate)])
+    errors = replace(found.errors, weights=CALIBRATION * found.errors.weights)
+    return replace(terms, basis=basis, shrinkage=shrinkage, plan_errors=errors)

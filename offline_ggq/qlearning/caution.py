@@ -8,7 +8,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, firsts_of
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.recipes import CALIBRATION, Features
 from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.q_function import NoiseScale, Shortlist
@@ -129,3 +129,15 @@ def _inverse_gram(problem: Problem, features: Features) -> Floats:
     )
     inverse = light.solve_gram(np.eye(len(light.kept)))
     return problem.widened_square((inverse + inverse.T) / 2)
+
+
+def posterior_scale(objective: Objective, solution: Solution) -> NoiseScale:
+    """σ and W⁻¹, whose product is a shrunk θ's covariance given the Bellman targets."""
+    chunk, theta = objective.passes.leading, objective.widened(solution.theta)
+    residuals = chunk.residuals(theta, chunk.greedy(objective.contest, theta), objective.unknown)
+    inverse = objective.solve_gram(np.eye(len(objective.kept)))
+    return NoiseScale(
+        CALIBRATION * float(residuals.std()),
+        None,
+        objective.widened_square(inverse + inverse.T) / 2,
+    )

@@ -5,30 +5,32 @@ adds the same amount to every candidate's error. Each candidate's own squared Be
 not do: it rewards a V that is too flat (Baird, ICML 1995).
 """
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, firsts_of
+from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.totals import Range, value_bounds
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.auto.assembly import features_of
-from offline_ggq.features.auto.growth import Grown, grown
-from offline_ggq.features.auto.regression import RegionRegression
 from offline_ggq.features.formula import Formula
 from offline_ggq.features.recipes import Features, Recipe, custom_features
+from offline_ggq.features.smooth import features_of, with_lines
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.model.basis import FeatureMap
-from offline_ggq.nuisance.logit import confounders_in
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.nuisance.logit import PropensityLogit, confounders_of, fit_propensity
 from offline_ggq.qlearning.fitted_q import first_targets, fitted_q_iteration
+from offline_ggq.regression.encoder import Encoder
+from offline_ggq.regression.fitted import Regression, regress, thinned
+from offline_ggq.regression.likelihoods import Numbers, effects_of
+from offline_ggq.regression.search import MOST_ROUNDS, Prior, Search
+from offline_ggq.regression.terms import are_intricate
 
 FeatureChoice = str | Recipe | FeatureMap
 _NAMES = ("auto", "smooth", "trees", "tabular")
-# The targets serve only to choose terms, so a loose tolerance will do. A note says if this many
-# rounds do not reach it.
-_TOLERANCE, _MOST_ROUNDS = 0.01, 40
 
 
 def named_kind(choice: FeatureChoice, schema: Schema) -> str | None:
@@ -47,7 +49,7 @@ def build_features(
     if kind == "trees":
         raise InputError("features cannot be 'trees' here: 'auto' has trees that correct its terms")
     if kind in ("auto", "smooth"):
-        return features_of(smooth_terms(data, gamma, chances).fits)
+        return SmoothTerms(data, fit_propensity(data)).for_discount(gamma, chances).features()
     if isinstance(choice, str):
         choice = Tabular() if kind == "tabular" else Formula(choice)
     if isinstance(choice, type):
@@ -60,50 +62,150 @@ def build_features(
     raise InputError(f"features must be {names}, a formula or a function; got {choice!r}")
 
 
-def smooth_terms(
-    data: Trajectories, gamma: float, chances: Floats | None = None, *, gives_up: bool = False
-) -> Grown:
-    """Terms for the optimal Q, or for that of a policy with `chances` at each visited state.
+class SmoothTerms:
+    """Regressions of some targets: one in the visits with a choice, and one in the forced visits.
 
-    If it `gives_up`, it does so as soon as V runs far beyond what the rewards allow.
+    Forced visits say nothing of what another action would have done, and would otherwise pull the
+    contrasts toward their own states.
+
+    Args:
+        targets: By default they are the rewards.
+        share: Multiplies the prior probability of every term. Such terms correct another fit,
+            which has allowed for the confounders already.
     """
-    # V is held only loosely, so that terms which cannot keep it in range show that.
-    low, high = value_bounds(data.totals, gamma)
-    loose, settled = Range(low - (high - low) / 2, high + (high - low) / 2), [True]
 
-    def retarget(fits: list[RegionRegression], targets: Floats) -> Floats | None:
-        if not len(data.continuing):
-            return targets
-        regress = partial(_next_values, data, fits, chances)
-        found = fitted_q_iteration(
-            data,
-            gamma,
-            regress,
-            most=_MOST_ROUNDS,
-            start=targets,
-            bounds=loose,
-            tolerance=_TOLERANCE,
-        )
-        settled.append(found.settled)
-        return None if gives_up and not found.possible else found.targets
+    def __init__(
+        self,
+        data: Trajectories,
+        propensity: PropensityLogit | None,
+        targets: Floats | None = None,
+        share: float = 1.0,
+    ) -> None:
+        self._data, self._propensity = data, propensity
+        self.targets = data.rewards if targets is None else targets
+        confounders = confounders_of(propensity)
+        self._regions: list[tuple[Ints, Search]] = []
+        for has_choice in (True, False):
+            rows = np.flatnonzero((data.current.has_choice == has_choice) & (data.weights > 0))
+            if not len(rows):
+                continue
+            pairs, weights = Pairs(data.current[rows], data.actions[rows]), data.weights[rows]
+            encoder = Encoder(data.schema, pairs, data.clusters[rows], confounders.latents)
+            some = thinned(encoder.clusters, len(data.state_names))
+            loadings = np.array([x.values for x in encoder.loadings])
+            outcomes = self.targets[rows] - self.targets[rows].mean()
+            likelihood = Numbers(outcomes, weights / weights.mean(), pairs.actions, loadings)
+            adjusted = confounders if has_choice and share == 1 else Prior(share=share)
+            search = Search(encoder, some, likelihood[some], encoder.inputs(), adjusted)
+            self._regions.append((rows, search))
 
-    found = grown(data, confounders_in(data), retarget, first_targets(data, gamma))
-    if not settled[-1]:
-        found.fits[0].region.note("The terms were chosen on targets that had not quite settled.")
-    return found
+    def grown(self) -> Self:
+        """For targets that stay as they are."""
+        for _, search in self._regions:
+            search.run()
+        return self
 
+    def for_discount(self, gamma: float, chances: Floats | None = None) -> Self:
+        """For the optimal Q, or that of a policy with `chances` at each visited state.
 
-def _next_values(
-    data: Trajectories, fits: list[RegionRegression], chances: Floats | None, targets: Floats
-) -> Floats:
-    values = np.full(len(data.visited), np.nan)
-    for fit in fits:
-        region = fit.region
-        q, starts = fit.values(targets[region.transitions]), firsts_of(region.visits)
-        if chances is None:
-            values[region.visits[starts]] = np.maximum.reduceat(q, starts)
-        else:
-            weights = chances[region.visits, region.pairs.actions] + 1e-12
-            total = np.add.reduceat(weights, starts)
-            values[region.visits[starts]] = np.add.reduceat(weights * q, starts) / total
-    return values[data.next_places]
+        The search takes turns with fitted Q iteration. Starting from the rewards alone keeps a
+        chance effect from feeding on itself through V(s').
+        """
+        if not len(self._data.continuing):
+            return self.grown()
+        self.targets = first_targets(self._data, gamma)
+        for turn in range(MOST_ROUNDS):
+            is_growing = any([search.extend() for _, search in self._regions])  # noqa: C419
+            if turn > 1 and not is_growing:
+                return self
+            # The targets serve only to choose terms, so a loose tolerance will do.
+            self.targets = fitted_q_iteration(
+                self._data,
+                gamma,
+                self._backup(chances),
+                most=40,
+                start=self.targets,
+                tolerance=0.01,
+            ).targets
+            for rows, search in self._regions:
+                search.retarget(self.targets[rows[search.rows]] - self.targets[rows].mean())
+        self._regions[0][1].complete = False
+        return self
+
+    def features(self) -> Features:
+        """The terms so far."""
+        regressions = [
+            with_lines(
+                Regression.of(x), x.encoder.inputs() * x.encoder.pairs.states.has_choice[0].item()
+            )
+            for _, x in self._regions
+        ]
+        found = features_of(regressions)
+        self.description = found.description
+        text = f"automatic. Q is a sum of smooth terms. {found.description}"
+        return replace(found, description=text, propensity=self._propensity)
+
+    @property
+    def is_intricate(self) -> bool:
+        """Whether the targets call for many interactions."""
+        return are_intricate(x for _, search in self._regions for x in search.terms.items())
+
+    def errors(self, targets: Floats, folds: Ints | None = None) -> Floats:
+        """Each transition's error, with terms that are chosen again from the other `folds`.
+
+        Without folds the terms stay, and generalised cross-validation allows for their fit.
+        """
+        errors, weights = np.zeros(len(targets)), self._data.weights
+        for rows, search in self._regions:
+            encoder, outcomes = search.encoder, targets[rows]
+            if folds is None:
+                found = Regression.of(search, outcomes.mean())
+                ramps = found.ramps(found.fit(outcomes[search.rows], weights[rows[search.rows]])[0])
+                left = 1 - sum(x.dof for x in found.terms.values()) / len(search.rows)
+                errors[rows] = (outcomes - ramps(encoder.pairs)) / max(left, 0.1)
+                continue
+            for inside in (folds[rows] == fold for fold in np.unique(folds[rows])):
+                rest = np.flatnonzero(~inside | inside.all())
+                found = regress(encoder, rest, outcomes[rest], weights[rows[rest]])
+                fitted = found.ramps(found.each("coefficients"))(encoder.pairs[inside])
+                errors[rows[inside]] = outcomes[inside] - fitted
+        return errors
+
+    def _backup(self, chances: Floats | None) -> Callable[[Floats], Floats]:
+        """Takes targets to V at each next state, with the terms and their variances fixed."""
+        data, parts = self._data, []
+        for rows, search in self._regions:
+            regression, logged = Regression.of(search), search.encoder.pairs
+            inside = data.following.has_choice == logged.states.has_choice[0]
+            states, loadings = data.following[inside], search.likelihood.loadings
+            design = regression.design * loadings[:, search.likelihood.actions][regression.owners]
+            weighted = design * search.likelihood.weights
+            gram = weighted @ design.T + np.diag(1 / regression.each("variance"))
+            ahead = regression.design_at(Pairs(states, np.zeros(len(states), np.intp)))
+            offered = states.feasible & np.isin(np.arange(loadings.shape[1]), logged.actions)
+            parts.append(
+                (
+                    rows[search.rows],
+                    regression,
+                    np.linalg.solve(gram, weighted),
+                    ahead,
+                    inside,
+                    offered,
+                )
+            )
+
+        def values_ahead(targets: Floats) -> Floats:
+            q = np.full(data.following.feasible.shape, np.nan)
+            for rows, regression, solver, ahead, inside, offered in parts:
+                level, loadings = targets[rows].mean(), regression.likelihood.loadings
+                effects = effects_of(
+                    ahead, regression.owners, solver @ (targets[rows] - level), len(loadings)
+                )
+                q[inside] = np.where(offered, level + effects.T @ loadings, np.nan)
+            if chances is None:
+                return np.asarray(np.fmax.reduce(q, axis=1))
+            shares = (chances[data.next_places] + 1e-12) * ~np.isnan(q)
+            with np.errstate(invalid="ignore"):
+                return np.asarray(np.nansum(shares * q, axis=1) / shares.sum(axis=1))
+
+        return values_ahead

@@ -11,6 +11,7 @@ from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.data.stretches import in_stretches
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.features.recipes import Features
+from offline_ggq.model.fitted import Candidate
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.nuisance.recorded import Stabiliser, chances_vary, stabiliser_for
@@ -62,11 +63,21 @@ class Solved:
     problem: Objective | EstimatedProcess | None = None
     covariance: Floats | None = None
     warnings: list[str] = field(default_factory=list)
+    selection: list[Candidate] = field(default_factory=list)
 
     @cached_property
+    def _backup(self) -> tuple[Floats, Floats]:
+        return targets_and_values(self.model, self.sample)
+
+    @property
+    def targets(self) -> Floats:
+        """Bellman's, at each transition of the sample."""
+        return self._backup[0]
+
+    @property
     def residuals(self) -> Floats:
         """Bellman's, at each transition of the sample. Weights, errors and checks share them."""
-        return np.asarray(np.subtract(*targets_and_values(self.model, self.sample)))
+        return np.asarray(np.subtract(*self._backup))
 
 
 class QLearner(Protocol):
@@ -111,4 +122,4 @@ def stabiliser_of(found: Solved) -> Stabiliser | None:
     """Weights from the table's recorded chances, if the residuals show that they matter."""
     if not (found.solution.converged and chances_vary(found.sample)):
         return None
-    return stabiliser_for(found.sample, found.residuals)
+    return stabiliser_for(found.sample, found.model.support.propensity, found.residuals)

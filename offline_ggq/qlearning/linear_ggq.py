@@ -8,9 +8,10 @@ from offline_ggq.data.totals import are_impossible, value_bounds
 from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.features.tabular import Tabular
-from offline_ggq.model.q_function import QFunction, Shortlist
+from offline_ggq.model.q_function import QFunction, Shortlist, Usual
+from offline_ggq.model.support import Support
 from offline_ggq.positivity.support import DeferredSupport
-from offline_ggq.qlearning.caution import solve_cautiously
+from offline_ggq.qlearning.caution import posterior_scale, solve_cautiously
 from offline_ggq.qlearning.features import FeatureChoice, build_features
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved, Task
@@ -42,8 +43,12 @@ class LinearLearner:
         features = build_features(self.features, sample, task.gamma)
         support, notes = DeferredSupport(sample, features), [*features.notes]
         cautious = features.cautious if task.cautious is None else task.cautious
-        shortlist, noise_scale = None, None
-        if cautious and features.grid is None:
+        shortlist: Shortlist | None = None
+        noise_scale = None
+        is_shrunk = features.shrinkage is not None
+        if cautious and is_shrunk:
+            shortlist, notes = Usual(Support([], support.propensity)), notes + support.notes
+        elif cautious and features.grid is None:
             shortlist, notes = Shortlist(support.for_choices()), notes + support.notes
         start = _rehearsed(task, features, shortlist) if self.solver is None else None
         objective = Objective(task.data, features, task.gamma, task.workers, shortlist, start)
@@ -53,16 +58,25 @@ class LinearLearner:
                 return solve_exactly(objective)
             return solve_stochastically(self.solver, objective)
 
-        if cautious:
+        if cautious and not is_shrunk:
             solution, noise_scale, more = solve_cautiously(
                 objective, solve, sample, features, shortlist
             )
             notes += more
         else:
             solution = solve()
+        if cautious and is_shrunk:
+            noise_scale = posterior_scale(objective, solution)
         theta, basis = objective.widened(solution.theta), features.basis
         model = QFunction(
-            sample.schema, task.gamma, basis, theta, objective.span, support, noise_scale
+            sample.schema,
+            task.gamma,
+            basis,
+            theta,
+            objective.span,
+            support,
+            noise_scale,
+            features.plan_errors,
         )
         return Solved(
             model, features, _within_bounds(objective, solution), sample, notes, objective

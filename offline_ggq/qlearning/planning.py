@@ -1,255 +1,273 @@
-"""Plans in a learned simulator, by approximate policy iteration.
+"""Plans in a learned simulator, and carries the simulator's errors through the plan.
 
-The plan covers a set of states: logged ones first, and then those that its own rule leads to. Each
-is paired with its actions, and each pair with some draws of the next state. The draws are
-stratified, and a state's actions share them, so little of their noise reaches a contrast.
+The plan is made at a pool of states: logged ones, and some that random treatments lead to. V is a
+weighted sum of ramps in the *core*, which is the columns that bear on rewards and endings. The
+weights come from least-squares policy iteration (Lagoudakis and Parr, JMLR 4:1107, 2003). The next
+states are stratified draws, which a state's actions share, so little noise reaches a contrast.
 
-A draw that is itself in the set has its own value. Any other has that of a regression over the
-set, whose terms grow as the plan does. So a small problem is solved exactly.
+An error in a regression acts on Q as an extra reward would: the error in its predictor, times the
+slope of r + γ V(s') in that predictor. This is the delta method, and the same linear solve serves.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from itertools import combinations, pairwise, product
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy import linalg
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
+from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of
+from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.data.schema import States
-from offline_ggq.data.totals import Range
 from offline_ggq.data.visits import stacked
-from offline_ggq.features.mars.search import Effort, Inputs, search
+from offline_ggq.dynamics.learning import Learning
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.ensembles import Product, inputs_at, products_at
-from offline_ggq.model.simulator import Dynamics
+from offline_ggq.model.distributions import Conditioning
+from offline_ggq.model.ensembles import ActionRamps, Product, Ramp, Ramps, inputs_at, products_at
+from offline_ggq.model.simulator import SURVIVED, Dynamics
+from offline_ggq.regression.encoder import Part, total_of
 
-# These sizes were tuned on the three diabetes models and on sepsis. The plan starts with this many
-# pairs for each action, and each later stage adds half as many.
-_PAIRS_FOR_AN_ACTION, _MOST_PAIRS, _STAGES = 700, 4_000, 3
-# Where states recur, no regression averages a state's noise with its neighbours', so it gets more.
-_DRAWS, _DRAWS_IF_STATES_RECUR = 32, 64
-# V's terms grow this many times in each stage.
-_GROWTHS = 2
-OF_VALUES = Effort(rounds=2, terms=80, parents=24, extensions=16, tolerance=1e-5)
-# Policy iteration stops once under this share of the choices change. Near ties can swap for ever.
-_SETTLED, _MOST_POLICIES = 0.01, 8
-# New states are reached by a rule that acts at random this often.
-_EXPLORED = 0.2
+# The pool has at least this many states, and each pair so many draws of the next state.
+_STATES, _DRAWS = 1200, 8
+# Beyond single columns, V has at most this many terms.
+_MOST_PRODUCTS = 400
+# The penalty on the constant, on a term of one input and on a product, as a number of states.
+_RIDGE = 0, 0.05, 0.5
+# Policy iteration ends in about five rounds, but near ties can swap for ever.
+_MOST_POLICIES = 12
+# So many principal components of the errors are kept.
+_ERRORS = 40
+
+Competing = Callable[[States], Bools]
 
 
 class Plan(NamedTuple):
-    """Q at some states, with NaN for an action that is not feasible.
+    """Its Q; and independent errors in that, each of one standard deviation."""
 
-    Attributes:
-        weights: How much each state matters. They have mean 1.
-        products, coefficients: V's regression.
-        closure: The share of the rule's steps that stay among these states.
-    """
-
-    states: States
-    weights: Floats
-    q: Floats
-    products: list[Product]
-    coefficients: Floats
-    closure: float
+    q: ActionRamps
+    errors: ActionRamps
 
 
-def plan(
-    dynamics: Dynamics,
-    logged: States,
-    gamma: float,
-    expressions: list[ex.Expression],
-    competing: Callable[[States], Bools],
-    bounds: Range,
-    ranks: Ints,
-    rng: np.random.Generator,
-) -> Plan:
-    """`logged` is in a random order, and `expressions` are the inputs of V.
-
-    `ranks` put the actions in an order that their labels cannot change.
-    """
-    planner = _Planner(dynamics, gamma, expressions, competing, bounds, rng)
-    pairs = min(_MOST_PAIRS, _PAIRS_FOR_AN_ACTION * len(dynamics.schema.actions))
-    states, shares = _distinct(logged, pairs)
-    draws = _DRAWS_IF_STATES_RECUR if shares[shares > shares.min()].sum() > 0.9 else _DRAWS
-    for stage in range(_STAGES):
-        if stage:
-            states, shares = planner.frontier(pairs // 2, ranks)
-            if not len(states):
-                break
-        planner.add(states, shares, draws)
-        for _ in range(_GROWTHS + (stage == 0)):
-            planner.improve()
-    return Plan(
-        planner.states, planner.weights, planner.q, planner.products, planner.theta, planner.closure
+def plan(learning: Learning, gamma: float, competing: Competing, rng: np.random.Generator) -> Plan:
+    """`competing` marks the actions that enter the Bellman maximum."""
+    dynamics, terms = learning.dynamics(), _Terms(learning)
+    states = _pool(learning, dynamics, terms, competing, rng)
+    if terms.cell is not None:
+        terms.add_cells(states)
+    pairs, owners = ex.feasible_pairs(states)
+    # A cell has no neighbours to average its noise with.
+    draws = _DRAWS * (1 if terms.cell is None else 8)
+    uniforms = dynamics.stratified(rng, len(states), draws, owners)
+    rewards, survival, following = dynamics.expected(pairs, uniforms)
+    here, ahead = terms.at(states), gamma * terms.at(following, survival)
+    orders = [len({ramp.input for ramp in x}) for x in terms.products]
+    ridge = np.diag(np.take(_RIDGE, orders, mode="clip")) * (1 if terms.cell is None else 0.01)
+    gram, numbers = (
+        here @ here.T + ridge,
+        states.feasible.cumsum().reshape(-1, len(pairs.states.feasible.T)) - 1,
     )
+    allowed, theta, taken = competing(states), np.zeros(len(here)), np.full(len(states), -1)
+    for _ in range(_MOST_POLICIES):
+        best = np.where(allowed, (rewards + theta @ ahead)[numbers], -np.inf).argmax(axis=1)
+        before, taken = taken, numbers[np.arange(len(states)), best]
+        if np.mean(before != taken) < 0.002:
+            break
+        system = linalg.lu_factor(gram - here @ ahead.take(taken, axis=1).T, check_finite=False)
+        theta = linalg.lu_solve(system, here @ rewards[taken])
+    fresh = dynamics.stratified(rng, len(states), draws // 4, owners)
+    again, errors = _extra_rewards(
+        learning, dynamics, pairs, fresh, lambda x: gamma * terms.times(theta, x)
+    )
+    errors = _principal(errors, owners)
+    errors += linalg.lu_solve(system, here @ errors[:, taken].T).T @ ahead
+    q = rewards + theta @ ahead
+    weights = _projected(np.vstack([q, errors]).T, states, numbers, best, here, ridge)
+    weights = np.concatenate([weights, _misses(weights, here, states, q, again)], axis=2)
+    both = np.split(weights, [1], axis=2)
+    return Plan(*(ActionRamps(terms.expressions, terms.products, x) for x in both))
 
 
-class _Planner:
-    """`shares` says how often each state is a start, and `weights` how often the rule meets it."""
-
-    states: States
-    q: Floats
-    closure: float
-
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        gamma: float,
-        expressions: list[ex.Expression],
-        competing: Callable[[States], Bools],
-        bounds: Range,
-        rng: np.random.Generator,
-    ) -> None:
-        self._dynamics, self._gamma, self._expressions = dynamics, gamma, expressions
-        self._competing, self._bounds, self._rng = competing, bounds, rng
-        self._backups: list[_Backups] = []
-        self._shares, self.weights, self._met = np.empty(0), np.empty(0), np.empty(0)
-        self._allowed = np.empty((0, len(dynamics.schema.actions)), bool)
-        self.products: list[Product] = [()]
-        self.theta: Floats = np.zeros(1)
-        self._values = np.empty(0)
-
-    def add(self, states: States, shares: Floats, draws: int) -> None:
-        self._backups.append(_Backups(self._dynamics, states, self._expressions, draws, self._rng))
-        self.states = whole = stacked([x.states for x in self._backups])
-        self._shares = np.append(self._shares, shares)
-        self._allowed = np.vstack([self._allowed, self._competing(states)])
-        self._inputs = Inputs.of(self._expressions, ex.Pairs(whole, np.zeros(len(whole), np.intp)))
-        self._rewards = np.concatenate([x.rewards for x in self._backups])
-        self._moves = self._gamma * sparse.vstack([x.within(whole) for x in self._backups], "csr")
-        self._numbers = whole.feasible.cumsum().reshape(whole.feasible.shape) - 1
-        if len(self._backups) == 1:
-            # V starts at a level that moves with the reward's origin, as V itself does.
-            going = np.mean(self._moves.sum(axis=1) + self._ahead()[0])
-            self.theta = np.array([self._rewards.mean() / max(1 - going, 1e-6)])
-        guesses = self.theta @ products_at(self.products, self._inputs.values)
-        self._values = np.append(self._values, guesses[len(self._values) :])
-        self._weigh(np.append(self._met, shares))
-        self._back_up(self._ahead())
-
-    def improve(self) -> None:
-        """Grows the terms of V, and then iterates over policies."""
-        everyone, policy = np.arange(len(self.states)), self._policy()
-        targets = self.q[everyone, policy]
-        self.products, design, *_ = search(
-            self._inputs, targets, self.weights, OF_VALUES, start=self.products
-        )
-        ahead, left = self._ahead(), design * self.weights
-        gram = left @ design.T
-        # The first term is V's level, which must not be shrunk however far it is from 0.
-        ridge = np.diag(np.append(1e-15 * gram[0, 0], 1e-9 * np.diag(gram)[1:] + 1e-20))
-        for _ in range(_MOST_POLICIES):
-            taken = self._numbers[everyone, policy]
-            solver: Any = splu(sparse.csc_array(sparse.eye_array(len(taken)) - self._moves[taken]))
-            # V is the first column, plus the others times θ. And θ is V's own regression.
-            parts = solver.solve(np.column_stack([self._rewards[taken], ahead[:, taken].T]))
-            system = gram - left @ parts[:, 1:] + ridge
-            self.theta = np.asarray(np.linalg.solve(system, left @ parts[:, 0]), np.float64)
-            self._values = (parts[:, 0] + parts[:, 1:] @ self.theta).clip(*self._bounds)
-            self._back_up(ahead)
-            previous, policy = policy, self._policy()
-            if np.average(policy != previous, weights=self.weights) < _SETTLED:
-                break
-        self._weigh(solver.solve(self._shares, "T"))
-        inside = self._met @ self._moves[taken].sum(axis=1)
-        self.closure = float(inside / max(inside + self._met @ ahead[0, taken], 1e-300))
-
-    def frontier(self, pairs: int, ranks: Ints) -> tuple[States, Floats]:
-        """States outside the set that the rule leads to, or a stray action does; and how often."""
-        chances = _EXPLORED * self._allowed / self._allowed.sum(axis=1, keepdims=True)
-        chances[np.arange(len(chances)), self._policy()] += 1 - _EXPLORED
-        taken = (self._met[:, None] * chances)[self.states.feasible]
-        ends = np.cumsum([len(x.rewards) for x in self._backups])[:-1]
-        flows = [
-            x.outside * own[:, None]
-            for x, own in zip(self._backups, np.split(taken, ends), strict=True)
-        ]
-        if not (total := sum(x.sum() for x in flows)) > 1e-3 * self._shares.sum():
-            return self.states[:0], np.empty(0)
-        counts = [round(pairs * own.sum() / total) for own in flows]
-        parts = zip(self._backups, flows, counts, strict=True)
-        found = stacked([x.sampled(own, n, ranks, self._rng) for x, own, n in parts if n])
-        states, shares = _distinct(found[self._rng.permutation(len(found))], pairs)
-        return states, shares * min(total, self._shares.sum()) / 2
-
-    def _weigh(self, met: Floats) -> None:
-        """A root keeps a few common states from deciding everything."""
-        self._met, weights = met.clip(min=0), met.clip(min=0) ** 0.75
-        self.weights = weights / weights.mean()
-
-    def _ahead(self) -> Floats:
-        return self._gamma * np.hstack([x.means(self.products) for x in self._backups])
-
-    def _back_up(self, ahead: Floats) -> None:
-        q = self._rewards + self._moves @ self._values + self.theta @ ahead
-        self.q = np.full(self.states.feasible.shape, np.nan)
-        self.q[self.states.feasible] = q.clip(*self._bounds)
-
-    def _policy(self) -> Ints:
-        return np.asarray(np.where(self._allowed, self.q, -np.inf).argmax(axis=1))
-
-
-class _Backups:
-    """The pairs of some states, each with its mean reward and its draws of the next state.
+class _Terms:
+    """Products of ramps in the core: curves, the simulator's own jumps, and coarse products.
 
     Attributes:
-        outside: For each pair and draw, the chance of going on, or 0 if the set has the draw.
+        cell: If the core has few values, an expression that numbers their combinations.
     """
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        states: States,
-        expressions: list[ex.Expression],
-        draws: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self.states, (pairs, owners) = states, ex.feasible_pairs(states)
-        uniforms = dynamics.stratified(rng, len(states), draws, owners)
-        self.rewards, self._survival, self.ahead = dynamics.expected(pairs, uniforms)
-        self.outside, self._keys = self._survival, self.ahead.hashes()
-        self._inputs = inputs_at(
-            expressions, ex.Pairs(self.ahead, np.zeros(len(self.ahead), np.intp))
+    def __init__(self, learning: Learning) -> None:
+        core, self.expressions, self.products = (
+            learning.core(),
+            list[ex.Expression](),
+            list[Product]([()]),
         )
-        self._known: dict[Product, Floats] = {}
+        inputs = learning.table.encoder.inputs(core)
+        self.products += [y for x in inputs for y in self._ramps(x.curve or x.line)]
+        for parts in learning.shapes(core):
+            self.products += _all_products([*map(self._ramps, parts)])
+        coarse = [self._ramps(x.coarse) for x in inputs if x.coarse]
+        room = _MOST_PRODUCTS
+        # The strongest columns come first.
+        for one, other in sorted(combinations(range(len(coarse)), 2), key=lambda x: x[::-1]):
+            found = _all_products([coarse[one], coarse[other]])
+            if (room := room - len(found)) >= 0:
+                self.products += found
+        self.products = [*dict.fromkeys(self.products)]
+        self.cell, values = None, learning.steps.pairs.states.values
+        levels = {j: np.unique(values[:, j]) for j in core}
+        sizes = [*map(len, levels.values())]
+        if core and max(sizes) <= MOST_VALUES_OF_A_CATEGORY and prod(sizes) <= 3_000:
+            digits = [
+                ["bin", ((x[1:] + x[:-1]) / 2).tolist(), ex.state(j)] for j, x in levels.items()
+            ]
+            self.cell = total_of(
+                [["*", ex.number(prod(sizes[:k])), x] for k, x in enumerate(digits)]
+            )
 
-    def within(self, states: States) -> Sparse:
-        """The chance that each pair leads to each of the set's `states`."""
-        places = pd.Index(states.hashes()).get_indexer(pd.Index(self._keys))
-        found, (count, draws) = np.flatnonzero(places >= 0), self._survival.shape
-        if len(found):
-            self.outside, self._known = self._survival * (places < 0).reshape(count, draws), {}
-        chances = self._survival.ravel()[found] / draws
-        return sparse.csr_array(
-            (chances, (found // draws, places[found])), shape=(count, len(states))
-        )
+    def add_cells(self, states: States) -> None:
+        """Gives each of their combinations a term, so that a small problem is solved exactly."""
+        assert self.cell is not None
+        self.expressions.append(self.cell)
+        place, cells = len(self.expressions) - 1, np.unique(self.inputs(states)[-1]).tolist()
+        self.products += [_flag(place, x) for x in cells]
 
-    def sampled(self, flows: Floats, count: int, ranks: Ints, rng: np.random.Generator) -> States:
-        """Some of the draws, each with a chance in proportion to its flow."""
-        owners, actions = np.nonzero(self.states.feasible)
-        order = np.lexsort((ranks[actions], owners))
-        picks = rng.choice(flows.size, count, p=flows[order].ravel() / flows.sum())
-        pairs, draws = np.divmod(picks, flows.shape[1])
-        return self.ahead[order[pairs] * flows.shape[1] + draws]
+    def inputs(self, states: States) -> Floats:
+        return inputs_at(self.expressions, ex.Pairs(states, np.zeros(len(states), np.intp)))
 
-    def means(self, products: list[Product]) -> Floats:
-        """A row for each product: its mean one step on, over the draws outside the set."""
-        new = [x for x in products if x not in self._known]
-        self._known |= dict(zip(new, products_at(new, self._inputs, self.outside), strict=True))
-        return np.array([self._known[x] for x in products])
+    def at(self, states: States, weights: Floats | None = None) -> Floats:
+        weights = np.ones((len(states), 1)) if weights is None else weights
+        return products_at(self.products, self.inputs(states), weights)
+
+    def times(self, theta: Floats, states: States) -> Floats:
+        return Ramps(self.expressions, self.products, theta.tolist()).at(self.inputs(states))
+
+    def _ramps(self, part: Part) -> list[Product]:
+        self.expressions += [part.expression] * (part.expression not in self.expressions)
+        place = self.expressions.index(part.expression)
+        if part.labels is not None:
+            return [_flag(place, code) for code in range(len(part.labels))]
+        ends = [*pairwise(part.knots.tolist())]
+        if not part.table[:, -1].any() and len(ends) == 1:
+            ends = [ends[0][::-1]]
+        return [(Ramp(place, *x),) for x in ends]
 
 
-def _distinct(states: States, pairs: int) -> tuple[States, Floats]:
-    """The first distinct states that have about that many pairs, and the share of each."""
-    free = states.has_choice
-    if 0 < free.mean() < 0.5:
+def _flag(place: int, code: float) -> Product:
+    return Ramp(place, code - 1.0, float(code)), Ramp(place, code + 1.0, float(code))
+
+
+def _all_products(factors: list[list[Product]]) -> list[Product]:
+    return [tuple(sorted(sum(x, ()))) for x in product(*factors)]
+
+
+def _pool(
+    learning: Learning,
+    dynamics: Dynamics,
+    terms: _Terms,
+    competing: Competing,
+    rng: np.random.Generator,
+) -> States:
+    """Half are logged, and half come from walkers who each keep to a treatment for a while."""
+    steps = learning.steps
+    count = max(_STATES, 14 * len(terms.products))
+    count = count * 6 // max(len(steps.data.action_labels), 6)
+    logged = steps.pairs.states[np.argsort(steps.marks, kind="stable")]
+    free = logged.has_choice
+    if free.mean() < 0.5:
         # Choices are what the plan is for, so they get half of the places.
-        states = states[np.argsort(np.where(free, free.cumsum(), (~free).cumsum()), kind="stable")]
-    kinds, _ = pd.factorize(states.hashes())
-    firsts = np.unique(kinds, return_index=True)[1]
-    count = max(int(np.searchsorted(states.feasible[firsts].sum(axis=1).cumsum(), pairs)), 1)
-    shares = np.bincount(kinds[: firsts[count]] if count < len(firsts) else kinds) * 1.0
-    return states[firsts[:count]], shares / shares.sum()
+        logged = logged[np.argsort(np.where(free, free.cumsum(), (~free).cumsum()), kind="stable")]
+    walkers = logged[
+        np.resize(np.arange(len(logged)), count // 8 if terms.cell is None else 2 * count)
+    ]
+    pool = [logged[: count // 2] if terms.cell is None else logged]
+    # The actions are put in an order that their labels cannot change.
+    ranks = (
+        np.bincount(steps.pairs.actions, steps.marks, walkers.feasible.shape[1]).argsort().argsort()
+    )
+    tastes = rng.random(walkers.feasible.shape)[:, ranks]
+    for step in range(1, 7):
+        actions = np.where(competing(walkers), tastes, -1).argmax(axis=1)
+        uniforms = rng.random((dynamics.uniforms, len(walkers)))
+        endings, walkers, _ = dynamics.step(ex.Pairs(walkers, actions), uniforms)
+        walkers, tastes = walkers[endings == SURVIVED], tastes[endings == SURVIVED]
+        pool += [walkers] * (step not in (3, 5))
+        if not len(walkers):
+            break
+    states: States = stacked(pool)
+    if terms.cell is None:
+        return states
+    cells = ex.evaluate(terms.cell, ex.Pairs(states, np.zeros(len(states), np.intp)))
+    return states[np.sort(States(cells[:, None], states.feasible).distinct()[0])]
+
+
+def _extra_rewards(
+    learning: Learning,
+    dynamics: Dynamics,
+    pairs: ex.Pairs,
+    uniforms: Floats,
+    future: Callable[[States], Floats],
+) -> tuple[Floats, Floats]:
+    """Each pair's Q from these draws; and a row for each independent error in the regressions."""
+    base = dynamics.expected(pairs, uniforms)
+    later, rows = future(base.states), [np.zeros((1, len(pairs)))]
+    scene, first = Conditioning.of(pairs), base.states[:: uniforms.shape[2]]
+    scene.following[:] = np.hstack([first.values, first.feasible])
+
+    def targets() -> Floats:
+        rewards, survival, states = dynamics.expected(pairs, uniforms)
+        values = later if np.array_equal(states.values, base.states.values) else future(states)
+        return np.asarray(rewards + np.mean(survival * values.reshape(survival.shape), axis=1))
+
+    before = base.rewards + np.mean(base.survival * later.reshape(base.survival.shape), axis=1)
+    for part in learning.table.fitted:
+        rows.append(part.slopes(targets, before) * part.errors_at(scene.pairs))
+    return before, np.vstack(rows)
+
+
+def _principal(errors: Floats, owners: Ints) -> Floats:
+    """The combinations that move the contrasts most, and the level of Q."""
+    if len(errors) <= _ERRORS:
+        return errors
+    means = np.add.reduceat(errors, firsts_of(owners), axis=1) / np.bincount(owners)
+    contrasts = errors - means[:, owners]
+    gram = contrasts @ contrasts.T + means @ means.T
+    return np.asarray(np.linalg.eigh(gram)[1][:, -_ERRORS:].T @ errors)
+
+
+def _projected(
+    values: Floats, states: States, numbers: Ints, best: Ints, here: Floats, ridge: Floats
+) -> Floats:
+    """The weights of `ActionRamps`. Contrasts are far smaller than Q, so each has its own fit."""
+
+    def fitted(rows: Bools, targets: Floats) -> Floats:
+        terms = here[:, rows]
+        gram = terms @ terms.T + ridge + 1e-9 * np.eye(len(ridge))
+        return np.asarray(np.linalg.solve(gram, terms @ targets[rows]))
+
+    # The baseline is the Q of the first of these actions that is feasible.
+    feasible, free = states.feasible, states.has_choice
+    order = np.lexsort((-np.bincount(best, minlength=feasible.shape[1]), -feasible.sum(axis=0)))
+    baseline = values[numbers[np.arange(len(states)), order[feasible[:, order].argmax(axis=1)]]]
+    common = fitted(free, baseline)
+    weights = [
+        common + fitted(free & offered, values[places] - baseline)
+        for offered, places in zip(feasible.T, numbers.T, strict=True)
+    ]
+    return np.array([*weights, fitted(~free, baseline)])
+
+
+def _misses(weights: Floats, here: Floats, states: States, *draws: Floats) -> Floats:
+    """What the terms cannot follow in an action's contrast is one more error for each action.
+
+    Two independent `draws` of Q share that, and not their noise.
+    """
+    feasible, count = states.feasible, states.feasible.shape[1]
+    misses = np.zeros((2, *feasible.shape))
+    misses[:, feasible] = np.array(draws) - (weights[:-1, :, 0] @ here).T[feasible]
+    misses -= misses.sum(axis=2, keepdims=True) / feasible.sum(axis=1, keepdims=True)
+    offered = feasible & states.has_choice[:, None]
+    variances = np.sum(misses[0] * misses[1] * offered, axis=0) / offered.sum(axis=0).clip(min=1)
+    further = np.zeros((*weights.shape[:2], count))
+    # Taking away the mean of the actions left less than the whole.
+    further[range(count), 0, range(count)] = np.sqrt(2 * variances.clip(min=0))
+    return further

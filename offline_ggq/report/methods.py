@@ -4,7 +4,6 @@ from offline_ggq.base.version import __version__
 from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.nuisance.censoring import dropout_of
-from offline_ggq.qlearning.proposal import PROPOSAL_NAME
 from offline_ggq.report.analysis import Analysis
 
 _REFERENCES = {
@@ -56,12 +55,12 @@ def _learning(found: Analysis) -> list[str]:
         f"The rule was learned to maximise {aim}, by {_HOW[record.kind]}"
         + (f" ({formula})." if formula else "."),
     ]
-    if record.kind == "smooth" and PROPOSAL_NAME in fit.q_function.basis.names:
+    if record.kind == "smooth" and "simulated Q" in fit.q_function.basis.names:
         sentences.append(
             "They correct the Q function of a simulator, learned from the same visits."
         )
     if record.settings.get("cautious"):
-        sentences.append("An action that few similar patients took needed an overwhelming lead.")
+        sentences.append("An action that few similar patients took needed a clear lead.")
     if data.weigher is not None and data.totals.deaths and data.totals.incomplete:
         sentences.append(
             "Inverse probability of censoring weights made up for incomplete rows (Robins and "

@@ -34,12 +34,7 @@ def simulator_disclosures(learning: Learning) -> list[str]:
     """The same, for the file of a simulator whose parts have all been learned."""
     if len(learning.steps.firsts) < LEAST_PATIENTS:
         return [f"a simulator of {_FEW}"]
-    count = sum(
-        len(np.unique(x.patients[row != 0])) < LEAST_PATIENTS
-        for x in learning.designs()
-        for row in x.values
-        if row.any()
-    )
+    count = sum(learning.table.rare_terms)
     return [f"{count:,} parameters that each describe {_FEW}"] * bool(count) + _of_labels(
         learning.steps.data
     )

@@ -271,3 +271,40 @@ def test_the_stored_sample_still_gives_its_patients():
     expected = pd.read_csv(SAMPLES / "simulator-v1.csv")
     own = simulated(ggq.load(SAMPLES / "simulator-v1.json"), patients=5)
     pd.testing.assert_frame_equal(own[STATE], expected, check_dtype=False)
+
+
+def falling_cohort(seed, patients, chance):
+    """The drug leaves the marker's mean alone, but makes it fall by 4 at 5% of visits."""
+    rng, frames = np.random.default_rng(seed), []
+    marker = rng.normal(size=patients)
+    for visit in range(6):
+        drug = 1 * (rng.random(patients) < chance)
+        rows = {"id": range(patients), "t": visit, "marker": marker, "drug": drug, "y": 0.0}
+        frames.append(pd.DataFrame(rows))
+        falls = rng.random(patients) < 0.05
+        marker = 0.5 * marker + 0.7 * rng.normal(size=patients) + drug * (0.2 - 4 * falls)
+    return pd.concat(frames)
+
+
+def test_a_rare_fall_stays_with_the_drug_that_causes_it(tmp_path):
+    roles = {"id": "id", "time": "t", "action": "drug", "reward": "y", "state": "marker"}
+    simulator = ggq.Simulator().fit(ggq.read_visits(falling_cohort(0, 1500, 0.5), **roles))
+    simulator.save(tmp_path / "simulator.json")
+    for drug in (0, 1):
+        log = ggq.collect(
+            ggq.load(tmp_path / "simulator.json").env(), lambda _, a=drug: a, patients=4000, seed=0
+        )
+        truth = np.mean(falling_cohort(1, 40_000, drug)["marker"] < -3)
+        assert np.mean(log.states < -3) == pytest.approx(truth, abs=0.008)
+
+
+def test_a_few_patients_rewards_name_no_kind_of_end_and_stay_out_of_the_file(tmp_path):
+    table = falling_cohort(0, 200, 0.5).reset_index(drop=True).assign(died=0)
+    table["y"] = np.random.default_rng(0).normal(5000, 1500, len(table))
+    table.loc[table.index[-3:], ["died", "y"]] = [[1, 2389.05], [1, 4150.12], [1, 7769.63]]
+    roles = {"id": "id", "time": "t", "action": "drug", "reward": "y", "terminal": "died"}
+    simulator = ggq.Simulator().fit(ggq.read_visits(table, **roles, state="marker"))
+    with pytest.warns(ggq.PrivacyWarning):
+        simulator.save(tmp_path / "simulator.json")
+    assert len(simulator.endings) == 1
+    assert "2389.05" not in (tmp_path / "simulator.json").read_text()

@@ -18,13 +18,15 @@ from offline_ggq.formats.files import MODEL
 SINCE = {"trees": 4, "short": 4, "simulated": 9, "aided": 9}
 KINDS = ["smooth", "formula", "tabular", "paper", "custom", "iteration", *SINCE]
 FITTING_ROOMS = (
-    *("features", "nuisance", "positivity", "dynamics", "qlearning", "inference"),
+    *("regression", "features", "nuisance", "positivity", "dynamics", "qlearning", "inference"),
     *("diagnostics", "evaluation", "report", "studies"),
 )
 
 
 def test_every_version_has_a_sample_of_every_kind():
     wanted = {f"model-v{n}-{x}" for x in KINDS for n in range(SINCE.get(x, 1), MODEL.version + 1)}
+    # From version 11 the real visits always correct a plan.
+    wanted -= {f"model-v{n}-simulated" for n in range(11, MODEL.version + 1)}
     assert wanted <= SAMPLES.keys()
     for name, path in SAMPLES.items():
         assert json.loads(path.read_text())["version"] == int(re.search(r"-v(\d+)", name)[1])
@@ -48,6 +50,7 @@ def scaled(stored):
         ("model-v6-smooth", "averages.triangle", "average"),
         ("model-v8-trees", "averages.coefficients", "average"),
         ("model-v6-smooth", "propensity.theta", "fallback"),
+        ("model-v11-aided", "plan_errors.weights", "intervals"),
         ("simulator-v1", "ending.predictors.0.function.coefficients", "ends"),
         ("simulator-v1-formulas", "practice.predictors.0.function.coefficients", "actions"),
     ],

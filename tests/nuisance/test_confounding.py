@@ -41,7 +41,7 @@ def one_step(rng, columns, chance, mean):
 def test_trees_find_what_smooth_terms_miss(monkeypatch):
     rng = np.random.default_rng(0)
     x, z = rng.uniform(-1, 1, (2, 4000))
-    board = np.sign(np.sin(5 * x)) * (z > 0.2)
+    board = np.sign(np.sin(9 * x * z + 5 * x))
     table = one_step(rng, {"x": x, "z": z}, special.expit(2 * board), 2 * board)
     data = transitions_of(table, action="drug", state=["x", "z"])
     with_trees = ggq.off_policy_value(data, 1, 0, folds=2).working.nuisance_loss
@@ -140,3 +140,17 @@ def test_censoring_is_corrected_exactly_once(own):
     assert ("not corrected twice" if own else "on top of") in " ".join(fit.summary().split())
     value = ggq.off_policy_value(data, 1, 0.8, features="drug + x", folds=2).policy
     assert value.estimate == pytest.approx(1 / (1 - 0.8 * 0.8), abs=3 * value.se)
+
+
+def test_practice_that_follows_a_risk_score_makes_no_inert_drug_clear():
+    clear, estimates = [], []
+    for rng in np.random.default_rng(0).spawn(4):
+        columns = {f"x{j}": rng.normal(size=3000) for j in range(6)}
+        score = sum(columns.values()) / 6**0.5
+        table = one_step(rng, columns, np.where(score > 0.2, 0.9, 0.1), -2 * np.tanh(2 * score))
+        fit = ggq.GGQ(0).fit(transitions_of(table, action="drug", state=[*columns]))
+        clear.append(np.mean(fit.recommend(table)["verdict"] == "clear"))
+        estimates.append(fit.contrast(table, 1, 0)["estimate"].mean())
+    # Curves of single columns leave a bias of about -1.
+    assert abs(np.mean(estimates)) < 0.15
+    assert np.mean(clear) < 0.1

@@ -1,5 +1,6 @@
 """A rarely logged action wins on overwhelming evidence, and never by luck."""
 
+import clinics
 import gymnasium as gym
 import numpy as np
 import pandas as pd
@@ -78,3 +79,14 @@ def test_where_nothing_is_supported_the_rule_follows_practice():
     data = ggq.collect(env, diabetes_env.usual_care, patients=2000, burn_in=4, seed=0)
     best = diabetes_env.exact_value(env, diabetes_env.optimal_policy(env, 0.6), 0.6)
     assert best - diabetes_env.exact_value(env, ggq.GGQ(0.6).fit(data), 0.6) < 0.01
+
+
+def test_caution_costs_nothing_where_all_actions_were_equally_likely():
+    rng = np.random.default_rng(0)
+    table = clinics.clinic(patients=60).assign(drug=lambda t: rng.integers(25, size=len(t)))
+    table["y"] = rng.normal(size=len(table)) - ((table.drug - 12) / 6 - table.x) ** 2
+    cautious, plain = (ggq.GGQ(0.5, cautious=x).fit(clinics.read(table)) for x in (True, False))
+    doses = np.array([x.recommend(table)["action"] for x in (cautious, plain)])
+    losses = np.mean(((doses - 12) / 6 - table.x.to_numpy()) ** 2, axis=1)
+    # Random doses lose over 2.
+    assert losses[0] < min(losses[1] + 0.02, 0.3)

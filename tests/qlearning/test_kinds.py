@@ -111,16 +111,6 @@ def test_without_lightgbm_the_fit_is_smooth_and_warns(monkeypatch):
         ggq.GGQ(0.5, features="trees").fit(DATA)
 
 
-def test_only_a_tested_modifier_is_called_clear():
-    assert "contrasts depend clearly on x (" in words(ggq.GGQ(0).fit(DATA))
-    # In this small trial the drug does nothing, and the search favours a term by chance.
-    rng, table = np.random.default_rng(25), TABLE.copy()
-    table["y"] = rng.normal(size=len(table))
-    fit = ggq.GGQ(0).fit(read(table))
-    assert "In the contrasts: none" not in words(fit)
-    assert "are not shown to vary" in words(fit)
-
-
 def test_codes_that_line_up_by_chance_are_not_called_doses():
     rng = np.random.default_rng(2)
     x, drug = rng.normal(size=(3000, 4)), rng.integers(16, size=3000)

@@ -76,8 +76,7 @@ class Objective:
         self.passes = Passes(data, features.basis, gamma, workers)
         shrinkage = features.shrinkage
         self.penalty = sparse.csr_array((size, size)) if shrinkage is None else shrinkage.penalty
-        proposal = shrinkage and shrinkage.proposal
-        self._pull = proposal.pull if proposal else np.zeros(size)
+        self._pull = np.zeros(size) if shrinkage is None else shrinkage.pull
         self.moments = Moments(*self.passes.total(Chunk.moments))
         self.mean_reward = self.moments.reward_total / self.moments.weight_total
         self.unknown = self.mean_reward * self.totals.horizon(gamma)

@@ -1,1 +1,0 @@
-"""Multivariate adaptive regression splines: a quick search for products of ramps."""

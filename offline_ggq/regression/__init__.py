@@ -1,0 +1,1 @@
+"""The one automatic regression, for numbers, chances and choices among actions."""

@@ -1,0 +1,68 @@
+"""Finds what lasts from visit to visit, where no single column shows it.
+
+Several noisy tests may reflect one underlying condition. The sum of them that the visit before
+predicts best is that condition with the least noise. Such sums are the canonical variates of one
+visit against the last (Akaike, SIAM Journal on Control 13:162, 1975).
+"""
+
+import numpy as np
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model import expressions as ex
+from offline_ggq.regression.encoder import Encoder, Latent, total_of
+
+
+def latents_of(encoder: Encoder, data: Trajectories) -> list[Latent]:
+    """`encoder` has the inputs of the same columns."""
+    lines = [x.line for x in encoder.inputs(feasible=False) if x.coarse]
+    is_plain = np.array(
+        [
+            x.expression[0] == "state"
+            and len(np.unique(encoder.values(x))) > MOST_VALUES_OF_A_CATEGORY
+            for x in lines
+            for _ in x.table
+        ]
+    )
+    if is_plain.sum() < 3 or len(data.continuing) < 20 * len(is_plain):
+        return []
+    actions, owners = data.actions[data.continuing], [x for x in lines for _ in x.table]
+    before, after = (
+        np.vstack([x.at(ex.Pairs(states, actions)) for x in lines])
+        for states in (data.current[data.continuing], data.following)
+    )
+    before = np.vstack([before, np.eye(actions.max() + 1)[:, actions]])
+    before, after = (x - x.mean(axis=1, keepdims=True) for x in (before, after))
+    count, (left, right) = len(actions), map(_whitening, (before, after))
+    _, correlations, axes = np.linalg.svd(left @ (before @ after.T) @ right.T / count, False)
+    # Chance alone gives correlations up to about this bound (Wachter, 1980).
+    bound = (np.sqrt(len(left)) + np.sqrt(len(right))) / np.sqrt(count)
+    weights, covariance = axes[correlations > 1.5 * bound] @ right, after @ after.T / count
+    # A column speaks for itself if those sums hold all of it, as far as their own error can tell.
+    error = len(right) / count * np.max(correlations[: len(weights)] ** -2.0 - 1, initial=0)
+    shown = np.sum((weights @ covariance) ** 2, axis=0) > max(0.98 - 2 * error, 0.6) * np.diag(
+        covariance
+    )
+    weights, kept = weights * (is_plain & ~shown), np.empty((0, len(covariance)))
+    for row in weights:
+        rest = row - np.linalg.solve(kept @ covariance @ kept.T, kept @ covariance @ row) @ kept
+        kept = np.vstack([kept, row]) if rest @ covariance @ rest > 0.5 else kept
+    slopes = np.linalg.solve(kept @ covariance @ kept.T, kept @ covariance)
+    shares = np.einsum("kj,kj->j", slopes, kept @ covariance) / np.diag(covariance).clip(min=1e-300)
+    mixed = np.flatnonzero(is_plain & ~shown & (shares > 0.02))
+    units = {k: np.diff(owners[k].table)[0, 0] / np.diff(owners[k].knots)[0] for k in mixed}
+    return [
+        Latent(
+            len(data.state_names) + number,
+            total_of([["*", ex.number(row[k] * units[k]), owners[k].expression] for k in mixed]),
+            {owners[k].expression[1]: slope[k] / units[k] for k in mixed},
+        )
+        for number, (row, slope) in enumerate(zip(kept, slopes, strict=True))
+    ]
+
+
+def _whitening(values: Floats) -> Floats:
+    variances, axes = np.linalg.eigh(values @ values.T / values.shape[1])
+    real = variances > 1e-8 * variances[-1]
+    return np.asarray((axes[:, real] / np.sqrt(variances[real])).T)
