@@ -144,9 +144,9 @@ def test_a_dose_becomes_ordered_actions_that_a_model_remembers(tmp_path):
     assert np.ptp(counts) < 10
     fit = ggq.GGQ(0.5).fit(read(table, action_bins=3, lags="drug"))
     fit.save(tmp_path / "m.json")
-    assert (
-        ggq.load(tmp_path / "m.json").recommend(table.head(8)).equals(fit.recommend(table).head(8))
-    )
+    loaded = ggq.load(tmp_path / "m.json").recommend(table.head(8))
+    # A matrix product may round otherwise for another number of rows.
+    pd.testing.assert_frame_equal(loaded, fit.recommend(table).head(8), rtol=1e-12, atol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore::offline_ggq.EstimabilityWarning")
