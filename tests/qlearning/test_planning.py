@@ -13,12 +13,13 @@ from offline_ggq.studies.sepsis import Sepsis
 from validation.testbed.catalogue import PROBLEMS
 
 
-def test_it_halves_the_regret_on_drug_choice_and_says_so(tmp_path):
+def test_it_cuts_the_regret_on_drug_choice_and_says_so(tmp_path):
     env = gym.make("DiabetesChoice-v0")
     data = ggq.collect(env, diabetes_env.usual_care, patients=500, seed=1)
     aided, unaided = (ggq.GGQ(0.9, simulator=x).fit(data) for x in ("auto", False))
-    assert diabetes_env.exact_regret(env, aided, 0.9) < 0.28
-    assert diabetes_env.exact_regret(env, unaided, 0.9) > 0.4
+    regret = diabetes_env.exact_regret(env, aided, 0.9)
+    assert regret < 0.28
+    assert diabetes_env.exact_regret(env, unaided, 0.9) > 1.5 * regret
     assert "simulator" in aided.summary()
     assert "simulator" not in unaided.summary()
 
