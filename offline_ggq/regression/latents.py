@@ -7,7 +7,7 @@ visit against the last (Akaike, SIAM Journal on Control 13:162, 1975).
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import expressions as ex
@@ -44,6 +44,7 @@ def latents_of(encoder: Encoder, data: Trajectories) -> list[Latent]:
     shown = np.sum((weights @ covariance) ** 2, axis=0) > max(0.98 - 2 * error, 0.6) * np.diag(
         covariance
     )
+    shown |= _follows_only_itself(before, after, left)
     weights, kept = weights * (is_plain & ~shown), np.empty((0, len(covariance)))
     for row in weights:
         rest = row - np.linalg.solve(kept @ covariance @ kept.T, kept @ covariance @ row) @ kept
@@ -60,6 +61,21 @@ def latents_of(encoder: Encoder, data: Trajectories) -> list[Latent]:
         )
         for number, (row, slope) in enumerate(zip(kept, slopes, strict=True))
     ]
+
+
+def _follows_only_itself(before: Floats, after: Floats, whitening: Floats) -> Bools:
+    """Whether each row of `after` is predicted by its own past as well as by the whole past.
+
+    Among many such columns that last equally long, the canonical variates are arbitrary sums.
+    """
+    count, rank = after.shape[1], len(whitening)
+    past, variances = before[: len(after)], after.var(axis=1)
+    by_all = np.sum((whitening @ (before @ after.T) / count) ** 2, axis=0)
+    by_own = np.mean(past * after, axis=1) ** 2 / past.var(axis=1).clip(min=1e-300)
+    # By chance the gain is chi-squared, with about this mean and variance.
+    return np.asarray(
+        count * (by_all - by_own) <= (rank + 4 * np.sqrt(2 * rank)) * (variances - by_all)
+    )
 
 
 def _whitening(values: Floats) -> Floats:
