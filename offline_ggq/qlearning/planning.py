@@ -77,9 +77,8 @@ def plan(learning: Learning, gamma: float, competing: Competing, rng: np.random.
         theta = linalg.lu_solve(system, here @ rewards[taken])
     fresh = dynamics.stratified(rng, len(states), draws // 4, owners)
     again, errors = _extra_rewards(
-        learning, dynamics, pairs, fresh, lambda x: gamma * terms.times(theta, x)
+        learning, dynamics, pairs, owners, fresh, lambda x: gamma * terms.times(theta, x)
     )
-    errors = _principal(errors, owners)
     errors += linalg.lu_solve(system, here @ errors[:, taken].T).T @ ahead
     q = rewards + theta @ ahead
     weights = _projected(np.vstack([q, errors]).T, states, numbers, best, here, ridge)
@@ -204,12 +203,13 @@ def _extra_rewards(
     learning: Learning,
     dynamics: Dynamics,
     pairs: ex.Pairs,
+    owners: Ints,
     uniforms: Floats,
     future: Callable[[States], Floats],
 ) -> tuple[Floats, Floats]:
-    """Each pair's Q from these draws; and a row for each independent error in the regressions."""
+    """Each pair's Q from these draws; and a row for each principal error in the regressions."""
     base = dynamics.expected(pairs, uniforms)
-    later, rows = future(base.states), [np.zeros((1, len(pairs)))]
+    later, errors = future(base.states), np.zeros((1, len(pairs)))
     scene, first = Conditioning.of(pairs), base.states[:: uniforms.shape[2]]
     scene.following[:] = np.hstack([first.values, first.feasible])
 
@@ -220,8 +220,10 @@ def _extra_rewards(
 
     before = base.rewards + np.mean(base.survival * later.reshape(base.survival.shape), axis=1)
     for part in learning.table.fitted:
-        rows.append(part.slopes(targets, before) * part.errors_at(scene.pairs))
-    return before, np.vstack(rows)
+        # The time goes as the cube of the rows, so they are reduced as they pile up.
+        errors = _principal(errors, owners) if len(errors) > 8 * _ERRORS else errors
+        errors = np.vstack([errors, part.slopes(targets, before) * part.errors_at(scene.pairs)])
+    return before, _principal(errors, owners)
 
 
 def _principal(errors: Floats, owners: Ints) -> Floats:

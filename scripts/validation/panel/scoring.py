@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from functools import lru_cache
 from typing import Any
 
 import gymnasium
@@ -31,24 +32,30 @@ def cohort(env: Any, problem: int) -> ggq.Transitions:
         patients = round(patients * wanted / len(data)) + (len(data) < _FEWEST_VISITS)
 
 
-def score(learner: Learner, problem: int) -> dict[str, Any]:
-    """An error is recorded. If it leaves no rule, patients stay in usual care, whose share is 0."""
+@lru_cache(maxsize=1)
+def _drawn(problem: int) -> tuple[Any, ggq.Transitions, ChronicSolver, float]:
+    """Its environment, log, solver and possible gain, which several learners may share."""
     env: Any = gymnasium.make("ChronicCare-v0", problem=problem)
-    gamma, data = env.unwrapped.gamma, cohort(env, problem)
-    solver = ChronicSolver(env.unwrapped.parameters, gamma)
+    solver = ChronicSolver(env.unwrapped.parameters, env.unwrapped.gamma)
     gain = solver.value - solver.value_and_regret(env.unwrapped.usual_care)[0]
+    return env, cohort(env, problem), solver, gain
+
+
+def score(learner: Learner, problem: int, *, averages: bool = True) -> dict[str, Any]:
+    """An error is recorded. If it leaves no rule, patients stay in usual care, whose share is 0."""
+    env, data, solver, gain = _drawn(problem)
     row = {"problem": problem, "visits": len(data), "possible gain": gain, "share": 0.0}
     row |= {"mean reward": data.rewards.mean(), "reference seconds": _reference_seconds()}
     try:
         with warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
             started = time.process_time()
-            rule = learner(data, gamma)
+            rule = learner(data, env.unwrapped.gamma)
             row["seconds"] = time.process_time() - started
             shortfall = solver.shortfall(rule)
             row["share"] = 1 - (solver.value - solver.scores(shortfall)[0]) / gain
             if hasattr(rule, "q_intervals"):
                 row |= _single_states(rule, env, solver, problem)
-            if hasattr(rule, "average_contrast"):
+            if averages and hasattr(rule, "average_contrast"):
                 row |= _average(rule, env, solver, shortfall, data)
     except Exception as error:
         return row | {"error": f"{type(error).__name__}: {error}"}
