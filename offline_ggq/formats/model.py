@@ -16,7 +16,7 @@ from offline_ggq.model.basis import CustomBasis
 from offline_ggq.model.expressions import ACTION
 from offline_ggq.model.fitted import Candidate, Deferred, FittedModel, Projection, Record
 from offline_ggq.model.intervals import CellErrors, DenseErrors, Sampling
-from offline_ggq.model.legacy import Move
+from offline_ggq.model.legacy import Move, ShortlistedQ
 from offline_ggq.model.q_function import NoiseScale, QFunction, Span
 from offline_ggq.model.short_rule import Group, Limits, Question, ShortQFunction, with_groups
 from offline_ggq.model.support import LEAST_PATIENTS, Requirement, Support
@@ -294,7 +294,10 @@ class ModelFile(FittedFile):
         noise_scale, by_visits = self.caution or (None, None)
         support = Support(self.support, self.propensity, by_visits or None)
         linear = self.schema_, self.gamma, self.basis, self.theta, self.span
-        q = QFunction(*linear, support, noise_scale, self.plan_errors)
+        has_shortlist = noise_scale is not None and noise_scale.extreme is not None
+        q = (ShortlistedQ if has_shortlist else QFunction)(
+            *linear, support, noise_scale, self.plan_errors
+        )
         return FittedModel(with_groups(q, *self.short) if self.short else q, self.record)
 
     @classmethod

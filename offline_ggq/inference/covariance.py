@@ -44,10 +44,7 @@ def grid_errors(process: EstimatedProcess, q: Floats, method: str) -> CellErrors
     Across entries the Markov property leaves them uncorrelated.
     """
     data, entries, size = process.data, process.entries, len(q)
-    residuals = data.rewards - q[entries]
-    residuals[data.continuing] += (
-        data.discounts(process.gamma) * process.values(q)[process.arrivals]
-    )
+    residuals = process.residuals(q)
     # A cluster is one patient's transitions in one entry.
     keys, clusters = np.unique(data.patients * size + entries, return_inverse=True)
     entry_of_cluster, own_weight = keys % size, np.bincount(clusters, data.weights)

@@ -3,6 +3,15 @@
 Formats 5 to 10 hold an *allowance for resolution*: an error for detail in the contrasts that was
 too fine for the data. Each `Move` shifts one column, and whatever the contrasts then do beyond that
 column's average effect counts as a further, independent error in Q.
+
+Formats up to 10 also hold a *shortlist*. The well-logged actions compete, or, where there is none,
+the one that practice takes most. The best of these is the *incumbent*. Any other joins them only if
+its lead clears a bar:
+
+    bar = rarity × max(4 σ √h, 1.5 R h)        rarity = 1 - √(its propensity / the incumbent's)
+
+σ²h is the variance of the lead, and R is the largest residual. In a category where no action is
+well logged, rarity counts five times.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,10 +19,45 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_ggq.base.arrays import Bools, Floats
+from offline_ggq.base.arrays import Bools, Floats, row_counts
 from offline_ggq.data.schema import States
+from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.q_function import QFunction, favourites
+from offline_ggq.model.support import LEAST_PATIENTS, Standing
+
+_STANDARD_ERRORS, _EXTREMES, _BORROWED = 4.0, 1.5, 5.0
+
+
+class ShortlistedQ(QFunction):
+    """A Q whose rule is greedy among the actions on its shortlist."""
+
+    def _competing(self, states: States, q: Floats, design: Design) -> tuple[Bools, Floats]:
+        scale, known = self.noise_scale, ~np.isnan(q)
+        assert scale is not None
+        if scale.is_grid:
+            counts, nowhere = scale.cell_counts(states, design), np.zeros(q.shape, bool)
+            standing = Standing(counts.round(6) >= LEAST_PATIENTS, counts, nowhere, nowhere)
+        else:
+            standing = self.support.standing(states)
+        propensities, well_logged = standing.propensities + 1e-300, known & standing.well_logged
+        unlogged = row_counts(well_logged) == 0
+        admitted = well_logged | known & favourites(propensities * known) & unlogged[:, None]
+        incumbent = np.where(admitted, q, -np.inf).argmax(axis=1)
+        leads = q - q[np.arange(len(q)), incumbent, None]
+        rows, actions = np.nonzero(~admitted & ~standing.unknowable & (leads > 0))
+        rivals, places = incumbent[rows], states.feasible.cumsum().reshape(q.shape) - 1
+        rarity = 1 - np.sqrt(propensities[rows, actions] / propensities[rows, rivals])
+        rarity[unlogged[rows] & standing.borrowed[rows, actions]] *= _BORROWED
+        leverage = scale.leverage(
+            design.matrix[places[rows, actions]] - design.matrix[places[rows, rivals]]
+        )
+        by_noise = _STANDARD_ERRORS * scale.noise * np.sqrt(leverage)
+        bars = np.maximum(by_noise, _EXTREMES * (scale.extreme or 0) * leverage)
+        admitted[rows, actions] = leads[rows, actions] > rarity.clip(0, 1) * bars
+        is_blind = (row_counts(admitted) == 0) | scale.is_grid & self.support.foreign(states)
+        admitted[is_blind] = favourites(self.support.propensities(states[is_blind]))
+        return admitted, q
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,18 +2,12 @@
 
 The maximum of noisy estimates favours the noisiest, so a rule is *cautious* toward rare actions.
 
-Where θ is shrunk, an action's Q is marked down by the standard error of its contrast with
-practice's favourite, times (30 / m - 1) (1 - p / the favourite's p). Here p is its propensity, and
-m is p times the number of logged choices. So equally likely actions lose nothing.
+An action's Q is marked down by the standard error of its contrast with practice's favourite, times
 
-Otherwise the well-logged actions compete, or, where there is none, the one that practice takes
-most. The best of these is the *incumbent*. Any other joins them only if its lead clears a bar:
+    rarity = max(30 / m - 1, 0) × (1 - m / the favourite's m)
 
-    bar = rarity × max(4 σ √h, 1.5 R h)        rarity = 1 - √(its propensity / the incumbent's)
-
-σ is the noise of one transition, pooled over all of them since a rare action's own few rows cannot
-show it, and σ²h is the variance of the lead. R is the largest residual, so that the second term is
-what one extreme outcome could add. Where outcomes are certain, σ and R are 0 and every lead counts.
+Here m is its propensity times the number of logged choices, or on a grid its visits in the cell.
+So equally likely actions lose nothing, and where outcomes are certain every lead counts.
 """
 
 from dataclasses import dataclass
@@ -23,25 +17,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse, batches, row_counts
+from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse, batches
 from offline_ggq.base.sparse_rows import quadratic_forms
 from offline_ggq.data.schema import Schema, States, once_for_each
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.ensembles import ActionRamps
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.support import LEAST_PATIENTS, Propensity, Standing, Support
+from offline_ggq.model.support import LEAST_PATIENTS, Propensity, Support
 
-# A stray action clears the bar by chance about 3 times in 100,000, which leaves room for the many
-# states and actions that are tried.
-_STANDARD_ERRORS = 4.0
-# A rare action's one outcome may be somewhat more extreme than any other in the log. Set by
-# judgement.
-_EXTREMES = 1.5
 # Practice is as good as indifferent between two actions whose propensities are this close.
 _ALIKE = 0.9
-# In a category where no action is well logged, smooth features only borrow from the others. Rarity
-# then counts this many times: the bar is full once a propensity is two thirds of the other.
-_BORROWED = 5.0
 # An action is marked down if a log of such states would hold fewer visits than this that took it.
 _AMPLE = 30
 NOT_CONVERGED = "the fit did not converge"
@@ -56,38 +41,34 @@ def favourites(propensities: Floats) -> Bools:
     return np.asarray(propensities >= _ALIKE * propensities.max(axis=1, keepdims=True))
 
 
-def trusted(standing: Standing, known: Bools) -> Bools:
-    """Of the `known` actions, the well-logged ones, or practice's favourites if there is none."""
-    well_logged = known & standing.well_logged
-    usual = favourites(np.where(known, standing.propensities + 1e-300, 0))
-    return np.asarray(well_logged | (usual & (row_counts(well_logged) == 0)[:, None]))
+def rarities(counts: Floats) -> Floats:
+    """From each state's m for each action, by how many standard errors its Q is marked down."""
+    scarcity = (_AMPLE / counts - 1).clip(min=0)
+    return np.asarray(scarcity * (1 - counts / counts.max(axis=1, keepdims=True)))
 
 
-def trusted_in(support: Support, states: States) -> Bools:
-    """The actions that compete in states with a choice, before any lead has been measured."""
-    return trusted(support.standing(states), states.feasible)
+def are_usual(counts: Floats) -> Bools:
+    """Which actions are so little marked down that they always enter the Bellman maximum."""
+    return rarities(counts) < _AMPLE / LEAST_PATIENTS - 1
 
 
-def rarities(propensity: Propensity | None, states: States) -> Floats:
-    """For each state and action, by how many standard errors its Q is marked down."""
+def expected_counts(propensity: Propensity | None, states: States) -> Floats:
+    """Each action's m. With no model of practice, all count as alike."""
     if propensity is None:
-        return np.zeros(states.feasible.shape)
-    probabilities = propensity.probabilities(states) + 1e-100
-    scarcity = (_AMPLE / (propensity.choices * probabilities) - 1).clip(min=0)
-    return np.asarray(scarcity * (1 - probabilities / probabilities.max(axis=1, keepdims=True)))
+        return np.ones(states.feasible.shape)
+    return propensity.choices * (propensity.probabilities(states) + 1e-100)
 
 
 def usual_in(propensity: Propensity | None, states: States) -> Bools:
     """The feasible actions that enter the Bellman maximum."""
-    is_usual = rarities(propensity, states) < _AMPLE / LEAST_PATIENTS - 1
-    return np.asarray(states.feasible & is_usual)
+    return np.asarray(states.feasible & are_usual(expected_counts(propensity, states)))
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseScale:
-    """What a lead is measured against: σ, R, and W⁻¹, of which a grid has only the diagonal.
+    """σ and W⁻¹, whose product σ²W⁻¹ is θ's covariance given the Bellman targets.
 
-    With no R, rare actions are marked down, and there is no shortlist.
+    A grid has only the diagonal of W⁻¹. `extreme` is None, except in a `legacy.ShortlistedQ`.
     """
 
     noise: float
@@ -100,83 +81,16 @@ class NoiseScale:
         return self.inverse.ndim == 1
 
     def leverage(self, rows: Sparse) -> Floats:
-        """h for each row of features: about 1 / the number of transitions behind it."""
+        """For each row of features, about 1 / the number of transitions behind it."""
         if self.is_grid:
             return np.asarray(rows.power(2) @ self.inverse)
         return quadratic_forms(rows, self.inverse).clip(min=0)
 
-    def bar(self, differences: Sparse) -> Floats:
-        """What each difference of features must lead by, before the allowance for rarity."""
-        leverage = self.leverage(differences)
-        by_noise = _STANDARD_ERRORS * self.noise * np.sqrt(leverage)
-        return np.maximum(by_noise, _EXTREMES * (self.extreme or 0) * leverage)
-
-
-@dataclass(frozen=True, eq=False)
-class Shortlist:
-    """Decides which actions compete.
-
-    A grid needs no `support`, as it counts the visits in each cell. Before a first solution there
-    is no θ and no noise scale, and no lead counts.
-    """
-
-    support: Support | None
-    theta: Floats | None = None
-    noise_scale: NoiseScale | None = None
-
-    def standing(self, states: States, design: Design) -> Standing:
-        """`states` have a choice, and `design` has a row for each of their feasible actions."""
-        if self.support is not None:
-            return self.support.standing(states)
-        assert self.noise_scale is not None
-        inverse = self.noise_scale.inverse
+    def cell_counts(self, states: States, design: Design) -> Floats:
+        """On a grid, each action's visits. `design` has a row for each feasible one."""
         counts = np.zeros(states.feasible.shape)
-        counts[states.feasible] = design.matrix @ (1 / np.where(inverse > 0, inverse, np.inf))
-        nowhere = np.zeros(counts.shape, bool)
-        return Standing(counts.round(6) >= LEAST_PATIENTS, counts, nowhere, nowhere)
-
-    def of(self, states: States, design: Design, standing: Standing | None = None) -> Bools:
-        """For each row of the design, whether it competes. Only a defined row does."""
-        standing = standing or self.standing(states, design)
-        feasible = states.feasible
-        known = np.zeros(feasible.shape, bool)
-        known[feasible] = design.defined
-        admitted = known & standing.well_logged
-        doubtful = np.flatnonzero(row_counts(known & ~admitted))
-        if len(doubtful):
-            places = (feasible.cumsum().reshape(feasible.shape) - 1)[doubtful]
-            some = Standing._make(part[doubtful] for part in standing)
-            admitted[doubtful] = self._admitted(design, places, known[doubtful], some)
-        return np.asarray(admitted[feasible])
-
-    def _admitted(self, design: Design, places: Ints, known: Bools, standing: Standing) -> Bools:
-        """`places` has the design's row for each state and action."""
-        admitted, everyone = trusted(standing, known), np.arange(len(known))
-        if self.theta is None or self.noise_scale is None or np.isinf(self.noise_scale.noise):
-            return admitted
-        propensities = standing.propensities + 1e-300
-        unlogged = row_counts(known & standing.well_logged) == 0
-        q = (design.matrix @ self.theta)[places]
-        incumbent = np.where(admitted, q, -np.inf).argmax(axis=1)
-        leads = q - q[everyone, incumbent, None]
-        rows, actions = np.nonzero(known & ~admitted & ~standing.unknowable & (leads > 0))
-        rivals = incumbent[rows]
-        rarity = 1 - np.sqrt(propensities[rows, actions] / propensities[rows, rivals])
-        rarity[unlogged[rows] & standing.borrowed[rows, actions]] *= _BORROWED
-        differences = design.matrix[places[rows, actions]] - design.matrix[places[rows, rivals]]
-        bars = rarity.clip(0, 1) * self.noise_scale.bar(differences)
-        admitted[rows, actions] = leads[rows, actions] > bars
-        return np.asarray(admitted)
-
-
-@dataclass(frozen=True, eq=False)
-class Usual(Shortlist):
-    """The shortlist of a shrunk fit, whose `support` needs only the propensity."""
-
-    def of(self, states: States, design: Design, standing: Standing | None = None) -> Bools:
-        """For each row of the design, whether it competes."""
-        propensity = None if self.support is None else self.support.propensity
-        return np.asarray(usual_in(propensity, states)[states.feasible] & design.defined)
+        counts[states.feasible] = design.matrix @ (1 / np.where(self.inverse, self.inverse, np.inf))
+        return counts + 1e-100
 
 
 @runtime_checkable
@@ -323,24 +237,23 @@ class QFunction:
         """The actions that compete, and the values by which they do."""
         if self.noise_scale is None:
             return states.feasible, q
-        if self.noise_scale.extreme is None:
-            return self._marked_down(states, q, design, self.noise_scale)
-        is_grid, competing = self.noise_scale.is_grid, np.zeros(states.feasible.shape, bool)
-        shortlist = Shortlist(None if is_grid else self.support, self.theta, self.noise_scale)
-        competing[states.feasible] = shortlist.of(states, design)
-        blind = row_counts(competing) == 0
-        if is_grid:
-            # A grid's end bins, and its cells in the columns that it ignores, take in any state.
-            blind |= self.support.foreign(states)
-        if blind.any():
-            competing[blind] = favourites(self.support.propensities(states[blind]))
-        return competing, q
+        # A grid's end bins, and its cells in the columns that it ignores, take in any state.
+        is_blind = self.support.foreign(states) | np.isnan(q).all(axis=1)
+        competing = states.feasible.copy()
+        if is_blind.any():
+            competing[is_blind] = favourites(self.support.propensities(states[is_blind]))
+        return competing, self.marked_down(states, q, design)
 
-    def _marked_down(
-        self, states: States, q: Floats, design: Design, scale: NoiseScale
-    ) -> tuple[Bools, Floats]:
-        propensities, marked = self.support.propensities(states), q.copy()
-        rarity, usual = rarities(self.support.propensity, states), propensities.argmax(axis=1)
+    def marked_down(self, states: States, q: Floats, design: Design) -> Floats:
+        """`q`, less the caution toward each rare action that would otherwise win."""
+        scale, marked = self.noise_scale, q.copy()
+        assert scale is not None
+        counts = (
+            scale.cell_counts(states, design)
+            if scale.is_grid
+            else expected_counts(self.support.propensity, states)
+        )
+        rarity, usual = rarities(counts), counts.argmax(axis=1)
         rivals = np.fmax.reduce(np.where(rarity > 0, np.nan, q), axis=1, keepdims=True)
         rows, actions = np.nonzero((rarity > 0) & (q > rivals))
         places = states.feasible.cumsum().reshape(q.shape) - 1
@@ -354,5 +267,4 @@ class QFunction:
             )
             variances += np.sum((rare - common) ** 2, axis=1)
         marked[rows, actions] -= rarity[rows, actions] * np.sqrt(variances)
-        is_foreign = self.support.foreign(states)[:, None]
-        return np.where(is_foreign, favourites(propensities), states.feasible), marked
+        return marked

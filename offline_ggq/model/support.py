@@ -95,7 +95,8 @@ class Support:
     """Lists of cells, and the propensity model.
 
     Attributes:
-        by_visits: For a very small cohort, the requirements with visits counted for patients.
+        by_visits: In an old model of a very small cohort, the requirements with visits counted for
+            patients.
     """
 
     def __init__(

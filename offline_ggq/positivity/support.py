@@ -42,9 +42,6 @@ _MOST_TRIMMED = 0.05
 # With more combinations of categories than this, nearly all would be too small. They are then
 # checked in pairs.
 _MOST_STRATA = 100
-# In a cohort smaller than this, hardly any cell can have ten patients. What is well logged is
-# then counted in visits, so that a few long records still give a rule.
-_FEW_PATIENTS = 30
 
 
 class _Axis(NamedTuple):
@@ -166,9 +163,7 @@ class Measured(NamedTuple):
     notes: list[str]
 
 
-def measure(
-    data: Trajectories, features: Features, *, forced: bool, by_visits: bool = False
-) -> Measured:
+def measure(data: Trajectories, features: Features, *, forced: bool) -> Measured:
     """The requirements for the visits with a choice, or without. They cover every state column."""
     rows: Bools = (data.current.has_choice != forced) & (data.weights > 0)
     having, names = "no choice" if forced else "a choice", data.state_names
@@ -178,7 +173,7 @@ def measure(
         nowhere = Indicator([ex.ACTION], [])
         return Measured([Requirement(nowhere, f"no logged visit had {having}", forced)], [])
     pairs = ex.Pairs(data.current, data.actions)[rows]
-    owners = np.arange(len(pairs)) if by_visits else data.patients[rows]
+    owners = data.patients[rows]
     discrete, continuous = column_kinds(data)
     keys, notes = {j: ex.state(j) for j in discrete}, []
 
@@ -245,12 +240,10 @@ def _well_filled(
 class DeferredSupport(Support):
     """Each part is measured on first use, since most uses need only some."""
 
+    by_visits = None
+
     def __init__(self, data: Trajectories, features: Features | None = None) -> None:
         self._data, self._features = data, features or Features(BlockBasis([]), "")
-
-    def for_choices(self) -> Support:
-        """What it takes to tell the standing of actions, without the visits."""
-        return Support(self._with_choice.requirements, self.propensity, self.by_visits)
 
     @property
     def notes(self) -> list[str]:
@@ -266,13 +259,6 @@ class DeferredSupport(Support):
         return self._with_choice.requirements + forced.requirements
 
     @cached_property
-    def by_visits(self) -> list[Requirement] | None:  # type: ignore[override]
-        """In a very small cohort, the requirements with visits counted for patients."""
-        if self._data.totals.patients >= _FEW_PATIENTS:
-            return None
-        return measure(self._data, self._features, forced=False, by_visits=True).requirements
-
-    @cached_property
     def propensity(self) -> PropensityLogit | None:  # type: ignore[override]
         """The model of practice, if the log shows two choices."""
         known = self._features.propensity
@@ -283,4 +269,4 @@ class DeferredSupport(Support):
         return measure(self._data, self._features, forced=False)
 
     def _for_choices(self) -> list[Requirement]:
-        return self.by_visits or self._with_choice.requirements
+        return self._with_choice.requirements

@@ -15,8 +15,10 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.q_function import Shortlist, Span
+from offline_ggq.model.q_function import Span
+from offline_ggq.qlearning.fitted_q import bellman_targets
 from offline_ggq.qlearning.linear.objective import MOST_FEATURES, Solution
+from offline_ggq.qlearning.linear.passes import Shortlist
 
 # On a grid, policy iteration always ends, in about ten rounds. The tolerance is near rounding
 # error.
@@ -36,7 +38,7 @@ class EstimatedProcess:
     """
 
     def __init__(self, data: Trajectories, basis: Basis, gamma: float) -> None:
-        self.data, self.gamma, size = data, gamma, len(basis.names)
+        self.data, self.totals, self.gamma, size = data, data.totals, gamma, len(basis.names)
         self.entries = entries = _entries(basis, data.current, data.actions)
         self.counts = np.bincount(entries, data.weights, size)
         self.span = Span(np.sqrt(self.counts), np.empty((size, 0)))
@@ -63,11 +65,15 @@ class EstimatedProcess:
         self.seen = np.bincount(self._cells, self.counts[self._options], len(examples)) > 0
         self.stranded = int(np.count_nonzero(~self.seen[self.arrivals]))
 
-    def restrict(self, shortlist: Shortlist | None) -> None:
+    def restrict(self, shortlist: Shortlist) -> None:
         """From now on take the maximum over this shortlist."""
-        logged = self.counts[self._options] > 0
-        design = Design(self._design, logged)
-        self._competing = logged if shortlist is None else shortlist.of(self._examples, design)
+        self._competing = shortlist(self._examples, Design(self._design, self._competing))
+
+    def residuals(self, q: Floats) -> Floats:
+        """Bellman's, at each transition."""
+        return (
+            bellman_targets(self.data, self.gamma, self.values(q)[self.arrivals]) - q[self.entries]
+        )
 
     def backup(self, q: Floats) -> Floats:
         return np.asarray(self._rewards + self.moves @ self.values(q))

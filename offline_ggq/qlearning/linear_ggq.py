@@ -1,6 +1,7 @@
 """The learners that solve GGQ's estimating equation: for any features, or for a grid of cells."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
@@ -8,15 +9,15 @@ from offline_ggq.data.totals import are_impossible, value_bounds
 from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.features.tabular import Tabular
-from offline_ggq.model.q_function import QFunction, Shortlist, Usual
-from offline_ggq.model.support import Support
+from offline_ggq.model.q_function import QFunction
 from offline_ggq.positivity.support import DeferredSupport
-from offline_ggq.qlearning.caution import posterior_scale, solve_cautiously
+from offline_ggq.qlearning.caution import usual_rows, with_caution
 from offline_ggq.qlearning.features import FeatureChoice, build_features
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved, Task
 from offline_ggq.qlearning.linear.exact import solve_exactly
 from offline_ggq.qlearning.linear.objective import Objective, Solution
+from offline_ggq.qlearning.linear.passes import Shortlist
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver, solve_stochastically
 
 # The user's features are built from at most this many transitions. Building takes one pass, so only
@@ -44,12 +45,8 @@ class LinearLearner:
         support, notes = DeferredSupport(sample, features), [*features.notes]
         cautious = features.cautious if task.cautious is None else task.cautious
         shortlist: Shortlist | None = None
-        noise_scale = None
-        is_shrunk = features.shrinkage is not None
-        if cautious and is_shrunk:
-            shortlist, notes = Usual(Support([], support.propensity)), notes + support.notes
-        elif cautious and features.grid is None:
-            shortlist, notes = Shortlist(support.for_choices()), notes + support.notes
+        if cautious and features.grid is None:
+            shortlist, notes = partial(usual_rows, support.propensity), notes + support.notes
         start = _rehearsed(task, features, shortlist) if self.solver is None else None
         objective = Objective(task.data, features, task.gamma, task.workers, shortlist, start)
 
@@ -58,26 +55,11 @@ class LinearLearner:
                 return solve_exactly(objective)
             return solve_stochastically(self.solver, objective)
 
-        if cautious and not is_shrunk:
-            solution, noise_scale, more = solve_cautiously(
-                objective, solve, sample, features, shortlist
-            )
-            notes += more
-        else:
-            solution = solve()
-        if cautious and is_shrunk:
-            noise_scale = posterior_scale(objective, solution)
-        theta, basis = objective.widened(solution.theta), features.basis
-        model = QFunction(
-            sample.schema,
-            task.gamma,
-            basis,
-            theta,
-            objective.span,
-            support,
-            noise_scale,
-            features.plan_errors,
-        )
+        solution = solve()
+        linear = features.basis, objective.widened(solution.theta), objective.span
+        model = QFunction(sample.schema, task.gamma, *linear, support, None, features.plan_errors)
+        if cautious:
+            model, solution = with_caution(model, solution, objective, features, solve)
         return Solved(
             model, features, _within_bounds(objective, solution), sample, notes, objective
         )
@@ -139,13 +121,9 @@ class TabularLearner:
         def solve() -> Solution:
             return process.solve() if self.sweeps is None else process.iterate(self.sweeps)
 
-        solution, noise_scale, notes = (
-            (solve(), None, [])
-            if task.cautious is False
-            else solve_cautiously(process, solve, data, features, None)
-        )
-        support, basis = DeferredSupport(data, features), features.basis
-        model = QFunction(
-            data.schema, task.gamma, basis, solution.theta, process.span, support, noise_scale
-        )
-        return Solved(model, features, solution, data, notes, process)
+        solution, support = solve(), DeferredSupport(data, features)
+        linear = features.basis, solution.theta, process.span
+        model = QFunction(data.schema, task.gamma, *linear, support)
+        if task.cautious is not False:
+            model, solution = with_caution(model, solution, process, features, solve)
+        return Solved(model, features, solution, data, problem=process)

@@ -14,7 +14,7 @@ from offline_ggq.data.trajectories import MOST_SAMPLED
 from offline_ggq.features.recipes import Features
 from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.q_function import NoiseScale, QFunction, Span, trusted_in
+from offline_ggq.model.q_function import NoiseScale, QFunction, Span, usual_in
 from offline_ggq.nuisance.options import weight_argument
 from offline_ggq.nuisance.regression import FEWEST_ROWS, ByAction
 from offline_ggq.positivity.support import DeferredSupport
@@ -33,7 +33,8 @@ class RegressorLearner:
         data, support = task.sample, DeferredSupport(task.sample)
         if data.totals.taken.max() < FEWEST_ROWS:
             raise InputError(f"a regressor needs an action with at least {FEWEST_ROWS} transitions")
-        ahead = NextStates(data, None if task.cautious is False else partial(trusted_in, support))
+        cautious = task.cautious is not False
+        ahead = NextStates(data, partial(usual_in, support.propensity) if cautious else None)
         # Every round gets the same seed, so that the regressor's own draws do not keep Q moving.
         seed = int(np.random.default_rng(task.seed).integers(2**31))
         restricted = np.asarray(~data.feasible.all(axis=0))
@@ -46,8 +47,8 @@ class RegressorLearner:
         iteration = fitted_q_iteration(data, task.gamma, regress, most=self.most_rounds)
         name = type(self.regressor).__name__
         basis, theta = FunctionBasis(latest[0]), np.array([1, iteration.shift])
-        # Such a Q has no errors, so no lead of a rarely logged action is ever overwhelming.
-        noise_scale = None if task.cautious is False else NoiseScale(np.inf, 0.0, np.eye(2))
+        # Such a Q has no errors, so no lead of a rarely logged action is ever enough.
+        noise_scale = NoiseScale(np.inf, None, np.eye(2)) if cautious else None
         span = Span(np.ones(2), np.empty((2, 0)))
         q = QFunction(data.schema, task.gamma, basis, theta, span, support, noise_scale)
         features = Features(basis, f"a {name} for each action", kind="regressor")

@@ -33,7 +33,7 @@ from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.ensembles import Forests, side_by_side
-from offline_ggq.model.q_function import NoiseScale, QFunction, Span, trusted_in
+from offline_ggq.model.q_function import NoiseScale, QFunction, Span, usual_in
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.fitted_q import (
     MOST_ROUNDS,
@@ -74,7 +74,7 @@ class TreeLearner:
             raise InputError(f"trees cannot be fitted, since {trouble}")
         data, gamma, cautious = task.sample, task.gamma, task.cautious is not False
         support = DeferredSupport(data)
-        ahead = NextStates(data, partial(trusted_in, support) if cautious else None)
+        ahead = NextStates(data, partial(usual_in, support.propensity) if cautious else None)
         ensemble = _Ensemble(data, gamma, ahead, task.seed)
         least = _KEPT + _WARM_UP * (gamma > 0)
         iteration = fitted_q_iteration(
@@ -88,7 +88,7 @@ class TreeLearner:
         theta = np.append(np.full(count, scaling.slope / count), scaling.level)
         span = Span(np.append(scaling.sizes, np.sqrt(len(data))), np.empty((count + 1, 0)))
         # The covariance is the whole of the leverage here, so the noise is its unit.
-        noise_scale = NoiseScale(1.0, 0.0, scaling.covariance) if cautious else None
+        noise_scale = NoiseScale(1.0, None, scaling.covariance) if cautious else None
         text = f"Q is the mean of {count} boosted forests"
         text = f"automatic. {text}, since {self.why}." if self.why else f"{text}."
         return Solved(

@@ -22,8 +22,15 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.trajectories import Cohort
 from offline_ggq.features.recipes import Features
-from offline_ggq.model.q_function import Shortlist, Span
-from offline_ggq.qlearning.linear.passes import Chunk, Contest, Moments, Passes, Successors
+from offline_ggq.model.q_function import Span
+from offline_ggq.qlearning.linear.passes import (
+    Chunk,
+    Contest,
+    Moments,
+    Passes,
+    Shortlist,
+    Successors,
+)
 
 # A square matrix then takes 290 MB, and a fit holds several.
 MOST_FEATURES = 6_000
@@ -90,11 +97,10 @@ class Objective:
         right = self.moments.rewards + self._pull if start is None else gram @ start
         self._start_at(self.solve_gram(right[self.kept]))
 
-    def restrict(self, shortlist: Shortlist | None) -> None:
+    def restrict(self, shortlist: Shortlist) -> None:
         """From now on take the maximum over this shortlist."""
-        if shortlist is not self.contest.shortlist:
-            self.contest = Contest(self.span, shortlist)
-            self._start_at(self.latest)
+        self.contest = Contest(self.span, shortlist)
+        self._start_at(self.latest)
 
     def restricted(self, matrix: Floats) -> Floats:
         """The rows and columns of the kept features."""
@@ -159,13 +165,17 @@ class Objective:
         squares = self.totals.squares + self.totals.transitions * self.totals.mean**2
         return 1e-16 * squares / self.enrolled * self.totals.horizon(self.gamma) ** 2
 
+    def residuals(self, theta: Floats) -> Floats:
+        """δ, for enough of the transitions to show its size."""
+        chunk, whole = self.passes.leading, self.widened(theta)
+        residuals = chunk.residuals(whole, chunk.greedy(self.contest, whole), self.unknown)
+        return residuals[chunk.defined]
+
     def negligible(self, theta: Floats) -> bool:
         """Whether M(θ) is small beside the sampling noise in M."""
         if not np.isfinite(value := self(theta)):
             return False
-        chunk, whole = self.passes.leading, self.widened(theta)
-        variance = chunk.residuals(whole, chunk.greedy(self.contest, whole), self.unknown).var()
-        noise = len(theta) * float(variance) / self.enrolled
+        noise = len(theta) * float(self.residuals(theta).var()) / self.enrolled
         return value <= _SHARE_OF_NOISE * noise + self.rounding()
 
     def score_spread(self, theta: Floats, inverse: Floats | None) -> Floats:

@@ -12,11 +12,12 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import add_cross, gram_of, rows_of
+from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Cohort, Piece, Trajectories
 from offline_ggq.data.visits import Visits
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.q_function import Shortlist, Span
+from offline_ggq.model.q_function import Span
 from offline_ggq.qlearning.linear import kernels
 
 # This bounds memory only.
@@ -25,6 +26,9 @@ _SCORES_AT_ONCE = 1_000_000
 MOST_PAIRS_KEPT = 600_000
 # The transitions that lead to a choice are remembered up to this share, which bounds memory only.
 _FEW_CHOICES = 0.25
+
+# For some states with a choice, which rows of their design enter the Bellman maximum.
+Shortlist = Callable[[States, Design], Bools]
 
 
 class Moments(NamedTuple):
@@ -227,7 +231,7 @@ class Chunk:
                 choosing[self._ahead] = self._states.has_choice[self._ahead]
                 some = np.flatnonzero(choosing[self._visit_of_row])
                 design = Design(self.matrix[some], rows[some])
-                rows[some] = contest.shortlist.of(self._states[choosing], design)
+                rows[some] = contest.shortlist(self._states[choosing], design)
             before = np.append(0, rows.cumsum())
             none = before[self._ranges[0]] == before[self._ranges[1]]
             self.latest = Known(contest, rows, self._going & none)
