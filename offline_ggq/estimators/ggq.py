@@ -19,7 +19,7 @@ from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.contrast_scores import Scoring, scoring_of
 from offline_ggq.inference.covariance import METHODS, Resampling, Uncertainty, uncertainty_of
-from offline_ggq.model.advice import p_value_of_any_gain
+from offline_ggq.model.advice import contradicted_leads, p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record, Training
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.qlearning.automatic import PLAN_NAME, AutomaticLearner, SmoothLearner
@@ -236,7 +236,9 @@ def with_errors(
     training = Training(
         ggq_like, sample=sample, working=partial(scoring.working, q) if scoring else None
     )
-    return replace(model, any_gain=any_gain, projection=projection, training=training)
+    model = replace(model, any_gain=any_gain, projection=projection, training=training)
+    leads = partial(contradicted_leads, model, sample.current)
+    return replace(model, contradicted=Deferred(leads)) if scoring else model
 
 
 def ggq_like(fit: FittedModel, gamma: float, seed: Seed) -> GGQ:

@@ -320,6 +320,7 @@ class ModelFile(FittedFile):
             "sampling": sampling and _Sampling.written(sampling._asdict()),
             "covariance": errors,
             "averages": thing.projection(),
+            "contradicted": thing.contradicted() or None,
         }
 
 
@@ -336,6 +337,7 @@ class _WithIntervals(ModelFile):
     sampling: _Sampling | None = None
     covariance: Annotated[dict[str, Any], keys.chosen_by(_errors_part)]
     averages: _Averages | None = None
+    contradicted: list[keys.Listed[tuple[_Action, _Action]]] | None = None
 
     def check(self: Any, scope: Scope) -> None:
         super().check(scope)
@@ -361,4 +363,5 @@ class _WithIntervals(ModelFile):
             moves=self.moves,
             any_gain=Deferred(self.any_gain),
             projection=Deferred(self.averages),
+            contradicted=Deferred(self.contradicted or []),
         )

@@ -20,12 +20,13 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.schema import States
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.fitted import FEWEST_ROWS, FittedModel
 from offline_ggq.model.intervals import TOO_FEW, DenseErrors, t_quantile
 from offline_ggq.model.q_function import NOT_CONVERGED
 from offline_ggq.tables.columns import ActionLabel
 
 CLEAR, CLOSE, UNSUPPORTED, FORCED = "clear", "too close to call", "unsupported", "forced"
+_CONTRADICTED = "the doubly robust average over such states does not bear out the fit's lead"
 # This bounds memory only.
 _PAIRS_AT_ONCE = 50_000
 # The test of the whole log looks at this many pairs of a state and an action, spread evenly.
@@ -135,8 +136,36 @@ def advise(model: FittedModel, states: States, level: float) -> Advice:
     verdict = np.select(
         [unsupported, ~states.has_choice, clear], [UNSUPPORTED, FORCED, CLEAR], CLOSE
     )
+    # The averages take seconds, and are worked out only once some verdict depends on them.
+    for best, rival in model.contradicted() if CLEAR in verdict else ():
+        rows = np.flatnonzero((verdict == CLEAR) & (choice.best == best) & (runner_up == rival))
+        verdict[rows], reach[rows], choice.objections[rows, best] = (
+            UNSUPPORTED,
+            np.nan,
+            _CONTRADICTED,
+        )
     margin, reach = (np.where(runner_up < 0, np.nan, x[everyone, runner_up]) for x in (lead, reach))
     return Advice(choice, runner_up, margin, reach, verdict)
+
+
+def contradicted_leads(model: FittedModel, logged: States) -> list[tuple[int, int]]:
+    """The best actions and runners-up whose clear verdicts the orthogonal score contradicts.
+
+    Over the logged states with such a verdict, its 99% interval for their mean lead then reaches
+    down to 0, and not up to the fit's own.
+    """
+    states = logged[logged.has_choice]
+    states = states[:: 1 + int(states.feasible.sum()) // _PAIRS_AT_ONCE]
+    advice, contradicted = advise(model, states, 0.95), []
+    rivals = np.array([advice.best, advice.runner_up])
+    for best, rival in np.unique(rivals[:, advice.verdict == CLEAR], axis=1).T.tolist():
+        rows = np.flatnonzero((advice.verdict == CLEAR) & (rivals.T == [best, rival]).all(axis=1))
+        if len(rows) >= FEWEST_ROWS:
+            shares = np.full(len(rows), 1 / len(rows))
+            average = model.average(states[rows], shares, rivals[:, rows], 0.99)
+            if average.lower <= 0 and average.upper < advice.margin[rows].mean():
+                contradicted.append((best, rival))
+    return contradicted
 
 
 @dataclass(frozen=True, eq=False)

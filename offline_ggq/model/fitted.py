@@ -212,6 +212,7 @@ class FittedModel:
         any_gain: The p-value that no action beats practice anywhere.
         projection: The orthogonal score behind averages. Without one, an average is the mean of
             its contrasts.
+        contradicted: The best actions and runners-up whose leads that score does not bear out.
     """
 
     q_function: QFunction
@@ -221,6 +222,7 @@ class FittedModel:
     moves: Sequence[Move] = ()
     any_gain: Deferred[float] = field(default_factory=lambda: Deferred(1.0))
     projection: Deferred[Projection | None] = field(default_factory=lambda: Deferred(None))
+    contradicted: Deferred[list[tuple[int, int]]] = field(default_factory=lambda: Deferred([]))
     training: Training = field(default_factory=Training)
 
     def __post_init__(self) -> None:

@@ -154,3 +154,20 @@ def test_practice_that_follows_a_risk_score_makes_no_inert_drug_clear():
     # Curves of single columns leave a bias of about -1.
     assert abs(np.mean(estimates)) < 0.15
     assert np.mean(clear) < 0.1
+
+
+def test_a_lead_that_the_doubly_robust_average_contradicts_is_not_clear(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    table = one_step(rng, {"x": x}, special.expit(x), x)
+    data = transitions_of(table, action="drug", state=["x"])
+    # This formula leaves out the confounder, so the inert drug seems to help.
+    unchecked = ggq.GGQ(0, features="drug").fit(data)
+    assert (unchecked.recommend(table)["verdict"] == "clear").mean() > 0.9
+    fit = ggq.GGQ(0, features="drug", propensity=LogisticRegression()).fit(data)
+    fit.save(tmp_path / "model.json")
+    for model in (fit, ggq.load(tmp_path / "model.json")):
+        advice = model.recommend(table)
+        assert (advice["verdict"] == "unsupported").all()
+        assert advice["lower"].isna().all()
+        assert advice["reason"].str.contains("does not bear out").mean() > 0.9
