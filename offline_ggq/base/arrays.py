@@ -15,8 +15,11 @@ Bools = NDArray[np.bool_]
 Seed = int | np.random.Generator | None
 # A scipy.sparse.csr_array. SciPy's stubs cannot follow it through arithmetic.
 Sparse: TypeAlias = Any
-# This bounds memory only.
+# These bound memory only: the rows of a batch, and the numbers in a dense one.
 _ROWS_AT_ONCE = 8_000
+CELLS_AT_ONCE = 2_000_000
+# Patients who are left out of a resample keep a trace of weight, so that no model loses its data.
+TRACE = 1e-6
 # This only saves time. So many values show whether a column has few distinct ones.
 _GLIMPSE = 500
 

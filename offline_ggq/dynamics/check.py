@@ -26,21 +26,18 @@ from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.model.distributions import Categorical, Conditioning, Exact
 from offline_ggq.model.expressions import Expression
 from offline_ggq.model.simulator import SURVIVED, Dynamics, practice_probabilities
+from offline_ggq.model.support import MOST_WEIGHT
+from offline_ggq.nuisance.clearing import MOST_LABELS
 from offline_ggq.regression.fitted import regress
 
-# A step is shown while this many patients are followed through it.
+# A step is shown while this many patients are followed through it. A check needs twice as many.
 _FEWEST = 30
-# In one step, a patient stands for at most this many.
-_MOST_WEIGHT = 10.0
-_FEWEST_PATIENTS = 60
 _FOLDS, _PATHS, _DRAWS = 4, 20_000, 8
 # Each of the two tests has this level, with Bonferroni's allowance within it.
 _LEVEL = 0.005
 # In a large cohort any model is wrong. A curve must also be off by this share of its column's
 # standard deviation, or of the final risk; and a pattern must be this share of the errors' size.
 _OFF, _PATTERN = 0.1, 0.06
-# Of a column with many labels, this many are looked at.
-_MOST_LABELS = 8
 
 
 class Observed(NamedTuple):
@@ -92,7 +89,7 @@ def _standing_in(steps: Steps, table: Table, path: list[Ints]) -> Floats:
     outcome = forms.Outcome(rows, steps.followed[rows] * 1.0, steps.weights[rows])
     modeller = Modeller(table, "follow-up", set(range(steps.scene.width)))
     chances = forms.event(modeller, outcome)(steps.weights)(steps.scene)
-    return np.asarray(1 / chances.clip(min=1 / _MOST_WEIGHT))
+    return np.asarray(1 / chances.clip(min=1 / MOST_WEIGHT))
 
 
 class Trial(NamedTuple):
@@ -118,19 +115,19 @@ def cross_fitted(learning: Learning, seed: Seed) -> list[Trial]:
 
 
 def has_enough_patients(steps: Steps) -> bool:
-    return len(steps.firsts) >= _FEWEST_PATIENTS
+    return len(steps.firsts) >= 2 * _FEWEST
 
 
 def findings(steps: Steps, trials: list[Trial], horizon: int, doubt: float, seed: Seed) -> Findings:
     """`doubt` is the variance that the models' own errors add, as a share of the patients'."""
     if not has_enough_patients(steps):
-        raise InputError(f"a check needs {_FEWEST_PATIENTS} patients; got {len(steps.firsts)}")
+        raise InputError(f"a check needs {2 * _FEWEST} patients; got {len(steps.firsts)}")
     rng, schema = np.random.default_rng(seed), steps.data.schema
     table = Table(schema, steps.scene, steps.patients, adjusts=False)
     exact = {place for place, x in trials[0].dynamics.chain if isinstance(x, Exact)}
     measures: dict[str, Expression] = {}
     for name in (x for j, x in enumerate(schema.state_names) if j not in exact):
-        measures |= [*measures_of(schema, [name]).items()][:_MOST_LABELS]
+        measures |= [*measures_of(schema, [name]).items()][:MOST_LABELS]
     curves = _curves(steps, table, trials, measures, horizon, doubt, rng)
     parts = _parts(steps, table, trials, measures, rng)
     objections = [
@@ -227,7 +224,7 @@ def _errors(
     rows = np.flatnonzero(trial.held_out & steps.pairs.states.has_choice)
     chances = practice_probabilities(trial.practice, steps.pairs.states[rows])
     others = [a for a in range(len(schema.actions)) if a != schema.reference]
-    for action in others[:_MOST_LABELS]:
+    for action in others[:MOST_LABELS]:
         name = f"practice's choice of {schema.actions[action]!r}"
         yield name, rows, (steps.pairs.actions[rows] == action) - chances[:, action]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
+from offline_ggq.base.arrays import TRACE, Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.dynamics import forms
@@ -26,8 +26,6 @@ from offline_ggq.regression.encoder import ECHO
 from offline_ggq.regression.search import Prior
 from offline_ggq.regression.terms import Parts
 
-# Patients who are left out keep a trace of weight, so that no model loses all its rows.
-_TRACE = 1e-6
 # A column matters if the terms that read it explain this many times the noise of one row.
 # One that does not last needs the second number.
 _MATTERS = 1, 15
@@ -181,7 +179,7 @@ class Learning:
         return Population(schema, chain, self.practice())
 
     def _with_trace(self, factors: Floats | None) -> Floats:
-        return np.ones(len(self.steps)) if factors is None else np.maximum(factors, _TRACE)
+        return np.ones(len(self.steps)) if factors is None else np.maximum(factors, TRACE)
 
     @cached_property
     def _ending(self) -> Refit[Categorical]:

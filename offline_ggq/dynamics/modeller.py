@@ -18,7 +18,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError, listing
-from offline_ggq.data.schema import ALLOWED, Schema
+from offline_ggq.data.schema import Schema
 from offline_ggq.dynamics import regressions
 from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
@@ -26,6 +26,7 @@ from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Certainty, Conditioning, Linear, columns_read, widened
 from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.support import LEAST_PATIENTS
+from offline_ggq.nuisance.options import named_inputs
 from offline_ggq.nuisance.regression import FEWEST_ROWS
 from offline_ggq.regression.encoder import Encoder, Input, Latent
 from offline_ggq.regression.fitted import regress
@@ -277,27 +278,14 @@ class Modeller:
         if binary != hasattr(self.given, "predict_proba"):
             kind = "classifier, with predict_proba" if binary else "regressor"
             raise InputError(f"the model of {self.name} must be a {kind}; got {self.given!r}")
-        table, named = self.table, self._named_inputs()
+        table = self.table
+        restricted = ~table.scene.before.states.feasible.all(axis=0) & self.reads_feasible
+        named = named_inputs(
+            table.wide, sorted(self.columns), restricted, with_action=self.reads_action
+        )
         expressions = [*named.values()]
         inputs = pd.DataFrame(inputs_at(expressions, table.scene.pairs[rows]).T, columns=[*named])
         patients = table.patients[rows]
         return regressions.ByEstimator(
             self.given, expressions, inputs, patients, binary, table.seed
         )
-
-    def _named_inputs(self) -> dict[str, ex.Expression]:
-        """Numbers under their own names, and a flag for each label, as other estimators get."""
-        wide, named = self.table.wide, dict[str, ex.Expression]()
-        for j in sorted(self.columns):
-            name = wide.state_names[j]
-            labels = enumerate(wide.levels.get(name, ()))
-            flags = {f"{name}={x}": ["==", ex.state(j), ex.number(k)] for k, x in labels}
-            named |= flags or {name: ex.state(j)}
-        for x in wide.treatments if self.reads_action else ():
-            codes = ["decode", x.codes.astype(float).tolist(), ex.ACTION]
-            labels = enumerate(x.levels)
-            named |= {f"{x.name}={y}": ["==", codes, ex.number(k)] for k, y in labels if k}
-        restricted = ~self.table.scene.before.states.feasible.all(axis=0) & self.reads_feasible
-        for action in np.flatnonzero(restricted):
-            named[f"{ALLOWED}{wide.actions[action]}"] = ["allowed", int(action)]
-        return named

@@ -49,7 +49,7 @@ def measures_of(schema: Schema, names: list[str]) -> dict[str, ex.Expression]:
 
 def measured(measures: list[ex.Expression], states: States) -> Floats:
     """A row for each measure."""
-    return inputs_at(measures, ex.Pairs(states, np.zeros(len(states), np.intp)))
+    return inputs_at(measures, ex.Pairs.of(states))
 
 
 def walk(

@@ -11,7 +11,7 @@ from offline_ggq.base.arrays import Seed, stored_seed
 from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.trajectories import Cohort
+from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts
 from offline_ggq.estimators.estimator import QEstimator, record_fit
 from offline_ggq.estimators.results import GGQResult
@@ -22,7 +22,7 @@ from offline_ggq.inference.covariance import METHODS, Resampling, Uncertainty, u
 from offline_ggq.model.advice import contradicted_leads, p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record, Training
 from offline_ggq.nuisance.options import checked_nuisance
-from offline_ggq.qlearning.automatic import PLAN_NAME, AutomaticLearner, SmoothLearner
+from offline_ggq.qlearning.automatic import PLAN_NAME, AutomaticLearner
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
 from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, stabiliser_of
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
@@ -174,7 +174,7 @@ class GGQ(QEstimator):
             case "auto" if solver is None:
                 return AutomaticLearner(cells, wanted := self._wants_simulator(), not wanted)
             case "auto" | "smooth":
-                return SmoothLearner(solver)
+                return LinearLearner("smooth", solver, MOST_SAMPLED, is_automatic=True)
             case "trees":
                 return TreeLearner()
             case kind if kind == "tabular" or grid is self.features:

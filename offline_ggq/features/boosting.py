@@ -15,15 +15,13 @@ from offline_ggq.base.arrays import Floats, Ints, group, ranked
 from offline_ggq.data.kinds import column_kinds, own_order
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.features.tabular import FEW_VALUES
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Forests
 from offline_ggq.model.expressions import ordered_value
+from offline_ggq.model.support import LEAST_PATIENTS
 
 MOST_BINS = 63
-# A column with up to this many labels gets an input for each. Any other is ranked by its outcome.
-_FEW_LABELS = 12
-# In that ranking, each label also has this many visits with the mean outcome.
-_PRIOR_VISITS = 10.0
 # Each axis is a sum over all the measurements, so many would be slow, and would crowd them out.
 _MOST_AXES = 8
 
@@ -95,7 +93,7 @@ def state_inputs(data: Trajectories, outcomes: Floats | None = None) -> list[ex.
     for j in own_order(states.values):
         if (value := ordered_value(schema, j)) is not None:
             inputs.append(value)
-        elif (count := len(schema.levels[schema.state_names[j]])) <= _FEW_LABELS:
+        elif (count := len(schema.levels[schema.state_names[j]])) <= FEW_VALUES:
             inputs += [["==", ex.state(j), ex.number(x)] for x in range(count)]
         elif outcomes is not None:
             means = _label_means(states.values[:, j].astype(np.intp), outcomes, count)
@@ -105,8 +103,9 @@ def state_inputs(data: Trajectories, outcomes: Floats | None = None) -> list[ex.
 
 
 def _label_means(labels: Ints, outcomes: Floats, count: int) -> Floats:
+    """Each is shrunk toward the mean of all, so that a rare label says little."""
     sums = np.bincount(labels, outcomes - outcomes.mean(), count)
-    means = sums / (np.bincount(labels, minlength=count) + _PRIOR_VISITS)
+    means = sums / (np.bincount(labels, minlength=count) + LEAST_PATIENTS)
     # Equal means must stay equal, whatever the outcome's units.
     return np.asarray(np.round(means / (outcomes.std() or 1), 8))
 
@@ -129,7 +128,7 @@ def principal_axes(data: Trajectories) -> list[ex.Expression]:
 
 def has_many_labels(schema: Schema) -> bool:
     """Whether some column will be ranked by its outcomes."""
-    return any(len(x) > _FEW_LABELS for k, x in schema.levels.items() if k not in schema.orders)
+    return any(len(x) > FEW_VALUES for k, x in schema.levels.items() if k not in schema.orders)
 
 
 class Size(NamedTuple):

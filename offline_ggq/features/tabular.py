@@ -18,7 +18,7 @@ Bins = int | Mapping[str, int | Sequence[float]] | None
 
 # A column with more values than this is cut into bins: only three, as cells multiply with each
 # column.
-_FEW_VALUES = 12
+FEW_VALUES = 12
 _DEFAULT_BINS = 3
 # Beyond this, the names of the entries alone take hundreds of megabytes.
 _MOST_ENTRIES = 500_000
@@ -53,7 +53,7 @@ class Tabular:
         if not isinstance(self.bins, Mapping | Integral | None):
             raise InputError(f"bins must be a number, or map columns to cuts; got {self.bins!r}")
         keys = [self._key(data, name) for name in used]
-        visited = ex.Pairs(data.visited, np.zeros(len(data.visited), np.intp))
+        visited = ex.Pairs.of(data.visited)
         packed = np.packbits(visited.states.feasible, axis=1).T
         kinds = group([*(ex.evaluate(key, visited) for key in keys), *packed])[1]
         pairs, _ = ex.feasible_pairs(visited.states[np.unique(kinds, return_index=True)[1]])
@@ -80,7 +80,7 @@ class Tabular:
     def _key(self, data: Trajectories, name: str) -> ex.Expression:
         column = data.schema.state_position(name)
         values = data.current.values[:, column]
-        many = name not in data.schema.levels and len(np.unique(values)) > _FEW_VALUES
+        many = name not in data.schema.levels and len(np.unique(values)) > FEW_VALUES
         bins = (
             self.bins.get(name) if isinstance(self.bins, Mapping) else self.bins if many else None
         )

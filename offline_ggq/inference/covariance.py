@@ -16,25 +16,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.arrays import TRACE, Floats, Seed
 from offline_ggq.base.errors import ConvergenceWarning, EstimabilityWarning, FitWarning
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import gram_of
-from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.recipes import CALIBRATION, Shrinkage
+from offline_ggq.features.recipes import CALIBRATION
 from offline_ggq.inference.small_samples import degrees_of_freedom, unseen_events
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import CellErrors, DenseErrors, Errors, Sampling
-from offline_ggq.model.q_function import QFunction
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
 from offline_ggq.qlearning.linear.exact import Inverse, factorised, solve_exactly
 from offline_ggq.qlearning.linear.objective import Objective, Solution
 
 METHODS = ("corrected", "plain", "bootstrap")
-# Patients left out of a resample keep a trace of weight, so that no parameter loses all its data.
-_TRACE = 1e-6
 _RESAMPLES_IN_A_TASK = 10
 
 
@@ -67,19 +63,14 @@ class Resampling(NamedTuple):
     workers: Workers
 
 
-@one_blas_thread()
-def errors_of(
-    objective: Objective,
-    solution: Solution,
-    shrinkage: Shrinkage | None,
-    method: str,
-    resampling: Resampling,
-    unseen: Floats | float = 0.0,
+def _errors_of(
+    solved: Solved, objective: Objective, method: str, resampling: Resampling
 ) -> tuple[DenseErrors, int]:
     """The mean squared error of θ. It is all NaN without a unique solution or a second patient.
 
-    `unseen` is added to Σ if θ is shrunk. Also returns how many bootstrap solves did not converge.
+    Also returns how many bootstrap solves did not converge.
     """
+    solution, shrinkage = solved.solution, solved.features.shrinkage
     theta, patients = solution.theta, objective.totals.clusters
     occurring = np.flatnonzero(objective.span.scale)
     places = np.searchsorted(occurring, objective.kept)
@@ -113,7 +104,7 @@ def errors_of(
         alone = places[objective.moments.clusters[objective.kept] < 2]
         covariance[alone, alone] = np.nan
         return DenseErrors(method, patients, occurring, covariance), failures
-    more = shrinkage.bias.toarray() + unseen
+    more = shrinkage.bias.toarray() + _of_unseen_events(solved)
     tested = solve(light.b - shrinkage.pull[objective.kept])
     own = Inverse(objective.system(theta), np.sqrt(np.diag(objective.gram)))
     total = CALIBRATION**2 * own(own(scores + objective.restricted(more)).T)
@@ -121,11 +112,12 @@ def errors_of(
     return DenseErrors(method, patients, occurring, laid_out(total), sampling), failures
 
 
-def of_unseen_events(model: QFunction, sample: Trajectories, residuals: Floats) -> Floats:
+def _of_unseen_events(solved: Solved) -> Floats:
     """What a few more events, spread over each action's visits with a choice, add to Σ."""
+    sample, residuals = solved.sample, solved.residuals
     free = sample.current.has_choice & ~np.isnan(residuals)
     actions, weights = sample.actions[free], sample.weights[free]
-    design = model.basis.design(Pairs(sample.current[free], actions)).matrix
+    design = solved.model.basis.design(Pairs(sample.current[free], actions)).matrix
     shares = weights**2 / np.bincount(actions)[actions]
     return unseen_events(residuals[free]) * gram_of(design, np.arange(len(actions)), shares)
 
@@ -150,7 +142,7 @@ def _resample(
     patients, draws = objective.totals.clusters, []
     for rng in rngs:
         counts = np.bincount(rng.integers(patients, size=patients), minlength=patients)
-        weights = counts.astype(np.float64) + _TRACE
+        weights = counts.astype(np.float64) + TRACE
         draws.append(solve_exactly(objective.with_weights(weights, theta)))
     return draws
 
@@ -167,17 +159,14 @@ def uncertainty_of(
     solved: Solved, method: str = "corrected", resampling: Resampling | None = None
 ) -> Uncertainty:
     """Features that the user chose, and cells, keep their classical standard errors."""
-    problem, sample, model, kind = solved.problem, solved.sample, solved.model, solved.features.kind
+    problem, sample = solved.problem, solved.sample
     if isinstance(problem, EstimatedProcess):
         return Uncertainty(grid_errors(problem, solved.solution.theta, method), [])
-    unseen: Floats | float = 0.0
     doubts: list[FitWarning] = []
-    if solved.solution.converged and kind == "smooth":
-        unseen = of_unseen_events(model, sample, solved.residuals)
     if solved.covariance is None:
-        errors, doubts = _sandwich(solved, method, resampling, unseen)
+        errors, doubts = _sandwich(solved, method, resampling)
     else:
-        everything = np.arange(len(model.theta))
+        everything = np.arange(len(solved.covariance))
         errors = DenseErrors(
             "halves", sample.totals.clusters, everything, CALIBRATION**2 * solved.covariance
         )
@@ -188,13 +177,12 @@ def uncertainty_of(
 
 
 def _sandwich(
-    solved: Solved, method: str, resampling: Resampling | None, unseen: Floats | float
+    solved: Solved, method: str, resampling: Resampling | None
 ) -> tuple[Errors, list[FitWarning]]:
     problem, solution, doubts = solved.problem, solved.solution, []
     assert isinstance(problem, Objective)
     assert resampling is not None
-    shrinkage = solved.features.shrinkage
-    errors, failures = errors_of(problem, solution, shrinkage, method, resampling, unseen)
+    errors, failures = _errors_of(solved, problem, method, resampling)
     if solution.converged and np.isnan(errors.covariance).all():
         doubts.append(
             FitWarning("No standard errors: they need two patients and a unique solution.")

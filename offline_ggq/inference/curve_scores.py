@@ -56,7 +56,7 @@ _CONCENTRATED = "a few patients carry nearly all the weight by step {}"
 def state_terms(learning: Learning, states: States) -> Floats:
     """A constant, and then standardised terms: lines, bends, the models' own, and products."""
     learning.dynamics(rewards=False)
-    columns, pairs = [*range(states.values.shape[1])], Pairs(states, np.zeros(len(states), np.intp))
+    columns, pairs = [*range(states.values.shape[1])], Pairs.of(states)
     inputs = learning.table.encoder.inputs(columns)
     lines = [x.line.at(pairs) for x in inputs]
     curves = [x.curve.at(pairs) for x in inputs if x.curve]

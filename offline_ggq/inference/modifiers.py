@@ -10,12 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from offline_ggq.base.arrays import Bools, Floats, Seed, batches
+from offline_ggq.base.arrays import CELLS_AT_ONCE, Bools, Floats, Seed, batches
 from offline_ggq.inference.effects import Effects, GroupEffect
 from offline_ggq.model.intervals import DRAWS, normal_draws
-
-# This bounds memory only.
-_SPLITS_AT_ONCE = 16
 
 
 class Modification(NamedTuple):
@@ -45,7 +42,7 @@ def modifications(
     """Those with enough patients, strongest first. The first p-value is the joint test's."""
     found = []
     for action in actions:
-        for some in batches(len(splits), _SPLITS_AT_ONCE):
+        for some in batches(len(splits), CELLS_AT_ONCE // len(splits[0]) if splits else 1):
             own = splits[some]
             means = effects.means([*own, *(~x for x in own)], action, versus)
             for k, (inside, outside) in enumerate(zip(means, means[len(own) :], strict=False)):

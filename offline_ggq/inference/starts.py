@@ -23,7 +23,7 @@ from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import stacked
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.support import MOST_UNSUPPORTED, Support
+from offline_ggq.model.support import MOST_UNSUPPORTED, MOST_WEIGHT, Support
 from offline_ggq.reading.states import states_of
 
 STARTS = {
@@ -35,8 +35,6 @@ STARTS = {
 _MOST_PAIRS = 100_000
 # Each step up to this one gets its own chance of ending follow-up. Later ones weigh little.
 _MOST_STEPS = 60
-# A patient stands for at most this many. From there on, the fitted values take over.
-_MOST_WEIGHT = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,11 +167,12 @@ def standing_in(data: Trajectories, steps: Ints, weights: Floats) -> Floats:
 
     Kaplan and Meier's estimate hands a censored patient's share to those still followed, in the
     same way. Those have lived as long, which tells of their risk more than the state may do.
+    Once a patient would stand for too many, the fitted values take over.
     """
     decided, own, count = np.flatnonzero(data.is_decision), steps[data.origins], steps.max() + 1
     begun = np.bincount(steps[decided], data.visits.own_weights(decided), count)
     factors = begun / np.bincount(own, weights, count).clip(min=1e-12)
     with np.errstate(over="ignore", invalid="ignore"):
-        is_followed = np.logical_and.accumulate(np.cumprod(factors) <= _MOST_WEIGHT)
+        is_followed = np.logical_and.accumulate(np.cumprod(factors) <= MOST_WEIGHT)
     is_followed &= np.bincount(own, ~data.terminal, count) > 0
     return np.asarray(np.where(is_followed & (np.arange(count) < _MOST_STEPS), factors, 1.0)[own])

@@ -159,7 +159,7 @@ def contradicted_leads(model: FittedModel, logged: States) -> list[tuple[int, in
     advice, contradicted = advise(model, states, 0.95), []
     rivals = np.array([advice.best, advice.runner_up])
     for best, rival in np.unique(rivals[:, advice.verdict == CLEAR], axis=1).T.tolist():
-        rows = np.flatnonzero((advice.verdict == CLEAR) & (rivals.T == [best, rival]).all(axis=1))
+        rows = np.flatnonzero((advice.verdict == CLEAR) & ([best, rival] == rivals.T).all(axis=1))
         if len(rows) >= FEWEST_ROWS:
             shares = np.full(len(rows), 1 / len(rows))
             average = model.average(states[rows], shares, rivals[:, rows], 0.99)

@@ -17,10 +17,8 @@ from offline_ggq.model.expressions import Expression, Pairs, evaluate
 
 # Below this, finding the distinct rows costs more than it saves.
 _WORTH_MERGING = 2_000
-# Each tree is applied to this many rows in turn, which then stay in the processor's cache.
-_ROWS_FOR_A_TREE = 256
-# Each term is worked out for this many rows in turn, which then stay in the processor's cache.
-_ROWS_FOR_A_TERM = 512
+# Each tree or term is applied to this many rows in turn, which then stay in the processor's cache.
+_ROWS_IN_CACHE = 512
 # No weights, and runs of one row.
 _ONCE = np.ones((0, 1))
 
@@ -87,9 +85,9 @@ def side_by_side(parts: list[Forests]) -> Forests:
 def _add_trees(
     table: Floats, roots: Ints, inputs: Ints, numbers: Floats, rights: Ints, sums: Floats
 ) -> None:
-    for first in range(0, len(table), _ROWS_FOR_A_TREE):
+    for first in range(0, len(table), _ROWS_IN_CACHE):
         for root in roots:
-            for row in range(first, min(first + _ROWS_FOR_A_TREE, len(table))):
+            for row in range(first, min(first + _ROWS_IN_CACHE, len(table))):
                 node = np.uintp(root)
                 while inputs[node] >= 0:
                     above = table[row, np.uintp(inputs[node])] > numbers[node]
@@ -119,15 +117,6 @@ class Ramps:
     expressions: list[Expression]
     products: Sequence[Sequence[tuple[int, float, float]]]
     coefficients: list[float]
-
-    @classmethod
-    def of(
-        cls, expressions: list[Expression], products: Sequence[Product], coefficients: Floats
-    ) -> "Ramps":
-        """With only those of the expressions that the products read."""
-        used = sorted({ramp.input for product in products for ramp in product})
-        renumbered = [[(used.index(j), a, b) for j, a, b in product] for product in products]
-        return cls([expressions[j] for j in used], renumbered, coefficients.tolist())
 
     @property
     def width(self) -> int:
@@ -198,7 +187,7 @@ def _add_products(
     sums: Floats,
 ) -> None:
     draws, factors = weights.shape[1], weights.ravel()
-    product = np.empty(max(_ROWS_FOR_A_TERM // draws, 1) * draws)
+    product = np.empty(max(_ROWS_IN_CACHE // draws, 1) * draws)
     for first in range(0, table.shape[1], len(product)):
         count = min(len(product), table.shape[1] - first)
         for term in range(len(coefficients)):
@@ -245,7 +234,7 @@ class ActionRamps:
 
     def __call__(self, pairs: Pairs) -> Floats:
         values = np.empty((len(pairs), self.width))
-        for rows in batches(len(pairs), 8 * _ROWS_FOR_A_TERM):
+        for rows in batches(len(pairs), 8 * _ROWS_IN_CACHE):
             some = pairs[rows]
             inputs = inputs_at(self.expressions, some)
             # A state mostly comes once for each action, and its products are worked out once.

@@ -36,6 +36,11 @@ class Pairs:
     states: States
     actions: Ints
 
+    @classmethod
+    def of(cls, states: States) -> "Pairs":
+        """For what reads only the state. The action is the first."""
+        return cls(states, np.zeros(len(states), np.intp))
+
     def __len__(self) -> int:
         return len(self.actions)
 

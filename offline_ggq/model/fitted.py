@@ -106,7 +106,7 @@ class Projection:
 
 def signed_means(sieve: Basis, states: States, weights: Floats, actions: Ints) -> Floats:
     """For each action, the sieve's mean where it is taken, less that where it is replaced."""
-    matrix = sieve.design(Pairs(states, np.zeros(len(states), np.intp))).matrix
+    matrix = sieve.design(Pairs.of(states)).matrix
     taken, replaced = np.eye(states.feasible.shape[1])[actions]
     return np.asarray((taken - replaced).T * (weights / weights.sum()) @ matrix)
 

@@ -10,13 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, batches, checked_seed
+from offline_ggq.base.arrays import CELLS_AT_ONCE, Floats, Ints, Seed, Sparse, batches, checked_seed
 from offline_ggq.base.errors import checked_level
 from offline_ggq.base.sparse_rows import distinct_rows, quadratic_forms
 
 TOO_FEW = "too few patients determine the estimate"
-# This bounds memory only.
-_CELLS_AT_ONCE = 2_000_000
 # This many draws give a simultaneous 95% quantile to within about 1%.
 DRAWS = 10_000
 # Rounding moves θ by up to about this share of its size, in a solve that is poorly conditioned.
@@ -185,7 +183,7 @@ class Errors:
         order = np.argsort(families, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(families[order])) + 1):
             largest = np.zeros(DRAWS)
-            for some in batches(len(members), _CELLS_AT_ONCE // DRAWS):
+            for some in batches(len(members), CELLS_AT_ONCE // DRAWS):
                 sizes = np.abs(draw(members[some])) / errors[members[some], None]
                 largest = np.maximum(largest, sizes.max(axis=0))
             quantiles[members] = np.quantile(largest / spreads, level) if len(members) > 1 else 0
@@ -253,7 +251,7 @@ class CellErrors(Errors):
         examples, codes = distinct_rows(combinations)
         distinct, shared = combinations[examples], self._known[self.greedy]
         variances = distinct.power(2) @ self._known
-        for rows in batches(len(examples), _CELLS_AT_ONCE // (len(self.greedy) + 1)):
+        for rows in batches(len(examples), CELLS_AT_ONCE // (len(self.greedy) + 1)):
             reach = (distinct[rows] @ self.moves) @ self._occupancy
             variances[rows] += (
                 reach * (reach + 2 * distinct[rows][:, self.greedy].toarray())

@@ -111,29 +111,15 @@ def unresolved(q_function: QFunction, moves: Sequence[Move], pairs: Pairs) -> Fl
     before, place = q_function.q(states), 0
     for move in moves:
         for values in move.destinations(states.values[:, move.column]):
-            changes, known, shifts = changes_under(q_function, states, before, move, values)
-            rest = centred(changes - shifts @ np.array(move.effects), known)
+            moved = States(states.values.copy(), states.feasible)
+            moved.values[:, move.column] = values
+            shifts = move.regressors(values) - move.regressors(states.values[:, move.column])
+            changes = q_function.q(moved) - before - shifts @ np.array(move.effects)
+            known = ~np.isnan(changes) & (bool(move.step) or q_function.support.plausible(moved))
+            changes = np.where(known, changes, 0)
+            rest = (
+                changes - (changes.sum(axis=1) / row_counts(known).clip(min=1))[:, None]
+            ) * known
             sizes[free, place] = rest[kinds, pairs.actions[free]] * move.weight
             place += 1
     return sizes
-
-
-def changes_under(
-    q_function: QFunction, states: States, before: Floats, move: Move, values: Floats
-) -> tuple[Floats, Bools, Floats]:
-    """The change in each Q, whether the data know it, and the change in the regressors."""
-    moved = States(states.values.copy(), states.feasible)
-    moved.values[:, move.column] = values
-    changes = q_function.q(moved) - before
-    known = ~np.isnan(changes)
-    if not move.step:
-        known &= q_function.support.plausible(moved)
-    shifts = move.regressors(values) - move.regressors(states.values[:, move.column])
-    return changes, known, shifts
-
-
-def centred(changes: Floats, known: Bools) -> Floats:
-    """Each known change, less the mean of its state's. An unknown one is 0."""
-    changes = np.where(known, changes, 0)
-    means = changes.sum(axis=1, keepdims=True) / known.sum(axis=1, keepdims=True).clip(min=1)
-    return np.asarray((changes - means) * known)

@@ -138,7 +138,7 @@ class Population:
 def practice_probabilities(practice: Categorical, states: States) -> Floats:
     """A column for each action."""
     order = np.array(practice.values, np.intp)
-    conditioning = Conditioning.of(Pairs(states, np.zeros(len(states), np.intp)))
+    conditioning = Conditioning.of(Pairs.of(states))
     probabilities = np.empty(states.feasible.shape)
     probabilities[:, order] = practice.probabilities(conditioning, states.feasible.T[order]).T
     return probabilities

@@ -16,6 +16,8 @@ from offline_ggq.model.expressions import feasible_pairs
 # With fewer patients, an error that is clustered by patient is itself too unsure. It is also a
 # common threshold for suppressing small cells in health statistics.
 LEAST_PATIENTS = 10
+# Where others were lost, one patient stands for at most this many.
+MOST_WEIGHT = 10.0
 # An average may lean on the model for this share of its states. Nearly every table has a few
 # unusual patients, who should not cost it its interval.
 MOST_UNSUPPORTED = 0.1
@@ -153,7 +155,7 @@ class Support:
 
     def foreign(self, states: States) -> Bools:
         """Which states with a choice lie outside all that was logged, whatever the action."""
-        pairs = ex.Pairs(states, np.zeros(len(states), np.intp))
+        pairs = ex.Pairs.of(states)
         outside = np.zeros(len(states), bool)
         for requirement in self._for_choices():
             if requirement.kind == "foreign":

@@ -17,6 +17,7 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.regression import boosted_residuals
 
 # Only the commonest labels of a column, or of a treatment, get a flag each.
@@ -25,8 +26,6 @@ MOST_LABELS = 8
 REACH = 3.0
 # Squares are among the controls if that leaves this many rows for each control.
 _ROWS_FOR_A_CONTROL = 20
-# A label that fewer patients took gets no flag, so that no finding names it.
-_FEWEST_TAKERS = 10
 
 
 class Flag(NamedTuple):
@@ -153,7 +152,8 @@ def _action_flags(data: Trajectories) -> tuple[list[Flag], Floats]:
         takers = count_patients(codes[acted], visits.patient[acted], len(treatment.levels))
         takers[treatment.codes[data.schema.reference]] = 0
         for code in np.argsort(-takers, kind="stable")[:MOST_LABELS]:
-            if takers[code] >= _FEWEST_TAKERS:
+            # A rarer label gets no flag, so that no finding names it.
+            if takers[code] >= LEAST_PATIENTS:
                 flags.append(Flag(treatment.name, treatment.levels[code]))
                 columns.append(np.where(acted, codes == code, np.nan))
     return flags, np.array(columns).reshape(len(flags), len(acted)).T

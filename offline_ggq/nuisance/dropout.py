@@ -15,13 +15,12 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.support import MOST_WEIGHT
 from offline_ggq.nuisance.clearing import Flag, Present, p_value_of, standardised
 from offline_ggq.nuisance.regression import Smoother, fit_smoother
 
 # The level of the test that the loss follows the reward.
 _LEVEL = 0.002
-# A row stands for at most this many others like it.
-_MOST_WEIGHT = 10.0
 # The tilt sees rewards up to this many standard deviations out, and has at most this slope.
 _REACH, _STEEPEST = 4.0, 1.5
 # An action with fewer followed rows is not tilted.
@@ -79,7 +78,7 @@ class DropoutWeights:
         pairs = Pairs(States(values, states.feasible), actions)
         paid = Pairs(States(np.column_stack([values, rewards]), states.feasible), actions)
         chances = self.followed(pairs).clip(1e-3, 1)
-        ratios = chances / self.by_reward(paid).clip(chances / _MOST_WEIGHT, 1)
+        ratios = chances / self.by_reward(paid).clip(chances / MOST_WEIGHT, 1)
         surprises = ((rewards - self.usual(pairs)) / self.spread).clip(-_REACH, _REACH)
         return chances, ratios, surprises
 
@@ -162,7 +161,7 @@ def _are_weighted_already(data: Trajectories, rows: Ints, lost: Bools) -> bool:
 def _tilted(weights: DropoutWeights, data: Trajectories, rows: Ints, lost: Bools) -> DropoutWeights:
     chances, ratios, surprises = weights.parts(data, rows)
     own, actions = data.visits.own_weights(rows), data.visits.action[rows]
-    tilts, unmatched = weights.tilts.copy(), lost & (ratios >= _MOST_WEIGHT * (1 - 1e-9))
+    tilts, unmatched = weights.tilts.copy(), lost & (ratios >= MOST_WEIGHT * (1 - 1e-9))
     for action in np.flatnonzero(np.bincount(actions[~lost]) >= _FEWEST_ROWS):
         every = actions == action
         kept, shares = every & ~lost, (own * chances)[every]

@@ -3,6 +3,7 @@
 scikit-learn is slow to load, so it is imported only once the user gives an estimator.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,6 +15,8 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import ALLOWED, Schema, States
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.ensembles import inputs_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,17 +79,27 @@ def checked_model(name: str, given: object, kind: str, method: str) -> Any:
     return clone(given, safe=False)
 
 
-def inputs_of(schema: Schema, states: States, restricted: Bools) -> pd.DataFrame:
+def named_inputs(
+    schema: Schema, columns: Iterable[int], restricted: Bools, *, with_action: bool = False
+) -> dict[str, ex.Expression]:
     """Numbers under their own names, a flag for each label, and one for each restricted action."""
-    table: dict[str, Any] = {}
-    for name, values in zip(schema.state_names, states.values.T, strict=True):
-        if name in schema.levels:
-            table |= {f"{name}={x}": values == k for k, x in enumerate(schema.levels[name])}
-        else:
-            table[name] = values
-    for action in np.flatnonzero(restricted):
-        table[f"{ALLOWED}{schema.actions[action]}"] = states.feasible[:, action]
-    return pd.DataFrame(table, dtype=np.float64)
+    named: dict[str, ex.Expression] = {}
+    for j in columns:
+        name = schema.state_names[j]
+        labels = enumerate(schema.levels.get(name, ()))
+        flags = {f"{name}={x}": ["==", ex.state(j), ex.number(k)] for k, x in labels}
+        named |= flags or {name: ex.state(j)}
+    for x in schema.treatments if with_action else ():
+        codes = ["decode", x.codes.astype(float).tolist(), ex.ACTION]
+        named |= {f"{x.name}={y}": ["==", codes, ex.number(k)] for k, y in enumerate(x.levels) if k}
+    actions = np.flatnonzero(restricted).tolist()
+    return named | {f"{ALLOWED}{schema.actions[a]}": ["allowed", a] for a in actions}
+
+
+def inputs_of(schema: Schema, states: States, restricted: Bools) -> pd.DataFrame:
+    """The `named_inputs` of some whole states."""
+    named = named_inputs(schema, range(len(schema.state_names)), restricted)
+    return pd.DataFrame(inputs_at([*named.values()], ex.Pairs.of(states)).T, columns=[*named])
 
 
 def restricted_choices(data: Trajectories) -> Bools:

@@ -133,7 +133,7 @@ def _corrected(logged: Trajectories, propensity: PropensityLogit, seed: Seed) ->
 
     def chances_in(states: States) -> Floats:
         logits = np.log(propensity.probabilities(states) + _TINY)
-        logits += trees(Pairs(states, np.zeros(len(states), np.intp)))
+        logits += trees(Pairs.of(states))
         return np.asarray(special.softmax(np.where(states.feasible, logits, -np.inf), axis=1))
 
     return chances_in

@@ -28,7 +28,6 @@ from offline_ggq.nuisance.recorded import Stabiliser
 from offline_ggq.qlearning.features import SmoothTerms
 from offline_ggq.qlearning.fitted_q import NextStates, bellman_targets
 from offline_ggq.qlearning.learner import Solved, Task
-from offline_ggq.qlearning.linear.stochastic import StochasticSolver
 from offline_ggq.qlearning.linear_ggq import LinearLearner, TabularLearner
 from offline_ggq.qlearning.planning import Plan, plan
 from offline_ggq.qlearning.selection import selection_for
@@ -40,19 +39,6 @@ _FEWEST_PATIENTS = 30
 _MOST_TRANSITIONS, _MOST_COLUMNS = 60_000, 30
 # A term of the correction is this much less likely than in other regressions.
 _DOUBT = 0.1
-
-
-@dataclass(frozen=True)
-class SmoothLearner:
-    """Linear GGQ on terms that are chosen from the data."""
-
-    solver: StochasticSolver | None = None
-    most_transitions = MOST_SAMPLED
-    is_automatic = True
-
-    def solve(self, task: Task) -> Solved:
-        """With no simulator, and no other candidate."""
-        return LinearLearner("smooth", self.solver).solve(task)
 
 
 @dataclass(frozen=True)

@@ -181,7 +181,7 @@ class SmoothTerms:
             design = regression.design * loadings[:, search.likelihood.actions][regression.owners]
             weighted = design * search.likelihood.weights
             gram = weighted @ design.T + np.diag(1 / regression.each("variance"))
-            ahead = regression.design_at(Pairs(states, np.zeros(len(states), np.intp)))
+            ahead = regression.design_at(Pairs.of(states))
             offered = states.feasible & np.isin(np.arange(loadings.shape[1]), logged.actions)
             parts.append(
                 (

@@ -16,13 +16,11 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.model.q_function import Span
-from offline_ggq.qlearning.fitted_q import bellman_targets
+from offline_ggq.qlearning.fitted_q import MOST_ROUNDS, bellman_targets
 from offline_ggq.qlearning.linear.objective import MOST_FEATURES, Solution
 from offline_ggq.qlearning.linear.passes import Shortlist
 
-# On a grid, policy iteration always ends, in about ten rounds. The tolerance is near rounding
-# error.
-_MOST_ROUNDS = 200
+# This is near rounding error.
 _TOLERANCE = 1e-13
 
 
@@ -86,7 +84,7 @@ class EstimatedProcess:
                 "fewer columns, categories or bins, or ValueIteration, which gives no intervals"
             )
         q, rounds, converged = self._latest, 0, False
-        while rounds < _MOST_ROUNDS and not converged:
+        while rounds < MOST_ROUNDS and not converged:
             greedy = self.greedy(q)
             system = np.eye(len(greedy)) - self.moves[greedy].toarray() * self.seen[:, None]
             if self.gamma == 1 and _has_endless_loop(system):

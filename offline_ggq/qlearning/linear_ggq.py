@@ -36,8 +36,8 @@ class LinearLearner:
 
     features: FeatureChoice
     solver: StochasticSolver | None = None
-    most_transitions = MOST_FOR_BUILDING
-    is_automatic = False
+    most_transitions: int = MOST_FOR_BUILDING
+    is_automatic: bool = False
 
     def solve(self, task: Task) -> Solved:
         sample = task.sample

@@ -131,7 +131,7 @@ class _Terms:
         self.products += [_flag(place, x) for x in cells]
 
     def inputs(self, states: States) -> Floats:
-        return inputs_at(self.expressions, ex.Pairs(states, np.zeros(len(states), np.intp)))
+        return inputs_at(self.expressions, ex.Pairs.of(states))
 
     def at(self, states: States, weights: Floats | None = None) -> Floats:
         weights = np.ones((len(states), 1)) if weights is None else weights
@@ -195,7 +195,7 @@ def _pool(
     states: States = stacked(pool)
     if terms.cell is None:
         return states
-    cells = ex.evaluate(terms.cell, ex.Pairs(states, np.zeros(len(states), np.intp)))
+    cells = ex.evaluate(terms.cell, ex.Pairs.of(states))
     return states[np.sort(States(cells[:, None], states.feasible).distinct()[0])]
 
 

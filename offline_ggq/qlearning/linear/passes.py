@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import CELLS_AT_ONCE, Bools, Floats, Ints
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import add_cross, gram_of, rows_of
@@ -20,8 +20,6 @@ from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.q_function import Span
 from offline_ggq.qlearning.linear import kernels
 
-# This bounds memory only.
-_SCORES_AT_ONCE = 1_000_000
 # Up to this many visits times feasible actions, the features are made once and kept.
 MOST_PAIRS_KEPT = 600_000
 # The transitions that lead to a choice are remembered up to this share, which bounds memory only.
@@ -206,7 +204,7 @@ class Chunk:
             steps = self.logged, chosen, self.discounts, self.cluster_starts, self.weights
             kernels.leave_out(self.design, *steps, inverse, residuals, room)
         residuals *= self.weights
-        total, step = np.zeros((self._size, self._size)), max(_SCORES_AT_ONCE // self._size, 1)
+        total, step = np.zeros((self._size, self._size)), max(CELLS_AT_ONCE // self._size, 1)
         for first in range(0, len(self.cluster_starts) - 1, step):
             starts = self.cluster_starts[first : first + step + 1]
             scores = np.zeros((len(starts) - 1, self._size))
