@@ -3,25 +3,38 @@
 A first step with the action a weighs each residual by 1[a was taken] / b(a | s), and the visits
 that it leads to have weights of their own (Chernozhukov, Newey and Singh, Econometrica 90:967,
 2022). The score is linear in the weight that each state has in the average, so it is worked out
-for every function of a sieve at once.
+for every function of a sieve at once. The *sieve* is a few functions of the state, whose sums come
+close to the groups that people ask about.
 """
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, batches, stored_seed
+from offline_ggq.base.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Seed,
+    Sparse,
+    batches,
+    count_patients,
+    stored_seed,
+)
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.sparse_rows import cross, gram_of, scaled, summing
+from offline_ggq.data.kinds import column_kinds, own_order
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
-from offline_ggq.features.sieve import sieve_of
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
 from offline_ggq.inference.effects import Later, held_out_q, later_weights
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.working import Working, working_of
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Term, Values
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.fitted import Projection, signed_means
 from offline_ggq.model.q_function import QFunction
@@ -34,6 +47,12 @@ _FOLDS = 5
 # Terms that serve only the score are chosen from about this many pairs of a visit and an action.
 # Their coefficients, and the trees that correct them, are fitted to all.
 _PAIRS_FOR_TERMS = 80_000
+# Functions times actions. This bounds the time, and the size of a model file.
+_MOST_FEATURES = 400
+# With fewer visits for each function, the mean over some other table would be mostly noise.
+_VISITS_FOR_EACH = 20
+# Cuts at the eighths hold the median and the quartiles, and come near any other.
+_BINS = (8, 4, 2, 1)
 
 
 class ContrastScores:
@@ -41,7 +60,7 @@ class ContrastScores:
 
     def __init__(self, crossed: CrossFit, model: QFunction) -> None:
         self._crossed, self._model, log = crossed, model, crossed.log
-        self.sieve = sieve_of(log, LEAST_PATIENTS)
+        self.sieve = _sieve_of(log)
         self._h = self.sieve.design(Pairs(log.current, log.actions)).matrix
         self._offered = log.feasible & log.current.has_choice[:, None]
         self._inverse = np.eye(len(log.action_labels))[log.actions] * self._offered
@@ -191,3 +210,63 @@ def scoring_of(solved: Solved, nuisance: NuisanceOptions, seed: Seed) -> Scoring
     number = int(np.random.default_rng(seed).integers(2**31)) if stored_seed(seed) is None else seed
     is_reused = features.kind == "smooth" and features.plan_errors is None
     return Scoring(sample, features if is_reused else None, nuisance, number)
+
+
+def _sieve_of(data: Trajectories) -> BlockBasis:
+    """For states with a choice: each category, bins of each measurement, and pairs of those.
+
+    Finer bins, and then the pairs, come in as far as there is room. A cell of fewer than
+    10 patients is left out, so that a model file does not describe them.
+    """
+    free: Bools = data.current.has_choice
+    pairs, patients = ex.Pairs(data.current[free], data.actions[free]), data.patients[free]
+    room = min(_MOST_FEATURES // len(data.action_labels), len(pairs) // _VISITS_FOR_EACH)
+    values, discrete = pairs.states.values, column_kinds(data).discrete
+    measured = [j for j in own_order(values) if j not in discrete]
+
+    def keys(bins: int) -> list[list[ex.Expression]]:
+        found = [ex.feasible_set(len(data.action_labels))]
+        found += [[ex.state(j)] for j in own_order(values) if j in discrete]
+        return found + [[_binned(j, pairs, bins)] for j in measured if bins > 1]
+
+    def cells(some: list[list[ex.Expression]]) -> list[Factor]:
+        every = (_cells(key, pairs, patients) for key in some)
+        return [x for x in every if x.width]
+
+    lines: list[Factor] = [_line(j, pairs) for j in measured]
+    for bins in _BINS:
+        factors = cells(keys(bins)) + lines
+        if sum(x.width for x in factors) < room:
+            break
+    coarse = keys(2)
+    if len(coarse) * (len(coarse) - 1) < 2 * room:
+        factors += cells([one + other for one, other in combinations(coarse, 2)])
+    terms, room = [Term([], [""])], room - 1
+    for factor in factors:
+        if factor.width <= room:
+            terms.append(Term([factor], [""] * factor.width))
+            room -= factor.width
+    return BlockBasis([Block(terms, Indicator([ex.HAS_CHOICE], [[1.0]]))])
+
+
+def _cells(key: list[ex.Expression], pairs: ex.Pairs, patients: Ints) -> Indicator:
+    every = Indicator.of(key, pairs)
+    kept = count_patients(every.find(pairs), patients, every.width) >= LEAST_PATIENTS
+    # The intercept stands for one of them.
+    kept[0] &= not kept.all()
+    return Indicator(key, [x for x, keep in zip(every.levels, kept, strict=True) if keep])
+
+
+def _binned(column: int, pairs: ex.Pairs, bins: int) -> ex.Expression:
+    """Each cut lies halfway between two values, so that rounding moves no row across it."""
+    distinct, counts = np.unique(pairs.states.values[:, column], return_counts=True)
+    below = np.searchsorted(counts.cumsum() * bins, np.arange(1, bins) * len(pairs))
+    below = np.unique(below.clip(max=len(distinct) - 2))
+    return ["bin", ((distinct[below] + distinct[below + 1]) / 2).tolist(), ex.state(column)]
+
+
+def _line(column: int, pairs: ex.Pairs) -> Values:
+    values = pairs.states.values[:, column]
+    ends = np.quantile(values, [0.005, 0.995])
+    ends = ends if ends[1] > ends[0] else np.array([values.min(), values.max()])
+    return Values([["interpolate", ends.tolist(), ex.state(column)]])

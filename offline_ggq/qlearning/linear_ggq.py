@@ -1,17 +1,26 @@
-"""The learners that solve GGQ's estimating equation: for any features, or for a grid of cells."""
+"""The learners that solve GGQ's estimating equation: for any features, or for a grid of cells.
 
+A cautious fit leaves rare actions out of the Bellman maximum, and keeps the errors by which its
+rule marks them down.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from offline_ggq.base.arrays import Floats
+import numpy as np
+
+from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
+from offline_ggq.data.schema import States
 from offline_ggq.data.totals import are_impossible, value_bounds
 from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.recipes import CALIBRATION, Features
 from offline_ggq.features.tabular import Tabular
-from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.basis import Design
+from offline_ggq.model.q_function import NoiseScale, QFunction, are_usual, usual_in
+from offline_ggq.model.support import LEAST_PATIENTS, Propensity, Support
 from offline_ggq.positivity.support import DeferredSupport
-from offline_ggq.qlearning.caution import usual_rows, with_caution
 from offline_ggq.qlearning.features import FeatureChoice, build_features
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved, Task
@@ -28,6 +37,7 @@ _WORTH_A_REHEARSAL = 10 * MOST_SAMPLED
 # A grid with more entries is solved through its cells, with no matrix of features × features.
 # Below it, the dense solve takes under a second and allows Wald tests and the bootstrap.
 _MOST_DENSE_ENTRIES = 1_000
+Problem = Objective | EstimatedProcess
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,7 @@ class LinearLearner:
         cautious = features.cautious if task.cautious is None else task.cautious
         shortlist: Shortlist | None = None
         if cautious and features.grid is None:
-            shortlist, notes = partial(usual_rows, support.propensity), notes + support.notes
+            shortlist, notes = partial(_usual_rows, support.propensity), notes + support.notes
         start = _rehearsed(task, features, shortlist) if self.solver is None else None
         objective = Objective(task.data, features, task.gamma, task.workers, shortlist, start)
 
@@ -59,7 +69,7 @@ class LinearLearner:
         linear = features.basis, objective.widened(solution.theta), objective.span
         model = QFunction(sample.schema, task.gamma, *linear, support, None, features.plan_errors)
         if cautious:
-            model, solution = with_caution(model, solution, objective, features, solve)
+            model, solution = _with_caution(model, solution, objective, features, solve)
         return Solved(
             model, features, _within_bounds(objective, solution), sample, notes, objective
         )
@@ -125,5 +135,58 @@ class TabularLearner:
         linear = features.basis, solution.theta, process.span
         model = QFunction(data.schema, task.gamma, *linear, support)
         if task.cautious is not False:
-            model, solution = with_caution(model, solution, process, features, solve)
+            model, solution = _with_caution(model, solution, process, features, solve)
         return Solved(model, features, solution, data, problem=process)
+
+
+def _usual_rows(propensity: Propensity | None, states: States, design: Design) -> Bools:
+    """For each row of the design, whether practice takes its action often enough to compete."""
+    return np.asarray(usual_in(propensity, states)[states.feasible] & design.defined)
+
+
+def _with_caution(
+    plain: QFunction,
+    solution: Solution,
+    problem: Problem,
+    features: Features,
+    solve: Callable[[], Solution],
+) -> tuple[QFunction, Solution]:
+    """Gives a solved Q the errors by which its rule marks rare actions down.
+
+    A grid was solved with all its actions, as a chain of rare ones may lead somewhere for certain.
+    It is solved again without the rare actions that then lose.
+    """
+    model = replace(plain, noise_scale=_noise_scale(problem, solution, features))
+    if features.grid is None or not (problem.gamma and solution.converged):
+        return model, solution
+    problem.restrict(partial(_usual_or_best, replace(model, support=Support([], None))))
+    again = solve()
+    again = replace(again, iterations=solution.iterations + again.iterations)
+    return replace(model, theta=problem.widened(again.theta)), again
+
+
+def _usual_or_best(model: QFunction, states: States, design: Design) -> Bools:
+    assert model.noise_scale is not None
+    q: Floats = np.full(states.feasible.shape, np.nan)
+    q[states.feasible] = np.where(design.defined, design.matrix @ model.theta, np.nan)
+    marked = model.marked_down(states, q, design)
+    is_best = marked == np.fmax.reduce(marked, axis=1, keepdims=True)
+    is_usual = are_usual(model.noise_scale.cell_counts(states, design))
+    return np.asarray((is_usual | is_best)[states.feasible] & design.defined)
+
+
+def _noise_scale(problem: Problem, solution: Solution, features: Features) -> NoiseScale:
+    """The noise is pooled over all transitions, since a rare action's own few cannot show it."""
+    noise, totals = float(problem.residuals(solution.theta).std()), problem.totals
+    if features.shrinkage is not None:
+        noise *= CALIBRATION
+    elif (dof := totals.transitions - np.count_nonzero(problem.span.scale)) >= LEAST_PATIENTS:
+        noise *= np.sqrt(totals.transitions / dof)
+    else:
+        # With hardly any repeated rows, all the spread in the rewards could be noise.
+        noise = totals.spread
+    if isinstance(problem, EstimatedProcess) or features.grid is not None:
+        counts = problem.span.scale**2
+        return NoiseScale(noise, None, 1 / np.where(counts > 0, counts, np.inf))
+    inverse = problem.solve_gram(np.eye(len(problem.kept)))
+    return NoiseScale(noise, None, problem.widened_square(inverse + inverse.T) / 2)
