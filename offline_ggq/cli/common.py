@@ -1,12 +1,13 @@
 """What the subcommands share: exit codes, messages, options and output paths."""
 
+import csv
 import gc
 import io
 import json
 import math
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,62 @@ import offline_ggq as ggq
 from offline_ggq.base.errors import InputError, needed
 from offline_ggq.base.files import checked_output
 
+Decorator = Callable[[Any], Any]
+
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 INPUT_TABLE = click.Path(exists=True, path_type=Path)
 OUTPUT_FILE = click.Path(dir_okay=False, path_type=Path)
+OUTPUT_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+def together(*options: Decorator) -> Decorator:
+    """Several options as one decorator, in the order of the help page."""
+
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def names_in(texts: tuple[str, ...]) -> list[str]:
+    """Names separated by commas, in one or more uses of the option. Quotes protect a comma."""
+    return [name.strip() for names in csv.reader(texts) for name in names if name.strip()]
+
+
+def repeatable(
+    name: str, help: str, parse: Callable[[Any], Any] = names_in, **settings: Any
+) -> Decorator:
+    """An option whose uses are parsed together. If that gives nothing, its value is None."""
+    settings["callback"] = lambda _context, _option, texts: parse(texts) or None
+    return click.option(name, multiple=True, help=help, **settings)
+
+
+def choice(name: str, choices: str, help: str | None = None, **settings: Any) -> Decorator:
+    """An option that takes one of some words."""
+    return click.option(name, type=click.Choice(choices.split()), help=help, **settings)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were set. The library has the defaults of the others."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Takes some options out of the rest."""
+    return {name: options.pop(name) for name in names}
+
+
 seed_option = click.option("--seed", type=click.IntRange(0), default=0, help="Seed of all draws.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of text.")
-jobs_option = click.option("--jobs", default=-1, help="The cores to use; -1 for all.")
-scheduler_option = click.option(
-    "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
+run_options = together(
+    seed_option,
+    click.option("--jobs", default=-1, help="The cores to use; -1 for all."),
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
+    ),
+    json_option,
 )
 strategy_option = click.option(
     "--strategy",
@@ -36,10 +85,14 @@ strategy_option = click.option(
 
 
 class BadInput(click.ClickException):
+    """An argument, a table or a file cannot be used."""
+
     exit_code = 2
 
 
 class FailedFit(click.ClickException):
+    """The fit did not converge."""
+
     exit_code = 3
 
 
@@ -57,7 +110,7 @@ class Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda text, *_, **__: click.echo(f"Warning: {text}", err=True)
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:
@@ -95,6 +148,7 @@ def starting_up() -> Iterator[None]:
 
 
 def load_rule(path: Path) -> Any:
+    """The rule in a model file."""
     # Asking whether it is a simulator would import matplotlib.
     rules = ggq.GGQResult, ggq.ValueIterationResult, ggq.ShortRule
     if not isinstance(rule := ggq.load(path), rules):
@@ -102,8 +156,9 @@ def load_rule(path: Path) -> Any:
     return rule
 
 
-def echo_json(document: Any) -> None:
-    click.echo(json.dumps(_plain(document), indent=2, allow_nan=False, default=str))
+def json_text(document: Any) -> str:
+    """What `--json` prints."""
+    return json.dumps(_plain(document), indent=2, allow_nan=False, default=str)
 
 
 @contextmanager
@@ -128,10 +183,6 @@ def _plain(item: Any) -> Any:
         return [*map(_plain, item)]
     item = item.item() if hasattr(item, "item") else item
     return None if isinstance(item, float) and not math.isfinite(item) else item
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
 
 
 def strategies_in(texts: tuple[str, ...]) -> tuple[dict[str, Any], list[Path]]:

@@ -8,15 +8,8 @@ import click
 
 import offline_ggq as ggq
 from offline_ggq.base.errors import InputError
-from offline_ggq.cli.common import (
-    INPUT_FILE,
-    OUTPUT_FILE,
-    check_output,
-    echo_json,
-    json_option,
-    load_rule,
-    starting_up,
-)
+from offline_ggq.cli import common
+from offline_ggq.cli.common import INPUT_FILE, OUTPUT_FILE, check_output
 from offline_ggq.cli.reading import dialect_options
 
 
@@ -27,18 +20,10 @@ from offline_ggq.cli.reading import dialect_options
 @click.option("--fallback", is_flag=True, help="Keep to logged practice unless the gain is clear.")
 @dialect_options
 @click.option("--out", type=OUTPUT_FILE, help="A CSV, xlsx or Parquet file.  [default: print CSV]")
-@json_option
-def recommend(
-    model: Path,
-    table: Path,
-    skip_missing: bool,
-    fallback: bool,
-    out: Path | None,
-    as_json: bool,
-    **dialect: Any,
-) -> None:
+@common.json_option
+def recommend(model: Path, table: Path, out: Path | None, as_json: bool, **options: Any) -> None:
     """Add a saved MODEL's recommended action, margin and verdict to each row of a TABLE."""
-    with starting_up():
+    with common.starting_up():
         import numpy as np
         import pandas as pd
 
@@ -49,21 +34,19 @@ def recommend(
         check_output(out, model, table)
         if out:
             checked_table_path(out)
-        rule = load_rule(model)
-    if fallback and not isinstance(rule, ggq.GGQResult):
+        rule = common.load_rule(model)
+    flags = {name: True for name in ("skip_missing", "fallback") if options.pop(name)}
+    if "fallback" in flags and not isinstance(rule, ggq.GGQResult):
         raise InputError("--fallback needs a GGQ model")
-    sheet = open_table(table, rule.state_names, Dialect(**dialect))
+    sheet = open_table(table, rule.state_names, Dialect(**options))
     rows = sheet.frame
     if not len(rows):
         raise InputError(f"{table} is empty: it has no rows")
-    options = {"fallback": True} if fallback else {}
-    advice = rule.recommend(sheet, skip_missing=skip_missing, **options)
-    advice = advice.rename(columns={"action": "recommended_action"})
+    advice = rule.recommend(sheet, **flags).rename(columns={"action": "recommended_action"})
     if (schema := rule._fitted.schema).action_columns:
         chosen = np.array(positions_of(advice["recommended_action"].tolist(), schema.actions))
-        advice = advice.assign(
-            **{f"recommended_{k}": x for k, x in schema.action_table(chosen).items()}
-        )
+        for name, values in schema.action_table(chosen).items():
+            advice[f"recommended_{name}"] = values
         for name in advice.columns.intersection(["recommended_action", "runner_up", "best"]):
             advice[name] = advice[name].map(str, na_action="ignore")
     unsupported = int((~advice["supported"]).sum())
@@ -75,7 +58,7 @@ def recommend(
     if as_json:
         unique = joined.loc[:, ~joined.columns.duplicated()]
         records = unique.to_json(orient="records", date_format="iso", default_handler=str)
-        echo_json(json.loads(records))
+        click.echo(common.json_text(json.loads(records)))
     elif not out:
         click.echo(csv_text(joined), nl=False)
     tally = f"{len(rows):,} rows; the data give no support in {unsupported:,}."

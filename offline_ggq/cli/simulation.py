@@ -8,17 +8,20 @@ import click
 
 import offline_ggq as ggq
 from offline_ggq.base.errors import InputError, checked_gamma
+from offline_ggq.cli import common
 from offline_ggq.cli.common import OUTPUT_FILE, seed_option
 
-env_option = click.option(
-    "--env", "env_id", default="Diabetes-v0", help="A registered Gymnasium environment."
-)
-set_option = click.option(
-    "--set",
-    "settings",
-    multiple=True,
-    metavar="NAME=VALUE",
-    help="An argument of the environment, such as history=true or noise=0.3. Repeatable.",
+environment_options = common.together(
+    click.option(
+        "--env", "env_id", default="Diabetes-v0", help="A registered Gymnasium environment."
+    ),
+    click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="An argument of the environment, such as history=true or noise=0.3. Repeatable.",
+    ),
 )
 _patients_option = click.option(
     "--patients", type=click.IntRange(1), default=2000, help="Patients to enrol."
@@ -67,13 +70,12 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
 
 
 @click.command(epilog="Example: offline-ggq simulate --patients 2000 --out visits.csv")
-@env_option
-@set_option
+@environment_options
 @_patients_option
-@click.option(
+@common.choice(
     "--policy",
-    type=click.Choice(["usual-care", "augment-when-free", "continue-when-free", "random"]),
-    help="The logging policy.  [default: usual-care where there is one, else random]",
+    "usual-care augment-when-free continue-when-free random",
+    "The logging policy.  [default: usual-care where there is one, else random]",
 )
 @click.option(
     "--burn-in",
@@ -84,14 +86,7 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
 @seed_option
 @click.option("--out", type=OUTPUT_FILE, required=True, help="A CSV, xlsx or Parquet file.")
 def simulate(
-    env_id: str,
-    settings: tuple[str, ...],
-    patients: int,
-    policy: str | None,
-    burn_in: int | None,
-    max_steps: int | None,
-    seed: int,
-    out: Path,
+    env_id: str, settings: tuple[str, ...], policy: str | None, out: Path, **options: Any
 ) -> None:
     """Write a visit table of simulated patients."""
     from diabetes_env import DiabetesEnv, SepsisEnv
@@ -101,18 +96,13 @@ def simulate(
 
     checked_table_path(out)
     env = make_environment(env_id, settings)
-    rules, has_burn_in = reference_rules(env), isinstance(env.unwrapped, DiabetesEnv)
+    rules = reference_rules(env)
     policy = policy or ("usual-care" if rules else "random")
     if policy != "random" and policy.replace("-", " ") not in rules:
         raise InputError(f"--policy {policy} needs an environment that has that rule")
-    data = ggq.collect(
-        env,
-        rules.get(policy.replace("-", " ")),
-        patients=patients,
-        burn_in=BURN_IN * has_burn_in if burn_in is None else burn_in,
-        max_steps=max_steps,
-        seed=seed,
-    )
+    if options["burn_in"] is None:
+        options["burn_in"] = BURN_IN if isinstance(env.unwrapped, DiabetesEnv) else 0
+    data = ggq.collect(env, rules.get(policy.replace("-", " ")), **options)
     # In sepsis a discharge is an end too.
     ends_by_death = rules and not isinstance(env.unwrapped, SepsisEnv)
     table = data.to_visits().rename(columns={"terminal": "died"} if ends_by_death else {})
@@ -121,6 +111,7 @@ def simulate(
 
 
 def make_environment(env_id: str, settings: tuple[str, ...]) -> Any:
+    """A registered environment, with the arguments of `--set`."""
     import gymnasium
 
     import diabetes_env  # noqa: F401

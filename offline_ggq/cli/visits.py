@@ -7,18 +7,19 @@ import click
 
 import offline_ggq as ggq
 from offline_ggq.cli import common
-from offline_ggq.cli.reading import given, list_option, names_in, text_options
+from offline_ggq.cli.common import given, names_in, repeatable
+from offline_ggq.cli.reading import blanks_option, text_options
 
 _FOR_GOOD = "forever"
 
 
-def _groups(context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, list[str]] | None:
+def _groups(texts: tuple[str, ...]) -> dict[str, list[str]]:
     groups: dict[str, list[str]] = {}
     for name, _, codes in (text.partition("=") for text in texts):
-        if not (listed := names_in(context, option, (codes,))):
+        if not (listed := names_in((codes,))):
             raise click.BadParameter(f"write it as {name}=CODE,CODE")
         groups.setdefault(name.strip(), []).extend(listed)
-    return groups or None
+    return groups
 
 
 def _lengths(items: list[str] | None, every: str) -> dict[str, str | None]:
@@ -38,10 +39,10 @@ Examples:
 )
 @click.argument("events", nargs=-1, required=True, type=common.INPUT_TABLE)
 @click.option("--every", required=True, help="The length of a step, such as 90D or '6 months'.")
-@list_option("--id", "The column that names the patient; or its names in several tables.")
-@list_option("--time", "The column of dates.")
-@list_option("--code", "The column that says what happened.")
-@list_option("--value", "The column with a measurement's result.")
+@repeatable("--id", "The column that names the patient; or its names in several tables.")
+@repeatable("--time", "The column of dates.")
+@repeatable("--code", "The column that says what happened.")
+@repeatable("--value", "The column with a measurement's result.")
 @click.option("--start", help="A code, a column of traits or a date.  [default: the first event]")
 @click.option(
     "--end",
@@ -51,42 +52,35 @@ Examples:
 )
 @click.option("--death", help="The code of a death, or a column of traits with its date.")
 @click.option("--birth", help="The code of a birth, or a column of traits with its date.")
-@list_option("--measurements", "Codes whose last value, and its age, each visit holds.")
-@list_option(
+@repeatable("--measurements", "Codes whose last value, and its age, each visit holds.")
+@repeatable(
     "--treatments",
     f"Codes of prescriptions, each with a length, a column or '{_FOR_GOOD}': statin=120D.",
 )
-@list_option("--diagnoses", "Codes that hold from their first event on.")
-@list_option("--counts", "Codes to count in a window before each visit: admission=1y.")
-@list_option("--means", "Measurements to average in a window before each visit: ldl=1y.")
-@list_option("--outcomes", "Codes to count in the step after each visit, for rewards.")
+@repeatable("--diagnoses", "Codes that hold from their first event on.")
+@repeatable("--counts", "Codes to count in a window before each visit: admission=1y.")
+@repeatable("--means", "Measurements to average in a window before each visit: ldl=1y.")
+@repeatable("--outcomes", "Codes to count in the step after each visit, for rewards.")
 @click.option("--traits", multiple=True, type=common.INPUT_TABLE, help="One row a patient.")
-@click.option("--codes", multiple=True, callback=_groups, help="A name for codes: 'dm=E10*,E11*'.")
-@list_option("--blanks", "Your own codes for missing, such as -999.")
+@repeatable("--codes", "A name for codes: 'dm=E10*,E11*'.", _groups)
+@blanks_option
 @text_options
 @click.option("--out", required=True, type=common.OUTPUT_FILE, help="A CSV, xlsx or Parquet file.")
 @common.json_option
-def visits(
-    events: tuple[Path, ...],
-    traits: tuple[Path, ...],
-    end: tuple[str, ...],
-    every: str,
-    out: Path,
-    as_json: bool,
-    **options: Any,
-) -> None:
+def visits(events: tuple[Path, ...], out: Path, as_json: bool, **options: Any) -> None:
     """Turn files of dated EVENTS, or a MEDS folder, into a visit table on a regular grid."""
     from offline_ggq.tables.writing import checked_table_path, write_table
 
-    common.check_output(out, *events, *traits)
+    common.check_output(out, *events, *options["traits"])
     checked_table_path(out)
-    options |= {name: _lengths(options[name], every) for name in ("treatments", "counts", "means")}
-    table = ggq.from_events(events, every=every, end=end, traits=traits or None, **given(options))
+    for name in ("treatments", "counts", "means"):
+        options[name] = _lengths(options[name], options["every"])
+    table = ggq.from_events(events, **given(options | {"traits": options["traits"] or None}))
     write_table(table, out)
     patients, accounting = int((table["visit"] == 0).sum()), table.attrs["accounting"]
     if as_json:
         sizes = {"patients": patients, "visits": len(table), "columns": [*table.columns]}
-        common.echo_json(sizes | {str(key): x for key, x in table.attrs.items()})
+        click.echo(common.json_text(sizes | table.attrs))
         return
     fates = ", ".join(f"{count:,} {fate}" for fate, count in accounting.items())
     click.echo(f"{sum(accounting.values()):,} events: {fates}.")
