@@ -1,4 +1,4 @@
-"""`offline-ggq evaluate`."""
+"""The subcommands that judge rules: `evaluate` and `compare`."""
 
 import warnings
 from dataclasses import asdict
@@ -9,12 +9,21 @@ import click
 from click.core import ParameterSource
 
 import offline_ggq as ggq
-from offline_ggq.base.errors import AssumptionWarning, InputError, checked_gamma
-from offline_ggq.cli import common, simulation
-from offline_ggq.cli.common import given, taken
-from offline_ggq.cli.reading import read_like, reading_options
+from offline_ggq.base.errors import AssumptionWarning, FitWarning, InputError, checked_gamma
+from offline_ggq.cli import common, studies
+from offline_ggq.cli.common import OUTPUT_FILE, check_output, given, repeatable, taken
+from offline_ggq.cli.reading import read_like, read_table, reading_options
 
 _OF_SINGLE_PATIENTS = ("working", "gain_influence")
+
+
+def _cross_fit_option(rule: str) -> common.Decorator:
+    return click.option(
+        "--cross-fit/--no-cross-fit",
+        default=None,
+        help=f"Learn {rule} again for each fold; needed if any of these patients taught it.  "
+        "[default: if TABLE is the one that was fitted]",
+    )
 
 
 @click.command(
@@ -41,19 +50,14 @@ Examples:
 @click.option(
     "--strength", type=float, multiple=True, help="A strength of confounding. Repeatable."
 )
-@click.option(
-    "--cross-fit/--no-cross-fit",
-    default=None,
-    help="Learn the rule again for each fold; needed if any of these patients taught it.  "
-    "[default: if TABLE is the one that was fitted]",
-)
+@_cross_fit_option("the rule")
 @click.option(
     "--min-propensity",
     type=float,
     help="Raise smaller chances to this, for the value.  [default: 0.005, if they are estimated]",
 )
-@simulation.environment_options
-@simulation.episodes_option
+@studies.environment_options
+@studies.episodes_option
 @common.seed_option
 @common.json_option
 @reading_options(required=False)
@@ -75,7 +79,7 @@ def evaluate(
         from offline_ggq.studies.scores import score_policies, scores_text
 
         env_id, settings, episodes = environment.values()
-        env = simulation.make_environment(env_id, settings)
+        env = studies.make_environment(env_id, settings)
         scores = score_policies(env, {"model": fit}, gamma, episodes=episodes, seed=seed)
         text = f"{env_id}, discount {gamma:g}\n{scores_text(scores)}"
         document = {"env": env_id, "gamma": gamma, "policies": scores.to_dict("index")}
@@ -130,3 +134,57 @@ def _scores_on_table(
             for name, check in checks.items()
         }
     return text, document
+
+
+@click.command(
+    epilog="""\b
+Example:
+  offline-ggq compare visits.csv --id patient --time visit --action action \\
+    --reward reward --state nat,a1c --terminal died --horizon 8 --outcome a1c \\
+    --strategy never=continue --strategy learned=model.json \\
+    --strategy "guideline='augment' if a1c > 7.5 else 'continue'" --plot curves.png"""
+)
+@click.argument("table", type=common.INPUT_TABLE)
+@reading_options(required=True)
+@common.strategy_option
+@click.option("--horizon", type=click.IntRange(1), required=True, help="The number of steps.")
+@repeatable("--outcome", "State columns whose means are wanted, with commas.")
+@click.option("--method", type=click.Choice(["g-formula", "doubly robust"]), default="g-formula")
+@click.option("--resamples", default=50, help="For the g-formula's intervals; 0 for none.")
+@_cross_fit_option("each model's rule")
+@click.option("--out", type=OUTPUT_FILE, help="Write the curves here, as a table.")
+@click.option("--contrasts", type=OUTPUT_FILE, help="Write the differences and ratios here.")
+@click.option("--plot", type=OUTPUT_FILE, help="Draw the curves here: .png, .pdf or .svg.")
+@common.seed_option
+@common.json_option
+def compare(table: Path, strategies: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """Give risk curves and mean outcomes under some strategies, beside the practice in a TABLE."""
+    from offline_ggq.report.figures import checked_figure_path, save_figure
+    from offline_ggq.tables.writing import checked_table_path, write_table
+
+    policies, models = common.strategies_in(strategies)
+    out, contrasts, plot = taken(options, "out", "contrasts", "plot").values()
+    outputs = [x for x in (out, contrasts, plot) if x is not None]
+    for number, path in enumerate(outputs):
+        check_output(path, table, *models, *outputs[:number])
+        (checked_figure_path if path is plot else checked_table_path)(path)
+    settings = taken(options, "horizon", "method", "resamples", "cross_fit", "seed")
+    outcomes = options.pop("outcome") or ()
+    data = read_table(table, options)
+    if isinstance(data, ggq.VisitParts):
+        data = data.sample()
+        click.echo(f"A sample of {data.enrolled:,} patients is used.", err=True)
+    # The result holds the cautions.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        result = ggq.compare_strategies(data, policies, outcomes=outcomes, **settings)
+    tables = {"table": result.table, "contrasts": result.contrasts()}
+    for target, frame in zip((out, contrasts), tables.values(), strict=True):
+        if target:
+            write_table(frame, target)
+    if plot:
+        save_figure(result.plot(), plot)
+    document = {name: x for name, x in vars(result).items() if not name.startswith("_")}
+    document |= {name: x.to_dict("records") for name, x in tables.items()}
+    click.echo(common.json_text(document) if as_json else repr(result))
+    for path in outputs:
+        click.echo(f"Saved {path}.", err=as_json)
