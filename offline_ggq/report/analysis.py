@@ -20,16 +20,14 @@ from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.fits import simplified
-from offline_ggq.report import cohort, plots, strategies, weighting
+from offline_ggq.report import cohort, plots, strategies
 from offline_ggq.report.curve_plots import strategy_curves
-from offline_ggq.report.curves import Course, course_of, default_outcomes
-from offline_ggq.report.groups import group_table
-from offline_ggq.report.masking import Mask
-from offline_ggq.report.modifiers import Ranking, ranking_of
+from offline_ggq.report.effects import Ranking, group_table, ranking_of
+from offline_ggq.report.plots import Slicer
+from offline_ggq.report.privacy import Mask
 from offline_ggq.report.request import Request
 from offline_ggq.report.sensitivity_plot import plot_sensitivity
-from offline_ggq.report.slices import Slicer
-from offline_ggq.report.strategies import FULL, SHORT
+from offline_ggq.report.strategies import FULL, SHORT, Course, course_of, default_outcomes
 
 MOST_CONTRASTS = 4
 
@@ -210,10 +208,10 @@ def _add_curves(
 
 
 def _add_weighting(found: Analysis, crossed: PolicyEvaluation) -> None:
-    offers = weighting.offers_of(crossed, found.mask.actions)
-    found.tables["overlap"] = weighting.overlap_table(offers)
-    if (figure := weighting.plot_overlap(offers)) is not None:
+    offers = cohort.offers_of(crossed, found.mask.actions)
+    found.tables["overlap"] = cohort.overlap_table(offers)
+    if (figure := cohort.plot_overlap(offers)) is not None:
         found.figures["overlap"] = figure
-    if len(balance := weighting.balance_table(crossed, offers)):
+    if len(balance := cohort.balance_table(crossed, offers)):
         found.tables["balance"] = balance
-        found.figures["balance"] = weighting.plot_balance(balance)
+        found.figures["balance"] = cohort.plot_balance(balance)

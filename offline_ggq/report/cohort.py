@@ -1,17 +1,28 @@
-"""The tables that describe the patients: their flow, and their traits by treatment."""
+"""The patients' flow and traits, and the overlap and balance of those who took each action."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
 
-from offline_ggq.base.arrays import Ints, firsts_of
+from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, firsts_of
 from offline_ggq.data.trajectories import Cohort, Trajectories
+from offline_ggq.inference.cross_fit import CrossFit, effective_size
 from offline_ggq.model.fitted import Record
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.report.masking import small, withheld_cells
-from offline_ggq.report.traits import Trait, traits_of
+from offline_ggq.report.figures import COLOURS, INK, clipped, one_panel
+from offline_ggq.report.privacy import Trait, small, traits_of, withheld_cells
 
 # More columns would not fit a printed page.
 _MOST_GROUPS = 6
+# The usual marks of a low propensity, and of a standardised difference that does no harm.
+LOW, BALANCED = 0.05, 0.1
+_MOST_ACTIONS, _MOST_TRAITS = 8, 20
+_EDGES = np.linspace(0, 1, 41)
+_OTHERS = "#9AA5B1"
 
 
 def flow_table(whole: Cohort, data: Trajectories) -> pd.DataFrame:
@@ -86,3 +97,143 @@ def _described(trait: Trait, inside: np.ndarray) -> list[pd.DataFrame]:
         pd.DataFrame({"trait": name, "count": shown[k], "share": shown[k] / inside.sum(axis=1)})
         for k, name in zip(trait.shown, trait.measures(), strict=True)
     ]
+
+
+class Offer(NamedTuple):
+    """The choices at which one action was feasible.
+
+    Attributes:
+        rows: Marks them among all the choices.
+        chances: The action's propensity at each.
+        before, after: Each one's weight, without and with the inverse propensity of what was done.
+    """
+
+    name: str
+    rows: Bools
+    taken: Bools
+    chances: Floats
+    before: Floats
+    after: Floats
+    patients: int
+
+
+def offers_of(crossed: CrossFit, actions: list[str]) -> list[Offer]:
+    """For each action that was ever one of several."""
+    log, free = crossed.log, crossed.log.current.has_choice
+    states, logged, known = log.current[free], log.actions[free], crossed.propensities
+    taken = np.eye(len(actions), dtype=bool)[logged]
+    if (states.feasible.sum(axis=1) == 2).all():
+        chances = 1 - known.chances[free, None]
+    else:
+        chances = crossed.models.of_every_action(states, crossed.dealt[log.patients[free]])
+    chances = np.where(taken, known.chances[free, None], chances)
+    patients = count_patients(logged, log.patients[free], len(actions))
+    offers = []
+    for a in np.flatnonzero(states.feasible.any(axis=0)):
+        rows = states.feasible[:, a]
+        own, took, before = chances[rows, a], taken[rows, a], crossed.weights[free][rows]
+        after = before / np.where(took, own, (1 - own).clip(min=known.least))
+        offers.append(Offer(actions[a], rows, took, own, before, after, int(patients[a])))
+    return offers
+
+
+def overlap_table(offers: list[Offer]) -> pd.DataFrame:
+    rows = []
+    for offer in offers:
+        low, median, high = np.quantile(offer.chances, [0.05, 0.5, 0.95])
+        counts = {
+            "patients": offer.patients,
+            "taken": offer.taken.sum(),
+            "effective": round(effective_size(offer.after[offer.taken])),
+        }
+        rows.append(
+            {"action": offer.name, "feasible": len(offer.taken)}
+            | (dict.fromkeys(counts) if small(offer.patients) else counts)
+            | {"p5": low, "median": median, "p95": high, "share_low": np.mean(offer.chances < LOW)}
+        )
+    return pd.DataFrame(rows).astype(dict.fromkeys(counts, "Int64"))
+
+
+def balance_table(crossed: CrossFit, offers: list[Offer]) -> pd.DataFrame:
+    """Standardised differences between the visits that took an action and those that did not.
+
+    Both are in units of the unweighted pooled standard deviation (Austin and Stuart, Statistics in
+    Medicine 34:3661, 2015).
+    """
+    log, rows = crossed.log, []
+    free = log.current.has_choice
+    patients = log.patients[free]
+    measures = {k: x for trait in traits_of(log, free) for k, x in trait.measures().items()}
+    for offer in distinct(offers):
+        sides = offer.taken, ~offer.taken
+        if min(len(np.unique(patients[offer.rows][x])) for x in sides) < LEAST_PATIENTS:
+            continue
+        for name, everywhere in measures.items():
+            values = everywhere[offer.rows]
+            spread = np.sqrt(np.mean([values[x].var() for x in sides]))
+            if spread > 1e-9 * np.abs(values).max() and not _is_rare(everywhere, patients):
+                means = [
+                    [np.average(values[x], weights=weights[x]) for x in sides]
+                    for weights in (offer.before, offer.after)
+                ]
+                rows.append((name, offer.name, *((x - y) / spread for x, y in means)))
+    return pd.DataFrame(rows, columns=["trait", "action", "before", "after"])
+
+
+def largest_differences(balance: pd.DataFrame) -> pd.DataFrame:
+    """For each trait, the largest sizes over the actions. The least balanced come first."""
+    sizes = balance.set_index("trait")[["before", "after"]].abs()
+    return sizes.groupby("trait", sort=False).max().sort_values("before", ascending=False)
+
+
+def distinct(offers: list[Offer]) -> list[Offer]:
+    """Of two actions, each is the mirror of the other."""
+    return offers[1:] if len(offers) == 2 else offers
+
+
+def _is_rare(values: Floats, patients: np.ndarray) -> bool:
+    """Whether it is a flag that only a few patients have, or lack."""
+    is_flag = np.isin(values, [0, 1]).all()
+    return bool(is_flag and small(count_patients(values.astype(np.intp), patients, 2)).any())
+
+
+def plot_overlap(offers: list[Offer]) -> Figure | None:
+    """A pair of mirrored histograms for each action that enough patients took."""
+    common = [x for x in distinct(offers) if x.patients >= LEAST_PATIENTS and not x.taken.all()]
+    shown = sorted(common, key=lambda x: -x.patients)[:_MOST_ACTIONS]
+    if not shown:
+        return None
+    with one_panel(1.5 + 0.55 * max(len(shown), 2)) as (figure, panel):
+        for row, offer in enumerate(shown):
+            sides = [
+                np.histogram(offer.chances[x], _EDGES)[0] / x.sum()
+                for x in (offer.taken, ~offer.taken)
+            ]
+            for shares, sign, colour in zip(sides, (-1, 1), (INK, _OTHERS), strict=True):
+                heights = row + sign * 0.45 * shares / np.max(sides)
+                panel.stairs(heights, _EDGES, baseline=row, fill=True, color=colour)
+        panel.set_yticks(range(len(shown)), [clipped(x.name) for x in shown])
+        panel.set(xlabel="propensity", xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
+        panel.xaxis.set_major_formatter(PercentFormatter(1))
+        keys = [Patch(color=INK), Patch(color=_OTHERS)]
+        title = f"{len(shown)} of {len(common)} actions" * (len(shown) < len(common))
+        names = ["took the action", "did not"]
+        figure.legend(keys, names, loc="outside lower center", ncols=2, title=title)
+    return figure
+
+
+def plot_balance(balance: pd.DataFrame) -> Figure:
+    every = largest_differences(balance)
+    table = every.head(_MOST_TRAITS)
+    with one_panel(1.4 + 0.24 * max(len(table), 4)) as (figure, panel):
+        panel.axvline(BALANCED, color="black", linewidth=0.8, linestyle="--")
+        rows = range(len(table))
+        keys = panel.plot(table["before"], rows, "o", mfc="white", color=COLOURS[1], clip_on=False)
+        keys += panel.plot(table["after"], rows, "o", color=INK, clip_on=False)
+        panel.set_yticks(rows, [clipped(x) for x in table.index])
+        panel.set(xlabel="standardised difference", ylim=(len(table) - 0.5, -0.5))
+        panel.set_xlim(left=0)
+        title = f"{len(table)} of {len(every)} traits" * (len(table) < len(every))
+        names = ["before weighting", "after"]
+        figure.legend(keys, names, loc="outside lower center", ncols=2, title=title)
+    return figure

@@ -1,5 +1,9 @@
-"""The strategies that a report compares, each as it is in every fold, and the table of values."""
+"""The strategies that a report compares, each as it is in every fold, with values and curves.
 
+The curves share the folds and the propensities of the values.
+"""
+
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,19 +12,31 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Seed
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.dynamics.paths import measured, measures_of
+from offline_ggq.dynamics.steps import UNKNOWN, Steps, steps_of
 from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.off_policy import OffPolicyValue
-from offline_ggq.evaluation.strategies import PRACTICE
+from offline_ggq.evaluation.strategies import PRACTICE, curve_rows, outcome_names, strategy_of
 from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.inference.cross_fit import CrossFit, Fold
+from offline_ggq.inference.curve_scores import CurveScores
+from offline_ggq.inference.curves import Curves
+from offline_ggq.inference.small_samples import degrees_of_freedom
+from offline_ggq.model.expressions import Expression
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.model.short_rule import Limits
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.short import shortened
+from offline_ggq.report.privacy import small
 
 SHORT, FULL = "short rule", "full rule"
 # A longer table would not be read.
 MOST_CONSTANTS = 12
+# By default the curves last as long as this share of the patients were followed, within a limit.
+_STILL_FOLLOWED, _LONGEST = 0.25, 12
+_MOST_OUTCOMES = 2
 
 
 class Judged(NamedTuple):
@@ -95,3 +111,112 @@ def _row(value: Estimate, gain: Estimate | None) -> dict[str, Any]:
         numbers = (own.estimate, own.lower, own.upper) if own and own.supported else (np.nan,) * 3
         row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), numbers, strict=True))
     return row | {"supported": verdict.supported, "reason": verdict.reason}
+
+
+class Course(NamedTuple):
+    """`remarks` say what is missing from the curves, and `notes` how they were made."""
+
+    table: pd.DataFrame | None
+    remarks: list[str]
+    notes: list[str]
+
+
+def course_of(
+    crossed: CrossFit,
+    strategies: Mapping[str, Judged],
+    horizon: int | None,
+    outcomes: list[str],
+    seed: Seed,
+) -> Course:
+    log = crossed.log
+    if log.uncut is not None:
+        return Course(None, ["Curves need more patients than these."], [])
+    if not crossed.gamma and horizon is None:
+        return Course(
+            None, ["At discount 0 the rule looks at one visit only, so there are no curves."], []
+        )
+    steps = steps_of(log.replace(weigher=None, visits_all=False))
+    lengths = np.bincount(steps.patients, steps.endings != UNKNOWN)[steps.patients[steps.firsts]]
+    horizon = horizon or int(np.clip(np.quantile(lengths, 1 - _STILL_FOLLOWED), 1, _LONGEST))
+    measures = _measures(steps, outcomes if steps.followed.any() else [])
+    names, (hidden, remarks) = outcome_names(steps.kinds, [*measures]), _hidden_risks(steps)
+    if {*names} <= {*hidden}:
+        return Course(None, [*remarks, "There is no risk to draw, and no column to follow."], [])
+    dealt = crossed.dealt[pd.Index(log.ids).get_indexer(pd.Index(steps.data.ids))][steps.patients]
+    scores = CurveScores(
+        steps, crossed.support, [*measures.values()], horizon, dealt, seed, crossed.models
+    )
+    freedom, parts = degrees_of_freedom(steps.unit_weights), []
+    for name, own in {**strategies, PRACTICE: Judged([])}.items():
+        totals = scores.totals([strategy_of(x, log.schema, seed) for x in own.policies])
+        totals.reasons[totals.reasons == ""] = own.reason
+        curves = Curves.of(totals, len(steps.kinds))
+        parts.append(curve_rows(name, names, curves.columns(0.95, freedom)))
+    table = pd.concat(parts, ignore_index=True)
+    table = table[~table["outcome"].isin(hidden)].reset_index(drop=True)
+    table["estimate"] = table["estimate"].where(table["supported"])
+    if horizon > lengths.max():
+        remarks.append(f"No patient was followed for over {lengths.max():.0f} steps.")
+    return Course(table, remarks + _stops(table), scores.notes)
+
+
+def default_outcomes(data: Trajectories, influential: list[str]) -> list[str]:
+    """Numbers that change, other than clocks. Those in the reward come first."""
+    schema, reading = data.schema, data.schema.reading
+    changes = data.following.values - data.current.values[data.continuing]
+    reward = (reading and reading.reward) or ""
+    names = schema.state_names
+    # These only say something more of another column.
+    derived = [*(reading.lagged if reading else ())]
+    derived += [
+        x
+        for x in names
+        if x.endswith(("_before", "_missing")) or x.removesuffix("_age") in {*names} - {x}
+    ]
+    found: list[tuple[bool, bool, int, str]] = []
+    for name in dict.fromkeys([*influential, *schema.state_names]):
+        j = schema.state_position(name)
+        own, values = changes[:, j], data.current.values[:, j]
+        if (
+            name not in [*schema.levels, *derived]
+            and len(own)
+            and np.ptp(own) > 1e-3 * np.ptp(values) > 0
+        ):
+            is_paid = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", reward) is not None
+            found.append((not is_paid, len(np.unique(values)) <= 2, len(found), name))
+    return [name for *_, name in sorted(found)[:_MOST_OUTCOMES]]
+
+
+def _hidden_risks(steps: Steps) -> tuple[list[str], list[str]]:
+    """The names of the risks that are not to be shown, and any remark on them."""
+    total, *of_kinds = outcome_names(steps.kinds, [])
+    counts = np.bincount(steps.endings[steps.endings >= 0], minlength=len(steps.kinds))
+    reading = steps.data.schema.reading
+    if reading is not None and reading.complete:
+        # Every path ends, so only the ends that the table names are risks.
+        kinds = zip(of_kinds, steps.kinds, counts, strict=False)
+        return [total, *(x for x, kind, n in kinds if kind not in reading.ends or small(n))], []
+    if counts.sum() < LEAST_PATIENTS:
+        remark = f"Fewer than {LEAST_PATIENTS} patients reached an end, so no risk is drawn."
+        return [total, *of_kinds], [remark] * bool(counts.any())
+    if small(counts).any():
+        return of_kinds, ["One kind of end is too rare to show, so the kinds are not drawn apart."]
+    return [], []
+
+
+def _measures(steps: Steps, outcomes: list[str]) -> dict[str, Expression]:
+    """Without the flag of any label that few patients have."""
+    measures = measures_of(steps.data.schema, outcomes)
+    values = measured([*measures.values()], steps.pairs.states)
+    holders = [len(np.unique(steps.patients[x != 0])) for x in values]
+    return {
+        k: x for (k, x), n in zip(measures.items(), holders, strict=True) if n >= LEAST_PATIENTS
+    }
+
+
+def _stops(table: pd.DataFrame) -> list[str]:
+    lacking = table[~table["supported"]].sort_values("step", kind="stable")
+    return [
+        f"The curves of {' and '.join(map(repr, own['strategy']))} stop early: {reason}."
+        for reason, own in lacking.drop_duplicates("strategy").groupby("reason", sort=False)
+    ]

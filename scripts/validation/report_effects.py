@@ -18,8 +18,7 @@ from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.inference.effects import Effects
 from offline_ggq.model.short_rule import Limits
 from offline_ggq.policies.short import shortened
-from offline_ggq.report.groups import group_table
-from offline_ggq.report.modifiers import ranking_of
+from offline_ggq.report.effects import group_table, ranking_of
 
 _GAMMA, _VISITS, _MEMORY = 0.5, 8, 0.5
 # The effect at once, and how far the drug lowers z.

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import offline_ggq as ggq
-from offline_ggq.report.masking import small, withheld_cells
+from offline_ggq.report.privacy import small, withheld_cells
 
 GAMMA, FORMULA, HAZARDS = 0.5, "z + site + drug * x", {0: 0.1, 1: 0.05}
 
