@@ -23,10 +23,10 @@ from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.report import cohort
 from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis, analyse
 from offline_ggq.report.figures import quiet_fonts
-from offline_ggq.report.privacy import Mask
+from offline_ggq.report.privacy import MOST_LEVELS, Mask
 from offline_ggq.report.request import Request
 from offline_ggq.report.result import Report
-from offline_ggq.report.strategies import FULL, MOST_CONSTANTS, SHORT
+from offline_ggq.report.strategies import FULL, SHORT
 
 # More pixels than a figure takes on the page, for sharp screens and for print.
 _DPI = 150
@@ -93,7 +93,7 @@ def _page(found: Analysis, methods: str, references: list[str]) -> str:
             least=LEAST_PATIENTS,
             low=cohort.LOW,
             balanced=cohort.BALANCED,
-            most_constants=MOST_CONSTANTS,
+            most_constants=MOST_LEVELS,
             most_contrasts=MOST_CONTRASTS,
         )
     )

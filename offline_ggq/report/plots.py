@@ -27,7 +27,7 @@ from offline_ggq.model.short_rule import value_words
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.fits import fit_of, visits_of
 from offline_ggq.report.figures import COLOURS, GREY, INK, clipped, one_panel
-from offline_ggq.report.privacy import MOST_LEVELS, WITHHELD, Mask
+from offline_ggq.report.privacy import WITHHELD, Mask, commonest
 from offline_ggq.tables.columns import ActionLabel
 
 # Enough visits to rank the columns, and points to draw a smooth curve.
@@ -87,10 +87,9 @@ class Slicer:
         everywhere, codes = np.unique(self._data.current.values[:, j], return_inverse=True)
         holders = count_patients(codes, self._data.patients, len(everywhere))
         counts[holders[np.searchsorted(everywhere, levels)] < LEAST_PATIENTS] = 0
-        commonest = np.argsort(-counts, kind="stable")[:MOST_LEVELS]
-        shown = np.sort(levels[commonest[counts[commonest] > 0]])
+        shown = levels[commonest(counts, 1)]
         if not len(shown):
-            return Axis(j, name, levels[commonest[:1]], [WITHHELD])
+            return Axis(j, name, levels[:1], [WITHHELD])
         title = name if len(shown) == len(levels) else f"{name} ({len(shown)} of {len(levels):,})"
         labels = [value_words(self.schema, j, x, everywhere.tolist()) for x in as_typed(shown)]
         return Axis(j, title, shown, labels)

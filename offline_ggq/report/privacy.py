@@ -19,25 +19,26 @@ from offline_ggq.qlearning.learner import Solved
 
 _FEW = f"fewer than {LEAST_PATIENTS} patients"
 WITHHELD = "(withheld)"
+# The most labels of a column, or of the action, that are shown. More would not be read.
 MOST_LEVELS = 12
 OTHER = "other"
 
 
 def disclosures(fit: Solved) -> list[str]:
     """Each kind of thing in the model's file that too few patients share. It names no value."""
-    data, problem, found = fit.sample, fit.problem, []
+    data, problem, risks = fit.sample, fit.problem, []
     if (data.uncut or data).totals.patients < LEAST_PATIENTS:
         return [f"a model of {_FEW}"]
     if data.uncut is not None:
         return [f"a model of only {data.uncut.totals.patients} patients, each followed closely"]
     # A shrunk parameter is mostly borrowed from other patients. An unshrunk one is their mean.
     if problem is None:
-        found.append(f"trees, whose smallest leaves may describe {_FEW}")
+        risks.append(f"trees, whose smallest leaves may describe {_FEW}")
     elif fit.features.shrinkage is None:
         owners = problem.owners if isinstance(problem, EstimatedProcess) else problem.moments.owners
-        if count := int(np.count_nonzero((owners > 0) & (owners < LEAST_PATIENTS))):
-            found.append(f"{count:,} cells or parameters that each describe {_FEW}")
-    return found + _of_labels(data)
+        if count := int(np.count_nonzero(small(owners))):
+            risks.append(f"{count:,} cells or parameters that each describe {_FEW}")
+    return risks + _of_labels(data)
 
 
 def simulator_disclosures(learning: Learning) -> list[str]:
@@ -45,9 +46,8 @@ def simulator_disclosures(learning: Learning) -> list[str]:
     if len(learning.steps.firsts) < LEAST_PATIENTS:
         return [f"a simulator of {_FEW}"]
     count = sum(learning.table.rare_terms)
-    return [f"{count:,} parameters that each describe {_FEW}"] * bool(count) + _of_labels(
-        learning.steps.data
-    )
+    terms = [f"{count:,} parameters that each describe {_FEW}"] if count else []
+    return terms + _of_labels(learning.steps.data)
 
 
 def _of_labels(data: Trajectories) -> list[str]:
@@ -58,19 +58,23 @@ def _of_labels(data: Trajectories) -> list[str]:
 def rare_labels(data: Trajectories) -> dict[str, Bools]:
     """For the action and each column of labels, which labels some patients have, but too few."""
     schema, visits = data.schema, data.visits
-    found = {schema.action_name: _rare(visits.action, visits.patient, len(schema.actions))}
+    rare = {schema.action_name: _rare(visits.action, visits.patient, len(schema.actions))}
     for name, labels in schema.levels.items():
         values = visits.states.values[:, schema.state_position(name)]
         codes = np.nan_to_num(values, nan=-1).astype(np.intp)
-        found[name] = _rare(codes, visits.patient, len(labels)) | ~np.isin(
-            range(len(labels)), codes
-        )
-    return found
+        unused = ~np.isin(range(len(labels)), codes)
+        rare[name] = _rare(codes, visits.patient, len(labels)) | unused
+    return rare
 
 
-def _rare(codes: Ints, patients: Ints, size: int) -> Bools:
-    counts = count_patients(codes[codes >= 0], patients[codes >= 0], size)
-    return (counts > 0) & (counts < LEAST_PATIENTS)
+def _rare(codes: Ints, patients: Ints, size: int) -> Any:
+    return small(count_patients(codes[codes >= 0], patients[codes >= 0], size))
+
+
+def commonest(counts: Ints, least: int, most: int = MOST_LEVELS) -> Ints:
+    """The positions of the largest counts that reach `least`, in their first order."""
+    largest = np.argsort(-counts, kind="stable")[:most]
+    return np.sort(largest[counts[largest] >= least])
 
 
 class Mask:
@@ -127,9 +131,9 @@ def withheld_cells(counts: Ints) -> Bools:
     costs, before = np.where(counts > 0, counts, counts.sum() + 1), -1
     while hidden.sum() > before:
         before = hidden.sum()
-        for marks, own in [*zip(hidden, costs, strict=True), *zip(hidden.T, costs.T, strict=True)]:
+        for marks, line in [*zip(hidden, costs, strict=True), *zip(hidden.T, costs.T, strict=True)]:
             if marks.sum() == 1 < len(marks):
-                marks[np.where(marks, np.inf, own).argmin()] = True
+                marks[np.where(marks, np.inf, line).argmin()] = True
     return hidden
 
 
@@ -166,21 +170,19 @@ class Trait(NamedTuple):
 
 def traits_of(data: Trajectories, rows: Bools) -> list[Trait]:
     """Every state column, at the transitions that are marked."""
-    schema, patients, found = data.schema, data.patients[rows], []
+    schema, patients, traits = data.schema, data.patients[rows], []
     for j, name in enumerate(schema.state_names):
         levels, codes = ranked(values := data.current.values[rows, j])
         logged = np.unique(data.current.values[:, j]).tolist()
         if name not in schema.levels and len(logged) > 2:
-            found.append(Trait(name, values, None))
+            traits.append(Trait(name, values, None))
             continue
-        holders = count_patients(codes, patients, len(levels))
-        commonest = np.argsort(-holders, kind="stable")[:MOST_LEVELS]
-        shown = np.sort(commonest[holders[commonest] >= LEAST_PATIENTS])
+        shown = commonest(count_patients(codes, patients, len(levels)), LEAST_PATIENTS)
         if name in schema.orders:
             ranks = [schema.orders[name].index(schema.levels[name][int(x)]) for x in levels[shown]]
             shown = shown[np.argsort(ranks)]
         labels = [value_words(schema, j, x, logged) for x in levels[shown]]
         places = np.full(len(levels), float(len(shown)))
         places[shown] = np.arange(len(shown))
-        found.append(Trait(name, places[codes], labels + [OTHER] * (len(shown) < len(levels))))
-    return found
+        traits.append(Trait(name, places[codes], labels + [OTHER] * (len(shown) < len(levels))))
+    return traits

@@ -6,6 +6,7 @@ The curves share the folds and the propensities of the values.
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,11 +30,9 @@ from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.model.short_rule import Limits
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.short import shortened
-from offline_ggq.report.privacy import small
+from offline_ggq.report.privacy import commonest, small
 
 SHORT, FULL = "short rule", "full rule"
-# A longer table would not be read.
-MOST_CONSTANTS = 12
 # By default the curves last as long as this share of the patients were followed, within a limit.
 _STILL_FOLLOWED, _LONGEST = 0.25, 12
 _MOST_OUTCOMES = 2
@@ -45,10 +44,6 @@ class Judged(NamedTuple):
     policies: list[Any]
     reason: str = ""
     doubt: str = ""
-
-
-def full_rules(crossed: CrossFit) -> Judged:
-    return Judged([x.policy for x in crossed.folds], crossed.reason)
 
 
 def short_rules(crossed: CrossFit, fit: FittedModel, limits: Limits, seed: Seed) -> Judged:
@@ -68,8 +63,7 @@ def constant_rules(crossed: CrossFit, actions: list[str]) -> dict[str, Judged]:
     """For the actions that were taken most at a choice."""
     log = crossed.log
     counts = np.bincount(log.actions[log.current.has_choice], minlength=len(actions))
-    commonest = np.sort(np.argsort(-counts, kind="stable")[:MOST_CONSTANTS])
-    return {f"always {actions[a]}": Judged([log.action_labels[a]]) for a in commonest if counts[a]}
+    return {f"always {actions[a]}": Judged([log.action_labels[a]]) for a in commonest(counts, 1)}
 
 
 def given_rule(crossed: CrossFit, policy: Any, seed: Seed) -> Judged:
@@ -86,10 +80,10 @@ def strategy_table(
     crossed: CrossFit, value: OffPolicyValue, strategies: Mapping[str, Judged], seed: Seed
 ) -> pd.DataFrame:
     """`value` is the full rule's. A strategy without support has no numbers."""
-    rows = {
-        name: _row(*((value.policy, value.gain) if name == FULL else _judge(crossed, own, seed)))
-        for name, own in strategies.items()
-    }
+    rows = {}
+    for name, judged in strategies.items():
+        estimates = (value.policy, value.gain) if name == FULL else _judge(crossed, judged, seed)
+        rows[name] = _row(*estimates)
     rows[PRACTICE] = _row(value.practice, None)
     return pd.DataFrame.from_dict(rows, orient="index").reset_index(names="strategy")
 
@@ -107,8 +101,8 @@ def _judge(crossed: CrossFit, judged: Judged, seed: Seed) -> tuple[Estimate, Est
 def _row(value: Estimate, gain: Estimate | None) -> dict[str, Any]:
     row: dict[str, Any] = {}
     verdict = gain or value
-    for name, own in (("value", value), ("gain", gain)):
-        numbers = (own.estimate, own.lower, own.upper) if own and own.supported else (np.nan,) * 3
+    for name, x in (("value", value), ("gain", gain)):
+        numbers = (x.estimate, x.lower, x.upper) if x and x.supported else (np.nan,) * 3
         row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), numbers, strict=True))
     return row | {"supported": verdict.supported, "reason": verdict.reason}
 
@@ -128,13 +122,13 @@ def course_of(
     outcomes: list[str],
     seed: Seed,
 ) -> Course:
+    """The curves of some strategies, and of practice."""
     log = crossed.log
     if log.uncut is not None:
         return Course(None, ["Curves need more patients than these."], [])
     if not crossed.gamma and horizon is None:
-        return Course(
-            None, ["At discount 0 the rule looks at one visit only, so there are no curves."], []
-        )
+        remark = "At discount 0 the rule looks at one visit only, so there are no curves."
+        return Course(None, [remark], [])
     steps = steps_of(log.replace(weigher=None, visits_all=False))
     lengths = np.bincount(steps.patients, steps.endings != UNKNOWN)[steps.patients[steps.firsts]]
     horizon = horizon or int(np.clip(np.quantile(lengths, 1 - _STILL_FOLLOWED), 1, _LONGEST))
@@ -147,9 +141,9 @@ def course_of(
         steps, crossed.support, [*measures.values()], horizon, dealt, seed, crossed.models
     )
     freedom, parts = degrees_of_freedom(steps.unit_weights), []
-    for name, own in {**strategies, PRACTICE: Judged([])}.items():
-        totals = scores.totals([strategy_of(x, log.schema, seed) for x in own.policies])
-        totals.reasons[totals.reasons == ""] = own.reason
+    for name, judged in {**strategies, PRACTICE: Judged([])}.items():
+        totals = scores.totals([strategy_of(x, log.schema, seed) for x in judged.policies])
+        totals.reasons[totals.reasons == ""] = judged.reason
         curves = Curves.of(totals, len(steps.kinds))
         parts.append(curve_rows(name, names, curves.columns(0.95, freedom)))
     table = pd.concat(parts, ignore_index=True)
@@ -162,29 +156,21 @@ def course_of(
 
 def default_outcomes(data: Trajectories, influential: list[str]) -> list[str]:
     """Numbers that change, other than clocks. Those in the reward come first."""
-    schema, reading = data.schema, data.schema.reading
+    schema, reading, names = data.schema, data.schema.reading, data.schema.state_names
     changes = data.following.values - data.current.values[data.continuing]
-    reward = (reading and reading.reward) or ""
-    names = schema.state_names
-    # These only say something more of another column.
-    derived = [*(reading.lagged if reading else ())]
-    derived += [
-        x
-        for x in names
-        if x.endswith(("_before", "_missing")) or x.removesuffix("_age") in {*names} - {x}
-    ]
-    found: list[tuple[bool, bool, int, str]] = []
-    for name in dict.fromkeys([*influential, *schema.state_names]):
+    reward, ranks = (reading and reading.reward) or "", {}
+    labels_and_lags = [*schema.levels, *(reading.lagged if reading else ())]
+    for name in dict.fromkeys([*influential, *names]):
+        # Such a column only says something more of another.
+        is_age = name.removesuffix("_age") in {*names} - {name}
+        if is_age or name.endswith(("_before", "_missing")) or name in labels_and_lags:
+            continue
         j = schema.state_position(name)
-        own, values = changes[:, j], data.current.values[:, j]
-        if (
-            name not in [*schema.levels, *derived]
-            and len(own)
-            and np.ptp(own) > 1e-3 * np.ptp(values) > 0
-        ):
+        values = data.current.values[:, j]
+        if len(changes) and np.ptp(changes[:, j]) > 1e-3 * np.ptp(values) > 0:
             is_paid = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", reward) is not None
-            found.append((not is_paid, len(np.unique(values)) <= 2, len(found), name))
-    return [name for *_, name in sorted(found)[:_MOST_OUTCOMES]]
+            ranks[name] = not is_paid, len(np.unique(values)) <= 2
+    return sorted(ranks, key=lambda name: ranks[name])[:_MOST_OUTCOMES]
 
 
 def _hidden_risks(steps: Steps) -> tuple[list[str], list[str]]:
@@ -208,15 +194,13 @@ def _measures(steps: Steps, outcomes: list[str]) -> dict[str, Expression]:
     """Without the flag of any label that few patients have."""
     measures = measures_of(steps.data.schema, outcomes)
     values = measured([*measures.values()], steps.pairs.states)
-    holders = [len(np.unique(steps.patients[x != 0])) for x in values]
-    return {
-        k: x for (k, x), n in zip(measures.items(), holders, strict=True) if n >= LEAST_PATIENTS
-    }
+    is_common = [len(np.unique(steps.patients[x != 0])) >= LEAST_PATIENTS for x in values]
+    return dict(compress(measures.items(), is_common))
 
 
 def _stops(table: pd.DataFrame) -> list[str]:
     lacking = table[~table["supported"]].sort_values("step", kind="stable")
     return [
-        f"The curves of {' and '.join(map(repr, own['strategy']))} stop early: {reason}."
-        for reason, own in lacking.drop_duplicates("strategy").groupby("reason", sort=False)
+        f"The curves of {' and '.join(map(repr, rows['strategy']))} stop early: {reason}."
+        for reason, rows in lacking.drop_duplicates("strategy").groupby("reason", sort=False)
     ]
