@@ -54,24 +54,17 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
     from offline_ggq.report.figures import checked_figure_path, save_figure
     from offline_ggq.studies.demo import draw, run_trial
     from offline_ggq.studies.paper import SCENARIOS
-    from offline_ggq.studies.scores import scores_text
 
     checked_gamma(gamma)
     checked_figure_path(out)
     click.echo(
         f"Logging {patients:,} patients under usual care, and fitting at discount {gamma:g}."
     )
-    trials = {}
-    for name, env_id in SCENARIOS.items():
-        trials[name] = trial = run_trial(
-            env_id, gamma, patients=patients, episodes=episodes, seed=seed
-        )
-        click.echo(f"\nScenario: {name} ({env_id}), {trial.transitions:,} transitions")
-        click.echo(scores_text(trial.scores))
-        for method, fit in trial.fits.items():
-            if count := len(fit.not_estimable):
-                click.echo(f"({method}: no data for {count} of {len(fit.params)} parameters)")
-    save_figure(draw(trials), out)
+    rules = {}
+    for name in SCENARIOS:
+        text, rules[name] = run_trial(name, gamma, patients, episodes, seed)
+        click.echo(f"\n{text}")
+    save_figure(draw(rules), out)
     click.echo(
         "\nValues are discounted rewards from enrolment. Regret is the loss against the optimum\n"
         f"at visits that have a choice: lower is better. The rules are drawn in {out}."

@@ -156,7 +156,7 @@ def _draw_full_rule(found: Analysis) -> None:
     found.influential = columns = slicer.influential
     found.figures["rule"] = plots.draw_rule(slicer, None, None)
     for number, name in enumerate(columns[:MOST_CONTRASTS], 1):
-        found.figures[f"contrast-{number}"] = plots.draw_contrast(slicer, name, None, seed)
+        found.figures[f"contrast-{number}"] = plots.draw_contrast(slicer, name, None)
     for name in [x for x in columns if x in checks["residuals"].table.index][:1]:
         found.figures["residuals"] = plots.plot_residuals(checks, name)
     if len(checks["time"].table):
@@ -182,7 +182,7 @@ def _add_strategies(found: Analysis, crossed: PolicyEvaluation) -> dict[str, str
     request, seed, followed = found.request, found.request.seed, {}
     if "rule" in found.tables:
         followed[SHORT] = strategies.short_rules(crossed, found.fit, request.limits, seed)
-    followed[FULL] = strategies.full_rules(crossed)
+    followed[FULL] = strategies.Judged([x.policy for x in crossed.folds], crossed.reason)
     for name, policy in request.strategies.items():
         followed[name] = own = strategies.given_rule(crossed, policy, seed)
         found.doubts += [f"For {name!r}: {own.doubt}"] * bool(own.doubt)

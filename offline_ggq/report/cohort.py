@@ -13,7 +13,7 @@ from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.inference.cross_fit import CrossFit, effective_size
 from offline_ggq.model.fitted import Record
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.report.figures import COLOURS, INK, clipped, one_panel
+from offline_ggq.report.figures import INK, VERMILION, clipped, legend_below, one_panel, part_shown
 from offline_ggq.report.privacy import Trait, small, traits_of, withheld_cells
 
 # More columns would not fit a printed page.
@@ -43,6 +43,7 @@ def flow_table(whole: Cohort, data: Trajectories) -> pd.DataFrame:
 
 
 def rows_table(record: Record) -> pd.DataFrame:
+    """How many rows were used, and why the others were not."""
     (_, used), *others = record.accounting.items()
     counts = {"used as transitions": used} | {f"left out: {why}": n for why, n in others}
     counts["rows read"] = sum(record.accounting.values())
@@ -89,9 +90,8 @@ def _described(trait: Trait, inside: np.ndarray) -> list[pd.DataFrame]:
         values = [trait.values[x] for x in inside]
         moments = {"mean": [x.mean() for x in values], "sd": [x.std(ddof=1) for x in values]}
         return [pd.DataFrame({"trait": trait.name, **moments})]
-    counts = np.array(
-        [(inside & (trait.values == k)).sum(axis=1) for k in range(len(trait.labels))]
-    )
+    holders = [inside & (trait.values == k) for k in range(len(trait.labels))]
+    counts = np.sum(holders, axis=2)
     shown = np.where(withheld_cells(counts), np.nan, counts)
     return [
         pd.DataFrame({"trait": name, "count": shown[k], "share": shown[k] / inside.sum(axis=1)})
@@ -131,13 +131,14 @@ def offers_of(crossed: CrossFit, actions: list[str]) -> list[Offer]:
     offers = []
     for a in np.flatnonzero(states.feasible.any(axis=0)):
         rows = states.feasible[:, a]
-        own, took, before = chances[rows, a], taken[rows, a], crossed.weights[free][rows]
-        after = before / np.where(took, own, (1 - own).clip(min=known.least))
-        offers.append(Offer(actions[a], rows, took, own, before, after, int(patients[a])))
+        propensity, took, before = chances[rows, a], taken[rows, a], crossed.weights[free][rows]
+        after = before / np.where(took, propensity, (1 - propensity).clip(min=known.least))
+        offers.append(Offer(actions[a], rows, took, propensity, before, after, int(patients[a])))
     return offers
 
 
 def overlap_table(offers: list[Offer]) -> pd.DataFrame:
+    """For each action, how often it was taken, and the spread of its propensity."""
     rows = []
     for offer in offers:
         low, median, high = np.quantile(offer.chances, [0.05, 0.5, 0.95])
@@ -164,7 +165,7 @@ def balance_table(crossed: CrossFit, offers: list[Offer]) -> pd.DataFrame:
     free = log.current.has_choice
     patients = log.patients[free]
     measures = {k: x for trait in traits_of(log, free) for k, x in trait.measures().items()}
-    for offer in distinct(offers):
+    for offer in _distinct(offers):
         sides = offer.taken, ~offer.taken
         if min(len(np.unique(patients[offer.rows][x])) for x in sides) < LEAST_PATIENTS:
             continue
@@ -186,7 +187,7 @@ def largest_differences(balance: pd.DataFrame) -> pd.DataFrame:
     return sizes.groupby("trait", sort=False).max().sort_values("before", ascending=False)
 
 
-def distinct(offers: list[Offer]) -> list[Offer]:
+def _distinct(offers: list[Offer]) -> list[Offer]:
     """Of two actions, each is the mirror of the other."""
     return offers[1:] if len(offers) == 2 else offers
 
@@ -199,41 +200,37 @@ def _is_rare(values: Floats, patients: np.ndarray) -> bool:
 
 def plot_overlap(offers: list[Offer]) -> Figure | None:
     """A pair of mirrored histograms for each action that enough patients took."""
-    common = [x for x in distinct(offers) if x.patients >= LEAST_PATIENTS and not x.taken.all()]
+    common = [x for x in _distinct(offers) if x.patients >= LEAST_PATIENTS and not x.taken.all()]
     shown = sorted(common, key=lambda x: -x.patients)[:_MOST_ACTIONS]
     if not shown:
         return None
     with one_panel(1.5 + 0.55 * max(len(shown), 2)) as (figure, panel):
         for row, offer in enumerate(shown):
-            sides = [
-                np.histogram(offer.chances[x], _EDGES)[0] / x.sum()
-                for x in (offer.taken, ~offer.taken)
-            ]
+            chances = offer.chances[offer.taken], offer.chances[~offer.taken]
+            sides = [np.histogram(x, _EDGES)[0] / len(x) for x in chances]
             for shares, sign, colour in zip(sides, (-1, 1), (INK, _OTHERS), strict=True):
                 heights = row + sign * 0.45 * shares / np.max(sides)
                 panel.stairs(heights, _EDGES, baseline=row, fill=True, color=colour)
         panel.set_yticks(range(len(shown)), [clipped(x.name) for x in shown])
         panel.set(xlabel="propensity", xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
         panel.xaxis.set_major_formatter(PercentFormatter(1))
-        keys = [Patch(color=INK), Patch(color=_OTHERS)]
-        title = f"{len(shown)} of {len(common)} actions" * (len(shown) < len(common))
-        names = ["took the action", "did not"]
-        figure.legend(keys, names, loc="outside lower center", ncols=2, title=title)
+        keys = [(Patch(color=INK), "took the action"), (Patch(color=_OTHERS), "did not")]
+        legend_below(figure, keys, part_shown(len(shown), len(common), "actions"))
     return figure
 
 
 def plot_balance(balance: pd.DataFrame) -> Figure:
+    """The standardised differences of the least balanced traits."""
     every = largest_differences(balance)
     table = every.head(_MOST_TRAITS)
     with one_panel(1.4 + 0.24 * max(len(table), 4)) as (figure, panel):
         panel.axvline(BALANCED, color="black", linewidth=0.8, linestyle="--")
         rows = range(len(table))
-        keys = panel.plot(table["before"], rows, "o", mfc="white", color=COLOURS[1], clip_on=False)
-        keys += panel.plot(table["after"], rows, "o", color=INK, clip_on=False)
+        [before] = panel.plot(table["before"], rows, "o", mfc="white", c=VERMILION, clip_on=False)
+        [after] = panel.plot(table["after"], rows, "o", c=INK, clip_on=False)
         panel.set_yticks(rows, [clipped(x) for x in table.index])
         panel.set(xlabel="standardised difference", ylim=(len(table) - 0.5, -0.5))
         panel.set_xlim(left=0)
-        title = f"{len(table)} of {len(every)} traits" * (len(table) < len(every))
-        names = ["before weighting", "after"]
-        figure.legend(keys, names, loc="outside lower center", ncols=2, title=title)
+        keys = [(before, "before weighting"), (after, "after")]
+        legend_below(figure, keys, part_shown(len(table), len(every), "traits"))
     return figure

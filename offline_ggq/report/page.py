@@ -3,6 +3,7 @@
 import base64
 import io
 import re
+import warnings
 from dataclasses import fields
 from typing import Any
 
@@ -22,7 +23,6 @@ from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.report import cohort
 from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis, analyse
-from offline_ggq.report.figures import quiet_fonts
 from offline_ggq.report.privacy import MOST_LEVELS, Mask
 from offline_ggq.report.request import Request
 from offline_ggq.report.result import Report
@@ -160,7 +160,9 @@ def _shown(value: Any) -> str:
 
 def _data_url(figure: Figure) -> str:
     image = io.BytesIO()
-    with quiet_fonts():
+    with warnings.catch_warnings():
+        # The captions repeat the names, in the reader's own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")
 

@@ -1,6 +1,7 @@
 """The figures of a rule, its value and its residuals, and the states along which it is drawn."""
 
 from functools import cached_property
+from itertools import cycle, islice, product
 from typing import Any, NamedTuple
 
 import matplotlib.axis
@@ -26,7 +27,15 @@ from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import value_words
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.fits import fit_of, visits_of
-from offline_ggq.report.figures import COLOURS, GREY, INK, clipped, one_panel
+from offline_ggq.report.figures import (
+    COLOURS,
+    GREY,
+    INK,
+    clipped,
+    legend_below,
+    one_panel,
+    part_shown,
+)
 from offline_ggq.report.privacy import WITHHELD, Mask, commonest
 from offline_ggq.tables.columns import ActionLabel
 
@@ -36,8 +45,6 @@ _POINTS = 60
 _PALENESS = 0.62
 _MOST_CURVES = 4
 _HALF_A_LINE = 31
-# Yellow is hard to see on white, so it comes last.
-_OF_ACTIONS = [COLOURS[k] for k in (0, 1, 2, 3, 5, 6, 4)]
 
 
 class Axis(NamedTuple):
@@ -48,23 +55,28 @@ class Axis(NamedTuple):
     values: Floats
     labels: list[str] | None
 
+    @property
+    def places(self) -> Floats:
+        """Where the values are drawn."""
+        return self.values if self.labels is None else np.arange(len(self.values), dtype=float)
+
 
 class Slicer:
     """Works on the visits that had a choice."""
 
     def __init__(self, fit: FittedModel, data: Trajectories, seed: Seed) -> None:
-        self.fit, self.schema, self._seed = fit, fit.schema, seed
+        self.fit, self.schema, self.seed = fit, fit.schema, seed
         self.choices = data.current[data.current.has_choice]
         self.actions = Mask(fit, data).actions
-        self._data = data
-        self._discrete = column_kinds(data).discrete
+        self.colours = np.array([to_rgb(x) for x in islice(cycle(COLOURS), len(self.actions))])
+        self._data, self._discrete = data, column_kinds(data).discrete
         if not len(self.choices):
             raise InputError("no visit had a choice of actions, so there is no rule to show")
 
     @cached_property
     def influential(self) -> list[str]:
         """The columns that vary, by how far shuffling each one moves the actions' relative Q."""
-        rng, model = np.random.default_rng(self._seed), self.fit.q_function
+        rng, model = np.random.default_rng(self.seed), self.fit.q_function
         states = self.choices[rng.permutation(len(self.choices))[:_VISITS]]
         q, moves = model.q(states), {}
         for j, name in enumerate(self.schema.state_names):
@@ -99,9 +111,7 @@ class Slicer:
 
         The other columns, and the feasible set, are those typical of the categories on the axes.
         """
-        points = np.array(np.meshgrid(*(x.values for x in axes), indexing="ij")).reshape(
-            len(axes), -1
-        )
+        points = np.array([*product(*(axis.values for axis in axes))]).T
         labelled = [i for i, axis in enumerate(axes) if axis.labels is not None]
         strata, codes = group([np.zeros(points.shape[1]), *points[labelled]])
         seen = self.choices.values[:, [axes[i].column for i in labelled]]
@@ -113,9 +123,8 @@ class Slicer:
     def _typical(self, rows: np.ndarray) -> tuple[Floats, np.ndarray]:
         states = self.choices[rows] if rows.any() else self.choices
         # The commonest combination, since the commonest values may never occur together.
-        kinds = group(
-            [*np.packbits(states.feasible, axis=1).T, *states.values[:, self._discrete].T]
-        )[1]
+        masks = np.packbits(states.feasible, axis=1)
+        kinds = group([*masks.T, *states.values[:, self._discrete].T])[1]
         example = int(np.argmax(kinds == np.bincount(kinds).argmax()))
         values = np.median(states.values, axis=0)
         values[self._discrete] = states.values[example, self._discrete]
@@ -152,42 +161,37 @@ def plot_rule(
 
 
 def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
-    fit = slicer.fit
+    """What `plot_rule` draws."""
     if x is not None and x == y:
         raise InputError("x and y must be different columns")
     others = [] if x and y else [name for name in slicer.influential if name not in (x, y)]
     axes = [slicer.axis(name) for name in [*filter(None, (x, y)), *others][:2]]
     if x is None:
         axes = axes[::-1] if y else sorted(axes, key=lambda axis: axis.labels is not None)
-    advice = advise(fit, slicer.along(*axes[::-1]), 0.95)
-    pixels = _colours(fit)[advice.best]
+    advice = advise(slicer.fit, slicer.along(*axes[::-1]), 0.95)
+    pixels = slicer.colours[advice.best]
     pale = advice.verdict == CLOSE
-    pixels[pale] += _PALENESS * (1 - pixels[pale])
+    pixels[pale] = _paled(pixels[pale])
     pixels[grey := advice.verdict == UNSUPPORTED] = to_rgb(GREY)
     with one_panel(4.2) as (figure, panel):
-        places = [_places(axis) for axis in axes] + [np.zeros(1)] * (2 - len(axes))
+        places = [axis.places for axis in axes] + [np.zeros(1)] * (2 - len(axes))
         extent = (*_extent(places[0]), *_extent(places[1]))
         image = pixels.reshape(len(places[1]), -1, 3)
         panel.imshow(image, origin="lower", aspect="auto", extent=extent, interpolation="nearest")
         panel.set_yticks([])
         for axis, side in zip(axes, (panel.xaxis, panel.yaxis), strict=False):
             _label(side, axis)
-        keys = []
-        drawn = np.unique(advice.best[~grey])
+        keys, drawn = [], np.unique(advice.best[~grey])
         for action in drawn[: len(COLOURS)]:
-            colour, name = _colours(fit)[action], clipped(slicer.actions[action])
+            colour, name = slicer.colours[action], clipped(slicer.actions[action])
             if (~pale & ~grey)[advice.best == action].any():
-                keys.append((colour, f"{name}: clear"))
+                keys.append((Patch(color=colour), f"{name}: clear"))
             if pale[advice.best == action].any():
-                keys.append((colour + _PALENESS * (1 - colour), f"{name}: too close to call"))
-        keys += [(to_rgb(GREY), "unsupported")] * bool(grey.any())
-        patches = [Patch(color=colour) for colour, _ in keys]
-        title = f"{len(COLOURS)} of {len(drawn)} actions; colours recur" * (
-            len(drawn) > len(COLOURS)
-        )
-        names = [name for _, name in keys]
-        across = 2 if max(map(len, names)) <= _HALF_A_LINE else 1
-        figure.legend(patches, names, loc="outside lower center", ncols=across, title=title)
+                keys.append((Patch(color=_paled(colour)), f"{name}: too close to call"))
+        keys += [(Patch(color=GREY), "unsupported")] * bool(grey.any())
+        title = part_shown(len(COLOURS), len(drawn), "actions; colours recur")
+        is_brief = all(len(name) <= _HALF_A_LINE for _, name in keys)
+        legend_below(figure, keys, title, columns=2 if is_brief else 1)
     return figure
 
 
@@ -217,29 +221,28 @@ def plot_contrast(
         InputError: If a column is unknown, or if no visit had a choice.
     """
     inner = fit_of(fit, "plot_contrast")
-    return draw_contrast(Slicer(inner, visits_of(inner, data), seed), column, versus, seed)
+    return draw_contrast(Slicer(inner, visits_of(inner, data), seed), column, versus)
 
 
-def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None, seed: Seed) -> Figure:
+def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None) -> Figure:
+    """What `plot_contrast` draws."""
     fit, axis, schema = slicer.fit, slicer.axis(column), slicer.schema
-    states, places = slicer.along(axis), _places(axis)
+    states, places = slicer.along(axis), axis.places
     offered = states.feasible.sum(axis=0)
     base = schema.reference if offered[schema.reference] else int(offered.argmax())
     base = base if versus is None else schema.action_position(versus)
-    actions = [a for a in np.argsort(-offered, kind="stable") if a != base and offered[a]]
+    zeros, tables = np.zeros(len(states), np.intp), {}
+    for action in (a for a in np.argsort(-offered, kind="stable") if a != base and offered[a]):
+        contrasts = fit.contrasts(Pairs(states, zeros + action), base)
+        tables[action] = fit.errors.table(*contrasts, 0.95, families=zeros, seed=slicer.seed)
     # An action with no support would only take the place of one that has some.
-    zeros = np.zeros(len(states), np.intp)
-    contrasts = {a: fit.contrasts(Pairs(states, zeros + a), base) for a in actions}
-    tables = {
-        a: fit.errors.table(*x, 0.95, families=zeros, seed=seed) for a, x in contrasts.items()
-    }
-    actions = [a for a in actions if tables[a]["supported"].any()]
+    actions = [a for a, table in tables.items() if table["supported"].any()]
     with one_panel(3.5) as (figure, panel):
         panel.axhline(0, color="black", linewidth=0.8)
-        handles, names = [], []
+        keys = []
         for number, action in enumerate(actions[:_MOST_CURVES]):
             table = pd.DataFrame(tables[action])
-            middle, colour = table["estimate"].where(table["supported"]), _colours(fit)[action]
+            middle, colour = table["estimate"].where(table["supported"]), slicer.colours[action]
             if axis.labels is None:
                 panel.fill_between(places, table["lower"], table["upper"], color=colour, alpha=0.2)
                 panel.plot(places, middle, color=colour, linewidth=2)
@@ -247,11 +250,9 @@ def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None, seed:
                 shift = 0.15 * (number - (min(len(actions), _MOST_CURVES) - 1) / 2)
                 reach = table["upper"] - middle
                 panel.errorbar(places + shift, middle, reach, fmt="o", color=colour, capsize=3)
-            handles.append(Patch(color=colour))
-            names.append(clipped(slicer.actions[action]))
-        if handles:
-            title = f"{len(handles)} of {len(actions)} actions" * (len(handles) < len(actions))
-            figure.legend(handles, names, loc="outside lower center", ncols=2, title=title)
+            keys.append((Patch(color=colour), clipped(slicer.actions[action])))
+        if keys:
+            legend_below(figure, keys, part_shown(len(keys), len(actions), "actions"))
         else:
             panel.text(0.5, 0.7, "no support here", ha="center", transform=panel.transAxes)
         panel.set(xlim=_extent(places), ylabel=f"gain over {clipped(slicer.actions[base])}")
@@ -314,12 +315,8 @@ def plot_residuals(diagnostics: Diagnostics, column: str | None = None) -> Figur
     return figure
 
 
-def _colours(fit: FittedModel) -> np.ndarray:
-    return np.array([to_rgb(_OF_ACTIONS[a % len(COLOURS)]) for a in range(len(fit.schema.actions))])
-
-
-def _places(axis: Axis) -> np.ndarray:
-    return axis.values if axis.labels is None else np.arange(len(axis.values), dtype=float)
+def _paled(colours: Floats) -> Floats:
+    return colours + _PALENESS * (1 - colours)
 
 
 def _extent(places: np.ndarray) -> tuple[float, float]:
@@ -336,4 +333,4 @@ def _label(side: matplotlib.axis.Axis, axis: Axis) -> None:
         labels = [clipped(label, 16) for label in axis.labels]
         crowded = side is side.axes.xaxis and sum(len(x) + 2 for x in labels) > 45
         slant: dict[str, Any] = {"rotation": 40, "ha": "right"} if crowded else {}
-        side.set_ticks(_places(axis), labels, **slant)
+        side.set_ticks(axis.places, labels, **slant)

@@ -7,9 +7,18 @@ from matplotlib.figure import Figure
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.evaluation.sensitivity import Sensitivity
-from offline_ggq.report.figures import COLOURS, INK, clipped, one_panel
+from offline_ggq.report.figures import (
+    GREEN,
+    INK,
+    PURPLE,
+    VERMILION,
+    clipped,
+    legend_below,
+    one_panel,
+)
 
-_MOST_COLUMNS = 3
+# The strongest measured columns are drawn, one in each of these.
+_OF_COLUMNS = (VERMILION, GREEN, PURPLE)
 
 
 def plot_sensitivity(result: Sensitivity) -> Figure:
@@ -30,28 +39,26 @@ def plot_sensitivity(result: Sensitivity) -> Figure:
     with one_panel(3.8) as (figure, panel):
         panel.axhline(0, color="black", linewidth=0.8)
         is_one_sided = table["most"].isna().all()
-        keys: list[Any] = [
-            panel.plot(strengths, table[low], color=INK, alpha=2.8 * alpha)[0]
-            if is_one_sided
-            else panel.fill_between(
-                strengths, table[low], table[high], color=INK, alpha=alpha, linewidth=0
-            )
-            for low, high, alpha in (("least", "most", 0.35), ("lower", "upper", 0.15))
-        ]
-        names = [
-            f"{'least' if is_one_sided else 'possible'} gain",
-            f"with {100 * result.level:g}% error",
-        ]
-        if 1 < result.tipping_point <= strengths.max():
-            keys += panel.plot(result.tipping_point, 0, "o", color="black")
-            names.append("tipping point")
-        for colour, (name, own) in zip(
-            COLOURS[1:], result.measured.head(_MOST_COLUMNS).items(), strict=False
+        keys: list[tuple[Any, str]] = []
+        for low, high, alpha, name in (
+            (
+                table["least"],
+                table["most"],
+                0.35,
+                "least gain" if is_one_sided else "possible gain",
+            ),
+            (table["lower"], table["upper"], 0.15, f"with {100 * result.level:g}% error"),
         ):
-            keys.append(
-                panel.axvline(np.minimum(own, strengths.max()), color=colour, linestyle="--")
-            )
-            names.append(f"{clipped(name, 18)}: {own:.2f}")
+            if is_one_sided:
+                keys.append((panel.plot(strengths, low, color=INK, alpha=2.8 * alpha)[0], name))
+            else:
+                band = panel.fill_between(strengths, low, high, color=INK, alpha=alpha, linewidth=0)
+                keys.append((band, name))
+        if 1 < result.tipping_point <= strengths.max():
+            keys.append((panel.plot(result.tipping_point, 0, "o", c="black")[0], "tipping point"))
+        for colour, (column, strength) in zip(_OF_COLUMNS, result.measured.items(), strict=False):
+            line = panel.axvline(np.minimum(strength, strengths.max()), color=colour, ls="--")
+            keys.append((line, f"{clipped(column, 18)}: {strength:.2f}"))
         panel.set(xlabel="strength of the hidden factor (odds ratio)", ylabel="gain over practice")
-        figure.legend(keys, names, loc="outside lower center", ncols=2)
+        legend_below(figure, keys)
     return figure

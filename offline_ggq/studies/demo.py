@@ -1,14 +1,13 @@
 """Learns rules from one logged cohort, and checks them against the exact optimum."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
-from itertools import product
 
 import gymnasium
 import numpy as np
 import pandas as pd
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 import diabetes_env
 from diabetes_env.parameters import ACTION_NAMES
@@ -16,57 +15,59 @@ from offline_ggq.base.arrays import Ints
 from offline_ggq.base.errors import EstimabilityWarning
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import FittedRule
-from offline_ggq.report.figures import UNSUPPORTED, rule_maps
-from offline_ggq.studies.paper import PaperFeatures, classical_value_iteration, logged_cohort
-from offline_ggq.studies.scores import score_policies
+from offline_ggq.report.figures import GREY, SKY, VERMILION, legend_below
+from offline_ggq.studies import paper
+from offline_ggq.studies.scores import score_policies, scores_text
 
 _A1C = np.linspace(7.005, 7.995, 100)
-_STRATA = [(0, 0), *product((1, 2, 3), (0, 1))]
+# The colour and the name of each action, and last of no action.
+_KEYS = [*zip((SKY, VERMILION), ACTION_NAMES, strict=True), (GREY, "too few patients to say")]
 
 
-@dataclass(frozen=True)
-class Trial:
-    transitions: int
-    fits: dict[str, FittedRule]
-    scores: pd.DataFrame
-    maps: dict[str, Ints]
-
-
-def run_trial(env_id: str, gamma: float, *, patients: int, episodes: int, seed: int) -> Trial:
-    env = gymnasium.make(env_id)
-    data = logged_cohort(env, patients, seed)
-    with warnings.catch_warnings():
-        # Empty cells are normal here; the caller reports them in one line.
-        warnings.simplefilter("ignore", EstimabilityWarning)
+def run_trial(
+    name: str, gamma: float, patients: int, episodes: int, seed: int
+) -> tuple[str, dict[str, Ints]]:
+    """A scenario's scores as text, and the learned and the optimal action at some states."""
+    env = gymnasium.make(paper.SCENARIOS[name])
+    data = paper.logged_cohort(env, patients, seed)
+    # Empty cells are normal here, and get one line below.
+    with warnings.catch_warnings(action="ignore", category=EstimabilityWarning):
         fits: dict[str, FittedRule] = {
             "GGQ": GGQ(gamma).fit(data),
-            "GGQ, paper's features": GGQ(gamma, features=PaperFeatures()).fit(data),
-            "value iteration": classical_value_iteration(data, gamma),
+            "GGQ, paper's features": GGQ(gamma, features=paper.PaperFeatures()).fit(data),
+            "value iteration": paper.classical_value_iteration(data, gamma),
         }
-    states = pd.DataFrame(
-        [(nat, stopped, a1c, 13, 160) for nat, stopped in _STRATA for a1c in _A1C],
-        columns=list(data.state_names),
-    )
-    advice = fits["GGQ"].recommend(states)
+    rows = [(nat, stopped, a1c, 13, 160) for nat, stopped in paper.STRATA for a1c in _A1C]
+    states = pd.DataFrame(rows, columns=list(data.state_names))
+    supported = fits["GGQ"].recommend(states)["supported"]
     chosen = {
-        "Learned by GGQ": np.where(
-            advice["supported"], fits["GGQ"].predict(states)[0], UNSUPPORTED
-        ),
+        "Learned by GGQ": np.where(supported, fits["GGQ"].predict(states)[0], len(ACTION_NAMES)),
         "Optimal": diabetes_env.optimal_policy(env, gamma)(states),
     }
-    return Trial(
-        len(data),
-        fits,
-        score_policies(env, fits, gamma, episodes=episodes, seed=seed + 1),
-        {name: actions.reshape(len(_STRATA), -1) for name, actions in chosen.items()},
-    )
+    lines = [f"Scenario: {name} ({paper.SCENARIOS[name]}), {len(data):,} transitions"]
+    lines.append(scores_text(score_policies(env, fits, gamma, episodes=episodes, seed=seed + 1)))
+    for method, fit in fits.items():
+        if count := len(fit.not_estimable):
+            lines.append(f"({method}: no data for {count} of {len(fit.params)} parameters)")
+    return "\n".join(lines), chosen
 
 
-def draw(trials: Mapping[str, Trial]) -> Figure:
-    return rule_maps(
-        {f"Scenario: {name}": trial.maps for name, trial in trials.items()},
-        x=_A1C,
-        x_label="A1c (%), at average bp and weight",
-        strata=[f"drugs tried: {nat}{', last stopped' * stopped}" for nat, stopped in _STRATA],
-        actions=ACTION_NAMES,
-    )
+def draw(scenarios: dict[str, dict[str, Ints]]) -> Figure:
+    """A row for each scenario, with the two rules that `run_trial` gave side by side."""
+    figure = Figure(figsize=(2.2 + 2.7 * 2, 0.9 + 2.6 * len(scenarios)), layout="constrained")
+    colours, strata = ListedColormap([colour for colour, _ in _KEYS]), np.arange(len(paper.STRATA))
+    labels = [f"drugs tried: {nat}{', last stopped' * stopped}" for nat, stopped in paper.STRATA]
+    rows = figure.subfigures(len(scenarios), squeeze=False)[:, 0]
+    for row, (name, rules) in zip(rows, scenarios.items(), strict=True):
+        row.suptitle(f"Scenario: {name}", fontweight="bold")
+        panels = row.subplots(1, 2, sharey=True)
+        for panel, (title, chosen) in zip(panels, rules.items(), strict=True):
+            actions = chosen.reshape(len(strata), -1)
+            panel.pcolormesh(_A1C, strata, actions, cmap=colours, vmin=0, vmax=len(_KEYS) - 1)
+            for edge in strata[1:] - 0.5:
+                panel.axhline(edge, color="white", linewidth=2)
+            panel.set_ylim(len(strata) - 0.5, -0.5)
+            panel.set(title=title, xlabel="A1c (%), at average bp and weight")
+            panel.set_yticks(strata, labels)
+    legend_below(figure, [(Patch(color=colour), name) for colour, name in _KEYS], columns=4)
+    return figure

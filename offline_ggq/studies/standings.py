@@ -119,7 +119,7 @@ def _styles(table: pd.DataFrame) -> dict[Any, dict[str, Any]]:
     fixed = table["n"].isna().groupby(table["method"], sort=False).all()
     learned = [str(name) for name in fixed.index[~fixed]]
     families = [*dict.fromkeys(name.replace("10×", "1×") for name in learned if name != DEFAULT)]
-    palette = [*COLOURS[:4], *COLOURS[5:], "#7F3C8D", "#8C564B", "#808000"]
+    palette = [*COLOURS[:-1], "#7F3C8D", "#8C564B", "#808000"]
     styles: dict[Any, dict[str, Any]] = {
         DEFAULT: {"color": "black", "lw": 2.8, "marker": "o", "zorder": 5}
     }

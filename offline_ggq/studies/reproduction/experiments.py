@@ -41,7 +41,7 @@ STEP_SETTINGS = {
 # The paper does not give its stopping constant. This one makes K about 14 for its first setting.
 _TOLERANCE, _MOST_PASSES = 0.012, 60
 STATES = pd.DataFrame(
-    [(*x, category) for x in [(0, 0), *product((1, 2, 3), (0, 1))] for category in (2, 3, 4, 5)],
+    [(*x, category) for x in paper.STRATA for category in (2, 3, 4, 5)],
     columns=["nat", "discontinued", "a1c_category"],
 )
 _CENTRE_PATIENTS, _EPISODES_A_STATE = 10_000, 128

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from offline_ggq.report.figures import COLOURS
+from offline_ggq.report.figures import BLUE, VERMILION
 from offline_ggq.studies.reproduction.experiments import STATES
 
 _MOST_RATIO = 2.5
@@ -38,7 +38,7 @@ def policies(table: pd.DataFrame) -> Figure:
 def gains(table: pd.DataFrame) -> Figure:
     figure, panels = _grid(table["n"].nunique(), 2, 4.2, 6.5, sharey=True, sharex=True)
     for panel, (n, own) in zip(panels, table.groupby("n"), strict=False):
-        panel.errorbar(own["gain"], _LABELS, xerr=2 * own["gain_mcse"], fmt="o", color=COLOURS[5])
+        panel.errorbar(own["gain"], _LABELS, xerr=2 * own["gain_mcse"], fmt="o", color=BLUE)
         panel.axvline(0, color="black", linewidth=0.8)
         panel.set(title=f"n = {n:,}", xlabel="value of GGQ less classical, ± 2 SE")
     panels[0].set(ylabel=_STATE, ylim=(len(_LABELS) - 0.5, -0.5))
@@ -56,12 +56,10 @@ def parameters(table: pd.DataFrame) -> Figure:
             reach,
             fmt="o",
             ms=3,
-            color=COLOURS[5],
+            color=BLUE,
             label="median 95% interval",
         )
-        panel.plot(
-            places, own["limit"], "*", color=COLOURS[1], zorder=3, label="large-sample limit"
-        )
+        panel.plot(places, own["limit"], "*", color=VERMILION, zorder=3, label="large-sample limit")
         blocks = own["parameter"].str.split(" | ", regex=False).str[0].reset_index(drop=True)
         starts = blocks.drop_duplicates()
         panel.set_xticks(starts.index - 0.5, starts.str.replace(", ", "\n"), ha="left", size=8)
@@ -82,11 +80,11 @@ def contrasts(table: pd.DataFrame) -> Figure:
             xerr=reach,
             fmt="o",
             ms=4,
-            color=COLOURS[5],
+            color=BLUE,
             label="median 95% interval",
         )
         panel.plot(
-            own["limit"], _LABELS, "*", color=COLOURS[1], zorder=3, label="large-sample limit"
+            own["limit"], _LABELS, "*", color=VERMILION, zorder=3, label="large-sample limit"
         )
         panel.plot(own["truth"], _LABELS, "D", ms=4, color="black", zorder=3, label="true contrast")
         panel.axvline(0, color="grey", linewidth=0.8)
@@ -104,7 +102,7 @@ def spread(table: pd.DataFrame) -> Figure:
     groups = table.groupby("steps", sort=False)
     figure, panels = _grid(len(groups), 4, 2.8, 2.4, sharey=True)
     for panel, (name, own) in zip(panels, groups, strict=False):
-        panel.plot(own["sd_ratio"].to_numpy(), ".", color=COLOURS[5])
+        panel.plot(own["sd_ratio"].to_numpy(), ".", color=BLUE)
         panel.axhline(1, color="black", linewidth=0.8)
         panel.set_title(str(name), size=10)
     panels[0].set(ylim=(0, _MOST_RATIO))
