@@ -1,7 +1,7 @@
 """Works out all that a report says. One set of folds, with their models, serves every part."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.diagnostics.diagnose import Diagnostics, run_checks
+from offline_ggq.diagnostics.diagnose import run_checks
 from offline_ggq.evaluation.off_policy import OffPolicyValue, value_of
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.evaluation.sensitivity import Sensitivity, fragility, worst_cases
 from offline_ggq.inference.effects import Effects
-from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, Advice, advise
+from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, advise
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.support import LEAST_PATIENTS
@@ -23,45 +23,44 @@ from offline_ggq.policies.fits import simplified
 from offline_ggq.report import cohort, plots, strategies
 from offline_ggq.report.curve_plots import strategy_curves
 from offline_ggq.report.effects import Ranking, group_table, ranking_of
-from offline_ggq.report.plots import Slicer
 from offline_ggq.report.privacy import Mask
 from offline_ggq.report.request import Request
 from offline_ggq.report.sensitivity_plot import plot_sensitivity
-from offline_ggq.report.strategies import FULL, SHORT, Course, course_of, default_outcomes
+from offline_ggq.report.strategies import FULL, SHORT, Course, Judged
 
 MOST_CONTRASTS = 4
 
 
-@dataclass(eq=False)
 class Analysis:
     """A part that the data do not allow is None, or is missing from the tables and figures.
 
     Attributes:
-        own: All the patients in memory.
+        visits: All the patients in memory.
         data: The transitions on which the report rests.
         no_value: Why there is no value, if there is none.
         influential: The state columns, by how much they move the choice.
         agreement: The share of the choices at which the short rule takes the full rule's action.
     """
 
-    fit: FittedModel
-    own: Trajectories
-    data: Trajectories
-    request: Request
-    mask: Mask
-    checks: Diagnostics
-    advice: Advice
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    figures: dict[str, Figure] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    no_value: str = "no visit had a choice"
-    influential: list[str] = field(default_factory=list)
-    agreement: float = np.nan
+    no_value = "no visit had a choice"
+    agreement = np.nan
+    influential: Sequence[str] = ()
     value: OffPolicyValue | None = None
     course: Course | None = None
     ranking: Ranking | None = None
     bounds: Sensitivity | None = None
+
+    def __init__(self, fit: FittedModel, visits: Trajectories, request: Request) -> None:
+        """Checks the assumptions. `complete` does the rest."""
+        self.fit, self.visits, self.request = fit, visits, request
+        self.data = data = visits.sample(MOST_SAMPLED)
+        self.advice = advise(fit, data.current[data.current.has_choice], 0.95)
+        self.checks = run_checks(fit, data, None, request.seed, self.advice)
+        self.mask = Mask(fit, data)
+        self.tables: dict[str, pd.DataFrame] = {}
+        self.figures: dict[str, Figure] = {}
+        self.notes: list[str] = []
+        self.doubts: list[str] = []
 
     @property
     def verdicts(self) -> dict[str, float]:
@@ -80,9 +79,9 @@ class Analysis:
     @property
     def failures(self) -> list[str]:
         """A check gives one caution, though the fit and its value have both run it."""
-        found = self.value.cautions if self.value else {}
-        found = found | {k: x.caution for k, x in self.checks.items() if x.caution}
-        return [*map(self.mask.text, (found | self.fit.record.cautions).values())]
+        by_check = self.value.cautions if self.value else {}
+        by_check = by_check | {k: x.caution for k, x in self.checks.items() if x.caution}
+        return [*map(self.mask.text, (by_check | self.fit.record.cautions).values())]
 
     @property
     def cautions(self) -> list[str]:
@@ -92,126 +91,105 @@ class Analysis:
         warned = map(self.mask.text, self.fit.record.other_warnings)
         return [*filter(None, [*self.failures, fragile, *self.doubts, *warned])]
 
+    def complete(self, whole: Cohort, begin: Callable[[str], None]) -> None:
+        """The visits are from the `whole` cohort. `begin` is told of each stage."""
+        fit, data, request = self.fit, self.data, self.request
+        self.tables |= {
+            "flow": cohort.flow_table(whole, data),
+            "rows": cohort.rows_table(fit.record),
+        }
+        if not data.totals.choices:
+            return
+        begin("drawing the full rule")
+        if (baseline := cohort.baseline_table(data, self.mask.actions)) is not None:
+            self.tables["baseline"] = baseline
+        self._draw_full_rule()
+        if data.totals.patients < LEAST_PATIENTS:
+            self.no_value = f"there are fewer than {LEAST_PATIENTS} patients"
+            return
+        begin("learning the rule without each fold")
+        folding: dict[str, Any] = {x: getattr(request, x) for x in ("folds", "seed", "jobs")}
+        try:
+            crossed = PolicyEvaluation(Transitions(data), fit, fit.gamma, cross_fit=True, **folding)
+        except InputError as error:
+            self.no_value = str(error)
+            return
+        begin("valuing the rule")
+        self.value = value_of(crossed)
+        self.notes += self.value.notes
+        begin("estimating effects")
+        self._add_effects(crossed)
+        begin("comparing strategies")
+        followed = self._add_strategies(crossed)
+        begin("following the curves")
+        self._add_curves(crossed, followed)
+        begin("checking the weights")
+        self._add_weighting(crossed)
+        if self.value.gain.lower > 0:
+            begin("bounding hidden confounding")
+            self.bounds = bounds = worst_cases(crossed, request.seed)
+            self.tables["sensitivity"] = bounds.table[["least", "lower"]].reset_index()
+            self.figures["sensitivity"] = plot_sensitivity(bounds)
+            self.notes += bounds.notes
 
-def analyse(
-    fit: FittedModel,
-    whole: Cohort,
-    own: Trajectories,
-    request: Request,
-    begin: Callable[[str], None],
-) -> Analysis:
-    """`own` are patients of the `whole` cohort, in memory. `begin` is told of each stage."""
-    begin("checking the assumptions")
-    data = own.sample(MOST_SAMPLED)
-    advice = advise(fit, data.current[data.current.has_choice], 0.95)
-    checks = run_checks(fit, data, None, request.seed, advice)
-    found = Analysis(fit, own, data, request, Mask(fit, data), checks, advice)
-    found.tables |= {"flow": cohort.flow_table(whole, data), "rows": cohort.rows_table(fit.record)}
-    if not data.totals.choices:
-        return found
-    begin("drawing the full rule")
-    if (baseline := cohort.baseline_table(data, found.mask.actions)) is not None:
-        found.tables["baseline"] = baseline
-    _draw_full_rule(found)
-    if data.totals.patients < LEAST_PATIENTS:
-        found.no_value = f"there are fewer than {LEAST_PATIENTS} patients"
-        return found
-    begin("learning the rule without each fold")
-    try:
-        crossed = PolicyEvaluation(
-            Transitions(data),
-            fit,
-            fit.gamma,
-            cross_fit=True,
-            folds=request.folds,
-            seed=request.seed,
-            jobs=request.jobs,
-        )
-    except InputError as error:
-        found.no_value = str(error)
-        return found
-    begin("valuing the rule")
-    found.value = value_of(crossed)
-    found.notes += found.value.notes
-    begin("estimating effects")
-    _add_effects(found, crossed)
-    begin("comparing strategies")
-    followed = _add_strategies(found, crossed)
-    begin("following the curves")
-    _add_curves(found, crossed, followed)
-    begin("checking the weights")
-    _add_weighting(found, crossed)
-    if found.value.gain.lower > 0:
-        begin("bounding hidden confounding")
-        found.bounds = bounds = worst_cases(crossed, request.seed)
-        found.tables["sensitivity"] = bounds.table[["least", "lower"]].reset_index()
-        found.figures["sensitivity"] = plot_sensitivity(bounds)
-        found.notes += bounds.notes
-    return found
+    def _draw_full_rule(self) -> None:
+        slicer, checks = plots.Slicer(self.fit, self.data, self.request.seed), self.checks
+        self.influential = columns = slicer.influential
+        self.figures["rule"] = plots.draw_rule(slicer, None, None)
+        for number, name in enumerate(columns[:MOST_CONTRASTS], 1):
+            self.figures[f"contrast-{number}"] = plots.draw_contrast(slicer, name, None)
+        for name in [x for x in columns if x in checks["residuals"].table.index][:1]:
+            self.figures["residuals"] = plots.plot_residuals(checks, name)
+        if len(checks["time"].table):
+            self.figures["residuals-by-visit"] = plots.plot_residuals(checks)
 
+    def _add_effects(self, crossed: PolicyEvaluation) -> None:
+        effects, actions = Effects(crossed), self.mask.actions
+        short = simplified(self.fit, self.request.limits, self.visits).q_function
+        assert isinstance(short, ShortQFunction)
+        groups = group_table(short, crossed.log, effects, actions)
+        # A rule of which no part can be judged is not shown.
+        if groups["supported"].any():
+            self.tables["rule"] = groups
+            self.agreement = float(
+                np.mean(short.act(self.advice.choice.states) == self.advice.best)
+            )
+        self.ranking = ranking_of(crossed.log, effects, actions, self.request.seed)
+        if self.ranking is not None:
+            self.tables["modifiers"] = self.ranking.table
 
-def _draw_full_rule(found: Analysis) -> None:
-    seed, checks = found.request.seed, found.checks
-    slicer = Slicer(found.fit, found.data, seed)
-    found.influential = columns = slicer.influential
-    found.figures["rule"] = plots.draw_rule(slicer, None, None)
-    for number, name in enumerate(columns[:MOST_CONTRASTS], 1):
-        found.figures[f"contrast-{number}"] = plots.draw_contrast(slicer, name, None)
-    for name in [x for x in columns if x in checks["residuals"].table.index][:1]:
-        found.figures["residuals"] = plots.plot_residuals(checks, name)
-    if len(checks["time"].table):
-        found.figures["residuals-by-visit"] = plots.plot_residuals(checks)
+    def _add_strategies(self, crossed: PolicyEvaluation) -> dict[str, Judged]:
+        """Returns those that get curves."""
+        request, seed, followed = self.request, self.request.seed, {}
+        if "rule" in self.tables:
+            followed[SHORT] = strategies.short_rules(crossed, self.fit, request.limits, seed)
+        followed[FULL] = Judged([x.policy for x in crossed.folds], crossed.reason)
+        for name, policy in request.strategies.items():
+            followed[name] = judged = strategies.given_rule(crossed, policy, seed)
+            self.doubts += [f"For {name!r}: {judged.doubt}"] * bool(judged.doubt)
+        constants = strategies.constant_rules(crossed, self.mask.actions)
+        assert self.value is not None
+        everything = followed | {k: x for k, x in constants.items() if k not in followed}
+        self.tables["strategies"] = strategies.strategy_table(crossed, self.value, everything, seed)
+        return followed
 
+    def _add_curves(self, crossed: PolicyEvaluation, followed: dict[str, Judged]) -> None:
+        request, outcomes = self.request, self.request.outcomes
+        if outcomes is None:
+            outcomes = strategies.default_outcomes(self.data.needing_next(True), self.influential)
+        course = strategies.course_of(crossed, followed, request.horizon, outcomes, request.seed)
+        self.course = course
+        self.notes += course.notes
+        if course.table is not None:
+            self.tables["curves"] = course.table
+            for number, (_, curves) in enumerate(course.table.groupby("outcome", sort=False), 1):
+                self.figures[f"curves-{number}"] = strategy_curves(curves)
 
-def _add_effects(found: Analysis, crossed: PolicyEvaluation) -> None:
-    effects, actions = Effects(crossed), found.mask.actions
-    short = simplified(found.fit, found.request.limits, found.own).q_function
-    assert isinstance(short, ShortQFunction)
-    groups = group_table(short, crossed.log, effects, actions)
-    # A rule of which no part can be judged is not shown.
-    if groups["supported"].any():
-        found.tables["rule"] = groups
-        found.agreement = float(np.mean(short.act(found.advice.choice.states) == found.advice.best))
-    found.ranking = ranking_of(crossed.log, effects, actions, found.request.seed)
-    if found.ranking is not None:
-        found.tables["modifiers"] = found.ranking.table
-
-
-def _add_strategies(found: Analysis, crossed: PolicyEvaluation) -> dict[str, strategies.Judged]:
-    """Returns those that get curves."""
-    request, seed, followed = found.request, found.request.seed, {}
-    if "rule" in found.tables:
-        followed[SHORT] = strategies.short_rules(crossed, found.fit, request.limits, seed)
-    followed[FULL] = strategies.Judged([x.policy for x in crossed.folds], crossed.reason)
-    for name, policy in request.strategies.items():
-        followed[name] = own = strategies.given_rule(crossed, policy, seed)
-        found.doubts += [f"For {name!r}: {own.doubt}"] * bool(own.doubt)
-    constants = strategies.constant_rules(crossed, found.mask.actions)
-    assert found.value is not None
-    everything = followed | {k: x for k, x in constants.items() if k not in followed}
-    found.tables["strategies"] = strategies.strategy_table(crossed, found.value, everything, seed)
-    return followed
-
-
-def _add_curves(
-    found: Analysis, crossed: PolicyEvaluation, followed: dict[str, strategies.Judged]
-) -> None:
-    request, outcomes = found.request, found.request.outcomes
-    if outcomes is None:
-        outcomes = default_outcomes(found.data.needing_next(True), found.influential)
-    found.course = course = course_of(crossed, followed, request.horizon, outcomes, request.seed)
-    found.notes += course.notes
-    if course.table is not None:
-        found.tables["curves"] = course.table
-        for number, (_, own) in enumerate(course.table.groupby("outcome", sort=False), 1):
-            found.figures[f"curves-{number}"] = strategy_curves(own)
-
-
-def _add_weighting(found: Analysis, crossed: PolicyEvaluation) -> None:
-    offers = cohort.offers_of(crossed, found.mask.actions)
-    found.tables["overlap"] = cohort.overlap_table(offers)
-    if (figure := cohort.plot_overlap(offers)) is not None:
-        found.figures["overlap"] = figure
-    if len(balance := cohort.balance_table(crossed, offers)):
-        found.tables["balance"] = balance
-        found.figures["balance"] = cohort.plot_balance(balance)
+    def _add_weighting(self, crossed: PolicyEvaluation) -> None:
+        offers = cohort.offers_of(crossed, self.mask.actions)
+        self.tables["overlap"] = cohort.overlap_table(offers)
+        if (figure := cohort.plot_overlap(offers)) is not None:
+            self.figures["overlap"] = figure
+        if len(balance := cohort.balance_table(crossed, offers)):
+            self.tables["balance"] = balance
+            self.figures["balance"] = cohort.plot_balance(balance)

@@ -42,20 +42,18 @@ def group_table(
         if _share(comparable, open_) >= _MOST_OF_A_GROUP:
             effect = with_interval(effects.means([inside], group.action, versus)[0], 0.95)
         patients = len(np.unique(data.patients[inside]))
-        rows.append(
-            {
-                "where": clause_of(conditions(group.path, data.schema, actions)),
-                "action": actions[group.action],
-                "patients": None if small(patients) else patients,
-                "visits": int(inside.sum()),
-                "share": _share(inside, free),
-                "applies": _share(taken == group.action, inside),
-                "practice": _share(data.actions == group.action, inside),
-                "versus": actions[versus],
-                "compared": _share(comparable, inside),
-            }
-            | vars(effect)
-        )
+        row = {
+            "where": clause_of(conditions(group.path, data.schema, actions)),
+            "action": actions[group.action],
+            "patients": None if small(patients) else patients,
+            "visits": int(inside.sum()),
+            "share": _share(inside, free),
+            "applies": _share(taken == group.action, inside),
+            "practice": _share(data.actions == group.action, inside),
+            "versus": actions[versus],
+            "compared": _share(comparable, inside),
+        }
+        rows.append(row | vars(effect))
     return pd.DataFrame(rows).astype({"patients": "Int64"})
 
 
@@ -95,13 +93,13 @@ def ranking_of(
     traits = [x for x in traits_of(data, free) if np.ptp(x.values)]
     splits = [(x.name, *split) for x in traits[:_MOST_COLUMNS] for split in _splits(x).items()]
     marks = np.zeros((len(splits), len(data)), bool)
-    for own, (_, _, inside) in zip(marks, splits, strict=True):
-        own[free] = inside
-    found = modifications(effects, [*marks], others[:_MOST_ACTIONS], versus, seed)
-    if not found:
+    for mark, (_, _, inside) in zip(marks, splits, strict=True):
+        mark[free] = inside
+    tests = modifications(effects, [*marks], others[:_MOST_ACTIONS], versus, seed)
+    if not tests:
         return None
     rows = []
-    for x in found:
+    for x in tests:
         difference = with_interval(x.difference, 0.95)
         rows.append(
             {
@@ -125,7 +123,7 @@ def ranking_of(
         notes.append(f"Only the {_MOST_ACTIONS} best logged of {len(others)} actions were tried.")
     if lacking := [x.name for x in traits[:_MOST_COLUMNS] if x.name not in {*table["column"]}]:
         notes.append(f"Too few patients took both actions to judge {', '.join(lacking)}.")
-    return Ranking(table, actions[versus], len(found), notes)
+    return Ranking(table, actions[versus], len(tests), notes)
 
 
 def _splits(trait: Trait) -> dict[str, Bools]:
@@ -138,7 +136,7 @@ def _splits(trait: Trait) -> dict[str, Bools]:
     else:
         cuts = [_rounded(values, x) for x in np.quantile(values, _CUTS, method="lower")]
     above = {x: (values > x) & ~equal_as_typed(values, x) for x in cuts}
-    return {f"above {repr(x).removesuffix('.0')}": own for x, own in above.items() if own.any()}
+    return {f"above {repr(x).removesuffix('.0')}": rows for x, rows in above.items() if rows.any()}
 
 
 def _rounded(values: Floats, cut: float) -> float:

@@ -22,7 +22,7 @@ from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.report import cohort
-from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis, analyse
+from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis
 from offline_ggq.report.privacy import MOST_LEVELS, Mask
 from offline_ggq.report.request import Request
 from offline_ggq.report.result import Report
@@ -57,59 +57,61 @@ _HOW = {
 
 
 @one_blas_thread()
-def report_of(fit: FittedModel, whole: Cohort, own: Trajectories, request: Request) -> Report:
+def report_of(fit: FittedModel, whole: Cohort, visits: Trajectories, request: Request) -> Report:
+    """`visits` are those of the `whole` cohort that are in memory."""
     with stages("Report") as begin:
-        found = analyse(fit, whole, own, request, begin)
+        begin("checking the assumptions")
+        analysis = Analysis(fit, visits, request)
+        analysis.complete(whole, begin)
         begin("laying out the page")
-        found.tables["checks"] = _check_table(found)
-        methods, references = methods_of(found)
-        html = _page(found, methods, references)
+        analysis.tables["checks"] = _check_table(analysis)
+        methods, references = _methods(analysis)
+        html = _page(analysis, methods, references)
     text = "\n".join([methods, "", *references])
-    return Report(found.tables, found.figures, text, (*_alarms(found), *found.cautions), html)
-
-
-def _page(found: Analysis, methods: str, references: list[str]) -> str:
-    fit, mask, tables = found.fit, found.mask, found.tables
-    notes = dict.fromkeys(map(mask.text, [*fit.record.notes, *found.notes]))
-    balance = tables.get("balance")
-    return (
-        templates()
-        .get_template("report/report.html")
-        .render(
-            found=found,
-            fit=fit,
-            tables=tables,
-            images={name: _data_url(figure) for name, figure in found.figures.items()},
-            alarms=_alarms(found),
-            cautions=map(_before_code, found.cautions),
-            strategies=tables["strategies"].set_index("strategy") if found.value else None,
-            imbalance=None if balance is None else cohort.largest_differences(balance),
-            doubts=in_words(found.bounds) if found.bounds else [],
-            methods=methods,
-            references=references,
-            notes=notes,
-            settings=mask.facts() | _options(fit, mask),
-            starts=STARTS,
-            least=LEAST_PATIENTS,
-            low=cohort.LOW,
-            balanced=cohort.BALANCED,
-            most_constants=MOST_LEVELS,
-            most_contrasts=MOST_CONTRASTS,
-        )
+    return Report(
+        analysis.tables, analysis.figures, text, (*_alarms(analysis), *analysis.cautions), html
     )
 
 
-def _alarms(found: Analysis) -> list[str]:
+def _page(analysis: Analysis, methods: str, references: list[str]) -> str:
+    fit, mask, tables = analysis.fit, analysis.mask, analysis.tables
+    notes = dict.fromkeys(map(mask.text, [*fit.record.notes, *analysis.notes]))
+    balance = tables.get("balance")
+    template = templates().get_template("report/report.html")
+    return template.render(
+        analysis=analysis,
+        fit=fit,
+        tables=tables,
+        images={name: _data_url(figure) for name, figure in analysis.figures.items()},
+        alarms=_alarms(analysis),
+        cautions=map(_before_code, analysis.cautions),
+        strategies=tables["strategies"].set_index("strategy") if analysis.value else None,
+        imbalance=None if balance is None else cohort.largest_differences(balance),
+        doubts=in_words(analysis.bounds) if analysis.bounds else [],
+        methods=methods,
+        references=references,
+        notes=notes,
+        settings=mask.facts() | _options(fit, mask),
+        starts=STARTS,
+        least=LEAST_PATIENTS,
+        low=cohort.LOW,
+        balanced=cohort.BALANCED,
+        most_constants=MOST_LEVELS,
+        most_contrasts=MOST_CONTRASTS,
+    )
+
+
+def _alarms(analysis: Analysis) -> list[str]:
     """What comes even before the cautions."""
-    alarms, count = [], found.fit.record.patients
-    if found.data.uncut is not None:
+    alarms, count = [], analysis.fit.record.patients
+    if analysis.data.uncut is not None:
         alarms.append(
             f"This report is about {'one person' if count == 1 else f'{count} people'}, who could "
             "be recognised from it. Guard it as you would the table. Its intervals treat "
             "stretches of time as independent, so they speak of no one else."
         )
-    if "strategies" in found.tables:
-        table = found.tables["strategies"]
+    if "strategies" in analysis.tables:
+        table = analysis.tables["strategies"]
         harmful = table[table["strategy"].isin([SHORT, FULL]) & (table["gain_upper"] < 0)]
         alarms += [
             f"Do not use this rule. The {name} is estimated to do clearly worse than logged "
@@ -127,12 +129,9 @@ def _before_code(caution: str) -> tuple[str, str]:
     return " ".join(sentences[:count]), " ".join(sentences[count:])
 
 
-def _check_table(found: Analysis) -> pd.DataFrame:
-    text = found.mask.text
-    rows = [
-        (x.title, x.passed, text(x.finding), text(x.advice), x.p_value)
-        for x in found.checks.values()
-    ]
+def _check_table(analysis: Analysis) -> pd.DataFrame:
+    text, checks = analysis.mask.text, analysis.checks.values()
+    rows = [(x.title, x.passed, text(x.finding), text(x.advice), x.p_value) for x in checks]
     return pd.DataFrame(rows, columns=["check", "passed", "finding", "advice", "p_value"])
 
 
@@ -167,15 +166,15 @@ def _data_url(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")
 
 
-def methods_of(found: Analysis) -> tuple[str, list[str]]:
-    """The paragraph, and the references that it cites."""
-    sentences = [*_learning(found), *_judging(found), *_further(found)]
+def _methods(analysis: Analysis) -> tuple[str, list[str]]:
+    """The paragraph, and the references that it cites. Only a step that was run gets a sentence."""
+    sentences = [*_learning(analysis), *_judging(analysis), *_further(analysis)]
     text = " ".join([*sentences, f"The analysis used offline-ggq {__version__}."])
     return text, [f"{name}. {place}." for name, place in _REFERENCES.items() if name in text]
 
 
-def _learning(found: Analysis) -> list[str]:
-    fit, data = found.fit, found.data
+def _learning(analysis: Analysis) -> list[str]:
+    fit, data = analysis.fit, analysis.data
     record, schema = fit.record, fit.schema
     used, people = next(iter(record.accounting.values())), (data.uncut or data).totals.patients
     formula = record.settings.get("features") if record.kind == "formula" else None
@@ -210,13 +209,13 @@ def _learning(found: Analysis) -> list[str]:
     return sentences
 
 
-def _judging(found: Analysis) -> list[str]:
-    if found.value is None:
+def _judging(analysis: Analysis) -> list[str]:
+    if analysis.value is None:
         return []
-    data, limits, sentences = found.data, found.request.limits, []
+    data, limits, sentences = analysis.data, analysis.request.limits, []
     unit = "patient" if data.visits.cluster is None else "cluster"
     unit = unit if data.uncut is None else "stretch of time"
-    if "rule" in found.tables:
+    if "rule" in analysis.tables:
         names = [data.state_names[j] for j in limits.columns or ()]
         sentences.append(
             f"The short rule is a policy tree (Zhou, Athey and Wager, 2023) with at most "
@@ -230,8 +229,8 @@ def _judging(found: Analysis) -> list[str]:
     )
     return [
         *sentences,
-        f"Values were averaged over {STARTS[found.value.start]}, and estimated with a doubly "
-        f"robust score (Kallus and Uehara, 2022) and {found.request.folds}-fold cross-fitting "
+        f"Values were averaged over {STARTS[analysis.value.start]}, and estimated with a doubly "
+        f"robust score (Kallus and Uehara, 2022) and {analysis.request.folds}-fold cross-fitting "
         "(Chernozhukov and others, 2018). Each learned rule was learned again without the fold "
         "that scored it.",
         "Propensities were those that the table records."
@@ -241,7 +240,7 @@ def _judging(found: Analysis) -> list[str]:
     ]
 
 
-def _further(found: Analysis) -> list[str]:
+def _further(analysis: Analysis) -> list[str]:
     steps = {
         "rule": "The effect in each group is the mean of the same score there, with the full rule "
         "from the next visit on; its interval does not allow for the choice of the groups.",
@@ -254,4 +253,4 @@ def _further(found: Analysis) -> list[str]:
         "sensitivity": "Hidden confounding was bounded under the marginal sensitivity model (Tan, "
         "2006; Bruns-Smith and Zhou, 2023).",
     }
-    return [text for name, text in steps.items() if name in found.tables]
+    return [text for name, text in steps.items() if name in analysis.tables]

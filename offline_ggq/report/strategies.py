@@ -4,7 +4,7 @@ The curves share the folds and the propensities of the values.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -154,7 +154,7 @@ def course_of(
     return Course(table, remarks + _stops(table), scores.notes)
 
 
-def default_outcomes(data: Trajectories, influential: list[str]) -> list[str]:
+def default_outcomes(data: Trajectories, influential: Sequence[str]) -> list[str]:
     """Numbers that change, other than clocks. Those in the reward come first."""
     schema, reading, names = data.schema, data.schema.reading, data.schema.state_names
     changes = data.following.values - data.current.values[data.continuing]

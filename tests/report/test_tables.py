@@ -150,7 +150,7 @@ def test_everything_is_exported_and_users_text_stays_text(report, tmp_path):
     ],
 )
 def test_a_wrong_request_is_refused_before_any_work(fit, options, message, monkeypatch):
-    monkeypatch.delattr("offline_ggq.report.page.analyse")
+    monkeypatch.delattr("offline_ggq.report.page.Analysis")
     with pytest.raises(ggq.InputError, match=message):
         fit.report(**options)
 
