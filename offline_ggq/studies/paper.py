@@ -20,6 +20,8 @@ from offline_ggq.simulation.batches import Environment
 from offline_ggq.simulation.collect import collect
 
 SCENARIOS = {"paper": "Diabetes-v0", "side effects": "DiabetesSideEffects-v0"}
+# The patients in the paper's cohorts.
+SIZES = (2000, 5000)
 # The drugs tried, and whether the last was stopped, wherever there can be a choice.
 STRATA = [(0, 0), *product((1, 2, 3), (0, 1))]
 A1C_CUTS = (7.0, 7.2, 7.5, 7.7, 8.0, 9.0)

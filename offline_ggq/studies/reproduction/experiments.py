@@ -24,7 +24,6 @@ from offline_ggq.qlearning.linear.objective import Objective
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver, solve_stochastically
 from offline_ggq.simulation.rollouts import returns_by_start
 from offline_ggq.studies import paper
-from offline_ggq.studies.paper import A1C_CUTS, SCENARIOS, PaperFeatures
 
 GAMMA, DISCOUNTS = 0.6, (0.1, 0.3, 0.6, 0.9)
 # The paper's step sizes, with the M and K that it reports for each.
@@ -50,20 +49,11 @@ _CENTRES, _LARGE, _COHORT = range(3)
 
 def _points(within: list[float], vitals: list[tuple[float, float]]) -> Floats:
     """Observations for each state: at some shares of its A1c category, and some bp and weight."""
-    return np.array(
-        [
-            (
-                nat,
-                stopped,
-                np.interp(category - 2 + share, range(6), A1C_CUTS),
-                13 + bp,
-                160 + weight,
-            )
-            for (nat, stopped, category), share, (bp, weight) in product(
-                STATES.to_numpy(), within, vitals
-            )
-        ]
-    )
+    rows = []
+    for (nat, stopped, category), share, (bp, weight) in product(STATES.to_numpy(), within, vitals):
+        a1c = np.interp(category - 2 + share, range(6), paper.A1C_CUTS)
+        rows.append((nat, stopped, a1c, 13 + bp, 160 + weight))
+    return np.array(rows)
 
 
 _MIDDLES = _points([0.5], [(0, 0)])
@@ -72,13 +62,13 @@ _SPREAD = _points([0.25, 0.75], [*product(special.ndtri((np.arange(4) + 0.5) / 4
 
 def truth(seed: int, patients: int) -> dict[str, Any]:
     """The exact answers, and what the paper's methods make of one very large cohort."""
-    env = gymnasium.make(SCENARIOS["paper"])
-    data = paper.logged_cohort(env, patients, np.random.default_rng([seed, _LARGE]))
+    env = gymnasium.make(paper.SCENARIOS["paper"])
+    data = _cohort("paper", patients, seed, _LARGE)
     limit, solution = _ggq(data, GAMMA, seed), diabetes_env.solve(env, GAMMA)
     with _quietly():
         rng = np.random.default_rng([seed, _LARGE])
         large = paper.large_cohort_policy(env, GAMMA, patients=patients, seed=rng)
-    side = gymnasium.make(SCENARIOS["side effects"])
+    side = gymnasium.make(paper.SCENARIOS["side effects"])
     return {
         "names": limit.params.index.tolist(),
         "theta": _estimates(limit),
@@ -90,31 +80,33 @@ def truth(seed: int, patients: int) -> dict[str, Any]:
     }
 
 
-def main_study(seed: int, patients: int, replicate: int, simulate: bool) -> dict[str, Any]:
-    env, data = _cohort("paper", seed, patients, replicate)
+def main(seed: int, patients: int, simulated: int, replicate: int) -> dict[str, Any]:
+    """Both methods on one cohort. The first few cohorts are also `simulated`, for their values."""
+    data = _cohort("paper", patients, seed, _COHORT, patients, replicate)
     with _quietly():
         classical = paper.classical_value_iteration(data, GAMMA)
     fit = _ggq(data, GAMMA, seed)
-    contrast, contrast_se = _contrasts(fit)
-    found = {"GGQ": _augmenting(fit), "classical": _augmenting(classical)}
-    found |= {"theta": _estimates(fit), "se": fit.std_errors.tolist()}
-    found |= {"contrast": contrast, "contrast_se": contrast_se}
-    if simulate:
+    result = {"GGQ": _augmenting(fit), "classical": _augmenting(classical)}
+    result |= {"theta": _estimates(fit), "se": fit.std_errors.tolist()}
+    result["contrast"], result["contrast_se"] = _contrasts(fit)
+    if replicate < simulated:
         rng = np.random.default_rng([seed, patients, replicate])
-        episodes = _EPISODES_A_STATE * len(STATES)
+        env, episodes = gymnasium.make(paper.SCENARIOS["paper"]), _EPISODES_A_STATE * len(STATES)
         gains = returns_by_start(env, fit, GAMMA, episodes, rng, _SPREAD, classical)
-        found["gain"] = gains.mean(axis=0).reshape(len(STATES), -1).mean(axis=1).tolist()
-    return found
+        result["gain"] = _by_state(gains.mean(axis=0))
+    return result
 
 
 def discounts(seed: int, patients: int, replicate: int) -> list[list[float]]:
-    _, data = _cohort("side effects", seed, patients, replicate)
+    """Where GGQ adds a drug at each discount, on one cohort with side effects."""
+    data = _cohort("side effects", patients, seed, _COHORT, patients, replicate)
     return [_augmenting(_ggq(data, gamma, seed)) for gamma in DISCOUNTS]
 
 
 def step_sizes(seed: int, patients: int, replicate: int) -> list[dict[str, Any]]:
-    data = usable(_cohort("paper", seed, patients, replicate)[1], GAMMA)
-    features, found = _features(seed), []
+    """What the stochastic solver makes of one cohort, with each of the paper's step sizes."""
+    data = usable(_cohort("paper", patients, seed, _COHORT, patients, replicate), GAMMA)
+    features, results = _features(seed), []
     objective = Objective(data, features, GAMMA, Workers(1))
     at_zero, states = objective(0 * objective.b), data.schema.from_arrays(_SPREAD, None)
     both = [features.basis.design(Pairs(states, np.full(len(states), a))).matrix for a in (0, 1)]
@@ -124,30 +116,27 @@ def step_sizes(seed: int, patients: int, replicate: int) -> list[dict[str, Any]]
         solution = solve_stochastically(solver, objective)
         theta = objective.widened(solution.theta)
         augments = known[1] & (((both[1] - both[0]) @ theta > 0) | ~known[0])
-        found.append(
-            {
-                "M": solution.objective,
-                "diverged": solution.objective > at_zero,
-                "K": solution.iterations,
-                "theta": np.where(objective.span.estimable, theta, np.nan).tolist(),
-                "augment": _by_state(augments),
-            }
-        )
-    return found
+        result = {
+            "M": solution.objective,
+            "diverged": solution.objective > at_zero,
+            "K": solution.iterations,
+            "theta": np.where(objective.span.estimable, theta, np.nan).tolist(),
+            "augment": _by_state(augments),
+        }
+        results.append(result)
+    return results
 
 
-def _cohort(scenario: str, seed: int, patients: int, replicate: int) -> tuple[Any, Transitions]:
-    env = gymnasium.make(SCENARIOS[scenario])
-    rng = np.random.default_rng([seed, _COHORT, patients, replicate])
-    return env, paper.logged_cohort(env, patients, rng)
+def _cohort(scenario: str, patients: int, *seeds: int) -> Transitions:
+    env = gymnasium.make(paper.SCENARIOS[scenario])
+    return paper.logged_cohort(env, patients, np.random.default_rng(seeds))
 
 
 @cache
 def _features(seed: int) -> Features:
     """Centres from one large cohort, so that θ means the same in every other."""
-    rng = np.random.default_rng([seed, _CENTRES])
-    data = paper.logged_cohort(gymnasium.make(SCENARIOS["paper"]), _CENTRE_PATIENTS, rng)
-    return build_features(PaperFeatures(), usable(data, GAMMA), GAMMA, None)
+    data = _cohort("paper", _CENTRE_PATIENTS, seed, _CENTRES)
+    return build_features(paper.PaperFeatures(), usable(data, GAMMA), GAMMA, None)
 
 
 def _quietly() -> Any:

@@ -1,4 +1,7 @@
-"""Runs the experiments, and writes each figure beside its numbers."""
+"""Runs the experiments, and writes each figure beside its numbers.
+
+A column that ends in `_mcse` is a Monte Carlo standard error.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,19 +14,13 @@ from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
 from offline_ggq.report.figures import save_figure
 from offline_ggq.studies.checkpoints import Study
-from offline_ggq.studies.reproduction import experiments, figures, tables
+from offline_ggq.studies.paper import SIZES
+from offline_ggq.studies.reproduction import experiments, figures
+from offline_ggq.studies.reproduction.experiments import DISCOUNTS, STATES, STEP_SETTINGS
 from offline_ggq.tables.writing import csv_text
 
-_SIZES = (2000, 5000)
-_DRAWINGS = {
-    "figure_1": figures.policies,
-    "figure_2": figures.gains,
-    "figure_3": figures.parameters,
-    "figure_4": figures.contrasts,
-    "figure_s4": figures.policies,
-    "figure_s5_policies": figures.policies,
-    "figure_s5_spread": figures.spread,
-}
+Cohorts = list[Any]
+_Z = 1.959964
 
 
 class _Scale(NamedTuple):
@@ -56,33 +53,103 @@ def reproduce(
     study = Study(out, settings, Workers(jobs, client))
     scale = _Scale(4, 2, 20_000) if quick else _Scale(500, 100, 500_000)
 
-    def repeated(what: str, count: int, one: Callable[[int], Any]) -> list[Any]:
-        return [*study.run(what, {f"{what} {i}": partial(one, i) for i in range(count)}).values()]
+    def repeated(what: str, count: int, experiment: Callable[..., Any], *arguments: int) -> Any:
+        runs = {f"{what} {i}": partial(experiment, seed, *arguments, i) for i in range(count)}
+        return [*study.run(what, runs).values()]
 
     truth = study.run("Truth", {"truth": partial(experiments.truth, seed, scale.large)})["truth"]
-    main = {
-        n: repeated(f"n={n}", scale.cohorts, partial(_main, seed, n, scale.some)) for n in _SIZES
+    main = {n: repeated(f"n={n}", scale.cohorts, experiments.main, n, scale.some) for n in SIZES}
+    discounts = repeated("Discounts", scale.some, experiments.discounts, SIZES[0])
+    steps = repeated("Step sizes", scale.cohorts, experiments.step_sizes, SIZES[0])
+    theta = pd.DataFrame({"parameter": truth["names"], "limit": truth["theta"]})
+    contrasts = STATES.assign(limit=truth["limit"], truth=truth["contrast"])
+    step_policies, step_spread, step_summary = _by_steps(truth, steps)
+    outputs = {
+        "figure_1": (_chosen(truth, main), figures.policies),
+        "figure_2": (_gains(main), figures.gains),
+        "figure_3": (_intervals(theta, main, "theta", "se"), figures.parameters),
+        "figure_4": (_intervals(contrasts, main, "contrast", "contrast_se"), figures.contrasts),
+        "figure_s4": (_by_discount(truth, discounts), figures.policies),
+        "figure_s5_policies": (step_policies, figures.policies),
+        "figure_s5_spread": (step_spread, figures.spread),
+        "table_s5": (step_summary, None),
     }
-    discounts = repeated("Discounts", scale.some, partial(experiments.discounts, seed, _SIZES[0]))
-    steps = repeated("Step sizes", scale.cohorts, partial(experiments.step_sizes, seed, _SIZES[0]))
-    found = {
-        "figure_1": tables.chosen(truth, main),
-        "figure_2": tables.gains(main),
-        "figure_3": tables.parameters(truth, main),
-        "figure_4": tables.contrasts(truth, main),
-        "figure_s4": tables.by_discount(truth, discounts),
-        **tables.by_steps(truth, steps),
-    }
-    for name, table in found.items():
+    for name, (table, draw) in outputs.items():
         table["quick"] = quick
         study.write(f"{name}.csv", csv_text(table))
-        if name in _DRAWINGS:
-            figure = _DRAWINGS[name](table)
+        if draw is not None:
+            figure = draw(table)
             if quick:
                 figure.suptitle("QUICK RUN: too small to judge the paper by", color="firebrick")
             save_figure(figure, study.folder / f"{name}.png")
-    return found
+    return {name: table for name, (table, _) in outputs.items()}
 
 
-def _main(seed: int, patients: int, simulated: int, replicate: int) -> dict[str, Any]:
-    return experiments.main_study(seed, patients, replicate, replicate < simulated)
+def _chosen(truth: dict[str, Any], main: dict[int, Cohorts]) -> pd.DataFrame:
+    parts = []
+    for known, (n, cohorts) in zip(("exact optimum", "true policy"), main.items(), strict=True):
+        parts.append(STATES.assign(policy=known, augment=truth[known]))
+        for name in ("GGQ", "classical"):
+            shares = _mean("augment", _stack(cohorts, name))
+            parts.append(STATES.assign(policy=f"{name}, n = {n:,}", **shares))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _gains(main: dict[int, Cohorts]) -> pd.DataFrame:
+    parts = [STATES.assign(n=n, **_mean("gain", _stack(x, "gain"))) for n, x in main.items()]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _by_discount(truth: dict[str, Any], cohorts: Cohorts) -> pd.DataFrame:
+    exact, learned = [], []
+    for i, gamma in enumerate(DISCOUNTS):
+        best, shares = truth["by discount"][i], pd.DataFrame([x[i] for x in cohorts])
+        exact.append(STATES.assign(policy=f"exact optimum, γ = {gamma}", augment=best))
+        learned.append(STATES.assign(policy=f"GGQ, γ = {gamma}", **_mean("augment", shares)))
+    return pd.concat(exact + learned, ignore_index=True)
+
+
+def _by_steps(truth: dict[str, Any], cohorts: Cohorts) -> list[pd.DataFrame]:
+    """The chosen actions, the spread of θ against the first setting's, and M and K."""
+    policies, spreads, rows = [], [], []
+    first = _stack([x[0] for x in cohorts], "theta").std()
+    for i, ((steps, nu), (paper_m, paper_k)) in enumerate(STEP_SETTINGS.items()):
+        results, label = [x[i] for x in cohorts], f"{steps}, ν = {nu}"
+        if 2 * sum(x["diverged"] for x in results) > len(results):
+            label += " (diverged)"
+        policies.append(STATES.assign(policy=label, **_mean("augment", _stack(results, "augment"))))
+        spread = {"parameter": truth["names"], "sd_ratio": _stack(results, "theta").std() / first}
+        spreads.append(pd.DataFrame({"steps": label} | spread))
+        runs = pd.DataFrame(results)
+        settled = runs[~runs["diverged"]]
+        row = {"steps": steps, "nu": nu, "diverged": len(runs) - len(settled)}
+        row |= _mean("M", settled["M"]) | {"M_median": settled["M"].median(), "M_paper": paper_m}
+        rows.append(row | _mean("K", settled["K"]) | {"K_paper": paper_k})
+    return [*(pd.concat(x, ignore_index=True) for x in (policies, spreads[1:])), pd.DataFrame(rows)]
+
+
+def _stack(cohorts: Cohorts, key: str) -> pd.DataFrame:
+    return pd.DataFrame([cohort[key] for cohort in cohorts if key in cohort], dtype=float)
+
+
+def _mean(name: str, values: Any) -> dict[str, Any]:
+    return {name: values.mean(), f"{name}_mcse": values.sem()}
+
+
+def _intervals(known: pd.DataFrame, main: dict[int, Cohorts], key: str, se: str) -> pd.DataFrame:
+    """Medians, since a nearly empty block can throw one cohort's estimate anywhere.
+
+    They stand beside the `known` limit and truth. A cohort without an interval does not cover.
+    """
+    parts = []
+    for n, cohorts in main.items():
+        estimates, errors = _stack(cohorts, key), _stack(cohorts, se)
+        table = known.assign(n=n, estimate=estimates.median(), se=errors.median())
+        table["sd"] = estimates.std()
+        table["lower"], table["upper"] = (table["estimate"] + z * table["se"] for z in (-_Z, _Z))
+        table["has_interval"] = errors.notna().mean()
+        for target in known.columns.intersection(["limit", "truth"]):
+            covers = (estimates - known[target]).abs() <= _Z * errors
+            table = table.assign(**_mean(f"covers_{target}", covers))
+        parts.append(table)
+    return pd.concat(parts, ignore_index=True)
