@@ -3,8 +3,8 @@
 import inspect
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from functools import partial
 from importlib.util import find_spec
 from itertools import product
@@ -14,7 +14,7 @@ import cloudpickle
 import joblib
 import pandas as pd
 
-from offline_ggq.base.errors import InputError, checked_count, checked_gamma, unknown
+from offline_ggq.base.errors import checked_count, checked_gamma, unknown
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
 from offline_ggq.report.figures import save_figure
@@ -25,9 +25,6 @@ from offline_ggq.studies.scenarios import SCENARIOS
 from offline_ggq.tables.writing import csv_text
 
 _REPORT, _SEARCH = 0, 1
-# The settings are searched at this size, and neural agents get no other. The tenfold online budget
-# gets only the first discount.
-_CENTRAL_SIZE = 2000
 _SEEDS, _NEURAL_SEEDS = 50, 5
 _SEARCH_SEEDS, _NEURAL_SEARCH_SEEDS = 3, 2
 _QUICK_STEPS = 300
@@ -70,16 +67,14 @@ def benchmark(
     Raises:
         InputError: If a method or a scenario is unknown, or the folder holds another study.
     """
-    sizes = [
-        checked_count("a size", n, 50)
-        for n in sizes or ((200, 400) if quick else (500, 2000, 5000))
-    ]
+    sizes = sizes or ((200, 400) if quick else (500, *paper.SIZES))
+    sizes = [checked_count("a size", n, 50) for n in sizes]
     discounts = [*map(checked_gamma, discounts or ())]
     seeds = checked_count("seeds", (3 if quick else _SEEDS) if seeds is None else seeds)
     chosen, marks = _methods(methods, agents)
-    scenarios = _scenarios(scenarios, chosen, has_agents=bool(marks))
-    with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out
+    named = [scenarios] if isinstance(scenarios, str) else scenarios or ()
+    scenarios = _known("scenario", named, SCENARIOS) or _default_scenarios(chosen, bool(marks))
+    with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
         fixed = {"study": "benchmark", "seed": checked_count("seed", seed, 0), "quick": quick}
         study = Study(folder, fixed, Workers(jobs, client))
         best = {} if quick else _search(study, chosen, scenarios, seed)
@@ -112,25 +107,27 @@ def benchmark(
 def _cohorts(
     method: Method, gammas: Sequence[float], sizes: Sequence[int], seeds: int, *, quick: bool
 ) -> Iterator[tuple[float, int | None, int]]:
-    """The discount, the size and the number of each cohort that a method learns from."""
+    """The discount, the size and the number of each cohort that a method learns from.
+
+    A neural agent gets one size, the nearest to that at which the settings are searched. The
+    tenfold online budget gets only the first discount.
+    """
     if method.fixed:
         return product(gammas, [None], [0])
     if method.neural:
-        sizes = [min(sizes, key=lambda n: abs(n - (0 if quick else _CENTRAL_SIZE)))]
+        sizes = [min(sizes, key=lambda n: abs(n - (0 if quick else paper.SIZES[0])))]
         seeds = min(seeds, 1 if quick else _NEURAL_SEEDS)
     return product(gammas[: 1 if method.budget > 1 else None], sizes, range(seeds))
 
 
-def _scenarios(
-    names: Sequence[str] | None, methods: dict[str, Method], *, has_agents: bool
-) -> list[str]:
-    if isinstance(names, str):
-        names = [names]
-    for name in names or ():
-        if name not in SCENARIOS:
-            raise unknown("scenario", name, SCENARIOS)
-    if names:
-        return [*dict.fromkeys(names)]
+def _known(kind: str, names: Sequence[str], known: Collection[str]) -> list[str]:
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known)
+    return [*dict.fromkeys(names)]
+
+
+def _default_scenarios(methods: dict[str, Method], has_agents: bool) -> list[str]:
     learners = [method for method in methods.values() if not method.fixed]
     if has_agents or not learners:
         return [*paper.SCENARIOS]
@@ -139,10 +136,8 @@ def _scenarios(
 
 def _methods(names: Sequence[str] | None, agents: Any) -> tuple[dict[str, Method], dict[str, str]]:
     """The methods by name, and a mark for each of the user's that changes when it does."""
-    for name in names or ():
-        if name not in METHODS:
-            raise unknown("method", name, METHODS)
-    chosen = {name: METHODS[name] for name in METHODS if names is None or name in names}
+    names = [*METHODS] if names is None else _known("method", names, METHODS)
+    chosen = {name: method for name, method in METHODS.items() if name in names}
     if any(x.neural for x in chosen.values()) and not all(map(find_spec, ("torch", "sb3_contrib"))):
         chosen = {name: method for name, method in chosen.items() if not method.neural}
         warnings.warn(
@@ -151,13 +146,8 @@ def _methods(names: Sequence[str] | None, agents: Any) -> tuple[dict[str, Method
         )
     if not isinstance(agents, Mapping):
         agents = {} if agents is None else {"your agent": agents}
-    for name, agent in agents.items():
-        if name in METHODS or name in REFERENCES:
-            raise InputError(f"{name!r} is the name of a built-in method; choose another")
-        if not (callable(agent) or hasattr(agent, "predict") or hasattr(agent, "probabilities")):
-            raise InputError(f"{name!r} must have predict, or be a function of the transitions")
-    own = {name: given(agent) for name, agent in agents.items()}
-    return own | chosen | REFERENCES, {name: _mark(agent) for name, agent in agents.items()}
+    users = {name: given(name, agent) for name, agent in agents.items()}
+    return users | chosen | REFERENCES, {name: _mark(agent) for name, agent in agents.items()}
 
 
 def _mark(agent: Any) -> str:
@@ -179,18 +169,14 @@ def _search(
         count = _NEURAL_SEARCH_SEEDS if method.neural else _SEARCH_SEEDS
         for settings, replicate in product(method.candidates, range(count)):
             seeds = (seed, _SEARCH, replicate)
-            setting = Setting(place, scenario.discounts[0], _CENTRAL_SIZE, seeds)
+            setting = Setting(place, scenario.discounts[0], paper.SIZES[0], seeds)
             key = f"search: {name} | {tuple(setting)} | {settings}"
             runs[key] = partial(run, method, setting, settings, simulate=False)
             rows.append({"method": name, "family": scenario.family, "settings": str(settings)})
     if not runs:
         return {}
-    table = pd.DataFrame(rows).assign(
-        regret=[x["regret"] for x in study.run("Search", runs).values()]
-    )
-    means = table.groupby([*table.columns[:-1]], sort=False)["regret"].mean().reset_index()
-    study.write("search.csv", csv_text(means))
-    return {
-        (str(name), str(family)): methods[str(name)].candidates[int(own["regret"].argmin())]
-        for (name, family), own in means.groupby(["method", "family"])
-    }
+    regrets = [x["regret"] for x in study.run("Search", runs).values()]
+    means = pd.DataFrame(rows).assign(regret=regrets).groupby([*rows[0]], sort=False).mean()
+    study.write("search.csv", csv_text(means.reset_index()))
+    places = means["regret"].groupby(["method", "family"]).agg(pd.Series.argmin)
+    return {key: methods[key[0]].candidates[place] for key, place in places.to_dict().items()}

@@ -2,11 +2,11 @@
 
 import hashlib
 import json
-import os
 import platform
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from importlib import metadata
+from os import cpu_count
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +22,6 @@ _LIBRARIES = (
     *("offline-ggq", "numpy", "scipy", "numba", "gymnasium", "scikit-learn"),
     *("torch", "stable-baselines3", "sb3-contrib"),
 )
-
-# A run's name must tell it from every other run that the same settings allow.
-Runs = Mapping[str, Callable[[], Any]]
 
 
 class Study:
@@ -44,8 +41,11 @@ class Study:
         self.write("study.json", STUDY.text_of(document, indent=2))
         (self.folder / "runs").mkdir(exist_ok=True)
 
-    def run(self, what: str, runs: Runs) -> dict[str, Any]:
-        """Each run's result, as JSON gives it back."""
+    def run(self, what: str, runs: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
+        """Each run's result, as JSON gives it back.
+
+        A run's name must tell it from every other run that the same settings allow.
+        """
         results = {name: self._finished(name) for name in runs}
         waiting = [name for name, result in results.items() if result is None]
         done = self._workers.as_finished(_on_one_thread, [runs[name] for name in waiting])
@@ -86,12 +86,8 @@ def _earlier(record: Path, settings: dict[str, Any]) -> Any:
 
 
 def _machine() -> dict[str, Any]:
-    found = {
-        "python": platform.python_version(),
-        "cpu": platform.machine(),
-        "cores": os.cpu_count(),
-    }
+    machine = {"python": platform.python_version(), "cpu": platform.machine(), "cores": cpu_count()}
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
-            found[name] = metadata.version(name)
-    return found
+            machine[name] = metadata.version(name)
+    return machine

@@ -6,20 +6,20 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from itertools import product
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 
-from offline_ggq.base.errors import FitWarning
+from offline_ggq.base.errors import FitWarning, InputError
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.estimators.simulator import Simulator
 from offline_ggq.studies import paper
-from offline_ggq.studies.baselines import averaged as cloning
-from offline_ggq.studies.baselines.averaged import averaged_fitted_q
+from offline_ggq.studies.baselines.averaged import averaged_fitted_q, behaviour_cloning
 from offline_ggq.studies.scenarios import OPTIMUM, SCENARIOS, Diabetes
 from offline_ggq.studies.scores import REFERENCE_RULES
 
@@ -56,32 +56,27 @@ def _grid(**options: tuple[Any, ...]) -> tuple[dict[str, Any], ...]:
     return tuple(dict(zip(options, values, strict=True)) for values in product(*options.values()))
 
 
-def _offline_dqn(*arguments: Any, **settings: Any) -> Any:
-    from offline_ggq.studies.baselines import neural
+def _neural(function: str, *arguments: Any, **settings: Any) -> Any:
+    """Calls one of the neural baselines, so that torch is loaded only by a run that needs it."""
+    module = import_module("offline_ggq.studies.baselines.neural")
+    return getattr(module, function)(*arguments, **settings)
 
-    return neural.offline_dqn(*arguments, **settings)
+
+def _offline(**options: tuple[Any, ...]) -> Method:
+    return Method(partial(_neural, "offline_dqn"), _grid(**_NETWORK, **options), neural=True)
 
 
 def _online(name: str, budget: int) -> Method:
-    def learn(*arguments: Any, **settings: Any) -> Any:
-        from offline_ggq.studies.baselines import neural
-
-        return neural.online(name, *arguments, **settings)
-
     # The best of a search in the paper's two scenarios, which the manual lists.
-    own = {"reuse": 8, "scale_rewards": True} if name == "DQN" else {"reuse": 10}
-    settings = {"rate": 3e-3} | own
+    reuse = {"reuse": 8, "scale_rewards": True} if name == "DQN" else {"reuse": 10}
+    learn, settings = partial(_neural, "online", name), {"rate": 3e-3} | reuse
     return Method(learn, (settings,), neural=True, budget=budget, scenarios=tuple(_ENVIRONMENTS))
 
 
-def _in_simulator(data: Transitions, gamma: float, seed: int, **settings: Any) -> Any:
+def _in_simulator(data: Transitions, gamma: float, seed: int, budget: int, **settings: Any) -> Any:
     """MaskablePPO, with `budget` simulated interactions for each logged transition."""
-    from offline_ggq.studies.baselines import neural
-
-    make, interactions = Simulator().fit(data).env, settings.pop("budget") * len(data)
-    return neural.online(
-        "MaskablePPO", make, data, gamma, seed, interactions=interactions, **settings
-    )[0]
+    make, settings["interactions"] = Simulator().fit(data).env, budget * len(data)
+    return _neural("online", "MaskablePPO", make, data, gamma, seed, **settings)[0]
 
 
 def _reference(name: str) -> Method:
@@ -89,14 +84,18 @@ def _reference(name: str) -> Method:
     return Method(lambda: name, fixed=True, scenarios=where)
 
 
-def given(agent: Any) -> Method:
+def given(name: str, agent: Any) -> Method:
     """A user's policy, or a function from transitions (and perhaps gamma and seed) to one."""
+    if name in METHODS or name in REFERENCES:
+        raise InputError(f"{name!r} is the name of a built-in method; choose another")
     if hasattr(agent, "predict") or hasattr(agent, "probabilities"):
         return Method(lambda: agent, fixed=True)
+    if not callable(agent):
+        raise InputError(f"{name!r} must have predict, or be a function of the transitions")
 
     def learn(data: Transitions, gamma: float, seed: int) -> Any:
         accepted, offered = inspect.signature(agent).parameters, {"gamma": gamma, "seed": seed}
-        return agent(data, **{name: x for name, x in offered.items() if name in accepted})
+        return agent(data, **{key: x for key, x in offered.items() if key in accepted})
 
     return Method(learn)
 
@@ -112,12 +111,10 @@ METHODS = {
     "value iteration": Method(
         lambda data, gamma, _: paper.classical_value_iteration(data, gamma), scenarios=_PAPER
     ),
-    "behaviour cloning": Method(cloning.behaviour_cloning, _grid(**_TREES)),
+    "behaviour cloning": Method(behaviour_cloning, _grid(**_TREES)),
     "fitted Q iteration": Method(averaged_fitted_q, _grid(max_leaf_nodes=(16, 6, 3))),
-    "offline DQN": Method(_offline_dqn, _grid(**_NETWORK, rate=(3e-3, 5e-4)), neural=True),
-    "CQL": Method(
-        _offline_dqn, _grid(**_NETWORK, rate=(2e-3,), conservatism=(0.001, 0.01, 0.1)), neural=True
-    ),
+    "offline DQN": _offline(rate=(3e-3, 5e-4)),
+    "CQL": _offline(rate=(2e-3,), conservatism=(0.001, 0.01, 0.1)),
     "MaskablePPO in a learned simulator": Method(
         _in_simulator,
         _grid(budget=(2,), rate=(3e-3,), reuse=(10,)),
@@ -137,9 +134,8 @@ def run(
 ) -> dict[str, Any]:
     """Learn a policy and score it. `seconds` is the processor time of the learning alone."""
     scenario, gamma = SCENARIOS[setting.scenario], setting.gamma
-    cohort_seed, seed, rollout_seed = (
-        np.random.SeedSequence(setting.seeds).generate_state(3).tolist()
-    )
+    seeds = np.random.SeedSequence(setting.seeds).generate_state(3)
+    cohort_seed, seed, rollout_seed = seeds.tolist()
     data = None if setting.n is None else scenario.cohort(setting.n, cohort_seed)
     interactions, started = 0 if data is None else len(data), time.thread_time()
     with warnings.catch_warnings(action="ignore", category=FitWarning):

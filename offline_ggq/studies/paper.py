@@ -24,6 +24,7 @@ SCENARIOS = {"paper": "Diabetes-v0", "side effects": "DiabetesSideEffects-v0"}
 SIZES = (2000, 5000)
 # The drugs tried, and whether the last was stopped, wherever there can be a choice.
 STRATA = [(0, 0), *product((1, 2, 3), (0, 1))]
+_COLUMNS = ("nat", "discontinued", "a1c", "bp", "weight")
 A1C_CUTS = (7.0, 7.2, 7.5, 7.7, 8.0, 9.0)
 
 # The A1c centres of each (action, nat) block: a quartile within the block, or a fixed value.
@@ -55,10 +56,7 @@ class PaperFeatures:
 
     def _build(self, data: Trajectories) -> Features:
         source = data if self.centres_from is None else usable(self.centres_from, 0)
-        column = {
-            name: ex.state(data.schema.state_position(name))
-            for name in ("nat", "discontinued", "a1c", "bp", "weight")
-        }
+        column = {name: ex.state(data.schema.state_position(name)) for name in _COLUMNS}
         if data.schema.levels.keys() & column.keys() or len(data.action_labels) != 2:
             raise InputError("the paper's features need numeric state columns and two actions")
         spread = {name: _quartiles(_of(source, name)) for name in ("bp", "weight")}
@@ -74,13 +72,11 @@ class PaperFeatures:
             names: list[str | None] = [f"{action}, nat={nat} | {name}" for name in terms]
             gate = Indicator([ex.ACTION, column["nat"]], [[_position(data, action), nat]])
             blocks.append(Block([Term([Values(list(terms.values()))], names)], gate))
-        if not np.isin(
-            _of(data, "nat") + (data.actions == _position(data, "augment")), range(5)
-        ).all():
+        drugs = _of(data, "nat") + (data.actions == _position(data, "augment"))
+        if not np.isin(drugs, range(5)).all():
             raise InputError("the paper's features cover four drugs, with nat from 0 to 4")
-        return Features(
-            BlockBasis(blocks), "the paper's radial features", cautious=False, kind="paper"
-        )
+        basis = BlockBasis(blocks)
+        return Features(basis, "the paper's radial features", cautious=False, kind="paper")
 
 
 def logged_cohort(env: Environment, patients: int, seed: Seed) -> Transitions:
@@ -102,9 +98,8 @@ def classical_value_iteration(data: Transitions, gamma: float) -> ValueIteration
     """
     log = as_read(data)
     bins = {name: np.quantile(_of(log, name), [0.3, 0.8]).tolist() for name in ("bp", "weight")}
-    columns = ["nat", "discontinued", "a1c", "bp", "weight"]
     bins["a1c"] = A1C_CUTS
-    return ValueIteration(gamma, bins=bins, columns=columns, cautious=False).fit(data)
+    return ValueIteration(gamma, bins=bins, columns=[*_COLUMNS], cautious=False).fit(data)
 
 
 def large_cohort_policy(
@@ -129,8 +124,7 @@ def large_cohort_policy(
 
 
 def _quartiles(values: Floats) -> dict[str, float]:
-    found = np.quantile(values, [0.25, 0.5, 0.75])
-    return dict(zip(("q1", "q2", "q3"), found.tolist(), strict=True))
+    return {f"q{k}": float(np.quantile(values, k / 4)) for k in (1, 2, 3)}
 
 
 def _of(data: Trajectories, name: str) -> Floats:

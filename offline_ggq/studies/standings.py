@@ -1,5 +1,6 @@
 """The benchmark's table and figure."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -21,30 +22,27 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
     default = runs[runs["method"] == DEFAULT].set_index([*_KEYS, "seed"])["regret"]
     paired = runs.join(default.rename("default"), on=[*_KEYS, "seed"])
     rows = []
-    for key, own in paired.groupby(["method", *_KEYS], sort=False, dropna=False):
-        mean, reach = _interval(own["regret"])
-        excess, excess_reach = _interval(own["regret"] - own["default"])
-        rows.append(
-            dict(zip(["method", *_KEYS], key, strict=True))
-            | {"seeds": len(own), "regret": mean, "lower": mean - reach, "upper": mean + reach}
-            | {"over_ggq": excess, "over_ggq_upper": excess + excess_reach}
-            | {"seconds": own["seconds"].mean(), "quick": own["quick"].any()}
-            | {"kind": _kinds(own["kind"])}
-        )
+    for key, group in paired.groupby(["method", *_KEYS], sort=False, dropna=False):
+        mean, reach = _interval(group["regret"])
+        excess, excess_reach = _interval(group["regret"] - group["default"])
+        row = dict(zip(["method", *_KEYS], key, strict=True))
+        row |= {"seeds": len(group), "regret": mean, "lower": mean - reach, "upper": mean + reach}
+        row |= {"over_ggq": excess, "over_ggq_upper": excess + excess_reach}
+        row |= {"seconds": group["seconds"].mean(), "quick": group["quick"].any()}
+        rows.append(row | {"kind": _kinds(group["kind"])})
     return pd.DataFrame(rows).astype({"n": "Int64"})
 
 
 def markdown(runs: pd.DataFrame) -> str:
+    """A table of mean regrets for each discount."""
     sections = [f"**{QUICK}.**"] if runs["quick"].any() else []
     sections.append(
         "Mean regret ± half its 95% interval. † is lower than GGQ's mean; ‡ is lower with a "
         "paired 95% interval that excludes 0. In brackets is the kind of Q that GGQ chose."
     )
     for gamma, table in summary(runs).groupby("gamma"):
-        places = [
-            (x, n) for x in table["scenario"].unique() for n in sorted(table["n"].dropna().unique())
-        ]
-        places = places or [(x, None) for x in table["scenario"].unique()]
+        sizes = sorted(table["n"].dropna().unique()) or [None]
+        places = [*product(table["scenario"].unique(), sizes)]
         heads = [f"{scenario}, {n:,}" if n else scenario for scenario, n in places]
         lines = [f"| discount {gamma} | {' | '.join(heads)} |", "|---" * (len(heads) + 1) + "|"]
         for method in table["method"].unique():
@@ -55,6 +53,7 @@ def markdown(runs: pd.DataFrame) -> str:
 
 
 def figure(runs: pd.DataFrame) -> Figure:
+    """Regret by the size of the cohort, with a panel for each scenario and discount."""
     table = summary(runs[runs["method"] != OPTIMUM])
     places = [*dict.fromkeys(zip(table["gamma"], table["scenario"], strict=True))]
     places.sort(key=lambda place: place[0])
@@ -63,17 +62,17 @@ def figure(runs: pd.DataFrame) -> Figure:
     drawing = Figure(figsize=(3 + 3.4 * across, 1 + 3.1 * down), layout="constrained")
     panels = [drawing.add_subplot(down, across, i + 1) for i in range(len(places))]
     styles, handles = _styles(table), {}
-    for key, own in table.groupby(["gamma", "scenario", "method"], sort=False):
+    for key, cells in table.groupby(["gamma", "scenario", "method"], sort=False):
         gamma, scenario, method = key
         panel = panels[places.index((gamma, scenario))]
-        mean = own["regret"].clip(lower=_FLOOR)
-        if own["n"].isna().all():
+        mean = cells["regret"].clip(lower=_FLOOR)
+        if cells["n"].isna().all():
             handles[method] = panel.axhline(mean.iloc[0], **styles[method])
         else:
-            sizes = own["n"].to_numpy(float)
+            sizes = cells["n"].to_numpy(float)
             handles[method] = panel.plot(sizes, mean, **styles[method])[0]
             if not str(method).startswith("online"):
-                low, high = (own[x].clip(lower=_FLOOR) for x in ("lower", "upper"))
+                low, high = (cells[x].clip(lower=_FLOOR) for x in ("lower", "upper"))
                 panel.fill_between(sizes, low, high, color=styles[method]["color"], alpha=0.1, lw=0)
         panel.set(title=f"{scenario}, discount {gamma}", xscale="log", yscale="log")
     sizes = np.array(table["n"].dropna().unique(), float)
@@ -101,10 +100,10 @@ def _interval(values: Any) -> tuple[float, float]:
 
 def _cell(table: pd.DataFrame, method: str, scenario: str, n: int | None) -> str:
     here = table[(table["scenario"] == scenario) & (table["n"].isna() | (table["n"] == (n or 0)))]
-    own, default = (here[here["method"] == name] for name in (method, DEFAULT))
-    if own.empty:
+    cells, default = (here[here["method"] == name] for name in (method, DEFAULT))
+    if cells.empty:
         return ""
-    row = own.iloc[0]
+    row = cells.iloc[0]
     text = f"{row['regret']:z.4f}"
     if row["seeds"] > 1:
         text += f" ± {row['upper'] - row['regret']:.4f}"
@@ -117,19 +116,16 @@ def _cell(table: pd.DataFrame, method: str, scenario: str, n: int | None) -> str
 
 def _styles(table: pd.DataFrame) -> dict[Any, dict[str, Any]]:
     fixed = table["n"].isna().groupby(table["method"], sort=False).all()
-    learned = [str(name) for name in fixed.index[~fixed]]
-    families = [*dict.fromkeys(name.replace("10×", "1×") for name in learned if name != DEFAULT)]
+    learned = [str(name) for name in fixed.index[~fixed] if name != DEFAULT]
+    families = [*dict.fromkeys(name.replace("10×", "1×") for name in learned)]
     palette = [*COLOURS[:-1], "#7F3C8D", "#8C564B", "#808000"]
-    styles: dict[Any, dict[str, Any]] = {
-        DEFAULT: {"color": "black", "lw": 2.8, "marker": "o", "zorder": 5}
-    }
-    for name in (x for x in learned if x != DEFAULT):
+    styles = {DEFAULT: {"color": "black", "lw": 2.8, "marker": "o", "zorder": 5}}
+    for name in learned:
         colour = palette[families.index(name.replace("10×", "1×")) % len(palette)]
         styles[name] = {"color": colour, "marker": "o", "ms": 4}
         if name.startswith("online"):
-            styles[name] |= (
-                {"ls": "--", "lw": 1} if "10×" not in name else {"ls": "", "marker": "*", "ms": 11}
-            )
+            star, dashes = {"ls": "", "marker": "*", "ms": 11}, {"ls": "--", "lw": 1}
+            styles[name] |= star if "10×" in name else dashes
     for i, name in enumerate(fixed.index[fixed]):
         styles[name] = {"color": "grey", "lw": 1, "ls": ("-", ":", "-.", "--")[i % 4]}
     return styles

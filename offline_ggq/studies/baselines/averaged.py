@@ -10,7 +10,6 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, group
-from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.qlearning.fitted_q import NextStates, fitted_q_iteration
 
@@ -44,7 +43,7 @@ def behaviour_cloning(data: Transitions, gamma: float, seed: int, **settings: An
 
 def averaged_fitted_q(data: Transitions, gamma: float, seed: int, **settings: Any) -> Greedy:
     """Each treatment is a column. Equal rows are merged, and V is held to its possible range."""
-    log: Trajectories = usable(data, gamma)
+    log = usable(data, gamma)
     treatments = np.column_stack([treatment.codes for treatment in log.schema.treatments])
 
     def inputs(states: Floats, masks: Bools, actions: Ints) -> Floats:
@@ -63,11 +62,10 @@ def averaged_fitted_q(data: Transitions, gamma: float, seed: int, **settings: An
     following = ahead.pairs.states
     options = inputs(observed(following.values), following.feasible, ahead.pairs.actions)
     models: list[Any] = []
+    settings = {"early_stopping": False, "random_state": seed} | _TREES | settings
 
     def regress(targets: Floats) -> Floats:
-        model = HistGradientBoostingRegressor(
-            early_stopping=False, random_state=seed, **_TREES | settings
-        )
+        model = HistGradientBoostingRegressor(**settings)
         models.append(model.fit(rows, np.bincount(codes, targets) / counts, sample_weight=counts))
         return ahead.best(model.predict(options)) if len(options) else np.empty(0)
 

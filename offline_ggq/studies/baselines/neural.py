@@ -25,8 +25,16 @@ from offline_ggq.studies.baselines.averaged import Greedy
 
 _BATCH, _PLACES = 256, 32
 _TARGET_UPDATES = 50
-# Fused steps take a third less time on a CPU.
-_ADAM = {"fused": True}
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 class _Standardised(BaseFeaturesExtractor):
@@ -77,6 +85,7 @@ class _Conservative(DQN):
             self.policy.optimizer.step()
 
 
+@_one_thread()
 def offline_dqn(
     data: Transitions,
     gamma: float,
@@ -96,23 +105,20 @@ def offline_dqn(
         buffer.rewards /= np.abs(buffer.rewards).max() or 1
     spaces: gymnasium.Env[Any, Any] = gymnasium.Env()
     spaces.observation_space, spaces.action_space = buffer.observation_space, buffer.action_space
-    with _one_thread():
-        common = _common(buffer.observations[:, 0], gamma, seed, rate)
-        agent = (_Conservative if conservatism else DQN)(
-            _MaskedPolicy, spaces, buffer_size=1, **common
-        )
-        if isinstance(agent, _Conservative):
-            agent.conservatism = conservatism
-        agent.replay_buffer = buffer
-        agent.set_logger(Logger(None, []))
-        for update in range(_TARGET_UPDATES):
-            agent._current_progress_remaining = 1 - update / _TARGET_UPDATES
-            agent.train(max(steps // _TARGET_UPDATES, 1), _BATCH)
-            # DQN moves its target network only while it collects, which it never does here.
-            polyak_update(agent.q_net.parameters(), agent.q_net_target.parameters(), 1.0)
+    common = _common(buffer.observations[:, 0], gamma, seed, rate)
+    kind: Any = _Conservative if conservatism else DQN
+    agent = kind(_MaskedPolicy, spaces, buffer_size=1, **common)
+    agent.conservatism, agent.replay_buffer = conservatism, buffer
+    agent.set_logger(Logger(None, []))
+    for update in range(_TARGET_UPDATES):
+        agent._current_progress_remaining = 1 - update / _TARGET_UPDATES
+        agent.train(max(steps // _TARGET_UPDATES, 1), _BATCH)
+        # DQN moves its target network only while it collects, which it never does here.
+        polyak_update(agent.q_net.parameters(), agent.q_net_target.parameters(), 1.0)
     return Greedy(partial(_q_values, agent))
 
 
+@_one_thread()
 def online(
     name: str,
     make: Callable[[int], Any],
@@ -132,28 +138,22 @@ def online(
     """
     scale = np.abs(data.rewards).max() if scale_rewards else 1
     env = to_sb3_env(TransformReward(make(_PLACES), lambda x: x / scale))
-    common = _common(data.states, gamma, seed, rate)
-    agent: Any
-    with _one_thread():
-        if name == "DQN":
-            agent = DQN(
-                "MlpPolicy",
-                env,
-                buffer_size=interactions + _BATCH,
-                learning_starts=min(1000, interactions // 10),
-                batch_size=_BATCH,
-                train_freq=_BATCH // _PLACES,
-                gradient_steps=reuse,
-                target_update_interval=interactions // _TARGET_UPDATES,
-                exploration_fraction=0.5,
-                exploration_final_eps=0.2,
-                **common,
-            )
-        else:
-            kind: Any = {"PPO": PPO, "MaskablePPO": MaskablePPO}[name]
-            agent = kind("MlpPolicy", env, n_steps=32, batch_size=_BATCH, n_epochs=reuse, **common)
-        agent.set_logger(Logger(None, []))
-        agent.learn(interactions)
+    settings = _common(data.states, gamma, seed, rate) | {"batch_size": _BATCH}
+    if name == "DQN":
+        settings |= {
+            "buffer_size": interactions + _BATCH,
+            "learning_starts": min(1000, interactions // 10),
+            "train_freq": _BATCH // _PLACES,
+            "gradient_steps": reuse,
+            "target_update_interval": interactions // _TARGET_UPDATES,
+            "exploration_fraction": 0.5,
+            "exploration_final_eps": 0.2,
+        }
+    else:
+        settings |= {"n_steps": 32, "n_epochs": reuse}
+    agent = {"DQN": DQN, "PPO": PPO, "MaskablePPO": MaskablePPO}[name]("MlpPolicy", env, **settings)
+    agent.set_logger(Logger(None, []))
+    agent.learn(interactions)
     return agent, int(agent.num_timesteps)
 
 
@@ -166,7 +166,8 @@ def _common(sample: Floats, gamma: float, seed: int, rate: float) -> dict[str, A
         "policy_kwargs": {
             "features_extractor_class": _Standardised,
             "features_extractor_kwargs": {"sample": sample},
-            "optimizer_kwargs": dict(_ADAM),
+            # Fused steps take a third less time on a CPU.
+            "optimizer_kwargs": {"fused": True},
         },
     }
 
@@ -175,13 +176,3 @@ def _q_values(agent: DQN, states: Floats, masks: Bools) -> Floats:
     with torch.no_grad(), _one_thread():
         q = agent.q_net(torch.tensor(np.hstack([states, masks]), dtype=torch.float32))
     return np.asarray(q.numpy(), np.float64)
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
