@@ -20,8 +20,7 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.report.figures import save_figure
 from offline_ggq.studies import paper, standings
 from offline_ggq.studies.checkpoints import Study
-from offline_ggq.studies.methods import METHODS, REFERENCES, Method, Setting, given, run
-from offline_ggq.studies.scenarios import SCENARIOS
+from offline_ggq.studies.methods import METHODS, REFERENCES, SCENARIOS, Method, Setting, given, run
 from offline_ggq.tables.writing import csv_text
 
 _REPORT, _SEARCH = 0, 1
@@ -179,4 +178,4 @@ def _search(
     means = pd.DataFrame(rows).assign(regret=regrets).groupby([*rows[0]], sort=False).mean()
     study.write("search.csv", csv_text(means.reset_index()))
     places = means["regret"].groupby(["method", "family"]).agg(pd.Series.argmin)
-    return {key: methods[key[0]].candidates[place] for key, place in places.to_dict().items()}
+    return {key: methods[key[0]].candidates[int(k)] for key, k in places.to_dict().items()}

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from offline_ggq.report.figures import COLOURS
-from offline_ggq.studies.methods import DEFAULT
-from offline_ggq.studies.scenarios import OPTIMUM
+from offline_ggq.studies.methods import DEFAULT, OPTIMUM
 
 _KEYS = ["scenario", "gamma", "n"]
 _FLOOR = 1e-4

@@ -18,8 +18,8 @@ from offline_ggq.qlearning.features import build_features
 from offline_ggq.qlearning.linear.objective import Objective
 from offline_ggq.qlearning.linear.stochastic import one_pass
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
+from offline_ggq.studies.methods import SCENARIOS
 from offline_ggq.studies.paper import logged_cohort
-from offline_ggq.studies.scenarios import SCENARIOS
 from offline_ggq.studies.sepsis import Sepsis
 from references import DenseProblem, plain_fitted_q
 from timing.costs import Line, Measure, Work, cost_of

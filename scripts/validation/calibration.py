@@ -17,8 +17,8 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.evaluation.off_policy import off_policy_value
+from offline_ggq.studies.methods import SCENARIOS
 from offline_ggq.studies.problem import chances_in, transitions_of
-from offline_ggq.studies.scenarios import SCENARIOS
 from validation.testbed.catalogue import PROBLEMS
 from validation.testbed.inert import Inert
 from validation.testbed.scoring import at_single_states
