@@ -177,5 +177,5 @@ def _search(
     regrets = [x["regret"] for x in study.run("Search", runs).values()]
     means = pd.DataFrame(rows).assign(regret=regrets).groupby([*rows[0]], sort=False).mean()
     study.write("search.csv", csv_text(means.reset_index()))
-    places = means["regret"].groupby(["method", "family"]).agg(pd.Series.argmin)
-    return {key: methods[key[0]].candidates[int(k)] for key, k in places.to_dict().items()}
+    groups: Any = means["regret"].groupby(["method", "family"])
+    return {(name, family): methods[name].candidates[x.argmin()] for (name, family), x in groups}

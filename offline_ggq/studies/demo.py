@@ -13,12 +13,12 @@ import diabetes_env
 from diabetes_env.parameters import ACTION_NAMES
 from offline_ggq.base.arrays import Ints
 from offline_ggq.base.errors import EstimabilityWarning
-from offline_ggq.estimators.ggq import GGQ
-from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.report.figures import GREY, SKY, VERMILION, legend_below
 from offline_ggq.studies import paper
+from offline_ggq.studies.methods import METHODS
 from offline_ggq.studies.scores import score_policies, scores_text
 
+_METHODS = ("GGQ", "GGQ, paper's features", "value iteration")
 _A1C = np.linspace(7.005, 7.995, 100)
 # The colour and the name of each action, and last of no action.
 _KEYS = [*zip((SKY, VERMILION), ACTION_NAMES, strict=True), (GREY, "too few patients to say")]
@@ -32,11 +32,7 @@ def run_trial(
     data = paper.logged_cohort(env, patients, seed)
     # Empty cells are normal here, and get one line below.
     with warnings.catch_warnings(action="ignore", category=EstimabilityWarning):
-        fits: dict[str, FittedRule] = {
-            "GGQ": GGQ(gamma).fit(data),
-            "GGQ, paper's features": GGQ(gamma, features=paper.PaperFeatures()).fit(data),
-            "value iteration": paper.classical_value_iteration(data, gamma),
-        }
+        fits = {method: METHODS[method].learn(data, gamma, seed) for method in _METHODS}
     rows = [(nat, stopped, a1c, 13, 160) for nat, stopped in paper.STRATA for a1c in _A1C]
     states = pd.DataFrame(rows, columns=list(data.state_names))
     supported = fits["GGQ"].recommend(states)["supported"]

@@ -3,10 +3,9 @@
 import inspect
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -24,12 +23,11 @@ from offline_ggq.simulation.rollouts import rollout_value
 from offline_ggq.studies import paper, sepsis
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q, behaviour_cloning
 from offline_ggq.studies.problem import chances_in
-from offline_ggq.studies.scores import REFERENCE_RULES, informed, reference_rules
+from offline_ggq.studies.scores import REFERENCE_RULES, optimum, reference_rules
 
 OPTIMUM = "exact optimum"
 _EPISODES = 2_000
 DEFAULT = "GGQ"
-_PAPER = tuple(paper.SCENARIOS)
 
 
 @dataclass(frozen=True)
@@ -56,8 +54,7 @@ class Diabetes:
         """`policy` may be the name of a reference rule. With a `seed`, it is also simulated."""
         env = gymnasium.make(self.env_id)
         if policy == OPTIMUM:
-            env = informed(env)
-            policy = diabetes_env.optimal_policy(env, gamma)
+            env, policy = optimum(env, gamma)
         elif isinstance(policy, str):
             policy = reference_rules(env)[policy]
         value, regret = diabetes_env.solve(env, gamma).value_and_regret(policy)
@@ -117,7 +114,7 @@ class Method:
     neural: bool = False
     budget: int = 0
     fixed: bool = False
-    scenarios: tuple[str, ...] = tuple(SCENARIOS)
+    scenarios: Collection[str] = tuple(SCENARIOS)
 
 
 def _grid(**options: tuple[Any, ...]) -> tuple[dict[str, Any], ...]:
@@ -126,8 +123,9 @@ def _grid(**options: tuple[Any, ...]) -> tuple[dict[str, Any], ...]:
 
 def _neural(function: str, *arguments: Any, **settings: Any) -> Any:
     """Calls one of the neural baselines, so that torch is loaded only by a run that needs it."""
-    module = import_module("offline_ggq.studies.baselines.neural")
-    return getattr(module, function)(*arguments, **settings)
+    from offline_ggq.studies.baselines import neural
+
+    return getattr(neural, function)(*arguments, **settings)
 
 
 def _offline(**options: tuple[Any, ...]) -> Method:
@@ -138,7 +136,7 @@ def _online(name: str, budget: int) -> Method:
     # The best of a search in the paper's two scenarios, which the manual lists.
     reuse = {"reuse": 8, "scale_rewards": True} if name == "DQN" else {"reuse": 10}
     learn, settings = partial(_neural, "online", name), {"rate": 3e-3} | reuse
-    return Method(learn, (settings,), neural=True, budget=budget, scenarios=tuple(_ENVIRONMENTS))
+    return Method(learn, (settings,), neural=True, budget=budget, scenarios=_ENVIRONMENTS)
 
 
 def _in_simulator(data: Transitions, gamma: float, seed: int, budget: int, **settings: Any) -> Any:
@@ -168,18 +166,20 @@ def given(name: str, agent: Any) -> Method:
     return Method(learn)
 
 
-_TREES = {"max_iter": (40,), "learning_rate": (0.2,), "max_leaf_nodes": (31, 5)}
 _NETWORK = {"steps": (3000,), "scale_rewards": (True,)}
 METHODS = {
     DEFAULT: Method(lambda data, gamma, _: GGQ(gamma).fit(data)),
     "GGQ, paper's features": Method(
         lambda data, gamma, _: GGQ(gamma, features=paper.PaperFeatures()).fit(data),
-        scenarios=_PAPER,
+        scenarios=paper.SCENARIOS,
     ),
     "value iteration": Method(
-        lambda data, gamma, _: paper.classical_value_iteration(data, gamma), scenarios=_PAPER
+        lambda data, gamma, _: paper.classical_value_iteration(data, gamma),
+        scenarios=paper.SCENARIOS,
     ),
-    "behaviour cloning": Method(behaviour_cloning, _grid(**_TREES)),
+    "behaviour cloning": Method(
+        behaviour_cloning, _grid(max_iter=(40,), learning_rate=(0.2,), max_leaf_nodes=(31, 5))
+    ),
     "fitted Q iteration": Method(averaged_fitted_q, _grid(max_leaf_nodes=(16, 6, 3))),
     "offline DQN": _offline(rate=(3e-3, 5e-4)),
     "CQL": _offline(rate=(2e-3,), conservatism=(0.001, 0.01, 0.1)),
@@ -187,7 +187,7 @@ METHODS = {
         _in_simulator,
         _grid(budget=(2,), rate=(3e-3,), reuse=(10,)),
         neural=True,
-        scenarios=tuple(_ENVIRONMENTS),
+        scenarios=_ENVIRONMENTS,
     ),
     **{
         f"online {name}, {budget}×": _online(name, budget)

@@ -26,11 +26,11 @@ def reference_rules(env: Env) -> dict[str, Any]:
     return {"usual care": env.unwrapped.usual_care} if isinstance(env.unwrapped, PatientEnv) else {}
 
 
-def informed(env: Env) -> Env:
-    """The optimum knows which drugs took effect, so it needs a form that shows them."""
+def optimum(env: Env, gamma: float) -> tuple[Env, Any]:
+    """The best policy knows which drugs took effect, so it comes with a form that shows them."""
     if isinstance(env.unwrapped, diabetes_env.DiabetesEnv):
-        return gymnasium.make(env.spec or "Diabetes-v0", history=True)
-    return env
+        env = gymnasium.make(env.spec or "Diabetes-v0", history=True)
+    return env, diabetes_env.optimal_policy(env, gamma)
 
 
 def score_policies(
@@ -40,8 +40,7 @@ def score_policies(
     runs = {name: (env, policy) for name, policy in policies.items()}
     if exact := reference_rules(env):
         runs |= {name: (env, rule) for name, rule in exact.items()}
-        shown = informed(env)
-        runs["optimum"] = shown, diabetes_env.optimal_policy(shown, gamma)
+        runs["optimum"] = optimum(env, gamma)
     rows = {}
     for name, (world, policy) in runs.items():
         value = rollout_value(world, policy, gamma, episodes=episodes, seed=seed)
@@ -53,10 +52,9 @@ def score_policies(
 
 
 def scores_text(scores: pd.DataFrame) -> str:
-    values = zip(scores["monte_carlo"], scores["se"], strict=True)
-    table = pd.DataFrame(
-        {"Monte Carlo ± SE": [f"{v:.4f} ± {se:.4f}" for v, se in values]}, scores.index
-    )
+    """What `score_policies` gave, as a table to print."""
+    cells = [f"{x.monte_carlo:.4f} ± {x.se:.4f}" for x in scores.itertuples()]
+    table = pd.DataFrame({"Monte Carlo ± SE": cells}, scores.index)
     if "exact" in scores:
         table = table.assign(**{"exact value": scores["exact"], "regret": scores["regret"]})
     return table.to_string(float_format=lambda x: f"{x:z.4f}", col_space=12)
