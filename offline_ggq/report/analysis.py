@@ -1,7 +1,6 @@
 """Works out all that a report says. One set of folds, with their models, serves every part."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,9 +71,8 @@ class Analysis:
         """For some actions, the share of the comparisons that had to leave them out."""
         choice = self.advice.choice
         aside = (choice.states.feasible & ~choice.compared)[self.advice.verdict != UNSUPPORTED]
-        return {
-            k: float(x.mean()) for k, x in zip(self.mask.actions, aside.T, strict=True) if x.any()
-        }
+        columns = zip(self.mask.actions, aside.T, strict=True)
+        return {action: float(x.mean()) for action, x in columns if x.any()}
 
     @property
     def failures(self) -> list[str]:
@@ -86,18 +84,15 @@ class Analysis:
     @property
     def cautions(self) -> list[str]:
         """All that a reader must know before the numbers."""
-        is_observational = self.bounds is not None and not self.data.records_chances
-        fragile = fragility(self.bounds) if self.bounds and is_observational else ""
+        fragile = fragility(self.bounds) if self.bounds and not self.data.records_chances else ""
         warned = map(self.mask.text, self.fit.record.other_warnings)
         return [*filter(None, [*self.failures, fragile, *self.doubts, *warned])]
 
     def complete(self, whole: Cohort, begin: Callable[[str], None]) -> None:
         """The visits are from the `whole` cohort. `begin` is told of each stage."""
-        fit, data, request = self.fit, self.data, self.request
-        self.tables |= {
-            "flow": cohort.flow_table(whole, data),
-            "rows": cohort.rows_table(fit.record),
-        }
+        fit, data, seed = self.fit, self.data, self.request.seed
+        self.tables["flow"] = cohort.flow_table(whole, data)
+        self.tables["rows"] = cohort.rows_table(fit.record)
         if not data.totals.choices:
             return
         begin("drawing the full rule")
@@ -108,9 +103,11 @@ class Analysis:
             self.no_value = f"there are fewer than {LEAST_PATIENTS} patients"
             return
         begin("learning the rule without each fold")
-        folding: dict[str, Any] = {x: getattr(request, x) for x in ("folds", "seed", "jobs")}
+        folds, jobs = self.request.folds, self.request.jobs
         try:
-            crossed = PolicyEvaluation(Transitions(data), fit, fit.gamma, cross_fit=True, **folding)
+            crossed = PolicyEvaluation(
+                Transitions(data), fit, fit.gamma, cross_fit=True, folds=folds, seed=seed, jobs=jobs
+            )
         except InputError as error:
             self.no_value = str(error)
             return
@@ -127,7 +124,7 @@ class Analysis:
         self._add_weighting(crossed)
         if self.value.gain.lower > 0:
             begin("bounding hidden confounding")
-            self.bounds = bounds = worst_cases(crossed, request.seed)
+            self.bounds = bounds = worst_cases(crossed, seed)
             self.tables["sensitivity"] = bounds.table[["least", "lower"]].reset_index()
             self.figures["sensitivity"] = plot_sensitivity(bounds)
             self.notes += bounds.notes
@@ -151,9 +148,7 @@ class Analysis:
         # A rule of which no part can be judged is not shown.
         if groups["supported"].any():
             self.tables["rule"] = groups
-            self.agreement = float(
-                np.mean(short.act(self.advice.choice.states) == self.advice.best)
-            )
+            self.agreement = np.mean(short.act(self.advice.choice.states) == self.advice.best)
         self.ranking = ranking_of(crossed.log, effects, actions, self.request.seed)
         if self.ranking is not None:
             self.tables["modifiers"] = self.ranking.table

@@ -13,7 +13,7 @@ from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.inference.cross_fit import CrossFit, effective_size
 from offline_ggq.model.fitted import Record
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.report.figures import INK, VERMILION, clipped, legend_below, one_panel, part_shown
+from offline_ggq.report.figures import INK, VERMILION, add_legend, clipped, one_panel, shown_of
 from offline_ggq.report.privacy import Trait, small, traits_of, withheld_cells
 
 # More columns would not fit a printed page.
@@ -142,16 +142,12 @@ def overlap_table(offers: list[Offer]) -> pd.DataFrame:
     rows = []
     for offer in offers:
         low, median, high = np.quantile(offer.chances, [0.05, 0.5, 0.95])
-        counts = {
-            "patients": offer.patients,
-            "taken": offer.taken.sum(),
-            "effective": round(effective_size(offer.after[offer.taken])),
-        }
-        rows.append(
-            {"action": offer.name, "feasible": len(offer.taken)}
-            | (dict.fromkeys(counts) if small(offer.patients) else counts)
-            | {"p5": low, "median": median, "p95": high, "share_low": np.mean(offer.chances < LOW)}
-        )
+        effective = round(effective_size(offer.after[offer.taken]))
+        counts = {"patients": offer.patients, "taken": offer.taken.sum(), "effective": effective}
+        row = {"action": offer.name, "feasible": len(offer.taken)}
+        row |= dict.fromkeys(counts) if small(offer.patients) else counts
+        row |= {"p5": low, "median": median, "p95": high, "share_low": np.mean(offer.chances < LOW)}
+        rows.append(row)
     return pd.DataFrame(rows).astype(dict.fromkeys(counts, "Int64"))
 
 
@@ -215,7 +211,7 @@ def plot_overlap(offers: list[Offer]) -> Figure | None:
         panel.set(xlabel="propensity", xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
         panel.xaxis.set_major_formatter(PercentFormatter(1))
         keys = [(Patch(color=INK), "took the action"), (Patch(color=_OTHERS), "did not")]
-        legend_below(figure, keys, part_shown(len(shown), len(common), "actions"))
+        add_legend(figure, keys, shown_of(len(shown), len(common), "actions"))
     return figure
 
 
@@ -232,5 +228,5 @@ def plot_balance(balance: pd.DataFrame) -> Figure:
         panel.set(xlabel="standardised difference", ylim=(len(table) - 0.5, -0.5))
         panel.set_xlim(left=0)
         keys = [(before, "before weighting"), (after, "after")]
-        legend_below(figure, keys, part_shown(len(table), len(every), "traits"))
+        add_legend(figure, keys, shown_of(len(table), len(every), "traits"))
     return figure

@@ -50,14 +50,14 @@ def one_panel(height: float) -> Iterator[tuple[Figure, Axes]]:
             label.set_parse_math(False)
 
 
-def legend_below(
+def add_legend(
     figure: Figure, keys: Sequence[tuple[Any, str]], title: str = "", columns: int = 2
 ) -> None:
-    """Each key is something that was drawn, with its name."""
+    """It goes below the panels. Each key is something that was drawn, with its name."""
     figure.legend(*zip(*keys, strict=True), loc="outside lower center", ncols=columns, title=title)
 
 
-def part_shown(shown: int, total: int, what: str) -> str:
+def shown_of(shown: int, total: int, what: str) -> str:
     """A legend's title, if some are left out."""
     return f"{shown} of {total} {what}" if shown < total else ""
 

@@ -54,6 +54,19 @@ _HOW = {
     "custom": f"{_GGQ}, with features that the analyst supplied",
     "trees": "fitted Q iteration (Ernst, Geurts and Wehenkel, 2005) with boosted trees",
 }
+# How each of these tables is made, if the report has it.
+_OF_TABLES = {
+    "rule": "The effect in each group is the mean of the same score there, with the full rule "
+    "from the next visit on; its interval does not allow for the choice of the groups.",
+    "curves": "Curves came from the score's form for a finite horizon (Kallus and Uehara, "
+    "2020), with an interval for each step on its own.",
+    "modifiers": "Effect modifiers were ranked by the difference in effect between two parts "
+    "of each column, and tested jointly by the largest statistic (Westfall and Young, 1993).",
+    "balance": "Balance was measured by standardised differences, before and after weighting "
+    "by the inverse propensity (Austin and Stuart, 2015).",
+    "sensitivity": "Hidden confounding was bounded under the marginal sensitivity model (Tan, "
+    "2006; Bruns-Smith and Zhou, 2023).",
+}
 
 
 @one_blas_thread()
@@ -68,9 +81,8 @@ def report_of(fit: FittedModel, whole: Cohort, visits: Trajectories, request: Re
         methods, references = _methods(analysis)
         html = _page(analysis, methods, references)
     text = "\n".join([methods, "", *references])
-    return Report(
-        analysis.tables, analysis.figures, text, (*_alarms(analysis), *analysis.cautions), html
-    )
+    cautions = (*_alarms(analysis), *analysis.cautions)
+    return Report(analysis.tables, analysis.figures, text, cautions, html)
 
 
 def _page(analysis: Analysis, methods: str, references: list[str]) -> str:
@@ -168,7 +180,8 @@ def _data_url(figure: Figure) -> str:
 
 def _methods(analysis: Analysis) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites. Only a step that was run gets a sentence."""
-    sentences = [*_learning(analysis), *_judging(analysis), *_further(analysis)]
+    sentences = [*_learning(analysis), *_judging(analysis)]
+    sentences += [text for name, text in _OF_TABLES.items() if name in analysis.tables]
     text = " ".join([*sentences, f"The analysis used offline-ggq {__version__}."])
     return text, [f"{name}. {place}." for name, place in _REFERENCES.items() if name in text]
 
@@ -178,11 +191,9 @@ def _learning(analysis: Analysis) -> list[str]:
     record, schema = fit.record, fit.schema
     used, people = next(iter(record.accounting.values())), (data.uncut or data).totals.patients
     formula = record.settings.get("features") if record.kind == "formula" else None
-    aim = (
-        f"the expected sum of rewards, with a discount of {fit.gamma:g} for each step"
-        if fit.gamma
-        else "the expected reward of a single visit"
-    )
+    aim = "the expected reward of a single visit"
+    if fit.gamma:
+        aim = f"the expected sum of rewards, with a discount of {fit.gamma:g} for each step"
     sentences = [
         f"We analysed {used:,} visits of {record.patients:,} "
         f"patient{'s' * (record.patients != 1)}. The state held {', '.join(schema.state_names)}.",
@@ -224,33 +235,17 @@ def _judging(analysis: Analysis) -> list[str]:
             + ", chosen to lose the least of the fitted Q"
             + (" after a cost for each action." if limits.costs else ".")
         )
-    trees = (
-        "" if lightgbm_problem() else ", and boosted trees where held-out patients favoured them"
-    )
+    propensities = "came from a multinomial logit with terms chosen from the data"
+    if data.records_chances:
+        propensities = "were those that the table records"
+    elif not lightgbm_problem():
+        propensities += ", and boosted trees where held-out patients favoured them"
     return [
         *sentences,
         f"Values were averaged over {STARTS[analysis.value.start]}, and estimated with a doubly "
         f"robust score (Kallus and Uehara, 2022) and {analysis.request.folds}-fold cross-fitting "
         "(Chernozhukov and others, 2018). Each learned rule was learned again without the fold "
         "that scored it.",
-        "Propensities were those that the table records."
-        if data.records_chances
-        else f"Propensities came from a multinomial logit with terms chosen from the data{trees}.",
+        f"Propensities {propensities}.",
         f"Intervals are 95% t intervals, with each {unit} as an independent unit.",
     ]
-
-
-def _further(analysis: Analysis) -> list[str]:
-    steps = {
-        "rule": "The effect in each group is the mean of the same score there, with the full rule "
-        "from the next visit on; its interval does not allow for the choice of the groups.",
-        "curves": "Curves came from the score's form for a finite horizon (Kallus and Uehara, "
-        "2020), with an interval for each step on its own.",
-        "modifiers": "Effect modifiers were ranked by the difference in effect between two parts "
-        "of each column, and tested jointly by the largest statistic (Westfall and Young, 1993).",
-        "balance": "Balance was measured by standardised differences, before and after weighting "
-        "by the inverse propensity (Austin and Stuart, 2015).",
-        "sensitivity": "Hidden confounding was bounded under the marginal sensitivity model (Tan, "
-        "2006; Bruns-Smith and Zhou, 2023).",
-    }
-    return [text for name, text in steps.items() if name in analysis.tables]

@@ -5,9 +5,9 @@ from itertools import cycle, islice, product
 from typing import Any, NamedTuple
 
 import matplotlib.axis
-import matplotlib.ticker
 import numpy as np
 import pandas as pd
+from matplotlib import ticker
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -27,15 +27,7 @@ from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import value_words
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.fits import fit_of, visits_of
-from offline_ggq.report.figures import (
-    COLOURS,
-    GREY,
-    INK,
-    clipped,
-    legend_below,
-    one_panel,
-    part_shown,
-)
+from offline_ggq.report.figures import COLOURS, GREY, INK, add_legend, clipped, one_panel, shown_of
 from offline_ggq.report.privacy import WITHHELD, Mask, commonest
 from offline_ggq.tables.columns import ActionLabel
 
@@ -189,9 +181,9 @@ def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
             if pale[advice.best == action].any():
                 keys.append((Patch(color=_paled(colour)), f"{name}: too close to call"))
         keys += [(Patch(color=GREY), "unsupported")] * bool(grey.any())
-        title = part_shown(len(COLOURS), len(drawn), "actions; colours recur")
+        title = shown_of(len(COLOURS), len(drawn), "actions; colours recur")
         is_brief = all(len(name) <= _HALF_A_LINE for _, name in keys)
-        legend_below(figure, keys, title, columns=2 if is_brief else 1)
+        add_legend(figure, keys, title, columns=2 if is_brief else 1)
     return figure
 
 
@@ -252,7 +244,7 @@ def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None) -> Fi
                 panel.errorbar(places + shift, middle, reach, fmt="o", color=colour, capsize=3)
             keys.append((Patch(color=colour), clipped(slicer.actions[action])))
         if keys:
-            legend_below(figure, keys, part_shown(len(keys), len(actions), "actions"))
+            add_legend(figure, keys, shown_of(len(keys), len(actions), "actions"))
         else:
             panel.text(0.5, 0.7, "no support here", ha="center", transform=panel.transAxes)
         panel.set(xlim=_extent(places), ylabel=f"gain over {clipped(slicer.actions[base])}")
@@ -315,7 +307,7 @@ def plot_residuals(diagnostics: Diagnostics, column: str | None = None) -> Figur
     return figure
 
 
-def _paled(colours: Floats) -> Floats:
+def _paled(colours: Floats) -> Any:
     return colours + _PALENESS * (1 - colours)
 
 
@@ -327,8 +319,8 @@ def _extent(places: np.ndarray) -> tuple[float, float]:
 def _label(side: matplotlib.axis.Axis, axis: Axis) -> None:
     side.set_label_text(clipped(axis.title, 45))
     if axis.labels is None:
-        side.set_major_locator(matplotlib.ticker.MaxNLocator(6))
-        side.set_major_formatter(matplotlib.ticker.ScalarFormatter())
+        side.set_major_locator(ticker.MaxNLocator(6))
+        side.set_major_formatter(ticker.ScalarFormatter())
     else:
         labels = [clipped(label, 16) for label in axis.labels]
         crowded = side is side.axes.xaxis and sum(len(x) + 2 for x in labels) > 45

@@ -7,15 +7,7 @@ from matplotlib.figure import Figure
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.evaluation.sensitivity import Sensitivity
-from offline_ggq.report.figures import (
-    GREEN,
-    INK,
-    PURPLE,
-    VERMILION,
-    clipped,
-    legend_below,
-    one_panel,
-)
+from offline_ggq.report.figures import GREEN, INK, PURPLE, VERMILION, add_legend, clipped, one_panel
 
 # The strongest measured columns are drawn, one in each of these.
 _OF_COLUMNS = (VERMILION, GREEN, PURPLE)
@@ -60,5 +52,5 @@ def plot_sensitivity(result: Sensitivity) -> Figure:
             line = panel.axvline(np.minimum(strength, strengths.max()), color=colour, ls="--")
             keys.append((line, f"{clipped(column, 18)}: {strength:.2f}"))
         panel.set(xlabel="strength of the hidden factor (odds ratio)", ylabel="gain over practice")
-        legend_below(figure, keys)
+        add_legend(figure, keys)
     return figure

@@ -13,7 +13,7 @@ import diabetes_env
 from diabetes_env.parameters import ACTION_NAMES
 from offline_ggq.base.arrays import Ints
 from offline_ggq.base.errors import EstimabilityWarning
-from offline_ggq.report.figures import GREY, SKY, VERMILION, legend_below
+from offline_ggq.report.figures import GREY, SKY, VERMILION, add_legend
 from offline_ggq.studies import paper
 from offline_ggq.studies.methods import METHODS
 from offline_ggq.studies.scores import score_policies, scores_text
@@ -65,5 +65,5 @@ def draw(scenarios: dict[str, dict[str, Ints]]) -> Figure:
             panel.set_ylim(len(strata) - 0.5, -0.5)
             panel.set(title=title, xlabel="A1c (%), at average bp and weight")
             panel.set_yticks(strata, labels)
-    legend_below(figure, [(Patch(color=colour), name) for colour, name in _KEYS], columns=4)
+    add_legend(figure, [(Patch(color=colour), name) for colour, name in _KEYS], columns=4)
     return figure
