@@ -42,6 +42,14 @@ def names_in(texts: tuple[str, ...]) -> list[str]:
     return [name.strip() for names in csv.reader(texts) for name in names if name.strip()]
 
 
+def number_in(text: str) -> float | None:
+    """None if the text is not a number."""
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
 def repeatable(
     name: str, help: str, parse: Callable[[Any], Any] = names_in, **settings: Any
 ) -> Decorator:
@@ -60,9 +68,10 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
-    """Takes some options out of the rest."""
-    return {name: options.pop(name) for name in names}
+def taken(options: dict[str, Any], *names: str, **renamed: str) -> dict[str, Any]:
+    """Takes some options out of the rest. With `new="old"`, one gets the library's name for it."""
+    old_names = {name: name for name in names} | renamed
+    return {new: options.pop(old) for new, old in old_names.items()}
 
 
 seed_option = click.option("--seed", type=click.IntRange(0), default=0, help="Seed of all draws.")

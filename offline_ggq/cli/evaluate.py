@@ -96,7 +96,7 @@ def _scores_on_table(
     """As text, and as a document for JSON."""
     diagnose, bounds, strengths = taken(options, "diagnose", "sensitivity", "strength").values()
     weighting = given(taken(options, "method", "min_propensity"))
-    settings = taken(options, "start", "cross_fit") | {"seed": seed}
+    settings: dict[str, Any] = taken(options, "start", "cross_fit") | {"seed": seed}
     data = read_like(table, fit, options)
     if isinstance(data, ggq.VisitParts):
         is_fitted_table = data.accounting(fit.gamma).to_dict() == fit._fitted.record.accounting

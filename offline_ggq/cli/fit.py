@@ -19,12 +19,9 @@ def _costs(texts: tuple[str, ...]) -> dict[str, float]:
     costs = {}
     for text in texts:
         name, _, number = text.rpartition("=")
-        try:
-            costs[name.strip()] = float(number)
-        except ValueError:
-            name = ""
-        if not name:
+        if not name or (cost := common.number_in(number)) is None:
             raise click.BadParameter(f"write it as ACTION=NUMBER; got {text!r}")
+        costs[name.strip()] = cost
     return costs
 
 
@@ -79,14 +76,11 @@ def fit(table: Path, full: bool, scheduler: str | None, as_json: bool, **options
     policies, models = common.strategies_in(options.pop("strategies"))
     out, report, export = taken(options, "out", "report", "export").values()
     _check_outputs(out, report, export, [table, *models])
-    curves = taken(options, "horizon") | {
-        "strategies": policies,
-        "outcomes": options.pop("outcome"),
-    }
+    curves = taken(options, "horizon", outcomes="outcome")
+    curves["strategies"] = policies
     if any(curves.values()) and not (report or export):
         raise InputError("--strategy, --horizon and --outcome need --report or --export")
-    short = taken(options, "groups")
-    short |= {"columns": options.pop("rule_columns"), "costs": options.pop("cost")}
+    short = taken(options, "groups", columns="rule_columns", costs="cost")
     is_short, running = any(short.values()), taken(options, "seed", "jobs")
     settings = taken(options, "gamma", "features", "solver", "covariance", "simulator")
     if settings["features"] == "paper":
@@ -100,7 +94,7 @@ def fit(table: Path, full: bool, scheduler: str | None, as_json: bool, **options
             # A wrong name should not cost a fit. Any number of groups will do for this check.
             from offline_ggq.report.request import request_of
 
-            request_of(data._cohort.schema, **short | {"groups": 1}, **curves, **running)
+            request_of(data._cohort.schema, **dict(short, groups=1), **curves, **running)
         result = method.fit(data, jobs=running["jobs"], client=client)
         rule = result.simplify(**given(short)) if is_short and result.converged else result
     if out and result.converged:

@@ -11,7 +11,7 @@ import click
 
 import offline_ggq as ggq
 from offline_ggq.cli import common
-from offline_ggq.cli.common import choice, given, names_in, repeatable, taken, together
+from offline_ggq.cli.common import choice, given, names_in, number_in, repeatable, taken, together
 
 _FOR_GOOD = "forever"
 
@@ -28,8 +28,8 @@ def _ends(texts: tuple[str, ...]) -> Any:
     ends: dict[str, float | None] = {}
     for text in texts:
         condition, _, reward = text.rpartition(":")
-        is_paid = condition and _number(reward) is not None
-        ends |= {condition.strip(): _number(reward)} if is_paid else {text: None}
+        is_paid = condition and number_in(reward) is not None
+        ends |= {condition.strip(): number_in(reward)} if is_paid else {text: None}
     return texts[0] if [*ends.values()] == [None] else ends
 
 
@@ -37,7 +37,9 @@ def _bins(texts: tuple[str, ...]) -> Any:
     bins: dict[str, Any] = {}
     for text in texts:
         name, _, cuts = text.rpartition("=")
-        bins[name] = int(cuts) if cuts.isdecimal() else [*map(_number, cuts.strip(",").split(","))]
+        bins[name] = (
+            int(cuts) if cuts.isdecimal() else [*map(number_in, cuts.strip(",").split(","))]
+        )
     return bins.get("", bins)
 
 
@@ -45,15 +47,8 @@ def _wide(texts: tuple[str, ...]) -> dict[str, list[Any]]:
     stages = {}
     for name, _, sources in (text.partition("=") for text in texts):
         cells = [cell.strip() for cell in next(csv.reader([sources]), [])]
-        stages[name] = [x or None if _number(x) is None else _number(x) for x in cells]
+        stages[name] = [x or None if number_in(x) is None else number_in(x) for x in cells]
     return stages
-
-
-def _number(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None
 
 
 def read_table(table: Path, options: dict[str, Any], client: Any = None) -> Any:
