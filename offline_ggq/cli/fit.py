@@ -94,7 +94,8 @@ def fit(table: Path, full: bool, scheduler: str | None, as_json: bool, **options
             # A wrong name should not cost a fit. Any number of groups will do for this check.
             from offline_ggq.report.request import request_of
 
-            request_of(data._cohort.schema, **dict(short, groups=1), **curves, **running)
+            limits: dict[str, Any] = short | {"groups": 1}
+            request_of(data._cohort.schema, **limits, **curves, **running)
         result = method.fit(data, jobs=running["jobs"], client=client)
         rule = result.simplify(**given(short)) if is_short and result.converged else result
     if out and result.converged:

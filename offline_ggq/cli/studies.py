@@ -154,10 +154,8 @@ def benchmark(out: Path, scheduler: str | None, as_json: bool, **options: Any) -
     options["methods"] = options["methods"] or None
     with common.connected(scheduler) as client:
         runs = ggq.benchmark(out=out, client=client, **options)
-    if as_json:
-        click.echo(common.json_text(standings.summary(runs).to_dict("records")))
-    else:
-        click.echo(f"{standings.markdown(runs)}\nThe runs, tables and figure are in {out}.")
+    text = f"{standings.markdown(runs)}\nThe runs, tables and figure are in {out}."
+    click.echo(common.json_text(standings.summary(runs).to_dict("records")) if as_json else text)
 
 
 @click.command(epilog="Example: offline-ggq reproduce --quick --out paper")
@@ -167,10 +165,7 @@ def reproduce(out: Path, scheduler: str | None, as_json: bool, **options: Any) -
     """Redo the figures and the table of Ertefaie (arXiv:1406.0764)."""
     with common.connected(scheduler) as client:
         tables = ggq.reproduce(out, client=client, **options)
-    if as_json:
-        click.echo(
-            common.json_text({name: table.to_dict("records") for name, table in tables.items()})
-        )
-    else:
-        label = "Quick run, too small to judge the paper by. " * options["quick"]
-        click.echo(f"{label}Wrote {', '.join(tables)} to {out}.")
+    records = {name: table.to_dict("records") for name, table in tables.items()}
+    label = "Quick run, too small to judge the paper by. " * options["quick"]
+    text = f"{label}Wrote {', '.join(tables)} to {out}."
+    click.echo(common.json_text(records) if as_json else text)

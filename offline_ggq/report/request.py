@@ -14,6 +14,8 @@ from offline_ggq.report.strategies import FULL, SHORT
 
 
 class Request(NamedTuple):
+    """The checked arguments of `report`."""
+
     limits: Limits
     strategies: Mapping[str, Any]
     horizon: int | None
