@@ -1,107 +1,93 @@
-"""The options that say how a table is read. They are named as `read_visits`' arguments."""
+"""How a table is read, and `visits`, which makes one from events.
+
+The options are named as the arguments of `read_visits` and `from_events`.
+"""
 
 import csv
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 import offline_ggq as ggq
+from offline_ggq.cli import common
+from offline_ggq.cli.common import choice, given, names_in, number_in, repeatable, taken, together
 
-Decorator = Callable[[Any], Any]
-
-
-def names_in(_context: Any, _option: Any, texts: tuple[str, ...]) -> list[str] | None:
-    """Names separated by commas, in one or more uses of the option. Quotes protect a comma."""
-    return [name.strip() for names in csv.reader(texts) for name in names if name.strip()] or None
+_FOR_GOOD = "forever"
 
 
-def _lags(context: Any, option: Any, texts: tuple[str, ...]) -> dict[str, int] | None:
+def _lags(texts: tuple[str, ...]) -> dict[str, int]:
     lags: dict[str, int] = {}
-    for text in names_in(context, option, texts) or ():
+    for text in names_in(texts):
         name, _, count = text.rpartition("=")
         lags |= {name: int(count)} if name and count.isdecimal() else {text: 1}
-    return lags or None
+    return lags
 
 
-def _ends(_context: Any, _option: Any, texts: tuple[str, ...]) -> Any:
+def _ends(texts: tuple[str, ...]) -> Any:
     ends: dict[str, float | None] = {}
     for text in texts:
         condition, _, reward = text.rpartition(":")
-        is_paid = condition and _number(reward) is not None
-        ends |= {condition.strip(): _number(reward)} if is_paid else {text: None}
-    return texts[0] if [*ends.values()] == [None] else ends or None
+        is_paid = condition and number_in(reward) is not None
+        ends |= {condition.strip(): number_in(reward)} if is_paid else {text: None}
+    return texts[0] if [*ends.values()] == [None] else ends
 
 
-def _bins(_context: Any, _option: Any, texts: tuple[str, ...]) -> Any:
+def _bins(texts: tuple[str, ...]) -> Any:
     bins: dict[str, Any] = {}
     for text in texts:
-        name, _, own = text.rpartition("=")
-        bins[name] = int(own) if own.isdecimal() else [*map(_number, own.strip(",").split(","))]
-    return bins.get("", bins or None)
+        name, _, cuts = text.rpartition("=")
+        bins[name] = (
+            int(cuts) if cuts.isdecimal() else [*map(number_in, cuts.strip(",").split(","))]
+        )
+    return bins.get("", bins)
 
 
-def _wide(_context: Any, _option: Any, texts: tuple[str, ...]) -> dict[str, list[Any]] | None:
+def _wide(texts: tuple[str, ...]) -> dict[str, list[Any]]:
     stages = {}
     for name, _, sources in (text.partition("=") for text in texts):
         cells = [cell.strip() for cell in next(csv.reader([sources]), [])]
-        stages[name] = [x or None if _number(x) is None else _number(x) for x in cells]
-    return stages or None
-
-
-def _number(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None
-
-
-def reshaped(table: Path, options: dict[str, Any]) -> Any:
-    """The table, in long form if the options have `wide`, which is taken out of them."""
-    if (stages := options.pop("wide", None)) is None:
-        return table
-    from offline_ggq.reading.wide import from_wide
-    from offline_ggq.tables.opening import Dialect, open_table
-
-    dialect = Dialect(**{name: options.get(name) for name in vars(Dialect())})
-    sheet = open_table(
-        table, [x for own in stages.values() for x in own if isinstance(x, str)], dialect
-    )
-    return sheet._replace(frame=from_wide(sheet, stages, time=options.get("time") or "stage"))
+        stages[name] = [x or None if number_in(x) is None else number_in(x) for x in cells]
+    return stages
 
 
 def read_table(table: Path, options: dict[str, Any], client: Any = None) -> Any:
+    """The table, as `read_visits` reads it."""
     if options["wide"]:
         options |= {"id": options["id"] or "id", "time": options["time"] or "stage"}
-    source = reshaped(table, options)
+    source = _reshaped(table, options)
     return ggq.read_visits(source, client=client, **given(options))
 
 
-def _together(*options: Decorator) -> Decorator:
-    def decorate(command: Any) -> Any:
-        for option in reversed(options):
-            command = option(command)
-        return command
+def read_like(table: Path, fit: Any, options: dict[str, Any]) -> Any:
+    """The table, read as the fitted one was, except where an option says otherwise."""
+    from offline_ggq.reading.reader import read_as, reading_like
+    from offline_ggq.tables.opening import Dialect
 
-    return decorate
-
-
-def _choice(name: str, choices: str, help: str) -> Decorator:
-    return click.option(name, type=click.Choice(choices.split()), help=help)
+    source = _reshaped(table, options)
+    dialect = Dialect(**taken(options, *vars(Dialect())))
+    return read_as(source, reading_like(fit._fitted.schema, given(options)), dialect)
 
 
-def list_option(name: str, help: str, required: bool = False) -> Decorator:
-    return click.option(name, multiple=True, required=required, callback=names_in, help=help)
+def _reshaped(table: Path, options: dict[str, Any]) -> Any:
+    """The table, in long form if the options have `wide`, which is taken out of them."""
+    if (stages := options.pop("wide")) is None:
+        return table
+    from offline_ggq.tables.opening import Dialect, open_table
+
+    columns = [x for sources in stages.values() for x in sources if isinstance(x, str)]
+    sheet = open_table(table, columns, Dialect(**{name: options[name] for name in vars(Dialect())}))
+    return sheet._replace(frame=ggq.from_wide(sheet, stages, time=options["time"] or "stage"))
 
 
-text_options = _together(
-    _choice("--decimal", ". ,", "The decimal mark, if the file cannot tell."),
-    _choice("--date-order", "dmy mdy ymd", "The order within dates, if the file cannot tell."),
+_blanks_option = repeatable("--blanks", "Your own codes for missing, such as -999.")
+_text_options = together(
+    choice("--decimal", ". ,", "The decimal mark, if the file cannot tell."),
+    choice("--date-order", "dmy mdy ymd", "The order within dates, if the file cannot tell."),
     click.option("--encoding", help="Of a text file, such as cp1250."),
 )
-dialect_options = _together(
-    text_options,
+dialect_options = together(
+    _text_options,
     click.option(
         "--sheet",
         help="Of a workbook, or the data frame of an R file, if several have the columns.",
@@ -109,24 +95,26 @@ dialect_options = _together(
 )
 
 
-def reading_options(*, required: bool) -> Decorator:
-    return _together(
+def reading_options(*, required: bool) -> common.Decorator:
+    """Those of a visit table. The action, the reward and the state may be `required`."""
+    return together(
         click.option("--id", help="The column that names the patient, if one has several rows."),
         click.option("--time", help="The column of visit numbers or dates."),
-        list_option("--action", "The column of actions, or several treatment columns.", required),
+        repeatable(
+            "--action", "The column of actions, or several treatment columns.", required=required
+        ),
         click.option(
             "--reward",
             required=required,
             help="The column of rewards, or arithmetic such as 'a1c - next(a1c)'.",
         ),
-        list_option("--state", "State columns, with commas.", required),
-        click.option(
+        repeatable("--state", "State columns, with commas.", required=required),
+        repeatable(
             "--terminal",
-            multiple=True,
-            callback=_ends,
-            help="A column or condition, true where the patient died or left for good; or a column "
+            "A column or condition, true where the patient died or left for good; or a column "
             "of death dates. For each of several kinds of end, repeat it with a reward: "
             "'status == 2: -10'.",
+            _ends,
         ),
         click.option(
             "--complete", is_flag=True, default=None, help="Each last row ends the process."
@@ -137,45 +125,41 @@ def reading_options(*, required: bool) -> Decorator:
         click.option(
             "--cluster", help="A column, such as the site, by which errors are clustered."
         ),
-        click.option(
+        repeatable(
             "--action-bins",
-            multiple=True,
-            callback=_bins,
-            help="For a dose: a number of bins, or cuts such as 10,20 or 10.0. For one of several "
+            "For a dose: a number of bins, or cuts such as 10,20 or 10.0. For one of several "
             "treatments: NAME=3.",
+            _bins,
         ),
-        _choice(
-            "--infeasible", "error drop", "What to do with a row whose action is not feasible."
-        ),
-        list_option("--stays-on", "The action columns whose treatment goes on once it is started."),
-        _choice(
+        choice("--infeasible", "error drop", "What to do with a row whose action is not feasible."),
+        repeatable("--stays-on", "The action columns whose treatment goes on once it is started."),
+        choice(
             "--duplicates", "error first last", "Which of a patient's rows at one time to keep."
         ),
-        click.option(
+        repeatable(
             "--wide",
-            multiple=True,
-            callback=_wide,
-            help="For one row a patient, a new column and its source at each stage: arm=a1,a2. "
+            "For one row a patient, a new column and its source at each stage: arm=a1,a2. "
             "Repeatable. --time then names the new column of stages.",
+            _wide,
         ),
-        _choice(
+        choice(
             "--last-row",
             "survived censored",
             "Whether a last row that is not terminal was followed for a step (default), or not.",
         ),
         click.option("--available", help="A column, false where only no treatment was feasible."),
         click.option("--reference", help="The action that means no treatment."),
-        list_option("--categorical", "State columns whose numbers are labels."),
+        repeatable("--categorical", "State columns whose numbers are labels."),
         click.option("--probability", help="A column with the chance of the logged action."),
         click.option("--probability-of", help="The action whose chance is in that column instead."),
         click.option("--interval", type=float, help="The time of one step; in days for dates."),
-        _choice(
+        choice(
             "--gaps",
             "break discount time",
             "Break at a missed visit (default), or discount it; "
             "time also takes the reward as a rate.",
         ),
-        _choice(
+        choice(
             "--reward-at",
             "auto same next last throughout",
             "When a reward is paid: at its own row, for the row before, once at the end, "
@@ -183,14 +167,85 @@ def reading_options(*, required: bool) -> Decorator:
         ),
         click.option("--terminal-reward", type=float, help="For a terminal row that has none."),
         click.option("--burn-in", type=int, help="Visits to drop from the start of each patient."),
-        click.option(
-            "--lags", multiple=True, callback=_lags, help="Earlier values as state: a1c,dose=2."
-        ),
-        _choice("--missing", "drop carry indicator", "What to do with a blank state value."),
-        list_option("--blanks", "Your own codes for missing, such as -999."),
+        repeatable("--lags", "Earlier values as state: a1c,dose=2.", _lags),
+        choice("--missing", "drop carry indicator", "What to do with a blank state value."),
+        _blanks_option,
         dialect_options,
     )
 
 
-def given(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
+def _groups(texts: tuple[str, ...]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for name, _, codes in (text.partition("=") for text in texts):
+        if not (listed := names_in((codes,))):
+            raise click.BadParameter(f"write it as {name}=CODE,CODE")
+        groups.setdefault(name.strip(), []).extend(listed)
+    return groups
+
+
+def _lengths(items: list[str] | None, every: str) -> dict[str, str | None]:
+    """From `name=length`. A name alone stands for one step."""
+    pairs = [item.rsplit("=", 1) if "=" in item else [item, every] for item in items or ()]
+    return {name.strip(): None if x.strip() == _FOR_GOOD else x.strip() for name, x in pairs}
+
+
+@click.command(
+    epilog="""\b
+Examples:
+  offline-ggq visits events.csv --id person --time date --code what --value result \\
+    --every 90D --start enrolled --end left --death died --measurements ldl \\
+    --treatments statin=120D --traits people.csv --out visits.csv
+  offline-ggq visits meds_folder --every 90D --end 2024-12-31 --codes 'ldl=LAB//LDL//*' \\
+    --measurements ldl --treatments statin=forever --out visits.parquet"""
+)
+@click.argument("events", nargs=-1, required=True, type=common.INPUT_TABLE)
+@click.option("--every", required=True, help="The length of a step, such as 90D or '6 months'.")
+@repeatable("--id", "The column that names the patient; or its names in several tables.")
+@repeatable("--time", "The column of dates.")
+@repeatable("--code", "The column that says what happened.")
+@repeatable("--value", "The column with a measurement's result.")
+@click.option("--start", help="A code, a column of traits or a date.  [default: the first event]")
+@click.option(
+    "--end",
+    multiple=True,
+    help="Until when a death would have been recorded: a code, a column of traits or a date. "
+    "Repeat it for the earliest of several.  [default: the last event]",
+)
+@click.option("--death", help="The code of a death, or a column of traits with its date.")
+@click.option("--birth", help="The code of a birth, or a column of traits with its date.")
+@repeatable("--measurements", "Codes whose last value, and its age, each visit holds.")
+@repeatable(
+    "--treatments",
+    f"Codes of prescriptions, each with a length, a column or '{_FOR_GOOD}': statin=120D.",
+)
+@repeatable("--diagnoses", "Codes that hold from their first event on.")
+@repeatable("--counts", "Codes to count in a window before each visit: admission=1y.")
+@repeatable("--means", "Measurements to average in a window before each visit: ldl=1y.")
+@repeatable("--outcomes", "Codes to count in the step after each visit, for rewards.")
+@click.option("--traits", multiple=True, type=common.INPUT_TABLE, help="One row a patient.")
+@repeatable("--codes", "A name for codes: 'dm=E10*,E11*'.", _groups)
+@_blanks_option
+@_text_options
+@click.option("--out", required=True, type=common.OUTPUT_FILE, help="A CSV, xlsx or Parquet file.")
+@common.json_option
+def visits(events: tuple[Path, ...], out: Path, as_json: bool, **options: Any) -> None:
+    """Turn files of dated EVENTS, or a MEDS folder, into a visit table on a regular grid."""
+    from offline_ggq.tables.writing import checked_table_path, write_table
+
+    common.check_output(out, *events, *options["traits"])
+    checked_table_path(out)
+    for name in ("treatments", "counts", "means"):
+        options[name] = _lengths(options[name], options["every"])
+    table = ggq.from_events(events, **given(options | {"traits": options["traits"] or None}))
+    write_table(table, out)
+    patients, accounting = int((table["visit"] == 0).sum()), table.attrs["accounting"]
+    if as_json:
+        sizes = {"patients": patients, "visits": len(table), "columns": [*table.columns]}
+        click.echo(common.json_text(sizes | table.attrs))
+        return
+    fates = ", ".join(f"{count:,} {fate}" for fate, count in accounting.items())
+    click.echo(f"{sum(accounting.values()):,} events: {fates}.")
+    for note in table.attrs["notes"]:
+        click.echo(f"Note: {note}")
+    click.echo(f"Saved {len(table):,} visits of {patients:,} patients to {out}.")
+    click.echo(f"Columns: {', '.join(table.columns)}.")

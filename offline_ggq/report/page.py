@@ -1,8 +1,9 @@
-"""Has a report worked out, and lays it out as one HTML page."""
+"""Has a report worked out, writes its methods, and lays it out as one HTML page."""
 
 import base64
 import io
 import re
+import warnings
 from dataclasses import fields
 from typing import Any
 
@@ -12,78 +13,117 @@ from matplotlib.figure import Figure
 from offline_ggq.base.markup import templates
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.progress import stages
+from offline_ggq.base.version import __version__
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.evaluation.sensitivity import in_words
+from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.report import weighting
-from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis, analyse
-from offline_ggq.report.figures import quiet_fonts
-from offline_ggq.report.masking import Mask
-from offline_ggq.report.methods import methods_of
+from offline_ggq.nuisance.censoring import dropout_of
+from offline_ggq.report import cohort
+from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis
+from offline_ggq.report.privacy import MOST_LEVELS, Mask
 from offline_ggq.report.request import Request
 from offline_ggq.report.result import Report
-from offline_ggq.report.strategies import FULL, MOST_CONSTANTS, SHORT
+from offline_ggq.report.strategies import FULL, SHORT
 
 # More pixels than a figure takes on the page, for sharp screens and for print.
 _DPI = 150
+_REFERENCES = {
+    "Austin and Stuart, 2015": "Statistics in Medicine 34:3661",
+    "Bruns-Smith and Zhou, 2023": "arXiv:2302.00662",
+    "Chernozhukov and others, 2018": "Econometrics Journal 21:C1",
+    "Ernst, Geurts and Wehenkel, 2005": "Journal of Machine Learning Research 6:503",
+    "Ertefaie, 2014": "arXiv:1406.0764",
+    "Kallus and Uehara, 2020": "Journal of Machine Learning Research 21:167",
+    "Kallus and Uehara, 2022": "Operations Research 70:3282",
+    "Maei and others, 2010": "Proceedings of the 27th International Conference on Machine Learning",
+    "Robins and Finkelstein, 2000": "Biometrics 56:779",
+    "Tan, 2006": "Journal of the American Statistical Association 101:1619",
+    "Westfall and Young, 1993": "Resampling-Based Multiple Testing, Wiley",
+    "Zhou, Athey and Wager, 2023": "Operations Research 71:148",
+}
+_GGQ = "greedy gradient Q-learning (Maei and others, 2010; Ertefaie, 2014)"
+_HOW = {
+    "smooth": f"{_GGQ}, with penalised smooth terms that were chosen from the data",
+    "simulated": f"{_GGQ}, with the Q function of a simulator learned from the same visits",
+    "tabular": f"{_GGQ}, with a parameter for each cell of states and each action",
+    "formula": f"{_GGQ}, with the terms of a formula",
+    "paper": f"{_GGQ}, with that paper's radial features",
+    "custom": f"{_GGQ}, with features that the analyst supplied",
+    "trees": "fitted Q iteration (Ernst, Geurts and Wehenkel, 2005) with boosted trees",
+}
+# How each of these tables is made, if the report has it.
+_OF_TABLES = {
+    "rule": "The effect in each group is the mean of the same score there, with the full rule "
+    "from the next visit on; its interval does not allow for the choice of the groups.",
+    "curves": "Curves came from the score's form for a finite horizon (Kallus and Uehara, "
+    "2020), with an interval for each step on its own.",
+    "modifiers": "Effect modifiers were ranked by the difference in effect between two parts "
+    "of each column, and tested jointly by the largest statistic (Westfall and Young, 1993).",
+    "balance": "Balance was measured by standardised differences, before and after weighting "
+    "by the inverse propensity (Austin and Stuart, 2015).",
+    "sensitivity": "Hidden confounding was bounded under the marginal sensitivity model (Tan, "
+    "2006; Bruns-Smith and Zhou, 2023).",
+}
 
 
 @one_blas_thread()
-def report_of(fit: FittedModel, whole: Cohort, own: Trajectories, request: Request) -> Report:
+def report_of(fit: FittedModel, whole: Cohort, visits: Trajectories, request: Request) -> Report:
+    """`visits` are those of the `whole` cohort that are in memory."""
     with stages("Report") as begin:
-        found = analyse(fit, whole, own, request, begin)
+        begin("checking the assumptions")
+        analysis = Analysis(fit, visits, request)
+        analysis.complete(whole, begin)
         begin("laying out the page")
-        found.tables["checks"] = _check_table(found)
-        methods, references = methods_of(found)
-        html = _page(found, methods, references)
+        analysis.tables["checks"] = _check_table(analysis)
+        methods, references = _methods(analysis)
+        html = _page(analysis, methods, references)
     text = "\n".join([methods, "", *references])
-    return Report(found.tables, found.figures, text, (*_alarms(found), *found.cautions), html)
+    cautions = (*_alarms(analysis), *analysis.cautions)
+    return Report(analysis.tables, analysis.figures, text, cautions, html)
 
 
-def _page(found: Analysis, methods: str, references: list[str]) -> str:
-    fit, mask, tables = found.fit, found.mask, found.tables
-    notes = dict.fromkeys(map(mask.text, [*fit.record.notes, *found.notes]))
+def _page(analysis: Analysis, methods: str, references: list[str]) -> str:
+    fit, mask, tables = analysis.fit, analysis.mask, analysis.tables
+    notes = dict.fromkeys(map(mask.text, [*fit.record.notes, *analysis.notes]))
     balance = tables.get("balance")
-    return (
-        templates()
-        .get_template("report/report.html")
-        .render(
-            found=found,
-            fit=fit,
-            tables=tables,
-            images={name: _data_url(figure) for name, figure in found.figures.items()},
-            alarms=_alarms(found),
-            cautions=map(_before_code, found.cautions),
-            strategies=tables["strategies"].set_index("strategy") if found.value else None,
-            imbalance=None if balance is None else weighting.largest_differences(balance),
-            doubts=in_words(found.bounds) if found.bounds else [],
-            methods=methods,
-            references=references,
-            notes=notes,
-            settings=mask.facts() | _options(fit, mask),
-            starts=STARTS,
-            least=LEAST_PATIENTS,
-            low=weighting.LOW,
-            balanced=weighting.BALANCED,
-            most_constants=MOST_CONSTANTS,
-            most_contrasts=MOST_CONTRASTS,
-        )
+    template = templates().get_template("report/report.html")
+    return template.render(
+        analysis=analysis,
+        fit=fit,
+        tables=tables,
+        images={name: _data_url(figure) for name, figure in analysis.figures.items()},
+        alarms=_alarms(analysis),
+        cautions=map(_before_code, analysis.cautions),
+        strategies=tables["strategies"].set_index("strategy") if analysis.value else None,
+        imbalance=None if balance is None else cohort.largest_differences(balance),
+        doubts=in_words(analysis.bounds) if analysis.bounds else [],
+        methods=methods,
+        references=references,
+        notes=notes,
+        settings=mask.facts() | _options(fit, mask),
+        starts=STARTS,
+        least=LEAST_PATIENTS,
+        low=cohort.LOW,
+        balanced=cohort.BALANCED,
+        most_constants=MOST_LEVELS,
+        most_contrasts=MOST_CONTRASTS,
     )
 
 
-def _alarms(found: Analysis) -> list[str]:
+def _alarms(analysis: Analysis) -> list[str]:
     """What comes even before the cautions."""
-    alarms, count = [], found.fit.record.patients
-    if found.data.uncut is not None:
+    alarms, count = [], analysis.fit.record.patients
+    if analysis.data.uncut is not None:
         alarms.append(
             f"This report is about {'one person' if count == 1 else f'{count} people'}, who could "
             "be recognised from it. Guard it as you would the table. Its intervals treat "
             "stretches of time as independent, so they speak of no one else."
         )
-    if "strategies" in found.tables:
-        table = found.tables["strategies"]
+    if "strategies" in analysis.tables:
+        table = analysis.tables["strategies"]
         harmful = table[table["strategy"].isin([SHORT, FULL]) & (table["gain_upper"] < 0)]
         alarms += [
             f"Do not use this rule. The {name} is estimated to do clearly worse than logged "
@@ -101,12 +141,9 @@ def _before_code(caution: str) -> tuple[str, str]:
     return " ".join(sentences[:count]), " ".join(sentences[count:])
 
 
-def _check_table(found: Analysis) -> pd.DataFrame:
-    text = found.mask.text
-    rows = [
-        (x.title, x.passed, text(x.finding), text(x.advice), x.p_value)
-        for x in found.checks.values()
-    ]
+def _check_table(analysis: Analysis) -> pd.DataFrame:
+    text, checks = analysis.mask.text, analysis.checks.values()
+    rows = [(x.title, x.passed, text(x.finding), text(x.advice), x.p_value) for x in checks]
     return pd.DataFrame(rows, columns=["check", "passed", "finding", "advice", "p_value"])
 
 
@@ -134,6 +171,81 @@ def _shown(value: Any) -> str:
 
 def _data_url(figure: Figure) -> str:
     image = io.BytesIO()
-    with quiet_fonts():
+    with warnings.catch_warnings():
+        # The captions repeat the names, in the reader's own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")
+
+
+def _methods(analysis: Analysis) -> tuple[str, list[str]]:
+    """The paragraph, and the references that it cites. Only a step that was run gets a sentence."""
+    sentences = [*_learning(analysis), *_judging(analysis)]
+    sentences += [text for name, text in _OF_TABLES.items() if name in analysis.tables]
+    text = " ".join([*sentences, f"The analysis used offline-ggq {__version__}."])
+    return text, [f"{name}. {place}." for name, place in _REFERENCES.items() if name in text]
+
+
+def _learning(analysis: Analysis) -> list[str]:
+    fit, data = analysis.fit, analysis.data
+    record, schema = fit.record, fit.schema
+    used, people = next(iter(record.accounting.values())), (data.uncut or data).totals.patients
+    formula = record.settings.get("features") if record.kind == "formula" else None
+    aim = "the expected reward of a single visit"
+    if fit.gamma:
+        aim = f"the expected sum of rewards, with a discount of {fit.gamma:g} for each step"
+    sentences = [
+        f"We analysed {used:,} visits of {record.patients:,} "
+        f"patient{'s' * (record.patients != 1)}. The state held {', '.join(schema.state_names)}.",
+        f"The rule was learned to maximise {aim}, by {_HOW[record.kind]}"
+        + (f" ({formula})." if formula else "."),
+    ]
+    if record.kind == "smooth" and "simulated Q" in fit.q_function.basis.names:
+        sentences.append(
+            "They correct the Q function of a simulator, learned from the same visits."
+        )
+    if record.settings.get("cautious"):
+        sentences.append("An action that few similar patients took needed a clear lead.")
+    if data.weigher is not None and data.totals.deaths and data.totals.incomplete:
+        sentences.append(
+            "Inverse probability of censoring weights made up for incomplete rows (Robins and "
+            "Finkelstein, 2000)."
+        )
+    if dropout_of(data) is not None:
+        sentences.append("Dropout went with the reward, and further weights made up for that.")
+    if data.visits.sampling is not None:
+        sentences.append("Estimates use the table's own weights.")
+    if people < record.patients:
+        sentences.append(f"All that follows used a random {people:,} of the patients.")
+    return sentences
+
+
+def _judging(analysis: Analysis) -> list[str]:
+    if analysis.value is None:
+        return []
+    data, limits, sentences = analysis.data, analysis.request.limits, []
+    unit = "patient" if data.visits.cluster is None else "cluster"
+    unit = unit if data.uncut is None else "stretch of time"
+    if "rule" in analysis.tables:
+        names = [data.state_names[j] for j in limits.columns or ()]
+        sentences.append(
+            f"The short rule is a policy tree (Zhou, Athey and Wager, 2023) with at most "
+            f"{limits.groups} group{'s' * (limits.groups > 1)}"
+            + f", limited to {', '.join(names)}" * bool(names)
+            + ", chosen to lose the least of the fitted Q"
+            + (" after a cost for each action." if limits.costs else ".")
+        )
+    propensities = "came from a multinomial logit with terms chosen from the data"
+    if data.records_chances:
+        propensities = "were those that the table records"
+    elif not lightgbm_problem():
+        propensities += ", and boosted trees where held-out patients favoured them"
+    return [
+        *sentences,
+        f"Values were averaged over {STARTS[analysis.value.start]}, and estimated with a doubly "
+        f"robust score (Kallus and Uehara, 2022) and {analysis.request.folds}-fold cross-fitting "
+        "(Chernozhukov and others, 2018). Each learned rule was learned again without the fold "
+        "that scored it.",
+        f"Propensities {propensities}.",
+        f"Intervals are 95% t intervals, with each {unit} as an independent unit.",
+    ]

@@ -1,9 +1,9 @@
-"""The benchmark's methods, the settings that are searched for each, and one run of one."""
+"""The benchmark's problems and methods, the settings that are searched, and one run of one."""
 
 import inspect
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -12,19 +12,84 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from offline_ggq.base.errors import FitWarning
+import diabetes_env
+from offline_ggq.base.errors import FitWarning, InputError
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.estimators.simulator import Simulator
-from offline_ggq.studies import paper
-from offline_ggq.studies.baselines import averaged as cloning
-from offline_ggq.studies.baselines.averaged import averaged_fitted_q
-from offline_ggq.studies.scenarios import OPTIMUM, SCENARIOS, Diabetes
-from offline_ggq.studies.scores import REFERENCE_RULES
+from offline_ggq.simulation.collect import collect
+from offline_ggq.simulation.rollouts import rollout_value
+from offline_ggq.studies import paper, sepsis
+from offline_ggq.studies.baselines.averaged import averaged_fitted_q, behaviour_cloning
+from offline_ggq.studies.problem import chances_in
+from offline_ggq.studies.scores import REFERENCE_RULES, optimum, reference_rules
 
+OPTIMUM = "exact optimum"
+_EPISODES = 2_000
 DEFAULT = "GGQ"
-_PAPER = tuple(paper.SCENARIOS)
+
+
+@dataclass(frozen=True)
+class Diabetes:
+    """Scenarios of one `family` share a search for the baselines' settings."""
+
+    env_id: str
+    family: str
+    discounts: tuple[float, ...] = (0.6, 0.9)
+
+    @property
+    def references(self) -> list[str]:
+        return [*reference_rules(gymnasium.make(self.env_id)), OPTIMUM]
+
+    def cohort(self, patients: int, seed: int) -> Transitions:
+        env = gymnasium.make(self.env_id)
+        if self.env_id in paper.SCENARIOS.values():
+            return paper.logged_cohort(env, patients, seed)
+        return collect(env, diabetes_env.usual_care, patients=patients, seed=seed)
+
+    def scores(
+        self, policy: Any, data: Transitions | None, gamma: float, seed: int | None
+    ) -> dict[str, float]:
+        """`policy` may be the name of a reference rule. With a `seed`, it is also simulated."""
+        env = gymnasium.make(self.env_id)
+        if policy == OPTIMUM:
+            env, policy = optimum(env, gamma)
+        elif isinstance(policy, str):
+            policy = reference_rules(env)[policy]
+        value, regret = diabetes_env.solve(env, gamma).value_and_regret(policy)
+        scores = {"regret": regret, "exact_value": value}
+        if seed is not None:
+            simulated = rollout_value(env, policy, gamma, episodes=_EPISODES, seed=seed)
+            scores |= {"monte_carlo_value": simulated.estimate, "monte_carlo_se": simulated.se}
+        return scores
+
+
+class Sepsis:
+    """Care is random, and regret is the value lost from admission. Nothing is simulated."""
+
+    family, discounts, references = "sepsis", (sepsis.Sepsis.gamma,), ("usual care", OPTIMUM)
+
+    def cohort(self, patients: int, seed: int) -> Transitions:
+        return sepsis.Sepsis(patients).cohort(seed)
+
+    def scores(
+        self, policy: Any, data: Transitions | None, gamma: float, seed: int | None
+    ) -> dict[str, float]:
+        problem = sepsis.Sepsis(gamma=gamma)
+        best = value = float(problem.start() @ problem.optimal_q().max(axis=1))
+        if not isinstance(policy, str):
+            value = problem.value(chances_in(problem, policy, data))
+        elif policy != OPTIMUM:
+            value = problem.value(problem.practice())
+        return {"regret": best - value, "exact_value": value}
+
+
+SCENARIOS: dict[str, Diabetes | Sepsis] = {
+    **{name: Diabetes(env_id, "paper") for name, env_id in paper.SCENARIOS.items()},
+    "choice": Diabetes("DiabetesChoice-v0", "choice"),
+    "sepsis": Sepsis(),
+}
 _ENVIRONMENTS = {name: x.env_id for name, x in SCENARIOS.items() if isinstance(x, Diabetes)}
 
 
@@ -49,39 +114,35 @@ class Method:
     neural: bool = False
     budget: int = 0
     fixed: bool = False
-    scenarios: tuple[str, ...] = tuple(SCENARIOS)
+    scenarios: Collection[str] = tuple(SCENARIOS)
 
 
 def _grid(**options: tuple[Any, ...]) -> tuple[dict[str, Any], ...]:
     return tuple(dict(zip(options, values, strict=True)) for values in product(*options.values()))
 
 
-def _offline_dqn(*arguments: Any, **settings: Any) -> Any:
+def _neural(function: str, *arguments: Any, **settings: Any) -> Any:
+    """Calls one of the neural baselines, so that torch is loaded only by a run that needs it."""
     from offline_ggq.studies.baselines import neural
 
-    return neural.offline_dqn(*arguments, **settings)
+    return getattr(neural, function)(*arguments, **settings)
+
+
+def _offline(**options: tuple[Any, ...]) -> Method:
+    return Method(partial(_neural, "offline_dqn"), _grid(**_NETWORK, **options), neural=True)
 
 
 def _online(name: str, budget: int) -> Method:
-    def learn(*arguments: Any, **settings: Any) -> Any:
-        from offline_ggq.studies.baselines import neural
-
-        return neural.online(name, *arguments, **settings)
-
     # The best of a search in the paper's two scenarios, which the manual lists.
-    own = {"reuse": 8, "scale_rewards": True} if name == "DQN" else {"reuse": 10}
-    settings = {"rate": 3e-3} | own
-    return Method(learn, (settings,), neural=True, budget=budget, scenarios=tuple(_ENVIRONMENTS))
+    reuse = {"reuse": 8, "scale_rewards": True} if name == "DQN" else {"reuse": 10}
+    learn, settings = partial(_neural, "online", name), {"rate": 3e-3} | reuse
+    return Method(learn, (settings,), neural=True, budget=budget, scenarios=_ENVIRONMENTS)
 
 
-def _in_simulator(data: Transitions, gamma: float, seed: int, **settings: Any) -> Any:
+def _in_simulator(data: Transitions, gamma: float, seed: int, budget: int, **settings: Any) -> Any:
     """MaskablePPO, with `budget` simulated interactions for each logged transition."""
-    from offline_ggq.studies.baselines import neural
-
-    make, interactions = Simulator().fit(data).env, settings.pop("budget") * len(data)
-    return neural.online(
-        "MaskablePPO", make, data, gamma, seed, interactions=interactions, **settings
-    )[0]
+    make, settings["interactions"] = Simulator().fit(data).env, budget * len(data)
+    return _neural("online", "MaskablePPO", make, data, gamma, seed, **settings)[0]
 
 
 def _reference(name: str) -> Method:
@@ -89,40 +150,44 @@ def _reference(name: str) -> Method:
     return Method(lambda: name, fixed=True, scenarios=where)
 
 
-def given(agent: Any) -> Method:
+def given(name: str, agent: Any) -> Method:
     """A user's policy, or a function from transitions (and perhaps gamma and seed) to one."""
+    if name in METHODS or name in REFERENCES:
+        raise InputError(f"{name!r} is the name of a built-in method; choose another")
     if hasattr(agent, "predict") or hasattr(agent, "probabilities"):
         return Method(lambda: agent, fixed=True)
+    if not callable(agent):
+        raise InputError(f"{name!r} must have predict, or be a function of the transitions")
 
     def learn(data: Transitions, gamma: float, seed: int) -> Any:
         accepted, offered = inspect.signature(agent).parameters, {"gamma": gamma, "seed": seed}
-        return agent(data, **{name: x for name, x in offered.items() if name in accepted})
+        return agent(data, **{key: x for key, x in offered.items() if key in accepted})
 
     return Method(learn)
 
 
-_TREES = {"max_iter": (40,), "learning_rate": (0.2,), "max_leaf_nodes": (31, 5)}
 _NETWORK = {"steps": (3000,), "scale_rewards": (True,)}
 METHODS = {
     DEFAULT: Method(lambda data, gamma, _: GGQ(gamma).fit(data)),
     "GGQ, paper's features": Method(
         lambda data, gamma, _: GGQ(gamma, features=paper.PaperFeatures()).fit(data),
-        scenarios=_PAPER,
+        scenarios=paper.SCENARIOS,
     ),
     "value iteration": Method(
-        lambda data, gamma, _: paper.classical_value_iteration(data, gamma), scenarios=_PAPER
+        lambda data, gamma, _: paper.classical_value_iteration(data, gamma),
+        scenarios=paper.SCENARIOS,
     ),
-    "behaviour cloning": Method(cloning.behaviour_cloning, _grid(**_TREES)),
+    "behaviour cloning": Method(
+        behaviour_cloning, _grid(max_iter=(40,), learning_rate=(0.2,), max_leaf_nodes=(31, 5))
+    ),
     "fitted Q iteration": Method(averaged_fitted_q, _grid(max_leaf_nodes=(16, 6, 3))),
-    "offline DQN": Method(_offline_dqn, _grid(**_NETWORK, rate=(3e-3, 5e-4)), neural=True),
-    "CQL": Method(
-        _offline_dqn, _grid(**_NETWORK, rate=(2e-3,), conservatism=(0.001, 0.01, 0.1)), neural=True
-    ),
+    "offline DQN": _offline(rate=(3e-3, 5e-4)),
+    "CQL": _offline(rate=(2e-3,), conservatism=(0.001, 0.01, 0.1)),
     "MaskablePPO in a learned simulator": Method(
         _in_simulator,
         _grid(budget=(2,), rate=(3e-3,), reuse=(10,)),
         neural=True,
-        scenarios=tuple(_ENVIRONMENTS),
+        scenarios=_ENVIRONMENTS,
     ),
     **{
         f"online {name}, {budget}×": _online(name, budget)
@@ -137,9 +202,8 @@ def run(
 ) -> dict[str, Any]:
     """Learn a policy and score it. `seconds` is the processor time of the learning alone."""
     scenario, gamma = SCENARIOS[setting.scenario], setting.gamma
-    cohort_seed, seed, rollout_seed = (
-        np.random.SeedSequence(setting.seeds).generate_state(3).tolist()
-    )
+    seeds = np.random.SeedSequence(setting.seeds).generate_state(3)
+    cohort_seed, seed, rollout_seed = seeds.tolist()
     data = None if setting.n is None else scenario.cohort(setting.n, cohort_seed)
     interactions, started = 0 if data is None else len(data), time.thread_time()
     with warnings.catch_warnings(action="ignore", category=FitWarning):
