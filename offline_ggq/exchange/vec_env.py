@@ -9,12 +9,10 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from offline_ggq.simulation.action_spaces import ActionSpace
-from offline_ggq.simulation.action_wrappers import ActionWrappers
 from offline_ggq.simulation.learned_env import checked_seeds
-from offline_ggq.simulation.masks import MaskReader
 from offline_ggq.simulation.restarts import Stepper
 from offline_ggq.simulation.spaces import one_of
-from offline_ggq.simulation.wrapping import all_layers
+from offline_ggq.simulation.wrapping import MaskReader, all_layers
 
 
 class Adapter(VecEnv):
@@ -80,6 +78,5 @@ def _mask_source(env: VectorEnv[Any, Any, Any]) -> Callable[[Any, dict[str, Any]
     if not ActionSpace.can_list(env.single_action_space):
         return lambda observations, info: info.get("action_mask")
     with all_layers(env) as layers:
-        action_wrappers = ActionWrappers(layers)
-        reader = MaskReader(layers, action_wrappers)
-    return lambda *moment: action_wrappers.outer.shown_masks(reader.read(*moment)).astype(bool)
+        reader = MaskReader(layers)
+    return lambda *moment: reader.wrappers.outer.shown_masks(reader.read(*moment)).astype(bool)

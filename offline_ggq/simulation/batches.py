@@ -13,8 +13,6 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.simulation import wrapping
-from offline_ggq.simulation.action_wrappers import ActionWrappers
-from offline_ggq.simulation.masks import MaskReader
 from offline_ggq.simulation.restarts import Moment, Stepped, Stepper
 from offline_ggq.simulation.spaces import describe
 
@@ -54,12 +52,8 @@ class Batch:
         is_own = wrapping.space_of(core, "observation") == self.observation_space
         self.labels = getattr(core, "state_labels", {}) if is_own else {}
         self.has_hidden_info = bool(getattr(core, "hidden_names", ()))
-        self._action_wrappers = ActionWrappers(layers)
-        self._masks = MaskReader(layers, self._action_wrappers)
-        self.actions, self.action_labels = (
-            self._action_wrappers.outer,
-            self._action_wrappers.outer.labels,
-        )
+        self._masks = wrapping.MaskReader(layers)
+        self.actions = self._masks.wrappers.outer
         is_vector = isinstance(self._env, VectorEnv)
         self._stepper = Stepper(self._env, self._masks.read) if is_vector else None
         self.size: int = self._env.num_envs if is_vector else 1
@@ -87,7 +81,7 @@ class Batch:
                 "in same-step mode, action_masks() cannot give the mask of an episode's last "
                 'state; put the mask in info["action_mask"], or use AutoresetMode.NEXT_STEP'
             )
-        taken = self._action_wrappers.taken(actions, reached.info, running)
+        taken = self._masks.wrappers.taken(actions, reached.info, running)
         rewards = np.array(rewards, dtype=np.float64).reshape(-1)
         outcome = Outcome(
             reached.observations, reached.masks, taken, rewards, terminated, truncated

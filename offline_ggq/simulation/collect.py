@@ -154,7 +154,7 @@ def collect(
     steps = ENDLESS if max_steps is None else checked_count("max_steps", max_steps)
     with open_batch(env, patients) as batch:
         actor = Actor(policy, batch)
-        log = Log(patients, len(batch.state_names), len(batch.action_labels))
+        log = Log(patients, len(batch.state_names), len(batch.actions.labels))
         for numbers, round_seed in counted(rounds(batch, patients, seed), "Logging"):
             taken = list(run(batch, actor, len(numbers), steps, round_seed))
             if len(taken) == steps and max_steps is None:
@@ -181,7 +181,7 @@ def _trajectories(batch: Batch, log: Columns, patients: int) -> Trajectories:
     _check(batch, log, acted)
     levels = coded_levels(log.values, dict(zip(batch.state_names, batch.categorical, strict=True)))
     if batch.labels:
-        levels, named = batch.labels, Schema(batch.state_names, batch.action_labels, batch.labels)
+        levels, named = batch.labels, Schema(batch.state_names, batch.actions.labels, batch.labels)
         log.values[:] = named.from_arrays(log.values, None).values
     visits = Visits(
         patient=log.patient,
@@ -195,7 +195,7 @@ def _trajectories(batch: Batch, log: Columns, patients: int) -> Trajectories:
     )
     schema = Schema(
         batch.state_names,
-        batch.action_labels,
+        batch.actions.labels,
         levels,
         action_columns=batch.actions.treatments,
         layout=layout_of(batch.observation_space),

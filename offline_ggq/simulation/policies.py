@@ -26,9 +26,9 @@ class Actor:
 
     def __init__(self, policy: Any, batch: Batch) -> None:
         if hasattr(policy, "aligned_to"):
-            policy = policy.aligned_to(batch.state_names, batch.action_labels)
+            policy = policy.aligned_to(batch.state_names, batch.actions.labels)
         elif hasattr(policy, "_in_environment"):
-            policy = policy._in_environment(batch.state_names, batch.action_labels, batch.labels)
+            policy = policy._in_environment(batch.state_names, batch.actions.labels, batch.labels)
         self._policy = policy
         self._batch = batch
         self._draws_its_own = policy is not None and not hasattr(policy, "probabilities")
