@@ -7,7 +7,7 @@ from gymnasium import make_vec
 from gymnasium.vector import VectorEnv
 
 from offline_ggq.base.errors import InputError, needed
-from offline_ggq.simulation.restarts import ignores_reset_mask
+from offline_ggq.simulation.batches import ignores_reset_mask
 
 
 def to_sb3_env(env: VectorEnv[Any, Any, Any]) -> Any:

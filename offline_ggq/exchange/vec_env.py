@@ -9,8 +9,8 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from offline_ggq.simulation.action_spaces import ActionSpace
+from offline_ggq.simulation.batches import Stepper
 from offline_ggq.simulation.learned_env import checked_seeds
-from offline_ggq.simulation.restarts import Stepper
 from offline_ggq.simulation.spaces import one_of
 from offline_ggq.simulation.wrapping import MaskReader, all_layers
 

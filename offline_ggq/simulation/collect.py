@@ -54,24 +54,20 @@ class Log:
     def add(self, steps: list[Step], numbers: Ints) -> None:
         """Log one round. Whoever is alive at the end of follow-up gets a closing visit."""
         running = np.array([step.running for step in steps])
-        died = (running & np.array([step.outcome.terminated for step in steps])).any(axis=0)
+        died = (running & np.array([step.terminated for step in steps])).any(axis=0)
         lengths = running.sum(axis=0)
         counts = lengths + (running[0] & ~died)
         rows = self._used + counts.cumsum() - counts
         self._reserve(self._used + int(counts.sum()), int(numbers[-1]) + 1)
         for done, step in enumerate(steps, 1):
-            outcome, chances = step.outcome, step.chances
-            # Once the environment overrules the policy, its chances no longer describe the log.
-            if chances is None or ((outcome.taken != step.asked) & step.running).any():
-                chances = np.full(len(rows), np.nan)
             at = tuple(self._room), rows, int(numbers[0])
-            events = outcome.taken, outcome.rewards, outcome.terminated, chances
+            events = step.actions, step.rewards, step.terminated, step.probabilities
             _write(*at, step.running, step.time, step.states, step.masks, events)
             rows += step.running
             if (closing := (lengths == done) & ~died).any():
                 blank = np.full(len(rows), np.nan)
                 events = np.full(len(rows), -1), blank, np.zeros(len(rows), bool), blank
-                _write(*at, closing, step.time + 1, step.next_states, outcome.masks, events)
+                _write(*at, closing, step.time + 1, step.next_states, step.next_masks, events)
         self._used += int(counts.sum())
 
     def _reserve(self, rows: int, patients: int) -> None:

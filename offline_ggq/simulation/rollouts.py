@@ -13,6 +13,7 @@ from offline_ggq.base.errors import InputError, checked_count, checked_gamma
 from offline_ggq.simulation.batches import Batch, Environment, open_batch
 from offline_ggq.simulation.episodes import ENDLESS, rounds, run
 from offline_ggq.simulation.policies import Actor
+from offline_ggq.simulation.wrapping import without_time_limit
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of
 
@@ -95,7 +96,7 @@ def returns_by_start(
     """Each episode's discounted reward, with a column for each start."""
     gamma = checked_gamma(gamma)
     episodes = checked_count("episodes", episodes, least=2)
-    with open_batch(env, episodes) as batch, batch.without_time_limit():
+    with open_batch(env, episodes) as batch, without_time_limit(batch.layers):
         starts = None if states is None else _start_rows(states, batch)
         count = 1 if starts is None else len(starts)
         episodes = count * max(math.ceil(episodes / count), 2)
@@ -114,13 +115,12 @@ def _returns(
         steps = max(math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, gamma)), 1)
     actor, returns = Actor(policy, batch), []
     for numbers, seed in schedule:
-        rows = (
-            None if starts is None else starts[(numbers[0] + np.arange(batch.size)) % len(starts)]
-        )
+        places = numbers[0] + np.arange(batch.size)
+        rows = None if starts is None else starts[places % len(starts)]
         total = np.zeros(batch.size)
         for step in run(batch, actor, len(numbers), steps, seed, rows):
-            total += gamma**step.time * np.where(step.running, step.outcome.rewards, 0)
-            cut = step.running & step.outcome.truncated & ~step.outcome.terminated
+            total += gamma**step.time * np.where(step.running, step.rewards, 0)
+            cut = step.running & step.truncated & ~step.terminated
             if cut.any() and step.time < steps - 1:
                 raise InputError(
                     f"the environment truncated an episode after {step.time + 1} steps, and "

@@ -4,7 +4,7 @@ A rule needs this module but not Gymnasium, so only the functions that take a sp
 """
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from copy import copy
 from typing import TYPE_CHECKING, Any
 
@@ -44,19 +44,24 @@ def unflatten(rows: Floats, layout: Layout) -> Any:
             return {key: built(part["dict"][key]) for key in sorted(part["dict"])}
         if "tuple" in part:
             return tuple(map(built, part["tuple"]))
-        own = np.column_stack([next(columns) for _ in range(math.prod(part["shape"]))])
-        return own.reshape(len(rows), *part["shape"]).astype(part["dtype"])
+        block = np.column_stack([next(columns) for _ in range(math.prod(part["shape"]))])
+        return block.reshape(len(rows), *part["shape"]).astype(part["dtype"])
 
     return built(layout)
 
 
+def mapped(function: Callable[[Any], Any], observations: Any) -> Any:
+    """The same Dict or Tuple, with a function applied to each array in it."""
+    if isinstance(observations, Mapping):
+        return {key: mapped(function, part) for key, part in observations.items()}
+    if isinstance(observations, tuple):
+        return tuple(mapped(function, part) for part in observations)
+    return function(observations)
+
+
 def one_of(observations: Any, place: int) -> Any:
     """A copy of one observation in a batch."""
-    if isinstance(observations, Mapping):
-        return {key: one_of(part, place) for key, part in observations.items()}
-    if isinstance(observations, tuple):
-        return tuple(one_of(part, place) for part in observations)
-    return copy(observations[place])
+    return mapped(lambda part: copy(part[place]), observations)
 
 
 def flatten(observations: Any, count: int) -> Floats:

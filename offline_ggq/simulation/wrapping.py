@@ -56,9 +56,9 @@ def space_of(layer: Any, kind: str) -> Any:
 
 
 @contextmanager
-def without_time_limit(env: Any, inside: list[Any]) -> Iterator[None]:
-    """`inside` is what `all_layers` gave."""
-    core = env.unwrapped
+def without_time_limit(inside: list[Any]) -> Iterator[None]:
+    """Lifts every time limit for a while. `inside` is what `all_layers` gave."""
+    env, core = inside[0], inside[0].unwrapped
     members = core.envs if isinstance(core, SyncVectorEnv) else ()
     with ExitStack() as restore:
         for layer in (layer for each in (env, *members) for layer in layers(each)):
