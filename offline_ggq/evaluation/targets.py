@@ -16,7 +16,7 @@ from offline_ggq.policies.fits import as_policy
 from offline_ggq.policies.written import WrittenRule, preferring
 from offline_ggq.reading.states import recoded
 from offline_ggq.simulation.action_spaces import masks_by_treatment
-from offline_ggq.simulation.agents import Function, Predictor
+from offline_ggq.simulation.agents import Function, Predictor, agent_of, are_probabilities
 from offline_ggq.simulation.observations import (
     answers_in_labels,
     by_action,
@@ -35,9 +35,7 @@ def chances_of(policy: Any, schema: Schema, states: States, seed: Seed = 0) -> F
     chances, free = states.feasible.astype(np.float64), states.has_choice
     if free.any():
         answer = _asked(policy, schema, states[free], np.random.default_rng(seed))
-        if answer.shape != chances[free].shape or not (
-            answer.min() >= 0 and np.abs(answer.sum(axis=1) - 1).max() < 1e-5
-        ):
+        if not are_probabilities(answer, chances[free].shape):
             raise InputError("the policy must give each row an action, or chances that sum to 1")
         if (forbidden := (answer > 1e-9) & ~states.feasible[free]).any():
             label = schema.actions[np.argwhere(forbidden)[0, 1]]
@@ -121,7 +119,7 @@ def _agents_chances(
         return np.asarray(answer, np.float64)
     if schema.action_columns:
         masks = masks_by_treatment(feasible, [x.codes for x in schema.treatments])
-    agent = Predictor(policy) if hasattr(policy, "predict") else Function(policy)
+    agent = agent_of(policy)
     reply = agent.ask(observations, masks, rng=rng)
     if isinstance(agent, Predictor) and agent.memory is not None:
         raise InputError(

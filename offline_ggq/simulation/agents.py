@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.simulation.spaces import one_of
 
@@ -21,12 +22,12 @@ class Predictor:
         self._predict = agent.predict
         # The first parameter is the observation, even if it is called `state`.
         self._accepted = [*inspect.signature(agent.predict).parameters][1:]
-        self.memory: Any = None
-        self._is_starting = True
+        self.forget()
 
     def forget(self) -> None:
         """New episodes begin in every place."""
-        self.memory, self._is_starting = None, True
+        self.memory: Any = None
+        self._is_starting = True
 
     def ask(self, observations: Any, masks: Any, **extras: Any) -> Any:
         """The actions for a batch."""
@@ -51,8 +52,12 @@ class Function:
     def __init__(self, function: Callable[..., Any]) -> None:
         if not callable(function):
             raise InputError(f"policy must be a function or have predict; got {function!r}")
-        self._function = function
-        self._takes_rng, self.takes_mask = _arguments_of(function)
+        self._function, signature = function, inspect.signature(function)
+        self._takes_rng, self.takes_mask = "rng" in signature.parameters, False
+        try:
+            signature.bind(None, **({"rng": None} if self._takes_rng else {}))
+        except TypeError:
+            self.takes_mask = True
 
     def ask(self, observations: Any, masks: Any, rng: np.random.Generator) -> list[Any]:
         """The actions for a batch."""
@@ -62,12 +67,14 @@ class Function:
         return [self._function(*arguments, **keywords) for arguments in calls]
 
 
-def _arguments_of(function: Callable[..., Any]) -> tuple[bool, bool]:
-    """Whether it takes `rng`, and whether it needs more than the observation."""
-    signature = inspect.signature(function)
-    takes_rng = "rng" in signature.parameters
-    try:
-        signature.bind(None, **({"rng": None} if takes_rng else {}))
-    except TypeError:
-        return takes_rng, True
-    return takes_rng, False
+Agent = Predictor | Function
+
+
+def agent_of(policy: Any) -> Agent:
+    """The way to ask a policy that gives actions, and not their probabilities."""
+    return Predictor(policy) if hasattr(policy, "predict") else Function(policy)
+
+
+def are_probabilities(answer: Floats, shape: tuple[int, ...]) -> bool:
+    """Whether it has that shape, and each row is a distribution over the actions."""
+    return answer.shape == shape and answer.min() >= 0 and np.abs(sum(answer.T) - 1).max() < 1e-5

@@ -16,8 +16,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits
 from offline_ggq.simulation.batches import Batch, Environment, open_batch
-from offline_ggq.simulation.episodes import ENDLESS, Step, rounds, run
-from offline_ggq.simulation.policies import Actor
+from offline_ggq.simulation.episodes import ENDLESS, Actor, Step, rounds, run
 from offline_ggq.simulation.spaces import layout_of
 from offline_ggq.tables.columns import Label
 

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from offline_ggq.base.arrays import Floats, Seed
 from offline_ggq.base.errors import InputError, checked_count, checked_gamma
 from offline_ggq.simulation.batches import Batch, Environment, open_batch
-from offline_ggq.simulation.episodes import ENDLESS, rounds, run
-from offline_ggq.simulation.policies import Actor
+from offline_ggq.simulation.episodes import ENDLESS, Actor, rounds, run
 from offline_ggq.simulation.wrapping import without_time_limit
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of
