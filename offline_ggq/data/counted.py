@@ -1,8 +1,8 @@
 """What is known of some transitions without looking at their rows."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Protocol, Self
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema
@@ -25,7 +25,7 @@ class Source:
     warnings: tuple[str, ...] = ()
 
 
-class Counted(ABC):
+class Counted(Protocol):
     """The names and totals of transitions, whether those lie in memory or in files.
 
     Attributes:

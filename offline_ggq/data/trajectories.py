@@ -14,8 +14,8 @@ A `Cohort` is the part of that interface which patients who stay in files have t
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Protocol, Self
@@ -40,13 +40,11 @@ _MOST_KEYS_KEPT = 1_000_000
 # Work that makes many passes sees at most this many transitions, which keeps it to seconds.
 MOST_SAMPLED = 300_000
 
-
-class Weigher(Protocol):
-    """Gives each transition a weight, from its own row alone."""
-
-    def __call__(self, data: "Trajectories") -> Floats: ...
+# Gives each transition a weight, from its own row alone.
+Weigher = Callable[["Trajectories"], Floats]
 
 
+@dataclass(eq=False, repr=False)
 class Trajectories(Counted):
     """The visits of some patients, in memory. Arrays have a row for each transition, unless said.
 
@@ -59,29 +57,19 @@ class Trajectories(Counted):
         accrual: If rewards are paid in the course of a step, the discount at which they add up.
     """
 
-    def __init__(
-        self,
-        schema: Schema,
-        visits: Visits,
-        ids: NDArray[Any],
-        *,
-        needs_next: bool = True,
-        source: Source | None = None,
-        weigher: Weigher | None = None,
-        visits_all: bool = False,
-        uncut: "Trajectories | None" = None,
-        accrual: float | None = None,
-    ) -> None:
-        self.schema = schema
-        self.visits = visits
-        self.ids = ids
-        self.needs_next = needs_next
-        self.source = source or Source()
-        self.weigher = weigher
-        self.visits_all = visits_all
-        self.uncut = uncut
-        self.accrual = accrual
-        self.enrolled = len(ids)
+    schema: Schema
+    visits: Visits
+    ids: NDArray[Any]
+    _: KW_ONLY
+    needs_next: bool = True
+    source: Source = field(default_factory=Source)
+    weigher: Weigher | None = None
+    visits_all: bool = False
+    uncut: "Trajectories | None" = None
+    accrual: float | None = None
+
+    def __post_init__(self) -> None:
+        self.enrolled = len(self.ids)
 
     def __len__(self) -> int:
         return len(self.origins)
@@ -154,18 +142,7 @@ class Trajectories(Counted):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other arguments of the constructor."""
-        names = (
-            "schema",
-            "visits",
-            "ids",
-            "needs_next",
-            "source",
-            "weigher",
-            "visits_all",
-            "uncut",
-            "accrual",
-        )
-        return type(self)(**{name: getattr(self, name) for name in names} | changes)
+        return replace(self, **changes)
 
     def as_regression(self, outcomes: Floats) -> "Trajectories":
         """A regression problem: each decided visit with its outcome, unless that is NaN."""
@@ -201,7 +178,7 @@ class Trajectories(Counted):
         yield self._slice(slice(None))
 
     def _slice(self, rows: slice) -> "Trajectories":
-        return self.replace(visits=self.visits[rows], source=None)
+        return self.replace(visits=self.visits[rows], source=Source())
 
     def sample(self, most: int, workers: Workers | None = None) -> "Trajectories":
         """Whole patients, with at most about that many transitions."""
@@ -217,7 +194,7 @@ class Trajectories(Counted):
         """Only the enrolled patients who are marked."""
         visits = self.visits[chosen[self.visits.patient]]
         visits = replace(visits, patient=(np.cumsum(chosen) - 1)[visits.patient])
-        return self.replace(visits=visits, ids=self.ids[chosen], source=None)
+        return self.replace(visits=visits, ids=self.ids[chosen], source=Source())
 
     def folds(self, count: int, seed: Seed, *, by_cluster: bool = True) -> Ints:
         """The fold of each enrolled patient, or -1 for one with no decision."""
@@ -413,7 +390,7 @@ def joined(parts: Sequence[Trajectories]) -> Trajectories:
         clusters = 0 if numbers is None else int(numbers.max(initial=clusters)) + 1
     ids = np.concatenate([part.ids for part in parts])
     accrual = next((part.accrual for part in parts if part.accrual is not None), None)
-    return parts[0].replace(visits=stacked(visits), ids=ids, source=None, accrual=accrual)
+    return parts[0].replace(visits=stacked(visits), ids=ids, source=Source(), accrual=accrual)
 
 
 class Piece(Protocol):
@@ -425,22 +402,10 @@ class Piece(Protocol):
     def chunks(self) -> Iterator[Trajectories]: ...
 
 
-class Cohort(Protocol):
+class Cohort(Counted, Protocol):
     """Patients who can be summed over piece by piece. `Trajectories` explains each member."""
 
-    schema: Schema
-    source: Source
-    enrolled: int
     weigher: Weigher | None
-
-    @property
-    def totals(self) -> Totals: ...
-
-    def __len__(self) -> int: ...
-
-    def needing_next(self, needs_next: bool) -> Self: ...
-
-    def for_discount(self, gamma: float) -> Self: ...
 
     def weighed_by(self, weigher: Weigher) -> Self: ...
 

@@ -76,63 +76,61 @@ class Transitions(_Logged):
         (80, 20)
     """
 
-    def __init__(self, trajectories: Trajectories) -> None:
-        super().__init__(trajectories)
-        self._data = trajectories
+    _cohort: Trajectories
 
     @property
     def ids(self) -> NDArray[Any]:
         """The id of each enrolled patient."""
-        return self._data.ids.copy()
+        return self._cohort.ids.copy()
 
     @property
     def patients(self) -> Ints:
         """The position of each transition's patient among the `ids`."""
-        return self._data.patients
+        return self._cohort.patients
 
     @property
     def states(self) -> Floats:
         """The state before the action, with a column for each of the `state_names`."""
-        return self._data.states
+        return self._cohort.states
 
     @property
     def feasible(self) -> Bools:
         """Which actions could be taken, with a column for each of the `action_labels`."""
-        return self._data.feasible
+        return self._cohort.feasible
 
     @property
     def actions(self) -> Ints:
         """The position of the logged action among the `action_labels`."""
-        return self._data.actions
+        return self._cohort.actions
 
     @property
     def rewards(self) -> Floats:
         """The reward that followed the action."""
-        return self._data.rewards
+        return self._cohort.rewards
 
     @property
     def terminal(self) -> Bools:
         """True where the patient died or left for good, and never at the end of follow-up."""
-        return self._data.terminal
+        return self._cohort.terminal
 
     @property
     def next_states(self) -> Floats:
         """The state at the next visit. It is NaN after a terminal transition."""
         values = np.full((len(self), len(self.state_names)), np.nan)
-        values[self._data.continuing] = self._data.following.values
+        values[self._cohort.continuing] = self._cohort.following.values
         return values
 
     @property
     def next_feasible(self) -> Bools:
         """Which actions could be taken at the next visit. None can after a terminal transition."""
         feasible = np.zeros((len(self), len(self.action_labels)), bool)
-        feasible[self._data.continuing] = self._data.following.feasible
+        feasible[self._cohort.continuing] = self._cohort.following.feasible
         return feasible
 
     @property
     def probabilities(self) -> Floats | None:
         """The chance that each logged action had, or None if that is not known."""
-        return self._data.probabilities
+        return self._cohort.probabilities
 
     def subset(self, ids: Iterable[Any]) -> "Transitions":
         """Keep some patients, with all their visits.
@@ -151,14 +149,14 @@ class Transitions(_Logged):
             chosen = wanted.to_numpy(bool)
         else:
             # A file's ids are text, also where they look like numbers.
-            known = pd.Index(self._data.ids)
+            known = pd.Index(self._cohort.ids)
             wanted = wanted if pd.api.types.is_numeric_dtype(known) else wanted.astype(str)
             if len(strangers := wanted[~wanted.isin(known)]):
                 raise InputError(f"no patient has the id {listing(strangers.tolist())}")
             chosen = known.isin(wanted)
         if not chosen.any():
             raise InputError("a subset needs at least one patient")
-        return Transitions(self._data.of_patients(chosen))
+        return Transitions(self._cohort.of_patients(chosen))
 
     def split(self, share: float = 0.5, *, seed: Seed = 0) -> tuple["Transitions", "Transitions"]:
         """Divide the patients at random, so that a rule can be scored on others than taught it.
@@ -185,7 +183,7 @@ class Transitions(_Logged):
         Returns:
             A visit table that `read_visits` reads as the same transitions.
         """
-        data = self._data
+        data = self._cohort
         visits, schema = data.visits, data.schema
         table = schema.to_frame(visits.states)
         for column, cells in table.select_dtypes(float).items():
