@@ -25,12 +25,11 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, firsts_of, row_counts
 from offline_ggq.base.parallel import Workers
-from offline_ggq.data.accounting import USED, Accounting, accounting_of
 from offline_ggq.data.counted import Counted, Source
 from offline_ggq.data.folds import Keys, content_keys, deal
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Totals
-from offline_ggq.data.visits import Visits, stacked
+from offline_ggq.data.visits import USED, Visits, stacked
 
 # Pairs of a visit and a feasible action. Their features then take tens of megabytes for each
 # thread, and the work on a chunk still outweighs the cost of handing it out.
@@ -259,11 +258,10 @@ class Trajectories(Counted):
     def totals(self) -> Totals:
         rewards = self.visits.reward[self.origins]
         feasible = self.visits.states.feasible.take(self.origins, axis=0)
-        mean, counts = float(rewards.sum()) / max(len(rewards), 1), self.row_accounting.counts()
+        mean = float(rewards.sum()) / max(len(rewards), 1)
+        counts = self._accounting[1] | self.source.set_aside
         return Totals(
-            accounting={
-                k: n for k, n in (counts | self.source.set_aside).items() if n or k == USED
-            },
+            accounting={reason: n for reason, n in counts.items() if n or reason == USED},
             transitions=len(rewards),
             patients=self.patient_count,
             clusters=self.cluster_count,
@@ -285,7 +283,7 @@ class Trajectories(Counted):
     @cached_property
     def origins(self) -> Ints:
         """The visit at which each transition starts."""
-        return np.flatnonzero(self.row_accounting.codes == 0)
+        return self._accounting[0]
 
     @cached_property
     def weights(self) -> Floats:
@@ -375,8 +373,8 @@ class Trajectories(Counted):
         return self.places[self.continuing] + 1
 
     @cached_property
-    def row_accounting(self) -> Accounting:
-        return accounting_of(self.visits, self._no_state, needs_next=self.needs_next)
+    def _accounting(self) -> tuple[Ints, dict[str, int]]:
+        return self.visits.accounting(self._no_state, needs_next=self.needs_next)
 
 
 def joined(parts: Sequence[Trajectories]) -> Trajectories:

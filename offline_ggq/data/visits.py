@@ -1,4 +1,4 @@
-"""The rows of a log, as arrays."""
+"""The rows of a log, as arrays, and which of them become transitions."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from offline_ggq.data.totals import Range
 
 # A column of this name says what share of each row's step was observed.
 OBSERVED = "step_observed"
+USED, FINISHED = "transition", "end of follow-up"
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +100,29 @@ class Visits:
         if self.timing is None or self.elapsed is None:
             return self.reward[rows]
         timing = self.timing[rows]
-        sums, later = (
-            self.reward[rows] - timing.rate * self.elapsed[rows],
-            timing.delayed * (timing.delays > 0),
-        )
-        return np.array(
-            [sums - later.clip(min=0).sum(axis=1), sums - later.clip(max=0).sum(axis=1)]
-        )
+        sums = self.reward[rows] - timing.rate * self.elapsed[rows]
+        later = timing.delayed * (timing.delays > 0)
+        return np.asarray(sums - [later.clip(min=0).sum(axis=1), later.clip(max=0).sum(axis=1)])
+
+    def accounting(self, no_state: Bools, *, needs_next: bool) -> tuple[Ints, dict[str, int]]:
+        """The entries that start a transition, and a count of all by the first reason that fits."""
+        needs = ~self.terminal & needs_next
+        reasons = {
+            FINISHED: needs & (np.diff(self.patient, append=-1) != 0),
+            "gap before the next visit": needs & ~self.followed,
+            "missing state": no_state,
+            "infeasible action": self.forbidden,
+            "missing action": self.action < 0,
+            "missing reward": np.isnan(self.reward),
+            "missing next state": needs & np.roll(no_state, -1),
+            "weight 0": None if self.sampling is None else self.sampling == 0,
+        }
+        used, counts = np.ones(len(needs), bool), dict.fromkeys(reasons, 0)
+        for reason, applies in reasons.items():
+            if applies is not None:
+                counts[reason] = int(np.count_nonzero(used & applies))
+                used &= ~applies
+        return np.flatnonzero(used), {USED: int(np.count_nonzero(used)), **counts}
 
     def __getitem__(self, rows: Bools | Ints | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
@@ -137,8 +154,8 @@ def _alike(items: list[Visits]) -> list[Visits]:
 
 
 def no_visits(schema: Schema) -> Visits:
+    """A log without rows."""
     numbers, whole, flags = np.empty(0), np.empty(0, np.intp), np.empty(0, bool)
-    states = States(
-        np.empty((0, len(schema.state_names))), np.empty((0, len(schema.actions)), bool)
-    )
+    values = np.empty((0, len(schema.state_names)))
+    states = States(values, np.empty((0, len(schema.actions)), bool))
     return Visits(whole, whole, states, whole, numbers, flags, flags, None)

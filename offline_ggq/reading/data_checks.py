@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import binned
 from offline_ggq.base.errors import listing
-from offline_ggq.data.accounting import FINISHED, USED
 from offline_ggq.data.schema import Treatment
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.visits import FINISHED, USED
 from offline_ggq.reading.endings import AFTER
 from offline_ggq.reading.selection import EXCLUDED, REPEATED
 from offline_ggq.reading.stages import IDLE
