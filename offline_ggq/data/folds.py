@@ -4,23 +4,23 @@ The deal follows what is in the rows, so that their order, the spelling of ids a
 units of columns cannot change it.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Floats, Ints, Seed, firsts_of, ranked
+from offline_ggq.data.visits import Visits
 
 Keys = NDArray[np.uint64]
 # 2⁶⁴ over the golden ratio, the usual multiplier for spreading integers over 64 bits.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def content_keys(rewards: Floats, actions: Ints, columns: Iterable[tuple[Floats, bool]]) -> Keys:
-    """A hash of each transition. Each state column comes with whether it holds labels."""
-    keys: Keys = _scrambled(_ranks(rewards)) * _MIXER + _scrambled(_frequencies(actions))
-    for values, labelled in columns:
-        keys += _scrambled(_frequencies(values) if labelled else _ranks(values))
+def content_keys(visits: Visits, rows: Ints, rewards: Floats, labelled: list[bool]) -> Keys:
+    """A hash of the transition at each of the rows. `labelled` is for each state column."""
+    keys: Keys = _scrambled(ranked(rewards)[1]) * _MIXER
+    keys += _scrambled(_frequencies(visits.action[rows]))
+    for column, has_labels in zip(visits.states.values.T, labelled, strict=True):
+        keys += _scrambled(_frequencies(column[rows]) if has_labels else ranked(column[rows])[1])
     return keys
 
 
@@ -35,10 +35,6 @@ def deal(patients: Ints, keys: Keys, enrolled: int, count: int, seed: Seed) -> I
     dealt = np.random.default_rng(seed).permutation(len(starts)) % count
     folds[patients[starts][np.argsort(path_keys, kind="stable")]] = dealt
     return folds
-
-
-def _ranks(values: Floats) -> Ints:
-    return ranked(values)[1]
 
 
 def _frequencies(values: Floats | Ints) -> Ints:

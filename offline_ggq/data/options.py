@@ -139,14 +139,8 @@ class Reading:
     @property
     def measured(self) -> list[str]:
         """The columns, other than id and time, whose cells are read; and the `computed` texts."""
-        optional = [self.available, self.probability, self.stop, self.weight]
-        return [
-            *self.action_columns,
-            *self.state,
-            *self.lags,
-            *filter(None, optional),
-            *self.computed,
-        ]
+        optional = filter(None, [self.available, self.probability, self.stop, self.weight])
+        return [*self.action_columns, *self.state, *self.lags, *optional, *self.computed]
 
     @property
     def computed(self) -> list[str]:

@@ -163,12 +163,9 @@ class Schema:
     @property
     def action_names(self) -> list[str]:
         """Each action as it is shown: its label, or with several treatments `action_text`."""
-        positions = range(len(self.actions))
-        return (
-            [*map(self.action_text, positions)]
-            if self.action_columns
-            else [*map(str, self.actions)]
-        )
+        if not self.action_columns:
+            return [*map(str, self.actions)]
+        return [*map(self.action_text, range(len(self.actions)))]
 
     def action_text(self, position: int) -> str:
         """The action in words that name its columns."""
@@ -207,7 +204,11 @@ class Schema:
         return "{" + ", ".join(str(self.actions[a]) for a in np.flatnonzero(feasible)) + "}"
 
     def encoded(self, frame: pd.DataFrame, *, blanks_allowed: bool = False) -> States:
-        """The states of a table that has them all. A blank, if that is allowed, gives a NaN."""
+        """The states of a table that has them all.
+
+        If blanks are allowed, each gives a NaN. So does a feasible set that is blank or empty, in
+        every column of its row.
+        """
         values = np.empty((len(frame), len(self.state_names)))
         for j, name in enumerate(self.state_names):
             column = column_of(frame, name)
@@ -215,8 +216,21 @@ class Schema:
             values[:, j] = columns.numbers(column) if levels is None else _codes(column, levels)
             if not blanks_allowed:
                 columns.refuse(column, np.isnan(values[:, j]), "cannot be used as a state")
-        feasible, unknown_set = self.feasible_sets(frame, blanks_allowed=blanks_allowed)
-        values[unknown_set] = np.nan
+        feasible = np.ones((len(frame), len(self.actions)), bool)
+        governed = self.feasibility_columns(frame)
+        for name, actions in governed.items():
+            column = column_of(frame, name)
+            allowed = columns.flags(column)
+            if not blanks_allowed:
+                columns.refuse(column, np.isnan(allowed), "does not say what is feasible")
+            values[np.isnan(allowed)] = np.nan
+            feasible[:, actions] &= (allowed != 0)[:, None]
+        stuck = row_counts(feasible) == 0
+        if not blanks_allowed and stuck.any():
+            raise InputError(
+                f"row {frame.index[int(stuck.argmax())]} allows no action: see {listing(governed)}"
+            )
+        values[stuck] = np.nan
         return self._within_stages(values, feasible)
 
     def _within_stages(self, values: Floats, feasible: Bools) -> States:
@@ -282,25 +296,6 @@ class Schema:
     @property
     def numeric_levels(self) -> dict[str, tuple[Label, ...]]:
         return {k: x for k, x in self.levels.items() if not any(isinstance(y, str) for y in x)}
-
-    def feasible_sets(self, frame: pd.DataFrame, *, blanks_allowed: bool) -> tuple[Bools, Bools]:
-        """The feasible actions in each row, and the rows that have a blank there, or allow none."""
-        feasible = np.ones((len(frame), len(self.actions)), bool)
-        blank = np.zeros(len(frame), bool)
-        governed = self.feasibility_columns(frame)
-        for name, actions in governed.items():
-            column = column_of(frame, name)
-            allowed = columns.flags(column)
-            if not blanks_allowed:
-                columns.refuse(column, np.isnan(allowed), "does not say what is feasible")
-            blank |= np.isnan(allowed)
-            feasible[:, actions] &= (allowed != 0)[:, None]
-        stuck = row_counts(feasible) == 0
-        if not blanks_allowed and stuck.any():
-            raise InputError(
-                f"row {frame.index[int(stuck.argmax())]} allows no action: see {listing(governed)}"
-            )
-        return feasible, blank | stuck
 
     def feasibility_columns(self, frame: pd.DataFrame) -> dict[str, list[int]]:
         """The table's columns that restrict actions, and the positions of those actions."""

@@ -22,19 +22,14 @@ def in_stretches(data: Trajectories) -> Trajectories:
     """The same transitions. They are left as they are unless the patients are few and long."""
     visits, totals = data.visits, data.totals
     is_long = totals.transitions >= _FEWEST_IN_A_RECORD * _SHORTEST * totals.patients
-    if (
-        data.uncut is not None
-        or visits.cluster is not None
-        or totals.patients > MOST_PATIENTS
-        or not is_long
-    ):
+    is_few = totals.patients <= MOST_PATIENTS
+    if data.uncut is not None or visits.cluster is not None or not (is_few and is_long):
         return data
     decided, length = data.is_decision, np.clip(len(data) // _STRETCHES, _SHORTEST, _LONGEST)
     place = decided.cumsum() - decided
     place -= place[np.searchsorted(visits.patient, visits.patient)]
-    begins = (np.diff(visits.patient, prepend=-1) > 0) | (
-        decided & (place > 0) & (place % length == 0)
-    )
+    is_due = decided & (place > 0) & (place % length == 0)
+    begins = (np.diff(visits.patient, prepend=-1) > 0) | is_due
     # The first visit of a stretch also closes the one before, as its last next state.
     twice = begins & np.roll(visits.followed, 1)
     rows = np.repeat(np.arange(len(begins)), 1 + twice)
@@ -52,6 +47,7 @@ def in_stretches(data: Trajectories) -> Trajectories:
 
 
 def note_on(data: Trajectories) -> list[str]:
+    """A note, if the patients were cut into stretches."""
     if data.uncut is None:
         return []
     count = data.uncut.totals.patients

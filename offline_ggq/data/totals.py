@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 
@@ -77,27 +77,20 @@ class Totals:
     def __add__(self, other: "Totals") -> "Totals":
         accounting = Counter(self.accounting)
         accounting.update(other.accounting)
-        size, step = self.transitions + other.transitions, other.mean - self.mean
-        share = other.transitions / max(size, 1)
-        return Totals(
-            accounting=dict(accounting),
-            transitions=size,
-            patients=self.patients + other.patients,
-            clusters=self.clusters + other.clusters,
-            longest=max(self.longest, other.longest),
-            ended=self.ended + other.ended,
-            pairs=self.pairs + other.pairs,
-            choices=self.choices + other.choices,
-            deaths=self.deaths + other.deaths,
-            incomplete=self.incomplete + other.incomplete,
-            unfollowed=self.unfollowed + other.unfollowed,
-            taken=self.taken + other.taken,
-            offered=self.offered | other.offered,
-            mean=self.mean + share * step,
-            squares=self.squares + other.squares + step**2 * share * self.transitions,
-            steps=self.steps.joined(other.steps),
-            ends=self.ends.joined(other.ends),
-        )
+        step = other.mean - self.mean
+        share = other.transitions / max(self.transitions + other.transitions, 1)
+        joint: dict[str, Any] = {
+            "accounting": dict(accounting),
+            "longest": max(self.longest, other.longest),
+            "offered": self.offered | other.offered,
+            "mean": self.mean + share * step,
+            "squares": self.squares + other.squares + step**2 * share * self.transitions,
+            "steps": self.steps.joined(other.steps),
+            "ends": self.ends.joined(other.ends),
+        }
+        # Every other field is a count.
+        counts = {key: x + vars(other)[key] for key, x in vars(self).items() if key not in joint}
+        return Totals(**joint, **counts)
 
 
 def value_bounds(totals: Totals, gamma: float) -> Range:

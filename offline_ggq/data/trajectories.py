@@ -200,10 +200,9 @@ class Trajectories(Counted):
         clusters = self.visits.cluster
         if by_cluster and clusters is not None and self.cluster_count >= count:
             dealt = deal(self.clusters, self.keys(), int(clusters[-1]) + 1, count, seed)
+            dealt = np.where(dealt < 0, np.arange(len(dealt)) % count, dealt)
             folds = np.full(self.enrolled, -1)
-            folds[self.visits.patient] = np.where(dealt < 0, np.arange(len(dealt)) % count, dealt)[
-                clusters
-            ]
+            folds[self.visits.patient] = dealt[clusters]
             return folds
         folds = deal(*self._telling_keys(), self.enrolled, count, seed)
         # Leaving out those with no transition would leave out survivors only.
@@ -231,12 +230,7 @@ class Trajectories(Counted):
     def _keys(self, some: Ints | slice = slice(None)) -> Keys:
         rows, visits = self.origins[some], self.visits
         labelled = [name in self.schema.levels for name in self.state_names]
-        columns = (visits.states.values[rows, j] for j in range(len(labelled)))
-        return content_keys(
-            visits.earned(rows, self.accrual),
-            visits.action[rows],
-            zip(columns, labelled, strict=True),
-        )
+        return content_keys(visits, rows, visits.earned(rows, self.accrual), labelled)
 
     def discounts(self, gamma: float) -> Floats:
         """The discount of each continuing transition."""
@@ -381,9 +375,8 @@ def joined(parts: Sequence[Trajectories]) -> Trajectories:
     """Different patients under one schema, as one cohort."""
     visits, patients, clusters = [], 0, 0
     for part in parts:
-        own = part.visits
-        numbers = None if own.cluster is None else own.cluster + clusters
-        visits.append(replace(own, patient=own.patient + patients, cluster=numbers))
+        numbers = None if part.visits.cluster is None else part.visits.cluster + clusters
+        visits.append(replace(part.visits, patient=part.visits.patient + patients, cluster=numbers))
         patients += part.enrolled
         clusters = 0 if numbers is None else int(numbers.max(initial=clusters)) + 1
     ids = np.concatenate([part.ids for part in parts])

@@ -192,7 +192,9 @@ class Transitions(_Logged):
         terminal: Any = visits.terminal
         if visits.censored is not None and (unknown := visits.censored & data.is_decision).any():
             terminal = pd.arrays.BooleanArray(visits.terminal.copy(), unknown)
+        weights = visits.sampling
         if visits.weight is not None:
+            weights = visits.weight * visits.own_weights(np.arange(len(table)))
             doubt = "These transitions have weights, which a table read back needs as weight."
             warnings.warn(DataWarning(doubt), stacklevel=2)
         roles = {
@@ -202,9 +204,7 @@ class Transitions(_Logged):
             "reward": visits.reward,
             "terminal": terminal,
             "probability": visits.probability,
-            "weight": visits.sampling
-            if visits.weight is None
-            else visits.weight * visits.own_weights(np.arange(len(table))),
+            "weight": weights,
             "cluster": visits.cluster,
             OBSERVED: visits.watched if visits.elapsed is None else None,
         }
