@@ -94,7 +94,7 @@ def run_checks(
         discounts = [0.9] if fit.gamma == 1 else discounts
     others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})
     residuals = bellman_residuals(fit.q_function, data)
-    assumptions = assumption_checks(data, residuals, fit.gamma)
+    assumptions = assumption_checks(data, residuals, fit.gamma, ahead=fit.gamma > 0)
     return Diagnostics(
         {
             "overlap": positivity_check(data, advice),

@@ -23,8 +23,7 @@ from offline_ggq.data.stretches import note_on
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
-from offline_ggq.diagnostics.assumptions import cautions_for
-from offline_ggq.diagnostics.dropout import dropout_notes
+from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes
 from offline_ggq.diagnostics.estimability import estimability_warnings
 from offline_ggq.diagnostics.residuals import bellman_residuals, beyond_rounding
 from offline_ggq.diagnostics.rewards import reward_warnings

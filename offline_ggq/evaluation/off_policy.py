@@ -14,9 +14,8 @@ from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.totals import Range
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.diagnostics.assumptions import cautions_for
+from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes
 from offline_ggq.diagnostics.check import LEVEL, p_text
-from offline_ggq.diagnostics.dropout import dropout_notes
 from offline_ggq.diagnostics.residuals import beyond_rounding
 from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
 from offline_ggq.inference.cross_fit import CrossFit
