@@ -31,8 +31,7 @@ from offline_ggq.diagnostics.facts import (
     lags_in_use,
     visit_numbers,
 )
-from offline_ggq.diagnostics.residuals import Residuals
-from offline_ggq.diagnostics.score_tests import mean_by_bin
+from offline_ggq.diagnostics.residuals import Residuals, mean_by_bin
 from offline_ggq.diagnostics.search import Finding, Search, search
 from offline_ggq.diagnostics.steps import steps_check
 from offline_ggq.nuisance.censoring import dropout_of

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from offline_ggq.base.errors import listing
-
 SIGNIFICANT = 0.05
 # The level of each test behind a caution. There are seven, so 1% to 2% of sound cohorts get any.
 LEVEL = 0.002
@@ -42,12 +40,6 @@ class Check:
         mark = {True: "ok", False: "LOOK", None: "not run"}[self.passed]
         text = f"{self.title} [{mark}]: {self.finding} {self.advice}"
         return textwrap.fill(text, 100, subsequent_indent="    ")
-
-
-def bonferroni(p_values: pd.Series) -> tuple[float, str]:
-    """Bonferroni's p-value for them all, and the names that stay significant."""
-    adjusted = (p_values * len(p_values)).clip(upper=1).sort_values()
-    return float(adjusted.iloc[0]), listing(adjusted.index[adjusted < SIGNIFICANT])
 
 
 def p_text(value: float) -> str:

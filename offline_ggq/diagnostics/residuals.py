@@ -10,11 +10,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from offline_ggq.base.arrays import Floats, Ints, binned
+from offline_ggq.base.errors import listing
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.diagnostics.check import Check, bonferroni, not_run, p_text
-from offline_ggq.diagnostics.score_tests import mean_by_bin
+from offline_ggq.diagnostics.check import SIGNIFICANT, Check, not_run, p_text
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.clearing import Clearing, Present
@@ -81,37 +82,58 @@ class Residuals(Present):
 
 
 def specification_check(data: Trajectories, residuals: Floats) -> Check:
+    """Whether the residuals have mean 0 all along each state column."""
     tables, p_values = {}, {}
     for j, name in enumerate(data.state_names):
-        values = data.current.values[:, j]
-        bins = binned(values, labelled=name in data.schema.levels)
-        tables[name], p_values[name] = _profile(data, residuals, bins, j)
+        tables[name], p_values[name] = _profile(data, residuals, j)
     table = pd.concat(tables, names=["column", None]).droplevel(1)
     if table.empty:
         return not_run("Residuals by state", f"It needs {LEAST_PATIENTS} patients.")
-    p_value, suspects = bonferroni(pd.Series(p_values))
-    return Check(
-        "Residuals by state",
-        not suspects,
-        f"The Bellman residuals show {'a pattern in ' + suspects if suspects else 'no pattern'} "
-        f"({p_text(p_value)}).",
-        "Give those columns more flexible features." if suspects else "The features can stay.",
-        table,
-        p_value,
-    )
+    # With Bonferroni's allowance for the number of columns.
+    adjusted = (pd.Series(p_values) * len(p_values)).clip(upper=1).sort_values()
+    p_value, suspects = float(adjusted.iloc[0]), listing(adjusted.index[adjusted < SIGNIFICANT])
+    pattern = f"a pattern in {suspects}" if suspects else "no pattern"
+    finding = f"The Bellman residuals show {pattern} ({p_text(p_value)})."
+    advice = "Give those columns more flexible features." if suspects else "The features can stay."
+    return Check("Residuals by state", not suspects, finding, advice, table, p_value)
 
 
-def _profile(
-    data: Trajectories, residuals: Floats, bins: Ints, column: int
-) -> tuple[pd.DataFrame, float]:
+def _profile(data: Trajectories, residuals: Floats, column: int) -> tuple[pd.DataFrame, float]:
     """The mean residual in each bin of a state column."""
     weights, values = data.weights, data.current.values[:, column]
     known = ~np.isnan(residuals) & (weights > 0)
-    codes = np.unique(bins[known], return_inverse=True)[1]
+    labelled = data.state_names[column] in data.schema.levels
+    codes = np.unique(binned(values, labelled=labelled)[known], return_inverse=True)[1]
     table, p_value = mean_by_bin(residuals[known], weights[known], codes, data.patients[known])
     grouped = pd.Series(values[known]).groupby(codes)
     at: pd.Series = grouped.mean()
-    if data.state_names[column] in data.schema.levels:
+    if labelled:
         names = grouped.first().map(lambda x: data.schema.value_label(column, x))
         at = names.where(grouped.nunique() == 1, "others")
     return table.assign(at=at)[["at", "visits", "mean", "se"]], p_value
+
+
+def mean_by_bin(
+    residuals: Floats, weights: Floats, codes: Ints, patients: Ints
+) -> tuple[pd.DataFrame, float]:
+    """Each bin's mean residual with its standard error, and the p-value that all means are 0."""
+    owners = np.unique(patients, return_inverse=True)[1]
+    sums, counts = np.zeros((2, owners[-1] + 1, codes.max() + 1))
+    np.add.at(sums, (owners, codes), residuals * weights)
+    np.add.at(counts, (owners, codes), weights)
+    means = sums.sum(axis=0) / counts.sum(axis=0)
+    errors = np.linalg.norm(sums - counts * means, axis=0) / counts.sum(axis=0)
+    enough = np.count_nonzero(counts, axis=0) >= LEAST_PATIENTS
+    table = {"visits": np.bincount(codes), "mean": means, "se": errors}
+    return pd.DataFrame(table)[enough], _score_test(sums[:, enough])
+
+
+def _score_test(scores: Floats) -> float:
+    """The p-value that each column, with a row for each patient, has mean 0."""
+    sizes = np.linalg.norm(scores, axis=0)
+    if not (used := sizes > 0).any():
+        return 1.0
+    _, singular, axes = np.linalg.svd(scores[:, used] / sizes[used], full_matrices=False)
+    real = singular > 1e-6 * singular[0]
+    along = axes[real] @ (scores.sum(axis=0)[used] / sizes[used]) / singular[real]
+    return float(special.chdtrc(len(along), along @ along))
