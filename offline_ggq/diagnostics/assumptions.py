@@ -138,7 +138,12 @@ def _markov_check(data: Trajectories, search: Search, ahead: bool) -> Check:
         return not_run(_MARKOV_TITLE, "Too few patients have consecutive transitions.")
     p_value, table = min(len(HISTORY) * p_value, 1), search.table(*HISTORY)
     if not (findings := search.found(*HISTORY)):
-        finding = f"Earlier visits add nothing that matters ({p_text(p_value)}).{search.limit}"
+        finding = f"Earlier visits add nothing that matters ({p_text(p_value)})."
+        if search.untried:
+            finding += (
+                f" The present explained the strongest suspects, and {search.untried} weaker ones "
+                "were not tried."
+            )
         advice = "The state can stay, though a weak dependence could go unseen."
         return Check(_MARKOV_TITLE, True, finding, advice, table, p_value)
     names = listing(dict.fromkeys(x.fact.name for x in findings))

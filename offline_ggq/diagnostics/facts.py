@@ -79,17 +79,13 @@ def blocks_of(residuals: Residuals) -> Iterator[Block]:
     runs = _runs(data)[residuals.rows]
     rewards = standardised(data.visits.reward[:, None]).clip(-REACH, REACH)
     changing = _changing_columns(data)
-    measured, curved = (_only(x, changing) for x in (residuals.lines, residuals.squares))
-    of_state, of_squares = ([Fact("lag", name) for name in x.names] for x in (measured, curved))
     treatments = [Fact("lag", x.column, flag=x) for x in residuals.flags]
     series = [
-        _Series(of_state, measured.values, DEPTH, is_state=True),
+        _state_series(residuals.lines, changing, DEPTH),
         _Series(treatments, residuals.taken, DEPTH_OF_ACTIONS),
         _Series([Fact("lag", REWARD)], rewards, DEPTH),
     ]
-    yield from _lags(
-        residuals, [*series, _Series(of_squares, curved.values, 1, is_state=True)], runs
-    )
+    yield from _lags(residuals, [*series, _state_series(residuals.squares, changing, 1)], runs)
     yield _repeats(residuals, rewards[:, 0], runs)
     yield (means := _means(residuals, series))
     yield _leanings(residuals, means.values)
@@ -171,9 +167,10 @@ def _changing_columns(data: Trajectories) -> set[str]:
     return names if reading is None else names & {*reading.state}
 
 
-def _only(columns: Columns, names: set[str]) -> Columns:
+def _state_series(columns: Columns, names: set[str], depth: int) -> _Series:
     kept = [j for j, name in enumerate(columns.names) if name in names]
-    return Columns(columns.values[:, kept], [columns.names[j] for j in kept])
+    facts = [Fact("lag", columns.names[j]) for j in kept]
+    return _Series(facts, columns.values[:, kept], depth, is_state=True)
 
 
 def _runs(data: Trajectories) -> Ints:

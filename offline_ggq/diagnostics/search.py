@@ -61,24 +61,14 @@ class Search:
     findings: list[Finding]
     untried: int
 
-    @property
-    def limit(self) -> str:
-        """A sentence to add to a finding, if the search was cut short."""
-        return (
-            f" The present explained the strongest suspects, and {self.untried} weaker ones were "
-            "not tried."
-        ) * (self.untried > 0)
-
     def found(self, *kinds: Kind) -> list[Finding]:
         return [x for x in self.findings if x.fact.kind in kinds]
 
     def p_value(self, *kinds: Kind) -> float | None:
         """The least among those kinds. None if no such fact could be tested."""
         counts = Counter(x.kind for x in self.facts)
-        own = [k for k in self.leading if self.facts[k].kind in kinds]
-        return min(
-            (p_value_of(self.z_scores[k], counts[self.facts[k].kind]) for k in own), default=None
-        )
+        tested = [(self.facts[k].kind, self.z_scores[k]) for k in self.leading]
+        return min((p_value_of(z, counts[x]) for x, z in tested if x in kinds), default=None)
 
     def table(self, *kinds: Kind) -> pd.DataFrame:
         """For each column, the p-value of its most telling fact."""
@@ -91,6 +81,7 @@ class Search:
 
 
 def search(residuals: Residuals) -> Search:
+    """Tests every fact, and picks one by one those that predict the residual."""
     if residuals.units < LEAST_PATIENTS:
         return Search([], np.empty(0), [], [], 0)
     outcome, findings = residuals.cleared, list[Finding]()
@@ -170,16 +161,10 @@ def _joint_bias(facts: list[Fact], scores: Floats, places: list[int]) -> Bias | 
     return Bias(flag, bool(leanings[flag] > 0)) if is_clear else None
 
 
-class _Screened(NamedTuple):
-    """The most telling facts of each block are kept, by place: both `cleared`, and `raw`."""
-
-    facts: list[Fact]
-    z_scores: Floats
-    cleared: dict[int, Floats]
-    raw: dict[int, Floats]
-
-
-def _screened(residuals: Residuals, outcome: Floats) -> _Screened:
+def _screened(
+    residuals: Residuals, outcome: Floats
+) -> tuple[list[Fact], Floats, dict[int, Floats], dict[int, Floats]]:
+    """Every fact and its z score; and by place, each block's most telling ones, cleared and raw."""
     facts: list[Fact] = []
     every, kept, raw = [np.empty(0)], {}, {}
     for block in blocks_of(residuals):
@@ -198,7 +183,7 @@ def _screened(residuals: Residuals, outcome: Floats) -> _Screened:
             for best in np.argsort(-np.abs(scores))[:_KEPT]:
                 j, place = places[best], len(facts) + int(best)
                 kept[place], raw[place] = cleared[:, j] * factor, block.values[:, j].copy()
-            own = (block.facts[j] for j in places)
-            facts += [x._replace(modifies=x.modifies or modifies) for x in own]
+            tested = (block.facts[j] for j in places)
+            facts += [x._replace(modifies=x.modifies or modifies) for x in tested]
             every.append(scores)
-    return _Screened(facts, np.concatenate(every), kept, raw)
+    return facts, np.concatenate(every), kept, raw

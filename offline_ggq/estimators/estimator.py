@@ -24,9 +24,8 @@ from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
 from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes
-from offline_ggq.diagnostics.estimability import estimability_warnings
+from offline_ggq.diagnostics.fit_warnings import estimability_warnings, reward_warnings
 from offline_ggq.diagnostics.residuals import bellman_residuals, beyond_rounding
-from offline_ggq.diagnostics.rewards import reward_warnings
 from offline_ggq.estimators.results import result_of
 from offline_ggq.inference.covariance import Uncertainty
 from offline_ggq.model.fitted import FittedModel, Record, Training

@@ -1,12 +1,18 @@
-"""Signs that the reward or the discount asks another question than the user meant."""
+"""A fit's warnings.
+
+They say what the data leave undetermined, and whether the reward or the discount asks another
+question than the user meant.
+"""
 
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats, firsts_of
-from offline_ggq.base.errors import FitWarning
+from offline_ggq.base.arrays import Bools, Floats, count_patients, firsts_of
+from offline_ggq.base.errors import EstimabilityWarning, FitWarning, listing
 from offline_ggq.base.sparse_rows import accumulated
+from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.qlearning.learner import Solved
 
 # A difference counts if it is this many standard errors from 0.
@@ -20,7 +26,62 @@ _MUCH, _DENSER = 0.25, 2.0
 _FAR = 3.0
 
 
+def estimability_warnings(fit: Solved, totals: Totals) -> list[FitWarning]:
+    """What the data leave undetermined in a fit."""
+    model, texts = fit.model, []
+    names = [x for x, ok in zip(model.basis.names, model.span.estimable, strict=True) if not ok]
+    if names:
+        texts.append(
+            f"The data cannot determine {len(names):,} of {len(model.theta):,} parameters: "
+            f"{listing(names)}. See .not_estimable; fewer or coarser features would help."
+        )
+    texts += _rare_actions(fit, totals)
+    if fit.problem is not None and fit.problem.stranded:
+        texts.append(
+            f"{fit.problem.stranded:,} of {totals.transitions:,} transitions lead to a state where "
+            "no action's value can be estimated. It was valued as if it paid the mean reward, "
+            f"{fit.problem.unknown:.4g}."
+        )
+    if omitted := dict.fromkeys(omission.what for omission in fit.features.omissions):
+        texts.append(
+            f"The features have no room for {'; nor for '.join(omitted)}. The states concerned "
+            "are marked unsupported. Use tabular features, or fewer columns, categories or actions."
+        )
+    if trimmed := int(np.count_nonzero(fit.sample.weights == 0)):
+        texts.append(
+            f"{trimmed:,} transitions were left out, since almost no survivor in such a state has "
+            "both a reward and a next state, and the deaths alone would mislead."
+        )
+    warnings: list[FitWarning] = [*map(EstimabilityWarning, texts)]
+    if not totals.choices:
+        warnings.append(FitWarning("No visit had a choice of actions, so none can be compared."))
+    return warnings
+
+
+def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
+    data, labels = fit.sample, np.array([*map(str, fit.model.schema.actions)], dtype=object)
+    texts, idle = [], totals.offered & (totals.taken == 0)
+    if idle.any():
+        texts.append(f"No transition has the action {listing(labels[idle])}, so it is set aside.")
+    free = data.current.has_choice
+    who = "patients" if data.uncut is None else "stretches of time"
+    takers = count_patients(data.actions[free], data.patients[free], len(labels))
+    rare = (takers > 0) & (takers < LEAST_PATIENTS)
+    # In a tiny cohort every action has few patients, and the verdicts say so.
+    if rare.any() and takers.max() >= 3 * LEAST_PATIENTS:
+        scale, outcome = fit.model.noise_scale, "It may win by luck"
+        if scale is not None:
+            when = "where practice takes it most" if np.isinf(scale.noise) else "on strong evidence"
+            outcome = f"It is chosen only {when}"
+        texts.append(
+            f"Fewer than {LEAST_PATIENTS} {who} took the action {listing(labels[rare])}, so it "
+            f"is set aside from the comparisons. {outcome}."
+        )
+    return texts
+
+
 def reward_warnings(fit: Solved) -> list[FitWarning]:
+    """Signs that the reward or the discount asks another question than the user meant."""
     texts = [_ending_pays(fit), _rewards_left_out(fit.sample), _far_sighted(fit)]
     return [FitWarning(text) for text in texts if text]
 
@@ -29,14 +90,11 @@ def _ending_pays(fit: Solved) -> str:
     """Compares what an end pays with the logged rewards of those who went on."""
     data = fit.sample
     rewards, ends = data.rewards, data.terminal
-    # Where everyone ends at the same stage, no action can bring the end about or put it off.
-    if (
-        ends.any()
-        and not np.ptp(data.visits.time[data.visits.terminal])
-        and data.visits.terminal.sum() == data.enrolled
-    ):
-        return ""
     if ends.all() or not ends.any() or rewards[~ends].min() >= 0:
+        return ""
+    # Where everyone ends at the same stage, no action can bring the end about or put it off.
+    end_times = data.visits.time[data.visits.terminal]
+    if len(end_times) == data.enrolled and not np.ptp(end_times):
         return ""
     # An end that is paid a prize, such as a discharge, is meant to be sought.
     usual = max(rewards[~ends].mean(), 0)
@@ -55,12 +113,14 @@ def _ending_pays(fit: Solved) -> str:
         spread = np.linalg.norm(np.bincount(data.patients[going], excess + loss)) / len(excess)
         error = np.hypot(spread, _error(paid))
         if worth < 0 and loss > max(_STANDARD_ERRORS * error, -_WORTH_ENDING * worth):
+            # What living for ever on the worst reward would add up to.
+            worst = rewards[~ends].min() * data.totals.horizon(fit.model.gamma)
             return (
                 f"{whom}, ending is worth more than going on: a terminal row pays "
                 f"{paid.mean():.3g}, where the rewards logged for those who went on add up to "
                 f"{worth:.3g}. If an end is a death, the rule will favour what kills. Add a "
                 "constant to the reward so that every step alive pays more than 0, or give "
-                f"terminal rows a reward below {_worst_future(fit):.3g}."
+                f"terminal rows a reward below {worst:.3g}."
             )
     return ""
 
@@ -76,13 +136,6 @@ def _going_on(data: Trajectories, gamma: float, deaths: Bools, paid: float) -> F
     has_next = np.append(np.diff(data.origins) == 1, False)[going]
     moves = discounts[has_next], (going[has_next], going[has_next] + 1)
     return accumulated(sparse.csr_array(moves, shape=(size, size)), excess, backward=True)
-
-
-def _worst_future(fit: Solved) -> float:
-    """What living for ever on the worst reward would add up to."""
-    return float(
-        fit.sample.rewards[~fit.sample.terminal].min() * fit.sample.totals.horizon(fit.model.gamma)
-    )
 
 
 def _rewards_left_out(data: Trajectories) -> str:
