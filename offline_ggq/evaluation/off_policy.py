@@ -9,25 +9,73 @@ from typing import Any, Literal
 import pandas as pd
 
 from offline_ggq.base.arrays import Seed
-from offline_ggq.base.errors import AssumptionWarning, DataWarning, FitWarning, InputError, unknown
+from offline_ggq.base.errors import (
+    AssumptionWarning,
+    DataWarning,
+    FitWarning,
+    InputError,
+    checked_gamma,
+    unknown,
+)
 from offline_ggq.base.markup import fragment
-from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.base.parallel import Workers, one_blas_thread
+from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
-from offline_ggq.data.transitions import Transitions
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes
 from offline_ggq.diagnostics.check import LEVEL, p_text
 from offline_ggq.diagnostics.residuals import beyond_rounding
-from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
-from offline_ggq.inference.cross_fit import CrossFit
+from offline_ggq.evaluation import relearning
+from offline_ggq.evaluation.targets import chances_of
+from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
 from offline_ggq.inference.paths import FIXED_STARTS, PATHS, path_scores, reach_of
 from offline_ggq.inference.score import METHODS, Contributions
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.inference.working import Working, influence_of, working_of
+from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate
 from offline_ggq.nuisance.clearing import p_value_of
 from offline_ggq.nuisance.options import checked_nuisance
+from offline_ggq.policies.fits import as_policy
 from offline_ggq.qlearning.features import FeatureChoice
 from offline_ggq.tables.opening import Table
+
+
+class PolicyEvaluation(CrossFit):
+    """Cross-fits any policy or learner that a user may pass.
+
+    The arguments are those of `off_policy_value`. `options` go to `CrossFit`.
+    """
+
+    def __init__(
+        self,
+        data: Transitions,
+        policy: Any,
+        gamma: float,
+        *,
+        cross_fit: bool | None,
+        seed: Seed,
+        jobs: int = -1,
+        **options: Any,
+    ) -> None:
+        gamma, policy = checked_gamma(gamma), as_policy(policy)
+        self.plan = plan = relearning.plan(policy, usable(data, 0), cross_fit)
+
+        def judged(part: Trajectories, states: States) -> FoldPolicy:
+            if not plan.relearns:
+                return FoldPolicy(chances_of(policy, part.schema, states, seed))
+            rule = relearning.learn(policy, part, seed)
+            suits = isinstance(rule, FittedModel) and rule.gamma == gamma
+            features = rule.training.features if suits else None
+            chances = chances_of(rule, part.schema, states, seed)
+            return FoldPolicy(chances, rule, features, not relearning.unsettled([rule]))
+
+        # Nothing is known of what an outside learner shares among its calls.
+        workers, is_safe = Workers(jobs), isinstance(policy, FittedModel) or not plan.relearns
+        options["workers"] = workers if is_safe else None
+        super().__init__(plan.data, judged, gamma, relearns=plan.relearns, seed=seed, **options)
+        self.notes[:0] = plan.notes
 
 
 def value_cautions(
@@ -204,16 +252,12 @@ def off_policy_value(
         raise unknown("method", method, (*METHODS, PATHS))
     if method == PATHS and not (start is None or (isinstance(start, str) and start in STARTS)):
         raise InputError(FIXED_STARTS)
-    options: dict[str, Any] = {
-        "start": start,
-        "features": features,
-        "cross_fit": cross_fit,
-        "folds": folds,
-        "jobs": jobs,
-        "nuisance": checked_nuisance(propensity, regressor, min_propensity),
-    }
-    crossed = PolicyEvaluation(data, policy, gamma, **options, level=level, seed=seed)
-    for text in options["nuisance"].unused(crossed.log):
+    nuisance = checked_nuisance(propensity, regressor, min_propensity)
+    options: dict[str, Any] = {"start": start, "features": features, "folds": folds, "level": level}
+    crossed = PolicyEvaluation(
+        data, policy, gamma, cross_fit=cross_fit, seed=seed, jobs=jobs, nuisance=nuisance, **options
+    )
+    for text in nuisance.unused(crossed.log):
         warnings.warn(FitWarning(text), stacklevel=3)
     value = value_of(crossed, method)
     for caution in value.cautions.values():
@@ -222,6 +266,7 @@ def off_policy_value(
 
 
 def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyValue:
+    """The value, the gain and their cautions, from the folds' models."""
     scores = {name: crossed.scores([x.chances for x in crossed.folds], name) for name in METHODS}
     notes = [*crossed.notes, *dropout_notes(crossed.log)]
     reasons, rows = dict.fromkeys(METHODS, ""), {}
@@ -235,17 +280,14 @@ def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyVa
         cautions = value_cautions(crossed, scores[method])
         if crossed.gamma and crossed.starts.owners is not None and not reach_of(crossed).reason:
             cautions |= disagreement(crossed, scores[method], path_scores(crossed), method)
-    for name, own in scores.items():
-        rows[name, "policy"] = crossed.value(own, reasons[name] or None)
+    for name, by_fold in scores.items():
+        rows[name, "policy"] = crossed.value(by_fold, reasons[name] or None)
         rows[name, "practice"] = crossed.practice()
-        rows[name, "gain"] = crossed.gain(own, reasons[name] or None)
+        rows[name, "gain"] = crossed.gain(by_fold, reasons[name] or None)
     chosen = scores[method]
-    working = working_of(
-        crossed,
-        crossed.centred(crossed.values(chosen))[1],
-        crossed.scored([x.weights for x in chosen]),
-        crossed.scored([x.residuals for x in chosen]),
-    )
+    weights = crossed.scored([x.weights for x in chosen])
+    residuals = crossed.scored([x.residuals for x in chosen])
+    working = working_of(crossed, crossed.centred(crossed.values(chosen))[1], weights, residuals)
     plan = crossed.plan
     if plan.doubt and (plan.likely_same_table or rows[method, "gain"].lower > 0):
         warnings.warn(DataWarning(plan.doubt), stacklevel=4)

@@ -34,8 +34,7 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.evaluation.off_policy import value_cautions
-from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
+from offline_ggq.evaluation.off_policy import PolicyEvaluation, value_cautions
 from offline_ggq.inference.cross_fit import Fold
 from offline_ggq.inference.score import METHODS, Contributions, Equation, Scorer
 from offline_ggq.model.expressions import Pairs

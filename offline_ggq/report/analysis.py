@@ -11,8 +11,7 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.diagnose import Diagnostics, run_checks
-from offline_ggq.evaluation.off_policy import OffPolicyValue, value_of
-from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
+from offline_ggq.evaluation.off_policy import OffPolicyValue, PolicyEvaluation, value_of
 from offline_ggq.evaluation.sensitivity import Sensitivity, fragility, worst_cases
 from offline_ggq.inference.effects import Effects
 from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, Advice, advise

@@ -14,7 +14,7 @@ from scipy import special
 
 import offline_ggq as ggq
 from offline_ggq.base.arrays import Floats
-from offline_ggq.evaluation.policy_evaluation import PolicyEvaluation
+from offline_ggq.evaluation.off_policy import PolicyEvaluation
 from offline_ggq.inference.effects import Effects
 from offline_ggq.model.short_rule import Limits
 from offline_ggq.policies.short import shortened
