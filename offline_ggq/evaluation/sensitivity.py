@@ -15,7 +15,7 @@ an error in the quantile is on the safe side.
 
 import math
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import pairwise
@@ -76,12 +76,8 @@ class Confounded:
 
     def extreme(self, strength: float, sign: int) -> tuple[Equation, bool]:
         """For a `sign` of 1 the least Q, and for -1 the greatest. Also says whether it settled."""
-        scorer, fitted, weights, groups = (
-            self._scorer,
-            self._unconfounded,
-            self._weights,
-            self._groups,
-        )
+        scorer, fitted = self._scorer, self._unconfounded
+        weights, groups = self._weights, self._groups
         rewards, chances, level = scorer.logged.rewards, scorer.propensities, 1 / (1 + strength)
         low, high = (chances + (1 - chances) * x for x in (1 / strength, strength))
         equation, moves = scorer.logged, [np.inf]
@@ -104,11 +100,10 @@ class Confounded:
 
 
 def _groups(data: Trajectories, q: Floats, training: Ints) -> Ints:
-    cells = group([data.actions, *data.current.values.T, *np.packbits(data.feasible, axis=1).T])[1]
+    cells = group([data.actions, data.current.distinct()[1]])[1]
     is_full = np.bincount(cells[training], minlength=len(data))[cells] >= _VISITS_FOR_A_QUANTILE
-    count = np.clip(
-        len(training) // (len(data.action_labels) * 5 * _VISITS_FOR_A_QUANTILE), 1, _BANDS
-    )
+    per_action = len(training) // len(data.action_labels)
+    count = np.clip(per_action // (5 * _VISITS_FOR_A_QUANTILE), 1, _BANDS)
     return group([np.where(is_full, cells, -1), data.actions, binned(q, count) * ~is_full])[1]
 
 
@@ -165,9 +160,8 @@ class Sensitivity:
         table = self.table.to_string(float_format=lambda x: f"{x:.3g}", na_rep="-")
         sentences = [*in_words(self), *self.notes]
         sentences += [f"Caution: {x}" for x in self.cautions.values()]
-        return "\n".join(
-            ["Gain over logged practice", table, *(textwrap.fill(x, 100) for x in sentences)]
-        )
+        paragraphs = [textwrap.fill(x, 100) for x in sentences]
+        return "\n".join(["Gain over logged practice", table, *paragraphs])
 
 
 def in_words(result: Sensitivity) -> list[str]:
@@ -181,31 +175,23 @@ def in_words(result: Sensitivity) -> list[str]:
         ]
     if result.tipping_point == 1:
         return ["The gain is not clear even if nothing is hidden."]
-    strength = f"{result.tipping_point:.2f}"
-    sentences = [
-        f"A hidden factor that multiplies the odds of a treatment by {strength} could undo the "
-        "gain."
-        if math.isfinite(result.tipping_point)
-        else f"No hidden factor that multiplies the odds of a treatment by up to {_STRONGEST:g} "
-        "could undo the gain."
+    factor = "hidden factor that multiplies the odds of a treatment by"
+    sentences = [f"No {factor} up to {_STRONGEST:g} could undo the gain."]
+    if math.isfinite(result.tipping_point):
+        sentences = [f"A {factor} {result.tipping_point:.2f} could undo the gain."]
+    sentences += [
+        f"For scale, the strongest measured column, {name}, does so by up to {strength:.2f}."
+        for name, strength in result.measured.head(1).items()
     ]
-    if len(result.measured):
-        name, own = next(iter(result.measured.items()))
-        sentences.append(
-            f"For scale, the strongest measured column, {name}, does so by up to {own:.2f}."
-        )
     both, alone = result.dropout
     if math.isinf(alone):
         return [*sentences, "The future of patients who left early cannot undo the gain."]
-    equally = (
-        "If they fared equally badly under both, the gain would stand."
-        if math.isinf(both)
-        else f"If they fared equally badly under both, it would take {both:.3g}."
-    )
+    equally = "the gain would stand" if math.isinf(both) else f"it would take {both:.3g}"
     return [
         *sentences,
         f"To undo the gain, the future of patients who left early would have to be worse than "
-        f"assumed by {alone:.3g} under the rule, and not at all under practice. {equally}",
+        f"assumed by {alone:.3g} under the rule, and not at all under practice. If they fared "
+        f"equally badly under both, {equally}.",
     ]
 
 
@@ -272,99 +258,89 @@ def sensitivity(
     listed = np.ravel(np.array(strengths, dtype=object)).tolist()
     if not listed or not all(isinstance(x, Real) and 1 <= float(x) < math.inf for x in listed):
         raise InputError(f"strengths must be numbers of at least 1; got {strengths!r}")
-    options: dict[str, Any] = {"start": start, "features": features, "cross_fit": cross_fit}
-    options["jobs"] = jobs
-    crossed = PolicyEvaluation(data, policy, gamma, **options, folds=folds, level=level, seed=seed)
-    result = sensitivity_of(crossed, sorted({*map(float, listed)}), seed)
+    options: dict[str, Any] = {"start": start, "features": features, "folds": folds, "level": level}
+    crossed = PolicyEvaluation(
+        data, policy, gamma, cross_fit=cross_fit, seed=seed, jobs=jobs, **options
+    )
+    bounds, rows = _Bounds(crossed), {}
+    for strength in counted(sorted({*map(float, listed)}), "Bounding hidden confounding"):
+        least, most = bounds.at(strength, 1), bounds.at(strength, -1)
+        rows[strength] = least.lower, least.estimate, most.estimate, most.upper
+    result = bounds.result(rows, bounds.tipping_point([*rows]), seed)
     scores = [x.scorer.policy(x.chances, METHODS[0]) for x in crossed.folds]
     return replace(result, cautions=value_cautions(crossed, scores))
-
-
-def sensitivity_of(
-    crossed: PolicyEvaluation, strengths: Sequence[float], seed: Seed
-) -> Sensitivity:
-    bounds, rows = _Bounds(crossed), {}
-    for strength in counted(strengths, "Bounding hidden confounding"):
-        least, most = bounds.least(strength), bounds.most(strength)
-        rows[strength] = least.lower, least.estimate, most.estimate, most.upper
-    return _result(bounds, rows, _tipping_point(bounds.least, strengths), seed)
 
 
 def worst_cases(crossed: PolicyEvaluation, seed: Seed) -> Sensitivity:
     """Only the least gain, at the strengths that the search for the tipping point tries."""
     bounds = _Bounds(crossed)
-    tipping_point = _tipping_point(bounds.least, STRENGTHS)
-    tried = sorted((x, own) for (x, sign), own in bounds.known.items() if sign > 0)
-    rows = {x: (own.lower, own.estimate, math.nan, math.nan) for x, own in tried}
-    return _result(bounds, rows, tipping_point, seed)
+    tipping_point = bounds.tipping_point(STRENGTHS)
+    tried = sorted((x, least) for (x, sign), least in bounds.known.items() if sign > 0)
+    rows = {x: (least.lower, least.estimate, math.nan, math.nan) for x, least in tried}
+    return bounds.result(rows, tipping_point, seed)
 
 
 class _Bounds:
     """The least and the most that the gain could be. Each is worked out once."""
 
     def __init__(self, crossed: PolicyEvaluation) -> None:
-        self.crossed, self.settled = crossed, True
-        self.gain = crossed.gain(crossed.scores([x.chances for x in crossed.folds]))
-        self.known = {(1.0, sign): self.gain for sign in (1, -1)}
+        self._crossed, self._settled = crossed, True
+        self._gain = crossed.gain(crossed.scores([x.chances for x in crossed.folds]))
+        self.known = {(1.0, sign): self._gain for sign in (1, -1)}
         self._confounded = cache(lambda fold: Confounded(crossed.log, fold.scorer, fold.chances))
 
-    def least(self, strength: float) -> Estimate:
-        return self._bound(strength, 1)
+    def at(self, strength: float, sign: int) -> Estimate:
+        """For a `sign` of 1 the least gain, and for -1 the most."""
 
-    def most(self, strength: float) -> Estimate:
-        return self._bound(strength, -1)
-
-    def _bound(self, strength: float, sign: int) -> Estimate:
         def score(fold: Fold) -> Contributions:
             equation, settled = self._confounded(fold).extreme(strength, sign)
             if not settled:
-                self.settled = False
+                self._settled = False
             return fold.scorer.policy(fold.chances, METHODS[0], equation)
 
-        if self.gain.supported and (strength, sign) not in self.known:
-            self.known[strength, sign] = self.crossed.gain(self.crossed.each_fold(score))
-        return self.known.get((strength, sign), self.gain)
+        if self._gain.supported and (strength, sign) not in self.known:
+            self.known[strength, sign] = self._crossed.gain(self._crossed.each_fold(score))
+        return self.known.get((strength, sign), self._gain)
 
+    def tipping_point(self, tried: Sequence[float]) -> float:
+        """The strength at which the least gain is clear no longer."""
+        if not self._gain.lower > 0:
+            return 1.0 if self._gain.supported else math.nan
 
-def _result(
-    bounds: _Bounds, rows: Mapping[float, tuple[float, ...]], tipping_point: float, seed: Seed
-) -> Sensitivity:
-    crossed, gain = bounds.crossed, bounds.gain
-    table = pd.DataFrame([*rows.values()], [*rows], ["lower", "least", "most", "upper"])
-    # A stronger confounder can do all that a weaker one can.
-    table = table.cummin().assign(most=table["most"].cummax(), upper=table["upper"].cummax())
-    notes = [*crossed.notes, crossed.plan.doubt, "" if bounds.settled else _APPROXIMATE]
-    return Sensitivity(
-        table=table.rename_axis("strength") * (1 if gain.supported else np.nan),
-        tipping_point=tipping_point,
-        measured=_measured_strengths(crossed.log, seed),
-        dropout=_dropout(crossed, gain),
-        gain=gain,
-        level=crossed.level,
-        notes=tuple(dict.fromkeys(filter(None, notes))),
-    )
+        def margin(strength: float) -> float:
+            return float(np.nan_to_num(self.at(strength, 1).lower, nan=-self._gain.lower))
 
+        steps = sorted({1.0, *tried, *(x for x in (4.0, 10.0, _STRONGEST) if x > max(tried))})
+        for weaker, stronger in pairwise(steps):
+            if margin(stronger) <= 0:
+                return max(float(optimize.brentq(margin, weaker, stronger, rtol=_PRECISION)), 1.001)
+        return math.inf
 
-def _tipping_point(bound: Callable[[float], Estimate], tried: Sequence[float]) -> float:
-    if not (gain := bound(1.0)).lower > 0:
-        return 1.0 if gain.supported else math.nan
-
-    def margin(strength: float) -> float:
-        return float(np.nan_to_num(bound(strength).lower, nan=-gain.lower))
-
-    steps = sorted({1.0, *tried, *(x for x in (4.0, 10.0, _STRONGEST) if x > max(tried))})
-    for weaker, stronger in pairwise(steps):
-        if margin(stronger) <= 0:
-            return max(float(optimize.brentq(margin, weaker, stronger, rtol=_PRECISION)), 1.001)
-    return math.inf
+    def result(
+        self, rows: Mapping[float, tuple[float, ...]], tipping_point: float, seed: Seed
+    ) -> Sensitivity:
+        """`rows` has the table's four numbers at each strength."""
+        crossed, gain = self._crossed, self._gain
+        table = pd.DataFrame([*rows.values()], [*rows], ["lower", "least", "most", "upper"])
+        # A stronger confounder can do all that a weaker one can.
+        table = table.cummin().assign(most=table["most"].cummax(), upper=table["upper"].cummax())
+        notes = [*crossed.notes, crossed.plan.doubt, "" if self._settled else _APPROXIMATE]
+        return Sensitivity(
+            table=table.rename_axis("strength") * (1 if gain.supported else np.nan),
+            tipping_point=tipping_point,
+            measured=_measured_strengths(crossed.log, seed),
+            dropout=_dropout(crossed, gain),
+            gain=gain,
+            level=crossed.level,
+            notes=tuple(dict.fromkeys(filter(None, notes))),
+        )
 
 
 def _measured_strengths(data: Trajectories, seed: Seed) -> pd.Series:
     """The odds of the logged action, over what they are when a column is averaged out."""
     propensity, strengths, rng = fit_propensity(data), {}, np.random.default_rng(seed)
-    rows = rng.permutation(np.flatnonzero(data.current.has_choice))[
-        : _PAIRS // len(data.action_labels)
-    ]
+    free = np.flatnonzero(data.current.has_choice)
+    rows = rng.permutation(free)[: _PAIRS // len(data.action_labels)]
     states, logged = data.current[rows], (np.arange(len(rows)), data.actions[rows])
     for j, name in enumerate(data.state_names if propensity else ()):
         assert propensity is not None
@@ -372,9 +348,8 @@ def _measured_strengths(data: Trajectories, seed: Seed) -> pd.Series:
         for _ in range(_SHUFFLES):
             values[:, j] = rng.permutation(values[:, j])
             blind.append(propensity.probabilities(States(values, states.feasible))[logged])
-        chances = np.clip(
-            [propensity.probabilities(states)[logged], np.mean(blind, axis=0)], 1e-9, 1 - 1e-9
-        )
+        seeing = propensity.probabilities(states)[logged]
+        chances = np.clip([seeing, np.mean(blind, axis=0)], 1e-9, 1 - 1e-9)
         strengths[name] = np.exp(np.quantile(np.ptp(special.logit(chances), axis=0), _MOST_VISITS))
     return pd.Series(strengths, dtype=float, name="strength").sort_values(ascending=False)
 
@@ -395,8 +370,8 @@ def _dropout(crossed: PolicyEvaluation, gain: Estimate) -> pd.Series:
     leaving = crossed.gamma * smoother(Pairs(log.current, log.actions)).clip(0, 1)
     equation, counts = Equation(leaving, np.ones(len(log)), Range(0, np.inf)), np.zeros(2)
     for fold in crossed.folds:
-        own = fold.scorer.policy(fold.chances, METHODS[0], equation)
+        ruled = fold.scorer.policy(fold.chances, METHODS[0], equation)
         usual = fold.scorer.practice(crossed.path_weights, equation)[0]
-        counts += [x[~fold.training].sum() for x in (own.value - usual.value, own.value)]
+        counts += [x[~fold.training].sum() for x in (ruled.value - usual.value, ruled.value)]
     counts /= crossed.starts.counts.sum()
     return shifts + np.where(counts > 1e-6, gain.lower / counts.clip(min=1e-6), np.inf)
