@@ -72,6 +72,7 @@ class GFormula:
         ]
 
     def totals(self, rules: Sequence[Strategy]) -> Totals:
+        """The strategy's curves, with their errors and their support."""
         steps, each = self._steps, self._by_patient(rules)
         estimates = np.tensordot(self._shares, each, 1)
         units = steps.units[steps.firsts]
@@ -80,9 +81,8 @@ class GFormula:
         of_starts *= leave_out_factors(np.bincount(units, self._shares))[:, None, None]
         of_models = np.full((1, *estimates.shape), np.nan)
         if self._resampled:
-            again = np.array(
-                [self._of_some(x, rules) for x in counted(self._resampled, "Simulating")]
-            )
+            resampled = counted(self._resampled, "Simulating")
+            again = np.array([self._of_some(models, rules) for models in resampled])
             of_models = (again - again.mean(axis=0)) / np.sqrt(len(again) - 1)
         going = 1 - np.append(0, estimates[: len(steps.kinds)].sum(axis=0)[:-1])
         event = (
@@ -92,9 +92,8 @@ class GFormula:
         return Totals(estimates, np.concatenate([of_starts, of_models]), event, reasons)
 
     def _fitted(self, factors: Floats | None) -> Models:
-        return Models(
-            self._learning.dynamics(factors, rewards=False), self._learning.practice(factors)
-        )
+        dynamics = self._learning.dynamics(factors, rewards=False)
+        return Models(dynamics, self._learning.practice(factors))
 
     def _groups(
         self, rules: Sequence[Strategy], models: Models, patients: Ints
@@ -113,10 +112,8 @@ class GFormula:
         self, models: Models, rule: Strategy, patients: Ints, repeats: int, seed: int
     ) -> Floats:
         """The mean totals of each patient's paths."""
-        starts = self._starts(patients.repeat(repeats))
-        steps = walk(
-            models.dynamics, rule, starts, self._measures, self._horizon, self._seed + seed
-        )
+        starts, seed = self._starts(patients.repeat(repeats)), self._seed + seed
+        steps = walk(models.dynamics, rule, starts, self._measures, self._horizon, seed)
         shape = (len(models.dynamics.kinds) + len(self._measures), len(patients), repeats)
         return np.array([x.totals.reshape(shape).mean(axis=2) for x in steps]).T
 
@@ -124,9 +121,8 @@ class GFormula:
         count, folds = len(self._shares), len(rules)
         repeats = -(-int(np.clip(_REPEATS * count, _FEWEST_PATHS, _MOST_PATHS)) // count)
         each = np.empty((count, len(self._steps.kinds) + len(self._measures), self._horizon))
-        for fold, (rule, patients) in enumerate(
-            self._groups(rules, self._models, np.arange(count))
-        ):
+        groups = self._groups(rules, self._models, np.arange(count))
+        for fold, (rule, patients) in enumerate(groups):
             teachers = self._fitted((self._folds != fold) * 1.0) if folds > 1 else None
             for some in (patients[x] for x in batches(len(patients), _PATHS_AT_ONCE // repeats)):
                 each[some] = self._walked(self._models, rule, some, repeats, int(some[0]))
@@ -148,13 +144,9 @@ class GFormula:
         return max(float(share * len(rows)), 1.0)
 
     def _reach(self, rules: Sequence[Strategy]) -> Reach:
-        rule, starts = (
-            self._groups(rules, self._models, self._some)[0][0],
-            self._some[:_PATHS_FOR_SUPPORT],
-        )
-        steps = [
-            *walk(self._models.dynamics, rule, self._starts(starts), [], self._horizon, self._seed)
-        ]
+        rule = self._groups(rules, self._models, self._some)[0][0]
+        starts = self._starts(self._some[:_PATHS_FOR_SUPPORT])
+        steps = [*walk(self._models.dynamics, rule, starts, [], self._horizon, self._seed)]
         states = stacked([x.pairs.states for x in steps])
         if rules:
             actions = np.concatenate([x.pairs.actions for x in steps])
@@ -164,6 +156,6 @@ class GFormula:
             is_foreign = self._support.foreign(states) & states.has_choice
             objections = np.where(is_foreign, "the log has no such state", "").astype(object)
         reach = Reach()
-        for step, own in zip(steps, np.split(objections, len(steps)), strict=True):
-            reach.add(own, step.before, step.pairs.states.has_choice)
+        for step, reasons in zip(steps, np.split(objections, len(steps)), strict=True):
+            reach.add(reasons, step.before, step.pairs.states.has_choice)
         return reach

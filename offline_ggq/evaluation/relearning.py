@@ -34,35 +34,27 @@ _UNKNOWN = (
 )
 
 
-class Shared(NamedTuple):
-    """For each enrolled patient, whether they are `shared`; and whether those flags are sure."""
-
-    shared: Bools
-    certain: bool
-
-
-def shared_patients(data: Trajectories, taught: Cohort) -> Shared:
-    """Which patients of `data` are among those who `taught` a rule."""
+def _shared_patients(data: Trajectories, taught: Cohort) -> tuple[Bools, bool]:
+    """Which enrolled patients are among those who `taught` a rule, and whether that is sure."""
     names = [name for name in data.state_names if name in taught.schema.state_names]
     chunks = (chunk for piece in taught.pieces() for chunk in piece.chunks())
-    own, theirs = _keys(data, names), pd.concat([_keys(chunk, names) for chunk in chunks])
+    ours, theirs = _keys(data, names), pd.concat([_keys(chunk, names) for chunk in chunks])
     patients = data.visits.patient[data.is_decision]
     shared, certain = np.zeros(data.enrolled, bool), True
-    for matched, by_chance in (_same_id(own, theirs), _same_path(own, theirs)):
+    for matched, by_chance in (_same_id(ours, theirs), _same_path(ours, theirs)):
         # The 1 allows for a chance that is too small to have shown itself.
         if len(matched) > by_chance + _STANDARD_ERRORS * np.sqrt(by_chance + (by_chance > 0)):
-            shared[patients[own["id"].isin(matched).to_numpy()]] = True
+            shared[patients[ours["id"].isin(matched).to_numpy()]] = True
             certain &= by_chance <= _FEW_BY_CHANCE * data.enrolled
-    return Shared(shared, certain)
+    return shared, certain
 
 
 def _keys(data: Trajectories, names: list[str]) -> pd.DataFrame:
     """For each decided visit: a hash of its id, its time, and a hash of its state and action."""
     visits, schema = data.visits[data.is_decision], data.schema
     table = schema.to_frame(visits.states)[names].set_axis(range(len(names)), axis=1)
-    table = table.assign(
-        **{f"a{j}": x for j, x in enumerate(schema.action_table(visits.action).values())}
-    )
+    for j, treatment in enumerate(schema.action_table(visits.action).values()):
+        table[f"a{j}"] = treatment
     numbers = table.select_dtypes(["number", "bool"]).columns
     # Single precision, so that a trip through a text file changes nothing.
     table[numbers] = table[numbers].astype(np.float32)
@@ -72,11 +64,11 @@ def _keys(data: Trajectories, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame({"id": ids[owners], "time": visits.time.astype(float), "content": content})
 
 
-def _same_id(own: pd.DataFrame, theirs: pd.DataFrame) -> tuple[pd.Index, float]:
+def _same_id(ours: pd.DataFrame, theirs: pd.DataFrame) -> tuple[pd.Index, float]:
     """The ids whose visits agree at every time that both have, and how many would by chance."""
 
     def agreeing(other: pd.DataFrame) -> pd.Index:
-        both = own.merge(other, on=["id", "time"])
+        both = ours.merge(other, on=["id", "time"])
         agrees = (both["content_x"] == both["content_y"]).groupby(both["id"]).all()
         return agrees.index[agrees]
 
@@ -85,7 +77,7 @@ def _same_id(own: pd.DataFrame, theirs: pd.DataFrame) -> tuple[pd.Index, float]:
     return agreeing(theirs), len(agreeing(strangers)) * (len(ids) > 1)
 
 
-def _same_path(own: pd.DataFrame, theirs: pd.DataFrame) -> tuple[pd.Index, float]:
+def _same_path(ours: pd.DataFrame, theirs: pd.DataFrame) -> tuple[pd.Index, float]:
     """The ids whose whole path recurs under any id, and how many would by chance."""
 
     def paths(keys: pd.DataFrame) -> pd.Series:
@@ -93,7 +85,7 @@ def _same_path(own: pd.DataFrame, theirs: pd.DataFrame) -> tuple[pd.Index, float
         hashes = pd.util.hash_pandas_object(steps, index=False)
         return hashes.groupby(keys["id"].to_numpy()).sum()
 
-    mine, known = paths(own), paths(theirs)
+    mine, known = paths(ours), paths(theirs)
     return mine.index[mine.isin(known)], known.duplicated(keep=False).mean() * len(mine)
 
 
@@ -113,9 +105,10 @@ class Plan(NamedTuple):
 
 
 def plan(policy: Any, data: Trajectories, cross_fit: bool | None) -> Plan:
+    """How to score a policy on these patients without flattering it."""
     if isinstance(policy, FittedModel):
-        found = _by_shared_patients(policy, data) if cross_fit is None else Plan(data, cross_fit)
-        return found._replace(data=under(data, policy.schema)) if found.relearns else found
+        first = _by_shared_patients(policy, data) if cross_fit is None else Plan(data, cross_fit)
+        return first._replace(data=under(data, policy.schema)) if first.relearns else first
     learns = hasattr(policy, "fit")
     acts = not learns or hasattr(policy, "predict")
     if cross_fit is None:
@@ -130,9 +123,8 @@ def plan(policy: Any, data: Trajectories, cross_fit: bool | None) -> Plan:
 
 def may_relearn(policy: Any) -> bool:
     """Whether it can be either taken as it is or learned again."""
-    return isinstance(policy, FittedModel) or (
-        hasattr(policy, "fit") and hasattr(policy, "predict")
-    )
+    fits_and_predicts = hasattr(policy, "fit") and hasattr(policy, "predict")
+    return isinstance(policy, FittedModel) or fits_and_predicts
 
 
 def learn(policy: Any, part: Trajectories, seed: Seed) -> Any:
@@ -159,7 +151,7 @@ def _by_shared_patients(rule: FittedModel, data: Trajectories) -> Plan:
         return Plan(data, True)
     if rule.training.cohort is None:
         return Plan(data, False, (), _UNKNOWN, abs(totals.transitions - fitted) < 0.1 * fitted)
-    shared, certain = shared_patients(data, rule.training.cohort)
+    shared, certain = _shared_patients(data, rule.training.cohort)
     if not (count := int(shared.sum())):
         return Plan(data, False)
     if not certain or 2 * count > data.totals.patients:

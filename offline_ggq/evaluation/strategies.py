@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Floats, Ints, Seed
+from offline_ggq.base.arrays import Ints, Seed
 from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.progress import counted
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics.check import risk_names
 from offline_ggq.dynamics.paths import Strategy
@@ -23,6 +23,7 @@ from offline_ggq.tables.columns import position_of
 
 PRACTICE = "practice"
 _MOST_STEPS = 1_000
+_LABEL = str | int | float | tuple
 
 
 class Rules(NamedTuple):
@@ -48,9 +49,7 @@ def named(strategies: Any, schema: Schema) -> dict[str, Any]:
 def _name_of(strategy: Any, number: int) -> str:
     if isinstance(strategy, Rule):
         return strategy.text
-    return (
-        str(strategy) if isinstance(strategy, str | int | float | tuple) else f"strategy {number}"
-    )
+    return str(strategy) if isinstance(strategy, _LABEL) else f"strategy {number}"
 
 
 def _policy(strategy: Any, schema: Schema) -> Any:
@@ -58,7 +57,7 @@ def _policy(strategy: Any, schema: Schema) -> Any:
     policy = as_policy(Rule(strategy) if is_text and " else" in strategy else strategy)
     if isinstance(policy, WrittenRule):
         policy.check(schema)
-    elif isinstance(policy, str | int | float | tuple):
+    elif isinstance(policy, _LABEL):
         schema.action_position(policy)
     return policy
 
@@ -81,13 +80,10 @@ def rules_of(
 
 
 def strategy_of(policy: Any, schema: Schema, seed: Seed) -> Strategy:
+    """Any policy, as a function from states to the probabilities of the actions."""
     if isinstance(policy, WrittenRule):
         return partial(policy.chances, schema)
-    return partial(_chances, policy, schema, np.random.default_rng(seed))
-
-
-def _chances(policy: Any, schema: Schema, rng: np.random.Generator, states: States) -> Floats:
-    return chances_of(policy, schema, states, rng)
+    return partial(chances_of, policy, schema, seed=np.random.default_rng(seed))
 
 
 def outcome_names(kinds: list[str], measures: list[str]) -> list[str]:
@@ -99,14 +95,11 @@ def outcome_names(kinds: list[str], measures: list[str]) -> list[str]:
 def curve_rows(
     strategy: str, outcomes: list[str], columns: dict[str, Any], **more: str
 ) -> pd.DataFrame:
+    """A row for each outcome and step. Each of the `columns` has a row for each outcome."""
     count, horizon = columns["estimate"].shape
-    keys = {
-        "outcome": np.repeat(outcomes[:count], horizon),
-        "step": np.tile(np.arange(horizon) + 1, count),
-    }
-    return pd.DataFrame(
-        {"strategy": strategy, **keys, **more, **{k: x.ravel() for k, x in columns.items()}}
-    )
+    names, steps = np.repeat(outcomes[:count], horizon), np.tile(np.arange(horizon) + 1, count)
+    figures = {name: x.ravel() for name, x in columns.items()}
+    return pd.DataFrame({"strategy": strategy, "outcome": names, "step": steps, **more, **figures})
 
 
 def checked_horizon(horizon: object) -> int:

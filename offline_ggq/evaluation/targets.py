@@ -17,17 +17,13 @@ from offline_ggq.policies.written import WrittenRule, preferring
 from offline_ggq.reading.states import recoded
 from offline_ggq.simulation.action_spaces import masks_by_treatment
 from offline_ggq.simulation.agents import Function, Predictor, agent_of, are_probabilities
-from offline_ggq.simulation.observations import (
-    answers_in_labels,
-    by_action,
-    named_inputs,
-    one_label_a_row,
-)
+from offline_ggq.simulation.observations import by_action, named_inputs, one_label_a_row
 from offline_ggq.simulation.spaces import layout_of, unflatten
 from offline_ggq.tables import columns
 from offline_ggq.tables.alignment import in_order_of
 
 _ANSWER = "the policy's answer"
+_ONE_A_ROW = "the policy must give each row an action, or chances that sum to 1"
 
 
 def chances_of(policy: Any, schema: Schema, states: States, seed: Seed = 0) -> Floats:
@@ -36,7 +32,7 @@ def chances_of(policy: Any, schema: Schema, states: States, seed: Seed = 0) -> F
     if free.any():
         answer = _asked(policy, schema, states[free], np.random.default_rng(seed))
         if not are_probabilities(answer, chances[free].shape):
-            raise InputError("the policy must give each row an action, or chances that sum to 1")
+            raise InputError(_ONE_A_ROW)
         if (forbidden := (answer > 1e-9) & ~states.feasible[free]).any():
             label = schema.actions[np.argwhere(forbidden)[0, 1]]
             raise InputError(f"the policy takes {label!r} where that is not feasible")
@@ -49,10 +45,10 @@ def _asked(policy: Any, schema: Schema, states: States, rng: np.random.Generator
     if isinstance(inner := as_policy(policy), Policy):
         if inner.schema is schema:
             return inner.action_probabilities(states)
-        own = recoded(states, schema, inner.schema)
+        recast = recoded(states, schema, inner.schema)
         places = np.array([columns.position_of(x, schema.actions) for x in inner.schema.actions])
-        own.feasible[:, places < 0] = False
-        return np.asarray(inner.action_probabilities(own) @ certain[places])
+        recast.feasible[:, places < 0] = False
+        return np.asarray(inner.action_probabilities(recast) @ certain[places])
     if isinstance(inner, WrittenRule):
         inner.check(schema)
         return inner.chances(schema, states)
@@ -100,7 +96,7 @@ def _table_functions_chances(policy: Any, schema: Schema, frame: pd.DataFrame) -
     answer = in_order_of(frame, policy(frame.copy()), _ANSWER)
     if isinstance(answer, pd.DataFrame):
         return by_action(answer, schema.actions, _ANSWER)
-    return _one_a_row(_certain_of(one_label_a_row(answer, len(schema.treatments)), schema), frame)
+    return _certain_of(one_label_a_row(answer, len(schema.treatments)), schema, len(frame))
 
 
 def _agents_chances(
@@ -127,17 +123,21 @@ def _agents_chances(
             "it; use rollout_value"
         )
     actions = one_label_a_row(in_order_of(frame, reply, _ANSWER), len(schema.treatments))
-    if answers_in_labels(policy, actions) or schema.has_whole_number_actions:
-        return _one_a_row(_certain_of(actions, schema), frame)
-    return _one_a_row(actions[:, None] == np.arange(len(schema.actions)), frame)
+    are_labels = _answers_in_labels(policy, actions) or schema.has_whole_number_actions
+    return _certain_of(actions, schema, len(frame), are_labels=are_labels)
 
 
-def _one_a_row(chances: NDArray[Any], frame: pd.DataFrame) -> Floats:
-    if len(chances) != len(frame):
-        raise InputError("the policy must give each row an action, or chances that sum to 1")
-    return chances.astype(np.float64)
+def _answers_in_labels(policy: Any, actions: NDArray[Any]) -> bool:
+    """Whether a `predict` gave labels and not positions. Whole numbers may be either."""
+    whole = actions.dtype.kind in "iu" or (actions.dtype.kind == "f" and not (actions % 1).any())
+    return not whole or np.asarray(getattr(policy, "classes_", [0])).dtype.kind == "f"
 
 
-def _certain_of(actions: NDArray[Any], schema: Schema) -> Floats:
-    codes, labels = pd.factorize(actions, use_na_sentinel=False)
-    return np.asarray(np.eye(len(schema.actions))[[*map(schema.action_position, labels)]][codes])
+def _certain_of(actions: Any, schema: Schema, rows: int, *, are_labels: bool = True) -> Floats:
+    """A probability of 1 for each row's action, which is a label or else a position."""
+    if are_labels:
+        codes, labels = pd.factorize(actions, use_na_sentinel=False)
+        actions = np.array([*map(schema.action_position, labels)])[codes]
+    if len(actions) != rows:
+        raise InputError(_ONE_A_ROW)
+    return np.asarray(actions[:, None] == np.arange(len(schema.actions)), np.float64)

@@ -83,13 +83,6 @@ def one_label_a_row(answer: Any, treatments: int) -> np.ndarray:
     return np.fromiter((tuple(x) if np.ndim(x) else x for x in answer), dtype=object)
 
 
-def answers_in_labels(policy: Any, actions: np.ndarray) -> bool:
-    """Whether a `predict` gave labels and not positions. Whole numbers may be either."""
-    whole = actions.dtype.kind in "iu" or (actions.dtype.kind == "f" and not (actions % 1).any())
-    classes = np.asarray(getattr(policy, "classes_", [0]))
-    return not whole or classes.dtype.kind == "f"
-
-
 def _masks_by_name(masks: Any, actions: Sequence[ActionLabel]) -> Any:
     """Masks with a column for each action, put in order if their columns have labels."""
     if isinstance(masks, pd.Series) and not isinstance(masks.index, pd.RangeIndex):
