@@ -1,7 +1,7 @@
 """Transitions as d3rlpy's arrays, and in a stable-baselines3 replay buffer."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -14,32 +14,21 @@ from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.nuisance.censoring import with_ipcw
 
 
-class Steps(NamedTuple):
-    """Some transitions of `data`, by their `numbers`, in which one may recur.
-
-    A terminal transition's next state is its own again. `ends` closes each unbroken run.
-    """
-
-    data: Trajectories
-    numbers: Ints
-    observations: Floats
-    next_observations: Floats
-    next_masks: Bools
-    next_rows: Ints
-    ends: Bools
-
-
 def weighted(data: Transitions) -> Trajectories:
     """The transitions that have a next state or are terminal, with their weights."""
     return with_ipcw(usable(data, gamma=0.5))
 
 
-def steps_of(data: Trajectories, numbers: Ints) -> Steps:
-    rows, terminal, schema = data.origins[numbers], data.terminal[numbers], data.schema
-    ahead = data.visits.states[rows + ~terminal]
-    now, following = (schema.to_observations(x) for x in (data.states[numbers], ahead.values))
-    ends = terminal | (np.diff(rows, append=-1) != 1)
-    return Steps(data, numbers, now, following, ahead.feasible, rows + ~terminal, ends)
+def run_ends(data: Trajectories, numbers: Ints) -> Bools:
+    """For some transitions, of which one may recur, whether each closes an unbroken run."""
+    return np.asarray(data.terminal[numbers] | (np.diff(data.origins[numbers], append=-1) != 1))
+
+
+def _observed(data: Trajectories, numbers: Ints) -> tuple[Floats, Floats, Bools]:
+    """Some transitions' observations, and the next ones with their masks. An end keeps its own."""
+    ahead = data.visits.states[(data.origins + ~data.terminal)[numbers]]
+    now, following = map(data.schema.to_observations, (data.states[numbers], ahead.values))
+    return now, following, ahead.feasible
 
 
 def to_d3rlpy(data: Transitions, *, seed: Seed = 0) -> dict[str, NDArray[Any]]:
@@ -58,16 +47,16 @@ def to_d3rlpy(data: Transitions, *, seed: Seed = 0) -> dict[str, NDArray[Any]]:
     Raises:
         InputError: If the steps have different discounts, as with `gaps="discount"`.
     """
-    steps = _unweighted(weighted(data), seed)
-    log, numbers = steps.data, steps.numbers
-    cut = np.flatnonzero(steps.ends & ~log.terminal[numbers])
+    numbers = _unweighted(log := weighted(data), seed)
+    now, ahead, next_masks = _observed(log, numbers)
+    cut = np.flatnonzero(run_ends(log, numbers) & ~log.terminal[numbers])
 
     def closed(column: NDArray[Any], closing: Any, dtype: type = np.float32) -> NDArray[Any]:
         return np.insert(column.astype(dtype), cut + 1, closing, axis=0)
 
     return {
-        "observations": closed(steps.observations, steps.next_observations[cut]),
-        "actions": closed(log.actions[numbers], steps.next_masks[cut].argmax(axis=1), np.int64),
+        "observations": closed(now, ahead[cut]),
+        "actions": closed(log.actions[numbers], next_masks[cut].argmax(axis=1), np.int64),
         "rewards": closed(log.rewards[numbers], 0),
         "terminals": closed(log.terminal[numbers], 0),
         "timeouts": closed(np.zeros(len(numbers)), 1),
@@ -90,7 +79,8 @@ def to_replay_buffer(data: Transitions, *, with_masks: bool = False, seed: Seed 
         InputError: If the steps have different discounts, as with `gaps="discount"`.
     """
     buffers = needed("stable_baselines3.common.buffers", "baselines")
-    log, numbers, now, ahead, next_masks, *_ = _unweighted(weighted(data), seed)
+    numbers = _unweighted(log := weighted(data), seed)
+    now, ahead, next_masks = _observed(log, numbers)
     if with_masks:
         now, ahead = np.hstack([now, log.feasible[numbers]]), np.hstack([ahead, next_masks])
     shown = spaces.Box(-np.inf, np.inf, now.shape[1:], np.float32)
@@ -101,8 +91,8 @@ def to_replay_buffer(data: Transitions, *, with_masks: bool = False, seed: Seed 
     return buffer
 
 
-def _unweighted(data: Trajectories, seed: Seed) -> Steps:
-    """Each transition as often as its weight says, on average."""
+def _unweighted(data: Trajectories, seed: Seed) -> Ints:
+    """Each transition's number as often as its weight says, on average."""
     if data.visits.elapsed is not None and not np.allclose(data.visits.elapsed[data.origins], 1):
         raise InputError("this format has one discount for all steps; read with gaps='break'")
     copies = np.ones(len(data), np.intp)
@@ -117,4 +107,4 @@ def _unweighted(data: Trajectories, seed: Seed) -> Steps:
             f"drawn from the {data.totals.deaths:,}."
         )
         warnings.warn(DataWarning(doubt), stacklevel=3)
-    return steps_of(data, np.repeat(np.arange(len(data)), copies))
+    return np.repeat(np.arange(len(data)), copies)

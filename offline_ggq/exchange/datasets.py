@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import pairwise
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits
-from offline_ggq.exchange.arrays import steps_of, weighted
+from offline_ggq.exchange.arrays import run_ends, weighted
 from offline_ggq.formats.files import MINARI
 from offline_ggq.simulation.action_spaces import ActionSpace
 from offline_ggq.simulation.collect import coded_levels
@@ -39,7 +40,7 @@ OTHER_CODING = (
 )
 # What stands in where only some exports have a column.
 _OPTIONAL = {"probability": np.nan, "elapsed": 1.0, "weight": 1.0, "sampling": 1.0, "cluster": 0}
-_ALWAYS = ("patient", "time", "values", "action_mask", "action", "reward", "terminal")
+_REQUIRED = ("patient", "time", "action", "reward", "terminal")
 # HDF5 adds about 2.5 kB to each array, and pads a long one to whole chunks.
 _BYTES_PER_ARRAY, _PADDING = 4_000, 1.3
 _PIECE = 2**20
@@ -82,7 +83,8 @@ def joined(episodes: list[Rows]) -> tuple[Rows, int]:
             "the dataset joins exports with clusters, whose numbers cannot be matched; join their "
             "tables, and export that"
         )
-    log = {name: np.concatenate([x[name] for x in numbered]) for name in _ALWAYS}
+    names = (*_REQUIRED, "values", "action_mask")
+    log = {name: np.concatenate([x[name] for x in numbered]) for name in names}
     for name, blank in _OPTIONAL.items():
         if any(name in x for x in episodes):
             log[name] = np.concatenate([x.get(name, [blank] * len(x["time"])) for x in episodes])
@@ -140,14 +142,9 @@ def new_dataset(dataset_id: str, episodes: list[Any]) -> Iterator[None]:
 
 
 def _most_bytes(episodes: list[Any]) -> float:
-    return sum(
-        _PADDING * array.nbytes + _BYTES_PER_ARRAY
-        for x in episodes
-        for array in (
-            *(x.observations, x.actions, x.rewards, x.terminations, x.truncations),
-            *x.infos.values(),
-        )
-    )
+    columns = attrgetter("observations", "actions", "rewards", "terminations", "truncations")
+    arrays = (array for x in episodes for array in (*columns(x), *x.infos.values()))
+    return sum(_PADDING * array.nbytes + _BYTES_PER_ARRAY for array in arrays)
 
 
 def _check_room(folder: Path, size: float) -> None:
@@ -183,14 +180,10 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
     log = weighted(data)
     if log.has_rates:
         raise InputError("a dataset holds rewards, not rates; read the table with gaps='discount'")
-    steps, visits, episodes = steps_of(log, np.arange(len(log))), log.visits, []
-    names: dict[str, Any] = {
-        "action_mask": visits.states.feasible.view(np.int8),
-        "patient": visits.patient,
-    }
-    names |= {
-        key: vars(visits)[key] for key in ("time", "probability", "elapsed", "sampling", "cluster")
-    }
+    visits, episodes = log.visits, []
+    names: dict[str, Any] = {"action_mask": visits.states.feasible.view(np.int8)}
+    for name in ("patient", "time", "probability", "elapsed", "sampling", "cluster"):
+        names[name] = getattr(visits, name)
     # Minari keeps only the episodes when it appends one dataset to another, so these go with each.
     marks = {
         "export": _digest(visits.states.values.tobytes() + visits.time.tobytes()),
@@ -206,9 +199,9 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
             "transition. from_minari applies it; a learner that does not will be biased."
         )
         warnings.warn(DataWarning(doubt), stacklevel=2)
-    for first, stop in pairwise([0, *np.flatnonzero(steps.ends) + 1]):
+    for first, stop in pairwise([0, *np.flatnonzero(run_ends(log, np.arange(len(log)))) + 1]):
         rows, last = log.origins[first:stop], np.arange(first, stop) == stop - 1
-        visited = np.append(rows, steps.next_rows[stop - 1])
+        visited = np.append(rows, rows[-1] + ~visits.terminal[rows[-1]])
         episodes.append(
             minari.data_collector.EpisodeBuffer(
                 observations=log.schema.to_observations(visits.states.values[visited]),
@@ -219,7 +212,7 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
                 infos={name: x[visited] for name, x in names.items() if x is not None},
             )
         )
-    own = MINARI.text_of({"schema_": replace(log.schema, reading=None), "enrolled": log.enrolled})
+    text = MINARI.text_of({"schema_": replace(log.schema, reading=None), "enrolled": log.enrolled})
     try:
         with new_dataset(dataset_id, episodes), warnings.catch_warnings():
             # Minari asks for an author and an environment, which a clinic's table does not have.
@@ -230,7 +223,7 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
                 observation_space=spaces.Box(-np.inf, np.inf, (len(log.state_names),), np.float64),
                 action_space=spaces.Discrete(len(log.action_labels)),
             )
-            dataset.storage.update_metadata({_KEY: own})
+            dataset.storage.update_metadata({_KEY: text})
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot create the dataset {dataset_id!r}: {error}") from error
     return dataset
@@ -257,13 +250,13 @@ def from_minari(dataset: Any) -> Transitions:
             dataset = needed("minari", "minari").load_dataset(dataset)
         except (FileNotFoundError, ValueError) as error:
             raise InputError(f"cannot open the dataset: {error}") from error
-    actions, own = ActionSpace(dataset.action_space), _exported_schemas(dataset)
+    actions, schemas = ActionSpace(dataset.action_space), _exported_schemas(dataset)
     episodes = sorted(dataset.iterate_episodes(), key=lambda episode: int(episode.id))
     if not episodes:
         raise InputError("the dataset is empty")
-    log, enrolled = joined([rows_of(x, actions, is_exported=bool(own)) for x in episodes])
-    if own:
-        schema = _with_all_levels(own[0], log["values"])
+    log, enrolled = joined([rows_of(x, actions, is_exported=bool(schemas)) for x in episodes])
+    if schemas:
+        schema = _with_all_levels(schemas[0], log["values"])
     else:
         kinds, layout = describe(dataset.observation_space), layout_of(dataset.observation_space)
         levels = coded_levels(log["values"].copy(), kinds)
@@ -274,29 +267,24 @@ def from_minari(dataset: Any) -> Transitions:
     acted = ~np.isnan(log["reward"])
     if not states.feasible[acted, log["action"][acted]].all():
         raise InputError("the dataset logs an action that its own action_mask forbids")
-    visits = Visits(
-        states=states,
-        followed=acted & ~log["terminal"],
-        probability=log.get("probability"),
-        elapsed=log.get("elapsed"),
-        weight=_weights_for_losses(log),
-        sampling=log.get("sampling"),
-        cluster=log.get("cluster"),
-        **{name: log[name] for name in ("patient", "time", "action", "reward", "terminal")},
-    )
+    if "sampling" in log:
+        # The stored weight includes the user's own, for the sake of other learners.
+        log["weight"] = log["weight"] / np.where(log["sampling"] > 0, log["sampling"], 1)
+    columns: Rows = {name: log.get(name) for name in (*_REQUIRED, *_OPTIONAL)}
+    visits = Visits(states=states, followed=acted & ~log["terminal"], **columns)
     enrolled = max(enrolled, _metadata_of(dataset).get("enrolled", 0))
     return Transitions(Trajectories(schema, visits, np.arange(enrolled)))
 
 
 def _metadata_of(dataset: Any) -> dict[str, Any]:
-    own = json.loads(dataset.storage.metadata.get(_KEY, "{}"))
-    return dict(own and MINARI.read(own, "the dataset"))
+    stored = json.loads(dataset.storage.metadata.get(_KEY, "{}"))
+    return dict(stored and MINARI.read(stored, "the dataset"))
 
 
 def _exported_schemas(dataset: Any) -> list[Schema]:
     """The schemas that `to_minari` wrote. Minari drops them when it combines datasets."""
-    if own := _metadata_of(dataset):
-        return [own["schema_"]]
+    if stored := _metadata_of(dataset):
+        return [stored["schema_"]]
     schemas = []
     for name in dataset.storage.metadata.get("combined_datasets", ()):
         with suppress(FileNotFoundError):
@@ -323,10 +311,3 @@ def _with_all_levels(schema: Schema, values: Floats) -> Schema:
         met = np.unique(values[:, schema.state_position(name)]).tolist()
         levels[name] = (*known, *(int(x) if x % 1 == 0 else x for x in met if x not in known))
     return replace(schema, levels=levels)
-
-
-def _weights_for_losses(log: dict[str, Any]) -> Any:
-    """The stored weight includes the user's own, for the sake of other learners."""
-    if "sampling" not in log:
-        return log.get("weight")
-    return log["weight"] / np.where(log["sampling"] > 0, log["sampling"], 1)
