@@ -17,8 +17,7 @@ from offline_ggq.model.fitted import Candidate, FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.summary import Text, description_of, summarise
 from offline_ggq.reading.states import doubts_on_feasibility, states_of
-from offline_ggq.simulation.aligned import PolicyView
-from offline_ggq.simulation.observations import observed_states
+from offline_ggq.simulation.aligned import PolicyView, observed_states
 from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table, open_table
 

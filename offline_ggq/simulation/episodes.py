@@ -11,8 +11,8 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed, row_counts
 from offline_ggq.base.errors import InputError
 from offline_ggq.simulation.agents import Agent, Predictor, agent_of, are_probabilities
+from offline_ggq.simulation.aligned import named_inputs, one_label_a_row
 from offline_ggq.simulation.batches import Batch
-from offline_ggq.simulation.observations import named_inputs, one_label_a_row
 from offline_ggq.simulation.spaces import flatten
 from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.columns import positions_of

@@ -62,13 +62,14 @@ class _SeparateDraws:
 class _Patients:
     """What the two environments share: some patients, and the names of what they show."""
 
-    def __init__(self, simulator: FittedSimulator) -> None:
+    def __init__(self, simulator: FittedSimulator, render_mode: None = None) -> None:
         self._simulator, schema = simulator, simulator.schema
         self.state_names, self.state_labels = schema.state_names, dict(schema.levels)
         self.action_names, self.treatment_names = schema.actions, schema.action_columns
         self.ending_names = tuple(simulator.dynamics.kinds)
-        self._one_observation = spaces.Box(*simulator.ranges.T, dtype=np.float64)
         self._one_action = spaces.Discrete(len(schema.actions))
+        self.observation_space: Any = spaces.Box(*simulator.ranges.T, dtype=np.float64)
+        self.action_space: Any = self._one_action
         self._present: States | None = None
         self._choices, self._lacking, self._has_warned = 0, 0, False
 
@@ -86,10 +87,8 @@ class _Patients:
         if rows.shape not in ((1, len(self.state_names)), (count, len(self.state_names))):
             raise InputError(f"a state must hold {self.state_names}; got shape {np.shape(given)}")
         values = np.broadcast_to(schema.from_arrays(rows, None).values, (count, rows.shape[1]))
-        if (
-            np.isnan(values).any()
-            or (values[:, [*map(schema.state_position, schema.levels)]] < 0).any()
-        ):
+        codes = values[:, [*map(schema.state_position, schema.levels)]]
+        if np.isnan(values).any() or (codes < 0).any():
             raise InputError("a state has a label that the simulator never saw")
         return self._simulator.population.enrolled(rng, count, values)
 
@@ -142,11 +141,6 @@ class _Patients:
 class SimulatedEnv(_Patients, gymnasium.Env[Floats, int]):
     """One patient. `SimulatorResult.env` describes the spaces and the info."""
 
-    def __init__(self, simulator: FittedSimulator, render_mode: None = None) -> None:
-        super().__init__(simulator)
-        self.observation_space = self._one_observation
-        self.action_space: Any = self._one_action
-
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
@@ -182,9 +176,9 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
         super().__init__(simulator)
         self.num_envs = checked_count("num_envs", num_envs)
         self.max_episode_steps = max_episode_steps
-        self.single_observation_space = self._one_observation
+        self.single_observation_space = self.observation_space
         self.single_action_space = self._one_action
-        self.observation_space = batch_space(self._one_observation, num_envs)
+        self.observation_space = batch_space(self.observation_space, num_envs)
         self.action_space = batch_space(self._one_action, num_envs)
         self._steps, self._done = np.zeros(num_envs, np.intp), np.zeros(num_envs, bool)
         # Empty while all the places draw from `np_random`.
