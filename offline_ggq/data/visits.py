@@ -153,9 +153,10 @@ def _alike(items: list[Visits]) -> list[Visits]:
     ]
 
 
-def no_visits(schema: Schema) -> Visits:
-    """A log without rows."""
-    numbers, whole, flags = np.empty(0), np.empty(0, np.intp), np.empty(0, bool)
-    values = np.empty((0, len(schema.state_names)))
-    states = States(values, np.empty((0, len(schema.actions)), bool))
-    return Visits(whole, whole, states, whole, numbers, flags, flags, None)
+def no_visits(schema: Schema, room: int = 0) -> Visits:
+    """A log without rows, or with `room` for that many, which are yet to be written."""
+    patient, time, action = (np.empty(room, np.intp) for _ in range(3))
+    values = np.empty((room, len(schema.state_names)))
+    states = States(values, np.empty((room, len(schema.actions)), bool))
+    terminal, followed = np.empty(room, bool), np.empty(room, bool)
+    return Visits(patient, time, states, action, np.empty(room), terminal, followed, None)

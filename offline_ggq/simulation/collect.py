@@ -3,7 +3,8 @@
 The steps of a batch come time by time, and are turned into visits in the order of patients.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, row_counts
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.progress import counted
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.data.visits import Visits
+from offline_ggq.data.visits import Visits, no_visits
 from offline_ggq.simulation.batches import Batch, Environment, open_batch
 from offline_ggq.simulation.episodes import ENDLESS, Actor, Step, rounds, run
 from offline_ggq.simulation.spaces import layout_of
@@ -24,31 +25,17 @@ from offline_ggq.tables.columns import Label
 _SPARE_ROOM = 1.05
 
 
-class Columns(NamedTuple):
-    patient: Ints
-    time: Ints
-    values: Floats
-    feasible: Bools
-    action: Ints
-    reward: Floats
-    terminal: Bools
-    probability: Floats
-
-
 class Log:
     """Rows are written once, into room that is guessed from the patients so far."""
 
-    def __init__(self, patients: int, width: int, actions: int) -> None:
-        self._patients, self._used = patients, 0
-        self._room = Columns(
-            *(np.empty(0, np.intp), np.empty(0, np.intp), np.empty((0, width))),
-            *(np.empty((0, actions), bool), np.empty(0, np.intp), np.empty(0)),
-            *(np.empty(0, bool), np.empty(0)),
-        )
+    def __init__(self, patients: int, schema: Schema) -> None:
+        self._patients, self._schema, self._used = patients, schema, 0
+        self._room = replace(no_visits(schema), probability=np.empty(0))
 
     @property
-    def columns(self) -> Columns:
-        return Columns._make(column[: self._used] for column in self._room)
+    def visits(self) -> Visits:
+        """The rows so far. Their `followed` is not filled in."""
+        return self._room[: self._used]
 
     def add(self, steps: list[Step], numbers: Ints) -> None:
         """Log one round. Whoever is alive at the end of follow-up gets a closing visit."""
@@ -58,8 +45,8 @@ class Log:
         counts = lengths + (running[0] & ~died)
         rows = self._used + counts.cumsum() - counts
         self._reserve(self._used + int(counts.sum()), int(numbers[-1]) + 1)
+        at = _columns(self._room), rows, int(numbers[0])
         for done, step in enumerate(steps, 1):
-            at = tuple(self._room), rows, int(numbers[0])
             events = step.actions, step.rewards, step.terminated, step.probabilities
             _write(*at, step.running, step.time, step.states, step.masks, events)
             rows += step.running
@@ -72,10 +59,15 @@ class Log:
     def _reserve(self, rows: int, patients: int) -> None:
         if rows > len(self._room.patient):
             size = int(rows * self._patients / patients * _SPARE_ROOM)
-            room = Columns._make(np.empty((size, *x.shape[1:]), x.dtype) for x in self._room)
-            for new, old in zip(room, self.columns, strict=True):
+            room = replace(no_visits(self._schema, size), probability=np.empty(size))
+            for new, old in zip(_columns(room), _columns(self.visits), strict=True):
                 new[: self._used] = old
             self._room = room
+
+
+def _columns(log: Visits) -> tuple[Any, ...]:
+    events = log.action, log.reward, log.terminal, log.probability
+    return log.patient, log.time, log.states.values, log.states.feasible, *events
 
 
 @compiled()
@@ -148,17 +140,17 @@ def collect(
     burn_in = checked_count("burn_in", burn_in, least=0)
     steps = ENDLESS if max_steps is None else checked_count("max_steps", max_steps)
     with open_batch(env, patients) as batch:
-        actor = Actor(policy, batch)
-        log = Log(patients, len(batch.state_names), len(batch.actions.labels))
+        schema = Schema(batch.state_names, batch.actions.labels, batch.labels)
+        actor, log = Actor(policy, batch), Log(patients, schema)
         for numbers, round_seed in counted(rounds(batch, patients, seed), "Logging"):
             taken = list(run(batch, actor, len(numbers), steps, round_seed))
             if len(taken) == steps and max_steps is None:
                 raise InputError(f"an episode ran for {steps:,} steps; pass max_steps")
             if len(taken) > burn_in:
                 log.add(taken[burn_in:], numbers)
-    if not len(log.columns.patient):
+    if not len(log.visits.patient):
         raise InputError(f"the data are empty: no episode outlasted burn_in={burn_in} steps")
-    return Transitions(_trajectories(batch, log.columns, patients))
+    return Transitions(_trajectories(batch, schema, log.visits, patients))
 
 
 def coded_levels(values: Floats, categorical: dict[str, bool]) -> dict[str, tuple[Label, ...]]:
@@ -166,49 +158,36 @@ def coded_levels(values: Floats, categorical: dict[str, bool]) -> dict[str, tupl
     levels: dict[str, tuple[Label, ...]] = {}
     for j, name in enumerate(categorical):
         if categorical[name]:
-            found, values[:, j] = np.unique(values[:, j], return_inverse=True)
-            levels[name] = tuple(found.astype(int).tolist())
+            labels, values[:, j] = np.unique(values[:, j], return_inverse=True)
+            levels[name] = tuple(labels.astype(int).tolist())
     return levels
 
 
-def _trajectories(batch: Batch, log: Columns, patients: int) -> Trajectories:
-    acted = ~np.isnan(log.reward)
+def _trajectories(batch: Batch, schema: Schema, log: Visits, patients: int) -> Trajectories:
+    acted, values = ~np.isnan(log.reward), log.states.values
     _check(batch, log, acted)
-    levels = coded_levels(log.values, dict(zip(batch.state_names, batch.categorical, strict=True)))
+    levels = coded_levels(values, dict(zip(batch.state_names, batch.categorical, strict=True)))
     if batch.labels:
-        levels, named = batch.labels, Schema(batch.state_names, batch.actions.labels, batch.labels)
-        log.values[:] = named.from_arrays(log.values, None).values
-    visits = Visits(
-        patient=log.patient,
-        time=log.time,
-        states=States(log.values, log.feasible),
-        action=log.action,
-        reward=log.reward,
-        terminal=log.terminal,
-        followed=acted & ~log.terminal,
-        probability=None if (np.isnan(log.probability) & acted).any() else log.probability,
-    )
-    schema = Schema(
-        batch.state_names,
-        batch.actions.labels,
-        levels,
-        action_columns=batch.actions.treatments,
-        layout=layout_of(batch.observation_space),
-    )
-    return Trajectories(schema, visits, np.arange(patients))
+        levels, values[:] = batch.labels, schema.from_arrays(values, None).values
+    log = replace(log, followed=acted & ~log.terminal)
+    if log.probability is not None and (np.isnan(log.probability) & acted).any():
+        log = replace(log, probability=None)
+    layout, treatments = layout_of(batch.observation_space), batch.actions.treatments
+    schema = replace(schema, levels=levels, action_columns=treatments, layout=layout)
+    return Trajectories(schema, log, np.arange(patients))
 
 
-def _check(batch: Batch, log: Columns, acted: Bools) -> None:
+def _check(batch: Batch, log: Visits, acted: Bools) -> None:
     def at(row: Any) -> str:
         return f"patient {log.patient[row]}, step {log.time[row]}"
 
-    if not np.isfinite(log.values).all():
-        row, j = np.argwhere(~np.isfinite(log.values))[0]
-        raise InputError(f"{at(row)}: {batch.state_names[j]!r} is {log.values[row, j]}")
-    if (stuck := row_counts(log.feasible) == 0).any():
+    if not np.isfinite(log.states.values).all():
+        row, j = np.argwhere(~np.isfinite(log.states.values))[0]
+        raise InputError(f"{at(row)}: {batch.state_names[j]!r} is {log.states.values[row, j]}")
+    if (stuck := row_counts(log.states.feasible) == 0).any():
         raise InputError(f"{at(stuck.argmax())}: the mask allows no action")
     forbidden = acted.copy()
-    for action, allowed in enumerate(log.feasible.T):
+    for action, allowed in enumerate(log.states.feasible.T):
         forbidden &= ~(allowed & (log.action == action))
     if forbidden.any():
         row = forbidden.argmax()
