@@ -41,15 +41,13 @@ class Treatment(NamedTuple):
     doses: Floats | None
 
 
-def treatment_of(
-    name: str, labels: Sequence[Any], orders: Mapping[str, tuple[Label, ...]]
-) -> Treatment:
-    """`labels` has the column's label in each action."""
+def _treatment(name: str, labels: Sequence[Any], order: tuple[Label, ...]) -> Treatment:
+    """`labels` has the column's label in each action, and `order` any that was declared."""
     is_numeric = not any(isinstance(label, str) for label in labels)
-    is_ranked = set(orders.get(name, ())) >= set(labels)
+    is_ranked = set(order) >= set(labels)
     levels = tuple(dict.fromkeys(labels))
     if is_ranked or is_numeric:
-        levels = orders[name] if is_ranked else tuple(sorted(levels))
+        levels = order if is_ranked else tuple(sorted(levels))
     codes = np.array([*map(levels.index, labels)])
     doses = np.array(labels if is_numeric and not is_ranked else codes, np.float64)
     return Treatment(name, levels, codes, doses if is_ranked or is_numeric else None)
@@ -150,10 +148,9 @@ class Schema:
     @cached_property
     def treatments(self) -> list[Treatment]:
         """The action as one or more columns."""
-        if not self.action_columns:
-            return [treatment_of(self.action_name, self.actions, self.orders)]
-        columns = zip(self.action_columns, zip(*self.actions, strict=True), strict=True)
-        return [treatment_of(name, labels, self.orders) for name, labels in columns]
+        columns = [*zip(*self.actions, strict=True)] if self.action_columns else [self.actions]
+        named = zip(self.action_columns or [self.action_name], columns, strict=True)
+        return [_treatment(name, labels, self.orders.get(name, ())) for name, labels in named]
 
     @property
     def has_whole_number_actions(self) -> bool:

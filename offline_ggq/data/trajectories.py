@@ -25,10 +25,9 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, firsts_of, row_counts
 from offline_ggq.base.parallel import Workers
-from offline_ggq.data.counted import Counted, Source
 from offline_ggq.data.folds import Keys, content_keys, deal
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.totals import Totals
+from offline_ggq.data.totals import Counted, Source, Totals
 from offline_ggq.data.visits import USED, Visits, stacked
 
 # Pairs of a visit and a feasible action. Their features then take tens of megabytes for each

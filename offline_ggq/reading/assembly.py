@@ -7,9 +7,9 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, whole_if_all_are
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.counted import Source
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.totals import Source
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import OBSERVED, Visits, no_visits
 from offline_ggq.reading import actions, chances, derived, doses, spans, stages

@@ -18,10 +18,9 @@ from pyarrow import ArrowException, dataset, parquet
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
-from offline_ggq.data.counted import Counted
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.totals import Totals
+from offline_ggq.data.totals import Counted, Totals
 from offline_ggq.data.trajectories import Trajectories, Weigher, joined
 from offline_ggq.reading.assembly import MOST_CATEGORIES, assemble
 from offline_ggq.reading.expressions import columns_in

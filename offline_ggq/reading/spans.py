@@ -13,8 +13,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, places_within, whole_if_all_are
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.timing import Timing
-from offline_ggq.data.visits import Visits
+from offline_ggq.data.visits import Timing, Visits
 from offline_ggq.reading.derived import is_labelled
 from offline_ggq.reading.expressions import columns_in, expression_in
 from offline_ggq.reading.marks import status_columns

@@ -8,8 +8,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Ints
 from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.timing import Timing
-from offline_ggq.data.visits import Visits
+from offline_ggq.data.visits import Timing, Visits
 from offline_ggq.tables.headers import column_of, header_key
 
 IDLE = "no decision"
