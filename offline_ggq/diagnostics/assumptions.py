@@ -9,6 +9,10 @@ visits. It confounds if those predict both the residual and the action. Effects 
 differ from those between them (Mundlak, Econometrica 46:69, 1978).
 
 *Censoring at random*: patients do not leave after a reward that is in the table.
+
+*Steps of equal length*: the treatment does not change the time until the next visit. A shorter step
+holds less risk of death, and brings the next reward sooner. A treatment that only brings the next
+visit forward would then seem to work.
 """
 
 import shlex
@@ -16,40 +20,27 @@ import shlex
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Floats, binned
+from offline_ggq.base.arrays import Floats, Ints, binned
 from offline_ggq.base.errors import listing
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.diagnostics.check import Bias, Check, not_run, p_text
-from offline_ggq.diagnostics.facts import (
-    HISTORY,
-    LASTING,
-    Kind,
-    has_calendar,
-    has_time_in_state,
-    lacks_lost_rows,
-    lags_in_use,
-    visit_numbers,
-)
+from offline_ggq.diagnostics import facts
+from offline_ggq.diagnostics.check import LEVEL, Bias, Check, not_run, p_text
+from offline_ggq.diagnostics.facts import HISTORY, LASTING, Kind
 from offline_ggq.diagnostics.residuals import Residuals, mean_by_bin
 from offline_ggq.diagnostics.search import Finding, Search, search
-from offline_ggq.diagnostics.steps import steps_check
 from offline_ggq.nuisance.censoring import dropout_of
-from offline_ggq.nuisance.clearing import Clearing
+from offline_ggq.nuisance.clearing import Clearing, Present, p_value_of
 from offline_ggq.nuisance.dropout import Dropout, dropout_in
 
-_DRIFT_TITLES = {"number": "Residuals over time", "date": "Calendar drift"}
-_MARKOV_TITLE = "Markov state"
 _PATHS = "For a value in a short study, method='paths' needs no Markov state."
-_LASTING_TITLE = "Lasting differences"
-_MEASURE_IT = (
-    "Add a state column that measures it. Lags do not remove it, and the bounds under hidden "
-    "confounding do not cover it."
-)
-_DROPOUT_TITLE = "Dropout"
 _UNSEEN = "Patients who leave for a reason that is not in the table would go unseen."
 # The weights fall short if no followed row can stand for this share of the rewards.
 _MANY_UNMATCHED = 0.01
+# A smaller difference in length changes each step's risk and reward by less than this share.
+_NEGLIGIBLE_CHANGE = 0.02
+# The time lived in a fatal step matters if it could move a contrast by this many errors.
+_ERRORS = 0.25
 
 
 def assumption_checks(
@@ -74,7 +65,7 @@ def assumption_checks(
         checks["lasting"] = _lasting_check(residuals, result)
     if every or dropout_of(data) is not None:
         checks["dropout"] = _dropout_check(data)
-    return checks | {"steps": steps_check(data, gamma, errors)}
+    return checks | {"steps": _steps_check(data, gamma, errors)}
 
 
 def cautions_for(
@@ -91,15 +82,15 @@ def cautions_for(
 
 def _stationarity_check(residuals: Residuals, search: Search, kind: Kind, ahead: bool) -> Check:
     """Along the `"number"` of the visit, or its `"date"`."""
-    data, title = residuals.data, _DRIFT_TITLES[kind]
-    reading, is_dated = data.schema.reading, has_calendar(data)
+    data, title = residuals.data, "Residuals over time" if kind == "number" else "Calendar drift"
+    reading, is_dated = data.schema.reading, facts.has_calendar(data)
     if kind == "date" and not is_dated:
         return not_run(title, "The time column only numbers the visits, so it holds no date.")
-    if lacks_lost_rows(data):
+    if facts.lacks_lost_rows(data):
         return not_run(title, "The data hold weights in place of the rows that were lost.")
-    times = visit_numbers(data) if kind == "number" else data.visits.time.astype(np.float64)
+    times = facts.visit_numbers(data) if kind == "number" else data.visits.time.astype(np.float64)
     table, p_value = _over_time(residuals, times[residuals.rows]), search.p_value(kind)
-    if len(table) < 2 or (p_value is None and not has_time_in_state(data)):
+    if len(table) < 2 or (p_value is None and not facts.has_time_in_state(data)):
         return not_run(title, "Too few patients have several visits.")
     if p_value is None:
         return Check(title, True, "The state holds the time.", "Nothing need change.", table)
@@ -118,7 +109,11 @@ def _stationarity_check(residuals: Residuals, search: Search, kind: Kind, ahead:
     elif ahead:
         finding += " The values assume that nothing changes with time."
     advice, options = "Add time in care to the state, or drop the first visits as burn-in.", {}
-    if reading is not None and not has_time_in_state(data) and (kind == "date" or not is_dated):
+    if (
+        reading is not None
+        and not facts.has_time_in_state(data)
+        and (kind == "date" or not is_dated)
+    ):
         options = {"state": [*reading.state, reading.time]}
         advice = f"Add {reading.time!r} to the state."
     caution = f"{finding} {advice}" if ahead or bias else ""
@@ -134,8 +129,9 @@ def _over_time(residuals: Residuals, times: Floats) -> pd.DataFrame:
 
 def _markov_check(data: Trajectories, search: Search, ahead: bool) -> Check:
     """Unless the result looks `ahead`, history matters only if it moved the treatment too."""
+    title = "Markov state"
     if (p_value := search.p_value(*HISTORY)) is None:
-        return not_run(_MARKOV_TITLE, "Too few patients have consecutive transitions.")
+        return not_run(title, "Too few patients have consecutive transitions.")
     p_value, table = min(len(HISTORY) * p_value, 1), search.table(*HISTORY)
     if not (findings := search.found(*HISTORY)):
         finding = f"Earlier visits add nothing that matters ({p_text(p_value)})."
@@ -145,12 +141,12 @@ def _markov_check(data: Trajectories, search: Search, ahead: bool) -> Check:
                 "were not tried."
             )
         advice = "The state can stay, though a weak dependence could go unseen."
-        return Check(_MARKOV_TITLE, True, finding, advice, table, p_value)
+        return Check(title, True, finding, advice, table, p_value)
     names = listing(dict.fromkeys(x.fact.name for x in findings))
     finding = f"Earlier visits add to the state, in {names} ({p_text(p_value)})."
     if _lasting_confounder(search) is not None:
         advice = "Lags would hide this and not mend it: see the check of lasting differences."
-        return Check(_MARKOV_TITLE, False, finding, advice, table, p_value)
+        return Check(title, False, finding, advice, table, p_value)
     finding += "".join(dict.fromkeys(filter(None, (_bias(x, ahead) for x in findings))))
     lags = _lags(data, findings)
     flag = shlex.quote(",".join(f"{name}={count}" for name, count in lags.items()))
@@ -165,7 +161,7 @@ def _markov_check(data: Trajectories, search: Search, ahead: bool) -> Check:
         caution = f"The state does not look Markov. {finding} {advice} {_PATHS}"
     elif any(x.bias for x in findings):
         caution = f"The patient's history confounds the treatment. {finding} {advice}"
-    return Check(_MARKOV_TITLE, False, finding, advice, table, p_value, {"lags": lags}, caution)
+    return Check(title, False, finding, advice, table, p_value, {"lags": lags}, caution)
 
 
 def _bias(cause: Finding, ahead: bool) -> str:
@@ -183,7 +179,7 @@ def _bias(cause: Finding, ahead: bool) -> str:
 
 def _lags(data: Trajectories, findings: list[Finding]) -> dict[str, int]:
     """The option `lags`, with those that are in use."""
-    held = lags_in_use(data)
+    held = facts.lags_in_use(data)
     lags = dict(held)
     for fact in (x.fact for x in findings):
         steps = fact.steps or held.get(fact.name, 0) + 1
@@ -198,19 +194,24 @@ def _lasting_confounder(search: Search) -> Finding | None:
 
 
 def _lasting_check(residuals: Residuals, search: Search) -> Check:
+    title = "Lasting differences"
     if (p_value := search.p_value(*LASTING)) is None or not residuals.flags:
-        return not_run(_LASTING_TITLE, "Too few patients have several visits with a choice.")
+        return not_run(title, "Too few patients have several visits with a choice.")
     table = _effects(residuals)
     if (confounder := _lasting_confounder(search)) is None:
         finding = "No lasting difference between patients is seen to move treatment and outcome."
         advice = "One that shows in no earlier visit would go unseen."
         p_value = None if search.found(*LASTING) else p_value
-        return Check(_LASTING_TITLE, True, finding, advice, table, p_value)
+        return Check(title, True, finding, advice, table, p_value)
     finding = (
         "Patients differ lastingly in something that the state omits, and that goes with both the "
         f"treatment and the outcome ({p_text(confounder.p_value)}). So {confounder.bias}."
     )
-    caution = f"{finding} {_MEASURE_IT}"
+    advice = (
+        "Add a state column that measures it. Lags do not remove it, and the bounds under hidden "
+        "confounding do not cover it."
+    )
+    caution = f"{finding} {advice}"
     assert confounder.bias is not None
     within, between = table.to_numpy()[table.index.get_loc(str(confounder.bias.treatment))]
     if np.isfinite([within, between]).all():
@@ -218,9 +219,7 @@ def _lasting_check(residuals: Residuals, search: Search) -> Check:
             f" In a plain regression it goes with {within:+.2g} in the reward within patients, and "
             f"{between:+.2g} between them."
         )
-    return Check(
-        _LASTING_TITLE, False, finding, _MEASURE_IT, table, confounder.p_value, {}, caution
-    )
+    return Check(title, False, finding, advice, table, confounder.p_value, {}, caution)
 
 
 def _effects(residuals: Residuals) -> pd.DataFrame:
@@ -244,16 +243,16 @@ def _effects(residuals: Residuals) -> pd.DataFrame:
 
 
 def _dropout_check(data: Trajectories) -> Check:
-    weights = dropout_of(data)
+    title, weights = "Dropout", dropout_of(data)
     if (dropout := dropout_in(data) if weights is None else weights.found) is None:
         finding = "Nobody left early after a reward that could tell why."
-        return Check(_DROPOUT_TITLE, True, finding, _UNSEEN, pd.DataFrame())
+        return Check(title, True, finding, _UNSEEN, pd.DataFrame())
     table = pd.DataFrame({"difference": [dropout.difference]}, index=[_arm(dropout)])
     if weights is None:
         finding = "The rows without a next state have the usual rewards, given any weights."
-        return Check(_DROPOUT_TITLE, True, finding, _UNSEEN, table, dropout.p_value)
+        return Check(title, True, finding, _UNSEEN, table, dropout.p_value)
     if notes := dropout_notes(data):
-        return Check(_DROPOUT_TITLE, True, notes[0], _UNSEEN, table, dropout.p_value)
+        return Check(title, True, notes[0], _UNSEEN, table, dropout.p_value)
     bias = f"the values may be too {'low' if dropout.difference > 0 else 'high'}"
     if dropout.is_alone:
         bias = str(Bias(_arm(dropout), dropout.difference < 0))
@@ -265,9 +264,7 @@ def _dropout_check(data: Trajectories) -> Check:
         "Find out what became of those patients, or use a discount of 0, at which every logged "
         "reward counts."
     )
-    return Check(
-        _DROPOUT_TITLE, False, finding, advice, table, dropout.p_value, {}, f"{finding} {advice}"
-    )
+    return Check(title, False, finding, advice, table, dropout.p_value, {}, f"{finding} {advice}")
 
 
 def dropout_notes(data: Trajectories) -> list[str]:
@@ -287,3 +284,90 @@ def _described(dropout: Dropout) -> str:
 
 def _arm(dropout: Dropout) -> str:
     return str(dropout.flag or "the reference action")
+
+
+def _steps_check(data: Trajectories, gamma: float, errors: Floats) -> Check:
+    """`errors` are the Bellman residuals."""
+    title = "Length of steps"
+    rows = data.origins[~data.terminal & data.visits.followed[data.origins]]
+    lengths = np.diff(data.visits.time)[rows].astype(np.float64)
+    # Undiscounted, the time until a reward that comes only at the end does not matter.
+    is_timeless = gamma == 1 and not data.visits.reward[rows].any()
+    if not len(rows) or np.ptp(lengths) <= 1e-9 * lengths.max() or is_timeless:
+        finding = "The steps are equally long, or their length cannot matter."
+        return Check(title, True, finding, "Nothing need change.", pd.DataFrame())
+    if not (present := Present(data, rows)).flags:
+        return not_run(title, "Too few patients had a treatment.")
+    changes, p_values = _changes_in_length(present, lengths / lengths.mean())
+    names = [*map(str, present.flags)]
+    table = pd.DataFrame({"change": changes, "p_value": p_values}, index=names)
+    sizes, p_value = np.abs(changes) * (p_values < LEVEL), float(p_values.min())
+    if sizes.max() < _NEGLIGIBLE_CHANGE:
+        finding = f"The treatment does not change the length of a step much ({p_text(p_value)})."
+        return Check(title, True, finding, "Nothing need change.", table, p_value)
+    change = changes[sizes.argmax()]
+    finding = (
+        f"The length of a step depends on the action: the next visit comes {abs(change):.0%} "
+        f"{'later' if change > 0 else 'sooner'} after {names[sizes.argmax()]} ({p_text(p_value)})."
+    )
+    options: dict[str, object] = {}
+    if data.accrual:
+        if not data.has_rates or not _fatal_steps_matter(data, rows, change, errors):
+            return Check(title, True, finding, "The steps are compared by time.", table, p_value)
+        finding += (
+            " The steps are compared by time, but the time lived in a fatal step is not known. "
+            "That slightly favours shorter steps."
+        )
+        advice = "Put the visits on a regular grid with from_events, with the dates of death."
+    else:
+        harm, advice, options = _remedy_for_lengths(data, gamma, rows, lengths)
+        finding += f" {harm}"
+    return Check(title, False, finding, advice, table, p_value, options, f"{finding} {advice}")
+
+
+def _changes_in_length(present: Present, lengths: Floats) -> tuple[Floats, Floats]:
+    """Each treatment's effect on the length, as a share of the mean one, and its p-value."""
+
+    def tested(choices: Floats, cleared: Floats) -> tuple[Floats, Floats]:
+        # Each flag apart from the others, so that it is compared with no treatment.
+        apart = choices @ np.linalg.pinv(choices.T @ choices, 1e-11, hermitian=True)
+        scores = present.z_scores(apart, cleared) * (np.abs(choices).max(axis=0) > 1e-6)
+        p_values = np.array([p_value_of(z, len(scores)) for z in scores])
+        return Clearing(choices).slopes(cleared), p_values
+
+    cleared = present.clear_of_state(lengths)
+    changes, p_values = tested(present.choices, cleared)
+    if not np.any((p_values < LEVEL) & (np.abs(changes) >= _NEGLIGIBLE_CHANGE)):
+        return changes, p_values
+    choices = np.column_stack([present.by_trees(x, of_state=True) for x in present.choices.T])
+    return tested(choices, present.by_trees(cleared, of_state=True))
+
+
+def _remedy_for_lengths(
+    data: Trajectories, gamma: float, rows: Ints, lengths: Floats
+) -> tuple[str, str, dict[str, object]]:
+    """What the unequal lengths do to the result, the advice, and the options that follow it."""
+    reading, grid = data.schema.reading, "Put the visits on a regular grid with from_events."
+    if gamma == 0:
+        return "So the actions' rewards cover different spans of time.", grid, {}
+    if data.visits.elapsed is None:
+        harm = "Each step counts the same, so a shorter one looks safer than it is."
+    else:
+        harm = "A step's whole reward counts at its start, however long the step is."
+    if reading is None or reading.stop is not None:
+        return harm, grid, {}
+    options: dict[str, object] = {"gaps": "time", "interval": reading.interval}
+    how = f"read the table with gaps='time' and interval={reading.interval:g}"
+    rewards = data.visits.reward[rows]
+    if np.ptp(rewards / lengths) < np.ptp(rewards / lengths.mean()) / 2:
+        return harm, f"Divide the reward by the step's length in intervals, and {how}.", {}
+    advice = f"If the reward lasts through the step, as being alive does, {how}."
+    return harm, f"{advice} Otherwise put the visits on a regular grid.", options
+
+
+def _fatal_steps_matter(data: Trajectories, rows: Ints, change: float, errors: Floats) -> bool:
+    """A death loses the half step before it, and that is more where steps are long."""
+    risk, rate = np.average(data.terminal, weights=data.weights), data.visits.reward[rows].mean()
+    # That of a contrast between two equal arms.
+    error = 2 * np.nanstd(errors) / np.sqrt(len(errors))
+    return bool(abs(risk * rate * change / 2) > _ERRORS * error)

@@ -151,11 +151,8 @@ def _rewards_left_out(data: Trajectories) -> str:
     # Measured from the usual reward, so that a steady cost for each step hides nothing.
     lost, kept = (np.abs(x - np.median(going)) for x in (rewards[unused], going))
     excess, share = lost.mean() - kept.mean(), lost.sum() / ((lost.sum() + kept.sum()) or 1)
-    if (
-        share <= _MUCH
-        or lost.mean() <= _DENSER * kept.mean()
-        or excess <= _STANDARD_ERRORS * np.hypot(_error(lost), _error(kept))
-    ):
+    is_unclear = excess <= _STANDARD_ERRORS * np.hypot(_error(lost), _error(kept))
+    if share <= _MUCH or lost.mean() <= _DENSER * kept.mean() or is_unclear:
         return ""
     advice = (
         "If the process was over at each patient's last row, as at the end of a trial, set "

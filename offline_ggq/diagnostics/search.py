@@ -149,11 +149,8 @@ def _own_bias(residuals: Residuals, fact: Floats, slope: float) -> Bias | None:
 
 def _joint_bias(facts: list[Fact], scores: Floats, places: list[int]) -> Bias | None:
     """For the treatment whose leaning, among those places, predicts the residual most clearly."""
-    leanings = {
-        flag: scores[k]
-        for k in places
-        if facts[k].kind == "leaning" and not facts[k].modifies and (flag := facts[k].flag)
-    }
+    plain = [k for k in places if facts[k].kind == "leaning" and not facts[k].modifies]
+    leanings = {facts[k].flag: scores[k] for k in plain}
     if not leanings:
         return None
     flag = max(leanings, key=lambda x: abs(leanings[x]))
