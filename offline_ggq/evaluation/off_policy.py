@@ -165,11 +165,9 @@ class OffPolicyValue:
         return self.working
 
     def __repr__(self) -> str:
-        how = (
-            "The rule was learned again for each fold, and scored on the patients left out."
-            if self.cross_fitted
-            else "The policy was taken as given: it must not have been learned from these patients."
-        )
+        how = "The policy was taken as given: it must not have been learned from these patients."
+        if self.cross_fitted:
+            how = "The rule was learned again for each fold, and scored on the patients left out."
         cautions = (textwrap.fill(f"Caution: {x}", 100) + "\n" for x in self.cautions.values())
         return (
             f"Value from {STARTS[self.start]}, discount {self.gamma:g}\n"

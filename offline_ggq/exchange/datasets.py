@@ -202,16 +202,15 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
     for first, stop in pairwise([0, *np.flatnonzero(run_ends(log, np.arange(len(log)))) + 1]):
         rows, last = log.origins[first:stop], np.arange(first, stop) == stop - 1
         visited = np.append(rows, rows[-1] + ~visits.terminal[rows[-1]])
-        episodes.append(
-            minari.data_collector.EpisodeBuffer(
-                observations=log.schema.to_observations(visits.states.values[visited]),
-                actions=visits.action[rows],
-                rewards=visits.reward[rows],
-                terminations=visits.terminal[rows],
-                truncations=last & ~visits.terminal[rows],
-                infos={name: x[visited] for name, x in names.items() if x is not None},
-            )
+        episode = minari.data_collector.EpisodeBuffer(
+            observations=log.schema.to_observations(visits.states.values[visited]),
+            actions=visits.action[rows],
+            rewards=visits.reward[rows],
+            terminations=visits.terminal[rows],
+            truncations=last & ~visits.terminal[rows],
+            infos={name: x[visited] for name, x in names.items() if x is not None},
         )
+        episodes.append(episode)
     text = MINARI.text_of({"schema_": replace(log.schema, reading=None), "enrolled": log.enrolled})
     try:
         with new_dataset(dataset_id, episodes), warnings.catch_warnings():

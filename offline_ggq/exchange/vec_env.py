@@ -1,16 +1,15 @@
 """The class behind `to_sb3_env`. Importing it loads torch."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from offline_ggq.simulation.action_spaces import ActionSpace
-from offline_ggq.simulation.batches import Stepper
-from offline_ggq.simulation.learned_env import checked_seeds
+from offline_ggq.simulation.batches import MaskSource, Stepper, Vector
+from offline_ggq.simulation.learned_env import Seeds, checked_seeds
 from offline_ggq.simulation.spaces import one_of
 from offline_ggq.simulation.wrapping import MaskReader, all_layers
 
@@ -18,7 +17,7 @@ from offline_ggq.simulation.wrapping import MaskReader, all_layers
 class Adapter(VecEnv):
     """stable-baselines3 expects a place to reset in the very step that ends its episode."""
 
-    def __init__(self, env: VectorEnv[Any, Any, Any]) -> None:
+    def __init__(self, env: Vector) -> None:
         self._env = env
         self._masks: Any = None
         self._next_seed: Any = None
@@ -28,7 +27,7 @@ class Adapter(VecEnv):
     def action_masks(self) -> Any:
         return self._masks
 
-    def seed(self, seed: int | Sequence[int | None] | None = None) -> Sequence[int | None]:
+    def seed(self, seed: Seeds = None) -> Sequence[int | None]:
         """The next reset passes on an integer, or a list with a seed for each place."""
         if isinstance(seed, Sequence | np.ndarray):
             self._next_seed = checked_seeds(seed, self.num_envs)
@@ -74,7 +73,7 @@ class Adapter(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
-def _mask_source(env: VectorEnv[Any, Any, Any]) -> Callable[[Any, dict[str, Any]], Any]:
+def _mask_source(env: Vector) -> MaskSource:
     if not ActionSpace.can_list(env.single_action_space):
         return lambda observations, info: info.get("action_mask")
     with all_layers(env) as layers:

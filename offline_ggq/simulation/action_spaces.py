@@ -55,9 +55,7 @@ class ActionSpace:
 
     def actions(self, positions: Ints) -> Ints:
         """A batch of actions as the environment takes them."""
-        return self._table.take(positions, axis=0).reshape(
-            len(positions), *(self.space.shape or ())
-        )
+        return self._table.take(positions, axis=0).reshape(-1, *(self.space.shape or ()))
 
     def positions(self, actions: Any) -> Ints:
         """The position of each action in a batch, or -1 for one outside the space."""

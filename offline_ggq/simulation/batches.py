@@ -17,21 +17,18 @@ from gymnasium.wrappers.vector import NormalizeObservation
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
+from offline_ggq.simulation import wrapping
 from offline_ggq.simulation.spaces import describe, flatten, mapped, one_of
-from offline_ggq.simulation.wrapping import (
-    MEMBERED,
-    NO_LIMIT,
-    MaskReader,
-    all_layers,
-    layers,
-    space_of,
-)
+
+Vector = VectorEnv[Any, Any, Any]
+Environment = gymnasium.Env[Any, Any] | Vector
+# From a batch's observations and info to its masks.
+MaskSource = Callable[[Any, dict[str, Any]], Any]
 
 _IGNORES_MASK = (
     "this vector environment cannot restart one place alone, since it ignores the reset option "
     'reset_mask; make it with vectorization_mode="sync"'
 )
-Environment = gymnasium.Env[Any, Any] | VectorEnv[Any, Any, Any]
 
 # More places are no faster, since their arrays leave the processor's cache.
 _MOST_PLACES = 16_384
@@ -59,13 +56,7 @@ class Stepped(NamedTuple):
 class Stepper:
     """With `at_once`, a place always restarts in the very step that ends its episode."""
 
-    def __init__(
-        self,
-        env: VectorEnv[Any, Any, Any],
-        read_masks: Callable[[Any, dict[str, Any]], Any],
-        *,
-        at_once: bool = False,
-    ) -> None:
+    def __init__(self, env: Vector, read_masks: MaskSource, *, at_once: bool = False) -> None:
         self._env, self._read_masks, core = env, read_masks, env.unwrapped
         # Vector environments can share their metadata, so an attribute is surer.
         stated = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
@@ -78,7 +69,9 @@ class Stepper:
         self._is_reset_due = False
         if self._restarts and is_late and self._misses_resets:
             raise InputError("make this AsyncVectorEnv with shared_memory=True")
-        if self._restarts and any(isinstance(x, NormalizeObservation) for x in layers(env)):
+        if self._restarts and any(
+            isinstance(x, NormalizeObservation) for x in wrapping.layers(env)
+        ):
             raise InputError(
                 "the vector wrapper NormalizeObservation cannot restart one place alone; wrap each "
                 "member instead, or use stable-baselines3's VecNormalize"
@@ -133,9 +126,9 @@ class Stepper:
         return self._moment(observations, _merged(now.info, now.info.get("final_info", {}), ended))
 
 
-def ignores_reset_mask(core: VectorEnv[Any, Any, Any]) -> bool:
+def ignores_reset_mask(core: Vector) -> bool:
     """Tried on a copy, which uses none of the environment's random numbers."""
-    if isinstance(core, MEMBERED):
+    if isinstance(core, wrapping.MEMBERED):
         return False
     try:
         twin = deepcopy(core)
@@ -162,7 +155,7 @@ def _as_dict(info: Any) -> dict[str, Any]:
     """Undoes the wrapper `DictInfoToList`."""
     if isinstance(info, dict):
         return info
-    gatherer: VectorEnv[Any, Any, Any] = VectorEnv()
+    gatherer: Vector = VectorEnv()
     gatherer.num_envs = len(info)
     gathered: dict[str, Any] = {}
     for place, entries in enumerate(info):
@@ -181,15 +174,15 @@ class Batch:
 
     def __init__(self, layers: list[Any]) -> None:
         self._env, self.layers, core = layers[0], layers, layers[-1]
-        self.observation_space: spaces.Space[Any] = space_of(self._env, "observation")
+        self.observation_space: spaces.Space[Any] = wrapping.space_of(self._env, "observation")
         columns = describe(self.observation_space)
         names = getattr(core, "state_names", ())
         self.state_names = tuple(names if len(names) == len(columns) else columns)
         self.categorical = list(columns.values())
-        is_own = space_of(core, "observation") == self.observation_space
+        is_own = wrapping.space_of(core, "observation") == self.observation_space
         self.labels = getattr(core, "state_labels", {}) if is_own else {}
         self.has_hidden_info = bool(getattr(core, "hidden_names", ()))
-        self._masks = MaskReader(layers)
+        self._masks = wrapping.MaskReader(layers)
         self.actions = self._masks.wrappers.outer
         is_vector = isinstance(self._env, VectorEnv)
         self._stepper = Stepper(self._env, self._masks.read) if is_vector else None
@@ -199,7 +192,7 @@ class Batch:
         if self._stepper is None:
             options = None if starts is None else {"state": starts[0]}
             return self._single_moment(*self._env.reset(seed=seed, options=options))
-        if starts is None or not isinstance(self._env.unwrapped, MEMBERED):
+        if starts is None or not isinstance(self._env.unwrapped, wrapping.MEMBERED):
             return self._stepper.reset(seed, None if starts is None else {"state": starts})
         # All members get the same options, so each is started by itself.
         now = self._stepper.reset(seed)
@@ -242,21 +235,21 @@ def open_batch(env: Environment, episodes: int) -> Iterator[Batch]:
         if native is not None:
             stack.callback(native.close)
             env = native if _resets_late(native) else env
-        yield Batch(stack.enter_context(all_layers(env)))
+        yield Batch(stack.enter_context(wrapping.all_layers(env)))
 
 
-def _native(env: gymnasium.Env[Any, Any], places: int) -> VectorEnv[Any, Any, Any] | None:
+def _native(env: gymnasium.Env[Any, Any], places: int) -> Vector | None:
     spec = env.unwrapped.spec
-    *outer, _ = layers(env)
+    *outer, _ = wrapping.layers(env)
     limits = [x._max_episode_steps for x in outer if isinstance(x, wrappers.TimeLimit)]
     plain = all(type(layer) in _PLAIN_WRAPPERS for layer in outer)
     if spec is None or spec.vector_entry_point is None or not plain:
         return None
     kwargs = {k: v for k, v in spec.kwargs.items() if k != "render_mode"}
-    spec = replace(spec, kwargs=kwargs, max_episode_steps=min(limits, default=NO_LIMIT))
+    spec = replace(spec, kwargs=kwargs, max_episode_steps=min(limits, default=wrapping.NO_LIMIT))
     return gymnasium.make_vec(spec, places, vectorization_mode="vector_entry_point")
 
 
-def _resets_late(env: VectorEnv[Any, Any, Any]) -> bool:
+def _resets_late(env: Vector) -> bool:
     next_step = AutoresetMode.NEXT_STEP
     return env.metadata.get("autoreset_mode", next_step) in (next_step, next_step.value)

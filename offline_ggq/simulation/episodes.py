@@ -34,13 +34,10 @@ class Actor:
         elif hasattr(policy, "_in_environment"):
             policy = policy._in_environment(batch.state_names, batch.actions.labels, batch.labels)
         self._policy, self._batch = policy, batch
-        draws_its_own = policy is not None and not hasattr(policy, "probabilities")
-        self._agent = agent_of(policy) if draws_its_own else None
-        self._sees_hidden = (
-            batch.has_hidden_info
-            and hasattr(policy, "probabilities")
-            and "info" in inspect.signature(policy.probabilities).parameters
-        )
+        gives_chances = hasattr(policy, "probabilities")
+        self._agent = None if policy is None or gives_chances else agent_of(policy)
+        may_see = gives_chances and batch.has_hidden_info
+        self._sees_hidden = may_see and "info" in inspect.signature(policy.probabilities).parameters
         # Asking about one state at a time is slow, and discrete states keep coming back.
         self._remembers = batch.size == 1 and all(batch.categorical)
         self._known_chances: dict[bytes, Floats] = {}

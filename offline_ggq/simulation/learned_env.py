@@ -22,6 +22,9 @@ from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.simulator import FittedSimulator
 from offline_ggq.model.support import MOST_UNSUPPORTED
 
+# One seed for all the places of a vector environment, or one for each.
+Seeds = int | Sequence[int | None] | None
+
 _ID = "LearnedSimulator-v0"
 _NO_ACTION = -1
 # The share of unsupported choices is judged over at least this many, and must be too high by this
@@ -185,10 +188,7 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
         self._generators: list[np.random.Generator] = []
 
     def reset(
-        self,
-        *,
-        seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | None = None,
+        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
         """An integer seeds one generator for all the places, and a list one for each."""
         places = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))

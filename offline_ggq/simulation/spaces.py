@@ -77,17 +77,16 @@ def describe(space: "Space[Any]", name: str = "state") -> dict[str, bool]:
     """The name of each flattened column, and whether it is categorical."""
     from gymnasium import spaces
 
+    categorical = spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
     if isinstance(space, spaces.Dict):
         prefix = "" if name == "state" else f"{name}_"
         parts = [describe(space[key], f"{prefix}{key}") for key in sorted(space.spaces)]
     elif isinstance(space, spaces.Tuple):
         parts = [describe(part, f"{name}_{i}") for i, part in enumerate(space.spaces)]
-    elif isinstance(
-        space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
-    ):
+    elif isinstance(space, spaces.Box | categorical):
         size = int(np.prod(space.shape or ()))
         names = [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
-        parts = [dict.fromkeys(names, not isinstance(space, spaces.Box))]
+        parts = [dict.fromkeys(names, isinstance(space, categorical))]
     else:
         raise InputError(f"observations in {space} cannot be laid out as columns")
-    return {column: categorical for part in parts for column, categorical in part.items()}
+    return {column: flag for part in parts for column, flag in part.items()}

@@ -83,7 +83,6 @@ class ActionWrappers:
     """
 
     def __init__(self, layers: list[Any]) -> None:
-        self._layers = layers
         repeaters = [x for x in layers if type(x).__name__ in _REPEATERS]
         kinds = gymnasium.ActionWrapper | VectorActionWrapper
         self._wrappers = [x for x in layers if isinstance(x, kinds) and x not in repeaters]
@@ -92,12 +91,9 @@ class ActionWrappers:
         self._table: Ints | None = np.arange(len(self.outer))
         if self._wrappers:
             self._name = type(self._wrappers[0]).__name__
-            self._follow_wrappers()
+            self._follow_wrappers(layers)
+        self.changes_actions = self.depth < len(layers)
         self._has_repeaters = bool(repeaters)
-
-    @property
-    def changes_actions(self) -> bool:
-        return self.depth < len(self._layers)
 
     def outer_masks(self, given: Any, count: int) -> Bools:
         """From masks that were made inside the wrappers."""
@@ -132,8 +128,8 @@ class ActionWrappers:
             taken = matches.argmax(axis=1)
         return np.where(differs, taken, asked)
 
-    def _follow_wrappers(self) -> None:
-        outer, core, innermost = ActionSpace(self.outer.space), self._layers[-1], self._wrappers[-1]
+    def _follow_wrappers(self, layers: list[Any]) -> None:
+        outer, core, innermost = ActionSpace(self.outer.space), layers[-1], self._wrappers[-1]
         table = None
         # One with a step of its own may rewrite the info as well, and then that cannot be read.
         steps = gymnasium.ActionWrapper.step, VectorActionWrapper.step
@@ -146,7 +142,7 @@ class ActionWrappers:
                 table = probes[0]
         if table is not None and space == outer.space and (table == np.arange(len(outer))).all():
             return
-        self.outer, self._table, self.depth = outer, table, self._layers.index(innermost) + 1
+        self.outer, self._table, self.depth = outer, table, layers.index(innermost) + 1
         # A rule gives named actions as positions, so the space must count from 0.
         is_named = isinstance(self._inner.labels[0], str) and outer.labels[0] == 0
         if table is not None and is_named and len({*table}) == len(table):
