@@ -16,8 +16,9 @@ from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits, no_visits
+from offline_ggq.simulation.agents import Actor
 from offline_ggq.simulation.batches import Batch, Environment, open_batch
-from offline_ggq.simulation.episodes import ENDLESS, Actor, Step, rounds, run
+from offline_ggq.simulation.rollouts import ENDLESS, Step, rounds, run
 from offline_ggq.simulation.spaces import layout_of
 from offline_ggq.tables.columns import Label
 
@@ -66,6 +67,7 @@ class Log:
 
 
 def _columns(log: Visits) -> tuple[Any, ...]:
+    """The arrays that `_write` fills, in its order."""
     events = log.action, log.reward, log.terminal, log.probability
     return log.patient, log.time, log.states.values, log.states.feasible, *events
 
