@@ -107,20 +107,16 @@ class Totals:
 
 def value_bounds(totals: Totals, gamma: float) -> Range:
     """A path is some steps and then an end, so its value lies between going on and ending."""
+    steps, ends = totals.steps, totals.ends
     if gamma == 1:
-        steps = totals.longest - 1
-        return Range(
-            min(totals.steps.low, 0) * steps + totals.ends.low,
-            max(totals.steps.high, 0) * steps + totals.ends.high,
-        )
-    horizon = 1 / (1 - gamma)
-    return Range(
-        min(totals.steps.low * horizon, totals.ends.low),
-        max(totals.steps.high * horizon, totals.ends.high),
-    )
+        most = totals.longest - 1
+        return Range(min(steps.low, 0) * most + ends.low, max(steps.high, 0) * most + ends.high)
+    horizon = totals.horizon(gamma)
+    return Range(min(steps.low * horizon, ends.low), max(steps.high * horizon, ends.high))
 
 
 def are_impossible(values: Floats, bounds: Range) -> bool:
+    """Whether many values lie far beyond the bounds."""
     low, high = bounds
     slack = _FAR * (high - low) + 1e-7 * max(abs(low), abs(high))
     beyond = (values < low - slack) | (values > high + slack)

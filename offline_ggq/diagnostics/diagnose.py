@@ -111,17 +111,15 @@ def run_checks(
     others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})
     residuals = bellman_residuals(fit.q_function, data)
     assumptions = assumption_checks(data, residuals, fit.gamma, ahead=fit.gamma > 0)
-    return Diagnostics(
-        {
-            "overlap": _positivity_check(data, advice),
-            "ties": _ties_check(advice),
-            "residuals": specification_check(data, residuals),
-            "time": assumptions.pop("time"),
-            "markov": assumptions.pop("markov"),
-            "discount": _discount_check(fit, data, advice, others, seed),
-            **assumptions,
-        }
-    )
+    checks = {
+        "overlap": _positivity_check(data, advice),
+        "ties": _ties_check(advice),
+        "residuals": specification_check(data, residuals),
+        "time": assumptions.pop("time"),
+        "markov": assumptions.pop("markov"),
+        "discount": _discount_check(fit, data, advice, others, seed),
+    }
+    return Diagnostics(checks | assumptions)
 
 
 def _positivity_check(data: Trajectories, advice: Advice) -> Check:

@@ -58,7 +58,7 @@ def _asked(policy: Any, schema: Schema, states: States, rng: np.random.Generator
     if not is_agent and not callable(policy):
         return preferring(schema.action_position(policy), schema, states.feasible)
     frame, rows = schema.to_frame(states), schema.to_observations(states.values)
-    as_agent = partial(_agents_chances, policy, schema, frame, states.feasible, rng)
+    as_agent = partial(_agents_chances, policy, schema, states.feasible, rng)
     if hasattr(policy, "feature_names_in_") or hasattr(policy, "n_features_in_"):
         return as_agent(named_inputs(policy, frame, rows))
     forms = _forms_of(rows, schema, policy)
@@ -100,14 +100,9 @@ def _table_functions_chances(policy: Any, schema: Schema, frame: pd.DataFrame) -
 
 
 def _agents_chances(
-    policy: Any,
-    schema: Schema,
-    frame: pd.DataFrame,
-    feasible: Bools,
-    rng: np.random.Generator,
-    observations: Any,
+    policy: Any, schema: Schema, feasible: Bools, rng: np.random.Generator, observations: Any
 ) -> Floats:
-    masks = feasible.astype(np.int8)
+    masks, frame = feasible.astype(np.int8), pd.DataFrame(index=range(len(feasible)))
     if hasattr(policy, "probabilities"):
         answer = policy.probabilities(observations, masks)
         if isinstance(answer, pd.DataFrame):

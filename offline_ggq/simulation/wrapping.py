@@ -169,7 +169,7 @@ class MaskReader:
         self._size = env.num_envs if isinstance(env, VectorEnv) else 1
         self._key = _key_in(env)
         holders = [i for i, layer in enumerate(layers) if hasattr(layer, "action_masks")]
-        self._holder = layers[holders[0]] if holders else None
+        self._holder: Any = layers[holders[0]] if holders else None
         self._members = env.unwrapped if isinstance(env.unwrapped, MEMBERED) else None
         self._is_own_method = self._holder is layers[-1]
         # Which of the three are made inside the action wrappers.
@@ -192,7 +192,10 @@ class MaskReader:
         if self._key is not None:
             given["observation"] = observations[self._key]
         if self.needs_method(info):
-            given["method"] = self._called()
+            if self._members is None or isinstance(self._holder, VectorEnv):
+                given["method"] = self._holder.action_masks()
+            else:
+                given["method"] = _stacked(self._members.call("action_masks"))
         masks, wrappers = np.ones((self._size, len(self.wrappers.outer)), bool), self.wrappers
         for source, flags in given.items():
             if source in self._inner and self._has_outer_method:
@@ -209,12 +212,6 @@ class MaskReader:
         """The environment's own method only repeats its info, but a wrapper's may be stricter."""
         is_told = self._key is not None or "action_mask" in info
         return self._holder is not None and not (self._is_own_method and is_told)
-
-    def _called(self) -> Any:
-        assert self._holder is not None
-        if self._members is None or isinstance(self._holder, VectorEnv):
-            return self._holder.action_masks()
-        return _stacked(self._members.call("action_masks"))
 
 
 def _key_in(layer: Any) -> str | None:
