@@ -23,7 +23,7 @@ from offline_ggq.tables.columns import position_of
 
 PRACTICE = "practice"
 _MOST_STEPS = 1_000
-_LABEL = str | int | float | tuple
+_LABEL_TYPES = (str, int, float, tuple)
 
 
 class Rules(NamedTuple):
@@ -49,7 +49,7 @@ def named(strategies: Any, schema: Schema) -> dict[str, Any]:
 def _name_of(strategy: Any, number: int) -> str:
     if isinstance(strategy, Rule):
         return strategy.text
-    return str(strategy) if isinstance(strategy, _LABEL) else f"strategy {number}"
+    return str(strategy) if isinstance(strategy, _LABEL_TYPES) else f"strategy {number}"
 
 
 def _policy(strategy: Any, schema: Schema) -> Any:
@@ -57,7 +57,7 @@ def _policy(strategy: Any, schema: Schema) -> Any:
     policy = as_policy(Rule(strategy) if is_text and " else" in strategy else strategy)
     if isinstance(policy, WrittenRule):
         policy.check(schema)
-    elif isinstance(policy, _LABEL):
+    elif isinstance(policy, _LABEL_TYPES):
         schema.action_position(policy)
     return policy
 
