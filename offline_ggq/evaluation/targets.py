@@ -15,10 +15,10 @@ from offline_ggq.model.q_function import Policy
 from offline_ggq.policies.fits import as_policy
 from offline_ggq.policies.written import WrittenRule, preferring
 from offline_ggq.reading.states import recoded
-from offline_ggq.simulation.action_spaces import masks_by_treatment
 from offline_ggq.simulation.agents import Function, Predictor, agent_of, are_probabilities
 from offline_ggq.simulation.aligned import by_action, named_inputs, one_label_a_row
-from offline_ggq.simulation.spaces import layout_of, unflatten
+from offline_ggq.simulation.gym_spaces import layout_of, masks_by_treatment
+from offline_ggq.simulation.spaces import unflatten
 from offline_ggq.tables import columns
 from offline_ggq.tables.alignment import in_order_of
 

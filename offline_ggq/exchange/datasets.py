@@ -28,9 +28,9 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits
 from offline_ggq.exchange.arrays import run_ends, weighted
 from offline_ggq.formats.files import MINARI
-from offline_ggq.simulation.action_spaces import ActionSpace
 from offline_ggq.simulation.collect import coded_levels
-from offline_ggq.simulation.spaces import describe, flatten, layout_of, mask_key
+from offline_ggq.simulation.gym_spaces import ActionSpace, describe, layout_of
+from offline_ggq.simulation.spaces import flatten, mask_key
 
 Rows = dict[str, Any]
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
-from offline_ggq.simulation.action_spaces import ActionSpace
 from offline_ggq.simulation.batches import MaskSource, Stepper, Vector
+from offline_ggq.simulation.gym_spaces import ActionSpace
 from offline_ggq.simulation.learned_env import Seeds, checked_seeds
 from offline_ggq.simulation.spaces import one_of
 from offline_ggq.simulation.wrapping import MaskReader, all_layers

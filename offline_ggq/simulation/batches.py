@@ -18,7 +18,8 @@ from gymnasium.wrappers.vector import NormalizeObservation
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.simulation import wrapping
-from offline_ggq.simulation.spaces import describe, flatten, mapped, one_of
+from offline_ggq.simulation.gym_spaces import describe
+from offline_ggq.simulation.spaces import flatten, mapped, one_of
 
 Vector = VectorEnv[Any, Any, Any]
 Environment = gymnasium.Env[Any, Any] | Vector

@@ -18,8 +18,8 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits, no_visits
 from offline_ggq.simulation.agents import Actor
 from offline_ggq.simulation.batches import Batch, Environment, open_batch
+from offline_ggq.simulation.gym_spaces import layout_of
 from offline_ggq.simulation.rollouts import ENDLESS, Step, rounds, run
-from offline_ggq.simulation.spaces import layout_of
 from offline_ggq.tables.columns import Label
 
 # A little spare room saves copying the log when later patients stay longer.

@@ -1,38 +1,24 @@
 """Gymnasium observations as rows of named columns.
 
-A rule needs this module but not Gymnasium, so only the functions that take a space import it.
+A rule needs this module, so it does not import Gymnasium.
 """
 
 import math
 from collections.abc import Callable, Container, Mapping
 from copy import copy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.base.errors import InputError
 
-if TYPE_CHECKING:
-    from gymnasium import Space
-
-# The shape of an observation, in a form that JSON can hold: see `layout_of`.
+# The shape of an observation, in a form that JSON can hold: see `gym_spaces.layout_of`.
 Layout = dict[str, Any]
 
 
 def mask_key(keys: Container[str]) -> str | None:
     """The part of a Dict observation that holds the mask, by the names that libraries give it."""
     return next((key for key in ("action_mask", "action_masks") if key in keys), None)
-
-
-def layout_of(space: "Space[Any]") -> Layout:
-    from gymnasium import spaces
-
-    if isinstance(space, spaces.Dict):
-        return {"dict": {key: layout_of(space[key]) for key in sorted(space.spaces)}}
-    if isinstance(space, spaces.Tuple):
-        return {"tuple": [*map(layout_of, space.spaces)]}
-    return {"shape": [*map(int, space.shape or ())], "dtype": str(space.dtype)}
 
 
 def unflatten(rows: Floats, layout: Layout) -> Any:
@@ -71,22 +57,3 @@ def flatten(observations: Any, count: int) -> Floats:
     if isinstance(observations, tuple):
         return np.hstack([flatten(part, count) for part in observations])
     return np.array(observations, dtype=np.float64).reshape(count, -1)
-
-
-def describe(space: "Space[Any]", name: str = "state") -> dict[str, bool]:
-    """The name of each flattened column, and whether it is categorical."""
-    from gymnasium import spaces
-
-    categorical = spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
-    if isinstance(space, spaces.Dict):
-        prefix = "" if name == "state" else f"{name}_"
-        parts = [describe(space[key], f"{prefix}{key}") for key in sorted(space.spaces)]
-    elif isinstance(space, spaces.Tuple):
-        parts = [describe(part, f"{name}_{i}") for i, part in enumerate(space.spaces)]
-    elif isinstance(space, spaces.Box | categorical):
-        size = int(np.prod(space.shape or ()))
-        names = [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
-        parts = [dict.fromkeys(names, isinstance(space, categorical))]
-    else:
-        raise InputError(f"observations in {space} cannot be laid out as columns")
-    return {column: flag for part in parts for column, flag in part.items()}

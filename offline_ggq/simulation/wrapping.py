@@ -20,7 +20,7 @@ from gymnasium.vector import (
 
 from offline_ggq.base.arrays import Bools, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.simulation.action_spaces import ActionSpace
+from offline_ggq.simulation.gym_spaces import ActionSpace
 from offline_ggq.simulation.spaces import mask_key
 
 NO_LIMIT = np.iinfo(np.int32).max

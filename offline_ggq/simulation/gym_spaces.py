@@ -1,4 +1,4 @@
-"""An environment's actions as positions from 0, whatever the shape of its action space."""
+"""Reads Gymnasium's spaces: actions as positions from 0, and observations as named columns."""
 
 import math
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from gymnasium import spaces
 
 from offline_ggq.base.arrays import Bools, Ints
 from offline_ggq.base.errors import InputError
+from offline_ggq.simulation.spaces import Layout
 from offline_ggq.tables.columns import ActionLabel
 
 # Every combination is an action of its own, so their number must stay within reach.
@@ -101,3 +102,29 @@ def _axes(space: spaces.Space[Any]) -> tuple[list[int], list[int]]:
     raise InputError(
         f"the action space must be Discrete, MultiDiscrete or MultiBinary; got {space}"
     )
+
+
+def layout_of(space: spaces.Space[Any]) -> Layout:
+    """The shapes and types of an observation's parts."""
+    if isinstance(space, spaces.Dict):
+        return {"dict": {key: layout_of(space[key]) for key in sorted(space.spaces)}}
+    if isinstance(space, spaces.Tuple):
+        return {"tuple": [*map(layout_of, space.spaces)]}
+    return {"shape": [*map(int, space.shape or ())], "dtype": str(space.dtype)}
+
+
+def describe(space: spaces.Space[Any], name: str = "state") -> dict[str, bool]:
+    """The name of each flattened column, and whether it is categorical."""
+    categorical = spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
+    if isinstance(space, spaces.Dict):
+        prefix = "" if name == "state" else f"{name}_"
+        parts = [describe(space[key], f"{prefix}{key}") for key in sorted(space.spaces)]
+    elif isinstance(space, spaces.Tuple):
+        parts = [describe(part, f"{name}_{i}") for i, part in enumerate(space.spaces)]
+    elif isinstance(space, spaces.Box | categorical):
+        size = int(np.prod(space.shape or ()))
+        names = [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
+        parts = [dict.fromkeys(names, isinstance(space, categorical))]
+    else:
+        raise InputError(f"observations in {space} cannot be laid out as columns")
+    return {column: flag for part in parts for column, flag in part.items()}
