@@ -232,9 +232,9 @@ class Schema:
 
     def _within_stages(self, values: Floats, feasible: Bools) -> States:
         for stage, actions in self.stage_actions:
-            own = feasible & np.isin(np.arange(len(self.actions)), actions)
-            rows = (values[:, self.stage_column] == stage) & own.any(axis=1)
-            feasible = np.where(rows[:, None], own, feasible)
+            offered = feasible & np.isin(np.arange(len(self.actions)), actions)
+            rows = (values[:, self.stage_column] == stage) & offered.any(axis=1)
+            feasible = np.where(rows[:, None], offered, feasible)
         return States(values, feasible)
 
     def doubts_on_feasibility(self, frame: pd.DataFrame) -> list[str]:

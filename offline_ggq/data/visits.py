@@ -46,6 +46,7 @@ class Timing:
         return np.asarray(self.rate * (lasting(elapsed, gamma) - elapsed) + later)
 
     def widened(self, width: int) -> "Timing":
+        """The same, with room for that many delayed sums at each visit."""
         more = ((0, 0), (0, width - self.delays.shape[1]))
         return Timing(self.rate, np.pad(self.delayed, more), np.pad(self.delays, more))
 

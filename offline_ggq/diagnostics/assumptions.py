@@ -144,7 +144,7 @@ def _markov_check(data: Trajectories, search: Search, ahead: bool) -> Check:
         return Check(title, True, finding, advice, table, p_value)
     names = listing(dict.fromkeys(x.fact.name for x in findings))
     finding = f"Earlier visits add to the state, in {names} ({p_text(p_value)})."
-    if _lasting_confounder(search) is not None:
+    if any(x.bias for x in search.found(*LASTING)):
         advice = "Lags would hide this and not mend it: see the check of lasting differences."
         return Check(title, False, finding, advice, table, p_value)
     finding += "".join(dict.fromkeys(filter(None, (_bias(x, ahead) for x in findings))))
@@ -189,16 +189,12 @@ def _lags(data: Trajectories, findings: list[Finding]) -> dict[str, int]:
     return lags
 
 
-def _lasting_confounder(search: Search) -> Finding | None:
-    return next((x for x in search.found(*LASTING) if x.bias), None)
-
-
 def _lasting_check(residuals: Residuals, search: Search) -> Check:
     title = "Lasting differences"
     if (p_value := search.p_value(*LASTING)) is None or not residuals.flags:
         return not_run(title, "Too few patients have several visits with a choice.")
     table = _effects(residuals)
-    if (confounder := _lasting_confounder(search)) is None:
+    if (confounder := next((x for x in search.found(*LASTING) if x.bias), None)) is None:
         finding = "No lasting difference between patients is seen to move treatment and outcome."
         advice = "One that shows in no earlier visit would go unseen."
         p_value = None if search.found(*LASTING) else p_value

@@ -43,6 +43,7 @@ class Check:
 
 
 def p_text(value: float) -> str:
+    """A p-value as it is written in a finding."""
     return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
 
 
@@ -57,4 +58,5 @@ class Bias(NamedTuple):
 
 
 def not_run(title: str, why: str) -> Check:
+    """A check that the data do not allow."""
     return Check(title, None, why, "Treat this as unchecked.", pd.DataFrame())

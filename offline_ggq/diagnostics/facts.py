@@ -108,6 +108,7 @@ def has_calendar(data: Trajectories) -> bool:
 
 
 def has_time_in_state(data: Trajectories) -> bool:
+    """Whether the table's time column is part of the state."""
     reading = data.schema.reading
     return reading is not None and reading.has_time_in_state
 
@@ -122,6 +123,7 @@ def lacks_lost_rows(data: Trajectories) -> bool:
 
 
 def lags_in_use(data: Trajectories) -> dict[str, int]:
+    """How many lags of each column the state holds."""
     return dict(data.schema.reading.lags) if data.schema.reading else {}
 
 

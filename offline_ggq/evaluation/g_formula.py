@@ -43,6 +43,8 @@ _PATHS_AT_ONCE = 25_000
 
 
 class Models(NamedTuple):
+    """What one fit of the simulator gives."""
+
     dynamics: Dynamics
     practice: Categorical
 

@@ -145,9 +145,8 @@ def unsettled(policies: Sequence[Any]) -> str:
 def _by_shared_patients(rule: FittedModel, data: Trajectories) -> Plan:
     record, totals = rule.record, data.needing_next(rule.gamma > 0).totals
     fitted = next(iter(record.accounting.values()))
-    if totals.transitions == fitted and np.isclose(
-        totals.spread, record.reward_spread or totals.spread, 1e-9, 0
-    ):
+    spread = record.reward_spread or totals.spread
+    if totals.transitions == fitted and np.isclose(totals.spread, spread, 1e-9, 0):
         return Plan(data, True)
     if rule.training.cohort is None:
         return Plan(data, False, (), _UNKNOWN, abs(totals.transitions - fitted) < 0.1 * fitted)

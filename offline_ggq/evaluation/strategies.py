@@ -103,6 +103,7 @@ def curve_rows(
 
 
 def checked_horizon(horizon: object) -> int:
+    """The number of steps, if it is within reach."""
     if (steps := checked_count("horizon", horizon)) > _MOST_STEPS:
         raise InputError(f"horizon must be at most {_MOST_STEPS:,} steps; got {steps:,}")
     return steps

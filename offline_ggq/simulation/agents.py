@@ -69,10 +69,7 @@ class Function:
         return [self._function(*arguments, **keywords) for arguments in calls]
 
 
-Agent = Predictor | Function
-
-
-def agent_of(policy: Any) -> Agent:
+def agent_of(policy: Any) -> Predictor | Function:
     """The way to ask a policy that gives actions, and not their probabilities."""
     return Predictor(policy) if hasattr(policy, "predict") else Function(policy)
 
@@ -114,7 +111,11 @@ class Actor:
         """The position of each action, and its chance given the observation, if that is known."""
         if self._agent is not None:
             shown = self._batch.actions.shown_masks(masks)
-            return self._positions(self._ask(self._agent, observations, shown, rng)), None
+            if not hasattr(self._policy, "feature_names_in_"):
+                return self._positions(self._agent.ask(observations, shown, rng=rng)), None
+            frame = pd.DataFrame(flatten(observations, len(masks)), columns=self._batch.state_names)
+            answer = self._agent.ask(named_inputs(self._policy, frame, None), shown, rng=rng)
+            return self._positions(in_order_of(frame, answer, "the policy's answer")), None
         chances = informed = self._chances(observations, masks)
         if self._sees_hidden:
             informed = self._asked_chances(observations, masks, info=info)
@@ -141,13 +142,6 @@ class Actor:
         if not are_probabilities(chances, masks.shape):
             raise InputError("policy.probabilities must give each action a chance, summing to 1")
         return chances
-
-    def _ask(self, agent: Agent, observations: Any, masks: Any, rng: np.random.Generator) -> Any:
-        if not hasattr(self._policy, "feature_names_in_"):
-            return agent.ask(observations, masks, rng=rng)
-        frame = pd.DataFrame(flatten(observations, len(masks)), columns=self._batch.state_names)
-        answer = agent.ask(named_inputs(self._policy, frame, None), masks, rng=rng)
-        return in_order_of(frame, answer, "the policy's answer")
 
     def _positions(self, answer: Any) -> Ints:
         space = self._batch.actions

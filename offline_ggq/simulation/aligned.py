@@ -155,8 +155,7 @@ def one_label_a_row(answer: Any, treatments: int) -> np.ndarray:
 def _masks_by_name(masks: Any, actions: Sequence[ActionLabel]) -> Any:
     """Masks with a column for each action, put in order if their columns have labels."""
     if isinstance(masks, pd.Series) and not isinstance(masks.index, pd.RangeIndex):
-        masks = masks.to_frame().T
-        return by_action(masks, actions, "action_masks")[0]
+        return by_action(masks.to_frame().T, actions, "action_masks")[0]
     return by_action(masks, actions, "action_masks") if isinstance(masks, pd.DataFrame) else masks
 
 
