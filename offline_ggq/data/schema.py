@@ -41,15 +41,13 @@ class Treatment(NamedTuple):
     doses: Floats | None
 
 
-def treatment_of(
-    name: str, labels: Sequence[Any], orders: Mapping[str, tuple[Label, ...]]
-) -> Treatment:
-    """`labels` has the column's label in each action."""
+def _treatment(name: str, labels: Sequence[Any], order: tuple[Label, ...]) -> Treatment:
+    """`labels` has the column's label in each action, and `order` any that was declared."""
     is_numeric = not any(isinstance(label, str) for label in labels)
-    is_ranked = set(orders.get(name, ())) >= set(labels)
+    is_ranked = set(order) >= set(labels)
     levels = tuple(dict.fromkeys(labels))
     if is_ranked or is_numeric:
-        levels = orders[name] if is_ranked else tuple(sorted(levels))
+        levels = order if is_ranked else tuple(sorted(levels))
     codes = np.array([*map(levels.index, labels)])
     doses = np.array(labels if is_numeric and not is_ranked else codes, np.float64)
     return Treatment(name, levels, codes, doses if is_ranked or is_numeric else None)
@@ -150,10 +148,9 @@ class Schema:
     @cached_property
     def treatments(self) -> list[Treatment]:
         """The action as one or more columns."""
-        if not self.action_columns:
-            return [treatment_of(self.action_name, self.actions, self.orders)]
-        columns = zip(self.action_columns, zip(*self.actions, strict=True), strict=True)
-        return [treatment_of(name, labels, self.orders) for name, labels in columns]
+        columns = [*zip(*self.actions, strict=True)] if self.action_columns else [self.actions]
+        named = zip(self.action_columns or [self.action_name], columns, strict=True)
+        return [_treatment(name, labels, self.orders.get(name, ())) for name, labels in named]
 
     @property
     def has_whole_number_actions(self) -> bool:
@@ -163,12 +160,9 @@ class Schema:
     @property
     def action_names(self) -> list[str]:
         """Each action as it is shown: its label, or with several treatments `action_text`."""
-        positions = range(len(self.actions))
-        return (
-            [*map(self.action_text, positions)]
-            if self.action_columns
-            else [*map(str, self.actions)]
-        )
+        if not self.action_columns:
+            return [*map(str, self.actions)]
+        return [*map(self.action_text, range(len(self.actions)))]
 
     def action_text(self, position: int) -> str:
         """The action in words that name its columns."""
@@ -207,7 +201,11 @@ class Schema:
         return "{" + ", ".join(str(self.actions[a]) for a in np.flatnonzero(feasible)) + "}"
 
     def encoded(self, frame: pd.DataFrame, *, blanks_allowed: bool = False) -> States:
-        """The states of a table that has them all. A blank, if that is allowed, gives a NaN."""
+        """The states of a table that has them all.
+
+        If blanks are allowed, each gives a NaN. So does a feasible set that is blank or empty, in
+        every column of its row.
+        """
         values = np.empty((len(frame), len(self.state_names)))
         for j, name in enumerate(self.state_names):
             column = column_of(frame, name)
@@ -215,15 +213,28 @@ class Schema:
             values[:, j] = columns.numbers(column) if levels is None else _codes(column, levels)
             if not blanks_allowed:
                 columns.refuse(column, np.isnan(values[:, j]), "cannot be used as a state")
-        feasible, unknown_set = self.feasible_sets(frame, blanks_allowed=blanks_allowed)
-        values[unknown_set] = np.nan
+        feasible = np.ones((len(frame), len(self.actions)), bool)
+        governed = self.feasibility_columns(frame)
+        for name, actions in governed.items():
+            column = column_of(frame, name)
+            allowed = columns.flags(column)
+            if not blanks_allowed:
+                columns.refuse(column, np.isnan(allowed), "does not say what is feasible")
+            values[np.isnan(allowed)] = np.nan
+            feasible[:, actions] &= (allowed != 0)[:, None]
+        stuck = row_counts(feasible) == 0
+        if not blanks_allowed and stuck.any():
+            raise InputError(
+                f"row {frame.index[int(stuck.argmax())]} allows no action: see {listing(governed)}"
+            )
+        values[stuck] = np.nan
         return self._within_stages(values, feasible)
 
     def _within_stages(self, values: Floats, feasible: Bools) -> States:
         for stage, actions in self.stage_actions:
-            own = feasible & np.isin(np.arange(len(self.actions)), actions)
-            rows = (values[:, self.stage_column] == stage) & own.any(axis=1)
-            feasible = np.where(rows[:, None], own, feasible)
+            offered = feasible & np.isin(np.arange(len(self.actions)), actions)
+            rows = (values[:, self.stage_column] == stage) & offered.any(axis=1)
+            feasible = np.where(rows[:, None], offered, feasible)
         return States(values, feasible)
 
     def doubts_on_feasibility(self, frame: pd.DataFrame) -> list[str]:
@@ -282,25 +293,6 @@ class Schema:
     @property
     def numeric_levels(self) -> dict[str, tuple[Label, ...]]:
         return {k: x for k, x in self.levels.items() if not any(isinstance(y, str) for y in x)}
-
-    def feasible_sets(self, frame: pd.DataFrame, *, blanks_allowed: bool) -> tuple[Bools, Bools]:
-        """The feasible actions in each row, and the rows that have a blank there, or allow none."""
-        feasible = np.ones((len(frame), len(self.actions)), bool)
-        blank = np.zeros(len(frame), bool)
-        governed = self.feasibility_columns(frame)
-        for name, actions in governed.items():
-            column = column_of(frame, name)
-            allowed = columns.flags(column)
-            if not blanks_allowed:
-                columns.refuse(column, np.isnan(allowed), "does not say what is feasible")
-            blank |= np.isnan(allowed)
-            feasible[:, actions] &= (allowed != 0)[:, None]
-        stuck = row_counts(feasible) == 0
-        if not blanks_allowed and stuck.any():
-            raise InputError(
-                f"row {frame.index[int(stuck.argmax())]} allows no action: see {listing(governed)}"
-            )
-        return feasible, blank | stuck
 
     def feasibility_columns(self, frame: pd.DataFrame) -> dict[str, list[int]]:
         """The table's columns that restrict actions, and the positions of those actions."""

@@ -14,8 +14,8 @@ A `Cohort` is the part of that interface which patients who stay in files have t
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Protocol, Self
@@ -25,12 +25,10 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, firsts_of, row_counts
 from offline_ggq.base.parallel import Workers
-from offline_ggq.data.accounting import USED, Accounting, accounting_of
-from offline_ggq.data.counted import Counted, Source
 from offline_ggq.data.folds import Keys, content_keys, deal
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.totals import Totals
-from offline_ggq.data.visits import Visits, stacked
+from offline_ggq.data.totals import Counted, Source, Totals
+from offline_ggq.data.visits import USED, Visits, stacked
 
 # Pairs of a visit and a feasible action. Their features then take tens of megabytes for each
 # thread, and the work on a chunk still outweighs the cost of handing it out.
@@ -40,13 +38,11 @@ _MOST_KEYS_KEPT = 1_000_000
 # Work that makes many passes sees at most this many transitions, which keeps it to seconds.
 MOST_SAMPLED = 300_000
 
-
-class Weigher(Protocol):
-    """Gives each transition a weight, from its own row alone."""
-
-    def __call__(self, data: "Trajectories") -> Floats: ...
+# Gives each transition a weight, from its own row alone.
+Weigher = Callable[["Trajectories"], Floats]
 
 
+@dataclass(eq=False, repr=False)
 class Trajectories(Counted):
     """The visits of some patients, in memory. Arrays have a row for each transition, unless said.
 
@@ -59,29 +55,19 @@ class Trajectories(Counted):
         accrual: If rewards are paid in the course of a step, the discount at which they add up.
     """
 
-    def __init__(
-        self,
-        schema: Schema,
-        visits: Visits,
-        ids: NDArray[Any],
-        *,
-        needs_next: bool = True,
-        source: Source | None = None,
-        weigher: Weigher | None = None,
-        visits_all: bool = False,
-        uncut: "Trajectories | None" = None,
-        accrual: float | None = None,
-    ) -> None:
-        self.schema = schema
-        self.visits = visits
-        self.ids = ids
-        self.needs_next = needs_next
-        self.source = source or Source()
-        self.weigher = weigher
-        self.visits_all = visits_all
-        self.uncut = uncut
-        self.accrual = accrual
-        self.enrolled = len(ids)
+    schema: Schema
+    visits: Visits
+    ids: NDArray[Any]
+    _: KW_ONLY
+    needs_next: bool = True
+    source: Source = field(default_factory=Source)
+    weigher: Weigher | None = None
+    visits_all: bool = False
+    uncut: "Trajectories | None" = None
+    accrual: float | None = None
+
+    def __post_init__(self) -> None:
+        self.enrolled = len(self.ids)
 
     def __len__(self) -> int:
         return len(self.origins)
@@ -154,18 +140,7 @@ class Trajectories(Counted):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other arguments of the constructor."""
-        names = (
-            "schema",
-            "visits",
-            "ids",
-            "needs_next",
-            "source",
-            "weigher",
-            "visits_all",
-            "uncut",
-            "accrual",
-        )
-        return type(self)(**{name: getattr(self, name) for name in names} | changes)
+        return replace(self, **changes)
 
     def as_regression(self, outcomes: Floats) -> "Trajectories":
         """A regression problem: each decided visit with its outcome, unless that is NaN."""
@@ -201,7 +176,7 @@ class Trajectories(Counted):
         yield self._slice(slice(None))
 
     def _slice(self, rows: slice) -> "Trajectories":
-        return self.replace(visits=self.visits[rows], source=None)
+        return self.replace(visits=self.visits[rows], source=Source())
 
     def sample(self, most: int, workers: Workers | None = None) -> "Trajectories":
         """Whole patients, with at most about that many transitions."""
@@ -217,17 +192,16 @@ class Trajectories(Counted):
         """Only the enrolled patients who are marked."""
         visits = self.visits[chosen[self.visits.patient]]
         visits = replace(visits, patient=(np.cumsum(chosen) - 1)[visits.patient])
-        return self.replace(visits=visits, ids=self.ids[chosen], source=None)
+        return self.replace(visits=visits, ids=self.ids[chosen], source=Source())
 
     def folds(self, count: int, seed: Seed, *, by_cluster: bool = True) -> Ints:
         """The fold of each enrolled patient, or -1 for one with no decision."""
         clusters = self.visits.cluster
         if by_cluster and clusters is not None and self.cluster_count >= count:
             dealt = deal(self.clusters, self.keys(), int(clusters[-1]) + 1, count, seed)
+            dealt = np.where(dealt < 0, np.arange(len(dealt)) % count, dealt)
             folds = np.full(self.enrolled, -1)
-            folds[self.visits.patient] = np.where(dealt < 0, np.arange(len(dealt)) % count, dealt)[
-                clusters
-            ]
+            folds[self.visits.patient] = dealt[clusters]
             return folds
         folds = deal(*self._telling_keys(), self.enrolled, count, seed)
         # Leaving out those with no transition would leave out survivors only.
@@ -255,12 +229,7 @@ class Trajectories(Counted):
     def _keys(self, some: Ints | slice = slice(None)) -> Keys:
         rows, visits = self.origins[some], self.visits
         labelled = [name in self.schema.levels for name in self.state_names]
-        columns = (visits.states.values[rows, j] for j in range(len(labelled)))
-        return content_keys(
-            visits.earned(rows, self.accrual),
-            visits.action[rows],
-            zip(columns, labelled, strict=True),
-        )
+        return content_keys(visits, rows, visits.earned(rows, self.accrual), labelled)
 
     def discounts(self, gamma: float) -> Floats:
         """The discount of each continuing transition."""
@@ -282,11 +251,10 @@ class Trajectories(Counted):
     def totals(self) -> Totals:
         rewards = self.visits.reward[self.origins]
         feasible = self.visits.states.feasible.take(self.origins, axis=0)
-        mean, counts = float(rewards.sum()) / max(len(rewards), 1), self.row_accounting.counts()
+        mean = float(rewards.sum()) / max(len(rewards), 1)
+        counts = self._accounting[1] | self.source.set_aside
         return Totals(
-            accounting={
-                k: n for k, n in (counts | self.source.set_aside).items() if n or k == USED
-            },
+            accounting={reason: n for reason, n in counts.items() if n or reason == USED},
             transitions=len(rewards),
             patients=self.patient_count,
             clusters=self.cluster_count,
@@ -308,7 +276,7 @@ class Trajectories(Counted):
     @cached_property
     def origins(self) -> Ints:
         """The visit at which each transition starts."""
-        return np.flatnonzero(self.row_accounting.codes == 0)
+        return self._accounting[0]
 
     @cached_property
     def weights(self) -> Floats:
@@ -398,22 +366,21 @@ class Trajectories(Counted):
         return self.places[self.continuing] + 1
 
     @cached_property
-    def row_accounting(self) -> Accounting:
-        return accounting_of(self.visits, self._no_state, needs_next=self.needs_next)
+    def _accounting(self) -> tuple[Ints, dict[str, int]]:
+        return self.visits.accounting(self._no_state, needs_next=self.needs_next)
 
 
 def joined(parts: Sequence[Trajectories]) -> Trajectories:
     """Different patients under one schema, as one cohort."""
     visits, patients, clusters = [], 0, 0
     for part in parts:
-        own = part.visits
-        numbers = None if own.cluster is None else own.cluster + clusters
-        visits.append(replace(own, patient=own.patient + patients, cluster=numbers))
+        numbers = None if part.visits.cluster is None else part.visits.cluster + clusters
+        visits.append(replace(part.visits, patient=part.visits.patient + patients, cluster=numbers))
         patients += part.enrolled
         clusters = 0 if numbers is None else int(numbers.max(initial=clusters)) + 1
     ids = np.concatenate([part.ids for part in parts])
     accrual = next((part.accrual for part in parts if part.accrual is not None), None)
-    return parts[0].replace(visits=stacked(visits), ids=ids, source=None, accrual=accrual)
+    return parts[0].replace(visits=stacked(visits), ids=ids, source=Source(), accrual=accrual)
 
 
 class Piece(Protocol):

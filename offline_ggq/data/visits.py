@@ -1,4 +1,4 @@
-"""The rows of a log, as arrays."""
+"""The rows of a log, as arrays, and which of them become transitions."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,11 +9,49 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.timing import Timing, lasting
 from offline_ggq.data.totals import Range
 
 # A column of this name says what share of each row's step was observed.
 OBSERVED = "step_observed"
+USED, FINISHED = "transition", "end of follow-up"
+
+
+def lasting(steps: Floats, gamma: float) -> Floats:
+    """What a rate of 1 earns. So a step of length 2 earns what two steps of length 1 would."""
+    return steps if gamma == 1 else np.asarray((1 - gamma**steps) / (1 - gamma))
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """The parts of each visit's reward that are not paid at the start of its step.
+
+    Attributes:
+        rate: What is paid for each interval, throughout the step.
+        delayed, delays: Sums that are paid later, and after how many intervals. A visit has a row.
+    """
+
+    rate: Floats
+    delayed: Floats
+    delays: Floats
+
+    @classmethod
+    def immediate(cls, visits: int, width: int = 0) -> "Timing":
+        return cls(np.zeros(visits), np.zeros((visits, width)), np.zeros((visits, width)))
+
+    def change(self, elapsed: Floats, gamma: float) -> Floats:
+        """What discounting adds to each step's total. At discount 0 the total counts as it is."""
+        if gamma == 0:
+            return np.zeros(len(elapsed))
+        later = np.sum(self.delayed * (gamma**self.delays - 1), axis=1)
+        return np.asarray(self.rate * (lasting(elapsed, gamma) - elapsed) + later)
+
+    def widened(self, width: int) -> "Timing":
+        """The same, with room for that many delayed sums at each visit."""
+        more = ((0, 0), (0, width - self.delays.shape[1]))
+        return Timing(self.rate, np.pad(self.delayed, more), np.pad(self.delays, more))
+
+    def __getitem__(self, rows: Bools | Ints | slice) -> "Timing":
+        return Timing(self.rate[rows], self.delayed[rows], self.delays[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +137,29 @@ class Visits:
         if self.timing is None or self.elapsed is None:
             return self.reward[rows]
         timing = self.timing[rows]
-        sums, later = (
-            self.reward[rows] - timing.rate * self.elapsed[rows],
-            timing.delayed * (timing.delays > 0),
-        )
-        return np.array(
-            [sums - later.clip(min=0).sum(axis=1), sums - later.clip(max=0).sum(axis=1)]
-        )
+        sums = self.reward[rows] - timing.rate * self.elapsed[rows]
+        later = timing.delayed * (timing.delays > 0)
+        return np.asarray(sums - [later.clip(min=0).sum(axis=1), later.clip(max=0).sum(axis=1)])
+
+    def accounting(self, no_state: Bools, *, needs_next: bool) -> tuple[Ints, dict[str, int]]:
+        """The entries that start a transition, and a count of all by the first reason that fits."""
+        needs = ~self.terminal & needs_next
+        reasons = {
+            FINISHED: needs & (np.diff(self.patient, append=-1) != 0),
+            "gap before the next visit": needs & ~self.followed,
+            "missing state": no_state,
+            "infeasible action": self.forbidden,
+            "missing action": self.action < 0,
+            "missing reward": np.isnan(self.reward),
+            "missing next state": needs & np.roll(no_state, -1),
+            "weight 0": None if self.sampling is None else self.sampling == 0,
+        }
+        used, counts = np.ones(len(needs), bool), dict.fromkeys(reasons, 0)
+        for reason, applies in reasons.items():
+            if applies is not None:
+                counts[reason] = int(np.count_nonzero(used & applies))
+                used &= ~applies
+        return np.flatnonzero(used), {USED: int(np.count_nonzero(used)), **counts}
 
     def __getitem__(self, rows: Bools | Ints | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
@@ -136,9 +190,10 @@ def _alike(items: list[Visits]) -> list[Visits]:
     ]
 
 
-def no_visits(schema: Schema) -> Visits:
-    numbers, whole, flags = np.empty(0), np.empty(0, np.intp), np.empty(0, bool)
-    states = States(
-        np.empty((0, len(schema.state_names))), np.empty((0, len(schema.actions)), bool)
-    )
-    return Visits(whole, whole, states, whole, numbers, flags, flags, None)
+def no_visits(schema: Schema, room: int = 0) -> Visits:
+    """A log without rows, or with `room` for that many, which are yet to be written."""
+    patient, time, action = (np.empty(room, np.intp) for _ in range(3))
+    values = np.empty((room, len(schema.state_names)))
+    states = States(values, np.empty((room, len(schema.actions)), bool))
+    terminal, followed = np.empty(room, bool), np.empty(room, bool)
+    return Visits(patient, time, states, action, np.empty(room), terminal, followed, None)

@@ -79,17 +79,13 @@ def blocks_of(residuals: Residuals) -> Iterator[Block]:
     runs = _runs(data)[residuals.rows]
     rewards = standardised(data.visits.reward[:, None]).clip(-REACH, REACH)
     changing = _changing_columns(data)
-    measured, curved = (_only(x, changing) for x in (residuals.lines, residuals.squares))
-    of_state, of_squares = ([Fact("lag", name) for name in x.names] for x in (measured, curved))
     treatments = [Fact("lag", x.column, flag=x) for x in residuals.flags]
     series = [
-        _Series(of_state, measured.values, DEPTH, is_state=True),
+        _state_series(residuals.lines, changing, DEPTH),
         _Series(treatments, residuals.taken, DEPTH_OF_ACTIONS),
         _Series([Fact("lag", REWARD)], rewards, DEPTH),
     ]
-    yield from _lags(
-        residuals, [*series, _Series(of_squares, curved.values, 1, is_state=True)], runs
-    )
+    yield from _lags(residuals, [*series, _state_series(residuals.squares, changing, 1)], runs)
     yield _repeats(residuals, rewards[:, 0], runs)
     yield (means := _means(residuals, series))
     yield _leanings(residuals, means.values)
@@ -112,6 +108,7 @@ def has_calendar(data: Trajectories) -> bool:
 
 
 def has_time_in_state(data: Trajectories) -> bool:
+    """Whether the table's time column is part of the state."""
     reading = data.schema.reading
     return reading is not None and reading.has_time_in_state
 
@@ -126,6 +123,7 @@ def lacks_lost_rows(data: Trajectories) -> bool:
 
 
 def lags_in_use(data: Trajectories) -> dict[str, int]:
+    """How many lags of each column the state holds."""
     return dict(data.schema.reading.lags) if data.schema.reading else {}
 
 
@@ -171,9 +169,10 @@ def _changing_columns(data: Trajectories) -> set[str]:
     return names if reading is None else names & {*reading.state}
 
 
-def _only(columns: Columns, names: set[str]) -> Columns:
+def _state_series(columns: Columns, names: set[str], depth: int) -> _Series:
     kept = [j for j, name in enumerate(columns.names) if name in names]
-    return Columns(columns.values[:, kept], [columns.names[j] for j in kept])
+    facts = [Fact("lag", columns.names[j]) for j in kept]
+    return _Series(facts, columns.values[:, kept], depth, is_state=True)
 
 
 def _runs(data: Trajectories) -> Ints:

@@ -279,7 +279,9 @@ class Modeller:
             kind = "classifier, with predict_proba" if binary else "regressor"
             raise InputError(f"the model of {self.name} must be a {kind}; got {self.given!r}")
         table = self.table
-        restricted = ~table.scene.before.states.feasible.all(axis=0) & self.reads_feasible
+        restricted = np.asarray(
+            ~table.scene.before.states.feasible.all(axis=0) & self.reads_feasible
+        )
         named = named_inputs(
             table.wide, sorted(self.columns), restricted, with_action=self.reads_action
         )

@@ -157,9 +157,9 @@ def contradicted_leads(model: FittedModel, logged: States) -> list[tuple[int, in
     states = logged[logged.has_choice]
     states = states[:: 1 + int(states.feasible.sum()) // _PAIRS_AT_ONCE]
     advice, contradicted = advise(model, states, 0.95), []
-    rivals = np.array([advice.best, advice.runner_up])
-    for best, rival in np.unique(rivals[:, advice.verdict == CLEAR], axis=1).T.tolist():
-        rows = np.flatnonzero((advice.verdict == CLEAR) & ([best, rival] == rivals.T).all(axis=1))
+    rivals, is_clear = np.array([advice.best, advice.runner_up]), advice.verdict == CLEAR
+    for best, rival in np.unique(rivals[:, is_clear], axis=1).T.tolist():
+        rows = np.flatnonzero(is_clear & (advice.best == best) & (advice.runner_up == rival))
         if len(rows) >= FEWEST_ROWS:
             shares = np.full(len(rows), 1 / len(rows))
             average = model.average(states[rows], shares, rivals[:, rows], 0.99)

@@ -1,38 +1,24 @@
 """Gymnasium observations as rows of named columns.
 
-A rule needs this module but not Gymnasium, so only the functions that take a space import it.
+A rule needs this module, so it does not import Gymnasium.
 """
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from copy import copy
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.base.errors import InputError
 
-if TYPE_CHECKING:
-    from gymnasium import Space
-
-# The shape of an observation, in a form that JSON can hold: see `layout_of`.
+# The shape of an observation, in a form that JSON can hold: see `gym_spaces.layout_of`.
 Layout = dict[str, Any]
 
 
 def mask_key(keys: Container[str]) -> str | None:
     """The part of a Dict observation that holds the mask, by the names that libraries give it."""
     return next((key for key in ("action_mask", "action_masks") if key in keys), None)
-
-
-def layout_of(space: "Space[Any]") -> Layout:
-    from gymnasium import spaces
-
-    if isinstance(space, spaces.Dict):
-        return {"dict": {key: layout_of(space[key]) for key in sorted(space.spaces)}}
-    if isinstance(space, spaces.Tuple):
-        return {"tuple": [*map(layout_of, space.spaces)]}
-    return {"shape": [*map(int, space.shape or ())], "dtype": str(space.dtype)}
 
 
 def unflatten(rows: Floats, layout: Layout) -> Any:
@@ -44,19 +30,24 @@ def unflatten(rows: Floats, layout: Layout) -> Any:
             return {key: built(part["dict"][key]) for key in sorted(part["dict"])}
         if "tuple" in part:
             return tuple(map(built, part["tuple"]))
-        own = np.column_stack([next(columns) for _ in range(math.prod(part["shape"]))])
-        return own.reshape(len(rows), *part["shape"]).astype(part["dtype"])
+        block = np.column_stack([next(columns) for _ in range(math.prod(part["shape"]))])
+        return block.reshape(len(rows), *part["shape"]).astype(part["dtype"])
 
     return built(layout)
 
 
+def mapped(function: Callable[[Any], Any], observations: Any) -> Any:
+    """The same Dict or Tuple, with a function applied to each array in it."""
+    if isinstance(observations, Mapping):
+        return {key: mapped(function, part) for key, part in observations.items()}
+    if isinstance(observations, tuple):
+        return tuple(mapped(function, part) for part in observations)
+    return function(observations)
+
+
 def one_of(observations: Any, place: int) -> Any:
     """A copy of one observation in a batch."""
-    if isinstance(observations, Mapping):
-        return {key: one_of(part, place) for key, part in observations.items()}
-    if isinstance(observations, tuple):
-        return tuple(one_of(part, place) for part in observations)
-    return copy(observations[place])
+    return mapped(lambda part: copy(part[place]), observations)
 
 
 def flatten(observations: Any, count: int) -> Floats:
@@ -66,23 +57,3 @@ def flatten(observations: Any, count: int) -> Floats:
     if isinstance(observations, tuple):
         return np.hstack([flatten(part, count) for part in observations])
     return np.array(observations, dtype=np.float64).reshape(count, -1)
-
-
-def describe(space: "Space[Any]", name: str = "state") -> dict[str, bool]:
-    """The name of each flattened column, and whether it is categorical."""
-    from gymnasium import spaces
-
-    if isinstance(space, spaces.Dict):
-        prefix = "" if name == "state" else f"{name}_"
-        parts = [describe(space[key], f"{prefix}{key}") for key in sorted(space.spaces)]
-    elif isinstance(space, spaces.Tuple):
-        parts = [describe(part, f"{name}_{i}") for i, part in enumerate(space.spaces)]
-    elif isinstance(
-        space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
-    ):
-        size = int(np.prod(space.shape or ()))
-        names = [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
-        parts = [dict.fromkeys(names, not isinstance(space, spaces.Box))]
-    else:
-        raise InputError(f"observations in {space} cannot be laid out as columns")
-    return {column: categorical for part in parts for column, categorical in part.items()}
