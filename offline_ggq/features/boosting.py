@@ -6,13 +6,12 @@ LightGBM bins numbers in its own way, treats 0 apart, and breaks ties by the ord
 it is given only the numbers of our own bins, with the inputs in an order that the data fix.
 """
 
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, group, ranked
-from offline_ggq.data.kinds import column_kinds, own_order
+from offline_ggq.data.kinds import own_order
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.tabular import FEW_VALUES
@@ -22,8 +21,6 @@ from offline_ggq.model.expressions import ordered_value
 from offline_ggq.model.support import LEAST_PATIENTS
 
 MOST_BINS = 63
-# Each axis is a sum over all the measurements, so many would be slow, and would crowd them out.
-_MOST_AXES = 8
 
 
 class TreeInputs:
@@ -110,22 +107,6 @@ def _label_means(labels: Ints, outcomes: Floats, count: int) -> Floats:
     return np.asarray(np.round(means / (outcomes.std() or 1), 8))
 
 
-def principal_axes(data: Trajectories) -> list[ex.Expression]:
-    """Trees follow a difference between correlated columns only by many small steps."""
-    values, measured = data.current.values, column_kinds(data).continuous
-    columns = [j for j in own_order(values) if j in measured]
-    if not 1 < len(columns) <= _MOST_AXES:
-        return []
-    axes = np.linalg.eigh(np.corrcoef(values[:, columns].T))[1]
-    return [
-        reduce(
-            lambda total, term: ["+", total, term],
-            [["*", ex.number(x), ex.state(j)] for j, x in zip(columns, axis, strict=True)],
-        )
-        for axis in axes.T / values[:, columns].std(axis=0)
-    ]
-
-
 def has_many_labels(schema: Schema) -> bool:
     """Whether some column will be ranked by its outcomes."""
     return any(len(x) > FEW_VALUES for k, x in schema.levels.items() if k not in schema.orders)
@@ -173,13 +154,11 @@ class Booster:
     """Fits forests to the transitions of some data. Rows in the same bins are merged.
 
     Args:
-        slanted: Whether trees may also split along the measurements' principal axes.
         outcomes: Those by which labels are ranked.
     """
 
-    def __init__(self, data: Trajectories, outcomes: Floats, *, slanted: bool = False) -> None:
-        expressions = action_inputs(data.schema) + state_inputs(data, outcomes)
-        self.inputs = TreeInputs(data, expressions + (principal_axes(data) if slanted else []))
+    def __init__(self, data: Trajectories, outcomes: Floats) -> None:
+        self.inputs = TreeInputs(data, action_inputs(data.schema) + state_inputs(data, outcomes))
         examples = np.unique(self.inputs.codes, return_index=True)[1]
         self._values = self.inputs.values(ex.Pairs(data.current, data.actions)[examples])
 

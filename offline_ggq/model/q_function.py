@@ -7,7 +7,8 @@ An action's Q is marked down by the standard error of its contrast with practice
     rarity = max(30 / m - 1, 0) × (1 - m / the favourite's m)
 
 Here m is its propensity times the number of logged choices, or on a grid its visits in the cell.
-So equally likely actions lose nothing, and where outcomes are certain every lead counts.
+Visits fall short of the favourite's by chance too, so two standard errors of that gap are forgiven.
+Equally likely actions thus lose nothing, and where outcomes are certain every lead counts.
 """
 
 from dataclasses import dataclass
@@ -41,15 +42,16 @@ def favourites(propensities: Floats) -> Bools:
     return np.asarray(propensities >= _ALIKE * propensities.max(axis=1, keepdims=True))
 
 
-def rarities(counts: Floats) -> Floats:
+def rarities(counts: Floats, *, are_visits: bool = False) -> Floats:
     """From each state's m for each action, by how many standard errors its Q is marked down."""
-    scarcity = (_AMPLE / counts - 1).clip(min=0)
-    return np.asarray(scarcity * (1 - counts / counts.max(axis=1, keepdims=True)))
+    most = counts.max(axis=1, keepdims=True)
+    shortfall = (most - counts - 2 * np.sqrt(most + counts) * are_visits).clip(min=0)
+    return np.asarray((_AMPLE / counts - 1).clip(min=0) * shortfall / most)
 
 
-def are_usual(counts: Floats) -> Bools:
+def are_usual(counts: Floats, *, are_visits: bool = False) -> Bools:
     """Which actions are so little marked down that they always enter the Bellman maximum."""
-    return rarities(counts) < _AMPLE / LEAST_PATIENTS - 1
+    return rarities(counts, are_visits=are_visits) < _AMPLE / LEAST_PATIENTS - 1
 
 
 def expected_counts(propensity: Propensity | None, states: States) -> Floats:
@@ -253,7 +255,7 @@ class QFunction:
             if scale.is_grid
             else expected_counts(self.support.propensity, states)
         )
-        rarity, usual = rarities(counts), counts.argmax(axis=1)
+        rarity, usual = rarities(counts, are_visits=scale.is_grid), counts.argmax(axis=1)
         rivals = np.fmax.reduce(np.where(rarity > 0, np.nan, q), axis=1, keepdims=True)
         rows, actions = np.nonzero((rarity > 0) & (q > rivals))
         places = states.feasible.cumsum().reshape(q.shape) - 1

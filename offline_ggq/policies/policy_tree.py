@@ -2,7 +2,7 @@
 
 It is a policy tree (Zhou, Athey and Wager, Operations Research 71:148, 2023). One split is found
 exactly. For up to four groups, a short list of first splits is followed through in full. Larger
-trees then grow one split at a time. At the end every split is chosen again, given the others.
+trees then grow one split at a time.
 """
 
 from dataclasses import dataclass, replace
@@ -32,13 +32,6 @@ class Node:
         sides = (False, self.no), (True, self.yes)
         return [([(self.question, x), *rest], a) for x, side in sides for rest, a in side.paths()]
 
-    def actions(self, answers: Bools) -> Ints:
-        if self.no is None or self.yes is None:
-            return np.full(len(answers), self.action)
-        return np.where(
-            answers[:, self.question], self.yes.actions(answers), self.no.actions(answers)
-        )
-
 
 def best_tree(answers: Bools, topics: Ints, losses: Floats, groups: int, least: int) -> Node:
     """`answers` has a column for each question, and `topics` says which are about one thing.
@@ -49,7 +42,7 @@ def best_tree(answers: Bools, topics: Ints, losses: Floats, groups: int, least: 
     tree = search.best(rows, min(groups, _FULLY_SEARCHED))[1]
     for _ in range(groups - _FULLY_SEARCHED):
         tree = min(search.extensions(tree, rows), key=lambda x: x[0])[1]
-    return search.polished(tree, rows)
+    return tree
 
 
 class _Search:
@@ -86,29 +79,6 @@ class _Search:
         return found + [
             (x, replace(tree, yes=own)) for x, own in self.extensions(tree.yes, rows[says])
         ]
-
-    def polished(self, tree: Node, rows: Ints) -> Node:
-        if tree.no is None or tree.yes is None:
-            return tree
-        answers = self._answers[rows]
-        changes = (
-            self._losses[rows, tree.yes.actions(answers)]
-            - self._losses[rows, tree.no.actions(answers)]
-        )
-        options = np.flatnonzero(self._topics == self._topics[tree.question])
-        for question in options[np.argsort(changes @ answers[:, options], kind="stable")].tolist():
-            if question == tree.question or self._is_large_enough(
-                replace(tree, question=question), answers
-            ):
-                break
-        says = answers[:, question]
-        return Node(
-            -1, question, self.polished(tree.no, rows[~says]), self.polished(tree.yes, rows[says])
-        )
-
-    def _is_large_enough(self, tree: Node, answers: Bools) -> bool:
-        inside = (np.all([answers[:, j] == x for j, x in path], axis=0) for path, _ in tree.paths())
-        return all(own.sum() >= self._least for own in inside)
 
     def _short_list(self, rows: Ints, most: int) -> list[int]:
         """The best single split of each topic, and then the next best of any."""

@@ -248,7 +248,7 @@ def _has_pattern(errors: Floats, targets: Floats, task: Task) -> bool:
 
 
 def _tree_errors(data: Trajectories, targets: Floats, folds: Ints) -> Floats:
-    errors, booster = targets.copy(), Booster(data, targets, slanted=True)
+    errors, booster = targets.copy(), Booster(data, targets)
     for fold in np.unique(folds):
         forest = booster.fit(targets, data.weights * (folds != fold), DETAILED)
         errors[folds == fold] -= booster.predict(forest)[folds == fold, 0]

@@ -171,7 +171,7 @@ def _usual_or_best(model: QFunction, states: States, design: Design) -> Bools:
     q[states.feasible] = np.where(design.defined, design.matrix @ model.theta, np.nan)
     marked = model.marked_down(states, q, design)
     is_best = marked == np.fmax.reduce(marked, axis=1, keepdims=True)
-    is_usual = are_usual(model.noise_scale.cell_counts(states, design))
+    is_usual = are_usual(model.noise_scale.cell_counts(states, design), are_visits=True)
     return np.asarray((is_usual | is_best)[states.feasible] & design.defined)
 
 

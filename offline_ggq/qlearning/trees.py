@@ -62,9 +62,8 @@ _RANKED = (
 
 @dataclass(frozen=True)
 class TreeLearner:
-    """`why` says why smooth terms were given up, if they were tried."""
+    """Gives up after `most_rounds`."""
 
-    why: str = ""
     most_rounds: int = MOST_ROUNDS
     most_transitions = MOST_SAMPLED
     is_automatic = True
@@ -89,11 +88,9 @@ class TreeLearner:
         span = Span(np.append(scaling.sizes, np.sqrt(len(data))), np.empty((count + 1, 0)))
         # The covariance is the whole of the leverage here, so the noise is its unit.
         noise_scale = NoiseScale(1.0, None, scaling.covariance) if cautious else None
-        text = f"Q is the mean of {count} boosted forests"
-        text = f"automatic. {text}, since {self.why}." if self.why else f"{text}."
         return Solved(
             QFunction(data.schema, gamma, basis, theta, span, support, noise_scale),
-            Features(basis, text, kind="trees"),
+            Features(basis, f"Q is the mean of {count} boosted forests.", kind="trees"),
             solution_of(iteration, theta, scaling.objective, "averaged fitted Q iteration"),
             data,
             support.notes + [_RANKED] * has_many_labels(data.schema),
@@ -126,7 +123,7 @@ class _Ensemble:
         self._data, self._gamma, self._ahead = data, gamma, ahead
         self._rng, self._origin = np.random.default_rng(seed), lasting_value(data, gamma)
         self._weights = data.weights / data.weights.mean()
-        self._booster = Booster(data, data.rewards, slanted=True)
+        self._booster = Booster(data, data.rewards)
         self._options = self._booster.inputs.values(ahead.pairs)
         self._size, self._rounds = FULL, 0
         self.members: deque[_Member] = deque(maxlen=_KEPT)

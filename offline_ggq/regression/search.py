@@ -157,14 +157,11 @@ class Search(Model):
                     self._boxes.add([index])
 
     def _add_jumps(self) -> None:
-        """The residuals show a jump that was missed, and the effects one that curves mimic."""
+        """Those that the residuals show, and those that curves mimic."""
         _, slopes, curvatures, _ = self.working
-        smooth = np.zeros(slopes.shape)
-        for term, x in self.terms.items():
-            smooth[term.loading] += 0 if x.is_jump else x.coefficients @ self.values(term.parts)
         real = {x.loading for x, y in self.terms.items() if y.probability > 0.5 and x.parts}
         plain = {x for x in self._varied if self.loadings[x].rank < 2}
-        for view, places in ((slopes, plain | real), (slopes + curvatures * smooth, real)):
+        for view, places in ((slopes, plain | real), (self._slopes_before_curves(), real)):
             found = [
                 (odds, place, box)
                 for place in places
@@ -175,6 +172,13 @@ class Search(Model):
                 self._tried.add((place, box))
                 term = Term(place, self._boxes.parts(box))
                 self._admit(term, np.exp(-self._boxes.price(box))).is_jump = True
+
+    def _slopes_before_curves(self) -> Floats:
+        """The residuals, with all that is no jump put back."""
+        smooth = np.zeros(self.working.slopes.shape)
+        for term, x in self.terms.items():
+            smooth[term.loading] += 0 if x.is_jump else x.coefficients @ self.values(term.parts)
+        return self.working.slopes + self.working.curvatures * smooth
 
     def _add_smooth_terms(self) -> None:
         shapes = self._shapes()

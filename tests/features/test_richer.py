@@ -123,7 +123,7 @@ def test_stored_trees_predict_as_lightgbm_does(monkeypatch):
     monkeypatch.setattr(
         lightgbm, "train", lambda *x, **k: trained.append(train(*x, **k)) or trained[0]
     )
-    booster = boosting.Booster(data, data.rewards, slanted=True)
+    booster = boosting.Booster(data, data.rewards)
     own = booster.predict(booster.fit(data.rewards, data.weights))[:, 0]
     bins = booster.inputs.table[booster.inputs.codes]
     assert np.corrcoef(own, trained[0].predict(bins))[0, 1] == pytest.approx(1, abs=1e-12)

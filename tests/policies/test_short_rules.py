@@ -33,7 +33,10 @@ def test_a_small_search_equals_brute_force(seed, groups):
     answers, losses = rng.random((40, 5)) < 0.5, rng.exponential(size=(40, 3))
     tree = best_tree(answers, np.arange(5), losses, groups, least=1)
     assert len(tree.paths()) <= groups
-    own = losses[np.arange(40), tree.actions(answers)].sum()
+    own = sum(
+        losses[np.all([answers[:, j] == x for j, x in path] or [np.ones(40)], axis=0), action].sum()
+        for path, action in tree.paths()
+    )
     assert own == pytest.approx(least_loss(answers, losses, groups), rel=0.01)
 
 

@@ -1,0 +1,117 @@
+"""Switches off each HEURISTIC in turn, and says what the panel's tuning problems lose by that.
+
+With no HEURISTIC, all of them are tried. Each figure is the score without it, less that with it.
+"""
+
+import warnings
+from contextlib import ExitStack
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import click
+import numpy as np
+import pandas as pd
+
+from offline_ggq.base.parallel import Workers
+from offline_ggq.dynamics.modeller import Peeled
+from validation.learners import LEARNERS
+from validation.panel import store, tables
+from validation.panel.scoring import score
+
+_SHOWN = ["mean share", "coverage", "clear", "wrongly clear", "average's coverage"]
+
+
+class Ablation(NamedTuple):
+    """What replaces some names of the package, and what is then scored."""
+
+    replaced: dict[str, Any]
+    learner: str = "default"
+    averages: bool = False
+
+
+ABLATIONS = {
+    "first-guesses": Ablation(
+        {
+            "regression.search._BY_SHAPE": (0.3,) * 5,
+            "regression.search._BY_RANK": (1,) * 4,
+            "regression.search._IDLE": 1,
+        }
+    ),
+    "second-view": Ablation(
+        {"regression.search.Search._slopes_before_curves": lambda search: 0 * search.working.slopes}
+    ),
+    "latents": Ablation({"nuisance.logit.latents_of": lambda *_: []}),
+    "echoes": Ablation(
+        {"regression.search.Search._add_echoes": lambda search: _admit_echoes(search)}
+    ),
+    "certain-regions": Ablation(
+        {"dynamics.modeller.peeled": lambda _, pairs, __: Peeled([], np.arange(len(pairs)))}
+    ),
+    "boundaries": Ablation({"qlearning.automatic.is_intricate": lambda _: False}),
+    # At exactly 1 the terms would not count as a correction.
+    "doubt": Ablation({"qlearning.automatic._DOUBT": 0.999}),
+    "marking-down": Ablation({"model.q_function.rarities": lambda counts, **_: 0 * counts}),
+    "calibration": Ablation(
+        {
+            f"{module}.CALIBRATION": 1.0
+            for module in ("qlearning.automatic", "qlearning.linear_ggq", "inference.covariance")
+        }
+    ),
+    "undersmoothing": Ablation(
+        {
+            f"inference.score.{name}": 1.0
+            for name in ("_Q_SHRINKAGE", "_WEIGHT_SHRINKAGE", "_WITH_FIXED_STARTS")
+        },
+        averages=True,
+    ),
+    "slope": Ablation({"qlearning.trees._STEEPEST": 1.0}, learner="trees"),
+}
+
+
+def _admit_echoes(search: Any) -> bool:
+    """Makes every next value a candidate, as any other input is."""
+    echoes, search._echoes = search._echoes, []
+    search._inputs += echoes
+    search._boxes.add(echoes)
+    return bool(echoes)
+
+
+def scores_on(names: tuple[str, ...], problem: int) -> dict[str, dict[str, Any]]:
+    """One problem's scores without each heuristic, and under each learner's name with them all."""
+    chosen = {name: ABLATIONS[name] for name in names}
+    for learner in {x.learner for x in chosen.values()}:
+        averages = any(x.averages for x in chosen.values() if x.learner == learner)
+        chosen[learner] = Ablation({}, learner, averages)
+    scores = {}
+    for name, (replaced, learner, averages) in chosen.items():
+        with ExitStack() as patches:
+            for target, value in replaced.items():
+                patches.enter_context(mock.patch(f"offline_ggq.{target}", value))
+            scores[name] = score(LEARNERS[learner], problem, averages=averages)
+    return scores
+
+
+@click.command(help=__doc__, context_settings={"show_default": True})
+@click.argument("names", metavar="[HEURISTIC]...", nargs=-1, type=click.Choice([*ABLATIONS]))
+@click.option("--count", type=click.IntRange(2, 1000), default=80, help="How many problems.")
+@click.option("--jobs", default=-1, help="Processes, or -1 for one on each core.")
+def main(names: tuple[str, ...], count: int, jobs: int) -> None:
+    # joblib replaces a worker whose memory has grown, as after a large problem. Nothing is lost.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+    names = names or (*ABLATIONS,)
+    runs = [x for _, x in Workers(jobs).as_finished(partial(scores_on, names), range(count))]
+
+    def table(name: str) -> pd.DataFrame:
+        rows = pd.DataFrame([run[name] for run in runs]).set_index("problem").sort_index()
+        for problem, error in rows.get("error", pd.Series()).dropna().items():
+            click.echo(f"{name} raised on problem {problem}: {error}")
+        return rows.reindex(columns=store.COLUMNS)
+
+    losses = {x: tables.differences(table(x), table(ABLATIONS[x].learner)) for x in names}
+    click.echo(f"Problems 0 to {count - 1}. ± is a standard error.\n")
+    click.echo(pd.DataFrame(losses).loc[[*_SHOWN, "median ratio of widths"]].T.to_string())
+
+
+if __name__ == "__main__":
+    main()
