@@ -30,6 +30,14 @@ class Ablation(NamedTuple):
     averages: bool = False
 
 
+def _admit_echoes(search: Any) -> bool:
+    """Makes every next value a candidate, as any other input is."""
+    echoes, search._echoes = search._echoes, []
+    search._inputs += echoes
+    search._boxes.add(echoes)
+    return bool(echoes)
+
+
 ABLATIONS = {
     "first-guesses": Ablation(
         {
@@ -42,9 +50,7 @@ ABLATIONS = {
         {"regression.search.Search._slopes_before_curves": lambda search: 0 * search.working.slopes}
     ),
     "latents": Ablation({"nuisance.logit.latents_of": lambda *_: []}),
-    "echoes": Ablation(
-        {"regression.search.Search._add_echoes": lambda search: _admit_echoes(search)}
-    ),
+    "echoes": Ablation({"regression.search.Search._add_echoes": _admit_echoes}),
     "certain-regions": Ablation(
         {"dynamics.modeller.peeled": lambda _, pairs, __: Peeled([], np.arange(len(pairs)))}
     ),
@@ -65,16 +71,9 @@ ABLATIONS = {
         },
         averages=True,
     ),
+    "unseen-events": Ablation({"inference.small_samples.ADDED_EVENTS": 0.0}, averages=True),
     "slope": Ablation({"qlearning.trees._STEEPEST": 1.0}, learner="trees"),
 }
-
-
-def _admit_echoes(search: Any) -> bool:
-    """Makes every next value a candidate, as any other input is."""
-    echoes, search._echoes = search._echoes, []
-    search._inputs += echoes
-    search._boxes.add(echoes)
-    return bool(echoes)
 
 
 def scores_on(names: tuple[str, ...], problem: int) -> dict[str, dict[str, Any]]:

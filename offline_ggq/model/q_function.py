@@ -6,8 +6,8 @@ An action's Q is marked down by the standard error of its contrast with practice
 
     rarity = max(30 / m - 1, 0) × (1 - m / the favourite's m)
 
-Here m is its propensity times the number of logged choices, or on a grid its visits in the cell.
-Visits fall short of the favourite's by chance too, so two standard errors of that gap are forgiven.
+Here m is its propensity times the number of logged choices. On a grid it is the visits in the cell,
+of which 10 are enough, and two standard errors of the gap to the favourite are forgiven as chance.
 Equally likely actions thus lose nothing, and where outcomes are certain every lead counts.
 """
 
@@ -45,8 +45,10 @@ def favourites(propensities: Floats) -> Bools:
 def rarities(counts: Floats, *, are_visits: bool = False) -> Floats:
     """From each state's m for each action, by how many standard errors its Q is marked down."""
     most = counts.max(axis=1, keepdims=True)
-    shortfall = (most - counts - 2 * np.sqrt(most + counts) * are_visits).clip(min=0)
-    return np.asarray((_AMPLE / counts - 1).clip(min=0) * shortfall / most)
+    ample, chance = (LEAST_PATIENTS, 2 * np.sqrt(most + counts)) if are_visits else (_AMPLE, 0)
+    return np.asarray(
+        (ample / counts - 1).clip(min=0) * (most - counts - chance).clip(min=0) / most
+    )
 
 
 def are_usual(counts: Floats, *, are_visits: bool = False) -> Bools:
