@@ -15,51 +15,30 @@ Expression = list[Any]
 # Expressions are worked out by recursion, which Python limits.
 _DEEPEST = 200
 
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": np.power,
-    "%": np.mod,
-    "==": np.equal,
-    "!=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "not": np.logical_not,
-    "abs": np.abs,
-    "exp": np.exp,
-    "log": np.log,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tanh": np.tanh,
-    "minimum": np.minimum,
-    "maximum": np.maximum,
+# For each operator of Python's syntax, its symbol in an expression and what it does.
+_OPERATORS: dict[type, tuple[str, np.ufunc]] = {
+    ast.Add: ("+", np.add),
+    ast.Sub: ("-", np.subtract),
+    ast.Mult: ("*", np.multiply),
+    ast.Div: ("/", np.divide),
+    ast.Pow: ("**", np.power),
+    ast.Mod: ("%", np.mod),
+    ast.Eq: ("==", np.equal),
+    ast.NotEq: ("!=", np.not_equal),
+    ast.Lt: ("<", np.less),
+    ast.LtE: ("<=", np.less_equal),
+    ast.Gt: (">", np.greater),
+    ast.GtE: (">=", np.greater_equal),
+    ast.BitAnd: ("and", np.logical_and),
+    ast.BitOr: ("or", np.logical_or),
+    ast.Not: ("not", np.logical_not),
 }
+# These are NumPy's functions of the same names.
+_FUNCTIONS = ("abs", "exp", "log", "log1p", "log2", "log10", "sqrt", "sin", "cos", "tanh")
 
-SYMBOLS: dict[type, str] = {
-    ast.Add: "+",
-    ast.Sub: "-",
-    ast.Mult: "*",
-    ast.Div: "/",
-    ast.Pow: "**",
-    ast.Mod: "%",
-    ast.Eq: "==",
-    ast.NotEq: "!=",
-    ast.Lt: "<",
-    ast.LtE: "<=",
-    ast.Gt: ">",
-    ast.GtE: ">=",
-    ast.BitAnd: "and",
-    ast.BitOr: "or",
+SYMBOLS = {syntax: symbol for syntax, (symbol, _) in _OPERATORS.items()}
+OPERATIONS: dict[str, Callable[..., Any]] = dict(_OPERATORS.values()) | {
+    name: getattr(np, name) for name in (*_FUNCTIONS, "minimum", "maximum")
 }
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 
@@ -78,12 +57,12 @@ def equal_as_typed(values: Floats, number: float) -> Bools:
     """As `as_typed(values) == number`, but without a pass over every value's digits."""
     with np.errstate(over="ignore"):
         single = np.float32(number)
-    return np.asarray(
-        (values == number) | ((values == float(single)) & (float(str(single)) == number))
-    )
+    survives_single = float(str(single)) == number
+    return np.asarray((values == number) | ((values == float(single)) & survives_single))
 
 
 def arity(name: str) -> int | None:
+    """How many operands an operation takes, or None if there is no such operation."""
     return getattr(OPERATIONS.get(name), "nin", None)
 
 
@@ -95,19 +74,17 @@ def parsed(text: str) -> ast.expr:
         quoted[name := f"_quoted_{len(quoted)}"] = match[1]
         return name
 
-    too_long = InputError(
-        f"an expression may be nested at most {_DEEPEST} deep; add a column instead"
-    )
+    too_long = f"an expression may be nested at most {_DEEPEST} deep; add a column instead"
     try:
         tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, text.strip()), mode="eval").body
     except (MemoryError, RecursionError) as error:
-        raise too_long from error
+        raise InputError(too_long) from error
     level: list[ast.AST] = [tree]
     for _ in range(_DEEPEST):
         level = [child for node in level for child in ast.iter_child_nodes(node)]
     # A chain of "and", or of comparisons, is flat here and nested later.
     if level or any(len([*ast.iter_child_nodes(x)]) > _DEEPEST for x in ast.walk(tree)):
-        raise too_long
+        raise InputError(too_long)
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = quoted.get(node.id, node.id)
@@ -126,10 +103,8 @@ def operation(node: ast.expr, part: Callable[[ast.expr], Expression]) -> Express
         case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in SYMBOLS:
             return [SYMBOLS[type(op)], part(left), part(right)]
         case ast.Compare(left, [first, *ops], [middle, *rest]) if ops:
-            return [
-                "and",
-                *map(part, (ast.Compare(left, [first], [middle]), ast.Compare(middle, ops, rest))),
-            ]
+            head, tail = ast.Compare(left, [first], [middle]), ast.Compare(middle, ops, rest)
+            return ["and", part(head), part(tail)]
         case ast.BoolOp(joint, operands):
             word = "and" if isinstance(joint, ast.And) else "or"
             return reduce(lambda a, b: [word, a, b], map(part, operands))
