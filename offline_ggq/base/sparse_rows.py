@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from offline_ggq.base.arrays import Floats, Ints, Sparse, group
+from offline_ggq.base.arrays import Floats, Ints, Sparse, batches, group
 from offline_ggq.base.compiling import compiled
 
 # A CSR matrix as (row starts, columns, values).
@@ -14,11 +14,9 @@ _DENSE, _ROWS_AT_ONCE = 0.25, 2_000
 
 
 def rows_of(matrix: Sparse) -> Rows:
-    return (
-        matrix.indptr.astype(np.intp, copy=False),
-        matrix.indices.astype(np.intp, copy=False),
-        matrix.data,
-    )
+    """A CSR matrix in the form that compiled loops take."""
+    starts, columns = (x.astype(np.intp, copy=False) for x in (matrix.indptr, matrix.indices))
+    return starts, columns, matrix.data
 
 
 def cross(left: Sparse, right: Sparse) -> Floats:
@@ -27,8 +25,7 @@ def cross(left: Sparse, right: Sparse) -> Floats:
     if left is right:
         return gram_of(left, every, np.ones(len(every)))
     if _filled(left) * _filled(right) > _DENSE**2 / 2:
-        for start in range(0, len(every), _ROWS_AT_ONCE):
-            some = slice(start, start + _ROWS_AT_ONCE)
+        for some in batches(len(every), _ROWS_AT_ONCE):
             total += left[some].toarray().T @ right[some].toarray()
         return total
     add_cross(rows_of(left), every, rows_of(right), every, np.ones(len(every)), total)
@@ -39,8 +36,7 @@ def gram_of(matrix: Sparse, rows: Ints, weights: Floats) -> Floats:
     """Σ weight × xxᵀ over some rows x, as a dense matrix."""
     half = np.zeros((matrix.shape[1], matrix.shape[1]))
     if _filled(matrix) > _DENSE and weights.min(initial=0) >= 0:
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            some = slice(start, start + _ROWS_AT_ONCE)
+        for some in batches(len(rows), _ROWS_AT_ONCE):
             dense = matrix[rows[some]].toarray() * np.sqrt(weights[some, None])
             half += dense.T @ dense
         return half
