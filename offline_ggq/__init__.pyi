@@ -13,8 +13,8 @@ from .data.transitions import VisitParts as VisitParts
 from .diagnostics.check import Check as Check
 from .diagnostics.diagnose import Diagnostics as Diagnostics
 from .diagnostics.diagnose import diagnose as diagnose
-from .estimators.comparison import compare_features as compare_features
 from .estimators.ggq import GGQ as GGQ
+from .estimators.ggq import compare_features as compare_features
 from .estimators.iteration import FittedQIteration as FittedQIteration
 from .estimators.iteration import ValueIteration as ValueIteration
 from .estimators.loading import load as load

@@ -1,18 +1,20 @@
-"""Greedy gradient Q-learning from logged visits."""
+"""Greedy gradient Q-learning from logged visits, and the comparison of its features."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
-from offline_ggq.base.arrays import Seed, stored_seed
-from offline_ggq.base.errors import InputError, checked_count, unknown
-from offline_ggq.base.parallel import Workers
+from offline_ggq.base.arrays import Floats, Seed, checked_seed, stored_seed
+from offline_ggq.base.errors import InputError, checked_count, checked_gamma, unknown
+from offline_ggq.base.parallel import Workers, one_blas_thread
+from offline_ggq.base.progress import counted
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort
-from offline_ggq.data.transitions import Transitions, VisitParts
+from offline_ggq.data.transitions import Transitions, VisitParts, usable
 from offline_ggq.estimators.estimator import QEstimator, record_fit
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
@@ -21,9 +23,11 @@ from offline_ggq.inference.contrast_scores import Scoring, scoring_of
 from offline_ggq.inference.covariance import METHODS, Resampling, Uncertainty, uncertainty_of
 from offline_ggq.model.advice import contradicted_leads, p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record, Training
+from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.qlearning.automatic import PLAN_NAME, AutomaticLearner
 from offline_ggq.qlearning.features import FeatureChoice, named_kind
+from offline_ggq.qlearning.fitted_q import targets_and_values
 from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, stabiliser_of
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver
 from offline_ggq.qlearning.linear_ggq import LinearLearner, TabularLearner
@@ -214,6 +218,75 @@ class GGQ(QEstimator):
             "seed": stored_seed(self.seed),
             "simulator": "auto" if (wanted := self._wants_simulator()) is None else wanted,
         }
+
+
+@one_blas_thread()
+def compare_features(
+    data: Transitions,
+    gamma: float,
+    candidates: Mapping[str, FeatureChoice] | Sequence[FeatureChoice],
+    *,
+    folds: int = 5,
+    seed: Seed = 0,
+) -> pd.DataFrame:
+    """Rank features by how well their Q predicts held-out patients' Bellman targets.
+
+    All candidates face the same targets r + γ max Q(s', a'), from automatic features fitted on
+    the same training patients, so that none can gain by flattening its own. From a cohort of over
+    300,000 transitions, a sample of that size is used.
+
+    Args:
+        data: The logged visits.
+        gamma: The discount for each step.
+        candidates: A list of values for GGQ's `features`, or a dict of them by name.
+        folds: The number of groups that the patients are dealt into.
+        seed: Seeds the deal.
+
+    Returns:
+        A row for each candidate, best first: its mean squared error `loss`; its `excess` over
+            the best, with a standard error `se`; the share of visits whose Q was `not_estimable`
+            and so got the mean; and whether it `converged` in every fold.
+
+    Raises:
+        InputError: If a candidate cannot be built, or there are fewer patients than folds.
+    """
+    gamma, folds = checked_gamma(gamma), checked_count("folds", folds, least=2)
+    is_collection = isinstance(candidates, Mapping | Sequence) and not isinstance(candidates, str)
+    if not (is_collection and candidates):
+        raise InputError("candidates must be a list of features, or a dict of them by name")
+    if not isinstance(candidates, Mapping):
+        candidates = {getattr(x, "__name__", str(x)): x for x in candidates}
+    sample = with_ipcw(usable(data, gamma)).sample(MOST_SAMPLED)
+    fold_of = sample.folds(folds, checked_seed(seed))
+    if fold_of.max() < folds - 1:
+        raise InputError(f"{folds} folds need at least {folds} patients")
+    errors: Floats = np.empty((len(candidates), len(sample)))
+    blind, converged = np.zeros(len(candidates)), np.ones(len(candidates), bool)
+    for fold in counted(range(folds), "Comparing"):
+        training, held_out = (
+            sample.of_patients(fold_of != fold),
+            sample.of_patients(fold_of == fold),
+        )
+        default = GGQ(gamma, seed=seed)._solve(training)
+        targets, _ = targets_and_values(default.model, held_out)
+        for i, choice in enumerate(candidates.values()):
+            solved = default if choice == "auto" else GGQ(gamma, features=choice)._solve(training)
+            _, q = targets_and_values(solved.model, held_out)
+            blind[i] += np.isnan(q).sum() / len(sample)
+            converged[i] &= solved.solution.converged
+            q[np.isnan(q)] = training.typical_value(gamma)
+            errors[i, fold_of[sample.patients] == fold] = (q - targets) ** 2
+    errors *= sample.weights / sample.weights.mean()
+    excess = errors - errors[errors.sum(axis=1).argmin()]
+    spread = [np.linalg.norm(np.bincount(sample.patients, x - x.mean())) for x in excess]
+    table = {
+        "loss": errors.mean(axis=1),
+        "excess": excess.mean(axis=1),
+        "se": np.array(spread) / len(sample),
+        "not_estimable": blind,
+        "converged": converged,
+    }
+    return pd.DataFrame(table, index=list(candidates)).sort_values("loss")
 
 
 class _Smooth(GGQ):
