@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -140,8 +140,7 @@ class GGQ(QEstimator):
             FitWarning: For whatever in the result should not be trusted, and for each option that
                 does not apply to it.
         """
-        result: GGQResult = self._result(data, Workers(jobs, client))
-        return result
+        return cast(GGQResult, self._result(data, Workers(jobs, client)))
 
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
         if self.covariance not in METHODS:
@@ -209,8 +208,10 @@ class GGQ(QEstimator):
         return texts
 
     def _settings(self, cautious: bool) -> dict[str, Any]:
+        # None is for features that only the model's own basis can stand for.
+        name = self.features if isinstance(self.features, str) else None
         return {
-            "features": stored_features(self.features),
+            "features": stored_grid(self.features) if isinstance(self.features, Tabular) else name,
             "solver": _stored_solver(self.solver),
             "covariance": self.covariance,
             "resamples": int(self.resamples),
@@ -306,9 +307,8 @@ def with_errors(
     seed = record.settings["seed"] or 0
     any_gain = Deferred[float](partial(p_value_of_any_gain, model, sample.current, seed))
     projection = Deferred[Projection | None](partial(scoring.projection, q) if scoring else None)
-    training = Training(
-        ggq_like, sample=sample, working=partial(scoring.working, q) if scoring else None
-    )
+    working = partial(scoring.working, q) if scoring else None
+    training = Training(ggq_like, sample=sample, working=working)
     model = replace(model, any_gain=any_gain, projection=projection, training=training)
     leads = partial(contradicted_leads, model, sample.current)
     return replace(model, contradicted=Deferred(leads)) if scoring else model
@@ -331,25 +331,22 @@ def ggq_like(fit: FittedModel, gamma: float, seed: Seed) -> GGQ:
     return (_Smooth if kind == "smooth" else GGQ)(gamma, **stored)
 
 
-def stored_features(features: FeatureChoice) -> str | dict[str, Any] | None:
-    """As plain JSON, or None for features that only the model's own basis can stand for."""
-    if not isinstance(features, Tabular):
-        return features if isinstance(features, str) else None
-    bins: Any = features.bins
+def stored_grid(grid: Tabular) -> dict[str, Any]:
+    """The arguments of a grid, as plain JSON."""
+    columns = None if grid.columns is None else [*grid.columns]
+    return {"bins": _stored_bins(grid.bins), "columns": columns}
+
+
+def _stored_bins(bins: Any) -> Any:
+    """A number of bins, a list of cut points, None, or a dict of those by column."""
     if isinstance(bins, Mapping):
-        bins = {name: _plain_cuts(cuts) for name, cuts in bins.items()}
-    elif bins is not None:
-        bins = int(bins)
-    return {"bins": bins, "columns": None if features.columns is None else [*features.columns]}
+        return {name: _stored_bins(cuts) for name, cuts in bins.items()}
+    if np.ndim(bins) == 0:
+        return None if bins is None else int(bins)
+    return [float(cut) for cut in bins if np.isfinite(cut)]
 
 
 def _stored_solver(solver: str | StochasticSolver) -> str | dict[str, Any]:
     if isinstance(solver, str):
         return solver
     return asdict(solver) | {"nu": np.ravel(solver.nu).tolist()}
-
-
-def _plain_cuts(cuts: Any) -> int | list[float] | None:
-    if np.ndim(cuts) == 0:
-        return None if cuts is None else int(cuts)
-    return [float(cut) for cut in cuts if np.isfinite(cut)]

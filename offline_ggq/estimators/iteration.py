@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from offline_ggq.base.arrays import Seed, stored_seed
 from offline_ggq.base.errors import checked_count, checked_flag
@@ -11,7 +11,7 @@ from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts, as_read
 from offline_ggq.estimators.estimator import QEstimator, record_fit
-from offline_ggq.estimators.ggq import stored_features, with_errors
+from offline_ggq.estimators.ggq import stored_grid, with_errors
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import FittedQResult, ValueIterationResult
 from offline_ggq.features.tabular import Bins, Tabular
@@ -79,26 +79,19 @@ class ValueIteration(QEstimator):
         Warns:
             FitWarning: For whatever in the result should not be trusted.
         """
-        result: ValueIterationResult = self._result(Transitions(as_read(data)), Workers(-1))
-        return result
+        return cast(ValueIterationResult, self._result(Transitions(as_read(data)), Workers(-1)))
 
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
         solved = self._solve(cohort, workers)
-        grid = stored_features(Tabular(self.bins, self.columns))
-        assert isinstance(grid, dict)
-        stored = grid | {
-            "max_iterations": int(self.max_iterations),
-            "cautious": bool(self.cautious),
-        }
-        record = record_fit(cohort, solved, stored)
+        options = {"max_iterations": int(self.max_iterations), "cautious": bool(self.cautious)}
+        record = record_fit(cohort, solved, stored_grid(Tabular(self.bins, self.columns)) | options)
         return FittedModel(solved.model, record, training=Training(value_iteration_like))
 
     def _learner(self, schema: Schema) -> QLearner:
         checked_flag("cautious", self.cautious)
         sweeps = checked_count("max_iterations", self.max_iterations)
-        return TabularLearner(
-            Tabular(self.bins, self.columns), sweeps=sweeps, most_transitions=sys.maxsize
-        )
+        grid = Tabular(self.bins, self.columns)
+        return TabularLearner(grid, sweeps=sweeps, most_transitions=sys.maxsize)
 
 
 def value_iteration_like(fit: FittedModel, gamma: float, seed: Seed) -> ValueIteration:
@@ -163,8 +156,7 @@ class FittedQIteration(QEstimator):
         Warns:
             FitWarning: For whatever in the result should not be trusted.
         """
-        result: FittedQResult | GGQResult = self._result(data, Workers(-1))
-        return result
+        return cast(FittedQResult | GGQResult, self._result(data, Workers(-1)))
 
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
         solved = self._solve(cohort, workers)
@@ -172,17 +164,14 @@ class FittedQIteration(QEstimator):
         if solved.features.kind == "regressor":
             return FittedModel(solved.model, record_fit(cohort, solved, stored))
         uncertainty = uncertainty_of(solved)
-        record = record_fit(
-            cohort, solved, stored | {"features": "trees", "solver": "exact"}, uncertainty
-        )
+        as_ggq = stored | {"features": "trees", "solver": "exact"}
+        record = record_fit(cohort, solved, as_ggq, uncertainty)
         scoring = scoring_of(solved, NuisanceOptions(), self.seed)
         return with_errors(solved, record, uncertainty, scoring)
 
     def _learner(self, schema: Schema) -> QLearner:
         rounds = checked_count("max_iterations", self.max_iterations)
         regressor = checked_model("regressor", self.regressor, "regressor", "predict")
-        return (
-            TreeLearner(most_rounds=rounds)
-            if regressor is None
-            else RegressorLearner(regressor, rounds)
-        )
+        if regressor is None:
+            return TreeLearner(most_rounds=rounds)
+        return RegressorLearner(regressor, rounds)
