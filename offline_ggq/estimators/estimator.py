@@ -74,9 +74,8 @@ class QEstimator(Estimator):
         # An estimator that draws nothing has no seed.
         gamma, seed = checked_gamma(self.gamma), checked_seed(getattr(self, "seed", 0))
         cautious = None if self.cautious is None else checked_flag("cautious", self.cautious)
-        return learn(
-            self._learner(data.schema), data, gamma, seed, cautious, workers or Workers(-1)
-        )
+        learner = self._learner(data.schema)
+        return learn(learner, data, gamma, seed, cautious, workers or Workers(-1))
 
     def _learn_rule(self, data: Trajectories) -> FittedModel:
         solved = self._solve(data := data.for_discount(checked_gamma(self.gamma)))
@@ -116,31 +115,30 @@ def record_fit(
         how_far = f"{solution.iterations:,} iterations"
         if features.kind != "trees" and not np.isnan(solution.objective):
             how_far = f"M = {solution.objective:.3g}"
-        problems.append(
-            ConvergenceWarning(f"The solver did not converge ({how_far}); {solution.advice}.")
-        )
+        failure = f"The solver did not converge ({how_far}); {solution.advice}."
+        problems.append(ConvergenceWarning(failure))
     problems += [*map(FitWarning, fit.warnings), *(uncertainty.doubts if uncertainty else ())]
     cautions = _cautions(fit)
     problems += map(AssumptionWarning, cautions.values())
     for problem in problems:
         warnings.warn(problem, stacklevel=5)
     description = features.description
+    notes = [*data.source.notes, *note_on(fit.sample), *_weighting(fit.sample, data.totals)]
+    notes += [*dropout_notes(fit.sample), *fit.notes]
     if len(fit.sample) < len(data):
         parts = "Q" if fit.problem is None else "Features"
         rest = "support, checks and any orthogonal score"
         description += f" ({parts}, {rest} come from {fit.sample.patient_count:,} patients.)"
+        if fit.problem is None:
+            notes.append(
+                f"Only {len(fit.sample):,} of the {len(data):,} transitions were used, which is "
+                "the limit for this kind of Q. Smooth terms and formulas are fitted to all."
+            )
     return replace(
         _brief_record(data, fit),
         features=description,
         warnings=[*data.source.warnings, *map(str, problems)],
-        notes=[
-            *data.source.notes,
-            *note_on(fit.sample),
-            *_weighting(fit.sample, data.totals),
-            *dropout_notes(fit.sample),
-            *fit.notes,
-            *_left_unused(data, fit),
-        ],
+        notes=notes,
         settings=settings,
         disclosures=disclosures(fit),
         cautions=cautions,
@@ -172,13 +170,4 @@ def _weighting(sample: Trajectories, totals: Totals) -> list[str]:
         f"{totals.incomplete:,} rows show whether the patient lived, but lack a reward or a next "
         f"state. {how}, which takes the terminal share from {sample.terminal.mean():.1%} to "
         f"{share:.1%}."
-    ]
-
-
-def _left_unused(data: Cohort, fit: Solved) -> list[str]:
-    if fit.problem is not None or len(fit.sample) == len(data):
-        return []
-    return [
-        f"Only {len(fit.sample):,} of the {len(data):,} transitions were used, which is the limit "
-        "for this kind of Q. Smooth terms and formulas are fitted to all."
     ]
