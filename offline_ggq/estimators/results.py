@@ -394,16 +394,7 @@ class GGQResult(FittedRule):
             states = fitted.training.sample.current
         else:
             raise InputError("a loaded model holds no visits: pass the states as frame")
-        if self.kind == "simulated":
-            raise InputError("a simulator's Q has no parameters to test; fit a formula for that")
-        return wald_test(
-            fitted.q_function,
-            fitted.errors,
-            states,
-            column,
-            contrasts_only=contrasts_only,
-            seed=seed,
-        )
+        return wald_test(fitted, states, column, contrasts_only=contrasts_only, seed=seed)
 
     def report(
         self,

@@ -10,7 +10,8 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.sparse_rows import cross
 from offline_ggq.data.schema import States
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.intervals import DenseErrors, Errors, Sampling
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.intervals import DenseErrors
 from offline_ggq.model.q_function import QFunction
 
 # These only choose the directions to test, so a sample is enough.
@@ -37,15 +38,12 @@ class WaldTest:
 
 
 def wald_test(
-    q_function: QFunction,
-    errors: Errors,
-    states: States,
-    name: str,
-    *,
-    contrasts_only: bool,
-    seed: Seed,
+    model: FittedModel, states: States, name: str, *, contrasts_only: bool, seed: Seed
 ) -> WaldTest:
     """Tests the column `name` over some states."""
+    q_function, errors = model.q_function, model.errors
+    if model.record.kind == "simulated":
+        raise InputError("a simulator's Q has no parameters to test; fit a formula for that")
     if not isinstance(errors, DenseErrors):
         raise InputError("a grid this large has too many parameters for a Wald test")
     if errors.method == "halves":
@@ -58,9 +56,7 @@ def wald_test(
     if not len(moved):
         what = "contrasts" if contrasts_only else "features"
         raise InputError(f"the {what} do not depend on {name!r} in these states: nothing to test")
-    theta, covariance = errors.sampling or Sampling(
-        q_function.theta[errors.occurring], errors.covariance
-    )
+    theta, covariance = errors.sampling or (q_function.theta[errors.occurring], errors.covariance)
     covariance, scale = covariance[np.ix_(moved, moved)], scale[moved]
     if np.isnan(covariance).any():
         raise InputError(f"too few patients determine the parameters of {name!r} to test them")
