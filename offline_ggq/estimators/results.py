@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -125,9 +125,7 @@ class GGQResult(FittedRule):
             "margin": advice.margin,
             "lower": advice.margin - advice.reach,
             "upper": advice.margin + advice.reach,
-            "supported": advice.choice.reasons == "",
-            "reason": advice.choice.reasons,
-            "set_aside": advice.choice.set_aside(schema.actions),
+            **advice.choice.support_columns(schema.actions),
         }
         if fallback:
             sure = beats_practice(fitted, advice.choice, level)
@@ -365,10 +363,8 @@ class GGQResult(FittedRule):
                 "features, or propensity= or regressor=, and a converged fit to 10 patients or more"
             )
         rows = asked.usable
-        working: Working = training.working(
-            asked.states[rows], asked.weights[rows], asked.actions[:, rows]
-        )
-        return working
+        states, weights, actions = asked.states[rows], asked.weights[rows], asked.actions[:, rows]
+        return cast("Working", training.working(states, weights, actions))
 
     def wald_test(
         self, column: str, frame: Table = None, *, contrasts_only: bool = False, seed: Seed = 0

@@ -107,13 +107,8 @@ class FittedRule(PolicyView):
         schema = self._fitted.schema
         states, index = self._states_to_advise(frame, skip_missing)
         choice = choose(self._fitted, states)
-        table = {
-            "action": schema.action_labels(choice.best),
-            "supported": choice.reasons == "",
-            "reason": choice.reasons,
-            "set_aside": choice.set_aside(schema.actions),
-        }
-        return pd.DataFrame(table, index=index)
+        table = {"action": schema.action_labels(choice.best)}
+        return pd.DataFrame(table | choice.support_columns(schema.actions), index=index)
 
     def predict(
         self,

@@ -59,13 +59,14 @@ class Choice(NamedTuple):
         first = self.objections[rows, (self.objections != "").argmax(axis=1)]
         return np.where((of_best == "") & (row_counts(compared) < 2), first, of_best)
 
-    def set_aside(self, labels: Sequence[ActionLabel]) -> NDArray[Any]:
-        """For each state, the other feasible actions that lack support, as one text."""
+    def support_columns(self, labels: Sequence[ActionLabel]) -> dict[str, NDArray[Any]]:
+        """Whether each choice is supported, why not, and the other actions that lack support."""
         aside = self.states.feasible & ~self.compared & (self.best >= 0)[:, None]
         aside[np.arange(len(aside)), self.best] = False
         kinds, codes = np.unique(aside, axis=0, return_inverse=True)
         texts = [", ".join(str(labels[a]) for a in np.flatnonzero(kind).tolist()) for kind in kinds]
-        return np.array(texts, dtype=object)[codes.ravel()]
+        reasons, set_aside = self.reasons, np.array(texts, dtype=object)[codes.ravel()]
+        return {"supported": reasons == "", "reason": reasons, "set_aside": set_aside}
 
 
 def choose(model: FittedModel, states: States) -> Choice:
