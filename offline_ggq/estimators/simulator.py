@@ -1,6 +1,6 @@
 """Learns a simulator from logged visits, and puts its parts into words."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -105,9 +105,8 @@ def _checked(name: str, given: Any, *, by_name: bool = False) -> Any:
         return None if given == "auto" else given
     if isinstance(given, type):
         raise InputError(f"{name} needs an instance: write {given.__name__}()")
-    if not hasattr(given, "fit") or not (
-        hasattr(given, "predict") or hasattr(given, "predict_proba")
-    ):
+    predicts = hasattr(given, "predict") or hasattr(given, "predict_proba")
+    if not (hasattr(given, "fit") and predicts):
         raise InputError(
             f"{name} must be 'auto', a formula or a scikit-learn estimator; got {given!r}"
         )
@@ -140,12 +139,10 @@ def _ranges(learning: Learning, dynamics: Dynamics) -> Floats:
     ranges = np.column_stack([seen.min(axis=0), seen.max(axis=0)])
     ranges[:, 1] += np.ptp(ranges, axis=1) == 0
     for place, part in [*dynamics.chain, *learning.population.start]:
-        is_fixed = isinstance(part, distributions.Exact) and part.expression == ex.state(place)
-        is_free = isinstance(part, distributions.Exact) or (
-            isinstance(part, distributions.Numeric) and not part.ends
-        )
+        is_derived = isinstance(part, distributions.Exact) and part.expression != ex.state(place)
+        has_no_ends = isinstance(part, distributions.Numeric) and not part.ends
         is_number = place < len(ranges) and schema.state_names[place] not in schema.levels
-        if is_number and is_free and not is_fixed:
+        if is_number and (is_derived or has_no_ends):
             ranges[place] = -_UNBOUNDED, _UNBOUNDED
     return ranges
 
@@ -168,18 +165,13 @@ def _parts(learning: Learning, dynamics: Dynamics) -> dict[str, str]:
 def _described(part: distributions.Distribution, schema: Schema) -> str:
     match part:
         case distributions.Categorical(values, predictors):
-            return f"one of {len(values)} values, {_source([*predictors], schema)}"
+            return f"one of {len(values)} values, {_source(predictors, schema)}"
         case distributions.Moves(levels, _, moves):
-            return (
-                f"moves on a scale of {len(levels)} levels, {_source([*moves.predictors], schema)}"
-            )
+            return f"moves on a scale of {len(levels)} levels, {_source(moves.predictors, schema)}"
         case distributions.Numeric():
             kind = "a skewed number" if part.logged else "a number"
-            return (
-                kind
-                + f" in steps of {part.spacing:g}" * bool(part.spacing)
-                + f", {_source([part.mean], schema)}"
-            )
+            steps = f" in steps of {part.spacing:g}" if part.spacing else ""
+            return f"{kind}{steps}, {_source([part.mean], schema)}"
         case distributions.Hurdle(at, chance, rest):
             value = f"{at[1]:g}" if at[0] == "number" else "unchanged"
             otherwise = _described(rest, schema)
@@ -187,19 +179,14 @@ def _described(part: distributions.Distribution, schema: Schema) -> str:
     return "exact"
 
 
-def _source(predictors: list[distributions.Predictor], schema: Schema) -> str:
+def _source(predictors: Sequence[distributions.Predictor], schema: Schema) -> str:
     for function in (x.function for x in predictors):
         if isinstance(function, distributions.Estimated):
             return f"from your {type(function.estimator).__name__}"
         if isinstance(function, distributions.Linear):
             return "from your formula"
     wide = distributions.widened(schema).state_names
-    read = [
-        x
-        for part in predictors
-        for x in (*part.function.expressions, *(y.expression for y in part.certainties))
-    ]
-    leaves = [leaf for x in read for leaf in ex.leaves(x)]
+    leaves = [leaf for part in predictors for x in part.expressions for leaf in ex.leaves(x)]
     names = [schema.action_name] * (ex.ACTION in leaves)
     columns, width = {leaf[1] for leaf in leaves if leaf[0] == "state"}, len(schema.state_names)
     if columns >= {*range(width)}:

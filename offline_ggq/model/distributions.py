@@ -174,9 +174,14 @@ class Predictor:
     certainties: Sequence[Certainty] = ()
 
     @cached_property
+    def expressions(self) -> list[Expression]:
+        """All that it reads: the function's inputs, and then those of the certainties."""
+        return self.function.expressions + [x.expression for x in self.certainties]
+
+    @cached_property
     def columns(self) -> set[int]:
         """The columns of the wider schema that it reads."""
-        return columns_read(self.function.expressions + [x.expression for x in self.certainties])
+        return columns_read(self.expressions)
 
     def __call__(self, conditioning: Conditioning) -> Floats:
         is_shared = conditioning.draws > 1 and max(self.columns, default=0) < conditioning.width
