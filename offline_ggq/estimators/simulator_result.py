@@ -43,9 +43,8 @@ class SimulatorCheck:
     parts: pd.DataFrame
 
     def __repr__(self) -> str:
-        return textwrap.fill(
-            f"Simulator check [{'ok' if self.passed else 'LOOK'}]: {self.verdict}", 100
-        )
+        outcome = "ok" if self.passed else "LOOK"
+        return textwrap.fill(f"Simulator check [{outcome}]: {self.verdict}", 100)
 
     def plot(self) -> "Figure":
         """Draw simulated practice beside the patients.
@@ -90,10 +89,8 @@ class SimulatorResult:
         Returns:
             Text with a line for each part, and the notes.
         """
-        parts = (
-            textwrap.fill(f"{k}: {x}", 100, subsequent_indent="    ")
-            for k, x in self._fitted.parts.items()
-        )
+        lines = (f"{name}: {model}" for name, model in self._fitted.parts.items())
+        parts = (textwrap.fill(line, 100, subsequent_indent="    ") for line in lines)
         heading = f"A simulator learned from {self._fitted.patients:,} patients"
         notes = (wrapped("Note:", note) for note in self.notes)
         return Text("\n\n".join([heading, "\n".join(parts), *notes]))

@@ -24,7 +24,6 @@ from offline_ggq.base.errors import (
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.dynamics import check
-from offline_ggq.dynamics.check import verdict_of
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.paths import measures_of
 from offline_ggq.dynamics.steps import Steps, steps_of
@@ -96,10 +95,8 @@ class StrategyComparison:
             raise unknown("strategy", versus, self._curves)
         base, outcomes = self._curves[versus], [*self.table["outcome"].unique()]
         parts = [
-            curve_rows(
-                name, outcomes, compare(own, base, self.level, self._freedom), measure=measure
-            )
-            for name, own in self._curves.items()
+            curve_rows(name, outcomes, compare(x, base, self.level, self._freedom), measure=measure)
+            for name, x in self._curves.items()
             for measure, compare in (("difference", Curves.differences), ("ratio", Curves.ratios))
             if name != versus
         ]
@@ -117,11 +114,11 @@ class StrategyComparison:
         horizon, contrasts = self.table["step"].max(), self.contrasts()
         last, lines = self.table[self.table["step"] == horizon], []
         contrasts = contrasts[contrasts["step"] == horizon]
-        for outcome, own in last.groupby("outcome", sort=False):
-            shown = {outcome: _texts(own)}
+        for outcome, ends in last.groupby("outcome", sort=False):
+            shown = {outcome: _texts(ends)}
             for measure, rows in contrasts[contrasts["outcome"] == outcome].groupby("measure"):
                 shown[f"{measure} from {PRACTICE}".replace("ratio from", "ratio to")] = _texts(rows)
-            lines.append(pd.DataFrame(shown, index=[*own["strategy"]]).fillna("").to_string())
+            lines.append(pd.DataFrame(shown, index=[*ends["strategy"]]).fillna("").to_string())
         heading = (
             f"After {horizon} steps ({self.method}, {self.patients:,} patients, "
             f"{100 * self.level:g}% intervals)"
@@ -211,25 +208,22 @@ def compare_strategies(
         estimator, notes = GFormula(learning, *common, resamples, rng), learning.notes
         freedom = min(freedom, max(resamples - 1, 1))
         if resamples and check.has_enough_patients(steps):
-            found = check.findings(steps, check.cross_fitted(learning, rng), horizon, 0, rng)
-            doubts += [AssumptionWarning(verdict_of(found.objections))] * bool(found.objections)
+            trials = check.cross_fitted(learning, rng)
+            if objections := check.findings(steps, trials, horizon, 0, rng).objections:
+                doubts.append(AssumptionWarning(check.verdict_of(objections)))
         else:
-            notes.append(
-                "The simulator was not checked"
-                + ", and there are no intervals" * (not resamples)
-                + "."
-            )
+            without_intervals = "" if resamples else ", and there are no intervals"
+            notes.append(f"The simulator was not checked{without_intervals}.")
     rules = {name: rules_of(x, log, steps, dealt, cross_fit, rng) for name, x in policies.items()}
     curves = {}
-    for name, own in (rules | {PRACTICE: Rules([])}).items():
-        totals = estimator.totals(own.rules)
-        totals.reasons[totals.reasons == ""] = own.reason
+    for name, strategy in (rules | {PRACTICE: Rules([])}).items():
+        totals = estimator.totals(strategy.rules)
+        totals.reasons[totals.reasons == ""] = strategy.reason
         curves[name] = Curves.of(totals, len(steps.kinds))
-        doubts += [DataWarning(f"For {name!r}: {own.doubt}")] * bool(own.doubt)
-        if len(lacking := [x for x in curves[name].reasons.T.ravel() if x]):
-            doubts.append(
-                EstimabilityWarning(f"The data cannot follow {name!r} all the way: {lacking[0]}.")
-            )
+        doubts += [DataWarning(f"For {name!r}: {strategy.doubt}")] * bool(strategy.doubt)
+        if reason := next(filter(None, curves[name].reasons.T.flat), ""):
+            lost = f"The data cannot follow {name!r} all the way: {reason}."
+            doubts.append(EstimabilityWarning(lost))
     if horizon > (longest := np.bincount(steps.patients).max()):
         notes.append(
             f"No patient was followed for over {longest} steps. Later ones rest on the assumption "
@@ -238,15 +232,13 @@ def compare_strategies(
     names = outcome_names(steps.kinds, [*measures])
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
+    tables = [curve_rows(k, names, x.columns(level, freedom)) for k, x in curves.items()]
     result = StrategyComparison(
-        table=pd.concat(
-            [curve_rows(k, names, x.columns(level, freedom)) for k, x in curves.items()],
-            ignore_index=True,
-        ),
+        table=pd.concat(tables, ignore_index=True),
         method=method,
         level=level,
         patients=len(steps.firsts),
-        cross_fitted=tuple(name for name, own in rules.items() if len(own.rules) > 1),
+        cross_fitted=tuple(name for name, x in rules.items() if len(x.rules) > 1),
         cautions=tuple(map(str, doubts)),
         notes=tuple(notes),
     )
