@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from offline_ggq.base.errors import checked_count
@@ -20,8 +19,6 @@ _ROWS_AT_ONCE = 8_000
 CELLS_AT_ONCE = 2_000_000
 # Patients who are left out of a resample keep a trace of weight, so that no model loses its data.
 TRACE = 1e-6
-# This only saves time. So many values show whether a column has few distinct ones.
-_GLIMPSE = 500
 
 
 def checked_seed(seed: Seed) -> Seed:
@@ -37,18 +34,8 @@ def batches(count: int, size: int = _ROWS_AT_ONCE) -> Iterator[slice]:
 
 
 def ranked(values: NDArray[Any]) -> tuple[NDArray[Any], Ints]:
-    """What `np.unique(values, return_inverse=True)` gives, several times faster."""
-    if len(values) <= 2 * _GLIMPSE or values.dtype.kind not in "fiub":
-        return np.unique(values, return_inverse=True)
-    if 2 * len(np.unique(values[:: len(values) // _GLIMPSE])) < _GLIMPSE:
-        codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        order = np.argsort(distinct)
-        return distinct[order], np.argsort(order)[codes]
-    order = sorting_order(values)
-    ordered, codes = values[order], np.empty(len(values), np.intp)
-    is_new = np.append(True, (ordered[1:] != ordered[:-1]) & ~np.isnan(ordered[:-1]))
-    codes[order] = is_new.cumsum() - 1
-    return ordered[is_new], codes
+    """The distinct values in order, and the place of each value among them."""
+    return np.unique(values, return_inverse=True)
 
 
 def sorting_order(values: NDArray[Any]) -> Ints:

@@ -21,15 +21,6 @@ def _count_up_to(table: Floats, value: float) -> int:
 
 
 @compiled()
-def bins_of(cuts: Floats, values: Floats) -> Floats:
-    """For each value, how many of the sorted cuts lie at or below it."""
-    bins = np.empty(len(values))
-    for n in range(len(values)):
-        bins[n] = _count_up_to(cuts, values[n])
-    return bins
-
-
-@compiled()
 def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
     """Extend each row's code by the value that is `seen` there, or make it -1.
 

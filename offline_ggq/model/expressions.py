@@ -13,7 +13,6 @@ import numpy as np
 from offline_ggq.base.arithmetic import COMPARISONS, OPERATIONS, arity, equal_as_typed
 from offline_ggq.base.arithmetic import Expression as Expression
 from offline_ggq.base.arrays import Bools, Floats, Ints
-from offline_ggq.base.lookup import bins_of
 from offline_ggq.data.schema import Schema, States
 
 ACTION: Expression = ["action"]
@@ -21,7 +20,7 @@ HAS_CHOICE: Expression = ["has_choice"]
 
 # These take a list of numbers, then one expression.
 _TABLE_OPERATIONS: dict[str, Callable[[Floats, Floats], Any]] = {
-    "bin": lambda cuts, x: bins_of(cuts, np.array(x, ndmin=1)),
+    "bin": lambda cuts, x: np.searchsorted(cuts, x, side="right"),
     "decode": lambda labels, x: np.append(labels, np.nan)[x.astype(np.intp)],
     "interpolate": lambda knots, x: np.interp(x, knots, np.linspace(0, 1, len(knots))),
     "polynomial": np.polyval,
@@ -108,10 +107,8 @@ def _value(expression: Expression, pairs: Pairs) -> Floats:
             result = pairs.states.has_choice
         case [str() as name, list() as table, argument] if name in _TABLE_OPERATIONS:
             result = _TABLE_OPERATIONS[name](np.array(table, float), _value(argument, pairs))
-        case [str() as name, ["state", int()] as column, ["number", _] as number] if (
-            name in COMPARISONS
-        ):
-            values, cut = _value(column, pairs), float(number[1])
+        case [str() as name, ["state", int() as column], ["number", cut]] if name in COMPARISONS:
+            values, cut = _value(state(column), pairs), float(cut)
             result = OPERATIONS[name](np.where(equal_as_typed(values, cut), cut, values), cut)
         case [str() as name, *arguments] if len(arguments) == arity(name):
             result = OPERATIONS[name](*(_value(argument, pairs) for argument in arguments))
