@@ -9,7 +9,7 @@ stratified numbers give stratified values, and shared numbers give like paths.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,7 +59,6 @@ class Conditioning:
     before: Pairs
     pairs: Pairs
     draws: int = 1
-    _known: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, before: Pairs, draws: int = 1) -> "Conditioning":
@@ -91,18 +90,6 @@ class Conditioning:
     def following(self) -> Floats:
         """A column for each next value, and then for each next flag. They may be written to."""
         return self.pairs.states.values[:, self.width :]
-
-    def inputs(self, expressions: list[tuple[str, Expression]], pairs: Pairs) -> Floats:
-        """A row for each expression, at `pairs` or at `before`. Each comes after its own text.
-
-        Most parts read the same ones, and none reads a column before it is drawn, so they are kept.
-        """
-        rows = np.empty((len(expressions), len(pairs)))
-        for row, (text, expression) in zip(rows, expressions, strict=True):
-            if (text, len(pairs)) not in self._known:
-                self._known[text, len(pairs)] = evaluate(expression, pairs)
-            row[:] = self._known[text, len(pairs)]
-        return rows
 
     def next_states(self) -> States:
         """Those that have been drawn."""
@@ -185,24 +172,13 @@ class Predictor:
 
     def __call__(self, conditioning: Conditioning) -> Floats:
         is_shared = conditioning.draws > 1 and max(self.columns, default=0) < conditioning.width
-        pairs, (read, tested) = (
-            conditioning.before if is_shared else conditioning.pairs,
-            self._by_text,
-        )
-        if isinstance(self.function, Ramps):
-            values = self.function.at(conditioning.inputs(read, pairs))
-        else:
-            values = self.function(pairs)
+        pairs = conditioning.before if is_shared else conditioning.pairs
+        values = self.function(pairs)
         if self.binary:
             values = 1 / (1 + np.exp(-values.clip(min=-700)))
-        for one, (_, cut, above, outcome) in zip(tested[::-1], self.certainties[::-1], strict=True):
-            np.putmask(values, (conditioning.inputs(one, pairs)[0] > cut) == above, outcome)
+        for expression, cut, above, outcome in reversed(self.certainties):
+            np.putmask(values, (evaluate(expression, pairs) > cut) == above, outcome)
         return values.repeat(conditioning.draws) if is_shared else values
-
-    @cached_property
-    def _by_text(self) -> tuple[list[tuple[str, Expression]], list[list[tuple[str, Expression]]]]:
-        read = [(str(x), x) for x in self.function.expressions]
-        return read, [[(str(x.expression), x.expression)] for x in self.certainties]
 
 
 @dataclass(frozen=True, eq=False)
