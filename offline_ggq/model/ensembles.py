@@ -15,8 +15,6 @@ from offline_ggq.base.arrays import Floats, Ints, batches, group
 from offline_ggq.base.compiling import compiled
 from offline_ggq.model.expressions import Expression, Pairs, evaluate
 
-# Below this, finding the distinct rows costs more than it saves.
-_WORTH_MERGING = 2_000
 # Each tree or term is applied to this many rows in turn, which then stay in the processor's cache.
 _ROWS_IN_CACHE = 512
 # No weights, and runs of one row.
@@ -48,12 +46,8 @@ class Forests:
     def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
         """The position and the sum of every forest, for each row."""
         columns = [evaluate(expression, pairs) for expression in self.expressions]
-        columns = columns or [np.zeros(len(pairs))]
-        if len(pairs) < _WORTH_MERGING:
-            values = self.at(np.column_stack(columns))
-        else:
-            table, codes = group(columns)
-            values = self.at(table)[codes]
+        distinct, codes = group(columns or [np.zeros(len(pairs))])
+        values = self.at(distinct)[codes]
         return np.broadcast_to(np.arange(self.width), values.shape), values
 
     def at(self, table: Floats) -> Floats:
