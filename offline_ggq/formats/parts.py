@@ -14,7 +14,7 @@ from offline_ggq.formats import keys
 from offline_ggq.formats.declaration import Array, Document, Part, Scope, demand, parsed
 from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Spline, Term, Values
 from offline_ggq.model.distributions import widened
-from offline_ggq.model.ensembles import ActionRamps, Forests, Ramps
+from offline_ggq.model.ensembles import ActionRamps, Forests, Ramp, Ramps
 from offline_ggq.model.expressions import ACTION, Expression, Pairs, evaluate
 from offline_ggq.model.support import Propensity, Requirement
 from offline_ggq.tables.columns import Label
@@ -191,7 +191,8 @@ class _Forests(Part, builds=Forests, kind="forests"):
 
 _Ramp = Annotated[
     keys.Listed[tuple[Annotated[int, keys.position_among("expressions")], float, float]],
-    keys.require(lambda ramp, _: ramp[1] != ramp[2], "a ramp ends where it starts"),
+    parsed(lambda ramp, _: Ramp(*ramp)),
+    keys.require(lambda ramp, _: ramp.start != ramp.end, "a ramp ends where it starts"),
 ]
 
 

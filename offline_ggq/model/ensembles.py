@@ -99,6 +99,8 @@ class Ramp(NamedTuple):
 
 # The empty product is 1.
 Product = tuple[Ramp, ...]
+# Products as arrays: each one's first ramp, each ramp's input, and each ramp's start and end.
+_Plan = tuple[Ints, Ints, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,13 +111,9 @@ class Ramps:
     """
 
     expressions: list[Expression]
-    products: Sequence[Sequence[tuple[int, float, float]]]
+    products: Sequence[Sequence[Ramp]]
     coefficients: list[float]
-
-    @property
-    def width(self) -> int:
-        """Always 1."""
-        return 1
+    width = 1
 
     def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
         """The position and the value of the one column, for each row."""
@@ -128,11 +126,11 @@ class Ramps:
         """From a row for each expression."""
         sums = np.zeros((1, inputs.shape[1]))
         places, coefficients = np.zeros(len(self.products), np.intp), np.array(self.coefficients)
-        _add_products(inputs, *self._plan, coefficients, places, _ONCE, sums)
+        _add_products(inputs, self._plan, coefficients, places, _ONCE, sums)
         return np.asarray(sums[0])
 
     @cached_property
-    def _plan(self) -> tuple[Ints, Ints, Floats]:
+    def _plan(self) -> _Plan:
         return _plan_of(self.products)
 
 
@@ -144,12 +142,7 @@ def inputs_at(expressions: list[Expression], pairs: Pairs) -> Floats:
     return inputs
 
 
-def products_at(
-    products: Sequence[Product],
-    inputs: Floats,
-    weights: Floats = _ONCE,
-    plan: tuple[Ints, Ints, Floats] | None = None,
-) -> Floats:
+def products_at(products: Sequence[Product], inputs: Floats, weights: Floats = _ONCE) -> Floats:
     """A row for each product, from a row for each input.
 
     With `weights`, the inputs come in runs, one for each row of those. A run gives its mean of
@@ -157,13 +150,11 @@ def products_at(
     """
     count, draws = len(products), weights.shape[1]
     rows, shares = np.zeros((count, inputs.shape[1] // draws)), np.full(count, 1 / draws)
-    _add_products(inputs, *(plan or _plan_of(products)), shares, np.arange(count), weights, rows)
+    _add_products(inputs, _plan_of(products), shares, np.arange(count), weights, rows)
     return rows
 
 
-def _plan_of(
-    products: Sequence[Sequence[tuple[int, float, float]]],
-) -> tuple[Ints, Ints, Floats]:
+def _plan_of(products: Sequence[Sequence[Ramp]]) -> _Plan:
     ramps = np.array([ramp for product in products for ramp in product], float).reshape(-1, 3)
     firsts = np.cumsum([0, *map(len, products)])
     return firsts, ramps[:, 0].astype(np.intp), np.ascontiguousarray(ramps[:, 1:])
@@ -171,15 +162,9 @@ def _plan_of(
 
 @compiled(fastmath=True)
 def _add_products(
-    table: Floats,
-    firsts: Ints,
-    inputs: Ints,
-    ends: Floats,
-    coefficients: Floats,
-    places: Ints,
-    weights: Floats,
-    sums: Floats,
+    table: Floats, plan: _Plan, coefficients: Floats, places: Ints, weights: Floats, sums: Floats
 ) -> None:
+    firsts, inputs, ends = plan
     draws, factors = weights.shape[1], weights.ravel()
     product = np.empty(max(_ROWS_IN_CACHE // draws, 1) * draws)
     for first in range(0, table.shape[1], len(product)):
@@ -233,15 +218,9 @@ class ActionRamps:
             inputs = inputs_at(self.expressions, some)
             # A state mostly comes once for each action, and its products are worked out once.
             is_new = np.append(True, np.diff(inputs).any(axis=0))
-            terms = products_at(
-                self.products, np.ascontiguousarray(inputs[:, is_new]), plan=self._plan
-            )
+            terms = products_at(self.products, np.ascontiguousarray(inputs[:, is_new]))
             entries = np.where(some.states.has_choice, some.actions, -1)
             used, places = np.unique(entries, return_inverse=True)
             sums = np.tensordot(terms, self.weights[used], (0, 1))
             values[rows] = sums[is_new.cumsum() - 1, places]
         return values
-
-    @cached_property
-    def _plan(self) -> tuple[Ints, Ints, Floats]:
-        return _plan_of(self.products)
