@@ -6,7 +6,7 @@ mean "undefined here".
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -129,61 +129,40 @@ class Indicator:
 
 
 Factor = Values | Spline | Indicator | Forests | Ramps | ActionRamps
+# The products in a row: each one's first position, and its first step. A step is a source and its
+# stride. The last two arrays have a row for each source, with its positions and with its values.
+_Plan = tuple[Ints, Ints, Ints, Ints, Floats]
 
 
-class Products:
-    """For each term, every product of one nonzero column from each of its factors.
-
-    Attributes:
-        count: The products in a row.
-        width: The columns that they can fall in, the last factor of a term varying fastest.
-    """
-
-    def __init__(
-        self, terms: Sequence[Sequence[Factor]], locals_: Mapping[Factor, Local], rows: int
-    ) -> None:
-        sources: dict[Factor, range] = {}
-        used = 0
-        for factor in dict.fromkeys(factor for term in terms for factor in term):
-            sources[factor] = range(used, used := used + locals_[factor][1].shape[1])
-        self._where, self._what = np.empty((used, rows), np.intp), np.empty((used, rows))
-        for factor, span in sources.items():
-            where, what = locals_[factor]
-            self._where[span.start : span.stop], self._what[span.start : span.stop] = (
-                where.T,
-                what.T,
-            )
-        offsets, starts, steps, self.width = [], [0], [], 0
-        for term in terms:
-            strides = [math.prod(f.width for f in term[i + 1 :]) for i in range(len(term))]
-            for picked in product(*(sources[factor] for factor in term)):
-                steps += list(zip(picked, strides, strict=True))
-                offsets.append(self.width)
-                starts.append(len(steps))
-            self.width += math.prod(factor.width for factor in term)
-        self.count = len(offsets)
-        self._plan = np.array(offsets), np.array(starts), np.array(steps, np.intp).reshape(-1, 2)
-
-    def write(self, slots: Ints, numbering: Ints, indices: Ints, data: Floats) -> Bools:
-        """Put each row's products from its slot on, and return which rows are finite.
-
-        `numbering` has the final column of each product, or -1 for one that is left out.
-        """
-        return _write(self._where, self._what, *self._plan, slots, numbering, indices, data)
+def _plan_of(terms: list[list[Factor]], pairs: Pairs) -> _Plan:
+    """For each term, every product of one nonzero column from each of its factors."""
+    sources: dict[Factor, range] = {}
+    where: list[Ints] = []
+    what: list[Floats] = []
+    for factor in dict.fromkeys(factor for term in terms for factor in term):
+        positions, values = factor.local(pairs)
+        sources[factor] = range(len(what), len(what) + values.shape[1])
+        where.extend(positions.T)
+        what.extend(values.T)
+    offsets, starts, steps, width = [], [0], [], 0
+    for term in terms:
+        strides = [math.prod(f.width for f in term[i + 1 :]) for i in range(len(term))]
+        for picked in product(*(sources[factor] for factor in term)):
+            steps += list(zip(picked, strides, strict=True))
+            offsets.append(width)
+            starts.append(len(steps))
+        width += math.prod(factor.width for factor in term)
+    columns = np.array(where, np.intp, ndmin=2), np.array(what, np.float64, ndmin=2)
+    return np.array(offsets), np.array(starts), np.array(steps, np.intp).reshape(-1, 2), *columns
 
 
 @compiled()
-def _write(
-    where: Ints,
-    what: Floats,
-    offsets: Ints,
-    starts: Ints,
-    steps: Ints,
-    slots: Ints,
-    numbering: Ints,
-    indices: Ints,
-    data: Floats,
-) -> Bools:
+def _write(plan: _Plan, slots: Ints, numbering: Ints, indices: Ints, data: Floats) -> Bools:
+    """Put each row's products from its slot on, and return which rows are finite.
+
+    `numbering` has the final column of each product, or -1 for one that is left out.
+    """
+    offsets, starts, steps, where, what = plan
     finite = np.ones(len(slots), np.bool_)
     positions = np.empty((len(offsets), _ROWS_IN_CACHE), np.intp)
     values = np.empty((len(offsets), _ROWS_IN_CACHE))
@@ -276,25 +255,21 @@ class BlockBasis:
             (matrix, defined), kinds = self.design(pairs[recurring[0]]), recurring[1]
             return Design(matrix[kinds], defined[kinds])
         parts, used = [], 0
-        counts = np.zeros(len(pairs), np.intp)
+        counts, everyone = np.zeros(len(pairs), np.intp), np.arange(len(pairs))
         for block in self.blocks:
             kept = np.array([x is not None for term in block.terms for x in term.names], bool)
             numbering, used = np.where(kept, used + kept.cumsum() - 1, -1), used + int(kept.sum())
-            inside = (
-                np.full(len(pairs), True) if block.gate is None else block.gate.find(pairs) >= 0
-            )
-            if len(rows := np.flatnonzero(inside)) and block.terms:
+            rows = np.flatnonzero(block.gate.find(pairs) >= 0) if block.gate else everyone
+            if len(rows) and block.terms:
                 some = pairs if len(rows) == len(pairs) else pairs[rows]
-                factors = dict.fromkeys(factor for term in block.terms for factor in term.factors)
-                locals_ = {factor: factor.local(some) for factor in factors}
-                products = Products([term.factors for term in block.terms], locals_, len(rows))
-                parts.append((rows, counts[rows], products, numbering))
-                counts[rows] += products.count
+                plan = _plan_of([term.factors for term in block.terms], some)
+                parts.append((rows, counts[rows], plan, numbering))
+                counts[rows] += len(plan[0])
         starts = np.append(0, counts.cumsum())
         data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.intp)
         defined = counts > 0
-        for rows, earlier, products, numbering in parts:
-            defined[rows] &= products.write(starts[rows] + earlier, numbering, indices, data)
+        for rows, earlier, plan, numbering in parts:
+            defined[rows] &= _write(plan, starts[rows] + earlier, numbering, indices, data)
         if not defined[counts > 0].all():
             data[np.repeat(~defined, counts)] = 0
         matrix = sparse.csr_array((data, indices, starts), shape=(len(pairs), used))
