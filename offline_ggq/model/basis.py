@@ -239,15 +239,16 @@ class BlockBasis:
         terms = (term for block in self.blocks for term in block.terms)
         return [name for term in terms for name in term.names if name is not None]
 
+    @property
+    def expressions(self) -> list[Expression]:
+        """All that the gates and the factors read."""
+        gates = [block.gate for block in self.blocks if block.gate]
+        factors = [x for block in self.blocks for term in block.terms for x in term.factors]
+        return [x for factor in (*gates, *factors) for x in factor.expressions]
+
     def reads(self, column: int) -> bool:
         """Whether any feature may depend on a state column."""
-        return any(
-            ["state", column] in leaves(expression)
-            for block in self.blocks
-            for factor in (block.gate, *(f for term in block.terms for f in term.factors))
-            if factor is not None
-            for expression in factor.expressions
-        )
+        return any(["state", column] in leaves(x) for x in self.expressions)
 
     def design(self, pairs: Pairs) -> Design:
         """The features of some pairs."""

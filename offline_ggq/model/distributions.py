@@ -117,8 +117,7 @@ class Linear:
     @property
     def expressions(self) -> list[Expression]:
         """All that the formula reads."""
-        terms = (term for block in self.basis.blocks for term in block.terms)
-        return [x for term in terms for factor in term.factors for x in factor.expressions]
+        return self.basis.expressions
 
     def __call__(self, pairs: Pairs) -> Floats:
         values = np.empty(len(pairs))
