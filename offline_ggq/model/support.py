@@ -9,9 +9,8 @@ from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, batches
 from offline_ggq.data.schema import States, once_for_each
-from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Basis, Indicator
-from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.expressions import Pairs, feasible_pairs
 
 # With fewer patients, an error that is clustered by patient is itself too unsure. It is also a
 # common threshold for suppressing small cells in health statistics.
@@ -93,6 +92,7 @@ class Standing(NamedTuple):
     borrowed: Bools
 
 
+@dataclass(eq=False, repr=False)
 class Support:
     """Lists of cells, and the propensity model.
 
@@ -101,23 +101,18 @@ class Support:
             patients.
     """
 
-    def __init__(
-        self,
-        requirements: list[Requirement],
-        propensity: Propensity | None,
-        by_visits: list[Requirement] | None = None,
-    ) -> None:
-        self.requirements, self.propensity, self.by_visits = requirements, propensity, by_visits
+    requirements: list[Requirement]
+    propensity: Propensity | None
+    by_visits: list[Requirement] | None = None
 
-    def objections(self, pairs: ex.Pairs) -> NDArray[Any]:
+    def objections(self, pairs: Pairs) -> NDArray[Any]:
         """For each pair, the first reason why it lacks support, or an empty text."""
         if recurring := pairs.states.recurring(pairs.actions):
             return np.asarray(self.objections(pairs[recurring[0]])[recurring[1]])
         reasons, choice = np.full(len(pairs), "", dtype=object), pairs.states.has_choice
         if self.propensity is not None:
-            propensities = self.propensity.probabilities(pairs.states)[
-                np.arange(len(pairs)), pairs.actions
-            ]
+            every = self.propensity.probabilities(pairs.states)
+            propensities = every[np.arange(len(pairs)), pairs.actions]
             reasons[self.propensity.is_negligible(propensities) & choice] = (
                 "practice almost never takes one of the actions in such a state (positivity fails)"
             )
@@ -134,8 +129,7 @@ class Support:
     @once_for_each
     def standing(self, states: States) -> Standing:
         """For states that have a choice."""
-        pairs, _ = ex.feasible_pairs(states)
-        few, tails, holes = (self._unmet(kind, pairs, states) for kind in ("few", "tail", "hole"))
+        few, tails, holes = self._unmet(states, "few", "tail", "hole")
         unknowable = states.feasible & self.foreign(states)[:, None]
         propensities = self.propensities(states)
         if self.propensity is not None:
@@ -149,18 +143,12 @@ class Support:
 
     def plausible(self, states: States) -> Bools:
         """For states with a choice, which actions were logged in such categories together."""
-        pairs, _ = ex.feasible_pairs(states)
-        few, holes = (self._unmet(kind, pairs, states) for kind in ("few", "hole"))
+        few, holes = self._unmet(states, "few", "hole")
         return states.feasible & ~few & ~holes
 
     def foreign(self, states: States) -> Bools:
         """Which states with a choice lie outside all that was logged, whatever the action."""
-        pairs = ex.Pairs.of(states)
-        outside = np.zeros(len(states), bool)
-        for requirement in self._for_choices():
-            if requirement.kind == "foreign":
-                outside |= requirement.cells.find(pairs) < 0
-        return outside
+        return self._outside("foreign", Pairs.of(states))
 
     def propensities(self, states: States) -> Floats:
         """A column for each action. With no model of practice, all count as alike."""
@@ -168,13 +156,19 @@ class Support:
             return states.feasible.astype(np.float64)
         return self.propensity.probabilities(states)
 
-    def _unmet(self, kind: str, pairs: ex.Pairs, states: States) -> Bools:
-        lacking, unmet = np.zeros(len(pairs), bool), np.zeros(states.feasible.shape, bool)
+    def _unmet(self, states: States, *kinds: str) -> Bools:
+        """For each kind of requirement, each state and each feasible action, whether one fails."""
+        pairs, _ = feasible_pairs(states)
+        unmet = np.zeros((len(kinds), *states.feasible.shape), bool)
+        unmet[:, states.feasible] = [self._outside(kind, pairs) for kind in kinds]
+        return unmet
+
+    def _outside(self, kind: str, pairs: Pairs) -> Bools:
+        outside = np.zeros(len(pairs), bool)
         for requirement in self._for_choices():
             if requirement.kind == kind:
-                lacking |= requirement.cells.find(pairs) < 0
-        unmet[states.feasible] = lacking
-        return unmet
+                outside |= requirement.cells.find(pairs) < 0
+        return outside
 
     def _for_choices(self) -> list[Requirement]:
         return self.by_visits or [x for x in self.requirements if not x.forced]
