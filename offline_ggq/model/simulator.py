@@ -20,8 +20,6 @@ from offline_ggq.model.support import Support
 
 # What stands for the kind of end, where there was none.
 SURVIVED = -1
-# A stratified uniform number has this many bits.
-_BITS = 30
 
 # Each link is a place in what follows, and its distribution given the links before it.
 Chain = list[tuple[int, Distribution]]
@@ -77,15 +75,14 @@ class Dynamics:
         parts = [self.ending, self.reward, *(x for _, x in self.chain)]
         # The first dimensions are the most even, and the latest links have the most values.
         random = [k for k in reversed(range(len(parts))) if not isinstance(parts[k], Exact)]
-        random = sorted(
-            random, key=lambda k: k < 2 or self.chain[k - 2][0] >= len(self.schema.state_names)
-        )
-        points = qmc.Sobol(len(random), scramble=False).random(draws).T * 2**_BITS
-        shifts = rng.integers(2**_BITS, size=(len(random), rows, 1), dtype=np.uint32)
+        random.sort(key=lambda k: k < 2 or self.chain[k - 2][0] >= len(self.schema.state_names))
+        sobol = qmc.Sobol(len(random), scramble=False)
+        points = sobol.random(draws).T * 2**sobol.bits
+        shifts = rng.integers(2**sobol.bits, size=(len(random), rows, 1), dtype=np.uint32)
         shifts = shifts if copies is None else shifts[:, copies]
         uniforms = np.zeros((len(parts), shifts.shape[1], draws))
         for part, dimension, shift in zip(random, points.astype(np.uint32), shifts, strict=True):
-            np.multiply(dimension ^ shift, 2.0**-_BITS, out=uniforms[part])
+            np.multiply(dimension ^ shift, 2.0**-sobol.bits, out=uniforms[part])
         return uniforms
 
     def step(self, pairs: Pairs, uniforms: Floats) -> Stepped:
