@@ -140,11 +140,8 @@ def advise(model: FittedModel, states: States, level: float) -> Advice:
     # The averages take seconds, and are worked out only once some verdict depends on them.
     for best, rival in model.contradicted() if CLEAR in verdict else ():
         rows = np.flatnonzero((verdict == CLEAR) & (choice.best == best) & (runner_up == rival))
-        verdict[rows], reach[rows], choice.objections[rows, best] = (
-            UNSUPPORTED,
-            np.nan,
-            _CONTRADICTED,
-        )
+        verdict[rows], reach[rows] = UNSUPPORTED, np.nan
+        choice.objections[rows, best] = _CONTRADICTED
     margin, reach = (np.where(runner_up < 0, np.nan, x[everyone, runner_up]) for x in (lead, reach))
     return Advice(choice, runner_up, margin, reach, verdict)
 
@@ -236,9 +233,8 @@ def p_value_of_any_gain(model: FittedModel, logged: States, seed: Seed) -> float
 def _gains_of_best(model: FittedModel, choice: Choice, batch: Comparisons) -> Sparse:
     """For each state, the best action's features less practice's mean over those compared."""
     rows, owners = np.unique(batch.rows, return_inverse=True)
-    propensities = (
-        model.q_function.support.propensities(choice.states[rows])[owners, batch.actions] + 1e-300
-    )
+    every = model.q_function.support.propensities(choice.states[rows])
+    propensities = every[owners, batch.actions] + 1e-300
     shares = propensities / np.bincount(owners, propensities)[owners]
     return summing(owners, shares, len(rows)) @ batch.differences
 

@@ -73,10 +73,8 @@ class Conditioning:
     @classmethod
     def at_enrolment(cls, schema: Schema, count: int) -> "Conditioning":
         """For first states, which follow no state and no action."""
-        nothing = States(
-            np.zeros((count, len(schema.state_names))), np.ones((count, len(schema.actions)), bool)
-        )
-        return cls.of(Pairs(nothing, np.zeros(count, np.intp)))
+        feasible = np.ones((count, len(schema.actions)), bool)
+        return cls.of(Pairs.of(States(np.zeros((count, len(schema.state_names))), feasible)))
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -250,9 +248,8 @@ class Moves:
         """A value for each row, from its uniform number."""
         places = evaluate(self.place, conditioning.before).astype(np.intp)
         allowed = within_scale(self.moves.values, places, len(self.levels))
-        drawn = self.moves.places(
-            conditioning, uniforms, allowed.repeat(conditioning.draws, axis=1)
-        )
+        allowed = allowed.repeat(conditioning.draws, axis=1)
+        drawn = self.moves.places(conditioning, uniforms, allowed)
         moves = np.array(self.moves.values, np.intp)[drawn]
         return np.take(self.levels, places.repeat(conditioning.draws) + moves)
 
@@ -326,18 +323,14 @@ class Hurdle:
     def draw(self, conditioning: Conditioning, uniforms: Floats) -> Floats:
         """A value for each row, from its uniform number."""
         probabilities = self.probability(conditioning)
-        beyond = ((uniforms - probabilities) / (1 - probabilities).clip(min=1e-12)).clip(
-            0, 1 - 1e-12
-        )
-        rest = self.rest.draw(conditioning, beyond)
+        beyond = (uniforms - probabilities) / (1 - probabilities).clip(min=1e-12)
+        rest = self.rest.draw(conditioning, beyond.clip(0, 1 - 1e-12))
         return np.where(uniforms < probabilities, evaluate(self.at, conditioning.pairs), rest)
 
     def expected(self, conditioning: Conditioning, uniforms: Floats) -> Floats:
         """Something with the mean of `draw`, and with less noise if that is cheap."""
-        probabilities, rest = (
-            self.probability(conditioning),
-            self.rest.expected(conditioning, uniforms),
-        )
+        probabilities = self.probability(conditioning)
+        rest = self.rest.expected(conditioning, uniforms)
         return probabilities * evaluate(self.at, conditioning.pairs) + (1 - probabilities) * rest
 
 

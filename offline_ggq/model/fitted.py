@@ -284,8 +284,8 @@ class FittedModel:
         reasons = np.where(known & self.is_linear, "", NOT_ESTIMABLE)
         families = np.zeros(len(theta), np.intp) if together else None
         table = self.errors.table(rows, estimates, reasons, level, families=families, seed=seed)
-        return pd.DataFrame(
-            table, self.q_function.basis.names, ["estimate", "se", "lower", "upper"]
+        return pd.DataFrame(table, self.q_function.basis.names).drop(
+            columns=["supported", "reason"]
         )
 
     def rows_of(self, pairs: Pairs, features: Sparse | None = None) -> Sparse:
@@ -334,9 +334,8 @@ class FittedModel:
             reason = f"{lacking.sum():,} of {len(lacking):,} rows lack support, as {commonest}"
         combination = sparse.csr_array((shares @ rows)[None])
         if reason or is_few or (projection := self.projection()) is None:
-            return estimate_of(
-                mean, errors.of(combination)[0], t_quantile(level, errors.dof), reason
-            )
+            se = errors.of(combination)[0]
+            return estimate_of(mean, se, t_quantile(level, errors.dof), reason)
 
         score = projection.corrected(signed_means(projection.sieve, states, shares, actions))
         left = errors.of(combination - sparse.csr_array(score.removed[None]))[0] ** 2

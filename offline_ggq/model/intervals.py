@@ -253,9 +253,8 @@ class CellErrors(Errors):
         variances = distinct.power(2) @ self._known
         for rows in batches(len(examples), CELLS_AT_ONCE // (len(self.greedy) + 1)):
             reach = (distinct[rows] @ self.moves) @ self._occupancy
-            variances[rows] += (
-                reach * (reach + 2 * distinct[rows][:, self.greedy].toarray())
-            ) @ shared
+            direct = distinct[rows][:, self.greedy].toarray()
+            variances[rows] += (reach * (reach + 2 * direct)) @ shared
         unknown = abs(distinct) @ np.isnan(self.variances) > 0
         return np.asarray(np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))[codes])
 
@@ -270,9 +269,8 @@ class CellErrors(Errors):
 
         def draw(combinations: Sparse) -> Floats:
             used = np.unique(combinations.indices)
-            return np.asarray(
-                combinations[:, used] @ entry_errors(used) + combinations @ self.moves @ values
-            )
+            direct = combinations[:, used] @ entry_errors(used)
+            return np.asarray(direct + combinations @ self.moves @ values)
 
         return draw
 

@@ -23,7 +23,7 @@ from offline_ggq.base.arrays import Bools, Floats, row_counts
 from offline_ggq.data.schema import States
 from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.q_function import QFunction, favourites
+from offline_ggq.model.q_function import QFunction, differences_of, favourites
 from offline_ggq.model.support import LEAST_PATIENTS, Standing
 
 _STANDARD_ERRORS, _EXTREMES, _BORROWED = 4.0, 1.5, 5.0
@@ -46,12 +46,10 @@ class ShortlistedQ(QFunction):
         incumbent = np.where(admitted, q, -np.inf).argmax(axis=1)
         leads = q - q[np.arange(len(q)), incumbent, None]
         rows, actions = np.nonzero(~admitted & ~standing.unknowable & (leads > 0))
-        rivals, places = incumbent[rows], states.feasible.cumsum().reshape(q.shape) - 1
+        rivals = incumbent[rows]
         rarity = 1 - np.sqrt(propensities[rows, actions] / propensities[rows, rivals])
         rarity[unlogged[rows] & standing.borrowed[rows, actions]] *= _BORROWED
-        leverage = scale.leverage(
-            design.matrix[places[rows, actions]] - design.matrix[places[rows, rivals]]
-        )
+        leverage = scale.leverage(differences_of(design, states, rows, actions, rivals))
         by_noise = _STANDARD_ERRORS * scale.noise * np.sqrt(leverage)
         bars = np.maximum(by_noise, _EXTREMES * (scale.extreme or 0) * leverage)
         admitted[rows, actions] = leads[rows, actions] > rarity.clip(0, 1) * bars
@@ -103,7 +101,7 @@ class Move:
 def unresolved(q_function: QFunction, moves: Sequence[Move], pairs: Pairs) -> Floats:
     """A row for each pair, whose entries are the sizes of independent errors in its Q."""
     sizes = np.zeros((len(pairs), sum(move.count for move in moves)))
-    if not moves or not len(free := np.flatnonzero(pairs.states.has_choice)):
+    if not len(free := np.flatnonzero(pairs.states.has_choice)):
         return sizes
     states = pairs.states[free]
     examples, kinds = states.distinct()
@@ -117,9 +115,8 @@ def unresolved(q_function: QFunction, moves: Sequence[Move], pairs: Pairs) -> Fl
             changes = q_function.q(moved) - before - shifts @ np.array(move.effects)
             known = ~np.isnan(changes) & (bool(move.step) or q_function.support.plausible(moved))
             changes = np.where(known, changes, 0)
-            rest = (
-                changes - (changes.sum(axis=1) / row_counts(known).clip(min=1))[:, None]
-            ) * known
+            means = changes.sum(axis=1) / row_counts(known).clip(min=1)
+            rest = (changes - means[:, None]) * known
             sizes[free, place] = rest[kinds, pairs.actions[free]] * move.weight
             place += 1
     return sizes

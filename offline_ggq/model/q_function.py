@@ -64,6 +64,12 @@ def usual_in(propensity: Propensity | None, states: States) -> Bools:
     return np.asarray(states.feasible & are_usual(expected_counts(propensity, states)))
 
 
+def differences_of(design: Design, states: States, rows: Ints, taken: Ints, rivals: Ints) -> Sparse:
+    """In some rows, one action's features less another's. `design` has each feasible pair."""
+    places = states.feasible.cumsum().reshape(states.feasible.shape) - 1
+    return design.matrix[places[rows, taken]] - design.matrix[places[rows, rivals]]
+
+
 @dataclass(frozen=True, eq=False)
 class NoiseScale:
     """σ and W⁻¹, whose product σ²W⁻¹ is θ's covariance given the Bellman targets.
@@ -248,23 +254,18 @@ class QFunction:
         """`q`, less the caution toward each rare action that would otherwise win."""
         scale, marked = self.noise_scale, q.copy()
         assert scale is not None
-        counts = (
-            scale.cell_counts(states, design)
-            if scale.is_grid
-            else expected_counts(self.support.propensity, states)
-        )
+        if scale.is_grid:
+            counts = scale.cell_counts(states, design)
+        else:
+            counts = expected_counts(self.support.propensity, states)
         rarity, usual = rarities(counts), counts.argmax(axis=1)
         rivals = np.fmax.reduce(np.where(rarity > 0, np.nan, q), axis=1, keepdims=True)
         rows, actions = np.nonzero((rarity > 0) & (q > rivals))
-        places = states.feasible.cumsum().reshape(q.shape) - 1
-        differences = (
-            design.matrix[places[rows, actions]] - design.matrix[places[rows, usual[rows]]]
-        )
+        differences = differences_of(design, states, rows, actions, usual[rows])
         variances = scale.noise**2 * scale.leverage(differences)
         if self.plan_errors is not None:
-            rare, common = (
-                self.plan_errors(Pairs(states[rows], x)) for x in (actions, usual[rows])
-            )
+            rare = self.plan_errors(Pairs(states[rows], actions))
+            common = self.plan_errors(Pairs(states[rows], usual[rows]))
             variances += np.sum((rare - common) ** 2, axis=1)
         marked[rows, actions] -= rarity[rows, actions] * np.sqrt(variances)
         return marked

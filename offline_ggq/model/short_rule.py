@@ -108,10 +108,8 @@ class ShortQFunction(QFunction):
         for path, action in self.groups:
             where = clause_of(conditions(path, self.schema, actions))
             sentences.append(f"Where {where}, choose {named}{actions[action]}.")
-        return [
-            *sentences,
-            "Where that is not feasible, or was seldom logged, follow usual practice.",
-        ]
+        sentences.append("Where that is not feasible, or was seldom logged, follow usual practice.")
+        return sentences
 
     def table(self) -> pd.DataFrame:
         """A row for each group, and a column for each thing that the rule asks about."""
@@ -132,9 +130,8 @@ class ShortQFunction(QFunction):
 
 def with_groups(full: QFunction, groups: list[Group], limits: Limits) -> ShortQFunction:
     """The same Q, with a rule that follows the groups."""
-    return ShortQFunction(
-        **{x.name: getattr(full, x.name) for x in fields(QFunction)}, groups=groups, limits=limits
-    )
+    parts = {x.name: getattr(full, x.name) for x in fields(QFunction)}
+    return ShortQFunction(**parts, groups=groups, limits=limits)
 
 
 def actions_taken(rule: QFunction, states: States) -> Ints:
@@ -146,11 +143,11 @@ def actions_taken(rule: QFunction, states: States) -> Ints:
 
 def conditions(path: Path, schema: Schema, actions: Sequence[str]) -> dict[str, str]:
     """By what is asked about, the answers that lead to a group. `actions` are the names to show."""
-    phrases = {}
-    for is_action, position in dict.fromkeys((x.kind == "feasible", x.position) for x, _ in path):
-        asked = [
-            (x, y) for x, y in path if (x.kind == "feasible", x.position) == (is_action, position)
-        ]
+    phrases, subjects = {}, dict[tuple[bool, int], Path]()
+    for question, answer in path:
+        subject = question.kind == "feasible", question.position
+        subjects.setdefault(subject, []).append((question, answer))
+    for (is_action, position), asked in subjects.items():
         yes, no = ([x for x, answer in asked if answer == side] for side in (True, False))
         if is_action:
             phrases[actions[position]] = "feasible" if yes else "not feasible"
@@ -213,8 +210,5 @@ def _labels(yes: list[Question], no: list[Question], schema: Schema) -> str:
 
 def _values_left(yes: list[Question], no: list[Question]) -> list[float]:
     """Those of the logged values that give these answers."""
-    return [
-        value
-        for value in (yes or no)[0].logged
-        if all(x.holds_for(value) for x in yes) and not any(x.holds_for(value) for x in no)
-    ]
+    left = (x for x in (yes or no)[0].logged if all(question.holds_for(x) for question in yes))
+    return [x for x in left if not any(question.holds_for(x) for question in no)]

@@ -105,9 +105,8 @@ class Dynamics:
         paid = self.reward.expected(conditioning, flat[1]).reshape(survival.shape)
         rewards = np.mean(survival * paid, axis=1)
         for kind, risk in zip(self.ending.values, risks, strict=False):
-            rewards += risk.mean(axis=1) * self.terminal_rewards[int(kind)].expected(
-                once, uniforms[1, :, 0]
-            )
+            at_end = self.terminal_rewards[int(kind)].expected(once, uniforms[1, :, 0])
+            rewards += risk.mean(axis=1) * at_end
         return Expected(rewards, survival, states)
 
 
@@ -123,13 +122,11 @@ class Population:
         self, rng: np.random.Generator, count: int, values: Floats | None = None
     ) -> States:
         """Given their `values`, only the feasible sets are drawn."""
-        schema = self.schema
-        conditioning = Conditioning.at_enrolment(schema, count)
-        chain = self.start
+        conditioning, chain = Conditioning.at_enrolment(self.schema, count), self.start
         if values is not None:
             conditioning.following[:, : conditioning.width] = values
             chain = [link for link in chain if link[0] >= conditioning.width]
-        return drawn(chain, conditioning, rng.random((len(chain), count)), schema)
+        return drawn(chain, conditioning, rng.random((len(chain), count)), self.schema)
 
 
 def practice_probabilities(practice: Categorical, states: States) -> Floats:

@@ -50,11 +50,8 @@ def description_of(model: FittedModel) -> dict[str, str]:
     if model.has_intervals:
         cluster = (schema.reading and schema.reading.cluster) or "cluster"
         unit = cluster if errors.patients < record.patients else "stretch of time"
-        unit = (
-            "patient"
-            if errors.patients == record.patients
-            else f"{unit} ({errors.patients:,} of them)"
-        )
+        unit += f" ({errors.patients:,} of them)"
+        unit = "patient" if errors.patients == record.patients else unit
         lines["Solver"] += f"; M = {model.objective:.3g}" * model.is_linear
         lines["Errors"] = f"clustered by {unit}, {_ERRORS[errors.method]}; 95% t intervals"
     if model.not_estimable:
@@ -63,13 +60,11 @@ def description_of(model: FittedModel) -> dict[str, str]:
 
 
 def _laid_out(model: FittedModel, most_lines: int | None, most_parameters: int | None) -> str:
-    record = model.record
+    record, description = model.record, description_of(model)
     sections = [
         f"{model.title}, discount {model.gamma:g}",
         *(wrapped("Caution:", caution) for caution in record.cautions.values()),
-        "\n".join(
-            wrapped(f"{name}:", text, most_lines) for name, text in description_of(model).items()
-        ),
+        "\n".join(wrapped(f"{name}:", text, most_lines) for name, text in description.items()),
         _accounting_text(record.accounting),
         "\n".join(wrapped("Note:", note, most_lines) for note in record.notes),
         "\n".join(wrapped("Warning:", warning) for warning in record.other_warnings),
