@@ -69,7 +69,8 @@ class Part(pydantic.BaseModel):
     @classmethod
     def values_of(cls, thing: Any) -> dict[str, Any]:
         """The inverse of `build`. Entries that are not declared are never written."""
-        return dict(thing if isinstance(thing, dict) else vars(thing))
+        is_dict = isinstance(thing, dict)
+        return thing if is_dict else {name: getattr(thing, name) for name in cls.model_fields}
 
     @classmethod
     def written(cls, values: dict[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,6 @@ _UNTHINNED = 100_000
 
 _Action = Annotated[int, keys.position_among("actions")]
 _Column = Annotated[int, keys.position_among("columns")]
-_DegreesOfFreedom = Annotated[float, Field(ge=1)]
 _Method = Literal["corrected", "plain", "bootstrap", "halves"]
 
 
@@ -107,9 +106,8 @@ def _check_covariance(key: str, matrix: Floats) -> None:
 # The numbers of a fit that did not converge may have overflowed. It gives no intervals, so they
 # are checked only if it converged. A NaN on a diagonal stands for a variance that is unknown.
 _VARIANCES = Array("packed", "features", finite=False)
-_Covariance = Annotated[
-    str, Field(alias="triangle"), Array("triangle", "occurring features", finite=False)
-]
+_Triangle = Annotated[str, Field(alias="triangle")]
+_Covariance = Annotated[_Triangle, Array("triangle", "occurring features", finite=False)]
 
 
 class _Caution(Part):
@@ -194,15 +192,13 @@ _ForEachAction = Annotated[list[str], Array("triangle", "actions", "sieve terms"
 class _Averages(Part, builds=Projection):
     sieve: StoredBasis
     coefficients: Annotated[str, Array("packed", "actions", "sieve terms")]
-    covariance: Annotated[
-        str, Field(alias="triangle"), Array("triangle", "sieve terms of all actions")
-    ]
+    covariance: Annotated[_Triangle, Array("triangle", "sieve terms of all actions")]
     by_visit: _ForEachAction
     by_weight: _ForEachAction
     by_count: _ForEachAction
     of_features: Annotated[str, Array("packed", "actions", "sieve terms", "features and errors")]
     unseen: NonNegativeFloat
-    dof: _DegreesOfFreedom = Field(alias="freedom")
+    dof: float = Field(alias="freedom", ge=1)
 
     def check(self: Any, scope: Scope) -> None:
         _check_covariance("triangle", self.covariance)
@@ -294,10 +290,8 @@ class ModelFile(FittedFile):
         noise_scale, by_visits = self.caution or (None, None)
         support = Support(self.support, self.propensity, by_visits or None)
         linear = self.schema_, self.gamma, self.basis, self.theta, self.span
-        has_shortlist = noise_scale is not None and noise_scale.extreme is not None
-        q = (ShortlistedQ if has_shortlist else QFunction)(
-            *linear, support, noise_scale, self.plan_errors
-        )
+        kind = QFunction if noise_scale is None or noise_scale.extreme is None else ShortlistedQ
+        q = kind(*linear, support, noise_scale, self.plan_errors)
         return FittedModel(with_groups(q, *self.short) if self.short else q, self.record)
 
     @classmethod
@@ -332,7 +326,7 @@ class _WithIntervals(ModelFile):
     objective: float | None
     any_gain: keys.Probability
     units: PositiveInt
-    cluster_dof: _DegreesOfFreedom | None = Field(alias="freedom")
+    cluster_dof: float | None = Field(alias="freedom", ge=1)
     moves: list[_Move]
     sampling: _Sampling | None = None
     covariance: Annotated[dict[str, Any], keys.chosen_by(_errors_part)]
@@ -347,11 +341,8 @@ class _WithIntervals(ModelFile):
         if record.reward_spread is not None and isinstance(errors, DenseErrors):
             is_shrunk = record.kind == "smooth" and np.isfinite(errors.covariance).all()
             demand(self.sampling or not is_shrunk, "'sampling' is missing")
-            has_score = (
-                (self.moves or self.plan_errors)
-                and record.patients >= LEAST_PATIENTS
-                and self.units > 1
-            )
+            has_enough = record.patients >= LEAST_PATIENTS and self.units > 1
+            has_score = (self.moves or self.plan_errors) and has_enough
             demand(self.averages or not has_score, "'averages' is missing")
 
     def build(self: Any, scope: Scope) -> FittedModel:

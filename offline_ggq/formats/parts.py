@@ -211,10 +211,6 @@ class _ActionRamps(Part, builds=ActionRamps, kind="action ramps"):
     def build(self: Any, scope: Scope) -> ActionRamps:
         return ActionRamps(self.expressions, self.products, self.weights)
 
-    @classmethod
-    def values_of(cls, thing: ActionRamps) -> dict[str, Any]:
-        return vars(thing) | {"width": thing.width}
-
 
 class _Term(Part):
     factors: list[NonNegativeInt]
@@ -251,15 +247,13 @@ class _Blocks(Part, builds=BlockBasis, kind="blocks"):
     def values_of(cls, thing: BlockBasis) -> dict[str, Any]:
         positions: dict[Factor, int] = {}
 
-        def position(factor: Factor | None) -> int | None:
+        def place(factor: Factor | None) -> int | None:
             return None if factor is None else positions.setdefault(factor, len(positions))
 
         def term_of(term: Term) -> dict[str, Any]:
-            return {"factors": [*map(position, term.factors)], "names": term.names}
+            return {"factors": [*map(place, term.factors)], "names": term.names}
 
-        blocks = [
-            {"gate": position(x.gate), "terms": [*map(term_of, x.terms)]} for x in thing.blocks
-        ]
+        blocks = [{"gate": place(x.gate), "terms": [*map(term_of, x.terms)]} for x in thing.blocks]
         return {"factors": [*positions], "blocks": blocks}
 
 

@@ -18,9 +18,9 @@ from offline_ggq.model.support import Support
 # So many patients take a trial step, so that damage shows on loading and not in use.
 _TRIAL_PATIENTS = 50
 
-_Distribution = Annotated[
-    dict[str, Any], keys.of_kind("exact", "categorical", "moves", "numeric", "hurdle")
-]
+_FORMS = "exact", "categorical", "moves", "numeric", "hurdle"
+_Distribution = Annotated[dict[str, Any], keys.of_kind(*_FORMS)]
+_ForEachKind = Annotated[list[_Distribution], keys.one_for_each("kinds")]
 _Categorical = Annotated[dict[str, Any], keys.of_kind("categorical")]
 _Predictor = Annotated[dict[str, Any], keys.of_kind("predictor")]
 _Binary = Annotated[_Predictor, keys.require(lambda x, _: x.binary, ".binary must be true here")]
@@ -88,16 +88,14 @@ class _Hurdle(Part, builds=distributions.Hurdle, kind="hurdle"):
     rest: _Distribution
 
 
-def _draws_each_place(chain: Chain, scope: Scope) -> bool:
-    return sorted(x for x, _ in chain) == [*range(scope.size("columns") + scope.size("actions"))]
+def _checked_chain(chain: Chain, scope: Scope) -> Chain:
+    places, count = sorted(x for x, _ in chain), scope.size("columns") + scope.size("actions")
+    is_whole = places == [*range(count)]
+    demand(is_whole, "it must draw each column, and each action's feasibility, once")
+    return chain
 
 
-_Chain = Annotated[
-    list[keys.Listed[tuple[int, _Distribution]]],
-    keys.require(
-        _draws_each_place, "it must draw each column, and each action's feasibility, once"
-    ),
-]
+_Chain = Annotated[list[keys.Listed[tuple[int, _Distribution]]], parsed(_checked_chain)]
 
 
 class _Given(Part):
@@ -123,9 +121,7 @@ class SimulatorFile(FittedFile):
     ending: _Categorical
     chain: _Chain
     reward: _Distribution
-    terminal_rewards: Annotated[
-        list[_Distribution], keys.one_for_each("kinds"), Field(alias="prizes")
-    ]
+    terminal_rewards: _ForEachKind = Field(alias="prizes")
     start: _Chain
     practice: _Categorical
 
