@@ -27,18 +27,21 @@ class Format(NamedTuple):
 
     Attributes:
         name: What its files have under the key `format`.
-        version: The latest, which is the one that is declared and written.
         steps: The migrations in order, each with the version that it leads to.
         renamed: For a key, the version that gave it that name, and its name until then.
         checksum_since: The first version whose files must match their checksum, if any must.
     """
 
     name: str
-    version: int
     declaration: type[Document]
     steps: Sequence[tuple[int, migrations.Migration]] = ()
     renamed: Mapping[str, tuple[int, str]] = {}
     checksum_since: float = math.inf
+
+    @property
+    def version(self) -> int:
+        """The latest, which the last migration leads to. It is declared and written."""
+        return max((target for target, _ in self.steps), default=1)
 
     def text_of(self, thing: Any, indent: int | None = None) -> str:
         """The JSON of an object that the declaration builds."""
@@ -94,13 +97,11 @@ class _MinariMetadata(Document):
 
 
 MODEL = Format(
-    "offline-ggq model", 11, ModelFile, migrations.MODEL, migrations.RENAMED, checksum_since=8
+    "offline-ggq model", ModelFile, migrations.MODEL, migrations.RENAMED, checksum_since=8
 )
-SIMULATOR = Format(
-    "offline-ggq simulator", 2, SimulatorFile, migrations.SIMULATOR, checksum_since=1
-)
-STUDY = Format("offline-ggq study", 1, _StudyFile)
-MINARI = Format("offline-ggq dataset", 3, _MinariMetadata, migrations.MINARI)
+SIMULATOR = Format("offline-ggq simulator", SimulatorFile, migrations.SIMULATOR, checksum_since=1)
+STUDY = Format("offline-ggq study", _StudyFile)
+MINARI = Format("offline-ggq dataset", _MinariMetadata, migrations.MINARI)
 
 
 def read_file(path: PathLike, what: str, formats: Sequence[Format], **context: Any) -> Any:

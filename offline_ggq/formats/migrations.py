@@ -114,7 +114,7 @@ RENAMED = {"propensity": (6, "practice"), "disclosures": (6, "exposure")}
 _ADD_TREATMENTS = _adding("schema", action_columns=[], orders={}, layout=None)
 _ADD_STAGES = _adding("schema", stage_column=0, stage_actions=[])
 
-# Each with the version that it leads to.
+# Each with the version that it leads to. The last of those is the format's version.
 MINARI = [(3, _ADD_TREATMENTS), (3, _ADD_STAGES)]
 MODEL = [
     (2, _adding("schema", reading=None)),
@@ -136,7 +136,8 @@ MODEL = [
     (6, _name_the_kind),
     (7, _adding("record", cautions={})),
     (8, _adding("schema.reading", duplicates="error", stays_on=[], piece=None, last_time=None)),
-    # Version 9 added only a kind of factor.
+    # Version 9 added only a kind of factor, so earlier files lack nothing.
+    (9, _adding("")),
     (10, _adding("short", columns=None, costs=None)),
     (10, _complete_questions),
     (11, _adding("", plan_errors=None)),
