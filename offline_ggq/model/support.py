@@ -144,7 +144,7 @@ class Support:
     def plausible(self, states: States) -> Bools:
         """For states with a choice, which actions were logged in such categories together."""
         few, holes = self._unmet(states, "few", "hole")
-        return states.feasible & ~few & ~holes
+        return np.asarray(states.feasible & ~few & ~holes)
 
     def foreign(self, states: States) -> Bools:
         """Which states with a choice lie outside all that was logged, whatever the action."""
