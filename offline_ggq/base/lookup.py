@@ -9,17 +9,6 @@ from offline_ggq.base.compiling import compiled
 _FEW, _MOST_TABULATED, _ROWS_IN_CACHE = 32, 4096, 1024
 
 
-@compiled(inline="always")
-def _count_up_to(table: Floats, value: float) -> int:
-    """A binary search without branches, which the processor would guess wrong. NaN comes last."""
-    first, size = 0, len(table)
-    while size > 1:
-        half = size >> 1
-        first += half * (not value < table[np.uintp(first + half)])
-        size -= half
-    return first + (size > 0 and not value < table[np.uintp(first)])
-
-
 @compiled()
 def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
     """Extend each row's code by the value that is `seen` there, or make it -1.
@@ -42,11 +31,11 @@ def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
                 own[n] = table[min(place, np.uintp(len(table) - 1))]
         return
     for n in range(len(codes)):
-        digit = max(_count_up_to(values, seen[n]) - 1, 0)
+        digit = max(np.searchsorted(values, seen[n], side="right") - 1, 0)
         prefix = float(codes[n] * len(values) + digit)
-        found = max(_count_up_to(prefixes, prefix) - 1, 0)
-        is_listed = (values[np.uintp(digit)] == seen[n]) & (prefixes[np.uintp(found)] == prefix)
-        codes[n] = (found + 1) * is_listed - 1
+        code = max(np.searchsorted(prefixes, prefix, side="right") - 1, 0)
+        is_listed = (values[np.uintp(digit)] == seen[n]) & (prefixes[np.uintp(code)] == prefix)
+        codes[n] = (code + 1) * is_listed - 1
 
 
 @compiled(error_model="numpy")
@@ -54,7 +43,7 @@ def hats(knots: Floats, values: Floats) -> tuple[Ints, Floats]:
     """For each value, the knots on either side, and its shares in them. They come as two rows."""
     places, shares = np.empty((2, len(values)), np.intp), np.empty((2, len(values)))
     for n in range(len(values)):
-        left = min(max(_count_up_to(knots, values[n]) - 1, 0), len(knots) - 2)
+        left = min(max(np.searchsorted(knots, values[n], side="right") - 1, 0), len(knots) - 2)
         share = min(max((values[n] - knots[left]) / (knots[left + 1] - knots[left]), 0.0), 1.0)
         share = share if np.isfinite(values[n]) else np.nan
         places[0, n], places[1, n], shares[0, n], shares[1, n] = left, left + 1, 1 - share, share
