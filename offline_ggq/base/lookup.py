@@ -5,8 +5,9 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.compiling import compiled
 
-# These only save time. Chosen by timing.
-_FEW, _MOST_TABULATED, _ROWS_IN_CACHE = 32, 4096, 1024
+# These only save time. Chosen by timing. A compiled loop takes `ROWS_IN_CACHE` rows in turn, which
+# then stay in the processor's cache.
+_FEW, _MOST_TABULATED, ROWS_IN_CACHE = 32, 4096, 512
 
 
 @compiled()
@@ -20,15 +21,17 @@ def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
         # Comparing with each value runs many rows at once, and a table then gives the code.
         table = np.full(int(prefixes[-1]) + 2, -1)
         table[prefixes.astype(np.intp)] = np.arange(len(prefixes))
-        for first in range(0, len(codes), _ROWS_IN_CACHE):
-            some, own = seen[first : first + _ROWS_IN_CACHE], codes[first : first + _ROWS_IN_CACHE]
+        for first in range(0, len(codes), ROWS_IN_CACHE):
+            some, coded = seen[first : first + ROWS_IN_CACHE], codes[first : first + ROWS_IN_CACHE]
             digits = np.full(len(some), len(table))
             for digit, value in enumerate(values):
                 for n in range(len(some)):
                     digits[n] = digit if some[n] == value else digits[n]
             for n in range(len(some)):
-                place = np.uintp(own[n] * len(values) + digits[n] if own[n] >= 0 else len(table))
-                own[n] = table[min(place, np.uintp(len(table) - 1))]
+                place = np.uintp(
+                    coded[n] * len(values) + digits[n] if coded[n] >= 0 else len(table)
+                )
+                coded[n] = table[min(place, np.uintp(len(table) - 1))]
         return
     for n in range(len(codes)):
         digit = max(np.searchsorted(values, seen[n], side="right") - 1, 0)

@@ -13,10 +13,9 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, batches, group
 from offline_ggq.base.compiling import compiled
+from offline_ggq.base.lookup import ROWS_IN_CACHE
 from offline_ggq.model.expressions import Expression, Pairs, evaluate
 
-# Each tree or term is applied to this many rows in turn, which then stay in the processor's cache.
-_ROWS_IN_CACHE = 512
 # No weights, and runs of one row.
 _ONCE = np.ones((0, 1))
 
@@ -79,9 +78,9 @@ def side_by_side(parts: list[Forests]) -> Forests:
 def _add_trees(
     table: Floats, roots: Ints, inputs: Ints, numbers: Floats, rights: Ints, sums: Floats
 ) -> None:
-    for first in range(0, len(table), _ROWS_IN_CACHE):
+    for first in range(0, len(table), ROWS_IN_CACHE):
         for root in roots:
-            for row in range(first, min(first + _ROWS_IN_CACHE, len(table))):
+            for row in range(first, min(first + ROWS_IN_CACHE, len(table))):
                 node = np.uintp(root)
                 while inputs[node] >= 0:
                     above = table[row, np.uintp(inputs[node])] > numbers[node]
@@ -166,7 +165,7 @@ def _add_products(
 ) -> None:
     firsts, inputs, ends = plan
     draws, factors = weights.shape[1], weights.ravel()
-    product = np.empty(max(_ROWS_IN_CACHE // draws, 1) * draws)
+    product = np.empty(max(ROWS_IN_CACHE // draws, 1) * draws)
     for first in range(0, table.shape[1], len(product)):
         count = min(len(product), table.shape[1] - first)
         for term in range(len(coefficients)):
@@ -213,7 +212,7 @@ class ActionRamps:
 
     def __call__(self, pairs: Pairs) -> Floats:
         values = np.empty((len(pairs), self.width))
-        for rows in batches(len(pairs), 8 * _ROWS_IN_CACHE):
+        for rows in batches(len(pairs), 8 * ROWS_IN_CACHE):
             some = pairs[rows]
             inputs = inputs_at(self.expressions, some)
             # A state mostly comes once for each action, and its products are worked out once.
