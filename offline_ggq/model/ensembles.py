@@ -16,9 +16,6 @@ from offline_ggq.base.compiling import compiled
 from offline_ggq.base.lookup import ROWS_IN_CACHE
 from offline_ggq.model.expressions import Expression, Pairs, evaluate
 
-# No weights, and runs of one row.
-_ONCE = np.ones((0, 1))
-
 
 @dataclass(frozen=True, eq=False)
 class Forests:
@@ -100,6 +97,7 @@ class Ramp(NamedTuple):
 Product = tuple[Ramp, ...]
 # Products as arrays: each one's first ramp, each ramp's input, and each ramp's start and end.
 _Plan = tuple[Ints, Ints, Floats]
+_Weights = Floats | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +123,7 @@ class Ramps:
         """From a row for each expression."""
         sums = np.zeros((1, inputs.shape[1]))
         places, coefficients = np.zeros(len(self.products), np.intp), np.array(self.coefficients)
-        _add_products(inputs, self._plan, coefficients, places, _ONCE, sums)
+        _add_products(inputs, self._plan, coefficients, places, None, sums)
         return np.asarray(sums[0])
 
     @cached_property
@@ -141,13 +139,13 @@ def inputs_at(expressions: list[Expression], pairs: Pairs) -> Floats:
     return inputs
 
 
-def products_at(products: Sequence[Product], inputs: Floats, weights: Floats = _ONCE) -> Floats:
+def products_at(products: Sequence[Product], inputs: Floats, weights: _Weights = None) -> Floats:
     """A row for each product, from a row for each input.
 
     With `weights`, the inputs come in runs, one for each row of those. A run gives its mean of
     the product times the weight.
     """
-    count, draws = len(products), weights.shape[1]
+    count, draws = len(products), 1 if weights is None else weights.shape[1]
     rows, shares = np.zeros((count, inputs.shape[1] // draws)), np.full(count, 1 / draws)
     _add_products(inputs, _plan_of(products), shares, np.arange(count), weights, rows)
     return rows
@@ -161,10 +159,10 @@ def _plan_of(products: Sequence[Sequence[Ramp]]) -> _Plan:
 
 @compiled(fastmath=True)
 def _add_products(
-    table: Floats, plan: _Plan, coefficients: Floats, places: Ints, weights: Floats, sums: Floats
+    table: Floats, plan: _Plan, coefficients: Floats, places: Ints, weights: _Weights, sums: Floats
 ) -> None:
     firsts, inputs, ends = plan
-    draws, factors = weights.shape[1], weights.ravel()
+    draws = 1 if weights is None else weights.shape[1]
     product = np.empty(max(ROWS_IN_CACHE // draws, 1) * draws)
     for first in range(0, table.shape[1], len(product)):
         count = min(len(product), table.shape[1] - first)
@@ -176,12 +174,12 @@ def _add_products(
                 for n in range(count):
                     product[n] *= min(max((values[n] - start) * slope, 0.0), 1.0)
             target = sums[places[term], first // draws : (first + count) // draws]
-            if not len(weights):
+            if weights is None:
                 for n in range(count):
                     target[n] += product[n]
             else:
                 for n in range(len(target)):
-                    total, run = 0.0, factors[first + n * draws : first + (n + 1) * draws]
+                    total, run = 0.0, weights[first // draws + n]
                     drawn = product[n * draws : (n + 1) * draws]
                     for draw in range(draws):
                         total += drawn[draw] * run[draw]
