@@ -76,17 +76,14 @@ class _Announcer(event.Listener):
     said = False
 
     def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith(
-            "offline_ggq"
-        ):
+        is_ours = started.data["dispatcher"].py_func.__module__.startswith("offline_ggq")
+        if is_ours and not self.said:
             self.said = True
-            print(
-                "offline-ggq is compiling its inner loops. Later runs start faster.",
-                file=sys.stderr,
-            )
+            notice = "offline-ggq is compiling its inner loops. Later runs start faster."
+            print(notice, file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
-        pass
+        """Numba asks for this too."""
 
 
 event.register("numba:compile", _Announcer())

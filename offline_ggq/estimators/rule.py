@@ -63,13 +63,10 @@ class FittedRule(PolicyView):
         """
 
     def __repr__(self) -> str:
-        return (
-            f"<{self._fitted.title}: gamma={self.gamma:g}, "
-            + f"{len(self.params)} features, " * self._fitted.is_linear
-            + f"{'converged' if self.converged else 'NOT converged'}"
-            + f", CAUTION: {', '.join(self.cautions)}" * bool(self.cautions)
-            + ">"
-        )
+        features = f"{len(self.params)} features, " if self._fitted.is_linear else ""
+        outcome = "converged" if self.converged else "NOT converged"
+        cautions = f", CAUTION: {', '.join(self.cautions)}" if self.cautions else ""
+        return f"<{self._fitted.title}: gamma={self.gamma:g}, {features}{outcome}{cautions}>"
 
     def _repr_html_(self) -> str:
         return fragment("model/summary.html", "fit", self._fitted, description_of(self._fitted))
