@@ -89,11 +89,6 @@ class Conditioning:
         """A column for each next value, and then for each next flag. They may be written to."""
         return self.pairs.states.values[:, self.width :]
 
-    def next_states(self) -> States:
-        """Those that have been drawn."""
-        following = self.following
-        return States(following[:, : self.width], following[:, self.width :] > 0)
-
 
 class Certainty(NamedTuple):
     """Where the expression is `above` the cut, or else below it, the outcome is always the same."""

@@ -14,6 +14,9 @@ from offline_ggq.base.arrays import CELLS_AT_ONCE, Floats, Ints, Seed, Sparse, b
 from offline_ggq.base.errors import checked_level
 from offline_ggq.base.sparse_rows import distinct_rows, quadratic_forms
 
+# Gives the draws of some rows, from their numbers.
+_RowSampler = Callable[[Ints], Floats]
+
 TOO_FEW = "too few patients determine the estimate"
 # This many draws give a simultaneous 95% quantile to within about 1%.
 DRAWS = 10_000
@@ -133,9 +136,7 @@ class Errors:
     def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]:
         return lambda combinations: np.full((combinations.shape[0], count), np.nan)
 
-    def _sampler_of(
-        self, combinations: Sparse, rng: np.random.Generator
-    ) -> Callable[[Ints], Floats]:
+    def _sampler_of(self, combinations: Sparse, rng: np.random.Generator) -> _RowSampler:
         """As `sampler`, for some of these rows by their numbers."""
         draw = self.sampler(rng)
         return lambda rows: draw(combinations[rows])
@@ -218,9 +219,7 @@ class DenseErrors(Errors):
         draws = normal_draws(self._known, count, rng)
         return lambda combinations: np.asarray(combinations[:, self.occurring] @ draws)
 
-    def _sampler_of(
-        self, combinations: Sparse, rng: np.random.Generator
-    ) -> Callable[[Ints], Floats]:
+    def _sampler_of(self, combinations: Sparse, rng: np.random.Generator) -> _RowSampler:
         """Rows that are fewer than the parameters are drawn faster from their own covariance."""
         if combinations.shape[0] >= len(self.occurring):
             return super()._sampler_of(combinations, rng)

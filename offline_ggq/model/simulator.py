@@ -142,7 +142,8 @@ def drawn(chain: Chain, conditioning: Conditioning, uniforms: Floats, schema: Sc
     """The next states, drawn link by link. `uniforms` has a row for each link."""
     for (place, distribution), numbers in zip(chain, uniforms, strict=True):
         conditioning.following[:, place] = distribution.draw(conditioning, numbers)
-    states = conditioning.next_states()
+    following, width = conditioning.following, conditioning.width
+    states = States(following[:, :width], following[:, width:] > 0)
     stuck: Bools = ~np.logical_or.reduce([*states.feasible.T])
     states.feasible[stuck, schema.reference] = True
     return states
