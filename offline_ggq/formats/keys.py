@@ -21,6 +21,11 @@ def require(holds: Callable[[Any, Scope], object], complaint: str) -> AfterValid
     return parsed(lambda value, scope: value if holds(value, scope) else demand(False, complaint))
 
 
+def named_by(kind: Callable[..., Any]) -> AfterValidator:
+    """For a list whose entries are the fields of a named tuple."""
+    return AfterValidator(lambda entries: kind(*entries))
+
+
 def position_among(name: str) -> AfterValidator:
     """For a position among the things that `Scope.size` counts under a name."""
     complaint = f"it is out of range for the {name}"

@@ -55,10 +55,7 @@ def _settings(settings: dict[str, Any], scope: Scope) -> dict[str, Any]:
     return settings
 
 
-_Candidate = Annotated[
-    keys.Listed[tuple[str, NonNegativeFloat, NonNegativeFloat, bool]],
-    parsed(lambda row, _: Candidate(*row)),
-]
+_Candidate = keys.Listed[tuple[str, NonNegativeFloat, NonNegativeFloat, bool]]
 
 
 class _Record(Part, builds=Record):
@@ -75,7 +72,7 @@ class _Record(Part, builds=Record):
     settings: Annotated[dict[str, Any], keys.FINITE, parsed(_settings)]
     disclosures: list[str]
     cautions: dict[str, str]
-    selection: list[_Candidate]
+    selection: list[Annotated[_Candidate, keys.named_by(Candidate)]]
 
 
 class _Custom(Part, builds=CustomBasis, kind="custom"):

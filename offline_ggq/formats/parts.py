@@ -191,7 +191,7 @@ class _Forests(Part, builds=Forests, kind="forests"):
 
 _Ramp = Annotated[
     keys.Listed[tuple[Annotated[int, keys.position_among("expressions")], float, float]],
-    parsed(lambda ramp, _: Ramp(*ramp)),
+    keys.named_by(Ramp),
     keys.require(lambda ramp, _: ramp.start != ramp.end, "a ramp ends where it starts"),
 ]
 

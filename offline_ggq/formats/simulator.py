@@ -24,10 +24,7 @@ _ForEachKind = Annotated[list[_Distribution], keys.one_for_each("kinds")]
 _Categorical = Annotated[dict[str, Any], keys.of_kind("categorical")]
 _Predictor = Annotated[dict[str, Any], keys.of_kind("predictor")]
 _Binary = Annotated[_Predictor, keys.require(lambda x, _: x.binary, ".binary must be true here")]
-_Certainty = Annotated[
-    keys.Listed[tuple[StoredExpression, float, bool, float]],
-    parsed(lambda x, _: distributions.Certainty(*x)),
-]
+_Certainty = keys.Listed[tuple[StoredExpression, float, bool, float]]
 
 
 class _Formula(Part, builds=distributions.Linear, kind="formula"):
@@ -39,7 +36,7 @@ class _Formula(Part, builds=distributions.Linear, kind="formula"):
 class _StoredPredictor(Part, builds=distributions.Predictor, kind="predictor"):
     function: Annotated[dict[str, Any], keys.of_kind("ramps", "formula")]
     binary: bool
-    certainties: list[_Certainty]
+    certainties: list[Annotated[_Certainty, keys.named_by(distributions.Certainty)]]
 
     def check(self: Any, scope: Scope) -> None:
         are_possible = not self.binary or all(0 <= x.outcome <= 1 for x in self.certainties)
