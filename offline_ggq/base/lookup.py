@@ -22,16 +22,14 @@ def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
         table = np.full(int(prefixes[-1]) + 2, -1)
         table[prefixes.astype(np.intp)] = np.arange(len(prefixes))
         for first in range(0, len(codes), ROWS_IN_CACHE):
-            some, coded = seen[first : first + ROWS_IN_CACHE], codes[first : first + ROWS_IN_CACHE]
+            some, old = seen[first : first + ROWS_IN_CACHE], codes[first : first + ROWS_IN_CACHE]
             digits = np.full(len(some), len(table))
             for digit, value in enumerate(values):
                 for n in range(len(some)):
                     digits[n] = digit if some[n] == value else digits[n]
             for n in range(len(some)):
-                place = np.uintp(
-                    coded[n] * len(values) + digits[n] if coded[n] >= 0 else len(table)
-                )
-                coded[n] = table[min(place, np.uintp(len(table) - 1))]
+                place = np.uintp(old[n] * len(values) + digits[n] if old[n] >= 0 else len(table))
+                old[n] = table[min(place, np.uintp(len(table) - 1))]
         return
     for n in range(len(codes)):
         digit = max(np.searchsorted(values, seen[n], side="right") - 1, 0)

@@ -21,7 +21,7 @@ from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.lookup import hats, narrow
 from offline_ggq.data.schema import Schema
-from offline_ggq.model.ensembles import ActionRamps, Forests, Ramps
+from offline_ggq.model.ensembles import ActionRamps, Forests, Ramps, inputs_at
 from offline_ggq.model.expressions import Expression, Pairs, evaluate, leaves
 from offline_ggq.tables.alignment import in_order_of
 
@@ -44,7 +44,7 @@ class Values:
 
     def local(self, pairs: Pairs) -> Local:
         """The positions and the values of the nonzero columns in each row."""
-        values = np.array([evaluate(expression, pairs) for expression in self.expressions]).T
+        values = inputs_at(self.expressions, pairs).T
         return np.broadcast_to(np.arange(self.width), values.shape), values
 
 

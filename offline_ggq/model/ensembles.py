@@ -133,10 +133,8 @@ class Ramps:
 
 def inputs_at(expressions: list[Expression], pairs: Pairs) -> Floats:
     """A row for each expression."""
-    inputs = np.empty((len(expressions), len(pairs)))
-    for row, expression in zip(inputs, expressions, strict=True):
-        row[:] = evaluate(expression, pairs)
-    return inputs
+    rows = [evaluate(expression, pairs) for expression in expressions]
+    return np.array(rows).reshape(len(expressions), len(pairs))
 
 
 def products_at(products: Sequence[Product], inputs: Floats, weights: _Weights = None) -> Floats:
