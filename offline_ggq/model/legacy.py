@@ -75,13 +75,8 @@ class Move:
     step: float = 0.0
     weight: float = 1.0
 
-    @property
-    def count(self) -> int:
-        """How many other values each state is moved to."""
-        return 4 if self.step else len(self.places) - 1
-
     def destinations(self, values: Floats) -> Iterator[Floats]:
-        """Each of those values, for every state."""
+        """Each other value that the column is moved to, for every state."""
         if not self.step:
             codes = np.searchsorted(self.places, values)
             for shift in range(1, len(self.places)):
@@ -100,13 +95,10 @@ class Move:
 
 def unresolved(q_function: QFunction, moves: Sequence[Move], pairs: Pairs) -> Floats:
     """A row for each pair, whose entries are the sizes of independent errors in its Q."""
-    sizes = np.zeros((len(pairs), sum(move.count for move in moves)))
-    if not len(free := np.flatnonzero(pairs.states.has_choice)):
-        return sizes
-    states = pairs.states[free]
-    examples, kinds = states.distinct()
-    states = states[examples]
-    before, place = q_function.q(states), 0
+    free = np.flatnonzero(pairs.states.has_choice)
+    examples, kinds = pairs.states[free].distinct()
+    states = pairs.states[free[examples]]
+    before, columns = q_function.q(states), []
     for move in moves:
         for values in move.destinations(states.values[:, move.column]):
             moved = States(states.values.copy(), states.feasible)
@@ -117,6 +109,7 @@ def unresolved(q_function: QFunction, moves: Sequence[Move], pairs: Pairs) -> Fl
             changes = np.where(known, changes, 0)
             means = changes.sum(axis=1) / row_counts(known).clip(min=1)
             rest = (changes - means[:, None]) * known
-            sizes[free, place] = rest[kinds, pairs.actions[free]] * move.weight
-            place += 1
+            columns.append(rest[kinds, pairs.actions[free]] * move.weight)
+    sizes = np.zeros((len(pairs), len(columns)))
+    sizes[free] = np.transpose(columns)
     return sizes
