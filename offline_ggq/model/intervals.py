@@ -124,8 +124,6 @@ class Errors:
 
         def draw(combinations: Sparse) -> Floats:
             in_theta, further = self._split(combinations)
-            if not further.shape[1]:
-                return of_theta(in_theta)
             return np.asarray(of_theta(in_theta) + further @ normals(further.shape[1]))
 
         return draw
