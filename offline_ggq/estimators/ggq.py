@@ -210,9 +210,12 @@ class GGQ(QEstimator):
     def _settings(self, cautious: bool) -> dict[str, Any]:
         # None is for features that only the model's own basis can stand for.
         name = self.features if isinstance(self.features, str) else None
+        solver: Any = self.solver
+        if isinstance(solver, StochasticSolver):
+            solver = asdict(solver) | {"nu": np.ravel(solver.nu).tolist()}
         return {
             "features": stored_grid(self.features) if isinstance(self.features, Tabular) else name,
-            "solver": _stored_solver(self.solver),
+            "solver": solver,
             "covariance": self.covariance,
             "resamples": int(self.resamples),
             "cautious": cautious,
@@ -344,9 +347,3 @@ def _stored_bins(bins: Any) -> Any:
     if np.ndim(bins) == 0:
         return None if bins is None else int(bins)
     return [float(cut) for cut in bins if np.isfinite(cut)]
-
-
-def _stored_solver(solver: str | StochasticSolver) -> str | dict[str, Any]:
-    if isinstance(solver, str):
-        return solver
-    return asdict(solver) | {"nu": np.ravel(solver.nu).tolist()}

@@ -26,7 +26,7 @@ from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.dynamics import check
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.paths import measures_of
-from offline_ggq.dynamics.steps import Steps, steps_of
+from offline_ggq.dynamics.steps import steps_of
 from offline_ggq.estimators.simulator import Simulator
 from offline_ggq.estimators.simulator_result import SimulatorResult
 from offline_ggq.evaluation.g_formula import GFormula
@@ -194,9 +194,13 @@ def compare_strategies(
     doubts: list[FitWarning] = []
     learning = _learning(simulator, data) if method == "g-formula" else None
     steps = steps_of(log) if learning is None else learning.steps
-    dealt = _dealt(steps, checked_count("folds", folds, least=2), rng)
+    folds = checked_count("folds", folds, least=2)
+    if len(steps.firsts) < 2 * folds or steps.units.max() + 1 < folds:
+        needed = f"at least {2 * folds} patients, and {folds} of any clusters"
+        raise InputError(f"{folds} folds need {needed}")
+    fold_of = steps.data.decisions().folds(folds, rng)[steps.patients]
     support = DeferredSupport(steps.data.decisions()) if learning is None else learning.support
-    common = support, [*measures.values()], horizon, dealt
+    common = support, [*measures.values()], horizon, fold_of
     freedom = degrees_of_freedom(steps.unit_weights)
     estimator: GFormula | CurveScores
     if learning is None:
@@ -214,7 +218,7 @@ def compare_strategies(
         else:
             without_intervals = "" if resamples else ", and there are no intervals"
             notes.append(f"The simulator was not checked{without_intervals}.")
-    rules = {name: rules_of(x, log, steps, dealt, cross_fit, rng) for name, x in policies.items()}
+    rules = {k: rules_of(x, log, steps, fold_of, cross_fit, rng) for k, x in policies.items()}
     curves = {}
     for name, strategy in (rules | {PRACTICE: Rules([])}).items():
         totals = estimator.totals(strategy.rules)
@@ -254,15 +258,6 @@ def _learning(simulator: Any, data: Transitions) -> Learning:
     if not isinstance(simulator, Simulator | None):
         raise InputError(f"simulator must be a Simulator, fitted or not; got {simulator!r}")
     return (simulator or Simulator())._learning(data)
-
-
-def _dealt(steps: Steps, folds: int, seed: Seed) -> np.ndarray:
-    """The fold of each decision."""
-    if len(steps.firsts) < 2 * folds or steps.units.max() + 1 < folds:
-        raise InputError(
-            f"{folds} folds need at least {2 * folds} patients, and {folds} of any clusters"
-        )
-    return steps.data.decisions().folds(folds, seed)[steps.patients]
 
 
 def _texts(rows: pd.DataFrame) -> pd.Series:
