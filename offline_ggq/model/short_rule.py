@@ -36,13 +36,10 @@ class Question(NamedTuple):
         """Whether the answer is yes, in each state."""
         if self.kind == "feasible":
             return states.feasible[:, self.position]
-        return self._answers(states.values[:, self.position])
+        return self.holds_for(states.values[:, self.position])
 
-    def holds_for(self, value: float) -> bool:
-        """Whether the answer is yes for one value of the column."""
-        return bool(self._answers(np.array([value], np.float64))[0])
-
-    def _answers(self, values: Floats) -> Bools:
+    def holds_for(self, values: Floats) -> Bools:
+        """Whether the answer is yes, for each of some values of the column."""
         if self.kind in ("among", "after"):
             return np.isin(values, self.members)
         is_equal = equal_as_typed(values, self.value)
@@ -210,5 +207,6 @@ def _labels(yes: list[Question], no: list[Question], schema: Schema) -> str:
 
 def _values_left(yes: list[Question], no: list[Question]) -> list[float]:
     """Those of the logged values that give these answers."""
-    left = (x for x in (yes or no)[0].logged if all(question.holds_for(x) for question in yes))
-    return [x for x in left if not any(question.holds_for(x) for question in no)]
+    logged = np.array((yes or no)[0].logged, np.float64)
+    agree = [x.holds_for(logged) for x in yes] + [~x.holds_for(logged) for x in no]
+    return [*map(float, logged[np.all(agree, axis=0)])]
