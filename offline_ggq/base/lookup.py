@@ -32,9 +32,9 @@ def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
                 old[n] = table[min(place, np.uintp(len(table) - 1))]
         return
     for n in range(len(codes)):
-        digit = max(np.searchsorted(values, seen[n], side="right") - 1, 0)
+        digit = max(int(np.searchsorted(values, seen[n], "right")) - 1, 0)
         prefix = float(codes[n] * len(values) + digit)
-        code = max(np.searchsorted(prefixes, prefix, side="right") - 1, 0)
+        code = max(int(np.searchsorted(prefixes, prefix, "right")) - 1, 0)
         is_listed = (values[np.uintp(digit)] == seen[n]) & (prefixes[np.uintp(code)] == prefix)
         codes[n] = (code + 1) * is_listed - 1
 
@@ -44,7 +44,7 @@ def hats(knots: Floats, values: Floats) -> tuple[Ints, Floats]:
     """For each value, the knots on either side, and its shares in them. They come as two rows."""
     places, shares = np.empty((2, len(values)), np.intp), np.empty((2, len(values)))
     for n in range(len(values)):
-        left = min(max(np.searchsorted(knots, values[n], side="right") - 1, 0), len(knots) - 2)
+        left = min(max(int(np.searchsorted(knots, values[n], "right")) - 1, 0), len(knots) - 2)
         share = min(max((values[n] - knots[left]) / (knots[left + 1] - knots[left]), 0.0), 1.0)
         share = share if np.isfinite(values[n]) else np.nan
         places[0, n], places[1, n], shares[0, n], shares[1, n] = left, left + 1, 1 - share, share
