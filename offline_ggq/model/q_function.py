@@ -132,9 +132,7 @@ class Span:
     def covers(self, features: Sparse) -> Bools:
         """For each row φ, whether the data determine θᵀφ."""
         seen = self.scale > 0
-        covered = np.ones(features.shape[0], bool)
-        if not seen.all():
-            covered &= abs(features) @ ~seen == 0
+        covered = np.ones(features.shape[0], bool) if seen.all() else abs(features) @ ~seen == 0
         if self.null_space.shape[1]:
             shrink = 1 / np.where(seen, self.scale, np.inf)
             length = np.sqrt(features.power(2) @ shrink**2)

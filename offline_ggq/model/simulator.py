@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import Floats, Ints, row_counts
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
 from offline_ggq.model.expressions import Pairs
@@ -144,8 +144,7 @@ def drawn(chain: Chain, conditioning: Conditioning, uniforms: Floats, schema: Sc
         conditioning.following[:, place] = distribution.draw(conditioning, numbers)
     following, width = conditioning.following, conditioning.width
     states = States(following[:, :width], following[:, width:] > 0)
-    stuck: Bools = ~np.logical_or.reduce([*states.feasible.T])
-    states.feasible[stuck, schema.reference] = True
+    states.feasible[row_counts(states.feasible) == 0, schema.reference] = True
     return states
 
 
