@@ -5,28 +5,9 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.compiling import compiled
 
-# These only save time. Chosen by timing.
-_FEW, _MOST_TABULATED, _ROWS_IN_CACHE = 32, 4096, 1024
-
-
-@compiled(inline="always")
-def _count_up_to(table: Floats, value: float) -> int:
-    """A binary search without branches, which the processor would guess wrong. NaN comes last."""
-    first, size = 0, len(table)
-    while size > 1:
-        half = size >> 1
-        first += half * (not value < table[np.uintp(first + half)])
-        size -= half
-    return first + (size > 0 and not value < table[np.uintp(first)])
-
-
-@compiled()
-def bins_of(cuts: Floats, values: Floats) -> Floats:
-    """For each value, how many of the sorted cuts lie at or below it."""
-    bins = np.empty(len(values))
-    for n in range(len(values)):
-        bins[n] = _count_up_to(cuts, values[n])
-    return bins
+# These only save time. Chosen by timing. A compiled loop takes `ROWS_IN_CACHE` rows in turn, which
+# then stay in the processor's cache.
+_FEW, _MOST_TABULATED, ROWS_IN_CACHE = 32, 4096, 512
 
 
 @compiled()
@@ -40,22 +21,22 @@ def narrow(codes: Ints, seen: Floats, values: Floats, prefixes: Floats) -> None:
         # Comparing with each value runs many rows at once, and a table then gives the code.
         table = np.full(int(prefixes[-1]) + 2, -1)
         table[prefixes.astype(np.intp)] = np.arange(len(prefixes))
-        for first in range(0, len(codes), _ROWS_IN_CACHE):
-            some, own = seen[first : first + _ROWS_IN_CACHE], codes[first : first + _ROWS_IN_CACHE]
+        for first in range(0, len(codes), ROWS_IN_CACHE):
+            some, old = seen[first : first + ROWS_IN_CACHE], codes[first : first + ROWS_IN_CACHE]
             digits = np.full(len(some), len(table))
             for digit, value in enumerate(values):
                 for n in range(len(some)):
                     digits[n] = digit if some[n] == value else digits[n]
             for n in range(len(some)):
-                place = np.uintp(own[n] * len(values) + digits[n] if own[n] >= 0 else len(table))
-                own[n] = table[min(place, np.uintp(len(table) - 1))]
+                place = np.uintp(old[n] * len(values) + digits[n] if old[n] >= 0 else len(table))
+                old[n] = table[min(place, np.uintp(len(table) - 1))]
         return
     for n in range(len(codes)):
-        digit = max(_count_up_to(values, seen[n]) - 1, 0)
+        digit = max(int(np.searchsorted(values, seen[n], "right")) - 1, 0)
         prefix = float(codes[n] * len(values) + digit)
-        found = max(_count_up_to(prefixes, prefix) - 1, 0)
-        is_listed = (values[np.uintp(digit)] == seen[n]) & (prefixes[np.uintp(found)] == prefix)
-        codes[n] = (found + 1) * is_listed - 1
+        code = max(int(np.searchsorted(prefixes, prefix, "right")) - 1, 0)
+        is_listed = (values[np.uintp(digit)] == seen[n]) & (prefixes[np.uintp(code)] == prefix)
+        codes[n] = (code + 1) * is_listed - 1
 
 
 @compiled(error_model="numpy")
@@ -63,7 +44,7 @@ def hats(knots: Floats, values: Floats) -> tuple[Ints, Floats]:
     """For each value, the knots on either side, and its shares in them. They come as two rows."""
     places, shares = np.empty((2, len(values)), np.intp), np.empty((2, len(values)))
     for n in range(len(values)):
-        left = min(max(_count_up_to(knots, values[n]) - 1, 0), len(knots) - 2)
+        left = min(max(int(np.searchsorted(knots, values[n], "right")) - 1, 0), len(knots) - 2)
         share = min(max((values[n] - knots[left]) / (knots[left + 1] - knots[left]), 0.0), 1.0)
         share = share if np.isfinite(values[n]) else np.nan
         places[0, n], places[1, n], shares[0, n], shares[1, n] = left, left + 1, 1 - share, share

@@ -63,13 +63,10 @@ class FittedRule(PolicyView):
         """
 
     def __repr__(self) -> str:
-        return (
-            f"<{self._fitted.title}: gamma={self.gamma:g}, "
-            + f"{len(self.params)} features, " * self._fitted.is_linear
-            + f"{'converged' if self.converged else 'NOT converged'}"
-            + f", CAUTION: {', '.join(self.cautions)}" * bool(self.cautions)
-            + ">"
-        )
+        features = f"{len(self.params)} features, " if self._fitted.is_linear else ""
+        outcome = "converged" if self.converged else "NOT converged"
+        cautions = f", CAUTION: {', '.join(self.cautions)}" if self.cautions else ""
+        return f"<{self._fitted.title}: gamma={self.gamma:g}, {features}{outcome}{cautions}>"
 
     def _repr_html_(self) -> str:
         return fragment("model/summary.html", "fit", self._fitted, description_of(self._fitted))
@@ -107,13 +104,8 @@ class FittedRule(PolicyView):
         schema = self._fitted.schema
         states, index = self._states_to_advise(frame, skip_missing)
         choice = choose(self._fitted, states)
-        table = {
-            "action": schema.action_labels(choice.best),
-            "supported": choice.reasons == "",
-            "reason": choice.reasons,
-            "set_aside": choice.set_aside(schema.actions),
-        }
-        return pd.DataFrame(table, index=index)
+        table = {"action": schema.action_labels(choice.best)}
+        return pd.DataFrame(table | choice.support_columns(schema.actions), index=index)
 
     def predict(
         self,

@@ -14,7 +14,7 @@ from offline_ggq.formats import keys
 from offline_ggq.formats.declaration import Array, Document, Part, Scope, demand, parsed
 from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Spline, Term, Values
 from offline_ggq.model.distributions import widened
-from offline_ggq.model.ensembles import ActionRamps, Forests, Ramps
+from offline_ggq.model.ensembles import ActionRamps, Forests, Ramp, Ramps
 from offline_ggq.model.expressions import ACTION, Expression, Pairs, evaluate
 from offline_ggq.model.support import Propensity, Requirement
 from offline_ggq.tables.columns import Label
@@ -191,7 +191,8 @@ class _Forests(Part, builds=Forests, kind="forests"):
 
 _Ramp = Annotated[
     keys.Listed[tuple[Annotated[int, keys.position_among("expressions")], float, float]],
-    keys.require(lambda ramp, _: ramp[1] != ramp[2], "a ramp ends where it starts"),
+    keys.named_by(Ramp),
+    keys.require(lambda ramp, _: ramp.start != ramp.end, "a ramp ends where it starts"),
 ]
 
 
@@ -209,10 +210,6 @@ class _ActionRamps(Part, builds=ActionRamps, kind="action ramps"):
 
     def build(self: Any, scope: Scope) -> ActionRamps:
         return ActionRamps(self.expressions, self.products, self.weights)
-
-    @classmethod
-    def values_of(cls, thing: ActionRamps) -> dict[str, Any]:
-        return vars(thing) | {"width": thing.width}
 
 
 class _Term(Part):
@@ -250,15 +247,13 @@ class _Blocks(Part, builds=BlockBasis, kind="blocks"):
     def values_of(cls, thing: BlockBasis) -> dict[str, Any]:
         positions: dict[Factor, int] = {}
 
-        def position(factor: Factor | None) -> int | None:
+        def place(factor: Factor | None) -> int | None:
             return None if factor is None else positions.setdefault(factor, len(positions))
 
         def term_of(term: Term) -> dict[str, Any]:
-            return {"factors": [*map(position, term.factors)], "names": term.names}
+            return {"factors": [*map(place, term.factors)], "names": term.names}
 
-        blocks = [
-            {"gate": position(x.gate), "terms": [*map(term_of, x.terms)]} for x in thing.blocks
-        ]
+        blocks = [{"gate": place(x.gate), "terms": [*map(term_of, x.terms)]} for x in thing.blocks]
         return {"factors": [*positions], "blocks": blocks}
 
 

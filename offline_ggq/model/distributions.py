@@ -9,7 +9,7 @@ stratified numbers give stratified values, and shared numbers give like paths.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,7 +59,6 @@ class Conditioning:
     before: Pairs
     pairs: Pairs
     draws: int = 1
-    _known: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, before: Pairs, draws: int = 1) -> "Conditioning":
@@ -74,10 +73,8 @@ class Conditioning:
     @classmethod
     def at_enrolment(cls, schema: Schema, count: int) -> "Conditioning":
         """For first states, which follow no state and no action."""
-        nothing = States(
-            np.zeros((count, len(schema.state_names))), np.ones((count, len(schema.actions)), bool)
-        )
-        return cls.of(Pairs(nothing, np.zeros(count, np.intp)))
+        feasible = np.ones((count, len(schema.actions)), bool)
+        return cls.of(Pairs.of(States(np.zeros((count, len(schema.state_names))), feasible)))
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -91,23 +88,6 @@ class Conditioning:
     def following(self) -> Floats:
         """A column for each next value, and then for each next flag. They may be written to."""
         return self.pairs.states.values[:, self.width :]
-
-    def inputs(self, expressions: list[tuple[str, Expression]], pairs: Pairs) -> Floats:
-        """A row for each expression, at `pairs` or at `before`. Each comes after its own text.
-
-        Most parts read the same ones, and none reads a column before it is drawn, so they are kept.
-        """
-        rows = np.empty((len(expressions), len(pairs)))
-        for row, (text, expression) in zip(rows, expressions, strict=True):
-            if (text, len(pairs)) not in self._known:
-                self._known[text, len(pairs)] = evaluate(expression, pairs)
-            row[:] = self._known[text, len(pairs)]
-        return rows
-
-    def next_states(self) -> States:
-        """Those that have been drawn."""
-        following = self.following
-        return States(following[:, : self.width], following[:, self.width :] > 0)
 
 
 class Certainty(NamedTuple):
@@ -130,8 +110,7 @@ class Linear:
     @property
     def expressions(self) -> list[Expression]:
         """All that the formula reads."""
-        terms = (term for block in self.basis.blocks for term in block.terms)
-        return [x for term in terms for factor in term.factors for x in factor.expressions]
+        return self.basis.expressions
 
     def __call__(self, pairs: Pairs) -> Floats:
         values = np.empty(len(pairs))
@@ -174,30 +153,24 @@ class Predictor:
     certainties: Sequence[Certainty] = ()
 
     @cached_property
+    def expressions(self) -> list[Expression]:
+        """All that it reads: the function's inputs, and then those of the certainties."""
+        return self.function.expressions + [x.expression for x in self.certainties]
+
+    @cached_property
     def columns(self) -> set[int]:
         """The columns of the wider schema that it reads."""
-        return columns_read(self.function.expressions + [x.expression for x in self.certainties])
+        return columns_read(self.expressions)
 
     def __call__(self, conditioning: Conditioning) -> Floats:
         is_shared = conditioning.draws > 1 and max(self.columns, default=0) < conditioning.width
-        pairs, (read, tested) = (
-            conditioning.before if is_shared else conditioning.pairs,
-            self._by_text,
-        )
-        if isinstance(self.function, Ramps):
-            values = self.function.at(conditioning.inputs(read, pairs))
-        else:
-            values = self.function(pairs)
+        pairs = conditioning.before if is_shared else conditioning.pairs
+        values = self.function(pairs)
         if self.binary:
             values = 1 / (1 + np.exp(-values.clip(min=-700)))
-        for one, (_, cut, above, outcome) in zip(tested[::-1], self.certainties[::-1], strict=True):
-            np.putmask(values, (conditioning.inputs(one, pairs)[0] > cut) == above, outcome)
+        for expression, cut, above, outcome in reversed(self.certainties):
+            np.putmask(values, (evaluate(expression, pairs) > cut) == above, outcome)
         return values.repeat(conditioning.draws) if is_shared else values
-
-    @cached_property
-    def _by_text(self) -> tuple[list[tuple[str, Expression]], list[list[tuple[str, Expression]]]]:
-        read = [(str(x), x) for x in self.function.expressions]
-        return read, [[(str(x.expression), x.expression)] for x in self.certainties]
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,9 +243,8 @@ class Moves:
         """A value for each row, from its uniform number."""
         places = evaluate(self.place, conditioning.before).astype(np.intp)
         allowed = within_scale(self.moves.values, places, len(self.levels))
-        drawn = self.moves.places(
-            conditioning, uniforms, allowed.repeat(conditioning.draws, axis=1)
-        )
+        allowed = allowed.repeat(conditioning.draws, axis=1)
+        drawn = self.moves.places(conditioning, uniforms, allowed)
         moves = np.array(self.moves.values, np.intp)[drawn]
         return np.take(self.levels, places.repeat(conditioning.draws) + moves)
 
@@ -346,18 +318,14 @@ class Hurdle:
     def draw(self, conditioning: Conditioning, uniforms: Floats) -> Floats:
         """A value for each row, from its uniform number."""
         probabilities = self.probability(conditioning)
-        beyond = ((uniforms - probabilities) / (1 - probabilities).clip(min=1e-12)).clip(
-            0, 1 - 1e-12
-        )
-        rest = self.rest.draw(conditioning, beyond)
+        beyond = (uniforms - probabilities) / (1 - probabilities).clip(min=1e-12)
+        rest = self.rest.draw(conditioning, beyond.clip(0, 1 - 1e-12))
         return np.where(uniforms < probabilities, evaluate(self.at, conditioning.pairs), rest)
 
     def expected(self, conditioning: Conditioning, uniforms: Floats) -> Floats:
         """Something with the mean of `draw`, and with less noise if that is cheap."""
-        probabilities, rest = (
-            self.probability(conditioning),
-            self.rest.expected(conditioning, uniforms),
-        )
+        probabilities = self.probability(conditioning)
+        rest = self.rest.expected(conditioning, uniforms)
         return probabilities * evaluate(self.at, conditioning.pairs) + (1 - probabilities) * rest
 
 

@@ -13,14 +13,8 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, batches, group
 from offline_ggq.base.compiling import compiled
+from offline_ggq.base.lookup import ROWS_IN_CACHE
 from offline_ggq.model.expressions import Expression, Pairs, evaluate
-
-# Below this, finding the distinct rows costs more than it saves.
-_WORTH_MERGING = 2_000
-# Each tree or term is applied to this many rows in turn, which then stay in the processor's cache.
-_ROWS_IN_CACHE = 512
-# No weights, and runs of one row.
-_ONCE = np.ones((0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +42,8 @@ class Forests:
     def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
         """The position and the sum of every forest, for each row."""
         columns = [evaluate(expression, pairs) for expression in self.expressions]
-        columns = columns or [np.zeros(len(pairs))]
-        if len(pairs) < _WORTH_MERGING:
-            values = self.at(np.column_stack(columns))
-        else:
-            table, codes = group(columns)
-            values = self.at(table)[codes]
+        distinct, codes = group(columns or [np.zeros(len(pairs))])
+        values = self.at(distinct)[codes]
         return np.broadcast_to(np.arange(self.width), values.shape), values
 
     def at(self, table: Floats) -> Floats:
@@ -85,9 +75,9 @@ def side_by_side(parts: list[Forests]) -> Forests:
 def _add_trees(
     table: Floats, roots: Ints, inputs: Ints, numbers: Floats, rights: Ints, sums: Floats
 ) -> None:
-    for first in range(0, len(table), _ROWS_IN_CACHE):
+    for first in range(0, len(table), ROWS_IN_CACHE):
         for root in roots:
-            for row in range(first, min(first + _ROWS_IN_CACHE, len(table))):
+            for row in range(first, min(first + ROWS_IN_CACHE, len(table))):
                 node = np.uintp(root)
                 while inputs[node] >= 0:
                     above = table[row, np.uintp(inputs[node])] > numbers[node]
@@ -105,6 +95,9 @@ class Ramp(NamedTuple):
 
 # The empty product is 1.
 Product = tuple[Ramp, ...]
+# Products as arrays: each one's first ramp, each ramp's input, and each ramp's start and end.
+_Plan = tuple[Ints, Ints, Floats]
+_Weights = Floats | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,13 +108,9 @@ class Ramps:
     """
 
     expressions: list[Expression]
-    products: Sequence[Sequence[tuple[int, float, float]]]
+    products: Sequence[Sequence[Ramp]]
     coefficients: list[float]
-
-    @property
-    def width(self) -> int:
-        """Always 1."""
-        return 1
+    width = 1
 
     def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
         """The position and the value of the one column, for each row."""
@@ -134,42 +123,33 @@ class Ramps:
         """From a row for each expression."""
         sums = np.zeros((1, inputs.shape[1]))
         places, coefficients = np.zeros(len(self.products), np.intp), np.array(self.coefficients)
-        _add_products(inputs, *self._plan, coefficients, places, _ONCE, sums)
+        _add_products(inputs, self._plan, coefficients, places, None, sums)
         return np.asarray(sums[0])
 
     @cached_property
-    def _plan(self) -> tuple[Ints, Ints, Floats]:
+    def _plan(self) -> _Plan:
         return _plan_of(self.products)
 
 
 def inputs_at(expressions: list[Expression], pairs: Pairs) -> Floats:
     """A row for each expression."""
-    inputs = np.empty((len(expressions), len(pairs)))
-    for row, expression in zip(inputs, expressions, strict=True):
-        row[:] = evaluate(expression, pairs)
-    return inputs
+    rows = [evaluate(expression, pairs) for expression in expressions]
+    return np.array(rows).reshape(len(expressions), len(pairs))
 
 
-def products_at(
-    products: Sequence[Product],
-    inputs: Floats,
-    weights: Floats = _ONCE,
-    plan: tuple[Ints, Ints, Floats] | None = None,
-) -> Floats:
+def products_at(products: Sequence[Product], inputs: Floats, weights: _Weights = None) -> Floats:
     """A row for each product, from a row for each input.
 
     With `weights`, the inputs come in runs, one for each row of those. A run gives its mean of
     the product times the weight.
     """
-    count, draws = len(products), weights.shape[1]
+    count, draws = len(products), 1 if weights is None else weights.shape[1]
     rows, shares = np.zeros((count, inputs.shape[1] // draws)), np.full(count, 1 / draws)
-    _add_products(inputs, *(plan or _plan_of(products)), shares, np.arange(count), weights, rows)
+    _add_products(inputs, _plan_of(products), shares, np.arange(count), weights, rows)
     return rows
 
 
-def _plan_of(
-    products: Sequence[Sequence[tuple[int, float, float]]],
-) -> tuple[Ints, Ints, Floats]:
+def _plan_of(products: Sequence[Sequence[Ramp]]) -> _Plan:
     ramps = np.array([ramp for product in products for ramp in product], float).reshape(-1, 3)
     firsts = np.cumsum([0, *map(len, products)])
     return firsts, ramps[:, 0].astype(np.intp), np.ascontiguousarray(ramps[:, 1:])
@@ -177,17 +157,11 @@ def _plan_of(
 
 @compiled(fastmath=True)
 def _add_products(
-    table: Floats,
-    firsts: Ints,
-    inputs: Ints,
-    ends: Floats,
-    coefficients: Floats,
-    places: Ints,
-    weights: Floats,
-    sums: Floats,
+    table: Floats, plan: _Plan, coefficients: Floats, places: Ints, weights: _Weights, sums: Floats
 ) -> None:
-    draws, factors = weights.shape[1], weights.ravel()
-    product = np.empty(max(_ROWS_IN_CACHE // draws, 1) * draws)
+    firsts, inputs, ends = plan
+    draws = 1 if weights is None else weights.shape[1]
+    product = np.empty(max(ROWS_IN_CACHE // draws, 1) * draws)
     for first in range(0, table.shape[1], len(product)):
         count = min(len(product), table.shape[1] - first)
         for term in range(len(coefficients)):
@@ -198,12 +172,12 @@ def _add_products(
                 for n in range(count):
                     product[n] *= min(max((values[n] - start) * slope, 0.0), 1.0)
             target = sums[places[term], first // draws : (first + count) // draws]
-            if not len(weights):
+            if weights is None:
                 for n in range(count):
                     target[n] += product[n]
             else:
                 for n in range(len(target)):
-                    total, run = 0.0, factors[first + n * draws : first + (n + 1) * draws]
+                    total, run = 0.0, weights[first // draws + n]
                     drawn = product[n * draws : (n + 1) * draws]
                     for draw in range(draws):
                         total += drawn[draw] * run[draw]
@@ -234,20 +208,14 @@ class ActionRamps:
 
     def __call__(self, pairs: Pairs) -> Floats:
         values = np.empty((len(pairs), self.width))
-        for rows in batches(len(pairs), 8 * _ROWS_IN_CACHE):
+        for rows in batches(len(pairs), 8 * ROWS_IN_CACHE):
             some = pairs[rows]
             inputs = inputs_at(self.expressions, some)
             # A state mostly comes once for each action, and its products are worked out once.
             is_new = np.append(True, np.diff(inputs).any(axis=0))
-            terms = products_at(
-                self.products, np.ascontiguousarray(inputs[:, is_new]), plan=self._plan
-            )
+            terms = products_at(self.products, np.ascontiguousarray(inputs[:, is_new]))
             entries = np.where(some.states.has_choice, some.actions, -1)
             used, places = np.unique(entries, return_inverse=True)
             sums = np.tensordot(terms, self.weights[used], (0, 1))
             values[rows] = sums[is_new.cumsum() - 1, places]
         return values
-
-    @cached_property
-    def _plan(self) -> tuple[Ints, Ints, Floats]:
-        return _plan_of(self.products)

@@ -14,6 +14,9 @@ from offline_ggq.base.arrays import CELLS_AT_ONCE, Floats, Ints, Seed, Sparse, b
 from offline_ggq.base.errors import checked_level
 from offline_ggq.base.sparse_rows import distinct_rows, quadratic_forms
 
+# Gives the draws of some rows, from their numbers.
+_RowSampler = Callable[[Ints], Floats]
+
 TOO_FEW = "too few patients determine the estimate"
 # This many draws give a simultaneous 95% quantile to within about 1%.
 DRAWS = 10_000
@@ -121,8 +124,6 @@ class Errors:
 
         def draw(combinations: Sparse) -> Floats:
             in_theta, further = self._split(combinations)
-            if not further.shape[1]:
-                return of_theta(in_theta)
             return np.asarray(of_theta(in_theta) + further @ normals(further.shape[1]))
 
         return draw
@@ -133,9 +134,7 @@ class Errors:
     def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]:
         return lambda combinations: np.full((combinations.shape[0], count), np.nan)
 
-    def _sampler_of(
-        self, combinations: Sparse, rng: np.random.Generator
-    ) -> Callable[[Ints], Floats]:
+    def _sampler_of(self, combinations: Sparse, rng: np.random.Generator) -> _RowSampler:
         """As `sampler`, for some of these rows by their numbers."""
         draw = self.sampler(rng)
         return lambda rows: draw(combinations[rows])
@@ -218,9 +217,7 @@ class DenseErrors(Errors):
         draws = normal_draws(self._known, count, rng)
         return lambda combinations: np.asarray(combinations[:, self.occurring] @ draws)
 
-    def _sampler_of(
-        self, combinations: Sparse, rng: np.random.Generator
-    ) -> Callable[[Ints], Floats]:
+    def _sampler_of(self, combinations: Sparse, rng: np.random.Generator) -> _RowSampler:
         """Rows that are fewer than the parameters are drawn faster from their own covariance."""
         if combinations.shape[0] >= len(self.occurring):
             return super()._sampler_of(combinations, rng)
@@ -253,9 +250,8 @@ class CellErrors(Errors):
         variances = distinct.power(2) @ self._known
         for rows in batches(len(examples), CELLS_AT_ONCE // (len(self.greedy) + 1)):
             reach = (distinct[rows] @ self.moves) @ self._occupancy
-            variances[rows] += (
-                reach * (reach + 2 * distinct[rows][:, self.greedy].toarray())
-            ) @ shared
+            direct = distinct[rows][:, self.greedy].toarray()
+            variances[rows] += (reach * (reach + 2 * direct)) @ shared
         unknown = abs(distinct) @ np.isnan(self.variances) > 0
         return np.asarray(np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))[codes])
 
@@ -270,9 +266,8 @@ class CellErrors(Errors):
 
         def draw(combinations: Sparse) -> Floats:
             used = np.unique(combinations.indices)
-            return np.asarray(
-                combinations[:, used] @ entry_errors(used) + combinations @ self.moves @ values
-            )
+            direct = combinations[:, used] @ entry_errors(used)
+            return np.asarray(direct + combinations @ self.moves @ values)
 
         return draw
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import Floats, Ints, row_counts
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
 from offline_ggq.model.expressions import Pairs
@@ -20,8 +20,6 @@ from offline_ggq.model.support import Support
 
 # What stands for the kind of end, where there was none.
 SURVIVED = -1
-# A stratified uniform number has this many bits.
-_BITS = 30
 
 # Each link is a place in what follows, and its distribution given the links before it.
 Chain = list[tuple[int, Distribution]]
@@ -77,15 +75,14 @@ class Dynamics:
         parts = [self.ending, self.reward, *(x for _, x in self.chain)]
         # The first dimensions are the most even, and the latest links have the most values.
         random = [k for k in reversed(range(len(parts))) if not isinstance(parts[k], Exact)]
-        random = sorted(
-            random, key=lambda k: k < 2 or self.chain[k - 2][0] >= len(self.schema.state_names)
-        )
-        points = qmc.Sobol(len(random), scramble=False).random(draws).T * 2**_BITS
-        shifts = rng.integers(2**_BITS, size=(len(random), rows, 1), dtype=np.uint32)
+        random.sort(key=lambda k: k < 2 or self.chain[k - 2][0] >= len(self.schema.state_names))
+        sobol = qmc.Sobol(len(random), scramble=False)
+        points = sobol.random(draws).T * 2**sobol.bits
+        shifts = rng.integers(2**sobol.bits, size=(len(random), rows, 1), dtype=np.uint32)
         shifts = shifts if copies is None else shifts[:, copies]
         uniforms = np.zeros((len(parts), shifts.shape[1], draws))
         for part, dimension, shift in zip(random, points.astype(np.uint32), shifts, strict=True):
-            np.multiply(dimension ^ shift, 2.0**-_BITS, out=uniforms[part])
+            np.multiply(dimension ^ shift, 2.0**-sobol.bits, out=uniforms[part])
         return uniforms
 
     def step(self, pairs: Pairs, uniforms: Floats) -> Stepped:
@@ -108,9 +105,8 @@ class Dynamics:
         paid = self.reward.expected(conditioning, flat[1]).reshape(survival.shape)
         rewards = np.mean(survival * paid, axis=1)
         for kind, risk in zip(self.ending.values, risks, strict=False):
-            rewards += risk.mean(axis=1) * self.terminal_rewards[int(kind)].expected(
-                once, uniforms[1, :, 0]
-            )
+            at_end = self.terminal_rewards[int(kind)].expected(once, uniforms[1, :, 0])
+            rewards += risk.mean(axis=1) * at_end
         return Expected(rewards, survival, states)
 
 
@@ -126,13 +122,11 @@ class Population:
         self, rng: np.random.Generator, count: int, values: Floats | None = None
     ) -> States:
         """Given their `values`, only the feasible sets are drawn."""
-        schema = self.schema
-        conditioning = Conditioning.at_enrolment(schema, count)
-        chain = self.start
+        conditioning, chain = Conditioning.at_enrolment(self.schema, count), self.start
         if values is not None:
             conditioning.following[:, : conditioning.width] = values
             chain = [link for link in chain if link[0] >= conditioning.width]
-        return drawn(chain, conditioning, rng.random((len(chain), count)), schema)
+        return drawn(chain, conditioning, rng.random((len(chain), count)), self.schema)
 
 
 def practice_probabilities(practice: Categorical, states: States) -> Floats:
@@ -148,9 +142,9 @@ def drawn(chain: Chain, conditioning: Conditioning, uniforms: Floats, schema: Sc
     """The next states, drawn link by link. `uniforms` has a row for each link."""
     for (place, distribution), numbers in zip(chain, uniforms, strict=True):
         conditioning.following[:, place] = distribution.draw(conditioning, numbers)
-    states = conditioning.next_states()
-    stuck: Bools = ~np.logical_or.reduce([*states.feasible.T])
-    states.feasible[stuck, schema.reference] = True
+    following, width = conditioning.following, conditioning.width
+    states = States(following[:, :width], following[:, width:] > 0)
+    states.feasible[row_counts(states.feasible) == 0, schema.reference] = True
     return states
 
 
