@@ -20,7 +20,7 @@ from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
 from offline_ggq.model.simulator import SURVIVED, Chain, Dynamics, Population
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.logit import confounders_of
+from offline_ggq.nuisance.propensity import confounders_of
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.regression.encoder import ECHO
 from offline_ggq.regression.search import Prior

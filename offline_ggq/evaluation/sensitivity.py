@@ -39,7 +39,7 @@ from offline_ggq.inference.cross_fit import Fold
 from offline_ggq.inference.score import METHODS, Contributions, Equation, Scorer
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import Estimate
-from offline_ggq.nuisance.logit import fit_propensity
+from offline_ggq.nuisance.propensity import fit_propensity
 from offline_ggq.nuisance.regression import fit_smoother
 from offline_ggq.qlearning.features import FeatureChoice
 from offline_ggq.tables.opening import Table

@@ -18,7 +18,7 @@ from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import BlockBasis, Indicator
 from offline_ggq.model.support import LEAST_PATIENTS, Requirement, Support
-from offline_ggq.nuisance.logit import PropensityLogit, fit_propensity
+from offline_ggq.nuisance.propensity import PropensityLogit, fit_propensity
 
 # These bound the time of the search and the size of a model file. A note says if either is reached.
 _MOST_CELLS = 20_000

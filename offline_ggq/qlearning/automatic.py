@@ -32,8 +32,12 @@ from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.fitted import Candidate
 from offline_ggq.model.q_function import usual_in
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.logit import PropensityLogit, confounders_of, fit_propensity
-from offline_ggq.nuisance.recorded import Stabiliser
+from offline_ggq.nuisance.propensity import (
+    PropensityLogit,
+    Stabiliser,
+    confounders_of,
+    fit_propensity,
+)
 from offline_ggq.nuisance.regression import boosted_residuals
 from offline_ggq.qlearning.features import SmoothTerms
 from offline_ggq.qlearning.fitted_q import NextStates, bellman_targets

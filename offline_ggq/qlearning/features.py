@@ -21,7 +21,7 @@ from offline_ggq.features.smooth import features_of, with_lines
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.model.basis import FeatureMap
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.nuisance.logit import PropensityLogit, confounders_of, fit_propensity
+from offline_ggq.nuisance.propensity import PropensityLogit, confounders_of, fit_propensity
 from offline_ggq.qlearning.fitted_q import first_targets, fitted_q_iteration
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import Regression, regress, thinned

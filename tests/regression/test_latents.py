@@ -6,7 +6,7 @@ import pandas as pd
 import offline_ggq as ggq
 from offline_ggq.data.transitions import as_read
 from offline_ggq.model import expressions as ex
-from offline_ggq.nuisance.logit import fit_propensity
+from offline_ggq.nuisance.propensity import fit_propensity
 
 PATIENTS, VISITS = 400, 5
 
