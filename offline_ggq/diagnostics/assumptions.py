@@ -29,9 +29,8 @@ from offline_ggq.diagnostics.check import LEVEL, Bias, Check, not_run, p_text
 from offline_ggq.diagnostics.facts import HISTORY, LASTING, Kind
 from offline_ggq.diagnostics.residuals import Residuals, mean_by_bin
 from offline_ggq.diagnostics.search import Finding, Search, search
-from offline_ggq.nuisance.censoring import dropout_of
+from offline_ggq.nuisance.censoring import Dropout, dropout_in, dropout_of
 from offline_ggq.nuisance.clearing import Clearing, Present, p_value_of
-from offline_ggq.nuisance.dropout import Dropout, dropout_in
 
 _PATHS = "For a value in a short study, method='paths' needs no Markov state."
 _UNSEEN = "Patients who leave for a reason that is not in the table would go unseen."

@@ -23,8 +23,12 @@ from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.simulator import SURVIVED
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.censoring import are_censoring_weights, dropout_of
-from offline_ggq.nuisance.dropout import DropoutWeights, dropout_weights
+from offline_ggq.nuisance.censoring import (
+    DropoutWeights,
+    are_censoring_weights,
+    dropout_of,
+    dropout_weights,
+)
 
 _ROUNDING = 1e-6
 _MOST_STEPS = 5_000_000

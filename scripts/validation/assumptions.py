@@ -17,7 +17,7 @@ from offline_ggq.diagnostics.diagnose import diagnose
 from offline_ggq.diagnostics.residuals import bellman_residuals
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.evaluation.off_policy import off_policy_value
-from offline_ggq.nuisance.dropout import dropout_in
+from offline_ggq.nuisance.censoring import dropout_in
 from offline_ggq.policies.fits import visits_of
 from offline_ggq.reading.reader import read_visits
 from offline_ggq.simulation.collect import collect
