@@ -40,6 +40,7 @@ from offline_ggq.model.fitted import Projection, signed_means
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.options import NuisanceOptions
+from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM
 from offline_ggq.qlearning.features import build_features
 from offline_ggq.qlearning.learner import Solved
 
@@ -49,8 +50,6 @@ _FOLDS = 5
 _PAIRS_FOR_TERMS = 80_000
 # Functions times actions. This bounds the time, and the size of a model file.
 _MOST_FEATURES = 400
-# With fewer visits for each function, the mean over some other table would be mostly noise.
-_VISITS_FOR_EACH = 20
 # Cuts at the eighths hold the median and the quartiles, and come near any other.
 _BINS = (8, 4, 2, 1)
 
@@ -220,7 +219,7 @@ def _sieve_of(data: Trajectories) -> BlockBasis:
     """
     free: Bools = data.current.has_choice
     pairs, patients = ex.Pairs(data.current[free], data.actions[free]), data.patients[free]
-    room = min(_MOST_FEATURES // len(data.action_labels), len(pairs) // _VISITS_FOR_EACH)
+    room = min(_MOST_FEATURES // len(data.action_labels), len(pairs) // ROWS_FOR_A_TERM)
     values, discrete = pairs.states.values, column_kinds(data).discrete
     measured = [j for j in own_order(values) if j not in discrete]
 

@@ -9,9 +9,7 @@ from numpy.typing import NDArray
 from offline_ggq.base.arrays import Floats
 from offline_ggq.inference.small_samples import ADDED_EVENTS
 from offline_ggq.model.intervals import t_quantile
-
-# With under this share of the patients left, their mean is one error over another.
-_HARDLY_ANY = 0.005
+from offline_ggq.nuisance.propensity import LEAST_ESTIMATED
 
 
 class Totals(NamedTuple):
@@ -54,7 +52,9 @@ class Curves:
         """The risk of any end; that of each kind, if there are several; and the measures' means."""
         estimates, errors = totals.estimates, totals.errors
         risk, its_errors = estimates[:kinds].sum(axis=0), errors[:, :kinds].sum(axis=1)
-        going, each = np.where(risk < 1 - _HARDLY_ANY, 1 - risk, np.nan), kinds if kinds > 1 else 0
+        # With hardly any of the patients left, their mean is one error over another.
+        going = np.where(risk < 1 - LEAST_ESTIMATED, 1 - risk, np.nan)
+        each = kinds if kinds > 1 else 0
         means = estimates[kinds:] / going
         of_means = (errors[:, kinds:] + means * its_errors[:, None]) / going
         count, reasons = 1 + each, totals.reasons.copy()

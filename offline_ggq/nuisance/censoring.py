@@ -32,18 +32,13 @@ from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.model.support import MOST_WEIGHT
 from offline_ggq.nuisance.clearing import Flag, Present, p_value_of, standardised
-from offline_ggq.nuisance.regression import Smoother, fit_smoother
+from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM, Smoother, fit_smoother
 
 # The level of the test that the loss follows the reward.
 _LEVEL = 0.002
 # The tilt sees rewards up to this many standard deviations out, and has at most this slope.
 _REACH, _STEEPEST = 4.0, 1.5
-# An action with fewer followed rows is not tilted.
-_FEWEST_ROWS = 20
 _Data = TypeVar("_Data", bound=Cohort)
-# Where rows are complete under this share of their usual rate, the estimated chance is mostly
-# error. Dropping every row of such a state and action loses data, but biases no other.
-_LEAST_SHARE = 0.1
 # Weights that have nothing to do with death move its share less than this many standard errors.
 _STANDARD_ERRORS = 3.0
 
@@ -183,7 +178,7 @@ def _tilted(weights: DropoutWeights, data: Trajectories, rows: Ints, lost: Bools
     chances, ratios, surprises = weights.parts(data, rows)
     own, actions = data.visits.own_weights(rows), data.visits.action[rows]
     tilts, unmatched = weights.tilts.copy(), lost & (ratios >= MOST_WEIGHT * (1 - 1e-9))
-    for action in np.flatnonzero(np.bincount(actions[~lost]) >= _FEWEST_ROWS):
+    for action in np.flatnonzero(np.bincount(actions[~lost]) >= ROWS_FOR_A_TERM):
         every = actions == action
         kept, shares = every & ~lost, (own * chances)[every]
         gaps = surprises[kept] - np.average(surprises[every], weights=shares)
@@ -326,8 +321,12 @@ def _completeness(data: Trajectories, among: Bools, watched: Floats | None) -> S
 
 
 def _chances(smoother: Smoother, pairs: Pairs, most: float = 1.0) -> Floats:
-    return smoother(pairs).clip(_LEAST_SHARE * smoother.mean, most)
+    return smoother(pairs).clip(smoother.mean / MOST_WEIGHT, most)
 
 
 def _is_trimmed(survivors: Smoother, data: Trajectories) -> Bools:
-    return survivors(Pairs(data.current, data.actions)) < _LEAST_SHARE * survivors.mean
+    """Where rows are so rarely complete, the estimated chance is mostly error.
+
+    Dropping every row of such a state and action loses data, but biases no other.
+    """
+    return survivors(Pairs(data.current, data.actions)) < survivors.mean / MOST_WEIGHT

@@ -18,14 +18,12 @@ from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.regression import boosted_residuals
+from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM, boosted_residuals
 
 # Only the commonest labels of a column, or of a treatment, get a flag each.
 MOST_LABELS = 8
 # Numbers are clipped this many standard deviations out, so that a wild one decides nothing.
 REACH = 3.0
-# Squares are among the controls if that leaves this many rows for each control.
-_ROWS_FOR_A_CONTROL = 20
 
 
 class Flag(NamedTuple):
@@ -76,7 +74,7 @@ class Present:
         feasible = data.visits.states.feasible[rows]
         restricted = np.flatnonzero(~feasible.all(axis=0))[:MOST_LABELS]
         parts = [np.ones((len(rows), 1)), self.lines.values[rows], feasible[:, restricted]]
-        if len(rows) >= _ROWS_FOR_A_CONTROL * 2 * len(self.lines.names):
+        if len(rows) >= ROWS_FOR_A_TERM * 2 * len(self.lines.names):
             parts.append(self.squares.values[rows])
         units = data.visits.unit[rows]
         sites = np.unique(units)

@@ -45,7 +45,7 @@ from offline_ggq.regression.terms import Term
 # This bounds time and memory. A smooth model of practice gains little from more visits.
 _MOST_VISITS, _MOST_FOR_TERMS = 50_000, 15_000
 # An estimated chance below this is too unsure to divide by.
-_LEAST_ESTIMATED = 0.005
+LEAST_ESTIMATED = 0.005
 # This stands for 0, where a logarithm is taken.
 _TINY = 1e-13
 
@@ -185,7 +185,7 @@ class FoldPropensities:
         chances[unknown] = every[np.arange(len(every)), data.actions[unknown]]
         losses, weights = -np.log(chances.clip(min=_TINY))[free], data.weights[free]
         loss = float(np.average(losses, weights=weights)) if weights.any() else 0.0
-        least = given.min_propensity or _LEAST_ESTIMATED
+        least = given.min_propensity or LEAST_ESTIMATED
         truncated = (chances < least) & (unknown | (given.min_propensity is not None))
         return Propensities(np.where(truncated, least, chances), truncated, least, loss)
 

@@ -37,6 +37,8 @@ _SETTINGS = {"num_leaves": 8, "learning_rate": 0.1, "min_data_in_leaf": 20, "lam
 Correction = Callable[[ex.Pairs], Floats]
 # Many estimators fail on fewer rows than this, such as those that cross-validate.
 FEWEST_ROWS = 10
+# A coefficient that is not shrunk needs this many rows, or it would be mostly noise.
+ROWS_FOR_A_TERM = 20
 
 
 def boosted(
