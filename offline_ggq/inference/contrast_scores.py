@@ -13,16 +13,7 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Seed,
-    Sparse,
-    batches,
-    count_patients,
-    stored_seed,
-)
+from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, batches, count_patients, stored_seed
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.sparse_rows import cross, gram_of, scaled, summing
 from offline_ggq.data.kinds import column_kinds, own_order
@@ -30,7 +21,7 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
-from offline_ggq.inference.effects import Later, held_out_q, later_weights
+from offline_ggq.inference.effects import held_out_q, later_weights
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.inference.working import Working, working_of
 from offline_ggq.model import expressions as ex
@@ -78,7 +69,7 @@ class ContrastScores:
         """The sums from which any average follows, without any patient's row."""
         crossed, log, residuals = self._crossed, self._crossed.log, self._residuals
         sums = self._spread(self._scores).sum(axis=0)
-        sums += sum(x.left.T @ residuals @ x.right for x in self._later)
+        sums += sum(left.T @ residuals @ right for left, right in self._later)
         free = log.current.has_choice
         shares = np.bincount(log.clusters, crossed.weights * free)
         inverses, weights = self._inverses, crossed.weights[:, None]
@@ -102,11 +93,11 @@ class ContrastScores:
     def working(self, means: Floats) -> Working:
         """For the states and actions that have these `signed_means` of the sieve."""
         crossed, log = self._crossed, self._crossed.log
-        signed = np.einsum("aij,aj->ai", self._inverses, means)
-        later = np.sum([x.left @ (x.right @ signed.ravel()) for x in self._later], axis=0)
-        weights = self._spread(self._inverse) @ signed.ravel() + later
-        own = self._spread(self._centred()) @ signed.ravel() + later * self._residuals
-        errors = summing(log.patients, np.ones(len(log)), log.enrolled) @ (own - own.mean())
+        signed = np.einsum("aij,aj->ai", self._inverses, means).ravel()
+        later = np.sum([left @ (right @ signed) for left, right in self._later], axis=0)
+        weights = self._spread(self._inverse) @ signed + later
+        scores = self._spread(self._centred()) @ signed + later * self._residuals
+        errors = summing(log.patients, np.ones(len(log)), log.enrolled) @ (scores - scores.mean())
         return working_of(crossed, errors, weights * len(log), self._residuals)
 
     def _spread(self, by_action: np.ndarray) -> Sparse:
@@ -128,19 +119,18 @@ class ContrastScores:
         units = self._crossed.log.clusters
         own = summing(units, factors[units], len(factors)) @ self._spread(self._centred())
         adding = summing(units, factors[units] * self._residuals, len(factors))
-        later = [Later(adding @ x.left, x.right) for x in self._later]
+        later = [(adding @ left, right) for left, right in self._later]
         total = np.zeros((own.shape[1],) * 2)
         for rows in batches(len(factors)):
-            sums = own[rows].toarray() + sum(x.left[rows] @ x.right for x in later)
+            sums = own[rows].toarray() + sum(left[rows] @ right for left, right in later)
             total += sums.T @ sums
         return total
 
     def _sums_of_features(self) -> Floats:
         """Of the sieve times each action's features, less those of the rule's action."""
         log, features = self._crossed.log, self._model.with_errors
-        sums = np.zeros(
-            (*self._inverses.shape[:2], features(Pairs(log.current[:1], log.actions[:1])).shape[1])
-        )
+        width = features(Pairs(log.current[:1], log.actions[:1])).shape[1]
+        sums = np.zeros((*self._inverses.shape[:2], width))
         for some in batches(len(log)):
             states, h = log.current[some], scaled(self._h[some], self._crossed.weights[some])
             best = features(Pairs(states, self._best[some]))
@@ -217,16 +207,16 @@ def _sieve_of(data: Trajectories) -> BlockBasis:
     Finer bins, and then the pairs, come in as far as there is room. A cell of fewer than
     10 patients is left out, so that a model file does not describe them.
     """
-    free: Bools = data.current.has_choice
+    free = data.current.has_choice
     pairs, patients = ex.Pairs(data.current[free], data.actions[free]), data.patients[free]
     room = min(_MOST_FEATURES // len(data.action_labels), len(pairs) // ROWS_FOR_A_TERM)
     values, discrete = pairs.states.values, column_kinds(data).discrete
     measured = [j for j in own_order(values) if j not in discrete]
+    categories = [ex.feasible_set(len(data.action_labels))]
+    categories += [[ex.state(j)] for j in own_order(values) if j in discrete]
 
     def keys(bins: int) -> list[list[ex.Expression]]:
-        found = [ex.feasible_set(len(data.action_labels))]
-        found += [[ex.state(j)] for j in own_order(values) if j in discrete]
-        return found + [[_binned(j, pairs, bins)] for j in measured if bins > 1]
+        return categories + [[_binned(j, pairs, bins)] for j in measured if bins > 1]
 
     def cells(some: list[list[ex.Expression]]) -> list[Factor]:
         every = (_cells(key, pairs, patients) for key in some)

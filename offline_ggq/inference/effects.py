@@ -5,27 +5,31 @@ group is the mean of the orthogonal score there, as for `ContrastScores`. The gr
 so no sieve stands between.
 
 Each part of the score comes from the fold that left its patient out.
+
+To find which state columns change an effect, each column parts the visits in two, and the mean
+effects of the parts are compared. The p-values allow for every comparison, by the largest |t| among
+them all (Westfall and Young, Resampling-Based Multiple Testing, 1993).
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from offline_ggq.base.arrays import Bools, Floats, Sparse
+from offline_ggq.base.arrays import CELLS_AT_ONCE, Bools, Floats, Seed, Sparse, batches
 from offline_ggq.base.sparse_rows import scaled, summing
 from offline_ggq.inference.cross_fit import CrossFit, effective_size
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.intervals import TOO_FEW, Estimate, estimate_of, t_quantile
+from offline_ggq.model.intervals import (
+    DRAWS,
+    TOO_FEW,
+    Estimate,
+    estimate_of,
+    normal_draws,
+    t_quantile,
+)
 from offline_ggq.model.support import LEAST_PATIENTS
-
-
-class Later(NamedTuple):
-    """The weights of later visits, as a product. `left` is 0 outside one fold."""
-
-    left: Sparse
-    right: Floats
 
 
 def held_out_q(crossed: CrossFit) -> tuple[Floats, Floats]:
@@ -39,14 +43,16 @@ def held_out_q(crossed: CrossFit) -> tuple[Floats, Floats]:
     return residuals, q
 
 
-def later_weights(crossed: CrossFit, sampled: Sparse) -> list[Later]:
-    """For each fold. A column of `sampled` has the signed inverse propensities of first steps."""
-    found = []
+def later_weights(crossed: CrossFit, sampled: Sparse) -> list[tuple[Sparse, Floats]]:
+    """For each fold, two matrices whose product is the weights of its own later visits.
+
+    A column of `sampled` has the signed inverse propensities of first steps.
+    """
+    factors = []
     for fold in crossed.folds:
         left, right = fold.scorer.later(fold.chances, sampled)
-        held_out = np.where(fold.training[crossed.log.patients], 0.0, 1.0)
-        found.append(Later(scaled(left, held_out), right))
-    return found
+        factors.append((scaled(left, 1.0 * ~fold.training[crossed.log.patients]), right))
+    return factors
 
 
 class GroupEffect(NamedTuple):
@@ -61,16 +67,9 @@ class GroupEffect(NamedTuple):
     def se(self) -> float:
         return float(np.sqrt(self.errors @ self.errors + self.unseen))
 
-    def less(self, other: "GroupEffect") -> "GroupEffect":
-        return GroupEffect(
-            self.mean - other.mean,
-            self.errors - other.errors,
-            self.unseen + other.unseen,
-            min(self.freedom, other.freedom),
-        )
-
 
 def with_interval(effect: GroupEffect | None, level: float) -> Estimate:
+    """The effect with its interval, or with the reason that too few patients stand behind it."""
     if effect is None:
         return estimate_of(np.nan, np.nan, 0, TOO_FEW)
     return estimate_of(effect.mean, effect.se, t_quantile(level, effect.freedom))
@@ -111,19 +110,72 @@ class Effects:
             return summing(self._units, values, int(self._units.max()) + 1)
 
         totals = (by_unit(scores) @ shares).toarray()
-        for later in later_weights(crossed, scaled(shares, signed)):
-            totals += by_unit(self._residuals) @ later.left @ later.right
+        for left, right in later_weights(crossed, scaled(shares, signed)):
+            totals += by_unit(self._residuals) @ left @ right
         sizes, *by_arm = ((by_unit(x) @ shares).toarray().T for x in (np.ones(len(log)), *arms))
         # What one more event in an arm would add to its mean.
         events = sum((x**2 @ shares.power(2)) ** 2 for x in arms)
-        found: list[GroupEffect | None] = []
-        for k, own in enumerate(totals.T):
+        unseen = self._event * np.asarray(events) + log.totals.rounding(crossed.gamma) ** 2
+
+        def effect(k: int) -> GroupEffect | None:
             patients = (np.bincount(log.patients, x * weights * groups[k]) for x in arms)
             if min(map(effective_size, patients)) < LEAST_PATIENTS:
-                found.append(None)
-                continue
-            errors = (own - own.sum() * sizes[k]) * leave_out_factors(sizes[k])
-            unseen = self._event * np.asarray(events)[k] + log.totals.rounding(crossed.gamma) ** 2
+                return None
+            mean = float(totals[:, k].sum())
+            errors = (totals[:, k] - mean * sizes[k]) * leave_out_factors(sizes[k])
             freedom = min(degrees_of_freedom(x[k]) for x in by_arm)
-            found.append(GroupEffect(float(own.sum()), errors, float(unseen), freedom))
-        return found
+            return GroupEffect(mean, errors, float(unseen[k]), freedom)
+
+        return [effect(k) for k in range(len(groups))]
+
+
+class Modification(NamedTuple):
+    """The effect of an action inside and outside one of the splits, and its adjusted p-value."""
+
+    split: int
+    action: int
+    inside: GroupEffect
+    outside: GroupEffect
+    p_value: float = np.nan
+
+    @property
+    def difference(self) -> GroupEffect:
+        """The effect inside less that outside."""
+        one, other = self.inside, self.outside
+        unseen, freedom = one.unseen + other.unseen, min(one.freedom, other.freedom)
+        return GroupEffect(one.mean - other.mean, one.errors - other.errors, unseen, freedom)
+
+    @property
+    def z(self) -> float:
+        """The normal deviate that is as far out as its t, so that all are on one scale."""
+        difference = self.difference
+        tail = special.stdtr(difference.freedom, -abs(difference.mean) / difference.se)
+        return float(-special.ndtri(max(tail, 1e-300)))
+
+
+def modifications(
+    effects: Effects, splits: list[Bools], actions: list[int], versus: int, seed: Seed
+) -> list[Modification]:
+    """Those with enough patients, strongest first. The first p-value is the joint test's."""
+    tests = []
+    for action in actions:
+        for some in batches(len(splits), CELLS_AT_ONCE // len(splits[0]) if splits else 1):
+            batch = splits[some]
+            means = effects.means([*batch, *(~x for x in batch)], action, versus)
+            for k, (inside, outside) in enumerate(zip(means, means[len(batch) :], strict=False)):
+                if inside is not None and outside is not None:
+                    tests.append(Modification(some.start + k, action, inside, outside))
+    if not tests:
+        return []
+    tests.sort(key=lambda x: -x.z)
+    largest = _largest_by_chance([x.difference for x in tests], seed)
+    return [x._replace(p_value=(1 + np.sum(largest >= x.z)) / (1 + DRAWS)) for x in tests]
+
+
+def _largest_by_chance(differences: list[GroupEffect], seed: Seed) -> Floats:
+    """Draws of the largest |z|, if no column changes any effect."""
+    errors = np.array([x.errors / x.se for x in differences])
+    correlations = errors @ errors.T
+    np.fill_diagonal(correlations, 1)
+    draws = normal_draws(correlations, DRAWS, np.random.default_rng(seed))
+    return np.asarray(np.abs(draws).max(axis=0))

@@ -9,8 +9,7 @@ from offline_ggq.base.arithmetic import as_typed, equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.inference.effects import Effects, with_interval
-from offline_ggq.inference.modifiers import modifications
+from offline_ggq.inference.effects import Effects, modifications, with_interval
 from offline_ggq.model.intervals import estimate_of
 from offline_ggq.model.short_rule import ShortQFunction, clause_of, conditions
 from offline_ggq.report.privacy import Trait, small, traits_of
