@@ -45,7 +45,7 @@ class Curves:
     errors: Floats
     unseen: Floats
     reasons: NDArray[Any]
-    risks: int
+    risks: int = 0
 
     @classmethod
     def of(cls, totals: Totals, kinds: int) -> "Curves":
@@ -62,59 +62,44 @@ class Curves:
         errors = np.concatenate([its_errors[:, None], errors[:, :each], of_means], axis=1)
         shared, own = np.split(errors, [len(errors) - totals.own])
         of_events = np.outer(np.arange(count + len(means)) < count, ADDED_EVENTS * totals.event**2)
-        return cls(
-            np.vstack([np.vstack([risk, estimates[:each]]).clip(0, 1), means]),
-            shared,
-            of_events + np.sum(own**2, axis=0),
-            reasons.repeat([count, len(means)], axis=0),
-            count,
-        )
+        estimates = np.vstack([np.vstack([risk, estimates[:each]]).clip(0, 1), means])
+        unseen = of_events + np.sum(own**2, axis=0)
+        return cls(estimates, shared, unseen, reasons.repeat([count, len(means)], axis=0), count)
 
     def columns(self, level: float, freedom: float) -> dict[str, NDArray[Any]]:
-        found = _columns(self.estimates, self.errors, self.unseen, self.reasons, level, freedom)
-        for end in ("lower", "upper"):
-            found[end][: self.risks] = found[end][: self.risks].clip(0, 1)
-        return found
+        """Each estimate with its interval, which for a risk stays within 0 and 1."""
+        supported = self.reasons == ""
+        se = np.where(supported, np.sqrt(np.sum(self.errors**2, axis=0) + self.unseen), np.nan)
+        ends = self.estimates + np.multiply.outer([-1, 1], t_quantile(level, freedom) * se)
+        ends[:, : self.risks] = ends[:, : self.risks].clip(0, 1)
+        return {
+            "estimate": self.estimates,
+            "lower": ends[0],
+            "upper": ends[1],
+            "se": se,
+            "supported": supported,
+            "reason": self.reasons,
+        }
 
     def differences(self, other: "Curves", level: float, freedom: float) -> dict[str, NDArray[Any]]:
-        errors, unseen = self.errors - other.errors, self.unseen + other.unseen
-        return _columns(
-            self.estimates - other.estimates, errors, unseen, self._or(other), level, freedom
-        )
+        """The `columns` of these curves less the others."""
+        estimates, errors = self.estimates - other.estimates, self.errors - other.errors
+        difference = Curves(estimates, errors, self.unseen + other.unseen, self._or(other))
+        return difference.columns(level, freedom)
 
     def ratios(self, other: "Curves", level: float, freedom: float) -> dict[str, NDArray[Any]]:
         """Of the risks. The interval is that of the logarithm."""
         rows, reasons = slice(self.risks), self._or(other)[: self.risks]
-        own, base = (
+        risk, base = (
             np.where(x.estimates[rows] > 1e-9, x.estimates[rows], np.nan) for x in (self, other)
         )
-        reasons[np.isnan(own * base) & (reasons == "")] = "one of the risks is 0"
-        errors = self.errors[:, rows] / own - other.errors[:, rows] / base
-        unseen = self.unseen[rows] / own**2 + other.unseen[rows] / base**2
-        found = _columns(np.log(own / base), errors, unseen, reasons, level, freedom)
+        reasons[np.isnan(risk * base) & (reasons == "")] = "one of the risks is 0"
+        errors = self.errors[:, rows] / risk - other.errors[:, rows] / base
+        unseen = self.unseen[rows] / risk**2 + other.unseen[rows] / base**2
+        columns = Curves(np.log(risk / base), errors, unseen, reasons).columns(level, freedom)
         with np.errstate(over="ignore"):
-            found |= {name: np.exp(found[name]) for name in ("estimate", "lower", "upper")}
-        return found | {"se": found["se"] * found["estimate"]}
+            columns |= {name: np.exp(columns[name]) for name in ("estimate", "lower", "upper")}
+        return columns | {"se": columns["se"] * columns["estimate"]}
 
     def _or(self, other: "Curves") -> NDArray[Any]:
         return np.where(self.reasons == "", other.reasons, self.reasons)
-
-
-def _columns(
-    estimates: Floats,
-    errors: Floats,
-    unseen: Floats,
-    reasons: NDArray[Any],
-    level: float,
-    freedom: float,
-) -> dict[str, NDArray[Any]]:
-    se = np.where(reasons == "", np.sqrt(np.sum(errors**2, axis=0) + unseen), np.nan)
-    reach = t_quantile(level, freedom) * se
-    return {
-        "estimate": estimates,
-        "lower": estimates - reach,
-        "upper": estimates + reach,
-        "se": se,
-        "supported": reasons == "",
-        "reason": reasons,
-    }
