@@ -50,9 +50,8 @@ def grid_errors(process: EstimatedProcess, q: Floats, method: str) -> CellErrors
     variances = np.asarray(np.bincount(entry_of_cluster, pulls**2, size), np.float64)
     variances[process.owners < 2] = np.nan
     seen = np.flatnonzero(process.seen)
-    return CellErrors(
-        method, data.totals.patients, variances, process.moves[:, seen], process.greedy(q)[seen]
-    )
+    moves, greedy = process.moves[:, seen], process.greedy(q)[seen]
+    return CellErrors(method, data.totals.patients, variances, moves, greedy)
 
 
 class Resampling(NamedTuple):
@@ -63,53 +62,54 @@ class Resampling(NamedTuple):
     workers: Workers
 
 
-def _errors_of(
-    solved: Solved, objective: Objective, method: str, resampling: Resampling
-) -> tuple[DenseErrors, int]:
-    """The mean squared error of θ. It is all NaN without a unique solution or a second patient.
+class Uncertainty(NamedTuple):
+    """A fit's errors, and any warnings about them."""
 
-    Also returns how many bootstrap solves did not converge.
-    """
+    errors: Errors
+    doubts: list[FitWarning]
+
+
+def _sandwich(
+    solved: Solved, objective: Objective, method: str, resampling: Resampling | None
+) -> tuple[DenseErrors, list[FitWarning]]:
+    """The mean squared error of θ. It is all NaN without a unique solution or a second patient."""
     solution, shrinkage = solved.solution, solved.features.shrinkage
     theta, patients = solution.theta, objective.totals.clusters
     occurring = np.flatnonzero(objective.span.scale)
-    places = np.searchsorted(occurring, objective.kept)
 
     def laid_out(matrix: Floats) -> Floats:
-        whole = np.zeros((len(occurring), len(occurring)))
-        whole[np.ix_(places, places)] = (matrix + matrix.T) / 2
-        return whole
+        return objective.widened_square((matrix + matrix.T) / 2)[np.ix_(occurring, occurring)]
 
     # Residuals are taken under the light penalty, which leaves less bias in them.
     light = objective
     if shrinkage is not None:
-        light = objective.with_penalty(
-            shrinkage.light + (0 if shrinkage.pin is None else shrinkage.pin)
-        )
+        pin = 0 if shrinkage.pin is None else shrinkage.pin
+        light = objective.with_penalty(shrinkage.light + pin)
     system = light.system(theta)
     solve = factorised(light, system) if solution.converged else None
     if solve is None or patients < 2:
-        return DenseErrors(method, patients, occurring, np.full((len(occurring),) * 2, np.nan)), 0
+        return DenseErrors(method, patients, occurring, np.full((len(occurring),) * 2, np.nan)), []
     # The root for these greedy actions: θ itself, unless it is shrunk or the solver stopped short.
     inverse, root = solve(np.eye(len(theta))), solve(light.b)
     if method == "bootstrap":
-        spread, failures = _bootstrap(light, root, resampling)
+        assert resampling is not None
+        spread, doubts = _bootstrap(light, root, resampling)
         scores = system @ spread @ system.T
     else:
         scores = light.score_spread(root, inverse if method == "corrected" else None)
-        spread, failures = inverse @ scores @ inverse.T, 0
+        spread, doubts = inverse @ scores @ inverse.T, []
     if shrinkage is None:
-        covariance = laid_out(spread + np.outer(theta - root, theta - root))
+        covariance = spread + np.outer(theta - root, theta - root)
         # One patient's residuals sum to 0, which would pass for certainty.
-        alone = places[objective.moments.clusters[objective.kept] < 2]
+        alone = objective.moments.clusters[objective.kept] < 2
         covariance[alone, alone] = np.nan
-        return DenseErrors(method, patients, occurring, covariance), failures
+        return DenseErrors(method, patients, occurring, laid_out(covariance)), doubts
     more = shrinkage.bias.toarray() + _of_unseen_events(solved)
     tested = solve(light.b - shrinkage.pull[objective.kept])
-    own = Inverse(objective.system(theta), np.sqrt(np.diag(objective.gram)))
-    total = CALIBRATION**2 * own(own(scores + objective.restricted(more)).T)
+    shrunk = Inverse(objective.system(theta), np.sqrt(np.diag(objective.gram)))
+    total = CALIBRATION**2 * shrunk(shrunk(scores + objective.restricted(more)).T)
     sampling = Sampling(objective.widened(tested)[occurring], laid_out(spread))
-    return DenseErrors(method, patients, occurring, laid_out(total), sampling), failures
+    return DenseErrors(method, patients, occurring, laid_out(total), sampling), doubts
 
 
 def _of_unseen_events(solved: Solved) -> Floats:
@@ -122,7 +122,9 @@ def _of_unseen_events(solved: Solved) -> Floats:
     return unseen_events(residuals[free]) * gram_of(design, np.arange(len(actions)), shares)
 
 
-def _bootstrap(objective: Objective, theta: Floats, resampling: Resampling) -> tuple[Floats, int]:
+def _bootstrap(
+    objective: Objective, theta: Floats, resampling: Resampling
+) -> tuple[Floats, list[FitWarning]]:
     count, seed, workers = resampling
     rngs = np.random.default_rng(seed).spawn(count)
     tasks = [rngs[i : i + _RESAMPLES_IN_A_TASK] for i in range(0, count, _RESAMPLES_IN_A_TASK)]
@@ -133,7 +135,12 @@ def _bootstrap(objective: Objective, theta: Floats, resampling: Resampling) -> t
     draws = np.array([solution.theta for solution in solutions])
     patients = objective.totals.clusters
     spread = np.atleast_2d(np.cov(draws, rowvar=False)) * patients / (patients - 1)
-    return spread, sum(not solution.converged for solution in solutions)
+    failures = sum(not solution.converged for solution in solutions)
+    text = (
+        f"{failures} of the bootstrap's {count} solves did not converge, "
+        "so its errors may be off; compare them with covariance='corrected'."
+    )
+    return spread, [ConvergenceWarning(text)] if failures else []
 
 
 def _resample(
@@ -147,13 +154,6 @@ def _resample(
     return draws
 
 
-class Uncertainty(NamedTuple):
-    """A fit's errors, and any warnings about them."""
-
-    errors: Errors
-    doubts: list[FitWarning]
-
-
 @one_blas_thread()
 def uncertainty_of(
     solved: Solved, method: str = "corrected", resampling: Resampling | None = None
@@ -162,39 +162,21 @@ def uncertainty_of(
     problem, sample = solved.problem, solved.sample
     if isinstance(problem, EstimatedProcess):
         return Uncertainty(grid_errors(problem, solved.solution.theta, method), [])
-    doubts: list[FitWarning] = []
     if solved.covariance is None:
-        errors, doubts = _sandwich(solved, method, resampling)
+        assert problem is not None
+        errors, doubts = _sandwich(solved, problem, method, resampling)
+        if solved.solution.converged and np.isnan(errors.covariance).all():
+            text = "No standard errors: they need two patients and a unique solution."
+            doubts.insert(0, FitWarning(text))
+        if count := problem.moments.undefined:
+            text = f"{count:,} transitions were left out: the features are not defined for them."
+            doubts.append(EstimabilityWarning(text))
     else:
-        everything = np.arange(len(solved.covariance))
+        covariance, doubts = CALIBRATION**2 * solved.covariance, []
         errors = DenseErrors(
-            "halves", sample.totals.clusters, everything, CALIBRATION**2 * solved.covariance
+            "halves", sample.totals.clusters, np.arange(len(covariance)), covariance
         )
     if sample.visits.cluster is not None:
         freedom = degrees_of_freedom(np.bincount(sample.clusters, sample.weights))
         errors = replace(errors, cluster_dof=freedom)
     return Uncertainty(errors, doubts)
-
-
-def _sandwich(
-    solved: Solved, method: str, resampling: Resampling | None
-) -> tuple[Errors, list[FitWarning]]:
-    problem, solution, doubts = solved.problem, solved.solution, []
-    assert isinstance(problem, Objective)
-    assert resampling is not None
-    errors, failures = _errors_of(solved, problem, method, resampling)
-    if solution.converged and np.isnan(errors.covariance).all():
-        doubts.append(
-            FitWarning("No standard errors: they need two patients and a unique solution.")
-        )
-    if failures:
-        doubts.append(
-            ConvergenceWarning(
-                f"{failures} of the bootstrap's {resampling.resamples} solves did not converge, "
-                "so its errors may be off; compare them with covariance='corrected'."
-            )
-        )
-    if undefined := problem.moments.undefined:
-        text = f"{undefined:,} transitions were left out: the features are not defined for them."
-        doubts.append(EstimabilityWarning(text))
-    return errors, doubts
