@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from offline_ggq.nuisance.clearing import LEVEL as LEVEL
+
 SIGNIFICANT = 0.05
-# The level of each test behind a caution. There are seven, so 1% to 2% of sound cohorts get any.
-LEVEL = 0.002
 
 
 @dataclass(frozen=True, eq=False)

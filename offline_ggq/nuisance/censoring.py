@@ -31,11 +31,9 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.model.support import MOST_WEIGHT
-from offline_ggq.nuisance.clearing import Flag, Present, p_value_of, standardised
+from offline_ggq.nuisance.clearing import LEVEL, Flag, Present, p_value_of, standardised
 from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM, Smoother, fit_smoother
 
-# The level of the test that the loss follows the reward.
-_LEVEL = 0.002
 # The tilt sees rewards up to this many standard deviations out, and has at most this slope.
 _REACH, _STEEPEST = 4.0, 1.5
 _Data = TypeVar("_Data", bound=Cohort)
@@ -113,20 +111,20 @@ def dropout_in(data: Trajectories) -> Dropout | None:
     if min(loss.var(), reward.var()) < 1e-10:
         return None
     scores = np.abs(present.z_scores(arms * reward[:, None], loss))
-    if p_value_of(scores.max(), len(scores)) < _LEVEL:
+    if p_value_of(scores.max(), len(scores)) < LEVEL:
         loss, reward = present.by_trees(loss), present.by_trees(reward)
         scores = np.abs(present.z_scores(arms * reward[:, None], loss))
     worst = int(scores[:-1].argmax())
     own = arms[:, worst] * loss
     difference = own @ reward / max(own @ loss, 1e-300) * rewards.std() / lost.std()
     flag = [None, *present.flags][worst]
-    is_alone = sum(p_value_of(z, len(scores)) < _LEVEL for z in scores[:-1]) == 1
+    is_alone = sum(p_value_of(z, len(scores)) < LEVEL for z in scores[:-1]) == 1
     return Dropout(p_value_of(scores.max(), len(scores)), flag, float(difference), is_alone)
 
 
 def dropout_weights(data: Trajectories) -> DropoutWeights | None:
     """None unless the loss clearly follows the reward, and the user's weights leave that so."""
-    if (found := dropout_in(data)) is None or found.p_value >= _LEVEL:
+    if (found := dropout_in(data)) is None or found.p_value >= LEVEL:
         return None
     rows, lost = _rewarded(data)
     if _are_weighted_already(data, rows, lost):

@@ -20,6 +20,8 @@ from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM, boosted_residuals
 
+# The level of each test behind a caution. There are seven, so 1% to 2% of sound cohorts get any.
+LEVEL = 0.002
 # Only the commonest labels of a column, or of a treatment, get a flag each.
 MOST_LABELS = 8
 # Numbers are clipped this many standard deviations out, so that a wild one decides nothing.
