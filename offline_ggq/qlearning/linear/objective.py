@@ -23,14 +23,7 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.data.trajectories import Cohort
 from offline_ggq.features.recipes import Features
 from offline_ggq.model.q_function import Span
-from offline_ggq.qlearning.linear.passes import (
-    Chunk,
-    Contest,
-    Moments,
-    Passes,
-    Shortlist,
-    Successors,
-)
+from offline_ggq.qlearning.linear.passes import Chunk, Contest, Moments, Passes, Shortlist
 
 # A square matrix then takes 290 MB, and a fit holds several.
 MOST_FEATURES = 6_000
@@ -190,11 +183,10 @@ class Objective:
         self.root: Floats = linalg.cholesky(self.gram, lower=True)
 
     def _start_at(self, theta: Floats) -> None:
-        found = Successors(*self.passes.total(Chunk.successors, self.contest, self.widened(theta)))
-        self.latest, self._successors = theta, self.restricted(found.matrix)
-        self.stranded, self.switched = found.stranded, 0
-        known = self.moments.rewards + self._pull
-        self.b: Floats = (known + self.unknown * found.stranded_sum)[self.kept]
+        sums = self.passes.total(Chunk.successors, self.contest, self.widened(theta))
+        successors, of_stranded, self.stranded = sums
+        self.latest, self._successors = theta, self.restricted(successors)
+        self.b: Floats = (self.moments.rewards + self._pull + self.unknown * of_stranded)[self.kept]
 
 
 def check_size(features: Features) -> None:

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from functools import cached_property, partial, reduce
-from itertools import starmap
+from itertools import chain
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,14 +44,6 @@ class Moments(NamedTuple):
     undefined: int
     reward_total: float
     weight_total: float
-
-
-class Successors(NamedTuple):
-    """Σ γφφ'ᵀ; and Σ γφ over the transitions that go on but have no option, with their count."""
-
-    matrix: Floats
-    stranded_sum: Floats
-    stranded: int
 
 
 class Contest(NamedTuple):
@@ -105,9 +98,9 @@ class Chunk:
         latest: The options under the latest contest. A like chunk may be given them.
     """
 
-    def __init__(self, visits: Visits, own: Selection, basis: Basis) -> None:
-        rows, self._going, self.discounts, self._rewards, self.weights, self._owners, _ = own
-        self._patients, self.units = visits.patient[rows], own.units
+    def __init__(self, visits: Visits, selection: Selection, basis: Basis) -> None:
+        rows, self._going, self.discounts, self._rewards, self.weights, self._owners, _ = selection
+        self._patients, self.units = visits.patient[rows], selection.units
         self.starts = np.flatnonzero(np.diff(self._patients, prepend=-1, append=-1))
         self.cluster_starts = np.flatnonzero(np.diff(self._owners, prepend=-1, append=-1))
 
@@ -124,7 +117,7 @@ class Chunk:
         pairs, self._visit_of_row = feasible_pairs(states, wanted)
         self._states, self._ahead = states, ahead
         self.matrix, self._defined = basis.design(pairs)
-        self.design = rows_of(self.matrix)
+        self.design, self._size = rows_of(self.matrix), self.matrix.shape[1]
         width, places = wanted.shape[1], np.append(0, wanted.cumsum())
         self.logged: Ints = places[rows * width + actions]
         self._ranges = places[(rows + 1) * width], places[(rows + 1 + self._going) * width]
@@ -168,12 +161,13 @@ class Chunk:
             float(self.weights.sum()),
         )
 
-    def successors(self, contest: Contest, theta: Floats) -> Successors:
+    def successors(self, contest: Contest, theta: Floats) -> tuple[Floats, Floats, int]:
+        """Σ γφφ'ᵀ; and Σ γφ over the transitions that go on with no option, and their count."""
         chosen, matrix = self.greedy(contest, theta), np.zeros((self._size, self._size))
         weights = self.weights * self.discounts
         add_cross(self.design, self.logged, self.design, chosen, weights, matrix)
         stranded = self._known(contest).stranded
-        return Successors(matrix, self._total(stranded * self.discounts), int(stranded.sum()))
+        return matrix, self._total(stranded * self.discounts), int(stranded.sum())
 
     def switch(self, contest: Contest, old: Floats, new: Floats) -> tuple[Floats, int]:
         """The change in Σ γφφ'ᵀ from one θ to another, and how many greedy options changed."""
@@ -213,11 +207,8 @@ class Chunk:
         return (total,)
 
     def _holders(self, owners: Ints) -> Ints:
-        counts, latest, counted = (
-            np.zeros(self._size, np.intp),
-            np.full(self._size, -1),
-            self.weights > 0,
-        )
+        counts, latest = np.zeros(self._size, np.intp), np.full(self._size, -1)
+        counted = self.weights > 0
         kernels.count_owners(self.design, self.logged[counted], owners[counted], counts, latest)
         return counts
 
@@ -235,53 +226,73 @@ class Chunk:
             self.latest = Known(contest, rows, self._going & none)
         return self.latest
 
-    @property
-    def _size(self) -> int:
-        return int(self.matrix.shape[1])
-
     def _total(self, values: Floats) -> Floats:
         """Σ value × φ."""
-        total, everyone = np.zeros((1, self._size)), np.array([0, len(values)])
-        kernels.patient_scores(self.design, self.logged, everyone, values * self.weights, total)
-        return np.asarray(total[0])
+        by_row = np.bincount(self.logged, values * self.weights, self.matrix.shape[0])
+        return np.asarray(self.matrix.T @ by_row)
 
 
-class _Memory(NamedTuple):
-    """What is small and slow to find, and so is kept between passes, by the number of the chunk."""
+class _Task:
+    """The sums over one piece of a cohort, with any `weights` on its independent units.
 
-    options: dict[tuple[bool, int], Known | None]
-    choices: dict[int, Selection]
+    A piece in memory is one chunk, and keeps between passes what is small and slow to find. Data in
+    files must take no memory for each visit.
+    """
 
+    def __init__(
+        self, piece: Piece, basis: Basis, gamma: float, weights: Floats | None = None
+    ) -> None:
+        self.piece, self._basis, self._gamma, self._weights = piece, basis, gamma, weights
+        self._remembers = isinstance(piece, Trajectories) and weights is None
+        self._options: dict[bool, Known | None] = {}
+        self._choices: Selection | None = None
 
-class _Task(NamedTuple):
-    piece: Piece
-    weights: Floats | None
-    memory: _Memory | None = None
+    def chunks(self, choices_only: bool = False) -> Iterator[Chunk]:
+        """Each is made when it is wanted."""
+        chunks = map(partial(self._chunk, choices_only), self.piece.chunks())
+        return chunks if self._weights is None else _weighted(chunks, self._weights)
+
+    def total(self, method: methodcaller, choices_only: bool) -> Any:
+        """As `Passes.total`."""
+        if not self._remembers:
+            return _sum(map(method, self.chunks(choices_only)))
+        (chunk,) = self.chunks(choices_only)
+        chunk.latest = self._options.get(choices_only)
+        sums = method(chunk)
+        self._options[choices_only] = chunk.latest
+        return sums
+
+    def _chunk(self, choices_only: bool, data: Trajectories) -> Chunk:
+        kept = self._choices if choices_only else None
+        selection = kept or Selection.of(data, self._gamma, choices_only=choices_only)
+        is_small = len(selection.rows) < _FEW_CHOICES * len(data.visits.patient)
+        if choices_only and self._remembers and is_small:
+            self._choices = selection
+        return Chunk(data.visits, selection, self._basis)
 
 
 class Passes:
+    """Sums over a cohort. If it is small, its chunks are made once and `kept`."""
+
     def __init__(self, data: Cohort, basis: Basis, gamma: float, workers: Workers) -> None:
         self._basis, self._gamma, self._workers = basis, gamma, workers
-        # Data in files must take no memory for each visit.
-        in_memory = isinstance(data, Trajectories)
-        self._tasks = [
-            _Task(x, None, _Memory({}, {}) if in_memory else None) for x in data.pieces()
-        ]
-        self.kept = in_memory and data.totals.pairs <= MOST_PAIRS_KEPT
-        self._kept = list(self._made()) if self.kept else []
+        self._tasks = [_Task(piece, basis, gamma) for piece in data.pieces()]
+        self.kept: list[Chunk] = []
+        if isinstance(data, Trajectories) and data.totals.pairs <= MOST_PAIRS_KEPT:
+            self.kept = [*self.chunks()]
 
     def weighted(self, weights: Floats) -> "Passes":
         """The same passes with a weight on each independent unit that has a transition."""
         other = copy(self)
-        other._kept, other._tasks, used = list(_weighted(self._kept, weights)), [], 0
+        other.kept, other._tasks, used = list(_weighted(self.kept, weights)), [], 0
         for task in self._tasks:
             first, used = used, used + task.piece.cluster_count
-            other._tasks.append(_Task(task.piece, weights[first:used]))
+            other._tasks.append(_Task(task.piece, self._basis, self._gamma, weights[first:used]))
         return other
 
     def chunks(self) -> Iterable[Chunk]:
         """In order, in this process."""
-        return self._kept or self._made()
+        return self.kept or chain.from_iterable(task.chunks() for task in self._tasks)
 
     @cached_property
     def leading(self) -> Chunk:
@@ -290,46 +301,11 @@ class Passes:
 
     def total(self, method: Callable[..., Any], *arguments: Any, choices_only: bool = False) -> Any:
         """The sum, entry by entry, of the tuples that a method of `Chunk` returns."""
+        of_chunk = methodcaller(method.__name__, *arguments)
         if self.kept:
-            return _sum(method(chunk, *arguments) for chunk in self._kept)
-        of_chunk = partial(_called, method, arguments)
-        work = partial(_piece_total, self._basis, self._gamma, choices_only, of_chunk)
+            return _sum(map(of_chunk, self.kept))
+        work = methodcaller("total", of_chunk, choices_only)
         return _sum(counted(self._workers.map(work, self._tasks), "Summing", len(self._tasks)))
-
-    def _made(self) -> Iterator[Chunk]:
-        for task in self._tasks:
-            yield from _chunks(self._basis, self._gamma, task)
-
-
-def _called(method: Callable[..., Any], arguments: Any, chunk: Chunk) -> Any:
-    return method(chunk, *arguments)
-
-
-def _piece_total(
-    basis: Basis, gamma: float, choices_only: bool, work: Callable[[Chunk], Any], task: _Task
-) -> tuple[Any, ...]:
-    known = {} if task.memory is None else task.memory.options
-
-    def of_chunk(number: int, chunk: Chunk) -> Any:
-        chunk.latest = known.get((choices_only, number))
-        found = work(chunk)
-        known[choices_only, number] = chunk.latest
-        return found
-
-    return _sum(starmap(of_chunk, enumerate(_chunks(basis, gamma, task, choices_only))))
-
-
-def _chunks(basis: Basis, gamma: float, task: _Task, choices_only: bool = False) -> Iterator[Chunk]:
-    kept = task.memory.choices if task.memory and choices_only else {}
-
-    def made(number: int, data: Trajectories) -> Chunk:
-        own = kept.get(number) or Selection.of(data, gamma, choices_only=choices_only)
-        if choices_only and len(own.rows) < _FEW_CHOICES * len(data.visits.patient):
-            kept[number] = own
-        return Chunk(data.visits, own, basis)
-
-    chunks = starmap(made, enumerate(task.piece.chunks()))
-    return chunks if task.weights is None else _weighted(chunks, task.weights)
 
 
 def _weighted(chunks: Iterable[Chunk], weights: Floats) -> Iterator[Chunk]:
