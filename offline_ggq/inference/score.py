@@ -22,7 +22,7 @@ Where rows are lost, each ω is also multiplied by the transition's own weight. 
 on with the product of those, and hands whatever it drops to the fitted weights.
 """
 
-from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,7 +113,9 @@ class Scorer:
         self._taken = _numbering(states)[data.places, data.actions]
         # Q is these plus smooth terms, unless the user's regressor has given the whole of it.
         self._shifts, self._is_whole = np.zeros(len(self._pairs)), False
-        self._systems: dict[str, tuple[Floats | None, System]] = {}
+        # The systems of the latest policy are kept, since they are mostly wanted several times.
+        self._of_q: tuple[Floats, System] | None = None
+        self._of_w: tuple[Floats, System] | None = None
         moves = data.discounts(gamma), (data.continuing, data.next_places)
         self._step: Sparse = sparse.csr_array(moves, shape=(len(data), len(states)))
         self._discounts = self._step.sum(axis=1)
@@ -181,7 +183,7 @@ class Scorer:
         `path_weights` restore the mix of actions and deaths at each step of a path.
         """
         equation = equation or self.logged
-        system = self._system_of_states("practice", None, self._weights).tilted(equation.tilts)
+        system = self._system_of_practice.tilted(equation.tilts)
         fitted = self._fitted(system, self._state, equation)
         like_policy = self._contributions(fitted, self._occupancy(system, self._weights))
         if self._starts.owners is None:
@@ -258,30 +260,25 @@ class Scorer:
         return mixing
 
     def _system_of_q(self, chances: Floats) -> System:
-        places = self._sources[self._taken]
-        return self._kept(
-            "q", chances, lambda: self._system(places, self._weights, self.under(chances))
-        )
+        if self._of_q is None or self._of_q[0] is not chances:
+            places = self._sources[self._taken]
+            self._of_q = chances, self._system(places, self._weights, self.under(chances))
+        return self._of_q[1]
 
     def _importance(self, chances: Floats) -> tuple[System, Floats]:
         """The system for w, and each transition's weight times its importance ratio."""
         data = self._data
         ratios = self._weights * chances[data.places, data.actions] / self.propensities
-        return self._system_of_states("importance", chances, ratios), ratios
+        if self._of_w is None or self._of_w[0] is not chances:
+            self._of_w = chances, self._system(self._kinds[data.places], ratios, self._state)
+        return self._of_w[1], ratios
 
-    def _system_of_states(self, name: str, chances: Floats | None, weights: Floats) -> System:
-        places = self._kinds[self._data.places]
-        return self._kept(name, chances, lambda: self._system(places, weights, self._state))
-
-    def _kept(self, name: str, chances: Floats | None, make: Callable[[], System]) -> System:
-        """The last of each kind is kept, since it is mostly wanted several times over."""
-        if name not in self._systems or self._systems[name][0] is not chances:
-            self._systems[name] = chances, make()
-        return self._systems[name][1]
+    @cached_property
+    def _system_of_practice(self) -> System:
+        return self._system(self._kinds[self._data.places], self._weights, self._state)
 
     def _system(self, places: Ints, weights: Floats, following: Mixed) -> System:
-        training = self._training[self._data.patients]
-        return System(places, weights, training, self._step, following, self._penalty)
+        return System(places, weights, self.rows, self._step, following, self._penalty)
 
     def _occupancy(self, system: System, ratios: Floats) -> Floats:
         """ω, from the system for w."""

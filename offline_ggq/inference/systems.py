@@ -38,7 +38,7 @@ class Mixed(NamedTuple):
 
 class System:
     """Transition t has the features `following.table[places[t]]`. `step` takes it to its next
-    state, which has a row in `following`.
+    state, which has a row in `following`. The sums are over the `training` transitions.
 
     Attributes:
         is_seen: For each feature, whether the training patients have it.
@@ -48,14 +48,14 @@ class System:
         self,
         places: Ints,
         weights: Floats,
-        training: Bools,
+        training: Ints,
         step: Sparse,
         following: Mixed,
         penalty: Floats,
     ) -> None:
         self._table, self._places, self._weights = following.table, places, weights
         self._following, self._penalty = following, penalty
-        self._rows = rows = np.flatnonzero(training & (weights != 0))
+        self._rows = rows = training[weights[training] != 0]
         used, self._owners = np.unique(places[rows], return_inverse=True)
         self._used, self._step = self._table[used], step[rows]
         squares = self._used.power(2).T @ np.bincount(self._owners, weights[rows] ** 2, len(used))
@@ -101,9 +101,8 @@ class System:
             if transposed:
                 own = changes * (self._used @ coefficients)[self._owners]
                 return inverse(self._following.total(self._step.T @ own), transposed=True)
-            return inverse(
-                self._total(changes * (self._step @ self._following.times(coefficients)))
-            )
+            ahead = self._step @ self._following.times(coefficients)
+            return inverse(self._total(changes * ahead))
 
         # The unknown is what the tilts add to the guess, in units that make the features alike.
         operator = LinearOperator(
