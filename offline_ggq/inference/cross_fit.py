@@ -107,11 +107,8 @@ class CrossFit:
         workers: Workers | None = None,
     ) -> None:
         self._nuisance = nuisance = nuisance or NuisanceOptions()
-        self.gamma, self.level, self._seed = (
-            checked_gamma(gamma),
-            checked_level(level),
-            checked_seed(seed),
-        )
+        self.gamma, self.level = checked_gamma(gamma), checked_level(level)
+        self._seed = checked_seed(seed)
         self.relearns, folds = relearns, checked_count("folds", folds, least=2)
         whole = with_ipcw(data.for_discount(self.gamma))
         self.log = log = in_stretches(whole).sample(MOST_SAMPLED).replace(visits_all=True)
@@ -130,8 +127,12 @@ class CrossFit:
         self._workers = workers if workers and is_safe else Workers(1)
         trainings = [(self.dealt != k) & (self.dealt >= 0) for k in range(folds)]
         self.parts = parts = [*map(log.of_patients, trainings)]
-        self.support = DeferredSupport(log)
-        fixed = None if relearns else self._with_terms(policy(log, self.starts.states), features)
+        fixed = None if relearns else policy(log, self.starts.states)
+        if fixed is not None:
+            # A policy that is not learned has its terms chosen once. Each fold fits their sizes.
+            built = build_features(features, log, self.gamma, fixed.chances[: len(log.visited)])
+            fixed = fixed._replace(features=built)
+        self.support = DeferredSupport(log, None if fixed is None else fixed.features)
         # A refusal needs no precise models, so none of the time for trees is spent on it.
         self._trees = fixed is None or not self._choices.objection([fixed.chances])
         self.models = FoldPropensities(
@@ -149,24 +150,21 @@ class CrossFit:
         stage = "Learning the rule without each fold" if relearns else "Modelling practice"
         is_small = relearns and len(log) < _FEWEST_FOR_THREADS
         policies = _each(Workers(1) if is_small else self._workers, judged, folds, stage)
-        self.propensities = found = self.models.of(log, self.dealt)
+        self.propensities = self.models.of(log, self.dealt)
         self.notes += nuisance.notes(log)
         if trouble := lightgbm_problem():
             self.notes.append(f"No trees correct the nuisance models, since {trouble}.")
         elif not self._trees:
             self.notes.append("No trees correct the nuisance models, as the policy lacks support.")
-        if count := found.truncated.sum():
-            self.notes.append(f"At {count:,} visits the propensity was raised to {found.least:g}.")
-        self.folds = _each(
-            self._workers,
-            lambda k: self._fold(trainings[k], parts[k], policies[k], features),
-            folds,
-            "Cross-fitting",
-        )
+        self.notes += self.propensities.notes
+
+        def fitted(k: int) -> Fold:
+            return self._fold(trainings[k], parts[k], policies[k], features)
+
+        self.folds = _each(self._workers, fitted, folds, "Cross-fitting")
         if relearns:
-            self.support = DeferredSupport(
-                log, replace(self.folds[-1].features, propensity=self.support.propensity)
-            )
+            latest = replace(self.folds[-1].features, propensity=self.support.propensity)
+            self.support = DeferredSupport(log, latest)
 
     def each_fold(self, work: Callable[[Fold], _Result]) -> list[_Result]:
         """Some work on every fold, shared among the cores."""
@@ -210,24 +208,15 @@ class CrossFit:
 
     def values(self, scores: list[Contributions]) -> list[Contributions]:
         """From each fold's score of the policy: practice's value, plus the gain."""
-        return [
-            x._replace(value=x.value + along_paths.value)
-            for x, (_, along_paths) in zip(self.gains(scores), self._practice, strict=True)
-        ]
+        return _shifted(self.gains(scores), [along.value for _, along in self._practice])
 
     def gains(self, scores: list[Contributions]) -> list[Contributions]:
         """Each fold's score of the policy, less practice's value when that is found alike."""
-        return [
-            x._replace(value=x.value - alike.value)
-            for x, (alike, _) in zip(scores, self._practice, strict=True)
-        ]
+        return _shifted(scores, [-alike.value for alike, _ in self._practice])
 
     def beside_practice(self, along_paths: list[Contributions]) -> list[Contributions]:
         """Scores along paths, shifted so that their gain is over practice's own paths."""
-        return [
-            x._replace(value=x.value - own.value + alike.value)
-            for x, (alike, own) in zip(along_paths, self._practice, strict=True)
-        ]
+        return _shifted(along_paths, [alike.value - along.value for alike, along in self._practice])
 
     def gain(self, scores: list[Contributions], reason: str | None = None) -> Estimate:
         practice, (low, high) = self.practice(), self.bounds
@@ -300,10 +289,8 @@ class CrossFit:
 
     def _check_units(self, folds: int) -> None:
         counted = self.starts.counts > 0
-        if counted.sum() < 2 * folds:
-            raise InputError(
-                f"{folds} folds need at least {2 * folds} patients; got {counted.sum()}"
-            )
+        if (patients := counted.sum()) < 2 * folds:
+            raise InputError(f"{folds} folds need at least {2 * folds} patients; got {patients}")
         if (units := len(np.unique(self.units[counted]))) < folds:
             raise InputError(f"{folds} folds need at least {folds} clusters; got {units}")
 
@@ -318,13 +305,6 @@ class CrossFit:
                 weights = weights * standing_in(log, steps, weights)
         return weights / log.visits.own_weights(log.origins)
 
-    def _with_terms(self, fixed: FoldPolicy, features: FeatureChoice) -> FoldPolicy:
-        """A policy that is not learned has its terms chosen once. Each fold fits their sizes."""
-        log = self.log
-        built = build_features(features, log, self.gamma, fixed.chances[: len(log.visited)])
-        self.support = DeferredSupport(log, built)
-        return fixed._replace(features=built)
-
     def _fold(
         self, training: Bools, part: Trajectories, judged: FoldPolicy, features: FeatureChoice
     ) -> Fold:
@@ -334,9 +314,8 @@ class CrossFit:
             own = chances[: len(log.visited)][training[log.visits.patient[log.visited_rows]]]
             built = build_features(features, part, self.gamma, own)
         check_size(built)
-        scorer = Scorer(
-            log, self.gamma, built, training, self.starts, self.weights, self.propensities.chances
-        )
+        propensities = self.propensities.chances
+        scorer = Scorer(log, self.gamma, built, training, self.starts, self.weights, propensities)
         if (regressor := self._nuisance.regressor) is not None:
             scorer.refit(part, chances, regressor, self._seed)
         elif built.kind == "smooth" and features != "smooth" and self._trees:
@@ -352,17 +331,19 @@ def _each(
         return [*counted(workers.map(work, range(folds)), stage, folds)]
 
 
-def _within(found: Estimate, possible: Range, reason: str) -> Estimate:
+def _shifted(scores: list[Contributions], shifts: list[Floats]) -> list[Contributions]:
+    return [x._replace(value=x.value + shift) for x, shift in zip(scores, shifts, strict=True)]
+
+
+def _within(raw: Estimate, possible: Range, reason: str) -> Estimate:
     """An interval that misses the possible range, or holds all of it, gives no number."""
     low, high = possible
-    if found.lower > high or found.upper < low or (found.lower < low < high < found.upper):
+    if raw.lower > high or raw.upper < low or (raw.lower < low < high < raw.upper):
         return estimate_of(np.nan, np.nan, 0, reason or _IMPOSSIBLE)
-    estimate, lower, upper = np.clip([found.estimate, found.lower, found.upper], low, high).tolist()
-    return (
-        estimate_of(estimate, np.nan, 0, reason)
-        if reason
-        else Estimate(estimate, found.se, lower, upper)
-    )
+    estimate, lower, upper = np.clip([raw.estimate, raw.lower, raw.upper], low, high).tolist()
+    if reason:
+        return estimate_of(estimate, np.nan, 0, reason)
+    return Estimate(estimate, raw.se, lower, upper)
 
 
 def effective_size(weights: np.ndarray) -> float:

@@ -60,15 +60,12 @@ def state_terms(learning: Learning, states: States) -> Floats:
     inputs = learning.table.encoder.inputs(columns)
     lines = [x.line.at(pairs) for x in inputs]
     curves = [x.curve.at(pairs) for x in inputs if x.curve]
-    shapes = [
-        np.prod([x.at(pairs)[:1] for x in parts], axis=0) for parts in learning.shapes(columns)
-    ]
+    shapes = [np.prod([x.at(pairs)[:1] for x in term], axis=0) for term in learning.shapes(columns)]
     products = (x[:1] * y[:1] for x, y in combinations(lines, 2))
     bends = [x[k : k + 1] for k in range(_BENDS) for x in curves]
     count = max(min(_MOST_TERMS, len(learning.steps) // _ROWS_FOR_A_TERM) - sum(map(len, lines)), 0)
-    terms = np.vstack(
-        [np.empty((0, len(states))), *lines, *islice(chain(shapes, bends, products), count)]
-    )
+    further = islice(chain(shapes, bends, products), count)
+    terms = np.vstack([np.empty((0, len(states))), *lines, *further])
     terms = terms[terms.std(axis=1) > 1e-9]
     # A rare flag is not scaled up, which would take its penalty away.
     terms = (terms.T - terms.mean(axis=1)) / terms.std(axis=1).clip(min=0.1)
@@ -131,14 +128,12 @@ class CurveScores:
         seed: Seed,
         models: FoldPropensities | None = None,
     ) -> None:
-        self._steps, self._support, self._horizon, self._dealt = steps, support, horizon, folds
+        self._steps, self._support, self._horizon = steps, support, horizon
         learning, visits = Learning(steps, Given(), seed=seed), steps.data.visits
         rows = np.union1d(steps.rows, steps.rows[steps.followed] + 1)
         self._states, self._places = visits.states[rows], np.searchsorted(rows, steps.rows)
-        self._terms, self._first = (
-            state_terms(learning, self._states),
-            measured(measures, self._states).T,
-        )
+        self._terms = state_terms(learning, self._states)
+        self._first = measured(measures, self._states).T
         self._practice = practice_probabilities(learning.practice(), self._states)
         # The logged action is a draw from practice, and needs no model.
         self._practice[self._places] = np.eye(self._practice.shape[1])[steps.pairs.actions]
@@ -150,13 +145,12 @@ class CurveScores:
             models = FoldPropensities(
                 lambda: learning.support.propensity, parts, NuisanceOptions(), seed
             )
-        found = models.of(decisions, dealt)
-        self._propensities, self.notes = found.chances, learning.notes
-        if raised := found.truncated.sum():
-            self.notes.append(f"At {raised:,} visits the propensity was raised to {found.least:g}.")
+        propensities = models.of(decisions, dealt)
+        self._propensities, self.notes = propensities.chances, learning.notes + propensities.notes
         self._folds = [self._fold(learning, folds != k) for k in range(count)]
 
     def totals(self, rules: Sequence[Strategy]) -> Totals:
+        """Those of the strategy that has these rules."""
         steps, shape = self._steps, (len(self._steps.kinds) + self._first.shape[1], self._horizon)
         scores, sizes = np.zeros((len(steps), *shape)), np.zeros((2, len(steps), self._horizon))
         shares = steps.unit_weights
@@ -167,11 +161,10 @@ class CurveScores:
             return np.asarray(sums.reshape(len(shares), *shape) / shares.sum())
 
         chances = rules[0](self._states) if rules else self._practice
+        propensities = self._propensities if rules else 1
         for number, fold in enumerate(counted(self._folds, "Cross-fitting")):
             chances = rules[number](self._states) if len(rules) > 1 and number else chances
-            ratios = chances[self._places, steps.pairs.actions] / (
-                self._propensities if rules else 1
-            )
+            ratios = chances[self._places, steps.pairs.actions] / propensities
             weights, rows = self._weights(fold, chances, ratios), np.flatnonzero(~fold.training)
             # A learned rule also scores its own teachers, to show how far the folds' rules differ.
             scored = np.arange(len(steps)) if len(rules) > 1 else rows
@@ -284,7 +277,6 @@ class CurveScores:
         (pairs, owners), reach = feasible_pairs(self._states, chances > 0), Reach()
         objections, is_choice = self._support.objections(pairs), pairs.states.has_choice
         for mass in weights.masses.T:
-            reach.add(
-                objections, mass[owners].clip(min=0) * chances[owners, pairs.actions], is_choice
-            )
+            shares = mass[owners].clip(min=0) * chances[owners, pairs.actions]
+            reach.add(objections, shares, is_choice)
         return np.where(reach.as_array() == "", reasons, reach.as_array())

@@ -140,6 +140,12 @@ class Propensities(NamedTuple):
     least: float
     loss: float
 
+    @property
+    def notes(self) -> list[str]:
+        """A sentence, if any were raised."""
+        count = int(self.truncated.sum())
+        return [f"At {count:,} visits the propensity was raised to {self.least:g}."] * (count > 0)
+
 
 class FoldPropensities:
     """A model for each fold, which is fitted when it is first wanted.
