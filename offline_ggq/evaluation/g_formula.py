@@ -29,7 +29,7 @@ from offline_ggq.model.distributions import Categorical
 from offline_ggq.model.expressions import Expression, Pairs
 from offline_ggq.model.simulator import Dynamics, practice_probabilities
 from offline_ggq.model.support import Support
-from offline_ggq.positivity.reach import Reach
+from offline_ggq.positivity.support import Reach
 
 # Each patient gets at least this many paths, unless that would be over the most in all. Their
 # Monte Carlo variance is then a small part of the sampling variance, and counts in the intervals.

@@ -37,7 +37,7 @@ from offline_ggq.model.simulator import SURVIVED, practice_probabilities
 from offline_ggq.model.support import LEAST_PATIENTS, Support
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.nuisance.propensity import FoldPropensities
-from offline_ggq.positivity.reach import Reach
+from offline_ggq.positivity.support import Reach
 
 # There are at most this many terms, and one for every so many decisions.
 _MOST_TERMS, _ROWS_FOR_A_TERM = 150, 40

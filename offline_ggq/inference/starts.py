@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
@@ -24,6 +23,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import stacked
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.support import MOST_UNSUPPORTED, MOST_WEIGHT, Support
+from offline_ggq.positivity.support import commonest
 from offline_ggq.reading.states import states_of
 
 STARTS = {
@@ -122,10 +122,9 @@ class Choices:
         lacking = self._objections != ""
         if shares @ lacking <= MOST_UNSUPPORTED * shares.sum():
             return ""
-        commonest = pd.Series(shares[lacking]).groupby(self._objections[lacking]).sum().idxmax()
         return (
             f"in {shares @ lacking / shares.sum():.0%} of choices the policy's action lacks "
-            f"support, mostly as {commonest}"
+            f"support, mostly as {commonest(self._objections, shares)}"
         )
 
 

@@ -2,14 +2,18 @@
 
 A category needs enough patients. A measurement is covered in stretches, which no stray value can
 widen. A *hole* is a combination of two columns' values that the data lack, though each is common.
+
+A strategy's *reach* is the number of steps for which it stays where the log has data.
 """
 
 import math
 from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, group, ranked
 from offline_ggq.data.kinds import column_kinds
@@ -17,7 +21,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import BlockBasis, Indicator
-from offline_ggq.model.support import LEAST_PATIENTS, Requirement, Support
+from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED, Requirement, Support
 from offline_ggq.nuisance.propensity import PropensityLogit, fit_propensity
 
 # These bound the time of the search and the size of a model file. A note says if either is reached.
@@ -44,14 +48,8 @@ _MOST_TRIMMED = 0.05
 _MOST_STRATA = 100
 
 
-class _Axis(NamedTuple):
-    values: Floats
-    codes: Ints
-    window: int
-
-
 def occupied_pairs(
-    pairs: ex.Pairs, keys: dict[int, ex.Expression], least: int
+    pairs: ex.Pairs, keys: dict[int, ex.Expression]
 ) -> tuple[list[tuple[int, int, Indicator]], bool]:
     """The pairs of columns that have holes for some action, each with its cells outside them.
 
@@ -60,54 +58,45 @@ def occupied_pairs(
     # Imported here so that opening a rule does not wait for it.
     from scipy import ndimage
 
-    axes = {j: axis for j, key in keys.items() if len((axis := _axis(key, pairs)).values) > 1}
+    axes = {j: axis for j, key in keys.items() if len((axis := _axis(key, pairs))[0]) > 1}
     actions, with_holes, complete = pairs.states.feasible.shape[1], [], True
     for j, k in combinations(axes, 2):
-        one, other = axes[j], axes[k]
-        shape = actions, len(one.values), len(other.values)
+        levels, codes, windows = zip(axes[j], axes[k], strict=True)
+        shape = actions, len(levels[0]), len(levels[1])
         if np.prod(shape) > _MOST_CELLS:
             complete = False
             continue
-        cells = (pairs.actions * shape[1] + one.codes) * shape[2] + other.codes
+        cells = np.ravel_multi_index((pairs.actions, *codes), shape)
         counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape).astype(float)
         totals = counts.sum(axis=(1, 2), keepdims=True).clip(min=1)
         unrelated = counts.sum(axis=2, keepdims=True) * counts.sum(axis=1, keepdims=True) / totals
-        window = np.ones((1, one.window, other.window))
+        window = np.ones((1, *windows))
         seen, due = (ndimage.convolve(x, window, mode="constant") for x in (counts, unrelated))
-        holes = (seen < least) & (seen < _SHORTFALL * due)
-        if (depth := due[holes].max(initial=0)) >= _BEYOND_CHANCE * least:
+        holes = (seen < LEAST_PATIENTS) & (seen < _SHORTFALL * due)
+        if (depth := due[holes].max(initial=0)) >= _BEYOND_CHANCE * LEAST_PATIENTS:
             action, first, second = np.nonzero(~holes)
-            levels = np.column_stack([action, one.values[first], other.values[second]])
-            with_holes.append(
-                (depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], levels.tolist()))
-            )
+            occupied = np.column_stack([action, levels[0][first], levels[1][second]]).tolist()
+            with_holes.append((depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], occupied)))
     deepest = sorted(with_holes, key=lambda entry: -entry[0])[:_MOST_PAIRS]
     return [entry[1:] for entry in deepest], complete and len(deepest) == len(with_holes)
 
 
-def _axis(key: ex.Expression, pairs: ex.Pairs) -> _Axis:
+def _axis(key: ex.Expression, pairs: ex.Pairs) -> tuple[Floats, Ints, int]:
+    """The key's levels, each pair's place among them, and how many levels count as near one."""
     values = ex.evaluate(key, pairs)
     if key[0] == "bin":
-        return _Axis(np.arange(len(key[1]) + 1.0), values.astype(np.intp), 3)
-    return _Axis(*ranked(values), 1)
+        return np.arange(len(key[1]) + 1.0), values.astype(np.intp), 3
+    return *ranked(values), 1
 
 
-class Coverage(NamedTuple):
-    """`edges` has the start and end of each stretch in turn; `cuts` divide them into bins.
+def coverage_of(values: Floats, patients: Ints) -> tuple[list[float], list[float], list[float]]:
+    """The start and end of each stretch; the cuts between bins; and the ends with their thin tails.
 
-    `reach` is like `edges`, but takes in the thin tails that trail off from each stretch.
+    A stretch, and each end of its core, needs enough patients, unless the cohort is small.
     """
-
-    edges: list[float]
-    cuts: list[float]
-    reach: list[float]
-
-
-def coverage_of(values: Floats, patients: Ints, least: int) -> Coverage:
-    """A stretch, and each end of its core, needs `least` patients unless the cohort is small."""
     order = np.argsort(values, kind="stable")
     values, patients = values[order], patients[order]
-    least = min(least, math.ceil(_MOST_TRIMMED * len(np.unique(patients))))
+    least = min(LEAST_PATIENTS, math.ceil(_MOST_TRIMMED * len(np.unique(patients))))
     low, high = np.quantile(np.unique(values), [0.1, 0.9], method="nearest")
     breaks = np.flatnonzero(np.diff(values) > _GAP * (high - low)) + 1
     pieces = zip(np.split(values, breaks), np.split(patients, breaks), strict=True)
@@ -124,7 +113,7 @@ def coverage_of(values: Floats, patients: Ints, least: int) -> Coverage:
         cuts += [start - margin, *inner, end + margin]
         low, high = -_tail_end(-values[::-1], -start, -end), _tail_end(values, end, start)
         reach.append((low - margin, high + margin))
-    return Coverage(_merged(edges), np.sort(cuts)[1:-1].tolist(), _merged(reach))
+    return _merged(edges), np.sort(cuts)[1:-1].tolist(), _merged(reach)
 
 
 def _merged(intervals: list[tuple[float, float]]) -> list[float]:
@@ -185,15 +174,14 @@ def measure(data: Trajectories, features: Features, *, forced: bool) -> Measured
         unseen = f"no logged visit with {having} had this {names[j]}"
         requirements.append(Requirement(Indicator.of([keys[j]], pairs), unseen, forced, "foreign"))
         requirements.append(enough([keys[j]], f" at this {names[j]}"))
-    if len(keys) > 1 and Indicator.of([*keys.values()], pairs).width <= _MOST_STRATA:
-        requirements.append(
-            enough([*keys.values()], f" at this {', '.join(names[j] for j in keys)}")
-        )
+    categories = [*keys.values()]
+    if len(keys) > 1 and Indicator.of(categories, pairs).width <= _MOST_STRATA:
+        requirements.append(enough(categories, f" at this {', '.join(names[j] for j in keys)}"))
     elif len(keys) > 1:
         notes.append("Support was checked for categories singly and in pairs, not all together.")
     typical = np.ones(len(pairs), bool)
     for j in continuous:
-        edges, cuts, reach = coverage_of(pairs.states.values[:, j], owners, LEAST_PATIENTS)
+        edges, cuts, reach = coverage_of(pairs.states.values[:, j], owners)
         inside = _between(edges, j)
         outside = f"{names[j]} lies outside the range in which there was {having}"
         keys[j], within = ["bin", cuts, ex.state(j)], inside.find(pairs) >= 0
@@ -205,7 +193,7 @@ def measure(data: Trajectories, features: Features, *, forced: bool) -> Measured
         typical &= within
     if features.grid:
         requirements.append(enough(features.grid, " in this cell"))
-    holes, complete = occupied_pairs(pairs[typical], keys, LEAST_PATIENTS)
+    holes, complete = occupied_pairs(pairs[typical], keys)
     for j, k, cells in holes:
         where = f"{few} at this {names[j]} together with this {names[k]}"
         requirements.append(Requirement(cells, where, forced, "hole"))
@@ -270,3 +258,42 @@ class DeferredSupport(Support):
 
     def _for_choices(self) -> list[Requirement]:
         return self._with_choice.requirements
+
+
+class Reach:
+    """Is told each step in turn. Once a step lacks support, so do all after it.
+
+    Attributes:
+        reasons: For each step so far, why it lacks support, or an empty text.
+    """
+
+    def __init__(self) -> None:
+        self.reasons: list[str] = []
+        self._choices, self._lacking = 0.0, 0.0
+
+    def add(self, objections: NDArray[Any], weights: Floats, is_choice: Bools) -> None:
+        """For the pairs of one step: the objection to each, and how often the strategy meets it."""
+        lacking = objections != ""
+        self._choices += float(weights @ is_choice)
+        self._lacking += float(weights @ (is_choice & lacking))
+        # Among all visits, a few choices would pass unnoticed.
+        share = max(
+            float(weights @ lacking) / max(float(weights.sum()), 1e-300),
+            self._lacking / max(self._choices, 1e-300),
+        )
+        reason = self.reasons[-1] if self.reasons else ""
+        if not reason and share > MOST_UNSUPPORTED and lacking.any():
+            reason = (
+                f"at step {len(self.reasons) + 1}, {share:.0%} of its actions lack support, mostly "
+                f"as {commonest(objections, weights)}"
+            )
+        self.reasons.append(reason)
+
+    def as_array(self) -> NDArray[Any]:
+        """The `reasons`."""
+        return np.array(self.reasons, dtype=object)
+
+
+def commonest(objections: NDArray[Any], weights: Floats) -> str:
+    """The objection that has the most weight. An empty text is none."""
+    return str(pd.Series(weights).groupby(objections).sum().drop("", errors="ignore").idxmax())
