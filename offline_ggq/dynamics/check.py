@@ -40,22 +40,20 @@ _LEVEL = 0.005
 _OFF, _PATTERN = 0.1, 0.06
 
 
-class Observed(NamedTuple):
-    """A row for each kind of end and then each measure, and a column for each step."""
+def observed(
+    steps: Steps, table: Table, measures: list[Expression], horizon: int
+) -> tuple[Floats, Floats]:
+    """Means and their errors: a row for each kind of end and then each measure, a column a step.
 
-    means: Floats
-    errors: Floats
-
-
-def observed(steps: Steps, table: Table, measures: list[Expression], horizon: int) -> Observed:
-    """It stops early once few are followed. A measure is NaN where few have a next state."""
+    It stops early once few are followed. A measure is NaN where few have a next state.
+    """
     goes_on = steps.followed & np.append(np.diff(steps.rows) == 1, False)
     path = [steps.firsts]
-    while (
-        len(path) < horizon
-        and np.sum(steps.endings[path[-1][goes_on[path[-1]]] + 1] != UNKNOWN) >= _FEWEST
-    ):
-        path.append(path[-1][goes_on[path[-1]]] + 1)
+    while len(path) < horizon:
+        following = path[-1][goes_on[path[-1]]] + 1
+        if np.sum(steps.endings[following] != UNKNOWN) < _FEWEST:
+            break
+        path.append(following)
     factors, count = _standing_in(steps, table, path), len(steps.kinds)
     weights, risks, variances = steps.weights.copy(), np.zeros(count), np.zeros(count)
     means, errors = np.full((2, count + len(measures), len(path)), np.nan)
@@ -72,13 +70,11 @@ def observed(steps: Steps, table: Table, measures: list[Expression], horizon: in
         own = weights[seen] * factors[seen]
         weights[seen[goes_on[seen]] + 1] = own[goes_on[seen]]
         if len(seen) >= _FEWEST:
-            values, shares = (
-                measured(measures, steps.data.visits.states[steps.rows[seen] + 1]),
-                own / own.sum(),
-            )
+            values = measured(measures, steps.data.visits.states[steps.rows[seen] + 1])
+            shares = own / own.sum()
             means[count:, step] = values @ shares
             errors[count:, step] = np.sqrt((values - means[count:, step, None]) ** 2 @ shares**2)
-    return Observed(means, errors)
+    return means, errors
 
 
 def _standing_in(steps: Steps, table: Table, path: list[Ints]) -> Floats:
@@ -101,6 +97,8 @@ class Trial(NamedTuple):
 
 
 class Findings(NamedTuple):
+    """The curves and the parts that were compared, and in words those that are off."""
+
     curves: pd.DataFrame
     parts: pd.DataFrame
     objections: list[str]
@@ -115,6 +113,7 @@ def cross_fitted(learning: Learning, seed: Seed) -> list[Trial]:
 
 
 def has_enough_patients(steps: Steps) -> bool:
+    """Whether a check can be made."""
     return len(steps.firsts) >= 2 * _FEWEST
 
 
@@ -122,14 +121,8 @@ def findings(steps: Steps, trials: list[Trial], horizon: int, doubt: float, seed
     """`doubt` is the variance that the models' own errors add, as a share of the patients'."""
     if not has_enough_patients(steps):
         raise InputError(f"a check needs {2 * _FEWEST} patients; got {len(steps.firsts)}")
-    rng, schema = np.random.default_rng(seed), steps.data.schema
-    table = Table(schema, steps.scene, steps.patients, adjusts=False)
-    exact = {place for place, x in trials[0].dynamics.chain if isinstance(x, Exact)}
-    measures: dict[str, Expression] = {}
-    for name in (x for j, x in enumerate(schema.state_names) if j not in exact):
-        measures |= [*measures_of(schema, [name]).items()][:MOST_LABELS]
-    curves = _curves(steps, table, trials, measures, horizon, doubt, rng)
-    parts = _parts(steps, table, trials, measures, rng)
+    comparison = _Comparison(steps, trials, seed)
+    curves, parts = comparison.curves(horizon, doubt), comparison.parts()
     objections = [
         f"{name} is {x.simulated:.3g} after {x.step} steps, where theirs is {x.observed:.3g}"
         for name, own in curves[curves["off"]].groupby("outcome", sort=False)
@@ -140,117 +133,114 @@ def findings(steps: Steps, trials: list[Trial], horizon: int, doubt: float, seed
 
 
 def risk_names(kinds: list[str]) -> list[str]:
+    """The name of the risk of each kind of end."""
     return ["risk"] if len(kinds) == 1 else [f"risk: {kind}" for kind in kinds]
 
 
-def _curves(
-    steps: Steps,
-    table: Table,
-    trials: list[Trial],
-    measures: dict[str, Expression],
-    horizon: int,
-    doubt: float,
-    rng: np.random.Generator,
-) -> pd.DataFrame:
-    expressions, count = [*measures.values()], len(steps.kinds)
-    means, errors = observed(steps, table, expressions, horizon)
-    totals, repeats = np.zeros(means.shape), -(-_PATHS // len(steps.firsts))
-    for dynamics, practice, held_out in trials:
-        starts = steps.firsts[held_out[steps.firsts]].repeat(repeats)
-        shares = steps.weights[starts] / steps.weights[steps.firsts].sum() / repeats
-        strategy, seed = partial(practice_probabilities, practice), int(rng.integers(2**31))
-        walked = walk(
-            dynamics, strategy, steps.pairs.states[starts], expressions, means.shape[1], seed
-        )
-        totals += np.column_stack([step.totals @ shares for step in walked])
-    totals[count:] /= (1 - totals[:count].sum(axis=0)).clip(min=1e-300)
-    scales = np.append(means[:count, -1], measured(expressions, steps.pairs.states).std(axis=1))
-    quantile = -special.ndtri(_LEVEL / 2 / max(means.size, 1)) * np.sqrt(1 + doubt + 1 / repeats)
-    names = [*risk_names(steps.kinds), *measures]
-    curves = {
-        "outcome": np.repeat(names, means.shape[1]),
-        "step": np.tile(np.arange(1, means.shape[1] + 1), len(names)),
-        "simulated": totals,
-        "observed": means,
-        "lower": means - 1.96 * errors,
-        "upper": means + 1.96 * errors,
-        "off": np.abs(totals - means) > np.maximum(quantile * errors, _OFF * scales[:, None]),
-    }
-    frame = pd.DataFrame({name: np.ravel(x) for name, x in curves.items()})
-    return frame.dropna().reset_index(drop=True)
+class _Comparison:
+    """The trials' models beside the patients whom they did not see."""
 
+    def __init__(self, steps: Steps, trials: list[Trial], seed: Seed) -> None:
+        self.steps, self.trials, self.rng = steps, trials, np.random.default_rng(seed)
+        schema = steps.data.schema
+        self.table = Table(schema, steps.scene, steps.patients, adjusts=False)
+        exact = {place for place, x in trials[0].dynamics.chain if isinstance(x, Exact)}
+        self.measures: dict[str, Expression] = {}
+        for name in (x for j, x in enumerate(schema.state_names) if j not in exact):
+            self.measures |= [*measures_of(schema, [name]).items()][:MOST_LABELS]
 
-def _parts(
-    steps: Steps,
-    table: Table,
-    trials: list[Trial],
-    measures: dict[str, Expression],
-    rng: np.random.Generator,
-) -> pd.DataFrame:
-    errors: dict[str, Floats] = {}
-    for trial in trials:
-        for name, rows, own in _errors(steps, trial, measures, rng):
-            errors.setdefault(name, np.full(len(steps), np.nan))[rows] = own
-    halves, found = steps.data.decisions().folds(2, rng)[steps.patients] == 0, {}
-    for name, own in errors.items():
-        rows = np.flatnonzero(~np.isnan(own))
-        weights = steps.ending_weights if name.startswith("the ending") else steps.next_weights
-        if len(rows) and np.abs(own[rows]).max() > 1e-9:
-            by_action = not name.startswith("practice")
-            found[name] = _pattern(table, by_action, rows, own, weights, halves, steps.units)
-    parts = pd.DataFrame.from_dict(found, orient="index", columns=["pattern", "p_value"])
-    parts["off"] = (parts["p_value"] * len(parts) < _LEVEL) & (parts["pattern"] > _PATTERN)
-    return parts.rename_axis("part")
+    def curves(self, horizon: int, doubt: float) -> pd.DataFrame:
+        """Each outcome at each step, simulated and observed."""
+        steps, expressions, count = self.steps, [*self.measures.values()], len(self.steps.kinds)
+        means, errors = observed(steps, self.table, expressions, horizon)
+        totals, repeats = np.zeros(means.shape), -(-_PATHS // len(steps.firsts))
+        for dynamics, practice, held_out in self.trials:
+            starts = steps.firsts[held_out[steps.firsts]].repeat(repeats)
+            shares = steps.weights[starts] / steps.weights[steps.firsts].sum() / repeats
+            strategy, seed = (
+                partial(practice_probabilities, practice),
+                int(self.rng.integers(2**31)),
+            )
+            states = steps.pairs.states[starts]
+            walked = walk(dynamics, strategy, states, expressions, means.shape[1], seed)
+            totals += np.column_stack([step.totals @ shares for step in walked])
+        totals[count:] /= (1 - totals[:count].sum(axis=0)).clip(min=1e-300)
+        scales = np.append(means[:count, -1], measured(expressions, steps.pairs.states).std(axis=1))
+        quantile = -special.ndtri(_LEVEL / 2 / max(means.size, 1))
+        quantile *= np.sqrt(1 + doubt + 1 / repeats)
+        names = [*risk_names(steps.kinds), *self.measures]
+        curves = {
+            "outcome": np.repeat(names, means.shape[1]),
+            "step": np.tile(np.arange(1, means.shape[1] + 1), len(names)),
+            "simulated": totals,
+            "observed": means,
+            "lower": means - 1.96 * errors,
+            "upper": means + 1.96 * errors,
+            "off": np.abs(totals - means) > np.maximum(quantile * errors, _OFF * scales[:, None]),
+        }
+        frame = pd.DataFrame({name: np.ravel(x) for name, x in curves.items()})
+        return frame.dropna().reset_index(drop=True)
 
+    def parts(self) -> pd.DataFrame:
+        """The pattern in each part's one-step errors."""
+        steps, errors = self.steps, dict[str, Floats]()
+        for trial in self.trials:
+            for name, rows, values in self._errors(trial):
+                errors.setdefault(name, np.full(len(steps), np.nan))[rows] = values
+        halves = steps.data.decisions().folds(2, self.rng)[steps.patients] == 0
+        patterns = {
+            name: self._pattern(name, values, halves)
+            for name, values in errors.items()
+            if (np.abs(values) > 1e-9).any()
+        }
+        parts = pd.DataFrame.from_dict(patterns, orient="index", columns=["pattern", "p_value"])
+        parts["off"] = (parts["p_value"] * len(parts) < _LEVEL) & (parts["pattern"] > _PATTERN)
+        return parts.rename_axis("part")
 
-def _errors(
-    steps: Steps, trial: Trial, measures: dict[str, Expression], rng: np.random.Generator
-) -> Iterator[tuple[str, Ints, Floats]]:
-    """Each part's name, the held-out decisions that show it, and what happened less its mean."""
-    dynamics, schema, expressions = trial.dynamics, steps.data.schema, [*measures.values()]
-    rows = np.flatnonzero(trial.held_out & (steps.endings != UNKNOWN))
-    chances = dynamics.ending.probabilities(Conditioning.of(steps.pairs[rows]))
-    for kind, own in zip(dynamics.ending.values[:-1], chances, strict=False):
-        yield f"the ending {dynamics.kinds[int(kind)]!r}", rows, (steps.endings[rows] == kind) - own
-    if len(rows := np.flatnonzero(trial.held_out & steps.followed)):
-        ahead = dynamics.expected(steps.pairs[rows], dynamics.stratified(rng, len(rows), _DRAWS))
-        means = measured(expressions, ahead.states).reshape(-1, len(rows), _DRAWS).mean(axis=2)
-        seen = measured(expressions, steps.data.visits.states[steps.rows[rows] + 1])
-        for name, own in zip(measures, seen - means, strict=True):
-            yield repr(name), rows, own
-        scene = Conditioning(steps.pairs[rows], steps.scene.pairs[rows])
-        paid = dynamics.reward.expected(scene, rng.random(len(rows)))
-        yield "the reward", rows, steps.rewards[rows] - paid
-    rows = np.flatnonzero(trial.held_out & steps.pairs.states.has_choice)
-    chances = practice_probabilities(trial.practice, steps.pairs.states[rows])
-    others = [a for a in range(len(schema.actions)) if a != schema.reference]
-    for action in others[:MOST_LABELS]:
-        name = f"practice's choice of {schema.actions[action]!r}"
-        yield name, rows, (steps.pairs.actions[rows] == action) - chances[:, action]
+    def _errors(self, trial: Trial) -> Iterator[tuple[str, Ints, Floats]]:
+        """Each part's name, the held-out decisions that show it, and its errors there."""
+        steps, rng, dynamics = self.steps, self.rng, trial.dynamics
+        schema, expressions = steps.data.schema, [*self.measures.values()]
+        rows = np.flatnonzero(trial.held_out & (steps.endings != UNKNOWN))
+        chances = dynamics.ending.probabilities(Conditioning.of(steps.pairs[rows]))
+        for kind, hazards in zip(dynamics.ending.values[:-1], chances, strict=False):
+            name = f"the ending {dynamics.kinds[int(kind)]!r}"
+            yield name, rows, (steps.endings[rows] == kind) - hazards
+        if len(rows := np.flatnonzero(trial.held_out & steps.followed)):
+            uniforms = dynamics.stratified(rng, len(rows), _DRAWS)
+            ahead = dynamics.expected(steps.pairs[rows], uniforms)
+            means = measured(expressions, ahead.states).reshape(-1, len(rows), _DRAWS).mean(axis=2)
+            seen = measured(expressions, steps.data.visits.states[steps.rows[rows] + 1])
+            for name, errors in zip(self.measures, seen - means, strict=True):
+                yield repr(name), rows, errors
+            scene = Conditioning(steps.pairs[rows], steps.scene.pairs[rows])
+            paid = dynamics.reward.expected(scene, rng.random(len(rows)))
+            yield "the reward", rows, steps.rewards[rows] - paid
+        rows = np.flatnonzero(trial.held_out & steps.pairs.states.has_choice)
+        chances = practice_probabilities(trial.practice, steps.pairs.states[rows])
+        others = [a for a in range(len(schema.actions)) if a != schema.reference]
+        for action in others[:MOST_LABELS]:
+            name = f"practice's choice of {schema.actions[action]!r}"
+            yield name, rows, (steps.pairs.actions[rows] == action) - chances[:, action]
 
-
-def _pattern(
-    table: Table,
-    by_action: bool,
-    rows: Ints,
-    errors: Floats,
-    weights: Floats,
-    halves: Bools,
-    units: Ints,
-) -> tuple[float, float]:
-    """Its size beside the errors', and its p-value. Each half's is tried on the other half."""
-    encoder, errors, weights = table.encoder, errors[rows], weights[rows]
-    inputs, patterns = encoder.inputs(range(table.scene.width)), np.zeros(len(rows))
-    for half in (halves[rows], ~halves[rows]):
-        if weights[half].any():
-            some = rows[half], errors[half], weights[half]
-            found = regress(encoder, *some, inputs=inputs, by_action=by_action)
-            patterns[~half] = found.ramps(found.each("coefficients"))(encoder.pairs[rows[~half]])
-    by_unit = np.bincount(units[rows], weights * patterns * errors)
-    # The two halves share their noise, which can double the variance.
-    z = by_unit.sum() / max(np.sqrt(2) * np.linalg.norm(by_unit), 1e-300)
-    size = np.sqrt(max(by_unit.sum(), 0) / (weights @ errors**2))
-    return float(size), float(special.ndtr(-z))
+    def _pattern(self, part: str, errors: Floats, halves: Bools) -> tuple[float, float]:
+        """Its size beside the errors', and its p-value. Each half's is tried on the other half."""
+        steps, rows = self.steps, np.flatnonzero(~np.isnan(errors))
+        weights = steps.ending_weights if part.startswith("the ending") else steps.next_weights
+        encoder, errors, weights = self.table.encoder, errors[rows], weights[rows]
+        inputs, patterns = encoder.inputs(range(steps.scene.width)), np.zeros(len(rows))
+        for half in (halves[rows], ~halves[rows]):
+            if weights[half].any():
+                some = rows[half], errors[half], weights[half]
+                fit = regress(
+                    encoder, *some, inputs=inputs, by_action=not part.startswith("practice")
+                )
+                patterns[~half] = fit.ramps(fit.each("coefficients"))(encoder.pairs[rows[~half]])
+        by_unit = np.bincount(steps.units[rows], weights * patterns * errors)
+        # The two halves share their noise, which can double the variance.
+        z = by_unit.sum() / max(np.sqrt(2) * np.linalg.norm(by_unit), 1e-300)
+        size = np.sqrt(max(by_unit.sum(), 0) / (weights @ errors**2))
+        return float(size), float(special.ndtr(-z))
 
 
 def verdict_of(objections: list[str]) -> str:
