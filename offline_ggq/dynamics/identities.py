@@ -1,6 +1,7 @@
 """Finds columns that follow exactly from others: traits, lags, clocks, sums and running means."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ _ROUNDING = 2e-6
 
 
 class Identity(NamedTuple):
+    """How a column follows from others, as an expression and in words."""
+
     expression: ex.Expression
     description: str
 
@@ -51,10 +54,8 @@ class Identities:
         """From one of the columns `sources`, or from the action."""
         if not np.ptp(values):
             return Identity(ex.number(values[0]), "always the same")
-        for candidate in self._candidates(values, own, sources):
-            if self._holds(candidate.expression, values):
-                return candidate
-        return None
+        candidates = self._candidates(values, own, sources)
+        return next((x for x in candidates if self._holds(x.expression, values)), None)
 
     def _candidates(
         self, values: Floats, own: int | None, sources: list[int]
@@ -65,32 +66,23 @@ class Identities:
         for j in numbers if is_number else ():
             yield Identity(ex.state(j), f"a copy of {names[j]}")
         coded = {"the action": (ex.ACTION, len(self._wide.actions))}
-        coded |= {
-            names[j]: (ex.state(j), len(labels[names[j]])) for j in sources if j not in numbers
-        }
+        for j in (j for j in sources if j not in numbers):
+            coded[names[j]] = ex.state(j), len(labels[names[j]])
         for name, (codes, size) in coded.items():
             if len(values) >= LEAST_PATIENTS * size:
                 yield Identity(self._lookup(codes, size, values), f"set by {name}")
         if own is None or not is_number:
             return
-        present, added = ex.state(own), {names[j]: ex.state(j) for j in numbers if j != own}
+        present, added = ex.state(own), [(names[j], ex.state(j)) for j in numbers if j != own]
         for x in self._wide.treatments:
-            amounts = x.codes if x.doses is None else x.doses
-            added[x.name] = ["decode", amounts.astype(float).tolist(), ex.ACTION]
-            added[f"{x.name} "] = [
-                "decode",
-                (x.codes != x.codes[self._wide.reference]).astype(float).tolist(),
-                ex.ACTION,
-            ]
-        for name, amount in added.items():
+            is_given = x.codes != x.codes[self._wide.reference]
+            for amounts in (x.codes if x.doses is None else x.doses, is_given):
+                added.append((x.name, ["decode", amounts.astype(float).tolist(), ex.ACTION]))
+        for name, amount in added:
             yield Identity(["+", present, amount], f"a running sum of {name.strip()}")
-            for clock, offset in ((j, k) for j in self._clocks for k in (0, 1, 2)):
-                count = ["+", ex.state(clock), ex.number(offset)]
-                mean = [
-                    "+",
-                    present,
-                    ["/", ["-", amount, present], ["maximum", count, ex.number(1)]],
-                ]
+            for clock, offset in product(self._clocks, (0, 1, 2)):
+                count = ["maximum", ["+", ex.state(clock), ex.number(offset)], ex.number(1)]
+                mean = ["+", present, ["/", ["-", amount, present], count]]
                 yield Identity(mean, f"a running mean of {name.strip()}")
 
     def _lookup(self, codes: ex.Expression, count: int, values: Floats) -> ex.Expression:

@@ -18,7 +18,6 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of, places_withi
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
-from offline_ggq.dynamics import steps as grid
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.simulator import SURVIVED
@@ -32,7 +31,7 @@ from offline_ggq.nuisance.censoring import (
 
 _ROUNDING = 1e-6
 _MOST_STEPS = 5_000_000
-NOTE = (
+_ON_A_GRID = (
     "Rows have unequal lengths, so they were laid on a grid of steps of one interval. Each step "
     "has the state and the action of the row in which it begins."
 )
@@ -68,19 +67,16 @@ def on_grid(data: Trajectories) -> Trajectories:
     if visits.censored is not None:
         # Nothing is known of the time after a censored row's start.
         watched[visits.censored[rows]] = 0
-    if schema.reading is not None and schema.reading.has_time_in_state:
-        column, reading = schema.time_position(), schema.reading
+    if (reading := schema.reading) is not None and reading.has_time_in_state:
+        column, values = schema.time_position(), steps.states.values
         if schema.state_names[column] not in schema.levels:
-            clock = steps.states.values[:, column] + (times - begins[rows]) * (
-                reading.interval or 1
-            )
-            steps.states.values[:, column] = clock.clip(max=reading.last_time or np.inf).round(9)
+            clock = values[:, column] + (times - begins[rows]) * (reading.interval or 1)
+            values[:, column] = clock.clip(max=reading.last_time or np.inf).round(9)
+    rewards = _rewards(data, begins, lengths, len(times))
     steps = replace(
         steps,
         time=places_within(steps.patient),
-        reward=np.where(
-            watched > 1 - _ROUNDING, _rewards(data, begins, lengths, len(times)), np.nan
-        ),
+        reward=np.where(watched > 1 - _ROUNDING, rewards, np.nan),
         terminal=terminal,
         ending=None if visits.ending is None else visits.ending[final],
         followed=~is_last,
@@ -96,14 +92,12 @@ def on_grid(data: Trajectories) -> Trajectories:
 
 def _rewards(data: Trajectories, begins: np.ndarray, lengths: np.ndarray, count: int) -> np.ndarray:
     """What falls in each step. A row without a reward leaves its first step without one."""
-    visits, nothing = data.visits, np.zeros(len(begins))
-    rates = visits.reward if data.has_rates else nothing
+    visits = data.visits
+    rates = visits.reward if data.has_rates else np.zeros(len(begins))
     delayed, delays = np.zeros((2, len(begins), 0))
     if visits.timing is not None:
         rates, delayed, delays = visits.timing.rate, visits.timing.delayed, visits.timing.delays
-    sums = (
-        nothing * rates if data.has_rates else visits.reward - rates * lengths - delayed.sum(axis=1)
-    )
+    sums = 0 * rates if data.has_rates else visits.reward - rates * lengths - delayed.sum(axis=1)
     latest = np.ceil(begins + lengths - _ROUNDING)[:, None] - 1
     times = np.column_stack([begins, begins[:, None] + delays])
     places = np.minimum(times + _ROUNDING, latest).clip(0, count - 1).astype(np.intp)
@@ -200,16 +194,16 @@ class Steps:
 
 def steps_of(whole: Trajectories) -> Steps:
     """For a log as it was read."""
-    notes = [grid.NOTE] * (whole.visits.elapsed is not None)
-    whole = on_steps = grid.on_grid(whole).needing_next(True)
-    if not (count := int(on_steps.is_decision.sum())):
+    notes = [_ON_A_GRID] * (whole.visits.elapsed is not None)
+    data = on_grid(whole).needing_next(True)
+    if not (count := int(data.is_decision.sum())):
         raise InputError("the data hold no visit with a state and an action; see accounting()")
     if count > MOST_SAMPLED:
-        kept = whole.decisions().folds(-(-count // MOST_SAMPLED), 0, by_cluster=False) == 0
-        on_steps = whole.of_patients(kept)
-        notes.append(f"A sample of {kept.sum():,} of the {whole.enrolled:,} patients was used.")
-    dropout = dropout_weights(on_steps) if len(on_steps) and on_steps.totals.unfollowed else None
-    return _steps(on_steps, dropout, notes)
+        kept = data.decisions().folds(-(-count // MOST_SAMPLED), 0, by_cluster=False) == 0
+        notes.append(f"A sample of {kept.sum():,} of the {data.enrolled:,} patients was used.")
+        data = data.of_patients(kept)
+    dropout = dropout_weights(data) if len(data) and data.totals.unfollowed else None
+    return _steps(data, dropout, notes)
 
 
 def with_kinds(steps: Steps, kinds: list[str]) -> Steps:
@@ -234,11 +228,8 @@ def _steps(data: Trajectories, dropout: DropoutWeights | None, notes: list[str])
     weights = visits.own_weights(np.arange(len(endings)))
     next_weights = weights * (1 if visits.weight is None else visits.weight)
     ending_weights, known = next_weights.copy(), data.survival_known.copy()
-    if (
-        totals.deaths
-        and totals.incomplete
-        and (visits.weight is not None or are_censoring_weights(data))
-    ):
+    loses_survivors = totals.deaths and totals.incomplete
+    if loses_survivors and (visits.weight is not None or are_censoring_weights(data)):
         # The table's own weights already stand for the rows that were lost.
         known, weights = np.isin(np.arange(len(known)), data.origins), np.ones(len(known))
     elif visits.watched is not None:
@@ -259,10 +250,8 @@ def _endings(data: Trajectories) -> tuple[list[str], Ints]:
     marks, names = np.zeros(ended.sum()), {0.0: next(iter(reading.ends if reading else ()), "end")}
     terminal_rewards, counts = np.unique(visits.reward[ended], return_counts=True)
     if visits.ending is not None and reading is not None:
-        marks, names = (
-            visits.ending[ended] * 1.0,
-            {-1: "completed", **dict(enumerate(reading.ends))},
-        )
+        marks = visits.ending[ended] * 1.0
+        names = {-1: "completed", **dict(enumerate(reading.ends))}
     elif (
         1 < len(terminal_rewards) <= _MOST_PRIZES
         # A kind's name shows its reward, which must not be one patient's.
@@ -270,7 +259,7 @@ def _endings(data: Trajectories) -> tuple[list[str], Ints]:
         and np.diff(terminal_rewards).min() > np.nanstd(visits.reward) / 2
     ):
         marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in terminal_rewards}
-    found, places = np.unique(marks, return_inverse=True)
+    kinds, places = np.unique(marks, return_inverse=True)
     endings = np.full(len(ended), SURVIVED)
     endings[ended] = places
-    return [names[x] for x in found], endings
+    return [names[x] for x in kinds], endings
