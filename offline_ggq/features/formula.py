@@ -8,7 +8,7 @@ Each factor, such as `log(dose)` or `bs(age, df=5)`, is read without being run.
 
 import ast
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, product
@@ -24,7 +24,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Spline, Term, Values
-from offline_ggq.tables.columns import ActionLabel, Label, position_of
+from offline_ggq.tables.columns import Label, position_of
 
 _SCALERS = ("center", "scale", "standardize")
 _SPECIAL = (*_SCALERS, "C", "I", "bs", "poly")
@@ -33,6 +33,8 @@ _FUNCTIONS = [*_SPECIAL, *(x for x in arithmetic.OPERATIONS if x.isalnum())]
 
 @dataclass(frozen=True)
 class Categorical:
+    """A factor with a column for each value. Without `labels` those are numbers."""
+
     expression: ex.Expression
     labels: tuple[Label, ...] | None
     baseline: float | None = None
@@ -40,6 +42,8 @@ class Categorical:
 
 @dataclass(frozen=True)
 class Numeric:
+    """A factor of numbers, with a suffix for each column's name. None drops the column."""
+
     factor: Values | Spline
     suffixes: list[str | None]
 
@@ -48,7 +52,6 @@ class FactorReader:
     """Scales and knots are taken from `pairs`, and written into the expressions."""
 
     def __init__(self, schema: Schema, pairs: ex.Pairs) -> None:
-        self._schema = schema
         self._pairs = pairs
         self._variables = {
             f"{ALLOWED}{label}": Categorical(["allowed", a], (False, True))
@@ -56,9 +59,8 @@ class FactorReader:
         }
         for j, name in enumerate(schema.state_names):
             self._variables[name] = Categorical(ex.state(j), schema.levels.get(name))
-        self._variables[schema.action_name] = Categorical(
-            ex.ACTION, tuple(map(_single, schema.actions)), schema.reference
-        )
+        labels = tuple(str(x) if isinstance(x, tuple) else x for x in schema.actions)
+        self._variables[schema.action_name] = Categorical(ex.ACTION, labels, schema.reference)
         for x in schema.treatments if schema.action_columns else ():
             codes = ["decode", x.codes.tolist(), ex.ACTION]
             self._variables[x.name] = Categorical(codes, x.levels, int(x.codes[schema.reference]))
@@ -68,6 +70,7 @@ class FactorReader:
         return variable if variable.labels else self._numeric(variable.expression, name)
 
     def code(self, text: str) -> Categorical | Numeric:
+        """The factor that a call or some arithmetic stands for."""
         node = arithmetic.parsed(text)
         match node:
             case ast.Call(ast.Name("C"), [ast.Name(name)], []):
@@ -75,16 +78,13 @@ class FactorReader:
             case ast.Call(ast.Name("C"), [inner], []):
                 return Categorical(self._checked(self._tree(inner), text)[0], None)
             case ast.Call(ast.Name("bs" | "poly" as kind), [inner, *rest], keywords):
-                build: Any = _spline if kind == "bs" else _polynomial
+                build: Callable[..., Numeric] = _spline if kind == "bs" else _polynomial
                 try:
                     arguments = [ast.literal_eval(argument) for argument in rest]
                     options = {str(k.arg): ast.literal_eval(k.value) for k in keywords}
-                    made: Numeric = build(
-                        *self._checked(self._tree(inner), text), *arguments, **options
-                    )
+                    return build(*self._checked(self._tree(inner), text), *arguments, **options)
                 except (TypeError, ValueError) as error:
                     raise InputError(f"in the formula, {text}: {error}") from error
-                return made
         return self._numeric(self._tree(node), text)
 
     def _variable(self, name: str) -> Categorical:
@@ -108,20 +108,20 @@ class FactorReader:
             case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq() as op], [ast.Constant(str())]):
                 return self._label_test(name, arithmetic.SYMBOLS[type(op)], node.comparators[0])
             case ast.Call(ast.Name(name), [argument], []) if name in _SPECIAL:
-                return self._call(name, [self._tree(argument)])
-        if (found := arithmetic.operation(node, self._tree)) is not None:
-            return found
+                return self._call(name, self._tree(argument))
+        if (expression := arithmetic.operation(node, self._tree)) is not None:
+            return expression
         raise InputError(
             f"a formula cannot hold {ast.unparse(node)}; it takes arithmetic, comparisons and "
             f"{', '.join(_FUNCTIONS)}. For anything else, add a column or pass a feature map"
         )
 
-    def _call(self, name: str, arguments: list[ex.Expression]) -> ex.Expression:
+    def _call(self, name: str, argument: ex.Expression) -> ex.Expression:
         if name == "I":
-            return arguments[0]
+            return argument
         if name not in _SCALERS:
             raise InputError(f"in a formula, {name}() cannot stand inside another expression")
-        expression, values = self._checked(arguments[0], f"the argument of {name}()")
+        expression, values = self._checked(argument, f"the argument of {name}()")
         spread = {"center": 1.0, "scale": values.std(ddof=1), "standardize": values.std()}[name]
         return ["/", ["-", expression, ex.number(values.mean())], ex.number(spread or 1.0)]
 
@@ -141,10 +141,6 @@ class FactorReader:
         return [symbol, variable.expression, ex.number(code)]
 
 
-def _single(label: ActionLabel) -> Label:
-    return str(label) if isinstance(label, tuple) else label
-
-
 def _spline(
     expression: ex.Expression,
     values: Floats,
@@ -160,9 +156,8 @@ def _spline(
     low, high = values.min(), values.max()
     if low == high:
         raise InputError("the column is constant")
-    spline = Spline(
-        [expression], np.unique([low, *np.clip(inner, low, high), high]).tolist(), degree
-    )
+    edges = np.unique([low, *np.clip(inner, low, high), high]).tolist()
+    spline = Spline([expression], edges, degree)
     return Numeric(spline, [None, *(f"[{i}]" for i in range(1, spline.width))])
 
 
@@ -189,11 +184,13 @@ _Coding = dict[str, bool]
 
 @dataclass(frozen=True)
 class Formula:
+    """The recipe for a formula's features."""
+
     text: str
 
     def _build(self, data: Trajectories) -> Features:
         schema, logged = data.schema, ex.Pairs(data.current, data.actions)
-        overall = _parse(self.text, FactorReader(schema, logged))
+        overall = _parse(self.text, schema, logged)
         if not any(_reads_action(factor) for term in overall for factor in term.values()):
             raise InputError(
                 f"the formula {self.text!r} leaves out the action, so it cannot compare any"
@@ -210,7 +207,7 @@ class Formula:
             # Each copy places its own knots and centres, unless its visits are too few for that.
             if 1 < len(own) < len(logged):
                 with suppress(InputError):
-                    terms = _parse(self.text, FactorReader(schema, own))
+                    terms = _parse(self.text, schema, own)
             if prefix:
                 terms = [term for term in terms if not _computes_with_action(term)]
             if len(inside := pairs[gate.find(pairs) >= 0]):
@@ -220,20 +217,21 @@ class Formula:
 
 def formula_basis(text: str, schema: Schema, pairs: ex.Pairs) -> BlockBasis:
     """One copy of a formula, with its knots and labels from `pairs`."""
-    return BlockBasis([Block(list(_coded(_parse(text, FactorReader(schema, pairs)), pairs, "")))])
+    return BlockBasis([Block(list(_coded(_parse(text, schema, pairs), pairs, "")))])
 
 
-def _parse(text: str, reader: FactorReader) -> list[_Parsed]:
+def _parse(text: str, schema: Schema, pairs: ex.Pairs) -> list[_Parsed]:
     # Imported here because it is slow to load, and most fits have no formula.
     import formulaic
     from formulaic.errors import FormulaicError
 
+    reader = FactorReader(schema, pairs)
     try:
         formula: Any = formulaic.Formula(text)
         if not isinstance(formula, formulaic.SimpleFormula):
             raise InputError(f"a formula has only a right-hand side, such as 'x * a'; got {text!r}")
         readers = {"lookup": reader.name, "python": reader.code}
-        terms = [
+        return [
             {
                 factor.expr: readers[factor.eval_method.value](factor.expr)
                 for factor in term.factors
@@ -244,17 +242,14 @@ def _parse(text: str, reader: FactorReader) -> list[_Parsed]:
     except (MemoryError, RecursionError) as error:
         raise InputError("the formula is too long, or nested too deeply") from error
     except (FormulaicError, SyntaxError) as error:
-        raise InputError(
-            f"cannot read the formula {text!r}: {str(error).splitlines()[0]}"
-        ) from error
-    return terms
+        reason = str(error).splitlines()[0]
+        raise InputError(f"cannot read the formula {text!r}: {reason}") from error
 
 
 def _reads_action(factor: Categorical | Numeric) -> bool:
-    expression = (
-        factor.expression if isinstance(factor, Categorical) else factor.factor.expressions[0]
-    )
-    return ex.ACTION in ex.leaves(expression)
+    if isinstance(factor, Categorical):
+        return ex.ACTION in ex.leaves(factor.expression)
+    return ex.ACTION in ex.leaves(factor.factor.expressions[0])
 
 
 def _computes_with_action(term: _Parsed) -> bool:
@@ -293,20 +288,20 @@ def _codings(term: _Parsed, spanned: set[frozenset[str]]) -> list[_Coding]:
             if (key := numeric.union(subset)) not in spanned:
                 spanned.add(key)
                 codings.append(dict.fromkeys(subset, False))
-    # A coding and the same one times a factor without its baseline make that factor with it.
-    while merge := next(
-        (
-            (short, long, text)
-            for short, long in product(codings, repeat=2)
-            for text in long.keys() - short.keys()
-            if long == short | {text: False}
-        ),
-        None,
-    ):
-        short, long, text = merge
-        codings.remove(short)
-        long[text] = True
+    while _merge_two(codings):
+        pass
     return codings
+
+
+def _merge_two(codings: list[_Coding]) -> bool:
+    """A coding and the same one times a factor without its baseline make that factor with it."""
+    for short, long in product(codings, repeat=2):
+        for text in long.keys() - short.keys():
+            if long == short | {text: False}:
+                codings.remove(short)
+                long[text] = True
+                return True
+    return False
 
 
 def _level_names(

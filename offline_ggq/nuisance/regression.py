@@ -154,10 +154,8 @@ class Smoother:
 
 def fit_smoother(data: Trajectories) -> Smoother:
     """Regress the rewards of `data`, which must have some, on its states and actions."""
-    outcomes, encoder = (
-        data.rewards,
-        Encoder(data.schema, Pairs(data.current, data.actions), data.clusters),
-    )
+    outcomes, pairs = data.rewards, Pairs(data.current, data.actions)
+    encoder = Encoder(data.schema, pairs, data.clusters)
     if not np.ptp(outcomes):
         return Smoother(data.mean_reward)
     binary = bool(np.isin(outcomes, (0, 1)).all())

@@ -57,9 +57,8 @@ def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats
         elif name in schema.orders and len(levels) > 2:
             ranks = np.array([*map(schema.orders[name].index, schema.levels[name])])
             for label in levels[shown].astype(np.intp).tolist():
-                questions.append(
-                    Question("after", j, label, np.flatnonzero(ranks > ranks[label]).tolist())
-                )
+                later = np.flatnonzero(ranks > ranks[label]).tolist()
+                questions.append(Question("after", j, label, later))
         else:
             labels = levels[shown].astype(np.intp)
             groups = [sorted(labels[[*x]].tolist()) for x in _groups_of(means[shown])]
@@ -117,15 +116,14 @@ def shortened(model: QFunction, data: Trajectories, limits: Limits) -> ShortQFun
     """The groups that lose the least Q, summed over the logged visits that had a choice."""
     if not len(rows := _searched_rows(data)):
         raise InputError("no visit had a choice of actions, so there is no rule to simplify")
-    states = data.current[rows]
-    q = np.take_along_axis(model.q(states), actions_taken(model, states), axis=1)
+    taken = actions_taken(model, states := data.current[rows])
+    q = np.take_along_axis(model.q(states), taken, axis=1)
     # An action whose Q is not known counts as the worst of the others.
     q = np.nan_to_num(np.where(np.isnan(q), np.fmin.reduce(q, axis=1, keepdims=True), q))
     losses = q.max(axis=1, keepdims=True) - q
     losses *= (losses > data.totals.rounding(model.gamma)) * data.weights[rows, None]
     # Among equal choices, a group should name an action that its visits can take.
-    idle = actions_taken(model, states) != np.arange(q.shape[1])
-    losses += 1e-6 * (losses.mean() or 1) * idle
+    losses += 1e-6 * (losses.mean() or 1) * (taken != np.arange(q.shape[1]))
     return with_groups(model, _best_groups(data, rows, losses, limits), limits)
 
 
@@ -140,10 +138,9 @@ def _best_groups(data: Trajectories, rows: Ints, losses: Floats, limits: Limits)
     questions = questions_for(data.schema, states, data.patients[rows], losses)
     if (columns := limits.columns) is not None:
         questions = [x for x in questions if x.kind != "feasible" and x.position in columns]
-    topics = np.array(
-        [-1 - x.position if x.kind == "feasible" else x.position for x in questions], np.intp
-    )
-    paths = best_tree(answers_to(questions, states), topics, losses, limits.groups, least).paths()
+    topics = [-1 - x.position if x.kind == "feasible" else x.position for x in questions]
+    answers = answers_to(questions, states)
+    paths = best_tree(answers, np.array(topics, np.intp), losses, limits.groups, least).paths()
     free = data.current.has_choice
     asked = {
         j: with_logged(questions[j], data.current[free], data.patients[free])
@@ -161,9 +158,8 @@ def limits_of(schema: Schema, groups: Any, columns: Any, costs: Any) -> Limits:
 def _positions(schema: Schema, columns: Any) -> list[int] | None:
     if columns is None:
         return None
-    names = (
-        [*columns] if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
-    )
+    is_one = isinstance(columns, str) or not isinstance(columns, Iterable)
+    names = [columns] if is_one else [*columns]
     if not names:
         raise InputError("columns must name at least one state column; for all of them, omit it")
     return sorted({*map(schema.state_position, names)})

@@ -76,15 +76,15 @@ class Rule:
 
 @dataclass(frozen=True, eq=False)
 class WrittenRule:
+    """A `Rule` as a syntax tree, with the actions that it names."""
+
     tree: ast.expr
     labels: list[ActionLabel]
 
-    def choices(self, frame: pd.DataFrame, *, strict: bool = False) -> np.ndarray:
-        """Each row's position among the labels. Unless `strict`, it may test an absent label."""
-        evaluator, choices = (
-            Evaluator(frame, "a rule", strict=strict),
-            np.zeros(len(frame), np.intp),
-        )
+    def choices(self, frame: pd.DataFrame) -> np.ndarray:
+        """Each row's position among the labels. A condition may test a label that is absent."""
+        evaluator = Evaluator(frame, "a rule", strict=False)
+        choices = np.zeros(len(frame), np.intp)
 
         def decide(node: ast.expr, rows: Bools) -> None:
             if not isinstance(node, ast.IfExp):
@@ -103,7 +103,7 @@ class WrittenRule:
         """Refuses a column, a label or an action that the schema lacks."""
         size = max(map(len, schema.levels.values()), default=1)
         counts = [len(schema.levels.get(name, [0])) for name in schema.state_names]
-        values = np.mod.outer(np.arange(size), counts) + np.equal(counts, 1) * 0.0
+        values = np.mod.outer(np.arange(size, dtype=float), counts)
         frame = schema.to_frame(States(values, np.ones((size, len(schema.actions)), bool)))
         evaluator = Evaluator(frame, "a rule")
         for node in ast.walk(self.tree):
