@@ -36,25 +36,6 @@ def greedy(design: Rows, options: Options, theta: Floats, chosen: Ints) -> None:
 
 
 @compiled()
-def patient_scores(
-    design: Rows, logged: Ints, starts: Ints, residuals: Floats, scores: Floats
-) -> None:
-    """Add Σ δφ to each patient's row. Patient k has the transitions starts[k] to starts[k + 1]."""
-    for patient in range(len(starts) - 1):
-        for t in range(starts[patient], starts[patient + 1]):
-            add_row(design, logged[t], residuals[t], scores[patient])
-
-
-@compiled()
-def count_owners(design: Rows, logged: Ints, owners: Ints, counts: Ints, latest: Ints) -> None:
-    """Count the patients in whom each feature occurs. `latest` starts as all -1."""
-    for t in range(len(logged)):
-        for i in range(design[0][logged[t]], design[0][logged[t] + 1]):
-            counts[design[1][i]] += latest[design[1][i]] != owners[t]
-            latest[design[1][i]] = owners[t]
-
-
-@compiled()
 def leave_out(
     design: Rows,
     logged: Ints,

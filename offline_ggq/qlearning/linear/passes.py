@@ -8,11 +8,12 @@ from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from offline_ggq.base.arrays import CELLS_AT_ONCE, Bools, Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
-from offline_ggq.base.sparse_rows import add_cross, gram_of, rows_of
+from offline_ggq.base.sparse_rows import add_cross, cross, gram_of, rows_of
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Cohort, Piece, Trajectories
 from offline_ggq.data.visits import Visits
@@ -147,9 +148,10 @@ class Chunk:
         return chosen
 
     def moments(self) -> Moments:
-        owners = clusters = self._holders(self._patients)
+        """The sums that no θ changes."""
+        owners = clusters = self._holders(self.starts)
         if len(self.cluster_starts) < len(self.starts):
-            clusters = self._holders(self._owners)
+            clusters = self._holders(self.cluster_starts)
         return Moments(
             gram_of(self.matrix, self.logged, self.weights),
             self._total(self._rewards),
@@ -197,20 +199,20 @@ class Chunk:
             room = np.empty((np.diff(self.cluster_starts).max(), self._size))
             steps = self.logged, chosen, self.discounts, self.cluster_starts, self.weights
             kernels.leave_out(self.design, *steps, inverse, residuals, room)
-        residuals *= self.weights
-        total, step = np.zeros((self._size, self._size)), max(CELLS_AT_ONCE // self._size, 1)
-        for first in range(0, len(self.cluster_starts) - 1, step):
-            starts = self.cluster_starts[first : first + step + 1]
-            scores = np.zeros((len(starts) - 1, self._size))
-            kernels.patient_scores(self.design, self.logged, starts, residuals, scores)
-            total += scores.T @ scores
-        return (total,)
+        scores = self._adding(residuals * self.weights, self.cluster_starts) @ self.matrix
+        return (cross(scores, scores),)
 
-    def _holders(self, owners: Ints) -> Ints:
-        counts, latest = np.zeros(self._size, np.intp), np.full(self._size, -1)
-        counted = self.weights > 0
-        kernels.count_owners(self.design, self.logged[counted], owners[counted], counts, latest)
-        return counts
+    def _adding(self, values: Floats, starts: Ints) -> Sparse:
+        """The matrix that adds up value × φ within each run of transitions."""
+        shape = len(starts) - 1, self.matrix.shape[0]
+        return sparse.csr_array((values, self.logged, starts), shape=shape)
+
+    def _holders(self, starts: Ints) -> Ints:
+        """For each feature, in how many runs of transitions it occurs."""
+        occurs = self.matrix.copy()
+        occurs.data[:] = 1
+        by_run = self._adding(self.weights, starts) @ occurs
+        return np.bincount(by_run.nonzero()[1], minlength=self._size)
 
     def _known(self, contest: Contest) -> Known:
         if self.latest is None or self.latest.contest is not contest:
