@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import chain
 from operator import methodcaller
 from typing import Any, NamedTuple
@@ -16,7 +16,6 @@ from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import add_cross, cross, gram_of, rows_of
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Cohort, Piece, Trajectories
-from offline_ggq.data.visits import Visits
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.q_function import Span
@@ -24,8 +23,6 @@ from offline_ggq.qlearning.linear import kernels
 
 # Up to this many visits times feasible actions, the features are made once and kept.
 MOST_PAIRS_KEPT = 600_000
-# The transitions that lead to a choice are remembered up to this share, which bounds memory only.
-_FEW_CHOICES = 0.25
 
 # For some states with a choice, which rows of their design enter the Bellman maximum.
 Shortlist = Callable[[States, Design], Bools]
@@ -62,47 +59,30 @@ class Known(NamedTuple):
     stranded: Bools
 
 
-class Selection(NamedTuple):
-    """Some transitions: the visit at which each starts, and whether its future counts.
-
-    `owners` number the independent units among all `units` of the chunk.
-    """
-
-    rows: Ints
-    going: Bools
-    discounts: Floats
-    rewards: Floats
-    weights: Floats
-    owners: Ints
-    units: int
-
-    @classmethod
-    def of(cls, data: Trajectories, gamma: float, *, choices_only: bool) -> "Selection":
-        """`choices_only` keeps those that lead to a choice, which is all that `switch` needs."""
-        going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
-        going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
-        first = np.diff(data.clusters, prepend=-1) > 0
-        every: list[Any] = [data.origins, going, discounts, data.rewards, data.weights]
-        every.append(first.cumsum() - 1)
-        if choices_only:
-            kept = data.continuing[data.visits.states.has_choice[data.origins[going] + 1]]
-            every = [x[kept] for x in every]
-        return cls._make([*every, int(first.sum())])
-
-
 class Chunk:
     """The *options* of a transition are the feasible next actions that enter the contest.
 
+    With `choices_only` it holds the transitions that lead to a choice, which is all that `switch`
+    needs.
+
     Attributes:
+        units: How many independent units the data have.
         starts: Where each patient's transitions begin, and where the last one's end.
         cluster_starts: The same for each independent unit, which may have several patients.
         latest: The options under the latest contest. A like chunk may be given them.
     """
 
-    def __init__(self, visits: Visits, selection: Selection, basis: Basis) -> None:
-        rows, self._going, self.discounts, self._rewards, self.weights, self._owners, _ = selection
-        self._patients, self.units = visits.patient[rows], selection.units
-        self.starts = np.flatnonzero(np.diff(self._patients, prepend=-1, append=-1))
+    def __init__(self, data: Trajectories, basis: Basis, gamma: float, choices_only: bool) -> None:
+        going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
+        going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
+        visits, owners = data.visits, np.cumsum(np.diff(data.clusters, prepend=-1) > 0) - 1
+        kept: Ints | slice = slice(None)
+        if choices_only:
+            kept = data.continuing[visits.states.has_choice[data.origins[going] + 1]]
+        rows, self._going, self.discounts = data.origins[kept], going[kept], discounts[kept]
+        self._rewards, self.weights = data.rewards[kept], data.weights[kept]
+        self._owners, self.units = owners[kept], int(owners.max(initial=-1)) + 1
+        self.starts = np.flatnonzero(np.diff(visits.patient[rows], prepend=-1, append=-1))
         self.cluster_starts = np.flatnonzero(np.diff(self._owners, prepend=-1, append=-1))
 
         # One design serves the logged actions and the options, which are mostly the same rows.
@@ -237,8 +217,8 @@ class Chunk:
 class _Task:
     """The sums over one piece of a cohort, with any `weights` on its independent units.
 
-    A piece in memory is one chunk, and keeps between passes what is small and slow to find. Data in
-    files must take no memory for each visit.
+    A piece in memory is one chunk, and keeps its options between passes, since they are small and
+    slow to find. Data in files must take no memory for each visit.
     """
 
     def __init__(
@@ -247,11 +227,10 @@ class _Task:
         self.piece, self._basis, self._gamma, self._weights = piece, basis, gamma, weights
         self._remembers = isinstance(piece, Trajectories) and weights is None
         self._options: dict[bool, Known | None] = {}
-        self._choices: Selection | None = None
 
     def chunks(self, choices_only: bool = False) -> Iterator[Chunk]:
         """Each is made when it is wanted."""
-        chunks = map(partial(self._chunk, choices_only), self.piece.chunks())
+        chunks = (Chunk(x, self._basis, self._gamma, choices_only) for x in self.piece.chunks())
         return chunks if self._weights is None else _weighted(chunks, self._weights)
 
     def total(self, method: methodcaller, choices_only: bool) -> Any:
@@ -263,14 +242,6 @@ class _Task:
         sums = method(chunk)
         self._options[choices_only] = chunk.latest
         return sums
-
-    def _chunk(self, choices_only: bool, data: Trajectories) -> Chunk:
-        kept = self._choices if choices_only else None
-        selection = kept or Selection.of(data, self._gamma, choices_only=choices_only)
-        is_small = len(selection.rows) < _FEW_CHOICES * len(data.visits.patient)
-        if choices_only and self._remembers and is_small:
-            self._choices = selection
-        return Chunk(data.visits, selection, self._basis)
 
 
 class Passes:
