@@ -16,6 +16,7 @@ _WORK, _FEWEST_DESCENTS, _MOST_DESCENTS = 10_000_000, 15, 500
 
 
 def solve_exactly(objective: Objective) -> Solution:
+    """A root of D, or else the θ with the least M."""
     best, least, rounds, stalled = objective.latest, np.inf, 0, 0
     system = objective.system(best)
     for rounds in counted(range(1, _MOST_ROUNDS + 1), "Solving"):
@@ -32,15 +33,10 @@ def solve_exactly(objective: Objective) -> Solution:
             best, least = theta, value
     most = int(np.clip(_WORK // objective.totals.pairs, _FEWEST_DESCENTS, _MOST_DESCENTS))
     theta, descents = _minimise(objective, best, most)
-    return Solution(
-        theta,
-        objective(theta),
-        rounds + descents,
-        objective.negligible(theta),
-        "policy iteration found no root, so M was minimised"
-        + f" for the most steps allowed, {most}" * (descents >= most),
-        "these features admit no solution here: use other features or a lower gamma",
-    )
+    method = "policy iteration found no root, so M was minimised"
+    method += f" for the most steps allowed, {most}" * (descents >= most)
+    advice = "these features admit no solution here: use other features or a lower gamma"
+    return objective.solution(theta, rounds + descents, method, advice)
 
 
 class Inverse:

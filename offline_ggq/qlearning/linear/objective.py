@@ -164,12 +164,12 @@ class Objective:
         residuals = chunk.residuals(whole, chunk.greedy(self.contest, whole), self.unknown)
         return residuals[chunk.defined]
 
-    def negligible(self, theta: Floats) -> bool:
-        """Whether M(θ) is small beside the sampling noise in M."""
-        if not np.isfinite(value := self(theta)):
-            return False
-        noise = len(theta) * float(self.residuals(theta).var()) / self.enrolled
-        return value <= _SHARE_OF_NOISE * noise + self.rounding()
+    def solution(self, theta: Floats, iterations: int, method: str, advice: str) -> Solution:
+        """θ has converged if M is small beside the sampling noise in M."""
+        if converged := (value := self(theta)) < np.inf:
+            noise = len(theta) * float(self.residuals(theta).var()) / self.enrolled
+            converged = value <= _SHARE_OF_NOISE * noise + self.rounding()
+        return Solution(theta, value, iterations, converged, method, advice)
 
     def score_spread(self, theta: Floats, inverse: Floats | None) -> Floats:
         """Σ uuᵀ at θ, under the latest greedy actions: see `Chunk.score_spread`."""

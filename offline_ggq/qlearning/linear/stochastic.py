@@ -89,7 +89,7 @@ def _run(settings: StochasticSolver, objective: Objective, start: Floats, nu: fl
     advice = "try other steps, more passes with a lower tolerance, or solver='exact'"
     if objective(theta) > 10 * objective(start):
         advice = diverged
-    return Solution(theta, objective(theta), passes, objective.negligible(theta), method, advice)
+    return objective.solution(theta, passes, method, advice)
 
 
 def one_pass(objective: Objective, alphas: Floats, betas: Floats, theta: Floats, w: Floats) -> None:
