@@ -51,7 +51,8 @@ def later_weights(crossed: CrossFit, sampled: Sparse) -> list[tuple[Sparse, Floa
     factors = []
     for fold in crossed.folds:
         left, right = fold.scorer.later(fold.chances, sampled)
-        factors.append((scaled(left, 1.0 * ~fold.training[crossed.log.patients]), right))
+        held_out = np.where(fold.training[crossed.log.patients], 0.0, 1.0)
+        factors.append((scaled(left, held_out), right))
     return factors
 
 

@@ -61,21 +61,21 @@ def occupied_pairs(
     axes = {j: axis for j, key in keys.items() if len((axis := _axis(key, pairs))[0]) > 1}
     actions, with_holes, complete = pairs.states.feasible.shape[1], [], True
     for j, k in combinations(axes, 2):
-        levels, codes, windows = zip(axes[j], axes[k], strict=True)
-        shape = actions, len(levels[0]), len(levels[1])
+        (rows, row_of, height), (columns, column_of, width) = axes[j], axes[k]
+        shape = actions, len(rows), len(columns)
         if np.prod(shape) > _MOST_CELLS:
             complete = False
             continue
-        cells = np.ravel_multi_index((pairs.actions, *codes), shape)
+        cells = np.ravel_multi_index((pairs.actions, row_of, column_of), shape)
         counts = np.bincount(cells, minlength=np.prod(shape)).reshape(shape).astype(float)
         totals = counts.sum(axis=(1, 2), keepdims=True).clip(min=1)
         unrelated = counts.sum(axis=2, keepdims=True) * counts.sum(axis=1, keepdims=True) / totals
-        window = np.ones((1, *windows))
+        window = np.ones((1, height, width))
         seen, due = (ndimage.convolve(x, window, mode="constant") for x in (counts, unrelated))
         holes = (seen < LEAST_PATIENTS) & (seen < _SHORTFALL * due)
         if (depth := due[holes].max(initial=0)) >= _BEYOND_CHANCE * LEAST_PATIENTS:
             action, first, second = np.nonzero(~holes)
-            occupied = np.column_stack([action, levels[0][first], levels[1][second]]).tolist()
+            occupied = np.column_stack([action, rows[first], columns[second]]).tolist()
             with_holes.append((depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], occupied)))
     deepest = sorted(with_holes, key=lambda entry: -entry[0])[:_MOST_PAIRS]
     return [entry[1:] for entry in deepest], complete and len(deepest) == len(with_holes)
