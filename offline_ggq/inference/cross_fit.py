@@ -26,16 +26,10 @@ from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.recipes import Features
 from offline_ggq.inference.score import METHODS, Contributions, Scorer
 from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
-from offline_ggq.inference.starts import (
-    Choices,
-    seen_range,
-    standing_in,
-    starts_of,
-    steps_along_paths,
-)
+from offline_ggq.inference.starts import Choices, path_weights, seen_range, starts_of
 from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.censoring import practice_weights, with_ipcw, within
+from offline_ggq.nuisance.censoring import practice_weights, with_ipcw
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.nuisance.propensity import FoldPropensities
 from offline_ggq.positivity.support import DeferredSupport
@@ -296,14 +290,8 @@ class CrossFit:
 
     @cached_property
     def path_weights(self) -> Floats:
-        """A path carries the user's weight of its start, and not the product of those along it."""
-        log, weights = self.log, self.weights
-        if log.weigher is not None and self.starts.owners is not None:
-            steps = steps_along_paths(log, self.starts)
-            weights = practice_weights(within(log, steps))
-            if self.starts.kind == "first" and log.totals.deaths:
-                weights = weights * standing_in(log, steps, weights)
-        return weights / log.visits.own_weights(log.origins)
+        """For each transition, its weight as a step along a path."""
+        return path_weights(self.log, self.starts, self.weights)
 
     def _fold(
         self, training: Bools, part: Trajectories, judged: FoldPolicy, features: FeatureChoice

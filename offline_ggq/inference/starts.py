@@ -23,6 +23,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import stacked
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.support import MOST_UNSUPPORTED, MOST_WEIGHT, Support
+from offline_ggq.nuisance.censoring import practice_weights, within
 from offline_ggq.positivity.support import commonest
 from offline_ggq.reading.states import states_of
 
@@ -161,7 +162,17 @@ def steps_along_paths(data: Trajectories, starts: Starts) -> Ints:
     return np.asarray(np.unique(steps, return_inverse=True)[1])
 
 
-def standing_in(data: Trajectories, steps: Ints, weights: Floats) -> Floats:
+def path_weights(log: Trajectories, starts: Starts, weights: Floats) -> Floats:
+    """A path carries the user's weight of its start, and not the product of those along it."""
+    if log.weigher is not None and starts.owners is not None:
+        steps = steps_along_paths(log, starts)
+        weights = practice_weights(within(log, steps))
+        if starts.kind == "first" and log.totals.deaths:
+            weights = weights * _standing_in(log, steps, weights)
+    return weights / log.visits.own_weights(log.origins)
+
+
+def _standing_in(data: Trajectories, steps: Ints, weights: Floats) -> Floats:
     """For each transition, the factor by which it also stands for those lost at its step.
 
     Kaplan and Meier's estimate hands a censored patient's share to those still followed, in the
