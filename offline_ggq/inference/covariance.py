@@ -27,8 +27,11 @@ from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import CellErrors, DenseErrors, Errors, Sampling
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
-from offline_ggq.qlearning.linear.exact import Inverse, factorised, solve_exactly
-from offline_ggq.qlearning.linear.objective import Objective, Solution
+from offline_ggq.qlearning.linear.objective import (
+    Objective,
+    Solution,
+    solve_exactly,
+)
 
 METHODS = ("corrected", "plain", "bootstrap")
 _RESAMPLES_IN_A_TASK = 10
@@ -85,15 +88,14 @@ def _sandwich(
     if shrinkage is not None:
         pin = 0 if shrinkage.pin is None else shrinkage.pin
         light = objective.with_penalty(shrinkage.light + pin)
-    system = light.system(theta)
-    solve = factorised(light, system) if solution.converged else None
-    if solve is None or patients < 2:
+    if not solution.converged or patients < 2 or (solve := light.inverse(theta)).singular:
         return DenseErrors(method, patients, occurring, np.full((len(occurring),) * 2, np.nan)), []
     # The root for these greedy actions: θ itself, unless it is shrunk or the solver stopped short.
     inverse, root = solve(np.eye(len(theta))), solve(light.b)
     if method == "bootstrap":
         assert resampling is not None
         spread, doubts = _bootstrap(light, root, resampling)
+        system = light.system(theta)
         scores = system @ spread @ system.T
     else:
         scores = light.score_spread(root, inverse if method == "corrected" else None)
@@ -106,7 +108,7 @@ def _sandwich(
         return DenseErrors(method, patients, occurring, laid_out(covariance)), doubts
     more = shrinkage.bias.toarray() + _of_unseen_events(solved)
     tested = solve(light.b - shrinkage.pull[objective.kept])
-    shrunk = Inverse(objective.system(theta), np.sqrt(np.diag(objective.gram)))
+    shrunk = objective.inverse(theta)
     total = CALIBRATION**2 * shrunk(shrunk(scores + objective.restricted(more)).T)
     sampling = Sampling(objective.widened(tested)[occurring], laid_out(spread))
     return DenseErrors(method, patients, occurring, laid_out(total), sampling), doubts

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
 from offline_ggq.base.sparse_rows import cross, scaled
-from offline_ggq.qlearning.linear.exact import Inverse
+from offline_ggq.qlearning.linear.objective import Inverse
 
 # This keeps the systems solvable when features are redundant.
 _RIDGE = 1e-8

@@ -24,8 +24,7 @@ from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.features import FeatureChoice, build_features
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved, Task
-from offline_ggq.qlearning.linear.exact import solve_exactly
-from offline_ggq.qlearning.linear.objective import Objective, Solution
+from offline_ggq.qlearning.linear.objective import Objective, Solution, solve_exactly
 from offline_ggq.qlearning.linear.passes import Shortlist
 from offline_ggq.qlearning.linear.stochastic import StochasticSolver, solve_stochastically
 
