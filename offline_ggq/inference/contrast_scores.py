@@ -102,9 +102,7 @@ class ContrastScores:
 
     def _spread(self, by_action: np.ndarray) -> Sparse:
         """Each row of the sieve times its weight, and times each action's entry, side by side."""
-        blocks = [scaled(self._h, self._crossed.weights * own).copy() for own in by_action.T]
-        for block in blocks:
-            block.eliminate_zeros()
+        blocks = [sparse.diags_array(self._crossed.weights * x) @ self._h for x in by_action.T]
         return sparse.hstack(blocks, format="csr")
 
     def _grams(self, by_action: Floats) -> Floats:

@@ -60,23 +60,21 @@ class Working:
 
 def working_of(crossed: CrossFit, errors: Floats, weights: Floats, residuals: Floats) -> Working:
     """`errors` has each patient's part in the error of the estimate."""
-    log, found = crossed.log, crossed.propensities
-    reading = log.schema.reading
+    log, propensities, reading = crossed.log, crossed.propensities, crossed.log.schema.reading
     names = [reading.id, reading.time] if reading else ["patient", "visit"]
-    rows = pd.MultiIndex.from_arrays(
-        [log.ids[log.patients], log.visits.time[log.origins]], names=names
-    )
+    keys = [log.ids[log.patients], log.visits.time[log.origins]]
+    rows, influence = pd.MultiIndex.from_arrays(keys, names=names), influence_of(crossed, errors)
     squares = float(np.average(residuals**2, weights=log.weights))
-    used = crossed.dealt >= 0
+    losses = {"propensity": propensities.loss, "regression": squares}
     return Working(
-        influence=influence_of(crossed, errors),
-        folds=pd.Series(crossed.dealt[used], pd.Index(log.ids[used], name=names[0]), name="fold"),
-        propensities=pd.Series(found.chances, rows, name="propensity"),
+        influence=influence,
+        folds=pd.Series(crossed.dealt[crossed.dealt >= 0], influence.index.copy(), name="fold"),
+        propensities=pd.Series(propensities.chances, rows, name="propensity"),
         weights=pd.Series(weights, rows, name="weight"),
         residuals=pd.Series(residuals, rows, name="residual"),
-        nuisance_loss=pd.Series({"propensity": found.loss, "regression": squares}, name="loss"),
-        min_propensity=found.least,
-        truncated=int(found.truncated.sum()),
+        nuisance_loss=pd.Series(losses, name="loss"),
+        min_propensity=propensities.least,
+        truncated=int(propensities.truncated.sum()),
         notes=tuple(crossed.notes),
     )
 

@@ -17,7 +17,7 @@ precision, so they are used only if they matter.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,32 +147,27 @@ class Propensities(NamedTuple):
         return [f"At {count:,} visits the propensity was raised to {self.least:g}."] * (count > 0)
 
 
+@dataclass(eq=False)
 class FoldPropensities:
     """A model for each fold, which is fitted when it is first wanted.
 
-    Args:
+    Attributes:
         whole: Gives the automatic model of all the patients, whose terms the folds keep.
         parts: The patients outside each fold.
         trees: Whether trees may correct an automatic model.
     """
 
-    def __init__(
-        self,
-        whole: Callable[[], PropensityLogit | None],
-        parts: list[Trajectories],
-        nuisance: NuisanceOptions,
-        seed: Seed,
-        *,
-        trees: bool = True,
-    ) -> None:
-        self._whole, self._parts, self._nuisance = whole, parts, nuisance
-        self._seed, self._trees = seed, trees
-        self._models: dict[int, PropensityModel] = {}
+    whole: Callable[[], PropensityLogit | None]
+    parts: list[Trajectories]
+    nuisance: NuisanceOptions
+    seed: Seed
+    trees: bool = True
+    _models: dict[int, PropensityModel] = field(default_factory=dict, init=False)
 
     def model(self, fold: int) -> PropensityModel:
         """The model that left this fold out."""
         if fold not in self._models:
-            self._models[fold] = self._fitted(self._parts[fold])
+            self._models[fold] = self._fitted(self.parts[fold])
         return self._models[fold]
 
     def of_every_action(self, states: States, folds: Ints) -> Floats:
@@ -184,7 +179,7 @@ class FoldPropensities:
 
     def of(self, data: Trajectories, folds: Ints) -> Propensities:
         """`folds` are the patients'. Chances that the table records come first."""
-        free, recorded, given = data.current.has_choice, data.probabilities, self._nuisance
+        free, recorded, given = data.current.has_choice, data.probabilities, self.nuisance
         chances = np.where(free, np.nan if recorded is None else recorded, 1.0)
         unknown = np.isnan(chances)
         every = self.of_every_action(data.current[unknown], folds[data.patients[unknown]])
@@ -199,13 +194,11 @@ class FoldPropensities:
         logged = part.decisions()
         if len(np.unique(logged.actions[logged.current.has_choice])) < 2:
             return _certain
-        if self._nuisance.propensity is not None:
-            return _classified(logged, self._nuisance.propensity, self._seed)
-        if (whole := self._whole()) is None or (propensity := whole.refitted(part)) is None:
+        if self.nuisance.propensity is not None:
+            return _classified(logged, self.nuisance.propensity, self.seed)
+        if (whole := self.whole()) is None or (propensity := whole.refitted(part)) is None:
             return _certain
-        if not self._trees:
-            return propensity.probabilities
-        return _corrected(logged, propensity, self._seed)
+        return _corrected(logged, propensity, self.seed) if self.trees else propensity.probabilities
 
 
 def _certain(states: States) -> Floats:

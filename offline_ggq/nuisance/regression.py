@@ -5,14 +5,13 @@ Boosted trees correct a smooth nuisance model, for as long as held-out patients 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, batches
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.boosting import (
     LIGHTGBM,
@@ -113,7 +112,7 @@ class ByAction:
     def __init__(
         self, regressor: Any, data: Trajectories, targets: Floats, restricted: Bools, seed: Seed
     ) -> None:
-        self._schema, self._restricted, self.models = data.schema, restricted, {}
+        self._inputs, self.models = partial(inputs_of, data.schema, restricted=restricted), {}
         for action in np.unique(data.actions):
             rows = (data.actions == action) & (data.weights > 0)
             if rows.sum() >= FEWEST_ROWS:
@@ -134,9 +133,6 @@ class ByAction:
                 raise InputError("regressor's predict must give each row a finite number")
             predicted[asked] = answer
         return predicted
-
-    def _inputs(self, states: States) -> pd.DataFrame:
-        return inputs_of(self._schema, states, self._restricted)
 
 
 @dataclass(frozen=True, eq=False)

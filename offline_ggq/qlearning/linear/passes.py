@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import chain
 from operator import methodcaller
 from typing import Any, NamedTuple
@@ -277,7 +277,7 @@ class Passes:
         of_chunk = methodcaller(method.__name__, *arguments)
         if self.kept:
             return _sum(map(of_chunk, self.kept))
-        work = methodcaller("total", of_chunk, choices_only)
+        work = partial(_Task.total, method=of_chunk, choices_only=choices_only)
         return _sum(counted(self._workers.map(work, self._tasks), "Summing", len(self._tasks)))
 
 
