@@ -87,10 +87,6 @@ class Chunk:
 
         # One design serves the logged actions and the options, which are mostly the same rows.
         states, actions = visits.states, visits.action[rows]
-        if 2 * len(rows) < len(states):
-            needed = np.zeros(len(states), bool)
-            needed[rows] = needed[rows[self._going] + 1] = True
-            states, rows = states[needed], np.searchsorted(np.flatnonzero(needed), rows)
         wanted: Bools = np.zeros(states.feasible.shape, bool)
         ahead = rows[self._going] + 1
         wanted[ahead] = states.feasible.take(ahead, axis=0)
