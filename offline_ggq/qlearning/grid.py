@@ -69,9 +69,8 @@ class EstimatedProcess:
 
     def residuals(self, q: Floats) -> Floats:
         """Bellman's, at each transition."""
-        return (
-            bellman_targets(self.data, self.gamma, self.values(q)[self.arrivals]) - q[self.entries]
-        )
+        targets = bellman_targets(self.data, self.gamma, self.values(q)[self.arrivals])
+        return targets - q[self.entries]
 
     def backup(self, q: Floats) -> Floats:
         return np.asarray(self._rewards + self.moves @ self.values(q))

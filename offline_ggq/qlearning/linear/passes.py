@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from itertools import chain
 from operator import methodcaller
@@ -210,6 +211,7 @@ class Chunk:
         return np.asarray(self.matrix.T @ by_row)
 
 
+@dataclass(eq=False)
 class _Task:
     """The sums over one piece of a cohort, with any `weights` on its independent units.
 
@@ -217,21 +219,20 @@ class _Task:
     slow to find. Data in files must take no memory for each visit.
     """
 
-    def __init__(
-        self, piece: Piece, basis: Basis, gamma: float, weights: Floats | None = None
-    ) -> None:
-        self.piece, self._basis, self._gamma, self._weights = piece, basis, gamma, weights
-        self._remembers = isinstance(piece, Trajectories) and weights is None
-        self._options: dict[bool, Known | None] = {}
+    piece: Piece
+    basis: Basis
+    gamma: float
+    weights: Floats | None = None
+    _options: dict[bool, Known | None] = field(default_factory=dict, init=False)
 
     def chunks(self, choices_only: bool = False) -> Iterator[Chunk]:
         """Each is made when it is wanted."""
-        chunks = (Chunk(x, self._basis, self._gamma, choices_only) for x in self.piece.chunks())
-        return chunks if self._weights is None else _weighted(chunks, self._weights)
+        chunks = (Chunk(x, self.basis, self.gamma, choices_only) for x in self.piece.chunks())
+        return chunks if self.weights is None else _weighted(chunks, self.weights)
 
     def total(self, method: methodcaller, choices_only: bool) -> Any:
         """As `Passes.total`."""
-        if not self._remembers:
+        if not isinstance(self.piece, Trajectories) or self.weights is not None:
             return _sum(map(method, self.chunks(choices_only)))
         (chunk,) = self.chunks(choices_only)
         chunk.latest = self._options.get(choices_only)
@@ -244,8 +245,7 @@ class Passes:
     """Sums over a cohort. If it is small, its chunks are made once and `kept`."""
 
     def __init__(self, data: Cohort, basis: Basis, gamma: float, workers: Workers) -> None:
-        self._basis, self._gamma, self._workers = basis, gamma, workers
-        self._tasks = [_Task(piece, basis, gamma) for piece in data.pieces()]
+        self._workers, self._tasks = workers, [_Task(x, basis, gamma) for x in data.pieces()]
         self.kept: list[Chunk] = []
         if isinstance(data, Trajectories) and data.totals.pairs <= MOST_PAIRS_KEPT:
             self.kept = [*self.chunks()]
@@ -256,7 +256,7 @@ class Passes:
         other.kept, other._tasks, used = list(_weighted(self.kept, weights)), [], 0
         for task in self._tasks:
             first, used = used, used + task.piece.cluster_count
-            other._tasks.append(_Task(task.piece, self._basis, self._gamma, weights[first:used]))
+            other._tasks.append(replace(task, weights=weights[first:used]))
         return other
 
     def chunks(self) -> Iterable[Chunk]:
