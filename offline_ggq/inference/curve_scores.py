@@ -211,7 +211,7 @@ class CurveScores:
         solvers = [linalg.cho_factor(gram + penalty) for gram in grams]
         shares = np.array([chances, chances * (1 - fold.hazards.sum(axis=2))])
         heights = len(steps), len(steps), len(terms), 2
-        found = _Weights._make(np.zeros((x, self._horizon)) for x in heights)
+        weights = _Weights._make(np.zeros((x, self._horizon)) for x in heights)
         followed = steps.followed[rows] & training
         # The mass lies first on the starts, and from then on at the states that follow those rows.
         firsts, later = self._places[steps.firsts], places[followed] + 1
@@ -220,15 +220,15 @@ class CurveScores:
         least = 1e-3 * mass.sum()
         for step in range(self._horizon):
             states, own_terms, own_shares = at_later if step else at_start
-            found.masses[states, step] = mass
+            weights.masses[states, step] = mass
             targets = np.hstack([(mass * own_shares.sum(axis=2)) @ own_terms, mass @ own_shares])
             for k, target in enumerate(targets):
                 coefficients = linalg.cho_solve(solvers[k], target)
-                found[k][rows, step] = bases[k] * (design @ coefficients)
+                weights[k][rows, step] = bases[k] * (design @ coefficients)
                 missed = np.abs(grams[k] @ coefficients - target).max()
-                found.imbalances[k, step] = missed / max(target[0], least)
-            mass = found.of_moves[rows[followed], step]
-        return found
+                weights.imbalances[k, step] = missed / max(target[0], least)
+            mass = weights.of_moves[rows[followed], step]
+        return weights
 
     def _scores(self, fold: _Fold, chances: Floats, weights: _Weights, rows: Ints) -> Floats:
         """Each of those decisions' part in the score, for each outcome and step."""
