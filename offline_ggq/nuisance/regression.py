@@ -5,14 +5,13 @@ Boosted trees correct a smooth nuisance model, for as long as held-out patients 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, batches
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.boosting import (
     LIGHTGBM,
@@ -37,6 +36,8 @@ _SETTINGS = {"num_leaves": 8, "learning_rate": 0.1, "min_data_in_leaf": 20, "lam
 Correction = Callable[[ex.Pairs], Floats]
 # Many estimators fail on fewer rows than this, such as those that cross-validate.
 FEWEST_ROWS = 10
+# A coefficient that is not shrunk needs this many rows, or it would be mostly noise.
+ROWS_FOR_A_TERM = 20
 
 
 def boosted(
@@ -111,7 +112,7 @@ class ByAction:
     def __init__(
         self, regressor: Any, data: Trajectories, targets: Floats, restricted: Bools, seed: Seed
     ) -> None:
-        self._schema, self._restricted, self.models = data.schema, restricted, {}
+        self._inputs, self.models = partial(inputs_of, data.schema, restricted=restricted), {}
         for action in np.unique(data.actions):
             rows = (data.actions == action) & (data.weights > 0)
             if rows.sum() >= FEWEST_ROWS:
@@ -133,9 +134,6 @@ class ByAction:
             predicted[asked] = answer
         return predicted
 
-    def _inputs(self, states: States) -> pd.DataFrame:
-        return inputs_of(self._schema, states, self._restricted)
-
 
 @dataclass(frozen=True, eq=False)
 class Smoother:
@@ -152,10 +150,8 @@ class Smoother:
 
 def fit_smoother(data: Trajectories) -> Smoother:
     """Regress the rewards of `data`, which must have some, on its states and actions."""
-    outcomes, encoder = (
-        data.rewards,
-        Encoder(data.schema, Pairs(data.current, data.actions), data.clusters),
-    )
+    outcomes, pairs = data.rewards, Pairs(data.current, data.actions)
+    encoder = Encoder(data.schema, pairs, data.clusters)
     if not np.ptp(outcomes):
         return Smoother(data.mean_reward)
     binary = bool(np.isin(outcomes, (0, 1)).all())

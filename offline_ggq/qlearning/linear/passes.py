@@ -2,19 +2,21 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
-from itertools import starmap
+from itertools import chain
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from offline_ggq.base.arrays import CELLS_AT_ONCE, Bools, Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
-from offline_ggq.base.sparse_rows import add_cross, gram_of, rows_of
+from offline_ggq.base.sparse_rows import add_cross, cross, gram_of, rows_of
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Cohort, Piece, Trajectories
-from offline_ggq.data.visits import Visits
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.q_function import Span
@@ -22,8 +24,6 @@ from offline_ggq.qlearning.linear import kernels
 
 # Up to this many visits times feasible actions, the features are made once and kept.
 MOST_PAIRS_KEPT = 600_000
-# The transitions that lead to a choice are remembered up to this share, which bounds memory only.
-_FEW_CHOICES = 0.25
 
 # For some states with a choice, which rows of their design enter the Bellman maximum.
 Shortlist = Callable[[States, Design], Bools]
@@ -45,14 +45,6 @@ class Moments(NamedTuple):
     weight_total: float
 
 
-class Successors(NamedTuple):
-    """Σ γφφ'ᵀ; and Σ γφ over the transitions that go on but have no option, with their count."""
-
-    matrix: Floats
-    stranded_sum: Floats
-    stranded: int
-
-
 class Contest(NamedTuple):
     """Who enters the Bellman maximum: those whose Q is determined, and who are on any shortlist."""
 
@@ -68,55 +60,34 @@ class Known(NamedTuple):
     stranded: Bools
 
 
-class Selection(NamedTuple):
-    """Some transitions: the visit at which each starts, and whether its future counts.
-
-    `owners` number the independent units among all `units` of the chunk.
-    """
-
-    rows: Ints
-    going: Bools
-    discounts: Floats
-    rewards: Floats
-    weights: Floats
-    owners: Ints
-    units: int
-
-    @classmethod
-    def of(cls, data: Trajectories, gamma: float, *, choices_only: bool) -> "Selection":
-        """`choices_only` keeps those that lead to a choice, which is all that `switch` needs."""
-        going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
-        going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
-        first = np.diff(data.clusters, prepend=-1) > 0
-        every: list[Any] = [data.origins, going, discounts, data.rewards, data.weights]
-        every.append(first.cumsum() - 1)
-        if choices_only:
-            kept = data.continuing[data.visits.states.has_choice[data.origins[going] + 1]]
-            every = [x[kept] for x in every]
-        return cls._make([*every, int(first.sum())])
-
-
 class Chunk:
     """The *options* of a transition are the feasible next actions that enter the contest.
 
+    With `choices_only` it holds the transitions that lead to a choice, which is all that `switch`
+    needs.
+
     Attributes:
+        units: How many independent units the data have.
         starts: Where each patient's transitions begin, and where the last one's end.
         cluster_starts: The same for each independent unit, which may have several patients.
         latest: The options under the latest contest. A like chunk may be given them.
     """
 
-    def __init__(self, visits: Visits, own: Selection, basis: Basis) -> None:
-        rows, self._going, self.discounts, self._rewards, self.weights, self._owners, _ = own
-        self._patients, self.units = visits.patient[rows], own.units
-        self.starts = np.flatnonzero(np.diff(self._patients, prepend=-1, append=-1))
+    def __init__(self, data: Trajectories, basis: Basis, gamma: float, choices_only: bool) -> None:
+        going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
+        going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
+        visits, owners = data.visits, np.cumsum(np.diff(data.clusters, prepend=-1) > 0) - 1
+        kept: Ints | slice = slice(None)
+        if choices_only:
+            kept = data.continuing[visits.states.has_choice[data.origins[going] + 1]]
+        rows, self._going, self.discounts = data.origins[kept], going[kept], discounts[kept]
+        self._rewards, self.weights = data.rewards[kept], data.weights[kept]
+        self._owners, self.units = owners[kept], int(owners.max(initial=-1)) + 1
+        self.starts = np.flatnonzero(np.diff(visits.patient[rows], prepend=-1, append=-1))
         self.cluster_starts = np.flatnonzero(np.diff(self._owners, prepend=-1, append=-1))
 
         # One design serves the logged actions and the options, which are mostly the same rows.
         states, actions = visits.states, visits.action[rows]
-        if 2 * len(rows) < len(states):
-            needed = np.zeros(len(states), bool)
-            needed[rows] = needed[rows[self._going] + 1] = True
-            states, rows = states[needed], np.searchsorted(np.flatnonzero(needed), rows)
         wanted: Bools = np.zeros(states.feasible.shape, bool)
         ahead = rows[self._going] + 1
         wanted[ahead] = states.feasible.take(ahead, axis=0)
@@ -124,7 +95,7 @@ class Chunk:
         pairs, self._visit_of_row = feasible_pairs(states, wanted)
         self._states, self._ahead = states, ahead
         self.matrix, self._defined = basis.design(pairs)
-        self.design = rows_of(self.matrix)
+        self.design, self._size = rows_of(self.matrix), self.matrix.shape[1]
         width, places = wanted.shape[1], np.append(0, wanted.cumsum())
         self.logged: Ints = places[rows * width + actions]
         self._ranges = places[(rows + 1) * width], places[(rows + 1 + self._going) * width]
@@ -154,9 +125,10 @@ class Chunk:
         return chosen
 
     def moments(self) -> Moments:
-        owners = clusters = self._holders(self._patients)
+        """The sums that no θ changes."""
+        owners = clusters = self._holders(self.starts)
         if len(self.cluster_starts) < len(self.starts):
-            clusters = self._holders(self._owners)
+            clusters = self._holders(self.cluster_starts)
         return Moments(
             gram_of(self.matrix, self.logged, self.weights),
             self._total(self._rewards),
@@ -168,12 +140,13 @@ class Chunk:
             float(self.weights.sum()),
         )
 
-    def successors(self, contest: Contest, theta: Floats) -> Successors:
+    def successors(self, contest: Contest, theta: Floats) -> tuple[Floats, Floats, int]:
+        """Σ γφφ'ᵀ; and Σ γφ over the transitions that go on with no option, and their count."""
         chosen, matrix = self.greedy(contest, theta), np.zeros((self._size, self._size))
         weights = self.weights * self.discounts
         add_cross(self.design, self.logged, self.design, chosen, weights, matrix)
         stranded = self._known(contest).stranded
-        return Successors(matrix, self._total(stranded * self.discounts), int(stranded.sum()))
+        return matrix, self._total(stranded * self.discounts), int(stranded.sum())
 
     def switch(self, contest: Contest, old: Floats, new: Floats) -> tuple[Floats, int]:
         """The change in Σ γφφ'ᵀ from one θ to another, and how many greedy options changed."""
@@ -203,23 +176,20 @@ class Chunk:
             room = np.empty((np.diff(self.cluster_starts).max(), self._size))
             steps = self.logged, chosen, self.discounts, self.cluster_starts, self.weights
             kernels.leave_out(self.design, *steps, inverse, residuals, room)
-        residuals *= self.weights
-        total, step = np.zeros((self._size, self._size)), max(CELLS_AT_ONCE // self._size, 1)
-        for first in range(0, len(self.cluster_starts) - 1, step):
-            starts = self.cluster_starts[first : first + step + 1]
-            scores = np.zeros((len(starts) - 1, self._size))
-            kernels.patient_scores(self.design, self.logged, starts, residuals, scores)
-            total += scores.T @ scores
-        return (total,)
+        scores = self._adding(residuals * self.weights, self.cluster_starts) @ self.matrix
+        return (cross(scores, scores),)
 
-    def _holders(self, owners: Ints) -> Ints:
-        counts, latest, counted = (
-            np.zeros(self._size, np.intp),
-            np.full(self._size, -1),
-            self.weights > 0,
-        )
-        kernels.count_owners(self.design, self.logged[counted], owners[counted], counts, latest)
-        return counts
+    def _adding(self, values: Floats, starts: Ints) -> Sparse:
+        """The matrix that adds up value × φ within each run of transitions."""
+        shape = len(starts) - 1, self.matrix.shape[0]
+        return sparse.csr_array((values, self.logged, starts), shape=shape)
+
+    def _holders(self, starts: Ints) -> Ints:
+        """For each feature, in how many runs of transitions it occurs."""
+        occurs = self.matrix.copy()
+        occurs.data[:] = 1
+        by_run = self._adding(self.weights, starts) @ occurs
+        return np.bincount(by_run.nonzero()[1], minlength=self._size)
 
     def _known(self, contest: Contest) -> Known:
         if self.latest is None or self.latest.contest is not contest:
@@ -235,53 +205,63 @@ class Chunk:
             self.latest = Known(contest, rows, self._going & none)
         return self.latest
 
-    @property
-    def _size(self) -> int:
-        return int(self.matrix.shape[1])
-
     def _total(self, values: Floats) -> Floats:
         """Σ value × φ."""
-        total, everyone = np.zeros((1, self._size)), np.array([0, len(values)])
-        kernels.patient_scores(self.design, self.logged, everyone, values * self.weights, total)
-        return np.asarray(total[0])
+        by_row = np.bincount(self.logged, values * self.weights, self.matrix.shape[0])
+        return np.asarray(self.matrix.T @ by_row)
 
 
-class _Memory(NamedTuple):
-    """What is small and slow to find, and so is kept between passes, by the number of the chunk."""
+@dataclass(eq=False)
+class _Task:
+    """The sums over one piece of a cohort, with any `weights` on its independent units.
 
-    options: dict[tuple[bool, int], Known | None]
-    choices: dict[int, Selection]
+    A piece in memory is one chunk, and keeps its options between passes, since they are small and
+    slow to find. Data in files must take no memory for each visit.
+    """
 
-
-class _Task(NamedTuple):
     piece: Piece
-    weights: Floats | None
-    memory: _Memory | None = None
+    basis: Basis
+    gamma: float
+    weights: Floats | None = None
+    _options: dict[bool, Known | None] = field(default_factory=dict, init=False)
+
+    def chunks(self, choices_only: bool = False) -> Iterator[Chunk]:
+        """Each is made when it is wanted."""
+        chunks = (Chunk(x, self.basis, self.gamma, choices_only) for x in self.piece.chunks())
+        return chunks if self.weights is None else _weighted(chunks, self.weights)
+
+    def total(self, method: methodcaller, choices_only: bool) -> Any:
+        """As `Passes.total`."""
+        if not isinstance(self.piece, Trajectories) or self.weights is not None:
+            return _sum(map(method, self.chunks(choices_only)))
+        (chunk,) = self.chunks(choices_only)
+        chunk.latest = self._options.get(choices_only)
+        sums = method(chunk)
+        self._options[choices_only] = chunk.latest
+        return sums
 
 
 class Passes:
+    """Sums over a cohort. If it is small, its chunks are made once and `kept`."""
+
     def __init__(self, data: Cohort, basis: Basis, gamma: float, workers: Workers) -> None:
-        self._basis, self._gamma, self._workers = basis, gamma, workers
-        # Data in files must take no memory for each visit.
-        in_memory = isinstance(data, Trajectories)
-        self._tasks = [
-            _Task(x, None, _Memory({}, {}) if in_memory else None) for x in data.pieces()
-        ]
-        self.kept = in_memory and data.totals.pairs <= MOST_PAIRS_KEPT
-        self._kept = list(self._made()) if self.kept else []
+        self._workers, self._tasks = workers, [_Task(x, basis, gamma) for x in data.pieces()]
+        self.kept: list[Chunk] = []
+        if isinstance(data, Trajectories) and data.totals.pairs <= MOST_PAIRS_KEPT:
+            self.kept = [*self.chunks()]
 
     def weighted(self, weights: Floats) -> "Passes":
         """The same passes with a weight on each independent unit that has a transition."""
         other = copy(self)
-        other._kept, other._tasks, used = list(_weighted(self._kept, weights)), [], 0
+        other.kept, other._tasks, used = list(_weighted(self.kept, weights)), [], 0
         for task in self._tasks:
             first, used = used, used + task.piece.cluster_count
-            other._tasks.append(_Task(task.piece, weights[first:used]))
+            other._tasks.append(replace(task, weights=weights[first:used]))
         return other
 
     def chunks(self) -> Iterable[Chunk]:
         """In order, in this process."""
-        return self._kept or self._made()
+        return self.kept or chain.from_iterable(task.chunks() for task in self._tasks)
 
     @cached_property
     def leading(self) -> Chunk:
@@ -290,46 +270,11 @@ class Passes:
 
     def total(self, method: Callable[..., Any], *arguments: Any, choices_only: bool = False) -> Any:
         """The sum, entry by entry, of the tuples that a method of `Chunk` returns."""
+        of_chunk = methodcaller(method.__name__, *arguments)
         if self.kept:
-            return _sum(method(chunk, *arguments) for chunk in self._kept)
-        of_chunk = partial(_called, method, arguments)
-        work = partial(_piece_total, self._basis, self._gamma, choices_only, of_chunk)
+            return _sum(map(of_chunk, self.kept))
+        work = partial(_Task.total, method=of_chunk, choices_only=choices_only)
         return _sum(counted(self._workers.map(work, self._tasks), "Summing", len(self._tasks)))
-
-    def _made(self) -> Iterator[Chunk]:
-        for task in self._tasks:
-            yield from _chunks(self._basis, self._gamma, task)
-
-
-def _called(method: Callable[..., Any], arguments: Any, chunk: Chunk) -> Any:
-    return method(chunk, *arguments)
-
-
-def _piece_total(
-    basis: Basis, gamma: float, choices_only: bool, work: Callable[[Chunk], Any], task: _Task
-) -> tuple[Any, ...]:
-    known = {} if task.memory is None else task.memory.options
-
-    def of_chunk(number: int, chunk: Chunk) -> Any:
-        chunk.latest = known.get((choices_only, number))
-        found = work(chunk)
-        known[choices_only, number] = chunk.latest
-        return found
-
-    return _sum(starmap(of_chunk, enumerate(_chunks(basis, gamma, task, choices_only))))
-
-
-def _chunks(basis: Basis, gamma: float, task: _Task, choices_only: bool = False) -> Iterator[Chunk]:
-    kept = task.memory.choices if task.memory and choices_only else {}
-
-    def made(number: int, data: Trajectories) -> Chunk:
-        own = kept.get(number) or Selection.of(data, gamma, choices_only=choices_only)
-        if choices_only and len(own.rows) < _FEW_CHOICES * len(data.visits.patient):
-            kept[number] = own
-        return Chunk(data.visits, own, basis)
-
-    chunks = starmap(made, enumerate(task.piece.chunks()))
-    return chunks if task.weights is None else _weighted(chunks, task.weights)
 
 
 def _weighted(chunks: Iterable[Chunk], weights: Floats) -> Iterator[Chunk]:
