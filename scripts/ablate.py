@@ -49,7 +49,7 @@ ABLATIONS = {
     "second-view": Ablation(
         {"regression.search.Search._slopes_before_curves": lambda search: 0 * search.working.slopes}
     ),
-    "latents": Ablation({"nuisance.logit.latents_of": lambda *_: []}),
+    "latents": Ablation({"nuisance.propensity.latents_of": lambda *_: []}),
     "echoes": Ablation({"regression.search.Search._add_echoes": _admit_echoes}),
     "certain-regions": Ablation(
         {"dynamics.modeller.peeled": lambda _, pairs, __: Peeled([], np.arange(len(pairs)))}

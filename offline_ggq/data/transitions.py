@@ -78,6 +78,9 @@ class Transitions(_Logged):
 
     _cohort: Trajectories
 
+    def __init__(self, trajectories: Trajectories) -> None:
+        super().__init__(trajectories)
+
     @property
     def ids(self) -> NDArray[Any]:
         """The id of each enrolled patient."""

@@ -177,7 +177,7 @@ class GGQ(QEstimator):
             case "auto" if solver is None:
                 return AutomaticLearner(cells, wanted := self._wants_simulator(), not wanted)
             case "auto" | "smooth":
-                return LinearLearner("smooth", solver, MOST_SAMPLED, is_automatic=True)
+                return LinearLearner("smooth", solver, is_automatic=True)
             case "trees":
                 return TreeLearner()
             case kind if kind == "tabular" or grid is self.features:

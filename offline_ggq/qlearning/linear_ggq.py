@@ -45,8 +45,12 @@ class LinearLearner:
 
     features: FeatureChoice
     solver: StochasticSolver | None = None
-    most_transitions: int = MOST_FOR_BUILDING
     is_automatic: bool = False
+
+    @property
+    def most_transitions(self) -> int:
+        """A search for terms takes many passes, and so gets a smaller sample."""
+        return MOST_SAMPLED if self.is_automatic else MOST_FOR_BUILDING
 
     def solve(self, task: Task) -> Solved:
         sample = task.sample
