@@ -12,7 +12,7 @@ slope of r + γ V(s') in that predictor. This is the delta method, and the same 
 from collections.abc import Callable
 from itertools import combinations, pairwise, product
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -57,31 +57,31 @@ def plan(learning: Learning, gamma: float, competing: Competing, rng: np.random.
         terms.add_cells(states)
     pairs, owners = ex.feasible_pairs(states)
     # A cell has no neighbours to average its noise with.
-    draws = _DRAWS * (1 if terms.cell is None else 8)
+    draws = _DRAWS if terms.cell is None else 64
     uniforms = dynamics.stratified(rng, len(states), draws, owners)
     rewards, survival, following = dynamics.expected(pairs, uniforms)
     here, ahead = terms.at(states), gamma * terms.at(following, survival)
     orders = [len({ramp.input for ramp in x}) for x in terms.products]
     ridge = np.diag(np.take(_RIDGE, orders, mode="clip")) * (1 if terms.cell is None else 0.01)
-    gram, numbers = (
-        here @ here.T + ridge,
-        states.feasible.cumsum().reshape(-1, len(pairs.states.feasible.T)) - 1,
-    )
+    gram, numbers = here @ here.T + ridge, states.feasible.cumsum().reshape(len(states), -1) - 1
+    project = _Projection(states, numbers, rewards, here, ridge)
     allowed, theta, taken = competing(states), np.zeros(len(here)), np.full(len(states), -1)
     for _ in range(_MOST_POLICIES):
-        best = np.where(allowed, (rewards + theta @ ahead)[numbers], -np.inf).argmax(axis=1)
+        # The best of a state's own few draws is partly luck, which would inflate V at every choice.
+        smoothed = (project(rewards + theta @ ahead)[:-1] @ here).T
+        best = np.where(allowed, smoothed, -np.inf).argmax(axis=1)
         before, taken = taken, numbers[np.arange(len(states)), best]
         if np.mean(before != taken) < 0.002:
             break
         system = linalg.lu_factor(gram - here @ ahead.take(taken, axis=1).T, check_finite=False)
         theta = linalg.lu_solve(system, here @ rewards[taken])
-    fresh = dynamics.stratified(rng, len(states), draws // 4, owners)
+    fresh = dynamics.stratified(rng, len(states), 2 if terms.cell is None else 16, owners)
     again, errors = _extra_rewards(
         learning, dynamics, pairs, owners, fresh, lambda x: gamma * terms.times(theta, x)
     )
     errors += linalg.lu_solve(system, here @ errors[:, taken].T).T @ ahead
     q = rewards + theta @ ahead
-    weights = _projected(np.vstack([q, errors]).T, states, numbers, best, here, ridge)
+    weights = project(np.vstack([q, errors]).T)
     weights = np.concatenate([weights, _misses(weights, here, states, q, again)], axis=2)
     both = np.split(weights, [1], axis=2)
     return Plan(*(ActionRamps(terms.expressions, terms.products, x) for x in both))
@@ -236,26 +236,37 @@ def _principal(errors: Floats, owners: Ints) -> Floats:
     return np.asarray(np.linalg.eigh(gram)[1][:, -_ERRORS:].T @ errors)
 
 
-def _projected(
-    values: Floats, states: States, numbers: Ints, best: Ints, here: Floats, ridge: Floats
-) -> Floats:
-    """The weights of `ActionRamps`. Contrasts are far smaller than Q, so each has its own fit."""
+class _Projection:
+    """Writes the pairs' values as the weights of `ActionRamps`.
 
-    def fitted(rows: Bools, targets: Floats) -> Floats:
-        terms = here[:, rows]
-        gram = terms @ terms.T + ridge + 1e-9 * np.eye(len(ridge))
-        return np.asarray(np.linalg.solve(gram, terms @ targets[rows]))
+    Contrasts are far smaller than Q, so each has its own fit.
+    """
 
-    # The baseline is the Q of the first of these actions that is feasible.
-    feasible, free = states.feasible, states.has_choice
-    order = np.lexsort((-np.bincount(best, minlength=feasible.shape[1]), -feasible.sum(axis=0)))
-    baseline = values[numbers[np.arange(len(states)), order[feasible[:, order].argmax(axis=1)]]]
-    common = fitted(free, baseline)
-    weights = [
-        common + fitted(free & offered, values[places] - baseline)
-        for offered, places in zip(feasible.T, numbers.T, strict=True)
-    ]
-    return np.array([*weights, fitted(~free, baseline)])
+    def __init__(
+        self, states: States, numbers: Ints, rewards: Floats, here: Floats, ridge: Floats
+    ) -> None:
+        self._states, self._numbers, self._here = states, numbers, here
+        self._ridge, feasible = ridge + 1e-9 * np.eye(len(ridge)), states.feasible
+        self._solvers: dict[bytes, tuple[Floats, Any]] = {}
+        # The baseline is the Q of the first of these actions that is feasible.
+        order = np.lexsort((-np.sum(rewards[numbers] * feasible, axis=0), -feasible.sum(axis=0)))
+        self._baselines = numbers[np.arange(len(states)), order[feasible[:, order].argmax(axis=1)]]
+
+    def __call__(self, values: Floats) -> Floats:
+        baseline, free = values[self._baselines], self._states.has_choice
+        common = self._fitted(free, baseline)
+        weights = [
+            common + self._fitted(free & offered, values[places] - baseline)
+            for offered, places in zip(self._states.feasible.T, self._numbers.T, strict=True)
+        ]
+        return np.array([*weights, self._fitted(~free, baseline)])
+
+    def _fitted(self, rows: Bools, targets: Floats) -> Floats:
+        if (key := rows.tobytes()) not in self._solvers:
+            terms = self._here[:, rows]
+            self._solvers[key] = terms, linalg.lu_factor(terms @ terms.T + self._ridge)
+        terms, factors = self._solvers[key]
+        return np.asarray(linalg.lu_solve(factors, terms @ targets[rows], check_finite=False))
 
 
 def _misses(weights: Floats, here: Floats, states: States, *draws: Floats) -> Floats:
