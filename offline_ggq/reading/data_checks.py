@@ -16,8 +16,8 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.reading.endings import AFTER
 from offline_ggq.reading.selection import EXCLUDED, REPEATED
 from offline_ggq.reading.stages import IDLE
-from offline_ggq.tables.arrow_tables import LONG
 from offline_ggq.tables.columns import Label
+from offline_ggq.tables.opening import LONG
 
 # These bound the time of the checks, which look for gross faults only.
 _MOST_ROWS = 200_000

@@ -12,8 +12,7 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of
-from offline_ggq.tables.labelled_times import labelled_times
-from offline_ggq.tables.visit_names import named_times, with_outer_visits
+from offline_ggq.tables.visit_names import labelled_times, named_times, with_outer_visits
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 GAP = 1.5

@@ -14,8 +14,7 @@ from pyarrow import compute
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.tables.headers import folded
-from offline_ggq.tables.label_words import YES_OR_NO
-from offline_ggq.tables.value_labels import each_cell, holds_words, labels_of
+from offline_ggq.tables.value_labels import YES_OR_NO, each_cell, holds_words, labels_of
 
 Label = str | bool | int | float
 # With several treatment columns, an action's label has a part from each.

@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 import pyarrow
 import python_calamine
+from pyarrow import compute, parquet
 
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.tables import binary_files, text_files
-from offline_ggq.tables.arrow_tables import LONG, from_polars, read_parquet, without_arrow
 from offline_ggq.tables.dates import ORDERS
 from offline_ggq.tables.headers import header_key
 from offline_ggq.tables.limits import check_bytes, check_shape, whole
@@ -38,6 +38,9 @@ _UNREADABLE = (
     *(zlib.error, lzma.LZMAError, ArithmeticError, NotImplementedError),
     *(pyarrow.ArrowException, python_calamine.CalamineError),
 )
+# From here on, a float cannot tell a whole number from its neighbour.
+LONG = 2**53
+_UNCONVERTIBLE = (pyarrow.ArrowException, ArithmeticError, LookupError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | Non
         return source
     dialect = dialect or Dialect()
     if type(source).__module__.startswith("polars"):
-        source = from_polars(source)
+        source = _from_polars(source)
     if isinstance(source, pd.Series | Mapping):
         source = _frame_of(source)
     if isinstance(source, pd.DataFrame):
@@ -88,7 +91,7 @@ def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | Non
     else:
         raise InputError(f"a table must be a DataFrame or a path; got {type(source).__name__}")
     check_shape(*found.frame.shape)
-    return found._replace(frame=without_arrow(found.frame.rename(columns=str)), dialect=dialect)
+    return found._replace(frame=_without_arrow(found.frame.rename(columns=str)), dialect=dialect)
 
 
 def _frame_of(cells: pd.Series | Mapping[Any, Any]) -> pd.DataFrame:
@@ -117,7 +120,7 @@ def _open_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: s
     if kind == "workbook":
         return _under_header(binary_files.read_workbook(path, wanted, sheet), None)
     if kind == "parquet":
-        frame, left_out = read_parquet(path)
+        frame, left_out = _read_parquet(path)
     elif kind is not None:
         # Imported here because pyreadstat is slow to load.
         from offline_ggq.tables.statistical_files import read_statistical
@@ -176,3 +179,69 @@ def _under_header(cells: pd.DataFrame, delimiter: str | None) -> Sheet:
         delimiter or ",",
         (note,) * bool(skipped.any()),
     )
+
+
+def _read_parquet(path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table, and why each column that it lacks was left out."""
+    with parquet.ParquetFile(path) as file:
+        check_shape(file.metadata.num_rows, file.metadata.num_columns)
+        table = file.read()
+    try:
+        return _from_arrow(table), {}
+    except _UNCONVERTIBLE:
+        faults = {j: why for j, cells in enumerate(table.columns) if (why := _fault(cells))}
+    rest = table.select([j for j in range(table.num_columns) if j not in faults])
+    left_out = {table.column_names[j]: why for j, why in faults.items()}
+    return _from_arrow(rest.replace_schema_metadata()), left_out
+
+
+def _from_polars(source: Any) -> pd.DataFrame:
+    table = source.collect() if hasattr(source, "collect") else source
+    # Arrow has no integers of 128 bits.
+    huge = {name: str for name, kind in table.schema.items() if str(kind).endswith("Int128")}
+    table = table.cast(huge)
+    frame: pd.DataFrame = table.to_pandas()
+    for j, column in enumerate(table.iter_columns()):
+        if column.dtype.is_integer() and _needs_its_digits(cells := column.to_arrow()):
+            frame.isetitem(j, _converted(cells))
+    return frame
+
+
+def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
+    for j, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and not _fault(
+            cells := pyarrow.array(frame.iloc[:, j])
+        ):
+            frame.isetitem(j, _converted(cells))
+    return frame
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    frame: pd.DataFrame = table.to_pandas()
+    frame = frame.reset_index(drop=frame.index.names == [None])
+    for name, cells in zip(table.column_names, table.columns, strict=True):
+        if _needs_its_digits(cells) and [*frame.columns].count(name) == 1:
+            frame[name] = _converted(cells)
+    return frame
+
+
+def _converted(cells: Any) -> Any:
+    if not _needs_its_digits(cells):
+        return cells.to_pandas().array
+    nullable = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
+    return cells.to_pandas(types_mapper=nullable.get).array
+
+
+def _needs_its_digits(cells: Any) -> bool:
+    """Whole numbers with a blank among them become floats, which suits all but the longest."""
+    if not (pyarrow.types.is_integer(cells.type) and cells.null_count):
+        return False
+    return any(abs(x or 0) >= LONG for x in compute.min_max(cells).as_py().values())
+
+
+def _fault(cells: Any) -> str:
+    try:
+        cells.to_pandas()
+    except _UNCONVERTIBLE as error:
+        return f"cannot be converted ({error})"
+    return ""

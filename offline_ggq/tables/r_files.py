@@ -1,13 +1,15 @@
 """R's `.rds` and `.RData` files. They are parsed as data, and none of R's code is run.
 
-The parser is rdata's, with the few types that it lacks.
+The parser is rdata's, with the few types that it lacks. Attributes that say nothing of cells are
+ignored.
 """
 
 import io
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from rdata import parser
 from rdata.parser import RData, RObject, RObjectInfo, RObjectType
@@ -18,9 +20,11 @@ from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.tables import decoding
 from offline_ggq.tables.headers import find_header
 from offline_ggq.tables.limits import check_shape
-from offline_ggq.tables.r_columns import Node, cells_of, value_labels_of
 from offline_ggq.tables.value_labels import with_value_labels
 
+_SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
+_LATIN1, _UTF8 = 1 << 2, 1 << 3
+_NO_INTEGER64 = -(2**63)
 _BINARY = b"X\n"
 _WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 23, 24, 247, 248, 250, 252
 _LACKING = {_WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND}
@@ -30,6 +34,143 @@ _BYTECODE = {x.value for x in BYTECODE_SPECIAL_SET}
 _WORKSPACES = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n")
 _OBJECTS = (b"X\n\0\0\0\2", b"X\n\0\0\0\3", b"A\n2\n1", b"A\n2\n2", b"A\n3\n1", b"A\n3\n2")
 _FAILURES = (AssertionError, AttributeError, LookupError, MemoryError, RuntimeError, TypeError)
+
+
+class _Node(NamedTuple):
+    """A parsed object, with the encodings to try on text that does not state its own."""
+
+    parsed: Any
+    encodings: Sequence[str]
+
+    @property
+    def kind(self) -> str:
+        return str(self.parsed.info.type.name)
+
+    @property
+    def attributes(self) -> dict[str, "_Node"]:
+        return dict(self._replace(parsed=self.parsed.attributes).pairs())
+
+    @property
+    def classes(self) -> list[str | None]:
+        return own.texts() if (own := self.attributes.get("class")) else []
+
+    def pairs(self) -> Iterator[tuple[str, "_Node"]]:
+        """The names and values in a pairlist, which is how a workspace and attributes are kept."""
+        link = self.parsed
+        while link is not None and link.info.type.name == "LIST":
+            symbol = link.tag and (link.tag.referenced_object or link.tag)
+            value, link = link.value
+            yield self._name(symbol.value) if symbol else "", self._replace(parsed=value)
+
+    def items(self) -> list[tuple[str, "_Node"]]:
+        """The names and values in a list. Names may repeat, and a missing one is a position."""
+        values, names = self.parsed.value, self.attributes.get("names")
+        texts = [*map(self._name, names.parsed.value)] if names else [""] * len(values)
+        return [
+            (text or str(i), self._replace(parsed=value))
+            for i, (text, value) in enumerate(zip(texts, values, strict=True), 1)
+        ]
+
+    def texts(self) -> list[str | None]:
+        cells = self.parsed.value
+        unmarked = [x.value for x in cells if x.value and not x.info.gp & (_LATIN1 | _UTF8)]
+        if (encoding := decoding.first_that_fits(unmarked, self.encodings)) is None:
+            raise InputError(decoding.UNDECODABLE)
+        try:
+            return [
+                None if x.value is None else x.value.decode(_marked(x) or encoding) for x in cells
+            ]
+        except UnicodeError as error:
+            raise InputError(
+                "holds text that is not in the encoding that R marked on it"
+            ) from error
+
+    def numbers(self) -> Any:
+        values = np.ma.filled(self.parsed.value.astype(np.float64), np.nan)
+        # R's NA is a NaN that makes NumPy warn in arithmetic.
+        return np.where(np.isnan(values), np.nan, values)
+
+    def _name(self, text: Any) -> str:
+        own = _marked(text)
+        return decoding.decoded_name(text.value or b"", [own] if own else self.encodings)
+
+
+def _cells_of(column: _Node) -> Any:
+    """An InputError says why it cannot be read, in words that follow the column's name."""
+    facts, classes = column.attributes, column.classes
+    is_matrix = "dim" in facts and np.prod(facts["dim"].parsed.value[1:]) != 1
+    if "POSIXlt" in classes:
+        raise InputError("holds times as a list; convert it with as.POSIXct")
+    if column.kind not in ("LGL", "INT", "REAL", "STR") or is_matrix:
+        raise InputError("is a list, a matrix or the like, and has no one plain value a row")
+    if "factor" in classes:
+        return _factor(column, ordered="ordered" in classes)
+    if "Date" in classes or "POSIXct" in classes:
+        return _dates(column, _SECONDS["days"] if "Date" in classes else 1)
+    if "difftime" in classes:
+        # A length of time stays a number, in days as dates are.
+        return column.numbers() * _SECONDS[str(facts["units"].texts()[0])] / _SECONDS["days"]
+    if "integer64" in classes:
+        whole = column.parsed.value.view(np.int64)
+        return np.where(whole == _NO_INTEGER64, None, whole)
+    cells = _plain(column)
+    declared = _declared_missing(column, cells)
+    return pd.Series(cells).mask(declared).array if declared.any() else cells
+
+
+def _value_labels_of(column: _Node) -> dict[Any, str]:
+    """Those of the package haven, without the codes that are declared missing."""
+    labels = column.attributes.get("labels")
+    if labels is None or not {"haven_labelled", "labelled"} & {*column.classes}:
+        return {}
+    if (names := labels.attributes.get("names")) is None:
+        return {}
+    codes = _plain(labels)
+    each = zip(codes.tolist(), names.texts(), _declared_missing(column, codes), strict=True)
+    return {code: word for code, word, is_missing in each if word and not is_missing}
+
+
+def _plain(vector: _Node) -> Any:
+    if vector.kind == "STR":
+        return np.array(vector.texts(), object)
+    if vector.kind == "REAL":
+        return vector.numbers()
+    cells = vector.parsed.value
+    if not np.ma.is_masked(cells):
+        return np.asarray(cells)
+    return np.where(cells.mask, np.nan, cells.data.astype(object if cells.dtype == bool else float))
+
+
+def _declared_missing(column: _Node, cells: Any) -> Any:
+    facts, missing = column.attributes, np.zeros(len(cells), bool)
+    if "na_values" in facts:
+        missing |= pd.Series(cells).isin(_plain(facts["na_values"])).to_numpy()
+    if "na_range" in facts and column.kind != "STR":
+        low, high = facts["na_range"].numbers()
+        missing |= (low <= cells) & (cells <= high)
+    return missing
+
+
+def _factor(column: _Node, *, ordered: bool) -> pd.Categorical:
+    """A level may be NA, as after addNA, or be repeated."""
+    places, levels = pd.factorize(np.array(column.attributes["levels"].texts(), object))
+    codes = np.append(-1, places)[np.ma.filled(column.parsed.value, 0)]
+    return pd.Categorical.from_codes(codes, pd.Index(levels), ordered=ordered)
+
+
+def _dates(column: _Node, seconds_each: int) -> Any:
+    """R gives an infinite date for the earliest of none, which is a blank."""
+    values, microseconds = column.numbers(), seconds_each * 1e6
+    known = np.isfinite(values)
+    if (np.abs(values[known]) > 2**62 / microseconds).any():
+        raise InputError("holds a date beyond the calendar")
+    dates = np.full(len(known), np.datetime64("NaT", "us"))
+    dates[known] = np.round(values[known] * microseconds).astype(np.int64)
+    return dates
+
+
+def _marked(text: Any) -> str | None:
+    return "utf-8" if text.info.gp & _UTF8 else "latin-1" if text.info.gp & _LATIN1 else None
 
 
 def parse(raw: bytes, *, is_workspace: bool) -> RData:
@@ -90,8 +231,6 @@ def read_r(
 
     With it comes the reason why each column that it lacks was left out.
     """
-    # Imported here because rdata is slow to load.
-
     if encoding is not None and not decoding.is_known(encoding):
         raise InputError(f"the encoding {encoding!r} is unknown")
     is_workspace = raw.startswith(_WORKSPACES)
@@ -100,7 +239,7 @@ def read_r(
         with warnings.catch_warnings(action="ignore"):
             parsed = parse(raw, is_workspace=is_workspace)
         stated = [x for x in (parsed.extra.encoding, "utf-8") if x and decoding.is_known(x)]
-        top = Node(parsed.object, [encoding] if encoding else stated)
+        top = _Node(parsed.object, [encoding] if encoding else stated)
         objects = top.pairs() if is_workspace else [("", top)]
         frames = [found for path, x in objects for found in _frames_in(x, path)]
         return _frame(_chosen(frames, wanted, name))
@@ -111,7 +250,7 @@ def read_r(
         ) from error
 
 
-def _frames_in(node: Node, path: str) -> Iterator[tuple[str, Node]]:
+def _frames_in(node: _Node, path: str) -> Iterator[tuple[str, _Node]]:
     """Within lists too, under the names that R would use, such as `study$visits`."""
     if node.kind != "VEC":
         return
@@ -122,7 +261,7 @@ def _frames_in(node: Node, path: str) -> Iterator[tuple[str, Node]]:
         yield from _frames_in(item, f"{path}${name}" if path else name)
 
 
-def _chosen(frames: list[tuple[str, Node]], wanted: Sequence[str], name: str | None) -> Node:
+def _chosen(frames: list[tuple[str, _Node]], wanted: Sequence[str], name: str | None) -> _Node:
     if not frames:
         raise InputError("it is an R file without a data frame; save one with saveRDS")
     paths = [path for path, _ in frames]
@@ -143,14 +282,14 @@ def _chosen(frames: list[tuple[str, Node]], wanted: Sequence[str], name: str | N
     return best[0][1]
 
 
-def _frame(node: Node) -> tuple[pd.DataFrame, dict[str, str]]:
+def _frame(node: _Node) -> tuple[pd.DataFrame, dict[str, str]]:
     names: list[str] = []
     cells: list[Any] = []
     labels, left_out = {}, {}
     check_shape(0, len(columns := node.items()))
     for name, column in columns:
         try:
-            own, words = cells_of(column), value_labels_of(column)
+            own, words = _cells_of(column), _value_labels_of(column)
         except InputError as error:
             left_out[name] = str(error)
             continue

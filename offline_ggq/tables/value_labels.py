@@ -17,12 +17,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from offline_ggq.tables.label_words import YES_OR_NO, means_no_answer, word_of
+from offline_ggq.tables.headers import folded
 
 _KEY = "offline_ggq.value_labels"
 _NUMERAL = re.compile(r"[+-]?\d+(\.\d+)?")
 _HIGH_CODE = re.compile(r"9+[5-9]|77+|88+")
 _UNLABELLED = " (no label)"
+YES_OR_NO = {"true": 1, "yes": 1, "y": 1, "t": 1, "false": 0, "no": 0, "n": 0, "f": 0}
+_NO_ANSWER = re.compile(
+    r"((system|user|data|value)[ -])?missing( data| value| information| response)?|unknown"
+    r"|refused|refusal|(refused|declined?|prefers? not) to (answer|say|respond)"
+    r"|no (answer|data|information)|(do ?n.?t|does ?n.?t) know|dk|na|inapplicable|unanswered"
+    r"|not (applicable|asked|answered|ascertained|assessed|available|collected|documented|known"
+    r"|measured|recorded|reported|stated)"
+)
+# These may well be answers, as when health has declined or a tumour shows no response.
+_PERHAPS_NO_ANSWER = re.compile(r"declined|skip(ped)?|no response|not done")
+_JOINTS = re.compile(r"[/,;:()\[\]]|\s[-\u2013]\s|\b(?:or|and)\b")
+_OWN_CODE = re.compile(r"^[(\[]?-?\d+(\s*[-.:=)\]]\s*|\s+)(?=[^\W\d])|\s*\(-?\d+\)$")
 
 
 @dataclass(frozen=True)
@@ -43,7 +55,7 @@ class ValueLabels:
     @cached_property
     def is_yes_or_no(self) -> bool:
         """Not so where the codes rise from no to yes in grades, as with no, partly and yes."""
-        said = [YES_OR_NO.get(word_of(word)) for word in self.codes]
+        said = [YES_OR_NO.get(_word_of(word)) for word in self.codes]
         if None in said:
             return {0, 1} <= {*said} and (said[0], said[-1]) != (0, 1)
         return len({*said}) == 2 or not self._codes_agree(YES_OR_NO)
@@ -76,14 +88,14 @@ class ValueLabels:
         if not (isinstance(cell, str) or self.is_scale):
             # A number among words is a value, such as a constant, and no code.
             return float(cell) if cell in (0, 1) else None
-        said: float | None = meanings.get(word_of(self.word(cell)))
+        said: float | None = meanings.get(_word_of(self.word(cell)))
         if said is None and (code := number_in(self.code(cell))) in (0, 1):
             return code if self._codes_agree(meanings) else None
         return said
 
     def _codes_agree(self, meanings: Mapping[str, int]) -> bool:
         return all(
-            code in ("0", "1") and meanings.get(word_of(word), int(code)) == int(code)
+            code in ("0", "1") and meanings.get(_word_of(word), int(code)) == int(code)
             for word, code in self.codes.items()
         )
 
@@ -180,7 +192,7 @@ def _labelled(
 
 
 def _without_answer(labels: Mapping[str, str]) -> list[str]:
-    answers = {x for x, label in labels.items() if not means_no_answer(label, set_apart=True)}
+    answers = {x for x, label in labels.items() if not _means_no_answer(label, set_apart=True)}
 
     def is_set_apart(code: str) -> bool:
         """As a code for missing is, such as -9, 9 or 99, with no answer next to it."""
@@ -189,7 +201,7 @@ def _without_answer(labels: Mapping[str, str]) -> list[str]:
             return False
         return not answers & {*map(_as_text, (number - 1, number + 1, -number))}
 
-    return [x for x, label in labels.items() if means_no_answer(label, set_apart=is_set_apart(x))]
+    return [x for x, label in labels.items() if _means_no_answer(label, set_apart=is_set_apart(x))]
 
 
 def _mark_a_scale(codes: list[str]) -> bool:
@@ -238,3 +250,26 @@ def _noted(frame: pd.DataFrame, changes: Mapping[str, ValueLabels | None]) -> pd
 @lru_cache(maxsize=8)
 def _parsed(text: str) -> dict[str, ValueLabels]:
     return {name: ValueLabels(**fields) for name, fields in json.loads(text).items()}
+
+
+def _means_no_answer(label: str, *, set_apart: bool = False) -> bool:
+    """Whether every part says so, as in "Unknown or not reported" but not in "Missing teeth".
+
+    `set_apart` says that the label's code is one of those that are kept for missing values.
+    """
+    text = re.sub(r"\bn[/.]a\b", "na", _without_code(label))
+    parts = [part for x in _JOINTS.split(text) if (part := x.strip(" .*?<>_-"))]
+    plain = [bool(_NO_ANSWER.fullmatch(x)) for x in parts]
+    rest = [x for x, is_plain in zip(parts, plain, strict=True) if not is_plain]
+    if not all(map(_PERHAPS_NO_ANSWER.fullmatch, rest)):
+        return False
+    return any(plain) or (set_apart and bool(rest))
+
+
+def _word_of(label: str) -> str:
+    """The label without letter case, a final stop, or its own code, as in "1. Yes"."""
+    return _without_code(label).rstrip(".")
+
+
+def _without_code(label: str) -> str:
+    return _OWN_CODE.sub("", folded(label))

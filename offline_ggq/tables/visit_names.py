@@ -1,13 +1,16 @@
 """Times from the names of visits, such as `Baseline`, `Week 4` or REDCap's `month_3_arm_1`."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.tables.columns import refuse
+from offline_ggq.base.errors import InputError
+from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import folded
+from offline_ggq.tables.value_labels import labels_of, number_in
 
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.4375, "year": 365.25}
 _SPELLINGS = {
@@ -47,7 +50,7 @@ def named_times(column: pd.Series) -> Floats | None:
     if len(used := {*units} - {None}) > 1:
         if not used <= {*_DAYS}:
             first = next(unit for unit in units if unit)
-            refuse(
+            columns.refuse(
                 column,
                 np.array([x not in (None, first) for x in units])[codes],
                 "is in another unit",
@@ -78,3 +81,22 @@ def _parsed(name: str) -> tuple[float, str | None]:
         unit = next(x for x, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word))
         return float(found["first"] or found["second"]), unit
     return (0.0 if _START.fullmatch(name) else np.nan), None
+
+
+def labelled_times(column: pd.Series, date_order: str | None) -> Floats | None:
+    """By the labels if each is a visit's name or a date, and otherwise by the codes.
+
+    None if the column holds no words, or if neither gives a time.
+    """
+    if (own := labels_of(column)) is None or own.is_scale:
+        return None
+    words, codes = pd.Series([*own.codes], name=column.name), [*map(number_in, own.codes.values())]
+    times = None
+    # Names in different units, such as "Visit 1" and "Week 4", give no times.
+    with suppress(InputError):
+        times = named_times(words)
+    times = dates.parsed_days(words, date_order) if times is None else times
+    if np.isnan(times).any() or times.tolist() == codes:
+        return None if None in codes else columns.numbers(column)
+    problem = "has no value label, and the other visits' times come from theirs"
+    return columns.parsed(column, dict(zip(words, times, strict=True)).get, problem)
