@@ -12,7 +12,7 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of
-from offline_ggq.tables.visit_names import labelled_times, named_times, with_outer_visits
+from offline_ggq.tables.visit_names import labelled_times, named_times
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 GAP = 1.5
@@ -156,9 +156,7 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
     if (labelled := labelled_times(column, date_order)) is not None:
         return labelled
     if columns.mostly_numbers(column):
-        times = columns.numbers(column, ", as the other visits' times are").copy()
-        times[~np.isnan(times)] = _packed_dates(times[~np.isnan(times)])
-        return times
+        return _packed_dates(columns.numbers(column, ", as the other visits' times are"))
     times, filled = np.full(len(column), np.nan), ~columns.blanks(column, labelled=True)
     if filled.any():
         times[filled] = _spelt_times(column[filled], date_order)
@@ -167,26 +165,22 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
 
 def _packed_dates(times: Floats) -> Floats:
     """20240331 and 202403 are dates."""
-    if (days := dates.packed_days(times)) is not None:
-        return days
-    if (
-        len(times)
-        and ((times >= 190001) & (times <= 209912) & np.isin(times % 100, range(1, 13))).all()
-    ):
-        return dates.parsed_days(pd.Series(times.astype(np.int64) * 100 + 1), None)
-    return times
+    days = dates.packed_days(times)
+    if days is None and not (times % 1 > 0).any():
+        days = dates.packed_days(times * 100 + 1)
+    return times if days is None else days
 
 
 def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
     times = columns.plain_numbers(column.astype(str))
-    times = named_times(column) if times is None else _packed_dates(times)
+    if times is None:
+        times = named_times(column, with_outer_visits=not is_ordered)
+    else:
+        times = _packed_dates(times)
     times = dates.parsed_days(column, date_order) if times is None else times
-    if np.isnan(times).any():
-        if is_ordered:
-            return np.asarray(column.cat.codes, np.float64)
-        if named_times(column) is not None:
-            times = with_outer_visits(column, times)
+    if is_ordered and np.isnan(times).any():
+        return np.asarray(column.cat.codes, np.float64)
     problem = (
         "is no visit number, nor a name such as 'Week 4', nor a date that fits the others, such "
         "as 2024-03-31. Leave such rows out with where, or make the column an ordered category"

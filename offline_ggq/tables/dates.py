@@ -14,6 +14,8 @@ from pyarrow import compute
 from offline_ggq.base.arrays import Floats
 from offline_ggq.tables.columns import blanks, mostly_numbers, refuse
 
+# The length of each unit.
+DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.4375, "year": 365.25}
 ORDERS = ("dmy", "mdy", "ymd")
 _IN_FIGURES = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T]+(.*))?")
 _ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}"

@@ -12,7 +12,6 @@ from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import folded
 from offline_ggq.tables.value_labels import labels_of, number_in
 
-_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.4375, "year": 365.25}
 _SPELLINGS = {
     "hour": "hours?|hrs?|h",
     "day": "days?|d",
@@ -36,50 +35,37 @@ _FIRST = re.compile(r"screening( visit)?")
 _LAST = re.compile(r"(final|last|exit|close ?-?out|end of (study|trial)|study (end|exit))( visit)?")
 
 
-def named_times(column: pd.Series) -> Floats | None:
+def named_times(column: pd.Series, *, with_outer_visits: bool = False) -> Floats | None:
     """In the names' own unit, or in days if they have several. None unless most cells are names.
 
-    A cell whose name gives no time gets NaN.
+    A cell whose name gives no time gets NaN. `with_outer_visits` puts a screening one step before
+    the other visits, and a final visit one step after.
     """
     codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
-    found = [_parsed(str(cell)) for cell in cells]
-    numbers, units = np.array([x for x, _ in found]), [unit for _, unit in found]
-    outer = [any(x.fullmatch(_plain(str(cell))) for x in (_FIRST, _LAST)) for cell in cells]
-    if np.isnan(numbers).all() or np.mean((~np.isnan(numbers) | outer)[codes]) < 0.5:
+    names = [re.sub(r" arm \d+$", "", folded(str(cell).replace("_", " "))) for cell in cells]
+    parsed = [*map(_parsed, names)]
+    times, units = np.array([x for x, _ in parsed]), [unit for _, unit in parsed]
+    is_first, is_last = ([bool(x.fullmatch(name)) for name in names] for x in (_FIRST, _LAST))
+    if np.isnan(times).all() or np.mean((~np.isnan(times) | is_first | is_last)[codes]) < 0.5:
         return None
     if len(used := {*units} - {None}) > 1:
-        if not used <= {*_DAYS}:
-            first = next(unit for unit in units if unit)
-            columns.refuse(
-                column,
-                np.array([x not in (None, first) for x in units])[codes],
-                "is in another unit",
-            )
-        numbers = numbers * [_DAYS[unit] if unit else 1 for unit in units]
-    return np.asarray(numbers[codes])
-
-
-def with_outer_visits(column: pd.Series, times: Floats) -> Floats:
-    """Puts a screening one step before the other visits, and a final visit one step after."""
-    known = np.unique(times[~np.isnan(times)])
-    first, last = np.diff(known)[[0, -1]] if len(known) > 1 else (1, 1)
-    codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
-    for pattern, time in ((_FIRST, known[0] - first), (_LAST, known[-1] + last)):
-        named = np.array([bool(pattern.fullmatch(_plain(str(cell)))) for cell in cells])
-        times = np.where(named[codes], time, times)
-    return times
-
-
-def _plain(name: str) -> str:
-    return re.sub(r" arm \d+$", "", folded(name.replace("_", " ")))
+        if not used <= {*dates.DAYS}:
+            usual = (None, next(filter(None, units)))
+            is_odd = np.array([unit not in usual for unit in units])
+            columns.refuse(column, is_odd[codes], "is in another unit")
+        times = times * [dates.DAYS[unit] if unit else 1 for unit in units]
+    if with_outer_visits:
+        known = np.unique(times[~np.isnan(times)])
+        before, after = np.diff(known)[[0, -1]] if len(known) > 1 else (1, 1)
+        times[is_first], times[is_last] = known[0] - before, known[-1] + after
+    return np.asarray(times[codes])
 
 
 def _parsed(name: str) -> tuple[float, str | None]:
-    name = _plain(name)
-    if found := _NUMBERED.fullmatch(name):
-        word = found["before"] or found["after"]
+    if numbered := _NUMBERED.fullmatch(name):
+        word = numbered["before"] or numbered["after"]
         unit = next(x for x, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word))
-        return float(found["first"] or found["second"]), unit
+        return float(numbered["first"] or numbered["second"]), unit
     return (0.0 if _START.fullmatch(name) else np.nan), None
 
 
@@ -88,9 +74,12 @@ def labelled_times(column: pd.Series, date_order: str | None) -> Floats | None:
 
     None if the column holds no words, or if neither gives a time.
     """
-    if (own := labels_of(column)) is None or own.is_scale:
+    if (labels := labels_of(column)) is None or labels.is_scale:
         return None
-    words, codes = pd.Series([*own.codes], name=column.name), [*map(number_in, own.codes.values())]
+    words, codes = (
+        pd.Series([*labels.codes], name=column.name),
+        [*map(number_in, labels.codes.values())],
+    )
     times = None
     # Names in different units, such as "Visit 1" and "Week 4", give no times.
     with suppress(InputError):

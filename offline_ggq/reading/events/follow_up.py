@@ -10,12 +10,11 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.reading.events.codes import Codes
 from offline_ggq.reading.events.grid import Grid
-from offline_ggq.reading.events.lengths import YEAR
 from offline_ggq.reading.events.log import EventLog, check_one_kind
 from offline_ggq.tables import dates
 
 # An end this long after every other event, such as 9999-12-31, means that there is none yet.
-_NEVER = 50 * YEAR
+_NEVER = 50 * dates.DAYS["year"]
 # Deaths that the follow-up treats unlike survivors get a warning if they are this share of all.
 _MANY = 0.1
 

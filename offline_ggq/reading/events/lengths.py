@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.errors import InputError
+from offline_ggq.tables.dates import DAYS
 
 Length = str | float | timedelta
-YEAR = 365.25
-_UNITS = {
-    "min|minutes?": 1 / 1440,
-    "h|hours?": 1 / 24,
-    "d|days?|": 1.0,
-    "w|weeks?": 7.0,
-    "mo|months?": YEAR / 12,
-    "y|years?": YEAR,
+_SPELLINGS = {
+    "minute": "min|minutes?",
+    "hour": "h|hours?",
+    "day": "d|days?|",
+    "week": "w|weeks?",
+    "month": "mo|months?",
+    "year": "y|years?",
 }
 
 
@@ -28,12 +28,12 @@ def parsed_length(length: object) -> float | None:
         return float(pd.Timedelta(length) / pd.Timedelta(days=1))
     if isinstance(length, Real) and not isinstance(length, bool):
         return float(length)
-    found = re.fullmatch(r"(\d+\.?\d*) ?([A-Za-z]*)", str(length).strip())
-    # As in pandas, a capital M is a month.
-    unit = found and ("mo" if found[2] == "M" else found[2].lower())
-    for spellings, days in _UNITS.items():
-        if found and re.fullmatch(spellings, str(unit)):
-            return float(found[1]) * days if days <= 7 else float(round(float(found[1]) * days))
+    if written := re.fullmatch(r"(\d+\.?\d*) ?([A-Za-z]*)", str(length).strip()):
+        for unit, spellings in _SPELLINGS.items():
+            # As in pandas, a capital M is a month.
+            if re.fullmatch(spellings, "mo" if written[2] == "M" else written[2].lower()):
+                days = float(written[1]) * DAYS[unit]
+                return float(round(days)) if unit in ("month", "year") else days
     return None
 
 

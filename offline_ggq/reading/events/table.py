@@ -10,9 +10,9 @@ from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.visits import OBSERVED
 from offline_ggq.reading.events.codes import Codes
 from offline_ggq.reading.events.grid import Grid
-from offline_ggq.reading.events.lengths import YEAR
 from offline_ggq.reading.events.log import ALWAYS, EventLog
 from offline_ggq.tables import columns
+from offline_ggq.tables.dates import DAYS
 from offline_ggq.tables.headers import header_key
 
 # What became of an event. Of its several uses, the earliest in this list counts.
@@ -63,7 +63,7 @@ class VisitTable:
 
     def age(self, births: Floats) -> None:
         ages = self._grid.time - births[self._grid.patient]
-        self._add("age", (ages / YEAR if self._log.is_dated else ages).round(4))
+        self._add("age", (ages / DAYS["year"] if self._log.is_dated else ages).round(4))
 
     def traits(self, but: list[str]) -> None:
         for source, patient in self._log.traits:
