@@ -14,7 +14,6 @@ from offline_ggq.tables.limits import check_bytes
 
 _MOST_CELLS = 50_000_000
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
-_SAS7 = bytes(12) + bytes.fromhex("c2ea8160")
 _SIGNATURES = {
     b"PAR1": "parquet",
     b"PK\x03\x04": "workbook",
@@ -23,7 +22,7 @@ _SIGNATURES = {
     b"$FL3": "SPSS",
     b"<stata_dta>": "Stata",
     b"HEADER RECORD*******LIB": "SAS transport",
-    _SAS7: "SAS",
+    bytes.fromhex("00000000 00000000 00000000 c2ea8160"): "SAS",
 }
 
 

@@ -21,8 +21,6 @@ _IN_FIGURES = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T]+
 _ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}"
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _QUARTER = re.compile(r"(\d{4})[ -]?q([1-4])", re.IGNORECASE)
-# Two digits for the year stand for 1969 to 2068, as in POSIX.
-_LAST_SHORT_YEAR = 68
 
 
 def dates_in(column: pd.Series, order: str | None) -> Floats | None:
@@ -110,7 +108,8 @@ def _in_figures(found: re.Match[str], order: str) -> datetime.datetime | None:
     parts = dict(zip("ymd" if len(found[1]) == 4 else order, found.group(1, 3, 4), strict=True))
     year, month, day = (int(parts[key]) for key in "ymd")
     if len(parts["y"]) == 2:
-        year += 2000 if year <= _LAST_SHORT_YEAR else 1900
+        # Two digits stand for 1969 to 2068, as in POSIX.
+        year = datetime.datetime.strptime(f"{year:02}", "%y").year
     try:
         date = datetime.datetime(year, month, day)
         return None if year < 1000 else parser.parse(found[5], default=date) if found[5] else date

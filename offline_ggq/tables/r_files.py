@@ -23,8 +23,7 @@ from offline_ggq.tables.limits import check_shape
 from offline_ggq.tables.value_labels import with_value_labels
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
-_LATIN1, _UTF8 = 1 << 2, 1 << 3
-_NO_INTEGER64 = -(2**63)
+_LATIN1, _UTF8 = parser.CharFlags.LATIN1.value, parser.CharFlags.UTF8.value
 _BINARY = b"X\n"
 _WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND = 23, 24, 247, 248, 250, 252
 _LACKING = {_WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND}
@@ -112,7 +111,8 @@ def _cells_of(column: _Node) -> Any:
         return column.numbers() * _SECONDS[str(facts["units"].texts()[0])] / _SECONDS["days"]
     if "integer64" in classes:
         whole = column.parsed.value.view(np.int64)
-        return np.where(whole == _NO_INTEGER64, None, whole)
+        # The lowest value stands for NA.
+        return np.where(whole == np.iinfo(np.int64).min, None, whole)
     cells = _plain(column)
     declared = _declared_missing(column, cells)
     return pd.Series(cells).mask(declared).array if declared.any() else cells

@@ -26,9 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SNIFFED = 1_000_000
-_AGREED = set(map(chr, range(128))) | set(
-    "áâäçéëíîóôöúüßÁÂÄÇÉËÍÎÓÔÖÚÜ€µ°±§\xa0\u2013\u2014\u2018\u2019“”"
-)
+_AGREED = set("áâäçéëíîóôöúüßÁÂÄÇÉËÍÎÓÔÖÚÜ€µ°±§\xa0\u2013\u2014\u2018\u2019“”")
 
 
 class TextTable(NamedTuple):
@@ -126,7 +124,7 @@ def _decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str], list[str
     # Western, Central European and Turkish Windows agree on these, so they leave no doubt.
     is_sure = (
         guess == "cp1252"
-        and not set(telling.decode(guess)) - _AGREED
+        and all(map(str.isascii, set(telling.decode(guess)) - _AGREED))
         and not re.search(rb"(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])", telling)
     )
     return _decoded(raw, guess)[0], [note] * is_sure, [note] * (not is_sure)

@@ -22,7 +22,6 @@ _UNSEEN = r"\x00-\x08\x0e-\x1b\u200b-\u200f\u2060\ufeff"
 _FORMULA = re.compile(rf"(?![+-][\d.,]*([eE][+-]?\d+)?$)([\s{_UNSEEN}]*[{_SIGNS}\x1b]|[\t\r])")
 # Some reader ends a row or a cell at each of these.
 _BREAKS = "\r\n\v\f\x1c\x1d\x1e\x85\u2028\u2029\t;,"
-_MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_575, 16_384, 32_767
 
 
 def checked_table_path(path: PathLike) -> str:
@@ -77,12 +76,12 @@ def _workbook(frame: pd.DataFrame) -> bytes:
     # Imported here so that writing text does not wait for it.
     import xlsxwriter
 
-    if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
-        raise InputError(f"a table of shape {frame.shape} is too large for xlsx; write CSV")
     options = {"default_date_format": "yyyy-mm-dd hh:mm", "remove_timezone": True}
     content = io.BytesIO()
     book = xlsxwriter.Workbook(content, options | {"in_memory": True, "use_zip64": True})
     sheet, bold = book.add_worksheet(), book.add_format({"bold": True})
+    if len(frame) >= sheet.xls_rowmax or frame.shape[1] > sheet.xls_colmax:
+        raise InputError(f"a table of shape {frame.shape} is too large for xlsx; write CSV")
     sheet.freeze_panes(1, 0)
     for j, (name, column) in enumerate(frame.items()):
         _write_text(sheet, 0, j, str(name), bold)
@@ -112,7 +111,7 @@ def _write_cell(sheet: Any, row: int, column: int, cell: Any) -> None:
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> None:
-    if len(text) > _LONGEST_TEXT:
+    if len(text) > sheet.xls_strmax:
         raise InputError(f"a cell in row {row + 1} is too long for xlsx; write CSV")
     if text.startswith("<r>") and text.endswith("</r>"):
         # xlsxwriter 3.2.0 takes this for its own markup. It escapes the pieces of a rich string.
