@@ -9,6 +9,7 @@ import struct
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from pyarrow import compute, parquet
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.tables import binary_files, text_files
 from offline_ggq.tables.dates import ORDERS
+from offline_ggq.tables.decoding import decoded_file
 from offline_ggq.tables.headers import header_key
 from offline_ggq.tables.limits import check_bytes, check_shape, whole
 from offline_ggq.tables.r_files import is_r, read_r
@@ -71,7 +73,7 @@ class Sheet(NamedTuple):
 
 
 def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | None = None) -> Sheet:
-    """`wanted` names some columns, by which the header, the separator and the sheet are found."""
+    """`wanted` names some columns, by which the header, the separator and the sheet are sheet."""
     if isinstance(source, Sheet):
         return source
     dialect = dialect or Dialect()
@@ -80,29 +82,28 @@ def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | Non
     if isinstance(source, pd.Series | Mapping):
         source = _frame_of(source)
     if isinstance(source, pd.DataFrame):
-        found = Sheet(source)
+        sheet = Sheet(source)
     elif isinstance(source, str | os.PathLike):
         try:
-            found = _open_file(Path(source), wanted, dialect.encoding, dialect.sheet)
+            sheet = _open_file(Path(source), wanted, dialect)
         except OSError as error:
             raise InputError(f"cannot read {source}: {error.strerror or error}") from error
         except _UNREADABLE as error:
             raise InputError(f"cannot read {source}: {str(error).strip()}") from error
     else:
         raise InputError(f"a table must be a DataFrame or a path; got {type(source).__name__}")
-    check_shape(*found.frame.shape)
-    return found._replace(frame=_without_arrow(found.frame.rename(columns=str)), dialect=dialect)
+    check_shape(*sheet.frame.shape)
+    return sheet._replace(frame=_without_arrow(sheet.frame.rename(columns=str)), dialect=dialect)
 
 
 def _frame_of(cells: pd.Series | Mapping[Any, Any]) -> pd.DataFrame:
     """One row. A dict may also hold whole columns."""
     if isinstance(cells, pd.Series):
         return pd.DataFrame([cells.to_dict()], index=[0 if cells.name is None else cells.name])
+    by_name = {name: _with_digits(x) for name, x in cells.items()}
     one_row = not any(map(pd.api.types.is_list_like, cells.values()))
     try:
-        return pd.DataFrame(
-            [dict(cells)] if one_row else {k: _with_digits(x) for k, x in cells.items()}
-        )
+        return pd.DataFrame([by_name] if one_row else by_name)
     except ValueError as error:
         raise InputError(f"the dict is no table: {error}") from error
 
@@ -113,37 +114,31 @@ def _with_digits(cells: Any) -> Any:
     return np.array(cells, object) if is_long else cells
 
 
-def _open_file(path: Path, wanted: Sequence[str], encoding: str | None, sheet: str | None) -> Sheet:
+def _open_file(path: Path, wanted: Sequence[str], dialect: Dialect) -> Sheet:
     kind = binary_files.kind_of(path)
     doubts: list[str] = []
-    left_out: dict[str, str] = {}
     if kind == "workbook":
-        return _under_header(binary_files.read_workbook(path, wanted, sheet), None)
+        return _under_header(binary_files.read_workbook(path, wanted, dialect.sheet), None)
     if kind == "parquet":
         frame, left_out = _read_parquet(path)
     elif kind is not None:
         # Imported here because pyreadstat is slow to load.
         from offline_ggq.tables.statistical_files import read_statistical
 
-        frame, left_out, doubts = read_statistical(path, kind, encoding)
+        frame, left_out, doubts = read_statistical(path, kind, dialect.encoding)
     elif is_r(raw := _unpacked(path)):
-        frame, left_out = read_r(raw, wanted, sheet, encoding)
+        frame, left_out = read_r(raw, wanted, dialect.sheet, dialect.encoding)
     else:
-        text = text_files.read_text(raw, wanted, encoding)
-        found = _under_header(text.cells, text.delimiter)
-        return found._replace(notes=(*text.notes, *found.notes), doubts=tuple(text.doubts))
-    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-    return Sheet(frame, notes=_notes_on(left_out, wanted), doubts=tuple(doubts))
-
-
-def _notes_on(left_out: Mapping[str, str], wanted: Sequence[str]) -> tuple[str, ...]:
-    """A column that cannot be read is an error only if it is asked for."""
-    words = [word for text in wanted for word in (text, *re.findall(r"[\w.]+", text))]
-    keys = {*map(header_key, words)}
+        text, notes, doubts = decoded_file(raw, dialect.encoding)
+        sheet = _under_header(*text_files.read_text(text, wanted))
+        return sheet._replace(notes=(*notes, *sheet.notes), doubts=tuple(doubts))
+    # A column that cannot be read is an error only if it is asked for.
+    keys = {header_key(x) for name in wanted for x in (name, *re.findall(r"[\w.]+", name))}
     for name, why in left_out.items():
         if header_key(name) in keys:
             raise InputError(f"column {name!r} {why}")
-    return (f"Skipped the columns {listing(left_out)}, which cannot be read.",) * bool(left_out)
+    skipped = (f"Skipped the columns {listing(left_out)}, which cannot be read.",) * bool(left_out)
+    return Sheet(frame.set_axis(range(1, len(frame) + 1)), notes=skipped, doubts=tuple(doubts))
 
 
 def _unpacked(path: Path) -> bytes:
@@ -174,11 +169,8 @@ def _under_header(cells: pd.DataFrame, delimiter: str | None) -> Sheet:
     note = f"Skipped {skipped.sum():,} rows that are empty, footnotes or headers."
     kept = [bool(name) or filled.iloc[:, j].any() for j, name in enumerate(names)]
     frame = body.set_axis(names, axis=1).loc[~skipped.to_numpy(), kept]
-    return Sheet(
-        frame if delimiter else frame.infer_objects(),
-        delimiter or ",",
-        (note,) * bool(skipped.any()),
-    )
+    notes = (note,) * bool(skipped.any())
+    return Sheet(frame, delimiter, notes) if delimiter else Sheet(frame.infer_objects(), ",", notes)
 
 
 def _read_parquet(path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -209,10 +201,9 @@ def _from_polars(source: Any) -> pd.DataFrame:
 
 def _without_arrow(frame: pd.DataFrame) -> pd.DataFrame:
     for j, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.ArrowDtype) and not _fault(
-            cells := pyarrow.array(frame.iloc[:, j])
-        ):
-            frame.isetitem(j, _converted(cells))
+        if isinstance(dtype, pd.ArrowDtype):
+            with suppress(*_UNCONVERTIBLE):
+                frame.isetitem(j, _converted(pyarrow.array(frame.iloc[:, j])))
     return frame
 
 

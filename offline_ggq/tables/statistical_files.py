@@ -19,6 +19,8 @@ from offline_ggq.tables import decoding
 from offline_ggq.tables.limits import MOST_ROWS, check_shape
 from offline_ggq.tables.value_labels import each_cell, with_value_labels
 
+# The table, why each column that it lacks could not be read, and any doubts.
+Contents = tuple[pd.DataFrame, dict[str, str], list[str]]
 # The widths of a record, and of the number of rows in the header of version 8.
 _RECORD, _COUNT = 80, 15
 _ROWS_BEGIN = re.compile(rb"HEADER RECORD\*{7}OBS(?:V8|  )   HEADER RECORD!{7}( *\d*)")
@@ -55,14 +57,6 @@ def check_transport(path: Path, row_bytes: int) -> None:
             raise InputError(
                 f"the SAS transport file is cut short after {rows:,} rows; copy it again"
             )
-
-
-class Contents(NamedTuple):
-    """`left_out` says why each column that the frame lacks could not be read."""
-
-    frame: pd.DataFrame
-    left_out: dict[str, str]
-    doubts: list[str]
 
 
 class _Stored(NamedTuple):
@@ -191,4 +185,4 @@ def _finished(stored: _Stored, spelt: Callable[[str], str], doubts: list[str]) -
     firsts = [re.sub(r"_duplicated\d+$", "", x) for x in names]
     own = [spelt(first if first in names else x) for first, x in zip(firsts, names, strict=True)]
     frame = with_value_labels(stored.frame.infer_objects().set_axis(own, axis=1), labels, ordinal)
-    return Contents(frame, {spelt(k): why for k, why in stored.left_out.items()}, doubts)
+    return frame, {spelt(k): why for k, why in stored.left_out.items()}, doubts
