@@ -9,10 +9,10 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Ints, follows, group
 from offline_ggq.base.errors import InputError, listing, unknown
-from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, Treatment, allowed_label
 from offline_ggq.reading.derived import tidied
 from offline_ggq.reading.doses import with_bins
+from offline_ggq.reading.draft import Draft
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import ActionLabel, Label, position_of, refuse
 from offline_ggq.tables.headers import column_of, matching
@@ -24,10 +24,9 @@ MOST_ACTIONS = 200
 Compared = ActionLabel | Mapping[str, Any]
 
 
-def action_labels(
-    frame: pd.DataFrame, reading: Reading, *, keep_text: bool
-) -> tuple[ActionLabel, ...]:
+def action_labels(draft: Draft, *, keep_text: bool) -> tuple[ActionLabel, ...]:
     """Those with an `allowed_` column come in the order of the columns, logged or not."""
+    frame, reading = draft.frame, draft.reading
     # Actions with value labels keep their codes, if the user names them by those.
     named = [*map(allowed_label, frame.columns), reading.reference, reading.probability_of]
     known = [x for x in named if isinstance(x, Label)]
@@ -71,9 +70,10 @@ def treatment_codes(frame: pd.DataFrame, treatment: Treatment) -> Ints:
     return np.array([*places, -1])[codes]
 
 
-def has_action(frame: pd.DataFrame, reading: Reading) -> Bools:
-    blank = [columns.labels(_cells(frame, name))[0] < 0 for name in reading.action_columns]
-    return np.asarray(~np.any(blank, axis=0))
+def has_action(draft: Draft) -> Bools:
+    """The rows in which no treatment is blank."""
+    each = [columns.labels(_cells(draft.frame, x))[0] >= 0 for x in draft.reading.action_columns]
+    return np.asarray(np.all(each, axis=0))
 
 
 def with_starts(frame: pd.DataFrame, schema: Schema, logged: Ints, patient: Ints) -> pd.DataFrame:
@@ -104,17 +104,17 @@ def reference_action(frame: pd.DataFrame, schema: Schema, given: object) -> int:
     return int(np.bincount(logged[unavailable if unavailable.any() else telling]).argmax())
 
 
-def forbidden_rows(frame: pd.DataFrame, schema: Schema, logged: Ints, feasible: Bools) -> Bools:
+def forbidden_rows(draft: Draft, schema: Schema, logged: Ints, feasible: Bools) -> Bools:
     """Those whose action breaks their own feasible set. They are refused unless the user says."""
     forbidden: Bools = (logged >= 0) & ~feasible[np.arange(len(logged)), logged]
-    if forbidden.any() and schema.reading is not None and schema.reading.infeasible == "error":
-        action = logged[forbidden.argmax()]
-        rules = [name for name, of in schema.feasibility_columns(frame).items() if action in of]
-        if schema.reading.stays_on and {*rules} & {*schema.reading.start_columns.values()}:
+    if forbidden.any() and draft.reading.infeasible == "error":
+        action, governed = logged[forbidden.argmax()], schema.feasibility_columns(draft.frame)
+        rules = [name for name in governed if action in governed[name]]
+        if {*rules} & {*draft.reading.start_columns.values()}:
             rules.append("stays_on")
         problem = f"was logged, but is not feasible there according to {listing(rules)}"
         problem += "; to set such rows aside, set infeasible='drop'"
-        refuse(column_of(frame, schema.treatments[0].name), forbidden, problem)
+        refuse(draft.column(schema.treatments[0].name), forbidden, problem)
     return forbidden
 
 

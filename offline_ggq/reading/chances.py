@@ -3,13 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, binned
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema, States
+from offline_ggq.reading.draft import Draft
 from offline_ggq.tables import columns
-from offline_ggq.tables.headers import column_of
 
 # A share contradicts the column if it is off by this many standard errors, which chance alone
 # does in about one table of a thousand, and also by this factor, which rounding does not.
@@ -18,14 +17,12 @@ _STANDARD_ERRORS, _FACTOR = 4.0, 1.08
 _LEAST_ROWS = 20
 
 
-def of_logged_actions(
-    frame: pd.DataFrame, schema: Schema, logged: Ints, states: States
-) -> Floats | None:
+def of_logged_actions(draft: Draft, schema: Schema, logged: Ints, states: States) -> Floats | None:
     """The chance that each logged action had, if the table gives it. A forced action had 1."""
-    reading = schema.reading
-    if reading is None or reading.probability is None:
+    reading = draft.reading
+    if reading.probability is None:
         return None
-    column = column_of(frame, reading.probability)
+    column = draft.column(reading.probability)
     chances = columns.numbers(column)
     problem = "is no chance in (0, 1]"
     if reading.probability_of is not None:
@@ -41,44 +38,41 @@ def of_logged_actions(
     return chances
 
 
-def checked(
-    frame: pd.DataFrame, schema: Schema, logged: Ints, states: States
-) -> tuple[Schema, list[str]]:
-    """The schema with a reading of the chances that the log bears out, and any warnings."""
-    reading = schema.reading
-    if reading is None or reading.probability is None:
-        return schema, []
-    given = columns.numbers(column_of(frame, reading.probability))
+def check_against_log(draft: Draft, schema: Schema, logged: Ints, states: States) -> None:
+    """Gives the draft a reading of its column of chances that the log bears out, or none."""
+    reading, name = draft.reading, repr(draft.reading.probability)
+    given = columns.numbers(draft.column(reading.probability))
     rows = states.has_choice & (logged >= 0) & (given >= 0) & (given <= 1)
-    given, logged, name = given[rows], logged[rows], repr(reading.probability)
-    unused = replace(schema, reading=replace(reading, probability=None, probability_of=None))
-    ignored = (
-        f"The chances in column {name} contradict how often the actions were logged. They are "
-        "ignored, and estimated from the state instead."
-    )
+    given, logged = given[rows], logged[rows]
     if len(schema.actions) != 2:
         excess, shortfall = _imbalances(given, logged, states.feasible[rows])
-        never = (
-            f"Some actions were logged less often than the chances in column {name} imply. If "
-            "they had no chance at some visits, mark them as infeasible there."
-        )
-        return (unused, [ignored]) if excess else (schema, [never] * shortfall)
-    if reading.probability_of is not None:
-        taken = logged == schema.action_position(reading.probability_of)
-        return (schema, []) if _calibrated(given, taken) else (unused, [ignored])
-    if _calibrated(np.where(logged == 1, given, 1 - given), logged == 1):
-        return schema, []
-    # The treatment comes first, since with chances near a half both actions would fit.
-    for action in (1 - schema.reference, schema.reference):
-        if _calibrated(given, logged == action):
-            label = schema.actions[action]
-            label = str(label) if isinstance(label, tuple) else label
-            converted = (
-                f"Column {name} does not fit as the chance of the logged action, but does as the "
-                f"chance of {label!r}, so it was read that way. Set probability_of to confirm it."
+        if shortfall and not excess:
+            draft.doubts.append(
+                f"Some actions were logged less often than the chances in column {name} imply. If "
+                "they had no chance at some visits, mark them as infeasible there."
             )
-            return replace(schema, reading=replace(reading, probability_of=label)), [converted]
-    return unused, [ignored]
+        fits = not excess
+    elif reading.probability_of is not None:
+        fits = _calibrated(given, logged == schema.action_position(reading.probability_of))
+    elif not (fits := _calibrated(np.where(logged == 1, given, 1 - given), logged == 1)):
+        # The treatment comes first, since with chances near a half both actions would fit.
+        for action in (1 - schema.reference, schema.reference):
+            if _calibrated(given, logged == action):
+                label = schema.actions[action]
+                label = str(label) if isinstance(label, tuple) else label
+                draft.reading = replace(reading, probability_of=label)
+                draft.doubts.append(
+                    f"Column {name} does not fit as the chance of the logged action, but does as "
+                    f"the chance of {label!r}, so it was read that way. Set probability_of to "
+                    "confirm it."
+                )
+                return
+    if not fits:
+        draft.reading = replace(reading, probability=None, probability_of=None)
+        draft.doubts.append(
+            f"The chances in column {name} contradict how often the actions were logged. They are "
+            "ignored, and estimated from the state instead."
+        )
 
 
 def _calibrated(chances: Floats, happened: Bools) -> bool:

@@ -13,11 +13,15 @@ from offline_ggq.base.errors import listing
 from offline_ggq.data.accounting import FINISHED, USED
 from offline_ggq.data.schema import Treatment
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.endings import AFTER
+from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.selection import EXCLUDED, REPEATED
 from offline_ggq.reading.stages import IDLE
 from offline_ggq.tables.columns import Label
+from offline_ggq.tables.headers import columns_among, header_key, header_keys, matching
 from offline_ggq.tables.opening import LONG
+from offline_ggq.tables.value_labels import ValueLabels, labels_of
 
 # These bound the time of the checks, which look for gross faults only.
 _MOST_ROWS = 200_000
@@ -166,3 +170,57 @@ def _twins(data: Trajectories) -> str:
     return f"{twins:,} ids differ only in letter case, and count as different patients." * (
         twins > 0
     )
+
+
+def remark_on_labels(draft: Draft) -> None:
+    """Adds notes on how value labels were read, and doubts where the rows speak against that."""
+    frame, reading = draft.frame, draft.reading
+    in_rewards = columns_in(frame, reading.reward or "")
+    states = header_keys(reading.state) - header_keys(reading.categorical)
+    used = [x for x in (*reading.measured, *in_rewards) if len(matching(frame, x)) == 1]
+    for column in columns_among(frame, used):
+        if (labels := labels_of(column)) is None:
+            continue
+        name = column.name
+        is_state, is_counted = (header_key(name) in x for x in (states, header_keys(in_rewards)))
+        if labels.blank and column.isna().any():
+            draft.notes.append(f"In {name!r}, no answer is a blank: {listing(labels.blank)}.")
+        if labels.codes and (is_counted or (is_state and labels.is_scale)):
+            how = (
+                "1 for yes and 0 for no" if labels.is_yes_or_no else f"its code: {labels.legend()}"
+            )
+            draft.notes.append(f"Where {name!r} counts as a number, that is {how}.")
+            draft.doubts += _far_codes(column, labels) if labels.is_scale else []
+        if is_state and not labels.is_scale:
+            draft.doubts += _unlabelled_codes(column, labels)
+
+
+def _far_codes(column: pd.Series, labels: ValueLabels) -> list[str]:
+    """A code such as 99 for "Too ill" is no point on a scale from 0 to 10."""
+    values, codes = pd.to_numeric(column, errors="coerce"), [*map(float, labels.codes.values())]
+    if (plain := values[~values.isin(codes)]).nunique() < 2:
+        return []
+    low, high = plain.min(), plain.max()
+    reach = max(high - low, 1)
+    # Among values that are never negative, a negative one with a word is a code.
+    lowest = low - reach if low < 0 else 0
+    far = [
+        word
+        for word, code in zip(labels.codes, codes, strict=True)
+        if not lowest <= code <= high + reach and (values == code).any()
+    ]
+    doubt = (
+        f"In column {column.name!r}, the codes of {listing(far)} lie far from the other values, "
+        "and count as numbers. If they are no measurements, list them under blanks."
+    )
+    return [doubt] * bool(far)
+
+
+def _unlabelled_codes(column: pd.Series, labels: ValueLabels) -> list[str]:
+    count = len({*column.dropna().unique()} - {*labels.codes})
+    doubt = (
+        f"Column {column.name!r} was read as categories, because of its value labels, but "
+        f"{count:,} of its codes have no label. If it is a measurement, remove its labels; if "
+        "not, list it under categorical."
+    )
+    return [doubt] * (count > len(labels.codes))

@@ -1,23 +1,21 @@
 """State columns that come from other cells: carried values, lags and missing indicators."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
-from offline_ggq.reading.doses import with_bins
-from offline_ggq.reading.rewards import rewards_of
-from offline_ggq.reading.stages import IDLE, is_staged
-from offline_ggq.reading.timing import Timeline, timeline, times_of
+from offline_ggq.reading.draft import Draft
+from offline_ggq.reading.stages import IDLE
+from offline_ggq.reading.timing import Timeline, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import Label
 from offline_ggq.tables.decimals import with_plain_numbers
-from offline_ggq.tables.headers import column_of, header_key, matching
+from offline_ggq.tables.headers import column_of, columns_among, header_key, matching
 from offline_ggq.tables.opening import Sheet
 from offline_ggq.tables.value_labels import with_carried_labels
 
@@ -29,29 +27,31 @@ def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.Da
     frame = sheet.frame
     if reading is not None and reading.blanks:
         frame, codes = frame.copy(deep=False), tuple(reading.blanks)
-        for column in (column_of(frame, name) for name in names if matching(frame, name)):
+        for column in columns_among(frame, names):
             frame[column.name] = column.mask(columns.among(column, codes))
     return with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
 
 
-def with_dates_as_days(
-    frame: pd.DataFrame, reading: Reading, date_order: str | None, *, settling: bool = False
-) -> pd.DataFrame:
+def with_dates_as_days(draft: Draft) -> pd.DataFrame:
     """If the time is in the state and holds dates, it counts there as days since 1970."""
-    if not reading.has_time_in_state or not matching(frame, reading.time):
+    frame, reading = draft.frame, draft.reading
+    is_used = reading.has_time_in_state and matching(frame, reading.time)
+    if not is_used or is_labelled(reading.time, reading):
         return frame
-    when = column_of(frame, reading.time)
-    if is_labelled(reading.time, reading):
-        return frame
+    when = draft.column(reading.time)
     if when.dtype.kind not in "mM" and reading.last_time is None:
         if columns.mostly_numbers(when):
             return frame
-        if settling and columns.may_be_labels(when, columns.labels(when)[1]):
+        if draft.settling and columns.may_be_labels(when, columns.labels(when)[1]):
             return frame
     frame = frame.copy(deep=False)
-    times = times_of(when, date_order)
-    frame[when.name] = times if reading.last_time is None else times.clip(max=reading.last_time)
+    frame[when.name] = capped(times_of(when, draft.date_order), reading)
     return frame
+
+
+def capped(times: Floats, reading: Reading) -> Floats:
+    """The times as the state counts them."""
+    return times if reading.last_time is None else times.clip(max=reading.last_time)
 
 
 def with_history(
@@ -71,21 +71,17 @@ def with_history(
         earlier = np.where(rows - steps >= unbroken, rows - steps, -1)
         frame[name] = _taken(column_of(frame, origin), earlier)
         frame = with_carried_labels(frame, name, [column_of(frame, origin)])
-        if is_staged(reading):
+        if reading.complete and reading.has_time_in_state:
             if header_key(origin) in map(header_key, reading.action_columns):
                 skipped = columns.blanks(frame[name], labelled=True)
                 frame[name] = frame[name].astype(object).mask(skipped, IDLE)
-            frame[name] = _filled_at_start(
-                frame[name], line.place < steps, is_labelled(name, reading)
-            )
+            # Nothing precedes the first stage, which is still fitted. The stage tells it apart.
+            lag, too_early = frame[name], line.place < steps
+            if lag.dtype.kind in "iuf" and not is_labelled(name, reading):
+                frame[name] = lag.mask(too_early, 0)
+            else:
+                frame[name] = columns.filled(lag, too_early, "start")
     return frame
-
-
-def _filled_at_start(lag: pd.Series, too_early: Bools, labelled: bool) -> pd.Series:
-    """Nothing precedes the first stage, which must still be fitted. The stage tells these apart."""
-    if not labelled and lag.dtype.kind in "iuf":
-        return lag.mask(too_early, 0)
-    return columns.filled(lag, too_early, "start")
 
 
 def lags_the_reward(frame: pd.DataFrame, reading: Reading) -> bool:
@@ -122,34 +118,6 @@ def is_labelled(name: str, reading: Reading) -> bool:
     return header_key(origin) in map(header_key, [*reading.categorical, *reading.action_columns])
 
 
-def completed(frame: pd.DataFrame, reading: Reading, date_order: str | None) -> pd.DataFrame:
-    """A later table with the columns that a model derived, in the table's own order of rows."""
-    lacks_lags = not all(matching(frame, name) for name in reading.lagged)
-    frame = with_id_and_time(frame, reading)
-    dated = len(frame) and matching(frame, reading.id) and matching(frame, reading.time)
-    if dated and (lacks_lags or reading.missing == "carry"):
-        when = column_of(frame, reading.time)
-        columns.refuse(
-            when, np.isnan(times := times_of(when, date_order)), "gives the visit no time"
-        )
-        # A table of patients who await a decision has no stops, and needs no clusters.
-        known = reading.stop is not None and bool(matching(frame, reading.stop))
-        plain = replace(reading, cluster=None)
-        if reading.stop and not known:
-            plain = replace(plain, stop=None, gaps="discount", reward_at="same", complete=True)
-        line = timeline(frame, plain, times, date_order)
-        frame, rewards = frame.iloc[line.order], None
-        if lags_the_reward(frame, reading):
-            if reading.reward is None:
-                raise InputError(f"the model's lags need a column {REWARD!r}")
-            rewards = rewards_of(frame, reading, None, line.followed, date_order, strict=False)
-        frame = with_bins(frame, reading) if {*reading.action_bins} & {*reading.lags} else frame
-        frame = with_history(frame, reading, line, rewards).iloc[np.argsort(line.order)]
-    elif lacks_lags:
-        raise InputError(f"the model's lags need rows with {reading.id!r} and {reading.time!r}")
-    return with_indicators(with_dates_as_days(frame, reading, date_order), reading)
-
-
 def with_id_and_time(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     """They may be in the index, or be left out of a table with one row a patient."""
     names = [x for x in (reading.id, reading.time) if x in frame.index.names and x not in frame]
@@ -158,13 +126,6 @@ def with_id_and_time(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         if name in (reading.id, reading.time) and name not in frame:
             added[name] = cells
     return frame.assign(**added)
-
-
-def without_fills(frame: pd.DataFrame, reading: Reading | None) -> pd.DataFrame:
-    """Blank again whatever a missing indicator marks."""
-    for name in (reading.fills or ()) if reading else ():
-        frame = frame.assign(**{name: frame[name].mask(frame[f"{name}_missing"] == 1)})
-    return frame
 
 
 def _taken(column: pd.Series, rows: Ints) -> pd.Series:

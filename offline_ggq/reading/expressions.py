@@ -10,10 +10,9 @@ from offline_ggq.base import arithmetic
 from offline_ggq.base.arithmetic import Expression
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
-from offline_ggq.reading.labelled import compared_by_code, is_a_label, recoded_by_hand
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of, matching
-from offline_ggq.tables.value_labels import holds_words
+from offline_ggq.tables.value_labels import each_cell, holds_words, labels_of, number_in
 
 _COMPUTED = re.compile(r"[-+*/<>=(~&|%`]|\b(not|in|is|and|or|if)\b|^\s*\d*\.?\d+\s*$")
 # Quoted text comes first, so that nothing within it is taken for a name.
@@ -103,10 +102,10 @@ class Evaluator:
                 return ["number", 1.0 * (self._is_blank(inner) == _BLANK_TESTS[test])]
             case ast.Compare(left, [ast.Is() | ast.IsNot() as op], [ast.Constant(None)]):
                 return ["number", 1.0 * (self._is_blank(left) == isinstance(op, ast.Is))]
-            case ast.Compare() if (codes := compared_by_code(self._frame, node)) is not None:
+            case ast.Compare() if (codes := _compared_by_code(self._frame, node)) is not None:
                 return Evaluator(codes, self._role, self._followed)._reduced(node)
             case ast.BinOp(op=ast.Sub()) if (
-                codes := recoded_by_hand(self._frame, node)
+                codes := _recoded_by_hand(self._frame, node)
             ) is not None:
                 return Evaluator(codes, self._role, self._followed)._reduced(node)
             case ast.IfExp(test, yes, no):
@@ -194,7 +193,7 @@ class Evaluator:
                     column := column_of(self._frame, name), known=[label]
                 )
                 place = columns.position_of(label, labels)
-                if is_a_label(column, label) or place >= 0 or not self._strict:
+                if _is_a_label(column, label) or place >= 0 or not self._strict:
                     # In a condition, a blank flag is simply not "Y".
                     blank = np.nan if self._followed is not None or self._role == "terminal" else 0
                     return np.where(codes < 0, blank, codes == place)
@@ -214,3 +213,59 @@ def _worked_out(expression: Expression) -> Expression:
         settled = float(name == "or")
         result = np.where((values[0] == settled) | (values[1] == settled), settled, result)
     return ["number", result]
+
+
+def _compared_by_code(frame: pd.DataFrame, comparison: ast.Compare) -> pd.DataFrame | None:
+    """A table of a column's codes, if a column with value labels is compared with numbers alone."""
+    names, numbers = [], []
+    for side in (comparison.left, *comparison.comparators):
+        while isinstance(side, ast.Call) and ast.unparse(side.func) == "next" and side.args:
+            side = side.args[0]
+        match side:
+            case ast.Name(name) if matching(frame, name):
+                names.append(name)
+            case ast.Constant(bool()):
+                return None
+            case ast.Constant(int() | float() as number) | ast.UnaryOp(_, ast.Constant(number)):
+                numbers.append(number)
+            case _:
+                return None
+    if len(names) != 1 or (labels := labels_of(column := column_of(frame, names[0]))) is None:
+        return None
+    if "" in labels.codes.values():
+        raise InputError(f"the codes of {column.name!r} differ between stages; compare its labels")
+    if None in map(number_in, labels.codes.values()):
+        return None
+    if labels.is_yes_or_no and 0 in numbers and "0" not in labels.codes.values():
+        raise InputError(
+            f"{ast.unparse(comparison)} compares the codes of {column.name!r}, and 0 is none of "
+            f"them: {labels.legend()}"
+        )
+    return each_cell(column, labels.code).to_frame()
+
+
+def _recoded_by_hand(frame: pd.DataFrame, difference: ast.BinOp) -> pd.DataFrame | None:
+    """A table of a column's codes, if `2 - better` or `better - 1` turns those into 1 and 0."""
+    match difference.left, difference.right:
+        case (ast.Constant(2), column) | (column, ast.Constant(1)):
+            names = [x.id for x in ast.walk(column) if isinstance(x, ast.Name) and x.id != "next"]
+        case _:
+            return None
+    if len(names) != 1 or ast.unparse(column) not in (names[0], f"next({names[0]})"):
+        return None
+    labels = labels_of(column_of(frame, names[0]))
+    if labels is None or not labels.is_yes_or_no or {*labels.codes.values()} != {"1", "2"}:
+        return None
+    return each_cell(column_of(frame, names[0]), labels.code).to_frame()
+
+
+def _is_a_label(column: pd.Series, text: str) -> bool:
+    """Whether the file knows the word or the code, though no row may hold it."""
+    if (labels := labels_of(column)) is None:
+        return False
+    if columns.position_of(text, labels.blank) >= 0:
+        raise InputError(
+            f"{text!r} means no answer, so it is blank in column {column.name!r}; a condition "
+            f"can test blank({column.name})"
+        )
+    return columns.position_of(text, [*labels.codes, *labels.codes.values()]) >= 0

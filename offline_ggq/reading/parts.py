@@ -24,9 +24,9 @@ from offline_ggq.data.schema import Schema
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories, Weigher, joined
 from offline_ggq.reading.assembly import MOST_CATEGORIES, assemble
+from offline_ggq.reading.draft import Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
-from offline_ggq.reading.rewards import RewardFunction
-from offline_ggq.reading.selection import meets
+from offline_ggq.reading.selection import meets_where
 from offline_ggq.reading.timing import id_texts
 from offline_ggq.tables.binary_files import kind_of
 from offline_ggq.tables.headers import column_of, header_key, matching
@@ -197,7 +197,7 @@ def _digest(reading: Reading, order: str | None, share: float, path: Path) -> pd
     for name in (x for x in conditions if matching(frame, x)):
         if (column := column_of(frame, name)).dtype.kind not in "fiu":
             kept[patient[np.flatnonzero(~column.duplicated())[: MOST_CATEGORIES + 1]]] = True
-    whole, owners, wanted = frame, patient, meets(frame, reading.where, order, strict=False)
+    whole, owners, wanted = frame, patient, meets_where(Draft(frame, reading, order))
     frame, patient = frame[wanted], patient[wanted]
     for name in (x for x in reading.measured if matching(frame, x)):
         column = column_of(frame, name)

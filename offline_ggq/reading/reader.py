@@ -21,8 +21,8 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts
 from offline_ggq.reading.assembly import assemble
 from offline_ggq.reading.data_checks import data_warnings
+from offline_ggq.reading.draft import RewardFunction
 from offline_ggq.reading.parts import StoredCohort, read_parts
-from offline_ggq.reading.rewards import RewardFunction
 from offline_ggq.tables.columns import ActionLabel, Label
 from offline_ggq.tables.headers import header_key
 from offline_ggq.tables.opening import Dialect, Table, open_table

@@ -1,4 +1,7 @@
-"""Each patient's record in order, up to its end, with the reward of each row."""
+"""Each patient's record in order, up to its end, with the reward of each row.
+
+The reward may also be an outcome that comes once, at the end of the record.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,137 +11,162 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.options import Reading
-from offline_ggq.reading import outcomes, spans
+from offline_ggq.reading import spans
 from offline_ggq.reading.actions import has_action
+from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.endings import AFTER, Endings, as_if_alive, endings
-from offline_ggq.reading.marks import rows_named
-from offline_ggq.reading.rewards import RewardFunction, looks_ahead, rewards_of
+from offline_ggq.reading.rewards import FEWEST_REPEATS, looks_ahead, reward_columns, rewards_of
 from offline_ggq.reading.selection import Selection
 from offline_ggq.reading.timing import Timeline, timeline
+from offline_ggq.tables.columns import rows_named
+from offline_ggq.tables.headers import header_keys
+
+_OUTCOME = "The reward was read as one outcome for each patient, which is paid at the end."
+_REPEATED = (
+    "The reward is the same on all of a patient's rows, so each step is paid for what came later. "
+    "If it is a final outcome, set reward_at='last'. If it is meant for every step, set "
+    "reward_at='same'."
+)
 
 
 class Records(NamedTuple):
-    """The arrays are for the rows of `frame`, which is sorted as `line` is.
+    """The arrays are for the rows of the draft.
 
     Attributes:
-        reading: It no longer leaves open how the reward is paid.
         status: 1 if the row is terminal, 0 if not, and NaN if that is unknown.
         lumps: In rows with a stop, the part of the reward that the patient's end pays.
         kinds: The position of a marked end among the reading's ends, or -1.
     """
 
-    frame: pd.DataFrame
-    reading: Reading
     line: Timeline
     status: Floats
     rewards: Floats
     lumps: Floats
     kinds: Ints
-    set_aside: dict[str, int]
-    notes: list[str]
-    doubts: list[str]
 
 
-def records_of(
-    rows: Selection,
-    reading: Reading,
-    function: RewardFunction | None,
-    date_order: str | None,
-    *,
-    settling: bool,
-) -> Records:
-    """If `settling`, this table decides whatever the reading leaves open."""
-    frame, line = rows.frame, timeline(rows.frame, reading, rows.times, date_order)
+def records_of(draft: Draft, rows: Selection) -> Records:
+    """Sorts the draft, drops the rows after an end, and settles how the reward is paid."""
+    line = timeline(draft, rows.times)
     if (np.diff(line.order) != 1).any():
-        frame = frame.iloc[line.order]
-    ending = endings(frame, reading, line, rows, date_order, strict=settling)
-    notes, doubts, ends = ending.notes, ending.doubts, ending.status == 1
-
-    followed = line.followed & ~ends
+        draft.frame = draft.frame.iloc[line.order]
+    ends = endings(draft, line, rows.cut_short[line.order], are_events=rows.are_events)
+    terminal, kept = ends.status == 1, ~ends.after
+    followed = line.followed & ~terminal
 
     def paid(unaware: Bools) -> Floats:
         """The rewards, where those rows do not know how the patient ended."""
-        alive = ~np.isin(line.patient, line.patient[ending.marked])
-        table = as_if_alive(frame, reading, unaware, alive, date_order)
-        return rewards_of(table, reading, function, followed, date_order, strict=False)
+        frame = as_if_alive(draft, unaware, ~np.isin(line.patient, line.patient[ends.marked]))
+        return rewards_of(replace(draft, frame=frame, settling=False), followed)
 
     # The table as it stands is tried first, so that a label that it never holds is refused.
-    rewards = rewards_of(frame, reading, function, followed, date_order, strict=settling)
-    rewards = paid(ending.premature) if ending.premature.any() else rewards
-    is_ahead = looks_ahead(frame, reading)
-    if reading.reward_at == "auto" and reading.stop is None and not is_ahead:
-        if outcomes.is_final_outcome(frame, reading, line, ending, rewards):
-            reading = replace(reading, reward_at="last")
-            notes.append(outcomes.NOTE)
-        elif outcomes.is_repeated(frame, reading, line, rewards):
-            doubts.append(outcomes.REPEATED)
-    if reading.reward_at == "last":
-        rewards, more = outcomes.at_the_end(reading, line, ending, rewards)
-        doubts += more
+    rewards = rewards_of(draft, followed)
+    rewards = paid(ends.premature) if ends.premature.any() else rewards
+    if draft.reading.reward_at == "auto" and draft.reading.stop is None and not looks_ahead(draft):
+        if _is_final_outcome(draft, line, ends, rewards):
+            draft.reading = replace(draft.reading, reward_at="last")
+            draft.notes.append(_OUTCOME)
+        elif _is_repeated(draft, line, rewards):
+            draft.doubts.append(_REPEATED)
+    if draft.reading.reward_at == "last":
+        rewards = _at_the_end(draft, line, ends, rewards)
     living = rewards
-    if reading.stop is not None and ending.marked.any():
-        living = np.where(ends, paid(ending.premature | ends), rewards)
-    whole = _with_ends_paid(frame, reading, line, ending, rewards, doubts)
-    status, kept = ending.status, ~ending.after
+    if draft.reading.stop is not None and ends.marked.any():
+        living = np.where(terminal, paid(ends.premature | terminal), rewards)
+    totals = _with_ends_paid(draft, line, ends, rewards)
+    draft.set_aside[AFTER] = int(ends.after.sum())
+    if not kept.any():
+        raise InputError("every row comes after its patient's end; check terminal")
     if not kept.all():
-        if not kept.any():
-            raise InputError("every row comes after its patient's end; check terminal")
-        frame, line = frame[kept], timeline(frame[kept], reading, line.times[kept], date_order)
-        status, rewards, living, whole = (x[kept] for x in (status, rewards, living, whole))
-    if reading.stop is not None and settling:
-        reading, more, others = spans.settled(frame, reading, line, living, status == 1)
-        notes, doubts = notes + more, doubts + others
-    if reading.reward_at == "auto":
-        reading = replace(reading, reward_at="same")
-    if reading.gaps != "time":
+        draft.frame = draft.frame[kept]
+        line = timeline(draft, line.times[kept])
+    if draft.reading.stop is not None and draft.settling:
+        spans.settle_payment(draft, line, living[kept], terminal[kept])
+    if draft.reading.reward_at == "auto":
+        draft.reading = replace(draft.reading, reward_at="same")
+    if draft.reading.gaps != "time":
         # A total of 0 says that the row earned nothing, and not that its end took all back.
         living = np.where(rewards == 0, 0.0, living)
-    lumps = np.where(status == 1, whole - np.nan_to_num(living), 0.0)
-    set_aside = rows.set_aside | {AFTER: int(np.sum(~kept))}
-    kinds = ending.kinds[kept]
-    return Records(frame, reading, line, status, whole, lumps, kinds, set_aside, notes, doubts)
+    lumps = np.where(terminal, totals - np.nan_to_num(living), 0.0)
+    return Records(line, ends.status[kept], totals[kept], lumps[kept], ends.kinds[kept])
 
 
-def _with_ends_paid(
-    frame: pd.DataFrame,
-    reading: Reading,
-    line: Timeline,
-    ending: Endings,
-    rewards: Floats,
-    doubts: list[str],
-) -> Floats:
-    """Adds each end's prize, and sees that no death is lost for want of a reward."""
-    prizes = ending.prizes(reading)
-    rewards = np.where(np.isnan(prizes), rewards, np.nan_to_num(rewards) + prizes)
-    lacking = (ending.status == 1) & np.isnan(rewards)
+def _with_ends_paid(draft: Draft, line: Timeline, ends: Endings, rewards: Floats) -> Floats:
+    """Adds what each end pays, and sees that no death is lost for want of a reward."""
+    reading, extra = draft.reading, ends.terminal_rewards(draft.reading)
+    rewards = np.where(np.isnan(extra), rewards, np.nan_to_num(rewards) + extra)
+    lacking = (ends.status == 1) & np.isnan(rewards)
     if not lacking.any():
         return rewards
     if reading.complete:
         # A last row with no action only closes the record: its patient left, or was measured.
-        closing = lacking & ~ending.marked & ~has_action(frame, reading)
-        if looks_ahead(frame, reading):
+        closing = lacking & ~ends.marked & ~has_action(draft)
+        if looks_ahead(draft):
             rewards, lacking = np.where(closing, 0.0, rewards), lacking & ~closing
         elif reading.ends:
-            lacking &= ending.marked
+            lacking &= ends.marked
     if reading.terminal_reward is not None:
         return np.where(lacking, reading.terminal_reward, rewards)
-    if looks_ahead(frame, reading) and lacking.any():
+    if looks_ahead(draft) and lacking.any():
         raise InputError(
-            f"{rows_named(frame, lacking)} is terminal, so no next visit gives its reward, and "
-            "leaving it out would hide a death; set terminal_reward"
+            f"{rows_named(draft.frame, lacking)} is terminal, so no next visit gives its reward, "
+            "and leaving it out would hide a death; set terminal_reward"
         )
-    if (reading.complete or reading.reward_at == "last") and (
-        lost := lacking & ending.marked
-    ).any():
-        text = (
-            f"{rows_named(frame, lost)} is terminal and has no reward, and leaving it out would "
-            "hide a death; set terminal_reward"
+    lost = lacking & ends.marked & (reading.complete or reading.reward_at == "last")
+    if (lost & (reading.reward_at == "last" or line.has_later)).any():
+        raise InputError(
+            f"{rows_named(draft.frame, lost)} is terminal and has no reward, and leaving it out "
+            "would hide a death; set terminal_reward"
         )
-        if reading.reward_at == "last" or (lost & line.has_later).any():
-            raise InputError(text)
-        doubts.append(
+    if lost.any():
+        draft.doubts.append(
             f"{lost.sum():,} terminal rows have no reward, so the fit will not see those "
             "deaths. Set terminal_reward."
         )
     return rewards
+
+
+def _is_final_outcome(draft: Draft, line: Timeline, ends: Endings, rewards: Floats) -> bool:
+    """Whether the table gives one outcome at the end of each record, or repeats it throughout."""
+    ongoing = (ends.status != 1) & ~ends.after
+    on_the_way = rewards[ongoing & line.has_later]
+    if not len(on_the_way) or np.isnan(rewards).all():
+        return False
+    if np.isnan(on_the_way).all():
+        return draft.reading.complete or bool(np.isnan(rewards[ongoing]).all())
+    if not draft.reading.complete or not _is_measured(draft):
+        return False
+    is_moved = ends.after.any() and not np.nan_to_num(on_the_way).any()
+    return bool(is_moved) or _is_repeated(draft, line, rewards)
+
+
+def _is_repeated(draft: Draft, line: Timeline, rewards: Floats) -> bool:
+    """Whether the reward differs between patients, but never between one patient's rows."""
+    changes = np.diff(rewards)[line.has_later[:-1]]
+    changes = changes[~np.isnan(changes)]
+    if len(changes) < FEWEST_REPEATS or changes.any() or not _is_measured(draft):
+        return False
+    return bool(np.nanmin(rewards[line.has_later]) < np.nanmax(rewards[line.has_later]))
+
+
+def _is_measured(draft: Draft) -> bool:
+    """Whether the reward's text draws on more than the state, the action and the ends."""
+    known = [*draft.reading.state, *draft.reading.action_columns, *draft.status_columns()]
+    return not header_keys(reward_columns(draft)) <= header_keys(known)
+
+
+def _at_the_end(draft: Draft, line: Timeline, ends: Endings, rewards: Floats) -> Floats:
+    """Each patient's outcome on the row that ends the record, and 0 before."""
+    closes = (ends.status == 1) | (~line.has_later & ~ends.after)
+    outcomes = pd.Series(rewards).groupby(line.patient).transform("last", skipna=False).to_numpy()
+    # A row that ends the record early holds either the outcome, or a 0 that keeps its place.
+    outcomes = np.where(np.nan_to_num(rewards) != 0, rewards, outcomes)
+    unpaid = ends.marked & np.isnan(outcomes) & (rewards == 0)
+    unpaid &= np.isnan(ends.terminal_rewards(draft.reading))
+    if draft.reading.terminal_reward is None and unpaid.any():
+        outcomes[unpaid] = 0
+        draft.doubts.append(
+            f"{unpaid.sum():,} patients ended before their outcome was measured, and are paid the "
+            "0 of their last row. If such an end is worth something else, set terminal_reward."
+        )
+    return np.where(closes, outcomes, 0.0)

@@ -1,7 +1,7 @@
 """Rewards from a column, from the next visit, or from arithmetic on both."""
 
 import ast
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,55 +10,47 @@ from pandas.api.types import is_list_like
 
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.options import Reading
-from offline_ggq.reading.expressions import Evaluator, ahead, columns_in, expression_in
-from offline_ggq.reading.marks import rows_named
+from offline_ggq.reading.draft import Draft, RewardFunction
+from offline_ggq.reading.expressions import ahead, columns_in, expression_in
 from offline_ggq.tables import columns
 from offline_ggq.tables.alignment import in_order_of
-from offline_ggq.tables.headers import column_of
 
+# Fewer steps could all repeat their reward by chance.
+FEWEST_REPEATS = 20
 # How many stand-ins for a blank a reward function is tried with. Each costs one call.
 _PROBES = 24
 _ANSWER = "the reward function's answer"
-RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
 
 
-def reward_columns(frame: pd.DataFrame, reward: str | None) -> list[str]:
+def reward_columns(draft: Draft) -> list[str]:
+    """The columns that the reward may draw on."""
+    frame, reward = draft.frame, draft.reading.reward
     return [*_for_a_function(frame)] if reward is None else columns_in(frame, reward)
 
 
-def looks_ahead(frame: pd.DataFrame, reading: Reading) -> bool:
+def looks_ahead(draft: Draft) -> bool:
     """Whether a row's reward may need the next row."""
-    if reading.reward is None or reading.reward_at == "next":
+    if draft.reading.reward is None or draft.reading.reward_at == "next":
         return True
-    tree = expression_in(frame, reading.reward)
+    tree = expression_in(draft.frame, draft.reading.reward)
     return tree is not None and "next(" in ast.unparse(tree)
 
 
-def rewards_of(
-    frame: pd.DataFrame,
-    reading: Reading,
-    function: RewardFunction | None,
-    followed: Bools,
-    date_order: str | None,
-    *,
-    strict: bool,
-) -> Floats:
+def rewards_of(draft: Draft, followed: Bools) -> Floats:
     """For a table in order of patient and time; NaN where the reward is not known."""
-    tree = None if reading.reward is None else expression_in(frame, reading.reward)
-    if function is not None:
-        rewards = _called(function, frame, followed)
-    elif tree is not None:
-        evaluator = Evaluator(frame, "the reward", followed, strict=strict, date_order=date_order)
-        rewards = evaluator.value(tree)
+    frame, reading = draft.frame, draft.reading
+    if draft.function is not None:
+        rewards = _called(draft.function, frame, followed)
+    elif reading.reward and (tree := expression_in(frame, reading.reward)) is not None:
+        rewards = draft.evaluator("the reward", followed).value(tree)
     else:
-        rewards = columns.numbers(column_of(frame, reading.reward))
+        rewards = columns.numbers(draft.column(reading.reward))
     if reading.reward_at == "next":
         rewards = ahead(rewards, followed)
     if (infinite := np.isinf(rewards)).any():
         raise InputError(
-            f"the reward is infinite in {rows_named(frame, infinite)}; mend it, or leave such rows "
-            "out with where"
+            f"the reward is infinite in {columns.rows_named(frame, infinite)}; mend it, or leave "
+            "such rows out with where"
         )
     return rewards
 
@@ -82,8 +74,7 @@ def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> F
     # changes with what is put in the blanks was not known.
     for probe in _probes(rows):
         probed = in_order_of(rows, function(rows, later.fillna(probe)), _ANSWER)
-        other = np.asarray(probed, np.float64)
-        rewards[other != rewards] = np.nan
+        rewards[np.asarray(probed, np.float64) != rewards] = np.nan
     return rewards
 
 

@@ -8,19 +8,18 @@ they tell nothing of how the row will end.
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, places_within, whole_if_all_are
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.timing import Timing
 from offline_ggq.data.visits import Visits
-from offline_ggq.reading.derived import is_labelled
-from offline_ggq.reading.expressions import columns_in, expression_in
-from offline_ggq.reading.marks import status_columns
-from offline_ggq.reading.outcomes import FEWEST_REPEATS
-from offline_ggq.reading.timing import GAP, Timeline
-from offline_ggq.tables.headers import header_key
+from offline_ggq.reading.derived import capped, is_labelled
+from offline_ggq.reading.draft import Draft
+from offline_ggq.reading.expressions import expression_in
+from offline_ggq.reading.rewards import FEWEST_REPEATS, reward_columns
+from offline_ggq.reading.timing import GAP, ROUNDING, Timeline
+from offline_ggq.tables.headers import header_keys
 
 # The mean follow-up is cut into this many pieces.
 _PIECES = 12
@@ -29,7 +28,6 @@ _PIECES = 12
 _REGULAR = 2.5
 # The time in the state stops counting once this share of the records have ended.
 _TIMED_SHARE = 0.75
-_ROUNDING = 1e-6
 _ONCE = (
     "Each row's reward counts once, at its start, however long the row is. If it is a rate for one "
     "interval, set gaps='time'. If it is a total that builds up over the row, set "
@@ -39,55 +37,53 @@ _ONCE = (
 
 def accrues(reading: Reading) -> bool:
     """Whether each row's reward is spread over its length."""
-    return reading.stop is not None and (
-        reading.gaps == "time" or reading.reward_at == "throughout"
-    )
+    is_spread = reading.gaps == "time" or reading.reward_at == "throughout"
+    return is_spread and reading.stop is not None
 
 
-def settled(
-    frame: pd.DataFrame, reading: Reading, line: Timeline, rewards: Floats, ends: Bools
-) -> tuple[Reading, list[str], list[str]]:
-    """The reading, once it says how the reward is paid; with notes and doubts.
+def settle_payment(draft: Draft, line: Timeline, rewards: Floats, ends: Bools) -> None:
+    """Makes the draft's reading say how the reward is paid.
 
     `rewards` are those of the rows, apart from what their ends pay.
     """
     assert line.elapsed is not None
-    notes, doubts, known = [], [], ~np.isnan(rewards)
-    is_uneven = np.ptp(line.elapsed) > _ROUNDING or abs(line.elapsed[0] - 1) > _ROUNDING
+    reading, notes, known = draft.reading, draft.notes, ~np.isnan(rewards)
+    is_uneven = np.ptp(line.elapsed) > ROUNDING or abs(line.elapsed[0] - 1) > ROUNDING
     if reading.reward_at == "auto" and not accrues(reading) and is_uneven and known.any():
         # An end may pay more than its time, but a study may also close for all survivors at once.
         rows = known & ~ends if len(np.unique(line.elapsed[known & ~ends])) > 1 else known
-        if _counts_being_alive(frame, reading):
+        if _counts_being_alive(draft):
             reading = replace(reading, gaps="time")
             notes.append("The reward was read as a rate, which is paid for each interval of a row.")
         elif _grows_with_length(np.abs(rewards[rows]), line.elapsed[rows]):
             reading = replace(reading, reward_at="throughout")
             notes.append("The reward grows with a row's length, and was spread evenly over it.")
         elif not reading.complete and rows.sum() >= FEWEST_REPEATS:
-            is_flat = np.ptp(line.elapsed[rows]) > _ROUNDING and not np.ptp(rewards[rows])
-            doubts += [_ONCE] * bool(is_flat or not line.followed.any())
+            is_flat = np.ptp(line.elapsed[rows]) > ROUNDING and not np.ptp(rewards[rows])
+            draft.doubts += [_ONCE] * bool(is_flat or not line.followed.any())
     if accrues(reading):
         piece = reading.piece or _piece_length(line)
         reading = replace(reading, piece=piece)
         if reading.time == NO_TIME and not reading.has_time_in_state:
             # The risk may change as time goes by, and nothing else in the state can show it.
             reading = replace(reading, state=[*reading.state, NO_TIME])
-        is_cut = line.elapsed.max() > piece + _ROUNDING
+        is_cut = line.elapsed.max() > piece + ROUNDING
         if is_cut and reading.has_time_in_state and not is_labelled(reading.time, reading):
             # A time that only grew would leave the value at its end open, and fits would run off.
             stops = (line.times + line.elapsed * line.interval)[~line.has_later]
             reading = replace(reading, last_time=float(np.quantile(stops, _TIMED_SHARE)))
-    return reading, notes, doubts
+    draft.reading = reading
 
 
-def in_pieces(visits: Visits, schema: Schema, lumps: Floats) -> Visits:
+def in_pieces(draft: Draft, visits: Visits, schema: Schema, lumps: Floats) -> Visits:
     """`lumps` are the parts of the rewards that an end pays. The rest is spread over each row."""
-    assert schema.reading is not None
-    assert visits.elapsed is not None
-    reading, lengths = schema.reading, visits.elapsed
-    piece, interval = _units(reading)
+    reading = draft.reading
+    lengths, piece, interval = visits.elapsed, reading.piece, reading.interval
+    assert lengths is not None
+    assert piece is not None
+    assert interval is not None
     rates = (visits.reward - lumps) / (1 if reading.gaps == "time" else lengths)
-    counts = np.ceil(lengths / piece - _ROUNDING).clip(min=1).astype(np.intp)
+    counts = np.ceil(lengths / piece - ROUNDING).clip(min=1).astype(np.intp)
     rows = np.repeat(np.arange(len(counts)), counts)
     offsets, is_last = places_within(rows) * piece, np.diff(rows, append=-1) != 0
     elapsed = np.where(is_last, lengths[rows] - offsets, piece)
@@ -110,40 +106,26 @@ def in_pieces(visits: Visits, schema: Schema, lumps: Floats) -> Visits:
         column = schema.time_position()
         if schema.state_names[column] not in schema.levels:
             clock = cut.states.values[:, column] + offsets * interval
-            cut.states.values[:, column] = (
-                clock if reading.last_time is None else clock.clip(max=reading.last_time)
-            )
-    _limit_choices(cut, schema, (offsets > 0) & (cut.action >= 0))
+            cut.states.values[:, column] = capped(clock, reading)
+    _limit_choices(cut, schema, reading.stays_on, (offsets > 0) & (cut.action >= 0))
+    note = (
+        f"Rows longer than {piece * interval:.3g} were cut into pieces, so that "
+        f"all the time in them counts. The {len(counts):,} rows became {len(rows):,}."
+    )
+    if (last := reading.last_time) is not None:
+        note += f" In the state, {reading.time!r} counts on through them, up to {last:.5g}."
+    draft.notes += [note] * (len(rows) > len(counts))
     return cut
 
 
-def note_on(rows: int, pieces: int, reading: Reading) -> list[str]:
-    piece, interval = _units(reading)
-    text = (
-        f"Rows longer than {piece * interval:.3g} were cut into pieces, so that "
-        f"all the time in them counts. The {rows:,} rows became {pieces:,}."
-    )
-    if reading.last_time is not None:
-        last = f"{reading.last_time:.5g}"
-        text += f" In the state, {reading.time!r} counts on through them, up to {last}."
-    return [text] * (pieces > rows)
-
-
-def _units(reading: Reading) -> tuple[float, float]:
-    assert reading.piece is not None
-    assert reading.interval is not None
-    return reading.piece, reading.interval
-
-
-def _limit_choices(cut: Visits, schema: Schema, later: Bools) -> None:
+def _limit_choices(cut: Visits, schema: Schema, stays_on: list[str], later: Bools) -> None:
     """A row's action was chosen at its start, and holds in its `later` pieces.
 
     But a treatment that stays on could have been started in any of them.
     """
-    assert schema.reading is not None
     feasible = np.ones((len(schema.actions),) * 2, bool)
     for x in schema.treatments:
-        may_start = x.name in schema.reading.stays_on and cut.probability is None
+        may_start = x.name in stays_on and cut.probability is None
         is_untreated = x.codes == x.codes[schema.reference]
         feasible &= (x.codes[:, None] == x.codes) | (may_start & is_untreated[:, None])
     cut.states.feasible[later] &= feasible[cut.action[later]]
@@ -151,18 +133,17 @@ def _limit_choices(cut: Visits, schema: Schema, later: Bools) -> None:
         cut.probability[later] = 1
 
 
-def _counts_being_alive(frame: pd.DataFrame, reading: Reading) -> bool:
+def _counts_being_alive(draft: Draft) -> bool:
     """As "1" and "1 - died" do. Paid once a row, such a reward would count the rows."""
-    if reading.reward is None or expression_in(frame, reading.reward) is None:
+    if draft.reading.reward is None or expression_in(draft.frame, draft.reading.reward) is None:
         return False
-    own = {*map(header_key, columns_in(frame, reading.reward))}
-    return own <= {*map(header_key, status_columns(frame, reading))}
+    return header_keys(reward_columns(draft)) <= header_keys(draft.status_columns())
 
 
 def _grows_with_length(sizes: Floats, lengths: Floats) -> bool:
     """Whether a constant rate describes the rewards better than a constant sum does."""
     misfit = np.var(sizes - lengths * sizes.mean() / lengths.mean())
-    is_flag = len(np.unique(sizes)) <= 2 and misfit > _ROUNDING * np.var(sizes)
+    is_flag = len(np.unique(sizes)) <= 2 and misfit > ROUNDING * np.var(sizes)
     return bool(misfit < np.var(sizes) and not is_flag)
 
 
@@ -176,4 +157,4 @@ def _piece_length(line: Timeline) -> float:
 
 
 def _are_whole(lengths: Floats) -> bool:
-    return bool(np.allclose(lengths, lengths.round(), rtol=0, atol=_ROUNDING))
+    return bool(np.allclose(lengths, lengths.round(), rtol=0, atol=ROUNDING))

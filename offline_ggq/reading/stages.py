@@ -3,56 +3,71 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from offline_ggq.base.arrays import Ints
-from offline_ggq.data.options import Reading
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.schema import Schema
 from offline_ggq.data.timing import Timing
 from offline_ggq.data.visits import Visits
-from offline_ggq.tables.headers import column_of, header_key
+from offline_ggq.reading.draft import Draft
+from offline_ggq.tables.headers import header_keys
 
 IDLE = "no decision"
 # With more distinct times than this, a complete table is a set of episodes, and has no stages.
 _MOST_STAGES = 12
 
 
-def has_stages(frame: pd.DataFrame, reading: Reading) -> bool:
-    when = column_of(frame, reading.time)
-    return reading.complete and when.dtype.kind not in "mM" and 1 < when.nunique() <= _MOST_STAGES
+def has_stages(draft: Draft) -> bool:
+    """Whether the table is complete, and has a few times that are no dates."""
+    when = draft.column(draft.reading.time)
+    return (
+        draft.reading.complete
+        and when.dtype.kind not in "mM"
+        and 1 < when.nunique() <= _MOST_STAGES
+    )
 
 
-def is_staged(reading: Reading) -> bool:
-    """Whether the table is complete, and has its time in the state."""
-    return reading.complete and reading.has_time_in_state
-
-
-def notes_on(reading: Reading) -> list[str]:
-    notes = [f"Each {reading.time!r} is a stage: part of the state, with its own actions."]
-    if not {*map(header_key, reading.action_columns)} & {*map(header_key, reading.lags)}:
-        notes.append(
+def add_stage_to_state(draft: Draft) -> None:
+    """What lies ahead depends on how many stages are left."""
+    reading = draft.reading
+    if not reading.has_time_in_state:
+        draft.reading = replace(reading, state=[*reading.state, reading.time])
+    draft.notes.append(
+        f"Each {reading.time!r} is a stage: part of the state, with its own actions."
+    )
+    if not header_keys(reading.action_columns) & header_keys(reading.lags):
+        draft.notes.append(
             "An earlier stage's action counts only through the state that it led to. If it may "
             f"bear on a later reward directly, add lags={[*reading.action_columns]}."
         )
-    return notes
 
 
-def with_stage_in_state(reading: Reading) -> Reading:
-    """What lies ahead depends on how many stages are left."""
-    if is_staged(reading):
-        return reading
-    return replace(reading, state=[*reading.state, reading.time])
-
-
-def with_stage_actions(schema: Schema, states: States, logged: Ints) -> Schema:
-    column = schema.time_position()
+def with_stage_actions(draft: Draft, schema: Schema, logged: Ints) -> Schema:
+    """The schema, in which each stage has only the actions that were logged at it."""
+    states, column = schema.encoded(draft.frame, blanks_allowed=True), schema.time_position()
     stages, acted = states.values[:, column], logged >= 0
     seen = {x: np.unique(logged[acted & (stages == x)]).tolist() for x in np.unique(stages[acted])}
-    limited = [(float(x), own) for x, own in seen.items() if len(own) < len(schema.actions)]
+    limited = [(float(x), taken) for x, taken in seen.items() if len(taken) < len(schema.actions)]
     return replace(schema, stage_column=column, stage_actions=limited)
 
 
-def without_idle_stages(visits: Visits) -> Visits:
+def without_idle_stages(draft: Draft, visits: Visits) -> Visits:
+    """The visits that hold a decision. The draft counts the others, and tells of them."""
+    joined = _joined_to_decisions(visits)
+    draft.set_aside[IDLE] = idle = len(visits.patient) - len(joined.patient)
+    if idle:
+        draft.notes.append(
+            f"{idle:,} rows have a reward but no action. They were read as stages without a "
+            "decision, and their rewards count for the decision before them."
+        )
+    if lost := np.count_nonzero(joined.terminal & np.isnan(joined.reward)):
+        draft.notes.append(
+            f"{lost:,} patients have no reward at their last stage, and count as lost to follow-up "
+            "at random. If they died, say so with terminal and terminal_reward."
+        )
+    return joined
+
+
+def _joined_to_decisions(visits: Visits) -> Visits:
     """Adds each row that has a reward but no action to the patient's decision before it.
 
     Such a row is a responder's who was not randomised again, or one that only records a death.
@@ -84,15 +99,3 @@ def without_idle_stages(visits: Visits) -> Visits:
         elapsed=np.where(terminal, steps, np.bincount(anchor, steps, size)),
         timing=timing,
     )[~idle]
-
-
-def notes_on_blanks(visits: Visits, idle: int) -> list[str]:
-    """`idle` counts the rows that were added to the decision before them."""
-    lost = np.count_nonzero(visits.terminal & np.isnan(visits.reward))
-    notes = {
-        f"{idle:,} rows have a reward but no action. They were read as stages without a decision, "
-        "and their rewards count for the decision before them.": idle,
-        f"{lost:,} patients have no reward at their last stage, and count as lost to follow-up at "
-        "random. If they died, say so with terminal and terminal_reward.": lost,
-    }
-    return [text for text, count in notes.items() if count]

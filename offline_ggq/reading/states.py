@@ -6,20 +6,17 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.reading import derived
 from offline_ggq.reading.actions import logged_actions, with_starts
-from offline_ggq.reading.derived import (
-    completed,
-    lags_the_reward,
-    tidied,
-    with_indicators,
-    without_fills,
-)
 from offline_ggq.reading.doses import with_bins
+from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.expressions import columns_in
-from offline_ggq.reading.timing import id_texts, times_of
+from offline_ggq.reading.rewards import rewards_of
+from offline_ggq.reading.timing import id_texts, timeline, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Table, open_table
@@ -31,13 +28,14 @@ def states_of(
     """The states of a user's table, read as the fitted one was, and the names of its rows."""
     sheet, reading = open_table(table, schema.state_names), schema.reading
     names = [*schema.state_names, *(reading.lags if reading else ())]
-    if reading is not None and reading.reward and lags_the_reward(sheet.frame, reading):
+    if reading is not None and reading.reward and derived.lags_the_reward(sheet.frame, reading):
         names += columns_in(sheet.frame, reading.reward)
-    frame = tidied(sheet, names, reading)
+    frame = derived.tidied(sheet, names, reading)
     if reading is not None:
-        frame = completed(frame, reading, sheet.dialect.date_order)
-        if _shows_starts(frame, reading):
-            frame = _with_starts(frame, schema, reading, sheet.dialect.date_order)
+        draft = Draft(derived.with_id_and_time(frame, reading), reading, sheet.dialect.date_order)
+        draft.frame = _with_history(draft)
+        draft.frame = derived.with_indicators(derived.with_dates_as_days(draft), reading)
+        frame = _with_starts(draft, schema) if _shows_starts(draft.frame, reading) else draft.frame
     return schema.encoded(frame, blanks_allowed=blanks_allowed), frame.index
 
 
@@ -53,11 +51,35 @@ def _shows_starts(frame: pd.DataFrame, reading: Reading) -> bool:
     return bool(reading.stays_on and len(frame)) and all(matching(frame, x) for x in needed)
 
 
-def _with_starts(
-    frame: pd.DataFrame, schema: Schema, reading: Reading, date_order: str | None
-) -> pd.DataFrame:
-    patient = pd.factorize(id_texts(column_of(frame, reading.id)))[0]
-    order = np.lexsort((times_of(column_of(frame, reading.time), date_order), patient))
+def _with_history(draft: Draft) -> pd.DataFrame:
+    """A later table with a model's lags and carried values, in the table's own order of rows."""
+    frame, reading = draft.frame, draft.reading
+    lacks_lags = not all(matching(frame, name) for name in reading.lagged)
+    is_dated = len(frame) and matching(frame, reading.id) and matching(frame, reading.time)
+    if lacks_lags and not is_dated:
+        raise InputError(f"the model's lags need rows with {reading.id!r} and {reading.time!r}")
+    if not (is_dated and (lacks_lags or reading.missing == "carry")):
+        return frame
+    times = times_of(when := draft.column(reading.time), draft.date_order)
+    columns.refuse(when, np.isnan(times), "gives the visit no time")
+    # A table of patients who await a decision has no stops, and needs no clusters.
+    plain = replace(reading, cluster=None)
+    if reading.stop and not matching(frame, reading.stop):
+        plain = replace(plain, stop=None, gaps="discount", reward_at="same", complete=True)
+    line = timeline(replace(draft, reading=plain), times)
+    frame, rewards = frame.iloc[line.order], None
+    if derived.lags_the_reward(frame, reading):
+        if reading.reward is None:
+            raise InputError(f"the model's lags need a column {derived.REWARD!r}")
+        rewards = rewards_of(replace(draft, frame=frame), line.followed)
+    frame = with_bins(frame, reading) if {*reading.action_bins} & {*reading.lags} else frame
+    return derived.with_history(frame, reading, line, rewards).iloc[np.argsort(line.order)]
+
+
+def _with_starts(draft: Draft, schema: Schema) -> pd.DataFrame:
+    frame, reading = draft.frame, draft.reading
+    patient = pd.factorize(id_texts(draft.column(reading.id)))[0]
+    order = np.lexsort((times_of(draft.column(reading.time), draft.date_order), patient))
     logged = logged_actions(with_bins(frame, reading), schema)[order]
     return with_starts(frame.iloc[order], schema, logged, patient[order]).iloc[np.argsort(order)]
 
@@ -78,7 +100,10 @@ def recoded(
     """States under one schema, in the columns, codes and stand-ins for blanks of another."""
     frame = source.to_frame(states)
     if target.reading is not None and target.reading.fills:
-        frame = with_indicators(without_fills(frame, source.reading), target.reading)
+        # Whatever the source's own indicators mark is blank again.
+        for name in (source.reading and source.reading.fills) or ():
+            frame[name] = frame[name].mask(frame[f"{name}_missing"] == 1)
+        frame = derived.with_indicators(frame, target.reading)
     return target.encoded(frame, blanks_allowed=blanks_allowed)
 
 

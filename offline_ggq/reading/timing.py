@@ -10,14 +10,14 @@ from pandas.api import types
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_TIME, Reading
+from offline_ggq.reading.draft import Draft
 from offline_ggq.tables import columns, dates
-from offline_ggq.tables.headers import column_of
 from offline_ggq.tables.visit_names import labelled_times, named_times
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 GAP = 1.5
-# A stop and the next start may differ by rounding.
-_SLACK = 1e-6
+# Lengths of time that differ by less than this share of a step differ only by rounding.
+ROUNDING = 1e-6
 # A spacing is common if it has this share of them all. Set by judgement.
 _COMMON_SHARE = 0.2
 # Under half an interval, a spacing is nearer to no step than to one, and gets a note. It gets a
@@ -46,15 +46,14 @@ class Timeline(NamedTuple):
         return places_within(self.patient)
 
 
-def timeline(
-    frame: pd.DataFrame, reading: Reading, times: Floats, date_order: str | None
-) -> Timeline:
+def timeline(draft: Draft, times: Floats) -> Timeline:
     """`times` has each row's. Patients are numbered cluster by cluster."""
-    who, when = column_of(frame, reading.id), column_of(frame, reading.time)
+    reading = draft.reading
+    who, when = draft.column(reading.id), draft.column(reading.time)
     patient, ids = _numbered(who, "names no patient; leave such rows out with where")
     cluster = None
     if reading.cluster is not None:
-        patient, ids, cluster = _by_cluster(column_of(frame, reading.cluster), patient, ids)
+        patient, ids, cluster = _by_cluster(draft.column(reading.cluster), patient, ids)
     order = np.lexsort((times, patient))
     patient, times = patient[order], times[order]
     has_later = np.append(patient[1:] == patient[:-1], False)
@@ -62,7 +61,7 @@ def timeline(
     if (twice := has_later & (spacings == 0)).any():
         i = twice.argmax()
         raise InputError(
-            f"duplicate visits: rows {frame.index[order[i]]} and {frame.index[order[i + 1]]} both "
+            f"duplicate visits: rows {who.index[order[i]]} and {who.index[order[i + 1]]} both "
             f"have {reading.id} {who.iloc[order[i]]} and {reading.time} {when.iloc[order[i]]}. "
             f"Rows that repeat a visit: {twice.sum():,}. To keep one of each, set "
             "duplicates='first' or 'last'"
@@ -73,28 +72,29 @@ def timeline(
         followed = has_later & (joins | (spacings <= GAP * interval))
         lengths = np.where(followed, spacings, interval)
     else:
-        stop = column_of(frame, reading.stop).iloc[order]
-        lengths = times_of(stop, date_order) - times
+        stop = draft.column(reading.stop).iloc[order]
+        lengths = times_of(stop, draft.date_order) - times
         _check_lengths(stop, reading, lengths, np.where(has_later, spacings, np.inf))
         interval = reading.interval or float(np.quantile(lengths, 0.5, method="lower"))
-        followed = has_later & (spacings <= lengths * (1 + _SLACK))
+        followed = has_later & (spacings <= lengths * (1 + ROUNDING))
     uneven = reading.gaps != "break" or reading.stop is not None
     elapsed = lengths / interval if uneven else None
     cluster = None if cluster is None else cluster[patient]
     return Timeline(order, ids, patient, times, has_later, followed, interval, elapsed, cluster)
 
 
-def close_visits(line: Timeline, reading: Reading) -> tuple[list[str], list[str]]:
-    """A note, or else a doubt, if some steps are far shorter than the one that they count as."""
+def note_close_visits(draft: Draft, line: Timeline) -> None:
+    """Adds a note, or else a doubt, if some steps are far shorter than the one they count as."""
     spacings = np.diff(line.times)[line.followed[:-1]]
     if line.elapsed is not None or not (count := np.sum(spacings < _CLOSE * line.interval)):
-        return [], []
-    text = (
+        return
+    are_many = np.mean(spacings < _ONE_VISIT * line.interval) > _FEW
+    (draft.doubts if are_many else draft.notes).append(
         f"{count:,} of {len(spacings):,} steps are shorter than half the interval of "
-        f"{line.interval:g} in {reading.time!r}, yet each counts as a full step. Put the visits on "
-        "a regular grid with from_events, or count steps by their length with gaps='time'."
+        f"{line.interval:g} in {draft.reading.time!r}, yet each counts as a full step. Put the "
+        "visits on a regular grid with from_events, or count steps by their length with "
+        "gaps='time'."
     )
-    return ([], [text]) if np.mean(spacings < _ONE_VISIT * line.interval) > _FEW else ([text], [])
 
 
 def _check_lengths(stop: pd.Series, reading: Reading, lengths: Floats, room: Floats) -> None:
@@ -104,7 +104,7 @@ def _check_lengths(stop: pd.Series, reading: Reading, lengths: Floats, room: Flo
     way_out = f'To leave such rows out, set where="{_in_a_condition(stop.name)} > {start}"'
     columns.refuse(stop, ~(lengths > 0), f"does not come after the row's start. {way_out}")
     problem = "lies within the next row. Mend the overlap, or leave such rows out with where"
-    columns.refuse(stop, lengths * (1 - _SLACK) > room, problem)
+    columns.refuse(stop, lengths * (1 - ROUNDING) > room, problem)
 
 
 def _in_a_condition(name: object) -> str:

@@ -33,13 +33,15 @@ _MOST_LABELS_WITH_FIGURES = 30
 def refuse(column: pd.Series, faulty: Bools, problem: str) -> None:
     """Raise an error that names the first faulty cell, if there is one."""
     if faulty.any():
-        first, others = int(faulty.argmax()), int(faulty.sum()) - 1
-        cell = _plain(column.iloc[first])
+        cell = _plain(column.iloc[int(faulty.argmax())])
         shown = "a blank or NaN" if cell is None or cell == "" else repr(cell)
-        more = f" (and {others:,} more)" if others else ""
-        raise InputError(
-            f"column {column.name!r}, row {column.index[first]}{more}: {shown} {problem}"
-        )
+        raise InputError(f"column {column.name!r}, {rows_named(column, faulty)}: {shown} {problem}")
+
+
+def rows_named(table: pd.DataFrame | pd.Series, faulty: Bools) -> str:
+    """The first of some rows, and how many more there are."""
+    others = int(faulty.sum()) - 1
+    return f"row {table.index[int(faulty.argmax())]}" + f" (and {others:,} more)" * (others > 0)
 
 
 def plain_numbers(column: pd.Series) -> Floats | None:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -31,10 +31,15 @@ def header_key(name: object) -> str:
     return folded(str(name)).replace(" ", "_")
 
 
+def header_keys(names: Iterable[object]) -> set[str]:
+    """The names in the form in which they are compared."""
+    return {*map(header_key, names)}
+
+
 def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
-    keys, best = {*map(header_key, wanted)}, Header(0, (0, 0))
+    keys, best = header_keys(wanted), Header(0, (0, 0))
     for number, row in enumerate(rows[:LINES_SEARCHED]):
-        names = {header_key(cell) for cell in row} - {""}
+        names = header_keys(row) - {""}
         if (score := (len(names & keys), len(names))) > best.score:
             best = Header(number, score)
     return best
@@ -54,3 +59,9 @@ def column_of(frame: pd.DataFrame, name: Any) -> pd.Series:
         raise InputError(f"the table has more than one column called {name!r}: {listing(found)}")
     column: pd.Series = frame[found[0]]
     return column
+
+
+def columns_among(frame: pd.DataFrame, names: Iterable[Any]) -> list[pd.Series]:
+    """Those of the named columns that the table has, each once."""
+    present = (column_of(frame, name) for name in names if matching(frame, name))
+    return [*{column.name: column for column in present}.values()]

@@ -73,7 +73,7 @@ class Sheet(NamedTuple):
 
 
 def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | None = None) -> Sheet:
-    """`wanted` names some columns, by which the header, the separator and the sheet are sheet."""
+    """`wanted` names some columns, by which the header, the separator and the sheet are found."""
     if isinstance(source, Sheet):
         return source
     dialect = dialect or Dialect()

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from offline_ggq.base.errors import listing
 from offline_ggq.tables.headers import folded
 
 _KEY = "offline_ggq.value_labels"
@@ -76,6 +77,10 @@ class ValueLabels:
         if isinstance(cell, str) and not self.is_scale:
             return cell
         return self._words.get(text := _as_text(cell), text)
+
+    def legend(self) -> str:
+        """The first few codes with their words, for a message."""
+        return listing(f"{code} = {word}" for word, code in self.codes.items())
 
     def in_order(self, words: Iterable[str]) -> list[str]:
         return sorted(words, key=lambda word: _rank(self.code(word)))
