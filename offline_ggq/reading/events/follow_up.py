@@ -76,12 +76,8 @@ class FollowUp:
         limits = self._within_the_log(limits, np.max(log.time[contacts], initial=np.nanmax(starts)))
         died = ~np.isnan(deaths) & ~(deaths > limits)
         is_open = np.isnan(limits) & ~died & ~np.isnan(starts)
-        grid = Grid.between(
-            every,
-            starts,
-            np.where(died, deaths, np.where(is_open, np.fmax(seen, starts), limits)),
-            died,
-        )
+        left = np.where(is_open, np.fmax(seen, starts), limits)
+        grid = Grid(every, starts, np.where(died, deaths, left), died)
         self._describe(grid, deaths, seen, is_open)
         return grid
 

@@ -3,8 +3,6 @@
 An event counts from the first visit on or after its time. Nothing here sorts the events.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,61 +17,36 @@ _ROUNDING = 1e-9
 Patients = NDArray[Any]
 
 
-@dataclass(frozen=True, eq=False)
 class Grid:
-    """`start`, `end`, `died` and `counts` are for each patient.
+    """A step runs from just after its visit up to the next, so a death then belongs to it.
 
     Attributes:
-        end: When follow-up ended, by death or otherwise.
-        counts: The number of visits, which is 0 for one who is not followed.
+        start, end, died: For each patient. `end` is when follow-up ended, by death or otherwise.
+        counts: Each patient's number of visits, which is 0 for one who is not followed.
+        patient, number, time: Those of each visit. Numbers start from 0.
     """
 
-    every: float
-    start: Floats
-    end: Floats
-    died: Bools
-    counts: Ints
-
-    @classmethod
-    def between(cls, every: float, start: Floats, end: Floats, died: Bools) -> "Grid":
-        """A step runs from just after its visit up to the next, so a death then belongs to it."""
+    def __init__(self, every: float, start: Floats, end: Floats, died: Bools) -> None:
         steps = (end - start) / every
-        counts = np.where(
-            died, np.ceil(steps - _ROUNDING).clip(min=1), np.floor(steps + _ROUNDING) + 1
-        )
-        counts = np.where(steps >= 0, counts, 0)
+        if_dead, if_alive = np.ceil(steps - _ROUNDING).clip(min=1), np.floor(steps + _ROUNDING) + 1
+        counts = np.where(steps >= 0, np.where(died, if_dead, if_alive), 0)
         if counts.sum() > MOST_ROWS:
             raise InputError(
                 f"the grid would have {counts.sum():,.0f} visits, and the limit is {MOST_ROWS:,}; "
                 "make every longer, or check start and end"
             )
-        return cls(every, start, end, died, counts.astype(np.intp))
+        self.every, self.start, self.end, self.died = every, start, end, died
+        self.counts: Ints = counts.astype(np.intp)
+        self.patient = np.repeat(np.arange(len(counts)), self.counts)
+        self.number = places_within(self.patient)
+        self.time: Floats = start[self.patient] + self.number * every
+        self._firsts = np.append(0, np.cumsum(self.counts))
 
-    @cached_property
-    def patient(self) -> Ints:
-        """That of each visit."""
-        return np.repeat(np.arange(len(self.counts)), self.counts)
-
-    @cached_property
-    def number(self) -> Ints:
-        """That of each visit, from 0."""
-        return places_within(self.patient)
-
-    @cached_property
-    def time(self) -> Floats:
-        """That of each visit."""
-        return self.start[self.patient] + self.number * self.every
-
-    @cached_property
-    def fatal(self) -> Bools:
-        """For each visit, whether the patient died in its step."""
-        return np.asarray(self.died[self.patient] & (self.number == self.counts[self.patient] - 1))
-
-    @property
-    def observed(self) -> Floats:
-        """For each visit, the share of its step in which a death would have been seen."""
+    def follow_up(self) -> tuple[Bools, Floats]:
+        """For each step, whether the patient died in it, and the share of it that was observed."""
+        fatal = self.died[self.patient] & (self.number == self.counts[self.patient] - 1)
         shares = ((self.end[self.patient] - self.time) / self.every).round(9).clip(0, 1)
-        return np.where(self.fatal, 1.0, shares)
+        return fatal, np.where(fatal, 1.0, shares)
 
     def reaches(self, patient: Patients, time: Floats) -> Bools:
         """For each event, whether a visit comes on or after it."""
@@ -83,9 +56,8 @@ class Grid:
         """For each visit, how many events have `time` <= the visit's time < `until`."""
         size = len(self.patient) + 1
         begun, over = (self._first_visit(patient, x) for x in (time, np.maximum(time, until)))
-        return np.cumsum(np.bincount(begun, minlength=size) - np.bincount(over, minlength=size))[
-            :-1
-        ]
+        changes = np.bincount(begun, minlength=size) - np.bincount(over, minlength=size)
+        return np.cumsum(changes[:-1])
 
     def covers_any(self, patient: Patients, time: Floats, until: Floats) -> Bools:
         """For each event, whether it lasts until a visit."""
@@ -109,25 +81,21 @@ class Grid:
         """For each visit, the last value and its age. Ties give their mean, or the last label."""
         size, known = len(self.patient), self.reaches(patient, time)
         rows, time, values = self._first_visit(patient, time)[known], time[known], values[known]
-        newest, found = np.full(size, -np.inf), np.full(size, -np.inf if labelled else 0.0)
+        newest, last = np.full(size, -np.inf), np.full(size, -np.inf if labelled else 0.0)
         np.maximum.at(newest, rows, time)
         is_newest = time == newest[rows]
-        (np.maximum if labelled else np.add).at(found, rows[is_newest], values[is_newest])
+        (np.maximum if labelled else np.add).at(last, rows[is_newest], values[is_newest])
         counts = np.bincount(rows[is_newest], minlength=size)
-        found = np.where(counts > 0, found / (1 if labelled else counts.clip(min=1)), np.nan)
+        last = np.where(counts > 0, last / (1 if labelled else counts.clip(min=1)), np.nan)
         origins = np.maximum.accumulate(np.arange(size) * ((counts > 0) | (self.number == 0)))
         ages = (self.time - newest[origins]).round(6).clip(min=0)
-        return found[origins], np.where(np.isfinite(ages), ages, np.nan)
+        return last[origins], np.where(np.isfinite(ages), ages, np.nan)
 
     def during(self, patient: Patients, time: Floats) -> tuple[Ints, Bools]:
         """For each visit, how many events fell in its step; and for each event, whether it did."""
         rows = self._first_visit(patient, time) - 1
         inside = (rows >= self._firsts[patient]) & (time <= self.end[patient])
         return np.bincount(rows[inside], minlength=len(self.patient)), inside
-
-    @cached_property
-    def _firsts(self) -> Ints:
-        return np.append(0, np.cumsum(self.counts))
 
     def _first_visit(self, patient: Patients, time: Floats) -> Ints:
         """The row of the first visit on or after each time, or else the row after the last."""

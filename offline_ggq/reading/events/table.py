@@ -47,10 +47,10 @@ class VisitTable:
         )
 
     def finished(self, *, with_deaths: bool) -> pd.DataFrame:
-        observed = self._grid.observed
+        fatal, observed = self._grid.follow_up()
         if with_deaths:
             # Without the share, this blank still makes a cut step count about half the time.
-            self._add("died", np.where(observed < 0.5, np.nan, self._grid.fatal))
+            self._add("died", np.where(observed < 0.5, np.nan, fatal))
         self._add(OBSERVED, observed)
         return pd.DataFrame(self._columns, copy=False)
 
