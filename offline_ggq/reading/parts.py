@@ -1,5 +1,6 @@
 """A cohort in a folder of Parquet files, read one file at a time."""
 
+import os
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
@@ -262,3 +263,8 @@ def _refuse_split(paths: list[Path], name: str, what: str, hashes: list[NDArray[
                     f"{what} {patient} is split between {homes[patient].name} and {path.name}; "
                     f"write the parts so that each {what}'s visits are in one file"
                 )
+
+
+def is_folder(source: object) -> bool:
+    """Whether a user's table is the path of a folder."""
+    return isinstance(source, str | os.PathLike) and Path(source).is_dir()

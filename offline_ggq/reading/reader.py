@@ -1,7 +1,6 @@
 """The one reader of visit tables."""
 
 import math
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,7 +21,7 @@ from offline_ggq.data.transitions import Transitions, VisitParts
 from offline_ggq.reading.assembly import assemble
 from offline_ggq.reading.data_checks import data_warnings
 from offline_ggq.reading.draft import RewardFunction
-from offline_ggq.reading.parts import StoredCohort, read_parts
+from offline_ggq.reading.parts import StoredCohort, is_folder, read_parts
 from offline_ggq.tables.columns import ActionLabel, Label
 from offline_ggq.tables.headers import header_key
 from offline_ggq.tables.opening import Dialect, Table, open_table
@@ -209,7 +208,7 @@ def read_as(
             "anyone new, and the model and the report would name patients"
         )
     data: Trajectories | StoredCohort
-    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+    if is_folder(source):
         data, sample = read_parts(Path(source), reading, dialect, function, Workers(client=client))
     else:
         wanted = [x for x in (reading.id, reading.time, *reading.measured) if x not in MADE_UP]

@@ -1,26 +1,38 @@
 """The public entry: from a health record's events to a visit table."""
 
+import math
+import re
 import warnings
 from collections.abc import Mapping, Sequence
-from datetime import date
+from datetime import date, timedelta
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from offline_ggq.base.errors import DataWarning, InputError
-from offline_ggq.reading.events.codes import Codes
 from offline_ggq.reading.events.follow_up import FollowUp
-from offline_ggq.reading.events.lengths import Length, checked_length, parsed_length
-from offline_ggq.reading.events.log import MEDS, Roles, event_log, sources_of
+from offline_ggq.reading.events.log import MEDS, EventLog, Roles, sources_of
 from offline_ggq.reading.events.table import VisitTable
 from offline_ggq.reading.reader import Names, as_names
 from offline_ggq.tables.columns import Label
+from offline_ggq.tables.dates import DAYS
 from offline_ggq.tables.opening import Dialect, Table
 
+Length = str | float | timedelta
 Moment = str | float | date
 Windows = Names | Mapping[str, Length]
 _MEDS_BIRTH, _MEDS_DEATH = "MEDS_BIRTH", "MEDS_DEATH"
+_SPELLINGS = {
+    "minute": "min|minutes?",
+    "hour": "h|hours?",
+    "day": "d|days?|",
+    "week": "w|weeks?",
+    "month": "mo|months?",
+    "year": "y|years?",
+}
 
 
 def from_events(
@@ -114,82 +126,99 @@ def from_events(
         1      1  4.1     30.0       1   0.0
         2      2  2.9     15.0       0   1.0
     """
-    step, dialect = checked_length("every", every), Dialect(encoding, None, decimal, date_order)
+    step, dialect = _checked_length("every", every), Dialect(encoding, None, decimal, date_order)
     given = (id, time, code, value)
-    roles = Roles(*(as_names(own) or usual for own, usual in zip(given, MEDS, strict=True)))
+    roles = Roles(*(as_names(names) or usual for names, usual in zip(given, MEDS, strict=True)))
     lasting = {name: _lasting(name, x) for name, x in _by_name(treatments, step).items()}
-    counted, averaged = (
-        {
-            name: checked_length(f"the window of {name!r}", x)
-            for name, x in _by_name(own, step).items()
-        }
-        for own in (counts, means)
-    )
+    counted, averaged = _windows(counts, step), _windows(means, step)
     if any(isinstance(x, Mapping) for x in (measurements, diagnoses, outcomes)):
         raise InputError(
             "measurements, diagnoses and outcomes are lists of names; see codes and means"
         )
-    measured, found, later = map(as_names, (measurements, diagnoses, outcomes))
-    names = [*measured, *lasting, *found, *counted, *averaged, *later]
+    measured, diagnosed, later = map(as_names, (measurements, diagnoses, outcomes))
+    names = [*measured, *lasting, *diagnosed, *counted, *averaged, *later]
     if not isinstance(codes, Mapping | None):
         raise InputError("codes must be a dict from names to codes, such as {'diabetes': 'E11*'}")
-    groups = {str(name): as_names(own) for name, own in (codes or {}).items()}
-    log = event_log(
-        sources_of(events, roles, dialect, as_names(blanks)),
-        []
-        if traits is None
-        else [*sources_of(traits, Roles(roles.id, [], [], []), dialect, as_names(blanks))],
-        roles,
-        [x for name in [*measured, *averaged] for x in groups.get(name, [name])],
-        [x for x in lasting.values() if isinstance(x, str)],
-    )
-    for role, own in (("code", code), ("value", value)):
-        if own and not {*as_names(own)} & log.found:
+    groups = {str(name): as_names(patterns) for name, patterns in (codes or {}).items()}
+    opened = partial(sources_of, dialect=dialect, blanks=as_names(blanks))
+    fixed = [] if traits is None else [*opened(traits, Roles(roles.id, [], [], []))]
+    lengths = [x for x in lasting.values() if isinstance(x, str)]
+    log = EventLog(opened(events, roles), fixed, roles, groups, [*measured, *averaged], lengths)
+    for role, column in (("code", code), ("value", value)):
+        if column and not {*as_names(column)} & log.roles_seen:
             raise InputError(
-                f"no table of events has the column {own!r}, which was given as {role}"
+                f"no table of events has the column {column!r}, which was given as {role}"
             )
-    finder = Codes(log, groups)
     birth = birth or (_MEDS_BIRTH if _MEDS_BIRTH in log.codes else None)
     death = death or (_MEDS_DEATH if _MEDS_DEATH in log.codes else None)
     ends = [] if end is None else [*end] if isinstance(end, list | tuple) else [end]
     asked = [*names, *(str(x) for x in (start, *ends, death, birth) if x is not None)]
-    follow_up = FollowUp(log, finder, date_order)
-    table = VisitTable(log, finder, follow_up.grid(step, start, ends, death, birth))
+    follow_up = FollowUp(log, date_order)
+    table = VisitTable(log, follow_up.grid(step, start, ends, death, birth))
     if birth is not None:
         table.age(follow_up.moment(birth))
-    doubts = finder.doubts_on([*follow_up.absent, *names], asked)
-    for marks in follow_up.events:
-        table.bounds_follow_up(marks)
+    on_codes = log.doubts_on([*follow_up.absent, *names], asked)
+    for bounds in follow_up.events:
+        table.record(bounds)
     table.traits(but=follow_up.columns)
-    table.undated_facts(np.any([finder.of(x) for x in ["", *asked]], axis=0))
-    for add, each in ((table.measurement, measured), (table.diagnosis, found)):
-        for name in each:
-            add(name)
-    for add_over, windows in ((table.mean, averaged), (table.count, counted)):
-        for name, window in windows.items():
-            add_over(name, window)
+    table.undated_facts(np.any([log.codes_of(x) for x in ["", *asked]], axis=0))
+    for name in measured:
+        table.measurement(name, log.events(name))
+    for name in diagnosed:
+        table.diagnosis(name)
+    for name, window in averaged.items():
+        table.mean(name, window)
+    for name, window in counted.items():
+        table.count(name, window)
     for name, length in lasting.items():
         table.treatment(name, length)
     for name in later:
         table.outcome(name)
     visits = table.finished(with_deaths=death is not None)
-    doubts += follow_up.doubts + table.doubts
-    for doubt in doubts:
+    for doubt in on_codes + log.doubts:
         warnings.warn(DataWarning(doubt), stacklevel=2)
-    notes = [*log.notes, *follow_up.notes, *table.notes]
-    visits.attrs = {"accounting": table.accounting(), "notes": notes}
     return visits
+
+
+def _windows(given: Windows, step: float) -> dict[str, float]:
+    windows = _by_name(given, step).items()
+    return {name: _checked_length(f"the window of {name!r}", x) for name, x in windows}
 
 
 def _by_name(given: Any, usual: float) -> dict[str, Any]:
     if isinstance(given, Mapping):
-        return {str(name): own for name, own in given.items()}
+        return {str(name): length for name, length in given.items()}
     return dict.fromkeys(as_names(given), usual)
 
 
 def _lasting(name: str, length: object) -> float | str:
     if length is None:
         return np.inf
-    if isinstance(length, str) and parsed_length(length) is None:
+    if isinstance(length, str) and _parsed_length(length) is None:
         return length
-    return checked_length(f"the length of {name!r}", length)
+    return _checked_length(f"the length of {name!r}", length)
+
+
+def _parsed_length(length: object) -> float | None:
+    """In days, or as it is if it has no unit. Months and years are rounded to whole days."""
+    if isinstance(length, timedelta | np.timedelta64):
+        return float(pd.Timedelta(length) / pd.Timedelta(days=1))
+    if isinstance(length, Real) and not isinstance(length, bool):
+        return float(length)
+    if written := re.fullmatch(r"(\d+\.?\d*) ?([A-Za-z]*)", str(length).strip()):
+        for unit, spellings in _SPELLINGS.items():
+            # As in pandas, a capital M is a month.
+            if re.fullmatch(spellings, "mo" if written[2] == "M" else written[2].lower()):
+                days = float(written[1]) * DAYS[unit]
+                return float(round(days)) if unit in ("month", "year") else days
+    return None
+
+
+def _checked_length(name: str, length: object) -> float:
+    days = _parsed_length(length)
+    if days is None or not 0 < days < math.inf:
+        raise InputError(
+            f"{name} must be a positive length of time, such as '90D', '12 weeks' or '6 months'; "
+            f"got {length!r}"
+        )
+    return days
