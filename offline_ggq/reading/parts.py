@@ -1,13 +1,13 @@
 """A cohort in a folder of Parquet files, read one file at a time."""
 
 import os
-from collections.abc import Iterator
-from copy import copy
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from itertools import compress
 from operator import add
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 from urllib.parse import unquote
 
 import numpy as np
@@ -16,10 +16,11 @@ import pyarrow
 from numpy.typing import NDArray
 from pyarrow import ArrowException, dataset, parquet
 
+from offline_ggq.base.arrays import Ints
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
-from offline_ggq.data.counted import Counted
+from offline_ggq.data.counted import Counted, Source
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.totals import Totals
@@ -30,7 +31,7 @@ from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.selection import meets_where
 from offline_ggq.reading.timing import id_texts
 from offline_ggq.tables.binary_files import kind_of
-from offline_ggq.tables.headers import column_of, header_key, matching
+from offline_ggq.tables.headers import column_of, columns_among, header_key, matching
 from offline_ggq.tables.opening import Dialect, Sheet, open_table
 
 # Enough rows to settle the interval and the stand-ins for blanks.
@@ -38,88 +39,74 @@ _ROWS_IN_A_DIGEST = 200_000
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
-class _Census(NamedTuple):
-    """A part's totals without and with the need for a next state, and its ids, hashed."""
-
-    totals: dict[bool, Totals]
-    ids: NDArray[np.uint64]
-
-
 @dataclass(frozen=True, eq=False)
 class _Part:
+    """One file, and how to read it. `totals` are keyed by the need for a next state."""
+
     path: Path
     schema: Schema
     dialect: Dialect
     function: RewardFunction | None
+    totals: dict[bool, Totals] = field(default_factory=dict)
     needs_next: bool = True
     weigher: Weigher | None = None
-    cluster_count: int = 0
     gamma: float = 0.0
+
+    @property
+    def cluster_count(self) -> int:
+        return self.totals[self.needs_next].clusters
 
     def read(self) -> Trajectories:
         assert self.schema.reading is not None
-        try:
-            sheet = _opened(self.path, self.dialect)
-            data = assemble(sheet, self.schema.reading, self.function, schema=self.schema)
-        except InputError as error:
-            raise InputError(f"{self.path.name}: {error}") from error
+        data = _read(self.path, self.schema.reading, self.dialect, self.function, self.schema)
         return data.replace(needs_next=self.needs_next, weigher=self.weigher).accruing(self.gamma)
 
     def chunks(self) -> Iterator[Trajectories]:
         for piece in self.read().pieces():
             yield from piece.chunks()
 
+    def thinned(self, share: float) -> Trajectories:
+        return self.read().thinned(share)
+
+    def census(self) -> tuple[Self, NDArray[np.uint64]]:
+        """The part with its totals, and its ids, hashed."""
+        data = self.read()
+        totals = {needs: data.needing_next(needs).totals for needs in (False, True)}
+        return replace(self, totals=totals), _hashed(id_texts(pd.Series(data.ids)))
+
 
 class StoredCohort(Counted):
     """A `Cohort` whose patients stay on disk."""
 
-    weigher: Weigher | None = None
-
-    def __init__(
-        self,
-        parts: list[_Part],
-        totals: list[dict[bool, Totals]],
-        enrolled: int,
-        like: Trajectories | Self,
-        needs_next: bool = True,
-    ) -> None:
-        self._parts, self._each, self.enrolled = parts, totals, enrolled
-        self.schema, self.source, self.needs_next = like.schema, like.source, needs_next
+    def __init__(self, parts: Sequence[_Part], enrolled: int, source: Source) -> None:
+        self._parts, self.enrolled, self.source = parts, enrolled, source
+        first = parts[0]
+        self.schema, self.needs_next, self.weigher = first.schema, first.needs_next, first.weigher
 
     @property
     def totals(self) -> Totals:
-        total: Totals = reduce(add, (each[self.needs_next] for each in self._each))
+        total: Totals = reduce(add, (part.totals[self.needs_next] for part in self._parts))
         return total
 
     def needing_next(self, needs_next: bool) -> Self:
-        if needs_next == self.needs_next:
-            return self
-        return type(self)(self._parts, self._each, self.enrolled, self, needs_next)
+        is_same = needs_next == self.needs_next
+        return self if is_same else self._with(needs_next=needs_next, weigher=None)
 
     def accruing(self, gamma: float) -> Self:
-        other = copy(self)
-        other._parts = [replace(part, gamma=gamma) for part in self._parts]
-        return other
+        return self._with(gamma=gamma)
 
     def weighed_by(self, weigher: Weigher) -> Self:
-        other = copy(self)
-        other.weigher = weigher
-        return other
+        return self._with(weigher=weigher)
 
     def pieces(self) -> list[_Part]:
-        return [part for part in self._every_part() if part.cluster_count]
-
-    def _every_part(self) -> list[_Part]:
-        counts = (each[self.needs_next].clusters for each in self._each)
-        return [
-            replace(part, needs_next=self.needs_next, weigher=self.weigher, cluster_count=count)
-            for part, count in zip(self._parts, counts, strict=True)
-        ]
+        return [part for part in self._parts if part.cluster_count]
 
     def sample(self, most: int, workers: Workers | None = None) -> Trajectories:
-        thin = partial(_thinned, self.share_for(most))
-        parts = (workers or Workers()).map(thin, self._every_part())
-        return joined([part for part in parts if part.enrolled])
+        thin = partial(_Part.thinned, share=self.share_for(most))
+        return joined([x for x in (workers or Workers()).map(thin, self._parts) if x.enrolled])
+
+    def _with(self, **changes: Any) -> Self:
+        return type(self)([replace(x, **changes) for x in self._parts], self.enrolled, self.source)
 
 
 def read_parts(
@@ -140,20 +127,30 @@ def read_parts(
         digest = assemble(Sheet(table, dialect=dialect), reading, function)
     except InputError:
         # The digest's rows are renumbered; a faulty part can name its own.
-        _refuse_split(
-            [*rows], reading.id, "patient", [_hashed(_ids(path, reading.id)) for path in rows]
-        )
+        _refuse_split([*rows], reading.id, "patient")
         for path in rows:
-            _name_the_fault(path, reading, dialect, function)
+            _read(path, reading, dialect, function)
         raise
-    parts = [_Part(path, digest.schema, dialect, function) for path in rows]
-    found = list(counted(workers.map(_census, parts), "Counting parts", len(parts)))
-    _refuse_split([*rows], reading.id, "patient", [census.ids for census in found])
+    census = workers.map(_Part.census, [_Part(x, digest.schema, dialect, function) for x in rows])
+    parts, ids = zip(*counted(census, "Counting parts", len(rows)), strict=True)
+    _refuse_split([*rows], reading.id, "patient", ids)
     if reading.cluster is not None:
-        clusters = [_hashed(_ids(path, reading.cluster)) for path in rows]
-        _refuse_split([*rows], reading.cluster, "cluster", clusters)
-    enrolled = sum(len(census.ids) for census in found)
-    return StoredCohort(parts, [census.totals for census in found], enrolled, digest), digest
+        _refuse_split([*rows], reading.cluster, "cluster")
+    return StoredCohort(parts, sum(map(len, ids)), digest.source), digest
+
+
+def _read(
+    path: Path,
+    reading: Reading,
+    dialect: Dialect,
+    function: RewardFunction | None,
+    schema: Schema | None = None,
+) -> Trajectories:
+    """One part. An error names its file."""
+    try:
+        return assemble(_opened(path, dialect), reading, function, schema=schema)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from error
 
 
 def _rows_by_file(folder: Path) -> dict[Path, int]:
@@ -163,9 +160,9 @@ def _rows_by_file(folder: Path) -> dict[Path, int]:
             metadata = parquet.read_metadata(path)
         except (ArrowException, OSError) as error:
             raise InputError(f"cannot read {path}: {error}") from error
-        own = {header_key(x) for x in metadata.schema.names if not x.startswith("__index")}
-        if own != (names := names or own):
-            raise InputError(f"{path.name} and the parts before differ in {listing(own ^ names)}")
+        keys = {header_key(x) for x in metadata.schema.names if not x.startswith("__index")}
+        if keys != (names := names or keys):
+            raise InputError(f"{path.name} and the parts before differ in {listing(keys ^ names)}")
         if metadata.num_rows:
             rows[path] = metadata.num_rows
     if not rows:
@@ -175,8 +172,8 @@ def _rows_by_file(folder: Path) -> dict[Path, int]:
 
 def parts_in(folder: Path) -> list[Path]:
     """The files that pyarrow would read, less any that are plainly something else."""
-    found = dataset.dataset(folder, schema=pyarrow.schema([]), format="parquet").files
-    paths = sorted(map(Path, found))
+    files = dataset.dataset(folder, schema=pyarrow.schema([]), format="parquet").files
+    paths = sorted(map(Path, files))
     return [x for x in paths if x.suffix.lower() in (".parquet", ".pq") or kind_of(x) == "parquet"]
 
 
@@ -193,52 +190,31 @@ def _digest(reading: Reading, order: str | None, share: float, path: Path) -> pd
     frame = _opened(path).frame
     patient = pd.factorize(column_of(frame, reading.id), use_na_sentinel=False)[0]
     kept = np.diff(np.floor(np.arange(patient.max() + 2) * min(share, 1))) > 0
+
+    def keep_each_kind(cells: pd.Series | pd.DataFrame, owners: Ints) -> None:
+        kept[owners[np.flatnonzero(~cells.duplicated())[: MOST_CATEGORIES + 1]]] = True
+
     # Only rows that will be read can show a label, but a condition's own labels are in the others.
-    conditions = [x for text in reading.computed for x in columns_in(frame, text)]
-    for name in (x for x in conditions if matching(frame, x)):
-        if (column := column_of(frame, name)).dtype.kind not in "fiu":
-            kept[patient[np.flatnonzero(~column.duplicated())[: MOST_CATEGORIES + 1]]] = True
-    whole, owners, wanted = frame, patient, meets_where(Draft(frame, reading, order))
-    frame, patient = frame[wanted], patient[wanted]
+    for column in columns_among(frame, [x for y in reading.computed for x in columns_in(frame, y)]):
+        if column.dtype.kind not in "fiu":
+            keep_each_kind(column, patient)
+    wanted = meets_where(Draft(frame, reading, order))
     for name in (x for x in reading.measured if matching(frame, x)):
-        column = column_of(frame, name)
+        column = column_of(frame, name)[wanted]
         labelled = name in reading.categorical or column.dtype.kind not in "fiu"
-        firsts = np.flatnonzero(~(column if labelled else column.isna()).duplicated())
-        kept[patient[firsts[: MOST_CATEGORIES + 1]]] = True
+        keep_each_kind(column if labelled else column.isna(), patient[wanted])
     names = reading.action_columns + [reading.time] * reading.complete
-    actions = pd.concat([column_of(frame, name) for name in names], axis=1)
-    kept[patient[np.flatnonzero(~actions.duplicated())[: MOST_CATEGORIES + 1]]] = True
-    return whole[kept[owners]]
+    keep_each_kind(pd.concat([column_of(frame, x) for x in names], axis=1)[wanted], patient[wanted])
+    return frame[kept[patient]]
 
 
 def _stacked(digests: list[pd.DataFrame], reading: Reading) -> pd.DataFrame:
     """Parts may differ in the type of their ids, and pandas would then round them all to floats."""
     for key in map(header_key, filter(None, [reading.id, reading.cluster])):
-        own = [{k: x for k, x in one.dtypes.items() if header_key(k) == key} for one in digests]
-        if any(types != own[0] for types in own):
-            digests = [
-                x.astype(dict.fromkeys(k, object)) for x, k in zip(digests, own, strict=True)
-            ]
+        types = {(k, x) for part in digests for k, x in part.dtypes.items() if header_key(k) == key}
+        if len(types) > 1:
+            digests = [x.astype({k: object for k, _ in types if k in x}) for x in digests]
     return pd.concat(digests, ignore_index=True)
-
-
-def _name_the_fault(
-    path: Path, reading: Reading, dialect: Dialect, function: RewardFunction | None
-) -> None:
-    try:
-        assemble(_opened(path, dialect), reading, function)
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from error
-
-
-def _census(part: _Part) -> _Census:
-    data = part.read()
-    totals = {needs: data.needing_next(needs).totals for needs in (False, True)}
-    return _Census(totals, _hashed(id_texts(pd.Series(data.ids))))
-
-
-def _thinned(share: float, part: _Part) -> Trajectories:
-    return part.read().thinned(share)
 
 
 def _ids(path: Path, name: str) -> pd.Series:
@@ -249,13 +225,13 @@ def _hashed(ids: pd.Series) -> NDArray[np.uint64]:
     return pd.util.hash_array(ids.to_numpy(object), categorize=False)
 
 
-def _refuse_split(paths: list[Path], name: str, what: str, hashes: list[NDArray[Any]]) -> None:
+def _refuse_split(paths: list[Path], name: str, what: str, hashes: Sequence[Any] = ()) -> None:
+    """Each value of that column must be in one file. The `hashes` of each file's may be known."""
+    hashes = hashes or [_hashed(_ids(path, name)) for path in paths]
     everyone = np.sort(np.concatenate(hashes))
     repeated = everyone[1:][everyone[1:] == everyone[:-1]][:10]
     homes: dict[str, Path] = {}
-    for path in (
-        path for path, own in zip(paths, hashes, strict=True) if np.isin(repeated, own).any()
-    ):
+    for path in compress(paths, [np.isin(repeated, x).any() for x in hashes]):
         ids = _ids(path, name)
         for patient in ids[np.isin(_hashed(ids), repeated)]:
             if homes.setdefault(patient, path) != path:
