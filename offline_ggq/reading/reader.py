@@ -153,43 +153,29 @@ def read_visits(
         >>> data.rewards
         array([9., 9.])
     """
+    # Most arguments go into the reading as they are. The others are put in its form below.
+    options = {name: x for name, x in locals().items() if name in Reading.__dataclass_fields__}
     if isinstance(reward, int | float) and math.isfinite(reward):
         reward = np.format_float_positional(float(reward), trim="-")
     if not (isinstance(reward, str) or callable(reward)):
         raise InputError(
             f"reward must be a column's name, arithmetic or a function; got {reward!r}"
         )
-    reading = Reading(
+    options.update(
         id=NO_ID if id is None else id,
         time=NO_TIME if time is None else time,
         action=_one_or_several(action),
         reward=reward if isinstance(reward, str) else None,
         state=as_names(state),
         terminal=dict(terminal) if isinstance(terminal, Mapping) else terminal,
-        complete=complete,
-        stop=stop,
-        where=where,
-        weight=weight,
-        cluster=cluster,
-        action_bins=_bins_by_column(action_bins, action),
-        stays_on=_lasting(stays_on, action),
-        infeasible=infeasible,
-        duplicates=duplicates,
-        available=available,
         reference=None if reference is None else _as_text(reference),
         categorical=as_names(categorical),
-        last_row=last_row,
-        probability=probability,
         probability_of=None if probability_of is None else str(probability_of),
         interval=interval / timedelta(days=1) if isinstance(interval, timedelta) else interval,
-        gaps=gaps,
-        reward_at=reward_at,
-        terminal_reward=terminal_reward,
-        burn_in=burn_in,
         lags=dict(lags) if isinstance(lags, Mapping) else dict.fromkeys(as_names(lags), 1),
-        missing=missing,
         blanks=as_names(blanks),
     )
+    reading = _reading(**options)
     function = None if isinstance(reward, str) else reward
     return read_as(source, reading, Dialect(encoding, sheet, decimal, date_order), function, client)
 
@@ -230,29 +216,22 @@ def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
     options |= vars(schema.reading) if schema.reading else {}
     if "action" in changes:
         changes = changes | {"action": _one_or_several(changes["action"])}
-    if "action_bins" in changes:
-        action = changes.get("action", options["action"])
-        changes = changes | {"action_bins": _bins_by_column(changes["action_bins"], action)}
-    if "stays_on" in changes:
-        action = changes.get("action", options["action"])
-        changes = changes | {"stays_on": _lasting(changes["stays_on"], action)}
     options |= {"mean_weight": None}
     options |= {"probability_of": None} if "probability" in changes else {}
     options |= ({"categorical": []} if "state" in changes else {}) | changes
     if lacking := [name for name in ("id", "time", "reward") if options.get(name) is None]:
         raise InputError(f"the model does not say which column is the {lacking[0]}; set it")
-    return Reading(**options)
+    return _reading(**options)
 
 
-def _bins_by_column(bins: Any, action: Names) -> dict[str, Any]:
-    if bins is None:
-        return {}
-    each = bins if isinstance(bins, Mapping) else dict.fromkeys(as_names(action), bins)
-    return {name: np.asarray(own).tolist() for name, own in each.items()}
-
-
-def _lasting(stays_on: Any, action: Names) -> list[str]:
-    return as_names(action) * stays_on if isinstance(stays_on, bool) else as_names(stays_on)
+def _reading(action_bins: Any = None, stays_on: Any = False, **options: Any) -> Reading:
+    """These two options may name their treatment columns, or else apply to all of them."""
+    treatments = as_names(options["action"])
+    if not isinstance(action_bins, Mapping):
+        action_bins = {} if action_bins is None else dict.fromkeys(treatments, action_bins)
+    bins = {name: np.asarray(cuts).tolist() for name, cuts in action_bins.items()}
+    lasting = treatments * stays_on if isinstance(stays_on, bool) else as_names(stays_on)
+    return Reading(action_bins=bins, stays_on=lasting, **options)
 
 
 def _one_or_several(names: Names) -> str | list[str]:
@@ -264,6 +243,7 @@ def _as_text(label: object) -> str | list[str]:
 
 
 def as_names(names: Any) -> list[str]:
+    """A name, several or none, as a list of texts."""
     if names is None:
         return []
     return [str(names)] if isinstance(names, str | Real) else [str(x) for x in names]
