@@ -2,6 +2,8 @@
 
 import ast
 import re
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,10 +41,10 @@ def with_quoted_names(text: str) -> str:
     return _QUOTED_OR_DOTTED.sub(_with_backticks, text)
 
 
-def _with_backticks(found: re.Match[str]) -> str:
+def _with_backticks(matched: re.Match[str]) -> str:
     """A dot is part of a column's name, as in R, unless it leads to a function."""
-    name, is_called = found[0], found.string[found.end() :].lstrip().startswith("(")
-    if found[1] is None:
+    name, is_called = matched[0], matched.string[matched.end() :].lstrip().startswith("(")
+    if matched[1] is None:
         return name
     if not is_called or name in _BLANK_TESTS:
         return f"`{name}`"
@@ -51,6 +53,7 @@ def _with_backticks(found: re.Match[str]) -> str:
 
 
 def columns_in(frame: pd.DataFrame, text: str) -> list[str]:
+    """The names that an option uses, whether it is a column or an expression."""
     if (tree := expression_in(frame, text)) is None:
         return [text]
     return [node.id for node in ast.walk(tree) if isinstance(node, ast.Name)]
@@ -61,150 +64,132 @@ def ahead(values: Floats, followed: Bools) -> Floats:
     return np.where(followed, np.roll(values, -1), np.nan)
 
 
+@dataclass(frozen=True, eq=False)
 class Evaluator:
     """`role` names the option in messages. Only with `followed` can it look at the next visit.
 
     Unless it is `strict`, a label may be one that the table lacks, as in one part of a cohort.
     """
 
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        role: str,
-        followed: Bools | None = None,
-        *,
-        strict: bool = True,
-        date_order: str | None = None,
-    ) -> None:
-        self._frame, self._role, self._followed, self._strict = frame, role, followed, strict
-        self._date_order = date_order
+    frame: pd.DataFrame
+    role: str
+    followed: Bools | None = None
+    strict: bool = True
+    date_order: str | None = None
 
     def value(self, node: ast.expr) -> Floats:
-        return np.broadcast_to(self._reduced(node)[1], len(self._frame)).astype(np.float64)
+        """The expression's number in each row, or NaN."""
+        return np.broadcast_to(self._numbers(node), len(self.frame)).astype(np.float64)
 
     def truth(self, node: ast.expr) -> Floats:
         """1, 0, or NaN where a blank leaves it unknown."""
         values = self.value(node)
         if not np.isin(values[~np.isnan(values)], (0, 1)).all():
-            raise InputError(f"{self._role} must be true or false; {ast.unparse(node)} is a number")
+            raise InputError(f"{self.role} must be true or false; {ast.unparse(node)} is a number")
         return values
 
-    def _reduced(self, node: ast.expr) -> Expression:
-        """Every part is worked out at once, to ["number", values]."""
+    def _numbers(self, node: ast.expr) -> Any:
+        """A number for each row, or one for all. Dates and lengths of time count in days."""
+        for by_code in (_compared_by_code, _recoded_by_hand):
+            if (codes := by_code(self.frame, node)) is not None:
+                return Evaluator(codes, self.role, self.followed).value(node)
         match node:
             case ast.Name(name):
-                return ["number", self._numbers(column_of(self._frame, name))]
-            case ast.Call(ast.Name("next"), [inner], []) if self._followed is not None:
-                return ["number", ahead(self.value(inner), self._followed)]
+                if (column := column_of(self.frame, name)).dtype.kind == "m":
+                    return dates.days_lasting(column)
+                days = None if holds_words(column) else dates.dates_in(column, self.date_order)
+                return arithmetic.as_typed(columns.numbers(column)) if days is None else days
+            case ast.Call(ast.Name("next"), [inner], []) if self.followed is not None:
+                return ahead(self.value(inner), self.followed)
             case ast.Call(ast.Name(test), [inner], []) | ast.Call(
                 ast.Attribute(inner, test), [], []
             ) if test in _BLANK_TESTS:
-                return ["number", 1.0 * (self._is_blank(inner) == _BLANK_TESTS[test])]
+                return 1.0 * (self._is_blank(inner) == _BLANK_TESTS[test])
             case ast.Compare(left, [ast.Is() | ast.IsNot() as op], [ast.Constant(None)]):
-                return ["number", 1.0 * (self._is_blank(left) == isinstance(op, ast.Is))]
-            case ast.Compare() if (codes := _compared_by_code(self._frame, node)) is not None:
-                return Evaluator(codes, self._role, self._followed)._reduced(node)
-            case ast.BinOp(op=ast.Sub()) if (
-                codes := _recoded_by_hand(self._frame, node)
-            ) is not None:
-                return Evaluator(codes, self._role, self._followed)._reduced(node)
+                return 1.0 * (self._is_blank(left) == isinstance(op, ast.Is))
             case ast.IfExp(test, yes, no):
                 truth = self.truth(test)
                 chosen = np.where(truth == 1, self.value(yes), self.value(no))
-                return ["number", np.where(np.isnan(truth), np.nan, chosen)]
+                return np.where(np.isnan(truth), np.nan, chosen)
             case ast.BinOp(left, ast.Sub() as op, right) | ast.Compare(left, [op], [right]) if type(
                 op
-            ) in arithmetic.SYMBOLS and (days := self._as_dates(left, right)):
-                return _worked_out([arithmetic.SYMBOLS[type(op)], *(["number", x] for x in days)])
+            ) in arithmetic.SYMBOLS and (sides := self._as_dates(left, right)):
+                return _worked_out([arithmetic.SYMBOLS[type(op)], *(["number", x] for x in sides)])
             case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str() as label)]):
                 same = self._is(left, label)
-                return ["number", same if isinstance(op, ast.Eq) else 1 - same]
+                return same if isinstance(op, ast.Eq) else 1 - same
             case ast.Compare(
                 left, [ast.In() | ast.NotIn() as op], [ast.List(items) | ast.Tuple(items)]
             ) if items:
-                among = np.max(
-                    [self.value(ast.Compare(left, [ast.Eq()], [x])) for x in items], axis=0
-                )
-                return ["number", among if isinstance(op, ast.In) else 1 - among]
-        if (found := arithmetic.operation(node, self._reduced)) is None:
-            also = "next(column), " * (self._followed is not None)
-            raise InputError(
-                f"{self._role} cannot hold {ast.unparse(node)}; it takes columns, {also}"
-                "+ - * / **, comparisons, blank(column), dates such as '2024-03-31' and "
-                "elementary functions. Put backticks around an odd name"
-            )
-        return _worked_out(found)
-
-    def _numbers(self, column: pd.Series) -> Floats:
-        """Dates and lengths of time count in days."""
-        if column.dtype.kind == "m":
-            return dates.days_lasting(column)
-        days = None if holds_words(column) else dates.dates_in(column, self._date_order)
-        return arithmetic.as_typed(columns.numbers(column)) if days is None else days
+                among = np.max([self.value(ast.Compare(left, [ast.Eq()], [x])) for x in items], 0)
+                return among if isinstance(op, ast.In) else 1 - among
+        if operation := arithmetic.operation(node, lambda x: ["number", self._numbers(x)]):
+            return _worked_out(operation)
+        also = "next(column), " * (self.followed is not None)
+        raise InputError(
+            f"{self.role} cannot hold {ast.unparse(node)}; it takes columns, {also}"
+            "+ - * / **, comparisons, blank(column), dates such as '2024-03-31' and "
+            "elementary functions. Put backticks around an odd name"
+        )
 
     def _is_blank(self, node: ast.expr) -> Bools:
         if isinstance(node, ast.Name):
-            return columns.blanks(column_of(self._frame, node.id))
+            return columns.blanks(column_of(self.frame, node.id))
         return np.isnan(self.value(node))
 
     def _as_dates(self, *sides: ast.expr) -> list[Floats] | None:
         """The days of both sides, if a quoted date or a number such as 20240331 stands on one."""
-        quoted = [self._quoted_date(x) for x in sides]
-        packed = [self._packed_dates(x) for x in sides]
-        if all(x is None for x in (*quoted, *packed)):
+        spelt = [*map(self._spelt_days, sides)]
+        dated = [side for side, days in zip(sides, spelt, strict=True) if days is not None]
+        if not dated:
             return None
-        found = []
-        for side, one, other in zip(sides, quoted, packed, strict=True):
-            days = other if one is None else one
+        has_quoted = any(isinstance(x, ast.Constant) and isinstance(x.value, str) for x in dated)
+        both = []
+        for side, days in zip(sides, spelt, strict=True):
             if days is None and isinstance(side, ast.Name):
-                column = column_of(self._frame, side.id)
-                days = dates.dates_in(column, self._date_order)
+                days = dates.dates_in(column := column_of(self.frame, side.id), self.date_order)
                 if days is None and columns.blanks(column).all():
                     days = np.full(len(column), np.nan)
-            elif days is None and not isinstance(side, ast.Constant):
-                is_ordinary = all(x is None for x in quoted)
-                days = None if is_ordinary else self.value(side)
+            elif days is None and has_quoted and not isinstance(side, ast.Constant):
+                days = self.value(side)
             if days is None:
                 return None
-            found.append(days)
-        return found
+            both.append(days)
+        return both
 
-    def _quoted_date(self, node: ast.expr) -> Floats | None:
-        if not (isinstance(node, ast.Constant) and isinstance(node.value, str)):
-            return None
-        days = dates.parsed_days(pd.Series([node.value], name=self._role), self._date_order)
-        return None if np.isnan(days).any() else days
-
-    def _packed_dates(self, node: ast.expr) -> Floats | None:
+    def _spelt_days(self, node: ast.expr) -> Floats | None:
+        """Those of a quoted date, or of numbers such as 20240331."""
         match node:
+            case ast.Constant(str(text)):
+                days = dates.parsed_days(pd.Series([text], name=self.role), self.date_order)
+                return None if np.isnan(days).any() else days
             case ast.Constant(int(number)):
                 return dates.packed_days(np.array([number], np.float64))
             case ast.Name(name):
-                numbers = columns.plain_numbers(column_of(self._frame, name))
+                numbers = columns.plain_numbers(column_of(self.frame, name))
                 return None if numbers is None else dates.packed_days(numbers)
         return None
 
     def _is(self, node: ast.expr, label: str) -> Floats:
         match node:
-            case ast.Call(ast.Name("next"), [inner], []) if self._followed is not None:
-                return ahead(self._is(inner, label), self._followed)
+            case ast.Call(ast.Name("next"), [inner], []) if self.followed is not None:
+                return ahead(self._is(inner, label), self.followed)
             case ast.Name(name):
-                codes, labels = columns.labels(
-                    column := column_of(self._frame, name), known=[label]
-                )
+                column = column_of(self.frame, name)
+                codes, labels = columns.labels(column, known=[label])
                 place = columns.position_of(label, labels)
-                if _is_a_label(column, label) or place >= 0 or not self._strict:
+                if _is_a_label(column, label) or place >= 0 or not self.strict:
                     # In a condition, a blank flag is simply not "Y".
-                    blank = np.nan if self._followed is not None or self._role == "terminal" else 0
+                    blank = np.nan if self.followed is not None or self.role == "terminal" else 0
                     return np.where(codes < 0, blank, codes == place)
-        raise InputError(f"in {self._role}, {ast.unparse(node)} never holds {label!r}")
+        raise InputError(f"in {self.role}, {ast.unparse(node)} never holds {label!r}")
 
 
-def _worked_out(expression: Expression) -> Expression:
+def _worked_out(expression: Expression) -> Any:
     name, *parts = expression
     if name == "number":
-        return expression
-    values = [_worked_out(part)[1] for part in parts]
+        return parts[0]
+    values = [*map(_worked_out, parts)]
     with np.errstate(all="ignore"):
         # A comparison with a blank is unknown, and not false.
         result = np.where(np.isnan(sum(values)), np.nan, arithmetic.OPERATIONS[name](*values))
@@ -212,11 +197,13 @@ def _worked_out(expression: Expression) -> Expression:
     if name in ("or", "and"):
         settled = float(name == "or")
         result = np.where((values[0] == settled) | (values[1] == settled), settled, result)
-    return ["number", result]
+    return result
 
 
-def _compared_by_code(frame: pd.DataFrame, comparison: ast.Compare) -> pd.DataFrame | None:
+def _compared_by_code(frame: pd.DataFrame, comparison: ast.expr) -> pd.DataFrame | None:
     """A table of a column's codes, if a column with value labels is compared with numbers alone."""
+    if not isinstance(comparison, ast.Compare):
+        return None
     names, numbers = [], []
     for side in (comparison.left, *comparison.comparators):
         while isinstance(side, ast.Call) and ast.unparse(side.func) == "next" and side.args:
@@ -244,19 +231,19 @@ def _compared_by_code(frame: pd.DataFrame, comparison: ast.Compare) -> pd.DataFr
     return each_cell(column, labels.code).to_frame()
 
 
-def _recoded_by_hand(frame: pd.DataFrame, difference: ast.BinOp) -> pd.DataFrame | None:
+def _recoded_by_hand(frame: pd.DataFrame, difference: ast.expr) -> pd.DataFrame | None:
     """A table of a column's codes, if `2 - better` or `better - 1` turns those into 1 and 0."""
-    match difference.left, difference.right:
-        case (ast.Constant(2), column) | (column, ast.Constant(1)):
-            names = [x.id for x in ast.walk(column) if isinstance(x, ast.Name) and x.id != "next"]
+    match difference:
+        case ast.BinOp(ast.Constant(2), ast.Sub(), x) | ast.BinOp(x, ast.Sub(), ast.Constant(1)):
+            names = [y.id for y in ast.walk(x) if isinstance(y, ast.Name) and y.id != "next"]
         case _:
             return None
-    if len(names) != 1 or ast.unparse(column) not in (names[0], f"next({names[0]})"):
+    if len(names) != 1 or ast.unparse(x) not in (names[0], f"next({names[0]})"):
         return None
-    labels = labels_of(column_of(frame, names[0]))
+    labels = labels_of(column := column_of(frame, names[0]))
     if labels is None or not labels.is_yes_or_no or {*labels.codes.values()} != {"1", "2"}:
         return None
-    return each_cell(column_of(frame, names[0]), labels.code).to_frame()
+    return each_cell(column, labels.code).to_frame()
 
 
 def _is_a_label(column: pd.Series, text: str) -> bool:
