@@ -20,7 +20,7 @@ from offline_ggq.base.arrays import Ints
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
-from offline_ggq.data.counted import Counted, Source
+from offline_ggq.data.counted import Counted
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.totals import Totals
@@ -44,9 +44,11 @@ class _Part:
     """One file, and how to read it. `totals` are keyed by the need for a next state."""
 
     path: Path
-    schema: Schema
+    reading: Reading
     dialect: Dialect
     function: RewardFunction | None
+    # Without one, the part is read in its own labels.
+    schema: Schema | None = None
     totals: dict[bool, Totals] = field(default_factory=dict)
     needs_next: bool = True
     weigher: Weigher | None = None
@@ -57,8 +59,11 @@ class _Part:
         return self.totals[self.needs_next].clusters
 
     def read(self) -> Trajectories:
-        assert self.schema.reading is not None
-        data = _read(self.path, self.schema.reading, self.dialect, self.function, self.schema)
+        try:
+            sheet = _opened(self.path, self.dialect)
+            data = assemble(sheet, self.reading, self.function, schema=self.schema)
+        except InputError as error:
+            raise InputError(f"{self.path.name}: {error}") from error
         return data.replace(needs_next=self.needs_next, weigher=self.weigher).accruing(self.gamma)
 
     def chunks(self) -> Iterator[Trajectories]:
@@ -78,10 +83,10 @@ class _Part:
 class StoredCohort(Counted):
     """A `Cohort` whose patients stay on disk."""
 
-    def __init__(self, parts: Sequence[_Part], enrolled: int, source: Source) -> None:
-        self._parts, self.enrolled, self.source = parts, enrolled, source
-        first = parts[0]
-        self.schema, self.needs_next, self.weigher = first.schema, first.needs_next, first.weigher
+    def __init__(self, parts: Sequence[_Part], enrolled: int, like: Counted) -> None:
+        self._parts, self.enrolled = parts, enrolled
+        self.schema, self.source = like.schema, like.source
+        self.needs_next, self.weigher = parts[0].needs_next, parts[0].weigher
 
     @property
     def totals(self) -> Totals:
@@ -106,7 +111,7 @@ class StoredCohort(Counted):
         return joined([x for x in (workers or Workers()).map(thin, self._parts) if x.enrolled])
 
     def _with(self, **changes: Any) -> Self:
-        return type(self)([replace(x, **changes) for x in self._parts], self.enrolled, self.source)
+        return type(self)([replace(x, **changes) for x in self._parts], self.enrolled, self)
 
 
 def read_parts(
@@ -129,28 +134,16 @@ def read_parts(
         # The digest's rows are renumbered; a faulty part can name its own.
         _refuse_split([*rows], reading.id, "patient")
         for path in rows:
-            _read(path, reading, dialect, function)
+            _Part(path, reading, dialect, function).read()
         raise
-    census = workers.map(_Part.census, [_Part(x, digest.schema, dialect, function) for x in rows])
+    schema = digest.schema
+    unread = [_Part(path, schema.reading or reading, dialect, function, schema) for path in rows]
+    census = workers.map(_Part.census, unread)
     parts, ids = zip(*counted(census, "Counting parts", len(rows)), strict=True)
     _refuse_split([*rows], reading.id, "patient", ids)
     if reading.cluster is not None:
         _refuse_split([*rows], reading.cluster, "cluster")
-    return StoredCohort(parts, sum(map(len, ids)), digest.source), digest
-
-
-def _read(
-    path: Path,
-    reading: Reading,
-    dialect: Dialect,
-    function: RewardFunction | None,
-    schema: Schema | None = None,
-) -> Trajectories:
-    """One part. An error names its file."""
-    try:
-        return assemble(_opened(path, dialect), reading, function, schema=schema)
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from error
+    return StoredCohort(parts, sum(map(len, ids)), digest), digest
 
 
 def _rows_by_file(folder: Path) -> dict[Path, int]:
@@ -211,9 +204,10 @@ def _digest(reading: Reading, order: str | None, share: float, path: Path) -> pd
 def _stacked(digests: list[pd.DataFrame], reading: Reading) -> pd.DataFrame:
     """Parts may differ in the type of their ids, and pandas would then round them all to floats."""
     for key in map(header_key, filter(None, [reading.id, reading.cluster])):
-        types = {(k, x) for part in digests for k, x in part.dtypes.items() if header_key(k) == key}
-        if len(types) > 1:
-            digests = [x.astype({k: object for k, _ in types if k in x}) for x in digests]
+        types = [{k: x for k, x in one.dtypes.items() if header_key(k) == key} for one in digests]
+        if any(x != types[0] for x in types):
+            pairs = zip(digests, types, strict=True)
+            digests = [digest.astype(dict.fromkeys(names, object)) for digest, names in pairs]
     return pd.concat(digests, ignore_index=True)
 
 
