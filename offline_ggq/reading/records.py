@@ -17,7 +17,7 @@ from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.endings import AFTER, Endings, as_if_alive, endings
 from offline_ggq.reading.rewards import FEWEST_REPEATS, looks_ahead, reward_columns, rewards_of
 from offline_ggq.reading.selection import Selection
-from offline_ggq.reading.timing import Timeline, timeline
+from offline_ggq.reading.timing import Timeline
 from offline_ggq.tables.columns import rows_named
 from offline_ggq.tables.headers import header_keys
 
@@ -47,7 +47,7 @@ class Records(NamedTuple):
 
 def records_of(draft: Draft, rows: Selection) -> Records:
     """Sorts the draft, drops the rows after an end, and settles how the reward is paid."""
-    line = timeline(draft, rows.times)
+    line = Timeline(draft, rows.times)
     if (np.diff(line.order) != 1).any():
         draft.frame = draft.frame.iloc[line.order]
     ends = endings(draft, line, rows.cut_short[line.order], are_events=rows.are_events)
@@ -79,7 +79,7 @@ def records_of(draft: Draft, rows: Selection) -> Records:
         raise InputError("every row comes after its patient's end; check terminal")
     if not kept.all():
         draft.frame = draft.frame[kept]
-        line = timeline(draft, line.times[kept])
+        line = Timeline(draft, line.times[kept])
     if draft.reading.stop is not None and draft.settling:
         spans.settle_payment(draft, line, living[kept], terminal[kept])
     if draft.reading.reward_at == "auto":

@@ -16,7 +16,7 @@ from offline_ggq.reading.doses import with_bins
 from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.rewards import rewards_of
-from offline_ggq.reading.timing import id_texts, timeline, times_of
+from offline_ggq.reading.timing import Timeline, id_texts, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Table, open_table
@@ -66,7 +66,7 @@ def _with_history(draft: Draft) -> pd.DataFrame:
     plain = replace(reading, cluster=None)
     if reading.stop and not matching(frame, reading.stop):
         plain = replace(plain, stop=None, gaps="discount", reward_at="same", complete=True)
-    line = timeline(replace(draft, reading=plain), times)
+    line = Timeline(replace(draft, reading=plain), times)
     frame, rewards = frame.iloc[line.order], None
     if derived.lags_the_reward(frame, reading):
         if reading.reward is None:

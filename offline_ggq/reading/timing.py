@@ -1,6 +1,6 @@
 """Puts a table's rows in order by patient and time, and tells steps from gaps."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,62 +25,57 @@ _COMMON_SHARE = 0.2
 _CLOSE, _ONE_VISIT, _FEW = 0.5, 0.25, 0.05
 
 
-class Timeline(NamedTuple):
-    """`order` sorts the table's rows; every other array is for the sorted rows."""
+class Timeline:
+    """A table's rows in order of patient and time. Patients are numbered cluster by cluster.
 
-    order: Ints
-    ids: NDArray[Any]
-    patient: Ints
-    times: Floats
-    # Whether the next row is the same patient's; and whether it also counts as the next state.
-    has_later: Bools
-    followed: Bools
-    interval: float
-    # The steps that each row lasts, if rows differ in that; and each row's cluster, if any.
-    elapsed: Floats | None
-    cluster: Ints | None
+    Attributes:
+        order: It sorts the table's rows. Every other array is for the sorted rows.
+        has_later: Whether the next row is the same patient's.
+        followed: Whether that row also counts as the next state.
+        elapsed: The steps that each row lasts, if rows differ in that.
+        cluster: Each row's, if there are any.
+    """
+
+    def __init__(self, draft: Draft, times: Floats) -> None:
+        reading = draft.reading
+        who, when = draft.column(reading.id), draft.column(reading.time)
+        patient, self.ids = _numbered(who, "names no patient; leave such rows out with where")
+        cluster = None
+        if reading.cluster is not None:
+            patient, self.ids, cluster = _by_cluster(
+                draft.column(reading.cluster), patient, self.ids
+            )
+        self.order: Ints = np.lexsort((times, patient))
+        self.patient, self.times = patient[self.order], times[self.order]
+        self.cluster = None if cluster is None else cluster[self.patient]
+        self.has_later: Bools = np.append(self.patient[1:] == self.patient[:-1], False)
+        spacings = np.where(self.has_later, np.diff(self.times, append=np.nan), np.inf)
+        if (twice := spacings == 0).any():
+            one, other = self.order[twice.argmax() :][:2]
+            raise InputError(
+                f"duplicate visits: rows {who.index[one]} and {who.index[other]} both have "
+                f"{reading.id} {who.iloc[one]} and {reading.time} {when.iloc[one]}. Rows that "
+                f"repeat a visit: {twice.sum():,}. To keep one of each, set "
+                "duplicates='first' or 'last'"
+            )
+        if reading.stop is None:
+            self.interval = reading.interval or _usual_interval(spacings[self.has_later])
+            joins = bool(reading.gaps != "break" or reading.complete)
+            self.followed: Bools = self.has_later & (joins | (spacings <= GAP * self.interval))
+            lengths = np.where(self.followed, spacings, self.interval)
+        else:
+            stop = draft.column(reading.stop).iloc[self.order]
+            lengths = times_of(stop, draft.date_order) - self.times
+            _check_lengths(stop, reading, lengths, spacings)
+            self.interval = reading.interval or float(np.quantile(lengths, 0.5, method="lower"))
+            self.followed = self.has_later & (spacings <= lengths * (1 + ROUNDING))
+        is_uneven = reading.gaps != "break" or reading.stop is not None
+        self.elapsed: Floats | None = lengths / self.interval if is_uneven else None
 
     @property
     def place(self) -> Ints:
         """How many visits the patient had before."""
         return places_within(self.patient)
-
-
-def timeline(draft: Draft, times: Floats) -> Timeline:
-    """`times` has each row's. Patients are numbered cluster by cluster."""
-    reading = draft.reading
-    who, when = draft.column(reading.id), draft.column(reading.time)
-    patient, ids = _numbered(who, "names no patient; leave such rows out with where")
-    cluster = None
-    if reading.cluster is not None:
-        patient, ids, cluster = _by_cluster(draft.column(reading.cluster), patient, ids)
-    order = np.lexsort((times, patient))
-    patient, times = patient[order], times[order]
-    has_later = np.append(patient[1:] == patient[:-1], False)
-    spacings = np.diff(times, append=np.nan)
-    if (twice := has_later & (spacings == 0)).any():
-        i = twice.argmax()
-        raise InputError(
-            f"duplicate visits: rows {who.index[order[i]]} and {who.index[order[i + 1]]} both "
-            f"have {reading.id} {who.iloc[order[i]]} and {reading.time} {when.iloc[order[i]]}. "
-            f"Rows that repeat a visit: {twice.sum():,}. To keep one of each, set "
-            "duplicates='first' or 'last'"
-        )
-    if reading.stop is None:
-        interval = reading.interval or _usual_interval(spacings[has_later])
-        joins = bool(reading.gaps != "break" or reading.complete)
-        followed = has_later & (joins | (spacings <= GAP * interval))
-        lengths = np.where(followed, spacings, interval)
-    else:
-        stop = draft.column(reading.stop).iloc[order]
-        lengths = times_of(stop, draft.date_order) - times
-        _check_lengths(stop, reading, lengths, np.where(has_later, spacings, np.inf))
-        interval = reading.interval or float(np.quantile(lengths, 0.5, method="lower"))
-        followed = has_later & (spacings <= lengths * (1 + ROUNDING))
-    uneven = reading.gaps != "break" or reading.stop is not None
-    elapsed = lengths / interval if uneven else None
-    cluster = None if cluster is None else cluster[patient]
-    return Timeline(order, ids, patient, times, has_later, followed, interval, elapsed, cluster)
 
 
 def note_close_visits(draft: Draft, line: Timeline) -> None:
@@ -196,9 +191,6 @@ def _usual_interval(spacings: Floats) -> float:
     values, counts = np.unique(spacings.round(6), return_counts=True)
     frequent = 2 * counts >= counts.max()
     common = frequent & (counts >= _COMMON_SHARE * len(spacings))
-    common[0] |= (
-        frequent[0]
-        and np.allclose(values / values[0] % 1, 0)
-        and counts[0] >= _COMMON_SHARE / 2 * len(spacings)
-    )
+    if frequent[0] and np.allclose(values / values[0] % 1, 0):
+        common[0] = counts[0] >= _COMMON_SHARE / 2 * len(spacings)
     return float(values[common][0] if common.any() else np.quantile(spacings, 0.5, method="lower"))
