@@ -1,20 +1,22 @@
-"""A table's actions: their labels, the reference action, and the two that a contrast compares."""
+"""A table's actions: their labels and chances, the reference, and the two that are compared."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
+from operator import getitem
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Ints, follows, group
+from offline_ggq.base.arrays import Bools, Floats, Ints, binned, follows, group
 from offline_ggq.base.errors import InputError, listing, unknown
-from offline_ggq.data.schema import Schema, Treatment, allowed_label
+from offline_ggq.data.schema import Schema, States, Treatment, allowed_label
 from offline_ggq.reading.derived import tidied
 from offline_ggq.reading.doses import with_bins
 from offline_ggq.reading.draft import Draft
 from offline_ggq.tables import columns
-from offline_ggq.tables.columns import ActionLabel, Label, position_of, refuse
+from offline_ggq.tables.columns import ActionLabel, Label, position_of, positions_of, refuse
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Sheet
 from offline_ggq.tables.value_labels import holds_words
@@ -22,6 +24,11 @@ from offline_ggq.tables.value_labels import holds_words
 MOST_ACTIONS = 200
 # An action's label, or the values of some treatment columns by name.
 Compared = ActionLabel | Mapping[str, Any]
+# A share contradicts the column if it is off by this many standard errors, which chance alone
+# does in about one table of a thousand, and also by this factor, which rounding does not.
+_STANDARD_ERRORS, _FACTOR = 4.0, 1.08
+# Under this many rows, a share is too far from normal to judge.
+_LEAST_ROWS = 20
 
 
 def action_labels(draft: Draft, *, keep_text: bool) -> tuple[ActionLabel, ...]:
@@ -44,7 +51,7 @@ def action_labels(draft: Draft, *, keep_text: bool) -> tuple[ActionLabel, ...]:
     listed: list[Label] = []
     for column in frame.columns:
         if (suffix := allowed_label(column)) is not None:
-            if (position := columns.position_of(suffix, logged)) >= 0:
+            if (position := position_of(suffix, logged)) >= 0:
                 listed.append(logged[position])
             elif column not in reading.measured and _holds_flags(column_of(frame, column)):
                 listed.append(suffix if isinstance(logged[0], str) else columns.typed_label(suffix))
@@ -57,17 +64,8 @@ def action_labels(draft: Draft, *, keep_text: bool) -> tuple[ActionLabel, ...]:
 
 def logged_actions(frame: pd.DataFrame, schema: Schema) -> Ints:
     """The position of each row's action, or -1."""
-    codes, found = _coded(frame, {x.name: x.levels for x in schema.treatments}, keep_text=True)
-    return np.array([*map(schema.action_position, found), -1])[codes]
-
-
-def treatment_codes(frame: pd.DataFrame, treatment: Treatment) -> Ints:
-    """The position of each row's label among one treatment's levels, or -1 for a blank."""
-    codes, found = _coded(frame, {treatment.name: treatment.levels}, keep_text=True)
-    places = columns.positions_of(found, treatment.levels)
-    if -1 in places:
-        raise unknown(f"value of {treatment.name!r}", found[places.index(-1)], treatment.levels)
-    return np.array([*places, -1])[codes]
+    codes, labels = _coded(frame, {x.name: x.levels for x in schema.treatments}, keep_text=True)
+    return np.array([*map(schema.action_position, labels), -1])[codes]
 
 
 def has_action(draft: Draft) -> Bools:
@@ -90,6 +88,7 @@ def with_starts(frame: pd.DataFrame, schema: Schema, logged: Ints, patient: Ints
 
 
 def reference_action(frame: pd.DataFrame, schema: Schema, given: object) -> int:
+    """The position of the action that stands for no treatment: see `read_visits`."""
     if given is not None:
         if schema.action_columns and isinstance(given, str) and not given.startswith("("):
             given = given.split(",")
@@ -98,7 +97,9 @@ def reference_action(frame: pd.DataFrame, schema: Schema, given: object) -> int:
     telling, unavailable = logged >= 0, np.zeros(len(frame), bool)
     if schema.available is not None:
         unavailable = telling & (columns.flags(column_of(frame, schema.available)) == 0)
-    for nothing in _without_treatment(schema):
+    # The actions in which every column says False, 0 or none.
+    is_off = [np.isin(x.codes, positions_of([False, "none"], x.levels)) for x in schema.treatments]
+    for nothing in map(int, np.flatnonzero(np.all(is_off, axis=0))):
         if not unavailable.any() or (logged[unavailable] == nothing).any():
             return nothing
     return int(np.bincount(logged[unavailable if unavailable.any() else telling]).argmax())
@@ -118,16 +119,6 @@ def forbidden_rows(draft: Draft, schema: Schema, logged: Ints, feasible: Bools) 
     return forbidden
 
 
-def _without_treatment(schema: Schema) -> list[int]:
-    """The actions in which every column says False, 0 or none."""
-    untreated = np.ones(len(schema.actions), bool)
-    for treatment in schema.treatments:
-        untreated &= np.isin(
-            treatment.codes, columns.positions_of([False, "none"], treatment.levels)
-        )
-    return [int(action) for action in np.flatnonzero(untreated)]
-
-
 def _coded(
     frame: pd.DataFrame, known: Mapping[str, Sequence[Label]], *, keep_text: bool
 ) -> tuple[Ints, tuple[ActionLabel, ...]]:
@@ -138,12 +129,10 @@ def _coded(
     ]
     if len(each) == 1:
         return each[0]
-    whole, codes = np.min([own for own, _ in each], axis=0) >= 0, np.full(len(frame), -1)
-    combinations, codes[whole] = group([own[whole] for own, _ in each])
-    labels = [
-        [found[int(i)] for i in x] for (_, found), x in zip(each, combinations.T, strict=True)
-    ]
-    return codes, tuple(zip(*labels, strict=True))
+    places, levels = zip(*each, strict=True)
+    whole, codes = np.min(places, axis=0) >= 0, np.full(len(frame), -1)
+    combinations, codes[whole] = group([x[whole] for x in places])
+    return codes, tuple(tuple(map(getitem, levels, x)) for x in combinations.astype(int))
 
 
 def _cells(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -162,8 +151,7 @@ def _holds_flags(column: pd.Series) -> bool:
 
 def compared_actions(sheet: Sheet, schema: Schema, action: Compared, versus: Compared) -> Ints:
     """A row of positions for each of the two. A combination that is no action gets -1."""
-    both_partial = isinstance(action, Mapping) and isinstance(versus, Mapping)
-    if both_partial and {*action} != {*versus}:  # type: ignore[misc]
+    if isinstance(action, Mapping) and isinstance(versus, Mapping) and {*action} != {*versus}:
         raise InputError("action and versus must name the same treatment columns")
     return np.array([_positions(sheet, schema, x) for x in (action, versus)])
 
@@ -197,5 +185,94 @@ def _as_logged(sheet: Sheet, schema: Schema, treatment: Treatment) -> Ints:
     reading = schema.reading
     doses = [*reading.action_bins] if reading else []
     frame = tidied(sheet, [treatment.name, *doses], reading)
-    codes = treatment_codes(with_bins(frame, reading) if reading else frame, treatment)
-    return np.where(codes < 0, usual, codes)
+    column = _cells(with_bins(frame, reading) if reading else frame, treatment.name)
+    codes, labels = columns.labels(column, keep_text=True, known=treatment.levels)
+    if -1 in (places := positions_of(labels, treatment.levels)):
+        raise unknown(f"value of {treatment.name!r}", labels[places.index(-1)], treatment.levels)
+    return np.array([*places, usual])[codes]
+
+
+def logged_chances(draft: Draft, schema: Schema, logged: Ints, states: States) -> Floats | None:
+    """The chance that each logged action had, if the table gives it. A forced action had 1."""
+    reading = draft.reading
+    if reading.probability is None:
+        return None
+    column = draft.column(reading.probability)
+    chances = columns.numbers(column)
+    problem = "is no chance in (0, 1]"
+    if reading.probability_of is not None:
+        if len(schema.actions) != 2:
+            raise InputError(
+                f"probability_of needs two actions, and there are {len(schema.actions)}; give the "
+                "chance of the logged action instead"
+            )
+        taken = logged == schema.action_position(reading.probability_of)
+        chances, problem = np.where(taken, chances, 1 - chances), "leaves the action no chance"
+    chances = np.where(states.has_choice, chances, 1.0)
+    refuse(column, (logged >= 0) & ~((chances > 0) & (chances <= 1)), problem)
+    return chances
+
+
+def check_chances(draft: Draft, schema: Schema, logged: Ints, states: States) -> None:
+    """Gives the draft a reading of its column of chances that the log bears out, or none."""
+    reading, name = draft.reading, repr(draft.reading.probability)
+    given = columns.numbers(draft.column(reading.probability))
+    rows = states.has_choice & (logged >= 0) & (given >= 0) & (given <= 1)
+    given, logged = given[rows], logged[rows]
+    if len(schema.actions) != 2:
+        excess, shortfall = _imbalances(given, logged, states.feasible[rows])
+        if shortfall and not excess:
+            draft.doubts.append(
+                f"Some actions were logged less often than the chances in column {name} imply. If "
+                "they had no chance at some visits, mark them as infeasible there."
+            )
+        fits = not excess
+    elif reading.probability_of is not None:
+        fits = _calibrated(given, logged == schema.action_position(reading.probability_of))
+    elif not (fits := _calibrated(np.where(logged == 1, given, 1 - given), logged == 1)):
+        # The treatment comes first, since with chances near a half both actions would fit.
+        for action in (1 - schema.reference, schema.reference):
+            if _calibrated(given, logged == action):
+                label = schema.actions[action]
+                label = str(label) if isinstance(label, tuple) else label
+                draft.reading = replace(reading, probability_of=label)
+                draft.doubts.append(
+                    f"Column {name} does not fit as the chance of the logged action, but does as "
+                    f"the chance of {label!r}, so it was read that way. Set probability_of to "
+                    "confirm it."
+                )
+                return
+    if not fits:
+        draft.reading = replace(reading, probability=None, probability_of=None)
+        draft.doubts.append(
+            f"The chances in column {name} contradict how often the actions were logged. They are "
+            "ignored, and estimated from the state instead."
+        )
+
+
+def _calibrated(chances: Floats, happened: Bools) -> bool:
+    """Whether something happened as often as its chances say, in each band of those chances."""
+    if ((chances == 0) & happened).any() or ((chances == 1) & ~happened).any():
+        return False
+    bands = binned(chances) if len(chances) else np.empty(0, np.intp)
+    seen, due = np.bincount(bands, happened), np.bincount(bands, chances)
+    variances = np.bincount(bands, chances * (1 - chances))
+    # Adding a few keeps a band with hardly any events from being judged as normal.
+    surprising = np.abs(seen - due) > _STANDARD_ERRORS * np.sqrt(variances + 2)
+    return not (surprising & (np.abs(seen - due) > (_FACTOR - 1) * 2 * variances)).any()
+
+
+def _imbalances(chances: Floats, logged: Ints, feasible: Bools) -> tuple[bool, bool]:
+    """Whether some action was logged too often for its chances, and whether too seldom.
+
+    Weighted by 1 / chance, the rows with an action add up to the rows in which it had a chance.
+    """
+    excess = shortfall = False
+    for action in np.flatnonzero(np.bincount(logged) >= _LEAST_ROWS):
+        rows = feasible[:, action] & (chances > 0) & (chances < 1)
+        terms = (logged[rows] == action) / chances[rows]
+        if len(terms) >= _LEAST_ROWS:
+            reach = max(_STANDARD_ERRORS * terms.std() / np.sqrt(len(terms)), _FACTOR - 1)
+            excess |= bool(terms.mean() > 1 + reach)
+            shortfall |= bool(terms.mean() < 1 - reach)
+    return excess, shortfall

@@ -12,7 +12,7 @@ from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import OBSERVED, Visits, no_visits
-from offline_ggq.reading import actions, chances, derived, doses, spans, stages
+from offline_ggq.reading import actions, derived, doses, spans, stages
 from offline_ggq.reading.data_checks import remark_on_labels
 from offline_ggq.reading.draft import Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
@@ -164,7 +164,7 @@ def _visits_of(draft: Draft, records: Records, schema: Schema, logged: Ints) -> 
     logged[forbidden] = -1
     sampling = None if reading.weight is None else _weights(draft, logged >= 0)
     if draft.settling and reading.probability is not None:
-        chances.check_against_log(draft, schema, logged, states)
+        actions.check_chances(draft, schema, logged, states)
     ends = records.status == 1
     unwatched = np.isnan(records.status) | (reading.last_row == "censored" and reading.stop is None)
     censored, watched = ~line.has_later & ~ends & unwatched, None
@@ -184,7 +184,7 @@ def _visits_of(draft: Draft, records: Records, schema: Schema, logged: Ints) -> 
         reward=rewards,
         terminal=ends,
         followed=line.followed,
-        probability=chances.of_logged_actions(draft, schema, logged, states),
+        probability=actions.logged_chances(draft, schema, logged, states),
         elapsed=line.elapsed,
         censored=censored,
         sampling=sampling,
