@@ -16,9 +16,8 @@ from offline_ggq.reading import actions, derived, doses, spans, stages
 from offline_ggq.reading.data_checks import remark_on_labels
 from offline_ggq.reading.draft import Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
-from offline_ggq.reading.records import Records, records_of
+from offline_ggq.reading.records import Records, records_of, select_rows
 from offline_ggq.reading.rewards import reward_columns
-from offline_ggq.reading.selection import select_rows
 from offline_ggq.reading.timing import note_close_visits
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching

@@ -28,7 +28,7 @@ from offline_ggq.data.trajectories import Trajectories, Weigher, joined
 from offline_ggq.reading.assembly import MOST_CATEGORIES, assemble
 from offline_ggq.reading.draft import Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
-from offline_ggq.reading.selection import meets_where
+from offline_ggq.reading.records import meets_where
 from offline_ggq.reading.timing import id_texts
 from offline_ggq.tables.binary_files import kind_of
 from offline_ggq.tables.headers import column_of, columns_among, header_key, matching

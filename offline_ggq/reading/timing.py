@@ -12,7 +12,6 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.reading.draft import Draft
 from offline_ggq.tables import columns, dates
-from offline_ggq.tables.visit_names import labelled_times, named_times
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 GAP = 1.5
@@ -148,7 +147,7 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
         return dates.days_of(column)
     if types.is_timedelta64_dtype(column.dtype):
         return dates.days_lasting(column)
-    if (labelled := labelled_times(column, date_order)) is not None:
+    if (labelled := dates.labelled_times(column, date_order)) is not None:
         return labelled
     if columns.mostly_numbers(column):
         return _packed_dates(columns.numbers(column, ", as the other visits' times are"))
@@ -170,7 +169,7 @@ def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
     times = columns.plain_numbers(column.astype(str))
     if times is None:
-        times = named_times(column, with_outer_visits=not is_ordered)
+        times = dates.named_times(column, with_outer_visits=not is_ordered)
     else:
         times = _packed_dates(times)
     times = dates.parsed_days(column, date_order) if times is None else times

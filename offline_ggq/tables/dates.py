@@ -1,7 +1,11 @@
-"""Dates in the usual spellings. The order of day and month is never guessed."""
+"""Times from text: dates in the usual spellings, and names of visits such as `Week 4`.
+
+The order of day and month is never guessed. Names include `Baseline` and REDCap's `month_3_arm_1`.
+"""
 
 import datetime
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +16,10 @@ from pandas.api import types
 from pyarrow import compute
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.tables.columns import blanks, mostly_numbers, refuse
+from offline_ggq.base.errors import InputError
+from offline_ggq.tables.columns import blanks, mostly_numbers, numbers, parsed, refuse
+from offline_ggq.tables.headers import folded
+from offline_ggq.tables.value_labels import labels_of, number_in
 
 # The length of each unit.
 DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.4375, "year": 365.25}
@@ -21,6 +28,27 @@ _IN_FIGURES = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T]+
 _ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}"
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _QUARTER = re.compile(r"(\d{4})[ -]?q([1-4])", re.IGNORECASE)
+_SPELLINGS = {
+    "hour": "hours?|hrs?|h",
+    "day": "days?|d",
+    "week": "weeks?|wks?|w",
+    "month": "months?|mos?|m",
+    "year": "years?|yrs?|y",
+    "visit": "visit|v",
+    "cycle": "cycle",
+    "wave": "wave",
+    "stage": "stage",
+    "time": "time|t",
+    "follow-up": "follow ?-?up|fu",
+}
+_UNIT = "|".join(_SPELLINGS.values())
+_NUMBERED = re.compile(
+    rf"(?:(?P<before>{_UNIT})(?: (?=-)|[ #-]*)(?P<first>-?\d+(?:\.\d+)?)"
+    rf"|(?P<second>\d+(?:\.\d+)?)[ -]?(?P<after>{_UNIT}))(?: (?:visit|follow ?-?up|fu))?"
+)
+_START = re.compile(r"(baseline|bl|randomi[sz]ation|enrol?lment)( visit)?")
+_FIRST = re.compile(r"screening( visit)?")
+_LAST = re.compile(r"(final|last|exit|close ?-?out|end of (study|trial)|study (end|exit))( visit)?")
 
 
 def dates_in(column: pd.Series, order: str | None) -> Floats | None:
@@ -56,20 +84,22 @@ def _iso_days(column: pd.Series) -> Floats | None:
     return None if np.isnan(days).all() else days
 
 
-def packed_days(numbers: Floats) -> Floats | None:
+def packed_days(values: Floats) -> Floats | None:
     """Days since 1970, if every number that is not NaN is a date such as 20240331."""
-    days, filled = np.full(len(numbers), np.nan), ~np.isnan(numbers)
-    if not (filled.any() and ((numbers >= 19000101) & (numbers <= 20991231))[filled].all()):
+    days, filled = np.full(len(values), np.nan), ~np.isnan(values)
+    if not (filled.any() and ((values >= 19000101) & (values <= 20991231))[filled].all()):
         return None
-    days[filled] = parsed_days(pd.Series(numbers[filled].astype(np.int64)), None)
+    days[filled] = parsed_days(pd.Series(values[filled].astype(np.int64)), None)
     return None if np.isnan(days[filled]).any() else days
 
 
 def days_lasting(lengths: pd.Series) -> Floats:
+    """Lengths of time, in days."""
     return np.asarray(pd.to_timedelta(lengths).dt.total_seconds() / 86_400, np.float64)
 
 
 def days_of(dates: pd.Series) -> Floats:
+    """Days since 1970, with NaN for blanks."""
     utc = pd.to_datetime(dates, utc=True, errors="coerce")
     return np.asarray((utc - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1), np.float64)
 
@@ -125,10 +155,64 @@ def _in_words(text: str) -> Any:
     # SAS joins the date and the time with a colon.
     text = re.sub(r"^(\d+[A-Za-z]{3}\d+):", r"\1 ", text)
     try:
-        one, other = (
-            parser.parse(text, default=datetime.datetime(year, 1, 1), dayfirst=True)
-            for year in (2000, 2004)
-        )
+        defaults = (datetime.datetime(year, 1, 1) for year in (2000, 2004))
+        one, other = (parser.parse(text, default=x, dayfirst=True) for x in defaults)
     except (ValueError, OverflowError):
         return None
     return one if one == other else None
+
+
+def named_times(column: pd.Series, *, with_outer_visits: bool = False) -> Floats | None:
+    """In the names' own unit, or in days if they have several. None unless most cells are names.
+
+    A cell whose name gives no time gets NaN. `with_outer_visits` puts a screening one step before
+    the other visits, and a final visit one step after.
+    """
+    codes, cells = pd.factorize(column.astype(str), use_na_sentinel=False)
+    names = [re.sub(r" arm \d+$", "", folded(str(cell).replace("_", " "))) for cell in cells]
+    visits = [*map(_numbered_visit, names)]
+    times, units = np.array([x for x, _ in visits]), [unit for _, unit in visits]
+    is_first, is_last = ([bool(x.fullmatch(name)) for name in names] for x in (_FIRST, _LAST))
+    if np.isnan(times).all() or np.mean((~np.isnan(times) | is_first | is_last)[codes]) < 0.5:
+        return None
+    if len(used := {*units} - {None}) > 1:
+        if not used <= {*DAYS}:
+            usual = (None, next(filter(None, units)))
+            is_odd = np.array([unit not in usual for unit in units])
+            refuse(column, is_odd[codes], "is in another unit")
+        times = times * [DAYS[unit] if unit else 1 for unit in units]
+    if with_outer_visits:
+        known = np.unique(times[~np.isnan(times)])
+        before, after = np.diff(known)[[0, -1]] if len(known) > 1 else (1, 1)
+        times[is_first], times[is_last] = known[0] - before, known[-1] + after
+    return np.asarray(times[codes])
+
+
+def _numbered_visit(name: str) -> tuple[float, str | None]:
+    if numbered := _NUMBERED.fullmatch(name):
+        word = numbered["before"] or numbered["after"]
+        unit = next(x for x, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word))
+        return float(numbered["first"] or numbered["second"]), unit
+    return (0.0 if _START.fullmatch(name) else np.nan), None
+
+
+def labelled_times(column: pd.Series, date_order: str | None) -> Floats | None:
+    """By the labels if each is a visit's name or a date, and otherwise by the codes.
+
+    None if the column holds no words, or if neither gives a time.
+    """
+    if (labels := labels_of(column)) is None or labels.is_scale:
+        return None
+    words, codes = (
+        pd.Series([*labels.codes], name=column.name),
+        [*map(number_in, labels.codes.values())],
+    )
+    times = None
+    # Names in different units, such as "Visit 1" and "Week 4", give no times.
+    with suppress(InputError):
+        times = named_times(words)
+    times = parsed_days(words, date_order) if times is None else times
+    if np.isnan(times).any() or times.tolist() == codes:
+        return None if None in codes else numbers(column)
+    problem = "has no value label, and the other visits' times come from theirs"
+    return parsed(column, dict(zip(words, times, strict=True)).get, problem)

@@ -8,7 +8,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, Ints, whole_if_all_are
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.visits import OBSERVED
-from offline_ggq.reading.events.grid import Grid
+from offline_ggq.reading.events.follow_up import Grid
 from offline_ggq.reading.events.log import ALWAYS, EventLog
 from offline_ggq.tables import columns
 from offline_ggq.tables.dates import DAYS
