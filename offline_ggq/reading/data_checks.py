@@ -1,6 +1,7 @@
 """Signs that a table was read as its owner did not mean."""
 
 import re
+from collections.abc import Iterator
 from difflib import SequenceMatcher
 from typing import Any
 
@@ -37,38 +38,37 @@ _MANY_DOSES, _RARE_DOSE = 20, 10
 _CODES_FOR_MISSING = (-9999, -999, -99, -9, 99, 999, 9999)
 
 
-def data_warnings(data: Trajectories, accounting: dict[str, int]) -> list[str]:
+def data_warnings(data: Trajectories, accounting: dict[str, int]) -> Iterator[str]:
     """`accounting` is the whole cohort's, of which `data` may be a sample."""
-    found = [_losses(accounting), _lost_ends(data), _giveaways(data), _codes(data), _twins(data)]
-    found.append(_rounded_ids(data))
-    schema = data.schema
+    yield from _losses(accounting)
+    for check in (_lost_ends, _giveaways, _codes, _odd_ids):
+        yield from check(data)
+    schema, visits = data.schema, data.visits
     for treatment in schema.treatments:
-        codes = np.append(treatment.codes, -1)[data.visits.action]
-        found += [_typos(treatment.name, treatment.levels, codes), _unbinned(treatment, codes)]
+        codes = np.append(treatment.codes, -1)[visits.action]
+        yield from _typos(treatment.name, treatment.levels, codes)
+        yield from _unbinned(treatment, codes)
     for name, labels in schema.levels.items():
-        found.append(
-            _typos(name, labels, data.visits.states.values[:, schema.state_position(name)])
-        )
-    return [text for text in found if text]
+        yield from _typos(name, labels, visits.states.values[:, schema.state_position(name)])
 
 
-def _losses(accounting: dict[str, int]) -> str:
+def _losses(accounting: dict[str, int]) -> Iterator[str]:
     meant = (USED, FINISHED, "burn-in", EXCLUDED, REPEATED, AFTER, IDLE)
     lost = {why: n for why, n in accounting.items() if why not in meant}
     if sum(lost.values()) <= accounting[USED]:
-        return ""
+        return
     why = max(lost, key=lambda x: lost[x])
     advice = "set interval, or gaps='discount'" if "gap" in why else "check the columns"
     advice = "see the option missing" if "state" in why else advice
     if "reward" in why:
         advice = "if the outcome comes only at the end of a trial, set complete=True"
-    return (
+    yield (
         f"Most rows are lost: {accounting[USED]:,} of {sum(accounting.values()):,} became "
         f"transitions. The main reason is '{why}' ({lost[why]:,}); {advice}."
     )
 
 
-def _lost_ends(data: Trajectories) -> str:
+def _lost_ends(data: Trajectories) -> Iterator[str]:
     """Weights make up for deaths with a blank reward, but not for those with no state or action."""
     visits = data.visits
     ends, kept = int(visits.terminal.sum()), int(data.terminal.sum())
@@ -76,21 +76,22 @@ def _lost_ends(data: Trajectories) -> str:
     usual = undecided[visits.followed].mean() if visits.followed.any() else 0.0
     excess = np.count_nonzero(undecided & visits.terminal) - usual * ends
     if 2 * kept >= ends and excess <= max(_MORE_ENDS_LOST * ends, 2 * np.sqrt(ends)):
-        return ""
+        return
     if data.schema.reading is not None and data.schema.reading.complete:
-        return (
+        yield (
             f"{ends - kept:,} of {ends:,} records have a blank state, action or reward at their "
             "last stage, so the fit will not see how they ended. If such patients died, say so "
             "with terminal and terminal_reward."
         )
-    return (
-        f"{ends - kept:,} of {ends:,} terminal rows lack a state, an action or a reward, so the "
-        "fit will not see those deaths. If a death has a row of its own, give its date as "
-        "terminal. If it has no reward, set terminal_reward."
-    )
+    else:
+        yield (
+            f"{ends - kept:,} of {ends:,} terminal rows lack a state, an action or a reward, so "
+            "the fit will not see those deaths. If a death has a row of its own, give its date as "
+            "terminal. If it has no reward, set terminal_reward."
+        )
 
 
-def _giveaways(data: Trajectories) -> str:
+def _giveaways(data: Trajectories) -> Iterator[str]:
     visits = data.visits[:_MOST_ROWS]
     rows = visits.states.has_choice & (visits.action >= 0)
     names = []
@@ -104,15 +105,14 @@ def _giveaways(data: Trajectories) -> str:
             blind = counts.sum() - counts.sum(axis=0).max()
             if blind >= 10 and counts.sum() - counts.max(axis=1).sum() < _MISTAKES_LEFT * blind:
                 names.append(name)
-    if not names:
-        return ""
-    return (
-        f"The state column {listing(names)} gives the action away. If it is measured after the "
-        "action, remove it. If practice follows it strictly, the actions cannot be compared."
-    )
+    if names:
+        yield (
+            f"The state column {listing(names)} gives the action away. If it is measured after the "
+            "action, remove it. If practice follows it strictly, the actions cannot be compared."
+        )
 
 
-def _codes(data: Trajectories) -> str:
+def _codes(data: Trajectories) -> Iterator[str]:
     visits = data.visits[:_MOST_ROWS]
     numeric = dict(zip(data.state_names, visits.states.values.T, strict=True))
     for name, values in [*numeric.items(), ("the reward", visits.reward[~visits.terminal])]:
@@ -121,14 +121,14 @@ def _codes(data: Trajectories) -> str:
             rest = values[values != code]
             measured = name not in data.schema.levels and len(np.unique(rest)) > 2
             if measured and np.abs(rest - code).min() > 2 * np.ptp(rest):
-                return (
+                yield (
                     f"In {name}, {code:g} lies far from all other values. If it means missing, "
                     "list it under blanks."
                 )
-    return ""
+                return
 
 
-def _typos(name: str, labels: tuple[Label, ...], codes: NDArray[Any]) -> str:
+def _typos(name: str, labels: tuple[Label, ...], codes: NDArray[Any]) -> Iterator[str]:
     counts = np.bincount(codes[codes >= 0].astype(np.intp), minlength=len(labels))
     texts = [re.sub(r"\d", "", str(label)) for label in labels]
     for rare in np.flatnonzero((counts > 0) & (counts <= _TYPED_WRONG))[:_MOST_BINS]:
@@ -136,40 +136,33 @@ def _typos(name: str, labels: tuple[Label, ...], codes: NDArray[Any]) -> str:
             one, other = texts[rare], texts[common]
             alike = other in one or SequenceMatcher(None, one, other).ratio() > 0.7
             if alike and one != other and len(other) > 2:
-                return (
+                yield (
                     f"Column {name!r} has the rare label {labels[rare]!r}, which counts as "
                     f"different from {labels[common]!r}. If it is a typing error, correct it."
                 )
-    return ""
+                return
 
 
-def _unbinned(treatment: Treatment, codes: NDArray[Any]) -> str:
+def _unbinned(treatment: Treatment, codes: NDArray[Any]) -> Iterator[str]:
     counts = np.bincount(codes[codes >= 0], minlength=len(treatment.levels))
-    if treatment.doses is None or len(counts) < _MANY_DOSES or np.median(counts) >= _RARE_DOSE:
-        return ""
-    return (
-        f"Column {treatment.name!r} has {len(counts)} different values, most of them rare, and "
-        "each counts as an action of its own. If it is a dose, set action_bins."
-    )
+    are_rare = len(counts) >= _MANY_DOSES and np.median(counts) < _RARE_DOSE
+    if are_rare and treatment.doses is not None:
+        yield (
+            f"Column {treatment.name!r} has {len(counts)} different values, most of them rare, and "
+            "each counts as an action of its own. If it is a dose, set action_bins."
+        )
 
 
-def _rounded_ids(data: Trajectories) -> str:
-    if data.ids.dtype.kind != "f" or not (np.abs(data.ids) >= LONG).any():
-        return ""
-    return (
-        "The ids are too long for the floating-point numbers that hold them, so their last digits "
-        "are lost and several patients may count as one. Export the ids again, as text."
-    )
-
-
-def _twins(data: Trajectories) -> str:
-    if data.ids.dtype != object:
-        return ""
-    twins = int(pd.Series(data.ids).str.casefold().duplicated(keep=False).sum())
-    # The text goes into reports and model files, so it names no id.
-    return f"{twins:,} ids differ only in letter case, and count as different patients." * (
-        twins > 0
-    )
+def _odd_ids(data: Trajectories) -> Iterator[str]:
+    """The texts go into reports and model files, so they name no id."""
+    if data.ids.dtype == object:
+        if twins := pd.Series(data.ids).str.casefold().duplicated(keep=False).sum():
+            yield f"{twins:,} ids differ only in letter case, and count as different patients."
+    elif data.ids.dtype.kind == "f" and (np.abs(data.ids) >= LONG).any():
+        yield (
+            "The ids are too long for the floating-point numbers that hold them, so their last "
+            "digits are lost and several patients may count as one. Export the ids again, as text."
+        )
 
 
 def remark_on_labels(draft: Draft) -> None:
@@ -195,32 +188,27 @@ def remark_on_labels(draft: Draft) -> None:
             draft.doubts += _unlabelled_codes(column, labels)
 
 
-def _far_codes(column: pd.Series, labels: ValueLabels) -> list[str]:
+def _far_codes(column: pd.Series, labels: ValueLabels) -> Iterator[str]:
     """A code such as 99 for "Too ill" is no point on a scale from 0 to 10."""
     values, codes = pd.to_numeric(column, errors="coerce"), [*map(float, labels.codes.values())]
     if (plain := values[~values.isin(codes)]).nunique() < 2:
-        return []
+        return
     low, high = plain.min(), plain.max()
     reach = max(high - low, 1)
     # Among values that are never negative, a negative one with a word is a code.
     lowest = low - reach if low < 0 else 0
-    far = [
-        word
-        for word, code in zip(labels.codes, codes, strict=True)
-        if not lowest <= code <= high + reach and (values == code).any()
-    ]
-    doubt = (
-        f"In column {column.name!r}, the codes of {listing(far)} lie far from the other values, "
-        "and count as numbers. If they are no measurements, list them under blanks."
-    )
-    return [doubt] * bool(far)
+    far_codes = {x for x in codes if not lowest <= x <= high + reach and (values == x).any()}
+    if far := [word for word, code in labels.codes.items() if float(code) in far_codes]:
+        yield (
+            f"In column {column.name!r}, the codes of {listing(far)} lie far from the other "
+            "values, and count as numbers. If they are no measurements, list them under blanks."
+        )
 
 
-def _unlabelled_codes(column: pd.Series, labels: ValueLabels) -> list[str]:
-    count = len({*column.dropna().unique()} - {*labels.codes})
-    doubt = (
-        f"Column {column.name!r} was read as categories, because of its value labels, but "
-        f"{count:,} of its codes have no label. If it is a measurement, remove its labels; if "
-        "not, list it under categorical."
-    )
-    return [doubt] * (count > len(labels.codes))
+def _unlabelled_codes(column: pd.Series, labels: ValueLabels) -> Iterator[str]:
+    if (count := len({*column.dropna().unique()} - {*labels.codes})) > len(labels.codes):
+        yield (
+            f"Column {column.name!r} was read as categories, because of its value labels, but "
+            f"{count:,} of its codes have no label. If it is a measurement, remove its labels; if "
+            "not, list it under categorical."
+        )
