@@ -118,6 +118,7 @@ def among(column: pd.Series, known: Sequence[Label]) -> Bools:
 
 
 def blanks(column: pd.Series, *, labelled: bool = False) -> Bools:
+    """The blank cells. Unless it is `labelled`, a column of numbers counts a dash as one."""
     if not labelled and mostly_numbers(column):
         values = plain_numbers(column)
         return _distinct(column, _NO_NUMBER)[0] < 0 if values is None else np.isnan(values)
@@ -144,13 +145,10 @@ def labels(
     if _is_declared(column):
         keys = list(typed)
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
-    spelling = {
-        keys[i]: typed[i]
-        for i in sorted(range(len(cells)), key=lambda i: (counts[i], str(typed[i])))
-    }
+    commonest_last = sorted(range(len(cells)), key=lambda i: (counts[i], str(typed[i])))
+    spelling = {keys[i]: typed[i] for i in commonest_last}
     position = {key: i for i, key in enumerate(sorted(spelling))}
-    found = tuple(spelling[key] for key in position)
-    return np.array([position[key] for key in keys] + [-1])[codes], found
+    return np.array([*map(position.get, keys), -1])[codes], tuple(spelling[x] for x in position)
 
 
 def state_values(column: pd.Series, categorical: bool) -> tuple[Floats, tuple[Label, ...] | None]:
@@ -160,21 +158,20 @@ def state_values(column: pd.Series, categorical: bool) -> tuple[Floats, tuple[La
     advice = "; if the column holds labels, list it under categorical"
     if not categorical and mostly_numbers(column):
         return numbers(column, advice), None
-    codes, found = labels(column)
-    if not categorical and not may_be_labels(column, found):
-        refuse(column, np.append(_start_with_figures(found), False)[codes], f"is no number{advice}")
-    return np.where(codes < 0, np.nan, codes), found
+    codes, levels = labels(column)
+    if not categorical and not may_be_labels(column, levels):
+        faulty = np.append(_start_with_figures(levels), False)[codes]
+        refuse(column, faulty, f"is no number{advice}")
+    return np.where(codes < 0, np.nan, codes), levels
 
 
-def may_be_labels(column: pd.Series, found: tuple[Label, ...]) -> bool:
+def may_be_labels(column: pd.Series, levels: tuple[Label, ...]) -> bool:
     """Many different texts that start with figures are likelier to be numbers or dates."""
-    if _is_declared(column):
-        return True
-    return bool(_start_with_figures(found).sum() <= _MOST_LABELS_WITH_FIGURES)
+    return _is_declared(column) or sum(_start_with_figures(levels)) <= _MOST_LABELS_WITH_FIGURES
 
 
-def _start_with_figures(found: tuple[Label, ...]) -> Bools:
-    return np.array([bool(re.match(r"[-+<>(]? ?\d", str(x))) for x in found], bool)
+def _start_with_figures(levels: tuple[Label, ...]) -> list[bool]:
+    return [bool(re.match(r"[-+<>(]? ?\d", str(x))) for x in levels]
 
 
 def typed_label(cell: Label) -> Label:
@@ -204,10 +201,11 @@ def positions_of(some: Sequence[object], known: Sequence[Any]) -> list[int]:
 
 
 def position_of(label: object, known: Sequence[Any]) -> int:
+    """As `positions_of`, for one label."""
     return positions_of([label], known)[0]
 
 
-def declared_order(column: pd.Series, found: Sequence[Label]) -> tuple[Label, ...] | None:
+def declared_order(column: pd.Series, levels: Sequence[Label]) -> tuple[Label, ...] | None:
     """The labels from lowest to highest, if the column is ordinal or an ordered Categorical."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         order = column.cat.categories.tolist()
@@ -215,7 +213,7 @@ def declared_order(column: pd.Series, found: Sequence[Label]) -> tuple[Label, ..
         order = own.in_order(map(own.word, column.dropna().unique().tolist()))
     else:
         return None
-    return tuple(found[i] for i in positions_of(order, found) if i >= 0)
+    return tuple(levels[i] for i in positions_of(order, levels) if i >= 0)
 
 
 def _is_declared(column: pd.Series) -> bool:
@@ -247,11 +245,12 @@ def _position_of_combination(label: object, known: Sequence[tuple[Label, ...]]) 
         return -1
     levels = [[*dict.fromkeys(parts)] for parts in zip(*known, strict=True)]
     places = [*map(position_of, label, levels)]
-    spelt = tuple(own[place] for own, place in zip(levels, places, strict=True))
+    spelt = tuple(level[place] for level, place in zip(levels, places, strict=True))
     return known.index(spelt) if min(places) >= 0 and spelt in known else -1
 
 
 def mostly_numbers(column: pd.Series) -> bool:
+    """Whether over half of the filled cells are numbers, and no flags or labels."""
     if types.is_bool_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
         return False
     if holds_words(column):
@@ -266,7 +265,7 @@ def mostly_numbers(column: pd.Series) -> bool:
 
 
 def _distinct(column: pd.Series, missing: set[str]) -> tuple[Ints, list[Label]]:
-    """The distinct cells that are not blank, and each row's position among them, or -1."""
+    """Each row's position among the distinct cells that are not blank, or -1; and those cells."""
     try:
         codes, uniques = pd.factorize(column)
     except TypeError as error:
@@ -274,12 +273,11 @@ def _distinct(column: pd.Series, missing: set[str]) -> tuple[Ints, list[Label]]:
     if (own := labels_of(column)) is not None:
         # An answer is never blank, though it be "None" or "null".
         missing = missing - {word.casefold() for word in own.codes}
-    cells = [_plain(cell) for cell in uniques.tolist()]
-    held = np.array([x is not None and str(x).casefold() not in missing for x in cells] + [0])
-    renumbered = np.where(held, np.cumsum(held) - 1, -1)
-    return renumbered[codes], [
-        x for x, kept in zip(cells, held, strict=False) if kept and x is not None
-    ]
+    cells = enumerate(map(_plain, uniques.tolist()))
+    kept = {i: x for i, x in cells if x is not None and str(x).casefold() not in missing}
+    renumbered = np.full(len(uniques) + 1, -1)
+    renumbered[[*kept]] = np.arange(len(kept))
+    return renumbered[codes], [*kept.values()]
 
 
 def _spelt(label: Label, space: str = " ") -> Label:

@@ -1,13 +1,13 @@
 """Rewrites numbers that have decimal commas, thousands separators or signs of units."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import permutations
 
 import pandas as pd
 from pandas.api import types
 
 from offline_ggq.tables.columns import blanks, plain_numbers, refuse
-from offline_ggq.tables.headers import column_of, matching
+from offline_ggq.tables.headers import columns_among
 from offline_ggq.tables.value_labels import holds_words
 
 _WITH_POINT = r"[+-]?(\d+\.?\d*|\.\d+|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)([eE][+-]?\d+)?"
@@ -17,20 +17,6 @@ _SPACED = rf"[+-]?\d{{1,3}}({_SPACE}\d{{3}})+([.,]\d*)?"
 _ORNAMENT = f"^'|[$€£]{_SPACE}?|{_SPACE}?[%€]$"
 
 
-class _Spelling(NamedTuple):
-    """A column's cells without ornament, and which of them can be read with each decimal mark."""
-
-    column: pd.Series
-    text: pd.Series
-    readable: dict[str, pd.Series]
-
-    @property
-    def marks(self) -> set[str]:
-        """The decimal marks that some cell cannot do without."""
-        point, comma = self.readable["."], self.readable[","]
-        return {x for x, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
-
-
 def with_plain_numbers(
     frame: pd.DataFrame, names: Sequence[str], decimal: str | None, delimiter: str = ","
 ) -> pd.DataFrame:
@@ -38,19 +24,19 @@ def with_plain_numbers(
 
     A cell such as 1,234 is settled by `decimal`, else by its own column, else by the others.
     """
-    texts = [column_of(frame, name) for name in dict.fromkeys(names) if matching(frame, name)]
+    texts = [x for x in columns_among(frame, names) if not holds_words(x)]
     texts = [x for x in texts if types.infer_dtype(x) in ("string", "mixed", "mixed-integer")]
-    texts = [x for x in texts if not holds_words(x)]
     usual = decimal == "." or (decimal is None and delimiter != ";")
-    if usual and all(plain_numbers(x) is not None or not _has_digits(x) for x in texts):
+    odd = (x for x in texts if plain_numbers(x) is None)
+    if usual and not any(x.astype(str).str.contains(r"\d").any() for x in odd):
         return frame
-    spellings = [x for x in map(_spelling, texts) if x is not None]
-    shared = {mark for spelling in spellings for mark in spelling.marks}
+    spellings = [(column, *spelling) for column in texts if (spelling := _spelling(column))]
+    shared = {mark for *_, readable in spellings for mark in _needed_marks(readable)}
     frame = frame.copy(deep=False)
-    for spelling in spellings:
-        column, text, readable = spelling
-        marks = {decimal} if decimal else spelling.marks or shared
-        if len(marks) != 1 and not spelling.marks:
+    for column, text, readable in spellings:
+        needed = _needed_marks(readable)
+        marks = {decimal} if decimal else needed or shared
+        if len(marks) != 1 and not needed:
             unsure = text.str.contains("," if usual and not marks else "[.,]")
             unsure &= readable["."] & readable[","]
             refuse(column, unsure.to_numpy(), "can be read in two ways; set decimal to '.' or ','")
@@ -63,15 +49,15 @@ def with_plain_numbers(
     return frame
 
 
-def _has_digits(column: pd.Series) -> bool:
-    return bool(column.astype(str).str.contains(r"\d").any())
+def _needed_marks(readable: dict[str, pd.Series]) -> set[str]:
+    """The decimal marks that some cell cannot do without."""
+    return {mark for mark, other in permutations(".,") if (readable[mark] & ~readable[other]).any()}
 
 
-def _spelling(column: pd.Series) -> _Spelling | None:
-    """None unless the column is mostly numbers."""
-    text = (
-        column.map(lambda x: x if isinstance(x, str) else "") if column.dtype == object else column
-    )
+def _spelling(column: pd.Series) -> tuple[pd.Series, dict[str, pd.Series]] | None:
+    """The cells without ornament, and which can be read with each mark; None unless most can."""
+    is_mixed = column.dtype == object
+    text = column.map(lambda x: x if isinstance(x, str) else "") if is_mixed else column
     text = text.fillna("").astype(str).str.strip().str.replace("[\u2212\u2013]", "-", regex=True)
     if not text.str.fullmatch(r"[ -~]*").all():
         text = text.str.normalize("NFKC")
@@ -86,4 +72,4 @@ def _spelling(column: pd.Series) -> _Spelling | None:
     words = ~numeric & (text != "").to_numpy()
     if 2 * numeric.sum() <= numeric.sum() + (~blanks(column[words])).sum():
         return None
-    return _Spelling(column, text, readable)
+    return text, readable

@@ -171,8 +171,7 @@ def _labelled(
         if label.strip() and not pd.isna(code) and (has_text or not isinstance(code, str))
     }
     texts = {code: texts[code] for code in sorted(texts, key=_rank)}
-    blank = _without_answer(texts)
-    if blank:
+    if blank := _without_answer(texts):
         cells = column.str.strip() if has_text else column
         column = column.mask(cells.isin(blank if has_text else [*map(float, blank)]))
     answers = {code: text for code, text in texts.items() if code not in blank}
@@ -264,11 +263,9 @@ def _means_no_answer(label: str, *, set_apart: bool = False) -> bool:
     """
     text = re.sub(r"\bn[/.]a\b", "na", _without_code(label))
     parts = [part for x in _JOINTS.split(text) if (part := x.strip(" .*?<>_-"))]
-    plain = [bool(_NO_ANSWER.fullmatch(x)) for x in parts]
-    rest = [x for x, is_plain in zip(parts, plain, strict=True) if not is_plain]
-    if not all(map(_PERHAPS_NO_ANSWER.fullmatch, rest)):
-        return False
-    return any(plain) or (set_apart and bool(rest))
+    rest = [x for x in parts if not _NO_ANSWER.fullmatch(x)]
+    is_sure = len(rest) < len(parts) or (set_apart and bool(rest))
+    return is_sure and all(map(_PERHAPS_NO_ANSWER.fullmatch, rest))
 
 
 def _word_of(label: str) -> str:
