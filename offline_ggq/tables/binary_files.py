@@ -10,7 +10,7 @@ import python_calamine
 
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.tables.headers import find_header
-from offline_ggq.tables.limits import check_bytes
+from offline_ggq.tables.limits import PIECE, check_bytes
 
 _MOST_CELLS = 50_000_000
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
@@ -66,12 +66,12 @@ def _check_workbook(archive: zipfile.ZipFile) -> None:
     for name in (x for x in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", x)):
         rows, letters, rest = 0, {b"A"}, b""
         with archive.open(name) as sheet:
-            while piece := sheet.read(2**22):
+            while piece := sheet.read(PIECE):
                 text, rest = rest + piece, piece[-200:]
                 if cells := _FILLED_CELL.findall(text):
                     letters |= {letter for letter, _ in cells}
                     rows = max(rows, int(cells[-1][1]))
-        columns = max(sum((x - 64) * 26**i for i, x in enumerate(own[::-1])) for own in letters)
+        columns = max(sum((x - 64) * 26**i for i, x in enumerate(col[::-1])) for col in letters)
         if rows * columns > _MOST_CELLS:
             raise InputError(
                 f"a sheet reaches over {rows:,} rows and {columns:,} columns, and the limit is "

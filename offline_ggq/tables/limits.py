@@ -3,8 +3,6 @@
 The rows of delimited text are counted in one pass, without the memory that parsing would take.
 """
 
-from typing import IO
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,7 +14,7 @@ MOST_BYTES, MOST_COLUMNS, MOST_ROWS = 2 * 1024**3, 20_000, 50_000_000
 # Rows without data are parsed before they are skipped, so they take memory too.
 _MOST_SKIPPED = MOST_ROWS
 # One read reserves all that it asks for, so a stream is read in pieces of this size.
-_PIECE = 2**22
+PIECE = 2**22
 
 
 def count_rows(text: str, delimiter: str) -> tuple[int, int]:
@@ -66,6 +64,7 @@ def _row(text: NDArray[np.uint8], start: int, delimiter: int) -> tuple[int, int,
 
 
 def check_shape(rows: int, columns: int) -> None:
+    """Refuses a table with too many rows or columns."""
     if rows > MOST_ROWS:
         raise InputError(
             f"the table has {rows:,} rows, and the limit is {MOST_ROWS:,}; "
@@ -86,14 +85,6 @@ def check_rows(text: str, delimiter: str) -> None:
 
 
 def check_bytes(size: int) -> None:
+    """Refuses a file that is too large to be held whole."""
     if size > MOST_BYTES:
         raise InputError("it holds over 2 GB, which is the limit; use Parquet parts")
-
-
-def whole(stream: IO[bytes]) -> bytes:
-    """All of a stream, which may be compressed. Its length is found first, in little memory."""
-    size = 0
-    while piece := stream.read(_PIECE):
-        check_bytes(size := size + len(piece))
-    stream.seek(0)
-    return stream.read(size)

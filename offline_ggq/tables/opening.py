@@ -25,7 +25,7 @@ from offline_ggq.tables import binary_files, text_files
 from offline_ggq.tables.dates import ORDERS
 from offline_ggq.tables.decoding import decoded_file
 from offline_ggq.tables.headers import header_key
-from offline_ggq.tables.limits import check_bytes, check_shape, whole
+from offline_ggq.tables.limits import PIECE, check_bytes, check_shape
 from offline_ggq.tables.r_files import is_r, read_r
 
 # A path, a DataFrame of pandas or polars, or one row as a dict or a Series.
@@ -147,7 +147,12 @@ def _unpacked(path: Path) -> bytes:
         start = file.read(8)
     opener = next((x for mark, x in _COMPRESSIONS.items() if start.startswith(mark)), open)
     with opener(path, "rb") as stream:
-        return whole(stream)
+        # The length is found first, in little memory.
+        size = 0
+        while piece := stream.read(PIECE):
+            check_bytes(size := size + len(piece))
+        stream.seek(0)
+        return bytes(stream.read(size))
 
 
 def _under_header(cells: pd.DataFrame, delimiter: str | None) -> Sheet:

@@ -173,18 +173,15 @@ def _marked(text: Any) -> str | None:
     return "utf-8" if text.info.gp & _UTF8 else "latin-1" if text.info.gp & _LATIN1 else None
 
 
-def parse(raw: bytes, *, is_workspace: bool) -> RData:
+def _parse(raw: bytes, *, is_workspace: bool) -> RData:
     start = len(b"RDX3\n") * is_workspace
     if not raw.startswith(_BINARY, start):
         return parser.parse_data(raw, extension=".rda" if is_workspace else ".rds")
-    reader = _Parser(
-        memoryview(raw)[start + len(_BINARY) :],
-        expand_altrep=True,
-        altrep_constructor_dict=parser.DEFAULT_ALTREP_MAP,
-    )
-    found = reader.parse_all()
+    body = memoryview(raw)[start + len(_BINARY) :]
+    reader = _Parser(body, expand_altrep=True, altrep_constructor_dict=parser.DEFAULT_ALTREP_MAP)
+    parsed = reader.parse_all()
     reader.check_complete()
-    return found
+    return parsed
 
 
 class _Parser(ParserXDR):
@@ -203,8 +200,7 @@ class _Parser(ParserXDR):
     ) -> RObject:
         references = [] if reference_list is None else reference_list
         flags = self.parse_int()
-        is_bytecode = info_int in _BYTECODE
-        if is_bytecode or (kind := flags & 0xFF) not in _LACKING:
+        if info_int in _BYTECODE or (kind := flags & 0xFF) not in _LACKING:
             self.file.seek(-4, io.SEEK_CUR)
             return super().parse_R_object(references, bytecode_rep_list, info_int)
         nothing = RObject(RObjectInfo(RObjectType.NIL, False, False, False, 0, 0), None, None)
@@ -221,6 +217,7 @@ class _Parser(ParserXDR):
 
 
 def is_r(raw: bytes) -> bool:
+    """Whether the bytes start as a workspace or a single object of R does."""
     return raw.startswith(_WORKSPACES + _OBJECTS)
 
 
@@ -237,11 +234,11 @@ def read_r(
     try:
         # It warns of details of objects that are of no use here.
         with warnings.catch_warnings(action="ignore"):
-            parsed = parse(raw, is_workspace=is_workspace)
+            parsed = _parse(raw, is_workspace=is_workspace)
         stated = [x for x in (parsed.extra.encoding, "utf-8") if x and decoding.is_known(x)]
         top = _Node(parsed.object, [encoding] if encoding else stated)
         objects = top.pairs() if is_workspace else [("", top)]
-        frames = [found for path, x in objects for found in _frames_in(x, path)]
+        frames = [frame for path, x in objects for frame in _frames_in(x, path)]
         return _frame(_chosen(frames, wanted, name))
     except _FAILURES as error:
         raise InputError(
@@ -252,13 +249,11 @@ def read_r(
 
 def _frames_in(node: _Node, path: str) -> Iterator[tuple[str, _Node]]:
     """Within lists too, under the names that R would use, such as `study$visits`."""
-    if node.kind != "VEC":
-        return
-    if "data.frame" in node.classes:
+    if node.kind == "VEC" and "data.frame" in node.classes:
         yield path, node
-        return
-    for name, item in node.items():
-        yield from _frames_in(item, f"{path}${name}" if path else name)
+    elif node.kind == "VEC":
+        for name, item in node.items():
+            yield from _frames_in(item, f"{path}${name}" if path else name)
 
 
 def _chosen(frames: list[tuple[str, _Node]], wanted: Sequence[str], name: str | None) -> _Node:
@@ -283,20 +278,15 @@ def _chosen(frames: list[tuple[str, _Node]], wanted: Sequence[str], name: str | 
 
 
 def _frame(node: _Node) -> tuple[pd.DataFrame, dict[str, str]]:
-    names: list[str] = []
-    cells: list[Any] = []
-    labels, left_out = {}, {}
+    readable, left_out = [], {}
     check_shape(0, len(columns := node.items()))
     for name, column in columns:
         try:
-            own, words = _cells_of(column), _value_labels_of(column)
+            readable.append((name, cells := _cells_of(column), _value_labels_of(column)))
         except InputError as error:
             left_out[name] = str(error)
-            continue
-        check_shape(len(own), 0)
-        if words:
-            labels[len(names)] = words
-        names.append(name)
-        cells.append(own)
-    frame = pd.DataFrame(dict(enumerate(cells))).set_axis(names, axis=1)
-    return with_value_labels(frame, labels), left_out
+        else:
+            check_shape(len(cells), 0)
+    frame = pd.DataFrame({j: cells for j, (_, cells, _) in enumerate(readable)})
+    labels = {j: words for j, (_, _, words) in enumerate(readable) if words}
+    return with_value_labels(frame.set_axis([x[0] for x in readable], axis=1), labels), left_out

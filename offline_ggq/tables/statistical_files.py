@@ -112,7 +112,7 @@ def _stored(path: Path, kind: str, encoding: str | None) -> _Stored:
     # A transport file does not state its length.
     if not facts.number_rows and path.stat().st_size > MOST_ROWS:
         read = partial(read, row_limit=MOST_ROWS + 1)
-    frame, left_out = _cells(read, facts)
+    frame, left_out = _cells(read, facts.column_names)
     labels = dict(facts.variable_value_labels)
     # SAS keeps value labels in a catalogue of its own.
     for catalogue in (path.with_name("formats.sas7bcat"), path.with_suffix(".sas7bcat")):
@@ -120,35 +120,33 @@ def _stored(path: Path, kind: str, encoding: str | None) -> _Stored:
             formats = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
             labels |= {k: formats[x] for k, x in facts.variable_to_label.items() if x in formats}
     for name, ranges in facts.missing_ranges.items():
-        labels[name] = {
-            code: word
-            for code, word in labels.get(name, {}).items()
-            if not any(x["lo"] <= code <= x["hi"] for x in ranges)
-        }
+        words = labels.get(name, {})
+        missing = {code for code in words for x in ranges if x["lo"] <= code <= x["hi"]}
+        labels[name] = {code: word for code, word in words.items() if code not in missing}
     ordinal = {name for name, measure in facts.variable_measure.items() if measure == "ordinal"}
     return _Stored(frame, labels, ordinal, left_out)
 
 
-def _cells(read: Callable[..., Any], facts: Any) -> tuple[pd.DataFrame, dict[str, str]]:
+def _cells(read: Callable[..., Any], names: list[str]) -> tuple[pd.DataFrame, dict[str, str]]:
     """One date beyond the calendar would stop the whole file, so its column is left out."""
 
-    def faulty(names: list[str]) -> list[str]:
+    def attempt(**options: Any) -> Any:
         try:
-            read(usecols=names)
-        except (OverflowError, ValueError) as error:
-            if isinstance(error, UnicodeError):
-                raise
-            half = len(names) // 2
-            return faulty(names[:half]) + faulty(names[half:]) if half else names
-        return []
+            return read(**options)[0]
+        except UnicodeError:
+            raise
+        except (OverflowError, ValueError):
+            return None
 
-    try:
-        return read()[0], {}
-    except UnicodeError:
-        raise
-    except (OverflowError, ValueError):
-        left_out = dict.fromkeys(faulty(facts.column_names), "holds a date beyond the calendar")
-    return read(usecols=[x for x in facts.column_names if x not in left_out])[0], left_out
+    def faulty(some: list[str]) -> list[str]:
+        if attempt(usecols=some) is not None:
+            return []
+        return faulty(some[:half]) + faulty(some[half:]) if (half := len(some) // 2) else some
+
+    if (frame := attempt()) is not None:
+        return frame, {}
+    left_out = dict.fromkeys(faulty(names), "holds a date beyond the calendar")
+    return read(usecols=[x for x in names if x not in left_out])[0], left_out
 
 
 def _decoded(stored: _Stored, encodings: list[str]) -> Contents:
@@ -183,6 +181,6 @@ def _finished(stored: _Stored, spelt: Callable[[str], str], doubts: list[str]) -
     ordinal = {j for j, x in enumerate(names) if x in stored.ordinal}
     # A repeated name is put back, so that it is refused if it is used, as in any other format.
     firsts = [re.sub(r"_duplicated\d+$", "", x) for x in names]
-    own = [spelt(first if first in names else x) for first, x in zip(firsts, names, strict=True)]
-    frame = with_value_labels(stored.frame.infer_objects().set_axis(own, axis=1), labels, ordinal)
+    shown = [spelt(first if first in names else x) for first, x in zip(firsts, names, strict=True)]
+    frame = with_value_labels(stored.frame.infer_objects().set_axis(shown, axis=1), labels, ordinal)
     return frame, {spelt(k): why for k, why in stored.left_out.items()}, doubts

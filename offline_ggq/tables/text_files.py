@@ -72,7 +72,12 @@ def _any_cells(text: str, delimiter: str, width: int, skipped: int) -> pd.DataFr
             index_col=False,
         )
     except pd.errors.ParserError as error:
-        raise InputError(_explained(str(error), skipped)) from error
+        message = str(error).strip()
+        if line := re.search(r"fields in line (\d+)", message):
+            message = too_wide(int(line[1]) + skipped)
+        elif line := re.search(r"EOF inside string starting at row (\d+)", message):
+            message = f"row {int(line[1]) + skipped + 1} opens a quote that is never closed"
+        raise InputError(message) from error
 
 
 def _survey(text: str, delimiter: str, wanted: Sequence[str]) -> tuple[Header, int, int]:
@@ -88,15 +93,8 @@ def _survey(text: str, delimiter: str, wanted: Sequence[str]) -> tuple[Header, i
     return header, starts[header.row], max(map(len, rows), default=1)
 
 
-def _explained(message: str, skipped: int) -> str:
-    if found := re.search(r"fields in line (\d+)", message):
-        return too_wide(int(found[1]) + skipped)
-    if found := re.search(r"EOF inside string starting at row (\d+)", message):
-        return f"row {int(found[1]) + skipped + 1} opens a quote that is never closed"
-    return message.strip()
-
-
 def too_wide(row: object) -> str:
+    """The message for a row that has more cells than the header."""
     return (
         f"row {row} has more cells than the header; put quotes around cells that hold the "
         "separator, such as numbers with a decimal comma"
