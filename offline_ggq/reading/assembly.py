@@ -47,16 +47,14 @@ def assemble(
     rows = select_rows(draft)
     if schema is not None and not len(draft.frame):
         return Trajectories(schema, no_visits(schema), np.empty(0), source=Source(draft.set_aside))
-    if staged := draft.settling and stages.has_stages(draft):
-        stages.add_stage_to_state(draft)
+    staged = draft.settling and stages.settle_stages(draft)
     records = records_of(draft, rows)
-    line = records.line
     if draft.settling:
         remark_on_labels(draft)
     _add_derived_columns(draft, records)
     schema = schema or _schema_of(draft, records, keep_text)
     logged = actions.logged_actions(draft.frame, schema)
-    draft.frame = actions.with_starts(draft.frame, schema, logged, line.patient)
+    draft.frame = actions.with_starts(draft.frame, schema, logged, records.line.patient)
     if staged:
         schema = stages.with_stage_actions(draft, schema, logged)
     visits = _visits_of(draft, records, schema, logged)
@@ -69,7 +67,7 @@ def assemble(
     # At a discount of 0, a reward that accrues adds up to itself.
     accrual = 0.0 if draft.reading.gaps == "time" or visits.timing is not None else None
     schema = replace(schema, reading=draft.reading)
-    return Trajectories(schema, visits, line.ids, source=source, accrual=accrual)
+    return Trajectories(schema, visits, records.line.ids, source=source, accrual=accrual)
 
 
 def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
@@ -130,9 +128,8 @@ def _schema_of(draft: Draft, records: Records, keep_text: bool) -> Schema:
     else:
         schema = Schema(names, labels, levels, action_columns=tuple(reading.action))
     every = levels | {x.name: x.levels for x in schema.treatments}
-    orders = {
-        k: order for k in every if (order := columns.declared_order(draft.column(k), every[k]))
-    }
+    declared = {name: columns.declared_order(draft.column(name), x) for name, x in every.items()}
+    orders = {name: order for name, order in declared.items() if order}
     schema = replace(schema, available=reading.available, orders=orders)
     # A later table may be too small to show which columns hold labels.
     labelled = [*dict.fromkeys([*reading.categorical, *(x for x in reading.state if x in levels)])]

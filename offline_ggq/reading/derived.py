@@ -13,7 +13,6 @@ from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.stages import IDLE
 from offline_ggq.reading.timing import Timeline, times_of
 from offline_ggq.tables import columns
-from offline_ggq.tables.columns import Label
 from offline_ggq.tables.decimals import with_plain_numbers
 from offline_ggq.tables.headers import column_of, columns_among, header_key, matching
 from offline_ggq.tables.opening import Sheet
@@ -89,9 +88,9 @@ def lags_the_reward(frame: pd.DataFrame, reading: Reading) -> bool:
     return REWARD in reading.lags and not matching(frame, REWARD)
 
 
-def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, Label]:
+def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, columns.Label]:
     """The median, or the commonest label, of each state column that has blanks."""
-    fills: dict[str, Label] = {}
+    fills: dict[str, columns.Label] = {}
     for name in [*reading.state, *reading.lagged]:
         values, levels = columns.state_values(column_of(frame, name), is_labelled(name, reading))
         if 0 < len(known := values[~np.isnan(values)]) < len(values):
@@ -103,6 +102,7 @@ def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, Label]:
 
 
 def with_indicators(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+    """Fills in the blanks of the columns that have a stand-in, and marks where they were."""
     frame = frame.copy(deep=False)
     for name, fill in (reading.fills or {}).items():
         column = column_of(frame, name)
@@ -114,6 +114,7 @@ def with_indicators(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 
 def is_labelled(name: str, reading: Reading) -> bool:
+    """Whether the user's options say that a state column, or its lag, holds labels."""
     origin = reading.lagged.get(name, (name,))[0]
     return header_key(origin) in map(header_key, [*reading.categorical, *reading.action_columns])
 

@@ -20,8 +20,7 @@ from offline_ggq.reading.endings import AFTER, Endings, as_if_alive, endings, ma
 from offline_ggq.reading.expressions import expression_in
 from offline_ggq.reading.rewards import FEWEST_REPEATS, looks_ahead, reward_columns, rewards_of
 from offline_ggq.reading.timing import Timeline, id_texts, times_of
-from offline_ggq.tables import columns
-from offline_ggq.tables.columns import rows_named
+from offline_ggq.tables.columns import flags, rows_named
 from offline_ggq.tables.headers import header_keys
 
 EXCLUDED, UNDATED, REPEATED = "excluded by where", "missing time", "duplicate"
@@ -94,7 +93,7 @@ def meets_where(draft: Draft) -> Bools:
     if (condition := draft.reading.where) is None:
         return np.ones(len(draft.frame), bool)
     if (tree := expression_in(draft.frame, condition)) is None:
-        return np.asarray(columns.flags(draft.column(condition)) == 1)
+        return np.asarray(flags(draft.column(condition)) == 1)
     return np.asarray(draft.evaluator("where").truth(tree) == 1)
 
 

@@ -98,15 +98,13 @@ def _probes(rows: pd.DataFrame) -> Iterator[dict[Any, Any]]:
     """Values for every column: across its whole range, and as they occur together."""
     nested = [k for k, x in rows.items() if x.dtype == object and any(map(is_list_like, x))]
     rows = rows.drop(columns=nested)
-    distinct = {
-        name: x.dropna().drop_duplicates().sort_values(key=None if x.dtype != object else _texts)
-        for name, x in rows.items()
-    }
+    distinct = {name: _sorted(x.dropna().drop_duplicates()) for name, x in rows.items()}
     whole = rows.ffill().bfill()
     for share in np.linspace(0, 1, _PROBES // 2):
         yield {k: x.iloc[round(share * (len(x) - 1))] for k, x in distinct.items() if len(x)}
         yield whole.iloc[round(share * (len(rows) - 1))].dropna().to_dict()
 
 
-def _texts(cells: pd.Series) -> pd.Series:
-    return cells.map(str)
+def _sorted(cells: pd.Series) -> pd.Series:
+    """Cells of mixed types go by their texts."""
+    return cells.sort_values(key=(lambda x: x.map(str)) if cells.dtype == object else None)

@@ -16,29 +16,20 @@ IDLE = "no decision"
 _MOST_STAGES = 12
 
 
-def has_stages(draft: Draft) -> bool:
-    """Whether the table is complete, and has a few times that are no dates."""
-    when = draft.column(draft.reading.time)
-    return (
-        draft.reading.complete
-        and when.dtype.kind not in "mM"
-        and 1 < when.nunique() <= _MOST_STAGES
-    )
-
-
-def add_stage_to_state(draft: Draft) -> None:
-    """What lies ahead depends on how many stages are left."""
-    reading = draft.reading
+def settle_stages(draft: Draft) -> bool:
+    """Whether the table has stages. They join the state, since what lies ahead depends on them."""
+    reading, when = draft.reading, draft.column(draft.reading.time)
+    if not reading.complete or when.dtype.kind in "mM" or not 1 < when.nunique() <= _MOST_STAGES:
+        return False
     if not reading.has_time_in_state:
         draft.reading = replace(reading, state=[*reading.state, reading.time])
-    draft.notes.append(
-        f"Each {reading.time!r} is a stage: part of the state, with its own actions."
-    )
+    draft.notes += [f"Each {reading.time!r} is a stage: part of the state, with its own actions."]
     if not header_keys(reading.action_columns) & header_keys(reading.lags):
         draft.notes.append(
             "An earlier stage's action counts only through the state that it led to. If it may "
             f"bear on a later reward directly, add lags={[*reading.action_columns]}."
         )
+    return True
 
 
 def with_stage_actions(draft: Draft, schema: Schema, logged: Ints) -> Schema:

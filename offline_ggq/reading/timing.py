@@ -168,11 +168,10 @@ def _packed_dates(times: Floats) -> Floats:
 def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
     times = columns.plain_numbers(column.astype(str))
-    if times is None:
-        times = dates.named_times(column, with_outer_visits=not is_ordered)
-    else:
+    if times is not None:
         times = _packed_dates(times)
-    times = dates.parsed_days(column, date_order) if times is None else times
+    elif (times := dates.named_times(column, with_outer_visits=not is_ordered)) is None:
+        times = dates.parsed_days(column, date_order)
     if is_ordered and np.isnan(times).any():
         return np.asarray(column.cat.codes, np.float64)
     problem = (

@@ -45,15 +45,12 @@ def from_wide(
         0   7      1  diet      0.0
         1   7      2  drug      3.5
     """
-    if (
-        not isinstance(columns, Mapping)
-        or not columns
-        or any(isinstance(x, str) or not isinstance(x, Sequence) for x in columns.values())
-    ):
+    lists = [*columns.values()] if isinstance(columns, Mapping) else []
+    if not lists or any(isinstance(x, str) or not isinstance(x, Sequence) for x in lists):
         raise InputError('columns must map new names to lists, such as {"arm": ["a1", "a2"]}')
-    if len(counts := {len(x) for x in columns.values()}) > 1 or 0 in counts:
+    if len(counts := {len(x) for x in lists}) > 1 or 0 in counts:
         raise InputError("every list in columns needs one entry for each stage")
-    named = [x for stages in columns.values() for x in stages if isinstance(x, str)]
+    named = [x for stages in lists for x in stages if isinstance(x, str)]
     frame = open_table(source, named).frame
     frame = frame.reset_index(drop=frame.index.names == [None])
     rest = frame.drop(columns=list({column_of(frame, name).name for name in named}))
@@ -74,10 +71,8 @@ def from_wide(
 def _stacked(parts: list[pd.Series | float | None], size: int) -> pd.Series:
     """The stages one below another. A constant or a blank stands for a whole stage."""
     given = [x for x in parts if isinstance(x, pd.Series) and x.notna().any()]
-    cells = [
-        x if isinstance(x, pd.Series) else pd.Series([np.nan if x is None else x] * size)
-        for x in parts
-    ]
+    filled = [np.nan if x is None else x for x in parts]
+    cells = [x if isinstance(x, pd.Series) else pd.Series([x] * size) for x in filled]
     kinds = [x.dtype for x in given if isinstance(x.dtype, pd.CategoricalDtype)]
     if not kinds:
         return pd.concat(cells, ignore_index=True).infer_objects()

@@ -37,12 +37,10 @@ def header_keys(names: Iterable[object]) -> set[str]:
 
 
 def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
-    keys, best = header_keys(wanted), Header(0, (0, 0))
-    for number, row in enumerate(rows[:LINES_SEARCHED]):
-        names = header_keys(row) - {""}
-        if (score := (len(names & keys), len(names))) > best.score:
-            best = Header(number, score)
-    return best
+    """The first of the rows that have the most wanted names, and then the most names."""
+    keys, names = header_keys(wanted), [header_keys(x) - {""} for x in rows[:LINES_SEARCHED]]
+    headers = [Header(row, (len(x & keys), len(x))) for row, x in enumerate(names)]
+    return max(headers, key=lambda header: header.score, default=Header(0, (0, 0)))
 
 
 def matching(frame: pd.DataFrame, name: Any) -> list[Any]:

@@ -71,11 +71,10 @@ class Source(NamedTuple):
 
     def times(self, column: pd.Series) -> tuple[Floats, bool | None]:
         """Days for dates, and NaN for blanks; and whether they were dates, if any is filled."""
+        if column.dtype.kind == "m":
+            return dates.days_lasting(column), False
         try:
-            days = dates.dates_in(column, self.sheet.dialect.date_order)
-            if days is None and column.dtype.kind == "m":
-                return dates.days_lasting(column), False
-            if days is None:
+            if (days := dates.dates_in(column, self.sheet.dialect.date_order)) is None:
                 numbers = columns.numbers(self.plain(column), ", nor a date such as 2024-03-31")
                 if (days := dates.packed_days(numbers)) is None:
                     return numbers, None if np.isnan(numbers).all() else False
