@@ -25,6 +25,7 @@ _AGREED = set("áâäçéëíîóôöúüßÁÂÄÇÉËÍÎÓÔÖÚÜ€µ°±§
 
 
 def is_known(encoding: str) -> bool:
+    """Whether Python knows an encoding of that name."""
     try:
         codecs.lookup(encoding)
     except LookupError:
@@ -33,6 +34,7 @@ def is_known(encoding: str) -> bool:
 
 
 def first_that_fits(texts: Sequence[bytes], encodings: Sequence[str]) -> str | None:
+    """The first of the encodings in which all the texts can be read."""
     for encoding in encodings:
         with suppress(UnicodeError):
             for text in texts:

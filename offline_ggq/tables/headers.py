@@ -28,6 +28,7 @@ def folded(text: str) -> str:
 
 
 def header_key(name: object) -> str:
+    """A name without regard to letter case, or to spaces against underscores."""
     return folded(str(name)).replace(" ", "_")
 
 
@@ -50,6 +51,7 @@ def matching(frame: pd.DataFrame, name: Any) -> list[Any]:
 
 
 def column_of(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """The one column that `matching` finds."""
     found = matching(frame, name)
     if not found:
         raise unknown("column", name, frame.columns)

@@ -106,12 +106,14 @@ class ValueLabels:
 
 
 def labels_of(column: pd.Series) -> ValueLabels | None:
+    """The column's value labels, if it has any."""
     own = _parsed(column.attrs.get(_KEY, "{}")).get(str(column.name))
     # Words that have since been replaced by numbers have lost their labels.
     return None if own is None or (column.dtype.kind != "O" and not own.is_scale) else own
 
 
 def holds_words(column: pd.Series) -> bool:
+    """Whether the cells are the words of value labels, and not codes on a scale."""
     own = labels_of(column)
     return own is not None and not own.is_scale
 
@@ -157,6 +159,7 @@ def each_cell(column: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
 
 
 def number_in(text: str) -> float | None:
+    """The number that the text is, if it is a plain numeral."""
     return float(text) if _NUMERAL.fullmatch(text) else None
 
 

@@ -25,6 +25,7 @@ _BREAKS = "\r\n\v\f\x1c\x1d\x1e\x85\u2028\u2029\t;,"
 
 
 def checked_table_path(path: PathLike) -> str:
+    """The suffix of a path to which a table can be written."""
     checked_output(path)
     if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:
         raise InputError(f"a table's name must end in one of {', '.join(_SUFFIXES)}; got {path}")
