@@ -25,12 +25,10 @@ def count_rows(text: str, delimiter: str) -> tuple[int, int]:
 @compiled()
 def _count(text: NDArray[np.uint8], delimiter: int) -> tuple[int, int]:
     header_end, start, _, width = _row(text, 0, delimiter)
-    header = text[:header_end]
     rows = lines = footnotes = 0
     while start < len(text):
         end, following, filled, _ = _row(text, start, delimiter)
-        # The first byte settles nearly every row, without the cost of a comparison of arrays.
-        if filled and not (text[start] == text[0] and np.array_equal(text[start:end], header)):
+        if filled and not (end - start == header_end and _repeats(text, start, header_end)):
             rows += 1
             footnotes = footnotes + 1 if filled == 1 and width > 2 else 0
         lines, start = lines + 1, following
@@ -61,6 +59,15 @@ def _row(text: NDArray[np.uint8], start: int, delimiter: int) -> tuple[int, int,
             if byte > _SPACE and last < cell:
                 filled, last = filled + 1, cell
     return len(text), len(text), filled, last
+
+
+@compiled(inline="always")
+def _repeats(text: NDArray[np.uint8], start: int, length: int) -> bool:
+    """Whether the text's first bytes come again at `start`."""
+    same = 0
+    while same < length and text[start + same] == text[same]:
+        same += 1
+    return same == length
 
 
 def check_shape(rows: int, columns: int) -> None:

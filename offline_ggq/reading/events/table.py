@@ -40,7 +40,8 @@ class VisitTable:
         self._add(log.id_name, log.ids.array.take(grid.patient))
         self._add("visit", grid.number)
         if log.is_dated:
-            self._add("date", (grid.time * 86_400_000).round().astype(np.int64).astype("M8[ms]"))
+            milliseconds = (grid.time * 86_400_000).round().astype(np.int64)
+            self._add("date", milliseconds.astype("datetime64[ms]"))
         else:
             self._add("date", whole_if_all_are(grid.time.round(9)))
 
