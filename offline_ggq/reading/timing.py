@@ -1,6 +1,6 @@
 """Puts a table's rows in order by patient and time, and tells steps from gaps."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,13 @@ from pandas.api import types
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_TIME, Reading
+from offline_ggq.reading.draft import Draft
 from offline_ggq.tables import columns, dates
-from offline_ggq.tables.headers import column_of
-from offline_ggq.tables.labelled_times import labelled_times
-from offline_ggq.tables.visit_names import named_times, with_outer_visits
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 GAP = 1.5
-# A stop and the next start may differ by rounding.
-_SLACK = 1e-6
+# Lengths of time that differ by less than this share of a step differ only by rounding.
+ROUNDING = 1e-6
 # A spacing is common if it has this share of them all. Set by judgement.
 _COMMON_SHARE = 0.2
 # Under half an interval, a spacing is nearer to no step than to one, and gets a note. It gets a
@@ -26,20 +24,52 @@ _COMMON_SHARE = 0.2
 _CLOSE, _ONE_VISIT, _FEW = 0.5, 0.25, 0.05
 
 
-class Timeline(NamedTuple):
-    """`order` sorts the table's rows; every other array is for the sorted rows."""
+class Timeline:
+    """A table's rows in order of patient and time. Patients are numbered cluster by cluster.
 
-    order: Ints
-    ids: NDArray[Any]
-    patient: Ints
-    times: Floats
-    # Whether the next row is the same patient's; and whether it also counts as the next state.
-    has_later: Bools
-    followed: Bools
-    interval: float
-    # The steps that each row lasts, if rows differ in that; and each row's cluster, if any.
-    elapsed: Floats | None
-    cluster: Ints | None
+    Attributes:
+        order: It sorts the table's rows. Every other array is for the sorted rows.
+        has_later: Whether the next row is the same patient's.
+        followed: Whether that row also counts as the next state.
+        elapsed: The steps that each row lasts, if rows differ in that.
+        cluster: Each row's, if there are any.
+    """
+
+    def __init__(self, draft: Draft, times: Floats) -> None:
+        reading = draft.reading
+        who, when = draft.column(reading.id), draft.column(reading.time)
+        patient, self.ids = _numbered(who, "names no patient; leave such rows out with where")
+        cluster = None
+        if reading.cluster is not None:
+            patient, self.ids, cluster = _by_cluster(
+                draft.column(reading.cluster), patient, self.ids
+            )
+        self.order: Ints = np.lexsort((times, patient))
+        self.patient, self.times = patient[self.order], times[self.order]
+        self.cluster = None if cluster is None else cluster[self.patient]
+        self.has_later: Bools = np.append(self.patient[1:] == self.patient[:-1], False)
+        spacings = np.where(self.has_later, np.diff(self.times, append=np.nan), np.inf)
+        if (twice := spacings == 0).any():
+            one, other = self.order[twice.argmax() :][:2]
+            raise InputError(
+                f"duplicate visits: rows {who.index[one]} and {who.index[other]} both have "
+                f"{reading.id} {who.iloc[one]} and {reading.time} {when.iloc[one]}. Rows that "
+                f"repeat a visit: {twice.sum():,}. To keep one of each, set "
+                "duplicates='first' or 'last'"
+            )
+        if reading.stop is None:
+            self.interval = reading.interval or _usual_interval(spacings[self.has_later])
+            joins = bool(reading.gaps != "break" or reading.complete)
+            self.followed: Bools = self.has_later & (joins | (spacings <= GAP * self.interval))
+            lengths = np.where(self.followed, spacings, self.interval)
+        else:
+            stop = draft.column(reading.stop).iloc[self.order]
+            lengths = times_of(stop, draft.date_order) - self.times
+            _check_lengths(stop, reading, lengths, spacings)
+            self.interval = reading.interval or float(np.quantile(lengths, 0.5, method="lower"))
+            self.followed = self.has_later & (spacings <= lengths * (1 + ROUNDING))
+        is_uneven = reading.gaps != "break" or reading.stop is not None
+        self.elapsed: Floats | None = lengths / self.interval if is_uneven else None
 
     @property
     def place(self) -> Ints:
@@ -47,55 +77,18 @@ class Timeline(NamedTuple):
         return places_within(self.patient)
 
 
-def timeline(
-    frame: pd.DataFrame, reading: Reading, times: Floats, date_order: str | None
-) -> Timeline:
-    """`times` has each row's. Patients are numbered cluster by cluster."""
-    who, when = column_of(frame, reading.id), column_of(frame, reading.time)
-    patient, ids = _numbered(who, "names no patient; leave such rows out with where")
-    cluster = None
-    if reading.cluster is not None:
-        patient, ids, cluster = _by_cluster(column_of(frame, reading.cluster), patient, ids)
-    order = np.lexsort((times, patient))
-    patient, times = patient[order], times[order]
-    has_later = np.append(patient[1:] == patient[:-1], False)
-    spacings = np.diff(times, append=np.nan)
-    if (twice := has_later & (spacings == 0)).any():
-        i = twice.argmax()
-        raise InputError(
-            f"duplicate visits: rows {frame.index[order[i]]} and {frame.index[order[i + 1]]} both "
-            f"have {reading.id} {who.iloc[order[i]]} and {reading.time} {when.iloc[order[i]]}. "
-            f"Rows that repeat a visit: {twice.sum():,}. To keep one of each, set "
-            "duplicates='first' or 'last'"
-        )
-    if reading.stop is None:
-        interval = reading.interval or _usual_interval(spacings[has_later])
-        joins = bool(reading.gaps != "break" or reading.complete)
-        followed = has_later & (joins | (spacings <= GAP * interval))
-        lengths = np.where(followed, spacings, interval)
-    else:
-        stop = column_of(frame, reading.stop).iloc[order]
-        lengths = times_of(stop, date_order) - times
-        _check_lengths(stop, reading, lengths, np.where(has_later, spacings, np.inf))
-        interval = reading.interval or float(np.quantile(lengths, 0.5, method="lower"))
-        followed = has_later & (spacings <= lengths * (1 + _SLACK))
-    uneven = reading.gaps != "break" or reading.stop is not None
-    elapsed = lengths / interval if uneven else None
-    cluster = None if cluster is None else cluster[patient]
-    return Timeline(order, ids, patient, times, has_later, followed, interval, elapsed, cluster)
-
-
-def close_visits(line: Timeline, reading: Reading) -> tuple[list[str], list[str]]:
-    """A note, or else a doubt, if some steps are far shorter than the one that they count as."""
+def note_close_visits(draft: Draft, line: Timeline) -> None:
+    """Adds a note, or else a doubt, if some steps are far shorter than the one they count as."""
     spacings = np.diff(line.times)[line.followed[:-1]]
     if line.elapsed is not None or not (count := np.sum(spacings < _CLOSE * line.interval)):
-        return [], []
-    text = (
+        return
+    are_many = np.mean(spacings < _ONE_VISIT * line.interval) > _FEW
+    (draft.doubts if are_many else draft.notes).append(
         f"{count:,} of {len(spacings):,} steps are shorter than half the interval of "
-        f"{line.interval:g} in {reading.time!r}, yet each counts as a full step. Put the visits on "
-        "a regular grid with from_events, or count steps by their length with gaps='time'."
+        f"{line.interval:g} in {draft.reading.time!r}, yet each counts as a full step. Put the "
+        "visits on a regular grid with from_events, or count steps by their length with "
+        "gaps='time'."
     )
-    return ([], [text]) if np.mean(spacings < _ONE_VISIT * line.interval) > _FEW else ([text], [])
 
 
 def _check_lengths(stop: pd.Series, reading: Reading, lengths: Floats, room: Floats) -> None:
@@ -105,7 +98,7 @@ def _check_lengths(stop: pd.Series, reading: Reading, lengths: Floats, room: Flo
     way_out = f'To leave such rows out, set where="{_in_a_condition(stop.name)} > {start}"'
     columns.refuse(stop, ~(lengths > 0), f"does not come after the row's start. {way_out}")
     problem = "lies within the next row. Mend the overlap, or leave such rows out with where"
-    columns.refuse(stop, lengths * (1 - _SLACK) > room, problem)
+    columns.refuse(stop, lengths * (1 - ROUNDING) > room, problem)
 
 
 def _in_a_condition(name: object) -> str:
@@ -154,12 +147,10 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
         return dates.days_of(column)
     if types.is_timedelta64_dtype(column.dtype):
         return dates.days_lasting(column)
-    if (labelled := labelled_times(column, date_order)) is not None:
+    if (labelled := dates.labelled_times(column, date_order)) is not None:
         return labelled
     if columns.mostly_numbers(column):
-        times = columns.numbers(column, ", as the other visits' times are").copy()
-        times[~np.isnan(times)] = _packed_dates(times[~np.isnan(times)])
-        return times
+        return _packed_dates(columns.numbers(column, ", as the other visits' times are"))
     times, filled = np.full(len(column), np.nan), ~columns.blanks(column, labelled=True)
     if filled.any():
         times[filled] = _spelt_times(column[filled], date_order)
@@ -168,26 +159,21 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
 
 def _packed_dates(times: Floats) -> Floats:
     """20240331 and 202403 are dates."""
-    if (days := dates.packed_days(times)) is not None:
-        return days
-    if (
-        len(times)
-        and ((times >= 190001) & (times <= 209912) & np.isin(times % 100, range(1, 13))).all()
-    ):
-        return dates.parsed_days(pd.Series(times.astype(np.int64) * 100 + 1), None)
-    return times
+    days = dates.packed_days(times)
+    if days is None and not (times % 1 > 0).any():
+        days = dates.packed_days(times * 100 + 1)
+    return times if days is None else days
 
 
 def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
     times = columns.plain_numbers(column.astype(str))
-    times = named_times(column) if times is None else _packed_dates(times)
-    times = dates.parsed_days(column, date_order) if times is None else times
-    if np.isnan(times).any():
-        if is_ordered:
-            return np.asarray(column.cat.codes, np.float64)
-        if named_times(column) is not None:
-            times = with_outer_visits(column, times)
+    if times is not None:
+        times = _packed_dates(times)
+    elif (times := dates.named_times(column, with_outer_visits=not is_ordered)) is None:
+        times = dates.parsed_days(column, date_order)
+    if is_ordered and np.isnan(times).any():
+        return np.asarray(column.cat.codes, np.float64)
     problem = (
         "is no visit number, nor a name such as 'Week 4', nor a date that fits the others, such "
         "as 2024-03-31. Leave such rows out with where, or make the column an ordered category"
@@ -203,9 +189,6 @@ def _usual_interval(spacings: Floats) -> float:
     values, counts = np.unique(spacings.round(6), return_counts=True)
     frequent = 2 * counts >= counts.max()
     common = frequent & (counts >= _COMMON_SHARE * len(spacings))
-    common[0] |= (
-        frequent[0]
-        and np.allclose(values / values[0] % 1, 0)
-        and counts[0] >= _COMMON_SHARE / 2 * len(spacings)
-    )
+    if frequent[0] and np.allclose(values / values[0] % 1, 0):
+        common[0] = counts[0] >= _COMMON_SHARE / 2 * len(spacings)
     return float(values[common][0] if common.any() else np.quantile(spacings, 0.5, method="lower"))

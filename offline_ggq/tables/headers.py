@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -28,16 +28,20 @@ def folded(text: str) -> str:
 
 
 def header_key(name: object) -> str:
+    """A name without regard to letter case, or to spaces against underscores."""
     return folded(str(name)).replace(" ", "_")
 
 
+def header_keys(names: Iterable[object]) -> set[str]:
+    """The names in the form in which they are compared."""
+    return {*map(header_key, names)}
+
+
 def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
-    keys, best = {*map(header_key, wanted)}, Header(0, (0, 0))
-    for number, row in enumerate(rows[:LINES_SEARCHED]):
-        names = {header_key(cell) for cell in row} - {""}
-        if (score := (len(names & keys), len(names))) > best.score:
-            best = Header(number, score)
-    return best
+    """The first of the rows that have the most wanted names, and then the most names."""
+    keys, names = header_keys(wanted), [header_keys(x) - {""} for x in rows[:LINES_SEARCHED]]
+    headers = [Header(row, (len(x & keys), len(x))) for row, x in enumerate(names)]
+    return max(headers, key=lambda header: header.score, default=Header(0, (0, 0)))
 
 
 def matching(frame: pd.DataFrame, name: Any) -> list[Any]:
@@ -47,6 +51,7 @@ def matching(frame: pd.DataFrame, name: Any) -> list[Any]:
 
 
 def column_of(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """The one column that `matching` finds."""
     found = matching(frame, name)
     if not found:
         raise unknown("column", name, frame.columns)
@@ -54,3 +59,9 @@ def column_of(frame: pd.DataFrame, name: Any) -> pd.Series:
         raise InputError(f"the table has more than one column called {name!r}: {listing(found)}")
     column: pd.Series = frame[found[0]]
     return column
+
+
+def columns_among(frame: pd.DataFrame, names: Iterable[Any]) -> list[pd.Series]:
+    """Those of the named columns that the table has, each once."""
+    present = (column_of(frame, name) for name in names if matching(frame, name))
+    return [*{column.name: column for column in present}.values()]
