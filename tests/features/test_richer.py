@@ -86,7 +86,7 @@ def test_the_held_out_loss_of_a_right_model_is_the_noise():
 
 def test_trees_are_chosen_for_a_pattern_of_high_order():
     def pay(x, a):
-        return (2 * a - 1) * (np.sin(2 * x[0] * (x[1] + x[2])) > 0)
+        return (2 * a - 1) * (np.sin(3 * x[0] * x[1]) * (x[2] + 0.5) > 0)
 
     fit = ggq.GGQ(0).fit(one_step(lambda x, a: pay(x, a) - a, noise=0.1))
     x = np.random.default_rng(1).normal(size=(3, 500))
