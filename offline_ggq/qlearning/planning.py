@@ -29,7 +29,7 @@ from offline_ggq.model.simulator import SURVIVED, Dynamics
 from offline_ggq.regression.encoder import Part, total_of
 
 # The pool has at least this many states, and each pair so many draws of the next state.
-_STATES, _DRAWS = 1200, 8
+_STATES, _DRAWS = 1200, 32
 # Beyond single columns, V has at most this many terms.
 _MOST_PRODUCTS = 400
 # The penalty on the constant, on a term of one input and on a product, as a number of states.
