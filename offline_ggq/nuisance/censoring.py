@@ -24,7 +24,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
+from offline_ggq.base.arrays import BEYOND_CHANCE, Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.data.schema import States
@@ -37,8 +37,6 @@ from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM, Smoother, fit_smoot
 # The tilt sees rewards up to this many standard deviations out, and has at most this slope.
 _REACH, _STEEPEST = 4.0, 1.5
 _Data = TypeVar("_Data", bound=Cohort)
-# Weights that have nothing to do with death move its share less than this many standard errors.
-_STANDARD_ERRORS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,7 +293,7 @@ def are_censoring_weights(data: Trajectories) -> bool:
     weighted = np.average(dead, weights=weights)
     error = np.linalg.norm((weights / weights.mean() - 1) * (dead - complete)) / len(data)
     is_nearer = abs(weighted - true) < abs(complete - true) / 2
-    return bool(is_nearer and abs(complete - weighted) > _STANDARD_ERRORS * error)
+    return bool(is_nearer and abs(complete - weighted) > BEYOND_CHANCE * error)
 
 
 def _by_own_weights(data: _Data) -> _Data:

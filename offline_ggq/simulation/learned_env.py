@@ -15,7 +15,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import BEYOND_CHANCE, Bools, Floats, Ints
 from offline_ggq.base.errors import EstimabilityWarning, InputError, checked_count
 from offline_ggq.data.schema import States
 from offline_ggq.model.expressions import Pairs
@@ -27,9 +27,8 @@ Seeds = int | Sequence[int | None] | None
 
 _ID = "LearnedSimulator-v0"
 _NO_ACTION = -1
-# The share of unsupported choices is judged over at least this many, and must be too high by this
-# many standard errors.
-_CHOICES, _STANDARD_ERRORS = 100, 3.0
+# The share of unsupported choices is judged over at least this many.
+_CHOICES = 100
 # In a small cohort practice itself has unsupported choices. Up to this share, they do not count.
 _MOST_USUAL = 0.4
 
@@ -129,7 +128,7 @@ class _Patients:
         share, error = self._lacking / self._choices, np.sqrt(MOST_UNSUPPORTED / self._choices)
         self._choices = self._lacking = 0
         usual = min(self._simulator.unsupported_share, _MOST_USUAL)
-        if share > usual + MOST_UNSUPPORTED + _STANDARD_ERRORS * error and not self._has_warned:
+        if share > usual + MOST_UNSUPPORTED + BEYOND_CHANCE * error and not self._has_warned:
             self._has_warned = True
             text = (
                 f"{share:.0%} of the policy's recent choices lie where the log has too little "
