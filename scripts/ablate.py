@@ -28,6 +28,7 @@ class Ablation(NamedTuple):
     replaced: dict[str, Any]
     learner: str = "default"
     averages: bool = False
+    gains: bool = False
 
 
 def _admit_echoes(search: Any) -> bool:
@@ -72,6 +73,7 @@ ABLATIONS = {
         averages=True,
     ),
     "unseen-events": Ablation({"inference.small_samples.ADDED_EVENTS": 0.0}, averages=True),
+    "fold-variance": Ablation({"inference.cross_fit.fold_errors": lambda _: [0.0]}, gains=True),
     "slope": Ablation({"qlearning.trees._STEEPEST": 1.0}, learner="trees"),
 }
 
@@ -80,14 +82,16 @@ def scores_on(names: tuple[str, ...], problem: int) -> dict[str, dict[str, Any]]
     """One problem's scores without each heuristic, and under each learner's name with them all."""
     chosen = {name: ABLATIONS[name] for name in names}
     for learner in {x.learner for x in chosen.values()}:
-        averages = any(x.averages for x in chosen.values() if x.learner == learner)
-        chosen[learner] = Ablation({}, learner, averages)
+        own = [x for x in chosen.values() if x.learner == learner]
+        chosen[learner] = Ablation(
+            {}, learner, any(x.averages for x in own), any(x.gains for x in own)
+        )
     scores = {}
-    for name, (replaced, learner, averages) in chosen.items():
+    for name, (replaced, learner, averages, gains) in chosen.items():
         with ExitStack() as patches:
             for target, value in replaced.items():
                 patches.enter_context(mock.patch(f"offline_ggq.{target}", value))
-            scores[name] = score(LEARNERS[learner], problem, averages=averages)
+            scores[name] = score(LEARNERS[learner], problem, averages=averages, gains=gains)
     return scores
 
 
@@ -105,11 +109,19 @@ def main(names: tuple[str, ...], count: int, jobs: int) -> None:
         rows = pd.DataFrame([run[name] for run in runs]).set_index("problem").sort_index()
         for problem, error in rows.get("error", pd.Series()).dropna().items():
             click.echo(f"{name} raised on problem {problem}: {error}")
-        return rows.reindex(columns=store.COLUMNS)
+        return rows.reindex(columns=[*store.COLUMNS, "gain coverage"])
 
-    losses = {x: tables.differences(table(x), table(ABLATIONS[x].learner)) for x in names}
+    losses = {}
+    for name in names:
+        pair = table(name), table(ABLATIONS[name].learner)
+        losses[name] = tables.differences(*pair)
+        losses[name]["gain's coverage"] = tables.mean_difference(*pair, "gain coverage")
     click.echo(f"Problems 0 to {count - 1}. ± is a standard error.\n")
-    click.echo(pd.DataFrame(losses).loc[[*_SHOWN, "median ratio of widths"]].T.to_string())
+    click.echo(
+        pd.DataFrame(losses)
+        .loc[[*_SHOWN, "gain's coverage", "median ratio of widths"]]
+        .T.to_string()
+    )
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ class ValueIteration(QEstimator):
         bins: The cut points or the number of bins for each column, as for `Tabular`.
         columns: The state columns to use. By default all are used.
         max_iterations: Give up, with a warning, after this many sweeps.
-        cautious: Whether a rarely logged action needs overwhelming evidence to be chosen.
+        cautious: Whether a rarely logged action needs stronger evidence to be chosen.
 
     Examples:
         >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq

@@ -97,7 +97,7 @@ class GGQResult(FittedRule):
         """Give the best feasible action for each row, and say how sure that is.
 
         Only actions with support are compared. Where there is nothing to compare, the action is
-        the one that practice takes, unless the evidence for another is overwhelming.
+        the one that practice takes, unless another still leads after rare ones are marked down.
 
         Args:
             frame: The states: a table with the state columns, or one patient as a dict or a Series.

@@ -25,7 +25,12 @@ from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
 from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.recipes import Features
 from offline_ggq.inference.score import METHODS, Contributions, Scorer
-from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
+from offline_ggq.inference.small_samples import (
+    degrees_of_freedom,
+    fold_errors,
+    leave_out_factors,
+    unseen_events,
+)
 from offline_ggq.inference.starts import Choices, path_weights, seen_range, starts_of
 from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.model.support import LEAST_PATIENTS
@@ -232,10 +237,8 @@ class CrossFit:
         shares = np.bincount(self.units, self.starts.counts)
         variance = np.sum((np.bincount(self.units, errors) * leave_out_factors(shares)) ** 2)
         if self.relearns:
-            # Where actions tie, each fold's noise also picks the rule of the others, so that folds
-            # err together. How far their rules disagree on a patient measures that covariance.
             by_fold = [np.bincount(self.units, x.value * (self.dealt >= 0)) / total for x in parts]
-            variance += (len(parts) - 1) / 2 * np.var(by_fold, axis=0, ddof=1).sum()
+            variance += np.square(fold_errors(by_fold)).sum()
         weights = np.abs(self.scored([x.weights for x in parts]))
         typical = weights @ weights / max(weights.sum(), 1e-300) / total
         variance += unseen_events(self.scored([x.residuals for x in parts])) * typical**2

@@ -30,7 +30,7 @@ from offline_ggq.dynamics.paths import Strategy, measured
 from offline_ggq.dynamics.steps import UNKNOWN, Steps
 from offline_ggq.inference.cross_fit import effective_size
 from offline_ggq.inference.curves import Totals
-from offline_ggq.inference.small_samples import leave_out_factors
+from offline_ggq.inference.small_samples import fold_errors, leave_out_factors
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.expressions import Expression, Pairs, feasible_pairs
 from offline_ggq.model.simulator import SURVIVED, practice_probabilities
@@ -177,9 +177,7 @@ class CurveScores:
         errors = sums - np.multiply.outer(shares / shares.sum(), estimates)
         event = np.sum(sizes[0] ** 2, axis=0) / sizes[0].sum(axis=0).clip(min=1e-300) / shares.sum()
         reasons = self._reasons(chances if rules else None, weights, sizes)
-        # Where actions tie, the folds err together. This is the fold-variance term of the values.
-        mean = np.mean(by_rule or [sums], axis=0)
-        ties = [(x - mean) / np.sqrt(2) for x in by_rule]
+        ties = fold_errors(by_rule)
         errors = np.concatenate([errors * leave_out_factors(shares)[:, None, None], *ties])
         return Totals(estimates, errors, event, reasons, len(ties) * len(shares))
 

@@ -24,6 +24,15 @@ def unseen_events(residuals: Floats) -> float:
     return float(ADDED_EVENTS * size**2 * max(fourth / max(second, 1e-300) - 3 * second, 0))
 
 
+def fold_errors(by_rule: list[Floats]) -> list[Floats]:
+    """Independent errors whose squares sum to the fold-variance term, from each fold's rule.
+
+    Where actions tie, each fold's noise also picks the rule of the others, so that folds err
+    together. How far their rules disagree on a patient's score measures that covariance.
+    """
+    return [(x - np.mean(by_rule, axis=0)) / np.sqrt(2) for x in by_rule]
+
+
 def degrees_of_freedom(shares: NDArray[Any]) -> float:
     """Satterthwaite's, for a mean in which independent units have these weights.
 

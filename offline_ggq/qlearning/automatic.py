@@ -4,10 +4,9 @@ A transition gives Q one noisy target. A simulator learns from every column of t
 then averages that noise away. It can also be wrong, so its Q is only the prior mean in GGQ's
 equation, and smooth terms take up whatever pattern is left in the real visits' residuals.
 
-Lets held-out patients say whether Q needs more than smooth terms.
-
-On most tables the terms are few, and boosted trees find no pattern in their errors. Otherwise the
-terms, trees and a mean for each cell predict the same Bellman targets on the same folds.
+On most tables those terms are few, and boosted trees find no pattern in their errors. Otherwise
+held-out patients say whether Q needs more: the terms, trees and a mean for each cell predict the
+same Bellman targets on the same folds.
 """
 
 from dataclasses import dataclass, replace

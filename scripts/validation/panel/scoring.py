@@ -41,7 +41,9 @@ def _drawn(problem: int) -> tuple[Any, ggq.Transitions, ChronicSolver, float]:
     return env, cohort(env, problem), solver, gain
 
 
-def score(learner: Learner, problem: int, *, averages: bool = True) -> dict[str, Any]:
+def score(
+    learner: Learner, problem: int, *, averages: bool = True, gains: bool = False
+) -> dict[str, Any]:
     """An error is recorded. If it leaves no rule, patients stay in usual care, whose share is 0."""
     env, data, solver, gain = _drawn(problem)
     row = {"problem": problem, "visits": len(data), "possible gain": gain, "share": 0.0}
@@ -57,6 +59,8 @@ def score(learner: Learner, problem: int, *, averages: bool = True) -> dict[str,
                 row |= _single_states(rule, env, solver, problem)
             if averages and hasattr(rule, "average_contrast"):
                 row |= _average(rule, env, solver, shortfall, data)
+            if gains:
+                row |= _gain(rule, env, data, row["share"] * gain)
     except Exception as error:
         return row | {"error": f"{type(error).__name__}: {error}"}
     return row
@@ -86,6 +90,14 @@ def _average(
         "average given": 1.0,
         "average coverage": float(average.lower <= truth <= average.upper),
     }
+
+
+def _gain(rule: Any, env: Any, data: ggq.Transitions, truth: float) -> dict[str, float]:
+    """The cross-fitted gain over usual care. The truth is that of the rule from all patients."""
+    gain = ggq.off_policy_value(data, rule, env.unwrapped.gamma, start="first", jobs=1).gain
+    if np.isnan(gain.lower):
+        return {}
+    return {"gain coverage": float(gain.lower <= truth <= gain.upper)}
 
 
 def _choices(data: ggq.Transitions, env: Any) -> pd.DataFrame:

@@ -45,13 +45,18 @@ def summary(scores: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def differences(first: pd.DataFrame, second: pd.DataFrame) -> "pd.Series[str]":
     """The first learner less the second, on the problems where both have a score."""
     _check_pairs(first, second)
-    cells = {title: _text(*_mean(first[x] - second[x]), "+") for title, x in _MEANS.items()}
+    cells = {title: mean_difference(first, second, x) for title, x in _MEANS.items()}
     for title in ("median share", "10th percentile"):
         cells[title] = _text(*_quantile(first["share"], _QUANTILES[title][1], second["share"]), "+")
     times = [table["seconds"] / table["reference seconds"] for table in (first, second)]
     cells["median ratio of widths"] = _text(*_quantile(first["width"] / second["width"], 0.5))
     cells["median ratio of times"] = _text(*_quantile(times[0] / times[1], 0.5))
     return pd.Series(cells)
+
+
+def mean_difference(first: pd.DataFrame, second: pd.DataFrame, column: str) -> str:
+    """That of one score, with its standard error."""
+    return _text(*_mean(first[column] - second[column]), "+")
 
 
 def by_trait(first: pd.DataFrame, second: pd.DataFrame | None = None) -> pd.DataFrame:
