@@ -56,8 +56,6 @@ ABLATIONS = {
         {"dynamics.modeller.peeled": lambda _, pairs, __: Peeled([], np.arange(len(pairs)))}
     ),
     "boundaries": Ablation({"qlearning.automatic.is_intricate": lambda _: False}),
-    # At exactly 1 the terms would not count as a correction.
-    "doubt": Ablation({"qlearning.automatic._DOUBT": 0.999}),
     "marking-down": Ablation({"model.q_function.rarities": lambda counts, **_: 0 * counts}),
     "calibration": Ablation(
         {

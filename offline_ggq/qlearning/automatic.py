@@ -49,8 +49,6 @@ PLAN_NAME = "simulated Q"
 _FEWEST_PATIENTS = 30
 # The simulator learns from at most this many transitions, and models at most so many columns.
 _MOST_TRANSITIONS, _MOST_COLUMNS = 60_000, 30
-# A term of the correction is this much less likely than in other regressions.
-_DOUBT = 0.1
 
 
 @dataclass(frozen=True)
@@ -158,7 +156,7 @@ def _planned(
     found = plan(learning, task.gamma, competing, rng)
     ahead, logged = NextStates(data, competing), found.q(ex.Pairs(data.current, data.actions))[:, 0]
     residuals = bellman_targets(data, task.gamma, ahead.best(found.q(ahead.pairs)[:, 0])) - logged
-    terms = SmoothTerms(data, propensity, residuals, _DOUBT)
+    terms = SmoothTerms(data, propensity, residuals, corrects=True)
     # Q's errors crowd along a boundary. A smooth term would spread them to the safe states, where
     # contrasts are tiny, and a wrong choice is repeated for long.
     terms = terms if has_boundaries else terms.grown()

@@ -70,8 +70,7 @@ class SmoothTerms:
 
     Args:
         targets: By default they are the rewards.
-        share: Multiplies the prior probability of every term. Such terms correct another fit,
-            which has allowed for the confounders already.
+        corrects: Whether the terms correct another fit, which has allowed for the confounders.
     """
 
     def __init__(
@@ -79,7 +78,7 @@ class SmoothTerms:
         data: Trajectories,
         propensity: PropensityLogit | None,
         targets: Floats | None = None,
-        share: float = 1.0,
+        corrects: bool = False,
     ) -> None:
         self._data, self._propensity = data, propensity
         self.targets = data.rewards if targets is None else targets
@@ -95,7 +94,7 @@ class SmoothTerms:
             loadings = np.array([x.values for x in encoder.loadings])
             outcomes = self.targets[rows] - self.targets[rows].mean()
             likelihood = Numbers(outcomes, weights / weights.mean(), pairs.actions, loadings)
-            adjusted = confounders if has_choice and share == 1 else Prior(share=share)
+            adjusted = confounders if has_choice and not corrects else Prior()
             search = Search(encoder, some, likelihood[some], encoder.inputs(), adjusted)
             self._regions.append((rows, search))
 

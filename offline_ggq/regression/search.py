@@ -38,8 +38,7 @@ class Prior(NamedTuple):
     Attributes:
         unshrunk: Terms that are in the model with hardly any shrinkage.
         indices, latents: Further inputs.
-        share: Multiplies the probability of every term. It is below 1 for the correction of
-            another fit.
+        share: Multiplies the probability of every term. Near 0, only the unshrunk ones enter.
     """
 
     unshrunk: Sequence[Term] = ()
