@@ -228,7 +228,7 @@ class Modeller:
         prior = table.confounders() if self.reads_action else Prior()
         if self.additive:
             parts = [part for x in self.inputs for part in (x.line, x.curve) if part]
-            prior = Prior([Term(0, (x,)) for x in parts], share=1e-9)
+            prior = Prior([Term(0, (x,)) for x in parts], is_whole=True)
         elif table.adjusts:
             lines = [
                 x.line

@@ -38,13 +38,13 @@ class Prior(NamedTuple):
     Attributes:
         unshrunk: Terms that are in the model with hardly any shrinkage.
         indices, latents: Further inputs.
-        share: Multiplies the probability of every term. Near 0, only the unshrunk ones enter.
+        is_whole: Whether no further terms are sought.
     """
 
     unshrunk: Sequence[Term] = ()
     indices: Sequence[Input] = ()
     latents: Sequence[Latent] = ()
-    share: float = 1.0
+    is_whole: bool = False
 
 
 class Search(Model):
@@ -83,7 +83,8 @@ class Search(Model):
 
     def run(self) -> Self:
         """Rounds, until one finds nothing new."""
-        self.complete &= not all(self.extend() for _ in range(MOST_ROUNDS))
+        if not self._prior.is_whole:
+            self.complete &= not all(self.extend() for _ in range(MOST_ROUNDS))
         return self
 
     def retarget(self, outcomes: Floats) -> None:
@@ -108,7 +109,7 @@ class Search(Model):
         return sum(len(x.coefficients) for x in self.terms.values())
 
     def _admit(self, term: Term, probability: float) -> Judged:
-        prior = first_priors(np.array([probability * self._prior.share]))[0]
+        prior = first_priors(np.array([probability]))[0]
         self.terms[term] = Judged(prior, np.zeros(len(self.values(term.parts))))
         return self.terms[term]
 
@@ -195,7 +196,7 @@ class Search(Model):
                 evidence.likelihoods[k] = known
         guesses = np.array([_BY_SHAPE[a] * _BY_RANK[b] * _IDLE**idle for a, b, idle in kinds])
         families = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
-        priors = learned_priors(evidence, guesses * self._prior.share, families)
+        priors = learned_priors(evidence, guesses, families)
         dofs, variances = evidence.matching(evidence.posterior(priors))
         room, widths = self._room - self._size(), widths.repeat(len(self._varied))
         for k in np.argsort(-dofs, kind="stable"):
