@@ -22,6 +22,8 @@ _SLACK = 1e-5
 _SHARED_BY_LINES = 0.01
 # The least variance of a column with many labels, in units of the noise.
 _AMONG_SITES = 0.005
+# The variance of a term that is there only for tests and weights.
+HELD = 1e-8
 
 
 def block_of(regression: Regression) -> tuple[basis.Block, list[Floats]]:
@@ -66,7 +68,7 @@ def with_lines(regression: Regression, inputs: list[Input]) -> Regression:
     for place, one in product(loadings, sorted(inputs, key=lambda x: len(x.line.table))):
         term, width = Term(place, (one.line,)), len(one.line.table)
         if term not in terms and (room := room - width) >= 0:
-            terms[term] = Judged(np.empty(0), np.zeros(width), 1e-8)
+            terms[term] = Judged(np.empty(0), np.zeros(width), HELD)
         if term in terms and one.coarse is None:
             terms[term] = replace(terms[term], variance=max(terms[term].variance, _AMONG_SITES))
     return replace(regression, terms=terms)

@@ -159,7 +159,7 @@ def _planned(
     terms = SmoothTerms(data, propensity, residuals, corrects=True)
     # Q's errors crowd along a boundary. A smooth term would spread them to the safe states, where
     # contrasts are tiny, and a wrong choice is repeated for long.
-    terms = terms if has_boundaries else terms.grown()
+    terms = terms.without_contrasts() if has_boundaries else terms.grown()
     features = terms.features()
     text = (
         f"automatic. Q is planned in a simulator that was learned from {part.patient_count:,} "

@@ -17,7 +17,7 @@ from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.formula import Formula
 from offline_ggq.features.recipes import Features, Recipe, custom_features
-from offline_ggq.features.smooth import features_of, with_lines
+from offline_ggq.features.smooth import HELD, features_of, with_lines
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.model.basis import FeatureMap
 from offline_ggq.model.expressions import Pairs
@@ -102,6 +102,13 @@ class SmoothTerms:
         """For targets that stay as they are."""
         for _, search in self._regions:
             search.run()
+        return self
+
+    def without_contrasts(self) -> Self:
+        """The terms so far, with those of the actions shrunk to nothing."""
+        for _, search in self._regions:
+            for term, judged in search.terms.items():
+                judged.variance = HELD if term.loading else judged.variance
         return self
 
     def for_discount(self, gamma: float, chances: Floats | None = None) -> Self:

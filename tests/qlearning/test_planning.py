@@ -39,6 +39,15 @@ def test_an_ending_that_is_a_boundary_is_learned_as_one(tmp_path, monkeypatch):
     assert ggq.load(tmp_path / "model.json").recommend(states).equals(fit.recommend(states))
 
 
+def test_many_patients_do_not_tip_the_tiny_contrasts_of_safe_states():
+    # If the correction may shift an action, this rule treats a recovered patient for ever.
+    problem = Sepsis(10_000)
+    data = problem.cohort(5)
+    fit = ggq.GGQ(problem.gamma).fit(data)
+    best = problem.start() @ problem.optimal_q().max(axis=1)
+    assert problem.value(chances_in(problem, fit, data)) > best - 0.06
+
+
 def test_the_real_visits_correct_a_wrong_plan(monkeypatch):
     problem, plan = PROBLEMS["step"], automatic.plan
 
