@@ -51,6 +51,20 @@ def grid(feasible: int) -> Any:
     return ggq.read_visits(table, state="state", categorical="state", **ROLES)
 
 
+def wide(columns: int) -> Any:
+    """10,000 visits. Every column drifts, and three bear on the treatment and the reward."""
+    rng, frames = np.random.default_rng(0), []
+    x = rng.normal(size=(1000, columns))
+    for visit in range(10):
+        action = (x[:, 0] + rng.logistic(size=len(x)) > 0) * 1
+        reward = action * x[:, 1] - x[:, 0] ** 2 + x[:, 2] + rng.normal(size=len(x))
+        roles = {"patient": range(len(x)), "visit": visit, "action": action, "reward": reward}
+        frames.append(pd.DataFrame(x).add_prefix("x").join(pd.DataFrame(roles)))
+        x = 0.8 * x + 0.6 * rng.normal(size=x.shape)
+        x[:, 0] -= 0.3 * action
+    return ggq.read_visits(pd.concat(frames), state=[f"x{j}" for j in range(columns)], **ROLES)
+
+
 def measured(make: Callable[[], Any], features: str) -> str:
     warnings.simplefilter("ignore", ggq.EstimabilityWarning)
     ggq.GGQ(GAMMA).fit(cohort(100))
@@ -59,7 +73,7 @@ def measured(make: Callable[[], Any], features: str) -> str:
     seconds, unit = time.perf_counter() - ready, 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     return (
-        f"{len(data):>12,}{len(fit.params):>10,}{ready - started:9.1f}{seconds:8.1f}"
+        f"{len(data):>12,}{len(fit.params):>10,}{ready - started:9.1f}{seconds:8.2f}"
         f"{1e6 * seconds / len(data):14.2f}{peak / 1e9:9.2f}"
     )
 
@@ -70,10 +84,10 @@ def show(title: str, make: Callable[[], Any], features: str = "auto") -> None:
 
 
 @click.command(help=__doc__)
-@click.argument("only", nargs=-1, type=click.Choice(["memory", "parts", "grid"]))
+@click.argument("only", nargs=-1, type=click.Choice(["memory", "parts", "grid", "columns"]))
 def main(only: tuple[str, ...]) -> None:
     click.echo(f"{'':22} transitions  features  ready s   fit s  µs/transition  peak GB")
-    only = only or ("memory", "parts", "grid")
+    only = only or ("memory", "parts", "grid", "columns")
     for patients in (100_000, 1_000_000) * ("memory" in only):
         show(f"{patients:,} patients", partial(cohort, patients))
     with tempfile.TemporaryDirectory() as folder:
@@ -83,6 +97,8 @@ def main(only: tuple[str, ...]) -> None:
             show(f"{count} Parquet parts", partial(parts, Path(folder)))
     for feasible in (5, 25) * ("grid" in only):
         show(f"grid, {feasible} feasible", partial(grid, feasible), "tabular")
+    for columns in (3, 30, 10, 100) * ("columns" in only):
+        show(f"{columns} columns", partial(wide, columns))
 
 
 if __name__ == "__main__":
