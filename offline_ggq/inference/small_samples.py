@@ -30,7 +30,8 @@ def fold_errors(by_rule: list[Floats]) -> list[Floats]:
     Where actions tie, each fold's noise also picks the rule of the others, so that folds err
     together. How far their rules disagree on a patient's score measures that covariance.
     """
-    return [(x - np.mean(by_rule, axis=0)) / np.sqrt(2) for x in by_rule]
+    mean = np.mean(by_rule, axis=0) if by_rule else 0.0
+    return [(x - mean) / np.sqrt(2) for x in by_rule]
 
 
 def degrees_of_freedom(shares: NDArray[Any]) -> float:
