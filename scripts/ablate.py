@@ -20,6 +20,7 @@ from validation.panel import store, tables
 from validation.panel.scoring import score
 
 _SHOWN = ["mean share", "coverage", "clear", "wrongly clear", "average's coverage"]
+_SHOWN += ["gain's coverage", "median ratio of widths"]
 
 
 class Ablation(NamedTuple):
@@ -115,11 +116,7 @@ def main(names: tuple[str, ...], count: int, jobs: int) -> None:
         losses[name] = tables.differences(*pair)
         losses[name]["gain's coverage"] = tables.mean_difference(*pair, "gain coverage")
     click.echo(f"Problems 0 to {count - 1}. ± is a standard error.\n")
-    click.echo(
-        pd.DataFrame(losses)
-        .loc[[*_SHOWN, "gain's coverage", "median ratio of widths"]]
-        .T.to_string()
-    )
+    click.echo(pd.DataFrame(losses).loc[_SHOWN].T.to_string())
 
 
 if __name__ == "__main__":
