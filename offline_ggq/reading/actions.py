@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, binned, follows, group
+from offline_ggq.base.arrays import Bools, Floats, Ints, follows, group
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.data.schema import Schema, States, Treatment, allowed_label
 from offline_ggq.reading.derived import tidied
@@ -251,15 +251,17 @@ def check_chances(draft: Draft, schema: Schema, logged: Ints, states: States) ->
 
 
 def _calibrated(chances: Floats, happened: Bools) -> bool:
-    """Whether something happened as often as its chances say, in each band of those chances."""
+    """Whether something happened as often as its chances say, all along those chances.
+
+    The weights are smooth in the chance. Bands would part 0.1 from 1 - 0.9, and so by outcome.
+    """
     if ((chances == 0) & happened).any() or ((chances == 1) & ~happened).any():
         return False
-    bands = binned(chances) if len(chances) else np.empty(0, np.intp)
-    seen, due = np.bincount(bands, happened), np.bincount(bands, chances)
-    variances = np.bincount(bands, chances * (1 - chances))
-    # Adding a few keeps a band with hardly any events from being judged as normal.
-    surprising = np.abs(seen - due) > _STANDARD_ERRORS * np.sqrt(variances + 2)
-    return not (surprising & (np.abs(seen - due) > (_FACTOR - 1) * 2 * variances)).any()
+    weights, variances = np.vander(2 * chances - 1, 4).T, chances * (1 - chances)
+    excess = np.abs(weights @ (happened - chances))
+    # Adding a few keeps a table with hardly any events from being judged as normal.
+    surprising = excess > _STANDARD_ERRORS * np.sqrt(weights**2 @ variances + 2)
+    return not (surprising & (excess > (_FACTOR - 1) * 2 * variances.sum())).any()
 
 
 def _imbalances(chances: Floats, logged: Ints, feasible: Bools) -> tuple[bool, bool]:

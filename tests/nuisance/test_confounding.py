@@ -171,3 +171,14 @@ def test_a_lead_that_the_doubly_robust_average_contradicts_is_not_clear(tmp_path
         assert (advice["verdict"] == "unsupported").all()
         assert advice["lower"].isna().all()
         assert advice["reason"].str.contains("does not bear out").mean() > 0.9
+
+
+@pytest.mark.parametrize(("chance", "digits"), [(0.1, 17), (0.3, 17), (0.125, 2), (1 / 3, 2)])
+def test_true_chances_are_kept_however_they_were_rounded(chance, digits):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.normal(size=20_000), "a": 1 * (rng.random(20_000) < chance)})
+    table["p"] = np.where(table.a, round(chance, digits), np.ceil(100 - 100 * chance) / 100)
+    roles = {"action": "a", "state": "x", "reward": 1, "complete": True, "probability": "p"}
+    assert sorted(ggq.read_visits(table, **roles).probabilities) == sorted(table.p)
+    with pytest.warns(ggq.DataWarning, match="contradict"):
+        ggq.read_visits(table.assign(p=np.where(table.a, 2 * chance, 1 - 2 * chance)), **roles)
