@@ -20,6 +20,8 @@ from offline_ggq.tables.headers import column_of, header_key, matching
 
 _Owner = TypeVar("_Owner")
 _Rows = TypeVar("_Rows")
+# The name of the column that counts the steps since entry, where curves need one.
+CLOCK = "(step)"
 ALLOWED = "allowed_"
 UNSEEN = -1.0
 # These only save time. Rows recur if so many of them are not nearly all different.
@@ -151,6 +153,11 @@ class Schema:
         columns = [*zip(*self.actions, strict=True)] if self.action_columns else [self.actions]
         named = zip(self.action_columns or [self.action_name], columns, strict=True)
         return [_treatment(name, labels, self.orders.get(name, ())) for name, labels in named]
+
+    @property
+    def own_columns(self) -> list[int]:
+        """The positions of the state columns, other than a clock that an estimator has added."""
+        return [j for j, name in enumerate(self.state_names) if CLOCK not in name]
 
     @property
     def has_whole_number_actions(self) -> bool:

@@ -17,6 +17,7 @@ from offline_ggq.model import distributions as forms
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Predictor
 from offline_ggq.model.support import LEAST_PATIENTS
+from offline_ggq.nuisance.options import kind_of
 from offline_ggq.regression.encoder import is_skewed
 
 _Fitted = TypeVar("_Fitted")
@@ -111,7 +112,7 @@ def number(
     is_discrete = len(levels) <= MOST_VALUES_OF_A_CATEGORY
     if is_estimator and len(levels) > 2:
         # The user's estimator says how a few numbers are to be taken.
-        is_discrete = hasattr(given, "predict_proba") and len(levels) <= MOST_LABELS
+        is_discrete = kind_of(given) == "classifier" and len(levels) <= MOST_LABELS
     if is_discrete:
         place = None
         if present is not None:

@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.compiling import compiled
@@ -26,8 +25,7 @@ from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Certainty, Conditioning, Linear, columns_read, widened
 from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.options import named_inputs
-from offline_ggq.nuisance.regression import FEWEST_ROWS
+from offline_ggq.nuisance.options import FEWEST_ROWS, kind_of, named_inputs
 from offline_ggq.regression.encoder import Encoder, Input, Latent
 from offline_ggq.regression.fitted import regress
 from offline_ggq.regression.search import Prior
@@ -275,19 +273,14 @@ class Modeller:
         return regressions.ByFormula(basis, design, binary)
 
     def _by_estimator(self, rows: Ints, binary: bool) -> regressions.Regression:
-        if binary != hasattr(self.given, "predict_proba"):
+        if binary != (kind_of(self.given) == "classifier"):
             kind = "classifier, with predict_proba" if binary else "regressor"
             raise InputError(f"the model of {self.name} must be a {kind}; got {self.given!r}")
         table = self.table
         restricted = np.asarray(
             ~table.scene.before.states.feasible.all(axis=0) & self.reads_feasible
         )
-        named = named_inputs(
-            table.wide, sorted(self.columns), restricted, with_action=self.reads_action
-        )
-        expressions = [*named.values()]
-        inputs = pd.DataFrame(inputs_at(expressions, table.scene.pairs[rows]).T, columns=[*named])
-        patients = table.patients[rows]
-        return regressions.ByEstimator(
-            self.given, expressions, inputs, patients, binary, table.seed
-        )
+        columns = sorted(self.columns & {*table.wide.own_columns})
+        inputs = named_inputs(table.wide, columns, restricted, with_action=self.reads_action)
+        pairs, patients = table.scene.pairs[rows], table.patients[rows]
+        return regressions.ByEstimator(self.given, inputs, pairs, patients, binary, table.seed)

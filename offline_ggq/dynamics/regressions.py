@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from offline_ggq.base.arrays import Floats, Ints, Seed
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.distributions import Certainty, Estimated, Linear, Predictor
 from offline_ggq.model.ensembles import Ramps
-from offline_ggq.model.expressions import Expression, Pairs
-from offline_ggq.nuisance.options import fitted_copy, weight_argument
+from offline_ggq.model.expressions import Pairs
+from offline_ggq.nuisance.options import Inputs, fitted_copy
 from offline_ggq.regression import fitted
 from offline_ggq.regression.likelihoods import Events, Numbers, Working, maximised
 
@@ -113,34 +112,25 @@ class ByFormula:
 @dataclass(frozen=True, eq=False)
 class ByEstimator:
     estimator: Any
-    expressions: list[Expression]
-    inputs: pd.DataFrame
+    inputs: Inputs
+    pairs: Pairs
     patients: Ints
     binary: bool
     seed: Seed
 
     def fit(self, outcomes: Floats, weights: Floats) -> Fitted:
-        model = self._fitted(outcomes, weights)
-        function = Estimated(model, [*self.inputs], self.expressions, self.binary)
         means, folds = np.zeros(len(outcomes)), np.unique(self.patients, return_inverse=True)[1]
         for fold in range(_FOLDS) if not self.binary else ():
             if (own := folds % _FOLDS == fold).any():
                 others = weights * ~own if (weights * ~own).any() else weights
-                means[own] = np.ravel(self._fitted(outcomes, others).predict(self.inputs[own]))
-        return Fitted(Predictor(function, self.binary), means)
+                means[own] = self._fitted(outcomes, others)(self.pairs[own])
+        return Fitted(Predictor(self._fitted(outcomes, weights), self.binary), means)
 
-    def _fitted(self, outcomes: Floats, weights: Floats) -> Any:
+    def _fitted(self, outcomes: Floats, weights: Floats) -> Estimated:
         # A tree would still split on rows that have only a trace of weight.
-        counts = weights > 1e-4 * weights.max()
-        if self.binary:
-            counts[[outcomes.argmin(), outcomes.argmax()]] = True
-        rows = np.flatnonzero(counts)
-        if np.ptp(weights[rows]) and not weight_argument(self.estimator):
-            # Systematic resampling repeats each row about as often as its weight says.
-            totals = weights[rows].cumsum()
-            drawn = rows[totals.searchsorted((np.arange(len(rows)) + 0.5) * totals[-1] / len(rows))]
-            rows = drawn if np.ptp(outcomes[drawn]) else np.append(drawn, rows)
+        rows = weights > 1e-4 * weights.max()
+        rows[[outcomes.argmin(), outcomes.argmax()]] |= self.binary
         answers = outcomes[rows].astype(np.intp) if self.binary else outcomes[rows]
         return fitted_copy(
-            self.estimator, self.inputs.iloc[rows], answers, weights[rows], self.seed
+            self.estimator, self.inputs, self.pairs[rows], answers, weights[rows], self.seed
         )

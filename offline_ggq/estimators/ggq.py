@@ -164,7 +164,7 @@ class GGQ(QEstimator):
         if scoring is not None and not nuisance.are_automatic:
             # A model of the user's that cannot be fitted should fail now, and not on saving.
             fitted.projection()
-        return fitted
+        return replace(fitted, training=replace(fitted.training, nuisance=nuisance))
 
     def _learner(self, schema: Schema) -> QLearner:
         if not isinstance(self.solver, StochasticSolver) and self.solver not in _SOLVERS:

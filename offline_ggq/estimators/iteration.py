@@ -171,7 +171,7 @@ class FittedQIteration(QEstimator):
 
     def _learner(self, schema: Schema) -> QLearner:
         rounds = checked_count("max_iterations", self.max_iterations)
-        regressor = checked_model("regressor", self.regressor, "regressor", "predict")
+        regressor = checked_model("regressor", self.regressor, "regressor")
         if regressor is None:
             return TreeLearner(most_rounds=rounds)
         return RegressorLearner(regressor, rounds)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 
 from offline_ggq.base.arrays import Floats, Seed, checked_seed
 from offline_ggq.base.errors import InputError
@@ -17,6 +17,7 @@ from offline_ggq.estimators.simulator_result import SimulatorResult
 from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.simulator import Dynamics, FittedSimulator
+from offline_ggq.nuisance.options import checked_model
 from offline_ggq.report.privacy import simulator_disclosures
 
 # An observation space needs finite bounds, also for a clock or a sum.
@@ -98,19 +99,10 @@ class Simulator(BaseEstimator):  # type: ignore[misc]
 
 
 def _checked(name: str, given: Any, *, by_name: bool = False) -> Any:
-    """None is automatic. An estimator is copied, so that a later change to it changes nothing."""
+    """A formula, a copy of an estimator, or None for an automatic model."""
     if by_name and isinstance(given, Mapping):
         return {key: _checked(f"{name}[{key!r}]", x) for key, x in given.items()}
-    if given is None or isinstance(given, str):
-        return None if given == "auto" else given
-    if isinstance(given, type):
-        raise InputError(f"{name} needs an instance: write {given.__name__}()")
-    predicts = hasattr(given, "predict") or hasattr(given, "predict_proba")
-    if not (hasattr(given, "fit") and predicts):
-        raise InputError(
-            f"{name} must be 'auto', a formula or a scikit-learn estimator; got {given!r}"
-        )
-    return clone(given, safe=False)
+    return given if isinstance(given, str) and given != "auto" else checked_model(name, given)
 
 
 def _frozen(learning: Learning) -> FittedSimulator:

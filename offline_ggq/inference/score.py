@@ -36,8 +36,8 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.inference.starts import Starts
 from offline_ggq.inference.systems import Mixed, System
-from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.nuisance.options import restricted_choices
+from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.nuisance.options import inputs_of
 from offline_ggq.nuisance.regression import ByAction, boosted_residuals
 from offline_ggq.qlearning.fitted_q import fitted_q_iteration
 
@@ -148,10 +148,11 @@ class Scorer:
         """Take the policy's Q from fitted Q evaluation with the user's regressor."""
         fitted, table = self.regression(chances)
         self._shifts, self._is_whole = table[self._starts.states.feasible], True
-        restricted = restricted_choices(part)
+        inputs, pairs = inputs_of(part), Pairs(part.current, part.actions)
 
         def regress(targets: Floats) -> Floats:
-            own = ByAction(regressor, part, targets[self.rows], restricted, seed)(self._pairs)
+            model = ByAction(regressor, inputs, pairs, targets[self.rows], part.weights, seed)
+            own = model(self._pairs)
             self._shifts = np.where(np.isnan(own), self._shifts, own)
             return self.regression(chances)[0].values[self._data.next_places]
 

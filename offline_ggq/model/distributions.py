@@ -130,18 +130,26 @@ class Estimated:
     classifies: bool
 
     def __call__(self, pairs: Pairs) -> Floats:
-        if not len(pairs):
-            return np.empty(0)
-        inputs = pd.DataFrame(inputs_at(self.expressions, pairs).T, columns=self.names)
-        if self.classifies:
-            answer = special.logit(np.asarray(self.estimator.predict_proba(inputs), float)[:, -1])
-        else:
-            answer = np.ravel(self.estimator.predict(inputs)).astype(np.float64)
-        usable = ~np.isnan(answer) if self.classifies else np.isfinite(answer)
-        if len(answer) != len(pairs) or not usable.all():
-            name, what = type(self.estimator).__name__, "chance" if self.classifies else "number"
-            raise InputError(f"{name} must give each row a {what}")
-        return np.asarray(answer)
+        last = self.predictions(pairs)[:, -1] if len(pairs) else np.empty(0)
+        return np.asarray(special.logit(last)) if self.classifies else last
+
+    def table(self, pairs: Pairs) -> pd.DataFrame:
+        """Its inputs."""
+        return pd.DataFrame(inputs_at(self.expressions, pairs).T, columns=self.names)
+
+    def predictions(self, pairs: Pairs) -> Floats:
+        """A column for the chance of each class, or else one column of numbers."""
+        name, method = type(self.estimator).__name__, "predict" + "_proba" * self.classifies
+        try:
+            answer = np.asarray(getattr(self.estimator, method)(self.table(pairs)), np.float64)
+        except (AttributeError, ValueError) as error:
+            raise InputError(f"{name} could not predict: {error}") from error
+        usable = (answer >= 0) & (answer <= 1) if self.classifies else np.isfinite(answer)
+        is_wide = answer.size > len(pairs)
+        if answer.shape[:1] != (len(pairs),) or is_wide != self.classifies or not usable.all():
+            what = "a chance for each class" if self.classifies else "a finite number"
+            raise InputError(f"{name}'s {method} must give each row {what}")
+        return answer.reshape(len(pairs), -1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -172,6 +172,7 @@ class Training:
         features: Those features, where a fold of cross-fitting can use them again.
         working: Gives the working of an average's orthogonal score, from its states, weights and
             actions.
+        nuisance: The user's own models for that score, which the report uses too.
     """
 
     estimator: Callable[["FittedModel", float, Seed], Any] | None = None
@@ -179,6 +180,7 @@ class Training:
     sample: Trajectories | None = None
     features: Any = None
     working: Callable[[States, Floats, Ints], Any] | None = None
+    nuisance: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
         """The cohort serves only to find shared patients, so a pickle drops a large one."""

@@ -1,22 +1,27 @@
-"""The user's choice of nuisance models, and how a scikit-learn estimator is fitted.
+"""The user's own models, and the one adapter through which every such model is fitted.
 
 scikit-learn is slow to load, so it is imported only once the user gives an estimator.
 """
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.schema import ALLOWED, Schema, States
+from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.ensembles import inputs_at
+from offline_ggq.model.distributions import Estimated
+
+# Many estimators fail on fewer rows than this, such as those that cross-validate.
+FEWEST_ROWS = 10
+
+Inputs = dict[str, ex.Expression]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +41,7 @@ class NuisanceOptions:
         names = {"propensity": self.propensity, "regressor": self.regressor}
         given = [f"the {k} {type(x).__name__}" for k, x in names.items() if x is not None]
         given += [f"min_propensity {self.min_propensity}"] * (self.min_propensity is not None)
-        return [f"Average contrasts were given {' and '.join(given)}."] if given else []
+        return [f"The orthogonal score was given {' and '.join(given)}."] if given else []
 
     def unused(self, data: Trajectories) -> list[str]:
         """A warning, if the table leaves the propensity model nothing to do."""
@@ -45,45 +50,64 @@ class NuisanceOptions:
         return ["The table records every chance, so the propensity model was not used."]
 
     def notes(self, data: Trajectories) -> list[str]:
-        return self.unused(data) + [
-            f"The {name} takes no sample_weight, so it was fitted without the weights."
-            for name, own in (("propensity", self.propensity), ("regressor", self.regressor))
-            if own is not None and data.is_weighted and not weight_argument(own)
-        ]
+        models = {"The propensity": self.propensity, "The regressor": self.regressor}
+        return self.unused(data) + [y for k, x in models.items() for y in on_weights(k, x, data)]
 
 
 def checked_nuisance(propensity: object, regressor: object, least: object) -> NuisanceOptions:
+    """The three arguments, once they are known to be usable."""
     if least is not None and not (isinstance(least, Real) and 0 < float(least) <= 0.5):
         raise InputError(f"min_propensity must be above 0 and at most 0.5; got {least!r}")
     return NuisanceOptions(
-        checked_model("propensity", propensity, "classifier", "predict_proba"),
-        checked_model("regressor", regressor, "regressor", "predict"),
+        checked_model("propensity", propensity, "classifier"),
+        checked_model("regressor", regressor, "regressor"),
         None if least is None else float(least),
     )
 
 
-def checked_model(name: str, given: object, kind: str, method: str) -> Any:
+def checked_model(name: str, given: object, kind: str = "estimator") -> Any:
+    """None is automatic. An estimator is copied, so that a later change to it changes nothing."""
     if given is None or (isinstance(given, str) and given == "auto"):
         return None
     if isinstance(given, type):
         raise InputError(f"{name} needs an instance: write {given.__name__}()")
-    # A classifier's predictions are labels, which would pass for a regression's.
-    classifies = kind == "regressor" and hasattr(given, "predict_proba")
-    if classifies or not (hasattr(given, "fit") and hasattr(given, method)):
+    if not (found := kind_of(given)) or kind not in (found, "estimator"):
+        method = "predict_proba" if kind == "classifier" else "predict"
         raise InputError(
             f"{name} must be 'auto' or a scikit-learn {kind}, with fit and {method}; got {given!r}"
         )
     from sklearn.base import clone
 
-    # A copy, so that a later change to the user's object cannot change a result.
     return clone(given, safe=False)
+
+
+def kind_of(estimator: Any) -> str:
+    """It is a "classifier", which gives chances, or a "regressor". Anything else has no name."""
+    while not hasattr(estimator, "predict") and (inner := _wrapped(estimator)):
+        estimator = inner[-1]
+    # A stack shows its methods only once it is fitted, so its class is asked.
+    shown = type(estimator) if hasattr(estimator, "final_estimator") else estimator
+    if not hasattr(estimator, "fit"):
+        return ""
+    if hasattr(shown, "predict_proba"):
+        return "classifier"
+    return "regressor" if hasattr(shown, "predict") else ""
+
+
+def _wrapped(estimator: Any) -> list[Any]:
+    """The estimators to which a pipeline, a search or a vote hands its work on."""
+    if hasattr(estimator, "final_estimator"):
+        return []
+    named = getattr(estimator, "steps", [])[-1:] or getattr(estimator, "estimators", [])
+    inner = [getattr(estimator, name, None) for name in ("estimator", "regressor")]
+    return [x for x in [*inner, *(x for _, x in named)] if hasattr(x, "fit")]
 
 
 def named_inputs(
     schema: Schema, columns: Iterable[int], restricted: Bools, *, with_action: bool = False
-) -> dict[str, ex.Expression]:
+) -> Inputs:
     """Numbers under their own names, a flag for each label, and one for each restricted action."""
-    named: dict[str, ex.Expression] = {}
+    named: Inputs = {}
     for j in columns:
         name = schema.state_names[j]
         labels = enumerate(schema.levels.get(name, ()))
@@ -96,41 +120,78 @@ def named_inputs(
     return named | {f"{ALLOWED}{schema.actions[a]}": ["allowed", a] for a in actions}
 
 
-def inputs_of(schema: Schema, states: States, restricted: Bools) -> pd.DataFrame:
-    """The `named_inputs` of some whole states."""
-    named = named_inputs(schema, range(len(schema.state_names)), restricted)
-    return pd.DataFrame(inputs_at([*named.values()], ex.Pairs.of(states)).T, columns=[*named])
+def inputs_of(data: Trajectories, *, forced: bool = False) -> Inputs:
+    """The user's own state columns, and the actions that some choice did not allow.
 
-
-def restricted_choices(data: Trajectories) -> Bools:
-    """The actions that some visit with a choice did not allow."""
-    return np.asarray(~data.feasible[data.current.has_choice].all(axis=0))
+    With `forced`, the visits without a choice count too.
+    """
+    feasible = data.feasible[data.current.has_choice | forced]
+    return named_inputs(data.schema, data.schema.own_columns, np.asarray(~feasible.all(axis=0)))
 
 
 def fitted_copy(
-    estimator: Any, inputs: pd.DataFrame, outcomes: Floats | Ints, weights: Floats, seed: Seed
-) -> Any:
+    estimator: Any,
+    inputs: Inputs,
+    pairs: ex.Pairs,
+    outcomes: Floats | Ints,
+    weights: Floats,
+    seed: Seed,
+) -> Estimated:
     """The user's own object is left as it is. Any part of it that lacks a seed gets one."""
     from sklearn.base import clone
 
-    own = clone(estimator, safe=False)
-    if hasattr(own, "get_params"):
-        number = int(np.random.default_rng(seed).integers(2**31))
-        unseeded = [k for k, x in own.get_params().items() if x is None and "random_state" in k]
-        own.set_params(**dict.fromkeys(unseeded, number))
-    more = {name: weights} if np.ptp(weights) and (name := weight_argument(own)) else {}
+    copy, classifies = clone(estimator, safe=False), kind_of(estimator) == "classifier"
+    parts = copy.get_params() if hasattr(copy, "get_params") else {}
+    if unseeded := [k for k, x in parts.items() if x is None and "random_state" in k]:
+        copy.set_params(**dict.fromkeys(unseeded, int(np.random.default_rng(seed).integers(2**31))))
+    names = [*inputs]
+    if {type(x).__module__.split(".")[0] for x in [copy, *parts.values()]} & {
+        "lightgbm",
+        "xgboost",
+    }:
+        # These refuse some characters in a name. Their codes keep the names apart.
+        names = [re.sub(r'[]["{},:<]', lambda x: f"%{ord(x[0]):X}", name) for name in names]
+    model, rows, more = Estimated(copy, names, [*inputs.values()], classifies), slice(None), {}
+    if np.ptp(weights) and (argument := _weight_argument(copy)):
+        more = {argument: weights}
+    elif np.ptp(weights):
+        rows = _resampled(weights, np.unique(outcomes, return_index=True)[1] if classifies else [])
     try:
-        own.fit(inputs, outcomes, **more)
-    except ValueError as error:
-        raise InputError(f"{type(own).__name__} could not be fitted: {error}") from error
-    return own
+        copy.fit(model.table(pairs[rows]), outcomes[rows], **more)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{type(copy).__name__} could not be fitted: {error}") from error
+    return model
 
 
-def weight_argument(estimator: Any) -> str:
+def _resampled(weights: Floats, kept: Any) -> Any:
+    """Systematic resampling repeats each row about as often as its weight says."""
+    totals = weights.cumsum()
+    drawn = totals.searchsorted((np.arange(len(totals)) + 0.5) * totals[-1] / len(totals))
+    return np.append(drawn, np.setdiff1d(kept, drawn)).astype(np.intp)
+
+
+def on_weights(name: str, estimator: Any, data: Trajectories) -> list[str]:
+    """A note, if the data have weights that the estimator cannot be given."""
+    if estimator is None or not np.ptp(data.weights) or _weight_argument(estimator):
+        return []
+    return [f"{name} takes no sample_weight, so its rows were repeated in proportion to theirs."]
+
+
+def _weight_argument(estimator: Any) -> str:
     """The name under which its `fit` takes weights, or an empty text."""
+    from sklearn import get_config
+    from sklearn.utils.metadata_routing import get_routing_for_object
     from sklearn.utils.validation import has_fit_parameter
 
+    plain, inner = "sample_weight", _wrapped(estimator)
+    if get_config()["enable_metadata_routing"] and (inner or hasattr(estimator, "estimators")):
+        return plain * bool(get_routing_for_object(estimator).consumes("fit", [plain]))
+    names = {*map(_weight_argument, inner)}
     if steps := getattr(estimator, "steps", None):
-        name, last = steps[-1]
-        return (inner := weight_argument(last)) and f"{name}__{inner}"
-    return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else ""
+        return "".join(f"{steps[-1][0]}__{x}" for x in names if x)
+    if hasattr(estimator, "estimators"):
+        # An ensemble gives all its members the plain name.
+        return plain * all(
+            x == "drop" or _weight_argument(x) == plain for _, x in estimator.estimators
+        )
+    return plain if has_fit_parameter(estimator, plain) else "".join(names)

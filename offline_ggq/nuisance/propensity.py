@@ -24,7 +24,6 @@ import numpy as np
 from scipy import sparse, special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, group
-from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories, Weigher
 from offline_ggq.features.boosting import state_inputs
@@ -33,7 +32,7 @@ from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.support import Propensity
 from offline_ggq.nuisance.clearing import p_value_of
-from offline_ggq.nuisance.options import NuisanceOptions, fitted_copy, inputs_of, restricted_choices
+from offline_ggq.nuisance.options import FEWEST_ROWS, NuisanceOptions, fitted_copy, inputs_of
 from offline_ggq.nuisance.regression import boosted
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import Regression, thinned
@@ -206,20 +205,21 @@ def _certain(states: States) -> Floats:
 
 
 def _classified(logged: Trajectories, classifier: Any, seed: Seed) -> PropensityModel:
-    free, restricted = logged.current.has_choice, restricted_choices(logged)
-    inputs = inputs_of(logged.schema, logged.current[free], restricted)
-    taken, classes = np.unique(logged.actions[free], return_inverse=True)
-    model = fitted_copy(classifier, inputs, classes, logged.weights[free], seed)
+    """An action too rare for a classifier to split into folds keeps its plain share."""
+    free, width = logged.current.has_choice, len(logged.action_labels)
+    shares = np.bincount(logged.actions[free], logged.weights[free], width)
+    common = np.flatnonzero(np.bincount(logged.actions[free]) >= FEWEST_ROWS)
+    rows = free & np.isin(logged.actions, common)
+    pairs, classes = Pairs.of(logged.current[rows]), common.searchsorted(logged.actions[rows])
+    if len(common) > 1:
+        model = fitted_copy(
+            classifier, inputs_of(logged), pairs, classes, logged.weights[rows], seed
+        )
 
     def chances_in(states: States) -> Floats:
-        asked = inputs_of(logged.schema, states, restricted)
-        answer = np.asarray(model.predict_proba(asked), np.float64)
-        if answer.shape != (len(states), len(taken)) or not ((answer >= 0) & (answer <= 1)).all():
-            raise InputError(
-                "propensity's predict_proba must give each row a chance for each action"
-            )
-        chances = np.zeros(states.feasible.shape)
-        chances[:, taken] = answer
+        chances = np.tile(shares / shares.sum(), (len(states), 1))
+        if len(common) > 1:
+            chances[:, common] = model.predictions(Pairs.of(states)) * chances[0, common].sum()
         chances = (chances + _TINY) * states.feasible
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
 

@@ -5,13 +5,11 @@ Boosted trees correct a smooth nuisance model, for as long as held-out patients 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, batches
-from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.boosting import (
     LIGHTGBM,
@@ -23,7 +21,7 @@ from offline_ggq.features.boosting import (
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Conditioning, Predictor
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.nuisance.options import fitted_copy, inputs_of
+from offline_ggq.nuisance.options import FEWEST_ROWS, Inputs, fitted_copy
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import regress
 
@@ -34,8 +32,6 @@ _MOST_ROUNDS, _PATIENCE = 200, 6
 _SETTINGS = {"num_leaves": 8, "learning_rate": 0.1, "min_data_in_leaf": 20, "lambda_l2": 5.0}
 
 Correction = Callable[[ex.Pairs], Floats]
-# Many estimators fail on fewer rows than this, such as those that cross-validate.
-FEWEST_ROWS = 10
 # A coefficient that is not shrunk needs this many rows, or it would be mostly noise.
 ROWS_FOR_A_TERM = 20
 
@@ -103,35 +99,28 @@ def boosted_residuals(data: Trajectories, residuals: Floats, pairs: Pairs, seed:
 
 
 class ByAction:
-    """A copy of a scikit-learn regressor for each action, fitted to the targets of `data`.
-
-    Args:
-        restricted: The actions whose feasibility is an input too.
-    """
+    """A copy of the user's regressor for each action, fitted to the `targets` of some pairs."""
 
     def __init__(
-        self, regressor: Any, data: Trajectories, targets: Floats, restricted: Bools, seed: Seed
+        self,
+        regressor: Any,
+        inputs: Inputs,
+        pairs: Pairs,
+        targets: Floats,
+        weights: Floats,
+        seed: Seed,
     ) -> None:
-        self._inputs, self.models = partial(inputs_of, data.schema, restricted=restricted), {}
-        for action in np.unique(data.actions):
-            rows = (data.actions == action) & (data.weights > 0)
-            if rows.sum() >= FEWEST_ROWS:
-                inputs, weights = self._inputs(data.current[rows]), data.weights[rows]
-                self.models[action] = fitted_copy(regressor, inputs, targets[rows], weights, seed)
+        self._models = {
+            action: fitted_copy(regressor, inputs, pairs[rows], targets[rows], weights[rows], seed)
+            for action in np.unique(pairs.actions)
+            if (rows := (pairs.actions == action) & (weights > 0)).sum() >= FEWEST_ROWS
+        }
 
     def __call__(self, pairs: Pairs) -> Floats:
         """NaN for an action that had too few rows."""
         predicted = np.full(len(pairs), np.nan)
-        for action, model in self.models.items():
-            if not (asked := pairs.actions == action).any():
-                continue
-            try:
-                answer = np.ravel(model.predict(self._inputs(pairs.states[asked])))
-            except ValueError as error:
-                raise InputError(f"{type(model).__name__} could not predict: {error}") from error
-            if len(answer) != asked.sum() or not np.isfinite(answer).all():
-                raise InputError("regressor's predict must give each row a finite number")
-            predicted[asked] = answer
+        for action, model in self._models.items():
+            predicted[pairs.actions == action] = model(pairs[pairs.actions == action])
         return predicted
 
 

@@ -15,8 +15,8 @@ from offline_ggq.features.recipes import Features
 from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.q_function import NoiseScale, QFunction, Span, usual_in
-from offline_ggq.nuisance.options import weight_argument
-from offline_ggq.nuisance.regression import FEWEST_ROWS, ByAction
+from offline_ggq.nuisance.options import FEWEST_ROWS, inputs_of, on_weights
+from offline_ggq.nuisance.regression import ByAction
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.fitted_q import NextStates, fitted_q_iteration, solution_of
 from offline_ggq.qlearning.learner import Solved, Task
@@ -37,11 +37,11 @@ class RegressorLearner:
         ahead = NextStates(data, partial(usual_in, support.propensity) if cautious else None)
         # Every round gets the same seed, so that the regressor's own draws do not keep Q moving.
         seed = int(np.random.default_rng(task.seed).integers(2**31))
-        restricted = np.asarray(~data.feasible.all(axis=0))
+        inputs, pairs = inputs_of(data, forced=True), Pairs(data.current, data.actions)
         latest: list[ByAction] = []
 
         def regress(targets: Floats) -> Floats:
-            latest[:] = [ByAction(self.regressor, data, targets, restricted, seed)]
+            latest[:] = [ByAction(self.regressor, inputs, pairs, targets, data.weights, seed)]
             return ahead.best(latest[0](ahead.pairs))
 
         iteration = fitted_q_iteration(data, task.gamma, regress, most=self.most_rounds)
@@ -54,11 +54,7 @@ class RegressorLearner:
         features = Features(basis, f"a {name} for each action", kind="regressor")
         solution = solution_of(iteration, theta, np.nan, "fitted Q iteration")
         found = Solved(q, features, solution, data, support.notes)
-        if np.ptp(data.weights) and not weight_argument(self.regressor):
-            found.warnings.append(
-                f"{name} takes no sample_weight, so the transitions' weights were ignored. If they "
-                "make up for lost rows, Q is biased: use a regressor that takes them."
-            )
+        found.warnings.extend(on_weights(name, self.regressor, data))
         return found
 
 

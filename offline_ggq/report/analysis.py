@@ -102,10 +102,16 @@ class Analysis:
             self.no_value = f"there are fewer than {LEAST_PATIENTS} patients"
             return
         begin("learning the rule without each fold")
-        folds, jobs = self.request.folds, self.request.jobs
+        options = {"folds": self.request.folds, "nuisance": fit.training.nuisance}
         try:
             crossed = PolicyEvaluation(
-                Transitions(data), fit, fit.gamma, cross_fit=True, folds=folds, seed=seed, jobs=jobs
+                Transitions(data),
+                fit,
+                fit.gamma,
+                cross_fit=True,
+                seed=seed,
+                jobs=self.request.jobs,
+                **options,
             )
         except InputError as error:
             self.no_value = str(error)
