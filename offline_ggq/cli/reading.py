@@ -116,6 +116,7 @@ def reading_options(*, required: bool) -> common.Decorator:
             "'status == 2: -10'.",
             _ends,
         ),
+        click.option("--censored", help="A column or a condition that marks steps not seen whole."),
         click.option(
             "--complete", is_flag=True, default=None, help="Each last row ends the process."
         ),
@@ -161,9 +162,9 @@ def reading_options(*, required: bool) -> common.Decorator:
         ),
         choice(
             "--reward-at",
-            "auto same next last throughout",
+            "auto same next last throughout stop",
             "When a reward is paid: at its own row, for the row before, once at the end, "
-            "or from a row's start to its stop.",
+            "from a row's start to its stop, or at its stop.",
         ),
         click.option("--terminal-reward", type=float, help="For a terminal row that has none."),
         click.option("--burn-in", type=int, help="Visits to drop from the start of each patient."),

@@ -18,7 +18,7 @@ _CHOICES = {
     "infeasible": ("error", "drop"),
     "last_row": ("survived", "censored"),
     "missing": ("drop", "carry", "indicator"),
-    "reward_at": ("auto", "same", "next", "last", "throughout"),
+    "reward_at": ("auto", "same", "next", "last", "throughout", "stop"),
 }
 
 
@@ -67,6 +67,7 @@ class Reading:
     stays_on: list[str] = field(default_factory=list)
     piece: float | None = None
     last_time: float | None = None
+    censored: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -77,8 +78,8 @@ class Reading:
         for name in ("interval", "piece"):
             if (value := getattr(self, name)) is not None and not (_is_finite(value) and value > 0):
                 raise InputError(f"{name} must be a positive number; got {value!r}")
-        if self.reward_at == "throughout" and self.stop is None:
-            raise InputError("reward_at='throughout' needs stop: the time at which each row ends")
+        if self.reward_at in ("throughout", "stop") and self.stop is None:
+            raise InputError(f"reward_at={self.reward_at!r} needs stop: the time when a row ends")
         for name, made_up in (("id", NO_ID), ("time", NO_TIME)):
             if getattr(self, name) == made_up and self.stop is None and not self.complete:
                 raise InputError(
@@ -145,10 +146,10 @@ class Reading:
     @property
     def computed(self) -> list[str]:
         """The options that may be either a column or an expression."""
-        return [*filter(None, [self.reward, self.where]), *self.ends]
+        return [*filter(None, [self.reward, self.where, self.censored]), *self.ends]
 
     def _check_texts(self) -> None:
-        for name in ("where", "stop", "weight", "cluster"):
+        for name in ("where", "stop", "weight", "cluster", "censored"):
             if not isinstance(value := getattr(self, name), str | None):
                 raise InputError(f"{name} must be text; got {value!r}")
         if not isinstance(self.ends, dict) or not all(

@@ -69,7 +69,7 @@ class Visits:
     probability: Floats | None
     # The steps that pass until the next entry, where that is not always 1.
     elapsed: Floats | None = None
-    # Marks the last rows that do not tell whether the patient lived through the step.
+    # Marks the rows that do not tell whether the patient lived through the step.
     censored: Bools | None = None
     # How much the visit's transition counts, where that is not always 1.
     weight: Floats | None = None
@@ -86,6 +86,8 @@ class Visits:
     # Where a table has several kinds of end, the position of a terminal row's among them. It is -1
     # for one that only the end of a complete table made terminal.
     ending: Ints | None = None
+    # Marks the state values that were filled in or carried forward, and not measured at the visit.
+    filled: Bools | None = None
 
     @property
     def unit(self) -> Ints:
@@ -164,6 +166,21 @@ class Visits:
     def __getitem__(self, rows: Bools | Ints | slice) -> "Visits":
         parts = {name: None if part is None else part[rows] for name, part in vars(self).items()}
         return Visits(**parts)  # type: ignore[arg-type]
+
+
+def hold_actions(cut: Visits, schema: Schema, later: Bools) -> None:
+    """A row's action was chosen at its start, and holds in the `later` pieces that it was cut into.
+
+    But a treatment that stays on could have been started in any of them.
+    """
+    feasible, later = np.ones((len(schema.actions),) * 2, bool), later & (cut.action >= 0)
+    for x in schema.treatments:
+        stays_on = schema.reading is not None and x.name in schema.reading.stays_on
+        may_start = (x.codes == x.codes[schema.reference]) & (stays_on and cut.probability is None)
+        feasible &= (x.codes[:, None] == x.codes) | may_start[:, None]
+    cut.states.feasible[later] &= feasible[cut.action[later]]
+    if cut.probability is not None:
+        cut.probability[later] = 1
 
 
 def stacked(items: list[Any]) -> Any:

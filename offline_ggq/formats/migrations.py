@@ -113,9 +113,10 @@ def _group_noise_by_mean(document: dict[str, Any]) -> None:
 RENAMED = {"propensity": (6, "practice"), "disclosures": (6, "exposure")}
 _ADD_TREATMENTS = _adding("schema", action_columns=[], orders={}, layout=None)
 _ADD_STAGES = _adding("schema", stage_column=0, stage_actions=[])
+_ADD_CENSORED = _adding("schema.reading", censored=None)
 
 # Each with the version that it leads to. The last of those is the format's version.
-MINARI = [(3, _ADD_TREATMENTS), (3, _ADD_STAGES)]
+MINARI = [(3, _ADD_TREATMENTS), (3, _ADD_STAGES), (4, _ADD_CENSORED)]
 MODEL = [
     (2, _adding("schema", reading=None)),
     (2, _adding("record", reward_spread=None, notes=[])),
@@ -142,5 +143,6 @@ MODEL = [
     (10, _complete_questions),
     (11, _adding("", plan_errors=None)),
     (11, _adding("record", selection=[])),
+    (12, _ADD_CENSORED),
 ]
-SIMULATOR = [(2, _group_noise_by_mean)]
+SIMULATOR = [(2, _group_noise_by_mean), (3, _ADD_CENSORED)]

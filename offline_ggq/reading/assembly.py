@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, whole_if_all_are
+from offline_ggq.base.arrays import Bools, Floats, Ints, follows, whole_if_all_are
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
-from offline_ggq.data.schema import Schema
+from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Source
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import OBSERVED, Visits, no_visits
@@ -18,7 +18,7 @@ from offline_ggq.reading.draft import Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import Records, records_of, select_rows
 from offline_ggq.reading.rewards import reward_columns
-from offline_ggq.reading.timing import note_close_visits
+from offline_ggq.reading.timing import ROUNDING, note_close_visits
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Sheet
@@ -51,13 +51,14 @@ def assemble(
     records = records_of(draft, rows)
     if draft.settling:
         remark_on_labels(draft)
+    filled = derived.filled_in(draft, records.line)
     _add_derived_columns(draft, records)
     schema = schema or _schema_of(draft, records, keep_text)
     logged = actions.logged_actions(draft.frame, schema)
     draft.frame = actions.with_starts(draft.frame, schema, logged, records.line.patient)
     if staged:
         schema = stages.with_stage_actions(draft, schema, logged)
-    visits = _visits_of(draft, records, schema, logged)
+    visits = _visits_of(draft, records, schema, logged, filled)
     if draft.settling and not f"{schema.actions}{[*schema.levels.values()]}".isascii():
         draft.doubts += sheet.doubts
     if not staged:
@@ -152,7 +153,9 @@ def _levels_of(draft: Draft, name: str) -> tuple[columns.Label, ...] | None:
     return levels
 
 
-def _visits_of(draft: Draft, records: Records, schema: Schema, logged: Ints) -> Visits:
+def _visits_of(
+    draft: Draft, records: Records, schema: Schema, logged: Ints, filled: Bools | None
+) -> Visits:
     """A visit for each row of the draft."""
     reading, line, rewards = draft.reading, records.line, records.rewards
     states = schema.encoded(draft.frame, blanks_allowed=True)
@@ -162,11 +165,12 @@ def _visits_of(draft: Draft, records: Records, schema: Schema, logged: Ints) -> 
     if draft.settling and reading.probability is not None:
         actions.check_chances(draft, schema, logged, states)
     ends = records.status == 1
-    unwatched = np.isnan(records.status) | (reading.last_row == "censored" and reading.stop is None)
-    censored, watched = ~line.has_later & ~ends & unwatched, None
-    if reading.stop is not None:
-        watched = line.elapsed
-    elif matching(draft.frame, OBSERVED):
+    censored = _unseen(draft, records, schema, states, filled)
+    watched = None if reading.stop is None else line.elapsed
+    if reading.stop is None:
+        censored |= records.lost | (~line.has_later & ~ends & (reading.last_row == "censored"))
+        rewards = np.where(records.lost, np.nan, rewards)
+    if reading.stop is None and matching(draft.frame, OBSERVED):
         shares = columns.numbers(column := draft.column(OBSERVED))
         columns.refuse(column, (shares < 0) | (shares > 1), "is no share of a step, from 0 to 1")
         watched = np.where(line.has_later | ends | np.isnan(shares), 1.0, shares)
@@ -179,7 +183,7 @@ def _visits_of(draft: Draft, records: Records, schema: Schema, logged: Ints) -> 
         action=logged,
         reward=rewards,
         terminal=ends,
-        followed=line.followed,
+        followed=line.followed & ~censored & ~records.lost,
         probability=actions.logged_chances(draft, schema, logged, states),
         elapsed=line.elapsed,
         censored=censored,
@@ -188,7 +192,43 @@ def _visits_of(draft: Draft, records: Records, schema: Schema, logged: Ints) -> 
         forbidden=forbidden if reading.infeasible == "drop" else None,
         watched=watched,
         ending=records.kinds if len(reading.ends) + reading.complete > 1 else None,
+        filled=filled,
     )
+
+
+def _unseen(
+    draft: Draft, records: Records, schema: Schema, states: States, filled: Bools | None
+) -> Bools:
+    """The rows with a blank outcome, unless a later outcome or measurement shows them survived."""
+    reading, line, blank = draft.reading, records.line, records.blank
+    is_uneven = (
+        reading.stop is not None and line.elapsed is not None and np.ptp(line.elapsed) > ROUNDING
+    )
+    if is_uneven and (blank | line.has_later | (records.status == 1)).all():
+        # No record is said to end alive, so a blank says that, and its stop says when.
+        return np.zeros(len(blank), bool)
+    if not (blank & line.has_later).any():
+        return blank.copy()
+    values = states.values[:, : len(reading.state)].copy()
+    if filled is not None:
+        values[filled] = np.nan
+    if reading.has_time_in_state:
+        values[:, schema.time_position()] = 0
+    # An empty row may well repeat the patient's traits and arm.
+    is_new = np.append(False, (np.abs(np.diff(values, axis=0)) > 0).any(axis=1))
+    is_shown = follows((~blank | is_new)[::-1], -line.patient[::-1])[::-1]
+    is_event = (~blank & line.has_later).any()
+    if (
+        is_event
+        and (blank & is_shown).any()
+        and (blank & ~is_shown & actions.has_action(draft)).any()
+    ):
+        draft.doubts.append(
+            f"In {np.sum(blank & is_shown):,} rows terminal is blank, and a later row shows that "
+            "the patient lived. If a death can be blank too, that understates the risk: mark all "
+            "the blank rows with censored."
+        )
+    return np.asarray(blank & ~is_shown)
 
 
 def _weights(draft: Draft, acted: Bools) -> Floats:
@@ -208,6 +248,7 @@ def _note_steps(draft: Draft, records: Records, visits: Visits) -> None:
     note_close_visits(draft, line)
     if reading.last_row == "survived" and visits.terminal.any() and visits.watched is None:
         is_open = ~line.has_later & (records.status == 0) & (visits.action >= 0)
+        is_open &= reading.censored is None
         draft.notes += [_LAST_ROWS] * bool(is_open.any())
     if line.interval != 1:
         unit = reading.stop if reading.time == NO_TIME else reading.time

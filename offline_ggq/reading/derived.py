@@ -1,12 +1,13 @@
 """State columns that come from other cells: carried values, lags and missing indicators."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.reading.draft import Draft
@@ -86,6 +87,33 @@ def with_history(
 def lags_the_reward(frame: pd.DataFrame, reading: Reading) -> bool:
     """Among the lags, "reward" means the reward itself, unless a column has that name."""
     return REWARD in reading.lags and not matching(frame, REWARD)
+
+
+def filled_in(draft: Draft, line: Timeline) -> Bools | None:
+    """Which of the state's own values are no measurements. Call it before any is filled in.
+
+    Those are the blanks, and what a column `<name>_missing` or `<name>_age` shows to be stand-ins.
+    """
+    frame, reading, marks = draft.frame, draft.reading, {}
+    for j, name in enumerate(reading.state):
+        if reading.missing != "drop":
+            marks[j] = columns.blanks(draft.column(name), labelled=is_labelled(name, reading))
+        with suppress(InputError):
+            if matching(frame, f"{name}_missing"):
+                marks[j] = marks.get(j, False) | (
+                    columns.flags(draft.column(f"{name}_missing")) == 1
+                )
+            if matching(frame, f"{name}_age"):
+                ages = columns.numbers(draft.column(f"{name}_age"))
+                # A value that is carried ages by a whole step, and months differ by a tenth.
+                step = 0.9 * np.nanmax(np.diff(ages)[line.followed[:-1]], initial=0)
+                marks[j] = marks.get(j, False) | (ages >= step) & (ages < step).any()
+    unmarked = np.zeros(len(frame), bool)
+    return (
+        np.column_stack([marks.get(j, unmarked) for j in range(len(reading.state))])
+        if marks
+        else None
+    )
 
 
 def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, columns.Label]:

@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools
+from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.data.options import Reading
-from offline_ggq.reading.expressions import Evaluator, columns_in
+from offline_ggq.reading.expressions import Evaluator, columns_in, expression_in
+from offline_ggq.tables.columns import flags
 from offline_ggq.tables.headers import column_of, columns_among, header_key, header_keys
 
 RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
@@ -44,6 +45,12 @@ class Draft:
         return Evaluator(
             self.frame, role, followed, strict=self.settling, date_order=self.date_order
         )
+
+    def flags(self, role: str, condition: Any) -> Floats:
+        """For an option that is a column or a condition: 1, 0, or NaN where that is blank."""
+        if (tree := expression_in(self.frame, condition)) is None:
+            return flags(self.column(condition))
+        return self.evaluator(role).truth(tree)
 
     def status_columns(self) -> list[str]:
         """The columns that the ends are read from, other than the row's own times."""

@@ -38,6 +38,8 @@ class Endings:
         after: The rows that follow a patient's end.
         premature: The rows whose status columns tell of the patient's future.
         dated: For each column of dates among the ends, its days.
+        blank: The rows whose marks are blank.
+        lost: The rows that the option `censored` marks.
     """
 
     status: Floats
@@ -45,6 +47,8 @@ class Endings:
     after: Bools
     premature: Bools
     dated: dict[str, Floats]
+    blank: Bools
+    lost: Bools
 
     @property
     def marked(self) -> Bools:
@@ -59,9 +63,8 @@ class Endings:
 def marks_of(draft: Draft) -> Endings:
     """What each row says by itself. Columns of dates mark no row yet."""
     size = len(draft.frame)
-    ends = Endings(
-        np.zeros(size), np.full(size, -1), np.zeros(size, bool), np.zeros(size, bool), {}
-    )
+    after, premature, blank, lost = np.zeros((4, size), bool)
+    ends = Endings(np.zeros(size), np.full(size, -1), after, premature, {}, blank, lost)
     for kind, condition in enumerate(draft.reading.ends):
         if (days := _days(draft, condition)) is not None:
             ends.dated[condition] = days
@@ -107,10 +110,12 @@ def endings(draft: Draft, line: Timeline, cut_short: Bools, *, are_events: bool)
             f"{count:,} rows have an action, but come after the patient's end in "
             f"{listing(reading.ends)}. They were set aside."
         )
+    if reading.censored is not None:
+        _censor(draft, line, ends)
     status[ends.after] = 0
-    ends.kinds[status != 1] = -1
+    ends.kinds[status != 1], ends.blank = -1, np.isnan(status)
     if reading.complete:
-        status[:] = (status == 1) | ~(line.has_later | cut_short | ends.after)
+        status[:] = (status == 1) | ~(line.has_later | cut_short | ends.after | ends.lost)
     state = header_keys([*reading.state, *reading.lags])
     names = [x for x in draft.status_columns() if header_key(x) in state]
     if ends.premature.any() and not all(
@@ -120,6 +125,18 @@ def endings(draft: Draft, line: Timeline, cut_short: Bools, *, are_events: bool)
             f"The state holds {listing(names)}, which tells how the patient ended. Remove it."
         )
     return ends
+
+
+def _censor(draft: Draft, line: Timeline, ends: Endings) -> None:
+    """Death must not decide whether a row counts, so a censored row shows no end either."""
+    marks = np.nan_to_num(draft.flags("censored", draft.reading.censored))
+    is_final = _is_final_status(marks, line, follows(marks == 1, line.patient) & has_action(draft))
+    ends.lost = (marks == 1) & ~(is_final & line.has_later)
+    if (both := ends.lost & (ends.status == 1)).any():
+        draft.doubts.append(
+            f"{both.sum():,} terminal rows are marked as censored too, so their ends do not count."
+        )
+    ends.status[both], ends.premature = 0, ends.premature | both
 
 
 def as_if_alive(draft: Draft, rows: Bools, alive: Bools) -> pd.DataFrame:

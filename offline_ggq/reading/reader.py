@@ -39,6 +39,7 @@ def read_visits(
     reward: str | float | RewardFunction,
     state: Names,
     terminal: str | Mapping[str, float | None] | None = None,
+    censored: str | None = None,
     complete: bool = False,
     stop: str | None = None,
     where: str | None = None,
@@ -56,7 +57,7 @@ def read_visits(
     probability_of: Label | None = None,
     interval: float | timedelta | None = None,
     gaps: Literal["break", "discount", "time"] = "break",
-    reward_at: Literal["auto", "same", "next", "last", "throughout"] = "auto",
+    reward_at: Literal["auto", "same", "next", "last", "throughout", "stop"] = "auto",
     terminal_reward: float | None = None,
     burn_in: int = 0,
     lags: Names | Mapping[str, int] = (),
@@ -88,6 +89,8 @@ def read_visits(
         terminal: A column or a condition, such as `"status == 2"`, that is true where the patient
             died, or left for good, after the row; or a column with the date of death. For several
             kinds of end, a dict from each condition to a reward, which is added to the row's own.
+        censored: A column or a condition that is true where the row's step was not seen to its
+            end. The row then shows no survival. With `stop`, its time until then still counts.
         complete: Whether each patient's last row ends the process, as in a trial with stages.
         stop: The column with the time at which each row ends. `time` is then its start, and its
             length enters its discount.
@@ -117,8 +120,9 @@ def read_visits(
             `"time"` does so too, and takes the reward as a rate that lasts for the whole step.
         reward_at: `"same"` pays each row its own reward, at its start. `"next"` takes it from the
             following visit. `"last"` pays one outcome at the end of each record. `"throughout"`
-            spreads it from the row's start to its `stop`. `"auto"` is `"same"`, unless the table
-            plainly calls for one of the last two; the summary then says so.
+            spreads it from the row's start to its `stop`, and `"stop"` pays it there, as for an
+            event that ends the row. `"auto"` is `"same"`, unless the table plainly calls for one
+            of the last three; the summary then says so.
         terminal_reward: The reward of a terminal row that has none.
         burn_in: Visits to drop from the start of each patient.
         lags: Columns whose previous value joins the state, as `<name>_lag1`; or, for each such

@@ -17,10 +17,9 @@ from offline_ggq.reading import spans
 from offline_ggq.reading.actions import has_action
 from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.endings import AFTER, Endings, as_if_alive, endings, marks_of
-from offline_ggq.reading.expressions import expression_in
 from offline_ggq.reading.rewards import FEWEST_REPEATS, looks_ahead, reward_columns, rewards_of
 from offline_ggq.reading.timing import Timeline, id_texts, times_of
-from offline_ggq.tables.columns import flags, rows_named
+from offline_ggq.tables.columns import rows_named
 from offline_ggq.tables.headers import header_keys
 
 EXCLUDED, UNDATED, REPEATED = "excluded by where", "missing time", "duplicate"
@@ -90,11 +89,9 @@ def select_rows(draft: Draft) -> Selection:
 
 def meets_where(draft: Draft) -> Bools:
     """The rows that meet the option `where`."""
-    if (condition := draft.reading.where) is None:
+    if draft.reading.where is None:
         return np.ones(len(draft.frame), bool)
-    if (tree := expression_in(draft.frame, condition)) is None:
-        return np.asarray(flags(draft.column(condition)) == 1)
-    return np.asarray(draft.evaluator("where").truth(tree) == 1)
+    return np.asarray(draft.flags("where", draft.reading.where) == 1)
 
 
 def _latest(times: Floats, among: Bools, patients: Ints) -> Floats:
@@ -123,6 +120,7 @@ class Records(NamedTuple):
         status: 1 if the row is terminal, 0 if not, and NaN if that is unknown.
         lumps: In rows with a stop, the part of the reward that the patient's end pays.
         kinds: The position of a marked end among the reading's ends, or -1.
+        blank, lost: As for `Endings`.
     """
 
     line: Timeline
@@ -130,6 +128,8 @@ class Records(NamedTuple):
     rewards: Floats
     lumps: Floats
     kinds: Ints
+    blank: Bools
+    lost: Bools
 
 
 def records_of(draft: Draft, rows: Selection) -> Records:
@@ -139,7 +139,7 @@ def records_of(draft: Draft, rows: Selection) -> Records:
         draft.frame = draft.frame.iloc[line.order]
     ends = endings(draft, line, rows.cut_short[line.order], are_events=rows.are_events)
     terminal, kept = ends.status == 1, ~ends.after
-    followed = line.followed & ~terminal
+    followed = line.followed & ~terminal & ~ends.lost
 
     def paid(unaware: Bools) -> Floats:
         """The rewards, where those rows do not know how the patient ended."""
@@ -175,7 +175,8 @@ def records_of(draft: Draft, rows: Selection) -> Records:
         # A total of 0 says that the row earned nothing, and not that its end took all back.
         living = np.where(rewards == 0, 0.0, living)
     lumps = np.where(terminal, totals - np.nan_to_num(living), 0.0)
-    return Records(line, ends.status[kept], totals[kept], lumps[kept], ends.kinds[kept])
+    by_row = ends.status, totals, lumps, ends.kinds, ends.blank, ends.lost
+    return Records._make([line, *(x[kept] for x in by_row)])
 
 
 def _with_ends_paid(draft: Draft, line: Timeline, ends: Endings, rewards: Floats) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, places_within, whole_if_all_are
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.visits import Timing, Visits
+from offline_ggq.data.visits import Timing, Visits, hold_actions
 from offline_ggq.reading.derived import capped, is_labelled
 from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.expressions import expression_in
@@ -25,7 +25,7 @@ _PIECES = 12
 # Rows are regular, and stay whole, if the upper quartile of their lengths is at most this many
 # times the lower one.
 _REGULAR = 2.5
-# The time in the state stops counting once this share of the records have ended.
+# The time in the state stops counting once this share of the records, and of the deaths, are past.
 _TIMED_SHARE = 0.75
 _ONCE = (
     "Each row's reward counts once, at its start, however long the row is. If it is a rate for one "
@@ -33,10 +33,15 @@ _ONCE = (
     "reward_at='throughout'. If it does come once, set reward_at='same'."
 )
 
+_EVENTS = (
+    "The censored last rows have other rewards than the rest, yet they give no transition. If the "
+    "reward counts events that end their rows, give it as those alone, with reward_at='stop'."
+)
+
 
 def accrues(reading: Reading) -> bool:
-    """Whether each row's reward is spread over its length."""
-    is_spread = reading.gaps == "time" or reading.reward_at == "throughout"
+    """Whether each row's reward is paid in the course of its length, and not at its start."""
+    is_spread = reading.gaps == "time" or reading.reward_at in ("throughout", "stop")
     return is_spread and reading.stop is not None
 
 
@@ -48,19 +53,27 @@ def settle_payment(draft: Draft, line: Timeline, rewards: Floats, ends: Bools) -
     assert line.elapsed is not None
     reading, notes, known = draft.reading, draft.notes, ~np.isnan(rewards)
     is_uneven = np.ptp(line.elapsed) > ROUNDING or abs(line.elapsed[0] - 1) > ROUNDING
+    usual = (
+        _reward_of_censoring(line, rewards, ends) if is_uneven and not reading.complete else None
+    )
     if reading.reward_at == "auto" and not accrues(reading) and is_uneven and known.any():
         # An end may pay more than its time, but a study may also close for all survivors at once.
         rows = known & ~ends if len(np.unique(line.elapsed[known & ~ends])) > 1 else known
         if _counts_being_alive(draft):
             reading = replace(reading, gaps="time")
             notes.append("The reward was read as a rate, which is paid for each interval of a row.")
+        elif usual == 0:
+            reading = replace(reading, reward_at="stop")
+            notes.append("The reward was read as an event, which is paid at the stop of its row.")
         elif _grows_with_length(np.abs(rewards[rows]), line.elapsed[rows]):
             reading = replace(reading, reward_at="throughout")
             notes.append("The reward grows with a row's length, and was spread evenly over it.")
         elif not reading.complete and rows.sum() >= FEWEST_REPEATS:
             is_flat = np.ptp(line.elapsed[rows]) > ROUNDING and not np.ptp(rewards[rows])
             draft.doubts += [_ONCE] * bool(is_flat or not line.followed.any())
-    if accrues(reading):
+    if not accrues(reading):
+        draft.doubts += [_EVENTS] * (usual is not None)
+    else:
         piece = reading.piece or _piece_length(line)
         reading = replace(reading, piece=piece)
         if reading.time == NO_TIME and not reading.has_time_in_state:
@@ -69,8 +82,11 @@ def settle_payment(draft: Draft, line: Timeline, rewards: Floats, ends: Bools) -
         is_cut = line.elapsed.max() > piece + ROUNDING
         if is_cut and reading.has_time_in_state and not is_labelled(reading.time, reading):
             # A time that only grew would leave the value at its end open, and fits would run off.
-            stops = (line.times + line.elapsed * line.interval)[~line.has_later]
-            reading = replace(reading, last_time=float(np.quantile(stops, _TIMED_SHARE)))
+            stops = line.times + line.elapsed * line.interval
+            last = max(
+                np.quantile(stops[x], _TIMED_SHARE) for x in (~line.has_later, ends) if x.any()
+            )
+            reading = replace(reading, last_time=float(last))
     draft.reading = reading
 
 
@@ -81,8 +97,12 @@ def in_pieces(draft: Draft, visits: Visits, schema: Schema, lumps: Floats) -> Vi
     assert lengths is not None
     assert piece is not None
     assert interval is not None
+    lumps = visits.reward if reading.reward_at == "stop" else lumps
     rates = (visits.reward - lumps) / (1 if reading.gaps == "time" else lengths)
     counts = np.ceil(lengths / piece - ROUNDING).clip(min=1).astype(np.intp)
+    if visits.censored is not None:
+        # Nothing is known of the time after such a row's start.
+        counts[visits.censored] = 1
     rows = np.repeat(np.arange(len(counts)), counts)
     offsets, is_last = places_within(rows) * piece, np.diff(rows, append=-1) != 0
     elapsed = np.where(is_last, lengths[rows] - offsets, piece)
@@ -96,7 +116,6 @@ def in_pieces(draft: Draft, visits: Visits, schema: Schema, lumps: Floats) -> Vi
         reward=rates[rows] * elapsed + paid,
         terminal=cut.terminal & is_last,
         followed=cut.followed | ~is_last,
-        censored=None if cut.censored is None else cut.censored & is_last,
         elapsed=elapsed,
         watched=elapsed,
         timing=Timing(rates[rows], paid[:, None], delays[:, None]),
@@ -106,7 +125,7 @@ def in_pieces(draft: Draft, visits: Visits, schema: Schema, lumps: Floats) -> Vi
         if schema.state_names[column] not in schema.levels:
             clock = cut.states.values[:, column] + offsets * interval
             cut.states.values[:, column] = capped(clock, reading)
-    _limit_choices(cut, schema, reading.stays_on, (offsets > 0) & (cut.action >= 0))
+    hold_actions(cut, schema, offsets > 0)
     note = (
         f"Rows longer than {piece * interval:.3g} were cut into pieces, so that "
         f"all the time in them counts. The {len(counts):,} rows became {len(rows):,}."
@@ -114,22 +133,31 @@ def in_pieces(draft: Draft, visits: Visits, schema: Schema, lumps: Floats) -> Vi
     if (last := reading.last_time) is not None:
         note += f" In the state, {reading.time!r} counts on through them, up to {last:.5g}."
     draft.notes += [note] * (len(rows) > len(counts))
-    return cut
+    return (
+        _closed(cut, schema) if reading.reward_at == "stop" and np.ptp(lengths) > ROUNDING else cut
+    )
 
 
-def _limit_choices(cut: Visits, schema: Schema, stays_on: list[str], later: Bools) -> None:
-    """A row's action was chosen at its start, and holds in its `later` pieces.
+def _closed(cut: Visits, schema: Schema) -> Visits:
+    """A censored piece leads to its own state, so that its time without an event counts too."""
+    is_open = ~cut.followed & ~cut.terminal & (False if cut.censored is None else ~cut.censored)
+    rows = np.repeat(np.arange(len(is_open)), 1 + is_open)
+    closing, cut = np.append(False, np.diff(rows) == 0), cut[rows]
+    hold_actions(cut, schema, closing)
+    cut.action[closing], cut.reward[closing] = -1, np.nan
+    cut.followed[np.roll(closing, -1)] = True
+    return replace(cut, elapsed=cut.elapsed * ~closing)
 
-    But a treatment that stays on could have been started in any of them.
-    """
-    feasible = np.ones((len(schema.actions),) * 2, bool)
-    for x in schema.treatments:
-        may_start = x.name in stays_on and cut.probability is None
-        is_untreated = x.codes == x.codes[schema.reference]
-        feasible &= (x.codes[:, None] == x.codes) | (may_start & is_untreated[:, None])
-    cut.states.feasible[later] &= feasible[cut.action[later]]
-    if cut.probability is not None:
-        cut.probability[later] = 1
+
+def _reward_of_censoring(line: Timeline, rewards: Floats, ends: Bools) -> float | None:
+    """The usual reward of the censored rows, if the others depart from it far more often."""
+    last, others = (
+        rewards[x & ~np.isnan(rewards)] for x in (~line.has_later & ~ends, line.has_later)
+    )
+    if min(len(last), len(others)) < FEWEST_REPEATS:
+        return None
+    usual = float(np.median(last))
+    return usual if 2 * np.mean(last != usual) < np.mean(others != usual) else None
 
 
 def _counts_being_alive(draft: Draft) -> bool:

@@ -116,5 +116,5 @@ def under(data: Trajectories, schema: Schema) -> Trajectories:
     # The last entry keeps a blank action, which is -1, blank.
     places = np.array([*map(schema.action_position, data.action_labels), -1])
     states.feasible[:, np.setdiff1d(np.arange(len(schema.actions)), places)] = False
-    visits = replace(data.visits, states=states, action=places[data.visits.action])
+    visits = replace(data.visits, states=states, action=places[data.visits.action], filled=None)
     return data.replace(schema=schema, visits=visits, weigher=None)

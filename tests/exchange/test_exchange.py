@@ -109,14 +109,15 @@ def test_a_dataset_with_weights_still_opens(monkeypatch):
     assert table["weight"][table["terminal"]].tolist() == pytest.approx([0.419155, 0.99063], 1e-5)
 
 
-def test_a_dataset_with_clusters_still_opens(monkeypatch):
+@pytest.mark.parametrize("name", ["format-v3", "format-v4"])
+def test_a_dataset_with_clusters_still_opens(monkeypatch, name):
     monkeypatch.setenv(
         "MINARI_DATASETS_PATH", str(Path(__file__).parents[1] / "samples" / "minari")
     )
     table = clinic(patients=3, visits=4).assign(w=lambda x: x.id + 1, ward=lambda x: x.id // 2)
-    stored, data = ggq.from_minari("format-v3"), read(table, weight="w", cluster="ward")
-    for name in FIELDS:
-        np.testing.assert_allclose(getattr(stored, name), getattr(data, name))
+    stored, data = ggq.from_minari(name), read(table, weight="w", cluster="ward")
+    for field in FIELDS:
+        np.testing.assert_allclose(getattr(stored, field), getattr(data, field))
     own, original = as_read(stored), as_read(data)
     np.testing.assert_allclose(own.weights, original.weights)
     assert own.visits.cluster.tolist() == original.visits.cluster.tolist()
