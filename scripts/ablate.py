@@ -67,12 +67,12 @@ ABLATIONS = {
     "undersmoothing": Ablation(
         {
             f"inference.score.{name}": 1.0
-            for name in ("_Q_SHRINKAGE", "_WEIGHT_SHRINKAGE", "_WITH_FIXED_STARTS")
+            for name in ("Q_SHRINKAGE", "_WEIGHT_SHRINKAGE", "_WITH_FIXED_STARTS")
         },
         averages=True,
     ),
-    "unseen-events": Ablation({"inference.small_samples.ADDED_EVENTS": 0.0}, averages=True),
-    "fold-variance": Ablation({"inference.cross_fit.fold_errors": lambda _: [0.0]}, gains=True),
+    "unseen-events": Ablation({"inference.influence.ADDED_EVENTS": 0.0}, averages=True),
+    "fold-variance": Ablation({"inference.cross_fit.fold_variance": lambda _: 0.0}, gains=True),
     "slope": Ablation({"qlearning.trees._STEEPEST": 1.0}, learner="trees"),
 }
 

@@ -15,6 +15,7 @@ from validation import known_answers as one
 from validation.attrition import Attrition
 from validation.designs import site_coverage, two_stage_coverage
 from validation.inference_checks import confounded_bounds, own_rule_value, save_intervals
+from validation.panel.curves import curve_coverage
 from validation.report_effects import DRUGS, report_effects
 from validation.testbed.catalogue import INERT, PROBLEMS
 from validation.testbed.save import Save
@@ -155,6 +156,13 @@ def curves() -> Iterator[Setting]:
         yield f"a learned rule, {method}", 50, partial(risk_curves.learned_rule, method=method)
 
 
+def panel_curves() -> Iterator[Setting]:
+    # Each seed is a problem of the panel, with one cohort.
+    for method, changing, censored in product(risk_curves.METHODS, (False, True), (False, True)):
+        options = {"method": method, "changing": changing, "censored": censored}
+        yield f"{method}, {changing=}, {censored=}", 40, partial(curve_coverage, **options)
+
+
 def control() -> Iterator[Setting]:
     yield "CartPole", 10, one.cart_pole
 
@@ -182,6 +190,7 @@ STUDIES = {
         sharpness,
         choice,
         curves,
+        panel_curves,
         control,
         report,
     )

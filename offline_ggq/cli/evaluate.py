@@ -184,7 +184,9 @@ def compare(table: Path, strategies: tuple[str, ...], as_json: bool, **options: 
     if plot:
         save_figure(result.plot(), plot)
     document = {name: x for name, x in vars(result).items() if not name.startswith("_")}
-    document |= {name: x.to_dict("records") for name, x in tables.items()}
+    document |= {
+        k: x.to_dict("records") for k, x in (tables | {"observed": result.observed}).items()
+    }
     click.echo(common.json_text(document) if as_json else repr(result))
     for path in outputs:
         click.echo(f"Saved {path}.", err=as_json)

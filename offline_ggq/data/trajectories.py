@@ -147,13 +147,10 @@ class Trajectories(Counted):
         visits = replace(self.visits, reward=outcomes, weight=None)
         return Trajectories(self.schema, visits, self.ids, needs_next=False)
 
-    def with_column(self, values: Floats | Ints, *, labelled: bool = False) -> Self:
+    def with_column(self, values: Floats | Ints, name: str) -> Self:
         """The same visits with one more state column, which comes last."""
         schema, states = self.schema, self.visits.states
-        name, levels = "added" + "_" * max(map(len, self.state_names)), dict(schema.levels)
-        if labelled:
-            levels[name] = tuple(range(int(values.max()) + 1))
-        schema = replace(schema, state_names=(*schema.state_names, name), levels=levels)
+        schema = replace(schema, state_names=(*schema.state_names, name))
         states = States(np.column_stack([states.values, values]), states.feasible)
         return self.replace(schema=schema, visits=replace(self.visits, states=states))
 

@@ -13,6 +13,8 @@ from offline_ggq.data.totals import Range
 
 # A column of this name says what share of each row's step was observed.
 OBSERVED = "step_observed"
+# Lengths of time that differ by less than this share of a step differ only by rounding.
+ROUNDING = 1e-6
 USED, FINISHED = "transition", "end of follow-up"
 
 

@@ -32,7 +32,7 @@ from offline_ggq.diagnostics.search import Finding, Search, search
 from offline_ggq.nuisance.censoring import Dropout, dropout_in, dropout_of
 from offline_ggq.nuisance.clearing import Clearing, Present, p_value_of
 
-_PATHS = "For a value in a short study, method='paths' needs no Markov state."
+PATHS_ADVICE = "For a value in a short study, method='paths' needs no Markov state."
 _UNSEEN = "Patients who leave for a reason that is not in the table would go unseen."
 # The weights fall short if no followed row can stand for this share of the rewards.
 _MANY_UNMATCHED = 0.01
@@ -63,7 +63,7 @@ def assumption_checks(
     if every or result.found(*LASTING):
         checks["lasting"] = _lasting_check(residuals, result)
     if every or dropout_of(data) is not None:
-        checks["dropout"] = _dropout_check(data)
+        checks["dropout"] = dropout_check(data)
     return checks | {"steps": _steps_check(data, gamma, errors)}
 
 
@@ -77,6 +77,17 @@ def cautions_for(
     """
     checks = assumption_checks(data, errors, gamma, ahead=needs_markov and gamma > 0, every=False)
     return {name: check.caution for name, check in checks.items() if check.caution}
+
+
+def one_for_each_cause(*found: dict[str, str]) -> dict[str, str]:
+    """The first caution of each check, less those that only show another's cause again."""
+    cautions = {name: x for own in reversed(found) for name, x in own.items()}
+    if "lasting" in cautions:
+        # Lags, or whole paths, would hide that and not mend it.
+        return {name: x for name, x in cautions.items() if name not in ("markov", "paths")}
+    if {"markov", "paths"} <= {*cautions}:
+        cautions["markov"] = cautions["markov"].removesuffix(PATHS_ADVICE) + cautions.pop("paths")
+    return cautions
 
 
 def _stationarity_check(residuals: Residuals, search: Search, kind: Kind, ahead: bool) -> Check:
@@ -157,7 +168,7 @@ def _markov_check(data: Trajectories, search: Search, ahead: bool) -> Check:
         )
     caution = ""
     if ahead:
-        caution = f"The state does not look Markov. {finding} {advice} {_PATHS}"
+        caution = f"The state does not look Markov. {finding} {advice} {PATHS_ADVICE}"
     elif any(x.bias for x in findings):
         caution = f"The patient's history confounds the treatment. {finding} {advice}"
     return Check(title, False, finding, advice, table, p_value, {"lags": lags}, caution)
@@ -237,7 +248,8 @@ def _effects(residuals: Residuals) -> pd.DataFrame:
     return pd.DataFrame(effects, index=[*map(str, residuals.flags)])
 
 
-def _dropout_check(data: Trajectories) -> Check:
+def dropout_check(data: Trajectories) -> Check:
+    """Whether the data's weights can make up for dropout that follows the reward."""
     title, weights = "Dropout", dropout_of(data)
     if (dropout := dropout_in(data) if weights is None else weights.found) is None:
         finding = "Nobody left early after a reward that could tell why."
@@ -334,8 +346,8 @@ def _changes_in_length(present: Present, lengths: Floats) -> tuple[Floats, Float
     changes, p_values = tested(present.choices, cleared)
     if not np.any((p_values < LEVEL) & (np.abs(changes) >= _NEGLIGIBLE_CHANGE)):
         return changes, p_values
-    choices = np.column_stack([present.by_trees(x, of_state=True) for x in present.choices.T])
-    return tested(choices, present.by_trees(cleared, of_state=True))
+    choices = np.column_stack([present.by_regression(x, of_state=True) for x in present.choices.T])
+    return tested(choices, present.by_regression(cleared, of_state=True))
 
 
 def _remedy_for_lengths(

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, binned, places_within
+from offline_ggq.data.schema import CLOCK
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.check import LEVEL
 from offline_ggq.diagnostics.residuals import Residuals
@@ -166,7 +167,10 @@ def _changing_columns(data: Trajectories) -> set[str]:
         known = column[~np.isnan(column)]
         if len(known) and np.ptp(known) > 1e-6 * np.abs(known).max():
             names.add(name)
-    return names if reading is None else names & {*reading.state}
+    if reading is None:
+        return names - {CLOCK}
+    clock = data.state_names[data.schema.time_position()] if reading.has_time_in_state else ""
+    return names & {*reading.state} - {clock}
 
 
 def _state_series(columns: Columns, names: set[str], depth: int) -> _Series:

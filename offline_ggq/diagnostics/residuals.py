@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from offline_ggq.base.arrays import Floats, Ints, binned
 from offline_ggq.base.errors import listing
@@ -18,7 +17,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.check import SIGNIFICANT, Check, not_run, p_text
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.clearing import Clearing, Present
+from offline_ggq.nuisance.clearing import Clearing, Present, p_value_of, z_scores
 from offline_ggq.qlearning.fitted_q import targets_and_values
 
 
@@ -125,15 +124,5 @@ def mean_by_bin(
     errors = np.linalg.norm(sums - counts * means, axis=0) / counts.sum(axis=0)
     enough = np.count_nonzero(counts, axis=0) >= LEAST_PATIENTS
     table = {"visits": np.bincount(codes), "mean": means, "se": errors}
-    return pd.DataFrame(table)[enough], _score_test(sums[:, enough])
-
-
-def _score_test(scores: Floats) -> float:
-    """The p-value that each column, with a row for each patient, has mean 0."""
-    sizes = np.linalg.norm(scores, axis=0)
-    if not (used := sizes > 0).any():
-        return 1.0
-    _, singular, axes = np.linalg.svd(scores[:, used] / sizes[used], full_matrices=False)
-    real = singular > 1e-6 * singular[0]
-    along = axes[real] @ (scores.sum(axis=0)[used] / sizes[used]) / singular[real]
-    return float(special.chdtrc(len(along), along @ along))
+    sizes = np.abs(z_scores(sums[:, enough]))
+    return pd.DataFrame(table)[enough], p_value_of(sizes.max(initial=0), len(sizes) or 1)

@@ -23,7 +23,7 @@ from offline_ggq.nuisance.clearing import p_value_of, squares_of
 LEAST_CORRELATION, LEAST_IF_DIRECT = 0.035, 0.02
 # A fact that the present explains all but this share of has nothing left to test.
 _LEFT_OVER = 0.01
-# These bound time and memory: the facts that each block hands on, and those tried with trees.
+# These bound time and memory: the facts that each block hands on, and those cleared flexibly.
 _KEPT, _MOST_TRIED = 5, 6
 # Facts from up to this many visits back are also tried as changing what the treatment does.
 _DEPTH_OF_MODIFIERS = 2
@@ -97,9 +97,9 @@ def search(residuals: Residuals) -> Search:
         is_direct = fact.kind == "date" or (fact.kind == "lag" and fact.flag is not None)
         return float(size * (size >= (LEAST_IF_DIRECT if is_direct else LEAST_CORRELATION)))
 
-    # Trees are slow, so they are called in only to confirm a suspicion.
+    # A search for terms is slow, so it is called in only to confirm a suspicion.
     if any(strength(*x) for x in kept.items()):
-        outcome = residuals.by_trees(outcome)
+        outcome = residuals.by_regression(outcome)
         if not np.allclose(outcome, residuals.cleared, rtol=1e-6, atol=1e-6 * outcome.std()):
             facts, scores, kept, raw = _screened(residuals, outcome)
     leading, found = [*kept], np.empty((len(outcome), 0))
@@ -109,7 +109,7 @@ def search(residuals: Residuals) -> Search:
         # Lags would hide a lasting confounder, so that has the benefit of a near tie.
         edge = 1 if _joint_bias(facts, scores, [*kept]) is None else _NEAR_TIE
         place = max(suspects, key=lambda k: suspects[k] * edge ** (facts[k].kind in LASTING))
-        new = residuals.by_trees(kept.pop(place))
+        new = residuals.by_regression(kept.pop(place))
         new -= found @ (found.T @ new)
         scores[place] = residuals.z_scores(new[:, None], outcome)[0]
         if not strength(place, new):

@@ -10,15 +10,22 @@ import numpy as np
 
 from offline_ggq.base.arrays import TRACE, Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, listing, unknown
+from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.forms import Outcome, Refit
 from offline_ggq.dynamics.identities import Identities, Identity
 from offline_ggq.dynamics.modeller import Modeller, Table, next_columns_in
-from offline_ggq.dynamics.steps import UNKNOWN, Steps
+from offline_ggq.dynamics.steps import Steps
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
-from offline_ggq.model.simulator import SURVIVED, Chain, Dynamics, Population
+from offline_ggq.model.distributions import (
+    Categorical,
+    Conditioning,
+    Distribution,
+    Exact,
+    Predictor,
+)
+from offline_ggq.model.simulator import Chain, Dynamics, Population
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.propensity import confounders_of
 from offline_ggq.positivity.support import DeferredSupport
@@ -145,6 +152,13 @@ class Learning:
 
     def ending(self, factors: Floats | None = None) -> Categorical:
         return self._ending(self.steps.ending_weights * self._with_trace(factors))
+
+    def mean_of(self, values: Floats) -> Refit[Predictor]:
+        """The automatic regression of a number for each decision, where that is not NaN."""
+        rows = np.flatnonzero(~np.isnan(values) & (self.steps.next_weights > 0))
+        modeller = Modeller(self.table, "an outcome", self._present)
+        regression = modeller.regression(rows, values[rows], self.steps.next_weights[rows])
+        return lambda weights: regression.fit(values[rows], weights[rows]).predictor
 
     def practice(self, factors: Floats | None = None) -> Categorical:
         return self._practice(self.steps.weights * self._with_trace(factors))

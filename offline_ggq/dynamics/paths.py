@@ -4,17 +4,18 @@ No ending is drawn. Each path carries its chance of still going on, which takes 
 Monte Carlo error of a rare event.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.schema import States
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Conditioning
+from offline_ggq.model.distributions import Categorical, Conditioning, Predictor
 from offline_ggq.model.ensembles import inputs_at
-from offline_ggq.model.simulator import Dynamics, drawn
+from offline_ggq.model.simulator import Dynamics, drawn, practice_probabilities
 
 # Gives the chance of each action in each state.
 Strategy = Callable[[States], Floats]
@@ -34,43 +35,45 @@ class Step(NamedTuple):
     totals: Floats
 
 
-def measures_of(schema: Schema, names: list[str]) -> dict[str, ex.Expression]:
-    """What is averaged for some columns: a number itself, or a flag for each label."""
-    measures: dict[str, ex.Expression] = {}
-    for name in names:
-        column = ex.state(schema.state_position(name))
-        labels = schema.levels.get(name, ())
-        flags = {f"{name} = {x}": ["==", column, ex.number(k)] for k, x in enumerate(labels)}
-        if {*labels} == {0, 1}:
-            flags = {name: flags[f"{name} = {labels[labels.index(1)]}"]}
-        measures |= flags or {name: column}
-    return measures
+class Models(NamedTuple):
+    """What one fit of the simulator gives.
 
+    Attributes:
+        baseline: For each step and action, factors on the chances of the ends and of survival.
+        forecasts: By their place, the measures whose mean is predicted, and not read off a draw.
+    """
 
-def measured(measures: list[ex.Expression], states: States) -> Floats:
-    """A row for each measure."""
-    return inputs_at(measures, ex.Pairs.of(states))
+    dynamics: Dynamics
+    practice: Categorical
+    baseline: Floats | None = None
+    forecasts: Mapping[int, Predictor] = {}
 
 
 def walk(
-    dynamics: Dynamics,
-    strategy: Strategy,
+    models: Models,
+    strategy: Strategy | None,
     states: States,
     measures: list[ex.Expression],
     horizon: int,
     seed: int,
 ) -> Iterator[Step]:
-    """Walks with one seed share their random numbers, whatever the strategy or the models."""
-    rng, going = np.random.default_rng(seed), np.ones(len(states))
+    """No `strategy` is practice. Walks with one seed share their random numbers."""
+    dynamics, rng, going = models.dynamics, np.random.default_rng(seed), np.ones(len(states))
     risks, kinds = np.zeros((len(dynamics.kinds), len(states))), dynamics.ending.values[:-1]
-    for _ in range(horizon):
+    strategy = strategy or partial(practice_probabilities, models.practice)
+    for step in range(horizon):
         uniforms = rng.random((1 + len(dynamics.chain), len(states)))
         totals = strategy(states).cumsum(axis=1)
         actions = np.sum(totals <= (uniforms[0] * totals[:, -1])[:, None], axis=1)
         scene = Conditioning.of(pairs := ex.Pairs(states, actions))
-        *hazards, survival = dynamics.ending.probabilities(scene)
-        for kind, hazard in zip(kinds, hazards, strict=True):
-            risks[int(kind)] += going * hazard
+        chances = dynamics.ending.probabilities(scene)
+        if models.baseline is not None:
+            chances *= models.baseline[:, step, actions]
+            chances /= chances.sum(axis=0)
+        risks[np.array(kinds, np.intp)] += going * chances[:-1]
         states = drawn(dynamics.chain, scene, uniforms[1:], dynamics.schema)
-        before, going = going, going * survival
-        yield Step(pairs, before, np.vstack([risks, going * measured(measures, states)]))
+        values = inputs_at(measures, ex.Pairs.of(states))
+        for place, forecast in models.forecasts.items() if measures else ():
+            values[place] = forecast(scene)
+        before, going = going, going * chances[-1]
+        yield Step(pairs, before, np.vstack([risks, going * values]))

@@ -19,7 +19,7 @@ from offline_ggq.estimators.estimator import QEstimator, record_fit
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.features.tabular import Tabular
-from offline_ggq.inference.contrast_scores import Scoring, scoring_of
+from offline_ggq.inference.averages import Scoring, scoring_of
 from offline_ggq.inference.covariance import METHODS, Resampling, Uncertainty, uncertainty_of
 from offline_ggq.model.advice import contradicted_leads, p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record, Training

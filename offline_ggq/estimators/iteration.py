@@ -15,7 +15,7 @@ from offline_ggq.estimators.ggq import stored_grid, with_errors
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import FittedQResult, ValueIterationResult
 from offline_ggq.features.tabular import Bins, Tabular
-from offline_ggq.inference.contrast_scores import scoring_of
+from offline_ggq.inference.averages import scoring_of
 from offline_ggq.inference.covariance import uncertainty_of
 from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.nuisance.options import NuisanceOptions, checked_model

@@ -289,7 +289,8 @@ class GGQResult(FittedRule):
             level: The confidence level.
 
         Returns:
-            The mean. It has no interval if over a tenth of the rows lack support.
+            The mean. It has no interval if over a tenth of the rows lack support. If its
+                interval is wider than a typical single state's, its `note` says why.
 
         Raises:
             InputError: If no row allows both actions.
@@ -319,7 +320,8 @@ class GGQResult(FittedRule):
             level: The confidence level of each interval on its own.
 
         Returns:
-            A table of intervals with a row for each group, and the number of `rows` averaged.
+            A table of intervals with a row for each group, the number of `rows` averaged, and
+                any `note` on its width.
 
         Raises:
             InputError: If a column is missing, or if no row allows both actions.
@@ -337,7 +339,10 @@ class GGQResult(FittedRule):
             warnings.warn(DataWarning(_NOT_OF_THE_STATE), stacklevel=2)
         for number in range(len(sizes)):
             rows = np.flatnonzero(asked.usable & (codes == number))
-            table.append(vars(self._average(asked, rows, level)) | {"rows": len(rows)})
+            table.append(
+                vars(found := self._average(asked, rows, level))
+                | {"rows": len(rows), "note": getattr(found, "note", "")}
+            )
         return pd.DataFrame(table, index=sizes.index)
 
     def working(self, frame: Table, action: Compared, versus: Compared) -> "Working":

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from offline_ggq.base.arrays import Floats, Seed, checked_seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.data.follow_up import follow_up_of
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.dynamics.learning import Given, Learning
@@ -85,17 +86,18 @@ class Simulator(BaseEstimator):  # type: ignore[misc]
         Raises:
             InputError: If a model cannot be used, or if no visit shows what follows it.
         """
-        result = SimulatorResult(_frozen(learning := self._learning(data)))
-        result._learning, result._source = learning, as_read(data)
+        given, steps = self._given(), steps_of(follow_up_of(as_read(data)))
+        learning = Learning(steps, given, seed=checked_seed(self.seed))
+        result = SimulatorResult(_frozen(learning))
+        result._learning = learning
         return result
 
-    def _learning(self, data: Transitions) -> Learning:
+    def _given(self) -> Given:
         state, ending = _checked("state", self.state, by_name=True), self.ending
         if not isinstance(state, Mapping | None):
             raise InputError("state must be 'auto', or a dict from state columns to their models")
         others = {x: _checked(x, getattr(self, x)) for x in ("reward", "feasible", "practice")}
-        given = Given(state or {}, ending=_checked("ending", ending, by_name=True), **others)
-        return Learning(steps_of(as_read(data)), given, seed=checked_seed(self.seed))
+        return Given(state or {}, ending=_checked("ending", ending, by_name=True), **others)
 
 
 def _checked(name: str, given: Any, *, by_name: bool = False) -> Any:

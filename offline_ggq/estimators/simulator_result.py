@@ -1,7 +1,7 @@
 """A learned simulator, as users hold it."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from offline_ggq.base.arrays import Seed, checked_seed
 from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.follow_up import follow_up_of
 from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.model.simulator import FittedSimulator
 from offline_ggq.model.summary import Text, wrapped
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from offline_ggq.dynamics.learning import Learning
+
+_PASSED = "Simulated practice follows the held-out patients, and no part's errors show a pattern."
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +62,8 @@ class SimulatorCheck:
 class SimulatorResult:
     """A learned simulator. `Simulator.fit` makes it, and `load` opens a saved one."""
 
-    # The regressions, and the log that they came from. A loaded simulator has neither.
+    # The regressions, with the log that they came from. A loaded simulator has none.
     _learning: "Learning | None" = None
-    _source: Trajectories | None = None
 
     def __init__(self, inner: FittedSimulator) -> None:
         self._fitted, schema = inner, inner.schema
@@ -78,7 +79,7 @@ class SimulatorResult:
         """The model of practice, as a policy."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_learning": None, "_source": None}
+        return vars(self) | {"_learning": None}
 
     def __repr__(self) -> str:
         return f"<Simulator of {self._fitted.patients:,} patients; state {list(self.state_names)}>"
@@ -143,21 +144,26 @@ class SimulatorResult:
             InputError: If there are under 60 patients, or a loaded simulator gets no data.
         """
         # The check fits models, so only it needs the code that does.
-        from offline_ggq.dynamics import check
-        from offline_ggq.dynamics.steps import steps_of, with_kinds
+        from offline_ggq.diagnostics import simulator as check
+        from offline_ggq.dynamics.paths import Models
+        from offline_ggq.dynamics.steps import steps_of
 
         horizon, seed = checked_count("horizon", horizon), checked_seed(seed)
-        dynamics, practice = self._fitted.dynamics, self._fitted.population.practice
+        models = Models(self._fitted.dynamics, self._fitted.population.practice)
         if data is not None:
-            steps = with_kinds(steps_of(under(as_read(data), dynamics.schema)), dynamics.kinds)
-            trials = [check.Trial(dynamics, practice, np.ones(len(steps), bool))]
+            follow_up = follow_up_of(under(as_read(data), self._fitted.schema))
+            steps = steps_of(replace(follow_up, known=models.dynamics.kinds))
+            trials = [check.Trial(models, np.ones(len(steps), bool))]
         elif self._learning is None:
             raise InputError("a loaded simulator holds no visits: pass held-out patients as data")
         else:
             steps, trials = self._learning.steps, check.cross_fitted(self._learning, seed)
-        doubt = 0.0 if data is None else len(steps.firsts) / self._fitted.patients
-        curves, parts, objections = check.findings(steps, trials, horizon, doubt, seed)
-        return SimulatorCheck(not objections, check.verdict_of(objections), curves, parts)
+        if (count := len(steps.firsts)) < check.FEWEST_PATIENTS:
+            raise InputError(f"a check needs {check.FEWEST_PATIENTS} patients; got {count}")
+        held_out, doubt = check.HeldOut(steps, trials, seed), count / self._fitted.patients
+        curves, departures = held_out.curves(horizon, 0.0 if data is None else doubt)
+        verdict = check.verdict_of(departures, parts := held_out.parts())
+        return SimulatorCheck(not verdict, verdict or _PASSED, curves, parts)
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file, which `load` opens. It holds the models, and no patient's row.

@@ -22,32 +22,30 @@ from offline_ggq.base.errors import (
     unknown,
 )
 from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.data.follow_up import follow_up_of
 from offline_ggq.data.transitions import Transitions, as_read
-from offline_ggq.dynamics import check
-from offline_ggq.dynamics.learning import Learning
-from offline_ggq.dynamics.paths import measures_of
-from offline_ggq.dynamics.steps import steps_of
 from offline_ggq.estimators.simulator import Simulator
 from offline_ggq.estimators.simulator_result import SimulatorResult
-from offline_ggq.evaluation.g_formula import GFormula
 from offline_ggq.evaluation.strategies import (
     PRACTICE,
-    Rules,
+    Comparison,
+    Simulation,
     checked_horizon,
-    curve_rows,
+    judged,
     named,
     outcome_columns,
-    outcome_names,
-    rules_of,
 )
-from offline_ggq.inference.curve_scores import CurveScores
 from offline_ggq.inference.curves import Curves
-from offline_ggq.inference.small_samples import degrees_of_freedom
-from offline_ggq.positivity.support import DeferredSupport
+from offline_ggq.inference.folds import assigned
+from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.report.curve_plots import strategy_curves
 
 _METHODS = ("g-formula", "doubly robust")
 _FEWEST_RESAMPLES = 10
+_ONLY_FOR_THE_SCORE = (
+    "propensity, regressor and min_propensity were not used. They serve method='doubly robust', "
+    "and the g-formula takes your models as simulator."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +55,18 @@ class StrategyComparison:
     Attributes:
         table: A row for each `strategy`, `outcome` and `step`, with the `estimate`, the `lower` and
             `upper` end of its interval, its `se`, whether it is `supported`, and if not the
-            `reason`. The outcome "risk" is the share who have ended after that many steps. With
-            several kinds of end, each also has a risk of its own. A column's mean is among those
-            who have not ended.
+            `reason`. The outcome "risk" is the share who have ended after that many steps, other
+            than by finishing as planned. With several kinds of end, each also has a risk of its
+            own. A column's mean is among those who have not ended.
         method: How the curves were estimated.
         level: The confidence level of the intervals.
         patients: How many were used.
         cross_fitted: The strategies that were learned again for each fold of patients.
         cautions: Reasons to doubt the numbers, each of which was also a warning.
         notes: How the table was taken, and each limit that was reached.
+        observed: The table's own curves, with the `outcome`, `step`, `estimate`, `lower`, `upper`
+            and the number `at_risk`. A risk is Kaplan and Meier's, or with several kinds of end
+            Aalen and Johansen's. A mean is that of the values that were measured after the step.
     """
 
     table: pd.DataFrame
@@ -75,8 +76,8 @@ class StrategyComparison:
     cross_fitted: tuple[str, ...]
     cautions: tuple[str, ...]
     notes: tuple[str, ...]
+    observed: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
     _curves: dict[str, Curves] = field(init=False, repr=False)
-    _freedom: float = field(init=False, repr=False)
 
     def contrasts(self, versus: str = PRACTICE) -> pd.DataFrame:
         """Compare each strategy with one of them.
@@ -93,22 +94,17 @@ class StrategyComparison:
         """
         if versus not in self._curves:
             raise unknown("strategy", versus, self._curves)
-        base, outcomes = self._curves[versus], [*self.table["outcome"].unique()]
-        parts = [
-            curve_rows(name, outcomes, compare(x, base, self.level, self._freedom), measure=measure)
-            for name, x in self._curves.items()
-            for measure, compare in (("difference", Curves.differences), ("ratio", Curves.ratios))
-            if name != versus
-        ]
+        base, others = self._curves[versus], {k: x for k, x in self._curves.items() if k != versus}
+        parts = [y for k, x in others.items() for y in x.contrasts(base, self.level, strategy=k)]
         return pd.concat(parts or [self.table[:0].assign(measure="")], ignore_index=True)
 
     def plot(self) -> Figure:
-        """Draw the curves.
+        """Draw the curves, beside the observed ones and their numbers at risk.
 
         Returns:
             A matplotlib figure, with a panel for each outcome.
         """
-        return strategy_curves(self.table)
+        return strategy_curves(self.table, self.observed)
 
     def __repr__(self) -> str:
         horizon, contrasts = self.table["step"].max(), self.contrasts()
@@ -141,10 +137,14 @@ def compare_strategies(
     folds: int = 5,
     level: float = 0.95,
     seed: Seed = 0,
+    propensity: Any = "auto",
+    regressor: Any = "auto",
+    min_propensity: float | None = None,
 ) -> StrategyComparison:
     """Estimate the risk of an end, and the means of some columns, step by step under strategies.
 
-    Each curve starts from the patients' first visits. Practice is always added.
+    Each curve starts from the patients' first visits, and its risk may change with the time since
+    then. Practice is always added, and is checked against the table's own curves.
 
     Args:
         data: The logged visits.
@@ -153,9 +153,9 @@ def compare_strategies(
         horizon: The number of steps.
         outcomes: State columns whose means are wanted. A column of labels gives each one's share.
         method: `"g-formula"` follows patients in a learned simulator. `"doubly robust"` uses the
-            orthogonal score, and no simulator. Its intervals are wider.
-        simulator: A `Simulator` with your own models, for the g-formula. One that was fitted to
-            other data lends only its settings.
+            orthogonal score, and no simulator.
+        simulator: A `Simulator` with your own models, for the g-formula. One that was fitted
+            lends only its settings.
         resamples: How many times the g-formula's models are fitted again, for the intervals. With
             0 there are no intervals, and the simulator is not checked.
         cross_fit: Whether to learn each fitted rule again for each fold. By default it is, if any
@@ -163,6 +163,10 @@ def compare_strategies(
         folds: The number of groups that the patients are dealt into.
         level: The confidence level. Each interval is for one step alone.
         seed: Seeds every draw.
+        propensity: As for `off_policy_value`, for the doubly robust curves.
+        regressor: `"auto"`, or a scikit-learn regressor for those curves' chances of an end and
+            later outcomes. A copy is fitted for each fold, action, outcome and step.
+        min_propensity: As for `off_policy_value`, for the doubly robust curves.
 
     Returns:
         The curves, with their differences, their ratios and a plot.
@@ -171,7 +175,8 @@ def compare_strategies(
         InputError: If a strategy or an outcome is unknown, or the patients are too few.
 
     Warns:
-        AssumptionWarning: If the simulator does not match held-out patients.
+        AssumptionWarning: If a check of an assumption fails, or practice's curve does not match
+            the table's own.
         EstimabilityWarning: If a strategy leads where the log has too little data.
 
     Examples:
@@ -189,75 +194,51 @@ def compare_strategies(
     if 0 < checked_count("resamples", resamples, least=0) < _FEWEST_RESAMPLES:
         raise InputError(f"resamples must be 0, or at least {_FEWEST_RESAMPLES}; got {resamples}")
     log, level, rng = as_read(data), checked_level(level), np.random.default_rng(checked_seed(seed))
-    policies = named(strategies, log.schema)
-    measures = measures_of(log.schema, outcome_columns(outcomes, log.schema))
-    doubts: list[FitWarning] = []
-    learning = _learning(simulator, data) if method == "g-formula" else None
-    steps = steps_of(log) if learning is None else learning.steps
-    folds = checked_count("folds", folds, least=2)
-    if len(steps.firsts) < 2 * folds or steps.units.max() + 1 < folds:
-        needed = f"at least {2 * folds} patients, and {folds} of any clusters"
-        raise InputError(f"{folds} folds need {needed}")
-    fold_of = steps.data.decisions().folds(folds, rng)[steps.patients]
-    support = DeferredSupport(steps.data.decisions()) if learning is None else learning.support
-    common = support, [*measures.values()], horizon, fold_of
-    freedom = degrees_of_freedom(steps.unit_weights)
-    estimator: GFormula | CurveScores
-    if learning is None:
-        estimator = CurveScores(steps, *common, rng)
-        notes = estimator.notes
-        if simulator is not None:
-            doubts.append(FitWarning("simulator was not used: doubly robust curves need none."))
-    else:
-        estimator, notes = GFormula(learning, *common, resamples, rng), learning.notes
-        freedom = min(freedom, max(resamples - 1, 1))
-        if resamples and check.has_enough_patients(steps):
-            trials = check.cross_fitted(learning, rng)
-            if objections := check.findings(steps, trials, horizon, 0, rng).objections:
-                doubts.append(AssumptionWarning(check.verdict_of(objections)))
-        else:
-            without_intervals = "" if resamples else ", and there are no intervals"
-            notes.append(f"The simulator was not checked{without_intervals}.")
-    rules = {k: rules_of(x, log, steps, fold_of, cross_fit, rng) for k, x in policies.items()}
-    curves = {}
-    for name, strategy in (rules | {PRACTICE: Rules([])}).items():
-        totals = estimator.totals(strategy.rules)
-        totals.reasons[totals.reasons == ""] = strategy.reason
-        curves[name] = Curves.of(totals, len(steps.kinds))
-        doubts += [DataWarning(f"For {name!r}: {strategy.doubt}")] * bool(strategy.doubt)
-        if reason := next(filter(None, curves[name].reasons.T.flat), ""):
-            lost = f"The data cannot follow {name!r} all the way: {reason}."
-            doubts.append(EstimabilityWarning(lost))
-    if horizon > (longest := np.bincount(steps.patients).max()):
-        notes.append(
-            f"No patient was followed for over {longest} steps. Later ones rest on the assumption "
-            "that the same dynamics go on."
+    policies, columns = named(strategies, log.schema), outcome_columns(outcomes, log.schema)
+    nuisance, follow_up = checked_nuisance(propensity, regressor, min_propensity), follow_up_of(log)
+    simulation = _simulation(simulator, resamples) if method == "g-formula" else None
+    decisions = follow_up.data.decisions()
+    assignment = assigned(
+        decisions, decisions.origins[follow_up.steps[decisions.origins] == 0], folds, rng
+    )
+    outside = [~np.isin(log.ids, decisions.ids[assignment == k]) for k in range(folds)]
+    rules = {
+        k: judged(x, log, map(log.of_patients, outside), cross_fit, rng)
+        for k, x in policies.items()
+    }
+    compared = Comparison(follow_up, rules, columns, horizon, assignment, nuisance, rng, simulation)
+    doubts: list[FitWarning] = [*map(AssumptionWarning, compared.cautions.values())]
+    doubts += [DataWarning(f"For {k!r}: {x.doubt}") for k, x in rules.items() if x.doubt]
+    for name, reason in compared.stops().items():
+        doubts.append(
+            EstimabilityWarning(f"The data cannot follow {name!r} all the way: {reason}.")
         )
-    names = outcome_names(steps.kinds, [*measures])
+    if simulation is None and simulator is not None:
+        doubts.append(FitWarning("simulator was not used: doubly robust curves need none."))
+    elif simulation is not None and not nuisance.are_automatic:
+        doubts.append(FitWarning(_ONLY_FOR_THE_SCORE))
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
-    tables = [curve_rows(k, names, x.columns(level, freedom)) for k, x in curves.items()]
     result = StrategyComparison(
-        table=pd.concat(tables, ignore_index=True),
+        table=compared.table(level),
         method=method,
         level=level,
-        patients=len(steps.firsts),
-        cross_fitted=tuple(name for name, x in rules.items() if len(x.rules) > 1),
+        patients=int(np.sum(assignment >= 0)),
+        cross_fitted=tuple(name for name, x in rules.items() if len(x.policies) > 1),
         cautions=tuple(map(str, doubts)),
-        notes=tuple(notes),
+        notes=tuple(compared.notes),
+        observed=compared.observed.table(level),
     )
-    vars(result).update(_curves=curves, _freedom=freedom)
+    vars(result).update(_curves=compared.curves)
     return result
 
 
-def _learning(simulator: Any, data: Transitions) -> Learning:
+def _simulation(simulator: Any, resamples: int) -> Simulation:
     if isinstance(simulator, SimulatorResult):
-        if simulator._learning is not None and simulator._source is as_read(data):
-            return simulator._learning
         simulator = Simulator(**simulator._fitted.given)
-    if not isinstance(simulator, Simulator | None):
+    if not isinstance(simulator := simulator or Simulator(), Simulator):
         raise InputError(f"simulator must be a Simulator, fitted or not; got {simulator!r}")
-    return (simulator or Simulator())._learning(data)
+    return Simulation(simulator._given(), resamples, checked_seed(simulator.seed))
 
 
 def _texts(rows: pd.DataFrame) -> pd.Series:

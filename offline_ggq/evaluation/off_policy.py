@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Seed
@@ -19,22 +20,27 @@ from offline_ggq.base.errors import (
 )
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import Workers, one_blas_thread
+from offline_ggq.data.follow_up import MOST_STEPS, follow_up_of
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes
+from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes, one_for_each_cause
 from offline_ggq.diagnostics.check import LEVEL, p_text
 from offline_ggq.diagnostics.residuals import beyond_rounding
 from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.targets import chances_of
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
+from offline_ggq.inference.curves import Outcomes
+from offline_ggq.inference.influence import effective_size
+from offline_ggq.inference.observed import Observed
 from offline_ggq.inference.paths import FIXED_STARTS, PATHS, path_scores, reach_of
 from offline_ggq.inference.score import METHODS, Contributions
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.inference.working import Working, influence_of, working_of
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate
+from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.clearing import p_value_of
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.policies.fits import as_policy
@@ -78,16 +84,41 @@ class PolicyEvaluation(CrossFit):
         self.notes[:0] = plan.notes
 
 
-def value_cautions(
-    crossed: CrossFit, scores: list[Contributions], *, needs_markov: bool = True
-) -> dict[str, str]:
-    """By the name of the check. `scores` are each fold's, of the policy."""
-    residuals = crossed.scored([x.residuals for x in scores])
-    residuals = beyond_rounding(residuals, crossed.log, crossed.gamma)
-    return cautions_for(crossed.log, residuals, crossed.gamma, needs_markov=needs_markov)
+def value_cautions(crossed: CrossFit, scores: list[Contributions], method: str) -> dict[str, str]:
+    """By the name of the check. `scores` are each fold's, of the policy by that method."""
+    log, gamma = crossed.log, crossed.gamma
+    residuals = beyond_rounding(crossed.split.held_out([x.residuals for x in scores]), log, gamma)
+    reach = reach_of(crossed) if crossed.starts.owners is not None else None
+    needs_markov = method != PATHS or reach is None or reach.needs_markov
+    cautions = cautions_for(log, residuals, gamma, needs_markov=needs_markov)
+    if gamma and method != PATHS and reach is not None and not reach.reason:
+        cautions |= _disagreement(crossed, scores, path_scores(crossed), method)
+    return one_for_each_cause(cautions, _against_the_table(crossed))
 
 
-def disagreement(
+def _against_the_table(crossed: CrossFit) -> dict[str, str]:
+    """A caution if practice's value is not what the table's own curve and rewards allow."""
+    log, gamma, practice = crossed.plain, crossed.gamma, crossed.practice()
+    if not (crossed.starts.kind == "first" and log.uncut is None and gamma and practice.supported):
+        return {}
+    if (
+        log.visits.elapsed is not None
+        and log.visits.elapsed.sum() + len(log.visits.time) > MOST_STEPS
+    ):
+        crossed.notes.append("The rows last too many steps to check the value against them.")
+        return {}
+    follow_up = follow_up_of(log)
+    horizon = np.sum(
+        gamma ** np.flatnonzero(np.bincount(follow_up.steps.clip(min=0)) >= LEAST_PATIENTS) > 1e-3
+    )
+    # A grid moves a reward within its step, and so changes its discount.
+    slack = 1e-6 + (log.visits.elapsed is not None) * (1 - gamma)
+    observed = Observed(Outcomes(follow_up, []), int(horizon) + 1)
+    caution = observed.against_value(practice, gamma, crossed.bounds, slack)
+    return {"observed": caution} if caution else {}
+
+
+def _disagreement(
     crossed: CrossFit, scores: list[Contributions], paths: list[Contributions], method: str
 ) -> dict[str, str]:
     """A caution if a method's scores clearly differ from whole paths', as in Hausman's test."""
@@ -213,8 +244,8 @@ def off_policy_value(
         start: Average over each patient's `"first"` visit, or over `"all"` visits. Or pass a
             table of states, which count as fixed. The default is the first visit, but all visits
             at discount 0 or with a few long records.
-        features: Those of the policy's Q, as for `GGQ`. With `"auto"` trees correct the smooth
-            terms, with `"smooth"` they do not, and `"trees"` is not offered.
+        features: Those of the policy's Q, as for `GGQ`. `"auto"` and `"smooth"` are the
+            automatic regression, and `"trees"` is not offered.
         cross_fit: Whether to learn a fitted rule again for each fold. By default it is if most
             of these patients taught it, and if fewer did, those are left out. A loaded model knows
             only its exact table: with any other, say True if some patients are the same.
@@ -265,27 +296,23 @@ def off_policy_value(
 
 def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyValue:
     """The value, the gain and their cautions, from the folds' models."""
-    scores = {name: crossed.scores([x.chances for x in crossed.folds], name) for name in METHODS}
-    notes = [*crossed.notes, *dropout_notes(crossed.log)]
-    reasons, rows = dict.fromkeys(METHODS, ""), {}
+    scores = {METHODS[0]: crossed.own_scores}
+    scores[METHODS[1]] = crossed.scores([x.chances for x in crossed.folds], METHODS[1])
+    notes, reasons, rows = dropout_notes(crossed.log), dict.fromkeys(METHODS, ""), {}
     if method == PATHS:
         scores[PATHS], reach = path_scores(crossed), reach_of(crossed)
         reasons[PATHS], notes = reach.reason, notes + reach.notes()
-        cautions = value_cautions(crossed, scores[PATHS], needs_markov=reach.needs_markov)
         if crossed.gamma and not reach.reason:
-            notes += disagreement(crossed, scores[METHODS[0]], scores[PATHS], METHODS[0]).values()
-    else:
-        cautions = value_cautions(crossed, scores[method])
-        if crossed.gamma and crossed.starts.owners is not None and not reach_of(crossed).reason:
-            cautions |= disagreement(crossed, scores[method], path_scores(crossed), method)
+            notes += _disagreement(crossed, scores[METHODS[0]], scores[PATHS], METHODS[0]).values()
+    cautions = value_cautions(crossed, scores[method], method)
     for name, by_fold in scores.items():
         rows[name, "policy"] = crossed.value(by_fold, reasons[name] or None)
         rows[name, "practice"] = crossed.practice()
         rows[name, "gain"] = crossed.gain(by_fold, reasons[name] or None)
     chosen = scores[method]
-    weights = crossed.scored([x.weights for x in chosen])
-    residuals = crossed.scored([x.residuals for x in chosen])
-    working = working_of(crossed, crossed.centred(crossed.values(chosen))[1], weights, residuals)
+    weights = crossed.split.held_out([x.weights for x in chosen])
+    residuals = crossed.split.held_out([x.residuals for x in chosen])
+    of_value, of_gain = (crossed.errors(x(chosen)) for x in (crossed.values, crossed.gains))
     plan = crossed.plan
     if plan.doubt and (plan.likely_same_table or rows[method, "gain"].lower > 0):
         warnings.warn(DataWarning(plan.doubt), stacklevel=4)
@@ -301,9 +328,9 @@ def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyVa
         level=crossed.level,
         cross_fitted=plan.relearns,
         patients=crossed.patients,
-        notes=tuple(notes),
-        effective_sample_size=crossed.effective_size(chosen),
-        working=working,
-        gain_influence=influence_of(crossed, crossed.centred(crossed.gains(chosen))[1]),
+        notes=(*crossed.notes, *notes),
+        effective_sample_size=effective_size(np.abs(weights)),
+        working=working_of(crossed, of_value, weights, residuals),
+        gain_influence=influence_of(crossed, of_gain),
         cautions=cautions,
     )

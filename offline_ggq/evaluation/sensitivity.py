@@ -11,6 +11,8 @@ Y = r + γV(s'), the least Q is the mean of
 
 where z is the 1 / (1 + Λ) quantile of Y, given s and a. Any other z gives a lower bound still, so
 an error in the quantile is on the safe side.
+
+Where a row was cut into pieces, Y is what all of them give, since one decision stands behind them.
 """
 
 import math
@@ -24,9 +26,9 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 
-from offline_ggq.base.arrays import Floats, Ints, Seed, binned, group, ranked, sorting_order
+from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, binned, group, ranked, sorting_order
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.progress import counted
@@ -67,12 +69,20 @@ _APPROXIMATE = (
 class Confounded:
     """What the bounds of one fold share, for the policy with these `chances`."""
 
-    def __init__(self, data: Trajectories, scorer: Scorer, chances: Floats) -> None:
+    def __init__(self, data: Trajectories, scorer: Scorer, chances: Floats, gamma: float) -> None:
         self._scorer, self._chances, self._following = scorer, chances, scorer.under(chances)
         self._unconfounded = scorer.fitted(chances, self._following, scorer.logged)
         self._groups = _groups(data, self._unconfounded.q, scorer.rows)
         self._weights = np.zeros(len(data))
         self._weights[scorer.rows] = data.weights[scorer.rows]
+        self._pieces = _later_pieces(data, gamma)
+
+    def _rest_of_row(self, residuals: Floats) -> Floats:
+        """The discounted residuals of each transition's later pieces."""
+        rest, term = np.zeros(len(residuals)), residuals
+        while (term := self._pieces @ term).any():
+            rest += term
+        return rest
 
     def extreme(self, strength: float, sign: int) -> tuple[Equation, bool]:
         """For a `sign` of 1 the least Q, and for -1 the greatest. Also says whether it settled."""
@@ -82,10 +92,12 @@ class Confounded:
         low, high = (chances + (1 - chances) * x for x in (1 / strength, strength))
         equation, moves = scorer.logged, [np.inf]
         for _ in range(_MOST_ROUNDS):
-            residuals = sign * (rewards + scorer.future(fitted.values) - fitted.q)
+            residuals = rewards + scorer.future(fitted.values) - fitted.q
+            rest = self._rest_of_row(residuals)
+            residuals = sign * (residuals + rest)
             cuts = _quantiles(residuals, weights, groups, level)
             tilts = low + (high - low) * _shares_below(residuals - cuts, weights, groups, level)
-            new = Equation(tilts * rewards + (1 - tilts) * (fitted.q + sign * cuts), tilts)
+            new = Equation(tilts * rewards + (1 - tilts) * (fitted.q + sign * cuts - rest), tilts)
             # Q can swing between two values for ever. Half steps bring it to rest between them.
             step = 0.5 if any(later > earlier / 2 for earlier, later in pairwise(moves)) else 1
             equation = Equation(
@@ -99,12 +111,43 @@ class Confounded:
         return equation, False
 
 
+def _later_pieces(data: Trajectories, gamma: float) -> Sparse:
+    """Takes each transition to the next piece of its row, with the discount.
+
+    A piece that censoring cut short is replaced by a like one at random, as in Kaplan-Meier
+    imputation (Taylor, Murray and Hsu, Statistics and Probability Letters 58:221, 2002). A fitted
+    value in its place would hide the spread of Y.
+    """
+    visits, rows = data.visits, np.arange(len(data.visits.action))
+    is_later = ~visits.states.has_choice & np.roll(visits.followed, 1) & (visits.action >= 0)
+    is_later &= visits.watched is not None and visits.timing is not None
+    cells = (rows - np.maximum.accumulate(rows * ~is_later)) * len(
+        data.action_labels
+    ) + visits.action
+    origins = data.continuing[is_later[data.origins[data.continuing] + 1]]
+    wanted, order = data.origins[origins] + 1, np.argsort(cells[data.origins], kind="stable")
+    totals = np.append(0, data.weights[order].cumsum())
+    low, high = (
+        totals[cells[data.origins][order].searchsorted(cells[wanted], x)] for x in ("left", "right")
+    )
+    # The draws only spread the cut pieces over the whole ones, so any fixed sequence will do.
+    draws = low + (high - low) * (data.keys()[origins] / 2.0**64)
+    donors = order[(totals.searchsorted(draws, "right") - 1).clip(max=len(order) - 1)]
+    is_whole = np.isin(wanted, data.origins)
+    discounts = data.discounts(gamma)[data.continuing.searchsorted(origins)] * (
+        is_whole | (high > low)
+    )
+    places = origins, np.where(is_whole, origins + 1, donors)
+    return sparse.csr_array((discounts, places), shape=(len(data), len(data)))
+
+
 def _groups(data: Trajectories, q: Floats, training: Ints) -> Ints:
     cells = group([data.actions, data.current.distinct()[1]])[1]
     is_full = np.bincount(cells[training], minlength=len(data))[cells] >= _VISITS_FOR_A_QUANTILE
     per_action = len(training) // len(data.action_labels)
     count = np.clip(per_action // (5 * _VISITS_FOR_A_QUANTILE), 1, _BANDS)
-    return group([np.where(is_full, cells, -1), data.actions, binned(q, count) * ~is_full])[1]
+    keys = np.where(is_full, cells, -1), data.actions, data.current.has_choice
+    return group([*keys, binned(q, count) * ~is_full])[1]
 
 
 def _quantiles(values: Floats, weights: Floats, groups: Ints, level: float) -> Floats:
@@ -267,8 +310,7 @@ def sensitivity(
         least, most = bounds.at(strength, 1), bounds.at(strength, -1)
         rows[strength] = least.lower, least.estimate, most.estimate, most.upper
     result = bounds.result(rows, bounds.tipping_point([*rows]), seed)
-    scores = [x.scorer.policy(x.chances, METHODS[0]) for x in crossed.folds]
-    return replace(result, cautions=value_cautions(crossed, scores))
+    return replace(result, cautions=value_cautions(crossed, crossed.own_scores, METHODS[0]))
 
 
 def worst_cases(crossed: PolicyEvaluation, seed: Seed) -> Sensitivity:
@@ -285,9 +327,11 @@ class _Bounds:
 
     def __init__(self, crossed: PolicyEvaluation) -> None:
         self._crossed, self._settled = crossed, True
-        self._gain = crossed.gain(crossed.scores([x.chances for x in crossed.folds]))
+        self._gain = crossed.gain(crossed.own_scores)
         self.known = {(1.0, sign): self._gain for sign in (1, -1)}
-        self._confounded = cache(lambda fold: Confounded(crossed.log, fold.scorer, fold.chances))
+        self._confounded = cache(
+            lambda fold: Confounded(crossed.log, fold.scorer, fold.chances, crossed.gamma)
+        )
 
     def at(self, strength: float, sign: int) -> Estimate:
         """For a `sign` of 1 the least gain, and for -1 the most."""
@@ -328,7 +372,7 @@ class _Bounds:
         return Sensitivity(
             table=table.rename_axis("strength") * (1 if gain.supported else np.nan),
             tipping_point=tipping_point,
-            measured=_measured_strengths(crossed.log, seed),
+            measured=_measured_strengths(crossed.plain, seed),
             dropout=_dropout(crossed, gain),
             gain=gain,
             level=crossed.level,

@@ -1,4 +1,4 @@
-"""What a comparison of strategies is asked for, as rules and outcomes; and its table's rows."""
+"""Curves under some strategies, by either method, with the checks that go with them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
@@ -10,28 +10,168 @@ import pandas as pd
 from offline_ggq.base.arrays import Ints, Seed
 from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.progress import counted
+from offline_ggq.data.follow_up import FollowUp
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.dynamics.check import risk_names
+from offline_ggq.diagnostics import simulator as check
+from offline_ggq.diagnostics.assumptions import (
+    PATHS_ADVICE,
+    cautions_for,
+    dropout_check,
+    one_for_each_cause,
+)
+from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.paths import Strategy
-from offline_ggq.dynamics.steps import Steps
+from offline_ggq.dynamics.steps import steps_of
 from offline_ggq.evaluation import relearning
+from offline_ggq.evaluation.g_formula import GFormula
 from offline_ggq.evaluation.targets import chances_of
+from offline_ggq.features.recipes import Features
+from offline_ggq.inference.curve_scores import CurveScore, Forecasts, Question
+from offline_ggq.inference.curves import Curves, Outcomes
+from offline_ggq.inference.folds import Folds
+from offline_ggq.inference.observed import Observed
+from offline_ggq.model.basis import BlockBasis
+from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.policies.fits import as_policy
 from offline_ggq.policies.written import Rule, WrittenRule
+from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.tables.columns import position_of
 
 PRACTICE = "practice"
 _MOST_STEPS = 1_000
 _LABEL_TYPES = (str, int, float, tuple)
+# The checks ask of a discount only whether later steps count.
+_ANY_DISCOUNT = 0.5
+_WHY_NOT = (
+    "The models miss something, or the rows that they can use do not stand for the others, so the "
+    "other curves are in doubt too."
+)
 
 
-class Rules(NamedTuple):
-    """`reason` says why they have no support, and `doubt` why they may flatter themselves."""
+class Judged(NamedTuple):
+    """One policy for all folds, or one for each. Practice has none.
 
-    rules: list[Strategy]
+    `reason` says why they have no support, and `doubt` why they may flatter themselves.
+    """
+
+    policies: list[Any]
     reason: str = ""
     doubt: str = ""
+
+
+class Simulation(NamedTuple):
+    """The g-formula's settings."""
+
+    given: Given
+    resamples: int
+    seed: Seed
+
+
+class Comparison:
+    """The curves of the risks and of some state `columns`, with that `assignment` to folds.
+
+    They come from the orthogonal score, unless a `simulation` is given.
+
+    Attributes:
+        curves: By the name of each strategy, and then of practice.
+        cautions: By the name of the check.
+    """
+
+    def __init__(
+        self,
+        follow_up: FollowUp,
+        strategies: Mapping[str, Judged],
+        columns: list[str],
+        horizon: int,
+        assignment: Ints,
+        nuisance: NuisanceOptions,
+        seed: Seed,
+        simulation: Simulation | None = None,
+    ) -> None:
+        steps, plain = steps_of(follow_up.with_clock()), follow_up.data
+        given, _, own_seed = simulation or (Given(), 0, seed)
+        self._learning = learning = Learning(steps, given, seed=own_seed)
+        # The step is no part of a state's support: whoever was followed for it speaks for it.
+        features = Features(BlockBasis([]), "", propensity=learning.support.propensity)
+        support = DeferredSupport(plain.decisions(), features)
+        split = Folds(steps.data.decisions(), assignment, support, nuisance, seed)
+        self.observed = Observed(outcomes := Outcomes(steps.follow_up, columns), horizon)
+        question = Question(learning, outcomes, Forecasts(learning, outcomes), horizon, split)
+        estimator = GFormula(question, simulation.resamples) if simulation else CurveScore(question)
+        self.curves: dict[str, Curves] = {}
+        for name, own in {**strategies, PRACTICE: Judged([])}.items():
+            curves = estimator.curves([strategy_of(x, plain.schema, seed) for x in own.policies])
+            curves.reasons[curves.reasons == ""] = own.reason
+            self.curves[name] = curves
+        self.notes = [
+            *learning.notes,
+            *([] if simulation else split.notes),
+            *self._past_follow_up(),
+        ]
+        self.cautions = self._assumptions(question.forecasts) | self._against_the_table(
+            simulation, seed
+        )
+
+    def table(self, level: float) -> pd.DataFrame:
+        """A row for each strategy, outcome and step."""
+        return pd.concat(
+            [x.table(level, strategy=k) for k, x in self.curves.items()], ignore_index=True
+        )
+
+    def stops(self) -> dict[str, str]:
+        """For each strategy that lacks support while anyone was followed, the first reason."""
+        first = {
+            k: [*filter(None, x.reasons.T[self.observed.at_risk.T > 0])]
+            for k, x in self.curves.items()
+        }
+        return {name: reasons[0] for name, reasons in first.items() if reasons}
+
+    def _past_follow_up(self) -> list[str]:
+        """Takes the support from the steps that show nobody, unless everyone has ended by then."""
+        is_empty, practice = self.observed.at_risk == 0, self.curves[PRACTICE]
+        for curves in self.curves.values():
+            means = curves.reasons[curves.risks :]
+            means[is_empty[curves.risks :] & (means == "")] = "nobody was measured then"
+        if not (steps := np.flatnonzero((is_empty & (practice.reasons != "")).any(axis=0))).size:
+            return []
+        return [
+            f"No patient was followed for over {steps[0]} steps in every outcome. Later estimates "
+            "assume that the same dynamics go on, and have no interval."
+        ]
+
+    def _assumptions(self, forecasts: Forecasts) -> dict[str, str]:
+        """The checks of a fit, on the errors in each outcome. The curves allow for time."""
+        steps, decisions = self._learning.steps, self._learning.steps.data.decisions()
+        found = [cautions_for(decisions, x, _ANY_DISCOUNT) for x in forecasts.errors]
+        if steps.dropout is not None:
+            found.append({"dropout": dropout_check(steps.data.weighed_by(steps.dropout)).caution})
+        cautions = one_for_each_cause(*found)
+        return {
+            name: x.removesuffix(f" {PATHS_ADVICE}")
+            for name, x in cautions.items()
+            if x and name != "time"
+        }
+
+    def _against_the_table(self, simulation: Simulation | None, seed: Seed) -> dict[str, str]:
+        """Practice's curves beside the observed ones, and a simulator's held-out errors."""
+        steps, (objections, notes) = (
+            self._learning.steps,
+            self.observed.against_curves(self.curves[PRACTICE]),
+        )
+        self.notes += notes
+        verdict = (
+            f"Practice's curve does not match the patients: {'; '.join(objections)}. " + _WHY_NOT
+        )
+        verdict *= bool(objections)
+        if simulation and simulation.resamples and len(steps.firsts) >= check.FEWEST_PATIENTS:
+            trials = check.cross_fitted(self._learning, seed, rewards=False)
+            parts = check.HeldOut(steps, trials, seed).parts(rewards=False)
+            verdict = check.verdict_of(objections, parts) if parts["off"].any() else verdict
+        elif simulation:
+            without_intervals = "" if simulation.resamples else ", and there are no intervals"
+            self.notes.append(f"The simulator's parts were not checked{without_intervals}.")
+        return {"observed": verdict} if verdict else {}
 
 
 def named(strategies: Any, schema: Schema) -> dict[str, Any]:
@@ -62,44 +202,28 @@ def _policy(strategy: Any, schema: Schema) -> Any:
     return policy
 
 
-def rules_of(
-    policy: Any, data: Trajectories, steps: Steps, folds: Ints, cross_fit: bool | None, seed: Seed
-) -> Rules:
-    """`data` is the log as it was read, and `folds` has the fold of each of the steps."""
-    plan = relearning.plan(policy, data, cross_fit if relearning.may_relearn(policy) else None)
-    if plan.notes:
-        # Every strategy is judged on the same patients, so none can be left out for one.
-        plan = relearning.plan(policy, data, True)
-    if not plan.relearns:
-        return Rules([strategy_of(policy, data.schema, seed)], doubt=plan.doubt)
-    rules = []
-    for fold in counted(range(folds.max() + 1), "Learning the rule again"):
-        held_out = np.isin(data.ids, steps.data.ids[steps.patients[folds == fold]])
-        rules.append(relearning.learn(policy, plan.data.of_patients(~held_out), seed))
-    return Rules([strategy_of(x, data.schema, seed) for x in rules], relearning.unsettled(rules))
+def judged(
+    policy: Any,
+    whole: Trajectories,
+    parts: Iterable[Trajectories],
+    cross_fit: bool | None,
+    seed: Seed,
+) -> Judged:
+    """One that any patients of the `whole` log taught is learned again from each of the `parts`."""
+    plan = relearning.plan(policy, whole, cross_fit if relearning.may_relearn(policy) else None)
+    # Every strategy is judged on the same patients, so none can be left out for one.
+    if not (plan.relearns or plan.notes):
+        return Judged([policy], doubt=plan.doubt)
+    parts = (
+        relearning.plan(policy, x, True).data for x in counted(parts, "Learning the rule again")
+    )
+    rules = [relearning.learn(policy, part, seed) for part in parts]
+    return Judged(rules, relearning.unsettled(rules))
 
 
 def strategy_of(policy: Any, schema: Schema, seed: Seed) -> Strategy:
     """Any policy, as a function from states to the probabilities of the actions."""
-    if isinstance(policy, WrittenRule):
-        return partial(policy.chances, schema)
     return partial(chances_of, policy, schema, seed=np.random.default_rng(seed))
-
-
-def outcome_names(kinds: list[str], measures: list[str]) -> list[str]:
-    """In the order of the rows of `Curves`."""
-    names = ["risk", *risk_names(kinds) * (len(kinds) > 1)]
-    return names + [f"mean {x}" if x in names else x for x in measures]
-
-
-def curve_rows(
-    strategy: str, outcomes: list[str], columns: dict[str, Any], **more: str
-) -> pd.DataFrame:
-    """A row for each outcome and step. Each of the `columns` has a row for each outcome."""
-    count, horizon = columns["estimate"].shape
-    names, steps = np.repeat(outcomes[:count], horizon), np.tile(np.arange(horizon) + 1, count)
-    figures = {name: x.ravel() for name, x in columns.items()}
-    return pd.DataFrame({"strategy": strategy, "outcome": names, "step": steps, **more, **figures})
 
 
 def checked_horizon(horizon: object) -> int:

@@ -28,6 +28,8 @@ _ONE_A_ROW = "the policy must give each row an action, or chances that sum to 1"
 
 def chances_of(policy: Any, schema: Schema, states: States, seed: Seed = 0) -> Floats:
     """A column for each action. The policy is asked only where there is a choice."""
+    # It never sees a clock that was added.
+    states = States(states.values[:, : len(schema.state_names)], states.feasible)
     chances, free = states.feasible.astype(np.float64), states.has_choice
     if free.any():
         answer = _asked(policy, schema, states[free], np.random.default_rng(seed))

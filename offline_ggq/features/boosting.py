@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints, group, ranked
+from offline_ggq.base.arrays import Floats, Ints, Seed, group, ranked
 from offline_ggq.data.kinds import own_order
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
@@ -21,6 +21,8 @@ from offline_ggq.model.expressions import ordered_value
 from offline_ggq.model.support import LEAST_PATIENTS
 
 MOST_BINS = 63
+# A search for a pattern stops after this many rounds without a gain.
+_PATIENCE = 6
 
 
 class TreeInputs:
@@ -56,10 +58,6 @@ class TreeInputs:
         """A column for each expression."""
         columns = [ex.evaluate(expression, pairs) for expression in self.expressions]
         return np.column_stack(columns or [np.zeros(len(pairs))])
-
-    def bins(self, pairs: ex.Pairs) -> Floats:
-        columns = zip(self.cuts, self.values(pairs).T, strict=True)
-        return np.column_stack([np.searchsorted(*x) for x in columns]).astype(np.float64)
 
 
 def _cuts(distinct: Floats, counts: Ints) -> Floats:
@@ -129,7 +127,7 @@ DETAILED = Size(trees=80, leaves=40, rate=0.15, least_in_a_leaf=3)
 
 
 # One thread, since fits run side by side. Every bin of the inputs is kept as it is.
-LIGHTGBM = {
+_LIGHTGBM = {
     "max_bin": 2 * MOST_BINS,
     "min_data_in_bin": 1,
     "force_col_wise": True,
@@ -148,6 +146,36 @@ def lightgbm_problem() -> str:
             "library, which is libgomp on Linux and libomp on macOS"
         )
     return ""
+
+
+def pattern_in(data: Trajectories, residuals: Floats, seed: Seed) -> float:
+    """The share of the residuals' variance that trees predict, while held-out patients gain."""
+    import lightgbm
+
+    held_out, inputs = (
+        data.folds(4, seed)[data.patients] == 0,
+        TreeInputs(data, action_inputs(data.schema) + state_inputs(data)),
+    )
+    parts = [x & (data.weights > 0) for x in (~held_out, held_out)]
+    if not (inputs.expressions and all(map(np.any, parts))):
+        return 0.0
+    table, outcomes = inputs.table[inputs.codes], residuals / residuals.std()
+    growing, checking = (
+        lightgbm.Dataset(table[x], outcomes[x], weight=data.weights[x], init_score=0 * outcomes[x])
+        for x in parts
+    )
+    settings = _LIGHTGBM | {
+        "num_leaves": 8,
+        "learning_rate": 0.1,
+        "min_data_in_leaf": 20,
+        "lambda_l2": 5.0,
+    }
+    stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
+    trees = lightgbm.train(settings, growing, 200, [checking], callbacks=[stop])
+    # LightGBM always keeps its first round, and a few more can help by luck.
+    return float(np.var(np.asarray(trees.predict(table, num_threads=1)))) * (
+        trees.best_iteration >= _PATIENCE
+    )
 
 
 class Booster:
@@ -173,7 +201,7 @@ class Booster:
         means = np.bincount(codes, weights * outcomes)[used] / totals[used]
         # LightGBM works in single precision, and has thresholds of its own for what is small.
         centre, scale = np.average(means, weights=totals[used]), float(means.std()) or 1.0
-        settings = LIGHTGBM | {
+        settings = _LIGHTGBM | {
             "objective": "l2",
             "num_leaves": size.leaves,
             "learning_rate": size.rate,

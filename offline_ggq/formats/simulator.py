@@ -6,13 +6,14 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveInt
 
+from offline_ggq.data.follow_up import SURVIVED
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.formats import keys
 from offline_ggq.formats.declaration import FAULTS, Array, Part, Scope, demand, parsed
 from offline_ggq.formats.parts import Coefficients, FittedFile, StoredBasis, StoredExpression
 from offline_ggq.model import distributions
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.simulator import SURVIVED, Chain, Dynamics, FittedSimulator, Population
+from offline_ggq.model.simulator import Chain, Dynamics, FittedSimulator, Population
 from offline_ggq.model.support import Support
 
 # So many patients take a trial step, so that damage shows on loading and not in use.

@@ -22,7 +22,7 @@ from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.progress import counted
 from offline_ggq.base.sparse_rows import gram_of
 from offline_ggq.features.recipes import CALIBRATION
-from offline_ggq.inference.small_samples import degrees_of_freedom, unseen_events
+from offline_ggq.inference.influence import degrees_of_freedom, unseen_events
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import CellErrors, DenseErrors, Errors, Sampling
 from offline_ggq.qlearning.grid import EstimatedProcess

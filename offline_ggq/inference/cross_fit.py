@@ -1,6 +1,5 @@
 """Cross-fitting: the nuisance models of each fold, and the estimates that are read off them."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,35 +7,26 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from offline_ggq.base.arrays import Bools, Floats, Seed, checked_seed
+from offline_ggq.base.arrays import Bools, Floats, Seed, checked_seed, places_within
 from offline_ggq.base.errors import (
-    FitWarning,
-    InputError,
-    checked_count,
     checked_gamma,
     checked_level,
 )
 from offline_ggq.base.parallel import Workers
-from offline_ggq.base.progress import counted
-from offline_ggq.data.schema import States
+from offline_ggq.data.follow_up import STAND_INS, from_time_zero
+from offline_ggq.data.schema import CLOCK, States
 from offline_ggq.data.stretches import in_stretches, note_on
 from offline_ggq.data.totals import Range, value_bounds
 from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
-from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.features.recipes import Features
+from offline_ggq.inference.folds import Folds, assigned
+from offline_ggq.inference.influence import Influence, effective_size, fold_variance, unseen_events
 from offline_ggq.inference.score import METHODS, Contributions, Scorer
-from offline_ggq.inference.small_samples import (
-    degrees_of_freedom,
-    fold_errors,
-    leave_out_factors,
-    unseen_events,
-)
 from offline_ggq.inference.starts import Choices, path_weights, seen_range, starts_of
-from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
+from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import practice_weights, with_ipcw
 from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.nuisance.propensity import FoldPropensities
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.features import FeatureChoice, build_features, named_kind
 from offline_ggq.qlearning.linear.objective import check_size
@@ -86,7 +76,9 @@ class CrossFit:
 
     Attributes:
         log: The patients who score the policy.
-        dealt, units: Each enrolled patient's fold, and their independent unit.
+        plain: The same as they were read, without any stand-ins for the lags of first visits.
+        split: Their folds, whose models are in `folds`.
+        units: Each enrolled patient's independent unit.
         weights: For each transition. They restore the logged mix of actions and deaths.
     """
 
@@ -105,79 +97,67 @@ class CrossFit:
         nuisance: NuisanceOptions | None = None,
         workers: Workers | None = None,
     ) -> None:
-        self._nuisance = nuisance = nuisance or NuisanceOptions()
         self.gamma, self.level = checked_gamma(gamma), checked_level(level)
-        self._seed = checked_seed(seed)
-        self.relearns, folds = relearns, checked_count("folds", folds, least=2)
+        self.relearns, seed = relearns, checked_seed(seed)
         whole = with_ipcw(data.for_discount(self.gamma))
-        self.log = log = in_stretches(whole).sample(MOST_SAMPLED).replace(visits_all=True)
-        self.starts = starts_of(log, start, self.gamma, seed)
-        self.notes = [*self.starts.notes, *note_on(log)]
+        self.plain = log = in_stretches(whole).sample(MOST_SAMPLED).replace(visits_all=True)
+        if start is None:
+            start = "first" if self.gamma and log.uncut is None else "all"
+        is_first = isinstance(start, str) and start == "first" and log.uncut is None
+        filled, early = from_time_zero(log) if is_first else (log, 0)
+        if early:
+            # The clock tells those visits from the ones whose lags are real.
+            log = filled.with_column(places_within(log.visits.patient).clip(max=early), CLOCK)
+        self.log, self.starts = log, (starts := starts_of(log, start, seed))
+        self.notes = [*starts.notes, *note_on(log), *[STAND_INS] * bool(early)]
         if len(log) < len(whole):
             self.notes.append(f"A sample of the {whole.totals.patients:,} patients was used.")
         self.units = np.zeros(log.enrolled, np.intp)
         self.units[log.visits.patient] = log.visits.unit
-        self._check_units(folds)
-        self.bounds = value_bounds(log.totals, self.gamma)
-        self.weights = practice_weights(log)
-        self.dealt = log.folds(folds, seed)
-        # Threads would take their turns at a shared generator, or a user's model, in any order.
-        is_safe = nuisance.are_automatic and not isinstance(seed, np.random.Generator)
-        self._workers = workers if workers and is_safe else Workers(1)
-        trainings = [(self.dealt != k) & (self.dealt >= 0) for k in range(folds)]
-        self.parts = parts = [*map(log.of_patients, trainings)]
-        fixed = None if relearns else policy(log, self.starts.states)
+        assignment = assigned(log, np.flatnonzero(starts.counts[log.visits.patient]), folds, seed)
+        self.bounds, self.weights = value_bounds(log.totals, self.gamma), practice_weights(log)
+        fixed = None if relearns else policy(self.plain, starts.states)
         if fixed is not None:
             # A policy that is not learned has its terms chosen once. Each fold fits their sizes.
             built = build_features(features, log, self.gamma, fixed.chances[: len(log.visited)])
             fixed = fixed._replace(features=built)
         self.support = DeferredSupport(log, None if fixed is None else fixed.features)
-        # A refusal needs no precise models, so none of the time for trees is spent on it.
-        self._trees = fixed is None or not self._choices.objection([fixed.chances])
-        self.models = FoldPropensities(
-            lambda: self.support.propensity, parts, nuisance, seed, trees=self._trees
+        options = nuisance or NuisanceOptions(), seed, workers or Workers(1)
+        self.split = split = Folds(log, assignment, self.support, *options)
+        policies = split.each(
+            lambda k: fixed or policy(self.part(k), starts.states),
+            threads=relearns and len(log) >= _FEWEST_FOR_THREADS,
         )
-
-        def judged(k: int) -> FoldPolicy:
-            if not log.records_chances:
-                self.models.model(k)
-            return fixed or policy(parts[k], self.starts.states)
-
-        if nuisance.propensity is None and not log.records_chances:
-            # It is fitted here, once, and not by each thread.
-            _ = self.support.propensity
-        stage = "Learning the rule without each fold" if relearns else "Modelling practice"
-        is_small = relearns and len(log) < _FEWEST_FOR_THREADS
-        policies = _each(Workers(1) if is_small else self._workers, judged, folds, stage)
-        self.propensities = self.models.of(log, self.dealt)
-        self.notes += nuisance.notes(log)
-        if trouble := lightgbm_problem():
-            self.notes.append(f"No trees correct the nuisance models, since {trouble}.")
-        elif not self._trees:
-            self.notes.append("No trees correct the nuisance models, as the policy lacks support.")
-        self.notes += self.propensities.notes
-
-        def fitted(k: int) -> Fold:
-            return self._fold(trainings[k], parts[k], policies[k], features)
-
-        self.folds = _each(self._workers, fitted, folds, "Cross-fitting")
+        self.propensities = split.propensities
+        self.notes += split.notes
+        self.folds = split.each(lambda k: self._fold(k, policies[k], features))
         if relearns:
             latest = replace(self.folds[-1].features, propensity=self.support.propensity)
             self.support = DeferredSupport(log, latest)
 
+    def part(self, fold: int) -> Trajectories:
+        """The patients outside a fold, as a learner gets them."""
+        if self.plain is self.log:
+            return self.split.parts[fold]
+        return self.plain.of_patients(self.split.trainings[fold])
+
     def each_fold(self, work: Callable[[Fold], _Result]) -> list[_Result]:
-        """Some work on every fold, shared among the cores."""
-        return [*self._workers.map(work, self.folds)]
+        """Some work on every fold."""
+        return self.split.each(lambda k: work(self.folds[k]))
 
     def scores(self, chances: list[Floats], method: str = METHODS[0]) -> list[Contributions]:
         """Each fold's score of the policy that has these chances in that fold."""
-        own = dict(zip(self.folds, chances, strict=True))
-        return self.each_fold(lambda fold: fold.scorer.policy(own[fold], method))
+        return self.split.each(lambda k: self.folds[k].scorer.policy(chances[k], method))
+
+    @cached_property
+    def own_scores(self) -> list[Contributions]:
+        """Those of the cross-fitted policy."""
+        return self.scores([fold.chances for fold in self.folds])
 
     @cached_property
     def reason(self) -> str:
         """Why the policy's value has no support, or an empty text."""
-        return self.objection([fold.chances for fold in self.folds])
+        return self.objection([fold.chances for fold in self.folds], self.own_scores)
 
     @property
     def patients(self) -> int:
@@ -224,48 +204,46 @@ class CrossFit:
         reason = self.reason if reason is None else reason
         return self._guarded(self.estimate(self.gains(scores), possible, reason))
 
-    def centred(self, parts: list[Contributions]) -> tuple[float, Floats]:
-        """The mean contribution, each from the fold that left its patient out; and the errors."""
-        counts = self.starts.counts
-        own = np.array([part.value for part in parts])[self.dealt, np.arange(len(counts))]
-        own[self.dealt < 0] = 0
-        mean = float(own.sum() / counts.sum())
-        return mean, (own - mean * counts) / counts.sum()
+    def influence(self, parts: list[Contributions]) -> Influence:
+        """Of the mean contribution, each from the fold that left its patient out."""
+        shares, is_used = np.bincount(self.units, self.starts.counts), self.split.assignment >= 0
+        every = [self._held_out(parts), *(x.value * is_used for x in parts)]
+        mean, *by_rule = (Influence.of(np.bincount(self.units, x), shares) for x in every)
+        return mean.widened(fold_variance(by_rule) * self.relearns)
+
+    def errors(self, parts: list[Contributions]) -> Floats:
+        """Each patient's plain part in the error of that mean."""
+        own, shares = self._held_out(parts), self.starts.counts / self.starts.counts.sum()
+        return np.asarray((own - own.sum() * shares) / self.starts.counts.sum())
+
+    def _held_out(self, parts: list[Contributions]) -> Floats:
+        own = self.split.held_out([x.value for x in parts], np.arange(len(self.units)))
+        return np.where(self.split.assignment >= 0, own, 0)
 
     def estimate(self, parts: list[Contributions], possible: Range, reason: str = "") -> Estimate:
-        (mean, errors), total = self.centred(parts), self.starts.counts.sum()
-        shares = np.bincount(self.units, self.starts.counts)
-        variance = np.sum((np.bincount(self.units, errors) * leave_out_factors(shares)) ** 2)
-        if self.relearns:
-            by_fold = [np.bincount(self.units, x.value * (self.dealt >= 0)) / total for x in parts]
-            variance += np.square(fold_errors(by_fold)).sum()
-        weights = np.abs(self.scored([x.weights for x in parts]))
-        typical = weights @ weights / max(weights.sum(), 1e-300) / total
-        variance += unseen_events(self.scored([x.residuals for x in parts])) * typical**2
-        quantile = t_quantile(self.level, degrees_of_freedom(shares))
-        found = estimate_of(mean, max(np.sqrt(variance), self._rounding), quantile)
-        by_patient = np.bincount(self.log.patients, weights)
-        if effective_size(by_patient) < LEAST_PATIENTS:
+        weights = np.abs(self.split.held_out([x.weights for x in parts]))
+        if effective_size(np.bincount(self.log.patients, weights)) < LEAST_PATIENTS:
             return estimate_of(np.nan, np.nan, 0, reason or _CONCENTRATED)
+        typical = weights @ weights / weights.sum() / self.starts.counts.sum()
+        events = unseen_events(self.split.held_out([x.residuals for x in parts])) * typical**2
+        found = self.influence(parts).widened(events + self._rounding**2).interval(self.level)
         return _within(found, possible, reason)
 
-    def effective_size(self, scores: list[Contributions]) -> float:
-        """How many equally weighted transitions would be as informative."""
-        return effective_size(np.abs(self.scored([x.weights for x in scores])))
-
-    def objection(self, chances: list[Floats]) -> str:
-        """Why the policy with these chances in each fold lacks support, or an empty text."""
+    def objection(self, chances: list[Floats], scores: list[Contributions]) -> str:
+        """Why the policy with these chances and scores lacks support where it goes, if it does."""
         if not all(fold.converged for fold in self.folds):
             return UNSETTLED_FOLDS
-        return self._choices.objection(chances)
+        log, met = self.log, np.zeros(chances[0].shape)
+        for policy, score in zip(chances, scores, strict=True):
+            mass = self.starts.of(self.split.assignment >= 0)
+            arriving = score.weights[log.continuing].clip(min=0)
+            mass[log.next_places] += arriving * log.discounts(self.gamma)
+            met += mass[:, None] * policy
+        return self._choices.objection(met)
 
     @cached_property
     def _choices(self) -> Choices:
-        return Choices(self.log, self.starts, self.gamma, self.support)
-
-    def scored(self, by_fold: list[Any]) -> Any:
-        """For each transition, its entry from the fold that left its patient out."""
-        return np.array(by_fold)[self.dealt[self.log.patients], np.arange(len(self.log))]
+        return Choices(self.starts.states, self.support)
 
     def _guarded(self, found: Estimate) -> Estimate:
         return estimate_of(np.nan, np.nan, 0, self.contradiction) if self.contradiction else found
@@ -284,42 +262,25 @@ class CrossFit:
         weights = self.path_weights
         return self.each_fold(lambda fold: fold.scorer.practice(weights))
 
-    def _check_units(self, folds: int) -> None:
-        counted = self.starts.counts > 0
-        if (patients := counted.sum()) < 2 * folds:
-            raise InputError(f"{folds} folds need at least {2 * folds} patients; got {patients}")
-        if (units := len(np.unique(self.units[counted]))) < folds:
-            raise InputError(f"{folds} folds need at least {folds} clusters; got {units}")
-
     @cached_property
     def path_weights(self) -> Floats:
         """For each transition, its weight as a step along a path."""
         return path_weights(self.log, self.starts, self.weights)
 
-    def _fold(
-        self, training: Bools, part: Trajectories, judged: FoldPolicy, features: FeatureChoice
-    ) -> Fold:
+    def _fold(self, number: int, judged: FoldPolicy, features: FeatureChoice) -> Fold:
         log, (chances, policy, built, converged) = self.log, judged
+        training, part = self.split.trainings[number], self.split.parts[number]
         is_smooth = named_kind(features, log.schema) in ("auto", "smooth")
+        is_smooth &= not self.relearns or self.plain is log
         if built is None or built.kind != "smooth" or built.plan_errors or not is_smooth:
             own = chances[: len(log.visited)][training[log.visits.patient[log.visited_rows]]]
             built = build_features(features, part, self.gamma, own)
         check_size(built)
         propensities = self.propensities.chances
         scorer = Scorer(log, self.gamma, built, training, self.starts, self.weights, propensities)
-        if (regressor := self._nuisance.regressor) is not None:
-            scorer.refit(part, chances, regressor, self._seed)
-        elif built.kind == "smooth" and features != "smooth" and self._trees:
-            scorer.boost(part, chances, self._seed)
+        if (regressor := self.split.nuisance.regressor) is not None:
+            scorer.refit(part, chances, regressor, self.split.seed)
         return Fold(training, scorer, built, policy, chances, converged)
-
-
-def _each(
-    workers: Workers, work: Callable[[int], _Result], folds: int, stage: str
-) -> list[_Result]:
-    # Threads cannot each keep their own filter of warnings.
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return [*counted(workers.map(work, range(folds)), stage, folds)]
 
 
 def _shifted(scores: list[Contributions], shifts: list[Floats]) -> list[Contributions]:
@@ -335,8 +296,3 @@ def _within(raw: Estimate, possible: Range, reason: str) -> Estimate:
     if reason:
         return estimate_of(estimate, np.nan, 0, reason)
     return Estimate(estimate, raw.se, lower, upper)
-
-
-def effective_size(weights: np.ndarray) -> float:
-    """Kish's."""
-    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))

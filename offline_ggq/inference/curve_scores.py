@@ -1,187 +1,207 @@
 """Curves from the orthogonal score, for a finite horizon (Kallus and Uehara, JMLR 21:167, 2020).
 
-Let V_j(s) be the mean outcome j steps on under the strategy, h the chances of each end, and
-G_j(s, a) the mean of V_{j-1}(s') among survivors. Then Q_j = h y + (1 - Σh) G_j, where y is what
-each end counts for. A patient's score for the outcome after t steps is
+The state holds the steps since time zero. Let V_j(s) be the mean outcome j steps on under the
+strategy, h the chances of each end, and G_j(s, a) the mean of V_{j-1}(s') among survivors. Then
+Q_j = h y + (1 - Σh) G_j, where y is what each end counts for. A patient's score after t steps is
 
     V_t(start) + Σ_k Σ_visits  ω_k (what the end or G_{t-k} gave, less Q_{t-k})
                              + ω'_k (V_{t-k-1}(s') - G_{t-k})
 
-The weight ω_k says how much more often the strategy meets a state and action at step k than the log
-does at any step. It is the importance ratio times a linear function of the state, fitted so that
-the rows that show an end have the means that step k has. ω'_k does the same for the rows that have
-a next state, and carries step k to step k + 1. An error in Q cancels if the weights are right, and
-the other way round. Nothing is simulated.
+The weight ω_k makes the rows that show an end stand for the patients whom the strategy brings to
+step k. It is the importance ratio, calibrated (Deville and Särndal, JASA 87:376, 1992) so that the
+rows of step k itself carry all their weight, and so that the regressions' terms have their means.
+ω'_k does the same for the rows that have a next state, and carries step k to step k + 1. For
+practice, or an arm of a trial, that is Kaplan and Meier's estimate unless censoring follows the
+state. An error in Q cancels if the weights are right, and the other way round.
 """
 
 from collections.abc import Sequence
-from itertools import chain, combinations, islice
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, signal
+from numpy.typing import NDArray
+from scipy import linalg, signal, sparse
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, batches
-from offline_ggq.base.progress import counted
-from offline_ggq.base.sparse_rows import summing
-from offline_ggq.data.schema import States
-from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.paths import Strategy, measured
-from offline_ggq.dynamics.steps import UNKNOWN, Steps
-from offline_ggq.inference.cross_fit import effective_size
-from offline_ggq.inference.curves import Totals
-from offline_ggq.inference.small_samples import fold_errors, leave_out_factors
+from offline_ggq.base.arrays import Bools, Floats, Ints, batches, group
+from offline_ggq.base.sparse_rows import accumulated
+from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
+from offline_ggq.dynamics.learning import Learning
+from offline_ggq.dynamics.paths import Strategy
+from offline_ggq.inference.curves import FEW_LEFT, UNFOLLOWED, Curves, Outcomes
+from offline_ggq.inference.folds import Folds
+from offline_ggq.inference.influence import Influence, effective_size, fold_variance
+from offline_ggq.inference.score import Q_SHRINKAGE
 from offline_ggq.model.distributions import Conditioning
-from offline_ggq.model.expressions import Expression, Pairs, feasible_pairs
-from offline_ggq.model.simulator import SURVIVED, practice_probabilities
-from offline_ggq.model.support import LEAST_PATIENTS, Support
-from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.nuisance.propensity import FoldPropensities
+from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.support import LEAST_PATIENTS
+from offline_ggq.nuisance.censoring import inverse_chances
+from offline_ggq.nuisance.clearing import standardised
+from offline_ggq.nuisance.options import inputs_of
+from offline_ggq.nuisance.regression import ByAction
 from offline_ggq.positivity.support import Reach
 
-# There are at most this many terms, and one for every so many decisions.
-_MOST_TERMS, _ROWS_FOR_A_TERM = 150, 40
-# A measurement has this many ways to bend.
-_BENDS = 3
-# The ridge on an action's own departure, and on what all share, in rows that say "no effect".
-_OF_AN_ACTION, _SHARED = 20.0, 1.0
 # The weights' penalty, as a number of rows that say "no effect" of each term.
 _PRIOR_ROWS = 2.0
-# Weights have failed if they leave a term this many standard deviations from its target.
+# Weights have failed if they leave a term this many standard deviations from its target, or if
+# this share of the patients have no row to stand for them.
 _IMBALANCE = 0.5
+# Terms are chosen for the outcomes of the next few visits, each counting this share of the last.
+_LOOKING_AHEAD = 0.7
 _UNREACHED = "no logged visits can stand for those that it leads to by step {}"
 _CONCENTRATED = "a few patients carry nearly all the weight by step {}"
 
 
-def state_terms(learning: Learning, states: States) -> Floats:
-    """A constant, and then standardised terms: lines, bends, the models' own, and products."""
-    learning.dynamics(rewards=False)
-    columns, pairs = [*range(states.values.shape[1])], Pairs.of(states)
-    inputs = learning.table.encoder.inputs(columns)
-    lines = [x.line.at(pairs) for x in inputs]
-    curves = [x.curve.at(pairs) for x in inputs if x.curve]
-    shapes = [np.prod([x.at(pairs)[:1] for x in term], axis=0) for term in learning.shapes(columns)]
-    products = (x[:1] * y[:1] for x, y in combinations(lines, 2))
-    bends = [x[k : k + 1] for k in range(_BENDS) for x in curves]
-    count = max(min(_MOST_TERMS, len(learning.steps) // _ROWS_FOR_A_TERM) - sum(map(len, lines)), 0)
-    further = islice(chain(shapes, bends, products), count)
-    terms = np.vstack([np.empty((0, len(states))), *lines, *further])
-    terms = terms[terms.std(axis=1) > 1e-9]
-    # A rare flag is not scaled up, which would take its penalty away.
-    terms = (terms.T - terms.mean(axis=1)) / terms.std(axis=1).clip(min=0.1)
-    return np.column_stack([np.ones(len(states)), terms])
+class Forecasts:
+    """What each decision leads to at the next visit, and the automatic regressions of that.
+
+    Attributes:
+        values: A row for each measure. It is NaN where the next visit did not measure it.
+        filled: The regression of each measure that some next visits have only a stand-in for.
+        series: The next value of each column's first measure, and the next chance of survival.
+        errors: The one-step errors in the end itself, and in those.
+    """
+
+    def __init__(self, learning: Learning, outcomes: Outcomes) -> None:
+        steps, present = learning.steps, Conditioning.of(learning.steps.pairs)
+        ahead = steps.rows + steps.followed
+        self.values = np.where(steps.followed, outcomes.values[:, ahead], np.nan)
+        lacking = np.flatnonzero(np.isnan(self.values[:, steps.followed]).sum(axis=1)).tolist()
+        self.filled = {k: learning.mean_of(self.values[k]) for k in lacking}
+        firsts = np.unique(outcomes.columns, return_index=True)[1].tolist()
+        self.series, self.errors = [*self.values[firsts]], list[Floats]()
+        refits = [self.filled.get(k) or learning.mean_of(self.values[k]) for k in firsts]
+        if steps.kinds:
+            later = Conditioning.of(Pairs(steps.data.visits.states[ahead], steps.pairs.actions))
+            now, then = (learning.ending().probabilities(x)[-1] for x in (present, later))
+            surprises = (steps.endings >= 0) - (1 - now) * steps.follow_up.exposures[steps.rows]
+            self.errors.append(np.where(steps.endings == UNKNOWN, np.nan, surprises))
+            self.series.append(np.where(steps.followed, then, np.nan))
+            refits.append(learning.mean_of(self.series[-1]))
+        for values, refit in zip(self.series, refits, strict=True):
+            self.errors.append(values - refit(steps.next_weights)(present))
 
 
-class ByActionRidge:
-    """Each action has coefficients that all share, plus a shrunken departure of its own."""
+class Question(NamedTuple):
+    """What both methods are given. A strategy has a rule for each fold of the `split`, or one."""
 
-    def __init__(self, terms: Floats, actions: Ints, weights: Floats, count: int) -> None:
-        self._rows = [np.flatnonzero(actions == a) for a in range(count)]
-        self._weighted = [terms[x].T * weights[x] for x in self._rows]
-        grams = np.array([y @ terms[x] for x, y in zip(self._rows, self._weighted, strict=True)])
-        # The first term is the constant, which goes nearly free.
-        ridge = np.diag(np.append(1e-3, np.ones(terms.shape[1] - 1)))
-        self._inverses = np.linalg.inv(grams + _OF_AN_ACTION * ridge)
-        self._passed = np.eye(len(ridge)) - grams @ self._inverses
-        self._shared = np.linalg.inv(np.sum(self._passed @ grams, axis=0) + _SHARED * ridge**2)
-        self._grams = grams
-
-    def predict(self, outcomes: Floats, terms: Floats) -> Floats:
-        """Fits a column for each outcome. The answer has the axes state, action and outcome."""
-        sums = np.array([y @ outcomes[x] for x, y in zip(self._rows, self._weighted, strict=True)])
-        shared = self._shared @ np.sum(self._passed @ sums, axis=0)
-        coefficients = shared + self._inverses @ (sums - self._grams @ shared)
-        flat = terms @ coefficients.transpose(1, 0, 2).reshape(terms.shape[1], -1)
-        return np.asarray(flat.reshape(len(terms), len(self._rows), outcomes.shape[1]))
+    learning: Learning
+    outcomes: Outcomes
+    forecasts: Forecasts
+    horizon: int
+    split: Folds
 
 
-class _Fold(NamedTuple):
-    """`hazards` has the axes state, action and kind of end."""
+class _Calibration:
+    """Weights for rows with those `terms` and `cells`, as near the `base` as their sums allow."""
 
-    training: Bools
-    hazards: Floats
-    regression: ByActionRidge
+    def __init__(self, base: Floats, terms: Floats, cells: Ints, count: int) -> None:
+        self._base, self._cells, self._sizes = base, cells, np.bincount(cells, base, count)
+        shares = base / self._sizes.clip(min=1e-300)[cells], (cells, np.arange(len(cells)))
+        self._means = sparse.csr_array(shares, shape=(count, len(cells))) @ terms
+        self._centred = terms - self._means[cells]
+        gram = self._centred.T * base @ self._centred
+        self._factor = linalg.cho_factor(gram + _PRIOR_ROWS * np.eye(len(gram)))
+
+    def __call__(self, mass: np.ndarray, terms: Floats, cells: Ints) -> tuple[Floats, Floats]:
+        """For a mass at other rows. Also the mass that no row stands for, and the worst miss."""
+        kept = mass * (self._sizes[cells] > 0)
+        by_cell = np.bincount(cells, kept, len(self._sizes))
+        slopes = linalg.cho_solve(self._factor, kept @ terms - by_cell @ self._means)
+        levels = (by_cell / self._sizes.clip(min=1e-300))[self._cells]
+        misses = np.array([mass.sum() - kept.sum(), _PRIOR_ROWS * np.abs(slopes).max()])
+        return self._base * (levels + self._centred @ slopes), misses
 
 
 class _Weights(NamedTuple):
-    """A column for each step: ω and ω' at each decision, and the mass at each state."""
+    """ω and ω' of the decisions that agree with a rule, with a column for each step."""
 
+    rows: Ints
     of_ends: Floats
     of_moves: Floats
-    masses: Floats
-    imbalances: Floats
+    reasons: Any
 
 
-class CurveScores:
-    """A strategy is a rule for each of the `folds`, or one for all. Practice has none.
+class CurveScore:
+    """The folds' regressions, which serve every strategy."""
 
-    Any `models` of the propensity must be for the same folds.
-    """
-
-    def __init__(
-        self,
-        steps: Steps,
-        support: Support,
-        measures: list[Expression],
-        horizon: int,
-        folds: Ints,
-        seed: Seed,
-        models: FoldPropensities | None = None,
-    ) -> None:
-        self._steps, self._support, self._horizon = steps, support, horizon
-        learning, visits = Learning(steps, Given(), seed=seed), steps.data.visits
+    def __init__(self, question: Question) -> None:
+        learning, self._outcomes, forecasts, self._horizon, self._split = question
+        self._steps = steps = learning.steps
         rows = np.union1d(steps.rows, steps.rows[steps.followed] + 1)
-        self._states, self._places = visits.states[rows], np.searchsorted(rows, steps.rows)
-        self._terms = state_terms(learning, self._states)
-        self._first = measured(measures, self._states).T
-        self._practice = practice_probabilities(learning.practice(), self._states)
-        # The logged action is a draw from practice, and needs no model.
-        self._practice[self._places] = np.eye(self._practice.shape[1])[steps.pairs.actions]
-        decisions, count = steps.data.decisions(), int(folds.max()) + 1
-        dealt = np.full(decisions.enrolled, -1)
-        dealt[steps.patients] = folds
-        if models is None:
-            parts = [decisions.of_patients((dealt != k) & (dealt >= 0)) for k in range(count)]
-            models = FoldPropensities(
-                lambda: learning.support.propensity, parts, NuisanceOptions(), seed
-            )
-        propensities = models.of(decisions, dealt)
-        self._propensities, self.notes = propensities.chances, learning.notes + propensities.notes
-        self._folds = [self._fold(learning, folds != k) for k in range(count)]
+        self._states, self._places = steps.data.visits.states[rows], rows.searchsorted(steps.rows)
+        # Forced visits are apart by their action, as a strategy can reach only some of them.
+        forced = np.where(self._states.has_choice, 0, 1 + self._states.feasible.argmax(axis=1))
+        self._cells = group([steps.follow_up.steps[rows], forced])[1]
+        self._design, self._loadings, penalty = self._terms(learning, forecasts)
+        self._logged = self._design[self._places] * self._loadings[steps.pairs.actions]
+        self._next = np.pad(self._next_values(forecasts), ((0, 0), (len(steps.kinds), 0)))
+        self._trainings = [x[steps.patients] for x in self._split.trainings]
+        self._hazards = self._split.each(lambda k: self._hazards_of(learning, self._trainings[k]))
+        self._moves = [steps.next_weights * steps.followed * x for x in self._trainings]
+        grams = (self._logged.T * x @ self._logged + penalty for x in self._moves)
+        self._factors = [*map(linalg.cho_factor, grams)]
 
-    def totals(self, rules: Sequence[Strategy]) -> Totals:
-        """Those of the strategy that has these rules."""
-        steps, shape = self._steps, (len(self._steps.kinds) + self._first.shape[1], self._horizon)
-        scores, sizes = np.zeros((len(steps), *shape)), np.zeros((2, len(steps), self._horizon))
-        shares = steps.unit_weights
-        by_unit, by_rule = summing(steps.units, np.ones(len(steps)), len(shares)), list[Floats]()
+    def curves(self, rules: Sequence[Strategy]) -> Curves:
+        """Those of the strategy that has these rules. Practice has none."""
+        steps, shares, is_learned = self._steps, self._steps.unit_weights, len(rules) > 1
+        chances = [rule(self._states) for rule in rules] or [self._practice()]
+        weights = [self._weights(x, is_practice=not rules) for x in chances]
 
-        def summed(parts: Floats) -> Floats:
-            sums = by_unit @ parts.reshape(len(steps), -1)
-            return np.asarray(sums.reshape(len(shares), *shape) / shares.sum())
+        def totals(fold: int) -> tuple[Floats, Floats]:
+            """Of the fold's own patients; and of all, to show how far the folds' rules differ."""
+            rows, k = np.flatnonzero(~self._trainings[fold] | is_learned), fold * is_learned
+            scores = self._scores(fold, chances[k], weights[k], rows)
+            sums = np.zeros((2, len(shares), *scores.shape[1:]))
+            np.add.at(sums, (1 * self._trainings[fold][rows], steps.units[rows]), scores)
+            return sums[0], sums.sum(axis=0)
 
-        chances = rules[0](self._states) if rules else self._practice
-        propensities = self._propensities if rules else 1
-        for number, fold in enumerate(counted(self._folds, "Cross-fitting")):
-            chances = rules[number](self._states) if len(rules) > 1 and number else chances
-            ratios = chances[self._places, steps.pairs.actions] / propensities
-            weights, rows = self._weights(fold, chances, ratios), np.flatnonzero(~fold.training)
-            # A learned rule also scores its own teachers, to show how far the folds' rules differ.
-            scored = np.arange(len(steps)) if len(rules) > 1 else rows
-            own = self._scores(fold, chances, weights, scored)
-            scores[rows] = own[~fold.training[scored]]
-            by_rule += [summed(own)] if len(rules) > 1 else []
-            sizes[:, rows] = np.abs([x[rows].cumsum(axis=1) for x in weights[:2]])
-        sums = summed(scores)
-        estimates = sums.sum(axis=0)
-        errors = sums - np.multiply.outer(shares / shares.sum(), estimates)
-        event = np.sum(sizes[0] ** 2, axis=0) / sizes[0].sum(axis=0).clip(min=1e-300) / shares.sum()
-        reasons = self._reasons(chances if rules else None, weights, sizes)
-        ties = fold_errors(by_rule)
-        errors = np.concatenate([errors * leave_out_factors(shares)[:, None, None], *ties])
-        return Totals(estimates, errors, event, reasons, len(ties) * len(shares))
+        held_out, by_rule = zip(*self._split.each(totals), strict=True)
+        influence = Influence.of(np.sum(held_out, axis=0), shares)
+        if is_learned:
+            influence = influence.widened(fold_variance([Influence.of(x, shares) for x in by_rule]))
+        sizes = np.abs(weights[-1].of_ends.cumsum(axis=1)) / shares.sum()
+        event = np.sum(sizes**2, axis=0) / sizes.sum(axis=0).clip(min=1e-300)
+        return self._outcomes.curves(influence, event, weights[-1].reasons)
 
-    def _fold(self, learning: Learning, training: Bools) -> _Fold:
+    def _terms(self, learning: Learning, forecasts: Forecasts) -> tuple[Floats, Floats, Floats]:
+        """Those of all the regressions: at each state, for each action, and their penalty."""
+        steps, (count, width) = self._steps, self._states.feasible.shape
+        ahead = sum((np.nan_to_num(standardised(x)) for x in forecasts.series), 0 * steps.weights)
+        goes_on = (np.diff(steps.rows) == 1) & steps.followed[:-1]
+        moves = sparse.csr_array(sparse.diags_array(_LOOKING_AHEAD * goes_on, offsets=1))
+        learning.mean_of(np.where(steps.followed, accumulated(moves, ahead, backward=True), np.nan))
+        if not (found := [x.regression for x in learning.table.fitted]):
+            return np.ones((count, 1)), np.ones((width, 1)), np.full((1, 1), 1e-6)
+        joint = replace(found[-1], terms={k: x for one in found for k, x in one.terms.items()})
+        design, penalty = (
+            joint.design_at(Pairs.of(self._states)),
+            Q_SHRINKAGE / joint.each("variance"),
+        )
+        return design.T, joint.likelihood.loadings[joint.owners].T, np.diag(penalty + 1e-6)
+
+    def _next_values(self, forecasts: Forecasts) -> Floats:
+        """Where some are not measured, each is the forecast plus its weighted error, as in AIPW."""
+        steps, values = self._steps, forecasts.values.copy()
+        among, seen = np.zeros((2, len(steps.data.visits.patient)), bool)
+        for k, refit in forecasts.filled.items():
+            means = refit(steps.next_weights)(Conditioning.of(steps.pairs))
+            among[steps.rows], seen[steps.rows] = steps.followed, ~np.isnan(values[k])
+            weights = inverse_chances(steps.data, among, seen)
+            values[k] = means + weights[steps.rows] * np.nan_to_num(values[k] - means)
+        return np.nan_to_num(values.T)
+
+    def _practice(self) -> Floats:
+        """The logged action is a draw from practice, and needs no model."""
+        actions = np.eye(self._states.feasible.shape[1])[self._steps.pairs.actions]
+        chances = self._split.support.propensities(self._states) * (actions.any(axis=0) + 1e-12)
+        chances[self._places] = actions
+        return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+    def _hazards_of(self, learning: Learning, training: Bools) -> Floats:
+        """They have the axes state, action and kind of end."""
         steps, (pairs, owners) = self._steps, feasible_pairs(self._states)
         ending = learning.ending(training.astype(float))
         hazards = np.zeros((*self._states.feasible.shape, len(steps.kinds)))
@@ -189,92 +209,98 @@ class CurveScores:
         for some in batches(len(pairs)):
             own = ending.probabilities(Conditioning.of(pairs[some]))[:-1].T
             hazards[owners[some, None], pairs.actions[some, None], kinds] = own
-        rows = np.flatnonzero(training & steps.followed)
-        terms, actions = self._terms[self._places[rows]], steps.pairs.actions[rows]
-        regression = ByActionRidge(terms, actions, steps.next_weights[rows], hazards.shape[1])
-        return _Fold(training, hazards, regression)
+        events = (steps.endings[:, None] == np.arange(len(steps.kinds))).astype(float)
+        weights = steps.ending_weights * training * (steps.endings != UNKNOWN)
+        return self._by_regressor(events, weights, hazards).clip(0, 1)
 
-    def _weights(self, fold: _Fold, chances: Floats, ratios: Floats) -> _Weights:
-        steps, terms = self._steps, self._terms
-        # Only the decisions that agree with the strategy get a weight.
+    def _by_regressor(self, targets: Floats, weights: Floats, automatic: Floats) -> Floats:
+        """Any regressor of the user's replaces the automatic predictions where it can."""
+        split, feasible, logged = self._split, self._states.feasible, self._steps.pairs
+        for k, outcomes in enumerate(
+            targets.T if (own := split.nuisance.regressor) is not None else ()
+        ):
+            if len(np.unique(outcomes[weights > 0])) > 1:
+                model = ByAction(own, inputs_of(split.data), logged, outcomes, weights, split.seed)
+                given = model(feasible_pairs(self._states)[0])
+                automatic[feasible, k] = np.where(np.isnan(given), automatic[feasible, k], given)
+        return automatic
+
+    def _weights(self, chances: Floats, *, is_practice: bool) -> _Weights:
+        steps, cells = self._steps, self._cells
+        ratios = chances[self._places, steps.pairs.actions]
+        ratios = ratios if is_practice else ratios / self._split.propensities.chances
         rows = np.flatnonzero(ratios)
-        places, training = self._places[rows], fold.training[rows]
-        design = np.hstack([terms[places], np.eye(chances.shape[1])[steps.pairs.actions[rows]]])
-        bases = (
-            (ratios * steps.ending_weights * (steps.endings != UNKNOWN))[rows],
-            (ratios * steps.next_weights * steps.followed)[rows],
+        places, terms, followed = self._places[rows], self._logged[rows], steps.followed[rows]
+        calibration = partial(_Calibration, terms=terms, cells=cells[places], count=cells.max() + 1)
+        ends = calibration((ratios * steps.ending_weights * (steps.endings != UNKNOWN))[rows])
+        moves = calibration((ratios * steps.next_weights * steps.followed)[rows])
+        mixed, reach = self._design * (chances @ self._loadings), Reach()
+        # Practice's own actions need no support.
+        pairs, owners = feasible_pairs(self._states, (chances > 0) & (not is_practice))
+        objections, is_choice = (
+            self._split.support.objections(pairs, pooled=True),
+            pairs.states.has_choice,
         )
-        grams = [(design[training].T * x[training]) @ design[training] for x in bases]
-        penalty = np.diag(np.append(1e-6, np.full(design.shape[1] - 1, _PRIOR_ROWS)))
-        solvers = [linalg.cho_factor(gram + penalty) for gram in grams]
-        shares = np.array([chances, chances * (1 - fold.hazards.sum(axis=2))])
-        heights = len(steps), len(steps), len(terms), 2
-        weights = _Weights._make(np.zeros((x, self._horizon)) for x in heights)
-        followed = steps.followed[rows] & training
-        # The mass lies first on the starts, and from then on at the states that follow those rows.
-        firsts, later = self._places[steps.firsts], places[followed] + 1
-        at_start, at_later = ((x, terms[x], shares[:, x]) for x in (firsts, later))
-        mass = (steps.weights * fold.training)[steps.firsts]
-        least = 1e-3 * mass.sum()
+        mass = np.bincount(self._places[steps.firsts], steps.weights[steps.firsts], len(cells))
+        weights, misses = np.zeros((2, len(rows), self._horizon)), np.zeros((2, self._horizon, 2))
         for step in range(self._horizon):
-            states, own_terms, own_shares = at_later if step else at_start
-            weights.masses[states, step] = mass
-            targets = np.hstack([(mass * own_shares.sum(axis=2)) @ own_terms, mass @ own_shares])
-            for k, target in enumerate(targets):
-                coefficients = linalg.cho_solve(solvers[k], target)
-                weights[k][rows, step] = bases[k] * (design @ coefficients)
-                missed = np.abs(grams[k] @ coefficients - target).max()
-                weights.imbalances[k, step] = missed / max(target[0], least)
-            mass = weights.of_moves[rows[followed], step]
-        return weights
+            reach.add(objections, mass[owners] * chances[owners, pairs.actions], is_choice)
+            weights[0, :, step], misses[0, step] = ends(mass, mixed, cells)
+            survivors = weights[0, :, step] * (steps.endings[rows] == SURVIVED)
+            weights[1, :, step], misses[1, step] = moves(survivors, terms, cells[places])
+            misses[:, step] /= max(mass.sum(), FEW_LEFT * steps.unit_weights.sum())
+            mass = np.bincount(places[followed] + 1, weights[1, followed, step], len(cells))
+        reasons = _failures(weights, misses > _IMBALANCE, steps.patients[rows])
+        return _Weights(
+            rows,
+            weights[0],
+            weights[1],
+            np.where(reach.as_array() == "", reasons, reach.as_array()),
+        )
 
-    def _scores(self, fold: _Fold, chances: Floats, weights: _Weights, rows: Ints) -> Floats:
+    def _scores(self, fold: int, chances: Floats, weights: _Weights, rows: Ints) -> Floats:
         """Each of those decisions' part in the score, for each outcome and step."""
-        steps, kinds = self._steps, len(self._steps.kinds)
-        values = np.hstack([np.zeros((len(self._states), kinds)), self._first])
-        payoffs, survival = np.eye(kinds, values.shape[1]), 1 - fold.hazards.sum(axis=2)
+        steps, hazards, targets = self._steps, self._hazards[fold], self._next
+        payoffs, survival = np.eye(len(steps.kinds), targets.shape[1]), 1 - hazards.sum(axis=2)
         # V is what the ends give at once, plus the survivors' share of what comes later.
-        at_once = np.einsum("sa,sak->sk", chances, fold.hazards) @ payoffs
-        going_on = (chances * survival)[:, None]
-        is_first = np.isin(rows, steps.firsts)
-        is_weighted = weights.of_ends[rows].any(axis=1) | weights.of_moves[rows].any(axis=1)
+        at_once, going_on = np.einsum("sa,sak->sk", chances, hazards) @ payoffs, chances * survival
+        mixed = self._design * (going_on @ self._loadings)
+        is_first, is_weighted = steps.numbers[rows] == 0, np.isin(rows, weights.rows)
         firsts, weighted = rows[is_first], rows[is_weighted]
-        places, actions = self._places[weighted], steps.pairs.actions[weighted]
-        endings = steps.endings[weighted, None]
-        ends = ((endings == np.arange(kinds)) - fold.hazards[places, actions]) @ payoffs
-        survivals = (endings == SURVIVED) - survival[places, actions, None]
-        ahead = self._places[fold.training & steps.followed] + 1
-        of_ends, of_moves = np.zeros((2, len(weighted), values.shape[1], self._horizon))
-        scores = np.zeros((len(rows), values.shape[1], self._horizon))
+        taken = self._places[weighted], steps.pairs.actions[weighted]
+        endings, terms = steps.endings[weighted, None], self._logged[weighted]
+        ends = ((endings == np.arange(len(payoffs))) - hazards[taken]) @ payoffs
+        survivals = (endings == SURVIVED) - survival[taken][:, None]
+        residuals = np.zeros((2, len(weighted), targets.shape[1], self._horizon))
+        scores = np.zeros((len(rows), *residuals.shape[2:]))
         for step in range(self._horizon):
-            later = fold.regression.predict(values[ahead], self._terms)
-            own = later[places, actions]
-            of_ends[..., step] = ends + survivals * own
-            of_moves[..., step] = values.take(places + 1, axis=0, mode="clip") - own
-            values = at_once + (going_on @ later)[:, 0]
+            sums = self._logged.T @ (self._moves[fold][:, None] * targets)
+            theta = linalg.cho_solve(self._factors[fold], sums)
+            own, later = terms @ theta, mixed @ theta
+            if self._split.nuisance.regressor is not None:
+                every = np.stack([self._design * x @ theta for x in self._loadings], axis=1)
+                every = self._by_regressor(targets, self._moves[fold], every)
+                own, later = every[taken], np.einsum("sa,sak->sk", going_on, every)
+            residuals[..., step] = ends + survivals * own, targets[weighted] - own
+            values = at_once + later
             scores[is_first, :, step] = values[self._places[firsts]] * steps.weights[firsts, None]
-        for own, residuals in ((weights.of_ends, of_ends), (weights.of_moves, of_moves)):
-            if residuals.size:
-                terms = signal.fftconvolve(own[weighted, None], residuals, axes=2)
-                scores[is_weighted] += terms[..., : self._horizon]
+            targets = values.take(self._places + 1, axis=0, mode="clip")
+        if residuals.size:
+            both = np.array(weights[1:3])[:, weights.rows.searchsorted(weighted), None]
+            scores[is_weighted] += signal.fftconvolve(both, residuals, axes=3).sum(axis=0)[
+                ..., : self._horizon
+            ]
         return scores
 
-    def _reasons(self, chances: Floats | None, weights: _Weights, sizes: Floats) -> np.ndarray:
-        """The weights of the last fold stand for all."""
-        reasons = np.full((2, self._horizon), "", dtype=object)
-        for k in range(2):
-            for step in reversed(range(self._horizon)):
-                by_patient = np.bincount(self._steps.patients, sizes[k, :, step])
-                is_few = by_patient.any() and effective_size(by_patient) < LEAST_PATIENTS
-                if is_few or weights.imbalances[k, step] > _IMBALANCE:
-                    # A risk needs the moves of the earlier steps only.
-                    text = (_CONCENTRATED if is_few else _UNREACHED).format(step + 1)
-                    reasons[0, step + k :], reasons[1, step:] = text, text
-        if chances is None:
-            return reasons
-        (pairs, owners), reach = feasible_pairs(self._states, chances > 0), Reach()
-        objections, is_choice = self._support.objections(pairs), pairs.states.has_choice
-        for mass in weights.masses.T:
-            shares = mass[owners].clip(min=0) * chances[owners, pairs.actions]
-            reach.add(objections, shares, is_choice)
-        return np.where(reach.as_array() == "", reasons, reach.as_array())
+
+def _failures(weights: Floats, has_missed: Bools, patients: Ints) -> NDArray[Any]:
+    """Why ω and ω' fail at each step, as reasons for the risks and for the means."""
+    sizes, reasons = np.abs(weights.cumsum(axis=2)), np.full(has_missed.shape[:2], "", object)
+    for step, k in reversed([*np.ndindex(reasons.T.shape)]):
+        by_patient = np.bincount(patients, sizes[k, :, step])
+        is_few = by_patient.any() and effective_size(by_patient) < LEAST_PATIENTS
+        texts = compress((UNFOLLOWED, _UNREACHED, _CONCENTRATED), [*has_missed[k, step], is_few])
+        if text := next(texts, "").format(step + 1):
+            # A risk needs the moves of the earlier steps only.
+            reasons[0, step + k :], reasons[1, step:] = text, text
+    return reasons

@@ -1,105 +1,123 @@
 """Curves with their errors, whatever estimated them, and the tables that are read off them."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.inference.small_samples import ADDED_EVENTS
+from offline_ggq.data.follow_up import FollowUp
+from offline_ggq.inference.influence import ADDED_EVENTS, Influence
+from offline_ggq.model import expressions as ex
+from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.intervals import t_quantile
 from offline_ggq.nuisance.propensity import LEAST_ESTIMATED
 
-
-class Totals(NamedTuple):
-    """For one strategy: a row for each kind of end, and then for each measure; a column a step.
-
-    A measure's total counts those who have ended as 0.
-
-    Attributes:
-        errors: Along a first axis, independent errors whose squares add up to the variance. Each
-            has the same source for every strategy.
-        event: At each step, what one more logged event would add to a risk.
-        reasons: Why the risks, and in a second row the measures, lack support at each step.
-        own: How many of the last errors are this strategy's own, and shared with no other.
-    """
-
-    estimates: Floats
-    errors: Floats
-    event: Floats
-    reasons: NDArray[Any]
-    own: int = 0
+UNFOLLOWED = "no patient who kept to it was followed through step {}"
+# Once under this share of the patients go on, it hardly matters who stands for them.
+FEW_LEFT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """A row for each outcome, and a column for each step.
+    """The arrays have a row for each of the `names`, and a column for each step.
 
     Attributes:
-        unseen: Variance that no other strategy shares, as of events that might have been seen.
+        reasons: Why each estimate lacks support, or an empty text.
         risks: How many of the first rows are risks.
     """
 
-    estimates: Floats
-    errors: Floats
-    unseen: Floats
+    names: list[str]
+    influence: Influence
     reasons: NDArray[Any]
     risks: int = 0
 
-    @classmethod
-    def of(cls, totals: Totals, kinds: int) -> "Curves":
-        """The risk of any end; that of each kind, if there are several; and the measures' means."""
-        estimates, errors = totals.estimates, totals.errors
-        risk, its_errors = estimates[:kinds].sum(axis=0), errors[:, :kinds].sum(axis=1)
-        # With hardly any of the patients left, their mean is one error over another.
-        going = np.where(risk < 1 - LEAST_ESTIMATED, 1 - risk, np.nan)
-        each = kinds if kinds > 1 else 0
-        means = estimates[kinds:] / going
-        of_means = (errors[:, kinds:] + means * its_errors[:, None]) / going
-        count, reasons = 1 + each, totals.reasons.copy()
-        reasons[1, np.isnan(going) & (reasons[1] == "")] = "hardly anyone is left"
-        errors = np.concatenate([its_errors[:, None], errors[:, :each], of_means], axis=1)
-        shared, own = np.split(errors, [len(errors) - totals.own])
-        of_events = np.outer(np.arange(count + len(means)) < count, ADDED_EVENTS * totals.event**2)
-        estimates = np.vstack([np.vstack([risk, estimates[:each]]).clip(0, 1), means])
-        unseen = of_events + np.sum(own**2, axis=0)
-        return cls(estimates, shared, unseen, reasons.repeat([count, len(means)], axis=0), count)
-
-    def columns(self, level: float, freedom: float) -> dict[str, NDArray[Any]]:
+    def table(self, level: float, strategy: str = "", **labels: str) -> pd.DataFrame:
         """Each estimate with its interval, which for a risk stays within 0 and 1."""
-        supported = self.reasons == ""
-        se = np.where(supported, np.sqrt(np.sum(self.errors**2, axis=0) + self.unseen), np.nan)
-        ends = self.estimates + np.multiply.outer([-1, 1], t_quantile(level, freedom) * se)
+        estimates, supported = self.influence.estimates, self.reasons == ""
+        se = np.where(supported, self.influence.se, np.nan)
+        ends = estimates + np.multiply.outer([-1, 1], t_quantile(level, self.influence.dof) * se)
         ends[:, : self.risks] = ends[:, : self.risks].clip(0, 1)
-        return {
-            "estimate": self.estimates,
-            "lower": ends[0],
-            "upper": ends[1],
-            "se": se,
-            "supported": supported,
-            "reason": self.reasons,
-        }
+        rows, steps = np.indices(estimates.shape)
+        keys = {"outcome": np.take(self.names, rows).ravel(), "step": steps.ravel() + 1}
+        columns = {"estimate": estimates, "lower": ends[0], "upper": ends[1], "se": se}
+        columns |= {"supported": supported, "reason": self.reasons}
+        figures = {name: x.ravel() for name, x in columns.items()}
+        return pd.DataFrame({"strategy": strategy, **keys, **labels, **figures})
 
-    def differences(self, other: "Curves", level: float, freedom: float) -> dict[str, NDArray[Any]]:
-        """The `columns` of these curves less the others."""
-        estimates, errors = self.estimates - other.estimates, self.errors - other.errors
-        difference = Curves(estimates, errors, self.unseen + other.unseen, self._or(other))
-        return difference.columns(level, freedom)
-
-    def ratios(self, other: "Curves", level: float, freedom: float) -> dict[str, NDArray[Any]]:
-        """Of the risks. The interval is that of the logarithm."""
-        rows, reasons = slice(self.risks), self._or(other)[: self.risks]
-        risk, base = (
-            np.where(x.estimates[rows] > 1e-9, x.estimates[rows], np.nan) for x in (self, other)
-        )
-        reasons[np.isnan(risk * base) & (reasons == "")] = "one of the risks is 0"
-        errors = self.errors[:, rows] / risk - other.errors[:, rows] / base
-        unseen = self.unseen[rows] / risk**2 + other.unseen[rows] / base**2
-        columns = Curves(np.log(risk / base), errors, unseen, reasons).columns(level, freedom)
+    def contrasts(self, other: "Curves", level: float, strategy: str) -> list[pd.DataFrame]:
+        """The differences from the others; and the risks' ratios, by way of their logarithms."""
+        reasons = np.where(self.reasons == "", other.reasons, self.reasons)
+        differences = Curves(self.names, self.influence - other.influence, reasons)
+        logs = (self.influence.logarithm() - other.influence.logarithm())[: self.risks]
+        is_void = np.isnan(logs.estimates) & (reasons[: self.risks] == "")
+        reasons = np.where(is_void, "one of the risks is 0", reasons[: self.risks])
+        ratios = Curves(self.names, logs, reasons).table(level, strategy, measure="ratio")
         with np.errstate(over="ignore"):
-            columns |= {name: np.exp(columns[name]) for name in ("estimate", "lower", "upper")}
-        return columns | {"se": columns["se"] * columns["estimate"]}
+            ratios[["estimate", "lower", "upper"]] = np.exp(ratios[["estimate", "lower", "upper"]])
+        ratios["se"] *= ratios["estimate"]
+        return [differences.table(level, strategy, measure="difference"), ratios]
 
-    def _or(self, other: "Curves") -> NDArray[Any]:
-        return np.where(self.reasons == "", other.reasons, self.reasons)
+
+class Outcomes:
+    """What curves follow: the risks, and the means of some state `columns`.
+
+    Attributes:
+        measures: What is averaged: a number itself, or a flag for each label.
+        columns: The state column behind each measure.
+        risks: How many of the first `names` are risks.
+        values: A row for each measure, with its value at each visit, or NaN if not measured.
+    """
+
+    def __init__(
+        self, follow_up: FollowUp, columns: list[str], most_labels: int | None = None
+    ) -> None:
+        self.follow_up, schema = follow_up, follow_up.data.schema
+        named: dict[str, tuple[int, ex.Expression]] = {}
+        for name in columns:
+            j, labels = schema.state_position(name), schema.levels.get(name, ())
+            flags = {
+                f"{name} = {x}": ["==", ex.state(j), ex.number(k)]
+                for k, x in enumerate(labels[:most_labels])
+            }
+            if {*labels} == {0, 1}:
+                flags = {name: flags[f"{name} = {labels[labels.index(1)]}"]}
+            named |= {key: (j, x) for key, x in (flags or {name: ex.state(j)}).items()}
+        self.columns, self.measures = [j for j, _ in named.values()], [x for _, x in named.values()]
+        self.values = inputs_at(self.measures, ex.Pairs.of(follow_up.data.visits.states))
+        for row, column in zip(self.values, self.columns, strict=True):
+            row[~follow_up.measured(column)] = np.nan
+        each = np.flatnonzero(follow_up.is_risk & (len(follow_up.kinds) > 1))
+        # This gives the risk of any end, and then that of each kind if there are several.
+        self._sums = np.vstack([follow_up.is_risk, np.eye(len(follow_up.kinds))[each]])
+        risks = ["risk", *(f"risk: {follow_up.kinds[k]}" for k in each)]
+        self.risks = len(risks)
+        self.names = risks + [f"mean {x}" if x in risks else x for x in named]
+
+    def curves(self, totals: Influence, event: Floats, reasons: NDArray[Any]) -> Curves:
+        """From a row for each kind of end, and then for each measure with the ended counted as 0.
+
+        Args:
+            event: At each step, what one more logged event would add to a risk.
+            reasons: Why the risks, and in a second row the means, lack support at each step.
+        """
+        ends, sums = totals[: self._sums.shape[1]], totals[self._sums.shape[1] :]
+        going = 1 - ends.estimates.sum(axis=0)
+        # With hardly any of the patients left, their mean is one error over another.
+        going[going < LEAST_ESTIMATED] = np.nan
+        reasons[1, np.isnan(going) & (reasons[1] == "")] = "hardly anyone is left"
+        errors = sums.errors + sums.estimates / going * ends.errors.sum(axis=1, keepdims=True)
+        means = Influence(sums.estimates / going, errors / going, sums.unseen / going**2, sums.dof)
+        reasons = reasons.repeat([self.risks, len(self.measures)], axis=0)
+        return self.joined(ends, [means], event, reasons)
+
+    def joined(
+        self, ends: Influence, means: list[Influence], event: Floats, reasons: Any
+    ) -> Curves:
+        """From the chances of each kind of end, and the measures' means."""
+        estimates, unseen = self._sums @ ends.estimates, self._sums @ ends.unseen
+        risks = Influence(estimates.clip(0, 1), self._sums @ ends.errors, unseen, ends.dof)
+        influence = Influence.stacked([risks.widened(ADDED_EVENTS * event**2), *means])
+        return Curves(self.names, influence, reasons, self.risks)

@@ -18,7 +18,8 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.inference.cross_fit import CrossFit, effective_size
+from offline_ggq.inference.cross_fit import CrossFit
+from offline_ggq.inference.influence import effective_size
 from offline_ggq.inference.score import Contributions
 from offline_ggq.inference.starts import steps_along_paths
 from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED
@@ -107,7 +108,7 @@ def _shifts(
 
 def reach_of(crossed: CrossFit) -> Reach:
     log, starts = crossed.log, crossed.starts
-    chances = crossed.scored([x.chances[log.places, log.actions] for x in crossed.folds])
+    chances = crossed.split.held_out([x.chances[log.places, log.actions] for x in crossed.folds])
     places, patients, discounts = log.places, log.patients, log.discounts(crossed.gamma)
     mass, unseen, steps = starts.shares / starts.shares.sum(), 0.0, 0
     while (total := float(mass.sum())) > _NEGLIGIBLE:

@@ -38,7 +38,7 @@ from offline_ggq.inference.starts import Starts
 from offline_ggq.inference.systems import Mixed, System
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.nuisance.options import inputs_of
-from offline_ggq.nuisance.regression import ByAction, boosted_residuals
+from offline_ggq.nuisance.regression import ByAction
 from offline_ggq.qlearning.fitted_q import fitted_q_iteration
 
 METHODS = ("doubly robust", "linear")
@@ -48,7 +48,7 @@ METHODS = ("doubly robust", "linear")
 _WEIGHT_SHRINKAGE, _WITH_FIXED_STARTS = 0.02, 0.1
 # Q is undersmoothed too, since its noise averages out and its bias does not. With twenty curved
 # confounders this share halves the bias, and adds under 2% to the standard error.
-_Q_SHRINKAGE = 0.2
+Q_SHRINKAGE = 0.2
 # The user's regressor looks up to this many steps ahead. The smooth Q values what lies beyond them.
 _BACKUPS = 5
 
@@ -111,8 +111,8 @@ class Scorer:
         self._sources = _numbering(states[examples])[self._kinds][states.feasible]
         self._distinct, self._defined = distinct, defined[self._sources]
         self._taken = _numbering(states)[data.places, data.actions]
-        # Q is these plus smooth terms, unless the user's regressor has given the whole of it.
-        self._shifts, self._is_whole = np.zeros(len(self._pairs)), False
+        # Q at each pair, once the user's regressor has given it.
+        self._given: Floats | None = None
         # The systems of the latest policy are kept, since they are mostly wanted several times.
         self._of_q: tuple[Floats, System] | None = None
         self._of_w: tuple[Floats, System] | None = None
@@ -138,22 +138,16 @@ class Scorer:
         shape = len(chances), self._design.shape[0]
         return Mixed(sparse.csr_array(parts, shape=shape), self._design)
 
-    def boost(self, part: Trajectories, chances: Floats, seed: Seed) -> None:
-        """Correct the policy's Q by trees. `part` holds the training patients."""
-        fitted = self.regression(chances)[0]
-        residuals = (fitted.targets - fitted.q)[self.rows]
-        self._shifts = boosted_residuals(part, residuals, self._distinct, seed)[self._sources]
-
     def refit(self, part: Trajectories, chances: Floats, regressor: Any, seed: Seed) -> None:
         """Take the policy's Q from fitted Q evaluation with the user's regressor."""
         fitted, table = self.regression(chances)
-        self._shifts, self._is_whole = table[self._starts.states.feasible], True
+        self._given = smooth = table[self._starts.states.feasible]
         inputs, pairs = inputs_of(part), Pairs(part.current, part.actions)
 
         def regress(targets: Floats) -> Floats:
             model = ByAction(regressor, inputs, pairs, targets[self.rows], part.weights, seed)
             own = model(self._pairs)
-            self._shifts = np.where(np.isnan(own), self._shifts, own)
+            self._given = np.where(np.isnan(own), smooth, own)
             return self.regression(chances)[0].values[self._data.next_places]
 
         fitted_q_iteration(self._data, self._gamma, regress, most=_BACKUPS, start=fitted.targets)
@@ -163,12 +157,10 @@ class Scorer:
     ) -> tuple[PolicyQ, Floats]:
         """The policy's Q; and the same with a row for each state and a column for each action."""
         equation, mixing = equation or self.logged, self._mixing(chances)
-        q = self._shifts if equation.bounds is None else np.zeros(len(self._pairs))
-        if not self._is_whole:
-            rest = equation.rewards - q[self._taken] + equation.tilts * self.future(mixing @ q)
-            system = self._system_of_q(chances).tilted(equation.tilts)
-            theta, level = self._solved(system, equation._replace(rewards=rest))
-            q = q + (self._design @ theta)[self._sources] + level
+        # The user's regressor knows the log's own equation, and no other.
+        if (q := self._given) is None or equation is not self.logged:
+            theta, level = self._solved(self._system_of_q(chances).tilted(equation.tilts), equation)
+            q = (self._design @ theta)[self._sources] + level
             q = q.clip(*(equation.bounds or self.bounds))
         table = np.zeros(chances.shape)
         table[self._starts.states.feasible] = q
@@ -303,7 +295,7 @@ class Scorer:
         rows, discounts = self.rows, equation.tilts * self._discounts
         level = np.average(equation.rewards[rows], weights=self._weights[rows]) * self._horizon
         right = system.total(equation.rewards - level * (1 - discounts))
-        return system.solve(right, _Q_SHRINKAGE), float(level)
+        return system.solve(right, Q_SHRINKAGE), float(level)
 
     def _balanced(self, system: System, features: Mixed, starts: Floats | None = None) -> Floats:
         """ω, for the weight that each state has as a start."""

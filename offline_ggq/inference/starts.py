@@ -22,8 +22,8 @@ from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import stacked
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.support import MOST_UNSUPPORTED, MOST_WEIGHT, Support
-from offline_ggq.nuisance.censoring import practice_weights, within
+from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED, Support
+from offline_ggq.nuisance.censoring import CensoringWeights, practice_weights, within
 from offline_ggq.positivity.support import commonest
 from offline_ggq.reading.states import states_of
 
@@ -68,10 +68,8 @@ class Starts:
         return np.asarray(np.bincount(self.owners, values * self.shares, len(self.counts)))
 
 
-def starts_of(data: Trajectories, start: Any, gamma: float, seed: Seed) -> Starts:
+def starts_of(data: Trajectories, start: Any, seed: Seed) -> Starts:
     """Whether a visit gave a transition depends on death, so that plays no part."""
-    if start is None:
-        start = "first" if gamma and data.uncut is None else "all"
     if isinstance(start, str) and start not in ("first", "all") and not Path(start).is_file():
         raise unknown("start, nor any file,", start, ("first", "all"))
     if not (isinstance(start, str) and start in ("first", "all")):
@@ -102,25 +100,17 @@ def _fixed(data: Trajectories, kind: str, states: States, seed: Seed) -> Starts:
 
 
 class Choices:
-    """Each feasible action of each choice, with its weight and any objection to it."""
+    """Each feasible action of each choice, with any objection to it."""
 
-    def __init__(self, log: Trajectories, starts: Starts, gamma: float, support: Support) -> None:
-        met = np.zeros(len(starts.states))
-        met[log.places] = 1
-        if starts.owners is None:
-            # The policy spends one step in the given states, and the rest in others.
-            met = starts.shares + (log.totals.horizon(gamma) - 1) * met / len(log)
-        else:
-            met[starts.shares > 0] = 1
-        free = np.flatnonzero((met > 0) & starts.states.has_choice)
-        pairs, rows = feasible_pairs(starts.states[free])
-        self._states, self._actions, self._weights = free[rows], pairs.actions, met[free[rows]]
-        self._objections = support.objections(pairs)
+    def __init__(self, states: States, support: Support) -> None:
+        free = np.flatnonzero(states.has_choice)
+        pairs, rows = feasible_pairs(states[free])
+        self._states, self._actions = free[rows], pairs.actions
+        self._objections = support.objections(pairs, pooled=True)
 
-    def objection(self, chances: list[Floats]) -> str:
-        """Why the policy with these chances in each fold lacks support, or an empty text."""
-        shares = np.mean([x[self._states, self._actions] for x in chances], axis=0) * self._weights
-        lacking = self._objections != ""
+    def objection(self, met: Floats) -> str:
+        """Why a policy that meets each state and action so often lacks support, if it does."""
+        shares, lacking = met[self._states, self._actions], self._objections != ""
         if shares @ lacking <= MOST_UNSUPPORTED * shares.sum():
             return ""
         return (
@@ -164,25 +154,33 @@ def steps_along_paths(data: Trajectories, starts: Starts) -> Ints:
 
 def path_weights(log: Trajectories, starts: Starts, weights: Floats) -> Floats:
     """A path carries the user's weight of its start, and not the product of those along it."""
-    if log.weigher is not None and starts.owners is not None:
-        steps = steps_along_paths(log, starts)
-        weights = practice_weights(within(log, steps))
-        if starts.kind == "first" and log.totals.deaths:
-            weights = weights * _standing_in(log, steps, weights)
+    if isinstance(log.weigher, CensoringWeights) and starts.owners is not None:
+        weights = practice_weights(within(log, steps := steps_along_paths(log, starts)))
+        weights = weights * _by_step(log, starts, steps, weights)
     return weights / log.visits.own_weights(log.origins)
 
 
-def _standing_in(data: Trajectories, steps: Ints, weights: Floats) -> Floats:
-    """For each transition, the factor by which it also stands for those lost at its step.
+def _by_step(data: Trajectories, starts: Starts, steps: Ints, weights: Floats) -> Floats:
+    """For each transition, the factor that gives its step the share of deaths that was seen there.
 
-    Kaplan and Meier's estimate hands a censored patient's share to those still followed, in the
-    same way. Those have lived as long, which tells of their risk more than the state may do.
-    Once a patient would stand for too many, the fitted values take over.
+    From first visits, it also stands for those who were lost at its step, as in Kaplan and Meier's
+    estimate. Those who have lived as long tell of their risk more than the state may do. Once
+    few are followed, the fitted values take over.
     """
-    decided, own, count = np.flatnonzero(data.is_decision), steps[data.origins], steps.max() + 1
-    begun = np.bincount(steps[decided], data.visits.own_weights(decided), count)
-    factors = begun / np.bincount(own, weights, count).clip(min=1e-12)
-    with np.errstate(over="ignore", invalid="ignore"):
-        is_followed = np.logical_and.accumulate(np.cumprod(factors) <= MOST_WEIGHT)
-    is_followed &= np.bincount(own, ~data.terminal, count) > 0
-    return np.asarray(np.where(is_followed & (np.arange(count) < _MOST_STEPS), factors, 1.0)[own])
+    visits = data.visits
+    cells, count = 2 * steps + visits.terminal, steps.max() + 1
+    begun = visits.own_weights(np.arange(len(steps))) * data.is_decision
+    exposures = begun * data.survival_known
+    if visits.watched is not None:
+        usual = visits.watched[data.origins[~data.terminal]].mean()
+        exposures *= np.where(visits.terminal, 1, visits.watched / usual)
+    seen = np.bincount(cells, exposures, 2 * count).reshape(count, 2)
+    kept, rows = (
+        np.bincount(cells[data.origins], x, 2 * count).reshape(count, 2) for x in (weights, None)
+    )
+    scales = kept[:, 0] / seen[:, 0].clip(min=1e-12)
+    if starts.kind == "first":
+        is_followed = np.logical_and.accumulate((rows[:, 0] >= LEAST_PATIENTS) & (kept[:, 0] > 0))
+        is_followed[_MOST_STEPS:] = False
+        scales[is_followed] = np.bincount(steps, begun)[is_followed] / seen[is_followed].sum(axis=1)
+    return np.asarray((seen * scales[:, None] / kept.clip(min=1e-12)).ravel()[cells[data.origins]])

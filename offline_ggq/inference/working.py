@@ -58,17 +58,20 @@ class Working:
         return "\n".join([*lines, *self.notes])
 
 
-def working_of(crossed: CrossFit, errors: Floats, weights: Floats, residuals: Floats) -> Working:
+def working_of(
+    crossed: CrossFit, errors: np.ndarray, weights: Floats, residuals: Floats
+) -> Working:
     """`errors` has each patient's part in the error of the estimate."""
     log, propensities, reading = crossed.log, crossed.propensities, crossed.log.schema.reading
     names = [reading.id, reading.time] if reading else ["patient", "visit"]
     keys = [log.ids[log.patients], log.visits.time[log.origins]]
     rows, influence = pd.MultiIndex.from_arrays(keys, names=names), influence_of(crossed, errors)
+    folds = crossed.split.assignment
     squares = float(np.average(residuals**2, weights=log.weights))
     losses = {"propensity": propensities.loss, "regression": squares}
     return Working(
         influence=influence,
-        folds=pd.Series(crossed.dealt[crossed.dealt >= 0], influence.index.copy(), name="fold"),
+        folds=pd.Series(folds[folds >= 0], influence.index.copy(), name="fold"),
         propensities=pd.Series(propensities.chances, rows, name="propensity"),
         weights=pd.Series(weights, rows, name="weight"),
         residuals=pd.Series(residuals, rows, name="residual"),
@@ -81,7 +84,7 @@ def working_of(crossed: CrossFit, errors: Floats, weights: Floats, residuals: Fl
 
 def influence_of(crossed: CrossFit, errors: Floats) -> pd.Series:
     """A patient who was cut into stretches of time has a value for each."""
-    log, used = crossed.log, crossed.dealt >= 0
+    log, used = crossed.log, crossed.split.assignment >= 0
     name = log.schema.reading.id if log.schema.reading else "patient"
     index = pd.Index(log.ids[used], name=name)
     return pd.Series(errors[used] * used.sum(), index, name="influence")

@@ -36,6 +36,14 @@ _Value = TypeVar("_Value")
 FEWEST_ROWS = 30
 # What the fit cannot resolve is measured in about this many of a table's states.
 _STATES = 100
+_WIDER = (
+    "This is wider than a typical single state's interval, which leans on the fitted model. An "
+    "average leans on the logged outcomes of each action, and of the visits after it."
+)
+_SELDOM = (
+    " Treatment is seldom switched, or follows the state closely, so the visits say only {:.0%} of "
+    "what they would with a coin toss at each."
+)
 _TITLES = {
     "smooth": "GGQ with smooth terms",
     "trees": "Fitted Q iteration with boosted trees",
@@ -54,6 +62,7 @@ class Corrected(NamedTuple):
     Attributes:
         removed: The combination of θ whose error the shift takes away.
         share: One over the number of logged visits that the mean stands for.
+        efficiency: The information in those visits, as a share of a balanced trial's.
     """
 
     shift: float
@@ -61,6 +70,17 @@ class Corrected(NamedTuple):
     dof: float
     removed: Floats
     share: float
+    efficiency: float
+
+
+@dataclass(frozen=True)
+class Average(Estimate):
+    """An average from the orthogonal score. Its `note` says why, if its interval is wide."""
+
+    note: str = ""
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}{'. ' * bool(self.note)}{self.note}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +121,7 @@ class Projection:
             dof=max(min(self.dof, welch), 1.0),
             removed=np.einsum("ai,aij->j", signed, self.of_features),
             share=float(by_count.max()),
+            efficiency=min(float(4 * by_count.max() / max(by_weight.sum(), 1e-300)), 1),
         )
 
 
@@ -349,4 +370,6 @@ class FittedModel:
         # A table is mostly a sample of patients, whose effects differ.
         variety = score.share * (shares @ (contrasts - mean) ** 2)
         se = max(np.sqrt(score.variance + left + variety), errors.of_rounding(combination)[0])
-        return estimate_of(mean + score.shift, se, t_quantile(level, score.dof))
+        found = estimate_of(mean + score.shift, se, t_quantile(level, score.dof))
+        note = _WIDER + _SELDOM.format(score.efficiency) * (score.efficiency < 0.5)
+        return Average(**vars(found), note=note * bool(se > np.median(whole)))

@@ -13,13 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, row_counts
+from offline_ggq.data.follow_up import SURVIVED
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.support import Support
-
-# What stands for the kind of end, where there was none.
-SURVIVED = -1
 
 # Each link is a place in what follows, and its distribution given the links before it.
 Chain = list[tuple[int, Distribution]]

@@ -24,7 +24,8 @@ MOST_UNSUPPORTED = 0.1
 # log to hold ten such visits.
 _RARE = 0.01
 # Such an action is avoided in a state if it also has under this share of its usual propensity.
-_AVOIDED = 0.2
+# With the second share or more, it is usual there.
+_AVOIDED, _USUAL = 0.2, 0.5
 # The log odds of an action that was never logged.
 NEVER = -30.0
 
@@ -45,6 +46,11 @@ class Requirement:
     reason: str
     forced: bool = False
     kind: Literal["few", "tail", "hole", "foreign"] = "few"
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it asks for enough patients in one part of the states that were logged."""
+        return self.kind == "tail" or (self.kind == "few" and len(self.cells.expressions) > 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,14 +111,20 @@ class Support:
     propensity: Propensity | None
     by_visits: list[Requirement] | None = None
 
-    def objections(self, pairs: Pairs) -> NDArray[Any]:
-        """For each pair, the first reason why it lacks support, or an empty text."""
+    def objections(self, pairs: Pairs, *, pooled: bool = False) -> NDArray[Any]:
+        """For each pair, the first reason why it lacks support, or an empty text.
+
+        A value or a curve has its pairs `pooled`. A state may then be rare, as some are in every
+        trial, so long as practice does not avoid the action there.
+        """
         if recurring := pairs.states.recurring(pairs.actions):
-            return np.asarray(self.objections(pairs[recurring[0]])[recurring[1]])
+            return np.asarray(self.objections(pairs[recurring[0]], pooled=pooled)[recurring[1]])
         reasons, choice = np.full(len(pairs), "", dtype=object), pairs.states.has_choice
+        is_usual = ~choice & pooled
         if self.propensity is not None:
             every = self.propensity.probabilities(pairs.states)
             propensities = every[np.arange(len(pairs)), pairs.actions]
+            is_usual |= (propensities >= _USUAL * self.propensity.shares[pairs.actions]) & pooled
             reasons[self.propensity.is_negligible(propensities) & choice] = (
                 "practice almost never takes one of the actions in such a state (positivity fails)"
             )
@@ -123,7 +135,10 @@ class Support:
             some = pairs[rows]
             for requirement in reversed(self.requirements):
                 if requirement.forced == forced:
-                    reasons[rows[requirement.cells.find(some) < 0]] = requirement.reason
+                    is_waived = is_usual[rows] & requirement.is_local
+                    reasons[rows[(requirement.cells.find(some) < 0) & ~is_waived]] = (
+                        requirement.reason
+                    )
         return reasons
 
     @once_for_each

@@ -14,9 +14,9 @@ rows. Deaths for each unit of time watched are then the same with the weights as
 Dropout weights come on top, if the loss of a row also follows its logged reward. Patients may leave
 after a bad outcome, and the rows that are followed by another then hold too few such outcomes. Let
 f be the chance that a survivor's row with a reward is followed. Weighting each followed row by
-f(s, a) / f(s, a, r) restores the logged rewards, and the futures that go with them. The weights are
-then tilted until each action's mean reward is exactly that of all its rows, as in entropy balancing
-(Hainmueller, Political Analysis 20:25, 2012).
+f(s, a) / f(s, a, r) restores the logged rewards, and the futures that go with them.
+
+Each of these chances comes from `chance_of_being_seen`, as do those behind the observed curves.
 """
 
 from dataclasses import dataclass, replace
@@ -29,13 +29,12 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
+from offline_ggq.data.visits import Visits
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.model.support import MOST_WEIGHT
 from offline_ggq.nuisance.clearing import LEVEL, Flag, Present, p_value_of, standardised
-from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM, Smoother, fit_smoother
+from offline_ggq.nuisance.regression import Smoother, fit_smoother
 
-# The tilt sees rewards up to this many standard deviations out, and has at most this slope.
-_REACH, _STEEPEST = 4.0, 1.5
 _Data = TypeVar("_Data", bound=Cohort)
 
 
@@ -57,12 +56,9 @@ class Dropout:
 
 @dataclass(frozen=True, eq=False)
 class DropoutWeights:
-    """Regressions on the first `width` state columns, and the tilts.
+    """Holds f(s, a) and f(s, a, r), which read the first `width` state columns.
 
     Attributes:
-        followed, by_reward: f(s, a), and f(s, a, r).
-        usual, spread: The mean reward of a state and action, and the noise around it.
-        tilts: For each action, the level and the slope of the log weight.
         unmatched: The share of the rewards that no followed row can stand for.
     """
 
@@ -70,29 +66,35 @@ class DropoutWeights:
     width: int
     followed: Smoother
     by_reward: Smoother
-    usual: Smoother
-    spread: float
-    tilts: Floats
     unmatched: float = 0.0
 
     def __call__(self, data: Trajectories) -> Floats:
-        weights, going = np.ones(len(data)), ~data.terminal
-        _, ratios, surprises = self.parts(data, data.origins[going])
-        level, slope = self.tilts[data.actions[going]].T
-        weights[going] = ratios * np.exp(level + slope * surprises)
-        return weights
+        return np.where(data.terminal, 1, self.at(data.visits[data.origins]))
 
-    def parts(self, data: Trajectories, rows: Ints) -> tuple[Floats, Floats, Floats]:
-        """At some visits: f(s, a), its ratio to f(s, a, r), and how unusual the reward is."""
-        visits = data.visits
-        states, actions, rewards = visits.states[rows], visits.action[rows], visits.reward[rows]
-        values = states.values[:, : self.width]
-        pairs = Pairs(States(values, states.feasible), actions)
-        paid = Pairs(States(np.column_stack([values, rewards]), states.feasible), actions)
-        chances = self.followed(pairs).clip(1e-3, 1)
-        ratios = chances / self.by_reward(paid).clip(chances / MOST_WEIGHT, 1)
-        surprises = ((rewards - self.usual(pairs)) / self.spread).clip(-_REACH, _REACH)
-        return chances, ratios, surprises
+    def at(self, visits: Visits) -> Floats:
+        """The weight that each of some visits would have, if it were followed."""
+        values, feasible = visits.states.values[:, : self.width], visits.states.feasible
+        chances = self.followed(Pairs(States(values, feasible), visits.action)).clip(1e-3, 1)
+        paid = Pairs(States(np.column_stack([values, visits.reward]), feasible), visits.action)
+        return np.asarray(chances / self.by_reward(paid).clip(chances / MOST_WEIGHT, 1))
+
+
+def chance_of_being_seen(
+    data: Trajectories, among: Bools, seen: Bools, exposures: Floats | None = None
+) -> Smoother:
+    """The one model of censoring: among some decisions, who is `seen`, by state and action."""
+    if not (among & data.is_decision).any():
+        return Smoother(1.0)
+    problem = data.as_regression(np.where(among, seen, np.nan))
+    return fit_smoother(problem.replace(visits=replace(problem.visits, weight=exposures)))
+
+
+def inverse_chances(data: Trajectories, among: Bools, seen: Bools) -> Floats:
+    """For each visit, one over that chance. It is 1 where the chance is not modelled."""
+    rows, weights = among & data.is_decision, np.ones(len(among))
+    pairs = Pairs(data.visits.states[rows], data.visits.action[rows])
+    weights[rows] = 1 / _chances(chance_of_being_seen(data, among, seen), pairs)
+    return weights
 
 
 def dropout_in(data: Trajectories) -> Dropout | None:
@@ -110,7 +112,7 @@ def dropout_in(data: Trajectories) -> Dropout | None:
         return None
     scores = np.abs(present.z_scores(arms * reward[:, None], loss))
     if p_value_of(scores.max(), len(scores)) < LEVEL:
-        loss, reward = present.by_trees(loss), present.by_trees(reward)
+        loss, reward = present.by_regression(loss), present.by_regression(reward)
         scores = np.abs(present.z_scores(arms * reward[:, None], loss))
     worst = int(scores[:-1].argmax())
     own = arms[:, worst] * loss
@@ -127,22 +129,13 @@ def dropout_weights(data: Trajectories) -> DropoutWeights | None:
     rows, lost = _rewarded(data)
     if _are_weighted_already(data, rows, lost):
         return None
-    is_followed, rewards = np.full((2, len(data.visits.patient)), np.nan)
-    is_followed[rows], rewards[rows] = ~lost, data.visits.reward[rows]
-    usual = fit_smoother(logged := data.as_regression(rewards))
-    noise = logged.rewards - usual(Pairs(logged.current, logged.actions))
-    if not noise.any():
-        return None
-    weights = DropoutWeights(
-        found=found,
-        width=len(data.state_names),
-        followed=fit_smoother(data.as_regression(is_followed)),
-        by_reward=fit_smoother(data.with_column(rewards).as_regression(is_followed)),
-        usual=usual,
-        spread=float(noise.std()),
-        tilts=np.zeros((len(data.action_labels), 2)),
-    )
-    return _tilted(weights, data, rows, lost)
+    among, seen = np.zeros((2, len(data.visits.patient)), bool)
+    among[rows], seen[rows] = True, ~lost
+    paid = data.with_column(np.nan_to_num(data.visits.reward), "(reward)")
+    chances = (chance_of_being_seen(x, among, seen) for x in (data, paid))
+    weights = DropoutWeights(found, len(data.state_names), *chances)  # type: ignore[arg-type]
+    unmatched = np.sum(weights.at(data.visits[rows[lost]]) >= MOST_WEIGHT * (1 - 1e-9))
+    return replace(weights, unmatched=unmatched / len(rows))
 
 
 def _rewarded(data: Trajectories) -> tuple[Ints, Bools]:
@@ -168,35 +161,6 @@ def _are_weighted_already(data: Trajectories, rows: Ints, lost: Bools) -> bool:
     noise = Present(data, rows).clear(data.visits.reward[rows])[~lost]
     weighted, plain = (np.bincount(actions, x * noise) for x in (weights / weights.mean(), 1))
     return bool(np.abs(weighted).sum() < np.abs(plain).sum() / 2)
-
-
-def _tilted(weights: DropoutWeights, data: Trajectories, rows: Ints, lost: Bools) -> DropoutWeights:
-    chances, ratios, surprises = weights.parts(data, rows)
-    own, actions = data.visits.own_weights(rows), data.visits.action[rows]
-    tilts, unmatched = weights.tilts.copy(), lost & (ratios >= MOST_WEIGHT * (1 - 1e-9))
-    for action in np.flatnonzero(np.bincount(actions[~lost]) >= ROWS_FOR_A_TERM):
-        every = actions == action
-        kept, shares = every & ~lost, (own * chances)[every]
-        gaps = surprises[kept] - np.average(surprises[every], weights=shares)
-        slope = _balancing_slope((own * ratios)[kept], gaps)
-        total = (own * ratios)[kept] @ np.exp(slope * surprises[kept])
-        tilts[action] = np.log(own[kept].sum() / total), slope
-        unmatched |= every & lost & (abs(slope) == _STEEPEST)
-    return replace(weights, tilts=tilts, unmatched=float(unmatched.mean()))
-
-
-def _balancing_slope(weights: Floats, gaps: Floats) -> float:
-    """The tilt under which the gaps have mean 0, or else the steepest that is allowed."""
-
-    def excess(slope: float) -> float:
-        return float(weights @ (gaps * np.exp(slope * gaps)))
-
-    if excess(-_STEEPEST) * excess(_STEEPEST) < 0:
-        # Imported here so that opening a rule does not wait for it.
-        from scipy.optimize import brentq
-
-        return float(brentq(excess, -_STEEPEST, _STEEPEST))
-    return -_STEEPEST * float(np.sign(excess(0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,8 +203,9 @@ def dropout_of(data: Trajectories) -> DropoutWeights | None:
 
 def _censoring_weights(sample: Trajectories, dropout: DropoutWeights | None) -> CensoringWeights:
     known, dead = sample.survival_known, sample.visits.terminal
-    survivors = _completeness(sample, known & ~dead, sample.visits.watched)
-    deaths = _completeness(sample, known & dead, None)
+    complete = np.isin(np.arange(len(known)), sample.origins)
+    survivors = chance_of_being_seen(sample, known & ~dead, complete, sample.visits.watched)
+    deaths = chance_of_being_seen(sample, known & dead, complete)
     if not survivors.mean:
         raise InputError(
             "only terminal rows gave transitions, so every action would look fatal: no survivor "
@@ -253,16 +218,14 @@ def _censoring_weights(sample: Trajectories, dropout: DropoutWeights | None) -> 
     return CensoringWeights(survivors, deaths, trims, dropout)
 
 
-def within(data: Trajectories, groups: Ints) -> Trajectories:
-    """The data, weighted to restore the true risk in each group of visits too.
+def within(data: Trajectories, steps: Ints) -> Trajectories:
+    """The data, weighted to restore the true risk at each of the visits' steps too.
 
     Follow-up ends late, never at a first visit. A sum that treats visits differently by their
     number therefore needs weights that know the number.
     """
-    if not isinstance(data.weigher, CensoringWeights):
-        return data
-    grouped = data.with_column(groups, labelled=True).replace(weigher=None)
-    return grouped.weighed_by(_censoring_weights(grouped, data.weigher.dropout))
+    timed = data.with_column(steps, "(number)").replace(weigher=None)
+    return timed.weighed_by(_censoring_weights(timed, dropout_of(data)))
 
 
 def practice_weights(data: Trajectories) -> Floats:
@@ -286,6 +249,10 @@ def practice_weights(data: Trajectories) -> Floats:
 
 def are_censoring_weights(data: Trajectories) -> bool:
     """Whether the user's weights change from visit to visit, and restore the risk of death."""
+    if not (data.totals.deaths and data.totals.incomplete):
+        return False
+    if data.visits.weight is not None:
+        return True
     weights, dead = data.weights, data.terminal
     if not np.any(np.diff(weights)[np.diff(data.patients) == 0]) or not weights.any():
         return False
@@ -305,19 +272,8 @@ def _by_own_weights(data: _Data) -> _Data:
     return data.replace(visits=replace(visits, weight=weight, sampling=None))
 
 
-def _completeness(data: Trajectories, among: Bools, watched: Floats | None) -> Smoother:
-    if not among.any():
-        return Smoother(1.0)
-    complete = np.where(among, 0.0, np.nan)
-    complete[data.origins] += 1
-    problem = data.as_regression(complete)
-    if watched is not None:
-        problem = problem.replace(visits=replace(problem.visits, weight=watched))
-    return fit_smoother(problem)
-
-
 def _chances(smoother: Smoother, pairs: Pairs, most: float = 1.0) -> Floats:
-    return smoother(pairs).clip(smoother.mean / MOST_WEIGHT, most)
+    return smoother(pairs).clip(max(smoother.mean, 1e-9) / MOST_WEIGHT, most)
 
 
 def _is_trimmed(survivors: Smoother, data: Trajectories) -> Bools:

@@ -2,8 +2,8 @@
 
 Both are cleared of what the present explains, and their covariance is compared with its error.
 This is the generalised covariance measure of Shah and Peters (Annals of Statistics 48:1514, 2020).
-It errs only by the product of what the two clearings miss. Least squares clear quickly, and trees
-clear well, so the first serve to raise a suspicion and the second to confirm it.
+It errs only by the product of what the two clearings miss. Least squares clear quickly, and the
+automatic regression clears well, so the first raise a suspicion and the second confirms it.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM, boosted_residuals
+from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM, fit_smoother
 
 # The level of each test behind a caution. There are seven, so 1% to 2% of sound cohorts get any.
 LEVEL = 0.002
@@ -104,14 +104,12 @@ class Present:
         """For each cleared column, its covariance with cleared outcomes, in standard errors."""
         # Building the matrix afresh would take longer than the product.
         self._adding.data = np.ascontiguousarray(outcomes)
-        sums = self._adding @ columns
         # A rare flag that happens to meet no rare event would seem to have no error at all.
         if_alike = squares_of(columns) * np.mean(outcomes**2)
-        variances = np.maximum(squares_of(sums), if_alike)
-        return np.asarray(sums.sum(axis=0) / np.sqrt(variances.clip(min=1e-300)))
+        return z_scores(self._adding @ columns, if_alike)
 
-    def by_trees(self, column: Floats, *, of_state: bool = False) -> Floats:
-        """A cleared column, less what boosted trees can still predict of it from the present."""
+    def by_regression(self, column: Floats, *, of_state: bool = False) -> Floats:
+        """A cleared column, less what the automatic regression still finds of the present in it."""
         outcomes, data = np.full(len(self.data.visits.patient), np.nan), self.data
         outcomes[self.rows] = column
         if of_state:
@@ -119,7 +117,16 @@ class Present:
         problem = data.as_regression(outcomes)
         pairs = Pairs(problem.current, problem.actions)
         clear = self.clear_of_state if of_state else self.clear
-        return clear(column - boosted_residuals(problem, column, pairs, 0))
+        return clear(column - fit_smoother(problem)(pairs))
+
+
+def z_scores(sums: np.ndarray, least: Floats | float = 0.0) -> Floats:
+    """The one test of residuals: whether each column, with a row for each unit, has mean 0.
+
+    A row holds an independent unit's sum of residuals times something. `least` floors the variance.
+    """
+    variances = np.maximum(np.einsum("i...,i...->...", sums, sums), least)
+    return np.asarray(sums.sum(axis=0) / np.sqrt(variances.clip(min=1e-300)))
 
 
 def p_value_of(z: float, tests: int = 1) -> float:

@@ -17,23 +17,21 @@ precision, so they are used only if they matter.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, group
+from offline_ggq.base.arrays import Floats, Seed, group
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories, Weigher
-from offline_ggq.features.boosting import state_inputs
 from offline_ggq.features.smooth import block_of
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.support import Propensity
-from offline_ggq.nuisance.clearing import p_value_of
-from offline_ggq.nuisance.options import FEWEST_ROWS, NuisanceOptions, fitted_copy, inputs_of
-from offline_ggq.nuisance.regression import boosted
+from offline_ggq.nuisance.clearing import p_value_of, z_scores
+from offline_ggq.nuisance.options import FEWEST_ROWS, fitted_copy, inputs_of
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import Regression, thinned
 from offline_ggq.regression.latents import latents_of
@@ -127,81 +125,16 @@ def _fitted_logit(
     return PropensityLogit(BlockBasis([block]), theta, int(counts.sum()), shares, kept, confounders)
 
 
-class Propensities(NamedTuple):
-    """For each transition, the chance of its action, and whether that was raised to `least`.
-
-    Attributes:
-        loss: The mean log loss at the visits with a choice, before any was raised.
-    """
-
-    chances: Floats
-    truncated: Bools
-    least: float
-    loss: float
-
-    @property
-    def notes(self) -> list[str]:
-        """A sentence, if any were raised."""
-        count = int(self.truncated.sum())
-        return [f"At {count:,} visits the propensity was raised to {self.least:g}."] * (count > 0)
-
-
-@dataclass(eq=False)
-class FoldPropensities:
-    """A model for each fold, which is fitted when it is first wanted.
-
-    Attributes:
-        whole: Gives the automatic model of all the patients, whose terms the folds keep.
-        parts: The patients outside each fold.
-        trees: Whether trees may correct an automatic model.
-    """
-
-    whole: Callable[[], PropensityLogit | None]
-    parts: list[Trajectories]
-    nuisance: NuisanceOptions
-    seed: Seed
-    trees: bool = True
-    _models: dict[int, PropensityModel] = field(default_factory=dict, init=False)
-
-    def model(self, fold: int) -> PropensityModel:
-        """The model that left this fold out."""
-        if fold not in self._models:
-            self._models[fold] = self._fitted(self.parts[fold])
-        return self._models[fold]
-
-    def of_every_action(self, states: States, folds: Ints) -> Floats:
-        """Each state's chances, from the model that left its fold out."""
-        chances = np.zeros(states.feasible.shape)
-        for fold in np.unique(folds).tolist():
-            chances[folds == fold] = self.model(fold)(states[folds == fold])
-        return chances
-
-    def of(self, data: Trajectories, folds: Ints) -> Propensities:
-        """`folds` are the patients'. Chances that the table records come first."""
-        free, recorded, given = data.current.has_choice, data.probabilities, self.nuisance
-        chances = np.where(free, np.nan if recorded is None else recorded, 1.0)
-        unknown = np.isnan(chances)
-        every = self.of_every_action(data.current[unknown], folds[data.patients[unknown]])
-        chances[unknown] = every[np.arange(len(every)), data.actions[unknown]]
-        losses, weights = -np.log(chances.clip(min=_TINY))[free], data.weights[free]
-        loss = float(np.average(losses, weights=weights)) if weights.any() else 0.0
-        least = given.min_propensity or LEAST_ESTIMATED
-        truncated = (chances < least) & (unknown | (given.min_propensity is not None))
-        return Propensities(np.where(truncated, least, chances), truncated, least, loss)
-
-    def _fitted(self, part: Trajectories) -> PropensityModel:
-        logged = part.decisions()
-        if len(np.unique(logged.actions[logged.current.has_choice])) < 2:
-            return _certain
-        if self.nuisance.propensity is not None:
-            return _classified(logged, self.nuisance.propensity, self.seed)
-        if (whole := self.whole()) is None or (propensity := whole.refitted(part)) is None:
-            return _certain
-        return _corrected(logged, propensity, self.seed) if self.trees else propensity.probabilities
-
-
-def _certain(states: States) -> Floats:
-    return np.ones(states.feasible.shape)
+def propensity_model(
+    data: Trajectories, whole: PropensityLogit | None, classifier: Any, seed: Seed
+) -> PropensityModel:
+    """The user's `classifier`, or else the terms of the `whole` log's model, fitted to `data`."""
+    logged = data.decisions()
+    if classifier is not None and logged.current.has_choice.any():
+        return _classified(logged, classifier, seed)
+    if whole is None or (propensity := whole.refitted(data)) is None:
+        return lambda states: np.ones(states.feasible.shape)
+    return propensity.probabilities
 
 
 def _classified(logged: Trajectories, classifier: Any, seed: Seed) -> PropensityModel:
@@ -222,22 +155,6 @@ def _classified(logged: Trajectories, classifier: Any, seed: Seed) -> Propensity
             chances[:, common] = model.predictions(Pairs.of(states)) * chances[0, common].sum()
         chances = (chances + _TINY) * states.feasible
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
-
-    return chances_in
-
-
-def _corrected(logged: Trajectories, propensity: PropensityLogit, seed: Seed) -> PropensityModel:
-    def logits_in(states: States) -> Floats:
-        return np.log(propensity.probabilities(states) + _TINY)
-
-    inputs, free = state_inputs(logged), logged.current.has_choice
-    trees = boosted(logged, inputs, logged.actions, free, seed, logits_in(logged.current))
-    if trees is None:
-        return propensity.probabilities
-
-    def chances_in(states: States) -> Floats:
-        logits = logits_in(states) + trees(Pairs.of(states))
-        return np.asarray(special.softmax(np.where(states.feasible, logits, -np.inf), axis=1))
 
     return chances_in
 
@@ -277,7 +194,5 @@ def stabiliser_for(
     stabiliser = Stabiliser(propensity, data.weigher)
     # The weights have mean 1 for each state and action, if they say anything beyond the state.
     scores = data.weights * (stabiliser.ratios(data) - 1) * np.nan_to_num(residuals)
-    by_unit = sparse.csr_array((scores, (data.clusters, data.actions)))
-    sizes = np.sqrt(by_unit.power(2).sum(axis=0))
-    largest = np.max(np.abs(by_unit.sum(axis=0)) / sizes.clip(min=1e-300))
-    return stabiliser if p_value_of(largest, len(sizes)) < _LEVEL else None
+    sizes = np.abs(z_scores(sparse.coo_array((scores, (data.clusters, data.actions))).toarray()))
+    return stabiliser if p_value_of(sizes.max(), len(sizes)) < _LEVEL else None

@@ -271,8 +271,13 @@ class Reach:
         self.reasons: list[str] = []
         self._choices, self._lacking = 0.0, 0.0
 
-    def add(self, objections: NDArray[Any], weights: Floats, is_choice: Bools) -> None:
-        """For the pairs of one step: the objection to each, and how often the strategy meets it."""
+    def add(
+        self, objections: NDArray[Any], weights: Floats, is_choice: Bools, other: str = ""
+    ) -> None:
+        """For the pairs of one step: the objection to each, and how often the strategy meets it.
+
+        Any `other` reason counts if these give none.
+        """
         lacking = objections != ""
         self._choices += float(weights @ is_choice)
         self._lacking += float(weights @ (is_choice & lacking))
@@ -287,7 +292,7 @@ class Reach:
                 f"at step {len(self.reasons) + 1}, {share:.0%} of its actions lack support, mostly "
                 f"as {commonest(objections, weights)}"
             )
-        self.reasons.append(reason)
+        self.reasons.append(reason or other)
 
     def as_array(self) -> NDArray[Any]:
         """The `reasons`."""

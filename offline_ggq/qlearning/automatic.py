@@ -17,17 +17,23 @@ import numpy as np
 from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Ints, Sparse, group
+from offline_ggq.data.follow_up import FollowUp
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
 from offline_ggq.dynamics.boundaries import is_intricate, with_boundaries
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.modeller import MOST_LABELS
-from offline_ggq.dynamics.steps import steps_of_weighted
-from offline_ggq.features.boosting import DETAILED, Booster, has_many_labels, lightgbm_problem
+from offline_ggq.dynamics.steps import steps_of
+from offline_ggq.features.boosting import (
+    DETAILED,
+    Booster,
+    has_many_labels,
+    lightgbm_problem,
+    pattern_in,
+)
 from offline_ggq.features.recipes import CALIBRATION, Features, Shrinkage
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
-from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.fitted import Candidate
 from offline_ggq.model.q_function import usual_in
 from offline_ggq.model.support import LEAST_PATIENTS
@@ -37,7 +43,6 @@ from offline_ggq.nuisance.propensity import (
     confounders_of,
     fit_propensity,
 )
-from offline_ggq.nuisance.regression import boosted_residuals
 from offline_ggq.qlearning.features import SmoothTerms
 from offline_ggq.qlearning.fitted_q import NextStates, bellman_targets
 from offline_ggq.qlearning.learner import Solved, Task
@@ -145,10 +150,11 @@ def _planned(
     """The correction, the features, and the plan's Q at each transition."""
     data, rng = task.sample, np.random.default_rng(task.seed)
     part, confounders = data.sample(_MOST_TRANSITIONS), confounders_of(propensity)
-    steps = steps_of_weighted(part)
+    steps = steps_of(FollowUp(part), weighted=True)
     for latent in confounders.latents:
         visits = ex.Pairs(part.visits.states, part.visits.action)
-        steps = replace(steps, data=steps.data.with_column(ex.evaluate(latent.expression, visits)))
+        wider = steps.data.with_column(ex.evaluate(latent.expression, visits), f"({latent.column})")
+        steps = replace(steps, follow_up=FollowUp(wider))
     learning = Learning(steps, Given(), lean=True, confounders=confounders)
     if has_boundaries := not confounders.latents and is_intricate(learning):
         learning = with_boundaries(steps, rng)
@@ -240,11 +246,9 @@ def _selection_for(found: Solved, terms: SmoothTerms, prior: Floats, task: Task)
 
 
 def _has_pattern(errors: Floats, targets: Floats, task: Task) -> bool:
-    if errors.std() <= 1e-3 * targets.std():
-        return False
-    pairs = Pairs(task.sample.current, task.sample.actions)
-    return bool(
-        boosted_residuals(task.sample, errors, pairs, task.seed).var() > 0.02 * errors.var()
+    return (
+        bool(errors.std() > 1e-3 * targets.std())
+        and pattern_in(task.sample, errors, task.seed) > 0.02
     )
 
 

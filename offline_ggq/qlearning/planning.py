@@ -18,6 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of
+from offline_ggq.data.follow_up import SURVIVED
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.data.schema import States
 from offline_ggq.data.visits import stacked
@@ -25,7 +26,7 @@ from offline_ggq.dynamics.learning import Learning
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.ensembles import ActionRamps, Product, Ramp, Ramps, inputs_at, products_at
-from offline_ggq.model.simulator import SURVIVED, Dynamics
+from offline_ggq.model.simulator import Dynamics
 from offline_ggq.regression.encoder import Part, total_of
 
 # The pool has at least this many states, and each pair so many draws of the next state.

@@ -11,14 +11,14 @@ from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Source
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.data.visits import OBSERVED, Visits, no_visits
+from offline_ggq.data.visits import OBSERVED, ROUNDING, Visits, no_visits
 from offline_ggq.reading import actions, derived, doses, spans, stages
 from offline_ggq.reading.data_checks import remark_on_labels
 from offline_ggq.reading.draft import Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import Records, records_of, select_rows
-from offline_ggq.reading.rewards import reward_columns
-from offline_ggq.reading.timing import ROUNDING, note_close_visits
+from offline_ggq.reading.rewards import FEWEST_REPEATS, reward_columns
+from offline_ggq.reading.timing import note_close_visits
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Sheet
@@ -217,18 +217,15 @@ def _unseen(
     # An empty row may well repeat the patient's traits and arm.
     is_new = np.append(False, (np.abs(np.diff(values, axis=0)) > 0).any(axis=1))
     is_shown = follows((~blank | is_new)[::-1], -line.patient[::-1])[::-1]
-    is_event = (~blank & line.has_later).any()
-    if (
-        is_event
-        and (blank & is_shown).any()
-        and (blank & ~is_shown & actions.has_action(draft)).any()
-    ):
+    unseen, is_on_every_row = blank & ~is_shown, (~blank & line.has_later).any()
+    both = (blank & is_shown).any() and np.sum(unseen & actions.has_action(draft)) >= FEWEST_REPEATS
+    if both and is_on_every_row:
         draft.doubts.append(
             f"In {np.sum(blank & is_shown):,} rows terminal is blank, and a later row shows that "
             "the patient lived. If a death can be blank too, that understates the risk: mark all "
             "the blank rows with censored."
         )
-    return np.asarray(blank & ~is_shown)
+    return np.asarray(unseen)
 
 
 def _weights(draft: Draft, acted: Bools) -> Floats:

@@ -12,12 +12,12 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, places_within, whole_if_all_are
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.visits import Timing, Visits, hold_actions
+from offline_ggq.data.visits import ROUNDING, Timing, Visits, hold_actions
 from offline_ggq.reading.derived import capped, is_labelled
 from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.expressions import expression_in
 from offline_ggq.reading.rewards import FEWEST_REPEATS, reward_columns
-from offline_ggq.reading.timing import GAP, ROUNDING, Timeline
+from offline_ggq.reading.timing import GAP, Timeline
 from offline_ggq.tables.headers import header_keys
 
 # The mean follow-up is cut into this many pieces.

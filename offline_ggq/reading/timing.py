@@ -10,13 +10,12 @@ from pandas.api import types
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_TIME, Reading
+from offline_ggq.data.visits import ROUNDING
 from offline_ggq.reading.draft import Draft
 from offline_ggq.tables import columns, dates
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 GAP = 1.5
-# Lengths of time that differ by less than this share of a step differ only by rounding.
-ROUNDING = 1e-6
 # A spacing is common if it has this share of them all. Set by judgement.
 _COMMON_SHARE = 0.2
 # Under half an interval, a spacing is nearer to no step than to one, and gets a note. It gets a

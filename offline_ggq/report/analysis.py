@@ -9,9 +9,12 @@ from matplotlib.figure import Figure
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.diagnostics.assumptions import one_for_each_cause
 from offline_ggq.diagnostics.diagnose import run_checks
 from offline_ggq.evaluation.off_policy import OffPolicyValue, PolicyEvaluation, value_of
+from offline_ggq.evaluation.relearning import unsettled
 from offline_ggq.evaluation.sensitivity import Sensitivity, fragility, worst_cases
+from offline_ggq.evaluation.strategies import Judged, judged
 from offline_ggq.inference.effects import Effects
 from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, advise
 from offline_ggq.model.fitted import FittedModel
@@ -24,7 +27,7 @@ from offline_ggq.report.effects import Ranking, group_table, ranking_of
 from offline_ggq.report.privacy import Mask
 from offline_ggq.report.request import Request
 from offline_ggq.report.sensitivity_plot import plot_sensitivity
-from offline_ggq.report.strategies import FULL, SHORT, Course, Judged
+from offline_ggq.report.strategies import FULL, SHORT, Course
 
 MOST_CONTRASTS = 4
 
@@ -75,10 +78,15 @@ class Analysis:
 
     @property
     def failures(self) -> list[str]:
-        """A check gives one caution, though the fit and its value have both run it."""
-        by_check = self.value.cautions if self.value else {}
-        by_check = by_check | {k: x.caution for k, x in self.checks.items() if x.caution}
-        return [*map(self.mask.text, (by_check | self.fit.record.cautions).values())]
+        """A check gives one caution, though the fit, its value and its curves have all run it."""
+        checked = {k: x.caution for k, x in self.checks.items() if x.caution}
+        later = [x.cautions for x in (self.value, self.course and self.course.compared) if x]
+        return [
+            *map(
+                self.mask.text,
+                one_for_each_cause(self.fit.record.cautions, checked, *later).values(),
+            )
+        ]
 
     @property
     def cautions(self) -> list[str]:
@@ -163,10 +171,13 @@ class Analysis:
         request, seed, followed = self.request, self.request.seed, {}
         if "rule" in self.tables:
             followed[SHORT] = strategies.short_rules(crossed, self.fit, request.limits, seed)
-        followed[FULL] = Judged([x.policy for x in crossed.folds], crossed.reason)
+        followed[FULL] = Judged(rules := [x.policy for x in crossed.folds], unsettled(rules))
         for name, policy in request.strategies.items():
-            followed[name] = judged = strategies.given_rule(crossed, policy, seed)
-            self.doubts += [f"For {name!r}: {judged.doubt}"] * bool(judged.doubt)
+            parts = map(crossed.part, range(request.folds))
+            followed[name] = own = judged(
+                policy, crossed.plain.uncut or crossed.plain, parts, None, seed
+            )
+            self.doubts += [f"For {name!r}: {own.doubt}"] * bool(own.doubt)
         constants = strategies.constant_rules(crossed, self.mask.actions)
         assert self.value is not None
         everything = followed | {k: x for k, x in constants.items() if k not in followed}
@@ -179,11 +190,13 @@ class Analysis:
             outcomes = strategies.default_outcomes(self.data.needing_next(True), self.influential)
         course = strategies.course_of(crossed, followed, request.horizon, outcomes, request.seed)
         self.course = course
-        self.notes += course.notes
-        if course.table is not None:
-            self.tables["curves"] = course.table
-            for number, (_, curves) in enumerate(course.table.groupby("outcome", sort=False), 1):
-                self.figures[f"curves-{number}"] = strategy_curves(curves)
+        if course.compared is not None:
+            self.notes += course.compared.notes
+            self.tables |= course.tables
+            for number, (_, own) in enumerate(
+                self.tables["curves"].groupby("outcome", sort=False), 1
+            ):
+                self.figures[f"curves-{number}"] = strategy_curves(own, self.tables["observed"])
 
     def _add_weighting(self, crossed: PolicyEvaluation) -> None:
         offers = cohort.offers_of(crossed, self.mask.actions)

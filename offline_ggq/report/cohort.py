@@ -10,7 +10,8 @@ from matplotlib.ticker import PercentFormatter
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, firsts_of
 from offline_ggq.data.trajectories import Cohort, Trajectories
-from offline_ggq.inference.cross_fit import CrossFit, effective_size
+from offline_ggq.inference.cross_fit import CrossFit
+from offline_ggq.inference.influence import effective_size
 from offline_ggq.model.fitted import Record
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.report.figures import INK, VERMILION, add_legend, clipped, one_panel, shown_of
@@ -125,7 +126,7 @@ def offers_of(crossed: CrossFit, actions: list[str]) -> list[Offer]:
     if (states.feasible.sum(axis=1) == 2).all():
         chances = 1 - known.chances[free, None]
     else:
-        chances = crossed.models.of_every_action(states, crossed.dealt[log.patients[free]])
+        chances = crossed.split.chances(states, log.patients[free])
     chances = np.where(taken, known.chances[free, None], chances)
     patients = count_patients(logged, log.patients[free], len(actions))
     offers = []

@@ -6,6 +6,7 @@ from itertools import cycle
 from typing import Any
 
 import matplotlib
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -22,14 +23,16 @@ _BRIEF = 12
 _LINES = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
 _MARKERS = "os^Dv"
 _DARK_GREY = "#555555"
+_RINGS: dict[str, Any] = {"marker": "o", "ms": 5, "mfc": "none", "mew": 0.8, "ls": ""}
 
 
-def strategy_curves(table: pd.DataFrame) -> Figure:
+def strategy_curves(table: pd.DataFrame, observed: pd.DataFrame) -> Figure:
     """Where a curve lacks support it is dotted, and has no band."""
     names = [x for x in table["strategy"].unique() if x != PRACTICE]
     styles = dict(zip(names, zip(cycle(_LINES), cycle(_MARKERS)), strict=False))
     styles[PRACTICE] = _DARK_GREY, ""
     keys = [_key(clipped(x, 30), colour, marker=m, ms=4) for x, (colour, m) in styles.items()]
+    keys.append(_key("observed", "black", **_RINGS))
     if (~table["supported"] & table["estimate"].notna()).any():
         keys.append(_key("too little data", _DARK_GREY, ls=":"))
     with _panels(table, keys) as (figure, panels):
@@ -41,6 +44,16 @@ def strategy_curves(table: pd.DataFrame) -> Figure:
             width = 3.2 if names[:1] == [name] and len(names) > 1 else 1.5
             panel.plot(sure["step"], sure["estimate"], color=colour, marker=marker, ms=3, lw=width)
             panel.fill_between(sure.step, sure.lower, sure.upper, color=colour, alpha=0.15, lw=0)
+        for outcome, panel in panels.items():
+            own = observed[observed["outcome"] == outcome]
+            panel.plot(own["step"], own["estimate"], color="black", **_RINGS, zorder=3)
+    for outcome, panel in panels.items():
+        own = observed[observed["outcome"] == outcome].set_index("step")
+        last = table["step"].max()
+        ticks = np.unique(np.clip(MaxNLocator(6, integer=True).tick_values(0, last), 1, last))
+        counts = own["at_risk"].map("({:,})".format).reindex(ticks, fill_value="")
+        panel.set_xticks(ticks, [f"{step:g}\n{x}" for step, x in counts.items()])
+        panel.set_xlabel(f"steps (patients {'at risk' if _is_risk(outcome) else 'measured'})")
     return figure
 
 
@@ -62,6 +75,10 @@ def check_curves(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def _is_risk(outcome: str) -> bool:
+    return outcome == "risk" or outcome.startswith("risk: ")
+
+
 def _key(label: str, colour: str, **style: Any) -> tuple[Line2D, str]:
     return Line2D([], [], color=colour, **style), label
 
@@ -79,7 +96,7 @@ def _panels(table: pd.DataFrame, keys: list[Any]) -> Iterator[tuple[Figure, dict
         panels = {x: figure.add_subplot(rows, columns, k + 1) for k, x in enumerate(outcomes)}
         yield figure, panels
         for outcome, panel in panels.items():
-            is_risk = outcome == "risk" or outcome.startswith("risk: ")
+            is_risk = _is_risk(outcome)
             panel.set(title=clipped(outcome, 36), xlabel="steps")
             panel.set_ylabel("share who have ended" if is_risk else "mean among those who go on")
             panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

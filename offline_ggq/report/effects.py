@@ -99,15 +99,15 @@ def ranking_of(
         return None
     rows = []
     for x in tests:
-        difference = with_interval(x.difference, 0.95)
+        difference = with_interval(x.inside - x.outside, 0.95)
         rows.append(
             {
                 "column": splits[x.split][0],
                 "part": splits[x.split][1],
                 "action": actions[x.action],
                 "versus": actions[versus],
-                "effect_there": x.inside.mean,
-                "effect_elsewhere": x.outside.mean,
+                "effect_there": x.inside.estimates,
+                "effect_elsewhere": x.outside.estimates,
                 "difference": difference.estimate,
                 "lower": difference.lower,
                 "upper": difference.upper,

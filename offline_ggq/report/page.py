@@ -16,7 +16,6 @@ from offline_ggq.base.progress import stages
 from offline_ggq.base.version import __version__
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.evaluation.sensitivity import in_words
-from offline_ggq.features.boosting import lightgbm_problem
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.support import LEAST_PATIENTS
@@ -59,7 +58,8 @@ _OF_TABLES = {
     "rule": "The effect in each group is the mean of the same score there, with the full rule "
     "from the next visit on; its interval does not allow for the choice of the groups.",
     "curves": "Curves came from the score's form for a finite horizon (Kallus and Uehara, "
-    "2020), with an interval for each step on its own.",
+    "2020), with the time since entry as a covariate and an interval for each step on its own. "
+    "That of practice was checked against the Kaplan-Meier or Aalen-Johansen estimate.",
     "modifiers": "Effect modifiers were ranked by the difference in effect between two parts "
     "of each column, and tested jointly by the largest statistic (Westfall and Young, 1993).",
     "balance": "Balance was measured by standardised differences, before and after weighting "
@@ -238,8 +238,8 @@ def _judging(analysis: Analysis) -> list[str]:
     propensities = "came from a multinomial logit with terms chosen from the data"
     if data.records_chances:
         propensities = "were those that the table records"
-    elif not lightgbm_problem():
-        propensities += ", and boosted trees where held-out patients favoured them"
+    elif (own := getattr(analysis.fit.training.nuisance, "propensity", None)) is not None:
+        propensities = f"came from the analyst's {type(own).__name__}"
     return [
         *sentences,
         f"Values were averaged over {STARTS[analysis.value.start]}, and estimated with a doubly "

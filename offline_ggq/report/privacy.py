@@ -171,7 +171,7 @@ class Trait(NamedTuple):
 def traits_of(data: Trajectories, rows: Bools) -> list[Trait]:
     """Every state column, at the transitions that are marked."""
     schema, patients, traits = data.schema, data.patients[rows], []
-    for j, name in enumerate(schema.state_names):
+    for j, name in ((j, schema.state_names[j]) for j in schema.own_columns):
         levels, codes = ranked(values := data.current.values[rows, j])
         logged = np.unique(data.current.values[:, j]).tolist()
         if name not in schema.levels and len(logged) > 2:

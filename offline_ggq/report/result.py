@@ -23,7 +23,7 @@ class Report:
 
     Attributes:
         tables: DataFrames by name: `flow`, `rows`, `baseline`, `rule`, `modifiers`, `strategies`,
-            `curves`, `overlap`, `balance`, `sensitivity` and `checks`.
+            `curves`, `observed`, `overlap`, `balance`, `sensitivity` and `checks`.
         figures: Matplotlib figures by name, such as `curves-1`, `rule` and `balance`.
         methods: A paragraph that says what was run, followed by its references.
         cautions: What the page says before any number.

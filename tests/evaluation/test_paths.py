@@ -42,7 +42,8 @@ def test_the_default_says_that_whole_paths_disagree():
     with pytest.warns(ggq.AssumptionWarning):
         value = ggq.off_policy_value(trial_data(TRIAL.table(0)), "A", 1)
     assert value.policy.lower > 0.8
-    assert "likely too high" in value.cautions["paths"]
+    assert "likely too high" in value.cautions["markov"]
+    assert "paths" not in value.cautions
     assert "method='paths'" in value.cautions["markov"]
     assert "paths" not in value.table.index
 

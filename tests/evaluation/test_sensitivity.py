@@ -50,9 +50,9 @@ def test_bounds_are_the_linear_programme_and_robust_dynamic_programming(gamma, s
         np.tile([0.0, 1.0], (len(data.visited), 1)),
         np.where(treated, 0.3 + 0.2 * x, 0.7 - 0.2 * x),
     )
-    starts = starts_of(data, "all", gamma, 0)
+    starts = starts_of(data, "all", 0)
     scorer = Scorer(data, gamma, features, everyone, starts, data.weights, logging)
-    equation, settled = Confounded(data, scorer, chances).extreme(2, sign)
+    equation, settled = Confounded(data, scorer, chances, gamma).extreme(2, sign)
     assert settled
     np.testing.assert_allclose(
         scorer.fitted(chances, scorer.under(chances), equation).values[data.places],

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from sklearn.dummy import DummyRegressor
 from statsmodels.duration.survfunc import CumIncidenceRight
 
 import offline_ggq as ggq
 from offline_ggq.cli import main
-from offline_ggq.inference.curve_scores import ByActionRidge
 from offline_ggq.studies.problem import transitions_of
 from validation.gformula_example import FORMULAS, HORIZON, STRATEGIES, example
 from validation.testbed.marker import Marker
@@ -63,7 +63,7 @@ def z_scores(result):
 
 @pytest.fixture(scope="module")
 def data():
-    return read(chain())
+    return read(chain(seed=1))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -105,12 +105,13 @@ def test_a_wrong_simulator_is_objected_to(data):
     assert "Caution" in repr(result)
 
 
-def test_the_weights_mend_regressions_that_know_nothing(data, monkeypatch):
-    def constant(self, outcomes, terms):
-        return np.tile(outcomes.mean(axis=0), (len(terms), 2, 1))
-
-    monkeypatch.setattr(ByActionRidge, "predict", constant)
-    result = ggq.compare_strategies(data, RULES, 5, outcomes=["sick"], method="doubly robust")
+def test_the_weights_mend_regressions_that_know_nothing(data):
+    options = {"outcomes": ["sick"], "method": "doubly robust"}
+    result = ggq.compare_strategies(data, RULES, 5, **options, regressor=DummyRegressor())
+    assert (
+        result.table["se"].mean()
+        > ggq.compare_strategies(data, RULES, 5, **options).table["se"].mean()
+    )
     assert z_scores(result).abs().max() < 3.3
 
 

@@ -38,16 +38,16 @@ def one_step(rng, columns, chance, mean):
     return table.assign(reward=mean + rng.normal(size=len(table)))
 
 
-def test_trees_find_what_smooth_terms_miss(monkeypatch):
+def test_a_confounder_that_is_a_product_of_signs_is_allowed_for():
     rng = np.random.default_rng(0)
-    x, z = rng.uniform(-1, 1, (2, 4000))
-    board = np.sign(np.sin(9 * x * z + 5 * x))
-    table = one_step(rng, {"x": x, "z": z}, special.expit(2 * board), 2 * board)
+    x, z = rng.normal(size=(2, 4000))
+    table = one_step(rng, {"x": x, "z": z}, special.expit(np.sign(x * z)), np.sign(x * z))
     data = transitions_of(table, action="drug", state=["x", "z"])
-    with_trees = ggq.off_policy_value(data, 1, 0, folds=2).working.nuisance_loss
-    monkeypatch.setattr("offline_ggq.nuisance.regression.lightgbm_problem", lambda: "absent")
-    without = ggq.off_policy_value(data, 1, 0, folds=2).working.nuisance_loss
-    assert (with_trees < [0.95, 0.995] * without).all()
+    gain, plain = (ggq.off_policy_value(data, 1, 0, features=x, folds=2) for x in ("auto", "drug"))
+    assert abs(gain.gain.estimate) < 3 * gain.gain.se < 0.1
+    assert (
+        gain.working.nuisance_loss["regression"] < 0.7 * plain.working.nuisance_loss["regression"]
+    )
 
 
 @pytest.fixture(scope="module")

@@ -15,14 +15,14 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, batches, count_patients, stored_seed
 from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.base.sparse_rows import cross, gram_of, scaled, summing
+from offline_ggq.base.sparse_rows import cross, gram_of, scaled
 from offline_ggq.data.kinds import column_kinds, own_order
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
-from offline_ggq.inference.effects import held_out_q, later_weights
-from offline_ggq.inference.small_samples import degrees_of_freedom, leave_out_factors, unseen_events
+from offline_ggq.inference.effects import ContrastScore
+from offline_ggq.inference.influence import degrees_of_freedom, leave_out_factors
 from offline_ggq.inference.working import Working, working_of
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Term, Values
@@ -37,7 +37,7 @@ from offline_ggq.qlearning.learner import Solved
 
 _FOLDS = 5
 # Terms that serve only the score are chosen from about this many pairs of a visit and an action.
-# Their coefficients, and the trees that correct them, are fitted to all.
+# Their coefficients are fitted to all.
 _PAIRS_FOR_TERMS = 80_000
 # Functions times actions. This bounds the time, and the size of a model file.
 _MOST_FEATURES = 400
@@ -45,92 +45,80 @@ _MOST_FEATURES = 400
 _BINS = (8, 4, 2, 1)
 
 
-class ContrastScores:
+class Averages(ContrastScore):
     """`crossed` judges the rule of `model`, as it is given."""
 
     def __init__(self, crossed: CrossFit, model: QFunction) -> None:
-        self._crossed, self._model, log = crossed, model, crossed.log
+        super().__init__(crossed)
+        self._model, log = model, crossed.log
         self.sieve = _sieve_of(log)
         self._h = self.sieve.design(Pairs(log.current, log.actions)).matrix
         self._offered = log.feasible & log.current.has_choice[:, None]
-        self._inverse = np.eye(len(log.action_labels))[log.actions] * self._offered
-        self._inverse /= crossed.propensities.chances[:, None]
+        self.inverse *= self._offered
         self._best = crossed.folds[0].chances[log.places].argmax(axis=1)
-        self._residuals, q = held_out_q(crossed)
         # What is the same for all of a state's actions is no part of a contrast.
-        gaps = np.nan_to_num(q - model.q(log.current))
+        gaps = np.nan_to_num(self.q - model.q(log.current))
         gaps -= gaps[np.arange(len(log)), self._best, None]
-        self._scores = gaps * self._offered + self._inverse * self._residuals[:, None]
-        self._later = later_weights(crossed, self._spread(self._inverse))
+        self._scores = gaps * self._offered + self.inverse * self.residuals[:, None]
+        self._later = self.later(self._spread(self.inverse))
         grams = self._grams(crossed.weights[:, None] * self._offered)
         self._inverses: Floats = np.asarray(np.linalg.pinv(grams, 1e-10, hermitian=True))
 
     def projection(self) -> Projection:
         """The sums from which any average follows, without any patient's row."""
-        crossed, log, residuals = self._crossed, self._crossed.log, self._residuals
+        inverses, weights = self._inverses, self.crossed.weights[:, None]
         sums = self._spread(self._scores).sum(axis=0)
-        sums += sum(left.T @ residuals @ right for left, right in self._later)
-        free = log.current.has_choice
-        shares = np.bincount(log.clusters, crossed.weights * free)
-        inverses, weights = self._inverses, crossed.weights[:, None]
+        sums += sum(left.T @ self.residuals @ right for left, right in self._later)
+        shares = np.bincount(self.units, weights[:, 0] * self._offered.any(axis=1))
         by_visit, by_weight, by_count = (
             _sandwich(inverses, self._grams((weights * x) ** 2))
-            for x in (self._inverse * residuals[:, None], self._inverse, self._offered)
+            for x in (self.inverse * self.residuals[:, None], self.inverse, self._offered)
         )
-        both = sparse.block_diag(inverses).toarray()
+        both, factors = sparse.block_diag(inverses).toarray(), leave_out_factors(shares)[:, None]
+        totals = self.totals(self._spread(self._centred()), self._later)
+        errors = (x * factors[rows] for rows, x in zip(batches(len(shares)), totals, strict=True))
         return Projection(
             sieve=self.sieve,
             coefficients=(both @ sums).reshape(len(inverses), -1),
-            covariance=_sandwich(both, self._spread_of_units(leave_out_factors(shares))),
+            covariance=_sandwich(both, sum((x.T @ x for x in errors), 0 * both)),
             by_visit=by_visit,
             by_weight=by_weight,
             by_count=by_count,
             of_features=inverses @ self._sums_of_features(),
-            unseen=unseen_events(residuals[free]),
+            unseen=self.unseen,
             dof=degrees_of_freedom(shares),
         )
 
-    def working(self, means: Floats) -> Working:
-        """For the states and actions that have these `signed_means` of the sieve."""
-        crossed, log = self._crossed, self._crossed.log
+    def working(self, states: States, shares: Floats, actions: Ints) -> Working:
+        """For the average between two rows of actions."""
+        log, means = self.crossed.log, signed_means(self.sieve, states, shares, actions)
         signed = np.einsum("aij,aj->ai", self._inverses, means).ravel()
         later = np.sum([left @ (right @ signed) for left, right in self._later], axis=0)
-        weights = self._spread(self._inverse) @ signed + later
-        scores = self._spread(self._centred()) @ signed + later * self._residuals
-        errors = summing(log.patients, np.ones(len(log)), log.enrolled) @ (scores - scores.mean())
-        return working_of(crossed, errors, weights * len(log), self._residuals)
+        weights = self._spread(self.inverse) @ signed + later
+        scores = self._spread(self._centred()) @ signed + later * self.residuals
+        errors = np.bincount(log.patients, scores - scores.mean(), log.enrolled)
+        return working_of(self.crossed, errors, weights * len(log), self.residuals)
 
     def _spread(self, by_action: np.ndarray) -> Sparse:
         """Each row of the sieve times its weight, and times each action's entry, side by side."""
-        blocks = [sparse.diags_array(self._crossed.weights * x) @ self._h for x in by_action.T]
+        blocks = [sparse.diags_array(self.crossed.weights * x) @ self._h for x in by_action.T]
         return sparse.hstack(blocks, format="csr")
 
     def _grams(self, by_action: Floats) -> Floats:
         return np.array([gram_of(self._h, np.flatnonzero(x), x[x != 0]) for x in by_action.T])
 
     def _centred(self) -> Floats:
-        weights = self._crossed.weights
+        weights = self.crossed.weights
         means = weights @ self._scores / (weights @ self._offered).clip(min=1e-300)
         return np.asarray(self._scores - means * self._offered)
 
-    def _spread_of_units(self, factors: Floats) -> Floats:
-        units = self._crossed.log.clusters
-        own = summing(units, factors[units], len(factors)) @ self._spread(self._centred())
-        adding = summing(units, factors[units] * self._residuals, len(factors))
-        later = [(adding @ left, right) for left, right in self._later]
-        total = np.zeros((own.shape[1],) * 2)
-        for rows in batches(len(factors)):
-            sums = own[rows].toarray() + sum(left[rows] @ right for left, right in later)
-            total += sums.T @ sums
-        return total
-
     def _sums_of_features(self) -> Floats:
         """Of the sieve times each action's features, less those of the rule's action."""
-        log, features = self._crossed.log, self._model.with_errors
+        log, features = self.crossed.log, self._model.with_errors
         width = features(Pairs(log.current[:1], log.actions[:1])).shape[1]
         sums = np.zeros((*self._inverses.shape[:2], width))
         for some in batches(len(log)):
-            states, h = log.current[some], scaled(self._h[some], self._crossed.weights[some])
+            states, h = log.current[some], scaled(self._h[some], self.crossed.weights[some])
             best = features(Pairs(states, self._best[some]))
             for action, wanted in enumerate(self._offered[some].T):
                 if len(rows := np.flatnonzero(wanted & (self._best[some] != action))):
@@ -162,10 +150,9 @@ class Scoring:
     @one_blas_thread()
     def working(self, model: QFunction, states: States, weights: Floats, actions: Ints) -> Working:
         """What goes into the average between two rows of actions."""
-        scores = self._scores(model)
-        return scores.working(signed_means(scores.sieve, states, weights, actions))
+        return self._scores(model).working(states, weights, actions)
 
-    def _scores(self, model: QFunction) -> ContrastScores:
+    def _scores(self, model: QFunction) -> Averages:
         sample, features = self.sample, self.features
         if features is None:
             part = sample.thinned(_PAIRS_FOR_TERMS / sample.totals.pairs)
@@ -181,7 +168,7 @@ class Scoring:
             seed=self.seed,
             nuisance=self.nuisance,
         )
-        return ContrastScores(crossed, model)
+        return Averages(crossed, model)
 
 
 def scoring_of(solved: Solved, nuisance: NuisanceOptions, seed: Seed) -> Scoring | None:
