@@ -1,7 +1,7 @@
 """The subcommands that judge rules: `evaluate` and `compare`."""
 
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -106,7 +106,10 @@ def _scores_on_table(
     # The result holds the cautions.
     with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
         value = ggq.off_policy_value(data, fit, gamma, **weighting, **settings)
-    text = repr(value)
+    checks: Any = ggq.diagnose(fit, data, seed=seed) if diagnose else {}
+    # Each cause is printed once: among the checks if they are shown, and otherwise with the value.
+    told = {name for name, check in checks.items() if check.caution}
+    text = repr(replace(value, cautions={k: x for k, x in value.cautions.items() if k not in told}))
     document = {
         k: asdict(v) if isinstance(v, ggq.Estimate) else v
         for k, v in vars(value).items()
@@ -119,7 +122,7 @@ def _scores_on_table(
     if bounds or strengths:
         settings |= {"strengths": strengths} if strengths else {}
         result = ggq.sensitivity(data, fit, gamma, **settings)
-        text += f"\n\n{result!r}"
+        text += f"\n\n{replace(result, cautions={})!r}"
         document["sensitivity"] = {
             "table": result.table.reset_index().to_dict("records"),
             "tipping_point": result.tipping_point,
@@ -127,7 +130,6 @@ def _scores_on_table(
             "dropout": result.dropout.to_dict(),
         }
     if diagnose:
-        checks = ggq.diagnose(fit, data, seed=seed)
         text += f"\n\n{checks!r}"
         document["diagnostics"] = {
             name: {k: v for k, v in vars(check).items() if k != "table"}
