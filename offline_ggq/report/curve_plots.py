@@ -6,7 +6,6 @@ from itertools import cycle
 from typing import Any
 
 import matplotlib
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from offline_ggq.evaluation.strategies import PRACTICE
 from offline_ggq.report.figures import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION, clipped
 
-_MOST_COLUMNS = 3
+_MOST_COLUMNS, _MOST_TICKS = 3, 6
 # Three labels of this length fit under one panel.
 _BRIEF = 12
 # Yellow is too pale for a line.
@@ -44,16 +43,13 @@ def strategy_curves(table: pd.DataFrame, observed: pd.DataFrame) -> Figure:
             width = 3.2 if names[:1] == [name] and len(names) > 1 else 1.5
             panel.plot(sure["step"], sure["estimate"], color=colour, marker=marker, ms=3, lw=width)
             panel.fill_between(sure.step, sure.lower, sure.upper, color=colour, alpha=0.15, lw=0)
+        ticks = range(1, table["step"].max() + 1, -(-table["step"].max() // _MOST_TICKS))
         for outcome, panel in panels.items():
-            own = observed[observed["outcome"] == outcome]
-            panel.plot(own["step"], own["estimate"], color="black", **_RINGS, zorder=3)
-    for outcome, panel in panels.items():
-        own = observed[observed["outcome"] == outcome].set_index("step")
-        last = table["step"].max()
-        ticks = np.unique(np.clip(MaxNLocator(6, integer=True).tick_values(0, last), 1, last))
-        counts = own["at_risk"].map("({:,})".format).reindex(ticks, fill_value="")
-        panel.set_xticks(ticks, [f"{step:g}\n{x}" for step, x in counts.items()])
-        panel.set_xlabel(f"steps (patients {'at risk' if _is_risk(outcome) else 'measured'})")
+            own = observed[observed["outcome"] == outcome].set_index("step")
+            panel.plot(own.index, own["estimate"], color="black", **_RINGS, zorder=3)
+            counts = {step: f"({count:,})" for step, count in own["at_risk"].items()}
+            panel.set_xticks(ticks, [f"{step}\n{counts.get(step, '')}" for step in ticks])
+            panel.set_xlabel(f"steps (patients {'at risk' if _is_risk(outcome) else 'measured'})")
     return figure
 
 
@@ -94,14 +90,14 @@ def _panels(table: pd.DataFrame, keys: list[Any]) -> Iterator[tuple[Figure, dict
     with matplotlib.rc_context({"text.parse_math": False, "legend.frameon": False}):
         figure = Figure(figsize=(1.2 + 3.7 * columns, height), layout="constrained")
         panels = {x: figure.add_subplot(rows, columns, k + 1) for k, x in enumerate(outcomes)}
-        yield figure, panels
         for outcome, panel in panels.items():
-            is_risk = _is_risk(outcome)
-            panel.set(title=clipped(outcome, 36), xlabel="steps")
-            panel.set_ylabel("share who have ended" if is_risk else "mean among those who go on")
+            panel.set(
+                title=clipped(outcome, 36), xlabel="steps", ylabel="mean among those who go on"
+            )
             panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             panel.spines[["top", "right"]].set_visible(False)
-            if is_risk:
-                panel.set_ylim(bottom=0)
-                panel.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
+        yield figure, panels
+        for panel in (x for outcome, x in panels.items() if _is_risk(outcome)):
+            panel.set(ylabel="share who have ended", ylim=(0, None))
+            panel.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
         figure.legend(*zip(*keys, strict=True), loc="outside lower center", ncols=across)

@@ -13,6 +13,7 @@ from clinics import clinic, read
 
 import offline_ggq as ggq
 from offline_ggq.cli import main
+from validation import faults
 
 FIT = "fit clinic.csv --id id --time t --action drug --reward y --state x,z,site --gamma 0.5"
 
@@ -114,3 +115,12 @@ def test_a_failed_fit_exits_with_3_and_saves_nothing():
     clinic().eval("z = 1000 * z").to_csv("clinic.csv")
     assert "diverged" in run(f"{FIT} --features z+drug --solver stochastic --out model.json", 3)
     assert not Path("model.json").exists()
+
+
+def test_a_caution_is_printed_once_whatever_else_is_asked_for():
+    faults.delayed_harm(0).to_csv("harm.csv", index=False)
+    roles = " ".join(f"--{name} {x}" for name, x in (faults.ROLES | {"state": "x"}).items())
+    commands = [f"fit harm.csv {roles} --gamma 0.8 --features x+a --out model.json"]
+    commands += [f"evaluate model.json harm.csv {x}" for x in ("--strength 1", "--diagnose")]
+    for command in commands:
+        assert " ".join(run(command).split()).count("Earlier visits add to the state") == 1

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline_ggq as ggq
+from offline_ggq.diagnostics.assumptions import one_for_each_cause
 from validation import faults
 
 FORMULA = "x + a"
@@ -249,3 +250,8 @@ def test_a_caution_travels_with_the_fit_its_file_its_value_and_its_report(tmp_pa
     fit.report(tmp_path / "report.html")
     headline = (tmp_path / "report.html").read_text("utf-8").split("<h2")[0]
     assert headline.count(opening) == 1
+
+
+def test_one_cause_gets_one_caution_and_no_advice_that_another_contradicts():
+    fit, value = {"markov": "Add lags.", "time": "first"}, {"lasting": "No lags.", "time": "second"}
+    assert one_for_each_cause(fit, value | {"paths": "Use paths."}) == value | {"time": "first"}

@@ -12,6 +12,7 @@ import problems
 from panel import main
 from validation.learners import LEARNERS
 from validation.panel import store, tables
+from validation.panel.curves import curve_coverage
 from validation.panel.scoring import cohort, score
 from validation.testbed.scoring import at_single_states
 
@@ -152,3 +153,9 @@ def test_the_studies_of_the_problems_run(command, shown):
     assert result.exit_code == 0
     assert shown in result.output
     assert "NaN" not in result.output
+
+
+def test_curves_on_a_problem_with_censoring_and_a_changing_risk_hold_the_truth():
+    scores = curve_coverage(1, "doubly robust", changing=True, censored=True)
+    assert min(scores["of risks"], scores["of means"], scores["of practice"]) > 0.8
+    assert not scores["a caution on assumptions"]
