@@ -323,3 +323,19 @@ def test_a_wide_average_says_why():
         data = ggq.read_visits(table, **ROLES | {"state": ["x", "before"], "reward": "y"})
         notes.append(str(ggq.GGQ(0.9).fit(data).average_contrast(table, 1, 0)))
     assert ["seldom switched" in x for x in notes] == [True, False]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_strategy_keeps_control_of_choices_that_fall_between_steps(method):
+    """A coin is tossed at random times. The drug cuts the hazard from 0.1 to 0.03 while it is on."""
+    rng, count = np.random.default_rng(0), 1500
+    table = pd.DataFrame({"id": np.repeat(range(count), 4), "arm": rng.integers(2, size=4 * count)})
+    life, length = rng.exponential(1 / (0.1 - 0.07 * table.arm)), 1 + rng.exponential(3, 4 * count)
+    table["died"], table["x"] = life < length, rng.normal(size=4 * count)
+    table["stop"] = pd.Series(np.minimum(life, length)).groupby(table.id).cumsum()
+    table["t"] = table.groupby("id").stop.shift(fill_value=0)
+    table = table[table.groupby("id").died.cumsum() == table.died]
+    result = compared(ggq.read_visits(table, **ROLES, stop="stop", interval=1), [0, 1], 8, method)
+    for arm, hazard in enumerate([0.1, 0.03]):
+        last = curve(result, str(arm)).iloc[-1]
+        assert last.estimate == pytest.approx(1 - np.exp(-8 * hazard), abs=0.05)
