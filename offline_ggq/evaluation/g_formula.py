@@ -37,8 +37,9 @@ from offline_ggq.positivity.support import Reach
 # Each patient gets at least this many paths, unless that would be over the most in all. Their
 # Monte Carlo variance is then a small part of the sampling variance, and counts in the intervals.
 _REPEATS, _FEWEST_PATHS, _MOST_PATHS = 5, 10_000, 200_000
-# A resample is compared with the estimate on this many paths, which share their random numbers.
-_PATHS_IN_A_RESAMPLE = 2_000
+# The resamples are compared on a path for each patient, within these limits. The paths share their
+# random numbers, so their noise is small beside that of as many patients.
+_PATHS_IN_A_RESAMPLE = 1_000, 2_000
 # These give a share without support to within about a point.
 _PATHS_FOR_SUPPORT = 800
 # This bounds memory only.
@@ -51,7 +52,8 @@ class GFormula:
     """The simulator's models, and so many `resamples` of them, which serve every strategy."""
 
     def __init__(self, question: Question, resamples: int) -> None:
-        learning, self._outcomes, self._forecasts, horizon, split = question
+        learning, horizon, split = question.learning, question.horizon, question.split
+        self._outcomes, self._forecasts = question.outcomes, question.forecasts
         self._learning, self._steps = learning, learning.steps
         self._horizon, self._support = horizon, split.support
         steps, rng = learning.steps, np.random.default_rng(split.seed)
@@ -61,7 +63,9 @@ class GFormula:
         self._cells = steps.numbers[self._rows] * self._shape[1] + steps.pairs.actions[self._rows]
         self._seed, self._models = int(rng.integers(2**31)), self._fitted(np.ones(len(steps)))
         self._shares = steps.weights[steps.firsts] / steps.weights[steps.firsts].sum()
-        self._some = rng.choice(len(steps.firsts), _PATHS_IN_A_RESAMPLE, p=self._shares)
+        self._some = rng.choice(
+            len(steps.firsts), np.clip(len(steps.firsts), *_PATHS_IN_A_RESAMPLE), p=self._shares
+        )
         self._resampled = [
             self._fitted(rng.exponential(size=steps.units.max() + 1)[steps.units])
             for _ in counted(range(resamples), "Resampling")
@@ -88,7 +92,7 @@ class GFormula:
         baseline = (
             self._baseline(dynamics.ending, factors) if learning.given.ending is None else None
         )
-        forecasts = {k: refit(weights) for k, refit in self._forecasts.filled.items()}
+        forecasts = {k: refit(weights) for k, refit in self._forecasts.items()}
         return Models(dynamics, learning.practice(factors), baseline, forecasts)
 
     def _baseline(self, ending: Categorical, factors: Floats) -> Floats:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Ints, Seed
+from offline_ggq.base.arrays import Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.progress import counted
-from offline_ggq.data.follow_up import FollowUp
+from offline_ggq.data.follow_up import UNKNOWN, FollowUp
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics import simulator as check
@@ -25,13 +25,15 @@ from offline_ggq.dynamics.paths import Strategy
 from offline_ggq.dynamics.steps import steps_of
 from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.g_formula import GFormula
-from offline_ggq.evaluation.targets import chances_of
+from offline_ggq.evaluation.targets import chances_of, without_clock
 from offline_ggq.features.recipes import Features
-from offline_ggq.inference.curve_scores import CurveScore, Forecasts, Question
+from offline_ggq.inference.curve_scores import CurveScore, Question
 from offline_ggq.inference.curves import Curves, Outcomes
 from offline_ggq.inference.folds import Folds
 from offline_ggq.inference.observed import Observed
 from offline_ggq.model.basis import BlockBasis
+from offline_ggq.model.distributions import Conditioning
+from offline_ggq.model.expressions import Pairs
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.policies.fits import as_policy
 from offline_ggq.policies.written import Rule, WrittenRule
@@ -43,6 +45,8 @@ _MOST_STEPS = 1_000
 _LABEL_TYPES = (str, int, float, tuple)
 # The checks ask of a discount only whether later steps count.
 _ANY_DISCOUNT = 0.5
+# In those checks a change in the hazard counts for this many steps.
+_STEPS_AHEAD = 3
 _WHY_NOT = (
     "The models miss something, or the rows that they can use do not stand for the others, so the "
     "other curves are in doubt too."
@@ -97,7 +101,7 @@ class Comparison:
         support = DeferredSupport(plain.decisions(), features)
         split = Folds(steps.data.decisions(), assignment, support, nuisance, seed)
         self.observed = Observed(outcomes := Outcomes(steps.follow_up, columns), horizon)
-        question = Question(learning, outcomes, Forecasts(learning, outcomes), horizon, split)
+        question = Question(learning, outcomes, horizon, split)
         estimator = GFormula(question, simulation.resamples) if simulation else CurveScore(question)
         self.curves: dict[str, Curves] = {}
         for name, own in {**strategies, PRACTICE: Judged([])}.items():
@@ -109,9 +113,7 @@ class Comparison:
             *([] if simulation else split.notes),
             *self._past_follow_up(),
         ]
-        self.cautions = self._assumptions(question.forecasts) | self._against_the_table(
-            simulation, seed
-        )
+        self.cautions = self._assumptions(question) | self._against_the_table(simulation, seed)
 
     def table(self, level: float) -> pd.DataFrame:
         """A row for each strategy, outcome and step."""
@@ -140,10 +142,11 @@ class Comparison:
             "assume that the same dynamics go on, and have no interval."
         ]
 
-    def _assumptions(self, forecasts: Forecasts) -> dict[str, str]:
-        """The checks of a fit, on the errors in each outcome. The curves allow for time."""
+    def _assumptions(self, question: Question) -> dict[str, str]:
+        """The checks of a fit, on the risk and on each next value. The curves allow for time."""
         steps, decisions = self._learning.steps, self._learning.steps.data.decisions()
-        found = [cautions_for(decisions, x, _ANY_DISCOUNT) for x in forecasts.errors]
+        series = [*([_risk_residuals(self._learning)] if steps.kinds else []), *question.series]
+        found = [cautions_for(decisions, x, _ANY_DISCOUNT) for x in series]
         if steps.dropout is not None:
             found.append({"dropout": dropout_check(steps.data.weighed_by(steps.dropout)).caution})
         cautions = one_for_each_cause(*found)
@@ -172,6 +175,15 @@ class Comparison:
             without_intervals = "" if simulation.resamples else ", and there are no intervals"
             self.notes.append(f"The simulator's parts were not checked{without_intervals}.")
         return {"observed": verdict} if verdict else {}
+
+
+def _risk_residuals(learning: Learning) -> Floats:
+    """Those of Bellman's equation for the chance of an end within a few steps."""
+    steps, ending = learning.steps, learning.ending()
+    later = Pairs(steps.data.visits.states[steps.rows + steps.followed], steps.pairs.actions)
+    now, then = (1 - ending.probabilities(Conditioning.of(x))[-1] for x in (steps.pairs, later))
+    surprises = (steps.endings >= 0) - now * steps.follow_up.exposures[steps.rows]
+    return np.where(steps.endings == UNKNOWN, np.nan, surprises + _STEPS_AHEAD * (then - now))
 
 
 def named(strategies: Any, schema: Schema) -> dict[str, Any]:
@@ -223,6 +235,8 @@ def judged(
 
 def strategy_of(policy: Any, schema: Schema, seed: Seed) -> Strategy:
     """Any policy, as a function from states to the probabilities of the actions."""
+    if isinstance(policy, WrittenRule):
+        return lambda states: policy.chances(schema, without_clock(states, schema))
     return partial(chances_of, policy, schema, seed=np.random.default_rng(seed))
 
 

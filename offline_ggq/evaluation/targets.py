@@ -28,8 +28,7 @@ _ONE_A_ROW = "the policy must give each row an action, or chances that sum to 1"
 
 def chances_of(policy: Any, schema: Schema, states: States, seed: Seed = 0) -> Floats:
     """A column for each action. The policy is asked only where there is a choice."""
-    # It never sees a clock that was added.
-    states = States(states.values[:, : len(schema.state_names)], states.feasible)
+    states = without_clock(states, schema)
     chances, free = states.feasible.astype(np.float64), states.has_choice
     if free.any():
         answer = _asked(policy, schema, states[free], np.random.default_rng(seed))
@@ -40,6 +39,11 @@ def chances_of(policy: Any, schema: Schema, states: States, seed: Seed = 0) -> F
             raise InputError(f"the policy takes {label!r} where that is not feasible")
         chances[free] = answer
     return chances
+
+
+def without_clock(states: States, schema: Schema) -> States:
+    """A policy sees the columns of the user's `schema`, and none that an estimator has added."""
+    return States(states.values[:, : len(schema.state_names)], states.feasible)
 
 
 def _asked(policy: Any, schema: Schema, states: States, rng: np.random.Generator) -> Floats:

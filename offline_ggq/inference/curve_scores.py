@@ -54,44 +54,24 @@ _UNREACHED = "no logged visits can stand for those that it leads to by step {}"
 _CONCENTRATED = "a few patients carry nearly all the weight by step {}"
 
 
-class Forecasts:
-    """What each decision leads to at the next visit, and the automatic regressions of that.
+class Question:
+    """What both methods are given. A strategy has a rule for each fold of the `split`, or one.
 
     Attributes:
-        values: A row for each measure. It is NaN where the next visit did not measure it.
-        filled: The regression of each measure that some next visits have only a stand-in for.
-        series: The next value of each column's first measure, and the next chance of survival.
-        errors: The one-step errors in the end itself, and in those.
+        ahead: A row for each measure, with its value after each decision, or NaN if not measured.
+        forecasts: The regression of each measure that some next visits have only a stand-in for.
+        series: Those rows of `ahead` that stand for their columns.
     """
 
-    def __init__(self, learning: Learning, outcomes: Outcomes) -> None:
-        steps, present = learning.steps, Conditioning.of(learning.steps.pairs)
-        ahead = steps.rows + steps.followed
-        self.values = np.where(steps.followed, outcomes.values[:, ahead], np.nan)
-        lacking = np.flatnonzero(np.isnan(self.values[:, steps.followed]).sum(axis=1)).tolist()
-        self.filled = {k: learning.mean_of(self.values[k]) for k in lacking}
-        firsts = np.unique(outcomes.columns, return_index=True)[1].tolist()
-        self.series, self.errors = [*self.values[firsts]], list[Floats]()
-        refits = [self.filled.get(k) or learning.mean_of(self.values[k]) for k in firsts]
-        if steps.kinds:
-            later = Conditioning.of(Pairs(steps.data.visits.states[ahead], steps.pairs.actions))
-            now, then = (learning.ending().probabilities(x)[-1] for x in (present, later))
-            surprises = (steps.endings >= 0) - (1 - now) * steps.follow_up.exposures[steps.rows]
-            self.errors.append(np.where(steps.endings == UNKNOWN, np.nan, surprises))
-            self.series.append(np.where(steps.followed, then, np.nan))
-            refits.append(learning.mean_of(self.series[-1]))
-        for values, refit in zip(self.series, refits, strict=True):
-            self.errors.append(values - refit(steps.next_weights)(present))
-
-
-class Question(NamedTuple):
-    """What both methods are given. A strategy has a rule for each fold of the `split`, or one."""
-
-    learning: Learning
-    outcomes: Outcomes
-    forecasts: Forecasts
-    horizon: int
-    split: Folds
+    def __init__(self, learning: Learning, outcomes: Outcomes, horizon: int, split: Folds) -> None:
+        self.learning, self.outcomes, self.horizon, self.split = learning, outcomes, horizon, split
+        steps = learning.steps
+        self.ahead = np.where(
+            steps.followed, outcomes.values[:, steps.rows + steps.followed], np.nan
+        )
+        lacking = np.flatnonzero(np.isnan(self.ahead[:, steps.followed]).sum(axis=1)).tolist()
+        self.forecasts = {k: learning.mean_of(self.ahead[k]) for k in lacking}
+        self.series = self.ahead[np.unique(outcomes.columns, return_index=True)[1]]
 
 
 class _Calibration:
@@ -128,16 +108,17 @@ class CurveScore:
     """The folds' regressions, which serve every strategy."""
 
     def __init__(self, question: Question) -> None:
-        learning, self._outcomes, forecasts, self._horizon, self._split = question
+        learning, self._outcomes = question.learning, question.outcomes
+        self._horizon, self._split = question.horizon, question.split
         self._steps = steps = learning.steps
         rows = np.union1d(steps.rows, steps.rows[steps.followed] + 1)
         self._states, self._places = steps.data.visits.states[rows], rows.searchsorted(steps.rows)
         # Forced visits are apart by their action, as a strategy can reach only some of them.
         forced = np.where(self._states.has_choice, 0, 1 + self._states.feasible.argmax(axis=1))
         self._cells = group([steps.follow_up.steps[rows], forced])[1]
-        self._design, self._loadings, penalty = self._terms(learning, forecasts)
+        self._design, self._loadings, penalty = self._terms(question)
         self._logged = self._design[self._places] * self._loadings[steps.pairs.actions]
-        self._next = np.pad(self._next_values(forecasts), ((0, 0), (len(steps.kinds), 0)))
+        self._next = np.pad(self._next_values(question), ((0, 0), (len(steps.kinds), 0)))
         self._trainings = [x[steps.patients] for x in self._split.trainings]
         self._hazards = self._split.each(lambda k: self._hazards_of(learning, self._trainings[k]))
         self._moves = [steps.next_weights * steps.followed * x for x in self._trainings]
@@ -166,11 +147,14 @@ class CurveScore:
         event = np.sum(sizes**2, axis=0) / sizes.sum(axis=0).clip(min=1e-300)
         return self._outcomes.curves(influence, event, weights[-1].reasons)
 
-    def _terms(self, learning: Learning, forecasts: Forecasts) -> tuple[Floats, Floats, Floats]:
+    def _terms(self, question: Question) -> tuple[Floats, Floats, Floats]:
         """Those of all the regressions: at each state, for each action, and their penalty."""
         steps, (count, width) = self._steps, self._states.feasible.shape
-        ahead = sum((np.nan_to_num(standardised(x)) for x in forecasts.series), 0 * steps.weights)
+        learning, ends = question.learning, np.roll(steps.endings >= 0, -1)
+        learning.ending()
         goes_on = (np.diff(steps.rows) == 1) & steps.followed[:-1]
+        series = np.vstack([question.series, ends * np.append(goes_on, False)])
+        ahead = np.nan_to_num(standardised(series.T)).sum(axis=1)
         moves = sparse.csr_array(sparse.diags_array(_LOOKING_AHEAD * goes_on, offsets=1))
         learning.mean_of(np.where(steps.followed, accumulated(moves, ahead, backward=True), np.nan))
         if not (found := [x.regression for x in learning.table.fitted]):
@@ -182,11 +166,11 @@ class CurveScore:
         )
         return design.T, joint.likelihood.loadings[joint.owners].T, np.diag(penalty + 1e-6)
 
-    def _next_values(self, forecasts: Forecasts) -> Floats:
+    def _next_values(self, question: Question) -> Floats:
         """Where some are not measured, each is the forecast plus its weighted error, as in AIPW."""
-        steps, values = self._steps, forecasts.values.copy()
+        steps, values = self._steps, question.ahead.copy()
         among, seen = np.zeros((2, len(steps.data.visits.patient)), bool)
-        for k, refit in forecasts.filled.items():
+        for k, refit in question.forecasts.items():
             means = refit(steps.next_weights)(Conditioning.of(steps.pairs))
             among[steps.rows], seen[steps.rows] = steps.followed, ~np.isnan(values[k])
             weights = inverse_chances(steps.data, among, seen)

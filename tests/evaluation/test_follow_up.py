@@ -327,7 +327,7 @@ def test_a_wide_average_says_why():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_strategy_keeps_control_of_choices_that_fall_between_steps(method):
-    """A coin is tossed at random times. The drug cuts the hazard from 0.1 to 0.03 while it is on."""
+    """A coin is tossed at random times. While it is on, the drug cuts the hazard to 0.03."""
     rng, count = np.random.default_rng(0), 1500
     table = pd.DataFrame({"id": np.repeat(range(count), 4), "arm": rng.integers(2, size=4 * count)})
     life, length = rng.exponential(1 / (0.1 - 0.07 * table.arm)), 1 + rng.exponential(3, 4 * count)
