@@ -29,9 +29,8 @@ from offline_ggq.reading.draft import Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import meets_where
 from offline_ggq.reading.timing import id_texts
-from offline_ggq.tables.binary_files import kind_of
 from offline_ggq.tables.headers import column_of, columns_among, header_key, matching
-from offline_ggq.tables.opening import Dialect, Sheet, open_table
+from offline_ggq.tables.opening import Dialect, Sheet, kind_of, open_table
 
 # Enough rows to settle the interval and the stand-ins for blanks.
 _ROWS_IN_A_DIGEST = 200_000

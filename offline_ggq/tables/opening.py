@@ -1,4 +1,4 @@
-"""Opens any table, without guessing what its cells mean."""
+"""Opens any table, without guessing what its cells mean. A file's first bytes tell its kind."""
 
 import bz2
 import gzip
@@ -20,21 +20,17 @@ import pyarrow
 import python_calamine
 from pyarrow import compute, parquet
 
-from offline_ggq.base.errors import InputError, listing
-from offline_ggq.tables import binary_files, text_files
+from offline_ggq.base.errors import InputError, listing, unknown
+from offline_ggq.tables import text_files
 from offline_ggq.tables.dates import ORDERS
 from offline_ggq.tables.decoding import decoded_file
-from offline_ggq.tables.headers import header_key
+from offline_ggq.tables.headers import find_header, header_key
 from offline_ggq.tables.limits import PIECE, check_bytes, check_shape
 from offline_ggq.tables.r_files import is_r, read_r
 
 # A path, a DataFrame of pandas or polars, or one row as a dict or a Series.
 Table = Any
-_COMPRESSIONS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _UNREADABLE = (
     *(ValueError, LookupError, EOFError, struct.error, zipfile.BadZipFile),
     *(zlib.error, lzma.LZMAError, ArithmeticError, NotImplementedError),
@@ -43,6 +39,18 @@ _UNREADABLE = (
 # From here on, a float cannot tell a whole number from its neighbour.
 LONG = 2**53
 _UNCONVERTIBLE = (pyarrow.ArrowException, ArithmeticError, LookupError, ValueError)
+_MOST_CELLS = 50_000_000
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
+_SIGNATURES = {
+    b"PAR1": "parquet",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"$FL2": "SPSS",
+    b"$FL3": "SPSS",
+    b"<stata_dta>": "Stata",
+    b"HEADER RECORD*******LIB": "SAS transport",
+    bytes.fromhex("00000000 00000000 00000000 c2ea8160"): "SAS",
+}
 
 
 @dataclass(frozen=True)
@@ -115,10 +123,10 @@ def _with_digits(cells: Any) -> Any:
 
 
 def _open_file(path: Path, wanted: Sequence[str], dialect: Dialect) -> Sheet:
-    kind = binary_files.kind_of(path)
+    kind = kind_of(path)
     doubts: list[str] = []
     if kind == "workbook":
-        return _under_header(binary_files.read_workbook(path, wanted, dialect.sheet), None)
+        return _under_header(_read_workbook(path, wanted, dialect.sheet), None)
     if kind == "parquet":
         frame, left_out = _read_parquet(path)
     elif kind is not None:
@@ -145,7 +153,7 @@ def _unpacked(path: Path) -> bytes:
     check_bytes(path.stat().st_size)
     with path.open("rb") as file:
         start = file.read(8)
-    opener = next((x for mark, x in _COMPRESSIONS.items() if start.startswith(mark)), open)
+    opener = next((x.open for mark, x in _COMPRESSIONS.items() if start.startswith(mark)), open)
     with opener(path, "rb") as stream:
         # The length is found first, in little memory.
         size = 0
@@ -186,7 +194,12 @@ def _read_parquet(path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
     try:
         return _from_arrow(table), {}
     except _UNCONVERTIBLE:
-        faults = {j: why for j, cells in enumerate(table.columns) if (why := _fault(cells))}
+        faults = {}
+    for j, cells in enumerate(table.columns):
+        try:
+            cells.to_pandas()
+        except _UNCONVERTIBLE as error:
+            faults[j] = f"cannot be converted ({error})"
     rest = table.select([j for j in range(table.num_columns) if j not in faults])
     left_out = {table.column_names[j]: why for j, why in faults.items()}
     return _from_arrow(rest.replace_schema_metadata()), left_out
@@ -222,10 +235,8 @@ def _from_arrow(table: Any) -> pd.DataFrame:
 
 
 def _converted(cells: Any) -> Any:
-    if not _needs_its_digits(cells):
-        return cells.to_pandas().array
     nullable = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
-    return cells.to_pandas(types_mapper=nullable.get).array
+    return cells.to_pandas(types_mapper=nullable.get if _needs_its_digits(cells) else None).array
 
 
 def _needs_its_digits(cells: Any) -> bool:
@@ -235,9 +246,52 @@ def _needs_its_digits(cells: Any) -> bool:
     return any(abs(x or 0) >= LONG for x in compute.min_max(cells).as_py().values())
 
 
-def _fault(cells: Any) -> str:
-    try:
-        cells.to_pandas()
-    except _UNCONVERTIBLE as error:
-        return f"cannot be converted ({error})"
-    return ""
+def kind_of(path: Path) -> str | None:
+    """None for text, and for anything compressed or of R."""
+    with path.open("rb") as file:
+        start = file.read(32)
+    kinds = (kind for signature, kind in _SIGNATURES.items() if start.startswith(signature))
+    # Older formats have no signature.
+    return next(kinds, {".dta": "Stata", ".por": "SPSS portable"}.get(path.suffix.lower()))
+
+
+def _read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.DataFrame:
+    """The cells from the header down, on the one sheet that has the wanted columns."""
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            _check_workbook(archive)
+    with path.open("rb") as file:
+        book = python_calamine.CalamineWorkbook.from_filelike(file)
+    if sheet is not None and sheet not in book.sheet_names:
+        raise unknown("sheet", sheet, book.sheet_names)
+    names = book.sheet_names if sheet is None else [sheet]
+    grids = {x: book.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in names}
+    headers = {name: find_header(rows, wanted) for name, rows in grids.items() if rows}
+    if not headers:
+        raise InputError("it is empty")
+    name = max(headers, key=lambda x: headers[x].score)
+    rivals = [x for x, header in headers.items() if header.score[0] == headers[name].score[0] > 0]
+    if len(rivals) > 1:
+        raise InputError(f"the sheets {listing(rivals)} all have these columns; set sheet")
+    first = headers[name].row
+    cells = pd.DataFrame(grids[name][first:], dtype=object)
+    return cells.set_axis(pd.RangeIndex(first + 1, first + 1 + len(cells)))
+
+
+def _check_workbook(archive: zipfile.ZipFile) -> None:
+    """A sheet is held as a full grid, so one stray cell in a far corner can exhaust memory."""
+    check_bytes(sum(member.file_size for member in archive.infolist()))
+    for name in (x for x in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", x)):
+        rows, letters, rest = 0, {b"A"}, b""
+        with archive.open(name) as sheet:
+            while piece := sheet.read(PIECE):
+                text, rest = rest + piece, piece[-200:]
+                if cells := _FILLED_CELL.findall(text):
+                    letters |= {letter for letter, _ in cells}
+                    rows = max(rows, int(cells[-1][1]))
+        columns = max(sum((x - 64) * 26**i for i, x in enumerate(col[::-1])) for col in letters)
+        if rows * columns > _MOST_CELLS:
+            raise InputError(
+                f"a sheet reaches over {rows:,} rows and {columns:,} columns, and the limit is "
+                f"{_MOST_CELLS:,} cells; delete any stray cell, or use CSV"
+            )
