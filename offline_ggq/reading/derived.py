@@ -14,7 +14,6 @@ from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.stages import IDLE
 from offline_ggq.reading.timing import Timeline, times_of
 from offline_ggq.tables import columns
-from offline_ggq.tables.decimals import with_plain_numbers
 from offline_ggq.tables.headers import column_of, columns_among, header_key, matching
 from offline_ggq.tables.opening import Sheet
 from offline_ggq.tables.value_labels import with_carried_labels
@@ -29,7 +28,7 @@ def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.Da
         frame, codes = frame.copy(deep=False), tuple(reading.blanks)
         for column in columns_among(frame, names):
             frame[column.name] = column.mask(columns.among(column, codes))
-    return with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
+    return columns.with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
 
 
 def with_dates_as_days(draft: Draft) -> pd.DataFrame:

@@ -1,8 +1,12 @@
-"""Reads one column of a table as numbers, yes/no flags or labels."""
+"""Reads a table's columns as numbers, yes/no flags or labels.
+
+Numbers with decimal commas, thousands separators or signs of units are first spelt plainly.
+"""
 
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -13,7 +17,7 @@ from pyarrow import compute
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.tables.headers import folded
+from offline_ggq.tables.headers import columns_among, folded
 from offline_ggq.tables.value_labels import YES_OR_NO, each_cell, holds_words, labels_of
 
 Label = str | bool | int | float
@@ -28,6 +32,11 @@ _BOOLEANS = {"true": True, "false": False}
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
 _MOST_LABELS_WITH_FIGURES = 30
+_WITH_POINT = r"[+-]?(\d+\.?\d*|\.\d+|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)([eE][+-]?\d+)?"
+_WITH_COMMA = r"[+-]?(\d+,?\d*|,\d+|[1-9]\d{0,2}(\.\d{3})+(,\d*)?)([eE][+-]?\d+)?"
+_SPACE = "[ \u00a0\u202f\u2009'\u2019]"
+_SPACED = rf"[+-]?\d{{1,3}}({_SPACE}\d{{3}})+([.,]\d*)?"
+_ORNAMENT = f"^'|[$€£]{_SPACE}?|{_SPACE}?[%€]$"
 
 
 def refuse(column: pd.Series, faulty: Bools, problem: str) -> None:
@@ -308,3 +317,61 @@ def _number(cell: Label) -> float | None:
 
 def _kind(label: Label) -> str:
     return "bool" if isinstance(label, bool) else "text" if isinstance(label, str) else "number"
+
+
+def with_plain_numbers(
+    frame: pd.DataFrame, names: Sequence[str], decimal: str | None, delimiter: str
+) -> pd.DataFrame:
+    """The table with those columns' numbers spelt as Python spells them.
+
+    A cell such as 1,234 is settled by `decimal`, else by its own column, else by the others.
+    """
+    texts = [x for x in columns_among(frame, names) if not holds_words(x)]
+    texts = [x for x in texts if types.infer_dtype(x) in ("string", "mixed", "mixed-integer")]
+    usual = decimal == "." or (decimal is None and delimiter != ";")
+    odd = (x for x in texts if plain_numbers(x) is None)
+    if usual and not any(x.astype(str).str.contains(r"\d").any() for x in odd):
+        return frame
+    spellings = [(column, *spelling) for column in texts if (spelling := _spelling(column))]
+    shared = {mark for *_, readable in spellings for mark in _needed_marks(readable)}
+    frame = frame.copy(deep=False)
+    for column, text, readable in spellings:
+        needed = _needed_marks(readable)
+        marks = {decimal} if decimal else needed or shared
+        if len(marks) != 1 and not needed:
+            unsure = text.str.contains("," if usual and not marks else "[.,]")
+            unsure &= readable["."] & readable[","]
+            refuse(column, unsure.to_numpy(), "can be read in two ways; set decimal to '.' or ','")
+        mark = max(sorted(marks, reverse=True), key=lambda x: readable[x].sum(), default=".")
+        other = "," if mark == "." else "."
+        wrong = readable[other] & ~readable[mark]
+        refuse(column, wrong.to_numpy(), f"does not use the decimal mark {mark!r}, as the rest do")
+        plain = text.str.replace(other, "", regex=False).str.replace(mark, ".", regex=False)
+        frame[column.name] = column.mask(readable[mark].to_numpy(), plain.to_numpy())
+    return frame
+
+
+def _needed_marks(readable: dict[str, pd.Series]) -> set[str]:
+    """The decimal marks that some cell cannot do without."""
+    return {mark for mark, other in permutations(".,") if (readable[mark] & ~readable[other]).any()}
+
+
+def _spelling(column: pd.Series) -> tuple[pd.Series, dict[str, pd.Series]] | None:
+    """The cells without ornament, and which can be read with each mark; None unless most can."""
+    is_mixed = column.dtype == object
+    text = column.map(lambda x: x if isinstance(x, str) else "") if is_mixed else column
+    text = text.fillna("").astype(str).str.strip().str.replace("[\u2212\u2013]", "-", regex=True)
+    if not text.str.fullmatch(r"[ -~]*").all():
+        text = text.str.normalize("NFKC")
+    text = text.str.replace(_ORNAMENT, "", regex=True)
+    if not text.str.match(r"-\d").any():
+        # The negative numbers of accountants.
+        for pattern in (r"^\(([\d.,]+)\)$", r"^([\d.,]+)-$"):
+            text = text.str.replace(pattern, r"-\1", regex=True)
+    text = text.mask(text.str.fullmatch(_SPACED), text.str.replace(_SPACE, "", regex=True))
+    readable = {".": text.str.fullmatch(_WITH_POINT), ",": text.str.fullmatch(_WITH_COMMA)}
+    numeric = (readable["."] | readable[","]).to_numpy()
+    words = ~numeric & (text != "").to_numpy()
+    if 2 * numeric.sum() <= numeric.sum() + (~blanks(column[words])).sum():
+        return None
+    return text, readable

@@ -17,7 +17,6 @@ from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.reading.parts import is_folder, parts_in
 from offline_ggq.reading.timing import id_texts
 from offline_ggq.tables import columns, dates
-from offline_ggq.tables.decimals import with_plain_numbers
 from offline_ggq.tables.headers import column_of, header_key, matching
 from offline_ggq.tables.opening import Dialect, Sheet, open_table
 
@@ -65,9 +64,9 @@ class Source(NamedTuple):
 
     def plain(self, column: pd.Series) -> pd.Series:
         """With the numbers spelt as Python spells them."""
-        name, sheet = str(column.name), self.sheet
-        frame = column.to_frame(name)
-        return with_plain_numbers(frame, [name], sheet.dialect.decimal, sheet.delimiter)[name]
+        name = str(column.name)
+        decimal, delimiter = self.sheet.dialect.decimal, self.sheet.delimiter
+        return columns.with_plain_numbers(column.to_frame(name), [name], decimal, delimiter)[name]
 
     def times(self, column: pd.Series) -> tuple[Floats, bool | None]:
         """Days for dates, and NaN for blanks; and whether they were dates, if any is filled."""
