@@ -14,10 +14,9 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import OBSERVED, ROUNDING, Visits, no_visits
 from offline_ggq.reading import actions, derived, doses, spans, stages
 from offline_ggq.reading.data_checks import remark_on_labels
-from offline_ggq.reading.draft import Draft, RewardFunction
+from offline_ggq.reading.draft import FEWEST_REPEATS, Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import Records, records_of, select_rows
-from offline_ggq.reading.rewards import FEWEST_REPEATS, reward_columns
 from offline_ggq.reading.timing import note_close_visits
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
@@ -90,7 +89,7 @@ def _tidy(draft: Draft, sheet: Sheet) -> None:
         if len(frame) > 2 and _is_caption(frame.iloc[[edge]], reading):
             draft.notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
             frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
-    names = [reading.time, *reading.measured, *reward_columns(draft)]
+    names = [reading.time, *reading.measured, *draft.reward_columns()]
     names += [name for text in reading.computed for name in columns_in(frame, text)]
     names = [x for x in [*names, OBSERVED] if x != reading.id]
     draft.frame = derived.tidied(sheet._replace(frame=frame), names, reading)

@@ -14,11 +14,9 @@ from offline_ggq.base.errors import listing
 from offline_ggq.data.schema import Treatment
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import FINISHED, USED
-from offline_ggq.reading.draft import Draft
-from offline_ggq.reading.endings import AFTER
+from offline_ggq.reading.draft import AFTER, IDLE, Draft
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import EXCLUDED, REPEATED
-from offline_ggq.reading.stages import IDLE
 from offline_ggq.tables.columns import Label
 from offline_ggq.tables.headers import columns_among, header_key, header_keys, matching
 from offline_ggq.tables.opening import LONG

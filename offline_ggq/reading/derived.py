@@ -10,8 +10,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
-from offline_ggq.reading.draft import Draft
-from offline_ggq.reading.stages import IDLE
+from offline_ggq.reading.draft import IDLE, Draft
 from offline_ggq.reading.timing import Timeline, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, columns_among, header_key, matching

@@ -13,6 +13,10 @@ from offline_ggq.tables.columns import flags
 from offline_ggq.tables.headers import column_of, columns_among, header_key, header_keys
 
 RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
+# Two of the reasons for which rows are set aside.
+AFTER, IDLE = "after the end", "no decision"
+# Fewer steps could all repeat their reward by chance.
+FEWEST_REPEATS = 20
 
 
 @dataclass
@@ -42,15 +46,19 @@ class Draft:
 
     def evaluator(self, role: str, followed: Bools | None = None) -> Evaluator:
         """Works out an option's expression on this table."""
-        return Evaluator(
-            self.frame, role, followed, strict=self.settling, date_order=self.date_order
-        )
+        return Evaluator(self.frame, role, followed, self.settling, self.date_order)
 
     def flags(self, role: str, condition: Any) -> Floats:
         """For an option that is a column or a condition: 1, 0, or NaN where that is blank."""
         if (tree := expression_in(self.frame, condition)) is None:
             return flags(self.column(condition))
         return self.evaluator(role).truth(tree)
+
+    def reward_columns(self) -> list[str]:
+        """The columns that the reward may draw on. A function gets all whose names are unique."""
+        if self.reading.reward is None:
+            return [*self.frame.columns.drop_duplicates(keep=False)]
+        return columns_in(self.frame, self.reading.reward)
 
     def status_columns(self) -> list[str]:
         """The columns that the ends are read from, other than the row's own times."""

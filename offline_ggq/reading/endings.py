@@ -19,7 +19,6 @@ from offline_ggq.reading.timing import GAP, Timeline
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import columns_among, header_key, header_keys
 
-AFTER = "after the end"
 _REPEATED = (
     "Some patients have the terminal mark on all their rows. It was read as their final status, "
     "and marks the last row only, in the reward too."

@@ -1,25 +1,30 @@
 """Each patient's record in order, up to its end, with the reward of each row.
 
-A row counts if it meets `where`, has a time, and is not repeated. The reward may also be an outcome
-that comes once, at the end of the record.
+A row counts if it meets `where`, has a time, and is not repeated. Its reward comes from a column,
+from the next visit, from arithmetic on both, or from a function. It may also be an outcome that
+comes once, at the end of the record.
 """
 
+import ast
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.reading import spans
 from offline_ggq.reading.actions import has_action
-from offline_ggq.reading.draft import Draft
-from offline_ggq.reading.endings import AFTER, Endings, as_if_alive, endings, marks_of
-from offline_ggq.reading.rewards import FEWEST_REPEATS, looks_ahead, reward_columns, rewards_of
+from offline_ggq.reading.draft import AFTER, FEWEST_REPEATS, Draft, RewardFunction
+from offline_ggq.reading.endings import Endings, as_if_alive, endings, marks_of
+from offline_ggq.reading.expressions import ahead, expression_in
 from offline_ggq.reading.timing import Timeline, id_texts, times_of
-from offline_ggq.tables.columns import rows_named
+from offline_ggq.tables.alignment import in_order_of
+from offline_ggq.tables.columns import blanks, numbers, plain_numbers, rows_named
 from offline_ggq.tables.headers import header_keys
 
 EXCLUDED, UNDATED, REPEATED = "excluded by where", "missing time", "duplicate"
@@ -29,6 +34,9 @@ _SAME_REWARD = (
     "If it is a final outcome, set reward_at='last'. If it is meant for every step, set "
     "reward_at='same'."
 )
+# How many stand-ins for a blank a reward function is tried with. Each costs one call.
+_PROBES = 24
+_ANSWER = "the reward function's answer"
 
 
 class Selection(NamedTuple):
@@ -149,7 +157,7 @@ def records_of(draft: Draft, rows: Selection) -> Records:
     # The table as it stands is tried first, so that a label that it never holds is refused.
     rewards = rewards_of(draft, followed)
     rewards = paid(ends.premature) if ends.premature.any() else rewards
-    if draft.reading.reward_at == "auto" and draft.reading.stop is None and not looks_ahead(draft):
+    if draft.reading.reward_at == "auto" and draft.reading.stop is None and not _looks_ahead(draft):
         if _is_final_outcome(draft, line, ends, rewards):
             draft.reading = replace(draft.reading, reward_at="last")
             draft.notes.append(_OUTCOME)
@@ -189,13 +197,13 @@ def _with_ends_paid(draft: Draft, line: Timeline, ends: Endings, rewards: Floats
     if reading.complete:
         # A last row with no action only closes the record: its patient left, or was measured.
         closing = lacking & ~ends.marked & ~has_action(draft)
-        if looks_ahead(draft):
+        if _looks_ahead(draft):
             rewards, lacking = np.where(closing, 0.0, rewards), lacking & ~closing
         elif reading.ends:
             lacking &= ends.marked
     if reading.terminal_reward is not None:
         return np.where(lacking, reading.terminal_reward, rewards)
-    if looks_ahead(draft) and lacking.any():
+    if _looks_ahead(draft) and lacking.any():
         raise InputError(
             f"{rows_named(draft.frame, lacking)} is terminal, so no next visit gives its reward, "
             "and leaving it out would hide a death; set terminal_reward"
@@ -240,7 +248,7 @@ def _is_repeated(draft: Draft, line: Timeline, rewards: Floats) -> bool:
 def _is_measured(draft: Draft) -> bool:
     """Whether the reward's text draws on more than the state, the action and the ends."""
     known = [*draft.reading.state, *draft.reading.action_columns, *draft.status_columns()]
-    return not header_keys(reward_columns(draft)) <= header_keys(known)
+    return not header_keys(draft.reward_columns()) <= header_keys(known)
 
 
 def _at_the_end(draft: Draft, line: Timeline, ends: Endings, rewards: Floats) -> Floats:
@@ -258,3 +266,81 @@ def _at_the_end(draft: Draft, line: Timeline, ends: Endings, rewards: Floats) ->
             "0 of their last row. If such an end is worth something else, set terminal_reward."
         )
     return np.where(closes, outcomes, 0.0)
+
+
+def _looks_ahead(draft: Draft) -> bool:
+    """Whether a row's reward may need the next row."""
+    if draft.reading.reward is None or draft.reading.reward_at == "next":
+        return True
+    tree = expression_in(draft.frame, draft.reading.reward)
+    return tree is not None and "next(" in ast.unparse(tree)
+
+
+def rewards_of(draft: Draft, followed: Bools) -> Floats:
+    """For a table in order of patient and time; NaN where the reward is not known."""
+    frame, reading = draft.frame, draft.reading
+    if draft.function is not None:
+        rewards = _called(draft.function, frame, followed)
+    elif reading.reward and (tree := expression_in(frame, reading.reward)) is not None:
+        rewards = draft.evaluator("the reward", followed).value(tree)
+    else:
+        rewards = numbers(draft.column(reading.reward))
+    if reading.reward_at == "next":
+        rewards = ahead(rewards, followed)
+    if (infinite := np.isinf(rewards)).any():
+        raise InputError(
+            f"the reward is infinite in {rows_named(frame, infinite)}; mend it, or leave "
+            "such rows out with where"
+        )
+    return rewards
+
+
+def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> Floats:
+    # A repeated name could mean either column.
+    rows = frame.loc[:, ~frame.columns.duplicated(keep=False)].reset_index(drop=True).apply(_typed)
+    later = rows.shift(-1).where(pd.Series(followed), axis=0)
+    try:
+        answer = np.asarray(in_order_of(rows, function(rows, later), _ANSWER))
+    except InputError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"the reward function failed ({type(error).__name__}: {error}); it gets two whole "
+            "DataFrames, the rows and the rows that follow"
+        ) from error
+    if answer.shape != (len(rows),):
+        raise InputError(f"the reward function must return a number a row; got {answer.shape}")
+    rewards = numbers(pd.Series(answer, index=frame.index, name="reward")).copy()
+    # A function can turn a blank next visit into a number, as next.a1c < 7 does. A reward that
+    # changes with what is put in the blanks was not known.
+    for probe in _probes(rows):
+        probed = in_order_of(rows, function(rows, later.fillna(probe)), _ANSWER)
+        rewards[np.asarray(probed, np.float64) != rewards] = np.nan
+    return rewards
+
+
+def _typed(column: pd.Series) -> pd.Series:
+    """A text file's cells, as pandas would have read them."""
+    if not pd.api.types.is_string_dtype(column):
+        return column
+    if (plain := plain_numbers(column)) is not None:
+        return pd.Series(plain)
+    text = column.str.strip().mask(blanks(column, labelled=True))
+    truths = text.str.casefold().map({"true": True, "false": False})
+    return truths if truths.count() == text.count() else text
+
+
+def _probes(rows: pd.DataFrame) -> Iterator[dict[Any, Any]]:
+    """Values for every column: across its whole range, and as they occur together."""
+    nested = [k for k, x in rows.items() if x.dtype == object and any(map(is_list_like, x))]
+    rows = rows.drop(columns=nested)
+    distinct = {name: _sorted(x.dropna().drop_duplicates()) for name, x in rows.items()}
+    whole = rows.ffill().bfill()
+    for share in np.linspace(0, 1, _PROBES // 2):
+        yield {k: x.iloc[round(share * (len(x) - 1))] for k, x in distinct.items() if len(x)}
+        yield whole.iloc[round(share * (len(rows) - 1))].dropna().to_dict()
+
+
+def _sorted(cells: pd.Series) -> pd.Series:
+    """Cells of mixed types go by their texts."""
+    return cells.sort_values(key=(lambda x: x.map(str)) if cells.dtype == object else None)

@@ -14,9 +14,8 @@ from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.visits import ROUNDING, Timing, Visits, hold_actions
 from offline_ggq.reading.derived import capped, is_labelled
-from offline_ggq.reading.draft import Draft
+from offline_ggq.reading.draft import FEWEST_REPEATS, Draft
 from offline_ggq.reading.expressions import expression_in
-from offline_ggq.reading.rewards import FEWEST_REPEATS, reward_columns
 from offline_ggq.reading.timing import GAP, Timeline
 from offline_ggq.tables.headers import header_keys
 
@@ -164,7 +163,7 @@ def _counts_being_alive(draft: Draft) -> bool:
     """As "1" and "1 - died" do. Paid once a row, such a reward would count the rows."""
     if draft.reading.reward is None or expression_in(draft.frame, draft.reading.reward) is None:
         return False
-    return header_keys(reward_columns(draft)) <= header_keys(draft.status_columns())
+    return header_keys(draft.reward_columns()) <= header_keys(draft.status_columns())
 
 
 def _grows_with_length(sizes: Floats, lengths: Floats) -> bool:

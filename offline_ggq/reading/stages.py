@@ -7,10 +7,9 @@ import numpy as np
 from offline_ggq.base.arrays import Ints
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.visits import Timing, Visits
-from offline_ggq.reading.draft import Draft
+from offline_ggq.reading.draft import IDLE, Draft
 from offline_ggq.tables.headers import header_keys
 
-IDLE = "no decision"
 # With more distinct times than this, a complete table is a set of episodes, and has no stages.
 _MOST_STAGES = 12
 

@@ -15,7 +15,7 @@ from offline_ggq.reading.actions import logged_actions, with_starts
 from offline_ggq.reading.doses import with_bins
 from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.expressions import columns_in
-from offline_ggq.reading.rewards import rewards_of
+from offline_ggq.reading.records import rewards_of
 from offline_ggq.reading.timing import Timeline, id_texts, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
