@@ -12,7 +12,7 @@ from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Source
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import OBSERVED, ROUNDING, Visits, no_visits
-from offline_ggq.reading import actions, derived, doses, spans, stages
+from offline_ggq.reading import actions, derived, doses, steps
 from offline_ggq.reading.data_checks import remark_on_labels
 from offline_ggq.reading.draft import FEWEST_REPEATS, Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
@@ -46,7 +46,7 @@ def assemble(
     rows = select_rows(draft)
     if schema is not None and not len(draft.frame):
         return Trajectories(schema, no_visits(schema), np.empty(0), source=Source(draft.set_aside))
-    staged = draft.settling and stages.settle_stages(draft)
+    staged = draft.settling and steps.settle_stages(draft)
     records = records_of(draft, rows)
     if draft.settling:
         remark_on_labels(draft)
@@ -56,7 +56,7 @@ def assemble(
     logged = actions.logged_actions(draft.frame, schema)
     draft.frame = actions.with_starts(draft.frame, schema, logged, records.line.patient)
     if staged:
-        schema = stages.with_stage_actions(draft, schema, logged)
+        schema = steps.with_stage_actions(draft, schema, logged)
     visits = _visits_of(draft, records, schema, logged, filled)
     if draft.settling and not f"{schema.actions}{[*schema.levels.values()]}".isascii():
         draft.doubts += sheet.doubts
@@ -257,8 +257,8 @@ def _as_steps(draft: Draft, records: Records, schema: Schema, visits: Visits) ->
     kept = records.line.place >= draft.reading.burn_in
     draft.set_aside["burn-in"] = int(np.sum(~kept))
     visits = visits if kept.all() else visits[kept]
-    if spans.accrues(draft.reading):
-        return spans.in_pieces(draft, visits, schema, records.lumps[kept])
+    if steps.accrues(draft.reading):
+        return steps.in_pieces(draft, visits, schema, records.lumps[kept])
     if draft.reading.complete and draft.reading.gaps != "time":
-        return stages.without_idle_stages(draft, visits)
+        return steps.without_idle_stages(draft, visits)
     return visits

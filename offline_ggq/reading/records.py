@@ -17,7 +17,7 @@ from pandas.api.types import is_list_like
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.reading import spans
+from offline_ggq.reading import steps
 from offline_ggq.reading.actions import has_action
 from offline_ggq.reading.draft import AFTER, FEWEST_REPEATS, Draft, RewardFunction
 from offline_ggq.reading.endings import Endings, as_if_alive, endings, marks_of
@@ -176,7 +176,7 @@ def records_of(draft: Draft, rows: Selection) -> Records:
         draft.frame = draft.frame[kept]
         line = Timeline(draft, line.times[kept])
     if draft.reading.stop is not None and draft.settling:
-        spans.settle_payment(draft, line, living[kept], terminal[kept])
+        steps.settle_payment(draft, line, living[kept], terminal[kept])
     if draft.reading.reward_at == "auto":
         draft.reading = replace(draft.reading, reward_at="same")
     if draft.reading.gaps != "time":
