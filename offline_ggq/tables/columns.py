@@ -260,9 +260,8 @@ def _position_of_combination(label: object, known: Sequence[tuple[Label, ...]]) 
 
 def mostly_numbers(column: pd.Series) -> bool:
     """Whether over half of the filled cells are numbers, and no flags or labels."""
-    if types.is_bool_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    if holds_words(column):
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if types.is_bool_dtype(column.dtype) or is_categorical or holds_words(column):
         return False
     if plain_numbers(column) is not None:
         return True

@@ -203,10 +203,8 @@ def labelled_times(column: pd.Series, date_order: str | None) -> Floats | None:
     """
     if (labels := labels_of(column)) is None or labels.is_scale:
         return None
-    words, codes = (
-        pd.Series([*labels.codes], name=column.name),
-        [*map(number_in, labels.codes.values())],
-    )
+    words = pd.Series([*labels.codes], name=column.name)
+    codes = [*map(number_in, labels.codes.values())]
     times = None
     # Names in different units, such as "Visit 1" and "Week 4", give no times.
     with suppress(InputError):

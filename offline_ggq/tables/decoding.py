@@ -26,11 +26,9 @@ _AGREED = set("áâäçéëíîóôöúüßÁÂÄÇÉËÍÎÓÔÖÚÜ€µ°±§
 
 def is_known(encoding: str) -> bool:
     """Whether Python knows an encoding of that name."""
-    try:
-        codecs.lookup(encoding)
-    except LookupError:
-        return False
-    return True
+    with suppress(LookupError):
+        return bool(codecs.lookup(encoding))
+    return False
 
 
 def first_that_fits(texts: Sequence[bytes], encodings: Sequence[str]) -> str | None:

@@ -65,24 +65,19 @@ class _Node(NamedTuple):
         """The names and values in a list. Names may repeat, and a missing one is a position."""
         values, names = self.parsed.value, self.attributes.get("names")
         texts = [*map(self._name, names.parsed.value)] if names else [""] * len(values)
-        return [
-            (text or str(i), self._replace(parsed=value))
-            for i, (text, value) in enumerate(zip(texts, values, strict=True), 1)
-        ]
+        pairs = enumerate(zip(texts, values, strict=True), 1)
+        return [(text or str(i), self._replace(parsed=value)) for i, (text, value) in pairs]
 
     def texts(self) -> list[str | None]:
         cells = self.parsed.value
         unmarked = [x.value for x in cells if x.value and not x.info.gp & (_LATIN1 | _UTF8)]
-        if (encoding := decoding.first_that_fits(unmarked, self.encodings)) is None:
+        if (usual := decoding.first_that_fits(unmarked, self.encodings)) is None:
             raise InputError(decoding.UNDECODABLE)
+        problem = "holds text that is not in the encoding that R marked on it"
         try:
-            return [
-                None if x.value is None else x.value.decode(_marked(x) or encoding) for x in cells
-            ]
+            return [None if x.value is None else x.value.decode(_marked(x) or usual) for x in cells]
         except UnicodeError as error:
-            raise InputError(
-                "holds text that is not in the encoding that R marked on it"
-            ) from error
+            raise InputError(problem) from error
 
     def numbers(self) -> Any:
         values = np.ma.filled(self.parsed.value.astype(np.float64), np.nan)
@@ -121,9 +116,8 @@ def _cells_of(column: _Node) -> Any:
 def _value_labels_of(column: _Node) -> dict[Any, str]:
     """Those of the package haven, without the codes that are declared missing."""
     labels = column.attributes.get("labels")
-    if labels is None or not {"haven_labelled", "labelled"} & {*column.classes}:
-        return {}
-    if (names := labels.attributes.get("names")) is None:
+    is_haven = not {"haven_labelled", "labelled"}.isdisjoint(column.classes)
+    if labels is None or not is_haven or (names := labels.attributes.get("names")) is None:
         return {}
     codes = _plain(labels)
     each = zip(codes.tolist(), names.texts(), _declared_missing(column, codes), strict=True)

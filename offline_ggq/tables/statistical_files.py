@@ -35,6 +35,7 @@ _READERS: dict[str, Any] = {
 _FAILURES = (pyreadstat.ReadstatError, UnicodeError)
 # Each byte is one character of this encoding, so the bytes can be had back and decoded here.
 _BYTES = "ISO-8859-1"
+_CUT_SHORT = "the SAS transport file is cut short {}; copy it again"
 _GUESS = "cp1252"
 _GUESSED = (
     "The file does not say how its text is encoded, and it was read as cp1252. If labels look "
@@ -42,11 +43,11 @@ _GUESSED = (
 )
 
 
-def check_transport(path: Path, row_bytes: int) -> None:
+def _check_transport(path: Path, row_bytes: int) -> None:
     """Version 5 states no number of rows, so a cut that ends both a row and a record is missed."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as raw:
         if (header := _ROWS_BEGIN.search(raw)) is None:
-            raise InputError("the SAS transport file is cut short before its rows; copy it again")
+            raise InputError(_CUT_SHORT.format("before its rows"))
         start, stated = header.start() + _RECORD, int(header[1][:_COUNT].strip() or 0)
         if _ANOTHER_TABLE.search(raw, start):
             raise InputError("the SAS transport file holds several tables; export one alone")
@@ -54,9 +55,7 @@ def check_transport(path: Path, row_bytes: int) -> None:
         # Blanks fill the last record, and there is never a whole record of them.
         is_padding = rest < _RECORD and not raw[len(raw) - rest :].strip(b" \0")
         if len(raw) % _RECORD or not is_padding or rows < stated:
-            raise InputError(
-                f"the SAS transport file is cut short after {rows:,} rows; copy it again"
-            )
+            raise InputError(_CUT_SHORT.format(f"after {rows:,} rows"))
 
 
 class _Stored(NamedTuple):
@@ -108,7 +107,7 @@ def _stored(path: Path, kind: str, encoding: str | None) -> _Stored:
     facts = read(metadataonly=True, **({"user_missing": True} if kind == "SPSS" else {}))[1]
     check_shape(facts.number_rows or 0, facts.number_columns)
     if kind == "SAS transport":
-        check_transport(path, sum(facts.variable_storage_width.values()))
+        _check_transport(path, sum(facts.variable_storage_width.values()))
     # A transport file does not state its length.
     if not facts.number_rows and path.stat().st_size > MOST_ROWS:
         read = partial(read, row_limit=MOST_ROWS + 1)
