@@ -22,7 +22,7 @@ from offline_ggq.reading.actions import has_action
 from offline_ggq.reading.draft import AFTER, FEWEST_REPEATS, Draft, RewardFunction
 from offline_ggq.reading.endings import Endings, as_if_alive, endings, marks_of
 from offline_ggq.reading.expressions import ahead, expression_in
-from offline_ggq.reading.timing import Timeline, id_texts, times_of
+from offline_ggq.reading.timing import Timeline, extreme_times, id_texts, times_of
 from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.columns import blanks, numbers, plain_numbers, rows_named
 from offline_ggq.tables.headers import header_keys
@@ -86,10 +86,11 @@ def select_rows(draft: Draft) -> Selection:
     # Nor need an excluded row have a mark that can be read.
     with suppress(InputError):
         status = marks_of(replace(draft, settling=False)).status
-    first_clear = -_latest(-times, status == 0, patients)
+    clear, size = status == 0, patients.max() + 1
+    first_clear = extreme_times(patients[clear], times[clear], size)[patients]
     are_events = bool(np.any((status == 1) & (times > first_clear)))
-    last_kept = _latest(times, kept, patients)
-    cut_short = _latest(times, ~kept, patients) > last_kept
+    last_kept = extreme_times(patients[kept], times[kept], size, last=True)[patients]
+    cut_short = extreme_times(patients[~kept], times[~kept], size, last=True)[patients] > last_kept
     draft.doubts += _lost_ends(status == 1, kept, patients, np.isfinite(last_kept))
     draft.frame, draft.set_aside = draft.frame[kept], set_aside
     return Selection(times[kept], cut_short[kept], are_events)
@@ -100,13 +101,6 @@ def meets_where(draft: Draft) -> Bools:
     if draft.reading.where is None:
         return np.ones(len(draft.frame), bool)
     return np.asarray(draft.flags("where", draft.reading.where) == 1)
-
-
-def _latest(times: Floats, among: Bools, patients: Ints) -> Floats:
-    """For each row, the last time among those rows of its patient."""
-    latest = np.full(patients.max(initial=0) + 1, -np.inf)
-    np.fmax.at(latest, patients[among], times[among])
-    return latest[patients]
 
 
 def _lost_ends(ends: Bools, kept: Bools, patients: Ints, enrolled: Bools) -> list[str]:

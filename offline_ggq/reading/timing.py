@@ -104,6 +104,13 @@ def _in_a_condition(name: object) -> str:
     return str(name) if str(name).isidentifier() else f"`{name}`"
 
 
+def extreme_times(patient: Ints, times: Floats, size: int, *, last: bool = False) -> Floats:
+    """For each of `size` patients, the first of their times, or the `last`; else NaN."""
+    extreme = np.full(size, np.nan)
+    (np.fmax if last else np.fmin).at(extreme, patient, times)
+    return extreme
+
+
 def id_texts(cells: pd.Series) -> pd.Series:
     """A workbook may hold one id as text in some rows and as a number in others."""
     if not types.is_string_dtype(cells) or cells.dtype == object:

@@ -25,14 +25,7 @@ Length = str | float | timedelta
 Moment = str | float | date
 Windows = Names | Mapping[str, Length]
 _MEDS_BIRTH, _MEDS_DEATH = "MEDS_BIRTH", "MEDS_DEATH"
-_SPELLINGS = {
-    "minute": "min|minutes?",
-    "hour": "h|hours?",
-    "day": "d|days?|",
-    "week": "w|weeks?",
-    "month": "mo|months?",
-    "year": "y|years?",
-}
+_SHORT_UNITS = {"min": "minute", "h": "hour", "d": "day", "w": "week", "mo": "month", "y": "year"}
 
 
 def from_events(
@@ -206,11 +199,11 @@ def _parsed_length(length: object) -> float | None:
     if isinstance(length, Real) and not isinstance(length, bool):
         return float(length)
     if written := re.fullmatch(r"(\d+\.?\d*) ?([A-Za-z]*)", str(length).strip()):
-        for unit, spellings in _SPELLINGS.items():
-            # As in pandas, a capital M is a month.
-            if re.fullmatch(spellings, "mo" if written[2] == "M" else written[2].lower()):
-                days = float(written[1]) * DAYS[unit]
-                return float(round(days)) if unit in ("month", "year") else days
+        # As in pandas, a capital M is a month.
+        word = "month" if written[2] == "M" else written[2].lower() or "day"
+        if (unit := _SHORT_UNITS.get(word, word.removesuffix("s"))) in DAYS:
+            days = float(written[1]) * DAYS[unit]
+            return float(round(days)) if unit in ("month", "year") else days
     return None
 
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.reading.events.log import EventLog, check_one_kind
+from offline_ggq.reading.timing import extreme_times
 from offline_ggq.tables import dates
 from offline_ggq.tables.limits import MOST_ROWS
 
@@ -129,32 +130,26 @@ class FollowUp:
 
     def moment(self, name: Any, *, last: bool = False) -> Floats:
         """Each patient's first such time, or the `last`; NaN for one who has none."""
-        log = self._log
+        log, size = self._log, len(self._log.ids)
         if name is None:
-            return np.full(len(log.ids), np.nan)
+            return np.full(size, np.nan)
         if log.codes_of(str(name)).any():
             events = log.events(str(name))
             self.events.append(events := events[np.isfinite(log.time[events])])
-            return self._extreme(log.patient[events], log.time[events], last=last)
+            return extreme_times(log.patient[events], log.time[events], size, last=last)
         for source, patient in log.traits:
             if (column := source.column([str(name)])) is not None:
                 times, is_dated = source.times(column)
                 check_one_kind({"the events": log.is_dated, str(name): is_dated})
                 self.columns.append(str(column.name))
-                return self._extreme(patient[patient >= 0], times[patient >= 0], last=last)
+                return extreme_times(patient[patient >= 0], times[patient >= 0], size, last=last)
         cell = pd.Series([name], name="the start or end")
         if log.is_dated:
             fixed = dates.parsed_days(cell, self._date_order)[0]
         else:
             fixed = pd.to_numeric(cell.astype(str), errors="coerce").iloc[0]
         self.absent += [str(name)] * bool(np.isnan(fixed))
-        return np.full(len(log.ids), float(fixed))
-
-    def _extreme(self, patient: Ints, times: Floats, *, last: bool) -> Floats:
-        """Each patient's first or last among those times."""
-        extreme = np.full(len(self._log.ids), np.nan)
-        (np.fmax if last else np.fmin).at(extreme, patient, times)
-        return extreme
+        return np.full(size, float(fixed))
 
     def grid(self, every: float, start: Any, ends: Sequence[Any], death: Any, birth: Any) -> Grid:
         """Each patient's visits, from the start to the death or the earliest end."""
@@ -162,9 +157,9 @@ class FollowUp:
         contacts = (log.patient >= 0) & np.isfinite(log.time)
         for name in (x for x in (birth, death) if x is not None):
             contacts[log.events(str(name))] = False
-        patient, time = log.patient[contacts], log.time[contacts]
-        seen = self._extreme(patient, time, last=True)
-        starts = self._extreme(patient, time, last=False) if start is None else self.moment(start)
+        patient, time, size = log.patient[contacts], log.time[contacts], len(log.ids)
+        seen = extreme_times(patient, time, size, last=True)
+        starts = extreme_times(patient, time, size) if start is None else self.moment(start)
         limits = np.full(len(starts), np.nan)
         for name in ends:
             limits = np.fmin(limits, self.moment(name, last=True))

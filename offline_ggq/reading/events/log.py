@@ -100,7 +100,7 @@ def sources_of(
             frame = sheet.frame
             if indexed := [x for x in wanted if x in frame.index.names and x not in frame]:
                 frame = frame.reset_index([*dict.fromkeys(indexed)])
-            yield Source(name, sheet).keeping(_blanked(frame, blanks, roles.id))
+            yield Source(name, sheet._replace(frame=_blanked(frame, blanks, roles.id)))
 
 
 def check_one_kind(kinds: Mapping[str, bool | None]) -> bool:
@@ -183,17 +183,12 @@ class EventLog:
         self.notes: list[str] = []
         self.doubts: list[str] = []
         blocks: list[Block] = []
-        kinds, traits, names = (
-            {},
-            [*traits],
-            [x for name in measured for x in groups.get(name, [name])],
-        )
+        kinds, traits = {}, [*traits]
+        names = [x for name in measured for x in groups.get(name, [name])]
         for source in tables:
-            who = source.needed("id", roles.id)
+            who, frame = source.needed("id", roles.id), source.sheet.frame
             self.id_name = self.id_name or str(who.name)
-            self.roles_seen |= {
-                x for role in roles for x in role if matching(source.sheet.frame, x)
-            }
+            self.roles_seen |= {x for role in roles for x in role if matching(frame, x)}
             self.notes += [f"{source.name}: {note}" for note in source.sheet.notes]
             is_undated = source.column(roles.time) is None and source.column(roles.code) is None
             if is_undated and len(who) and who.is_unique:
@@ -209,9 +204,8 @@ class EventLog:
         if not any(len(x.time) > 0 for x in blocks):
             raise InputError("there are no events: the tables have no rows")
         owners = [x.needed("id", roles.id) for x in traits]
-        self.ids, patients = _joined(
-            [*((x.patient, x.ids) for x in blocks), *map(_numbered, owners)]
-        )
+        numbered = [(x.patient, x.ids) for x in blocks] + [*map(_numbered, owners)]
+        self.ids, patients = _joined(numbered)
         self.codes = sorted({code for x in blocks for code in x.codes})
         place = {code: k for k, code in enumerate(self.codes)}
         coded = [np.array([*map(place.get, x.codes), -1], np.int32)[x.code] for x in blocks]
