@@ -123,10 +123,7 @@ def _coded(
     frame: pd.DataFrame, known: Mapping[str, Sequence[Label]], *, keep_text: bool
 ) -> tuple[Ints, tuple[ActionLabel, ...]]:
     """Each row's position among the labels, or -1 if any treatment is blank; and those labels."""
-    each = [
-        columns.labels(_cells(frame, name), keep_text=keep_text, known=x)
-        for name, x in known.items()
-    ]
+    each = [columns.labels(_cells(frame, x), keep_text=keep_text, known=known[x]) for x in known]
     if len(each) == 1:
         return each[0]
     places, levels = zip(*each, strict=True)

@@ -200,9 +200,8 @@ def _unseen(
 ) -> Bools:
     """The rows with a blank outcome, unless a later outcome or measurement shows them survived."""
     reading, line, blank = draft.reading, records.line, records.blank
-    is_uneven = (
-        reading.stop is not None and line.elapsed is not None and np.ptp(line.elapsed) > ROUNDING
-    )
+    lengths = None if reading.stop is None else line.elapsed
+    is_uneven = lengths is not None and np.ptp(lengths) > ROUNDING
     if is_uneven and (blank | line.has_later | (records.status == 1)).all():
         # No record is said to end alive, so a blank says that, and its stop says when.
         return np.zeros(len(blank), bool)

@@ -177,9 +177,8 @@ def remark_on_labels(draft: Draft) -> None:
         if labels.blank and column.isna().any():
             draft.notes.append(f"In {name!r}, no answer is a blank: {listing(labels.blank)}.")
         if labels.codes and (is_counted or (is_state and labels.is_scale)):
-            how = (
-                "1 for yes and 0 for no" if labels.is_yes_or_no else f"its code: {labels.legend()}"
-            )
+            by_code = f"its code: {labels.legend()}"
+            how = "1 for yes and 0 for no" if labels.is_yes_or_no else by_code
             draft.notes.append(f"Where {name!r} counts as a number, that is {how}.")
             draft.doubts += _far_codes(column, labels) if labels.is_scale else []
         if is_state and not labels.is_scale:

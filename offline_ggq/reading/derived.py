@@ -98,20 +98,15 @@ def filled_in(draft: Draft, line: Timeline) -> Bools | None:
             marks[j] = columns.blanks(draft.column(name), labelled=is_labelled(name, reading))
         with suppress(InputError):
             if matching(frame, f"{name}_missing"):
-                marks[j] = marks.get(j, False) | (
-                    columns.flags(draft.column(f"{name}_missing")) == 1
-                )
+                is_marked = columns.flags(draft.column(f"{name}_missing")) == 1
+                marks[j] = marks.get(j, False) | is_marked
             if matching(frame, f"{name}_age"):
                 ages = columns.numbers(draft.column(f"{name}_age"))
                 # A value that is carried ages by a whole step, and months differ by a tenth.
                 step = 0.9 * np.nanmax(np.diff(ages)[line.followed[:-1]], initial=0)
                 marks[j] = marks.get(j, False) | (ages >= step) & (ages < step).any()
-    unmarked = np.zeros(len(frame), bool)
-    return (
-        np.column_stack([marks.get(j, unmarked) for j in range(len(reading.state))])
-        if marks
-        else None
-    )
+    by_column = (marks.get(j, np.zeros(len(frame), bool)) for j in range(len(reading.state)))
+    return np.column_stack([*by_column]) if marks else None
 
 
 def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, columns.Label]:

@@ -42,9 +42,8 @@ def with_bins(frame: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         names = [_name(*x) for x in pairwise([-np.inf, *edges, np.inf])]
         names.insert(zero + 1, NONE)
         codes = np.where(np.isnan(doses), -1, np.searchsorted(edges, doses) + (doses >= 0))
-        frame = frame.assign(
-            **{str(column.name): pd.Categorical.from_codes(codes, pd.Index(names), ordered=True)}
-        )
+        bins = pd.Categorical.from_codes(codes, pd.Index(names), ordered=True)
+        frame = frame.assign(**{str(column.name): bins})
     return frame
 
 

@@ -117,9 +117,8 @@ def endings(draft: Draft, line: Timeline, cut_short: Bools, *, are_events: bool)
         status[:] = (status == 1) | ~(line.has_later | cut_short | ends.after | ends.lost)
     state = header_keys([*reading.state, *reading.lags])
     names = [x for x in draft.status_columns() if header_key(x) in state]
-    if ends.premature.any() and not all(
-        columns.blanks(draft.column(x))[ends.premature].all() for x in names
-    ):
+    are_hidden = (columns.blanks(draft.column(x))[ends.premature].all() for x in names)
+    if ends.premature.any() and not all(are_hidden):
         draft.doubts.append(
             f"The state holds {listing(names)}, which tells how the patient ended. Remove it."
         )

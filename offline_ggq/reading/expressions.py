@@ -101,10 +101,9 @@ class Evaluator:
                 return arithmetic.as_typed(columns.numbers(column)) if days is None else days
             case ast.Call(ast.Name("next"), [inner], []) if self.followed is not None:
                 return ahead(self.value(inner), self.followed)
-            case ast.Call(ast.Name(test), [inner], []) | ast.Call(
-                ast.Attribute(inner, test), [], []
-            ) if test in _BLANK_TESTS:
-                return 1.0 * (self._is_blank(inner) == _BLANK_TESTS[test])
+            case ast.Call(ast.Name(test), [x], []) | ast.Call(ast.Attribute(x, test), [], []):
+                if test in _BLANK_TESTS:
+                    return 1.0 * (self._is_blank(x) == _BLANK_TESTS[test])
             case ast.Compare(left, [ast.Is() | ast.IsNot() as op], [ast.Constant(None)]):
                 return 1.0 * (self._is_blank(left) == isinstance(op, ast.Is))
             case ast.IfExp(test, yes, no):

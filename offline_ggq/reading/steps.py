@@ -57,9 +57,8 @@ def settle_payment(draft: Draft, line: Timeline, rewards: Floats, ends: Bools) -
     assert line.elapsed is not None
     reading, notes, known = draft.reading, draft.notes, ~np.isnan(rewards)
     is_uneven = np.ptp(line.elapsed) > ROUNDING or abs(line.elapsed[0] - 1) > ROUNDING
-    usual = (
-        _reward_of_censoring(line, rewards, ends) if is_uneven and not reading.complete else None
-    )
+    may_be_censored = is_uneven and not reading.complete
+    usual = _reward_of_censoring(line, rewards, ends) if may_be_censored else None
     if reading.reward_at == "auto" and not accrues(reading) and is_uneven and known.any():
         # An end may pay more than its time, but a study may also close for all survivors at once.
         rows = known & ~ends if len(np.unique(line.elapsed[known & ~ends])) > 1 else known
@@ -87,10 +86,8 @@ def settle_payment(draft: Draft, line: Timeline, rewards: Floats, ends: Bools) -
         if is_cut and reading.has_time_in_state and not is_labelled(reading.time, reading):
             # A time that only grew would leave the value at its end open, and fits would run off.
             stops = line.times + line.elapsed * line.interval
-            last = max(
-                np.quantile(stops[x], _TIMED_SHARE) for x in (~line.has_later, ends) if x.any()
-            )
-            reading = replace(reading, last_time=float(last))
+            late = [np.quantile(stops[x], _TIMED_SHARE) for x in (~line.has_later, ends) if x.any()]
+            reading = replace(reading, last_time=float(max(late)))
     draft.reading = reading
 
 
@@ -137,9 +134,8 @@ def in_pieces(draft: Draft, visits: Visits, schema: Schema, lumps: Floats) -> Vi
     if (last := reading.last_time) is not None:
         note += f" In the state, {reading.time!r} counts on through them, up to {last:.5g}."
     draft.notes += [note] * (len(rows) > len(counts))
-    return (
-        _closed(cut, schema) if reading.reward_at == "stop" and np.ptp(lengths) > ROUNDING else cut
-    )
+    ends_at_events = reading.reward_at == "stop" and np.ptp(lengths) > ROUNDING
+    return _closed(cut, schema) if ends_at_events else cut
 
 
 def _closed(cut: Visits, schema: Schema) -> Visits:
@@ -155,9 +151,8 @@ def _closed(cut: Visits, schema: Schema) -> Visits:
 
 def _reward_of_censoring(line: Timeline, rewards: Floats, ends: Bools) -> float | None:
     """The usual reward of the censored rows, if the others depart from it far more often."""
-    last, others = (
-        rewards[x & ~np.isnan(rewards)] for x in (~line.has_later & ~ends, line.has_later)
-    )
+    known = ~np.isnan(rewards)
+    last, others = rewards[known & ~line.has_later & ~ends], rewards[known & line.has_later]
     if min(len(last), len(others)) < FEWEST_REPEATS:
         return None
     usual = float(np.median(last))
@@ -253,8 +248,7 @@ def _joined_to_decisions(visits: Visits) -> Visits:
     timing.delayed[anchor[idle], places[idle] - 1] = visits.reward[idle]
     timing.delays[anchor[idle], places[idle] - 1] = (passed - passed[anchor])[idle]
     terminal = np.bincount(anchor, visits.terminal, size) > 0
-    ending = visits.ending
-    if ending is not None:
+    if (ending := visits.ending) is not None:
         ending = np.bincount(anchor, ending + 1, size).astype(np.intp) - 1
     return replace(
         visits,

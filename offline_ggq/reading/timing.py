@@ -38,11 +38,10 @@ class Timeline:
         reading = draft.reading
         who, when = draft.column(reading.id), draft.column(reading.time)
         patient, self.ids = _numbered(who, "names no patient; leave such rows out with where")
+        sites = None if reading.cluster is None else draft.column(reading.cluster)
         cluster = None
-        if reading.cluster is not None:
-            patient, self.ids, cluster = _by_cluster(
-                draft.column(reading.cluster), patient, self.ids
-            )
+        if sites is not None:
+            patient, self.ids, cluster = _by_cluster(sites, patient, self.ids)
         self.order: Ints = np.lexsort((times, patient))
         self.patient, self.times = patient[self.order], times[self.order]
         self.cluster = None if cluster is None else cluster[self.patient]
