@@ -105,8 +105,8 @@ def filled_in(draft: Draft, line: Timeline) -> Bools | None:
                 # A value that is carried ages by a whole step, and months differ by a tenth.
                 step = 0.9 * np.nanmax(np.diff(ages)[line.followed[:-1]], initial=0)
                 marks[j] = marks.get(j, False) | (ages >= step) & (ages < step).any()
-    by_column = (marks.get(j, np.zeros(len(frame), bool)) for j in range(len(reading.state)))
-    return np.column_stack([*by_column]) if marks else None
+    by_column = [marks.get(j, np.zeros(len(frame), bool)) for j in range(len(reading.state))]
+    return np.column_stack(by_column) if marks else None
 
 
 def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, columns.Label]:

@@ -4,8 +4,6 @@ A mark can be an event, which may stay on or turn blank in later rows. It can be
 which is repeated on all of a patient's rows. Or it can be a date.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -28,7 +26,6 @@ _MANY_LATE = 0.5
 _VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
 
 
-@dataclass
 class Endings:
     """For each row: a `status` of 1 if terminal, 0 if not, NaN if unknown; and its kind of end.
 
@@ -41,13 +38,14 @@ class Endings:
         lost: The rows that the option `censored` marks.
     """
 
-    status: Floats
-    kinds: Ints
-    after: Bools
-    premature: Bools
-    dated: dict[str, Floats]
-    blank: Bools
-    lost: Bools
+    def __init__(self, size: int) -> None:
+        self.status: Floats = np.zeros(size)
+        self.kinds: Ints = np.full(size, -1)
+        self.after: Bools = np.zeros(size, bool)
+        self.premature: Bools = np.zeros(size, bool)
+        self.dated: dict[str, Floats] = {}
+        self.blank: Bools = np.zeros(size, bool)
+        self.lost: Bools = np.zeros(size, bool)
 
     @property
     def marked(self) -> Bools:
@@ -61,9 +59,7 @@ class Endings:
 
 def marks_of(draft: Draft) -> Endings:
     """What each row says by itself. Columns of dates mark no row yet."""
-    size = len(draft.frame)
-    after, premature, blank, lost = np.zeros((4, size), bool)
-    ends = Endings(np.zeros(size), np.full(size, -1), after, premature, {}, blank, lost)
+    ends = Endings(len(draft.frame))
     for kind, condition in enumerate(draft.reading.ends):
         if (days := _days(draft, condition)) is not None:
             ends.dated[condition] = days
@@ -159,8 +155,8 @@ def _days(draft: Draft, condition: str) -> Floats | None:
 
 
 def _marks(draft: Draft, condition: str) -> Floats:
-    if (tree := expression_in(draft.frame, condition)) is not None:
-        marks = draft.evaluator("terminal").truth(tree)
+    if expression_in(draft.frame, condition) is not None:
+        marks = draft.flags("terminal", condition)
         # A column that is filled only at an event says no with its blanks. So does a time of
         # death, which is told by its being compared with the row's own.
         used = columns_among(draft.frame, columns_in(draft.frame, condition))

@@ -38,10 +38,11 @@ class Timeline:
         reading = draft.reading
         who, when = draft.column(reading.id), draft.column(reading.time)
         patient, self.ids = _numbered(who, "names no patient; leave such rows out with where")
-        sites = None if reading.cluster is None else draft.column(reading.cluster)
         cluster = None
-        if sites is not None:
-            patient, self.ids, cluster = _by_cluster(sites, patient, self.ids)
+        if reading.cluster is not None:
+            cluster = _clusters(draft.column(reading.cluster), patient, len(self.ids))
+            order = np.argsort(cluster, kind="stable")
+            patient, self.ids, cluster = np.argsort(order)[patient], self.ids[order], cluster[order]
         self.order: Ints = np.lexsort((times, patient))
         self.patient, self.times = patient[self.order], times[self.order]
         self.cluster = None if cluster is None else cluster[self.patient]
@@ -131,19 +132,16 @@ def _numbered(column: pd.Series, problem: str) -> tuple[Ints, NDArray[Any]]:
     return codes, distinct.to_numpy()
 
 
-def _by_cluster(
-    column: pd.Series, patient: Ints, ids: NDArray[Any]
-) -> tuple[Ints, NDArray[Any], Ints]:
-    """Each row's new patient number, and each patient's id and cluster."""
-    of_row, of_patient = _numbered(column, "names no cluster")[0], np.empty(len(ids), np.intp)
+def _clusters(column: pd.Series, patient: Ints, size: int) -> Ints:
+    """The number of the cluster of each of `size` patients."""
+    of_row, of_patient = _numbered(column, "names no cluster")[0], np.empty(size, np.intp)
     of_patient[patient] = of_row
     problem = (
         "is not the cluster of the patient's other rows. If ids recur between clusters, make "
         "them unique; if patients move, give each their first cluster"
     )
     columns.refuse(column, of_row != of_patient[patient], problem)
-    order = np.argsort(of_patient, kind="stable")
-    return np.argsort(order)[patient], ids[order], of_patient[order]
+    return of_patient
 
 
 def times_of(column: pd.Series, date_order: str | None) -> Floats:
