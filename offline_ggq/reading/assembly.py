@@ -12,12 +12,11 @@ from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Source
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import OBSERVED, ROUNDING, Visits, no_visits
-from offline_ggq.reading import actions, derived, doses, spans, stages
+from offline_ggq.reading import actions, derived, doses, steps
 from offline_ggq.reading.data_checks import remark_on_labels
-from offline_ggq.reading.draft import Draft, RewardFunction
+from offline_ggq.reading.draft import FEWEST_REPEATS, Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import Records, records_of, select_rows
-from offline_ggq.reading.rewards import FEWEST_REPEATS, reward_columns
 from offline_ggq.reading.timing import note_close_visits
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
@@ -47,7 +46,7 @@ def assemble(
     rows = select_rows(draft)
     if schema is not None and not len(draft.frame):
         return Trajectories(schema, no_visits(schema), np.empty(0), source=Source(draft.set_aside))
-    staged = draft.settling and stages.settle_stages(draft)
+    staged = draft.settling and steps.settle_stages(draft)
     records = records_of(draft, rows)
     if draft.settling:
         remark_on_labels(draft)
@@ -57,7 +56,7 @@ def assemble(
     logged = actions.logged_actions(draft.frame, schema)
     draft.frame = actions.with_starts(draft.frame, schema, logged, records.line.patient)
     if staged:
-        schema = stages.with_stage_actions(draft, schema, logged)
+        schema = steps.with_stage_actions(draft, schema, logged)
     visits = _visits_of(draft, records, schema, logged, filled)
     if draft.settling and not f"{schema.actions}{[*schema.levels.values()]}".isascii():
         draft.doubts += sheet.doubts
@@ -90,7 +89,7 @@ def _tidy(draft: Draft, sheet: Sheet) -> None:
         if len(frame) > 2 and _is_caption(frame.iloc[[edge]], reading):
             draft.notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
             frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
-    names = [reading.time, *reading.measured, *reward_columns(draft)]
+    names = [reading.time, *reading.measured, *draft.reward_columns()]
     names += [name for text in reading.computed for name in columns_in(frame, text)]
     names = [x for x in [*names, OBSERVED] if x != reading.id]
     draft.frame = derived.tidied(sheet._replace(frame=frame), names, reading)
@@ -201,9 +200,8 @@ def _unseen(
 ) -> Bools:
     """The rows with a blank outcome, unless a later outcome or measurement shows them survived."""
     reading, line, blank = draft.reading, records.line, records.blank
-    is_uneven = (
-        reading.stop is not None and line.elapsed is not None and np.ptp(line.elapsed) > ROUNDING
-    )
+    lengths = None if reading.stop is None else line.elapsed
+    is_uneven = lengths is not None and np.ptp(lengths) > ROUNDING
     if is_uneven and (blank | line.has_later | (records.status == 1)).all():
         # No record is said to end alive, so a blank says that, and its stop says when.
         return np.zeros(len(blank), bool)
@@ -258,8 +256,8 @@ def _as_steps(draft: Draft, records: Records, schema: Schema, visits: Visits) ->
     kept = records.line.place >= draft.reading.burn_in
     draft.set_aside["burn-in"] = int(np.sum(~kept))
     visits = visits if kept.all() else visits[kept]
-    if spans.accrues(draft.reading):
-        return spans.in_pieces(draft, visits, schema, records.lumps[kept])
+    if steps.accrues(draft.reading):
+        return steps.in_pieces(draft, visits, schema, records.lumps[kept])
     if draft.reading.complete and draft.reading.gaps != "time":
-        return stages.without_idle_stages(draft, visits)
+        return steps.without_idle_stages(draft, visits)
     return visits

@@ -10,11 +10,9 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
-from offline_ggq.reading.draft import Draft
-from offline_ggq.reading.stages import IDLE
+from offline_ggq.reading.draft import IDLE, Draft
 from offline_ggq.reading.timing import Timeline, times_of
 from offline_ggq.tables import columns
-from offline_ggq.tables.decimals import with_plain_numbers
 from offline_ggq.tables.headers import column_of, columns_among, header_key, matching
 from offline_ggq.tables.opening import Sheet
 from offline_ggq.tables.value_labels import with_carried_labels
@@ -29,7 +27,7 @@ def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.Da
         frame, codes = frame.copy(deep=False), tuple(reading.blanks)
         for column in columns_among(frame, names):
             frame[column.name] = column.mask(columns.among(column, codes))
-    return with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
+    return columns.with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
 
 
 def with_dates_as_days(draft: Draft) -> pd.DataFrame:
@@ -100,20 +98,15 @@ def filled_in(draft: Draft, line: Timeline) -> Bools | None:
             marks[j] = columns.blanks(draft.column(name), labelled=is_labelled(name, reading))
         with suppress(InputError):
             if matching(frame, f"{name}_missing"):
-                marks[j] = marks.get(j, False) | (
-                    columns.flags(draft.column(f"{name}_missing")) == 1
-                )
+                is_marked = columns.flags(draft.column(f"{name}_missing")) == 1
+                marks[j] = marks.get(j, False) | is_marked
             if matching(frame, f"{name}_age"):
                 ages = columns.numbers(draft.column(f"{name}_age"))
                 # A value that is carried ages by a whole step, and months differ by a tenth.
                 step = 0.9 * np.nanmax(np.diff(ages)[line.followed[:-1]], initial=0)
                 marks[j] = marks.get(j, False) | (ages >= step) & (ages < step).any()
-    unmarked = np.zeros(len(frame), bool)
-    return (
-        np.column_stack([marks.get(j, unmarked) for j in range(len(reading.state))])
-        if marks
-        else None
-    )
+    by_column = [marks.get(j, np.zeros(len(frame), bool)) for j in range(len(reading.state))]
+    return np.column_stack(by_column) if marks else None
 
 
 def usual_values(frame: pd.DataFrame, reading: Reading) -> dict[str, columns.Label]:

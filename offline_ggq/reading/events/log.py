@@ -17,7 +17,6 @@ from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.reading.parts import is_folder, parts_in
 from offline_ggq.reading.timing import id_texts
 from offline_ggq.tables import columns, dates
-from offline_ggq.tables.decimals import with_plain_numbers
 from offline_ggq.tables.headers import column_of, header_key, matching
 from offline_ggq.tables.opening import Dialect, Sheet, open_table
 
@@ -65,9 +64,9 @@ class Source(NamedTuple):
 
     def plain(self, column: pd.Series) -> pd.Series:
         """With the numbers spelt as Python spells them."""
-        name, sheet = str(column.name), self.sheet
-        frame = column.to_frame(name)
-        return with_plain_numbers(frame, [name], sheet.dialect.decimal, sheet.delimiter)[name]
+        name = str(column.name)
+        decimal, delimiter = self.sheet.dialect.decimal, self.sheet.delimiter
+        return columns.with_plain_numbers(column.to_frame(name), [name], decimal, delimiter)[name]
 
     def times(self, column: pd.Series) -> tuple[Floats, bool | None]:
         """Days for dates, and NaN for blanks; and whether they were dates, if any is filled."""
@@ -101,7 +100,7 @@ def sources_of(
             frame = sheet.frame
             if indexed := [x for x in wanted if x in frame.index.names and x not in frame]:
                 frame = frame.reset_index([*dict.fromkeys(indexed)])
-            yield Source(name, sheet).keeping(_blanked(frame, blanks, roles.id))
+            yield Source(name, sheet._replace(frame=_blanked(frame, blanks, roles.id)))
 
 
 def check_one_kind(kinds: Mapping[str, bool | None]) -> bool:
@@ -184,17 +183,12 @@ class EventLog:
         self.notes: list[str] = []
         self.doubts: list[str] = []
         blocks: list[Block] = []
-        kinds, traits, names = (
-            {},
-            [*traits],
-            [x for name in measured for x in groups.get(name, [name])],
-        )
+        kinds, traits = {}, [*traits]
+        names = [x for name in measured for x in groups.get(name, [name])]
         for source in tables:
-            who = source.needed("id", roles.id)
+            who, frame = source.needed("id", roles.id), source.sheet.frame
             self.id_name = self.id_name or str(who.name)
-            self.roles_seen |= {
-                x for role in roles for x in role if matching(source.sheet.frame, x)
-            }
+            self.roles_seen |= {x for role in roles for x in role if matching(frame, x)}
             self.notes += [f"{source.name}: {note}" for note in source.sheet.notes]
             is_undated = source.column(roles.time) is None and source.column(roles.code) is None
             if is_undated and len(who) and who.is_unique:
@@ -210,9 +204,8 @@ class EventLog:
         if not any(len(x.time) > 0 for x in blocks):
             raise InputError("there are no events: the tables have no rows")
         owners = [x.needed("id", roles.id) for x in traits]
-        self.ids, patients = _joined(
-            [*((x.patient, x.ids) for x in blocks), *map(_numbered, owners)]
-        )
+        numbered = [(x.patient, x.ids) for x in blocks] + [*map(_numbered, owners)]
+        self.ids, patients = _joined(numbered)
         self.codes = sorted({code for x in blocks for code in x.codes})
         place = {code: k for k, code in enumerate(self.codes)}
         coded = [np.array([*map(place.get, x.codes), -1], np.int32)[x.code] for x in blocks]
