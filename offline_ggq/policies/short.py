@@ -1,4 +1,9 @@
-"""Finds the short rule that loses least, within the limits that the user sets."""
+"""Finds the short rule that loses least, within the limits that the user sets.
+
+It is a policy tree (Zhou, Athey and Wager, Operations Research 71:148, 2023). One split is found
+exactly. For up to four groups, a short list of first splits is followed through in full. Larger
+trees then grow one split at a time.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -9,23 +14,15 @@ from typing import Any
 import numpy as np
 
 from offline_ggq.base.arithmetic import as_typed, equal_as_typed
-from offline_ggq.base.arrays import Floats, Ints, count_patients, ranked
+from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, ranked
 from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model import short_rule
 from offline_ggq.model.q_function import QFunction
-from offline_ggq.model.short_rule import (
-    Group,
-    Limits,
-    Question,
-    ShortQFunction,
-    actions_taken,
-    answers_to,
-    with_groups,
-)
+from offline_ggq.model.short_rule import Group, Limits, Question, ShortQFunction
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.policies.policy_tree import best_tree
 from offline_ggq.tables.columns import position_of
 
 # A measurement is cut near this many quantiles, at the roundest number that moves under this share
@@ -37,6 +34,14 @@ _MOST_LABELS, _FEW_LABELS = 40, 6
 _LEAST_SHARE, _LEAST_VISITS = 0.03, 30
 # The search looks at this many visits, spread evenly, which keeps it to about a second.
 _MOST_VISITS = 5_000
+_FULLY_SEARCHED, _SHORT_LIST = 4, 12
+# A split must save this share of the loss that one group has. Less is not worth a sentence.
+_WORTH_A_SPLIT = 0.002
+
+# The position of each question that is asked, with its answer.
+_Path = list[tuple[int, bool]]
+# A group of a tree: its rows, the path to it, and its action.
+Leaf = tuple[Ints, _Path, int]
 
 
 def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats) -> list[Question]:
@@ -112,11 +117,68 @@ def _round_cuts(values: Floats) -> list[float]:
     return [cut for below, cut in cuts.items() if 0 < below < len(values)]
 
 
+def best_tree(answers: Bools, topics: Ints, losses: Floats, groups: int, least: int) -> list[Leaf]:
+    """`answers` has a column for each question, and `topics` says which are about one thing.
+
+    Each of at most that many `groups` gets at least `least` rows.
+    """
+    search = _Search(answers, topics, losses, least)
+    tree = search.best(np.arange(len(losses)), [], min(groups, _FULLY_SEARCHED))[1]
+    for _ in range(groups - _FULLY_SEARCHED):
+        splits = [search.best(rows, path, 2) for rows, path, _ in tree]
+        before = [losses[rows, action].sum() for rows, _, action in tree]
+        place = int(np.argmin(np.subtract([loss for loss, _ in splits], before)))
+        tree[place : place + 1] = splits[place][1]
+    return tree
+
+
+class _Search:
+    def __init__(self, answers: Bools, topics: Ints, losses: Floats, least: int) -> None:
+        self._answers, self._topics, self._losses, self._least = answers, topics, losses, least
+        self._price = _WORTH_A_SPLIT * losses.sum(axis=0).min() + 1e-12 * losses.sum()
+        self._table = np.column_stack([losses, np.ones(len(losses))]).astype(np.float32)
+        self._rankings: dict[bytes, list[int]] = {}
+
+    def best(self, rows: Ints, path: _Path, groups: int) -> tuple[float, list[Leaf]]:
+        """For the rows that `path` leads to: the loss, with the splits' price, and the leaves."""
+        totals = self._losses[rows].sum(axis=0)
+        best = float(totals.min()), [(rows, path, int(totals.argmin()))]
+        if groups == 1 or best[0] <= self._price or not self._answers.shape[1]:
+            return best
+        for question in self._short_list(rows, 1 if groups == 2 else _SHORT_LIST):
+            says = self._answers[rows, question]
+            for count in range(1, groups):
+                low, no = self.best(rows[~says], [*path, (question, False)], count)
+                high, yes = self.best(rows[says], [*path, (question, True)], groups - count)
+                if low + high + self._price < best[0]:
+                    best = low + high + self._price, no + yes
+        return best
+
+    def _short_list(self, rows: Ints, most: int) -> list[int]:
+        """The best single split of each topic, and then the next best of any."""
+        # A search meets the same rows once for each number of groups that they may get.
+        if (key := rows.tobytes()) not in self._rankings:
+            self._rankings[key] = self._ranking(rows)
+        return self._rankings[key][:most]
+
+    def _ranking(self, rows: Ints) -> list[int]:
+        table = self._table[rows]
+        yes = self._answers[rows].T.astype(np.float32) @ table
+        no = table.sum(axis=0) - yes
+        losses = yes[:, :-1].min(axis=1) + no[:, :-1].min(axis=1)
+        allowed = np.flatnonzero(np.minimum(yes, no)[:, -1] >= self._least)
+        ranked = allowed[np.argsort(losses[allowed], kind="stable")]
+        best = ranked[np.sort(np.unique(self._topics[ranked], return_index=True)[1])]
+        return [*dict.fromkeys([*best.tolist(), *ranked.tolist()])]
+
+
 def shortened(model: QFunction, data: Trajectories, limits: Limits) -> ShortQFunction:
     """The groups that lose the least Q, summed over the logged visits that had a choice."""
-    if not len(rows := _searched_rows(data)):
+    if not len(rows := np.flatnonzero(data.current.has_choice & (data.weights > 0))):
         raise InputError("no visit had a choice of actions, so there is no rule to simplify")
-    taken = actions_taken(model, states := data.current[rows])
+    # The same visits are searched, whatever the order of the table.
+    rows = rows[np.argsort(data.keys()[rows], kind="stable")][:: 1 + len(rows) // _MOST_VISITS]
+    taken = short_rule.actions_taken(model, states := data.current[rows])
     q = np.take_along_axis(model.q(states), taken, axis=1)
     # An action whose Q is not known counts as the worst of the others.
     q = np.nan_to_num(np.where(np.isnan(q), np.fmin.reduce(q, axis=1, keepdims=True), q))
@@ -124,13 +186,7 @@ def shortened(model: QFunction, data: Trajectories, limits: Limits) -> ShortQFun
     losses *= (losses > data.totals.rounding(model.gamma)) * data.weights[rows, None]
     # Among equal choices, a group should name an action that its visits can take.
     losses += 1e-6 * (losses.mean() or 1) * (taken != np.arange(q.shape[1]))
-    return with_groups(model, _best_groups(data, rows, losses, limits), limits)
-
-
-def _searched_rows(data: Trajectories) -> Ints:
-    """Some of the transitions with a choice, whatever the order of the table."""
-    rows = np.flatnonzero(data.current.has_choice & (data.weights > 0))
-    return rows[np.argsort(data.keys()[rows], kind="stable")][:: 1 + len(rows) // _MOST_VISITS]
+    return short_rule.with_groups(model, _best_groups(data, rows, losses, limits), limits)
 
 
 def _best_groups(data: Trajectories, rows: Ints, losses: Floats, limits: Limits) -> list[Group]:
@@ -139,14 +195,11 @@ def _best_groups(data: Trajectories, rows: Ints, losses: Floats, limits: Limits)
     if (columns := limits.columns) is not None:
         questions = [x for x in questions if x.kind != "feasible" and x.position in columns]
     topics = [-1 - x.position if x.kind == "feasible" else x.position for x in questions]
-    answers = answers_to(questions, states)
-    paths = best_tree(answers, np.array(topics, np.intp), losses, limits.groups, least).paths()
-    free = data.current.has_choice
-    asked = {
-        j: with_logged(questions[j], data.current[free], data.patients[free])
-        for j in {j for path, _ in paths for j, _ in path}
-    }
-    return [Group([(asked[j], x) for j, x in path], action) for path, action in paths]
+    answers = short_rule.answers_to(questions, states)
+    tree = best_tree(answers, np.array(topics, np.intp), losses, limits.groups, least)
+    free, used = data.current.has_choice, {j for _, path, _ in tree for j, _ in path}
+    asked = {j: with_logged(questions[j], data.current[free], data.patients[free]) for j in used}
+    return [Group([(asked[j], x) for j, x in path], action) for _, path, action in tree]
 
 
 def limits_of(schema: Schema, groups: Any, columns: Any, costs: Any) -> Limits:

@@ -13,7 +13,7 @@ import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.cli import main
 from offline_ggq.data.schema import States
-from offline_ggq.policies.policy_tree import best_tree
+from offline_ggq.policies.short import best_tree
 
 TABLE = clinic(patients=300)
 
@@ -32,10 +32,10 @@ def test_a_small_search_equals_brute_force(seed, groups):
     rng = np.random.default_rng(seed)
     answers, losses = rng.random((40, 5)) < 0.5, rng.exponential(size=(40, 3))
     tree = best_tree(answers, np.arange(5), losses, groups, least=1)
-    assert len(tree.paths()) <= groups
+    assert len(tree) <= groups
     own = sum(
         losses[np.all([answers[:, j] == x for j, x in path] or [np.ones(40)], axis=0), action].sum()
-        for path, action in tree.paths()
+        for _, path, action in tree
     )
     assert own == pytest.approx(least_loss(answers, losses, groups), rel=0.01)
 
