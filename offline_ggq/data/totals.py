@@ -4,10 +4,10 @@ That is counts and sums that add up over groups of patients, and the range that 
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
@@ -132,7 +132,7 @@ class Source:
     warnings: tuple[str, ...] = ()
 
 
-class Counted(ABC):
+class Counted(Protocol):
     """The names and totals of transitions, whether those lie in memory or in files.
 
     Attributes:

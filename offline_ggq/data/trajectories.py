@@ -389,22 +389,10 @@ class Piece(Protocol):
     def chunks(self) -> Iterator[Trajectories]: ...
 
 
-class Cohort(Protocol):
+class Cohort(Counted, Protocol):
     """Patients who can be summed over piece by piece. `Trajectories` explains each member."""
 
-    schema: Schema
-    source: Source
-    enrolled: int
     weigher: Weigher | None
-
-    @property
-    def totals(self) -> Totals: ...
-
-    def __len__(self) -> int: ...
-
-    def needing_next(self, needs_next: bool) -> Self: ...
-
-    def for_discount(self, gamma: float) -> Self: ...
 
     def weighed_by(self, weigher: Weigher) -> Self: ...
 
