@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,7 @@ from offline_ggq.tables import columns
 from offline_ggq.tables.columns import ActionLabel, Label
 from offline_ggq.tables.headers import column_of, header_key, matching
 
-_Owner = TypeVar("_Owner")
-_Rows = TypeVar("_Rows")
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 # The name of the column that counts the steps since entry, where curves need one.
 CLOCK = "(step)"
 ALLOWED = "allowed_"
@@ -96,20 +95,18 @@ class States:
         return (_firsts(kinds), kinds) if 2 * len(found) < len(self) else None
 
 
-def once_for_each(
-    method: Callable[[_Owner, States], _Rows],
-) -> Callable[[_Owner, States], _Rows]:
+def once_for_each(method: _Method) -> _Method:
     """For a method that gives each state a row of an array, or of each array in a named tuple."""
 
     @wraps(method)
-    def merged(owner: _Owner, states: States) -> Any:
+    def merged(owner: object, states: States) -> Any:
         if (found := states.recurring()) is None:
             return method(owner, states)
         examples, kinds = found
-        own: Any = method(owner, states[examples])
+        own = method(owner, states[examples])
         return own[kinds] if isinstance(own, np.ndarray) else type(own)(*(x[kinds] for x in own))
 
-    return merged
+    return cast(_Method, merged)
 
 
 def _firsts(kinds: Ints) -> Ints:

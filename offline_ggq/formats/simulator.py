@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from offline_ggq.data.follow_up import SURVIVED
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.formats import keys
-from offline_ggq.formats.declaration import FAULTS, Array, Part, Scope, demand, parsed
+from offline_ggq.formats.declaration import FAULTS, Array, Part, Scope, demand
 from offline_ggq.formats.parts import Coefficients, FittedFile, StoredBasis, StoredExpression
 from offline_ggq.model import distributions
 from offline_ggq.model.expressions import Pairs
@@ -86,14 +86,12 @@ class _Hurdle(Part, builds=distributions.Hurdle, kind="hurdle"):
     rest: _Distribution
 
 
-def _checked_chain(chain: Chain, scope: Scope) -> Chain:
-    places, count = sorted(x for x, _ in chain), scope.size("columns") + scope.size("actions")
-    is_whole = places == [*range(count)]
-    demand(is_whole, "it must draw each column, and each action's feasibility, once")
-    return chain
+def _is_whole(chain: Chain, scope: Scope) -> bool:
+    return sorted(x for x, _ in chain) == [*range(scope.size("columns") + scope.size("actions"))]
 
 
-_Chain = Annotated[list[keys.Listed[tuple[int, _Distribution]]], parsed(_checked_chain)]
+_WHOLE = keys.require(_is_whole, "it must draw each column, and each action's feasibility, once")
+_Chain = Annotated[list[keys.Listed[tuple[int, _Distribution]]], _WHOLE]
 
 
 class _Given(Part):

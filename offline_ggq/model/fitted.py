@@ -56,23 +56,6 @@ _TITLES = {
 }
 
 
-class Corrected(NamedTuple):
-    """What the score adds to a mean contrast.
-
-    Attributes:
-        removed: The combination of θ whose error the shift takes away.
-        share: One over the number of logged visits that the mean stands for.
-        efficiency: The information in those visits, as a share of a balanced trial's.
-    """
-
-    shift: float
-    variance: float
-    dof: float
-    removed: Floats
-    share: float
-    efficiency: float
-
-
 @dataclass(frozen=True)
 class Average(Estimate):
     """An average from the orthogonal score. Its `note` says why, if its interval is wide."""
@@ -105,24 +88,25 @@ class Projection:
     unseen: float
     dof: float
 
-    def corrected(self, signed: Floats) -> Corrected:
-        """For the `signed_means` of the states and actions that are asked about."""
+    def precision(self, signed: Floats) -> tuple[float, float, float, float]:
+        """How well the score knows the shift for the `signed_means` of some states and actions.
+
+        Returns:
+            The shift's variance; its degrees of freedom; one over the number of logged visits that
+            it stands for; and the information in those, as a share of a balanced trial's.
+        """
         by_visit, by_weight, by_count = (
             np.einsum("ai,aij,aj->a", signed, x, signed).clip(min=0)
             for x in (self.by_visit, self.by_weight, self.by_count)
         )
         # A group that lies within a few clusters would otherwise seem to have almost no error.
         variance = max(signed.ravel() @ self.covariance @ signed.ravel(), by_visit.sum())
+        variance += self.unseen * np.sum(by_weight**2)
         # Welch's, for two arms that each have 1 / by_weight visits.
         welch = by_weight.sum() ** 2 / max(np.sum(by_weight**3), 1e-300)
-        return Corrected(
-            shift=float(np.sum(signed * self.coefficients)),
-            variance=float(variance + self.unseen * np.sum(by_weight**2)),
-            dof=max(min(self.dof, welch), 1.0),
-            removed=np.einsum("ai,aij->j", signed, self.of_features),
-            share=float(by_count.max()),
-            efficiency=min(float(4 * by_count.max() / max(by_weight.sum(), 1e-300)), 1),
-        )
+        share = float(by_count.max())
+        efficiency = min(float(4 * share / max(by_weight.sum(), 1e-300)), 1)
+        return float(variance), max(min(self.dof, welch), 1.0), share, efficiency
 
 
 def signed_means(sieve: Basis, states: States, weights: Floats, actions: Ints) -> Floats:
@@ -307,9 +291,8 @@ class FittedModel:
         reasons = np.where(known & self.is_linear, "", NOT_ESTIMABLE)
         families = np.zeros(len(theta), np.intp) if together else None
         table = self.errors.table(rows, estimates, reasons, level, families=families, seed=seed)
-        return pd.DataFrame(table, self.q_function.basis.names).drop(
-            columns=["supported", "reason"]
-        )
+        del table["supported"], table["reason"]
+        return pd.DataFrame(table, self.q_function.basis.names)
 
     def rows_of(self, pairs: Pairs, features: Sparse | None = None) -> Sparse:
         """Each pair's `features`, and then the sizes of the errors that the fit cannot resolve."""
@@ -360,16 +343,21 @@ class FittedModel:
             se = errors.of(combination)[0]
             return estimate_of(mean, se, t_quantile(level, errors.dof), reason)
 
-        score = projection.corrected(signed_means(projection.sieve, states, shares, actions))
-        left = errors.of(combination - sparse.csr_array(score.removed[None]))[0] ** 2
+        signed = signed_means(projection.sieve, states, shares, actions)
+        variance, dof, share, efficiency = projection.precision(signed)
+        # The score's shift takes away the error in this combination of θ.
+        removed = np.einsum("ai,aij->j", signed, projection.of_features)
+        left = errors.of(combination - sparse.csr_array(removed[None]))[0] ** 2
         # The score removes as much of what the fit cannot resolve as it does of the error in θ.
         some = np.argsort(contrasts, kind="stable")[:: 1 + len(states) // _STATES]
         with_moves = self.contrasts(pairs[some], versus[some]).rows
         in_theta, whole = errors.of(rows[some]), errors.of(with_moves)
         left *= whole @ whole / (in_theta @ in_theta) if in_theta.any() else 1
         # A table is mostly a sample of patients, whose effects differ.
-        variety = score.share * (shares @ (contrasts - mean) ** 2)
-        se = max(np.sqrt(score.variance + left + variety), errors.of_rounding(combination)[0])
-        found = estimate_of(mean + score.shift, se, t_quantile(level, score.dof))
-        note = _WIDER + _SELDOM.format(score.efficiency) * (score.efficiency < 0.5)
+        variety = share * (shares @ (contrasts - mean) ** 2)
+        se = max(np.sqrt(variance + left + variety), errors.of_rounding(combination)[0])
+        found = estimate_of(
+            mean + np.sum(signed * projection.coefficients), se, t_quantile(level, dof)
+        )
+        note = _WIDER + _SELDOM.format(efficiency) * (efficiency < 0.5)
         return Average(**vars(found), note=note * bool(se > np.median(whole)))

@@ -46,9 +46,8 @@ def rarities(counts: Floats, *, are_visits: bool = False) -> Floats:
     """From each state's m for each action, by how many standard errors its Q is marked down."""
     most = counts.max(axis=1, keepdims=True)
     ample, chance = (LEAST_PATIENTS, 2 * np.sqrt(most + counts)) if are_visits else (_AMPLE, 0)
-    return np.asarray(
-        (ample / counts - 1).clip(min=0) * (most - counts - chance).clip(min=0) / most
-    )
+    shortfall = (ample / counts - 1).clip(min=0)
+    return np.asarray(shortfall * (most - counts - chance).clip(min=0) / most)
 
 
 def are_usual(counts: Floats, *, are_visits: bool = False) -> Bools:

@@ -23,14 +23,6 @@ from offline_ggq.model.support import Support
 Chain = list[tuple[int, Distribution]]
 
 
-class Stepped(NamedTuple):
-    """`endings` are positions among the kinds, or `SURVIVED`. Those who ended have states too."""
-
-    endings: Ints
-    states: States
-    rewards: Floats
-
-
 class Expected(NamedTuple):
     """Each pair's mean reward; and its drawn next states, with the probability of going on."""
 
@@ -83,8 +75,11 @@ class Dynamics:
             np.multiply(dimension ^ shift, 2.0**-sobol.bits, out=uniforms[part])
         return uniforms
 
-    def step(self, pairs: Pairs, uniforms: Floats) -> Stepped:
-        """`uniforms` has a column for each pair."""
+    def step(self, pairs: Pairs, uniforms: Floats) -> tuple[Ints, States, Floats]:
+        """Each pair's ending, next state and reward. `uniforms` has a column for each pair.
+
+        An ending is a position among the kinds, or `SURVIVED`. Those who ended have states too.
+        """
         conditioning = Conditioning.of(pairs)
         states = drawn(self.chain, conditioning, uniforms[2:], self.schema)
         endings = self.ending.draw(conditioning, uniforms[0]).astype(np.intp)
@@ -92,7 +87,7 @@ class Dynamics:
         for kind, distribution in (*enumerate(self.terminal_rewards), (SURVIVED, self.reward)):
             if (endings == kind).any():
                 np.putmask(paid, endings == kind, distribution.draw(conditioning, uniforms[1]))
-        return Stepped(endings, states, paid)
+        return endings, states, paid
 
     def expected(self, pairs: Pairs, uniforms: Floats) -> Expected:
         """`uniforms` has the axes: part, pair, draw. Only the next state is drawn."""

@@ -136,9 +136,8 @@ class Support:
             for requirement in reversed(self.requirements):
                 if requirement.forced == forced:
                     is_waived = is_usual[rows] & requirement.is_local
-                    reasons[rows[(requirement.cells.find(some) < 0) & ~is_waived]] = (
-                        requirement.reason
-                    )
+                    is_outside = requirement.cells.find(some) < 0
+                    reasons[rows[is_outside & ~is_waived]] = requirement.reason
         return reasons
 
     @once_for_each
@@ -180,10 +179,7 @@ class Support:
 
     def _outside(self, kind: str, pairs: Pairs) -> Bools:
         outside = np.zeros(len(pairs), bool)
-        for requirement in self._for_choices():
+        for requirement in self.by_visits or [x for x in self.requirements if not x.forced]:
             if requirement.kind == kind:
                 outside |= requirement.cells.find(pairs) < 0
         return outside
-
-    def _for_choices(self) -> list[Requirement]:
-        return self.by_visits or [x for x in self.requirements if not x.forced]
