@@ -91,11 +91,11 @@ def fit(table: Path, full: bool, scheduler: str | None, as_json: bool, **options
         warnings.simplefilter("ignore", FitWarning)
         data = read_table(table, options, client)
         if is_short or policies or curves["outcomes"]:
-            # A wrong name should not cost a fit. Any number of groups will do for this check.
-            from offline_ggq.report.request import request_of
+            # A wrong name should not cost a fit. Any groups and folds will do for this check.
+            from offline_ggq.report.request import Request
 
-            limits: dict[str, Any] = short | {"groups": 1}
-            request_of(data._cohort.schema, **limits, **curves, **running)
+            limits: dict[str, Any] = short | {"groups": 1, "folds": 2}
+            Request(data._cohort.schema, **limits, **curves, **running)
         result = method.fit(data, jobs=running["jobs"], client=client)
         rule = result.simplify(**given(short)) if is_short and result.converged else result
     if out and result.converged:

@@ -439,22 +439,13 @@ class GGQResult(FittedRule):
         """
         # Imported here because matplotlib is slow to load, and most fits draw nothing.
         from offline_ggq.report.page import report_of
-        from offline_ggq.report.request import request_of
+        from offline_ggq.report.request import Request
 
         fitted = self._fitted
         if path is not None:
             checked_page(path)
-        request = request_of(
-            fitted.schema,
-            groups=groups,
-            columns=columns,
-            costs=costs,
-            strategies=strategies,
-            horizon=horizon,
-            outcomes=outcomes,
-            folds=folds,
-            seed=seed,
-            jobs=jobs,
+        request = Request(
+            fitted.schema, groups, columns, costs, strategies, horizon, outcomes, folds, seed, jobs
         )
         visits, cohort = visits_of(fitted, data), fitted.training.cohort
         whole = cohort if data is None and cohort is not None else visits.uncut or visits
