@@ -46,11 +46,11 @@ from .qlearning.linear.stochastic import StochasticSolver as StochasticSolver
 from .reading.events.builder import from_events as from_events
 from .reading.reader import read_visits as read_visits
 from .reading.wide import from_wide as from_wide
+from .report.page import Report as Report
 from .report.plots import plot_contrast as plot_contrast
 from .report.plots import plot_residuals as plot_residuals
 from .report.plots import plot_rule as plot_rule
 from .report.plots import plot_value as plot_value
-from .report.result import Report as Report
 from .report.sensitivity_plot import plot_sensitivity as plot_sensitivity
 from .simulation.collect import collect as collect
 from .simulation.rollouts import RolloutValue as RolloutValue

@@ -37,7 +37,7 @@ from offline_ggq.tables.opening import Table, open_table
 
 if TYPE_CHECKING:
     from offline_ggq.inference.working import Working
-    from offline_ggq.report.result import Report
+    from offline_ggq.report.page import Report
 
 Simultaneous = bool | Literal["states", "actions"]
 _NOT_OF_THE_STATE = (

@@ -99,22 +99,13 @@ def ranking_of(
         return None
     rows = []
     for x in tests:
-        difference = with_interval(x.inside - x.outside, 0.95)
-        rows.append(
-            {
-                "column": splits[x.split][0],
-                "part": splits[x.split][1],
-                "action": actions[x.action],
-                "versus": actions[versus],
-                "effect_there": x.inside.estimates,
-                "effect_elsewhere": x.outside.estimates,
-                "difference": difference.estimate,
-                "lower": difference.lower,
-                "upper": difference.upper,
-                "p_value": x.p_value,
-            }
-        )
-    table = pd.DataFrame(rows).drop_duplicates("column", ignore_index=True)
+        (column, part, _), gap = splits[x.split], with_interval(x.inside - x.outside, 0.95)
+        names = column, part, actions[x.action], actions[versus]
+        sizes = x.inside.estimates, x.outside.estimates
+        rows.append((*names, *sizes, gap.estimate, gap.lower, gap.upper, x.p_value))
+    heads = ["column", "part", "action", "versus", "effect_there", "effect_elsewhere"]
+    heads += ["difference", "lower", "upper", "p_value"]
+    table = pd.DataFrame(rows, columns=heads).drop_duplicates("column", ignore_index=True)
     notes = []
     if len(traits) > _MOST_COLUMNS:
         notes.append(f"Only the first {_MOST_COLUMNS} of the {len(traits)} columns were tried.")

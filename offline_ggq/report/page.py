@@ -1,15 +1,18 @@
-"""Has a report worked out, writes its methods, and lays it out as one HTML page."""
+"""The report: its tables and figures, its paragraph of methods, and its one HTML page."""
 
 import base64
 import io
 import re
 import warnings
-from dataclasses import fields
-from typing import Any
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from offline_ggq.base.errors import unknown
+from offline_ggq.base.files import PathLike, checked_folder, checked_page, replacing
 from offline_ggq.base.markup import templates
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.progress import stages
@@ -22,11 +25,13 @@ from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.report import cohort
 from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis
+from offline_ggq.report.figures import save_figure
 from offline_ggq.report.privacy import MOST_LEVELS, Mask
 from offline_ggq.report.request import Request
-from offline_ggq.report.result import Report
 from offline_ggq.report.strategies import FULL, SHORT
+from offline_ggq.tables.writing import write_table
 
+_TABLES, _FIGURES = ("csv", "xlsx", "parquet"), ("svg", "pdf", "png")
 # More pixels than a figure takes on the page, for sharp screens and for print.
 _DPI = 150
 _REFERENCES = {
@@ -69,6 +74,82 @@ _OF_TABLES = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Report:
+    """What `GGQResult.report` returns. A part that the data do not allow is left out.
+
+    The tables and the figures withhold small counts and rare labels, as the page does.
+
+    Attributes:
+        tables: DataFrames by name: `flow`, `rows`, `baseline`, `rule`, `modifiers`, `strategies`,
+            `curves`, `observed`, `overlap`, `balance`, `sensitivity` and `checks`.
+        figures: Matplotlib figures by name, such as `curves-1`, `rule` and `balance`.
+        methods: A paragraph that says what was run, followed by its references.
+        cautions: What the page says before any number.
+        html: The page, which needs no other file.
+    """
+
+    tables: dict[str, pd.DataFrame]
+    figures: dict[str, Figure]
+    methods: str
+    cautions: tuple[str, ...]
+    html: str = field(repr=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Report: {len(self.tables)} tables, {len(self.figures)} figures, "
+            f"{len(self.cautions)} cautions>"
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write the page.
+
+        Args:
+            path: The file to write, whose name must end in `.html`.
+
+        Raises:
+            InputError: If no such file can go there.
+        """
+        with replacing(checked_page(path)) as draft:
+            draft.write_text(self.html, encoding="utf-8")
+
+    def export(
+        self,
+        folder: PathLike,
+        *,
+        tables: Literal["csv", "xlsx", "parquet"] = "csv",
+        figures: Literal["svg", "pdf", "png"] = "svg",
+    ) -> list[Path]:
+        """Write each table and each figure to a file of its name, and the text to `methods.txt`.
+
+        Args:
+            folder: It is made if it is missing. Files in it with the same names are replaced.
+            tables: The format of the tables.
+            figures: The format of the figures. SVG and PDF are vector formats.
+
+        Returns:
+            The files that were written.
+
+        Raises:
+            InputError: If a format is unknown, or if no folder can go there.
+        """
+        for what, chosen, known in (("table", tables, _TABLES), ("figure", figures, _FIGURES)):
+            if chosen not in known:
+                raise unknown(f"{what} format", chosen, known)
+        (place := checked_folder(folder)).mkdir(exist_ok=True)
+        written = []
+        for name, table in self.tables.items():
+            written.append(place / f"{name}.{tables}")
+            write_table(table, written[-1])
+        for name, figure in self.figures.items():
+            written.append(place / f"{name}.{figures}")
+            save_figure(figure, written[-1])
+        with replacing(path := place / "methods.txt") as draft:
+            text = "\n\n".join([self.methods, *(f"Caution: {x}" for x in self.cautions)])
+            draft.write_text(text + "\n", encoding="utf-8")
+        return [*written, path]
+
+
 @one_blas_thread()
 def report_of(fit: FittedModel, whole: Cohort, visits: Trajectories, request: Request) -> Report:
     """`visits` are those of the `whole` cohort that are in memory."""
@@ -78,7 +159,11 @@ def report_of(fit: FittedModel, whole: Cohort, visits: Trajectories, request: Re
         analysis.complete(whole, begin)
         begin("laying out the page")
         analysis.tables["checks"] = _check_table(analysis)
-        methods, references = _methods(analysis)
+        # Only a step that was run gets a sentence, and only what is cited gets a reference.
+        sentences = [*_learning(analysis), *_judging(analysis)]
+        sentences += [text for name, text in _OF_TABLES.items() if name in analysis.tables]
+        methods = " ".join([*sentences, f"The analysis used offline-ggq {__version__}."])
+        references = [f"{name}. {place}." for name, place in _REFERENCES.items() if name in methods]
         html = _page(analysis, methods, references)
     text = "\n".join([methods, "", *references])
     cautions = (*_alarms(analysis), *analysis.cautions)
@@ -176,14 +261,6 @@ def _data_url(figure: Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(image, format="png", dpi=_DPI, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")
-
-
-def _methods(analysis: Analysis) -> tuple[str, list[str]]:
-    """The paragraph, and the references that it cites. Only a step that was run gets a sentence."""
-    sentences = [*_learning(analysis), *_judging(analysis)]
-    sentences += [text for name, text in _OF_TABLES.items() if name in analysis.tables]
-    text = " ".join([*sentences, f"The analysis used offline-ggq {__version__}."])
-    return text, [f"{name}. {place}." for name, place in _REFERENCES.items() if name in text]
 
 
 def _learning(analysis: Analysis) -> list[str]:

@@ -32,20 +32,15 @@ def plot_sensitivity(result: Sensitivity) -> Figure:
         panel.axhline(0, color="black", linewidth=0.8)
         is_one_sided = table["most"].isna().all()
         keys: list[tuple[Any, str]] = []
-        for low, high, alpha, name in (
-            (
-                table["least"],
-                table["most"],
-                0.35,
-                "least gain" if is_one_sided else "possible gain",
-            ),
-            (table["lower"], table["upper"], 0.15, f"with {100 * result.level:g}% error"),
-        ):
+        bounds = "least", "most", 0.35, "least gain" if is_one_sided else "possible gain"
+        with_error = "lower", "upper", 0.15, f"with {100 * result.level:g}% error"
+        for low_column, high_column, alpha, name in (bounds, with_error):
+            low, high = table[low_column], table[high_column]
             if is_one_sided:
-                keys.append((panel.plot(strengths, low, color=INK, alpha=2.8 * alpha)[0], name))
+                drawn: Any = panel.plot(strengths, low, color=INK, alpha=2.8 * alpha)[0]
             else:
-                band = panel.fill_between(strengths, low, high, color=INK, alpha=alpha, linewidth=0)
-                keys.append((band, name))
+                drawn = panel.fill_between(strengths, low, high, color=INK, alpha=alpha, lw=0)
+            keys.append((drawn, name))
         if 1 < result.tipping_point <= strengths.max():
             keys.append((panel.plot(result.tipping_point, 0, "o", c="black")[0], "tipping point"))
         for colour, (column, strength) in zip(_OF_COLUMNS, result.measured.items(), strict=False):
