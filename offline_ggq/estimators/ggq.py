@@ -267,10 +267,8 @@ def compare_features(
     errors: Floats = np.empty((len(candidates), len(sample)))
     blind, converged = np.zeros(len(candidates)), np.ones(len(candidates), bool)
     for fold in counted(range(folds), "Comparing"):
-        training, held_out = (
-            sample.of_patients(fold_of != fold),
-            sample.of_patients(fold_of == fold),
-        )
+        training = sample.of_patients(fold_of != fold)
+        held_out = sample.of_patients(fold_of == fold)
         default = GGQ(gamma, seed=seed)._solve(training)
         targets, _ = targets_and_values(default.model, held_out)
         for i, choice in enumerate(candidates.values()):
@@ -283,14 +281,9 @@ def compare_features(
     errors *= sample.weights / sample.weights.mean()
     excess = errors - errors[errors.sum(axis=1).argmin()]
     spread = [np.linalg.norm(np.bincount(sample.patients, x - x.mean())) for x in excess]
-    table = {
-        "loss": errors.mean(axis=1),
-        "excess": excess.mean(axis=1),
-        "se": np.array(spread) / len(sample),
-        "not_estimable": blind,
-        "converged": converged,
-    }
-    return pd.DataFrame(table, index=list(candidates)).sort_values("loss")
+    table = pd.DataFrame({"loss": errors.mean(axis=1)}, index=list(candidates))
+    table["excess"], table["se"] = excess.mean(axis=1), np.array(spread) / len(sample)
+    return table.assign(not_estimable=blind, converged=converged).sort_values("loss")
 
 
 class _Smooth(GGQ):

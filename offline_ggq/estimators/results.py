@@ -13,13 +13,7 @@ from offline_ggq.base.files import PathLike, checked_page
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.rule import (
-    FallbackPolicy,
-    FittedQResult,
-    FittedRule,
-    ShortRule,
-    ValueIterationResult,
-)
+from offline_ggq.estimators import rule
 from offline_ggq.model.advice import Fallback, advise, beats_practice, practice_propensities
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.model.fitted import FEWEST_ROWS, FittedModel, are_feasible
@@ -58,7 +52,7 @@ class _Question(NamedTuple):
     actions: Ints
 
 
-class GGQResult(FittedRule):
+class GGQResult(rule.FittedRule):
     """The rule from `GGQ`, with its uncertainty.
 
     A table of intervals has the columns `estimate`, `se`, `lower`, `upper`, `supported` and
@@ -136,7 +130,7 @@ class GGQResult(FittedRule):
             table["action"] = schema.action_labels(actions)
         return pd.DataFrame(table, index=index)
 
-    def with_fallback(self, *, level: float = 0.95) -> FallbackPolicy:
+    def with_fallback(self, *, level: float = 0.95) -> rule.FallbackPolicy:
         """Make a policy that keeps to logged practice unless this rule's gain over it is clear.
 
         Args:
@@ -145,7 +139,7 @@ class GGQResult(FittedRule):
         Returns:
             A policy for `off_policy_value`, `collect` or `rollout_value`.
         """
-        return FallbackPolicy(Fallback(**vars(self._fitted), level=checked_level(level)))
+        return rule.FallbackPolicy(Fallback(**vars(self._fitted), level=checked_level(level)))
 
     def simplify(
         self,
@@ -154,7 +148,7 @@ class GGQResult(FittedRule):
         columns: Sequence[str] | None = None,
         costs: Mapping[Any, float] | None = None,
         data: Transitions | None = None,
-    ) -> ShortRule:
+    ) -> rule.ShortRule:
         """Find a rule with a few groups that loses as little of this one's value as it can.
 
         Its thresholds are round numbers. It cuts an ordered category in its order, and may group
@@ -178,7 +172,7 @@ class GGQResult(FittedRule):
                 loaded model is given no data.
         """
         limits = limits_of(self._fitted.schema, groups, columns, costs)
-        return ShortRule(simplified(self._fitted, limits, visits_of(self._fitted, data)))
+        return rule.ShortRule(simplified(self._fitted, limits, visits_of(self._fitted, data)))
 
     def conf_int(
         self, *, level: float = 0.95, simultaneous: bool = False, seed: Seed = 0
@@ -339,10 +333,8 @@ class GGQResult(FittedRule):
             warnings.warn(DataWarning(_NOT_OF_THE_STATE), stacklevel=2)
         for number in range(len(sizes)):
             rows = np.flatnonzero(asked.usable & (codes == number))
-            table.append(
-                vars(found := self._average(asked, rows, level))
-                | {"rows": len(rows), "note": getattr(found, "note", "")}
-            )
+            mean = self._average(asked, rows, level)
+            table.append(vars(mean) | {"rows": len(rows), "note": getattr(mean, "note", "")})
         return pd.DataFrame(table, index=sizes.index)
 
     def working(self, frame: Table, action: Compared, versus: Compared) -> "Working":
@@ -477,10 +469,11 @@ class GGQResult(FittedRule):
 def result_of(model: FittedModel) -> Any:
     """The public result that suits a model."""
     if isinstance(model.q_function, ShortQFunction):
-        return ShortRule(model)
+        return rule.ShortRule(model)
     if model.has_intervals:
         return GGQResult(model)
-    return (ValueIterationResult if model.record.kind == "tabular" else FittedQResult)(model)
+    is_tabular = model.record.kind == "tabular"
+    return rule.ValueIterationResult(model) if is_tabular else rule.FittedQResult(model)
 
 
 def _families(simultaneous: object, rows: Ints, actions: Ints) -> Ints | None:
