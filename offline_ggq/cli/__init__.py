@@ -4,9 +4,8 @@ import click
 
 from offline_ggq.base.version import __version__
 from offline_ggq.cli.common import Commands
-from offline_ggq.cli.evaluate import compare, evaluate
-from offline_ggq.cli.fit import fit, recommend
 from offline_ggq.cli.reading import visits
+from offline_ggq.cli.rules import compare, evaluate, fit, recommend
 from offline_ggq.cli.studies import benchmark, demo, reproduce, simulate
 
 

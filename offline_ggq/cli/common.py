@@ -8,7 +8,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -112,9 +112,8 @@ class Commands(click.Group):
         # On Windows a redirected stream has a code page, which cannot hold every label.
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(
-                    encoding=None if stream.isatty() else "utf-8", errors="backslashreplace"
-                )
+                encoding = None if stream.isatty() else "utf-8"
+                stream.reconfigure(encoding=encoding, errors="backslashreplace")
         return super().main(*arguments, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -170,18 +169,14 @@ def json_text(document: Any) -> str:
     return json.dumps(_plain(document), indent=2, allow_nan=False, default=str)
 
 
-@contextmanager
-def connected(address: str | None) -> Iterator[Any]:
-    """A Dask client, or None without an address."""
+def connected(address: str | None) -> Any:
+    """A context that gives a Dask client, or None without an address."""
     if address is None:
-        yield None
-        return
+        return nullcontext()
     try:
-        client = needed("distributed", "dask").Client(address, timeout=10)
+        return needed("distributed", "dask").Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
-    with client:
-        yield client
 
 
 def _plain(item: Any) -> Any:

@@ -37,9 +37,8 @@ def _bins(texts: tuple[str, ...]) -> Any:
     bins: dict[str, Any] = {}
     for text in texts:
         name, _, cuts = text.rpartition("=")
-        bins[name] = (
-            int(cuts) if cuts.isdecimal() else [*map(number_in, cuts.strip(",").split(","))]
-        )
+        points = cuts.strip(",").split(",")
+        bins[name] = int(cuts) if cuts.isdecimal() else [*map(number_in, points)]
     return bins.get("", bins)
 
 
