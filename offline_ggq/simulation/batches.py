@@ -70,9 +70,8 @@ class Stepper:
         self._is_reset_due = False
         if self._restarts and is_late and self._misses_resets:
             raise InputError("make this AsyncVectorEnv with shared_memory=True")
-        if self._restarts and any(
-            isinstance(x, NormalizeObservation) for x in wrapping.layers(env)
-        ):
+        normalises = any(isinstance(x, NormalizeObservation) for x in wrapping.layers(env))
+        if self._restarts and normalises:
             raise InputError(
                 "the vector wrapper NormalizeObservation cannot restart one place alone; wrap each "
                 "member instead, or use stable-baselines3's VecNormalize"

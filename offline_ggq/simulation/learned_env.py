@@ -35,12 +35,8 @@ _MOST_USUAL = 0.4
 
 def make_env(simulator: FittedSimulator, num_envs: int | None, limit: int | None) -> Any:
     """One patient, or a vector of `num_envs`, with episodes of at most `limit` steps."""
-    spec = EnvSpec(
-        _ID,
-        entry_point=partial(SimulatedEnv, simulator),
-        vector_entry_point=partial(SimulatedVectorEnv, simulator),
-        max_episode_steps=limit,
-    )
+    one, many = partial(SimulatedEnv, simulator), partial(SimulatedVectorEnv, simulator)
+    spec = EnvSpec(_ID, entry_point=one, vector_entry_point=many, max_episode_steps=limit)
     if num_envs is None:
         return gymnasium.make(spec)
     return gymnasium.make_vec(spec, checked_count("num_envs", num_envs))
@@ -107,10 +103,8 @@ class _Patients:
         uniforms = rng.random((simulator.dynamics.uniforms, len(asked)))
         endings, ahead, rewards = simulator.dynamics.step(pairs, uniforms)
         ended, reasons = (endings >= 0) & live, simulator.support.objections(pairs)
-        self._present = States(
-            np.where(ended[:, None], states.values, ahead.values),
-            np.where(ended[:, None], states.feasible, ahead.feasible),
-        )
+        values = np.where(ended[:, None], states.values, ahead.values)
+        self._present = States(values, np.where(ended[:, None], states.feasible, ahead.feasible))
         self._watch(reasons[live & (states.has_choice | (reasons != ""))])
         info = {
             "action_taken": np.where(live, pairs.actions, _NO_ACTION),

@@ -9,14 +9,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium import spaces
-from gymnasium.vector import (
-    AsyncVectorEnv,
-    SyncVectorEnv,
-    VectorActionWrapper,
-    VectorEnv,
-    VectorWrapper,
-)
+from gymnasium import spaces, vector
 
 from offline_ggq.base.arrays import Bools, Ints
 from offline_ggq.base.errors import InputError
@@ -24,7 +17,7 @@ from offline_ggq.simulation.gym_spaces import ActionSpace
 from offline_ggq.simulation.spaces import mask_key
 
 NO_LIMIT = np.iinfo(np.int32).max
-MEMBERED = (SyncVectorEnv, AsyncVectorEnv)
+MEMBERED = (vector.SyncVectorEnv, vector.AsyncVectorEnv)
 # These take the agent's action, or an earlier one, for a while. That is part of the dynamics.
 _REPEATERS = ("StickyAction", "RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv")
 # A wrapper is asked this often, to see that it always gives the same.
@@ -34,7 +27,7 @@ _ADVICE = "pass the environment without that wrapper"
 
 def layers(env: Any) -> list[Any]:
     """The wrappers from the outside in, and then what they wrap."""
-    is_wrapper = isinstance(env, gymnasium.Wrapper | VectorWrapper)
+    is_wrapper = isinstance(env, gymnasium.Wrapper | vector.VectorWrapper)
     return [env, *layers(env.env)] if is_wrapper else [env]
 
 
@@ -42,16 +35,16 @@ def layers(env: Any) -> list[Any]:
 def all_layers(env: Any) -> Iterator[list[Any]]:
     """The same, going on into the first member. One in another process is stood in for."""
     outer, core = layers(env), env.unwrapped
-    if isinstance(core, AsyncVectorEnv):
+    if isinstance(core, vector.AsyncVectorEnv):
         with core.env_fns[0]() as stand_in:
             yield [*outer, *layers(stand_in)]
     else:
-        yield [*outer, *(layers(core.envs[0]) if isinstance(core, SyncVectorEnv) else ())]
+        yield [*outer, *(layers(core.envs[0]) if isinstance(core, vector.SyncVectorEnv) else ())]
 
 
 def space_of(layer: Any, kind: str) -> Any:
     """The `"action"` or `"observation"` space of one place."""
-    prefix = "single_" if isinstance(layer, VectorEnv) else ""
+    prefix = "single_" if isinstance(layer, vector.VectorEnv) else ""
     return getattr(layer, f"{prefix}{kind}_space")
 
 
@@ -59,7 +52,7 @@ def space_of(layer: Any, kind: str) -> Any:
 def without_time_limit(inside: list[Any]) -> Iterator[None]:
     """Lifts every time limit for a while. `inside` is what `all_layers` gave."""
     env, core = inside[0], inside[0].unwrapped
-    members = core.envs if isinstance(core, SyncVectorEnv) else ()
+    members = core.envs if isinstance(core, vector.SyncVectorEnv) else ()
     with ExitStack() as restore:
         for layer in (layer for each in (env, *members) for layer in layers(each)):
             for name in ("_max_episode_steps", "max_episode_steps"):
@@ -67,7 +60,7 @@ def without_time_limit(inside: list[Any]) -> Iterator[None]:
                     restore.callback(setattr, layer, name, getattr(layer, name))
                     setattr(layer, name, NO_LIMIT)
         is_limited = any(isinstance(layer, gymnasium.wrappers.TimeLimit) for layer in inside)
-        if is_limited and isinstance(core, AsyncVectorEnv):
+        if is_limited and isinstance(core, vector.AsyncVectorEnv):
             name = "_max_episode_steps"
             restore.callback(core.set_attr, name, core.get_attr(name))
             core.set_attr(name, NO_LIMIT)
@@ -84,7 +77,7 @@ class ActionWrappers:
 
     def __init__(self, layers: list[Any]) -> None:
         repeaters = [x for x in layers if type(x).__name__ in _REPEATERS]
-        kinds = gymnasium.ActionWrapper | VectorActionWrapper
+        kinds = gymnasium.ActionWrapper | vector.VectorActionWrapper
         self._wrappers = [x for x in layers if isinstance(x, kinds) and x not in repeaters]
         self.outer = self._inner = ActionSpace(space_of(layers[0], "action"), layers[-1])
         self.depth = len(layers)
@@ -132,7 +125,7 @@ class ActionWrappers:
         outer, core, innermost = ActionSpace(self.outer.space), layers[-1], self._wrappers[-1]
         table = None
         # One with a step of its own may rewrite the info as well, and then that cannot be read.
-        steps = gymnasium.ActionWrapper.step, VectorActionWrapper.step
+        steps = gymnasium.ActionWrapper.step, vector.VectorActionWrapper.step
         space = space_of(innermost.env, "action")
         if ActionSpace.can_list(space) and all(type(x).step in steps for x in self._wrappers):
             self._inner = inner = ActionSpace(space, core)
@@ -150,7 +143,7 @@ class ActionWrappers:
 
     def _sent(self, action: Any) -> Any:
         for wrapper in self._wrappers:
-            if isinstance(wrapper, VectorActionWrapper):
+            if isinstance(wrapper, vector.VectorActionWrapper):
                 action = wrapper.actions(np.array([action] * wrapper.num_envs))[0]
             else:
                 action = wrapper.action(action if np.ndim(action) else int(action))
@@ -166,7 +159,7 @@ class MaskReader:
 
     def __init__(self, layers: list[Any]) -> None:
         env, self.wrappers = layers[0], ActionWrappers(layers)
-        self._size = env.num_envs if isinstance(env, VectorEnv) else 1
+        self._size = env.num_envs if isinstance(env, vector.VectorEnv) else 1
         self._key = _key_in(env)
         holders = [i for i, layer in enumerate(layers) if hasattr(layer, "action_masks")]
         self._holder: Any = layers[holders[0]] if holders else None
@@ -192,7 +185,7 @@ class MaskReader:
         if self._key is not None:
             given["observation"] = observations[self._key]
         if self.needs_method(info):
-            if self._members is None or isinstance(self._holder, VectorEnv):
+            if self._members is None or isinstance(self._holder, vector.VectorEnv):
                 given["method"] = self._holder.action_masks()
             else:
                 given["method"] = _stacked(self._members.call("action_masks"))
