@@ -32,7 +32,13 @@ class Study:
         record = self.folder / "study.json"
         document: dict[str, Any] = {"settings": settings, "machines": []}
         if record.exists():
-            document = _earlier(record, settings)
+            document = read_file(record, "a study's record", [STUDY])
+            for name, value in settings.items():
+                if (earlier := document["settings"].get(name)) != value:
+                    raise InputError(
+                        f"{self.folder} holds a study with {name}={earlier!r}, and not {value!r}; "
+                        "choose another folder"
+                    )
         elif self.folder.exists() and (self.folder.is_file() or any(self.folder.glob("[!.]*"))):
             raise InputError(f"{folder} holds other files; choose a new or empty folder")
         if (machine := _machine()) not in document["machines"]:
@@ -55,6 +61,7 @@ class Study:
         return results
 
     def write(self, name: str, text: str) -> None:
+        """Write a file in the study's folder."""
         write_file(self.folder / name, text)
 
     def _path(self, name: str) -> Path:
@@ -71,18 +78,6 @@ def _on_one_thread(run: Callable[[], Any]) -> Any:
     """The number of threads would change the rounding, and with it the results."""
     with threadpool_limits(1):
         return run()
-
-
-def _earlier(record: Path, settings: dict[str, Any]) -> Any:
-    document = read_file(record, "a study's record", [STUDY])
-    earlier = document["settings"]
-    for name, value in settings.items():
-        if earlier.get(name) != value:
-            raise InputError(
-                f"{record.parent} holds a study with {name}={earlier.get(name)!r}, and not "
-                f"{value!r}; choose another folder"
-            )
-    return document
 
 
 def _machine() -> dict[str, Any]:

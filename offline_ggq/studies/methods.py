@@ -38,10 +38,6 @@ class Diabetes:
     family: str
     discounts: tuple[float, ...] = (0.6, 0.9)
 
-    @property
-    def references(self) -> list[str]:
-        return [*reference_rules(gymnasium.make(self.env_id)), OPTIMUM]
-
     def cohort(self, patients: int, seed: int) -> Transitions:
         env = gymnasium.make(self.env_id)
         if self.env_id in paper.SCENARIOS.values():
@@ -68,7 +64,7 @@ class Diabetes:
 class Sepsis:
     """Care is random, and regret is the value lost from admission. Nothing is simulated."""
 
-    family, discounts, references = "sepsis", (sepsis.Sepsis.gamma,), ("usual care", OPTIMUM)
+    family, discounts = "sepsis", (sepsis.Sepsis.gamma,)
 
     def cohort(self, patients: int, seed: int) -> Transitions:
         return sepsis.Sepsis(patients).cohort(seed)
@@ -146,8 +142,9 @@ def _in_simulator(data: Transitions, gamma: float, seed: int, budget: int, **set
 
 
 def _reference(name: str) -> Method:
-    where = tuple(key for key, scenario in SCENARIOS.items() if name in scenario.references)
-    return Method(lambda: name, fixed=True, scenarios=where)
+    """The rules that augment or continue can act only in the paper's model."""
+    where = SCENARIOS if name in ("usual care", OPTIMUM) else paper.SCENARIOS
+    return Method(lambda: name, fixed=True, scenarios=tuple(where))
 
 
 def given(name: str, agent: Any) -> Method:
