@@ -299,11 +299,8 @@ def _scores_on_table(
     # Each cause is printed once: among the checks if they are shown, and otherwise with the value.
     told = {name for name, check in checks.items() if check.caution}
     text = repr(replace(value, cautions={k: x for k, x in value.cautions.items() if k not in told}))
-    document = {
-        k: asdict(v) if isinstance(v, ggq.Estimate) else v
-        for k, v in vars(value).items()
-        if k not in _OF_SINGLE_PATIENTS
-    }
+    shown = {k: x for k, x in vars(value).items() if k not in _OF_SINGLE_PATIENTS}
+    document = {k: asdict(x) if isinstance(x, ggq.Estimate) else x for k, x in shown.items()}
     assert value.working is not None
     document["nuisance_loss"] = value.working.nuisance_loss.to_dict()
     document["truncated"] = value.working.truncated

@@ -170,11 +170,9 @@ def balance_table(crossed: CrossFit, offers: list[Offer]) -> pd.DataFrame:
             values = everywhere[offer.rows]
             spread = np.sqrt(np.mean([values[x].var() for x in sides]))
             if spread > 1e-9 * np.abs(values).max() and not _is_rare(everywhere, patients):
-                means = [
-                    [np.average(values[x], weights=weights[x]) for x in sides]
-                    for weights in (offer.before, offer.after)
-                ]
-                rows.append((name, offer.name, *((x - y) / spread for x, y in means)))
+                before = [np.average(values[x], weights=offer.before[x]) for x in sides]
+                after = [np.average(values[x], weights=offer.after[x]) for x in sides]
+                rows.append((name, offer.name, *((x - y) / spread for x, y in (before, after))))
     return pd.DataFrame(rows, columns=["trait", "action", "before", "after"])
 
 

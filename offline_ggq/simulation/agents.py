@@ -33,12 +33,8 @@ class Predictor:
 
     def ask(self, observations: Any, masks: Any, **extras: Any) -> Any:
         """The actions for a batch."""
-        offered = extras | {
-            "action_masks": masks,
-            "deterministic": True,
-            "state": self.memory,
-            "episode_start": np.full(len(masks), self._is_starting),
-        }
+        recurrent = {"state": self.memory, "episode_start": np.full(len(masks), self._is_starting)}
+        offered = extras | {"action_masks": masks, "deterministic": True} | recurrent
         keywords = {name: value for name, value in offered.items() if name in self._accepted}
         answer, self._is_starting = self._predict(observations, **keywords), False
         if not isinstance(answer, tuple):

@@ -116,11 +116,8 @@ class Stepper:
     def _before_restart(self, now: Moment, ended: Bools) -> Moment:
         if "final_obs" not in now.info:
             raise InputError('a vector environment in same-step mode must give info["final_obs"]')
-        space = self._env.single_observation_space
-        each = [
-            now.info["final_obs"][i] if has_ended else one_of(now.observations, i)
-            for i, has_ended in enumerate(ended)
-        ]
+        space, finals = self._env.single_observation_space, now.info["final_obs"]
+        each = [finals[i] if ended[i] else one_of(now.observations, i) for i in range(len(ended))]
         room: Any = utils.create_empty_array(space, len(each))
         observations = utils.concatenate(space, each, room)
         return self._moment(observations, _merged(now.info, now.info.get("final_info", {}), ended))

@@ -39,10 +39,8 @@ STEP_SETTINGS = {
 }
 # The paper does not give its stopping constant. This one makes K about 14 for its first setting.
 _TOLERANCE, _MOST_PASSES = 0.012, 60
-STATES = pd.DataFrame(
-    [(*x, category) for x in paper.STRATA for category in (2, 3, 4, 5)],
-    columns=["nat", "discontinued", "a1c_category"],
-)
+_CELLS = [(*stratum, category) for stratum in paper.STRATA for category in (2, 3, 4, 5)]
+STATES = pd.DataFrame(_CELLS, columns=["nat", "discontinued", "a1c_category"])
 _CENTRE_PATIENTS, _EPISODES_A_STATE = 10_000, 128
 _CENTRES, _LARGE, _COHORT = range(3)
 
