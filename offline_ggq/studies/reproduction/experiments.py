@@ -114,10 +114,10 @@ def step_sizes(seed: int, patients: int, replicate: int) -> list[dict[str, Any]]
         solution = solve_stochastically(solver, objective)
         theta = objective.widened(solution.theta)
         augments = known[1] & (((both[1] - both[0]) @ theta > 0) | ~known[0])
-        result = {"M": solution.objective, "diverged": solution.objective > at_zero}
+        progress = {"M": solution.objective, "diverged": solution.objective > at_zero}
         estimates = np.where(objective.span.estimable, theta, np.nan).tolist()
-        result |= {"K": solution.iterations, "theta": estimates, "augment": _by_state(augments)}
-        results.append(result)
+        answers = {"theta": estimates, "augment": _by_state(augments)}
+        results.append({**progress, "K": solution.iterations, **answers})
     return results
 
 
