@@ -39,10 +39,8 @@ STEP_SETTINGS = {
 }
 # The paper does not give its stopping constant. This one makes K about 14 for its first setting.
 _TOLERANCE, _MOST_PASSES = 0.012, 60
-STATES = pd.DataFrame(
-    [(*x, category) for x in paper.STRATA for category in (2, 3, 4, 5)],
-    columns=["nat", "discontinued", "a1c_category"],
-)
+_CELLS = [(*stratum, category) for stratum in paper.STRATA for category in (2, 3, 4, 5)]
+STATES = pd.DataFrame(_CELLS, columns=["nat", "discontinued", "a1c_category"])
 _CENTRE_PATIENTS, _EPISODES_A_STATE = 10_000, 128
 _CENTRES, _LARGE, _COHORT = range(3)
 
@@ -116,14 +114,10 @@ def step_sizes(seed: int, patients: int, replicate: int) -> list[dict[str, Any]]
         solution = solve_stochastically(solver, objective)
         theta = objective.widened(solution.theta)
         augments = known[1] & (((both[1] - both[0]) @ theta > 0) | ~known[0])
-        result = {
-            "M": solution.objective,
-            "diverged": solution.objective > at_zero,
-            "K": solution.iterations,
-            "theta": np.where(objective.span.estimable, theta, np.nan).tolist(),
-            "augment": _by_state(augments),
-        }
-        results.append(result)
+        progress = {"M": solution.objective, "diverged": solution.objective > at_zero}
+        estimates = np.where(objective.span.estimable, theta, np.nan).tolist()
+        answers = {"theta": estimates, "augment": _by_state(augments)}
+        results.append({**progress, "K": solution.iterations, **answers})
     return results
 
 
