@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.arrays import Ints
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.model.distributions import Conditioning
@@ -48,24 +48,22 @@ def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
         scene, chain = Conditioning.of(steps.pairs[ended], _DRAWS), learning.chain()
         drawn(chain, scene, rng.random((len(chain), len(scene))), data.schema)
         for _ in range(2):
-            picks = _picked(_chances(learning, scene, steps.endings[ended]), rng)
+            picks = _picked(learning, scene, steps.endings[ended], rng)
             imputed = replace(whole, imputed=scene.following[picks[back]])
             vars(imputed)["marks"] = steps.marks
             learning = Learning(imputed, Given(), lean=True, independent=True, confounders=Prior())
     return learning
 
 
-def _chances(learning: Learning, scene: Conditioning, endings: Ints) -> Floats:
-    """For each row and draw, the chance of the row's own end. At first all are alike."""
-    if learning.steps.imputed is None:
-        return np.ones((len(endings), _DRAWS))
-    ending = learning.ending()
-    chances = ending.probabilities(scene).reshape(-1, len(endings), _DRAWS)
-    places = np.array([ending.values.index(x) for x in endings], np.intp)
-    return np.asarray(chances[places, np.arange(len(endings))] + 1e-12)
-
-
-def _picked(chances: Floats, rng: np.random.Generator) -> Ints:
+def _picked(
+    learning: Learning, scene: Conditioning, endings: Ints, rng: np.random.Generator
+) -> Ints:
+    """One draw of each row, in proportion to the chance of its own end. At first all are alike."""
+    rows, chances = np.arange(len(endings)), np.ones((len(endings), _DRAWS))
+    if learning.steps.imputed is not None:
+        ending = learning.ending()
+        places = np.array([ending.values.index(x) for x in endings], np.intp)
+        chances = ending.probabilities(scene).reshape(-1, *chances.shape)[places, rows] + 1e-12
     totals = chances.cumsum(axis=1)
     within = np.sum(totals < rng.random((len(totals), 1)) * totals[:, -1:], axis=1)
-    return np.asarray(np.arange(len(totals)) * _DRAWS + within)
+    return np.asarray(rows * _DRAWS + within)

@@ -4,18 +4,17 @@ Each function returns a *refit*: a function from a weight for each row of the ta
 distribution. The form and the terms stay the same, which makes resampling cheap.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
-from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller
-from offline_ggq.dynamics.regressions import Constant, Regression
+from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller, constant
 from offline_ggq.model import distributions as forms
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Predictor
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.options import kind_of
 from offline_ggq.regression.encoder import is_skewed
@@ -42,14 +41,15 @@ class Outcome(NamedTuple):
     weights: Floats
 
     def where(self, kept: Bools) -> "Outcome":
+        """Only the rows that are marked."""
         return Outcome(self.rows[kept], self.values[kept], self.weights[kept])
 
 
-def event(modeller: Modeller, outcome: Outcome, *, plain: bool = False) -> Refit[Predictor]:
+def event(modeller: Modeller, outcome: Outcome, *, plain: bool = False) -> Refit[forms.Predictor]:
     """The chance of an outcome of 1. If it is `plain`, that is the same for all rows."""
     rows, events, _ = outcome
-    regression = Constant(True) if plain else modeller.regression(*outcome, binary=True)
-    return lambda weights: regression.fit(events, weights[rows]).predictor
+    fit = partial(constant, binary=True) if plain else modeller.regression(*outcome, binary=True)
+    return lambda weights: fit(events, weights[rows]).predictor
 
 
 def categorical(
@@ -58,9 +58,8 @@ def categorical(
     """One of the `values`, which are tried in that order. `allowed` has a row for each."""
     refits, left = [], np.ones(len(outcome.rows), bool)
     if (plain := len(values) - 1 - MOST_LABELS) > 0:
-        modeller.table.notes.append(
-            f"For {modeller.name}, only the {MOST_LABELS} commonest labels depend on anything."
-        )
+        note = f"For {modeller.name}, only the {MOST_LABELS} commonest labels depend on anything."
+        modeller.table.notes.append(note)
     for place, value in enumerate(values[:-1]):
         open_ = left if allowed is None else left & allowed[place] & allowed[place + 1 :].any(0)
         came = outcome.values == value
@@ -70,15 +69,14 @@ def categorical(
     return lambda weights: forms.Categorical(values, [refit(weights) for refit in refits])
 
 
-def rarest_first(values: Floats, possible: Floats | None = None) -> list[float]:
+def rarest_first(values: Floats, possible: Iterable[float] = ()) -> list[float]:
     """Each rare event then has a model of its own, and the usual thing is what is left."""
-    found, counts = np.unique(
-        np.append(values, () if possible is None else possible), return_counts=True
-    )
+    found, counts = np.unique(np.append(values, [*possible]), return_counts=True)
     return [*map(float, found[np.argsort(counts, kind="stable")])]
 
 
 def labelled(modeller: Modeller, outcome: Outcome) -> Refit[forms.Distribution]:
+    """One of the outcome's values, which have no order."""
     return categorical(modeller, outcome, rarest_first(outcome.values))
 
 
@@ -91,11 +89,10 @@ def ordered(
         after = np.argsort(levels)[np.searchsorted(np.sort(levels), outcome.values)]
         by_chance = np.bincount(before, minlength=len(levels))[after].mean() / len(after)
         if np.mean(before == after) - by_chance > _STICKY * (1 - by_chance):
-            moves = rarest_first((after - before).astype(float), np.zeros(1))
+            moved = outcome._replace(values=1.0 * (after - before))
+            moves = rarest_first(moved.values, [0])
             allowed = forms.within_scale(moves, before, len(levels))
-            refit = categorical(
-                modeller, outcome._replace(values=1.0 * (after - before)), moves, allowed
-            )
+            refit = categorical(modeller, moved, moves, allowed)
             return lambda weights: forms.Moves(levels.tolist(), place, refit(weights))
     if modeller.table.lean and len(levels) > 4 and (spacing := _spacing(levels)):
         return _numeric(modeller, outcome, False, spacing, may_vary=False)
@@ -160,24 +157,24 @@ def _numeric(
 ) -> Refit[forms.Distribution]:
     rows, values, first_weights = outcome
     ends, values = [float(values.min()), float(values.max())], np.log(values) if logged else values
-    mean = modeller.regression(rows, values, first_weights)
-    sizes = np.abs(values - mean.fit(values, first_weights).means)
-    scale: Regression | None = None
+    fit_mean = modeller.regression(rows, values, first_weights)
+    sizes = np.abs(values - fit_mean(values, first_weights).means)
+    fit_scale = None
     if is_exact := sizes.max() <= 1e-7 * np.ptp(values):
         # A formula for a sum or a mean may lead beyond what was logged.
         ends, spacing = [], 0.0
     elif modeller.given is None and may_vary:
-        scale = modeller.of_noise(rows, sizes / sizes.mean(), first_weights)
+        fit_scale = modeller.of_noise(rows, sizes / sizes.mean(), first_weights)
 
     def refit(all_weights: Floats) -> forms.Numeric:
         weights, spread = all_weights[rows], None
-        predictor, means = mean.fit(values, weights)
+        predictor, means = fit_mean(values, weights)
         residuals = np.zeros(len(rows)) if is_exact else values - means
         if spacing and not logged:
             # Rounding the draws at random will add this much variance.
             residuals *= np.sqrt(max(1 - spacing**2 / 6 / max(residuals.var(), 1e-300), 0.1))
-        if scale is not None:
-            spread, scales = scale.fit(np.abs(residuals) / np.abs(residuals).mean(), weights)
+        if fit_scale is not None:
+            spread, scales = fit_scale(np.abs(residuals) / np.abs(residuals).mean(), weights)
             residuals /= scales.clip(min=forms.LEAST_SCALE)
             keys, tried = scales, np.interp([1, 2, 3], [0, 4], np.quantile(scales, [0.01, 0.99]))
         else:

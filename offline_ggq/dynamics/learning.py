@@ -14,17 +14,12 @@ from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
 from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.forms import Outcome, Refit
-from offline_ggq.dynamics.identities import Identities, Identity
+from offline_ggq.dynamics.identities import Identities
 from offline_ggq.dynamics.modeller import Modeller, Table, next_columns_in
 from offline_ggq.dynamics.steps import Steps
+from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import (
-    Categorical,
-    Conditioning,
-    Distribution,
-    Exact,
-    Predictor,
-)
+from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
 from offline_ggq.model.simulator import Chain, Dynamics, Population
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.propensity import confounders_of
@@ -36,8 +31,6 @@ from offline_ggq.regression.terms import Parts
 # A column matters if the terms that read it explain this many times the noise of one row.
 # One that does not last needs the second number.
 _MATTERS = 1, 15
-
-_Links = list[tuple[int, Refit[Distribution]]]
 
 
 @dataclass(frozen=True)
@@ -70,21 +63,14 @@ class Learning:
         confounders: Prior | None = None,
         seed: Seed = 0,
     ) -> None:
-        self._independent, self._lean = independent, lean
+        self._independent = independent
         self.steps, self.given, schema = steps, given, steps.data.schema
         for name in given.state:
             schema.state_position(name)
         self.support = DeferredSupport(steps.data.decisions())
-        self.table = Table(
-            schema,
-            steps.scene,
-            steps.patients,
-            not lean,
-            seed,
-            lambda: confounders or confounders_of(self.support.propensity),
-            lean,
-            confounders.latents if confounders else (),
-        )
+        self.table = Table(schema, steps.scene, steps.patients, not lean, seed, lean=lean)
+        self.table.confounders = lambda: confounders or confounders_of(self.support.propensity)
+        self.table.latents = confounders.latents if confounders else ()
         self._present = set(range(len(schema.state_names)))
         self._followed = np.flatnonzero(steps.reached & (steps.next_weights > 0))
         if not len(self._followed) and (steps.endings == SURVIVED).any():
@@ -97,6 +83,7 @@ class Learning:
 
     @property
     def notes(self) -> list[str]:
+        """What was done to the data, and the limits that were reached."""
         return [*dict.fromkeys([*self.steps.notes, *self.table.notes])]
 
     def core(self) -> list[int]:
@@ -109,74 +96,62 @@ class Learning:
     @cached_property
     def _is_lasting(self) -> Bools:
         """For each column, whether it clearly predicts its own next value, given the others."""
-        before = self.steps.pairs.states.values[self._followed]
-        after = self.steps.scene.following[self._followed, : before.shape[1]]
-        before, after = (
-            (x - x.mean(axis=0)) / x.std(axis=0).clip(min=1e-100) for x in (before, after)
-        )
+        present = self.steps.pairs.states.values[self._followed]
+        both = present, self.steps.scene.following[self._followed, : present.shape[1]]
+        before, after = ((x - x.mean(axis=0)) / x.std(axis=0).clip(min=1e-100) for x in both)
         inverse = np.linalg.inv(before.T @ before + np.eye(before.shape[1]))
         slopes = inverse @ before.T @ after
-        return np.asarray(
-            np.diag(slopes) ** 2 > 16 * np.diag(inverse) * (after - before @ slopes).var(axis=0)
-        )
+        variances = np.diag(inverse) * (after - before @ slopes).var(axis=0)
+        return np.asarray(np.diag(slopes) ** 2 > 16 * variances)
 
     def shapes(self, columns: list[int]) -> list[Parts]:
         """The jumps, indices and products that are likely to be real, in some present columns."""
+        shapes, width = [], len(self._present)
         terms = (x for one in self.table.fitted for x in one.regression.terms.items())
-        return [
-            term.parts
-            for term, judged in terms
-            if judged.probability > 0.3
-            and term.parts
-            and all(
-                {*x.columns} & {*columns} and max(x.columns) < len(self._present)
-                for x in term.parts
-            )
-            and (judged.is_jump or any(len(x.columns) > 1 for x in term.parts))
-        ]
+        for (_, parts), judged in terms:
+            is_shaped = judged.is_jump or any(len(x.columns) > 1 for x in parts)
+            is_within = all({*x.columns} & {*columns} and max(x.columns) < width for x in parts)
+            if is_shaped and is_within and judged.probability > 0.3:
+                shapes.append(parts)
+        return shapes
 
     def dynamics(self, factors: Floats | None = None, *, rewards: bool = True) -> Dynamics:
         """Without `rewards`, they are all 0."""
-        steps, factors = self.steps, self._with_trace(factors)
-        weights = steps.next_weights * factors
-        nothing = [_exactly(ex.number(0))] * (1 + len(steps.kinds))
-        reward, *terminal_rewards = (
-            refit(weights) for refit in (self._rewards if rewards else nothing)
-        )
+        steps, weights = self.steps, self.steps.next_weights * self._with_trace(factors)
+        refits = self._rewards if rewards else [_exactly(ex.number(0))] * (1 + len(steps.kinds))
+        reward, *terminal_rewards = (refit(weights) for refit in refits)
         ending, chain = self.ending(factors), self.chain(factors)
         return Dynamics(steps.data.schema, steps.kinds, ending, chain, reward, terminal_rewards)
 
     def chain(self, factors: Floats | None = None) -> Chain:
+        """The models of the next state, in the order in which they are drawn."""
         weights = self.steps.next_weights * self._with_trace(factors)
         return [(place, refit(weights)) for place, refit in self._chain]
 
     def ending(self, factors: Floats | None = None) -> Categorical:
+        """The model of how a step ends, if it does."""
         return self._ending(self.steps.ending_weights * self._with_trace(factors))
 
-    def mean_of(self, values: Floats) -> Refit[Predictor]:
+    def mean_of(self, values: Floats) -> Refit[distributions.Predictor]:
         """The automatic regression of a number for each decision, where that is not NaN."""
         rows = np.flatnonzero(~np.isnan(values) & (self.steps.next_weights > 0))
         modeller = Modeller(self.table, "an outcome", self._present)
-        regression = modeller.regression(rows, values[rows], self.steps.next_weights[rows])
-        return lambda weights: regression.fit(values[rows], weights[rows]).predictor
+        fit = modeller.regression(rows, values[rows], self.steps.next_weights[rows])
+        return lambda weights: fit(values[rows], weights[rows]).predictor
 
     def practice(self, factors: Floats | None = None) -> Categorical:
+        """The model of practice's choice."""
         return self._practice(self.steps.weights * self._with_trace(factors))
 
     @cached_property
     def population(self) -> Population:
+        """The models of the first state, and of practice."""
         steps, schema = self.steps, self.table.schema
-        starts, weights = steps.starts, steps.weights[steps.firsts]
+        starts, weights = steps.pairs.states[steps.firsts], steps.weights[steps.firsts]
         scene = Conditioning.at_enrolment(schema, len(starts))
         scene.following[:] = np.hstack([starts.values, starts.feasible])
-        table = Table(
-            schema,
-            scene,
-            steps.patients[steps.firsts],
-            False,
-            notes=self.table.notes,
-            rare_terms=self.table.rare_terms,
-        )
+        table = Table(schema, scene, steps.patients[steps.firsts], adjusts=False)
+        table.notes, table.rare_terms = self.table.notes, self.table.rare_terms
         rows, known, chain = np.arange(len(starts)), set[int](), Chain()
         finder = Identities(table.wide, scene.pairs, rows)
         for place in _simplest_first(scene.following, scene.width):
@@ -220,7 +195,7 @@ class Learning:
         return lambda weights: Categorical([*kinds, SURVIVED], [x(weights) for x in refits])
 
     @cached_property
-    def _chain(self) -> _Links:
+    def _chain(self) -> list[tuple[int, Refit[Distribution]]]:
         scene, rows, names = self.steps.scene, self._followed, self.table.schema.state_names
         width, following = scene.width, scene.following[rows]
         if not len(rows):
@@ -237,9 +212,7 @@ class Learning:
             others = [width + k for k in order if k != j and k not in found]
             if j not in found and (x := self._finder.derived(following[:, j], j, others)):
                 found[j] = x
-                needs[j] = {
-                    leaf[1] - width for leaf in ex.leaves(x.expression) if leaf[0] == "state"
-                }
+                needs[j] = {k - width for k in distributions.columns_read([x.expression])}
         self.identities |= {names[j]: x.description for j, x in found.items()}
         order = sorted(order, key=lambda j: (j not in early) + (j in found and j not in early))
         order, links = self._sorted(order, needs), dict[int, Refit[Distribution]]()
@@ -251,10 +224,10 @@ class Learning:
             for j, slope in slopes.items():
                 moved[j] = ["+", moved.get(j, ex.state(j)), ["*", ex.number(slope), change]]
         order = [j for j in order if j not in moved]
-        if self._lean:
+        if self.table.lean:
             _ = self._ending, self._rewards
         # A boundary may read any column of the states that are imputed.
-        models_all = self._independent or not self._lean
+        models_all = self._independent or not self.table.lean
         # A column joins the core once a model reads it, and its own model may then read others.
         while waiting := [j for j in order if j not in links and (models_all or j in self.core())]:
             if (j := waiting[0]) in found:
@@ -269,11 +242,8 @@ class Learning:
             modeller = Modeller(self.table, repr(names[j]), columns, given)
             outcome = Outcome(rows, following[:, j], self.steps.next_weights[rows])
             links[j] = _column(modeller, outcome, width + j, ex.state(j))
-        return (
-            [(j, links.get(j) or _exactly(ex.state(j))) for j in order]
-            + [(j, _exactly(x)) for j, x in moved.items()]
-            + flags
-        )
+        chain = [(j, links.get(j) or _exactly(ex.state(j))) for j in order]
+        return chain + [(j, _exactly(x)) for j, x in moved.items()] + flags
 
     def _sorted(self, order: list[int], needs: dict[int, set[int]]) -> list[int]:
         """In that order, except that each column comes after those whose next value it reads."""
@@ -329,42 +299,30 @@ class Learning:
             columns = set(range(steps.scene.pairs.states.values.shape[1]))
         finder = Identities(self.table.wide, steps.scene.pairs, rows)
         sources = sorted(columns)[: 2 * len(self._present)]
-        found: Identity | None = finder.derived(rewards[rows], None, sources)
+        found = finder.derived(rewards[rows], None, sources)
         if found and (given is None or not np.ptp(rewards[rows])):
             self.table.record_exact([found.expression])
             return _exactly(found.expression)
         outcome = Outcome(rows, rewards[rows], steps.next_weights[rows])
-        return forms.number(
-            Modeller(self.table, name, columns, given, bar=ECHO if self._lean else 1e-9),
-            outcome,
-            None,
-            may_log=False,
-        )
+        modeller = Modeller(self.table, name, columns, given, bar=ECHO if self.table.lean else 1e-9)
+        return forms.number(modeller, outcome, None, may_log=False)
 
     @cached_property
     def _practice(self) -> Refit[Categorical]:
         steps, given = self.steps, self.given.practice
         rows = np.flatnonzero(steps.pairs.states.has_choice & (steps.weights > 0))
-        actions, feasible = (
-            steps.pairs.actions[rows].astype(float),
-            steps.pairs.states.feasible[rows],
-        )
-        order = forms.rarest_first(actions, np.arange(feasible.shape[1], dtype=float))
+        outcome = Outcome(rows, steps.pairs.actions[rows].astype(float), steps.weights[rows])
+        order = forms.rarest_first(outcome.values, range(len(self.table.schema.actions)))
         modeller = Modeller(self.table, "practice", self._present, given, reads_action=False)
-        allowed = feasible.T[np.array(order, np.intp)]
-        return forms.categorical(
-            modeller, Outcome(rows, actions, steps.weights[rows]), order, allowed
-        )
+        allowed = steps.pairs.states.feasible[rows].T[np.array(order, np.intp)]
+        return forms.categorical(modeller, outcome, order, allowed)
 
 
 def _simplest_first(following: Floats, width: int) -> list[int]:
     """The columns, from few values to many, and then the flags of feasibility."""
     varying = own_order(following[:, :width])
-    return [
-        *(j for j in range(width) if j not in varying),
-        *varying,
-        *range(width, following.shape[1]),
-    ]
+    fixed = [j for j in range(width) if j not in varying]
+    return [*fixed, *varying, *range(width, following.shape[1])]
 
 
 def _exactly(expression: ex.Expression) -> Refit[Distribution]:
@@ -382,7 +340,6 @@ def _column(
     if name not in wide.orders or len(wide.levels[name]) > 2 * MOST_VALUES_OF_A_CATEGORY:
         return forms.labelled(modeller, outcome)
     codes: Ints = np.argsort([*map(wide.orders[name].index, wide.levels[name])])
-    place = (
-        None if present is None else ["decode", np.argsort(codes).astype(float).tolist(), present]
-    )
+    ranks = np.argsort(codes).astype(float).tolist()
+    place = None if present is None else ["decode", ranks, present]
     return forms.ordered(modeller, outcome, codes.astype(float), place)

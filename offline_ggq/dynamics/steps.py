@@ -12,16 +12,10 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.follow_up import UNKNOWN, FollowUp
-from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.nuisance.censoring import (
-    DropoutWeights,
-    are_censoring_weights,
-    dropout_of,
-    dropout_weights,
-)
+from offline_ggq.nuisance import censoring
 
 _DROPOUT = "Who was followed goes with the reward, so the next states were weighted."
 
@@ -47,7 +41,7 @@ class Steps:
     weights: Floats
     ending_weights: Floats
     next_weights: Floats
-    dropout: DropoutWeights | None
+    dropout: censoring.DropoutWeights | None
     imputed: Floats | None = None
 
     def __len__(self) -> int:
@@ -111,10 +105,6 @@ class Steps:
         """The decisions at time zero."""
         return np.flatnonzero(self.numbers == 0)
 
-    @property
-    def starts(self) -> States:
-        return self.pairs.states[self.firsts]
-
     @cached_property
     def units(self) -> Ints:
         """The number of each decision's independent unit, counted without gaps."""
@@ -129,15 +119,15 @@ class Steps:
 def steps_of(follow_up: FollowUp, *, weighted: bool = False) -> Steps:
     """If the data are `weighted`, they have their censoring weights already."""
     data, visits, totals = follow_up.data, follow_up.data.visits, follow_up.data.totals
-    dropout = dropout_of(data)
+    dropout = censoring.dropout_of(data)
     if not weighted and len(data) and totals.unfollowed:
-        dropout = dropout_weights(data)
+        dropout = censoring.dropout_weights(data)
     has_state = ~np.isnan(visits.states.values).any(axis=1)
     followed = visits.followed & ~visits.terminal & np.roll(has_state, -1)
     rows, weights = np.flatnonzero(data.is_decision), visits.own_weights(np.arange(len(followed)))
     next_weights = weights * (1 if visits.weight is None else visits.weight)
     endings, ending_weights = follow_up.endings, next_weights * follow_up.exposures
-    if are_censoring_weights(data.replace(weigher=None) if weighted else data):
+    if censoring.are_censoring_weights(data.replace(weigher=None) if weighted else data):
         # The table's own weights already stand for the rows that were lost.
         endings = np.where(np.isin(np.arange(len(endings)), data.origins), endings, UNKNOWN)
         weights, ending_weights = np.ones(len(endings)), next_weights.copy()
