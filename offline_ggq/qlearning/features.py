@@ -27,7 +27,6 @@ from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import Regression, regress, thinned
 from offline_ggq.regression.likelihoods import Numbers, effects_of
 from offline_ggq.regression.search import MOST_ROUNDS, Prior, Search
-from offline_ggq.regression.terms import are_intricate
 
 FeatureChoice = str | Recipe | FeatureMap
 _NAMES = ("auto", "smooth", "trees", "tabular")
@@ -153,8 +152,9 @@ class SmoothTerms:
 
     @property
     def is_intricate(self) -> bool:
-        """Whether the targets call for many interactions."""
-        return are_intricate(x for _, search in self._regions for x in search.terms.items())
+        """Whether over three terms are real products of columns, which suggests another form."""
+        terms = (x for _, search in self._regions for x in search.terms.items())
+        return sum(len(term.parts) > 1 and x.probability > 0.9 for term, x in terms) > 3
 
     def errors(self, targets: Floats, folds: Ints | None = None) -> Floats:
         """Each transition's error, with terms that are chosen again from the other `folds`.

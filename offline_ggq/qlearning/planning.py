@@ -10,7 +10,7 @@ slope of r + γ V(s') in that predictor. This is the delta method, and the same 
 """
 
 from collections.abc import Callable
-from itertools import combinations, pairwise, product
+from itertools import combinations, pairwise
 from math import prod
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.ensembles import ActionRamps, Product, Ramp, Ramps, inputs_at, products_at
 from offline_ggq.model.simulator import Dynamics
 from offline_ggq.regression.encoder import Part, total_of
+from offline_ggq.regression.fitted import all_products
 
 # The pool has at least this many states, and each pair so many draws of the next state.
 _STATES, _DRAWS = 1200, 32
@@ -104,12 +105,12 @@ class _Terms:
         inputs = learning.table.encoder.inputs(core)
         self.products += [y for x in inputs for y in self._ramps(x.curve or x.line)]
         for parts in learning.shapes(core):
-            self.products += _all_products([*map(self._ramps, parts)])
+            self.products += all_products([*map(self._ramps, parts)])
         coarse = [self._ramps(x.coarse) for x in inputs if x.coarse]
         room = _MOST_PRODUCTS
         # The strongest columns come first.
         for one, other in sorted(combinations(range(len(coarse)), 2), key=lambda x: x[::-1]):
-            found = _all_products([coarse[one], coarse[other]])
+            found = all_products([coarse[one], coarse[other]])
             if (room := room - len(found)) >= 0:
                 self.products += found
         self.products = [*dict.fromkeys(self.products)]
@@ -154,10 +155,6 @@ class _Terms:
 
 def _flag(place: int, code: float) -> Product:
     return Ramp(place, code - 1.0, float(code)), Ramp(place, code + 1.0, float(code))
-
-
-def _all_products(factors: list[list[Product]]) -> list[Product]:
-    return [tuple(sorted(sum(x, ()))) for x in product(*factors)]
 
 
 def _pool(

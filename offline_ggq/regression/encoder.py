@@ -10,7 +10,7 @@ Learning, 2006, section 4.2), less whatever a straight line can do.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -111,9 +111,8 @@ class Encoder:
 
     def inputs(self, columns: Sequence[int] | None = None, *, feasible: bool = True) -> list[Input]:
         """Those of some state columns that vary, and of the feasible set."""
-        columns = (
-            [*range(len(self.schema.state_names)), *self._latents] if columns is None else columns
-        )
+        if columns is None:
+            columns = [*range(len(self.schema.state_names)), *self._latents]
         self._inputs |= {j: self._input(j) for j in columns if j not in self._inputs}
         return [x for j in columns if (x := self._inputs[j])] + (self._flags if feasible else [])
 
@@ -130,9 +129,8 @@ class Encoder:
         Neighbouring doses share a line and its bends, and combinations share their treatments.
         Numbers may be mere codes, so each label has a flag as well.
         """
-        shares = np.bincount(self.pairs.actions, minlength=len(self.schema.actions)) / len(
-            self.pairs
-        )
+        actions = self.pairs.actions
+        shares = np.bincount(actions, minlength=len(self.schema.actions)) / len(actions)
         found, varying = [], [x for x in self.schema.treatments if np.ptp(x.codes[shares > 0])]
         for treatment in varying:
             name, codes, doses = treatment.name, treatment.codes, treatment.doses
@@ -144,32 +142,26 @@ class Encoder:
                 place = place - shares @ place
                 bend = place**2 - place * (shares @ place**3) / (shares @ place**2)
                 found += [Loading(name, place, 1), Loading(f"curve({name})", bend, 2)]
-            found += [
-                Loading(f"{name}={treatment.levels[code]}", 1.0 * (codes == code), 1 + is_dose)
-                for code in taken[int(len(taken) == 2) :]
-            ]
+            for code in taken[int(len(taken) == 2) :]:
+                flag = 1.0 * (codes == code)
+                found.append(Loading(f"{name}={treatment.levels[code]}", flag, 1 + is_dose))
         found = [_standard(x, shares) for x in found]
         if len(varying) > 1:
-            found += [
-                _standard(Loading(f"{x.name}:{y.name}", x.values * y.values, 2), shares)
-                for x, y in combinations([x for x in found if x.rank == 1], 2)
-                if x.name.partition("=")[0] != y.name.partition("=")[0]
-            ]
-            found += [
-                _standard(Loading(self.schema.action_text(a), np.eye(len(shares))[a], rank), shares)
-                for a in np.flatnonzero(shares).tolist()
-                for rank in [2 if a == self.schema.reference else 3]
-            ]
+            for x, y in combinations([x for x in found if x.rank == 1], 2):
+                if x.name.partition("=")[0] != y.name.partition("=")[0]:
+                    both = Loading(f"{x.name}:{y.name}", x.values * y.values, 2)
+                    found.append(_standard(both, shares))
+            for a in np.flatnonzero(shares).tolist():
+                flag, rank = np.eye(len(shares))[a], 2 if a == self.schema.reference else 3
+                found.append(_standard(Loading(self.schema.action_text(a), flag, rank), shares))
         return [Loading("", np.ones(len(shares)), 0), *found]
 
     @cached_property
     def _flags(self) -> list[Input]:
         """Actions that are feasible together share one."""
         flags = {x.tobytes(): a for a, x in enumerate(self.pairs.states.feasible.T)}
-        found = (
-            numeric_input(f"{ALLOWED}{self.schema.actions[a]}", ["allowed", a], self.pairs, {})
-            for a in flags.values()
-        )
+        names = {a: f"{ALLOWED}{self.schema.actions[a]}" for a in flags.values()}
+        found = (numeric_input(name, ["allowed", a], self.pairs, {}) for a, name in names.items())
         return [x for x in found if x]
 
     def _input(self, column: int) -> Input | None:
@@ -182,9 +174,8 @@ class Encoder:
         if len(np.unique(values)) > MOST_VALUES_OF_A_CATEGORY and is_skewed(values):
             expression = ["log", ["maximum", expression, ex.number(values.min())]]
         found = numeric_input(name, expression, self.pairs, {column: 1.0})
-        return found and found._replace(
-            bar=ECHO * any(column in x.slopes for x in self._latents.values())
-        )
+        is_echo = any(column in x.slopes for x in self._latents.values())
+        return found and found._replace(bar=ECHO * is_echo)
 
 
 def is_skewed(values: Floats) -> bool:
@@ -229,10 +220,8 @@ def numeric_input(
     bends = _bends((fine - centre) / spread, (values - centre) / spread)[: _BENDS[0]]
     places = (few - centre) / spread
     both = np.vstack([places, 0.7 * _bends(places, (values - centre) / spread)[: _BENDS[1]]])
-    curve, coarse = (
-        Part(f"curve({name})", expression, knots, table, columns)
-        for knots, table in ((fine, bends), (few, both))
-    )
+    curve = Part(f"curve({name})", expression, fine, bends, columns)
+    coarse = Part(f"curve({name})", expression, few, both, columns)
     # The middle of a short scale is often its normal level, which one flag says at once.
     middle = fine[1:-1] if len(fine) <= MOST_VALUES_OF_A_CATEGORY else ()
     flags = [(f"{name}={x:g}", ["==", expression, ex.number(x)]) for x in middle]
@@ -259,11 +248,10 @@ def index_of(
 
 def _bends(knots: Floats, values: Floats) -> Floats:
     """The principal components of a curve's prior, largest first, at standardised knots."""
-    (below, above), (first, second) = hats(knots, values.copy())
     mass, size = np.zeros(len(knots) ** 2), len(knots)
-    for row, one in ((below, first), (above, second)):
-        for column, other in ((below, first), (above, second)):
-            mass += np.bincount(row * size + column, one * other, size**2)
+    neighbours = zip(*hats(knots, values.copy()), strict=True)
+    for (row, one), (column, other) in product(neighbours, repeat=2):
+        mass += np.bincount(row * size + column, one * other, size**2)
     gram = mass.reshape(size, size) / len(values) + 1e-6 * np.eye(size)
     lines, gaps = np.vander(knots, 2), np.abs(knots[:, None] - knots)
     rest = np.eye(size) - lines @ np.linalg.solve(lines.T @ gram @ lines, lines.T @ gram)

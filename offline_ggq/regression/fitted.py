@@ -1,5 +1,6 @@
 """A regression whose terms have been chosen. It can be fitted again, and written as ramps."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import pairwise, product
@@ -10,10 +11,9 @@ from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Product, Ramp, Ramps
 from offline_ggq.regression.encoder import Encoder, Input, Loading, Part
-from offline_ggq.regression.evidence import Posterior
 from offline_ggq.regression.likelihoods import Events, Numbers, Working, maximised
 from offline_ggq.regression.search import Prior, Search
-from offline_ggq.regression.terms import Judged, Term
+from offline_ggq.regression.terms import Judged, Posterior, Term, row_products
 
 # Terms are chosen from at most this many rows times inputs, and then fitted to all the rows.
 _MOST_CELLS = 5_000_000
@@ -35,9 +35,8 @@ class Regression:
     def of(cls, search: Search, level: float = 0.0) -> "Regression":
         """What a search has found so far."""
         pairs, terms = search.encoder.pairs[search.rows], dict(search.terms)
-        found = cls(
-            pairs, search.likelihood, search.loadings, terms, level, search.noise, search.complete
-        )
+        likelihood, loadings = search.likelihood, search.loadings
+        found = cls(pairs, likelihood, loadings, terms, level, search.noise, search.complete)
         vars(found)["design"] = np.vstack([search.values(x.parts) for x in terms])
         return found
 
@@ -50,13 +49,12 @@ class Regression:
         """The same, at other pairs."""
         values = {x: x.at(pairs) for x in {part for term in self.terms for part in term.parts}}
         blocks = ([np.ones((1, len(pairs))), *(values[y] for y in x.parts)] for x in self.terms)
-        return np.vstack([reduce(_row_products, x) for x in blocks])
+        return np.vstack([reduce(row_products, x) for x in blocks])
 
     def each(self, name: str) -> Floats:
         """An attribute of the terms, for each coefficient."""
-        return np.concatenate(
-            [np.broadcast_to(getattr(x, name), len(x.coefficients)) for x in self.terms.values()]
-        )
+        terms = self.terms.values()
+        return np.concatenate([np.full(len(x.coefficients), getattr(x, name)) for x in terms])
 
     @cached_property
     def owners(self) -> Ints:
@@ -83,12 +81,10 @@ class Regression:
 
     def strengths(self) -> dict[int, float]:
         """For each state column, what the terms that read it explain, in units of the noise."""
-        totals: dict[int, float] = {}
+        totals = defaultdict[int, float](float)
         for term, judged in self.terms.items():
             for column, share in (x for part in term.parts for x in part.columns.items()):
-                totals[column] = (
-                    totals.get(column, 0) + share * judged.strength * judged.probability
-                )
+                totals[column] += share * judged.strength * judged.probability
         return totals
 
     def ramps(self, coefficients: Floats) -> Ramps:
@@ -120,8 +116,7 @@ class Regression:
                 block = np.asarray(np.kron(block, steps[:, used]), np.float64)
                 options.append([ramps[k] for k in used])
             blocks.append(block)
-            every = (tuple(sorted(sum(x, ()))) for x in product(*options))
-            places += [products.setdefault(x, len(products)) for x in every]
+            places += [products.setdefault(x, len(products)) for x in all_products(options)]
         return expressions, [*products], blocks, places
 
     def parts_of(self, term: Term) -> list[Part]:
@@ -137,8 +132,9 @@ class Regression:
         ]
 
 
-def _row_products(first: Floats, second: Floats) -> Floats:
-    return np.asarray((first[:, None] * second).reshape(len(first) * len(second), first.shape[1]))
+def all_products(factors: list[list[Product]]) -> list[Product]:
+    """Each product of one entry from every factor."""
+    return [tuple(sorted(sum(x, ()))) for x in product(*factors)]
 
 
 def regress(
@@ -156,22 +152,18 @@ def regress(
     inputs = encoder.inputs() if inputs is None else inputs
     level = 0.0 if binary else float(np.average(outcomes, weights=weights))
     loadings = np.array([x.values for x in encoder.loadings[: None if by_action else 1]])
-    likelihood = (Events if binary else Numbers)(
-        outcomes - level, weights / weights.mean(), encoder.pairs.actions[rows], loadings
-    )
+    family, actions = Events if binary else Numbers, encoder.pairs.actions[rows]
+    likelihood = family(outcomes - level, weights / weights.mean(), actions, loadings)
     some = thinned(encoder.clusters[rows], len(inputs))
     search = Search(encoder, rows[some], likelihood[some], inputs, prior or Prior()).run()
     found = Regression.of(search, level)
-    return (
-        found
-        if len(some) == len(rows)
-        else replace(found, pairs=encoder.pairs[rows], likelihood=likelihood)
-    )
+    if len(some) < len(rows):
+        found = replace(found, pairs=encoder.pairs[rows], likelihood=likelihood)
+    return found
 
 
 def thinned(clusters: Ints, inputs: int, most: int = 100_000) -> Ints:
     """The rows of every so many clusters, from which terms can be chosen in a few seconds."""
     numbers = np.cumsum(np.diff(clusters, prepend=clusters[0]) != 0)
-    return np.flatnonzero(
-        numbers % (1 + len(clusters) // min(most, _MOST_CELLS // max(inputs, 1))) == 0
-    )
+    stride = 1 + len(clusters) // min(most, _MOST_CELLS // max(inputs, 1))
+    return np.flatnonzero(numbers % stride == 0)

@@ -17,21 +17,15 @@ from offline_ggq.regression.encoder import Encoder, Latent, total_of
 def latents_of(encoder: Encoder, data: Trajectories) -> list[Latent]:
     """`encoder` has the inputs of the same columns."""
     lines = [x.line for x in encoder.inputs(feasible=False) if x.coarse]
-    is_plain = np.array(
-        [
-            x.expression[0] == "state"
-            and len(np.unique(encoder.values(x))) > MOST_VALUES_OF_A_CATEGORY
-            for x in lines
-            for _ in x.table
-        ]
-    )
+    owners = [x for x in lines for _ in x.table]
+    numbers = {x for x in lines if x.expression[0] == "state"}
+    plain = {x for x in numbers if len(np.unique(encoder.values(x))) > MOST_VALUES_OF_A_CATEGORY}
+    is_plain = np.array([x in plain for x in owners])
     if is_plain.sum() < 3 or len(data.continuing) < 20 * len(is_plain):
         return []
-    actions, owners = data.actions[data.continuing], [x for x in lines for _ in x.table]
-    before, after = (
-        np.vstack([x.at(ex.Pairs(states, actions)) for x in lines])
-        for states in (data.current[data.continuing], data.following)
-    )
+    logged = ex.Pairs(data.current, data.actions)[data.continuing]
+    actions, following = logged.actions, ex.Pairs.of(data.following)
+    before, after = (np.vstack([x.at(pairs) for x in lines]) for pairs in (logged, following))
     before = np.vstack([before, np.eye(actions.max() + 1)[:, actions]])
     before, after = (x - x.mean(axis=1, keepdims=True) for x in (before, after))
     count, (left, right) = len(actions), map(_whitening, (before, after))
@@ -41,9 +35,8 @@ def latents_of(encoder: Encoder, data: Trajectories) -> list[Latent]:
     weights, covariance = axes[correlations > 1.5 * bound] @ right, after @ after.T / count
     # A column speaks for itself if those sums hold all of it, as far as their own error can tell.
     error = len(right) / count * np.max(correlations[: len(weights)] ** -2.0 - 1, initial=0)
-    shown = np.sum((weights @ covariance) ** 2, axis=0) > max(0.98 - 2 * error, 0.6) * np.diag(
-        covariance
-    )
+    held = np.sum((weights @ covariance) ** 2, axis=0)
+    shown = held > max(0.98 - 2 * error, 0.6) * np.diag(covariance)
     shown |= _follows_only_itself(before, after, left)
     weights, kept = weights * (is_plain & ~shown), np.empty((0, len(covariance)))
     for row in weights:
@@ -73,9 +66,8 @@ def _follows_only_itself(before: Floats, after: Floats, whitening: Floats) -> Bo
     by_all = np.sum((whitening @ (before @ after.T) / count) ** 2, axis=0)
     by_own = np.mean(past * after, axis=1) ** 2 / past.var(axis=1).clip(min=1e-300)
     # By chance the gain is chi-squared, with about this mean and variance.
-    return np.asarray(
-        count * (by_all - by_own) <= (rank + 4 * np.sqrt(2 * rank)) * (variances - by_all)
-    )
+    by_chance = (rank + 4 * np.sqrt(2 * rank)) * (variances - by_all)
+    return np.asarray(count * (by_all - by_own) <= by_chance)
 
 
 def _whitening(values: Floats) -> Floats:

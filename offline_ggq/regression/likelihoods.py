@@ -129,18 +129,16 @@ def maximised(
     likelihood: Numbers, design: Floats, loadings: Ints, precisions: Floats, start: Floats
 ) -> tuple[Floats, Working]:
     """The coefficients at the posterior mode, by Newton's method."""
-    coefficients = start
+    theta = start
     working = likelihood.at(effects_of(design, loadings, start, len(likelihood.loadings)))
     # The objective is concave, so the steps end long before this.
     for _ in range(100):
-        slope = np.einsum("in,in->i", design, working.slopes[loadings]) - precisions * coefficients
+        slope = np.einsum("in,in->i", design, working.slopes[loadings]) - precisions * theta
         curvature = likelihood.gram(design, loadings, working) + np.diag(precisions)
         scale = np.sqrt(np.diag(curvature)).clip(min=1e-150)
         unit = curvature / np.outer(scale, scale) + 1e-11 * np.eye(len(scale))
         step = np.linalg.solve(unit, slope / scale) / scale
-        coefficients, working = ascended(
-            likelihood, design, loadings, precisions, coefficients, step
-        )
+        theta, working = ascended(likelihood, design, loadings, precisions, theta, step)
         if step @ slope < 0.05 or type(likelihood) is Numbers:
             break
-    return coefficients, working
+    return theta, working

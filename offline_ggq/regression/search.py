@@ -18,10 +18,9 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.regression.encoder import Encoder, Input, Latent, index_of
-from offline_ggq.regression.evidence import Evidence, first_priors, learned_priors
 from offline_ggq.regression.jumps import Box, Boxes
 from offline_ggq.regression.likelihoods import Choices, Numbers
-from offline_ggq.regression.terms import Judged, Model, Parts, Term, is_worth_keeping
+from offline_ggq.regression.terms import Evidence, Judged, Model, Parts, Term, is_worth_keeping
 
 # A term's prior probability is the product of three numbers: for its shape, which is no part, a
 # line, a curve, two lines or two curves; for its loading's rank; and for an input with no effect.
@@ -101,15 +100,14 @@ class Search(Model):
         self._add_jumps()
         self._add_smooth_terms()
         self.weigh()
-        return has_grown or any(
-            self.terms[x].probability > 0.95 for x in self.terms.keys() - before
-        )
+        added = self.terms.keys() - before
+        return has_grown or any(self.terms[x].probability > 0.95 for x in added)
 
     def _size(self) -> int:
         return sum(len(x.coefficients) for x in self.terms.values())
 
     def _admit(self, term: Term, probability: float) -> Judged:
-        prior = first_priors(np.array([probability]))[0]
+        prior = Evidence.first_priors(np.array([probability]))[0]
         self.terms[term] = Judged(prior, np.zeros(len(self.values(term.parts))))
         return self.terms[term]
 
@@ -145,9 +143,8 @@ class Search(Model):
             strengths = np.array([x.strength for x in lines.values()])
             if strengths.sum() - strengths.max(initial=0) > max(0.1 * strengths.sum(), 10):
                 sums.append((place, lines, strengths))
-        for place, lines, strengths in sorted(sums, key=lambda x: -x[2].sum())[
-            : 2 - len(self.indices)
-        ]:
+        sums.sort(key=lambda x: -x[2].sum())
+        for place, lines, strengths in sums[: 2 - len(self.indices)]:
             coefficients = [x.coefficients for x in lines.values()]
             if index := index_of([*lines], coefficients, strengths, self.encoder.pairs):
                 others = [*self._prior.indices, *self.indices.values()]
@@ -196,7 +193,7 @@ class Search(Model):
                 evidence.likelihoods[k] = known
         guesses = np.array([_BY_SHAPE[a] * _BY_RANK[b] * _IDLE**idle for a, b, idle in kinds])
         families = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
-        priors = learned_priors(evidence, guesses, families)
+        priors = evidence.learned_priors(guesses, families)
         dofs, variances = evidence.matching(evidence.posterior(priors))
         room, widths = self._room - self._size(), widths.repeat(len(self._varied))
         for k in np.argsort(-dofs, kind="stable"):

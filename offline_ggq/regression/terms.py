@@ -1,16 +1,28 @@
-"""The terms that are in a regression, and the fit that weighs them."""
+"""The terms that are in a regression, and the fit that weighs them by empirical Bayes.
 
-from collections.abc import Iterable
+A term's coefficients are normal, with a variance that is some multiple of the noise's. That
+multiple is 0 or has one of a grid of values, under a prior that like terms share and learn
+(Stephens, Biostatistics 18:275, 2017). The evidence for each value is worked out given the other
+terms (Tipping and Faul, AISTATS 2003). The term then takes the one variance that gives it its
+posterior mean degrees of freedom, so a doubtful term is shrunk but stays in the covariance.
+"""
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from offline_ggq.base.arrays import Floats, Ints, firsts_of
 from offline_ggq.regression.encoder import Encoder, Part
-from offline_ggq.regression.evidence import VARIANCES, Evidence, Posterior, spread_of_means
 from offline_ggq.regression.likelihoods import Numbers, ascended, effects_of
 
+# The first stands for 0.
+VARIANCES = np.append(1e-10, np.geomspace(1e-4, 1e7, 23))
+# If a term is real, its variance is mostly between these, and may well be far larger.
+_TYPICAL = 0.002, 0.3
+# A family's first guess at its prior counts as this many terms.
+_GUESS = 3
 # No variance in log odds is larger, or an outcome that is nearly certain would run away.
 _STEEPEST = 25.0
 
@@ -60,9 +72,91 @@ def is_worth_keeping(dof: float, width: int) -> bool:
     return bool(dof > 0.04 * width**0.5)
 
 
-def are_intricate(terms: Iterable[tuple[Term, Judged]]) -> bool:
-    """Whether over three terms are real products of columns, which suggests another form."""
-    return sum(len(term.parts) > 1 and x.probability > 0.9 for term, x in terms) > 3
+def row_products(first: Floats, second: Floats) -> Floats:
+    """Each row of one times each row of the other."""
+    return np.asarray((first[:, None] * second).reshape(len(first) * len(second), first.shape[1]))
+
+
+class Evidence(NamedTuple):
+    """For each term and each of the `VARIANCES`: the log likelihood, and the degrees of freedom."""
+
+    likelihoods: Floats
+    dofs: Floats
+
+    @classmethod
+    def of(cls, information: Floats, scores: Floats, starts: Ints) -> "Evidence":
+        """From each coefficient's information and score. A term's own begin at its start."""
+        variances = VARIANCES.astype(scores.dtype)
+        signal = information.clip(min=1e-12)[..., None] * variances
+        fits = scores[..., None] ** 2 * variances / (1 + signal) - np.log1p(signal)
+        return cls(*(np.add.reduceat(x, starts) for x in (fits / 2, signal / (1 + signal))))
+
+    def posterior(self, priors: Floats) -> Floats:
+        """The probability of each variance."""
+        weights = self.likelihoods + np.log(priors)
+        weights = np.exp(weights - weights.max(axis=-1, keepdims=True))
+        return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+    def matching(self, posterior: Floats) -> tuple[Floats, Floats]:
+        """Each term's mean degrees of freedom, and the variance that would give it those."""
+        means, rows = np.sum(posterior * self.dofs, axis=1), np.arange(len(posterior))
+        above = np.sum(self.dofs < means[:, None], axis=1).clip(1, len(VARIANCES) - 1)
+        low, high = np.log(self.dofs[rows, [above - 1, above]])
+        share = ((np.log(means) - low) / (high - low).clip(min=1e-12)).clip(0, 1)
+        return means, VARIANCES[above - 1] ** (1 - share) * VARIANCES[above] ** share
+
+    @staticmethod
+    def first_priors(probabilities: Floats) -> Floats:
+        """Over the `VARIANCES`, for terms that are real with these probabilities."""
+        sizes = VARIANCES[1:]
+        slab = 1 / (_TYPICAL[0] / sizes + 1 + (sizes / _TYPICAL[1]) ** 0.4)
+        return np.column_stack([1 - probabilities, np.outer(probabilities, slab / slab.sum())])
+
+    def learned_priors(self, probabilities: Floats, families: Ints) -> Floats:
+        """By a few steps of EM within each family. Many weak terms can thus count together."""
+        priors = first = self.first_priors(probabilities)
+        members = np.unique(families)[:, None] == families
+        for _ in range(6):
+            pooled = members.T @ (members @ self.posterior(priors)) + _GUESS * first
+            priors = pooled / pooled.sum(axis=1, keepdims=True)
+        return np.asarray(priors)
+
+
+def _spread_of_means(information: Floats, scores: Floats, posterior: Floats) -> Floats:
+    """The variance of each coefficient's mean over the `VARIANCES`, times its information."""
+    information = information.clip(min=0)
+    means = scores[:, None] * VARIANCES / (1 + information[:, None] * VARIANCES)
+    means -= np.sum(posterior * means, axis=1, keepdims=True)
+    return np.asarray(information * np.sum(posterior * means**2, axis=1))
+
+
+class Posterior(NamedTuple):
+    """Of coefficients that are white noise times `roots`, in units of the noise."""
+
+    roots: Floats
+    covariance: Floats
+    means: Floats
+
+    @classmethod
+    def of(cls, gram: Floats, scores: Floats, variances: Floats) -> "Posterior":
+        """For the log likelihood θᵀ scores - θᵀ gram θ / 2."""
+        roots = np.sqrt(variances)
+        precision = roots[:, None] * gram * roots
+        # The larger of these outweighs the rounding in a Gram matrix with redundant terms.
+        precision.flat[:: len(roots) + 1] += np.maximum(1, 1e-13 * np.diag(precision))
+        inverse = linalg.lapack.dtrtri(np.linalg.cholesky(precision), lower=True)[0]
+        covariance = inverse.T @ inverse
+        return cls(roots, covariance, covariance @ (roots * scores))
+
+    @property
+    def coefficients(self) -> Floats:
+        """Their means, in their own units."""
+        return self.roots * self.means
+
+    def left_out(self) -> tuple[Floats, Floats]:
+        """Each coefficient's information and score, had it alone been left out of the model."""
+        variances = np.diag(self.covariance)
+        return (1 / variances - 1) / self.roots**2, self.means / variances / self.roots
 
 
 class Model:
@@ -86,7 +180,7 @@ class Model:
             values = self.encoder.values(parts[-1])
             values = values if values.shape[1] == len(self.rows) else values.take(self.rows, axis=1)
             if len(parts) > 1:
-                values = (self.values(parts[:-1])[:, None] * values).reshape(-1, len(self.rows))
+                values = row_products(self.values(parts[:-1]), values)
             self._values[parts] = values
         return self._values[parts]
 
@@ -94,10 +188,8 @@ class Model:
         """Fits the terms and their variances in turn, and drops those that explain nothing."""
         judged, likelihood = [*self.terms.values()], self.likelihood
         widths = np.array([len(x.coefficients) for x in judged])
-        starts, owners = (
-            widths.cumsum() - widths,
-            np.repeat([x.loading for x in self.terms], widths),
-        )
+        starts = widths.cumsum() - widths
+        owners = np.repeat([x.loading for x in self.terms], widths)
         design = np.vstack([self.values(x.parts) for x in self.terms])
         coefficients = np.concatenate([x.coefficients for x in judged])
         priors, least = np.array([x.prior for x in judged]), np.array([x.least for x in judged])
@@ -128,14 +220,13 @@ class Model:
                 wanted = np.maximum(wanted, variances / 100)
                 variances = (variances**0.3 * wanted**0.7).clip(least, most)
                 posterior = Posterior.of(gram, scores, variances.repeat(widths))
-            step, precisions = posterior.coefficients - coefficients, 1 / variances.repeat(widths)
-            coefficients, working = ascended(
-                likelihood, design, owners, precisions, coefficients, step
-            )
+            start, precisions = coefficients, 1 / variances.repeat(widths)
+            step = posterior.coefficients - start
+            coefficients, working = ascended(likelihood, design, owners, precisions, start, step)
             if step @ gram @ step < 10:
                 break
         self.working = working
-        doubts = spread_of_means(information, alone, beliefs.repeat(widths, axis=0))
+        doubts = _spread_of_means(information, alone, beliefs.repeat(widths, axis=0))
         for k, (term, x) in enumerate([*self.terms.items()]):
             span = slice(starts[k], starts[k] + widths[k])
             x.coefficients, x.variance, x.dof = coefficients[span], variances[k], dofs[k]

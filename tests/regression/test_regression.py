@@ -12,9 +12,9 @@ from offline_ggq.features.smooth import block_of
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.regression.encoder import Encoder
-from offline_ggq.regression.evidence import VARIANCES, Evidence, Posterior
 from offline_ggq.regression.fitted import regress
 from offline_ggq.regression.likelihoods import Choices, Events, Numbers, maximised
+from offline_ggq.regression.terms import VARIANCES, Evidence, Posterior
 
 
 def encoded(x, actions, labels=(0, 1), levels=None, clusters=None):
