@@ -17,7 +17,6 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.tabular import FEW_VALUES
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Forests
-from offline_ggq.model.expressions import ordered_value
 from offline_ggq.model.support import LEAST_PATIENTS
 
 MOST_BINS = 63
@@ -26,17 +25,20 @@ _PATIENCE = 6
 
 
 class TreeInputs:
-    """Those of some expressions that vary among the transitions, each with the cuts of its bins.
+    """The inputs that vary among the transitions, each with the cuts of its bins.
+
+    Args:
+        outcomes: Those by which a column with many labels is ranked. Without them it is left out.
 
     Attributes:
         table, codes: The distinct rows of bins, and which of them each transition has.
     """
 
-    def __init__(self, data: Trajectories, expressions: list[ex.Expression]) -> None:
+    def __init__(self, data: Trajectories, outcomes: Floats | None = None) -> None:
         pairs, found = ex.Pairs(data.current, data.actions), {}
         # A number for each row that follows from what the row holds, and is as good as random.
         marks = data.keys() / 2.0**64
-        for expression in expressions:
+        for expression in action_inputs(data.schema) + _state_inputs(data, outcomes):
             values = ex.evaluate(expression, pairs)
             distinct, ranks = ranked(values)
             if not ranks.any():
@@ -63,11 +65,8 @@ class TreeInputs:
 def _cuts(distinct: Floats, counts: Ints) -> Floats:
     """Between equally filled bins. None is just halfway, where rounding would decide a value."""
     gaps = distinct[:-1] + 0.4999 * np.diff(distinct)
-    if len(distinct) <= MOST_BINS:
-        return gaps
-    return np.asarray(
-        gaps[np.diff((counts.cumsum() - counts // 2 - 1) * MOST_BINS // counts.sum()) > 0]
-    )
+    bins = (counts.cumsum() - counts // 2 - 1) * MOST_BINS // counts.sum()
+    return gaps if len(distinct) <= MOST_BINS else np.asarray(gaps[np.diff(bins) > 0])
 
 
 def action_inputs(schema: Schema) -> list[ex.Expression]:
@@ -82,11 +81,10 @@ def action_inputs(schema: Schema) -> list[ex.Expression]:
     return inputs
 
 
-def state_inputs(data: Trajectories, outcomes: Floats | None = None) -> list[ex.Expression]:
-    """A column with many labels is ranked by the `outcomes`, and left out without them."""
+def _state_inputs(data: Trajectories, outcomes: Floats | None) -> list[ex.Expression]:
     schema, states, inputs = data.schema, data.current, []
     for j in own_order(states.values):
-        if (value := ordered_value(schema, j)) is not None:
+        if (value := ex.ordered_value(schema, j)) is not None:
             inputs.append(value)
         elif (count := len(schema.levels[schema.state_names[j]])) <= FEW_VALUES:
             inputs += [["==", ex.state(j), ex.number(x)] for x in range(count)]
@@ -111,9 +109,10 @@ def has_many_labels(schema: Schema) -> bool:
 
 
 class Size(NamedTuple):
+    """That of a forest."""
+
     trees: int
     leaves: int
-    rate: float
     least_in_a_leaf: float
     # The share of the inputs that each split may choose from.
     share: float = 1.0
@@ -121,9 +120,9 @@ class Size(NamedTuple):
 
 # Larger forests fit the noise in the targets, which the Bellman maximum then feeds on. Tuned on
 # the test bed.
-FULL = Size(trees=45, leaves=16, rate=0.15, least_in_a_leaf=5, share=0.6)
+FULL = Size(trees=45, leaves=16, least_in_a_leaf=5, share=0.6)
 # Where outcomes are nearly certain, detail pays.
-DETAILED = Size(trees=80, leaves=40, rate=0.15, least_in_a_leaf=3)
+DETAILED = Size(trees=80, leaves=40, least_in_a_leaf=3)
 
 
 # One thread, since fits run side by side. Every bin of the inputs is kept as it is.
@@ -134,6 +133,8 @@ _LIGHTGBM = {
     "num_threads": 1,
     "verbose": -1,
 }
+# Those that search for a pattern.
+_SMALL_TREES = {"num_leaves": 8, "learning_rate": 0.1, "min_data_in_leaf": 20, "lambda_l2": 5.0}
 
 
 def lightgbm_problem() -> str:
@@ -152,10 +153,7 @@ def pattern_in(data: Trajectories, residuals: Floats, seed: Seed) -> float:
     """The share of the residuals' variance that trees predict, while held-out patients gain."""
     import lightgbm
 
-    held_out, inputs = (
-        data.folds(4, seed)[data.patients] == 0,
-        TreeInputs(data, action_inputs(data.schema) + state_inputs(data)),
-    )
+    held_out, inputs = data.folds(4, seed)[data.patients] == 0, TreeInputs(data)
     parts = [x & (data.weights > 0) for x in (~held_out, held_out)]
     if not (inputs.expressions and all(map(np.any, parts))):
         return 0.0
@@ -164,18 +162,12 @@ def pattern_in(data: Trajectories, residuals: Floats, seed: Seed) -> float:
         lightgbm.Dataset(table[x], outcomes[x], weight=data.weights[x], init_score=0 * outcomes[x])
         for x in parts
     )
-    settings = _LIGHTGBM | {
-        "num_leaves": 8,
-        "learning_rate": 0.1,
-        "min_data_in_leaf": 20,
-        "lambda_l2": 5.0,
-    }
     stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-    trees = lightgbm.train(settings, growing, 200, [checking], callbacks=[stop])
+    trees = lightgbm.train(_LIGHTGBM | _SMALL_TREES, growing, 200, [checking], callbacks=[stop])
     # LightGBM always keeps its first round, and a few more can help by luck.
-    return float(np.var(np.asarray(trees.predict(table, num_threads=1)))) * (
-        trees.best_iteration >= _PATIENCE
-    )
+    if trees.best_iteration < _PATIENCE:
+        return 0.0
+    return float(np.var(np.asarray(trees.predict(table, num_threads=1))))
 
 
 class Booster:
@@ -186,7 +178,7 @@ class Booster:
     """
 
     def __init__(self, data: Trajectories, outcomes: Floats) -> None:
-        self.inputs = TreeInputs(data, action_inputs(data.schema) + state_inputs(data, outcomes))
+        self.inputs = TreeInputs(data, outcomes)
         examples = np.unique(self.inputs.codes, return_index=True)[1]
         self._values = self.inputs.values(ex.Pairs(data.current, data.actions)[examples])
 
@@ -204,7 +196,7 @@ class Booster:
         settings = _LIGHTGBM | {
             "objective": "l2",
             "num_leaves": size.leaves,
-            "learning_rate": size.rate,
+            "learning_rate": 0.15,
             "min_sum_hessian_in_leaf": size.least_in_a_leaf - 1e-6,
             "min_data_in_leaf": 1,
             "feature_fraction_bynode": size.share,

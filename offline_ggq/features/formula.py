@@ -10,9 +10,8 @@ import ast
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import combinations, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,8 +30,7 @@ _SPECIAL = (*_SCALERS, "C", "I", "bs", "poly")
 _FUNCTIONS = [*_SPECIAL, *(x for x in arithmetic.OPERATIONS if x.isalnum())]
 
 
-@dataclass(frozen=True)
-class Categorical:
+class Categorical(NamedTuple):
     """A factor with a column for each value. Without `labels` those are numbers."""
 
     expression: ex.Expression
@@ -40,8 +38,7 @@ class Categorical:
     baseline: float | None = None
 
 
-@dataclass(frozen=True)
-class Numeric:
+class Numeric(NamedTuple):
     """A factor of numbers, with a suffix for each column's name. None drops the column."""
 
     factor: Values | Spline
@@ -182,37 +179,28 @@ _Parsed = dict[str, Categorical | Numeric]
 _Coding = dict[str, bool]
 
 
-@dataclass(frozen=True)
-class Formula:
-    """The recipe for a formula's features."""
-
-    text: str
-
-    def _build(self, data: Trajectories) -> Features:
-        schema, logged = data.schema, ex.Pairs(data.current, data.actions)
-        overall = _parse(self.text, schema, logged)
-        if not any(_reads_action(factor) for term in overall for factor in term.values()):
-            raise InputError(
-                f"the formula {self.text!r} leaves out the action, so it cannot compare any"
-            )
-        pairs = ex.feasible_pairs(data.visited)[0]
-        forced = np.unique(pairs.actions[~pairs.states.has_choice]).tolist()
-        gates = {"": Indicator([ex.HAS_CHOICE], [[1]])} | {
-            f"forced {schema.actions[a]} | ": Indicator([ex.HAS_CHOICE, ex.ACTION], [[0, a]])
-            for a in forced
-        }
-        blocks = []
-        for prefix, gate in gates.items():
-            terms, own = overall, logged[gate.find(logged) >= 0]
-            # Each copy places its own knots and centres, unless its visits are too few for that.
-            if 1 < len(own) < len(logged):
-                with suppress(InputError):
-                    terms = _parse(self.text, schema, own)
-            if prefix:
-                terms = [term for term in terms if not _computes_with_action(term)]
-            if len(inside := pairs[gate.find(pairs) >= 0]):
-                blocks.append(Block(list(_coded(terms, inside, prefix)), gate))
-        return Features(BlockBasis(blocks), f"the formula {self.text}", kind="formula")
+def formula_features(text: str, data: Trajectories) -> Features:
+    """A copy for the visits with a choice, and one for each action that is ever forced."""
+    schema, logged = data.schema, ex.Pairs(data.current, data.actions)
+    overall = _parse(text, schema, logged)
+    if not any(_reads_action(factor) for term in overall for factor in term.values()):
+        raise InputError(f"the formula {text!r} leaves out the action, so it cannot compare any")
+    pairs = ex.feasible_pairs(data.visited)[0]
+    gates = {"": Indicator([ex.HAS_CHOICE], [[1]])}
+    for a in np.unique(pairs.actions[~pairs.states.has_choice]).tolist():
+        gates[f"forced {schema.actions[a]} | "] = Indicator([ex.HAS_CHOICE, ex.ACTION], [[0, a]])
+    blocks = []
+    for prefix, gate in gates.items():
+        terms, own = overall, logged[gate.find(logged) >= 0]
+        # Each copy places its own knots and centres, unless its visits are too few for that.
+        if 1 < len(own) < len(logged):
+            with suppress(InputError):
+                terms = _parse(text, schema, own)
+        if prefix:
+            terms = [term for term in terms if not _computes_with_action(term)]
+        if len(inside := pairs[gate.find(pairs) >= 0]):
+            blocks.append(Block(list(_coded(terms, inside, prefix)), gate))
+    return Features(BlockBasis(blocks), f"the formula {text}", kind="formula")
 
 
 def formula_basis(text: str, schema: Schema, pairs: ex.Pairs) -> BlockBasis:
@@ -231,14 +219,8 @@ def _parse(text: str, schema: Schema, pairs: ex.Pairs) -> list[_Parsed]:
         if not isinstance(formula, formulaic.SimpleFormula):
             raise InputError(f"a formula has only a right-hand side, such as 'x * a'; got {text!r}")
         readers = {"lookup": reader.name, "python": reader.code}
-        return [
-            {
-                factor.expr: readers[factor.eval_method.value](factor.expr)
-                for factor in term.factors
-                if factor.eval_method.value in readers
-            }
-            for term in formula
-        ]
+        terms = ([x for x in term.factors if x.eval_method.value in readers] for term in formula)
+        return [{x.expr: readers[x.eval_method.value](x.expr) for x in term} for term in terms]
     except (MemoryError, RecursionError) as error:
         raise InputError("the formula is too long, or nested too deeply") from error
     except (FormulaicError, SyntaxError) as error:
@@ -247,9 +229,8 @@ def _parse(text: str, schema: Schema, pairs: ex.Pairs) -> list[_Parsed]:
 
 
 def _reads_action(factor: Categorical | Numeric) -> bool:
-    if isinstance(factor, Categorical):
-        return ex.ACTION in ex.leaves(factor.expression)
-    return ex.ACTION in ex.leaves(factor.factor.expressions[0])
+    read = factor.expression if isinstance(factor, Categorical) else factor.factor.expressions[0]
+    return ex.ACTION in ex.leaves(read)
 
 
 def _computes_with_action(term: _Parsed) -> bool:

@@ -1,6 +1,6 @@
 """Writes automatic regressions as features, with the penalties that stand for their priors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import product
@@ -24,6 +24,7 @@ _SHARED_BY_LINES = 0.01
 _AMONG_SITES = 0.005
 # The variance of a term that is there only for tests and weights.
 HELD = 1e-8
+_STOPPED = "The search for terms reached a limit, and some that the data call for may be missing."
 
 
 def block_of(regression: Regression) -> tuple[basis.Block, list[Floats]]:
@@ -76,7 +77,7 @@ def with_lines(regression: Regression, inputs: list[Input]) -> Regression:
 
 def features_of(regressions: Sequence[Regression]) -> Features:
     """From one for the visits with a choice, and one for the forced visits."""
-    blocks, penalties, omissions = [], [], []
+    blocks, penalties, omissions = [], [], list[Omission]()
     sentences = ["The search, which is no test, favoured these terms."]
     for regression in regressions:
         block, roots = block_of(regression)
@@ -93,41 +94,25 @@ def features_of(regressions: Sequence[Regression]) -> Features:
             bias *= 1 + (judged.doubt - 1) / max(1 - judged.dof / len(judged.coefficients), 0.1)
             penalties.append((unit / judged.variance, unit / loose, unit * bias))
         omissions += _omissions(regression, has_choice)
-        sentences += _sentences(regression, has_choice)
-    stopped = (
-        "The search for terms reached a limit, and some that the data call for may be missing."
-    )
-    return Features(
-        basis.BlockBasis(blocks),
-        " ".join(sentences),
-        Shrinkage(*(sparse.csr_array(sparse.block_diag(x)) for x in zip(*penalties, strict=True))),
-        omissions=tuple(omissions),
-        notes=(stopped,) * (not all(x.complete for x in regressions)),
-        kind="smooth",
-    )
+        sentences.append(_description(regression, has_choice))
+    matrices = (sparse.csr_array(sparse.block_diag(x)) for x in zip(*penalties, strict=True))
+    found = Features(basis.BlockBasis(blocks), " ".join(sentences), Shrinkage(*matrices))
+    notes = () if all(x.complete for x in regressions) else (_STOPPED,)
+    return replace(found, omissions=tuple(omissions), notes=notes, kind="smooth")
 
 
-def _omissions(regression: Regression, has_choice: bool) -> list[Omission]:
-    parts = dict.fromkeys(part for term in regression.terms for part in term.parts)
-    return [
-        Omission(
-            basis.Indicator([part.expression], part.knots[:-1, None].tolist()),
-            f"all but the {MOST_LEVELS:,} commonest categories of {part.name!r}",
-            not has_choice,
-        )
-        for part in parts
-        if len(part.labels or ()) == MOST_LEVELS
-    ]
+def _omissions(regression: Regression, has_choice: bool) -> Iterator[Omission]:
+    for part in dict.fromkeys(part for term in regression.terms for part in term.parts):
+        if len(part.labels or ()) == MOST_LEVELS:
+            modelled = basis.Indicator([part.expression], part.knots[:-1, None].tolist())
+            what = f"all but the {MOST_LEVELS:,} commonest categories of {part.name!r}"
+            yield Omission(modelled, what, not has_choice)
 
 
-def _sentences(regression: Regression, has_choice: bool) -> list[str]:
+def _description(regression: Regression, has_choice: bool) -> str:
     real = [x for x, judged in regression.terms.items() if x.parts and judged.probability > 0.5]
-    baseline, contrasts = (
-        ", ".join(dict.fromkeys(x.name for x in real if bool(x.loading) == kind)) or "none"
-        for kind in (False, True)
-    )
-    where = "With a choice" if has_choice else "With no choice"
-    return [
-        f"{where}, in the baseline: {baseline}.",
-        *[f"In the contrasts: {contrasts}."] * has_choice,
-    ]
+    baseline = ", ".join(dict.fromkeys(x.name for x in real if not x.loading)) or "none"
+    contrasts = ", ".join(dict.fromkeys(x.name for x in real if x.loading)) or "none"
+    if has_choice:
+        return f"With a choice, in the baseline: {baseline}. In the contrasts: {contrasts}."
+    return f"With no choice, in the baseline: {baseline}."

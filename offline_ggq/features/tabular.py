@@ -73,17 +73,15 @@ class Tabular:
             cells = Indicator([*expressions, ex.ACTION], rows.tolist())
             names = [_name(schema, keys, row) for row in cells.levels]
             blocks.append(Block([Term([cells], [*names])], gate=cells))
-        return Features(
-            BlockBasis(blocks), f"tabular, on {', '.join(used)}", grid=keys, kind="tabular"
-        )
+        description = f"tabular, on {', '.join(used)}"
+        return Features(BlockBasis(blocks), description, grid=keys, kind="tabular")
 
     def _key(self, data: Trajectories, name: str) -> ex.Expression:
         column = data.schema.state_position(name)
         values = data.current.values[:, column]
         many = name not in data.schema.levels and len(np.unique(values)) > FEW_VALUES
-        bins = (
-            self.bins.get(name) if isinstance(self.bins, Mapping) else self.bins if many else None
-        )
+        bins = self.bins if many else None
+        bins = self.bins.get(name) if isinstance(self.bins, Mapping) else bins
         if bins is None and many and (values % 1 != 0).any():
             bins = _DEFAULT_BINS
         if bins is None:

@@ -15,7 +15,7 @@ from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.formula import Formula
+from offline_ggq.features.formula import formula_features
 from offline_ggq.features.recipes import Features, Recipe, custom_features
 from offline_ggq.features.smooth import HELD, features_of, with_lines
 from offline_ggq.features.tabular import Tabular
@@ -50,7 +50,7 @@ def build_features(
     if kind in ("auto", "smooth"):
         return SmoothTerms(data, fit_propensity(data)).for_discount(gamma, chances).features()
     if isinstance(choice, str):
-        choice = Tabular() if kind == "tabular" else Formula(choice)
+        return Tabular()._build(data) if kind == "tabular" else formula_features(choice, data)
     if isinstance(choice, type):
         raise InputError(f"features needs an instance: write {choice.__name__}()")
     if hasattr(choice, "_build"):
