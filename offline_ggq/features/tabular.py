@@ -80,8 +80,10 @@ class Tabular:
         column = data.schema.state_position(name)
         values = data.current.values[:, column]
         many = name not in data.schema.levels and len(np.unique(values)) > FEW_VALUES
-        bins = self.bins if many else None
-        bins = self.bins.get(name) if isinstance(self.bins, Mapping) else bins
+        if isinstance(self.bins, Mapping):
+            bins = self.bins.get(name)
+        else:
+            bins = self.bins if many else None
         if bins is None and many and (values % 1 != 0).any():
             bins = _DEFAULT_BINS
         if bins is None:

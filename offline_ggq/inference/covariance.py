@@ -27,17 +27,13 @@ from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import CellErrors, DenseErrors, Errors, Sampling
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
-from offline_ggq.qlearning.linear.objective import (
-    Objective,
-    Solution,
-    solve_exactly,
-)
+from offline_ggq.qlearning.linear.objective import Objective, Solution, solve_exactly
 
 METHODS = ("corrected", "plain", "bootstrap")
 _RESAMPLES_IN_A_TASK = 10
 
 
-def grid_errors(process: EstimatedProcess, q: Floats, method: str) -> CellErrors:
+def _grid_errors(process: EstimatedProcess, q: Floats, method: str) -> CellErrors:
     """Residuals are clustered by patient within each entry.
 
     Across entries the Markov property leaves them uncorrelated.
@@ -163,7 +159,7 @@ def uncertainty_of(
     """Features that the user chose, and cells, keep their classical standard errors."""
     problem, sample = solved.problem, solved.sample
     if isinstance(problem, EstimatedProcess):
-        return Uncertainty(grid_errors(problem, solved.solution.theta, method), [])
+        return Uncertainty(_grid_errors(problem, solved.solution.theta, method), [])
     if solved.covariance is None:
         assert problem is not None
         errors, doubts = _sandwich(solved, problem, method, resampling)
@@ -175,9 +171,8 @@ def uncertainty_of(
             doubts.append(EstimabilityWarning(text))
     else:
         covariance, doubts = CALIBRATION**2 * solved.covariance, []
-        errors = DenseErrors(
-            "halves", sample.totals.clusters, np.arange(len(covariance)), covariance
-        )
+        every = np.arange(len(covariance))
+        errors = DenseErrors("halves", sample.totals.clusters, every, covariance)
     if sample.visits.cluster is not None:
         freedom = degrees_of_freedom(np.bincount(sample.clusters, sample.weights))
         errors = replace(errors, cluster_dof=freedom)

@@ -11,7 +11,6 @@ same Bellman targets on the same folds.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,25 +23,14 @@ from offline_ggq.dynamics.boundaries import is_intricate, with_boundaries
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.modeller import MOST_LABELS
 from offline_ggq.dynamics.steps import steps_of
-from offline_ggq.features.boosting import (
-    DETAILED,
-    Booster,
-    has_many_labels,
-    lightgbm_problem,
-    pattern_in,
-)
+from offline_ggq.features import boosting
 from offline_ggq.features.recipes import CALIBRATION, Features, Shrinkage
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.fitted import Candidate
 from offline_ggq.model.q_function import usual_in
 from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.propensity import (
-    PropensityLogit,
-    Stabiliser,
-    confounders_of,
-    fit_propensity,
-)
+from offline_ggq.nuisance.propensity import Stabiliser, confounders_of, fit_propensity
 from offline_ggq.qlearning.features import SmoothTerms
 from offline_ggq.qlearning.fitted_q import NextStates, bellman_targets
 from offline_ggq.qlearning.learner import Solved, Task
@@ -54,6 +42,8 @@ PLAN_NAME = "simulated Q"
 _FEWEST_PATIENTS = 30
 # The simulator learns from at most this many transitions, and models at most so many columns.
 _MOST_TRANSITIONS, _MOST_COLUMNS = 60_000, 30
+_UNSTABLE = "Smooth terms gave no stable solution."
+_BEATEN = "It predicts held-out patients better than smooth terms do."
 
 
 @dataclass(frozen=True)
@@ -76,21 +66,17 @@ class AutomaticLearner:
         data = task.sample
         if self.selects and _is_a_board(task):
             return _explained(self.cells.solve(task), "The states are many labels that recur.")
-        propensity = fit_propensity(data)
-        limit = "" if self.simulator is False else _limit(task, bool(self.simulator))
-        if self.simulator is False or limit or not task.gamma:
-            terms = SmoothTerms(data, propensity).for_discount(task.gamma)
-            features, prior = terms.features(), np.zeros(len(data))
+        wants_plan = self.simulator is not False and task.gamma > 0
+        limit = _limit(task, bool(self.simulator)) if wants_plan else ""
+        if wants_plan and not limit:
+            terms, features, prior = _planned(task)
         else:
-            terms, features, prior = _planned(task, propensity)
+            terms = SmoothTerms(data, fit_propensity(data)).for_discount(task.gamma)
+            features, prior = terms.features(), np.zeros(len(data))
         found = LinearLearner(features).solve(task)
         if self.selects or not found.solution.converged:
-            selection = _selection_for(found, terms, prior, task)
-            if (kind := selection.chosen) != "smooth":
-                learner = self.cells if kind == "tabular" else TreeLearner()
-                found = _explained(learner.solve(task), selection.reason)
-            found.selection.extend(selection.candidates)
-            if trouble := lightgbm_problem():
+            found = _selected(found, terms, prior, task, self.cells)
+            if trouble := boosting.lightgbm_problem():
                 found.warnings.append(f"Only smooth terms were tried, since {trouble}.")
         found.notes.extend([f"No simulator was used, since {limit}."] * bool(limit))
         return found
@@ -110,45 +96,36 @@ def _changes(data: Trajectories) -> tuple[int, int]:
 
 def _is_a_board(task: Task) -> bool:
     """Whether states only move among many labels, so that smooth terms would be a slow table."""
-    data = task.sample
-    if (
-        _changes(data)[1] <= MOST_LABELS
-        or len(data) < len(task.data)
-        or column_kinds(data).continuous
-    ):
+    data, is_sampled = task.sample, len(task.sample) < len(task.data)
+    if _changes(data)[1] <= MOST_LABELS or is_sampled or column_kinds(data).continuous:
         return False
     return 10 * len(data.current.distinct()[0]) < len(data)
 
 
 def _limit(task: Task, is_asked_for: bool) -> str:
-    """Why no simulator can be used, or an empty text. At discount 0 there is nothing to plan."""
+    """Why no simulator can be used, or an empty text."""
     data = task.sample
-    if not task.gamma:
-        return ""
     elapsed, rewards = data.visits.elapsed, data.visits.reward[data.origins]
     choosers = len(np.unique(data.patients[data.current.has_choice]))
-    changing, labels = _changes(data)
+    are_few = min(choosers, len(data.continuing)) < _FEWEST_PATIENTS
+    # These two only bound the time, so they give way if a simulator is asked for.
+    changing, labels = (0, 0) if is_asked_for else _changes(data)
     limits = {
         f"there are over {MOST_SAMPLED:,} transitions": len(data) < len(task.data),
         "the steps differ in length": elapsed is not None
         and not (np.allclose(elapsed[data.origins], 1) and np.allclose(data.rewards, rewards)),
         "recorded chances must weight the rows": isinstance(data.weigher, Stabiliser),
-        f"under {_FEWEST_PATIENTS} patients had a choice and a next visit": min(
-            choosers, len(data.continuing)
-        )
-        < _FEWEST_PATIENTS,
-        f"over {_MOST_COLUMNS} columns change": changing > _MOST_COLUMNS and not is_asked_for,
-        f"a column changes among over {MOST_LABELS} labels": labels > MOST_LABELS
-        and not is_asked_for,
+        f"under {_FEWEST_PATIENTS} patients had a choice and a next visit": are_few,
+        f"over {_MOST_COLUMNS} columns change": changing > _MOST_COLUMNS,
+        f"a column changes among over {MOST_LABELS} labels": labels > MOST_LABELS,
     }
     return next((text for text, applies in limits.items() if applies), "")
 
 
-def _planned(
-    task: Task, propensity: PropensityLogit | None
-) -> tuple[SmoothTerms, Features, Floats]:
+def _planned(task: Task) -> tuple[SmoothTerms, Features, Floats]:
     """The correction, the features, and the plan's Q at each transition."""
     data, rng = task.sample, np.random.default_rng(task.seed)
+    propensity = fit_propensity(data)
     part, confounders = data.sample(_MOST_TRANSITIONS), confounders_of(propensity)
     steps = steps_of(FollowUp(part), weighted=True)
     for latent in confounders.latents:
@@ -187,45 +164,35 @@ def _around(found: Plan, logged: Floats, data: Trajectories, terms: Features) ->
     penalty, light, bias, _ = terms.shrinkage
     # A heavy penalty holds the plan's weight at 1. In the light one it weighs as a transition does.
     pin = widened(0 * penalty, 1e4 * squares)
-    shrinkage = Shrinkage(
-        widened(penalty) + pin, widened(light, squares / len(data)), widened(bias), pin
-    )
-    gate = Indicator.of(
-        [ex.HAS_CHOICE, ex.ACTION], ex.Pairs(data.current, data.actions)[data.weights > 0]
-    )
+    light = widened(light, squares / len(data))
+    shrinkage = Shrinkage(widened(penalty) + pin, light, widened(bias), pin)
+    pairs = ex.Pairs(data.current, data.actions)[data.weights > 0]
+    gate = Indicator.of([ex.HAS_CHOICE, ex.ACTION], pairs)
     basis = BlockBasis([*terms.basis.blocks, Block([Term([found.q], [PLAN_NAME])], gate)])
     errors = replace(found.errors, weights=CALIBRATION * found.errors.weights)
     return replace(terms, basis=basis, shrinkage=shrinkage, plan_errors=errors)
 
 
-class Selection(NamedTuple):
-    """The kind of Q that was `chosen`, and why if that is not "smooth"."""
-
-    candidates: list[Candidate]
-    chosen: str
-    reason: str
-
-
-def _selection_for(found: Solved, terms: SmoothTerms, prior: Floats, task: Task) -> Selection:
-    """`found` is the smooth fit, whose `terms` were fitted around the `prior` mean."""
+def _selected(
+    found: Solved, terms: SmoothTerms, prior: Floats, task: Task, cells: TabularLearner
+) -> Solved:
+    """The best candidate. `found` is the smooth fit, whose `terms` lie around the `prior` mean."""
     data, solution = task.sample, found.solution
     # Many interactions and no root mean that the Bellman maximum is feeding on their errors.
     has_failed = not solution.converged or (terms.is_intricate and "no root" in solution.method)
     targets = terms.targets + prior if has_failed else found.targets
     errors = {"smooth": terms.errors(targets - prior)}
-    is_enough = data.totals.patients >= LEAST_PATIENTS and not lightgbm_problem()
-    if is_enough and (
-        has_failed or terms.is_intricate or _has_pattern(errors["smooth"], targets, task)
-    ):
+    is_enough = data.totals.patients >= LEAST_PATIENTS and not boosting.lightgbm_problem()
+    is_doubtful = has_failed or terms.is_intricate
+    if is_enough and (is_doubtful or _has_pattern(errors["smooth"], targets, task)):
         folds = data.folds(4, task.seed)[data.patients]
         errors["smooth"] = terms.errors(targets - prior, folds)
         # Trees see many labels only through a ranking, which would leave their confounding in.
-        if has_failed or not has_many_labels(data.schema):
+        if has_failed or not boosting.has_many_labels(data.schema):
             errors["trees"] = _tree_errors(data, targets, folds)
         if not column_kinds(data).continuous and len(data) == len(task.data):
-            errors["tabular"] = _cell_errors(
-                data, targets, folds, errors.get("trees", errors["smooth"])
-            )
+            otherwise = errors.get("trees", errors["smooth"])
+            errors["tabular"] = _cell_errors(data, targets, folds, otherwise)
     shares = data.weights / data.weights.sum()
 
     def mean_and_error(values: Floats) -> tuple[float, float]:
@@ -237,25 +204,23 @@ def _selection_for(found: Solved, terms: SmoothTerms, prior: Floats, task: Task)
         # The targets are mostly baseline, and a poor judge of a rule, so a lead must be clear.
         lead, error = mean_and_error(errors[chosen] ** 2 - errors[kind] ** 2)
         chosen = kind if lead > 2 * error else chosen
-    reason = "It predicts held-out patients better than smooth terms do."
-    return Selection(
-        [Candidate(kind, *mean_and_error(x**2), kind == chosen) for kind, x in errors.items()],
-        chosen,
-        "Smooth terms gave no stable solution." if has_failed else reason,
-    )
+    if chosen != "smooth":
+        learner = cells if chosen == "tabular" else TreeLearner()
+        found = _explained(learner.solve(task), _UNSTABLE if has_failed else _BEATEN)
+    for kind, x in errors.items():
+        found.selection.append(Candidate(kind, *mean_and_error(x**2), kind == chosen))
+    return found
 
 
 def _has_pattern(errors: Floats, targets: Floats, task: Task) -> bool:
-    return (
-        bool(errors.std() > 1e-3 * targets.std())
-        and pattern_in(task.sample, errors, task.seed) > 0.02
-    )
+    is_inexact = bool(errors.std() > 1e-3 * targets.std())
+    return is_inexact and boosting.pattern_in(task.sample, errors, task.seed) > 0.02
 
 
 def _tree_errors(data: Trajectories, targets: Floats, folds: Ints) -> Floats:
-    errors, booster = targets.copy(), Booster(data, targets)
+    errors, booster = targets.copy(), boosting.Booster(data, targets)
     for fold in np.unique(folds):
-        forest = booster.fit(targets, data.weights * (folds != fold), DETAILED)
+        forest = booster.fit(targets, data.weights * (folds != fold), boosting.DETAILED)
         errors[folds == fold] -= booster.predict(forest)[folds == fold, 0]
     return errors
 

@@ -7,6 +7,7 @@ not do: it rewards a V that is too flat (Baird, ICML 1995).
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -124,14 +125,8 @@ class SmoothTerms:
             if turn > 1 and not is_growing:
                 return self
             # The targets serve only to choose terms, so a loose tolerance will do.
-            self.targets = fitted_q_iteration(
-                self._data,
-                gamma,
-                self._backup(chances),
-                most=40,
-                start=self.targets,
-                tolerance=0.01,
-            ).targets
+            iterate = partial(fitted_q_iteration, most=40, start=self.targets, tolerance=0.01)
+            self.targets = iterate(self._data, gamma, self._backup(chances)).targets
             for rows, search in self._regions:
                 search.retarget(self.targets[rows[search.rows]] - self.targets[rows].mean())
         self._regions[0][1].complete = False
@@ -139,12 +134,10 @@ class SmoothTerms:
 
     def features(self) -> Features:
         """The terms so far."""
-        regressions = [
-            with_lines(
-                Regression.of(x), x.encoder.inputs() * x.encoder.pairs.states.has_choice[0].item()
-            )
-            for _, x in self._regions
-        ]
+        regressions = []
+        for _, search in self._regions:
+            inputs = search.encoder.inputs() if search.encoder.pairs.states.has_choice[0] else []
+            regressions.append(with_lines(Regression.of(search), inputs))
         found = features_of(regressions)
         self.description = found.description
         text = f"automatic. Q is a sum of smooth terms. {found.description}"
@@ -189,24 +182,15 @@ class SmoothTerms:
             gram = weighted @ design.T + np.diag(1 / regression.each("variance"))
             ahead = regression.design_at(Pairs.of(states))
             offered = states.feasible & np.isin(np.arange(loadings.shape[1]), logged.actions)
-            parts.append(
-                (
-                    rows[search.rows],
-                    regression,
-                    np.linalg.solve(gram, weighted),
-                    ahead,
-                    inside,
-                    offered,
-                )
-            )
+            solver = np.linalg.solve(gram, weighted)
+            parts.append((rows[search.rows], regression, solver, ahead, inside, offered))
 
         def values_ahead(targets: Floats) -> Floats:
             q = np.full(data.following.feasible.shape, np.nan)
             for rows, regression, solver, ahead, inside, offered in parts:
                 level, loadings = targets[rows].mean(), regression.likelihood.loadings
-                effects = effects_of(
-                    ahead, regression.owners, solver @ (targets[rows] - level), len(loadings)
-                )
+                coefficients = solver @ (targets[rows] - level)
+                effects = effects_of(ahead, regression.owners, coefficients, len(loadings))
                 q[inside] = np.where(offered, level + effects.T @ loadings, np.nan)
             if chances is None:
                 return np.asarray(np.fmax.reduce(q, axis=1))

@@ -13,7 +13,7 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, firsts_of
 from offline_ggq.base.progress import counted
 from offline_ggq.data.schema import States
-from offline_ggq.data.totals import Range, are_impossible, value_bounds
+from offline_ggq.data.totals import are_impossible, value_bounds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.q_function import QFunction
@@ -96,6 +96,7 @@ def lasting_value(data: Trajectories, gamma: float) -> float:
 
 
 def first_targets(data: Trajectories, gamma: float) -> Floats:
+    """Those in which every next state has the lasting value."""
     return bellman_targets(data, gamma, np.full(len(data.continuing), lasting_value(data, gamma)))
 
 
@@ -107,15 +108,15 @@ def fitted_q_iteration(
     most: int,
     least: int = 1,
     start: Floats | None = None,
-    bounds: Range | None = None,
     tolerance: float = 0.001,
     slack: float = 0.0,
 ) -> Iteration:
     """Run from `least` to `most` rounds, and stop once the targets have settled.
 
+    V is held within what the rewards can add up to.
+
     Args:
         start: The first targets. By default every next state has the lasting value.
-        bounds: V is held within these. By default they are what the rewards can add up to.
         tolerance: The targets have settled once all later rounds should move them by under this
             share of their spread. A move that is the same for all does not count.
         slack: Two runs of rounds also agree if their means are within this share of the spread.
@@ -125,7 +126,7 @@ def fitted_q_iteration(
     recent = deque([targets], 2 * WINDOW)
     for rounds in counted(range(1, most + 1), "Fitted Q iteration"):
         values = regress(targets)
-        targets = bellman_targets(data, gamma, values.clip(*(bounds or possible)))
+        targets = bellman_targets(data, gamma, values.clip(*possible))
         moved = targets - recent[-1]
         recent.append(targets)
         # Targets that are all alike differ by rounding alone.

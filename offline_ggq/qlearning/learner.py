@@ -111,9 +111,8 @@ def learn(
     found = learner.solve(task)
     if not learner.is_automatic or (weigher := stabiliser_of(found)) is None:
         return found
-    again = learner.solve(
-        replace(task, data=data.weighed_by(weigher), sample=sample.weighed_by(weigher))
-    )
+    weighted = replace(task, data=data.weighed_by(weigher), sample=sample.weighed_by(weigher))
+    again = learner.solve(weighted)
     # Averages divide by the recorded chances themselves.
     return replace(again, sample=found.sample, notes=[*again.notes, _STABILISED])
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.schema import States
+from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import are_impossible, value_bounds
 from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
 from offline_ggq.features.recipes import CALIBRATION, Features
@@ -53,6 +53,7 @@ class LinearLearner:
         return MOST_SAMPLED if self.is_automatic else MOST_FOR_BUILDING
 
     def solve(self, task: Task) -> Solved:
+        """Builds the features from the sample, and solves over all patients."""
         sample = task.sample
         features = build_features(self.features, sample, task.gamma)
         support, notes = DeferredSupport(sample, features), [*features.notes]
@@ -62,20 +63,11 @@ class LinearLearner:
             shortlist, notes = partial(_usual_rows, support.propensity), notes + support.notes
         start = _rehearsed(task, features, shortlist) if self.solver is None else None
         objective = Objective(task.data, features, task.gamma, task.workers, shortlist, start)
-
-        def solve() -> Solution:
-            if self.solver is None:
-                return solve_exactly(objective)
-            return solve_stochastically(self.solver, objective)
-
-        solution = solve()
-        linear = features.basis, objective.widened(solution.theta), objective.span
-        model = QFunction(sample.schema, task.gamma, *linear, support, None, features.plan_errors)
-        if cautious:
-            model, solution = _with_caution(model, solution, objective, features, solve)
-        return Solved(
-            model, features, _within_bounds(objective, solution), sample, notes, objective
-        )
+        solver = partial(solve_stochastically, self.solver) if self.solver else solve_exactly
+        solve = partial(solver, objective)
+        model, solution = _q_function(objective, solve, sample.schema, features, support, cautious)
+        solution = _within_bounds(objective, solution)
+        return Solved(model, features, solution, sample, notes, objective)
 
 
 def _rehearsed(task: Task, features: Features, shortlist: Shortlist | None) -> Floats | None:
@@ -118,6 +110,7 @@ class TabularLearner:
     is_automatic = False
 
     def solve(self, task: Task) -> Solved:
+        """A small grid is solved as any other features are."""
         data = task.data if isinstance(task.data, Trajectories) else task.sample
         features = self.grid._build(data)
         size = len(features.basis.names)
@@ -130,15 +123,9 @@ class TabularLearner:
                 f"{size:,} tabular features need the visits in one table, not in parts"
             )
         process = EstimatedProcess(data, features.basis, task.gamma)
-
-        def solve() -> Solution:
-            return process.solve() if self.sweeps is None else process.iterate(self.sweeps)
-
-        solution, support = solve(), DeferredSupport(data, features)
-        linear = features.basis, solution.theta, process.span
-        model = QFunction(data.schema, task.gamma, *linear, support)
-        if task.cautious is not False:
-            model, solution = _with_caution(model, solution, process, features, solve)
+        solve = process.solve if self.sweeps is None else partial(process.iterate, self.sweeps)
+        support, cautious = DeferredSupport(data, features), task.cautious is not False
+        model, solution = _q_function(process, solve, data.schema, features, support, cautious)
         return Solved(model, features, solution, data, problem=process)
 
 
@@ -147,20 +134,24 @@ def _usual_rows(propensity: Propensity | None, states: States, design: Design) -
     return np.asarray(usual_in(propensity, states)[states.feasible] & design.defined)
 
 
-def _with_caution(
-    plain: QFunction,
-    solution: Solution,
+def _q_function(
     problem: Problem,
-    features: Features,
     solve: Callable[[], Solution],
+    schema: Schema,
+    features: Features,
+    support: Support,
+    cautious: bool,
 ) -> tuple[QFunction, Solution]:
-    """Gives a solved Q the errors by which its rule marks rare actions down.
+    """Solves for Q. A `cautious` one gets the errors by which its rule marks rare actions down.
 
-    A grid was solved with all its actions, as a chain of rare ones may lead somewhere for certain.
-    It is solved again without the rare actions that then lose.
+    A grid is first solved with all its actions, as a chain of rare ones may lead somewhere for
+    certain. It is solved again without the rare actions that then lose.
     """
-    model = replace(plain, noise_scale=_noise_scale(problem, solution, features))
-    if features.grid is None or not (problem.gamma and solution.converged):
+    solution = solve()
+    linear = features.basis, problem.widened(solution.theta), problem.span
+    noise_scale = _noise_scale(problem, solution, features) if cautious else None
+    model = QFunction(schema, problem.gamma, *linear, support, noise_scale, features.plan_errors)
+    if features.grid is None or not (cautious and problem.gamma and solution.converged):
         return model, solution
     problem.restrict(partial(_usual_or_best, replace(model, support=Support([], None))))
     again = solve()

@@ -97,11 +97,8 @@ class _Terms:
     """
 
     def __init__(self, learning: Learning) -> None:
-        core, self.expressions, self.products = (
-            learning.core(),
-            list[ex.Expression](),
-            list[Product]([()]),
-        )
+        self.expressions, self.products = list[ex.Expression](), list[Product]([()])
+        core = learning.core()
         inputs = learning.table.encoder.inputs(core)
         self.products += [y for x in inputs for y in self._ramps(x.curve or x.line)]
         for parts in learning.shapes(core):
@@ -118,12 +115,11 @@ class _Terms:
         levels = {j: np.unique(values[:, j]) for j in core}
         sizes = [*map(len, levels.values())]
         if core and max(sizes) <= MOST_VALUES_OF_A_CATEGORY and prod(sizes) <= 3_000:
-            digits = [
-                ["bin", ((x[1:] + x[:-1]) / 2).tolist(), ex.state(j)] for j, x in levels.items()
-            ]
-            self.cell = total_of(
-                [["*", ex.number(prod(sizes[:k])), x] for k, x in enumerate(digits)]
-            )
+            digits = []
+            for k, (j, x) in enumerate(levels.items()):
+                digit = ["bin", ((x[1:] + x[:-1]) / 2).tolist(), ex.state(j)]
+                digits.append(["*", ex.number(prod(sizes[:k])), digit])
+            self.cell = total_of(digits)
 
     def add_cells(self, states: States) -> None:
         """Gives each of their combinations a term, so that a small problem is solved exactly."""
@@ -173,15 +169,12 @@ def _pool(
     if free.mean() < 0.5:
         # Choices are what the plan is for, so they get half of the places.
         logged = logged[np.argsort(np.where(free, free.cumsum(), (~free).cumsum()), kind="stable")]
-    walkers = logged[
-        np.resize(np.arange(len(logged)), count // 8 if terms.cell is None else 2 * count)
-    ]
+    starts = count // 8 if terms.cell is None else 2 * count
+    walkers = logged[np.arange(starts) % len(logged)]
     pool = [logged[: count // 2] if terms.cell is None else logged]
     # The actions are put in an order that their labels cannot change.
-    ranks = (
-        np.bincount(steps.pairs.actions, steps.marks, walkers.feasible.shape[1]).argsort().argsort()
-    )
-    tastes = rng.random(walkers.feasible.shape)[:, ranks]
+    marks = np.bincount(steps.pairs.actions, steps.marks, walkers.feasible.shape[1])
+    tastes = rng.random(walkers.feasible.shape)[:, marks.argsort().argsort()]
     for step in range(1, 7):
         actions = np.where(competing(walkers), tastes, -1).argmax(axis=1)
         uniforms = rng.random((dynamics.uniforms, len(walkers)))

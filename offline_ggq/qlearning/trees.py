@@ -21,32 +21,19 @@ from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.totals import value_bounds
 from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
-from offline_ggq.features.boosting import (
-    DETAILED,
-    FULL,
-    Booster,
-    Size,
-    has_many_labels,
-    lightgbm_problem,
-)
+from offline_ggq.features import boosting
 from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.ensembles import Forests, side_by_side
 from offline_ggq.model.q_function import NoiseScale, QFunction, Span, usual_in
 from offline_ggq.positivity.support import DeferredSupport
-from offline_ggq.qlearning.fitted_q import (
-    MOST_ROUNDS,
-    WINDOW,
-    NextStates,
-    fitted_q_iteration,
-    lasting_value,
-    solution_of,
-)
+from offline_ggq.qlearning import fitted_q
+from offline_ggq.qlearning.fitted_q import NextStates, fitted_q_iteration, lasting_value
 from offline_ggq.qlearning.learner import Solved, Task
 
 # Rounds before the first forest that is kept, and the forests that are kept. Tuned on the test bed.
-_WARM_UP, _KEPT = 8, 2 * WINDOW
+_WARM_UP, _KEPT = 8, 2 * fitted_q.WINDOW
 # A slower drift of the targets than this, about 2% of their spread a round, counts as settled. More
 # rounds let errors build up where a state can lead back to itself. Tuned on sepsis.
 _SLACK = 0.15
@@ -64,12 +51,13 @@ _RANKED = (
 class TreeLearner:
     """Gives up after `most_rounds`."""
 
-    most_rounds: int = MOST_ROUNDS
+    most_rounds: int = fitted_q.MOST_ROUNDS
     most_transitions = MOST_SAMPLED
     is_automatic = True
 
     def solve(self, task: Task) -> Solved:
-        if trouble := lightgbm_problem():
+        """Iterates until the targets settle, and then scales the last forests."""
+        if trouble := boosting.lightgbm_problem():
             raise InputError(f"trees cannot be fitted, since {trouble}")
         data, gamma, cautious = task.sample, task.gamma, task.cautious is not False
         support = DeferredSupport(data)
@@ -80,22 +68,17 @@ class TreeLearner:
             data, gamma, ensemble.regress, least=least, most=max(self.most_rounds, 2), slack=_SLACK
         )
         forests = side_by_side([member.forest for member in ensemble.members])
-        count, scaling = forests.width, ensemble.scaling(forests)
-        names = [f"forest {k + 1}" for k in range(count)]
+        theta, objective, covariance, span = ensemble.scaled(forests)
+        names = [f"forest {k + 1}" for k in range(forests.width)]
         logged = Indicator([ex.ACTION], np.flatnonzero(data.totals.taken)[:, None].tolist())
         basis = BlockBasis([Block([Term([forests], [*names]), Term([], ["Intercept"])], logged)])
-        theta = np.append(np.full(count, scaling.slope / count), scaling.level)
-        span = Span(np.append(scaling.sizes, np.sqrt(len(data))), np.empty((count + 1, 0)))
         # The covariance is the whole of the leverage here, so the noise is its unit.
-        noise_scale = NoiseScale(1.0, None, scaling.covariance) if cautious else None
-        return Solved(
-            QFunction(data.schema, gamma, basis, theta, span, support, noise_scale),
-            Features(basis, f"Q is the mean of {count} boosted forests.", kind="trees"),
-            solution_of(iteration, theta, scaling.objective, "averaged fitted Q iteration"),
-            data,
-            support.notes + [_RANKED] * has_many_labels(data.schema),
-            covariance=scaling.covariance,
-        )
+        noise_scale = NoiseScale(1.0, None, covariance) if cautious else None
+        model = QFunction(data.schema, gamma, basis, theta, span, support, noise_scale)
+        features = Features(basis, f"Q is the mean of {len(names)} boosted forests.", kind="trees")
+        solution = fitted_q.solution_of(iteration, theta, objective, "averaged fitted Q iteration")
+        notes = support.notes + [_RANKED] * boosting.has_many_labels(data.schema)
+        return Solved(model, features, solution, data, notes, covariance=covariance)
 
 
 class _Member(NamedTuple):
@@ -106,16 +89,6 @@ class _Member(NamedTuple):
     q: Floats
 
 
-class _Scaling(NamedTuple):
-    """a and b; M at them; the covariance of θ; and each forest's root sum of squares."""
-
-    level: float
-    slope: float
-    objective: float
-    covariance: Floats
-    sizes: Floats
-
-
 class _Ensemble:
     """The latest forests. They fit the targets less the lasting value, whatever its size."""
 
@@ -123,9 +96,9 @@ class _Ensemble:
         self._data, self._gamma, self._ahead = data, gamma, ahead
         self._rng, self._origin = np.random.default_rng(seed), lasting_value(data, gamma)
         self._weights = data.weights / data.weights.mean()
-        self._booster = Booster(data, data.rewards)
+        self._booster = boosting.Booster(data, data.rewards)
         self._options = self._booster.inputs.values(ahead.pairs)
-        self._size, self._rounds = FULL, 0
+        self._size, self._rounds = boosting.FULL, 0
         self.members: deque[_Member] = deque(maxlen=_KEPT)
 
     def regress(self, targets: Floats) -> Floats:
@@ -142,7 +115,8 @@ class _Ensemble:
         latest = [member.q for member in self.members][-2:]
         return self._origin + self._ahead.best(np.mean(latest, axis=0))
 
-    def scaling(self, forests: Forests) -> _Scaling:
+    def scaled(self, forests: Forests) -> tuple[Floats, float, Floats, Span]:
+        """θ for the forests and an intercept; M there; θ's covariance; and the features' span."""
         data, weights, going = self._data, self._weights, self._data.continuing
         each, count = self._booster.predict(forests), forests.width
         # Without the forests that saw a row's patient, f is free of that row's noise.
@@ -165,16 +139,17 @@ class _Ensemble:
             moved**2 + spread / np.mean(weights * ending),
         )
         objective = float(explained @ explained) / data.enrolled
-        sizes = np.linalg.norm(each, axis=0).clip(min=1e-100)
-        return _Scaling(self._origin + level, slope, objective, np.asarray(covariance), sizes)
+        theta = np.append(np.full(count, slope / count), self._origin + level)
+        sizes = np.append(np.linalg.norm(each, axis=0).clip(min=1e-100), np.sqrt(len(data)))
+        return theta, objective, np.asarray(covariance), Span(sizes, np.empty((count + 1, 0)))
 
-    def _chosen_size(self, targets: Floats, taught: Bools) -> Size:
+    def _chosen_size(self, targets: Floats, taught: Bools) -> boosting.Size:
         losses = []
-        for size in (FULL, DETAILED):
+        for size in (boosting.FULL, boosting.DETAILED):
             forest = self._booster.fit(targets, self._weights * taught, size)
             errors = targets - self._booster.predict(forest)[:, 0]
             losses.append((self._weights * ~taught) @ errors**2)
-        return DETAILED if losses[1] < _LEAD * losses[0] else FULL
+        return boosting.DETAILED if losses[1] < _LEAD * losses[0] else boosting.FULL
 
     def _calibrated(
         self, f: Floats, unseen: Floats, rewards: Floats, ending: Floats, change: Floats

@@ -93,7 +93,7 @@ class Objective:
         occurring = _checked_features(np.diag(gram), features)
         self.span, independent = find_span(gram[np.ix_(occurring, occurring)], occurring, size)
         self.kept = occurring[independent]
-        self.contest = Contest(self.span, shortlist)
+        self.contest = Contest(self.span, shortlist, self.unknown)
         self._set_gram()
         # Another fit may have kept other features, so its Q is projected on these.
         right = self.moments.rewards + self._pull if start is None else gram @ start
@@ -101,7 +101,7 @@ class Objective:
 
     def restrict(self, shortlist: Shortlist) -> None:
         """From now on take the maximum over this shortlist."""
-        self.contest = Contest(self.span, shortlist)
+        self.contest = Contest(self.span, shortlist, self.unknown)
         self._start_at(self.latest)
 
     def restricted(self, matrix: Floats) -> Floats:
@@ -174,7 +174,7 @@ class Objective:
     def residuals(self, theta: Floats) -> Floats:
         """δ, for enough of the transitions to show its size."""
         chunk, whole = self.passes.leading, self.widened(theta)
-        residuals = chunk.residuals(whole, chunk.greedy(self.contest, whole), self.unknown)
+        residuals = chunk.residuals(self.contest, whole, chunk.greedy(self.contest, whole))
         return residuals[chunk.defined]
 
     def solution(self, theta: Floats, iterations: int, method: str, advice: str) -> Solution:
@@ -188,7 +188,7 @@ class Objective:
         """Σ uuᵀ at θ, under the latest greedy actions: see `Chunk.score_spread`."""
         whole = None if inverse is None else self.widened_square(inverse)
         thetas = self.widened(self.latest), self.widened(theta)
-        (total,) = self.passes.total(Chunk.score_spread, self.contest, *thetas, self.unknown, whole)
+        (total,) = self.passes.total(Chunk.score_spread, self.contest, *thetas, whole)
         return self.restricted(total)
 
     def _set_gram(self) -> None:

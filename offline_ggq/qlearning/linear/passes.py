@@ -46,10 +46,14 @@ class Moments(NamedTuple):
 
 
 class Contest(NamedTuple):
-    """Who enters the Bellman maximum: those whose Q is determined, and who are on any shortlist."""
+    """Who enters the Bellman maximum: those whose Q is determined, and who are on any shortlist.
+
+    A next state in which no action does has the value `unknown`.
+    """
 
     span: Span
     shortlist: Shortlist | None
+    unknown: float
 
 
 class Known(NamedTuple):
@@ -115,9 +119,10 @@ class Chunk:
     def options(self, contest: Contest) -> kernels.Options:
         return (*self._ranges, self._known(contest).rows)
 
-    def rewards(self, contest: Contest, unknown: float) -> Floats:
-        """The rewards, plus the value `unknown` of each next state that has no option."""
-        return np.asarray(self._rewards + self._known(contest).stranded * self.discounts * unknown)
+    def rewards(self, contest: Contest) -> Floats:
+        """The rewards, plus the discounted value of each next state that has no option."""
+        values = self._known(contest).stranded * contest.unknown
+        return np.asarray(self._rewards + self.discounts * values)
 
     def greedy(self, contest: Contest, theta: Floats) -> Ints:
         chosen = np.empty(len(self.logged), np.intp)
@@ -129,16 +134,11 @@ class Chunk:
         owners = clusters = self._holders(self.starts)
         if len(self.cluster_starts) < len(self.starts):
             clusters = self._holders(self.cluster_starts)
-        return Moments(
-            gram_of(self.matrix, self.logged, self.weights),
-            self._total(self._rewards),
-            self._total(np.ones(len(self.logged))),
-            owners,
-            clusters,
-            int(np.count_nonzero(~self.defined)),
-            float(self._rewards @ self.weights),
-            float(self.weights.sum()),
-        )
+        gram = gram_of(self.matrix, self.logged, self.weights)
+        rewards, ones = self._total(self._rewards), self._total(np.ones(len(self.logged)))
+        undefined = int(np.count_nonzero(~self.defined))
+        totals = float(self._rewards @ self.weights), float(self.weights.sum())
+        return Moments(gram, rewards, ones, owners, clusters, undefined, *totals)
 
     def successors(self, contest: Contest, theta: Floats) -> tuple[Floats, Floats, int]:
         """Σ γφφ'ᵀ; and Σ γφ over the transitions that go on with no option, and their count."""
@@ -157,21 +157,17 @@ class Chunk:
             add_cross(self.design, self.logged[moved], self.design, chosen[moved], signed, change)
         return change, len(moved)
 
-    def residuals(self, theta: Floats, chosen: Ints, unknown: float) -> Floats:
-        q = np.append(self.matrix @ theta, unknown)
+    def residuals(self, contest: Contest, theta: Floats, chosen: Ints) -> Floats:
+        """δ, with the `chosen` options."""
+        q = np.append(self.matrix @ theta, contest.unknown)
         return np.asarray(self._rewards + self.discounts * q[chosen] - q[self.logged])
 
     def score_spread(
-        self,
-        contest: Contest,
-        greedy_in: Floats,
-        theta: Floats,
-        unknown: float,
-        inverse: Floats | None,
+        self, contest: Contest, greedy_in: Floats, theta: Floats, inverse: Floats | None
     ) -> tuple[Floats]:
         """Σ uuᵀ over units, with u = Σ δφ. Given A⁻¹, each δ leaves its own unit out."""
         chosen = self.greedy(contest, greedy_in)
-        residuals = self.residuals(theta, chosen, unknown)
+        residuals = self.residuals(contest, theta, chosen)
         if inverse is not None:
             room = np.empty((np.diff(self.cluster_starts).max(), self._size))
             steps = self.logged, chosen, self.discounts, self.cluster_starts, self.weights

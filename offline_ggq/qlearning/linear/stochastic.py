@@ -48,6 +48,7 @@ class StochasticSolver:
 
 
 def solve_stochastically(settings: StochasticSolver, objective: Objective) -> Solution:
+    """Of the runs at each scale of the steps, the one with the least M."""
     scales = _checked_scales(settings)
     start = _searched_start(objective) if settings.start == "search" else 0 * objective.b
     runs = [_run(settings, objective, start, nu) for nu in scales]
@@ -93,10 +94,11 @@ def _run(settings: StochasticSolver, objective: Objective, start: Floats, nu: fl
 
 
 def one_pass(objective: Objective, alphas: Floats, betas: Floats, theta: Floats, w: Floats) -> None:
+    """Update θ and w in place, once for each patient."""
     penalty = rows_of(objective.penalty / objective.totals.patients)
     for chunk in objective.passes.chunks():
         options = chunk.options(objective.contest)
-        rewards = chunk.rewards(objective.contest, objective.unknown)
+        rewards = chunk.rewards(objective.contest)
         steps = chunk.logged, options, rewards, chunk.discounts, chunk.starts, chunk.weights
         stochastic_pass(chunk.design, *steps, penalty, alphas, betas, theta, w)
 
