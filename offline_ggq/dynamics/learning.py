@@ -17,9 +17,15 @@ from offline_ggq.dynamics.forms import Outcome, Refit
 from offline_ggq.dynamics.identities import Identities
 from offline_ggq.dynamics.modeller import Modeller, Table, next_columns_in
 from offline_ggq.dynamics.steps import Steps
-from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
+from offline_ggq.model.distributions import (
+    Categorical,
+    Conditioning,
+    Distribution,
+    Exact,
+    Predictor,
+    columns_read,
+)
 from offline_ggq.model.simulator import Chain, Dynamics, Population
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.propensity import confounders_of
@@ -132,7 +138,7 @@ class Learning:
         """The model of how a step ends, if it does."""
         return self._ending(self.steps.ending_weights * self._with_trace(factors))
 
-    def mean_of(self, values: Floats) -> Refit[distributions.Predictor]:
+    def mean_of(self, values: Floats) -> Refit[Predictor]:
         """The automatic regression of a number for each decision, where that is not NaN."""
         rows = np.flatnonzero(~np.isnan(values) & (self.steps.next_weights > 0))
         modeller = Modeller(self.table, "an outcome", self._present)
@@ -212,7 +218,7 @@ class Learning:
             others = [width + k for k in order if k != j and k not in found]
             if j not in found and (x := self._finder.derived(following[:, j], j, others)):
                 found[j] = x
-                needs[j] = {k - width for k in distributions.columns_read([x.expression])}
+                needs[j] = {k - width for k in columns_read([x.expression])}
         self.identities |= {names[j]: x.description for j, x in found.items()}
         order = sorted(order, key=lambda j: (j not in early) + (j in found and j not in early))
         order, links = self._sorted(order, needs), dict[int, Refit[Distribution]]()

@@ -22,9 +22,16 @@ from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.schema import Schema
 from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
-from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Certainty, Conditioning, Linear, Predictor, columns_read
+from offline_ggq.model.distributions import (
+    Certainty,
+    Conditioning,
+    Estimated,
+    Linear,
+    Predictor,
+    columns_read,
+    widened,
+)
 from offline_ggq.model.ensembles import Ramps, inputs_at
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.options import FEWEST_ROWS, fitted_copy, kind_of, named_inputs
@@ -179,7 +186,7 @@ class Table:
     @cached_property
     def wide(self) -> Schema:
         """With the next state's columns."""
-        return distributions.widened(self.schema)
+        return widened(self.schema)
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -337,7 +344,7 @@ class Modeller:
         inputs = named_inputs(table.wide, columns, restricted, with_action=self.reads_action)
         pairs, folds = table.scene.pairs[rows], ranked(table.patients[rows])[1] % _FOLDS
 
-        def trained(outcomes: Floats, weights: Floats) -> distributions.Estimated:
+        def trained(outcomes: Floats, weights: Floats) -> Estimated:
             # A tree would still split on rows that have only a trace of weight.
             kept = weights > 1e-4 * weights.max()
             kept[[outcomes.argmin(), outcomes.argmax()]] |= binary

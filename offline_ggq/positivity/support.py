@@ -281,11 +281,9 @@ class Reach:
         lacking = objections != ""
         self._choices += float(weights @ is_choice)
         self._lacking += float(weights @ (is_choice & lacking))
+        of_visits = float(weights @ lacking) / max(float(weights.sum()), 1e-300)
         # Among all visits, a few choices would pass unnoticed.
-        share = max(
-            float(weights @ lacking) / max(float(weights.sum()), 1e-300),
-            self._lacking / max(self._choices, 1e-300),
-        )
+        share = max(of_visits, self._lacking / max(self._choices, 1e-300))
         reason = self.reasons[-1] if self.reasons else ""
         if not reason and share > MOST_UNSUPPORTED and lacking.any():
             reason = (

@@ -10,7 +10,6 @@ same Bellman targets on the same folds.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +27,6 @@ from offline_ggq.features.recipes import CALIBRATION, Features, Shrinkage
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.fitted import Candidate
-from offline_ggq.model.q_function import usual_in
 from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.propensity import Stabiliser, confounders_of, fit_propensity
 from offline_ggq.qlearning.features import SmoothTerms
@@ -135,9 +133,9 @@ def _planned(task: Task) -> tuple[SmoothTerms, Features, Floats]:
     learning = Learning(steps, Given(), lean=True, confounders=confounders)
     if has_boundaries := not confounders.latents and is_intricate(learning):
         learning = with_boundaries(steps, rng)
-    competing = partial(usual_in, None if task.cautious is False else propensity)
-    found = plan(learning, task.gamma, competing, rng)
-    ahead, logged = NextStates(data, competing), found.q(ex.Pairs(data.current, data.actions))[:, 0]
+    practice = None if task.cautious is False else propensity
+    found = plan(learning, task.gamma, practice, rng)
+    ahead, logged = NextStates(data, practice), found.q(ex.Pairs(data.current, data.actions))[:, 0]
     residuals = bellman_targets(data, task.gamma, ahead.best(found.q(ahead.pairs)[:, 0])) - logged
     terms = SmoothTerms(data, propensity, residuals, corrects=True)
     # Q's errors crowd along a boundary. A smooth term would spread them to the safe states, where

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Bools, Floats, firsts_of
+from offline_ggq.base.arrays import Floats, firsts_of
 from offline_ggq.base.progress import counted
-from offline_ggq.data.schema import States
 from offline_ggq.data.totals import are_impossible, value_bounds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.q_function import QFunction
+from offline_ggq.model.q_function import QFunction, usual_in
+from offline_ggq.model.support import Propensity
 from offline_ggq.qlearning.linear.objective import Solution
 
 # A regression that draws at random never comes to rest. It has settled once two successive runs of
@@ -72,17 +72,15 @@ class NextStates:
     """The distinct next states of some data, each paired with the actions that compete there.
 
     Args:
-        competing: Marks those actions in states that have a choice. By default all feasible do.
+        practice: If it is given, the actions that it rarely takes do not compete.
     """
 
-    def __init__(
-        self, data: Trajectories, competing: Callable[[States], Bools] | None = None
-    ) -> None:
+    def __init__(self, data: Trajectories, practice: Propensity | None = None) -> None:
         examples, self._arrivals = data.following.distinct()
         states = data.following[examples]
         wanted, free = states.feasible.copy(), states.has_choice
-        if competing is not None and free.any():
-            wanted[free] = competing(states[free])
+        if practice is not None and free.any():
+            wanted[free] = usual_in(practice, states[free])
         self.pairs, self._owners = feasible_pairs(states, wanted)
 
     def best(self, q: Floats) -> Floats:

@@ -26,7 +26,9 @@ from offline_ggq.dynamics.learning import Learning
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.ensembles import ActionRamps, Product, Ramp, Ramps, inputs_at, products_at
+from offline_ggq.model.q_function import usual_in
 from offline_ggq.model.simulator import Dynamics
+from offline_ggq.model.support import Propensity
 from offline_ggq.regression.encoder import Part, total_of
 from offline_ggq.regression.fitted import all_products
 
@@ -41,8 +43,6 @@ _MOST_POLICIES = 12
 # So many principal components of the errors are kept.
 _ERRORS = 40
 
-Competing = Callable[[States], Bools]
-
 
 class Plan(NamedTuple):
     """Its Q; and independent errors in that, each of one standard deviation."""
@@ -51,10 +51,12 @@ class Plan(NamedTuple):
     errors: ActionRamps
 
 
-def plan(learning: Learning, gamma: float, competing: Competing, rng: np.random.Generator) -> Plan:
-    """`competing` marks the actions that enter the Bellman maximum."""
+def plan(
+    learning: Learning, gamma: float, practice: Propensity | None, rng: np.random.Generator
+) -> Plan:
+    """If `practice` is given, the actions that it rarely takes stay out of the Bellman maximum."""
     dynamics, terms = learning.dynamics(), _Terms(learning)
-    states = _pool(learning, dynamics, terms, competing, rng)
+    states = _pool(learning, dynamics, terms, practice, rng)
     if terms.cell is not None:
         terms.add_cells(states)
     pairs, owners = ex.feasible_pairs(states)
@@ -67,7 +69,8 @@ def plan(learning: Learning, gamma: float, competing: Competing, rng: np.random.
     ridge = np.diag(np.take(_RIDGE, orders, mode="clip")) * (1 if terms.cell is None else 0.01)
     gram, numbers = here @ here.T + ridge, states.feasible.cumsum().reshape(len(states), -1) - 1
     project = _Projection(states, numbers, rewards, here, ridge)
-    allowed, theta, taken = competing(states), np.zeros(len(here)), np.full(len(states), -1)
+    allowed = usual_in(practice, states)
+    theta, taken = np.zeros(len(here)), np.full(len(states), -1)
     for _ in range(_MOST_POLICIES):
         # The best of a state's own few draws is partly luck, which would inflate V at every choice.
         smoothed = (project(rewards + theta @ ahead)[:-1] @ here).T
@@ -157,7 +160,7 @@ def _pool(
     learning: Learning,
     dynamics: Dynamics,
     terms: _Terms,
-    competing: Competing,
+    practice: Propensity | None,
     rng: np.random.Generator,
 ) -> States:
     """Half are logged, and half come from walkers who each keep to a treatment for a while."""
@@ -176,7 +179,7 @@ def _pool(
     marks = np.bincount(steps.pairs.actions, steps.marks, walkers.feasible.shape[1])
     tastes = rng.random(walkers.feasible.shape)[:, marks.argsort().argsort()]
     for step in range(1, 7):
-        actions = np.where(competing(walkers), tastes, -1).argmax(axis=1)
+        actions = np.where(usual_in(practice, walkers), tastes, -1).argmax(axis=1)
         uniforms = rng.random((dynamics.uniforms, len(walkers)))
         endings, walkers, _ = dynamics.step(ex.Pairs(walkers, actions), uniforms)
         walkers, tastes = walkers[endings == SURVIVED], tastes[endings == SURVIVED]

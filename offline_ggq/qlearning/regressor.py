@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from offline_ggq.data.trajectories import MOST_SAMPLED
 from offline_ggq.features.recipes import Features
 from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.q_function import NoiseScale, QFunction, Span, usual_in
+from offline_ggq.model.q_function import NoiseScale, QFunction, Span
 from offline_ggq.nuisance.options import FEWEST_ROWS, inputs_of, on_weights
 from offline_ggq.nuisance.regression import ByAction
 from offline_ggq.positivity.support import DeferredSupport
@@ -24,17 +23,20 @@ from offline_ggq.qlearning.learner import Solved, Task
 
 @dataclass(frozen=True)
 class RegressorLearner:
+    """Fits a copy of the `regressor` for each action, and gives up after `most_rounds`."""
+
     regressor: Any
     most_rounds: int
     most_transitions = MOST_SAMPLED
     is_automatic = True
 
     def solve(self, task: Task) -> Solved:
+        """Iterates until the targets settle. The last fit is Q."""
         data, support = task.sample, DeferredSupport(task.sample)
         if data.totals.taken.max() < FEWEST_ROWS:
             raise InputError(f"a regressor needs an action with at least {FEWEST_ROWS} transitions")
         cautious = task.cautious is not False
-        ahead = NextStates(data, partial(usual_in, support.propensity) if cautious else None)
+        ahead = NextStates(data, support.propensity if cautious else None)
         # Every round gets the same seed, so that the regressor's own draws do not keep Q moving.
         seed = int(np.random.default_rng(task.seed).integers(2**31))
         inputs, pairs = inputs_of(data, forced=True), Pairs(data.current, data.actions)

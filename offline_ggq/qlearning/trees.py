@@ -11,7 +11,6 @@ where a and b solve GGQ's equation. That changes no choice of action.
 
 from collections import deque
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +25,9 @@ from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.ensembles import Forests, side_by_side
-from offline_ggq.model.q_function import NoiseScale, QFunction, Span, usual_in
+from offline_ggq.model.q_function import NoiseScale, QFunction, Span
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning import fitted_q
-from offline_ggq.qlearning.fitted_q import NextStates, fitted_q_iteration, lasting_value
 from offline_ggq.qlearning.learner import Solved, Task
 
 # Rounds before the first forest that is kept, and the forests that are kept. Tuned on the test bed.
@@ -61,10 +59,10 @@ class TreeLearner:
             raise InputError(f"trees cannot be fitted, since {trouble}")
         data, gamma, cautious = task.sample, task.gamma, task.cautious is not False
         support = DeferredSupport(data)
-        ahead = NextStates(data, partial(usual_in, support.propensity) if cautious else None)
+        ahead = fitted_q.NextStates(data, support.propensity if cautious else None)
         ensemble = _Ensemble(data, gamma, ahead, task.seed)
         least = _KEPT + _WARM_UP * (gamma > 0)
-        iteration = fitted_q_iteration(
+        iteration = fitted_q.fitted_q_iteration(
             data, gamma, ensemble.regress, least=least, most=max(self.most_rounds, 2), slack=_SLACK
         )
         forests = side_by_side([member.forest for member in ensemble.members])
@@ -92,9 +90,11 @@ class _Member(NamedTuple):
 class _Ensemble:
     """The latest forests. They fit the targets less the lasting value, whatever its size."""
 
-    def __init__(self, data: Trajectories, gamma: float, ahead: NextStates, seed: Seed) -> None:
+    def __init__(
+        self, data: Trajectories, gamma: float, ahead: fitted_q.NextStates, seed: Seed
+    ) -> None:
         self._data, self._gamma, self._ahead = data, gamma, ahead
-        self._rng, self._origin = np.random.default_rng(seed), lasting_value(data, gamma)
+        self._rng, self._origin = np.random.default_rng(seed), fitted_q.lasting_value(data, gamma)
         self._weights = data.weights / data.weights.mean()
         self._booster = boosting.Booster(data, data.rewards)
         self._options = self._booster.inputs.values(ahead.pairs)

@@ -46,14 +46,12 @@ def latents_of(encoder: Encoder, data: Trajectories) -> list[Latent]:
     shares = np.einsum("kj,kj->j", slopes, kept @ covariance) / np.diag(covariance).clip(min=1e-300)
     mixed = np.flatnonzero(is_plain & ~shown & (shares > 0.02))
     units = {k: np.diff(owners[k].table)[0, 0] / np.diff(owners[k].knots)[0] for k in mixed}
-    return [
-        Latent(
-            len(data.state_names) + number,
-            total_of([["*", ex.number(row[k] * units[k]), owners[k].expression] for k in mixed]),
-            {owners[k].expression[1]: slope[k] / units[k] for k in mixed},
-        )
-        for number, (row, slope) in enumerate(zip(kept, slopes, strict=True))
-    ]
+    latents = []
+    for column, (row, slope) in enumerate(zip(kept, slopes, strict=True), len(data.state_names)):
+        total = total_of([["*", ex.number(row[k] * units[k]), owners[k].expression] for k in mixed])
+        on_total = {owners[k].expression[1]: slope[k] / units[k] for k in mixed}
+        latents.append(Latent(column, total, on_total))
+    return latents
 
 
 def _follows_only_itself(before: Floats, after: Floats, whitening: Floats) -> Bools:

@@ -75,12 +75,10 @@ class Choices(Numbers):
         probabilities = odds / odds.sum(axis=0)
         taken = probabilities[self.actions, np.arange(len(self.actions))]
         means = self.loadings @ probabilities
-        return Working(
-            float(self.weights @ np.log(taken + 1e-300)),
-            (self.loadings.take(self.actions, axis=1) - means) * self.weights,
-            (self.loadings**2 @ probabilities - means**2).clip(min=0) * self.weights,
-            probabilities,
-        )
+        value = float(self.weights @ np.log(taken + 1e-300))
+        slopes = (self.loadings.take(self.actions, axis=1) - means) * self.weights
+        curvatures = (self.loadings**2 @ probabilities - means**2).clip(min=0) * self.weights
+        return Working(value, slopes, curvatures, probabilities)
 
     def gram(self, design: Floats, loadings: Ints, working: Working) -> Floats:
         """The curvature in the coefficients. Each has a row of the design, and a loading."""

@@ -90,7 +90,11 @@ class Objective:
         self.mean_reward = self.moments.reward_total / self.moments.weight_total
         self.unknown = self.mean_reward * self.totals.horizon(gamma)
         gram = self.moments.gram + self.penalty.toarray()
-        occurring = _checked_features(np.diag(gram), features)
+        if not (finite := np.isfinite(np.diag(gram))).all():
+            name = features.basis.names[int(finite.argmin())]
+            raise InputError(f"feature {name!r} is too large to square; rescale it")
+        if not len(occurring := np.flatnonzero(np.diag(gram) > 1e-200)):
+            raise InputError("every feature is 0 on every transition")
         self.span, independent = find_span(gram[np.ix_(occurring, occurring)], occurring, size)
         self.kept = occurring[independent]
         self.contest = Contest(self.span, shortlist, self.unknown)
@@ -209,17 +213,6 @@ def check_size(features: Features) -> None:
             f"there are {size:,} features, and the limit is {MOST_FEATURES:,}; "
             "use fewer columns, categories or bins"
         )
-
-
-def _checked_features(squares: Floats, features: Features) -> Ints:
-    """The features that occur."""
-    if not np.isfinite(squares).all():
-        name = features.basis.names[int(np.isfinite(squares).argmin())]
-        raise InputError(f"feature {name!r} is too large to square; rescale it")
-    occurring = np.flatnonzero(squares > 1e-200)
-    if not len(occurring):
-        raise InputError("every feature is 0 on every transition")
-    return occurring
 
 
 def find_span(gram: Floats, occurring: Ints, size: int) -> tuple[Span, Ints]:
