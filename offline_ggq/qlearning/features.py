@@ -7,6 +7,7 @@ not do: it rewards a V that is too flat (Baird, ICML 1995).
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.formula import Formula
+from offline_ggq.features.formula import formula_features
 from offline_ggq.features.recipes import Features, Recipe, custom_features
 from offline_ggq.features.smooth import HELD, features_of, with_lines
 from offline_ggq.features.tabular import Tabular
@@ -27,7 +28,6 @@ from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import Regression, regress, thinned
 from offline_ggq.regression.likelihoods import Numbers, effects_of
 from offline_ggq.regression.search import MOST_ROUNDS, Prior, Search
-from offline_ggq.regression.terms import are_intricate
 
 FeatureChoice = str | Recipe | FeatureMap
 _NAMES = ("auto", "smooth", "trees", "tabular")
@@ -51,7 +51,7 @@ def build_features(
     if kind in ("auto", "smooth"):
         return SmoothTerms(data, fit_propensity(data)).for_discount(gamma, chances).features()
     if isinstance(choice, str):
-        choice = Tabular() if kind == "tabular" else Formula(choice)
+        return Tabular()._build(data) if kind == "tabular" else formula_features(choice, data)
     if isinstance(choice, type):
         raise InputError(f"features needs an instance: write {choice.__name__}()")
     if hasattr(choice, "_build"):
@@ -125,14 +125,8 @@ class SmoothTerms:
             if turn > 1 and not is_growing:
                 return self
             # The targets serve only to choose terms, so a loose tolerance will do.
-            self.targets = fitted_q_iteration(
-                self._data,
-                gamma,
-                self._backup(chances),
-                most=40,
-                start=self.targets,
-                tolerance=0.01,
-            ).targets
+            iterate = partial(fitted_q_iteration, most=40, start=self.targets, tolerance=0.01)
+            self.targets = iterate(self._data, gamma, self._backup(chances)).targets
             for rows, search in self._regions:
                 search.retarget(self.targets[rows[search.rows]] - self.targets[rows].mean())
         self._regions[0][1].complete = False
@@ -140,12 +134,10 @@ class SmoothTerms:
 
     def features(self) -> Features:
         """The terms so far."""
-        regressions = [
-            with_lines(
-                Regression.of(x), x.encoder.inputs() * x.encoder.pairs.states.has_choice[0].item()
-            )
-            for _, x in self._regions
-        ]
+        regressions = []
+        for _, search in self._regions:
+            inputs = search.encoder.inputs() if search.encoder.pairs.states.has_choice[0] else []
+            regressions.append(with_lines(Regression.of(search), inputs))
         found = features_of(regressions)
         self.description = found.description
         text = f"automatic. Q is a sum of smooth terms. {found.description}"
@@ -153,8 +145,9 @@ class SmoothTerms:
 
     @property
     def is_intricate(self) -> bool:
-        """Whether the targets call for many interactions."""
-        return are_intricate(x for _, search in self._regions for x in search.terms.items())
+        """Whether over three terms are real products of columns, which suggests another form."""
+        terms = (x for _, search in self._regions for x in search.terms.items())
+        return sum(len(term.parts) > 1 and x.probability > 0.9 for term, x in terms) > 3
 
     def errors(self, targets: Floats, folds: Ints | None = None) -> Floats:
         """Each transition's error, with terms that are chosen again from the other `folds`.
@@ -189,24 +182,15 @@ class SmoothTerms:
             gram = weighted @ design.T + np.diag(1 / regression.each("variance"))
             ahead = regression.design_at(Pairs.of(states))
             offered = states.feasible & np.isin(np.arange(loadings.shape[1]), logged.actions)
-            parts.append(
-                (
-                    rows[search.rows],
-                    regression,
-                    np.linalg.solve(gram, weighted),
-                    ahead,
-                    inside,
-                    offered,
-                )
-            )
+            solver = np.linalg.solve(gram, weighted)
+            parts.append((rows[search.rows], regression, solver, ahead, inside, offered))
 
         def values_ahead(targets: Floats) -> Floats:
             q = np.full(data.following.feasible.shape, np.nan)
             for rows, regression, solver, ahead, inside, offered in parts:
                 level, loadings = targets[rows].mean(), regression.likelihood.loadings
-                effects = effects_of(
-                    ahead, regression.owners, solver @ (targets[rows] - level), len(loadings)
-                )
+                coefficients = solver @ (targets[rows] - level)
+                effects = effects_of(ahead, regression.owners, coefficients, len(loadings))
                 q[inside] = np.where(offered, level + effects.T @ loadings, np.nan)
             if chances is None:
                 return np.asarray(np.fmax.reduce(q, axis=1))

@@ -10,7 +10,7 @@ slope of r + γ V(s') in that predictor. This is the delta method, and the same 
 """
 
 from collections.abc import Callable
-from itertools import combinations, pairwise, product
+from itertools import combinations, pairwise
 from math import prod
 from typing import Any, NamedTuple
 
@@ -26,8 +26,11 @@ from offline_ggq.dynamics.learning import Learning
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.ensembles import ActionRamps, Product, Ramp, Ramps, inputs_at, products_at
+from offline_ggq.model.q_function import usual_in
 from offline_ggq.model.simulator import Dynamics
+from offline_ggq.model.support import Propensity
 from offline_ggq.regression.encoder import Part, total_of
+from offline_ggq.regression.fitted import all_products
 
 # The pool has at least this many states, and each pair so many draws of the next state.
 _STATES, _DRAWS = 1200, 32
@@ -40,8 +43,6 @@ _MOST_POLICIES = 12
 # So many principal components of the errors are kept.
 _ERRORS = 40
 
-Competing = Callable[[States], Bools]
-
 
 class Plan(NamedTuple):
     """Its Q; and independent errors in that, each of one standard deviation."""
@@ -50,10 +51,12 @@ class Plan(NamedTuple):
     errors: ActionRamps
 
 
-def plan(learning: Learning, gamma: float, competing: Competing, rng: np.random.Generator) -> Plan:
-    """`competing` marks the actions that enter the Bellman maximum."""
+def plan(
+    learning: Learning, gamma: float, practice: Propensity | None, rng: np.random.Generator
+) -> Plan:
+    """If `practice` is given, the actions that it rarely takes stay out of the Bellman maximum."""
     dynamics, terms = learning.dynamics(), _Terms(learning)
-    states = _pool(learning, dynamics, terms, competing, rng)
+    states = _pool(learning, dynamics, terms, practice, rng)
     if terms.cell is not None:
         terms.add_cells(states)
     pairs, owners = ex.feasible_pairs(states)
@@ -66,7 +69,8 @@ def plan(learning: Learning, gamma: float, competing: Competing, rng: np.random.
     ridge = np.diag(np.take(_RIDGE, orders, mode="clip")) * (1 if terms.cell is None else 0.01)
     gram, numbers = here @ here.T + ridge, states.feasible.cumsum().reshape(len(states), -1) - 1
     project = _Projection(states, numbers, rewards, here, ridge)
-    allowed, theta, taken = competing(states), np.zeros(len(here)), np.full(len(states), -1)
+    allowed = usual_in(practice, states)
+    theta, taken = np.zeros(len(here)), np.full(len(states), -1)
     for _ in range(_MOST_POLICIES):
         # The best of a state's own few draws is partly luck, which would inflate V at every choice.
         smoothed = (project(rewards + theta @ ahead)[:-1] @ here).T
@@ -96,20 +100,17 @@ class _Terms:
     """
 
     def __init__(self, learning: Learning) -> None:
-        core, self.expressions, self.products = (
-            learning.core(),
-            list[ex.Expression](),
-            list[Product]([()]),
-        )
+        self.expressions, self.products = list[ex.Expression](), list[Product]([()])
+        core = learning.core()
         inputs = learning.table.encoder.inputs(core)
         self.products += [y for x in inputs for y in self._ramps(x.curve or x.line)]
         for parts in learning.shapes(core):
-            self.products += _all_products([*map(self._ramps, parts)])
+            self.products += all_products([*map(self._ramps, parts)])
         coarse = [self._ramps(x.coarse) for x in inputs if x.coarse]
         room = _MOST_PRODUCTS
         # The strongest columns come first.
         for one, other in sorted(combinations(range(len(coarse)), 2), key=lambda x: x[::-1]):
-            found = _all_products([coarse[one], coarse[other]])
+            found = all_products([coarse[one], coarse[other]])
             if (room := room - len(found)) >= 0:
                 self.products += found
         self.products = [*dict.fromkeys(self.products)]
@@ -117,12 +118,11 @@ class _Terms:
         levels = {j: np.unique(values[:, j]) for j in core}
         sizes = [*map(len, levels.values())]
         if core and max(sizes) <= MOST_VALUES_OF_A_CATEGORY and prod(sizes) <= 3_000:
-            digits = [
-                ["bin", ((x[1:] + x[:-1]) / 2).tolist(), ex.state(j)] for j, x in levels.items()
-            ]
-            self.cell = total_of(
-                [["*", ex.number(prod(sizes[:k])), x] for k, x in enumerate(digits)]
-            )
+            digits = []
+            for k, (j, x) in enumerate(levels.items()):
+                digit = ["bin", ((x[1:] + x[:-1]) / 2).tolist(), ex.state(j)]
+                digits.append(["*", ex.number(prod(sizes[:k])), digit])
+            self.cell = total_of(digits)
 
     def add_cells(self, states: States) -> None:
         """Gives each of their combinations a term, so that a small problem is solved exactly."""
@@ -156,15 +156,11 @@ def _flag(place: int, code: float) -> Product:
     return Ramp(place, code - 1.0, float(code)), Ramp(place, code + 1.0, float(code))
 
 
-def _all_products(factors: list[list[Product]]) -> list[Product]:
-    return [tuple(sorted(sum(x, ()))) for x in product(*factors)]
-
-
 def _pool(
     learning: Learning,
     dynamics: Dynamics,
     terms: _Terms,
-    competing: Competing,
+    practice: Propensity | None,
     rng: np.random.Generator,
 ) -> States:
     """Half are logged, and half come from walkers who each keep to a treatment for a while."""
@@ -176,17 +172,14 @@ def _pool(
     if free.mean() < 0.5:
         # Choices are what the plan is for, so they get half of the places.
         logged = logged[np.argsort(np.where(free, free.cumsum(), (~free).cumsum()), kind="stable")]
-    walkers = logged[
-        np.resize(np.arange(len(logged)), count // 8 if terms.cell is None else 2 * count)
-    ]
+    starts = count // 8 if terms.cell is None else 2 * count
+    walkers = logged[np.arange(starts) % len(logged)]
     pool = [logged[: count // 2] if terms.cell is None else logged]
     # The actions are put in an order that their labels cannot change.
-    ranks = (
-        np.bincount(steps.pairs.actions, steps.marks, walkers.feasible.shape[1]).argsort().argsort()
-    )
-    tastes = rng.random(walkers.feasible.shape)[:, ranks]
+    marks = np.bincount(steps.pairs.actions, steps.marks, walkers.feasible.shape[1])
+    tastes = rng.random(walkers.feasible.shape)[:, marks.argsort().argsort()]
     for step in range(1, 7):
-        actions = np.where(competing(walkers), tastes, -1).argmax(axis=1)
+        actions = np.where(usual_in(practice, walkers), tastes, -1).argmax(axis=1)
         uniforms = rng.random((dynamics.uniforms, len(walkers)))
         endings, walkers, _ = dynamics.step(ex.Pairs(walkers, actions), uniforms)
         walkers, tastes = walkers[endings == SURVIVED], tastes[endings == SURVIVED]

@@ -90,10 +90,14 @@ class Objective:
         self.mean_reward = self.moments.reward_total / self.moments.weight_total
         self.unknown = self.mean_reward * self.totals.horizon(gamma)
         gram = self.moments.gram + self.penalty.toarray()
-        occurring = _checked_features(np.diag(gram), features)
+        if not (finite := np.isfinite(np.diag(gram))).all():
+            name = features.basis.names[int(finite.argmin())]
+            raise InputError(f"feature {name!r} is too large to square; rescale it")
+        if not len(occurring := np.flatnonzero(np.diag(gram) > 1e-200)):
+            raise InputError("every feature is 0 on every transition")
         self.span, independent = find_span(gram[np.ix_(occurring, occurring)], occurring, size)
         self.kept = occurring[independent]
-        self.contest = Contest(self.span, shortlist)
+        self.contest = Contest(self.span, shortlist, self.unknown)
         self._set_gram()
         # Another fit may have kept other features, so its Q is projected on these.
         right = self.moments.rewards + self._pull if start is None else gram @ start
@@ -101,7 +105,7 @@ class Objective:
 
     def restrict(self, shortlist: Shortlist) -> None:
         """From now on take the maximum over this shortlist."""
-        self.contest = Contest(self.span, shortlist)
+        self.contest = Contest(self.span, shortlist, self.unknown)
         self._start_at(self.latest)
 
     def restricted(self, matrix: Floats) -> Floats:
@@ -174,7 +178,7 @@ class Objective:
     def residuals(self, theta: Floats) -> Floats:
         """δ, for enough of the transitions to show its size."""
         chunk, whole = self.passes.leading, self.widened(theta)
-        residuals = chunk.residuals(whole, chunk.greedy(self.contest, whole), self.unknown)
+        residuals = chunk.residuals(self.contest, whole, chunk.greedy(self.contest, whole))
         return residuals[chunk.defined]
 
     def solution(self, theta: Floats, iterations: int, method: str, advice: str) -> Solution:
@@ -188,7 +192,7 @@ class Objective:
         """Σ uuᵀ at θ, under the latest greedy actions: see `Chunk.score_spread`."""
         whole = None if inverse is None else self.widened_square(inverse)
         thetas = self.widened(self.latest), self.widened(theta)
-        (total,) = self.passes.total(Chunk.score_spread, self.contest, *thetas, self.unknown, whole)
+        (total,) = self.passes.total(Chunk.score_spread, self.contest, *thetas, whole)
         return self.restricted(total)
 
     def _set_gram(self) -> None:
@@ -209,17 +213,6 @@ def check_size(features: Features) -> None:
             f"there are {size:,} features, and the limit is {MOST_FEATURES:,}; "
             "use fewer columns, categories or bins"
         )
-
-
-def _checked_features(squares: Floats, features: Features) -> Ints:
-    """The features that occur."""
-    if not np.isfinite(squares).all():
-        name = features.basis.names[int(np.isfinite(squares).argmin())]
-        raise InputError(f"feature {name!r} is too large to square; rescale it")
-    occurring = np.flatnonzero(squares > 1e-200)
-    if not len(occurring):
-        raise InputError("every feature is 0 on every transition")
-    return occurring
 
 
 def find_span(gram: Floats, occurring: Ints, size: int) -> tuple[Span, Ints]:
