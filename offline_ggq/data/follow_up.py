@@ -42,11 +42,13 @@ class FollowUp:
     """Of `data` whose steps all last one interval. Arrays have an entry for each visit.
 
     Attributes:
+        switched: The largest share of any action's steps that is spent on other actions.
         known: The kinds of end of another log, if these are to be counted as those.
     """
 
     data: Trajectories
     notes: tuple[str, ...] = ()
+    switched: float = 0.0
     known: list[str] | None = None
 
     @cached_property
@@ -152,13 +154,12 @@ class FollowUp:
 
 def follow_up_of(whole: Trajectories) -> FollowUp:
     """For a log as it was read."""
-    elapsed, (whole, early) = (
-        whole.visits.elapsed,
-        from_time_zero(whole.replace(weigher=None, visits_all=False)),
-    )
+    whole, early = from_time_zero(whole.replace(weigher=None, visits_all=False))
+    elapsed = whole.visits.elapsed
     notes = [STAND_INS] * bool(early)
     notes += [_ON_A_GRID] * bool(elapsed is not None and np.abs(elapsed - 1).max() > ROUNDING)
-    data = _on_grid(whole).needing_next(True)
+    data, switched = _on_grid(whole)
+    data = data.needing_next(True)
     if not (count := int(data.is_decision.sum())):
         raise InputError("the data hold no visit with a state and an action; see accounting()")
     if count > MOST_SAMPLED:
@@ -171,7 +172,7 @@ def follow_up_of(whole: Trajectories) -> FollowUp:
             f"{late:,} patients have no usable first visit, and the models take them up from "
             "their first whole state. If that is for a blank, see the option missing."
         )
-    return FollowUp(data, tuple(notes))
+    return FollowUp(data, tuple(notes), switched)
 
 
 def from_time_zero(data: Trajectories) -> tuple[Trajectories, int]:
@@ -198,10 +199,11 @@ def from_time_zero(data: Trajectories) -> tuple[Trajectories, int]:
     return data.replace(visits=filled), int(begins[late].max())
 
 
-def _on_grid(data: Trajectories) -> Trajectories:
+def _on_grid(data: Trajectories) -> tuple[Trajectories, float]:
+    """Also the share that `FollowUp` calls `switched`."""
     visits, schema, reading = data.visits, data.schema, data.schema.reading
     if visits.elapsed is None:
-        return data
+        return data, 0.0
     lengths, interval = visits.elapsed.clip(min=ROUNDING / 10), (reading and reading.interval) or 1
     # A run is an unbroken sequence of rows. The runs are laid end to end, each from a whole number.
     runs = np.cumsum(~np.roll(visits.followed, 1)) - 1
@@ -243,7 +245,11 @@ def _on_grid(data: Trajectories) -> Trajectories:
         elapsed=None,
         timing=None,
     )
-    return Trajectories(schema, steps, data.ids)
+    hosts = (begins + ROUNDING).astype(np.intp).clip(max=len(times) - 1)
+    strays = (visits.action != steps.action[hosts]) & (visits.action >= 0)
+    away = np.bincount(hosts, strays * np.minimum(lengths, hosts + 1 - begins), len(times))
+    away, spent = (np.bincount(steps.action + 1, x)[1:] for x in (away, watched))
+    return Trajectories(schema, steps, data.ids), float(np.max(away / spent.clip(min=1), initial=0))
 
 
 def _keep_choices(steps: Visits, data: Trajectories, rows: Ints) -> None:

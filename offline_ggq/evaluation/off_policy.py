@@ -101,19 +101,15 @@ def _against_the_table(crossed: CrossFit) -> dict[str, str]:
     log, gamma, practice = crossed.plain, crossed.gamma, crossed.practice()
     if not (crossed.starts.kind == "first" and log.uncut is None and gamma and practice.supported):
         return {}
-    if (
-        log.visits.elapsed is not None
-        and log.visits.elapsed.sum() + len(log.visits.time) > MOST_STEPS
-    ):
+    if (elapsed := log.visits.elapsed) is not None and elapsed.sum() + len(elapsed) > MOST_STEPS:
         crossed.notes.append("The rows last too many steps to check the value against them.")
         return {}
     follow_up = follow_up_of(log)
-    horizon = np.sum(
-        gamma ** np.flatnonzero(np.bincount(follow_up.steps.clip(min=0)) >= LEAST_PATIENTS) > 1e-3
-    )
+    steps = np.flatnonzero(np.bincount(follow_up.steps.clip(min=0)) >= LEAST_PATIENTS)
     # A grid moves a reward within its step, and so changes its discount.
-    slack = 1e-6 + (log.visits.elapsed is not None) * (1 - gamma)
-    observed = Observed(Outcomes(follow_up, []), int(horizon) + 1)
+    slack = 1e-6 + (elapsed is not None) * (1 - gamma)
+    observed = Observed(Outcomes(follow_up, []), int(np.sum(gamma**steps > 1e-3)) + 1)
+    crossed.notes += [x for x in observed.beyond_follow_up(gamma) if x not in crossed.notes]
     caution = observed.against_value(practice, gamma, crossed.bounds, slack)
     return {"observed": caution} if caution else {}
 

@@ -47,9 +47,14 @@ _LABEL_TYPES = (str, int, float, tuple)
 _ANY_DISCOUNT = 0.5
 # In those checks a change in the hazard counts for this many steps.
 _STEPS_AHEAD = 3
-_WHY_NOT = (
-    "The models miss something, or the rows that they can use do not stand for the others, so the "
-    "other curves are in doubt too."
+_MOST_SWITCHED = 0.05
+_SWITCHED = (
+    "Treatment changes within steps, so that up to {:.0%} of an action's time is spent on others. "
+    "That pulls the strategies' curves together. Read the table with a shorter interval."
+)
+_MISMATCH = (
+    "Practice's curve does not match the patients: {}. The models miss something, or the rows that "
+    "they can use do not stand for the others, so the other curves are in doubt too."
 )
 
 
@@ -108,12 +113,10 @@ class Comparison:
             curves = estimator.curves([strategy_of(x, plain.schema, seed) for x in own.policies])
             curves.reasons[curves.reasons == ""] = own.reason
             self.curves[name] = curves
-        self.notes = [
-            *learning.notes,
-            *([] if simulation else split.notes),
-            *self._past_follow_up(),
-        ]
+        self.notes = learning.notes + ([] if simulation else split.notes) + self._past_follow_up()
         self.cautions = self._assumptions(question) | self._against_the_table(simulation, seed)
+        if strategies and follow_up.switched > _MOST_SWITCHED:
+            self.cautions["grid"] = _SWITCHED.format(follow_up.switched)
 
     def table(self, level: float) -> pd.DataFrame:
         """A row for each strategy, outcome and step."""
@@ -123,10 +126,8 @@ class Comparison:
 
     def stops(self) -> dict[str, str]:
         """For each strategy that lacks support while anyone was followed, the first reason."""
-        first = {
-            k: [*filter(None, x.reasons.T[self.observed.at_risk.T > 0])]
-            for k, x in self.curves.items()
-        }
+        is_followed = self.observed.at_risk.T > 0
+        first = {k: [*filter(None, x.reasons.T[is_followed])] for k, x in self.curves.items()}
         return {name: reasons[0] for name, reasons in first.items() if reasons}
 
     def _past_follow_up(self) -> list[str]:
@@ -149,24 +150,15 @@ class Comparison:
         found = [cautions_for(decisions, x, _ANY_DISCOUNT) for x in series]
         if steps.dropout is not None:
             found.append({"dropout": dropout_check(steps.data.weighed_by(steps.dropout)).caution})
-        cautions = one_for_each_cause(*found)
-        return {
-            name: x.removesuffix(f" {PATHS_ADVICE}")
-            for name, x in cautions.items()
-            if x and name != "time"
-        }
+        cautions = one_for_each_cause(*found).items()
+        return {k: x.removesuffix(f" {PATHS_ADVICE}") for k, x in cautions if x and k != "time"}
 
     def _against_the_table(self, simulation: Simulation | None, seed: Seed) -> dict[str, str]:
         """Practice's curves beside the observed ones, and a simulator's held-out errors."""
-        steps, (objections, notes) = (
-            self._learning.steps,
-            self.observed.against_curves(self.curves[PRACTICE]),
-        )
+        steps = self._learning.steps
+        objections, notes = self.observed.against_curves(self.curves[PRACTICE])
         self.notes += notes
-        verdict = (
-            f"Practice's curve does not match the patients: {'; '.join(objections)}. " + _WHY_NOT
-        )
-        verdict *= bool(objections)
+        verdict = _MISMATCH.format("; ".join(objections)) if objections else ""
         if simulation and simulation.resamples and len(steps.firsts) >= check.FEWEST_PATIENTS:
             trials = check.cross_fitted(self._learning, seed, rewards=False)
             parts = check.HeldOut(steps, trials, seed).parts(rewards=False)

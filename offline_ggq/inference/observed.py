@@ -33,6 +33,10 @@ _RULED_OUT = (
     "{} make it at {} {:.4g}, with censoring allowed for. The steps that were followed to the end "
     "do not stand for the others, so the policy's value is in doubt too."
 )
+_BEYOND = (
+    "Follow-up ends after step {}, when {:.0%} of the patients go on and the discount is {:.2g}. "
+    "From then on, the values and their intervals assume that risks and rewards change no more."
+)
 
 
 class Observed:
@@ -56,9 +60,9 @@ class Observed:
         self._dof = degrees_of_freedom(np.bincount(self._units, weights * (steps == 0)))
         reached, at_risk = _standing_in(follow_up.with_clock()) if weighted else (1, 1)
         self._weights, self._risk_weights = weights * reached, weights * at_risk
-        shown = [steps[follow_up.watched > 0] + 1] * outcomes.risks
-        shown += [steps[~np.isnan(x)] for x in outcomes.values]
-        self.at_risk = np.array([np.bincount(x, None, horizon + 1)[1 : horizon + 1] for x in shown])
+        shown = [steps[follow_up.watched > 0] + 1, *(steps[~np.isnan(x)] for x in outcomes.values)]
+        self._followed, *measured = (np.bincount(x, None, horizon + 1)[1:][:horizon] for x in shown)
+        self.at_risk = np.array([self._followed] * outcomes.risks + measured)
 
     @cached_property
     def curves(self) -> Curves:
@@ -143,6 +147,12 @@ class Observed:
             return weighted.against_value(practice, gamma, possible, slack)
         return ""
 
+    def beyond_follow_up(self, gamma: float) -> list[str]:
+        """A note, if much of a value comes after the last step that enough patients show."""
+        last = int(np.sum(self._followed[:-1] >= LEAST_PATIENTS))
+        going = self._going.estimates[last]
+        return [_BEYOND.format(last, going, gamma**last)] * bool(going * gamma**last > _OFF)
+
     def _rewards(self) -> tuple[Influence, int]:
         """The mean reward of those at risk in each step, and for how many steps that is known."""
         follow_up, rewards = self._follow_up, self._follow_up.data.visits.reward
@@ -192,11 +202,13 @@ class Observed:
 def _aalen_johansen(follow_up: FollowUp, weights: Floats, horizon: int) -> Floats:
     """A row for each kind of end, with its cumulative incidence after each step."""
     rows = (follow_up.watched > 0) & (follow_up.steps < horizon)
-    times, places = np.unique(follow_up.steps[rows] + follow_up.watched[rows], return_inverse=True)
-    later, steps = (
-        np.append(np.bincount(places, weights[rows])[::-1].cumsum()[::-1], 0),
-        np.ceil(times),
-    )
+    watched, reading = follow_up.watched, follow_up.data.schema.reading
+    if reading is not None and reading.stop is None:
+        # An end has no time within its step, so this is the life table.
+        watched, weights = np.ceil(watched), weights * follow_up.exposures
+    times, places = np.unique(follow_up.steps[rows] + watched[rows], return_inverse=True)
+    later = np.append(np.bincount(places, weights[rows])[::-1].cumsum()[::-1], 0)
+    steps = np.ceil(times)
     at_risk = (later[:-1] - later[steps.searchsorted(steps, "right")]).clip(min=1e-300)
     ends = [weights[rows] * (follow_up.endings[rows] == k) for k in range(len(follow_up.kinds))]
     hazards = np.reshape([np.bincount(places, x) / at_risk for x in ends], (len(ends), len(times)))

@@ -145,10 +145,8 @@ def fitted_copy(
     if unseeded := [k for k, x in parts.items() if x is None and "random_state" in k]:
         copy.set_params(**dict.fromkeys(unseeded, int(np.random.default_rng(seed).integers(2**31))))
     names = [*inputs]
-    if {type(x).__module__.split(".")[0] for x in [copy, *parts.values()]} & {
-        "lightgbm",
-        "xgboost",
-    }:
+    makers = {type(x).__module__.split(".")[0] for x in [copy, *parts.values()]}
+    if makers & {"lightgbm", "xgboost"}:
         # These refuse some characters in a name. Their codes keep the names apart.
         names = [re.sub(r'[]["{},:<]', lambda x: f"%{ord(x[0]):X}", name) for name in names]
     model, rows, more = Estimated(copy, names, [*inputs.values()], classifies), slice(None), {}
@@ -187,6 +185,9 @@ def _weight_argument(estimator: Any) -> str:
     if get_config()["enable_metadata_routing"] and (inner or hasattr(estimator, "estimators")):
         return plain * bool(get_routing_for_object(estimator).consumes("fit", [plain]))
     names = {*map(_weight_argument, inner)}
+    if type(estimator).__module__ == "sklearn.multiclass":
+        # These pass nothing on without metadata routing.
+        return ""
     if steps := getattr(estimator, "steps", None):
         return "".join(f"{steps[-1][0]}__{x}" for x in names if x)
     if hasattr(estimator, "estimators"):

@@ -29,6 +29,10 @@ _LAST_ROWS = (
     "through. If follow-up ended at the visit itself, so that a later death would not be in the "
     "table, set last_row='censored'."
 )
+_FINAL_ENDS = (
+    "With last_row='censored' no survivor counts at the study's final visit, so the {:,} ends "
+    "after it do not count either. If survivors were watched as long, leave that option out."
+)
 
 
 def assemble(
@@ -167,8 +171,14 @@ def _visits_of(
     censored = _unseen(draft, records, schema, states, filled)
     watched = None if reading.stop is None else line.elapsed
     if reading.stop is None:
-        censored |= records.lost | (~line.has_later & ~ends & (reading.last_row == "censored"))
+        censored |= records.lost
         rewards = np.where(records.lost, np.nan, rewards)
+    if reading.stop is None and reading.last_row == "censored":
+        censored |= ~line.has_later & ~ends
+        is_final = line.place == line.place.max()
+        if (is_final & censored).any() and (unmatched := is_final & ends).any():
+            draft.notes.append(_FINAL_ENDS.format(unmatched.sum()))
+            censored, ends = censored | unmatched, ends & ~unmatched
     if reading.stop is None and matching(draft.frame, OBSERVED):
         shares = columns.numbers(column := draft.column(OBSERVED))
         columns.refuse(column, (shares < 0) | (shares > 1), "is no share of a step, from 0 to 1")
