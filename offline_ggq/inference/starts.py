@@ -172,8 +172,11 @@ def _by_step(data: Trajectories, starts: Starts, steps: Ints, weights: Floats) -
     begun = visits.own_weights(np.arange(len(steps))) * data.is_decision
     exposures = begun * data.survival_known
     if visits.watched is not None:
-        usual = visits.watched[data.origins[~data.terminal]].mean()
-        exposures *= np.where(visits.terminal, 1, visits.watched / usual)
+        # A row that was cut short counts for its share of the whole ones at its step.
+        whole = data.origins[~data.terminal]
+        time, number = (np.bincount(steps[whole], x, count) for x in (visits.watched[whole], None))
+        usual = np.divide(time, number, out=np.full(count, time.sum() / len(whole)), where=time > 0)
+        exposures *= np.where(visits.terminal, 1, visits.watched / usual[steps])
     seen = np.bincount(cells, exposures, 2 * count).reshape(count, 2)
     kept, rows = (
         np.bincount(cells[data.origins], x, 2 * count).reshape(count, 2) for x in (weights, None)

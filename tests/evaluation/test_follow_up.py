@@ -335,7 +335,44 @@ def test_a_strategy_keeps_control_of_choices_that_fall_between_steps(method):
     table["stop"] = pd.Series(np.minimum(life, length)).groupby(table.id).cumsum()
     table["t"] = table.groupby("id").stop.shift(fill_value=0)
     table = table[table.groupby("id").died.cumsum() == table.died]
-    result = compared(ggq.read_visits(table, **ROLES, stop="stop", interval=1), [0, 1], 8, method)
+    data = ggq.read_visits(table, **ROLES, stop="stop", interval=1)
+    with pytest.warns(ggq.AssumptionWarning, match="up to [5-7]% of an action's time"):
+        result = compared(data, [0, 1], 8, method)
     for arm, hazard in enumerate([0.1, 0.03]):
         last = curve(result, str(arm)).iloc[-1]
         assert last.estimate == pytest.approx(1 - np.exp(-8 * hazard), abs=0.05)
+
+
+def test_short_rows_before_a_switch_count_as_whole_survivals():
+    rng, count = np.random.default_rng(0), 2500
+    wait, life, stay = *rng.exponential([[1.5], [2]], (2, count)), rng.uniform(15, 30, count)
+    life = np.where(life > wait, wait + rng.exponential(20, count), life)
+    last = pd.DataFrame({"id": range(count), "x": rng.normal(size=count), "arm": 1 * (life > wait)})
+    last = last.assign(t=wait * last.arm, stop=np.minimum(life, stay), died=life < stay)
+    first = last.assign(t=0, stop=wait, arm=0, died=False)[life > wait]
+    data = ggq.read_visits(pd.concat([first, last]), **ROLES, stop="stop", interval=1)
+    value = ggq.off_policy_value(data, 0, 0.7, method="paths").practice
+    assert value.estimate == pytest.approx(np.mean(1 - 0.7**life) / 0.3, abs=0.004)
+
+
+def test_ends_at_a_final_visit_that_shows_no_survivor_do_not_count():
+    people = lives([[0.1] * 4] * 2)
+    data = ggq.read_visits(visits(people), **ROLES, last_row="censored")
+    result = compared(data, [], 4, METHODS[1])
+    np.testing.assert_allclose(result.observed.estimate, kaplan_meier(people, 3))
+    assert not result.table.supported.iloc[-1]
+    value = ggq.off_policy_value(data, 1, 0.7)
+    assert value.practice.estimate == pytest.approx(1 / (1 - 0.7 * 0.9), abs=3 * value.practice.se)
+    assert "Follow-up ends after step 3, when 7" in " ".join(value.notes)
+    assert not ggq.off_policy_value(data, 1, 0.3).notes
+
+
+def test_without_the_times_of_ends_the_observed_curve_is_a_life_table():
+    rng, count = np.random.default_rng(0), 20_000
+    life, stay = rng.exponential(5, count), rng.uniform(0, 4, count)
+    people = pd.DataFrame({"id": range(count), "arm": rng.integers(2, size=count), "stay": stay})
+    people = people.assign(seen=np.ceil(np.minimum(life, stay)).astype(int), died=1 * (life < stay))
+    table = visits(people)
+    table["step_observed"] = (table.stay - table.t).clip(upper=1)
+    observed = compared(ggq.read_visits(table, **ROLES), [], 3, METHODS[1]).observed
+    np.testing.assert_allclose(observed.estimate, 1 - np.exp(-observed.step / 5), atol=0.015)

@@ -10,6 +10,7 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -83,3 +84,8 @@ def test_a_propensity_takes_any_label_and_a_stray_action(classifier):
     data = read(table, state=["band"])
     value = ggq.off_policy_value(data, 1, 0, propensity=classifier, folds=2).policy
     assert value.estimate == pytest.approx(1.8, abs=3 * value.se)
+
+
+def test_a_wrapper_that_passes_no_weights_on_gets_repeated_rows():
+    value = ggq.off_policy_value(read(), 1, 0, propensity=OneVsRestClassifier(LogisticRegression()))
+    assert "rows were repeated" in " ".join(value.notes)
