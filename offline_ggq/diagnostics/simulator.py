@@ -63,10 +63,8 @@ class HeldOut:
         exact = {place for place, x in chain if isinstance(x, Exact)}
         names = [x for j, x in enumerate(data.state_names) if j not in exact]
         # A simulator draws the stand-ins for blanks too.
-        plain = replace(
-            steps.follow_up, data=data.replace(visits=replace(data.visits, filled=None))
-        )
-        self.outcomes = Outcomes(plain, names, MOST_LABELS)
+        plain = data.replace(visits=replace(data.visits, filled=None))
+        self.outcomes = Outcomes(replace(steps.follow_up, data=plain), names, MOST_LABELS)
 
     def curves(self, horizon: int, doubt: float) -> tuple[pd.DataFrame, list[str]]:
         """Simulated practice beside the observed curves, and in words where it departs from them.
@@ -88,9 +86,8 @@ class HeldOut:
         table = table.assign(simulated=own.influence.estimates.ravel(), off=off.ravel())
         is_shown = observed.at_risk >= FEWEST_PATIENTS // 2
         is_shown[0] &= outcomes.follow_up.is_risk.any()
-        table = table.loc[
-            is_shown.ravel(), ["outcome", "step", "simulated", "observed", "lower", "upper", "off"]
-        ]
+        columns = ["outcome", "step", "simulated", "observed", "lower", "upper", "off"]
+        table = table.loc[is_shown.ravel(), columns]
         return table.dropna().reset_index(drop=True), observed.departures(own, off & is_shown)
 
     def parts(self, *, rewards: bool = True) -> pd.DataFrame:
@@ -100,11 +97,8 @@ class HeldOut:
             for name, rows, values in self._errors(trial, rewards):
                 errors.setdefault(name, np.full(len(steps), np.nan))[rows] = values
         halves = steps.data.decisions().folds(2, self.rng)[steps.patients] == 0
-        patterns = {
-            name: self._pattern(name, values, halves)
-            for name, values in errors.items()
-            if (np.abs(values) > 1e-9).any()
-        }
+        errors = {name: x for name, x in errors.items() if (np.abs(x) > 1e-9).any()}
+        patterns = {name: self._pattern(name, x, halves) for name, x in errors.items()}
         parts = pd.DataFrame.from_dict(patterns, orient="index", columns=["pattern", "p_value"])
         parts["off"] = (parts["p_value"] * len(parts) < LEVEL) & (parts["pattern"] > _PATTERN)
         return parts.rename_axis("part")
@@ -119,12 +113,9 @@ class HeldOut:
             name = f"the ending {dynamics.kinds[int(kind)]!r}"
             yield name, rows, (steps.endings[rows] == kind) - hazards
         if len(rows := np.flatnonzero(trial.held_out & steps.followed)):
-            ahead = dynamics.expected(
-                steps.pairs[rows], dynamics.stratified(rng, len(rows), _DRAWS)
-            )
-            drawn = inputs_at(outcomes.measures, Pairs.of(ahead.states)).reshape(
-                -1, len(rows), _DRAWS
-            )
+            draws = dynamics.stratified(rng, len(rows), _DRAWS)
+            ahead = Pairs.of(dynamics.expected(steps.pairs[rows], draws).states)
+            drawn = inputs_at(outcomes.measures, ahead).reshape(-1, len(rows), _DRAWS)
             errors = outcomes.values[:, steps.rows[rows] + 1] - drawn.mean(axis=2)
             for name, own in zip(outcomes.names[outcomes.risks :], errors, strict=True):
                 yield repr(name), rows, own
@@ -144,12 +135,11 @@ class HeldOut:
         weights = steps.ending_weights if part.startswith("the ending") else steps.next_weights
         encoder, errors, weights = self.table.encoder, errors[rows], weights[rows]
         inputs, patterns = encoder.inputs(range(steps.scene.width)), np.zeros(len(rows))
+        is_practice = part.startswith("practice")
         for half in (halves[rows], ~halves[rows]):
             if weights[half].any():
                 some = rows[half], errors[half], weights[half]
-                fit = regress(
-                    encoder, *some, inputs=inputs, by_action=not part.startswith("practice")
-                )
+                fit = regress(encoder, *some, inputs=inputs, by_action=not is_practice)
                 patterns[~half] = fit.ramps(fit.each("coefficients"))(encoder.pairs[rows[~half]])
         by_unit = np.bincount(steps.units[rows], weights * patterns * errors)
         # The two halves share their noise, which can double the variance.

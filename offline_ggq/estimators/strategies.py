@@ -198,9 +198,8 @@ def compare_strategies(
     nuisance, follow_up = checked_nuisance(propensity, regressor, min_propensity), follow_up_of(log)
     simulation = _simulation(simulator, resamples) if method == "g-formula" else None
     decisions = follow_up.data.decisions()
-    assignment = assigned(
-        decisions, decisions.origins[follow_up.steps[decisions.origins] == 0], folds, rng
-    )
+    firsts = decisions.origins[follow_up.steps[decisions.origins] == 0]
+    assignment = assigned(decisions, firsts, folds, rng)
     outside = [~np.isin(log.ids, decisions.ids[assignment == k]) for k in range(folds)]
     rules = {
         k: judged(x, log, map(log.of_patients, outside), cross_fit, rng)
@@ -210,9 +209,8 @@ def compare_strategies(
     doubts: list[FitWarning] = [*map(AssumptionWarning, compared.cautions.values())]
     doubts += [DataWarning(f"For {k!r}: {x.doubt}") for k, x in rules.items() if x.doubt]
     for name, reason in compared.stops().items():
-        doubts.append(
-            EstimabilityWarning(f"The data cannot follow {name!r} all the way: {reason}.")
-        )
+        text = f"The data cannot follow {name!r} all the way: {reason}."
+        doubts.append(EstimabilityWarning(text))
     if simulation is None and simulator is not None:
         doubts.append(FitWarning("simulator was not used: doubly robust curves need none."))
     elif simulation is not None and not nuisance.are_automatic:

@@ -63,13 +63,10 @@ class GFormula:
         self._cells = steps.numbers[self._rows] * self._shape[1] + steps.pairs.actions[self._rows]
         self._seed, self._models = int(rng.integers(2**31)), self._fitted(np.ones(len(steps)))
         self._shares = steps.weights[steps.firsts] / steps.weights[steps.firsts].sum()
-        self._some = rng.choice(
-            len(steps.firsts), np.clip(len(steps.firsts), *_PATHS_IN_A_RESAMPLE), p=self._shares
-        )
-        self._resampled = [
-            self._fitted(rng.exponential(size=steps.units.max() + 1)[steps.units])
-            for _ in counted(range(resamples), "Resampling")
-        ]
+        paths = np.clip(len(steps.firsts), *_PATHS_IN_A_RESAMPLE)
+        self._some = rng.choice(len(steps.firsts), paths, p=self._shares)
+        draws = counted(rng.exponential(size=(resamples, steps.units.max() + 1)), "Resampling")
+        self._resampled = [self._fitted(x[steps.units]) for x in draws]
 
     def curves(self, rules: Sequence[Strategy]) -> Curves:
         """The strategy's, with their errors and their support."""
@@ -79,9 +76,8 @@ class GFormula:
         starts = Influence.of(totals, steps.unit_weights)
         of_models, count = np.full((1, *each.shape[1:]), np.nan), len(self._resampled)
         if count:
-            again = np.array(
-                [self._of_some(x, rules) for x in counted(self._resampled, "Simulating")]
-            )
+            resampled = counted(self._resampled, "Simulating")
+            again = np.array([self._of_some(x, rules) for x in resampled])
             of_models = (again - again.mean(axis=0)) / np.sqrt(count - 1)
         errors, dof = np.concatenate([starts.errors, of_models]), min(starts.dof, max(count - 1, 1))
         return self._outcomes.curves(replace(starts, errors=errors, dof=dof), *self._reach(rules))
@@ -89,9 +85,8 @@ class GFormula:
     def _fitted(self, factors: Floats) -> Models:
         learning, weights = self._learning, self._steps.next_weights * factors
         dynamics = learning.dynamics(factors, rewards=False)
-        baseline = (
-            self._baseline(dynamics.ending, factors) if learning.given.ending is None else None
-        )
+        is_automatic = learning.given.ending is None
+        baseline = self._baseline(dynamics.ending, factors) if is_automatic else None
         forecasts = {k: refit(weights) for k, refit in self._forecasts.items()}
         return Models(dynamics, learning.practice(factors), baseline, forecasts)
 
@@ -133,9 +128,8 @@ class GFormula:
     def _by_patient(self, rules: Sequence[Strategy]) -> Floats:
         count, folds = len(self._shares), len(rules)
         repeats = -(-int(np.clip(_REPEATS * count, _FEWEST_PATHS, _MOST_PATHS)) // count)
-        each = np.empty(
-            (count, len(self._steps.kinds) + len(self._outcomes.measures), self._horizon)
-        )
+        width = len(self._steps.kinds) + len(self._outcomes.measures)
+        each = np.empty((count, width, self._horizon))
         groups = self._groups(rules, np.arange(count))
         for fold, (rule, patients) in enumerate(groups):
             teachers = self._fitted((self._folds != fold) * 1.0) if folds > 1 else None
@@ -165,22 +159,11 @@ class GFormula:
             is_foreign = self._support.foreign(states) & states.has_choice
             objections = np.where(is_foreign, "the log has no such state", "").astype(object)
         sizes = np.bincount(self._cells, minlength=np.prod(self._shape)).reshape(self._shape)
-        masses = np.array(
-            [np.bincount(x.pairs.actions, x.before, self._shape[1]) for x in steps]
-        ) / len(starts)
-        reach = Reach()
-        for k, (step, reasons) in enumerate(
-            zip(steps, np.split(objections, len(steps)), strict=True)
-        ):
+        masses = np.array([np.bincount(x.pairs.actions, x.before, self._shape[1]) for x in steps])
+        masses, reach = masses / len(starts), Reach()
+        for k, reasons in enumerate(np.split(objections, len(steps))):
             is_lost = 2 * masses[k] @ (sizes[k] == 0) > max(masses[k].sum(), FEW_LEFT)
-            reach.add(
-                reasons,
-                step.before,
-                step.pairs.states.has_choice,
-                UNFOLLOWED.format(k + 1) * bool(is_lost),
-            )
-        event = (
-            np.sum(masses**2 / (sizes + 1) * (sizes > 0), axis=1).cumsum()
-            / masses.sum(axis=1).cumsum()
-        )
-        return event, np.tile(reach.as_array(), (2, 1))
+            lost = UNFOLLOWED.format(k + 1) if is_lost else ""
+            reach.add(reasons, steps[k].before, steps[k].pairs.states.has_choice, lost)
+        squares = np.sum(masses**2 / (sizes + 1) * (sizes > 0), axis=1)
+        return squares.cumsum() / masses.sum(axis=1).cumsum(), np.tile(reach.as_array(), (2, 1))

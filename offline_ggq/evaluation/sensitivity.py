@@ -121,22 +121,18 @@ def _later_pieces(data: Trajectories, gamma: float) -> Sparse:
     visits, rows = data.visits, np.arange(len(data.visits.action))
     is_later = ~visits.states.has_choice & np.roll(visits.followed, 1) & (visits.action >= 0)
     is_later &= visits.watched is not None and visits.timing is not None
-    cells = (rows - np.maximum.accumulate(rows * ~is_later)) * len(
-        data.action_labels
-    ) + visits.action
+    pieces = rows - np.maximum.accumulate(rows * ~is_later)
+    cells = pieces * len(data.action_labels) + visits.action
     origins = data.continuing[is_later[data.origins[data.continuing] + 1]]
     wanted, order = data.origins[origins] + 1, np.argsort(cells[data.origins], kind="stable")
-    totals = np.append(0, data.weights[order].cumsum())
-    low, high = (
-        totals[cells[data.origins][order].searchsorted(cells[wanted], x)] for x in ("left", "right")
-    )
+    totals, ordered = np.append(0, data.weights[order].cumsum()), cells[data.origins][order]
+    low, high = (totals[ordered.searchsorted(cells[wanted], x)] for x in ("left", "right"))
     # The draws only spread the cut pieces over the whole ones, so any fixed sequence will do.
     draws = low + (high - low) * (data.keys()[origins] / 2.0**64)
     donors = order[(totals.searchsorted(draws, "right") - 1).clip(max=len(order) - 1)]
     is_whole = np.isin(wanted, data.origins)
-    discounts = data.discounts(gamma)[data.continuing.searchsorted(origins)] * (
-        is_whole | (high > low)
-    )
+    discounts = data.discounts(gamma)[data.continuing.searchsorted(origins)]
+    discounts = discounts * (is_whole | (high > low))
     places = origins, np.where(is_whole, origins + 1, donors)
     return sparse.csr_array((discounts, places), shape=(len(data), len(data)))
 

@@ -120,9 +120,8 @@ class Comparison:
 
     def table(self, level: float) -> pd.DataFrame:
         """A row for each strategy, outcome and step."""
-        return pd.concat(
-            [x.table(level, strategy=k) for k, x in self.curves.items()], ignore_index=True
-        )
+        tables = [x.table(level, strategy=name) for name, x in self.curves.items()]
+        return pd.concat(tables, ignore_index=True)
 
     def stops(self) -> dict[str, str]:
         """For each strategy that lacks support while anyone was followed, the first reason."""
@@ -218,10 +217,8 @@ def judged(
     # Every strategy is judged on the same patients, so none can be left out for one.
     if not (plan.relearns or plan.notes):
         return Judged([policy], doubt=plan.doubt)
-    parts = (
-        relearning.plan(policy, x, True).data for x in counted(parts, "Learning the rule again")
-    )
-    rules = [relearning.learn(policy, part, seed) for part in parts]
+    parts = counted(parts, "Learning the rule again")
+    rules = [relearning.learn(policy, relearning.plan(policy, x, True).data, seed) for x in parts]
     return Judged(rules, relearning.unsettled(rules))
 
 

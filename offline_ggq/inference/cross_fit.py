@@ -8,10 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Seed, checked_seed, places_within
-from offline_ggq.base.errors import (
-    checked_gamma,
-    checked_level,
-)
+from offline_ggq.base.errors import checked_gamma, checked_level
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.follow_up import STAND_INS, from_time_zero
 from offline_ggq.data.schema import CLOCK, States

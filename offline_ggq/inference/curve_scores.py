@@ -66,9 +66,8 @@ class Question:
     def __init__(self, learning: Learning, outcomes: Outcomes, horizon: int, split: Folds) -> None:
         self.learning, self.outcomes, self.horizon, self.split = learning, outcomes, horizon, split
         steps = learning.steps
-        self.ahead = np.where(
-            steps.followed, outcomes.values[:, steps.rows + steps.followed], np.nan
-        )
+        following = outcomes.values[:, steps.rows + steps.followed]
+        self.ahead = np.where(steps.followed, following, np.nan)
         lacking = np.flatnonzero(np.isnan(self.ahead[:, steps.followed]).sum(axis=1)).tolist()
         self.forecasts = {k: learning.mean_of(self.ahead[k]) for k in lacking}
         self.series = self.ahead[np.unique(outcomes.columns, return_index=True)[1]]
@@ -160,10 +159,8 @@ class CurveScore:
         if not (found := [x.regression for x in learning.table.fitted]):
             return np.ones((count, 1)), np.ones((width, 1)), np.full((1, 1), 1e-6)
         joint = replace(found[-1], terms={k: x for one in found for k, x in one.terms.items()})
-        design, penalty = (
-            joint.design_at(Pairs.of(self._states)),
-            Q_SHRINKAGE / joint.each("variance"),
-        )
+        design = joint.design_at(Pairs.of(self._states))
+        penalty = Q_SHRINKAGE / joint.each("variance")
         return design.T, joint.likelihood.loadings[joint.owners].T, np.diag(penalty + 1e-6)
 
     def _next_values(self, question: Question) -> Floats:
@@ -221,10 +218,8 @@ class CurveScore:
         mixed, reach = self._design * (chances @ self._loadings), Reach()
         # Practice's own actions need no support.
         pairs, owners = feasible_pairs(self._states, (chances > 0) & (not is_practice))
-        objections, is_choice = (
-            self._split.support.objections(pairs, pooled=True),
-            pairs.states.has_choice,
-        )
+        objections = self._split.support.objections(pairs, pooled=True)
+        is_choice = pairs.states.has_choice
         mass = np.bincount(self._places[steps.firsts], steps.weights[steps.firsts], len(cells))
         weights, misses = np.zeros((2, len(rows), self._horizon)), np.zeros((2, self._horizon, 2))
         for step in range(self._horizon):
@@ -235,12 +230,8 @@ class CurveScore:
             misses[:, step] /= max(mass.sum(), FEW_LEFT * steps.unit_weights.sum())
             mass = np.bincount(places[followed] + 1, weights[1, followed, step], len(cells))
         reasons = _failures(weights, misses > _IMBALANCE, steps.patients[rows])
-        return _Weights(
-            rows,
-            weights[0],
-            weights[1],
-            np.where(reach.as_array() == "", reasons, reach.as_array()),
-        )
+        reasons = np.where(reach.as_array() == "", reasons, reach.as_array())
+        return _Weights(rows, weights[0], weights[1], reasons)
 
     def _scores(self, fold: int, chances: Floats, weights: _Weights, rows: Ints) -> Floats:
         """Each of those decisions' part in the score, for each outcome and step."""
@@ -271,9 +262,8 @@ class CurveScore:
             targets = values.take(self._places + 1, axis=0, mode="clip")
         if residuals.size:
             both = np.array(weights[1:3])[:, weights.rows.searchsorted(weighted), None]
-            scores[is_weighted] += signal.fftconvolve(both, residuals, axes=3).sum(axis=0)[
-                ..., : self._horizon
-            ]
+            corrections = signal.fftconvolve(both, residuals, axes=3).sum(axis=0)
+            scores[is_weighted] += corrections[..., : self._horizon]
         return scores
 
 

@@ -56,9 +56,8 @@ class Influence:
         return np.sqrt(np.sum(self.errors**2, axis=0) + self.unseen)
 
     def __getitem__(self, rows: Any) -> "Influence":
-        return Influence(
-            self.estimates[rows], self.errors[:, *np.index_exp[rows]], self.unseen[rows], self.dof
-        )
+        errors = self.errors[:, *np.index_exp[rows]]
+        return Influence(self.estimates[rows], errors, self.unseen[rows], self.dof)
 
     def __sub__(self, other: "Influence") -> "Influence":
         estimates, errors = self.estimates - other.estimates, self.errors - other.errors

@@ -72,9 +72,8 @@ class Observed:
             weights, is_measured = self._weights, np.roll(~np.isnan(values), -1)
             if self._is_weighted:
                 data = follow_up.with_clock().data
-                weights = weights * np.roll(
-                    inverse_chances(data, data.visits.followed, is_measured), 1
-                )
+                standing_for = inverse_chances(data, data.visits.followed, is_measured)
+                weights = weights * np.roll(standing_for, 1)
             means.append(self._means(values, follow_up.steps - 1, weights)[None])
         event = np.maximum.accumulate(self._going.estimates * (counts > 0) / counts.clip(min=1))
         reasons = np.where(self.at_risk > 0, "", "nobody was followed")
@@ -133,16 +132,14 @@ class Observed:
         for sign, rest in ((1, min(possible.low, 0.0)), (-1, max(possible.high, 0.0))) * (last > 0):
             paid = discounts * np.append(rewards.estimates[:last], rest)
             limit = paid @ going.estimates
-            errors = (
-                going.errors @ paid + rewards.errors[:, :last] @ (discounts * going.estimates)[:-1]
-            )
+            shares = (discounts * going.estimates)[:-1]
+            errors = going.errors @ paid + rewards.errors[:, :last] @ shares
             noise = max(float(np.linalg.norm(errors)), practice.se) * -special.ndtri(LEVEL / 2)
             if sign * (limit - practice.estimate) <= noise + slack * np.abs(paid[:-1]).sum():
                 continue
             if self._is_weighted:
-                return _RULED_OUT.format(
-                    practice.estimate, last, "least" if sign > 0 else "most", limit
-                )
+                side = "least" if sign > 0 else "most"
+                return _RULED_OUT.format(practice.estimate, last, side, limit)
             weighted = Observed(self._outcomes, self._horizon, weighted=True)
             return weighted.against_value(practice, gamma, possible, slack)
         return ""

@@ -178,12 +178,11 @@ def _by_step(data: Trajectories, starts: Starts, steps: Ints, weights: Floats) -
         usual = np.divide(time, number, out=np.full(count, time.sum() / len(whole)), where=time > 0)
         exposures *= np.where(visits.terminal, 1, visits.watched / usual[steps])
     seen = np.bincount(cells, exposures, 2 * count).reshape(count, 2)
-    kept, rows = (
-        np.bincount(cells[data.origins], x, 2 * count).reshape(count, 2) for x in (weights, None)
-    )
+    own = cells[data.origins]
+    kept, rows = (np.bincount(own, x, 2 * count).reshape(count, 2) for x in (weights, None))
     scales = kept[:, 0] / seen[:, 0].clip(min=1e-12)
     if starts.kind == "first":
         is_followed = np.logical_and.accumulate((rows[:, 0] >= LEAST_PATIENTS) & (kept[:, 0] > 0))
         is_followed[_MOST_STEPS:] = False
         scales[is_followed] = np.bincount(steps, begun)[is_followed] / seen[is_followed].sum(axis=1)
-    return np.asarray((seen * scales[:, None] / kept.clip(min=1e-12)).ravel()[cells[data.origins]])
+    return np.asarray((seen * scales[:, None] / kept.clip(min=1e-12)).ravel()[own])

@@ -81,12 +81,8 @@ class Analysis:
         """A check gives one caution, though the fit, its value and its curves have all run it."""
         checked = {k: x.caution for k, x in self.checks.items() if x.caution}
         later = [x.cautions for x in (self.value, self.course and self.course.compared) if x]
-        return [
-            *map(
-                self.mask.text,
-                one_for_each_cause(self.fit.record.cautions, checked, *later).values(),
-            )
-        ]
+        cautions = one_for_each_cause(self.fit.record.cautions, checked, *later)
+        return [*map(self.mask.text, cautions.values())]
 
     @property
     def cautions(self) -> list[str]:
@@ -173,10 +169,9 @@ class Analysis:
             followed[SHORT] = strategies.short_rules(crossed, self.fit, request.limits, seed)
         followed[FULL] = Judged(rules := [x.policy for x in crossed.folds], unsettled(rules))
         for name, policy in request.strategies.items():
+            whole = crossed.plain.uncut or crossed.plain
             parts = map(crossed.part, range(request.folds))
-            followed[name] = own = judged(
-                policy, crossed.plain.uncut or crossed.plain, parts, None, seed
-            )
+            followed[name] = own = judged(policy, whole, parts, None, seed)
             self.doubts += [f"For {name!r}: {own.doubt}"] * bool(own.doubt)
         constants = strategies.constant_rules(crossed, self.mask.actions)
         assert self.value is not None

@@ -109,9 +109,8 @@ def course_of(
     follow_up = follow_up_of(log)
     visits = follow_up.data.visits
     lengths = np.bincount(visits.patient, follow_up.watched > 0)
-    horizon = horizon or int(
-        np.clip(np.quantile(lengths[lengths > 0], 1 - _STILL_FOLLOWED), 1, _LONGEST)
-    )
+    usual = np.quantile(lengths[lengths > 0], 1 - _STILL_FOLLOWED)
+    horizon = horizon or int(np.clip(usual, 1, _LONGEST))
     shown = Outcomes(follow_up, outcomes if visits.followed.any() else [])
     hidden, remarks = _hidden(shown)
     if {*shown.names} <= {*hidden}:
@@ -151,13 +150,11 @@ def default_outcomes(data: Trajectories, influential: Sequence[str]) -> list[str
 def _hidden(outcomes: Outcomes) -> tuple[list[str], list[str]]:
     """The outcomes that too few patients have for them to be shown, and any remark on them."""
     follow_up, risks = outcomes.follow_up, outcomes.risks
-    holders = (
-        np.unique(follow_up.data.visits.patient[np.nan_to_num(x) != 0]) for x in outcomes.values
-    )
+    patients = follow_up.data.visits.patient
+    holders = (np.unique(patients[np.nan_to_num(x) != 0]) for x in outcomes.values)
     rare = [*compress(outcomes.names[risks:], (len(x) < LEAST_PATIENTS for x in holders))]
-    counts = np.bincount(follow_up.marks + 1, minlength=len(follow_up.kinds) + 1)[1:][
-        follow_up.is_risk
-    ]
+    counts = np.bincount(follow_up.marks + 1, minlength=len(follow_up.kinds) + 1)
+    counts = counts[1:][follow_up.is_risk]
     if counts.sum() < LEAST_PATIENTS:
         remark = f"Fewer than {LEAST_PATIENTS} patients reached an end, so no risk is drawn."
         return rare + outcomes.names[:risks], [remark] * bool(counts.any())
