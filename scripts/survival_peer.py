@@ -65,11 +65,11 @@ def compared(python: str, name: str, own: Table) -> list[dict[str, Any]]:
     table, rows = pd.read_json(io.StringIO(text)), []
     roles: dict[str, Any] = {"stop": own.time, "terminal": own.event, "interval": own.interval}
     data = ggq.read_visits(table, action=own.arm, state=own.state.split(), reward=1, **roles)
+    assert isinstance(data, ggq.Transitions)
     arms = dict(zip([*risks][1:], data.action_labels, strict=True)) if own.randomised else {}
     methods: Any = "g-formula", "doubly robust"
     for method in methods:
         result = ggq.compare_strategies(data, arms, own.horizon, method=method)
-        assert isinstance(data, ggq.Transitions)
         observed = np.abs(result.observed["estimate"] - risks["practice"]).max()
         for curve, ours in result.table.groupby("strategy", sort=False):
             theirs = np.array(risks[curve])

@@ -159,8 +159,8 @@ def curves() -> Iterator[Setting]:
 def panel_curves() -> Iterator[Setting]:
     # Each seed is a problem of the panel, with one cohort.
     for method, changing, censored in product(risk_curves.METHODS, (False, True), (False, True)):
-        options = {"method": method, "changing": changing, "censored": censored}
-        yield f"{method}, {changing=}, {censored=}", 40, partial(curve_coverage, **options)
+        run = partial(curve_coverage, method=method, changing=changing, censored=censored)
+        yield f"{method}, {changing=}, {censored=}", 40, run
 
 
 def control() -> Iterator[Setting]:

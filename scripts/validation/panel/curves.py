@@ -80,7 +80,7 @@ def _truth(number: int, changing: bool) -> pd.Series:
     return pd.Series(rows, name="truth")
 
 
-def _log(problem: Problem, changing: bool, censored: bool) -> ggq.Transitions:
+def _log(problem: Problem, changing: bool, censored: bool) -> Any:
     rng, env = np.random.default_rng([problem.number, changing, censored]), problem.env
     data = ggq.collect(env, env.unwrapped.usual_care, patients=problem.patients, seed=rng)
     table = data.to_visits()
@@ -92,15 +92,10 @@ def _log(problem: Problem, changing: bool, censored: bool) -> ggq.Transitions:
         draws[1] < censored * expit(-2.8 + 0.7 * problem.standard(values))
     )
     table = table[is_last.groupby(table["patient"]).cumsum() == is_last]
-    roles = {"id": "patient", "time": "visit", "reward": "reward", "terminal": "terminal"}
-    action, labelled = env.unwrapped.treatment_names or "action", [*env.unwrapped.state_labels]
-    return ggq.read_visits(
-        table,
-        **roles,
-        action=action,
-        state=data.state_names,
-        categorical=labelled,  # type: ignore[arg-type]
-    )
+    roles: dict[str, Any] = {"id": "patient", "time": "visit", "state": data.state_names}
+    roles["action"] = env.unwrapped.treatment_names or "action"
+    roles["categorical"] = [*env.unwrapped.state_labels]
+    return ggq.read_visits(table, **roles, reward="reward", terminal="terminal")
 
 
 def curve_coverage(number: int, method: Any, changing: bool, censored: bool) -> dict[str, float]:
