@@ -230,7 +230,8 @@ class CurveScore:
             misses[:, step] /= max(mass.sum(), FEW_LEFT * steps.unit_weights.sum())
             mass = np.bincount(places[followed] + 1, weights[1, followed, step], len(cells))
         reasons = _failures(weights, misses > _IMBALANCE, steps.patients[rows])
-        reasons = np.where(reach.as_array() == "", reasons, reach.as_array())
+        unsupported = reach.as_array()
+        reasons = np.where(unsupported == "", reasons, unsupported)
         return _Weights(rows, weights[0], weights[1], reasons)
 
     def _scores(self, fold: int, chances: Floats, weights: _Weights, rows: Ints) -> Floats:

@@ -107,7 +107,8 @@ class Effects(ContrastScore):
         signed = arms[0] - arms[1]
         first = scaled(shares, self.q[:, action] - self.q[:, versus] + signed * self.residuals)
         totals = np.vstack([*self.totals(first, self.later(scaled(shares, signed)))])
-        sizes, *by_arm = ((self.by_unit(x) @ shares).toarray().T for x in (weights * 0 + 1, *arms))
+        counted = np.ones(len(log)), *arms
+        sizes, *by_arm = ((self.by_unit(x) @ shares).toarray().T for x in counted)
         # What one more event in an arm would add to its mean.
         events = np.sum((arms**2 @ shares.power(2)) ** 2, axis=0)
         unseen = self.unseen * events + log.totals.rounding(crossed.gamma) ** 2

@@ -27,6 +27,8 @@ LEVEL = 0.005
 # In a large cohort any model is wrong. A mean must also be off by this share of its column's
 # standard deviation, and a risk from other patients by this share of its last value.
 _OFF = 0.1
+# A larger discounted share of patients who go on after follow-up gets a note.
+_MOST_BEYOND = 0.1
 _BY_THE_STATE = "Censoring follows the state, so practice's curve departs from the observed one."
 _RULED_OUT = (
     "Practice's value is {:.4g}, but the table's own Kaplan-Meier curve and rewards through step "
@@ -60,18 +62,18 @@ class Observed:
         self._dof = degrees_of_freedom(np.bincount(self._units, weights * (steps == 0)))
         reached, at_risk = _standing_in(follow_up.with_clock()) if weighted else (1, 1)
         self._weights, self._risk_weights = weights * reached, weights * at_risk
-        shown = [steps[follow_up.watched > 0] + 1, *(steps[~np.isnan(x)] for x in outcomes.values)]
-        self._followed, *measured = (np.bincount(x, None, horizon + 1)[1:][:horizon] for x in shown)
-        self.at_risk = np.array([self._followed] * outcomes.risks + measured)
+        shown = [steps[follow_up.watched > 0] + 1] * outcomes.risks
+        shown += [steps[~np.isnan(x)] for x in outcomes.values]
+        self.at_risk = np.array([np.bincount(x, None, horizon + 1)[1 : horizon + 1] for x in shown])
 
     @cached_property
     def curves(self) -> Curves:
         """A step that shows nothing has no support."""
         follow_up, means, counts = self._follow_up, [], self.at_risk[0]
         for values in self._outcomes.values:
-            weights, is_measured = self._weights, np.roll(~np.isnan(values), -1)
+            weights = self._weights
             if self._is_weighted:
-                data = follow_up.with_clock().data
+                data, is_measured = follow_up.with_clock().data, np.roll(~np.isnan(values), -1)
                 standing_for = inverse_chances(data, data.visits.followed, is_measured)
                 weights = weights * np.roll(standing_for, 1)
             means.append(self._means(values, follow_up.steps - 1, weights)[None])
@@ -146,9 +148,9 @@ class Observed:
 
     def beyond_follow_up(self, gamma: float) -> list[str]:
         """A note, if much of a value comes after the last step that enough patients show."""
-        last = int(np.sum(self._followed[:-1] >= LEAST_PATIENTS))
+        last = int(np.sum(self.at_risk[0, :-1] >= LEAST_PATIENTS))
         going = self._going.estimates[last]
-        return [_BEYOND.format(last, going, gamma**last)] * bool(going * gamma**last > _OFF)
+        return [_BEYOND.format(last, going, gamma**last)] * bool(going * gamma**last > _MOST_BEYOND)
 
     def _rewards(self) -> tuple[Influence, int]:
         """The mean reward of those at risk in each step, and for how many steps that is known."""
