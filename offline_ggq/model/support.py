@@ -179,7 +179,11 @@ class Support:
 
     def _outside(self, kind: str, pairs: Pairs) -> Bools:
         outside = np.zeros(len(pairs), bool)
-        for requirement in self.by_visits or [x for x in self.requirements if not x.forced]:
+        for requirement in self._for_choices():
             if requirement.kind == kind:
                 outside |= requirement.cells.find(pairs) < 0
         return outside
+
+    def _for_choices(self) -> list[Requirement]:
+        """A deferred support overrides this, so that forced visits are not measured for it."""
+        return self.by_visits or [x for x in self.requirements if not x.forced]
