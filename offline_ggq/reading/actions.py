@@ -181,7 +181,7 @@ def _as_logged(sheet: Sheet, schema: Schema, treatment: Treatment) -> Ints:
         return np.full(len(sheet.frame), usual)
     reading = schema.reading
     doses = [*reading.action_bins] if reading else []
-    frame = tidied(sheet, [treatment.name, *doses], reading)
+    frame = tidied(sheet, [treatment.name, *doses], reading.blanks if reading else ())
     column = _cells(with_bins(frame, reading) if reading else frame, treatment.name)
     codes, labels = columns.labels(column, keep_text=True, known=treatment.levels)
     if -1 in (places := positions_of(labels, treatment.levels)):

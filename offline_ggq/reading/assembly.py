@@ -19,7 +19,7 @@ from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import Records, records_of, select_rows
 from offline_ggq.reading.timing import note_close_visits
 from offline_ggq.tables import columns
-from offline_ggq.tables.headers import column_of, matching
+from offline_ggq.tables.headers import column_of, matching, without_captions
 from offline_ggq.tables.opening import Sheet
 
 MOST_CATEGORIES = 10_000
@@ -89,20 +89,12 @@ def _checked(sheet: Sheet, reading: Reading) -> pd.DataFrame:
 def _tidy(draft: Draft, sheet: Sheet) -> None:
     """Drops rows of units or totals, and spells the numbers and blanks of the columns in use."""
     frame, reading = draft.frame, draft.reading
-    for edge in (0, -1) if reading.time != NO_TIME else ():
-        if len(frame) > 2 and _is_caption(frame.iloc[[edge]], reading):
-            draft.notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
-            frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
+    if reading.time != NO_TIME:
+        frame = without_captions(frame, reading.id, reading.time, draft.notes)
     names = [reading.time, *reading.measured, *draft.reward_columns()]
     names += [name for text in reading.computed for name in columns_in(frame, text)]
     names = [x for x in [*names, OBSERVED] if x != reading.id]
-    draft.frame = derived.tidied(sheet._replace(frame=frame), names, reading)
-
-
-def _is_caption(row: pd.DataFrame, reading: Reading) -> bool:
-    who, when = (str(column_of(row, name).iloc[0]) for name in (reading.id, reading.time))
-    nobody = who.strip().casefold() in ("", "nan", "none", "-", "total", "totals", "sum")
-    return nobody and not any(map(str.isdigit, when))
+    draft.frame = derived.tidied(sheet._replace(frame=frame), names, reading.blanks)
 
 
 def _add_derived_columns(draft: Draft, records: Records) -> None:

@@ -39,8 +39,9 @@ _CODES_FOR_MISSING = (-9999, -999, -99, -9, 99, 999, 9999)
 def data_warnings(data: Trajectories, accounting: dict[str, int]) -> Iterator[str]:
     """`accounting` is the whole cohort's, of which `data` may be a sample."""
     yield from _losses(accounting)
-    for check in (_lost_ends, _giveaways, _codes, _odd_ids):
+    for check in (_lost_ends, _giveaways, _codes):
         yield from check(data)
+    yield from doubts_on_ids(data.ids)
     schema, visits = data.schema, data.visits
     for treatment in schema.treatments:
         codes = np.append(treatment.codes, -1)[visits.action]
@@ -151,12 +152,12 @@ def _unbinned(treatment: Treatment, codes: NDArray[Any]) -> Iterator[str]:
         )
 
 
-def _odd_ids(data: Trajectories) -> Iterator[str]:
+def doubts_on_ids(ids: NDArray[Any]) -> Iterator[str]:
     """The texts go into reports and model files, so they name no id."""
-    if data.ids.dtype == object:
-        if twins := pd.Series(data.ids).str.casefold().duplicated(keep=False).sum():
+    if ids.dtype == object:
+        if twins := pd.Series(ids).str.casefold().duplicated(keep=False).sum():
             yield f"{twins:,} ids differ only in letter case, and count as different patients."
-    elif data.ids.dtype.kind == "f" and (np.abs(data.ids) >= LONG).any():
+    elif ids.dtype.kind == "f" and (np.abs(ids) >= LONG).any():
         yield (
             "The ids are too long for the floating-point numbers that hold them, so their last "
             "digits are lost and several patients may count as one. Export the ids again, as text."

@@ -12,7 +12,7 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.reading.draft import IDLE, Draft
 from offline_ggq.reading.timing import Timeline, times_of
-from offline_ggq.tables import columns
+from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import column_of, columns_among, header_key, matching
 from offline_ggq.tables.opening import Sheet
 from offline_ggq.tables.value_labels import with_carried_labels
@@ -20,14 +20,24 @@ from offline_ggq.tables.value_labels import with_carried_labels
 REWARD = "reward"
 
 
-def tidied(sheet: Sheet, names: Sequence[str], reading: Reading | None) -> pd.DataFrame:
+def tidied(sheet: Sheet, names: Sequence[str], blanks: Sequence[str]) -> pd.DataFrame:
     """Those columns with plain numbers, and with the user's own codes for missing made blank."""
-    frame = sheet.frame
-    if reading is not None and reading.blanks:
-        frame, codes = frame.copy(deep=False), tuple(reading.blanks)
-        for column in columns_among(frame, names):
-            frame[column.name] = column.mask(columns.among(column, codes))
-    return columns.with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
+    frame = blanked(sheet.frame, names, blanks)
+    plain = columns.with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
+    # Only now can -999,0 be seen to be -999.
+    return frame if plain is frame else blanked(plain, names, blanks)
+
+
+def blanked(frame: pd.DataFrame, names: Sequence[str], blanks: Sequence[str]) -> pd.DataFrame:
+    """Those columns without the user's codes for missing, which may be dates."""
+    frame = frame.copy(deep=False)
+    for column in columns_among(frame, names) if blanks else ():
+        if (days := dates.plain_days(column)) is None:
+            frame[column.name] = column.mask(columns.among(column, blanks))
+        else:
+            listed = dates.parsed_days(pd.Series(blanks, name="blanks"), None)
+            frame[column.name] = column.mask(np.isin(days, listed))
+    return frame
 
 
 def with_dates_as_days(draft: Draft) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from offline_ggq.reading.actions import has_action
 from offline_ggq.reading.draft import AFTER, FEWEST_REPEATS, Draft, RewardFunction
 from offline_ggq.reading.endings import Endings, as_if_alive, endings, marks_of
 from offline_ggq.reading.expressions import ahead, expression_in
-from offline_ggq.reading.timing import Timeline, extreme_times, id_texts, times_of
+from offline_ggq.reading.timing import Timeline, extreme_times, numbered_ids, times_of
 from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.columns import blanks, numbers, plain_numbers, rows_named
 from offline_ggq.tables.headers import header_keys
@@ -72,8 +72,7 @@ def select_rows(draft: Draft) -> Selection:
         raise InputError(f"no row has a time in {reading.time!r}")
     if kept.all() and reading.duplicates == "error":
         return Selection(times, ~kept, are_events=False)
-    who = draft.column(reading.id)
-    patients = pd.factorize(who if who.dtype.kind in "iuf" else id_texts(who))[0] + 1
+    patients = numbered_ids(draft.column(reading.id))[0] + 1
     set_aside = {EXCLUDED: int(np.sum(~wanted)), UNDATED: int(np.sum(wanted & ~kept))}
     if reading.duplicates != "error":
         visits = pd.DataFrame({"patient": patients[kept], "time": times[kept]})

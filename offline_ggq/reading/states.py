@@ -30,7 +30,7 @@ def states_of(
     names = [*schema.state_names, *(reading.lags if reading else ())]
     if reading is not None and reading.reward and derived.lags_the_reward(sheet.frame, reading):
         names += columns_in(sheet.frame, reading.reward)
-    frame = derived.tidied(sheet, names, reading)
+    frame = derived.tidied(sheet, names, reading.blanks if reading else ())
     if reading is not None:
         draft = Draft(derived.with_id_and_time(frame, reading), reading, sheet.dialect.date_order)
         draft.frame = _with_history(draft)

@@ -112,24 +112,38 @@ def extreme_times(patient: Ints, times: Floats, size: int, *, last: bool = False
 
 
 def id_texts(cells: pd.Series) -> pd.Series:
-    """A workbook may hold one id as text in some rows and as a number in others."""
+    """A workbook may hold one id as text in some rows and as a number in others.
+
+    A column of whole numbers that once had a blank is often written as 7.0, 8.0 and so on.
+    """
     if not types.is_string_dtype(cells) or cells.dtype == object:
         # Straight to text, since whole numbers beside a blank would be rounded to floats.
         cells = cells.astype(object).map(
             lambda x: str(int(x) if type(x) is float and x % 1 == 0 else x), na_action="ignore"
         )
-    return cells.astype(str).str.strip()
+    texts = cells.astype(str).str.strip()
+    were_floats = texts[cells.notna()].str.fullmatch(r"(-?\d+\.0|NA)?").all()
+    return texts.str.removesuffix(".0") if were_floats else texts
 
 
-def _numbered(column: pd.Series, problem: str) -> tuple[Ints, NDArray[Any]]:
-    ids = column if types.is_numeric_dtype(column.dtype) else id_texts(column)
-    columns.refuse(column, (column.isna() | ids.isin(["", "NA"])).to_numpy(), problem)
+def numbered_ids(column: pd.Series) -> tuple[Ints, NDArray[Any]]:
+    """Each row's position among the sorted ids, or -1 for a blank; and those ids."""
+    places, cells = pd.factorize(column)
+    ids = pd.Series(cells)
+    if not types.is_numeric_dtype(column.dtype):
+        ids = id_texts(ids).mask(lambda texts: texts.isin(["", "NA"]))
     codes, distinct = pd.factorize(ids, sort=True)
     # A text file's ids then come in the order that they have in any other format.
     if (numbers := columns.plain_numbers(pd.Series(distinct))) is not None:
         order = np.argsort(numbers, kind="stable")
-        codes, distinct = np.argsort(order)[codes], distinct[order]
-    return codes, distinct.to_numpy()
+        codes, distinct = np.append(np.argsort(order), -1)[codes], distinct[order]
+    return np.append(codes, -1)[places], distinct.to_numpy()
+
+
+def _numbered(column: pd.Series, problem: str) -> tuple[Ints, NDArray[Any]]:
+    codes, ids = numbered_ids(column)
+    columns.refuse(column, codes < 0, problem)
+    return codes, ids
 
 
 def _clusters(column: pd.Series, patient: Ints, size: int) -> Ints:
@@ -146,8 +160,8 @@ def _clusters(column: pd.Series, patient: Ints, size: int) -> Ints:
 
 def times_of(column: pd.Series, date_order: str | None) -> Floats:
     """Numbers as they are, dates as days, and NaN for blanks."""
-    if types.is_datetime64_any_dtype(column.dtype):
-        return dates.days_of(column)
+    if (days := dates.plain_days(column)) is not None:
+        return days
     if types.is_timedelta64_dtype(column.dtype):
         return dates.days_lasting(column)
     if (labelled := dates.labelled_times(column, date_order)) is not None:

@@ -5,7 +5,7 @@ Numbers with decimal commas, thousands separators or signs of units are first sp
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import permutations
 from typing import Any
 
@@ -116,14 +116,13 @@ def filled(column: pd.Series, rows: Bools, value: Label) -> pd.Series:
 def among(column: pd.Series, known: Sequence[Label]) -> Bools:
     """The cells that are one of those labels. A value label is found by its word or its code."""
     own, spellings = labels_of(column), {*map(_spelt, known)}
-
-    def is_known(cell: Any) -> bool:
-        if own is None:
-            return position_of(cell, known) >= 0
-        return not spellings.isdisjoint(map(_spelt, (own.word(cell), own.code(cell))))
-
+    if own is None and column.dtype.kind in "iuf":
+        return column.isin([x for x in spellings if not isinstance(x, str)]).to_numpy(bool)
     places, cells = pd.factorize(column)
-    return np.array([*map(is_known, cells.tolist()), False])[places]
+    if own is None:
+        return np.append(np.array(positions_of(cells.tolist(), known)) >= 0, False)[places]
+    names = (map(_spelt, (own.word(x), own.code(x))) for x in cells.tolist())
+    return np.array([*(not spellings.isdisjoint(x) for x in names), False])[places]
 
 
 def blanks(column: pd.Series, *, labelled: bool = False) -> Bools:
@@ -331,7 +330,7 @@ def with_plain_numbers(
     odd = (x for x in texts if plain_numbers(x) is None)
     if usual and not any(x.astype(str).str.contains(r"\d").any() for x in odd):
         return frame
-    spellings = [(column, *spelling) for column in texts if (spelling := _spelling(column))]
+    spellings = [x for x in map(_spelling, texts) if _mostly_readable(*x)]
     shared = {mark for *_, readable in spellings for mark in _needed_marks(readable)}
     frame = frame.copy(deep=False)
     for column, text, readable in spellings:
@@ -350,13 +349,19 @@ def with_plain_numbers(
     return frame
 
 
+def decimal_mark(texts: Iterable[pd.Series]) -> str | None:
+    """The one mark that the numbers in those columns need, whatever else the columns hold."""
+    marks = {mark for x in texts for mark in _needed_marks(_spelling(x.drop_duplicates())[2])}
+    return marks.pop() if len(marks) == 1 else None
+
+
 def _needed_marks(readable: dict[str, pd.Series]) -> set[str]:
     """The decimal marks that some cell cannot do without."""
     return {mark for mark, other in permutations(".,") if (readable[mark] & ~readable[other]).any()}
 
 
-def _spelling(column: pd.Series) -> tuple[pd.Series, dict[str, pd.Series]] | None:
-    """The cells without ornament, and which can be read with each mark; None unless most can."""
+def _spelling(column: pd.Series) -> tuple[pd.Series, pd.Series, dict[str, pd.Series]]:
+    """The column, its cells without ornament, and which of those can be read with each mark."""
     is_mixed = column.dtype == object
     text = column.map(lambda x: x if isinstance(x, str) else "") if is_mixed else column
     text = text.fillna("").astype(str).str.strip().str.replace("[\u2212\u2013]", "-", regex=True)
@@ -369,8 +374,9 @@ def _spelling(column: pd.Series) -> tuple[pd.Series, dict[str, pd.Series]] | Non
             text = text.str.replace(pattern, r"-\1", regex=True)
     text = text.mask(text.str.fullmatch(_SPACED), text.str.replace(_SPACE, "", regex=True))
     readable = {".": text.str.fullmatch(_WITH_POINT), ",": text.str.fullmatch(_WITH_COMMA)}
+    return column, text, readable
+
+
+def _mostly_readable(column: pd.Series, text: pd.Series, readable: dict[str, pd.Series]) -> bool:
     numeric = (readable["."] | readable[","]).to_numpy()
-    words = ~numeric & (text != "").to_numpy()
-    if 2 * numeric.sum() <= numeric.sum() + (~blanks(column[words])).sum():
-        return None
-    return text, readable
+    return bool(numeric.sum() > (~blanks(column[~numeric & (text != "").to_numpy()])).sum())

@@ -25,7 +25,7 @@ from offline_ggq.tables.value_labels import labels_of, number_in
 DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.4375, "year": 365.25}
 ORDERS = ("dmy", "mdy", "ymd")
 _IN_FIGURES = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T]+(.*))?")
-_ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}"
+_ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}|99991231"
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _QUARTER = re.compile(r"(\d{4})[ -]?q([1-4])", re.IGNORECASE)
 _SPELLINGS = {
@@ -51,11 +51,18 @@ _FIRST = re.compile(r"screening( visit)?")
 _LAST = re.compile(r"(final|last|exit|close ?-?out|end of (study|trial)|study (end|exit))( visit)?")
 
 
+class _Calendar(parser.parserinfo):
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        """Two digits stand for 1969 to 2068, as in POSIX. dateutil would go by today's date."""
+        return year if year >= 100 else 1969 + (year - 69) % 100
+
+
+_CALENDAR = _Calendar(dayfirst=True)
+
+
 def dates_in(column: pd.Series, order: str | None) -> Floats | None:
     """Days since 1970, with NaN for blanks. None unless most of the filled cells are dates."""
-    if types.is_datetime64_any_dtype(column.dtype):
-        return days_of(column)
-    if (plain := _iso_days(column)) is not None:
+    if (plain := plain_days(column)) is not None:
         return plain
     if column.dtype.kind in "bm" or mostly_numbers(column):
         return None
@@ -69,8 +76,10 @@ def dates_in(column: pd.Series, order: str | None) -> Floats | None:
     return days
 
 
-def _iso_days(column: pd.Series) -> Floats | None:
-    """A fast path for a column that holds only dates such as 2024-03-31 09:30, and blanks."""
+def plain_days(column: pd.Series) -> Floats | None:
+    """A fast path for timestamps, and for texts that are all blank or like 2024-03-31 09:30."""
+    if types.is_datetime64_any_dtype(column.dtype):
+        return days_of(column)
     if column.dtype.kind != "O" or types.infer_dtype(column) not in ("string", "date"):
         return None
     cells = pyarrow.array(column, from_pandas=True)
@@ -87,7 +96,8 @@ def _iso_days(column: pd.Series) -> Floats | None:
 def packed_days(values: Floats) -> Floats | None:
     """Days since 1970, if every number that is not NaN is a date such as 20240331."""
     days, filled = np.full(len(values), np.nan), ~np.isnan(values)
-    if not (filled.any() and ((values >= 19000101) & (values <= 20991231))[filled].all()):
+    are_dates = (values >= 19000101) & (values <= 20991231) | (values == 99991231)
+    if not (filled.any() and are_dates[filled].all()):
         return None
     days[filled] = parsed_days(pd.Series(values[filled].astype(np.int64)), None)
     return None if np.isnan(days[filled]).any() else days
@@ -99,9 +109,9 @@ def days_lasting(lengths: pd.Series) -> Floats:
 
 
 def days_of(dates: pd.Series) -> Floats:
-    """Days since 1970, with NaN for blanks."""
-    utc = pd.to_datetime(dates, utc=True, errors="coerce")
-    return np.asarray((utc - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1), np.float64)
+    """Days since 1970, with NaN for blanks. Nanoseconds could not reach 9999-12-31."""
+    utc = pd.to_datetime(dates, utc=True, errors="coerce").dt.tz_localize(None)
+    return np.asarray((utc.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D"))
 
 
 def parsed_days(column: pd.Series, order: str | None) -> Floats:
@@ -137,9 +147,7 @@ def _days(dates: list[datetime.datetime | None]) -> Floats:
 def _in_figures(found: re.Match[str], order: str) -> datetime.datetime | None:
     parts = dict(zip("ymd" if len(found[1]) == 4 else order, found.group(1, 3, 4), strict=True))
     year, month, day = (int(parts[key]) for key in "ymd")
-    if len(parts["y"]) == 2:
-        # Two digits stand for 1969 to 2068, as in POSIX.
-        year = datetime.datetime.strptime(f"{year:02}", "%y").year
+    year = _CALENDAR.convertyear(year) if len(parts["y"]) == 2 else year
     try:
         date = datetime.datetime(year, month, day)
         return None if year < 1000 else parser.parse(found[5], default=date) if found[5] else date
@@ -156,7 +164,7 @@ def _in_words(text: str) -> Any:
     text = re.sub(r"^(\d+[A-Za-z]{3}\d+):", r"\1 ", text)
     try:
         defaults = (datetime.datetime(year, 1, 1) for year in (2000, 2004))
-        one, other = (parser.parse(text, default=x, dayfirst=True) for x in defaults)
+        one, other = (parser.parse(text, _CALENDAR, default=x) for x in defaults)
     except (ValueError, OverflowError):
         return None
     return one if one == other else None

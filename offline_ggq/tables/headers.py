@@ -65,3 +65,14 @@ def columns_among(frame: pd.DataFrame, names: Iterable[Any]) -> list[pd.Series]:
     """Those of the named columns that the table has, each once."""
     present = (column_of(frame, name) for name in names if matching(frame, name))
     return [*{column.name: column for column in present}.values()]
+
+
+def without_captions(frame: pd.DataFrame, id: str, time: str, notes: list[str]) -> pd.DataFrame:
+    """Drops a first or last row that names no patient and no time, and adds a note on it."""
+    for edge in (0, -1) if len(frame) > 2 else ():
+        who, when = (str(column_of(frame, name).iloc[edge]) for name in (id, time))
+        nobody = who.strip().casefold() in ("", "nan", "none", "-", "total", "totals", "sum")
+        if nobody and not any(map(str.isdigit, when)):
+            notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
+            frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
+    return frame

@@ -14,6 +14,7 @@ from pyarrow import csv as arrow_csv
 from offline_ggq.base.errors import InputError
 from offline_ggq.tables.headers import LINES_SEARCHED, Header, find_header
 from offline_ggq.tables.limits import check_rows, check_shape
+from offline_ggq.tables.writing import FORMULA
 
 _DELIMITERS = (",", ";", "\t", "|")
 _SNIFFED = 1_000_000
@@ -35,7 +36,14 @@ def read_text(text: str, wanted: Sequence[str]) -> tuple[pd.DataFrame, str]:
     if cells is None:
         cells = _any_cells(text, delimiter, width, header.row)
     cells.index += header.row + 1
-    return cells, delimiter
+    return cells.apply(_unguarded) if "'" in text else cells, delimiter
+
+
+def _unguarded(cells: pd.Series) -> pd.Series:
+    """Without the apostrophe that keeps a spreadsheet from running text as a formula."""
+    marked = cells[cells.str.startswith("'", na=False)]
+    guarded = marked[[bool(FORMULA.match(x)) for x in marked]]
+    return cells.mask(cells.index.isin(guarded.index), guarded.str[1:])
 
 
 def _regular_cells(text: str, delimiter: str, width: int) -> pd.DataFrame | None:

@@ -19,7 +19,8 @@ _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq")
 # harmless. Control codes and invisible marks may be dropped on the way, and so uncover a sign.
 _SIGNS = r"=+\-@\uff1d\uff0b\uff0d\uff20"
 _UNSEEN = r"\x00-\x08\x0e-\x1b\u200b-\u200f\u2060\ufeff"
-_FORMULA = re.compile(rf"(?![+-][\d.,]*([eE][+-]?\d+)?$)([\s{_UNSEEN}]*[{_SIGNS}\x1b]|[\t\r])")
+# Text that has apostrophes before its sign gets one more, so that it too is read back as it was.
+FORMULA = re.compile(rf"'*(?![+-][\d.,]*([eE][+-]?\d+)?$)([\s{_UNSEEN}]*[{_SIGNS}\x1b]|[\t\r])")
 # Some reader ends a row or a cell at each of these.
 _BREAKS = "\r\n\v\f\x1c\x1d\x1e\x85\u2028\u2029\t;,"
 
@@ -62,7 +63,7 @@ def csv_text(frame: pd.DataFrame, delimiter: str = ",") -> str:
 
 
 def _as_text(cell: Any) -> Any:
-    return f"'{cell}" if not isinstance(cell, Number) and _FORMULA.match(str(cell)) else cell
+    return f"'{cell}" if not isinstance(cell, Number) and FORMULA.match(str(cell)) else cell
 
 
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
