@@ -43,9 +43,11 @@ def checked_gamma(gamma: object) -> float:
     return float(gamma)
 
 
-def checked_count(name: str, value: object, least: int = 1) -> int:
+def checked_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    if most is not None and int(value) > most:
+        raise InputError(f"{name} can be at most {most:,}; got {int(value):,}")
     return int(value)
 
 

@@ -34,7 +34,7 @@ from offline_ggq.qlearning.linear_ggq import LinearLearner, TabularLearner
 from offline_ggq.qlearning.trees import TreeLearner
 
 _SOLVERS = ("exact", "stochastic")
-_RESAMPLES = 200
+_RESAMPLES, _FEWEST_RESAMPLES, _MOST_RESAMPLES = 200, 20, 100_000
 _NO_SIMULATOR = (
     "simulator=True was not used. It needs automatic features, the exact solver, a discount above "
     "0, steps of one length, 30 patients or more with a choice, at most 300,000 "
@@ -68,7 +68,7 @@ class GGQ(QEstimator):
         covariance: `"corrected"` for the sandwich with a small-sample correction, `"plain"` for
             the sandwich alone, or `"bootstrap"` to resample patients. Trees have errors of their
             own.
-        resamples: How many times the bootstrap solves again.
+        resamples: How many times the bootstrap solves again, from 20 to 100,000.
         cautious: Whether a rarely logged action needs stronger evidence to be chosen, by the
             rule or in the Bellman maximum. By default it does, except with the paper's features.
         seed: Deals patients into folds, and draws the trees and the bootstrap.
@@ -146,7 +146,8 @@ class GGQ(QEstimator):
         if self.covariance not in METHODS:
             raise unknown("covariance", self.covariance, METHODS)
         nuisance = checked_nuisance(self.propensity, self.regressor, self.min_propensity)
-        resampling = Resampling(checked_count("resamples", self.resamples, 20), self.seed, workers)
+        count = checked_count("resamples", self.resamples, _FEWEST_RESAMPLES, _MOST_RESAMPLES)
+        resampling = Resampling(count, self.seed, workers)
         solved = self._solve(cohort, workers)
         if not self._learner(cohort.schema).is_automatic and stabiliser_of(solved) is not None:
             solved.notes.append(UNWEIGHTED)

@@ -41,7 +41,8 @@ from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.report.curve_plots import strategy_curves
 
 _METHODS = ("g-formula", "doubly robust")
-_FEWEST_RESAMPLES = 10
+# Each resample fits every model again and keeps it. More would not move an interval by 1%.
+_FEWEST_RESAMPLES, _MOST_RESAMPLES = 10, 10_000
 _ONLY_FOR_THE_SCORE = (
     "propensity, regressor and min_propensity were not used. They serve method='doubly robust', "
     "and the g-formula takes your models as simulator."
@@ -156,8 +157,8 @@ def compare_strategies(
             orthogonal score, and no simulator.
         simulator: A `Simulator` with your own models, for the g-formula. One that was fitted
             lends only its settings.
-        resamples: How many times the g-formula's models are fitted again, for the intervals. With
-            0 there are no intervals, and the simulator is not checked.
+        resamples: How many times the g-formula's models are fitted again, for the intervals, from
+            10 to 10,000. With 0 there are no intervals, and the simulator is not checked.
         cross_fit: Whether to learn each fitted rule again for each fold. By default it is, if any
             of these patients taught it.
         folds: The number of groups that the patients are dealt into.
@@ -191,7 +192,7 @@ def compare_strategies(
     if method not in _METHODS:
         raise unknown("method", method, _METHODS)
     horizon = checked_horizon(horizon)
-    if 0 < checked_count("resamples", resamples, least=0) < _FEWEST_RESAMPLES:
+    if 0 < checked_count("resamples", resamples, 0, _MOST_RESAMPLES) < _FEWEST_RESAMPLES:
         raise InputError(f"resamples must be 0, or at least {_FEWEST_RESAMPLES}; got {resamples}")
     log, level, rng = as_read(data), checked_level(level), np.random.default_rng(checked_seed(seed))
     policies, columns = named(strategies, log.schema), outcome_columns(outcomes, log.schema)

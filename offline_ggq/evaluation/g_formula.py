@@ -65,7 +65,8 @@ class GFormula:
         self._shares = steps.weights[steps.firsts] / steps.weights[steps.firsts].sum()
         paths = np.clip(len(steps.firsts), *_PATHS_IN_A_RESAMPLE)
         self._some = rng.choice(len(steps.firsts), paths, p=self._shares)
-        draws = counted(rng.exponential(size=(resamples, steps.units.max() + 1)), "Resampling")
+        rounds = counted(range(resamples), "Resampling")
+        draws = (rng.exponential(size=steps.units.max() + 1) for _ in rounds)
         self._resampled = [self._fitted(x[steps.units]) for x in draws]
 
     def curves(self, rules: Sequence[Strategy]) -> Curves:
