@@ -28,7 +28,11 @@ def write(path: Path, count: int) -> None:
     rng, patients = np.random.default_rng(0), count // EVENTS_OF_A_PATIENT
     who, kind = rng.integers(patients, size=count), rng.integers(len(CODES), size=count)
     seconds = rng.integers(DAYS * 86_400, size=count)
-    kind[: patients // 5], who[: patients // 5] = len(CODES), np.arange(patients // 5)
+    dead = np.arange(patients // 5)
+    kind[dead], who[dead], deaths = len(CODES), dead, seconds[dead]
+    # Nobody has an event after their death.
+    earlier = (who < len(dead)) & (kind < len(CODES))
+    seconds[earlier] = seconds[earlier] * deaths[who[earlier]] // (DAYS * 86_400)
     table = pd.DataFrame(
         {
             "subject_id": who,

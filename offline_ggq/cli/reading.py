@@ -4,6 +4,9 @@ The options are named as the arguments of `read_visits` and `from_events`.
 """
 
 import csv
+from collections.abc import Iterator
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -80,13 +83,10 @@ def _reshaped(table: Path, options: dict[str, Any]) -> Any:
 
 
 _blanks_option = repeatable("--blanks", "Your own codes for missing, such as -999.")
-_text_options = together(
+dialect_options = together(
     choice("--decimal", ". ,", "The decimal mark, if the file cannot tell."),
     choice("--date-order", "dmy mdy ymd", "The order within dates, if the file cannot tell."),
     click.option("--encoding", help="Of a text file, such as cp1250."),
-)
-dialect_options = together(
-    _text_options,
     click.option(
         "--sheet",
         help="Of a workbook, or the data frame of an R file, if several have the columns.",
@@ -204,6 +204,7 @@ Examples:
 @repeatable("--time", "The column of dates.")
 @repeatable("--code", "The column that says what happened.")
 @repeatable("--value", "The column with a measurement's result.")
+@repeatable("--unit", "The column with its unit.")
 @click.option("--start", help="A code, a column of traits or a date.  [default: the first event]")
 @click.option(
     "--end",
@@ -225,7 +226,7 @@ Examples:
 @click.option("--traits", multiple=True, type=common.INPUT_TABLE, help="One row a patient.")
 @repeatable("--codes", "A name for codes: 'dm=E10*,E11*'.", _groups)
 @_blanks_option
-@_text_options
+@dialect_options
 @click.option("--out", required=True, type=common.OUTPUT_FILE, help="A CSV, xlsx or Parquet file.")
 @common.json_option
 def visits(events: tuple[Path, ...], out: Path, as_json: bool, **options: Any) -> None:
@@ -238,14 +239,30 @@ def visits(events: tuple[Path, ...], out: Path, as_json: bool, **options: Any) -
         options[name] = _lengths(options[name], options["every"])
     table = ggq.from_events(events, **given(options | {"traits": options["traits"] or None}))
     write_table(table, out)
-    patients, accounting = int((table["visit"] == 0).sum()), table.attrs["accounting"]
+    patients = int((table["visit"] == 0).sum())
     if as_json:
         sizes = {"patients": patients, "visits": len(table), "columns": [*table.columns]}
         click.echo(common.json_text(sizes | table.attrs))
         return
-    fates = ", ".join(f"{count:,} {fate}" for fate, count in accounting.items())
-    click.echo(f"{sum(accounting.values()):,} events: {fates}.")
-    for note in table.attrs["notes"]:
-        click.echo(f"Note: {note}")
+    for line in _audit(table.attrs):
+        click.echo(line)
     click.echo(f"Saved {len(table):,} visits of {patients:,} patients to {out}.")
     click.echo(f"Columns: {', '.join(table.columns)}.")
+
+
+def _audit(audit: dict[Any, Any]) -> Iterator[str]:
+    for what, counts in (("events", audit["accounting"]), ("deaths", audit["deaths"])):
+        if total := sum(counts.values()):
+            fates = ", ".join(f"{count:,} {fate}" for fate, count in counts.items())
+            yield f"{total:,} {what}: {fates}."
+    for name, rows in groupby(audit["codes"], itemgetter("name")):
+        yield f"Codes of {name!r}:"
+        for row in rows:
+            parts = [f"{row['events']:,} events"]
+            if row["lowest"] is not None:
+                parts.append(f"from {row['lowest']:g} to {row['highest']:g}")
+            if row["unit"] is not None:
+                parts.append(f"in {row['unit']!r}")
+            yield f"  {row['code']!r}: {', '.join(parts)}"
+    yield from (f"Supply of {name!r}: {how}." for name, how in audit["supplies"].items())
+    yield from (f"Note: {note}" for note in audit["notes"])

@@ -90,7 +90,8 @@ def _tidy(draft: Draft, sheet: Sheet) -> None:
     """Drops rows of units or totals, and spells the numbers and blanks of the columns in use."""
     frame, reading = draft.frame, draft.reading
     if reading.time != NO_TIME:
-        frame = without_captions(frame, reading.id, reading.time, draft.notes)
+        frame, notes = without_captions(frame, [reading.id], [reading.time])
+        draft.notes += notes
     names = [reading.time, *reading.measured, *draft.reward_columns()]
     names += [name for text in reading.computed for name in columns_in(frame, text)]
     names = [x for x in [*names, OBSERVED] if x != reading.id]

@@ -22,22 +22,21 @@ REWARD = "reward"
 
 def tidied(sheet: Sheet, names: Sequence[str], blanks: Sequence[str]) -> pd.DataFrame:
     """Those columns with plain numbers, and with the user's own codes for missing made blank."""
-    frame = blanked(sheet.frame, names, blanks)
-    plain = columns.with_plain_numbers(frame, names, sheet.dialect.decimal, sheet.delimiter)
-    # Only now can -999,0 be seen to be -999.
-    return frame if plain is frame else blanked(plain, names, blanks)
+
+    def without_blanks(frame: pd.DataFrame) -> pd.DataFrame:
+        used = columns_among(frame, names if blanks else ())
+        return frame.assign(**{str(x.name): blanked(x, blanks) for x in used})
+
+    # A word must be blank before the numbers are read, and -999,0 is seen to be -999 only after.
+    frame, decimal = without_blanks(sheet.frame), sheet.dialect.decimal
+    return without_blanks(columns.with_plain_numbers(frame, names, decimal, sheet.delimiter))
 
 
-def blanked(frame: pd.DataFrame, names: Sequence[str], blanks: Sequence[str]) -> pd.DataFrame:
-    """Those columns without the user's codes for missing, which may be dates."""
-    frame = frame.copy(deep=False)
-    for column in columns_among(frame, names) if blanks else ():
-        if (days := dates.plain_days(column)) is None:
-            frame[column.name] = column.mask(columns.among(column, blanks))
-        else:
-            listed = dates.parsed_days(pd.Series(blanks, name="blanks"), None)
-            frame[column.name] = column.mask(np.isin(days, listed))
-    return frame
+def blanked(column: pd.Series, blanks: Sequence[str]) -> pd.Series:
+    """Without the user's codes for missing, which may be dates."""
+    if blanks and (days := dates.plain_days(column)) is not None:
+        return column.mask(np.isin(days, dates.parsed_days(pd.Series(blanks, name="blanks"), None)))
+    return column.mask(columns.among(column, blanks)) if blanks else column
 
 
 def with_dates_as_days(draft: Draft) -> pd.DataFrame:

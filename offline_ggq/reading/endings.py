@@ -23,7 +23,7 @@ _REPEATED = (
 )
 # With a larger share of the deaths outside every step, the risk is plainly understated.
 _MANY_LATE = 0.5
-_VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
+VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
 
 
 class Endings:
@@ -165,7 +165,7 @@ def _marks(draft: Draft, condition: str) -> Floats:
         is_sparse = all(columns.blanks(x).mean() > 0.5 for x in used)
         return np.nan_to_num(marks) if is_sparse or is_timed else marks
     try:
-        marks = columns.flags(draft.column(condition), _VITAL_STATUS)
+        marks = columns.flags(draft.column(condition), VITAL_STATUS)
     except InputError as error:
         advice = f'give a condition, such as terminal="{condition} == 2"'
         raise InputError(f"{error}; {advice}") from error

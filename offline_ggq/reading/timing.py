@@ -1,5 +1,6 @@
 """Puts a table's rows in order by patient and time, and tells steps from gaps."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -126,12 +127,14 @@ def id_texts(cells: pd.Series) -> pd.Series:
     return texts.str.removesuffix(".0") if were_floats else texts
 
 
-def numbered_ids(column: pd.Series) -> tuple[Ints, NDArray[Any]]:
+def numbered_ids(
+    column: pd.Series, blanks: Sequence[str] = ("", "NA")
+) -> tuple[Ints, NDArray[Any]]:
     """Each row's position among the sorted ids, or -1 for a blank; and those ids."""
     places, cells = pd.factorize(column)
     ids = pd.Series(cells)
     if not types.is_numeric_dtype(column.dtype):
-        ids = id_texts(ids).mask(lambda texts: texts.isin(["", "NA"]))
+        ids = id_texts(ids).mask(lambda texts: texts.isin(blanks))
     codes, distinct = pd.factorize(ids, sort=True)
     # A text file's ids then come in the order that they have in any other format.
     if (numbers := columns.plain_numbers(pd.Series(distinct))) is not None:
@@ -176,10 +179,7 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
 
 def _packed_dates(times: Floats) -> Floats:
     """20240331 and 202403 are dates."""
-    days = dates.packed_days(times)
-    if days is None and not (times % 1 > 0).any():
-        days = dates.packed_days(times * 100 + 1)
-    return times if days is None else days
+    return times if (days := dates.packed_days(times, months=True)) is None else days
 
 
 def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:

@@ -5,7 +5,7 @@ Numbers with decimal commas, thousands separators or signs of units are first sp
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import permutations
 from typing import Any
 
@@ -324,8 +324,7 @@ def with_plain_numbers(
 
     A cell such as 1,234 is settled by `decimal`, else by its own column, else by the others.
     """
-    texts = [x for x in columns_among(frame, names) if not holds_words(x)]
-    texts = [x for x in texts if types.infer_dtype(x) in ("string", "mixed", "mixed-integer")]
+    texts = [*filter(_is_text, columns_among(frame, names))]
     usual = decimal == "." or (decimal is None and delimiter != ";")
     odd = (x for x in texts if plain_numbers(x) is None)
     if usual and not any(x.astype(str).str.contains(r"\d").any() for x in odd):
@@ -349,10 +348,16 @@ def with_plain_numbers(
     return frame
 
 
-def decimal_mark(texts: Iterable[pd.Series]) -> str | None:
+def decimal_mark(frame: pd.DataFrame, names: Sequence[str]) -> str | None:
     """The one mark that the numbers in those columns need, whatever else the columns hold."""
-    marks = {mark for x in texts for mark in _needed_marks(_spelling(x.drop_duplicates())[2])}
+    texts = (x.drop_duplicates() for x in columns_among(frame, names) if _is_text(x))
+    marks = {mark for x in texts for mark in _needed_marks(_spelling(x)[2])}
     return marks.pop() if len(marks) == 1 else None
+
+
+def _is_text(column: pd.Series) -> bool:
+    kinds = ("string", "mixed", "mixed-integer")
+    return not holds_words(column) and types.infer_dtype(column) in kinds
 
 
 def _needed_marks(readable: dict[str, pd.Series]) -> set[str]:

@@ -93,8 +93,10 @@ def plain_days(column: pd.Series) -> Floats | None:
     return None if np.isnan(days).all() else days
 
 
-def packed_days(values: Floats) -> Floats | None:
-    """Days since 1970, if every number that is not NaN is a date such as 20240331."""
+def packed_days(values: Floats, *, months: bool = False) -> Floats | None:
+    """Days since 1970, if every number but NaN is a date such as 20240331, or a month 202403."""
+    if months and np.nanmax(values, initial=0) < 1e6 and not (values % 1 > 0).any():
+        values = values * 100 + 1
     days, filled = np.full(len(values), np.nan), ~np.isnan(values)
     are_dates = (values >= 19000101) & (values <= 20991231) | (values == 99991231)
     if not (filled.any() and are_dates[filled].all()):

@@ -67,12 +67,18 @@ def columns_among(frame: pd.DataFrame, names: Iterable[Any]) -> list[pd.Series]:
     return [*{column.name: column for column in present}.values()]
 
 
-def without_captions(frame: pd.DataFrame, id: str, time: str, notes: list[str]) -> pd.DataFrame:
-    """Drops a first or last row that names no patient and no time, and adds a note on it."""
-    for edge in (0, -1) if len(frame) > 2 else ():
-        who, when = (str(column_of(frame, name).iloc[edge]) for name in (id, time))
+def without_captions(
+    frame: pd.DataFrame, ids: Sequence[str], times: Sequence[str], *, keep_blank: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
+    """Less a first or last row that names no patient and no time; and a note on each such row.
+
+    With `keep_blank`, a row stays if those cells are empty, since it may be an event.
+    """
+    notes, roles = [], [[x.name for x in columns_among(frame, names)] for names in (ids, times)]
+    for edge in (0, -1) if len(frame) > 2 and roles[0] else ():
+        who, when = ("".join(map(str, frame.iloc[edge][x].dropna())) for x in roles)
         nobody = who.strip().casefold() in ("", "nan", "none", "-", "total", "totals", "sum")
-        if nobody and not any(map(str.isdigit, when)):
+        if nobody and not any(map(str.isdigit, when)) and (who + when or not keep_blank):
             notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
             frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
-    return frame
+    return frame, notes

@@ -223,7 +223,7 @@ def test_outcomes_are_counted_in_the_step_and_a_supply_may_differ_by_row():
             "do not count",
         ),
         ([(1, 40, "dead", None)], {"death": "dead"}, "overstated"),
-        ([(1, 3, "ldl", "<0.5")], {"measurements": "ldl"}, "no numbers, such as '<0.5'"),
+        ([(1, 3, "ldl", "high")], {"measurements": "ldl"}, "no numbers, such as 'high'"),
         ([], {"measurements": "weight"}, "No event has the code 'weight'"),
     ],
 )

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.errors import DataWarning, InputError
-from offline_ggq.reading.events.follow_up import FollowUp
-from offline_ggq.reading.events.log import MEDS, EventLog, Roles, sources_of
+from offline_ggq.base.errors import DataWarning, InputError, listing
+from offline_ggq.reading.events.follow_up import Bounds, FollowUp
+from offline_ggq.reading.events.log import MEDS, EventLog
+from offline_ggq.reading.events.sources import Roles, sources_of
 from offline_ggq.reading.events.table import VisitTable
 from offline_ggq.reading.reader import Names, as_names
 from offline_ggq.tables.columns import Label
@@ -36,6 +37,7 @@ def from_events(
     time: Names | None = None,
     code: Names | None = None,
     value: Names | None = None,
+    unit: Names | None = None,
     start: Moment | None = None,
     end: Moment | Sequence[Moment] | None = None,
     death: str | None = None,
@@ -52,11 +54,13 @@ def from_events(
     decimal: str | None = None,
     date_order: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
     """Turn dated events, as a health record keeps them, into visits on a regular grid.
 
     Each patient has a visit at the start of follow-up, and another after each step. A visit holds
-    only what was known at its time. Its step runs from just after it up to the next visit.
+    only what was known at its time. Its step runs from just after it up to the next visit. A date
+    with no time is a whole day, and a death on the first or the last day always counts.
 
     Args:
         events: A file or a DataFrame with a row for each event; a list or a dict of such; or a
@@ -64,20 +68,25 @@ def from_events(
             or has a column for each measurement. One with no time column holds traits.
         every: The length of a step, such as `"90D"` or `"6 months"`. If times are numbers, a
             number.
-        id: The column that names the patient. This and the next three may list several names, for
+        id: The column that names the patient. This and the next four may list several names, for
             tables that differ. By default they are the names that MEDS uses.
         time: The column of dates, or of numbers.
         code: The column that says what happened.
-        value: The column with a measurement's result.
+        value: The column with a measurement's result. One such as "<5" counts as 5. For any other
+            event, a value of 0 or "no" says that it did not happen.
+        unit: The column with the result's unit, by default `unit`, `units` or `unit_concept_id`.
+            A measurement that comes in several units gives a warning.
         start: When follow-up starts: a code, a column of `traits`, or one date for all. By
             default, at the patient's first event.
         end: The last time at which a death would have been recorded, given in the same ways. Of a
-            list, the earliest counts. By default, the patient's last event.
-        death: The code of a death, or a column of `traits` with its date. It gives `died`.
-        birth: The code of a birth, or a column of `traits` with its date. It gives `age`.
+            list, the earliest counts. By default, the patient's last event. If a patient has
+            several periods, follow-up ends at the first gap between them.
+        death: The code of a death, or a column of `traits` with its date. A column of yes and no
+            dates each death at the patient's own `end`. It gives `died`.
+        birth: The code of a birth, or a column of `traits` with its date. It gives `age`, in years.
         measurements: Each gives `<name>`, the last value, and `<name>_age`, the days since then.
         treatments: For each, how long a prescription lasts: a length, a column with its days or
-            its last date, or None for good. In a list, each lasts one step. Each gives `<name>`,
+            its last day, or None for good. In a list, each lasts one step. Each gives `<name>`,
             which is 1 if the visit is covered, and `<name>_before`, the same a step earlier.
         diagnoses: Each gives `<name>`, which is 1 from its first event on.
         counts: For each, a window that ends at the visit; in a list, one step. Each gives
@@ -88,23 +97,28 @@ def from_events(
         traits: A table with one row a patient, or a list of such. Its columns are repeated on
             each visit, so they must have been known at the start.
         codes: Names of your own for one or more codes, such as `{"diabetes": "E11*"}`. A `*` stands
-            for any text.
+            for any text. Letter case counts in codes such as `bd3..`, and not in words.
         blanks: Your own codes for missing, such as -999.
         decimal: The decimal mark, `"."` or `","`, if a file cannot tell.
         date_order: `"dmy"`, `"mdy"` or `"ymd"`, if the dates cannot tell.
         encoding: That of text files, if the guess is wrong.
+        sheet: The name of a workbook's sheet, or of an R file's data frame, if several have the
+            columns.
 
     Returns:
         A table for `read_visits`, with the id, `visit`, `date`, the columns above, and
-            `step_observed`: the share of the step before follow-up ended. `attrs["accounting"]`
-            counts every event by what became of it, and `attrs["notes"]` has remarks.
+            `step_observed`: the share of the step before follow-up ended. Its `attrs` hold the
+            audit. `"accounting"` counts every event by what became of it, and `"deaths"` every
+            death. `"codes"` has a row for each name, code and unit, with the number of events and
+            their range. `"supplies"` says how long prescriptions last, and `"notes"` has remarks.
 
     Raises:
-        InputError: If a table cannot be read as asked, or a code seems to be misspelt.
+        InputError: If a table cannot be read as asked, if a code seems to be misspelt, or if the
+            visits would not fit in memory.
 
     Warns:
-        DataWarning: If a code is absent, if values are left out, or if the follow-up would
-            misstate the risk of death.
+        DataWarning: If a code is absent, if values or deaths are lost, if units are mixed, if a
+            date or an age cannot be, or if the follow-up would misstate the risk of death.
 
     Examples:
         >>> import pandas as pd, offline_ggq as ggq
@@ -119,42 +133,41 @@ def from_events(
         1      1  4.1     30.0       1   0.0
         2      2  2.9     15.0       0   1.0
     """
-    step, dialect = _checked_length("every", every), Dialect(encoding, None, decimal, date_order)
-    given = (id, time, code, value)
-    roles = Roles(*(as_names(names) or usual for names, usual in zip(given, MEDS, strict=True)))
+    step, dialect = _checked_length("every", every), Dialect(encoding, sheet, decimal, date_order)
+    given = Roles(*map(as_names, (id, time, code, value, unit)))
+    roles = Roles(*(names or usual for names, usual in zip(given, MEDS, strict=True)))
     lasting = {name: _lasting(name, x) for name, x in _by_name(treatments, step).items()}
     counted, averaged = _windows(counts, step), _windows(means, step)
     if any(isinstance(x, Mapping) for x in (measurements, diagnoses, outcomes)):
-        raise InputError(
-            "measurements, diagnoses and outcomes are lists of names; see codes and means"
-        )
+        raise InputError("measurements, diagnoses and outcomes are lists; see codes and means")
     measured, diagnosed, later = map(as_names, (measurements, diagnoses, outcomes))
-    names = [*measured, *lasting, *diagnosed, *counted, *averaged, *later]
+    tests = [*measured, *averaged]
+    names = [*tests, *lasting, *diagnosed, *counted, *later]
     if not isinstance(codes, Mapping | None):
         raise InputError("codes must be a dict from names to codes, such as {'diabetes': 'E11*'}")
-    groups = {str(name): as_names(patterns) for name, patterns in (codes or {}).items()}
+    groups = {name: [f"{name}*"] for name in (_MEDS_BIRTH, _MEDS_DEATH)}
+    groups |= {str(name): as_names(patterns) for name, patterns in (codes or {}).items()}
+    ends = [*map(str, [] if end is None else end if isinstance(end, list | tuple) else [end])]
+    moments = [str(x) for x in (start, *ends, death, birth) if x is not None]
     opened = partial(sources_of, dialect=dialect, blanks=as_names(blanks))
-    fixed = [] if traits is None else [*opened(traits, Roles(roles.id, [], [], []))]
+    fixed = [] if traits is None else [*opened(traits, Roles(roles.id), moments)]
     lengths = [x for x in lasting.values() if isinstance(x, str)]
-    log = EventLog(opened(events, roles), fixed, roles, groups, [*measured, *averaged], lengths)
-    for role, column in (("code", code), ("value", value)):
-        if column and not {*as_names(column)} & log.roles_seen:
-            raise InputError(
-                f"no table of events has the column {column!r}, which was given as {role}"
-            )
-    birth = birth or (_MEDS_BIRTH if _MEDS_BIRTH in log.codes else None)
-    death = death or (_MEDS_DEATH if _MEDS_DEATH in log.codes else None)
-    ends = [] if end is None else [*end] if isinstance(end, list | tuple) else [end]
-    asked = [*names, *(str(x) for x in (start, *ends, death, birth) if x is not None)]
-    follow_up = FollowUp(log, date_order)
-    table = VisitTable(log, follow_up.grid(step, start, ends, death, birth))
+    log = EventLog(opened(events, roles, [*tests, *lengths]), fixed, groups, tests, lengths)
+    for role, column in zip(Roles._fields[2:], given[2:], strict=True):
+        if column and not {*column} & log.roles_seen:
+            raise InputError(f"no table of events has {listing(column)}, which was given as {role}")
+    birth = birth or (_MEDS_BIRTH if log.has(_MEDS_BIRTH) else None)
+    death = death or (_MEDS_DEATH if log.has(_MEDS_DEATH) else None)
+    asked = [*names, *moments, _MEDS_BIRTH, _MEDS_DEATH]
+    bounds = Bounds(None if start is None else str(start), ends, death, birth)
+    follow_up = FollowUp(log, bounds, step, date_order)
+    width = len([*names, *measured, *lasting]) + sum(x.sheet.frame.shape[1] for x, _ in log.traits)
+    table = VisitTable(log, follow_up, follow_up.grid(width))
     if birth is not None:
-        table.age(follow_up.moment(birth))
+        table.age()
     on_codes = log.doubts_on([*follow_up.absent, *names], asked)
-    for bounds in follow_up.events:
-        table.record(bounds)
-    table.traits(but=follow_up.columns)
-    table.undated_facts(np.any([log.codes_of(x) for x in ["", *asked]], axis=0))
+    table.traits()
+    table.fixed_facts(log.codes_of(*asked))
     for name in measured:
         table.measurement(name, log.events(name))
     for name in diagnosed:
@@ -168,7 +181,7 @@ def from_events(
     for name in later:
         table.outcome(name)
     visits = table.finished(with_deaths=death is not None)
-    for doubt in on_codes + log.doubts:
+    for doubt in dict.fromkeys(on_codes + log.doubts):
         warnings.warn(DataWarning(doubt), stacklevel=2)
     return visits
 

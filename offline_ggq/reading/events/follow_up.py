@@ -1,212 +1,254 @@
-"""Each patient's follow-up: when it starts and ends, its visits, and what events say at each.
+"""When each patient's follow-up starts and ends, and what became of each death.
 
-An event counts from the first visit on or after its time. Nothing here sorts the events.
+A date with no time is a whole day. Within a day the start comes first, then the events, a death,
+any later visit, and last the end. Only two times of day can say otherwise, and even then a death on
+the first or the last day counts.
 """
 
+from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
+from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError, listing
-from offline_ggq.reading.events.log import EventLog, check_one_kind
+from offline_ggq.reading.endings import VITAL_STATUS
+from offline_ggq.reading.events.grid import Grid
+from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
 from offline_ggq.reading.timing import extreme_times
-from offline_ggq.tables import dates
-from offline_ggq.tables.limits import MOST_ROWS
+from offline_ggq.tables import columns, dates
 
-# Times that are closer than this share of a step differ only by rounding.
-_ROUNDING = 1e-9
-Patients = NDArray[Any]
-# An end this long after every other event, such as 9999-12-31, means that there is none yet.
-_NEVER = 50 * dates.DAYS["year"]
+YEAR, _LAST_SECOND = dates.DAYS["year"], 86_399 / 86_400
+# A date that so long an empty time parts from the record, such as 9999-12-31, stands for none.
+_FAR = 40 * YEAR
 # Deaths that the follow-up treats unlike survivors get a warning if they are this share of all.
 _MANY = 0.1
+# The time of a death that only a flag gives, until the patient's end is known.
+_AT_THE_END = np.inf
+_NO_END = (
+    "living patients have no end, and were followed until their last event. A death counts however "
+    "late, so the risk is overstated. Set end to the last day on which a death would be recorded."
+)
+_LATE = (
+    "deaths come after the patient's end, and do not count. The end must be the last day on which "
+    "a death would have been recorded, which may be long after the last contact."
+)
 
 
-class Grid:
-    """A step runs from just after its visit up to the next, so a death then belongs to it.
+class Bounds(NamedTuple):
+    """What gives each moment: a code, a column of traits, or a fixed time."""
 
-    Attributes:
-        start, end, died: For each patient. `end` is when follow-up ended, by death or otherwise.
-        counts: Each patient's number of visits, which is 0 for one who is not followed.
-        patient, number, time: Those of each visit. Numbers start from 0.
-    """
-
-    def __init__(self, every: float, start: Floats, end: Floats, died: Bools) -> None:
-        steps = (end - start) / every
-        if_dead, if_alive = np.ceil(steps - _ROUNDING).clip(min=1), np.floor(steps + _ROUNDING) + 1
-        counts = np.where(steps >= 0, np.where(died, if_dead, if_alive), 0)
-        if counts.sum() > MOST_ROWS:
-            raise InputError(
-                f"the grid would have {counts.sum():,.0f} visits, and the limit is {MOST_ROWS:,}; "
-                "make every longer, or check start and end"
-            )
-        self.every, self.start, self.end, self.died = every, start, end, died
-        self.counts: Ints = counts.astype(np.intp)
-        self.patient = np.repeat(np.arange(len(counts)), self.counts)
-        self.number = places_within(self.patient)
-        self.time: Floats = start[self.patient] + self.number * every
-        self._firsts = np.append(0, np.cumsum(self.counts))
-
-    def follow_up(self) -> tuple[Bools, Floats]:
-        """For each step, whether the patient died in it, and the share of it that was observed."""
-        fatal = self.died[self.patient] & (self.number == self.counts[self.patient] - 1)
-        shares = ((self.end[self.patient] - self.time) / self.every).round(9).clip(0, 1)
-        return fatal, np.where(fatal, 1.0, shares)
-
-    def reaches(self, patient: Patients, time: Floats) -> Bools:
-        """For each event, whether a visit comes on or after it."""
-        return np.asarray(self._first_visit(patient, time) < self._firsts[patient + 1])
-
-    def covering(self, patient: Patients, time: Floats, until: Floats) -> Ints:
-        """For each visit, how many events have `time` <= the visit's time < `until`."""
-        size = len(self.patient) + 1
-        begun, over = (self._first_visit(patient, x) for x in (time, np.maximum(time, until)))
-        changes = np.bincount(begun, minlength=size) - np.bincount(over, minlength=size)
-        return np.cumsum(changes[:-1])
-
-    def covers_any(self, patient: Patients, time: Floats, until: Floats) -> Bools:
-        """For each event, whether it lasts until a visit."""
-        return self._first_visit(patient, until) > self._first_visit(patient, time)
-
-    def means(self, patient: Patients, time: Floats, values: Floats, window: float) -> Floats:
-        """For each visit, the mean of the values in the window that ends with it; else NaN."""
-        rows, stops = self._first_visit(patient, time), self._first_visit(patient, time + window)
-        sums, counts = np.zeros((2, len(self.patient)))
-        # A running sum would be faster, but its rounding would carry one value into other visits.
-        while (inside := rows < stops).any():
-            rows, stops, values = rows[inside], stops[inside], values[inside]
-            np.add.at(sums, rows, values)
-            np.add.at(counts, rows, 1.0)
-            rows = rows + 1
-        return sums / np.where(counts > 0, counts, np.nan)
-
-    def latest(
-        self, patient: Patients, time: Floats, values: Floats, *, labelled: bool
-    ) -> tuple[Floats, Floats]:
-        """For each visit, the last value and its age. Ties give their mean, or the last label."""
-        size, known = len(self.patient), self.reaches(patient, time)
-        rows, time, values = self._first_visit(patient, time)[known], time[known], values[known]
-        newest, last = np.full(size, -np.inf), np.full(size, -np.inf if labelled else 0.0)
-        np.maximum.at(newest, rows, time)
-        is_newest = time == newest[rows]
-        (np.maximum if labelled else np.add).at(last, rows[is_newest], values[is_newest])
-        counts = np.bincount(rows[is_newest], minlength=size)
-        last = np.where(counts > 0, last / (1 if labelled else counts.clip(min=1)), np.nan)
-        origins = np.maximum.accumulate(np.arange(size) * ((counts > 0) | (self.number == 0)))
-        ages = (self.time - newest[origins]).round(6).clip(min=0)
-        return last[origins], np.where(np.isfinite(ages), ages, np.nan)
-
-    def during(self, patient: Patients, time: Floats) -> tuple[Ints, Bools]:
-        """For each visit, how many events fell in its step; and for each event, whether it did."""
-        rows = self._first_visit(patient, time) - 1
-        inside = (rows >= self._firsts[patient]) & (time <= self.end[patient])
-        return np.bincount(rows[inside], minlength=len(self.patient)), inside
-
-    def _first_visit(self, patient: Patients, time: Floats) -> Ints:
-        """The row of the first visit on or after each time, or else the row after the last."""
-        steps = np.ceil((time - self.start[patient]) / self.every - _ROUNDING)
-        places = np.fmin(steps.clip(min=0), self.counts[patient]).astype(np.intp)
-        return np.asarray(self._firsts[patient] + places)
+    start: str | None
+    ends: Sequence[str]
+    death: str | None
+    birth: str | None
 
 
 class FollowUp:
-    """Reads the moments that bound follow-up. Each is a code, a column of traits, or a fixed time.
+    """Reads the moments that bound follow-up. The records of one are times, indexed by patient.
 
     Attributes:
+        births: Each patient's, or NaN.
+        at_birth: Marks the events that are dated on the day of the birth.
+        gaps: For each patient whose follow-up a gap ended, when that began; else NaN.
+        deaths: How many of the record's deaths were counted, or left out for each reason.
         events: Those that gave a moment.
         columns: The traits that gave one. They may tell the future, so they are no traits.
         absent: The names that stand for nothing.
     """
 
-    def __init__(self, log: EventLog, date_order: str | None) -> None:
-        self._log, self._date_order = log, date_order
-        self.events: list[Ints] = []
-        self.columns: list[str] = []
-        self.absent: list[str] = []
-
-    def moment(self, name: Any, *, last: bool = False) -> Floats:
-        """Each patient's first such time, or the `last`; NaN for one who has none."""
-        log, size = self._log, len(self._log.ids)
-        if name is None:
-            return np.full(size, np.nan)
-        if log.codes_of(str(name)).any():
-            events = log.events(str(name))
-            self.events.append(events := events[np.isfinite(log.time[events])])
-            return extreme_times(log.patient[events], log.time[events], size, last=last)
-        for source, patient in log.traits:
-            if (column := source.column([str(name)])) is not None:
-                times, is_dated = source.times(column)
-                check_one_kind({"the events": log.is_dated, str(name): is_dated})
-                self.columns.append(str(column.name))
-                return extreme_times(patient[patient >= 0], times[patient >= 0], size, last=last)
-        cell = pd.Series([name], name="the start or end")
-        if log.is_dated:
-            fixed = dates.parsed_days(cell, self._date_order)[0]
-        else:
-            fixed = pd.to_numeric(cell.astype(str), errors="coerce").iloc[0]
-        self.absent += [str(name)] * bool(np.isnan(fixed))
-        return np.full(size, float(fixed))
-
-    def grid(self, every: float, start: Any, ends: Sequence[Any], death: Any, birth: Any) -> Grid:
-        """Each patient's visits, from the start to the death or the earliest end."""
-        log, deaths = self._log, self.moment(death)
-        contacts = (log.patient >= 0) & np.isfinite(log.time)
-        for name in (x for x in (birth, death) if x is not None):
-            contacts[log.events(str(name))] = False
-        patient, time, size = log.patient[contacts], log.time[contacts], len(log.ids)
-        seen = extreme_times(patient, time, size, last=True)
-        starts = extreme_times(patient, time, size) if start is None else self.moment(start)
-        limits = np.full(len(starts), np.nan)
-        for name in ends:
-            limits = np.fmin(limits, self.moment(name, last=True))
-            contacts[log.events(str(name))] = False
-        if np.isnan(starts).all():
+    def __init__(self, log: EventLog, bounds: Bounds, every: float, date_order: str | None) -> None:
+        self._log, self._bounds, self._every, self._date_order = log, bounds, every, date_order
+        self.events, self.columns, self.absent = list[Any](), list[str](), list[str]()
+        self._size, self._fixed, self.deaths = len(log.ids), set[str](), Counter({"counted": 0})
+        self.births = self._first(self._records(bounds.birth))
+        self.at_birth = self.day(log.time) == self.day(np.append(self.births, np.nan))[log.patient]
+        self._deaths, self._entries = self._records(bounds.death), self._records(bounds.start)
+        self._exits = {name: self._records(name) for name in bounds.ends}
+        contacts = self._are_contacts()
+        # An end may be written ahead, so it is no sign of life.
+        self._signs = contacts & ~log.codes_of(*bounds.ends)[log.code]
+        self._drop_strays()
+        self._firsts = self._first_event(contacts)
+        if np.isnan(starts := self._first(self._entries) if bounds.start else self._firsts).all():
             log.doubts_on(self.absent, self.absent)
-            what = "an event with a time" if start is None else f"the start {start!r}"
+            what = f"the start {bounds.start!r}" if bounds.start else "an event with a time"
             raise InputError(f"no patient has {what}; the codes are {listing(log.codes)}")
-        latest = np.max(log.time[contacts], initial=np.nanmax(starts))
-        if log.is_dated and (never := limits > latest + _NEVER).any():
-            limits[never] = latest
-            log.notes.append(
-                f"{never.sum():,} patients have an end far in the future, and were followed until "
-                "the last event of the whole record."
-            )
-        died = ~np.isnan(deaths) & ~(deaths > limits)
-        is_open = np.isnan(limits) & ~died & ~np.isnan(starts)
-        left = np.where(is_open, np.fmax(seen, starts), limits)
-        grid = Grid(every, starts, np.where(died, deaths, left), died)
-        self._describe(grid, deaths, seen, is_open)
+        self._by_day = self.is_date(starts) & (every % 1 == 0)
+        self._starts = self.on_clock(starts)
+
+    def day(self, times: Any) -> Any:
+        """The day of each date. Plain numbers stay as they are."""
+        return np.floor(times) if self._log.is_dated else times
+
+    def is_date(self, times: Floats) -> Bools:
+        """Whether each has no time of day. MEDS writes such a date with 23:59:59."""
+        part = np.modf(times)[0] % 1
+        return np.asarray(((part == 0) | (part > _LAST_SECOND - 1e-9)) & self._log.is_dated)
+
+    def on_clock(self, times: Floats, patient: Any = slice(None)) -> Floats:
+        """Where a patient's visits are whole days, only the day of any time counts."""
+        return np.where(self._by_day[patient], np.floor(times), times)
+
+    def grid(self, width: int) -> Grid:
+        """Each patient's visits, from the start to the death or the end, for so many columns."""
+        log, starts, (limits, own_ends) = self._log, self._starts, self._ends()
+        is_flagged = (deaths := self._first(self._deaths)) == _AT_THE_END
+        deaths = np.where(is_flagged, own_ends, deaths)
+        log.say(is_flagged & ~np.isnan(deaths), "deaths are flags, and were dated at the end.")
+        # A death that has only a date comes after that day's other events.
+        that_day = self._signs & (self.day(log.time) == np.append(deaths, np.nan)[log.patient])
+        deaths = np.fmax(deaths, self._first_event(that_day, last=True))
+        has_death = np.isin(np.arange(self._size), self._deaths.index)
+        early, late = self.day(deaths) < self.day(starts), self.day(deaths) > self.day(limits)
+        is_undated, died = has_death & np.isnan(deaths), ~np.isnan(deaths) & ~late
+        last_seen = np.fmax(self._first_event(self._signs, last=True), starts)
+        is_open = np.isnan(limits) & ~has_death
+        ends = np.where(is_open | is_undated, np.fmin(last_seen, limits), limits)
+        ends = np.where(died, np.where(early, deaths, np.fmax(deaths, starts)), ends)
+        grid = Grid(self._every, starts, self.on_clock(ends), died, width)
+        if not (followed := grid.counts > 0).any():
+            raise InputError("every patient's follow-up ends before it starts; check start and end")
+        self.gaps[died | (self.day(self.gaps) > self.day(ends))] = np.nan
+        reasons = {"no other event": np.isnan(self._firsts) & np.isnan(starts)}
+        reasons |= {"no start": np.isnan(starts), "no date": is_undated, "before the start": early}
+        reasons |= {"after a gap": late & ~np.isnan(self.gaps), "after the end": late}
+        fates = np.where(has_death, np.select([*reasons.values()], [*reasons], "counted"), "")
+        self._account(fates)
+        counted, lost = fates == "counted", fates == "after the end"
+        log.say(np.isnan(starts), "patients have no start, and were left out.")
+        log.say(~followed & ~np.isnan(starts), "patients died or left before their start.")
+        log.say(followed & ~np.isnan(self.gaps), "patients are followed up to a gap in periods.")
+        log.say(lost, _LATE, warn=np.sum(lost & (own_ends < deaths)) > counted.sum())
+        afterwards, many = np.where(counted, last_seen - deaths, 0), _MANY * counted.sum()
+        are_many = np.sum(afterwards > max(self._every, 1)) > many
+        log.say(afterwards > 1, "patients have events after their date of death.", warn=are_many)
+        are_many = np.sum(afterwards < -self._every) > many and is_open[followed].mean() > _MANY
+        text = _NO_END if counted.any() else "patients were followed until their last event."
+        log.say(is_open & followed, text, warn=are_many)
         return grid
 
-    def _describe(self, grid: Grid, deaths: Floats, seen: Floats, is_open: Bools) -> None:
-        log, followed = self._log, grid.counts > 0
-        if not followed.any():
-            raise InputError("every patient's follow-up ends before it starts; check start and end")
-        unstarted, dead = np.isnan(grid.start), followed & ~np.isnan(deaths)
-        early, late = ~followed & ~unstarted, dead & ~grid.died
-        notes = {
-            "{:,} patients have no start, and were left out.": unstarted,
-            "{:,} patients died or left before their start, and were left out.": early,
-            "{:,} patients have events after their death.": followed & (seen > deaths + 1),
-        }
-        log.notes += [text.format(some.sum()) for text, some in notes.items() if some.any()]
-        if late.any():
-            (log.doubts if 2 * late.sum() > dead.sum() else log.notes).append(
-                f"{late.sum():,} of {dead.sum():,} deaths come after the patient's end, and do not "
-                "count. The end must be the last day on which a death would have been recorded, "
-                "which may be long after the last contact."
-            )
-        if is_open.any():
-            unseen = grid.died & followed & (deaths - np.fmax(seen, grid.start) > grid.every)
-            share = min(unseen.sum() / max(dead.sum(), 1), is_open.sum() / followed.sum())
-            (log.doubts if share > _MANY else log.notes).append(
-                f"{is_open.sum():,} living patients have no end, and were followed until their "
-                "last event. A death counts however long after that it comes, so the risk is "
-                "overstated. Set end to the last day on which a death would have been recorded."
-                if dead.any()
-                else f"{is_open.sum():,} patients were followed until their last event."
-            )
+    def _account(self, fates: Any) -> None:
+        """Counts every record of a death. `fates` has that of each patient's first."""
+        log, nameless = self._log, self._deaths.index < 0
+        self.deaths.update(fates[fates != ""].tolist())
+        repeats = np.sum(~nameless) - np.sum(fates != "")
+        self.deaths.update(+Counter({"repeated": int(repeats), "no patient": int(nameless.sum())}))
+        log.say(nameless, "deaths have no id, and do not count.", warn=True)
+        log.say(fates == "no other event", "deaths are of ids that have no other event.", warn=True)
+        text = "deaths have no date, and do not count. Follow-up ends at the patient's last event."
+        log.say(fates == "no date", text, warn=True)
+        text = "deaths come before the patient's start, and do not count."
+        log.say(fates == "before the start", text, warn=self._bounds.start not in self._fixed)
+
+    def _records(self, name: str | None) -> pd.Series:
+        """From the events and the traits of that name; or else from the time that it spells."""
+        log, parts = self._log, []
+        if name and log.codes_of(name).any():
+            events = log.occurrences(name).replace({"time": ALWAYS}, np.nan)
+            self.events.append(events.index[events.time.notna() & (events.patient >= 0)])
+            parts.append(events.set_index("patient").time)
+        for source, patient in log.traits:
+            if name and (column := source.column([name])) is not None:
+                self.columns.append(str(column.name))
+                times = _flagged(source.plain(column)) if name == self._bounds.death else None
+                times = log.times(source, column) if times is None else times
+                parts.append(pd.Series(times, patient).dropna())
+        if parts or not name:
+            return pd.concat(parts) if parts else pd.Series([], np.empty(0, int), np.float64)
+        cell = pd.Series([name], name="the start or end")
+        days = dates.parsed_days(cell, self._date_order) if log.is_dated else None
+        time = float((pd.to_numeric(cell, errors="coerce") if days is None else days)[0])
+        self.absent += [name] * bool(np.isnan(time))
+        self._fixed.add(name)
+        return pd.Series(time, range(self._size)).dropna()
+
+    def _first(self, records: pd.Series, *, last: bool = False) -> Floats:
+        """Each patient's first time, or the `last`. Those of no patient go to a spare place."""
+        patient, time = records.index.to_numpy(), records.to_numpy()
+        return extreme_times(patient, time, self._size + 1, last=last)[:-1]
+
+    def _first_event(self, chosen: Bools, *, last: bool = False) -> Floats:
+        log = self._log
+        return extreme_times(log.patient[chosen], log.time[chosen], self._size, last=last)
+
+    def _are_contacts(self) -> Bools:
+        """The events that show the patient alive. Facts dated at a birth long before do not."""
+        log, vital = self._log, self._log.codes_of(self._bounds.birth, self._bounds.death)
+        contacts = (log.patient >= 0) & np.isfinite(log.time) & ~vital[log.code]
+        nexts = np.fmin(self._first(self._deaths), self._first_event(contacts & ~self.at_birth))
+        return np.asarray(contacts & (~self.at_birth | (nexts - self.births < YEAR)[log.patient]))
+
+    def _drop_strays(self) -> None:
+        """Leaves out the dates that lie far from the record. Such an end has not yet come."""
+        log, others = self._log, self._log.time[self._signs]
+        times = np.concatenate([others, self._entries, self._deaths[np.isfinite(self._deaths)]])
+        if not log.is_dated or not len(days := np.sort(pd.unique(times[~np.isnan(times)] // 1))):
+            return
+        eras = np.cumsum(np.diff(days, prepend=days[0]) > _FAR)
+        middle = np.nanquantile(times[: len(others) or None], 0.5, method="lower")
+        strays = days[eras != eras[np.searchsorted(days, middle // 1)]]
+        latest = np.nanmax(times[~np.isin(times // 1, strays)])
+        for name, ends in self._exits.items():
+            log.say(ends > latest + _FAR, "ends lie far ahead, and were put at the last event.")
+            self._exits[name] = ends.mask(ends > latest + _FAR, latest)
+        are_judged = self._signs | log.codes_of(self._bounds.death)[log.code]
+        lost = are_judged & np.isin(np.floor(log.time), strays)
+        log.time[lost], log.fates[lost] = np.nan, Fate.IMPOSSIBLE_DATE
+
+        self._entries = self._entries[~(self._entries // 1).isin(strays)]
+        impossible = (self._deaths // 1).isin(strays)
+        self._deaths = self._deaths[~impossible]
+        self.deaths.update(["impossible date"] * impossible.sum())
+        shown = [*map(str, strays.astype(int).astype("datetime64[D]"))]
+        advice = "Their events and deaths were left out. If they mean missing, list them in blanks."
+        log.say(shown, f"dates lie far from the rest: {listing(shown)}. {advice}", warn=True)
+
+    def _ends(self) -> tuple[Floats, Floats]:
+        """Each patient's earliest end, and the earliest that is not a fixed time. Sets `gaps`.
+
+        Of several ends under one name the last counts, or else the first before a gap.
+        """
+        limits, own_ends, self.gaps = np.full((3, self._size), np.nan)
+        for name, exits in self._exits.items():
+            ends = self._first(exits, last=True)
+            if (several := ends - self._first(exits) > 1).any():
+                # OMOP's periods have starts of their own, whatever starts the follow-up.
+                names = (name.replace("end", "start"), self._bounds.start)
+                opener = next((x for x in names if x != name and self._log.has(x)), None)
+                is_start = opener == self._bounds.start
+                entries = self._entries if is_start else self._records(opener)
+                gaps, are_periods = self._first_gaps(entries, exits)
+                self.gaps, ends = np.fmin(self.gaps, gaps), np.fmin(ends, gaps)
+                text = f"patients have several ends in {name!r}, without starts: gaps go unseen."
+                self._log.say(several & ~are_periods, text, warn=True)
+            own_ends = own_ends if name in self._fixed else np.fmin(own_ends, ends)
+            limits = np.fmin(limits, np.where(self.is_date(ends), ends // 1 + _LAST_SECOND, ends))
+        return limits, own_ends
+
+    def _first_gaps(self, entries: pd.Series, exits: pd.Series) -> tuple[Floats, Bools]:
+        """Each patient's first end before a day in no period; and whose records form periods.
+
+        Periods that overlap or touch are one.
+        """
+        both = pd.concat([entries, exits], keys=[1, -1], names=["change", "patient"])
+        rows = both.dropna().reset_index(name="time").query("patient >= 0")
+        # A start or an end may have been written twice, unless there are as many of each.
+        rows = rows[(rows.groupby("patient").change.transform("sum") == 0) | ~rows.duplicated()]
+        rows = rows.assign(day=self.day(rows.time) + (rows.change < 0))
+        rows = rows.sort_values(["patient", "day", "change"], ascending=[True, True, False])
+        running, patient = rows.groupby("patient").change.cumsum(), rows.patient.to_numpy()
+        are_periods = np.bincount(patient, running < 0, self._size) == 0
+        resumes = rows.groupby("patient").time.shift(-1) > self._starts[patient]
+        gaps = rows[(running == 0) & are_periods[patient] & resumes]
+        return self._first(gaps.set_index("patient").time), are_periods
+
+
+def _flagged(column: pd.Series) -> Floats | None:
+    """The times of death, if the column only says yes or no."""
+    with suppress(InputError):
+        return np.where(columns.flags(column, VITAL_STATUS) == 1, _AT_THE_END, np.nan)
+    return None

@@ -1,171 +1,73 @@
-"""Opens the tables of a health record, finds their columns, and holds their events as arrays."""
+"""The events of all tables as arrays, the codes that each name stands for, and their audit."""
 
-import os
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from difflib import get_close_matches
-from pathlib import Path
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from offline_ggq.base.arithmetic import as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints
-from offline_ggq.base.errors import InputError, listing, unknown
-from offline_ggq.reading.parts import is_folder, parts_in
-from offline_ggq.reading.timing import id_texts
-from offline_ggq.tables import columns, dates
-from offline_ggq.tables.headers import column_of, header_key, matching
-from offline_ggq.tables.opening import Dialect, Sheet, open_table
+from offline_ggq.base.errors import InputError, listing
+from offline_ggq.reading.data_checks import doubts_on_ids
+from offline_ggq.reading.endings import VITAL_STATUS
+from offline_ggq.reading.events.sources import CATEGORY, OPERATOR, Roles, Source
+from offline_ggq.reading.timing import id_texts, numbered_ids
+from offline_ggq.tables import columns
+from offline_ggq.tables.headers import columns_among, header_key, matching
+from offline_ggq.tables.value_labels import YES_OR_NO
 
+_UNITS = ["unit", "units", "unit_concept_id"]
+MEDS = Roles(
+    ["subject_id", "patient_id"], ["time"], ["code"], ["numeric_value", "text_value"], _UNITS
+)
 # The time of a fact that has always held, such as the patient's sex.
 ALWAYS = -np.inf
+# The concepts are OMOP's for no and negative, and for yes and positive.
+_NO = ("none", "never", "absent", "negative", "concept 4188540", "concept 9189")
+_YES = ("present", "positive", "concept 4188539", "concept 9191")
+_ANSWERS = YES_OR_NO | VITAL_STATUS | dict.fromkeys(_NO, 0) | dict.fromkeys(_YES, 1)
+# Letter case tells apart codes that are no words, such as the Read codes bd3.. and XaIyz.
+_CASED = re.compile(r"(.*/)?([XY]\w{4}|(?![^/]*[A-Za-z]{3})[^/]*[\d.][^/]*)")
 
 
-class Roles(NamedTuple):
-    """The names that each column may have. A table uses the first that it has."""
+class Fate(IntEnum):
+    """What became of an event. Of its several uses, the lowest counts."""
 
-    id: list[str]
-    time: list[str]
-    code: list[str]
-    value: list[str]
-
-
-MEDS = Roles(["subject_id", "patient_id"], ["time"], ["code"], ["numeric_value", "text_value"])
-
-
-class Source(NamedTuple):
-    """An open table. Its `name` is the code of its events, unless a column has the codes.
-
-    `values` names the columns that hold the events' values.
-    """
-
-    name: str
-    sheet: Sheet
-    values: Sequence[str] = ()
-
-    def keeping(self, frame: pd.DataFrame, values: Sequence[str] = ()) -> "Source":
-        """The same table with only some of its cells."""
-        return Source(self.name, self.sheet._replace(frame=frame), values)
-
-    def column(self, names: Sequence[str]) -> pd.Series | None:
-        """The first of those columns that the table has."""
-        frame = self.sheet.frame
-        return next((column_of(frame, x) for x in names if matching(frame, x)), None)
-
-    def needed(self, role: str, names: Sequence[str]) -> pd.Series:
-        """As `column`, but the table must have one."""
-        if (column := self.column(names)) is None:
-            lacking = unknown("column", names[0], self.sheet.frame.columns)
-            raise InputError(f"{self.name}: {lacking}. Set {role}; it may list several names")
-        return column
-
-    def plain(self, column: pd.Series) -> pd.Series:
-        """With the numbers spelt as Python spells them."""
-        name = str(column.name)
-        decimal, delimiter = self.sheet.dialect.decimal, self.sheet.delimiter
-        return columns.with_plain_numbers(column.to_frame(name), [name], decimal, delimiter)[name]
-
-    def times(self, column: pd.Series) -> tuple[Floats, bool | None]:
-        """Days for dates, and NaN for blanks; and whether they were dates, if any is filled."""
-        if column.dtype.kind == "m":
-            return dates.days_lasting(column), False
-        try:
-            if (days := dates.dates_in(column, self.sheet.dialect.date_order)) is None:
-                numbers = columns.numbers(self.plain(column), ", nor a date such as 2024-03-31")
-                if (days := dates.packed_days(numbers)) is None:
-                    return numbers, None if np.isnan(numbers).all() else False
-        except InputError as error:
-            raise InputError(f"{self.name}: {error}") from error
-        return days, None if np.isnan(days).all() else True
-
-
-def sources_of(
-    given: Any, roles: Roles, dialect: Dialect, blanks: Sequence[str]
-) -> Iterator[Source]:
-    """One table, a list of them, or a dict by name. A folder stands for its Parquet files."""
-    if isinstance(given, Mapping) and all(map(_is_table, given.values())):
-        named = [(str(name), table) for name, table in given.items()]
-    else:
-        tables = given if isinstance(given, list | tuple) else [given]
-        named = [(_name_of(table, number), table) for number, table in enumerate(tables, 1)]
-    if not named:
-        raise InputError("no table was given")
-    wanted = [name for role in roles for name in role]
-    for name, table in named:
-        for part in _files_in(Path(table)) if is_folder(table) else [table]:
-            sheet = open_table(part, wanted, dialect)
-            frame = sheet.frame
-            if indexed := [x for x in wanted if x in frame.index.names and x not in frame]:
-                frame = frame.reset_index([*dict.fromkeys(indexed)])
-            yield Source(name, sheet._replace(frame=_blanked(frame, blanks, roles.id)))
-
-
-def check_one_kind(kinds: Mapping[str, bool | None]) -> bool:
-    """Whether the times are dates. `kinds` says so for each place that has times."""
-    dated, counted = ([name for name, x in kinds.items() if x is kind] for kind in (True, False))
-    if dated and counted:
-        raise InputError(
-            f"the times are dates in {listing(dated)}, but numbers in {listing(counted)}"
-        )
-    return bool(dated)
-
-
-def _blanked(frame: pd.DataFrame, blanks: Sequence[str], ids: Sequence[str]) -> pd.DataFrame:
-    """Without the user's codes for missing. An id may well be such a number."""
-    if not blanks:
-        return frame
-    codes = [*blanks, *map(columns.typed_label, blanks)]
-    kept = {name for wanted in ids for name in matching(frame, wanted)}
-    frame = frame.copy(deep=False)
-    for j, (name, column) in enumerate(frame.items()):
-        if name not in kept and column.dtype.kind != "M":
-            frame.isetitem(j, column.mask(column.isin(codes)).array)
-    return frame
-
-
-def _files_in(folder: Path) -> list[Path]:
-    """A MEDS dataset keeps its events under `data`, beside its `metadata`."""
-    files = parts_in(folder / "data" if (folder / "data").is_dir() else folder)
-    if not files:
-        raise InputError(f"the folder {folder} holds no Parquet file; list other files one by one")
-    return files
-
-
-def _is_table(table: object) -> bool:
-    return isinstance(table, str | os.PathLike) or hasattr(table, "columns")
-
-
-def _name_of(table: Any, number: int) -> str:
-    is_path = isinstance(table, str | os.PathLike)
-    return Path(table).name.partition(".")[0] if is_path else f"table {number}"
+    USED, NO_VALUE, SAYS_NO, AFTER_THE_LAST_VISIT, AFTER_A_GAP = range(5)
+    PATIENT_NOT_FOLLOWED, NOT_ASKED_FOR, IMPOSSIBLE_DATE, NO_TIME, NO_PATIENT = range(5, 10)
 
 
 class Block(NamedTuple):
-    """Some events from one table. `patient` and `code` are positions in `ids` and `codes`, or -1.
+    """Some rows of one table. `patient` and `code` are positions in `ids` and `codes`, or -1.
 
     `source` keeps only the columns that may still be needed.
     """
 
-    ids: pd.Series
-    patient: NDArray[Any]
-    time: Floats
-    codes: list[str]
-    code: NDArray[Any]
     source: Source
+    patient: NDArray[Any]
+    ids: NDArray[Any]
+    time: Floats = np.empty(0)
+    code: NDArray[Any] = np.empty(0, np.int32)
+    codes: Sequence[str] = ()
 
 
 class EventLog:
     """The events of all tables. A name for some is a code, a pattern with `*`, or a group of such.
 
     Attributes:
-        patient, time, code: An entry for each event. A blank is -1, or NaN.
+        patient, time, code, fates: An entry for each event. A blank is -1, or NaN.
         ids, codes: What the numbers in `patient` and `code` stand for.
         id_name: The name of the id column.
         traits: The tables of fixed traits, each with the patient of each row.
         roles_seen: The names of roles that some table has.
+        is_dated: Whether the times are dates.
+        has_short_years: Whether some column of dates has only two digits for the year.
+        audit: For each name that was read, a row for each of its codes and units.
         notes, doubts: The remarks and the warnings for the user, which later steps add to.
     """
 
@@ -173,86 +75,116 @@ class EventLog:
         self,
         tables: Iterable[Source],
         traits: list[Source],
-        roles: Roles,
         groups: Mapping[str, Sequence[str]],
         measured: Sequence[str],
         extras: Sequence[str],
     ) -> None:
         """What is `measured` may be a column, not a code. `extras` are other columns to keep."""
-        self._groups, self.id_name, self.roles_seen = groups, "", set[str]()
-        self.notes: list[str] = []
-        self.doubts: list[str] = []
-        blocks: list[Block] = []
-        kinds, traits = {}, [*traits]
-        names = [x for name in measured for x in groups.get(name, [name])]
+        self._groups, self._measured, self._kinds = groups, measured, dict[bool | None, str]()
+        self.id_name, self.roles_seen, self.has_short_years = "", set[str](), False
+        self.notes, self.doubts, self.audit = list[str](), list[str](), dict[str, list[Any]]()
+        tests, blocks = [x for name in measured for x in groups.get(name, [name])], list[Block]()
         for source in tables:
-            who, frame = source.needed("id", roles.id), source.sheet.frame
+            who, frame, roles = source.needed("id"), source.sheet.frame, source.roles
             self.id_name = self.id_name or str(who.name)
             self.roles_seen |= {x for role in roles for x in role if matching(frame, x)}
-            self.notes += [f"{source.name}: {note}" for note in source.sheet.notes]
-            is_undated = source.column(roles.time) is None and source.column(roles.code) is None
-            if is_undated and len(who) and who.is_unique:
-                self.notes.append(
-                    f"{source.name} has no time column, and was read as fixed traits."
-                )
-                traits.append(source)
-                continue
-            times, kinds[source.name] = source.times(source.needed("time", roles.time))
-            blocks += _blocks(source, roles, times, names, extras)
+            if source.column([*roles.time, *roles.code]) is None and len(who) and who.is_unique:
+                self.notes.append(f"{source.name} has no time column, and was read as traits.")
+                traits = [*traits, source]
+            else:
+                blocks += _blocks(source, self.times(source, source.needed("time")), tests, extras)
         if traits and not blocks:
-            traits[-1].needed("time", roles.time)
+            traits[-1].needed("time")
         if not any(len(x.time) > 0 for x in blocks):
             raise InputError("there are no events: the tables have no rows")
-        owners = [x.needed("id", roles.id) for x in traits]
-        numbered = [(x.patient, x.ids) for x in blocks] + [*map(_numbered, owners)]
-        self.ids, patients = _joined(numbered)
+        patients = self._join([*blocks, *(Block(x, *numbered_ids(x.needed("id"))) for x in traits)])
         self.codes = sorted({code for x in blocks for code in x.codes})
         place = {code: k for k, code in enumerate(self.codes)}
         coded = [np.array([*map(place.get, x.codes), -1], np.int32)[x.code] for x in blocks]
         self.patient, self.code = np.concatenate(patients[: len(blocks)]), np.concatenate(coded)
-        self.time: Floats = np.concatenate([x.time for x in blocks])
-        self.is_dated = check_one_kind(kinds)
+        self.time, self.is_dated = np.concatenate([x.time for x in blocks]), True in self._kinds
+        self.fates = np.where(np.isnan(self.time), Fate.NO_TIME, Fate.NOT_ASKED_FOR).astype(np.int8)
+        self.fates[self.patient < 0] = Fate.NO_PATIENT
         self.traits = [
-            (source.keeping(source.sheet.frame.drop(columns=who.name)), patient)
-            for source, who, patient in zip(traits, owners, patients[len(blocks) :], strict=True)
+            (x.keeping(x.sheet.frame.drop(columns=x.needed("id").name)), patient)
+            for x, patient in zip(traits, patients[len(blocks) :], strict=True)
         ]
         self._keys, self._sources = [*map(header_key, self.codes)], [x.source for x in blocks]
+        self._is_cased = np.array([bool(_CASED.fullmatch(x)) for x in self.codes], bool)
         # The first event of each source, and then the number of events.
         self._firsts = np.cumsum([0, *(len(x.time) for x in blocks)])
 
-    def codes_of(self, name: str) -> Bools:
-        """For each of the log's codes, whether the name stands for it."""
-        chosen = np.zeros(len(self._keys), bool)
-        for pattern in self._groups.get(name, [name]):
-            if pattern in self.codes:
-                chosen[self.codes.index(pattern)] = True
-            else:
-                spelt = re.compile(".*".join(map(re.escape, header_key(pattern).split("*"))))
-                chosen |= np.array([bool(spelt.fullmatch(key)) for key in self._keys], bool)
-        return chosen
+    def times(self, source: Source, column: pd.Series) -> Floats:
+        """The times in a column, which must be of the kind that all others are."""
+        times, is_dated = source.times(column)
+        if is_dated and not re.search(r"\d{4}", str(column.iloc[np.nanargmax(times)])):
+            self.has_short_years = True
+        (kinds := self._kinds)[is_dated] = f"{column.name!r} of {source.name}"
+        if {True, False} <= {*kinds}:
+            raise InputError(f"the times are dates in {kinds[True]}, but numbers in {kinds[False]}")
+        return times
 
-    def events(self, name: str) -> Ints:
-        """Those of that name that have a patient and a time, in the order of the log."""
-        events = np.flatnonzero(np.append(self.codes_of(name), False)[self.code])
-        return events[(self.patient[events] >= 0) & ~np.isnan(self.time[events])]
+    def say(self, marks: Any, text: str, *, warn: Any = False) -> None:
+        """If any of the marks is true, adds a note or a warning that starts with how many."""
+        if count := np.count_nonzero(marks):
+            (self.doubts if warn else self.notes).append(f"{count:,} {text}")
+
+    def codes_of(self, *names: str | None) -> Bools:
+        """For each of the log's codes, whether one of the names stands for it.
+
+        A last entry is for the blank code.
+        """
+        each = (np.any([*self._matches(x).values()], axis=0) for x in names if x)
+        chosen = [taken if taken.any() else alike for taken, alike in each]
+        return np.append(np.any([np.zeros(len(self.codes), bool), *chosen], axis=0), False)
+
+    def has(self, name: str | None) -> bool:
+        """Whether the name stands for a code or for a column of traits."""
+        is_trait = any(matching(source.sheet.frame, name) for source, _ in self.traits)
+        return is_trait or bool(self.codes_of(name).any())
+
+    def events(self, name: str) -> pd.DataFrame:
+        """Those of that name, as from `with_results`. The first call for a name audits it."""
+        events = self.with_results(self.codes_of(name)[self.code])
+        if name not in self.audit:
+            self._audit(name, events)
+        return events
+
+    def occurrences(self, name: str) -> pd.DataFrame:
+        """As `events`, less those that say no. But a measurement of 0 is still a measurement."""
+        events = self.events(name)
+        said = events.word.dropna().map(lambda word: _ANSWERS.get(word.casefold(), np.nan))
+        answers = events.number.fillna(said.astype(np.float64))
+        no = (answers == 0) & (name not in self._measured)
+        self.record(events.index[no], Fate.SAYS_NO)
+        self.say(no, f"events of {name!r} say 0 or no, and do not count.", warn=no.all())
+        unclear = answers.isna() & bool((answers == 1).any() and no.any())
+        self.say(unclear, f"events of {name!r} say neither yes nor no, and count.", warn=True)
+        return events[~no]
+
+    def with_results(self, chosen: Bools) -> pd.DataFrame:
+        """Those events by their places in the log, with `patient`, `time`, `code` and results."""
+        events = np.flatnonzero(chosen)
+        parts = [source.results(rows) for source, _, rows in self.by_source(events)]
+        table = pd.concat(parts or [self._sources[0].results(events)]).set_axis(events)
+        return table.assign(**{x: getattr(self, x)[events] for x in ("patient", "time", "code")})
+
+    def record(self, events: Any, fates: Any) -> None:
+        """Notes what became of those events."""
+        self.fates[events] = np.minimum(self.fates[events], fates)
 
     def doubts_on(self, names: Sequence[str], asked: Sequence[str]) -> list[str]:
         """Of names that no event has. One that is nearly a code that is not `asked` is refused."""
         absent = [name for name in dict.fromkeys(names) if not self.codes_of(name).any()]
-        if not absent:
-            return []
-        taken = np.any([self.codes_of(name) for name in asked], axis=0)
-        free = {self._keys[i]: self.codes[i] for i in np.flatnonzero(~taken)}
+        free = {self._keys[i]: self.codes[i] for i in np.flatnonzero(~self.codes_of(*asked)[:-1])}
         for name in absent:
-            key = header_key(name)
-            if near := get_close_matches(key, free, 1, 0.8):
+            if near := get_close_matches(header_key(name), free, 1, 0.8):
                 raise InputError(f"no event has the code {name!r}; did you mean {free[near[0]]!r}?")
-            if longer := [code for other, code in free.items() if key in other.split("//")]:
-                raise InputError(
-                    f"no event has the code {name!r}. For such as {longer[0]!r}, set "
-                    f"codes={{{name!r}: '*{name}*'}}"
-                )
-        return [f"No event has the code {listing(absent)}. The codes are {listing(self.codes)}."]
+            if longer := [x for key, x in free.items() if header_key(name) in key.split("//")]:
+                advice = f"For such as {longer[0]!r}, set codes={{{name!r}: '*{name}*'}}"
+                raise InputError(f"no event has the code {name!r}. {advice}")
+        text = f"No event has the code {listing(absent)}. The codes are {listing(self.codes)}."
+        return [text] * bool(absent)
 
     def by_source(self, events: Ints) -> Iterator[tuple[Source, slice, Ints]]:
         """For sorted events: each table, its run of them, and their rows."""
@@ -261,78 +193,85 @@ class EventLog:
             run = slice(edges[k], edges[k + 1])
             yield self._sources[k], run, events[run] - self._firsts[k]
 
-    def values(self, events: Ints) -> tuple[Floats, NDArray[Any]]:
-        """Each event's number, or NaN; and where it has none, its text, or None."""
-        numbers, texts = np.full(len(events), np.nan), np.full(len(events), None, object)
-        for source, run, rows in self.by_source(events):
-            for name in reversed(source.values):
-                parsed, words = _read_values(source.plain(source.sheet.frame[name].iloc[rows]))
-                numbers[run] = np.where(np.isnan(parsed), numbers[run], parsed)
-                if words is not None:
-                    texts[run] = np.where(pd.isna(words), texts[run], words)
-        texts[~np.isnan(numbers)] = None
-        return numbers, texts
+    def _matches(self, name: str) -> dict[str, tuple[Bools, Bools]]:
+        """For each of the name's patterns: the codes that it takes, and those in any case."""
+        matches = {}
+        for x in self._groups.get(name) or [name]:
+            exact, alike = _fitting(x, self.codes), _fitting(header_key(x), self._keys)
+            matches[x] = exact | (alike & ~self._is_cased & ("*" in x or not exact.any())), alike
+        return matches
+
+    def _audit(self, name: str, events: pd.DataFrame) -> None:
+        """Lists the name's codes, and says where their case or their units leave doubt."""
+        codes, chosen, rows = np.array(self.codes, object), self.codes_of(name)[:-1], []
+        numbers = events.groupby(["code", "unit"], dropna=False).number.agg(["size", "min", "max"])
+        for (code, unit), count, *bounds in numbers.itertuples():
+            # MEDS often has the unit in the code, as in LAB//LDL//mmol/L.
+            units = [unit, *(codes[code].split("//")[2:][-1:] if pd.notna(bounds[0]) else ())]
+            unit = next((x for x in units if pd.notna(x) and x != "UNK"), None)
+            rows.append((codes[code], unit, count, *(None if pd.isna(x) else x for x in bounds)))
+        matches = self._matches(name)
+        unmatched = [x for x, (_, alike) in matches.items() if not (alike & chosen).any()]
+        self.audit[name] = [*rows, *((x, None, 0, None, None) for x in unmatched)]
+        text = f"codes listed for {name!r} match no event: {listing(unmatched)}."
+        self.say(unmatched if rows else [], text)
+        taken, alike = np.any([*matches.values()], axis=0)
+        twins, fate = alike & ~taken, "left out" if taken.any() else "taken"
+        text = f"codes of {name!r} differ in letter case, and were {fate}: {listing(codes[twins])}."
+        self.say(twins, text, warn=not (taken.any() and self._is_cased[twins].all()))
+        scales = [*{header_key(x): x for _, x, _, low, _ in rows if x and low is not None}.values()]
+        text = f"units are mixed in {name!r}: {listing(scales)}. Convert its values to one unit."
+        self.say(scales if len(scales) > 1 and name in self._measured else [], text, warn=True)
+
+    def _join(self, blocks: list[Block]) -> list[NDArray[Any]]:
+        """Sets the ids of all tables, and gives the patient of each block's rows."""
+        every = pd.concat([id_texts(pd.Series(x.ids)) for x in blocks], ignore_index=True)
+        # Whole numbers become numbers again, unless that would change one.
+        is_whole = every.str.fullmatch(r"0|-?[1-9]\d{0,18}").all()
+        numbers, self.ids = numbered_ids(pd.to_numeric(every) if is_whole else every)
+        places = np.split(numbers.astype(np.int32), np.cumsum([len(x.ids) for x in blocks])[:-1])
+        contents, patients = defaultdict[str, set[Any]](set), []
+        for (source, patient, ids, _, _, codes), new in zip(blocks, places, strict=True):
+            self.notes += [f"{source.name}: {x}" for x in source.sheet.notes]
+            self.doubts += [f"{source.name}: {x}" for x in source.sheet.doubts]
+            self.doubts += doubts_on_ids(self.ids if ids.dtype == object else ids)
+            contents[source.name] |= {*new.tolist(), *codes}
+            patients.append(np.append(new, np.int32(-1))[patient])
+        # A table shares a patient with another; or a code, if it is one of several parts.
+        homes = Counter(x for items in contents.values() for x in items)
+        apart = [name for name, items in contents.items() if {*map(homes.get, items)} == {1}]
+        text = f"tables share no id with any other: {listing(apart)}. Are the ids written alike?"
+        self.say(apart if len(contents) > 1 else [], text, warn=True)
+        return patients
 
 
 def _blocks(
-    source: Source, roles: Roles, times: Floats, names: Sequence[str], extras: Sequence[str]
+    source: Source, times: Floats, tests: Sequence[str], extras: Sequence[str]
 ) -> Iterator[Block]:
-    frame = source.sheet.frame
-    patient, ids = _numbered(source.needed("id", roles.id))
-    values = [str(column_of(frame, x).name) for x in roles.value if matching(frame, x)]
-    kept = [*dict.fromkeys(values + [x for name in extras for x in matching(frame, name)])]
+    frame, roles = source.sheet.frame, source.roles
+    places, ids = numbered_ids(source.needed("id"))
+    others = [*roles.value, *roles.unit, CATEGORY, OPERATOR, *extras]
+    patient, kept = places.astype(np.int32), [x.name for x in columns_among(frame, others)]
     if (what := source.column(roles.code)) is not None:
-        if all(any(matching(frame, x) for x in role) for role in MEDS[:3]):
+        if all(source.column(role) is not None for role in MEDS[:3]):
             times = np.where(np.isnan(times), ALWAYS, times)
-        code, codes = _numbered(what)
-        part = source.keeping(frame[kept], values)
-        yield Block(ids, patient, times, id_texts(codes).tolist(), code, part)
+        # NA is a code here, that of sodium.
+        places, codes = numbered_ids(what, blanks=[""])
+        code, spelt = places.astype(np.int32), id_texts(pd.Series(codes)).tolist()
+        yield Block(source.keeping(frame[kept]), patient, ids, times, code, spelt)
         return
     # A table of results may have a column for each test, where every filled cell is an event.
     rest, same = np.ones(len(frame), bool), np.zeros(len(frame), np.int32)
-    for name in dict.fromkeys(x for asked in names for x in matching(frame, asked)):
+    for name, test in {x: asked for asked in tests for x in matching(frame, asked)}.items():
         filled = ~columns.blanks(frame[name])
-        part = source.keeping(frame.loc[filled, [*dict.fromkeys([*kept, name])]], [name])
-        yield Block(ids, patient[filled], times[filled], [name], same[filled], part)
+        part = source.keeping(frame.loc[filled, [*dict.fromkeys([*kept, name])]], value=[name])
+        yield Block(part, patient[filled], ids, times[filled], same[filled], [test])
         rest &= ~filled
     if rest.any():
-        part = source.keeping(frame.loc[rest, kept], values)
-        yield Block(ids, patient[rest], times[rest], [source.name], same[rest], part)
+        part = source.keeping(frame.loc[rest, kept])
+        yield Block(part, patient[rest], ids, times[rest], same[rest], [source.name])
 
 
-def _numbered(column: pd.Series) -> tuple[NDArray[Any], pd.Series]:
-    """Each cell's position among the distinct ones, or -1 for a blank; and those."""
-    places, distinct = pd.factorize(column)
-    cells = pd.Series(np.asarray(distinct))
-    if cells.dtype.kind not in "iuf":
-        filled = ~id_texts(cells).isin(["", "NA"]).to_numpy()
-        places = np.append(np.where(filled, np.cumsum(filled) - 1, -1), -1)[places]
-        cells = cells[filled]
-    return places.astype(np.int32), cells
-
-
-def _joined(tables: list[tuple[NDArray[Any], pd.Series]]) -> tuple[pd.Series, list[NDArray[Any]]]:
-    """From each table's `_numbered` ids: the ids of all in order, and each table's rows' places."""
-    each = [ids for _, ids in tables]
-    if len({x.dtype for x in each}) > 1 or each[0].dtype.kind not in "iu":
-        each = [id_texts(x) for x in each]
-    every = pd.concat(each, ignore_index=True)
-    # Whole numbers that were read as text become numbers again, unless that would change one.
-    if every.dtype.kind not in "iu" and every.str.fullmatch(r"0|[1-9]\d{0,17}").all():
-        every = every.astype(np.int64)
-    numbers, ids = pd.factorize(every, sort=True)
-    places = np.split(numbers.astype(np.int32), np.cumsum([*map(len, each)])[:-1])
-    pairs = zip(places, tables, strict=True)
-    return pd.Series(ids), [np.append(new, np.int32(-1))[old] for new, (old, _) in pairs]
-
-
-def _read_values(column: pd.Series) -> tuple[Floats, NDArray[Any] | None]:
-    """The cells that are numbers; and the others' texts, if there are any."""
-    if (numbers := columns.plain_numbers(column)) is not None:
-        if column.dtype == np.float32:
-            numbers = as_typed(numbers)
-        return np.where(np.isfinite(numbers), numbers, np.nan), None
-    places, labels = columns.labels(column.astype(object), keep_text=True)
-    texts = pd.Series([*map(str, labels), None], dtype=object)
-    parsed = pd.to_numeric(texts, errors="coerce").to_numpy(np.float64)
-    return np.where(np.isfinite(parsed), parsed, np.nan)[places], texts.to_numpy()[places]
+def _fitting(pattern: str, codes: Sequence[str]) -> Bools:
+    spelt = re.compile(".*".join(map(re.escape, pattern.split("*"))))
+    return np.array([bool(spelt.fullmatch(code)) for code in codes], bool)

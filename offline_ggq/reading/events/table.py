@@ -1,217 +1,247 @@
 """The columns of the visit table, and the account of the events that went into them."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, whole_if_all_are
+from offline_ggq.base.arrays import Bools, Floats, whole_if_all_are
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.visits import OBSERVED
-from offline_ggq.reading.events.follow_up import Grid
-from offline_ggq.reading.events.log import ALWAYS, EventLog
+from offline_ggq.reading.events.follow_up import YEAR, FollowUp
+from offline_ggq.reading.events.grid import Grid, Patients
+from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
 from offline_ggq.tables import columns
-from offline_ggq.tables.dates import DAYS
 from offline_ggq.tables.headers import header_key
 
-# What became of an event. Of its several uses, the earliest in this list counts.
-FATES = (
-    "used",
-    "no value",
-    "after the last visit",
-    "patient not followed",
-    "not asked for",
-    "no time",
-    "no patient",
-)
-_USED, _NO_VALUE, _LATE, _UNFOLLOWED, _UNASKED, _NO_TIME, _NO_PATIENT = range(len(FATES))
 # More kinds of undated facts than this are a list of findings, and no set of traits.
 _MOST_FACTS = 50
+_OLDEST = 120
+# Names that say whether a column of supplies holds last days or lengths.
+_LAST_DAY = re.compile(r"end|stop|last|until|(\b|_)to\b", re.IGNORECASE)
+_LENGTH = re.compile(r"supply|days|length|duration", re.IGNORECASE)
+_AUDITED = ("name", "code", "unit", "events", "lowest", "highest")
 
 
 class VisitTable:
     """Each method adds the columns for one name."""
 
-    def __init__(self, log: EventLog, grid: Grid) -> None:
-        self._log, self._grid = log, grid
-        self._fates = np.full(len(log.time), _UNASKED, np.int8)
-        self._fates[np.isnan(log.time)], self._fates[log.patient < 0] = _NO_TIME, _NO_PATIENT
-        self._columns: dict[str, Any] = {}
-        self._add(log.id_name, log.ids.array.take(grid.patient))
+    def __init__(self, log: EventLog, follow_up: FollowUp, grid: Grid) -> None:
+        self._log, self._follow_up, self._grid = log, follow_up, grid
+        self._columns, self._supplies = dict[str, Any](), dict[str, str]()
+        self._add(log.id_name, log.ids[grid.patient])
         self._add("visit", grid.number)
         if log.is_dated:
-            milliseconds = (grid.time * 86_400_000).round().astype(np.int64)
-            self._add("date", milliseconds.astype("datetime64[ms]"))
+            self._add("date", (grid.time * 86_400_000).round().astype(np.int64).astype("M8[ms]"))
         else:
             self._add("date", whole_if_all_are(grid.time.round(9)))
+        for events in follow_up.events:
+            self._record(events, Fate.USED)
 
     def finished(self, *, with_deaths: bool) -> pd.DataFrame:
-        """The table, with its last columns and the account of the events."""
-        fatal, observed = self._grid.follow_up()
+        """The table, with its last columns and the audit."""
+        log, (fatal, observed) = self._log, self._grid.follow_up()
         if with_deaths:
             # Without the share, this blank still makes a cut step count about half the time.
             self._add("died", np.where(observed < 0.5, np.nan, fatal))
         self._add(OBSERVED, observed)
-        counts = zip(FATES, np.bincount(self._fates, minlength=len(FATES)).tolist(), strict=True)
-        accounting = {fate: count for fate, count in counts if count or fate == FATES[_USED]}
+        counts = {x.name.lower().replace("_", " "): int(np.sum(log.fates == x)) for x in Fate}
+        rows = [(name, *row) for name, audited in log.audit.items() for row in audited]
         visits = pd.DataFrame(self._columns, copy=False)
-        visits.attrs = {"accounting": accounting, "notes": self._log.notes}
+        visits.attrs = {
+            "accounting": {fate: x for fate, x in counts.items() if x or fate == "used"},
+            "notes": [*dict.fromkeys(log.notes)],
+            "codes": [dict(zip(_AUDITED, row, strict=True)) for row in rows],
+            "supplies": self._supplies,
+            "deaths": dict(self._follow_up.deaths),
+        }
         return visits
 
-    def age(self, births: Floats) -> None:
-        """Adds the age, in years if times are dates."""
-        ages = self._grid.time - births[self._grid.patient]
-        self._add("age", (ages / DAYS["year"] if self._log.is_dated else ages).round(4))
+    def age(self) -> None:
+        """Adds the age in years. One that cannot be is blank on all of the patient's visits."""
+        log, grid, births = self._log, self._grid, self._follow_up.births
+        # Nobody is born after their follow-up, so the year 52 is then 1952.
+        later = (births > np.fmax(grid.start, grid.end) + YEAR) & log.has_short_years
+        log.say(later, "births have two digits for the year, and were put in the 1900s.")
+        ages = (grid.time - (births - 100 * YEAR * later)[grid.patient]) / YEAR
+        odd = np.bincount(grid.patient, (ages <= -1 / YEAR) | (ages > _OLDEST)) > 0
+        log.say(odd, f"births give an age below 0 or over {_OLDEST}, now blank.", warn=True)
+        self._add("age", np.where(odd[grid.patient], np.nan, ages.clip(min=0).round(4)))
 
-    def traits(self, but: list[str]) -> None:
-        """Adds the columns of the tables of traits, apart from some."""
-        for source, patient in self._log.traits:
-            frame = source.sheet.frame.drop(columns=but, errors="ignore")[patient >= 0]
-            if frame.shape[1] == 0:
-                continue
-            owners = patient[patient >= 0]
-            distinct = ~frame.assign(**{self._log.id_name: owners}).duplicated().to_numpy()
-            if repeats := int(pd.Series(owners[distinct]).duplicated().sum()):
-                raise InputError(
-                    f"{source.name}: traits need one row for each patient, and {repeats:,} rows "
-                    "differ from an earlier one of theirs. Give what changes as events"
-                )
-            rows = np.full(len(self._log.ids), -1)
+    def traits(self) -> None:
+        """Adds the columns of the tables of traits, apart from those that bound follow-up."""
+        log, bounds, followed = self._log, self._follow_up.columns, self._grid.counts > 0
+        for source, patient in log.traits:
+            frame = source.sheet.frame.drop(columns=bounds, errors="ignore")[patient >= 0]
+            rows, owners = np.full(len(log.ids), -1), patient[patient >= 0]
             rows[owners] = np.arange(len(owners))
-            if lacking := np.count_nonzero((rows < 0) & (self._grid.counts > 0)):
-                text = f"{lacking:,} patients have no row in the traits of {source.name}."
-                is_most = 2 * lacking > np.count_nonzero(self._grid.counts)
-                (self._log.doubts if is_most else self._log.notes).append(text)
-            for name, column in frame.items():
+            changing = [k for k, x in frame.items() if x.groupby(owners).nunique(False).max() > 1]
+            # A table of periods has a start and an end in each row.
+            if changing and source.sheet.frame.shape[1] - frame.shape[1] < 2:
+                text = f"traits need one row for each patient, and {listing(changing)} changes"
+                raise InputError(f"{source.name}: {text}. Give what changes as events")
+            log.say(changing, f"columns differ by period, and are no traits: {listing(changing)}.")
+            text = f"patients have no row in the traits of {source.name}."
+            log.say(lacking := (rows < 0) & followed, text, warn=2 * lacking.sum() > followed.sum())
+            for name, column in frame.drop(columns=changing).items():
                 cells = _typed(source.plain(column)).reset_index(drop=True)
                 self._add(str(name), cells.reindex(rows).array.take(self._grid.patient))
 
-    def undated_facts(self, asked: Bools) -> None:
-        """MEDS keeps fixed traits as events with no time, under codes such as GENDER//F."""
-        log, families = self._log, dict[str, list[int]]()
-        undated = np.flatnonzero((log.time == ALWAYS) & (log.patient >= 0) & (log.code >= 0))
-        for code in np.unique(log.code[undated]):
-            if not asked[code]:
-                families.setdefault(log.codes[code].partition("//")[0], []).append(code)
-        skipped = [*families] if len(families) > _MOST_FACTS else []
-        for name in () if skipped else families:
-            events = undated[np.isin(log.code[undated], families[name])]
-            if pd.Series(log.patient[events]).duplicated().any() or self._has(name):
-                skipped.append(name)
+    def fixed_facts(self, asked: Bools) -> None:
+        """MEDS keeps traits under codes such as GENDER//F, undated or dated at the birth."""
+        log, skipped = self._log, []
+        is_fixed = ((log.time == ALWAYS) | self._follow_up.at_birth) & (log.patient >= 0)
+        balance = np.bincount(log.code + 1, is_fixed - 0.5, len(asked))
+        facts = log.with_results(is_fixed & (np.append(balance[1:] > 0, False) & ~asked)[log.code])
+        names = np.array([code.partition("//" if "//" in code else "/")[0] for code in log.codes])
+        for name, events in (families := facts.assign(time=ALWAYS).groupby(names[facts.code])):
+            if families.ngroups > _MOST_FACTS or not events.patient.is_unique or self._has(name):
+                skipped.append(str(name))
             else:
-                self.measurement(name, events)
-        if skipped:
-            self._log.notes.append(
-                f"The undated codes {listing(skipped)} were left out; ask by name."
-            )
+                self.measurement(str(name), events)
+        log.say(skipped, f"kinds of undated facts were left out: {listing(skipped)}. Ask by name.")
 
-    def measurement(self, name: str, events: Ints) -> None:
+    def measurement(self, name: str, events: pd.DataFrame) -> None:
         """Adds the last value among those events, and its age."""
-        log, labels = self._log, None
-        numbers, texts = log.values(events)
-        is_undated = len(events) and (log.time[events] == ALWAYS).all()
-        if len(events) and np.isnan(numbers).all() and pd.isna(texts).all():
-            # The code itself is then the value, as in GENDER//F.
-            suffixes = np.array([code.split("//", 1)[-1] for code in log.codes], object)
-            texts = suffixes[log.code[events]]
-        if np.count_nonzero(pd.notna(texts)) > np.count_nonzero(~np.isnan(numbers)):
-            texts[~np.isnan(numbers)] = [f"{x:g}" for x in numbers[~np.isnan(numbers)]]
-            places, labels = pd.factorize(texts, sort=True)
-            self.record(events[places < 0], _NO_VALUE)
-            events, values = events[places >= 0], places[places >= 0].astype(np.float64)
-        else:
-            events, values = self._numbers(name, events, numbers, texts)
-        last, ages = self._grid.latest(*self._used(events), values, labelled=labels is not None)
-        if labels is not None:
-            last = np.array([*labels, None], object)[np.nan_to_num(last, nan=-1).astype(np.intp)]
+        is_undated = len(events := _placed(events)) and (events.time == ALWAYS).all()
+        if labels := self._labels(name, events, is_undated=bool(is_undated)):
+            events = events.assign(number=np.where(labels[0] < 0, np.nan, labels[0]), word=None)
+        events = self._valued(name, events)
+        order, values = events.time.to_numpy(), events.number.to_numpy()
+        last, ages = self._grid.latest(*self._used(events), order, values, labelled=bool(labels))
+        if labels:
+            last = np.array([*labels[1], None])[np.nan_to_num(last, nan=-1).astype(np.intp)]
         self._add(name, last)
         if not is_undated:
             self._add(f"{name}_age", ages)
 
     def mean(self, name: str, window: float) -> None:
         """Adds the mean value in the window that ends at the visit."""
-        events = self._log.events(name)
-        events, values = self._numbers(name, events, *self._log.values(events))
+        values = (events := self._valued(name, _placed(self._log.events(name)))).number.to_numpy()
         self._add(f"{name}_mean", self._grid.means(*self._used(events), values, window))
 
     def count(self, name: str, window: float) -> None:
         """Adds the number of events in the window that ends at the visit."""
-        patient, time = self._used(self._log.events(name))
+        patient, time = self._used(_placed(self._log.occurrences(name)))
         self._add(f"{name}_count", self._grid.covering(patient, time, time + window))
 
     def diagnosis(self, name: str) -> None:
         """Adds a flag that is 1 from the first event on."""
-        patient, time = self._used(self._log.events(name))
+        patient, time = self._used(_placed(self._log.occurrences(name)))
         self._add(name, 1 * (self._grid.covering(patient, time, np.full(len(time), np.inf)) > 0))
 
     def outcome(self, name: str) -> None:
-        """Adds the number of events in the step after the visit."""
-        events = self._log.events(name)
-        counts, inside = self._grid.during(self._log.patient[events], self._log.time[events])
-        self.record(events, np.where(inside, _USED, _UNASKED))
+        """Adds the number of events in the step after the visit, up to the patient's last day."""
+        events, day = _placed(self._log.occurrences(name)), self._follow_up.day
+        in_time = day(events.time.to_numpy()) <= day(self._grid.end[events.patient])
+        counts, inside = self._grid.during(*self._clocked(events), in_time)
+        self._record(events.index, np.where(inside, Fate.USED, Fate.NOT_ASKED_FOR))
         self._add(f"{name}_during", counts)
 
     def treatment(self, name: str, length: float | str) -> None:
         """`length` is that of every prescription, or the column with each one's length or end."""
-        events, grid = self._log.events(name), self._grid
+        events, grid = _placed(self._log.occurrences(name)), self._grid
+        begins = self._clocked(events)[1]
         if isinstance(length, str):
-            until = self._ends(events, length)
-            if lacking := np.count_nonzero(np.isnan(until)):
-                self._log.doubts.append(
-                    f"{lacking:,} of {len(events):,} prescriptions of {name!r} have a blank "
-                    f"{length!r}, and were left out."
-                )
-            self.record(events[np.isnan(until)], _NO_VALUE)
-            events, until = events[~np.isnan(until)], until[~np.isnan(until)]
+            lacking = ~((until := self._ends(name, events, begins, length)) > begins)
+            text = f"prescriptions of {name!r} were left out: {length!r} is blank or covers no day."
+            self._log.say(lacking, text, warn=True)
+            self._record(events.index[lacking], Fate.NO_VALUE)
+            events, until = events[~lacking], until[~lacking]
         else:
-            until = length + (self._log.time[events] if length < np.inf else np.zeros(len(events)))
+            self._supplies[name] = "for good" if length == np.inf else f"{length:g} days"
+            until = length + (begins if length < np.inf else np.zeros(len(events)))
         patient, time = self._used(events)
         self._add(name, 1 * (grid.covering(patient, time, until) > 0))
         earlier = grid.covering(patient, time + grid.every, until + grid.every)
         self._add(f"{name}_before", 1 * (earlier > 0))
         inside = grid.reaches(patient, time) & (time >= grid.start[patient])
-        if 2 * (missed := np.sum(inside & ~grid.covers_any(patient, time, until))) > inside.sum():
-            self._log.notes.append(
-                f"{missed:,} of {inside.sum():,} prescriptions of {name!r} cover no visit. If "
-                "short courses matter, make every shorter, or the prescriptions longer."
-            )
+        if 2 * (missed := inside & ~grid.covers_any(patient, time, until)).sum() > inside.sum():
+            advice = "If short courses matter, make every shorter."
+            self._log.say(missed, f"prescriptions of {name!r} cover no visit. {advice}")
 
-    def _ends(self, events: Ints, name: str) -> Floats:
-        until = np.full(len(events), np.nan)
-        for source, run, rows in self._log.by_source(events):
-            if (column := source.column([name])) is None:
-                raise InputError(
-                    f"in treatments, {name!r} is no length of time such as '90D', and "
-                    f"{source.name} has no such column"
+    def _ends(self, name: str, events: pd.DataFrame, begins: Floats, column: str) -> Floats:
+        """When each prescription has run out, by a column of last dates, last days or lengths."""
+        log, given, are_dates = self._log, np.empty(len(events)), np.zeros(len(events), bool)
+        for source, run, rows in log.by_source(events.index.to_numpy()):
+            if (cells := source.column([column])) is None:
+                text = (
+                    f"{column!r} is no length of time such as '90D', nor a column of {source.name}"
                 )
-            given, is_dated = source.times(column.iloc[rows])
-            # A prescription covers the whole day on which it ends.
-            until[run] = np.floor(given) + 1 if is_dated else self._log.time[events[run]] + given
+                raise InputError(f"in treatments, {text}")
+            times, are_dates[run] = source.times(cells)
+            given[run] = times[rows]
+        # Among plain numbers a last day looks like a length, unless it would precede its start.
+        is_open = not log.is_dated and np.sum(given >= begins) > 9 * np.sum(given < begins)
+        is_last = is_open and bool(_LAST_DAY.search(column))
+        until = np.where(self._follow_up.is_date(given), given // 1 + 1, given)
+        until = np.where(are_dates, until, given + (self._grid.every / 1e6 if is_last else begins))
+        meaning = "last days" if is_last or are_dates.any() else "lengths"
+        median = pd.Series(until - begins).median()
+        self._supplies[name] = f"the {meaning} in {column!r}, with a median of {median:.4g} days"
+        text = f"values of {column!r} were read as {meaning}. A name with 'end' marks last days."
+        log.say((begins > 0) & is_open, text, warn=not is_last and not _LENGTH.search(column))
         return until
 
-    def _numbers(self, name: str, events: Ints, numbers: Floats, texts: Any) -> tuple[Ints, Floats]:
-        """The events that have a number, and those numbers."""
-        known, words = ~np.isnan(numbers), texts[pd.notna(texts)]
-        self.record(events[~known], _NO_VALUE)
-        if len(words):
-            self._log.doubts.append(
-                f"{len(words):,} values of {name!r} are no numbers, such as {words[0]!r}, and were "
-                "left out."
-            )
-        return events[known], numbers[known]
+    def _labels(self, name: str, events: pd.DataFrame, *, is_undated: bool) -> Any:
+        """Each event's position among the labels, and those; or None if the values are numbers."""
+        log, words, numbers = self._log, events.word, events.number
+        if (
+            words.isna().all()
+            and numbers.isna().all()
+            and (is_undated or events.code.nunique() > 1)
+        ):
+            # The code itself is then the value, as in GENDER//F.
+            suffixes = np.array([re.sub(r"^.*?//|^[^/]*/", "", x) for x in log.codes], object)
+            words = pd.Series(suffixes[events.code], events.index)
+            text = f"events of {name!r} have no value, so their codes are taken. Else set value."
+            log.say(events.time > ALWAYS, text, warn=words.isin(log.codes).any())
+        plain, worded = numbers.notna() & ~events.is_limit, words[numbers.isna()].dropna()
+        if len(worded) <= numbers.count() * plain.any():
+            return None
+        texts = words.fillna(numbers.map("{:g}".format, na_action="ignore"))
+        if not columns.may_be_labels(texts, (labels := columns.labels(texts, keep_text=True))[1]):
+            return None
+        text = f"numbers in {name!r} count as labels, as most are words such as {worded.iloc[0]!r}."
+        log.say(plain & words.isna(), text, warn=True)
+        return labels
 
-    def _used(self, events: Ints) -> tuple[Any, Floats]:
+    def _valued(self, name: str, events: pd.DataFrame) -> pd.DataFrame:
+        """The events that have a number."""
+        log, lacking = self._log, events.number.isna()
+        self._record(events.index[lacking], Fate.NO_VALUE)
+        words, limits = events.word[lacking].dropna(), events.word[events.is_limit].dropna()
+        text = (
+            f"values of {name!r} are no numbers, such as {listing(words[:1])}, and were left out."
+        )
+        log.say(words, text, warn=True)
+        text = f"values of {name!r} are limits, such as {listing(limits[:1]) or '<5'}."
+        log.say(events.is_limit & ~lacking, f"{text} Each counts as the number that it names.")
+        if 2 * (blank := lacking & events.word.isna()).sum() > len(events):
+            log.say(blank, f"events of {name!r} have no value. Set value to its column.", warn=True)
+        return events[~lacking]
+
+    def _clocked(self, events: pd.DataFrame) -> tuple[Patients, Floats]:
+        patient = events.patient.to_numpy()
+        return patient, self._follow_up.on_clock(events.time.to_numpy(), patient)
+
+    def _used(self, events: pd.DataFrame) -> tuple[Patients, Floats]:
         """Records those events as used, if a visit follows; and gives their patients and times."""
-        patient, time = self._log.patient[events], self._log.time[events]
-        self.record(events, np.where(self._grid.reaches(patient, time), _USED, _LATE))
-        return patient, time
+        reaches = self._grid.reaches(*(clocked := self._clocked(events)))
+        if self._log.is_dated and self._grid.every < 1 and (events.time % 1 == 0).all():
+            text = "events have only a date, and count from its first visit, perhaps too early."
+            self._log.say(reaches, text, warn=True)
+        self._record(events.index, np.where(reaches, Fate.USED, Fate.AFTER_THE_LAST_VISIT))
+        return clocked
 
-    def record(self, events: Ints, fates: Any = _USED) -> None:
-        """Notes what became of those events."""
-        fates = np.where(self._grid.counts[self._log.patient[events]] > 0, fates, _UNFOLLOWED)
-        self._fates[events] = np.minimum(self._fates[events], fates)
+    def _record(self, events: Any, fates: Any) -> None:
+        patient, days = self._log.patient[events], self._follow_up.day(self._log.time[events])
+        reasons = [self._grid.counts[patient] == 0, days > self._follow_up.gaps[patient]]
+        others = [Fate.PATIENT_NOT_FOLLOWED, Fate.AFTER_A_GAP]
+        self._log.record(events, np.select(reasons, others, fates))
 
-    def _has(self, name: str) -> bool:
+    def _has(self, name: object) -> bool:
         return header_key(name) in map(header_key, self._columns)
 
     def _add(self, name: str, cells: Any) -> None:
@@ -221,6 +251,11 @@ class VisitTable:
                 "the code another name with codes"
             )
         self._columns[name] = cells
+
+
+def _placed(events: pd.DataFrame) -> pd.DataFrame:
+    """Those that have a patient and a time."""
+    return events[(events.patient >= 0) & events.time.notna()]
 
 
 def _typed(column: pd.Series) -> pd.Series:
