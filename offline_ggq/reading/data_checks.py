@@ -154,10 +154,11 @@ def _unbinned(treatment: Treatment, codes: NDArray[Any]) -> Iterator[str]:
 
 def doubts_on_ids(ids: NDArray[Any]) -> Iterator[str]:
     """The texts go into reports and model files, so they name no id."""
-    if ids.dtype == object:
-        if twins := pd.Series(ids).str.casefold().duplicated(keep=False).sum():
-            yield f"{twins:,} ids differ only in letter case, and count as different patients."
-    elif ids.dtype.kind == "f" and (np.abs(ids) >= LONG).any():
+    texts = pd.Series(ids if ids.dtype == object else [], dtype=str).str.casefold()
+    if twins := texts.duplicated(keep=False).sum():
+        yield f"{twins:,} ids differ only in letter case, and count as different patients."
+    is_long = ids.dtype.kind == "f" and (np.abs(ids) >= LONG).any()
+    if is_long or texts.str.fullmatch(r"\d[.,]\d+e\+\d+").any():
         yield (
             "The ids are too long for the floating-point numbers that hold them, so their last "
             "digits are lost and several patients may count as one. Export the ids again, as text."

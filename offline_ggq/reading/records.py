@@ -24,7 +24,7 @@ from offline_ggq.reading.endings import Endings, as_if_alive, endings, marks_of
 from offline_ggq.reading.expressions import ahead, expression_in
 from offline_ggq.reading.timing import Timeline, extreme_times, numbered_ids, times_of
 from offline_ggq.tables.alignment import in_order_of
-from offline_ggq.tables.columns import blanks, numbers, plain_numbers, rows_named
+from offline_ggq.tables.columns import as_pandas, numbers, rows_named
 from offline_ggq.tables.headers import header_keys
 
 EXCLUDED, UNDATED, REPEATED = "excluded by where", "missing time", "duplicate"
@@ -290,7 +290,9 @@ def rewards_of(draft: Draft, followed: Bools) -> Floats:
 
 def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> Floats:
     # A repeated name could mean either column.
-    rows = frame.loc[:, ~frame.columns.duplicated(keep=False)].reset_index(drop=True).apply(_typed)
+    rows = (
+        frame.loc[:, ~frame.columns.duplicated(keep=False)].reset_index(drop=True).apply(as_pandas)
+    )
     later = rows.shift(-1).where(pd.Series(followed), axis=0)
     try:
         answer = np.asarray(in_order_of(rows, function(rows, later), _ANSWER))
@@ -310,17 +312,6 @@ def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> F
         probed = in_order_of(rows, function(rows, later.fillna(probe)), _ANSWER)
         rewards[np.asarray(probed, np.float64) != rewards] = np.nan
     return rewards
-
-
-def _typed(column: pd.Series) -> pd.Series:
-    """A text file's cells, as pandas would have read them."""
-    if not pd.api.types.is_string_dtype(column):
-        return column
-    if (plain := plain_numbers(column)) is not None:
-        return pd.Series(plain)
-    text = column.str.strip().mask(blanks(column, labelled=True))
-    truths = text.str.casefold().map({"true": True, "false": False})
-    return truths if truths.count() == text.count() else text
 
 
 def _probes(rows: pd.DataFrame) -> Iterator[dict[Any, Any]]:

@@ -22,6 +22,9 @@ _COMMON_SHARE = 0.2
 # Under half an interval, a spacing is nearer to no step than to one, and gets a note. It gets a
 # warning if more than a few are so short that they are likelier to be one visit.
 _CLOSE, _ONE_VISIT, _FEW = 0.5, 0.25, 0.05
+# Letter case counts here, since Nan may be a name.
+_NO_ID = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "\\N")
+_WIDE_DIGITS = {0xFF10 + digit: str(digit) for digit in range(10)}
 
 
 class Timeline:
@@ -122,14 +125,12 @@ def id_texts(cells: pd.Series) -> pd.Series:
         cells = cells.astype(object).map(
             lambda x: str(int(x) if type(x) is float and x % 1 == 0 else x), na_action="ignore"
         )
-    texts = cells.astype(str).str.strip()
+    texts = cells.astype(str).str.strip().str.translate(_WIDE_DIGITS)
     were_floats = texts[cells.notna()].str.fullmatch(r"(-?\d+\.0|NA)?").all()
     return texts.str.removesuffix(".0") if were_floats else texts
 
 
-def numbered_ids(
-    column: pd.Series, blanks: Sequence[str] = ("", "NA")
-) -> tuple[Ints, NDArray[Any]]:
+def numbered_ids(column: pd.Series, blanks: Sequence[str] = _NO_ID) -> tuple[Ints, NDArray[Any]]:
     """Each row's position among the sorted ids, or -1 for a blank; and those ids."""
     places, cells = pd.factorize(column)
     ids = pd.Series(cells)

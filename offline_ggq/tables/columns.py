@@ -103,6 +103,17 @@ def parsed(column: pd.Series, number_of: Callable[[Any], float | None], problem:
     return np.array(values, dtype=np.float64)[codes]
 
 
+def as_pandas(column: pd.Series) -> pd.Series:
+    """A text file's cells, as pandas would have read them."""
+    if not types.is_string_dtype(column):
+        return column
+    if (plain := plain_numbers(column)) is not None:
+        return pd.Series(plain)
+    text = column.str.strip().mask(blanks(column, labelled=True))
+    truths = text.str.casefold().map({"true": True, "false": False})
+    return truths if truths.count() == text.count() else text
+
+
 def filled(column: pd.Series, rows: Bools, value: Label) -> pd.Series:
     """The column with a value in those rows. A Categorical stays one."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -324,7 +335,7 @@ def with_plain_numbers(
 
     A cell such as 1,234 is settled by `decimal`, else by its own column, else by the others.
     """
-    texts = [*filter(_is_text, columns_among(frame, names))]
+    texts = [*filter(is_text, columns_among(frame, names))]
     usual = decimal == "." or (decimal is None and delimiter != ";")
     odd = (x for x in texts if plain_numbers(x) is None)
     if usual and not any(x.astype(str).str.contains(r"\d").any() for x in odd):
@@ -350,12 +361,13 @@ def with_plain_numbers(
 
 def decimal_mark(frame: pd.DataFrame, names: Sequence[str]) -> str | None:
     """The one mark that the numbers in those columns need, whatever else the columns hold."""
-    texts = (x.drop_duplicates() for x in columns_among(frame, names) if _is_text(x))
+    texts = (x.drop_duplicates() for x in columns_among(frame, names) if is_text(x))
     marks = {mark for x in texts for mark in _needed_marks(_spelling(x)[2])}
     return marks.pop() if len(marks) == 1 else None
 
 
-def _is_text(column: pd.Series) -> bool:
+def is_text(column: pd.Series) -> bool:
+    """Whether some cells are text that may spell a number."""
     kinds = ("string", "mixed", "mixed-integer")
     return not holds_words(column) and types.infer_dtype(column) in kinds
 

@@ -240,3 +240,12 @@ def test_the_command_writes_the_tables_and_the_plot(tmp_path, monkeypatch):
     )
     assert len(pd.read_excel("gaps.xlsx", engine="calamine")) == 3 * 2 * 3
     assert CliRunner().invoke(main, [*arguments, "--out", "visits.csv"]).exit_code == 2
+
+
+def test_too_many_resamples_are_refused_before_any_is_drawn():
+    table = pd.DataFrame({"id": np.arange(40) // 2, "t": [0, 1] * 20, "a": [0, 0, 1, 1] * 10})
+    data = ggq.read_visits(table, id="id", time="t", action="a", state="t", reward=1)
+    with pytest.raises(ggq.InputError, match="at most 10,000"):
+        ggq.compare_strategies(data, [1], 2, resamples=10**9)
+    with pytest.raises(ggq.InputError, match="at most 100,000"):
+        ggq.GGQ(0.5, covariance="bootstrap", resamples=10**9).fit(data)

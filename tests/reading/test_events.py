@@ -31,7 +31,8 @@ EVENT = st.tuples(
     st.integers(1, 3),
     st.integers(-15, 70),
     st.sampled_from(["ldl", "ldl", "statin", "gout", "letter", "dead"]),
-    st.floats(0, 9),
+    # A value of 0 would say that the event did not happen.
+    st.floats(0.5, 9),
 )
 
 

@@ -11,6 +11,7 @@ import pytest
 from clinics import clinic, read
 
 import offline_ggq as ggq
+from offline_ggq.tables.dates import parsed_days
 
 TABLE = clinic(patients=12, visits=5).round(2).replace({"east": "Zürich"})
 TABLE = TABLE.assign(z=(TABLE.z * 1000 + 5000.5).round(1), died=(TABLE.t == 4) & (TABLE.id < 4))
@@ -165,3 +166,9 @@ def test_doubtful_tables_warn_and_the_summary_repeats_it(table, message):
         data = read(table, terminal="died" if "died" in table else None)
     summary = ggq.GGQ(0, features="x + drug").fit(data).summary()
     assert re.search(message, " ".join(summary.split()))
+
+
+@pytest.mark.parametrize("spelling", ["%d-%b-%y", "%d/%m/%y"])
+def test_two_digit_years_are_read_alike_in_words_and_in_figures(spelling):
+    days = pd.Series(pd.to_datetime(["1975-07-14", "2068-12-25"]))
+    np.testing.assert_array_equal(parsed_days(days.dt.strftime(spelling), None), [2020, 36153])

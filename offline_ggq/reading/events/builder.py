@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from functools import partial
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -26,6 +27,7 @@ Length = str | float | timedelta
 Moment = str | float | date
 Windows = Names | Mapping[str, Length]
 _MEDS_BIRTH, _MEDS_DEATH = "MEDS_BIRTH", "MEDS_DEATH"
+_DEATH = re.compile(r"(date.of.)?(death|died|dead|deceased|dod)(.date(time)?)?", re.IGNORECASE)
 _SHORT_UNITS = {"min": "minute", "h": "hour", "d": "day", "w": "week", "mo": "month", "y": "year"}
 
 
@@ -166,6 +168,11 @@ def from_events(
     if birth is not None:
         table.age()
     on_codes = log.doubts_on([*follow_up.absent, *names], asked)
+    if death is None:
+        free = [*compress(log.codes, ~log.codes_of(*asked))]
+        free += [name for x, _ in log.traits for name in x.sheet.frame if name not in asked]
+        unasked = [*filter(_DEATH.fullmatch, free)]
+        log.say(unasked, f"names such as {listing(unasked)} tell of deaths. Set death.", warn=True)
     table.traits()
     table.fixed_facts(log.codes_of(*asked))
     for name in measured:

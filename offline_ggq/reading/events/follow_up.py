@@ -24,8 +24,8 @@ from offline_ggq.tables import columns, dates
 YEAR, _LAST_SECOND = dates.DAYS["year"], 86_399 / 86_400
 # A date that so long an empty time parts from the record, such as 9999-12-31, stands for none.
 _FAR = 40 * YEAR
-# Deaths that the follow-up treats unlike survivors get a warning if they are this share of all.
-_MANY = 0.1
+# A fault that real records have now and then gets a warning if it touches this share.
+MANY = 0.1
 # The time of a death that only a flag gives, until the patient's end is known.
 _AT_THE_END = np.inf
 _NO_END = (
@@ -120,13 +120,14 @@ class FollowUp:
         self._account(fates)
         counted, lost = fates == "counted", fates == "after the end"
         log.say(np.isnan(starts), "patients have no start, and were left out.")
-        log.say(~followed & ~np.isnan(starts), "patients died or left before their start.")
+        is_odd = own_ends < starts - (_FAR if self._bounds.start in self._fixed else 1)
+        log.say(~followed & ~np.isnan(starts), "patients end before they start.", warn=is_odd.any())
         log.say(followed & ~np.isnan(self.gaps), "patients are followed up to a gap in periods.")
         log.say(lost, _LATE, warn=np.sum(lost & (own_ends < deaths)) > counted.sum())
-        afterwards, many = np.where(counted, last_seen - deaths, 0), _MANY * counted.sum()
+        afterwards, many = np.where(counted, last_seen - deaths, 0), MANY * counted.sum()
         are_many = np.sum(afterwards > max(self._every, 1)) > many
         log.say(afterwards > 1, "patients have events after their date of death.", warn=are_many)
-        are_many = np.sum(afterwards < -self._every) > many and is_open[followed].mean() > _MANY
+        are_many = np.sum(afterwards < -self._every) > many and is_open[followed].mean() > MANY
         text = _NO_END if counted.any() else "patients were followed until their last event."
         log.say(is_open & followed, text, warn=are_many)
         return grid
@@ -198,7 +199,6 @@ class FollowUp:
         are_judged = self._signs | log.codes_of(self._bounds.death)[log.code]
         lost = are_judged & np.isin(np.floor(log.time), strays)
         log.time[lost], log.fates[lost] = np.nan, Fate.IMPOSSIBLE_DATE
-
         self._entries = self._entries[~(self._entries // 1).isin(strays)]
         impossible = (self._deaths // 1).isin(strays)
         self._deaths = self._deaths[~impossible]
@@ -208,32 +208,22 @@ class FollowUp:
         log.say(shown, f"dates lie far from the rest: {listing(shown)}. {advice}", warn=True)
 
     def _ends(self) -> tuple[Floats, Floats]:
-        """Each patient's earliest end, and the earliest that is not a fixed time. Sets `gaps`.
-
-        Of several ends under one name the last counts, or else the first before a gap.
-        """
+        """Each patient's earliest end, and the earliest that is not a fixed time. Sets `gaps`."""
         limits, own_ends, self.gaps = np.full((3, self._size), np.nan)
         for name, exits in self._exits.items():
             ends = self._first(exits, last=True)
-            if (several := ends - self._first(exits) > 1).any():
-                # OMOP's periods have starts of their own, whatever starts the follow-up.
-                names = (name.replace("end", "start"), self._bounds.start)
-                opener = next((x for x in names if x != name and self._log.has(x)), None)
-                is_start = opener == self._bounds.start
-                entries = self._entries if is_start else self._records(opener)
-                gaps, are_periods = self._first_gaps(entries, exits)
-                self.gaps, ends = np.fmin(self.gaps, gaps), np.fmin(ends, gaps)
-                text = f"patients have several ends in {name!r}, without starts: gaps go unseen."
-                self._log.say(several & ~are_periods, text, warn=True)
-            own_ends = own_ends if name in self._fixed else np.fmin(own_ends, ends)
+            if name not in self._fixed:
+                ends = self._before_gaps(name, exits, ends)
+                own_ends = np.fmin(own_ends, ends)
             limits = np.fmin(limits, np.where(self.is_date(ends), ends // 1 + _LAST_SECOND, ends))
         return limits, own_ends
 
-    def _first_gaps(self, entries: pd.Series, exits: pd.Series) -> tuple[Floats, Bools]:
-        """Each patient's first end before a day in no period; and whose records form periods.
-
-        Periods that overlap or touch are one.
-        """
+    def _before_gaps(self, name: str, exits: pd.Series, lasts: Floats) -> Floats:
+        """Each patient's first end before a day that is in no period, or else the last end."""
+        # OMOP's periods have starts of their own, whatever starts the follow-up.
+        names = (name.replace("end", "start"), self._bounds.start)
+        opener = next((x for x in names if x != name and self._log.has(x)), None)
+        entries = self._entries if opener == self._bounds.start else self._records(opener)
         both = pd.concat([entries, exits], keys=[1, -1], names=["change", "patient"])
         rows = both.dropna().reset_index(name="time").query("patient >= 0")
         # A start or an end may have been written twice, unless there are as many of each.
@@ -243,12 +233,22 @@ class FollowUp:
         running, patient = rows.groupby("patient").change.cumsum(), rows.patient.to_numpy()
         are_periods = np.bincount(patient, running < 0, self._size) == 0
         resumes = rows.groupby("patient").time.shift(-1) > self._starts[patient]
-        gaps = rows[(running == 0) & are_periods[patient] & resumes]
-        return self._first(gaps.set_index("patient").time), are_periods
+        closing = rows[(running == 0) & are_periods[patient] & resumes]
+        gaps = self._first(closing.set_index("patient").time)
+        text = f"patients have several ends in {name!r}, without starts: any gap goes unseen."
+        self._log.say((lasts - self._first(exits) > 1) & ~are_periods, text, warn=True)
+        self.gaps = np.fmin(self.gaps, gaps)
+        # A period that starts on the day after the last end has not ended.
+        goes_on = self.day(self._first(entries, last=True)) == self.day(lasts) + 1
+        return np.fmin(gaps, np.where(goes_on, np.nan, lasts))
 
 
 def _flagged(column: pd.Series) -> Floats | None:
     """The times of death, if the column only says yes or no."""
     with suppress(InputError):
         return np.where(columns.flags(column, VITAL_STATUS) == 1, _AT_THE_END, np.nan)
+    if columns.among(column, [0, 1, 2]).all():
+        raise InputError(
+            f"{column.name!r} holds a status of 1 and 2; recode it, with 1 for a death"
+        )
     return None

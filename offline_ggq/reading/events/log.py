@@ -31,8 +31,8 @@ ALWAYS = -np.inf
 _NO = ("none", "never", "absent", "negative", "concept 4188540", "concept 9189")
 _YES = ("present", "positive", "concept 4188539", "concept 9191")
 _ANSWERS = YES_OR_NO | VITAL_STATUS | dict.fromkeys(_NO, 0) | dict.fromkeys(_YES, 1)
-# Letter case tells apart codes that are no words, such as the Read codes bd3.. and XaIyz.
-_CASED = re.compile(r"(.*/)?([XY]\w{4}|(?![^/]*[A-Za-z]{3})[^/]*[\d.][^/]*)")
+# Letter case tells apart codes that are no words, such as Co, and Read's bd3.. and XaIyz.
+_CASED = re.compile(r"(.*/)?([XY]\w{4}|(?![^/]*[^\W\d_]{3})[^/]*)")
 
 
 class Fate(IntEnum):
@@ -109,8 +109,10 @@ class EventLog:
             (x.keeping(x.sheet.frame.drop(columns=x.needed("id").name)), patient)
             for x, patient in zip(traits, patients[len(blocks) :], strict=True)
         ]
-        self._keys, self._sources = [*map(header_key, self.codes)], [x.source for x in blocks]
-        self._is_cased = np.array([bool(_CASED.fullmatch(x)) for x in self.codes], bool)
+        self._keys, self._sources = [*map(_key, self.codes)], [x.source for x in blocks]
+        # Two spellings are different codes if the user names both.
+        named = {x for patterns in groups.values() for x in patterns}
+        self._is_cased = np.array([x in named or bool(_CASED.fullmatch(x)) for x in self.codes])
         # The first event of each source, and then the number of events.
         self._firsts = np.cumsum([0, *(len(x.time) for x in blocks)])
 
@@ -197,8 +199,8 @@ class EventLog:
         """For each of the name's patterns: the codes that it takes, and those in any case."""
         matches = {}
         for x in self._groups.get(name) or [name]:
-            exact, alike = _fitting(x, self.codes), _fitting(header_key(x), self._keys)
-            matches[x] = exact | (alike & ~self._is_cased & ("*" in x or not exact.any())), alike
+            exact, alike = _fitting(x, self.codes), _fitting(_key(x), self._keys)
+            matches[x] = exact | (alike & np.logical_not(self._is_cased)), exact | alike
         return matches
 
     def _audit(self, name: str, events: pd.DataFrame) -> None:
@@ -218,7 +220,7 @@ class EventLog:
         taken, alike = np.any([*matches.values()], axis=0)
         twins, fate = alike & ~taken, "left out" if taken.any() else "taken"
         text = f"codes of {name!r} differ in letter case, and were {fate}: {listing(codes[twins])}."
-        self.say(twins, text, warn=not (taken.any() and self._is_cased[twins].all()))
+        self.say(twins, text, warn=not taken.any() or any(map(str.isalpha, codes[twins])))
         scales = [*{header_key(x): x for _, x, _, low, _ in rows if x and low is not None}.values()]
         text = f"units are mixed in {name!r}: {listing(scales)}. Convert its values to one unit."
         self.say(scales if len(scales) > 1 and name in self._measured else [], text, warn=True)
@@ -270,6 +272,11 @@ def _blocks(
     if rest.any():
         part = source.keeping(frame.loc[rest, kept])
         yield Block(part, patient[rest], ids, times[rest], same[rest], [source.name])
+
+
+def _key(code: str) -> str:
+    """The code without letter case, and without a full stop after a word."""
+    return header_key(code if _CASED.fullmatch(code) else code.rstrip("."))
 
 
 def _fitting(pattern: str, codes: Sequence[str]) -> Bools:

@@ -88,25 +88,25 @@ class Source(NamedTuple):
         words, limits = np.full(len(rows), None, object), np.zeros(len(rows), bool)
         for column in columns_among(frame, [*self.roles.value, CATEGORY]):
             if not _holds_concepts(column):
-                parsed, are_limits = self._numbers(column)
+                parsed, are_limits, column = self._split(column)
                 numbers, limits = np.where(np.isnan(numbers), parsed, numbers), limits | are_limits
-                column = column.mask(~np.isnan(parsed) & ~are_limits)
             words = np.where(pd.isna(words), self._words(column), words)
         for column in columns_among(frame, [OPERATOR]):
             limits |= columns.among(column, _LIMIT_CONCEPTS)
         units = next(map(self._words, columns_among(frame, self.roles.unit)), np.nan)
         return pd.DataFrame({"number": numbers, "word": words, "unit": units, "is_limit": limits})
 
-    def _numbers(self, column: pd.Series) -> tuple[Floats, Bools]:
-        """Each cell's number, or NaN; and whether that is a limit."""
-        limits = np.zeros(len(column), bool)
-        if columns.plain_numbers(column := blanked(column, self.blanks)) is None:
+    def _split(self, cells: pd.Series) -> tuple[Floats, Bools, pd.Series]:
+        """Each cell's number, or NaN; whether that is a limit; and the cells that are not plain."""
+        limits = np.zeros(len(cells), bool)
+        if columns.plain_numbers(column := blanked(cells, self.blanks)) is None:
             limits = (texts := column.astype(str)).str.fullmatch(_LIMIT, na=False).to_numpy(bool)
             column = column.astype(object).mask(limits, texts.str.lstrip("<>=≤≥ "))
         if (numbers := columns.plain_numbers(column := self.plain(column))) is None:
             numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64)
         numbers = as_typed(numbers) if column.dtype == np.float32 else numbers
-        return np.where(np.isfinite(numbers), numbers, np.nan), limits
+        rest = cells.where(limits | (np.isnan(numbers) & column.notna().to_numpy()))
+        return np.where(np.isfinite(numbers), numbers, np.nan), limits, rest
 
     def _words(self, column: pd.Series) -> Any:
         """Each cell's label, or None. OMOP's concepts are labels, and its 0 is a blank."""

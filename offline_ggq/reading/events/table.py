@@ -9,7 +9,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, whole_if_all_are
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.visits import OBSERVED
-from offline_ggq.reading.events.follow_up import YEAR, FollowUp
+from offline_ggq.reading.events.follow_up import MANY, YEAR, FollowUp
 from offline_ggq.reading.events.grid import Grid, Patients
 from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
 from offline_ggq.tables import columns
@@ -104,7 +104,7 @@ class VisitTable:
 
     def measurement(self, name: str, events: pd.DataFrame) -> None:
         """Adds the last value among those events, and its age."""
-        is_undated = len(events := _placed(events)) and (events.time == ALWAYS).all()
+        is_undated = len(events := self._placed(name, events)) and (events.time == ALWAYS).all()
         if labels := self._labels(name, events, is_undated=bool(is_undated)):
             events = events.assign(number=np.where(labels[0] < 0, np.nan, labels[0]), word=None)
         events = self._valued(name, events)
@@ -118,22 +118,23 @@ class VisitTable:
 
     def mean(self, name: str, window: float) -> None:
         """Adds the mean value in the window that ends at the visit."""
-        values = (events := self._valued(name, _placed(self._log.events(name)))).number.to_numpy()
+        events = self._valued(name, self._placed(name, self._log.events(name)))
+        values = events.number.to_numpy()
         self._add(f"{name}_mean", self._grid.means(*self._used(events), values, window))
 
     def count(self, name: str, window: float) -> None:
         """Adds the number of events in the window that ends at the visit."""
-        patient, time = self._used(_placed(self._log.occurrences(name)))
+        patient, time = self._used(self._occurrences(name))
         self._add(f"{name}_count", self._grid.covering(patient, time, time + window))
 
     def diagnosis(self, name: str) -> None:
         """Adds a flag that is 1 from the first event on."""
-        patient, time = self._used(_placed(self._log.occurrences(name)))
+        patient, time = self._used(self._occurrences(name))
         self._add(name, 1 * (self._grid.covering(patient, time, np.full(len(time), np.inf)) > 0))
 
     def outcome(self, name: str) -> None:
         """Adds the number of events in the step after the visit, up to the patient's last day."""
-        events, day = _placed(self._log.occurrences(name)), self._follow_up.day
+        events, day = self._occurrences(name), self._follow_up.day
         in_time = day(events.time.to_numpy()) <= day(self._grid.end[events.patient])
         counts, inside = self._grid.during(*self._clocked(events), in_time)
         self._record(events.index, np.where(inside, Fate.USED, Fate.NOT_ASKED_FOR))
@@ -141,7 +142,7 @@ class VisitTable:
 
     def treatment(self, name: str, length: float | str) -> None:
         """`length` is that of every prescription, or the column with each one's length or end."""
-        events, grid = _placed(self._log.occurrences(name)), self._grid
+        events, grid = self._occurrences(name), self._grid
         begins = self._clocked(events)[1]
         if isinstance(length, str):
             lacking = ~((until := self._ends(name, events, begins, length)) > begins)
@@ -173,7 +174,7 @@ class VisitTable:
             times, are_dates[run] = source.times(cells)
             given[run] = times[rows]
         # Among plain numbers a last day looks like a length, unless it would precede its start.
-        is_open = not log.is_dated and np.sum(given >= begins) > 9 * np.sum(given < begins)
+        is_open = not log.is_dated and np.sum(given < begins) < MANY * len(given)
         is_last = is_open and bool(_LAST_DAY.search(column))
         until = np.where(self._follow_up.is_date(given), given // 1 + 1, given)
         until = np.where(are_dates, until, given + (self._grid.every / 1e6 if is_last else begins))
@@ -200,7 +201,7 @@ class VisitTable:
         plain, worded = numbers.notna() & ~events.is_limit, words[numbers.isna()].dropna()
         if len(worded) <= numbers.count() * plain.any():
             return None
-        texts = words.fillna(numbers.map("{:g}".format, na_action="ignore"))
+        texts = words.astype(object).fillna(numbers.dropna().map("{:g}".format).astype(object))
         if not columns.may_be_labels(texts, (labels := columns.labels(texts, keep_text=True))[1]):
             return None
         text = f"numbers in {name!r} count as labels, as most are words such as {worded.iloc[0]!r}."
@@ -220,6 +221,17 @@ class VisitTable:
         log.say(events.is_limit & ~lacking, f"{text} Each counts as the number that it names.")
         if 2 * (blank := lacking & events.word.isna()).sum() > len(events):
             log.say(blank, f"events of {name!r} have no value. Set value to its column.", warn=True)
+        return events[~lacking]
+
+    def _occurrences(self, name: str) -> pd.DataFrame:
+        return self._placed(name, self._log.occurrences(name))
+
+    def _placed(self, name: str, events: pd.DataFrame) -> pd.DataFrame:
+        """Those that have a patient and a time."""
+        lacking = (events.patient < 0) | events.time.isna()
+        self._log.say(
+            lacking, f"events of {name!r} lack an id or a time.", warn=lacking.mean() > MANY
+        )
         return events[~lacking]
 
     def _clocked(self, events: pd.DataFrame) -> tuple[Patients, Floats]:
@@ -253,15 +265,9 @@ class VisitTable:
         self._columns[name] = cells
 
 
-def _placed(events: pd.DataFrame) -> pd.DataFrame:
-    """Those that have a patient and a time."""
-    return events[(events.patient >= 0) & events.time.notna()]
-
-
 def _typed(column: pd.Series) -> pd.Series:
     """A text file's numbers as numbers, but not codes such as 007."""
-    is_text = column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
-    if not is_text or (numbers := columns.plain_numbers(column)) is None:
+    if not columns.is_text(column) or column.astype(str).str.match(r" *0\d").any():
         return column
-    is_coded = column.astype(str).str.strip().str.match(r"0\d").any()
-    return column if is_coded else pd.Series(whole_if_all_are(numbers))
+    cells = columns.as_pandas(column.astype("str").mask(column.isna()))
+    return pd.Series(whole_if_all_are(cells.to_numpy())) if cells.dtype == float else cells
