@@ -263,6 +263,8 @@ def _audit(audit: dict[Any, Any]) -> Iterator[str]:
                 parts.append(f"from {row['lowest']:g} to {row['highest']:g}")
             if row["unit"] is not None:
                 parts.append(f"in {row['unit']!r}")
+            if row["words"]:
+                parts.append(f"saying {row['words']}")
             yield f"  {row['code']!r}: {', '.join(parts)}"
     yield from (f"Supply of {name!r}: {how}." for name, how in audit["supplies"].items())
     yield from (f"Note: {note}" for note in audit["notes"])

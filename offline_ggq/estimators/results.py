@@ -24,9 +24,8 @@ from offline_ggq.policies.fits import simplified, visits_of
 from offline_ggq.policies.short import limits_of
 from offline_ggq.reading.actions import Compared, compared_actions
 from offline_ggq.reading.states import states_of, weights_of
-from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.columns import ActionLabel
-from offline_ggq.tables.headers import column_of, header_key
+from offline_ggq.tables.headers import column_of, header_key, in_order_of
 from offline_ggq.tables.opening import Table, open_table
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from offline_ggq.simulation.aligned import by_action, named_inputs, one_label_a_
 from offline_ggq.simulation.gym_spaces import layout_of, masks_by_treatment
 from offline_ggq.simulation.spaces import unflatten
 from offline_ggq.tables import columns
-from offline_ggq.tables.alignment import in_order_of
+from offline_ggq.tables.headers import in_order_of
 
 _ANSWER = "the policy's answer"
 _ONE_A_ROW = "the policy must give each row an action, or chances that sum to 1"

@@ -23,7 +23,7 @@ from offline_ggq.base.lookup import hats, narrow
 from offline_ggq.data.schema import Schema
 from offline_ggq.model.ensembles import ActionRamps, Forests, Ramps, inputs_at
 from offline_ggq.model.expressions import Expression, Pairs, evaluate, leaves
-from offline_ggq.tables.alignment import in_order_of
+from offline_ggq.tables.headers import in_order_of
 
 Local = tuple[Ints, Floats]
 # The products of this many rows stay in the processor's first cache. Chosen by timing.

@@ -12,7 +12,7 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.q_function import QFunction, Valued
-from offline_ggq.reading.doses import upper_end
+from offline_ggq.reading.derived import upper_end
 
 
 class Question(NamedTuple):

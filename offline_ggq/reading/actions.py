@@ -12,8 +12,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats, Ints, follows, group
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.data.schema import Schema, States, Treatment, allowed_label
-from offline_ggq.reading.derived import tidied
-from offline_ggq.reading.doses import with_bins
+from offline_ggq.reading.derived import tidied, with_bins
 from offline_ggq.reading.draft import Draft
 from offline_ggq.tables import columns
 from offline_ggq.tables.columns import ActionLabel, Label, position_of, positions_of, refuse

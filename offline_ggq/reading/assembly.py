@@ -12,7 +12,7 @@ from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Source
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import OBSERVED, ROUNDING, Visits, no_visits
-from offline_ggq.reading import actions, derived, doses, steps
+from offline_ggq.reading import actions, derived, steps
 from offline_ggq.reading.data_checks import remark_on_labels
 from offline_ggq.reading.draft import FEWEST_REPEATS, Draft, RewardFunction
 from offline_ggq.reading.expressions import columns_in
@@ -100,8 +100,8 @@ def _tidy(draft: Draft, sheet: Sheet) -> None:
 
 def _add_derived_columns(draft: Draft, records: Records) -> None:
     """Bins of doses, lags, carried values, days for dates, and missing indicators."""
-    draft.reading = reading = doses.with_cuts(draft.frame, draft.reading)
-    frame = doses.with_bins(draft.frame, reading)
+    draft.reading = reading = derived.with_cuts(draft.frame, draft.reading)
+    frame = derived.with_bins(draft.frame, reading)
     draft.frame = derived.with_history(frame, reading, records.line, records.rewards)
     frame = derived.with_dates_as_days(draft)
     if reading.missing == "indicator" and reading.fills is None:

@@ -23,9 +23,8 @@ from offline_ggq.reading.draft import AFTER, FEWEST_REPEATS, Draft, RewardFuncti
 from offline_ggq.reading.endings import Endings, as_if_alive, endings, marks_of
 from offline_ggq.reading.expressions import ahead, expression_in
 from offline_ggq.reading.timing import Timeline, extreme_times, numbered_ids, times_of
-from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.columns import as_pandas, numbers, rows_named
-from offline_ggq.tables.headers import header_keys
+from offline_ggq.tables.headers import header_keys, in_order_of
 
 EXCLUDED, UNDATED, REPEATED = "excluded by where", "missing time", "duplicate"
 _OUTCOME = "The reward was read as one outcome for each patient, which is paid at the end."
@@ -290,9 +289,8 @@ def rewards_of(draft: Draft, followed: Bools) -> Floats:
 
 def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> Floats:
     # A repeated name could mean either column.
-    rows = (
-        frame.loc[:, ~frame.columns.duplicated(keep=False)].reset_index(drop=True).apply(as_pandas)
-    )
+    unique = frame.loc[:, ~frame.columns.duplicated(keep=False)]
+    rows = unique.reset_index(drop=True).apply(as_pandas)
     later = rows.shift(-1).where(pd.Series(followed), axis=0)
     try:
         answer = np.asarray(in_order_of(rows, function(rows, later), _ANSWER))

@@ -12,7 +12,7 @@ from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.reading import derived
 from offline_ggq.reading.actions import logged_actions, with_starts
-from offline_ggq.reading.doses import with_bins
+from offline_ggq.reading.derived import with_bins
 from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import rewards_of

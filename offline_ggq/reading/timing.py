@@ -24,7 +24,6 @@ _COMMON_SHARE = 0.2
 _CLOSE, _ONE_VISIT, _FEW = 0.5, 0.25, 0.05
 # Letter case counts here, since Nan may be a name.
 _NO_ID = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "\\N")
-_WIDE_DIGITS = {0xFF10 + digit: str(digit) for digit in range(10)}
 
 
 class Timeline:
@@ -125,7 +124,7 @@ def id_texts(cells: pd.Series) -> pd.Series:
         cells = cells.astype(object).map(
             lambda x: str(int(x) if type(x) is float and x % 1 == 0 else x), na_action="ignore"
         )
-    texts = cells.astype(str).str.strip().str.translate(_WIDE_DIGITS)
+    texts = columns.normalised(cells.astype(str).str.strip())
     were_floats = texts[cells.notna()].str.fullmatch(r"(-?\d+\.0|NA)?").all()
     return texts.str.removesuffix(".0") if were_floats else texts
 
@@ -170,25 +169,18 @@ def times_of(column: pd.Series, date_order: str | None) -> Floats:
         return dates.days_lasting(column)
     if (labelled := dates.labelled_times(column, date_order)) is not None:
         return labelled
-    if columns.mostly_numbers(column):
-        return _packed_dates(columns.numbers(column, ", as the other visits' times are"))
+    if columns.mostly_numbers(column) or columns.plain_numbers(column.astype(str)) is not None:
+        times = columns.numbers(column, ", as the other visits' times are")
+        return times if (days := dates.packed_days(times, column)) is None else days
     times, filled = np.full(len(column), np.nan), ~columns.blanks(column, labelled=True)
     if filled.any():
         times[filled] = _spelt_times(column[filled], date_order)
     return times
 
 
-def _packed_dates(times: Floats) -> Floats:
-    """20240331 and 202403 are dates."""
-    return times if (days := dates.packed_days(times, months=True)) is None else days
-
-
 def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-    times = columns.plain_numbers(column.astype(str))
-    if times is not None:
-        times = _packed_dates(times)
-    elif (times := dates.named_times(column, with_outer_visits=not is_ordered)) is None:
+    if (times := dates.named_times(column, with_outer_visits=not is_ordered)) is None:
         times = dates.parsed_days(column, date_order)
     if is_ordered and np.isnan(times).any():
         return np.asarray(column.cat.codes, np.float64)

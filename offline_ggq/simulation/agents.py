@@ -13,8 +13,8 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.simulation.aligned import named_inputs, one_label_a_row
 from offline_ggq.simulation.batches import Batch
 from offline_ggq.simulation.spaces import flatten, one_of
-from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.columns import positions_of
+from offline_ggq.tables.headers import in_order_of
 
 
 class Predictor:

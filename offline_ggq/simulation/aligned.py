@@ -16,9 +16,8 @@ from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.schema import Schema, States, allowed_label
 from offline_ggq.model.q_function import Policy
 from offline_ggq.simulation import spaces
-from offline_ggq.tables.alignment import in_order_of
 from offline_ggq.tables.columns import ActionLabel, position_of, positions_of
-from offline_ggq.tables.headers import column_of
+from offline_ggq.tables.headers import column_of, in_order_of
 
 
 class Aligned:

@@ -372,6 +372,11 @@ def is_text(column: pd.Series) -> bool:
     return not holds_words(column) and types.infer_dtype(column) in kinds
 
 
+def normalised(texts: pd.Series) -> pd.Series:
+    """With one form for each character, such as 1 for a full-width 1."""
+    return texts if texts.str.fullmatch(r"[ -~]*", na=True).all() else texts.str.normalize("NFKC")
+
+
 def _needed_marks(readable: dict[str, pd.Series]) -> set[str]:
     """The decimal marks that some cell cannot do without."""
     return {mark for mark, other in permutations(".,") if (readable[mark] & ~readable[other]).any()}
@@ -382,9 +387,7 @@ def _spelling(column: pd.Series) -> tuple[pd.Series, pd.Series, dict[str, pd.Ser
     is_mixed = column.dtype == object
     text = column.map(lambda x: x if isinstance(x, str) else "") if is_mixed else column
     text = text.fillna("").astype(str).str.strip().str.replace("[\u2212\u2013]", "-", regex=True)
-    if not text.str.fullmatch(r"[ -~]*").all():
-        text = text.str.normalize("NFKC")
-    text = text.str.replace(_ORNAMENT, "", regex=True)
+    text = normalised(text).str.replace(_ORNAMENT, "", regex=True)
     if not text.str.match(r"-\d").any():
         # The negative numbers of accountants.
         for pattern in (r"^\(([\d.,]+)\)$", r"^([\d.,]+)-$"):

@@ -27,6 +27,7 @@ ORDERS = ("dmy", "mdy", "ymd")
 _IN_FIGURES = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T]+(.*))?")
 _ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}|99991231"
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+_NO_DATE = "is no date that fits the others; if it means missing, list it under blanks"
 _QUARTER = re.compile(r"(\d{4})[ -]?q([1-4])", re.IGNORECASE)
 _SPELLINGS = {
     "hour": "hours?|hrs?|h",
@@ -71,8 +72,7 @@ def dates_in(column: pd.Series, order: str | None) -> Floats | None:
         days[filled] = parsed_days(column[filled], order)
     if 2 * np.count_nonzero(~np.isnan(days)) <= filled.sum():
         return None
-    problem = "is no date that fits the others; if it means missing, list it under blanks"
-    refuse(column, filled & np.isnan(days), problem)
+    refuse(column, filled & np.isnan(days), _NO_DATE)
     return days
 
 
@@ -93,16 +93,21 @@ def plain_days(column: pd.Series) -> Floats | None:
     return None if np.isnan(days).all() else days
 
 
-def packed_days(values: Floats, *, months: bool = False) -> Floats | None:
-    """Days since 1970, if every number but NaN is a date such as 20240331, or a month 202403."""
-    if months and np.nanmax(values, initial=0) < 1e6 and not (values % 1 > 0).any():
+def packed_days(values: Floats, column: pd.Series | None = None) -> Floats | None:
+    """Days since 1970, if every number that is not NaN is a date such as 20240331.
+
+    In a `column` of times 202403 is a date too, and a stray number among dates is refused.
+    """
+    if column is not None and np.nanmax(values, initial=0) < 1e6 and not (values % 1 > 0).any():
         values = values * 100 + 1
     days, filled = np.full(len(values), np.nan), ~np.isnan(values)
-    are_dates = (values >= 19000101) & (values <= 20991231) | (values == 99991231)
-    if not (filled.any() and are_dates[filled].all()):
-        return None
-    days[filled] = parsed_days(pd.Series(values[filled].astype(np.int64)), None)
-    return None if np.isnan(days[filled]).any() else days
+    fit = (values >= 19000101) & (values <= 20991231) | (values == 99991231)
+    if 2 * fit.sum() > filled.sum():
+        days[fit] = parsed_days(pd.Series(values[fit].astype(np.int64)), None)
+    faulty = filled & np.isnan(days)
+    if column is not None and 2 * faulty.sum() < filled.sum():
+        refuse(column, faulty, _NO_DATE)
+    return days if filled.any() and not faulty.any() else None
 
 
 def days_lasting(lengths: pd.Series) -> Floats:

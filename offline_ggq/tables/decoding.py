@@ -74,11 +74,8 @@ def decoded_file(raw: bytes, encoding: str | None) -> tuple[str, list[str], list
         raise InputError("it is not text in a known encoding; set encoding, or save it as UTF-8")
     note = f"The file is not UTF-8, and was read as {guess}. If labels look wrong, set encoding."
     # Western, Central European and Turkish Windows agree on these, so they leave no doubt.
-    is_sure = (
-        guess == "cp1252"
-        and all(map(str.isascii, set(telling.decode(guess)) - _AGREED))
-        and not re.search(rb"(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])", telling)
-    )
+    agree = guess == "cp1252" and all(map(str.isascii, set(telling.decode(guess)) - _AGREED))
+    is_sure = agree and not re.search(rb"(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])", telling)
     return decoded_file(raw, guess)[0], [note] * is_sure, [note] * (not is_sure)
 
 

@@ -1,4 +1,4 @@
-"""Finds columns by name, and the header among a file's first rows."""
+"""Finds columns and rows by their names, and the header among a file's first rows."""
 
 import re
 import unicodedata
@@ -74,11 +74,24 @@ def without_captions(
 
     With `keep_blank`, a row stays if those cells are empty, since it may be an event.
     """
-    notes, roles = [], [[x.name for x in columns_among(frame, names)] for names in (ids, times)]
+    notes, roles = [], [columns_among(frame, names) for names in (ids, times)]
     for edge in (0, -1) if len(frame) > 2 and roles[0] else ():
-        who, when = ("".join(map(str, frame.iloc[edge][x].dropna())) for x in roles)
+        who, when = ("".join(str(y) for x in xs for y in x.iloc[[edge]].dropna()) for xs in roles)
         nobody = who.strip().casefold() in ("", "nan", "none", "-", "total", "totals", "sum")
         if nobody and not any(map(str.isdigit, when)) and (who + when or not keep_blank):
             notes.append(f"Skipped row {frame.index[edge]}, which holds units or totals.")
             frame = frame.iloc[1:] if edge == 0 else frame.iloc[:-1]
     return frame, notes
+
+
+def in_order_of(rows: pd.DataFrame, answer: Any, what: str) -> Any:
+    """A Series or a DataFrame is aligned on its index. Anything else is taken as it comes."""
+    if not isinstance(answer, pd.Series | pd.DataFrame) or answer.index.equals(rows.index):
+        return answer
+    same_rows = len(answer) == len(rows) and bool(rows.index.isin(answer.index).all())
+    if not (same_rows and rows.index.is_unique):
+        raise InputError(
+            f"{what} must have the index of the {len(rows):,} rows that it is for, each once; got "
+            f"{len(answer):,} rows with another index. Return an array to go by position"
+        )
+    return answer.reindex(rows.index)

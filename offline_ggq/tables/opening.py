@@ -101,7 +101,10 @@ def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | Non
     else:
         raise InputError(f"a table must be a DataFrame or a path; got {type(source).__name__}")
     check_shape(*sheet.frame.shape)
-    return sheet._replace(frame=_without_arrow(sheet.frame.rename(columns=str)), dialect=dialect)
+    frame = sheet.frame.rename(columns=str)
+    # pandas copies these at every step, which is slow for an audit. Value labels are one text.
+    frame.attrs = {key: x for key, x in frame.attrs.items() if isinstance(x, str)}
+    return sheet._replace(frame=_without_arrow(frame), dialect=dialect)
 
 
 def _frame_of(cells: pd.Series | Mapping[Any, Any]) -> pd.DataFrame:

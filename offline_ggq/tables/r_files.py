@@ -260,10 +260,8 @@ def _chosen(frames: list[tuple[str, _Node]], wanted: Sequence[str], name: str | 
         if not frames:
             raise unknown("data frame", name, paths)
     # A fitted model keeps a copy of its data, so a data frame that stands by itself comes first.
-    scores = [
-        (find_header([[name for name, _ in x.items()]], wanted).score[0], -path.count("$"))
-        for path, x in frames
-    ]
+    headers = [(find_header([[*dict(x.items())]], wanted), path) for path, x in frames]
+    scores = [(header.score[0], -path.count("$")) for header, path in headers]
     best = [x for x, score in zip(frames, scores, strict=True) if score == max(scores)]
     if len(best) > 1:
         names = listing(path for path, _ in best)

@@ -41,9 +41,8 @@ def read_text(text: str, wanted: Sequence[str]) -> tuple[pd.DataFrame, str]:
 
 def _unguarded(cells: pd.Series) -> pd.Series:
     """Without the apostrophe that keeps a spreadsheet from running text as a formula."""
-    marked = cells[cells.str.startswith("'", na=False)]
-    guarded = marked[[bool(FORMULA.match(x)) for x in marked]]
-    return cells.mask(cells.index.isin(guarded.index), guarded.str[1:])
+    marked = cells.str.startswith("'", na=False)
+    return cells.mask(marked, cells[marked].map(lambda x: x[1:] if FORMULA.match(x) else x))
 
 
 def _regular_cells(text: str, delimiter: str, width: int) -> pd.DataFrame | None:
@@ -51,15 +50,12 @@ def _regular_cells(text: str, delimiter: str, width: int) -> pd.DataFrame | None
     if text.count('"') % 2 or any(f"{x} " in text for x in (delimiter, "\n", "\r")):
         return None
     names = [*map(str, range(width))]
+    header = arrow_csv.ReadOptions(column_names=names)
+    layout = arrow_csv.ParseOptions(newlines_in_values=True, ignore_empty_lines=False)
+    layout.delimiter = delimiter
+    as_text = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string()))
     try:
-        table = arrow_csv.read_csv(
-            pyarrow.py_buffer(text.encode()),
-            arrow_csv.ReadOptions(column_names=names),
-            arrow_csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
-            ),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string())),
-        )
+        table = arrow_csv.read_csv(pyarrow.py_buffer(text.encode()), header, layout, as_text)
     except (pyarrow.ArrowInvalid, UnicodeError):
         return None
     cells: pd.DataFrame = table.to_pandas()

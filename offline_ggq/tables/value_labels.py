@@ -99,10 +99,8 @@ class ValueLabels:
         return said
 
     def _codes_agree(self, meanings: Mapping[str, int]) -> bool:
-        return all(
-            code in ("0", "1") and meanings.get(_word_of(word), int(code)) == int(code)
-            for word, code in self.codes.items()
-        )
+        said = ((str(meanings.get(_word_of(word), x)), x) for word, x in self.codes.items())
+        return all(code in ("0", "1") and meaning == code for meaning, code in said)
 
 
 def labels_of(column: pd.Series) -> ValueLabels | None:
@@ -168,11 +166,8 @@ def _labelled(
 ) -> tuple[pd.Series, ValueLabels | None]:
     # Stata's missing values, such as .a, can have labels too. Their cells are blank already.
     has_text = column.dtype.kind == "O" and pd.api.types.infer_dtype(column) == "string"
-    texts = {
-        _as_text(code): label.strip()
-        for code, label in labels.items()
-        if label.strip() and not pd.isna(code) and (has_text or not isinstance(code, str))
-    }
+    codes = [x for x in labels if not pd.isna(x) and (has_text or not isinstance(x, str))]
+    texts = {_as_text(code): labels[code].strip() for code in codes if labels[code].strip()}
     texts = {code: texts[code] for code in sorted(texts, key=_rank)}
     if blank := _without_answer(texts):
         cells = column.str.strip() if has_text else column

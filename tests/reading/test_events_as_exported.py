@@ -15,6 +15,7 @@ from offline_ggq.cli import main
 from offline_ggq.reading.events import grid
 
 ROLES = {"id": "who", "time": "day", "code": "what", "value": "result"}
+MEDS = ["subject_id", "time", "code", "numeric_value"]
 SEEN = [(who, "2020-01-01", "ldl", 3.0 + who) for who in (1, 2)]
 
 
@@ -194,6 +195,46 @@ def test_a_last_period_may_still_be_open():
     assert built(rows, start="in", end="out", death="dead").died.tolist() == [0, 0, 1]
 
 
+def test_an_open_end_gives_way_to_the_end_of_the_study():
+    visits = built(SEEN, traits=people(left="9999-12-31"), end=["left", "2020-06-30"])
+    assert visits.groupby("who").size().tolist() == [7, 7]
+
+
+def test_a_flag_is_dated_by_the_first_end_and_censored_by_the_others():
+    traits = people(dead=1, last=70, moved=[None, 10])
+    rows = [(1, 0, "a", 1), (2, 0, "a", 1)]
+    visits = built(rows, traits=traits, death="dead", end=["last", "moved"])
+    assert visits.attrs["deaths"] == {"counted": 1, "after the end": 1}
+
+
+def test_codes_that_recur_are_no_periods():
+    orders = ["seeses", "sees", "seee", "sese"]
+    rows = [(k, 20 * day, x, None) for k, xs in enumerate(orders) for day, x in enumerate(xs)]
+    with pytest.warns(ggq.DataWarning, match="gap goes unseen"):
+        visits = built(rows, every=20, start="s", end="e")
+    assert visits.groupby("who").size().tolist() == [5, 3, 4, 4]
+
+
+def test_a_table_of_deaths_may_hold_a_measurement_too():
+    dead = pd.DataFrame({"who": [1], "day": ["2020-02-02"], "weight": [70]})
+    visits = built({"labs": table(SEEN), "dead": dead}, death="dead", measurements="weight")
+    assert visits.died.sum() == 1
+
+
+def test_two_times_of_day_are_ordered_by_the_clock():
+    hours = [("01:00", "in"), ("08:00", "fall"), ("09:00", "out"), ("11:00", "fall")]
+    rows = [(1, f"2020-03-01 {hour}", what, None) for hour, what in hours]
+    visits = built(rows, every="6h", start="in", end="out", outcomes="fall")
+    assert visits.fall_during.tolist() == [0, 1]
+    assert visits.attrs["accounting"] == {"used": 3, "in no step": 1}
+
+
+def test_a_stray_number_among_packed_dates_is_refused():
+    rows = [(1, day, "ldl", 1) for day in (20200101, 20200301, 20200600)]
+    with pytest.raises(ggq.InputError, match="20200600 is no date"):
+        built(rows)
+
+
 def test_meds_facts_at_birth_are_traits_unless_the_patient_is_newborn():
     rows = [(1, "1950-05-05", "MEDS_BIRTH//registry"), (1, "1950-05-05 23:59:59", "Gender/F")]
     rows += [(2, "2020-01-01", "MEDS_BIRTH"), (2, "2020-01-01", "Gender/M")]
@@ -216,6 +257,8 @@ def test_meds_facts_at_birth_are_traits_unless_the_patient_is_newborn():
         ("READ//H33..", ["READ//H33..", "READ//h33.."], [1, 0]),
         ("DRUG//*statin", ["DRUG//Simvastatin", "DRUG//LOVASTATIN"], [1, 1]),
         ("stroke", ["stroke", "Stroke."], [1, 1]),
+        ("simvastatin*", ["simvastatin", "SIMVASTATIN 40MG/5ML"], [1, 1]),
+        ("bxd*", ["bxd..", "bxD.."], [1, 0]),
     ],
 )
 def test_letter_case_counts_in_codes_and_not_in_words(pattern, codes, taken):
@@ -241,7 +284,9 @@ def test_omops_concepts_are_labels_answers_and_limits():
     assert "1 values of 'ldl' are limits" in notes_of(visits)
 
 
-@pytest.mark.parametrize(("no", "yes"), [(0, 1), ("No", "Yes"), (False, True), ("0", None)])
+@pytest.mark.parametrize(
+    ("no", "yes"), [(0, 1), ("No", "Yes"), (False, True), ("0", None), ("Not detected", "Detected")]
+)
 def test_an_answer_of_no_is_no_event(no, yes):
     answers = [(1, no), (2, yes)]
     rows = [(who, "2020-01-01", x, said) for x in ("gout", "statin") for who, said in answers]
@@ -251,9 +296,29 @@ def test_an_answer_of_no_is_no_event(no, yes):
     assert visits.attrs["accounting"] == {"used": 3, "says no": 3}
 
 
+def test_a_measured_answer_of_no_is_no_outcome():
+    rows = [(1, day, "hypo", x) for day, x in [(0, "No"), (5, "No"), (40, "Yes")]]
+    visits = built(rows, end=59, measurements="hypo", outcomes="hypo")
+    assert (visits.hypo.tolist(), visits.hypo_during.tolist()) == (["No", "No"], [0, 1])
+    assert visits.attrs["codes"][0]["words"] == "'No', 'Yes'"
+
+
+def test_a_dash_is_blank_among_numbers():
+    rows = [(1, day, "ldl", x) for day, x in enumerate(["4.5", "-", "-"])]
+    assert built(rows, end=30, measurements="ldl").ldl.tolist() == [4.5, 4.5]
+
+
+def test_a_code_that_is_labelled_off_the_scale_is_refused_as_in_a_visit_table(tmp_path):
+    events = table([(1, day, "ldl", x) for day, x in enumerate([3, 4, 997])])
+    events.to_stata(path := tmp_path / "a.dta", value_labels={"result": {997: "Below detection"}})
+    with pytest.raises(ggq.InputError, match="Below detection"):
+        built(path, end=30, measurements="ldl")
+    assert built(path, end=30, measurements="ldl", blanks=997).ldl.tolist() == [3, 4]
+
+
 def test_a_measurement_of_zero_is_still_counted():
-    visits = built([(1, "2020-01-01", "crp", 0)], measurements="crp", counts="crp")
-    assert at_start(visits, "crp_count") == [1]
+    visits = built([(1, "2020-01-01", "crp", x) for x in (0, 7)], measurements="crp", counts="crp")
+    assert at_start(visits, "crp_count") == [2]
 
 
 @pytest.mark.parametrize(
@@ -287,13 +352,31 @@ def units(*rows):
         (units(("a", "x"), ("a", "y"), ("a", "2")), {"measurements": "a"}, "count as labels"),
         (units(("gout", 0)), {"diagnoses": "gout"}, "say 0 or no"),
         (units(("a", "no"), ("a", "yes"), ("a", "unsure")), {"diagnoses": "a"}, "neither yes"),
-        ([*SEEN, (1, None, "ldl", 1)], {"measurements": "ldl"}, "lack an id or a time"),
+        ([*SEEN, (1, None, "ldl", 1)], {"measurements": "ldl"}, "lack an id or time"),
         ([*SEEN, (1, "2020-02-02", "Death", None)], {}, "Set death"),
         (SEEN, {"traits": people(born=["2052-03-25", "1950-01-01"]), "birth": "born"}, "below 0"),
         (SEEN, {"traits": people(born=["1820-03-25", "1950-01-01"]), "birth": "born"}, "over 120"),
         (SEEN, {"traits": people(out=["1900-01-01", "2021-01-01"]), "end": "out"}, "end before"),
-        (SEEN, {"traits": pd.DataFrame({"who": ["001", "002"]})}, "share no id|no row"),
+        (SEEN, {"traits": [people(a=1), pd.DataFrame({"who": ["a"]})]}, "share no id|no row"),
         ([("1.2E+11", "2020-01-01", "ldl", 1)], {}, "digits are lost"),
+        (units(("a", "Yes"), ("a", "Unknown")), {"diagnoses": "a"}, "neither yes"),
+        (units(("a", 1), ("a", 2)), {"diagnoses": "a"}, "neither yes"),
+        (SEEN, {"traits": pd.DataFrame({"who": ["01", "2"]})}, "leading zeros"),
+        (
+            SEEN,
+            {"traits": people(Start_Date="2020-02-01", End_Date="2021-01-01"), "end": "End_Date"},
+            "before their first period",
+        ),
+        (
+            [(1, "2020-01-01", "statin", None, 43861)],
+            {"treatments": {"statin": "more"}},
+            "read as lengths",
+        ),
+        (
+            table([*SEEN, (1, None, "statin", 1)]).set_axis(MEDS, axis=1),
+            {"treatments": {"statin": None}} | dict.fromkeys(ROLES),
+            "lack an id or time",
+        ),
         (SEEN, {"every": "6h", "measurements": "ldl"}, "only a date"),
         ([(1, 0, "a", 1), (1, 9, "out", 1), (1, 99, "out", 1)], {"end": "out"}, "gap goes unseen"),
         (

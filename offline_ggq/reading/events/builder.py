@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from datetime import date, timedelta
 from functools import partial
-from itertools import compress
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -147,30 +147,31 @@ def from_events(
     names = [*tests, *lasting, *diagnosed, *counted, *later]
     if not isinstance(codes, Mapping | None):
         raise InputError("codes must be a dict from names to codes, such as {'diabetes': 'E11*'}")
-    groups = {name: [f"{name}*"] for name in (_MEDS_BIRTH, _MEDS_DEATH)}
-    groups |= {str(name): as_names(patterns) for name, patterns in (codes or {}).items()}
     ends = [*map(str, [] if end is None else end if isinstance(end, list | tuple) else [end])]
-    moments = [str(x) for x in (start, *ends, death, birth) if x is not None]
+    start, death, birth = (None if x is None else str(x) for x in (start, death, birth))
+    moments = [x for x in (start, *ends, death, birth) if x]
+    groups = {name: [name] for name in [*names, *moments]}
+    groups |= {name: [f"{name}*"] for name in (_MEDS_BIRTH, _MEDS_DEATH)}
+    groups |= {str(name): as_names(patterns) for name, patterns in (codes or {}).items()}
     opened = partial(sources_of, dialect=dialect, blanks=as_names(blanks))
-    fixed = [] if traits is None else [*opened(traits, Roles(roles.id), moments)]
+    fixed = [] if traits is None else opened(traits, Roles(roles.id), moments)
     lengths = [x for x in lasting.values() if isinstance(x, str)]
-    log = EventLog(opened(events, roles, [*tests, *lengths]), fixed, groups, tests, lengths)
+    log = EventLog(chain(opened(events, roles, [*tests, *lengths]), fixed), groups, tests, lengths)
     for role, column in zip(Roles._fields[2:], given[2:], strict=True):
         if column and not {*column} & log.roles_seen:
             raise InputError(f"no table of events has {listing(column)}, which was given as {role}")
     birth = birth or (_MEDS_BIRTH if log.has(_MEDS_BIRTH) else None)
     death = death or (_MEDS_DEATH if log.has(_MEDS_DEATH) else None)
     asked = [*names, *moments, _MEDS_BIRTH, _MEDS_DEATH]
-    bounds = Bounds(None if start is None else str(start), ends, death, birth)
-    follow_up = FollowUp(log, bounds, step, date_order)
+    follow_up = FollowUp(log, Bounds(start, ends, death, birth), step, date_order)
     width = len([*names, *measured, *lasting]) + sum(x.sheet.frame.shape[1] for x, _ in log.traits)
     table = VisitTable(log, follow_up, follow_up.grid(width))
     if birth is not None:
         table.age()
     on_codes = log.doubts_on([*follow_up.absent, *names], asked)
     if death is None:
-        free = [*compress(log.codes, ~log.codes_of(*asked))]
-        free += [name for x, _ in log.traits for name in x.sheet.frame if name not in asked]
+        free = [*log.codes[~log.codes_of(*asked)[:-1]]]
+        free += [str(name) for x, _ in log.traits for name in x.sheet.frame if name not in asked]
         unasked = [*filter(_DEATH.fullmatch, free)]
         log.say(unasked, f"names such as {listing(unasked)} tell of deaths. Set death.", warn=True)
     table.traits()
@@ -205,11 +206,9 @@ def _by_name(given: Any, usual: float) -> dict[str, Any]:
 
 
 def _lasting(name: str, length: object) -> float | str:
-    if length is None:
-        return np.inf
     if isinstance(length, str) and _parsed_length(length) is None:
         return length
-    return _checked_length(f"the length of {name!r}", length)
+    return math.inf if length is None else _checked_length(f"the length of {name!r}", length)
 
 
 def _parsed_length(length: object) -> float | None:
@@ -230,8 +229,6 @@ def _parsed_length(length: object) -> float | None:
 def _checked_length(name: str, length: object) -> float:
     days = _parsed_length(length)
     if days is None or not 0 < days < math.inf:
-        raise InputError(
-            f"{name} must be a positive length of time, such as '90D', '12 weeks' or '6 months'; "
-            f"got {length!r}"
-        )
+        examples = "such as '90D', '12 weeks' or '6 months'"
+        raise InputError(f"{name} must be a positive length of time, {examples}; got {length!r}")
     return days

@@ -5,6 +5,7 @@ any later visit, and last the end. Only two times of day can say otherwise, and 
 the first or the last day counts.
 """
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -23,7 +24,7 @@ from offline_ggq.tables import columns, dates
 
 YEAR, _LAST_SECOND = dates.DAYS["year"], 86_399 / 86_400
 # A date that so long an empty time parts from the record, such as 9999-12-31, stands for none.
-_FAR = 40 * YEAR
+FAR = 40 * YEAR
 # A fault that real records have now and then gets a warning if it touches this share.
 MANY = 0.1
 # The time of a death that only a flag gives, until the patient's end is known.
@@ -52,6 +53,7 @@ class FollowUp:
 
     Attributes:
         births: Each patient's, or NaN.
+        firsts: The time of each patient's first contact.
         at_birth: Marks the events that are dated on the day of the birth.
         gaps: For each patient whose follow-up a gap ended, when that began; else NaN.
         deaths: How many of the record's deaths were counted, or left out for each reason.
@@ -67,16 +69,17 @@ class FollowUp:
         self.births = self._first(self._records(bounds.birth))
         self.at_birth = self.day(log.time) == self.day(np.append(self.births, np.nan))[log.patient]
         self._deaths, self._entries = self._records(bounds.death), self._records(bounds.start)
-        self._exits = {name: self._records(name) for name in bounds.ends}
+        self._exits, self._latest = {name: self._records(name) for name in bounds.ends}, np.inf
         contacts = self._are_contacts()
         # An end may be written ahead, so it is no sign of life.
         self._signs = contacts & ~log.codes_of(*bounds.ends)[log.code]
         self._drop_strays()
-        self._firsts = self._first_event(contacts)
-        if np.isnan(starts := self._first(self._entries) if bounds.start else self._firsts).all():
+        self.firsts = self._first_event(contacts)
+        if np.isnan(starts := self._first(self._entries) if bounds.start else self.firsts).all():
             log.doubts_on(self.absent, self.absent)
             what = f"the start {bounds.start!r}" if bounds.start else "an event with a time"
             raise InputError(f"no patient has {what}; the codes are {listing(log.codes)}")
+        self.gaps, self._own_ends = np.full((2, self._size), np.nan)
         self._by_day = self.is_date(starts) & (every % 1 == 0)
         self._starts = self.on_clock(starts)
 
@@ -95,13 +98,7 @@ class FollowUp:
 
     def grid(self, width: int) -> Grid:
         """Each patient's visits, from the start to the death or the end, for so many columns."""
-        log, starts, (limits, own_ends) = self._log, self._starts, self._ends()
-        is_flagged = (deaths := self._first(self._deaths)) == _AT_THE_END
-        deaths = np.where(is_flagged, own_ends, deaths)
-        log.say(is_flagged & ~np.isnan(deaths), "deaths are flags, and were dated at the end.")
-        # A death that has only a date comes after that day's other events.
-        that_day = self._signs & (self.day(log.time) == np.append(deaths, np.nan)[log.patient])
-        deaths = np.fmax(deaths, self._first_event(that_day, last=True))
+        starts, deaths, limits = self._starts, self._times_of_death(), self._ends()
         has_death = np.isin(np.arange(self._size), self._deaths.index)
         early, late = self.day(deaths) < self.day(starts), self.day(deaths) > self.day(limits)
         is_undated, died = has_death & np.isnan(deaths), ~np.isnan(deaths) & ~late
@@ -110,40 +107,53 @@ class FollowUp:
         ends = np.where(is_open | is_undated, np.fmin(last_seen, limits), limits)
         ends = np.where(died, np.where(early, deaths, np.fmax(deaths, starts)), ends)
         grid = Grid(self._every, starts, self.on_clock(ends), died, width)
-        if not (followed := grid.counts > 0).any():
-            raise InputError("every patient's follow-up ends before it starts; check start and end")
         self.gaps[died | (self.day(self.gaps) > self.day(ends))] = np.nan
-        reasons = {"no other event": np.isnan(self._firsts) & np.isnan(starts)}
+        # The first reason that holds is given.
+        reasons = {"": ~has_death, "no other event": np.isnan(self.firsts) & np.isnan(starts)}
         reasons |= {"no start": np.isnan(starts), "no date": is_undated, "before the start": early}
         reasons |= {"after a gap": late & ~np.isnan(self.gaps), "after the end": late}
-        fates = np.where(has_death, np.select([*reasons.values()], [*reasons], "counted"), "")
-        self._account(fates)
-        counted, lost = fates == "counted", fates == "after the end"
-        log.say(np.isnan(starts), "patients have no start, and were left out.")
-        is_odd = own_ends < starts - (_FAR if self._bounds.start in self._fixed else 1)
-        log.say(~followed & ~np.isnan(starts), "patients end before they start.", warn=is_odd.any())
-        log.say(followed & ~np.isnan(self.gaps), "patients are followed up to a gap in periods.")
-        log.say(lost, _LATE, warn=np.sum(lost & (own_ends < deaths)) > counted.sum())
-        afterwards, many = np.where(counted, last_seen - deaths, 0), MANY * counted.sum()
-        are_many = np.sum(afterwards > max(self._every, 1)) > many
-        log.say(afterwards > 1, "patients have events after their date of death.", warn=are_many)
-        are_many = np.sum(afterwards < -self._every) > many and is_open[followed].mean() > MANY
-        text = _NO_END if counted.any() else "patients were followed until their last event."
-        log.say(is_open & followed, text, warn=are_many)
+        self._account(fates := np.select([*reasons.values()], [*reasons], "counted"), deaths)
+        self._describe(grid.counts > 0, fates == "counted", last_seen - deaths, is_open)
         return grid
 
-    def _account(self, fates: Any) -> None:
+    def _times_of_death(self) -> Floats:
+        """Each patient's first. A flag is dated by the first of the ends that is their own."""
+        log, own = self._log, (x for name, x in self._exits.items() if name not in self._fixed)
+        ends = self._first(next(own, self._deaths[:0]), last=True)
+        is_flagged = (deaths := self._first(self._deaths)) == _AT_THE_END
+        deaths = np.where(is_flagged, np.where(ends < self._latest + FAR, ends, np.nan), deaths)
+        log.say(is_flagged & ~np.isnan(deaths), "deaths are flags, and were dated at the end.")
+        # A death that has only a date comes after that day's other events.
+        that_day = self._signs & (self.day(log.time) == np.append(deaths, np.nan)[log.patient])
+        return np.fmax(deaths, self._first_event(that_day, last=True))
+
+    def _account(self, fates: Any, deaths: Floats) -> None:
         """Counts every record of a death. `fates` has that of each patient's first."""
-        log, nameless = self._log, self._deaths.index < 0
-        self.deaths.update(fates[fates != ""].tolist())
-        repeats = np.sum(~nameless) - np.sum(fates != "")
-        self.deaths.update(+Counter({"repeated": int(repeats), "no patient": int(nameless.sum())}))
+        log, nameless, late = self._log, self._deaths.index < 0, fates == "after the end"
+        repeats = ["repeated"] * (np.sum(~nameless) - np.sum(fates != ""))
+        self.deaths.update(fates[fates != ""].tolist() + repeats + ["no patient"] * nameless.sum())
         log.say(nameless, "deaths have no id, and do not count.", warn=True)
         log.say(fates == "no other event", "deaths are of ids that have no other event.", warn=True)
         text = "deaths have no date, and do not count. Follow-up ends at the patient's last event."
         log.say(fates == "no date", text, warn=True)
         text = "deaths come before the patient's start, and do not count."
         log.say(fates == "before the start", text, warn=self._bounds.start not in self._fixed)
+        log.say(late, _LATE, warn=np.sum(late & (self._own_ends < deaths)) > self.deaths["counted"])
+
+    def _describe(self, followed: Bools, dead: Bools, outlived: Floats, is_open: Bools) -> None:
+        """`outlived` is the time from each patient's death to their last event."""
+        log, starts, many = self._log, self._starts, MANY * dead.sum()
+        if not followed.any():
+            raise InputError("every patient's follow-up ends before it starts; check start and end")
+        log.say(np.isnan(starts), "patients have no start, and were left out.")
+        is_odd = self._own_ends < starts - (FAR if self._bounds.start in self._fixed else 1)
+        log.say(~followed & ~np.isnan(starts), "patients end before they start.", warn=is_odd.any())
+        log.say(followed & ~np.isnan(self.gaps), "patients are followed up to a gap in periods.")
+        are_many = np.sum(outlived[dead] > max(self._every, 1)) > many
+        log.say(outlived[dead] > 1, "patients have events after their death.", warn=are_many)
+        are_many = np.sum(outlived[dead] < -self._every) > many and is_open[followed].mean() > MANY
+        text = _NO_END if dead.any() else "patients were followed until their last event."
+        log.say(is_open & followed, text, warn=are_many)
 
     def _records(self, name: str | None) -> pd.Series:
         """From the events and the traits of that name; or else from the time that it spells."""
@@ -181,21 +191,21 @@ class FollowUp:
         log, vital = self._log, self._log.codes_of(self._bounds.birth, self._bounds.death)
         contacts = (log.patient >= 0) & np.isfinite(log.time) & ~vital[log.code]
         nexts = np.fmin(self._first(self._deaths), self._first_event(contacts & ~self.at_birth))
-        return np.asarray(contacts & (~self.at_birth | (nexts - self.births < YEAR)[log.patient]))
+        young, old = nexts - self.births < YEAR, nexts - self.births >= YEAR
+        # Among newborns, a patient with no later event is one too.
+        young |= ~old & (young.sum() >= old.sum() and not self._bounds.start)
+        return np.asarray(contacts & (~self.at_birth | young[log.patient]))
 
     def _drop_strays(self) -> None:
-        """Leaves out the dates that lie far from the record. Such an end has not yet come."""
+        """Leaves out the dates that lie far from the record, and finds its latest time."""
         log, others = self._log, self._log.time[self._signs]
         times = np.concatenate([others, self._entries, self._deaths[np.isfinite(self._deaths)]])
         if not log.is_dated or not len(days := np.sort(pd.unique(times[~np.isnan(times)] // 1))):
             return
-        eras = np.cumsum(np.diff(days, prepend=days[0]) > _FAR)
+        eras = np.cumsum(np.diff(days, prepend=days[0]) > FAR)
         middle = np.nanquantile(times[: len(others) or None], 0.5, method="lower")
         strays = days[eras != eras[np.searchsorted(days, middle // 1)]]
-        latest = np.nanmax(times[~np.isin(times // 1, strays)])
-        for name, ends in self._exits.items():
-            log.say(ends > latest + _FAR, "ends lie far ahead, and were put at the last event.")
-            self._exits[name] = ends.mask(ends > latest + _FAR, latest)
+        self._latest = np.nanmax(times[~np.isin(times // 1, strays)])
         are_judged = self._signs | log.codes_of(self._bounds.death)[log.code]
         lost = are_judged & np.isin(np.floor(log.time), strays)
         log.time[lost], log.fates[lost] = np.nan, Fate.IMPOSSIBLE_DATE
@@ -207,21 +217,22 @@ class FollowUp:
         advice = "Their events and deaths were left out. If they mean missing, list them in blanks."
         log.say(shown, f"dates lie far from the rest: {listing(shown)}. {advice}", warn=True)
 
-    def _ends(self) -> tuple[Floats, Floats]:
-        """Each patient's earliest end, and the earliest that is not a fixed time. Sets `gaps`."""
-        limits, own_ends, self.gaps = np.full((3, self._size), np.nan)
+    def _ends(self) -> Floats:
+        """Each patient's earliest end. It notes the gaps, and the earliest end of their own."""
+        limits = np.full(self._size, np.nan)
         for name, exits in self._exits.items():
             ends = self._first(exits, last=True)
             if name not in self._fixed:
                 ends = self._before_gaps(name, exits, ends)
-                own_ends = np.fmin(own_ends, ends)
+                self._own_ends = np.fmin(self._own_ends, ends)
             limits = np.fmin(limits, np.where(self.is_date(ends), ends // 1 + _LAST_SECOND, ends))
-        return limits, own_ends
+        self._log.say(never := limits > self._latest + FAR, "open ends were put at the last event.")
+        return np.where(never, self._latest, limits)
 
     def _before_gaps(self, name: str, exits: pd.Series, lasts: Floats) -> Floats:
         """Each patient's first end before a day that is in no period, or else the last end."""
         # OMOP's periods have starts of their own, whatever starts the follow-up.
-        names = (name.replace("end", "start"), self._bounds.start)
+        names = ("start".join(re.split("(?i)end(?!.*end)", name)), self._bounds.start)
         opener = next((x for x in names if x != name and self._log.has(x)), None)
         entries = self._entries if opener == self._bounds.start else self._records(opener)
         both = pd.concat([entries, exits], keys=[1, -1], names=["change", "patient"])
@@ -232,11 +243,16 @@ class FollowUp:
         rows = rows.sort_values(["patient", "day", "change"], ascending=[True, True, False])
         running, patient = rows.groupby("patient").change.cumsum(), rows.patient.to_numpy()
         are_periods = np.bincount(patient, running < 0, self._size) == 0
+        several = lasts - self._first(exits) > 1
+        # Codes that merely recur may alternate for some patients, but not for nearly all.
+        are_periods &= np.sum(several & ~are_periods) <= max(MANY * several.sum(), 1)
         resumes = rows.groupby("patient").time.shift(-1) > self._starts[patient]
         closing = rows[(running == 0) & are_periods[patient] & resumes]
         gaps = self._first(closing.set_index("patient").time)
         text = f"patients have several ends in {name!r}, without starts: any gap goes unseen."
-        self._log.say((lasts - self._first(exits) > 1) & ~are_periods, text, warn=True)
+        self._log.say(several & ~are_periods, text, warn=True)
+        text = "patients start before their first period. Nothing, not even a death, was seen then."
+        self._log.say(self._first(entries) > self._starts + 1, text, warn=True)
         self.gaps = np.fmin(self.gaps, gaps)
         # A period that starts on the day after the last end has not ended.
         goes_on = self.day(self._first(entries, last=True)) == self.day(lasts) + 1
@@ -248,7 +264,5 @@ def _flagged(column: pd.Series) -> Floats | None:
     with suppress(InputError):
         return np.where(columns.flags(column, VITAL_STATUS) == 1, _AT_THE_END, np.nan)
     if columns.among(column, [0, 1, 2]).all():
-        raise InputError(
-            f"{column.name!r} holds a status of 1 and 2; recode it, with 1 for a death"
-        )
+        raise InputError(f"{column.name!r} holds a status of 1 and 2; recode it as yes and no")
     return None

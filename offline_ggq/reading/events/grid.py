@@ -3,10 +3,7 @@
 An event counts from the first visit on or after its time. Nothing here sorts the events.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
@@ -15,9 +12,8 @@ from offline_ggq.tables.limits import MOST_ROWS
 
 # Times that are closer than this share of a step differ only by rounding.
 _ROUNDING = 1e-9
-# The grid and the arithmetic on it take as much memory as this many columns of the table.
+# The columns that every table has, and the arithmetic, take as much memory as this many more.
 _WORKING_COLUMNS = 10
-Patients = NDArray[Any]
 
 
 class Grid:
@@ -37,10 +33,8 @@ class Grid:
         size, free = 8 * (width + _WORKING_COLUMNS) * counts.sum(), free_bytes()
         if counts.sum() > MOST_ROWS or size > free:
             limit = f"{free / 1e9:.1f} GB is free" if size > free else f"the limit is {MOST_ROWS:,}"
-            raise InputError(
-                f"the grid would have {counts.sum():,.0f} visits, which need {size / 1e9:,.1f} GB "
-                f"of memory, and {limit}; make every longer, or check start and end"
-            )
+            need = f"{counts.sum():,.0f} visits, which need {size / 1e9:,.1f} GB of memory"
+            raise InputError(f"there would be {need}, and {limit}; make every longer")
         self.every, self.start, self.end, self.died = every, start, end, died
         self.counts: Ints = counts.astype(np.intp)
         self.patient = np.repeat(np.arange(len(counts)), self.counts)
@@ -54,22 +48,22 @@ class Grid:
         shares = ((self.end[self.patient] - self.time) / self.every).round(9).clip(0, 1)
         return fatal, np.where(fatal, 1.0, shares)
 
-    def reaches(self, patient: Patients, time: Floats) -> Bools:
+    def reaches(self, patient: Ints, time: Floats) -> Bools:
         """For each event, whether a visit comes on or after it."""
         return np.asarray(self._first_visit(patient, time) < self._firsts[patient + 1])
 
-    def covering(self, patient: Patients, time: Floats, until: Floats) -> Ints:
+    def covering(self, patient: Ints, time: Floats, until: Floats) -> Ints:
         """For each visit, how many events have `time` <= the visit's time < `until`."""
         size = len(self.patient) + 1
         begun, over = (self._first_visit(patient, x) for x in (time, np.maximum(time, until)))
         changes = np.bincount(begun, minlength=size) - np.bincount(over, minlength=size)
         return np.cumsum(changes[:-1])
 
-    def covers_any(self, patient: Patients, time: Floats, until: Floats) -> Bools:
+    def covers_any(self, patient: Ints, time: Floats, until: Floats) -> Bools:
         """For each event, whether it lasts until a visit."""
         return self._first_visit(patient, until) > self._first_visit(patient, time)
 
-    def means(self, patient: Patients, time: Floats, values: Floats, window: float) -> Floats:
+    def means(self, patient: Ints, time: Floats, values: Floats, window: float) -> Floats:
         """For each visit, the mean of the values in the window that ends with it; else NaN."""
         rows, stops = self._first_visit(patient, time), self._first_visit(patient, time + window)
         sums, counts = np.zeros((2, len(self.patient)))
@@ -82,7 +76,7 @@ class Grid:
         return sums / np.where(counts > 0, counts, np.nan)
 
     def latest(
-        self, patient: Patients, time: Floats, order: Floats, values: Floats, *, labelled: bool
+        self, patient: Ints, time: Floats, order: Floats, values: Floats, *, labelled: bool
     ) -> tuple[Floats, Floats]:
         """For each visit, the last value by `order`, and its age.
 
@@ -101,13 +95,13 @@ class Grid:
         ages = (self.time - newest[origins]).round(6).clip(min=0)
         return last[origins], np.where(np.isfinite(ages), ages, np.nan)
 
-    def during(self, patient: Patients, time: Floats, in_time: Bools) -> tuple[Ints, Bools]:
+    def during(self, patient: Ints, time: Floats, in_time: Bools) -> tuple[Ints, Bools]:
         """For each visit, how many events fell in its step; and for each event, whether it did."""
         rows = self._first_visit(patient, time) - 1
         inside = (rows >= self._firsts[patient]) & in_time
         return np.bincount(rows[inside], minlength=len(self.patient)), inside
 
-    def _first_visit(self, patient: Patients, time: Floats) -> Ints:
+    def _first_visit(self, patient: Ints, time: Floats) -> Ints:
         """The row of the first visit on or after each time, or else the row after the last."""
         steps = np.ceil((time - self.start[patient]) / self.every - _ROUNDING)
         places = np.fmin(steps.clip(min=0), self.counts[patient]).astype(np.intp)

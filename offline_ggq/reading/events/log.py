@@ -21,25 +21,26 @@ from offline_ggq.tables import columns
 from offline_ggq.tables.headers import columns_among, header_key, matching
 from offline_ggq.tables.value_labels import YES_OR_NO
 
-_UNITS = ["unit", "units", "unit_concept_id"]
-MEDS = Roles(
-    ["subject_id", "patient_id"], ["time"], ["code"], ["numeric_value", "text_value"], _UNITS
-)
+_VALUES, _UNITS = ["numeric_value", "text_value"], ["unit", "units", "unit_concept_id"]
+MEDS = Roles(["subject_id", "patient_id"], ["time"], ["code"], _VALUES, _UNITS)
 # The time of a fact that has always held, such as the patient's sex.
 ALWAYS = -np.inf
-# The concepts are OMOP's for no and negative, and for yes and positive.
-_NO = ("none", "never", "absent", "negative", "concept 4188540", "concept 9189")
-_YES = ("present", "positive", "concept 4188539", "concept 9191")
-_ANSWERS = YES_OR_NO | VITAL_STATUS | dict.fromkeys(_NO, 0) | dict.fromkeys(_YES, 1)
-# Letter case tells apart codes that are no words, such as Co, and Read's bd3.. and XaIyz.
-_CASED = re.compile(r"(.*/)?([XY]\w{4}|(?![^/]*[^\W\d_]{3})[^/]*)")
+# The concepts are OMOP's for no, negative and not detected; and for yes and positive.
+_NO = "not? .*|none?|nein|never|absent|neg(ative)?|unchecked|living|concept (4188540|9189|9190)"
+_YES = "oui|ja|present|detected|pos(itive)?|checked|concept (4188539|9191)"
+# Letter case tells apart codes that are no words, such as Co, and Read's bd3.., bxd.. and XaIyz.
+_WORD, _READ = re.compile(r"[^\W\d_]{3}"), re.compile(r"\b([XY]\w{4}|\w+\.\.+|\w{3}\d\.)$")
+# MEDS often has the unit in the code, as in LAB//LDL//mmol/L. A long word there is no unit.
+_UNIT_IN_CODE = re.compile(r".+//.+//(?!UNK$|[A-Za-z]{5,}$)((?!.*//).+)")
+Names = Sequence[str]
+_Match = tuple[Bools, Bools, list[str]]
 
 
 class Fate(IntEnum):
     """What became of an event. Of its several uses, the lowest counts."""
 
-    USED, NO_VALUE, SAYS_NO, AFTER_THE_LAST_VISIT, AFTER_A_GAP = range(5)
-    PATIENT_NOT_FOLLOWED, NOT_ASKED_FOR, IMPOSSIBLE_DATE, NO_TIME, NO_PATIENT = range(5, 10)
+    USED, NO_VALUE, SAYS_NO, AFTER_THE_LAST_VISIT, AFTER_A_GAP, IN_NO_STEP = range(6)
+    PATIENT_NOT_FOLLOWED, NOT_ASKED_FOR, IMPOSSIBLE_DATE, NO_TIME, NO_PATIENT = range(6, 11)
 
 
 class Block(NamedTuple):
@@ -53,7 +54,7 @@ class Block(NamedTuple):
     ids: NDArray[Any]
     time: Floats = np.empty(0)
     code: NDArray[Any] = np.empty(0, np.int32)
-    codes: Sequence[str] = ()
+    codes: Names = ()
 
 
 class EventLog:
@@ -72,47 +73,46 @@ class EventLog:
     """
 
     def __init__(
-        self,
-        tables: Iterable[Source],
-        traits: list[Source],
-        groups: Mapping[str, Sequence[str]],
-        measured: Sequence[str],
-        extras: Sequence[str],
+        self, tables: Iterable[Source], groups: Mapping[str, Names], measured: Names, extras: Names
     ) -> None:
-        """What is `measured` may be a column, not a code. `extras` are other columns to keep."""
+        """`groups` has the codes of every name. What is `measured` may be a column, not a code.
+
+        `extras` are other columns to keep. A table with no role of time holds traits.
+        """
         self._groups, self._measured, self._kinds = groups, measured, dict[bool | None, str]()
         self.id_name, self.roles_seen, self.has_short_years = "", set[str](), False
         self.notes, self.doubts, self.audit = list[str](), list[str](), dict[str, list[Any]]()
-        tests, blocks = [x for name in measured for x in groups.get(name, [name])], list[Block]()
+        tests, blocks = [x for name in measured for x in groups[name]], list[Block]()
+        named, traits = {x for patterns in groups.values() for x in patterns}, list[Source]()
         for source in tables:
             who, frame, roles = source.needed("id"), source.sheet.frame, source.roles
             self.id_name = self.id_name or str(who.name)
             self.roles_seen |= {x for role in roles for x in role if matching(frame, x)}
-            if source.column([*roles.time, *roles.code]) is None and len(who) and who.is_unique:
-                self.notes.append(f"{source.name} has no time column, and was read as traits.")
-                traits = [*traits, source]
+            is_untimed = source.column([*roles.time, *roles.code]) is None
+            if not roles.time or (is_untimed and len(who) and who.is_unique):
+                self.notes += [f"{source.name} has no times: it gives traits."] * bool(roles.time)
+                traits.append(source)
             else:
-                blocks += _blocks(source, self.times(source, source.needed("time")), tests, extras)
+                times = self.times(source, source.needed("time"))
+                blocks += _blocks(source, times, tests, extras, named - {*tests})
         if traits and not blocks:
-            traits[-1].needed("time")
-        if not any(len(x.time) > 0 for x in blocks):
-            raise InputError("there are no events: the tables have no rows")
+            traits[0].needed("time")
+        if not any((x.patient >= 0).any() for x in blocks):
+            raise InputError("there are no events: the tables have no rows with an id")
         patients = self._join([*blocks, *(Block(x, *numbered_ids(x.needed("id"))) for x in traits)])
-        self.codes = sorted({code for x in blocks for code in x.codes})
+        self.codes = np.array(sorted({code for x in blocks for code in x.codes}), object)
         place = {code: k for k, code in enumerate(self.codes)}
         coded = [np.array([*map(place.get, x.codes), -1], np.int32)[x.code] for x in blocks]
         self.patient, self.code = np.concatenate(patients[: len(blocks)]), np.concatenate(coded)
         self.time, self.is_dated = np.concatenate([x.time for x in blocks]), True in self._kinds
-        self.fates = np.where(np.isnan(self.time), Fate.NO_TIME, Fate.NOT_ASKED_FOR).astype(np.int8)
+        self.fates = np.where(self.time > ALWAYS, Fate.NOT_ASKED_FOR, Fate.NO_TIME).astype(np.int8)
         self.fates[self.patient < 0] = Fate.NO_PATIENT
-        self.traits = [
-            (x.keeping(x.sheet.frame.drop(columns=x.needed("id").name)), patient)
-            for x, patient in zip(traits, patients[len(blocks) :], strict=True)
-        ]
-        self._keys, self._sources = [*map(_key, self.codes)], [x.source for x in blocks]
+        traits = [x.keeping(x.sheet.frame.drop(columns=x.needed("id").name)) for x in traits]
+        self.traits = [*zip(traits, patients[len(blocks) :], strict=True)]
+        self._keys = np.array([*map(_key, self.codes)], object)
+        self._sources, self._matches = [x.source for x in blocks], dict[str, _Match]()
         # Two spellings are different codes if the user names both.
-        named = {x for patterns in groups.values() for x in patterns}
-        self._is_cased = np.array([x in named or bool(_CASED.fullmatch(x)) for x in self.codes])
+        self._may_fold = np.array([not (x in named or _READ.search(x)) for x in self.codes], bool)
         # The first event of each source, and then the number of events.
         self._firsts = np.cumsum([0, *(len(x.time) for x in blocks)])
 
@@ -136,8 +136,8 @@ class EventLog:
 
         A last entry is for the blank code.
         """
-        each = (np.any([*self._matches(x).values()], axis=0) for x in names if x)
-        chosen = [taken if taken.any() else alike for taken, alike in each]
+        each = map(self._match, filter(None, names))
+        chosen = [taken if taken.any() else alike for taken, alike, _ in each]
         return np.append(np.any([np.zeros(len(self.codes), bool), *chosen], axis=0), False)
 
     def has(self, name: str | None) -> bool:
@@ -153,14 +153,18 @@ class EventLog:
         return events
 
     def occurrences(self, name: str) -> pd.DataFrame:
-        """As `events`, less those that say no. But a measurement of 0 is still a measurement."""
+        """As `events`, less those that say no. But 0 on a measured scale is an event."""
         events = self.events(name)
-        said = events.word.dropna().map(lambda word: _ANSWERS.get(word.casefold(), np.nan))
-        answers = events.number.fillna(said.astype(np.float64))
-        no = (answers == 0) & (name not in self._measured)
+        said = events.word.dropna().astype("category").map(_answer, None).astype(float)
+        answers = events.number.fillna(said)
+        is_question = name not in self._measured or bool(answers.dropna().isin([0, 1]).all())
+        no = (answers == 0) & is_question
         self.record(events.index[no], Fate.SAYS_NO)
         self.say(no, f"events of {name!r} say 0 or no, and do not count.", warn=no.all())
-        unclear = answers.isna() & bool((answers == 1).any() and no.any())
+        # Beside a plain answer, a word that is not known or a code of 2 may well mean no.
+        kinds, unknown = {*answers.dropna().unique()}, answers.isna() & events.word.notna()
+        unclear = unknown & bool(said.notna().any()) | (answers == 2) & (kinds == {1, 2})
+        unclear |= answers.isna() & (kinds == {0, 1})
         self.say(unclear, f"events of {name!r} say neither yes nor no, and count.", warn=True)
         return events[~no]
 
@@ -175,7 +179,7 @@ class EventLog:
         """Notes what became of those events."""
         self.fates[events] = np.minimum(self.fates[events], fates)
 
-    def doubts_on(self, names: Sequence[str], asked: Sequence[str]) -> list[str]:
+    def doubts_on(self, names: Names, asked: Names) -> list[str]:
         """Of names that no event has. One that is nearly a code that is not `asked` is refused."""
         absent = [name for name in dict.fromkeys(names) if not self.codes_of(name).any()]
         free = {self._keys[i]: self.codes[i] for i in np.flatnonzero(~self.codes_of(*asked)[:-1])}
@@ -195,33 +199,33 @@ class EventLog:
             run = slice(edges[k], edges[k + 1])
             yield self._sources[k], run, events[run] - self._firsts[k]
 
-    def _matches(self, name: str) -> dict[str, tuple[Bools, Bools]]:
-        """For each of the name's patterns: the codes that it takes, and those in any case."""
-        matches = {}
-        for x in self._groups.get(name) or [name]:
-            exact, alike = _fitting(x, self.codes), _fitting(_key(x), self._keys)
-            matches[x] = exact | (alike & np.logical_not(self._is_cased)), exact | alike
-        return matches
+    def _match(self, name: str) -> _Match:
+        """The codes that it takes, those that fit in any case, and its patterns that take none."""
+        if name not in self._matches:
+            (taken, alike), idle = np.zeros((2, len(self.codes)), bool), []
+            for x in self._groups.get(name) or [name]:
+                exact, loose = _fitting(x, self.codes), _fitting(_key(x), self._keys)
+                is_word = bool(_WORD.search(x.rstrip("*/").rpartition("/")[2]))
+                taken, alike = taken | exact | (loose & self._may_fold & is_word), alike | loose
+                idle += [x] * (not (exact | loose).any())
+            self._matches[name] = taken, alike | taken, idle
+        return self._matches[name]
 
     def _audit(self, name: str, events: pd.DataFrame) -> None:
         """Lists the name's codes, and says where their case or their units leave doubt."""
-        codes, chosen, rows = np.array(self.codes, object), self.codes_of(name)[:-1], []
+        codes, (taken, alike, idle), rows = self.codes, self._match(name), []
+        words = events.dropna(subset="word").groupby("code").word.unique().map(listing)
         numbers = events.groupby(["code", "unit"], dropna=False).number.agg(["size", "min", "max"])
-        for (code, unit), count, *bounds in numbers.itertuples():
-            # MEDS often has the unit in the code, as in LAB//LDL//mmol/L.
-            units = [unit, *(codes[code].split("//")[2:][-1:] if pd.notna(bounds[0]) else ())]
-            unit = next((x for x in units if pd.notna(x) and x != "UNK"), None)
-            rows.append((codes[code], unit, count, *(None if pd.isna(x) else x for x in bounds)))
-        matches = self._matches(name)
-        unmatched = [x for x, (_, alike) in matches.items() if not (alike & chosen).any()]
-        self.audit[name] = [*rows, *((x, None, 0, None, None) for x in unmatched)]
-        text = f"codes listed for {name!r} match no event: {listing(unmatched)}."
-        self.say(unmatched if rows else [], text)
-        taken, alike = np.any([*matches.values()], axis=0)
+        for (code, unit), count, low, high in numbers.replace(np.nan, None).itertuples():
+            spelt = low is not None and _UNIT_IN_CODE.fullmatch(codes[code])
+            unit = unit if pd.notna(unit) else spelt[1] if spelt else None
+            rows.append((codes[code], unit, count, low, high, words.get(code, "")))
+        self.audit[name] = [*rows, *((x, None, 0, None, None, "") for x in idle)]
+        self.say(idle if rows else [], f"codes of {name!r} match no event: {listing(idle)}.")
         twins, fate = alike & ~taken, "left out" if taken.any() else "taken"
         text = f"codes of {name!r} differ in letter case, and were {fate}: {listing(codes[twins])}."
         self.say(twins, text, warn=not taken.any() or any(map(str.isalpha, codes[twins])))
-        scales = [*{header_key(x): x for _, x, _, low, _ in rows if x and low is not None}.values()]
+        scales = [*{_key(x): x for _, x, _, low, *_ in rows if x and low is not None}.values()]
         text = f"units are mixed in {name!r}: {listing(scales)}. Convert its values to one unit."
         self.say(scales if len(scales) > 1 and name in self._measured else [], text, warn=True)
 
@@ -239,6 +243,8 @@ class EventLog:
             self.doubts += doubts_on_ids(self.ids if ids.dtype == object else ids)
             contents[source.name] |= {*new.tolist(), *codes}
             patients.append(np.append(new, np.int32(-1))[patient])
+        padded = pd.Series(self.ids if self.ids.dtype == object else [], dtype=str).str.lstrip("0")
+        self.say(padded.duplicated(), "ids differ only in leading zeros.", warn=len(contents) > 1)
         # A table shares a patient with another; or a code, if it is one of several parts.
         homes = Counter(x for items in contents.values() for x in items)
         apart = [name for name, items in contents.items() if {*map(homes.get, items)} == {1}]
@@ -248,8 +254,9 @@ class EventLog:
 
 
 def _blocks(
-    source: Source, times: Floats, tests: Sequence[str], extras: Sequence[str]
+    source: Source, times: Floats, tests: Names, extras: Names, own: set[str]
 ) -> Iterator[Block]:
+    """A table's rows are events of its own name if they hold no test, or if it is among `own`."""
     frame, roles = source.sheet.frame, source.roles
     places, ids = numbered_ids(source.needed("id"))
     others = [*roles.value, *roles.unit, CATEGORY, OPERATOR, *extras]
@@ -268,7 +275,7 @@ def _blocks(
         filled = ~columns.blanks(frame[name])
         part = source.keeping(frame.loc[filled, [*dict.fromkeys([*kept, name])]], value=[name])
         yield Block(part, patient[filled], ids, times[filled], same[filled], [test])
-        rest &= ~filled
+        rest &= ~filled | (_key(source.name) in map(_key, own))
     if rest.any():
         part = source.keeping(frame.loc[rest, kept])
         yield Block(part, patient[rest], ids, times[rest], same[rest], [source.name])
@@ -276,9 +283,15 @@ def _blocks(
 
 def _key(code: str) -> str:
     """The code without letter case, and without a full stop after a word."""
-    return header_key(code if _CASED.fullmatch(code) else code.rstrip("."))
+    return re.sub(r"(?<=[a-z]{3})\.$", "", header_key(code))
 
 
-def _fitting(pattern: str, codes: Sequence[str]) -> Bools:
-    spelt = re.compile(".*".join(map(re.escape, pattern.split("*"))))
-    return np.array([bool(spelt.fullmatch(code)) for code in codes], bool)
+def _answer(word: str) -> float:
+    """1 for yes, 0 for no, and NaN for any other word."""
+    meant = 0 if re.fullmatch(_NO, word, re.I) else 1 if re.fullmatch(_YES, word, re.I) else np.nan
+    return (YES_OR_NO | VITAL_STATUS).get(word.casefold(), meant)
+
+
+def _fitting(pattern: str, codes: NDArray[Any]) -> Bools:
+    fits = re.compile(".*".join(map(re.escape, pattern.split("*")))).fullmatch
+    return np.array([*map(fits, codes)] if "*" in pattern else codes == pattern, bool)

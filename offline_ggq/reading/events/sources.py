@@ -1,9 +1,9 @@
 """Opens the tables of a health record, and reads their cells as a visit table's are read."""
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from offline_ggq.reading.parts import is_folder, parts_in
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import columns_among, header_key, without_captions
 from offline_ggq.tables.opening import Dialect, Sheet, open_table
+from offline_ggq.tables.value_labels import labels_of
 
 # OMOP's columns for a result that is a category, and for one that is only a limit.
 CATEGORY, OPERATOR = "value_as_concept_id", "operator_concept_id"
@@ -73,7 +74,7 @@ class Source(NamedTuple):
             days = dates.dates_in(blanked(column, self.blanks), self.sheet.dialect.date_order)
             if days is None:
                 numbers = columns.numbers(self.plain(column), ", nor a date such as 2024-03-31")
-                if (days := dates.packed_days(numbers, months=True)) is None:
+                if (days := dates.packed_days(numbers, column)) is None:
                     return numbers, None if np.isnan(numbers).all() else False
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from error
@@ -104,6 +105,8 @@ class Source(NamedTuple):
             column = column.astype(object).mask(limits, texts.str.lstrip("<>=≤≥ "))
         if (numbers := columns.plain_numbers(column := self.plain(column))) is None:
             numbers = pd.to_numeric(column, errors="coerce").to_numpy(np.float64)
+        elif labels_of(column):
+            numbers = columns.numbers(column)
         numbers = as_typed(numbers) if column.dtype == np.float32 else numbers
         rest = cells.where(limits | (np.isnan(numbers) & column.notna().to_numpy()))
         return np.where(np.isfinite(numbers), numbers, np.nan), limits, rest
@@ -127,7 +130,8 @@ def sources_of(
         named = [(str(name), table) for name, table in given.items()]
     else:
         tables = given if isinstance(given, list | tuple) else [given]
-        named = [(_name_of(table, number), table) for number, table in enumerate(tables, 1)]
+        kind = "table" if roles.time else "traits"
+        named = [(_name_of(x) or f"{kind} {number}", x) for number, x in enumerate(tables, 1)]
     if not named:
         raise InputError("no table was given")
     for name, table in named:
@@ -161,9 +165,8 @@ def _files_in(folder: Path) -> list[Path]:
 
 
 def _is_table(table: object) -> bool:
-    return isinstance(table, str | os.PathLike) or hasattr(table, "columns")
+    return isinstance(table, str | PathLike) or hasattr(table, "columns")
 
 
-def _name_of(table: Any, number: int) -> str:
-    is_path = isinstance(table, str | os.PathLike)
-    return Path(table).name.partition(".")[0] if is_path else f"table {number}"
+def _name_of(table: Any) -> str | None:
+    return Path(table).name.partition(".")[0] if isinstance(table, str | PathLike) else None

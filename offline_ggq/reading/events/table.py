@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, whole_if_all_are
+from offline_ggq.base.arrays import Bools, Floats, Ints, whole_if_all_are
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.data.visits import OBSERVED
-from offline_ggq.reading.events.follow_up import MANY, YEAR, FollowUp
-from offline_ggq.reading.events.grid import Grid, Patients
+from offline_ggq.reading.events.follow_up import FAR, MANY, YEAR, FollowUp
+from offline_ggq.reading.events.grid import Grid
 from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import header_key
@@ -19,9 +19,9 @@ from offline_ggq.tables.headers import header_key
 _MOST_FACTS = 50
 _OLDEST = 120
 # Names that say whether a column of supplies holds last days or lengths.
-_LAST_DAY = re.compile(r"end|stop|last|until|(\b|_)to\b", re.IGNORECASE)
+_LAST_DAY = re.compile(r"(\b|_)(end|stop|last(?!s|ing)|until|to(\b|_))", re.IGNORECASE)
 _LENGTH = re.compile(r"supply|days|length|duration", re.IGNORECASE)
-_AUDITED = ("name", "code", "unit", "events", "lowest", "highest")
+_AUDITED = ("name", "code", "unit", "events", "lowest", "highest", "words")
 
 
 class VisitTable:
@@ -61,8 +61,8 @@ class VisitTable:
     def age(self) -> None:
         """Adds the age in years. One that cannot be is blank on all of the patient's visits."""
         log, grid, births = self._log, self._grid, self._follow_up.births
-        # Nobody is born after their follow-up, so the year 52 is then 1952.
-        later = (births > np.fmax(grid.start, grid.end) + YEAR) & log.has_short_years
+        # Nobody is born after their first event, so the year 52 is then 1952.
+        later = (births - YEAR > np.fmax(grid.start, self._follow_up.firsts)) & log.has_short_years
         log.say(later, "births have two digits for the year, and were put in the 1900s.")
         ages = (grid.time - (births - 100 * YEAR * later)[grid.patient]) / YEAR
         odd = np.bincount(grid.patient, (ages <= -1 / YEAR) | (ages > _OLDEST)) > 0
@@ -82,7 +82,7 @@ class VisitTable:
                 text = f"traits need one row for each patient, and {listing(changing)} changes"
                 raise InputError(f"{source.name}: {text}. Give what changes as events")
             log.say(changing, f"columns differ by period, and are no traits: {listing(changing)}.")
-            text = f"patients have no row in the traits of {source.name}."
+            text = f"patients have no row in {source.name}."
             log.say(lacking := (rows < 0) & followed, text, warn=2 * lacking.sum() > followed.sum())
             for name, column in frame.drop(columns=changing).items():
                 cells = _typed(source.plain(column)).reset_index(drop=True)
@@ -104,9 +104,11 @@ class VisitTable:
 
     def measurement(self, name: str, events: pd.DataFrame) -> None:
         """Adds the last value among those events, and its age."""
-        is_undated = len(events := self._placed(name, events)) and (events.time == ALWAYS).all()
-        if labels := self._labels(name, events, is_undated=bool(is_undated)):
-            events = events.assign(number=np.where(labels[0] < 0, np.nan, labels[0]), word=None)
+        is_undated = bool(len(events) and (events.time == ALWAYS).all())
+        events = self._placed(name, events, undated=is_undated)
+        if labels := self._labels(name, events, is_undated=is_undated):
+            places = np.where(labels[0] < 0, np.nan, labels[0])
+            events = events.assign(number=places, word=None, is_limit=False)
         events = self._valued(name, events)
         order, values = events.time.to_numpy(), events.number.to_numpy()
         last, ages = self._grid.latest(*self._used(events), order, values, labelled=bool(labels))
@@ -129,15 +131,16 @@ class VisitTable:
 
     def diagnosis(self, name: str) -> None:
         """Adds a flag that is 1 from the first event on."""
-        patient, time = self._used(self._occurrences(name))
+        patient, time = self._used(self._placed(name, self._log.occurrences(name), undated=True))
         self._add(name, 1 * (self._grid.covering(patient, time, np.full(len(time), np.inf)) > 0))
 
     def outcome(self, name: str) -> None:
         """Adds the number of events in the step after the visit, up to the patient's last day."""
         events, day = self._occurrences(name), self._follow_up.day
-        in_time = day(events.time.to_numpy()) <= day(self._grid.end[events.patient])
-        counts, inside = self._grid.during(*self._clocked(events), in_time)
-        self._record(events.index, np.where(inside, Fate.USED, Fate.NOT_ASKED_FOR))
+        (patient, time), grid = self._clocked(events), self._grid
+        by_day, end = self._follow_up.is_date(time) | grid.died[patient], grid.end[patient]
+        counts, inside = grid.during(patient, time, np.where(by_day, day(time), time) <= end)
+        self._record(events.index, np.where(inside, Fate.USED, Fate.IN_NO_STEP))
         self._add(f"{name}_during", counts)
 
     def treatment(self, name: str, length: float | str) -> None:
@@ -167,10 +170,8 @@ class VisitTable:
         log, given, are_dates = self._log, np.empty(len(events)), np.zeros(len(events), bool)
         for source, run, rows in log.by_source(events.index.to_numpy()):
             if (cells := source.column([column])) is None:
-                text = (
-                    f"{column!r} is no length of time such as '90D', nor a column of {source.name}"
-                )
-                raise InputError(f"in treatments, {text}")
+                text = f"is no length of time such as '90D', nor a column of {source.name}"
+                raise InputError(f"in treatments, {column!r} {text}")
             times, are_dates[run] = source.times(cells)
             given[run] = times[rows]
         # Among plain numbers a last day looks like a length, unless it would precede its start.
@@ -179,27 +180,27 @@ class VisitTable:
         until = np.where(self._follow_up.is_date(given), given // 1 + 1, given)
         until = np.where(are_dates, until, given + (self._grid.every / 1e6 if is_last else begins))
         meaning = "last days" if is_last or are_dates.any() else "lengths"
-        median = pd.Series(until - begins).median()
-        self._supplies[name] = f"the {meaning} in {column!r}, with a median of {median:.4g} days"
-        text = f"values of {column!r} were read as {meaning}. A name with 'end' marks last days."
-        log.say((begins > 0) & is_open, text, warn=not is_last and not _LENGTH.search(column))
+        days = pd.Series(until - begins).dropna()
+        median = f", with a median of {days.median():.4g} days" * bool(len(days))
+        self._supplies[name] = f"the {meaning} in {column!r}{median}"
+        # Beside dates, a length of decades is a date that a spreadsheet wrote as a number.
+        doubtful = (given > FAR) & ~are_dates if log.is_dated else (begins > 0) & is_open
+        text = f"values of {column!r} were read as {meaning}. Name last days '..._end'."
+        log.say(doubtful, text, warn=log.is_dated or not (is_last or _LENGTH.search(column)))
         return until
 
     def _labels(self, name: str, events: pd.DataFrame, *, is_undated: bool) -> Any:
         """Each event's position among the labels, and those; or None if the values are numbers."""
         log, words, numbers = self._log, events.word, events.number
-        if (
-            words.isna().all()
-            and numbers.isna().all()
-            and (is_undated or events.code.nunique() > 1)
-        ):
+        if not words.count() + numbers.count() and (is_undated or events.code.nunique() > 1):
             # The code itself is then the value, as in GENDER//F.
             suffixes = np.array([re.sub(r"^.*?//|^[^/]*/", "", x) for x in log.codes], object)
             words = pd.Series(suffixes[events.code], events.index)
             text = f"events of {name!r} have no value, so their codes are taken. Else set value."
             log.say(events.time > ALWAYS, text, warn=words.isin(log.codes).any())
         plain, worded = numbers.notna() & ~events.is_limit, words[numbers.isna()].dropna()
-        if len(worded) <= numbers.count() * plain.any():
+        are_blanks = columns.plain_numbers(worded) is not None
+        if worded.empty or (plain.any() and (are_blanks or len(worded) <= numbers.count())):
             return None
         texts = words.astype(object).fillna(numbers.dropna().map("{:g}".format).astype(object))
         if not columns.may_be_labels(texts, (labels := columns.labels(texts, keep_text=True))[1]):
@@ -213,10 +214,8 @@ class VisitTable:
         log, lacking = self._log, events.number.isna()
         self._record(events.index[lacking], Fate.NO_VALUE)
         words, limits = events.word[lacking].dropna(), events.word[events.is_limit].dropna()
-        text = (
-            f"values of {name!r} are no numbers, such as {listing(words[:1])}, and were left out."
-        )
-        log.say(words, text, warn=True)
+        text = f"values of {name!r} are no numbers, such as {listing(words[:1])}, and do not count."
+        log.say(words if columns.plain_numbers(words) is None else [], text, warn=True)
         text = f"values of {name!r} are limits, such as {listing(limits[:1]) or '<5'}."
         log.say(events.is_limit & ~lacking, f"{text} Each counts as the number that it names.")
         if 2 * (blank := lacking & events.word.isna()).sum() > len(events):
@@ -226,19 +225,17 @@ class VisitTable:
     def _occurrences(self, name: str) -> pd.DataFrame:
         return self._placed(name, self._log.occurrences(name))
 
-    def _placed(self, name: str, events: pd.DataFrame) -> pd.DataFrame:
-        """Those that have a patient and a time."""
-        lacking = (events.patient < 0) | events.time.isna()
-        self._log.say(
-            lacking, f"events of {name!r} lack an id or a time.", warn=lacking.mean() > MANY
-        )
-        return events[~lacking]
+    def _placed(self, name: str, events: pd.DataFrame, *, undated: bool = False) -> pd.DataFrame:
+        """Those that have a patient and a time, or that have always held if `undated` ones may."""
+        kept = (events.patient >= 0) & (events.time.notna() if undated else events.time > ALWAYS)
+        self._log.say(~kept, f"events of {name!r} lack an id or time.", warn=(~kept).mean() > MANY)
+        return events[kept]
 
-    def _clocked(self, events: pd.DataFrame) -> tuple[Patients, Floats]:
+    def _clocked(self, events: pd.DataFrame) -> tuple[Ints, Floats]:
         patient = events.patient.to_numpy()
         return patient, self._follow_up.on_clock(events.time.to_numpy(), patient)
 
-    def _used(self, events: pd.DataFrame) -> tuple[Patients, Floats]:
+    def _used(self, events: pd.DataFrame) -> tuple[Ints, Floats]:
         """Records those events as used, if a visit follows; and gives their patients and times."""
         reaches = self._grid.reaches(*(clocked := self._clocked(events)))
         if self._log.is_dated and self._grid.every < 1 and (events.time % 1 == 0).all():
