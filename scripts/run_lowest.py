@@ -9,6 +9,7 @@ from environment import ROOT, lowest_python
 _FILES = (
     "tests/diabetes/test_generator.py",
     "tests/tables/test_formats.py",
+    "tests/reading/test_events_as_exported.py",
     "tests/reading/test_layouts.py",
     "tests/features/test_richer.py",
 )

@@ -25,7 +25,7 @@ from offline_ggq.tables.value_labels import labels_of, number_in
 DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.4375, "year": 365.25}
 ORDERS = ("dmy", "mdy", "ymd")
 _IN_FIGURES = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T]+(.*))?")
-_ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}|99991231"
+_ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}"
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _NO_DATE = "is no date that fits the others; if it means missing, list it under blanks"
 _QUARTER = re.compile(r"(\d{4})[ -]?q([1-4])", re.IGNORECASE)
@@ -115,9 +115,9 @@ def days_lasting(lengths: pd.Series) -> Floats:
     return np.asarray(pd.to_timedelta(lengths).dt.total_seconds() / 86_400, np.float64)
 
 
-def days_of(dates: pd.Series) -> Floats:
+def days_of(dates: Any) -> Floats:
     """Days since 1970, with NaN for blanks. Nanoseconds could not reach 9999-12-31."""
-    utc = pd.to_datetime(dates, utc=True, errors="coerce").dt.tz_localize(None)
+    utc = pd.to_datetime(pd.Series(dates), utc=True, errors="coerce").dt.tz_localize(None)
     return np.asarray((utc.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D"))
 
 
@@ -127,16 +127,18 @@ def parsed_days(column: pd.Series, order: str | None) -> Floats:
     text = pd.Series(cells).fillna("")
     iso = text.where(text.str.fullmatch(_ISO))
     days = days_of(pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)).copy()
+    # The calendar's last day, which stands for an open end, is beyond older versions of pandas.
+    days[text.str.match(r"9999-?12-?31|(31.12|12.31).9999")] = np.datetime64("9999-12-31").view(int)
     rest = np.flatnonzero(np.isnan(days))
     figures = {i: found for i in rest if (found := _IN_FIGURES.fullmatch(text[i]))}
     worded = [i for i in rest if i not in figures]
-    days[worded] = _days([_in_words(text[i]) for i in worded])
+    days[worded] = days_of([_in_words(text[i]) for i in worded])
     if not figures:
         return days[codes]
 
     year_first = any(len(x[1]) == 4 or x[2] == "-" for x in figures.values())
     orders = [order] if order else ORDERS[: 2 + year_first]
-    readings = {x: _days([_in_figures(found, x) for found in figures.values()]) for x in orders}
+    readings = {x: days_of([_in_figures(cell, x) for cell in figures.values()]) for x in orders}
     whole = {name: found for name, found in readings.items() if not np.isnan(found).any()}
     best = min(readings.values(), key=lambda found: np.isnan(found).sum())
     for reading in whole.values():
@@ -145,10 +147,6 @@ def parsed_days(column: pd.Series, order: str | None) -> Floats:
         refuse(column, unsure, f"does not tell the day from the month; set date_order to {options}")
     days[[*figures]] = best
     return days[codes]
-
-
-def _days(dates: list[datetime.datetime | None]) -> Floats:
-    return days_of(pd.Series(dates, dtype=object))
 
 
 def _in_figures(found: re.Match[str], order: str) -> datetime.datetime | None:

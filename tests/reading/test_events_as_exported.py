@@ -58,7 +58,7 @@ def test_a_date_may_be_a_code_for_missing(kind):
     assert (visits.who.nunique(), visits.attrs["deaths"]) == (2, {"counted": 1})
 
 
-@pytest.mark.parametrize("never", [np.datetime64("9999-12-31", "us"), "9999-12-31", 99991231])
+@pytest.mark.parametrize("never", [np.datetime64("9999-12-31", "us"), "31/12/9999", 99991231])
 def test_an_open_end_lasts_until_the_records_last_event_or_death(never):
     traits = people(left=[never] * 2, dead=[None, "2020-03-05"])
     visits = built(SEEN, traits=traits, end="left", death="dead")
