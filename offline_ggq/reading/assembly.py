@@ -30,8 +30,8 @@ _LAST_ROWS = (
     "table, set last_row='censored'."
 )
 _FINAL_ENDS = (
-    "With last_row='censored' no survivor counts at the study's final visit, so the {:,} ends "
-    "after it do not count either. If survivors were watched as long, leave that option out."
+    "Every survivor of the study's final visit is censored, so the {:,} ends after it do not count "
+    "either. If survivors were watched as long, do not mark those rows with last_row or censored."
 )
 
 
@@ -166,10 +166,10 @@ def _visits_of(
     if reading.stop is None:
         censored |= records.lost
         rewards = np.where(records.lost, np.nan, rewards)
-    if reading.stop is None and reading.last_row == "censored":
-        censored |= ~line.has_later & ~ends
-        is_final = line.place == line.place.max()
-        if (is_final & censored).any() and (unmatched := is_final & ends).any():
+    if reading.stop is None and (reading.last_row == "censored" or records.lost.any()):
+        censored |= ~line.has_later & ~ends & (reading.last_row == "censored")
+        unmatched = (is_final := line.place == line.place.max()) & ends
+        if unmatched.any() and censored[is_final].any() and (censored | ends)[is_final].all():
             draft.notes.append(_FINAL_ENDS.format(unmatched.sum()))
             censored, ends = censored | unmatched, ends & ~unmatched
     if reading.stop is None and matching(draft.frame, OBSERVED):
