@@ -357,7 +357,7 @@ def units(*rows):
         (SEEN, {"traits": people(born=["2052-03-25", "1950-01-01"]), "birth": "born"}, "below 0"),
         (SEEN, {"traits": people(born=["1820-03-25", "1950-01-01"]), "birth": "born"}, "over 120"),
         (SEEN, {"traits": people(out=["1900-01-01", "2021-01-01"]), "end": "out"}, "end before"),
-        (SEEN, {"traits": [people(a=1), pd.DataFrame({"who": ["a"]})]}, "share no id|no row"),
+        ({"a": table(SEEN), "b": table([("P1", "2020-01-01", "drug", 1)])}, {}, "share no id"),
         ([("1.2E+11", "2020-01-01", "ldl", 1)], {}, "digits are lost"),
         (units(("a", "Yes"), ("a", "Unknown")), {"diagnoses": "a"}, "neither yes"),
         (units(("a", 1), ("a", 2)), {"diagnoses": "a"}, "neither yes"),
