@@ -33,7 +33,8 @@ def tidied(sheet: Sheet, names: Sequence[str], blanks: Sequence[str]) -> pd.Data
 
     # A word must be blank before the numbers are read, and -999,0 is seen to be -999 only after.
     frame, decimal = without_blanks(sheet.frame), sheet.dialect.decimal
-    return without_blanks(columns.with_plain_numbers(frame, names, decimal, sheet.delimiter))
+    plain = columns.with_plain_numbers(frame, names, decimal, sheet.delimiter)
+    return frame if plain is frame else without_blanks(plain)
 
 
 def blanked(column: pd.Series, blanks: Sequence[str]) -> pd.Series:

@@ -12,11 +12,10 @@ from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.reading import derived
 from offline_ggq.reading.actions import logged_actions, with_starts
-from offline_ggq.reading.derived import with_bins
 from offline_ggq.reading.draft import Draft
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import rewards_of
-from offline_ggq.reading.timing import Timeline, id_texts, times_of
+from offline_ggq.reading.timing import Timeline, numbered_ids, times_of
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Table, open_table
@@ -72,15 +71,15 @@ def _with_history(draft: Draft) -> pd.DataFrame:
         if reading.reward is None:
             raise InputError(f"the model's lags need a column {derived.REWARD!r}")
         rewards = rewards_of(replace(draft, frame=frame), line.followed)
-    frame = with_bins(frame, reading) if {*reading.action_bins} & {*reading.lags} else frame
+    frame = derived.with_bins(frame, reading) if {*reading.action_bins} & {*reading.lags} else frame
     return derived.with_history(frame, reading, line, rewards).iloc[np.argsort(line.order)]
 
 
 def _with_starts(draft: Draft, schema: Schema) -> pd.DataFrame:
     frame, reading = draft.frame, draft.reading
-    patient = pd.factorize(id_texts(draft.column(reading.id)))[0]
+    patient = numbered_ids(draft.column(reading.id))[0]
     order = np.lexsort((times_of(draft.column(reading.time), draft.date_order), patient))
-    logged = logged_actions(with_bins(frame, reading), schema)[order]
+    logged = logged_actions(derived.with_bins(frame, reading), schema)[order]
     return with_starts(frame.iloc[order], schema, logged, patient[order]).iloc[np.argsort(order)]
 
 

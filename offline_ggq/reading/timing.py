@@ -125,7 +125,7 @@ def id_texts(cells: pd.Series) -> pd.Series:
             lambda x: str(int(x) if type(x) is float and x % 1 == 0 else x), na_action="ignore"
         )
     texts = columns.normalised(cells.astype(str).str.strip())
-    were_floats = texts[cells.notna()].str.fullmatch(r"(-?\d+\.0|NA)?").all()
+    were_floats = texts[cells.notna() & ~texts.isin(_NO_ID)].str.fullmatch(r"-?\d+\.0").all()
     return texts.str.removesuffix(".0") if were_floats else texts
 
 

@@ -55,3 +55,11 @@ def test_rows_end_where_a_parser_ends_them(body, delimiter):
     stream = io.StringIO(body, newline="")
     rows = csv.reader(stream, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     assert sum(count_rows("x\n" + body, delimiter)) == len([*rows])
+
+
+@settings(max_examples=100, deadline=None, derandomize=True)
+@given(st.lists(st.lists(st.text('a," \r\n', max_size=4), min_size=3, max_size=3), max_size=6))
+def test_the_count_is_that_of_the_rows_that_pandas_parses(rows):
+    text = pd.DataFrame(rows, columns=[*"xyz"]).to_csv(index=False, quoting=csv.QUOTE_ALL)
+    parsed = pd.read_csv(io.StringIO(text), dtype=str, skip_blank_lines=False)
+    assert sum(count_rows(text, ",")) == len(parsed) == len(rows)

@@ -147,7 +147,7 @@ def from_events(
     names = [*tests, *lasting, *diagnosed, *counted, *later]
     if not isinstance(codes, Mapping | None):
         raise InputError("codes must be a dict from names to codes, such as {'diabetes': 'E11*'}")
-    ends = [*map(str, [] if end is None else end if isinstance(end, list | tuple) else [end])]
+    ends = as_names(end if isinstance(end, list | tuple | None) else [end])
     start, death, birth = (None if x is None else str(x) for x in (start, death, birth))
     moments = [x for x in (start, *ends, death, birth) if x]
     groups = {name: [name] for name in [*names, *moments]}

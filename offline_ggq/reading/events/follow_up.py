@@ -205,7 +205,7 @@ class FollowUp:
         eras = np.cumsum(np.diff(days, prepend=days[0]) > FAR)
         middle = np.nanquantile(times[: len(others) or None], 0.5, method="lower")
         strays = days[eras != eras[np.searchsorted(days, middle // 1)]]
-        self._latest = np.nanmax(times[~np.isin(times // 1, strays)])
+        self._latest = np.nanmax(times[times < days[~np.isin(days, strays)][-1] + 1])
         are_judged = self._signs | log.codes_of(self._bounds.death)[log.code]
         lost = are_judged & np.isin(np.floor(log.time), strays)
         log.time[lost], log.fates[lost] = np.nan, Fate.IMPOSSIBLE_DATE

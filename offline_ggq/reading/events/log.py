@@ -237,12 +237,14 @@ class EventLog:
         numbers, self.ids = numbered_ids(pd.to_numeric(every) if is_whole else every)
         places = np.split(numbers.astype(np.int32), np.cumsum([len(x.ids) for x in blocks])[:-1])
         contents, patients = defaultdict[str, set[Any]](set), []
-        for (source, patient, ids, _, _, codes), new in zip(blocks, places, strict=True):
+        for (source, patient, _, _, _, codes), new in zip(blocks, places, strict=True):
             self.notes += [f"{source.name}: {x}" for x in source.sheet.notes]
             self.doubts += [f"{source.name}: {x}" for x in source.sheet.doubts]
-            self.doubts += doubts_on_ids(self.ids if ids.dtype == object else ids)
             contents[source.name] |= {*new.tolist(), *codes}
             patients.append(np.append(new, np.int32(-1))[patient])
+        # Texts are judged once they are joined. Floats have lost their digits before that.
+        for ids in (self.ids, *(x.ids for x in blocks if x.ids.dtype.kind == "f")):
+            self.doubts += doubts_on_ids(ids)
         padded = pd.Series(self.ids if self.ids.dtype == object else [], dtype=str).str.lstrip("0")
         self.say(padded.duplicated(), "ids differ only in leading zeros.", warn=len(contents) > 1)
         # A table shares a patient with another; or a code, if it is one of several parts.

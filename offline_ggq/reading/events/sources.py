@@ -24,7 +24,7 @@ from offline_ggq.tables.value_labels import labels_of
 CATEGORY, OPERATOR = "value_as_concept_id", "operator_concept_id"
 # OMOP's operators <, <=, > and >=.
 _LIMIT_CONCEPTS = ("4171756", "4171754", "4172704", "4171755")
-_LIMIT = r" *(?:[<>]=?|[≤≥]) *(-?[.,]?\d[\d.,]*) *"
+_LIMIT = r" *(?:[<>]=?|[≤≥]) *-?[.,]?\d[\d.,]* *"
 
 
 class Roles(NamedTuple):

@@ -185,7 +185,7 @@ class VisitTable:
         self._supplies[name] = f"the {meaning} in {column!r}{median}"
         # Beside dates, a length of decades is a date that a spreadsheet wrote as a number.
         doubtful = (given > FAR) & ~are_dates if log.is_dated else (begins > 0) & is_open
-        text = f"values of {column!r} were read as {meaning}. Name last days '..._end'."
+        text = f"values of {column!r} were read as {meaning}. Last days need dates, or '..._end'."
         log.say(doubtful, text, warn=log.is_dated or not (is_last or _LENGTH.search(column)))
         return until
 
