@@ -26,7 +26,7 @@ from offline_ggq.tables.opening import Dialect, Table
 Length = str | float | timedelta
 Moment = str | float | date
 Windows = Names | Mapping[str, Length]
-_MEDS_BIRTH, _MEDS_DEATH = "MEDS_BIRTH", "MEDS_DEATH"
+_MEDS_PREFIXES = _MEDS_BIRTH, _MEDS_DEATH = "MEDS_BIRTH", "MEDS_DEATH"
 _DEATH = re.compile(r"(date.of.)?(death|died|dead|deceased|dod)(.date(time)?)?", re.IGNORECASE)
 _SHORT_UNITS = {"min": "minute", "h": "hour", "d": "day", "w": "week", "mo": "month", "y": "year"}
 
@@ -150,8 +150,8 @@ def from_events(
     ends = as_names(end if isinstance(end, list | tuple | None) else [end])
     start, death, birth = (None if x is None else str(x) for x in (start, death, birth))
     moments = [x for x in (start, *ends, death, birth) if x]
-    groups = {name: [name] for name in [*names, *moments]}
-    groups |= {name: [f"{name}*"] for name in (_MEDS_BIRTH, _MEDS_DEATH)}
+    asked = [*names, *moments, *_MEDS_PREFIXES]
+    groups = {name: [f"{name}*" if name in _MEDS_PREFIXES else name] for name in asked}
     groups |= {str(name): as_names(patterns) for name, patterns in (codes or {}).items()}
     opened = partial(sources_of, dialect=dialect, blanks=as_names(blanks))
     fixed = [] if traits is None else opened(traits, Roles(roles.id), moments)
@@ -162,7 +162,6 @@ def from_events(
             raise InputError(f"no table of events has {listing(column)}, which was given as {role}")
     birth = birth or (_MEDS_BIRTH if log.has(_MEDS_BIRTH) else None)
     death = death or (_MEDS_DEATH if log.has(_MEDS_DEATH) else None)
-    asked = [*names, *moments, _MEDS_BIRTH, _MEDS_DEATH]
     follow_up = FollowUp(log, Bounds(start, ends, death, birth), step, date_order)
     width = len([*names, *measured, *lasting]) + sum(x.sheet.frame.shape[1] for x, _ in log.traits)
     table = VisitTable(log, follow_up, follow_up.grid(width))

@@ -237,7 +237,7 @@ class EventLog:
         numbers, self.ids = numbered_ids(pd.to_numeric(every) if is_whole else every)
         places = np.split(numbers.astype(np.int32), np.cumsum([len(x.ids) for x in blocks])[:-1])
         contents, patients = defaultdict[str, set[Any]](set), []
-        for (source, patient, _, _, _, codes), new in zip(blocks, places, strict=True):
+        for (source, patient, *_, codes), new in zip(blocks, places, strict=True):
             self.notes += [f"{source.name}: {x}" for x in source.sheet.notes]
             self.doubts += [f"{source.name}: {x}" for x in source.sheet.doubts]
             contents[source.name] |= {*new.tolist(), *codes}

@@ -85,9 +85,8 @@ class Source(NamedTuple):
 
         A result such as "<5" has both the number 5 and its own text.
         """
-        frame = self.sheet.frame.iloc[rows].dropna(axis=1, how="all")
-        numbers = np.full(len(rows), np.nan)
-        words, limits = np.full(len(rows), None, object), np.zeros(len(rows), bool)
+        frame, size = self.sheet.frame.iloc[rows].dropna(axis=1, how="all"), len(rows)
+        numbers, words, limits = np.full(size, np.nan), np.full(size, None), np.zeros(size, bool)
         for column in columns_among(frame, [*self.roles.value, CATEGORY]):
             if not _holds_concepts(column):
                 parsed, are_limits, column = self._split(column)

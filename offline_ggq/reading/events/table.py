@@ -131,7 +131,7 @@ class VisitTable:
 
     def diagnosis(self, name: str) -> None:
         """Adds a flag that is 1 from the first event on."""
-        patient, time = self._used(self._placed(name, self._log.occurrences(name), undated=True))
+        patient, time = self._used(self._occurrences(name, undated=True))
         self._add(name, 1 * (self._grid.covering(patient, time, np.full(len(time), np.inf)) > 0))
 
     def outcome(self, name: str) -> None:
@@ -222,8 +222,8 @@ class VisitTable:
             log.say(blank, f"events of {name!r} have no value. Set value to its column.", warn=True)
         return events[~lacking]
 
-    def _occurrences(self, name: str) -> pd.DataFrame:
-        return self._placed(name, self._log.occurrences(name))
+    def _occurrences(self, name: str, *, undated: bool = False) -> pd.DataFrame:
+        return self._placed(name, self._log.occurrences(name), undated=undated)
 
     def _placed(self, name: str, events: pd.DataFrame, *, undated: bool = False) -> pd.DataFrame:
         """Those that have a patient and a time, or that have always held if `undated` ones may."""
