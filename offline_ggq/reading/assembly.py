@@ -31,7 +31,7 @@ _LAST_ROWS = (
 )
 _FINAL_ENDS = (
     "Every survivor of the study's final visit is censored, so the {:,} ends after it do not count "
-    "either. If survivors were watched as long, do not mark those rows with last_row or censored."
+    "either. If survivors were watched as long, mark their rows as not terminal, nor censored."
 )
 
 
@@ -166,10 +166,12 @@ def _visits_of(
     if reading.stop is None:
         censored |= records.lost
         rewards = np.where(records.lost, np.nan, rewards)
-    if reading.stop is None and (reading.last_row == "censored" or records.lost.any()):
         censored |= ~line.has_later & ~ends & (reading.last_row == "censored")
-        unmatched = (is_final := line.place == line.place.max()) & ends
-        if unmatched.any() and censored[is_final].any() and (censored | ends)[is_final].all():
+        # Unless the user says so, no survivor is left out by a closing row or a step seen in part.
+        whole = (logged >= 0) & (not matching(draft.frame, OBSERVED))
+        left_out = censored & (whole | records.lost | (reading.last_row == "censored"))
+        unmatched = (is_final := line.place == line.place.max()) & ends & (not reading.complete)
+        if unmatched.any() and left_out[is_final].any() and (censored | ends)[is_final].all():
             draft.notes.append(_FINAL_ENDS.format(unmatched.sum()))
             censored, ends = censored | unmatched, ends & ~unmatched
     if reading.stop is None and matching(draft.frame, OBSERVED):

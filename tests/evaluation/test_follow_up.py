@@ -355,10 +355,15 @@ def test_short_rows_before_a_switch_count_as_whole_survivals():
     assert value.estimate == pytest.approx(np.mean(1 - 0.7**life) / 0.3, abs=0.004)
 
 
-@pytest.mark.parametrize("coding", [{"last_row": "censored"}, {"censored": "t == 3 and died == 0"}])
+@pytest.mark.parametrize(
+    "coding", [{"last_row": "censored"}, {"censored": "t == 3 and died == 0"}, {}]
+)
 def test_ends_at_a_final_visit_that_shows_no_survivor_do_not_count(coding):
     people = lives([[0.1] * 4] * 2)
-    data = ggq.read_visits(visits(people), **ROLES, **coding)
+    table = visits(people)
+    if not coding:
+        table["died"] = table.died.mask((table.t == 3) & (table.died == 0))
+    data = ggq.read_visits(table, **ROLES, **coding)
     result = compared(data, [], 4, METHODS[1])
     np.testing.assert_allclose(result.observed.estimate, kaplan_meier(people, 3))
     assert not result.table.supported.iloc[-1]

@@ -163,3 +163,10 @@ def test_complete_may_be_given_as_1():
         for x in (1, True)
     )
     pd.testing.assert_frame_equal(one, other)
+
+
+def test_a_censored_patient_at_a_trials_last_stage_costs_only_that_patient():
+    table = pd.DataFrame({"id": np.arange(40) // 2, "t": [1, 2] * 20, "a": [0, 0, 1, 1] * 10})
+    table = table.assign(x=np.arange(40) % 3, y=np.arange(40) % 5, lost=np.arange(40) == 39)
+    roles = {"id": "id", "time": "t", "action": "a", "state": "x", "reward": "y"}
+    assert ggq.read_visits(table, **roles, complete=True, censored="lost").terminal.sum() == 19
