@@ -19,8 +19,6 @@ _ROWS_AT_ONCE = 8_000
 CELLS_AT_ONCE = 2_000_000
 # Patients who are left out of a resample keep a trace of weight, so that no model loses its data.
 TRACE = 1e-6
-# A check takes a difference of this many standard errors to be real.
-BEYOND_CHANCE = 3.0
 
 
 def checked_seed(seed: Seed) -> Seed:

@@ -16,9 +16,10 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of, follows, places_within
 from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.settings import MOST_SAMPLED, ROUNDING
 from offline_ggq.data.schema import CLOCK
-from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
-from offline_ggq.data.visits import ROUNDING, Visits, hold_actions
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.visits import Visits, hold_actions
 from offline_ggq.tables.columns import position_of
 
 # What stands for the kind of end where there was none, and where that is not known.

@@ -5,10 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
+from offline_ggq.base.settings import FEW_LABELS
 from offline_ggq.data.trajectories import Trajectories
-
-# With up to this many values, a parameter for each costs about as much as a curve does.
-MOST_VALUES_OF_A_CATEGORY = 8
 
 
 class Kinds(NamedTuple):
@@ -22,12 +20,12 @@ def column_kinds(data: Trajectories) -> Kinds:
     """A column with labels, or with few values, is discrete."""
     kinds = Kinds([], [])
     for j, name in enumerate(data.state_names):
-        few = len(np.unique(data.current.values[:, j])) <= MOST_VALUES_OF_A_CATEGORY
+        few = len(np.unique(data.current.values[:, j])) <= FEW_LABELS
         (kinds.discrete if few or name in data.schema.levels else kinds.continuous).append(j)
     return kinds
 
 
-def own_order(values: Floats) -> list[int]:
+def canonical_order(values: Floats) -> list[int]:
     """The columns that vary, in an order that names, places, units and labels cannot change."""
 
     def profile(column: int) -> tuple[int, int, float]:

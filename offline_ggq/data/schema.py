@@ -152,7 +152,7 @@ class Schema:
         return [_treatment(name, labels, self.orders.get(name, ())) for name, labels in named]
 
     @property
-    def own_columns(self) -> list[int]:
+    def table_columns(self) -> list[int]:
         """The positions of the state columns, other than a clock that an estimator has added."""
         return [j for j, name in enumerate(self.state_names) if CLOCK not in name]
 

@@ -35,8 +35,6 @@ from offline_ggq.data.visits import USED, Visits, stacked
 PAIRS_IN_A_CHUNK = 100_000
 # This bounds memory only.
 _MOST_KEYS_KEPT = 1_000_000
-# Work that makes many passes sees at most this many transitions, which keeps it to seconds.
-MOST_SAMPLED = 300_000
 
 # Gives each transition a weight, from its own row alone.
 Weigher = Callable[["Trajectories"], Floats]
@@ -114,7 +112,7 @@ class Trajectories(Counted):
         return None if known is None else known[self.origins]
 
     @property
-    def records_chances(self) -> bool:
+    def records_propensities(self) -> bool:
         """Whether the table has the chance of every logged choice, as a trial's does."""
         known = self.probabilities
         return known is not None and not np.isnan(known[self.current.has_choice]).any()

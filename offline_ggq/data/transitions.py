@@ -197,7 +197,7 @@ class Transitions(_Logged):
             terminal = pd.arrays.BooleanArray(visits.terminal.copy(), unknown)
         weights = visits.sampling
         if visits.weight is not None:
-            weights = visits.weight * visits.own_weights(np.arange(len(table)))
+            weights = visits.weight * visits.sampling_weights(np.arange(len(table)))
             doubt = "These transitions have weights, which a table read back needs as weight."
             warnings.warn(DataWarning(doubt), stacklevel=2)
         roles = {

@@ -13,8 +13,6 @@ from offline_ggq.data.totals import Range
 
 # A column of this name says what share of each row's step was observed.
 OBSERVED = "step_observed"
-# Lengths of time that differ by less than this share of a step differ only by rounding.
-ROUNDING = 1e-6
 USED, FINISHED = "transition", "end of follow-up"
 
 
@@ -96,7 +94,7 @@ class Visits:
         """What counts as independent: the cluster, or else the patient."""
         return self.patient if self.cluster is None else self.cluster
 
-    def own_weights(self, rows: Ints) -> Floats:
+    def sampling_weights(self, rows: Ints) -> Floats:
         """The user's weights at these entries."""
         return np.ones(len(rows)) if self.sampling is None else self.sampling[rows]
 

@@ -22,10 +22,11 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats, Ints, binned
 from offline_ggq.base.errors import listing
+from offline_ggq.base.settings import CAUTION_LEVEL, NEGLIGIBLE_SHARE
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics import facts
-from offline_ggq.diagnostics.check import LEVEL, Bias, Check, not_run, p_text
+from offline_ggq.diagnostics.check import Bias, Check, not_run, p_text
 from offline_ggq.diagnostics.facts import HISTORY, LASTING, Kind
 from offline_ggq.diagnostics.residuals import Residuals, mean_by_bin
 from offline_ggq.diagnostics.search import Finding, Search, search
@@ -36,8 +37,6 @@ PATHS_ADVICE = "For a value in a short study, method='paths' needs no Markov sta
 _UNSEEN = "Patients who leave for a reason that is not in the table would go unseen."
 # The weights fall short if no followed row can stand for this share of the rewards.
 _MANY_UNMATCHED = 0.01
-# A smaller difference in length changes each step's risk and reward by less than this share.
-_NEGLIGIBLE_CHANGE = 0.02
 # The time lived in a fatal step matters if it could move a contrast by this many errors.
 _ERRORS = 0.25
 
@@ -308,8 +307,8 @@ def _steps_check(data: Trajectories, gamma: float, errors: Floats) -> Check:
     changes, p_values = _changes_in_length(present, lengths / lengths.mean())
     names = [*map(str, present.flags)]
     table = pd.DataFrame({"change": changes, "p_value": p_values}, index=names)
-    sizes, p_value = np.abs(changes) * (p_values < LEVEL), float(p_values.min())
-    if sizes.max() < _NEGLIGIBLE_CHANGE:
+    sizes, p_value = np.abs(changes) * (p_values < CAUTION_LEVEL), float(p_values.min())
+    if sizes.max() < NEGLIGIBLE_SHARE:
         finding = f"The treatment does not change the length of a step much ({p_text(p_value)})."
         return Check(title, True, finding, "Nothing need change.", table, p_value)
     change = changes[sizes.argmax()]
@@ -344,7 +343,7 @@ def _changes_in_length(present: Present, lengths: Floats) -> tuple[Floats, Float
 
     cleared = present.clear_of_state(lengths)
     changes, p_values = tested(present.choices, cleared)
-    if not np.any((p_values < LEVEL) & (np.abs(changes) >= _NEGLIGIBLE_CHANGE)):
+    if not np.any((p_values < CAUTION_LEVEL) & (np.abs(changes) >= NEGLIGIBLE_SHARE)):
         return changes, p_values
     choices = np.column_stack([present.by_regression(x, of_state=True) for x in present.choices.T])
     return tested(choices, present.by_regression(cleared, of_state=True))

@@ -6,10 +6,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from offline_ggq.nuisance.clearing import LEVEL as LEVEL
-
-SIGNIFICANT = 0.05
-
 
 @dataclass(frozen=True, eq=False)
 class Check:

@@ -15,15 +15,15 @@ from offline_ggq.base.errors import InputError, checked_gamma
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.progress import counted
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED, MOST_UNSUPPORTED
 from offline_ggq.data.kinds import column_kinds
-from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.assumptions import assumption_checks
 from offline_ggq.diagnostics.check import Check, not_run
 from offline_ggq.diagnostics.residuals import bellman_residuals, specification_check
 from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, Advice, advise
 from offline_ggq.model.fitted import FittedModel
-from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED
 from offline_ggq.policies.fits import fit_of, refitted, visits_of
 
 # A longer table of overlap would not be read.

@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, binned, places_within
+from offline_ggq.base.settings import CAUTION_LEVEL
 from offline_ggq.data.schema import CLOCK
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.diagnostics.check import LEVEL
 from offline_ggq.diagnostics.residuals import Residuals
 from offline_ggq.nuisance.clearing import (
     REACH,
@@ -132,7 +132,7 @@ def level_for(data: Trajectories, kind: Kind) -> float:
     """The level at which facts of a kind are tested."""
     roles = {REWARD, *(x.name for x in data.schema.treatments)}
     is_hidden = kind == "leaning" and roles & {*lags_in_use(data)}
-    return _LEVEL_BEHIND_LAGS if is_hidden else LEVEL
+    return _LEVEL_BEHIND_LAGS if is_hidden else CAUTION_LEVEL
 
 
 def _lags(residuals: Residuals, series: list[_Series], runs: Ints) -> Iterator[Block]:

@@ -7,12 +7,12 @@ question than the user meant.
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import BEYOND_CHANCE, Bools, Floats, count_patients, firsts_of
+from offline_ggq.base.arrays import Bools, Floats, count_patients, firsts_of
 from offline_ggq.base.errors import EstimabilityWarning, FitWarning, listing
+from offline_ggq.base.settings import BEYOND_NOISE, LEAST_PATIENTS
 from offline_ggq.base.sparse_rows import accumulated
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.qlearning.learner import Solved
 
 # Ending must also gain this share of what going on costs, or it changes few choices.
@@ -98,7 +98,7 @@ def _ending_pays(fit: Solved) -> str:
     usual = max(rewards[~ends].mean(), 0)
     if rewards[ends].min() > usual:
         return ""
-    deaths = ends & (rewards <= usual + BEYOND_CHANCE * rewards[~ends].std())
+    deaths = ends & (rewards <= usual + BEYOND_NOISE * rewards[~ends].std())
     # It may pay for everyone, or only for the worst off. Q serves only to say who those are.
     q = fit.model.q(data.current)[np.arange(len(data)), data.actions]
     worst_off = q <= np.quantile(np.nan_to_num(q, nan=np.nanmax(q, initial=0)), 0.25)
@@ -110,7 +110,7 @@ def _ending_pays(fit: Solved) -> str:
         loss, worth = -excess.mean(), paid.mean() + excess.mean()
         spread = np.linalg.norm(np.bincount(data.patients[going], excess + loss)) / len(excess)
         error = np.hypot(spread, _error(paid))
-        if worth < 0 and loss > max(BEYOND_CHANCE * error, -_WORTH_ENDING * worth):
+        if worth < 0 and loss > max(BEYOND_NOISE * error, -_WORTH_ENDING * worth):
             # What living for ever on the worst reward would add up to.
             worst = rewards[~ends].min() * data.totals.horizon(fit.model.gamma)
             return (
@@ -149,7 +149,7 @@ def _rewards_left_out(data: Trajectories) -> str:
     # Measured from the usual reward, so that a steady cost for each step hides nothing.
     lost, kept = (np.abs(x - np.median(going)) for x in (rewards[unused], going))
     excess, share = lost.mean() - kept.mean(), lost.sum() / ((lost.sum() + kept.sum()) or 1)
-    is_unclear = excess <= BEYOND_CHANCE * np.hypot(_error(lost), _error(kept))
+    is_unclear = excess <= BEYOND_NOISE * np.hypot(_error(lost), _error(kept))
     if share <= _MUCH or lost.mean() <= _DENSER * kept.mean() or is_unclear:
         return ""
     advice = (

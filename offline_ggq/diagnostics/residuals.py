@@ -13,10 +13,10 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats, Ints, binned
 from offline_ggq.base.errors import listing
+from offline_ggq.base.settings import LEAST_PATIENTS, SIGNIFICANT
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.diagnostics.check import SIGNIFICANT, Check, not_run, p_text
+from offline_ggq.diagnostics.check import Check, not_run, p_text
 from offline_ggq.model.q_function import QFunction
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.clearing import Clearing, Present, p_value_of, z_scores
 from offline_ggq.qlearning.fitted_q import targets_and_values
 

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.diagnostics.check import LEVEL, SIGNIFICANT, Bias
+from offline_ggq.base.settings import CAUTION_LEVEL, LEAST_PATIENTS, SIGNIFICANT
+from offline_ggq.diagnostics.check import Bias
 from offline_ggq.diagnostics.facts import LASTING, Fact, Kind, blocks_of, level_for
 from offline_ggq.diagnostics.residuals import Residuals
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.clearing import p_value_of, squares_of
 
 # A weaker correlation is within what the clearing can miss in a large cohort. An earlier treatment
@@ -122,7 +122,7 @@ def search(residuals: Residuals) -> Search:
         else:
             # A fact that is made from the present action goes with it, and is no confounder.
             bias = None if fact.modifies else _own_bias(residuals, raw[place], slope)
-        bias = None if residuals.data.records_chances else bias
+        bias = None if residuals.data.records_propensities else bias
         findings.append(Finding(fact, p_value_of(scores[place], counts[fact.kind]), slope, bias))
         new /= np.linalg.norm(new)
         found, outcome = np.column_stack([found, new]), outcome - new * (new @ outcome)
@@ -141,7 +141,7 @@ def _own_bias(residuals: Residuals, fact: Floats, slope: float) -> Bias | None:
     Leaving the fact out adds its effect, times its slope on the treatment, to the contrast.
     """
     scores = np.abs(residuals.z_scores(residuals.choices, residuals.clear_of_state(fact)))
-    if not len(scores) or p_value_of(scores.max(), len(scores)) >= LEVEL:
+    if not len(scores) or p_value_of(scores.max(), len(scores)) >= CAUTION_LEVEL:
         return None
     shift = residuals.clear.slopes(fact)[-len(scores) :][scores.argmax()]
     return Bias(residuals.flags[scores.argmax()], bool(slope * shift > 0))

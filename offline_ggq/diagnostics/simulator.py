@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
+from offline_ggq.base.settings import FEW_LABELS
 from offline_ggq.data.follow_up import UNKNOWN
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.modeller import Table
@@ -26,7 +27,7 @@ from offline_ggq.model.distributions import Conditioning, Exact
 from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.simulator import practice_probabilities
-from offline_ggq.nuisance.clearing import MOST_LABELS, z_scores
+from offline_ggq.nuisance.clearing import z_scores
 from offline_ggq.regression.fitted import regress
 
 # A check needs this many patients. A step is shown while half as many are followed through it.
@@ -64,7 +65,7 @@ class HeldOut:
         names = [x for j, x in enumerate(data.state_names) if j not in exact]
         # A simulator draws the stand-ins for blanks too.
         plain = data.replace(visits=replace(data.visits, filled=None))
-        self.outcomes = Outcomes(replace(steps.follow_up, data=plain), names, MOST_LABELS)
+        self.outcomes = Outcomes(replace(steps.follow_up, data=plain), names, FEW_LABELS)
 
     def curves(self, horizon: int, doubt: float) -> tuple[pd.DataFrame, list[str]]:
         """Simulated practice beside the observed curves, and in words where it departs from them.
@@ -125,7 +126,7 @@ class HeldOut:
         rows = np.flatnonzero(trial.held_out & steps.pairs.states.has_choice)
         chances = practice_probabilities(trial.models.practice, steps.pairs.states[rows])
         others = [a for a in range(len(schema.actions)) if a != schema.reference]
-        for action in others[:MOST_LABELS]:
+        for action in others[:FEW_LABELS]:
             name = f"practice's choice of {schema.actions[action]!r}"
             yield name, rows, (steps.pairs.actions[rows] == action) - chances[:, action]
 

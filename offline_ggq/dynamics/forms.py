@@ -11,11 +11,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
-from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
-from offline_ggq.dynamics.modeller import MOST_LABELS, Modeller, constant
+from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, MOST_SIMULATED_LABELS
+from offline_ggq.dynamics.modeller import Modeller, constant
 from offline_ggq.model import distributions as forms
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.options import kind_of
 from offline_ggq.regression.encoder import is_skewed
 
@@ -57,9 +56,9 @@ def categorical(
 ) -> Refit[forms.Categorical]:
     """One of the `values`, which are tried in that order. `allowed` has a row for each."""
     refits, left = [], np.ones(len(outcome.rows), bool)
-    if (plain := len(values) - 1 - MOST_LABELS) > 0:
-        note = f"For {modeller.name}, only the {MOST_LABELS} commonest labels depend on anything."
-        modeller.table.notes.append(note)
+    if (plain := len(values) - 1 - MOST_SIMULATED_LABELS) > 0:
+        some = f"the {MOST_SIMULATED_LABELS} commonest labels"
+        modeller.table.notes.append(f"For {modeller.name}, only {some} depend on anything.")
     for place, value in enumerate(values[:-1]):
         open_ = left if allowed is None else left & allowed[place] & allowed[place + 1 :].any(0)
         came = outcome.values == value
@@ -106,16 +105,16 @@ def number(
     """Any numbers. `present` gives the value that they follow on from, if there is one."""
     levels, given = np.unique(outcome.values), modeller.given
     is_estimator = given is not None and not isinstance(given, str)
-    is_discrete = len(levels) <= MOST_VALUES_OF_A_CATEGORY
+    is_discrete = len(levels) <= FEW_LABELS
     if is_estimator and len(levels) > 2:
         # The user's estimator says how a few numbers are to be taken.
-        is_discrete = kind_of(given) == "classifier" and len(levels) <= MOST_LABELS
+        is_discrete = kind_of(given) == "classifier" and len(levels) <= MOST_SIMULATED_LABELS
     if is_discrete:
         place = None
         if present is not None:
             before = ex.evaluate(present, modeller.table.scene.pairs)[outcome.rows]
             scale = np.union1d(levels, before)
-            if len(scale) <= MOST_VALUES_OF_A_CATEGORY:
+            if len(scale) <= FEW_LABELS:
                 levels, place = scale, ["bin", ((scale[1:] + scale[:-1]) / 2).tolist(), present]
         return ordered(modeller, outcome, levels, place)
     spacing = _spacing(levels)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import Schema
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.support import LEAST_PATIENTS
 
 # Candidates are tried on this many rows first.
 _GLIMPSE = 64

@@ -10,8 +10,9 @@ import numpy as np
 
 from offline_ggq.base.arrays import TRACE, Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, listing, unknown
+from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
 from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
-from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
+from offline_ggq.data.kinds import canonical_order
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.forms import Outcome, Refit
 from offline_ggq.dynamics.identities import Identities
@@ -27,7 +28,6 @@ from offline_ggq.model.distributions import (
     columns_read,
 )
 from offline_ggq.model.simulator import Chain, Dynamics, Population
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.propensity import confounders_of
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.regression.encoder import ECHO
@@ -326,7 +326,7 @@ class Learning:
 
 def _simplest_first(following: Floats, width: int) -> list[int]:
     """The columns, from few values to many, and then the flags of feasibility."""
-    varying = own_order(following[:, :width])
+    varying = canonical_order(following[:, :width])
     fixed = [j for j in range(width) if j not in varying]
     return [*fixed, *varying, *range(width, following.shape[1])]
 
@@ -343,7 +343,7 @@ def _column(
     name = wide.state_names[column]
     if name not in wide.levels:
         return forms.number(modeller, outcome, present)
-    if name not in wide.orders or len(wide.levels[name]) > 2 * MOST_VALUES_OF_A_CATEGORY:
+    if name not in wide.orders or len(wide.levels[name]) > 2 * FEW_LABELS:
         return forms.labelled(modeller, outcome)
     codes: Ints = np.argsort([*map(wide.orders[name].index, wide.levels[name])])
     ranks = np.argsort(codes).astype(float).tolist()

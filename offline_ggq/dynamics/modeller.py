@@ -19,6 +19,7 @@ from scipy import special
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, ranked
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import Schema
 from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
@@ -33,7 +34,6 @@ from offline_ggq.model.distributions import (
     widened,
 )
 from offline_ggq.model.ensembles import Ramps, inputs_at
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.options import FEWEST_ROWS, fitted_copy, kind_of, named_inputs
 from offline_ggq.regression.encoder import Encoder, Input, Latent
 from offline_ggq.regression.fitted import Regression, regress
@@ -46,8 +46,6 @@ _EVIDENCE = 14.0
 # This will do for the last region, after which all the rest is pure too.
 _EVIDENCE_AT_THE_END = 4.0
 _MOST = 20
-# A column's commonest labels each get an input. The others count as one.
-MOST_LABELS = 30
 # With more inputs than this, only the action's and those that explain something are kept.
 _MOST_KEPT = 120
 # The user's regressor is judged on other patients, since its own residuals could be 0.
@@ -340,7 +338,7 @@ class Modeller:
             raise InputError(f"the model of {self.name} must be a {kind}; got {self.given!r}")
         table, feasible = self.table, self.table.scene.before.states.feasible
         restricted = np.asarray(~feasible.all(axis=0) & self.reads_feasible)
-        columns = sorted(self.columns & {*table.wide.own_columns})
+        columns = sorted(self.columns & {*table.wide.table_columns})
         inputs = named_inputs(table.wide, columns, restricted, with_action=self.reads_action)
         pairs, folds = table.scene.pairs[rows], ranked(table.patients[rows])[1] % _FOLDS
 

@@ -124,7 +124,10 @@ def steps_of(follow_up: FollowUp, *, weighted: bool = False) -> Steps:
         dropout = censoring.dropout_weights(data)
     has_state = ~np.isnan(visits.states.values).any(axis=1)
     followed = visits.followed & ~visits.terminal & np.roll(has_state, -1)
-    rows, weights = np.flatnonzero(data.is_decision), visits.own_weights(np.arange(len(followed)))
+    rows, weights = (
+        np.flatnonzero(data.is_decision),
+        visits.sampling_weights(np.arange(len(followed))),
+    )
     next_weights = weights * (1 if visits.weight is None else visits.weight)
     endings, ending_weights = follow_up.endings, next_weights * follow_up.exposures
     if censoring.are_censoring_weights(data.replace(weigher=None) if weighted else data):

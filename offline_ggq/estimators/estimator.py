@@ -18,10 +18,11 @@ from offline_ggq.base.errors import (
     checked_gamma,
 )
 from offline_ggq.base.parallel import Workers, one_blas_thread
+from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.stretches import note_on
 from offline_ggq.data.totals import Totals
-from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
 from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes
 from offline_ggq.diagnostics.fit_warnings import estimability_warnings, reward_warnings

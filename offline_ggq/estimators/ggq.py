@@ -12,8 +12,9 @@ from offline_ggq.base.arrays import Floats, Seed, checked_seed, stored_seed
 from offline_ggq.base.errors import InputError, checked_count, checked_gamma, unknown
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.progress import counted
+from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort
+from offline_ggq.data.trajectories import Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts, usable
 from offline_ggq.estimators.estimator import QEstimator, record_fit
 from offline_ggq.estimators.results import GGQResult

@@ -11,12 +11,13 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import DataWarning, InputError, checked_level
 from offline_ggq.base.files import PathLike, checked_page
 from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.base.settings import SMALL_SAMPLE
 from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators import rule
 from offline_ggq.model.advice import Fallback, advise, beats_practice, practice_propensities
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.fitted import FEWEST_ROWS, FittedModel, are_feasible
+from offline_ggq.model.fitted import FittedModel, are_feasible
 from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.wald import WaldTest, wald_test
@@ -499,7 +500,7 @@ def _follows(codes: Ints, states: States) -> bool:
     # Imported here because it is slow to load.
     from sklearn.tree import DecisionTreeClassifier
 
-    if len(codes) < 2 * FEWEST_ROWS:
+    if len(codes) < 2 * SMALL_SAMPLE:
         return True
     step = 1 + len(codes) // _ROWS_JUDGED
     inputs, codes = np.hstack([states.values, states.feasible])[::step], codes[::step]

@@ -23,12 +23,13 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Ints, batches
 from offline_ggq.base.progress import counted
+from offline_ggq.base.settings import NEGLIGIBLE_SHARE
 from offline_ggq.data.follow_up import UNKNOWN
 from offline_ggq.data.schema import States
 from offline_ggq.data.visits import stacked
 from offline_ggq.dynamics.paths import Models, Strategy, walk
 from offline_ggq.inference.curve_scores import Question
-from offline_ggq.inference.curves import FEW_LEFT, UNFOLLOWED, Curves
+from offline_ggq.inference.curves import UNFOLLOWED, Curves
 from offline_ggq.inference.influence import Influence
 from offline_ggq.model.distributions import Categorical, Conditioning
 from offline_ggq.model.expressions import Pairs
@@ -163,7 +164,7 @@ class GFormula:
         masses = np.array([np.bincount(x.pairs.actions, x.before, self._shape[1]) for x in steps])
         masses, reach = masses / len(starts), Reach()
         for k, reasons in enumerate(np.split(objections, len(steps))):
-            is_lost = 2 * masses[k] @ (sizes[k] == 0) > max(masses[k].sum(), FEW_LEFT)
+            is_lost = 2 * masses[k] @ (sizes[k] == 0) > max(masses[k].sum(), NEGLIGIBLE_SHARE)
             lost = UNFOLLOWED.format(k + 1) if is_lost else ""
             reach.add(reasons, steps[k].before, steps[k].pairs.states.has_choice, lost)
         squares = np.sum(masses**2 / (sizes + 1) * (sizes > 0), axis=1)

@@ -20,13 +20,14 @@ from offline_ggq.base.errors import (
 )
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import Workers, one_blas_thread
+from offline_ggq.base.settings import CAUTION_LEVEL, LEAST_PATIENTS
 from offline_ggq.data.follow_up import MOST_STEPS, follow_up_of
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes, one_for_each_cause
-from offline_ggq.diagnostics.check import LEVEL, p_text
+from offline_ggq.diagnostics.check import p_text
 from offline_ggq.diagnostics.residuals import beyond_rounding
 from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.targets import chances_of
@@ -40,7 +41,6 @@ from offline_ggq.inference.starts import STARTS
 from offline_ggq.inference.working import Working, influence_of, working_of
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.clearing import p_value_of
 from offline_ggq.nuisance.options import checked_nuisance
 from offline_ggq.policies.fits import as_policy
@@ -120,7 +120,7 @@ def _disagreement(
     """A caution if a method's scores clearly differ from whole paths', as in Hausman's test."""
     differences = [x._replace(value=y.value - x.value) for x, y in zip(paths, scores, strict=True)]
     excess = crossed.estimate(differences, Range(-math.inf, math.inf), crossed.reason)
-    if not excess.se > 0 or (p_value := p_value_of(excess.estimate / excess.se)) >= LEVEL:
+    if not excess.se > 0 or (p_value := p_value_of(excess.estimate / excess.se)) >= CAUTION_LEVEL:
         return {}
     side = "high" if excess.estimate > 0 else "low"
     return {

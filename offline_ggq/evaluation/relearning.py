@@ -17,6 +17,7 @@ from sklearn.base import clone
 
 from offline_ggq.base.arrays import Bools, Seed
 from offline_ggq.base.errors import FitWarning, InputError
+from offline_ggq.base.settings import FAR_BEYOND_NOISE, NEGLIGIBLE_SHARE
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.inference.cross_fit import UNSETTLED_FOLDS
 from offline_ggq.model.fitted import FittedModel
@@ -24,10 +25,6 @@ from offline_ggq.policies.fits import refitted, rule_from
 from offline_ggq.reading.states import under
 from offline_ggq.reading.timing import id_texts
 
-# Chance alone gives so many more matches than expected in about 1 of 30,000 comparisons.
-_STANDARD_ERRORS = 4.0
-# Leaving out the matches would select on the patients' paths if chance made more of them than this.
-_FEW_BY_CHANCE = 0.02
 _UNKNOWN = (
     "A loaded model cannot tell whether these patients taught it, and any who did make the gain "
     "too high; set cross_fit to True if some did, or to False if none did."
@@ -43,9 +40,9 @@ def _shared_patients(data: Trajectories, taught: Cohort) -> tuple[Bools, bool]:
     shared, certain = np.zeros(data.enrolled, bool), True
     for matched, by_chance in (_same_id(ours, theirs), _same_path(ours, theirs)):
         # The 1 allows for a chance that is too small to have shown itself.
-        if len(matched) > by_chance + _STANDARD_ERRORS * np.sqrt(by_chance + (by_chance > 0)):
+        if len(matched) > by_chance + FAR_BEYOND_NOISE * np.sqrt(by_chance + (by_chance > 0)):
             shared[patients[ours["id"].isin(matched).to_numpy()]] = True
-            certain &= by_chance <= _FEW_BY_CHANCE * data.enrolled
+            certain &= by_chance <= NEGLIGIBLE_SHARE * data.enrolled
     return shared, certain
 
 

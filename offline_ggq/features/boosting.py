@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, Seed, group, ranked
-from offline_ggq.data.kinds import own_order
+from offline_ggq.base.settings import LEAST_PATIENTS
+from offline_ggq.data.kinds import canonical_order
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.tabular import FEW_VALUES
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Forests
-from offline_ggq.model.support import LEAST_PATIENTS
 
 MOST_BINS = 63
 # A search for a pattern stops after this many rounds without a gain.
@@ -83,7 +83,7 @@ def action_inputs(schema: Schema) -> list[ex.Expression]:
 
 def _state_inputs(data: Trajectories, outcomes: Floats | None) -> list[ex.Expression]:
     schema, states, inputs = data.schema, data.current, []
-    for j in own_order(states.values):
+    for j in canonical_order(states.values):
         if (value := ex.ordered_value(schema, j)) is not None:
             inputs.append(value)
         elif (count := len(schema.levels[schema.state_names[j]])) <= FEW_VALUES:

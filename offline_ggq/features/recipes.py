@@ -17,10 +17,6 @@ from offline_ggq.model.support import Propensity
 AUTOMATIC_KINDS = ("smooth", "trees", "simulated")
 
 
-# Their standard errors believe the model, and are multiplied by this. It was fitted on the panel.
-CALIBRATION = 1.25
-
-
 class Shrinkage(NamedTuple):
     """Matrices Λ of penalties θᵀΛθ.
 

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from offline_ggq.base.arrays import Floats
+from offline_ggq.base.settings import MOST_REGRESSED_LABELS
 from offline_ggq.features.recipes import Features, Omission, Shrinkage
 from offline_ggq.model import basis
 from offline_ggq.model import expressions as ex
-from offline_ggq.regression.encoder import MOST_LEVELS, Input, Part
+from offline_ggq.regression.encoder import Input, Part
 from offline_ggq.regression.fitted import Regression
 from offline_ggq.regression.terms import Judged, Term
 
@@ -64,7 +65,7 @@ def with_lines(regression: Regression, inputs: list[Input]) -> Regression:
     They are shrunk to nothing, unless they were there already. A Wald test needs them. Many
     labels are the exception, since sites and the like mostly differ even where that does not show.
     """
-    terms, room = dict(regression.terms), MOST_LEVELS
+    terms, room = dict(regression.terms), MOST_REGRESSED_LABELS
     loadings = [k for k, x in enumerate(regression.loadings) if x.rank < 2]
     for place, one in product(loadings, sorted(inputs, key=lambda x: len(x.line.table))):
         term, width = Term(place, (one.line,)), len(one.line.table)
@@ -103,9 +104,9 @@ def features_of(regressions: Sequence[Regression]) -> Features:
 
 def _omissions(regression: Regression, has_choice: bool) -> Iterator[Omission]:
     for part in dict.fromkeys(part for term in regression.terms for part in term.parts):
-        if len(part.labels or ()) == MOST_LEVELS:
+        if len(part.labels or ()) == MOST_REGRESSED_LABELS:
             modelled = basis.Indicator([part.expression], part.knots[:-1, None].tolist())
-            what = f"all but the {MOST_LEVELS:,} commonest categories of {part.name!r}"
+            what = f"all but the {MOST_REGRESSED_LABELS:,} commonest categories of {part.name!r}"
             yield Omission(modelled, what, not has_choice)
 
 

@@ -9,6 +9,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 from scipy import sparse
 
 from offline_ggq.base.arrays import Floats
+from offline_ggq.base.settings import LEAST_PATIENTS, ROUNDING
 from offline_ggq.formats import keys
 from offline_ggq.formats.declaration import Array, Document, Part, Scope, demand, parsed
 from offline_ggq.formats.parts import Coefficients, FittedFile, StoredBasis, StoredRequirement
@@ -19,10 +20,8 @@ from offline_ggq.model.intervals import CellErrors, DenseErrors, Sampling
 from offline_ggq.model.legacy import Move, ShortlistedQ
 from offline_ggq.model.q_function import NoiseScale, QFunction, Span
 from offline_ggq.model.short_rule import Group, Limits, Question, ShortQFunction, with_groups
-from offline_ggq.model.support import LEAST_PATIENTS, Requirement, Support
+from offline_ggq.model.support import Requirement, Support
 
-# Rounding can leave a variance just below 0.
-_ROUNDING = 1e-6
 # Up to this many rows × actions, every release fitted the propensity model to all the visits.
 _UNTHINNED = 100_000
 
@@ -96,7 +95,7 @@ def _check_covariance(key: str, matrix: Floats) -> None:
     """`matrix` may also be a diagonal alone."""
     variances = matrix if matrix.ndim == 1 else np.diag(matrix)
     demand(np.isfinite(matrix).all(), f".{key} has a number that is not finite")
-    least = -_ROUNDING * variances.max(initial=0) - 1e-12
+    least = -ROUNDING * variances.max(initial=0) - 1e-12
     demand(variances.min(initial=0) >= least, f".{key} has a negative variance")
 
 
@@ -161,7 +160,7 @@ class _CellErrors(Part, builds=CellErrors):
         moves = sparse.csr_array((shares, tuple(np.array(places, np.intp))), shape=shape)
         if scope.record.converged:
             _check_covariance("variances", self.variances[~np.isnan(self.variances)])
-            are_shares = (shares >= 0).all() and (moves.sum(axis=1) <= 1 + _ROUNDING).all()
+            are_shares = (shares >= 0).all() and (moves.sum(axis=1) <= 1 + ROUNDING).all()
             demand(are_shares, ".moves has shares that are no probabilities")
         return CellErrors(self.method, scope.units, self.variances, moves, greedy)
 

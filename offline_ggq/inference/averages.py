@@ -15,8 +15,9 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, batches, count_patients, stored_seed
 from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.base.settings import FOLDS, LEAST_PATIENTS, ROWS_FOR_A_TERM
 from offline_ggq.base.sparse_rows import cross, gram_of, scaled
-from offline_ggq.data.kinds import column_kinds, own_order
+from offline_ggq.data.kinds import canonical_order, column_kinds
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
@@ -29,13 +30,10 @@ from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Term, 
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.fitted import Projection, signed_means
 from offline_ggq.model.q_function import QFunction
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM
 from offline_ggq.qlearning.features import build_features
 from offline_ggq.qlearning.learner import Solved
 
-_FOLDS = 5
 # Terms that serve only the score are chosen from about this many pairs of a visit and an action.
 # Their coefficients are fitted to all.
 _PAIRS_FOR_TERMS = 80_000
@@ -164,7 +162,7 @@ class Scoring:
             model.gamma,
             start="all",
             features=features,
-            folds=min(_FOLDS, sample.cluster_count),
+            folds=min(FOLDS, sample.cluster_count),
             seed=self.seed,
             nuisance=self.nuisance,
         )
@@ -196,9 +194,9 @@ def _sieve_of(data: Trajectories) -> BlockBasis:
     pairs, patients = ex.Pairs(data.current[free], data.actions[free]), data.patients[free]
     room = min(_MOST_FEATURES // len(data.action_labels), len(pairs) // ROWS_FOR_A_TERM)
     values, discrete = pairs.states.values, column_kinds(data).discrete
-    measured = [j for j in own_order(values) if j not in discrete]
+    measured = [j for j in canonical_order(values) if j not in discrete]
     categories = [ex.feasible_set(len(data.action_labels))]
-    categories += [[ex.state(j)] for j in own_order(values) if j in discrete]
+    categories += [[ex.state(j)] for j in canonical_order(values) if j in discrete]
 
     def keys(bins: int) -> list[list[ex.Expression]]:
         return categories + [[_binned(j, pairs, bins)] for j in measured if bins > 1]

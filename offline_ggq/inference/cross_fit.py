@@ -10,18 +10,18 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Seed, checked_seed, places_within
 from offline_ggq.base.errors import checked_gamma, checked_level
 from offline_ggq.base.parallel import Workers
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED
 from offline_ggq.data.follow_up import STAND_INS, from_time_zero
 from offline_ggq.data.schema import CLOCK, States
 from offline_ggq.data.stretches import in_stretches, note_on
 from offline_ggq.data.totals import Range, value_bounds
-from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.inference.folds import Folds, assigned
 from offline_ggq.inference.influence import Influence, effective_size, fold_variance, unseen_events
 from offline_ggq.inference.score import METHODS, Contributions, Scorer
 from offline_ggq.inference.starts import Choices, path_weights, seen_range, starts_of
 from offline_ggq.model.intervals import Estimate, estimate_of
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import practice_weights, with_ipcw
 from offline_ggq.nuisance.options import NuisanceOptions
 from offline_ggq.positivity.support import DeferredSupport

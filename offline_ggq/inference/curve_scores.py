@@ -26,18 +26,17 @@ from numpy.typing import NDArray
 from scipy import linalg, signal, sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, batches, group
+from offline_ggq.base.settings import LEAST_PATIENTS, NEGLIGIBLE_SHARE, Q_SHRINKAGE
 from offline_ggq.base.sparse_rows import accumulated
 from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.paths import Strategy
-from offline_ggq.inference.curves import FEW_LEFT, UNFOLLOWED, Curves, Outcomes
+from offline_ggq.inference.curves import UNFOLLOWED, Curves, Outcomes
 from offline_ggq.inference.folds import Folds
 from offline_ggq.inference.influence import Influence, effective_size, fold_variance
-from offline_ggq.inference.score import Q_SHRINKAGE
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.censoring import inverse_chances
+from offline_ggq.nuisance.censoring import inverse_probabilities
 from offline_ggq.nuisance.clearing import standardised
 from offline_ggq.nuisance.options import inputs_of
 from offline_ggq.nuisance.regression import ByAction
@@ -170,7 +169,7 @@ class CurveScore:
         for k, refit in question.forecasts.items():
             means = refit(steps.next_weights)(Conditioning.of(steps.pairs))
             among[steps.rows], seen[steps.rows] = steps.followed, ~np.isnan(values[k])
-            weights = inverse_chances(steps.data, among, seen)
+            weights = inverse_probabilities(steps.data, among, seen)
             values[k] = means + weights[steps.rows] * np.nan_to_num(values[k] - means)
         return np.nan_to_num(values.T)
 
@@ -227,7 +226,7 @@ class CurveScore:
             weights[0, :, step], misses[0, step] = ends(mass, mixed, cells)
             survivors = weights[0, :, step] * (steps.endings[rows] == SURVIVED)
             weights[1, :, step], misses[1, step] = moves(survivors, terms, cells[places])
-            misses[:, step] /= max(mass.sum(), FEW_LEFT * steps.unit_weights.sum())
+            misses[:, step] /= max(mass.sum(), NEGLIGIBLE_SHARE * steps.unit_weights.sum())
             mass = np.bincount(places[followed] + 1, weights[1, followed, step], len(cells))
         reasons = _failures(weights, misses > _IMBALANCE, steps.patients[rows])
         unsupported = reach.as_array()

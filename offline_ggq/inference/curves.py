@@ -8,16 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Floats
+from offline_ggq.base.settings import ADDED_EVENTS, LEAST_PROPENSITY
 from offline_ggq.data.follow_up import FollowUp
-from offline_ggq.inference.influence import ADDED_EVENTS, Influence
+from offline_ggq.inference.influence import Influence
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.intervals import t_quantile
-from offline_ggq.nuisance.propensity import LEAST_ESTIMATED
 
 UNFOLLOWED = "no patient who kept to it was followed through step {}"
-# Once under this share of the patients go on, it hardly matters who stands for them.
-FEW_LEFT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +104,7 @@ class Outcomes:
         ends, sums = totals[: self._sums.shape[1]], totals[self._sums.shape[1] :]
         going = 1 - ends.estimates.sum(axis=0)
         # With hardly any of the patients left, their mean is one error over another.
-        going[going < LEAST_ESTIMATED] = np.nan
+        going[going < LEAST_PROPENSITY] = np.nan
         reasons[1, np.isnan(going) & (reasons[1] == "")] = "hardly anyone is left"
         errors = sums.errors + sums.estimates / going * ends.errors.sum(axis=1, keepdims=True)
         means = Influence(sums.estimates / going, errors / going, sums.unseen / going**2, sums.dof)

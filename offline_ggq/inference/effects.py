@@ -19,6 +19,7 @@ import numpy as np
 from scipy import sparse, special
 
 from offline_ggq.base.arrays import CELLS_AT_ONCE, Bools, Floats, Seed, Sparse, batches
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.base.sparse_rows import scaled, summing
 from offline_ggq.inference.cross_fit import CrossFit, Fold
 from offline_ggq.inference.influence import (
@@ -29,7 +30,6 @@ from offline_ggq.inference.influence import (
 )
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.intervals import DRAWS, Estimate, estimate_of, normal_draws
-from offline_ggq.model.support import LEAST_PATIENTS
 
 
 class ContrastScore:

@@ -12,10 +12,11 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import FitWarning, InputError, checked_count
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.progress import counted
+from offline_ggq.base.settings import LEAST_PROPENSITY
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.nuisance.propensity import LEAST_ESTIMATED, PropensityModel, propensity_model
+from offline_ggq.nuisance.propensity import PropensityModel, propensity_model
 from offline_ggq.positivity.support import DeferredSupport
 
 _Result = TypeVar("_Result")
@@ -101,7 +102,7 @@ class Folds:
         chances[unknown] = every[np.arange(len(every)), data.actions[unknown]]
         losses, weights = -np.log(chances.clip(min=1e-13))[free], data.weights[free]
         loss = float(np.average(losses, weights=weights)) if weights.any() else 0.0
-        least = floor or LEAST_ESTIMATED
+        least = floor or LEAST_PROPENSITY
         truncated = (chances < least) & (unknown | (floor is not None))
         return Propensities(np.where(truncated, least, chances), truncated, least, loss)
 

@@ -11,11 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Floats
+from offline_ggq.base.settings import ADDED_EVENTS
 from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
-
-# Each arm is credited with this many more events, as in the interval of Agresti and Coull (The
-# American Statistician 52:119, 1998). An arm that happens to have none is then not certain.
-ADDED_EVENTS = 2.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,21 +14,19 @@ import pandas as pd
 from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_WEIGHT, NOTABLE_SHARE
 from offline_ggq.data.follow_up import UNKNOWN, FollowUp
 from offline_ggq.data.totals import Range
 from offline_ggq.inference.curves import Curves, Outcomes
 from offline_ggq.inference.influence import Influence, degrees_of_freedom
 from offline_ggq.model.intervals import Estimate
-from offline_ggq.model.support import LEAST_PATIENTS, MOST_WEIGHT
-from offline_ggq.nuisance.censoring import are_censoring_weights, inverse_chances
+from offline_ggq.nuisance.censoring import are_censoring_weights, inverse_probabilities
 
 # The level of a comparison with the observed curves, with Bonferroni's allowance within it.
 LEVEL = 0.005
 # In a large cohort any model is wrong. A mean must also be off by this share of its column's
 # standard deviation, and a risk from other patients by this share of its last value.
 _OFF = 0.1
-# A larger discounted share of patients who go on after follow-up gets a note.
-_MOST_BEYOND = 0.1
 _BY_THE_STATE = "Censoring follows the state, so practice's curve departs from the observed one."
 _RULED_OUT = (
     "Practice's value is {:.4g}, but the table's own Kaplan-Meier curve and rewards through step "
@@ -53,7 +51,7 @@ class Observed:
         self._follow_up = follow_up = outcomes.follow_up
         visits, steps = follow_up.data.visits, follow_up.steps
         self._units = np.unique(visits.unit, return_inverse=True)[1]
-        weights = visits.own_weights(np.arange(len(steps)))
+        weights = visits.sampling_weights(np.arange(len(steps)))
         if are_censoring_weights(follow_up.data):
             # Here the lost rows speak for themselves.
             weights = np.ones(len(steps))
@@ -74,7 +72,7 @@ class Observed:
             weights = self._weights
             if self._is_weighted:
                 data, is_measured = follow_up.with_clock().data, np.roll(~np.isnan(values), -1)
-                standing_for = inverse_chances(data, data.visits.followed, is_measured)
+                standing_for = inverse_probabilities(data, data.visits.followed, is_measured)
                 weights = weights * np.roll(standing_for, 1)
             means.append(self._means(values, follow_up.steps - 1, weights)[None])
         event = np.maximum.accumulate(self._going.estimates * (counts > 0) / counts.clip(min=1))
@@ -150,7 +148,9 @@ class Observed:
         """A note, if much of a value comes after the last step that enough patients show."""
         last = int(np.sum(self.at_risk[0, :-1] >= LEAST_PATIENTS))
         going = self._going.estimates[last]
-        return [_BEYOND.format(last, going, gamma**last)] * bool(going * gamma**last > _MOST_BEYOND)
+        return [_BEYOND.format(last, going, gamma**last)] * bool(
+            going * gamma**last > NOTABLE_SHARE
+        )
 
     def _rewards(self) -> tuple[Influence, int]:
         """The mean reward of those at risk in each step, and for how many steps that is known."""
@@ -219,8 +219,8 @@ def _aalen_johansen(follow_up: FollowUp, weights: Floats, horizon: int) -> Float
 def _standing_in(follow_up: FollowUp) -> tuple[Floats, Floats]:
     """How many each visit stands for: among those who came to it, and those at risk in it."""
     data, is_known = follow_up.data, follow_up.endings != UNKNOWN
-    known = inverse_chances(data, follow_up.steps >= 0, is_known)
-    staying = inverse_chances(data, is_known & (follow_up.marks < 0), ~follow_up.is_lost)
+    known = inverse_probabilities(data, follow_up.steps >= 0, is_known)
+    staying = inverse_probabilities(data, is_known & (follow_up.marks < 0), ~follow_up.is_lost)
     logs = pd.Series(np.log(known * staying))
     passed = logs.groupby(data.visits.patient).cumsum() - logs
     # Only the weights' ratios within a step matter.

@@ -17,12 +17,12 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_UNSUPPORTED, NEGLIGIBLE_SHARE
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.inference.cross_fit import CrossFit
 from offline_ggq.inference.influence import effective_size
 from offline_ggq.inference.score import Contributions
 from offline_ggq.inference.starts import steps_along_paths
-from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED
 
 PATHS = "paths"
 FIXED_STARTS = (
@@ -31,8 +31,6 @@ FIXED_STARTS = (
 )
 # Later steps are not looked at once they hold less than this share of the value.
 _NEGLIGIBLE = 1e-3
-# With this share of the value beyond the paths, a state that is not Markov could bias it.
-_SOME = 0.02
 
 
 class Reach(NamedTuple):
@@ -50,7 +48,7 @@ class Reach(NamedTuple):
 
     @property
     def needs_markov(self) -> bool:
-        return self.thin + self.unseen > _SOME
+        return self.thin + self.unseen > NEGLIGIBLE_SHARE
 
     @property
     def reason(self) -> str:

@@ -29,6 +29,7 @@ import numpy as np
 from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
+from offline_ggq.base.settings import Q_SHRINKAGE
 from offline_ggq.base.sparse_rows import accumulated, cross, summing
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range, value_bounds
@@ -46,9 +47,6 @@ METHODS = ("doubly robust", "linear")
 # With none, they would be wild in thin strata. Fixed starts can lie where the log is thin, and get
 # the larger share. Tuned on SAVE and on diabetes.
 _WEIGHT_SHRINKAGE, _WITH_FIXED_STARTS = 0.02, 0.1
-# Q is undersmoothed too, since its noise averages out and its bias does not. With twenty curved
-# confounders this share halves the bias, and adds under 2% to the standard error.
-Q_SHRINKAGE = 0.2
 # The user's regressor looks up to this many steps ahead. The smooth Q values what lies beyond them.
 _BACKUPS = 5
 

@@ -16,13 +16,14 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, unknown
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_UNSUPPORTED
 from offline_ggq.base.sparse_rows import accumulated
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import stacked
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED, Support
+from offline_ggq.model.support import Support
 from offline_ggq.nuisance.censoring import CensoringWeights, practice_weights, within
 from offline_ggq.positivity.support import commonest
 from offline_ggq.reading.states import states_of
@@ -82,7 +83,7 @@ def starts_of(data: Trajectories, start: Any, seed: Seed) -> Starts:
     if start == "first":
         places = np.flatnonzero(marks)
         marks[places[np.diff(owners[places], prepend=-1) == 0]] = False
-    shares = marks * data.visits.own_weights(data.visited_rows)
+    shares = marks * data.visits.sampling_weights(data.visited_rows)
     counts = np.asarray(np.bincount(owners, shares, data.enrolled), np.float64)
     return Starts(start, data.visited, shares, counts, owners)
 
@@ -157,7 +158,7 @@ def path_weights(log: Trajectories, starts: Starts, weights: Floats) -> Floats:
     if isinstance(log.weigher, CensoringWeights) and starts.owners is not None:
         weights = practice_weights(within(log, steps := steps_along_paths(log, starts)))
         weights = weights * _by_step(log, starts, steps, weights)
-    return weights / log.visits.own_weights(log.origins)
+    return weights / log.visits.sampling_weights(log.origins)
 
 
 def _by_step(data: Trajectories, starts: Starts, steps: Ints, weights: Floats) -> Floats:
@@ -169,7 +170,7 @@ def _by_step(data: Trajectories, starts: Starts, steps: Ints, weights: Floats) -
     """
     visits = data.visits
     cells, count = 2 * steps + visits.terminal, steps.max() + 1
-    begun = visits.own_weights(np.arange(len(steps))) * data.is_decision
+    begun = visits.sampling_weights(np.arange(len(steps))) * data.is_decision
     exposures = begun * data.survival_known
     if visits.watched is not None:
         # A row that was cut short counts for its share of the whole ones at its step.

@@ -17,10 +17,11 @@ from scipy import sparse, special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse, batches, row_counts
 from offline_ggq.base.errors import InputError
+from offline_ggq.base.settings import SMALL_SAMPLE
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.schema import States
 from offline_ggq.model.expressions import feasible_pairs
-from offline_ggq.model.fitted import FEWEST_ROWS, FittedModel
+from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import TOO_FEW, DenseErrors, t_quantile
 from offline_ggq.model.q_function import NOT_CONVERGED
 from offline_ggq.tables.columns import ActionLabel
@@ -158,7 +159,7 @@ def contradicted_leads(model: FittedModel, logged: States) -> list[tuple[int, in
     rivals, is_clear = np.array([advice.best, advice.runner_up]), advice.verdict == CLEAR
     for best, rival in np.unique(rivals[:, is_clear], axis=1).T.tolist():
         rows = np.flatnonzero(is_clear & (advice.best == best) & (advice.runner_up == rival))
-        if len(rows) >= FEWEST_ROWS:
+        if len(rows) >= SMALL_SAMPLE:
             shares = np.full(len(rows), 1 / len(rows))
             average = model.average(states[rows], shares, rivals[:, rows], 0.99)
             if average.lower <= 0 and average.upper < advice.margin[rows].mean():

@@ -20,20 +20,17 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
+from offline_ggq.base.settings import MOST_SAMPLED, MOST_UNSUPPORTED, SMALL_SAMPLE
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.visits import stacked
 from offline_ggq.model.basis import Basis
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import Errors, Estimate, estimate_of, t_quantile
 from offline_ggq.model.legacy import Move, unresolved
 from offline_ggq.model.q_function import NOT_CONVERGED, NOT_ESTIMABLE, QFunction
-from offline_ggq.model.support import MOST_UNSUPPORTED
 
 _Value = TypeVar("_Value")
-# Fewer rows are a list of states and no population. The score knows little of single states, so
-# they get the mean of their own contrasts, with its error.
-FEWEST_ROWS = 30
 # What the fit cannot resolve is measured in about this many of a table's states.
 _STATES = 100
 _WIDER = (
@@ -331,7 +328,7 @@ class FittedModel:
     def average(self, states: States, shares: Floats, actions: Ints, level: float) -> Estimate:
         """The mean contrast between two rows of `actions`, in states that have these `shares`."""
         pairs, versus, errors = Pairs(states, actions[0]), actions[1], self.errors
-        is_few = len(states) < FEWEST_ROWS
+        is_few = len(states) < SMALL_SAMPLE
         model = self if is_few else replace(self, moves=())
         rows, contrasts, reasons = model.contrasts(pairs, versus)
         reason, lacking, mean = "", reasons != "", float(shares @ contrasts)

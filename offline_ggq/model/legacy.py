@@ -20,11 +20,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, row_counts
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import States
 from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.q_function import QFunction, differences_of, favourites
-from offline_ggq.model.support import LEAST_PATIENTS, Standing
+from offline_ggq.model.support import Standing
 
 _STANDARD_ERRORS, _EXTREMES, _BORROWED = 4.0, 1.5, 5.0
 

@@ -19,17 +19,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse, batches
+from offline_ggq.base.settings import LEAST_PATIENTS, SMALL_SAMPLE
 from offline_ggq.base.sparse_rows import quadratic_forms
 from offline_ggq.data.schema import Schema, States, once_for_each
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.ensembles import ActionRamps
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.support import LEAST_PATIENTS, Propensity, Support
+from offline_ggq.model.support import Propensity, Support
 
 # Practice is as good as indifferent between two actions whose propensities are this close.
 _ALIKE = 0.9
-# An action is marked down if a log of such states would hold fewer visits than this that took it.
-_AMPLE = 30
 NOT_CONVERGED = "the fit did not converge"
 NOT_ESTIMABLE = "the data do not determine the value of one of the actions here"
 # A row is outside the span if more than this share of its length is. That is well above what a
@@ -45,14 +44,16 @@ def favourites(propensities: Floats) -> Bools:
 def rarities(counts: Floats, *, are_visits: bool = False) -> Floats:
     """From each state's m for each action, by how many standard errors its Q is marked down."""
     most = counts.max(axis=1, keepdims=True)
-    ample, chance = (LEAST_PATIENTS, 2 * np.sqrt(most + counts)) if are_visits else (_AMPLE, 0)
+    ample, chance = (
+        (LEAST_PATIENTS, 2 * np.sqrt(most + counts)) if are_visits else (SMALL_SAMPLE, 0)
+    )
     shortfall = (ample / counts - 1).clip(min=0)
     return np.asarray(shortfall * (most - counts - chance).clip(min=0) / most)
 
 
 def are_usual(counts: Floats, *, are_visits: bool = False) -> Bools:
     """Which actions are so little marked down that they always enter the Bellman maximum."""
-    return rarities(counts, are_visits=are_visits) < _AMPLE / LEAST_PATIENTS - 1
+    return rarities(counts, are_visits=are_visits) < SMALL_SAMPLE / LEAST_PATIENTS - 1
 
 
 def expected_counts(propensity: Propensity | None, states: States) -> Floats:

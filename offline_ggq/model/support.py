@@ -8,21 +8,11 @@ from numpy.typing import NDArray
 from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, batches
+from offline_ggq.base.settings import LEAST_PATIENTS, RARE_PROPENSITY
 from offline_ggq.data.schema import States, once_for_each
 from offline_ggq.model.basis import Basis, Indicator
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 
-# With fewer patients, an error that is clustered by patient is itself too unsure. It is also a
-# common threshold for suppressing small cells in health statistics.
-LEAST_PATIENTS = 10
-# Where others were lost, one patient stands for at most this many.
-MOST_WEIGHT = 10.0
-# An average may lean on the model for this share of its states. Nearly every table has a few
-# unusual patients, who should not cost it its interval.
-MOST_UNSUPPORTED = 0.1
-# Practice almost never takes an action whose propensity is below this, and too low for the whole
-# log to hold ten such visits.
-_RARE = 0.01
 # Such an action is avoided in a state if it also has under this share of its usual propensity.
 # With the second share or more, it is usual there.
 _AVOIDED, _USUAL = 0.2, 0.5
@@ -80,7 +70,7 @@ class Propensity:
 
     def is_negligible(self, probabilities: Floats) -> Bools:
         """Whether practice almost never takes an action that has such a probability."""
-        return probabilities < min(_RARE, LEAST_PATIENTS / self.choices)
+        return probabilities < min(RARE_PROPENSITY, LEAST_PATIENTS / self.choices)
 
 
 class Standing(NamedTuple):

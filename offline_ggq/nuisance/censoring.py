@@ -24,15 +24,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from offline_ggq.base.arrays import BEYOND_CHANCE, Bools, Floats, Ints, places_within
+from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers, one_blas_thread
+from offline_ggq.base.settings import BEYOND_NOISE, CAUTION_LEVEL, MOST_SAMPLED, MOST_WEIGHT
 from offline_ggq.data.schema import States
-from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.visits import Visits
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.support import MOST_WEIGHT
-from offline_ggq.nuisance.clearing import LEVEL, Flag, Present, p_value_of, standardised
+from offline_ggq.nuisance.clearing import Flag, Present, p_value_of, standardised
 from offline_ggq.nuisance.regression import Smoother, fit_smoother
 
 _Data = TypeVar("_Data", bound=Cohort)
@@ -89,7 +89,7 @@ def chance_of_being_seen(
     return fit_smoother(problem.replace(visits=replace(problem.visits, weight=exposures)))
 
 
-def inverse_chances(data: Trajectories, among: Bools, seen: Bools) -> Floats:
+def inverse_probabilities(data: Trajectories, among: Bools, seen: Bools) -> Floats:
     """For each visit, one over that chance. It is 1 where the chance is not modelled."""
     rows, weights = among & data.is_decision, np.ones(len(among))
     pairs = Pairs(data.visits.states[rows], data.visits.action[rows])
@@ -111,20 +111,20 @@ def dropout_in(data: Trajectories) -> Dropout | None:
     if min(loss.var(), reward.var()) < 1e-10:
         return None
     scores = np.abs(present.z_scores(arms * reward[:, None], loss))
-    if p_value_of(scores.max(), len(scores)) < LEVEL:
+    if p_value_of(scores.max(), len(scores)) < CAUTION_LEVEL:
         loss, reward = present.by_regression(loss), present.by_regression(reward)
         scores = np.abs(present.z_scores(arms * reward[:, None], loss))
     worst = int(scores[:-1].argmax())
     own = arms[:, worst] * loss
     difference = own @ reward / max(own @ loss, 1e-300) * rewards.std() / lost.std()
     flag = [None, *present.flags][worst]
-    is_alone = sum(p_value_of(z, len(scores)) < LEVEL for z in scores[:-1]) == 1
+    is_alone = sum(p_value_of(z, len(scores)) < CAUTION_LEVEL for z in scores[:-1]) == 1
     return Dropout(p_value_of(scores.max(), len(scores)), flag, float(difference), is_alone)
 
 
 def dropout_weights(data: Trajectories) -> DropoutWeights | None:
     """None unless the loss clearly follows the reward, and the user's weights leave that so."""
-    if (found := dropout_in(data)) is None or found.p_value >= LEVEL:
+    if (found := dropout_in(data)) is None or found.p_value >= CAUTION_LEVEL:
         return None
     rows, lost = _rewarded(data)
     if _are_weighted_already(data, rows, lost):
@@ -155,7 +155,7 @@ def _rewarded(data: Trajectories) -> tuple[Ints, Bools]:
 def _are_weighted_already(data: Trajectories, rows: Ints, lost: Bools) -> bool:
     """Whether the user's weights change from visit to visit, and restore the mean reward."""
     followed = rows[~lost]
-    weights, actions = data.visits.own_weights(followed), data.visits.action[followed]
+    weights, actions = data.visits.sampling_weights(followed), data.visits.action[followed]
     if not np.any(np.diff(weights)[np.diff(data.visits.patient[followed]) == 0]):
         return False
     noise = Present(data, rows).clear(data.visits.reward[rows])[~lost]
@@ -237,7 +237,7 @@ def practice_weights(data: Trajectories) -> Floats:
     if np.count_nonzero(decided) == len(data):
         return data.weights
     kept = np.where(decided, 0.0, np.nan)
-    kept[data.origins] = data.weights / data.visits.own_weights(data.origins)
+    kept[data.origins] = data.weights / data.visits.sampling_weights(data.origins)
     decisions = data.as_regression(kept)
     pairs, rows = feasible_pairs(data.current)
     by_action = _chances(fit_smoother(decisions), pairs, most=np.inf)
@@ -260,7 +260,7 @@ def are_censoring_weights(data: Trajectories) -> bool:
     weighted = np.average(dead, weights=weights)
     error = np.linalg.norm((weights / weights.mean() - 1) * (dead - complete)) / len(data)
     is_nearer = abs(weighted - true) < abs(complete - true) / 2
-    return bool(is_nearer and abs(complete - weighted) > BEYOND_CHANCE * error)
+    return bool(is_nearer and abs(complete - weighted) > BEYOND_NOISE * error)
 
 
 def _by_own_weights(data: _Data) -> _Data:

@@ -14,16 +14,12 @@ import numpy as np
 from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients
+from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, ROWS_FOR_A_TERM
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.support import LEAST_PATIENTS
-from offline_ggq.nuisance.regression import ROWS_FOR_A_TERM, fit_smoother
+from offline_ggq.nuisance.regression import fit_smoother
 
-# The level of each test behind a caution. There are seven, so 1% to 2% of sound cohorts get any.
-LEVEL = 0.002
-# Only the commonest labels of a column, or of a treatment, get a flag each.
-MOST_LABELS = 8
 # Numbers are clipped this many standard deviations out, so that a wild one decides nothing.
 REACH = 3.0
 
@@ -74,7 +70,7 @@ class Present:
         self.lines, self.squares = _state_columns(data)
         self.flags, self.taken = _action_flags(data)
         feasible = data.visits.states.feasible[rows]
-        restricted = np.flatnonzero(~feasible.all(axis=0))[:MOST_LABELS]
+        restricted = np.flatnonzero(~feasible.all(axis=0))[:FEW_LABELS]
         parts = [np.ones((len(rows), 1)), self.lines.values[rows], feasible[:, restricted]]
         if len(rows) >= ROWS_FOR_A_TERM * 2 * len(self.lines.names):
             parts.append(self.squares.values[rows])
@@ -158,7 +154,7 @@ def _action_flags(data: Trajectories) -> tuple[list[Flag], Floats]:
         codes = treatment.codes[visits.action]
         takers = count_patients(codes[acted], visits.patient[acted], len(treatment.levels))
         takers[treatment.codes[data.schema.reference]] = 0
-        for code in np.argsort(-takers, kind="stable")[:MOST_LABELS]:
+        for code in np.argsort(-takers, kind="stable")[:FEW_LABELS]:
             # A rarer label gets no flag, so that no finding names it.
             if takers[code] >= LEAST_PATIENTS:
                 flags.append(Flag(treatment.name, treatment.levels[code]))
@@ -178,7 +174,7 @@ def _state_columns(data: Trajectories) -> tuple[Columns, Columns]:
     for name in levels:
         codes = values[:, names.index(name)]
         counts = np.bincount(codes[codes >= 0].astype(np.intp), minlength=1)
-        common = np.argsort(-counts, kind="stable")[: min(len(counts) - 1, MOST_LABELS)]
+        common = np.argsort(-counts, kind="stable")[: min(len(counts) - 1, FEW_LABELS)]
         parts.append(np.where(np.isnan(codes)[:, None], np.nan, codes[:, None] == common))
         own += [name] * len(common)
     return Columns(np.hstack(parts), own), squares

@@ -45,7 +45,7 @@ class NuisanceOptions:
 
     def unused(self, data: Trajectories) -> list[str]:
         """A warning, if the table leaves the propensity model nothing to do."""
-        if self.propensity is None or not data.records_chances:
+        if self.propensity is None or not data.records_propensities:
             return []
         return ["The table records every chance, so the propensity model was not used."]
 
@@ -126,7 +126,7 @@ def inputs_of(data: Trajectories, *, forced: bool = False) -> Inputs:
     With `forced`, the visits without a choice count too.
     """
     feasible = data.feasible[data.current.has_choice | forced]
-    return named_inputs(data.schema, data.schema.own_columns, np.asarray(~feasible.all(axis=0)))
+    return named_inputs(data.schema, data.schema.table_columns, np.asarray(~feasible.all(axis=0)))
 
 
 def fitted_copy(

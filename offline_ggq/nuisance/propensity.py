@@ -41,8 +41,6 @@ from offline_ggq.regression.terms import Term
 
 # This bounds time and memory. A smooth model of practice gains little from more visits.
 _MOST_VISITS, _MOST_FOR_TERMS = 50_000, 15_000
-# An estimated chance below this is too unsure to divide by.
-LEAST_ESTIMATED = 0.005
 # This stands for 0, where a logarithm is taken.
 _TINY = 1e-13
 
@@ -149,14 +147,14 @@ def _classified(logged: Trajectories, classifier: Any, seed: Seed) -> Propensity
             classifier, inputs_of(logged), pairs, classes, logged.weights[rows], seed
         )
 
-    def chances_in(states: States) -> Floats:
+    def probabilities_in(states: States) -> Floats:
         chances = np.tile(shares / shares.sum(), (len(states), 1))
         if len(common) > 1:
             chances[:, common] = model.predictions(Pairs.of(states)) * chances[0, common].sum()
         chances = (chances + _TINY) * states.feasible
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
 
-    return chances_in
+    return probabilities_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +175,7 @@ class Stabiliser:
         return np.nan_to_num(modelled / data.probabilities, nan=1.0)
 
 
-def chances_vary(data: Trajectories) -> bool:
+def propensities_vary(data: Trajectories) -> bool:
     """Whether some action's recorded chance differs among the visits with a choice."""
     if (recorded := data.probabilities) is None:
         return False

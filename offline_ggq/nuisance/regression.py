@@ -13,9 +13,6 @@ from offline_ggq.nuisance.options import FEWEST_ROWS, Inputs, fitted_copy
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import regress
 
-# A coefficient that is not shrunk needs this many rows, or it would be mostly noise.
-ROWS_FOR_A_TERM = 20
-
 
 class ByAction:
     """A copy of the user's regressor for each action, fitted to the `targets` of some pairs."""

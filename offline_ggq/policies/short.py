@@ -16,13 +16,13 @@ import numpy as np
 from offline_ggq.base.arithmetic import as_typed, equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, ranked
 from offline_ggq.base.errors import InputError, checked_count, unknown
-from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY, own_order
+from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
+from offline_ggq.data.kinds import canonical_order
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import short_rule
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.model.short_rule import Group, Limits, Question, ShortQFunction
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.tables.columns import position_of
 
 # A measurement is cut near this many quantiles, at the roundest number that moves under this share
@@ -47,7 +47,7 @@ Leaf = tuple[Ints, _Path, int]
 def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats) -> list[Question]:
     """They name no label that only a few patients have. `losses` has a column for each action."""
     questions = []
-    for j in own_order(states.values):
+    for j in canonical_order(states.values):
         name, values = schema.state_names[j], states.values[:, j]
         levels, codes = np.unique(values, return_inverse=True)
         if name not in schema.levels and len(levels) > 2:
@@ -81,7 +81,7 @@ def with_logged(question: Question, states: States, patients: Ints) -> Question:
     if question.kind == "feasible":
         return question
     levels, codes = ranked(states.values[:, question.position])
-    if len(levels) > MOST_VALUES_OF_A_CATEGORY:
+    if len(levels) > FEW_LABELS:
         return question
     is_common = count_patients(codes, patients, len(levels)).min() >= LEAST_PATIENTS
     # A range is named by its value only if that makes up a whole group.

@@ -16,12 +16,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, group, ranked
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_UNSUPPORTED
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import BlockBasis, Indicator
-from offline_ggq.model.support import LEAST_PATIENTS, MOST_UNSUPPORTED, Requirement, Support
+from offline_ggq.model.support import Requirement, Support
 from offline_ggq.nuisance.propensity import PropensityLogit, fit_propensity
 
 # These bound the time of the search and the size of a model file. A note says if either is reached.

@@ -15,19 +15,24 @@ import numpy as np
 from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Ints, Sparse, group
+from offline_ggq.base.settings import (
+    CALIBRATION,
+    LEAST_PATIENTS,
+    MOST_SAMPLED,
+    MOST_SIMULATED_LABELS,
+    SMALL_SAMPLE,
+)
 from offline_ggq.data.follow_up import FollowUp
 from offline_ggq.data.kinds import column_kinds
-from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics.boundaries import is_intricate, with_boundaries
 from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.modeller import MOST_LABELS
 from offline_ggq.dynamics.steps import steps_of
 from offline_ggq.features import boosting
-from offline_ggq.features.recipes import CALIBRATION, Features, Shrinkage
+from offline_ggq.features.recipes import Features, Shrinkage
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.fitted import Candidate
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.propensity import Stabiliser, confounders_of, fit_propensity
 from offline_ggq.qlearning.features import SmoothTerms
 from offline_ggq.qlearning.fitted_q import NextStates, bellman_targets
@@ -37,7 +42,6 @@ from offline_ggq.qlearning.planning import Plan, plan
 from offline_ggq.qlearning.trees import TreeLearner
 
 PLAN_NAME = "simulated Q"
-_FEWEST_PATIENTS = 30
 # The simulator learns from at most this many transitions, and models at most so many columns.
 _MOST_TRANSITIONS, _MOST_COLUMNS = 60_000, 30
 _UNSTABLE = "Smooth terms gave no stable solution."
@@ -95,7 +99,7 @@ def _changes(data: Trajectories) -> tuple[int, int]:
 def _is_a_board(task: Task) -> bool:
     """Whether states only move among many labels, so that smooth terms would be a slow table."""
     data, is_sampled = task.sample, len(task.sample) < len(task.data)
-    if _changes(data)[1] <= MOST_LABELS or is_sampled or column_kinds(data).continuous:
+    if _changes(data)[1] <= MOST_SIMULATED_LABELS or is_sampled or column_kinds(data).continuous:
         return False
     return 10 * len(data.current.distinct()[0]) < len(data)
 
@@ -105,7 +109,7 @@ def _limit(task: Task, is_asked_for: bool) -> str:
     data = task.sample
     elapsed, rewards = data.visits.elapsed, data.visits.reward[data.origins]
     choosers = len(np.unique(data.patients[data.current.has_choice]))
-    are_few = min(choosers, len(data.continuing)) < _FEWEST_PATIENTS
+    are_few = min(choosers, len(data.continuing)) < SMALL_SAMPLE
     # These two only bound the time, so they give way if a simulator is asked for.
     changing, labels = (0, 0) if is_asked_for else _changes(data)
     limits = {
@@ -113,9 +117,10 @@ def _limit(task: Task, is_asked_for: bool) -> str:
         "the steps differ in length": elapsed is not None
         and not (np.allclose(elapsed[data.origins], 1) and np.allclose(data.rewards, rewards)),
         "recorded chances must weight the rows": isinstance(data.weigher, Stabiliser),
-        f"under {_FEWEST_PATIENTS} patients had a choice and a next visit": are_few,
+        f"under {SMALL_SAMPLE} patients had a choice and a next visit": are_few,
         f"over {_MOST_COLUMNS} columns change": changing > _MOST_COLUMNS,
-        f"a column changes among over {MOST_LABELS} labels": labels > MOST_LABELS,
+        f"a column changes among over {MOST_SIMULATED_LABELS} labels": labels
+        > MOST_SIMULATED_LABELS,
     }
     return next((text for text, applies in limits.items() if applies), "")
 

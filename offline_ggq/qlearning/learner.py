@@ -14,7 +14,7 @@ from offline_ggq.features.recipes import Features
 from offline_ggq.model.fitted import Candidate
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.nuisance.censoring import with_ipcw
-from offline_ggq.nuisance.propensity import Stabiliser, chances_vary, stabiliser_for
+from offline_ggq.nuisance.propensity import Stabiliser, propensities_vary, stabiliser_for
 from offline_ggq.qlearning.fitted_q import targets_and_values
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.linear.objective import Objective, Solution
@@ -119,6 +119,6 @@ def learn(
 
 def stabiliser_of(found: Solved) -> Stabiliser | None:
     """Weights from the table's recorded chances, if the residuals show that they matter."""
-    if not (found.solution.converged and chances_vary(found.sample)):
+    if not (found.solution.converged and propensities_vary(found.sample)):
         return None
     return stabiliser_for(found.sample, found.model.support.propensity, found.residuals)

@@ -12,14 +12,15 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
+from offline_ggq.base.settings import CALIBRATION, LEAST_PATIENTS, MOST_SAMPLED
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import are_impossible, value_bounds
-from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
-from offline_ggq.features.recipes import CALIBRATION, Features
+from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.features.recipes import Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.model.basis import Design
 from offline_ggq.model.q_function import NoiseScale, QFunction, are_usual, usual_in
-from offline_ggq.model.support import LEAST_PATIENTS, Propensity, Support
+from offline_ggq.model.support import Propensity, Support
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.features import FeatureChoice, build_features
 from offline_ggq.qlearning.grid import EstimatedProcess

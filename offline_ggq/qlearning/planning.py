@@ -18,8 +18,8 @@ import numpy as np
 from scipy import linalg
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of
+from offline_ggq.base.settings import FEW_LABELS
 from offline_ggq.data.follow_up import SURVIVED
-from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
 from offline_ggq.data.schema import States
 from offline_ggq.data.visits import stacked
 from offline_ggq.dynamics.learning import Learning
@@ -117,7 +117,7 @@ class _Terms:
         self.cell, values = None, learning.steps.pairs.states.values
         levels = {j: np.unique(values[:, j]) for j in core}
         sizes = [*map(len, levels.values())]
-        if core and max(sizes) <= MOST_VALUES_OF_A_CATEGORY and prod(sizes) <= 3_000:
+        if core and max(sizes) <= FEW_LABELS and prod(sizes) <= 3_000:
             digits = []
             for k, (j, x) in enumerate(levels.items()):
                 digit = ["bin", ((x[1:] + x[:-1]) / 2).tolist(), ex.state(j)]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.trajectories import MOST_SAMPLED
+from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.features.recipes import Features
 from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import Pairs

@@ -18,8 +18,9 @@ from scipy import linalg
 
 from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
+from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.totals import value_bounds
-from offline_ggq.data.trajectories import MOST_SAMPLED, Trajectories
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features import boosting
 from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex

@@ -11,6 +11,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, follows, group
 from offline_ggq.base.errors import InputError, listing, unknown
+from offline_ggq.base.settings import ROWS_FOR_A_TERM
 from offline_ggq.data.schema import Schema, States, Treatment, allowed_label
 from offline_ggq.reading.derived import tidied, with_bins
 from offline_ggq.reading.draft import Draft
@@ -26,8 +27,6 @@ Compared = ActionLabel | Mapping[str, Any]
 # A share contradicts the column if it is off by this many standard errors, which chance alone
 # does in about one table of a thousand, and also by this factor, which rounding does not.
 _STANDARD_ERRORS, _FACTOR = 4.0, 1.08
-# Under this many rows, a share is too far from normal to judge.
-_LEAST_ROWS = 20
 
 
 def action_labels(draft: Draft, *, keep_text: bool) -> tuple[ActionLabel, ...]:
@@ -266,10 +265,10 @@ def _imbalances(chances: Floats, logged: Ints, feasible: Bools) -> tuple[bool, b
     Weighted by 1 / chance, the rows with an action add up to the rows in which it had a chance.
     """
     excess = shortfall = False
-    for action in np.flatnonzero(np.bincount(logged) >= _LEAST_ROWS):
+    for action in np.flatnonzero(np.bincount(logged) >= ROWS_FOR_A_TERM):
         rows = feasible[:, action] & (chances > 0) & (chances < 1)
         terms = (logged[rows] == action) / chances[rows]
-        if len(terms) >= _LEAST_ROWS:
+        if len(terms) >= ROWS_FOR_A_TERM:
             reach = max(_STANDARD_ERRORS * terms.std() / np.sqrt(len(terms)), _FACTOR - 1)
             excess |= bool(terms.mean() > 1 + reach)
             shortfall |= bool(terms.mean() < 1 - reach)

@@ -7,11 +7,12 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, follows, whole_if_all_are
 from offline_ggq.base.errors import InputError
+from offline_ggq.base.settings import ROUNDING
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.totals import Source
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.data.visits import OBSERVED, ROUNDING, Visits, no_visits
+from offline_ggq.data.visits import OBSERVED, Visits, no_visits
 from offline_ggq.reading import actions, derived, steps
 from offline_ggq.reading.data_checks import remark_on_labels
 from offline_ggq.reading.draft import FEWEST_REPEATS, Draft, RewardFunction

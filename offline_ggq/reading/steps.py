@@ -13,9 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within, whole_if_all_are
+from offline_ggq.base.settings import ROUNDING
 from offline_ggq.data.options import NO_TIME, Reading
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.visits import ROUNDING, Timing, Visits, hold_actions
+from offline_ggq.data.visits import Timing, Visits, hold_actions
 from offline_ggq.reading.derived import capped, is_labelled
 from offline_ggq.reading.draft import FEWEST_REPEATS, IDLE, Draft
 from offline_ggq.reading.expressions import expression_in

@@ -10,8 +10,8 @@ from pandas.api import types
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
+from offline_ggq.base.settings import ROUNDING
 from offline_ggq.data.options import NO_TIME, Reading
-from offline_ggq.data.visits import ROUNDING
 from offline_ggq.reading.draft import Draft
 from offline_ggq.tables import columns, dates
 

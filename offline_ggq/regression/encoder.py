@@ -17,12 +17,10 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.lookup import hats
-from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
+from offline_ggq.base.settings import FEW_LABELS, MOST_REGRESSED_LABELS
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.model import expressions as ex
 
-# A column's commonest labels each get a parameter, up to this many. The time goes as their cube.
-MOST_LEVELS = 1_200
 # A curve has this many knots, and this many ways to bend. Within a product it has fewer of both.
 _KNOTS, _BENDS = (18, 6), (9, 3)
 # A flag is not scaled up beyond this standard deviation, which would take its prior away.
@@ -171,7 +169,7 @@ class Encoder:
         name, values = self.schema.state_names[column], self.pairs.states.values[:, column]
         if (expression := ex.ordered_value(self.schema, column)) is None:
             return _labelled_input(self.schema, column, self.pairs)
-        if len(np.unique(values)) > MOST_VALUES_OF_A_CATEGORY and is_skewed(values):
+        if len(np.unique(values)) > FEW_LABELS and is_skewed(values):
             expression = ["log", ["maximum", expression, ex.number(values.min())]]
         found = numeric_input(name, expression, self.pairs, {column: 1.0})
         is_echo = any(column in x.slopes for x in self._latents.values())
@@ -223,7 +221,7 @@ def numeric_input(
     curve = Part(f"curve({name})", expression, fine, bends, columns)
     coarse = Part(f"curve({name})", expression, few, both, columns)
     # The middle of a short scale is often its normal level, which one flag says at once.
-    middle = fine[1:-1] if len(fine) <= MOST_VALUES_OF_A_CATEGORY else ()
+    middle = fine[1:-1] if len(fine) <= FEW_LABELS else ()
     flags = [(f"{name}={x:g}", ["==", expression, ex.number(x)]) for x in middle]
     return Input(line, curve, coarse, [(name, expression), *flags])
 
@@ -265,7 +263,9 @@ def _bends(knots: Floats, values: Floats) -> Floats:
 def _labelled_input(schema: Schema, column: int, pairs: ex.Pairs) -> Input | None:
     codes = pairs.states.values[:, column].astype(np.intp)
     counts, name = np.bincount(codes), schema.state_names[column]
-    commonest = np.sort(np.argsort(-counts, kind="stable")[: min(MOST_LEVELS, (counts > 0).sum())])
+    commonest = np.sort(
+        np.argsort(-counts, kind="stable")[: min(MOST_REGRESSED_LABELS, (counts > 0).sum())]
+    )
     if len(commonest) < 2:
         return None
     labels = [f"{name}={schema.value_label(column, code)}" for code in commonest]

@@ -8,7 +8,7 @@ visit against the last (Akaike, SIAM Journal on Control 13:162, 1975).
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats
-from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
+from offline_ggq.base.settings import FEW_LABELS
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import expressions as ex
 from offline_ggq.regression.encoder import Encoder, Latent, total_of
@@ -19,7 +19,7 @@ def latents_of(encoder: Encoder, data: Trajectories) -> list[Latent]:
     lines = [x.line for x in encoder.inputs(feasible=False) if x.coarse]
     owners = [x for x in lines for _ in x.table]
     numbers = {x for x in lines if x.expression[0] == "state"}
-    plain = {x for x in numbers if len(np.unique(encoder.values(x))) > MOST_VALUES_OF_A_CATEGORY}
+    plain = {x for x in numbers if len(np.unique(encoder.values(x))) > FEW_LABELS}
     is_plain = np.array([x in plain for x in owners])
     if is_plain.sum() < 3 or len(data.continuing) < 20 * len(is_plain):
         return []

@@ -7,7 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.trajectories import MOST_SAMPLED, Cohort, Trajectories
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.assumptions import one_for_each_cause
 from offline_ggq.diagnostics.diagnose import run_checks
@@ -19,7 +20,6 @@ from offline_ggq.inference.effects import Effects
 from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, advise
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.fits import simplified
 from offline_ggq.report import cohort, plots, strategies
 from offline_ggq.report.curve_plots import strategy_curves
@@ -87,7 +87,9 @@ class Analysis:
     @property
     def cautions(self) -> list[str]:
         """All that a reader must know before the numbers."""
-        fragile = fragility(self.bounds) if self.bounds and not self.data.records_chances else ""
+        fragile = (
+            fragility(self.bounds) if self.bounds and not self.data.records_propensities else ""
+        )
         warned = map(self.mask.text, self.fit.record.other_warnings)
         return [*filter(None, [*self.failures, fragile, *self.doubts, *warned])]
 

@@ -9,11 +9,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, firsts_of
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.inference.cross_fit import CrossFit
 from offline_ggq.inference.influence import effective_size
 from offline_ggq.model.fitted import Record
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.report.figures import INK, VERMILION, add_legend, clipped, one_panel, shown_of
 from offline_ggq.report.privacy import Trait, small, traits_of, withheld_cells
 

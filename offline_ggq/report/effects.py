@@ -7,7 +7,7 @@ import pandas as pd
 
 from offline_ggq.base.arithmetic import as_typed, equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Seed
-from offline_ggq.data.kinds import MOST_VALUES_OF_A_CATEGORY
+from offline_ggq.base.settings import FEW_LABELS
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.inference.effects import Effects, modifications, with_interval
 from offline_ggq.model.intervals import estimate_of
@@ -121,7 +121,7 @@ def _splits(trait: Trait) -> dict[str, Bools]:
     if trait.labels is not None:
         return {trait.labels[k]: trait.values == k for k in trait.shown}
     levels = np.unique(values := trait.values)
-    if len(levels) <= MOST_VALUES_OF_A_CATEGORY:
+    if len(levels) <= FEW_LABELS:
         cuts = as_typed(levels[:-1]).tolist()
     else:
         cuts = [_rounded(values, x) for x in np.quantile(values, _CUTS, method="lower")]

@@ -16,12 +16,12 @@ from offline_ggq.base.files import PathLike, checked_folder, checked_page, repla
 from offline_ggq.base.markup import templates
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.progress import stages
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.base.version import __version__
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.evaluation.sensitivity import in_words
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.model.fitted import FittedModel
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.nuisance.censoring import dropout_of
 from offline_ggq.report import cohort
 from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis
@@ -313,7 +313,7 @@ def _judging(analysis: Analysis) -> list[str]:
             + (" after a cost for each action." if limits.costs else ".")
         )
     propensities = "came from a multinomial logit with terms chosen from the data"
-    if data.records_chances:
+    if data.records_propensities:
         propensities = "were those that the table records"
     elif (own := getattr(analysis.fit.training.nuisance, "propensity", None)) is not None:
         propensities = f"came from the analyst's {type(own).__name__}"

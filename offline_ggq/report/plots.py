@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from offline_ggq.base.arithmetic import as_typed
 from offline_ggq.base.arrays import Floats, Seed, count_patients, group
 from offline_ggq.base.errors import InputError, unknown
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
@@ -25,7 +26,6 @@ from offline_ggq.model.advice import CLOSE, UNSUPPORTED, advise
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import value_words
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.fits import fit_of, visits_of
 from offline_ggq.report.figures import COLOURS, GREY, INK, add_legend, clipped, one_panel, shown_of
 from offline_ggq.report.privacy import WITHHELD, Mask, commonest

@@ -7,13 +7,13 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, ranked
 from offline_ggq.base.errors import listing
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import flag_words, value_words
 from offline_ggq.model.summary import description_of
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
 
@@ -171,7 +171,7 @@ class Trait(NamedTuple):
 def traits_of(data: Trajectories, rows: Bools) -> list[Trait]:
     """Every state column, at the transitions that are marked."""
     schema, patients, traits = data.schema, data.patients[rows], []
-    for j, name in ((j, schema.state_names[j]) for j in schema.own_columns):
+    for j, name in ((j, schema.state_names[j]) for j in schema.table_columns):
         levels, codes = ranked(values := data.current.values[rows, j])
         logged = np.unique(data.current.values[:, j]).tolist()
         if name not in schema.levels and len(logged) > 2:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arrays import Seed
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.follow_up import follow_up_of
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.evaluation import relearning
@@ -24,7 +25,6 @@ from offline_ggq.inference.curves import Outcomes
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.model.short_rule import Limits
-from offline_ggq.model.support import LEAST_PATIENTS
 from offline_ggq.policies.short import shortened
 from offline_ggq.report.privacy import commonest, small
 

@@ -15,12 +15,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike, NDArray
 
-from offline_ggq.base.arrays import BEYOND_CHANCE, Bools, Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import EstimabilityWarning, InputError, checked_count
+from offline_ggq.base.settings import BEYOND_NOISE, MOST_UNSUPPORTED
 from offline_ggq.data.schema import States
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.simulator import FittedSimulator
-from offline_ggq.model.support import MOST_UNSUPPORTED
 
 # One seed for all the places of a vector environment, or one for each.
 Seeds = int | Sequence[int | None] | None
@@ -122,7 +122,7 @@ class _Patients:
         share, error = self._lacking / self._choices, np.sqrt(MOST_UNSUPPORTED / self._choices)
         self._choices = self._lacking = 0
         usual = min(self._simulator.unsupported_share, _MOST_USUAL)
-        if share > usual + MOST_UNSUPPORTED + BEYOND_CHANCE * error and not self._has_warned:
+        if share > usual + MOST_UNSUPPORTED + BEYOND_NOISE * error and not self._has_warned:
             self._has_warned = True
             text = (
                 f"{share:.0%} of the policy's recent choices lie where the log has too little "

@@ -22,7 +22,7 @@ from offline_ggq.simulation.collect import collect
 from offline_ggq.simulation.rollouts import rollout_value
 from offline_ggq.studies import paper, sepsis
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q, behaviour_cloning
-from offline_ggq.studies.problem import chances_in
+from offline_ggq.studies.problem import probabilities_in
 from offline_ggq.studies.scores import REFERENCE_RULES, optimum, reference_rules
 
 OPTIMUM = "exact optimum"
@@ -75,7 +75,7 @@ class Sepsis:
         problem = sepsis.Sepsis(gamma=gamma)
         best = value = float(problem.start() @ problem.optimal_q().max(axis=1))
         if not isinstance(policy, str):
-            value = problem.value(chances_in(problem, policy, data))
+            value = problem.value(probabilities_in(problem, policy, data))
         elif policy != OPTIMUM:
             value = problem.value(problem.practice())
         return {"regret": best - value, "exact_value": value}

@@ -51,7 +51,7 @@ def transitions_of(table: pd.DataFrame, **roles: Any) -> Transitions:
     return data
 
 
-def chances_in(problem: Problem, rule: Any, data: Transitions | None) -> Floats:
+def probabilities_in(problem: Problem, rule: Any, data: Transitions | None) -> Floats:
     """A rule as chances at the problem's states. Its actions are those of `data`, if any."""
     states, labels = problem.states, problem.labels if data is None else data.action_labels
     if hasattr(rule, "aligned_to"):

@@ -53,7 +53,7 @@ FAULTS = {
 TRIALS = [
     HiddenType(),
     HiddenType(500, 3, share_of_a=0.3, cure=0.6),
-    HiddenType(1000, 3, skew=0.7, records_chances=False),
+    HiddenType(1000, 3, skew=0.7, records_propensities=False),
 ]
 
 

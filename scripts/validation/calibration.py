@@ -18,7 +18,7 @@ from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.evaluation.off_policy import off_policy_value
 from offline_ggq.studies.methods import SCENARIOS
-from offline_ggq.studies.problem import chances_in, transitions_of
+from offline_ggq.studies.problem import probabilities_in, transitions_of
 from validation.testbed.catalogue import PROBLEMS
 from validation.testbed.inert import Inert
 from validation.testbed.scoring import at_single_states
@@ -88,7 +88,7 @@ def testbed_groups(seed: int, name: str) -> dict[str, float]:
     """Over a fresh table of first visits, split at the first column's mean."""
     problem, data = PROBLEMS[name], PROBLEMS[name].cohort(seed)
     fit = _fitted(data, problem.gamma)
-    q = problem.q(chances_in(problem, fit, data))
+    q = problem.q(probabilities_in(problem, fit, data))
     rows = np.random.default_rng(seed).choice(len(q), _ROWS, p=problem.start())
     frame = problem.states.iloc[rows].reset_index(drop=True)
     key = frame.iloc[:, 0] > frame.iloc[:, 0].mean()

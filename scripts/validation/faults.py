@@ -88,7 +88,7 @@ class HiddenType:
     share_of_a: float = 0.5
     cure: float = 0.8
     skew: float = 0.0
-    records_chances: bool = True
+    records_propensities: bool = True
 
     @property
     def truth(self) -> float:
@@ -97,7 +97,10 @@ class HiddenType:
 
     @property
     def roles(self) -> dict[str, Any]:
-        return ROLES | {"terminal": "end", "probability": "p" if self.records_chances else None}
+        return ROLES | {
+            "terminal": "end",
+            "probability": "p" if self.records_propensities else None,
+        }
 
     def table(self, seed: int) -> pd.DataFrame:
         rng = np.random.default_rng(seed)

@@ -16,7 +16,7 @@ from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.evaluation.off_policy import off_policy_value
 from offline_ggq.evaluation.sensitivity import sensitivity
 from offline_ggq.reading.reader import read_visits
-from offline_ggq.studies.problem import chances_in
+from offline_ggq.studies.problem import probabilities_in
 from validation.testbed.catalogue import PROBLEMS
 from validation.testbed.save import Save, published_policy
 
@@ -95,7 +95,7 @@ def own_rule_value(seed: int, name: str) -> dict[str, float]:
         fit = GGQ(problem.gamma).fit(data)
     found, truth = (
         off_policy_value(data, fit, problem.gamma),
-        problem.value(chances_in(problem, fit, data)),
+        problem.value(probabilities_in(problem, fit, data)),
     )
     value, (low, high) = (
         found.policy,

@@ -12,7 +12,7 @@ from clinics import clinic, read
 import offline_ggq as ggq
 from offline_ggq.data.transitions import usable
 from offline_ggq.features import boosting
-from offline_ggq.studies.problem import chances_in
+from offline_ggq.studies.problem import probabilities_in
 from offline_ggq.studies.sepsis import Sepsis
 
 pytestmark = pytest.mark.filterwarnings("ignore::offline_ggq.PrivacyWarning")
@@ -99,7 +99,7 @@ def test_sepsis_gets_a_good_rule(sepsis):
     assert fit.converged
     # Later rounds only build up errors.
     assert fit.iterations <= 26
-    assert problem.value(chances_in(problem, fit, data)) > 0.45
+    assert problem.value(probabilities_in(problem, fit, data)) > 0.45
 
 
 def test_a_model_of_trees_reloads_and_is_reported(sepsis, tmp_path):

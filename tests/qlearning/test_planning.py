@@ -8,7 +8,7 @@ import pytest
 import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.qlearning import automatic
-from offline_ggq.studies.problem import chances_in, transitions_of
+from offline_ggq.studies.problem import probabilities_in, transitions_of
 from offline_ggq.studies.sepsis import Sepsis
 from validation.testbed.catalogue import PROBLEMS
 
@@ -32,7 +32,7 @@ def test_an_ending_that_is_a_boundary_is_learned_as_one(tmp_path, monkeypatch):
     assert fit.summary().startswith("GGQ around a plan in a learned simulator")
     monkeypatch.setattr(automatic, "is_intricate", lambda learning: False)
     plain = ggq.GGQ(problem.gamma).fit(data)
-    values = [problem.value(chances_in(problem, x, data)) for x in (fit, plain)]
+    values = [problem.value(probabilities_in(problem, x, data)) for x in (fit, plain)]
     assert values[0] > values[1] + 0.03
     fit.save(tmp_path / "model.json")
     states = problem.states[::7]
@@ -45,7 +45,7 @@ def test_many_patients_do_not_tip_the_tiny_contrasts_of_safe_states():
     data = problem.cohort(5)
     fit = ggq.GGQ(problem.gamma).fit(data)
     best = problem.start() @ problem.optimal_q().max(axis=1)
-    assert problem.value(chances_in(problem, fit, data)) > best - 0.06
+    assert problem.value(probabilities_in(problem, fit, data)) > best - 0.06
 
 
 def test_the_real_visits_correct_a_wrong_plan(monkeypatch):
@@ -62,7 +62,7 @@ def test_the_real_visits_correct_a_wrong_plan(monkeypatch):
     fit = ggq.GGQ(problem.gamma).fit(data)
     assert fit.params["simulated Q"] == pytest.approx(1, abs=1e-3)
     best = problem.start() @ problem.optimal_q().max(axis=1)
-    assert best - problem.value(chances_in(problem, fit, data)) < 0.05
+    assert best - problem.value(probabilities_in(problem, fit, data)) < 0.05
 
 
 def chain(seed, patients, noise):

@@ -16,6 +16,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.settings import NOTABLE_SHARE
 from offline_ggq.reading.endings import VITAL_STATUS
 from offline_ggq.reading.events.grid import Grid
 from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
@@ -25,8 +26,6 @@ from offline_ggq.tables import columns, dates
 YEAR, _LAST_SECOND = dates.DAYS["year"], 86_399 / 86_400
 # A date that so long an empty time parts from the record, such as 9999-12-31, stands for none.
 FAR = 40 * YEAR
-# A fault that real records have now and then gets a warning if it touches this share.
-MANY = 0.1
 # The time of a death that only a flag gives, until the patient's end is known.
 _AT_THE_END = np.inf
 _NO_END = (
@@ -142,7 +141,7 @@ class FollowUp:
 
     def _describe(self, followed: Bools, dead: Bools, outlived: Floats, is_open: Bools) -> None:
         """`outlived` is the time from each patient's death to their last event."""
-        log, starts, many = self._log, self._starts, MANY * dead.sum()
+        log, starts, many = self._log, self._starts, NOTABLE_SHARE * dead.sum()
         if not followed.any():
             raise InputError("every patient's follow-up ends before it starts; check start and end")
         log.say(np.isnan(starts), "patients have no start, and were left out.")
@@ -151,7 +150,10 @@ class FollowUp:
         log.say(followed & ~np.isnan(self.gaps), "patients are followed up to a gap in periods.")
         are_many = np.sum(outlived[dead] > max(self._every, 1)) > many
         log.say(outlived[dead] > 1, "patients have events after their death.", warn=are_many)
-        are_many = np.sum(outlived[dead] < -self._every) > many and is_open[followed].mean() > MANY
+        are_many = (
+            np.sum(outlived[dead] < -self._every) > many
+            and is_open[followed].mean() > NOTABLE_SHARE
+        )
         text = _NO_END if dead.any() else "patients were followed until their last event."
         log.say(is_open & followed, text, warn=are_many)
 
@@ -245,7 +247,7 @@ class FollowUp:
         are_periods = np.bincount(patient, running < 0, self._size) == 0
         several = lasts - self._first(exits) > 1
         # Codes that merely recur may alternate for some patients, but not for nearly all.
-        are_periods &= np.sum(several & ~are_periods) <= max(MANY * several.sum(), 1)
+        are_periods &= np.sum(several & ~are_periods) <= max(NOTABLE_SHARE * several.sum(), 1)
         resumes = rows.groupby("patient").time.shift(-1) > self._starts[patient]
         closing = rows[(running == 0) & are_periods[patient] & resumes]
         gaps = self._first(closing.set_index("patient").time)

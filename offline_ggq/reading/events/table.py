@@ -8,8 +8,9 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, whole_if_all_are
 from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.settings import NOTABLE_SHARE
 from offline_ggq.data.visits import OBSERVED
-from offline_ggq.reading.events.follow_up import FAR, MANY, YEAR, FollowUp
+from offline_ggq.reading.events.follow_up import FAR, YEAR, FollowUp
 from offline_ggq.reading.events.grid import Grid
 from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
 from offline_ggq.tables import columns
@@ -175,7 +176,7 @@ class VisitTable:
             times, are_dates[run] = source.times(cells)
             given[run] = times[rows]
         # Among plain numbers a last day looks like a length, unless it would precede its start.
-        is_open = not log.is_dated and np.sum(given < begins) < MANY * len(given)
+        is_open = not log.is_dated and np.sum(given < begins) < NOTABLE_SHARE * len(given)
         is_last = is_open and bool(_LAST_DAY.search(column))
         until = np.where(self._follow_up.is_date(given), given // 1 + 1, given)
         until = np.where(are_dates, until, given + (self._grid.every / 1e6 if is_last else begins))
@@ -228,7 +229,9 @@ class VisitTable:
     def _placed(self, name: str, events: pd.DataFrame, *, undated: bool = False) -> pd.DataFrame:
         """Those that have a patient and a time, or that have always held if `undated` ones may."""
         kept = (events.patient >= 0) & (events.time.notna() if undated else events.time > ALWAYS)
-        self._log.say(~kept, f"events of {name!r} lack an id or time.", warn=(~kept).mean() > MANY)
+        self._log.say(
+            ~kept, f"events of {name!r} lack an id or time.", warn=(~kept).mean() > NOTABLE_SHARE
+        )
         return events[kept]
 
     def _clocked(self, events: pd.DataFrame) -> tuple[Ints, Floats]:

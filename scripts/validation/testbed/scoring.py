@@ -11,7 +11,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import FitWarning
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.studies.problem import chances_in
+from offline_ggq.studies.problem import probabilities_in
 from offline_ggq.tables.columns import positions_of
 from validation.learners import LEARNERS
 from validation.testbed.catalogue import PROBLEMS
@@ -28,7 +28,7 @@ def score(name: str, method: str, seed: int) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         rule = LEARNERS[method](data, problem.gamma)
     seconds = time.process_time() - started
-    value = problem.value(chances_in(problem, rule, data))
+    value = problem.value(probabilities_in(problem, rule, data))
     scores = {
         "value": value,
         "regret": best - value,
