@@ -22,6 +22,7 @@ TRACE = 1e-6
 
 
 def checked_seed(seed: Seed) -> Seed:
+    """The seed, if it is a whole number from 0, a Generator or None."""
     if seed is not None and not isinstance(seed, np.random.Generator):
         checked_count("seed", seed, least=0)
     return seed

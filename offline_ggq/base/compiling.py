@@ -18,6 +18,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(**options: Any) -> Callable[[_Function], _Function]:
+    """`njit` with these options, without the GIL, and with a cache that survives damage."""
+
     def decorate(function: _Function) -> _Function:
         dispatcher: Any = njit(nogil=True, **options)(function)
         # Raised if neither the package's folder nor the user's cache folder is writable.

@@ -38,12 +38,14 @@ class PrivacyWarning(UserWarning):
 
 
 def checked_gamma(gamma: object) -> float:
+    """The discount, if it is a number from 0 to 1."""
     if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) <= 1:
         raise InputError(f"gamma (the discount) must be a number in [0, 1]; got {gamma!r}")
     return float(gamma)
 
 
 def checked_count(name: str, value: object, least: int = 1, most: int | None = None) -> int:
+    """The argument called `name`, if it is a whole number within the limits."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
     if most is not None and int(value) > most:
@@ -52,12 +54,14 @@ def checked_count(name: str, value: object, least: int = 1, most: int | None = N
 
 
 def checked_flag(name: str, value: object) -> bool:
+    """The argument called `name`, if it is True or False."""
     if value not in (True, False):
         raise InputError(f"{name} must be True or False; got {value!r}")
     return bool(value)
 
 
 def checked_level(level: object) -> float:
+    """The level of an interval, if it lies strictly between 0 and 1."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}")
     return float(level)

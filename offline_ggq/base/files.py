@@ -23,6 +23,7 @@ def checked_output(path: PathLike) -> Path:
 
 
 def checked_page(path: PathLike) -> Path:
+    """Where `path` leads, if a web page can go there."""
     if (target := checked_output(path)).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"a report's name must end in .html; got {path}")
     return target

@@ -18,6 +18,6 @@ def free_bytes() -> float:
 def _number(path: str, label: str = "") -> float:
     """The one that follows the label at the start of a line, or else NaN."""
     with suppress(OSError):
-        if found := re.search(rf"^{label}\s*(\d+)", Path(path).read_text(), re.MULTILINE):
-            return float(found[1])
+        if match := re.search(rf"^{label}\s*(\d+)", Path(path).read_text(), re.MULTILINE):
+            return float(match[1])
     return math.nan

@@ -1,5 +1,6 @@
-"""Where work runs: on this machine's cores, or on a Dask cluster."""
+"""Long work: where it runs, on this machine's cores or a Dask cluster, and its progress bars."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,12 +9,15 @@ from numbers import Integral
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
 
 from offline_ggq.base.errors import InputError, needed
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _thread_pools = cache(ThreadpoolController)
+# Work that ends sooner shows no bar.
+_QUIET_SECONDS = 1.0
 
 
 @contextmanager
@@ -70,3 +74,17 @@ class Workers:
 
 def _numbered(function: Callable[[_Item], _Result], item: tuple[int, _Item]) -> tuple[int, _Result]:
     return item[0], function(item[1])
+
+
+def counted(items: Iterable[_Item], what: str, total: int | None = None) -> Iterable[_Item]:
+    """The items, with a progress bar if they take long and there is a terminal."""
+    # Bars from several threads would write over each other.
+    is_hidden = threading.current_thread() is not threading.main_thread()
+    return tqdm(items, what, total, leave=False, disable=is_hidden or None, delay=_QUIET_SECONDS)
+
+
+@contextmanager
+def stages(what: str) -> Iterator[Callable[[str], None]]:
+    """Gives a function that names the stage that begins. The line is wiped at the end."""
+    with tqdm(desc=what, leave=False, disable=None, bar_format="{desc} [{elapsed}]") as line:
+        yield lambda stage: line.set_description_str(f"{what}: {stage}")

@@ -67,12 +67,12 @@ def scaled(matrix: Sparse, weights: Floats) -> Sparse:
     return sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def accumulated(moves: Sparse, own: Floats, *, backward: bool = False) -> Floats:
-    """The x with x = own + moves x. Each entry draws on earlier ones, or on later if `backward`."""
-    chain = sparse.eye_array(len(own), format="csr") - moves.tocsr()
+def accumulated(moves: Sparse, increments: Floats, *, backward: bool = False) -> Floats:
+    """The x with x = increments + moves x, where entries draw on earlier ones unless `backward`."""
+    chain = sparse.eye_array(len(increments), format="csr") - moves.tocsr()
     # SciPy before 1.17 refuses 64-bit positions here.
     chain.indices, chain.indptr = (x.astype(np.intc) for x in (chain.indices, chain.indptr))
-    return np.asarray(spsolve_triangular(chain, own, lower=not backward))
+    return np.asarray(spsolve_triangular(chain, increments, lower=not backward))
 
 
 def distinct_rows(matrix: Sparse) -> tuple[Ints, Ints]:
@@ -125,6 +125,7 @@ def _quadratic_forms(matrix: Rows, square: Floats, forms: Floats) -> None:
 
 @compiled(inline="always")
 def dot(matrix: Rows, row: int, vector: Floats) -> float:
+    """The inner product of one row with `vector`."""
     total = 0.0
     for i in range(np.uintp(matrix[0][row]), np.uintp(matrix[0][row + 1])):
         total += matrix[2][i] * vector[np.uintp(matrix[1][i])]
@@ -133,5 +134,6 @@ def dot(matrix: Rows, row: int, vector: Floats) -> float:
 
 @compiled(inline="always")
 def add_row(matrix: Rows, row: int, weight: float, vector: Floats) -> None:
+    """Add `weight` times one row to `vector`, in place."""
     for i in range(np.uintp(matrix[0][row]), np.uintp(matrix[0][row + 1])):
         vector[np.uintp(matrix[1][i])] += weight * matrix[2][i]

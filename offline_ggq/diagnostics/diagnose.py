@@ -13,8 +13,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Seed, count_patients, group
 from offline_ggq.base.errors import InputError, checked_gamma
 from offline_ggq.base.markup import fragment
-from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import counted, one_blas_thread
 from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED, MOST_UNSUPPORTED
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories

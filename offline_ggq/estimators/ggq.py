@@ -10,8 +10,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats, Seed, checked_seed, stored_seed
 from offline_ggq.base.errors import InputError, checked_count, checked_gamma, unknown
-from offline_ggq.base.parallel import Workers, one_blas_thread
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import Workers, counted, one_blas_thread
 from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Cohort

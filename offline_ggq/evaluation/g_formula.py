@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from offline_ggq.base.arrays import Floats, Ints, batches
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import counted
 from offline_ggq.base.settings import NEGLIGIBLE_SHARE
 from offline_ggq.data.follow_up import UNKNOWN
 from offline_ggq.data.schema import States

@@ -30,8 +30,7 @@ from scipy import optimize, sparse, special
 
 from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, binned, group, ranked, sorting_order
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import counted, one_blas_thread
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories

@@ -9,7 +9,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, checked_count
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import counted
 from offline_ggq.data.follow_up import UNKNOWN, FollowUp
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories

@@ -18,8 +18,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import TRACE, Floats, Seed
 from offline_ggq.base.errors import ConvergenceWarning, EstimabilityWarning, FitWarning
-from offline_ggq.base.parallel import Workers, one_blas_thread
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import Workers, counted, one_blas_thread
 from offline_ggq.base.settings import CALIBRATION
 from offline_ggq.base.sparse_rows import gram_of
 from offline_ggq.inference.influence import degrees_of_freedom, unseen_events

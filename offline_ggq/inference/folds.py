@@ -10,8 +10,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import FitWarning, InputError, checked_count
-from offline_ggq.base.parallel import Workers
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.base.settings import LEAST_PROPENSITY
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories

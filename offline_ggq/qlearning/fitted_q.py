@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, firsts_of
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import counted
 from offline_ggq.data.totals import are_impossible, value_bounds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.expressions import feasible_pairs

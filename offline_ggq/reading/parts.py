@@ -18,8 +18,7 @@ from pyarrow import ArrowException, dataset, parquet
 
 from offline_ggq.base.arrays import Ints
 from offline_ggq.base.errors import InputError, listing
-from offline_ggq.base.parallel import Workers
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.data.options import NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.totals import Counted, Totals

@@ -14,8 +14,7 @@ from matplotlib.figure import Figure
 from offline_ggq.base.errors import unknown
 from offline_ggq.base.files import PathLike, checked_folder, checked_page, replacing
 from offline_ggq.base.markup import templates
-from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.base.progress import stages
+from offline_ggq.base.parallel import one_blas_thread, stages
 from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.base.version import __version__
 from offline_ggq.data.trajectories import Cohort, Trajectories

@@ -11,7 +11,7 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, row_counts
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError, checked_count
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import counted
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions

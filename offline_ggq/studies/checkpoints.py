@@ -14,8 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike
-from offline_ggq.base.parallel import Workers
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.formats.files import STUDY, read_file, write_file
 
 _LIBRARIES = (

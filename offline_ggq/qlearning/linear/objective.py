@@ -21,8 +21,7 @@ from scipy import linalg, sparse
 
 from offline_ggq.base.arrays import Floats, Ints, Sparse
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.parallel import Workers
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.data.trajectories import Cohort
 from offline_ggq.features.recipes import Features
 from offline_ggq.model.q_function import Span

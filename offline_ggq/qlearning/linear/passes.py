@@ -12,8 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
-from offline_ggq.base.parallel import Workers
-from offline_ggq.base.progress import counted
+from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.base.sparse_rows import add_cross, cross, gram_of, rows_of
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Cohort, Piece, Trajectories
