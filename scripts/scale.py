@@ -1,4 +1,4 @@
-"""Time and peak memory of large fits, each in a process of its own. For Linux and macOS."""
+"""Time and peak memory of large fits and records, each in a process of its own. Not for Windows."""
 
 import multiprocessing
 import resource
@@ -19,7 +19,9 @@ import pandas as pd
 
 import offline_ggq as ggq
 from offline_ggq.studies.paper import logged_cohort
+from timing import events
 
+PARTS = ("events", "memory", "parts", "grid", "columns")
 GAMMA, PATIENTS_IN_A_PART = 0.6, 25_000
 ROLES: dict[str, Any] = {"id": "patient", "time": "visit", "action": "action", "reward": "reward"}
 
@@ -70,24 +72,51 @@ def measured(make: Callable[[], Any], features: str) -> str:
     ggq.GGQ(GAMMA).fit(cohort(100))
     started, data = time.perf_counter(), make()
     ready, fit = time.perf_counter(), ggq.GGQ(GAMMA, features=features).fit(data)
-    seconds, unit = time.perf_counter() - ready, 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    seconds = time.perf_counter() - ready
     return (
         f"{len(data):>12,}{len(fit.params):>10,}{ready - started:9.1f}{seconds:8.2f}"
-        f"{1e6 * seconds / len(data):14.2f}{peak / 1e9:9.2f}"
+        f"{1e6 * seconds / len(data):14.2f}"
     )
 
 
-def show(title: str, make: Callable[[], Any], features: str = "auto") -> None:
+def _with_peak(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result, unit = work(*arguments), 1 if sys.platform == "darwin" else 1024
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def apart(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result of some work in a new process, and its peak in gigabytes."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        click.echo(f"{title:22}{fresh.submit(measured, make, features).result()}")
+        return fresh.submit(_with_peak, work, *arguments).result()
+
+
+def show(title: str, make: Callable[[], Any], features: str = "auto") -> None:
+    figures, peak = apart(measured, make, features)
+    click.echo(f"{title:22}{figures}{peak:9.2f}")
+
+
+def show_events(counts: list[int]) -> None:
+    click.echo("format       events     visits  seconds  peak GB  time an event, over the first")
+    for suffix in ("parquet", "csv"):
+        rates = []
+        for count in counts:
+            with tempfile.TemporaryDirectory() as folder:
+                apart(events.write, path := Path(folder, f"events.{suffix}"), count)
+                (visits, seconds), peak = apart(events.measured, path)
+            rates.append(seconds / count)
+            sizes = f"{suffix:8}{count:>11,}{visits:>11,}"
+            click.echo(f"{sizes}{seconds:9.1f}{peak:9.2f}{rates[-1] / rates[0]:8.2f}")
 
 
 @click.command(help=__doc__)
-@click.argument("only", nargs=-1, type=click.Choice(["memory", "parts", "grid", "columns"]))
-def main(only: tuple[str, ...]) -> None:
-    click.echo(f"{'':22} transitions  features  ready s   fit s  µs/transition  peak GB")
-    only = only or ("memory", "parts", "grid", "columns")
+@click.argument("only", nargs=-1, type=click.Choice(PARTS))
+@click.option("--millions", multiple=True, type=float, default=(1, 3, 10), help="Of events.")
+def main(only: tuple[str, ...], millions: tuple[float, ...]) -> None:
+    only = only or PARTS
+    if "events" in only:
+        show_events([int(1e6 * x) for x in millions])
+    if only != ("events",):
+        click.echo(f"{'':22} transitions  features  ready s   fit s  µs/transition  peak GB")
     for patients in (100_000, 1_000_000) * ("memory" in only):
         show(f"{patients:,} patients", partial(cohort, patients))
     with tempfile.TemporaryDirectory() as folder:

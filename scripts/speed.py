@@ -23,15 +23,15 @@ def chosen(only: tuple[str, ...]) -> list[Line]:
     return [x for x in lines if not only or names[x.title] & {*only}]
 
 
-def row(line: Line, own: Cost, other: Cost) -> str:
-    seconds, reference = getattr(own, line.clock), getattr(other, line.clock)
+def row(line: Line, ours: Cost, other: Cost) -> str:
+    seconds, reference = getattr(ours, line.clock), getattr(other, line.clock)
     is_met = (speed := reference / seconds) >= line.target
     text = f"{line.title:21}{seconds:10.4f}{reference:11.4f}{speed:7.2f}×{line.target:7.3g}×"
     if line.clock == "processor":
-        text += f"  processor time; wall {own.wall:.2f} s against {other.wall:.2f}"
+        text += f"  processor time; wall {ours.wall:.2f} s against {other.wall:.2f}"
     if line.most_gb is not None:
-        text += f"  peak {own.peak_gb:.2f} GB against {other.peak_gb:.2f}, at most {line.most_gb}"
-        is_met &= own.peak_gb <= line.most_gb
+        text += f"  peak {ours.peak_gb:.2f} GB against {other.peak_gb:.2f}, at most {line.most_gb}"
+        is_met &= ours.peak_gb <= line.most_gb
     return text if is_met else f"{text}  MISSED"
 
 
@@ -41,7 +41,7 @@ def row(line: Line, own: Cost, other: Cost) -> str:
 def main(only: tuple[str, ...], repeats: int | None) -> None:
     lines, unmeasured = chosen(only), []
     click.echo(HEADER)
-    # The limit does not reach the whole tasks, which have processes of their own.
+    # The limit does not reach the whole tasks, which have processes of their ours.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
         for line in lines:
             try:

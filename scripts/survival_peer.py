@@ -57,24 +57,28 @@ TABLES = {
 }
 
 
-def compared(python: str, name: str, own: Table) -> list[dict[str, Any]]:
+def compared(python: str, name: str, study: Table) -> list[dict[str, Any]]:
     """A row for each method and curve."""
-    times = (own.interval * np.arange(1, own.horizon + 1)).tolist()
-    asked = json.dumps([name, own.rows, own.time, own.event, own.arm, times])
+    times = (study.interval * np.arange(1, study.horizon + 1)).tolist()
+    asked = json.dumps([name, study.rows, study.time, study.event, study.arm, times])
     text, risks = json.loads(subprocess.check_output([python, "-c", _PEER, asked]))
     table, rows = pd.read_json(io.StringIO(text)), []
-    roles: dict[str, Any] = {"stop": own.time, "terminal": own.event, "interval": own.interval}
-    data = ggq.read_visits(table, action=own.arm, state=own.state.split(), reward=1, **roles)
+    roles: dict[str, Any] = {
+        "stop": study.time,
+        "terminal": study.event,
+        "interval": study.interval,
+    }
+    data = ggq.read_visits(table, action=study.arm, state=study.state.split(), reward=1, **roles)
     assert isinstance(data, ggq.Transitions)
-    arms = dict(zip([*risks][1:], data.action_labels, strict=True)) if own.randomised else {}
+    arms = dict(zip([*risks][1:], data.action_labels, strict=True)) if study.randomised else {}
     methods: Any = "g-formula", "doubly robust"
     for method in methods:
-        result = ggq.compare_strategies(data, arms, own.horizon, method=method)
+        result = ggq.compare_strategies(data, arms, study.horizon, method=method)
         observed = np.abs(result.observed["estimate"] - risks["practice"]).max()
         for curve, ours in result.table.groupby("strategy", sort=False):
             theirs = np.array(risks[curve])
             rows.append(
-                {"table": name, "method": method, "curve": curve, "steps": own.horizon}
+                {"table": name, "method": method, "curve": curve, "steps": study.horizon}
                 | {"inside": np.sum((ours["lower"] <= theirs) & (theirs <= ours["upper"]))}
                 | {"largest gap": np.abs(ours["estimate"] - theirs).max()}
                 | {"of observed": observed, "cautions": len(result.cautions)}
@@ -86,7 +90,7 @@ def compared(python: str, name: str, own: Table) -> list[dict[str, Any]]:
 @click.argument("python")
 def main(python: str) -> None:
     with warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
-        rows = [row for name, own in TABLES.items() for row in compared(python, name, own)]
+        rows = [row for name, study in TABLES.items() for row in compared(python, name, study)]
     click.echo(pd.DataFrame(rows).round(4).to_string(index=False))
 
 

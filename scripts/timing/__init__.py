@@ -1,1 +1,1 @@
-"""The lines of speed.py, and how they are measured."""
+"""The work that speed.py and scale.py time, and how it is measured."""

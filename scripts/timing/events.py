@@ -1,16 +1,8 @@
-"""Time and peak memory of `from_events`, each size in a process of its own. For Linux and macOS."""
+"""A large record of events, and the time that `from_events` takes on it."""
 
-import multiprocessing
-import resource
-import sys
-import tempfile
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
-import click
 import numpy as np
 import pandas as pd
 import pyarrow
@@ -47,7 +39,8 @@ def write(path: Path, count: int) -> None:
         table.to_parquet(path)
 
 
-def measured(path: Path) -> tuple[int, float, float]:
+def measured(path: Path) -> tuple[int, float]:
+    """The number of visits, and the seconds."""
     build, started = ggq.from_events, time.perf_counter()
     visits = build(
         path,
@@ -60,29 +53,4 @@ def measured(path: Path) -> tuple[int, float, float]:
         counts={"admission": "1y"},
         means={"a1c": "1y"},
     )
-    seconds, unit = time.perf_counter() - started, 1 if sys.platform == "darwin" else 1024
-    return len(visits), seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-
-
-def apart(work: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        return fresh.submit(work, *arguments).result()
-
-
-@click.command(help=__doc__)
-@click.argument("millions", nargs=-1, type=float)
-def main(millions: tuple[float, ...]) -> None:
-    click.echo("format       events     visits  seconds  peak GB  time an event, over the first")
-    for suffix in ("parquet", "csv"):
-        rates = []
-        for count in (int(1e6 * x) for x in millions or (1, 3, 10)):
-            with tempfile.TemporaryDirectory() as folder:
-                apart(write, path := Path(folder, f"events.{suffix}"), count)
-                visits, seconds, peak = apart(measured, path)
-            rates.append(seconds / count)
-            sizes = f"{suffix:8}{count:>11,}{visits:>11,}"
-            click.echo(f"{sizes}{seconds:9.1f}{peak:9.2f}{rates[-1] / rates[0]:8.2f}")
-
-
-if __name__ == "__main__":
-    main()
+    return len(visits), time.perf_counter() - started
