@@ -2,26 +2,20 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import diabetes_env
-from diabetes_env.choice import states as choice_states
-from diabetes_env.choice.optimum import ChoiceOptimum
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import FitWarning
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.evaluation.off_policy import off_policy_value
-from offline_ggq.studies.methods import SCENARIOS
 from offline_ggq.studies.problem import probabilities_in, transitions_of
 from validation.testbed.catalogue import PROBLEMS
 from validation.testbed.inert import Inert
-from validation.testbed.scoring import at_single_states
 
 _PATIENTS, _VISITS, _ROWS, _STATES = 400, 5, 2000, 300
 # The effect of the drug in a randomised trial, from the columns x0, x1 and so on.
@@ -95,32 +89,6 @@ def testbed_groups(seed: int, name: str) -> dict[str, float]:
     found = fit.group_contrasts(frame, problem.labels[1], problem.labels[0], by=key)
     truth = pd.Series(q[rows, 1] - q[rows, 0]).groupby(key).mean()
     return {"coverage": _covers(found, truth), "supported": found["supported"].mean()}
-
-
-def drug_choice(seed: int, gamma: float) -> dict[str, float]:
-    """Of each drug against continuing: in logged states, and among the frail and the others."""
-    data = SCENARIOS["choice"].cohort(_ROWS, seed)
-    fit = _fitted(data, gamma)
-    exact = _choice_optimum(gamma)
-    labels, visits = list(data.action_labels), data.to_visits().dropna(subset="action")
-    visits = visits[visits.filter(like="allowed_").sum(axis=1) > 1].reset_index(drop=True)
-    numbers = choice_states.numbers_of(visits[list(data.state_names)])
-    rows = np.random.default_rng(seed).choice(len(visits), _STATES)
-    scores = at_single_states(fit, visits.iloc[rows], exact.q[numbers[rows]], labels)
-    taken = fit.predict(choice_states.OBSERVATIONS, action_masks=choice_states.MASKS)[0]
-    truths = {"learned": exact.q_of(np.eye(len(labels))[taken]), "optimal": exact.q}
-    covered: dict[str, list[float]] = {name: [] for name in truths}
-    for drug in range(1, 5):
-        found = fit.group_contrasts(visits, labels[drug], labels[0], by="frail")
-        for name, q in truths.items():
-            contrasts = pd.Series(q[numbers, drug] - q[numbers, 0]).replace(-np.inf, np.nan)
-            covered[name].append(_covers(found, contrasts.groupby(visits["frail"]).mean()))
-    return scores | {f"groups, {name} Q": float(np.nanmean(x)) for name, x in covered.items()}
-
-
-@cache
-def _choice_optimum(gamma: float) -> ChoiceOptimum:
-    return ChoiceOptimum(diabetes_env.ChoiceParameters(), gamma)
 
 
 def _fitted(data: Transitions, gamma: float) -> GGQResult:

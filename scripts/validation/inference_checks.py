@@ -10,14 +10,10 @@ from scipy import special, stats
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import FitWarning
-from offline_ggq.data.totals import value_bounds
-from offline_ggq.data.transitions import usable
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.evaluation.off_policy import off_policy_value
 from offline_ggq.evaluation.sensitivity import sensitivity
 from offline_ggq.reading.reader import read_visits
-from offline_ggq.studies.problem import probabilities_in
-from validation.testbed.catalogue import PROBLEMS
 from validation.testbed.save import Save, published_policy
 
 
@@ -85,27 +81,4 @@ def confounded_bounds(seed: int, strength: float = 2.0) -> dict[str, float]:
         "bounds hold": bounds["lower"] <= 0 <= bounds["upper"],
         "lower bound": bounds["lower"],
         "tipping point": result.tipping_point,
-    }
-
-
-def own_rule_value(seed: int, name: str) -> dict[str, float]:
-    """The off-policy value of the default's own rule, against that rule's exact value."""
-    problem, data = PROBLEMS[name], PROBLEMS[name].cohort(seed)
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        fit = GGQ(problem.gamma).fit(data)
-    found, truth = (
-        off_policy_value(data, fit, problem.gamma),
-        problem.value(probabilities_in(problem, fit, data)),
-    )
-    value, (low, high) = (
-        found.policy,
-        value_bounds(usable(data, problem.gamma).totals, problem.gamma),
-    )
-    numbers = found.table.drop("gain", level=1)[["estimate", "lower", "upper"]]
-    return {
-        "impossible": bool(((numbers < low) | (numbers > high)).any(axis=None)),
-        "supported": value.supported,
-        "coverage": value.lower <= truth <= value.upper if value.supported else np.nan,
-        "length": value.upper - value.lower,
-        "error": value.estimate - truth,
     }

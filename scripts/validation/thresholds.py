@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from offline_ggq.base.errors import AssumptionWarning, FitWarning
 from offline_ggq.estimators.ggq import GGQ
@@ -31,17 +32,22 @@ class Limit(NamedTuple):
 
 
 class Study(NamedTuple):
-    """Any warning of a fit is an error, unless the study `allows_cautions` on assumptions."""
+    """What to do with each seed.
+
+    Under `limits` any warning of a fit is an error, unless the study `allows_cautions`.
+    """
 
     cohort: Callable[[int], Mapping[str, Any]]
     seeds: range
-    limits: tuple[Limit, ...]
+    limits: tuple[Limit, ...] = ()
     allows_cautions: bool = False
 
     def row(self, seed: int) -> Mapping[str, Any]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", FitWarning)
-            warnings.simplefilter("error", RuntimeWarning)
+        """One cohort's figures. It runs on one thread, so that times can be compared."""
+        with warnings.catch_warnings(), threadpool_limits(1):
+            if self.limits:
+                warnings.simplefilter("error", FitWarning)
+                warnings.simplefilter("error", RuntimeWarning)
             if self.allows_cautions:
                 warnings.simplefilter("ignore", AssumptionWarning)
             return self.cohort(seed)

@@ -1,3 +1,4 @@
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -8,10 +9,10 @@ from click.testing import CliRunner
 
 import diabetes_env
 import offline_ggq as ggq
-import problems
+import study
 from panel import main
 from validation.learners import LEARNERS
-from validation.panel import store, tables
+from validation.panel import problems, store, tables
 from validation.panel.curves import curve_coverage
 from validation.panel.scoring import cohort, score
 from validation.testbed.scoring import at_single_states
@@ -146,10 +147,11 @@ def test_a_bad_request_is_refused_before_any_work(arguments, message):
 
 
 @pytest.mark.parametrize(
-    ("command", "shown"), [("accuracy --episodes 500", "finer grid"), ("difficulty", "constant")]
+    ("command", "shown"), [("accuracy", "finer grid"), ("difficulty", "constant")]
 )
-def test_the_studies_of_the_problems_run(command, shown):
-    result = CliRunner().invoke(problems.main, f"{command} --first 4 --count 1 --jobs 1")
+def test_the_studies_of_the_problems_run(command, shown, monkeypatch):
+    monkeypatch.setattr(problems, "accuracy", partial(problems.accuracy, episodes=500))
+    result = CliRunner().invoke(study.main, f"{command} --seed 4 --scale 0 --spread --jobs 1")
     assert result.exit_code == 0
     assert shown in result.output
     assert "NaN" not in result.output

@@ -1,22 +1,27 @@
-"""Regret, coverage and error rates over many cohorts. Name some studies, or none for all."""
+"""The studies that `study.py` runs, by name. Each gives its settings."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
-from typing import Any
 
-import click
-import pandas as pd
-from joblib import Parallel, delayed
-
+from diabetes_env import ChoiceParameters
 from offline_ggq.studies.paper import SCENARIOS
-from validation import assumptions, calibration, false_findings, risk_curves, survival
-from validation import known_answers as one
+from validation import (
+    assumptions,
+    calibration,
+    false_findings,
+    known_answers,
+    risk_curves,
+    survival,
+)
 from validation.attrition import Attrition
 from validation.designs import site_coverage, two_stage_coverage
-from validation.inference_checks import confounded_bounds, own_rule_value, save_intervals
+from validation.inference_checks import confounded_bounds, save_intervals
+from validation.panel import problems
 from validation.panel.curves import curve_coverage
 from validation.report_effects import DRUGS, report_effects
+from validation.simple_rules import shares_of_gain
+from validation.testbed import scoring
 from validation.testbed.catalogue import INERT, PROBLEMS
 from validation.testbed.save import Save
 
@@ -24,37 +29,32 @@ from validation.testbed.save import Save
 Setting = tuple[str, int, Callable[[int], dict[str, float]]]
 
 
-def regret() -> Iterator[Setting]:
-    sizes = {"auto": 100, "short": 20, "noisy": 30, "paper": 20, "classical": 20}
-    for (name, env_id), (method, cohorts) in product(SCENARIOS.items(), sizes.items()):
-        yield f"{name}, {method}", cohorts, partial(one.regret, env_id=env_id, method=method)
+def testbed() -> Iterator[Setting]:
+    for name, method in product(PROBLEMS, scoring.METHODS):
+        yield f"{name}, {method}", 10, partial(scoring.score, name, method)
 
 
-def drugs() -> Iterator[Setting]:
-    for (name, env_id), kind, method in product(
-        SCENARIOS.items(), one.OTHER_DRUGS, ("auto", "classical")
-    ):
-        run = partial(one.regret, env_id=env_id, method=method, **one.OTHER_DRUGS[kind])
-        yield f"{name}, {kind} drugs, {method}", 10, run
+def accuracy() -> Iterator[Setting]:
+    yield "exact values of generated problems", 30, problems.accuracy
 
 
-def sizes() -> Iterator[Setting]:
-    for (name, env_id), history, (patients, cohorts) in product(
-        SCENARIOS.items(), (False, True), {500: 30, 2000: 30, 20_000: 8}.items()
-    ):
-        run = partial(one.regret, env_id=env_id, patients=patients, history=history)
-        yield f"{name}, history={history}, n={patients}", cohorts, run
+def difficulty() -> Iterator[Setting]:
+    yield "simple rules in generated problems", 200, problems.difficulty
 
 
-def contrasts() -> Iterator[Setting]:
-    yield "paper", 500, partial(one.contrasts, env_id=SCENARIOS["paper"])
-    yield "side effects", 100, partial(one.contrasts, env_id=SCENARIOS["side effects"])
+def simple_rules() -> Iterator[Setting]:
+    for gamma in (0.6, 0.9):
+        yield f"drug choice at {gamma}", 1, partial(_shares_in_drug_choice, gamma)
+
+
+def _shares_in_drug_choice(gamma: float, _: int) -> dict[str, float]:
+    return shares_of_gain(ChoiceParameters(), gamma)
 
 
 def values() -> Iterator[Setting]:
     for tied in (False, True):
-        yield f"titration, tied={tied}", 200, partial(one.titration_value, tied=tied)
-    yield "diabetes", 200, partial(one.diabetes_value, env_id=SCENARIOS["paper"])
+        yield f"titration, tied={tied}", 200, partial(known_answers.titration_value, tied=tied)
+    yield "diabetes", 200, partial(known_answers.diabetes_value, env_id=SCENARIOS["paper"])
 
 
 def faults() -> Iterator[Setting]:
@@ -121,11 +121,6 @@ def confounding() -> Iterator[Setting]:
     yield "strength 2", 200, confounded_bounds
 
 
-def possible() -> Iterator[Setting]:
-    for name in PROBLEMS:
-        yield name, 4, partial(own_rule_value, name=name)
-
-
 def inert() -> Iterator[Setting]:
     for name, problem in INERT.items():
         yield name, 100, partial(calibration.inert_drug, problem=problem)
@@ -141,11 +136,6 @@ def groups() -> Iterator[Setting]:
 def sharpness() -> Iterator[Setting]:
     for columns in (3, 8):
         yield f"{columns} columns", 100, partial(calibration.constant_effect, columns=columns)
-
-
-def choice() -> Iterator[Setting]:
-    for gamma in (0.6, 0.9):
-        yield f"discount {gamma}", 20, partial(calibration.drug_choice, gamma=gamma)
 
 
 def curves() -> Iterator[Setting]:
@@ -164,16 +154,16 @@ def panel_curves() -> Iterator[Setting]:
 
 
 def control() -> Iterator[Setting]:
-    yield "CartPole", 10, one.cart_pole
+    yield "CartPole", 10, known_answers.cart_pole
 
 
 STUDIES = {
     study.__name__: study
     for study in (
-        regret,
-        drugs,
-        sizes,
-        contrasts,
+        testbed,
+        accuracy,
+        difficulty,
+        simple_rules,
         values,
         faults,
         alarms,
@@ -184,37 +174,12 @@ STUDIES = {
         records,
         populations,
         confounding,
-        possible,
         inert,
         groups,
         sharpness,
-        choice,
         curves,
         panel_curves,
         control,
         report,
     )
 }
-
-
-@click.command(help=__doc__, context_settings={"show_default": True})
-@click.argument("studies", nargs=-1, type=click.Choice(list(STUDIES)))
-@click.option("--scale", default=1.0, help="Multiplies every number of cohorts.")
-@click.option("--only", default="", help="Keeps the settings whose title holds this text.")
-@click.option("--seed", default=10_000, help="The first seed. Those below 1,000 served for tuning.")
-@click.option("--jobs", default=-1)
-def main(studies: tuple[str, ...], scale: float, only: str, seed: int, jobs: int) -> None:
-    for study in studies or STUDIES:
-        for title, cohorts, run in STUDIES[study]():
-            if only not in title:
-                continue
-            seeds = range(seed, seed + max(round(scale * cohorts), 2))
-            table = pd.DataFrame(Parallel(jobs)(map(delayed(run), seeds))).astype(float)
-            click.echo(f"{study}: {title}; mean ± Monte Carlo SE over {len(seeds)} cohorts")
-            for name in table:
-                values: Any = table[name]
-                click.echo(f"  {name!s:36}{values.mean():8.4f} ± {values.sem():.4f}")
-
-
-if __name__ == "__main__":
-    main()
