@@ -12,7 +12,7 @@ from diabetes_env.parameters import Floats
 _RECHECKED_ROWS = 500
 
 
-def chances_of(
+def probabilities_of(
     policy: Any,
     rows: NDArray[np.float32],
     masks: NDArray[np.int8],
@@ -23,10 +23,14 @@ def chances_of(
     if hasattr(policy, "aligned_to"):
         policy = policy.aligned_to(names, labels)
     if hasattr(policy, "probabilities"):
-        chances = np.asarray(policy.probabilities(rows, masks), dtype=np.float64)
-        if chances.shape != masks.shape or chances.min() < 0 or not np.allclose(chances.sum(1), 1):
+        probabilities = np.asarray(policy.probabilities(rows, masks), dtype=np.float64)
+        if (
+            probabilities.shape != masks.shape
+            or probabilities.min() < 0
+            or not np.allclose(probabilities.sum(1), 1)
+        ):
             raise ValueError("policy.probabilities must give each action a chance, summing to 1")
-        return chances
+        return probabilities
     act = _actor(policy, names)
     # A few rows come first, so that a wrong kind of answer is refused at once.
     some = slice(None, None, max(len(rows) // _RECHECKED_ROWS, 1))

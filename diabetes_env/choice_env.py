@@ -81,6 +81,6 @@ class DiabetesChoiceVectorEnv(WardEnv):
         strict: bool = False,
         **parameters: Any,
     ) -> None:
-        size, own = checked_count("num_envs", num_envs), ChoiceParameters(**parameters)
-        population = ChoicePopulation(size, own, strict=strict, render_mode=render_mode)
+        size, model = checked_count("num_envs", num_envs), ChoiceParameters(**parameters)
+        population = ChoicePopulation(size, model, strict=strict, render_mode=render_mode)
         super().__init__(population, max_episode_steps, render_mode)

@@ -1,4 +1,8 @@
-"""Numba's decorator, with a cache wherever one can be written."""
+"""Numba's decorator, with a cache wherever one can be written.
+
+`offline_ggq.base.compiling` has the same cache. This package may not import that one, and that one
+must load a stored model without importing Gymnasium. One set of tests holds both.
+"""
 
 # Numba's cache classes have no annotations.
 # mypy: allow-untyped-calls
@@ -16,6 +20,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(**options: Any) -> Callable[[_Function], _Function]:
+    """`njit` with these options, and with a cache that survives damage."""
+
     def decorate(function: _Function) -> _Function:
         dispatcher: Any = njit(**options)(function)
         # Raised if neither the package's folder nor the user's cache folder is writable.

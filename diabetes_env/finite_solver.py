@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
-from diabetes_env.asking import chances_of
+from diabetes_env.asking import probabilities_of
 from diabetes_env.mdp import Backup, FiniteMDP, greedy, one_blas_thread, within_masks
 from diabetes_env.parameters import EPISODE_STEPS, Floats
 from diabetes_env.policies import BatchRule
@@ -67,7 +67,9 @@ class FiniteSolver(ABC):
     def shortfall(self, policy: Any) -> Floats:
         """What the policy loses against the optimum, from each state."""
         probes = self._probes
-        asked = chances_of(policy, probes.observations.copy(), probes.masks.copy(), *self._names)
+        asked = probabilities_of(
+            policy, probes.observations.copy(), probes.masks.copy(), *self._names
+        )
         taken = within_masks(asked, probes.masks)
         by_state = probes.averaging @ taken
         by_state[~by_state.any(axis=1), 0] = 1

@@ -166,9 +166,9 @@ def _measure(
         moved = after[i] + rho * (a1c[i] - before[i] + noise * normals[NORMALS * i])
         a1c[i] = np.float32(moved) if status[i] == ALIVE else a1c[i]
     for column, centre in ((BP, constants[_BP_CENTRE]), (WEIGHT, constants[_WEIGHT_CENTRE])):
-        values, own = columns[column], normals[column - A1C :]
+        values, its_normals = columns[column], normals[column - A1C :]
         for i in range(len(status)):
-            moved = centre + rho * (values[i] - centre + noise * own[NORMALS * i])
+            moved = centre + rho * (values[i] - centre + noise * its_normals[NORMALS * i])
             values[i] = np.float32(moved) if status[i] == ALIVE else values[i]
 
 

@@ -26,6 +26,8 @@ from diabetes_env.states import checked_states
 
 
 class PaperPopulation(Population):
+    """The patients of the paper's model, in arrays."""
+
     action_names = ACTION_NAMES
     draw_counts = (kernel.NORMALS, kernel.UNIFORMS)
 

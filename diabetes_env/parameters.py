@@ -133,6 +133,7 @@ def settle_types(parameters: Any) -> None:
 
 
 def require(parameters: object, requirements: list[tuple[str, bool, str]]) -> None:
+    """Raise for the first requirement that fails. Each is a field, a truth and its wording."""
     for name, holds, requirement in requirements:
         if not holds:
             raise ValueError(f"{name} must {requirement}; got {getattr(parameters, name)!r}")

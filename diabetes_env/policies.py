@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from diabetes_env import kernel
-from diabetes_env.choice.care import usual_chances
+from diabetes_env.choice.care import usual_probabilities
 from diabetes_env.choice.parameters import STATE_NAMES
 from diabetes_env.choice.states import MASKS, numbers_of
 from diabetes_env.parameters import (
@@ -41,8 +41,8 @@ class ReferenceRule(ABC):
 
         The environment's `info` matters only to usual care, and only under a hidden confounder.
         """
-        chances = self._probabilities(observation, action_masks, info)
-        return chances[0] if np.ndim(observation) == 1 else chances
+        probabilities = self._probabilities(observation, action_masks, info)
+        return probabilities[0] if np.ndim(observation) == 1 else probabilities
 
     def predict(
         self,
@@ -59,9 +59,9 @@ class ReferenceRule(ABC):
 
         `deterministic` is ignored: usual care's likeliest action would be another rule.
         """
-        chances = self.probabilities(observation, action_masks, info=info)
+        probabilities = self.probabilities(observation, action_masks, info=info)
         # For each action but the first, the chance of it or of a later one.
-        tails = chances[..., :0:-1].cumsum(axis=-1)
+        tails = probabilities[..., :0:-1].cumsum(axis=-1)
         draws = np.random.default_rng(rng).random(tails.shape[:-1])
         return np.asarray((draws[..., None] < tails).sum(axis=-1), dtype=np.int64), None
 
@@ -144,7 +144,7 @@ class _UsualCare(DiabetesRule):
         return 1 / (1 + odds_of_continuing)
 
     def _in_choice_model(self, states: NDArray[np.intp], masks: NDArray[Any], info: Info) -> Floats:
-        return usual_chances(states, masks, info)
+        return usual_probabilities(states, masks, info)
 
 
 class _Constant(DiabetesRule):

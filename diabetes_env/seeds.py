@@ -11,26 +11,29 @@ Seeds = Sequence[int | None] | NDArray[Any]
 
 
 def is_list(seed: object) -> bool:
+    """Whether this is a seed for each place, and not one for all."""
     return isinstance(seed, Sequence | np.ndarray) and not isinstance(seed, str | bytes)
 
 
 def reseeded(
-    own: list[np.random.Generator],
+    generators: list[np.random.Generator],
     shared: np.random.Generator,
     seeds: Any,
     places: NDArray[np.bool_],
 ) -> list[np.random.Generator]:
     """Each place's generator after a reset of `places`, or none while they all use `shared`.
 
-    A place without a seed keeps its `own`. If it has none, it gets one that follows from `shared`.
+    A place without a seed keeps its generator. If it has none, it gets one from `shared`.
     """
     listed = _checked(seeds, len(places))
     given = {i: seed for i, seed in enumerate(listed) if places[i] and seed is not None}
     if not given:
-        return own
-    if not own and len(given) < len(places):
-        own = shared.spawn(len(places))
-    return [np.random.default_rng(given[i]) if i in given else own[i] for i in range(len(places))]
+        return generators
+    if not generators and len(given) < len(places):
+        generators = shared.spawn(len(places))
+    return [
+        np.random.default_rng(given[i]) if i in given else generators[i] for i in range(len(places))
+    ]
 
 
 def _checked(seeds: Any, count: int) -> list[int | None]:

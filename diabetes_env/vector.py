@@ -167,12 +167,13 @@ class DiabetesVectorEnv(WardEnv):
         strict: bool = False,
         **parameters: Any,
     ) -> None:
-        size, own = checked_count("num_envs", num_envs), Parameters(**parameters)
-        population = PaperPopulation(size, own, strict=strict, render_mode=render_mode)
+        size, model = checked_count("num_envs", num_envs), Parameters(**parameters)
+        population = PaperPopulation(size, model, strict=strict, render_mode=render_mode)
         super().__init__(population, max_episode_steps, render_mode)
 
 
 def checked_count(name: str, value: object) -> int:
+    """The argument called `name`, if it is a positive whole number."""
     if not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer; got {value!r}")
     return int(value)

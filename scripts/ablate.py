@@ -81,9 +81,9 @@ def scores_on(names: tuple[str, ...], problem: int) -> dict[str, dict[str, Any]]
     """One problem's scores without each heuristic, and under each learner's name with them all."""
     chosen = {name: ABLATIONS[name] for name in names}
     for learner in {x.learner for x in chosen.values()}:
-        own = [x for x in chosen.values() if x.learner == learner]
+        its_ablations = [x for x in chosen.values() if x.learner == learner]
         chosen[learner] = Ablation(
-            {}, learner, any(x.averages for x in own), any(x.gains for x in own)
+            {}, learner, any(x.averages for x in its_ablations), any(x.gains for x in its_ablations)
         )
     scores = {}
     for name, (replaced, learner, averages, gains) in chosen.items():

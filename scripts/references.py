@@ -48,8 +48,10 @@ class DenseProblem:
         residuals, spread, scores = self.rewards - change @ theta, change @ inverse, []
         for rows in (slice(*x) for x in pairwise(self.starts)):
             leverage = spread[rows] @ phi[rows].T
-            own = np.linalg.solve((1 + 1e-7) * np.eye(len(leverage)) - leverage, residuals[rows])
-            scores.append(own @ phi[rows])
+            corrected = np.linalg.solve(
+                (1 + 1e-7) * np.eye(len(leverage)) - leverage, residuals[rows]
+            )
+            scores.append(corrected @ phi[rows])
         return theta, np.linalg.norm(np.array(scores) @ inverse.T, axis=0)
 
     def one_pass(self, alpha: float, beta: float, theta: Floats, w: Floats) -> None:

@@ -11,17 +11,17 @@ from diabetes_env.choice.states import A1C, FRAIL, KIDNEY, OBESE, TAKING
 from diabetes_env.parameters import Floats
 
 
-def usual_chances(
+def usual_probabilities(
     states: NDArray[np.intp], masks: NDArray[Any], info: Mapping[str, Any] | None
 ) -> Floats:
     """A column for each action. Without the info, they are averaged over whether one is unwell."""
     odds = _odds()[states] * masks
-    chances: Floats = odds / odds.sum(axis=1, keepdims=True)
+    probabilities: Floats = odds / odds.sum(axis=1, keepdims=True)
     if info is None or "unwell" not in info:
-        return chances
+        return probabilities
     # Being unwell adds to the chance of a change, and being well takes as much from it. Neither
     # moves its odds by more than the strength.
-    change, strength = 1 - chances[:, 0], np.maximum(info["confounding"], 1)
+    change, strength = 1 - probabilities[:, 0], np.maximum(info["confounding"], 1)
     room = (
         change
         * (1 - change)
@@ -29,9 +29,9 @@ def usual_chances(
         / np.maximum(1 + (strength - 1) * change, strength - (strength - 1) * change)
     )
     shift = np.where(info["unwell"], room, -room)
-    chances[:, 1:] *= (1 + shift / np.maximum(change, 1e-300))[:, None]
-    chances[:, 0] -= shift
-    return chances
+    probabilities[:, 1:] *= (1 + shift / np.maximum(change, 1e-300))[:, None]
+    probabilities[:, 0] -= shift
+    return probabilities
 
 
 @cache

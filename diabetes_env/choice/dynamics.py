@@ -57,6 +57,7 @@ class Tables(NamedTuple):
 
 @lru_cache(maxsize=8)
 def tables_for(parameters: ChoiceParameters) -> Tables:
+    """Every transition and reward of the model, tabulated by state and action."""
     states, strides = np.arange(len(A1C))[:, None], np.array(DRUG_STRIDES)
     # A sulfonylurea is withdrawn before insulin is.
     withdrawn = np.where(TAKING[:, [SULFONYLUREA]], strides[SULFONYLUREA], strides[INSULIN])
@@ -96,5 +97,5 @@ def _course(p: ChoiceParameters) -> NDArray[np.float32]:
     pay = (
         2 - p.cost_of_a1c * excess - p.cost_of_kidney * KIDNEY - p.cost_of_obesity * OBESE - burden
     )
-    chances = np.column_stack([falls, changes, hypoglycaemia, death]).clip(max=1)
-    return np.column_stack([mean, chances, pay]).astype(np.float32)
+    probabilities = np.column_stack([falls, changes, hypoglycaemia, death]).clip(max=1)
+    return np.column_stack([mean, probabilities, pay]).astype(np.float32)

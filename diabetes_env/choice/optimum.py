@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, special
 
-from diabetes_env.asking import chances_of
+from diabetes_env.asking import probabilities_of
 from diabetes_env.choice import dynamics
-from diabetes_env.choice.care import usual_chances
+from diabetes_env.choice.care import usual_probabilities
 from diabetes_env.choice.parameters import ACTION_NAMES, STATE_NAMES, ChoiceParameters
 from diabetes_env.choice.states import (
     A1C_LEVELS,
@@ -52,23 +52,23 @@ class ChoiceOptimum:
         return np.asarray(np.nan_to_num(self.q[numbers_of(observations)], neginf=np.nan))
 
     def value_and_regret(self, policy: Any) -> tuple[float, float]:
-        chances, free = MASKS.astype(np.float64), MASKS.sum(axis=1) > 1
-        chances[free] = chances_of(
+        probabilities, free = MASKS.astype(np.float64), MASKS.sum(axis=1) > 1
+        probabilities[free] = probabilities_of(
             policy, OBSERVATIONS[free], MASKS[free], STATE_NAMES, ACTION_NAMES
         )
-        return self.scores(within_masks(chances, MASKS))
+        return self.scores(within_masks(probabilities, MASKS))
 
-    def scores(self, chances: Floats) -> tuple[float, float]:
+    def scores(self, probabilities: Floats) -> tuple[float, float]:
         """The value and the regret of a policy with these chances in each state."""
-        values = self._values(chances)
+        values = self._values(probabilities)
         return float(START @ values), float(self._choices @ (self.q.max(axis=1) - values))
 
-    def q_of(self, chances: Floats) -> Floats:
+    def q_of(self, probabilities: Floats) -> Floats:
         """The Q of a policy with these chances in each state, laid out as `q` is."""
-        return self._q(self._values(chances))
+        return self._q(self._values(probabilities))
 
-    def _values(self, chances: Floats) -> Floats:
-        choosing, costs = self._choosing(chances), chances @ self._tables.costs
+    def _values(self, probabilities: Floats) -> Floats:
+        choosing, costs = self._choosing(probabilities), probabilities @ self._tables.costs
         return _fixed_point(
             lambda x: choosing @ (self._pay + self._gamma * (self._moves @ x)) - costs,
             self.q.max(axis=1),
@@ -81,17 +81,19 @@ class ChoiceOptimum:
         q = ahead[treated] + intolerance * (ahead[failed] - ahead[treated]) - costs
         return np.where(MASKS, q, -np.inf)
 
-    def _choosing(self, chances: Floats) -> Any:
+    def _choosing(self, probabilities: Floats) -> Any:
         """The chance of each treated state, from each state."""
         treated, failed, intolerance, *_ = self._tables
-        shares = np.hstack([chances * (1 - intolerance.astype(np.float64)), chances * intolerance])
+        shares = np.hstack(
+            [probabilities * (1 - intolerance.astype(np.float64)), probabilities * intolerance]
+        )
         rows, columns = np.nonzero(shares)
         targets = np.hstack([treated, failed])[rows, columns]
         return sparse.csr_array((shares[rows, columns], (rows, targets)), shape=self._moves.shape)
 
     def _met_by_usual_care(self) -> Floats:
         """The share of each state among the visits with a choice, over a whole episode."""
-        choosing = self._choosing(usual_chances(np.arange(len(MASKS)), MASKS, None))
+        choosing = self._choosing(usual_probabilities(np.arange(len(MASKS)), MASKS, None))
         mass, total = START, np.zeros(len(START))
         for _ in range(EPISODE_STEPS):
             total += mass * (MASKS.sum(axis=1) > 1)
@@ -108,13 +110,13 @@ def _moves(course: Floats, noise: float) -> Any:
         course[dynamics.KIDNEY_FALLS],
         course[dynamics.WEIGHT_CHANGES],
     )
-    chances, targets = [], []
+    probabilities, targets = [], []
     for fall, change in product((0, 1), repeat=2):
         share = np.where(fall, falls, 1 - falls) * np.where(change, changes, 1 - changes)
         first = states - LEVEL + fall * KIDNEY_STRIDE + change * OBESE_STRIDE * (1 - 2 * OBESE)
-        chances.append(share[:, None] * levels)
+        probabilities.append(share[:, None] * levels)
         targets.append(first[:, None] + np.arange(len(A1C_LEVELS)))
-    shares = np.hstack(chances)
+    shares = np.hstack(probabilities)
     rows, columns = np.nonzero(shares > 1e-14)
     entries = shares[rows, columns], (rows, np.hstack(targets)[rows, columns])
     return sparse.csr_array(entries, shape=(len(states),) * 2)

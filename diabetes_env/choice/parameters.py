@@ -92,8 +92,8 @@ class ChoiceParameters:
                     for x in tuples
                 ),
                 *(
-                    (x, min(own, default=0) >= 0, "not be negative")
-                    for x, own in values.items()
+                    (x, min(numbers, default=0) >= 0, "not be negative")
+                    for x, numbers in values.items()
                     if x != "weight_gain"
                 ),
                 *((x, max(values[x], default=0) <= 1, "be at most 1") for x in shares),

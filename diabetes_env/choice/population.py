@@ -40,6 +40,8 @@ _REGIMENS = OBSERVATIONS[:: DRUG_STRIDES[-1], 4:].copy()
 
 
 class ChoicePopulation(Population):
+    """The patients of the drug-choice model, in arrays."""
+
     action_names = ACTION_NAMES
     draw_counts = (1, 6)
     gauge = a1c_gauge(7.0, 8.5)
@@ -120,9 +122,9 @@ def _advance(
         actions[i] = action if status[i] == ALIVE else NO_ACTION
     # Continuing leaves the regimen as it is.
     for i in places_with(actions > 0, True):
-        state, own = states[i], np.uintp(actions[i])
-        is_stopped = uniforms[i, _INTOLERANCE] < intolerance[state, own]
-        if_stopped, if_tolerated = failed[state, own], treated[state, own]
+        state, asked = states[i], np.uintp(actions[i])
+        is_stopped = uniforms[i, _INTOLERANCE] < intolerance[state, asked]
+        if_stopped, if_tolerated = failed[state, asked], treated[state, asked]
         states[i] = if_stopped if is_stopped else if_tolerated
     for i in range(len(states)):
         reward, state = 0.0, states[i]

@@ -33,8 +33,8 @@ def _masks() -> NDArray[np.int8]:
 def _start() -> Floats:
     a1c = np.exp(-0.5 * ((A1C - 8.5) / 0.9) ** 2)
     traits = np.array([0.55, 0.3, 0.15])[KIDNEY] * np.where(FRAIL, 0.3, 0.7)
-    chances: Floats = a1c * traits * (REGIMEN == UNTRIED).all(axis=1)
-    return np.asarray(chances / chances.sum())
+    probabilities: Floats = a1c * traits * (REGIMEN == UNTRIED).all(axis=1)
+    return np.asarray(probabilities / probabilities.sum())
 
 
 MASKS, START = _masks(), _start()

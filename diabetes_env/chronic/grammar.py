@@ -141,7 +141,7 @@ class Grammar:
         if traits.harm != "none":
             harm = Curve(0.0, (self._term(dice.between(0.5, 1.5), traits.harm, self._modifiers),))
         barred = None
-        if traits.contraindication and (is_first or dice.chance(0.5)):
+        if traits.contraindication and (is_first or dice.flip(0.5)):
             # Treatment is barred at a worn organ, at a high trait, or at a low marker.
             part = dice.pick([MARKER, *self._modifiers])
             barred = _index(part, -1 if part == MARKER else 1, dice.pick((0.5, 0.75)))
@@ -149,7 +149,7 @@ class Grammar:
             potency=potency,
             bend=dice.between(0.5, 1.0),
             harm=harm,
-            toxicity=dice.between(0.03, 0.1) * (ORGAN in self._modifiers and dice.chance(0.3)),
+            toxicity=dice.between(0.03, 0.1) * (ORGAN in self._modifiers and dice.flip(0.3)),
             hazard=dice.pick((-1, 1)) * dice.between(0.2, 0.6) * (traits.death == "direct"),
             barred=barred,
         )
@@ -159,7 +159,7 @@ class Grammar:
         # A bump is a target range, and so takes from the burden.
         size, is_bump = dice.between(1.0, 2.0), traits.burden == "bump"
         terms = [self._term(-size if is_bump else size, traits.burden, [MARKER], 1)]
-        if traits.jumps or dice.chance(0.5):
+        if traits.jumps or dice.flip(0.5):
             terms.append(Term(dice.between(1.0, 2.0), "hinge", _index(MARKER, -1, 0.75)))
         if ORGAN in self._modifiers:
             terms.append(self._term(dice.between(0.4, 1.0), dice.pick(_RISING), [ORGAN], 1))
@@ -222,7 +222,7 @@ class Grammar:
             columns.append(previous)
         for i in range(traits.extras):
             form, part = dice.pick([*_EXTRA_AXES]), dice.pick([MARKER, *self._modifiers])
-            is_correlated = traits.correlated and (i == 0 or dice.chance(0.6))
+            is_correlated = traits.correlated and (i == 0 or dice.flip(0.6))
             correlation = dice.between(0.4, 0.9) * is_correlated
             columns.append(
                 self._column(f"extra_{i + 1}", form, _EXTRA_AXES[form], part, correlation)

@@ -22,7 +22,7 @@ class Dice:
     def __init__(self, problem: int) -> None:
         self._uniform = random.Random(problem).random
 
-    def chance(self, probability: float) -> bool:
+    def flip(self, probability: float) -> bool:
         """True with this probability."""
         return self._uniform() < probability
 
@@ -78,40 +78,40 @@ def draw_traits(dice: Dice) -> Traits:
     practice = dice.weighted(
         {"random": 2, "smooth": 2, "sticky": 2 * (actions <= 5), "guideline": 2, "score": 2}
     )
-    mixture = dice.chance(0.15)
+    mixture = dice.flip(0.15)
 
-    has_organ = practice == "score" or dice.chance(0.55)
-    has_trait = practice == "score" or dice.chance(0.55 if has_organ else 0.75)
+    has_organ = practice == "score" or dice.flip(0.55)
+    has_trait = practice == "score" or dice.flip(0.55 if has_organ else 0.75)
     has_trait &= not (has_organ and practice == "sticky")
     forms = ("plain", "skewed", "rounded", "counted")
     marker = "plain" if mixture else dice.weighted({"plain": 2, "skewed": 1, "rounded": 1})
     organ = "none" if not has_organ else "plain" if mixture else dice.pick(forms)
-    is_numeric = organ in ("none", "counted") and dice.chance(0.7)
+    is_numeric = organ in ("none", "counted") and dice.flip(0.7)
     trait = "none" if not has_trait else "rounded" if is_numeric else dice.pick(CATEGORIES)
 
     # Among a few categories the curved shapes would all be lines.
     shapes = [*SHAPES, "corner"] if has_organ or trait == "rounded" else ["line", "step", "corner"]
-    is_modified = (has_organ or has_trait) and dice.chance(0.9)
-    effect = dice.pick(shapes) if is_modified and dice.chance(0.8) else "none"
-    harm = dice.pick(shapes) if is_modified and (effect == "none" or dice.chance(0.6)) else "none"
+    is_modified = (has_organ or has_trait) and dice.flip(0.9)
+    effect = dice.pick(shapes) if is_modified and dice.flip(0.8) else "none"
+    harm = dice.pick(shapes) if is_modified and (effect == "none" or dice.flip(0.6)) else "none"
     # With no modifier and a straight burden, every patient would need the same action.
     burden = dice.pick([shape for shape in SHAPES if is_modified or shape != "line"])
 
-    procedure = treatments == "drugs" and actions > 2 and has_organ and dice.chance(0.6)
+    procedure = treatments == "drugs" and actions > 2 and has_organ and dice.flip(0.6)
     has_spare = treatments == "two drugs" or (treatments == "drugs" and actions - procedure > 2)
     speed = dice.pick(("slow", "fast"))
-    extras = dice.pick(range(1, 16)) if dice.chance(0.8) else 0
+    extras = dice.pick(range(1, 16)) if dice.flip(0.8) else 0
     return Traits(
         treatments=treatments,
         actions=actions,
-        contraindication=dice.chance(0.3),
-        inert=has_spare and dice.chance(0.4),
+        contraindication=dice.flip(0.3),
+        inert=has_spare and dice.flip(0.4),
         procedure=procedure,
         gamma=dice.pick((0.7, 0.8, 0.85, 0.9, 0.9, 0.95, 0.98)),
         marker=marker,
         speed=speed,
         noise=dice.weighted({"almost none": 1, "light": 2, "heavy": 2}),
-        jumps=dice.chance(0.2),
+        jumps=dice.flip(0.2),
         organ=organ,
         trait=trait,
         effect=effect,
@@ -120,8 +120,8 @@ def draw_traits(dice: Dice) -> Traits:
         death=dice.weighted({"none": 2, "indirect": 2, "direct": 1}),
         reward=dice.weighted({"noisy": 4, "yes or no": 2, "rare": 1}),
         practice=practice,
-        timid=speed == "slow" and dice.chance(0.35),
+        timid=speed == "slow" and dice.flip(0.35),
         extras=extras,
-        correlated=extras > 0 and dice.chance(0.5),
+        correlated=extras > 0 and dice.flip(0.5),
         mixture=mixture,
     )

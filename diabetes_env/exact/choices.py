@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from diabetes_env.asking import chances_of
+from diabetes_env.asking import probabilities_of
 from diabetes_env.exact import vitals
 from diabetes_env.exact.grid import Course, Grid, discontinued_values
 from diabetes_env.parameters import ACTION_NAMES, AUGMENT, BP, FIRST_FLAG, Floats
@@ -57,4 +57,4 @@ def tabulate(grid: Grid, policy: Any, step: int) -> Choices:
 
 def _augment_probability(policy: Any, rows: NDArray[np.float32], names: Sequence[str]) -> Floats:
     masks = np.ones((len(rows), 2), np.int8)
-    return chances_of(policy, rows, masks, names, ACTION_NAMES)[:, AUGMENT]
+    return probabilities_of(policy, rows, masks, names, ACTION_NAMES)[:, AUGMENT]

@@ -163,9 +163,11 @@ def discontinued_values(course: Course) -> tuple[int, ...]:
 
 
 def scale_rows(weights: NDArray[Any], matrix: Matrix) -> Matrix:
+    """Each row times its weight."""
     return sparse.csr_array(matrix.multiply(weights[:, None]))
 
 
 @lru_cache(maxsize=8)
 def grid_for(parameters: Parameters) -> Grid:
+    """The grid of these parameters. Recent ones are kept, since making one is slow."""
     return Grid(parameters)

@@ -29,9 +29,9 @@ class Optimum:
         survival = grid.survival(course, a1c)
         alive = np.zeros((len(survival), 2))
         alive[:, CONTINUE] = grid.reading(course, course, a1c) @ self._arrival[course, 0]
-        for chance, next_course, stopped in grid.outcomes_of_augmenting(course):
+        for probability, next_course, stopped in grid.outcomes_of_augmenting(course):
             arrival = self._arrival[next_course, stopped]
-            alive[:, AUGMENT] += chance * (grid.reading(course, next_course, a1c) @ arrival)
+            alive[:, AUGMENT] += probability * (grid.reading(course, next_course, a1c) @ arrival)
         return survival[:, None] * alive + (1 - survival[:, None]) * grid.parameters.reward_death
 
     def _reward(self, stopped: int) -> Floats:

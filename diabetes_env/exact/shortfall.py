@@ -30,6 +30,8 @@ _LARGEST_DENSE = 200_000
 
 @dataclass(frozen=True)
 class Shortfall:
+    """What a policy loses against the optimum: from enrolment, and at the choices."""
+
     at_enrolment: float
     regret: float | None  # None if usual care never meets a choice
 
@@ -84,8 +86,8 @@ class _Backup:
         moves = [(CONTINUE, 1.0, course, 0)]
         moves += [(AUGMENT, *outcome) for outcome in grid.outcomes_of_augmenting(course)]
         self._moves = {}
-        for action, chance, next_course, stopped in moves:
-            weights = optimum.gamma * chance * grid.survival(course)
+        for action, probability, next_course, stopped in moves:
+            weights = optimum.gamma * probability * grid.survival(course)
             reading = scale_rows(weights, grid.reading(course, next_course))
             forced = scale_rows(masks[:, action] & ~free, reading)
             self._moves[next_course, stopped] = _Move(
@@ -97,13 +99,15 @@ class _Backup:
 
     def apply(self, augment: Floats, later: _Arrivals, drift: Floats) -> tuple[Floats, Floats]:
         """The shortfall on the free cells, and its expectation on arrival."""
-        chances = {CONTINUE: 1 - augment, AUGMENT: augment}
-        inside = chances[CONTINUE] * self._gap[:, [CONTINUE]] + augment * self._gap[:, [AUGMENT]]
+        probabilities = {CONTINUE: 1 - augment, AUGMENT: augment}
+        inside = (
+            probabilities[CONTINUE] * self._gap[:, [CONTINUE]] + augment * self._gap[:, [AUGMENT]]
+        )
         arrival: Any = 0.0
         for key, move in self._moves.items():
             # With every drug tried there is no choice left, and so no shortfall.
             if key in later:
-                inside = inside + chances[move.action] * (move.free @ later[key])
+                inside = inside + probabilities[move.action] * (move.free @ later[key])
                 arrival = arrival + move.forced @ later[key]
         return inside, _mixed(arrival + self._gather @ inside, drift)
 

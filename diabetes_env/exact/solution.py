@@ -107,11 +107,11 @@ class _PaperSolver:
         grid = self._optimum.grid
         states = np.ascontiguousarray(checked_states(grid.parameters, observations))
         q = np.zeros((len(states), 2))
-        chances = course_probabilities(grid.parameters, states)
-        for course, chance in zip(grid.courses, chances.T, strict=True):
-            if len(rows := np.flatnonzero(chance)):
+        probabilities = course_probabilities(grid.parameters, states)
+        for course, probability in zip(grid.courses, probabilities.T, strict=True):
+            if len(rows := np.flatnonzero(probability)):
                 a1c = states[rows, A1C].astype(np.float64)
-                q[rows] += chance[rows, None] * self._optimum.q_values(course, a1c)
+                q[rows] += probability[rows, None] * self._optimum.q_values(course, a1c)
         q[kernel.action_masks(states, grid.constants) == 0] = np.nan
         return q
 
@@ -135,8 +135,8 @@ def _solver_of(
 
 class _Greedy(DiabetesRule):
     def __init__(self, solution: ExactSolution) -> None:
-        own = solution.parameters
-        super().__init__(own if isinstance(own, Parameters) else None)
+        model = solution.parameters
+        super().__init__(model if isinstance(model, Parameters) else None)
         self._solution = solution
 
     def _augment_probability(self, rows: NDArray[np.float32]) -> Floats:

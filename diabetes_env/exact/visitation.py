@@ -48,9 +48,9 @@ def visitation(parameters: Parameters) -> dict[tuple[Course, int], Floats]:
             staying = sum(mass[course, d][step] * flow[CONTINUE] for d, flow in flows.items())
             mass[course, 0][step + 1] += spread @ (stay @ np.asarray(staying))
         leaving = np.sum([mass[course, d][:-1] * flow[AUGMENT] for d, flow in flows.items()], 0)
-        for chance, next_course, stopped in grid.outcomes_of_augmenting(course):
+        for probability, next_course, stopped in grid.outcomes_of_augmenting(course):
             arriving = spread @ (grid.reading(course, next_course).T @ leaving.T)
-            mass[next_course, stopped][1:] += chance * arriving.T
+            mass[next_course, stopped][1:] += probability * arriving.T
     return mass
 
 

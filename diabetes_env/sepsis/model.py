@@ -124,8 +124,8 @@ def _moves() -> Any:
         origin, target = ((diabetic * signs.shape[0] + x) * len(ACTIONS) for x in signs.coords)
         rows = (origin + ACTIONS.index(before)) * len(ACTIONS) + ACTIONS.index(action)
         parts.append((signs.data, rows, target + ACTIONS.index(action)))
-    chances, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    return sparse.csr_array((chances, (rows, columns)), shape=(len(STATES) * 8, len(STATES)))
+    probabilities, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((probabilities, (rows, columns)), shape=(len(STATES) * 8, len(STATES)))
 
 
 def _sign_moves(diabetic: int, before: tuple[int, ...], action: tuple[int, ...]) -> list[Floats]:
@@ -156,7 +156,7 @@ def _drift(levels: int, up: float, down: float | None = None) -> Floats:
     return np.asarray(moves + np.diag(1 - moves.sum(axis=1)))
 
 
-def _shift(levels: int, origin: int, target: int, chance: float) -> Floats:
+def _shift(levels: int, origin: int, target: int, probability: float) -> Floats:
     moves = np.eye(levels)
-    moves[origin, [origin, target]] = 1 - chance, chance
+    moves[origin, [origin, target]] = 1 - probability, probability
     return moves

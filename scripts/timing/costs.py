@@ -54,8 +54,8 @@ def compared(line: Line, repeats: int) -> tuple[Cost, Cost]:
     """The typical costs of the work and of its reference."""
     work, reference = line.prepare()
     # In turns, so that a change in the machine's speed falls on both.
-    own, other = zip(*[(work(), reference()) for _ in range(repeats)], strict=True)
-    return _typical(own), _typical(other)
+    ours, other = zip(*[(work(), reference()) for _ in range(repeats)], strict=True)
+    return _typical(ours), _typical(other)
 
 
 def _typical(costs: tuple[Cost, ...]) -> Cost:

@@ -164,8 +164,8 @@ def aid(cohort_with_seed: Callable[[int], ggq.Transitions], gamma: float) -> Pai
 
 
 def helping() -> Pair:
-    own = Path(sys.executable).with_name("offline-ggq")
-    return command(own, "--help"), command(sys.executable, "-c", "import numpy")
+    program = Path(sys.executable).with_name("offline-ggq")
+    return command(program, "--help"), command(sys.executable, "-c", "import numpy")
 
 
 def start_up() -> float:

@@ -83,20 +83,20 @@ def _fitted(table: pd.DataFrame, fault: Fault, **options: Any) -> tuple[Any, boo
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         data: Any = read_visits(table, terminal=fault.terminal, **ROLES | options)
         fit = GGQ(fault.gamma).fit(data)
-    found = fit.average_contrast(data.to_visits().dropna(subset=data.state_names), 1, 0)
-    return fit, found.lower <= fault.truth <= found.upper, found.estimate - fault.truth
+    average = fit.average_contrast(data.to_visits().dropna(subset=data.state_names), 1, 0)
+    return fit, average.lower <= fault.truth <= average.upper, average.estimate - fault.truth
 
 
 def faulty_cohort(seed: int, name: str) -> dict[str, float]:
     """Whether the fault is named, and what is left of it once the advice has been followed."""
     fault = FAULTS[name]
     fit, covers, error = _fitted(table := fault.table(seed), fault)
-    found = {"named": fault.check in fit.cautions, "covers": covers, "error": error}
-    found["another is named"] = bool(fit.cautions.keys() - {fault.check})
+    scores = {"named": fault.check in fit.cautions, "covers": covers, "error": error}
+    scores["another is named"] = bool(fit.cautions.keys() - {fault.check})
     checks = diagnose(fit, discounts=[]).values()
     if options := {k: x for check in checks for k, x in check.options.items()}:
         fit, covers, error = _fitted(table, fault, **options)
-    return found | {
+    return scores | {
         "after advice: covers": covers,
         "after advice: error": error,
         "after advice: caution": bool(fit.cautions),
@@ -140,12 +140,12 @@ def path_coverage(seed: int, trial: HiddenType) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         data: Any = read_visits(table, **trial.roles)
         value = off_policy_value(data, "A", 1, method="paths")
-    found, plain = value.policy, faults.weighted_paths(table)
+    estimate, plain = value.policy, faults.weighted_paths(table)
     default: Any = value.table.loc["doubly robust"].loc["policy"]
     return {
-        "coverage": found.lower <= trial.truth <= found.upper,
-        "error": found.estimate - trial.truth,
-        "se": found.se,
+        "coverage": estimate.lower <= trial.truth <= estimate.upper,
+        "error": estimate.estimate - trial.truth,
+        "se": estimate.se,
         "se of plain weighting": float(plain.std() / len(plain) ** 0.5),
         "caution": bool(value.cautions),
         "default: coverage": default["lower"] <= trial.truth <= default["upper"],

@@ -71,18 +71,20 @@ class Attrition:
     def values(self, gamma: float, labs: Floats, drug: int | None) -> Floats:
         """Of always taking one action, or, for None, of practice."""
         treated = _practice(_GRID) if drug is None else np.full(len(_GRID), float(drug))
-        chances = np.column_stack([1 - treated, treated])
-        return np.asarray(np.interp(labs, _GRID, (_q(gamma, chances) * chances).sum(axis=1)))
+        probabilities = np.column_stack([1 - treated, treated])
+        return np.asarray(
+            np.interp(labs, _GRID, (_q(gamma, probabilities) * probabilities).sum(axis=1))
+        )
 
 
-def _q(gamma: float, chances: Floats | None) -> Floats:
+def _q(gamma: float, probabilities: Floats | None) -> Floats:
     labs, drugs = _GRID[:, None], np.arange(2)
     risk = _risk(labs, drugs)
     moves = np.exp(-0.5 * ((_GRID - (0.6 * labs - 0.4 * drugs)[..., None]) / _NOISE) ** 2)
     moves /= moves.sum(axis=2, keepdims=True)
     q = np.zeros(risk.shape)
     for _ in range(int(np.log(1e-7) / np.log(gamma)) if gamma else 1):
-        values = q.max(axis=1) if chances is None else (q * chances).sum(axis=1)
+        values = q.max(axis=1) if probabilities is None else (q * probabilities).sum(axis=1)
         q = risk * _DEATH + (1 - risk) * (_pay(labs, drugs) + gamma * moves @ values)
     return q
 

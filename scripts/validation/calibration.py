@@ -63,9 +63,9 @@ def trial_groups(seed: int, shape: str) -> dict[str, float]:
     keys = {"all": 0 * table.frail, "frail": table.frail, "x0 over 0.5": table.x0 > 0.5}
     keys["x0 over x1"], scores = table.x0 > table.x1, {}
     for name, key in keys.items():
-        found = fit.group_contrasts(table, 1, 0, by=key)
-        scores[f"{name}: coverage"] = _covers(found, table.effect.groupby(key).mean())
-        widths = (found["upper"] - found["lower"]) / (2 * 1.96 * ideal.groupby(key).sem())
+        contrasts = fit.group_contrasts(table, 1, 0, by=key)
+        scores[f"{name}: coverage"] = _covers(contrasts, table.effect.groupby(key).mean())
+        widths = (contrasts["upper"] - contrasts["lower"]) / (2 * 1.96 * ideal.groupby(key).sem())
         scores[f"{name}: width"] = widths.mean()
     return scores
 
@@ -86,9 +86,9 @@ def testbed_groups(seed: int, name: str) -> dict[str, float]:
     rows = np.random.default_rng(seed).choice(len(q), _ROWS, p=problem.start())
     frame = problem.states.iloc[rows].reset_index(drop=True)
     key = frame.iloc[:, 0] > frame.iloc[:, 0].mean()
-    found = fit.group_contrasts(frame, problem.labels[1], problem.labels[0], by=key)
+    contrasts = fit.group_contrasts(frame, problem.labels[1], problem.labels[0], by=key)
     truth = pd.Series(q[rows, 1] - q[rows, 0]).groupby(key).mean()
-    return {"coverage": _covers(found, truth), "supported": found["supported"].mean()}
+    return {"coverage": _covers(contrasts, truth), "supported": contrasts["supported"].mean()}
 
 
 def _fitted(data: Transitions, gamma: float) -> GGQResult:
@@ -96,9 +96,11 @@ def _fitted(data: Transitions, gamma: float) -> GGQResult:
         return GGQ(gamma).fit(data)
 
 
-def _covers(found: pd.DataFrame, truth: pd.Series) -> float:
+def _covers(contrasts: pd.DataFrame, truth: pd.Series) -> float:
     """Among the groups that have an interval."""
     values: Floats = truth.to_numpy()
     return float(
-        ((found["lower"] <= values) & (values <= found["upper"]))[found["supported"]].mean()
+        ((contrasts["lower"] <= values) & (values <= contrasts["upper"]))[
+            contrasts["supported"]
+        ].mean()
     )

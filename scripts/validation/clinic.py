@@ -28,11 +28,11 @@ def clinic_table(
 ) -> pd.DataFrame:
     """`treats` says who is treated. By default practice decides."""
     rng, frames = np.random.default_rng(seed), []
-    shared, own, other = rng.standard_normal((3, patients))
+    shared, first, other = rng.standard_normal((3, patients))
     now = pd.DataFrame(
         {
             "patient": np.arange(patients),
-            "a1c": 8 + 0.8 * shared + 0.4 * own,
+            "a1c": 8 + 0.8 * shared + 0.4 * first,
             "bp": 135 + 8 * shared + 6 * other,
             "flares": rng.poisson(2, patients),
             "crp": rng.lognormal(1, 0.7, patients),

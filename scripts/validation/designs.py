@@ -17,9 +17,9 @@ SITE_EFFECT = 0.3
 def sites_table(seed: int, sites: int = 30, patients: int = 20, visits: int = 4) -> pd.DataFrame:
     """Each site has its own level, and its own effect of the drug around `SITE_EFFECT`."""
     rng, rows = np.random.default_rng(seed), np.arange(sites * patients * visits)
-    site, (level, own) = rows // (patients * visits), 0.4 * rng.standard_normal((2, sites))
+    site, (level, site_effect) = rows // (patients * visits), 0.4 * rng.standard_normal((2, sites))
     x, drug = rng.standard_normal(len(rows)), rng.integers(2, size=len(rows))
-    y = x + level[site] + drug * (SITE_EFFECT + own[site]) + rng.standard_normal(len(rows))
+    y = x + level[site] + drug * (SITE_EFFECT + site_effect[site]) + rng.standard_normal(len(rows))
     return pd.DataFrame(
         {"id": rows // visits, "t": rows % visits, "site": site, "x": x, "drug": drug, "y": y}
     )
@@ -27,15 +27,15 @@ def sites_table(seed: int, sites: int = 30, patients: int = 20, visits: int = 4)
 
 def site_coverage(seed: int, gamma: float = 0.5, features: str = "x + drug") -> dict[str, float]:
     """Whether intervals hold the drug's mean effect, and the gain from always giving it."""
-    found, roles = {}, {"id": "id", "time": "t", "action": "drug", "reward": "y", "state": "x"}
+    coverage, roles = {}, {"id": "id", "time": "t", "action": "drug", "reward": "y", "state": "x"}
     for name, cluster in (("by site", "site"), ("by patient", None)):
         options: dict[str, Any] = roles | {"cluster": cluster}
         data: Any = read_visits(sites_table(seed), **options)
         effect = GGQ(gamma, features=features).fit(data).average_contrast({"x": 0}, 1, 0)
         gain = off_policy_value(data, 1, gamma, features=features).gain
-        found[f"contrast, {name}"] = effect.lower <= SITE_EFFECT <= effect.upper
-        found[f"gain, {name}"] = gain.lower <= SITE_EFFECT / 2 / (1 - gamma) <= gain.upper
-    return {name: float(covered) for name, covered in found.items()}
+        coverage[f"contrast, {name}"] = effect.lower <= SITE_EFFECT <= effect.upper
+        coverage[f"gain, {name}"] = gain.lower <= SITE_EFFECT / 2 / (1 - gamma) <= gain.upper
+    return {name: float(covered) for name, covered in coverage.items()}
 
 
 def two_stage_table(seed: int, patients: int = 600) -> pd.DataFrame:
@@ -69,7 +69,7 @@ def two_stage_coverage(seed: int) -> dict[str, float]:
     value = off_policy_value(
         data, lambda s: np.where(s["stage"] == 1, "diet", "switch"), 1.0
     ).policy
-    found = {
+    estimates = {
         "first stage": (
             fit.average_contrast({"x": 0.5, "stage": 1}, "diet", "advice"),
             ahead(0.65) - ahead(0.25),
@@ -77,4 +77,4 @@ def two_stage_coverage(seed: int) -> dict[str, float]:
         "second stage": (fit.average_contrast({"x": 0.5, "stage": 2}, "switch", "stay"), 0.3),
         "value": (value, 1.6 * 0.4),
     }
-    return {name: float(x.lower <= truth <= x.upper) for name, (x, truth) in found.items()}
+    return {name: float(x.lower <= truth <= x.upper) for name, (x, truth) in estimates.items()}

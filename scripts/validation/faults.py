@@ -106,12 +106,12 @@ class HiddenType:
         rng = np.random.default_rng(seed)
         x = rng.standard_normal((self.patients, self.stages))
         responds = rng.random((self.patients, 1)) < self.share_of_a
-        given, chance = _drawn(rng, self.skew * x) == 1, special.expit(self.skew * x)
+        given, propensity = _drawn(rng, self.skew * x) == 1, special.expit(self.skew * x)
         cured = (given == responds) & (rng.random(x.shape) < self.cure)
         table = _table(
             x=x,
             a=np.where(given, "A", "B"),
-            p=np.where(given, chance, 1 - chance),
+            p=np.where(given, propensity, 1 - propensity),
             r=cured * 1.0,
             end=cured | (np.arange(self.stages) == self.stages - 1),
         )

@@ -28,10 +28,10 @@ def _save_truth() -> tuple[pd.DataFrame, float, Floats]:
 def save_intervals(seed: int, problem: Save) -> dict[str, float]:
     """For the published policy's value over a normal start, and for the optimal contrasts."""
     (population, truth, q), data = _save_truth(), problem.cohort(seed)
-    found = off_policy_value(data, published_policy, problem.gamma, start=population).table
+    values = off_policy_value(data, published_policy, problem.gamma, start=population).table
     scores = {}
     for method in ("doubly robust", "linear"):
-        value: Any = found.loc[(method, "policy")]
+        value: Any = values.loc[(method, "policy")]
         scores[f"{method}: coverage"] = (
             value.lower <= truth <= value.upper if value.supported else np.nan
         )

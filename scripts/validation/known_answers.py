@@ -51,15 +51,15 @@ def _first_visits(env_id: str) -> tuple[Floats, float]:
     return data.states, value.estimate
 
 
-def _value_coverage(found: OffPolicyValue, policy: float, practice: float) -> dict[str, float]:
+def _value_coverage(result: OffPolicyValue, policy: float, practice: float) -> dict[str, float]:
     truths = {"policy": policy, "practice": practice, "gain": policy - practice}
-    truth = found.table.index.get_level_values(1).map(truths).to_numpy()
-    covered, errors = _covers(found.table, truth), found.table["estimate"] - truth
-    columns = {"coverage": covered, "error": errors, "se": found.table["se"]}
+    truth = result.table.index.get_level_values(1).map(truths).to_numpy()
+    covered, errors = _covers(result.table, truth), result.table["estimate"] - truth
+    columns = {"coverage": covered, "error": errors, "se": result.table["se"]}
     return {
         f"{method}, {what}: {name}": float(values[method, what])
         for name, values in columns.items()
-        for method, what in found.table.index
+        for method, what in result.table.index
     }
 
 

@@ -141,13 +141,13 @@ def _scores(result: ggq.StrategyComparison, truths: pd.Series) -> dict[str, floa
 
 @cache
 def _truths(name: str) -> pd.Series:
-    setup, found = SETUPS[name], {}
+    setup, by_strategy = SETUPS[name], {}
     for strategy, text in (setup.rules | {"practice": ""}).items():
         by_visit = setup.truth(ggq.Rule(text) if text else None).groupby("visit")
         risks = by_visit[setup.ends].sum().astype(float).cumsum()[:_HORIZON] / _PATIENTS
         curves = by_visit[setup.outcomes].mean()[1:]
         curves["risk"] = risks.sum(axis=1).to_numpy()
         curves[[f"risk: {x}" for x in setup.ends]] = np.asarray(risks)
-        found[strategy] = curves.rename_axis("step").unstack()
-    truths: Any = pd.concat(found)
+        by_strategy[strategy] = curves.rename_axis("step").unstack()
+    truths: Any = pd.concat(by_strategy)
     return pd.Series(truths)

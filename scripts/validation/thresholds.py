@@ -55,11 +55,11 @@ class Study(NamedTuple):
 
 def _large_site(seed: int) -> dict[str, float]:
     table, data = cohorts.one_large_site(seed)
-    found = {
+    estimates = {
         "average": GGQ(0).fit(data).average_contrast(table, 1, 0),
         "gain": off_policy_value(data, 1, 0, features="drug + x0").gain,
     }
-    return {name: x.lower > 0 or x.upper < 0 for name, x in found.items()}
+    return {name: x.lower > 0 or x.upper < 0 for name, x in estimates.items()}
 
 
 def _tied_gain(seed: int) -> dict[str, float]:
@@ -73,8 +73,8 @@ def _censored_contrast(seed: int) -> dict[str, float]:
     data = read_visits(
         table, id="id", time="t", action="drug", reward="1 - died", terminal="died", state="x"
     )
-    found = GGQ(0.8, features="drug").fit(data).contrast({"x": [0]}, 1, 0)
-    return {name: found[name].item() for name in ("estimate", "se")}
+    contrast = GGQ(0.8, features="drug").fit(data).contrast({"x": [0]}, 1, 0)
+    return {name: contrast[name].item() for name in ("estimate", "se")}
 
 
 def _three_drugs(seed: int, patients: int, **options: Any) -> Any:

@@ -71,7 +71,7 @@ class Titration:
     def practice(self) -> Floats:
         return _practice(*self.states.to_numpy().T)
 
-    def q(self, gamma: float, chances: Floats | None = None) -> Floats:
+    def q(self, gamma: float, probabilities: Floats | None = None) -> Floats:
         """Q on the grid, for a policy's chances there, or for the optimum."""
         if self.memory:
             raise ValueError("the answer is known only without memory")
@@ -81,16 +81,17 @@ class Titration:
             for push, load in zip(self._strength * _PUSH, self._strength * _LOAD, strict=True)
         ]
         for _ in range(int(np.log(1e-7) / np.log(gamma)) if gamma else 0):
-            values = q.max(axis=1) if chances is None else (q * chances).sum(axis=1)
+            values = q.max(axis=1) if probabilities is None else (q * probabilities).sum(axis=1)
             future = [(x @ values.reshape(len(_GRID), -1) @ z.T).ravel() for x, z in moves]
             q = rewards + gamma * np.column_stack(future)
         return q
 
-    def value(self, gamma: float, chances: Floats) -> float:
+    def value(self, gamma: float, probabilities: Floats) -> float:
         """From the first visit."""
         start = spread(_GRID, np.array([_START]), 1.0)[0]
         return float(
-            np.outer(start, start).ravel() @ (self.q(gamma, chances) * chances).sum(axis=1)
+            np.outer(start, start).ravel()
+            @ (self.q(gamma, probabilities) * probabilities).sum(axis=1)
         )
 
     @property

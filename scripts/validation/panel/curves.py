@@ -70,8 +70,10 @@ def _truth(number: int, changing: bool) -> pd.Series:
             values, masks = states[:, problem.column], info["action_mask"] > 0
             actions = problem.actions(cut, values, masks[:, problem.treatment])
             if strategy == "practice":
-                chances = problem.env.unwrapped.usual_care.probabilities(states, masks)
-                actions = np.argmax(chances.cumsum(axis=1) > rng.random((_PATIENTS, 1)), axis=1)
+                probabilities = problem.env.unwrapped.usual_care.probabilities(states, masks)
+                actions = np.argmax(
+                    probabilities.cumsum(axis=1) > rng.random((_PATIENTS, 1)), axis=1
+                )
             alive *= 1 - changing * problem.further_risk(step, values)
             states, _, died, _, info = envs.step(actions)
             alive *= ~died

@@ -79,14 +79,14 @@ class Burden:
             if np.allclose(previous, q, rtol=0, atol=1e-9):
                 return q
 
-    def value(self, chances: Floats) -> float:
-        return float(self.start() @ (self.q(chances) * chances).sum(axis=1))
+    def value(self, probabilities: Floats) -> float:
+        return float(self.start() @ (self.q(probabilities) * probabilities).sum(axis=1))
 
-    def q(self, chances: Floats) -> Floats:
+    def q(self, probabilities: Floats) -> Floats:
         pay, by_burden = self._at_states(self.pay), (len(_GRID), _DRAWS, -1)
         moves = np.array([spread(_GRID, self.persistence * _GRID + x, _SHOCK) for x in self.push])
-        chain = np.einsum("ba,abc->bc", chances.reshape(by_burden).mean(axis=1), moves)
-        rewards = (pay * chances).reshape(by_burden).mean(axis=1).sum(axis=1)
+        chain = np.einsum("ba,abc->bc", probabilities.reshape(by_burden).mean(axis=1), moves)
+        rewards = (pay * probabilities).reshape(by_burden).mean(axis=1).sum(axis=1)
         values = np.linalg.solve(np.eye(len(_GRID)) - self.gamma * chain, rewards)
         return np.asarray(pay + self.gamma * (moves @ values).T.repeat(_DRAWS, axis=0))
 
@@ -95,8 +95,8 @@ class Burden:
         return function(columns[0], columns[1:])
 
     def _correlated(self, normals: Floats) -> Floats:
-        shared, own = np.sqrt([self.correlation, 1 - self.correlation])
-        return np.asarray(shared * normals[-1] + own * normals[:-1])
+        shared, separate = np.sqrt([self.correlation, 1 - self.correlation])
+        return np.asarray(shared * normals[-1] + separate * normals[:-1])
 
     def _frame(self, burden: Floats, others: Floats) -> pd.DataFrame:
         return pd.DataFrame({"burden": burden} | {f"x{j}": x for j, x in enumerate(others)})

@@ -88,18 +88,20 @@ class Marker:
             if np.allclose(previous, q, rtol=0, atol=1e-9):
                 return q
 
-    def value(self, chances: Floats) -> float:
-        return float(self.start() @ (self.q(chances) * chances).sum(axis=1))
+    def value(self, probabilities: Floats) -> float:
+        return float(self.start() @ (self.q(probabilities) * probabilities).sum(axis=1))
 
-    def q(self, chances: Floats) -> Floats:
+    def q(self, probabilities: Floats) -> Floats:
         moves = np.array([spread(_GRID, _PERSISTENCE * _GRID + x, _SHOCK) for x in self.push])
         parts = []
-        for frail, own in enumerate(chances.reshape(2, len(_GRID), len(_OTHERS), -1).mean(axis=2)):
+        for frail, policy in enumerate(
+            probabilities.reshape(2, len(_GRID), len(_OTHERS), -1).mean(axis=2)
+        ):
             survival = 1 - self._risks(_GRID, np.full(len(_GRID), frail))
             pay = survival * (1 - np.array(self.cost))
-            chain = np.einsum("ba,abc->bc", own * survival, moves)
+            chain = np.einsum("ba,abc->bc", policy * survival, moves)
             values = np.linalg.solve(
-                np.eye(len(_GRID)) - self.gamma * chain, (own * pay).sum(axis=1)
+                np.eye(len(_GRID)) - self.gamma * chain, (policy * pay).sum(axis=1)
             )
             parts.append(pay + self.gamma * survival * (moves @ values).T)
         return np.vstack(parts).repeat(len(_OTHERS), axis=0)
@@ -108,5 +110,5 @@ class Marker:
         return np.outer(0.6 * marker + 0.4 * frail - 0.3, [0, 1, 0.5][: len(self.push)])
 
     def _risks(self, marker: Floats, frail: np.ndarray) -> Floats:
-        own = self.level + self.slope * marker + self.bend * marker**2 + 0.7 * frail
-        return np.asarray(special.expit(own[:, None] + np.outer(frail, self.harm)))
+        untreated = self.level + self.slope * marker + self.bend * marker**2 + 0.7 * frail
+        return np.asarray(special.expit(untreated[:, None] + np.outer(frail, self.harm)))

@@ -61,16 +61,16 @@ class Save:
     def optimal_q(self) -> Floats:
         return self.q(None)
 
-    def value(self, chances: Floats) -> float:
-        return float(self.start() @ (self.q(chances) * chances).sum(axis=1))
+    def value(self, probabilities: Floats) -> float:
+        return float(self.start() @ (self.q(probabilities) * probabilities).sum(axis=1))
 
-    def q(self, chances: Floats | None) -> Floats:
+    def q(self, probabilities: Floats | None) -> Floats:
         """Of a policy, or for None of the optimum."""
         s1, s2 = self.states.to_numpy().T
         q = rewards = np.outer(_PULL * (2 * s1 - s2) - 0.25, [-1, 1])
         back, forth = (spread(_GRID, u * _PULL * _GRID, _NOISE) for u in (-1, 1))
         for _ in range(int(np.log(1e-7) / np.log(self.gamma))):
-            values = q.max(axis=1) if chances is None else (q * chances).sum(axis=1)
+            values = q.max(axis=1) if probabilities is None else (q * probabilities).sum(axis=1)
             square = values.reshape(len(_GRID), -1)
             future = [(back @ square @ forth.T).ravel(), (forth @ square @ back.T).ravel()]
             q = rewards + self.gamma * np.column_stack(future)
