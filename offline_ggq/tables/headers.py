@@ -3,21 +3,17 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from offline_ggq.base.errors import InputError, listing, unknown
 
+# A title and its notes take fewer lines than this, so the header is looked for no further down.
 LINES_SEARCHED = 50
+# How well a row serves as the header: how many wanted names it has, and then how many names.
+Score = tuple[int, int]
 _INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
-
-
-class Header(NamedTuple):
-    """`score` counts the wanted names that the row has, and then all its names."""
-
-    row: int
-    score: tuple[int, int]
 
 
 def folded(text: str) -> str:
@@ -37,11 +33,11 @@ def header_keys(names: Iterable[object]) -> set[str]:
     return {*map(header_key, names)}
 
 
-def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> Header:
-    """The first of the rows that have the most wanted names, and then the most names."""
+def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> tuple[Score, int]:
+    """The best score among the rows, and the first row that has it."""
     keys, names = header_keys(wanted), [header_keys(x) - {""} for x in rows[:LINES_SEARCHED]]
-    headers = [Header(row, (len(x & keys), len(x))) for row, x in enumerate(names)]
-    return max(headers, key=lambda header: header.score, default=Header(0, (0, 0)))
+    scores = [(len(x & keys), len(x)) for x in names] or [(0, 0)]
+    return max(scores), scores.index(max(scores))
 
 
 def matching(frame: pd.DataFrame, name: Any) -> list[Any]:
@@ -52,13 +48,12 @@ def matching(frame: pd.DataFrame, name: Any) -> list[Any]:
 
 def column_of(frame: pd.DataFrame, name: Any) -> pd.Series:
     """The one column that `matching` finds."""
-    found = matching(frame, name)
-    if not found:
+    matches: list[str] = matching(frame, name)
+    if not matches:
         raise unknown("column", name, frame.columns)
-    if len(found) > 1:
-        raise InputError(f"the table has more than one column called {name!r}: {listing(found)}")
-    column: pd.Series = frame[found[0]]
-    return column
+    if len(matches) > 1:
+        raise InputError(f"the table has more than one column called {name!r}: {listing(matches)}")
+    return frame[matches[0]]
 
 
 def columns_among(frame: pd.DataFrame, names: Iterable[Any]) -> list[pd.Series]:
@@ -90,8 +85,7 @@ def in_order_of(rows: pd.DataFrame, answer: Any, what: str) -> Any:
         return answer
     same_rows = len(answer) == len(rows) and bool(rows.index.isin(answer.index).all())
     if not (same_rows and rows.index.is_unique):
-        raise InputError(
-            f"{what} must have the index of the {len(rows):,} rows that it is for, each once; got "
-            f"{len(answer):,} rows with another index. Return an array to go by position"
-        )
+        rule = f"{what} must have the index of the {len(rows):,} rows that it is for, each once"
+        problem = f"got {len(answer):,} rows with another index"
+        raise InputError(f"{rule}; {problem}. Return an array to go by position")
     return answer.reindex(rows.index)

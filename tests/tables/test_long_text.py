@@ -4,7 +4,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from offline_ggq.tables.text_files import _any_cells, _regular_cells
+from offline_ggq.tables.opening import _any_cells, _regular_cells
 
 CELLS = ["", "7", "007", "NA", "é", "a b", '"a,b"', '"say ""no"""', '"two\nlines"', " x", '5" tall']
 

@@ -8,7 +8,7 @@ import numpy as np
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.memory import free_bytes
-from offline_ggq.tables.limits import MOST_ROWS
+from offline_ggq.tables.raw_files import MOST_ROWS
 
 # Times that are closer than this share of a step differ only by rounding.
 _ROUNDING = 1e-9
