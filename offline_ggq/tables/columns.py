@@ -6,7 +6,7 @@ Numbers with decimal commas, thousands separators or signs of units are first sp
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from itertools import permutations
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ _NO_NUMBER = _MISSING | {"none", "-"}
 _BOOLEANS = {"true": True, "false": False}
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
+# More labels than this that start with figures are likelier to be misspelt numbers or dates.
 _MOST_LABELS_WITH_FIGURES = 30
 _WITH_POINT = r"[+-]?(\d+\.?\d*|\.\d+|[1-9]\d{0,2}(,\d{3})+(\.\d*)?)([eE][+-]?\d+)?"
 _WITH_COMMA = r"[+-]?(\d+,?\d*|,\d+|[1-9]\d{0,2}(\.\d{3})+(,\d*)?)([eE][+-]?\d+)?"
@@ -50,7 +51,9 @@ def refuse(column: pd.Series, faulty: Bools, problem: str) -> None:
 def rows_named(table: pd.DataFrame | pd.Series, faulty: Bools) -> str:
     """The first of some rows, and how many more there are."""
     others = int(faulty.sum()) - 1
-    return f"row {table.index[int(faulty.argmax())]}" + f" (and {others:,} more)" * (others > 0)
+    return f"row {table.index[int(faulty.argmax())]}" + (
+        f" (and {others:,} more)" if others else ""
+    )
 
 
 def plain_numbers(column: pd.Series) -> Floats | None:
@@ -70,28 +73,25 @@ def plain_numbers(column: pd.Series) -> Floats | None:
 
 def numbers(column: pd.Series, advice: str = "") -> Floats:
     """The column's numbers, with NaN for blanks. A column of yes and no counts as 1 and 0."""
-    own = labels_of(column)
-    for word in own.off_the_scale if own else ():
+    coding = labels_of(column)
+    for word in coding.off_the_scale if coding else ():
         refuse(column, among(column, [word]), f"stands for {word!r}; list it under blanks")
-    if own is not None and not own.is_scale:
-        problem = "is neither yes nor no; list it under blanks, or compare the column with a label"
-        values = parsed(column, own.number, problem if own.is_yes_or_no else "has no numeric code")
-    elif (plain := plain_numbers(column)) is None:
+    values = plain_numbers(column)
+    if coding is not None and not coding.is_scale:
+        unclear = "is neither yes nor no; list it under blanks, or compare the column with a label"
+        problem = unclear if coding.is_yes_or_no else "has no numeric code"
+        values = parsed(column, coding.number, problem)
+    elif values is None:
         are_flags = None not in map(_flag, _distinct(column, _NO_NUMBER)[1])
         values = parsed(column, _flag if are_flags else _number, f"is no number{advice}")
-    else:
-        values = plain
     refuse(column, np.isinf(values), "is infinite")
     return values
 
 
 def flags(column: pd.Series, more_words: Mapping[str, int] | None = None) -> Floats:
     """1 for yes, 0 for no, NaN for blanks. `more_words` are in lower case, and mean 1 or 0 too."""
-    own, meanings = labels_of(column), {**YES_OR_NO, **(more_words or {})}
-
-    def flag(cell: Label) -> float | None:
-        return own.flag(cell, meanings) if own else meanings.get(str(cell).casefold(), _flag(cell))
-
+    coding = labels_of(column)
+    flag = partial(coding.flag if coding else _flag, meanings={**YES_OR_NO, **(more_words or {})})
     return parsed(column, flag, "is neither true nor false")
 
 
@@ -110,7 +110,7 @@ def as_pandas(column: pd.Series) -> pd.Series:
     if (plain := plain_numbers(column)) is not None:
         return pd.Series(plain)
     text = column.str.strip().mask(blanks(column, labelled=True))
-    truths = text.str.casefold().map({"true": True, "false": False})
+    truths = text.str.casefold().map(_BOOLEANS)
     return truths if truths.count() == text.count() else text
 
 
@@ -125,14 +125,14 @@ def filled(column: pd.Series, rows: Bools, value: Label) -> pd.Series:
 
 
 def among(column: pd.Series, known: Sequence[Label]) -> Bools:
-    """The cells that are one of those labels. A value label is found by its word or its code."""
-    own, spellings = labels_of(column), {*map(_spelt, known)}
-    if own is None and column.dtype.kind in "iuf":
+    """The cells that are one of those labels. A value label is known by its word or its code."""
+    coding, spellings = labels_of(column), {*map(_spelt, known)}
+    if coding is None and column.dtype.kind in "iuf":
         return column.isin([x for x in spellings if not isinstance(x, str)]).to_numpy(bool)
     places, cells = pd.factorize(column)
-    if own is None:
+    if coding is None:
         return np.append(np.array(positions_of(cells.tolist(), known)) >= 0, False)[places]
-    names = (map(_spelt, (own.word(x), own.code(x))) for x in cells.tolist())
+    names = (map(_spelt, (coding.word(x), coding.code(x))) for x in cells.tolist())
     return np.array([*(not spellings.isdisjoint(x) for x in names), False])[places]
 
 
@@ -155,14 +155,13 @@ def labels(
     codes, cells = _distinct(_words_or_codes(column, known), _MISSING)
     typed = [x if keep_text and isinstance(x, str) else typed_label(x) for x in cells]
     keys: list[Any] = [folded(x) if isinstance(x, str) else x for x in typed]
-    if len({*keys}) > 2 and None not in (answers := [_flag(x) for x in cells]):
-        keys = answers
-    elif len({_kind(label) for label in typed}) > 1:
+    # More than two spellings of yes and no are still two labels.
+    are_flags = len({*keys}) > 2 and None not in map(_flag, cells)
+    # Texts, truths and numbers cannot be sorted together, so a mix counts as texts.
+    if len({(isinstance(x, str), isinstance(x, bool)) for x in typed}) > 1:
         keys = [folded(str(typed_label(cell))) for cell in cells]
-    if len({_kind(label) for label in typed}) > 1:
         typed = [x if isinstance(x, str) else str(typed_label(x)) for x in cells]
-    if _is_declared(column):
-        keys = list(typed)
+    keys = typed if _is_declared(column) else [*map(_flag, cells)] if are_flags else keys
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
     commonest_last = sorted(range(len(cells)), key=lambda i: (counts[i], str(typed[i])))
     spelling = {keys[i]: typed[i] for i in commonest_last}
@@ -179,17 +178,16 @@ def state_values(column: pd.Series, categorical: bool) -> tuple[Floats, tuple[La
         return numbers(column, advice), None
     codes, levels = labels(column)
     if not categorical and not may_be_labels(column, levels):
-        faulty = np.append(_start_with_figures(levels), False)[codes]
-        refuse(column, faulty, f"is no number{advice}")
+        refuse(column, np.array([*_with_figures(levels), False])[codes], f"is no number{advice}")
     return np.where(codes < 0, np.nan, codes), levels
 
 
 def may_be_labels(column: pd.Series, levels: tuple[Label, ...]) -> bool:
     """Many different texts that start with figures are likelier to be numbers or dates."""
-    return _is_declared(column) or sum(_start_with_figures(levels)) <= _MOST_LABELS_WITH_FIGURES
+    return _is_declared(column) or sum(_with_figures(levels)) <= _MOST_LABELS_WITH_FIGURES
 
 
-def _start_with_figures(levels: tuple[Label, ...]) -> list[bool]:
+def _with_figures(levels: tuple[Label, ...]) -> list[bool]:
     return [bool(re.match(r"[-+<>(]? ?\d", str(x))) for x in levels]
 
 
@@ -212,9 +210,9 @@ def positions_of(some: Sequence[object], known: Sequence[Any]) -> list[int]:
     cells = [_plain(label) for label in some]
     places = [-1] * len(cells)
     for way in ways:
-        if open_ := [(i, x) for i, x in enumerate(cells) if places[i] < 0 and x is not None]:
+        if unplaced := [(i, x) for i, x in enumerate(cells) if places[i] < 0 and x is not None]:
             table = {way(label): i for i, label in reversed([*enumerate(known)])}
-            for i, cell in open_:
+            for i, cell in unplaced:
                 places[i] = table.get(way(cell), -1)
     return places
 
@@ -228,8 +226,8 @@ def declared_order(column: pd.Series, levels: Sequence[Label]) -> tuple[Label, .
     """The labels from lowest to highest, if the column is ordinal or an ordered Categorical."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         order = column.cat.categories.tolist()
-    elif (own := labels_of(column)) is not None and own.is_ordered:
-        order = own.in_order(map(own.word, column.dropna().unique().tolist()))
+    elif (coding := labels_of(column)) is not None and coding.is_ordered:
+        order = coding.in_order(map(coding.word, column.dropna().unique().tolist()))
     else:
         return None
     return tuple(levels[i] for i in positions_of(order, levels) if i >= 0)
@@ -237,21 +235,21 @@ def declared_order(column: pd.Series, levels: Sequence[Label]) -> tuple[Label, .
 
 def _is_declared(column: pd.Series) -> bool:
     """Whether the table itself says which labels the column has."""
-    own = labels_of(column)
-    return isinstance(column.dtype, pd.CategoricalDtype) or bool(own and own.codes)
+    coding = labels_of(column)
+    return isinstance(column.dtype, pd.CategoricalDtype) or bool(coding and coding.codes)
 
 
 def _words_or_codes(column: pd.Series, known: Sequence[Label]) -> pd.Series:
-    if (own := labels_of(column)) is None or not own.codes:
+    if (coding := labels_of(column)) is None or not coding.codes:
         return column
     spellings = {*map(_spelt, known)}
-    words, codes = (len(spellings & {*map(_spelt, x)}) for x in (own.codes, own.codes.values()))
-    if own.is_yes_or_no and None not in map(_flag, known):
-        # Here 1 and 0 mean yes and no, whatever the codes are.
-        codes = 0
+    words = len(spellings & {*map(_spelt, coding.codes)})
+    # Beside the words yes and no, 1 and 0 mean those, whatever the codes are.
+    are_flags = coding.is_yes_or_no and None not in map(_flag, known)
+    codes = 0 if are_flags else len(spellings & {*map(_spelt, coding.codes.values())})
     # One label, as on the 0 of a dose, is not enough to turn a scale into words.
-    by_code = codes > words or (words == 0 and own.is_scale and len(own.codes) == 1)
-    spelt = each_cell(column, (lambda x: typed_label(own.code(x))) if by_code else own.word)
+    by_code = codes > words or (words == 0 and coding.is_scale and len(coding.codes) == 1)
+    spelt = each_cell(column, (lambda x: typed_label(coding.code(x))) if by_code else coding.word)
     spelt.attrs = column.attrs
     return spelt
 
@@ -278,8 +276,8 @@ def mostly_numbers(column: pd.Series) -> bool:
     codes, cells = _distinct(column, _NO_NUMBER)
     if {_flag(x) for x in cells} <= {0, 1} and any(_number(x) is None for x in cells):
         return False
-    numeric = np.array([_kind(typed_label(x)) != "bool" and _number(x) is not None for x in cells])
-    return not cells or bool(numeric[codes[codes >= 0]].mean() > 0.5)
+    numeric = [_number(x) is not None and not isinstance(typed_label(x), bool) for x in cells]
+    return not cells or bool(np.take(numeric, codes[codes >= 0]).mean() > 0.5)
 
 
 def _distinct(column: pd.Series, missing: set[str]) -> tuple[Ints, list[Label]]:
@@ -288,9 +286,9 @@ def _distinct(column: pd.Series, missing: set[str]) -> tuple[Ints, list[Label]]:
         codes, uniques = pd.factorize(column)
     except TypeError as error:
         raise InputError(f"column {column.name!r} must hold one value a row: {error}") from error
-    if (own := labels_of(column)) is not None:
+    if (coding := labels_of(column)) is not None:
         # An answer is never blank, though it be "None" or "null".
-        missing = missing - {word.casefold() for word in own.codes}
+        missing = missing - {word.casefold() for word in coding.codes}
     cells = enumerate(map(_plain, uniques.tolist()))
     kept = {i: x for i, x in cells if x is not None and str(x).casefold() not in missing}
     renumbered = np.full(len(uniques) + 1, -1)
@@ -303,8 +301,8 @@ def _spelt(label: Label, space: str = " ") -> Label:
     return folded(typed).replace(" ", space) if isinstance(typed, str) else typed
 
 
-def _flag(cell: Label) -> float | None:
-    value = YES_OR_NO.get(str(cell).casefold(), _number(cell))
+def _flag(cell: Label, meanings: Mapping[str, int] = YES_OR_NO) -> float | None:
+    value = meanings.get(str(cell).casefold(), _number(cell))
     return float(value) if value in (0, 1) else None
 
 
@@ -322,10 +320,6 @@ def _number(cell: Label) -> float | None:
     if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
         return float(cell)
     return _BOOLEANS.get(cell.casefold())
-
-
-def _kind(label: Label) -> str:
-    return "bool" if isinstance(label, bool) else "text" if isinstance(label, str) else "number"
 
 
 def with_plain_numbers(
@@ -379,7 +373,7 @@ def normalised(texts: pd.Series) -> pd.Series:
 
 def _needed_marks(readable: dict[str, pd.Series]) -> set[str]:
     """The decimal marks that some cell cannot do without."""
-    return {mark for mark, other in permutations(".,") if (readable[mark] & ~readable[other]).any()}
+    return {mark for mark, other in (".,", ",.") if (readable[mark] & ~readable[other]).any()}
 
 
 def _spelling(column: pd.Series) -> tuple[pd.Series, pd.Series, dict[str, pd.Series]]:

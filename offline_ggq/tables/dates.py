@@ -3,16 +3,16 @@
 The order of day and month is never guessed. Names include `Baseline` and REDCap's `month_3_arm_1`.
 """
 
-import datetime
 import re
 from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow
 from dateutil import parser
-from pandas.api import types
+from pandas.api.types import infer_dtype, is_datetime64_any_dtype
 from pyarrow import compute
 
 from offline_ggq.base.arrays import Floats
@@ -21,7 +21,7 @@ from offline_ggq.tables.columns import blanks, mostly_numbers, numbers, parsed, 
 from offline_ggq.tables.headers import folded
 from offline_ggq.tables.value_labels import labels_of, number_in
 
-# The length of each unit.
+# The length of each unit in days. A year is the Julian one, and a month is a twelfth of that.
 DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.4375, "year": 365.25}
 ORDERS = ("dmy", "mdy", "ymd")
 _IN_FIGURES = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T]+(.*))?")
@@ -29,20 +29,10 @@ _ISO = r"\d{4}-\d\d(-\d\d.*)?|(19|20)\d{6}"
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _NO_DATE = "is no date that fits the others; if it means missing, list it under blanks"
 _QUARTER = re.compile(r"(\d{4})[ -]?q([1-4])", re.IGNORECASE)
-_SPELLINGS = {
-    "hour": "hours?|hrs?|h",
-    "day": "days?|d",
-    "week": "weeks?|wks?|w",
-    "month": "months?|mos?|m",
-    "year": "years?|yrs?|y",
-    "visit": "visit|v",
-    "cycle": "cycle",
-    "wave": "wave",
-    "stage": "stage",
-    "time": "time|t",
-    "follow-up": "follow ?-?up|fu",
-}
-_UNIT = "|".join(_SPELLINGS.values())
+# The spellings of each unit that a visit's name may count in. The first five are lengths of time.
+_UNITS = ["hours?|hrs?|h", "days?|d", "weeks?|wks?|w", "months?|mos?|m", "years?|yrs?|y"]
+_UNITS += ["visit|v", "cycle", "wave", "stage", "time|t", "follow ?-?up|fu"]
+_UNIT = "|".join(_UNITS)
 _NUMBERED = re.compile(
     rf"(?:(?P<before>{_UNIT})(?: (?=-)|[ #-]*)(?P<first>-?\d+(?:\.\d+)?)"
     rf"|(?P<second>\d+(?:\.\d+)?)[ -]?(?P<after>{_UNIT}))(?: (?:visit|follow ?-?up|fu))?"
@@ -78,9 +68,9 @@ def dates_in(column: pd.Series, order: str | None) -> Floats | None:
 
 def plain_days(column: pd.Series) -> Floats | None:
     """A fast path for timestamps, and for texts that are all blank or like 2024-03-31 09:30."""
-    if types.is_datetime64_any_dtype(column.dtype):
+    if is_datetime64_any_dtype(column.dtype):
         return days_of(column)
-    if column.dtype.kind != "O" or types.infer_dtype(column) not in ("string", "date"):
+    if column.dtype.kind != "O" or infer_dtype(column) not in ("string", "date"):
         return None
     cells = pyarrow.array(column, from_pandas=True)
     try:
@@ -130,7 +120,7 @@ def parsed_days(column: pd.Series, order: str | None) -> Floats:
     # The calendar's last day, which stands for an open end, is beyond older versions of pandas.
     days[text.str.match(r"9999-?12-?31|(31.12|12.31).9999")] = np.datetime64("9999-12-31").view(int)
     rest = np.flatnonzero(np.isnan(days))
-    figures = {i: found for i in rest if (found := _IN_FIGURES.fullmatch(text[i]))}
+    figures = {i: match for i in rest if (match := _IN_FIGURES.fullmatch(text[i]))}
     worded = [i for i in rest if i not in figures]
     days[worded] = days_of([_in_words(text[i]) for i in worded])
     if not figures:
@@ -139,8 +129,8 @@ def parsed_days(column: pd.Series, order: str | None) -> Floats:
     year_first = any(len(x[1]) == 4 or x[2] == "-" for x in figures.values())
     orders = [order] if order else ORDERS[: 2 + year_first]
     readings = {x: days_of([_in_figures(cell, x) for cell in figures.values()]) for x in orders}
-    whole = {name: found for name, found in readings.items() if not np.isnan(found).any()}
-    best = min(readings.values(), key=lambda found: np.isnan(found).sum())
+    whole = {name: reading for name, reading in readings.items() if not np.isnan(reading).any()}
+    best = min(readings.values(), key=lambda reading: np.isnan(reading).sum())
     for reading in whole.values():
         unsure = np.isin(codes, np.array([*figures])[reading != best])
         options = " or ".join(map(repr, whole))
@@ -149,30 +139,28 @@ def parsed_days(column: pd.Series, order: str | None) -> Floats:
     return days[codes]
 
 
-def _in_figures(found: re.Match[str], order: str) -> datetime.datetime | None:
-    parts = dict(zip("ymd" if len(found[1]) == 4 else order, found.group(1, 3, 4), strict=True))
+def _in_figures(match: re.Match[str], order: str) -> datetime | None:
+    parts = dict(zip("ymd" if len(match[1]) == 4 else order, match.group(1, 3, 4), strict=True))
     year, month, day = (int(parts[key]) for key in "ymd")
     year = _CALENDAR.convertyear(year) if len(parts["y"]) == 2 else year
-    try:
-        date = datetime.datetime(year, month, day)
-        return None if year < 1000 else parser.parse(found[5], default=date) if found[5] else date
-    except (ValueError, OverflowError):
-        return None
+    with suppress(ValueError, OverflowError):
+        date = datetime(year, month, day)
+        return None if year < 1000 else parser.parse(match[5], default=date) if match[5] else date
+    return None
 
 
-def _in_words(text: str) -> Any:
+def _in_words(text: str) -> datetime | None:
     if quarter := _QUARTER.fullmatch(text):
-        return datetime.datetime(int(quarter[1]), 3 * int(quarter[2]) - 2, 1)
-    if not _MONTH.search(text):
-        return None
-    # SAS joins the date and the time with a colon.
-    text = re.sub(r"^(\d+[A-Za-z]{3}\d+):", r"\1 ", text)
-    try:
-        defaults = (datetime.datetime(year, 1, 1) for year in (2000, 2004))
-        one, other = (parser.parse(text, _CALENDAR, default=x) for x in defaults)
-    except (ValueError, OverflowError):
-        return None
-    return one if one == other else None
+        return datetime(int(quarter[1]), 3 * int(quarter[2]) - 2, 1)
+    if _MONTH.search(text):
+        # SAS joins the date and the time with a colon.
+        text = re.sub(r"^(\d+[A-Za-z]{3}\d+):", r"\1 ", text)
+        with suppress(ValueError, OverflowError):
+            # A text that lacks its year is no date, and gives two under two defaults.
+            defaults = (datetime(year, 1, 1) for year in (2000, 2004))
+            one, other = (parser.parse(text, _CALENDAR, default=x) for x in defaults)
+            return one if one == other else None
+    return None
 
 
 def named_times(column: pd.Series, *, with_outer_visits: bool = False) -> Floats | None:
@@ -191,8 +179,7 @@ def named_times(column: pd.Series, *, with_outer_visits: bool = False) -> Floats
     if len(used := {*units} - {None}) > 1:
         if not used <= {*DAYS}:
             usual = (None, next(filter(None, units)))
-            is_odd = np.array([unit not in usual for unit in units])
-            refuse(column, is_odd[codes], "is in another unit")
+            refuse(column, np.array([x not in usual for x in units])[codes], "is in another unit")
         times = times * [DAYS[unit] if unit else 1 for unit in units]
     if with_outer_visits:
         known = np.unique(times[~np.isnan(times)])
@@ -204,8 +191,9 @@ def named_times(column: pd.Series, *, with_outer_visits: bool = False) -> Floats
 def _numbered_visit(name: str) -> tuple[float, str | None]:
     if numbered := _NUMBERED.fullmatch(name):
         word = numbered["before"] or numbered["after"]
-        unit = next(x for x, spellings in _SPELLINGS.items() if re.fullmatch(spellings, word))
-        return float(numbered["first"] or numbered["second"]), unit
+        spellings = next(x for x in _UNITS if re.fullmatch(x, word))
+        # The unit is named by its first spelling, in the singular.
+        return float(numbered["first"] or numbered["second"]), spellings.partition("s?")[0]
     return (0.0 if _START.fullmatch(name) else np.nan), None
 
 

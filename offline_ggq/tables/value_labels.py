@@ -35,7 +35,7 @@ _NO_ANSWER = re.compile(
 # These may well be answers, as when health has declined or a tumour shows no response.
 _PERHAPS_NO_ANSWER = re.compile(r"declined|skip(ped)?|no response|not done")
 _JOINTS = re.compile(r"[/,;:()\[\]]|\s[-\u2013]\s|\b(?:or|and)\b")
-_OWN_CODE = re.compile(r"^[(\[]?-?\d+(\s*[-.:=)\]]\s*|\s+)(?=[^\W\d])|\s*\(-?\d+\)$")
+_CODE_IN_LABEL = re.compile(r"^[(\[]?-?\d+(\s*[-.:=)\]]\s*|\s+)(?=[^\W\d])|\s*\(-?\d+\)$")
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class ValueLabels:
         return [word for word in special if self.is_scale and not re.search(r"\d", word)]
 
     def code(self, cell: Any) -> str:
+        """The cell's code, as text."""
         if isinstance(cell, str):
             return self.codes.get(cell, cell.removesuffix(_UNLABELLED))
         return _as_text(cell)
@@ -83,9 +84,11 @@ class ValueLabels:
         return listing(f"{code} = {word}" for word, code in self.codes.items())
 
     def in_order(self, words: Iterable[str]) -> list[str]:
+        """The words in the order of their codes."""
         return sorted(words, key=lambda word: _rank(self.code(word)))
 
     def number(self, cell: Any) -> float | None:
+        """1 for yes and 0 for no, or else the cell's code, if that is a number."""
         return self.flag(cell) if self.is_yes_or_no else number_in(self.code(cell))
 
     def flag(self, cell: Any, meanings: Mapping[str, int] = YES_OR_NO) -> float | None:
@@ -105,48 +108,44 @@ class ValueLabels:
 
 def labels_of(column: pd.Series) -> ValueLabels | None:
     """The column's value labels, if it has any."""
-    own = _parsed(column.attrs.get(_KEY, "{}")).get(str(column.name))
+    coding = _parsed(column.attrs.get(_KEY, "{}")).get(str(column.name))
     # Words that have since been replaced by numbers have lost their labels.
-    return None if own is None or (column.dtype.kind != "O" and not own.is_scale) else own
+    return coding if coding and (coding.is_scale or column.dtype.kind == "O") else None
 
 
 def holds_words(column: pd.Series) -> bool:
     """Whether the cells are the words of value labels, and not codes on a scale."""
-    own = labels_of(column)
-    return own is not None and not own.is_scale
+    coding = labels_of(column)
+    return coding is not None and not coding.is_scale
 
 
 def with_value_labels(
     frame: pd.DataFrame, labels: Mapping[int, Mapping[Any, str]], ordinal: Collection[int] = ()
 ) -> pd.DataFrame:
     """`labels` has the word for each code, in the columns at some positions."""
-    found = {}
+    codings = {}
     for j, words in labels.items():
         column = frame.iloc[:, j]
         if pd.api.types.infer_dtype(column) in ("string", "integer", "floating", "empty"):
-            column, found[str(column.name)] = _labelled(column, words, j in ordinal)
+            column, codings[str(column.name)] = _labelled(column, words, j in ordinal)
             frame.isetitem(j, column.array)
-    return _noted(frame, found)
+    return _noted(frame, codings)
 
 
 def with_carried_labels(
     frame: pd.DataFrame, name: str, origins: Sequence[pd.Series]
 ) -> pd.DataFrame:
     """The table, in which the column that was made of cells of `origins` has their labels."""
-    each = [own for own in map(labels_of, origins) if own is not None]
-    if not each:
-        return _noted(frame, {name: None})
+    each = [*filter(None, map(labels_of, origins))]
     codes: dict[str, str] = {}
-    for own in each:
+    for word, code in (pair for coding in each for pair in coding.codes.items()):
         # A word that has several codes counts as none of them.
-        codes |= {word: x if codes.get(word, x) == x else "" for word, x in own.codes.items()}
-    merged = ValueLabels(
-        dict(sorted(codes.items(), key=lambda pair: _rank(pair[1]))),
-        is_scale=all(own.is_scale for own in each),
-        is_ordered=all(own.is_ordered for own in each) and all(codes.values()),
-        blank=[*dict.fromkeys(word for own in each for word in own.blank)],
-    )
-    return _noted(frame, {name: merged})
+        codes[word] = code if codes.get(word, code) == code else ""
+    codes = dict(sorted(codes.items(), key=lambda pair: _rank(pair[1])))
+    is_ordered = all(coding.is_ordered for coding in each) and all(codes.values())
+    blank = [*dict.fromkeys(word for coding in each for word in coding.blank)]
+    merged = ValueLabels(codes, all(coding.is_scale for coding in each), is_ordered, blank)
+    return _noted(frame, {name: merged if each else None})
 
 
 def each_cell(column: pd.Series, function: Callable[[Any], Any]) -> pd.Series:
@@ -178,19 +177,17 @@ def _labelled(
     words = {x: f"{t} ({x})" if uses[t] > 1 else t for x, t in answers.items()}
     if words and all(number_in(x) is not None for x in words.values()):
         return _as_their_labels(column, words), None
-    own = ValueLabels({x: k for k, x in words.items()}, False, ordered, [texts[x] for x in blank])
-    if not own.is_yes_or_no and _mark_a_scale([*words]):
-        return column, replace(own, is_scale=True)
-
-    def shown(cell: Any) -> str | None:
-        code = _as_text(cell)
-        return words.get(code, code + _UNLABELLED * (code in own.codes)) or None
-
-    column = each_cell(column, shown)
+    by_word = {word: code for code, word in words.items()}
+    coding = ValueLabels(by_word, is_ordered=ordered, blank=[texts[code] for code in blank])
+    if not coding.is_yes_or_no and _mark_a_scale([*words]):
+        return column, replace(coding, is_scale=True)
+    # A code without a label is marked as such, if it is spelt as another code's word is.
+    shown = {word: word + _UNLABELLED for word in coding.codes} | words
+    column = each_cell(column, lambda cell: shown.get(_as_text(cell), _as_text(cell)) or None)
     if ordered:
-        order = own.in_order({*own.codes, *column.dropna().unique()})
+        order = coding.in_order({*coding.codes, *column.dropna().unique()})
         column = column.astype(pd.CategoricalDtype(order, ordered=True))
-    return column, own
+    return column, coding
 
 
 def _without_answer(labels: Mapping[str, str]) -> list[str]:
@@ -218,14 +215,11 @@ def _mark_a_scale(codes: list[str]) -> bool:
 
 def _as_their_labels(column: pd.Series, numerals: Mapping[str, str]) -> pd.Series:
     """Labels that are all numbers are the values, as after Stata's encode."""
-    if all(number_in(code) == float(text) for code, text in numerals.items()):
+    values = {code: float(text) for code, text in numerals.items()}
+    if all(number_in(code) == value for code, value in values.items()):
         return column
-
-    def value(cell: Any) -> float | str:
-        code = _as_text(cell)
-        return float(numerals[code]) if code in numerals else code + _UNLABELLED
-
-    return each_cell(column, value).infer_objects()
+    codes = each_cell(column, _as_text)
+    return each_cell(codes, lambda code: values.get(code, code + _UNLABELLED)).infer_objects()
 
 
 def _as_text(code: Any) -> str:
@@ -242,10 +236,9 @@ def _rank(code: str) -> tuple[bool, float, str]:
 def _noted(frame: pd.DataFrame, changes: Mapping[str, ValueLabels | None]) -> pd.DataFrame:
     """As one text, since pandas copies `attrs` at every step and writes them to Parquet."""
     labels = _parsed(frame.attrs.get(_KEY, "{}")) | dict(changes)
-    if kept := {name: asdict(own) for name, own in labels.items() if own is not None}:
+    frame.attrs.pop(_KEY, None)
+    if kept := {name: asdict(coding) for name, coding in labels.items() if coding is not None}:
         frame.attrs[_KEY] = json.dumps(kept)
-    else:
-        frame.attrs.pop(_KEY, None)
     return frame
 
 
@@ -254,12 +247,12 @@ def _parsed(text: str) -> dict[str, ValueLabels]:
     return {name: ValueLabels(**fields) for name, fields in json.loads(text).items()}
 
 
-def _means_no_answer(label: str, *, set_apart: bool = False) -> bool:
+def _means_no_answer(label: str, *, set_apart: bool) -> bool:
     """Whether every part says so, as in "Unknown or not reported" but not in "Missing teeth".
 
     `set_apart` says that the label's code is one of those that are kept for missing values.
     """
-    text = re.sub(r"\bn[/.]a\b", "na", _without_code(label))
+    text = re.sub(r"\bn[/.]a\b", "na", _word_of(label))
     parts = [part for x in _JOINTS.split(text) if (part := x.strip(" .*?<>_-"))]
     rest = [x for x in parts if not _NO_ANSWER.fullmatch(x)]
     is_sure = len(rest) < len(parts) or (set_apart and bool(rest))
@@ -268,8 +261,4 @@ def _means_no_answer(label: str, *, set_apart: bool = False) -> bool:
 
 def _word_of(label: str) -> str:
     """The label without letter case, a final stop, or its own code, as in "1. Yes"."""
-    return _without_code(label).rstrip(".")
-
-
-def _without_code(label: str) -> str:
-    return _OWN_CODE.sub("", folded(label))
+    return _CODE_IN_LABEL.sub("", folded(label)).rstrip(".")

@@ -1,8 +1,8 @@
 """Writes tables in which no user's text can become a spreadsheet formula."""
 
-import datetime
 import io
 import re
+from datetime import date
 from numbers import Number
 from pathlib import Path
 from typing import Any
@@ -47,12 +47,11 @@ def write_table(frame: pd.DataFrame, path: PathLike, delimiter: str = ",") -> No
 
 
 def csv_text(frame: pd.DataFrame, delimiter: str = ",") -> str:
-    """An apostrophe goes before each text that looks like a formula."""
+    """The table as delimited text, with an apostrophe before each text like a formula."""
     safe = frame.rename(columns=_as_text)
-    for j, dtype in enumerate(safe.dtypes):
-        if not pd.api.types.is_numeric_dtype(dtype):
-            cells = safe.iloc[:, j].to_numpy(dtype=object)
-            safe.isetitem(j, np.array([_as_text(cell) for cell in cells], dtype=object))
+    for j, (_, column) in enumerate(frame.items()):
+        if not pd.api.types.is_numeric_dtype(column):
+            safe.isetitem(j, np.array([*map(_as_text, column.to_numpy(dtype=object))], object))
     decimal = "," if delimiter == ";" else "."
     # The csv module can be made to quote a character only by having it in the line ending.
     ending = "".join(x for x in _BREAKS if x not in (delimiter, decimal))
@@ -88,10 +87,15 @@ def _workbook(frame: pd.DataFrame) -> bytes:
     for j, (name, column) in enumerate(frame.items()):
         _write_text(sheet, 0, j, str(name), bold)
         sheet.set_column(j, j, max(len(str(name)) + 2, 16))
-        cells = [None if pd.isna(cell) or cell == "" else cell for cell in column.tolist()]
-        numeric = _loses_nothing_as_numbers([x for x in cells if x is not None])
-        for i, cell in enumerate(cells, 1):
-            _write_cell(sheet, i, j, float(cell) if numeric and cell is not None else cell)
+        cells = {i: x for i, x in enumerate(column.tolist(), 1) if not (pd.isna(x) or x == "")}
+        numeric = _loses_nothing_as_numbers([*cells.values()])
+        for i, cell in cells.items():
+            cell = float(cell) if numeric else cell
+            # A workbook keeps 15 digits of a number.
+            if isinstance(cell, date) or (isinstance(cell, int | float) and abs(cell) < 1e15):
+                sheet.write(i, j, cell)
+            else:
+                _write_text(sheet, i, j, str(cell))
     book.close()
     return content.getvalue()
 
@@ -103,13 +107,6 @@ def _loses_nothing_as_numbers(cells: list[Any]) -> bool:
     numbers = {text: float(text) for text in cells}
     same = all(text in (repr(x), f"{x:.0f}") for text, x in numbers.items())
     return same and len({*numbers.values()}) == len(numbers)
-
-
-def _write_cell(sheet: Any, row: int, column: int, cell: Any) -> None:
-    if isinstance(cell, datetime.date) or (isinstance(cell, int | float) and abs(cell) < 1e15):
-        sheet.write(row, column, cell)
-    elif cell is not None:
-        _write_text(sheet, row, column, str(cell))
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str, *style: Any) -> None:
