@@ -15,7 +15,6 @@ import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -192,10 +191,10 @@ def _regular_cells(text: str, delimiter: str, width: int) -> pd.DataFrame | None
 
 def _any_cells(text: str, delimiter: str, width: int, skipped: int) -> pd.DataFrame:
     # Given a header row, pandas would rename repeated columns and hide the clash.
-    read = partial(pd.read_csv, names=range(width), index_col=False, dtype=str, na_filter=False)
-    pads = delimiter != "\t"
+    layout: dict[str, Any] = {"sep": delimiter, "names": range(width), "index_col": False}
+    layout |= {"skip_blank_lines": False, "skipinitialspace": delimiter != "\t"}
     try:
-        return read(io.StringIO(text), sep=delimiter, skipinitialspace=pads, skip_blank_lines=False)
+        return pd.DataFrame(pd.read_csv(io.StringIO(text), dtype=str, na_filter=False, **layout))
     except pd.errors.ParserError as error:
         message = str(error).strip()
         if line := re.search(r"fields in line (\d+)", message):

@@ -12,7 +12,6 @@ from click.testing import CliRunner
 
 import offline_ggq as ggq
 from offline_ggq.cli import main
-from offline_ggq.reading.events import grid
 
 ROLES = {"id": "who", "time": "day", "code": "what", "value": "result"}
 MEDS = ["subject_id", "time", "code", "numeric_value"]
@@ -422,7 +421,7 @@ def test_the_audit_is_printed_and_survives_json_and_parquet(tmp_path, monkeypatc
 
 
 def test_visits_are_refused_by_the_memory_that_they_need(monkeypatch):
-    monkeypatch.setattr(grid, "free_bytes", lambda: 1e6)
+    monkeypatch.setattr("offline_ggq.reading.events.table.free_bytes", lambda: 1e6)
     assert len(built([(1, 0, "ldl", 1)], every=1, end=9999)) == 10_000
     with pytest.raises(ggq.InputError, match=r"10,000 visits, which need .* is free"):
         built([(1, 0, "ldl", 1)], every=1, end=9999, measurements="ldl", counts="ldl")

@@ -1,6 +1,5 @@
 """The public entry: from a health record's events to a visit table."""
 
-import math
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,8 +14,7 @@ import pandas as pd
 
 from offline_ggq.base.errors import DataWarning, InputError, listing
 from offline_ggq.reading.events.follow_up import Bounds, FollowUp
-from offline_ggq.reading.events.log import MEDS, EventLog
-from offline_ggq.reading.events.sources import Roles, sources_of
+from offline_ggq.reading.events.log import MEDS, EventLog, Roles, sources_of
 from offline_ggq.reading.events.table import VisitTable
 from offline_ggq.reading.reader import Names, as_names
 from offline_ggq.tables.columns import Label
@@ -164,7 +162,7 @@ def from_events(
     death = death or (_MEDS_DEATH if log.has(_MEDS_DEATH) else None)
     follow_up = FollowUp(log, Bounds(start, ends, death, birth), step, date_order)
     width = len([*names, *measured, *lasting]) + sum(x.sheet.frame.shape[1] for x, _ in log.traits)
-    table = VisitTable(log, follow_up, follow_up.grid(width))
+    table = VisitTable(log, follow_up, step, width)
     if birth is not None:
         table.age()
     on_codes = log.doubts_on([*follow_up.absent, *names], asked)
@@ -174,7 +172,7 @@ def from_events(
         unasked = [*filter(_DEATH.fullmatch, free)]
         log.say(unasked, f"names such as {listing(unasked)} tell of deaths. Set death.", warn=True)
     table.traits()
-    table.fixed_facts(log.codes_of(*asked))
+    table.undated_traits(log.codes_of(*asked))
     for name in measured:
         table.measurement(name, log.events(name))
     for name in diagnosed:
@@ -207,7 +205,7 @@ def _by_name(given: Any, usual: float) -> dict[str, Any]:
 def _lasting(name: str, length: object) -> float | str:
     if isinstance(length, str) and _parsed_length(length) is None:
         return length
-    return math.inf if length is None else _checked_length(f"the length of {name!r}", length)
+    return np.inf if length is None else _checked_length(f"the length of {name!r}", length)
 
 
 def _parsed_length(length: object) -> float | None:
@@ -227,7 +225,7 @@ def _parsed_length(length: object) -> float | None:
 
 def _checked_length(name: str, length: object) -> float:
     days = _parsed_length(length)
-    if days is None or not 0 < days < math.inf:
+    if days is None or not 0 < days < np.inf:
         examples = "such as '90D', '12 weeks' or '6 months'"
         raise InputError(f"{name} must be a positive length of time, {examples}; got {length!r}")
     return days

@@ -18,12 +18,12 @@ from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.settings import NOTABLE_SHARE
 from offline_ggq.reading.endings import VITAL_STATUS
-from offline_ggq.reading.events.grid import Grid
 from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
 from offline_ggq.reading.timing import extreme_times
 from offline_ggq.tables import columns, dates
 
-YEAR, _LAST_SECOND = dates.DAYS["year"], 86_399 / 86_400
+YEAR = dates.DAYS["year"]
+_LAST_SECOND = pd.Timedelta("23:59:59") / pd.Timedelta("1D")
 # A date that so long an empty time parts from the record, such as 9999-12-31, stands for none.
 FAR = 40 * YEAR
 # The time of a death that only a flag gives, until the patient's end is known.
@@ -51,8 +51,9 @@ class FollowUp:
     """Reads the moments that bound follow-up. The records of one are times, indexed by patient.
 
     Attributes:
-        births: Each patient's, or NaN.
-        firsts: The time of each patient's first contact.
+        starts, ends: Each patient's, on the clock of their visits. A death is an end too.
+        followed, died: Whether each patient has any follow-up, and whether a death ended it.
+        births, first_contacts: Each patient's, or NaN.
         at_birth: Marks the events that are dated on the day of the birth.
         gaps: For each patient whose follow-up a gap ended, when that began; else NaN.
         deaths: How many of the record's deaths were counted, or left out for each reason.
@@ -71,59 +72,62 @@ class FollowUp:
         self._exits, self._latest = {name: self._records(name) for name in bounds.ends}, np.inf
         contacts = self._are_contacts()
         # An end may be written ahead, so it is no sign of life.
-        self._signs = contacts & ~log.codes_of(*bounds.ends)[log.code]
+        self._alive = contacts & ~log.codes_of(*bounds.ends)[log.code]
         self._drop_strays()
-        self.firsts = self._first_event(contacts)
-        if np.isnan(starts := self._first(self._entries) if bounds.start else self.firsts).all():
+        self.first_contacts = self._first_event(contacts)
+        starts = self._first(self._entries) if bounds.start else self.first_contacts
+        if np.isnan(starts).all():
             log.doubts_on(self.absent, self.absent)
             what = f"the start {bounds.start!r}" if bounds.start else "an event with a time"
             raise InputError(f"no patient has {what}; the codes are {listing(log.codes)}")
-        self.gaps, self._own_ends = np.full((2, self._size), np.nan)
+        self.gaps, self._personal_ends = np.full((2, self._size), np.nan)
         self._by_day = self.is_date(starts) & (every % 1 == 0)
-        self._starts = self.on_clock(starts)
+        self.starts = self.on_clock(starts)
+        self._settle_ends()
 
     def day(self, times: Any) -> Any:
         """The day of each date. Plain numbers stay as they are."""
         return np.floor(times) if self._log.is_dated else times
 
-    def is_date(self, times: Floats) -> Bools:
+    def is_date(self, times: Any) -> Bools:
         """Whether each has no time of day. MEDS writes such a date with 23:59:59."""
         part = np.modf(times)[0] % 1
         return np.asarray(((part == 0) | (part > _LAST_SECOND - 1e-9)) & self._log.is_dated)
 
-    def on_clock(self, times: Floats, patient: Any = slice(None)) -> Floats:
+    def on_clock(self, times: Any, patient: Any = slice(None)) -> Floats:
         """Where a patient's visits are whole days, only the day of any time counts."""
-        return np.where(self._by_day[patient], np.floor(times), times)
+        return np.asarray(np.where(self._by_day[patient], np.floor(times), times))
 
-    def grid(self, width: int) -> Grid:
-        """Each patient's visits, from the start to the death or the end, for so many columns."""
-        starts, deaths, limits = self._starts, self._times_of_death(), self._ends()
+    def _settle_ends(self) -> None:
+        """Ends each patient's follow-up, at the death or else at the earliest end."""
+        starts, deaths, limits = self.starts, self._times_of_death(), self._earliest_ends()
         has_death = np.isin(np.arange(self._size), self._deaths.index)
         early, late = self.day(deaths) < self.day(starts), self.day(deaths) > self.day(limits)
         is_undated, died = has_death & np.isnan(deaths), ~np.isnan(deaths) & ~late
-        last_seen = np.fmax(self._first_event(self._signs, last=True), starts)
+        last_seen = np.fmax(self._first_event(self._alive, last=True), starts)
         is_open = np.isnan(limits) & ~has_death
         ends = np.where(is_open | is_undated, np.fmin(last_seen, limits), limits)
         ends = np.where(died, np.where(early, deaths, np.fmax(deaths, starts)), ends)
-        grid = Grid(self._every, starts, self.on_clock(ends), died, width)
+        self.ends, self.died = self.on_clock(ends), died
+        self.followed: Bools = self.ends >= starts
         self.gaps[died | (self.day(self.gaps) > self.day(ends))] = np.nan
         # The first reason that holds is given.
-        reasons = {"": ~has_death, "no other event": np.isnan(self.firsts) & np.isnan(starts)}
-        reasons |= {"no start": np.isnan(starts), "no date": is_undated, "before the start": early}
+        is_alone = np.isnan(self.first_contacts) & np.isnan(starts)
+        reasons = {"": ~has_death, "no other event": is_alone, "no start": np.isnan(starts)}
+        reasons |= {"no date": is_undated, "before the start": early}
         reasons |= {"after a gap": late & ~np.isnan(self.gaps), "after the end": late}
         self._account(fates := np.select([*reasons.values()], [*reasons], "counted"), deaths)
-        self._describe(grid.counts > 0, fates == "counted", last_seen - deaths, is_open)
-        return grid
+        self._describe(fates == "counted", last_seen - deaths, is_open)
 
     def _times_of_death(self) -> Floats:
-        """Each patient's first. A flag is dated by the first of the ends that is their own."""
-        log, own = self._log, (x for name, x in self._exits.items() if name not in self._fixed)
-        ends = self._first(next(own, self._deaths[:0]), last=True)
+        """Each patient's first. A flag is dated by the first end that is no fixed time."""
+        log, personal = self._log, (x for name, x in self._exits.items() if name not in self._fixed)
+        ends = self._first(next(personal, self._deaths[:0]), last=True)
         is_flagged = (deaths := self._first(self._deaths)) == _AT_THE_END
         deaths = np.where(is_flagged, np.where(ends < self._latest + FAR, ends, np.nan), deaths)
         log.say(is_flagged & ~np.isnan(deaths), "deaths are flags, and were dated at the end.")
         # A death that has only a date comes after that day's other events.
-        that_day = self._signs & (self.day(log.time) == np.append(deaths, np.nan)[log.patient])
+        that_day = self._alive & (self.day(log.time) == np.append(deaths, np.nan)[log.patient])
         return np.fmax(deaths, self._first_event(that_day, last=True))
 
     def _account(self, fates: Any, deaths: Floats) -> None:
@@ -137,25 +141,25 @@ class FollowUp:
         log.say(fates == "no date", text, warn=True)
         text = "deaths come before the patient's start, and do not count."
         log.say(fates == "before the start", text, warn=self._bounds.start not in self._fixed)
-        log.say(late, _LATE, warn=np.sum(late & (self._own_ends < deaths)) > self.deaths["counted"])
+        are_most = np.sum(late & (self._personal_ends < deaths)) > self.deaths["counted"]
+        log.say(late, _LATE, warn=are_most)
 
-    def _describe(self, followed: Bools, dead: Bools, outlived: Floats, is_open: Bools) -> None:
+    def _describe(self, dead: Bools, outlived: Floats, is_open: Bools) -> None:
         """`outlived` is the time from each patient's death to their last event."""
-        log, starts, many = self._log, self._starts, NOTABLE_SHARE * dead.sum()
+        log, starts, followed = self._log, self.starts, self.followed
+        many = NOTABLE_SHARE * dead.sum()
         if not followed.any():
             raise InputError("every patient's follow-up ends before it starts; check start and end")
         log.say(np.isnan(starts), "patients have no start, and were left out.")
-        is_odd = self._own_ends < starts - (FAR if self._bounds.start in self._fixed else 1)
+        is_odd = self._personal_ends < starts - (FAR if self._bounds.start in self._fixed else 1)
         log.say(~followed & ~np.isnan(starts), "patients end before they start.", warn=is_odd.any())
         log.say(followed & ~np.isnan(self.gaps), "patients are followed up to a gap in periods.")
         are_many = np.sum(outlived[dead] > max(self._every, 1)) > many
         log.say(outlived[dead] > 1, "patients have events after their death.", warn=are_many)
-        are_many = (
-            np.sum(outlived[dead] < -self._every) > many
-            and is_open[followed].mean() > NOTABLE_SHARE
-        )
+        are_late = np.sum(outlived[dead] < -self._every) > many
         text = _NO_END if dead.any() else "patients were followed until their last event."
-        log.say(is_open & followed, text, warn=are_many)
+        is_biased = are_late and is_open[followed].mean() > NOTABLE_SHARE
+        log.say(is_open & followed, text, warn=is_biased)
 
     def _records(self, name: str | None) -> pd.Series:
         """From the events and the traits of that name; or else from the time that it spells."""
@@ -175,7 +179,7 @@ class FollowUp:
         cell = pd.Series([name], name="the start or end")
         days = dates.parsed_days(cell, self._date_order) if log.is_dated else None
         time = float((pd.to_numeric(cell, errors="coerce") if days is None else days)[0])
-        self.absent += [name] * bool(np.isnan(time))
+        self.absent += [name] if np.isnan(time) else []
         self._fixed.add(name)
         return pd.Series(time, range(self._size)).dropna()
 
@@ -189,7 +193,7 @@ class FollowUp:
         return extreme_times(log.patient[chosen], log.time[chosen], self._size, last=last)
 
     def _are_contacts(self) -> Bools:
-        """The events that show the patient alive. Facts dated at a birth long before do not."""
+        """The events that show the patient alive. Traits dated at a birth long before do not."""
         log, vital = self._log, self._log.codes_of(self._bounds.birth, self._bounds.death)
         contacts = (log.patient >= 0) & np.isfinite(log.time) & ~vital[log.code]
         nexts = np.fmin(self._first(self._deaths), self._first_event(contacts & ~self.at_birth))
@@ -200,7 +204,7 @@ class FollowUp:
 
     def _drop_strays(self) -> None:
         """Leaves out the dates that lie far from the record, and finds its latest time."""
-        log, others = self._log, self._log.time[self._signs]
+        log, others = self._log, self._log.time[self._alive]
         times = np.concatenate([others, self._entries, self._deaths[np.isfinite(self._deaths)]])
         if not log.is_dated or not len(days := np.sort(pd.unique(times[~np.isnan(times)] // 1))):
             return
@@ -208,7 +212,7 @@ class FollowUp:
         middle = np.nanquantile(times[: len(others) or None], 0.5, method="lower")
         strays = days[eras != eras[np.searchsorted(days, middle // 1)]]
         self._latest = np.nanmax(times[times < days[~np.isin(days, strays)][-1] + 1])
-        are_judged = self._signs | log.codes_of(self._bounds.death)[log.code]
+        are_judged = self._alive | log.codes_of(self._bounds.death)[log.code]
         lost = are_judged & np.isin(np.floor(log.time), strays)
         log.time[lost], log.fates[lost] = np.nan, Fate.IMPOSSIBLE_DATE
         self._entries = self._entries[~(self._entries // 1).isin(strays)]
@@ -219,14 +223,14 @@ class FollowUp:
         advice = "Their events and deaths were left out. If they mean missing, list them in blanks."
         log.say(shown, f"dates lie far from the rest: {listing(shown)}. {advice}", warn=True)
 
-    def _ends(self) -> Floats:
-        """Each patient's earliest end. It notes the gaps, and the earliest end of their own."""
+    def _earliest_ends(self) -> Floats:
+        """Each patient's earliest end. It notes the gaps, and the earliest personal end."""
         limits = np.full(self._size, np.nan)
         for name, exits in self._exits.items():
             ends = self._first(exits, last=True)
             if name not in self._fixed:
                 ends = self._before_gaps(name, exits, ends)
-                self._own_ends = np.fmin(self._own_ends, ends)
+                self._personal_ends = np.fmin(self._personal_ends, ends)
             limits = np.fmin(limits, np.where(self.is_date(ends), ends // 1 + _LAST_SECOND, ends))
         self._log.say(never := limits > self._latest + FAR, "open ends were put at the last event.")
         return np.where(never, self._latest, limits)
@@ -248,13 +252,13 @@ class FollowUp:
         several = lasts - self._first(exits) > 1
         # Codes that merely recur may alternate for some patients, but not for nearly all.
         are_periods &= np.sum(several & ~are_periods) <= max(NOTABLE_SHARE * several.sum(), 1)
-        resumes = rows.groupby("patient").time.shift(-1) > self._starts[patient]
+        resumes = rows.groupby("patient").time.shift(-1) > self.starts[patient]
         closing = rows[(running == 0) & are_periods[patient] & resumes]
         gaps = self._first(closing.set_index("patient").time)
         text = f"patients have several ends in {name!r}, without starts: any gap goes unseen."
         self._log.say(several & ~are_periods, text, warn=True)
         text = "patients start before their first period. Nothing, not even a death, was seen then."
-        self._log.say(self._first(entries) > self._starts + 1, text, warn=True)
+        self._log.say(self._first(entries) > self.starts + 1, text, warn=True)
         self.gaps = np.fmin(self.gaps, gaps)
         # A period that starts on the day after the last end has not ended.
         goes_on = self.day(self._first(entries, last=True)) == self.day(lasts) + 1

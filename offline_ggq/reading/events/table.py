@@ -1,4 +1,8 @@
-"""The columns of the visit table, and the account of the events that went into them."""
+"""The grid of visits, the columns that events give on it, and the account of those events.
+
+An event counts from the first visit on or after its time. A step runs from just after its visit up
+to the next, so a death at the next visit's time belongs to it. Nothing here sorts the events.
+"""
 
 import re
 from typing import Any
@@ -6,73 +10,92 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, whole_if_all_are
+from offline_ggq.base.arrays import Bools, Floats, Ints, places_within, whole_if_all_are
 from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.memory import free_bytes
 from offline_ggq.base.settings import NOTABLE_SHARE
 from offline_ggq.data.visits import OBSERVED
 from offline_ggq.reading.events.follow_up import FAR, YEAR, FollowUp
-from offline_ggq.reading.events.grid import Grid
 from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
+from offline_ggq.reading.timing import extreme_times
 from offline_ggq.tables import columns
-from offline_ggq.tables.headers import header_key
+from offline_ggq.tables.headers import header_key, header_keys
+from offline_ggq.tables.raw_files import MOST_ROWS
 
-# More kinds of undated facts than this are a list of findings, and no set of traits.
-_MOST_FACTS = 50
+# Times that are closer than this share of a step differ only by rounding. It is finer than
+# elsewhere, since an event one second after a yearly visit must not count at that visit.
+_ROUNDING = 1e-9
+# The columns that every table has, and the arithmetic, take as much memory as this many more.
+_WORKING_COLUMNS = 10
+# More kinds of undated events than this are a list of findings, and no set of traits.
+_MOST_TRAITS = 50
+# In years. Hardly anyone has lived longer, so a greater age is an error in the date of birth.
 _OLDEST = 120
 # Names that say whether a column of supplies holds last days or lengths.
 _LAST_DAY = re.compile(r"(\b|_)(end|stop|last(?!s|ing)|until|to(\b|_))", re.IGNORECASE)
 _LENGTH = re.compile(r"supply|days|length|duration", re.IGNORECASE)
-_AUDITED = ("name", "code", "unit", "events", "lowest", "highest", "words")
 
 
 class VisitTable:
-    """Each method adds the columns for one name."""
+    """The visits of all patients. Each public method adds the columns for one name.
 
-    def __init__(self, log: EventLog, follow_up: FollowUp, grid: Grid) -> None:
-        self._log, self._follow_up, self._grid = log, follow_up, grid
+    Events are frames from the log. Once placed they have a `clock`, which is their time as the
+    patient's visits count it, and the `row` of the first visit on or after that.
+    """
+
+    def __init__(self, log: EventLog, follow_up: FollowUp, every: float, width: int) -> None:
+        """Lays out a visit `every` so long, if there is memory for a table of `width` columns."""
+        self._log, self._follow_up, self._every = log, follow_up, every
         self._columns, self._supplies = dict[str, Any](), dict[str, str]()
-        self._add(log.id_name, log.ids[grid.patient])
-        self._add("visit", grid.number)
+        counts = _visit_counts((follow_up.ends - follow_up.starts) / every, follow_up.died, width)
+        # The row of each patient's first visit, and then the number of rows.
+        self._firsts = np.append(0, np.cumsum(counts))
+        # The patient and the time of each visit.
+        self._patient = np.repeat(np.arange(len(counts)), counts)
+        numbers = places_within(self._patient)
+        self._time = follow_up.starts[self._patient] + numbers * every
+        self._add(log.id_name, log.ids[self._patient])
+        self._add("visit", numbers)
         if log.is_dated:
-            self._add("date", (grid.time * 86_400_000).round().astype(np.int64).astype("M8[ms]"))
+            self._add("date", (self._time * 86_400_000).round().astype(np.int64).astype("M8[ms]"))
         else:
-            self._add("date", whole_if_all_are(grid.time.round(9)))
+            self._add("date", whole_if_all_are(self._time.round(9)))
         for events in follow_up.events:
             self._record(events, Fate.USED)
 
     def finished(self, *, with_deaths: bool) -> pd.DataFrame:
-        """The table, with its last columns and the audit."""
-        log, (fatal, observed) = self._log, self._grid.follow_up()
+        """The table, with each step's death and observed share, and with the audit."""
+        log, follow_up, patient = self._log, self._follow_up, self._patient
+        fatal = follow_up.died[patient] & (np.diff(patient, append=-1) != 0)
+        shares = ((follow_up.ends[patient] - self._time) / self._every).round(9).clip(0, 1)
         if with_deaths:
             # Without the share, this blank still makes a cut step count about half the time.
-            self._add("died", np.where(observed < 0.5, np.nan, fatal))
-        self._add(OBSERVED, observed)
+            self._add("died", np.where(fatal | (shares >= 0.5), fatal, np.nan))
+        self._add(OBSERVED, np.where(fatal, 1.0, shares))
         counts = {x.name.lower().replace("_", " "): int(np.sum(log.fates == x)) for x in Fate}
-        rows = [(name, *row) for name, audited in log.audit.items() for row in audited]
         visits = pd.DataFrame(self._columns, copy=False)
-        visits.attrs = {
-            "accounting": {fate: x for fate, x in counts.items() if x or fate == "used"},
-            "notes": [*dict.fromkeys(log.notes)],
-            "codes": [dict(zip(_AUDITED, row, strict=True)) for row in rows],
-            "supplies": self._supplies,
-            "deaths": dict(self._follow_up.deaths),
-        }
+        visits.attrs["accounting"] = {fate: x for fate, x in counts.items() if x or fate == "used"}
+        visits.attrs["notes"] = [*dict.fromkeys(log.notes)]
+        visits.attrs["codes"] = [row for rows in log.audit.values() for row in rows]
+        visits.attrs["supplies"] = self._supplies
+        visits.attrs["deaths"] = dict(follow_up.deaths)
         return visits
 
     def age(self) -> None:
         """Adds the age in years. One that cannot be is blank on all of the patient's visits."""
-        log, grid, births = self._log, self._grid, self._follow_up.births
+        log, follow_up, patient = self._log, self._follow_up, self._patient
         # Nobody is born after their first event, so the year 52 is then 1952.
-        later = (births - YEAR > np.fmax(grid.start, self._follow_up.firsts)) & log.has_short_years
-        log.say(later, "births have two digits for the year, and were put in the 1900s.")
-        ages = (grid.time - (births - 100 * YEAR * later)[grid.patient]) / YEAR
-        odd = np.bincount(grid.patient, (ages <= -1 / YEAR) | (ages > _OLDEST)) > 0
+        too_late = follow_up.births - YEAR > np.fmax(follow_up.starts, follow_up.first_contacts)
+        too_late &= log.has_short_years
+        log.say(too_late, "births have two digits for the year, and were put in the 1900s.")
+        ages = (self._time - (follow_up.births - 100 * YEAR * too_late)[patient]) / YEAR
+        odd = np.bincount(patient, (ages <= -1 / YEAR) | (ages > _OLDEST)) > 0
         log.say(odd, f"births give an age below 0 or over {_OLDEST}, now blank.", warn=True)
-        self._add("age", np.where(odd[grid.patient], np.nan, ages.clip(min=0).round(4)))
+        self._add("age", np.where(odd[patient], np.nan, ages.clip(min=0).round(4)))
 
     def traits(self) -> None:
         """Adds the columns of the tables of traits, apart from those that bound follow-up."""
-        log, bounds, followed = self._log, self._follow_up.columns, self._grid.counts > 0
+        log, bounds, followed = self._log, self._follow_up.columns, self._follow_up.followed
         for source, patient in log.traits:
             frame = source.sheet.frame.drop(columns=bounds, errors="ignore")[patient >= 0]
             rows, owners = np.full(len(log.ids), -1), patient[patient >= 0]
@@ -87,17 +110,18 @@ class VisitTable:
             log.say(lacking := (rows < 0) & followed, text, warn=2 * lacking.sum() > followed.sum())
             for name, column in frame.drop(columns=changing).items():
                 cells = _typed(source.plain(column)).reset_index(drop=True)
-                self._add(str(name), cells.reindex(rows).array.take(self._grid.patient))
+                self._add(str(name), cells.reindex(rows).array.take(self._patient))
 
-    def fixed_facts(self, asked: Bools) -> None:
-        """MEDS keeps traits under codes such as GENDER//F, undated or dated at the birth."""
+    def undated_traits(self, asked: Bools) -> None:
+        """Adds the traits that MEDS keeps as codes such as GENDER//F, undated or dated at birth."""
         log, skipped = self._log, []
         is_fixed = ((log.time == ALWAYS) | self._follow_up.at_birth) & (log.patient >= 0)
+        # A code is a trait if most of its events are fixed. The blank code, -1, is none.
         balance = np.bincount(log.code + 1, is_fixed - 0.5, len(asked))
-        facts = log.with_results(is_fixed & (np.append(balance[1:] > 0, False) & ~asked)[log.code])
+        fixed = log.with_results(is_fixed & (np.append(balance[1:] > 0, False) & ~asked)[log.code])
         names = np.array([code.partition("//" if "//" in code else "/")[0] for code in log.codes])
-        for name, events in (families := facts.assign(time=ALWAYS).groupby(names[facts.code])):
-            if families.ngroups > _MOST_FACTS or not events.patient.is_unique or self._has(name):
+        for name, events in (kinds := fixed.assign(time=ALWAYS).groupby(names[fixed.code])):
+            if kinds.ngroups > _MOST_TRAITS or not events.patient.is_unique or self._has(name):
                 skipped.append(str(name))
             else:
                 self.measurement(str(name), events)
@@ -110,65 +134,75 @@ class VisitTable:
         if labels := self._labels(name, events, is_undated=is_undated):
             places = np.where(labels[0] < 0, np.nan, labels[0])
             events = events.assign(number=places, word=None, is_limit=False)
-        events = self._valued(name, events)
-        order, values = events.time.to_numpy(), events.number.to_numpy()
-        last, ages = self._grid.latest(*self._used(events), order, values, labelled=bool(labels))
+        last, clocks = self._latest(self._used(self._valued(name, events)), labelled=bool(labels))
         if labels:
             last = np.array([*labels[1], None])[np.nan_to_num(last, nan=-1).astype(np.intp)]
         self._add(name, last)
         if not is_undated:
-            self._add(f"{name}_age", ages)
+            self._add(f"{name}_age", (self._time - clocks).round(6).clip(min=0))
 
     def mean(self, name: str, window: float) -> None:
         """Adds the mean value in the window that ends at the visit."""
-        events = self._valued(name, self._placed(name, self._log.events(name)))
-        values = events.number.to_numpy()
-        self._add(f"{name}_mean", self._grid.means(*self._used(events), values, window))
+        events = self._used(self._valued(name, self._placed(name, self._log.events(name))))
+        rows, stops = events.row.to_numpy(), self._row_at(events, events.clock + window)
+        values, sums = events.number.to_numpy(), np.zeros(len(self._time))
+        # A running sum would be faster, but its rounding would carry one value into other visits.
+        while (inside := rows < stops).any():
+            np.add.at(sums, rows[inside], values[inside])
+            rows, stops, values = rows[inside] + 1, stops[inside], values[inside]
+        counts = self._covering(events, events.clock + window)
+        self._add(f"{name}_mean", sums / np.where(counts > 0, counts, np.nan))
 
     def count(self, name: str, window: float) -> None:
         """Adds the number of events in the window that ends at the visit."""
-        patient, time = self._used(self._occurrences(name))
-        self._add(f"{name}_count", self._grid.covering(patient, time, time + window))
+        events = self._used(self._occurrences(name))
+        self._add(f"{name}_count", self._covering(events, events.clock + window))
 
     def diagnosis(self, name: str) -> None:
         """Adds a flag that is 1 from the first event on."""
-        patient, time = self._used(self._occurrences(name, undated=True))
-        self._add(name, 1 * (self._grid.covering(patient, time, np.full(len(time), np.inf)) > 0))
+        events = self._used(self._occurrences(name, undated=True))
+        self._add(name, self._covering(events, np.inf).clip(max=1))
 
     def outcome(self, name: str) -> None:
         """Adds the number of events in the step after the visit, up to the patient's last day."""
-        events, day = self._occurrences(name), self._follow_up.day
-        (patient, time), grid = self._clocked(events), self._grid
-        by_day, end = self._follow_up.is_date(time) | grid.died[patient], grid.end[patient]
-        counts, inside = grid.during(patient, time, np.where(by_day, day(time), time) <= end)
+        events, follow_up = self._occurrences(name), self._follow_up
+        by_day = follow_up.is_date(events.clock) | follow_up.died[events.patient]
+        time = np.where(by_day, follow_up.day(events.clock), events.clock)
+        # An event is in the step of the visit before its own, so none can be at the first visit.
+        inside = events.row > self._firsts[events.patient]
+        inside &= time <= follow_up.ends[events.patient]
         self._record(events.index, np.where(inside, Fate.USED, Fate.IN_NO_STEP))
-        self._add(f"{name}_during", counts)
+        self._add(f"{name}_during", np.bincount(events.row[inside] - 1, minlength=len(self._time)))
 
     def treatment(self, name: str, length: float | str) -> None:
-        """`length` is that of every prescription, or the column with each one's length or end."""
-        events, grid = self._occurrences(name), self._grid
-        begins = self._clocked(events)[1]
+        """Adds whether a prescription covers the visit, and whether one did a step earlier.
+
+        `length` is that of every prescription, or the column with each one's length or end.
+        """
+        events = self._occurrences(name)
         if isinstance(length, str):
-            lacking = ~((until := self._ends(name, events, begins, length)) > begins)
+            events = events.assign(until=self._supply_ends(name, events, length))
+            lacking = ~(events.until > events.clock)
             text = f"prescriptions of {name!r} were left out: {length!r} is blank or covers no day."
             self._log.say(lacking, text, warn=True)
             self._record(events.index[lacking], Fate.NO_VALUE)
-            events, until = events[~lacking], until[~lacking]
+            events = events[~lacking]
         else:
             self._supplies[name] = "for good" if length == np.inf else f"{length:g} days"
-            until = length + (begins if length < np.inf else np.zeros(len(events)))
-        patient, time = self._used(events)
-        self._add(name, 1 * (grid.covering(patient, time, until) > 0))
-        earlier = grid.covering(patient, time + grid.every, until + grid.every)
-        self._add(f"{name}_before", 1 * (earlier > 0))
-        inside = grid.reaches(patient, time) & (time >= grid.start[patient])
-        if 2 * (missed := inside & ~grid.covers_any(patient, time, until)).sum() > inside.sum():
+            events = events.assign(until=events.clock + length)
+        events = self._used(events)
+        self._add(name, self._covering(events, events.until).clip(max=1))
+        later = events.assign(row=self._row_at(events, events.clock + self._every))
+        self._add(f"{name}_before", self._covering(later, events.until + self._every).clip(max=1))
+        events = events[events.clock >= self._follow_up.starts[events.patient]]
+        if 2 * (missed := self._row_at(events, events.until) <= events.row).sum() > len(events):
             advice = "If short courses matter, make every shorter."
             self._log.say(missed, f"prescriptions of {name!r} cover no visit. {advice}")
 
-    def _ends(self, name: str, events: pd.DataFrame, begins: Floats, column: str) -> Floats:
+    def _supply_ends(self, name: str, events: pd.DataFrame, column: str) -> Floats:
         """When each prescription has run out, by a column of last dates, last days or lengths."""
-        log, given, are_dates = self._log, np.empty(len(events)), np.zeros(len(events), bool)
+        log, begins = self._log, events.clock.to_numpy()
+        given, are_dates = np.empty(len(events)), np.zeros(len(events), bool)
         for source, run, rows in log.by_source(events.index.to_numpy()):
             if (cells := source.column([column])) is None:
                 text = f"is no length of time such as '90D', nor a column of {source.name}"
@@ -176,16 +210,16 @@ class VisitTable:
             times, are_dates[run] = source.times(cells)
             given[run] = times[rows]
         # Among plain numbers a last day looks like a length, unless it would precede its start.
-        is_open = not log.is_dated and np.sum(given < begins) < NOTABLE_SHARE * len(given)
-        is_last = is_open and bool(_LAST_DAY.search(column))
+        is_ambiguous = not log.is_dated and np.sum(given < begins) < NOTABLE_SHARE * len(given)
+        is_last = is_ambiguous and bool(_LAST_DAY.search(column))
         until = np.where(self._follow_up.is_date(given), given // 1 + 1, given)
-        until = np.where(are_dates, until, given + (self._grid.every / 1e6 if is_last else begins))
+        until = np.where(are_dates, until, given + (self._every / 1e6 if is_last else begins))
         meaning = "last days" if is_last or are_dates.any() else "lengths"
         days = pd.Series(until - begins).dropna()
-        median = f", with a median of {days.median():.4g} days" * bool(len(days))
+        median = f", with a median of {days.median():.4g} days" if len(days) else ""
         self._supplies[name] = f"the {meaning} in {column!r}{median}"
         # Beside dates, a length of decades is a date that a spreadsheet wrote as a number.
-        doubtful = (given > FAR) & ~are_dates if log.is_dated else (begins > 0) & is_open
+        doubtful = (given > FAR) & ~are_dates if log.is_dated else (begins > 0) & is_ambiguous
         text = f"values of {column!r} were read as {meaning}. Last days need dates, or '..._end'."
         log.say(doubtful, text, warn=log.is_dated or not (is_last or _LENGTH.search(column)))
         return until
@@ -227,42 +261,75 @@ class VisitTable:
         return self._placed(name, self._log.occurrences(name), undated=undated)
 
     def _placed(self, name: str, events: pd.DataFrame, *, undated: bool = False) -> pd.DataFrame:
-        """Those that have a patient and a time, or that have always held if `undated` ones may."""
+        """Those with a patient and a time, on the grid. If `undated`, the time may be `ALWAYS`."""
         kept = (events.patient >= 0) & (events.time.notna() if undated else events.time > ALWAYS)
-        self._log.say(
-            ~kept, f"events of {name!r} lack an id or time.", warn=(~kept).mean() > NOTABLE_SHARE
-        )
-        return events[kept]
+        are_many = (~kept).mean() > NOTABLE_SHARE
+        self._log.say(~kept, f"events of {name!r} lack an id or time.", warn=are_many)
+        clock = self._follow_up.on_clock(events.time, events.patient)
+        return events.assign(clock=clock, row=self._row_at(events, clock))[kept]
 
-    def _clocked(self, events: pd.DataFrame) -> tuple[Ints, Floats]:
-        patient = events.patient.to_numpy()
-        return patient, self._follow_up.on_clock(events.time.to_numpy(), patient)
-
-    def _used(self, events: pd.DataFrame) -> tuple[Ints, Floats]:
-        """Records those events as used, if a visit follows; and gives their patients and times."""
-        reaches = self._grid.reaches(*(clocked := self._clocked(events)))
-        if self._log.is_dated and self._grid.every < 1 and (events.time % 1 == 0).all():
+    def _used(self, events: pd.DataFrame) -> pd.DataFrame:
+        """The events that a visit follows. Those are recorded as used, and the rest as late."""
+        reaches = events.row < self._firsts[events.patient + 1]
+        if self._log.is_dated and self._every < 1 and (events.time % 1 == 0).all():
             text = "events have only a date, and count from its first visit, perhaps too early."
             self._log.say(reaches, text, warn=True)
         self._record(events.index, np.where(reaches, Fate.USED, Fate.AFTER_THE_LAST_VISIT))
-        return clocked
+        return events[reaches]
+
+    def _row_at(self, events: pd.DataFrame, time: Any) -> Ints:
+        """For each event, its patient's first row on or after that time, or the one after all."""
+        patient = events.patient.to_numpy()
+        steps = (np.asarray(time) - self._follow_up.starts[patient]) / self._every
+        rows = self._firsts[patient] + np.ceil(steps - _ROUNDING).clip(min=0)
+        return np.asarray(np.fmin(rows, self._firsts[patient + 1]), np.intp)
+
+    def _covering(self, events: pd.DataFrame, until: Any) -> Ints:
+        """For each visit, how many events have begun by its time, and last `until` after it."""
+        size, over = len(self._time) + 1, self._row_at(events, until)
+        changes = np.bincount(events.row, minlength=size) - np.bincount(over, minlength=size)
+        return np.cumsum(changes[:-1])
+
+    def _latest(self, events: pd.DataFrame, *, labelled: bool) -> tuple[Floats, Floats]:
+        """For each visit, the last value and its clock. Ties give their mean, or the last label."""
+        size, rows, times = len(self._time), events.row.to_numpy(), events.time.to_numpy()
+        is_newest = times == extreme_times(rows, times, size, last=True)[rows]
+        rows, values, clocks = (events[x].to_numpy()[is_newest] for x in ("row", "number", "clock"))
+        counts = np.bincount(rows, minlength=size)
+        means = np.bincount(rows, values, size) / np.where(counts > 0, counts, np.nan)
+        last = extreme_times(rows, values, size, last=True) if labelled else means
+        # A visit with no new value takes that of the patient's latest visit with one.
+        origins = np.maximum.accumulate(np.arange(size) * (counts > 0))
+        origins = np.maximum(origins, self._firsts[self._patient])
+        return last[origins], extreme_times(rows, clocks, size, last=True)[origins]
 
     def _record(self, events: Any, fates: Any) -> None:
+        """Notes those fates, unless the patient was not followed at the time."""
         patient, days = self._log.patient[events], self._follow_up.day(self._log.time[events])
-        reasons = [self._grid.counts[patient] == 0, days > self._follow_up.gaps[patient]]
+        reasons = [~self._follow_up.followed[patient], days > self._follow_up.gaps[patient]]
         others = [Fate.PATIENT_NOT_FOLLOWED, Fate.AFTER_A_GAP]
         self._log.record(events, np.select(reasons, others, fates))
 
     def _has(self, name: object) -> bool:
-        return header_key(name) in map(header_key, self._columns)
+        return header_key(name) in header_keys(self._columns)
 
     def _add(self, name: str, cells: Any) -> None:
         if self._has(name):
-            raise InputError(
-                f"two columns of the visits would be called {name!r}; rename the trait, or give "
-                "the code another name with codes"
-            )
+            advice = "rename the trait, or give the code another name with codes"
+            raise InputError(f"two columns of the visits would be called {name!r}; {advice}")
         self._columns[name] = cells
+
+
+def _visit_counts(steps: Floats, died: Bools, width: int) -> Ints:
+    """Each patient's number of visits in so many steps, if there is memory for them all."""
+    if_dead, if_alive = np.ceil(steps - _ROUNDING).clip(min=1), np.floor(steps + _ROUNDING) + 1
+    counts = np.where(steps >= 0, np.where(died, if_dead, if_alive), 0)
+    size, free = 8 * (width + _WORKING_COLUMNS) * counts.sum(), free_bytes()
+    if counts.sum() > MOST_ROWS or size > free:
+        limit = f"{free / 1e9:.1f} GB is free" if size > free else f"the limit is {MOST_ROWS:,}"
+        need = f"{counts.sum():,.0f} visits, which need {size / 1e9:,.1f} GB of memory"
+        raise InputError(f"there would be {need}, and {limit}; make every longer")
+    return counts.astype(np.intp)
 
 
 def _typed(column: pd.Series) -> pd.Series:
