@@ -118,15 +118,14 @@ def _open_file(path: Path, wanted: Sequence[str], dialect: Dialect) -> Sheet:
         text, notes, doubts = raw_files.decoded(raw, dialect.encoding)
         sheet = _read_text(text, wanted)
         return sheet._replace(notes=notes + sheet.notes, doubts=doubts)
-    doubts = ()
     if kind == "parquet":
-        frame, left_out = _read_parquet(path)
+        frame, left_out, doubts = _read_parquet(path)
     else:
         # Imported here because its libraries are slow to load.
         from offline_ggq.tables.statistical_files import read_r, read_statistical
 
         if kind is None:
-            frame, left_out = read_r(raw, wanted, dialect.sheet, dialect.encoding)
+            frame, left_out, doubts = read_r(raw, wanted, dialect.sheet, dialect.encoding)
         else:
             frame, left_out, doubts = read_statistical(path, kind, dialect.encoding)
     # A column that cannot be read is an error only if it is asked for.
@@ -285,13 +284,13 @@ def _under_header(cells: pd.DataFrame, delimiter: str | None) -> Sheet:
 # ---- Parquet, and tables in memory. Long whole numbers keep their digits. ----
 
 
-def _read_parquet(path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table, and why each column that it lacks was left out."""
+def _read_parquet(path: Path) -> tuple[pd.DataFrame, dict[str, str], tuple[str, ...]]:
+    """The table, why each column that it lacks was left out, and doubts, of which it has none."""
     with parquet.ParquetFile(path) as file:
         check_shape(file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
     with suppress(*_UNCONVERTIBLE):
-        return _from_arrow(table), {}
+        return _from_arrow(table), {}, ()
     kept, left_out = [], {}
     for j, name in enumerate(table.column_names):
         try:
@@ -299,7 +298,7 @@ def _read_parquet(path: Path) -> tuple[pd.DataFrame, dict[str, str]]:
             kept.append(j)
         except _UNCONVERTIBLE as error:
             left_out[name] = f"cannot be converted ({error})"
-    return _from_arrow(table.select(kept).replace_schema_metadata()), left_out
+    return _from_arrow(table.select(kept).replace_schema_metadata()), left_out, ()
 
 
 def _from_arrow(table: Any) -> pd.DataFrame:

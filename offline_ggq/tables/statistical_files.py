@@ -28,6 +28,8 @@ from offline_ggq.tables.headers import header_keys
 from offline_ggq.tables.raw_files import MOST_ROWS, check_shape
 from offline_ggq.tables.value_labels import each_cell, with_value_labels
 
+# The table, why each column that it lacks could not be read, and any doubts.
+_Contents = tuple[pd.DataFrame, dict[str, str], tuple[str, ...]]
 _UNDECODABLE = "holds text that is not in the file's encoding; set encoding"
 _BEYOND_THE_CALENDAR = "holds a date beyond the calendar"
 
@@ -56,8 +58,6 @@ def _decoded_name(name: bytes, encodings: Sequence[str]) -> str:
 
 # ---- SAS, SPSS and Stata ----
 
-# The table, why each column that it lacks could not be read, and any doubts.
-_Contents = tuple[pd.DataFrame, dict[str, str], tuple[str, ...]]
 _READERS: dict[str, Any] = {
     "SPSS": pyreadstat.read_sav,
     "SPSS portable": pyreadstat.read_por,
@@ -211,10 +211,8 @@ _LACKING = _WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, *_ = 23, 24, 247, 248, 
 _BYTECODE = {x.value for x in BYTECODE_SPECIAL_SET}
 
 
-def read_r(
-    raw: bytes, wanted: Sequence[str], name: str | None, encoding: str | None
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The data frame of that `name`, or else the one with the wanted columns; and what it lacks."""
+def read_r(raw: bytes, wanted: Sequence[str], name: str | None, encoding: str | None) -> _Contents:
+    """The data frame of that `name` in an R file, or else the one with the wanted columns."""
     if encoding is not None and not _is_known(encoding):
         raise InputError(f"the encoding {encoding!r} is unknown")
     is_workspace = raw.startswith(b"RD")
@@ -366,7 +364,7 @@ def _chosen(frames: list[tuple[str, _Node]], wanted: Sequence[str], name: str | 
     return best[0][1]
 
 
-def _frame(node: _Node) -> tuple[pd.DataFrame, dict[str, str]]:
+def _frame(node: _Node) -> _Contents:
     readable, left_out = [], {}
     check_shape(0, len(node.parsed.value))
     for name, column in node.items():
@@ -378,7 +376,7 @@ def _frame(node: _Node) -> tuple[pd.DataFrame, dict[str, str]]:
             check_shape(len(cells), 0)
     frame = pd.DataFrame({j: cells for j, (_, cells, _) in enumerate(readable)})
     labels = {j: words for j, (_, _, words) in enumerate(readable) if words}
-    return with_value_labels(frame.set_axis([x[0] for x in readable], axis=1), labels), left_out
+    return with_value_labels(frame.set_axis([x[0] for x in readable], axis=1), labels), left_out, ()
 
 
 def _cells_of(column: _Node) -> Any:
