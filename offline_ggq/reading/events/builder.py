@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, timedelta
 from functools import partial
 from itertools import chain
@@ -133,16 +133,17 @@ def from_events(
         1      1  4.1     30.0       1   0.0
         2      2  2.9     15.0       0   1.0
     """
+    # The options are checked, and each becomes a list of names.
     step, dialect = _checked_length("every", every), Dialect(encoding, sheet, decimal, date_order)
     given = Roles(*map(as_names, (id, time, code, value, unit)))
     roles = Roles(*(names or usual for names, usual in zip(given, MEDS, strict=True)))
-    lasting = {name: _lasting(name, x) for name, x in _by_name(treatments, step).items()}
-    counted, averaged = _windows(counts, step), _windows(means, step)
+    supplies = _lengths(treatments, step, _supply)
+    counted, averaged = _lengths(counts, step, _window), _lengths(means, step, _window)
     if any(isinstance(x, Mapping) for x in (measurements, diagnoses, outcomes)):
         raise InputError("measurements, diagnoses and outcomes are lists; see codes and means")
-    measured, diagnosed, later = map(as_names, (measurements, diagnoses, outcomes))
+    measured, diagnosed, outcomes = map(as_names, (measurements, diagnoses, outcomes))
     tests = [*measured, *averaged]
-    names = [*tests, *lasting, *diagnosed, *counted, *later]
+    names = [*tests, *supplies, *diagnosed, *counted, *outcomes]
     if not isinstance(codes, Mapping | None):
         raise InputError("codes must be a dict from names to codes, such as {'diabetes': 'E11*'}")
     ends = as_names(end if isinstance(end, list | tuple | None) else [end])
@@ -151,26 +152,32 @@ def from_events(
     asked = [*names, *moments, *_MEDS_PREFIXES]
     groups = {name: [f"{name}*" if name in _MEDS_PREFIXES else name] for name in asked}
     groups |= {str(name): as_names(patterns) for name, patterns in (codes or {}).items()}
+
+    # The tables become one log of events.
     opened = partial(sources_of, dialect=dialect, blanks=as_names(blanks))
     fixed = [] if traits is None else opened(traits, Roles(roles.id), moments)
-    lengths = [x for x in lasting.values() if isinstance(x, str)]
+    lengths = [x for x in supplies.values() if isinstance(x, str)]
     log = EventLog(chain(opened(events, roles, [*tests, *lengths]), fixed), groups, tests, lengths)
     for role, column in zip(Roles._fields[2:], given[2:], strict=True):
         if column and not {*column} & log.roles_seen:
             raise InputError(f"no table of events has {listing(column)}, which was given as {role}")
+
+    # Each patient gets a follow-up, and visits within it.
     birth = birth or (_MEDS_BIRTH if log.has(_MEDS_BIRTH) else None)
     death = death or (_MEDS_DEATH if log.has(_MEDS_DEATH) else None)
     follow_up = FollowUp(log, Bounds(start, ends, death, birth), step, date_order)
-    width = len([*names, *measured, *lasting]) + sum(x.sheet.frame.shape[1] for x, _ in log.traits)
+    width = len([*names, *measured, *supplies]) + sum(x.sheet.frame.shape[1] for x, _ in log.traits)
     table = VisitTable(log, follow_up, step, width)
     if birth is not None:
         table.age()
-    on_codes = log.doubts_on([*follow_up.absent, *names], asked)
+    code_doubts = log.doubts_on([*follow_up.absent, *names], asked)
     if death is None:
-        free = [*log.codes[~log.codes_of(*asked)[:-1]]]
-        free += [str(name) for x, _ in log.traits for name in x.sheet.frame if name not in asked]
-        unasked = [*filter(_DEATH.fullmatch, free)]
-        log.say(unasked, f"names such as {listing(unasked)} tell of deaths. Set death.", warn=True)
+        unasked = [*log.codes[~log.codes_of(*asked)[:-1]]]
+        unasked += [str(name) for x, _ in log.traits for name in x.sheet.frame if name not in asked]
+        deadly = [*filter(_DEATH.fullmatch, unasked)]
+        log.say(deadly, f"names such as {listing(deadly)} tell of deaths. Set death.", warn=True)
+
+    # Each name that was asked for adds its columns.
     table.traits()
     table.undated_traits(log.codes_of(*asked))
     for name in measured:
@@ -181,28 +188,29 @@ def from_events(
         table.mean(name, window)
     for name, window in counted.items():
         table.count(name, window)
-    for name, length in lasting.items():
+    for name, length in supplies.items():
         table.treatment(name, length)
-    for name in later:
+    for name in outcomes:
         table.outcome(name)
     visits = table.finished(with_deaths=death is not None)
-    for doubt in dict.fromkeys(on_codes + log.doubts):
+    for doubt in dict.fromkeys(code_doubts + log.doubts):
         warnings.warn(DataWarning(doubt), stacklevel=2)
     return visits
 
 
-def _windows(given: Windows, step: float) -> dict[str, float]:
-    windows = _by_name(given, step).items()
-    return {name: _checked_length(f"the window of {name!r}", x) for name, x in windows}
-
-
-def _by_name(given: Any, usual: float) -> dict[str, Any]:
+def _lengths(given: Any, step: float, read: Callable[[str, Any], Any]) -> dict[str, Any]:
+    """The length of time for each name: as `read` from a dict, or one step for each in a list."""
     if isinstance(given, Mapping):
-        return {str(name): length for name, length in given.items()}
-    return dict.fromkeys(as_names(given), usual)
+        return {str(name): read(str(name), length) for name, length in given.items()}
+    return dict.fromkeys(as_names(given), step)
 
 
-def _lasting(name: str, length: object) -> float | str:
+def _window(name: str, length: object) -> float:
+    return _checked_length(f"the window of {name!r}", length)
+
+
+def _supply(name: str, length: object) -> float | str:
+    """How long a treatment's prescriptions last, or the name of the column that says so."""
     if isinstance(length, str) and _parsed_length(length) is None:
         return length
     return np.inf if length is None else _checked_length(f"the length of {name!r}", length)

@@ -22,6 +22,7 @@ from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
 from offline_ggq.reading.timing import extreme_times
 from offline_ggq.tables import columns, dates
 
+# Lengths of time are in days.
 YEAR = dates.DAYS["year"]
 _LAST_SECOND = pd.Timedelta("23:59:59") / pd.Timedelta("1D")
 # A date that so long an empty time parts from the record, such as 9999-12-31, stands for none.
@@ -64,10 +65,12 @@ class FollowUp:
 
     def __init__(self, log: EventLog, bounds: Bounds, every: float, date_order: str | None) -> None:
         self._log, self._bounds, self._every, self._date_order = log, bounds, every, date_order
+        # `_fixed` has the names that spell one time for all patients.
         self.events, self.columns, self.absent = list[Any](), list[str](), list[str]()
         self._size, self._fixed, self.deaths = len(log.ids), set[str](), Counter({"counted": 0})
         self.births = self._first(self._records(bounds.birth))
         self.at_birth = self.day(log.time) == self.day(np.append(self.births, np.nan))[log.patient]
+        # The records of each moment. `_latest` will be the last time that the whole record has.
         self._deaths, self._entries = self._records(bounds.death), self._records(bounds.start)
         self._exits, self._latest = {name: self._records(name) for name in bounds.ends}, np.inf
         contacts = self._are_contacts()
@@ -106,6 +109,7 @@ class FollowUp:
         is_undated, died = has_death & np.isnan(deaths), ~np.isnan(deaths) & ~late
         last_seen = np.fmax(self._first_event(self._alive, last=True), starts)
         is_open = np.isnan(limits) & ~has_death
+        # With no end, or with a death that has no date, the last event ends follow-up.
         ends = np.where(is_open | is_undated, np.fmin(last_seen, limits), limits)
         ends = np.where(died, np.where(early, deaths, np.fmax(deaths, starts)), ends)
         self.ends, self.died = self.on_clock(ends), died
@@ -197,6 +201,7 @@ class FollowUp:
         log, vital = self._log, self._log.codes_of(self._bounds.birth, self._bounds.death)
         contacts = (log.patient >= 0) & np.isfinite(log.time) & ~vital[log.code]
         nexts = np.fmin(self._first(self._deaths), self._first_event(contacts & ~self.at_birth))
+        # Events on the day of birth are contacts if a death or a contact follows within a year.
         young, old = nexts - self.births < YEAR, nexts - self.births >= YEAR
         # Among newborns, a patient with no later event is one too.
         young |= ~old & (young.sum() >= old.sum() and not self._bounds.start)
@@ -208,6 +213,7 @@ class FollowUp:
         times = np.concatenate([others, self._entries, self._deaths[np.isfinite(self._deaths)]])
         if not log.is_dated or not len(days := np.sort(pd.unique(times[~np.isnan(times)] // 1))):
             return
+        # Long empty times part the days into eras. The record's is that of its median event.
         eras = np.cumsum(np.diff(days, prepend=days[0]) > FAR)
         middle = np.nanquantile(times[: len(others) or None], 0.5, method="lower")
         strays = days[eras != eras[np.searchsorted(days, middle // 1)]]
@@ -241,6 +247,7 @@ class FollowUp:
         names = ("start".join(re.split("(?i)end(?!.*end)", name)), self._bounds.start)
         opener = next((x for x in names if x != name and self._log.has(x)), None)
         entries = self._entries if opener == self._bounds.start else self._records(opener)
+        # Each start adds 1 to the number of open periods, and each end takes 1 away a day later.
         both = pd.concat([entries, exits], keys=[1, -1], names=["change", "patient"])
         rows = both.dropna().reset_index(name="time").query("patient >= 0")
         # A start or an end may have been written twice, unless there are as many of each.

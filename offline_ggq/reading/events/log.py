@@ -54,11 +54,11 @@ _Match = tuple[Bools, Bools, list[str]]
 class Roles(NamedTuple):
     """The names that each column may have. A table uses the first that it has, but all values."""
 
-    id: Sequence[str]
-    time: Sequence[str] = ()
-    code: Sequence[str] = ()
-    value: Sequence[str] = ()
-    unit: Sequence[str] = ()
+    id: Names
+    time: Names = ()
+    code: Names = ()
+    value: Names = ()
+    unit: Names = ()
 
 
 _VALUES, _UNITS = ["numeric_value", "text_value"], ["unit", "units", "unit_concept_id"]
@@ -71,14 +71,14 @@ class Source(NamedTuple):
     name: str
     sheet: Sheet
     roles: Roles
-    blanks: Sequence[str]
+    blanks: Names
 
     def keeping(self, frame: pd.DataFrame, **roles: list[str]) -> "Source":
         """The same table with only some of its cells, which may have other roles."""
         sheet = self.sheet._replace(frame=frame)
         return self._replace(sheet=sheet, roles=self.roles._replace(**roles))
 
-    def column(self, names: Sequence[str]) -> pd.Series | None:
+    def column(self, names: Names) -> pd.Series | None:
         """The first of those columns that the table has."""
         return next(iter(columns_among(self.sheet.frame, names)), None)
 
@@ -148,7 +148,7 @@ class Source(NamedTuple):
 
 
 def sources_of(
-    given: Any, roles: Roles, others: Sequence[str], dialect: Dialect, blanks: Sequence[str]
+    given: Any, roles: Roles, others: Names, dialect: Dialect, blanks: Names
 ) -> Iterator[Source]:
     """One table, a list of them, or a dict by name. A folder stands for its Parquet files.
 
@@ -167,7 +167,7 @@ def sources_of(
             yield Source(name, _opened(part, roles, others, dialect), roles, blanks)
 
 
-def _opened(table: Any, roles: Roles, others: Sequence[str], dialect: Dialect) -> Sheet:
+def _opened(table: Any, roles: Roles, others: Names, dialect: Dialect) -> Sheet:
     """A table of traits is looked for on the named sheet only if its columns leave a choice."""
     wanted = [name for role in (*roles, others) for name in role]
     with suppress(InputError):
@@ -243,17 +243,18 @@ class EventLog:
 
         `extras` are other columns to keep. A table with no role of time holds traits.
         """
+        # `_kinds` names a column of times that are dates (True), and one of numbers (False).
         self._groups, self._measured, self._kinds = groups, measured, dict[bool | None, str]()
         self.id_name, self.roles_seen, self.has_short_years = "", set[str](), False
         self.notes, self.doubts, self.audit = list[str](), list[str](), dict[str, list[Any]]()
         tests, blocks = [x for name in measured for x in groups[name]], list[Block]()
         named, traits = {x for patterns in groups.values() for x in patterns}, list[Source]()
         for source in tables:
-            who, frame, roles = source.needed("id"), source.sheet.frame, source.roles
-            self.id_name = self.id_name or str(who.name)
+            ids, frame, roles = source.needed("id"), source.sheet.frame, source.roles
+            self.id_name = self.id_name or str(ids.name)
             self.roles_seen |= {x for role in roles for x in role if matching(frame, x)}
             is_untimed = source.column([*roles.time, *roles.code]) is None
-            if not roles.time or (is_untimed and len(who) and who.is_unique):
+            if not roles.time or (is_untimed and len(ids) and ids.is_unique):
                 self.notes += [f"{source.name} has no times: it gives traits."] * bool(roles.time)
                 traits.append(source)
             else:
@@ -263,6 +264,7 @@ class EventLog:
             traits[0].needed("time")
         if not any((x.patient >= 0).any() for x in blocks):
             raise InputError("there are no events: the tables have no rows with an id")
+        # Patients and codes are numbered across all tables.
         patients = self._join([*blocks, *(Block(x, *numbered_ids(x.needed("id"))) for x in traits)])
         self.codes = np.array(sorted({code for x in blocks for code in x.codes}), object)
         place = {code: k for k, code in enumerate(self.codes)}
@@ -319,16 +321,16 @@ class EventLog:
     def occurrences(self, name: str) -> pd.DataFrame:
         """As `events`, less those that say no. But 0 on a measured scale is an event."""
         events = self.events(name)
-        said = events.word.dropna().astype("category").map(_answer, None).astype(float)
-        answers = events.number.fillna(said)
+        in_words = events.word.dropna().astype("category").map(_answer, None).astype(float)
+        answers = events.number.fillna(in_words)
         is_question = name not in self._measured or bool(answers.dropna().isin([0, 1]).all())
         no = (answers == 0) & is_question
         self.record(events.index[no], Fate.SAYS_NO)
         self.say(no, f"events of {name!r} say 0 or no, and do not count.", warn=no.all())
         # Beside a plain answer, a word that is not known or a code of 2 may well mean no.
-        kinds = {*answers.dropna().unique()}
-        unclear = answers.isna() & (events.word.notna() & (said.count() > 0) | (kinds == {0, 1}))
-        unclear |= (answers == 2) & (kinds == {1, 2})
+        seen, unknown_word = {*answers.dropna().unique()}, answers.isna() & events.word.notna()
+        unclear = unknown_word & (in_words.count() > 0) | (answers == 2) & (seen == {1, 2})
+        unclear |= answers.isna() & (seen == {0, 1})
         self.say(unclear, f"events of {name!r} say neither yes nor no, and count.", warn=True)
         return events[~no]
 
@@ -344,7 +346,7 @@ class EventLog:
         self.fates[events] = np.minimum(self.fates[events], fates)
 
     def doubts_on(self, names: Names, asked: Names) -> list[str]:
-        """Of names that no event has. One that is nearly a code that is not `asked` is refused."""
+        """A warning on names that no event has. One close to a code not `asked` for is refused."""
         absent = [name for name in dict.fromkeys(names) if not self.codes_of(name).any()]
         free = {self._keys[i]: self.codes[i] for i in np.flatnonzero(~self.codes_of(*asked)[:-1])}
         for name in absent:
@@ -367,11 +369,11 @@ class EventLog:
         """The codes that it takes, those that fit in any case, and its patterns that take none."""
         if name not in self._matches:
             (taken, alike), idle = np.zeros((2, len(self.codes)), bool), []
-            for x in self._groups.get(name) or [name]:
-                exact, loose = _fitting(x, self.codes), _fitting(_key(x), self._keys)
-                is_word = bool(_WORD.search(x.rstrip("*/").rpartition("/")[2]))
+            for pattern in self._groups.get(name) or [name]:
+                exact, loose = _fitting(pattern, self.codes), _fitting(_key(pattern), self._keys)
+                is_word = bool(_WORD.search(pattern.rstrip("*/").rpartition("/")[2]))
                 taken, alike = taken | exact | (loose & self._may_fold & is_word), alike | loose
-                idle += [x] * (not (exact | loose).any())
+                idle += [] if (exact | loose).any() else [pattern]
             self._matches[name] = taken, alike | taken, idle
         return self._matches[name]
 
@@ -390,16 +392,16 @@ class EventLog:
         twins, fate = alike & ~taken, "left out" if taken.any() else "taken"
         text = f"codes of {name!r} differ in letter case, and were {fate}: {listing(codes[twins])}."
         self.say(twins, text, warn=not taken.any() or any(map(str.isalpha, codes[twins])))
-        scales = [*{_key(x): x for _, x, _, low, *_ in rows if x and low is not None}.values()]
-        text = f"units are mixed in {name!r}: {listing(scales)}. Convert its values to one unit."
-        self.say(scales if len(scales) > 1 and name in self._measured else [], text, warn=True)
+        units = [*{_key(x): x for _, x, _, low, *_ in rows if x and low is not None}.values()]
+        text = f"units are mixed in {name!r}: {listing(units)}. Convert its values to one unit."
+        self.say(units if len(units) > 1 and name in self._measured else [], text, warn=True)
 
     def _join(self, blocks: list[Block]) -> list[NDArray[Any]]:
         """Sets the ids of all tables, and gives the patient of each block's rows."""
-        every = pd.concat([id_texts(pd.Series(x.ids)) for x in blocks], ignore_index=True)
+        texts = pd.concat([id_texts(pd.Series(x.ids)) for x in blocks], ignore_index=True)
         # Whole numbers become numbers again, unless that would change one.
-        is_whole = every.str.fullmatch(r"0|-?[1-9]\d{0,18}").all()
-        numbers, self.ids = numbered_ids(pd.to_numeric(every) if is_whole else every)
+        is_whole = texts.str.fullmatch(r"0|-?[1-9]\d{0,18}").all()
+        numbers, self.ids = numbered_ids(pd.to_numeric(texts) if is_whole else texts)
         places = np.split(numbers.astype(np.int32), np.cumsum([len(x.ids) for x in blocks])[:-1])
         contents, patients = defaultdict[str, set[Any]](set), []
         for (source, patient, *_, codes), new in zip(blocks, places, strict=True):
@@ -441,15 +443,15 @@ def _blocks(
         yield Block(source.keeping(frame[kept]), patient, ids, times, code, spelt)
         return
     # A table of results may have a column for each test, where every filled cell is an event.
-    rest, same = np.ones(len(frame), bool), np.zeros(len(frame), np.int32)
+    rest, zeros = np.ones(len(frame), bool), np.zeros(len(frame), np.int32)
     for name, test in {x: asked for asked in tests for x in matching(frame, asked)}.items():
         filled = ~columns.blanks(frame[name])
         part = source.keeping(frame.loc[filled, [*dict.fromkeys([*kept, name])]], value=[name])
-        yield Block(part, patient[filled], ids, times[filled], same[filled], [test])
+        yield Block(part, patient[filled], ids, times[filled], zeros[filled], [test])
         rest &= ~filled | (_key(source.name) in map(_key, event_codes))
     if rest.any():
         part = source.keeping(frame.loc[rest, kept])
-        yield Block(part, patient[rest], ids, times[rest], same[rest], [source.name])
+        yield Block(part, patient[rest], ids, times[rest], zeros[rest], [source.name])
 
 
 def _key(code: str) -> str:

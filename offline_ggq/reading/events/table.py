@@ -278,14 +278,14 @@ class VisitTable:
         return events[reaches]
 
     def _row_at(self, events: pd.DataFrame, time: Any) -> Ints:
-        """For each event, its patient's first row on or after that time, or the one after all."""
+        """For each event, the first visit on or after its `time`, or the row past the last."""
         patient = events.patient.to_numpy()
         steps = (np.asarray(time) - self._follow_up.starts[patient]) / self._every
         rows = self._firsts[patient] + np.ceil(steps - _ROUNDING).clip(min=0)
         return np.asarray(np.fmin(rows, self._firsts[patient + 1]), np.intp)
 
     def _covering(self, events: pd.DataFrame, until: Any) -> Ints:
-        """For each visit, how many events have begun by its time, and last `until` after it."""
+        """For each visit, how many events have clock <= the visit's time < `until`."""
         size, over = len(self._time) + 1, self._row_at(events, until)
         changes = np.bincount(events.row, minlength=size) - np.bincount(over, minlength=size)
         return np.cumsum(changes[:-1])
