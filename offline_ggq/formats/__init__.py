@@ -1,5 +1,13 @@
-"""The stored formats: each declared once, with one reader, one writer and a chain of migrations.
+"""The stored formats, with one reader, one writer and a chain of migrations.
 
 In goes the JSON of any release. Out comes a frozen model, or an error that names the wrong key.
-docs/model-files.md describes the formats for users.
+Most objects declare their keys themselves, as `model/stored.py` explains. docs/model-files.md
+describes the formats for users.
+
+In reading order:
+
+- `versions`: the formats, and the migrations that bring an earlier file up to date.
+- `documents`: the outermost keys of each kind of file.
+- `parts`: the few objects that a file lays out in another way than memory does.
+- `storage`: the reader and the writer.
 """

@@ -4,7 +4,10 @@ A *fallback* keeps to logged practice unless the rule's gain over it is clear.
 
 The best of many actions, in the best of many states, looks good even if no action does anything.
 Two guards allow for that. In each state the test is Bonferroni's over the actions compared. And
-none is made unless the log as a whole shows that some action beats practice somewhere.
+none is made unless the log as a whole shows that some action beats practice somewhere. That is a
+test of the largest t (Westfall and Young, Resampling-Based Multiple Testing, 1993), of
+
+    gain(s, a) = Q(s, a) - Σ propensity(b | s) Q(s, b)
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,12 +26,12 @@ from offline_ggq.data.schema import States
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import TOO_FEW, DenseErrors, t_quantile
-from offline_ggq.model.q_function import NOT_CONVERGED
+from offline_ggq.model.q_function import NOT_CONVERGED, NOT_ESTIMABLE
 from offline_ggq.tables.columns import ActionLabel
 
 CLEAR, CLOSE, UNSUPPORTED, FORCED = "clear", "too close to call", "unsupported", "forced"
 _CONTRADICTED = "the doubly robust average over such states does not bear out the fit's lead"
-# This bounds memory only.
+# The pairs in a batch, which bounds memory. Verdicts are set against the score on one such batch.
 _PAIRS_AT_ONCE = 50_000
 # The test of the whole log looks at this many pairs of a state and an action, spread evenly.
 _PAIRS_SIMULATED, _PAIRS_OF_A_GRID = 2_000, 20_000
@@ -74,9 +77,12 @@ def choose(model: FittedModel, states: States) -> Choice:
     """The rule's action in each state, with Q and what the log has against each action."""
     whole = np.asarray(~np.isnan(states.values).any(axis=1))
     q, best = np.full(states.feasible.shape, np.nan), np.full(len(states), -1)
-    objections = np.full(q.shape, "missing state", object)
     q[whole], best[whole] = model.q_function.valued(states[whole])
-    objections[whole] = model.q_function.objections(states[whole], q[whole])
+    objections = np.full(q.shape, "", object)
+    objections[~whole] = "missing state"
+    asked = states.feasible & (whole & states.has_choice)[:, None]
+    objections[asked] = model.q_function.support.objections(feasible_pairs(states, asked)[0])
+    objections[asked & (objections == "") & np.isnan(q)] = NOT_ESTIMABLE
     if not model.converged:
         objections[whole & states.has_choice] = NOT_CONVERGED
     return Choice(states, q, best, objections)
@@ -98,7 +104,7 @@ class Advice(NamedTuple):
 
 
 class Comparisons(NamedTuple):
-    """Some states' compared actions: each one's state, and the best one's features less its own."""
+    """The actions that are compared: each one's state, and how the best one's features differ."""
 
     rows: Ints
     actions: Ints
@@ -151,7 +157,7 @@ def contradicted_leads(model: FittedModel, logged: States) -> list[tuple[int, in
     """The best actions and runners-up whose clear verdicts the orthogonal score contradicts.
 
     Over the logged states with such a verdict, its 99% interval for their mean lead then reaches
-    down to 0, and not up to the fit's own.
+    down to 0, and not up to the mean lead that the fit gives.
     """
     states = logged[logged.has_choice]
     states = states[:: 1 + int(states.feasible.sum()) // _PAIRS_AT_ONCE]

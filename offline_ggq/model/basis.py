@@ -3,39 +3,37 @@
 A *term* is a product of factors. A *factor* has `width` columns, of which only a few are nonzero in
 a row. `local` returns those few: their positions and values, each of shape (rows, few). NaN values
 mean "undefined here".
+
+    term(s, a) = factor₁(s, a) ⊗ factor₂(s, a) ⊗ ...
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
-from typing import Any, NamedTuple, Protocol
+from functools import cache, cached_property
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse, batches, group
-from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.lookup import hats, narrow
 from offline_ggq.data.schema import Schema
+from offline_ggq.model import stored
 from offline_ggq.model.ensembles import ActionRamps, Forests, Ramps, inputs_at
-from offline_ggq.model.expressions import Expression, Pairs, evaluate, leaves
+from offline_ggq.model.expressions import ACTION, Expression, Pairs, evaluate, input_schema, leaves
+from offline_ggq.model.stored import Bounds, Scope, Stored, demand
 from offline_ggq.tables.headers import in_order_of
 
 Local = tuple[Ints, Floats]
-# The products of this many rows stay in the processor's first cache. Chosen by timing.
-_ROWS_IN_CACHE = 24
 FeatureMap = Callable[[pd.DataFrame, Any], Any]
 
 
-@dataclass(frozen=True, eq=False)
-class Values:
+class Values(Stored, kind="values"):
     """A column for each expression."""
 
-    expressions: list[Expression]
+    expressions: Annotated[list[Expression], Bounds(min_length=1)]
 
     @property
     def width(self) -> int:
@@ -48,13 +46,12 @@ class Values:
         return np.broadcast_to(np.arange(self.width), values.shape), values
 
 
-@dataclass(frozen=True, eq=False)
-class Spline:
+class Spline(Stored, kind="spline"):
     """B-splines of one expression, held constant past the first and the last knot."""
 
-    expressions: list[Expression]
-    knots: list[float]
-    degree: int
+    expressions: Annotated[list[Expression], Bounds(min_length=1, max_length=1)]
+    knots: Annotated[list[float], Bounds(min_length=2), stored.in_order]
+    degree: Annotated[int, Bounds(ge=0)]
 
     @property
     def width(self) -> int:
@@ -80,16 +77,24 @@ class Spline:
         return matrix.indices.reshape(len(x), -1).astype(np.intp), values
 
 
-@dataclass(frozen=True, eq=False)
-class Indicator:
+class Indicator(Stored, kind="indicator"):
     """A column for each listed combination of some expressions' values.
 
     Any other combination is undefined if `strict`, and otherwise has all columns 0.
     """
 
     expressions: list[Expression]
-    levels: list[list[float]]
+    levels: list[Annotated[list[float], stored.one_for_each("expressions")]]
     strict: bool = False
+
+    def check(self, scope: Scope) -> None:
+        demand(len({*map(tuple, self.levels)}) == len(self.levels), ".levels has one listed twice")
+        schema = input_schema(scope)
+        for place, expression in enumerate(self.expressions):
+            name = schema.state_names[expression[1]] if expression[0] == "state" else ""
+            if labels := schema.actions if expression == ACTION else schema.levels.get(name):
+                is_known = {cell[place] for cell in self.levels} <= {*range(len(labels))}
+                demand(is_known, ".levels: a cell has a label or an action that the model lacks")
 
     @classmethod
     def of(cls, expressions: list[Expression], pairs: Pairs, strict: bool = False) -> "Indicator":
@@ -129,62 +134,6 @@ class Indicator:
 
 
 Factor = Values | Spline | Indicator | Forests | Ramps | ActionRamps
-# The products in a row: each one's first position, and its first step. A step is a source and its
-# stride. The last two arrays have a row for each source, with its positions and with its values.
-_Plan = tuple[Ints, Ints, Ints, Ints, Floats]
-
-
-def _plan_of(terms: list[list[Factor]], pairs: Pairs) -> _Plan:
-    """For each term, every product of one nonzero column from each of its factors."""
-    sources: dict[Factor, range] = {}
-    where: list[Ints] = []
-    what: list[Floats] = []
-    for factor in dict.fromkeys(factor for term in terms for factor in term):
-        positions, values = factor.local(pairs)
-        sources[factor] = range(len(what), len(what) + values.shape[1])
-        where.extend(positions.T)
-        what.extend(values.T)
-    offsets, starts, steps, width = [], [0], [], 0
-    for term in terms:
-        strides = [math.prod(f.width for f in term[i + 1 :]) for i in range(len(term))]
-        for picked in product(*(sources[factor] for factor in term)):
-            steps += list(zip(picked, strides, strict=True))
-            offsets.append(width)
-            starts.append(len(steps))
-        width += math.prod(factor.width for factor in term)
-    columns = np.array(where, np.intp, ndmin=2), np.array(what, np.float64, ndmin=2)
-    return np.array(offsets), np.array(starts), np.array(steps, np.intp).reshape(-1, 2), *columns
-
-
-@compiled()
-def _write(plan: _Plan, slots: Ints, numbering: Ints, indices: Ints, data: Floats) -> Bools:
-    """Put each row's products from its slot on, and return which rows are finite.
-
-    `numbering` has the final column of each product, or -1 for one that is left out.
-    """
-    offsets, starts, steps, where, what = plan
-    finite = np.ones(len(slots), np.bool_)
-    positions = np.empty((len(offsets), _ROWS_IN_CACHE), np.intp)
-    values = np.empty((len(offsets), _ROWS_IN_CACHE))
-    for first in range(0, len(slots), _ROWS_IN_CACHE):
-        count = min(_ROWS_IN_CACHE, len(slots) - first)
-        for k in range(len(offsets)):
-            for n in range(count):
-                positions[k, n], values[k, n] = offsets[k], 1.0
-            for step in range(starts[k], starts[k + 1]):
-                source, stride = np.uintp(steps[step, 0]), steps[step, 1]
-                for n in range(count):
-                    positions[k, n] += where[source, np.uintp(first + n)] * stride
-                    values[k, n] *= what[source, np.uintp(first + n)]
-        for n in range(count):
-            slot, total = slots[first + n], 0.0
-            for k in range(len(offsets)):
-                column = numbering[np.uintp(positions[k, n])]
-                indices[np.uintp(slot + k)] = max(column, 0)
-                data[np.uintp(slot + k)] = values[k, n] if column >= 0 else 0.0
-                total += values[k, n]
-            finite[first + n] = np.isfinite(total)
-    return finite
 
 
 class Design(NamedTuple):
@@ -208,8 +157,7 @@ class Basis(Protocol):
         """Whether any feature may depend on a state column."""
 
 
-@dataclass(frozen=True, eq=False)
-class Term:
+class Term(NamedTuple):
     """All products of one column from each factor, the last factor varying fastest.
 
     `names` has an entry for each product, with None for those left out. No factors give 1.
@@ -219,12 +167,26 @@ class Term:
     names: list[str | None]
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
+class Block(NamedTuple):
     """Terms that are zero outside the rows that the gate lists."""
 
     terms: list[Term]
     gate: Indicator | None = None
+
+    def local(self, pairs: Pairs) -> Local:
+        """As a factor's, for all the products of all its terms. The gate plays no part."""
+        # Terms share factors, and each is worked out once.
+        local, parts, first = cache(lambda factor: factor.local(pairs)), [], 0
+        for term in self.terms:
+            # With a column for each pair, NumPy's inner loops are long.
+            positions, values = np.zeros((1, len(pairs)), np.intp), np.ones((1, len(pairs)))
+            for factor in term.factors:
+                places, sizes = local(factor)
+                positions = (positions[:, None] * factor.width + places.T).reshape(-1, len(pairs))
+                values = (values[:, None] * sizes.T).reshape(-1, len(pairs))
+            parts.append((first + positions, values))
+            first += len(term.names)
+        return np.vstack([x for x, _ in parts]).T, np.vstack([x for _, x in parts]).T
 
 
 class BlockBasis:
@@ -240,11 +202,17 @@ class BlockBasis:
         return [name for term in terms for name in term.names if name is not None]
 
     @property
+    def factors(self) -> list[Factor]:
+        """Each gate and each factor once, in the order of first use."""
+        used: list[Factor | None] = []
+        for block in self.blocks:
+            used += [block.gate, *(factor for term in block.terms for factor in term.factors)]
+        return [factor for factor in dict.fromkeys(used) if factor]
+
+    @property
     def expressions(self) -> list[Expression]:
         """All that the gates and the factors read."""
-        gates = [block.gate for block in self.blocks if block.gate]
-        factors = [x for block in self.blocks for term in block.terms for x in term.factors]
-        return [x for factor in (*gates, *factors) for x in factor.expressions]
+        return [x for factor in self.factors for x in factor.expressions]
 
     def reads(self, column: int) -> bool:
         """Whether any feature may depend on a state column."""
@@ -255,36 +223,35 @@ class BlockBasis:
         if recurring := pairs.states.recurring(pairs.actions):
             (matrix, defined), kinds = self.design(pairs[recurring[0]]), recurring[1]
             return Design(matrix[kinds], defined[kinds])
-        parts, used = [], 0
+        parts, kept = [], list[bool]()
         counts, everyone = np.zeros(len(pairs), np.intp), np.arange(len(pairs))
         for block in self.blocks:
-            kept = np.array([x is not None for term in block.terms for x in term.names], bool)
-            numbering, used = np.where(kept, used + kept.cumsum() - 1, -1), used + int(kept.sum())
             rows = np.flatnonzero(block.gate.find(pairs) >= 0) if block.gate else everyone
             if len(rows) and block.terms:
-                some = pairs if len(rows) == len(pairs) else pairs[rows]
-                plan = _plan_of([term.factors for term in block.terms], some)
-                parts.append((rows, counts[rows], plan, numbering))
-                counts[rows] += len(plan[0])
+                positions, values = block.local(pairs if len(rows) == len(pairs) else pairs[rows])
+                parts.append((rows, counts[rows], len(kept) + positions, values))
+                counts[rows] += values.shape[1]
+            kept += [name is not None for term in block.terms for name in term.names]
         starts = np.append(0, counts.cumsum())
         data, indices = np.empty(starts[-1]), np.empty(starts[-1], np.intp)
-        defined = counts > 0
-        for rows, earlier, plan, numbering in parts:
-            defined[rows] &= _write(plan, starts[rows] + earlier, numbering, indices, data)
-        if not defined[counts > 0].all():
-            data[np.repeat(~defined, counts)] = 0
-        matrix = sparse.csr_array((data, indices, starts), shape=(len(pairs), used))
+        for rows, earlier, positions, values in parts:
+            slots = np.add.outer(starts[rows] + earlier, np.arange(values.shape[1]))
+            indices[slots], data[slots] = positions, values
+        matrix = sparse.csr_array((data, indices, starts), shape=(len(pairs), len(kept)))
+        is_finite = np.isfinite(matrix @ np.ones(len(kept)))
+        if not is_finite.all():
+            matrix.data[np.repeat(~is_finite, counts)] = 0
         matrix.eliminate_zeros()
-        return Design(matrix, defined)
+        return Design(matrix if all(kept) else matrix[:, kept], is_finite & (counts > 0))
 
 
+@dataclass(frozen=True, eq=False)
 class CustomBasis:
     """Calls `function(states, actions)`, with a DataFrame and an array of action labels."""
 
-    def __init__(self, function: FeatureMap, schema: Schema, names: list[str]) -> None:
-        self._function = function
-        self._schema = schema
-        self.names = names
+    function: FeatureMap
+    schema: Schema
+    names: list[str]
 
     def reads(self, column: int) -> bool:
         """Always true, since nothing is known of the function."""
@@ -295,7 +262,7 @@ class CustomBasis:
         parts = [sparse.csr_array((0, len(self.names)))]
         # The map may return dense rows, so it sees only so many at a time.
         for rows in batches(len(pairs)):
-            matrix, names = call_feature_map(self._function, self._schema, pairs[rows])
+            matrix, names = call_feature_map(self.function, self.schema, pairs[rows])
             if names != self.names:
                 raise InputError(
                     "the feature map must return the same columns at every call: expected "

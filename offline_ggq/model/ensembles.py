@@ -2,23 +2,26 @@
 
 A *ramp* of an input is 0 at its start, 1 at its end, straight between them and flat beyond. With
 other ends it is a straight line, a hinge, a step, a flag, or the opposite of any of those.
+
+    ramp(x) = min(max((x - start) / (end - start), 0), 1)
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, batches, group
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.lookup import ROWS_IN_CACHE
+from offline_ggq.model import stored
 from offline_ggq.model.expressions import Expression, Pairs, evaluate
+from offline_ggq.model.stored import Array, Bounds, Scope, Stored, demand
 
 
-@dataclass(frozen=True, eq=False)
-class Forests:
+class Forests(Stored, kind="forests"):
     """A column for each forest. The trees read the `expressions`.
 
     Attributes:
@@ -29,10 +32,19 @@ class Forests:
     """
 
     expressions: list[Expression]
-    roots: list[list[int]]
-    inputs: list[int]
-    numbers: list[float]
-    rights: list[int]
+    roots: list[list[Annotated[int, Bounds(ge=0)]]]
+    inputs: list[Annotated[int, Bounds(ge=-1)]]
+    numbers: Annotated[list[float], stored.one_for_each("inputs")]
+    rights: Annotated[list[Annotated[int, Bounds(ge=0)]], stored.one_for_each("inputs")]
+
+    def check(self, scope: Scope) -> None:
+        """Compiled code checks no bounds, and would follow a loop for ever."""
+        demand(max(self.inputs) < len(self.expressions), ".inputs has one not in expressions")
+        forks = np.flatnonzero(np.array(self.inputs) >= 0)
+        rights = np.array(self.rights, np.intp)[forks]
+        reached = np.sort(np.concatenate([*self.roots, forks + 1, rights]))
+        joins_up = (rights > forks).all() and np.array_equal(reached, range(len(self.inputs)))
+        demand(joins_up, "the nodes in roots, inputs and rights do not join up")
 
     @property
     def width(self) -> int:
@@ -88,11 +100,13 @@ def _add_trees(
 class Ramp(NamedTuple):
     """The position of an input, and the values of it at which the ramp is 0 and 1."""
 
-    input: int
+    input: Annotated[int, stored.position_among("expressions")]
     start: float
     end: float
 
 
+_has_slope = stored.require(lambda ramp, _: ramp.start != ramp.end, "a ramp ends where it starts")
+_Products = Sequence[Sequence[Annotated[Ramp, _has_slope]]]
 # The empty product is 1.
 Product = tuple[Ramp, ...]
 # Products as arrays: each one's first ramp, each ramp's input, and each ramp's start and end.
@@ -100,16 +114,15 @@ _Plan = tuple[Ints, Ints, Floats]
 _Weights = Floats | None
 
 
-@dataclass(frozen=True, eq=False)
-class Ramps:
+class Ramps(Stored, kind="ramps"):
     """One column: the sum of the `products`, each times its coefficient.
 
     The input of a ramp is a position among the `expressions`.
     """
 
     expressions: list[Expression]
-    products: Sequence[Sequence[Ramp]]
-    coefficients: list[float]
+    products: _Products
+    coefficients: Annotated[list[float], stored.one_for_each("products")]
     width = 1
 
     def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
@@ -137,7 +150,7 @@ def inputs_at(expressions: list[Expression], pairs: Pairs) -> Floats:
     return np.array(rows).reshape(len(expressions), len(pairs))
 
 
-def products_at(products: Sequence[Product], inputs: Floats, weights: _Weights = None) -> Floats:
+def products_at(products: _Products, inputs: Floats, weights: _Weights = None) -> Floats:
     """A row for each product, from a row for each input.
 
     With `weights`, the inputs come in runs, one for each row of those. A run gives its mean of
@@ -149,7 +162,7 @@ def products_at(products: Sequence[Product], inputs: Floats, weights: _Weights =
     return rows
 
 
-def _plan_of(products: Sequence[Sequence[Ramp]]) -> _Plan:
+def _plan_of(products: _Products) -> _Plan:
     ramps = np.array([ramp for product in products for ramp in product], float).reshape(-1, 3)
     firsts = np.cumsum([0, *map(len, products)])
     return firsts, ramps[:, 0].astype(np.intp), np.ascontiguousarray(ramps[:, 1:])
@@ -184,23 +197,22 @@ def _add_products(
                     target[n] += total
 
 
-@dataclass(frozen=True, eq=False)
-class ActionRamps:
+class ActionRamps(Stored, kind="action ramps"):
     """Some columns, each of which weighs the same `products` in another way for each action.
 
     Attributes:
+        width: The number of columns. It is set from the weights, whose shape a file needs.
         weights: Its axes are the action, the product and the column. After the actions comes one
             more entry, for states without a choice.
     """
 
     expressions: list[Expression]
-    products: Sequence[Product]
-    weights: Floats
+    products: _Products
+    width: Annotated[int, Bounds(gt=0)] = field(default=0, kw_only=True)
+    weights: Annotated[Floats, Array("packed", "actions and forced", "products", "width")]
 
-    @property
-    def width(self) -> int:
-        """The number of columns."""
-        return int(self.weights.shape[2])
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "width", self.weights.shape[2])
 
     def local(self, pairs: Pairs) -> tuple[Ints, Floats]:
         """The position and the value of every column, for each row."""

@@ -1,38 +1,50 @@
 """The fitted model: what every learner returns, what a file holds, and what answers.
 
+It gives Q, contrasts and parameters with their intervals, average contrasts, and Wald tests.
+
 An average contrast comes from sums that hold no patient's row.
 
 The orthogonal score says, for each visit and action, how far the fitted Q is off. Those amounts are
 regressed on a sieve h(s), for each action (Semenova and Chernozhukov, Econometrics Journal 24:264,
 2021). The mean of h over a table, times the coefficients, then corrects the table's mean contrast.
 For the logged visits, or any group of them that h spans, that is the mean of the score itself. Any
-other table leaves a part of Q's own error, which is added to the variance.
+other table leaves a part of Q's error, which is added to the variance.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import sparse, special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
+from offline_ggq.base.errors import InputError
 from offline_ggq.base.settings import MOST_SAMPLED, MOST_UNSUPPORTED, SMALL_SAMPLE
+from offline_ggq.base.sparse_rows import cross
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.visits import stacked
-from offline_ggq.model.basis import Basis
-from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.intervals import Errors, Estimate, estimate_of, t_quantile
+from offline_ggq.model import stored
+from offline_ggq.model.basis import Basis, BlockBasis
+from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.intervals import DenseErrors, Errors, Estimate, estimate_of, t_quantile
 from offline_ggq.model.legacy import Move, unresolved
 from offline_ggq.model.q_function import NOT_CONVERGED, NOT_ESTIMABLE, QFunction
+from offline_ggq.model.stored import Array, Bounds, Key, Stored
 
 _Value = TypeVar("_Value")
 # What the fit cannot resolve is measured in about this many of a table's states.
-_STATES = 100
+_STATES_MOVED = 100
+# The pairs of a Wald test only choose the directions to test, so a sample is enough.
+_WALD_PAIRS = 40_000
+# Shrunken features have many directions that hardly move Q; each would cost a degree of freedom.
+_SHARE_TESTED = 0.99
+# A fit whose errors are under this share of Q has no noise to test against.
+_LEAST_NOISE = 1e-8
 _WIDER = (
     "This is wider than a typical single state's interval, which leans on the fitted model. An "
     "average leans on the logged outcomes of each action, and of the visits after it."
@@ -60,30 +72,29 @@ class Average(Estimate):
     note: str = ""
 
     def __str__(self) -> str:
-        return f"{super().__str__()}{'. ' * bool(self.note)}{self.note}"
+        return f"{super().__str__()}. {self.note}" if self.note else super().__str__()
 
 
-@dataclass(frozen=True, eq=False)
-class Projection:
+class Projection(Stored):
     """The regressions on the sieve. Every array but `covariance` has an entry for each action.
 
     Attributes:
         covariance: That of all the coefficients, by patient or cluster.
         by_visit: The covariance if visits were independent.
         by_weight, by_count: The same if every residual were 1; and if every propensity were too.
-        of_features: The coefficients of Q's own features, regressed in the same way.
+        of_features: The coefficients of Q's features, regressed in the same way.
         unseen: The sum of squares of the events that each arm is credited with.
     """
 
-    sieve: Basis
-    coefficients: Floats
-    covariance: Floats
-    by_visit: Floats
-    by_weight: Floats
-    by_count: Floats
-    of_features: Floats
-    unseen: float
-    dof: float
+    sieve: BlockBasis
+    coefficients: Annotated[Floats, Array("packed", "actions", "sieve terms")]
+    covariance: Annotated[Floats, Key("triangle"), Array("triangle", "sieve terms of all actions")]
+    by_visit: Annotated[Floats, Array("triangle", "actions", "sieve terms")]
+    by_weight: Annotated[Floats, Array("triangle", "actions", "sieve terms")]
+    by_count: Annotated[Floats, Array("triangle", "actions", "sieve terms")]
+    of_features: Annotated[Floats, Array("packed", "actions", "sieve terms", "features and errors")]
+    unseen: Annotated[float, Bounds(ge=0)]
+    dof: Annotated[float, Key("freedom"), Bounds(ge=1)]
 
     def precision(self, signed: Floats) -> tuple[float, float, float, float]:
         """How well the score knows the shift for the `signed_means` of some states and actions.
@@ -117,28 +128,27 @@ class Candidate(NamedTuple):
     """A kind of Q, its mean squared error on held-out patients, and that loss's standard error."""
 
     kind: str
-    loss: float
-    se: float
+    loss: Annotated[float, Bounds(ge=0)]
+    se: Annotated[float, Bounds(ge=0)]
     chosen: bool
 
 
-@dataclass(frozen=True)
-class Record:
+class Record(Stored):
     """How a fit was made, and what went wrong in it."""
 
-    kind: str
+    kind: Annotated[str, stored.one_of(*(kind for kind in _TITLES if kind != "regressor"))]
     features: str
     solver: str
-    iterations: int
+    iterations: Annotated[int, Bounds(ge=0)]
     converged: bool
-    patients: int
-    accounting: dict[str, int]
+    patients: Annotated[int, Bounds(gt=0)]
+    accounting: Annotated[dict[str, Annotated[int, Bounds(ge=0)]], Bounds(min_length=1)]
     warnings: list[str] = field(default_factory=list)
     # Tells the data that a rule was learned from apart from other data.
-    reward_spread: float | None = None
+    reward_spread: Annotated[float, Bounds(ge=0)] | None = None
     notes: list[str] = field(default_factory=list)
     # The estimator's arguments, with which the rule can be learned again.
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: Annotated[dict[str, Any], stored.finite] = field(default_factory=dict)
     # What a file of the model would show of very few patients.
     disclosures: list[str] = field(default_factory=list)
     # Those of the warnings that a check of an assumption gave, by the name of the check.
@@ -174,7 +184,7 @@ class Training:
         features: Those features, where a fold of cross-fitting can use them again.
         working: Gives the working of an average's orthogonal score, from its states, weights and
             actions.
-        nuisance: The user's own models for that score, which the report uses too.
+        nuisance: The user's models for that score, which the report uses too.
     """
 
     estimator: Callable[["FittedModel", float, Seed], Any] | None = None
@@ -346,15 +356,94 @@ class FittedModel:
         removed = np.einsum("ai,aij->j", signed, projection.of_features)
         left = errors.of(combination - sparse.csr_array(removed[None]))[0] ** 2
         # The score removes as much of what the fit cannot resolve as it does of the error in θ.
-        some = np.argsort(contrasts, kind="stable")[:: 1 + len(states) // _STATES]
+        some = np.argsort(contrasts, kind="stable")[:: 1 + len(states) // _STATES_MOVED]
         with_moves = self.contrasts(pairs[some], versus[some]).rows
         in_theta, whole = errors.of(rows[some]), errors.of(with_moves)
         left *= whole @ whole / (in_theta @ in_theta) if in_theta.any() else 1
         # A table is mostly a sample of patients, whose effects differ.
         variety = share * (shares @ (contrasts - mean) ** 2)
         se = max(np.sqrt(variance + left + variety), errors.of_rounding(combination)[0])
-        found = estimate_of(
-            mean + np.sum(signed * projection.coefficients), se, t_quantile(level, dof)
-        )
-        note = _WIDER + _SELDOM.format(efficiency) * (efficiency < 0.5)
-        return Average(**vars(found), note=note * bool(se > np.median(whole)))
+        shift = np.sum(signed * projection.coefficients)
+        estimate = estimate_of(mean + shift, se, t_quantile(level, dof))
+        note = _WIDER + (_SELDOM.format(efficiency) if efficiency < 0.5 else "")
+        return Average(**vars(estimate), note=note if se > np.median(whole) else "")
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """What `GGQResult.wald_test` returns.
+
+    Attributes:
+        statistic: The chi-squared statistic.
+        df: Its degrees of freedom.
+        p_value: From Hotelling's F distribution, which allows for the number of patients.
+    """
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def wald_test(
+    model: FittedModel, states: States, name: str, *, contrasts_only: bool, seed: Seed
+) -> WaldTest:
+    """Tests that Q, or its contrasts, do not depend on the column `name` over some states.
+
+    The rows of E span the changes in the features as that column varies. The statistic is
+    (Eθ)ᵀ (E V Eᵀ)⁺ (Eθ), where V is the covariance of θ.
+    """
+    q_function, errors = model.q_function, model.errors
+    if model.record.kind == "simulated":
+        raise InputError("a simulator's Q has no parameters to test; fit a formula for that")
+    if not isinstance(errors, DenseErrors):
+        raise InputError("a grid this large has too many parameters for a Wald test")
+    if errors.method == "halves":
+        raise InputError("boosted trees have no parameters to test; fit a formula for a Wald test")
+    column = q_function.schema.state_position(name)
+    changes = _changes(q_function, states, column, contrasts_only, seed)
+    gram = changes[np.ix_(errors.occurring, errors.occurring)]
+    scale = np.sqrt(np.diag(gram))
+    moved = np.flatnonzero(scale > 1e-9 * q_function.span.scale[errors.occurring])
+    if not len(moved):
+        what = "contrasts" if contrasts_only else "features"
+        raise InputError(f"the {what} do not depend on {name!r} in these states: nothing to test")
+    theta = errors.sampling.theta if errors.sampling else q_function.theta[errors.occurring]
+    covariance, scale = (errors.sampling or errors).covariance[np.ix_(moved, moved)], scale[moved]
+    if np.isnan(covariance).any():
+        raise InputError(f"too few patients determine the parameters of {name!r} to test them")
+    sizes, axes = np.linalg.eigh(gram[np.ix_(moved, moved)] / scale / scale[:, None])
+    real = sizes > 1e-9 * sizes[-1]
+    effects = (axes[:, real] * np.sqrt(sizes[real])).T * scale
+    variances, directions = np.linalg.eigh(effects @ covariance @ effects.T)
+    if variances[-1] <= _LEAST_NOISE**2 * np.sum((q_function.theta * q_function.span.scale) ** 2):
+        raise InputError("the fit leaves no noise beyond rounding error, so there is no test")
+    kept = variances > 1e-12 * variances[-1]
+    if errors.sampling is not None:
+        kept &= variances.cumsum() > (1 - _SHARE_TESTED) * variances.sum()
+    df, patients = int(kept.sum()), errors.patients
+    if not 0 < df < patients - 1:
+        raise InputError(f"{patients} patients are too few to test {name!r}")
+    statistic = float(((directions.T @ effects @ theta[moved])[kept] ** 2 / variances[kept]).sum())
+    ratio = statistic * (patients - df) / (df * (patients - 1))
+    return WaldTest(statistic, df, float(special.fdtrc(df, patients - df, ratio)))
+
+
+def _changes(
+    q_function: QFunction, states: States, column: int, contrasts_only: bool, seed: Seed
+) -> Floats:
+    """The Gram matrix of what happens to the features when states trade values of the column."""
+    rng = np.random.default_rng(seed)
+    states = states[states.has_choice] if contrasts_only else states
+    states = states[np.lexsort(states.values.T)]
+    count = _WALD_PAIRS // states.feasible.shape[1]
+    picks = rng.integers(len(states), size=(2, count)) if len(states) else np.empty((2, 0), int)
+    pairs, rows = feasible_pairs(states[picks[0]])
+    values = pairs.states.values.copy()
+    values[:, column] = states.values[picks[1][rows], column]
+    before = q_function.design(pairs)
+    after = q_function.design(Pairs(States(values, pairs.states.feasible), pairs.actions))
+    known = np.flatnonzero(before.defined & after.defined)
+    changes = (after.matrix - before.matrix)[known]
+    if contrasts_only:
+        changes = changes - changes[np.searchsorted(rows[known], rows[known])]
+    return cross(changes, changes)

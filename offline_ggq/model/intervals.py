@@ -1,10 +1,17 @@
-"""Standard errors and intervals for linear combinations of θ."""
+"""Standard errors and intervals for linear combinations of θ.
+
+    cᵀθ ± t √(cᵀVc)
+
+V is the covariance that `inference` estimated, and t is Student's quantile. For intervals that hold
+together, t is the simulated quantile of the largest |t| among them (Westfall and Young,
+Resampling-Based Multiple Testing, 1993).
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
-from typing import Any, NamedTuple, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +20,13 @@ from scipy import sparse, special
 from offline_ggq.base.arrays import CELLS_AT_ONCE, Floats, Ints, Seed, Sparse, batches, checked_seed
 from offline_ggq.base.errors import checked_level
 from offline_ggq.base.sparse_rows import distinct_rows, quadratic_forms
+from offline_ggq.model.stored import Array, Key, Stored
 
+# The numbers of a fit that did not converge may have overflowed, and a NaN on the diagonal stands
+# for a variance that is unknown.
+StoredCovariance = Annotated[
+    Floats, Key("triangle"), Array("triangle", "occurring features", finite=False)
+]
 # Gives the draws of some rows, from their numbers.
 _RowSampler = Callable[[Ints], Floats]
 
@@ -117,10 +130,7 @@ class Errors:
     def sampler(self, rng: np.random.Generator, count: int = DRAWS) -> Callable[[Sparse], Floats]:
         """Gives, for each row, the same `count` normal draws of the error in θ times that row."""
         of_theta = self._sampler(rng, count)
-
-        @cache
-        def normals(width: int) -> Floats:
-            return rng.standard_normal((width, count))
+        normals = cache(lambda width: rng.standard_normal((width, count)))
 
         def draw(combinations: Sparse) -> Floats:
             in_theta, further = self._split(combinations)
@@ -154,30 +164,25 @@ class Errors:
         families: Ints | None = None,
         seed: Seed = 0,
     ) -> dict[str, Any]:
-        """Intervals for the rows without a reason. They hold together within each family."""
+        """A column for each field of `Estimate`, with intervals for the rows without a reason.
+
+        They hold together within each family.
+        """
         errors = self.of(combinations)
         reasons = np.where((reasons == "") & np.isnan(errors), TOO_FEW, reasons).astype(object)
         errors[reasons != ""] = np.nan
         quantiles = np.full(len(errors), t_quantile(level, self.dof))
         if families is not None and len(rows := np.flatnonzero(errors > 0)):
-            quantiles[rows] = self._joint_quantiles(
-                combinations[rows], errors[rows], families[rows], level, checked_seed(seed)
-            ).clip(min=quantiles[0])
-        return {
-            "estimate": estimates,
-            "se": errors,
-            "lower": estimates - quantiles * errors,
-            "upper": estimates + quantiles * errors,
-            "supported": reasons == "",
-            "reason": reasons,
-        }
+            joint = self._joint_quantiles(combinations[rows], families[rows], level, seed)
+            quantiles[rows] = joint.clip(min=quantiles[0])
+        lower, upper = estimates - quantiles * errors, estimates + quantiles * errors
+        columns = estimates, errors, lower, upper, reasons == "", reasons
+        return {x.name: column for x, column in zip(fields(Estimate), columns, strict=True)}
 
-    def _joint_quantiles(
-        self, combinations: Sparse, errors: Floats, families: Ints, level: float, seed: Seed
-    ) -> Floats:
+    def _joint_quantiles(self, rows: Sparse, families: Ints, level: float, seed: Seed) -> Floats:
         """The quantile of the largest |t| in each row's family, by simulation."""
-        rng, dof = np.random.default_rng(seed), self.dof
-        draw, quantiles = self._sampler_of(combinations, rng), np.empty(len(errors))
+        rng, dof, errors = np.random.default_rng(checked_seed(seed)), self.dof, self.of(rows)
+        draw, quantiles = self._sampler_of(rows, rng), np.empty(len(errors))
         spreads = np.sqrt(rng.chisquare(dof, DRAWS) / dof)
         order = np.argsort(families, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(families[order])) + 1):
@@ -189,11 +194,11 @@ class Errors:
         return quantiles
 
 
-class Sampling(NamedTuple):
+class Sampling(Stored):
     """An estimate of θ with little bias, and its covariance over samples."""
 
-    theta: Floats
-    covariance: Floats
+    theta: Annotated[Floats, Array("list", "occurring features")]
+    covariance: StoredCovariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,7 +240,7 @@ class DenseErrors(Errors):
 class CellErrors(Errors):
     """For a large grid: the error in Q is e + P (I - P[greedy])⁻¹ e[greedy].
 
-    The entries' own errors e are independent, with `variances` that are NaN where unknown. P is
+    The entries' direct errors e are independent, with `variances` that are NaN where unknown. P is
     `moves`, the discounted probability of each next cell. `greedy` has each cell's best entry.
     """
 

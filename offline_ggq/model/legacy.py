@@ -15,16 +15,18 @@ well logged, rarity counts five times.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, row_counts
 from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import States
+from offline_ggq.model import stored
 from offline_ggq.model.basis import Design
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.q_function import QFunction, differences_of, favourites
+from offline_ggq.model.stored import Bounds, Scope, Stored, demand
 from offline_ggq.model.support import Standing
 
 _STANDARD_ERRORS, _EXTREMES, _BORROWED = 4.0, 1.5, 5.0
@@ -59,8 +61,7 @@ class ShortlistedQ(QFunction):
         return admitted, q
 
 
-@dataclass(frozen=True, eq=False)
-class Move:
+class Move(Stored):
     """How one column is moved.
 
     Attributes:
@@ -70,11 +71,15 @@ class Move:
         weight: What each change is multiplied by.
     """
 
-    column: int
-    places: list[float]
-    effects: list[list[float]]
-    step: float = 0.0
-    weight: float = 1.0
+    column: Annotated[int, stored.position_among("columns")]
+    places: Annotated[list[float], Bounds(min_length=2), stored.in_order]
+    effects: list[Annotated[list[float], stored.one_for_each("actions")]]
+    step: Annotated[float, Bounds(ge=0)]
+    weight: Annotated[float, Bounds(ge=0)]
+
+    def check(self, scope: Scope) -> None:
+        rows = 1 if self.step else len(self.places)
+        demand(len(self.effects) == rows, ".effects does not match places and step")
 
     def destinations(self, values: Floats) -> Iterator[Floats]:
         """Each other value that the column is moved to, for every state."""

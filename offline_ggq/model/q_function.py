@@ -7,15 +7,15 @@ An action's Q is marked down by the standard error of its contrast with practice
     rarity = max(30 / m - 1, 0) × (1 - m / the favourite's m)
 
 Here m is its propensity times the number of logged choices. On a grid it is the visits in the cell,
-of which 10 are enough, and two standard errors of the gap to the favourite are forgiven as chance.
-Equally likely actions thus lose nothing, and where outcomes are certain every lead counts.
+of which 10 are enough, and two standard errors of the gap to the favourite are forgiven as noise.
+Equally likely actions thus lose nothing, and where outcomes are certain every lead counts. This
+is a heuristic of our own, which docs/method.md judges.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Annotated, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse, batches
@@ -25,6 +25,7 @@ from offline_ggq.data.schema import Schema, States, once_for_each
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.ensembles import ActionRamps
 from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.stored import Array, Key, Scope, Stored, demand
 from offline_ggq.model.support import Propensity, Support
 
 # Practice is as good as indifferent between two actions whose propensities are this close.
@@ -44,11 +45,9 @@ def favourites(propensities: Floats) -> Bools:
 def rarities(counts: Floats, *, are_visits: bool = False) -> Floats:
     """From each state's m for each action, by how many standard errors its Q is marked down."""
     most = counts.max(axis=1, keepdims=True)
-    ample, chance = (
-        (LEAST_PATIENTS, 2 * np.sqrt(most + counts)) if are_visits else (SMALL_SAMPLE, 0)
-    )
-    shortfall = (ample / counts - 1).clip(min=0)
-    return np.asarray(shortfall * (most - counts - chance).clip(min=0) / most)
+    forgiven = 2 * np.sqrt(most + counts) if are_visits else 0
+    shortfall = ((LEAST_PATIENTS if are_visits else SMALL_SAMPLE) / counts - 1).clip(min=0)
+    return np.asarray(shortfall * (most - counts - forgiven).clip(min=0) / most)
 
 
 def are_usual(counts: Floats, *, are_visits: bool = False) -> Bools:
@@ -74,8 +73,7 @@ def differences_of(design: Design, states: States, rows: Ints, taken: Ints, riva
     return design.matrix[places[rows, taken]] - design.matrix[places[rows, rivals]]
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseScale:
+class NoiseScale(NamedTuple):
     """σ and W⁻¹, whose product σ²W⁻¹ is θ's covariance given the Bellman targets.
 
     A grid has only the diagonal of W⁻¹. `extreme` is None, except in a `legacy.ShortlistedQ`.
@@ -115,8 +113,7 @@ class Policy(Protocol):
         """A row for each state, and a column for each action."""
 
 
-@dataclass(frozen=True, eq=False)
-class Span:
+class Span(Stored):
     """Which values θᵀφ are the same for every θ that fits the data.
 
     Attributes:
@@ -124,8 +121,12 @@ class Span:
         null_space: A column for each further direction of θ that the data miss, in that scale.
     """
 
-    scale: Floats
-    null_space: Floats
+    scale: Annotated[Floats, Array("list", "features")]
+    null_space: Annotated[Floats, Key("blind"), Array("packed", "features", -1)]
+
+    def check(self, scope: Scope) -> None:
+        demand((self.scale >= 0).all(), ".scale has a negative number")
+        demand((np.abs(self.null_space) <= 1 + 1e-9).all(), ".blind: it holds no directions")
 
     @property
     def estimable(self) -> Bools:
@@ -195,32 +196,22 @@ class QFunction:
     @once_for_each
     def valued(self, states: States) -> Valued:
         """Q, and the action that the rule takes."""
-        q, free = np.empty(states.feasible.shape), states.has_choice
-        best = states.feasible.argmax(axis=1)
-        q[~free] = self.q(states[~free])
-        q[free], best[free] = self._choose(states[free])
+        q, best = np.empty(states.feasible.shape), states.feasible.argmax(axis=1)
+        forced, free = ~states.has_choice, np.flatnonzero(states.has_choice)
+        q[forced] = self.q(states[forced])
+        for rows in (free[x] for x in batches(len(free))):
+            q[rows], best[rows] = self._choose(states[rows])
         return Valued(q, best)
 
-    @once_for_each
     def act(self, states: States) -> Ints:
         """The position of the rule's action in each state."""
         actions, free = states.feasible.argmax(axis=1), states.has_choice
-        actions[free] = self._choose(states[free]).best
+        actions[free] = self.valued(states[free]).best
         return np.asarray(actions)
 
     def action_probabilities(self, states: States) -> Floats:
         """A column for each action, with 1 at the rule's."""
         return np.eye(states.feasible.shape[1])[self.act(states)]
-
-    def objections(self, states: States, q: Floats) -> NDArray[Any]:
-        """For each state with a choice and each feasible action, why it lacks support, or ""."""
-        free = np.flatnonzero(states.has_choice)
-        pairs, rows = feasible_pairs(states[free])
-        reasons = self.support.objections(pairs)
-        reasons[(reasons == "") & np.isnan(q[free[rows], pairs.actions])] = NOT_ESTIMABLE
-        objections = np.full(q.shape, "", dtype=object)
-        objections[free[rows], pairs.actions] = reasons
-        return objections
 
     def _q_of(self, states: States) -> tuple[Floats, Design]:
         design, q = self.design(feasible_pairs(states)[0]), np.full(states.feasible.shape, np.nan)
@@ -229,17 +220,12 @@ class QFunction:
 
     def _choose(self, states: States) -> Valued:
         """For states that have a choice. Ties go to the reference action."""
-        chosen = Valued(np.empty(states.feasible.shape), np.empty(len(states), np.intp))
-        reference = self.schema.reference
-        for rows in batches(len(states)):
-            q, design = self._q_of(states[rows])
-            competing, marked = self._competing(states[rows], q, design)
-            score = np.where(competing & ~np.isnan(q), marked, -np.inf)
-            top = score.max(axis=1, keepdims=True)
-            tied = competing & (score >= top - 1e-12 * np.abs(top))
-            chosen.q[rows] = q
-            chosen.best[rows] = np.where(tied[:, reference], reference, tied.argmax(axis=1))
-        return chosen
+        (q, design), reference = self._q_of(states), self.schema.reference
+        competing, marked = self._competing(states, q, design)
+        score = np.where(competing & ~np.isnan(q), marked, -np.inf)
+        top = score.max(axis=1, keepdims=True)
+        tied = competing & (score >= top - 1e-12 * np.abs(top))
+        return Valued(q, np.where(tied[:, reference], reference, tied.argmax(axis=1)))
 
     def _competing(self, states: States, q: Floats, design: Design) -> tuple[Bools, Floats]:
         """The actions that compete, and the values by which they do."""

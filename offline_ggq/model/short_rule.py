@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from offline_ggq.base.arithmetic import equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model import stored
 from offline_ggq.model.q_function import QFunction, Valued
+from offline_ggq.model.stored import Bounds, Scope, demand
 from offline_ggq.reading.derived import upper_end
 
 
@@ -26,10 +28,10 @@ class Question(NamedTuple):
             the wording, which can then name what is left in place of what is ruled out.
     """
 
-    kind: str
-    position: int
+    kind: Annotated[str, stored.one_of("above", "is", "among", "after", "feasible")]
+    position: Annotated[int, Bounds(ge=0)]
     value: float = 1.0
-    members: Sequence[float] = ()
+    members: Sequence[Annotated[int, Bounds(ge=0)]] = ()
     logged: Sequence[float] = ()
 
     def answers(self, states: States) -> Bools:
@@ -46,7 +48,27 @@ class Question(NamedTuple):
         return np.asarray(is_equal if self.kind == "is" else (values > self.value) & ~is_equal)
 
 
-Path = list[tuple[Question, bool]]
+def _suits_its_column(question: Question, scope: Scope) -> None:
+    kind, position, value, members, logged = question
+    schema = scope.schema
+    is_suited = position < scope.size("actions" if kind == "feasible" else "columns")
+    if is_suited and kind != "feasible":
+        labels = schema.levels.get(name := schema.state_names[position])
+        if labels is None:
+            is_suited = kind in ("above", "is") and not members
+        elif not {*logged, *members, 0 if kind == "among" else value} <= {*range(len(labels))}:
+            is_suited = False
+        elif kind == "after" and name in schema.orders:
+            # The sentence shows the value, and the answer comes from the members.
+            ranks = [*map(schema.orders[name].index, labels)]
+            is_suited = members == [x for x, rank in enumerate(ranks) if rank > ranks[int(value)]]
+        else:
+            is_suited = kind == ("among" if members else "is")
+    demand(is_suited, "the question does not suit its column")
+
+
+# Some questions, each with its answer.
+Path = list[tuple[Annotated[Question, _suits_its_column], bool]]
 
 
 def answers_to(questions: Sequence[Question], states: States) -> Bools:
@@ -82,7 +104,7 @@ class Group(NamedTuple):
     """The states that give these answers, and the position of their action."""
 
     path: Path
-    action: int
+    action: Annotated[int, stored.position_among("actions")]
 
     def holds(self, states: States) -> Bools:
         """Which of some states are in the group."""
@@ -193,7 +215,7 @@ def _limit(question: Question, schema: Schema) -> str:
 
 def _labels(yes: list[Question], no: list[Question], schema: Schema) -> str:
     first = (yes or no)[0]
-    allowed, barred = ([{*(x.members or [x.value])} for x in side] for side in (yes, no))
+    allowed, barred = ([set[float](x.members) or {x.value} for x in side] for side in (yes, no))
     values, is_positive = set().union(*barred), bool(yes)
     if yes:
         values = set.intersection(*allowed) - values

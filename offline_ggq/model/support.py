@@ -1,7 +1,14 @@
-"""Positivity: whether enough patients had a choice near a state, and took a given action."""
+"""Positivity: whether enough patients had a choice near a state, and took a given action.
+
+A state and an action have *support* if they lie in a listed cell of every requirement, and if
+
+    propensity ≥ min(0.01, 10 / the number of logged choices)
+
+These are heuristics of our own. The `positivity` room lists the cells.
+"""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +17,10 @@ from scipy import special
 from offline_ggq.base.arrays import Bools, Floats, batches
 from offline_ggq.base.settings import LEAST_PATIENTS, RARE_PROPENSITY
 from offline_ggq.data.schema import States, once_for_each
-from offline_ggq.model.basis import Basis, Indicator
+from offline_ggq.model import stored
+from offline_ggq.model.basis import BlockBasis, Indicator
 from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.stored import Array, Bounds, Key, Stored
 
 # Such an action is avoided in a state if it also has under this share of its usual propensity.
 # With the second share or more, it is usual there.
@@ -20,8 +29,7 @@ _AVOIDED, _USUAL = 0.2, 0.5
 NEVER = -30.0
 
 
-@dataclass(frozen=True, eq=False)
-class Requirement:
+class Requirement(Stored):
     """A state and action must be among the listed cells, or else `reason` applies.
 
     It is for states with a choice, or else, if `forced`, for those without.
@@ -32,8 +40,8 @@ class Requirement:
             that practice avoids. `"foreign"`: a state of which the fit knows nothing.
     """
 
-    cells: Indicator
-    reason: str
+    cells: Annotated[Indicator, Key(has_kind=False)]
+    reason: Annotated[str, Bounds(min_length=1)]
     forced: bool = False
     kind: Literal["few", "tail", "hole", "foreign"] = "few"
 
@@ -43,8 +51,7 @@ class Requirement:
         return self.kind == "tail" or (self.kind == "few" and len(self.cells.expressions) > 1)
 
 
-@dataclass(frozen=True, eq=False)
-class Propensity:
+class Propensity(Stored):
     """Practice's probability of each action: a multinomial logit over the feasible ones.
 
     Attributes:
@@ -52,10 +59,10 @@ class Propensity:
         shares: How often each action was taken at those of them that allowed it.
     """
 
-    basis: Basis
-    theta: Floats
-    choices: int
-    shares: Floats
+    basis: BlockBasis
+    theta: Annotated[Floats, Array("list", "features")]
+    choices: Annotated[int, Bounds(gt=0)]
+    shares: Annotated[Floats, Array("list", "actions"), stored.probability]
 
     @once_for_each
     def probabilities(self, states: States) -> Floats:

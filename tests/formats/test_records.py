@@ -8,7 +8,7 @@ import pytest
 import offline_ggq as ggq
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import Schema
-from offline_ggq.formats.files import MINARI
+from offline_ggq.formats.versions import MINARI
 from offline_ggq.studies.checkpoints import Study
 
 RECORD = Path(__file__).parents[1] / "samples" / "study-v1" / "study.json"

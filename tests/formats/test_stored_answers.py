@@ -12,7 +12,7 @@ import stored_answers
 from stored_answers import SAMPLES, changed_answers
 
 import offline_ggq as ggq
-from offline_ggq.formats.files import MODEL
+from offline_ggq.formats.versions import MODEL
 
 # The first format that could hold each kind. The others are as old as the package.
 SINCE = {"trees": 4, "short": 4, "simulated": 9, "aided": 9}

@@ -1,16 +1,18 @@
-"""From each version of a format to the next. A migration changes the document in place.
+"""The formats, each with the migrations that lead from its first version to its latest.
 
-Each gives a file what it must have from that version on, with the value that keeps its answers as
-they were. Those values are written out here, so that no later default can move them.
+A migration changes the document in place. It gives a file what it must have from some version on,
+with the value that keeps its answers as they were. Those values are written out here, so that no
+later default can move them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
-Migration = Callable[[dict[str, Any]], None]
+from offline_ggq.formats.documents import MinariMetadata, ModelFile, SimulatorFile, StudyFile
+from offline_ggq.formats.storage import Format, Migration
 
 # How each kind of Q was described, before the kind was stored.
 _KINDS = {
@@ -109,40 +111,52 @@ def _group_noise_by_mean(document: dict[str, Any]) -> None:
         part |= {"by_scale": False} if part["kind"] == "numeric" else {}
 
 
-# Errors call these keys what the file does. Each has the version that renamed it, and its old name.
-RENAMED = {"propensity": (6, "practice"), "disclosures": (6, "exposure")}
-_ADD_TREATMENTS = _adding("schema", action_columns=[], orders={}, layout=None)
-_ADD_STAGES = _adding("schema", stage_column=0, stage_actions=[])
+def _add_treatments(document: dict[str, Any]) -> None:
+    """Several treatment columns, and the stages of a trial."""
+    _adding("schema", action_columns=[], orders={}, layout=None)(document)
+    _adding("schema", stage_column=0, stage_actions=[])(document)
+
+
 _ADD_CENSORED = _adding("schema.reading", censored=None)
 
-# Each with the version that it leads to. The last of those is the format's version.
-MINARI = [(3, _ADD_TREATMENTS), (3, _ADD_STAGES), (4, _ADD_CENSORED)]
-MODEL = [
-    (2, _adding("schema", reading=None)),
-    (2, _adding("record", reward_spread=None, notes=[])),
-    (2, _adding("support", forced=False)),
-    # With no test of the whole log, the fallback rests on the tests in each state.
-    (3, _adding("", any_gain=0)),
-    (3, _adding("schema.reading", last_row="survived", probability_of=None)),
-    (3, _adding("support", kind="few")),
-    (3, _adding("record", exposure=[])),
-    (3, _recover_settings),
-    (3, _add_shares),
-    (4, _ADD_TREATMENTS),
-    (4, _ADD_STAGES),
-    (4, _adding("schema.reading", where=None, stop=None, infeasible="error", action_bins={})),
-    (4, _adding("schema.reading", complete=False, weight=None, mean_weight=None, cluster=None)),
-    (4, _add_units),
-    (5, _adding("", freedom=None, moves=[])),
-    (6, _name_the_kind),
-    (7, _adding("record", cautions={})),
-    (8, _adding("schema.reading", duplicates="error", stays_on=[], piece=None, last_time=None)),
-    # Version 9 added only a kind of factor, so earlier files lack nothing.
-    (9, _adding("")),
-    (10, _adding("short", columns=None, costs=None)),
-    (10, _complete_questions),
-    (11, _adding("", plan_errors=None)),
-    (11, _adding("record", selection=[])),
-    (12, _ADD_CENSORED),
-]
-SIMULATOR = [(2, _group_noise_by_mean), (3, _ADD_CENSORED)]
+MODEL = Format(
+    "offline-ggq model",
+    ModelFile,
+    steps=[
+        (2, _adding("schema", reading=None)),
+        (2, _adding("record", reward_spread=None, notes=[])),
+        (2, _adding("support", forced=False)),
+        # With no test of the whole log, the fallback rests on the tests in each state.
+        (3, _adding("", any_gain=0)),
+        (3, _adding("schema.reading", last_row="survived", probability_of=None)),
+        (3, _adding("support", kind="few")),
+        (3, _adding("record", exposure=[])),
+        (3, _recover_settings),
+        (3, _add_shares),
+        (4, _add_treatments),
+        (4, _adding("schema.reading", where=None, stop=None, infeasible="error", action_bins={})),
+        (4, _adding("schema.reading", complete=False, weight=None, mean_weight=None, cluster=None)),
+        (4, _add_units),
+        (5, _adding("", freedom=None, moves=[])),
+        (6, _name_the_kind),
+        (7, _adding("record", cautions={})),
+        (8, _adding("schema.reading", duplicates="error", stays_on=[], piece=None, last_time=None)),
+        # Version 9 added only a kind of factor, so earlier files lack nothing.
+        (9, _adding("")),
+        (10, _adding("short", columns=None, costs=None)),
+        (10, _complete_questions),
+        (11, _adding("", plan_errors=None)),
+        (11, _adding("record", selection=[])),
+        (12, _ADD_CENSORED),
+    ],
+    renamed={"propensity": (6, "practice"), "disclosures": (6, "exposure")},
+    checksum_since=8,
+)
+SIMULATOR = Format(
+    "offline-ggq simulator",
+    SimulatorFile,
+    steps=[(2, _group_noise_by_mean), (3, _ADD_CENSORED)],
+    checksum_since=1,
+)
+STUDY = Format("offline-ggq study", StudyFile)
+MINARI = Format("offline-ggq dataset", MinariMetadata, [(3, _add_treatments), (4, _ADD_CENSORED)])
