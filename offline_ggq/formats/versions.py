@@ -100,7 +100,7 @@ def _complete_questions(document: dict[str, Any]) -> None:
     for short in _objects_at(document, "short"):
         for question, _ in (step for path, _ in short["groups"] for step in path):
             # No question had the logged values, and the earliest had no members.
-            question += [[]] * (1 + (len(question) == 3))
+            question += [[], []] if len(question) == 3 else [[]]
 
 
 def _group_noise_by_mean(document: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 # SHIM
 from offline_ggq.model.expressions import Conditioning as Conditioning
 from offline_ggq.model.expressions import columns_read as columns_read
+from offline_ggq.model.expressions import next_name as next_name
 from offline_ggq.model.expressions import widened as widened
 from offline_ggq.model.simulator import LEAST_SCALE as LEAST_SCALE
 from offline_ggq.model.simulator import Categorical as Categorical

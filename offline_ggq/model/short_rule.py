@@ -1,4 +1,7 @@
-"""A rule of a few groups of states, each with one action, and its sentences."""
+"""A rule of a few groups of states, each with one action, and its sentences.
+
+The groups are the leaves of a tree of questions, which the `policies` room searches for.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace

@@ -45,8 +45,8 @@ class Scope(SimpleNamespace):
 class Stored:
     """A class that derives from this becomes a frozen dataclass, which a file may hold.
 
-    A subclass of that class is left as it is, and a file keeps nothing that it adds.
-    The class statement takes:
+    A subclass of that class is left as it is, and a file keeps nothing that it adds. The class
+    statement may take:
 
     - `kind`, which tells it apart in a file, under the key "kind";
     - `builds`, if it is only the layout in a file of another type. It then overrides `build`, and

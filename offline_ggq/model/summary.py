@@ -40,11 +40,12 @@ def description_of(model: FittedModel) -> dict[str, str]:
     """How it was fitted, in words, by heading."""
     record, schema, errors = model.record, model.schema, model.errors
     outcome = "converged" if record.converged else "DID NOT CONVERGE"
+    size = f"{len(model.q_function.theta):,}; " if model.is_linear else ""
     lines = {
         "Patients": f"{record.patients:,}",
         "State": ", ".join(schema.state_names),
         "Actions": ", ".join(map(str, schema.actions)),
-        "Features": f"{len(model.q_function.theta):,}; " * model.is_linear + record.features,
+        "Features": size + record.features,
         "Solver": f"{record.solver}; {outcome} after {record.iterations} iterations",
     }
     if model.has_intervals:
@@ -52,7 +53,7 @@ def description_of(model: FittedModel) -> dict[str, str]:
         unit = cluster if errors.patients < record.patients else "stretch of time"
         unit += f" ({errors.patients:,} of them)"
         unit = "patient" if errors.patients == record.patients else unit
-        lines["Solver"] += f"; M = {model.objective:.3g}" * model.is_linear
+        lines["Solver"] += f"; M = {model.objective:.3g}" if model.is_linear else ""
         lines["Errors"] = f"clustered by {unit}, {_ERRORS[errors.method]}; 95% t intervals"
     if model.not_estimable:
         lines["Not estimable"] = listing(model.not_estimable)
