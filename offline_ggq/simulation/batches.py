@@ -3,6 +3,7 @@
 A vector environment may restart the places whose episodes end in any of Gymnasium's three ways.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
@@ -11,15 +12,14 @@ from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
-from gymnasium import spaces, wrappers
+from gymnasium import wrappers
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv, utils
-from gymnasium.wrappers.vector import NormalizeObservation
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.simulation import wrapping
-from offline_ggq.simulation.gym_spaces import describe
-from offline_ggq.simulation.spaces import flatten, mapped, one_of
+from offline_ggq.data.schema import Schema
+from offline_ggq.simulation import environment
+from offline_ggq.simulation.observations import flatten, mapped, one_of
 
 Vector = VectorEnv[Any, Any, Any]
 Environment = gymnasium.Env[Any, Any] | Vector
@@ -55,7 +55,10 @@ class Stepped(NamedTuple):
 
 
 class Stepper:
-    """With `at_once`, a place always restarts in the very step that ends its episode."""
+    """Steps a vector environment, and restarts its places, in any autoreset mode.
+
+    With `at_once`, a place always restarts in the very step that ends its episode.
+    """
 
     def __init__(self, env: Vector, read_masks: MaskSource, *, at_once: bool = False) -> None:
         self._env, self._read_masks, core = env, read_masks, env.unwrapped
@@ -70,8 +73,8 @@ class Stepper:
         self._is_reset_due = False
         if self._restarts and is_late and self._misses_resets:
             raise InputError("make this AsyncVectorEnv with shared_memory=True")
-        normalises = any(isinstance(x, NormalizeObservation) for x in wrapping.layers(env))
-        if self._restarts and normalises:
+        normaliser = wrappers.vector.NormalizeObservation
+        if self._restarts and any(isinstance(x, normaliser) for x in environment.layers(env)):
             raise InputError(
                 "the vector wrapper NormalizeObservation cannot restart one place alone; wrap each "
                 "member instead, or use stable-baselines3's VecNormalize"
@@ -80,6 +83,7 @@ class Stepper:
             raise InputError(_IGNORES_MASK)
 
     def reset(self, seed: int | None, options: dict[str, Any] | None = None) -> Moment:
+        """New episodes in all the places."""
         if self._misses_resets and self._is_reset_due:
             raise InputError(
                 "make this AsyncVectorEnv with shared_memory=True, or in AutoresetMode.SAME_STEP"
@@ -87,9 +91,7 @@ class Stepper:
         observations, info = self._env.reset(seed=seed, options=options)
         return self._moment(observations, _as_dict(info))
 
-    def restart(
-        self, now: Moment, places: Bools, seed: int | None = None, **options: Any
-    ) -> Moment:
+    def restart(self, now: Moment, places: Bools, seed: int | None, **options: Any) -> Moment:
         """New episodes in some places. The others must stay as they were."""
         before = flatten(now.observations, len(places))[~places]
         observations, info = self._env.reset(seed=seed, options=options | {"reset_mask": places})
@@ -98,6 +100,7 @@ class Stepper:
         return self._moment(observations, _merged(now.info, _as_dict(info), places))
 
     def step(self, actions: Any) -> Stepped:
+        """One step in every place, with actions as the environment takes them."""
         observations, rewards, terminated, truncated, info = self._env.step(actions)
         reached = following = self._moment(observations, _as_dict(info))
         terminated, truncated = np.array(terminated, bool), np.array(truncated, bool)
@@ -106,7 +109,7 @@ class Stepper:
             reached = self._before_restart(following, ended)
         elif self._restarts and ended.any():
             reached = deepcopy(reached)
-            following = self.restart(reached, ended)
+            following = self.restart(reached, ended, None)
         self._is_reset_due = self.mode == AutoresetMode.NEXT_STEP and bool(ended.any())
         return Stepped(reached, following, rewards, terminated, truncated)
 
@@ -119,13 +122,13 @@ class Stepper:
         space, finals = self._env.single_observation_space, now.info["final_obs"]
         each = [finals[i] if ended[i] else one_of(now.observations, i) for i in range(len(ended))]
         room: Any = utils.create_empty_array(space, len(each))
-        observations = utils.concatenate(space, each, room)
-        return self._moment(observations, _merged(now.info, now.info.get("final_info", {}), ended))
+        info = _merged(now.info, now.info.get("final_info", {}), ended)
+        return self._moment(utils.concatenate(space, each, room), info)
 
 
 def ignores_reset_mask(core: Vector) -> bool:
-    """Tried on a copy, which uses none of the environment's random numbers."""
-    if isinstance(core, wrapping.MEMBERED):
+    """Whether restarting one place changes others. A copy is tried, to spare its draws."""
+    if isinstance(core, environment.MEMBERED):
         return False
     try:
         twin = deepcopy(core)
@@ -161,40 +164,46 @@ def _as_dict(info: Any) -> dict[str, Any]:
 
 
 class Batch:
-    """Actions are positions from 0, and everything has a first axis of length `size`.
+    """An environment whose actions are positions from 0, and whose arrays have a row a place.
 
     Attributes:
-        has_hidden_info: Whether the info tells a policy something that the observation does not.
         layers: The wrappers from the outside in, and then what they wrap.
-        labels: Those of the columns that hold labels, if the environment names them.
+        schema: The names of its columns and actions, with any labels that it gives its columns.
+        categorical: For each column, whether its space is discrete.
+        has_hidden_info: Whether the info tells a policy something that the observation does not.
     """
 
     def __init__(self, layers: list[Any]) -> None:
         self._env, self.layers, core = layers[0], layers, layers[-1]
-        self.observation_space: spaces.Space[Any] = wrapping.space_of(self._env, "observation")
-        columns = describe(self.observation_space)
-        names = getattr(core, "state_names", ())
-        self.state_names = tuple(names if len(names) == len(columns) else columns)
+        space = environment.space_of(self._env, "observation")
+        columns, names = environment.columns_of(space), getattr(core, "state_names", ())
         self.categorical = list(columns.values())
-        is_own = wrapping.space_of(core, "observation") == self.observation_space
-        self.labels = getattr(core, "state_labels", {}) if is_own else {}
         self.has_hidden_info = bool(getattr(core, "hidden_names", ()))
-        self._masks = wrapping.MaskReader(layers)
-        self.actions = self._masks.wrappers.outer
+        self._masks = environment.MaskReader(layers)
+        self.actions, self.size = self._masks.wrappers.outer, self._masks.size
+        self.places = np.arange(self.size)
+        is_unchanged = environment.space_of(core, "observation") == space
+        self.schema = Schema(
+            tuple(names if len(names) == len(columns) else columns),
+            self.actions.labels,
+            getattr(core, "state_labels", {}) if is_unchanged else {},
+            action_columns=self.actions.treatments,
+            layout=environment.layout_of(space),
+        )
         is_vector = isinstance(self._env, VectorEnv)
         self._stepper = Stepper(self._env, self._masks.read) if is_vector else None
-        self.size: int = self._env.num_envs if is_vector else 1
 
     def reset(self, seed: int, starts: Floats | None) -> Moment:
+        """New episodes, from a row of `starts` for each place if those are given."""
         if self._stepper is None:
             options = None if starts is None else {"state": starts[0]}
             return self._single_moment(*self._env.reset(seed=seed, options=options))
-        if starts is None or not isinstance(self._env.unwrapped, wrapping.MEMBERED):
+        if starts is None or not isinstance(self._env.unwrapped, environment.MEMBERED):
             return self._stepper.reset(seed, None if starts is None else {"state": starts})
         # All members get the same options, so each is started by itself.
         now = self._stepper.reset(seed)
         for place, row in enumerate(starts):
-            now = self._stepper.restart(now, np.arange(self.size) == place, seed, state=row)
+            now = self._stepper.restart(now, self.places == place, seed, state=row)
         return now
 
     def step(self, actions: Ints, running: Bools) -> tuple[Stepped, Ints]:
@@ -211,10 +220,9 @@ class Batch:
         return result, self._masks.wrappers.taken(actions, result.reached.info, running)
 
     def _single_step(self, action: Any) -> Stepped:
-        action = action if action.ndim else int(action)
-        observation, reward, terminated, truncated, info = self._env.step(action)
+        observation, reward, *ends, info = self._env.step(action if action.ndim else int(action))
         now = self._single_moment(observation, info)
-        return Stepped(now, now, reward, np.array([terminated], bool), np.array([truncated], bool))
+        return Stepped(now, now, reward, *(np.array([end], bool) for end in ends))
 
     def _single_moment(self, observation: Any, info: dict[str, Any]) -> Moment:
         observations = mapped(lambda part: np.array(part)[None], observation)
@@ -226,27 +234,23 @@ def open_batch(env: Environment, episodes: int) -> Iterator[Batch]:
     """The environment's native vector form, where that is the same model; else the thing itself."""
     if not isinstance(env, gymnasium.Env | VectorEnv):
         raise InputError(f"env must be a Gymnasium environment, as from gym.make; got {env!r}")
-    rounds = -(-episodes // _MOST_PLACES)
-    native = None if isinstance(env, VectorEnv) else _native(env, -(-episodes // rounds))
     with ExitStack() as stack:
-        if native is not None:
+        places = math.ceil(episodes / math.ceil(episodes / _MOST_PLACES))
+        if (native := _native(env, places)) is not None:
             stack.callback(native.close)
-            env = native if _resets_late(native) else env
-        yield Batch(stack.enter_context(wrapping.all_layers(env)))
+            late = AutoresetMode.NEXT_STEP
+            if native.metadata.get("autoreset_mode", late) in (late, late.value):
+                env = native
+        yield Batch(stack.enter_context(environment.all_layers(env)))
 
 
-def _native(env: gymnasium.Env[Any, Any], places: int) -> Vector | None:
-    spec = env.unwrapped.spec
-    *outer, _ = wrapping.layers(env)
-    limits = [x._max_episode_steps for x in outer if isinstance(x, wrappers.TimeLimit)]
-    plain = all(type(layer) in _PLAIN_WRAPPERS for layer in outer)
-    if spec is None or spec.vector_entry_point is None or not plain:
+def _native(env: Environment, places: int) -> Vector | None:
+    """The vector form of a single environment, if it has one and only `gym.make` has wrapped it."""
+    spec, outer = env.unwrapped.spec, environment.layers(env)[:-1]
+    is_plain = isinstance(env, gymnasium.Env) and all(type(x) in _PLAIN_WRAPPERS for x in outer)
+    if not is_plain or spec is None or spec.vector_entry_point is None:
         return None
+    limits = [x._max_episode_steps for x in outer if isinstance(x, wrappers.TimeLimit)]
     kwargs = {k: v for k, v in spec.kwargs.items() if k != "render_mode"}
-    spec = replace(spec, kwargs=kwargs, max_episode_steps=min(limits, default=wrapping.NO_LIMIT))
+    spec = replace(spec, kwargs=kwargs, max_episode_steps=min(limits, default=environment.NO_LIMIT))
     return gymnasium.make_vec(spec, places, vectorization_mode="vector_entry_point")
-
-
-def _resets_late(env: Vector) -> bool:
-    next_step = AutoresetMode.NEXT_STEP
-    return env.metadata.get("autoreset_mode", next_step) in (next_step, next_step.value)

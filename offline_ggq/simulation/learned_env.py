@@ -1,11 +1,11 @@
-"""A learned simulator as Gymnasium environments."""
+"""A learned simulator as Gymnasium environments, for one patient or for many."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
-from typing import Any, cast
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -24,8 +24,8 @@ from offline_ggq.model.simulator import FittedSimulator
 
 # One seed for all the places of a vector environment, or one for each.
 Seeds = int | Sequence[int | None] | None
+Info = dict[str, Any]
 
-_ID = "LearnedSimulator-v0"
 _NO_ACTION = -1
 # The share of unsupported choices is judged over at least this many.
 _CHOICES = 100
@@ -36,7 +36,7 @@ _MOST_USUAL = 0.4
 def make_env(simulator: FittedSimulator, num_envs: int | None, limit: int | None) -> Any:
     """One patient, or a vector of `num_envs`, with episodes of at most `limit` steps."""
     one, many = partial(SimulatedEnv, simulator), partial(SimulatedVectorEnv, simulator)
-    spec = EnvSpec(_ID, entry_point=one, vector_entry_point=many, max_episode_steps=limit)
+    spec = EnvSpec("LearnedSimulator-v0", one, vector_entry_point=many, max_episode_steps=limit)
     if num_envs is None:
         return gymnasium.make(spec)
     return gymnasium.make_vec(spec, checked_count("num_envs", num_envs))
@@ -65,9 +65,8 @@ class _Patients:
         self.state_names, self.state_labels = schema.state_names, dict(schema.levels)
         self.action_names, self.treatment_names = schema.actions, schema.action_columns
         self.ending_names = tuple(simulator.dynamics.kinds)
-        self._one_action = spaces.Discrete(len(schema.actions))
         self.observation_space: Any = spaces.Box(*simulator.ranges.T, dtype=np.float64)
-        self.action_space: Any = self._one_action
+        self.action_space: Any = spaces.Discrete(len(schema.actions))
         self._present: States | None = None
         self._choices, self._lacking, self._has_warned = 0, 0, False
 
@@ -77,7 +76,7 @@ class _Patients:
             raise gymnasium.error.ResetNeeded("call reset before anything else")
         return self._present
 
-    def _enrolled(self, rng: np.random.Generator, count: int, options: Any) -> States:
+    def _enrolled(self, rng: Any, count: int, options: Any) -> States:
         schema, given = self._simulator.schema, (options or {}).get("state")
         if given is None:
             return self._simulator.population.enrolled(rng, count)
@@ -90,13 +89,12 @@ class _Patients:
             raise InputError("a state has a label that the simulator never saw")
         return self._simulator.population.enrolled(rng, count, values)
 
-    def _advance(
-        self, rng: np.random.Generator, asked: Ints, live: Bools
-    ) -> tuple[Floats, Bools, dict[str, Any]]:
+    def _advance(self, rng: Any, asked: Ints, live: Bools) -> tuple[Floats, Bools, Info]:
         """Those who end keep their last state. Only the `live` ones count as having acted."""
         simulator, states, rows = self._simulator, self._states, np.arange(len(asked))
         if not ((asked >= 0) & (asked < len(self.action_names))).all():
-            raise InputError(f"an action must be in {self._one_action}; got {asked.tolist()[:8]}")
+            space = spaces.Discrete(len(self.action_names))
+            raise InputError(f"an action must be in {space}; got {asked.tolist()[:8]}")
         reference = simulator.schema.reference
         instead = np.where(states.feasible[:, reference], reference, states.feasible.argmax(axis=1))
         pairs = Pairs(states, np.where(states.feasible[rows, asked], asked, instead))
@@ -115,6 +113,7 @@ class _Patients:
         return rewards * live, ended, info
 
     def _watch(self, reasons: NDArray[Any]) -> None:
+        """Warns once, if the policy's choices lack support far more often than practice's do."""
         self._choices += len(reasons)
         self._lacking += int(np.count_nonzero(reasons != ""))
         if self._choices < _CHOICES:
@@ -137,15 +136,13 @@ class _Patients:
 class SimulatedEnv(_Patients, gymnasium.Env[Floats, int]):
     """One patient. `SimulatorResult.env` describes the spaces and the info."""
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Floats, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Floats, Info]:
         """Enrols a patient, at `options["state"]` if that is given."""
         gymnasium.Env.reset(self, seed=seed)
         self._present = self._enrolled(self.np_random, 1, options)
         return self._observations()[0], {"action_mask": self.action_masks()}
 
-    def step(self, action: int) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
+    def step(self, action: int) -> tuple[Floats, float, bool, bool, Info]:
         """Takes the action at a position among the labels."""
         asked = _whole_numbers(action, ())[None]
         rewards, ended, infos = self._advance(self.np_random, asked, np.ones(1, bool))
@@ -173,16 +170,14 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
         self.num_envs = checked_count("num_envs", num_envs)
         self.max_episode_steps = max_episode_steps
         self.single_observation_space = self.observation_space
-        self.single_action_space = self._one_action
+        self.single_action_space = self.action_space
         self.observation_space = batch_space(self.observation_space, num_envs)
-        self.action_space = batch_space(self._one_action, num_envs)
+        self.action_space = batch_space(self.action_space, num_envs)
         self._steps, self._done = np.zeros(num_envs, np.intp), np.zeros(num_envs, bool)
         # Empty while all the places draw from `np_random`.
         self._generators: list[np.random.Generator] = []
 
-    def reset(
-        self, *, seed: Seeds = None, options: dict[str, Any] | None = None
-    ) -> tuple[Floats, dict[str, Any]]:
+    def reset(self, *, seed: Seeds = None, options: Info | None = None) -> tuple[Floats, Info]:
         """An integer seeds one generator for all the places, and a list one for each."""
         places = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if places.shape != (self.num_envs,) or places.dtype != bool:
@@ -191,10 +186,10 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
         self._replace(places, options)
         return self._observations(), self._info({})
 
-    def step(self, actions: ArrayLike) -> tuple[Floats, Floats, Bools, Bools, dict[str, Any]]:
+    def step(self, actions: ArrayLike) -> tuple[Floats, Floats, Bools, Bools, Info]:
         """Takes an action in each place."""
         live = ~self._done
-        rng = self._separate_draws(live) if self._generators else self.np_random
+        rng = _SeparateDraws(self._generators, live) if self._generators else self.np_random
         rewards, ended, info = self._advance(rng, _whole_numbers(actions, live.shape), live)
         self._steps += 1
         self._replace(~live, None)
@@ -222,12 +217,9 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
             VectorEnv.reset(self, seed=seed)
             self._generators = []
 
-    def _separate_draws(self, places: Bools) -> np.random.Generator:
-        return cast(np.random.Generator, _SeparateDraws(self._generators, places))
-
     def _replace(self, places: Bools, options: Any) -> None:
         if self._generators:
-            rng = self._separate_draws(places)
+            rng: Any = _SeparateDraws(self._generators, places)
         else:
             # The draws are the same whoever ended, so that two policies keep to common numbers.
             rng = np.random.default_rng(self.np_random.integers(2**63))
@@ -238,7 +230,7 @@ class SimulatedVectorEnv(_Patients, VectorEnv[Floats, ArrayLike, NDArray[Any]]):
             self._states.values[places], self._states.feasible[places] = new.values, new.feasible
         self._steps[places], self._done[places] = 0, False
 
-    def _info(self, info: dict[str, Any]) -> dict[str, Any]:
+    def _info(self, info: Info) -> Info:
         info = info | {"action_mask": self.action_masks()}
         # Gymnasium's vector wrappers expect "_key" to say which places carry "key".
         return info | {f"_{key}": np.ones(self.num_envs, bool) for key in info}

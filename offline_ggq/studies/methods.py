@@ -18,8 +18,7 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.estimators.simulator import Simulator
-from offline_ggq.simulation.collect import collect
-from offline_ggq.simulation.rollouts import rollout_value
+from offline_ggq.simulation.rollouts import collect, rollout_value
 from offline_ggq.studies import paper, sepsis
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q, behaviour_cloning
 from offline_ggq.studies.problem import probabilities_in

@@ -17,7 +17,7 @@ from offline_ggq.features.recipes import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term, Values
 from offline_ggq.simulation.batches import Environment
-from offline_ggq.simulation.collect import collect
+from offline_ggq.simulation.rollouts import collect
 
 SCENARIOS = {"paper": "Diabetes-v0", "side effects": "DiabetesSideEffects-v0"}
 # The patients in the paper's cohorts.

@@ -1,0 +1,246 @@
+"""Any kind of policy as probabilities of actions, π(a | s), and drawing actions from them.
+
+Inside the package a policy is a `Policy`: from `States`, a row of probabilities for each. Toward an
+environment it is the same thing in the environment's terms, `probabilities(observations, masks)`.
+`Actor` takes whatever a user passes as a policy:
+
+    a fit of this package     `Aligned` translates its columns and actions, by their names
+    with `probabilities`      is asked as it is
+    None                      is uniform over the feasible actions
+    with `predict`            gives actions and no probabilities, through `Predictor`
+    a function                likewise, through `Function`
+"""
+
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.errors import InputError, listing
+from offline_ggq.model.q_function import Policy
+from offline_ggq.simulation.observations import flatten, one_of
+from offline_ggq.tables.columns import ActionLabel, positions_of
+from offline_ggq.tables.headers import in_order_of
+
+if TYPE_CHECKING:
+    from offline_ggq.simulation.batches import Batch
+
+
+class Actor:
+    """A user's policy, set up to act in the environment of one batch."""
+
+    def __init__(self, policy: Any, batch: "Batch") -> None:
+        self._batch, schema = batch, batch.schema
+        if hasattr(policy, "aligned_to"):
+            policy = policy.aligned_to(schema.state_names, schema.actions)
+        elif hasattr(policy, "_in_environment"):
+            policy = policy._in_environment(schema.state_names, schema.actions, schema.levels)
+        self._policy, has_probabilities = policy, hasattr(policy, "probabilities")
+        self._agent = None if policy is None or has_probabilities else agent_of(policy)
+        may_see = has_probabilities and batch.has_hidden_info
+        self._sees_hidden = may_see and "info" in inspect.signature(policy.probabilities).parameters
+        # Asking about one state at a time is slow, and discrete states keep coming back.
+        self._remembers = batch.size == 1 and all(batch.categorical)
+        self._remembered: dict[bytes, Floats] = {}
+
+    def forget(self) -> None:
+        """New episodes begin, so a recurrent agent loses its memory."""
+        if isinstance(self._agent, Predictor):
+            self._agent = Predictor(self._policy)
+
+    def act(
+        self, observations: Any, masks: Bools, info: dict[str, Any], rng: np.random.Generator
+    ) -> tuple[Ints, Floats]:
+        """The position of each action, and its probability given the observation, or NaN."""
+        if self._agent is not None:
+            return self._chosen(self._agent, observations, masks, rng), np.full(len(masks), np.nan)
+        probabilities = informed = self._probabilities(observations, masks)
+        if self._sees_hidden:
+            informed = self._asked(observations, masks, info=info)
+        *bounds, total = accumulate(informed.T)
+        # One draw for each place, whatever the policy, keeps two policies on common numbers.
+        draws, actions = rng.random(len(masks)) * total, np.zeros(len(masks), np.intp)
+        for bound in bounds:
+            actions += draws >= bound
+        return actions, probabilities.take(np.arange(0, masks.size, masks.shape[1]) + actions)
+
+    def _probabilities(self, observations: Any, masks: Bools) -> Floats:
+        if self._policy is None:
+            return np.asarray(masks / masks.sum(axis=1, keepdims=True))
+        if not self._remembers:
+            return self._asked(observations, masks)
+        key = flatten(observations, 1).tobytes() + masks.tobytes()
+        if key not in self._remembered:
+            self._remembered[key] = self._asked(observations, masks)
+        return self._remembered[key]
+
+    def _asked(self, observations: Any, masks: Bools, **extras: Any) -> Floats:
+        answer = self._policy.probabilities(observations, masks.astype(np.int8), **extras)
+        probabilities = np.asarray(answer, dtype=np.float64)
+        if not are_probabilities(probabilities, masks.shape):
+            raise InputError("policy.probabilities must give each action a chance, summing to 1")
+        return probabilities
+
+    def _chosen(
+        self, agent: Any, observations: Any, masks: Bools, rng: np.random.Generator
+    ) -> Ints:
+        """The positions of the actions that an agent gives, as labels or as the space has them."""
+        space, names = self._batch.actions, self._batch.schema.state_names
+        if hasattr(self._policy, "feature_names_in_"):
+            frame = pd.DataFrame(flatten(observations, len(masks)), columns=names)
+            observations = named_inputs(self._policy, frame, None)
+        answer = agent.ask(observations, space.shown_masks(masks), rng=rng)
+        if isinstance(observations, pd.DataFrame):
+            answer = in_order_of(observations, answer, "the policy's answer")
+        actions = one_label_a_row(answer, max(len(space.columns), 1))
+        if actions.dtype.kind in "OU":
+            codes, labels = pd.factorize(actions, use_na_sentinel=False)
+            positions = np.array(positions_of(labels.tolist(), space.labels))[codes]
+        else:
+            positions = np.where(actions % 1 == 0, space.positions(np.nan_to_num(actions)), -1)
+        if len(positions) != self._batch.size or positions.min() < 0:
+            raise InputError(
+                f"the policy must return an action in {space.space} for each observation; "
+                f"got {actions[:5].tolist()}"
+            )
+        return positions
+
+
+class Aligned:
+    """A `Policy` that reads an environment's observations by name, and answers in its actions."""
+
+    def __init__(self, policy: Policy, names: Sequence[str], labels: Sequence[ActionLabel]) -> None:
+        self._policy, wanted, actions = policy, policy.schema.state_names, policy.schema.actions
+        if lacking := [name for name in wanted if name not in names]:
+            # Where either side has no names, the columns can only be matched by position.
+            if len(names) != len(wanted) or not (_are_numbered(names) or _are_numbered(wanted)):
+                raise InputError(
+                    f"the rule reads {listing(lacking)}; the environment has {listing(names)}"
+                )
+            names = wanted
+        self._columns = [[*names].index(name) for name in wanted]
+        self._places = np.array(positions_of(actions, tuple(labels)))
+        if (self._places < 0).all() and set(actions) <= set(range(len(labels))):
+            self._places = np.array(actions, dtype=np.intp)
+        if (self._places < 0).any():
+            listed = f"{listing(actions)}; the environment's are {listing(labels)}"
+            raise InputError(f"the rule's actions are {listed}")
+
+    def probabilities(self, observations: Any, action_masks: ArrayLike) -> Floats:
+        """For a batch. Where none of the rule's actions is feasible, the first that is gets 1."""
+        masks = np.asarray(action_masks, dtype=bool)
+        rows = flatten(observations, len(masks))[:, self._columns]
+        probabilities = np.eye(masks.shape[1])[masks.argmax(axis=1)]
+        known = np.flatnonzero(masks[:, self._places].any(axis=1))
+        states = self._policy.schema.from_arrays(rows[known], masks[known][:, self._places])
+        probabilities[known] = 0
+        probabilities[np.ix_(known, self._places)] = self._policy.action_probabilities(states)
+        return np.asarray(probabilities)
+
+
+def _are_numbered(names: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"state(_\d+)*", name) for name in names)
+
+
+class PolicyView:
+    """What a user holds of a fitted policy. It shows only the names that are promised for ever."""
+
+    def __init__(self, fitted: Policy) -> None:
+        self._fitted = fitted
+
+    def aligned_to(
+        self, state_names: Sequence[str], action_labels: Sequence[ActionLabel]
+    ) -> Aligned:
+        """Adapt the policy to an environment that has its own order of columns and actions.
+
+        Args:
+            state_names: The columns of the environment's observations.
+            action_labels: The labels of its actions.
+
+        Returns:
+            A policy with the method `probabilities(observations, action_masks)`.
+
+        Raises:
+            InputError: If the environment lacks one of the rule's columns or actions.
+        """
+        return Aligned(self._fitted, state_names, action_labels)
+
+
+class Predictor:
+    """An agent with `predict`, in the manner of stable-baselines3 or of scikit-learn.
+
+    Attributes:
+        memory: What the agent last returned beside its actions, if it takes that back.
+    """
+
+    def __init__(self, agent: Any) -> None:
+        self._predict = agent.predict
+        # The first parameter is the observation, even if it is called `state`.
+        self._accepted = [*inspect.signature(agent.predict).parameters][1:]
+        self.memory: Any = None
+        self._is_starting = True
+
+    def ask(self, observations: Any, masks: Any, **extras: Any) -> Any:
+        """The actions for a batch."""
+        recurrent = {"state": self.memory, "episode_start": np.full(len(masks), self._is_starting)}
+        offered = extras | {"action_masks": masks, "deterministic": True} | recurrent
+        keywords = {name: value for name, value in offered.items() if name in self._accepted}
+        answer, self._is_starting = self._predict(observations, **keywords), False
+        if not isinstance(answer, tuple):
+            return answer
+        if "state" in keywords and len(answer) > 1:
+            self.memory = answer[1]
+        return answer[0]
+
+
+class Function:
+    """A function of one observation. It also gets the mask and `rng`, if it takes them."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise InputError(f"policy must be a function or have predict; got {function!r}")
+        self._function, signature = function, inspect.signature(function)
+        self._takes_rng, self.takes_mask = "rng" in signature.parameters, False
+        try:
+            signature.bind(None, **({"rng": None} if self._takes_rng else {}))
+        except TypeError:
+            self.takes_mask = True
+
+    def ask(self, observations: Any, masks: Any, rng: np.random.Generator) -> list[Any]:
+        """The actions for a batch."""
+        keywords = {"rng": rng} if self._takes_rng else {}
+        singles = [one_of(observations, place) for place in range(len(masks))]
+        calls = zip(singles, masks, strict=True) if self.takes_mask else zip(singles, strict=True)
+        return [self._function(*arguments, **keywords) for arguments in calls]
+
+
+def agent_of(policy: Any) -> Predictor | Function:
+    """The way to ask a policy that gives actions, and not their probabilities."""
+    return Predictor(policy) if hasattr(policy, "predict") else Function(policy)
+
+
+def are_probabilities(answer: Floats, shape: tuple[int, ...]) -> bool:
+    """Whether it has that shape, and each row is a distribution over the actions."""
+    return answer.shape == shape and answer.min() >= 0 and np.abs(sum(answer.T) - 1).max() < 1e-5
+
+
+def named_inputs(policy: Any, frame: pd.DataFrame, otherwise: Any) -> Any:
+    """The columns that a scikit-learn model was fitted on, if it knows their names."""
+    if (names := getattr(policy, "feature_names_in_", None)) is None:
+        return otherwise
+    if lacking := [str(name) for name in names if name not in frame]:
+        raise InputError(f"the policy reads {listing(lacking)}; the state has {listing(frame)}")
+    return frame[list(names)]
+
+
+def one_label_a_row(answer: Any, treatments: int) -> np.ndarray:
+    """A policy's actions. With several treatments, each row of its answer becomes a tuple."""
+    if treatments == 1:
+        return np.ravel(answer)
+    return np.fromiter((tuple(x) if np.ndim(x) else x for x in answer), dtype=object)
