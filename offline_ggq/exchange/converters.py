@@ -1,10 +1,11 @@
-"""Transitions as d3rlpy's arrays, and in a stable-baselines3 replay buffer."""
+"""Converts transitions and environments for d3rlpy and stable-baselines3."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium import make_vec, spaces, vector
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
@@ -12,6 +13,7 @@ from offline_ggq.base.errors import DataWarning, InputError, needed
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.nuisance.censoring import with_ipcw
+from offline_ggq.simulation.batches import Vector, ignores_reset_mask
 
 
 def weighted(data: Transitions) -> Trajectories:
@@ -25,7 +27,7 @@ def run_ends(data: Trajectories, numbers: Ints) -> Bools:
 
 
 def _observed(data: Trajectories, numbers: Ints) -> tuple[Floats, Floats, Bools]:
-    """Some transitions' observations, and the next ones with their masks. An end keeps its own."""
+    """Some transitions' observations, and the next ones with their masks. An end stays put."""
     ahead = data.visits.states[(data.origins + ~data.terminal)[numbers]]
     now, following = map(data.schema.to_observations, (data.states[numbers], ahead.values))
     return now, following, ahead.feasible
@@ -108,3 +110,29 @@ def _unweighted(data: Trajectories, seed: Seed) -> Ints:
         )
         warnings.warn(DataWarning(doubt), stacklevel=3)
     return np.repeat(np.arange(len(data)), copies)
+
+
+def to_sb3_env(env: Vector) -> Any:
+    """Wrap a Gymnasium vector environment for stable-baselines3, which has a class of its own.
+
+    Args:
+        env: A vector environment, in any autoreset mode. A native one that ignores the reset
+            option `reset_mask`, as CartPole's does, is made again from its spec in sync form.
+
+    Returns:
+        A `VecEnv` with the method `action_masks`.
+
+    Raises:
+        InputError: If it is no vector environment, or can neither restart one place alone nor
+            be made again.
+    """
+    needed("stable_baselines3", "baselines")
+    from offline_ggq.exchange.vec_env import Adapter
+
+    if not isinstance(env, vector.VectorEnv):
+        raise InputError(f"env must be a vector environment, as from gym.make_vec; got {env!r}")
+    spec = env.spec if env is env.unwrapped else None
+    if spec is not None and spec.entry_point is not None and ignores_reset_mask(env):
+        kwargs = {**spec.kwargs, "vectorization_mode": "sync"}
+        env = make_vec(replace(spec, kwargs=kwargs), env.num_envs)
+    return Adapter(env)

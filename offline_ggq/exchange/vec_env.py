@@ -8,10 +8,9 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from offline_ggq.simulation.batches import MaskSource, Stepper, Vector
-from offline_ggq.simulation.gym_spaces import ActionSpace
+from offline_ggq.simulation.environment import ActionSpace, MaskReader, all_layers
 from offline_ggq.simulation.learned_env import Seeds, checked_seeds
-from offline_ggq.simulation.spaces import one_of
-from offline_ggq.simulation.wrapping import MaskReader, all_layers
+from offline_ggq.simulation.observations import one_of
 
 
 class Adapter(VecEnv):
@@ -25,6 +24,7 @@ class Adapter(VecEnv):
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def action_masks(self) -> Any:
+        """The masks at the latest observations, as sb3-contrib expects them."""
         return self._masks
 
     def seed(self, seed: Seeds = None) -> Sequence[int | None]:
