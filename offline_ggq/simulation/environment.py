@@ -187,7 +187,7 @@ def without_time_limit(inside: list[Any]) -> Iterator[None]:
 
 
 class ActionWrappers:
-    """Translates between the agent's actions, which are outer, and the environment's own.
+    """Translates between the agent's actions, which are outer, and the environment's, inside.
 
     Attributes:
         outer: The agent's actions, with the environment's names for them where it has any.
@@ -286,7 +286,7 @@ class MaskReader:
         self._is_cores_method = self._holder is layers[-1]
         self._has_outer_method = bool(holders) and holders[0] < self.wrappers.depth
         # Whether each of the three sources is made inside the action wrappers.
-        self._is_inner: dict[str, bool] = {}
+        self._is_inner = dict.fromkeys(("info", "method", "observation"), False)
         if self.wrappers.changes_actions:
             inside = layers[self.wrappers.depth]
             self._is_inner["info"] = "action_mask" in inside.reset()[1]
@@ -307,11 +307,9 @@ class MaskReader:
                 given["method"] = _stacked(self._members.call("action_masks"))
         masks, wrappers = np.ones((self.size, len(self.wrappers.outer)), bool), self.wrappers
         for source, flags in given.items():
-            if self._is_inner.get(source) and self._has_outer_method:
+            if self._is_inner[source] and self._has_outer_method:
                 continue
-            translated = (
-                wrappers.outer_masks if self._is_inner.get(source) else wrappers.outer.masks
-            )
+            translated = wrappers.outer_masks if self._is_inner[source] else wrappers.outer.masks
             told = info.get("_action_mask") if source == "info" else None
             if told is None or (told.all() and flags.dtype != object):
                 masks &= translated(flags, self.size)

@@ -18,6 +18,7 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, batches, checked_
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError, checked_count, checked_gamma
 from offline_ggq.base.parallel import counted
+from offline_ggq.base.settings import ROUNDING
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
@@ -31,8 +32,6 @@ from offline_ggq.tables.headers import column_of
 
 # An episode this long is taken to have no end.
 ENDLESS = 100_000
-# Rewards that are discounted by more than this are far below any Monte Carlo error.
-_NEGLIGIBLE_DISCOUNT = 1e-6
 
 
 class Step(NamedTuple):
@@ -181,7 +180,8 @@ def _returns(
 ) -> Floats:
     steps = ENDLESS if gamma == 1 else 1
     if 0 < gamma < 1:
-        steps = math.ceil(math.log(_NEGLIGIBLE_DISCOUNT, gamma))
+        # Later rewards could change the return only by rounding.
+        steps = math.ceil(math.log(ROUNDING, gamma))
     actor, returns = Actor(policy, batch), []
     for episodes, seed in rounds:
         rows = starts if starts is None else starts[(episodes[0] + batch.places) % len(starts)]
@@ -360,8 +360,12 @@ def _check(log: Visits, acted: Bools, names: tuple[str, ...]) -> None:
         raise InputError(f"{at(row)}: {names[j]!r} is {log.states.values[row, j]}")
     if (stuck := row_counts(log.states.feasible) == 0).any():
         raise InputError(f"{at(stuck.argmax())}: the mask allows no action")
-    if len(rows := np.flatnonzero(acted & ~log.states.feasible[np.arange(len(acted)), log.action])):
+    forbidden = acted.copy()
+    for action, allowed in enumerate(log.states.feasible.T):
+        forbidden &= ~(allowed & (log.action == action))
+    if forbidden.any():
+        row = forbidden.argmax()
         raise InputError(
-            f"{at(rows[0])}: action {log.action[rows[0]]} was taken, but its own mask forbids it; "
+            f"{at(row)}: action {log.action[row]} was taken, but its own mask forbids it; "
             "let the policy follow the mask, as in policy(observation, mask)"
         )
