@@ -1,4 +1,12 @@
-"""The `offline-ggq` command. Each subcommand imports its libraries only when it runs."""
+"""The `offline-ggq` command. Each subcommand imports its libraries only when it runs.
+
+In go files and options. Out come files, text or JSON, and an exit status.
+
+    common    the kinds of option, the checks of output paths, and errors as plain lines
+    reading   the options of a visit table, and `visits`
+    rules     `fit`, `recommend`, `evaluate` and `compare`
+    studies   `demo`, `simulate`, `benchmark` and `reproduce`
+"""
 
 import click
 

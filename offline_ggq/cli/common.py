@@ -1,13 +1,14 @@
-"""What the subcommands share: exit codes, messages, options and output paths."""
+"""What the subcommands share: kinds of option, exit codes, messages and output paths."""
 
 import csv
 import gc
+import inspect
 import io
 import json
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -22,17 +23,23 @@ Decorator = Callable[[Any], Any]
 
 INPUT_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 INPUT_TABLE = click.Path(exists=True, path_type=Path)
-OUTPUT_FILE = click.Path(dir_okay=False, path_type=Path)
-OUTPUT_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+def command(function: Callable[..., None]) -> click.Command:
+    """A subcommand. The examples that end its docstring are shown after its options."""
+    text, _, examples = (inspect.getdoc(function) or "").rpartition("\n\n")
+    # click fills a paragraph's lines unless it begins with this mark.
+    epilog = f"\b\n{examples}" if "\n" in examples else examples
+    return click.command(help=text, epilog=epilog)(function)
 
 
 def together(*options: Decorator) -> Decorator:
     """Several options as one decorator, in the order of the help page."""
 
-    def decorate(command: Any) -> Any:
-        for option in reversed(options):
-            command = option(command)
-        return command
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(options):
+            function = decorator(function)
+        return function
 
     return decorate
 
@@ -50,17 +57,31 @@ def number_in(text: str) -> float | None:
         return None
 
 
-def repeatable(
-    name: str, help: str, parse: Callable[[Any], Any] = names_in, **settings: Any
-) -> Decorator:
+def option(names: str, help: str | None = None, **settings: Any) -> Decorator:
+    """`names` is the option's flag, and then its argument's name if that differs."""
+    return click.option(*names.split(), help=help, **settings)
+
+
+def repeatable(names: str, help: str, parse: Any = names_in, **settings: Any) -> Decorator:
     """An option whose uses are parsed together. If that gives nothing, its value is None."""
     settings["callback"] = lambda _context, _option, texts: parse(texts) or None
-    return click.option(name, multiple=True, help=help, **settings)
+    return option(names, help, multiple=True, **settings)
 
 
-def choice(name: str, choices: str, help: str | None = None, **settings: Any) -> Decorator:
-    """An option that takes one of some words."""
-    return click.option(name, type=click.Choice(choices.split()), help=help, **settings)
+def choice(names: str, words: str, help: str | None = None, **settings: Any) -> Decorator:
+    """An option that takes one of some words, which are separated by bars."""
+    return option(names, help, type=click.Choice(words.split("|")), **settings)
+
+
+def count(names: str, help: str, least: int = 1, **settings: Any) -> Decorator:
+    """An option that takes a whole number."""
+    return option(names, help, type=click.IntRange(least), **settings)
+
+
+def output(names: str, help: str, *, folder: bool = False, **settings: Any) -> Decorator:
+    """An option that names a file, or a folder, to write."""
+    path = click.Path(file_okay=not folder, dir_okay=folder, path_type=Path)
+    return option(names, help, type=path, **settings)
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
@@ -68,28 +89,24 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def taken(options: dict[str, Any], *names: str, **renamed: str) -> dict[str, Any]:
-    """Takes some options out of the rest. With `new="old"`, one gets the library's name for it."""
-    old_names = {name: name for name in names} | renamed
-    return {new: options.pop(old) for new, old in old_names.items()}
+def taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Takes some options out of the rest."""
+    return {name: options.pop(name) for name in names}
 
 
-seed_option = click.option("--seed", type=click.IntRange(0), default=0, help="Seed of all draws.")
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of text.")
+seed_option = count("--seed", "Seed of all draws.", least=0, default=0)
+json_option = option("--json as_json", "Print JSON in place of text.", is_flag=True)
 run_options = together(
     seed_option,
-    click.option("--jobs", default=-1, help="The cores to use; -1 for all."),
-    click.option(
-        "--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."
-    ),
+    option("--jobs", "The cores to use; -1 for all.", default=-1),
+    option("--scheduler", "Run on the Dask cluster with this scheduler.", metavar="ADDRESS"),
     json_option,
 )
-strategy_option = click.option(
-    "--strategy",
-    "strategies",
+strategy_option = option(
+    "--strategy strategies",
+    "An action, a written rule, or a model file that ends in .json. Repeatable.",
     multiple=True,
     metavar="[NAME=]WHAT",
-    help="An action, a written rule, or a model file that ends in .json. Repeatable.",
 )
 
 
@@ -127,16 +144,17 @@ class Commands(click.Group):
                 raise BadInput(str(error)) from error
 
 
-def check_output(output: Path | None, *inputs: Path) -> None:
-    """Fail before the work is done, and never write over an input."""
-    if output is None:
-        return
-    target = checked_output(output)
-    for path in inputs:
-        same = target.exists() and path.exists() and target.samefile(path)
-        is_part = target.suffix.lower() in (".parquet", ".pq") and path.resolve() in target.parents
-        if same or is_part or target == path.resolve():
+def check_outputs(inputs: Iterable[Path], *outputs: Path | None) -> None:
+    """Fail before the work is done, and never write over an input or another output."""
+    paths = [path.resolve() for path in inputs]
+    for output in filter(None, outputs):
+        target = checked_output(output)
+        is_link = target.exists() and any(x.exists() and x.samefile(target) for x in paths)
+        # A new Parquet file in a folder of parts would change that table.
+        is_part = target.suffix.lower() in (".parquet", ".pq") and {*paths} & {*target.parents}
+        if target in paths or is_link or is_part:
             raise InputError(f"{output} is also an input or another output; choose another name")
+        paths.append(target)
 
 
 @contextmanager
@@ -158,8 +176,8 @@ def starting_up() -> Iterator[None]:
 def load_rule(path: Path) -> Any:
     """The rule in a model file."""
     # Asking whether it is a simulator would import matplotlib.
-    rules = ggq.GGQResult, ggq.ValueIterationResult, ggq.ShortRule
-    if not isinstance(rule := ggq.load(path), rules):
+    rule = ggq.load(path)
+    if not isinstance(rule, ggq.GGQResult | ggq.ValueIterationResult | ggq.ShortRule):
         raise InputError(f"{path} holds a simulator, and no rule")
     return rule
 
@@ -180,7 +198,9 @@ def connected(address: str | None) -> Any:
 
 
 def _plain(item: Any) -> Any:
-    """JSON has no NaN."""
+    """As JSON can hold it: a table as a list of rows, and NaN as None."""
+    if hasattr(item, "to_dict"):
+        item = item.to_dict("records") if item.ndim > 1 else item.to_dict()
     if isinstance(item, Mapping):
         return {str(key): _plain(value) for key, value in item.items()}
     if isinstance(item, list | tuple):

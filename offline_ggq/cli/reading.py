@@ -5,6 +5,7 @@ The options are named as the arguments of `read_visits` and `from_events`.
 
 import csv
 from collections.abc import Iterator
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
@@ -14,12 +15,13 @@ import click
 
 import offline_ggq as ggq
 from offline_ggq.cli import common
-from offline_ggq.cli.common import choice, given, names_in, number_in, repeatable, taken, together
+from offline_ggq.cli.common import choice, given, names_in, number_in, option, repeatable, taken
 
 _FOR_GOOD = "forever"
 
 
 def _lags(texts: tuple[str, ...]) -> dict[str, int]:
+    """From `name=count`. A name alone stands for one lag."""
     lags: dict[str, int] = {}
     for text in names_in(texts):
         name, _, count = text.rpartition("=")
@@ -28,6 +30,7 @@ def _lags(texts: tuple[str, ...]) -> dict[str, int]:
 
 
 def _ends(texts: tuple[str, ...]) -> Any:
+    """From `condition: reward`. One condition without a reward stays text."""
     ends: dict[str, float | None] = {}
     for text in texts:
         condition, _, reward = text.rpartition(":")
@@ -37,6 +40,7 @@ def _ends(texts: tuple[str, ...]) -> Any:
 
 
 def _bins(texts: tuple[str, ...]) -> Any:
+    """From `name=count` or `name=cut,cut`. Without a name it is for every treatment."""
     bins: dict[str, Any] = {}
     for text in texts:
         name, _, cuts = text.rpartition("=")
@@ -46,6 +50,7 @@ def _bins(texts: tuple[str, ...]) -> Any:
 
 
 def _wide(texts: tuple[str, ...]) -> dict[str, list[Any]]:
+    """From `name=source,source`. A source is a column, a number or blank."""
     stages = {}
     for name, _, sources in (text.partition("=") for text in texts):
         cells = [cell.strip() for cell in next(csv.reader([sources]), [])]
@@ -83,31 +88,25 @@ def _reshaped(table: Path, options: dict[str, Any]) -> Any:
 
 
 _blanks_option = repeatable("--blanks", "Your own codes for missing, such as -999.")
-dialect_options = together(
-    choice("--decimal", ". ,", "The decimal mark, if the file cannot tell."),
-    choice("--date-order", "dmy mdy ymd", "The order within dates, if the file cannot tell."),
-    click.option("--encoding", help="Of a text file, such as cp1250."),
-    click.option(
-        "--sheet",
-        help="Of a workbook, or the data frame of an R file, if several have the columns.",
+dialect_options = common.together(
+    choice("--decimal", ".|,", "The decimal mark, if the file cannot tell."),
+    choice("--date-order", "dmy|mdy|ymd", "The order within dates, if the file cannot tell."),
+    option("--encoding", "Of a text file, such as cp1250."),
+    option(
+        "--sheet", "Of a workbook, or the data frame of an R file, if several have the columns."
     ),
 )
 
 
 def reading_options(*, required: bool) -> common.Decorator:
     """Those of a visit table. The action, the reward and the state may be `required`."""
-    return together(
-        click.option("--id", help="The column that names the patient, if one has several rows."),
-        click.option("--time", help="The column of visit numbers or dates."),
-        repeatable(
-            "--action", "The column of actions, or several treatment columns.", required=required
-        ),
-        click.option(
-            "--reward",
-            required=required,
-            help="The column of rewards, or arithmetic such as 'a1c - next(a1c)'.",
-        ),
-        repeatable("--state", "State columns, with commas.", required=required),
+    role, roles = partial(option, required=required), partial(repeatable, required=required)
+    return common.together(
+        option("--id", "The column that names the patient, if one has several rows."),
+        option("--time", "The column of visit numbers or dates."),
+        roles("--action", "The column of actions, or several treatment columns."),
+        role("--reward", "The column of rewards, or arithmetic such as 'a1c - next(a1c)'."),
+        roles("--state", "State columns, with commas."),
         repeatable(
             "--terminal",
             "A column or condition, true where the patient died or left for good; or a column "
@@ -115,26 +114,22 @@ def reading_options(*, required: bool) -> common.Decorator:
             "'status == 2: -10'.",
             _ends,
         ),
-        click.option("--censored", help="A column or a condition that marks steps not seen whole."),
-        click.option(
-            "--complete", is_flag=True, default=None, help="Each last row ends the process."
-        ),
-        click.option("--stop", help="The column with the time at which each row ends."),
-        click.option("--where", help="Read only the rows that meet this condition."),
-        click.option("--weight", help="A column of sampling or censoring weights."),
-        click.option(
-            "--cluster", help="A column, such as the site, by which errors are clustered."
-        ),
+        option("--censored", "A column or a condition that marks steps not seen whole."),
+        option("--complete", "Each last row ends the process.", is_flag=True, default=None),
+        option("--stop", "The column with the time at which each row ends."),
+        option("--where", "Read only the rows that meet this condition."),
+        option("--weight", "A column of sampling or censoring weights."),
+        option("--cluster", "A column, such as the site, by which errors are clustered."),
         repeatable(
             "--action-bins",
             "For a dose: a number of bins, or cuts such as 10,20 or 10.0. For one of several "
             "treatments: NAME=3.",
             _bins,
         ),
-        choice("--infeasible", "error drop", "What to do with a row whose action is not feasible."),
+        choice("--infeasible", "error|drop", "What to do with a row whose action is not feasible."),
         repeatable("--stays-on", "The action columns whose treatment goes on once it is started."),
         choice(
-            "--duplicates", "error first last", "Which of a patient's rows at one time to keep."
+            "--duplicates", "error|first|last", "Which of a patient's rows at one time to keep."
         ),
         repeatable(
             "--wide",
@@ -144,31 +139,31 @@ def reading_options(*, required: bool) -> common.Decorator:
         ),
         choice(
             "--last-row",
-            "survived censored",
+            "survived|censored",
             "Whether a last row that is not terminal was followed for a step (default), or not.",
         ),
-        click.option("--available", help="A column, false where only no treatment was feasible."),
-        click.option("--reference", help="The action that means no treatment."),
+        option("--available", "A column, false where only no treatment was feasible."),
+        option("--reference", "The action that means no treatment."),
         repeatable("--categorical", "State columns whose numbers are labels."),
-        click.option("--probability", help="A column with the chance of the logged action."),
-        click.option("--probability-of", help="The action whose chance is in that column instead."),
-        click.option("--interval", type=float, help="The time of one step; in days for dates."),
+        option("--probability", "A column with the chance of the logged action."),
+        option("--probability-of", "The action whose chance is in that column instead."),
+        option("--interval", "The time of one step; in days for dates.", type=float),
         choice(
             "--gaps",
-            "break discount time",
+            "break|discount|time",
             "Break at a missed visit (default), or discount it; "
             "time also takes the reward as a rate.",
         ),
         choice(
             "--reward-at",
-            "auto same next last throughout stop",
+            "auto|same|next|last|throughout|stop",
             "When a reward is paid: at its own row, for the row before, once at the end, "
             "from a row's start to its stop, or at its stop.",
         ),
-        click.option("--terminal-reward", type=float, help="For a terminal row that has none."),
-        click.option("--burn-in", type=int, help="Visits to drop from the start of each patient."),
+        option("--terminal-reward", "For a terminal row that has none.", type=float),
+        option("--burn-in", "Visits to drop from the start of each patient.", type=int),
         repeatable("--lags", "Earlier values as state: a1c,dose=2.", _lags),
-        choice("--missing", "drop carry indicator", "What to do with a blank state value."),
+        choice("--missing", "drop|carry|indicator", "What to do with a blank state value."),
         _blanks_option,
         dialect_options,
     )
@@ -189,31 +184,23 @@ def _lengths(items: list[str] | None, every: str) -> dict[str, str | None]:
     return {name.strip(): None if x.strip() == _FOR_GOOD else x.strip() for name, x in pairs}
 
 
-@click.command(
-    epilog="""\b
-Examples:
-  offline-ggq visits events.csv --id person --time date --code what --value result \\
-    --every 90D --start enrolled --end left --death died --measurements ldl \\
-    --treatments statin=120D --traits people.csv --out visits.csv
-  offline-ggq visits meds_folder --every 90D --end 2024-12-31 --codes 'ldl=LAB//LDL//*' \\
-    --measurements ldl --treatments statin=forever --out visits.parquet"""
-)
+@common.command
 @click.argument("events", nargs=-1, required=True, type=common.INPUT_TABLE)
-@click.option("--every", required=True, help="The length of a step, such as 90D or '6 months'.")
+@option("--every", "The length of a step, such as 90D or '6 months'.", required=True)
 @repeatable("--id", "The column that names the patient; or its names in several tables.")
 @repeatable("--time", "The column of dates.")
 @repeatable("--code", "The column that says what happened.")
 @repeatable("--value", "The column with a measurement's result.")
 @repeatable("--unit", "The column with its unit.")
-@click.option("--start", help="A code, a column of traits or a date.  [default: the first event]")
-@click.option(
+@option("--start", "A code, a column of traits or a date.  [default: the first event]")
+@repeatable(
     "--end",
-    multiple=True,
-    help="Until when a death would have been recorded: a code, a column of traits or a date. "
+    "Until when a death would have been recorded: a code, a column of traits or a date. "
     "Repeat it for the earliest of several.  [default: the last event]",
+    tuple,
 )
-@click.option("--death", help="The code of a death, or a column of traits with its date.")
-@click.option("--birth", help="The code of a birth, or a column of traits with its date.")
+@option("--death", "The code of a death, or a column of traits with its date.")
+@option("--birth", "The code of a birth, or a column of traits with its date.")
 @repeatable("--measurements", "Codes whose last value, and its age, each visit holds.")
 @repeatable(
     "--treatments",
@@ -223,34 +210,39 @@ Examples:
 @repeatable("--counts", "Codes to count in a window before each visit: admission=1y.")
 @repeatable("--means", "Measurements to average in a window before each visit: ldl=1y.")
 @repeatable("--outcomes", "Codes to count in the step after each visit, for rewards.")
-@click.option("--traits", multiple=True, type=common.INPUT_TABLE, help="One row a patient.")
+@repeatable("--traits", "One row a patient.", tuple, type=common.INPUT_TABLE)
 @repeatable("--codes", "A name for codes: 'dm=E10*,E11*'.", _groups)
 @_blanks_option
 @dialect_options
-@click.option("--out", required=True, type=common.OUTPUT_FILE, help="A CSV, xlsx or Parquet file.")
+@common.output("--out", "A CSV, xlsx or Parquet file.", required=True)
 @common.json_option
 def visits(events: tuple[Path, ...], out: Path, as_json: bool, **options: Any) -> None:
-    """Turn files of dated EVENTS, or a MEDS folder, into a visit table on a regular grid."""
+    r"""Turn files of dated EVENTS, or a MEDS folder, into a visit table on a regular grid.
+
+    Examples:
+      offline-ggq visits events.csv --id person --time date --code what --value result \
+        --every 90D --start enrolled --end left --death died --measurements ldl \
+        --treatments statin=120D --traits people.csv --out visits.csv
+      offline-ggq visits meds_folder --every 90D --end 2024-12-31 --codes 'ldl=LAB//LDL//*' \
+        --measurements ldl --treatments statin=forever --out visits.parquet
+    """
     from offline_ggq.tables.writing import checked_table_path, write_table
 
-    common.check_output(out, *events, *options["traits"])
+    common.check_outputs([*events, *(options["traits"] or ())], out)
     checked_table_path(out)
     for name in ("treatments", "counts", "means"):
         options[name] = _lengths(options[name], options["every"])
-    table = ggq.from_events(events, **given(options | {"traits": options["traits"] or None}))
+    table = ggq.from_events(events, **given(options))
     write_table(table, out)
     patients = int((table["visit"] == 0).sum())
-    if as_json:
-        sizes = {"patients": patients, "visits": len(table), "columns": [*table.columns]}
-        click.echo(common.json_text(sizes | table.attrs))
-        return
-    for line in _audit(table.attrs):
-        click.echo(line)
-    click.echo(f"Saved {len(table):,} visits of {patients:,} patients to {out}.")
-    click.echo(f"Columns: {', '.join(table.columns)}.")
+    sizes = {"patients": patients, "visits": len(table), "columns": [*table.columns]}
+    saved = f"Saved {len(table):,} visits of {patients:,} patients to {out}."
+    lines = [*_audit(table.attrs), saved, f"Columns: {', '.join(table.columns)}."]
+    click.echo(common.json_text(sizes | table.attrs) if as_json else "\n".join(lines))
 
 
 def _audit(audit: dict[Any, Any]) -> Iterator[str]:
+    """What became of the events, a line at a time."""
     for what, counts in (("events", audit["accounting"]), ("deaths", audit["deaths"])):
         if total := sum(counts.values()):
             fates = ", ".join(f"{count:,} {fate}" for fate, count in counts.items())
@@ -266,5 +258,5 @@ def _audit(audit: dict[Any, Any]) -> Iterator[str]:
             if row["words"]:
                 parts.append(f"saying {row['words']}")
             yield f"  {row['code']!r}: {', '.join(parts)}"
-    yield from (f"Supply of {name!r}: {how}." for name, how in audit["supplies"].items())
+    yield from (f"Supply of {name!r}: {rule}." for name, rule in audit["supplies"].items())
     yield from (f"Note: {note}" for note in audit["notes"])

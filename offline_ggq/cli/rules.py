@@ -7,16 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 import offline_ggq as ggq
-from offline_ggq.base.errors import AssumptionWarning, FitWarning, InputError, checked_gamma
+from offline_ggq.base.errors import InputError, checked_gamma
 from offline_ggq.base.files import checked_folder, checked_page
 from offline_ggq.cli import common, studies
-from offline_ggq.cli.common import OUTPUT_FILE, check_output, choice, given, repeatable, taken
+from offline_ggq.cli.common import choice, count, given, option, output, repeatable, taken
 from offline_ggq.cli.reading import dialect_options, read_like, read_table, reading_options
 
-_OF_SINGLE_PATIENTS = ("working", "gain_influence")
+Options = dict[str, Any]
 
 
 def _costs(texts: tuple[str, ...]) -> dict[str, float]:
@@ -29,62 +28,61 @@ def _costs(texts: tuple[str, ...]) -> dict[str, float]:
     return costs
 
 
-@click.command(
-    epilog="""\b
-Examples:
-  offline-ggq fit visits.csv --id patient --time visit --action action \\
-    --reward reward --state nat,a1c --terminal died --gamma 0.6 --out model.json
-  offline-ggq fit export.xlsx --id mrn --time date --action dose --state sbp,age \\
-    --reward 'next(sbp) < 140' --missing carry --gamma 0.8 --report report.html"""
-)
+@common.command
 @click.argument("table", type=common.INPUT_TABLE)
 @reading_options(required=True)
-@click.option("--gamma", type=float, required=True, help="The discount for each step, from 0 to 1.")
-@click.option(
-    "--features", default="auto", help="auto, smooth, trees, tabular, paper, or a formula."
-)
-@choice("--solver", "exact stochastic", default="exact")
-@choice("--covariance", "corrected plain bootstrap", default="corrected")
-@click.option(
+@option("--gamma", "The discount for each step, from 0 to 1.", type=float, required=True)
+@option("--features", "auto, smooth, trees, tabular, paper, or a formula.", default="auto")
+@choice("--solver", "exact|stochastic", default="exact")
+@choice("--covariance", "corrected|plain|bootstrap", default="corrected")
+@option(
     "--simulator/--no-simulator",
+    "Let a learned simulator propose Q.  [default: if held-out patients show that it helps]",
     default=None,
-    help="Let a learned simulator propose Q.  [default: if held-out patients show that it helps]",
 )
-@click.option("--out", type=OUTPUT_FILE, help="Save the model here, as JSON.")
-@click.option("--report", type=OUTPUT_FILE, help="Write the report here, as HTML.")
-@click.option(
+@output("--out", "Save the model here, as JSON.")
+@output("--report", "Write the report here, as HTML.")
+@output(
     "--export",
-    type=common.OUTPUT_FOLDER,
-    help="Write the report's tables as CSV, and its figures as SVG, in this folder.",
+    "Write the report's tables as CSV, and its figures as SVG, in this folder.",
+    folder=True,
 )
-@click.option(
-    "--groups",
-    type=click.IntRange(1),
-    help="Print and save a short rule with at most this many groups.",
-)
+@count("--groups", "Print and save a short rule with at most this many groups.")
 @repeatable("--rule-columns", "The state columns that the short rule may ask about, with commas.")
 @repeatable(
-    "--cost",
+    "--cost costs",
     "What the short rule charges for an action, or for a treatment column. Repeatable.",
     _costs,
     metavar="ACTION=NUMBER",
 )
 @common.strategy_option
-@click.option("--horizon", type=click.IntRange(1), help="The steps of the report's curves.")
-@repeatable("--outcome", "State columns whose means get curves in the report, with commas.")
-@click.option("--full", is_flag=True, help="Print the whole summary, however long.")
+@count("--horizon", "The steps of the report's curves.")
+@repeatable(
+    "--outcome outcomes", "State columns whose means get curves in the report, with commas."
+)
+@option("--full", "Print the whole summary, however long.", is_flag=True)
 @common.run_options
 def fit(table: Path, full: bool, scheduler: str | None, as_json: bool, **options: Any) -> None:
-    """Fit GGQ to a visit TABLE, or a folder of Parquet parts, and print its summary."""
+    r"""Fit GGQ to a visit TABLE, or a folder of Parquet parts, and print its summary.
+
+    Examples:
+      offline-ggq fit visits.csv --id patient --time visit --action action \
+        --reward reward --state nat,a1c --terminal died --gamma 0.6 --out model.json
+      offline-ggq fit export.xlsx --id mrn --time date --action dose --state sbp,age \
+        --reward 'next(sbp) < 140' --missing carry --gamma 0.8 --report report.html
+    """
     checked_gamma(options["gamma"])
     policies, models = common.strategies_in(options.pop("strategies"))
     out, report, export = taken(options, "out", "report", "export").values()
-    _check_outputs(out, report, export, [table, *models])
-    curves = taken(options, "horizon", outcomes="outcome")
-    curves["strategies"] = policies
+    common.check_outputs([table, *models], out, report)
+    if report:
+        checked_page(report)
+    if export:
+        _check_export(export, [table, *models, *filter(None, [out])])
+    curves: Options = taken(options, "horizon", "outcomes") | {"strategies": policies}
     if any(curves.values()) and not (report or export):
         raise InputError("--strategy, --horizon and --outcome need --report or --export")
-    short = taken(options, "groups", columns="rule_columns", costs="cost")
+    short = taken(options, "groups", "costs") | {"columns": options.pop("rule_columns")}
     is_short, running = any(short.values()), taken(options, "seed", "jobs")
     settings = taken(options, "gamma", "features", "solver", "covariance", "simulator")
     if settings["features"] == "paper":
@@ -92,13 +90,13 @@ def fit(table: Path, full: bool, scheduler: str | None, as_json: bool, **options
     method = ggq.GGQ(**given(settings), seed=running["seed"])
     with common.connected(scheduler) as client, warnings.catch_warnings():
         # The summary holds them.
-        warnings.simplefilter("ignore", FitWarning)
+        warnings.simplefilter("ignore", ggq.FitWarning)
         data = read_table(table, options, client)
         if is_short or policies or curves["outcomes"]:
             # A wrong name should not cost a fit. Any groups and folds will do for this check.
             from offline_ggq.report.request import Request
 
-            limits: dict[str, Any] = short | {"groups": 1, "folds": 2}
+            limits: Options = short | {"groups": 1, "folds": 2}
             Request(data._cohort.schema, **limits, **curves, **running)
         result = method.fit(data, jobs=running["jobs"], client=client)
         rule = result.simplify(**given(short)) if is_short and result.converged else result
@@ -117,52 +115,45 @@ def fit(table: Path, full: bool, scheduler: str | None, as_json: bool, **options
             click.echo(f"Saved the {what} to {path}.", err=as_json)
 
 
-def _check_outputs(
-    out: Path | None, report: Path | None, export: Path | None, inputs: list[Path]
-) -> None:
-    check_output(out, *inputs)
-    others = [*inputs, *filter(None, [out])]
-    check_output(report, *others)
-    if report:
-        checked_page(report)
-    if export:
-        folder = checked_folder(export)
-        if any(folder in (x.resolve(), x.resolve().parent) and x.suffix != ".json" for x in others):
-            raise InputError(
-                f"{export} holds an input, which could be replaced; choose another folder"
-            )
+def _check_export(export: Path, paths: list[Path]) -> None:
+    folder = checked_folder(export)
+    if any(folder in (x.resolve(), x.resolve().parent) and x.suffix != ".json" for x in paths):
+        raise InputError(f"{export} holds an input, which could be replaced; choose another folder")
 
 
 def _document(result: "ggq.GGQResult") -> dict[str, Any]:
+    """What `fit --json` prints."""
     record = result._fitted.record
-    return {
-        "kind": result.kind,
-        "gamma": result.gamma,
-        "converged": result.converged,
-        "iterations": result.iterations,
-        "objective": result.objective,
-        "patients": record.patients,
-        "state": result.state_names,
-        "actions": result.action_labels,
-        "features": record.features,
-        "rows": record.accounting,
-        "notes": record.notes,
-        "warnings": result.warnings,
-        "cautions": result.cautions,
-        "parameters": result.conf_int().reset_index(names="name").to_dict("records"),
-    }
+    document = _attributes(result, "kind", "gamma", "converged", "iterations", "objective")
+    document |= {"patients": record.patients, "state": result.state_names}
+    document |= {"actions": result.action_labels, "features": record.features}
+    document |= {"rows": record.accounting, "notes": record.notes}
+    document |= _attributes(result, "warnings", "cautions")
+    return document | {"parameters": result.conf_int().reset_index(names="name")}
 
 
-@click.command(epilog="Example: offline-ggq recommend model.json patients.csv --out advice.xlsx")
+def _attributes(result: Any, *names: str) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in names}
+
+
+def _all_but(result: Any, *names: str) -> dict[str, Any]:
+    """The public attributes of a result, without some."""
+    return {k: x for k, x in vars(result).items() if k not in names and not k.startswith("_")}
+
+
+@common.command
 @click.argument("model", type=common.INPUT_FILE)
 @click.argument("table", type=common.INPUT_FILE)
-@click.option("--skip-missing", is_flag=True, help="Give a row with a blank state no action.")
-@click.option("--fallback", is_flag=True, help="Keep to logged practice unless the gain is clear.")
+@option("--skip-missing", "Give a row with a blank state no action.", is_flag=True)
+@option("--fallback", "Keep to logged practice unless the gain is clear.", is_flag=True)
 @dialect_options
-@click.option("--out", type=OUTPUT_FILE, help="A CSV, xlsx or Parquet file.  [default: print CSV]")
+@output("--out", "A CSV, xlsx or Parquet file.  [default: print CSV]")
 @common.json_option
 def recommend(model: Path, table: Path, out: Path | None, as_json: bool, **options: Any) -> None:
-    """Add a saved MODEL's recommended action, margin and verdict to each row of a TABLE."""
+    """Add a saved MODEL's recommended action, margin and verdict to each row of a TABLE.
+
+    Example: offline-ggq recommend model.json patients.csv --out advice.xlsx
+    """
     with common.starting_up():
         import numpy as np
         import pandas as pd
@@ -171,7 +162,7 @@ def recommend(model: Path, table: Path, out: Path | None, as_json: bool, **optio
         from offline_ggq.tables.opening import Dialect, open_table
         from offline_ggq.tables.writing import checked_table_path, csv_text, write_table
 
-        check_output(out, model, table)
+        common.check_outputs([model, table], out)
         if out:
             checked_table_path(out)
         rule = common.load_rule(model)
@@ -207,83 +198,75 @@ def recommend(model: Path, table: Path, out: Path | None, as_json: bool, **optio
 
 
 def _cross_fit_option(rule: str) -> common.Decorator:
-    return click.option(
+    return option(
         "--cross-fit/--no-cross-fit",
-        default=None,
-        help=f"Learn {rule} again for each fold; needed if any of these patients taught it.  "
+        f"Learn {rule} again for each fold; needed if any of these patients taught it.  "
         "[default: if TABLE is the one that was fitted]",
+        default=None,
     )
 
 
-@click.command(
-    epilog="""\b
-Examples:
-  offline-ggq evaluate model.json visits.csv --diagnose
-  offline-ggq evaluate model.json --env DiabetesSideEffects-v0"""
-)
+@common.command
 @click.argument("model", type=common.INPUT_FILE)
 @click.argument("table", type=common.INPUT_TABLE, required=False)
-@click.option("--gamma", type=float, help="The discount.  [default: the model's]")
-@click.option("--diagnose", is_flag=True, help="Also check the assumptions on the TABLE.")
-@click.option(
+@option("--gamma", "The discount.  [default: the model's]", type=float)
+@option("--diagnose", "Also check the assumptions on the TABLE.", is_flag=True)
+@choice(
     "--method",
-    type=click.Choice(["doubly robust", "linear", "paths"]),
-    help="How the value is weighted; paths needs no Markov state.  [default: doubly robust]",
+    "doubly robust|linear|paths",
+    "How the value is weighted; paths needs no Markov state.  [default: doubly robust]",
 )
-@click.option(
+@option(
     "--start",
-    help="Average over the first visits, all visits, or a file of states.  [default: first]",
+    "Average over the first visits, all visits, or a file of states.  [default: first]",
     metavar="first|all|FILE",
 )
-@click.option("--sensitivity", is_flag=True, help="Also bound the gain under hidden confounding.")
-@click.option(
-    "--strength", type=float, multiple=True, help="A strength of confounding. Repeatable."
-)
+@option("--sensitivity", "Also bound the gain under hidden confounding.", is_flag=True)
+@repeatable("--strength strengths", "A strength of confounding. Repeatable.", tuple, type=float)
 @_cross_fit_option("the rule")
-@click.option(
+@option(
     "--min-propensity",
+    "Raise smaller chances to this, for the value.  [default: 0.005, if they are estimated]",
     type=float,
-    help="Raise smaller chances to this, for the value.  [default: 0.005, if they are estimated]",
 )
 @studies.environment_options
 @studies.episodes_option
 @common.seed_option
 @common.json_option
 @reading_options(required=False)
-def evaluate(
-    model: Path, table: Path | None, gamma: float | None, seed: int, as_json: bool, **options: Any
-) -> None:
+def evaluate(model: Path, table: Path | None, seed: int, as_json: bool, **options: Any) -> None:
     """Score a saved MODEL against the practice logged in a TABLE, or else in an environment.
 
     The TABLE is read as the fitted one was, except where an option says otherwise.
+
+    Examples:
+      offline-ggq evaluate model.json visits.csv --diagnose
+      offline-ggq evaluate model.json --env DiabetesSideEffects-v0
     """
-    fit = common.load_rule(model)
+    fit, gamma = common.load_rule(model), options.pop("gamma")
     gamma = fit.gamma if gamma is None else checked_gamma(gamma)
     environment = taken(options, "env_id", "settings", "episodes")
-    extras = taken(options, "start", "diagnose", "sensitivity", "strength")
     source = click.get_current_context().get_parameter_source
     if table is None:
-        if any(extras.values()) or given(options):
+        if any(taken(options, "start", "diagnose", "sensitivity").values()) or given(options):
             raise InputError("those options need a TABLE")
-        from offline_ggq.studies.scores import score_policies, scores_text
+        from offline_ggq.studies.scenarios import score_policies
 
         env_id, settings, episodes = environment.values()
         env = studies.make_environment(env_id, settings)
-        scores = score_policies(env, {"model": fit}, gamma, episodes=episodes, seed=seed)
-        text = f"{env_id}, discount {gamma:g}\n{scores_text(scores)}"
-        document = {"env": env_id, "gamma": gamma, "policies": scores.to_dict("index")}
-    elif any(source(name) is ParameterSource.COMMANDLINE for name in environment):
+        printed, scores = score_policies(env, {"model": fit}, gamma, episodes=episodes, seed=seed)
+        text = f"{env_id}, discount {gamma:g}\n{printed}"
+        document = {"env": env_id, "gamma": gamma, "policies": scores}
+    elif any(source(name) is click.core.ParameterSource.COMMANDLINE for name in environment):
         raise InputError("give a TABLE or an environment, not both")
     else:
-        text, document = _scores_on_table(table, fit, gamma, seed, options | extras)
+        text, document = _scores(table, fit, gamma, seed, options)
     click.echo(common.json_text(document) if as_json else text)
 
 
-def _scores_on_table(
-    table: Path, fit: Any, gamma: float, seed: int, options: dict[str, Any]
-) -> tuple[str, dict[str, Any]]:
-    """As text, and as a document for JSON."""
-    diagnose, bounds, strengths = taken(options, "diagnose", "sensitivity", "strength").values()
+def _scores(table: Path, fit: Any, gamma: float, seed: int, options: Options) -> tuple[str, Any]:
+    """The scores on a table, as text and as a document for JSON."""
+    diagnose, bounds, strengths = taken(options, "diagnose", "sensitivity", "strengths").values()
     weighting = given(taken(options, "method", "min_propensity"))
     settings: dict[str, Any] = taken(options, "start", "cross_fit") | {"seed": seed}
     data = read_like(table, fit, options)
@@ -291,89 +274,78 @@ def _scores_on_table(
         is_fitted_table = data.accounting(fit.gamma).to_dict() == fit._fitted.record.accounting
         if is_fitted_table and settings["cross_fit"] is None:
             settings["cross_fit"] = True
-        data = data.sample()
+        enrolled, data = data.enrolled, data.sample()
+        if data.enrolled < enrolled:
+            click.echo(f"A sample of {data.enrolled:,} patients is used.", err=True)
     # The result holds the cautions.
-    with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
+    with warnings.catch_warnings(action="ignore", category=ggq.AssumptionWarning):
         value = ggq.off_policy_value(data, fit, gamma, **weighting, **settings)
     checks: Any = ggq.diagnose(fit, data, seed=seed) if diagnose else {}
     # Each cause is printed once: among the checks if they are shown, and otherwise with the value.
     told = {name for name, check in checks.items() if check.caution}
     text = repr(replace(value, cautions={k: x for k, x in value.cautions.items() if k not in told}))
-    shown = {k: x for k, x in vars(value).items() if k not in _OF_SINGLE_PATIENTS}
+    # Nothing that describes single patients is printed.
+    shown = _all_but(value, "working", "gain_influence")
     document = {k: asdict(x) if isinstance(x, ggq.Estimate) else x for k, x in shown.items()}
-    assert value.working is not None
-    document["nuisance_loss"] = value.working.nuisance_loss.to_dict()
-    document["truncated"] = value.working.truncated
-    document["table"] = value.table.reset_index(names=["method", "of"]).to_dict("records")
+    document |= _attributes(value.working, "nuisance_loss", "truncated")
+    document["table"] = value.table.reset_index(names=["method", "of"])
     if bounds or strengths:
-        settings |= {"strengths": strengths} if strengths else {}
-        result = ggq.sensitivity(data, fit, gamma, **settings)
+        result = ggq.sensitivity(data, fit, gamma, **given(settings | {"strengths": strengths}))
         text += f"\n\n{replace(result, cautions={})!r}"
-        document["sensitivity"] = {
-            "table": result.table.reset_index().to_dict("records"),
-            "tipping_point": result.tipping_point,
-            "measured": result.measured.to_dict(),
-            "dropout": result.dropout.to_dict(),
-        }
+        findings = _attributes(result, "tipping_point", "measured", "dropout")
+        document["sensitivity"] = {"table": result.table.reset_index(), **findings}
     if diagnose:
         text += f"\n\n{checks!r}"
-        document["diagnostics"] = {
-            name: {k: v for k, v in vars(check).items() if k != "table"}
-            for name, check in checks.items()
-        }
+        document["diagnostics"] = {name: _all_but(x, "table") for name, x in checks.items()}
     return text, document
 
 
-@click.command(
-    epilog="""\b
-Example:
-  offline-ggq compare visits.csv --id patient --time visit --action action \\
-    --reward reward --state nat,a1c --terminal died --horizon 8 --outcome a1c \\
-    --strategy never=continue --strategy learned=model.json \\
-    --strategy "guideline='augment' if a1c > 7.5 else 'continue'" --plot curves.png"""
-)
+@common.command
 @click.argument("table", type=common.INPUT_TABLE)
 @reading_options(required=True)
 @common.strategy_option
-@click.option("--horizon", type=click.IntRange(1), required=True, help="The number of steps.")
-@repeatable("--outcome", "State columns whose means are wanted, with commas.")
-@click.option("--method", type=click.Choice(["g-formula", "doubly robust"]), default="g-formula")
-@click.option("--resamples", default=50, help="For the g-formula's intervals; 0 for none.")
+@count("--horizon", "The number of steps.", required=True)
+@repeatable("--outcome outcomes", "State columns whose means are wanted, with commas.")
+@choice("--method", "g-formula|doubly robust", default="g-formula")
+@option("--resamples", "For the g-formula's intervals; 0 for none.", default=50)
 @_cross_fit_option("each model's rule")
-@click.option("--out", type=OUTPUT_FILE, help="Write the curves here, as a table.")
-@click.option("--contrasts", type=OUTPUT_FILE, help="Write the differences and ratios here.")
-@click.option("--plot", type=OUTPUT_FILE, help="Draw the curves here: .png, .pdf or .svg.")
+@output("--out", "Write the curves here, as a table.")
+@output("--contrasts", "Write the differences and ratios here.")
+@output("--plot", "Draw the curves here: .png, .pdf or .svg.")
 @common.seed_option
 @common.json_option
 def compare(table: Path, strategies: tuple[str, ...], as_json: bool, **options: Any) -> None:
-    """Give risk curves and mean outcomes under some strategies, beside the practice in a TABLE."""
+    r"""Give risk curves and mean outcomes under some strategies, beside the practice in a TABLE.
+
+    Example:
+      offline-ggq compare visits.csv --id patient --time visit --action action \
+        --reward reward --state nat,a1c --terminal died --horizon 8 --outcome a1c \
+        --strategy never=continue --strategy learned=model.json \
+        --strategy "guideline='augment' if a1c > 7.5 else 'continue'" --plot curves.png
+    """
     from offline_ggq.report.figures import checked_figure_path, save_figure
     from offline_ggq.tables.writing import checked_table_path, write_table
 
     policies, models = common.strategies_in(strategies)
     out, contrasts, plot = taken(options, "out", "contrasts", "plot").values()
     outputs = [x for x in (out, contrasts, plot) if x is not None]
-    for number, path in enumerate(outputs):
-        check_output(path, table, *models, *outputs[:number])
+    common.check_outputs([table, *models], *outputs)
+    for path in outputs:
         (checked_figure_path if path is plot else checked_table_path)(path)
-    settings = taken(options, "horizon", "method", "resamples", "cross_fit", "seed")
-    outcomes = options.pop("outcome") or ()
+    settings = taken(options, "horizon", "outcomes", "method", "resamples", "cross_fit", "seed")
     data = read_table(table, options)
     if isinstance(data, ggq.VisitParts):
         data = data.sample()
         click.echo(f"A sample of {data.enrolled:,} patients is used.", err=True)
     # The result holds the cautions.
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        result = ggq.compare_strategies(data, policies, outcomes=outcomes, **settings)
-    tables = {"table": result.table, "contrasts": result.contrasts()}
-    for target, frame in zip((out, contrasts), tables.values(), strict=True):
+    with warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
+        result = ggq.compare_strategies(data, policies, **given(settings))
+    document = _all_but(result) | {"contrasts": result.contrasts()}
+    for name, target in (("table", out), ("contrasts", contrasts)):
         if target:
-            write_table(frame, target)
+            write_table(document[name], target)
     if plot:
         save_figure(result.plot(), plot)
-    document = {name: x for name, x in vars(result).items() if not name.startswith("_")}
-    tables["observed"] = result.observed
-    document |= {name: frame.to_dict("records") for name, frame in tables.items()}
     click.echo(common.json_text(document) if as_json else repr(result))
     for path in outputs:
         click.echo(f"Saved {path}.", err=as_json)

@@ -9,48 +9,43 @@ import click
 import offline_ggq as ggq
 from offline_ggq.base.errors import InputError, checked_gamma
 from offline_ggq.cli import common
-from offline_ggq.cli.common import OUTPUT_FILE, seed_option
+from offline_ggq.cli.common import choice, count, option, output, repeatable
 
 environment_options = common.together(
-    click.option(
-        "--env", "env_id", default="Diabetes-v0", help="A registered Gymnasium environment."
-    ),
-    click.option(
-        "--set",
-        "settings",
+    option("--env env_id", "A registered Gymnasium environment.", default="Diabetes-v0"),
+    option(
+        "--set settings",
+        "An argument of the environment, such as history=true or noise=0.3. Repeatable.",
         multiple=True,
         metavar="NAME=VALUE",
-        help="An argument of the environment, such as history=true or noise=0.3. Repeatable.",
     ),
 )
-_patients_option = click.option(
-    "--patients", type=click.IntRange(1), default=2000, help="Patients to enrol."
-)
-episodes_option = click.option(
-    "--episodes",
-    type=click.IntRange(2),
-    default=50_000,
-    help="Episodes for each Monte Carlo value.",
+_patients_option = count("--patients", "Patients to enrol.", default=2000)
+episodes_option = count(
+    "--episodes", "Episodes for each Monte Carlo value.", least=2, default=50_000
 )
 _study_options = common.together(
-    click.option(
+    output(
         "--out",
-        type=common.OUTPUT_FOLDER,
+        "A folder for results and checkpoints. The same command again resumes.",
+        folder=True,
         required=True,
-        help="A folder for results and checkpoints. The same command again resumes.",
     ),
-    click.option("--quick", is_flag=True, help="A small run, to see that all works."),
+    option("--quick", "A small run, to see that all works.", is_flag=True),
 )
 
 
-@click.command(epilog="Example: offline-ggq demo --patients 5000 --out rules.png")
+@common.command
 @_patients_option
-@click.option("--gamma", default=0.6, help="The discount for each visit, in [0, 1).")
+@option("--gamma", "The discount for each visit, in [0, 1).", default=0.6)
 @episodes_option
-@seed_option
-@click.option("--out", type=OUTPUT_FILE, default="demo.png", help="Where the figure goes.")
+@common.seed_option
+@output("--out", "Where the figure goes.", default="demo.png")
 def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> None:
-    """Learn a diabetes rule, and check it against the exact optimum."""
+    """Learn a diabetes rule, and check it against the exact optimum.
+
+    Example: offline-ggq demo --patients 5000 --out rules.png
+    """
     from offline_ggq.report.figures import checked_figure_path, save_figure
     from offline_ggq.studies.demo import draw, run_trial
     from offline_ggq.studies.paper import SCENARIOS
@@ -71,33 +66,30 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
     )
 
 
-@click.command(epilog="Example: offline-ggq simulate --patients 2000 --out visits.csv")
+@common.command
 @environment_options
 @_patients_option
-@common.choice(
+@choice(
     "--policy",
-    "usual-care augment-when-free continue-when-free random",
+    "usual-care|augment-when-free|continue-when-free|random",
     "The logging policy.  [default: usual-care where there is one, else random]",
 )
-@click.option(
-    "--burn-in",
-    type=click.IntRange(0),
-    help="Steps to drop.  [default: 4 for the paper's model, else 0]",
-)
-@click.option("--max-steps", type=click.IntRange(1), help="End follow-up after this many steps.")
-@seed_option
-@click.option("--out", type=OUTPUT_FILE, required=True, help="A CSV, xlsx or Parquet file.")
-def simulate(
-    env_id: str, settings: tuple[str, ...], policy: str | None, out: Path, **options: Any
-) -> None:
-    """Write a visit table of simulated patients."""
+@count("--burn-in", "Steps to drop.  [default: 4 for the paper's model, else 0]", least=0)
+@count("--max-steps", "End follow-up after this many steps.")
+@common.seed_option
+@output("--out", "A CSV, xlsx or Parquet file.", required=True)
+def simulate(env_id: str, policy: str | None, out: Path, **options: Any) -> None:
+    """Write a visit table of simulated patients.
+
+    Example: offline-ggq simulate --patients 2000 --out visits.csv
+    """
     from diabetes_env import DiabetesEnv, SepsisEnv
     from diabetes_env.parameters import BURN_IN
-    from offline_ggq.studies.scores import reference_rules
+    from offline_ggq.studies.scenarios import reference_rules
     from offline_ggq.tables.writing import checked_table_path, write_table
 
     checked_table_path(out)
-    env = make_environment(env_id, settings)
+    env = make_environment(env_id, options.pop("settings"))
     rules = reference_rules(env)
     policy = policy or ("usual-care" if rules else "random")
     if policy != "random" and policy.replace("-", " ") not in rules:
@@ -133,39 +125,40 @@ def make_environment(env_id: str, settings: tuple[str, ...]) -> Any:
         raise InputError(f"cannot make {env_id}: {error}") from error
 
 
-@click.command(epilog="Example: offline-ggq benchmark --quick --out benchmark")
+@common.command
 @_study_options
-@click.option("--method", "methods", multiple=True, help="Run only this method. Repeatable.")
-@click.option(
-    "--scenario",
-    "scenarios",
+@repeatable("--method methods", "Run only this method. Repeatable.", tuple)
+@option(
+    "--scenario scenarios",
+    'Run only this problem: paper, "side effects", choice or sepsis. Repeatable.',
     multiple=True,
-    help='Run only this problem: paper, "side effects", choice or sepsis. Repeatable.',
 )
-@click.option(
-    "--size", "sizes", multiple=True, type=int, help="The patients in a cohort. Repeatable."
-)
-@click.option("--seeds", type=int, help="The cohorts for each setting.  [default: 50]")
+@option("--size sizes", "The patients in a cohort. Repeatable.", multiple=True, type=int)
+@option("--seeds", "The cohorts for each setting.  [default: 50]", type=int)
 @common.run_options
 def benchmark(out: Path, scheduler: str | None, as_json: bool, **options: Any) -> None:
-    """Compare GGQ's exact regret with that of offline and online baselines."""
-    from offline_ggq.studies import standings
+    """Compare GGQ's exact regret with that of offline and online baselines.
 
-    options["methods"] = options["methods"] or None
+    Example: offline-ggq benchmark --quick --out benchmark
+    """
+    from offline_ggq.studies.benchmark import markdown, summary
+
     with common.connected(scheduler) as client:
         runs = ggq.benchmark(out=out, client=client, **options)
-    text = f"{standings.markdown(runs)}\nThe runs, tables and figure are in {out}."
-    click.echo(common.json_text(standings.summary(runs).to_dict("records")) if as_json else text)
+    text = f"{markdown(runs)}\nThe runs, tables and figure are in {out}."
+    click.echo(common.json_text(summary(runs)) if as_json else text)
 
 
-@click.command(epilog="Example: offline-ggq reproduce --quick --out paper")
+@common.command
 @_study_options
 @common.run_options
 def reproduce(out: Path, scheduler: str | None, as_json: bool, **options: Any) -> None:
-    """Redo the figures and the table of Ertefaie (arXiv:1406.0764)."""
+    """Redo the figures and the table of Ertefaie (arXiv:1406.0764).
+
+    Example: offline-ggq reproduce --quick --out paper
+    """
     with common.connected(scheduler) as client:
         tables = ggq.reproduce(out, client=client, **options)
-    records = {name: table.to_dict("records") for name, table in tables.items()}
-    label = "Quick run, too small to judge the paper by. " * options["quick"]
+    label = "Quick run, too small to judge the paper by. " if options["quick"] else ""
     text = f"{label}Wrote {', '.join(tables)} to {out}."
-    click.echo(common.json_text(records) if as_json else text)
+    click.echo(common.json_text(tables) if as_json else text)

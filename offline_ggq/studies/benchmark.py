@@ -1,4 +1,7 @@
-"""Exact regret on four problems, for GGQ, the baselines and any agent of the user's."""
+"""Exact regret on four problems, for GGQ, the baselines and any agent of the user's.
+
+All the methods learn from the same cohorts, so their regrets are compared in pairs.
+"""
 
 import inspect
 import tempfile
@@ -12,21 +15,33 @@ from typing import Any
 
 import cloudpickle
 import joblib
+import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
+from scipy import special
 
 from offline_ggq.base.errors import checked_count, checked_gamma, unknown
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
-from offline_ggq.report.figures import save_figure
-from offline_ggq.studies import paper, standings
+from offline_ggq.base.settings import SIGNIFICANT
+from offline_ggq.report.figures import COLOURS, save_figure
+from offline_ggq.studies import paper
 from offline_ggq.studies.checkpoints import Study
-from offline_ggq.studies.methods import METHODS, REFERENCES, SCENARIOS, Method, Setting, given, run
+from offline_ggq.studies.methods import DEFAULT, METHODS, REFERENCES, Method, Setting, given, run
+from offline_ggq.studies.scenarios import OPTIMUM, SCENARIOS
 from offline_ggq.tables.writing import csv_text
 
+# Two streams of seeds, so that no method is reported on a cohort that chose its settings.
 _REPORT, _SEARCH = 0, 1
+# The cohorts for each reported setting, and for each that is searched. Networks are slow to train.
 _SEEDS, _NEURAL_SEEDS = 50, 5
 _SEARCH_SEEDS, _NEURAL_SEARCH_SEEDS = 3, 2
+# An offline network's gradient steps in a quick run.
 _QUICK_STEPS = 300
+# A regret can be 0, and the figure's axis is logarithmic.
+_FLOOR = 1e-4
+_KEYS = ["scenario", "gamma", "n"]
+_QUICK = "QUICK RUN: too small to compare the methods"
 
 
 def benchmark(
@@ -97,9 +112,9 @@ def benchmark(
         table["kind"] = table.get("kind")
         if out is not None:
             study.write("results.csv", csv_text(table))
-            study.write("summary.csv", csv_text(standings.summary(table)))
-            study.write("table.md", standings.markdown(table))
-            save_figure(standings.figure(table), study.folder / "regret.png")
+            study.write("summary.csv", csv_text(summary(table)))
+            study.write("table.md", markdown(table))
+            save_figure(_figure(table), study.folder / "regret.png")
     return table
 
 
@@ -159,7 +174,7 @@ def _mark(agent: Any) -> str:
 def _search(
     study: Study, methods: dict[str, Method], scenarios: Sequence[str], seed: int
 ) -> dict[tuple[str, str], dict[str, Any]]:
-    """By baseline and family, the settings with the least regret on cohorts of their own."""
+    """By baseline and family, the settings with the least regret on separate cohorts."""
     families = {SCENARIOS[name].family for name in scenarios}
     runs, rows = {}, []
     for (name, method), (place, scenario) in product(methods.items(), SCENARIOS.items()):
@@ -179,3 +194,118 @@ def _search(
     study.write("search.csv", csv_text(means.reset_index()))
     groups: Any = means["regret"].groupby(["method", "family"])
     return {(name, family): methods[name].candidates[x.argmin()] for (name, family), x in groups}
+
+
+def summary(runs: pd.DataFrame) -> pd.DataFrame:
+    """Mean regret with its 95% t interval, and its excess over GGQ's on the same cohorts."""
+    default = runs[runs["method"] == DEFAULT].set_index([*_KEYS, "seed"])["regret"]
+    paired = runs.join(default.rename("default"), on=[*_KEYS, "seed"])
+    rows = []
+    for key, group in paired.groupby(["method", *_KEYS], sort=False, dropna=False):
+        mean, reach = _interval(group["regret"])
+        excess, excess_reach = _interval(group["regret"] - group["default"])
+        row = dict(zip(["method", *_KEYS], key, strict=True))
+        row |= {"seeds": len(group), "regret": mean, "lower": mean - reach, "upper": mean + reach}
+        row |= {"over_ggq": excess, "over_ggq_upper": excess + excess_reach}
+        row |= {"seconds": group["seconds"].mean(), "quick": group["quick"].any()}
+        rows.append(row | {"kind": _kinds(group["kind"])})
+    return pd.DataFrame(rows).astype({"n": "Int64"})
+
+
+def markdown(runs: pd.DataFrame) -> str:
+    """A table of mean regrets for each discount."""
+    sections = [f"**{_QUICK}.**"] if runs["quick"].any() else []
+    sections.append(
+        "Mean regret ± half its 95% interval. † is lower than GGQ's mean; ‡ is lower with a "
+        "paired 95% interval that excludes 0. In brackets is the kind of Q that GGQ chose."
+    )
+    for gamma, table in summary(runs).groupby("gamma"):
+        sizes = sorted(table["n"].dropna().unique()) or [None]
+        places = [*product(table["scenario"].unique(), sizes)]
+        heads = [f"{scenario}, {n:,}" if n else scenario for scenario, n in places]
+        lines = [f"| discount {gamma} | {' | '.join(heads)} |", "|---" * (len(heads) + 1) + "|"]
+        for method in table["method"].unique():
+            name = str(method).replace("|", "\\|").replace("<", "&lt;")
+            lines.append(f"| {name} | {' | '.join(_cell(table, method, *x) for x in places)} |")
+        sections.append("\n".join(lines))
+    return "\n\n".join(sections) + "\n"
+
+
+def _figure(runs: pd.DataFrame) -> Figure:
+    """Regret by the size of the cohort, with a panel for each scenario and discount."""
+    table = summary(runs[runs["method"] != OPTIMUM])
+    places = [*dict.fromkeys(zip(table["gamma"], table["scenario"], strict=True))]
+    places.sort(key=lambda place: place[0])
+    across = min(len(places), max(table.groupby("gamma")["scenario"].nunique().max(), 2))
+    down = -(-len(places) // across)
+    drawing = Figure(figsize=(3 + 3.4 * across, 1 + 3.1 * down), layout="constrained")
+    panels = [drawing.add_subplot(down, across, i + 1) for i in range(len(places))]
+    styles, handles = _styles(table), {}
+    for key, cells in table.groupby(["gamma", "scenario", "method"], sort=False):
+        gamma, scenario, method = key
+        panel = panels[places.index((gamma, scenario))]
+        mean = cells["regret"].clip(lower=_FLOOR)
+        if cells["n"].isna().all():
+            handles[method] = panel.axhline(mean.iloc[0], **styles[method])
+        else:
+            sizes = cells["n"].to_numpy(float)
+            handles[method] = panel.plot(sizes, mean, **styles[method])[0]
+            if not str(method).startswith("online"):
+                low, high = (cells[x].clip(lower=_FLOOR) for x in ("lower", "upper"))
+                panel.fill_between(sizes, low, high, color=styles[method]["color"], alpha=0.1, lw=0)
+        panel.set(title=f"{scenario}, discount {gamma}", xscale="log", yscale="log")
+    sizes = np.array(table["n"].dropna().unique(), float)
+    for panel in panels:
+        panel.set_xticks(sizes, [f"{n:,.0f}" for n in sizes])
+        panel.set_xticks([], minor=True)
+    drawing.supxlabel("patients")
+    drawing.supylabel(f"exact regret (drawn no lower than {_FLOOR:g})")
+    names = [str(name).replace("$", r"\$") for name in handles]
+    drawing.legend(handles.values(), names, loc="outside right center", frameon=False)
+    if runs["quick"].any():
+        drawing.suptitle(_QUICK, color="firebrick")
+    return drawing
+
+
+def _kinds(kinds: pd.Series) -> str:
+    """The kinds of Q that were fitted, with their counts if they differ."""
+    counts = kinds.value_counts()
+    return ", ".join(f"{kind} {n}" if len(counts) > 1 else str(kind) for kind, n in counts.items())
+
+
+def _interval(values: Any) -> tuple[float, float]:
+    """The mean, and half the width of its t interval."""
+    return values.mean(), values.sem() * special.stdtrit(len(values) - 1, 1 - SIGNIFICANT / 2)
+
+
+def _cell(table: pd.DataFrame, method: str, scenario: str, n: int | None) -> str:
+    here = table[(table["scenario"] == scenario) & (table["n"].isna() | (table["n"] == (n or 0)))]
+    cells, default = (here[here["method"] == name] for name in (method, DEFAULT))
+    if cells.empty:
+        return ""
+    row = cells.iloc[0]
+    text = f"{row['regret']:z.4f}"
+    if row["seeds"] > 1:
+        text += f" ± {row['upper'] - row['regret']:.4f}"
+    if method == DEFAULT and row["kind"]:
+        text += f" ({row['kind']})"
+    if method != OPTIMUM and (row["regret"] < default["regret"]).any():
+        text += " ‡" if row["over_ggq_upper"] < 0 else " †"
+    return text
+
+
+def _styles(table: pd.DataFrame) -> dict[Any, dict[str, Any]]:
+    fixed = table["n"].isna().groupby(table["method"], sort=False).all()
+    learned = [str(name) for name in fixed.index[~fixed] if name != DEFAULT]
+    families = [*dict.fromkeys(name.replace("10×", "1×") for name in learned)]
+    palette = [*COLOURS[:-1], "#7F3C8D", "#8C564B", "#808000"]
+    styles = {DEFAULT: {"color": "black", "lw": 2.8, "marker": "o", "zorder": 5}}
+    for name in learned:
+        colour = palette[families.index(name.replace("10×", "1×")) % len(palette)]
+        styles[name] = {"color": colour, "marker": "o", "ms": 4}
+        if name.startswith("online"):
+            star, dashes = {"ls": "", "marker": "*", "ms": 11}, {"ls": "--", "lw": 1}
+            styles[name] |= star if "10×" in name else dashes
+    for i, name in enumerate(fixed.index[fixed]):
+        styles[name] = {"color": "grey", "lw": 1, "ls": ("-", ":", "-.", "--")[i % 4]}
+    return styles

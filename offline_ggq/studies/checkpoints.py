@@ -47,7 +47,7 @@ class Study:
         (self.folder / "runs").mkdir(exist_ok=True)
 
     def run(self, what: str, runs: Mapping[str, Callable[[], Any]]) -> dict[str, Any]:
-        """Each run's result, as JSON gives it back.
+        """Each run's result, as JSON gives it back: arrays become lists.
 
         A run's name must tell it from every other run that the same settings allow.
         """
@@ -55,7 +55,8 @@ class Study:
         waiting = [name for name, result in results.items() if result is None]
         done = self._workers.as_finished(_on_one_thread, [runs[name] for name in waiting])
         for i, result in counted(done, what, len(waiting)):
-            write_file(self._path(waiting[i]), json.dumps({"run": waiting[i], "result": result}))
+            document = {"run": waiting[i], "result": result}
+            write_file(self._path(waiting[i]), json.dumps(document, default=lambda x: x.tolist()))
             results[waiting[i]] = self._finished(waiting[i])
         return results
 

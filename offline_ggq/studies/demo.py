@@ -10,15 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 import diabetes_env
+import offline_ggq as ggq
 from diabetes_env.parameters import ACTION_NAMES
 from offline_ggq.base.arrays import Ints
-from offline_ggq.base.errors import EstimabilityWarning
 from offline_ggq.report.figures import GREY, SKY, VERMILION, add_legend
 from offline_ggq.studies import paper
 from offline_ggq.studies.methods import METHODS
-from offline_ggq.studies.scores import score_policies, scores_text
+from offline_ggq.studies.scenarios import score_policies
 
 _METHODS = ("GGQ", "GGQ, paper's features", "value iteration")
+# The middles of a hundred slices of the range in which there is a choice.
 _A1C = np.linspace(7.005, 7.995, 100)
 # The colour and the name of each action, and last of no action.
 _KEYS = [*zip((SKY, VERMILION), ACTION_NAMES, strict=True), (GREY, "too few patients to say")]
@@ -31,9 +32,9 @@ def run_trial(
     env = gymnasium.make(paper.SCENARIOS[name])
     data = paper.logged_cohort(env, patients, seed)
     # Empty cells are normal here, and get one line below.
-    with warnings.catch_warnings(action="ignore", category=EstimabilityWarning):
+    with warnings.catch_warnings(action="ignore", category=ggq.EstimabilityWarning):
         fits = {method: METHODS[method].learn(data, gamma, seed) for method in _METHODS}
-    rows = [(nat, stopped, a1c, 13, 160) for nat, stopped in paper.STRATA for a1c in _A1C]
+    rows = [(*x, a1c, paper.MEAN_BP, paper.MEAN_WEIGHT) for x in paper.STRATA for a1c in _A1C]
     states = pd.DataFrame(rows, columns=list(data.state_names))
     supported = fits["GGQ"].recommend(states)["supported"]
     chosen = {
@@ -41,7 +42,7 @@ def run_trial(
         "Optimal": diabetes_env.optimal_policy(env, gamma)(states),
     }
     lines = [f"Scenario: {name} ({paper.SCENARIOS[name]}), {len(data):,} transitions"]
-    lines.append(scores_text(score_policies(env, fits, gamma, episodes=episodes, seed=seed + 1)))
+    lines.append(score_policies(env, fits, gamma, episodes=episodes, seed=seed + 1)[0])
     for method, fit in fits.items():
         if count := len(fit.not_estimable):
             lines.append(f"({method}: no data for {count} of {len(fit.params)} parameters)")

@@ -1,4 +1,4 @@
-"""The benchmark's problems and methods, the settings that are searched, and one run of one."""
+"""The benchmark's methods, the settings that are searched, and one run of one."""
 
 import inspect
 import time
@@ -12,80 +12,15 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-import diabetes_env
-from offline_ggq.base.errors import FitWarning, InputError
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.estimators.ggq import GGQ
+import offline_ggq as ggq
 from offline_ggq.estimators.rule import FittedRule
-from offline_ggq.estimators.simulator import Simulator
-from offline_ggq.simulation.rollouts import collect, rollout_value
-from offline_ggq.studies import paper, sepsis
+from offline_ggq.studies import paper
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q, behaviour_cloning
-from offline_ggq.studies.problem import probabilities_in
-from offline_ggq.studies.scores import REFERENCE_RULES, optimum, reference_rules
+from offline_ggq.studies.scenarios import OPTIMUM, REFERENCE_RULES, SCENARIOS, USUAL_CARE
 
-OPTIMUM = "exact optimum"
-_EPISODES = 2_000
 DEFAULT = "GGQ"
-
-
-@dataclass(frozen=True)
-class Diabetes:
-    """Scenarios of one `family` share a search for the baselines' settings."""
-
-    env_id: str
-    family: str
-    discounts: tuple[float, ...] = (0.6, 0.9)
-
-    def cohort(self, patients: int, seed: int) -> Transitions:
-        env = gymnasium.make(self.env_id)
-        if self.env_id in paper.SCENARIOS.values():
-            return paper.logged_cohort(env, patients, seed)
-        return collect(env, diabetes_env.usual_care, patients=patients, seed=seed)
-
-    def scores(
-        self, policy: Any, data: Transitions | None, gamma: float, seed: int | None
-    ) -> dict[str, float]:
-        """`policy` may be the name of a reference rule. With a `seed`, it is also simulated."""
-        env = gymnasium.make(self.env_id)
-        if policy == OPTIMUM:
-            env, policy = optimum(env, gamma)
-        elif isinstance(policy, str):
-            policy = reference_rules(env)[policy]
-        value, regret = diabetes_env.solve(env, gamma).value_and_regret(policy)
-        scores = {"regret": regret, "exact_value": value}
-        if seed is not None:
-            simulated = rollout_value(env, policy, gamma, episodes=_EPISODES, seed=seed)
-            scores |= {"monte_carlo_value": simulated.estimate, "monte_carlo_se": simulated.se}
-        return scores
-
-
-class Sepsis:
-    """Care is random, and regret is the value lost from admission. Nothing is simulated."""
-
-    family, discounts = "sepsis", (sepsis.Sepsis.gamma,)
-
-    def cohort(self, patients: int, seed: int) -> Transitions:
-        return sepsis.Sepsis(patients).cohort(seed)
-
-    def scores(
-        self, policy: Any, data: Transitions | None, gamma: float, seed: int | None
-    ) -> dict[str, float]:
-        problem = sepsis.Sepsis(gamma=gamma)
-        best = value = float(problem.start() @ problem.optimal_q().max(axis=1))
-        if not isinstance(policy, str):
-            value = problem.value(probabilities_in(problem, policy, data))
-        elif policy != OPTIMUM:
-            value = problem.value(problem.practice())
-        return {"regret": best - value, "exact_value": value}
-
-
-SCENARIOS: dict[str, Diabetes | Sepsis] = {
-    **{name: Diabetes(env_id, "paper") for name, env_id in paper.SCENARIOS.items()},
-    "choice": Diabetes("DiabetesChoice-v0", "choice"),
-    "sepsis": Sepsis(),
-}
-_ENVIRONMENTS = {name: x.env_id for name, x in SCENARIOS.items() if isinstance(x, Diabetes)}
+# The scenarios in which the online agents run.
+_ONLINE = [name for name in SCENARIOS if name != "sepsis"]
 
 
 class Setting(NamedTuple):
@@ -130,48 +65,47 @@ def _offline(**options: tuple[Any, ...]) -> Method:
 def _online(name: str, budget: int) -> Method:
     # The best of a search in the paper's two scenarios, which the manual lists.
     reuse = {"reuse": 8, "scale_rewards": True} if name == "DQN" else {"reuse": 10}
-    learn, settings = partial(_neural, "online", name), {"rate": 3e-3} | reuse
-    return Method(learn, (settings,), neural=True, budget=budget, scenarios=_ENVIRONMENTS)
+    learn, settings = partial(_neural, "online", name, budget=budget), {"rate": 3e-3} | reuse
+    return Method(learn, (settings,), neural=True, budget=budget, scenarios=_ONLINE)
 
 
-def _in_simulator(data: Transitions, gamma: float, seed: int, budget: int, **settings: Any) -> Any:
-    """MaskablePPO, with `budget` simulated interactions for each logged transition."""
-    make, settings["interactions"] = Simulator().fit(data).env, budget * len(data)
-    return _neural("online", "MaskablePPO", make, data, gamma, seed, **settings)[0]
+def _in_simulator(data: ggq.Transitions, gamma: float, seed: int, **settings: Any) -> Any:
+    make = ggq.Simulator().fit(data).env
+    return _neural("online", "MaskablePPO", make, data, gamma, seed, **settings)
 
 
 def _reference(name: str) -> Method:
     """The rules that augment or continue can act only in the paper's model."""
-    where = SCENARIOS if name in ("usual care", OPTIMUM) else paper.SCENARIOS
-    return Method(lambda: name, fixed=True, scenarios=tuple(where))
+    scenarios = SCENARIOS if name in (USUAL_CARE, OPTIMUM) else paper.SCENARIOS
+    return Method(lambda: name, fixed=True, scenarios=scenarios)
 
 
 def given(name: str, agent: Any) -> Method:
     """A user's policy, or a function from transitions (and perhaps gamma and seed) to one."""
     if name in METHODS or name in REFERENCES:
-        raise InputError(f"{name!r} is the name of a built-in method; choose another")
+        raise ggq.InputError(f"{name!r} is the name of a built-in method; choose another")
     if hasattr(agent, "predict") or hasattr(agent, "probabilities"):
         return Method(lambda: agent, fixed=True)
     if not callable(agent):
-        raise InputError(f"{name!r} must have predict, or be a function of the transitions")
+        raise ggq.InputError(f"{name!r} must have predict, or be a function of the transitions")
 
-    def learn(data: Transitions, gamma: float, seed: int) -> Any:
+    def learn(data: ggq.Transitions, gamma: float, seed: int) -> Any:
         accepted, offered = inspect.signature(agent).parameters, {"gamma": gamma, "seed": seed}
         return agent(data, **{key: x for key, x in offered.items() if key in accepted})
 
     return Method(learn)
 
 
+# What the offline networks share. A grid has a tuple of values for each setting.
 _NETWORK = {"steps": (3000,), "scale_rewards": (True,)}
 METHODS = {
-    DEFAULT: Method(lambda data, gamma, _: GGQ(gamma).fit(data)),
+    DEFAULT: Method(lambda data, gamma, _: ggq.GGQ(gamma).fit(data)),
     "GGQ, paper's features": Method(
-        lambda data, gamma, _: GGQ(gamma, features=paper.PaperFeatures()).fit(data),
+        lambda data, gamma, _: ggq.GGQ(gamma, features=paper.PaperFeatures()).fit(data),
         scenarios=paper.SCENARIOS,
     ),
     "value iteration": Method(
-        lambda data, gamma, _: paper.classical_value_iteration(data, gamma),
-        scenarios=paper.SCENARIOS,
+        lambda data, gamma, _: ggq.classical_value_iteration(data, gamma), scenarios=paper.SCENARIOS
     ),
     "behaviour cloning": Method(
         behaviour_cloning, _grid(max_iter=(40,), learning_rate=(0.2,), max_leaf_nodes=(31, 5))
@@ -180,10 +114,7 @@ METHODS = {
     "offline DQN": _offline(rate=(3e-3, 5e-4)),
     "CQL": _offline(rate=(2e-3,), conservatism=(0.001, 0.01, 0.1)),
     "MaskablePPO in a learned simulator": Method(
-        _in_simulator,
-        _grid(budget=(2,), rate=(3e-3,), reuse=(10,)),
-        neural=True,
-        scenarios=_ENVIRONMENTS,
+        _in_simulator, _grid(budget=(2,), rate=(3e-3,), reuse=(10,)), neural=True, scenarios=_ONLINE
     ),
     **{
         f"online {name}, {budget}×": _online(name, budget)
@@ -202,13 +133,13 @@ def run(
     cohort_seed, seed, rollout_seed = seeds.tolist()
     data = None if setting.n is None else scenario.cohort(setting.n, cohort_seed)
     interactions, started = 0 if data is None else len(data), time.thread_time()
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
         if data is None:
             policy = method.learn()
         elif method.budget:
-            settings = settings | {"interactions": method.budget * len(data)}
-            make = partial(gymnasium.make_vec, _ENVIRONMENTS[setting.scenario])
-            policy, interactions = method.learn(make, data, gamma, seed, **settings)
+            make = partial(gymnasium.make_vec, scenario.env_id)
+            policy = method.learn(make, data, gamma, seed, **settings)
+            interactions = policy.num_timesteps
         else:
             policy = method.learn(data, gamma, seed, **settings)
     seconds = time.thread_time() - started

@@ -1,7 +1,6 @@
 """The estimators of Ertefaie (arXiv:1406.0764) for the diabetes model."""
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -20,11 +19,14 @@ from offline_ggq.simulation.batches import Environment
 from offline_ggq.simulation.rollouts import collect
 
 SCENARIOS = {"paper": "Diabetes-v0", "side effects": "DiabetesSideEffects-v0"}
+_MODEL = diabetes_env.Parameters()
+_, MEAN_BP, MEAN_WEIGHT = _MODEL.start_mean
 # The patients in the paper's cohorts.
 SIZES = (2000, 5000)
 # The drugs tried, and whether the last was stopped, wherever there can be a choice.
-STRATA = [(0, 0), *product((1, 2, 3), (0, 1))]
+STRATA = [(nat, int(x)) for nat in range(_MODEL.drugs) for x in (False, True) if nat or not x]
 _COLUMNS = ("nat", "discontinued", "a1c", "bp", "weight")
+# The bounds of the paper's seven categories of A1c.
 A1C_CUTS = (7.0, 7.2, 7.5, 7.7, 8.0, 9.0)
 
 # The A1c centres of each (action, nat) block: a quartile within the block, or a fixed value.

@@ -124,3 +124,13 @@ def test_a_caution_is_printed_once_whatever_else_is_asked_for():
     commands += [f"evaluate model.json harm.csv {x}" for x in ("--strength 1", "--diagnose")]
     for command in commands:
         assert " ".join(run(command).split()).count("Earlier visits add to the state") == 1
+
+
+def test_evaluate_says_so_only_when_it_samples_a_folder_of_parts(monkeypatch):
+    Path("parts").mkdir()
+    clinic().to_parquet("parts/all.parquet")
+    run(f"{FIT} --features x*drug --out model.json")
+    assert "A sample" not in run("evaluate model.json parts")
+    sample = ggq.VisitParts.sample
+    monkeypatch.setattr(ggq.VisitParts, "sample", lambda data: sample(data, 400))
+    assert "A sample of 40 patients is used." in run("evaluate model.json parts", stream="stderr")

@@ -13,10 +13,9 @@ import pytest
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.studies import methods
+from offline_ggq.studies import methods, replication
 from offline_ggq.studies.baselines import neural
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
-from offline_ggq.studies.reproduction import run
 
 SMALL = {"methods": ["value iteration"], "sizes": [100], "discounts": [0.3], "quick": True}
 SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1"
@@ -138,8 +137,8 @@ def test_without_torch_the_benchmark_runs_the_rest(monkeypatch):
 
 def test_the_quick_reproduction_writes_every_figure_with_its_numbers(tmp_path, monkeypatch):
     # The truth below is exact at any scale, and two cohorts are enough to have a spread.
-    asked, smaller = [], run._Scale(cohorts=2, some=1, large=4000)
-    monkeypatch.setattr(run, "_Scale", lambda *sizes: asked.append(sizes) or smaller)
+    asked, smaller = [], replication._Scale(cohorts=2, some=1, large=4000)
+    monkeypatch.setattr(replication, "_Scale", lambda *sizes: asked.append(sizes) or smaller)
     tables = ggq.reproduce(tmp_path, quick=True, jobs=1)
     assert asked == [(4, 2, 20_000)]
     assert len([*tmp_path.glob("*.png")]) == 7

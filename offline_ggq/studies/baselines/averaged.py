@@ -13,7 +13,9 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, group
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.qlearning.fitted_q import NextStates, fitted_q_iteration
 
+# The rounds of fitted Q iteration, and how many of the last are averaged.
 _ROUNDS, _AVERAGED = 16, 10
+# The trees of each round, unless the benchmark's search sets otherwise.
 _TREES = {"max_iter": 60, "max_leaf_nodes": 16, "learning_rate": 0.15, "min_samples_leaf": 5}
 
 
@@ -24,6 +26,7 @@ class Greedy:
         self._scores = scores
 
     def predict(self, observations: Any, action_masks: Any) -> tuple[Any, None]:
+        """The position of the action for each observation in a batch."""
         masks = np.asarray(action_masks, bool)
         actions, free = masks.argmax(axis=1), masks.sum(axis=1) > 1
         if free.any():

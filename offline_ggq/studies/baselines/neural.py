@@ -17,13 +17,13 @@ from stable_baselines3.common.utils import polyak_update
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch.nn.functional import smooth_l1_loss
 
+import offline_ggq as ggq
 from offline_ggq.base.arrays import Bools, Floats
-from offline_ggq.data.transitions import Transitions
-from offline_ggq.exchange.arrays import to_replay_buffer
-from offline_ggq.exchange.environments import to_sb3_env
 from offline_ggq.studies.baselines.averaged import Greedy
 
+# The rows of a gradient step, and the places of an online agent's vector environment.
 _BATCH, _PLACES = 256, 32
+# How often in a run the target network is replaced.
 _TARGET_UPDATES = 50
 
 
@@ -50,7 +50,7 @@ class _Standardised(BaseFeaturesExtractor):
 
 
 class _MaskedQ(QNetwork):
-    """The mask ends each observation, so DQN's own maximum and argmax both respect it."""
+    """The mask ends each observation, so DQN's maximum and argmax both respect it."""
 
     def forward(self, obs: Any) -> torch.Tensor:
         q = super().forward(obs)
@@ -87,7 +87,7 @@ class _Conservative(DQN):
 
 @_one_thread()
 def offline_dqn(
-    data: Transitions,
+    data: ggq.Transitions,
     gamma: float,
     seed: int,
     *,
@@ -100,7 +100,7 @@ def offline_dqn(
 
     With some `conservatism`, it is CQL.
     """
-    buffer = to_replay_buffer(data, with_masks=True)
+    buffer = ggq.to_replay_buffer(data, with_masks=True)
     if scale_rewards:
         buffer.rewards /= np.abs(buffer.rewards).max() or 1
     spaces: gymnasium.Env[Any, Any] = gymnasium.Env()
@@ -122,22 +122,23 @@ def offline_dqn(
 def online(
     name: str,
     make: Callable[[int], Any],
-    data: Transitions,
+    data: ggq.Transitions,
     gamma: float,
     seed: int,
     *,
-    interactions: int,
+    budget: int,
     rate: float,
     reuse: int,
     scale_rewards: bool = False,
-) -> tuple[Any, int]:
-    """An agent, and the interactions that it took. `data` only sets the scales.
+) -> Any:
+    """An agent that had `budget` interactions for each of the `data`, which only set the scales.
 
     `make` gives a vector environment with some number of places.
     Each interaction is used in about `reuse` gradient steps.
     """
+    interactions = budget * len(data)
     scale = np.abs(data.rewards).max() if scale_rewards else 1
-    env = to_sb3_env(TransformReward(make(_PLACES), lambda x: x / scale))
+    env = ggq.to_sb3_env(TransformReward(make(_PLACES), lambda x: x / scale))
     settings = _common(data.states, gamma, seed, rate) | {"batch_size": _BATCH}
     if name == "DQN":
         settings |= {
@@ -153,8 +154,7 @@ def online(
         settings |= {"n_steps": 32, "n_epochs": reuse}
     agent = {"DQN": DQN, "PPO": PPO, "MaskablePPO": MaskablePPO}[name]("MlpPolicy", env, **settings)
     agent.set_logger(Logger(None, []))
-    agent.learn(interactions)
-    return agent, int(agent.num_timesteps)
+    return agent.learn(interactions)
 
 
 def _common(sample: Floats, gamma: float, seed: int, rate: float) -> dict[str, Any]:

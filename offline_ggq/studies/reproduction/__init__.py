@@ -1,1 +1,1 @@
-"""The experiments of Ertefaie (arXiv:1406.0764), run again."""
+# SHIM
