@@ -165,6 +165,7 @@ def _methods(names: Sequence[str] | None, agents: Any) -> tuple[dict[str, Method
 
 
 def _mark(agent: Any) -> str:
+    """A hash of the agent and its source, so that a changed agent is not read from a checkpoint."""
     parts = [joblib.hash(cloudpickle.dumps(agent))]
     with suppress(OSError, TypeError):
         parts.append(inspect.getsource(agent if inspect.isroutine(agent) else type(agent)))
@@ -279,6 +280,7 @@ def _interval(values: Any) -> tuple[float, float]:
 
 
 def _cell(table: pd.DataFrame, method: str, scenario: str, n: int | None) -> str:
+    """One entry of the table. A fixed rule has the same at every size."""
     here = table[(table["scenario"] == scenario) & (table["n"].isna() | (table["n"] == (n or 0)))]
     cells, default = (here[here["method"] == name] for name in (method, DEFAULT))
     if cells.empty:
@@ -295,6 +297,7 @@ def _cell(table: pd.DataFrame, method: str, scenario: str, n: int | None) -> str
 
 
 def _styles(table: pd.DataFrame) -> dict[Any, dict[str, Any]]:
+    """Each method's line. An online agent has one colour at both budgets."""
     fixed = table["n"].isna().groupby(table["method"], sort=False).all()
     learned = [str(name) for name in fixed.index[~fixed] if name != DEFAULT]
     families = [*dict.fromkeys(name.replace("10×", "1×") for name in learned)]

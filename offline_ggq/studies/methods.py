@@ -24,7 +24,7 @@ _ONLINE = [name for name in SCENARIOS if name != "sepsis"]
 
 
 class Setting(NamedTuple):
-    """`seeds` are the entropy of the cohort, which all methods share."""
+    """Where a method is run. `seeds` are the entropy of the cohort, which all methods share."""
 
     scenario: str
     gamma: float
@@ -34,9 +34,16 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True)
 class Method:
-    """`learn(data, gamma, seed, **settings)` returns a policy; so does `learn()` if `fixed`.
+    """A way to get a policy.
 
-    An online method has a `budget`, in multiples of the logged cohort's transitions.
+    Attributes:
+        learn: `learn(data, gamma, seed, **settings)` returns the policy.
+        candidates: The settings that are searched. Without a search, the first is used.
+        neural: Whether it needs torch. It is then slow, and gets fewer cohorts.
+        budget: An online method's interactions, in multiples of the cohort's transitions. Its
+            `learn` first takes a function that makes a vector environment.
+        fixed: Whether it learns nothing. Its `learn` then takes no arguments.
+        scenarios: Those in which it can run.
     """
 
     learn: Callable[..., Any]

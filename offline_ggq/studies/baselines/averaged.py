@@ -1,6 +1,7 @@
 """The baselines with boosted trees: behaviour cloning, and fitted Q iteration.
 
-The last rounds of that iteration are averaged, which steadies it.
+That iteration regresses r + γ max Q(s', a') on (s, a), again and again. Averaging its last rounds
+steadies it, and is a heuristic of this package.
 """
 
 from collections.abc import Callable
