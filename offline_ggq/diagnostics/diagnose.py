@@ -1,34 +1,37 @@
 """Checks on the assumptions behind a fit, each with what to do if it fails.
 
 Those of its advice are here: support, ties, and how much it depends on the discount. Support is
-positivity, or overlap: whether similar patients took each action.
+positivity, or overlap: whether similar patients took each action. So is that of its features, which
+tests E[δ | a bin of a state column] = 0 for the Bellman residual δ. The rest are in `assumptions`.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Seed, count_patients, group
-from offline_ggq.base.errors import InputError, checked_gamma
+from offline_ggq.base import settings
+from offline_ggq.base.arrays import Floats, Ints, Seed, binned, count_patients, group, ranked
+from offline_ggq.base.errors import InputError, checked_gamma, listing
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import counted, one_blas_thread
-from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED, MOST_UNSUPPORTED
+from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, SIGNIFICANT
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.diagnostics.assumptions import assumption_checks
-from offline_ggq.diagnostics.check import Check, not_run
-from offline_ggq.diagnostics.residuals import bellman_residuals, specification_check
+from offline_ggq.diagnostics import assumptions
+from offline_ggq.diagnostics.assumptions import Check, mean_by_bin, not_run, p_text
+from offline_ggq.diagnostics.residuals import Screening, bellman_residuals
 from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, Advice, advise
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.policies.fits import fit_of, refitted, visits_of
 
 # A longer table of overlap would not be read.
 _MOST_STRATA = 40
-# A larger share of ties asks for a look. Set by judgement.
-_MANY_TIES = 0.5
 # A larger share of changed choices asks for a look. Set by judgement.
 _MANY_CHANGES = 0.2
 
@@ -57,6 +60,9 @@ class Diagnostics(Mapping[str, Check]):
 
     def _repr_html_(self) -> str:
         return fragment("diagnostics/checks.html", "checks", self)
+
+    def _remark(self, name: str, sentence: str) -> None:
+        self._checks[name] = replace(self[name], finding=f"{self[name].finding} {sentence}")
 
 
 @one_blas_thread()
@@ -90,63 +96,78 @@ def diagnose(
         >>> checks["markov"].title
         'Markov state'
     """
-    inner = fit_of(fit, "diagnose")
-    sample = visits_of(inner, data).sample(MOST_SAMPLED)
-    advice = advise(inner, sample.current[sample.current.has_choice], 0.95)
-    return run_checks(inner, sample, discounts, seed, advice)
+    model = fit_of(fit, "diagnose")
+    visits = visits_of(model, data)
+    sample = visits.sample(settings.MOST_SAMPLED)
+    advice = advise(model, sample.current[sample.current.has_choice], 0.95)
+    checks = run_checks(model, sample, discounts, seed, advice)
+    if len(sample) < len(visits):
+        checks._remark("overlap", f"All checks use {len(sample):,} of {len(visits):,} transitions.")
+    return checks
 
 
 def run_checks(
-    fit: FittedModel,
-    data: Trajectories,
-    discounts: Sequence[float] | None,
-    seed: Seed,
-    advice: Advice,
+    fit: FittedModel, data: Trajectories, gammas: Sequence[float] | None, seed: Seed, advice: Advice
 ) -> Diagnostics:
-    """`advice` is the fit's, at each of the transitions with a choice."""
-    if discounts is None:
-        discounts = [round(max(2 * fit.gamma - 1, 0), 6), round((1 + fit.gamma) / 2, 6)]
-        discounts = [0.9] if fit.gamma == 1 else discounts
-    others = sorted({*map(checked_gamma, discounts)} - {fit.gamma})
+    """Every check. `advice` is the fit's, at each of the transitions with a choice."""
+    if gammas is None:
+        gammas = [round(max(2 * fit.gamma - 1, 0), 6), round((1 + fit.gamma) / 2, 6)]
+        gammas = [0.9] if fit.gamma == 1 else gammas
+    others = sorted({*map(checked_gamma, gammas)} - {fit.gamma})
     residuals = bellman_residuals(fit.q_function, data)
-    assumptions = assumption_checks(data, residuals, fit.gamma, ahead=fit.gamma > 0)
+    screening = Screening(data, residuals)
+    screened = assumptions.history_checks(screening, fit.gamma > 0)
     checks = {
         "overlap": _positivity_check(data, advice),
         "ties": _ties_check(advice),
-        "residuals": specification_check(data, residuals),
-        "time": assumptions.pop("time"),
-        "markov": assumptions.pop("markov"),
+        "residuals": _specification_check(data, residuals),
+        "time": screened.pop("time"),
+        "markov": screened.pop("markov"),
         "discount": _discount_check(fit, data, advice, others, seed),
+        **screened,
+        "dropout": assumptions.dropout_check(data),
+        "steps": assumptions.steps_check(data, fit.gamma, residuals),
     }
-    return Diagnostics(checks | assumptions)
+    return _with_caps(Diagnostics(checks), screening)
+
+
+def _with_caps(checks: Diagnostics, screening: Screening) -> Diagnostics:
+    """Adds to the findings whatever a cap kept the screening from trying."""
+    schema, check_of = screening.residuals.data.schema, {"visit": "time", "date": "calendar"}
+    for name, count in Counter(check_of.get(x.kind, "markov") for x in screening.untried()).items():
+        weaker = "1 weaker one was" if count == 1 else f"{count} weaker ones were"
+        opening = "The present explained" if checks[name].passed else "The search stopped at"
+        checks._remark(name, f"{opening} the strongest suspects, and {weaker} not tried.")
+    labels = {**schema.levels, **{x.name: x.levels for x in schema.treatments}}
+    # One label needs no flag.
+    many = [x for x in checks["markov"].table.index if len(labels.get(x, ())) > FEW_LABELS + 1]
+    if many:
+        checks._remark("markov", f"The checks try at most {FEW_LABELS} labels of {listing(many)}.")
+    return checks
 
 
 def _positivity_check(data: Trajectories, advice: Advice) -> Check:
-    free, schema = data.current.has_choice, data.schema
+    free, schema, names = data.current.has_choice, data.schema, data.state_names
     if not free.any():
         return not_run("Overlap", "No visit had a choice of actions.")
     values, patients, width = data.current.values[free], data.patients[free], len(schema.actions)
     discrete = [j for j in column_kinds(data).discrete if np.ptp(values[:, j])]
     joint = discrete and len(group(list(values[:, discrete].T))[0]) <= _MOST_STRATA
-    rows = {}
-    for columns in [[], *([discrete] if joint else [[j] for j in discrete])]:
-        levels, codes = group([np.zeros(len(values)), *values[:, columns].T])
-        sizes = count_patients(codes, patients, len(levels))
+    rows = {"all": count_patients(data.actions[free], patients, width)}
+    for columns in [discrete] if joint else [[j] for j in discrete]:
+        levels, codes = group([*values[:, columns].T])
         # Small strata are pooled, so that the table names nothing that very few patients have.
-        largest = np.argsort(-sizes, kind="stable")[:_MOST_STRATA]
-        shown = np.sort(largest[(sizes[largest] >= LEAST_PATIENTS) | (not columns)])
-        places = np.full(len(levels), len(shown))
-        places[shown] = np.arange(len(shown))
-        cells = places[codes] * width + data.actions[free]
+        sizes = count_patients(codes, patients, len(levels))
+        shown = commonest(sizes, LEAST_PATIENTS, _MOST_STRATA)
+        cells = pooled(codes, shown) * width + data.actions[free]
         counts = count_patients(cells, patients, (len(shown) + 1) * width).reshape(-1, width)
-        for level, row in zip(levels[shown, 1:], counts, strict=False):
+        for level, row in zip(levels[shown], counts, strict=False):
             parts = zip(columns, level, strict=True)
-            label = ", ".join(f"{data.state_names[j]}={schema.value_label(j, x)}" for j, x in parts)
-            rows[label or "all"] = row
+            rows[", ".join(f"{names[j]}={schema.value_label(j, x)}" for j, x in parts)] = row
         if len(shown) < len(levels):
-            rows[f"any other {', '.join(data.state_names[j] for j in columns)}"] = counts[-1]
+            rows[f"any other {', '.join(names[j] for j in columns)}"] = counts[-1]
     share = np.mean(advice.verdict == UNSUPPORTED)
-    passed = bool(share <= MOST_UNSUPPORTED)
+    passed = bool(share <= settings.MOST_UNSUPPORTED)
     finding = f"{share:.1%} of the visits with a choice lack the data to compare their actions."
     remedy = "Keep to usual practice wherever the verdict is unsupported."
     if not passed:
@@ -156,10 +177,11 @@ def _positivity_check(data: Trajectories, advice: Advice) -> Check:
 
 
 def _ties_check(advice: Advice) -> Check:
+    """It asks for a look if the ties outnumber the other choices."""
     if not len(advice.verdict):
         return not_run("Near ties", "No visit had a choice of actions.")
     shares = {kind: np.mean(advice.verdict == kind) for kind in (CLEAR, CLOSE, UNSUPPORTED)}
-    passed = bool(shares[CLOSE] <= _MANY_TIES)
+    passed = bool(shares[CLOSE] <= np.mean(advice.verdict != CLOSE))
     finding = f"{shares[CLOSE]:.0%} of the visits with a choice are too close to call."
     remedy = "In those, let cost, side effects and preference decide."
     if not passed:
@@ -167,10 +189,35 @@ def _ties_check(advice: Advice) -> Check:
     return Check("Near ties", passed, finding, remedy, pd.Series(shares).to_frame("share"))
 
 
+def _specification_check(data: Trajectories, residuals: Floats) -> Check:
+    """If the features fit, the residuals have mean 0 all along each state column."""
+    known, tables, p_values = ~np.isnan(residuals) & (data.weights > 0), {}, {}
+    tested = residuals[known], data.weights[known], data.patients[known]
+    for j, name in enumerate(data.state_names):
+        values, labelled = data.current.values[:, j], name in data.schema.levels
+        bins = ranked(binned(values, labelled=labelled)[known])[1]
+        tables[name], p_values[name] = mean_by_bin(*tested, values[known], bins)
+        if labelled:
+            by_bin = pd.Series(values[known]).groupby(bins)
+            labels = by_bin.first().map(partial(data.schema.value_label, j))
+            labels[by_bin.nunique() > 1] = "others"
+            tables[name]["at"] = labels[tables[name].index]
+    table = pd.concat(tables, names=["column", None]).droplevel(1)
+    if table.empty:
+        return not_run("Residuals by state", f"It needs {LEAST_PATIENTS} patients.")
+    # With Bonferroni's allowance for the number of columns.
+    adjusted = (pd.Series(p_values) * len(p_values)).clip(upper=1).sort_values()
+    p_value, suspects = float(adjusted.iloc[0]), listing(adjusted.index[adjusted < SIGNIFICANT])
+    pattern = f"a pattern in {suspects}" if suspects else "no pattern"
+    finding = f"The Bellman residuals show {pattern} ({p_text(p_value)})."
+    advice = "Give those columns more flexible features." if suspects else "The features can stay."
+    return Check("Residuals by state", not suspects, finding, advice, table, p_value)
+
+
 def _discount_check(
     fit: FittedModel, data: Trajectories, advice: Advice, others: list[float], seed: Seed
 ) -> Check:
-    states, rows, failures = data.current[data.current.has_choice], {}, ""
+    states, rows, failures = advice.choice.states, {}, ""
     for gamma in counted(others if len(states) else [], "Other discounts"):
         try:
             learned = refitted(fit, data, gamma, seed)
@@ -192,3 +239,14 @@ def _discount_check(
     if not passed:
         remedy = "Choose the discount on clinical grounds, and report the rule at more than one."
     return Check("Discount", passed, finding, remedy, table.rename_axis("discount"))
+
+
+def commonest(counts: Ints, least: int, most: int) -> Ints:
+    """The positions of the `most` largest counts that reach `least`, in their first order."""
+    largest = np.argsort(-counts, kind="stable")[:most]
+    return np.sort(largest[counts[largest] >= least])
+
+
+def pooled(codes: Ints, shown: Ints) -> Ints:
+    """Each code's place among those that are `shown`. All the others share the next place."""
+    return pd.Index(shown).get_indexer(pd.Index(codes)) % (len(shown) + 1)

@@ -1,18 +1,25 @@
-"""A fit's warnings.
+"""What a fit warns of.
 
-They say what the data leave undetermined, and whether the reward or the discount asks another
-question than the user meant.
+That is what the data leave undetermined; whether the reward or the discount asks another question
+than the user meant; and what the model's file would show of very few patients. The tests of the
+reward and the discount are our own heuristics.
 """
+
+from collections.abc import Iterator
+from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from offline_ggq.base.arrays import Bools, Floats, count_patients, firsts_of
+from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, firsts_of
 from offline_ggq.base.errors import EstimabilityWarning, FitWarning, listing
-from offline_ggq.base.settings import BEYOND_NOISE, LEAST_PATIENTS
+from offline_ggq.base.settings import BEYOND_NOISE, LEAST_PATIENTS, SMALL_SAMPLE
 from offline_ggq.base.sparse_rows import accumulated
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.dynamics.learning import Learning
+from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved
 
 # Ending must also gain this share of what going on costs, or it changes few choices.
@@ -22,60 +29,55 @@ _WORTH_ENDING = 0.05
 _MUCH, _DENSER = 0.25, 2.0
 # The discount looks too far if its horizon is this many times the longest follow-up.
 _FAR = 3.0
+_FEW = f"fewer than {LEAST_PATIENTS} patients"
 
 
 def estimability_warnings(fit: Solved, totals: Totals) -> list[FitWarning]:
     """What the data leave undetermined in a fit."""
-    model, texts = fit.model, []
-    names = [x for x, ok in zip(model.basis.names, model.span.estimable, strict=True) if not ok]
-    if names:
-        texts.append(
-            f"The data cannot determine {len(names):,} of {len(model.theta):,} parameters: "
-            f"{listing(names)}. See .not_estimable; fewer or coarser features would help."
-        )
-    texts += _rare_actions(fit, totals)
-    if fit.problem is not None and fit.problem.stranded:
-        texts.append(
-            f"{fit.problem.stranded:,} of {totals.transitions:,} transitions lead to a state where "
-            "no action's value can be estimated. It was valued as if it paid the mean reward, "
-            f"{fit.problem.unknown:.4g}."
-        )
-    if omitted := dict.fromkeys(omission.what for omission in fit.features.omissions):
-        texts.append(
-            f"The features have no room for {'; nor for '.join(omitted)}. The states concerned "
-            "are marked unsupported. Use tabular features, or fewer columns, categories or actions."
-        )
-    if trimmed := int(np.count_nonzero(fit.sample.weights == 0)):
-        texts.append(
-            f"{trimmed:,} transitions were left out, since almost no survivor in such a state has "
-            "both a reward and a next state, and the deaths alone would mislead."
-        )
-    warnings: list[FitWarning] = [*map(EstimabilityWarning, texts)]
+    warnings: list[FitWarning] = [*map(EstimabilityWarning, _undetermined(fit, totals))]
     if not totals.choices:
         warnings.append(FitWarning("No visit had a choice of actions, so none can be compared."))
     return warnings
 
 
-def _rare_actions(fit: Solved, totals: Totals) -> list[str]:
-    data, labels = fit.sample, np.array([*map(str, fit.model.schema.actions)], dtype=object)
-    texts, idle = [], totals.offered & (totals.taken == 0)
-    if idle.any():
-        texts.append(f"No transition has the action {listing(labels[idle])}, so it is set aside.")
-    free = data.current.has_choice
-    who = "patients" if data.uncut is None else "stretches of time"
+def _undetermined(fit: Solved, totals: Totals) -> Iterator[str]:
+    model, data = fit.model, fit.sample
+    if names := [*compress(model.basis.names, ~model.span.estimable)]:
+        yield (
+            f"The data cannot determine {len(names):,} of {len(model.theta):,} parameters: "
+            f"{listing(names)}. See .not_estimable; fewer or coarser features would help."
+        )
+    labels, free = [*map(str, model.schema.actions)], data.current.has_choice
+    if idle := listing(compress(labels, totals.offered & (totals.taken == 0))):
+        yield f"No transition has the action {idle}, so it is set aside."
     takers = count_patients(data.actions[free], data.patients[free], len(labels))
-    rare = (takers > 0) & (takers < LEAST_PATIENTS)
     # In a tiny cohort every action has few patients, and the verdicts say so.
-    if rare.any() and takers.max() >= 3 * LEAST_PATIENTS:
-        scale, outcome = fit.model.noise_scale, "It may win by luck"
+    if (rare := listing(compress(labels, small(takers)))) and takers.max() >= SMALL_SAMPLE:
+        scale, outcome = model.noise_scale, "It may win by luck"
         if scale is not None:
             when = "where practice takes it most" if np.isinf(scale.noise) else "on strong evidence"
             outcome = f"It is chosen only {when}"
-        texts.append(
-            f"Fewer than {LEAST_PATIENTS} {who} took the action {listing(labels[rare])}, so it "
-            f"is set aside from the comparisons. {outcome}."
+        who = "patients" if data.uncut is None else "stretches of time"
+        yield (
+            f"Fewer than {LEAST_PATIENTS} {who} took the action {rare}, so it is set aside from "
+            f"the comparisons. {outcome}."
         )
-    return texts
+    if fit.problem is not None and fit.problem.stranded:
+        yield (
+            f"{fit.problem.stranded:,} of {totals.transitions:,} transitions lead to a state where "
+            "no action's value can be estimated. It was valued as if it paid the mean reward, "
+            f"{fit.problem.unknown:.4g}."
+        )
+    if omitted := dict.fromkeys(omission.what for omission in fit.features.omissions):
+        yield (
+            f"The features have no room for {'; nor for '.join(omitted)}. The states concerned "
+            "are marked unsupported. Use tabular features, or fewer columns, categories or actions."
+        )
+    if trimmed := int(np.count_nonzero(fit.sample.weights == 0)):
+        yield (
+            f"{trimmed:,} transitions were left out, since almost no survivor in such a state has "
+            "both a reward and a next state, and the deaths alone would mislead."
+        )
 
 
 def reward_warnings(fit: Solved) -> list[FitWarning]:
@@ -94,7 +96,7 @@ def _ending_pays(fit: Solved) -> str:
     end_times = data.visits.time[data.visits.terminal]
     if len(end_times) == data.enrolled and not np.ptp(end_times):
         return ""
-    # An end that is paid a prize, such as a discharge, is meant to be sought.
+    # An end that is rewarded, such as a discharge, is meant to be sought.
     usual = max(rewards[~ends].mean(), 0)
     if rewards[ends].min() > usual:
         return ""
@@ -185,3 +187,56 @@ def _far_sighted(fit: Solved) -> str:
 
 def _error(values: Floats) -> float:
     return float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else np.inf
+
+
+def disclosures(fit: Solved) -> list[str]:
+    """Each kind of thing in the model's file that too few patients share. It names no value."""
+    data, problem, risks = fit.sample, fit.problem, []
+    if (data.uncut or data).totals.patients < LEAST_PATIENTS:
+        return [f"a model of {_FEW}"]
+    if data.uncut is not None:
+        return [f"a model of only {data.uncut.totals.patients} patients, each followed closely"]
+    # A shrunk parameter is mostly borrowed from other patients. An unshrunk one is their mean.
+    if problem is None:
+        risks.append(f"trees, whose smallest leaves may describe {_FEW}")
+    elif fit.features.shrinkage is None:
+        owners = problem.owners if isinstance(problem, EstimatedProcess) else problem.moments.owners
+        if count := int(np.count_nonzero(small(owners))):
+            risks.append(f"{count:,} cells or parameters that each describe {_FEW}")
+    return risks + _disclosed_labels(data)
+
+
+def simulator_disclosures(learning: Learning) -> list[str]:
+    """The same, for the file of a simulator whose parts have all been learned."""
+    if len(learning.steps.firsts) < LEAST_PATIENTS:
+        return [f"a simulator of {_FEW}"]
+    count = sum(learning.table.rare_terms)
+    terms = [f"{count:,} parameters that each describe {_FEW}"] if count else []
+    return terms + _disclosed_labels(learning.steps.data)
+
+
+def _disclosed_labels(data: Trajectories) -> list[str]:
+    names = [name for name, rare in rare_labels(data).items() if rare.any()]
+    return [f"labels of {listing(names)} that {_FEW} have"] if names else []
+
+
+def rare_labels(data: Trajectories) -> dict[str, Bools]:
+    """For the action and each column of labels, which labels too few patients have.
+
+    An action that nobody took is not rare, but a column's label that nobody has is.
+    """
+    schema, visits = data.schema, data.visits
+
+    def holders(codes: Floats | Ints, size: int) -> Ints:
+        return count_patients(codes[codes >= 0].astype(np.intp), visits.patient[codes >= 0], size)
+
+    rare = {schema.action_name: small(holders(visits.action, len(schema.actions)))}
+    for name, labels in schema.levels.items():
+        codes = visits.states.values[:, schema.state_position(name)]
+        rare[name] = holders(codes, len(labels)) < LEAST_PATIENTS
+    return rare
+
+
+def small(counts: Any) -> Any:
+    """Whether a count of patients, or each of several, is too small to show. 0 is not."""
+    return (counts > 0) & (counts < LEAST_PATIENTS)

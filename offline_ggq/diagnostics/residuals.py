@@ -1,24 +1,55 @@
-"""Bellman residuals, made ready to be tested.
+"""Bellman residuals, and the screening of a patient's history and the time for what predicts them.
 
-If the state is Markov and the dynamics are stationary, nothing but the present state and action
-predicts the residual. That holds for any Q, however poor.
+If the state is Markov and the dynamics are stationary, then for any Q, however poor, the residual
+δ = r + γ V(next s) - Q(s, a) depends only on the present. So for each covariate h of the history,
 
-If the features fit, the residuals have mean 0 all along each column.
+    E[(δ - E[δ | s, a]) (h - E[h | s, a])] = 0.
+
+The test of that is the generalised covariance measure of Shah and Peters (Annals of Statistics
+48:1514, 2020). One fault shows in many covariates: if outcomes improve over the years, the date
+predicts the residual, but so does the previous reward. They are therefore selected forwards, each
+after those before it. The choice of covariates and that selection are our own heuristic.
 """
 
-from functools import cached_property
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Floats, Ints, binned
-from offline_ggq.base.errors import listing
-from offline_ggq.base.settings import LEAST_PATIENTS, SIGNIFICANT
+from offline_ggq.base import settings
+from offline_ggq.base.arrays import Bools, Floats, Ints, binned, places_within, ranked
+from offline_ggq.base.settings import BEYOND_NOISE, CAUTION_LEVEL, NOTABLE_SHARE, ROUNDING
+from offline_ggq.data.schema import CLOCK
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.diagnostics.check import Check, not_run, p_text
 from offline_ggq.model.q_function import QFunction
-from offline_ggq.nuisance.clearing import Clearing, Present, p_value_of, z_scores
+from offline_ggq.nuisance.clearing import Clearing, Flag, Present, p_value_of, standardised
 from offline_ggq.qlearning.fitted_q import targets_and_values
+from offline_ggq.reading.derived import REWARD
+
+# How many visits back the state and the reward are tried, and how many the treatments.
+_DEPTH, _DEPTH_OF_TREATMENTS = 3, 8
+# A mean of earlier visits is shrunk as if the patient had this many more, all of them typical.
+_TYPICAL_VISITS = 3
+# Lags of the treatment or the reward take up most signs of a lasting confounder, and leave its
+# bias. The signs that remain are then tested less strictly.
+_LEVEL_BEHIND_LAGS = 0.02
+# A weaker correlation is within what residualising can miss in a large cohort. An earlier treatment
+# and the date are held to the stricter limit, since they bias a contrast at first order.
+_LEAST_CORRELATION, _LEAST_IF_DIRECT = 0.035, 0.02
+# A covariate that the present explains all but this share of has nothing left to test.
+_LEFT_OVER = 0.01
+# To bound the memory, a block of lags is screened as soon as it has this many.
+_LAGS_IN_A_BLOCK = 20
+# These bound the time: the covariates that each block puts on the shortlist, and those of the
+# shortlist that the automatic regression residualises. `Screening.untried` says when they bind.
+_MOST_SHORTLISTED, _MOST_TRIED = 5, 6
+
+Kind = Literal["lag", "mean", "propensity", "visit", "date"]
+LASTING: tuple[Kind, ...] = ("mean", "propensity")
+HISTORY: tuple[Kind, ...] = ("lag", *LASTING)
 
 
 def bellman_residuals(model: QFunction, data: Trajectories) -> Floats:
@@ -32,32 +63,36 @@ def beyond_rounding(residuals: Floats, data: Trajectories, gamma: float) -> Floa
 
 
 class Residuals(Present):
-    """`errors` has the Bellman residual of each transition, or NaN.
+    """The visits that are tested. `errors` has the Bellman residual of each transition, or NaN.
 
     Attributes:
         errors: The residual at each of the rows.
-        cleared: The same, less what the present explains.
+        lags: How many lags of each column the state holds.
+        clocks: Each visit's place in its patient's record, from 1; and its date, if that says more.
+        has_time_in_state: Whether the table's time column is part of the state.
+        lacks_lost_rows: Whether weights stand in for lost rows, as in an exported dataset. Deaths
+            then seem to come with the end of follow-up, whether or not anything drifts.
     """
 
     def __init__(self, data: Trajectories, errors: Floats) -> None:
         known = np.flatnonzero(~np.isnan(errors) & (data.weights > 0))
         # A death needs no next state, so without the survivors who lack one it would seem to
         # come with the end of follow-up.
-        self._has_both_fates = len(np.unique(data.terminal[known])) > 1
-        counted = data.survival_known & self._has_both_fates
+        counted = data.survival_known & (len(np.unique(data.terminal[known])) > 1)
         counted[data.origins] = False
         counted[data.origins[known]] = True
         super().__init__(data, np.flatnonzero(counted))
-        self.errors = self._completed(errors[known], known)
-        self.cleared = self.clear(self.errors)
-        if self.cleared @ self.cleared < 1e-12 * (self.errors @ self.errors):
-            self.cleared[:] = 0
+        self.errors, self.clocks = self._completed(errors[known], known), _clocks(data)
+        reading, is_weighted = data.schema.reading, data.visits.weight is not None
+        self.lags = Counter(dict(reading.lags) if reading else {})
+        self.has_time_in_state = reading is not None and reading.has_time_in_state
+        self.lacks_lost_rows = is_weighted and data.totals.deaths > 0 and not data.totals.incomplete
 
-    @cached_property
-    def treated(self) -> Floats:
-        """For the rows, whether any treatment was given, less the share of rows where it was."""
-        given = self.data.visits.action[self.rows] != self.data.schema.reference
-        return np.asarray(given - given.mean())
+    def level(self, kind: Kind) -> float:
+        """The level at which covariates of a kind are tested."""
+        roles = {REWARD, *(x.name for x in self.data.schema.treatments)}
+        is_hidden = kind == "propensity" and roles & {*self.lags}
+        return _LEVEL_BEHIND_LAGS if is_hidden else CAUTION_LEVEL
 
     def _completed(self, errors: Floats, transitions: Ints) -> Floats:
         """A row that gave no transition gets the residual that is usual for others of its fate."""
@@ -65,12 +100,12 @@ class Residuals(Present):
         places = np.searchsorted(self.rows, data.origins[transitions])
         dead, weights = data.visits.terminal[self.rows], data.weights[transitions]
         for fate in np.unique(dead[places]):
-            own = dead[places] == fate
-            if self._has_both_fates and len(places) < len(self.rows):
-                slopes = Clearing(self.controls[places[own]]).slopes(errors[own])
+            alike = dead[places] == fate
+            if len(places) < len(self.rows):
+                slopes = Clearing(self.controls[places[alike]]).slopes(errors[alike])
                 completed[dead == fate] = (self.controls @ slopes)[dead == fate]
-            shares = weights[own] / weights[own].mean()
-            completed[places[own]] += shares * (errors[own] - completed[places[own]])
+            shares = weights[alike] / weights[alike].mean()
+            completed[places[alike]] += shares * (errors[alike] - completed[places[alike]])
         if (watched := data.visits.watched) is not None and not dead[places].all():
             # To survive part of a step is only that part of the surprise.
             is_cut = ~dead
@@ -80,49 +115,293 @@ class Residuals(Present):
         return completed
 
 
-def specification_check(data: Trajectories, residuals: Floats) -> Check:
-    """Whether the residuals have mean 0 all along each state column."""
-    tables, p_values = {}, {}
-    for j, name in enumerate(data.state_names):
-        tables[name], p_values[name] = _profile(data, residuals, j)
-    table = pd.concat(tables, names=["column", None]).droplevel(1)
-    if table.empty:
-        return not_run("Residuals by state", f"It needs {LEAST_PATIENTS} patients.")
-    # With Bonferroni's allowance for the number of columns.
-    adjusted = (pd.Series(p_values) * len(p_values)).clip(upper=1).sort_values()
-    p_value, suspects = float(adjusted.iloc[0]), listing(adjusted.index[adjusted < SIGNIFICANT])
-    pattern = f"a pattern in {suspects}" if suspects else "no pattern"
-    finding = f"The Bellman residuals show {pattern} ({p_text(p_value)})."
-    advice = "Give those columns more flexible features." if suspects else "The features can stay."
-    return Check("Residuals by state", not suspects, finding, advice, table, p_value)
+class Bias(NamedTuple):
+    """Which way a treatment's contrast is likely to err."""
+
+    treatment: object
+    is_upward: bool
+
+    def __str__(self) -> str:
+        return f"{self.treatment} may look {'better' if self.is_upward else 'worse'} than it is"
 
 
-def _profile(data: Trajectories, residuals: Floats, column: int) -> tuple[pd.DataFrame, float]:
-    """The mean residual in each bin of a state column."""
-    weights, values = data.weights, data.current.values[:, column]
-    known = ~np.isnan(residuals) & (weights > 0)
-    labelled = data.state_names[column] in data.schema.levels
-    codes = np.unique(binned(values, labelled=labelled)[known], return_inverse=True)[1]
-    table, p_value = mean_by_bin(residuals[known], weights[known], codes, data.patients[known])
-    grouped = pd.Series(values[known]).groupby(codes)
-    at: pd.Series = grouped.mean()
-    if labelled:
-        names = grouped.first().map(lambda x: data.schema.value_label(column, x))
-        at = names.where(grouped.nunique() == 1, "others")
-    return table.assign(at=at)[["at", "visits", "mean", "se"]], p_value
+@dataclass(eq=False)
+class Covariate:
+    """Something that should not predict the residual, with the outcome of its latest test.
+
+    Attributes:
+        kind: The value some `steps` back; the mean of all earlier ones; how far those means
+            make a treatment likelier; the number of the visit; or its date.
+        name: The column that it is about.
+        flag: The label, if that column is a treatment.
+        modifies: Whether it is tried as changing what the present action does.
+        repeats: Whether it is tried where the present action is the previous one again.
+        z: Its covariance with the residual, in standard errors.
+        bias: What leaving it out does to a contrast, if it predicts the treatment too.
+    """
+
+    kind: Kind
+    name: str
+    steps: int = 0
+    flag: Flag | None = None
+    modifies: bool = False
+    repeats: bool = False
+    z: float = 0.0
+    bias: Bias | None = None
 
 
-def mean_by_bin(
-    residuals: Floats, weights: Floats, codes: Ints, patients: Ints
-) -> tuple[pd.DataFrame, float]:
-    """Each bin's mean residual with its standard error, and the p-value that all means are 0."""
-    owners = np.unique(patients, return_inverse=True)[1]
-    sums, counts = np.zeros((2, owners[-1] + 1, codes.max() + 1))
-    np.add.at(sums, (owners, codes), residuals * weights)
-    np.add.at(counts, (owners, codes), weights)
-    means = sums.sum(axis=0) / counts.sum(axis=0)
-    errors = np.linalg.norm(sums - counts * means, axis=0) / counts.sum(axis=0)
-    enough = np.count_nonzero(counts, axis=0) >= LEAST_PATIENTS
-    table = {"visits": np.bincount(codes), "mean": means, "se": errors}
-    sizes = np.abs(z_scores(sums[:, enough]))
-    return pd.DataFrame(table)[enough], p_value_of(sizes.max(initial=0), len(sizes) or 1)
+# Some covariates, each with its values.
+Block = dict[Covariate, Floats]
+
+
+class Screening:
+    """Tests every covariate against the Bellman residuals, and selects those that predict them.
+
+    `errors` has the residual of each transition, or NaN.
+
+    Attributes:
+        selected: The covariates that predict the residual, the best explanation first.
+    """
+
+    def __init__(self, data: Trajectories, errors: Floats) -> None:
+        self.residuals = residuals = Residuals(data, errors)
+        self.selected: list[Covariate] = []
+        self._tried: list[Covariate] = []
+        self._outcome = linear = residuals.clear(residuals.errors)
+        if np.linalg.norm(linear) < ROUNDING * np.linalg.norm(residuals.errors):
+            linear[:] = 0
+        self._tested, self._shortlist, self._raw = _screened(residuals, linear)
+        self._counts = Counter(x.kind for x in self._tested)
+        # A search for terms is slow, so it is called in only to confirm a suspicion.
+        if self._suspects(self._shortlist):
+            self._outcome = outcome = residuals.by_regression(linear)
+            if not np.allclose(outcome, linear, rtol=ROUNDING, atol=ROUNDING * outcome.std()):
+                self._tested, self._shortlist, self._raw = _screened(residuals, outcome)
+            self._select()
+
+    def selected_of(self, *kinds: Kind) -> list[Covariate]:
+        """The selected covariates of some kinds."""
+        return [x for x in self.selected if x.kind in kinds]
+
+    def p_value(self, covariate: Covariate) -> float:
+        """With Bonferroni's allowance for the other covariates of its kind."""
+        return p_value_of(covariate.z, self._counts[covariate.kind])
+
+    def least_p_value(self, *kinds: Kind) -> float | None:
+        """None if no covariate of those kinds could be tested."""
+        return min((self.p_value(x) for x in self._shortlist if x.kind in kinds), default=None)
+
+    def table(self) -> pd.DataFrame:
+        """For each column, the p-value of the most telling covariate of its history."""
+        tested = [x for x in self._tested if x.kind in HISTORY]
+        sizes = pd.Series([abs(x.z) for x in tested], [x.name for x in tested])
+        by_name = sizes.groupby(level=0, sort=False)
+        return by_name.agg(lambda z: p_value_of(z.max(), len(z))).to_frame("p_value")
+
+    def untried(self) -> list[Covariate]:
+        """The suspects that the selected covariates do not explain, and that a cap kept out."""
+        if not self._tried:
+            return []
+        tested, shortlist, _ = _screened(self.residuals, self._outcome)
+        suspects, pairs = self._suspects(shortlist), zip(self._tested, tested, strict=True)
+        return [first for first, again in pairs if again in suspects and first not in self._tried]
+
+    def _suspects(self, block: Block) -> dict[Covariate, float]:
+        """Those that clearly go with what is left of the residual, each with its correlation."""
+        outcome, suspects = self._outcome, {}
+        for x, column in block.items():
+            if self.p_value(x) < self.residuals.level(x.kind):
+                size = abs(column @ outcome) / np.sqrt((column @ column) * (outcome @ outcome))
+                is_direct = x.kind == "date" or (x.kind == "lag" and x.flag is not None)
+                if size >= (_LEAST_IF_DIRECT if is_direct else _LEAST_CORRELATION):
+                    suspects[x] = float(size)
+        return suspects
+
+    def _select(self) -> None:
+        """Each suspect that is confirmed is taken out of the residual, and out of the others."""
+        residuals, waiting = self.residuals, dict(self._shortlist)
+        basis = np.empty((len(self._outcome), 0))
+        while len(self._tried) < _MOST_TRIED and (suspects := self._suspects(waiting)):
+            # In very short records a mean is nearly a lag. Lags would hide a lasting confounder,
+            # so that wins unless another correlation is notably larger.
+            edge = 1 if _joint_bias(waiting) is None else 1 + NOTABLE_SHARE
+            best = max(suspects, key=lambda x: suspects[x] * (edge if x.kind in LASTING else 1))
+            self._tried.append(best)
+            column = residuals.by_regression(waiting.pop(best))
+            column -= basis @ (basis.T @ column)
+            best.z = residuals.z_scores(column[:, None], self._outcome)[0]
+            if not self._suspects({best: column}):
+                continue
+            best.bias = None if residuals.data.records_propensities else self._bias(best)
+            self.selected.append(best)
+            column /= np.linalg.norm(column)
+            basis = np.column_stack([basis, column])
+            self._outcome = self._outcome - column * (column @ self._outcome)
+            for other, before in waiting.items():
+                waiting[other] = after = before - column * (column @ before)
+                is_new = after @ after > _LEFT_OVER * (before @ before)
+                other.z = residuals.z_scores(after[:, None], self._outcome)[0] if is_new else 0
+
+    def _bias(self, covariate: Covariate) -> Bias | None:
+        """That of an omitted variable: its effect, times its slope on the treatment."""
+        residuals, values = self.residuals, self._raw[covariate]
+        if covariate.kind in LASTING:
+            # Many means may pull in different ways, and only their joint pull is a bias.
+            return None if self.selected_of(*LASTING) else _joint_bias(self._shortlist)
+        # A covariate that is made from the present action goes with it, and is no confounder.
+        if covariate.modifies or not residuals.flags:
+            return None
+        scores = np.abs(residuals.z_scores(residuals.choices, residuals.clear_of_state(values)))
+        if p_value_of(scores.max(), len(scores)) >= CAUTION_LEVEL:
+            return None
+        slope = residuals.clear.slopes(values)[-len(scores) :][scores.argmax()]
+        return Bias(residuals.flags[scores.argmax()], bool(covariate.z * slope > 0))
+
+
+def _joint_bias(covariates: Iterable[Covariate]) -> Bias | None:
+    """For the treatment whose propensity, by the means, predicts the residual most clearly."""
+    propensities = [x for x in covariates if x.kind == "propensity" and not x.modifies]
+    best = max(propensities, key=lambda x: abs(x.z), default=None)
+    if best is None or p_value_of(best.z, len(propensities)) >= settings.SIGNIFICANT:
+        return None
+    return Bias(best.flag, bool(best.z > 0))
+
+
+def _screened(residuals: Residuals, outcome: Floats) -> tuple[list[Covariate], Block, Block]:
+    """Every covariate with its z score; and each block's most telling, residualised and raw."""
+    if residuals.units < settings.LEAST_PATIENTS:
+        return [], {}, {}
+    tested, shortlist, raw = list[Covariate](), {}, {}
+    treated = residuals.data.visits.action[residuals.rows] != residuals.data.schema.reference
+    centred = treated - treated.mean()
+    for block in filter(None, _blocks(residuals)):
+        covariates, values = [*block], np.column_stack([*block.values()])
+        residualised = residuals.clear(values)
+        is_new = np.sum(residualised**2, axis=0) > _LEFT_OVER * np.sum(values**2, axis=0) + 1e-9
+        # Those short of the full depth are also tried as changing what the treatment does.
+        is_recent = np.array([x.steps < _DEPTH and not x.modifies for x in block]) & centred.any()
+        for modifies, factor, chosen in ((False, 1, is_new), (True, centred, is_new & is_recent)):
+            scores = residuals.z_scores(residualised, outcome * factor)
+            tests = {
+                j: replace(covariates[j], z=scores[j], modifies=modifies or covariates[j].modifies)
+                for j in np.flatnonzero(chosen)
+            }
+            tested += tests.values()
+            for j in sorted(tests, key=lambda j: -abs(tests[j].z))[:_MOST_SHORTLISTED]:
+                shortlist[tests[j]] = residualised[:, j] * factor
+                raw[tests[j]] = block[covariates[j]]
+    return tested, shortlist, raw
+
+
+def _blocks(residuals: Residuals) -> Iterator[Block]:
+    """The covariates at the rows that are tested. They come a few at a time, to bound memory."""
+    data, rows, changing = residuals.data, residuals.rows, _changing_columns(residuals.data)
+    # For each row, how many visits led to it without a break.
+    runs = places_within(np.cumsum(~np.roll(data.visits.followed, 1)))[rows]
+    states, squares = (
+        {Covariate("lag", name): values[:, j] for j, name in enumerate(names) if name in changing}
+        for values, names in (residuals.lines, residuals.squares)
+    )
+    flags = enumerate(residuals.flags)
+    treatments = {Covariate("lag", x.column, flag=x): residuals.taken[:, j] for j, x in flags}
+    rewards = standardised(data.visits.reward).clip(-BEYOND_NOISE, BEYOND_NOISE)
+    reward = {Covariate("lag", REWARD): rewards}
+    # A lag is tried if a notable share of the rows have it, and the state does not hold it.
+    held, deepest, block = residuals.lags, np.quantile(runs, 1 - NOTABLE_SHARE), {}
+    depths = (states, _DEPTH), (treatments, _DEPTH_OF_TREATMENTS), (reward, _DEPTH), (squares, 1)
+    for further in range(1, _DEPTH_OF_TREATMENTS + 1):
+        for series, depth in depths:
+            for x in sorted(series, key=lambda x: held[x.name]):
+                steps, is_state = held[x.name] + further, x in states or x in squares
+                if further <= depth and steps <= deepest:
+                    block[replace(x, steps=steps)] = _lag(series[x], rows, runs, steps, is_state)
+        if len(block) >= _LAGS_IN_A_BLOCK or further == _DEPTH_OF_TREATMENTS:
+            yield block
+            block = {}
+    yield _repeats(residuals, rewards, runs)
+    yield from _means(residuals, states | treatments | reward)
+    if not residuals.lacks_lost_rows:
+        yield from _times(residuals)
+
+
+def _changing_columns(data: Trajectories) -> set[str]:
+    """Those that the table holds, less any that never change, or that only count the visits."""
+    reading, visits = data.schema.reading, data.visits
+    changes = pd.DataFrame(np.diff(visits.states.values, axis=0)[visits.followed[:-1]])
+    varies = changes.max() - changes.min() > ROUNDING * changes.abs().max()
+    names = {data.state_names[j] for j in np.flatnonzero(varies)}
+    if reading is None:
+        return names - {CLOCK}
+    clock = data.state_names[data.schema.time_position()] if reading.has_time_in_state else ""
+    return names & {*reading.state} - {clock}
+
+
+def _lag(values: Floats, rows: Ints, runs: Ints, steps: int, is_state: bool) -> Floats:
+    """The value some steps back, or 0. That of a state is less what the present one explains."""
+    earlier = values[(rows - steps).clip(min=0)]
+    known = (runs >= steps) & ~np.isnan(earlier)
+    earlier = _centred(earlier, known)
+    if is_state:
+        present = _centred(values[rows], known)
+        earlier -= present * (earlier @ present / max(float(present @ present), 1e-12))
+    return earlier
+
+
+def _centred(values: Floats, known: Bools) -> Floats:
+    """Less their mean where they are known, and 0 elsewhere."""
+    return np.where(known, values - (values[known].mean() if known.any() else 0), 0)
+
+
+def _repeats(residuals: Residuals, rewards: Floats, runs: Ints) -> Block:
+    """Whether the action is the previous one again, and how that one went.
+
+    These show a patient who responds to one treatment and not to another.
+    """
+    data, rows = residuals.data, residuals.rows
+    action, previous = data.visits.action[rows], data.visits.action[rows - 1]
+    repeated = _centred(1.0 * (action == previous), (runs > 0) & (previous >= 0))
+    repeat = Covariate("lag", data.schema.treatments[0].name, 1, modifies=True, repeats=True)
+    paid = repeated * np.nan_to_num(rewards[rows - 1])
+    return {repeat: repeated, replace(repeat, name=REWARD): paid}
+
+
+def _means(residuals: Residuals, series: Block) -> Iterator[Block]:
+    """The means of a patient's earlier visits. Later ones could be the effects of this one.
+
+    A second block has what all the means say of each present treatment. That part of them would
+    confound it (Mundlak, Econometrica 46:69, 1978).
+    """
+    rows, patients = residuals.rows, residuals.data.visits.patient
+    firsts, columns = np.searchsorted(patients, patients[rows]), []
+    for covariate, values in series.items():
+        sums = np.append(0, np.nancumsum(standardised(values)))
+        stops = np.maximum(rows - residuals.lags[covariate.name], firsts)
+        columns.append((sums[stops] - sums[firsts]) / (stops - firsts + _TYPICAL_VISITS))
+    means, propensities = residuals.clear_of_state(np.column_stack(columns)), {}
+    yield {replace(x, kind="mean"): means[:, j] for j, x in enumerate(series)}
+    for flag, choices in zip(residuals.flags, residuals.choices.T, strict=True):
+        z = np.abs(residuals.z_scores(means, choices)).max()
+        if p_value_of(z, len(series) * len(residuals.flags)) < residuals.level("propensity"):
+            covariate = Covariate("propensity", flag.column, flag=flag)
+            propensities[covariate] = means @ Clearing(means).slopes(choices)
+    yield propensities
+
+
+def _clocks(data: Trajectories) -> dict[Kind, Floats]:
+    time = data.visits.time
+    places = places_within(data.visits.patient) if data.uncut is None else ranked(time)[1]
+    numbers, example = places.astype(np.float64) + 1, np.zeros(places.max() + 1, time.dtype)
+    example[places] = time
+    is_dated = (example[places] != time).any()
+    return {"visit": numbers, "date": time.astype(np.float64)} if is_dated else {"visit": numbers}
+
+
+def _times(residuals: Residuals) -> Iterator[Block]:
+    """A line, a square and some steps along each clock that the state does not hold."""
+    kinds = [*residuals.clocks]
+    # The time column is the last of the clocks.
+    for kind in kinds[:-1] if residuals.has_time_in_state else kinds:
+        times = residuals.clocks[kind][residuals.rows]
+        bins, line = binned(times), standardised(times).clip(-BEYOND_NOISE, BEYOND_NOISE)
+        steps = [(bins > edge).astype(np.float64) for edge in range(bins.max())]
+        yield {Covariate(kind, kind): x for x in (line, np.square(line), *steps)}

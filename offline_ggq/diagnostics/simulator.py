@@ -2,7 +2,8 @@
 
 Simulated practice must follow their curves. That alone is a weak test, since a model that leaves
 out a cause can still get the mean right. So each part's one-step errors must also be free of any
-pattern in the state and the action.
+pattern in the state and the action. The automatic regression fits a pattern f to the errors e of
+half the patients, and E[f(s, a) e] = 0 is tested on the other half. That is our own heuristic.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,8 @@ import pandas as pd
 from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
-from offline_ggq.base.settings import FEW_LABELS
+from offline_ggq.base.errors import listing
+from offline_ggq.base.settings import FEW_LABELS, SMALL_SAMPLE
 from offline_ggq.data.follow_up import UNKNOWN
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.modeller import Table
@@ -30,8 +32,9 @@ from offline_ggq.model.simulator import practice_probabilities
 from offline_ggq.nuisance.clearing import z_scores
 from offline_ggq.regression.fitted import regress
 
-# A check needs this many patients. A step is shown while half as many are followed through it.
-FEWEST_PATIENTS = 60
+# A check needs a sample in each half of the patients.
+FEWEST_PATIENTS = 2 * SMALL_SAMPLE
+# The folds of patients, the simulated paths, and the draws for the mean of one next state.
 _FOLDS, _PATHS, _DRAWS = 4, 20_000, 8
 # A pattern must also be this share of the errors' size.
 _PATTERN = 0.06
@@ -47,15 +50,17 @@ class Trial(NamedTuple):
 def cross_fitted(learning: Learning, seed: Seed, *, rewards: bool = True) -> list[Trial]:
     """The terms stay as they are, and each fold gets coefficients from the other folds."""
     folds = learning.steps.data.decisions().folds(_FOLDS, seed)[learning.steps.patients]
-    others = [(folds != fold) * 1.0 for fold in np.unique(folds)]
-    return [
-        Trial(Models(learning.dynamics(x, rewards=rewards), learning.practice(x)), x == 0)
-        for x in others
-    ]
+    weights = [1.0 * (folds != fold) for fold in np.unique(folds)]
+    models = [Models(learning.dynamics(x, rewards=rewards), learning.practice(x)) for x in weights]
+    return [Trial(fitted, x == 0) for fitted, x in zip(models, weights, strict=True)]
 
 
 class HeldOut:
-    """The trials' models beside the patients whom they did not see."""
+    """The trials' models beside the patients whom they did not see.
+
+    Attributes:
+        remark: What a cap keeps from being checked, as a sentence to append, or an empty text.
+    """
 
     def __init__(self, steps: Steps, trials: list[Trial], seed: Seed) -> None:
         self.steps, self.trials, self.rng = steps, trials, np.random.default_rng(seed)
@@ -66,6 +71,11 @@ class HeldOut:
         # A simulator draws the stand-ins for blanks too.
         plain = data.replace(visits=replace(data.visits, filled=None))
         self.outcomes = Outcomes(replace(steps.follow_up, data=plain), names, FEW_LABELS)
+        capped = [x for x in names if len(data.schema.levels.get(x, ())) > FEW_LABELS]
+        if len(data.action_labels) > FEW_LABELS + 1:
+            capped.append(data.schema.action_name)
+        remark = f" Only the first {FEW_LABELS} labels of {listing(capped)} were checked."
+        self.remark = remark if capped else ""
 
     def curves(self, horizon: int, doubt: float) -> tuple[pd.DataFrame, list[str]]:
         """Simulated practice beside the observed curves, and in words where it departs from them.
@@ -73,7 +83,7 @@ class HeldOut:
         `doubt` is the variance that the models' own errors add, as a share of the patients'.
         """
         steps, outcomes, repeats = self.steps, self.outcomes, -(-_PATHS // len(self.steps.firsts))
-        horizon = int(np.sum(Observed(outcomes, horizon).at_risk[0] >= FEWEST_PATIENTS // 2)) or 1
+        horizon = int(np.sum(Observed(outcomes, horizon).at_risk[0] >= SMALL_SAMPLE)) or 1
         observed, sums = Observed(outcomes, horizon, weighted=True), []
         for models, held_out in self.trials:
             starts = steps.firsts[held_out[steps.firsts]].repeat(repeats)
@@ -81,15 +91,15 @@ class HeldOut:
             walked = walk(models, None, states, outcomes.measures, horizon, seed)
             sums.append(np.column_stack([x.totals @ steps.weights[starts] for x in walked]))
         totals = Influence.of(np.sum(sums, axis=0)[None], np.r_[steps.unit_weights.sum() * repeats])
-        own = outcomes.curves(totals, np.zeros(horizon), np.full((2, horizon), "", object))
-        off = observed.is_off(own, doubt + 1 / repeats)
+        simulated = outcomes.curves(totals, np.zeros(horizon), np.full((2, horizon), "", object))
+        off = observed.is_off(simulated, doubt + 1 / repeats)
         table = observed.curves.table(0.95).rename(columns={"estimate": "observed"})
-        table = table.assign(simulated=own.influence.estimates.ravel(), off=off.ravel())
-        is_shown = observed.at_risk >= FEWEST_PATIENTS // 2
+        table = table.assign(simulated=simulated.influence.estimates.ravel(), off=off.ravel())
+        is_shown = observed.at_risk >= SMALL_SAMPLE
         is_shown[0] &= outcomes.follow_up.is_risk.any()
         columns = ["outcome", "step", "simulated", "observed", "lower", "upper", "off"]
         table = table.loc[is_shown.ravel(), columns]
-        return table.dropna().reset_index(drop=True), observed.departures(own, off & is_shown)
+        return table.dropna().reset_index(drop=True), observed.departures(simulated, off & is_shown)
 
     def parts(self, *, rewards: bool = True) -> pd.DataFrame:
         """The pattern in each part's one-step errors."""
@@ -109,26 +119,26 @@ class HeldOut:
         steps, rng, dynamics = self.steps, self.rng, trial.models.dynamics
         schema, outcomes = steps.data.schema, self.outcomes
         rows = np.flatnonzero(trial.held_out & (steps.endings != UNKNOWN))
-        chances = dynamics.ending.probabilities(Conditioning.of(steps.pairs[rows]))
-        for kind, hazards in zip(dynamics.ending.values[:-1], chances, strict=False):
+        hazards = dynamics.ending.probabilities(Conditioning.of(steps.pairs[rows]))
+        for kind, hazard in zip(dynamics.ending.values[:-1], hazards, strict=False):
             name = f"the ending {dynamics.kinds[int(kind)]!r}"
-            yield name, rows, (steps.endings[rows] == kind) - hazards
+            yield name, rows, (steps.endings[rows] == kind) - hazard
         if len(rows := np.flatnonzero(trial.held_out & steps.followed)):
             draws = dynamics.stratified(rng, len(rows), _DRAWS)
             ahead = Pairs.of(dynamics.expected(steps.pairs[rows], draws).states)
             drawn = inputs_at(outcomes.measures, ahead).reshape(-1, len(rows), _DRAWS)
             errors = outcomes.values[:, steps.rows[rows] + 1] - drawn.mean(axis=2)
-            for name, own in zip(outcomes.names[outcomes.risks :], errors, strict=True):
-                yield repr(name), rows, own
-            scene = Conditioning(steps.pairs[rows], steps.scene.pairs[rows])
-            paid = dynamics.reward.expected(scene, rng.random(len(rows)))
+            for name, error in zip(outcomes.names[outcomes.risks :], errors, strict=True):
+                yield repr(name), rows, error
+            inputs = Conditioning(steps.pairs[rows], steps.scene.pairs[rows])
+            paid = dynamics.reward.expected(inputs, rng.random(len(rows)))
             yield "the reward", rows, (steps.rewards[rows] - paid) * rewards
         rows = np.flatnonzero(trial.held_out & steps.pairs.states.has_choice)
-        chances = practice_probabilities(trial.models.practice, steps.pairs.states[rows])
+        propensities = practice_probabilities(trial.models.practice, steps.pairs.states[rows])
         others = [a for a in range(len(schema.actions)) if a != schema.reference]
         for action in others[:FEW_LABELS]:
             name = f"practice's choice of {schema.actions[action]!r}"
-            yield name, rows, (steps.pairs.actions[rows] == action) - chances[:, action]
+            yield name, rows, (steps.pairs.actions[rows] == action) - propensities[:, action]
 
     def _pattern(self, part: str, errors: Floats, halves: Bools) -> tuple[float, float]:
         """Its size beside the errors', and its p-value. Each half's is tried on the other half."""
@@ -150,13 +160,11 @@ class HeldOut:
 
 
 def verdict_of(objections: list[str], parts: pd.DataFrame) -> str:
-    """What the check found amiss, or an empty text."""
-    objections = objections + [
-        f"the model of {x} misses a pattern" for x in parts.index[parts["off"]]
-    ]
-    if not objections:
+    """What is amiss, or an empty text."""
+    missed = [f"the model of {x} misses a pattern" for x in parts.index[parts["off"]]]
+    if not (objections or missed):
         return ""
     return (
-        f"The simulator does not match the patients: {'; '.join(objections)}. Give those "
-        "parts richer models, or add what is missing to the state."
+        f"The simulator does not match the patients: {'; '.join(objections + missed)}. Give "
+        "those parts richer models, or add what is missing to the state."
     )
