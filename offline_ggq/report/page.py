@@ -4,6 +4,7 @@ import base64
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
@@ -18,19 +19,22 @@ from offline_ggq.base.parallel import one_blas_thread, stages
 from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.base.version import __version__
 from offline_ggq.data.trajectories import Cohort, Trajectories
-from offline_ggq.evaluation.sensitivity import in_words
 from offline_ggq.inference.starts import STARTS
 from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.summary import description_of
 from offline_ggq.nuisance.censoring import dropout_of
-from offline_ggq.report import cohort
-from offline_ggq.report.analysis import MOST_CONTRASTS, Analysis
+from offline_ggq.report import plots, privacy
+from offline_ggq.report.analysis import Analysis
 from offline_ggq.report.figures import save_figure
-from offline_ggq.report.privacy import MOST_LEVELS, Mask
-from offline_ggq.report.request import Request
-from offline_ggq.report.strategies import FULL, SHORT
+from offline_ggq.report.request import FULL, SHORT, Request
+from offline_ggq.report.tables import BALANCED, LOW
 from offline_ggq.tables.writing import write_table
 
 _TABLES, _FIGURES = ("csv", "xlsx", "parquet"), ("svg", "pdf", "png")
+# The options of reading that are shown in another way, or that the user did not set.
+_UNLISTED = ("state", "fills", "reference", "feasibility", "mean_weight")
+# The limits that the page quotes, or the modules that hold them.
+_QUOTED = {"plots": plots, "privacy": privacy, "low": LOW, "balanced": BALANCED}
 # More pixels than a figure takes on the page, for sharp screens and for print.
 _DPI = 150
 _REFERENCES = {
@@ -48,7 +52,7 @@ _REFERENCES = {
     "Zhou, Athey and Wager, 2023": "Operations Research 71:148",
 }
 _GGQ = "greedy gradient Q-learning (Maei and others, 2010; Ertefaie, 2014)"
-_HOW = {
+_LEARNERS = {
     "smooth": f"{_GGQ}, with penalised smooth terms that were chosen from the data",
     "simulated": f"{_GGQ}, with the Q function of a simulator learned from the same visits",
     "tabular": f"{_GGQ}, with a parameter for each cell of states and each action",
@@ -95,10 +99,8 @@ class Report:
     html: str = field(repr=False)
 
     def __repr__(self) -> str:
-        return (
-            f"<Report: {len(self.tables)} tables, {len(self.figures)} figures, "
-            f"{len(self.cautions)} cautions>"
-        )
+        parts = f"{len(self.tables)} tables, {len(self.figures)} figures"
+        return f"<Report: {parts}, {len(self.cautions)} cautions>"
 
     def save(self, path: PathLike) -> None:
         """Write the page.
@@ -135,18 +137,17 @@ class Report:
         for what, chosen, known in (("table", tables, _TABLES), ("figure", figures, _FIGURES)):
             if chosen not in known:
                 raise unknown(f"{what} format", chosen, known)
-        (place := checked_folder(folder)).mkdir(exist_ok=True)
-        written = []
+        place = checked_folder(folder)
+        place.mkdir(exist_ok=True)
         for name, table in self.tables.items():
-            written.append(place / f"{name}.{tables}")
-            write_table(table, written[-1])
+            write_table(table, place / f"{name}.{tables}")
         for name, figure in self.figures.items():
-            written.append(place / f"{name}.{figures}")
-            save_figure(figure, written[-1])
-        with replacing(path := place / "methods.txt") as draft:
+            save_figure(figure, place / f"{name}.{figures}")
+        with replacing(place / "methods.txt") as draft:
             text = "\n\n".join([self.methods, *(f"Caution: {x}" for x in self.cautions)])
             draft.write_text(text + "\n", encoding="utf-8")
-        return [*written, path]
+        names = [f"{x}.{tables}" for x in self.tables] + [f"{x}.{figures}" for x in self.figures]
+        return [place / name for name in (*names, "methods.txt")]
 
 
 @one_blas_thread()
@@ -159,42 +160,25 @@ def report_of(fit: FittedModel, whole: Cohort, visits: Trajectories, request: Re
         begin("laying out the page")
         analysis.tables["checks"] = _check_table(analysis)
         # Only a step that was run gets a sentence, and only what is cited gets a reference.
-        sentences = [*_learning(analysis), *_judging(analysis)]
+        sentences = [*_learning(analysis)]
+        sentences += _judging(analysis, analysis.value.start) if analysis.value else ()
         sentences += [text for name, text in _OF_TABLES.items() if name in analysis.tables]
         methods = " ".join([*sentences, f"The analysis used offline-ggq {__version__}."])
         references = [f"{name}. {place}." for name, place in _REFERENCES.items() if name in methods]
-        html = _page(analysis, methods, references)
+        alarms, template = _alarms(analysis), templates().get_template("report/report.html")
+        html = template.render(
+            _QUOTED | {"starts": STARTS, "least": LEAST_PATIENTS},
+            analysis=analysis,
+            images={name: _data_url(figure) for name, figure in analysis.figures.items()},
+            alarms=alarms,
+            cautions=map(_before_code, analysis.cautions),
+            methods=methods,
+            references=references,
+            notes=dict.fromkeys(map(analysis.mask.text, analysis.notes)),
+            settings=_settings(fit, analysis.mask.actions),
+        )
     text = "\n".join([methods, "", *references])
-    cautions = (*_alarms(analysis), *analysis.cautions)
-    return Report(analysis.tables, analysis.figures, text, cautions, html)
-
-
-def _page(analysis: Analysis, methods: str, references: list[str]) -> str:
-    fit, mask, tables = analysis.fit, analysis.mask, analysis.tables
-    notes = dict.fromkeys(map(mask.text, [*fit.record.notes, *analysis.notes]))
-    balance = tables.get("balance")
-    template = templates().get_template("report/report.html")
-    return template.render(
-        analysis=analysis,
-        fit=fit,
-        tables=tables,
-        images={name: _data_url(figure) for name, figure in analysis.figures.items()},
-        alarms=_alarms(analysis),
-        cautions=map(_before_code, analysis.cautions),
-        strategies=tables["strategies"].set_index("strategy") if analysis.value else None,
-        imbalance=None if balance is None else cohort.largest_differences(balance),
-        doubts=in_words(analysis.bounds) if analysis.bounds else [],
-        methods=methods,
-        references=references,
-        notes=notes,
-        settings=mask.facts() | _options(fit, mask),
-        starts=STARTS,
-        least=LEAST_PATIENTS,
-        low=cohort.LOW,
-        balanced=cohort.BALANCED,
-        most_constants=MOST_LEVELS,
-        most_contrasts=MOST_CONTRASTS,
-    )
+    return Report(analysis.tables, analysis.figures, text, (*alarms, *analysis.cautions), html)
 
 
 def _alarms(analysis: Analysis) -> list[str]:
@@ -206,14 +190,10 @@ def _alarms(analysis: Analysis) -> list[str]:
             "be recognised from it. Guard it as you would the table. Its intervals treat "
             "stretches of time as independent, so they speak of no one else."
         )
-    if "strategies" in analysis.tables:
-        table = analysis.tables["strategies"]
-        harmful = table[table["strategy"].isin([SHORT, FULL]) & (table["gain_upper"] < 0)]
-        alarms += [
-            f"Do not use this rule. The {name} is estimated to do clearly worse than logged "
-            f"practice, by {-gain:.3g}."
-            for name, gain in harmful[["strategy", "gain"]].to_numpy()
-        ]
+    for row in analysis.tables["strategies"].to_dict("records") if analysis.value else ():
+        if row["strategy"] in (SHORT, FULL) and row["gain_upper"] < 0:
+            worse = f"is estimated to do clearly worse than logged practice, by {-row['gain']:.3g}"
+            alarms.append(f"Do not use this rule. The {row['strategy']} {worse}.")
     return alarms
 
 
@@ -231,20 +211,24 @@ def _check_table(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["check", "passed", "finding", "advice", "p_value"])
 
 
-def _options(fit: FittedModel, mask: Mask) -> dict[str, str]:
-    """How the table was read."""
-    schema = fit.schema
-    options: dict[str, Any] = {"reference action": mask.actions[schema.reference]}
-    if schema.reading is not None:
-        defaults = {x.name: x.default for x in fields(schema.reading)}
-        options |= {k: x for k, x in vars(schema.reading).items() if x != defaults[k]}
-        options["reward"] = schema.reading.reward or "a function"
-    return {"Discount": f"{fit.gamma:g}"} | {
-        name.replace("_", " ").capitalize(): _shown(value)
-        for name, value in options.items()
-        if name not in ("state", "fills", "reference", "feasibility", "mean_weight")
-        and (name == "reference action" or value not in (None, 0, [], {}))
-    }
+def _settings(fit: FittedModel, actions: list[str]) -> dict[str, str]:
+    """How the rule was fitted and the table was read, by heading."""
+    lines = description_of(fit) | {"Actions": "; ".join(actions)}
+    if fit.record.converged:
+        del lines["Solver"]
+    # The report has its own test of what the effects depend on.
+    lines["Features"] = re.sub(r" The contrasts [^()]*\(Wald[^()]*\)\.", "", lines["Features"])
+    lines["Errors at a single state"] = lines.pop("Errors")
+    if fit.not_estimable:
+        lines["Not estimable"] = f"{len(fit.not_estimable):,} parameters"
+    lines |= {"Discount": f"{fit.gamma:g}", "Reference action": actions[fit.schema.reference]}
+    if (reading := fit.schema.reading) is not None:
+        defaults = {x.name: x.default for x in fields(reading)}
+        options = {name: x for name, x in vars(reading).items() if x != defaults[name]}
+        for name, value in (options | {"reward": reading.reward or "a function"}).items():
+            if name not in _UNLISTED and value not in (None, 0, [], {}):
+                lines[name.replace("_", " ").capitalize()] = _shown(value)
+    return lines
 
 
 def _shown(value: Any) -> str:
@@ -262,66 +246,58 @@ def _data_url(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")
 
 
-def _learning(analysis: Analysis) -> list[str]:
-    fit, data = analysis.fit, analysis.data
-    record, schema = fit.record, fit.schema
+def _learning(analysis: Analysis) -> Iterator[str]:
+    """The sentences of the methods on how the rule was learned."""
+    fit, data, record = analysis.fit, analysis.data, analysis.fit.record
     used, people = next(iter(record.accounting.values())), (data.uncut or data).totals.patients
-    formula = record.settings.get("features") if record.kind == "formula" else None
-    aim = "the expected reward of a single visit"
+    patients = "1 patient" if record.patients == 1 else f"{record.patients:,} patients"
+    yield f"We analysed {used:,} visits of {patients}."
+    yield f"The state held {', '.join(fit.schema.state_names)}."
+    aim, learner = "the expected reward of a single visit", _LEARNERS[record.kind]
     if fit.gamma:
         aim = f"the expected sum of rewards, with a discount of {fit.gamma:g} for each step"
-    sentences = [
-        f"We analysed {used:,} visits of {record.patients:,} "
-        f"patient{'s' * (record.patients != 1)}. The state held {', '.join(schema.state_names)}.",
-        f"The rule was learned to maximise {aim}, by {_HOW[record.kind]}"
-        + (f" ({formula})." if formula else "."),
-    ]
+    if record.kind == "formula" and record.settings.get("features"):
+        learner += f" ({record.settings['features']})"
+    yield f"The rule was learned to maximise {aim}, by {learner}."
     if record.kind == "smooth" and "simulated Q" in fit.q_function.basis.names:
-        sentences.append(
-            "They correct the Q function of a simulator, learned from the same visits."
-        )
+        yield "They correct the Q function of a simulator, learned from the same visits."
     if record.settings.get("cautious"):
-        sentences.append("An action that few similar patients took needed a clear lead.")
+        yield "An action that few similar patients took needed a clear lead."
     if data.weigher is not None and data.totals.deaths and data.totals.incomplete:
-        sentences.append(
-            "Inverse probability of censoring weights made up for incomplete rows (Robins and "
-            "Finkelstein, 2000)."
-        )
+        source = "Robins and Finkelstein, 2000"
+        yield f"Inverse probability of censoring weights made up for incomplete rows ({source})."
     if dropout_of(data) is not None:
-        sentences.append("Dropout went with the reward, and further weights made up for that.")
+        yield "Dropout went with the reward, and further weights made up for that."
     if data.visits.sampling is not None:
-        sentences.append("Estimates use the table's own weights.")
+        yield "Estimates use the table's own weights."
     if people < record.patients:
-        sentences.append(f"All that follows used a random {people:,} of the patients.")
-    return sentences
+        yield f"All that follows used a random {people:,} of the patients."
 
 
-def _judging(analysis: Analysis) -> list[str]:
-    if analysis.value is None:
-        return []
-    data, limits, sentences = analysis.data, analysis.request.limits, []
-    unit = "patient" if data.visits.cluster is None else "cluster"
-    unit = unit if data.uncut is None else "stretch of time"
+def _judging(analysis: Analysis, start: str) -> Iterator[str]:
+    """Those on how it was shortened, and valued from a `start`."""
+    data, limits = analysis.data, analysis.request.limits
     if "rule" in analysis.tables:
-        names = [data.state_names[j] for j in limits.columns or ()]
-        sentences.append(
-            f"The short rule is a policy tree (Zhou, Athey and Wager, 2023) with at most "
-            f"{limits.groups} group{'s' * (limits.groups > 1)}"
-            + f", limited to {', '.join(names)}" * bool(names)
-            + ", chosen to lose the least of the fitted Q"
-            + (" after a cost for each action." if limits.costs else ".")
+        size = "1 group" if limits.groups == 1 else f"{limits.groups} groups"
+        if limits.columns:
+            size += f", limited to {', '.join(data.state_names[j] for j in limits.columns)}"
+        after_costs = " after a cost for each action" if limits.costs else ""
+        yield (
+            f"The short rule is a policy tree (Zhou, Athey and Wager, 2023) with at most {size}, "
+            f"chosen to lose the least of the fitted Q{after_costs}."
         )
-    propensities = "came from a multinomial logit with terms chosen from the data"
-    if data.records_propensities:
-        propensities = "were those that the table records"
-    elif (own := getattr(analysis.fit.training.nuisance, "propensity", None)) is not None:
-        propensities = f"came from the analyst's {type(own).__name__}"
-    return [
-        *sentences,
-        f"Values were averaged over {STARTS[analysis.value.start]}, and estimated with a doubly "
+    yield (
+        f"Values were averaged over {STARTS[start]}, and estimated with a doubly "
         f"robust score (Kallus and Uehara, 2022) and {analysis.request.folds}-fold cross-fitting "
         "(Chernozhukov and others, 2018). Each learned rule was learned again without the fold "
-        "that scored it.",
-        f"Propensities {propensities}.",
-        f"Intervals are 95% t intervals, with each {unit} as an independent unit.",
-    ]
+        "that scored it."
+    )
+    if data.records_propensities:
+        yield "Propensities were those that the table records."
+    elif (given := getattr(analysis.fit.training.nuisance, "propensity", None)) is not None:
+        yield f"Propensities came from the analyst's {type(given).__name__}."
+    else:
+        yield "Propensities came from a multinomial logit with terms chosen from the data."
+    unit = "patient" if data.visits.cluster is None else "cluster"
+    unit = unit if data.uncut is None else "stretch of time"
+    yield f"Intervals are 95% t intervals, with each {unit} as an independent unit."

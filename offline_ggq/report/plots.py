@@ -1,7 +1,7 @@
-"""The figures of a rule, its value and its residuals, and the states along which it is drawn."""
+"""The figures with one panel: of a rule, its value, its checks and the weights behind it."""
 
 from functools import cached_property
-from itertools import cycle, islice, product
+from itertools import product
 from typing import Any, NamedTuple
 
 import matplotlib.axis
@@ -13,54 +13,62 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from offline_ggq.base.arithmetic import as_typed
-from offline_ggq.base.arrays import Floats, Seed, count_patients, group
+from offline_ggq.base.arrays import Floats, Seed, count_patients, group, ranked
 from offline_ggq.base.errors import InputError, unknown
-from offline_ggq.base.settings import LEAST_PATIENTS
+from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.diagnostics.diagnose import Diagnostics
+from offline_ggq.diagnostics.diagnose import Diagnostics, commonest
 from offline_ggq.evaluation.off_policy import OffPolicyValue
-from offline_ggq.model.advice import CLOSE, UNSUPPORTED, advise
+from offline_ggq.evaluation.sensitivity import Sensitivity
+from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, advise
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.short_rule import value_words
 from offline_ggq.policies.fits import fit_of, visits_of
-from offline_ggq.report.figures import COLOURS, GREY, INK, add_legend, clipped, one_panel, shown_of
-from offline_ggq.report.privacy import WITHHELD, Mask, commonest
+from offline_ggq.report import figures
+from offline_ggq.report.figures import COLOURS, INK, add_legend, clipped, one_panel, shown_of
+from offline_ggq.report.privacy import MOST_LEVELS, WITHHELD, Mask
+from offline_ggq.report.tables import BALANCED
 from offline_ggq.tables.columns import ActionLabel
 
-# Enough visits to rank the columns, and points to draw a smooth curve.
+# Enough visits to rank the columns.
 _VISITS = 3_000
+# Enough points to draw a smooth curve.
 _POINTS = 60
+# The share of white in the colour of a choice that is too close to call.
 _PALENESS = 0.62
-_MOST_CURVES = 4
-_HALF_A_LINE = 31
+# More contrasts are hard to take in at once, whether as curves in a panel or as panels on a page.
+MOST_CONTRASTS = 4
+# More rows would crowd the figure of balance. Its table has them all.
+_MOST_TRAITS = 20
+# Those of the histograms of propensities. Two bars lie under the mark of a low one.
+_EDGES = np.linspace(0, 1, 41)
 
 
 class Axis(NamedTuple):
-    """`labels` is None for a measurement. `title` says if some categories are left out."""
+    """The `values` of a state column that are drawn, and the `places` where they are.
+
+    `labels` is None for a measurement. `title` says if some categories are left out.
+    """
 
     column: int
     title: str
     values: Floats
+    places: np.ndarray
     labels: list[str] | None
-
-    @property
-    def places(self) -> Floats:
-        """Where the values are drawn."""
-        return self.values if self.labels is None else np.arange(len(self.values), dtype=float)
 
 
 class Slicer:
-    """Works on the visits that had a choice."""
+    """Finds the states along which a rule is drawn, from the visits that had a choice."""
 
     def __init__(self, fit: FittedModel, data: Trajectories, seed: Seed) -> None:
         self.fit, self.schema, self.seed = fit, fit.schema, seed
         self.choices = data.current[data.current.has_choice]
         self.actions = Mask(fit, data).actions
-        self.colours = np.array([to_rgb(x) for x in islice(cycle(COLOURS), len(self.actions))])
+        self.colours = np.resize([to_rgb(x) for x in COLOURS], (len(self.actions), 3))
         self._data, self._discrete = data, column_kinds(data).discrete
         if not len(self.choices):
             raise InputError("no visit had a choice of actions, so there is no rule to show")
@@ -81,22 +89,23 @@ class Slicer:
         return sorted(moves, key=lambda name: -moves[name]) or [self.schema.state_names[0]]
 
     def axis(self, name: str) -> Axis:
+        """A measurement's usual range, or a category's commonest values."""
         j = self.schema.state_position(name)
         values = self.choices.values[:, j]
         # Quantiles, so that the picture shows no one patient's extreme value.
         low, high = np.quantile(values, [0.005, 0.995])
         if j not in self._discrete and low < high:
-            return Axis(j, name, np.linspace(low, high, _POINTS), None)
-        levels, counts = np.unique(values, return_counts=True)
-        everywhere, codes = np.unique(self._data.current.values[:, j], return_inverse=True)
-        holders = count_patients(codes, self._data.patients, len(everywhere))
-        counts[holders[np.searchsorted(everywhere, levels)] < LEAST_PATIENTS] = 0
-        shown = levels[commonest(counts, 1)]
+            points = np.linspace(low, high, _POINTS)
+            return Axis(j, name, points, points, None)
+        levels, codes = ranked(self._data.current.values[:, j])
+        counts = np.bincount(codes, self._data.current.has_choice).astype(np.intp)
+        is_common = count_patients(codes, self._data.patients, len(levels)) >= LEAST_PATIENTS
+        shown, total = levels[commonest(counts * is_common, 1, MOST_LEVELS)], np.sum(counts > 0)
         if not len(shown):
-            return Axis(j, name, levels[:1], [WITHHELD])
-        title = name if len(shown) == len(levels) else f"{name} ({len(shown)} of {len(levels):,})"
-        labels = [value_words(self.schema, j, x, everywhere.tolist()) for x in as_typed(shown)]
-        return Axis(j, title, shown, labels)
+            return Axis(j, name, values.min(keepdims=True), np.zeros(1), [WITHHELD])
+        title = name if len(shown) == total else f"{name} ({len(shown)} of {total:,})"
+        labels = [value_words(self.schema, j, x, levels.tolist()) for x in as_typed(shown)]
+        return Axis(j, title, shown, np.arange(len(shown), dtype=float), labels)
 
     def along(self, *axes: Axis) -> States:
         """Every combination of the axes' values, the last varying fastest.
@@ -148,8 +157,8 @@ def plot_rule(
     Raises:
         InputError: If a column is unknown, or if no visit had a choice.
     """
-    inner = fit_of(fit, "plot_rule")
-    return draw_rule(Slicer(inner, visits_of(inner, data), seed), x, y)
+    model = fit_of(fit, "plot_rule")
+    return draw_rule(Slicer(model, visits_of(model, data), seed), x, y)
 
 
 def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
@@ -161,10 +170,10 @@ def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
     if x is None:
         axes = axes[::-1] if y else sorted(axes, key=lambda axis: axis.labels is not None)
     advice = advise(slicer.fit, slicer.along(*axes[::-1]), 0.95)
+    pale, grey = advice.verdict == CLOSE, advice.verdict == UNSUPPORTED
     pixels = slicer.colours[advice.best]
-    pale = advice.verdict == CLOSE
-    pixels[pale] = _paled(pixels[pale])
-    pixels[grey := advice.verdict == UNSUPPORTED] = to_rgb(GREY)
+    pixels[pale] += _PALENESS * (1 - pixels[pale])
+    pixels[grey] = to_rgb(figures.GREY)
     with one_panel(4.2) as (figure, panel):
         places = [axis.places for axis in axes] + [np.zeros(1)] * (2 - len(axes))
         extent = (*_extent(places[0]), *_extent(places[1]))
@@ -173,17 +182,16 @@ def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
         panel.set_yticks([])
         for axis, side in zip(axes, (panel.xaxis, panel.yaxis), strict=False):
             _label(side, axis)
-        keys, drawn = [], np.unique(advice.best[~grey])
-        for action in drawn[: len(COLOURS)]:
-            colour, name = slicer.colours[action], clipped(slicer.actions[action])
-            if (~pale & ~grey)[advice.best == action].any():
-                keys.append((Patch(color=colour), f"{name}: clear"))
-            if pale[advice.best == action].any():
-                keys.append((Patch(color=_paled(colour)), f"{name}: too close to call"))
-        keys += [(Patch(color=GREY), "unsupported")] * bool(grey.any())
+        keys, drawn, columns = [], np.unique(advice.best[~grey]), 2
+        for action, verdict in product(drawn[: len(COLOURS)], (CLEAR, CLOSE)):
+            name = clipped(slicer.actions[action])
+            if (cells := (advice.best == action) & (advice.verdict == verdict)).any():
+                keys.append((Patch(color=pixels[cells][0]), f"{name}: {verdict}"))
+                columns = 1 if verdict == CLOSE and len(name) > figures.BRIEF else columns
+        if grey.any():
+            keys.append((Patch(color=figures.GREY), UNSUPPORTED))
         title = shown_of(len(COLOURS), len(drawn), "actions; colours recur")
-        is_brief = all(len(name) <= _HALF_A_LINE for _, name in keys)
-        add_legend(figure, keys, title, columns=2 if is_brief else 1)
+        add_legend(figure, keys, title, columns)
     return figure
 
 
@@ -212,8 +220,8 @@ def plot_contrast(
     Raises:
         InputError: If a column is unknown, or if no visit had a choice.
     """
-    inner = fit_of(fit, "plot_contrast")
-    return draw_contrast(Slicer(inner, visits_of(inner, data), seed), column, versus)
+    model = fit_of(fit, "plot_contrast")
+    return draw_contrast(Slicer(model, visits_of(model, data), seed), column, versus)
 
 
 def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None) -> Figure:
@@ -229,20 +237,18 @@ def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None) -> Fi
         tables[action] = fit.errors.table(*contrasts, 0.95, families=zeros, seed=slicer.seed)
     # An action with no support would only take the place of one that has some.
     actions = [a for a, table in tables.items() if table["supported"].any()]
-    with one_panel(3.5) as (figure, panel):
-        panel.axhline(0, color="black", linewidth=0.8)
-        keys = []
-        for number, action in enumerate(actions[:_MOST_CURVES]):
-            table = pd.DataFrame(tables[action])
-            middle, colour = table["estimate"].where(table["supported"]), slicer.colours[action]
+    shown = actions[:MOST_CONTRASTS]
+    with one_panel(3.5, zero="y") as (figure, panel):
+        for number, action in enumerate(shown):
+            table, colour = tables[action], slicer.colours[action]
+            middle = np.where(table["supported"], table["estimate"], np.nan)
             if axis.labels is None:
                 panel.fill_between(places, table["lower"], table["upper"], color=colour, alpha=0.2)
                 panel.plot(places, middle, color=colour, linewidth=2)
             else:
-                shift = 0.15 * (number - (min(len(actions), _MOST_CURVES) - 1) / 2)
-                reach = table["upper"] - middle
+                shift, reach = 0.15 * (number - (len(shown) - 1) / 2), table["upper"] - middle
                 panel.errorbar(places + shift, middle, reach, fmt="o", color=colour, capsize=3)
-            keys.append((Patch(color=colour), clipped(slicer.actions[action])))
+        keys = [(Patch(color=slicer.colours[a]), clipped(slicer.actions[a])) for a in shown]
         if keys:
             add_legend(figure, keys, shown_of(len(keys), len(actions), "actions"))
         else:
@@ -267,12 +273,10 @@ def plot_value(value: OffPolicyValue) -> Figure:
     if not isinstance(value, OffPolicyValue):
         raise InputError("plot_value takes the result of off_policy_value")
     gains = value.table.xs("gain", level=1)
-    with one_panel(1.7) as (figure, panel):
-        panel.axvline(0, color="black", linewidth=0.8)
-        shown = gains["estimate"].where(gains["supported"])
-        reach = gains["upper"] - shown
-        panel.errorbar(shown, range(len(gains)), xerr=reach, fmt="o", color=INK, capsize=4)
-        panel.set_yticks(range(len(gains)), [str(name) for name in gains.index])
+    with one_panel(1.7, zero="x") as (figure, panel):
+        shown, rows = gains["estimate"].where(gains["supported"]), range(len(gains))
+        panel.errorbar(shown, rows, xerr=gains["upper"] - shown, fmt="o", color=INK, capsize=4)
+        panel.set_yticks(rows, [str(name) for name in gains.index])
         panel.set(xlabel="gain over logged practice", ylim=(len(gains) - 0.4, -0.6))
     return figure
 
@@ -299,16 +303,85 @@ def plot_residuals(diagnostics: Diagnostics, column: str | None = None) -> Figur
         if column not in table.index:
             raise unknown("state column", column, table.index.unique())
         table = table.loc[[column]]
-    with one_panel(2.6) as (figure, panel):
-        panel.axhline(0, color="black", linewidth=0.8)
+    with one_panel(2.6, zero="y") as (figure, panel):
         places = [clipped(x) if isinstance(x, str) else x for x in table["at"]]
         panel.errorbar(places, table["mean"], 2 * table["se"], fmt="o", color=INK, capsize=3)
         panel.set(xlabel=clipped(column or "visit", 45), ylabel="mean residual")
     return figure
 
 
-def _paled(colours: Floats) -> Any:
-    return colours + _PALENESS * (1 - colours)
+def plot_sensitivity(result: Sensitivity) -> Figure:
+    """Draw the range of the gain at each strength of confounding, with measured columns for scale.
+
+    Args:
+        result: What `sensitivity` returned.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        InputError: If it is given anything else.
+    """
+    if not isinstance(result, Sensitivity):
+        raise InputError("plot_sensitivity takes the result of sensitivity")
+    table, strengths = result.table, result.table.index.to_numpy()
+    is_one_sided, keys = table["most"].isna().all(), list[figures.Key]()
+    bounds = table["least"], table["most"], 0.35, "least gain" if is_one_sided else "possible gain"
+    with_error = table["lower"], table["upper"], 0.15, f"with {100 * result.level:g}% error"
+    with one_panel(3.8, zero="y") as (figure, panel):
+        for low, high, alpha, name in (bounds, with_error):
+            if is_one_sided:
+                keys.append((panel.plot(strengths, low, color=INK, alpha=2.8 * alpha)[0], name))
+            else:
+                band = panel.fill_between(strengths, low, high, color=INK, alpha=alpha, lw=0)
+                keys.append((band, name))
+        if 1 < result.tipping_point <= strengths.max():
+            keys.append((panel.plot(result.tipping_point, 0, "o", c="black")[0], "tipping point"))
+        # The strongest measured columns are drawn, one in each of these.
+        colours = figures.VERMILION, figures.GREEN, figures.PURPLE
+        for colour, (column, strength) in zip(colours, result.measured.items(), strict=False):
+            line = panel.axvline(np.minimum(strength, strengths.max()), color=colour, ls="--")
+            keys.append((line, f"{clipped(column, 18)}: {strength:.2f}"))
+        panel.set(xlabel="strength of the hidden factor (odds ratio)", ylabel="gain over practice")
+        add_legend(figure, keys, shown_of(len(colours), len(result.measured), "measured columns"))
+    return figure
+
+
+def plot_overlap(offers: dict[str, pd.DataFrame]) -> Figure | None:
+    """A pair of mirrored histograms for each action that enough patients took."""
+    takers = {k: x["patient"][x["taken"]].nunique() for k, x in offers.items()}
+    common = [k for k in takers if takers[k] >= LEAST_PATIENTS and not offers[k]["taken"].all()]
+    shown = sorted(common, key=lambda k: -takers[k])[:FEW_LABELS]
+    if not shown:
+        return None
+    with one_panel(1.5 + 0.55 * max(len(shown), 2)) as (figure, panel):
+        for row, action in enumerate(shown):
+            others, took = (x for _, x in offers[action].groupby("taken")["propensity"])
+            sides = [np.histogram(x, _EDGES)[0] / len(x) for x in (took, others)]
+            for shares, sign, colour in zip(sides, (-1, 1), (INK, figures.SLATE), strict=True):
+                heights = row + sign * 0.45 * shares / np.max(sides)
+                panel.stairs(heights, _EDGES, baseline=row, fill=True, color=colour)
+        panel.set_yticks(range(len(shown)), [clipped(x) for x in shown])
+        panel.set(xlabel="propensity", xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
+        panel.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+        keys = [(Patch(color=INK), "took the action"), (Patch(color=figures.SLATE), "did not")]
+        add_legend(figure, keys, shown_of(len(shown), len(common), "actions"))
+    return figure
+
+
+def plot_balance(differences: pd.DataFrame) -> Figure:
+    """The first of the traits' standardised differences, which are the least balanced."""
+    table = differences.head(_MOST_TRAITS)
+    with one_panel(1.4 + 0.24 * max(len(table), 4)) as (figure, panel):
+        panel.axvline(BALANCED, color="black", linewidth=0.8, linestyle="--")
+        rows, red = range(len(table)), figures.VERMILION
+        [before] = panel.plot(table.before, rows, "o", mfc="white", c=red, clip_on=False)
+        [after] = panel.plot(table.after, rows, "o", c=INK, clip_on=False)
+        panel.set_yticks(rows, [clipped(x) for x in table.index])
+        panel.set(xlabel="standardised difference", xlim=(0, None), ylim=(len(table) - 0.5, -0.5))
+        keys = [(before, "before weighting"), (after, "after")]
+        add_legend(figure, keys, shown_of(len(table), len(differences), "traits"))
+    return figure
 
 
 def _extent(places: np.ndarray) -> tuple[float, float]:
@@ -319,7 +392,7 @@ def _extent(places: np.ndarray) -> tuple[float, float]:
 def _label(side: matplotlib.axis.Axis, axis: Axis) -> None:
     side.set_label_text(clipped(axis.title, 45))
     if axis.labels is None:
-        side.set_major_locator(ticker.MaxNLocator(6))
+        side.set_major_locator(ticker.MaxNLocator(figures.MOST_TICKS))
         side.set_major_formatter(ticker.ScalarFormatter())
     else:
         labels = [clipped(label, 16) for label in axis.labels]

@@ -1,4 +1,7 @@
-"""What a report is asked for. It is all checked before any work is done."""
+"""What a report is asked for. It is all checked before any work is done.
+
+The command line makes this check before it fits, so nothing here may load matplotlib.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +12,8 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import Schema
 from offline_ggq.evaluation.strategies import checked_horizon, named, outcome_columns
 from offline_ggq.policies.short import limits_of
-from offline_ggq.report.strategies import FULL, SHORT
+
+SHORT, FULL = "short rule", "full rule"
 
 
 class Request:

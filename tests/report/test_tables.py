@@ -12,7 +12,9 @@ from hypothesis import strategies as st
 from scipy import special
 
 import offline_ggq as ggq
-from offline_ggq.report.privacy import small, withheld_cells
+from offline_ggq.diagnostics.fit_warnings import small
+from offline_ggq.report.privacy import withheld_cells
+from offline_ggq.report.tables import STATISTICS
 
 GAMMA, FORMULA, HAZARDS = 0.5, "z + site + drug * x", {0: 0.1, 1: 0.05}
 
@@ -162,3 +164,38 @@ def test_no_small_count_can_be_worked_out_from_one_total(cells):
     assert hidden[small(counts)].all()
     assert hidden.any() == small(counts).any()
     assert 1 not in [*hidden.sum(axis=0), *hidden.sum(axis=1)]
+
+
+def test_one_entry_adds_a_column_to_the_baseline_table(table, monkeypatch):
+    monkeypatch.setitem(STATISTICS, "median", pd.Series.median)
+    report = ggq.GGQ(0, features=FORMULA).fit(read(table := table.head(800))).report()
+    median = table.drop_duplicates("id")["z"].median()
+    baseline = report.tables["baseline"].set_index(["trait", "group"])
+    assert baseline.loc[("z", "all"), "median"] == pytest.approx(median)
+    assert f"<br>median {median:#.3g}".replace("-", "\u2212") in report.html
+
+
+@pytest.mark.filterwarnings("ignore::offline_ggq.FitWarning")
+def test_the_page_says_which_caps_bind(report):
+    rng, table = np.random.default_rng(0), clinic(patients=210, visits=15)
+    table["site"] = "site " + (table["id"] % 14).astype(str)
+    table["drug"] = (table["id"] + table["t"]) % 7
+    table["w"] = rng.normal(size=len(table))
+    fit = ggq.GGQ(0.5, features="z + drug").fit(read(table, state=["x", "z", "w", "site"]))
+    page = fit.report().html
+    for remark in (
+        "Only the 6 commonest actions have a column",
+        "all but the 12 commonest labels of site",
+        "The curves stop at 12 steps",
+        "Other columns that change are not drawn",
+    ):
+        assert remark in page
+        assert remark not in report.html
+
+
+@pytest.mark.parametrize(("more", "title"), [([], ""), (["w"], "3 of 4 measured columns")])
+def test_the_figure_of_sensitivity_counts_the_columns_that_it_leaves_out(more, title):
+    table = clinic(patients=150).eval("w = x * z")
+    data = read(table, state=["x", "z", "site", *more])
+    result = ggq.sensitivity(data, "low", 0, features="z + drug", strengths=[1, 2])
+    assert ggq.plot_sensitivity(result).legends[0].get_title().get_text() == title
