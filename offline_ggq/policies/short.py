@@ -1,12 +1,16 @@
 """Finds the short rule that loses least, within the limits that the user sets.
 
-It is a policy tree (Zhou, Athey and Wager, Operations Research 71:148, 2023). One split is found
-exactly. For up to four groups, a short list of first splits is followed through in full. Larger
-trees then grow one split at a time.
+It is a policy tree π (Zhou, Athey and Wager, Operations Research 71:148, 2023), which minimises
+
+    Σ [max Q(s, a) - Q(s, π(s))]   over the logged visits that had a choice
+
+One split is chosen exactly. For up to four groups, a short list of first splits is followed through
+in full. Larger trees then grow one split at a time.
 """
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cache
 from itertools import combinations
 from numbers import Real
 from typing import Any
@@ -16,7 +20,7 @@ import numpy as np
 from offline_ggq.base.arithmetic import as_typed, equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, ranked
 from offline_ggq.base.errors import InputError, checked_count, unknown
-from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
+from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, SMALL_SAMPLE
 from offline_ggq.data.kinds import canonical_order
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
@@ -29,11 +33,12 @@ from offline_ggq.tables.columns import position_of
 # of the visits.
 _CUTS, _NEAR = 40, 0.012
 # Only the commonest labels are named. Up to the smaller number, every group of them is tried.
-_MOST_LABELS, _FEW_LABELS = 40, 6
+_MOST_LABELS, _FULLY_GROUPED = 40, 6
 # A smaller group would not be worth remembering. Set by judgement.
-_LEAST_SHARE, _LEAST_VISITS = 0.03, 30
+_LEAST_SHARE = 0.03
 # The search looks at this many visits, spread evenly, which keeps it to about a second.
 _MOST_VISITS = 5_000
+# Up to this many groups, a short list of splits is followed through. These also bound the time.
 _FULLY_SEARCHED, _SHORT_LIST = 4, 12
 # A split must save this share of the loss that one group has. Less is not worth a sentence.
 _WORTH_A_SPLIT = 0.002
@@ -44,10 +49,15 @@ _Path = list[tuple[int, bool]]
 Leaf = tuple[Ints, _Path, int]
 
 
-def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats) -> list[Question]:
-    """They name no label that only a few patients have. `losses` has a column for each action."""
-    questions = []
-    for j in canonical_order(states.values):
+def _questions_for(
+    schema: Schema, states: States, patients: Ints, losses: Floats, columns: list[int] | None
+) -> tuple[list[Question], list[str]]:
+    """About those `columns`, or all, with a note for each that has too many labels.
+
+    They name no label that only a few patients have. `losses` has a column for each action.
+    """
+    questions, notes = [], []
+    for j in (j for j in canonical_order(states.values) if columns is None or j in columns):
         name, values = schema.state_names[j], states.values[:, j]
         levels, codes = np.unique(values, return_inverse=True)
         if name not in schema.levels and len(levels) > 2:
@@ -55,8 +65,10 @@ def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats
             continue
         counts = count_patients(codes, patients, len(levels))
         means = np.array([np.bincount(codes, x) for x in losses.T]).T / np.bincount(codes)[:, None]
-        shown = np.lexsort([means.sum(axis=1), -counts])[:_MOST_LABELS]
-        shown = shown[counts[shown] >= LEAST_PATIENTS]
+        common = np.sum(counts >= LEAST_PATIENTS)
+        shown = np.lexsort([means.sum(axis=1), -counts])[: min(common, _MOST_LABELS)]
+        if common > _MOST_LABELS:
+            notes.append(f"A group could name only the {_MOST_LABELS} commonest labels of {name}.")
         if name not in schema.levels:
             questions += [Question("is", j, float(as_typed(x))) for x in levels[shown]]
         elif name in schema.orders and len(levels) > 2:
@@ -72,11 +84,11 @@ def questions_for(schema: Schema, states: States, patients: Ints, losses: Floats
                 groups = [min(x, sorted({*labels.tolist()} - {*x}), key=len) for x in groups]
             distinct = dict.fromkeys(map(tuple, sorted(groups, key=len)))
             questions += [Question("among", j, members=x) for x in distinct if x]
-    restricted = np.flatnonzero(~states.feasible.all(axis=0))
-    return questions + [Question("feasible", int(a)) for a in restricted]
+    restricted = np.flatnonzero(~states.feasible.all(axis=0)) if columns is None else ()
+    return questions + [Question("feasible", int(a)) for a in restricted], notes
 
 
-def with_logged(question: Question, states: States, patients: Ints) -> Question:
+def _with_logged(question: Question, states: States, patients: Ints) -> Question:
     """The same question, which knows its column's values if they are few, and none is rare."""
     if question.kind == "feasible":
         return question
@@ -96,9 +108,9 @@ def _groups_of(losses: Floats) -> Iterator[tuple[int, ...]]:
     53:789, 1958).
     """
     count = len(losses)
-    for size in range(1, count + 1 if count <= _FEW_LABELS else 2):
+    for size in range(1, count + 1 if count <= _FULLY_GROUPED else 2):
         yield from combinations(range(count), size)
-    for action in range(losses.shape[1] if count > _FEW_LABELS else 0):
+    for action in range(losses.shape[1] if count > _FULLY_GROUPED else 0):
         leads = np.delete(losses, action, axis=1).min(axis=1) - losses[:, action]
         order = np.argsort(-leads, kind="stable").tolist()
         yield from (tuple(sorted(order[:size])) for size in range(2, count + 1))
@@ -122,62 +134,79 @@ def best_tree(answers: Bools, topics: Ints, losses: Floats, groups: int, least: 
 
     Each of at most that many `groups` gets at least `least` rows.
     """
-    search = _Search(answers, topics, losses, least)
-    tree = search.best(np.arange(len(losses)), [], min(groups, _FULLY_SEARCHED))[1]
+    price = _WORTH_A_SPLIT * losses.sum(axis=0).min() + 1e-12 * losses.sum()
+    with_counts = np.column_stack([losses, np.ones(len(losses))]).astype(np.float32)
+
+    # A search meets the same rows once for each number of groups that they may get.
+    @cache
+    def ranking(rows_as_bytes: bytes) -> list[int]:
+        """The best single split of each topic, and then the next best of any."""
+        rows = np.frombuffer(rows_as_bytes, np.intp)
+        yes = answers[rows].T.astype(np.float32) @ with_counts[rows]
+        no = with_counts[rows].sum(axis=0) - yes
+        left = yes[:, :-1].min(axis=1) + no[:, :-1].min(axis=1)
+        allowed = np.flatnonzero(np.minimum(yes, no)[:, -1] >= least)
+        order = allowed[np.argsort(left[allowed], kind="stable")]
+        leaders = order[np.sort(np.unique(topics[order], return_index=True)[1])]
+        return [*dict.fromkeys([*leaders.tolist(), *order.tolist()])]
+
+    def search(rows: Ints, path: _Path, most: int) -> tuple[float, list[Leaf]]:
+        """For the rows that `path` leads to: the loss, with the splits' price, and the leaves."""
+        totals = losses[rows].sum(axis=0)
+        best = float(totals.min()), [(rows, path, int(totals.argmin()))]
+        if most == 1 or best[0] <= price or not answers.shape[1]:
+            return best
+        for question in ranking(rows.tobytes())[: 1 if most == 2 else _SHORT_LIST]:
+            says = answers[rows, question]
+            for count in range(1, most):
+                low, no = search(rows[~says], [*path, (question, False)], count)
+                high, yes = search(rows[says], [*path, (question, True)], most - count)
+                if low + high + price < best[0]:
+                    best = low + high + price, no + yes
+        return best
+
+    tree = search(np.arange(len(losses)), [], min(groups, _FULLY_SEARCHED))[1]
     for _ in range(groups - _FULLY_SEARCHED):
-        splits = [search.best(rows, path, 2) for rows, path, _ in tree]
+        splits = [search(rows, path, 2) for rows, path, _ in tree]
         before = [losses[rows, action].sum() for rows, _, action in tree]
         place = int(np.argmin(np.subtract([loss for loss, _ in splits], before)))
         tree[place : place + 1] = splits[place][1]
     return tree
 
 
-class _Search:
-    def __init__(self, answers: Bools, topics: Ints, losses: Floats, least: int) -> None:
-        self._answers, self._topics, self._losses, self._least = answers, topics, losses, least
-        self._price = _WORTH_A_SPLIT * losses.sum(axis=0).min() + 1e-12 * losses.sum()
-        self._table = np.column_stack([losses, np.ones(len(losses))]).astype(np.float32)
-        self._rankings: dict[bytes, list[int]] = {}
-
-    def best(self, rows: Ints, path: _Path, groups: int) -> tuple[float, list[Leaf]]:
-        """For the rows that `path` leads to: the loss, with the splits' price, and the leaves."""
-        totals = self._losses[rows].sum(axis=0)
-        best = float(totals.min()), [(rows, path, int(totals.argmin()))]
-        if groups == 1 or best[0] <= self._price or not self._answers.shape[1]:
-            return best
-        for question in self._short_list(rows, 1 if groups == 2 else _SHORT_LIST):
-            says = self._answers[rows, question]
-            for count in range(1, groups):
-                low, no = self.best(rows[~says], [*path, (question, False)], count)
-                high, yes = self.best(rows[says], [*path, (question, True)], groups - count)
-                if low + high + self._price < best[0]:
-                    best = low + high + self._price, no + yes
-        return best
-
-    def _short_list(self, rows: Ints, most: int) -> list[int]:
-        """The best single split of each topic, and then the next best of any."""
-        # A search meets the same rows once for each number of groups that they may get.
-        if (key := rows.tobytes()) not in self._rankings:
-            self._rankings[key] = self._ranking(rows)
-        return self._rankings[key][:most]
-
-    def _ranking(self, rows: Ints) -> list[int]:
-        table = self._table[rows]
-        yes = self._answers[rows].T.astype(np.float32) @ table
-        no = table.sum(axis=0) - yes
-        losses = yes[:, :-1].min(axis=1) + no[:, :-1].min(axis=1)
-        allowed = np.flatnonzero(np.minimum(yes, no)[:, -1] >= self._least)
-        ranked = allowed[np.argsort(losses[allowed], kind="stable")]
-        best = ranked[np.sort(np.unique(self._topics[ranked], return_index=True)[1])]
-        return [*dict.fromkeys([*best.tolist(), *ranked.tolist()])]
-
-
 def shortened(model: QFunction, data: Trajectories, limits: Limits) -> ShortQFunction:
-    """The groups that lose the least Q, summed over the logged visits that had a choice."""
-    if not len(rows := np.flatnonzero(data.current.has_choice & (data.weights > 0))):
+    """The rule of `short_rule_of` alone."""
+    return short_rule_of(model, data, limits)[0]
+
+
+def short_rule_of(
+    model: QFunction, data: Trajectories, limits: Limits
+) -> tuple[ShortQFunction, list[str]]:
+    """The groups that lose the least Q, with a note for each cap that the search reached."""
+    free = data.current.has_choice
+    if not len(choices := np.flatnonzero(free & (data.weights > 0))):
         raise InputError("no visit had a choice of actions, so there is no rule to simplify")
     # The same visits are searched, whatever the order of the table.
-    rows = rows[np.argsort(data.keys()[rows], kind="stable")][:: 1 + len(rows) // _MOST_VISITS]
+    stride = 1 + len(choices) // _MOST_VISITS
+    rows = choices[np.argsort(data.keys()[choices], kind="stable")][::stride]
+    states, patients, losses = data.current[rows], data.patients[rows], _losses(model, data, rows)
+    columns = limits.columns if limits.groups > 1 else []
+    questions, notes = _questions_for(data.schema, states, patients, losses, columns)
+    topics = np.array([-1 - x.position if x.kind == "feasible" else x.position for x in questions])
+    if stride > 1:
+        notes.append(f"The groups were chosen from {len(rows):,} of the {len(choices):,} choices.")
+    if limits.groups > 2 and len({*topics}) > _SHORT_LIST:
+        notes.append(f"Only the {_SHORT_LIST} most promising columns were tried as a first split.")
+    least = max(round(_LEAST_SHARE * len(rows)), SMALL_SAMPLE)
+    tree = best_tree(short_rule.answers_to(questions, states), topics, losses, limits.groups, least)
+    used = {j for _, path, _ in tree for j, _ in path}
+    asked = {j: _with_logged(questions[j], data.current[free], data.patients[free]) for j in used}
+    groups = [Group([(asked[j], x) for j, x in path], action) for _, path, action in tree]
+    return short_rule.with_groups(model, groups, limits), notes
+
+
+def _losses(model: QFunction, data: Trajectories, rows: Ints) -> Floats:
+    """For those transitions, the Q that is lost if their group names each action."""
     taken = short_rule.actions_taken(model, states := data.current[rows])
     q = np.take_along_axis(model.q(states), taken, axis=1)
     # An action whose Q is not known counts as the worst of the others.
@@ -185,42 +214,21 @@ def shortened(model: QFunction, data: Trajectories, limits: Limits) -> ShortQFun
     losses = q.max(axis=1, keepdims=True) - q
     losses *= (losses > data.totals.rounding(model.gamma)) * data.weights[rows, None]
     # Among equal choices, a group should name an action that its visits can take.
-    losses += 1e-6 * (losses.mean() or 1) * (taken != np.arange(q.shape[1]))
-    return short_rule.with_groups(model, _best_groups(data, rows, losses, limits), limits)
-
-
-def _best_groups(data: Trajectories, rows: Ints, losses: Floats, limits: Limits) -> list[Group]:
-    states, least = data.current[rows], max(round(_LEAST_SHARE * len(rows)), _LEAST_VISITS)
-    questions = questions_for(data.schema, states, data.patients[rows], losses)
-    if (columns := limits.columns) is not None:
-        questions = [x for x in questions if x.kind != "feasible" and x.position in columns]
-    topics = [-1 - x.position if x.kind == "feasible" else x.position for x in questions]
-    answers = short_rule.answers_to(questions, states)
-    tree = best_tree(answers, np.array(topics, np.intp), losses, limits.groups, least)
-    free, used = data.current.has_choice, {j for _, path, _ in tree for j, _ in path}
-    asked = {j: with_logged(questions[j], data.current[free], data.patients[free]) for j in used}
-    return [Group([(asked[j], x) for j, x in path], action) for _, path, action in tree]
+    return np.asarray(losses + 1e-6 * (losses.mean() or 1) * (taken != np.arange(q.shape[1])))
 
 
 def limits_of(schema: Schema, groups: Any, columns: Any, costs: Any) -> Limits:
     """From the arguments of `simplify`."""
     groups = checked_count("groups", groups)
-    return Limits(groups, _positions(schema, columns), _by_action(schema, costs))
-
-
-def _positions(schema: Schema, columns: Any) -> list[int] | None:
-    if columns is None:
-        return None
     is_one = isinstance(columns, str) or not isinstance(columns, Iterable)
     names = [columns] if is_one else [*columns]
     if not names:
         raise InputError("columns must name at least one state column; for all of them, omit it")
-    return sorted({*map(schema.state_position, names)})
+    positions = None if columns is None else sorted({*map(schema.state_position, names)})
+    return Limits(groups, positions, None if costs is None else _by_action(schema, costs))
 
 
 def _by_action(schema: Schema, costs: Any) -> list[float] | None:
-    if costs is None:
-        return None
     if not isinstance(costs, Mapping):
         raise InputError(f"costs must be a dict from actions to numbers; got {costs!r}")
     totals, treatments = np.zeros(len(schema.actions)), {x.name: x for x in schema.treatments}
