@@ -1,133 +1,117 @@
-"""A policy's value and its gain over logged practice, from the log alone, with any cautions."""
+"""A policy's value and its gain over logged practice, from the log alone, with any cautions.
+
+The value is the mean of V(start) + Σ ω δ, the doubly robust score of Kallus and Uehara (Operations
+Research 70:3282, 2022). `inference.score` works it out, and `inference.cross_fit` its interval.
+"""
 
 import math
 import textwrap
 import warnings
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Seed
-from offline_ggq.base.errors import (
-    AssumptionWarning,
-    DataWarning,
-    FitWarning,
-    InputError,
-    checked_gamma,
-    unknown,
-)
+from offline_ggq.base import errors
+from offline_ggq.base.arrays import Floats, Seed
+from offline_ggq.base.errors import InputError, checked_gamma, unknown
 from offline_ggq.base.markup import fragment
-from offline_ggq.base.parallel import Workers, one_blas_thread
-from offline_ggq.base.settings import CAUTION_LEVEL, LEAST_PATIENTS
+from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.base.settings import CAUTION_LEVEL, LEAST_PATIENTS, NEGLIGIBLE_SHARE, ROUNDING
 from offline_ggq.data.follow_up import MOST_STEPS, follow_up_of
-from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes, one_for_each_cause
 from offline_ggq.diagnostics.check import p_text
 from offline_ggq.diagnostics.residuals import beyond_rounding
-from offline_ggq.evaluation import relearning
-from offline_ggq.evaluation.targets import chances_of
-from offline_ggq.inference.cross_fit import CrossFit, FoldPolicy
-from offline_ggq.inference.curves import Outcomes
-from offline_ggq.inference.influence import effective_size
-from offline_ggq.inference.observed import Observed
-from offline_ggq.inference.paths import FIXED_STARTS, PATHS, path_scores, reach_of
-from offline_ggq.inference.score import METHODS, Contributions
-from offline_ggq.inference.starts import STARTS
-from offline_ggq.inference.working import Working, influence_of, working_of
-from offline_ggq.model.fitted import FittedModel
+from offline_ggq.inference.cross_fit import CrossFit, Options
+from offline_ggq.inference.curves import Observed, Outcomes
+from offline_ggq.inference.score import DOUBLY_ROBUST, LINEAR, METHODS, PATHS
+from offline_ggq.inference.starts import SPENT_SHARE, STARTS
+from offline_ggq.inference.variance import Working, effective_size
 from offline_ggq.model.intervals import Estimate
 from offline_ggq.nuisance.clearing import p_value_of
 from offline_ggq.nuisance.options import checked_nuisance
-from offline_ggq.policies.fits import as_policy
+from offline_ggq.policies.adapter import Adapter
+from offline_ggq.policies.fits import as_policy, plan_for, relearned
 from offline_ggq.qlearning.features import FeatureChoice
 from offline_ggq.tables.opening import Table
+
+_FIXED_STARTS = (
+    "method='paths' follows logged patients from their own visits, so it cannot start from fixed "
+    "states; use start='all', or the default"
+)
 
 
 class PolicyEvaluation(CrossFit):
     """Cross-fits any policy or learner that a user may pass.
 
-    The arguments are those of `off_policy_value`. `options` go to `CrossFit`.
+    The arguments are those of `off_policy_value`. `options` are the fields of `Options`.
     """
 
     def __init__(
-        self,
-        data: Transitions,
-        policy: Any,
-        gamma: float,
-        *,
-        cross_fit: bool | None,
-        seed: Seed,
-        jobs: int = -1,
-        **options: Any,
+        self, data: Transitions, policy: Any, gamma: float, cross_fit: bool | None, **options: Any
     ) -> None:
         gamma, policy = checked_gamma(gamma), as_policy(policy)
-        self.plan = plan = relearning.plan(policy, usable(data, 0), cross_fit)
+        self.plan = plan_for(policy, usable(data, 0), cross_fit)
+        self.relearns = self.plan.relearns
+        super().__init__(self.plan.data, policy, gamma, Options(**options))
+        self.notes[:0] = self.plan.notes
 
-        def judged(part: Trajectories, states: States) -> FoldPolicy:
-            if not plan.relearns:
-                return FoldPolicy(chances_of(policy, part.schema, states, seed))
-            rule = relearning.learn(policy, part, seed)
-            suits = isinstance(rule, FittedModel) and rule.gamma == gamma
-            features = rule.training.features if suits else None
-            chances = chances_of(rule, part.schema, states, seed)
-            return FoldPolicy(chances, rule, features, not relearning.unsettled([rule]))
+    def _judged(self, policy: Any, part: Trajectories) -> tuple[Any, Floats]:
+        rule = relearned(policy, part, self.seed) if self.relearns else policy
+        return rule, Adapter(rule, part.schema, self.seed).action_probabilities(self.starts.states)
 
-        # Nothing is known of what an outside learner shares among its calls.
-        workers, is_safe = Workers(jobs), isinstance(policy, FittedModel) or not plan.relearns
-        options["workers"] = workers if is_safe else None
-        super().__init__(plan.data, judged, gamma, relearns=plan.relearns, seed=seed, **options)
-        self.notes[:0] = plan.notes
+    @cached_property
+    def reach(self) -> tuple[float, str]:
+        """The share of the value beyond the policy's paths; and why they cannot give it, if so."""
+        return self.starts.reach(self.split.held_out([x.ratios for x in self.scorers]))
 
+    def cautions(self, method: str = DOUBLY_ROBUST) -> dict[str, str]:
+        """For the value by that method, by the name of the check."""
+        residuals = self.split.held_out(self.scores_by(method).residuals)
+        residuals = beyond_rounding(residuals, self.log, self.gamma)
+        needs_markov = method != PATHS or self.reach[0] > NEGLIGIBLE_SHARE
+        cautions = cautions_for(self.log, residuals, self.gamma, needs_markov=needs_markov)
+        return one_for_each_cause(cautions | self.against_paths(method), self._against_the_table())
 
-def value_cautions(crossed: CrossFit, scores: list[Contributions], method: str) -> dict[str, str]:
-    """By the name of the check. `scores` are each fold's, of the policy by that method."""
-    log, gamma = crossed.log, crossed.gamma
-    residuals = beyond_rounding(crossed.split.held_out([x.residuals for x in scores]), log, gamma)
-    reach = reach_of(crossed) if crossed.starts.owners is not None else None
-    needs_markov = method != PATHS or reach is None or reach.needs_markov
-    cautions = cautions_for(log, residuals, gamma, needs_markov=needs_markov)
-    if gamma and method != PATHS and reach is not None and not reach.reason:
-        cautions |= _disagreement(crossed, scores, path_scores(crossed), method)
-    return one_for_each_cause(cautions, _against_the_table(crossed))
+    def against_paths(self, method: str) -> dict[str, str]:
+        """A caution if a method's value clearly differs from whole paths', as in Hausman's test."""
+        if method == PATHS or not self.gamma or self.starts.owners is None or self.reach[1]:
+            return {}
+        paths = self.scores_by(PATHS)
+        differences = paths._replace(value=self.scores_by(method).value - paths.value)
+        excess = self.estimate(differences, Range(-math.inf, math.inf), self.reason)
+        if not excess.se > 0 or (p := p_value_of(excess.estimate / excess.se)) >= CAUTION_LEVEL:
+            return {}
+        side = "high" if excess.estimate > 0 else "low"
+        return {
+            "paths": f"The {method} value is {abs(excess.estimate):.3g} {side}er than that from "
+            f"whole paths ({p_text(p)}). Only the first needs a Markov state, so it is likely too "
+            f"{side}. Report that of method='paths', which is {self.value(paths)}."
+        }
 
-
-def _against_the_table(crossed: CrossFit) -> dict[str, str]:
-    """A caution if practice's value is not what the table's own curve and rewards allow."""
-    log, gamma, practice = crossed.plain, crossed.gamma, crossed.practice()
-    if not (crossed.starts.kind == "first" and log.uncut is None and gamma and practice.supported):
-        return {}
-    if (elapsed := log.visits.elapsed) is not None and elapsed.sum() + len(elapsed) > MOST_STEPS:
-        crossed.notes.append("The rows last too many steps to check the value against them.")
-        return {}
-    follow_up = follow_up_of(log)
-    steps = np.flatnonzero(np.bincount(follow_up.steps.clip(min=0)) >= LEAST_PATIENTS)
-    # A grid moves a reward within its step, and so changes its discount.
-    slack = 1e-6 + (elapsed is not None) * (1 - gamma)
-    observed = Observed(Outcomes(follow_up, []), int(np.sum(gamma**steps > 1e-3)) + 1)
-    crossed.notes += [x for x in observed.beyond_follow_up(gamma) if x not in crossed.notes]
-    caution = observed.against_value(practice, gamma, crossed.bounds, slack)
-    return {"observed": caution} if caution else {}
-
-
-def _disagreement(
-    crossed: CrossFit, scores: list[Contributions], paths: list[Contributions], method: str
-) -> dict[str, str]:
-    """A caution if a method's scores clearly differ from whole paths', as in Hausman's test."""
-    differences = [x._replace(value=y.value - x.value) for x, y in zip(paths, scores, strict=True)]
-    excess = crossed.estimate(differences, Range(-math.inf, math.inf), crossed.reason)
-    if not excess.se > 0 or (p_value := p_value_of(excess.estimate / excess.se)) >= CAUTION_LEVEL:
-        return {}
-    side = "high" if excess.estimate > 0 else "low"
-    return {
-        "paths": f"The {method} value is {abs(excess.estimate):.3g} {side}er than that from whole "
-        f"paths ({p_text(p_value)}). Only the first needs a Markov state, so it is likely too "
-        f"{side}. Report that of method='paths', which is {crossed.value(paths)}."
-    }
+    def _against_the_table(self) -> dict[str, str]:
+        """A caution if practice's value is not what the observed curve and rewards allow."""
+        log, gamma, practice = self.plain, self.gamma, self.practice()
+        if not (self.starts.kind == "first" and log.uncut is None and gamma and practice.supported):
+            return {}
+        if (elapsed := log.visits.elapsed) is not None and elapsed.sum() + len(
+            elapsed
+        ) > MOST_STEPS:
+            self.notes.append("The rows last too many steps to check the value against them.")
+            return {}
+        follow_up = follow_up_of(log)
+        steps = np.flatnonzero(np.bincount(follow_up.steps.clip(min=0)) >= LEAST_PATIENTS)
+        # A grid moves a reward within its step, and so changes its discount.
+        slack = ROUNDING + (0 if elapsed is None else 1 - gamma)
+        observed = Observed(Outcomes(follow_up, []), int(np.sum(gamma**steps > SPENT_SHARE)) + 1)
+        self.notes += [x for x in observed.beyond_follow_up(gamma) if x not in self.notes]
+        caution = observed.against_value(practice, gamma, self.starts.bounds, slack)
+        return {"observed": caution} if caution else {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +161,7 @@ class OffPolicyValue:
 
     @property
     def propensities(self) -> pd.Series:
-        """By patient and time, the chance that the logged action had."""
+        """By patient and time, the probability that the logged action had."""
         return self._working.propensities
 
     @property
@@ -192,16 +176,16 @@ class OffPolicyValue:
         return self.working
 
     def __repr__(self) -> str:
-        how = "The policy was taken as given: it must not have been learned from these patients."
+        basis = "The policy was taken as given: it must not have been learned from these patients."
         if self.cross_fitted:
-            how = "The rule was learned again for each fold, and scored on the patients left out."
+            basis = "The rule was learned again for each fold, and scored on the patients left out."
         cautions = (textwrap.fill(f"Caution: {x}", 100) + "\n" for x in self.cautions.values())
         return (
             f"Value from {STARTS[self.start]}, discount {self.gamma:g}\n"
             f"({self.method}, {self.patients:,} patients, {100 * self.level:g}% intervals)\n"
             f"  policy           {self.policy}\n  logged practice  {self.practice}\n"
             f"  gain             {self.gain}\n{''.join(cautions)}"
-            f"The effective sample size is {self.effective_sample_size:,.0f} transitions.\n{how}"
+            f"The effective sample size is {self.effective_sample_size:,.0f} transitions.\n{basis}"
         ) + "".join(f"\n{note}" for note in self.notes)
 
     def _repr_html_(self) -> str:
@@ -231,9 +215,9 @@ def off_policy_value(
     Args:
         data: The logged visits.
         policy: A fitted rule; one action's label; a function from a DataFrame of states to labels,
-            or to a DataFrame of chances by label; or any policy without a memory that `collect`
-            takes. It may also be a learner, such as `GGQ(0.6)`: any object whose `fit(data)`
-            returns one of those.
+            or to a DataFrame of probabilities by label; or any policy without a memory that
+            `collect` takes. It may also be a learner, such as `GGQ(0.6)`: any object whose
+            `fit(data)` returns one of those.
         gamma: The discount for each step.
         method: How the residuals of a fitted Q are weighted. `"paths"` weighs each patient's
             whole history. It needs no Markov state, and suits short trials and low discounts.
@@ -243,16 +227,16 @@ def off_policy_value(
         features: Those of the policy's Q, as for `GGQ`. `"auto"` and `"smooth"` are the
             automatic regression, and `"trees"` is not offered.
         cross_fit: Whether to learn a fitted rule again for each fold. By default it is if most
-            of these patients taught it, and if fewer did, those are left out. A loaded model knows
-            only its exact table: with any other, say True if some patients are the same.
-        folds: The number of groups that the patients are dealt into.
+            of these patients were fitted, and if fewer were, those are left out. A loaded model
+            knows only its exact table: with any other, say True if some patients are the same.
+        folds: The number of groups that the patients are split into.
         level: The confidence level.
-        seed: Seeds the deal, and the draws of a policy that takes `rng`.
-        propensity: `"auto"`, or a scikit-learn classifier for practice's chance of each action.
-            Chances that the table records come first.
+        seed: Seeds that split, and the draws of a policy that takes `rng`.
+        propensity: `"auto"`, or a scikit-learn classifier for practice's choice of action.
+            Probabilities that the table records come first.
         regressor: `"auto"`, or a scikit-learn regressor for the policy's Q, one for each action.
-        min_propensity: Smaller chances are raised to this. By default estimated ones are raised
-            to 0.005, and recorded ones are left as they are.
+        min_propensity: Smaller propensities are raised to this. By default estimated ones are
+            raised to 0.005, and recorded ones are left as they are.
         jobs: The threads among which the folds are shared. By default each core has one.
 
     Returns:
@@ -273,45 +257,45 @@ def off_policy_value(
         >>> value.gain.lower < value.gain.estimate < value.gain.upper
         True
     """
-    if method not in (*METHODS, PATHS):
-        raise unknown("method", method, (*METHODS, PATHS))
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
     if method == PATHS and not (start is None or (isinstance(start, str) and start in STARTS)):
-        raise InputError(FIXED_STARTS)
+        raise InputError(_FIXED_STARTS)
     nuisance = checked_nuisance(propensity, regressor, min_propensity)
-    options: dict[str, Any] = {"start": start, "features": features, "folds": folds, "level": level}
-    crossed = PolicyEvaluation(
-        data, policy, gamma, cross_fit=cross_fit, seed=seed, jobs=jobs, nuisance=nuisance, **options
-    )
+    options = {"start": start, "features": features, "folds": folds, "level": level, "seed": seed}
+    options |= {"jobs": jobs, "nuisance": nuisance}
+    crossed = PolicyEvaluation(data, policy, gamma, cross_fit, **options)
     for text in nuisance.unused(crossed.log):
-        warnings.warn(FitWarning(text), stacklevel=3)
+        warnings.warn(errors.FitWarning(text), stacklevel=3)
     value = value_of(crossed, method)
     for caution in value.cautions.values():
-        warnings.warn(AssumptionWarning(caution), stacklevel=3)
+        warnings.warn(errors.AssumptionWarning(caution), stacklevel=3)
     return value
 
 
-def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyValue:
+def value_of(crossed: PolicyEvaluation, method: str = DOUBLY_ROBUST) -> OffPolicyValue:
     """The value, the gain and their cautions, from the folds' models."""
-    scores = {METHODS[0]: crossed.own_scores}
-    scores[METHODS[1]] = crossed.scores([x.chances for x in crossed.folds], METHODS[1])
-    notes, reasons, rows = dropout_notes(crossed.log), dict.fromkeys(METHODS, ""), {}
+    notes, plan, real = dropout_notes(crossed.log), crossed.plan, crossed.log.uncut
+    reasons = dict.fromkeys([DOUBLY_ROBUST, LINEAR], "")
     if method == PATHS:
-        scores[PATHS], reach = path_scores(crossed), reach_of(crossed)
-        reasons[PATHS], notes = reach.reason, notes + reach.notes()
-        if crossed.gamma and not reach.reason:
-            notes += _disagreement(crossed, scores[METHODS[0]], scores[PATHS], METHODS[0]).values()
-    cautions = value_cautions(crossed, scores[method], method)
-    for name, by_fold in scores.items():
-        rows[name, "policy"] = crossed.value(by_fold, reasons[name] or None)
+        if crossed.starts.owners is None:
+            raise InputError(_FIXED_STARTS)
+        beyond, reasons[PATHS] = crossed.reach
+        if beyond > NEGLIGIBLE_SHARE and not reasons[PATHS]:
+            notes.append(
+                f"{min(beyond, 1):.0%} of the value lies beyond follow-up, or where too few "
+                "patients still followed the policy. That part needs a Markov state."
+            )
+        notes += crossed.against_paths(DOUBLY_ROBUST).values()
+    cautions, rows = crossed.cautions(method), {}
+    for name, reason in reasons.items():
+        rows[name, "policy"] = crossed.value(crossed.scores_by(name), reason or None)
         rows[name, "practice"] = crossed.practice()
-        rows[name, "gain"] = crossed.gain(by_fold, reasons[name] or None)
-    chosen = scores[method]
-    weights = crossed.split.held_out([x.weights for x in chosen])
-    residuals = crossed.split.held_out([x.residuals for x in chosen])
-    of_value, of_gain = (crossed.errors(x(chosen)) for x in (crossed.values, crossed.gains))
-    plan = crossed.plan
+        rows[name, "gain"] = crossed.gain(crossed.scores_by(name), reason or None)
+    scores = crossed.scores_by(method)
+    weights, residuals = map(crossed.split.held_out, (scores.weights, scores.residuals))
     if plan.doubt and (plan.likely_same_table or rows[method, "gain"].lower > 0):
-        warnings.warn(DataWarning(plan.doubt), stacklevel=4)
+        warnings.warn(errors.DataWarning(plan.doubt), stacklevel=4)
         notes.append(plan.doubt)
     return OffPolicyValue(
         policy=rows[method, "policy"],
@@ -323,10 +307,10 @@ def value_of(crossed: PolicyEvaluation, method: str = METHODS[0]) -> OffPolicyVa
         gamma=crossed.gamma,
         level=crossed.level,
         cross_fitted=plan.relearns,
-        patients=crossed.patients,
+        patients=real.totals.patients if real else int(np.count_nonzero(crossed.starts.counts)),
         notes=(*crossed.notes, *notes),
         effective_sample_size=effective_size(np.abs(weights)),
-        working=working_of(crossed, of_value, weights, residuals),
-        gain_influence=influence_of(crossed, of_gain),
+        working=crossed.working(crossed.errors(crossed.values(scores)), weights, residuals),
+        gain_influence=crossed.influence_values(crossed.errors(crossed.gains(scores))),
         cautions=cautions,
     )

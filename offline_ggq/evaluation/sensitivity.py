@@ -4,7 +4,7 @@ A Bellman equation gives the worst, or the best, Q that a hidden confounder allo
 
 This is the marginal sensitivity model (Tan, JASA 101:1619, 2006), in the recursive form of
 Bruns-Smith and Zhou (arXiv:2302.00662). Something unmeasured, drawn afresh at each visit, may
-multiply the odds of an action by up to Λ either way. With p practice's chance of the action and
+multiply the odds of an action by up to Λ either way. With p the propensity of the action and
 Y = r + γV(s'), the least Q is the mean of
 
     w Y + (1 - w) z        w = p + (1 - p) Λ where Y < z, and p + (1 - p) / Λ elsewhere
@@ -17,9 +17,8 @@ Where a row was cut into pieces, Y is what all of them give, since one decision 
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from itertools import pairwise
 from numbers import Real
 from typing import Any, Literal
@@ -31,13 +30,13 @@ from scipy import optimize, sparse, special
 from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, binned, group, ranked, sorting_order
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import counted, one_blas_thread
+from offline_ggq.base.settings import FEW_LABELS, NOTABLE_SHARE
 from offline_ggq.data.schema import States
 from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.evaluation.off_policy import PolicyEvaluation, value_cautions
-from offline_ggq.inference.cross_fit import Fold
-from offline_ggq.inference.score import METHODS, Contributions, Equation, Scorer
+from offline_ggq.evaluation.off_policy import PolicyEvaluation
+from offline_ggq.inference.score import Equation, Score, Scorer
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import Estimate
 from offline_ggq.nuisance.propensity import fit_propensity
@@ -47,18 +46,17 @@ from offline_ggq.tables.opening import Table
 
 # Each round solves for Q under the latest weights, as policy iteration does, and a few suffice.
 _MOST_ROUNDS, _SETTLED = 30, 5e-3
-# A state and action with this many training visits has a quantile of its own. The others share
-# one with those of the same action and a like Q, in up to this many bands.
-_VISITS_FOR_A_QUANTILE, _BANDS = 40, 8
+# A state and action with this many training visits has a quantile to itself. The others share
+# one with those of the same action and a like Q, in a few bands.
+_VISITS_FOR_A_QUANTILE = 40
+# The strengths that are tried by default. 1 stands for no confounding.
 STRENGTHS = (1.0, 1.5, 2.0, 3.0)
 # The tipping point is sought up to this strength, and to about 2% of itself.
 _STRONGEST, _PRECISION = 32.0, 0.02
 # A column's strength is what it stays under at this share of the visits.
-_MOST_VISITS = 0.95
+_STRENGTH_QUANTILE = 0.95
 # It is measured at about this many pairs of a visit and an action, with this many shuffles.
 _PAIRS, _SHUFFLES = 4_000, 8
-# A patient left early if their follow-up is under this share of the longest.
-_EARLY = 0.9
 _APPROXIMATE = (
     "Some bounds under hidden confounding are approximate, since the search for the worst case "
     "reached its limit of rounds."
@@ -66,48 +64,64 @@ _APPROXIMATE = (
 
 
 class Confounded:
-    """What the bounds of one fold share, for the policy with these `chances`."""
+    """The bounds of one fold's `scorer`.
 
-    def __init__(self, data: Trajectories, scorer: Scorer, chances: Floats, gamma: float) -> None:
-        self._scorer, self._chances, self._following = scorer, chances, scorer.under(chances)
-        self._unconfounded = scorer.fitted(chances, self._following, scorer.logged)
-        self._groups = _groups(data, self._unconfounded.q, scorer.rows)
-        self._weights = np.zeros(len(data))
-        self._weights[scorer.rows] = data.weights[scorer.rows]
-        self._pieces = _later_pieces(data, gamma)
+    Attributes:
+        settled: Whether every search for an extreme has come to rest so far.
+    """
 
-    def _rest_of_row(self, residuals: Floats) -> Floats:
-        """The discounted residuals of each transition's later pieces."""
-        rest, term = np.zeros(len(residuals)), residuals
-        while (term := self._pieces @ term).any():
-            rest += term
-        return rest
+    settled = True
 
-    def extreme(self, strength: float, sign: int) -> tuple[Equation, bool]:
-        """For a `sign` of 1 the least Q, and for -1 the greatest. Also says whether it settled."""
-        scorer, fitted = self._scorer, self._unconfounded
-        weights, groups = self._weights, self._groups
-        rewards, chances, level = scorer.logged.rewards, scorer.propensities, 1 / (1 + strength)
-        low, high = (chances + (1 - chances) * x for x in (1 / strength, strength))
-        equation, moves = scorer.logged, [np.inf]
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer, fold, log = scorer, scorer.fold, scorer.fold.starts.log
+        self._unconfounded = scorer.q_system.fitted(fold.logged)
+        self._groups = _groups(log, self._unconfounded[1], fold.rows)
+        self._weights = log.weights * fold.training[log.patients]
+        self._pieces = _later_pieces(log, fold.starts.gamma)
+
+    def extreme(self, strength: float, sign: int) -> Equation:
+        """The equation of the least Q for a `sign` of 1, and of the greatest for -1."""
+        fold, (values, q), moves = self._scorer.fold, self._unconfounded, [np.inf]
+        rewards, tilts, bounds = fold.logged
+        low, high = fold.propensities + np.outer([1 / strength, strength], 1 - fold.propensities)
         for _ in range(_MOST_ROUNDS):
-            residuals = rewards + scorer.future(fitted.values) - fitted.q
-            rest = self._rest_of_row(residuals)
+            residuals = fold.logged.rewards + fold.starts.successor @ values - q
+            # The discounted residuals of each transition's later pieces.
+            rest, term = np.zeros(len(residuals)), residuals
+            while (term := self._pieces @ term).any():
+                rest += term
             residuals = sign * (residuals + rest)
-            cuts = _quantiles(residuals, weights, groups, level)
-            tilts = low + (high - low) * _shares_below(residuals - cuts, weights, groups, level)
-            new = Equation(tilts * rewards + (1 - tilts) * (fitted.q + sign * cuts - rest), tilts)
+            cuts, below = self._quantiles(residuals, 1 / (1 + strength))
+            w = low + (high - low) * below
+            paid = w * fold.logged.rewards + (1 - w) * (q + sign * cuts - rest)
             # Q can swing between two values for ever. Half steps bring it to rest between them.
             step = 0.5 if any(later > earlier / 2 for earlier, later in pairwise(moves)) else 1
-            equation = Equation(
-                equation.rewards + step * (new.rewards - equation.rewards),
-                equation.tilts + step * (new.tilts - equation.tilts),
-            )
-            before, fitted = fitted, scorer.fitted(self._chances, self._following, equation)
-            moves.append(np.abs(fitted.q - before.q).mean() / step)
+            rewards, tilts = rewards + step * (paid - rewards), tilts + step * (w - tilts)
+            before, (values, q) = q, self._scorer.q_system.fitted(Equation(rewards, tilts, bounds))
+            moves.append(np.abs(q - before).mean() / step)
             if moves[-1] <= _SETTLED * residuals.std():
-                return equation, True
-        return equation, False
+                break
+        else:
+            self.settled = False
+        return Equation(rewards, tilts, bounds)
+
+    def _quantiles(self, values: Floats, level: float) -> tuple[Floats, Floats]:
+        """For each row, the weighted quantile of its group, and how far the row counts as below it.
+
+        A group with no weight has the quantile 0. Rows on a quantile share what is left of the
+        `level`, so that w has mean 1.
+        """
+        weights, groups = self._weights, self._groups
+        order = sorting_order(groups * len(values) + ranked(values)[1])
+        totals = np.bincount(groups, weights)
+        wanted = totals.cumsum() - (1 - level) * totals
+        places = np.searchsorted(weights[order].cumsum(), wanted).clip(max=len(order) - 1)
+        cuts = np.where(totals > 0, values[order[places]], 0)[groups]
+        tied = np.abs(values - cuts) <= 1e-9 * np.abs(values - cuts).max()
+        below = (values < cuts) & ~tied
+        left = np.bincount(groups, weights * (level - below))
+        share = (left / np.bincount(groups, weights * tied).clip(min=1e-12)).clip(0, 1)
+        return cuts, below + tied * share[groups]
 
 
 def _later_pieces(data: Trajectories, gamma: float) -> Sparse:
@@ -140,27 +154,9 @@ def _groups(data: Trajectories, q: Floats, training: Ints) -> Ints:
     cells = group([data.actions, data.current.distinct()[1]])[1]
     is_full = np.bincount(cells[training], minlength=len(data))[cells] >= _VISITS_FOR_A_QUANTILE
     per_action = len(training) // len(data.action_labels)
-    count = np.clip(per_action // (5 * _VISITS_FOR_A_QUANTILE), 1, _BANDS)
+    count = np.clip(per_action // (5 * _VISITS_FOR_A_QUANTILE), 1, FEW_LABELS)
     keys = np.where(is_full, cells, -1), data.actions, data.current.has_choice
     return group([*keys, binned(q, count) * ~is_full])[1]
-
-
-def _quantiles(values: Floats, weights: Floats, groups: Ints, level: float) -> Floats:
-    """For each row, the weighted quantile of its group. That of a group with no weight is 0."""
-    order = sorting_order(groups * len(values) + ranked(values)[1])
-    totals = np.bincount(groups, weights)
-    wanted = totals.cumsum() - (1 - level) * totals
-    places = np.searchsorted(weights[order].cumsum(), wanted).clip(max=len(order) - 1)
-    return np.asarray(np.where(totals > 0, values[order[places]], 0)[groups])
-
-
-def _shares_below(gaps: Floats, weights: Floats, groups: Ints, level: float) -> Floats:
-    """1 below the quantile and 0 above. Rows on it share what is left, so that w has mean 1."""
-    tied = np.abs(gaps) <= 1e-9 * np.abs(gaps).max()
-    below = (gaps < 0) & ~tied
-    left = np.bincount(groups, weights * (level - below))
-    share = (left / np.bincount(groups, weights * tied).clip(min=1e-12)).clip(0, 1)
-    return np.asarray(below + tied * share[groups])
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,22 +201,19 @@ class Sensitivity:
 def in_words(result: Sensitivity) -> list[str]:
     """The finding on confounding, its scale, and the finding on dropout."""
     if result.gain.upper < 0:
-        lasting = result.table.index[result.table["upper"] < 0]
+        lasting = result.table.index[result.table["upper"] < 0].max()
         harm = "The policy does clearly worse than practice, if nothing is hidden."
-        return [harm] + [
-            f"That stays so if a hidden factor multiplies the odds of a treatment by up to {x:g}."
-            for x in lasting[lasting > 1][-1:]
-        ]
+        stays = "That stays so if a hidden factor multiplies the odds of a treatment by up to"
+        return [harm, f"{stays} {lasting:g}."] if lasting > 1 else [harm]
     if result.tipping_point == 1:
         return ["The gain is not clear even if nothing is hidden."]
     factor = "hidden factor that multiplies the odds of a treatment by"
     sentences = [f"No {factor} up to {_STRONGEST:g} could undo the gain."]
     if math.isfinite(result.tipping_point):
         sentences = [f"A {factor} {result.tipping_point:.2f} could undo the gain."]
-    sentences += [
-        f"For scale, the strongest measured column, {name}, does so by up to {strength:.2f}."
-        for name, strength in result.measured.head(1).items()
-    ]
+    for name, x in result.measured.head(1).items():
+        scale = f"For scale, the strongest measured column, {name}, does so by up to {x:.2f}."
+        sentences.append(scale)
     both, alone = result.dropout
     if math.isinf(alone):
         return [*sentences, "The future of patients who left early cannot undo the gain."]
@@ -274,9 +267,9 @@ def sensitivity(
         start: As for `off_policy_value`.
         features: As for `off_policy_value`.
         cross_fit: As for `off_policy_value`.
-        folds: The number of groups that the patients are dealt into.
+        folds: The number of groups that the patients are split into.
         level: The confidence level.
-        seed: Seeds the deal.
+        seed: Seeds that split.
         jobs: As for `off_policy_value`.
 
     Returns:
@@ -296,16 +289,14 @@ def sensitivity(
     listed = np.ravel(np.array(strengths, dtype=object)).tolist()
     if not listed or not all(isinstance(x, Real) and 1 <= float(x) < math.inf for x in listed):
         raise InputError(f"strengths must be numbers of at least 1; got {strengths!r}")
-    options: dict[str, Any] = {"start": start, "features": features, "folds": folds, "level": level}
-    crossed = PolicyEvaluation(
-        data, policy, gamma, cross_fit=cross_fit, seed=seed, jobs=jobs, **options
-    )
+    options = {"start": start, "features": features, "folds": folds, "level": level, "seed": seed}
+    crossed = PolicyEvaluation(data, policy, gamma, cross_fit, jobs=jobs, **options)
     bounds, rows = _Bounds(crossed), {}
     for strength in counted(sorted({*map(float, listed)}), "Bounding hidden confounding"):
         least, most = bounds.at(strength, 1), bounds.at(strength, -1)
         rows[strength] = least.lower, least.estimate, most.estimate, most.upper
     result = bounds.result(rows, bounds.tipping_point([*rows]), seed)
-    return replace(result, cautions=value_cautions(crossed, crossed.own_scores, METHODS[0]))
+    return replace(result, cautions=crossed.cautions())
 
 
 def worst_cases(crossed: PolicyEvaluation, seed: Seed) -> Sensitivity:
@@ -321,24 +312,18 @@ class _Bounds:
     """The least and the most that the gain could be. Each is worked out once."""
 
     def __init__(self, crossed: PolicyEvaluation) -> None:
-        self._crossed, self._settled = crossed, True
-        self._gain = crossed.gain(crossed.own_scores)
+        self._crossed, self._gain = crossed, crossed.gain(crossed.scores_by())
         self.known = {(1.0, sign): self._gain for sign in (1, -1)}
-        self._confounded = cache(
-            lambda fold: Confounded(crossed.log, fold.scorer, fold.chances, crossed.gamma)
-        )
+        self._folds = [Confounded(scorer) for scorer in crossed.scorers]
 
     def at(self, strength: float, sign: int) -> Estimate:
         """For a `sign` of 1 the least gain, and for -1 the most."""
 
-        def score(fold: Fold) -> Contributions:
-            equation, settled = self._confounded(fold).extreme(strength, sign)
-            if not settled:
-                self._settled = False
-            return fold.scorer.policy(fold.chances, METHODS[0], equation)
+        def score(k: int) -> Score:
+            return self._crossed.scorers[k].score(equation=self._folds[k].extreme(strength, sign))
 
         if self._gain.supported and (strength, sign) not in self.known:
-            self.known[strength, sign] = self._crossed.gain(self._crossed.each_fold(score))
+            self.known[strength, sign] = self._crossed.gain(self._crossed.each_score(score))
         return self.known.get((strength, sign), self._gain)
 
     def tipping_point(self, tried: Sequence[float]) -> float:
@@ -355,15 +340,13 @@ class _Bounds:
                 return max(float(optimize.brentq(margin, weaker, stronger, rtol=_PRECISION)), 1.001)
         return math.inf
 
-    def result(
-        self, rows: Mapping[float, tuple[float, ...]], tipping_point: float, seed: Seed
-    ) -> Sensitivity:
+    def result(self, rows: dict[float, Any], tipping_point: float, seed: Seed) -> Sensitivity:
         """`rows` has the table's four numbers at each strength."""
-        crossed, gain = self._crossed, self._gain
+        crossed, gain, settled = self._crossed, self._gain, all(x.settled for x in self._folds)
         table = pd.DataFrame([*rows.values()], [*rows], ["lower", "least", "most", "upper"])
         # A stronger confounder can do all that a weaker one can.
         table = table.cummin().assign(most=table["most"].cummax(), upper=table["upper"].cummax())
-        notes = [*crossed.notes, crossed.plan.doubt, "" if self._settled else _APPROXIMATE]
+        notes = [*crossed.notes, crossed.plan.doubt, "" if settled else _APPROXIMATE]
         return Sensitivity(
             table=table.rename_axis("strength") * (1 if gain.supported else np.nan),
             tipping_point=tipping_point,
@@ -388,8 +371,8 @@ def _measured_strengths(data: Trajectories, seed: Seed) -> pd.Series:
             values[:, j] = rng.permutation(values[:, j])
             blind.append(propensity.probabilities(States(values, states.feasible))[logged])
         seeing = propensity.probabilities(states)[logged]
-        chances = np.clip([seeing, np.mean(blind, axis=0)], 1e-9, 1 - 1e-9)
-        strengths[name] = np.exp(np.quantile(np.ptp(special.logit(chances), axis=0), _MOST_VISITS))
+        logits = special.logit(np.clip([seeing, np.mean(blind, axis=0)], 1e-9, 1 - 1e-9))
+        strengths[name] = np.exp(np.quantile(np.ptp(logits, axis=0), _STRENGTH_QUANTILE))
     return pd.Series(strengths, dtype=float, name="strength").sort_values(ascending=False)
 
 
@@ -402,15 +385,15 @@ def _dropout(crossed: PolicyEvaluation, gain: Estimate) -> pd.Series:
     visits = real.visits
     firsts = np.searchsorted(visits.patient, visits.patient)
     elapsed, last = visits.time - visits.time[firsts], np.diff(visits.patient, append=-1) != 0
-    leaves = last & ~visits.terminal & (elapsed < _EARLY * elapsed.max())
+    # A patient left early who missed a notable share of the longest follow-up.
+    leaves = last & ~visits.terminal & (elapsed < (1 - NOTABLE_SHARE) * elapsed.max())
     # A closing row with no action belongs to the decision before it.
     leaves |= np.roll(leaves & ~real.is_decision, -1) & ~last
     smoother = fit_smoother(real.as_regression(np.where(real.is_decision, leaves, np.nan)))
     leaving = crossed.gamma * smoother(Pairs(log.current, log.actions)).clip(0, 1)
     equation, counts = Equation(leaving, np.ones(len(log)), Range(0, np.inf)), np.zeros(2)
-    for fold in crossed.folds:
-        ruled = fold.scorer.policy(fold.chances, METHODS[0], equation)
-        usual = fold.scorer.practice(crossed.path_weights, equation)[0]
-        counts += [x[~fold.training].sum() for x in (ruled.value - usual.value, ruled.value)]
+    for scorer in crossed.scorers:
+        ruled, usual = scorer.score(equation=equation), scorer.fold.practice(equation)[0]
+        counts += [x[~scorer.fold.training].sum() for x in (ruled.value - usual.value, ruled.value)]
     counts /= crossed.starts.counts.sum()
     return shifts + np.where(counts > 1e-6, gain.lower / counts.clip(min=1e-6), np.inf)

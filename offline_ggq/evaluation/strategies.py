@@ -1,7 +1,9 @@
-"""Curves under some strategies, by either method, with the checks that go with them."""
+"""Curves under some strategies, by either method, with the checks that go with them.
+
+The estimators, and their sources, are in `inference.strategy_curves`.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,44 +11,36 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, checked_count
-from offline_ggq.base.parallel import counted
+from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.data.follow_up import UNKNOWN, FollowUp
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.diagnostics import assumptions
 from offline_ggq.diagnostics import simulator as check
-from offline_ggq.diagnostics.assumptions import (
-    PATHS_ADVICE,
-    cautions_for,
-    dropout_check,
-    one_for_each_cause,
-)
 from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.paths import Strategy
 from offline_ggq.dynamics.steps import steps_of
-from offline_ggq.evaluation import relearning
-from offline_ggq.evaluation.g_formula import GFormula
-from offline_ggq.evaluation.targets import chances_of, without_clock
 from offline_ggq.features.recipes import Features
-from offline_ggq.inference.curve_scores import CurveScore, Question
-from offline_ggq.inference.curves import Curves, Outcomes
-from offline_ggq.inference.folds import Folds
-from offline_ggq.inference.observed import Observed
+from offline_ggq.inference.cross_fit import Folds, unsettled
+from offline_ggq.inference.curves import Curves, Observed, Outcomes
+from offline_ggq.inference.strategy_curves import LOOKING_AHEAD, CurveScore, GFormula, Question
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.fitted import FittedModel
 from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.policies.fits import as_policy
-from offline_ggq.policies.written import Rule, WrittenRule
+from offline_ggq.policies.adapter import strategy_of
+from offline_ggq.policies.fits import as_policy, plan_for, relearned
+from offline_ggq.policies.written import Rule, RulePolicy
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.tables.columns import position_of
 
 PRACTICE = "practice"
+# Time and memory grow with the horizon.
 _MOST_STEPS = 1_000
 _LABEL_TYPES = (str, int, float, tuple)
-# The checks ask of a discount only whether later steps count.
-_ANY_DISCOUNT = 0.5
-# In those checks a change in the hazard counts for this many steps.
+# In the checks of the assumptions, a change in the hazard counts for this many steps.
 _STEPS_AHEAD = 3
+# A larger share of an action's time that is spent on other actions gets a caution.
 _MOST_SWITCHED = 0.05
 _SWITCHED = (
     "Treatment changes within steps, so that up to {:.0%} of an action's time is spent on others. "
@@ -99,20 +93,20 @@ class Comparison:
         simulation: Simulation | None = None,
     ) -> None:
         steps, plain = steps_of(follow_up.with_clock()), follow_up.data
-        given, _, own_seed = simulation or (Given(), 0, seed)
-        self._learning = learning = Learning(steps, given, seed=own_seed)
+        given, _, learning_seed = simulation or (Given(), 0, seed)
+        self._learning = learning = Learning(steps, given, seed=learning_seed)
         # The step is no part of a state's support: whoever was followed for it speaks for it.
         features = Features(BlockBasis([]), "", propensity=learning.support.propensity)
         support = DeferredSupport(plain.decisions(), features)
-        split = Folds(steps.data.decisions(), assignment, support, nuisance, seed)
+        split = Folds(steps.data.decisions(), assignment, support, nuisance, seed, Workers(1))
         self.observed = Observed(outcomes := Outcomes(steps.follow_up, columns), horizon)
         question = Question(learning, outcomes, horizon, split)
         estimator = GFormula(question, simulation.resamples) if simulation else CurveScore(question)
         self.curves: dict[str, Curves] = {}
-        for name, own in {**strategies, PRACTICE: Judged([])}.items():
-            curves = estimator.curves([strategy_of(x, plain.schema, seed) for x in own.policies])
-            curves.reasons[curves.reasons == ""] = own.reason
-            self.curves[name] = curves
+        for name, strategy in {**strategies, PRACTICE: Judged([])}.items():
+            rules = [strategy_of(x, plain.schema, seed) for x in strategy.policies]
+            self.curves[name] = curves = estimator.curves(rules if rules else [None])
+            curves.reasons[curves.reasons == ""] = strategy.reason
         self.notes = learning.notes + ([] if simulation else split.notes) + self._past_follow_up()
         self.cautions = self._assumptions(question) | self._against_the_table(simulation, seed)
         if strategies and follow_up.switched > _MOST_SWITCHED:
@@ -146,11 +140,12 @@ class Comparison:
         """The checks of a fit, on the risk and on each next value. The curves allow for time."""
         steps, decisions = self._learning.steps, self._learning.steps.data.decisions()
         series = [*([_risk_residuals(self._learning)] if steps.kinds else []), *question.series]
-        found = [cautions_for(decisions, x, _ANY_DISCOUNT) for x in series]
+        checks = [assumptions.cautions_for(decisions, x, LOOKING_AHEAD) for x in series]
         if steps.dropout is not None:
-            found.append({"dropout": dropout_check(steps.data.weighed_by(steps.dropout)).caution})
-        cautions = one_for_each_cause(*found).items()
-        return {k: x.removesuffix(f" {PATHS_ADVICE}") for k, x in cautions if x and k != "time"}
+            dropout = assumptions.dropout_check(steps.data.weighed_by(steps.dropout))
+            checks.append({"dropout": dropout.caution})
+        cautions, advice = assumptions.one_for_each_cause(*checks), f" {assumptions.PATHS_ADVICE}"
+        return {k: x.removesuffix(advice) for k, x in cautions.items() if x and k != "time"}
 
     def _against_the_table(self, simulation: Simulation | None, seed: Seed) -> dict[str, str]:
         """Practice's curves beside the observed ones, and a simulator's held-out errors."""
@@ -169,7 +164,7 @@ class Comparison:
 
 
 def _risk_residuals(learning: Learning) -> Floats:
-    """Those of Bellman's equation for the chance of an end within a few steps."""
+    """Those of Bellman's equation for the risk of an end within a few steps."""
     steps, ending = learning.steps, learning.ending()
     later = Pairs(steps.data.visits.states[steps.rows + steps.followed], steps.pairs.actions)
     now, then = (1 - ending.probabilities(Conditioning.of(x))[-1] for x in (steps.pairs, later))
@@ -198,35 +193,25 @@ def _name_of(strategy: Any, number: int) -> str:
 def _policy(strategy: Any, schema: Schema) -> Any:
     is_text = isinstance(strategy, str) and position_of(strategy, schema.actions) < 0
     policy = as_policy(Rule(strategy) if is_text and " else" in strategy else strategy)
-    if isinstance(policy, WrittenRule):
-        policy.check(schema)
+    if isinstance(policy, Rule):
+        RulePolicy(policy, schema)
     elif isinstance(policy, _LABEL_TYPES):
         schema.action_position(policy)
     return policy
 
 
 def judged(
-    policy: Any,
-    whole: Trajectories,
-    parts: Iterable[Trajectories],
-    cross_fit: bool | None,
-    seed: Seed,
+    policy: Any, log: Trajectories, parts: Iterable[Trajectories], relearn: bool | None, seed: Seed
 ) -> Judged:
-    """One that any patients of the `whole` log taught is learned again from each of the `parts`."""
-    plan = relearning.plan(policy, whole, cross_fit if relearning.may_relearn(policy) else None)
+    """If patients of the `log` gave the policy, it is learned from each of the `parts`."""
+    is_both = hasattr(policy, "fit") and hasattr(policy, "predict")
+    plan = plan_for(policy, log, relearn if is_both or isinstance(policy, FittedModel) else None)
     # Every strategy is judged on the same patients, so none can be left out for one.
     if not (plan.relearns or plan.notes):
         return Judged([policy], doubt=plan.doubt)
     parts = counted(parts, "Learning the rule again")
-    rules = [relearning.learn(policy, relearning.plan(policy, x, True).data, seed) for x in parts]
-    return Judged(rules, relearning.unsettled(rules))
-
-
-def strategy_of(policy: Any, schema: Schema, seed: Seed) -> Strategy:
-    """Any policy, as a function from states to the probabilities of the actions."""
-    if isinstance(policy, WrittenRule):
-        return lambda states: policy.chances(schema, without_clock(states, schema))
-    return partial(chances_of, policy, schema, seed=np.random.default_rng(seed))
+    rules = [relearned(policy, plan_for(policy, x, True).data, seed) for x in parts]
+    return Judged(rules, unsettled(rules))
 
 
 def checked_horizon(horizon: object) -> int:

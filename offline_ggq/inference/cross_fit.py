@@ -1,295 +1,414 @@
-"""Cross-fitting: the nuisance models of each fold, and the estimates that are read off them."""
+"""Cross-fitting: the one loop over folds of patients, and the estimates that are read off it.
 
-from collections.abc import Callable
+Each patient's score comes from a rule, a Q and weights that were fitted to the other folds
+(Chernozhukov and others, Econometrics Journal 21:C1, 2018). An estimate is the mean of the scores,
+and its variance is the one in `CrossFit.estimate`.
+
+Fitted weights lean on the Markov property. Where that fails they err alike for the policy and for
+practice, so the gain survives but neither value does. Practice's value therefore follows each
+patient's logged path, and
+
+    the policy's value = practice's value along paths + (the policy's - practice's, both fitted)
+"""
+
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Seed, checked_seed, places_within
-from offline_ggq.base.errors import checked_gamma, checked_level
-from offline_ggq.base.parallel import Workers
-from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED
+from offline_ggq.base import settings
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed, places_within
+from offline_ggq.base.errors import FitWarning, InputError, checked_count, checked_level
+from offline_ggq.base.parallel import Workers, counted
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED, MOST_UNSUPPORTED
 from offline_ggq.data.follow_up import STAND_INS, from_time_zero
 from offline_ggq.data.schema import CLOCK, States
 from offline_ggq.data.stretches import in_stretches, note_on
-from offline_ggq.data.totals import Range, value_bounds
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.totals import Range
+from offline_ggq.data.trajectories import PAIRS_IN_A_CHUNK, Trajectories
 from offline_ggq.features.recipes import Features
-from offline_ggq.inference.folds import Folds, assigned
-from offline_ggq.inference.influence import Influence, effective_size, fold_variance, unseen_events
-from offline_ggq.inference.score import METHODS, Contributions, Scorer
-from offline_ggq.inference.starts import Choices, path_weights, seen_range, starts_of
+from offline_ggq.inference import variance
+from offline_ggq.inference.score import DOUBLY_ROBUST, PATHS, Fold, Score, Scorer
+from offline_ggq.inference.starts import Starts
+from offline_ggq.inference.variance import Influence, Working
+from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate, estimate_of
-from offline_ggq.nuisance.censoring import practice_weights, with_ipcw
+from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.positivity.support import DeferredSupport
+from offline_ggq.nuisance.propensity import PropensityModel, propensity_model
+from offline_ggq.positivity.support import DeferredSupport, commonest
 from offline_ggq.qlearning.features import FeatureChoice, build_features, named_kind
 from offline_ggq.qlearning.linear.objective import check_size
 
 _Result = TypeVar("_Result")
-# Learning from fewer transitions is mostly Python's own work, for which threads take turns. On
-# three diabetes cohorts they saved at most a fifth of the wait, for 14% to 68% more processor time.
-_FEWEST_FOR_THREADS = 100_000
-UNSETTLED_FOLDS = "the fit did not converge in some folds"
 _CONCENTRATED = "a few visits carry nearly all the weight"
 _IMPOSSIBLE = "the estimate is too unstable to say anything within what the rewards allow"
 
 
-@dataclass(frozen=True, eq=False)
-class Fold:
-    """What was fitted without one fold of patients.
+class Propensities(NamedTuple):
+    """For each transition, the probability of its action, and whether that was raised to `least`.
 
     Attributes:
-        training: The other patients.
-        policy: The policy that was learned from them, if one was.
-        chances: The policy's, at each state.
+        loss: The mean log loss at the visits with a choice, before any was raised.
     """
 
-    training: Bools
-    scorer: Scorer
-    features: Features
-    policy: Any
-    chances: Floats
-    converged: bool
+    probabilities: Floats
+    truncated: Bools
+    least: float
+    loss: float
+
+    @property  # SHIM
+    def chances(self) -> Floats:  # SHIM
+        return self.probabilities  # SHIM
 
 
-class FoldPolicy(NamedTuple):
-    """A policy's `chances` at each state. If it was learned, the rest says how that went."""
+def assigned(data: Trajectories, starting: Ints, count: int, seed: Seed) -> Ints:
+    """Each enrolled patient's fold, or -1. Enough must be among the visits that are `starting`."""
+    count = checked_count("folds", count, least=2)
+    if (patients := len(np.unique(data.visits.patient[starting]))) < 2 * count:
+        raise InputError(f"{count} folds need at least {2 * count} patients; got {patients}")
+    if (units := len(np.unique(data.visits.unit[starting]))) < count:
+        raise InputError(f"{count} folds need at least {count} clusters; got {units}")
+    return data.folds(count, seed)
 
-    chances: Floats
-    policy: Any = None
-    features: Features | None = None
-    converged: bool = True
+
+def unsettled(policies: Iterable[Any]) -> str:
+    """Why policies that were learned for some folds have no support, or an empty text."""
+    converged = all(getattr(x, "converged", True) for x in policies)
+    return "" if converged else "the fit did not converge in some folds"
+
+
+@dataclass(eq=False)
+class Folds:
+    """The patients of `data`, each in the fold of their `assignment`, with their propensities.
+
+    Attributes:
+        support: Has the automatic propensity of all the patients, whose terms the folds keep.
+        trainings: For each fold, the patients of the others.
+    """
+
+    data: Trajectories
+    assignment: Ints
+    support: DeferredSupport
+    nuisance: NuisanceOptions
+    seed: Seed
+    workers: Workers
+
+    def __post_init__(self) -> None:
+        folds = range(self.assignment.max() + 1)
+        self.trainings = [(self.assignment != k) & (self.assignment >= 0) for k in folds]
+
+    @cached_property
+    def parts(self) -> list[Trajectories]:
+        """For each fold, the visits of the others."""
+        return [*map(self.data.of_patients, self.trainings)]
+
+    def each(self, work: Callable[[int], _Result], threads: bool = True) -> list[_Result]:
+        """Some work for each fold's number, shared among the cores."""
+        # Threads would take their turns at a shared generator, or a user's model, in any order.
+        threads &= self.nuisance.are_automatic and not isinstance(self.seed, np.random.Generator)
+        workers, count = self.workers if threads else Workers(1), len(self.trainings)
+        # Nor can they each keep a filter of warnings.
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            return [*counted(workers.map(work, range(count)), "Cross-fitting", count)]
+
+    def held_out(self, by_fold: Any, patients: Ints | None = None) -> Any:
+        """For each transition, or else each of those `patients`, its fold's entry."""
+        patients = self.data.patients if patients is None else patients
+        return np.asarray(by_fold)[self.assignment[patients], np.arange(len(patients))]
+
+    def probabilities(self, states: States, patients: Ints) -> Floats:
+        """Practice's, at states of those patients, with a column for each action."""
+        probabilities, folds = np.zeros(states.feasible.shape), self.assignment[patients]
+        for fold in np.unique(folds).tolist():
+            probabilities[folds == fold] = self._models[fold](states[folds == fold])
+        return probabilities
+
+    chances = probabilities  # SHIM
+
+    @cached_property
+    def propensities(self) -> Propensities:
+        """Those of the logged actions. Any that the table records come first."""
+        data, floor = self.data, self.nuisance.min_propensity
+        free, recorded = data.current.has_choice, data.probabilities
+        taken = np.where(free, np.nan if recorded is None else recorded, 1.0)
+        unknown = np.isnan(taken)
+        every = self.probabilities(data.current[unknown], data.patients[unknown])
+        taken[unknown] = every[np.arange(len(every)), data.actions[unknown]]
+        losses, weights = -np.log(taken.clip(min=1e-13))[free], data.weights[free]
+        loss = float(np.average(losses, weights=weights)) if weights.any() else 0.0
+        least = floor or settings.LEAST_PROPENSITY
+        truncated = (taken < least) & (unknown | (floor is not None))
+        return Propensities(np.where(truncated, least, taken), truncated, least, loss)
+
+    @property
+    def notes(self) -> list[str]:
+        """What became of the user's models, and of the smallest propensities."""
+        count, least = int(self.propensities.truncated.sum()), self.propensities.least
+        raised = [f"At {count:,} visits the propensity was raised to {least:g}."] if count else []
+        return self.nuisance.notes(self.data) + raised
+
+    @cached_property
+    def _models(self) -> list[PropensityModel]:
+        classifier, parts = self.nuisance.propensity, self.parts
+        whole = self.support.propensity if classifier is None else None
+        return self.each(lambda k: propensity_model(parts[k], whole, classifier, self.seed))
+
+
+class Options(NamedTuple):
+    """The arguments of `off_policy_value` that shape its cross-fitting."""
+
+    start: Any = None
+    features: FeatureChoice = "auto"
+    folds: int = settings.FOLDS
+    level: float = 0.95
+    seed: Seed = 0
+    jobs: int = 1
+    nuisance: NuisanceOptions | None = None
 
 
 class CrossFit:
-    """Most arguments are those of `off_policy_value`.
+    """The folds' models for one `Policy`. A subclass takes any other, and may learn it again.
 
-    Args:
-        policy: Gives the policy's chances at some states. If it `relearns`, it is first learned
-            from the training patients that it is given.
+    The `Score`s that it gives and takes have a first axis for the folds.
 
     Attributes:
         log: The patients who score the policy.
         plain: The same as they were read, without any stand-ins for the lags of first visits.
-        split: Their folds, whose models are in `folds`.
-        units: Each enrolled patient's independent unit.
-        weights: For each transition. They restore the logged mix of actions and deaths.
+        split: Their folds, whose models are in `folds` and `scorers`.
+        relearns: Whether each fold learns its policy. If not, it is asked for once.
+        unsettled: Why the folds' policies have no support, or an empty text.
     """
 
-    def __init__(
-        self,
-        data: Trajectories,
-        policy: Callable[[Trajectories, States], FoldPolicy],
-        gamma: float,
-        *,
-        relearns: bool = False,
-        start: Any = None,
-        features: FeatureChoice = "auto",
-        folds: int = 5,
-        level: float = 0.95,
-        seed: Seed = 0,
-        nuisance: NuisanceOptions | None = None,
-        workers: Workers | None = None,
-    ) -> None:
-        self.gamma, self.level = checked_gamma(gamma), checked_level(level)
-        self.relearns, seed = relearns, checked_seed(seed)
-        whole = with_ipcw(data.for_discount(self.gamma))
+    relearns = False
+
+    def __init__(self, data: Trajectories, policy: Any, gamma: float, options: Options) -> None:
+        start, self._features, folds, level, seed, jobs, nuisance = options
+        self.gamma, workers = gamma, Workers(jobs)
+        self.level, self.seed = checked_level(level), checked_seed(seed)
+        whole = with_ipcw(data.for_discount(gamma))
         self.plain = log = in_stretches(whole).sample(MOST_SAMPLED).replace(visits_all=True)
         if start is None:
-            start = "first" if self.gamma and log.uncut is None else "all"
+            start = "first" if gamma and log.uncut is None else "all"
         is_first = isinstance(start, str) and start == "first" and log.uncut is None
         filled, early = from_time_zero(log) if is_first else (log, 0)
         if early:
             # The clock tells those visits from the ones whose lags are real.
             log = filled.with_column(places_within(log.visits.patient).clip(max=early), CLOCK)
-        self.log, self.starts = log, (starts := starts_of(log, start, seed))
-        self.notes = [*starts.notes, *note_on(log), *[STAND_INS] * bool(early)]
+        self.log, self.starts = log, (starts := Starts(log, gamma, start, seed))
+        self.notes = starts.notes + note_on(log) + ([STAND_INS] if early else [])
         if len(log) < len(whole):
             self.notes.append(f"A sample of the {whole.totals.patients:,} patients was used.")
-        self.units = np.zeros(log.enrolled, np.intp)
-        self.units[log.visits.patient] = log.visits.unit
         assignment = assigned(log, np.flatnonzero(starts.counts[log.visits.patient]), folds, seed)
-        self.bounds, self.weights = value_bounds(log.totals, self.gamma), practice_weights(log)
-        fixed = None if relearns else policy(self.plain, starts.states)
-        if fixed is not None:
-            # A policy that is not learned has its terms chosen once. Each fold fits their sizes.
-            built = build_features(features, log, self.gamma, fixed.chances[: len(log.visited)])
-            fixed = fixed._replace(features=built)
-        self.support = DeferredSupport(log, None if fixed is None else fixed.features)
-        options = nuisance or NuisanceOptions(), seed, workers or Workers(1)
-        self.split = split = Folds(log, assignment, self.support, *options)
-        policies = split.each(
-            lambda k: fixed or policy(self.part(k), starts.states),
-            threads=relearns and len(log) >= _FEWEST_FOR_THREADS,
-        )
+        self.weights = starts.weights
+        fixed = None if self.relearns else self._judged(policy, self.plain)
+        # A policy that is not learned has its terms chosen once. Each fold fits their sizes.
+        built = fixed and build_features(options.features, log, gamma, fixed[1][: len(log.visited)])
+        self.support = DeferredSupport(log, built)
+        nuisance = nuisance or NuisanceOptions()
+        self.split = split = Folds(log, assignment, self.support, nuisance, seed, workers)
+        # Learning from less than a chunk is mostly Python's work, for which threads take turns.
+        # And nothing is known of what an outside learner shares among its calls.
+        threads = len(log) >= PAIRS_IN_A_CHUNK and isinstance(policy, FittedModel)
+        judged = split.each(lambda k: fixed or self._judged(policy, self.part(k)), threads)
+        self.unsettled = unsettled(rule for rule, _ in judged) if self.relearns else ""
         self.propensities = split.propensities
         self.notes += split.notes
-        self.folds = split.each(lambda k: self._fold(k, policies[k], features))
-        if relearns:
+        self.scorers = split.each(lambda k: self._scorer(k, *judged[k], built))
+        self._scores: dict[str, Score] = {}
+        self.folds = [x.fold for x in self.scorers]
+        if self.relearns:
             latest = replace(self.folds[-1].features, propensity=self.support.propensity)
             self.support = DeferredSupport(log, latest)
 
     def part(self, fold: int) -> Trajectories:
         """The patients outside a fold, as a learner gets them."""
-        if self.plain is self.log:
-            return self.split.parts[fold]
-        return self.plain.of_patients(self.split.trainings[fold])
+        log, split = self.plain, self.split
+        return split.parts[fold] if log is self.log else log.of_patients(split.trainings[fold])
 
-    def each_fold(self, work: Callable[[Fold], _Result]) -> list[_Result]:
-        """Some work on every fold."""
-        return self.split.each(lambda k: work(self.folds[k]))
+    def _judged(self, policy: Any, part: Trajectories) -> tuple[Any, Floats]:
+        """The policy that some training patients give, with its probabilities at each state."""
+        return policy, policy.action_probabilities(self.starts.states)
 
-    def scores(self, chances: list[Floats], method: str = METHODS[0]) -> list[Contributions]:
-        """Each fold's score of the policy that has these chances in that fold."""
-        return self.split.each(lambda k: self.folds[k].scorer.policy(chances[k], method))
+    def _scorer(self, k: int, rule: Any, probabilities: Floats, built: Features | None) -> Scorer:
+        """For fold `k`. It reuses smooth features that were `built` for all, or for its rule."""
+        log, training, part = self.log, self.split.trainings[k], self.split.parts[k]
+        if self.relearns and self.plain is log and isinstance(rule, FittedModel):
+            built = rule.training.features if rule.gamma == self.gamma else None
+        wants_smooth = named_kind(self._features, log.schema) in ("auto", "smooth")
+        if built is None or built.kind != "smooth" or built.plan_errors or not wants_smooth:
+            rows = np.flatnonzero(training[log.visits.patient[log.visited_rows]])
+            built = build_features(self._features, part, self.gamma, probabilities[rows])
+        check_size(built)
+        fold = Fold(self.starts, built, training, self.propensities.probabilities, rule)
+        scorer = Scorer(fold, probabilities)
+        if self.split.nuisance.regressor is not None:
+            scorer.refit(part, self.split.nuisance.regressor, self.seed)
+        return scorer
+
+    def each_score(self, score: Callable[[int], Score]) -> Score:
+        """The score of each fold's number, with the folds along a first axis."""
+        return _stacked(self.split.each(score))
+
+    def scores(self, probabilities: list[Floats]) -> Score:
+        """Of another policy, which has these probabilities in each fold."""
+        return self.each_score(lambda k: Scorer(self.folds[k], probabilities[k]).score())
+
+    def scores_by(self, method: str = DOUBLY_ROBUST) -> Score:
+        """Of the cross-fitted policy. Along paths, the gain is over practice's paths."""
+        if method not in self._scores:
+            self._scores[method] = self.each_score(lambda k: self.scorers[k].score(method))
+        scores, (alike, along) = self._scores[method], self._practice
+        return _shifted(scores, alike.value - along.value) if method == PATHS else scores
 
     @cached_property
-    def own_scores(self) -> list[Contributions]:
-        """Those of the cross-fitted policy."""
-        return self.scores([fold.chances for fold in self.folds])
+    def _practice(self) -> tuple[Score, Score]:
+        """Practice's scores: with weights that are fitted as a policy's are, and along paths."""
+        alike, along = zip(*self.split.each(lambda k: self.folds[k].practice()), strict=True)
+        return _stacked(alike), _stacked(along)
 
-    @cached_property
-    def reason(self) -> str:
-        """Why the policy's value has no support, or an empty text."""
-        return self.objection([fold.chances for fold in self.folds], self.own_scores)
+    def gains(self, scores: Score) -> Score:
+        """A policy's scores, less practice's with weights that are fitted alike."""
+        return _shifted(scores, -self._practice[0].value)
 
-    @property
-    def patients(self) -> int:
-        real = self.log.uncut
-        return int(np.count_nonzero(self.starts.counts)) if real is None else real.totals.patients
-
-    @cached_property
-    def contradiction(self) -> str:
-        """How the estimate of practice's value contradicts the table itself, or an empty text."""
-        found = self._unguarded_practice
-        low, high = seen_range(self.log, self.starts, self.gamma, self.bounds)
-        if not (found.upper < low - self._rounding or found.lower > high + self._rounding):
-            return ""
-        side = f"at least {low:.4g}" if found.upper < low else f"at most {high:.4g}"
-        return (
-            f"the logged rewards show that practice is worth {side}, which the estimate "
-            "contradicts, so the rows that gave transitions do not stand for the others"
-        )
+    def values(self, scores: Score) -> Score:
+        """From a policy's scores: practice's value, plus the gain."""
+        return _shifted(self.gains(scores), self._practice[1].value)
 
     def practice(self) -> Estimate:
-        return self._guarded(self._unguarded_practice)
+        """The value of logged practice."""
+        return self._guarded(self._practice[1], self.starts.bounds, "")
 
-    def value(self, scores: list[Contributions], reason: str | None = None) -> Estimate:
-        """`reason` says why it lacks support. By default it is the cross-fitted policy's own."""
-        reason = self.reason if reason is None else reason
-        return self._guarded(self.estimate(self.values(scores), self.bounds, reason))
+    def value(self, scores: Score, reason: str | None = None) -> Estimate:
+        """A policy's value. `reason` says why it lacks support, if not as the cross-fitted one."""
+        return self._guarded(self.values(scores), self.starts.bounds, reason)
 
-    def values(self, scores: list[Contributions]) -> list[Contributions]:
-        """From each fold's score of the policy: practice's value, plus the gain."""
-        return _shifted(self.gains(scores), [along.value for _, along in self._practice])
+    def gain(self, scores: Score, reason: str | None = None) -> Estimate:
+        """That value, less practice's."""
+        practice, (low, high) = self.practice(), self.starts.bounds
+        least, most = (practice.lower, practice.upper) if practice.supported else (low, high)
+        return self._guarded(self.gains(scores), Range(low - most, high - least), reason)
 
-    def gains(self, scores: list[Contributions]) -> list[Contributions]:
-        """Each fold's score of the policy, less practice's value when that is found alike."""
-        return _shifted(scores, [-alike.value for alike, _ in self._practice])
+    def _guarded(self, scores: Score, possible: Range, reason: str | None) -> Estimate:
+        if self._contradiction:
+            return estimate_of(np.nan, np.nan, 0, self._contradiction)
+        return self.estimate(scores, possible, self.reason if reason is None else reason)
 
-    def beside_practice(self, along_paths: list[Contributions]) -> list[Contributions]:
-        """Scores along paths, shifted so that their gain is over practice's own paths."""
-        return _shifted(along_paths, [alike.value - along.value for alike, along in self._practice])
+    def estimate(self, scores: Score, possible: Range, reason: str = "") -> Estimate:
+        """The mean of the held-out scores, with its interval, kept within the `possible` range.
 
-    def gain(self, scores: list[Contributions], reason: str | None = None) -> Estimate:
-        practice, (low, high) = self.practice(), self.bounds
-        usual = (practice.lower, practice.upper) if practice.supported else (low, high)
-        possible = Range(low - usual[1], high - usual[0])
-        reason = self.reason if reason is None else reason
-        return self._guarded(self.estimate(self.gains(scores), possible, reason))
-
-    def influence(self, parts: list[Contributions]) -> Influence:
-        """Of the mean contribution, each from the fold that left its patient out."""
-        shares, is_used = np.bincount(self.units, self.starts.counts), self.split.assignment >= 0
-        every = [self._held_out(parts), *(x.value * is_used for x in parts)]
-        mean, *by_rule = (Influence.of(np.bincount(self.units, x), shares) for x in every)
-        return mean.widened(fold_variance(by_rule) * self.relearns)
-
-    def errors(self, parts: list[Contributions]) -> Floats:
-        """Each patient's plain part in the error of that mean."""
-        own, shares = self._held_out(parts), self.starts.counts / self.starts.counts.sum()
-        return np.asarray((own - own.sum() * shares) / self.starts.counts.sum())
-
-    def _held_out(self, parts: list[Contributions]) -> Floats:
-        own = self.split.held_out([x.value for x in parts], np.arange(len(self.units)))
-        return np.where(self.split.assignment >= 0, own, 0)
-
-    def estimate(self, parts: list[Contributions], possible: Range, reason: str = "") -> Estimate:
-        weights = np.abs(self.split.held_out([x.weights for x in parts]))
-        if effective_size(np.bincount(self.log.patients, weights)) < LEAST_PATIENTS:
+        The variance is that of the patients' influence values, plus the fold variance of a learned
+        rule, the credit for unseen events, and rounding. An interval that misses the range, or
+        holds all of it, gives no number.
+        """
+        log, counts, (low, high) = self.log, self.starts.counts, possible
+        weights = np.abs(self.split.held_out(scores.weights))
+        if variance.effective_size(np.bincount(log.patients, weights)) < LEAST_PATIENTS:
             return estimate_of(np.nan, np.nan, 0, reason or _CONCENTRATED)
-        typical = weights @ weights / weights.sum() / self.starts.counts.sum()
-        events = unseen_events(self.split.held_out([x.residuals for x in parts])) * typical**2
-        found = self.influence(parts).widened(events + self._rounding**2).interval(self.level)
-        return _within(found, possible, reason)
+        units = np.zeros(log.enrolled, np.intp)
+        units[log.visits.patient] = log.visits.unit
+        every = [self._by_patient(scores), *scores.value * (self.split.assignment >= 0)]
+        shares = np.bincount(units, counts)
+        mean, *by_rule = (Influence.of(np.bincount(units, x), shares) for x in every)
+        typical = weights @ weights / weights.sum() / counts.sum()
+        events = variance.unseen_events(self.split.held_out(scores.residuals)) * typical**2
+        folds = variance.fold_variance(by_rule) if self.relearns else 0
+        raw = mean.widened(folds + events + self._rounding**2).interval(self.level)
+        if raw.lower > high or raw.upper < low or (raw.lower < low < high < raw.upper):
+            return estimate_of(np.nan, np.nan, 0, reason or _IMPOSSIBLE)
+        value, lower, upper = np.clip([raw.estimate, raw.lower, raw.upper], low, high).tolist()
+        if reason:
+            return estimate_of(value, np.nan, 0, reason)
+        return Estimate(value, raw.se, lower, upper)
 
-    def objection(self, chances: list[Floats], scores: list[Contributions]) -> str:
-        """Why the policy with these chances and scores lacks support where it goes, if it does."""
-        if not all(fold.converged for fold in self.folds):
-            return UNSETTLED_FOLDS
-        log, met = self.log, np.zeros(chances[0].shape)
-        for policy, score in zip(chances, scores, strict=True):
-            mass = self.starts.of(self.split.assignment >= 0)
-            arriving = score.weights[log.continuing].clip(min=0)
-            mass[log.next_places] += arriving * log.discounts(self.gamma)
-            met += mass[:, None] * policy
-        return self._choices.objection(met)
+    def errors(self, scores: Score) -> Floats:
+        """Each patient's plain part in the error of that mean."""
+        totals, counts = self._by_patient(scores), self.starts.counts
+        return np.asarray((totals - totals.sum() * counts / counts.sum()) / counts.sum())
 
-    @cached_property
-    def _choices(self) -> Choices:
-        return Choices(self.starts.states, self.support)
-
-    def _guarded(self, found: Estimate) -> Estimate:
-        return estimate_of(np.nan, np.nan, 0, self.contradiction) if self.contradiction else found
-
-    @cached_property
-    def _unguarded_practice(self) -> Estimate:
-        return self.estimate([along_paths for _, along_paths in self._practice], self.bounds)
+    def _by_patient(self, scores: Score) -> Floats:
+        totals = self.split.held_out(scores.value, np.arange(self.log.enrolled))
+        return np.where(self.split.assignment >= 0, totals, 0)
 
     @property
     def _rounding(self) -> float:
         return self.log.totals.rounding(self.gamma) * self.log.totals.horizon(self.gamma)
 
     @cached_property
-    def _practice(self) -> list[tuple[Contributions, Contributions]]:
-        """For each fold, practice's value: found as a policy's is, and along the logged paths."""
-        weights = self.path_weights
-        return self.each_fold(lambda fold: fold.scorer.practice(weights))
+    def _contradiction(self) -> str:
+        """How the estimate of practice's value contradicts the table itself, or an empty text."""
+        practice = self.estimate(self._practice[1], self.starts.bounds)
+        low, high = self.starts.seen_range()
+        if not (practice.upper < low - self._rounding or practice.lower > high + self._rounding):
+            return ""
+        side = f"at least {low:.4g}" if practice.upper < low else f"at most {high:.4g}"
+        return (
+            f"the logged rewards show that practice is worth {side}, which the estimate "
+            "contradicts, so the rows that gave transitions do not stand for the others"
+        )
 
     @cached_property
-    def path_weights(self) -> Floats:
-        """For each transition, its weight as a step along a path."""
-        return path_weights(self.log, self.starts, self.weights)
+    def reason(self) -> str:
+        """Why the cross-fitted policy's value has no support, or an empty text."""
+        return self.objection([x.probabilities for x in self.scorers], self.scores_by())
 
-    def _fold(self, number: int, judged: FoldPolicy, features: FeatureChoice) -> Fold:
-        log, (chances, policy, built, converged) = self.log, judged
-        training, part = self.split.trainings[number], self.split.parts[number]
-        is_smooth = named_kind(features, log.schema) in ("auto", "smooth")
-        is_smooth &= not self.relearns or self.plain is log
-        if built is None or built.kind != "smooth" or built.plan_errors or not is_smooth:
-            own = chances[: len(log.visited)][training[log.visits.patient[log.visited_rows]]]
-            built = build_features(features, part, self.gamma, own)
-        check_size(built)
-        propensities = self.propensities.chances
-        scorer = Scorer(log, self.gamma, built, training, self.starts, self.weights, propensities)
-        if (regressor := self.split.nuisance.regressor) is not None:
-            scorer.refit(part, chances, regressor, self.split.seed)
-        return Fold(training, scorer, built, policy, chances, converged)
+    def objection(self, probabilities: list[Floats], scores: Score) -> str:
+        """Why the policy with these probabilities and scores lacks support where it goes, if so."""
+        if self.unsettled:
+            return self.unsettled
+        starts, (offered, objections) = self.starts, self._objections
+        mass = starts.of(self.split.assignment >= 0) + scores.weights.clip(min=0) @ starts.successor
+        met = np.einsum("ks,ksa->sa", mass, probabilities)[offered]
+        if (lacking := met @ (objections != "")) <= MOST_UNSUPPORTED * met.sum():
+            return ""
+        return (
+            f"in {lacking / met.sum():.0%} of choices the policy's action lacks "
+            f"support, mostly as {commonest(objections, met)}"
+        )
+
+    @cached_property
+    def _objections(self) -> tuple[Bools, Any]:
+        """The actions on offer in each state with a choice, and any objection to each."""
+        states = self.starts.states
+        offered = states.feasible & states.has_choice[:, None]
+        return offered, self.support.objections(feasible_pairs(states, offered)[0], pooled=True)
+
+    def influence_values(self, errors: Floats) -> pd.Series:
+        """By patient, from their `errors`. One who was cut into stretches has a value for each."""
+        reading, used = self.log.schema.reading, self.split.assignment >= 0
+        index = pd.Index(self.log.ids[used], name=reading.id if reading else "patient")
+        return pd.Series(errors[used] * used.sum(), index, name="influence")
+
+    def working(self, errors: np.ndarray, weights: Floats, residuals: Floats) -> Working:
+        """For an estimate with these `errors` by patient, and this ω and δ by transition."""
+        log, propensities, reading = self.log, self.propensities, self.log.schema.reading
+        names = [reading.id, reading.time] if reading else ["patient", "visit"]
+        keys = [log.ids[log.patients], log.visits.time[log.origins]]
+        rows, folds = pd.MultiIndex.from_arrays(keys, names=names), self.split.assignment
+        influence = self.influence_values(errors)
+        squares = np.average(residuals**2, weights=log.weights)
+        losses = {"propensity": propensities.loss, "regression": squares}
+        return Working(
+            influence=influence,
+            folds=pd.Series(folds[folds >= 0], influence.index.copy(), name="fold"),
+            propensities=pd.Series(propensities.probabilities, rows, name="propensity"),
+            weights=pd.Series(weights, rows, name="weight"),
+            residuals=pd.Series(residuals, rows, name="residual"),
+            nuisance_loss=pd.Series(losses, name="loss"),
+            min_propensity=propensities.least,
+            truncated=int(propensities.truncated.sum()),
+            notes=tuple(self.notes),
+        )
 
 
-def _shifted(scores: list[Contributions], shifts: list[Floats]) -> list[Contributions]:
-    return [x._replace(value=x.value + shift) for x, shift in zip(scores, shifts, strict=True)]
+def _stacked(scores: Iterable[Score]) -> Score:
+    return Score(*map(np.array, zip(*scores, strict=True)))
 
 
-def _within(raw: Estimate, possible: Range, reason: str) -> Estimate:
-    """An interval that misses the possible range, or holds all of it, gives no number."""
-    low, high = possible
-    if raw.lower > high or raw.upper < low or (raw.lower < low < high < raw.upper):
-        return estimate_of(np.nan, np.nan, 0, reason or _IMPOSSIBLE)
-    estimate, lower, upper = np.clip([raw.estimate, raw.lower, raw.upper], low, high).tolist()
-    if reason:
-        return estimate_of(estimate, np.nan, 0, reason)
-    return Estimate(estimate, raw.se, lower, upper)
+def _shifted(scores: Score, shifts: Floats) -> Score:
+    return scores._replace(value=scores.value + shifts)

@@ -5,53 +5,60 @@ With Q and V fitted on other patients, and δ = r + γV(s') - Q(s, a), a patient
     Σ V(start) + Σ ω(s, a) δ
 
 The weight ω stands for how much more often the policy meets (s, a), with discounting, than the log
-does. It solves Σ ω (f - γf') = Σ f(start) for a set of features f. An error in Q then cancels, to
-first order, and so does one in ω.
+does. It solves Σ ω (f - γf') = Σ f(start) for a set of features f (Uehara, Huang and Jiang, ICML
+2020). An error in Q then cancels, to first order, and so does one in ω (Kallus and Uehara,
+Operations Research 70:3282, 2022).
 
-- Linear: ω is linear in Q's own features. This is linear fitted Q evaluation, cross-fitted.
+- Linear: ω is linear in the features of Q. This is linear fitted Q evaluation, cross-fitted.
 - Doubly robust: ω = w(s) π(a | s) / b(a | s), with w linear in features of the state. If every
   visit is a start, w is 1 plus such a part for later visits. At discount 0 that is AIPW.
+- Paths: ω is the product of the importance ratios since the start (Jiang and Li, ICML 2016). Any Q
+  then cancels, so the state need not be Markov. Whatever a path drops at the end of follow-up is
+  handed to the fitted weights, which do need that.
 - Practice: ω = w(s), and δ = r + γV(s') - V(s). It needs no probabilities.
 
-Fitted weights lean on the Markov property. Where that fails they err alike for the policy and for
-practice, so the gain survives but neither value does. Practice's value therefore uses each
-patient's own path, with ω = γᵗ, and fitted weights only for what lies beyond follow-up. The
-policy's value is that plus the gain.
+Where rows are lost, each ω is also multiplied by the transition's censoring weight.
 
-Where rows are lost, each ω is also multiplied by the transition's own weight. A path then carries
-on with the product of those, and hands whatever it drops to the fitted weights.
+A `Fold` holds what does not depend on the policy, a `Scorer` adds the policy, and a `System` does
+the linear algebra for both.
 """
 
-from functools import cached_property
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
-from offline_ggq.base.settings import Q_SHRINKAGE
-from offline_ggq.base.sparse_rows import accumulated, cross, summing
+from offline_ggq.base.settings import LEAST_PATIENTS, Q_SHRINKAGE
+from offline_ggq.base.sparse_rows import accumulated, cross, scaled, summing
 from offline_ggq.data.schema import States
-from offline_ggq.data.totals import Range, value_bounds
+from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.recipes import Features
 from offline_ggq.inference.starts import Starts
-from offline_ggq.inference.systems import Mixed, System
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.nuisance.options import inputs_of
 from offline_ggq.nuisance.regression import ByAction
 from offline_ggq.qlearning.fitted_q import fitted_q_iteration
+from offline_ggq.qlearning.linear.objective import Inverse
 
-METHODS = ("doubly robust", "linear")
+METHODS = DOUBLY_ROBUST, LINEAR, PATHS = "doubly robust", "linear", "paths"
 # The weights are there to undo the bias of shrinkage, so they get only this share of it themselves.
 # With none, they would be wild in thin strata. Fixed starts can lie where the log is thin, and get
 # the larger share. Tuned on SAVE and on diabetes.
 _WEIGHT_SHRINKAGE, _WITH_FIXED_STARTS = 0.02, 0.1
 # The user's regressor looks up to this many steps ahead. The smooth Q values what lies beyond them.
 _BACKUPS = 5
+# This keeps the systems solvable when features are redundant.
+_RIDGE = 1e-8
+# A tilted system is solved by iteration to this relative error, or else directly after so many
+# steps. Its tilts are themselves settled far less closely. On sepsis, that halves the time.
+_TOLERANCE, _GMRES_STEPS = 1e-4, 25
 
 
-class Contributions(NamedTuple):
+class Score(NamedTuple):
     """`value` is for each patient; `weights` has ω, and `residuals` δ, for each transition."""
 
     value: Floats
@@ -60,255 +67,282 @@ class Contributions(NamedTuple):
 
 
 class Equation(NamedTuple):
-    """A Bellman equation: each transition's reward, and the factor on its discount."""
+    """A Bellman equation: each transition's reward, the factor on its discount, and Q's range."""
 
     rewards: Floats
     tilts: Floats
-    # The range of Q, if these rewards are not the log's own in another form.
-    bounds: Range | None = None
+    bounds: Range
 
 
-class PolicyQ(NamedTuple):
-    """V at each state; and Q and the Bellman target at each transition."""
+class Fold:
+    """Fits on the `training` patients, and scores all. `policy` is what was learned from them.
 
-    values: Floats
-    q: Floats
-    targets: Floats
-
-
-class Scorer:
-    """Fits on the `training` patients, and scores all.
-
-    Args:
-        weights: For each transition. They restore the logged mix of actions and deaths.
-        propensities: Practice's chance of each transition's action.
+    Where states recur, each distinct one has its features once, which on sepsis is three times as
+    fast. `propensities` are practice's probability of each transition's action.
 
     Attributes:
         rows: The transitions of the training patients.
         logged: The Bellman equation of the log itself.
+        sources: For each state and feasible action, its row in the `design`.
+        defined: For each state and action, whether it is feasible and has features.
+        given_q: Q for each state and action, once the user's regressor has given it.
+    """
+
+    given_q: Floats | None = None
+
+    def __init__(
+        self, starts: Starts, features: Features, training: Bools, propensities: Floats, policy: Any
+    ) -> None:
+        self.starts, self.features, self.training = starts, features, training
+        self.propensities, self.policy = propensities, policy
+        log, states = starts.log, starts.states
+        self.rows = np.flatnonzero(training[log.patients])
+        self.logged = Equation(log.rewards, np.ones(len(log)), starts.bounds)
+        examples, self._kinds = states.recurring() or (np.arange(len(states)),) * 2
+        pairs, owners = feasible_pairs(distinct := states[examples])
+        self.design, defined = features.basis.design(pairs)
+        self.sources = distinct.feasible.cumsum().reshape(len(distinct), -1)[self._kinds] - 1
+        self.defined = defined[self.sources] & states.feasible
+        # A state's features are the mean of those of its actions.
+        shares = defined / np.bincount(owners, defined).clip(min=1)[owners]
+        self._state_design = summing(owners, shares, len(distinct)) @ self.design
+
+    def state_system(self, weights: Floats) -> "System":
+        """The system in the features of the state alone, with these weights on the transitions."""
+        design, places = self._state_design, self._kinds[self.starts.log.places]
+        mixing = sparse.eye_array(design.shape[0], format="csr")[self._kinds]
+        return System(self, design, mixing, places, weights)
+
+    def practice(self, equation: Equation | None = None) -> tuple[Score, Score]:
+        """Practice's score: with fitted weights, as a policy's has; and along the logged paths."""
+        equation, system = equation or self.logged, self.state_system(self.starts.weights)
+        values, q = system.fitted(equation)
+        alike = self.score(equation, values, q, system.occupancy(equation.tilts))
+        if self.starts.owners is None:
+            return alike, alike
+        inherited, beyond = system.along_paths(1.0, equation.tilts)
+        return alike, self.score(equation, values, q, inherited + beyond)
+
+    def score(self, equation: Equation, values: Floats, q: Floats, weights: Floats) -> Score:
+        """From V at each state, and Q and ω at each transition."""
+        starts, log = self.starts, self.starts.log
+        residuals = equation.rewards + equation.tilts * (starts.successor @ values) - q
+        corrections = np.bincount(log.patients, weights * residuals, log.enrolled)
+        return Score(starts.totals(values) + corrections, weights, residuals)
+
+
+class Scorer:
+    """Scores, in one fold, the policy that has these `probabilities` at each state.
+
+    Attributes:
+        ratios: Each transition's importance ratio.
+        q_system: The system that gives Q.
+        w_system: A function that gives the system for w, which is formed only if it is needed.
+    """
+
+    def __init__(self, fold: Fold, probabilities: Floats) -> None:
+        self.fold, self.probabilities, starts = fold, probabilities, fold.starts
+        self._taken = taken = starts.log.places, starts.log.actions
+        self.ratios = probabilities[taken] / fold.propensities
+        # V is a mean over the actions that have features, or over all if none has.
+        known = probabilities * fold.defined
+        totals = known.sum(axis=1, keepdims=True)
+        self._shares = np.where(totals > 0, known / totals.clip(min=1e-300), probabilities)
+        states, actions = np.nonzero(known)
+        entries = self._shares[states, actions], (states, fold.sources[states, actions])
+        mixing = sparse.csr_array(entries, shape=(len(known), fold.design.shape[0]))
+        self.q_system = System(fold, fold.design, mixing, fold.sources[taken], starts.weights)
+        self.w_system = cache(partial(fold.state_system, starts.weights * self.ratios))
+
+    def q(self, equation: Equation | None = None) -> Floats:
+        """The policy's Q, with a row for each state and a column for each action."""
+        fold = self.fold
+        # The user's regressor knows the equation of the log, and no other.
+        if equation is None and fold.given_q is not None:
+            return fold.given_q
+        equation = equation or fold.logged
+        by_row, level = self.q_system.solved(equation)
+        q = (by_row + level).clip(*equation.bounds)[fold.sources]
+        return np.where(fold.starts.states.feasible, q, 0)
+
+    def refit(self, part: Trajectories, regressor: Any, seed: Seed) -> None:
+        """Take Q from fitted Q evaluation with the user's regressor, on the training `part`."""
+        fold, starts, smooth = self.fold, self.fold.starts, self.q()
+        inputs, logged = inputs_of(part), Pairs(part.current, part.actions)
+
+        def regress(targets: Floats) -> Floats:
+            model = ByAction(regressor, inputs, logged, targets[fold.rows], part.weights, seed)
+            fold.given_q = predicted_q(model, starts.states, smooth)
+            return self._values(fold.given_q)[starts.log.next_places]
+
+        targets = fold.logged.rewards + starts.successor @ self._values(smooth)
+        fitted_q_iteration(starts.log, starts.gamma, regress, most=_BACKUPS, start=targets)
+
+    def score(self, method: str = DOUBLY_ROBUST, equation: Equation | None = None) -> Score:
+        """By one of the `METHODS`."""
+        q, equation = self.q(equation), equation or self.fold.logged
+        score = partial(self.fold.score, equation, self._values(q), q[self._taken])
+        if method == LINEAR:
+            return score(self.q_system.balanced(equation.tilts))
+        if method == DOUBLY_ROBUST:
+            return score(self.w_system().occupancy(equation.tilts))
+        inherited, beyond = self.w_system().along_paths(self.ratios, equation.tilts)
+        return self._shifted(score(inherited * self.ratios + beyond), inherited)
+
+    def residuals(self, q: Floats) -> Floats:
+        """Each transition's δ."""
+        future = self.fold.starts.successor @ self._values(q)
+        return np.asarray(self.fold.logged.rewards + future - q[self._taken])
+
+    def _values(self, q: Floats) -> Floats:
+        return np.asarray(np.sum(q * self._shares, axis=1))
+
+    def _shifted(self, score: Score, inherited: Floats) -> Score:
+        """With Q moved at each step to fit those who have followed the policy so far.
+
+        A Q that knows only the state can be far off along a path, which costs precision. This is
+        Bang and Robins' backward recursion (Biometrics 61:962, 2005).
+        """
+        starts, log = self.fold.starts, self.fold.starts.log
+        steps, followed = starts.steps[log.origins], inherited * self.ratios
+        weights = followed * self.fold.training[log.patients]
+        totals, squares = (np.bincount(steps, x) for x in (weights, weights**2))
+        # A mean of very few would add more noise than it removes.
+        totals = np.where(totals**2 > LEAST_PATIENTS * squares, totals, np.inf)
+        ahead = starts.successor.sum(axis=1) * np.append(np.diff(log.origins) == 1, False)
+        shifts = np.bincount(steps, weights * score.residuals) / totals
+        carried = np.bincount(steps, weights * ahead) / totals
+        for step in reversed(range(len(shifts) - 1)):
+            shifts[step] += carried[step] * shifts[step + 1]
+        added = np.bincount(log.patients, shifts[steps] * (inherited - followed), log.enrolled)
+        return score._replace(value=score.value + added)
+
+
+def predicted_q(model: ByAction, states: States, automatic: Floats) -> Floats:
+    """For each state and action, the user's prediction, or the `automatic` one if it has none."""
+    predicted = np.full(automatic.shape, np.nan)
+    predicted[states.feasible] = model(feasible_pairs(states)[0])
+    return np.where(np.isnan(predicted), automatic, predicted)
+
+
+class System:
+    """The matrix Σ w x (x - d x')ᵀ over the training patients. Q solves it, and ω its transpose.
+
+    A transition has the weight w, the discount d, and the features x = `design[places]`. Its next
+    state has the features x', which are a row of `mixing @ design`. *Tilts* are factors on d.
     """
 
     def __init__(
-        self,
-        data: Trajectories,
-        gamma: float,
-        features: Features,
-        training: Bools,
-        starts: Starts,
-        weights: Floats,
-        propensities: Floats,
+        self, fold: Fold, design: Sparse, mixing: Sparse, places: Ints, weights: Floats
     ) -> None:
-        self.propensities, self._gamma = propensities, gamma
-        self._data, self._weights, self._starts, self._training = data, weights, starts, training
-        states = starts.states
-        self._pairs, self._visits = feasible_pairs(states)
-        examples, self._kinds = states.recurring() or (np.arange(len(states)),) * 2
-        distinct, owners = feasible_pairs(states[examples])
-        self._design, defined = features.basis.design(distinct)
-        # The row of the design that each of the pairs has.
-        self._sources = _numbering(states[examples])[self._kinds][states.feasible]
-        self._distinct, self._defined = distinct, defined[self._sources]
-        self._taken = _numbering(states)[data.places, data.actions]
-        # Q at each pair, once the user's regressor has given it.
-        self._given: Floats | None = None
-        # The systems of the latest policy are kept, since they are mostly wanted several times.
-        self._of_q: tuple[Floats, System] | None = None
-        self._of_w: tuple[Floats, System] | None = None
-        moves = data.discounts(gamma), (data.continuing, data.next_places)
-        self._step: Sparse = sparse.csr_array(moves, shape=(len(data), len(states)))
-        self._discounts = self._step.sum(axis=1)
-        self.rows = np.flatnonzero(training[data.patients])
-        self.logged = Equation(data.rewards, np.ones(len(data)))
-        size, shrinkage = self._design.shape[1], features.shrinkage
-        self._penalty = np.zeros((size, size)) if shrinkage is None else shrinkage.light.toarray()
-        # A state's features are the mean of those of its actions.
-        shares = defined / np.bincount(owners, defined).clip(min=1)[owners]
-        self._state = Mixed(
-            sparse.eye_array(len(examples), format="csr")[self._kinds],
-            summing(owners, shares, len(examples)) @ self._design,
-        )
-        self._horizon, self.bounds = data.totals.horizon(gamma), value_bounds(data.totals, gamma)
+        self._fold, self._design, self._mixing = fold, design, mixing
+        self._places, self._weights = places, weights
+        self._ahead = fold.starts.successor @ mixing
+        rows = fold.rows[weights[fold.rows] != 0]
+        used, owners = np.unique(places[rows], return_inverse=True)
+        self._used = design[used]
+        # This adds up the training transitions, with their weights, for each used row of features.
+        self._adding = sparse.csr_array((weights[rows], (owners, rows)), (len(used), len(weights)))
+        squares = self._used.power(2).T @ (self._adding @ weights)
+        self._squares = np.where(squares > 0, squares, 1)
+        self._matrix = self._formed(self._ahead)
+        # A feature that training never saw can get no weight.
+        self._is_seen = np.asarray(self._matrix.any(axis=1))
+        self._inverses: dict[float, Inverse] = {}
 
-    def under(self, chances: Floats) -> Mixed:
-        """The mean features of each state, under a policy."""
-        mixing = self._mixing(chances)
-        parts = mixing.data, self._sources[mixing.indices], mixing.indptr
-        shape = len(chances), self._design.shape[0]
-        return Mixed(sparse.csr_array(parts, shape=shape), self._design)
+    def solved(self, equation: Equation) -> tuple[Floats, float]:
+        """Q at each row of the design, less a level; and that level.
 
-    def refit(self, part: Trajectories, chances: Floats, regressor: Any, seed: Seed) -> None:
-        """Take the policy's Q from fitted Q evaluation with the user's regressor."""
-        fitted, table = self.regression(chances)
-        self._given = smooth = table[self._starts.states.feasible]
-        inputs, pairs = inputs_of(part), Pairs(part.current, part.actions)
-
-        def regress(targets: Floats) -> Floats:
-            model = ByAction(regressor, inputs, pairs, targets[self.rows], part.weights, seed)
-            own = model(self._pairs)
-            self._given = np.where(np.isnan(own), smooth, own)
-            return self.regression(chances)[0].values[self._data.next_places]
-
-        fitted_q_iteration(self._data, self._gamma, regress, most=_BACKUPS, start=fitted.targets)
-
-    def regression(
-        self, chances: Floats, equation: Equation | None = None
-    ) -> tuple[PolicyQ, Floats]:
-        """The policy's Q; and the same with a row for each state and a column for each action."""
-        equation, mixing = equation or self.logged, self._mixing(chances)
-        # The user's regressor knows the log's own equation, and no other.
-        if (q := self._given) is None or equation is not self.logged:
-            theta, level = self._solved(self._system_of_q(chances).tilted(equation.tilts), equation)
-            q = (self._design @ theta)[self._sources] + level
-            q = q.clip(*(equation.bounds or self.bounds))
-        table = np.zeros(chances.shape)
-        table[self._starts.states.feasible] = q
-        values = np.where(np.diff(mixing.indptr) > 0, mixing @ q, (table * chances).sum(axis=1))
-        targets = equation.rewards + equation.tilts * self.future(values)
-        return PolicyQ(values, q[self._taken], targets), table
-
-    def practice(
-        self, path_weights: Floats, equation: Equation | None = None
-    ) -> tuple[Contributions, Contributions]:
-        """With fitted weights, as a policy has them; and along each patient's own path.
-
-        `path_weights` restore the mix of actions and deaths at each step of a path.
+        Rewards are fitted around their mean, which is then what an unknown state is worth.
         """
-        equation = equation or self.logged
-        system = self._system_of_practice.tilted(equation.tilts)
-        fitted = self._fitted(system, self._state, equation)
-        like_policy = self._contributions(fitted, self._occupancy(system, self._weights))
-        if self._starts.owners is None:
-            return like_policy, like_policy
-        followed, beyond = self._along_paths(system, path_weights, np.ones(len(self._data)))
-        return like_policy, self._contributions(fitted, followed + beyond)
+        starts, rows, (rewards, tilts, _) = self._fold.starts, self._fold.rows, equation
+        mean = float(np.average(rewards[rows], weights=starts.weights[rows]))
+        level = mean * starts.log.totals.horizon(starts.gamma)
+        centred = rewards - level * (1 - tilts * starts.successor.sum(axis=1))
+        theta = self._solve(self._used.T @ (self._adding @ centred), Q_SHRINKAGE, tilts)
+        return self._design @ theta, level
 
-    def policy_along_paths(
-        self, chances: Floats, path_weights: Floats
-    ) -> tuple[Contributions, Floats, Floats]:
-        """With the product of the importance ratios since each start.
+    def fitted(self, equation: Equation) -> tuple[Floats, Floats]:
+        """V at each state, and Q at each transition."""
+        by_row, level = self.solved(equation)
+        values, q = self._mixing @ by_row + level, by_row[self._places] + level
+        return values.clip(*equation.bounds), q.clip(*equation.bounds)
 
-        Also gives each transition's weight along its path, before its own ratio and after it.
-        """
-        ratios = chances[self._data.places, self._data.actions] / self.propensities
-        system = self._importance(chances)[0]
-        before, beyond = self._along_paths(system, path_weights, ratios)
-        after = before * ratios
-        return self._contributions(self.regression(chances)[0], after + beyond), before, after
+    def balanced(self, tilts: Floats, mass: Floats | None = None) -> Floats:
+        """ω, for the `mass` that each state has as a start. By default that is of the starts."""
+        starts = self._fold.starts
+        mass = starts.of(self._fold.training) if mass is None else mass
+        shrinkage = _WITH_FIXED_STARTS if starts.owners is None else _WEIGHT_SHRINKAGE
+        target = self._design.T @ (self._mixing.T @ mass) * self._is_seen
+        theta = self._solve(target, shrinkage, tilts, transposed=True)
+        return np.asarray(self._weights * (self._design @ theta)[self._places])
 
-    def _along_paths(
-        self, system: System, path_weights: Floats, ratios: Floats
-    ) -> tuple[Floats, Floats]:
-        """What each transition inherits along its path; and fitted weights for what paths drop."""
-        places, size = self._data.places, len(self._starts.shares)
-        moves = summing(places, path_weights * ratios, size) @ self._step
-        reached = accumulated(moves.T, self._starts.shares)
-        followed = reached[places] * path_weights
-        reached[places] -= followed
-        rest = reached * self._training[self._starts.owners]
-        return followed, self._balanced(system, self._state, rest)
+    def occupancy(self, tilts: Floats) -> Floats:
+        """ω, from a system in the features of the state."""
+        starts, rows = self._fold.starts, self._fold.rows
+        if starts.kind != "all":
+            return self.balanced(tilts)
+        # Each transition is a start. That leaves its next state, and the rows that were lost.
+        rest = starts.of(self._fold.training)
+        rest[starts.log.places[rows]] -= starts.weights[rows]
+        rest += starts.successor[rows].T @ self._weights[rows]
+        return self._weights + self.balanced(tilts, rest)
 
-    def future(self, values: Floats) -> Floats:
-        """The discounted value of each transition's next state."""
-        return np.asarray(self._step @ values)
+    def along_paths(self, ratios: Floats | float, tilts: Floats) -> tuple[Floats, Floats]:
+        """Each transition's ω along its path, before its ratio; and ω for what the paths drop."""
+        starts, places = self._fold.starts, self._fold.starts.log.places
+        moves = summing(places, starts.path_weights * ratios, len(starts.shares)) @ starts.successor
+        reached = accumulated(moves.T, starts.shares)
+        inherited = reached[places] * starts.path_weights
+        reached[places] -= inherited
+        return inherited, self.balanced(tilts, reached * self._fold.training[starts.owners])
 
-    def fitted(self, chances: Floats, following: Mixed, equation: Equation) -> PolicyQ:
-        """The smooth Q of the policy under which the states have the features `following`."""
-        return self._fitted(self._system_of_q(chances).tilted(equation.tilts), following, equation)
+    def later(self, first_steps: Sparse) -> tuple[Sparse, Floats]:
+        """ω at the held-out visits that follow some first steps, as a product of two matrices.
 
-    def policy(
-        self, chances: Floats, method: str, equation: Equation | None = None
-    ) -> Contributions:
-        """`chances` are the policy's at each state."""
-        equation, fitted = equation or self.logged, self.regression(chances, equation)[0]
-        if method == "linear":
-            system = self._system_of_q(chances).tilted(equation.tilts)
-            return self._contributions(fitted, self._balanced(system, self.under(chances)))
-        system, ratios = self._importance(chances)
-        return self._contributions(fitted, self._occupancy(system.tilted(equation.tilts), ratios))
-
-    def later(self, chances: Floats, sampled: Sparse) -> tuple[Sparse, Floats]:
-        """ω at the visits that follow some first steps, as the product of the two matrices given.
-
-        A column of `sampled` weighs the transitions that took some action as a first step, by
+        A column of `first_steps` weighs the transitions that took some action as a first step, by
         their inverse propensity.
         """
-        if not self._step.count_nonzero():
-            return sparse.csr_array((len(self._data), 0)), np.zeros((0, sampled.shape[1]))
-        system, _ = self._importance(chances)
-        rows = self.rows
-        arrivals = (self._step[rows] @ self._state.mixing).T @ sampled[rows]
-        targets = cross(self._state.table, sparse.csr_array(arrivals))
-        targets[~system.is_seen] = 0
-        coefficients = system.solve(targets, _WITH_FIXED_STARTS, transposed=True)
-        return system.weighted_features(), coefficients
+        fold = self._fold
+        arrivals = sparse.csr_array(self._ahead[fold.rows].T @ first_steps[fold.rows])
+        targets = cross(self._design, arrivals) * self._is_seen[:, None]
+        theta = self._solve(targets, _WITH_FIXED_STARTS, fold.logged.tilts, transposed=True)
+        held_out = np.where(fold.training[fold.starts.log.patients], 0, self._weights)
+        return scaled(self._design[self._places], held_out), theta
 
-    def _mixing(self, chances: Floats) -> Sparse:
-        """Takes each state's mean over its pairs, under a policy."""
-        weights = chances[self._visits, self._pairs.actions] * self._defined
-        weights /= np.bincount(self._visits, weights).clip(min=1e-300)[self._visits]
-        mixing = summing(self._visits, weights, len(chances))
-        mixing.eliminate_zeros()
-        return mixing
+    def _solve(
+        self, right: Floats, shrinkage: float, tilts: Floats, *, transposed: bool = False
+    ) -> Floats:
+        """Under that share of the penalty. The factors of the untilted matrix serve all tilts."""
+        if shrinkage not in self._inverses:
+            self._inverses[shrinkage] = self._inverse(self._matrix, shrinkage)
+        inverse = partial(self._inverses[shrinkage], transposed=transposed)
+        guess, changes, scale = inverse(right), tilts - 1, np.sqrt(self._squares)
+        if not changes.any():
+            return guess
 
-    def _system_of_q(self, chances: Floats) -> System:
-        if self._of_q is None or self._of_q[0] is not chances:
-            places = self._sources[self._taken]
-            self._of_q = chances, self._system(places, self._weights, self.under(chances))
-        return self._of_q[1]
+        def moved(theta: Floats) -> Floats:
+            if transposed:
+                flows = changes * (self._adding.T @ (self._used @ theta))
+                return inverse(self._design.T @ (self._ahead.T @ flows))
+            flows = changes * (self._ahead @ (self._design @ theta))
+            return inverse(self._used.T @ (self._adding @ flows))
 
-    def _importance(self, chances: Floats) -> tuple[System, Floats]:
-        """The system for w, and each transition's weight times its importance ratio."""
-        data = self._data
-        ratios = self._weights * chances[data.places, data.actions] / self.propensities
-        if self._of_w is None or self._of_w[0] is not chances:
-            self._of_w = chances, self._system(self._kinds[data.places], ratios, self._state)
-        return self._of_w[1], ratios
+        # The unknown is what the tilts add to the guess, in units that make the features alike.
+        shape, wanted = self._matrix.shape, scale * moved(guess)
+        operator = LinearOperator(shape, lambda x: x - scale * moved(x / scale), dtype=np.float64)
+        added, failed = gmres(operator, wanted, rtol=_TOLERANCE, restart=_GMRES_STEPS, maxiter=1)
+        if not failed:
+            return np.asarray(guess + added / scale)
+        matrix = self._formed(scaled(self._ahead, tilts))
+        return self._inverse(matrix, shrinkage)(right, transposed=transposed)
 
-    @cached_property
-    def _system_of_practice(self) -> System:
-        return self._system(self._kinds[self._data.places], self._weights, self._state)
+    def _formed(self, ahead: Sparse) -> Floats:
+        present = scaled(self._used, self._adding.sum(axis=1))
+        return cross(self._used, present - self._adding @ ahead @ self._design)
 
-    def _system(self, places: Ints, weights: Floats, following: Mixed) -> System:
-        return System(places, weights, self.rows, self._step, following, self._penalty)
-
-    def _occupancy(self, system: System, ratios: Floats) -> Floats:
-        """ω, from the system for w."""
-        if self._starts.kind != "all":
-            return self._balanced(system, self._state)
-        # Each transition is its own start. That leaves its next state, and the rows that were lost.
-        rows = self.rows
-        rest = self._starts.of(self._training)
-        rest[self._data.places[rows]] -= self._weights[rows]
-        rest += self._step[rows].T @ ratios[rows]
-        return ratios + self._balanced(system, self._state, rest)
-
-    def _fitted(self, system: System, following: Mixed, equation: Equation) -> PolicyQ:
-        theta, level = self._solved(system, equation)
-        bounds = equation.bounds or self.bounds
-        values, q = ((x + level).clip(*bounds) for x in (following.times(theta), system.at(theta)))
-        return PolicyQ(values, q, equation.rewards + equation.tilts * self.future(values))
-
-    def _solved(self, system: System, equation: Equation) -> tuple[Floats, float]:
-        """Rewards are fitted around their mean, which is then what an unknown state is worth."""
-        rows, discounts = self.rows, equation.tilts * self._discounts
-        level = np.average(equation.rewards[rows], weights=self._weights[rows]) * self._horizon
-        right = system.total(equation.rewards - level * (1 - discounts))
-        return system.solve(right, Q_SHRINKAGE), float(level)
-
-    def _balanced(self, system: System, features: Mixed, starts: Floats | None = None) -> Floats:
-        """ω, for the weight that each state has as a start."""
-        starts = self._starts.of(self._training) if starts is None else starts
-        share = _WITH_FIXED_STARTS if self._starts.owners is None else _WEIGHT_SHRINKAGE
-        # A feature that training never saw can get no weight.
-        target = features.total(starts) * system.is_seen
-        return system.weighted(system.solve(target, share, transposed=True))
-
-    def _contributions(self, fitted: PolicyQ, weights: Floats) -> Contributions:
-        residuals = fitted.targets - fitted.q
-        corrections = np.bincount(self._data.patients, weights * residuals, self._data.enrolled)
-        return Contributions(self._starts.totals(fitted.values) + corrections, weights, residuals)
-
-
-def _numbering(states: States) -> Ints:
-    """For each state and feasible action, its place among the pairs."""
-    return np.asarray(states.feasible.cumsum().reshape(states.feasible.shape) - 1)
+    def _inverse(self, matrix: Floats, share: float) -> Inverse:
+        shrinkage = self._fold.features.shrinkage
+        penalty = np.zeros(matrix.shape) if shrinkage is None else share * shrinkage.light.toarray()
+        scale = np.sqrt(self._squares + np.diag(penalty))
+        return Inverse(matrix + penalty + np.diag(_RIDGE * self._squares), scale)

@@ -1,1 +1,12 @@
-"""Policies beyond a plain fit: short rules, written rules, and a fit that is learned again."""
+"""Policies beyond a plain fit, and the way from each of them to the one `Policy` type.
+
+In goes whatever a user passes as a policy. Out comes a `Policy`, which gives the probabilities of
+the actions in some states; or a shorter rule; or the same rule, learned from other patients.
+
+In reading order:
+
+- `written`: a `Rule` that is written as text.
+- `adapter`: any policy, as a `Policy` for a table's states.
+- `short`: the search for a short rule.
+- `fits`: a fit's patients, and learning it again without some of them.
+"""

@@ -2,23 +2,21 @@
 
 import ast
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from offline_ggq.base import arithmetic
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.reading.expressions import Evaluator, with_quoted_names
-from offline_ggq.simulation import spaces
+from offline_ggq.simulation.aligned import Aligned
 from offline_ggq.tables.columns import ActionLabel, Label
 from offline_ggq.tables.opening import Table, open_table
 
 _EXAMPLE = "such as \"'treat' if a1c > 8 else 'wait'\""
+_Levels = Mapping[str, tuple[Label, ...]]
 
 
 class Rule:
@@ -53,78 +51,58 @@ class Rule:
             raise InputError(f"cannot read the rule {text!r}; write one {_EXAMPLE}") from error
         self.text = text
         """The rule as it was written."""
-        self._written = WrittenRule(tree, _labels_in(tree))
+        self._tree, self._labels = tree, _labels_in(tree)
 
     def __repr__(self) -> str:
         return f"Rule({self.text!r})"
 
     def __call__(self, frame: Table) -> pd.Series:
         """The action for each row of a table, whether or not it is feasible there."""
-        table = open_table(frame, []).frame
-        labels = np.fromiter(self._written.labels, dtype=object)
-        return pd.Series(labels[self._written.choices(table)], index=table.index, name="action")
+        table, labels = open_table(frame, []).frame, np.fromiter(self._labels, dtype=object)
+        return pd.Series(labels[self._choices(table)], index=table.index, name="action")
 
-    def _in_environment(
-        self,
-        names: Sequence[str],
-        actions: Sequence[ActionLabel],
-        labels: Mapping[str, tuple[Label, ...]],
-    ) -> "_InEnvironment":
-        self._written.check(schema := Schema(tuple(names), tuple(actions), labels))
-        return _InEnvironment(self._written, schema)
-
-
-@dataclass(frozen=True, eq=False)
-class WrittenRule:
-    """A `Rule` as a syntax tree, with the actions that it names."""
-
-    tree: ast.expr
-    labels: list[ActionLabel]
-
-    def choices(self, frame: pd.DataFrame) -> np.ndarray:
+    def _choices(self, frame: pd.DataFrame) -> np.ndarray:
         """Each row's position among the labels. A condition may test a label that is absent."""
         evaluator = Evaluator(frame, "a rule", strict=False)
-        choices = np.zeros(len(frame), np.intp)
 
-        def decide(node: ast.expr, rows: Bools) -> None:
+        def decide(node: ast.expr, rows: Bools) -> np.ndarray:
             if not isinstance(node, ast.IfExp):
-                choices[rows] = self.labels.index(ast.literal_eval(node))
-                return
+                return np.full(len(frame), self._labels.index(ast.literal_eval(node)))
             truth = evaluator.truth(node.test)
             if np.isnan(truth[rows]).any():
                 raise InputError(f"in the rule, {ast.unparse(node.test)} is unknown for some rows")
-            decide(node.body, rows & (truth == 1))
-            decide(node.orelse, rows & (truth == 0))
+            yes, no = rows & (truth == 1), rows & (truth == 0)
+            return np.where(yes, decide(node.body, yes), decide(node.orelse, no))
 
-        decide(self.tree, np.ones(len(frame), bool))
-        return choices
+        return decide(self._tree, np.ones(len(frame), bool))
 
-    def check(self, schema: Schema) -> None:
-        """Refuses a column, a label or an action that the schema lacks."""
+    def _in_environment(
+        self, names: Sequence[str], actions: Sequence[ActionLabel], labels: _Levels
+    ) -> Aligned:
+        schema = Schema(tuple(names), tuple(actions), labels)
+        return Aligned(RulePolicy(self, schema), names, actions)
+
+
+class RulePolicy:
+    """A `Rule` as a `Policy`. It refuses a column, a label or an action that the `schema` lacks."""
+
+    def __init__(self, rule: Rule, schema: Schema) -> None:
+        self._rule, self.schema = rule, schema
+        # These states hold every label of every column.
         size = max(map(len, schema.levels.values()), default=1)
         counts = [len(schema.levels.get(name, [0])) for name in schema.state_names]
         values = np.mod.outer(np.arange(size, dtype=float), counts)
         frame = schema.to_frame(States(values, np.ones((size, len(schema.actions)), bool)))
         evaluator = Evaluator(frame, "a rule")
-        for node in ast.walk(self.tree):
+        for node in ast.walk(rule._tree):
             if isinstance(node, ast.IfExp):
                 evaluator.value(node.test)
-        for label in self.labels:
-            schema.action_position(label)
+        self._actions = np.array([*map(schema.action_position, rule._labels)])
 
-    def chances(self, schema: Schema, states: States) -> Floats:
-        places = np.array([*map(schema.action_position, self.labels)])
-        return preferring(places[self.choices(schema.to_frame(states))], schema, states.feasible)
-
-
-@dataclass(frozen=True, eq=False)
-class _InEnvironment:
-    rule: WrittenRule
-    schema: Schema
-
-    def probabilities(self, observations: Any, action_masks: ArrayLike) -> Floats:
-        rows = spaces.flatten(observations, len(np.asarray(action_masks)))
-        return self.rule.chances(self.schema, self.schema.from_arrays(rows, action_masks))
+    def action_probabilities(self, states: States) -> Floats:
+        """A column for each action, with 1 at the one that is taken."""
+        choices = self._rule._choices(self.schema.to_frame(states))
+        return preferring(self._actions[choices], self.schema, states.feasible)
 
 
 def preferring(actions: np.ndarray | int, schema: Schema, feasible: Bools) -> Floats:

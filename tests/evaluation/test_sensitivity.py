@@ -7,8 +7,8 @@ from scipy import optimize
 import offline_ggq as ggq
 from offline_ggq.data.transitions import usable
 from offline_ggq.evaluation.sensitivity import Confounded
-from offline_ggq.inference.score import Scorer
-from offline_ggq.inference.starts import starts_of
+from offline_ggq.inference.score import Fold, Scorer
+from offline_ggq.inference.starts import Starts
 from offline_ggq.qlearning.features import build_features
 from validation.inference_checks import confounded_bounds, confounded_table
 
@@ -26,9 +26,9 @@ def chain(patients=200, visits=6):
     return pd.concat(frames)
 
 
-def least_mean(outcomes, chance, strength):
+def least_mean(outcomes, propensity, strength):
     """The linear programme over weights with mean 1."""
-    limits = chance + (1 - chance) / strength, chance + (1 - chance) * strength
+    limits = propensity + (1 - propensity) / strength, propensity + (1 - propensity) * strength
     shares = np.full((1, len(outcomes)), 1 / len(outcomes))
     return optimize.linprog(outcomes / len(outcomes), A_eq=shares, b_eq=[1], bounds=limits).fun
 
@@ -46,19 +46,14 @@ def test_bounds_are_the_linear_programme_and_robust_dynamic_programming(gamma, s
         )
 
     features, everyone = build_features("tabular", data, gamma, 0), np.ones(data.enrolled, bool)
-    chances, logging = (
-        np.tile([0.0, 1.0], (len(data.visited), 1)),
-        np.where(treated, 0.3 + 0.2 * x, 0.7 - 0.2 * x),
-    )
-    starts = starts_of(data, "all", 0)
-    scorer = Scorer(data, gamma, features, everyone, starts, data.weights, logging)
-    equation, settled = Confounded(data, scorer, chances, gamma).extreme(2, sign)
-    assert settled
-    np.testing.assert_allclose(
-        scorer.fitted(chances, scorer.under(chances), equation).values[data.places],
-        values[x],
-        atol=5e-3,
-    )
+    always = np.tile([0.0, 1.0], (len(data.visited), 1))
+    propensities = np.where(treated, 0.3 + 0.2 * x, 0.7 - 0.2 * x)
+    fold = Fold(Starts(data, gamma, "all", 0), features, everyone, propensities, None)
+    scorer = Scorer(fold, always)
+    confounded = Confounded(scorer)
+    bounded, _ = scorer.q_system.fitted(confounded.extreme(2, sign))
+    assert confounded.settled
+    np.testing.assert_allclose(bounded[data.places], values[x], atol=5e-3)
 
 
 def test_strength_1_is_the_ordinary_interval_and_the_tipping_point_is_a_root():

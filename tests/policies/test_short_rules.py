@@ -182,3 +182,34 @@ def test_a_cost_counts_at_later_visits_too(tmp_path):
     for costs in ({"pill": 1}, {1: np.nan}, [1]):
         with pytest.raises(ggq.InputError, match=r"cost|pill"):
             fit.simplify(costs=costs)
+
+
+def notes_on(state, groups=3, **options):
+    """What a short rule adds to the notes of a fit to two visits of each patient."""
+    table, rng = pd.DataFrame(state), np.random.default_rng(0)
+    table = table.assign(id=table.index // 2, t=table.index % 2, y=rng.normal(size=len(table)))
+    table["drug"] = rng.integers(2, size=len(table))
+    table["y"] += table.drug * table.x
+    fit = ggq.GGQ(0, features="x * drug").fit(read(table, state=[*state]))
+    return fit.simplify(groups, **options).notes[len(fit.notes) :]
+
+
+def test_a_note_says_when_the_search_saw_only_some_visits():
+    x = np.random.default_rng(0).normal(size=6000)
+    assert notes_on({"x": x}) == ("The groups were chosen from 3,000 of the 6,000 choices.",)
+    assert notes_on({"x": x[:4000]}) == ()
+
+
+def test_a_note_says_when_some_labels_could_not_be_named():
+    x, patients = np.random.default_rng(0).normal(size=1200), np.arange(1200) // 2
+    many, few = ({"x": x, "ward": [f"w{k}" for k in patients % count]} for count in (50, 40))
+    assert notes_on(many) == ("A group could name only the 40 commonest labels of ward.",)
+    assert notes_on(few) == notes_on(many, columns="x") == notes_on(many, groups=1) == ()
+
+
+def test_a_note_says_when_some_columns_were_not_followed_through():
+    columns = dict(
+        zip("xabcdefghijkl", np.random.default_rng(0).normal(size=(13, 400)), strict=True)
+    )
+    assert notes_on(columns) == ("Only the 12 most promising columns were tried as a first split.",)
+    assert notes_on(columns, groups=2) == notes_on(columns, columns=[*columns][:12]) == ()
