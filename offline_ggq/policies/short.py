@@ -68,7 +68,7 @@ def _questions_for(
         common = np.sum(counts >= LEAST_PATIENTS)
         shown = np.lexsort([means.sum(axis=1), -counts])[: min(common, _MOST_LABELS)]
         if common > _MOST_LABELS:
-            notes.append(f"A group could name only the {_MOST_LABELS} commonest labels of {name}.")
+            notes.append(f"The short rule saw only the {_MOST_LABELS} commonest labels of {name}.")
         if name not in schema.levels:
             questions += [Question("is", j, float(as_typed(x))) for x in levels[shown]]
         elif name in schema.orders and len(levels) > 2:
@@ -194,9 +194,9 @@ def short_rule_of(
     questions, notes = _questions_for(data.schema, states, patients, losses, columns)
     topics = np.array([-1 - x.position if x.kind == "feasible" else x.position for x in questions])
     if stride > 1:
-        notes.append(f"The groups were chosen from {len(rows):,} of the {len(choices):,} choices.")
+        notes.append(f"The short rule rests on {len(rows):,} of the {len(choices):,} choices.")
     if limits.groups > 2 and len({*topics}) > _SHORT_LIST:
-        notes.append(f"Only the {_SHORT_LIST} most promising columns were tried as a first split.")
+        notes.append(f"The short rule tried only the {_SHORT_LIST} best columns as first splits.")
     least = max(round(_LEAST_SHARE * len(rows)), SMALL_SAMPLE)
     tree = best_tree(short_rule.answers_to(questions, states), topics, losses, limits.groups, least)
     used = {j for _, path, _ in tree for j, _ in path}

@@ -196,14 +196,14 @@ def notes_on(state, groups=3, **options):
 
 def test_a_note_says_when_the_search_saw_only_some_visits():
     x = np.random.default_rng(0).normal(size=6000)
-    assert notes_on({"x": x}) == ("The groups were chosen from 3,000 of the 6,000 choices.",)
+    assert notes_on({"x": x}) == ("The short rule rests on 3,000 of the 6,000 choices.",)
     assert notes_on({"x": x[:4000]}) == ()
 
 
 def test_a_note_says_when_some_labels_could_not_be_named():
     x, patients = np.random.default_rng(0).normal(size=1200), np.arange(1200) // 2
     many, few = ({"x": x, "ward": [f"w{k}" for k in patients % count]} for count in (50, 40))
-    assert notes_on(many) == ("A group could name only the 40 commonest labels of ward.",)
+    assert notes_on(many) == ("The short rule saw only the 40 commonest labels of ward.",)
     assert notes_on(few) == notes_on(many, columns="x") == notes_on(many, groups=1) == ()
 
 
@@ -211,5 +211,5 @@ def test_a_note_says_when_some_columns_were_not_followed_through():
     columns = dict(
         zip("xabcdefghijkl", np.random.default_rng(0).normal(size=(13, 400)), strict=True)
     )
-    assert notes_on(columns) == ("Only the 12 most promising columns were tried as a first split.",)
+    assert notes_on(columns) == ("The short rule tried only the 12 best columns as first splits.",)
     assert notes_on(columns, groups=2) == notes_on(columns, columns=[*columns][:12]) == ()
