@@ -5,7 +5,8 @@ shows whether the patient lived. A missed visit is time that passes, but no time
 
 Rows of other lengths than one interval become steps of one interval, as a person-period table has
 them. Each step takes its state and action from the row in which it begins, so a change within a
-step counts from the next one.
+step counts from the next one. Where only a few patients were followed, each for long, their time
+is cut into stretches as well.
 """
 
 from dataclasses import dataclass, replace
@@ -16,25 +17,26 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of, follows, places_within
 from offline_ggq.base.errors import InputError, listing
-from offline_ggq.base.settings import MOST_SAMPLED, ROUNDING
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED, ROUNDING
 from offline_ggq.data.schema import CLOCK
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.data.visits import Visits, hold_actions
+from offline_ggq.data.visits import Timing, Visits, hold_actions
 from offline_ggq.tables.columns import position_of
 
 # What stands for the kind of end where there was none, and where that is not known.
 SURVIVED, UNKNOWN = -1, -2
+# This bounds the memory of a grid of steps.
 MOST_STEPS = 5_000_000
+# A stretch is as long as leaves about this many of them, within these limits on its visits.
+_STRETCHES, _SHORTEST, _LONGEST = 100, 6, 50
+# Records that would give fewer stretches than this each gain little from being cut.
+_FEWEST_IN_A_RECORD = 4
 # If a table names no kinds of end, and its ends pay up to this many clearly different rewards,
-# each of those is a kind. A kind's name shows its reward, so it needs this many patients.
-_MOST_PRIZES, _FEWEST_PAID = 3, 10
+# each of those is a kind. A kind's name shows its reward, so it needs `LEAST_PATIENTS`.
+_MOST_KINDS_BY_REWARD = 3
 STAND_INS = (
     "The first visits have no lags. So that they count, a lag there is the first value, or no "
     "treatment, or else the column's median."
-)
-_ON_A_GRID = (
-    "The rows were laid on a grid of steps of one interval. Each step has the state and the action "
-    "of the row in which it begins."
 )
 
 
@@ -58,7 +60,10 @@ class FollowUp:
         visits, reading = self.data.visits, self.data.schema.reading
         gaps = np.diff(visits.time, prepend=0) / ((reading and reading.interval) or 1)
         passed = np.where(np.roll(visits.followed, 1), 1, gaps.round().clip(1, 1e6)).cumsum()
-        entries = np.flatnonzero(self._may_start)
+        # If few patients have a whole state at their first action, time zero waits for one.
+        acted, decided = np.flatnonzero(visits.action >= 0), self.data.is_decision
+        firsts = acted[firsts_of(visits.patient[acted])]
+        entries = acted if 2 * decided[firsts].sum() > len(firsts) else np.flatnonzero(decided)
         entries = entries[firsts_of(visits.patient[entries])]
         zeros = np.full(self.data.enrolled, passed[-1] + 1)
         zeros[visits.patient[entries]] = passed[entries]
@@ -120,45 +125,36 @@ class FollowUp:
         return replace(self, data=self.data.with_column(self.steps.clip(min=0), CLOCK))
 
     @cached_property
-    def _may_start(self) -> Bools:
-        """Those with an action. If few patients have a whole state then, those with both."""
-        acted, decided = self.data.visits.action >= 0, self.data.is_decision
-        firsts = np.flatnonzero(acted)[firsts_of(self.data.visits.patient[acted])]
-        return acted if 2 * decided[firsts].sum() > len(firsts) else decided
-
-    @cached_property
     def _ends(self) -> tuple[list[str], Ints]:
         visits, reading = self.data.visits, self.data.schema.reading
         ended, name = visits.terminal, next(iter(reading.ends if reading else ()), "end")
         marks, names = np.zeros(ended.sum()), {0.0: name}
-        prizes, counts = np.unique(visits.reward[ended], return_counts=True)
+        rewards, counts = np.unique(visits.reward[ended], return_counts=True)
+        are_few = 1 < len(rewards) <= _MOST_KINDS_BY_REWARD and counts.min() >= LEAST_PATIENTS
         if visits.ending is not None and reading is not None:
             marks = visits.ending[ended] * 1.0
             names = {-1: "completed", **dict(enumerate(reading.ends))}
-        elif (
-            1 < len(prizes) <= _MOST_PRIZES
-            and counts.min() >= _FEWEST_PAID
-            and np.diff(prizes).min() > np.nanstd(visits.reward) / 2
-        ):
-            marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in prizes}
-        kinds, places = np.unique(marks, return_inverse=True)
-        own, endings = [names[x] for x in kinds], np.full(len(ended), SURVIVED)
-        known = own if self.known is None else self.known
-        own = known if len(known) == len(own) == 1 else own
-        if strange := [x for x in own if x not in known]:
-            raise InputError(
-                f"the data have the ending {listing(strange)}, which the simulator lacks"
-            )
-        endings[ended] = np.array([*map(known.index, own)], np.intp)[places]
+        elif are_few and np.diff(rewards).min() > np.nanstd(visits.reward) / 2:
+            marks, names = visits.reward[ended], {x: f"reward {x:g}" for x in rewards}
+        distinct, places = np.unique(marks, return_inverse=True)
+        kinds, endings = [names[x] for x in distinct], np.full(len(ended), SURVIVED)
+        known = kinds if self.known is None else self.known
+        kinds = known if len(known) == len(kinds) == 1 else kinds
+        if strange := listing(x for x in kinds if x not in known):
+            raise InputError(f"the data have the ending {strange}, which the simulator lacks")
+        endings[ended] = np.array([*map(known.index, kinds)], np.intp)[places]
         return known, endings
 
 
 def follow_up_of(whole: Trajectories) -> FollowUp:
     """For a log as it was read."""
     whole, early = from_time_zero(whole.replace(weigher=None, visits_all=False))
-    elapsed = whole.visits.elapsed
-    notes = [STAND_INS] * bool(early)
-    notes += [_ON_A_GRID] * bool(elapsed is not None and np.abs(elapsed - 1).max() > ROUNDING)
+    notes = [STAND_INS] if early else []
+    if whole.visits.elapsed is not None and np.abs(whole.visits.elapsed - 1).max() > ROUNDING:
+        notes.append(
+            "The rows were laid on a grid of steps of one interval. Each step has the state and "
+            "the action of the row in which it begins."
+        )
     data, switched = _on_grid(whole)
     data = data.needing_next(True)
     if not (count := int(data.is_decision.sum())):
@@ -211,10 +207,9 @@ def _on_grid(data: Trajectories) -> tuple[Trajectories, float]:
     firsts, spans = firsts_of(runs), np.bincount(runs, lengths)
     counts = np.ceil(spans - ROUNDING).clip(min=1).astype(np.intp)
     if counts.sum() > MOST_STEPS:
-        raise InputError(
-            f"the rows last for {counts.sum():,} intervals in all, and a grid of steps holds at "
-            f"most {MOST_STEPS:,}; read the table with a longer interval"
-        )
+        problem = f"the rows last for {counts.sum():,} intervals in all"
+        limit = f"a grid of steps holds at most {MOST_STEPS:,}"
+        raise InputError(f"{problem}, and {limit}; read the table with a longer interval")
     passed = lengths.cumsum() - lengths
     begins = passed - passed[firsts][runs] + (counts.cumsum() - counts)[runs]
     owners, times = np.repeat(np.arange(len(counts)), counts), np.arange(counts.sum())
@@ -232,12 +227,11 @@ def _on_grid(data: Trajectories) -> tuple[Trajectories, float]:
         clock += (times - begins[rows]) * interval
         clock[:] = clock.clip(max=reading.last_time or np.inf).round(9)
     _keep_choices(steps, data, rows)
+    rewards = _rewards(data, begins, lengths, len(times))
     steps = replace(
         steps,
         time=visits.time[firsts][owners] + places_within(owners) * interval,
-        reward=np.where(
-            terminal | (watched == 1), _rewards(data, begins, lengths, len(times)), np.nan
-        ),
+        reward=np.where(terminal | (watched == 1), rewards, np.nan),
         terminal=terminal,
         ending=None if visits.ending is None else visits.ending[final],
         followed=~is_last,
@@ -262,7 +256,7 @@ def _keep_choices(steps: Visits, data: Trajectories, rows: Ints) -> None:
     is_new &= visits.patient[choices] == steps.patient
     steps.states.feasible[is_new] = visits.states.feasible[choices[is_new]]
     if steps.probability is not None and visits.probability is not None:
-        # The chance of several choices is not that of the last.
+        # The probability of several choices is not that of the last.
         is_single = (made == 1) | (places_within(steps.patient) == 0)
         steps.probability[is_new] = np.where(is_single, visits.probability[choices], np.nan)[is_new]
     hold_actions(steps, data.schema, np.diff(rows, prepend=-1) == 0)
@@ -271,16 +265,55 @@ def _keep_choices(steps: Visits, data: Trajectories, rows: Ints) -> None:
 def _rewards(data: Trajectories, begins: Floats, lengths: Floats, count: int) -> Floats:
     """What falls in each step. A row without a reward leaves its first step without one."""
     visits = data.visits
-    rates = visits.reward if data.has_rates else np.zeros(len(begins))
-    delayed, delays = np.zeros((2, len(begins), 0))
-    if visits.timing is not None:
-        rates, delayed, delays = visits.timing.rate, visits.timing.delayed, visits.timing.delays
+    timing = visits.timing or Timing.immediate(len(begins))
+    rates, delayed = visits.reward if data.has_rates else timing.rate, timing.delayed
     sums = 0 * rates if data.has_rates else visits.reward - rates * lengths - delayed.sum(axis=1)
     latest = np.ceil(begins + lengths - ROUNDING)[:, None] - 1
-    times = np.column_stack([begins, begins[:, None] + delays])
+    times = np.column_stack([begins, begins[:, None] + timing.delays])
     places = np.minimum(times + ROUNDING, latest).clip(0, count - 1).astype(np.intp)
     totals = np.bincount(places.ravel(), np.column_stack([sums, delayed]).ravel(), count)
     earned = np.nan_to_num(rates) * lengths
     knots = np.column_stack([begins, begins + lengths]).ravel()
     accrued = np.column_stack([earned.cumsum() - earned, earned.cumsum()]).ravel()
     return np.asarray(totals + np.diff(np.interp(np.arange(count + 1), knots, accrued)).round(9))
+
+
+def in_stretches(data: Trajectories) -> Trajectories:
+    """A few long records, cut into stretches of time that then stand in for patients.
+
+    Given a Markov state, the Bellman residuals of different visits are uncorrelated. So stretches
+    can be the units of errors, of support and of folds. They are long enough to allow for some
+    memory. Many patients, or short records, are left as they are.
+    """
+    visits, totals = data.visits, data.totals
+    is_long = totals.transitions >= _FEWEST_IN_A_RECORD * _SHORTEST * totals.patients
+    # With ample patients, errors by patient are steady enough, and they speak of others like them.
+    is_few = totals.patients <= 2 * LEAST_PATIENTS
+    if data.uncut is not None or visits.cluster is not None or not (is_few and is_long):
+        return data
+    decided, length = data.is_decision, np.clip(len(data) // _STRETCHES, _SHORTEST, _LONGEST)
+    place = decided.cumsum() - decided
+    place -= place[np.searchsorted(visits.patient, visits.patient)]
+    is_due = decided & (place > 0) & (place % length == 0)
+    begins = (np.diff(visits.patient, prepend=-1) > 0) | is_due
+    # The first visit of a stretch also closes the one before, as its last next state.
+    twice = begins & np.roll(visits.followed, 1)
+    rows = np.repeat(np.arange(len(begins)), 1 + twice)
+    closing = np.append(np.diff(rows) == 0, False)
+    cut = replace(visits[rows], patient=np.cumsum(begins[rows] & ~closing) - 1)
+    cut.action[closing], cut.reward[closing] = -1, np.nan
+    cut.terminal[closing] = cut.followed[closing] = False
+    return data.replace(visits=cut, ids=data.ids[visits.patient[begins]], uncut=data)
+
+
+def notes_on_stretches(data: Trajectories) -> list[str]:
+    """A note, if the patients were cut into stretches."""
+    if data.uncut is None:
+        return []
+    count = data.uncut.totals.patients
+    who = "is one patient" if count == 1 else f"are only {count} patients"
+    return [
+        f"There {who}, so the visits were cut into {data.totals.patients} stretches of time, which "
+        "count as independent in errors, support and folds. That holds if the state is Markov. "
+        "The result speaks of no one else."
+    ]

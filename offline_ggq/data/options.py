@@ -1,30 +1,28 @@
 """The options with which a table is read. A model keeps them, to read later tables alike."""
 
 import math
-from collections import Counter
 from dataclasses import dataclass, field
 from numbers import Real
+from statistics import mode
+from typing import Annotated
 
 from offline_ggq.base.errors import InputError, checked_count, checked_flag, unknown
 from offline_ggq.tables.columns import Label
-from offline_ggq.tables.headers import header_key
+from offline_ggq.tables.headers import header_key, header_keys
 
+# Beyond this a table is likelier to be wide by mistake, and every design would be huge.
 MOST_STATE_COLUMNS = 500
 # The columns that are made up for a table with one row a patient, where it has no id or no time.
 MADE_UP = NO_ID, NO_TIME = "(row)", "(time)"
-_CHOICES = {
-    "duplicates": ("error", "first", "last"),
-    "gaps": ("break", "discount", "time"),
-    "infeasible": ("error", "drop"),
-    "last_row": ("survived", "censored"),
-    "missing": ("drop", "carry", "indicator"),
-    "reward_at": ("auto", "same", "next", "last", "throughout", "stop"),
-}
+# Among the lags, this stands for the reward itself.
+REWARD = "reward"
 
 
 @dataclass(frozen=True)
 class Reading:
     """See `read_visits`. `reward` is None if it was a function.
+
+    An `Annotated` text lists the values that it may have.
 
     `fills` has the value that stands in for blanks, in each column with a missing indicator.
     `feasibility` has the columns that restricted the actions.
@@ -44,71 +42,46 @@ class Reading:
     categorical: list[str] = field(default_factory=list)
     probability: str | None = None
     interval: float | None = None
-    gaps: str = "break"
-    reward_at: str = "same"
+    gaps: Annotated[str, "break", "discount", "time"] = "break"
+    reward_at: Annotated[str, "auto", "same", "next", "last", "throughout", "stop"] = "same"
     terminal_reward: float | None = None
     burn_in: int = 0
     lags: dict[str, int] = field(default_factory=dict)
-    missing: str = "drop"
+    missing: Annotated[str, "drop", "carry", "indicator"] = "drop"
     blanks: list[str] = field(default_factory=list)
     fills: dict[str, Label] | None = None
     feasibility: list[str] = field(default_factory=list)
-    last_row: str = "survived"
+    last_row: Annotated[str, "survived", "censored"] = "survived"
     probability_of: Label | None = None
     where: str | None = None
     stop: str | None = None
-    infeasible: str = "error"
+    infeasible: Annotated[str, "error", "drop"] = "error"
     action_bins: dict[str, int | list[float]] = field(default_factory=dict)
     complete: bool = False
     weight: str | None = None
     mean_weight: float | None = None
     cluster: str | None = None
-    duplicates: str = "error"
+    duplicates: Annotated[str, "error", "first", "last"] = "error"
     stays_on: list[str] = field(default_factory=list)
     piece: float | None = None
     last_time: float | None = None
     censored: str | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                options = " or ".join(repr(x) for x in choices)
-                raise InputError(f"{name} must be {options}; got {value!r}")
-        checked_count("burn_in", self.burn_in, least=0)
-        for name in ("interval", "piece"):
-            if (value := getattr(self, name)) is not None and not (_is_finite(value) and value > 0):
-                raise InputError(f"{name} must be a positive number; got {value!r}")
+        self._check_types()
         if self.reward_at in ("throughout", "stop") and self.stop is None:
             raise InputError(f"reward_at={self.reward_at!r} needs stop: the time when a row ends")
-        for name, made_up in (("id", NO_ID), ("time", NO_TIME)):
-            if getattr(self, name) == made_up and self.stop is None and not self.complete:
-                raise InputError(
-                    f"{name} is needed, unless each patient has one row: then give stop, the "
-                    "column with the end of follow-up, or set complete=True"
-                )
-        for name in self.stays_on:
-            if name not in self.action_columns:
-                raise unknown("action column, for stays_on,", name, self.action_columns)
-        if self.gaps != "break" and self.interval is None and self.stop is None:
+        if (self.id == NO_ID or self.time == NO_TIME) and self.stop is None and not self.complete:
             raise InputError(
-                f"gaps={self.gaps!r} needs interval: the time over which gamma applies"
+                f"{'id' if self.id == NO_ID else 'time'} is needed, unless each patient has one "
+                "row: then give stop, the column with the end of follow-up, or set complete=True"
             )
-        for name in ("terminal_reward", "last_time"):
-            if (value := getattr(self, name)) is not None and not _is_finite(value):
-                raise InputError(f"{name} must be a number; got {value!r}")
+        if self.gaps != "break" and self.interval is None and self.stop is None:
+            meaning = "the time over which gamma applies"
+            raise InputError(f"gaps={self.gaps!r} needs interval: {meaning}")
         if self.probability_of is not None and self.probability is None:
             raise InputError("probability_of needs probability: the column that holds the chance")
-        lagged = sum(checked_count(f"the lag of {x!r}", n) for x, n in self.lags.items())
-        if not self.action_columns:
-            raise InputError("action must name at least one column")
-        if not self.state:
-            raise InputError("state must name at least one column")
-        if (count := len(self.state) + lagged) > MOST_STATE_COLUMNS:
-            raise InputError(f"the state has {count:,} columns; the limit is {MOST_STATE_COLUMNS}")
-        checked_flag("complete", self.complete)
-        self._check_texts()
-        self._check_bins()
-        self._check_roles()
+        self._check_columns()
 
     @property
     def ends(self) -> dict[str, float | None]:
@@ -148,45 +121,67 @@ class Reading:
         """The options that may be either a column or an expression."""
         return [*filter(None, [self.reward, self.where, self.censored]), *self.ends]
 
-    def _check_texts(self) -> None:
-        for name in ("where", "stop", "weight", "cluster", "censored"):
-            if not isinstance(value := getattr(self, name), str | None):
-                raise InputError(f"{name} must be text; got {value!r}")
-        if not isinstance(self.ends, dict) or not all(
-            isinstance(k, str) and (x is None or _is_finite(x)) for k, x in self.ends.items()
-        ):
-            raise InputError(
-                "terminal must be a column, a condition, or a dict from conditions to rewards; "
-                f"got {self.terminal!r}"
-            )
+    @property
+    def accrues(self) -> bool:
+        """Whether each row's reward is paid in the course of its length, and not at its start."""
+        is_spread = self.gaps == "time" or self.reward_at in ("throughout", "stop")
+        return is_spread and self.stop is not None
 
-    def _check_bins(self) -> None:
-        for name, bins in self.action_bins.items():
-            if name not in self.action_columns:
-                raise unknown("action column, for action_bins,", name, self.action_columns)
+    def is_labelled(self, name: str) -> bool:
+        """Whether the options say that a state column, or its lag, holds labels."""
+        origin = self.lagged.get(name, (name,))[0]
+        return header_key(origin) in header_keys([*self.categorical, *self.action_columns])
+
+    def _require(self, option: str, holds: bool, kind: str) -> None:
+        if not holds:
+            raise InputError(f"{option} must be {kind}; got {getattr(self, option)!r}")
+
+    def _check_types(self) -> None:
+        for name, kind in Reading.__annotations__.items():
+            if choices := getattr(kind, "__metadata__", None):
+                self._require(name, getattr(self, name) in choices, " or ".join(map(repr, choices)))
+        checked_count("burn_in", self.burn_in, least=0)
+        checked_flag("complete", self.complete)
+        for name, length in (("interval", self.interval), ("piece", self.piece)):
+            self._require(name, _is_none_or_number(length, above=0), "a positive number")
+        for name in ("terminal_reward", "last_time"):
+            self._require(name, _is_none_or_number(getattr(self, name)), "a number")
+        for name in ("where", "stop", "weight", "cluster", "censored"):
+            self._require(name, isinstance(getattr(self, name), str | None), "text")
+        kinds = "a column, a condition, or a dict from conditions to rewards"
+        self._require("terminal", isinstance(self.ends, dict), kinds)
+        for text, reward in self.ends.items():
+            self._require("terminal", isinstance(text, str) and _is_none_or_number(reward), kinds)
+        for bins in self.action_bins.values():
             if not isinstance(bins, list):
                 checked_count("action_bins", bins)
-            elif not all(map(_is_finite, bins)):
+            elif None in bins or not all(map(_is_none_or_number, bins)):
                 raise InputError(f"action_bins must be a count or a list of cuts; got {bins!r}")
 
-    def _check_roles(self) -> None:
+    def _check_columns(self) -> None:
+        for option in ("stays_on", "action_bins"):
+            for name in getattr(self, option):
+                if name not in self.action_columns:
+                    raise unknown(f"action column, for {option},", name, self.action_columns)
+        lagged = sum(checked_count(f"the lag of {x!r}", n) for x, n in self.lags.items())
+        for role, names in (("action", self.action_columns), ("state", self.state)):
+            if not names:
+                raise InputError(f"{role} must name at least one column")
+        if (count := len(self.state) + lagged) > MOST_STATE_COLUMNS:
+            raise InputError(f"the state has {count:,} columns; the limit is {MOST_STATE_COLUMNS}")
         # Time may well be part of the state, and so may a reward that belongs to the visit before.
-        reward = [self.reward] if self.reward else []
+        actions, reward = self.action_columns, [self.reward] if self.reward else []
         later = reward if self.reward_at != "next" else []
-        for names in (
-            [self.id, self.time, *self.action_columns, *reward],
-            [*self.action_columns, *later, *self.state],
-        ):
-            key, uses = Counter(map(header_key, names)).most_common(1)[0]
-            if uses > 1:
-                name = next(x for x in names if header_key(x) == key)
-                raise InputError(
-                    f"column {name!r} is given twice among id, time, action, reward and state"
-                )
+        for names in ([self.id, self.time, *actions, *reward], [*actions, *later, *self.state]):
+            keys = [*map(header_key, names)]
+            if len({*keys}) < len(keys):
+                name = names[keys.index(mode(keys))]
+                roles = "id, time, action, reward and state"
+                raise InputError(f"column {name!r} is given twice among {roles}")
         for name in self.categorical:
-            if header_key(name) not in map(header_key, [*self.state, *self.lags]):
+            if header_key(name) not in header_keys([*self.state, *self.lags]):
                 raise unknown("state column, for categorical,", name, self.state)
 
 
-def _is_finite(value: object) -> bool:
-    return isinstance(value, Real) and math.isfinite(value)
+def _is_none_or_number(x: object, above: float = -math.inf) -> bool:
+    return x is None or (isinstance(x, Real) and above < float(x) < math.inf)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, group, row_counts
+from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of, group, row_counts
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.base.lookup import row_hashes
 from offline_ggq.data.options import Reading
@@ -22,7 +22,6 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 # The name of the column that counts the steps since entry, where curves need one.
 CLOCK = "(step)"
 ALLOWED = "allowed_"
-UNSEEN = -1.0
 # These only save time. Rows recur if so many of them are not nearly all different.
 _GLIMPSE, _MOSTLY_NEW = 1000, 0.9
 
@@ -41,14 +40,17 @@ class Treatment(NamedTuple):
     codes: Ints
     doses: Floats | None
 
+    def codes_at(self, actions: Ints) -> Ints:
+        """The codes in some actions. A blank action, which is -1, stays blank."""
+        return np.append(self.codes, -1)[actions]
+
 
 def _treatment(name: str, labels: Sequence[Any], order: tuple[Label, ...]) -> Treatment:
     """`labels` has the column's label in each action, and `order` any that was declared."""
     is_numeric = not any(isinstance(label, str) for label in labels)
     is_ranked = set(order) >= set(labels)
-    levels = tuple(dict.fromkeys(labels))
-    if is_ranked or is_numeric:
-        levels = order if is_ranked else tuple(sorted(levels))
+    logged = sorted({*labels}) if is_numeric else dict.fromkeys(labels)
+    levels = order if is_ranked else tuple(logged)
     codes = np.array([*map(levels.index, labels)])
     doses = np.array(labels if is_numeric and not is_ranked else codes, np.float64)
     return Treatment(name, levels, codes, doses if is_ranked or is_numeric else None)
@@ -73,12 +75,13 @@ class States:
 
     @property
     def has_choice(self) -> Bools:
+        """Whether more than one action is feasible."""
         return row_counts(self.feasible) > 1
 
     def distinct(self) -> tuple[Ints, Ints]:
         """One example of each distinct row, and for every row the number of its example."""
         kinds = group([*self.values.T, *np.packbits(self.feasible, axis=1).T])[1]
-        return _firsts(kinds), kinds
+        return np.unique(kinds, return_index=True)[1], kinds
 
     def hashes(self) -> Ints:
         """The same number for equal rows."""
@@ -91,8 +94,10 @@ class States:
         glimpse = self[:: len(self) // _GLIMPSE]
         if len(np.unique(glimpse.hashes())) > _MOSTLY_NEW * len(glimpse):
             return None
-        kinds, found = pd.factorize(self.hashes() + (0 if actions is None else actions))
-        return (_firsts(kinds), kinds) if 2 * len(found) < len(self) else None
+        kinds = pd.factorize(self.hashes() + (0 if actions is None else actions))[0]
+        # The kinds are numbered as they first appear, so each raises the running maximum.
+        examples = firsts_of(np.maximum.accumulate(kinds))
+        return (examples, kinds) if 2 * len(examples) < len(self) else None
 
 
 def once_for_each(method: _Method) -> _Method:
@@ -100,19 +105,12 @@ def once_for_each(method: _Method) -> _Method:
 
     @wraps(method)
     def merged(owner: object, states: States) -> Any:
-        if (found := states.recurring()) is None:
+        if (recurring := states.recurring()) is None:
             return method(owner, states)
-        examples, kinds = found
-        own = method(owner, states[examples])
-        return own[kinds] if isinstance(own, np.ndarray) else type(own)(*(x[kinds] for x in own))
+        few, kinds = method(owner, states[recurring[0]]), recurring[1]
+        return few[kinds] if isinstance(few, np.ndarray) else type(few)(*(x[kinds] for x in few))
 
     return cast(_Method, merged)
-
-
-def _firsts(kinds: Ints) -> Ints:
-    firsts = np.full(kinds.max(initial=-1) + 1, len(kinds))
-    np.minimum.at(firsts, kinds, np.arange(len(kinds)))
-    return firsts
 
 
 @dataclass(frozen=True)
@@ -164,9 +162,8 @@ class Schema:
     @property
     def action_names(self) -> list[str]:
         """Each action as it is shown: its label, or with several treatments `action_text`."""
-        if not self.action_columns:
-            return [*map(str, self.actions)]
-        return [*map(self.action_text, range(len(self.actions)))]
+        texts = map(self.action_text, range(len(self.actions)))
+        return list(texts if self.action_columns else map(str, self.actions))
 
     def action_text(self, position: int) -> str:
         """The action in words that name its columns."""
@@ -174,16 +171,16 @@ class Schema:
 
     def action_table(self, positions: Ints) -> dict[str, NDArray[Any]]:
         """The treatment columns for some actions, with None at -1."""
-        return {
-            x.name: _decoded(x.levels, np.append(x.codes, -1)[positions]) for x in self.treatments
-        }
+        return {x.name: _decoded(x.levels, x.codes_at(positions)) for x in self.treatments}
 
     def action_position(self, label: object) -> int:
+        """That of the action with this label, however it is typed or spelt."""
         if (position := columns.position_of(label, self.actions)) < 0:
             raise unknown("action", label, self.actions)
         return position
 
     def state_position(self, name: str) -> int:
+        """That of the state column with exactly this name."""
         if name not in self.state_names:
             raise unknown("state column", name, self.state_names)
         return self.state_names.index(name)
@@ -198,10 +195,12 @@ class Schema:
         return _decoded(self.actions, positions)
 
     def value_label(self, column: int, value: float) -> str:
+        """A value of a state column, as it is shown."""
         levels = self.levels.get(self.state_names[column])
         return f"{value:.10g}" if levels is None else str(levels[int(value)])
 
     def set_label(self, feasible: ArrayLike) -> str:
+        """A feasible set, as it is shown."""
         return "{" + ", ".join(str(self.actions[a]) for a in np.flatnonzero(feasible)) + "}"
 
     def encoded(self, frame: pd.DataFrame, *, blanks_allowed: bool = False) -> States:
@@ -210,27 +209,25 @@ class Schema:
         If blanks are allowed, each gives a NaN. So does a feasible set that is blank or empty, in
         every column of its row.
         """
+        strict = not blanks_allowed
         values = np.empty((len(frame), len(self.state_names)))
         for j, name in enumerate(self.state_names):
             column = column_of(frame, name)
             levels = self.levels.get(name)
             values[:, j] = columns.numbers(column) if levels is None else _codes(column, levels)
-            if not blanks_allowed:
-                columns.refuse(column, np.isnan(values[:, j]), "cannot be used as a state")
+            columns.refuse(column, np.isnan(values[:, j]) & strict, "cannot be used as a state")
         feasible = np.ones((len(frame), len(self.actions)), bool)
         governed = self.feasibility_columns(frame)
         for name, actions in governed.items():
             column = column_of(frame, name)
             allowed = columns.flags(column)
-            if not blanks_allowed:
-                columns.refuse(column, np.isnan(allowed), "does not say what is feasible")
+            columns.refuse(column, np.isnan(allowed) & strict, "does not say what is feasible")
             values[np.isnan(allowed)] = np.nan
             feasible[:, actions] &= (allowed != 0)[:, None]
         stuck = row_counts(feasible) == 0
-        if not blanks_allowed and stuck.any():
-            raise InputError(
-                f"row {frame.index[int(stuck.argmax())]} allows no action: see {listing(governed)}"
-            )
+        if strict and stuck.any():
+            row = frame.index[int(stuck.argmax())]
+            raise InputError(f"row {row} allows no action: see {listing(governed)}")
         values[stuck] = np.nan
         return self._within_stages(values, feasible)
 
@@ -240,19 +237,6 @@ class Schema:
             rows = (values[:, self.stage_column] == stage) & offered.any(axis=1)
             feasible = np.where(rows[:, None], offered, feasible)
         return States(values, feasible)
-
-    def doubts_on_feasibility(self, frame: pd.DataFrame) -> list[str]:
-        """Restrictions that the fitted table had and this one lacks, or that name no action."""
-        own = self.feasibility_columns(frame)
-        governed = {action for actions in own.values() for action in actions}
-        fitted = pd.DataFrame(columns=self.reading.feasibility if self.reading else [])
-        lost = [x for x, of in self.feasibility_columns(fitted).items() if not governed >= {*of}]
-        idle = [x for x in frame.columns if allowed_label(x) and x not in [*own, *self.state_names]]
-        doubts = {
-            "The table lacks {}, which the fit had, so those actions count as feasible.": lost,
-            "The column {} names no action of the model, and is ignored.": idle,
-        }
-        return [text.format(listing(names)) for text, names in doubts.items() if names]
 
     def from_arrays(self, rows: Floats, masks: ArrayLike | None) -> States:
         """The states of flattened observations, in the order of `state_names`."""
@@ -278,10 +262,7 @@ class Schema:
         """State columns in the user's labels, and a column `allowed_<action>` for each action."""
         table: dict[str, Any] = {}
         for name, values in zip(self.state_names, states.values.T, strict=True):
-            table[name] = values
-            if name in self.levels:
-                codes = np.nan_to_num(values, nan=UNSEEN).astype(np.intp)
-                table[name] = _decoded(self.levels[name], codes)
+            table[name] = _decoded(self.levels[name], values) if name in self.levels else values
         for label, allowed in zip(self.actions, states.feasible.T, strict=True):
             table[f"{ALLOWED}{label}"] = allowed
         return pd.DataFrame(table)
@@ -296,6 +277,7 @@ class Schema:
 
     @property
     def numeric_levels(self) -> dict[str, tuple[Label, ...]]:
+        """The `levels` of the columns whose labels are all numbers."""
         return {k: x for k, x in self.levels.items() if not any(isinstance(y, str) for y in x)}
 
     def feasibility_columns(self, frame: pd.DataFrame) -> dict[str, list[int]]:
@@ -310,8 +292,7 @@ class Schema:
             if name in available:
                 governed[name] = [a for a in range(len(self.actions)) if a != self.reference]
             elif (label := allowed_label(name)) is not None:
-                action = columns.position_of(label, self.actions)
-                if action >= 0:
+                if (action := columns.position_of(label, self.actions)) >= 0:
                     governed[name] = [action]
                 for x in self.treatments if self.action_columns else ():
                     if header_key(x.name) == header_key(label):
@@ -321,16 +302,31 @@ class Schema:
 
 def allowed_label(column: str) -> str | None:
     """The action that a column `allowed_<action>` is about, or None for any other column."""
-    found = re.fullmatch(r"allowed[-_. ](.+)", column.strip(), re.IGNORECASE | re.DOTALL)
-    return found[1] if found else None
+    match = re.fullmatch(r"allowed[-_. ](.+)", column.strip(), re.IGNORECASE | re.DOTALL)
+    return match[1] if match else None
 
 
 def _codes(column: pd.Series, known: tuple[Label, ...]) -> Floats:
-    codes, found = columns.labels(column, keep_text=True, known=known)
-    return np.array([*columns.positions_of(found, known), np.nan])[codes]
+    """Each cell's position among the known labels: -1 for another label, and NaN for a blank."""
+    codes, labels = columns.labels(column, keep_text=True, known=known)
+    return np.array([*columns.positions_of(labels, known), np.nan])[codes]
 
 
-def _decoded(labels: tuple[ActionLabel, ...], codes: Ints) -> NDArray[Any]:
-    if (codes < 0).any() or any(isinstance(label, str | tuple) for label in labels):
-        return np.fromiter([*labels, None], dtype=object)[codes]
-    return np.array(labels)[codes]
+def _decoded(labels: tuple[ActionLabel, ...], codes: Ints | Floats) -> NDArray[Any]:
+    """The label of each code, or None where that is negative or NaN."""
+    places = np.where(codes >= 0, codes, len(labels)).astype(np.intp)
+    if len(labels) in places or any(isinstance(label, str | tuple) for label in labels):
+        return np.fromiter([*labels, None], dtype=object)[places]
+    return np.array(labels)[places]
+
+
+def canonical_order(values: Floats) -> list[int]:
+    """The columns that vary, in an order that names, places, units and labels cannot change."""
+
+    def profile(column: int) -> tuple[int, int, float]:
+        levels, counts = np.unique(values[:, column], return_counts=True)
+        if counts.max() > 1:
+            return len(levels), int(counts @ counts), 0.0
+        return len(levels), len(levels), float((levels.mean() - levels[0]) / np.ptp(levels))
+
+    return sorted((j for j in range(values.shape[1]) if np.ptp(values[:, j]) > 0), key=profile)

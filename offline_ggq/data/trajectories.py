@@ -14,55 +14,160 @@ A `Cohort` is the part of that interface which patients who stay in files have t
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, firsts_of, row_counts
+from offline_ggq.base.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Seed,
+    firsts_of,
+    row_counts,
+)
+from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers
-from offline_ggq.data.folds import Keys, content_keys, deal
+from offline_ggq.base.settings import FEW_LABELS
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.totals import Counted, Source, Totals
-from offline_ggq.data.visits import USED, Visits, stacked
+from offline_ggq.data.visits import USED, Hashes, Totals, Visits, assign_folds, stacked
+from offline_ggq.tables.columns import ActionLabel
 
 # Pairs of a visit and a feasible action. Their features then take tens of megabytes for each
 # thread, and the work on a chunk still outweighs the cost of handing it out.
 PAIRS_IN_A_CHUNK = 100_000
-# This bounds memory only.
-_MOST_KEYS_KEPT = 1_000_000
+# With more transitions, hashing them all only to assign folds takes seconds.
+_MOST_HASHED = 1_000_000
+# A sample may hold this many feasible actions for each transition that it is allowed. Memory goes
+# with those, so a table with many actions gets a smaller sample.
+_PAIRS_FOR_A_TRANSITION = 5
+# Without a discount, this share of the paths must be seen to end. The others are then dropouts.
+_MOST_END = 0.8
 
 # Gives each transition a weight, from its own row alone.
 Weigher = Callable[["Trajectories"], Floats]
 
 
+@dataclass(frozen=True)
+class Source:
+    """What came of reading a table: rows that never became visits, remarks, and warnings."""
+
+    set_aside: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Piece(Protocol):
+    """Some whole patients, for one worker."""
+
+    @property
+    def cluster_count(self) -> int: ...
+
+    def chunks(self) -> Iterator["Trajectories"]: ...
+
+
 @dataclass(eq=False, repr=False)
-class Trajectories(Counted):
-    """The visits of some patients, in memory. Arrays have a row for each transition, unless said.
+class Cohort(ABC):
+    """Patients who can be summed over piece by piece, whether they lie in memory or in files.
 
     Attributes:
-        ids: The id of each enrolled patient. Everything else knows a patient by position here.
+        enrolled: The number of patients, including those who left no transition.
         needs_next: Whether a transition needs a next state. At discount 0 it does not.
         weigher: Makes up for the rows that gave no transition.
-        visits_all: Whether the state of every decision counts as visited.
-        uncut: The real patients, if those here are stretches of their time.
         accrual: If rewards are paid in the course of a step, the discount at which they add up.
     """
 
     schema: Schema
-    visits: Visits
-    ids: NDArray[Any]
     _: KW_ONLY
+    enrolled: int = 0
     needs_next: bool = True
     source: Source = field(default_factory=Source)
     weigher: Weigher | None = None
+    accrual: float | None = None
+
+    @property
+    @abstractmethod
+    def totals(self) -> Totals:
+        """Counts and sums over all the transitions."""
+
+    @abstractmethod
+    def pieces(self) -> Sequence[Piece]:
+        """Runs of whole patients, and whole clusters."""
+
+    @abstractmethod
+    def sample(self, most: int, workers: Workers | None = None) -> "Trajectories":
+        """Whole patients, in memory, with at most about that many transitions."""
+
+    def __len__(self) -> int:
+        return self.totals.transitions
+
+    def needing_next(self, needs_next: bool) -> Self:
+        """The same visits, under the other rule for which of them are transitions."""
+        is_same = needs_next == self.needs_next
+        return self if is_same else self.replace(needs_next=needs_next, weigher=None)
+
+    def accruing(self, gamma: float) -> Self:
+        """The same visits, with what is paid in the course of a step added up at this discount."""
+        return self if self.accrual in (None, gamma) else self.replace(accrual=gamma)
+
+    def weighed_by(self, weigher: Weigher) -> Self:
+        """The same transitions with weights, which last until other rows are asked to count."""
+        return self.replace(weigher=weigher)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other arguments of the constructor."""
+        return replace(self, **changes)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.schema.state_names
+
+    @property
+    def action_labels(self) -> tuple[ActionLabel, ...]:
+        return self.schema.actions
+
+    def for_discount(self, gamma: float) -> Self:
+        """The rows that a fit at this discount uses. There must be some."""
+        data = self.needing_next(gamma > 0).accruing(gamma)
+        if not len(data):
+            _, *left_out = data.totals.accounting.items()
+            reasons = ", ".join(f"{count:,} {why}" for why, count in left_out)
+            where = f" for gamma={gamma:g}" if gamma else ""
+            raise InputError(f"the data hold no transition{where} (rows: {reasons})")
+        totals = data.totals
+        if gamma == 1 and totals.ended < _MOST_END * totals.patients:
+            raise InputError(
+                f"gamma=1 needs every path to end, and only {totals.ended:,} of "
+                f"{totals.patients:,} patients have a terminal row. Use a gamma below 1, or, if "
+                "each last row ends the process, read the table with complete=True"
+            )
+        return data
+
+    def share_for(self, most: int) -> float:
+        """The share of the patients that has about that many transitions."""
+        return min(most / len(self), most * _PAIRS_FOR_A_TRANSITION / self.totals.pairs)
+
+
+@dataclass(eq=False, repr=False)
+class Trajectories(Cohort):
+    """The visits of some patients, in memory. Arrays have a row for each transition, unless said.
+
+    Attributes:
+        ids: The id of each enrolled patient. Everything else knows a patient by position here.
+        visits_all: Whether the state of every decision counts as visited.
+        uncut: The real patients, if those here are stretches of their time.
+    """
+
+    visits: Visits
+    ids: NDArray[Any]
     visits_all: bool = False
     uncut: "Trajectories | None" = None
-    accrual: float | None = None
 
     def __post_init__(self) -> None:
         self.enrolled = len(self.ids)
@@ -107,13 +212,13 @@ class Trajectories(Counted):
 
     @property
     def probabilities(self) -> Floats | None:
-        """The logging policy's chance of each logged action, if known."""
+        """The logging policy's probability of each logged action, if known."""
         known = self.visits.probability
         return None if known is None else known[self.origins]
 
     @property
     def records_propensities(self) -> bool:
-        """Whether the table has the chance of every logged choice, as a trial's does."""
+        """Whether the table has the probability of every logged choice, as a trial's does."""
         known = self.probabilities
         return known is not None and not np.isnan(known[self.current.has_choice]).any()
 
@@ -121,24 +226,6 @@ class Trajectories(Counted):
     def has_rates(self) -> bool:
         """Whether the visits' rewards are for one interval, and not for the whole step."""
         return self.accrual is not None and self.visits.timing is None
-
-    def needing_next(self, needs_next: bool) -> Self:
-        """The same visits, under the other rule for which of them are transitions."""
-        if needs_next == self.needs_next:
-            return self
-        return self.replace(needs_next=needs_next, weigher=None)
-
-    def accruing(self, gamma: float) -> Self:
-        """The same visits, with what is paid in the course of a step added up at this discount."""
-        return self if self.accrual in (None, gamma) else self.replace(accrual=gamma)
-
-    def weighed_by(self, weigher: Weigher) -> Self:
-        """The same transitions with weights, which last until other rows are asked to count."""
-        return self.replace(weigher=weigher)
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with other arguments of the constructor."""
-        return replace(self, **changes)
 
     def as_regression(self, outcomes: Floats) -> "Trajectories":
         """A regression problem: each decided visit with its outcome, unless that is NaN."""
@@ -191,40 +278,39 @@ class Trajectories(Counted):
 
     def folds(self, count: int, seed: Seed, *, by_cluster: bool = True) -> Ints:
         """The fold of each enrolled patient, or -1 for one with no decision."""
-        clusters = self.visits.cluster
+        clusters, folds = self.visits.cluster, np.full(self.enrolled, -1)
         if by_cluster and clusters is not None and self.cluster_count >= count:
-            dealt = deal(self.clusters, self.keys(), int(clusters[-1]) + 1, count, seed)
-            dealt = np.where(dealt < 0, np.arange(len(dealt)) % count, dealt)
-            folds = np.full(self.enrolled, -1)
-            folds[self.visits.patient] = dealt[clusters]
+            of_cluster = np.arange(clusters[-1] + 1) % count
+            assign_folds(of_cluster, self.clusters, self.hashes, count, seed)
+            folds[self.visits.patient] = of_cluster[clusters]
             return folds
-        folds = deal(*self._telling_keys(), self.enrolled, count, seed)
+        assign_folds(folds, *self._telling_hashes(), count, seed)
         # Leaving out those with no transition would leave out survivors only.
         if (folds[self.visits.patient[self.is_decision]] < 0).any():
             rest = self.decisions().of_patients(folds < 0)
-            folds[folds < 0] = deal(rest.patients, rest.keys(), rest.enrolled, count, seed)
+            assign_folds(folds, np.flatnonzero(folds < 0)[rest.patients], rest.hashes, count, seed)
         return folds
 
-    def keys(self) -> Keys:
-        """A hash of each transition, which order, ids, labels and units cannot change."""
-        return self._kept_keys if len(self) <= _MOST_KEYS_KEPT else self._keys()
-
     @cached_property
-    def _kept_keys(self) -> Keys:
-        return self._keys()
+    def hashes(self) -> Hashes:
+        """A hash of each transition, which order, ids, labels and units cannot change."""
+        return self.visits.hashes(self.origins, self.accrual, self.schema)
 
-    def _telling_keys(self) -> tuple[Ints, Keys]:
-        """Keys with their patients. In a large cohort, first transitions mostly tell all apart."""
-        if len(self) > _MOST_KEYS_KEPT:
+    def keys(self) -> Hashes:  # SHIM
+        return self.hashes  # SHIM
+
+    @property  # SHIM
+    def patient_count(self) -> int:  # SHIM
+        return self.totals.patients  # SHIM
+
+    def _telling_hashes(self) -> tuple[Ints, Hashes]:
+        """Patients and hashes. In a large cohort, first transitions mostly tell all apart."""
+        if len(self) > _MOST_HASHED:
             firsts = firsts_of(self.patients)
-            if len(np.unique(keys := self._keys(firsts))) == len(keys):
-                return self.patients[firsts], keys
-        return self.patients, self.keys()
-
-    def _keys(self, some: Ints | slice = slice(None)) -> Keys:
-        rows, visits = self.origins[some], self.visits
-        labelled = [name in self.schema.levels for name in self.state_names]
-        return content_keys(visits, rows, visits.earned(rows, self.accrual), labelled)
+            hashes = self.visits.hashes(self.origins[firsts], self.accrual, self.schema)
+            if len(np.unique(hashes)) == len(hashes):
+                return self.patients[firsts], hashes
+        return self.patients, self.hashes
 
     def discounts(self, gamma: float) -> Floats:
         """The discount of each continuing transition."""
@@ -233,14 +319,9 @@ class Trajectories(Counted):
         return np.asarray(gamma ** self.visits.elapsed[self.origins[self.continuing]])
 
     @property
-    def patient_count(self) -> int:
-        """How many patients have a transition."""
-        return int(np.count_nonzero(np.diff(self.patients, prepend=-1)))
-
-    @property
     def cluster_count(self) -> int:
         """How many independent units have a transition."""
-        return int(np.count_nonzero(np.diff(self.clusters, prepend=-1)))
+        return len(firsts_of(self.clusters))
 
     @cached_property
     def totals(self) -> Totals:
@@ -248,10 +329,11 @@ class Trajectories(Counted):
         feasible = self.visits.states.feasible.take(self.origins, axis=0)
         mean = float(rewards.sum()) / max(len(rewards), 1)
         counts = self._accounting[1] | self.source.set_aside
+        steps, ends = self.visits.reward_ranges(self.origins, as_rates=self.has_rates)
         return Totals(
             accounting={reason: n for reason, n in counts.items() if n or reason == USED},
             transitions=len(rewards),
-            patients=self.patient_count,
+            patients=len(firsts_of(self.patients)),
             clusters=self.cluster_count,
             longest=self.visits.most_steps(),
             pairs=int(np.count_nonzero(self.visits.states.feasible)),
@@ -264,8 +346,8 @@ class Trajectories(Counted):
             offered=np.array([column.any() for column in feasible.T]),
             mean=mean,
             squares=float(np.sum((rewards - mean) ** 2)),
-            steps=self.visits.range_of_steps(self.origins[~self.terminal], as_rates=self.has_rates),
-            ends=self.visits.range_of_ends(self.origins[self.terminal]),
+            steps=steps,
+            ends=ends,
         )
 
     @cached_property
@@ -297,8 +379,7 @@ class Trajectories(Counted):
 
     @cached_property
     def _no_state(self) -> Bools:
-        blank = np.isnan(self.visits.states.values)
-        return row_counts(blank) > 0 if blank.any() else np.zeros(len(blank), bool)
+        return row_counts(np.isnan(self.visits.states.values)) > 0
 
     @property
     def is_decision(self) -> Bools:
@@ -373,27 +454,25 @@ def joined(parts: Sequence[Trajectories]) -> Trajectories:
         visits.append(replace(part.visits, patient=part.visits.patient + patients, cluster=numbers))
         patients += part.enrolled
         clusters = 0 if numbers is None else int(numbers.max(initial=clusters)) + 1
+    # One part may have delayed rewards where another has none.
+    if widths := [x.timing.delays.shape[1] for x in visits if x.timing is not None]:
+        visits = [x.with_timing(max(widths)) for x in visits]
     ids = np.concatenate([part.ids for part in parts])
     accrual = next((part.accrual for part in parts if part.accrual is not None), None)
     return parts[0].replace(visits=stacked(visits), ids=ids, source=Source(), accrual=accrual)
 
 
-class Piece(Protocol):
-    """Some whole patients, for one worker."""
+class Kinds(NamedTuple):
+    """Positions of state columns. A constant column counts as discrete."""
 
-    @property
-    def cluster_count(self) -> int: ...
-
-    def chunks(self) -> Iterator[Trajectories]: ...
+    discrete: list[int]
+    continuous: list[int]
 
 
-class Cohort(Counted, Protocol):
-    """Patients who can be summed over piece by piece. `Trajectories` explains each member."""
-
-    weigher: Weigher | None
-
-    def weighed_by(self, weigher: Weigher) -> Self: ...
-
-    def pieces(self) -> Sequence[Piece]: ...
-
-    def sample(self, most: int, workers: Workers | None = None) -> Trajectories: ...
+def column_kinds(data: Trajectories) -> Kinds:
+    """A column with labels, or with few values, is discrete."""
+    kinds = Kinds([], [])
+    for j, name in enumerate(data.state_names):
+        few = len(np.unique(data.current.values[:, j])) <= FEW_LABELS
+        (kinds.discrete if few or name in data.schema.levels else kinds.continuous).append(j)
+    return kinds

@@ -55,10 +55,8 @@ class _Logged:
         Returns:
             The number of rows under each reason. A row counts under the first reason that applies.
         """
-        data = self._cohort
-        if gamma is not None:
-            data = data.needing_next(checked_gamma(gamma) > 0)
-        return pd.Series(data.totals.accounting, name="rows")
+        needs_next = self._cohort.needs_next if gamma is None else checked_gamma(gamma) > 0
+        return pd.Series(self._cohort.needing_next(needs_next).totals.accounting, name="rows")
 
 
 class Transitions(_Logged):
@@ -132,7 +130,7 @@ class Transitions(_Logged):
 
     @property
     def probabilities(self) -> Floats | None:
-        """The chance that each logged action had, or None if that is not known."""
+        """The probability that each logged action had, or None if that is not known."""
         return self._cohort.probabilities
 
     def subset(self, ids: Iterable[Any]) -> "Transitions":
@@ -162,7 +160,7 @@ class Transitions(_Logged):
         return Transitions(self._cohort.of_patients(chosen))
 
     def split(self, share: float = 0.5, *, seed: Seed = 0) -> tuple["Transitions", "Transitions"]:
-        """Divide the patients at random, so that a rule can be scored on others than taught it.
+        """Divide the patients at random, so that a rule can be scored on patients new to it.
 
         Args:
             share: The share of the patients that goes to the first part.
@@ -186,8 +184,7 @@ class Transitions(_Logged):
         Returns:
             A visit table that `read_visits` reads as the same transitions.
         """
-        data = self._cohort
-        visits, schema = data.visits, data.schema
+        data, visits, schema = self._cohort, self._cohort.visits, self._cohort.schema
         table = schema.to_frame(visits.states)
         for column, cells in table.select_dtypes(float).items():
             if ((cells % 1 == 0) & (cells.abs() < 2**53)).all():
@@ -237,26 +234,25 @@ class VisitParts(_Logged):
         return Transitions(self._cohort.sample(checked_count("transitions", transitions)))
 
 
-def usable_cohort(data: object, gamma: float) -> Cohort:
-    """The transitions that count at a discount, out of what a user passed as data."""
-    return _cohort_of(data).for_discount(gamma)
-
-
 def usable(data: object, gamma: float) -> Trajectories:
-    """The same, for work that needs the visits in memory."""
+    """The transitions that count at a discount, for work that needs the visits in memory."""
     return as_read(data).for_discount(gamma)
 
 
 def as_read(data: object) -> Trajectories:
     """The visits in memory, whether or not they give transitions."""
-    if isinstance(cohort := _cohort_of(data), Trajectories):
+    if isinstance(cohort := cohort_of(data), Trajectories):
         return cohort
     raise InputError("this needs the visits in memory: pass data.sample(), not the parts")
 
 
-def _cohort_of(data: object) -> Cohort:
+def cohort_of(data: object) -> Cohort:
+    """The patients behind what a user passed as data, in memory or in files."""
     if not isinstance(data, _Logged):
-        raise InputError(
-            f"data must be Transitions, from collect or read_visits; got {type(data).__name__}"
-        )
+        kind = type(data).__name__
+        raise InputError(f"data must be Transitions, from collect or read_visits; got {kind}")
     return data._cohort
+
+
+def usable_cohort(data: object, gamma: float) -> Cohort:  # SHIM
+    return cohort_of(data).for_discount(gamma)  # SHIM

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base import arithmetic
-from offline_ggq.base.arithmetic import Expression
+from offline_ggq.base.arithmetic import OPERATIONS, SYMBOLS, Expression, as_typed, operation, parsed
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.tables import columns, dates
@@ -29,7 +28,7 @@ def expression_in(frame: pd.DataFrame, text: str) -> ast.expr | None:
     if matching(frame, text) or not _COMPUTED.search(text):
         return None
     try:
-        return arithmetic.parsed(with_quoted_names(text))
+        return parsed(with_quoted_names(text))
     except InputError:
         raise
     except (SyntaxError, ValueError):
@@ -52,11 +51,10 @@ def _with_backticks(matched: re.Match[str]) -> str:
     return function if owner in ("np", "pd") else f"`{owner}`.{function}"
 
 
-def columns_in(frame: pd.DataFrame, text: str) -> list[str]:
-    """The names that an option uses, whether it is a column or an expression."""
-    if (tree := expression_in(frame, text)) is None:
-        return [text]
-    return [node.id for node in ast.walk(tree) if isinstance(node, ast.Name)]
+def columns_in(frame: pd.DataFrame, *texts: str) -> list[str]:
+    """The names that some options use, whether each is a column or an expression."""
+    trees = [expression_in(frame, text) or ast.Name(text) for text in texts]
+    return [node.id for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Name)]
 
 
 def ahead(values: Floats, followed: Bools) -> Floats:
@@ -98,33 +96,31 @@ class Evaluator:
                 if (column := column_of(self.frame, name)).dtype.kind == "m":
                     return dates.days_lasting(column)
                 days = None if holds_words(column) else dates.dates_in(column, self.date_order)
-                return arithmetic.as_typed(columns.numbers(column)) if days is None else days
+                return as_typed(columns.numbers(column)) if days is None else days
             case ast.Call(ast.Name("next"), [inner], []) if self.followed is not None:
                 return ahead(self.value(inner), self.followed)
             case ast.Call(ast.Name(test), [x], []) | ast.Call(ast.Attribute(x, test), [], []):
                 if test in _BLANK_TESTS:
                     return 1.0 * (self._is_blank(x) == _BLANK_TESTS[test])
-            case ast.Compare(left, [ast.Is() | ast.IsNot() as op], [ast.Constant(None)]):
-                return 1.0 * (self._is_blank(left) == isinstance(op, ast.Is))
             case ast.IfExp(test, yes, no):
                 truth = self.truth(test)
                 chosen = np.where(truth == 1, self.value(yes), self.value(no))
                 return np.where(np.isnan(truth), np.nan, chosen)
-            case ast.BinOp(left, ast.Sub() as op, right) | ast.Compare(left, [op], [right]) if type(
-                op
-            ) in arithmetic.SYMBOLS and (sides := self._as_dates(left, right)):
-                return _worked_out([arithmetic.SYMBOLS[type(op)], *(["number", x] for x in sides)])
-            case ast.Compare(left, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str() as label)]):
-                same = self._is(left, label)
-                return same if isinstance(op, ast.Eq) else 1 - same
-            case ast.Compare(
-                left, [ast.In() | ast.NotIn() as op], [ast.List(items) | ast.Tuple(items)]
-            ) if items:
-                among = np.max([self.value(ast.Compare(left, [ast.Eq()], [x])) for x in items], 0)
-                return among if isinstance(op, ast.In) else 1 - among
-        if operation := arithmetic.operation(node, lambda x: ["number", self._numbers(x)]):
-            return _worked_out(operation)
-        also = "next(column), " * (self.followed is not None)
+            case ast.BinOp(left, ast.Sub() as op, right) | ast.Compare(left, [op], [right]):
+                if (symbol := SYMBOLS.get(type(op))) and (sides := self._as_dates(left, right)):
+                    return _worked_out([symbol, *(["number", x] for x in sides)])
+                match op, right:
+                    case ast.Is() | ast.IsNot(), ast.Constant(None):
+                        return 1.0 * (self._is_blank(left) == isinstance(op, ast.Is))
+                    case ast.Eq() | ast.NotEq(), ast.Constant(str() as label):
+                        same = self._is(left, label)
+                        return same if isinstance(op, ast.Eq) else 1 - same
+                    case ast.In() | ast.NotIn(), ast.List(items) | ast.Tuple(items) if items:
+                        each = [self.value(ast.Compare(left, [ast.Eq()], [x])) for x in items]
+                        return np.max(each, 0) if isinstance(op, ast.In) else 1 - np.max(each, 0)
+        if expression := operation(node, lambda x: ["number", self._numbers(x)]):
+            return _worked_out(expression)
+        also = "" if self.followed is None else "next(column), "
         raise InputError(
             f"{self.role} cannot hold {ast.unparse(node)}; it takes columns, {also}"
             "+ - * / **, comparisons, blank(column), dates such as '2024-03-31' and "
@@ -136,25 +132,20 @@ class Evaluator:
             return columns.blanks(column_of(self.frame, node.id))
         return np.isnan(self.value(node))
 
-    def _as_dates(self, *sides: ast.expr) -> list[Floats] | None:
+    def _as_dates(self, *sides: ast.expr) -> list[Any] | None:
         """The days of both sides, if a quoted date or a number such as 20240331 stands on one."""
-        spelt = [*map(self._spelt_days, sides)]
-        dated = [side for side, days in zip(sides, spelt, strict=True) if days is not None]
-        if not dated:
+        days = [*map(self._spelt_days, sides)]
+        if not (dated := [side for side, x in zip(sides, days, strict=True) if x is not None]):
             return None
         has_quoted = any(isinstance(x, ast.Constant) and isinstance(x.value, str) for x in dated)
-        both = []
-        for side, days in zip(sides, spelt, strict=True):
-            if days is None and isinstance(side, ast.Name):
-                days = dates.dates_in(column := column_of(self.frame, side.id), self.date_order)
-                if days is None and columns.blanks(column).all():
-                    days = np.full(len(column), np.nan)
-            elif days is None and has_quoted and not isinstance(side, ast.Constant):
-                days = self.value(side)
-            if days is None:
-                return None
-            both.append(days)
-        return both
+        for j, side in enumerate(sides):
+            if days[j] is None and isinstance(side, ast.Name):
+                days[j] = dates.dates_in(column := column_of(self.frame, side.id), self.date_order)
+                if days[j] is None and columns.blanks(column).all():
+                    days[j] = np.full(len(column), np.nan)
+            elif days[j] is None and has_quoted and not isinstance(side, ast.Constant):
+                days[j] = self.value(side)
+        return None if any(x is None for x in days) else days
 
     def _spelt_days(self, node: ast.expr) -> Floats | None:
         """Those of a quoted date, or of numbers such as 20240331."""
@@ -191,7 +182,7 @@ def _worked_out(expression: Expression) -> Any:
     values = [*map(_worked_out, parts)]
     with np.errstate(all="ignore"):
         # A comparison with a blank is unknown, and not false.
-        result = np.where(np.isnan(sum(values)), np.nan, arithmetic.OPERATIONS[name](*values))
+        result = np.where(np.isnan(sum(values)), np.nan, OPERATIONS[name](*values))
     # But one true side settles an "or", and one false side an "and".
     if name in ("or", "and"):
         settled = float(name == "or")
@@ -210,23 +201,18 @@ def _compared_by_code(frame: pd.DataFrame, comparison: ast.expr) -> pd.DataFrame
         match side:
             case ast.Name(name) if matching(frame, name):
                 names.append(name)
-            case ast.Constant(bool()):
-                return None
-            case ast.Constant(int() | float() as number) | ast.UnaryOp(_, ast.Constant(number)):
-                numbers.append(number)
-            case _:
-                return None
-    if len(names) != 1 or (labels := labels_of(column := column_of(frame, names[0]))) is None:
+            case ast.Constant(x) | ast.UnaryOp(_, ast.Constant(x)) if type(x) in (int, float):
+                numbers.append(x)
+    is_with_numbers = len(names) == 1 and len(numbers) == len(comparison.comparators)
+    if not is_with_numbers or (labels := labels_of(column := column_of(frame, names[0]))) is None:
         return None
     if "" in labels.codes.values():
         raise InputError(f"the codes of {column.name!r} differ between stages; compare its labels")
     if None in map(number_in, labels.codes.values()):
         return None
     if labels.is_yes_or_no and 0 in numbers and "0" not in labels.codes.values():
-        raise InputError(
-            f"{ast.unparse(comparison)} compares the codes of {column.name!r}, and 0 is none of "
-            f"them: {labels.legend()}"
-        )
+        problem = f"{ast.unparse(comparison)} compares the codes of {column.name!r}"
+        raise InputError(f"{problem}, and 0 is none of them: {labels.legend()}")
     return each_cell(column, labels.code).to_frame()
 
 
@@ -234,15 +220,12 @@ def _recoded_by_hand(frame: pd.DataFrame, difference: ast.expr) -> pd.DataFrame 
     """A table of a column's codes, if `2 - better` or `better - 1` turns those into 1 and 0."""
     match difference:
         case ast.BinOp(ast.Constant(2), ast.Sub(), x) | ast.BinOp(x, ast.Sub(), ast.Constant(1)):
-            names = [y.id for y in ast.walk(x) if isinstance(y, ast.Name) and y.id != "next"]
-        case _:
-            return None
-    if len(names) != 1 or ast.unparse(x) not in (names[0], f"next({names[0]})"):
-        return None
-    labels = labels_of(column := column_of(frame, names[0]))
-    if labels is None or not labels.is_yes_or_no or {*labels.codes.values()} != {"1", "2"}:
-        return None
-    return each_cell(column, labels.code).to_frame()
+            match x:
+                case ast.Name(name) | ast.Call(ast.Name("next"), [ast.Name(name)], []):
+                    labels = labels_of(column := column_of(frame, name))
+                    if labels and labels.is_yes_or_no and {*labels.codes.values()} == {"1", "2"}:
+                        return each_cell(column, labels.code).to_frame()
+    return None
 
 
 def _is_a_label(column: pd.Series, text: str) -> bool:
@@ -250,8 +233,6 @@ def _is_a_label(column: pd.Series, text: str) -> bool:
     if (labels := labels_of(column)) is None:
         return False
     if columns.position_of(text, labels.blank) >= 0:
-        raise InputError(
-            f"{text!r} means no answer, so it is blank in column {column.name!r}; a condition "
-            f"can test blank({column.name})"
-        )
+        problem = f"{text!r} means no answer, so it is blank in column {column.name!r}"
+        raise InputError(f"{problem}; a condition can test blank({column.name})")
     return columns.position_of(text, [*labels.codes, *labels.codes.values()]) >= 0

@@ -1,33 +1,43 @@
-"""The one reader of visit tables."""
+"""The one reader of visit tables: a whole table at once, or a folder of Parquet files in parts."""
 
 import math
+import os
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
+import pyarrow
+from pyarrow import ArrowException, dataset, parquet
 
-from offline_ggq.base.errors import DataWarning, InputError
-from offline_ggq.base.parallel import Workers
+from offline_ggq.base.arrays import Ints
+from offline_ggq.base.errors import DataWarning, InputError, listing
+from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.data.options import MADE_UP, NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import Cohort, Trajectories, Weigher, joined
 from offline_ggq.data.transitions import Transitions, VisitParts
-from offline_ggq.reading.assembly import assemble
-from offline_ggq.reading.data_checks import data_warnings
-from offline_ggq.reading.draft import RewardFunction
-from offline_ggq.reading.parts import StoredCohort, is_folder, read_parts
+from offline_ggq.data.visits import Hashes, Totals
+from offline_ggq.reading.assembly import MOST_CATEGORIES, assemble
+from offline_ggq.reading.checks import ROWS_SURVEYED, data_warnings, notes_on_survey
+from offline_ggq.reading.draft import Draft, RewardFunction, id_texts
+from offline_ggq.reading.expressions import columns_in
+from offline_ggq.reading.records import meets_where
 from offline_ggq.tables.columns import ActionLabel, Label
-from offline_ggq.tables.headers import header_key
-from offline_ggq.tables.opening import Dialect, Table, open_table
+from offline_ggq.tables.headers import column_of, columns_among, header_key, matching
+from offline_ggq.tables.opening import Dialect, Sheet, Table, kind_of, open_table
 
 Names = Sequence[str] | str
 Bins = int | Sequence[float]
+# How a folder's name says that its rows are blank in the column that they were split by.
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
 def read_visits(
@@ -162,23 +172,19 @@ def read_visits(
     if isinstance(reward, int | float) and math.isfinite(reward):
         reward = np.format_float_positional(float(reward), trim="-")
     if not (isinstance(reward, str) or callable(reward)):
-        raise InputError(
-            f"reward must be a column's name, arithmetic or a function; got {reward!r}"
-        )
+        kinds = "a column's name, arithmetic or a function"
+        raise InputError(f"reward must be {kinds}; got {reward!r}")
     options.update(
         id=NO_ID if id is None else id,
         time=NO_TIME if time is None else time,
-        action=_one_or_several(action),
         reward=reward if isinstance(reward, str) else None,
-        state=as_names(state),
         terminal=dict(terminal) if isinstance(terminal, Mapping) else terminal,
         reference=None if reference is None else _as_text(reference),
-        categorical=as_names(categorical),
         probability_of=None if probability_of is None else str(probability_of),
         interval=interval / timedelta(days=1) if isinstance(interval, timedelta) else interval,
         lags=dict(lags) if isinstance(lags, Mapping) else dict.fromkeys(as_names(lags), 1),
-        blanks=as_names(blanks),
     )
+    options |= {name: as_names(options[name]) for name in ("state", "categorical", "blanks")}
     reading = _reading(**options)
     function = None if isinstance(reward, str) else reward
     return read_as(source, reading, Dialect(encoding, sheet, decimal, date_order), function, client)
@@ -193,23 +199,22 @@ def read_as(
 ) -> Transitions | VisitParts:
     """Read a table with options that are checked already, such as those that a model kept."""
     if header_key(reading.id) in map(header_key, [*reading.state, *reading.lags]):
-        raise InputError(
-            f"the id column {reading.id!r} cannot be part of the state: a rule could not serve "
-            "anyone new, and the model and the report would name patients"
-        )
-    data: Trajectories | StoredCohort
+        why = "a rule could not serve anyone new, and the model and the report would name patients"
+        raise InputError(f"the id column {reading.id!r} cannot be part of the state: {why}")
+    data: Cohort
     if is_folder(source):
-        data, sample = read_parts(Path(source), reading, dialect, function, Workers(client=client))
+        data, sample = _read_folder(_Part(Path(source), reading, dialect, function), client)
     else:
         wanted = [x for x in (reading.id, reading.time, *reading.measured) if x not in MADE_UP]
-        table = open_table(source, wanted, dialect)
-        keep_text = isinstance(source, pd.DataFrame)
-        data = sample = assemble(table, reading, function, keep_text=keep_text)
+        draft = Draft.of(open_table(source, wanted, dialect), reading, function)
+        draft.keep_text = isinstance(source, pd.DataFrame)
+        data = sample = assemble(draft)
     data.for_discount(0)
     doubts = [*data.source.warnings, *data_warnings(sample, data.totals.accounting)]
     for doubt in doubts:
         warnings.warn(DataWarning(doubt), stacklevel=3)
-    data.source = replace(data.source, warnings=tuple(doubts))
+    notes = (*data.source.notes, *notes_on_survey(sample, data.enrolled))
+    data.source = replace(data.source, notes=notes, warnings=tuple(doubts))
     return Transitions(data) if isinstance(data, Trajectories) else VisitParts(data)
 
 
@@ -217,10 +222,7 @@ def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
     """The options that read a table as a model's own was read, with some changes."""
     options: dict[str, Any] = {"state": [*schema.state_names]}
     options["action"] = [*schema.action_columns] or schema.action_name
-    options |= vars(schema.reading) if schema.reading else {}
-    if "action" in changes:
-        changes = changes | {"action": _one_or_several(changes["action"])}
-    options |= {"mean_weight": None}
+    options |= vars(schema.reading) | {"mean_weight": None} if schema.reading else {}
     options |= {"probability_of": None} if "probability" in changes else {}
     options |= ({"categorical": []} if "state" in changes else {}) | changes
     if lacking := [name for name in ("id", "time", "reward") if options.get(name) is None]:
@@ -231,15 +233,13 @@ def reading_like(schema: Schema, changes: dict[str, Any]) -> Reading:
 def _reading(action_bins: Any = None, stays_on: Any = False, **options: Any) -> Reading:
     """These two options may name their treatment columns, or else apply to all of them."""
     treatments = as_names(options["action"])
+    options["action"] = treatments[0] if len(treatments) == 1 else treatments
     if not isinstance(action_bins, Mapping):
         action_bins = {} if action_bins is None else dict.fromkeys(treatments, action_bins)
     bins = {name: np.asarray(cuts).tolist() for name, cuts in action_bins.items()}
-    lasting = treatments * stays_on if isinstance(stays_on, bool) else as_names(stays_on)
-    return Reading(action_bins=bins, stays_on=lasting, **options)
-
-
-def _one_or_several(names: Names) -> str | list[str]:
-    return listed[0] if len(listed := as_names(names)) == 1 else listed
+    if isinstance(stays_on, bool):
+        stays_on = treatments if stays_on else []
+    return Reading(action_bins=bins, stays_on=as_names(stays_on), **options)
 
 
 def _as_text(label: object) -> str | list[str]:
@@ -248,6 +248,189 @@ def _as_text(label: object) -> str | list[str]:
 
 def as_names(names: Any) -> list[str]:
     """A name, several or none, as a list of texts."""
-    if names is None:
-        return []
-    return [str(names)] if isinstance(names, str | Real) else [str(x) for x in names]
+    if isinstance(names, str | Real):
+        return [str(names)]
+    return [] if names is None else [str(name) for name in names]
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One file, and how to read it. `totals` are keyed by the need for a next state."""
+
+    path: Path
+    reading: Reading
+    dialect: Dialect
+    function: RewardFunction | None
+    # Without one, the part is read in its own labels.
+    schema: Schema | None = None
+    totals: dict[bool, Totals] = field(default_factory=dict)
+    needs_next: bool = True
+    weigher: Weigher | None = None
+    gamma: float = 0.0
+
+    @property
+    def cluster_count(self) -> int:
+        return self.totals[self.needs_next].clusters
+
+    def read(self) -> Trajectories:
+        try:
+            draft = Draft.of(_opened(self.path, self.dialect), self.reading, self.function)
+            data = assemble(draft, self.schema)
+        except InputError as error:
+            raise InputError(f"{self.path.name}: {error}") from error
+        return data.replace(needs_next=self.needs_next, weigher=self.weigher).accruing(self.gamma)
+
+    def chunks(self) -> Iterator[Trajectories]:
+        for piece in self.read().pieces():
+            yield from piece.chunks()
+
+    def census(self) -> tuple[Self, Hashes]:
+        """The part with its totals, and its ids, hashed."""
+        data = self.read()
+        totals = {needs: data.needing_next(needs).totals for needs in (False, True)}
+        return replace(self, totals=totals), _hashed(id_texts(pd.Series(data.ids)))
+
+
+@dataclass(eq=False, repr=False)
+class _StoredCohort(Cohort):
+    """A cohort whose patients stay on disk."""
+
+    parts: Sequence[_Part]
+
+    @property
+    def totals(self) -> Totals:
+        first, *others = (part.totals[self.needs_next] for part in self.parts)
+        return sum(others, first)
+
+    def pieces(self) -> list[_Part]:
+        return [part for part in self._parts_in_use() if part.cluster_count]
+
+    def sample(self, most: int, workers: Workers | None = None) -> Trajectories:
+        share, parts = self.share_for(most), self._parts_in_use()
+        samples = (workers or Workers()).map(lambda part: part.read().thinned(share), parts)
+        return joined([sample for sample in samples if sample.enrolled])
+
+    def _parts_in_use(self) -> list[_Part]:
+        use = partial(replace, needs_next=self.needs_next, weigher=self.weigher)
+        return [use(part, gamma=self.accrual or 0.0) for part in self.parts]
+
+
+def _read_folder(folder: _Part, client: Any) -> tuple[Cohort, Trajectories]:
+    """The cohort, and the digest: the few of its patients that settled its labels and interval."""
+    reading, workers = folder.reading, Workers(client=client)
+    if reading.id == NO_ID or reading.time == NO_TIME:
+        raise InputError("a folder of parts needs both id and time")
+    rows = _rows_by_file(folder.path)
+    unread = [replace(folder, path=path) for path in rows]
+    digests = workers.map(partial(_digest, ROWS_SURVEYED / sum(rows.values())), unread)
+    table = _stacked([*counted(digests, "Surveying parts", len(rows))], reading)
+    try:
+        digest = assemble(Draft.of(Sheet(table, dialect=folder.dialect), reading, folder.function))
+    except InputError:
+        # The digest's rows are renumbered; a faulty part can name its own.
+        _refuse_split([*rows], reading.id, "patient")
+        for part in unread:
+            part.read()
+        raise
+    schema, source = digest.schema, digest.source
+    unread = [replace(part, reading=schema.reading or reading, schema=schema) for part in unread]
+    census = workers.map(_Part.census, unread)
+    parts, ids = zip(*counted(census, "Counting parts", len(rows)), strict=True)
+    _refuse_split([*rows], reading.id, "patient", ids)
+    if reading.cluster is not None:
+        _refuse_split([*rows], reading.cluster, "cluster")
+    enrolled = sum(map(len, ids))
+    return _StoredCohort(schema, parts, enrolled=enrolled, source=source, accrual=0.0), digest
+
+
+def _rows_by_file(folder: Path) -> dict[Path, int]:
+    rows, names = {}, None
+    for path in parts_in(folder.resolve()):
+        try:
+            metadata = parquet.read_metadata(path)
+        except (ArrowException, OSError) as error:
+            raise InputError(f"cannot read {path}: {error}") from error
+        keys = {header_key(x) for x in metadata.schema.names if not x.startswith("__index")}
+        if keys != (names := names or keys):
+            raise InputError(f"{path.name} and the parts before differ in {listing(keys ^ names)}")
+        if metadata.num_rows:
+            rows[path] = metadata.num_rows
+    if not rows:
+        raise InputError(f"the folder {folder} holds no Parquet file with any rows")
+    return rows
+
+
+def parts_in(folder: Path) -> list[Path]:
+    """The files that pyarrow would read, less any that are plainly something else."""
+    files = dataset.dataset(folder, schema=pyarrow.schema([]), format="parquet").files
+    paths = sorted(map(Path, files))
+    return [x for x in paths if x.suffix.lower() in (".parquet", ".pq") or kind_of(x) == "parquet"]
+
+
+def _opened(path: Path, dialect: Dialect | None = None) -> Sheet:
+    """Folders named as `site=east` hold a column that the file itself lacks."""
+    sheet = open_table(path, dialect=dialect)
+    keys = dict(unquote(name).split("=", 1) for name in path.parent.parts if "=" in name)
+    lacking = {k: x.replace(_NO_KEY, "") for k, x in keys.items() if k not in sheet.frame}
+    return sheet._replace(frame=sheet.frame.assign(**lacking))
+
+
+def _digest(share: float, part: _Part) -> pd.DataFrame:
+    """That share of a part's patients, and those needed to show each label and blank once."""
+    frame, reading = _opened(part.path).frame, part.reading
+    patient = pd.factorize(column_of(frame, reading.id), use_na_sentinel=False)[0]
+    kept = np.diff(np.floor(np.arange(patient.max() + 2) * min(share, 1))) > 0
+
+    def keep_each_kind(cells: pd.Series | pd.DataFrame, owners: Ints) -> None:
+        kept[owners[np.flatnonzero(~cells.duplicated())[: MOST_CATEGORIES + 1]]] = True
+
+    # Only rows that will be read can show a label, but a condition's own labels are in the others.
+    for column in columns_among(frame, columns_in(frame, *reading.computed)):
+        if column.dtype.kind not in "fiu":
+            keep_each_kind(column, patient)
+    wanted = meets_where(Draft(frame, reading, part.dialect.date_order))
+    for name in (x for x in reading.measured if matching(frame, x)):
+        column = column_of(frame, name)[wanted]
+        labelled = name in reading.categorical or column.dtype.kind not in "fiu"
+        keep_each_kind(column if labelled else column.isna(), patient[wanted])
+    names = reading.action_columns + [reading.time] * reading.complete
+    keep_each_kind(pd.concat([column_of(frame, x) for x in names], axis=1)[wanted], patient[wanted])
+    return frame[kept[patient]]
+
+
+def _stacked(digests: list[pd.DataFrame], reading: Reading) -> pd.DataFrame:
+    """Parts may differ in the type of their ids, and pandas would then round them all to floats."""
+    for key in map(header_key, filter(None, [reading.id, reading.cluster])):
+        types = [{k: x for k, x in one.dtypes.items() if header_key(k) == key} for one in digests]
+        if any(x != types[0] for x in types):
+            pairs = zip(digests, types, strict=True)
+            digests = [digest.astype(dict.fromkeys(names, object)) for digest, names in pairs]
+    return pd.concat(digests, ignore_index=True)
+
+
+def _ids(path: Path, name: str) -> pd.Series:
+    return id_texts(column_of(_opened(path).frame, name).drop_duplicates())
+
+
+def _hashed(ids: pd.Series) -> Hashes:
+    return pd.util.hash_array(ids.to_numpy(object), categorize=False)
+
+
+def _refuse_split(paths: list[Path], name: str, what: str, hashes: Sequence[Hashes] = ()) -> None:
+    """Each value of that column must be in one file. The `hashes` of each file's may be known."""
+    hashes = hashes or [_hashed(_ids(path, name)) for path in paths]
+    everyone = np.sort(np.concatenate(hashes))
+    repeated = everyone[1:][everyone[1:] == everyone[:-1]][:10]
+    homes: dict[str, Path] = {}
+    for path in [x for x, held in zip(paths, hashes, strict=True) if np.isin(repeated, held).any()]:
+        ids = _ids(path, name)
+        for patient in ids[np.isin(_hashed(ids), repeated)]:
+            if homes.setdefault(patient, path) != path:
+                files = f"{homes[patient].name} and {path.name}"
+                advice = f"write the parts so that each {what}'s visits are in one file"
+                raise InputError(f"{what} {patient} is split between {files}; {advice}")
+
+
+def is_folder(source: object) -> bool:
+    """Whether a user's table is the path of a folder."""
+    return isinstance(source, str | os.PathLike) and Path(source).is_dir()

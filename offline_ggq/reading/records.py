@@ -1,41 +1,34 @@
-"""Each patient's record in order, up to its end, with the reward of each row.
+"""Which rows make up each patient's record, and where and how that record ends.
 
-A row counts if it meets `where`, has a time, and is not repeated. Its reward comes from a column,
-from the next visit, from arithmetic on both, or from a function. It may also be an outcome that
-comes once, at the end of the record.
+A row counts if it meets `where`, has a time, and is not repeated. The mark of an end can be an
+event, which may stay on or turn blank in later rows. It can be a final status, which is repeated on
+all of a patient's rows. Or it can be a date.
 """
 
-import ast
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_list_like
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
-from offline_ggq.base.errors import InputError
-from offline_ggq.reading import steps
+from offline_ggq.base.arrays import Bools, Floats, Ints, follows
+from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.settings import NOTABLE_SHARE
+from offline_ggq.data.options import Reading
+from offline_ggq.data.visits import EXCLUDED, REPEATED
 from offline_ggq.reading.actions import has_action
-from offline_ggq.reading.draft import AFTER, FEWEST_REPEATS, Draft, RewardFunction
-from offline_ggq.reading.endings import Endings, as_if_alive, endings, marks_of
-from offline_ggq.reading.expressions import ahead, expression_in
-from offline_ggq.reading.timing import Timeline, extreme_times, numbered_ids, times_of
-from offline_ggq.tables.columns import as_pandas, numbers, rows_named
-from offline_ggq.tables.headers import header_keys, in_order_of
+from offline_ggq.reading.draft import GAP, Draft, Timeline, extreme_times, numbered_ids, times_of
+from offline_ggq.reading.expressions import columns_in, expression_in
+from offline_ggq.tables import columns, dates
+from offline_ggq.tables.headers import columns_among, header_key, header_keys
 
-EXCLUDED, UNDATED, REPEATED = "excluded by where", "missing time", "duplicate"
-_OUTCOME = "The reward was read as one outcome for each patient, which is paid at the end."
-_SAME_REWARD = (
-    "The reward is the same on all of a patient's rows, so each step is paid for what came later. "
-    "If it is a final outcome, set reward_at='last'. If it is meant for every step, set "
-    "reward_at='same'."
+_FINAL_STATUS = (
+    "Some patients have the terminal mark on all their rows. It was read as their final status, "
+    "and marks the last row only, in the reward too."
 )
-# How many stand-ins for a blank a reward function is tried with. Each costs one call.
-_PROBES = 24
-_ANSWER = "the reward function's answer"
+# The words of a column of vital status, as marks of an end.
+VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
 
 
 class Selection(NamedTuple):
@@ -56,12 +49,12 @@ class Selection(NamedTuple):
 def select_rows(draft: Draft) -> Selection:
     """Takes the other rows out of the draft, and counts them."""
     reading, wanted = draft.reading, meets_where(draft)
-    when = draft.column(reading.time)
+    who, when = draft.column(reading.id), draft.column(reading.time)
     times = np.full(len(when), np.nan)
     if not wanted.all():
         # An excluded row, such as an unscheduled visit, need not have a time that can be read.
         with suppress(InputError):
-            times[:] = times_of(when, draft.date_order)
+            times[:] = draft.times()
     if np.isnan(times[wanted]).any():
         times[wanted] = times_of(when[wanted], draft.date_order)
     kept = wanted & ~np.isnan(times)
@@ -69,27 +62,30 @@ def select_rows(draft: Draft) -> Selection:
         raise InputError(f"no row meets where={reading.where!r}")
     if draft.settling and not kept.any():
         raise InputError(f"no row has a time in {reading.time!r}")
-    if kept.all() and reading.duplicates == "error":
-        return Selection(times, ~kept, are_events=False)
-    patients = numbered_ids(draft.column(reading.id))[0] + 1
-    set_aside = {EXCLUDED: int(np.sum(~wanted)), UNDATED: int(np.sum(wanted & ~kept))}
+    set_aside = {EXCLUDED: int(np.sum(~wanted)), "missing time": int(np.sum(wanted & ~kept))}
     if reading.duplicates != "error":
-        visits = pd.DataFrame({"patient": patients[kept], "time": times[kept]})
+        visits = pd.MultiIndex.from_arrays([numbered_ids(who)[0][kept], times[kept]])
         repeated = visits.duplicated(keep="first" if reading.duplicates == "first" else "last")
-        set_aside[REPEATED] = int(repeated.sum())
-        kept[kept] = ~repeated.to_numpy()
+        set_aside[REPEATED], kept[kept] = int(repeated.sum()), ~repeated
     if kept.all():
         return Selection(times, ~kept, are_events=False)
-    status = np.full(len(kept), np.nan)
+    patients, status = numbered_ids(who)[0] + 1, np.full(len(kept), np.nan)
     # Nor need an excluded row have a mark that can be read.
     with suppress(InputError):
         status = marks_of(replace(draft, settling=False)).status
-    clear, size = status == 0, patients.max() + 1
-    first_clear = extreme_times(patients[clear], times[clear], size)[patients]
-    are_events = bool(np.any((status == 1) & (times > first_clear)))
+    alive, size = status == 0, patients.max() + 1
+    first_alive = extreme_times(patients[alive], times[alive], size)[patients]
+    are_events = bool(np.any((status == 1) & (times > first_alive)))
     last_kept = extreme_times(patients[kept], times[kept], size, last=True)[patients]
     cut_short = extreme_times(patients[~kept], times[~kept], size, last=True)[patients] > last_kept
-    draft.doubts += _lost_ends(status == 1, kept, patients, np.isfinite(last_kept))
+    # Setting aside the row of a death, but not the patient's others, hides that death.
+    ended = set(patients[(status == 1) & np.isfinite(last_kept)])
+    if len(hidden := ended - set(patients[(status == 1) & kept])) > NOTABLE_SHARE * len(ended):
+        draft.doubts.append(
+            f"The terminal rows of {len(hidden):,} of {len(ended):,} patients have no time, are "
+            "duplicates or do not meet where, while their other rows count. Unless follow-up is "
+            "meant to end before them, the fit will understate the risk."
+        )
     draft.frame, draft.set_aside = draft.frame[kept], set_aside
     return Selection(times[kept], cut_short[kept], are_events)
 
@@ -101,228 +97,164 @@ def meets_where(draft: Draft) -> Bools:
     return np.asarray(draft.flags("where", draft.reading.where) == 1)
 
 
-def _lost_ends(ends: Bools, kept: Bools, patients: Ints, enrolled: Bools) -> list[str]:
-    """Setting aside the row of a death, but not the patient's others, hides that death."""
-    seen, lost = set(patients[ends & kept]), set(patients[ends & ~kept & enrolled])
-    if len(lost - seen) <= 0.1 * len(lost | seen):
-        return []
-    return [
-        f"The terminal rows of {len(lost - seen):,} of {len(lost | seen):,} patients have no "
-        "time, are duplicates or do not meet where, while their other rows count. Unless follow-up "
-        "is meant to end before them, the fit will understate the risk."
-    ]
-
-
-class Records(NamedTuple):
-    """The arrays are for the rows of the draft.
+class Endings:
+    """For each row: a `status` of 1 if terminal, 0 if not, NaN if unknown; and its kind of end.
 
     Attributes:
-        status: 1 if the row is terminal, 0 if not, and NaN if that is unknown.
-        lumps: In rows with a stop, the part of the reward that the patient's end pays.
-        kinds: The position of a marked end among the reading's ends, or -1.
-        blank, lost: As for `Endings`.
+        kinds: Positions among the reading's ends, or -1.
+        after: The rows that follow a patient's end.
+        premature: The rows whose status columns tell of the patient's future.
+        dated: For each column of dates among the ends, its days.
+        blank: The rows whose marks are blank.
+        lost: The rows that the option `censored` marks.
     """
 
-    line: Timeline
-    status: Floats
-    rewards: Floats
-    lumps: Floats
-    kinds: Ints
-    blank: Bools
-    lost: Bools
+    def __init__(self, size: int) -> None:
+        self.status: Floats = np.zeros(size)
+        self.kinds: Ints = np.full(size, -1)
+        self.dated: dict[str, Floats] = {}
+        self.after, self.premature, self.blank, self.lost = np.zeros((4, size), bool)
+
+    @property
+    def marked(self) -> Bools:
+        """The terminal rows that the table marks. A complete table has others too."""
+        return self.kinds >= 0
+
+    def terminal_rewards(self, reading: Reading) -> Floats:
+        """What each row's end pays, or NaN."""
+        return np.array([*reading.ends.values(), None], np.float64)[self.kinds]
 
 
-def records_of(draft: Draft, rows: Selection) -> Records:
-    """Sorts the draft, drops the rows after an end, and settles how the reward is paid."""
-    line = Timeline(draft, rows.times)
-    if (np.diff(line.order) != 1).any():
-        draft.frame = draft.frame.iloc[line.order]
-    ends = endings(draft, line, rows.cut_short[line.order], are_events=rows.are_events)
-    terminal, kept = ends.status == 1, ~ends.after
-    followed = line.followed & ~terminal & ~ends.lost
-
-    def paid(unaware: Bools) -> Floats:
-        """The rewards, where those rows do not know how the patient ended."""
-        frame = as_if_alive(draft, unaware, ~np.isin(line.patient, line.patient[ends.marked]))
-        return rewards_of(replace(draft, frame=frame, settling=False), followed)
-
-    # The table as it stands is tried first, so that a label that it never holds is refused.
-    rewards = rewards_of(draft, followed)
-    rewards = paid(ends.premature) if ends.premature.any() else rewards
-    if draft.reading.reward_at == "auto" and draft.reading.stop is None and not _looks_ahead(draft):
-        if _is_final_outcome(draft, line, ends, rewards):
-            draft.reading = replace(draft.reading, reward_at="last")
-            draft.notes.append(_OUTCOME)
-        elif _is_repeated(draft, line, rewards):
-            draft.doubts.append(_SAME_REWARD)
-    if draft.reading.reward_at == "last":
-        rewards = _at_the_end(draft, line, ends, rewards)
-    living = rewards
-    if draft.reading.stop is not None and ends.marked.any():
-        living = np.where(terminal, paid(ends.premature | terminal), rewards)
-    totals = _with_ends_paid(draft, line, ends, rewards)
-    draft.set_aside[AFTER] = int(ends.after.sum())
-    if not kept.any():
-        raise InputError("every row comes after its patient's end; check terminal")
-    if not kept.all():
-        draft.frame = draft.frame[kept]
-        line = Timeline(draft, line.times[kept])
-    if draft.reading.stop is not None and draft.settling:
-        steps.settle_payment(draft, line, living[kept], terminal[kept])
-    if draft.reading.reward_at == "auto":
-        draft.reading = replace(draft.reading, reward_at="same")
-    if draft.reading.gaps != "time":
-        # A total of 0 says that the row earned nothing, and not that its end took all back.
-        living = np.where(rewards == 0, 0.0, living)
-    lumps = np.where(terminal, totals - np.nan_to_num(living), 0.0)
-    by_row = ends.status, totals, lumps, ends.kinds, ends.blank, ends.lost
-    return Records._make([line, *(x[kept] for x in by_row)])
+def marks_of(draft: Draft) -> Endings:
+    """What each row says by itself. Columns of dates mark no row yet."""
+    ends = Endings(len(draft.frame))
+    for kind, condition in enumerate(draft.reading.ends):
+        if expression_in(draft.frame, condition) is not None:
+            marks = _marks_of_condition(draft, condition)
+        elif (days := _days_in(draft.column(condition), draft.date_order)) is None:
+            marks = _marks_of_column(draft, condition)
+        else:
+            ends.dated[condition] = days
+            continue
+        if (both := (marks == 1) & ends.marked).any():
+            problem = f"{columns.rows_named(draft.frame, both)} meets {condition!r}"
+            advice = "make the conditions in terminal exclude each other"
+            raise InputError(f"{problem} and another kind of end as well; {advice}")
+        ends.kinds[marks == 1] = kind
+        ends.status = np.where(ends.marked, 1, marks + ends.status)
+    return ends
 
 
-def _with_ends_paid(draft: Draft, line: Timeline, ends: Endings, rewards: Floats) -> Floats:
-    """Adds what each end pays, and sees that no death is lost for want of a reward."""
-    reading, extra = draft.reading, ends.terminal_rewards(draft.reading)
-    rewards = np.where(np.isnan(extra), rewards, np.nan_to_num(rewards) + extra)
-    lacking = (ends.status == 1) & np.isnan(rewards)
-    if not lacking.any():
-        return rewards
-    if reading.complete:
-        # A last row with no action only closes the record: its patient left, or was measured.
-        closing = lacking & ~ends.marked & ~has_action(draft)
-        if _looks_ahead(draft):
-            rewards, lacking = np.where(closing, 0.0, rewards), lacking & ~closing
-        elif reading.ends:
-            lacking &= ends.marked
-    if reading.terminal_reward is not None:
-        return np.where(lacking, reading.terminal_reward, rewards)
-    if _looks_ahead(draft) and lacking.any():
+def endings(draft: Draft, line: Timeline, cut_short: Bools, *, are_events: bool) -> Endings:
+    """For a table that is sorted as `line` is. `Selection` explains the other two arguments."""
+    reading, ends = draft.reading, marks_of(draft)
+    status = ends.status
+    early = (status == 1) & line.has_later
+    acted = has_action(draft) if early.any() or ends.dated else np.ones(len(status), bool)
+    after = follows(status == 1, line.patient) if early.any() else ends.after
+    if not are_events and (not early.any() or _is_final_status(status, line, acted & after)):
+        # Those who were cut short lived to the rows that were set aside.
+        premature = line.has_later | cut_short
+        if (premature & (status == 1)).any():
+            status[(premature & (status == 1)) | cut_short] = 0
+            ends.premature = premature
+            draft.notes += [_FINAL_STATUS] if early.any() else []
+    elif (revived := after & acted & (status == 0)).any():
+        wrong = early & np.isin(line.patient, line.patient[revived])
         raise InputError(
-            f"{rows_named(draft.frame, lacking)} is terminal, so no next visit gives its reward, "
-            "and leaving it out would hide a death; set terminal_reward"
+            f"{columns.rows_named(draft.frame, wrong)}: {listing(reading.ends)} marks the visit "
+            "terminal, yet the patient has later ones without the mark. An event that patients "
+            "outlive belongs in the reward; or else leave the later rows out with where"
         )
-    lost = lacking & ends.marked & (reading.complete or reading.reward_at == "last")
-    if (lost & (reading.reward_at == "last" or line.has_later)).any():
-        raise InputError(
-            f"{rows_named(draft.frame, lost)} is terminal and has no reward, and leaving it out "
-            "would hide a death; set terminal_reward"
-        )
-    if lost.any():
-        draft.doubts.append(
-            f"{lost.sum():,} terminal rows have no reward, so the fit will not see those "
-            "deaths. Set terminal_reward."
-        )
-    return rewards
-
-
-def _is_final_outcome(draft: Draft, line: Timeline, ends: Endings, rewards: Floats) -> bool:
-    """Whether the table gives one outcome at the end of each record, or repeats it throughout."""
-    ongoing = (ends.status != 1) & ~ends.after
-    on_the_way = rewards[ongoing & line.has_later]
-    if not len(on_the_way) or np.isnan(rewards).all():
-        return False
-    if np.isnan(on_the_way).all():
-        return draft.reading.complete or bool(np.isnan(rewards[ongoing]).all())
-    if not draft.reading.complete or not _is_measured(draft):
-        return False
-    is_moved = ends.after.any() and not np.nan_to_num(on_the_way).any()
-    return bool(is_moved) or _is_repeated(draft, line, rewards)
-
-
-def _is_repeated(draft: Draft, line: Timeline, rewards: Floats) -> bool:
-    """Whether the reward differs between patients, but never between one patient's rows."""
-    changes = np.diff(rewards)[line.has_later[:-1]]
-    changes = changes[~np.isnan(changes)]
-    if len(changes) < FEWEST_REPEATS or changes.any() or not _is_measured(draft):
-        return False
-    return bool(np.nanmin(rewards[line.has_later]) < np.nanmax(rewards[line.has_later]))
-
-
-def _is_measured(draft: Draft) -> bool:
-    """Whether the reward's text draws on more than the state, the action and the ends."""
-    known = [*draft.reading.state, *draft.reading.action_columns, *draft.status_columns()]
-    return not header_keys(draft.reward_columns()) <= header_keys(known)
-
-
-def _at_the_end(draft: Draft, line: Timeline, ends: Endings, rewards: Floats) -> Floats:
-    """Each patient's outcome on the row that ends the record, and 0 before."""
-    closes = (ends.status == 1) | (~line.has_later & ~ends.after)
-    outcomes = pd.Series(rewards).groupby(line.patient).transform("last", skipna=False).to_numpy()
-    # A row that ends the record early holds either the outcome, or a 0 that keeps its place.
-    outcomes = np.where(np.nan_to_num(rewards) != 0, rewards, outcomes)
-    unpaid = ends.marked & np.isnan(outcomes) & (rewards == 0)
-    unpaid &= np.isnan(ends.terminal_rewards(draft.reading))
-    if draft.reading.terminal_reward is None and unpaid.any():
-        outcomes[unpaid] = 0
-        draft.doubts.append(
-            f"{unpaid.sum():,} patients ended before their outcome was measured, and are paid the "
-            "0 of their last row. If such an end is worth something else, set terminal_reward."
-        )
-    return np.where(closes, outcomes, 0.0)
-
-
-def _looks_ahead(draft: Draft) -> bool:
-    """Whether a row's reward may need the next row."""
-    if draft.reading.reward is None or draft.reading.reward_at == "next":
-        return True
-    tree = expression_in(draft.frame, draft.reading.reward)
-    return tree is not None and "next(" in ast.unparse(tree)
-
-
-def rewards_of(draft: Draft, followed: Bools) -> Floats:
-    """For a table in order of patient and time; NaN where the reward is not known."""
-    frame, reading = draft.frame, draft.reading
-    if draft.function is not None:
-        rewards = _called(draft.function, frame, followed)
-    elif reading.reward and (tree := expression_in(frame, reading.reward)) is not None:
-        rewards = draft.evaluator("the reward", followed).value(tree)
     else:
-        rewards = numbers(draft.column(reading.reward))
-    if reading.reward_at == "next":
-        rewards = ahead(rewards, followed)
-    if (infinite := np.isinf(rewards)).any():
-        raise InputError(
-            f"the reward is infinite in {rows_named(frame, infinite)}; mend it, or leave "
-            "such rows out with where"
-        )
-    return rewards
+        ends.after = after
+    if ends.dated:
+        _add_dated_ends(draft, line, ends, cut_short)
+    if not reading.complete and (count := np.count_nonzero(ends.after & acted)):
+        problem = f"{count:,} rows have an action, but come after the patient's end"
+        draft.doubts.append(f"{problem} in {listing(reading.ends)}. They were set aside.")
+    if reading.censored is not None:
+        _censor(draft, line, ends)
+    status[ends.after] = 0
+    ends.kinds[status != 1], ends.blank = -1, np.isnan(status)
+    if reading.complete:
+        status[:] = (status == 1) | ~(line.has_later | cut_short | ends.after | ends.lost)
+    state = header_keys([*reading.state, *reading.lags])
+    names = [x for x in draft.status_columns() if header_key(x) in state]
+    are_hidden = (columns.blanks(draft.column(x))[ends.premature].all() for x in names)
+    if ends.premature.any() and not all(are_hidden):
+        problem = f"The state holds {listing(names)}, which tells how the patient ended."
+        draft.doubts.append(f"{problem} Remove it.")
+    return ends
 
 
-def _called(function: RewardFunction, frame: pd.DataFrame, followed: Bools) -> Floats:
-    # A repeated name could mean either column.
-    unique = frame.loc[:, ~frame.columns.duplicated(keep=False)]
-    rows = unique.reset_index(drop=True).apply(as_pandas)
-    later = rows.shift(-1).where(pd.Series(followed), axis=0)
+def _censor(draft: Draft, line: Timeline, ends: Endings) -> None:
+    """Death must not decide whether a row counts, so a censored row shows no end either."""
+    marks = np.nan_to_num(draft.flags("censored", draft.reading.censored))
+    is_final = _is_final_status(marks, line, follows(marks == 1, line.patient) & has_action(draft))
+    ends.lost = (marks == 1) & ~(is_final & line.has_later)
+    if (both := ends.lost & (ends.status == 1)).any():
+        problem = "are marked as censored too, so their ends do not count"
+        draft.doubts.append(f"{both.sum():,} terminal rows {problem}.")
+    ends.status[both], ends.premature = 0, ends.premature | both
+
+
+def _days_in(column: pd.Series, date_order: str | None) -> Floats | None:
+    numbers = columns.plain_numbers(column)
+    return dates.dates_in(column, date_order) if numbers is None else dates.packed_days(numbers)
+
+
+def _marks_of_condition(draft: Draft, condition: str) -> Floats:
+    marks = draft.flags("terminal", condition)
+    # A column that is filled only at an event says no with its blanks. So does a time of death,
+    # which is told by its being compared with the row's own.
+    used = columns_among(draft.frame, columns_in(draft.frame, condition))
+    times = header_keys([draft.reading.time, draft.reading.stop])
+    is_timed = any(header_key(x.name) in times for x in used)
+    is_sparse = all(columns.blanks(x).mean() > 0.5 for x in used)
+    return np.nan_to_num(marks) if is_sparse or is_timed else marks
+
+
+def _marks_of_column(draft: Draft, name: str) -> Floats:
     try:
-        answer = np.asarray(in_order_of(rows, function(rows, later), _ANSWER))
-    except InputError:
-        raise
-    except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            f"the reward function failed ({type(error).__name__}: {error}); it gets two whole "
-            "DataFrames, the rows and the rows that follow"
-        ) from error
-    if answer.shape != (len(rows),):
-        raise InputError(f"the reward function must return a number a row; got {answer.shape}")
-    rewards = numbers(pd.Series(answer, index=frame.index, name="reward")).copy()
-    # A function can turn a blank next visit into a number, as next.a1c < 7 does. A reward that
-    # changes with what is put in the blanks was not known.
-    for probe in _probes(rows):
-        probed = in_order_of(rows, function(rows, later.fillna(probe)), _ANSWER)
-        rewards[np.asarray(probed, np.float64) != rewards] = np.nan
-    return rewards
+        marks = columns.flags(draft.column(name), VITAL_STATUS)
+    except InputError as error:
+        raise InputError(f'{error}; give a condition, such as terminal="{name} == 2"') from error
+    # A column that never says no says it with its blanks.
+    return marks if (marks == 0).any() else np.nan_to_num(marks)
 
 
-def _probes(rows: pd.DataFrame) -> Iterator[dict[Any, Any]]:
-    """Values for every column: across its whole range, and as they occur together."""
-    nested = [k for k, x in rows.items() if x.dtype == object and any(map(is_list_like, x))]
-    rows = rows.drop(columns=nested)
-    distinct = {name: _sorted(x.dropna().drop_duplicates()) for name, x in rows.items()}
-    whole = rows.ffill().bfill()
-    for share in np.linspace(0, 1, _PROBES // 2):
-        yield {k: x.iloc[round(share * (len(x) - 1))] for k, x in distinct.items() if len(x)}
-        yield whole.iloc[round(share * (len(rows) - 1))].dropna().to_dict()
+def _is_final_status(status: Floats, line: Timeline, acts_later: Bools) -> bool:
+    marked_last = (np.bincount(line.patient, (status == 1) & ~line.has_later) > 0)[line.patient]
+    never_alive = (np.bincount(line.patient, status == 0) == 0)[line.patient]
+    return bool(acts_later.any() and (marked_last & never_alive)[status == 1].all())
 
 
-def _sorted(cells: pd.Series) -> pd.Series:
-    """Cells of mixed types go by their texts."""
-    return cells.sort_values(key=(lambda x: x.map(str)) if cells.dtype == object else None)
+def _add_dated_ends(draft: Draft, line: Timeline, ends: Endings, cut_short: Bools) -> None:
+    """The first date of each patient ends the row in whose step it falls."""
+    reading = draft.reading
+    each = pd.DataFrame(ends.dated).groupby(line.patient).transform("min").fillna(np.inf)
+    days, kinds = each.to_numpy().min(axis=1), each.to_numpy().argmin(axis=1)
+    if np.isfinite(days).any() and line.times.max() < days.min() - 2 * np.ptp(line.times) - 365:
+        advice = "or else give a condition, such as terminal='not blank(death_date)'"
+        raise InputError(f"terminal holds dates, so {reading.time!r} must hold dates too; {advice}")
+    after = ends.after | (line.times > days)
+    if reading.stop is not None:
+        after |= (line.times == days) & (line.place > 0)
+        reach = line.lengths * line.interval * (1 + 1e-9)
+    else:
+        is_whole = (reading.gaps != "break" or reading.complete) & ~cut_short
+        reach = np.where(is_whole, np.inf, GAP * line.interval)
+
+    is_last = ~after & (~line.has_later | np.roll(after, -1)) & (ends.status != 1)
+    fatal = is_last & np.isfinite(days) & (days - line.times <= reach)
+    ends.status[fatal] = 1
+    ends.kinds[fatal] = np.array([*map([*reading.ends].index, ends.dated)])[kinds[fatal]]
+    if late := np.count_nonzero(is_last & np.isfinite(days) & ~fatal & ~cut_short):
+        # With most of the deaths outside every step, the risk is plainly understated.
+        (draft.doubts if late > fatal.sum() else draft.notes).append(
+            f"{late:,} of {late + fatal.sum():,} dates in {listing(ends.dated)} fall after the "
+            "patient's last step, and count as the end of follow-up. If patients stop coming as "
+            "they grow ill, that understates the risk; from_events keeps them until they die."
+        )
+    ends.after, ends.premature = after, ends.premature | (ends.status != 1)

@@ -1,7 +1,6 @@
 """From one row a patient to one row a visit."""
 
 from collections.abc import Mapping, Sequence
-from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any
 
@@ -77,21 +76,18 @@ def _stacked(parts: list[pd.Series | float | None], size: int) -> pd.Series:
     if not kinds:
         return pd.concat(cells, ignore_index=True).infer_objects()
     stacked = pd.concat([x.astype(object) for x in cells], ignore_index=True)
-    known = [*dict.fromkeys(x for kind in kinds for x in kind.categories)]
-    others = [x for x in stacked.dropna().unique() if x not in known]
-    order = None if others else _common_order(kinds)
-    return stacked.astype(pd.CategoricalDtype(order or [*known, *others], order is not None))
+    known = [x for kind in kinds for x in kind.categories]
+    labels = [*dict.fromkeys([*known, *stacked.dropna().unique()])]
+    order = _common_order(kinds, labels)
+    return stacked.astype(pd.CategoricalDtype(order or labels, order is not None))
 
 
-def _common_order(kinds: list[pd.CategoricalDtype]) -> list[Any] | None:
-    """The one order that agrees with every stage's own, if those leave just one."""
-    sorter: TopologicalSorter[Any] = TopologicalSorter()
-    for kind in kinds:
-        for place, label in enumerate(kind.categories):
-            sorter.add(label, *(kind.categories[:place] if kind.ordered else ()))
-    try:
-        order = [*sorter.static_order()]
-    except CycleError:
-        return None
+def _common_order(kinds: list[pd.CategoricalDtype], labels: list[Any]) -> list[Any] | None:
+    """The one order of the labels that agrees with every stage's own, if those leave just one."""
     neighbours = {pair for kind in kinds if kind.ordered for pair in pairwise(kind.categories)}
-    return order if neighbours and neighbours >= {*pairwise(order)} else None
+    order: list[Any] = []
+    rest = set(labels)
+    while len(lowest := rest - {high for low, high in neighbours if low in rest}) == 1:
+        order.extend(lowest)
+        rest -= lowest
+    return order if neighbours and not rest else None

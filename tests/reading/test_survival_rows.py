@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline_ggq as ggq
-from offline_ggq.data.totals import value_bounds
 from offline_ggq.data.transitions import usable
+from offline_ggq.data.visits import value_bounds
 from validation import survival
 
 pytestmark = pytest.mark.filterwarnings("ignore::offline_ggq.PrivacyWarning")
