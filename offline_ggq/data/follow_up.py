@@ -306,7 +306,7 @@ def in_stretches(data: Trajectories) -> Trajectories:
     return data.replace(visits=cut, ids=data.ids[visits.patient[begins]], uncut=data)
 
 
-def notes_on_stretches(data: Trajectories) -> list[str]:
+def stretch_notes(data: Trajectories) -> list[str]:
     """A note, if the patients were cut into stretches."""
     if data.uncut is None:
         return []

@@ -299,10 +299,6 @@ class Trajectories(Cohort):
     def keys(self) -> Hashes:  # SHIM
         return self.hashes  # SHIM
 
-    @property  # SHIM
-    def patient_count(self) -> int:  # SHIM
-        return self.totals.patients  # SHIM
-
     def _telling_hashes(self) -> tuple[Ints, Hashes]:
         """Patients and hashes. In a large cohort, first transitions mostly tell all apart."""
         if len(self) > _MOST_HASHED:
@@ -319,6 +315,11 @@ class Trajectories(Cohort):
         return np.asarray(gamma ** self.visits.elapsed[self.origins[self.continuing]])
 
     @property
+    def patient_count(self) -> int:
+        """How many patients have a transition."""
+        return len(firsts_of(self.patients))
+
+    @property
     def cluster_count(self) -> int:
         """How many independent units have a transition."""
         return len(firsts_of(self.clusters))
@@ -333,7 +334,7 @@ class Trajectories(Cohort):
         return Totals(
             accounting={reason: n for reason, n in counts.items() if n or reason == USED},
             transitions=len(rewards),
-            patients=len(firsts_of(self.patients)),
+            patients=self.patient_count,
             clusters=self.cluster_count,
             longest=self.visits.most_steps(),
             pairs=int(np.count_nonzero(self.visits.states.feasible)),

@@ -234,8 +234,13 @@ class VisitParts(_Logged):
         return Transitions(self._cohort.sample(checked_count("transitions", transitions)))
 
 
+def usable_cohort(data: object, gamma: float) -> Cohort:
+    """The transitions that count at a discount, out of what a user passed as data."""
+    return cohort_of(data).for_discount(gamma)
+
+
 def usable(data: object, gamma: float) -> Trajectories:
-    """The transitions that count at a discount, for work that needs the visits in memory."""
+    """The same, for work that needs the visits in memory."""
     return as_read(data).for_discount(gamma)
 
 
@@ -252,7 +257,3 @@ def cohort_of(data: object) -> Cohort:
         kind = type(data).__name__
         raise InputError(f"data must be Transitions, from collect or read_visits; got {kind}")
     return data._cohort
-
-
-def usable_cohort(data: object, gamma: float) -> Cohort:  # SHIM
-    return cohort_of(data).for_discount(gamma)  # SHIM

@@ -52,7 +52,7 @@ def data_warnings(data: Trajectories, accounting: dict[str, int]) -> Iterator[st
         yield from _typos(name, labels, visits.states.values[:, schema.state_position(name)])
 
 
-def notes_on_survey(sample: Trajectories, enrolled: int) -> Iterator[str]:
+def survey_notes(sample: Trajectories, enrolled: int) -> Iterator[str]:
     """Says so if `ROWS_SURVEYED` left some rows of a cohort of `enrolled` patients unseen."""
     if sample.enrolled < enrolled:
         who = f"{sample.enrolled:,} of the {enrolled:,} patients"

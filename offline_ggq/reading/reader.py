@@ -26,7 +26,7 @@ from offline_ggq.data.trajectories import Cohort, Trajectories, Weigher, joined
 from offline_ggq.data.transitions import Transitions, VisitParts
 from offline_ggq.data.visits import Hashes, Totals
 from offline_ggq.reading.assembly import MOST_CATEGORIES, assemble
-from offline_ggq.reading.checks import ROWS_SURVEYED, data_warnings, notes_on_survey
+from offline_ggq.reading.checks import ROWS_SURVEYED, data_warnings, survey_notes
 from offline_ggq.reading.draft import Draft, RewardFunction, id_texts
 from offline_ggq.reading.expressions import columns_in
 from offline_ggq.reading.records import meets_where
@@ -120,10 +120,10 @@ def read_visits(
         reference: The action that means no treatment. By default it is the one logged where
             `available` is false, else False, 0 or "none", else the commonest.
         categorical: State columns whose numbers are labels.
-        probability: A column with the logging policy's chance of the logged action. It is checked
+        probability: A column with the logging policy's probability of the logged action, checked
             against the logged shares.
-        probability_of: With two actions, the one whose chance `probability` holds in every row,
-            whichever was taken. Trial files often hold the chance of treatment in this way.
+        probability_of: With two actions, the one that `probability` speaks of in every row,
+            whichever was taken. Trial files often hold the probability of treatment in this way.
         interval: The time of one step, in days for dates. By default, the usual spacing.
         gaps: `"break"` ends a trajectory where visits are over 1.5 intervals apart.
             `"discount"` keeps every step, discounted by gamma ** (time elapsed / interval).
@@ -213,7 +213,7 @@ def read_as(
     doubts = [*data.source.warnings, *data_warnings(sample, data.totals.accounting)]
     for doubt in doubts:
         warnings.warn(DataWarning(doubt), stacklevel=3)
-    notes = (*data.source.notes, *notes_on_survey(sample, data.enrolled))
+    notes = (*data.source.notes, *survey_notes(sample, data.enrolled))
     data.source = replace(data.source, notes=notes, warnings=tuple(doubts))
     return Transitions(data) if isinstance(data, Trajectories) else VisitParts(data)
 
