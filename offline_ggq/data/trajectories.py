@@ -151,7 +151,7 @@ class Cohort(ABC):
 
     def share_for(self, most: int) -> float:
         """The share of the patients that has about that many transitions."""
-        return min(most / len(self), most * _PAIRS_FOR_A_TRANSITION / self.totals.pairs)
+        return min(most / max(len(self), 1), most * _PAIRS_FOR_A_TRANSITION / self.totals.pairs)
 
 
 @dataclass(eq=False, repr=False)

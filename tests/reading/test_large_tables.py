@@ -1,4 +1,4 @@
-"""Only so many rows are surveyed, and a fit's summary says so when others were left unseen."""
+"""Tables of which only a part is surveyed or loaded."""
 
 import pytest
 from clinics import clinic, read
@@ -25,3 +25,9 @@ def test_a_folder_that_is_settled_by_some_patients_says_so(monkeypatch, tmp_path
     for part, rows in TABLE.groupby(TABLE["id"] % 2):
         rows.to_parquet(tmp_path / f"{part}.parquet")
     assert ("any bins or stand-ins come from" in summary(tmp_path)) == (most < len(TABLE))
+
+
+def test_a_folder_of_single_visits_can_be_sampled(tmp_path):
+    """Such rows give transitions only at discount 0."""
+    TABLE[TABLE["t"] == 0].to_parquet(tmp_path / "first.parquet")
+    assert read(tmp_path).sample().accounting(0)["transition"] == TABLE["id"].nunique()
