@@ -19,7 +19,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,15 +63,6 @@ class Source:
     warnings: tuple[str, ...] = ()
 
 
-class Piece(Protocol):
-    """Some whole patients, for one worker."""
-
-    @property
-    def cluster_count(self) -> int: ...
-
-    def chunks(self) -> Iterator["Trajectories"]: ...
-
-
 @dataclass(eq=False, repr=False)
 class Cohort(ABC):
     """Patients who can be summed over piece by piece, whether they lie in memory or in files.
@@ -97,8 +88,12 @@ class Cohort(ABC):
         """Counts and sums over all the transitions."""
 
     @abstractmethod
-    def pieces(self) -> Sequence[Piece]:
-        """Runs of whole patients, and whole clusters."""
+    def pieces(self) -> Sequence["Cohort"]:
+        """Runs of whole patients, and whole clusters. Each is the work of one worker."""
+
+    @abstractmethod
+    def chunks(self) -> Iterator["Trajectories"]:
+        """The patients of a piece, in memory, a few at a time."""
 
     @abstractmethod
     def sample(self, most: int, workers: Workers | None = None) -> "Trajectories":
@@ -131,6 +126,11 @@ class Cohort(ABC):
     @property
     def action_labels(self) -> tuple[ActionLabel, ...]:
         return self.schema.actions
+
+    @property
+    def cluster_count(self) -> int:
+        """How many independent units have a transition."""
+        return self.totals.clusters
 
     def for_discount(self, gamma: float) -> Self:
         """The rows that a fit at this discount uses. There must be some."""
@@ -319,11 +319,6 @@ class Trajectories(Cohort):
         """How many patients have a transition."""
         return len(firsts_of(self.patients))
 
-    @property
-    def cluster_count(self) -> int:
-        """How many independent units have a transition."""
-        return len(firsts_of(self.clusters))
-
     @cached_property
     def totals(self) -> Totals:
         rewards = self.visits.reward[self.origins]
@@ -335,7 +330,7 @@ class Trajectories(Cohort):
             accounting={reason: n for reason, n in counts.items() if n or reason == USED},
             transitions=len(rewards),
             patients=self.patient_count,
-            clusters=self.cluster_count,
+            clusters=len(firsts_of(self.clusters)),
             longest=self.visits.most_steps(),
             pairs=int(np.count_nonzero(self.visits.states.feasible)),
             choices=int(np.count_nonzero(row_counts(feasible) > 1)),
@@ -477,3 +472,6 @@ def column_kinds(data: Trajectories) -> Kinds:
         few = len(np.unique(data.current.values[:, j])) <= FEW_LABELS
         (kinds.discrete if few or name in data.schema.levels else kinds.continuous).append(j)
     return kinds
+
+
+Piece = Cohort  # SHIM

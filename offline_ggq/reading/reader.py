@@ -22,7 +22,7 @@ from offline_ggq.base.errors import DataWarning, InputError, listing
 from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.data.options import MADE_UP, NO_ID, NO_TIME, Reading
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.trajectories import Cohort, Trajectories, Weigher, joined
+from offline_ggq.data.trajectories import Cohort, Trajectories, joined
 from offline_ggq.data.transitions import Transitions, VisitParts
 from offline_ggq.data.visits import Hashes, Totals
 from offline_ggq.reading.assembly import MOST_CATEGORIES, assemble
@@ -264,25 +264,13 @@ class _Part:
     # Without one, the part is read in its own labels.
     schema: Schema | None = None
     totals: dict[bool, Totals] = field(default_factory=dict)
-    needs_next: bool = True
-    weigher: Weigher | None = None
-    gamma: float = 0.0
-
-    @property
-    def cluster_count(self) -> int:
-        return self.totals[self.needs_next].clusters
 
     def read(self) -> Trajectories:
         try:
             draft = Draft.of(_opened(self.path, self.dialect), self.reading, self.function)
-            data = assemble(draft, self.schema)
+            return assemble(draft, self.schema)
         except InputError as error:
             raise InputError(f"{self.path.name}: {error}") from error
-        return data.replace(needs_next=self.needs_next, weigher=self.weigher).accruing(self.gamma)
-
-    def chunks(self) -> Iterator[Trajectories]:
-        for piece in self.read().pieces():
-            yield from piece.chunks()
 
     def census(self) -> tuple[Self, Hashes]:
         """The part with its totals, and its ids, hashed."""
@@ -302,17 +290,24 @@ class _StoredCohort(Cohort):
         first, *others = (part.totals[self.needs_next] for part in self.parts)
         return sum(others, first)
 
-    def pieces(self) -> list[_Part]:
-        return [part for part in self._parts_in_use() if part.cluster_count]
+    def pieces(self) -> list[Cohort]:
+        files = (self.replace(parts=[part]) for part in self.parts)
+        return [file for file in files if file.cluster_count]
+
+    def chunks(self) -> Iterator[Trajectories]:
+        for part in self.parts:
+            for piece in self._loaded(part).pieces():
+                yield from piece.chunks()
 
     def sample(self, most: int, workers: Workers | None = None) -> Trajectories:
-        share, parts = self.share_for(most), self._parts_in_use()
-        samples = (workers or Workers()).map(lambda part: part.read().thinned(share), parts)
+        # A worker is sent the settings, and not the totals of every other part.
+        share, load = self.share_for(most), self.replace(parts=[])._loaded
+        samples = (workers or Workers()).map(lambda part: load(part).thinned(share), self.parts)
         return joined([sample for sample in samples if sample.enrolled])
 
-    def _parts_in_use(self) -> list[_Part]:
-        use = partial(replace, needs_next=self.needs_next, weigher=self.weigher)
-        return [use(part, gamma=self.accrual or 0.0) for part in self.parts]
+    def _loaded(self, part: _Part) -> Trajectories:
+        data = part.read().replace(needs_next=self.needs_next, weigher=self.weigher)
+        return data.accruing(self.accrual or 0.0)
 
 
 def _read_folder(folder: _Part, client: Any) -> tuple[Cohort, Trajectories]:
