@@ -25,7 +25,7 @@ from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.data.trajectories import Cohort
 from offline_ggq.features.recipes import Features
 from offline_ggq.model.q_function import Span
-from offline_ggq.qlearning.linear.passes import Chunk, Contest, Moments, Passes, Shortlist
+from offline_ggq.qlearning.linear.passes import Chunk, Maximum, Moments, Passes, Shortlist
 
 # A square matrix then takes 290 MB, and a fit holds several.
 MOST_FEATURES = 6_000
@@ -96,7 +96,7 @@ class Objective:
             raise InputError("every feature is 0 on every transition")
         self.span, independent = find_span(gram[np.ix_(occurring, occurring)], occurring, size)
         self.kept = occurring[independent]
-        self.contest = Contest(self.span, shortlist, self.unknown)
+        self.maximum = Maximum(self.span, shortlist, self.unknown)
         self._set_gram()
         # Another fit may have kept other features, so its Q is projected on these.
         right = self.moments.rewards + self._pull if start is None else gram @ start
@@ -104,7 +104,7 @@ class Objective:
 
     def restrict(self, shortlist: Shortlist) -> None:
         """From now on take the maximum over this shortlist."""
-        self.contest = Contest(self.span, shortlist, self.unknown)
+        self.maximum = Maximum(self.span, shortlist, self.unknown)
         self._start_at(self.latest)
 
     def restricted(self, matrix: Floats) -> Floats:
@@ -145,7 +145,7 @@ class Objective:
         if not np.array_equal(theta, self.latest):
             old, new = self.widened(self.latest), self.widened(theta)
             change, self.switched = self.passes.total(
-                Chunk.switch, self.contest, old, new, choices_only=True
+                Chunk.switch, self.maximum, old, new, choices_only=True
             )
             self.latest, self._successors = theta.copy(), self._successors + self.restricted(change)
         return self.gram - self._successors
@@ -177,7 +177,7 @@ class Objective:
     def residuals(self, theta: Floats) -> Floats:
         """δ, for enough of the transitions to show its size."""
         chunk, whole = self.passes.leading, self.widened(theta)
-        residuals = chunk.residuals(self.contest, whole, chunk.greedy(self.contest, whole))
+        residuals = chunk.residuals(self.maximum, whole, chunk.greedy(self.maximum, whole))
         return residuals[chunk.defined]
 
     def solution(self, theta: Floats, iterations: int, method: str, advice: str) -> Solution:
@@ -191,7 +191,7 @@ class Objective:
         """Σ uuᵀ at θ, under the latest greedy actions: see `Chunk.score_spread`."""
         whole = None if inverse is None else self.widened_square(inverse)
         thetas = self.widened(self.latest), self.widened(theta)
-        (total,) = self.passes.total(Chunk.score_spread, self.contest, *thetas, whole)
+        (total,) = self.passes.total(Chunk.score_spread, self.maximum, *thetas, whole)
         return self.restricted(total)
 
     def _set_gram(self) -> None:
@@ -199,7 +199,7 @@ class Objective:
         self.root: Floats = linalg.cholesky(self.gram, lower=True)
 
     def _start_at(self, theta: Floats) -> None:
-        sums = self.passes.total(Chunk.successors, self.contest, self.widened(theta))
+        sums = self.passes.total(Chunk.successors, self.maximum, self.widened(theta))
         successors, of_stranded, self.stranded = sums
         self.latest, self._successors = theta, self.restricted(successors)
         self.b: Floats = (self.moments.rewards + self._pull + self.unknown * of_stranded)[self.kept]
@@ -295,11 +295,11 @@ def _minimise(objective: Objective, start: Floats, most: int) -> tuple[Floats, i
         scale = objective.enrolled * initial
         return float(imbalance @ w) / scale, slope * np.sqrt(initial) / scale
 
-    found = optimize.minimize(
+    optimum = optimize.minimize(
         value_and_slope,
         np.zeros(len(start)),
         jac=True,
         method="L-BFGS-B",
         options={"maxiter": most, "maxfun": 3 * most, "ftol": 1e-12, "gtol": 1e-10, "maxcor": 30},
     )
-    return theta_at(found.x), int(found.nit)
+    return theta_at(optimum.x), int(optimum.nit)

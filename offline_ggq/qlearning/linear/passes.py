@@ -1,10 +1,14 @@
-"""Every sum over a cohort that a fit needs. A large cohort's features exist one chunk at a time."""
+"""Every sum over a cohort that GGQ's equation needs: Σ φφᵀ, Σ rφ, Σ γφφ'ᵀ and Σ uuᵀ.
+
+`objective` defines the symbols. Each sum is weighted, and is taken chunk by chunk, so a large
+cohort's features exist for one chunk at a time. A chunk's *design* has a row for each visit and
+feasible action. The *options* of a transition are the rows that enter its Bellman maximum.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from itertools import chain
 from operator import methodcaller
 from typing import Any, NamedTuple
 
@@ -12,26 +16,32 @@ import numpy as np
 from scipy import sparse
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
+from offline_ggq.base.compiling import compiled
 from offline_ggq.base.parallel import Workers, counted
-from offline_ggq.base.sparse_rows import add_cross, cross, gram_of, rows_of
+from offline_ggq.base.sparse_rows import Rows, add_cross, add_row, cross, dot, gram_of, rows_of
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Cohort, Piece, Trajectories
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.q_function import Span
-from offline_ggq.qlearning.linear import kernels
 
 # Up to this many visits times feasible actions, the features are made once and kept.
 MOST_PAIRS_KEPT = 600_000
+# Keeps the system solvable when one patient alone determines a parameter.
+_NUDGE = 1e-7
 
 # For some states with a choice, which rows of their design enter the Bellman maximum.
 Shortlist = Callable[[States, Design], Bools]
+# Compiled loops take a chunk as its design, and each transition's row there, discount and weight...
+Packed = tuple[Rows, Ints, Floats, Floats]
+# ...and its options as where each transition's next rows start and stop, and which rows compete.
+Options = tuple[Ints, Ints, Bools]
 
 
 class Moments(NamedTuple):
     """Σ φφᵀ, Σ rφ and Σ φ; the patients and clusters with each feature; the transitions with none.
 
-    Like all sums here these are weighted. The last two are those of the rewards and the weights.
+    The last two are the sums of the rewards and of the weights.
     """
 
     gram: Floats
@@ -44,10 +54,11 @@ class Moments(NamedTuple):
     weight_total: float
 
 
-class Contest(NamedTuple):
-    """Who enters the Bellman maximum: those whose Q is determined, and who are on any shortlist.
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """The Bellman maximum is over the actions whose Q is in the span, and on any shortlist.
 
-    A next state in which no action does has the value `unknown`.
+    A next state with no such action is *stranded*, and has the value `unknown`.
     """
 
     span: Span
@@ -55,208 +66,250 @@ class Contest(NamedTuple):
     unknown: float
 
 
-class Known(NamedTuple):
-    """Under a contest: which rows of a design are options, and which transitions have none."""
-
-    contest: Contest
-    rows: Bools
-    stranded: Bools
-
-
 class Chunk:
-    """The *options* of a transition are the feasible next actions that enter the contest.
+    """The features of some whole patients, and the sums over their transitions.
 
-    With `choices_only` it holds the transitions that lead to a choice, which is all that `switch`
-    needs.
+    Args:
+        choices_only: Whether to hold only the transitions that lead to a choice, which is all that
+            `switch` needs.
+        memo: Keeps the options, which are small and slow to find, for the same chunk's next pass.
 
     Attributes:
+        defined: For each transition, whether it has features.
         units: How many independent units the data have.
         starts: Where each patient's transitions begin, and where the last one's end.
-        cluster_starts: The same for each independent unit, which may have several patients.
-        latest: The options under the latest contest. A like chunk may be given them.
     """
 
-    def __init__(self, data: Trajectories, basis: Basis, gamma: float, choices_only: bool) -> None:
+    def __init__(
+        self, data: Trajectories, basis: Basis, gamma: float, choices_only: bool, memo: Any
+    ) -> None:
         going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
         going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
-        visits, owners = data.visits, np.cumsum(np.diff(data.clusters, prepend=-1) > 0) - 1
-        kept: Ints | slice = slice(None)
-        if choices_only:
-            kept = data.continuing[visits.states.has_choice[data.origins[going] + 1]]
-        rows, self._going, self.discounts = data.origins[kept], going[kept], discounts[kept]
-        self._rewards, self.weights = data.rewards[kept], data.weights[kept]
-        self._owners, self.units = owners[kept], int(owners.max(initial=-1)) + 1
-        self.starts = np.flatnonzero(np.diff(visits.patient[rows], prepend=-1, append=-1))
-        self.cluster_starts = np.flatnonzero(np.diff(self._owners, prepend=-1, append=-1))
+        states, units = data.visits.states, np.cumsum(np.diff(data.clusters, prepend=-1) > 0) - 1
+        kept = (
+            data.continuing[states.has_choice[data.origins[going] + 1]]
+            if choices_only
+            else slice(None)
+        )
+        rows, self._going, self._discounts = data.origins[kept], going[kept], discounts[kept]
+        self.rewards, self._weights = data.rewards[kept], data.weights[kept]
+        self._units, self.units = units[kept], int(units.max(initial=-1)) + 1
+        self.starts = np.flatnonzero(np.diff(data.visits.patient[rows], prepend=-1, append=-1))
+        self._unit_starts = np.flatnonzero(np.diff(self._units, prepend=-1, append=-1))
 
         # One design serves the logged actions and the options, which are mostly the same rows.
-        states, actions = visits.states, visits.action[rows]
+        self._states, self._ahead, actions = states, rows[self._going] + 1, data.visits.action[rows]
         wanted: Bools = np.zeros(states.feasible.shape, bool)
-        ahead = rows[self._going] + 1
-        wanted[ahead] = states.feasible.take(ahead, axis=0)
+        wanted[self._ahead] = states.feasible.take(self._ahead, axis=0)
         wanted[rows, actions] = True
         pairs, self._visit_of_row = feasible_pairs(states, wanted)
-        self._states, self._ahead = states, ahead
-        self.matrix, self._defined = basis.design(pairs)
-        self.design, self._size = rows_of(self.matrix), self.matrix.shape[1]
+        self.matrix, self._has_features = basis.design(pairs)
+        self._design, (self._rows, self._size) = rows_of(self.matrix), self.matrix.shape
         width, places = wanted.shape[1], np.append(0, wanted.cumsum())
         self.logged: Ints = places[rows * width + actions]
         self._ranges = places[(rows + 1) * width], places[(rows + 1 + self._going) * width]
-        self.latest: Known | None = None
+        self.defined = self._has_features[self.logged]
+        self._competing: dict[Maximum, Bools] = memo.setdefault(choices_only, {})
 
     @property
-    def defined(self) -> Bools:
-        """For each transition, whether it has features."""
-        return self._defined[self.logged]
+    def packed(self) -> Packed:
+        """For compiled loops."""
+        return self._design, self.logged, self._discounts, self._weights
 
     def weighted(self, weights: Floats) -> "Chunk":
         """The same chunk with a weight on each independent unit."""
         other = copy(self)
-        other.weights = self.weights * weights[self._owners]
+        other._weights = self._weights * weights[self._units]
         return other
 
-    def options(self, contest: Contest) -> kernels.Options:
-        return (*self._ranges, self._known(contest).rows)
-
-    def rewards(self, contest: Contest) -> Floats:
-        """The rewards, plus the discounted value of each next state that has no option."""
-        values = self._known(contest).stranded * contest.unknown
-        return np.asarray(self._rewards + self.discounts * values)
-
-    def greedy(self, contest: Contest, theta: Floats) -> Ints:
-        chosen = np.empty(len(self.logged), np.intp)
-        kernels.greedy(self.design, self.options(contest), theta, chosen)
-        return chosen
-
-    def moments(self) -> Moments:
-        """The sums that no θ changes."""
-        owners = clusters = self._holders(self.starts)
-        if len(self.cluster_starts) < len(self.starts):
-            clusters = self._holders(self.cluster_starts)
-        gram = gram_of(self.matrix, self.logged, self.weights)
-        rewards, ones = self._total(self._rewards), self._total(np.ones(len(self.logged)))
-        undefined = int(np.count_nonzero(~self.defined))
-        totals = float(self._rewards @ self.weights), float(self.weights.sum())
-        return Moments(gram, rewards, ones, owners, clusters, undefined, *totals)
-
-    def successors(self, contest: Contest, theta: Floats) -> tuple[Floats, Floats, int]:
-        """Σ γφφ'ᵀ; and Σ γφ over the transitions that go on with no option, and their count."""
-        chosen, matrix = self.greedy(contest, theta), np.zeros((self._size, self._size))
-        weights = self.weights * self.discounts
-        add_cross(self.design, self.logged, self.design, chosen, weights, matrix)
-        stranded = self._known(contest).stranded
-        return matrix, self._total(stranded * self.discounts), int(stranded.sum())
-
-    def switch(self, contest: Contest, old: Floats, new: Floats) -> tuple[Floats, int]:
-        """The change in Σ γφφ'ᵀ from one θ to another, and how many greedy options changed."""
-        before, after = self.greedy(contest, old), self.greedy(contest, new)
-        moved, change = np.flatnonzero(before != after), np.zeros((self._size, self._size))
-        weights = self.weights[moved] * self.discounts[moved]
-        for chosen, signed in ((before, -weights), (after, weights)):
-            add_cross(self.design, self.logged[moved], self.design, chosen[moved], signed, change)
-        return change, len(moved)
-
-    def residuals(self, contest: Contest, theta: Floats, chosen: Ints) -> Floats:
-        """δ, with the `chosen` options."""
-        q = np.append(self.matrix @ theta, contest.unknown)
-        return np.asarray(self._rewards + self.discounts * q[chosen] - q[self.logged])
-
-    def score_spread(
-        self, contest: Contest, greedy_in: Floats, theta: Floats, inverse: Floats | None
-    ) -> tuple[Floats]:
-        """Σ uuᵀ over units, with u = Σ δφ. Given A⁻¹, each δ leaves its own unit out."""
-        chosen = self.greedy(contest, greedy_in)
-        residuals = self.residuals(contest, theta, chosen)
-        if inverse is not None:
-            room = np.empty((np.diff(self.cluster_starts).max(), self._size))
-            steps = self.logged, chosen, self.discounts, self.cluster_starts, self.weights
-            kernels.leave_out(self.design, *steps, inverse, residuals, room)
-        scores = self._adding(residuals * self.weights, self.cluster_starts) @ self.matrix
-        return (cross(scores, scores),)
-
-    def _adding(self, values: Floats, starts: Ints) -> Sparse:
-        """The matrix that adds up value × φ within each run of transitions."""
-        shape = len(starts) - 1, self.matrix.shape[0]
-        return sparse.csr_array((values, self.logged, starts), shape=shape)
-
-    def _holders(self, starts: Ints) -> Ints:
-        """For each feature, in how many runs of transitions it occurs."""
-        occurs = self.matrix.copy()
-        occurs.data[:] = 1
-        by_run = self._adding(self.weights, starts) @ occurs
-        return np.bincount(by_run.nonzero()[1], minlength=self._size)
-
-    def _known(self, contest: Contest) -> Known:
-        if self.latest is None or self.latest.contest is not contest:
-            rows = self._defined & contest.span.covers(self.matrix)
-            if contest.shortlist is not None:
+    def options(self, maximum: Maximum) -> Options:
+        """Those of each transition."""
+        if maximum not in self._competing:
+            rows = self._has_features & maximum.span.covers(self.matrix)
+            if maximum.shortlist is not None:
                 choosing = np.zeros(len(self._states), bool)
                 choosing[self._ahead] = self._states.has_choice[self._ahead]
                 some = np.flatnonzero(choosing[self._visit_of_row])
                 design = Design(self.matrix[some], rows[some])
-                rows[some] = contest.shortlist(self._states[choosing], design)
-            before = np.append(0, rows.cumsum())
-            none = before[self._ranges[0]] == before[self._ranges[1]]
-            self.latest = Known(contest, rows, self._going & none)
-        return self.latest
+                rows[some] = maximum.shortlist(self._states[choosing], design)
+            self._competing[maximum] = rows
+        return *self._ranges, self._competing[maximum]
+
+    def greedy(self, maximum: Maximum, theta: Floats) -> Ints:
+        """The row of each transition's best option, or -1 if it has none."""
+        return best_options(self._design, self.options(maximum), theta)
+
+    def moments(self) -> Moments:
+        """The sums that no θ changes."""
+        owners = clusters = self._holders(self.starts)
+        if len(self._unit_starts) < len(self.starts):
+            clusters = self._holders(self._unit_starts)
+        gram = gram_of(self.matrix, self.logged, self._weights)
+        rewards, ones = self._total(self.rewards), self._total(np.ones(len(self.logged)))
+        totals = float(self.rewards @ self._weights), float(self._weights.sum())
+        return Moments(gram, rewards, ones, owners, clusters, int(np.sum(~self.defined)), *totals)
+
+    def successors(self, maximum: Maximum, theta: Floats) -> tuple[Floats, Floats, int]:
+        """Σ γφφ'ᵀ; and Σ γφ over the transitions to stranded states, with their count."""
+        chosen = self.greedy(maximum, theta)
+        stranded = self._going & (chosen < 0)
+        matrix = self._cross(chosen, np.arange(len(chosen)))
+        return matrix, self._total(stranded * self._discounts), int(stranded.sum())
+
+    def switch(self, maximum: Maximum, old: Floats, new: Floats) -> tuple[Floats, int]:
+        """The change in Σ γφφ'ᵀ from one θ to another, and how many greedy options changed."""
+        before, after = self.greedy(maximum, old), self.greedy(maximum, new)
+        moved = np.flatnonzero(before != after)
+        return self._cross(after, moved) - self._cross(before, moved), len(moved)
+
+    def residuals(self, maximum: Maximum, theta: Floats, chosen: Ints) -> Floats:
+        """δ, with the `chosen` options."""
+        q = np.append(self.matrix @ theta, maximum.unknown)
+        return np.asarray(self.rewards + self._discounts * q[chosen] - q[self.logged])
+
+    def score_spread(
+        self, maximum: Maximum, greedy_in: Floats, theta: Floats, inverse: Floats | None
+    ) -> tuple[Floats]:
+        """Σ uuᵀ over units, with u = Σ δφ. Given A⁻¹, each δ leaves its own unit out."""
+        chosen = self.greedy(maximum, greedy_in)
+        residuals = self.residuals(maximum, theta, chosen)
+        if inverse is not None:
+            _leave_out(self.packed, chosen, self._unit_starts, inverse, residuals)
+        scores = self._adding(residuals * self._weights, self._unit_starts) @ self.matrix
+        return (cross(scores, scores),)
+
+    def _cross(self, chosen: Ints, some: Ints) -> Floats:
+        """Σ γφφ'ᵀ over some transitions, with the `chosen` options."""
+        total, weights = np.zeros((self._size,) * 2), self._weights[some] * self._discounts[some]
+        add_cross(self._design, self.logged[some], self._design, chosen[some], weights, total)
+        return total
+
+    def _adding(self, values: Floats, starts: Ints) -> Sparse:
+        """The matrix that adds up value × φ within each run of transitions."""
+        return sparse.csr_array((values, self.logged, starts), (len(starts) - 1, self._rows))
+
+    def _holders(self, starts: Ints) -> Ints:
+        """For each feature, in how many runs of transitions it occurs."""
+        by_run = self._adding(self._weights, starts) @ abs(self.matrix)
+        return np.bincount(by_run.nonzero()[1], minlength=self._size)
 
     def _total(self, values: Floats) -> Floats:
         """Σ value × φ."""
-        by_row = np.bincount(self.logged, values * self.weights, self.matrix.shape[0])
+        by_row = np.bincount(self.logged, values * self._weights, self._rows)
         return np.asarray(self.matrix.T @ by_row)
 
 
-@dataclass(eq=False)
-class _Task:
-    """The sums over one piece of a cohort, with any `weights` on its independent units.
+@compiled()
+def best_option(design: Rows, options: Options, t: int, theta: Floats) -> int:
+    """The row of transition t's option with the highest Q, or -1 if it has none."""
+    first, stop, competes = options[0][t], options[1][t], options[2]
+    best, highest = -1, 0.0
+    for row in range(first, stop):
+        if competes[row]:
+            value = dot(design, row, theta) if stop - first > 1 else 0.0
+            if best < 0 or value > highest:
+                best, highest = row, value
+    return best
 
-    A piece in memory is one chunk, and keeps its options between passes, since they are small and
-    slow to find. Data in files must take no memory for each visit.
+
+@compiled()
+def best_options(design: Rows, options: Options, theta: Floats) -> Ints:
+    """The same for every transition."""
+    return np.array([best_option(design, options, t, theta) for t in range(len(options[0]))])
+
+
+@compiled()
+def _leave_out(chunk: Packed, chosen: Ints, starts: Ints, inverse: Floats, errors: Floats) -> None:
+    """Turn each unit's residuals δ, in `errors`, into those of the fit without that unit.
+
+    They are (I - X A⁻¹ Φᵀ)⁻¹ δ, where X is Φ - γΦ', and the Φ on the right is weighted (Mancl and
+    DeRouen, Biometrics 57:126, 2001). Only the features that occur in the unit are worked with.
     """
+    design, logged, discounts, weights = chunk
+    narrow = design[0], np.empty_like(design[1]), design[2]
+    for unit in range(len(starts) - 1):
+        first, stop = starts[unit], starts[unit + 1]
+        rows = np.append(logged[first:stop], chosen[first:stop])
+        block = _narrowed(design, rows, inverse, narrow[1])
+        phi, x = np.zeros((2, stop - first, len(block)))
+        for t in range(first, stop):
+            add_row(narrow, logged[t], weights[t], phi[t - first])
+            add_row(narrow, logged[t], 1.0, x[t - first])
+            add_row(narrow, chosen[t], -discounts[t], x[t - first])
+        spread, delta = x @ block, errors[first:stop]
+        # By the Woodbury identity the system can have the size of the rows or of the features.
+        identity = (1 + _NUDGE) * np.eye(min(phi.shape))
+        if len(delta) <= len(block):
+            delta[:] = np.linalg.solve(identity - spread @ phi.T, delta)
+        else:
+            delta += spread @ np.linalg.solve(identity - phi.T @ spread, phi.T @ delta)
+
+
+@compiled()
+def _narrowed(design: Rows, rows: Ints, matrix: Floats, renumbered: Ints) -> Floats:
+    """The matrix in only the features that occur in some rows. Row -1 has no entries.
+
+    `renumbered` receives the place among those features of each of the rows' entries.
+    """
+    places, features, count = np.full(len(matrix), -1), np.empty(len(matrix), np.uintp), 0
+    for row in rows:
+        for i in range(np.uintp(design[0][row]), np.uintp(design[0][row + 1])):
+            feature = np.uintp(design[1][i])
+            if places[feature] < 0:
+                features[count], places[feature] = feature, count
+                count += 1
+            renumbered[i] = places[feature]
+    block = np.empty((count, count))
+    for i in range(count):
+        for j in range(count):
+            block[i, j] = matrix[features[i], features[j]]
+    return block
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """One worker's piece of a cohort, with any `weights` on its independent units."""
 
     piece: Piece
     basis: Basis
     gamma: float
+    memo: dict[bool, Any]
     weights: Floats | None = None
-    _options: dict[bool, Known | None] = field(default_factory=dict, init=False)
 
     def chunks(self, choices_only: bool = False) -> Iterator[Chunk]:
         """Each is made when it is wanted."""
-        chunks = (Chunk(x, self.basis, self.gamma, choices_only) for x in self.piece.chunks())
-        return chunks if self.weights is None else _weighted(chunks, self.weights)
+        used = 0
+        for data in self.piece.chunks():
+            # A piece in memory is one chunk. Data in files must take no memory for each visit.
+            memo = self.memo if isinstance(self.piece, Trajectories) else {}
+            chunk = Chunk(data, self.basis, self.gamma, choices_only, memo)
+            yield chunk if self.weights is None else chunk.weighted(self.weights[used:])
+            used += chunk.units
 
     def total(self, method: methodcaller, choices_only: bool) -> Any:
         """As `Passes.total`."""
-        if not isinstance(self.piece, Trajectories) or self.weights is not None:
-            return _sum(map(method, self.chunks(choices_only)))
-        (chunk,) = self.chunks(choices_only)
-        chunk.latest = self._options.get(choices_only)
-        sums = method(chunk)
-        self._options[choices_only] = chunk.latest
-        return sums
+        return _sum(map(method, self.chunks(choices_only)))
 
 
 class Passes:
     """Sums over a cohort. If it is small, its chunks are made once and `kept`."""
 
     def __init__(self, data: Cohort, basis: Basis, gamma: float, workers: Workers) -> None:
-        self._workers, self._tasks = workers, [_Task(x, basis, gamma) for x in data.pieces()]
-        self.kept: list[Chunk] = []
-        if isinstance(data, Trajectories) and data.totals.pairs <= MOST_PAIRS_KEPT:
-            self.kept = [*self.chunks()]
+        self._workers, self._tasks = workers, [_Task(x, basis, gamma, {}) for x in data.pieces()]
+        is_small = isinstance(data, Trajectories) and data.totals.pairs <= MOST_PAIRS_KEPT
+        self.kept = [next(task.chunks()) for task in self._tasks] if is_small else []
 
     def weighted(self, weights: Floats) -> "Passes":
         """The same passes with a weight on each independent unit that has a transition."""
+        shares = np.split(weights, np.cumsum([task.piece.cluster_count for task in self._tasks]))
         other = copy(self)
-        other.kept, other._tasks, used = list(_weighted(self.kept, weights)), [], 0
-        for task in self._tasks:
-            first, used = used, used + task.piece.cluster_count
-            other._tasks.append(replace(task, weights=weights[first:used]))
+        other._tasks = [replace(x, weights=w) for x, w in zip(self._tasks, shares, strict=False)]
+        other.kept = [x.weighted(w) for x, w in zip(self.kept, shares, strict=False)]
         return other
 
     def chunks(self) -> Iterable[Chunk]:
         """In order, in this process."""
-        return self.kept or chain.from_iterable(task.chunks() for task in self._tasks)
+        return self.kept or (chunk for task in self._tasks for chunk in task.chunks())
 
     @cached_property
     def leading(self) -> Chunk:
@@ -270,12 +323,6 @@ class Passes:
             return _sum(map(of_chunk, self.kept))
         work = partial(_Task.total, method=of_chunk, choices_only=choices_only)
         return _sum(counted(self._workers.map(work, self._tasks), "Summing", len(self._tasks)))
-
-
-def _weighted(chunks: Iterable[Chunk], weights: Floats) -> Iterator[Chunk]:
-    for chunk in chunks:
-        yield chunk.weighted(weights)
-        weights = weights[chunk.units :]
 
 
 def _sum(parts: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:

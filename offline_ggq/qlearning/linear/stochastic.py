@@ -13,11 +13,12 @@ from numbers import Real
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.compiling import compiled
 from offline_ggq.base.errors import InputError, checked_count, unknown
-from offline_ggq.base.sparse_rows import rows_of
-from offline_ggq.qlearning.linear.kernels import stochastic_pass
+from offline_ggq.base.sparse_rows import Rows, add_row, dot, rows_of
 from offline_ggq.qlearning.linear.objective import Objective, Solution
+from offline_ggq.qlearning.linear.passes import Options, Packed, best_option
 
 # (α_k, β_k), before both are multiplied by ν.
 STEP_SIZES: dict[str, Callable[[int], tuple[float, float]]] = {
@@ -97,10 +98,42 @@ def one_pass(objective: Objective, alphas: Floats, betas: Floats, theta: Floats,
     """Update θ and w in place, once for each patient."""
     penalty = rows_of(objective.penalty / objective.totals.patients)
     for chunk in objective.passes.chunks():
-        options = chunk.options(objective.contest)
-        rewards = chunk.rewards(objective.contest)
-        steps = chunk.logged, options, rewards, chunk.discounts, chunk.starts, chunk.weights
-        stochastic_pass(chunk.design, *steps, penalty, alphas, betas, theta, w)
+        ahead = chunk.options(objective.maximum), objective.unknown
+        _pass(chunk.packed, chunk.rewards, chunk.starts, *ahead, penalty, alphas, betas, theta, w)
+
+
+@compiled()
+def _pass(
+    chunk: Packed,
+    rewards: Floats,
+    starts: Ints,
+    options: Options,
+    unknown: float,
+    penalty: Rows,
+    alphas: Floats,
+    betas: Floats,
+    theta: Floats,
+    w: Floats,
+) -> None:
+    """`penalty` is one patient's share of Λ. A feature whose step sizes are 0 stays as it is."""
+    design, logged, discounts, weights = chunk
+    theta_move, w_move = np.zeros(len(theta)), np.zeros(len(theta))
+    for patient in range(len(starts) - 1):
+        for j in range(len(theta) if len(penalty[2]) else 0):
+            theta_move[j] = -dot(penalty, j, theta)
+            w_move[j] = theta_move[j] - dot(penalty, j, w)
+        for t in range(starts[patient], starts[patient + 1]):
+            best, expected = best_option(design, options, t, theta), dot(design, logged[t], w)
+            value = unknown if best < 0 else dot(design, best, theta)
+            residual = rewards[t] - dot(design, logged[t], theta) + discounts[t] * value
+            if best >= 0:
+                add_row(design, best, -weights[t] * discounts[t] * expected, theta_move)
+            add_row(design, logged[t], weights[t] * residual, theta_move)
+            add_row(design, logged[t], weights[t] * (residual - expected), w_move)
+        for j in range(len(theta)):
+            theta[j] += alphas[j] * theta_move[j]
+            w[j] += betas[j] * w_move[j]
+            theta_move[j] = w_move[j] = 0.0
 
 
 def _searched_start(objective: Objective) -> Floats:
