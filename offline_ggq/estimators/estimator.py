@@ -20,7 +20,7 @@ from offline_ggq.base.errors import (
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.stretches import note_on
+from offline_ggq.data.stretches import in_stretches, note_on
 from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
@@ -30,7 +30,8 @@ from offline_ggq.diagnostics.residuals import bellman_residuals, beyond_rounding
 from offline_ggq.estimators.results import result_of
 from offline_ggq.inference.covariance import Uncertainty
 from offline_ggq.model.fitted import FittedModel, Record, Training
-from offline_ggq.qlearning.learner import QLearner, Solved, learn
+from offline_ggq.nuisance.censoring import with_ipcw
+from offline_ggq.qlearning.learner import QLearner, Solved, Task
 from offline_ggq.report.privacy import disclosures
 
 
@@ -46,17 +47,11 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
         """The model, from the transitions that count at its discount."""
 
-    def _learn_rule(self, data: Trajectories) -> FittedModel:
-        """For cross-fitting, which needs neither errors nor checks."""
-        return self._learn(data.for_discount(checked_gamma(self.gamma)), Workers(-1))
-
     def _result(self, data: Transitions | VisitParts, workers: Workers) -> Any:
         """What `fit` returns."""
         model = self._learn(cohort := usable_cohort(data, checked_gamma(self.gamma)), workers)
         # A copy, so that a later change to an argument cannot change how it is learned again.
-        again = model.training.estimator or partial(
-            _with_arguments, type(self), clone(self.get_params(deep=False), safe=False)
-        )
+        again = model.training.estimator or partial(_relearner, clone(self))
         training = replace(model.training, estimator=again, cohort=cohort)
         return result_of(replace(model, training=training))
 
@@ -70,26 +65,31 @@ class QEstimator(Estimator):
     def _learner(self, schema: Schema) -> QLearner:
         """The learner that the settings ask for."""
 
-    def _solve(self, data: Cohort, workers: Workers | None = None) -> Solved:
-        """The rule alone, without the errors and checks that a full fit adds."""
+    @one_blas_thread()
+    def _solve(self, data: Cohort, workers: Workers) -> Solved:
+        """Weights for censoring, draws the sample, and solves. It adds no errors or checks."""
         # An estimator that draws nothing has no seed.
         gamma, seed = checked_gamma(self.gamma), checked_seed(getattr(self, "seed", 0))
         cautious = None if self.cautious is None else checked_flag("cautious", self.cautious)
         learner = self._learner(data.schema)
-        return learn(learner, data, gamma, seed, cautious, workers or Workers(-1))
+        # Sending patients who are in memory to a cluster would cost more than their sums.
+        workers = Workers(workers.jobs) if isinstance(data, Trajectories) else workers
+        data = with_ipcw(data, workers)
+        data = in_stretches(data) if isinstance(data, Trajectories) else data
+        sample = data.sample(learner.most_transitions, workers)
+        return learner.learn(Task(data, sample, gamma, seed, cautious, workers))
 
     def _learn_rule(self, data: Trajectories) -> FittedModel:
-        solved = self._solve(data := data.for_discount(checked_gamma(self.gamma)))
+        """For cross-fitting, which needs neither errors nor checks."""
+        solved = self._solve(data := data.for_discount(checked_gamma(self.gamma)), Workers(-1))
         training = Training(features=solved.features)
         return FittedModel(solved.model, _brief_record(data, solved), training=training)
 
 
-def _with_arguments(
-    kind: type[Estimator], arguments: dict[str, Any], _: FittedModel, gamma: float, seed: Seed
-) -> Estimator:
-    """`seed` serves if the estimator's own was not a number."""
-    reseeded = {"seed": seed} if stored_seed(arguments.get("seed", 0)) is None else {}
-    return kind(**arguments | reseeded | {"gamma": gamma})
+def _relearner(estimator: Estimator, _: FittedModel, gamma: float, seed: Seed) -> Any:
+    """A copy at that discount. `seed` serves if the estimator's own was not a number."""
+    reseeded = {"seed": seed} if stored_seed(getattr(estimator, "seed", 0)) is None else {}
+    return clone(estimator).set_params(gamma=gamma, **reseeded)
 
 
 def _brief_record(data: Cohort, fit: Solved) -> Record:
@@ -106,10 +106,10 @@ def _brief_record(data: Cohort, fit: Solved) -> Record:
     )
 
 
-def record_fit(
+def checked_record(
     data: Cohort, fit: Solved, settings: dict[str, Any], uncertainty: Uncertainty | None = None
 ) -> Record:
-    """Issue the fit's warnings, on behalf of the caller of `fit`, and keep them."""
+    """Runs a fit's checks, warns on behalf of the caller of `fit`, and puts it all on record."""
     solution, features = fit.solution, fit.features
     problems = [*reward_warnings(fit), *estimability_warnings(fit, data.totals)]
     if not solution.converged:
@@ -162,13 +162,13 @@ def _weighting(sample: Trajectories, totals: Totals) -> list[str]:
     if not (totals.deaths and totals.incomplete):
         return []
     share = np.average(sample.terminal, weights=sample.weights)
-    how = "Inverse probability of censoring weights (IPCW) make up for them"
+    remedy = "Inverse probability of censoring weights (IPCW) make up for them"
     if sample.weigher is None:
-        how = "The table's own weights make up for them, and were not corrected twice"
+        remedy = "The table's own weights make up for them, and were not corrected twice"
     elif sample.visits.sampling is not None:
-        how += ", on top of the table's own weights"
+        remedy += ", on top of the table's own weights"
     return [
         f"{totals.incomplete:,} rows show whether the patient lived, but lack a reward or a next "
-        f"state. {how}, which takes the terminal share from {sample.terminal.mean():.1%} to "
+        f"state. {remedy}, which takes the terminal share from {sample.terminal.mean():.1%} to "
         f"{share:.1%}."
     ]

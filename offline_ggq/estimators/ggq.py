@@ -15,30 +15,37 @@ from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts, usable
-from offline_ggq.estimators.estimator import QEstimator, record_fit
+from offline_ggq.estimators.estimator import QEstimator, checked_record
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.averages import Scoring, scoring_of
 from offline_ggq.inference.covariance import METHODS, Resampling, Uncertainty, uncertainty_of
 from offline_ggq.model.advice import contradicted_leads, p_value_of_any_gain
-from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record, Training
+from offline_ggq.model.fitted import Deferred, FittedModel, Record, Training
 from offline_ggq.nuisance.censoring import with_ipcw
-from offline_ggq.nuisance.options import checked_nuisance
-from offline_ggq.qlearning.automatic import PLAN_NAME, AutomaticLearner
-from offline_ggq.qlearning.features import FeatureChoice, named_kind
-from offline_ggq.qlearning.fitted_q import targets_and_values
-from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, stabiliser_of
-from offline_ggq.qlearning.linear.stochastic import StochasticSolver
-from offline_ggq.qlearning.linear_ggq import LinearLearner, TabularLearner
-from offline_ggq.qlearning.trees import TreeLearner
+from offline_ggq.nuisance.options import NuisanceOptions, checked_nuisance
+from offline_ggq.qlearning.automatic import PLAN_NAME, default_fit
+from offline_ggq.qlearning.fitted_q import solve_with_trees
+from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, targets_and_values
+from offline_ggq.qlearning.linear.objective import solve_exactly
+from offline_ggq.qlearning.linear.stochastic import StochasticSolver, solve_stochastically
+from offline_ggq.qlearning.linear_ggq import FeatureChoice, named_kind, solve_linear, solve_tabular
 
 _SOLVERS = ("exact", "stochastic")
+# The bootstrap's default gives a standard error to about 5%. The limits guard against slips.
 _RESAMPLES, _FEWEST_RESAMPLES, _MOST_RESAMPLES = 200, 20, 100_000
+# The user's features are built from at most this many transitions. Building takes one pass, so only
+# memory limits it.
+_MOST_FOR_BUILDING = 2_000_000
 _NO_SIMULATOR = (
     "simulator=True was not used. It needs automatic features, the exact solver, a discount above "
     "0, steps of one length, 30 patients or more with a choice, at most 300,000 "
     "transitions, and a plan that converges."
+)
+_NOT_FOR_TREES = (
+    "Q is made of trees, so {} was not used. They come from fitted Q iteration, and their errors "
+    "from the spread among forests. features='smooth' would use it."
 )
 _NO_SCORE = (
     "propensity, regressor and min_propensity were not used. They serve the orthogonal score, "
@@ -93,6 +100,8 @@ class GGQ(QEstimator):
         True
     """
 
+    _selects = True
+
     def __init__(
         self,
         gamma: float,
@@ -143,47 +152,43 @@ class GGQ(QEstimator):
         return cast(GGQResult, self._result(data, Workers(jobs, client)))
 
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
+        """Solve, standard errors, checks, and the frozen model."""
+        nuisance, resampling = self._inference_options(workers)
+        solved = self._solve(cohort, workers)
+        scoring = scoring_of(solved, nuisance, self.seed)
+        uncertainty = uncertainty_of(solved, self.covariance, resampling)
+        self._check_options(solved, nuisance, has_score=scoring is not None)
+        record = checked_record(cohort, solved, self._settings(solved), uncertainty)
+        return frozen_model(solved, record, uncertainty, scoring, nuisance)
+
+    def _inference_options(self, workers: Workers) -> tuple[NuisanceOptions, Resampling]:
         if self.covariance not in METHODS:
             raise unknown("covariance", self.covariance, METHODS)
         nuisance = checked_nuisance(self.propensity, self.regressor, self.min_propensity)
         count = checked_count("resamples", self.resamples, _FEWEST_RESAMPLES, _MOST_RESAMPLES)
-        resampling = Resampling(count, self.seed, workers)
-        solved = self._solve(cohort, workers)
-        if not self._learner(cohort.schema).is_automatic and stabiliser_of(solved) is not None:
-            solved.notes.append(UNWEIGHTED)
-        solved.notes.extend(nuisance.description())
-        scoring = scoring_of(solved, nuisance, self.seed)
-        solved.warnings.extend(self._unused_options(solved.features))
-        if scoring is not None:
-            solved.warnings.extend(nuisance.unused(solved.sample))
-        elif not nuisance.are_automatic:
-            solved.warnings.append(_NO_SCORE)
-        uncertainty = uncertainty_of(solved, self.covariance, resampling)
-        settings = self._settings(cautious=solved.model.noise_scale is not None)
-        record = record_fit(cohort, solved, settings, uncertainty)
-        fitted = with_errors(solved, record, uncertainty, scoring)
-        if scoring is not None and not nuisance.are_automatic:
-            # A model of the user's that cannot be fitted should fail now, and not on saving.
-            fitted.projection()
-        return replace(fitted, training=replace(fitted.training, nuisance=nuisance))
+        return nuisance, Resampling(count, self.seed, workers)
 
     def _learner(self, schema: Schema) -> QLearner:
         if not isinstance(self.solver, StochasticSolver) and self.solver not in _SOLVERS:
             raise unknown("solver", self.solver, _SOLVERS)
-        solver = self.solver if isinstance(self.solver, StochasticSolver) else None
-        solver = StochasticSolver() if self.solver == "stochastic" else solver
+        steps = self.solver if isinstance(self.solver, StochasticSolver) else StochasticSolver()
+        is_exact = self.solver == "exact"
+        solver = solve_exactly if is_exact else partial(solve_stochastically, steps)
         grid = self.features if isinstance(self.features, Tabular) else Tabular()
-        cells = TabularLearner(grid, solver is not None or self.covariance == "bootstrap", solver)
+        dense = not is_exact or self.covariance == "bootstrap"
+        tabular = partial(solve_tabular, grid=grid, dense=dense, solver=solver)
         match named_kind(self.features, schema):
-            case "auto" if solver is None:
-                return AutomaticLearner(cells, wanted := self._wants_simulator(), not wanted)
+            case "auto" if is_exact:
+                automatic = partial(default_fit, tabular=tabular, selects=self._selects)
+                return QLearner(partial(automatic, simulates=self._wants_simulator()))
             case "auto" | "smooth":
-                return LinearLearner("smooth", solver, is_automatic=True)
+                return QLearner(partial(solve_linear, choice="smooth", solver=solver))
             case "trees":
-                return TreeLearner()
+                return QLearner(solve_with_trees)
             case kind if kind == "tabular" or grid is self.features:
-                return cells
-        return LinearLearner(self.features, solver)
+                return QLearner(tabular, False, _MOST_FOR_BUILDING)
+        linear = partial(solve_linear, choice=self.features, solver=solver)
+        return QLearner(linear, False, _MOST_FOR_BUILDING)
 
     def _wants_simulator(self) -> bool | None:
         if isinstance(self.simulator, str) and self.simulator == "auto":
@@ -192,23 +197,24 @@ class GGQ(QEstimator):
             raise InputError(f"simulator must be 'auto', True or False; got {self.simulator!r}")
         return bool(self.simulator)
 
-    def _unused_options(self, features: Features) -> list[str]:
-        texts, kind = [], features.kind
-        if self._wants_simulator() and features.plan_errors is None:
-            texts.append(_NO_SIMULATOR)
-        if kind == "trees":
-            given = [f"covariance={self.covariance!r}"] * (self.covariance != "corrected")
-            given += ["the stochastic solver"] * (self.solver != "exact")
-            texts += [
-                f"Q is made of trees, so {option} was not used. They come from fitted Q iteration, "
-                "and their errors from the spread among forests. features='smooth' would use it."
-                for option in given
-            ]
+    def _check_options(self, solved: Solved, nuisance: NuisanceOptions, has_score: bool) -> None:
+        """Adds the notes on the options, and a warning for each one that was not used."""
+        if not self._learner(solved.sample.schema).is_automatic and solved.stabiliser():
+            solved.notes.append(UNWEIGHTED)
+        solved.notes.extend(nuisance.description())
+        unused, are_trees = solved.warnings, solved.features.kind == "trees"
+        if self._wants_simulator() and solved.features.plan_errors is None:
+            unused.append(_NO_SIMULATOR)
+        if are_trees and self.covariance != "corrected":
+            unused.append(_NOT_FOR_TREES.format(f"covariance={self.covariance!r}"))
+        if are_trees and self.solver != "exact":
+            unused.append(_NOT_FOR_TREES.format("the stochastic solver"))
         if self.resamples != _RESAMPLES and self.covariance != "bootstrap":
-            texts.append("resamples was not used: it applies only to covariance='bootstrap'.")
-        return texts
+            unused.append("resamples was not used: it applies only to covariance='bootstrap'.")
+        if not nuisance.are_automatic:
+            unused.extend(nuisance.unused(solved.sample) if has_score else [_NO_SCORE])
 
-    def _settings(self, cautious: bool) -> dict[str, Any]:
+    def _settings(self, solved: Solved) -> dict[str, Any]:
         # None is for features that only the model's own basis can stand for.
         name = self.features if isinstance(self.features, str) else None
         solver: Any = self.solver
@@ -219,7 +225,7 @@ class GGQ(QEstimator):
             "solver": solver,
             "covariance": self.covariance,
             "resamples": int(self.resamples),
-            "cautious": cautious,
+            "cautious": solved.model.noise_scale is not None,
             "seed": stored_seed(self.seed),
             "simulator": "auto" if (wanted := self._wants_simulator()) is None else wanted,
         }
@@ -270,10 +276,11 @@ def compare_features(
     for fold in counted(range(folds), "Comparing"):
         training = sample.of_patients(fold_of != fold)
         held_out = sample.of_patients(fold_of == fold)
-        default = GGQ(gamma, seed=seed)._solve(training)
+        default = GGQ(gamma, seed=seed)._solve(training, Workers())
         targets, _ = targets_and_values(default.model, held_out)
         for i, choice in enumerate(candidates.values()):
-            solved = default if choice == "auto" else GGQ(gamma, features=choice)._solve(training)
+            method = GGQ(gamma, features=choice)
+            solved = default if choice == "auto" else method._solve(training, Workers())
             _, q = targets_and_values(solved.model, held_out)
             blind[i] += np.isnan(q).sum() / len(sample)
             converged[i] &= solved.solution.converged
@@ -290,25 +297,25 @@ def compare_features(
 class _Smooth(GGQ):
     """Learns again where smooth terms were selected, and so tries no other candidate."""
 
-    def _learner(self, schema: Schema) -> QLearner:
-        learner = super()._learner(schema)
-        return replace(learner, selects=False) if isinstance(learner, AutomaticLearner) else learner
+    _selects = False
 
 
-def with_errors(
-    solved: Solved, record: Record, uncertainty: Uncertainty, scoring: Scoring | None
+def frozen_model(
+    solved: Solved, record: Record, uncertainty: Uncertainty, scoring: Scoring | None, nuisance: Any
 ) -> FittedModel:
     """The model of a solved fit. Its score and its test of any gain wait until they are wanted."""
-    q, sample = solved.model, solved.sample
-    model = FittedModel(q, record, uncertainty.errors, solved.solution.objective)
-    seed = record.settings["seed"] or 0
-    any_gain = Deferred[float](partial(p_value_of_any_gain, model, sample.current, seed))
-    projection = Deferred[Projection | None](partial(scoring.projection, q) if scoring else None)
-    working = partial(scoring.working, q) if scoring else None
-    training = Training(ggq_like, sample=sample, working=working)
-    model = replace(model, any_gain=any_gain, projection=projection, training=training)
-    leads = partial(contradicted_leads, model, sample.current)
-    return replace(model, contradicted=Deferred(leads)) if scoring else model
+    q, logged, seed = solved.model, solved.sample.current, record.settings["seed"] or 0
+    training = Training(ggq_like, sample=solved.sample, nuisance=nuisance)
+    model = FittedModel(q, record, uncertainty.errors, solved.solution.objective, training=training)
+    model = replace(model, any_gain=Deferred(partial(p_value_of_any_gain, model, logged, seed)))
+    if scoring is None:
+        return model
+    training = replace(training, working=partial(scoring.working, q))
+    model = replace(model, projection=Deferred(partial(scoring.projection, q)), training=training)
+    if not scoring.nuisance.are_automatic:
+        # A model of the user's that cannot be fitted should fail now, and not on saving.
+        model.projection()
+    return replace(model, contradicted=Deferred(partial(contradicted_leads, model, logged)))
 
 
 def ggq_like(fit: FittedModel, gamma: float, seed: Seed) -> GGQ:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, cast
 
 from offline_ggq.base.arrays import Seed, stored_seed
@@ -10,8 +11,8 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts, as_read
-from offline_ggq.estimators.estimator import QEstimator, record_fit
-from offline_ggq.estimators.ggq import stored_grid, with_errors
+from offline_ggq.estimators.estimator import QEstimator, checked_record
+from offline_ggq.estimators.ggq import frozen_model, ggq_like, stored_grid
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import FittedQResult, ValueIterationResult
 from offline_ggq.features.tabular import Bins, Tabular
@@ -19,11 +20,10 @@ from offline_ggq.inference.averages import scoring_of
 from offline_ggq.inference.covariance import uncertainty_of
 from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.nuisance.options import NuisanceOptions, checked_model
-from offline_ggq.qlearning.fitted_q import MOST_ROUNDS
+from offline_ggq.qlearning.fitted_q import solve_with_regressor, solve_with_trees
 from offline_ggq.qlearning.learner import QLearner
-from offline_ggq.qlearning.linear_ggq import TabularLearner
-from offline_ggq.qlearning.regressor import RegressorLearner
-from offline_ggq.qlearning.trees import TreeLearner
+from offline_ggq.qlearning.linear.objective import MOST_ROUNDS
+from offline_ggq.qlearning.linear_ggq import solve_by_cells
 
 
 class ValueIteration(QEstimator):
@@ -83,20 +83,22 @@ class ValueIteration(QEstimator):
 
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
         solved = self._solve(cohort, workers)
-        options = {"max_iterations": int(self.max_iterations), "cautious": bool(self.cautious)}
-        record = record_fit(cohort, solved, stored_grid(Tabular(self.bins, self.columns)) | options)
-        return FittedModel(solved.model, record, training=Training(value_iteration_like))
+        stored = stored_grid(Tabular(self.bins, self.columns))
+        stored |= {"max_iterations": int(self.max_iterations), "cautious": bool(self.cautious)}
+        record = checked_record(cohort, solved, stored)
+        return FittedModel(solved.model, record, training=Training(estimator_like))
 
     def _learner(self, schema: Schema) -> QLearner:
         checked_flag("cautious", self.cautious)
         sweeps = checked_count("max_iterations", self.max_iterations)
-        grid = Tabular(self.bins, self.columns)
-        return TabularLearner(grid, sweeps=sweeps, most_transitions=sys.maxsize)
+        solve = partial(solve_by_cells, grid=Tabular(self.bins, self.columns), sweeps=sweeps)
+        return QLearner(solve, is_automatic=False, most_transitions=sys.maxsize)
 
 
-def value_iteration_like(fit: FittedModel, gamma: float, seed: Seed) -> ValueIteration:
-    """The estimator with a fit's own settings. It draws nothing, so it needs no seed."""
-    return ValueIteration(gamma, **fit.record.settings)
+def estimator_like(fit: FittedModel, gamma: float, seed: Seed) -> QEstimator:
+    """The estimator with the settings of a model that a file can hold."""
+    stored = fit.record.settings
+    return ggq_like(fit, gamma, seed) if "features" in stored else ValueIteration(gamma, **stored)
 
 
 class FittedQIteration(QEstimator):
@@ -162,16 +164,16 @@ class FittedQIteration(QEstimator):
         solved = self._solve(cohort, workers)
         stored = {"cautious": self.cautious is not False, "seed": stored_seed(self.seed)}
         if solved.features.kind == "regressor":
-            return FittedModel(solved.model, record_fit(cohort, solved, stored))
+            return FittedModel(solved.model, checked_record(cohort, solved, stored))
         uncertainty = uncertainty_of(solved)
         as_ggq = stored | {"features": "trees", "solver": "exact"}
-        record = record_fit(cohort, solved, as_ggq, uncertainty)
+        record = checked_record(cohort, solved, as_ggq, uncertainty)
         scoring = scoring_of(solved, NuisanceOptions(), self.seed)
-        return with_errors(solved, record, uncertainty, scoring)
+        return frozen_model(solved, record, uncertainty, scoring, None)
 
     def _learner(self, schema: Schema) -> QLearner:
         rounds = checked_count("max_iterations", self.max_iterations)
         regressor = checked_model("regressor", self.regressor, "regressor")
         if regressor is None:
-            return TreeLearner(most_rounds=rounds)
-        return RegressorLearner(regressor, rounds)
+            return QLearner(partial(solve_with_trees, most_rounds=rounds))
+        return QLearner(partial(solve_with_regressor, regressor=regressor, most_rounds=rounds))

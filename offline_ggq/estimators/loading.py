@@ -53,8 +53,6 @@ def load(
 
 def _estimator_like(fit: FittedModel, gamma: float, seed: Seed) -> Any:
     """Only learning a loaded rule again needs the code that fits, so that is imported here."""
-    from offline_ggq.estimators.ggq import ggq_like
-    from offline_ggq.estimators.iteration import value_iteration_like
+    from offline_ggq.estimators.iteration import estimator_like
 
-    by_ggq = "features" in fit.record.settings
-    return (ggq_like if by_ggq else value_iteration_like)(fit, gamma, seed)
+    return estimator_like(fit, gamma, seed)

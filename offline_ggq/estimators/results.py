@@ -1,32 +1,28 @@
-"""What GGQ returns."""
+"""The result of a fit that has intervals, and the choice of the result that suits a model."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
-from offline_ggq.base.errors import DataWarning, InputError, checked_level
+from offline_ggq.base.arrays import Ints, Seed
+from offline_ggq.base.errors import InputError, checked_level
 from offline_ggq.base.files import PathLike, checked_page
-from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.base.settings import SMALL_SAMPLE
-from offline_ggq.data.schema import States
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators import rule
+from offline_ggq.estimators.averages import AverageContrast
 from offline_ggq.model.advice import Fallback, advise, beats_practice, practice_propensities
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.fitted import FittedModel, are_feasible
-from offline_ggq.model.intervals import Estimate, estimate_of
+from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.intervals import Estimate
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.wald import WaldTest, wald_test
 from offline_ggq.policies.fits import simplified, visits_of
 from offline_ggq.policies.short import limits_of
 from offline_ggq.reading.actions import Compared, compared_actions
-from offline_ggq.reading.states import states_of, weights_of
+from offline_ggq.reading.states import states_of
 from offline_ggq.tables.columns import ActionLabel
-from offline_ggq.tables.headers import column_of, header_key, in_order_of
 from offline_ggq.tables.opening import Table, open_table
 
 if TYPE_CHECKING:
@@ -34,22 +30,6 @@ if TYPE_CHECKING:
     from offline_ggq.report.page import Report
 
 Simultaneous = bool | Literal["states", "actions"]
-_NOT_OF_THE_STATE = (
-    "These groups do not follow from the state, and the fit knows a row by its state alone. Any "
-    "effect of the group itself is missed: make it a state column, and fit again."
-)
-# Whether the groups follow from the state is judged on about this many rows.
-_ROWS_JUDGED = 5_000
-
-
-class _Question(NamedTuple):
-    """A table's rows, and each one's two actions. Rows with both, and with weight, are `usable`."""
-
-    frame: pd.DataFrame
-    states: States
-    weights: Floats
-    usable: Bools
-    actions: Ints
 
 
 class GGQResult(rule.FittedRule):
@@ -289,8 +269,8 @@ class GGQResult(rule.FittedRule):
         Raises:
             InputError: If no row allows both actions.
         """
-        asked = self._question(frame, action, versus)
-        return self._average(asked, np.flatnonzero(asked.usable), level)
+        contrast = AverageContrast(self._fitted, frame, action, versus)
+        return contrast.over(contrast.usable, level)
 
     def group_contrasts(
         self,
@@ -323,19 +303,7 @@ class GGQResult(rule.FittedRule):
         Warns:
             DataWarning: If a group's label does not follow from the state.
         """
-        asked = self._question(frame, action, versus)
-        keys = _keys(asked.frame, by)
-        groups = pd.Series(np.arange(len(asked.frame))).groupby(keys, observed=True, dropna=False)
-        sizes, codes, table = groups.size(), np.asarray(groups.ngroup(), np.intp), []
-        known = {header_key(name) for name in self.state_names}
-        is_state = not isinstance(by, pd.Series) and all(header_key(x.name) in known for x in keys)
-        if not (is_state or _follows(codes, asked.states)):
-            warnings.warn(DataWarning(_NOT_OF_THE_STATE), stacklevel=2)
-        for number in range(len(sizes)):
-            rows = np.flatnonzero(asked.usable & (codes == number))
-            mean = self._average(asked, rows, level)
-            table.append(vars(mean) | {"rows": len(rows), "note": getattr(mean, "note", "")})
-        return pd.DataFrame(table, index=sizes.index)
+        return AverageContrast(self._fitted, frame, action, versus).in_groups(by, level)
 
     def working(self, frame: Table, action: Compared, versus: Compared) -> "Working":
         """Show what goes into the orthogonal score of an `average_contrast`.
@@ -351,7 +319,8 @@ class GGQResult(rule.FittedRule):
         Raises:
             InputError: If the model was loaded, or if its averages do not come from the score.
         """
-        training, asked = self._fitted.training, self._question(frame, action, versus)
+        asked = AverageContrast(self._fitted, frame, action, versus)
+        training, rows = self._fitted.training, asked.usable
         if training.working is None:
             raise InputError(
                 "a loaded model holds no visits: fit it again to see the working"
@@ -359,7 +328,6 @@ class GGQResult(rule.FittedRule):
                 else "this fit has classical errors, and no orthogonal score. That needs automatic "
                 "features, or propensity= or regressor=, and a converged fit to 10 patients or more"
             )
-        rows = asked.usable
         states, weights, actions = asked.states[rows], asked.weights[rows], asked.actions[:, rows]
         return cast("Working", training.working(states, weights, actions))
 
@@ -446,25 +414,6 @@ class GGQResult(rule.FittedRule):
             report.save(path)
         return report
 
-    def _question(self, frame: Table, action: Compared, versus: Compared) -> _Question:
-        schema = self._fitted.schema
-        sheet = open_table(frame, schema.state_names)
-        states, weights = states_of(sheet, schema)[0], weights_of(sheet.frame, schema)
-        actions = compared_actions(sheet, schema, action, versus)
-        both = are_feasible(states, actions)
-        if not both.any():
-            raise InputError(f"no row allows both {action!r} and {versus!r}")
-        if not weights[both].any():
-            raise InputError(f"no row that allows both {action!r} and {versus!r} has any weight")
-        return _Question(sheet.frame, states, weights, both & (weights > 0), actions)
-
-    @one_blas_thread()
-    def _average(self, asked: _Question, rows: Ints, level: float) -> Estimate:
-        if not len(rows):
-            return estimate_of(np.nan, np.nan, 0, "no row with any weight allows both actions")
-        shares, actions = asked.weights[rows] / asked.weights[rows].sum(), asked.actions[:, rows]
-        return self._fitted.average(asked.states[rows], shares, actions, checked_level(level))
-
 
 def result_of(model: FittedModel) -> Any:
     """The public result that suits a model."""
@@ -483,32 +432,3 @@ def _families(simultaneous: object, rows: Ints, actions: Ints) -> Ints | None:
             f"simultaneous must be True, False, 'states' or 'actions'; got {simultaneous!r}"
         )
     return families[simultaneous]
-
-
-def _keys(frame: pd.DataFrame, by: object) -> list[pd.Series]:
-    """The columns that make the groups, by position."""
-    if isinstance(by, pd.Series):
-        return [pd.Series(in_order_of(frame, by, "by")).reset_index(drop=True)]
-    names = [by] if isinstance(by, str) else by
-    if not (isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)):
-        raise InputError("by must be a column's name, a list of names, or a Series")
-    return [column_of(frame, name).reset_index(drop=True) for name in names]
-
-
-def _follows(codes: Ints, states: States) -> bool:
-    """Whether a tree on the state errs under half as often as always guessing the largest group."""
-    # Imported here because it is slow to load.
-    from sklearn.tree import DecisionTreeClassifier
-
-    if len(codes) < 2 * SMALL_SAMPLE:
-        return True
-    step = 1 + len(codes) // _ROWS_JUDGED
-    inputs, codes = np.hstack([states.values, states.feasible])[::step], codes[::step]
-    # Neighbouring rows may be one patient's, so runs of rows are held out together.
-    held_out = np.arange(len(codes)) * 10 // len(codes) % 2 == 0
-    seen = held_out & np.isin(codes, codes[~held_out])
-    if not seen.any():
-        return True
-    tree = DecisionTreeClassifier(random_state=0).fit(inputs[~held_out], codes[~held_out])
-    errors = np.sum(tree.predict(inputs[seen]) != codes[seen])
-    return bool(2 * errors <= seen.sum() - np.bincount(codes[seen]).max())

@@ -216,16 +216,12 @@ class ShortRule(FittedRule):
     """
 
     @property
-    def _rule(self) -> ShortQFunction:
-        return cast(ShortQFunction, self._fitted.q_function)
-
-    @property
     def table(self) -> pd.DataFrame:
         """A row for each group: the values of the columns, the `action`, and `where` it applies."""
-        return self._rule.table()
+        return cast(ShortQFunction, self._fitted.q_function).table()
 
     def __repr__(self) -> str:
-        return "\n".join(self._rule.sentences())
+        return "\n".join(cast(ShortQFunction, self._fitted.q_function).sentences())
 
     def _repr_html_(self) -> str:
         return fragment("model/summary.html", "sentences", repr(self).splitlines())

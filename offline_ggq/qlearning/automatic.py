@@ -1,27 +1,24 @@
-"""The default learner: a plan in a learned simulator, which the real visits correct.
+"""The default fit: a plan in a learned simulator, which the real visits correct.
 
 A transition gives Q one noisy target. A simulator learns from every column of the next state, and
-then averages that noise away. It can also be wrong, so its Q is only the prior mean in GGQ's
-equation, and smooth terms take up whatever pattern is left in the real visits' residuals.
+then averages that noise away. It can also be wrong, so its Q is only the prior mean θ₀ in
 
-On most tables those terms are few, and boosted trees find no pattern in their errors. Otherwise
-held-out patients say whether Q needs more: the terms, trees and a mean for each cell predict the
-same Bellman targets on the same folds.
+    Σ w δ φ - Λ(θ - θ₀) = 0        (Maei, Szepesvári, Bhatnagar and Sutton, ICML 2010)
+
+and smooth terms take up whatever pattern is left in the real visits' residuals. On most tables
+those terms are few, and boosted trees find no pattern in their errors. Otherwise held-out patients
+say whether Q needs more: the terms, trees and a mean for each cell predict the same Bellman targets
+on the same folds. The combination is our own, and docs/method.md gives the source of each step.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
+from offline_ggq.base import settings
 from offline_ggq.base.arrays import Floats, Ints, Sparse, group
-from offline_ggq.base.settings import (
-    CALIBRATION,
-    LEAST_PATIENTS,
-    MOST_SAMPLED,
-    MOST_SIMULATED_LABELS,
-    SMALL_SAMPLE,
-)
 from offline_ggq.data.follow_up import FollowUp
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
@@ -29,64 +26,59 @@ from offline_ggq.dynamics.boundaries import is_intricate, with_boundaries
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.steps import steps_of
 from offline_ggq.features import boosting
-from offline_ggq.features.recipes import Features, Shrinkage
+from offline_ggq.features.recipes import Shrinkage
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.fitted import Candidate
-from offline_ggq.nuisance.propensity import Stabiliser, confounders_of, fit_propensity
-from offline_ggq.qlearning.features import SmoothTerms
-from offline_ggq.qlearning.fitted_q import NextStates, bellman_targets
-from offline_ggq.qlearning.learner import Solved, Task
-from offline_ggq.qlearning.linear_ggq import LinearLearner, TabularLearner
-from offline_ggq.qlearning.planning import Plan, plan
-from offline_ggq.qlearning.trees import TreeLearner
+from offline_ggq.nuisance.propensity import PropensityLogit, confounders_of, fit_propensity
+from offline_ggq.qlearning.fitted_q import solve_with_trees
+from offline_ggq.qlearning.learner import NextStates, Solved, Task, bellman_targets
+from offline_ggq.qlearning.linear_ggq import SmoothTerms, solve_linear
+from offline_ggq.qlearning.planning import Plan, plan_in
 
 PLAN_NAME = "simulated Q"
-# The simulator learns from at most this many transitions, and models at most so many columns.
+# These bound the time. The simulator learns from at most this many transitions, and models at most
+# so many columns.
 _MOST_TRANSITIONS, _MOST_COLUMNS = 60_000, 30
 _UNSTABLE = "Smooth terms gave no stable solution."
 _BEATEN = "It predicts held-out patients better than smooth terms do."
 
 
-@dataclass(frozen=True)
-class AutomaticLearner:
-    """`cells` is the learner for a parameter in each cell, if that should be selected.
+def default_fit(
+    task: Task, tabular: Callable[[Task], Solved], simulates: bool | None, selects: bool
+) -> Solved:
+    """Propensity, simulator, planning, correction by the estimating equation, and selection.
 
-    Attributes:
-        simulator: Whether to plan in one. None does so unless that would take long.
-        selects: Whether trees and cells are candidates too.
+    Args:
+        tabular: The learner with a parameter for each cell, in case that is selected.
+        simulates: Whether to plan in a simulator. None does so unless that would take long.
+        selects: Whether trees and cells are candidates even where smooth terms converge. They
+            never are if a simulator was asked for.
     """
-
-    cells: TabularLearner
-    simulator: bool | None = None
-    selects: bool = True
-    most_transitions = MOST_SAMPLED
-    is_automatic = True
-
-    def solve(self, task: Task) -> Solved:
-        """The one path, and then the choice among the candidates."""
-        data = task.sample
-        if self.selects and _is_a_board(task):
-            return _explained(self.cells.solve(task), "The states are many labels that recur.")
-        wants_plan = self.simulator is not False and task.gamma > 0
-        limit = _limit(task, bool(self.simulator)) if wants_plan else ""
-        if wants_plan and not limit:
-            terms, features, prior = _planned(task)
-        else:
-            terms = SmoothTerms(data, fit_propensity(data)).for_discount(task.gamma)
-            features, prior = terms.features(), np.zeros(len(data))
-        found = LinearLearner(features).solve(task)
-        if self.selects or not found.solution.converged:
-            found = _selected(found, terms, prior, task, self.cells)
-            if trouble := boosting.lightgbm_problem():
-                found.warnings.append(f"Only smooth terms were tried, since {trouble}.")
-        found.notes.extend([f"No simulator was used, since {limit}."] * bool(limit))
-        return found
+    selects = selects and not simulates
+    if selects and _labels_recur(task):
+        return _explained(tabular(task), "The states are many labels that recur.")
+    propensity = fit_propensity(task.sample)
+    wants_plan = simulates is not False and task.gamma > 0
+    obstacle = _obstacle(task, is_asked_for=bool(simulates)) if wants_plan else ""
+    if wants_plan and not obstacle:
+        rng = np.random.default_rng(task.seed)
+        simulator = _simulator(task.sample, propensity, rng)
+        plan = plan_in(simulator, task.gamma, None if task.cautious is False else propensity, rng)
+        solved, terms = _correction(task, propensity, simulator, plan)
+    else:
+        terms = SmoothTerms(task.sample, propensity).for_discount(task.gamma)
+        solved = solve_linear(task, terms.features())
+    if selects or not solved.solution.converged:
+        solved = _selection(task, solved, terms, tabular)
+    if obstacle:
+        solved.notes.append(f"No simulator was used, since {obstacle}.")
+    return solved
 
 
-def _explained(found: Solved, reason: str) -> Solved:
-    text = f"automatic. {found.features.description.rstrip('.')}. {reason}"
-    return replace(found, features=replace(found.features, description=text))
+def _explained(solved: Solved, reason: str) -> Solved:
+    text = f"automatic. {solved.features.description.rstrip('.')}. {reason}"
+    return replace(solved, features=replace(solved.features, description=text))
 
 
 def _changes(data: Trajectories) -> tuple[int, int]:
@@ -96,131 +88,138 @@ def _changes(data: Trajectories) -> tuple[int, int]:
     return int(changes.sum()), int(np.max(changes * labels))
 
 
-def _is_a_board(task: Task) -> bool:
+def _labels_recur(task: Task) -> bool:
     """Whether states only move among many labels, so that smooth terms would be a slow table."""
-    data, is_sampled = task.sample, len(task.sample) < len(task.data)
-    if _changes(data)[1] <= MOST_SIMULATED_LABELS or is_sampled or column_kinds(data).continuous:
-        return False
-    return 10 * len(data.current.distinct()[0]) < len(data)
-
-
-def _limit(task: Task, is_asked_for: bool) -> str:
-    """Why no simulator can be used, or an empty text."""
     data = task.sample
+    if _changes(data)[1] <= settings.MOST_SIMULATED_LABELS or len(data) < len(task.data):
+        return False
+    return not column_kinds(data).continuous and 10 * len(data.current.distinct()[0]) < len(data)
+
+
+def _obstacle(task: Task, is_asked_for: bool) -> str:
+    """Why no simulator can be used, or an empty text."""
+    data, fewest, most_labels = task.sample, settings.SMALL_SAMPLE, settings.MOST_SIMULATED_LABELS
     elapsed, rewards = data.visits.elapsed, data.visits.reward[data.origins]
-    choosers = len(np.unique(data.patients[data.current.has_choice]))
-    are_few = min(choosers, len(data.continuing)) < SMALL_SAMPLE
+    are_uneven = elapsed is not None and not np.allclose(elapsed[data.origins], 1)
+    are_rescaled = elapsed is not None and not np.allclose(data.rewards, rewards)
+    usable = min(len(np.unique(data.patients[data.current.has_choice])), len(data.continuing))
     # These two only bound the time, so they give way if a simulator is asked for.
     changing, labels = (0, 0) if is_asked_for else _changes(data)
-    limits = {
-        f"there are over {MOST_SAMPLED:,} transitions": len(data) < len(task.data),
-        "the steps differ in length": elapsed is not None
-        and not (np.allclose(elapsed[data.origins], 1) and np.allclose(data.rewards, rewards)),
-        "recorded chances must weight the rows": isinstance(data.weigher, Stabiliser),
-        f"under {SMALL_SAMPLE} patients had a choice and a next visit": are_few,
+    obstacles = {
+        f"there are over {settings.MOST_SAMPLED:,} transitions": len(data) < len(task.data),
+        "the steps differ in length": are_uneven or are_rescaled,
+        "recorded chances must weight the rows": task.is_stabilised,
+        f"under {fewest} patients had a choice and a next visit": usable < fewest,
         f"over {_MOST_COLUMNS} columns change": changing > _MOST_COLUMNS,
-        f"a column changes among over {MOST_SIMULATED_LABELS} labels": labels
-        > MOST_SIMULATED_LABELS,
+        f"a column changes among over {most_labels} labels": labels > most_labels,
     }
-    return next((text for text, applies in limits.items() if applies), "")
+    return next((text for text, applies in obstacles.items() if applies), "")
 
 
-def _planned(task: Task) -> tuple[SmoothTerms, Features, Floats]:
-    """The correction, the features, and the plan's Q at each transition."""
-    data, rng = task.sample, np.random.default_rng(task.seed)
-    propensity = fit_propensity(data)
+def _simulator(
+    data: Trajectories, propensity: PropensityLogit | None, rng: np.random.Generator
+) -> Learning:
+    """A lean one, which allows for the propensity's confounders and has its latents as columns."""
     part, confounders = data.sample(_MOST_TRANSITIONS), confounders_of(propensity)
     steps = steps_of(FollowUp(part), weighted=True)
     for latent in confounders.latents:
-        visits = ex.Pairs(part.visits.states, part.visits.action)
-        wider = steps.data.with_column(ex.evaluate(latent.expression, visits), f"({latent.column})")
+        values = ex.evaluate(latent.expression, ex.Pairs(part.visits.states, part.visits.action))
+        wider = steps.data.with_column(values, f"({latent.column})")
         steps = replace(steps, follow_up=FollowUp(wider))
-    learning = Learning(steps, Given(), lean=True, confounders=confounders)
-    if has_boundaries := not confounders.latents and is_intricate(learning):
-        learning = with_boundaries(steps, rng)
-    practice = None if task.cautious is False else propensity
-    found = plan(learning, task.gamma, practice, rng)
-    ahead, logged = NextStates(data, practice), found.q(ex.Pairs(data.current, data.actions))[:, 0]
-    residuals = bellman_targets(data, task.gamma, ahead.best(found.q(ahead.pairs)[:, 0])) - logged
-    terms = SmoothTerms(data, propensity, residuals, corrects=True)
+    simulator = Learning(steps, Given(), lean=True, confounders=confounders)
+    has_boundaries = not confounders.latents and is_intricate(simulator)
+    return with_boundaries(steps, rng) if has_boundaries else simulator
+
+
+def _correction(
+    task: Task, propensity: PropensityLogit | None, simulator: Learning, plan: Plan
+) -> tuple[Solved, SmoothTerms]:
+    """Chooses smooth terms on the plan's Bellman residuals, and solves with the plan as well."""
+    data, logged = task.sample, ex.Pairs(task.sample.current, task.sample.actions)
+    ahead = NextStates(data, None if task.cautious is False else propensity)
+    targets = bellman_targets(data, task.gamma, ahead.best(plan.q(ahead.pairs)[:, 0]))
+    terms = SmoothTerms(data, propensity, (targets, plan.q(logged)[:, 0]))
     # Q's errors crowd along a boundary. A smooth term would spread them to the safe states, where
     # contrasts are tiny, and a wrong choice is repeated for long.
-    terms = terms.without_contrasts() if has_boundaries else terms.grown()
-    features = terms.features()
-    text = (
-        f"automatic. Q is planned in a simulator that was learned from {part.patient_count:,} "
-        f"patients, and the real visits correct it with smooth terms. {terms.description}"
+    terms = terms.grown() if simulator.steps.imputed is None else terms.without_contrasts()
+    smooth = terms.features(
+        f"Q is planned in a simulator that was learned from {simulator.steps.data.patient_count:,} "
+        "patients, and the real visits correct it with smooth terms."
     )
-    return terms, _around(found, logged, data, replace(features, description=text)), logged
+    assert isinstance(smooth.basis, BlockBasis)
+    assert smooth.shrinkage is not None
 
-
-def _around(found: Plan, logged: Floats, data: Trajectories, terms: Features) -> Features:
-    """The terms, with the plan as their last feature. Their intercepts carry Q's level."""
-    assert isinstance(terms.basis, BlockBasis)
-    assert terms.shrinkage is not None
-
-    def widened(matrix: Sparse, last: float = 0.0) -> Sparse:
-        return sparse.csr_array(sparse.block_diag([matrix, np.array([[last]])]))
-
-    found.q.weights[:, 0] -= logged.mean()
-    squares = float(data.weights @ (logged - logged.mean()) ** 2) + 1e-100
-    penalty, light, bias, _ = terms.shrinkage
+    # The plan is the last feature. The terms' intercepts carry Q's level.
+    plan.q.weights[:, 0] -= terms.prior.mean()
+    gate = Indicator.of([ex.HAS_CHOICE, ex.ACTION], logged[data.weights > 0])
+    basis = BlockBasis([*smooth.basis.blocks, Block([Term([plan.q], [PLAN_NAME])], gate)])
+    squares = float(data.weights @ (terms.prior - terms.prior.mean()) ** 2) + 1e-100
     # A heavy penalty holds the plan's weight at 1. In the light one it weighs as a transition does.
-    pin = widened(0 * penalty, 1e4 * squares)
-    light = widened(light, squares / len(data))
-    shrinkage = Shrinkage(widened(penalty) + pin, light, widened(bias), pin)
-    pairs = ex.Pairs(data.current, data.actions)[data.weights > 0]
-    gate = Indicator.of([ex.HAS_CHOICE, ex.ACTION], pairs)
-    basis = BlockBasis([*terms.basis.blocks, Block([Term([found.q], [PLAN_NAME])], gate)])
-    errors = replace(found.errors, weights=CALIBRATION * found.errors.weights)
-    return replace(terms, basis=basis, shrinkage=shrinkage, plan_errors=errors)
+    penalty, light, bias, _ = smooth.shrinkage
+    pin, light = _widened(0 * penalty, 1e4 * squares), _widened(light, squares / len(data))
+    shrinkage = Shrinkage(_widened(penalty) + pin, light, _widened(bias), pin)
+    errors = replace(plan.errors, weights=settings.CALIBRATION * plan.errors.weights)
+    notes = (*smooth.notes, *plan.notes)
+    features = replace(smooth, basis=basis, shrinkage=shrinkage, plan_errors=errors, notes=notes)
+    return solve_linear(task, features), terms
 
 
-def _selected(
-    found: Solved, terms: SmoothTerms, prior: Floats, task: Task, cells: TabularLearner
+def _widened(matrix: Sparse, last: float = 0.0) -> Sparse:
+    """With one more row and column, which have `last` on the diagonal."""
+    return sparse.csr_array(sparse.block_diag([matrix, np.array([[last]])]))
+
+
+def _selection(
+    task: Task, solved: Solved, terms: SmoothTerms, tabular: Callable[[Task], Solved]
 ) -> Solved:
-    """The best candidate. `found` is the smooth fit, whose `terms` lie around the `prior` mean."""
-    data, solution = task.sample, found.solution
+    """The fit with smooth `terms` that was `solved`, unless another kind of Q is clearly better."""
+    data, solution, trouble = task.sample, solved.solution, boosting.lightgbm_problem()
     # Many interactions and no root mean that the Bellman maximum is feeding on their errors.
     has_failed = not solution.converged or (terms.is_intricate and "no root" in solution.method)
-    targets = terms.targets + prior if has_failed else found.targets
-    errors = {"smooth": terms.errors(targets - prior)}
-    is_enough = data.totals.patients >= LEAST_PATIENTS and not boosting.lightgbm_problem()
+    targets = terms.targets if has_failed else solved.backup[0]
+    errors = {"smooth": terms.errors(targets)}
+    can_compare = data.totals.patients >= settings.LEAST_PATIENTS and not trouble
     is_doubtful = has_failed or terms.is_intricate
-    if is_enough and (is_doubtful or _has_pattern(errors["smooth"], targets, task)):
+    if can_compare and (is_doubtful or _has_pattern(errors["smooth"], targets, task)):
         folds = data.folds(4, task.seed)[data.patients]
-        errors["smooth"] = terms.errors(targets - prior, folds)
+        errors["smooth"] = terms.errors(targets, folds)
         # Trees see many labels only through a ranking, which would leave their confounding in.
         if has_failed or not boosting.has_many_labels(data.schema):
             errors["trees"] = _tree_errors(data, targets, folds)
         if not column_kinds(data).continuous and len(data) == len(task.data):
             otherwise = errors.get("trees", errors["smooth"])
             errors["tabular"] = _cell_errors(data, targets, folds, otherwise)
-    shares = data.weights / data.weights.sum()
-
-    def mean_and_error(values: Floats) -> tuple[float, float]:
-        by_unit = np.bincount(data.clusters, shares * (values - shares @ values))
-        return float(shares @ values), float(np.linalg.norm(by_unit))
-
     chosen = "trees" if has_failed and "trees" in errors else "smooth"
     for kind in [*errors][1:]:
         # The targets are mostly baseline, and a poor judge of a rule, so a lead must be clear.
-        lead, error = mean_and_error(errors[chosen] ** 2 - errors[kind] ** 2)
+        lead, error = _mean_and_error(data, errors[chosen] ** 2 - errors[kind] ** 2)
         chosen = kind if lead > 2 * error else chosen
     if chosen != "smooth":
-        learner = cells if chosen == "tabular" else TreeLearner()
-        found = _explained(learner.solve(task), _UNSTABLE if has_failed else _BEATEN)
+        solve = tabular if chosen == "tabular" else solve_with_trees
+        solved = _explained(solve(task), _UNSTABLE if has_failed else _BEATEN)
+    if trouble:
+        solved.warnings.append(f"Only smooth terms were tried, since {trouble}.")
     for kind, x in errors.items():
-        found.selection.append(Candidate(kind, *mean_and_error(x**2), kind == chosen))
-    return found
+        solved.selection.append(Candidate(kind, *_mean_and_error(data, x**2), kind == chosen))
+    return solved
+
+
+def _mean_and_error(data: Trajectories, values: Floats) -> tuple[float, float]:
+    """The weighted mean over the transitions, and its standard error by independent unit."""
+    shares = data.weights / data.weights.sum()
+    by_unit = np.bincount(data.clusters, shares * (values - shares @ values))
+    return float(shares @ values), float(np.linalg.norm(by_unit))
 
 
 def _has_pattern(errors: Floats, targets: Floats, task: Task) -> bool:
-    is_inexact = bool(errors.std() > 1e-3 * targets.std())
-    return is_inexact and boosting.pattern_in(task.sample, errors, task.seed) > 0.02
+    """Whether the errors are not tiny, and trees predict more than a negligible share of them."""
+    if errors.std() > 1e-3 * targets.std():
+        return boosting.pattern_in(task.sample, errors, task.seed) > settings.NEGLIGIBLE_SHARE
+    return False
 
 
 def _tree_errors(data: Trajectories, targets: Floats, folds: Ints) -> Floats:
+    """Those of a forest that is fitted to the other folds."""
     errors, booster = targets.copy(), boosting.Booster(data, targets)
     for fold in np.unique(folds):
         forest = booster.fit(targets, data.weights * (folds != fold), boosting.DETAILED)

@@ -3,7 +3,8 @@
     Q(c, a) = mean reward + γ Σ P(c' | c, a) max Q(c', a')
 
 The maximum is over the actions a' that were logged in cell c', and are on the shortlist if there
-is one. An *entry* is a cell with an action.
+is one. An *entry* is a cell with an action. This is Bellman's equation, which policy iteration or
+value iteration solves.
 """
 
 import numpy as np
@@ -11,16 +12,16 @@ from scipy import linalg, sparse
 
 from offline_ggq.base.arrays import Floats, Ints, Sparse, count_patients
 from offline_ggq.base.errors import InputError
+from offline_ggq.base.sparse_rows import rows_of
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.model.q_function import Span
-from offline_ggq.qlearning.fitted_q import MOST_ROUNDS, bellman_targets
-from offline_ggq.qlearning.linear.objective import MOST_FEATURES, Solution
-from offline_ggq.qlearning.linear.passes import Shortlist
+from offline_ggq.qlearning.linear.objective import MOST_FEATURES, MOST_ROUNDS, Solution
+from offline_ggq.qlearning.linear.passes import Shortlist, best_options
 
-# This is near rounding error.
+# Value iteration ends once a sweep moves Q by under this share, which is near rounding error.
 _TOLERANCE = 1e-13
 
 
@@ -30,7 +31,7 @@ class EstimatedProcess:
     Attributes:
         counts, owners: For each entry, the total weight of its transitions, and their patients.
         entries, arrivals: The entry of each transition, and the next cell of each continuing one.
-        moves: For each entry, the discounted chance of each next cell.
+        moves: For each entry, the discounted probability of each next cell.
         seen: For each next cell, whether anything was logged in it.
         stranded: The next states in whose cell nothing was logged.
     """
@@ -46,21 +47,18 @@ class EstimatedProcess:
         firsts = _entries(basis, data.following, data.following.feasible.argmax(axis=1))
         _, examples, self.arrivals = np.unique(firsts, return_index=True, return_inverse=True)
         self._examples = data.following[examples]
-        pairs, self._cells = feasible_pairs(self._examples)
+        pairs, cells = feasible_pairs(self._examples)
         self._design = basis.design(pairs).matrix
         self._options: Ints = self._design.indices.astype(np.intp)
         self._competing = self.counts[self._options] > 0
-        self._starts = np.searchsorted(self._cells, np.arange(len(examples)))
-        going = data.continuing
-        share = data.weights / np.where(self.counts > 0, self.counts, 1)[entries]
-        self._rewards = np.bincount(entries, share * data.rewards, size)
-        self._latest = np.asarray(self._rewards, np.float64)
-        self.moves: Sparse = sparse.csr_array(
-            (data.discounts(gamma) * share[going], (entries[going], self.arrivals)),
-            shape=(size, len(examples)),
-        )
+        self._starts = np.searchsorted(cells, np.arange(len(examples) + 1))
+        shares = data.weights / np.where(self.counts, self.counts, 1)[entries]
+        self._rewards = np.bincount(entries, shares * data.rewards, size)
+        self._latest, going = np.asarray(self._rewards, np.float64), data.continuing
+        moves = data.discounts(gamma) * shares[going], (entries[going], self.arrivals)
+        self.moves: Sparse = sparse.csr_array(moves, shape=(size, len(examples)))
         self.unknown = data.typical_value(gamma)
-        self.seen = np.bincount(self._cells, self.counts[self._options], len(examples)) > 0
+        self.seen = np.bincount(cells, self._competing, len(examples)) > 0
         self.stranded = int(np.count_nonzero(~self.seen[self.arrivals]))
 
     def restrict(self, shortlist: Shortlist) -> None:
@@ -69,10 +67,12 @@ class EstimatedProcess:
 
     def residuals(self, q: Floats) -> Floats:
         """Bellman's, at each transition."""
-        targets = bellman_targets(self.data, self.gamma, self.values(q)[self.arrivals])
+        targets, ahead = self.data.rewards, self.values(q)[self.arrivals]
+        targets[self.data.continuing] += self.data.discounts(self.gamma) * ahead
         return targets - q[self.entries]
 
     def backup(self, q: Floats) -> Floats:
+        """The right side of the equation."""
         return np.asarray(self._rewards + self.moves @ self.values(q))
 
     def solve(self) -> Solution:
@@ -86,7 +86,7 @@ class EstimatedProcess:
         while rounds < MOST_ROUNDS and not converged:
             greedy = self.greedy(q)
             system = np.eye(len(greedy)) - self.moves[greedy].toarray() * self.seen[:, None]
-            if self.gamma == 1 and _has_endless_loop(system):
+            if self.gamma == 1 and len(system) and _is_singular(system):
                 advice = "some rule never ends, so use a gamma below 1"
                 return Solution(q, np.inf, rounds, False, "policy iteration", advice)
             values = linalg.solve(system, np.where(self.seen, self._rewards[greedy], self.unknown))
@@ -98,12 +98,12 @@ class EstimatedProcess:
 
     def iterate(self, most_sweeps: int) -> Solution:
         """Value iteration, which needs no matrix of cells × cells."""
-        q, sweeps, converged = np.zeros(len(self.counts)), 0, False
-        while sweeps < most_sweeps and not converged:
+        q = np.zeros(len(self.counts))
+        for sweeps in range(1, most_sweeps + 1):
             previous, q = q, self.backup(q)
-            sweeps += 1
-            converged = bool(np.abs(q - previous).max() <= _TOLERANCE * np.abs(q).max())
-        return Solution(q, np.nan, sweeps, converged, "value iteration", "raise max_iterations")
+            if np.abs(q - previous).max() <= _TOLERANCE * np.abs(q).max():
+                return Solution(q, np.nan, sweeps, True, "value iteration")
+        return Solution(q, np.nan, most_sweeps, False, "value iteration", "raise max_iterations")
 
     def widened(self, q: Floats) -> Floats:
         """Q over all entries, which it is already. `Objective` has the same method."""
@@ -115,15 +115,14 @@ class EstimatedProcess:
 
     def greedy(self, q: Floats) -> Ints:
         """The best entry of each next cell."""
-        if not len(self._starts):
-            return self._starts
-        values = np.where(self._competing, q[self._options], -np.inf)
-        winners = np.flatnonzero(values == np.maximum.reduceat(values, self._starts)[self._cells])
-        return self._options[winners[np.diff(self._cells[winners], prepend=-1) > 0]]
+        starts, stops = self._starts[:-1], self._starts[1:]
+        best = best_options(rows_of(self._design), (starts, stops, self._competing), q)
+        # A cell in which nothing competes gets its first entry.
+        return self._options[np.where(best < 0, starts, best)]
 
 
-def _has_endless_loop(system: Floats) -> bool:
-    return bool(len(system) and np.abs(np.diag(linalg.lapack.dgetrf(system)[0])).min() < 1e-12)
+def _is_singular(system: Floats) -> bool:
+    return bool(np.abs(np.diag(linalg.lapack.dgetrf(system)[0])).min() < 1e-12)
 
 
 def _entries(basis: Basis, states: States, actions: Ints) -> Ints:

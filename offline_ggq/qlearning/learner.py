@@ -1,23 +1,32 @@
-"""The interface that every learner of Q meets, and the steps that come before any of them."""
+"""What a learner of Q is given and what it returns, and the Bellman targets that all learners fit.
 
+    target = r + γ V(s'),  where V(s') = max Q(s', a'), or 0 after a death
+
+The *Bellman residual* is the target less Q(s, a). At the optimal Q its mean is 0, given s and a.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Seed
-from offline_ggq.base.parallel import Workers, one_blas_thread
-from offline_ggq.data.stretches import in_stretches
+from offline_ggq.base.arrays import Floats, Seed, firsts_of
+from offline_ggq.base.parallel import Workers
+from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.features.recipes import Features
+from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.fitted import Candidate
-from offline_ggq.model.q_function import QFunction
-from offline_ggq.nuisance.censoring import with_ipcw
+from offline_ggq.model.q_function import QFunction, usual_in
+from offline_ggq.model.support import Propensity
 from offline_ggq.nuisance.propensity import Stabiliser, propensities_vary, stabiliser_for
-from offline_ggq.qlearning.fitted_q import targets_and_values
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.linear.objective import Objective, Solution
+
+# The Bellman target and Q, at each transition.
+Backup = tuple[Floats, Floats]
 
 _CONFOUNDED = "The recorded chances go with the outcome in a way that the features do not explain"
 _STABILISED = f"{_CONFOUNDED}, so the transitions were weighted by the inverse of those chances."
@@ -35,6 +44,7 @@ class Task:
         data: Every patient, in memory or in files.
         sample: As many of them, in memory, as the learner asked for.
         cautious: Whether rarely logged actions are set aside. None leaves that to the features.
+        is_stabilised: Whether the transitions also carry weights from recorded propensities.
     """
 
     data: Cohort
@@ -43,6 +53,7 @@ class Task:
     seed: Seed
     cautious: bool | None
     workers: Workers
+    is_stabilised: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,59 +77,79 @@ class Solved:
     selection: list[Candidate] = field(default_factory=list)
 
     @cached_property
-    def _backup(self) -> tuple[Floats, Floats]:
+    def backup(self) -> Backup:
+        """That of the sample."""
         return targets_and_values(self.model, self.sample)
-
-    @property
-    def targets(self) -> Floats:
-        """Bellman's, at each transition of the sample."""
-        return self._backup[0]
 
     @property
     def residuals(self) -> Floats:
         """Bellman's, at each transition of the sample. Weights, errors and checks share them."""
-        return np.asarray(np.subtract(*self._backup))
+        return np.asarray(np.subtract(*self.backup))
+
+    def stabiliser(self) -> Stabiliser | None:
+        """Weights from the table's recorded propensities, if the residuals go with those."""
+        if not (self.solution.converged and propensities_vary(self.sample)):
+            return None
+        return stabiliser_for(self.sample, self.model.support.propensity, self.residuals)
 
 
-class QLearner(Protocol):
-    @property
-    def most_transitions(self) -> int:
-        """The size of the sample that it wants in memory."""
+class QLearner(NamedTuple):
+    """A way from a log to a Q.
 
-    @property
-    def is_automatic(self) -> bool:
-        """Whether the form of Q is left to the package, which may then weight the rows too."""
+    Attributes:
+        is_automatic: Whether the form of Q is left to the package, which may then weight rows too.
+        most_transitions: The size of the sample that it wants in memory.
+    """
 
-    def solve(self, task: Task) -> Solved: ...
+    solve: Callable[[Task], Solved]
+    is_automatic: bool = True
+    most_transitions: int = MOST_SAMPLED
 
-
-@one_blas_thread()
-def learn(
-    learner: QLearner,
-    data: Cohort,
-    gamma: float,
-    seed: Seed,
-    cautious: bool | None,
-    workers: Workers,
-) -> Solved:
-    """Weight for censoring, draw the sample, and solve."""
-    # Sending patients who are in memory to a cluster would cost more than their sums.
-    workers = Workers(workers.jobs) if isinstance(data, Trajectories) else workers
-    data = with_ipcw(data, workers)
-    data = in_stretches(data) if isinstance(data, Trajectories) else data
-    sample = data.sample(learner.most_transitions, workers)
-    task = Task(data, sample, gamma, seed, cautious, workers)
-    found = learner.solve(task)
-    if not learner.is_automatic or (weigher := stabiliser_of(found)) is None:
-        return found
-    weighted = replace(task, data=data.weighed_by(weigher), sample=sample.weighed_by(weigher))
-    again = learner.solve(weighted)
-    # Averages divide by the recorded chances themselves.
-    return replace(again, sample=found.sample, notes=[*again.notes, _STABILISED])
+    def learn(self, task: Task) -> Solved:
+        """Solves, and solves again with stabilised weights if the residuals call for them."""
+        solved = self.solve(task)
+        if not self.is_automatic or (weigher := solved.stabiliser()) is None:
+            return solved
+        data, sample = task.data.weighed_by(weigher), task.sample.weighed_by(weigher)
+        again = self.solve(replace(task, data=data, sample=sample, is_stabilised=True))
+        # Averages divide by the recorded propensities themselves.
+        return replace(again, sample=solved.sample, notes=[*again.notes, _STABILISED])
 
 
-def stabiliser_of(found: Solved) -> Stabiliser | None:
-    """Weights from the table's recorded chances, if the residuals show that they matter."""
-    if not (found.solution.converged and propensities_vary(found.sample)):
-        return None
-    return stabiliser_for(found.sample, found.model.support.propensity, found.residuals)
+def bellman_targets(data: Trajectories, gamma: float, values: Floats) -> Floats:
+    """r + γ V(s'), from V at the next state of each continuing transition.
+
+    A V that cannot be estimated is NaN, and counts as the mean reward for ever.
+    """
+    if (unknown := np.isnan(values)).any():
+        values = np.where(unknown, data.typical_value(gamma), values)
+    targets = data.rewards
+    targets[data.continuing] += data.discounts(gamma) * values
+    return targets
+
+
+def targets_and_values(model: QFunction, data: Trajectories) -> Backup:
+    """r + γ Q(s', the rule's action), and Q(s, a), which is NaN where it cannot be estimated."""
+    (q, actions), ahead = model.valued(data.visited), data.next_places
+    targets = bellman_targets(data, model.gamma, q[ahead, actions[ahead]])
+    return targets, q[data.places, data.actions]
+
+
+class NextStates:
+    """The distinct next states of some data, each paired with the actions that compete there.
+
+    Args:
+        practice: If it is given, the actions that it rarely takes do not compete.
+    """
+
+    def __init__(self, data: Trajectories, practice: Propensity | None = None) -> None:
+        examples, self._arrivals = data.following.distinct()
+        states = data.following[examples]
+        wanted, free = states.feasible.copy(), states.has_choice
+        if practice is not None and free.any():
+            wanted[free] = usual_in(practice, states[free])
+        self.pairs, self._owners = feasible_pairs(states, wanted)
+
+    def best(self, q: Floats) -> Floats:
+        """From the pairs' Q, V for each continuing transition. It is NaN if every Q is."""
+        return np.fmax.reduceat(q, firsts_of(self._owners))[self._arrivals]

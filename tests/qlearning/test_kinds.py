@@ -74,14 +74,14 @@ def test_origin_units_labels_and_order_change_no_answer(title, seed, origin, lab
 
 
 def test_the_origin_of_the_reward_changes_no_kind_average_or_gain():
-    found = []
+    answers = []
     for origin in (0, 95, 1e6):
         data = read(TABLE.assign(y=TABLE.y + origin))
         fit, gain = ggq.GGQ(0.6).fit(data), ggq.off_policy_value(data, "low", 0.6, folds=2).gain
         assert fit.kind == "smooth"
         average = fit.average_contrast(TABLE, "low", "none")
-        found.append([average.estimate, average.se, gain.estimate, gain.se])
-    np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-3)
+        answers.append([average.estimate, average.se, gain.estimate, gain.se])
+    np.testing.assert_allclose(answers[1:], [answers[0]] * 2, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

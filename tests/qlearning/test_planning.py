@@ -7,7 +7,7 @@ import pytest
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.qlearning import automatic
+from offline_ggq.qlearning import automatic, linear_ggq, planning
 from offline_ggq.studies.problem import probabilities_in, transitions_of
 from offline_ggq.studies.sepsis import Sepsis
 from validation.testbed.catalogue import PROBLEMS
@@ -49,15 +49,15 @@ def test_many_patients_do_not_tip_the_tiny_contrasts_of_safe_states():
 
 
 def test_the_real_visits_correct_a_wrong_plan(monkeypatch):
-    problem, plan = PROBLEMS["step"], automatic.plan
+    problem, plan = PROBLEMS["step"], automatic.plan_in
 
     def always_treating(*arguments):
-        found = plan(*arguments)
-        found.q.weights[:] = 0
-        found.q.weights[1, 0] = 2
-        return found
+        outcome = plan(*arguments)
+        outcome.q.weights[:] = 0
+        outcome.q.weights[1, 0] = 2
+        return outcome
 
-    monkeypatch.setattr(automatic, "plan", always_treating)
+    monkeypatch.setattr(automatic, "plan_in", always_treating)
     data = problem.cohort(0)
     fit = ggq.GGQ(problem.gamma).fit(data)
     assert fit.params["simulated Q"] == pytest.approx(1, abs=1e-3)
@@ -87,8 +87,8 @@ def test_a_plan_in_a_small_chain_is_exact():
 
 def test_the_plans_errors_are_of_the_size_of_its_spread_over_cohorts():
     fits = (ggq.GGQ(0.9).fit(chain(seed, 100, 0.5)) for seed in range(25))
-    found = pd.concat(fit.contrast({"place": range(3)}, 1, 0) for fit in fits).groupby(level=0)
-    assert 1 < np.mean(found["se"].mean() / found["estimate"].std()) < 2.2
+    outcome = pd.concat(fit.contrast({"place": range(3)}, 1, 0) for fit in fits).groupby(level=0)
+    assert 1 < np.mean(outcome["se"].mean() / outcome["estimate"].std()) < 2.2
 
 
 def test_a_condition_that_only_noisy_tests_show_is_followed():
@@ -105,6 +105,24 @@ def test_a_limit_that_keeps_it_from_being_tried_is_noted(cohort, monkeypatch):
     monkeypatch.setattr(automatic, "_MOST_COLUMNS", 4)
     fit = ggq.GGQ(0.6).fit(cohort.subset(range(200)))
     assert "No simulator was used, since over 4 columns change." in fit.notes
+
+
+def test_caps_on_the_terms_are_noted_only_when_they_bind(cohort, monkeypatch):
+    data, caps = cohort.subset(range(200)), ("screened on", "strongest columns", "In the simulator")
+
+    def noted():
+        notes = " ".join(ggq.GGQ(0.6).fit(data).notes)
+        return [cap for cap in caps if cap in notes]
+
+    assert noted() == []
+    with monkeypatch.context() as patch:
+        patch.setattr(linear_ggq, "thinned", lambda clusters, _: np.flatnonzero(clusters % 2))
+        assert noted() == ["screened on"]
+    with monkeypatch.context() as patch:
+        patch.setattr(planning, "_MOST_PRODUCTS", 0)
+        assert noted() == ["strongest columns"]
+    monkeypatch.setattr("offline_ggq.regression.search.Search.extend", lambda search: True)
+    assert "In the simulator" in noted()
 
 
 def test_the_option_is_checked_and_never_dropped_in_silence(cohort):

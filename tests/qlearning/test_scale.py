@@ -19,9 +19,9 @@ import offline_ggq as ggq
 from offline_ggq.base import sparse_rows
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.transitions import usable
-from offline_ggq.qlearning.features import build_features
 from offline_ggq.qlearning.linear import stochastic
 from offline_ggq.qlearning.linear.objective import Objective
+from offline_ggq.qlearning.linear_ggq import build_features
 from references import DenseProblem
 
 TABLE = clinic(patients=120)
@@ -46,9 +46,9 @@ def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as own,
+        Client(cluster) as connected,
     ):
-        yield own
+        yield connected
 
 
 @pytest.fixture
@@ -125,7 +125,7 @@ def test_features_from_a_sample_are_fitted_to_everyone(folder, monkeypatch):
     # Support comes from the sample too, and so small a one would set actions aside.
     method = ggq.GGQ(0.7, features="site + x * drug", cautious=False)
     whole = method.fit(read(TABLE, reference="none"))
-    monkeypatch.setattr("offline_ggq.qlearning.linear_ggq.LinearLearner.most_transitions", 300)
+    monkeypatch.setattr("offline_ggq.estimators.ggq._MOST_FOR_BUILDING", 300)
     monkeypatch.setattr("offline_ggq.reading.parts._ROWS_IN_A_DIGEST", 50)
     sampled = method.fit(read(folder, reference="none"))
     assert "come from 40 patients" in " ".join(sampled.summary().split())
@@ -218,15 +218,15 @@ def test_a_large_cohorts_sample_does_not_depend_on_its_order(state, monkeypatch)
     monkeypatch.setattr("offline_ggq.data.trajectories._MOST_KEYS_KEPT", 100)
     table = clinic(patients=200, visits=12).assign(y=lambda x: x["y"].round())
     orders = table, table.assign(id=199 - table["id"])
-    own, other = (usable(read(x, state=state), 0.5).thinned(0.25).ids for x in orders)
-    assert len(own) == 50
-    assert {*own} == {*(199 - other)}
+    one, other = (usable(read(x, state=state), 0.5).thinned(0.25).ids for x in orders)
+    assert len(one) == 50
+    assert {*one} == {*(199 - other)}
 
 
-def test_a_rehearsal_on_the_sample_saves_passes_and_changes_no_answer(monkeypatch):
+def test_a_warm_start_on_the_sample_saves_passes_and_changes_no_answer(monkeypatch):
     method, data = ggq.GGQ(0.5, features="z + x * drug"), read(clinic())
     plain = method.fit(data)
-    monkeypatch.setattr("offline_ggq.qlearning.linear_ggq._WORTH_A_REHEARSAL", 100)
-    rehearsed = method.fit(data)
-    assert rehearsed.params.tolist() == pytest.approx(plain.params.tolist())
-    assert rehearsed.iterations < plain.iterations
+    monkeypatch.setattr("offline_ggq.qlearning.linear_ggq._WORTH_A_WARM_START", 100)
+    warm = method.fit(data)
+    assert warm.params.tolist() == pytest.approx(plain.params.tolist())
+    assert warm.iterations < plain.iterations

@@ -10,11 +10,14 @@ With Q(s, a) = θᵀφ(s, a), and weighted sums over all transitions of the n pa
 Once the greedy next features φ' are fixed, D(θ) = b - Aθ with b = Σ rφ + Λθ₀ and
 A = W - γ Σ φφ'ᵀ.
 
-The default solver is policy iteration, and a direct minimisation of M if that finds no root.
+This is the objective of Maei, Szepesvári, Bhatnagar and Sutton (ICML 2010). The default solver is
+least-squares policy iteration (Lagoudakis and Parr, JMLR 4:1107, 2003), and a direct minimisation
+of M if that finds no root.
 """
 
 from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -29,6 +32,8 @@ from offline_ggq.qlearning.linear.passes import Chunk, Maximum, Moments, Passes,
 
 # A square matrix then takes 290 MB, and a fit holds several.
 MOST_FEATURES = 6_000
+# Fitted Q iteration, and policy iteration on a grid, are given up after this many rounds.
+MOST_ROUNDS = 200
 # Sampling noise alone leaves M near (features × mean δ²) / n at the true θ.
 # A quarter of that puts θ, on average, within half a standard error of a root.
 _SHARE_OF_NOISE = 0.25
@@ -36,7 +41,7 @@ _SHARE_OF_NOISE = 0.25
 _REDUNDANT = 1e-11
 # Policy iteration that finds a root does so in about ten rounds. It is given up once this many in
 # a row have not lowered M by a tenth, or after the most in any case.
-_PATIENCE, _PROGRESS, _MOST_ROUNDS = 8, 0.9, 100
+_PATIENCE, _PROGRESS, _MOST_POLICIES = 8, 0.9, 100
 # The minimisation gets about this many pairs of a visit and an action, over all its steps. That is
 # a few seconds' work.
 _WORK, _FEWEST_DESCENTS, _MOST_DESCENTS = 10_000_000, 15, 500
@@ -144,9 +149,7 @@ class Objective:
         self.switched = 0
         if not np.array_equal(theta, self.latest):
             old, new = self.widened(self.latest), self.widened(theta)
-            change, self.switched = self.passes.total(
-                Chunk.switch, self.maximum, old, new, choices_only=True
-            )
+            change, self.switched = self.passes.total(Chunk.switch, self.maximum, old, new)
             self.latest, self._successors = theta.copy(), self._successors + self.restricted(change)
         return self.gram - self._successors
 
@@ -238,7 +241,7 @@ def solve_exactly(objective: Objective) -> Solution:
     """A root of D, or else the θ with the least M."""
     theta = best = objective.latest
     least, rounds, stalled = np.inf, 0, 0
-    for rounds in counted(range(1, _MOST_ROUNDS + 1), "Solving"):
+    for rounds in counted(range(1, _MOST_POLICIES + 1), "Solving"):
         if stalled == _PATIENCE or (inverse := objective.inverse(theta)).singular:
             break
         theta = inverse(objective.b)
@@ -261,10 +264,8 @@ class Inverse:
     """Applies A⁻¹, with A scaled so that the units of the features do not matter."""
 
     def __init__(self, system: Floats, scale: Floats) -> None:
-        self._scale = scale
-        unit = system / np.outer(scale, scale)
-        factors, pivots, _ = linalg.lapack.dgetrf(unit)
-        self._lu = factors, pivots
+        factors, pivots, _ = linalg.lapack.dgetrf(system / np.outer(scale, scale))
+        self._scale, self._lu = scale, (factors, pivots)
         # Against the unit diagonal of W, a pivot this small is rounding error.
         self.singular = bool(np.abs(np.diag(factors)).min() < 1e-13)
 
@@ -295,11 +296,6 @@ def _minimise(objective: Objective, start: Floats, most: int) -> tuple[Floats, i
         scale = objective.enrolled * initial
         return float(imbalance @ w) / scale, slope * np.sqrt(initial) / scale
 
-    optimum = optimize.minimize(
-        value_and_slope,
-        np.zeros(len(start)),
-        jac=True,
-        method="L-BFGS-B",
-        options={"maxiter": most, "maxfun": 3 * most, "ftol": 1e-12, "gtol": 1e-10, "maxcor": 30},
-    )
-    return theta_at(optimum.x), int(optimum.nit)
+    limits: Any = {"maxiter": most, "maxfun": 3 * most, "ftol": 1e-12, "gtol": 1e-10, "maxcor": 30}
+    end = optimize.minimize(value_and_slope, 0 * start, jac=True, method="L-BFGS-B", options=limits)
+    return theta_at(end.x), int(end.nit)

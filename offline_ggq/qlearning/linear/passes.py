@@ -32,9 +32,9 @@ _NUDGE = 1e-7
 
 # For some states with a choice, which rows of their design enter the Bellman maximum.
 Shortlist = Callable[[States, Design], Bools]
-# Compiled loops take a chunk as its design, and each transition's row there, discount and weight...
-Packed = tuple[Rows, Ints, Floats, Floats]
-# ...and its options as where each transition's next rows start and stop, and which rows compete.
+# Compiled loops take a chunk as its design, and each transition's row, reward, discount and weight.
+Packed = tuple[Rows, Ints, Floats, Floats, Floats]
+# They take its options as where each transition's next rows start and stop, and which rows compete.
 Options = tuple[Ints, Ints, Bools]
 
 
@@ -86,13 +86,11 @@ class Chunk:
         going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
         going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
         states, units = data.visits.states, np.cumsum(np.diff(data.clusters, prepend=-1) > 0) - 1
-        kept = (
-            data.continuing[states.has_choice[data.origins[going] + 1]]
-            if choices_only
-            else slice(None)
-        )
+        kept: Ints | slice = slice(None)
+        if choices_only:
+            kept = data.continuing[states.has_choice[data.origins[going] + 1]]
         rows, self._going, self._discounts = data.origins[kept], going[kept], discounts[kept]
-        self.rewards, self._weights = data.rewards[kept], data.weights[kept]
+        self._rewards, self._weights = data.rewards[kept], data.weights[kept]
         self._units, self.units = units[kept], int(units.max(initial=-1)) + 1
         self.starts = np.flatnonzero(np.diff(data.visits.patient[rows], prepend=-1, append=-1))
         self._unit_starts = np.flatnonzero(np.diff(self._units, prepend=-1, append=-1))
@@ -114,7 +112,7 @@ class Chunk:
     @property
     def packed(self) -> Packed:
         """For compiled loops."""
-        return self._design, self.logged, self._discounts, self._weights
+        return self._design, self.logged, self._rewards, self._discounts, self._weights
 
     def weighted(self, weights: Floats) -> "Chunk":
         """The same chunk with a weight on each independent unit."""
@@ -145,8 +143,8 @@ class Chunk:
         if len(self._unit_starts) < len(self.starts):
             clusters = self._holders(self._unit_starts)
         gram = gram_of(self.matrix, self.logged, self._weights)
-        rewards, ones = self._total(self.rewards), self._total(np.ones(len(self.logged)))
-        totals = float(self.rewards @ self._weights), float(self._weights.sum())
+        rewards, ones = self._total(self._rewards), self._total(np.ones(len(self.logged)))
+        totals = float(self._rewards @ self._weights), float(self._weights.sum())
         return Moments(gram, rewards, ones, owners, clusters, int(np.sum(~self.defined)), *totals)
 
     def successors(self, maximum: Maximum, theta: Floats) -> tuple[Floats, Floats, int]:
@@ -165,7 +163,7 @@ class Chunk:
     def residuals(self, maximum: Maximum, theta: Floats, chosen: Ints) -> Floats:
         """δ, with the `chosen` options."""
         q = np.append(self.matrix @ theta, maximum.unknown)
-        return np.asarray(self.rewards + self._discounts * q[chosen] - q[self.logged])
+        return np.asarray(self._rewards + self._discounts * q[chosen] - q[self.logged])
 
     def score_spread(
         self, maximum: Maximum, greedy_in: Floats, theta: Floats, inverse: Floats | None
@@ -225,13 +223,13 @@ def _leave_out(chunk: Packed, chosen: Ints, starts: Ints, inverse: Floats, error
     They are (I - X A⁻¹ Φᵀ)⁻¹ δ, where X is Φ - γΦ', and the Φ on the right is weighted (Mancl and
     DeRouen, Biometrics 57:126, 2001). Only the features that occur in the unit are worked with.
     """
-    design, logged, discounts, weights = chunk
+    design, logged, _, discounts, weights = chunk
     narrow = design[0], np.empty_like(design[1]), design[2]
     for unit in range(len(starts) - 1):
         first, stop = starts[unit], starts[unit + 1]
         rows = np.append(logged[first:stop], chosen[first:stop])
         block = _narrowed(design, rows, inverse, narrow[1])
-        phi, x = np.zeros((2, stop - first, len(block)))
+        phi, x = np.zeros((stop - first, len(block))), np.zeros((stop - first, len(block)))
         for t in range(first, stop):
             add_row(narrow, logged[t], weights[t], phi[t - first])
             add_row(narrow, logged[t], 1.0, x[t - first])
@@ -316,12 +314,12 @@ class Passes:
         """Enough patients for a rough check."""
         return next(iter(self.chunks()))
 
-    def total(self, method: Callable[..., Any], *arguments: Any, choices_only: bool = False) -> Any:
+    def total(self, method: Callable[..., Any], *arguments: Any) -> Any:
         """The sum, entry by entry, of the tuples that a method of `Chunk` returns."""
         of_chunk = methodcaller(method.__name__, *arguments)
         if self.kept:
             return _sum(map(of_chunk, self.kept))
-        work = partial(_Task.total, method=of_chunk, choices_only=choices_only)
+        work = partial(_Task.total, method=of_chunk, choices_only=method is Chunk.switch)
         return _sum(counted(self._workers.map(work, self._tasks), "Summing", len(self._tasks)))
 
 

@@ -5,7 +5,6 @@ In pass k = 2, 3, ..., each patient in turn moves θ and a helper w, which track
     θ += α_k Σ [δφ - γ (wᵀφ) φ']        w += β_k Σ [δ - wᵀφ] φ
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -20,9 +19,11 @@ from offline_ggq.base.sparse_rows import Rows, add_row, dot, rows_of
 from offline_ggq.qlearning.linear.objective import Objective, Solution
 from offline_ggq.qlearning.linear.passes import Options, Packed, best_option
 
+# For each feature: α_k, β_k, θ and w.
+_Vectors = tuple[Floats, Floats, Floats, Floats]
 # (α_k, β_k), before both are multiplied by ν.
 STEP_SIZES: dict[str, Callable[[int], tuple[float, float]]] = {
-    "log": lambda k: (1 / (k * math.log(k)), 1 / k),
+    "log": lambda k: (1 / (k * np.log(k)), 1 / k),
     "three-quarters": lambda k: (1 / k, k**-0.75),
     "one-third": lambda k: (1 / k, k ** (-1 / 3)),
 }
@@ -50,13 +51,6 @@ class StochasticSolver:
 
 def solve_stochastically(settings: StochasticSolver, objective: Objective) -> Solution:
     """Of the runs at each scale of the steps, the one with the least M."""
-    scales = _checked_scales(settings)
-    start = _searched_start(objective) if settings.start == "search" else 0 * objective.b
-    runs = [_run(settings, objective, start, nu) for nu in scales]
-    return min(runs, key=lambda solution: solution.objective)
-
-
-def _checked_scales(settings: StochasticSolver) -> list[float]:
     if settings.steps not in STEP_SIZES:
         raise unknown("steps called", settings.steps, STEP_SIZES)
     if settings.start not in ("search", "zero"):
@@ -65,16 +59,15 @@ def _checked_scales(settings: StochasticSolver) -> list[float]:
     if not isinstance(settings.tolerance, Real) or not settings.tolerance >= 0:
         raise InputError(f"tolerance must not be negative; got {settings.tolerance!r}")
     scales: list[float] = np.ravel(settings.nu).tolist()
-    if not scales or not all(isinstance(nu, Real) and 0 < nu < math.inf for nu in scales):
+    if not scales or not all(isinstance(nu, Real) and 0 < nu < np.inf for nu in scales):
         raise InputError(f"nu must be one or more positive numbers; got {settings.nu!r}")
-    return scales
+    start = _searched_start(objective) if settings.start == "search" else 0 * objective.b
+    return min((_run(settings, objective, start, nu) for nu in scales), key=lambda x: x.objective)
 
 
 def _run(settings: StochasticSolver, objective: Objective, start: Floats, nu: float) -> Solution:
-    theta, kept = objective.widened(start), objective.kept
-    w = objective.widened(objective.solve_gram(objective.imbalance(start)))
-    w *= settings.start == "search"
-    moving = objective.widened(np.full(len(kept), nu))
+    w = objective.solve_gram(objective.imbalance(start)) if settings.start == "search" else start
+    theta, w, moving = map(objective.widened, (start, w, np.full(len(start), nu)))
     method = f"stochastic, {settings.steps} steps, nu={nu:g}"
     diverged = "the steps diverged: lower nu, scale the features, or use solver='exact'"
     for passes in range(1, settings.max_passes + 1):
@@ -82,41 +75,32 @@ def _run(settings: StochasticSolver, objective: Objective, start: Floats, nu: fl
         alpha, beta = STEP_SIZES[settings.steps](passes + 1)
         one_pass(objective, alpha * moving, beta * moving, theta, w)
         if not np.abs(theta).max() < 1e100:
-            return Solution(start, math.inf, passes, False, method, diverged)
+            return Solution(start, np.inf, passes, False, method, diverged)
         if np.linalg.norm(theta - before) < settings.tolerance:
             break
     else:
         method += ", stopped by max_passes"
-    theta = theta[kept]
     advice = "try other steps, more passes with a lower tolerance, or solver='exact'"
-    if objective(theta) > 10 * objective(start):
+    if objective(theta[objective.kept]) > 10 * objective(start):
         advice = diverged
-    return objective.solution(theta, passes, method, advice)
+    return objective.solution(theta[objective.kept], passes, method, advice)
 
 
 def one_pass(objective: Objective, alphas: Floats, betas: Floats, theta: Floats, w: Floats) -> None:
     """Update θ and w in place, once for each patient."""
     penalty = rows_of(objective.penalty / objective.totals.patients)
     for chunk in objective.passes.chunks():
-        ahead = chunk.options(objective.maximum), objective.unknown
-        _pass(chunk.packed, chunk.rewards, chunk.starts, *ahead, penalty, alphas, betas, theta, w)
+        options, vectors = chunk.options(objective.maximum), (alphas, betas, theta, w)
+        _pass(chunk.packed, chunk.starts, options, objective.unknown, penalty, vectors)
 
 
 @compiled()
 def _pass(
-    chunk: Packed,
-    rewards: Floats,
-    starts: Ints,
-    options: Options,
-    unknown: float,
-    penalty: Rows,
-    alphas: Floats,
-    betas: Floats,
-    theta: Floats,
-    w: Floats,
+    chunk: Packed, starts: Ints, options: Options, unknown: float, penalty: Rows, vectors: _Vectors
 ) -> None:
     """`penalty` is one patient's share of Λ. A feature whose step sizes are 0 stays as it is."""
-    design, logged, discounts, weights = chunk
+    design, logged, rewards, discounts, weights = chunk
+    alphas, betas, theta, w = vectors
     theta_move, w_move = np.zeros(len(theta)), np.zeros(len(theta))
     for patient in range(len(starts) - 1):
         for j in range(len(theta) if len(penalty[2]) else 0):
