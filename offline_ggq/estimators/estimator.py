@@ -10,18 +10,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from offline_ggq.base.arrays import Seed, checked_seed, stored_seed
-from offline_ggq.base.errors import (
-    AssumptionWarning,
-    ConvergenceWarning,
-    FitWarning,
-    checked_flag,
-    checked_gamma,
-)
+from offline_ggq.base.errors import AssumptionWarning, checked_flag, checked_gamma
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.settings import MOST_SAMPLED
-from offline_ggq.data.schema import Schema
 from offline_ggq.data.stretches import in_stretches, note_on
-from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
 from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes
@@ -51,7 +43,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
         """What `fit` returns."""
         model = self._learn(cohort := usable_cohort(data, checked_gamma(self.gamma)), workers)
         # A copy, so that a later change to an argument cannot change how it is learned again.
-        again = model.training.estimator or partial(_relearner, clone(self))
+        arguments = clone(self.get_params(deep=False), safe=False)
+        again = model.training.estimator or partial(_with_arguments, type(self), arguments)
         training = replace(model.training, estimator=again, cohort=cohort)
         return result_of(replace(model, training=training))
 
@@ -62,7 +55,7 @@ class QEstimator(Estimator):
     cautious: bool | None
 
     @abstractmethod
-    def _learner(self, schema: Schema) -> QLearner:
+    def _learner(self, data: Cohort) -> QLearner:
         """The learner that the settings ask for."""
 
     @one_blas_thread()
@@ -71,7 +64,7 @@ class QEstimator(Estimator):
         # An estimator that draws nothing has no seed.
         gamma, seed = checked_gamma(self.gamma), checked_seed(getattr(self, "seed", 0))
         cautious = None if self.cautious is None else checked_flag("cautious", self.cautious)
-        learner = self._learner(data.schema)
+        learner = self._learner(data)
         # Sending patients who are in memory to a cluster would cost more than their sums.
         workers = Workers(workers.jobs) if isinstance(data, Trajectories) else workers
         data = with_ipcw(data, workers)
@@ -86,10 +79,12 @@ class QEstimator(Estimator):
         return FittedModel(solved.model, _brief_record(data, solved), training=training)
 
 
-def _relearner(estimator: Estimator, _: FittedModel, gamma: float, seed: Seed) -> Any:
-    """A copy at that discount. `seed` serves if the estimator's own was not a number."""
-    reseeded = {"seed": seed} if stored_seed(getattr(estimator, "seed", 0)) is None else {}
-    return clone(estimator).set_params(gamma=gamma, **reseeded)
+def _with_arguments(
+    kind: type[Estimator], arguments: dict[str, Any], _: FittedModel, gamma: float, seed: Seed
+) -> Estimator:
+    """That `kind` of estimator. `seed` serves if its own was not a number."""
+    reseeded = {"seed": seed} if stored_seed(arguments.get("seed", 0)) is None else {}
+    return kind(**arguments | reseeded | {"gamma": gamma})
 
 
 def _brief_record(data: Cohort, fit: Solved) -> Record:
@@ -103,6 +98,7 @@ def _brief_record(data: Cohort, fit: Solved) -> Record:
         patients=data.totals.patients,
         accounting=data.totals.accounting,
         reward_spread=data.totals.spread,
+        selection=fit.selection,
     )
 
 
@@ -110,21 +106,14 @@ def checked_record(
     data: Cohort, fit: Solved, settings: dict[str, Any], uncertainty: Uncertainty | None = None
 ) -> Record:
     """Runs a fit's checks, warns on behalf of the caller of `fit`, and puts it all on record."""
-    solution, features = fit.solution, fit.features
-    problems = [*reward_warnings(fit), *estimability_warnings(fit, data.totals)]
-    if not solution.converged:
-        how_far = f"{solution.iterations:,} iterations"
-        if features.kind != "trees" and not np.isnan(solution.objective):
-            how_far = f"M = {solution.objective:.3g}"
-        failure = f"The solver did not converge ({how_far}); {solution.advice}."
-        problems.append(ConvergenceWarning(failure))
-    problems += [*map(FitWarning, fit.warnings), *(uncertainty.doubts if uncertainty else ())]
+    problems = [*reward_warnings(fit), *estimability_warnings(fit, data.totals), *fit.doubts()]
+    problems += uncertainty.doubts if uncertainty else []
     cautions = _cautions(fit)
     problems += map(AssumptionWarning, cautions.values())
     for problem in problems:
         warnings.warn(problem, stacklevel=5)
-    description = features.description
-    notes = [*data.source.notes, *note_on(fit.sample), *_weighting(fit.sample, data.totals)]
+    description = fit.features.description
+    notes = [*data.source.notes, *note_on(fit.sample), *_weighting(fit.sample, data)]
     notes += [*dropout_notes(fit.sample), *fit.notes]
     if len(fit.sample) < len(data):
         parts = "Q" if fit.problem is None else "Features"
@@ -135,16 +124,9 @@ def checked_record(
                 f"Only {len(fit.sample):,} of the {len(data):,} transitions were used, which is "
                 "the limit for this kind of Q. Smooth terms and formulas are fitted to all."
             )
-    return replace(
-        _brief_record(data, fit),
-        features=description,
-        warnings=[*data.source.warnings, *map(str, problems)],
-        notes=notes,
-        settings=settings,
-        disclosures=disclosures(fit),
-        cautions=cautions,
-        selection=fit.selection,
-    )
+    record = replace(_brief_record(data, fit), features=description, notes=notes, settings=settings)
+    texts = [*data.source.warnings, *map(str, problems)]
+    return replace(record, warnings=texts, cautions=cautions, disclosures=disclosures(fit))
 
 
 @one_blas_thread()
@@ -158,8 +140,9 @@ def _cautions(fit: Solved) -> dict[str, str]:
     return cautions_for(data, bellman_residuals(fit.model, data), gamma)
 
 
-def _weighting(sample: Trajectories, totals: Totals) -> list[str]:
-    if not (totals.deaths and totals.incomplete):
+def _weighting(sample: Trajectories, data: Cohort) -> list[str]:
+    """A note on the censoring weights, if rows were lost among deaths."""
+    if not (data.totals.deaths and data.totals.incomplete):
         return []
     share = np.average(sample.terminal, weights=sample.weights)
     remedy = "Inverse probability of censoring weights (IPCW) make up for them"
@@ -168,7 +151,7 @@ def _weighting(sample: Trajectories, totals: Totals) -> list[str]:
     elif sample.visits.sampling is not None:
         remedy += ", on top of the table's own weights"
     return [
-        f"{totals.incomplete:,} rows show whether the patient lived, but lack a reward or a next "
-        f"state. {remedy}, which takes the terminal share from {sample.terminal.mean():.1%} to "
-        f"{share:.1%}."
+        f"{data.totals.incomplete:,} rows show whether the patient lived, but lack a reward or a "
+        f"next state. {remedy}, which takes the terminal share from {sample.terminal.mean():.1%} "
+        f"to {share:.1%}."
     ]

@@ -12,7 +12,6 @@ from offline_ggq.base.arrays import Floats, Seed, checked_seed, stored_seed
 from offline_ggq.base.errors import InputError, checked_count, checked_gamma, unknown
 from offline_ggq.base.parallel import Workers, counted, one_blas_thread
 from offline_ggq.base.settings import MOST_SAMPLED
-from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts, usable
 from offline_ggq.estimators.estimator import QEstimator, checked_record
@@ -78,12 +77,12 @@ class GGQ(QEstimator):
         resamples: How many times the bootstrap solves again, from 20 to 100,000.
         cautious: Whether a rarely logged action needs stronger evidence to be chosen, by the
             rule or in the Bellman maximum. By default it does, except with the paper's features.
-        seed: Deals patients into folds, and draws the trees and the bootstrap.
+        seed: Assigns patients to folds, and draws the trees and the bootstrap.
         propensity: `"auto"`, or a scikit-learn classifier for the propensity, which is
-            practice's chance of each action. It serves average contrasts, and does not change the
-            rule. Chances that the table records come first.
+            practice's probability of each action. It serves average contrasts, and does not change
+            the rule. Propensities that the table records come first.
         regressor: `"auto"`, or a scikit-learn regressor for the Q that those averages correct.
-        min_propensity: In those averages, smaller chances are raised to this. By default
+        min_propensity: In those averages, smaller propensities are raised to this. By default
             estimated ones are raised to 0.005, and recorded ones are left as they are.
         simulator: Whether a simulator that is learned from the visits proposes Q, which the real
             visits then correct. With `"auto"` it does unless that would take long. With True,
@@ -168,7 +167,7 @@ class GGQ(QEstimator):
         count = checked_count("resamples", self.resamples, _FEWEST_RESAMPLES, _MOST_RESAMPLES)
         return nuisance, Resampling(count, self.seed, workers)
 
-    def _learner(self, schema: Schema) -> QLearner:
+    def _learner(self, data: Cohort) -> QLearner:
         if not isinstance(self.solver, StochasticSolver) and self.solver not in _SOLVERS:
             raise unknown("solver", self.solver, _SOLVERS)
         steps = self.solver if isinstance(self.solver, StochasticSolver) else StochasticSolver()
@@ -177,7 +176,7 @@ class GGQ(QEstimator):
         grid = self.features if isinstance(self.features, Tabular) else Tabular()
         dense = not is_exact or self.covariance == "bootstrap"
         tabular = partial(solve_tabular, grid=grid, dense=dense, solver=solver)
-        match named_kind(self.features, schema):
+        match named_kind(self.features, data.schema):
             case "auto" if is_exact:
                 automatic = partial(default_fit, tabular=tabular, selects=self._selects)
                 return QLearner(partial(automatic, simulates=self._wants_simulator()))
@@ -199,7 +198,7 @@ class GGQ(QEstimator):
 
     def _check_options(self, solved: Solved, nuisance: NuisanceOptions, has_score: bool) -> None:
         """Adds the notes on the options, and a warning for each one that was not used."""
-        if not self._learner(solved.sample.schema).is_automatic and solved.stabiliser():
+        if not self._learner(solved.sample).is_automatic and solved.stabiliser():
             solved.notes.append(UNWEIGHTED)
         solved.notes.extend(nuisance.description())
         unused, are_trees = solved.warnings, solved.features.kind == "trees"
@@ -250,8 +249,8 @@ def compare_features(
         data: The logged visits.
         gamma: The discount for each step.
         candidates: A list of values for GGQ's `features`, or a dict of them by name.
-        folds: The number of groups that the patients are dealt into.
-        seed: Seeds the deal.
+        folds: The number of groups that the patients are split into.
+        seed: Seeds that split.
 
     Returns:
         A row for each candidate, best first: its mean squared error `loss`; its `excess` over

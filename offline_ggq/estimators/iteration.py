@@ -8,7 +8,6 @@ from typing import Any, cast
 from offline_ggq.base.arrays import Seed, stored_seed
 from offline_ggq.base.errors import checked_count, checked_flag
 from offline_ggq.base.parallel import Workers
-from offline_ggq.data.schema import Schema
 from offline_ggq.data.trajectories import Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts, as_read
 from offline_ggq.estimators.estimator import QEstimator, checked_record
@@ -88,7 +87,7 @@ class ValueIteration(QEstimator):
         record = checked_record(cohort, solved, stored)
         return FittedModel(solved.model, record, training=Training(estimator_like))
 
-    def _learner(self, schema: Schema) -> QLearner:
+    def _learner(self, data: Cohort) -> QLearner:
         checked_flag("cautious", self.cautious)
         sweeps = checked_count("max_iterations", self.max_iterations)
         solve = partial(solve_by_cells, grid=Tabular(self.bins, self.columns), sweeps=sweeps)
@@ -171,7 +170,7 @@ class FittedQIteration(QEstimator):
         scoring = scoring_of(solved, NuisanceOptions(), self.seed)
         return frozen_model(solved, record, uncertainty, scoring, None)
 
-    def _learner(self, schema: Schema) -> QLearner:
+    def _learner(self, data: Cohort) -> QLearner:
         rounds = checked_count("max_iterations", self.max_iterations)
         regressor = checked_model("regressor", self.regressor, "regressor")
         if regressor is None:

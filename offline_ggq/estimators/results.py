@@ -386,8 +386,8 @@ class GGQResult(rule.FittedRule):
                 patients were followed for, up to 12.
             outcomes: The state columns whose means get curves. By default they are two that change,
                 with any that the reward names first.
-            folds: The number of groups that the patients are dealt into. More take longer, and
-                judge a rule that more of them taught. With 5 the gain is `off_policy_value`'s.
+            folds: The number of groups that the patients are split into. More take longer, and
+                judge a rule learned from more of them. With 5 the gain is `off_policy_value`'s.
             jobs: The threads among which the folds are shared. By default each core has one.
 
         Returns:

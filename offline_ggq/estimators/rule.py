@@ -248,7 +248,7 @@ class FallbackPolicy(PolicyView):
         super().__init__(fallback)
 
     def probabilities(self, observations: Any, action_masks: ArrayLike) -> Floats:
-        """Give the chance of each action.
+        """Give the probability of each action.
 
         Args:
             observations: A batch of states, in the order of the rule's `state_names`.

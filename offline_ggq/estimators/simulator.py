@@ -24,7 +24,7 @@ from offline_ggq.report.privacy import simulator_disclosures
 # An observation space needs finite bounds, also for a clock or a sum.
 _UNBOUNDED = 1e30
 # Practice's own lack of support is measured on about this many choices.
-_GLIMPSE = 4_000
+_CHOICES_MEASURED = 4_000
 
 
 class Simulator(BaseEstimator):  # type: ignore[misc]
@@ -110,7 +110,7 @@ def _checked(name: str, given: Any, *, by_name: bool = False) -> Any:
 def _frozen(learning: Learning) -> FittedSimulator:
     steps, dynamics, population = learning.steps, learning.dynamics(), learning.population
     support, choices = learning.support, steps.pairs[steps.pairs.states.has_choice]
-    objections = support.objections(choices[:: 1 + len(choices) // _GLIMPSE])
+    objections = support.objections(choices[:: 1 + len(choices) // _CHOICES_MEASURED])
     practice = _described(population.practice, dynamics.schema)
     return FittedSimulator(
         dynamics=dynamics,
@@ -166,10 +166,10 @@ def _described(part: distributions.Distribution, schema: Schema) -> str:
             kind = "a skewed number" if part.logged else "a number"
             steps = f" in steps of {part.spacing:g}" if part.spacing else ""
             return f"{kind}{steps}, {_source([part.mean], schema)}"
-        case distributions.Hurdle(at, chance, rest):
+        case distributions.Hurdle(at, event, rest):
             value = f"{at[1]:g}" if at[0] == "number" else "unchanged"
             otherwise = _described(rest, schema)
-            return f"{value} with a chance, {_source([chance], schema)}; or else {otherwise}"
+            return f"{value} with a chance, {_source([event], schema)}; or else {otherwise}"
     return "exact"
 
 
@@ -181,10 +181,10 @@ def _source(predictors: Sequence[distributions.Predictor], schema: Schema) -> st
             return "from your formula"
     wide = distributions.widened(schema).state_names
     leaves = [leaf for part in predictors for x in part.expressions for leaf in ex.leaves(x)]
-    names = [schema.action_name] * (ex.ACTION in leaves)
+    names = [schema.action_name] if ex.ACTION in leaves else []
     columns, width = {leaf[1] for leaf in leaves if leaf[0] == "state"}, len(schema.state_names)
     if columns >= {*range(width)}:
         names, columns = [*names, "the state"], columns - {*range(width)}
     names += [wide[j] for j in sorted(columns)]
-    names += ["the feasible set"] * any(leaf[0] == "allowed" for leaf in leaves)
+    names += ["the feasible set"] if any(leaf[0] == "allowed" for leaf in leaves) else []
     return f"given {', '.join(names)}" if names else "the same for all"

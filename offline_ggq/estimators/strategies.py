@@ -159,13 +159,13 @@ def compare_strategies(
             lends only its settings.
         resamples: How many times the g-formula's models are fitted again, for the intervals, from
             10 to 10,000. With 0 there are no intervals, and the simulator is not checked.
-        cross_fit: Whether to learn each fitted rule again for each fold. By default it is, if any
-            of these patients taught it.
-        folds: The number of groups that the patients are dealt into.
+        cross_fit: Whether to learn each fitted rule again for each fold. By default it is, if it
+            was learned from any of these patients.
+        folds: The number of groups that the patients are split into.
         level: The confidence level. Each interval is for one step alone.
         seed: Seeds every draw.
         propensity: As for `off_policy_value`, for the doubly robust curves.
-        regressor: `"auto"`, or a scikit-learn regressor for those curves' chances of an end and
+        regressor: `"auto"`, or a scikit-learn regressor for those curves' hazards and
             later outcomes. A copy is fitted for each fold, action, outcome and step.
         min_propensity: As for `off_policy_value`, for the doubly robust curves.
 

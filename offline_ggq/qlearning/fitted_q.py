@@ -14,9 +14,8 @@ where a and b solve GGQ's equation. That is our own heuristic, and changes no ch
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -42,8 +41,6 @@ from offline_ggq.qlearning.linear.objective import MOST_ROUNDS, Solution
 # this many rounds have means that are within twice its latest noise of each other. Trees warm up
 # for one run, and the forests of the last two are kept.
 _RUN = 8
-# Such a regression has not settled if that noise is over this share of the targets' spread.
-_MOST_NOISE = 0.5
 # For trees, a slower drift than this, about 2% of the targets' spread a round, counts as settled.
 # More rounds let errors build up where a state can lead back to itself. Tuned on sepsis.
 _SLACK = 0.15
@@ -127,9 +124,10 @@ def _runs_agree(recent: deque[Floats], spread: float, slack: float) -> bool:
     if len(recent) < 2 * _RUN:
         return False
     earlier, later = np.split(np.array(recent), 2)
-    noise = np.sqrt(np.diff(later, axis=0).var(axis=1).mean())
+    allowance = 2 * np.sqrt(np.diff(later, axis=0).var(axis=1).mean())
     drift = (later - earlier).mean(axis=0).std()
-    return bool(drift <= max(2 * noise, slack * spread) and noise <= _MOST_NOISE * spread)
+    # An allowance beyond the targets' whole spread would let anything pass.
+    return bool(drift <= max(allowance, slack * spread) and allowance <= spread)
 
 
 def _perpetual_value(data: Trajectories, gamma: float) -> float:
@@ -151,7 +149,7 @@ def solve_with_regressor(task: Task, regressor: Any, most_rounds: int) -> Solved
     # Every round gets the same seed, so that the regressor's own draws do not keep Q moving.
     seed = int(np.random.default_rng(task.seed).integers(2**31))
     inputs, pairs = inputs_of(data, forced=True), Pairs(data.current, data.actions)
-    basis, name = _Predictions(["prediction", "Intercept"]), type(regressor).__name__
+    basis, name = _Predictions(), type(regressor).__name__
 
     def regress(targets: Floats) -> Floats:
         basis.function = ByAction(regressor, inputs, pairs, targets, data.weights, seed)
@@ -168,12 +166,11 @@ def solve_with_regressor(task: Task, regressor: Any, most_rounds: int) -> Solved
     return Solved(model, features, solution, data, support.notes, warnings=warnings)
 
 
-@dataclass(eq=False)
 class _Predictions:
     """Two features: the latest fitted `function`, which is NaN where it knows nothing, and 1."""
 
-    names: list[str]
-    function: Any = None
+    names: ClassVar[list[str]] = ["prediction", "Intercept"]
+    function: Callable[[Pairs], Floats]
 
     def design(self, pairs: Pairs) -> Design:
         values = self.function(pairs)

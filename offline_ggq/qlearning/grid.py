@@ -13,7 +13,6 @@ from scipy import linalg, sparse
 from offline_ggq.base.arrays import Floats, Ints, Sparse, count_patients
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.sparse_rows import rows_of
-from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import Pairs, feasible_pairs
@@ -38,13 +37,13 @@ class EstimatedProcess:
 
     def __init__(self, data: Trajectories, basis: Basis, gamma: float) -> None:
         self.data, self.totals, self.gamma, size = data, data.totals, gamma, len(basis.names)
-        self.entries = entries = _entries(basis, data.current, data.actions)
+        self.entries = entries = _entries(basis, Pairs(data.current, data.actions))
         self.counts = np.bincount(entries, data.weights, size)
         self.span = Span(np.sqrt(self.counts), np.empty((size, 0)))
         counted = data.weights > 0
         self.owners = count_patients(entries[counted], data.patients[counted], size)
         # A cell is known by its first entry, since its rows all have the same feasible actions.
-        firsts = _entries(basis, data.following, data.following.feasible.argmax(axis=1))
+        firsts = _entries(basis, Pairs(data.following, data.following.feasible.argmax(axis=1)))
         _, examples, self.arrivals = np.unique(firsts, return_index=True, return_inverse=True)
         self._examples = data.following[examples]
         pairs, cells = feasible_pairs(self._examples)
@@ -125,5 +124,5 @@ def _is_singular(system: Floats) -> bool:
     return bool(np.abs(np.diag(linalg.lapack.dgetrf(system)[0])).min() < 1e-12)
 
 
-def _entries(basis: Basis, states: States, actions: Ints) -> Ints:
-    return np.asarray(basis.design(Pairs(states, actions)).matrix.indices, dtype=np.intp)
+def _entries(basis: Basis, pairs: Pairs) -> Ints:
+    return np.asarray(basis.design(pairs).matrix.indices, dtype=np.intp)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Seed, firsts_of
+from offline_ggq.base.errors import ConvergenceWarning, FitWarning
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.trajectories import Cohort, Trajectories
@@ -85,6 +86,15 @@ class Solved:
     def residuals(self) -> Floats:
         """Bellman's, at each transition of the sample. Weights, errors and checks share them."""
         return np.asarray(np.subtract(*self.backup))
+
+    def doubts(self) -> list[FitWarning]:
+        """Its `warnings`, after one for a solver that did not converge."""
+        solution, doubts = self.solution, [*map(FitWarning, self.warnings)]
+        how_far = f"{solution.iterations:,} iterations"
+        if self.features.kind != "trees" and not np.isnan(solution.objective):
+            how_far = f"M = {solution.objective:.3g}"
+        failure = ConvergenceWarning(f"The solver did not converge ({how_far}); {solution.advice}.")
+        return doubts if solution.converged else [failure, *doubts]
 
     def stabiliser(self) -> Stabiliser | None:
         """Weights from the table's recorded propensities, if the residuals go with those."""

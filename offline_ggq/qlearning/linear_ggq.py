@@ -71,8 +71,9 @@ def build_features(
         raise InputError("features cannot be 'trees' here: 'auto' has trees that correct its terms")
     if kind in ("auto", "smooth"):
         return SmoothTerms(data, fit_propensity(data)).for_discount(gamma, policy).features()
+    choice = Tabular() if kind == "tabular" else choice
     if isinstance(choice, str):
-        return Tabular()._build(data) if kind == "tabular" else formula_features(choice, data)
+        return formula_features(choice, data)
     if isinstance(choice, type):
         raise InputError(f"features needs an instance: write {choice.__name__}()")
     if hasattr(choice, "_build"):
@@ -104,7 +105,7 @@ def solve_linear(task: Task, choice: FeatureChoice, solver: Solver = solve_exact
 def solve_tabular(task: Task, grid: Tabular, dense: bool, solver: Solver) -> Solved:
     """A small grid, or one that must be `dense`, is solved as any other features are."""
     data = task.data if isinstance(task.data, Trajectories) else task.sample
-    task, features = replace(task, sample=data), grid._build(data)
+    task, features = replace(task, sample=data), build_features(grid, data, task.gamma)
     size = len(features.basis.names)
     # Errors through the cells would miss what the patients of one cluster share.
     if dense or size <= _MOST_DENSE_ENTRIES or data.visits.cluster is not None:
@@ -116,7 +117,7 @@ def solve_tabular(task: Task, grid: Tabular, dense: bool, solver: Solver) -> Sol
 
 def solve_by_cells(task: Task, grid: Recipe, sweeps: int | None = None) -> Solved:
     """Policy iteration on the estimated process, or at most some `sweeps` of value iteration."""
-    features = grid._build(task.sample)
+    features = build_features(grid, task.sample, task.gamma)
     process = EstimatedProcess(task.sample, features.basis, task.gamma)
     solve = process.solve if sweeps is None else partial(process.iterate, sweeps)
     return _solved(task, process, solve, features, DeferredSupport(task.sample, features))

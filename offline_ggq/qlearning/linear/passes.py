@@ -106,7 +106,7 @@ class Chunk:
         width, places = wanted.shape[1], np.append(0, wanted.cumsum())
         self.logged: Ints = places[rows * width + actions]
         self._ranges = places[(rows + 1) * width], places[(rows + 1 + self._going) * width]
-        self.defined = self._has_features[self.logged]
+        self.defined: Bools = self._has_features[self.logged]
         self._competing: dict[Maximum, Bools] = memo.setdefault(choices_only, {})
 
     @property
