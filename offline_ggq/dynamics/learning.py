@@ -1,4 +1,15 @@
-"""Learns each part of a step from the logged decisions."""
+"""Learns each part of a step from the logged decisions, given the parts before it.
+
+    p(step | s, a) = p(ending) × Π p(next column) × p(next feasible set) × p(reward)
+
+These are the models of the parametric g-formula (Robins, Mathematical Modelling 7:1393, 1986).
+
+An ending may be a *boundary*: it comes when the next state falls in some region. Sepsis ends at
+three abnormal signs, and a pole falls at some angle. Seen from the state before, such an ending is
+an intricate function, and the survivors' columns seem to depend on each other. Both are simple once
+the state that each ended row led to is known. It was not logged, so it is imputed, by stochastic EM
+(Celeux and Diebolt, Computational Statistics Quarterly 2:73, 1985). When to do so is our heuristic.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,33 +21,33 @@ import numpy as np
 
 from offline_ggq.base.arrays import TRACE, Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, listing, unknown
-from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
+from offline_ggq.base.settings import FAR_BEYOND_NOISE, LEAST_PATIENTS
 from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
 from offline_ggq.data.kinds import canonical_order
 from offline_ggq.dynamics import forms
+from offline_ggq.dynamics.exact import Identities, Identity
 from offline_ggq.dynamics.forms import Outcome, Refit
-from offline_ggq.dynamics.identities import Identities
-from offline_ggq.dynamics.modeller import Modeller, Table, next_columns_in
+from offline_ggq.dynamics.modeller import NEXT, Modeller, Table
 from offline_ggq.dynamics.steps import Steps
+from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import (
-    Categorical,
-    Conditioning,
-    Distribution,
-    Exact,
-    Predictor,
-    columns_read,
-)
-from offline_ggq.model.simulator import Chain, Dynamics, Population
+from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
+from offline_ggq.model.simulator import Chain, Dynamics, Population, drawn
 from offline_ggq.nuisance.propensity import confounders_of
 from offline_ggq.positivity.support import DeferredSupport
+from offline_ggq.regression.empirical_bayes import Parts
 from offline_ggq.regression.encoder import ECHO
 from offline_ggq.regression.search import Prior
-from offline_ggq.regression.terms import Parts
 
 # A column matters if the terms that read it explain this many times the noise of one row.
 # One that does not last needs the second number.
 _MATTERS = 1, 15
+# With boundaries the columns' models are fitted this many times over, and the boundary twice as
+# often. More rounds gained nothing on sepsis.
+_EM_ROUNDS = 2
+# Each imputed state is picked from this many draws, which bounds the time.
+_DRAWS = 24
+_DROPOUT = "Who was followed goes with the reward, so the next states were weighted."
 
 
 @dataclass(frozen=True)
@@ -50,80 +61,84 @@ class Given:
     practice: Any = None
 
 
+@dataclass(eq=False)
 class Learning:
     """The form of every part is settled once. `dynamics` and `practice` then fit their numbers.
 
     Those take a factor on each decision's weight, for a resample or a fold.
 
-    Attributes:
-        identities: In words, what each column is that follows exactly from others.
+    Args:
+        lean: Whether it serves only a plan. It then models only the columns of the `core`.
+        independent: Whether each column follows only its own past, the action and what is exact.
+        confounders: By default they come from a model of practice in these steps.
     """
 
-    def __init__(
-        self,
-        steps: Steps,
-        given: Given,
-        *,
-        lean: bool = False,
-        independent: bool = False,
-        confounders: Prior | None = None,
-        seed: Seed = 0,
-    ) -> None:
-        self._independent = independent
-        self.steps, self.given, schema = steps, given, steps.data.schema
-        for name in given.state:
+    steps: Steps
+    given: Given
+    lean: bool = False
+    independent: bool = False
+    confounders: Prior | None = None
+    seed: Seed = 0
+
+    def __post_init__(self) -> None:
+        steps, schema, confounders = self.steps, self.steps.data.schema, self.confounders
+        for name in self.given.state:
             schema.state_position(name)
         self.support = DeferredSupport(steps.data.decisions())
-        self.table = Table(schema, steps.scene, steps.patients, not lean, seed, lean=lean)
+        rows, latents = steps.conditioning, confounders.latents if confounders else ()
+        self.table = Table(schema, rows, steps.patients, self.seed, self.lean, latents)
         self.table.confounders = lambda: confounders or confounders_of(self.support.propensity)
-        self.table.latents = confounders.latents if confounders else ()
-        self._present = set(range(len(schema.state_names)))
-        self._followed = np.flatnonzero(steps.reached & (steps.next_weights > 0))
+        self._width = len(schema.state_names)
+        self._present = set(range(self._width))
+        reached = steps.followed if steps.imputed is None else steps.followed | (steps.endings >= 0)
+        self._followed = np.flatnonzero(reached & (steps.next_weights > 0))
         if not len(self._followed) and (steps.endings == SURVIVED).any():
             raise InputError(
                 "no survivor has a next state, so nothing shows how the state changes. See "
                 "accounting(). If the time column says how long each was followed, give it as stop"
             )
+        # In words, what each column is that follows exactly from others.
         self.identities: dict[str, str] = {}
-        self._finder = Identities(self.table.wide, steps.scene.pairs, self._followed)
 
     @property
     def notes(self) -> list[str]:
         """What was done to the data, and the limits that were reached."""
-        return [*dict.fromkeys([*self.steps.notes, *self.table.notes])]
+        steps, table = self.steps, self.table
+        limits = [f"For {' and '.join(dict.fromkeys(x))}: {k}." for k, x in table.limits.items()]
+        dropout = [_DROPOUT] if steps.dropout else []
+        return [*dict.fromkeys([*steps.follow_up.notes, *dropout, *table.notes, *limits])]
 
     def core(self) -> list[int]:
         """The columns that bear on the parts that have been learned, strongest first."""
-        strengths = self.table.strengths
-        bars = np.where(self._is_lasting, *_MATTERS).astype(float)
-        bars[[j for x in self.table.latents for j in x.slopes]] = np.inf
-        return sorted((j for j, x in strengths.items() if x > bars[j]), key=lambda j: -strengths[j])
+        totals, least = self.table.strengths, np.where(self._is_lasting, *_MATTERS).astype(float)
+        least[[j for x in self.table.latents for j in x.slopes]] = np.inf
+        return sorted((j for j in totals if totals[j] > least[j]), key=lambda j: -totals[j])
 
     @cached_property
     def _is_lasting(self) -> Bools:
         """For each column, whether it clearly predicts its own next value, given the others."""
-        present = self.steps.pairs.states.values[self._followed]
-        both = present, self.steps.scene.following[self._followed, : present.shape[1]]
+        both = np.hsplit(self.table.pairs.states.values[self._followed, : 2 * self._width], 2)
         before, after = ((x - x.mean(axis=0)) / x.std(axis=0).clip(min=1e-100) for x in both)
-        inverse = np.linalg.inv(before.T @ before + np.eye(before.shape[1]))
+        inverse = np.linalg.inv(before.T @ before + np.eye(self._width))
         slopes = inverse @ before.T @ after
         variances = np.diag(inverse) * (after - before @ slopes).var(axis=0)
-        return np.asarray(np.diag(slopes) ** 2 > 16 * variances)
+        return np.asarray(np.diag(slopes) ** 2 > FAR_BEYOND_NOISE**2 * variances)
 
     def shapes(self, columns: list[int]) -> list[Parts]:
         """The jumps, indices and products that are likely to be real, in some present columns."""
-        shapes, width = [], len(self._present)
-        terms = (x for one in self.table.fitted for x in one.regression.terms.items())
-        for (_, parts), judged in terms:
-            is_shaped = judged.is_jump or any(len(x.columns) > 1 for x in parts)
-            is_within = all({*x.columns} & {*columns} and max(x.columns) < width for x in parts)
-            if is_shaped and is_within and judged.probability > 0.3:
+        shapes, wanted = [], {*columns}
+        for (_, parts), fit in (
+            x for one in self.table.fitted for x in one.regression.terms.items()
+        ):
+            is_shaped = fit.is_jump or any(len(x.columns) > 1 for x in parts)
+            is_within = all({*x.columns} & wanted and {*x.columns} <= self._present for x in parts)
+            if is_shaped and is_within and fit.probability > 0.3:
                 shapes.append(parts)
         return shapes
 
     def dynamics(self, factors: Floats | None = None, *, rewards: bool = True) -> Dynamics:
-        """Without `rewards`, they are all 0."""
-        steps, weights = self.steps, self.steps.next_weights * self._with_trace(factors)
+        """The models of a whole step. Without `rewards`, those are all 0."""
+        steps, weights = self.steps, _scaled(self.steps.next_weights, factors)
         refits = self._rewards if rewards else [_exactly(ex.number(0))] * (1 + len(steps.kinds))
         reward, *terminal_rewards = (refit(weights) for refit in refits)
         ending, chain = self.ending(factors), self.chain(factors)
@@ -131,69 +146,60 @@ class Learning:
 
     def chain(self, factors: Floats | None = None) -> Chain:
         """The models of the next state, in the order in which they are drawn."""
-        weights = self.steps.next_weights * self._with_trace(factors)
+        weights = _scaled(self.steps.next_weights, factors)
         return [(place, refit(weights)) for place, refit in self._chain]
 
     def ending(self, factors: Floats | None = None) -> Categorical:
         """The model of how a step ends, if it does."""
-        return self._ending(self.steps.ending_weights * self._with_trace(factors))
-
-    def mean_of(self, values: Floats) -> Refit[Predictor]:
-        """The automatic regression of a number for each decision, where that is not NaN."""
-        rows = np.flatnonzero(~np.isnan(values) & (self.steps.next_weights > 0))
-        modeller = Modeller(self.table, "an outcome", self._present)
-        fit = modeller.regression(rows, values[rows], self.steps.next_weights[rows])
-        return lambda weights: fit(values[rows], weights[rows]).predictor
+        return self._ending(_scaled(self.steps.ending_weights, factors))
 
     def practice(self, factors: Floats | None = None) -> Categorical:
         """The model of practice's choice."""
-        return self._practice(self.steps.weights * self._with_trace(factors))
+        return self._practice(_scaled(self.steps.weights, factors))
+
+    def mean_of(self, values: Floats) -> Refit[distributions.Predictor]:
+        """The automatic regression of a number for each decision, where that is not NaN."""
+        outcome = Outcome.of(values, self.steps.next_weights, ~np.isnan(values))
+        fit = Modeller(self.table, "an outcome", self._present).regression(*outcome, binary=False)
+        return lambda weights: fit(outcome.values, weights[outcome.rows])[0]
 
     @cached_property
     def population(self) -> Population:
         """The models of the first state, and of practice."""
         steps, schema = self.steps, self.table.schema
         starts, weights = steps.pairs.states[steps.firsts], steps.weights[steps.firsts]
-        scene = Conditioning.at_enrolment(schema, len(starts))
-        scene.following[:] = np.hstack([starts.values, starts.feasible])
-        table = Table(schema, scene, steps.patients[steps.firsts], adjusts=False)
-        table.notes, table.rare_terms = self.table.notes, self.table.rare_terms
-        rows, known, chain = np.arange(len(starts)), set[int](), Chain()
-        finder = Identities(table.wide, scene.pairs, rows)
-        for place in _simplest_first(scene.following, scene.width):
-            column, values = scene.width + place, scene.following[:, place]
-            name = f"the first {table.wide.state_names[column][5:-1]}"
-            modeller = Modeller(table, name, {*known}, reads_action=False, reads_feasible=False)
-            is_number = table.wide.state_names[column] not in table.wide.levels
-            if found := finder.derived(values, None, sorted(known) * is_number):
-                chain.append((place, Exact(found.expression)))
+        inputs = Conditioning.at_enrolment(schema, len(starts))
+        inputs.following[:] = np.hstack([starts.values, starts.feasible])
+        table = replace(self.table, conditioning=inputs, patients=steps.patients[steps.firsts])
+        known, chain = set[int](), Chain()
+        for place in _simplest_first(inputs.following, self._width):
+            column, values = self._width + place, inputs.following[:, place]
+            name = table.wide.state_names[column]
+            sources = [] if name in table.wide.levels else sorted(known)
+            if identity := Identities(table.wide, table.pairs).derived(values, None, sources):
+                chain.append((place, Exact(identity.expression)))
             else:
-                refit = _column(modeller, Outcome(rows, values, weights), column, None)
-                chain.append((place, refit(weights)))
+                modeller = Modeller(table, f"the first {name[5:-1]}", {*known}, None, False, False)
+                outcome = Outcome(np.arange(len(starts)), values, weights)
+                chain.append((place, forms.column(modeller, outcome, name, None)(weights)))
             known.add(column)
         return Population(schema, chain, self.practice())
-
-    def _with_trace(self, factors: Floats | None) -> Floats:
-        return np.ones(len(self.steps)) if factors is None else np.maximum(factors, TRACE)
 
     @cached_property
     def _ending(self) -> Refit[Categorical]:
         steps, given = self.steps, self.given.ending
-        rows = np.flatnonzero((steps.endings != UNKNOWN) & (steps.ending_weights > 0))
-        outcome = Outcome(rows, steps.endings[rows].astype(float), steps.ending_weights[rows])
+        outcome = Outcome.of(steps.endings, steps.ending_weights, steps.endings != UNKNOWN)
         for name in given if isinstance(given, Mapping) else ():
             if name not in steps.kinds:
                 raise unknown("kind of end", name, steps.kinds)
-        kinds = forms.rarest_first(outcome.values[outcome.values >= 0])
-        refits = []
+        kinds, refits = forms.rarest_first(outcome.values[outcome.values >= 0]), []
         for kind in kinds:
-            name = steps.kinds[int(kind)]
-            own = given.get(name) if isinstance(given, Mapping) else given
-            came = outcome.values == kind
-            modeller = Modeller(self.table, f"the ending {name!r}", self._present, own)
+            name, came = steps.kinds[int(kind)], outcome.values == kind
+            model = given.get(name) if isinstance(given, Mapping) else given
+            modeller = Modeller(self.table, f"the ending {name!r}", self._present, model)
             if steps.imputed is not None:
-                reached = {len(self._present) + j for j in self._present}
-                # A freer boundary would learn the chance patterns of its own imputations.
+                reached = {self._width + j for j in self._present}
+                # A freer boundary would learn the noise in its own imputations.
                 modeller = replace(modeller, columns=reached, additive=True)
                 modeller = replace(modeller, reads_action=False, reads_feasible=False)
             refits.append(forms.event(modeller, outcome._replace(values=came * 1.0)))
@@ -202,86 +208,91 @@ class Learning:
 
     @cached_property
     def _chain(self) -> list[tuple[int, Refit[Distribution]]]:
-        scene, rows, names = self.steps.scene, self._followed, self.table.schema.state_names
-        width, following = scene.width, scene.following[rows]
+        table, rows, width = self.table, self._followed, self._width
+        names, actions = table.schema.state_names, range(len(table.schema.actions))
         if not len(rows):
-            kept = [*map(ex.state, range(width)), *ex.feasible_set(len(self.table.schema.actions))]
+            kept = [*map(ex.state, range(width)), *ex.feasible_set(len(actions))]
             return [(place, _exactly(x)) for place, x in enumerate(kept)]
-        order = [j for j in _simplest_first(following, width) if j < width]
-        automatic = [j for j in order if self.given.state.get(names[j]) is None]
-        found = {j: x for j in automatic if (x := self._finder.simple(following[:, j], j))}
-        for j in automatic:
-            if j not in found and (x := self._finder.derived(following[:, j], j, [*range(width)])):
-                found[j] = x
-        early, needs = [*found], {j: set[int]() for j in order}
-        for j in automatic:
-            others = [width + k for k in order if k != j and k not in found]
-            if j not in found and (x := self._finder.derived(following[:, j], j, others)):
-                found[j] = x
-                needs[j] = {k - width for k in columns_read([x.expression])}
-        self.identities |= {names[j]: x.description for j, x in found.items()}
-        order = sorted(order, key=lambda j: (j not in early) + (j in found and j not in early))
-        order, links = self._sorted(order, needs), dict[int, Refit[Distribution]]()
-        flags = [(width + a, self._feasibility(a)) for a in range(len(self.table.schema.actions))]
+        following = table.conditioning.following[rows]
+        order, exact = self._ordered(following[:, :width])
+        self.identities |= {names[j]: x.description for j, x in exact.items()}
+        flags = [(width + a, self._feasibility(a, following[:, width + a])) for a in actions]
         # A test moves with what it reflects, and keeps the rest of its value.
         moved = dict[int, ex.Expression]()
-        for column, _, slopes in self.table.latents:
+        for column, _, slopes in table.latents:
             change = ["-", ex.state(width + column), ex.state(column)]
             for j, slope in slopes.items():
                 moved[j] = ["+", moved.get(j, ex.state(j)), ["*", ex.number(slope), change]]
-        order = [j for j in order if j not in moved]
-        if self.table.lean:
+        order, links = [j for j in order if j not in moved], dict[int, Refit[Distribution]]()
+        if self.lean:
             _ = self._ending, self._rewards
         # A boundary may read any column of the states that are imputed.
-        models_all = self._independent or not self.table.lean
+        models_all = self.independent or not self.lean
         # A column joins the core once a model reads it, and its own model may then read others.
         while waiting := [j for j in order if j not in links and (models_all or j in self.core())]:
-            if (j := waiting[0]) in found:
-                self.table.record_exact([found[j].expression])
-                links[j] = _exactly(found[j].expression)
+            if (j := waiting[0]) in exact:
+                table.record_exact([exact[j].expression])
+                links[j] = _exactly(exact[j].expression)
                 continue
             given = self.given.state.get(names[j])
             # What is exact adds nothing to an automatic model, but a formula may name it.
-            drawn = [k for k in order[: order.index(j)] if k in links]
-            known = {width + k for k in drawn if k not in found or isinstance(given, str)}
-            columns = {j, *found} if self._independent else self._present | known
-            modeller = Modeller(self.table, repr(names[j]), columns, given)
+            earlier = [k for k in order[: order.index(j)] if k in links]
+            known = {width + k for k in earlier if k not in exact or isinstance(given, str)}
+            columns = {j, *exact} if self.independent else self._present | known
+            modeller = Modeller(table, repr(names[j]), columns, given)
             outcome = Outcome(rows, following[:, j], self.steps.next_weights[rows])
-            links[j] = _column(modeller, outcome, width + j, ex.state(j))
+            links[j] = forms.column(modeller, outcome, names[j], ex.state(j))
         chain = [(j, links.get(j) or _exactly(ex.state(j))) for j in order]
         return chain + [(j, _exactly(x)) for j, x in moved.items()] + flags
 
-    def _sorted(self, order: list[int], needs: dict[int, set[int]]) -> list[int]:
-        """In that order, except that each column comes after those whose next value it reads."""
-        schema = self.table.schema
+    def _ordered(self, following: Floats) -> tuple[list[int], dict[int, Identity]]:
+        """The order in which the columns are drawn, and the identities of those that are exact.
+
+        What follows from the present comes first, then what is modelled, and then what follows
+        from that. A column always comes after those whose next value it reads.
+        """
+        schema, width = self.table.schema, self._width
+        finder = Identities(self.table.wide, self.table.pairs[self._followed])
+        order = _simplest_first(following, width)
+        automatic = [j for j in order if self.given.state.get(schema.state_names[j]) is None]
+        exact = {j: x for j in automatic if (x := finder.simple(following[:, j], j))}
+        for j in automatic:
+            if j not in exact and (x := finder.derived(following[:, j], j, [*range(width)])):
+                exact[j] = x
+        stages, sorter = dict.fromkeys(exact, -1), TopologicalSorter[int](dict.fromkeys(order, ()))
+        for j in automatic:
+            others = [width + k for k in order if k != j and k not in exact]
+            if j not in exact and (x := finder.derived(following[:, j], j, others)):
+                exact[j], stages[j] = x, 1
+                read = distributions.columns_read([x.expression])
+                sorter.add(j, *(k - width for k in read if k >= width))
         for name, given in self.given.state.items():
-            for other in next_columns_in(given) if isinstance(given, str) else ():
-                needs[schema.state_position(name)].add(schema.state_position(other))
-        sorter = TopologicalSorter({j: x & {*order} for j, x in needs.items()})
-        done, ready = list[int](), list[int]()
+            for quoted, plain in NEXT.findall(given) if isinstance(given, str) else ():
+                sorter.add(schema.state_position(name), schema.state_position(quoted or plain))
         try:
             sorter.prepare()
         except CycleError as error:
             names = listing(schema.state_names[j] for j in error.args[1][1:])
             raise InputError(f"the next values of {names} cannot each read the other") from None
+        order.sort(key=lambda j: stages.get(j, 0))
+        done, ready = list[int](), list[int]()
         while ready := sorted([*ready, *sorter.get_ready()], key=order.index):
             done.append(ready.pop(0))
             sorter.done(done[-1])
-        return done
+        return done, exact
 
-    def _feasibility(self, action: int) -> Refit[Distribution]:
-        table, rows, width = self.table, self._followed, self.steps.scene.width
-        values = self.steps.scene.following[rows, width + action]
+    def _feasibility(self, action: int, values: Floats) -> Refit[Distribution]:
         if not np.ptp(values):
             return _exactly(ex.number(values[0]))
-        name = f"the feasibility of {table.schema.actions[action]!r}"
-        known = {*range(2 * width + action)}
-        modeller = Modeller(table, name, known, self.given.feasible)
-        if modeller.given is None:
-            # A feasible set mostly follows from its own state. The step before could only mislead.
-            alone = Modeller(table, name, known - self._present, None, False, False)
-            if not np.ptp(values[alone.peeled(rows, values > 0).rest]):
-                modeller = alone
+        rows, known = self._followed, {*range(2 * self._width + action)}
+        name = f"the feasibility of {self.table.schema.actions[action]!r}"
+        modeller = Modeller(self.table, name, known, self.given.feasible)
+        # A feasible set mostly follows from its own state. The step before could only mislead.
+        alone = Modeller(self.table, name, known - self._present, None, False, False)
+        if modeller.given is None and not np.ptp(
+            values[alone.certain_regions(rows, values > 0)[1]]
+        ):
+            modeller = alone
         return forms.labelled(modeller, Outcome(rows, values, self.steps.next_weights[rows]))
 
     @cached_property
@@ -289,38 +300,35 @@ class Learning:
         return [*map(self._reward_model, (SURVIVED, *range(len(self.steps.kinds))))]
 
     def _reward_model(self, kind: int) -> Refit[Distribution]:
-        steps, rewards, columns = self.steps, self.steps.rewards, {*self._present}
-        own = steps.followed if kind == SURVIVED else steps.endings == kind
-        rows = np.flatnonzero(own & ~np.isnan(rewards) & (steps.next_weights > 0))
+        steps, table = self.steps, self.table
         name = "the reward" + ("" if kind == SURVIVED else f" at the ending {steps.kinds[kind]!r}")
-        if not len(rows):
-            self.table.notes += [f"No row shows {name}, so it counts as 0."] * bool(own.any())
-            return _exactly(ex.number(0))
-        if len(rows) < LEAST_PATIENTS and np.ptp(rewards[rows]):
-            # A distribution would list each of these patients' rewards.
-            self.table.rare_terms.append(1)
-            return _exactly(ex.number(rewards[rows].mean()))
+        among = steps.followed if kind == SURVIVED else steps.endings == kind
         given = self.given.reward if kind == SURVIVED else None
-        if kind == SURVIVED:
-            columns = set(range(steps.scene.pairs.states.values.shape[1]))
-        finder = Identities(self.table.wide, steps.scene.pairs, rows)
-        sources = sorted(columns)[: 2 * len(self._present)]
-        found = finder.derived(rewards[rows], None, sources)
-        if found and (given is None or not np.ptp(rewards[rows])):
-            self.table.record_exact([found.expression])
-            return _exactly(found.expression)
-        outcome = Outcome(rows, rewards[rows], steps.next_weights[rows])
-        modeller = Modeller(self.table, name, columns, given, bar=ECHO if self.table.lean else 1e-9)
+        columns = range(len(table.wide.state_names) if kind == SURVIVED else self._width)
+        outcome = Outcome.of(steps.rewards, steps.next_weights, among & ~np.isnan(steps.rewards))
+        rows, rewards, _ = outcome
+        if not len(rows):
+            table.notes += [f"No row shows {name}, so it counts as 0."] if among.any() else []
+            return _exactly(ex.number(0))
+        if len(rows) < LEAST_PATIENTS and np.ptp(rewards):
+            # A distribution would list each of these patients' rewards.
+            table.rare_terms.append(1)
+            return _exactly(ex.number(rewards.mean()))
+        finder = Identities(table.wide, table.pairs[rows])
+        identity = finder.derived(rewards, None, [*columns[: 2 * self._width]])
+        if identity and (given is None or not np.ptp(rewards)):
+            table.record_exact([identity.expression])
+            return _exactly(identity.expression)
+        modeller = Modeller(table, name, {*columns}, given, threshold=ECHO if self.lean else 1e-9)
         return forms.number(modeller, outcome, None, may_log=False)
 
     @cached_property
     def _practice(self) -> Refit[Categorical]:
-        steps, given = self.steps, self.given.practice
-        rows = np.flatnonzero(steps.pairs.states.has_choice & (steps.weights > 0))
-        outcome = Outcome(rows, steps.pairs.actions[rows].astype(float), steps.weights[rows])
+        pairs, given = self.steps.pairs, self.given.practice
+        outcome = Outcome.of(pairs.actions, self.steps.weights, pairs.states.has_choice)
         order = forms.rarest_first(outcome.values, range(len(self.table.schema.actions)))
         modeller = Modeller(self.table, "practice", self._present, given, reads_action=False)
-        allowed = steps.pairs.states.feasible[rows].T[np.array(order, np.intp)]
+        allowed = pairs.states.feasible[outcome.rows].T[np.array(order, np.intp)]
         return forms.categorical(modeller, outcome, order, allowed)
 
 
@@ -335,17 +343,42 @@ def _exactly(expression: ex.Expression) -> Refit[Distribution]:
     return lambda _: Exact(expression)
 
 
-def _column(
-    modeller: Modeller, outcome: Outcome, column: int, present: ex.Expression | None
-) -> Refit[Distribution]:
-    """For that column of the scene. `present` gives its value before the step."""
-    wide = modeller.table.wide
-    name = wide.state_names[column]
-    if name not in wide.levels:
-        return forms.number(modeller, outcome, present)
-    if name not in wide.orders or len(wide.levels[name]) > 2 * FEW_LABELS:
-        return forms.labelled(modeller, outcome)
-    codes: Ints = np.argsort([*map(wide.orders[name].index, wide.levels[name])])
-    ranks = np.argsort(codes).astype(float).tolist()
-    place = None if present is None else ["decode", ranks, present]
-    return forms.ordered(modeller, outcome, codes.astype(float), place)
+def _scaled(weights: Floats, factors: Floats | None) -> Floats:
+    """A decision that is left out keeps a trace of its weight."""
+    return weights if factors is None else weights * np.maximum(factors, TRACE)
+
+
+def is_intricate(learning: Learning) -> bool:
+    """Whether the endings need over four interactions. Call it before anything else is learned."""
+    learning.ending()
+    terms = (x for one in learning.table.fitted for x in one.regression.terms.items())
+    return sum(len(x.parts) + bool(x.loading) > 1 and y.probability > 0.5 for x, y in terms) > 4
+
+
+def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
+    """A lean simulator whose endings read the next state.
+
+    Its columns are independent, or else their models could take over the boundary's part.
+    """
+    ended = np.flatnonzero(steps.endings >= 0)
+    ended = ended[np.argsort(steps.marks[ended], kind="stable")]
+    learning = Learning(steps, Given(), lean=True, independent=True, confounders=Prior())
+    for _ in range(_EM_ROUNDS):
+        draws, chain = Conditioning.of(steps.pairs[ended], _DRAWS), learning.chain()
+        drawn(chain, draws, rng.random((len(chain), len(draws))), steps.data.schema)
+        for _ in range(2):
+            picks = _picked(learning, draws, steps.endings[ended], rng)[np.argsort(ended)]
+            learning = replace(learning, steps=replace(steps, imputed=draws.following[picks]))
+    return learning
+
+
+def _picked(learning: Learning, draws: Conditioning, ends: Ints, rng: np.random.Generator) -> Ints:
+    """One draw of each row, in proportion to the hazard of its end. At first all are alike."""
+    rows, hazards = np.arange(len(ends)), np.ones((len(ends), _DRAWS))
+    if learning.steps.imputed is not None:
+        ending = learning.ending()
+        places = np.array([ending.values.index(x) for x in ends], np.intp)
+        hazards = ending.probabilities(draws).reshape(-1, *hazards.shape)[places, rows] + 1e-12
+    totals = hazards.cumsum(axis=1)
+    within = np.sum(totals < rng.random((len(totals), 1)) * totals[:, -1:], axis=1)
+    return np.asarray(rows * _DRAWS + within)

@@ -1,9 +1,10 @@
-"""Features from a model formula.
+"""Features that the user writes: a model formula, or a function.
 
-Visits that had a choice share one copy of the formula. Visits with a single feasible action get a
-copy of their own for each such action, so that they cannot distort the comparison of actions.
+    φ(s, a) = [x(s, a) if s has a choice; then, for each action b, x(s, b) if b is forced]
 
-Each factor, such as `log(dose)` or `bs(age, df=5)`, is read without being run.
+Here x is the formula's row. Forced visits get copies of their own, so that they cannot distort the
+comparison of actions. Each factor, such as `log(dose)` or `bs(age, df=5)`, is read without being
+run. Categories are coded as formulaic codes them.
 """
 
 import ast
@@ -16,17 +17,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_ggq.base import arithmetic
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Floats, batches
 from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.bases import Features
+from offline_ggq.model import basis
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Spline, Term, Values
+from offline_ggq.model.basis import Block, BlockBasis, Indicator, Spline, Term, Values
 from offline_ggq.tables.columns import Label, position_of
+from offline_ggq.tables.limits import MOST_COLUMNS
 
-_SCALERS = ("center", "scale", "standardize")
-_SPECIAL = (*_SCALERS, "C", "I", "bs", "poly")
+_SPECIAL = ("center", "scale", "standardize", "C", "I", "bs", "poly")
 _FUNCTIONS = [*_SPECIAL, *(x for x in arithmetic.OPERATIONS if x.isalnum())]
 
 
@@ -39,14 +41,15 @@ class Categorical(NamedTuple):
 
 
 class Numeric(NamedTuple):
-    """A factor of numbers, with a suffix for each column's name. None drops the column."""
+    """Functions of a number, with a suffix for each column's name. None drops the column."""
 
+    expression: ex.Expression
     factor: Values | Spline
     suffixes: list[str | None]
 
 
 class FactorReader:
-    """Scales and knots are taken from `pairs`, and written into the expressions."""
+    """Turns the text of a factor into expressions. Scales and knots come from `pairs`."""
 
     def __init__(self, schema: Schema, pairs: ex.Pairs) -> None:
         self._pairs = pairs
@@ -63,6 +66,7 @@ class FactorReader:
             self._variables[x.name] = Categorical(codes, x.levels, int(x.codes[schema.reference]))
 
     def name(self, name: str) -> Categorical | Numeric:
+        """The factor that a column's name stands for."""
         variable = self._variable(name)
         return variable if variable.labels else self._numeric(variable.expression, name)
 
@@ -90,7 +94,7 @@ class FactorReader:
         return self._variables[name]
 
     def _numeric(self, expression: ex.Expression, text: str) -> Numeric:
-        return Numeric(Values([self._checked(expression, text)[0]]), [""])
+        return Numeric(expression, Values([self._checked(expression, text)[0]]), [""])
 
     def _checked(self, expression: ex.Expression, text: str) -> tuple[ex.Expression, Floats]:
         values = ex.evaluate(expression, self._pairs)
@@ -102,12 +106,17 @@ class FactorReader:
         match node:
             case ast.Name(name):
                 return self._as_number(name)
-            case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq() as op], [ast.Constant(str())]):
-                return self._label_test(name, arithmetic.SYMBOLS[type(op)], node.comparators[0])
+            case ast.Compare(
+                ast.Name(name), [ast.Eq() | ast.NotEq() as op], [ast.Constant(str(x))]
+            ):
+                expression, labels, _ = self._variable(name)
+                if (code := position_of(x, labels or ())) < 0:
+                    raise unknown(f"value of {name!r} called", x, labels or ["only numbers"])
+                return [arithmetic.SYMBOLS[type(op)], expression, ex.number(code)]
             case ast.Call(ast.Name(name), [argument], []) if name in _SPECIAL:
                 return self._call(name, self._tree(argument))
-        if (expression := arithmetic.operation(node, self._tree)) is not None:
-            return expression
+        if (operation := arithmetic.operation(node, self._tree)) is not None:
+            return operation
         raise InputError(
             f"a formula cannot hold {ast.unparse(node)}; it takes arithmetic, comparisons and "
             f"{', '.join(_FUNCTIONS)}. For anything else, add a column or pass a feature map"
@@ -116,7 +125,7 @@ class FactorReader:
     def _call(self, name: str, argument: ex.Expression) -> ex.Expression:
         if name == "I":
             return argument
-        if name not in _SCALERS:
+        if name in ("C", "bs", "poly"):
             raise InputError(f"in a formula, {name}() cannot stand inside another expression")
         expression, values = self._checked(argument, f"the argument of {name}()")
         spread = {"center": 1.0, "scale": values.std(ddof=1), "standardize": values.std()}[name]
@@ -131,20 +140,11 @@ class FactorReader:
             raise InputError(f"{name!r} holds labels; compare it with one: I({name} == {first!r})")
         return ["decode", [float(label) for label in variable.labels], variable.expression]
 
-    def _label_test(self, name: str, symbol: str, constant: ast.expr) -> ex.Expression:
-        variable, label = self._variable(name), ast.literal_eval(constant)
-        if (code := position_of(label, variable.labels or ())) < 0:
-            raise unknown(f"value of {name!r} called", label, variable.labels or ["only numbers"])
-        return [symbol, variable.expression, ex.number(code)]
-
 
 def _spline(
-    expression: ex.Expression,
-    values: Floats,
-    df: int | None = None,
-    knots: list[float] | None = None,
-    degree: int = 3,
+    expression: ex.Expression, values: Floats, df: Any = None, knots: Any = None, degree: Any = 3
 ) -> Numeric:
+    """B-splines. The options are whatever literals the formula holds."""
     checked_count("degree", degree)
     if df is not None and knots is not None:
         raise InputError("give df or knots, not both")
@@ -155,7 +155,7 @@ def _spline(
         raise InputError("the column is constant")
     edges = np.unique([low, *np.clip(inner, low, high), high]).tolist()
     spline = Spline([expression], edges, degree)
-    return Numeric(spline, [None, *(f"[{i}]" for i in range(1, spline.width))])
+    return Numeric(expression, spline, [None, *(f"[{i}]" for i in range(1, spline.width))])
 
 
 def _polynomial(expression: ex.Expression, values: Floats, degree: int = 1) -> Numeric:
@@ -167,11 +167,8 @@ def _polynomial(expression: ex.Expression, values: Floats, degree: int = 1) -> N
     triangle = np.linalg.qr(powers, mode="r")
     coefficients = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]).T[1:, ::-1]
     columns: list[ex.Expression] = [["polynomial", row, standard] for row in coefficients.tolist()]
-    return Numeric(Values(columns), [f"[{i + 1}]" for i in range(degree)])
+    return Numeric(expression, Values(columns), [f"[{i + 1}]" for i in range(degree)])
 
-
-# A term is refused before its names are built, which would take long.
-_MOST_COLUMNS = 20_000
 
 # The factors of a term, by their text.
 _Parsed = dict[str, Categorical | Numeric]
@@ -183,7 +180,7 @@ def formula_features(text: str, data: Trajectories) -> Features:
     """A copy for the visits with a choice, and one for each action that is ever forced."""
     schema, logged = data.schema, ex.Pairs(data.current, data.actions)
     overall = _parse(text, schema, logged)
-    if not any(_reads_action(factor) for term in overall for factor in term.values()):
+    if not any(_on_action(term) for term in overall):
         raise InputError(f"the formula {text!r} leaves out the action, so it cannot compare any")
     pairs = ex.feasible_pairs(data.visited)[0]
     gates = {"": Indicator([ex.HAS_CHOICE], [[1]])}
@@ -191,13 +188,14 @@ def formula_features(text: str, data: Trajectories) -> Features:
         gates[f"forced {schema.actions[a]} | "] = Indicator([ex.HAS_CHOICE, ex.ACTION], [[0, a]])
     blocks = []
     for prefix, gate in gates.items():
-        terms, own = overall, logged[gate.find(logged) >= 0]
+        terms, visits = overall, logged[gate.find(logged) >= 0]
         # Each copy places its own knots and centres, unless its visits are too few for that.
-        if 1 < len(own) < len(logged):
+        if 1 < len(visits) < len(logged):
             with suppress(InputError):
-                terms = _parse(text, schema, own)
+                terms = _parse(text, schema, visits)
         if prefix:
-            terms = [term for term in terms if not _computes_with_action(term)]
+            # The action is constant here, so arithmetic on it would only repeat other terms.
+            terms = [term for term in terms if Numeric not in map(type, _on_action(term))]
         if len(inside := pairs[gate.find(pairs) >= 0]):
             blocks.append(Block(list(_coded(terms, inside, prefix)), gate))
     return Features(BlockBasis(blocks), f"the formula {text}", kind="formula")
@@ -228,29 +226,27 @@ def _parse(text: str, schema: Schema, pairs: ex.Pairs) -> list[_Parsed]:
         raise InputError(f"cannot read the formula {text!r}: {reason}") from error
 
 
-def _reads_action(factor: Categorical | Numeric) -> bool:
-    read = factor.expression if isinstance(factor, Categorical) else factor.factor.expressions[0]
-    return ex.ACTION in ex.leaves(read)
-
-
-def _computes_with_action(term: _Parsed) -> bool:
-    return any(isinstance(factor, Numeric) and _reads_action(factor) for factor in term.values())
+def _on_action(term: _Parsed) -> list[Categorical | Numeric]:
+    """Its factors that read the action."""
+    return [x for x in term.values() if ex.ACTION in ex.leaves(x.expression)]
 
 
 def _coded(terms: list[_Parsed], pairs: ex.Pairs, prefix: str) -> Iterator[Term]:
     spanned: set[frozenset[str]] = set()
     for term in terms:
         for coding in _codings(term, spanned):
-            factors: list[Factor] = []
+            factors: list[basis.Factor] = []
             labels: list[list[str | None]] = []
             for text, factor in term.items():
                 if isinstance(factor, Numeric):
                     factors.append(factor.factor)
                     labels.append([None if x is None else text + x for x in factor.suffixes])
                 elif text in coding:
-                    factors.append(indicator := Indicator.of([factor.expression], pairs, True))
-                    labels.append(_level_names(text, factor, indicator, full=coding[text]))
-            if (size := math.prod(map(len, labels))) > _MOST_COLUMNS:
+                    levels = np.unique(ex.evaluate(factor.expression, pairs)).tolist()
+                    factors.append(Indicator([factor.expression], [[x] for x in levels], True))
+                    labels.append(_level_names(text, factor, levels, coding[text]))
+            # A term that is wider than any table is refused before its names are built.
+            if (size := math.prod(map(len, labels))) > MOST_COLUMNS:
                 raise InputError(f"the term {':'.join(term)} has {size:,} columns; simplify it")
             names = [
                 None if None in parts else prefix + (":".join(map(str, parts)) or "Intercept")
@@ -263,12 +259,9 @@ def _codings(term: _Parsed, spanned: set[frozenset[str]]) -> list[_Coding]:
     """Code a term so that it adds exactly what the earlier terms do not span."""
     numeric = frozenset(text for text, factor in term.items() if isinstance(factor, Numeric))
     categorical = [text for text in term if text not in numeric]
-    codings: list[_Coding] = []
-    for size in range(len(categorical) + 1):
-        for subset in combinations(categorical, size):
-            if (key := numeric.union(subset)) not in spanned:
-                spanned.add(key)
-                codings.append(dict.fromkeys(subset, False))
+    subsets = [x for size in range(len(categorical) + 1) for x in combinations(categorical, size)]
+    codings = [dict.fromkeys(x, False) for x in subsets if numeric.union(x) not in spanned]
+    spanned.update(map(numeric.union, subsets))
     while _merge_two(codings):
         pass
     return codings
@@ -285,13 +278,23 @@ def _merge_two(codings: list[_Coding]) -> bool:
     return False
 
 
-def _level_names(
-    text: str, factor: Categorical, indicator: Indicator, *, full: bool
-) -> list[str | None]:
-    values = [level[0] for level in indicator.levels]
+def _level_names(text: str, factor: Categorical, values: list[float], full: bool) -> list[Any]:
+    """The baseline has a column only if the coding is `full`."""
     baseline = factor.baseline if factor.baseline in values else values[0]
     labels = [factor.labels[int(x)] if factor.labels else f"{x:.10g}" for x in values]
     return [
         f"{text}[{label}]" if full else None if value == baseline else f"{text}[T.{label}]"
         for value, label in zip(values, labels, strict=True)
     ]
+
+
+def custom_features(function: basis.FeatureMap, data: Trajectories) -> Features:
+    """The features of a user's own function."""
+    pairs = ex.Pairs(data.current, data.actions)
+    _, names = basis.call_feature_map(function, data.schema, pairs[next(batches(len(pairs)))])
+    custom = basis.CustomBasis(function, data.schema, names)
+    # A map that scales by its own batch would give one state different features at each call.
+    together, alone = custom.design(pairs[:100]).matrix[:2], custom.design(pairs[:2]).matrix
+    if not np.allclose(together.toarray(), alone.toarray(), rtol=1e-4, atol=1e-6):
+        raise InputError("the feature map must treat each row alone: fix any scaling beforehand")
+    return Features(custom, "a feature map of your own")

@@ -1,4 +1,9 @@
-"""A feature for each cell of a grid over the state, and each action feasible there."""
+"""A feature for each cell of a grid over the state, and each action feasible there.
+
+    φ(s, a) has a 1 for the entry (cell of s, a), and is 0 elsewhere
+
+GGQ's equation is then Bellman's equation for the logged moves between cells.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,11 +13,12 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, group
 from offline_ggq.base.errors import InputError, checked_count
-from offline_ggq.data.schema import Schema
+from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.bases import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
+from offline_ggq.model.ensembles import inputs_at
 
 Bins = int | Mapping[str, int | Sequence[float]] | None
 
@@ -53,26 +59,21 @@ class Tabular:
         if not isinstance(self.bins, Mapping | Integral | None):
             raise InputError(f"bins must be a number, or map columns to cuts; got {self.bins!r}")
         keys = [self._key(data, name) for name in used]
-        visited = ex.Pairs.of(data.visited)
-        packed = np.packbits(visited.states.feasible, axis=1).T
-        kinds = group([*(ex.evaluate(key, visited) for key in keys), *packed])[1]
-        pairs, _ = ex.feasible_pairs(visited.states[np.unique(kinds, return_index=True)[1]])
+        cells = inputs_at(keys, ex.Pairs.of(data.visited))
+        examples = States(cells.T, data.visited.feasible).distinct()[0]
+        pairs, owners = ex.feasible_pairs(data.visited[examples])
         if len(pairs) > _MOST_ENTRIES:
             raise InputError(
                 f"the grid has {len(pairs):,} pairs of a cell and an action, and the limit is "
                 f"{_MOST_ENTRIES:,}; use fewer columns, categories or bins"
             )
-        sets = ex.feasible_set(len(schema.actions))
-        levels, _ = group([ex.evaluate(key, pairs) for key in [*keys, *sets, ex.ACTION]])
-        with_set, _ = group(list(levels[:, :-1].T))
-        cells_of_sets = group(list(with_set[:, : len(keys)].T))[1]
-        split = (np.bincount(cells_of_sets) > 1)[group(list(levels[:, : len(keys)].T))[1]]
-        whole = np.delete(levels[~split], np.s_[len(keys) : -1], axis=1)
-        blocks = []
-        for expressions, rows in (([*keys], whole), ([*keys, *sets], levels[split])):
-            cells = Indicator([*expressions, ex.ACTION], rows.tolist())
-            names = [_name(schema, keys, row) for row in cells.levels]
-            blocks.append(Block([Term([cells], [*names])], gate=cells))
+        # There is one example for each cell and feasible set.
+        numbers, blocks = group(list(cells[:, examples]))[1], []
+        split = np.bincount(numbers)[numbers[owners]] > 1
+        for sets, rows in (([], ~split), (ex.feasible_set(len(schema.actions)), split)):
+            entries = Indicator.of([*keys, *sets, ex.ACTION], pairs[rows])
+            term = Term([entries], [_name(schema, keys, level) for level in entries.levels])
+            blocks.append(Block([term], gate=entries))
         description = f"tabular, on {', '.join(used)}"
         return Features(BlockBasis(blocks), description, grid=keys, kind="tabular")
 

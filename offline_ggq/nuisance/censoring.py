@@ -1,26 +1,29 @@
 """Inverse probability of censoring weights (IPCW), so that death cannot decide if a row counts.
 
 A terminal row needs no next state, so it is nearly always complete, while a survivor is lost to a
-gap, a blank or the end of follow-up. Let c(s, a) be the chance that a survivor's row is complete,
-and d(s, a) that of a terminal row. Weighting survivors by 1 / c and deaths by 1 / d restores the
-true risk (Robins, Rotnitzky and Zhao, JASA 89:846, 1994).
+gap, a blank or the end of follow-up. Let c(s, a) be the probability that a survivor's row is
+complete, and d(s, a) that of a terminal row. Weighting survivors by 1 / c and deaths by 1 / d
+restores the true risk (Robins, Rotnitzky and Zhao, JASA 89:846, 1994).
 
-Only the ratio within a state and action matters to Q. So survivors keep the weight 1 and deaths
-get c / d, which stays bounded where c is small, and changes nothing in a table with no deaths.
+Only the ratio within a state and action matters to Q. So the weight is
+
+    w = 1 for a survivor, and c / d for a death
+
+which stays bounded where c is small, and changes nothing in a table with no deaths.
 
 Where follow-up can end within a step, c is the share of the survivors' time that lies in complete
 rows. Deaths for each unit of time watched are then the same with the weights as in the whole log.
 
 Dropout weights come on top, if the loss of a row also follows its logged reward. Patients may leave
 after a bad outcome, and the rows that are followed by another then hold too few such outcomes. Let
-f be the chance that a survivor's row with a reward is followed. Weighting each followed row by
+f be the probability that a survivor's row with a reward is followed. Weighting each followed row by
 f(s, a) / f(s, a, r) restores the logged rewards, and the futures that go with them.
 
-Each of these chances comes from `chance_of_being_seen`, as do those behind the observed curves.
+Each of these comes from `probability_of_being_seen`, as do the weights behind the observed curves.
 """
 
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -32,14 +35,13 @@ from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.visits import Visits
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.nuisance.clearing import Flag, Present, p_value_of, standardised
-from offline_ggq.nuisance.regression import Smoother, fit_smoother
+from offline_ggq.nuisance.models import Smoother, fit_smoother
+from offline_ggq.nuisance.residualising import Flag, Present, p_value_of, standardised
 
 _Data = TypeVar("_Data", bound=Cohort)
 
 
-@dataclass(frozen=True, eq=False)
-class Dropout:
+class Dropout(NamedTuple):
     """How the rewards of rows without a next state differ from those of the others.
 
     Attributes:
@@ -54,32 +56,36 @@ class Dropout:
     is_alone: bool
 
 
-@dataclass(frozen=True, eq=False)
 class DropoutWeights:
-    """Holds f(s, a) and f(s, a, r), which read the first `width` state columns.
+    """Fits f(s, a) and f(s, a, r), and weights transitions by their ratio.
 
     Attributes:
+        test: What showed that they are needed.
         unmatched: The share of the rewards that no followed row can stand for.
     """
 
-    found: Dropout
-    width: int
-    followed: Smoother
-    by_reward: Smoother
-    unmatched: float = 0.0
+    def __init__(self, data: Trajectories, test: Dropout) -> None:
+        self.test, self._width = test, len(data.state_names)
+        self.found = test  # SHIM
+        counted, lost = _rewarded(data)
+        paid = data.with_column(np.nan_to_num(data.visits.reward), "(reward)")
+        self._followed = probability_of_being_seen(data, counted, ~lost)
+        self._by_reward = probability_of_being_seen(paid, counted, ~lost)
+        is_capped = self._at(data.visits[lost]) >= MOST_WEIGHT * (1 - 1e-9)
+        self.unmatched = is_capped.sum() / counted.sum()
 
     def __call__(self, data: Trajectories) -> Floats:
-        return np.where(data.terminal, 1, self.at(data.visits[data.origins]))
+        return np.where(data.terminal, 1, self._at(data.visits[data.origins]))
 
-    def at(self, visits: Visits) -> Floats:
-        """The weight that each of some visits would have, if it were followed."""
-        values, feasible = visits.states.values[:, : self.width], visits.states.feasible
-        chances = self.followed(Pairs(States(values, feasible), visits.action)).clip(1e-3, 1)
+    def _at(self, visits: Visits) -> Floats:
+        """The weight that each visit would have if it were followed. Later columns are not read."""
+        values, feasible = visits.states.values[:, : self._width], visits.states.feasible
+        overall = self._followed(Pairs(visits.states, visits.action)).clip(1e-3, 1)
         paid = Pairs(States(np.column_stack([values, visits.reward]), feasible), visits.action)
-        return np.asarray(chances / self.by_reward(paid).clip(chances / MOST_WEIGHT, 1))
+        return np.asarray(overall / self._by_reward(paid).clip(overall / MOST_WEIGHT, 1))
 
 
-def chance_of_being_seen(
+def probability_of_being_seen(
     data: Trajectories, among: Bools, seen: Bools, exposures: Floats | None = None
 ) -> Smoother:
     """The one model of censoring: among some decisions, who is `seen`, by state and action."""
@@ -90,95 +96,104 @@ def chance_of_being_seen(
 
 
 def inverse_probabilities(data: Trajectories, among: Bools, seen: Bools) -> Floats:
-    """For each visit, one over that chance. It is 1 where the chance is not modelled."""
+    """For each visit, one over that probability. It is 1 where that is not modelled."""
     rows, weights = among & data.is_decision, np.ones(len(among))
     pairs = Pairs(data.visits.states[rows], data.visits.action[rows])
-    weights[rows] = 1 / _chances(chance_of_being_seen(data, among, seen), pairs)
+    weights[rows] = 1 / _bounded(probability_of_being_seen(data, among, seen), pairs)
     return weights
 
 
 def dropout_in(data: Trajectories) -> Dropout | None:
     """Tests whether the reward predicts the lack of a next state. None if that cannot be told."""
-    rows, lost = _rewarded(data)
-    rewards = data.visits.reward[rows]
+    counted, lost = _rewarded(data)
+    rewards, lost = data.visits.reward[counted], lost[counted]
     if lost.all() or not lost.any() or not np.ptp(rewards):
         return None
-    present = Present(data, rows)
-    taken = present.taken[rows]
-    arms = np.column_stack([~taken.any(axis=1), taken, np.ones(len(rows))]).astype(float)
-    wholes = standardised(np.column_stack([lost, rewards]))
-    loss, reward = present.clear(wholes).T
+    present = Present(data, np.flatnonzero(counted))
+    taken = present.taken[counted]
+    arms = np.column_stack([~taken.any(axis=1), taken, np.ones(len(taken))]).astype(float)
+    loss, reward = present.residualise(standardised(np.column_stack([lost, rewards]))).T
     if min(loss.var(), reward.var()) < 1e-10:
         return None
     scores = np.abs(present.z_scores(arms * reward[:, None], loss))
     if p_value_of(scores.max(), len(scores)) < CAUTION_LEVEL:
         loss, reward = present.by_regression(loss), present.by_regression(reward)
         scores = np.abs(present.z_scores(arms * reward[:, None], loss))
-    worst = int(scores[:-1].argmax())
-    own = arms[:, worst] * loss
-    difference = own @ reward / max(own @ loss, 1e-300) * rewards.std() / lost.std()
-    flag = [None, *present.flags][worst]
-    is_alone = sum(p_value_of(z, len(scores)) < CAUTION_LEVEL for z in scores[:-1]) == 1
-    return Dropout(p_value_of(scores.max(), len(scores)), flag, float(difference), is_alone)
+    p_values, worst = [p_value_of(z, len(scores)) for z in scores], int(scores[:-1].argmax())
+    in_arm = arms[:, worst] * loss
+    difference = in_arm @ reward / max(in_arm @ loss, 1e-300) * rewards.std() / lost.std()
+    is_alone = sum(p < CAUTION_LEVEL for p in p_values[:-1]) == 1
+    return Dropout(min(p_values), [None, *present.flags][worst], float(difference), is_alone)
 
 
 def dropout_weights(data: Trajectories) -> DropoutWeights | None:
     """None unless the loss clearly follows the reward, and the user's weights leave that so."""
-    if (found := dropout_in(data)) is None or found.p_value >= CAUTION_LEVEL:
+    test = dropout_in(data)
+    if test is None or test.p_value >= CAUTION_LEVEL or _are_dropout_weights(data):
         return None
-    rows, lost = _rewarded(data)
-    if _are_weighted_already(data, rows, lost):
-        return None
-    among, seen = np.zeros((2, len(data.visits.patient)), bool)
-    among[rows], seen[rows] = True, ~lost
-    paid = data.with_column(np.nan_to_num(data.visits.reward), "(reward)")
-    chances = (chance_of_being_seen(x, among, seen) for x in (data, paid))
-    weights = DropoutWeights(found, len(data.state_names), *chances)  # type: ignore[arg-type]
-    unmatched = np.sum(weights.at(data.visits[rows[lost]]) >= MOST_WEIGHT * (1 - 1e-9))
-    return replace(weights, unmatched=unmatched / len(rows))
+    return DropoutWeights(data, test)
 
 
-def _rewarded(data: Trajectories) -> tuple[Ints, Bools]:
-    """The survivors' visits that have a reward, and which of them gave no transition."""
-    owners = data.visits.patient
+def _rewarded(data: Trajectories) -> tuple[Bools, Bools]:
+    """Which visits are survivors' and have a reward; and which of those gave no transition."""
+    owners, followed = data.visits.patient, data.origins[~data.terminal]
     numbers = places_within(owners)
     # Where the study ends for everyone, the loss cannot follow the reward.
-    lost = data.is_unfollowed & (numbers <= numbers[data.origins[~data.terminal]].max(initial=-1))
+    lost = data.is_unfollowed & (numbers <= numbers[followed].max(initial=-1))
     if data.schema.reading is not None and data.schema.reading.stop is not None:
         # Censoring cuts a last row short, so its reward is not that of a whole row.
         lost &= np.diff(owners, append=-1) == 0
     counted = lost.copy()
-    counted[data.origins[~data.terminal]] = True
-    return np.flatnonzero(counted), lost[counted]
+    counted[followed] = True
+    return counted, lost
 
 
-def _are_weighted_already(data: Trajectories, rows: Ints, lost: Bools) -> bool:
+def _are_dropout_weights(data: Trajectories) -> bool:
     """Whether the user's weights change from visit to visit, and restore the mean reward."""
-    followed = rows[~lost]
+    (counted, lost), followed = _rewarded(data), data.origins[~data.terminal]
     weights, actions = data.visits.sampling_weights(followed), data.visits.action[followed]
     if not np.any(np.diff(weights)[np.diff(data.visits.patient[followed]) == 0]):
         return False
-    noise = Present(data, rows).clear(data.visits.reward[rows])[~lost]
+    present = Present(data, np.flatnonzero(counted))
+    noise = present.residualise(data.visits.reward[counted])[~lost[counted]]
     weighted, plain = (np.bincount(actions, x * noise) for x in (weights / weights.mean(), 1))
     return bool(np.abs(weighted).sum() < np.abs(plain).sum() / 2)
 
 
-@dataclass(frozen=True, eq=False)
 class CensoringWeights:
-    """Holds c and d. It `trims` if some states and actions have almost no complete survivor."""
+    """Fits c and d to a sample, and weights transitions by them and by any `dropout` weights."""
 
-    survivors: Smoother
-    deaths: Smoother
-    trims: bool
-    dropout: DropoutWeights | None
+    def __init__(self, sample: Trajectories, dropout: DropoutWeights | None) -> None:
+        known, dead = sample.survival_known, sample.visits.terminal
+        complete, watched = np.isin(np.arange(len(known)), sample.origins), sample.visits.watched
+        self._survivors = probability_of_being_seen(sample, known & ~dead, complete, watched)
+        if not self._survivors.mean:
+            raise InputError(
+                "only terminal rows gave transitions, so every action would look fatal: no "
+                "survivor has both a reward and a next state. See accounting(). If the time column "
+                "says how long each patient was followed, give it as stop. gamma=0 needs no next "
+                "state"
+            )
+        deaths = probability_of_being_seen(sample, known & dead, complete)
+        # A sample of a very large cohort may hold no complete death.
+        self._deaths = deaths if deaths.mean else Smoother(1.0)
+        self._trims, self.dropout = self._is_trimmed(sample).any(), dropout
 
     def __call__(self, data: Trajectories) -> Floats:
         weights, dead = np.ones(len(data)), np.flatnonzero(data.terminal)
         pairs = Pairs(data.visits.states[data.origins[dead]], data.actions[dead])
-        weights[dead] = _chances(self.survivors, pairs) / _chances(self.deaths, pairs)
-        if self.trims:
-            weights[_is_trimmed(self.survivors, data)] = 0
+        weights[dead] = _bounded(self._survivors, pairs) / _bounded(self._deaths, pairs)
+        if self._trims:
+            weights[self._is_trimmed(data)] = 0
         return weights if self.dropout is None else weights * self.dropout(data)
+
+    def _is_trimmed(self, data: Trajectories) -> Bools:
+        """Where rows are so rarely complete, the estimated probability is mostly error.
+
+        Dropping every row of such a state and action loses data, but biases no other.
+        """
+        complete = self._survivors(Pairs(data.current, data.actions))
+        return complete < self._survivors.mean / MOST_WEIGHT
 
 
 @one_blas_thread()
@@ -191,31 +206,14 @@ def with_ipcw(data: _Data, workers: Workers | None = None) -> _Data:
     if not (totals.deaths and totals.incomplete):
         return data if (dropout := dropout_weights(sample)) is None else data.weighed_by(dropout)
     if are_censoring_weights(sample):
-        return _by_own_weights(data)
-    return data.weighed_by(_censoring_weights(sample, dropout_weights(sample)))
+        return _moved_to_transitions(data)
+    return data.weighed_by(CensoringWeights(sample, dropout_weights(sample)))
 
 
 def dropout_of(data: Trajectories) -> DropoutWeights | None:
     """The part of the data's weights that follows the reward, if there is one."""
     weigher = data.weigher.dropout if isinstance(data.weigher, CensoringWeights) else data.weigher
     return weigher if isinstance(weigher, DropoutWeights) else None
-
-
-def _censoring_weights(sample: Trajectories, dropout: DropoutWeights | None) -> CensoringWeights:
-    known, dead = sample.survival_known, sample.visits.terminal
-    complete = np.isin(np.arange(len(known)), sample.origins)
-    survivors = chance_of_being_seen(sample, known & ~dead, complete, sample.visits.watched)
-    deaths = chance_of_being_seen(sample, known & dead, complete)
-    if not survivors.mean:
-        raise InputError(
-            "only terminal rows gave transitions, so every action would look fatal: no survivor "
-            "has both a reward and a next state. See accounting(). If the time column says how "
-            "long each patient was followed, give it as stop. gamma=0 needs no next state"
-        )
-    # A sample of a very large cohort may hold no complete death.
-    deaths = deaths if deaths.mean else Smoother(1.0)
-    trims = bool(_is_trimmed(survivors, sample).any())
-    return CensoringWeights(survivors, deaths, trims, dropout)
 
 
 def within(data: Trajectories, steps: Ints) -> Trajectories:
@@ -225,7 +223,7 @@ def within(data: Trajectories, steps: Ints) -> Trajectories:
     number therefore needs weights that know the number.
     """
     timed = data.with_column(steps, "(number)").replace(weigher=None)
-    return timed.weighed_by(_censoring_weights(timed, dropout_of(data)))
+    return timed.weighed_by(CensoringWeights(timed, dropout_of(data)))
 
 
 def practice_weights(data: Trajectories) -> Floats:
@@ -240,7 +238,7 @@ def practice_weights(data: Trajectories) -> Floats:
     kept[data.origins] = data.weights / data.visits.sampling_weights(data.origins)
     decisions = data.as_regression(kept)
     pairs, rows = feasible_pairs(data.current)
-    by_action = _chances(fit_smoother(decisions), pairs, most=np.inf)
+    by_action = _bounded(fit_smoother(decisions), pairs, most=np.inf)
     # Any function of the state would do on top. This one keeps the weights near 1.
     shares = decisions.totals.taken[pairs.actions]
     by_state = np.bincount(rows, shares * by_action) / np.bincount(rows, shares)
@@ -263,7 +261,7 @@ def are_censoring_weights(data: Trajectories) -> bool:
     return bool(is_nearer and abs(complete - weighted) > BEYOND_NOISE * error)
 
 
-def _by_own_weights(data: _Data) -> _Data:
+def _moved_to_transitions(data: _Data) -> _Data:
     """Censoring weights belong to transitions. On starts they would favour those who survive."""
     if not isinstance(data, Trajectories) or data.visits.sampling is None:
         return data
@@ -272,13 +270,6 @@ def _by_own_weights(data: _Data) -> _Data:
     return data.replace(visits=replace(visits, weight=weight, sampling=None))
 
 
-def _chances(smoother: Smoother, pairs: Pairs, most: float = 1.0) -> Floats:
+def _bounded(smoother: Smoother, pairs: Pairs, most: float = 1.0) -> Floats:
+    """Its predictions, raised so that no inverse is over `MOST_WEIGHT` times the usual one."""
     return smoother(pairs).clip(max(smoother.mean, 1e-9) / MOST_WEIGHT, most)
-
-
-def _is_trimmed(survivors: Smoother, data: Trajectories) -> Bools:
-    """Where rows are so rarely complete, the estimated chance is mostly error.
-
-    Dropping every row of such a state and action loses data, but biases no other.
-    """
-    return survivors(Pairs(data.current, data.actions)) < survivors.mean / MOST_WEIGHT

@@ -1,19 +1,21 @@
-"""The propensity: practice's chance of each action, and the weights that follow from it.
+"""The propensity: practice's probability of each action, and the weights that follow from it.
 
-The automatic model is a multinomial logit over the feasible actions, on automatic terms. It is held
-as data, so a model file can store it. It also says what other regressions adjust for. For a score,
-each patient's chances come from the patients of other folds.
+    p(a | s) = exp η(s, a) / Σ exp η(s, b),  over the actions b that are feasible in s
+
+The automatic model has automatic terms for η. It is held as data, so a model file can store it. It
+also says what other regressions adjust for. For a score, each patient's propensities come from the
+patients of other folds.
 
 Shrinking a confounder would hand its effect to the action (Hahn, Murray and Carvalho, Bayesian
 Analysis 15:965, 2020). So the terms that are likely to move the choice enter those regressions all
 but unshrunk, which is double selection (Belloni, Chernozhukov and Hansen, Review of Economic
 Studies 81:608, 2014). The propensity's indices enter too, each with a curve of its own.
 
-Recorded chances may depend on more than the state. A trial may raise the chance of a drug over time
-while outcomes also improve. The state then does not remove the confounding, but the recorded
-chances do. Weighting each transition by its chance given the state, over its recorded chance, is
-the stabilised weight of Boruvka, Almirall, Witkiewitz and Murphy (JASA 113:1112, 2018). They cost
-precision, so they are used only if they matter.
+Recorded propensities may depend on more than the state. A trial may give a drug more often over
+time while outcomes also improve. The state then does not remove the confounding, but the recorded
+propensities do. Weighting each transition by p(a | s) over its recorded propensity is the
+stabilised weight of Boruvka, Almirall, Witkiewitz and Murphy (JASA 113:1112, 2018). Such weights
+cost precision, so they are used only if they matter.
 """
 
 from collections.abc import Callable
@@ -21,33 +23,32 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from offline_ggq.base.arrays import Floats, Seed, group
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories, Weigher
-from offline_ggq.features.smooth import block_of
+from offline_ggq.features.bases import block_of
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.support import Propensity
-from offline_ggq.nuisance.clearing import p_value_of, z_scores
-from offline_ggq.nuisance.options import FEWEST_ROWS, fitted_copy, inputs_of
-from offline_ggq.regression.encoder import Encoder
+from offline_ggq.nuisance.models import fitted_copy, inputs_of
+from offline_ggq.nuisance.residualising import p_value_of, z_scores
+from offline_ggq.regression.empirical_bayes import Multinomial, Term
+from offline_ggq.regression.encoder import Encoder, latents_of
 from offline_ggq.regression.fitted import Regression, thinned
-from offline_ggq.regression.latents import latents_of
-from offline_ggq.regression.likelihoods import Choices
 from offline_ggq.regression.search import Prior, Search
-from offline_ggq.regression.terms import Term
 
-# This bounds time and memory. A smooth model of practice gains little from more visits.
+# These bound time and memory. A smooth model of practice gains little from more visits.
 _MOST_VISITS, _MOST_FOR_TERMS = 50_000, 15_000
-# This stands for 0, where a logarithm is taken.
-_TINY = 1e-13
+# The level of the test that recorded propensities matter. What misleads is far beyond it.
+_HAUSMAN_LEVEL = 0.001
 
-# Gives practice's chance of each action in some states.
+# Gives practice's probability of each action in some states.
 PropensityModel = Callable[[States], Floats]
-# The level of the test that recorded chances matter. Confounding that misleads is far beyond it.
-_LEVEL = 0.001
+# The terms that move the choice, and what other regressions must therefore adjust for.
+_Terms = tuple[Regression, Prior]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,70 +58,50 @@ class PropensityLogit(Propensity):
     regression: Regression
     confounders: Prior
 
-    def refitted(self, data: Trajectories) -> "PropensityLogit | None":
-        """The same terms, with coefficients from other patients. No outcome chose those terms."""
-        if (logged := _choices_in(data)) is None:
-            return None
-        encoder, weights = logged
-        likelihood = _likelihood(encoder.pairs, weights, self.regression.likelihood.loadings)
-        regression = replace(self.regression, pairs=encoder.pairs, likelihood=likelihood)
-        return _fitted_logit(data, regression, weights, self.confounders)
 
+def fit_propensity(data: Trajectories, terms: _Terms | None = None) -> PropensityLogit | None:
+    """None if the visits with a choice do not show two different actions.
 
-def fit_propensity(data: Trajectories) -> PropensityLogit | None:
-    """None if the visits with a choice do not show two different actions."""
-    if (logged := _choices_in(data)) is None:
-        return None
-    encoder, weights = logged
-    if latents := latents_of(encoder, data.sample(_MOST_VISITS)):
-        encoder = Encoder(data.schema, encoder.pairs, encoder.clusters, latents)
-    likelihood = _likelihood(encoder.pairs, weights, np.array([x.values for x in encoder.loadings]))
-    some = thinned(encoder.clusters, len(encoder.inputs()), _MOST_FOR_TERMS)
-    search = Search(encoder, some, likelihood[some], encoder.inputs(), Prior()).run()
-    likely = dict.fromkeys(Term(0, x.parts) for x, y in search.terms.items() if y.probability > 0.5)
-    indices = [*search.indices.values()]
-    unshrunk = [*(x for x in likely if x.parts), *(Term(0, (x.line,)) for x in indices)]
-    confounders = Prior(unshrunk, indices, latents)
-    regression = Regression.of(search)
-    if len(some) < len(weights):
-        regression = replace(regression, pairs=encoder.pairs, likelihood=likelihood)
-    return _fitted_logit(data, regression, weights, confounders)
-
-
-def confounders_of(propensity: PropensityLogit | None) -> Prior:
-    """There are none where practice has no choice."""
-    return Prior() if propensity is None else propensity.confounders
-
-
-def _choices_in(data: Trajectories) -> tuple[Encoder, Floats] | None:
+    Args:
+        terms: Those of a model of other patients, in place of a search. No outcome chose them.
+    """
     # Whether a visit gave a transition may depend on its action, so all of them count here.
     decisions = data.decisions()
     sample = decisions.thinned(_MOST_VISITS / max(decisions.totals.choices, 1))
     free = sample.current.has_choice
-    if len(np.unique(sample.actions[free])) < 2:
+    pairs, weights = Pairs(sample.current, sample.actions)[free], sample.weights[free]
+    if len(np.unique(pairs.actions)) < 2:
         return None
-    pairs, weights = Pairs(sample.current[free], sample.actions[free]), sample.weights[free]
-    return Encoder(data.schema, pairs, sample.clusters[free]), weights / weights.mean()
-
-
-def _likelihood(pairs: Pairs, weights: Floats, loadings: Floats) -> Choices:
+    encoder, weights = Encoder(data.schema, pairs, sample.clusters[free]), weights / weights.mean()
+    loadings = np.array([x.values for x in (terms[0] if terms else encoder).loadings])
     offered = pairs.states.feasible & np.isin(np.arange(loadings.shape[1]), pairs.actions)
-    return Choices(np.zeros(len(pairs)), weights, pairs.actions, loadings, offered)
-
-
-def _fitted_logit(
-    data: Trajectories, regression: Regression, weights: Floats, confounders: Prior
-) -> PropensityLogit:
-    coefficients = regression.fit(np.zeros(len(weights)), weights)[0]
+    likelihood = Multinomial(np.zeros(len(pairs)), weights, pairs.actions, loadings, offered)
+    chosen, confounders = terms or _searched(data, encoder, likelihood)
+    regression = replace(chosen, pairs=pairs, likelihood=likelihood)
     block, roots = block_of(regression)
-    parts = np.split(coefficients, np.cumsum([x.shape[1] for x in roots])[:-1])
-    theta = np.concatenate([root @ x for root, x in zip(roots, parts, strict=True)])
+    # Only a copy keeps the design, which is large.
+    theta = linalg.block_diag(*roots) @ replace(regression).fit(likelihood.outcomes, weights)[0]
     logged = data.visits[data.is_decision & data.visits.states.has_choice]
     counts = np.bincount(logged.action, minlength=len(data.action_labels))
     shares = counts / logged.states.feasible.sum(axis=0).clip(min=1)
-    # A copy leaves the design behind, which is large.
-    kept = replace(regression)
-    return PropensityLogit(BlockBasis([block]), theta, int(counts.sum()), shares, kept, confounders)
+    basis, choices = BlockBasis([block]), len(logged.action)
+    return PropensityLogit(basis, theta, choices, shares, regression, confounders)
+
+
+def _searched(data: Trajectories, encoder: Encoder, likelihood: Multinomial) -> _Terms:
+    if latents := latents_of(encoder, data.sample(_MOST_VISITS)):
+        encoder = Encoder(data.schema, encoder.pairs, encoder.clusters, latents)
+    some = thinned(encoder.clusters, len(encoder.inputs()), _MOST_FOR_TERMS)
+    search = Search(encoder, some, likelihood[some], encoder.inputs(), Prior()).run()
+    likely = [x.parts for x, fit in search.terms.items() if x.parts and fit.probability > 0.5]
+    indices = [*search.indices.values()]
+    unshrunk = [Term(0, x) for x in dict.fromkeys([*likely, *((x.line,) for x in indices)])]
+    return Regression.of(search), Prior(unshrunk, indices, latents)
+
+
+def confounders_of(propensity: PropensityLogit | None) -> Prior:
+    """What other regressions must adjust for. There is nothing where practice has no choice."""
+    return Prior() if propensity is None else propensity.confounders
 
 
 def propensity_model(
@@ -130,36 +111,37 @@ def propensity_model(
     logged = data.decisions()
     if classifier is not None and logged.current.has_choice.any():
         return _classified(logged, classifier, seed)
-    if whole is None or (propensity := whole.refitted(data)) is None:
-        return lambda states: np.ones(states.feasible.shape)
-    return propensity.probabilities
+    refitted = fit_propensity(data, (whole.regression, whole.confounders)) if whole else None
+    return refitted.probabilities if refitted else lambda states: np.ones(states.feasible.shape)
 
 
 def _classified(logged: Trajectories, classifier: Any, seed: Seed) -> PropensityModel:
     """An action too rare for a classifier to split into folds keeps its plain share."""
     free, width = logged.current.has_choice, len(logged.action_labels)
-    shares = np.bincount(logged.actions[free], logged.weights[free], width)
-    common = np.flatnonzero(np.bincount(logged.actions[free]) >= FEWEST_ROWS)
+    shares = np.bincount(
+        logged.actions[free], logged.weights[free] / (logged.weights @ free), width
+    )
+    common = np.flatnonzero(np.bincount(logged.actions[free]) >= LEAST_PATIENTS)
     rows = free & np.isin(logged.actions, common)
     pairs, classes = Pairs.of(logged.current[rows]), common.searchsorted(logged.actions[rows])
+    inputs, weights = inputs_of(logged), logged.weights[rows]
     if len(common) > 1:
-        model = fitted_copy(
-            classifier, inputs_of(logged), pairs, classes, logged.weights[rows], seed
-        )
+        model = fitted_copy(classifier, inputs, pairs, classes, weights, seed)
 
     def probabilities_in(states: States) -> Floats:
-        chances = np.tile(shares / shares.sum(), (len(states), 1))
+        propensities: Floats = np.tile(1.0 * shares, (len(states), 1))
         if len(common) > 1:
-            chances[:, common] = model.predictions(Pairs.of(states)) * chances[0, common].sum()
-        chances = (chances + _TINY) * states.feasible
-        return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+            propensities[:, common] = model.predictions(Pairs.of(states)) * shares[common].sum()
+        # A classifier may give 0 to every action that is feasible.
+        propensities = (propensities + np.finfo(float).eps) * states.feasible
+        return np.asarray(propensities / propensities.sum(axis=1, keepdims=True))
 
     return probabilities_in
 
 
 @dataclass(frozen=True, eq=False)
 class Stabiliser:
-    """These weights, on top of any that the data had `before`."""
+    """The stabilised weights, on top of any that the data had `before`."""
 
     propensity: Propensity
     before: Weigher | None
@@ -169,14 +151,14 @@ class Stabiliser:
         return ratios if self.before is None else ratios * self.before(data)
 
     def ratios(self, data: Trajectories) -> Floats:
-        """Each transition's chance given the state, over its recorded chance."""
+        """Each transition's modelled propensity, over its recorded one."""
         modelled = self.propensity.probabilities(data.current)[np.arange(len(data)), data.actions]
         assert data.probabilities is not None
         return np.nan_to_num(modelled / data.probabilities, nan=1.0)
 
 
 def propensities_vary(data: Trajectories) -> bool:
-    """Whether some action's recorded chance differs among the visits with a choice."""
+    """Whether some action's recorded propensity differs among the visits with a choice."""
     if (recorded := data.probabilities) is None:
         return False
     free = data.current.has_choice & ~np.isnan(recorded)
@@ -193,4 +175,4 @@ def stabiliser_for(
     # The weights have mean 1 for each state and action, if they say anything beyond the state.
     scores = data.weights * (stabiliser.ratios(data) - 1) * np.nan_to_num(residuals)
     sizes = np.abs(z_scores(sparse.coo_array((scores, (data.clusters, data.actions))).toarray()))
-    return stabiliser if p_value_of(sizes.max(), len(sizes)) < _LEVEL else None
+    return stabiliser if p_value_of(sizes.max(), len(sizes)) < _HAUSMAN_LEVEL else None

@@ -1,7 +1,11 @@
 """Measures, from logged visits, the cells in which the data can speak of an action.
 
 A category needs enough patients. A measurement is covered in stretches, which no stray value can
-widen. A *hole* is a combination of two columns' values that the data lack, though each is common.
+widen. A *hole* is a combination of two columns' values that the data lack, though each is common:
+
+    visits near it < min(10, 0.2 × those that unrelated columns would put there)
+
+These definitions are our own.
 
 A strategy's *reach* is the number of steps for which it stays where the log has data.
 """
@@ -9,17 +13,17 @@ A strategy's *reach* is the number of steps for which it stays where the log has
 import math
 from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, group, ranked
-from offline_ggq.base.settings import LEAST_PATIENTS, MOST_UNSUPPORTED
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_UNSUPPORTED, NOTABLE_SHARE, SMALL_SAMPLE
 from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.bases import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import BlockBasis, Indicator
 from offline_ggq.model.support import Requirement, Support
@@ -30,8 +34,6 @@ _MOST_CELLS = 20_000
 _MOST_PAIRS = 20
 # A hole holds less than this share of what unrelated columns would put there.
 _SHORTFALL = 0.2
-# Holes count once one of them should have held this many times the least that support needs.
-_BEYOND_CHANCE = 3
 # "Near a value" is its bin and the two beside it, so 30% of the range. More bins would mark more
 # states as unsupported. Set by judgement.
 _BINS = 10
@@ -42,11 +44,12 @@ _MARGIN = 0.05
 _FENCE = 0.25
 # An empty interval splits two stretches if it is this long beside the column's central 80%.
 _GAP = 0.5
-# In a small cohort the core must not shrink to its middle: it leaves out at most this share.
-_MOST_TRIMMED = 0.05
 # With more combinations of categories than this, nearly all would be too small. They are then
 # checked in pairs.
 _MOST_STRATA = 100
+
+# Requirements, and notes on the checks that there was no room for.
+_Measured = tuple[list[Requirement], list[str]]
 
 
 def occupied_pairs(
@@ -74,7 +77,8 @@ def occupied_pairs(
         window = np.ones((1, height, width))
         seen, due = (ndimage.convolve(x, window, mode="constant") for x in (counts, unrelated))
         holes = (seen < LEAST_PATIENTS) & (seen < _SHORTFALL * due)
-        if (depth := due[holes].max(initial=0)) >= _BEYOND_CHANCE * LEAST_PATIENTS:
+        # Holes count only if one of them should have held more than a small sample.
+        if (depth := due[holes].max(initial=0)) >= SMALL_SAMPLE:
             action, first, second = np.nonzero(~holes)
             occupied = np.column_stack([action, rows[first], columns[second]]).tolist()
             with_holes.append((depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], occupied)))
@@ -97,7 +101,8 @@ def coverage_of(values: Floats, patients: Ints) -> tuple[list[float], list[float
     """
     order = np.argsort(values, kind="stable")
     values, patients = values[order], patients[order]
-    least = min(LEAST_PATIENTS, math.ceil(_MOST_TRIMMED * len(np.unique(patients))))
+    # In a small cohort the core's two ends together must not leave out a notable share.
+    least = min(LEAST_PATIENTS, math.ceil(NOTABLE_SHARE / 2 * len(np.unique(patients))))
     low, high = np.quantile(np.unique(values), [0.1, 0.9], method="nearest")
     breaks = np.flatnonzero(np.diff(values) > _GAP * (high - low)) + 1
     pieces = zip(np.split(values, breaks), np.split(patients, breaks), strict=True)
@@ -146,14 +151,7 @@ def _without_strays(values: Floats, patients: Ints, least: int) -> tuple[float, 
     return float(kept[0]), float(kept[-1])
 
 
-class Measured(NamedTuple):
-    """`notes` name the checks that there was no room for."""
-
-    requirements: list[Requirement]
-    notes: list[str]
-
-
-def measure(data: Trajectories, features: Features, *, forced: bool) -> Measured:
+def measure(data: Trajectories, features: Features, *, forced: bool) -> _Measured:
     """The requirements for the visits with a choice, or without. They cover every state column."""
     rows: Bools = (data.current.has_choice != forced) & (data.weights > 0)
     having, names = "no choice" if forced else "a choice", data.state_names
@@ -161,9 +159,8 @@ def measure(data: Trajectories, features: Features, *, forced: bool) -> Measured
     few = f"fewer than {LEAST_PATIENTS} {who} with {having} took one of the actions"
     if not rows.any():
         nowhere = Indicator([ex.ACTION], [])
-        return Measured([Requirement(nowhere, f"no logged visit had {having}", forced)], [])
-    pairs = ex.Pairs(data.current, data.actions)[rows]
-    owners = data.patients[rows]
+        return [Requirement(nowhere, f"no logged visit had {having}", forced)], []
+    pairs, owners = ex.Pairs(data.current, data.actions)[rows], data.patients[rows]
     discrete, continuous = column_kinds(data)
     keys, notes = {j: ex.state(j) for j in discrete}, []
 
@@ -198,13 +195,10 @@ def measure(data: Trajectories, features: Features, *, forced: bool) -> Measured
     for j, k, cells in holes:
         where = f"{few} at this {names[j]} together with this {names[k]}"
         requirements.append(Requirement(cells, where, forced, "hole"))
-    notes += ["Support was not checked for every pair of columns."] * (not complete)
-    requirements += [
-        Requirement(x.modelled, f"the features leave out {x.what}", forced, "foreign")
-        for x in features.omissions
-        if x.forced == forced
-    ]
-    return Measured(requirements, notes)
+    notes += [] if complete else ["Support was not checked for every pair of columns."]
+    for cells, what, _ in (x for x in features.omissions if x.forced == forced):
+        requirements.append(Requirement(cells, f"the features leave out {what}", forced, "foreign"))
+    return requirements, notes
 
 
 def _between(edges: list[float], column: int) -> Indicator:
@@ -237,15 +231,18 @@ class DeferredSupport(Support):
     @property
     def notes(self) -> list[str]:
         """The limits that were reached in measuring it."""
-        cramped = self.propensity is not None and not self.propensity.regression.complete
-        stopped = "The search for terms that move the choice of action reached a limit."
-        return self._with_choice.notes + [stopped] * cramped
+        notes = [*self._with_choice[1]]
+        if self.propensity is not None:
+            search = self.propensity.regression
+            if not search.complete:
+                notes.append("The search for terms that move the choice of action reached a limit.")
+            notes += [f"In the model of practice, {limit}." for limit in search.limits]
+        return notes
 
     @cached_property
     def requirements(self) -> list[Requirement]:  # type: ignore[override]
         """Those for the visits with a choice, and then for those without."""
-        forced = measure(self._data, self._features, forced=True)
-        return self._with_choice.requirements + forced.requirements
+        return self._with_choice[0] + measure(self._data, self._features, forced=True)[0]
 
     @cached_property
     def propensity(self) -> PropensityLogit | None:  # type: ignore[override]
@@ -254,11 +251,11 @@ class DeferredSupport(Support):
         return known if isinstance(known, PropensityLogit) else fit_propensity(self._data)
 
     @cached_property
-    def _with_choice(self) -> Measured:
+    def _with_choice(self) -> _Measured:
         return measure(self._data, self._features, forced=False)
 
     def _for_choices(self) -> list[Requirement]:
-        return self._with_choice.requirements
+        return self._with_choice[0]
 
 
 class Reach:

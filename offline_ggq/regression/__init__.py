@@ -1,1 +1,14 @@
-"""The one automatic regression, for numbers, chances and choices among actions."""
+"""The one automatic regression, for numbers, events and choices among actions.
+
+In go pairs of a state and an action, with outcomes and weights. Out comes a `Regression`: the
+chosen terms with their prior variances, which can be fitted again and written as ramps or features.
+
+In reading order: `encoder` turns columns into parts, `empirical_bayes` fits given terms, `search`
+chooses them, and `fitted` holds `regress` and its result.
+
+To add a kind of term, edit `search.py`: give it a name and a prior probability in `_KINDS`, and
+yield its parts from `Search._candidates`. A term is a product of any number of parts. If it needs a
+new function of a column, also edit `encoder.py`: make that `Part` in `numeric_input`, and keep it
+in a new field of `Input`. Fitting, intervals, summaries and stored files need no change, since
+they read every part from its knots and its table.
+"""

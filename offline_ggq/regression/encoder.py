@@ -1,37 +1,46 @@
-"""Turns columns into the *parts* of which terms are made: lines, curves, labels and steps.
+"""Turns columns into the *parts* of which terms are made: lines, curves, labels and latents.
 
-Every part is a few piecewise linear functions of one expression. They are scaled so that white
-noise for coefficients gives a function with a variance of about 1 over the rows.
+Every part is a few piecewise linear functions h of one expression x. They are scaled so that
 
-A curve's prior is a Matérn process (Rasmussen and Williams, Gaussian Processes for Machine
-Learning, 2006, section 4.2), less whatever a straight line can do.
+    f(x) = Σ βₖ hₖ(x),  with βₖ ~ N(0, 1),
+
+has a variance of about 1 over the rows. A curve's prior is a Matérn process (Rasmussen and
+Williams, Gaussian Processes for Machine Learning, 2006, section 4.2), less its straight line.
+
+Several noisy tests may reflect one lasting condition. The sum of them that the visit before
+predicts best is that condition with the least noise. Such a *latent* is a canonical variate of one
+visit against the last (Akaike, SIAM Journal on Control 13:162, 1975). Which variates count is our
+own heuristic.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.lookup import hats
-from offline_ggq.base.settings import FEW_LABELS, MOST_REGRESSED_LABELS
+from offline_ggq.base.settings import FEW_LABELS, MOST_REGRESSED_LABELS, ROWS_FOR_A_TERM
 from offline_ggq.data.schema import ALLOWED, Schema
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import expressions as ex
 
 # A curve has this many knots, and this many ways to bend. Within a product it has fewer of both.
 _KNOTS, _BENDS = (18, 6), (9, 3)
 # A flag is not scaled up beyond this standard deviation, which would take its prior away.
 LEAST_SPREAD = 0.25
-# The `bar` of a column that others stand for.
+# The `threshold` of a column that others stand for, which would otherwise blur their effects.
 ECHO = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
     """`table` has a row for each function, with its values at the `knots`. It is flat beyond them.
+
+    Parts are compared by identity, so each is made only once.
 
     Attributes:
         labels: The name of each knot, if the values are codes and have no order.
@@ -44,11 +53,6 @@ class Part:
     table: Floats
     columns: Mapping[int, float] = field(default_factory=dict)
     labels: list[str] | None = None
-
-    @property
-    def is_curve(self) -> bool:
-        """Whether it is neither a line, nor a step, nor some labels."""
-        return len(self.knots) > 2 and self.labels is None
 
     def at(self, pairs: ex.Pairs) -> Floats:
         """A row for each function."""
@@ -65,15 +69,17 @@ class Input(NamedTuple):
         curve: Its bends, if it has an order and over two values.
         coarse: Both together with less detail, for products. Many labels have none.
         axes: The names and the expressions along which it can jump.
-        bar: If it mostly echoes other inputs, the share of the residuals' variance that it must
-            explain before it becomes a candidate.
+        threshold: If it mostly echoes other inputs, the share of the residuals' variance that it
+            must explain before it becomes a candidate.
+        limit: In words, what it lacks for having too many labels.
     """
 
     line: Part
     curve: Part | None
     coarse: Part | None
     axes: list[tuple[str, ex.Expression]]
-    bar: float = 0.0
+    threshold: float = 0.0
+    limit: str = ""
 
 
 class Loading(NamedTuple):
@@ -127,40 +133,46 @@ class Encoder:
         Neighbouring doses share a line and its bends, and combinations share their treatments.
         Numbers may be mere codes, so each label has a flag as well.
         """
-        actions = self.pairs.actions
-        shares = np.bincount(actions, minlength=len(self.schema.actions)) / len(actions)
-        found, varying = [], [x for x in self.schema.treatments if np.ptp(x.codes[shares > 0])]
+        shares = np.bincount(self.pairs.actions, None, len(self.schema.actions)) / len(self.pairs)
+        varying = [x for x in self.schema.treatments if np.ptp(x.codes[shares > 0])]
+        loadings = [Loading("", np.ones(len(shares)), 0)]
+
+        def add(name: str, values: Floats, rank: int) -> None:
+            centred = values - shares @ values
+            spread = np.max([np.sqrt(shares @ centred**2), LEAST_SPREAD * np.ptp(centred), 1e-300])
+            loadings.append(Loading(name, centred / spread, rank))
+
         for treatment in varying:
             name, codes, doses = treatment.name, treatment.codes, treatment.doses
-            taken = np.unique(codes[shares > 0])
-            is_dose = doses is not None and len(taken) > 2
-            if doses is not None and is_dose:
+            taken, rank = np.unique(codes[shares > 0]), 1
+            if doses is not None and len(taken) > 2:
                 # Halfway between the doses and their ranks, since doses often double at each step.
                 place = codes / np.ptp(codes) + (doses - doses.min()) / np.ptp(doses)
-                place = place - shares @ place
-                bend = place**2 - place * (shares @ place**3) / (shares @ place**2)
-                found += [Loading(name, place, 1), Loading(f"curve({name})", bend, 2)]
+                place, rank = place - shares @ place, 2
+                add(name, place, 1)
+                add(
+                    f"curve({name})",
+                    place**2 - place * (shares @ place**3) / (shares @ place**2),
+                    2,
+                )
             for code in taken[int(len(taken) == 2) :]:
-                flag = 1.0 * (codes == code)
-                found.append(Loading(f"{name}={treatment.levels[code]}", flag, 1 + is_dose))
-        found = [_standard(x, shares) for x in found]
+                add(f"{name}={treatment.levels[code]}", 1.0 * (codes == code), rank)
         if len(varying) > 1:
-            for x, y in combinations([x for x in found if x.rank == 1], 2):
+            for x, y in combinations([x for x in loadings if x.rank == 1], 2):
                 if x.name.partition("=")[0] != y.name.partition("=")[0]:
-                    both = Loading(f"{x.name}:{y.name}", x.values * y.values, 2)
-                    found.append(_standard(both, shares))
+                    add(f"{x.name}:{y.name}", x.values * y.values, 2)
             for a in np.flatnonzero(shares).tolist():
-                flag, rank = np.eye(len(shares))[a], 2 if a == self.schema.reference else 3
-                found.append(_standard(Loading(self.schema.action_text(a), flag, rank), shares))
-        return [Loading("", np.ones(len(shares)), 0), *found]
+                rank = 2 if a == self.schema.reference else 3
+                add(self.schema.action_text(a), np.eye(len(shares))[a], rank)
+        return loadings
 
     @cached_property
     def _flags(self) -> list[Input]:
         """Actions that are feasible together share one."""
         flags = {x.tobytes(): a for a, x in enumerate(self.pairs.states.feasible.T)}
         names = {a: f"{ALLOWED}{self.schema.actions[a]}" for a in flags.values()}
-        found = (numeric_input(name, ["allowed", a], self.pairs, {}) for a, name in names.items())
-        return [x for x in found if x]
+        inputs = (numeric_input(name, ["allowed", a], self.pairs, {}) for a, name in names.items())
+        return [x for x in inputs if x]
 
     def _input(self, column: int) -> Input | None:
         if latent := self._latents.get(column):
@@ -168,12 +180,37 @@ class Encoder:
             return numeric_input(name, latent.expression, self.pairs, {column: 1.0})
         name, values = self.schema.state_names[column], self.pairs.states.values[:, column]
         if (expression := ex.ordered_value(self.schema, column)) is None:
-            return _labelled_input(self.schema, column, self.pairs)
+            return self._labelled_input(name, column, values.astype(np.intp))
         if len(np.unique(values)) > FEW_LABELS and is_skewed(values):
             expression = ["log", ["maximum", expression, ex.number(values.min())]]
-        found = numeric_input(name, expression, self.pairs, {column: 1.0})
+        encoded = numeric_input(name, expression, self.pairs, {column: 1.0})
         is_echo = any(column in x.slopes for x in self._latents.values())
-        return found and found._replace(bar=ECHO * is_echo)
+        return encoded._replace(threshold=ECHO) if encoded and is_echo else encoded
+
+    def _labelled_input(self, name: str, column: int, codes: Ints) -> Input | None:
+        counts = np.bincount(codes)
+        kept = min(MOST_REGRESSED_LABELS, len(np.unique(codes)))
+        commonest = np.sort(np.argsort(-counts, kind="stable")[:kept])
+        labels = [f"{name}={self.schema.value_label(column, code)}" for code in commonest]
+        flags = [["==", ex.state(column), ex.number(code)] for code in commonest]
+        if kept <= 2:
+            return numeric_input(labels[-1], flags[-1], self.pairs, {column: 1.0})
+        # The last knot stands for any other label.
+        places = np.full(len(self.schema.levels[name]), kept, float)
+        places[commonest] = range(kept)
+        expression = ex.looked_up(places.tolist(), kept, ex.state(column))
+        table = np.eye(kept, kept + 1)
+        line = Part(name, expression, np.arange(kept + 1.0), table, {column: 1.0}, labels)
+        if kept > _KNOTS[0]:
+            limit = f"{name!r} has over {_KNOTS[0]} labels, so it was tried in no product or jump"
+            if kept < np.count_nonzero(counts):
+                limit += f", and only its {kept:,} commonest labels have effects"
+            return Input(line, None, None, [], limit=limit)
+        shares = counts[commonest] / len(codes)
+        variances, axes = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
+        contrasts = axes[:, 1:].T @ (table - shares[:, None]) / np.sqrt(variances.sum())
+        line = replace(line, table=contrasts)
+        return Input(line, None, line, [*zip(labels, flags, strict=True)])
 
 
 def is_skewed(values: Floats) -> bool:
@@ -204,7 +241,7 @@ def knots_of(values: Floats, count: int) -> Floats:
 def numeric_input(
     name: str, expression: ex.Expression, pairs: ex.Pairs, columns: Mapping[int, float]
 ) -> Input | None:
-    """None if the expression is constant."""
+    """The line, the curve and the axes of an expression. None if it is constant."""
     values = ex.evaluate(expression, pairs)
     fine, few = (knots_of(values, count) for count in _KNOTS)
     if len(fine) < 2:
@@ -246,11 +283,10 @@ def index_of(
 
 def _bends(knots: Floats, values: Floats) -> Floats:
     """The principal components of a curve's prior, largest first, at standardised knots."""
-    mass, size = np.zeros(len(knots) ** 2), len(knots)
-    neighbours = zip(*hats(knots, values.copy()), strict=True)
-    for (row, one), (column, other) in product(neighbours, repeat=2):
-        mass += np.bincount(row * size + column, one * other, size**2)
-    gram = mass.reshape(size, size) / len(values) + 1e-6 * np.eye(size)
+    size, neighbours = len(knots), zip(*hats(knots, values.copy()), strict=True)
+    products = product(neighbours, repeat=2)
+    mass = sum(np.bincount(i * size + j, x * y, size**2) for (i, x), (j, y) in products)
+    gram = np.reshape(mass, (size, size)) / len(values) + 1e-6 * np.eye(size)
     lines, gaps = np.vander(knots, 2), np.abs(knots[:, None] - knots)
     rest = np.eye(size) - lines @ np.linalg.solve(lines.T @ gram @ lines, lines.T @ gram)
     # A little of a rougher process lets a curve have a corner.
@@ -260,42 +296,70 @@ def _bends(knots: Floats, values: Floats) -> Floats:
     return np.asarray((np.linalg.solve(root.T, axes[:, :1:-1]) * sizes).T)
 
 
-def _labelled_input(schema: Schema, column: int, pairs: ex.Pairs) -> Input | None:
-    codes = pairs.states.values[:, column].astype(np.intp)
-    counts, name = np.bincount(codes), schema.state_names[column]
-    commonest = np.sort(
-        np.argsort(-counts, kind="stable")[: min(MOST_REGRESSED_LABELS, (counts > 0).sum())]
-    )
-    if len(commonest) < 2:
-        return None
-    labels = [f"{name}={schema.value_label(column, code)}" for code in commonest]
-    flags = [["==", ex.state(column), ex.number(code)] for code in commonest]
-    if len(commonest) == 2:
-        return numeric_input(labels[1], flags[1], pairs, {column: 1.0})
-    # The last knot stands for any other label.
-    places = np.full(len(schema.levels[name]), len(commonest), float)
-    places[commonest] = range(len(commonest))
-    table = np.eye(len(commonest), len(commonest) + 1)
-    is_few = len(commonest) <= _KNOTS[0]
-    if is_few:
-        shares = counts[commonest] / len(codes)
-        table -= shares[:, None]
-        variances, axes = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
-        table = axes[:, 1:].T @ table / np.sqrt(variances.sum())
-    expression = ex.looked_up(places.tolist(), len(commonest), ex.state(column))
-    line = Part(name, expression, np.arange(len(labels) + 1.0), table, {column: 1.0}, labels)
-    return Input(line, None, line if is_few else None, [*zip(labels, flags, strict=True)] * is_few)
-
-
-def _standard(loading: Loading, shares: Floats) -> Loading:
-    centred = loading.values - shares @ loading.values
-    spread = np.max([np.sqrt(shares @ centred**2), LEAST_SPREAD * np.ptp(centred), 1e-300])
-    return loading._replace(values=centred / spread)
-
-
 def total_of(expressions: list[ex.Expression]) -> ex.Expression:
     """Their sum, nested no deeper than it must be."""
     if len(expressions) == 1:
         return expressions[0]
     half = len(expressions) // 2
     return ["+", total_of(expressions[:half]), total_of(expressions[half:])]
+
+
+def latents_of(encoder: Encoder, data: Trajectories) -> list[Latent]:
+    """The lasting conditions that no single column shows. `encoder` is for the same columns."""
+    lines = [x.line for x in encoder.inputs(feasible=False) if x.coarse]
+    owners = [x for x in lines for _ in x.table]
+    numbers = {x for x in lines if x.expression[0] == "state"}
+    plain = {x for x in numbers if len(np.unique(encoder.values(x))) > FEW_LABELS}
+    is_plain = np.array([x in plain for x in owners])
+    if is_plain.sum() < 3 or len(data.continuing) < ROWS_FOR_A_TERM * len(is_plain):
+        return []
+    logged = ex.Pairs(data.current, data.actions)[data.continuing]
+    actions, following = logged.actions, ex.Pairs.of(data.following)
+    before, after = (np.vstack([x.at(pairs) for x in lines]) for pairs in (logged, following))
+    before = np.vstack([before, np.eye(actions.max() + 1)[:, actions]])
+    before, after = (x - x.mean(axis=1, keepdims=True) for x in (before, after))
+    count, (left, right) = len(actions), map(_whitening, (before, after))
+    _, correlations, axes = np.linalg.svd(left @ (before @ after.T) @ right.T / count, False)
+    # Noise alone gives correlations up to about this bound (Wachter, 1980).
+    bound = (np.sqrt(len(left)) + np.sqrt(len(right))) / np.sqrt(count)
+    weights, covariance = axes[correlations > 1.5 * bound] @ right, after @ after.T / count
+    # A column speaks for itself if those sums hold all of it, as far as their own error can tell.
+    error = len(right) / count * np.max(correlations[: len(weights)] ** -2.0 - 1, initial=0)
+    held = np.sum((weights @ covariance) ** 2, axis=0)
+    shown = held > max(0.98 - 2 * error, 0.6) * np.diag(covariance)
+    shown |= _follows_only_itself(before, after, left)
+    weights, kept = weights * (is_plain & ~shown), np.empty((0, len(covariance)))
+    for row in weights:
+        rest = row - np.linalg.solve(kept @ covariance @ kept.T, kept @ covariance @ row) @ kept
+        kept = np.vstack([kept, row]) if rest @ covariance @ rest > 0.5 else kept
+    slopes = np.linalg.solve(kept @ covariance @ kept.T, kept @ covariance)
+    shares = np.einsum("kj,kj->j", slopes, kept @ covariance) / np.diag(covariance).clip(min=1e-300)
+    mixed = np.flatnonzero(is_plain & ~shown & (shares > 0.02))
+    units = {k: np.diff(owners[k].table)[0, 0] / np.diff(owners[k].knots)[0] for k in mixed}
+    latents = []
+    for column, (row, slope) in enumerate(zip(kept, slopes, strict=True), len(data.state_names)):
+        total = total_of([["*", ex.number(row[k] * units[k]), owners[k].expression] for k in mixed])
+        on_total = {owners[k].expression[1]: slope[k] / units[k] for k in mixed}
+        latents.append(Latent(column, total, on_total))
+    return latents
+
+
+def _follows_only_itself(before: Floats, after: Floats, whitening: Floats) -> Bools:
+    """Whether each row of `after` is predicted by its own past as well as by the whole past.
+
+    Among many such columns that last equally long, the canonical variates are arbitrary sums.
+    """
+    count, rank = after.shape[1], len(whitening)
+    past, variances = before[: len(after)], after.var(axis=1)
+    by_all = np.sum((whitening @ (before @ after.T) / count) ** 2, axis=0)
+    by_itself = np.mean(past * after, axis=1) ** 2 / past.var(axis=1).clip(min=1e-300)
+    # Under noise alone the gain is chi-squared, with about this mean and variance.
+    by_noise = (rank + 4 * np.sqrt(2 * rank)) * (variances - by_all)
+    return np.asarray(count * (by_all - by_itself) <= by_noise)
+
+
+def _whitening(values: Floats) -> Floats:
+    """The matrix that takes centred rows to uncorrelated ones of variance 1."""
+    variances, axes = np.linalg.eigh(values @ values.T / values.shape[1])
+    real = variances > 1e-8 * variances[-1]
+    return np.asarray((axes[:, real] / np.sqrt(variances[real])).T)

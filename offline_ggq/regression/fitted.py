@@ -1,4 +1,11 @@
-"""A regression whose terms have been chosen. It can be fitted again, and written as ramps."""
+"""`regress`, and the `Regression` that it gives: chosen terms that can be fitted again.
+
+With the terms and their variances τ held fixed, a fit maximises
+
+    log likelihood - Σⱼ |βⱼ|² / 2τⱼ
+
+as a generalised additive model does (Wood, JRSS-B 73:3, 2011). Its errors are the posterior's.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -10,35 +17,39 @@ import numpy as np
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Product, Ramp, Ramps
+from offline_ggq.regression import empirical_bayes as bayes
+from offline_ggq.regression.empirical_bayes import Gaussian, Term, TermFit, Working
 from offline_ggq.regression.encoder import Encoder, Input, Loading, Part
-from offline_ggq.regression.likelihoods import Events, Numbers, Working, maximised
 from offline_ggq.regression.search import Prior, Search
-from offline_ggq.regression.terms import Judged, Posterior, Term, row_products
 
-# Terms are chosen from at most this many rows times inputs, and then fitted to all the rows.
-_MOST_CELLS = 5_000_000
+# Terms are chosen from at most so many rows, and rows times inputs, which takes a few seconds.
+# They are then fitted to all the rows.
+MOST_ROWS, _MOST_CELLS = 100_000, 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """For the `likelihood`'s outcomes at some `pairs`. A number is fitted around its `level`."""
+    """For the `likelihood`'s outcomes at some `pairs`. A number is fitted around its `level`.
+
+    Attributes:
+        noise, complete, limits: Those of the search that chose the terms.
+    """
 
     pairs: ex.Pairs
-    likelihood: Numbers
+    likelihood: Gaussian
     loadings: list[Loading]
-    terms: dict[Term, Judged]
+    terms: dict[Term, TermFit]
     level: float
     noise: float
     complete: bool
+    limits: list[str]
 
     @classmethod
     def of(cls, search: Search, level: float = 0.0) -> "Regression":
-        """What a search has found so far."""
-        pairs, terms = search.encoder.pairs[search.rows], dict(search.terms)
-        likelihood, loadings = search.likelihood, search.loadings
-        found = cls(pairs, likelihood, loadings, terms, level, search.noise, search.complete)
-        vars(found)["design"] = np.vstack([search.values(x.parts) for x in terms])
-        return found
+        """The terms that a search has so far."""
+        pairs, limits = search.encoder.pairs[search.rows], search.limits(len(search.encoder.pairs))
+        model = search.likelihood, search.loadings, dict(search.terms)
+        return cls(pairs, *model, level, search.noise, search.complete, limits)
 
     @cached_property
     def design(self) -> Floats:
@@ -49,7 +60,7 @@ class Regression:
         """The same, at other pairs."""
         values = {x: x.at(pairs) for x in {part for term in self.terms for part in term.parts}}
         blocks = ([np.ones((1, len(pairs))), *(values[y] for y in x.parts)] for x in self.terms)
-        return np.vstack([reduce(row_products, x) for x in blocks])
+        return np.vstack([reduce(bayes.row_products, x) for x in blocks])
 
     def each(self, name: str) -> Floats:
         """An attribute of the terms, for each coefficient."""
@@ -67,24 +78,24 @@ class Regression:
         weights = weights / max(weights.mean(), 1e-300)
         likelihood = replace(self.likelihood, outcomes=outcomes - self.level, weights=weights)
         precisions, start = 1 / self.each("variance"), self.each("coefficients")
-        coefficients, working = maximised(likelihood, self.design, self.owners, precisions, start)
+        coefficients, working = likelihood.maximised(self.design, self.owners, precisions, start)
         return coefficients, working._replace(means=working.means + self.level)
 
     def errors_at(self, pairs: ex.Pairs, working: Working) -> Floats:
         """A row for each independent error in the coefficients: how it moves the predictor."""
         gram = self.likelihood.gram(self.design, self.owners, working)
-        roots, covariance, _ = Posterior.of(gram, 0 * gram[0], self.each("variance"))
-        sizes = roots * np.sqrt(self.noise * self.each("dispersion") * self.each("doubt"))
-        root = sizes[:, None] * np.linalg.cholesky(covariance + 1e-14 * np.eye(len(gram)))
+        posterior = bayes.Posterior(gram, 0 * gram[0], self.each("variance"))
+        sizes = posterior.roots * np.sqrt(self.noise * self.each("dispersion") * self.each("doubt"))
+        root = sizes[:, None] * np.linalg.cholesky(posterior.covariance + 1e-14 * np.eye(len(gram)))
         loadings = self.likelihood.loadings.take(pairs.actions, axis=1)[self.owners]
         return np.asarray(root.T @ (self.design_at(pairs) * loadings))
 
     def strengths(self) -> dict[int, float]:
         """For each state column, what the terms that read it explain, in units of the noise."""
         totals = defaultdict[int, float](float)
-        for term, judged in self.terms.items():
+        for term, fit in self.terms.items():
             for column, share in (x for part in term.parts for x in part.columns.items()):
-                totals[column] += share * judged.strength * judged.probability
+                totals[column] += share * fit.strength * fit.probability
         return totals
 
     def ramps(self, coefficients: Floats) -> Ramps:
@@ -106,9 +117,9 @@ class Regression:
             block: Floats = np.ones((1, 1))
             options = []
             for part in self.parts_of(term):
-                expressions += [part.expression] * (part.expression not in expressions)
-                steps = np.diff(part.table, prepend=0)
-                place = expressions.index(part.expression)
+                if part.expression not in expressions:
+                    expressions.append(part.expression)
+                place, steps = expressions.index(part.expression), np.diff(part.table, prepend=0)
                 ramps = [(), *((Ramp(place, *x),) for x in pairwise(part.knots.tolist()))]
                 if len(part.knots) == 2 and not part.table[:, 1].any():
                     steps, ramps = part.table, [(Ramp(place, *part.knots[::-1].tolist()),), ()]
@@ -121,15 +132,15 @@ class Regression:
 
     def parts_of(self, term: Term) -> list[Part]:
         """With its loading as one more part."""
-        return [*term.parts, *[self._loadings[term.loading]] * bool(term.loading)]
+        return [*term.parts, self._loadings[term.loading]] if term.loading else [*term.parts]
 
     @cached_property
     def _loadings(self) -> list[Part]:
-        return [
-            Part(name, ["decode", values.tolist(), ex.ACTION], ends, ends[None])
-            for name, values, _ in self.loadings
-            for ends in [np.array([values.min(), values.max()])]
-        ]
+        parts = []
+        for name, values, _ in self.loadings:
+            ends = np.array([values.min(), values.max()])
+            parts.append(Part(name, ["decode", values.tolist(), ex.ACTION], ends, ends[None]))
+        return parts
 
 
 def all_products(factors: list[list[Product]]) -> list[Product]:
@@ -148,21 +159,24 @@ def regress(
     by_action: bool = True,
     prior: Prior | None = None,
 ) -> Regression:
-    """Of numbers, or of `binary` events, at some rows of the encoder's pairs."""
+    """Chooses the terms for numbers, or for `binary` events, at some rows of the encoder's pairs.
+
+    Args:
+        inputs: Those that it may read. By default they are all the encoder's.
+        by_action: Whether it may read the action.
+    """
     inputs = encoder.inputs() if inputs is None else inputs
     level = 0.0 if binary else float(np.average(outcomes, weights=weights))
     loadings = np.array([x.values for x in encoder.loadings[: None if by_action else 1]])
-    family, actions = Events if binary else Numbers, encoder.pairs.actions[rows]
+    family, actions = bayes.Bernoulli if binary else Gaussian, encoder.pairs.actions[rows]
     likelihood = family(outcomes - level, weights / weights.mean(), actions, loadings)
     some = thinned(encoder.clusters[rows], len(inputs))
     search = Search(encoder, rows[some], likelihood[some], inputs, prior or Prior()).run()
-    found = Regression.of(search, level)
-    if len(some) < len(rows):
-        found = replace(found, pairs=encoder.pairs[rows], likelihood=likelihood)
-    return found
+    chosen, limits = Regression.of(search, level), search.limits(len(rows))
+    return replace(chosen, pairs=encoder.pairs[rows], likelihood=likelihood, limits=limits)
 
 
-def thinned(clusters: Ints, inputs: int, most: int = 100_000) -> Ints:
+def thinned(clusters: Ints, inputs: int, most: int = MOST_ROWS) -> Ints:
     """The rows of every so many clusters, from which terms can be chosen in a few seconds."""
     numbers = np.cumsum(np.diff(clusters, prepend=clusters[0]) != 0)
     stride = 1 + len(clusters) // min(most, _MOST_CELLS // max(inputs, 1))

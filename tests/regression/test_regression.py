@@ -8,13 +8,19 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.features.smooth import block_of
+from offline_ggq.features.bases import block_of
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.expressions import Pairs
+from offline_ggq.regression.empirical_bayes import (
+    VARIANCES,
+    Bernoulli,
+    Evidence,
+    Gaussian,
+    Multinomial,
+    Posterior,
+)
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import regress
-from offline_ggq.regression.likelihoods import Choices, Events, Numbers, maximised
-from offline_ggq.regression.terms import VARIANCES, Evidence, Posterior
 
 
 def encoded(x, actions, labels=(0, 1), levels=None, clusters=None):
@@ -38,15 +44,15 @@ def test_without_a_prior_the_coefficients_are_those_of_statsmodels(kind):
     design = np.vstack([ones, rng.normal(size=(2, 500))])
     picks = (np.outer([0, 1, -1], design[1]) + rng.gumbel(size=(3, 500))).argmax(axis=0)
     if kind == "choices":
-        likelihood = Choices(0 * ones, ones, picks, np.eye(3)[1:], np.ones((500, 3), bool))
+        likelihood = Multinomial(0 * ones, ones, picks, np.eye(3)[1:], np.ones((500, 3), bool))
         wanted = sm.MNLogit(picks, design.T).fit(disp=0).params.T.ravel()
         design, loadings = np.vstack([design, design]), np.repeat([0, 1], 3)
     else:
         outcomes, loadings = 1.0 * (picks == 1), zeros[:3]
-        own, peer = (Events, sm.Logit) if kind == "events" else (Numbers, sm.OLS)
+        own, peer = (Bernoulli, sm.Logit) if kind == "events" else (Gaussian, sm.OLS)
         likelihood = own(outcomes, ones, zeros, np.ones((1, 1)))
         wanted = peer(outcomes, design.T).fit(disp=0).params
-    found, _ = maximised(likelihood, design, loadings, 0.0 * loadings, 0.0 * loadings)
+    found, _ = likelihood.maximised(design, loadings, 0.0 * loadings, 0.0 * loadings)
     np.testing.assert_allclose(found, wanted, atol=2e-3)
 
 
@@ -54,8 +60,8 @@ def test_a_terms_evidence_is_its_marginal_likelihood_given_the_others():
     rng = np.random.default_rng(0)
     design, outcomes = rng.normal(size=(3, 30)), rng.normal(size=30)
     design[0] += design[1]
-    posterior = Posterior.of(design @ design.T, design @ outcomes, np.array([0.3, 2.0, 0.01]))
-    found = Evidence.of(*posterior.left_out(), np.arange(3)).likelihoods[0, :14]
+    posterior = Posterior(design @ design.T, design @ outcomes, np.array([0.3, 2.0, 0.01]))
+    found = Evidence(*posterior.left_out(), np.ones(3, int)).likelihoods[0, :14]
     covariances = (np.eye(30) + design.T * [x, 2.0, 0.01] @ design for x in VARIANCES[:14])
     wanted = np.array([stats.multivariate_normal(cov=x).logpdf(outcomes) for x in covariances])
     np.testing.assert_allclose(found, wanted - wanted[0], atol=1e-6)
