@@ -5,5 +5,5 @@ In goes a `FollowUp`, with any formulas or estimators of the user's. Out come `D
 
 In reading order: `steps` holds the logged steps and walks simulated ones. `learning` settles the
 parts in turn. For each, `exact` finds what is deterministic, `forms` chooses a distribution, and
-`modeller` fits its regressions.
+`responses` fits its regressions.
 """

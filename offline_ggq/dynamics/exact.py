@@ -10,7 +10,7 @@ come near such a zero, and would let impossible things happen. The evidence for 
 is -n log p, where p is the rate of their outcome.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import product
 from typing import NamedTuple
 
@@ -48,30 +48,31 @@ class Identities:
 
     def simple(self, values: Floats, column: int) -> Identity | None:
         """For the next `values` of a column: no change, or a steady step."""
-        if self._holds(ex.state(column), values):
-            return Identity(ex.state(column), "fixed")
+        candidates = [Identity(ex.state(column), "fixed")]
         changes = values - self._pairs.states.values[:, column]
-        if column not in self._numeric or np.count_nonzero(changes) < LEAST_PATIENTS:
-            return None
-        step = float(np.median(changes[changes != 0]))
-        later = ["+", ex.state(column), ex.number(step)]
-        held = ["minimum", later, ex.number(values.max())]
-        for expression, text in ((later, ""), (held, f", up to {values.max():g}")):
-            if self._holds(expression, values):
-                self._clocks += [column] if step == 1 else []
-                return Identity(expression, f"a clock, which adds {step:g}{text}")
-        return None
+        if column in self._numeric and np.count_nonzero(changes) >= LEAST_PATIENTS:
+            step, last = float(np.median(changes[changes != 0])), values.max()
+            later, text = ["+", ex.state(column), ex.number(step)], f"a clock, which adds {step:g}"
+            held = Identity(["minimum", later, ex.number(last)], f"{text}, up to {last:g}")
+            candidates += [Identity(later, text), held]
+        identity = self._first(candidates, values)
+        if identity in candidates[1:] and step == 1:
+            self._clocks.append(column)
+        return identity
 
     def derived(self, values: Floats, column: int | None, sources: list[int]) -> Identity | None:
         """From one of the columns `sources`, or from the action. They may follow on a `column`."""
         if not np.ptp(values):
             return Identity(ex.number(values[0]), "always the same")
-        candidates = self._candidates(values, column, sources)
-        return next((x for x in candidates if self._holds(x.expression, values)), None)
+        return self._first(self._tried(values, column, sources), values)
 
-    def _candidates(
-        self, values: Floats, column: int | None, sources: list[int]
-    ) -> Iterator[Identity]:
+    def _first(self, candidates: Iterable[Identity], values: Floats) -> Identity | None:
+        """The first that gives the values. Both sides may have been rounded."""
+        tolerance = 2 * ROUNDING * np.ptp(values) + 1e-12 * np.abs(values).max()
+        errors = ((x, ex.evaluate(x.expression, self._pairs) - values) for x in candidates)
+        return next((x for x, error in errors if np.abs(error).max() <= tolerance), None)
+
+    def _tried(self, values: Floats, column: int | None, sources: list[int]) -> Iterator[Identity]:
         names, labels = self._wide.state_names, self._wide.levels
         numbers = [j for j in sources if j in self._numeric]
         if column is None or column in self._numeric:
@@ -95,11 +96,6 @@ class Identities:
                 count = ["maximum", ["+", ex.state(clock), ex.number(offset)], ex.number(1)]
                 mean = ["+", present, ["/", ["-", amount, present], count]]
                 yield Identity(mean, f"a running mean of {name.strip()}")
-
-    def _holds(self, expression: ex.Expression, values: Floats) -> bool:
-        """Both sides may have been rounded."""
-        error = np.abs(ex.evaluate(expression, self._pairs) - values).max()
-        return bool(error <= 2 * ROUNDING * np.ptp(values) + 1e-12 * np.abs(values).max())
 
 
 def certain_regions(

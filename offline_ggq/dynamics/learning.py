@@ -26,12 +26,16 @@ from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
 from offline_ggq.data.kinds import canonical_order
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.exact import Identities, Identity
-from offline_ggq.dynamics.forms import Outcome, Refit
-from offline_ggq.dynamics.modeller import NEXT, Modeller, Table
+from offline_ggq.dynamics.responses import NEXT, Refit, Table
 from offline_ggq.dynamics.steps import Steps
-from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Categorical, Conditioning, Distribution, Exact
+from offline_ggq.model.distributions import (
+    Categorical,
+    Conditioning,
+    Exact,
+    Predictor,
+    columns_read,
+)
 from offline_ggq.model.simulator import Chain, Dynamics, Population, drawn
 from offline_ggq.nuisance.propensity import confounders_of
 from offline_ggq.positivity.support import DeferredSupport
@@ -91,7 +95,9 @@ class Learning:
         self._width = len(schema.state_names)
         self._present = set(range(self._width))
         reached = steps.followed if steps.imputed is None else steps.followed | (steps.endings >= 0)
-        self._followed = np.flatnonzero(reached & (steps.next_weights > 0))
+        # The weight of each row in a model of the next state.
+        self._moves = steps.next_weights * reached
+        self._followed = np.flatnonzero(self._moves)
         if not len(self._followed) and (steps.endings == SURVIVED).any():
             raise InputError(
                 "no survivor has a next state, so nothing shows how the state changes. See "
@@ -157,11 +163,11 @@ class Learning:
         """The model of practice's choice."""
         return self._practice(_scaled(self.steps.weights, factors))
 
-    def mean_of(self, values: Floats) -> Refit[distributions.Predictor]:
+    def mean_of(self, values: Floats) -> Refit[Predictor]:
         """The automatic regression of a number for each decision, where that is not NaN."""
-        outcome = Outcome.of(values, self.steps.next_weights, ~np.isnan(values))
-        fit = Modeller(self.table, "an outcome", self._present).regression(*outcome, binary=False)
-        return lambda weights: fit(outcome.values, weights[outcome.rows])[0]
+        known = self.steps.next_weights * ~np.isnan(values)
+        fit = self.table.response("an outcome", values, known, self._present).regression()
+        return lambda weights: fit(weights)[0]
 
     @cached_property
     def population(self) -> Population:
@@ -179,51 +185,49 @@ class Learning:
             if identity := Identities(table.wide, table.pairs).derived(values, None, sources):
                 chain.append((place, Exact(identity.expression)))
             else:
-                modeller = Modeller(table, f"the first {name[5:-1]}", {*known}, None, False, False)
-                outcome = Outcome(np.arange(len(starts)), values, weights)
-                chain.append((place, forms.column(modeller, outcome, name, None)(weights)))
+                response = table.response(f"the first {name[5:-1]}", values, weights, {*known})
+                chain.append((place, forms.column(response.of_columns(), name, None)(weights)))
             known.add(column)
         return Population(schema, chain, self.practice())
 
     @cached_property
     def _ending(self) -> Refit[Categorical]:
         steps, given = self.steps, self.given.ending
-        outcome = Outcome.of(steps.endings, steps.ending_weights, steps.endings != UNKNOWN)
         for name in given if isinstance(given, Mapping) else ():
             if name not in steps.kinds:
                 raise unknown("kind of end", name, steps.kinds)
-        kinds, refits = forms.rarest_first(outcome.values[outcome.values >= 0]), []
+        at_risk = steps.ending_weights * (steps.endings != UNKNOWN)
+        kinds, hazards = forms.rarest_first(steps.endings[(steps.endings >= 0) & (at_risk > 0)]), []
         for kind in kinds:
-            name, came = steps.kinds[int(kind)], outcome.values == kind
-            model = given.get(name) if isinstance(given, Mapping) else given
-            modeller = Modeller(self.table, f"the ending {name!r}", self._present, model)
+            name, came = steps.kinds[int(kind)], steps.endings == kind
+            event = self.table.response(f"the ending {name!r}", came, at_risk, self._present)
+            event = replace(event, given=given.get(name) if isinstance(given, Mapping) else given)
             if steps.imputed is not None:
                 reached = {self._width + j for j in self._present}
                 # A freer boundary would learn the noise in its own imputations.
-                modeller = replace(modeller, columns=reached, additive=True)
-                modeller = replace(modeller, reads_action=False, reads_feasible=False)
-            refits.append(forms.event(modeller, outcome._replace(values=came * 1.0)))
-            outcome = outcome.where(~came)
-        return lambda weights: Categorical([*kinds, SURVIVED], [x(weights) for x in refits])
+                event = replace(event.of_columns(), reads=reached, additive=True)
+            hazards.append(event.regression(binary=True))
+            at_risk = at_risk * ~came
+        return lambda weights: Categorical([*kinds, SURVIVED], [x(weights)[0] for x in hazards])
 
     @cached_property
-    def _chain(self) -> list[tuple[int, Refit[Distribution]]]:
-        table, rows, width = self.table, self._followed, self._width
+    def _chain(self) -> list[tuple[int, forms.Form]]:
+        table, width = self.table, self._width
         names, actions = table.schema.state_names, range(len(table.schema.actions))
-        if not len(rows):
+        if not len(self._followed):
             kept = [*map(ex.state, range(width)), *ex.feasible_set(len(actions))]
             return [(place, _exactly(x)) for place, x in enumerate(kept)]
-        following = table.conditioning.following[rows]
-        order, exact = self._ordered(following[:, :width])
+        following = table.conditioning.following
+        order, exact = self._ordered(following[self._followed, :width])
         self.identities |= {names[j]: x.description for j, x in exact.items()}
-        flags = [(width + a, self._feasibility(a, following[:, width + a])) for a in actions]
+        flags = [(width + a, self._feasibility(a)) for a in actions]
         # A test moves with what it reflects, and keeps the rest of its value.
         moved = dict[int, ex.Expression]()
         for column, _, slopes in table.latents:
             change = ["-", ex.state(width + column), ex.state(column)]
             for j, slope in slopes.items():
                 moved[j] = ["+", moved.get(j, ex.state(j)), ["*", ex.number(slope), change]]
-        order, links = [j for j in order if j not in moved], dict[int, Refit[Distribution]]()
+        order, links = [j for j in order if j not in moved], dict[int, forms.Form]()
         if self.lean:
             _ = self._ending, self._rewards
         # A boundary may read any column of the states that are imputed.
@@ -239,9 +243,8 @@ class Learning:
             earlier = [k for k in order[: order.index(j)] if k in links]
             known = {width + k for k in earlier if k not in exact or isinstance(given, str)}
             columns = {j, *exact} if self.independent else self._present | known
-            modeller = Modeller(table, repr(names[j]), columns, given)
-            outcome = Outcome(rows, following[:, j], self.steps.next_weights[rows])
-            links[j] = forms.column(modeller, outcome, names[j], ex.state(j))
+            response = table.response(repr(names[j]), following[:, j], self._moves, columns)
+            links[j] = forms.column(replace(response, given=given), names[j], ex.state(j))
         chain = [(j, links.get(j) or _exactly(ex.state(j))) for j in order]
         return chain + [(j, _exactly(x)) for j, x in moved.items()] + flags
 
@@ -264,7 +267,7 @@ class Learning:
             others = [width + k for k in order if k != j and k not in exact]
             if j not in exact and (x := finder.derived(following[:, j], j, others)):
                 exact[j], stages[j] = x, 1
-                read = distributions.columns_read([x.expression])
+                read = columns_read([x.expression])
                 sorter.add(j, *(k - width for k in read if k >= width))
         for name, given in self.given.state.items():
             for quoted, plain in NEXT.findall(given) if isinstance(given, str) else ():
@@ -281,32 +284,31 @@ class Learning:
             sorter.done(done[-1])
         return done, exact
 
-    def _feasibility(self, action: int, values: Floats) -> Refit[Distribution]:
-        if not np.ptp(values):
-            return _exactly(ex.number(values[0]))
-        rows, known = self._followed, {*range(2 * self._width + action)}
+    def _feasibility(self, action: int) -> forms.Form:
+        values = self.table.conditioning.following[:, self._width + action]
         name = f"the feasibility of {self.table.schema.actions[action]!r}"
-        modeller = Modeller(self.table, name, known, self.given.feasible)
+        flag = self.table.response(name, values, self._moves, {*range(2 * self._width + action)})
+        if not np.ptp(flag.values):
+            return _exactly(ex.number(flag.values[0]))
         # A feasible set mostly follows from its own state. The step before could only mislead.
-        alone = Modeller(self.table, name, known - self._present, None, False, False)
-        if modeller.given is None and not np.ptp(
-            values[alone.certain_regions(rows, values > 0)[1]]
-        ):
-            modeller = alone
-        return forms.labelled(modeller, Outcome(rows, values, self.steps.next_weights[rows]))
+        alone = replace(flag.of_columns(), reads=flag.reads - self._present)
+        is_settled = self.given.feasible is None and not np.ptp(alone.certain_regions()[1].values)
+        flag = alone if is_settled else replace(flag, given=self.given.feasible)
+        return forms.categorical(flag, forms.rarest_first(flag.values))
 
     @cached_property
-    def _rewards(self) -> list[Refit[Distribution]]:
+    def _rewards(self) -> list[forms.Form]:
         return [*map(self._reward_model, (SURVIVED, *range(len(self.steps.kinds))))]
 
-    def _reward_model(self, kind: int) -> Refit[Distribution]:
+    def _reward_model(self, kind: int) -> forms.Form:
         steps, table = self.steps, self.table
         name = "the reward" + ("" if kind == SURVIVED else f" at the ending {steps.kinds[kind]!r}")
         among = steps.followed if kind == SURVIVED else steps.endings == kind
         given = self.given.reward if kind == SURVIVED else None
         columns = range(len(table.wide.state_names) if kind == SURVIVED else self._width)
-        outcome = Outcome.of(steps.rewards, steps.next_weights, among & ~np.isnan(steps.rewards))
-        rows, rewards, _ = outcome
+        weights = steps.next_weights * (among & ~np.isnan(steps.rewards))
+        response = table.response(name, steps.rewards, weights, {*columns})
+        rows, rewards = response.rows, response.values
         if not len(rows):
             table.notes += [f"No row shows {name}, so it counts as 0."] if among.any() else []
             return _exactly(ex.number(0))
@@ -319,17 +321,17 @@ class Learning:
         if identity and (given is None or not np.ptp(rewards)):
             table.record_exact([identity.expression])
             return _exactly(identity.expression)
-        modeller = Modeller(table, name, {*columns}, given, threshold=ECHO if self.lean else 1e-9)
-        return forms.number(modeller, outcome, None, may_log=False)
+        response = replace(response, given=given, threshold=ECHO if self.lean else 1e-9)
+        return forms.number(response, None, may_log=False)
 
     @cached_property
     def _practice(self) -> Refit[Categorical]:
-        pairs, given = self.steps.pairs, self.given.practice
-        outcome = Outcome.of(pairs.actions, self.steps.weights, pairs.states.has_choice)
-        order = forms.rarest_first(outcome.values, range(len(self.table.schema.actions)))
-        modeller = Modeller(self.table, "practice", self._present, given, reads_action=False)
-        allowed = pairs.states.feasible[outcome.rows].T[np.array(order, np.intp)]
-        return forms.categorical(modeller, outcome, order, allowed)
+        pairs, weights = self.steps.pairs, self.steps.weights * self.steps.pairs.states.has_choice
+        choice = self.table.response("practice", pairs.actions, weights, self._present)
+        choice = replace(choice, given=self.given.practice, reads_action=False)
+        order = forms.rarest_first(choice.values, range(len(self.table.schema.actions)))
+        allowed = pairs.states.feasible[choice.rows].T[np.array(order, np.intp)]
+        return forms.categorical(choice, order, allowed)
 
 
 def _simplest_first(following: Floats, width: int) -> list[int]:
@@ -339,7 +341,7 @@ def _simplest_first(following: Floats, width: int) -> list[int]:
     return [*fixed, *varying, *range(width, following.shape[1])]
 
 
-def _exactly(expression: ex.Expression) -> Refit[Distribution]:
+def _exactly(expression: ex.Expression) -> forms.Form:
     return lambda _: Exact(expression)
 
 

@@ -123,13 +123,11 @@ def coverage_of(values: Floats, patients: Ints) -> tuple[list[float], list[float
 
 
 def _merged(intervals: list[tuple[float, float]]) -> list[float]:
-    edges: list[float] = []
-    for start, end in sorted(intervals):
-        if edges and start <= edges[-1]:
-            edges[-1] = max(edges[-1], float(end))
-        else:
-            edges += [float(start), float(end)]
-    return edges
+    """The starts and the ends of their union, in order."""
+    starts, ends = np.array(sorted(intervals)).T
+    ends = np.maximum.accumulate(ends)
+    is_gap = starts[1:] > ends[:-1]
+    return sorted(map(float, [starts[0], *ends[:-1][is_gap], *starts[1:][is_gap], ends[-1]]))
 
 
 def _tail_end(values: Floats, end: float, start: float) -> float:
@@ -185,9 +183,8 @@ def measure(data: Trajectories, features: Features, *, forced: bool) -> _Measure
         keys[j], within = ["bin", cuts, ex.state(j)], inside.find(pairs) >= 0
         near = _well_filled(pairs[within], owners[within], [keys[j]], reach=1)
         requirements.append(Requirement(_between(reach, j), outside, forced, "foreign"))
-        if reach != edges:
-            requirements.append(Requirement(inside, f"{few} near this {names[j]}", forced, "tail"))
-        requirements.append(Requirement(near, f"{few} near this {names[j]}", forced, "tail"))
+        for cells in [near] if reach == edges else [inside, near]:
+            requirements.append(Requirement(cells, f"{few} near this {names[j]}", forced, "tail"))
         typical &= within
     if features.grid:
         requirements.append(enough(features.grid, " in this cell"))

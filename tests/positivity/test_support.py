@@ -37,7 +37,7 @@ def test_a_confounder_with_many_categories_makes_no_useless_action_clear():
 
 
 def test_what_the_budget_leaves_out_is_said_and_unsupported(monkeypatch):
-    for module in ("regression.encoder", "features.smooth"):
+    for module in ("regression.encoder", "features.bases"):
         monkeypatch.setattr(f"offline_ggq.{module}.MOST_REGRESSED_LABELS", 300)
     rng, rows = np.random.default_rng(0), np.arange(12_000)
     table = pd.DataFrame({"id": rows // 2, "t": rows % 2, "drug": rng.integers(2, size=len(rows))})
