@@ -4,6 +4,6 @@ In goes a `FollowUp`, with any formulas or estimators of the user's. Out come `D
 `Population`, which can be fitted again under other weights, and simulated paths.
 
 In reading order: `steps` holds the logged steps and walks simulated ones. `learning` settles the
-parts in turn. For each, `exact` finds what is deterministic, `forms` chooses a distribution, and
-`responses` fits its regressions.
+parts in turn. For each, `forms` chooses an exact formula or a distribution, and `responses` fits
+its regressions.
 """

@@ -1,5 +1,6 @@
 """Chooses the form of one column's distribution from its values, and settles its regressions.
 
+    exact:     x' = x + u (a running sum), x + (u - x) / n (a running mean), a lag or a clock
     a label:   P(k) = hₖ × Π (1 - h) over the labels before k, with a logistic model for each h
     a number:  y = mean + scale × a residual of rows with a like mean or scale
 
@@ -10,13 +11,16 @@ Each function returns a *refit*: a function from a weight for each row of the ta
 distribution. The form and the terms stay the same, which makes resampling cheap.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, MOST_SIMULATED_LABELS
+from offline_ggq.data.schema import Schema
 from offline_ggq.dynamics.responses import Refit, Response
 from offline_ggq.model import distributions as forms
 from offline_ggq.model import expressions as ex
@@ -32,6 +36,76 @@ _STANDS_OUT = 1.5
 # The residuals are grouped by their mean, and each group is cut into slices. No slice stands for
 # fewer rows than the cells of a model do.
 _ROWS_IN_A_GROUP, _MOST_GROUPS, _MOST_SLICES = 800, 8, 200
+
+
+class Identity(NamedTuple):
+    """How a column follows exactly from others, as an expression and in words."""
+
+    expression: ex.Expression
+    description: str
+    counts_steps: bool = False
+
+
+def steady(response: Response, column: int) -> Identity | None:
+    """For the next values of a column: no change, or a steady step."""
+    present, wide = ex.state(column), response.table.wide
+    candidates, changes = [Identity(present, "fixed")], response.values - response.evaluate(present)
+    if wide.state_names[column] not in wide.levels and np.count_nonzero(changes) >= LEAST_PATIENTS:
+        step, last = float(np.median(changes[changes != 0])), response.values.max()
+        later, text = ["+", present, ex.number(step)], f"a clock, which adds {step:g}"
+        candidates.append(Identity(later, text, step == 1))
+        held = ["minimum", later, ex.number(last)]
+        candidates.append(Identity(held, f"{text}, up to {last:g}", step == 1))
+    return _first_exact(response, candidates)
+
+
+def derived(
+    response: Response, sources: list[int], column: int | None = None, clocks: Iterable[int] = ()
+) -> Identity | None:
+    """From the action, or from one of the columns `sources`.
+
+    The next values of a `column` may also be its running sum, or its mean over one of the `clocks`.
+    """
+    if not np.ptp(response.values):
+        return Identity(ex.number(response.values[0]), "always the same")
+    wide, names = response.table.wide, response.table.wide.state_names
+    numbers = [j for j in sources if names[j] not in wide.levels]
+    is_number = column is None or names[column] not in wide.levels
+    candidates = [Identity(ex.state(j), f"a copy of {names[j]}") for j in numbers if is_number]
+    coded = [(names[j], ex.state(j), wide.levels[names[j]]) for j in sources if j not in numbers]
+    for name, codes, labels in [("the action", ex.ACTION, wide.actions), *coded]:
+        if len(response.rows) >= LEAST_PATIENTS * len(labels):
+            table = np.full(len(labels), response.values[0])
+            table[response.evaluate(codes).astype(np.intp)] = response.values
+            candidates.append(Identity(["decode", table.tolist(), codes], f"set by {name}"))
+    if column is not None and is_number:
+        candidates += _running(wide, column, numbers, [*clocks])
+    return _first_exact(response, candidates)
+
+
+def _running(wide: Schema, j: int, others: list[int], clocks: list[int]) -> Iterator[Identity]:
+    """Column j as the sum or the mean so far of one of the `others`, or of a treatment."""
+    added = [(wide.state_names[k], ex.state(k)) for k in others if k != j]
+    for x in wide.treatments:
+        for amounts in (
+            x.codes if x.doses is None else x.doses,
+            x.codes != x.codes[wide.reference],
+        ):
+            added.append((x.name, ["decode", amounts.astype(float).tolist(), ex.ACTION]))
+    for name, amount in added:
+        yield Identity(["+", ex.state(j), amount], f"a running sum of {name.strip()}")
+        for clock, offset in product(clocks, (0, 1, 2)):
+            count = ["maximum", ["+", ex.state(clock), ex.number(offset)], ex.number(1)]
+            mean = ["+", ex.state(j), ["/", ["-", amount, ex.state(j)], count]]
+            yield Identity(mean, f"a running mean of {name.strip()}")
+
+
+def _first_exact(response: Response, candidates: list[Identity]) -> Identity | None:
+    """Both sides of an identity may have been rounded."""
+    values = response.values
+    tolerance = 2 * settings.ROUNDING * np.ptp(values) + 1e-12 * np.abs(values).max()
+    errors = ((x, np.abs(response.evaluate(x.expression) - values).max()) for x in candidates)
+    return next((x for x, error in errors if error <= tolerance), None)
 
 
 def column(response: Response, name: str, present: ex.Expression | None) -> Form:

@@ -25,8 +25,7 @@ from offline_ggq.base.settings import FAR_BEYOND_NOISE, LEAST_PATIENTS
 from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
 from offline_ggq.data.kinds import canonical_order
 from offline_ggq.dynamics import forms
-from offline_ggq.dynamics.exact import Identities, Identity
-from offline_ggq.dynamics.responses import NEXT, Refit, Table
+from offline_ggq.dynamics.responses import NEXT, Refit, Response, Table
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import (
@@ -92,7 +91,7 @@ class Learning:
         rows, latents = steps.conditioning, confounders.latents if confounders else ()
         self.table = Table(schema, rows, steps.patients, self.seed, self.lean, latents)
         self.table.confounders = lambda: confounders or confounders_of(self.support.propensity)
-        self._width = len(schema.state_names)
+        self._width, self._following = rows.width, rows.following
         self._present = set(range(self._width))
         reached = steps.followed if steps.imputed is None else steps.followed | (steps.endings >= 0)
         # The weight of each row in a model of the next state.
@@ -177,15 +176,14 @@ class Learning:
         inputs = Conditioning.at_enrolment(schema, len(starts))
         inputs.following[:] = np.hstack([starts.values, starts.feasible])
         table = replace(self.table, conditioning=inputs, patients=steps.patients[steps.firsts])
-        known, chain = set[int](), Chain()
+        wide, known, chain = table.wide, set[int](), Chain()
         for place in _simplest_first(inputs.following, self._width):
             column, values = self._width + place, inputs.following[:, place]
-            name = table.wide.state_names[column]
-            sources = [] if name in table.wide.levels else sorted(known)
-            if identity := Identities(table.wide, table.pairs).derived(values, None, sources):
+            name = wide.state_names[column]
+            response = table.response(f"the first {name[5:-1]}", values, weights, {*known})
+            if identity := forms.derived(response, [] if name in wide.levels else sorted(known)):
                 chain.append((place, Exact(identity.expression)))
             else:
-                response = table.response(f"the first {name[5:-1]}", values, weights, {*known})
                 chain.append((place, forms.column(response.of_columns(), name, None)(weights)))
             known.add(column)
         return Population(schema, chain, self.practice())
@@ -217,8 +215,7 @@ class Learning:
         if not len(self._followed):
             kept = [*map(ex.state, range(width)), *ex.feasible_set(len(actions))]
             return [(place, _exactly(x)) for place, x in enumerate(kept)]
-        following = table.conditioning.following
-        order, exact = self._ordered(following[self._followed, :width])
+        order, exact = self._ordered()
         self.identities |= {names[j]: x.description for j, x in exact.items()}
         flags = [(width + a, self._feasibility(a)) for a in actions]
         # A test moves with what it reflects, and keeps the rest of its value.
@@ -243,29 +240,30 @@ class Learning:
             earlier = [k for k in order[: order.index(j)] if k in links]
             known = {width + k for k in earlier if k not in exact or isinstance(given, str)}
             columns = {j, *exact} if self.independent else self._present | known
-            response = table.response(repr(names[j]), following[:, j], self._moves, columns)
+            response = self._next(repr(names[j]), j, columns)
             links[j] = forms.column(replace(response, given=given), names[j], ex.state(j))
         chain = [(j, links.get(j) or _exactly(ex.state(j))) for j in order]
         return chain + [(j, _exactly(x)) for j, x in moved.items()] + flags
 
-    def _ordered(self, following: Floats) -> tuple[list[int], dict[int, Identity]]:
+    def _ordered(self) -> tuple[list[int], dict[int, forms.Identity]]:
         """The order in which the columns are drawn, and the identities of those that are exact.
 
         What follows from the present comes first, then what is modelled, and then what follows
         from that. A column always comes after those whose next value it reads.
         """
         schema, width = self.table.schema, self._width
-        finder = Identities(self.table.wide, self.table.pairs[self._followed])
-        order = _simplest_first(following, width)
+        order = _simplest_first(self._following[self._followed, :width], width)
         automatic = [j for j in order if self.given.state.get(schema.state_names[j]) is None]
-        exact = {j: x for j in automatic if (x := finder.simple(following[:, j], j))}
+        responses = {j: self._next("", j, self._present) for j in automatic}
+        exact = {j: x for j in automatic if (x := forms.steady(responses[j], j))}
+        clocks = [j for j, x in exact.items() if x.counts_steps]
         for j in automatic:
-            if j not in exact and (x := finder.derived(following[:, j], j, [*range(width)])):
+            if j not in exact and (x := forms.derived(responses[j], [*range(width)], j, clocks)):
                 exact[j] = x
         stages, sorter = dict.fromkeys(exact, -1), TopologicalSorter[int](dict.fromkeys(order, ()))
         for j in automatic:
             others = [width + k for k in order if k != j and k not in exact]
-            if j not in exact and (x := finder.derived(following[:, j], j, others)):
+            if j not in exact and (x := forms.derived(responses[j], others, j, clocks)):
                 exact[j], stages[j] = x, 1
                 read = columns_read([x.expression])
                 sorter.add(j, *(k - width for k in read if k >= width))
@@ -284,10 +282,13 @@ class Learning:
             sorter.done(done[-1])
         return done, exact
 
+    def _next(self, name: str, place: int, reads: set[int]) -> Response:
+        """The next values of a state column, or past those of an action's flag."""
+        return self.table.response(name, self._following[:, place], self._moves, reads)
+
     def _feasibility(self, action: int) -> forms.Form:
-        values = self.table.conditioning.following[:, self._width + action]
         name = f"the feasibility of {self.table.schema.actions[action]!r}"
-        flag = self.table.response(name, values, self._moves, {*range(2 * self._width + action)})
+        flag = self._next(name, self._width + action, {*range(2 * self._width + action)})
         if not np.ptp(flag.values):
             return _exactly(ex.number(flag.values[0]))
         # A feasible set mostly follows from its own state. The step before could only mislead.
@@ -316,8 +317,7 @@ class Learning:
             # A distribution would list each of these patients' rewards.
             table.rare_terms.append(1)
             return _exactly(ex.number(rewards.mean()))
-        finder = Identities(table.wide, table.pairs[rows])
-        identity = finder.derived(rewards, None, [*columns[: 2 * self._width]])
+        identity = forms.derived(response, [*columns[: 2 * self._width]])
         if identity and (given is None or not np.ptp(rewards)):
             table.record_exact([identity.expression])
             return _exactly(identity.expression)

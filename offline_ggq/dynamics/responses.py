@@ -3,7 +3,12 @@
     E[y | s, a, the next values that have been drawn]
 
 A regression's terms are settled once. It can then be fitted again and again with other weights,
-which makes resampling cheap. An event's certain regions come first, and the rest is regressed.
+which makes resampling cheap.
+
+An event first has its *certain regions* peeled off, which is our own heuristic. A drug that was
+never started cannot be stopped, and a feasible set often follows a threshold. A logistic model can
+only come near such a zero, and would let impossible things happen. The evidence for n rows that
+agree is -n log p, where p is the rate of their outcome.
 """
 
 import re
@@ -20,19 +25,24 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, ranked
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import Schema
-from offline_ggq.dynamics.exact import MOST_REGIONS, certain_regions
 from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
 from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.distributions import Certainty, Conditioning, Estimated, Linear, Predictor
-from offline_ggq.model.ensembles import Ramps
+from offline_ggq.model.ensembles import Ramps, inputs_at
 from offline_ggq.nuisance.models import fitted_copy, kind_of, named_inputs
 from offline_ggq.regression.empirical_bayes import Bernoulli, Gaussian, Term
 from offline_ggq.regression.encoder import Encoder, Input, Latent
 from offline_ggq.regression.fitted import Regression, regress
 from offline_ggq.regression.search import Prior
 
+# A region counts if, at the rate in the other rows, it would be pure once in e to this power.
+_EVIDENCE = 14.0
+# This will do for the last region, after which all the rest is pure too.
+_EVIDENCE_AT_THE_END = 4.0
+# A slanted boundary would be peeled off in ever smaller stairs, each of which a file must list.
+_MOST_REGIONS = 20
 # More lines than this would be mostly noise if none were shrunk.
 _MOST_UNSHRUNK = 120
 # The user's regressor is judged on other patients, since its own residuals could be 0.
@@ -178,8 +188,8 @@ class Response:
         if binary and not plain and self.given is None and self._varies:
             regions, rest = self.certain_regions()
             self.table.record_exact([x.expression for x in regions])
-            if len(regions) == MOST_REGIONS and rest._varies:
-                self.table.limits[f"only {MOST_REGIONS} regions are certain"].append(self.name)
+            if len(regions) == _MOST_REGIONS and rest._varies:
+                self.table.limits[f"only {_MOST_REGIONS} regions are certain"].append(self.name)
         fit: _Fit = partial(rest._constant, binary)
         if rest._varies and not plain:
             users = rest._by_formula if isinstance(self.given, str) else rest._by_estimator
@@ -192,10 +202,29 @@ class Response:
         return refit
 
     def certain_regions(self) -> tuple[list[Certainty], Self]:
-        """Where its events are certain, and what is left of it."""
+        """The ends of inputs in which all rows agree, one after another; and what is left."""
         expressions = action_inputs(self.table.schema) if self.reads_action else []
         expressions += [x for one in self._inputs for _, x in one.axes]
-        regions, rest = certain_regions(expressions, self.table.pairs[self.rows], self.values > 0)
+        inputs, events = inputs_at(expressions, self.table.pairs[self.rows]), self.values > 0
+        rest, regions = np.arange(len(events)), list[Certainty]()
+        while len(regions) < _MOST_REGIONS and len(inputs) and 0 < events[rest].sum() < len(rest):
+            groups = [inputs.take(rest[events[rest] == outcome], axis=1) for outcome in (0, 1)]
+            # How many rows of an outcome lie beyond all of the other. Axes: input, above, outcome.
+            counts, sizes = np.empty((len(inputs), 2, 2)), np.bincount(events[rest])
+            for k, (group, other) in enumerate([groups, groups[::-1]]):
+                counts[:, 0, k] = np.sum(group < other.min(axis=1, keepdims=True), axis=1)
+                counts[:, 1, k] = np.sum(group > other.max(axis=1, keepdims=True), axis=1)
+            evidence = -counts * np.log(sizes / len(rest))
+            evidence[(counts == sizes) & (evidence > _EVIDENCE_AT_THE_END)] = np.inf
+            if evidence.max() < _EVIDENCE:
+                break
+            j, above, outcome = np.unravel_index(evidence.argmax(), evidence.shape)
+            # With this sign the region lies above its edge.
+            sign = 1 if above else -1
+            values, edge = sign * inputs[j, rest], np.max(sign * groups[1 - outcome][j])
+            cut = sign * float(edge + 0.4999 * (values[values > edge].min() - edge))
+            regions.append(Certainty(expressions[j], cut, bool(above), float(outcome)))
+            rest = rest[values <= edge]
         return regions, self.where(rest)
 
     def spread(self) -> Automatic | None:
@@ -225,10 +254,8 @@ class Response:
         return Ramps([], [[]], [level]), np.full(len(weights), mean)
 
     def _regress(self, inputs: list[Input], prior: Prior, binary: bool) -> Regression:
-        run = partial(
-            regress, inputs=inputs, binary=binary, by_action=self.reads_action, prior=prior
-        )
-        return run(self.table.encoder, self.rows, self.values, self.weights[self.rows])
+        rows, search = self.rows, partial(regress, inputs=inputs, by_action=self.reads_action)
+        return search(self.table.encoder, rows, self.values, self.weights[rows], binary, prior)
 
     def _automatic(self, binary: bool) -> _Fit:
         table, regression = self.table, self._regress(self._inputs, self._prior(), binary)

@@ -153,11 +153,10 @@ def regress(
     rows: Ints,
     outcomes: Floats,
     weights: Floats,
-    *,
-    inputs: list[Input] | None = None,
     binary: bool = False,
-    by_action: bool = True,
     prior: Prior | None = None,
+    inputs: list[Input] | None = None,
+    by_action: bool = True,
 ) -> Regression:
     """Chooses the terms for numbers, or for `binary` events, at some rows of the encoder's pairs.
 
