@@ -39,7 +39,7 @@ _ROWS_IN_A_GROUP, _MOST_GROUPS, _MOST_SLICES = 800, 8, 200
 
 
 class Identity(NamedTuple):
-    """How a column follows exactly from others, as an expression and in words."""
+    """How a column follows exactly from others, and whether it is a clock that adds 1."""
 
     expression: ex.Expression
     description: str
@@ -53,9 +53,8 @@ def steady(response: Response, column: int) -> Identity | None:
     if wide.state_names[column] not in wide.levels and np.count_nonzero(changes) >= LEAST_PATIENTS:
         step, last = float(np.median(changes[changes != 0])), response.values.max()
         later, text = ["+", present, ex.number(step)], f"a clock, which adds {step:g}"
-        candidates.append(Identity(later, text, step == 1))
-        held = ["minimum", later, ex.number(last)]
-        candidates.append(Identity(held, f"{text}, up to {last:g}", step == 1))
+        held = Identity(["minimum", later, ex.number(last)], f"{text}, up to {last:g}", step == 1)
+        candidates += [Identity(later, text, step == 1), held]
     return _first_exact(response, candidates)
 
 
@@ -87,10 +86,8 @@ def _running(wide: Schema, j: int, others: list[int], clocks: list[int]) -> Iter
     """Column j as the sum or the mean so far of one of the `others`, or of a treatment."""
     added = [(wide.state_names[k], ex.state(k)) for k in others if k != j]
     for x in wide.treatments:
-        for amounts in (
-            x.codes if x.doses is None else x.doses,
-            x.codes != x.codes[wide.reference],
-        ):
+        is_given = x.codes != x.codes[wide.reference]
+        for amounts in (x.codes if x.doses is None else x.doses, is_given):
             added.append((x.name, ["decode", amounts.astype(float).tolist(), ex.ACTION]))
     for name, amount in added:
         yield Identity(["+", ex.state(j), amount], f"a running sum of {name.strip()}")
@@ -182,9 +179,7 @@ def number(response: Response, present: ex.Expression | None, *, may_log: bool =
 
 
 def _spacing(levels: Floats) -> float:
-    """The step of the grid on which sorted levels lie, or 0 if there is none."""
-    if len(levels) < 2:
-        return 0.0
+    """The step of the grid on which two or more sorted levels lie, or 0 if there is none."""
     steps = (levels - levels[0]) / np.diff(levels).min()
     is_even = steps[-1] < 1e5 and np.abs(steps - steps.round()).max() < 0.01
     return float(np.ptp(levels) / steps[-1].round()) if is_even else 0.0

@@ -27,14 +27,9 @@ from offline_ggq.data.kinds import canonical_order
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.responses import NEXT, Refit, Response, Table
 from offline_ggq.dynamics.steps import Steps
+from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import (
-    Categorical,
-    Conditioning,
-    Exact,
-    Predictor,
-    columns_read,
-)
+from offline_ggq.model.distributions import Categorical, Conditioning, Exact
 from offline_ggq.model.simulator import Chain, Dynamics, Population, drawn
 from offline_ggq.nuisance.propensity import confounders_of
 from offline_ggq.positivity.support import DeferredSupport
@@ -109,7 +104,7 @@ class Learning:
     def notes(self) -> list[str]:
         """What was done to the data, and the limits that were reached."""
         steps, table = self.steps, self.table
-        limits = [f"For {' and '.join(dict.fromkeys(x))}: {k}." for k, x in table.limits.items()]
+        limits = [f"For {', '.join(dict.fromkeys(x))}: {k}." for k, x in table.limits.items()]
         dropout = [_DROPOUT] if steps.dropout else []
         return [*dict.fromkeys([*steps.follow_up.notes, *dropout, *table.notes, *limits])]
 
@@ -132,9 +127,7 @@ class Learning:
     def shapes(self, columns: list[int]) -> list[Parts]:
         """The jumps, indices and products that are likely to be real, in some present columns."""
         shapes, wanted = [], {*columns}
-        for (_, parts), fit in (
-            x for one in self.table.fitted for x in one.regression.terms.items()
-        ):
+        for (_, parts), fit in self.table.terms:
             is_shaped = fit.is_jump or any(len(x.columns) > 1 for x in parts)
             is_within = all({*x.columns} & wanted and {*x.columns} <= self._present for x in parts)
             if is_shaped and is_within and fit.probability > 0.3:
@@ -162,7 +155,7 @@ class Learning:
         """The model of practice's choice."""
         return self._practice(_scaled(self.steps.weights, factors))
 
-    def mean_of(self, values: Floats) -> Refit[Predictor]:
+    def mean_of(self, values: Floats) -> Refit[distributions.Predictor]:
         """The automatic regression of a number for each decision, where that is not NaN."""
         known = self.steps.next_weights * ~np.isnan(values)
         fit = self.table.response("an outcome", values, known, self._present).regression()
@@ -260,12 +253,11 @@ class Learning:
         for j in automatic:
             if j not in exact and (x := forms.derived(responses[j], [*range(width)], j, clocks)):
                 exact[j] = x
-        stages, sorter = dict.fromkeys(exact, -1), TopologicalSorter[int](dict.fromkeys(order, ()))
+        early, sorter = {*exact}, TopologicalSorter[int](dict.fromkeys(order, ()))
         for j in automatic:
             others = [width + k for k in order if k != j and k not in exact]
             if j not in exact and (x := forms.derived(responses[j], others, j, clocks)):
-                exact[j], stages[j] = x, 1
-                read = columns_read([x.expression])
+                exact[j], read = x, distributions.columns_read([x.expression])
                 sorter.add(j, *(k - width for k in read if k >= width))
         for name, given in self.given.state.items():
             for quoted, plain in NEXT.findall(given) if isinstance(given, str) else ():
@@ -275,7 +267,7 @@ class Learning:
         except CycleError as error:
             names = listing(schema.state_names[j] for j in error.args[1][1:])
             raise InputError(f"the next values of {names} cannot each read the other") from None
-        order.sort(key=lambda j: stages.get(j, 0))
+        order.sort(key=lambda j: (j not in early, j in exact and j not in early))
         done, ready = list[int](), list[int]()
         while ready := sorted([*ready, *sorter.get_ready()], key=order.index):
             done.append(ready.pop(0))
@@ -353,8 +345,8 @@ def _scaled(weights: Floats, factors: Floats | None) -> Floats:
 def is_intricate(learning: Learning) -> bool:
     """Whether the endings need over four interactions. Call it before anything else is learned."""
     learning.ending()
-    terms = (x for one in learning.table.fitted for x in one.regression.terms.items())
-    return sum(len(x.parts) + bool(x.loading) > 1 and y.probability > 0.5 for x, y in terms) > 4
+    real = [term for term, fit in learning.table.terms if fit.probability > 0.5]
+    return sum(len(x.parts) + bool(x.loading) > 1 for x in real) > 4
 
 
 def with_boundaries(steps: Steps, rng: np.random.Generator) -> Learning:
@@ -382,5 +374,5 @@ def _picked(learning: Learning, draws: Conditioning, ends: Ints, rng: np.random.
         places = np.array([ending.values.index(x) for x in ends], np.intp)
         hazards = ending.probabilities(draws).reshape(-1, *hazards.shape)[places, rows] + 1e-12
     totals = hazards.cumsum(axis=1)
-    within = np.sum(totals < rng.random((len(totals), 1)) * totals[:, -1:], axis=1)
-    return np.asarray(rows * _DRAWS + within)
+    levels = rng.random((len(totals), 1)) * totals[:, -1:]
+    return np.asarray(rows * _DRAWS + np.sum(totals < levels, axis=1))

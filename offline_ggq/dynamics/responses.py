@@ -13,7 +13,7 @@ agree is -n log p, where p is the rate of their outcome.
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -29,10 +29,11 @@ from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
 from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Certainty, Conditioning, Estimated, Linear, Predictor
+from offline_ggq.model.distributions import Certainty, Estimated, Linear, Predictor, columns_read
 from offline_ggq.model.ensembles import Ramps, inputs_at
 from offline_ggq.nuisance.models import fitted_copy, kind_of, named_inputs
-from offline_ggq.regression.empirical_bayes import Bernoulli, Gaussian, Term
+from offline_ggq.positivity.support import MOST_REGIONS
+from offline_ggq.regression.empirical_bayes import Bernoulli, Gaussian, Term, TermFit
 from offline_ggq.regression.encoder import Encoder, Input, Latent
 from offline_ggq.regression.fitted import Regression, regress
 from offline_ggq.regression.search import Prior
@@ -41,8 +42,6 @@ from offline_ggq.regression.search import Prior
 _EVIDENCE = 14.0
 # This will do for the last region, after which all the rest is pure too.
 _EVIDENCE_AT_THE_END = 4.0
-# A slanted boundary would be peeled off in ever smaller stairs, each of which a file must list.
-_MOST_REGIONS = 20
 # More lines than this would be mostly noise if none were shrunk.
 _MOST_UNSHRUNK = 120
 # The user's regressor is judged on other patients, since its own residuals could be 0.
@@ -96,13 +95,13 @@ class Table:
         wide, encoder: The schema with the next state's columns, and the encoder of all those.
         notes: What could not be learned.
         limits: For each cap that was reached, in words, the parts that reached it.
-        fitted: The automatic regressions so far.
+        fitted, terms: The automatic regressions so far, and all their terms.
         strengths: For each column that a model reads, now or next, how much it explains.
         rare_terms: How many parameters describe very few patients.
     """
 
     schema: Schema
-    conditioning: Conditioning
+    conditioning: distributions.Conditioning
     patients: Ints
     seed: Seed = 0
     lean: bool = False
@@ -116,7 +115,7 @@ class Table:
     def __post_init__(self) -> None:
         self.wide, self.pairs = distributions.widened(self.schema), self.conditioning.pairs
         self.encoder = Encoder(self.wide, self.pairs, self.patients, self.latents)
-        self.fitted: list[Automatic] = []
+        self.fitted, self.terms = list[Automatic](), list[tuple[Term, TermFit]]()
         self.strengths = defaultdict[int, float](float)
 
     def response(self, name: str, values: Any, weights: Floats, reads: set[int]) -> "Response":
@@ -124,15 +123,15 @@ class Table:
         rows = np.flatnonzero(weights > 0)
         return Response(self, name, rows, values[rows].astype(float), weights, reads)
 
-    def record(self, strengths: dict[int, float]) -> None:
-        """Adds what some columns of the wide schema explain."""
-        for column, strength in strengths.items():
+    def record(self, shares: Mapping[int, float], strength: float) -> None:
+        """Shares out what a term explains among the columns of the wide schema that it reads."""
+        for column, share in shares.items():
             if column < 2 * self.conditioning.width:
-                self.strengths[column % self.conditioning.width] += strength
+                self.strengths[column % self.conditioning.width] += share * strength
 
     def record_exact(self, expressions: list[ex.Expression]) -> None:
         """Their columns matter beyond doubt."""
-        self.record(dict.fromkeys(distributions.columns_read(expressions), np.inf))
+        self.record(dict.fromkeys(columns_read(expressions), 1), np.inf)
 
     def count_rare(self, design: Floats, rows: Ints) -> None:
         """For a design with a row for each parameter."""
@@ -188,8 +187,8 @@ class Response:
         if binary and not plain and self.given is None and self._varies:
             regions, rest = self.certain_regions()
             self.table.record_exact([x.expression for x in regions])
-            if len(regions) == _MOST_REGIONS and rest._varies:
-                self.table.limits[f"only {_MOST_REGIONS} regions are certain"].append(self.name)
+            if len(regions) == MOST_REGIONS and rest._varies:
+                self.table.limits[f"only {MOST_REGIONS} regions are certain"].append(self.name)
         fit: _Fit = partial(rest._constant, binary)
         if rest._varies and not plain:
             users = rest._by_formula if isinstance(self.given, str) else rest._by_estimator
@@ -207,7 +206,7 @@ class Response:
         expressions += [x for one in self._inputs for _, x in one.axes]
         inputs, events = inputs_at(expressions, self.table.pairs[self.rows]), self.values > 0
         rest, regions = np.arange(len(events)), list[Certainty]()
-        while len(regions) < _MOST_REGIONS and len(inputs) and 0 < events[rest].sum() < len(rest):
+        while len(regions) < MOST_REGIONS and len(inputs) and 0 < events[rest].sum() < len(rest):
             groups = [inputs.take(rest[events[rest] == outcome], axis=1) for outcome in (0, 1)]
             # How many rows of an outcome lie beyond all of the other. Axes: input, above, outcome.
             counts, sizes = np.empty((len(inputs), 2, 2)), np.bincount(events[rest])
@@ -263,7 +262,9 @@ class Response:
             table.notes.append(f"The search for terms reached a limit for {self.name}.")
         for limit in regression.limits:
             table.limits[limit].append(self.name)
-        table.record(regression.strengths())
+        table.terms += regression.terms.items()
+        for part, fit in ((x, fit) for term, fit in regression.terms.items() for x in term.parts):
+            table.record(part.columns, fit.strength * fit.probability)
         table.count_rare(regression.design, self.rows)
         table.fitted.append(Automatic(regression))
         return partial(table.fitted[-1].fit, self.values)
@@ -279,7 +280,7 @@ class Response:
             return prior
         lines = [x.line for x in self._inputs if max(x.line.columns, default=width) < width]
         if sum(len(x.table) for x in lines) > min(_MOST_UNSHRUNK, len(self.rows) // LEAST_PATIENTS):
-            table.limits["there was no room to keep every column unshrunk"].append(self.name)
+            table.limits["there was no room to keep each column's line unshrunk"].append(self.name)
             lines = []
         actions = range(1, len(table.encoder.loadings) if self.reads_action else 1)
         unshrunk = [*(Term(0, (x,)) for x in lines), *map(Term, actions), *prior.unshrunk]
@@ -292,9 +293,8 @@ class Response:
             basis = formula_basis(text, wide, pairs)
         except InputError as error:
             raise InputError(f"the model of {self.name}: {error}") from error
-        read = Linear(basis, np.empty(0), 0).expressions
-        early = [wide.state_names[j] for j in distributions.columns_read(read) - self.reads]
-        if not self.reads_action and any(ex.ACTION in ex.leaves(x) for x in read):
+        early = [wide.state_names[j] for j in columns_read(basis.expressions) - self.reads]
+        if not self.reads_action and any(ex.ACTION in ex.leaves(x) for x in basis.expressions):
             early.append(wide.action_name)
         if early:
             raise InputError(

@@ -97,9 +97,8 @@ class Steps:
         """A row without a next state borrows another's, so that every input has a value."""
         conditioning, ahead = Conditioning.of(self.pairs), self.rows + 1
         known = ahead[self.followed][np.argsort(self.marks[self.followed])]
-        known = known if len(known) else self.rows
-        lacking = np.flatnonzero(~self.followed)
-        ahead[lacking[np.argsort(self.marks[lacking])]] = np.resize(known, len(lacking))
+        lacking = np.flatnonzero(~self.followed)[np.argsort(self.marks[~self.followed])]
+        ahead[lacking] = np.resize(known if len(known) else self.rows, len(lacking))
         following = self.data.visits.states[ahead]
         conditioning.following[:] = np.hstack([following.values, following.feasible])
         if self.imputed is not None:

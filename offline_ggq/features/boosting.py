@@ -100,15 +100,9 @@ class Booster:
         means = np.bincount(self.codes, weights * outcomes)[used] / totals[used]
         # LightGBM works in single precision, and has thresholds of its own for what is small.
         centre, scale = np.average(means, weights=totals[used]), float(means.std()) or 1.0
-        settings = _LIGHTGBM | {
-            "objective": "l2",
-            "num_leaves": size.leaves,
-            "learning_rate": 0.15,
-            "min_sum_hessian_in_leaf": size.least_in_a_leaf - 1e-6,
-            "min_data_in_leaf": 1,
-            "feature_fraction_bynode": size.share,
-            "seed": seed,
-        }
+        leaves = {"num_leaves": size.leaves, "min_sum_hessian_in_leaf": size.least_in_a_leaf - 1e-6}
+        draws = {"feature_fraction_bynode": size.share, "seed": seed}
+        settings = _LIGHTGBM | leaves | draws | {"learning_rate": 0.15, "min_data_in_leaf": 1}
         rows = lightgbm.Dataset(self.table[used], (means - centre) / scale, weight=totals[used])
         trained = lightgbm.train(settings, rows, size.trees, keep_training_booster=True)
         forest = Forests(self.expressions, [[0]], [-1], [float(centre)], [0])
@@ -137,19 +131,16 @@ class Booster:
 
 def pattern_in(data: Trajectories, residuals: Floats, seed: Seed) -> float:
     """The share of the residuals' variance that trees predict, while held-out patients gain."""
-    import lightgbm
+    from lightgbm import Dataset, early_stopping, train
 
-    held_out, inputs = data.folds(4, seed)[data.patients] == 0, Booster(data)
+    held_out, booster = data.folds(4, seed)[data.patients] == 0, Booster(data)
     parts = [x & (data.weights > 0) for x in (~held_out, held_out)]
-    if not (inputs.expressions and all(map(np.any, parts))):
+    if not (booster.expressions and all(map(np.any, parts))):
         return 0.0
-    table, outcomes = inputs.table[inputs.codes], residuals / residuals.std()
-    growing, checking = (
-        lightgbm.Dataset(table[x], outcomes[x], weight=data.weights[x], init_score=0 * outcomes[x])
-        for x in parts
-    )
-    stop = lightgbm.early_stopping(_PATIENCE, verbose=False)
-    trees = lightgbm.train(_LIGHTGBM | _SMALL_TREES, growing, 200, [checking], callbacks=[stop])
+    table, y, weights = booster.table[booster.codes], residuals / residuals.std(), data.weights
+    sets = [Dataset(table[x], y[x], weight=weights[x], init_score=np.zeros(x.sum())) for x in parts]
+    stop = early_stopping(_PATIENCE, verbose=False)
+    trees = train(_LIGHTGBM | _SMALL_TREES, sets[0], 200, valid_sets=sets[1:], callbacks=[stop])
     # LightGBM always keeps its first round, and a few more can help by luck.
     if trees.best_iteration < _PATIENCE:
         return 0.0
@@ -161,10 +152,8 @@ def lightgbm_problem() -> str:
     try:
         import lightgbm  # noqa: F401
     except (ImportError, OSError) as error:
-        return (
-            f"LightGBM could not be loaded ({str(error).splitlines()[0]}). It needs the OpenMP "
-            "library, which is libgomp on Linux and libomp on macOS"
-        )
+        library = "the OpenMP library, which is libgomp on Linux and libomp on macOS"
+        return f"LightGBM could not be loaded ({str(error).splitlines()[0]}). It needs {library}"
     return ""
 
 
@@ -202,8 +191,7 @@ def _state_inputs(data: Trajectories, outcomes: Floats | None) -> list[ex.Expres
             # Equal means must stay equal, whatever the outcome's units.
             rounded = np.round(means / (outcomes.std() or 1), 8).tolist()
             inputs.append(ex.looked_up(rounded, 0.0, ex.state(j)))
-    flags = ex.feasible_set(len(schema.actions))
-    return inputs + [flags[a] for a in np.flatnonzero(~states.feasible.all(axis=0))]
+    return inputs + [["allowed", a] for a in np.flatnonzero(~states.feasible.all(axis=0)).tolist()]
 
 
 def has_many_labels(schema: Schema) -> bool:

@@ -52,11 +52,9 @@ class FactorReader:
     """Turns the text of a factor into expressions. Scales and knots come from `pairs`."""
 
     def __init__(self, schema: Schema, pairs: ex.Pairs) -> None:
-        self._pairs = pairs
-        self._variables = {
-            f"{ALLOWED}{label}": Categorical(["allowed", a], (False, True))
-            for a, label in enumerate(schema.actions)
-        }
+        self._pairs, self._variables = pairs, dict[str, Categorical]()
+        for a, label in enumerate(schema.actions):
+            self._variables[f"{ALLOWED}{label}"] = Categorical(["allowed", a], (False, True))
         for j, name in enumerate(schema.state_names):
             self._variables[name] = Categorical(ex.state(j), schema.levels.get(name))
         labels = tuple(str(x) if isinstance(x, tuple) else x for x in schema.actions)
@@ -106,12 +104,11 @@ class FactorReader:
         match node:
             case ast.Name(name):
                 return self._as_number(name)
-            case ast.Compare(
-                ast.Name(name), [ast.Eq() | ast.NotEq() as op], [ast.Constant(str(x))]
-            ):
+            case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq() as op], [ast.Constant(str())]):
                 expression, labels, _ = self._variable(name)
-                if (code := position_of(x, labels or ())) < 0:
-                    raise unknown(f"value of {name!r} called", x, labels or ["only numbers"])
+                label = ast.literal_eval(node.comparators[0])
+                if (code := position_of(label, labels or ())) < 0:
+                    raise unknown(f"value of {name!r} called", label, labels or ["only numbers"])
                 return [arithmetic.SYMBOLS[type(op)], expression, ex.number(code)]
             case ast.Call(ast.Name(name), [argument], []) if name in _SPECIAL:
                 return self._call(name, self._tree(argument))
@@ -209,7 +206,6 @@ def formula_basis(text: str, schema: Schema, pairs: ex.Pairs) -> BlockBasis:
 def _parse(text: str, schema: Schema, pairs: ex.Pairs) -> list[_Parsed]:
     # Imported here because it is slow to load, and most fits have no formula.
     import formulaic
-    from formulaic.errors import FormulaicError
 
     reader = FactorReader(schema, pairs)
     try:
@@ -221,7 +217,7 @@ def _parse(text: str, schema: Schema, pairs: ex.Pairs) -> list[_Parsed]:
         return [{x.expr: readers[x.eval_method.value](x.expr) for x in term} for term in terms]
     except (MemoryError, RecursionError) as error:
         raise InputError("the formula is too long, or nested too deeply") from error
-    except (FormulaicError, SyntaxError) as error:
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"cannot read the formula {text!r}: {reason}") from error
 
@@ -235,8 +231,7 @@ def _coded(terms: list[_Parsed], pairs: ex.Pairs, prefix: str) -> Iterator[Term]
     spanned: set[frozenset[str]] = set()
     for term in terms:
         for coding in _codings(term, spanned):
-            factors: list[basis.Factor] = []
-            labels: list[list[str | None]] = []
+            factors, labels = list[basis.Factor](), list[list[Any]]()
             for text, factor in term.items():
                 if isinstance(factor, Numeric):
                     factors.append(factor.factor)
@@ -248,11 +243,8 @@ def _coded(terms: list[_Parsed], pairs: ex.Pairs, prefix: str) -> Iterator[Term]
             # A term that is wider than any table is refused before its names are built.
             if (size := math.prod(map(len, labels))) > MOST_COLUMNS:
                 raise InputError(f"the term {':'.join(term)} has {size:,} columns; simplify it")
-            names = [
-                None if None in parts else prefix + (":".join(map(str, parts)) or "Intercept")
-                for parts in product(*labels)
-            ]
-            yield Term(factors, names)
+            names = [None if None in x else ":".join(x) or "Intercept" for x in product(*labels)]
+            yield Term(factors, [name and prefix + name for name in names])
 
 
 def _codings(term: _Parsed, spanned: set[frozenset[str]]) -> list[_Coding]:
@@ -281,11 +273,10 @@ def _merge_two(codings: list[_Coding]) -> bool:
 def _level_names(text: str, factor: Categorical, values: list[float], full: bool) -> list[Any]:
     """The baseline has a column only if the coding is `full`."""
     baseline = factor.baseline if factor.baseline in values else values[0]
-    labels = [factor.labels[int(x)] if factor.labels else f"{x:.10g}" for x in values]
-    return [
-        f"{text}[{label}]" if full else None if value == baseline else f"{text}[T.{label}]"
-        for value, label in zip(values, labels, strict=True)
-    ]
+    labels = {x: factor.labels[int(x)] if factor.labels else f"{x:.10g}" for x in values}
+    if full:
+        return [f"{text}[{label}]" for label in labels.values()]
+    return [None if x == baseline else f"{text}[T.{label}]" for x, label in labels.items()]
 
 
 def custom_features(function: basis.FeatureMap, data: Trajectories) -> Features:

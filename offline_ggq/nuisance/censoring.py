@@ -143,9 +143,7 @@ def _rewarded(data: Trajectories) -> tuple[Bools, Bools]:
     if data.schema.reading is not None and data.schema.reading.stop is not None:
         # Censoring cuts a last row short, so its reward is not that of a whole row.
         lost &= np.diff(owners, append=-1) == 0
-    counted = lost.copy()
-    counted[followed] = True
-    return counted, lost
+    return lost | np.isin(np.arange(len(lost)), followed), lost
 
 
 def _are_dropout_weights(data: Trajectories) -> bool:
@@ -231,10 +229,9 @@ def practice_weights(data: Trajectories) -> Floats:
 
     Q does not need that, since it is conditional on the action. The value of practice does.
     """
-    decided = data.is_decision
-    if np.count_nonzero(decided) == len(data):
+    if np.count_nonzero(data.is_decision) == len(data):
         return data.weights
-    kept = np.where(decided, 0.0, np.nan)
+    kept = np.where(data.is_decision, 0.0, np.nan)
     kept[data.origins] = data.weights / data.visits.sampling_weights(data.origins)
     decisions = data.as_regression(kept)
     pairs, rows = feasible_pairs(data.current)
@@ -265,9 +262,8 @@ def _moved_to_transitions(data: _Data) -> _Data:
     """Censoring weights belong to transitions. On starts they would favour those who survive."""
     if not isinstance(data, Trajectories) or data.visits.sampling is None:
         return data
-    visits = data.visits
-    weight = data.visits.sampling * (1 if visits.weight is None else visits.weight)
-    return data.replace(visits=replace(visits, weight=weight, sampling=None))
+    weight = data.visits.sampling * (1 if data.visits.weight is None else data.visits.weight)
+    return data.replace(visits=replace(data.visits, weight=weight, sampling=None))
 
 
 def _bounded(smoother: Smoother, pairs: Pairs, most: float = 1.0) -> Floats:

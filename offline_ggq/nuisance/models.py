@@ -223,15 +223,14 @@ class ByAction:
     def __init__(
         self, model: Any, inputs: Inputs, pairs: Pairs, targets: Floats, weights: Floats, seed: Seed
     ) -> None:
-        self._models = {
-            action: fitted_copy(model, inputs, pairs[rows], targets[rows], weights[rows], seed)
-            for action in np.unique(pairs.actions)
-            if (rows := (pairs.actions == action) & (weights > 0)).sum() >= LEAST_PATIENTS
-        }
+        self._fits = {}
+        for a in np.flatnonzero(np.bincount(pairs.actions, weights > 0) >= LEAST_PATIENTS):
+            at = (pairs.actions == a) & (weights > 0)
+            self._fits[a] = fitted_copy(model, inputs, pairs[at], targets[at], weights[at], seed)
 
     def __call__(self, pairs: Pairs) -> Floats:
         """NaN for an action that had too few rows."""
         predicted = np.full(len(pairs), np.nan)
-        for action, model in self._models.items():
+        for action, model in self._fits.items():
             predicted[pairs.actions == action] = model(pairs[pairs.actions == action])
         return predicted

@@ -95,7 +95,7 @@ def _searched(data: Trajectories, encoder: Encoder, likelihood: Multinomial) -> 
     search = Search(encoder, some, likelihood[some], encoder.inputs(), Prior()).run()
     likely = [x.parts for x, fit in search.terms.items() if x.parts and fit.probability > 0.5]
     indices = [*search.indices.values()]
-    unshrunk = [Term(0, x) for x in dict.fromkeys([*likely, *((x.line,) for x in indices)])]
+    unshrunk = [Term(0, x) for x in [*dict.fromkeys(likely), *((x.line,) for x in indices)]]
     return Regression.of(search), Prior(unshrunk, indices, latents)
 
 
@@ -117,24 +117,21 @@ def propensity_model(
 
 def _classified(logged: Trajectories, classifier: Any, seed: Seed) -> PropensityModel:
     """An action too rare for a classifier to split into folds keeps its plain share."""
-    free, width = logged.current.has_choice, len(logged.action_labels)
-    shares = np.bincount(
-        logged.actions[free], logged.weights[free] / (logged.weights @ free), width
-    )
-    common = np.flatnonzero(np.bincount(logged.actions[free]) >= LEAST_PATIENTS)
-    rows = free & np.isin(logged.actions, common)
-    pairs, classes = Pairs.of(logged.current[rows]), common.searchsorted(logged.actions[rows])
-    inputs, weights = inputs_of(logged), logged.weights[rows]
+    free, actions, weights = logged.current.has_choice, logged.actions, logged.weights
+    totals = np.bincount(actions[free], weights[free], len(logged.action_labels))
+    common = np.flatnonzero(np.bincount(actions[free]) >= LEAST_PATIENTS)
+    rows = free & np.isin(actions, common)
+    pairs, classes = Pairs.of(logged.current[rows]), common.searchsorted(actions[rows])
     if len(common) > 1:
-        model = fitted_copy(classifier, inputs, pairs, classes, weights, seed)
+        model = fitted_copy(classifier, inputs_of(logged), pairs, classes, weights[rows], seed)
 
     def probabilities_in(states: States) -> Floats:
-        propensities: Floats = np.tile(1.0 * shares, (len(states), 1))
+        shares = np.tile(totals / totals.sum(), (len(states), 1))
         if len(common) > 1:
-            propensities[:, common] = model.predictions(Pairs.of(states)) * shares[common].sum()
+            shares[:, common] = model.predictions(Pairs.of(states)) * shares[0, common].sum()
         # A classifier may give 0 to every action that is feasible.
-        propensities = (propensities + np.finfo(float).eps) * states.feasible
-        return np.asarray(propensities / propensities.sum(axis=1, keepdims=True))
+        shares = (shares + np.finfo(float).eps) * states.feasible
+        return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
     return probabilities_in
 

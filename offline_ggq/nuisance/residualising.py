@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients
+from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, ranked
 from offline_ggq.base.settings import BEYOND_NOISE, FEW_LABELS, LEAST_PATIENTS, ROWS_FOR_A_TERM
 from offline_ggq.base.sparse_rows import summing
 from offline_ggq.data.trajectories import Trajectories
@@ -87,9 +87,8 @@ class Present:
         self.controls = np.hstack([*parts, self.taken[rows]])
         self.residualise = Residualiser(self.controls)
         self.clear = self.residualise  # SHIM
-        owners = np.cumsum(np.diff(units, prepend=-1) > 0) - 1
-        self.units = int(owners.max(initial=-1)) + 1
-        self._adding = summing(owners, np.ones(len(rows)), self.units)
+        self.units = len(np.unique(units))
+        self._adding = summing(ranked(units)[1], np.ones(len(rows)), self.units)
 
     @cached_property
     def residualise_on_state(self) -> Residualiser:

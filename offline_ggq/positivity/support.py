@@ -13,11 +13,9 @@ A strategy's *reach* is the number of steps for which it stays where the log has
 import math
 from functools import cached_property
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, group, ranked
 from offline_ggq.base.settings import LEAST_PATIENTS, MOST_UNSUPPORTED, NOTABLE_SHARE, SMALL_SAMPLE
@@ -29,16 +27,16 @@ from offline_ggq.model.basis import BlockBasis, Indicator
 from offline_ggq.model.support import Requirement, Support
 from offline_ggq.nuisance.propensity import PropensityLogit, fit_propensity
 
-# These bound the time of the search and the size of a model file. A note says if either is reached.
+# This bounds the time of the search for holes in a pair of columns. A note says if it is reached.
 _MOST_CELLS = 20_000
-_MOST_PAIRS = 20
+# A model file lists at most this many regions of a kind: the pairs of columns that have holes, or
+# in a simulator the regions where an event is certain. A note says if there are more.
+MOST_REGIONS = 20
 # A hole holds less than this share of what unrelated columns would put there.
 _SHORTFALL = 0.2
 # "Near a value" is its bin and the two beside it, so 30% of the range. More bins would mark more
 # states as unsupported. Set by judgement.
 _BINS = 10
-# A stretch reaches this share of its length past its last value.
-_MARGIN = 0.05
 # Values this far past a stretch's core, as a share of the core's length, are strays. Of 2,000
 # normal values, about one table in five has such a value.
 _FENCE = 0.25
@@ -50,6 +48,8 @@ _MOST_STRATA = 100
 
 # Requirements, and notes on the checks that there was no room for.
 _Measured = tuple[list[Requirement], list[str]]
+# Expressions whose values make cells.
+_Keys = list[ex.Expression]
 
 
 def occupied_pairs(
@@ -82,7 +82,7 @@ def occupied_pairs(
             action, first, second = np.nonzero(~holes)
             occupied = np.column_stack([action, rows[first], columns[second]]).tolist()
             with_holes.append((depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], occupied)))
-    deepest = sorted(with_holes, key=lambda entry: -entry[0])[:_MOST_PAIRS]
+    deepest = sorted(with_holes, key=lambda entry: -entry[0])[:MOST_REGIONS]
     return [entry[1:] for entry in deepest], complete and len(deepest) == len(with_holes)
 
 
@@ -111,7 +111,8 @@ def coverage_of(values: Floats, patients: Ints) -> tuple[list[float], list[float
     length = sum(end - start for start, end in stretches)
     edges, cuts, reach = [], [], []
     for start, end in stretches:
-        margin = _MARGIN * (end - start) or 1e-9 * max(abs(end), 1)
+        # A stretch reaches past its last values, by no notable share of its length in all.
+        margin = NOTABLE_SHARE / 2 * (end - start) or 1e-9 * max(abs(end), 1)
         count = max(round(_BINS * (end - start) / length), 1) if length else 1
         # The nudge keeps round values off the cuts, where a change of units could move them.
         inner = start + (end - start) * (np.arange(1, count) / count + 1e-7)
@@ -139,11 +140,11 @@ def _tail_end(values: Floats, end: float, start: float) -> float:
 
 def _without_strays(values: Floats, patients: Ints, least: int) -> tuple[float, float] | None:
     """The ends of some sorted values, or None if too few patients have them."""
-    from_below = np.sort(np.unique(patients, return_index=True)[1])
-    if len(from_below) < least:
+    # Where each patient first comes, from below and from above.
+    up, down = (np.sort(np.unique(x, return_index=True)[1]) for x in (patients, patients[::-1]))
+    if len(up) < least:
         return None
-    from_above = np.sort(np.unique(patients[::-1], return_index=True)[1])
-    low, high = sorted([values[from_below[least - 1]], values[::-1][from_above[least - 1]]])
+    low, high = sorted([values[up[least - 1]], values[::-1][down[least - 1]]])
     reach = _FENCE * (high - low) * (1 + 1e-7)
     kept = values[(values >= low - reach) & (values <= high + reach)]
     return float(kept[0]), float(kept[-1])
@@ -162,7 +163,7 @@ def measure(data: Trajectories, features: Features, *, forced: bool) -> _Measure
     discrete, continuous = column_kinds(data)
     keys, notes = {j: ex.state(j) for j in discrete}, []
 
-    def enough(keys: list[ex.Expression], where: str) -> Requirement:
+    def enough(keys: _Keys, where: str) -> Requirement:
         return Requirement(_well_filled(pairs, owners, keys), few + where, forced)
 
     requirements = [enough([], "")]
@@ -203,14 +204,11 @@ def _between(edges: list[float], column: int) -> Indicator:
     return Indicator([["bin", edges, ex.state(column)]], [[x] for x in range(1, len(edges), 2)])
 
 
-def _well_filled(
-    pairs: ex.Pairs, owners: Ints, keys: list[ex.Expression], reach: int = 0
-) -> Indicator:
+def _well_filled(pairs: ex.Pairs, owners: Ints, keys: _Keys, reach: int = 0) -> Indicator:
     """The cells with enough owners in them, or within `reach` bins of the last key."""
     keys = [ex.ACTION, *keys]
     exact, codes = group([ex.evaluate(key, pairs) for key in keys])
-    shifts = np.zeros((2 * reach + 1, 1, len(keys)))
-    shifts[:, 0, -1] = np.arange(-reach, reach + 1)
+    shifts = np.arange(-reach, reach + 1)[:, None, None] * np.eye(len(keys))[-1]
     levels, near = group(list((exact + shifts).reshape(-1, len(keys)).T))
     spread = near.reshape(len(shifts), -1)[:, codes].ravel()
     counts = count_patients(spread, np.tile(owners, len(shifts)), len(levels))
@@ -228,13 +226,10 @@ class DeferredSupport(Support):
     @property
     def notes(self) -> list[str]:
         """The limits that were reached in measuring it."""
-        notes = [*self._with_choice[1]]
-        if self.propensity is not None:
-            search = self.propensity.regression
-            if not search.complete:
-                notes.append("The search for terms that move the choice of action reached a limit.")
-            notes += [f"In the model of practice, {limit}." for limit in search.limits]
-        return notes
+        notes, search = [*self._with_choice[1]], self.propensity and self.propensity.regression
+        if search and not search.complete:
+            notes.append("The search for terms that move the choice of action reached a limit.")
+        return notes + [f"In practice's model, {x}." for x in (search.limits if search else ())]
 
     @cached_property
     def requirements(self) -> list[Requirement]:  # type: ignore[override]
@@ -252,6 +247,7 @@ class DeferredSupport(Support):
         return measure(self._data, self._features, forced=False)
 
     def _for_choices(self) -> list[Requirement]:
+        """A fit needs only these, and so does not wait for the forced visits to be measured."""
         return self._with_choice[0]
 
 
@@ -266,32 +262,28 @@ class Reach:
         self.reasons: list[str] = []
         self._choices, self._lacking = 0.0, 0.0
 
-    def add(
-        self, objections: NDArray[Any], weights: Floats, is_choice: Bools, other: str = ""
-    ) -> None:
+    def add(self, objections: np.ndarray, weights: Floats, free: Bools, other: str = "") -> None:
         """For the pairs of one step: the objection to each, and how often the strategy meets it.
 
-        Any `other` reason counts if these give none.
+        The `free` ones had a choice. Any `other` reason counts if these give none.
         """
         lacking = objections != ""
-        self._choices += float(weights @ is_choice)
-        self._lacking += float(weights @ (is_choice & lacking))
+        self._choices += float(weights @ free)
+        self._lacking += float(weights @ (free & lacking))
         of_visits = float(weights @ lacking) / max(float(weights.sum()), 1e-300)
         # Among all visits, a few choices would pass unnoticed.
         share = max(of_visits, self._lacking / max(self._choices, 1e-300))
         reason = self.reasons[-1] if self.reasons else ""
         if not reason and share > MOST_UNSUPPORTED and lacking.any():
-            reason = (
-                f"at step {len(self.reasons) + 1}, {share:.0%} of its actions lack support, mostly "
-                f"as {commonest(objections, weights)}"
-            )
+            step, cause = len(self.reasons) + 1, commonest(objections, weights)
+            reason = f"at step {step}, {share:.0%} of its actions lack support, mostly as {cause}"
         self.reasons.append(reason or other)
 
-    def as_array(self) -> NDArray[Any]:
+    def as_array(self) -> np.ndarray:
         """The `reasons`."""
         return np.array(self.reasons, dtype=object)
 
 
-def commonest(objections: NDArray[Any], weights: Floats) -> str:
+def commonest(objections: np.ndarray, weights: Floats) -> str:
     """The objection that has the most weight. An empty text is none."""
     return str(pd.Series(weights).groupby(objections).sum().drop("", errors="ignore").idxmax())

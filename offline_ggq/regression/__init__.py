@@ -8,7 +8,7 @@ chooses them, and `fitted` holds `regress` and its result.
 
 To add a kind of term, edit `search.py`: give it a name and a prior probability in `_KINDS`, and
 yield its parts from `Search._candidates`. A term is a product of any number of parts. If it needs a
-new function of a column, also edit `encoder.py`: make that `Part` in `numeric_input`, and keep it
-in a new field of `Input`. Fitting, intervals, summaries and stored files need no change, since
-they read every part from its knots and its table.
+new function of a column, also edit `encoder.py`: make that `Part` in `Encoder._numeric_input`, and
+keep it in a new field of `Input`. A part with only two knots has one function. Fitting, intervals,
+summaries and stored files need no change, since they read every part from its knots and its table.
 """

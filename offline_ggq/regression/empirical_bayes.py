@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, firsts_of
 from offline_ggq.regression.encoder import Encoder, Part
@@ -56,8 +56,7 @@ class Gaussian:
     loadings: Floats
 
     def __getitem__(self, rows: Ints) -> Self:
-        arrays = {name: x[rows] for name, x in vars(self).items() if name != "loadings"}
-        return replace(self, **arrays)
+        return replace(self, **{k: x[rows] for k, x in vars(self).items() if k != "loadings"})
 
     def at(self, effects: Floats) -> Working:
         """The log likelihood there."""
@@ -68,8 +67,7 @@ class Gaussian:
 
     def gram(self, design: Floats, owners: Ints, working: Working) -> Floats:
         """The curvature in the coefficients. Each has a row of the design, and an owner."""
-        roots = self.loadings.take(self.actions, axis=1) * np.sqrt(working.curvatures[0])
-        scaled = roots[owners]
+        scaled = (self.loadings.take(self.actions, axis=1) * np.sqrt(working.curvatures[0]))[owners]
         scaled *= design
         return np.asarray(scaled @ scaled.T)
 
@@ -132,8 +130,7 @@ class Multinomial(Gaussian):
     def at(self, effects: Floats) -> Working:
         """The log likelihood there. Its means have a row for each action."""
         logits = np.where(self.feasible.T, self.loadings.T @ effects, -np.inf)
-        odds = np.exp(logits - logits.max(axis=0))
-        probabilities = odds / odds.sum(axis=0)
+        probabilities = special.softmax(logits, axis=0)
         taken = probabilities[self.actions, np.arange(len(self.actions))]
         means = self.loadings @ probabilities
         value = float(self.weights @ np.log(taken + 1e-300))
@@ -233,9 +230,7 @@ class Evidence:
 
     def posterior(self, priors: Floats) -> Floats:
         """The probability of each variance."""
-        weights = self.likelihoods + np.log(priors)
-        weights = np.exp(weights - weights.max(axis=-1, keepdims=True))
-        return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+        return np.asarray(special.softmax(self.likelihoods + np.log(priors), axis=1))
 
     def matching(self, posterior: Floats) -> tuple[Floats, Floats]:
         """Each term's mean degrees of freedom, and the variance that would give it those."""
@@ -324,6 +319,7 @@ class PenalisedModel:
         variances = variances.clip(least, most)
         working = likelihood.at(effects_of(design, owners, coefficients, len(self.loadings)))
         for _ in range(1 if is_linear else 8):
+            # One Newton step, within which the variances are fitted to the quadratic approximation.
             gram = likelihood.gram(design, owners, working)
             # The new terms have not been fitted yet, so they cannot hide patients' lasting effects.
             totals = np.add.reduceat(design * working.slopes[owners], self._clusters, axis=1)

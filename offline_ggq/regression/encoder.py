@@ -14,7 +14,7 @@ own heuristic.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations, product
 from typing import NamedTuple
@@ -35,6 +35,9 @@ LEAST_SPREAD = 0.25
 # The `threshold` of a column that others stand for, which would otherwise blur their effects.
 ECHO = 0.03
 
+# The state columns that a part reads, each with its share of the part's variance.
+Shares = Mapping[int, float]
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -44,14 +47,13 @@ class Part:
 
     Attributes:
         labels: The name of each knot, if the values are codes and have no order.
-        columns: The state columns that it reads, each with its share of the part's variance.
     """
 
     name: str
     expression: ex.Expression
     knots: Floats
     table: Floats
-    columns: Mapping[int, float] = field(default_factory=dict)
+    columns: Shares
     labels: list[str] | None = None
 
     def at(self, pairs: ex.Pairs) -> Floats:
@@ -82,7 +84,8 @@ class Input(NamedTuple):
     limit: str = ""
 
 
-class Loading(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Loading:
     """A number for each action, by which a term is multiplied.
 
     `rank` is 0 for the constant, 1 for a drug or a dose, and 2 for finer detail. One combination
@@ -92,6 +95,12 @@ class Loading(NamedTuple):
     name: str
     values: Floats
     rank: int
+
+    @cached_property
+    def part(self) -> Part:
+        """The same, as a straight line in its own values."""
+        ends = np.array([self.values.min(), self.values.max()])
+        return Part(self.name, ["decode", self.values.tolist(), ex.ACTION], ends, ends[None], {})
 
 
 class Latent(NamedTuple):
@@ -126,6 +135,21 @@ class Encoder:
             self._values[part] = part.at(self.pairs)
         return self._values[part]
 
+    def index(self, lines: list[Part], slopes: list[Floats], strengths: Floats) -> Input | None:
+        """The sum of some fitted lines, which each explain so much, as one more input."""
+        summands, shares = [], dict[int, float]()
+        for line, weights, strength in zip(lines, slopes, strengths, strict=True):
+            values = weights @ line.table
+            if line.labels is None:
+                ramp = ["interpolate", line.knots.tolist(), line.expression]
+                summands.append(["*", ex.number(values[1] - values[0]), ramp])
+            else:
+                summands.append(["decode", values.tolist(), line.expression])
+            shares |= dict.fromkeys(line.columns, strength / strengths.sum())
+        names = [lines[k].name for k in np.argsort(-strengths)]
+        name = f"index({', '.join(names if len(names) <= 3 else [*names[:3], '...'])})"
+        return self._numeric_input(name, total_of(summands), shares)
+
     @cached_property
     def loadings(self) -> list[Loading]:
         """The constant, and then the ways in which actions may differ.
@@ -149,12 +173,9 @@ class Encoder:
                 # Halfway between the doses and their ranks, since doses often double at each step.
                 place = codes / np.ptp(codes) + (doses - doses.min()) / np.ptp(doses)
                 place, rank = place - shares @ place, 2
+                bend = place**2 - place * (shares @ place**3) / (shares @ place**2)
                 add(name, place, 1)
-                add(
-                    f"curve({name})",
-                    place**2 - place * (shares @ place**3) / (shares @ place**2),
-                    2,
-                )
+                add(f"curve({name})", bend, 2)
             for code in taken[int(len(taken) == 2) :]:
                 add(f"{name}={treatment.levels[code]}", 1.0 * (codes == code), rank)
         if len(varying) > 1:
@@ -171,30 +192,52 @@ class Encoder:
         """Actions that are feasible together share one."""
         flags = {x.tobytes(): a for a, x in enumerate(self.pairs.states.feasible.T)}
         names = {a: f"{ALLOWED}{self.schema.actions[a]}" for a in flags.values()}
-        inputs = (numeric_input(name, ["allowed", a], self.pairs, {}) for a, name in names.items())
+        inputs = (self._numeric_input(name, ["allowed", a], {}) for a, name in names.items())
         return [x for x in inputs if x]
 
     def _input(self, column: int) -> Input | None:
         if latent := self._latents.get(column):
             name = f"latent {1 + [*self._latents].index(column)}"
-            return numeric_input(name, latent.expression, self.pairs, {column: 1.0})
+            return self._numeric_input(name, latent.expression, {column: 1.0})
         name, values = self.schema.state_names[column], self.pairs.states.values[:, column]
         if (expression := ex.ordered_value(self.schema, column)) is None:
             return self._labelled_input(name, column, values.astype(np.intp))
         if len(np.unique(values)) > FEW_LABELS and is_skewed(values):
             expression = ["log", ["maximum", expression, ex.number(values.min())]]
-        encoded = numeric_input(name, expression, self.pairs, {column: 1.0})
+        encoded = self._numeric_input(name, expression, {column: 1.0})
         is_echo = any(column in x.slopes for x in self._latents.values())
         return encoded._replace(threshold=ECHO) if encoded and is_echo else encoded
 
+    def _numeric_input(self, name: str, expression: ex.Expression, columns: Shares) -> Input | None:
+        """The line, the curve and the axes of an expression. None if it is constant."""
+        values = ex.evaluate(expression, self.pairs)
+        fine, few = (knots_of(values, count) for count in _KNOTS)
+        if len(fine) < 2:
+            return None
+        values, ends = values.clip(fine[0], fine[-1]), fine[[0, -1]]
+        centre, spread = values.mean(), values.std()
+        spread = max(spread, LEAST_SPREAD * np.ptp(ends)) if len(fine) == 2 else spread
+        line = Part(name, expression, ends, (ends[None] - centre) / spread, columns)
+        if len(fine) == 2:
+            return Input(line, None, line, [(name, expression)])
+        bends = _bends((fine - centre) / spread, (values - centre) / spread)[: _BENDS[0]]
+        places = (few - centre) / spread
+        both = np.vstack([places, 0.7 * _bends(places, (values - centre) / spread)[: _BENDS[1]]])
+        curve = Part(f"curve({name})", expression, fine, bends, columns)
+        coarse = Part(f"curve({name})", expression, few, both, columns)
+        # The middle of a short scale is often its normal level, which one flag says at once.
+        middle = fine[1:-1] if len(fine) <= FEW_LABELS else ()
+        flags = [(f"{name}={x:g}", ["==", expression, ex.number(x)]) for x in middle]
+        return Input(line, curve, coarse, [(name, expression), *flags])
+
     def _labelled_input(self, name: str, column: int, codes: Ints) -> Input | None:
         counts = np.bincount(codes)
-        kept = min(MOST_REGRESSED_LABELS, len(np.unique(codes)))
+        kept = min(MOST_REGRESSED_LABELS, int(np.count_nonzero(counts)))
         commonest = np.sort(np.argsort(-counts, kind="stable")[:kept])
         labels = [f"{name}={self.schema.value_label(column, code)}" for code in commonest]
         flags = [["==", ex.state(column), ex.number(code)] for code in commonest]
         if kept <= 2:
-            return numeric_input(labels[-1], flags[-1], self.pairs, {column: 1.0})
+            return self._numeric_input(labels[-1], flags[-1], {column: 1.0})
         # The last knot stands for any other label.
         places = np.full(len(self.schema.levels[name]), kept, float)
         places[commonest] = range(kept)
@@ -238,49 +281,6 @@ def knots_of(values: Floats, count: int) -> Floats:
     return np.asarray(np.interp(np.linspace(position[0], position[-1], count), position, distinct))
 
 
-def numeric_input(
-    name: str, expression: ex.Expression, pairs: ex.Pairs, columns: Mapping[int, float]
-) -> Input | None:
-    """The line, the curve and the axes of an expression. None if it is constant."""
-    values = ex.evaluate(expression, pairs)
-    fine, few = (knots_of(values, count) for count in _KNOTS)
-    if len(fine) < 2:
-        return None
-    values, ends = values.clip(fine[0], fine[-1]), fine[[0, -1]]
-    centre, spread = values.mean(), values.std()
-    spread = max(spread, LEAST_SPREAD * np.ptp(ends)) if len(fine) == 2 else spread
-    line = Part(name, expression, ends, (ends[None] - centre) / spread, columns)
-    if len(fine) == 2:
-        return Input(line, None, line, [(name, expression)])
-    bends = _bends((fine - centre) / spread, (values - centre) / spread)[: _BENDS[0]]
-    places = (few - centre) / spread
-    both = np.vstack([places, 0.7 * _bends(places, (values - centre) / spread)[: _BENDS[1]]])
-    curve = Part(f"curve({name})", expression, fine, bends, columns)
-    coarse = Part(f"curve({name})", expression, few, both, columns)
-    # The middle of a short scale is often its normal level, which one flag says at once.
-    middle = fine[1:-1] if len(fine) <= FEW_LABELS else ()
-    flags = [(f"{name}={x:g}", ["==", expression, ex.number(x)]) for x in middle]
-    return Input(line, curve, coarse, [(name, expression), *flags])
-
-
-def index_of(
-    lines: list[Part], coefficients: list[Floats], strengths: Floats, pairs: ex.Pairs
-) -> Input | None:
-    """The sum of some fitted lines, which each explain so much."""
-    summands, shares = [], dict[int, float]()
-    for line, weights, strength in zip(lines, coefficients, strengths, strict=True):
-        values = weights @ line.table
-        if line.labels is None:
-            ramp = ["interpolate", line.knots.tolist(), line.expression]
-            summands.append(["*", ex.number(values[1] - values[0]), ramp])
-        else:
-            summands.append(["decode", values.tolist(), line.expression])
-        shares |= dict.fromkeys(line.columns, strength / strengths.sum())
-    names = [lines[k].name for k in np.argsort(-strengths)]
-    name = f"index({', '.join(names[:3])}{', ...' * (len(names) > 3)})"
-    return numeric_input(name, total_of(summands), pairs, shares)
-
-
 def _bends(knots: Floats, values: Floats) -> Floats:
     """The principal components of a curve's prior, largest first, at standardised knots."""
     size, neighbours = len(knots), zip(*hats(knots, values.copy()), strict=True)
@@ -308,6 +308,7 @@ def latents_of(encoder: Encoder, data: Trajectories) -> list[Latent]:
     """The lasting conditions that no single column shows. `encoder` is for the same columns."""
     lines = [x.line for x in encoder.inputs(feasible=False) if x.coarse]
     owners = [x for x in lines for _ in x.table]
+    # Only a measurement on its own scale can take part in a sum.
     numbers = {x for x in lines if x.expression[0] == "state"}
     plain = {x for x in numbers if len(np.unique(encoder.values(x))) > FEW_LABELS}
     is_plain = np.array([x in plain for x in owners])

@@ -7,7 +7,6 @@ With the terms and their variances τ held fixed, a fit maximises
 as a generalised additive model does (Wood, JRSS-B 73:3, 2011). Its errors are the posterior's.
 """
 
-from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import pairwise, product
@@ -90,19 +89,11 @@ class Regression:
         loadings = self.likelihood.loadings.take(pairs.actions, axis=1)[self.owners]
         return np.asarray(root.T @ (self.design_at(pairs) * loadings))
 
-    def strengths(self) -> dict[int, float]:
-        """For each state column, what the terms that read it explain, in units of the noise."""
-        totals = defaultdict[int, float](float)
-        for term, fit in self.terms.items():
-            for column, share in (x for part in term.parts for x in part.columns.items()):
-                totals[column] += share * fit.strength * fit.probability
-        return totals
-
     def ramps(self, coefficients: Floats) -> Ramps:
         """The predictor with these coefficients."""
         expressions, products, blocks, places = self._as_ramps
-        spans = pairwise(np.cumsum([0, *(len(x) for x in blocks)]))
-        values = [coefficients[a:b] @ block for (a, b), block in zip(spans, blocks, strict=True)]
+        pieces = np.split(coefficients, np.cumsum([len(x) for x in blocks[:-1]], dtype=np.intp))
+        values = [piece @ block for piece, block in zip(pieces, blocks, strict=True)]
         totals = np.bincount(places, np.concatenate(values), len(products))
         totals[0] += self.level
         return Ramps(expressions, products, totals.tolist())
@@ -114,8 +105,7 @@ class Regression:
         products: dict[Product, int] = {(): 0}
         blocks, places = [], []
         for term in self.terms:
-            block: Floats = np.ones((1, 1))
-            options = []
+            tables, options = list[np.ndarray]([np.ones((1, 1))]), []
             for part in self.parts_of(term):
                 if part.expression not in expressions:
                     expressions.append(part.expression)
@@ -124,23 +114,15 @@ class Regression:
                 if len(part.knots) == 2 and not part.table[:, 1].any():
                     steps, ramps = part.table, [(Ramp(place, *part.knots[::-1].tolist()),), ()]
                 used = np.flatnonzero(steps.any(axis=0))
-                block = np.asarray(np.kron(block, steps[:, used]), np.float64)
+                tables.append(steps[:, used])
                 options.append([ramps[k] for k in used])
-            blocks.append(block)
+            blocks.append(reduce(np.kron, tables))
             places += [products.setdefault(x, len(products)) for x in all_products(options)]
         return expressions, [*products], blocks, places
 
     def parts_of(self, term: Term) -> list[Part]:
         """With its loading as one more part."""
-        return [*term.parts, self._loadings[term.loading]] if term.loading else [*term.parts]
-
-    @cached_property
-    def _loadings(self) -> list[Part]:
-        parts = []
-        for name, values, _ in self.loadings:
-            ends = np.array([values.min(), values.max()])
-            parts.append(Part(name, ["decode", values.tolist(), ex.ACTION], ends, ends[None]))
-        return parts
+        return [*term.parts, self.loadings[term.loading].part] if term.loading else [*term.parts]
 
 
 def all_products(factors: list[list[Product]]) -> list[Product]:

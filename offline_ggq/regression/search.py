@@ -29,7 +29,7 @@ from offline_ggq.base.compiling import compiled
 from offline_ggq.model import expressions as ex
 from offline_ggq.regression import empirical_bayes as bayes
 from offline_ggq.regression.empirical_bayes import Gaussian, Parts, Term, TermFit
-from offline_ggq.regression.encoder import LEAST_SPREAD, Encoder, Input, Latent, Part, index_of
+from offline_ggq.regression.encoder import LEAST_SPREAD, Encoder, Input, Latent, Part
 
 # The kinds of smooth term that `Search._candidates` offers, each with the first guess that one is
 # real. A product is less likely than a line.
@@ -127,9 +127,7 @@ class Search(bayes.PenalisedModel):
         if len(self.rows) < rows:
             limits.append(f"the terms were chosen from a sample of {len(self.rows):,} rows")
         if self._is_screened:
-            limits.append(
-                f"products beyond the {_MOST_PAIRED} strongest columns were only screened"
-            )
+            limits.append(f"products beyond the {_MOST_PAIRED} strongest columns were screened")
         return limits
 
     def _size(self) -> int:
@@ -165,17 +163,16 @@ class Search(bayes.PenalisedModel):
 
     def _add_indices(self) -> None:
         """Up to two. None is nearly a single line, or nearly another index."""
-        sums = []
+        sums, room = [], 2 - len(self.indices)
         for place in (x for x in self._varied if x not in self.indices):
             terms = (Term(place, (x.line,)) for x in self._inputs if x.line.columns)
             lines = {x.parts[0]: y for x in terms if (y := self.terms.get(x)) and y.dof > 0.3}
             strengths = np.array([x.strength for x in lines.values()])
             if strengths.sum() - strengths.max(initial=0) > max(0.1 * strengths.sum(), 10):
                 sums.append((place, lines, strengths))
-        sums.sort(key=lambda x: -x[2].sum())
-        for place, lines, strengths in sums[: 2 - len(self.indices)]:
+        for place, lines, strengths in sorted(sums, key=lambda x: -x[2].sum())[:room]:
             coefficients = [x.coefficients for x in lines.values()]
-            if index := index_of([*lines], coefficients, strengths, self.encoder.pairs):
+            if index := self.encoder.index([*lines], coefficients, strengths):
                 others = [*self._prior.indices, *self.indices.values()]
                 values = self.values((index.line,))
                 if all(abs(np.mean(values * self.values((x.line,)))) < 0.95 for x in others):
@@ -188,13 +185,11 @@ class Search(bayes.PenalisedModel):
         real = {x.loading for x, y in self.terms.items() if y.probability > 0.5 and x.parts}
         plain = {x for x in self._varied if self.loadings[x].rank < 2}
         for view, places in ((slopes, plain | real), (self._slopes_before_curves(), real)):
-            boxes = [
-                (odds, place, box)
-                for place in places
-                for odds, box in self._boxes.grown(view[place] / self.noise**0.5, curvatures[place])
-                if (place, box) not in self._tried and odds > -4
-            ]
-            for _, place, box in sorted(boxes)[-4:]:
+            boxes = []
+            for place in places:
+                grown = self._boxes.grown(view[place] / self.noise**0.5, curvatures[place])
+                boxes += [(odds, place, x) for odds, x in grown if (place, x) not in self._tried]
+            for _, place, box in sorted(x for x in boxes if x[0] > -4)[-4:]:
                 self._tried.add((place, box))
                 guess = np.exp(-self._boxes.price(box))
                 self._admit(Term(place, self._boxes.parts(box)), guess, is_jump=True)
@@ -218,10 +213,10 @@ class Search(bayes.PenalisedModel):
             if term in self.terms and (known := self.terms[term].likelihoods) is not None:
                 evidence.likelihoods[len(terms)] = known
             # A plain line has nothing to inherit from.
-            heredity = _IF_IDLE if is_idle and (kind != "line" or rank > self._first) else 1
+            is_idle &= kind != "line" or rank > self._first
             terms.append(term)
-            guesses.append(_KINDS[kind] * _BY_RANK[rank] * heredity)
-            families.append(f"{kind} {rank} {heredity == 1}")
+            guesses.append(_KINDS[kind] * _BY_RANK[rank] * (_IF_IDLE if is_idle else 1))
+            families.append(f"{kind} {rank} {is_idle}")
         priors = evidence.learned_priors(np.array(guesses), families)
         dofs, variances = evidence.matching(evidence.posterior(priors))
         room, widths = self._room - self._size(), widths.repeat(len(self._varied))
@@ -282,6 +277,8 @@ class Edge(NamedTuple):
 
 
 Box = tuple[Edge, ...]
+# The slope and the curvature of the log likelihood at each row.
+_Derivatives = tuple[Floats, Floats]
 
 
 class Boxes:
@@ -313,8 +310,8 @@ class Boxes:
 
     def grown(self, slopes: Floats, curvatures: Floats) -> Iterator[tuple[float, Box]]:
         """Likely boxes with their log odds, for a log likelihood with these derivatives."""
-        slopes = slopes - curvatures * slopes.sum() / max(curvatures.sum(), 1e-300)
-        gain, first = self._best((), slopes, curvatures)
+        view = slopes - curvatures * slopes.sum() / max(curvatures.sum(), 1e-300), curvatures
+        gain, first = self._best((), view)
         if not gain or gain < self.price((first,)) / 2:
             return
         yield gain - self.price((first,)), (first._replace(above=True),)
@@ -322,12 +319,12 @@ class Boxes:
             box: Box = (first._replace(above=side),)
             reached = gain
             while len(box) < _MOST_EDGES:
-                better, edge = self._best(box, slopes, curvatures)
+                better, edge = self._best(box, view)
                 if better <= reached or better - reached < self.price((edge,)):
                     break
                 box, reached = (*box, edge), better
                 for _ in box:
-                    reached, edge = self._best(box[1:], slopes, curvatures, box[0])
+                    reached, edge = self._best(box[1:], view, box[0])
                     box = (*box[1:], edge)
             if len(box) > 1:
                 yield reached - self.price(box), tuple(sorted(box))
@@ -350,13 +347,11 @@ class Boxes:
             inside &= (self._bins[axis] > cut) == above
         return np.flatnonzero(inside)
 
-    def _best(
-        self, box: Box, slopes: Floats, curvatures: Floats, like: Edge | None = None
-    ) -> tuple[float, Edge]:
+    def _best(self, box: Box, view: _Derivatives, like: Edge | None = None) -> tuple[float, Edge]:
         """The most log likelihood that one more edge gains, on any axis or on another's."""
         first = 0 if like is None else like.axis
         bins = self._bins if like is None else self._bins[first : first + 1]
-        gain, axis, above, cut = _best_edge(bins, self._inside(box), slopes, curvatures)
+        gain, axis, above, cut = _best_edge(bins, self._inside(box), *view)
         return gain, Edge(first + axis, above, cut)
 
 

@@ -44,23 +44,23 @@ def changes(table, name):
 
 
 def test_every_kind_of_column_keeps_its_form(simulator):
-    own, true = simulated(simulator), clinic_table(1, 10_000, dropout=False)
-    late, true_late = own[own.visit == 6], true[true.visit == 6]
-    assert (own.groupby("patient")["sex"].nunique() == 1).all()
-    assert (own["flares"] % 1 == 0).all()
-    assert own["flares"].min() == 0
-    assert own["crp"].min() > 0
-    ranks = own.assign(rank=own["stage"].map({"mild": 0, "moderate": 1, "severe": 2}))
+    ours, true = simulated(simulator), clinic_table(1, 10_000, dropout=False)
+    late, true_late = ours[ours.visit == 6], true[true.visit == 6]
+    assert (ours.groupby("patient")["sex"].nunique() == 1).all()
+    assert (ours["flares"] % 1 == 0).all()
+    assert ours["flares"].min() == 0
+    assert ours["crp"].min() > 0
+    ranks = ours.assign(rank=ours["stage"].map({"mild": 0, "moderate": 1, "severe": 2}))
     assert {*changes(ranks, "rank")} == {0, 1}
-    assert (changes(own, "weight") == 0).mean() == pytest.approx(0.706, abs=0.02)
+    assert (changes(ours, "weight") == 0).mean() == pytest.approx(0.706, abs=0.02)
     for name in ("a1c", "bp", "flares", "crp"):
         quantiles = [x[name].quantile([0.1, 0.5, 0.9]).to_numpy() for x in (late, true_late)]
         assert np.abs(np.subtract(*quantiles)).max() < 0.2 * true_late[name].std() + (
             name == "flares"
         )
-    together = [np.corrcoef(changes(x, "a1c"), changes(x, "bp"))[0, 1] for x in (own, true)]
+    together = [np.corrcoef(changes(x, "a1c"), changes(x, "bp"))[0, 1] for x in (ours, true)]
     assert together[0] == pytest.approx(together[1], abs=0.04)
-    assert own["terminal"].sum() / 4000 == pytest.approx(
+    assert ours["terminal"].sum() / 4000 == pytest.approx(
         (true["died"] | true["transplant"]).sum() / 10_000, abs=0.04
     )
 
@@ -75,9 +75,9 @@ def test_lags_clocks_sums_and_means_are_exact():
     roles = {"state": ["marker", "doses", "mean", "age", "seen"], "lags": ["marker", "action"]}
     fitted = ggq.Simulator().fit(transitions_of(table, action="action", terminal="died", **roles))
     with warnings.catch_warnings(action="ignore", category=ggq.EstimabilityWarning):
-        own = simulated(fitted, patients=200)
-    before = own.groupby("patient").shift().dropna(subset="marker")
-    after = own.loc[before.index]
+        ours = simulated(fitted, patients=200)
+    before = ours.groupby("patient").shift().dropna(subset="marker")
+    after = ours.loc[before.index]
     assert (after["marker_lag1"] == before["marker"]).all()
     assert (after["action_lag1"] == before["action"]).all()
     assert (after["doses"] - before["doses"] == (before["action"] == "treat")).all()
@@ -136,11 +136,11 @@ def test_a_list_of_seeds_gives_the_patients_of_single_environments(simulator):
     actions = np.random.default_rng(0).integers(native.single_action_space.n, size=(7, 3))
     some = {"reset_mask": np.array([True, False, True])}
     for seed, options in (([5, 0, 9], {}), ([None, 1, 2], some), (3, some), (None, {})):
-        own, expected = (x.reset(seed=seed, options=dict(options))[0] for x in (native, sync))
-        np.testing.assert_allclose(own, expected)
+        ours, expected = (x.reset(seed=seed, options=dict(options))[0] for x in (native, sync))
+        np.testing.assert_allclose(ours, expected)
         for row in actions:
-            for own, expected in zip(native.step(row)[:4], sync.step(row)[:4], strict=True):
-                np.testing.assert_allclose(own, expected)
+            for ours, expected in zip(native.step(row)[:4], sync.step(row)[:4], strict=True):
+                np.testing.assert_allclose(ours, expected)
     np.testing.assert_array_equal(native.reset(seed=1)[0], simulator.env(3).reset(seed=1)[0])
     for seeds, message in (([1, 2], "3 entries; got 2"), ([1, 2, -3], r"seed\[2\]")):
         with pytest.raises(ggq.InputError, match=message):
@@ -151,8 +151,8 @@ def test_rollouts_give_the_true_value_and_repeat_for_a_seed(markers):
     env, rule = ggq.Simulator().fit(markers).env(), ggq.Rule("'treat' if marker > 0 else 'wait'")
     value = ggq.rollout_value(env, rule, 0.7, episodes=3000, seed=0)
     exact = Marker(level=-3.5, push=(0, -0.2), gamma=0.7)
-    chances = np.eye(2)[(exact.states["marker"] > 0) * 1]
-    assert value.estimate == pytest.approx(exact.value(chances), abs=0.1)
+    probabilities = np.eye(2)[(exact.states["marker"] > 0) * 1]
+    assert value.estimate == pytest.approx(exact.value(probabilities), abs=0.1)
     assert ggq.rollout_value(env, rule, 0.7, episodes=3000, seed=0) == value
     sick, well = (
         ggq.rollout_value(env, rule, 0.7, episodes=300, seed=0, states=[[0, x, 0]])
@@ -177,10 +177,10 @@ def test_a_policy_that_leaves_the_data_is_told():
 def test_several_treatments_keep_their_labels():
     data = Sepsis(300).cohort(0)
     with warnings.catch_warnings(action="ignore", category=ggq.EstimabilityWarning):
-        own = simulated(ggq.Simulator().fit(data), ggq.Rule("(1, 0, 1)"), 20).dropna(
+        ours = simulated(ggq.Simulator().fit(data), ggq.Rule("(1, 0, 1)"), 20).dropna(
             subset="reward"
         )
-    assert (own[["antibiotic", "pressor", "ventilation"]] == [1, 0, 1]).all(axis=None)
+    assert (ours[["antibiotic", "pressor", "ventilation"]] == [1, 0, 1]).all(axis=None)
 
 
 def test_the_check_passes_a_sound_simulator_and_draws_it(simulator):
@@ -269,8 +269,8 @@ def test_a_rare_label_is_a_privacy_warning(tmp_path):
 
 def test_the_stored_sample_still_gives_its_patients():
     expected = pd.read_csv(SAMPLES / "simulator-v1.csv")
-    own = simulated(ggq.load(SAMPLES / "simulator-v1.json"), patients=5)
-    pd.testing.assert_frame_equal(own[STATE], expected, check_dtype=False)
+    ours = simulated(ggq.load(SAMPLES / "simulator-v1.json"), patients=5)
+    pd.testing.assert_frame_equal(ours[STATE], expected, check_dtype=False)
 
 
 def falling_cohort(seed, patients, chance):

@@ -22,7 +22,7 @@ def one_step(pay, seed=0, rows=8000, labels=(0, 1), noise=1.0, columns=3):
     """Rewards are `pay(x, action)` plus noise, for standard normal columns x."""
     rng = np.random.default_rng(seed)
     x, actions = rng.normal(size=(columns, rows)), rng.choice(np.array(labels), rows)
-    table = pd.DataFrame({f"x{j}": own for j, own in enumerate(x)})
+    table = pd.DataFrame({f"x{j}": ours for j, ours in enumerate(x)})
     names = [f"a{j}" for j in range(actions[0].size)]
     state, table[names] = [*table], actions.reshape(rows, -1)
     table = table.assign(id=np.arange(rows) // 4, t=np.arange(rows) % 4)
@@ -124,10 +124,10 @@ def test_stored_trees_predict_as_lightgbm_does(monkeypatch):
         lightgbm, "train", lambda *x, **k: trained.append(train(*x, **k)) or trained[0]
     )
     booster = boosting.Booster(data, data.rewards)
-    own = booster.predict(booster.fit(data.rewards, data.weights))[:, 0]
+    ours = booster.predict(booster.fit(data.rewards, data.weights))[:, 0]
     bins = booster.inputs.table[booster.inputs.codes]
-    assert np.corrcoef(own, trained[0].predict(bins))[0, 1] == pytest.approx(1, abs=1e-12)
-    assert own.mean() == pytest.approx(data.rewards.mean())
+    assert np.corrcoef(ours, trained[0].predict(bins))[0, 1] == pytest.approx(1, abs=1e-12)
+    assert ours.mean() == pytest.approx(data.rewards.mean())
 
 
 def test_q_beyond_the_rewards_is_not_converged_and_the_default_stays_within_them():

@@ -48,11 +48,11 @@ def test_in_a_table_of_cells_the_weights_give_the_observed_risk():
 def test_errors_are_those_of_a_difference_in_risks():
     # The study "censoring" compares them with the spread over cohorts.
     table = inert()
-    found = ggq.GGQ(GAMMA, features="drug").fit(read(table)).contrast(STATES[:1], 1, 0).iloc[0]
+    result = ggq.GGQ(GAMMA, features="drug").fit(read(table)).contrast(STATES[:1], 1, 0).iloc[0]
     # A death costs the step and all that would have followed.
     expected = (1 + GAMMA * WORTH) * np.hypot(*table.groupby("drug")["died"].sem())
-    assert found["estimate"] == pytest.approx(0, abs=3 * found["se"])
-    assert found["se"] == pytest.approx(expected, rel=0.25)
+    assert result["estimate"] == pytest.approx(0, abs=3 * result["se"])
+    assert result["se"] == pytest.approx(expected, rel=0.25)
 
 
 def test_parquet_parts_get_the_same_weights(tmp_path):
@@ -65,8 +65,8 @@ def test_parquet_parts_get_the_same_weights(tmp_path):
 
 def test_values_and_diagnostics_count_survivors():
     data = read(inert(20_000))
-    found = ggq.off_policy_value(data, 1, GAMMA, features="x * drug")
-    for value in (found.policy, found.practice):
+    result = ggq.off_policy_value(data, 1, GAMMA, features="x * drug")
+    for value in (result.policy, result.practice):
         assert value.estimate == pytest.approx(WORTH, abs=3 * value.se)
         assert value.se < 0.04
     checks = ggq.diagnose(ggq.GGQ(GAMMA).fit(read(inert())), discounts=[])
@@ -78,9 +78,9 @@ def test_values_and_diagnostics_count_survivors():
 def test_lost_visits_leave_contrasts_unbiased(model):
     labs = np.array([-1.0, 0.0, 1.0])
     fit = ggq.GGQ(GAMMA, features="drug * (lab + I(lab**2))").fit(model.cohort(20_000, 0))
-    found = fit.contrast(pd.DataFrame({"lab": labs}), 1, 0)
-    assert (abs(found["estimate"] - model.contrast(GAMMA, labs)) < 3 * found["se"]).all()
-    assert found["se"].max() < 0.03
+    result = fit.contrast(pd.DataFrame({"lab": labs}), 1, 0)
+    assert (abs(result["estimate"] - model.contrast(GAMMA, labs)) < 3 * result["se"]).all()
+    assert result["se"].max() < 0.03
 
 
 @pytest.mark.filterwarnings("ignore::offline_ggq.AssumptionWarning")

@@ -21,8 +21,8 @@ def test_leaving_after_a_reward_does_not_bias_the_contrast_or_the_value(sign):
     assert abs(data.rewards[data.actions == 1].mean()) > 0.15
     fit = ggq.GGQ(0.6, features=FORMULA).fit(data)
     value = ggq.off_policy_value(data, 1, 0.6, features=FORMULA)
-    for found in (fit.average_contrast(table, 1, 0), value.gain, value.policy):
-        assert abs(found.estimate) < 3 * found.se < 0.13
+    for result in (fit.average_contrast(table, 1, 0), value.gain, value.policy):
+        assert abs(result.estimate) < 3 * result.se < 0.13
     assert f"have {'lower' if sign > 0 else 'higher'} rewards" in " ".join(fit.notes)
     assert ggq.diagnose(fit, discounts=[])["dropout"].passed
 
@@ -34,8 +34,8 @@ def test_the_future_that_goes_with_the_reward_is_restored_too():
     leaves = rng.random(len(table)) < table["a"] * special.expit(-1 - 1.5 * table["r"])
     table["r"] += 2 * table["x"]
     table = table[leaves.groupby(table["id"]).cumsum() == leaves]
-    found = ggq.GGQ(0.8, features=FORMULA).fit(read(table)).average_contrast(table, 1, 0)
-    assert abs(found.estimate) < 3 * found.se < 0.2
+    result = ggq.GGQ(0.8, features=FORMULA).fit(read(table)).average_contrast(table, 1, 0)
+    assert abs(result.estimate) < 3 * result.se < 0.2
 
 
 def test_it_holds_beside_deaths_and_in_parts(tmp_path):
@@ -46,8 +46,8 @@ def test_it_holds_beside_deaths_and_in_parts(tmp_path):
         rows.to_parquet(tmp_path / f"{part}.parquet")
     for source in (table, tmp_path):
         fit = ggq.GGQ(0.6, features=FORMULA).fit(read(source, terminal="died"))
-        found = fit.average_contrast(table, 1, 0)
-        assert abs(found.estimate) < 3 * found.se < 0.08
+        result = fit.average_contrast(table, 1, 0)
+        assert abs(result.estimate) < 3 * result.se < 0.08
         worth = fit.q_values({"x": 0})[1].item()
         assert worth == pytest.approx(1 / (1 - 0.6 * 0.9), abs=0.07)
 
@@ -56,8 +56,8 @@ def test_weights_of_the_user_that_do_this_already_are_not_doubled():
     table = faults.leaving(0, patients=4000)
     table["w"] = np.where((table["a"] == 1) & (table["r"] < -0.5), 1 / 0.5, 1 / 0.95)
     fit = ggq.GGQ(0.6, features=FORMULA).fit(read(table, weight="w"))
-    found = fit.average_contrast(table, 1, 0)
-    assert abs(found.estimate) < 3 * found.se < 0.06
+    result = fit.average_contrast(table, 1, 0)
+    assert abs(result.estimate) < 3 * result.se < 0.06
 
 
 def test_loss_that_follows_only_the_state_leaves_the_weights_alone():
@@ -73,5 +73,5 @@ def test_where_nobody_stays_after_a_bad_reward_the_caution_stands_and_discount_0
     table = faults.leaving(0, chance=1)
     with pytest.warns(ggq.AssumptionWarning, match="a = 1 may look better than it is"):
         assert list(ggq.GGQ(0.6, features=FORMULA).fit(read(table)).cautions) == ["dropout"]
-    found = ggq.GGQ(0, features=FORMULA).fit(read(table)).average_contrast(table, 1, 0)
-    assert found.lower < 0 < found.upper
+    result = ggq.GGQ(0, features=FORMULA).fit(read(table)).average_contrast(table, 1, 0)
+    assert result.lower < 0 < result.upper

@@ -31,9 +31,9 @@ def test_one_outlier_does_not_widen_the_range():
 
 
 def test_a_confounder_with_many_categories_makes_no_useless_action_clear():
-    found = useless_actions(0, actions=2, categories=300, patients=4500)
-    assert found["clear"] < 0.06
-    assert not found["leaves practice anywhere"]
+    result = useless_actions(0, actions=2, categories=300, patients=4500)
+    assert result["clear"] < 0.06
+    assert not result["leaves practice anywhere"]
 
 
 def test_what_the_budget_leaves_out_is_said_and_unsupported(monkeypatch):

@@ -38,6 +38,6 @@ def test_noisy_tests_of_one_condition_give_a_latent_that_is_closer_to_it_than_an
     rng = np.random.default_rng(0)
     condition = lasting(rng, 1, 0.9)
     tests = condition + rng.standard_normal((len(condition), 4))
-    (found,) = latent_values(rng, np.hstack([tests, lasting(rng, 10, 0.5)]))
+    (result,) = latent_values(rng, np.hstack([tests, lasting(rng, 10, 0.5)]))
     # One test has a correlation of 0.71 with it, and the mean of the four has 0.89.
-    assert abs(np.corrcoef(found, condition[:, 0])[0, 1]) > 0.86
+    assert abs(np.corrcoef(result, condition[:, 0])[0, 1]) > 0.86

@@ -30,12 +30,12 @@ def encoded(x, actions, labels=(0, 1), levels=None, clusters=None):
 
 
 def fitted(encoder, outcomes, **options):
-    found = regress(encoder, np.arange(len(outcomes)), outcomes, np.ones(len(outcomes)), **options)
-    return found, found.ramps(found.each("coefficients"))(encoder.pairs)
+    result = regress(encoder, np.arange(len(outcomes)), outcomes, np.ones(len(outcomes)), **options)
+    return result, result.ramps(result.each("coefficients"))(encoder.pairs)
 
 
-def real_terms(found):
-    return [x.name for x, judged in found.terms.items() if x.parts and judged.probability > 0.9]
+def real_terms(result):
+    return [x.name for x, judged in result.terms.items() if x.parts and judged.probability > 0.9]
 
 
 @pytest.mark.parametrize("kind", ["numbers", "events", "choices"])
@@ -49,11 +49,11 @@ def test_without_a_prior_the_coefficients_are_those_of_statsmodels(kind):
         design, loadings = np.vstack([design, design]), np.repeat([0, 1], 3)
     else:
         outcomes, loadings = 1.0 * (picks == 1), zeros[:3]
-        own, peer = (Bernoulli, sm.Logit) if kind == "events" else (Gaussian, sm.OLS)
-        likelihood = own(outcomes, ones, zeros, np.ones((1, 1)))
+        ours, peer = (Bernoulli, sm.Logit) if kind == "events" else (Gaussian, sm.OLS)
+        likelihood = ours(outcomes, ones, zeros, np.ones((1, 1)))
         wanted = peer(outcomes, design.T).fit(disp=0).params
-    found, _ = likelihood.maximised(design, loadings, 0.0 * loadings, 0.0 * loadings)
-    np.testing.assert_allclose(found, wanted, atol=2e-3)
+    result, _ = likelihood.maximised(design, loadings, 0.0 * loadings, 0.0 * loadings)
+    np.testing.assert_allclose(result, wanted, atol=2e-3)
 
 
 def test_a_terms_evidence_is_its_marginal_likelihood_given_the_others():
@@ -61,10 +61,10 @@ def test_a_terms_evidence_is_its_marginal_likelihood_given_the_others():
     design, outcomes = rng.normal(size=(3, 30)), rng.normal(size=30)
     design[0] += design[1]
     posterior = Posterior(design @ design.T, design @ outcomes, np.array([0.3, 2.0, 0.01]))
-    found = Evidence(*posterior.left_out(), np.ones(3, int)).likelihoods[0, :14]
+    result = Evidence(*posterior.left_out(), np.ones(3, int)).likelihoods[0, :14]
     covariances = (np.eye(30) + design.T * [x, 2.0, 0.01] @ design for x in VARIANCES[:14])
     wanted = np.array([stats.multivariate_normal(cov=x).logpdf(outcomes) for x in covariances])
-    np.testing.assert_allclose(found, wanted - wanted[0], atol=1e-6)
+    np.testing.assert_allclose(result, wanted - wanted[0], atol=1e-6)
 
 
 @settings(max_examples=10)
@@ -75,15 +75,17 @@ def test_ramps_and_features_are_the_function_that_was_fitted(seed):
     x[1], x[2] = np.exp(x[1]), rng.integers(3, size=1500)
     outcomes = np.sin(2 * x[0]) * doses + 3 * (x[0] < 0) * (x[1] > 1) + x[0] * (x[2] == 1)
     encoder = encoded(x, doses, (0, 5, 10, 40), {"x2": ("a", "b", "c")})
-    found, by_ramps = fitted(encoder, outcomes + rng.normal(size=1500))
-    rows = found.design * found.likelihood.loadings[:, doses][found.owners]
-    np.testing.assert_allclose(by_ramps, found.level + found.each("coefficients") @ rows, atol=1e-6)
-    block, roots = block_of(found)
+    result, by_ramps = fitted(encoder, outcomes + rng.normal(size=1500))
+    rows = result.design * result.likelihood.loadings[:, doses][result.owners]
+    np.testing.assert_allclose(
+        by_ramps, result.level + result.each("coefficients") @ rows, atol=1e-6
+    )
+    block, roots = block_of(result)
     theta = np.concatenate(
-        [x @ y.coefficients for x, y in zip(roots, found.terms.values(), strict=True)]
+        [x @ y.coefficients for x, y in zip(roots, result.terms.values(), strict=True)]
     )
     by_features = BlockBasis([block]).design(encoder.pairs).matrix @ theta
-    np.testing.assert_allclose(found.level + by_features, by_ramps, atol=1e-6)
+    np.testing.assert_allclose(result.level + by_features, by_ramps, atol=1e-6)
 
 
 SHAPES = {
@@ -99,9 +101,9 @@ def test_it_finds_a_known_function(name):
     rng, (function, most) = np.random.default_rng(1), SHAPES[name]
     x, actions = rng.normal(size=(10, 4000)), rng.integers(2, size=4000)
     truth = function(x, actions)
-    found, means = fitted(encoded(x, actions), truth + rng.normal(size=4000))
+    result, means = fitted(encoded(x, actions), truth + rng.normal(size=4000))
     assert np.std(means - truth) < most
-    assert not any(f"x{j}" in term for term in real_terms(found) for j in (6, 7, 8, 9))
+    assert not any(f"x{j}" in term for term in real_terms(result) for j in (6, 7, 8, 9))
 
 
 def test_neighbouring_doses_share_their_effects():
@@ -127,7 +129,7 @@ def test_a_patients_repeated_visits_are_less_evidence():
     rng, patients = np.random.default_rng(0), np.arange(4000) // 40
     x, outcomes = rng.normal(size=(8, 100))[:, patients], rng.normal(size=100)[patients]
     actions, outcomes = rng.integers(2, size=4000), outcomes + rng.normal(size=4000)
-    clustered, apart = (encoded(x, actions, clusters=own) for own in (patients, None))
+    clustered, apart = (encoded(x, actions, clusters=ours) for ours in (patients, None))
     assert (
         len(real_terms(fitted(clustered, outcomes)[0]))
         < len(real_terms(fitted(apart, outcomes)[0])) / 3
@@ -140,8 +142,8 @@ def test_the_covariance_covers_a_smooth_truth():
         x, actions = rng.normal(size=(3, 1500)), rng.integers(2, size=1500)
         truth, encoder = np.sin(x[0]) + actions * (0.5 + 0.4 * x[0]), encoded(x, actions)
         outcomes = truth + rng.normal(size=1500)
-        found = fitted(encoder, outcomes)[0]
-        working = found.fit(outcomes, np.ones(1500))[1]
-        errors = np.linalg.norm(found.errors_at(encoder.pairs, working), axis=0)
+        result = fitted(encoder, outcomes)[0]
+        working = result.fit(outcomes, np.ones(1500))[1]
+        errors = np.linalg.norm(result.errors_at(encoder.pairs, working), axis=0)
         covered.append(np.mean(np.abs(working.means - truth) < 1.96 * errors))
     assert 0.9 < np.mean(covered) < 0.995
