@@ -4,17 +4,16 @@ With no HEURISTIC, all of them are tried. Each figure is the score without it, l
 """
 
 import warnings
+from collections import defaultdict
 from contextlib import ExitStack
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
 import click
-import numpy as np
 import pandas as pd
 
 from offline_ggq.base.parallel import Workers
-from offline_ggq.dynamics.modeller import Peeled
 from validation.learners import LEARNERS
 from validation.panel import store, tables
 from validation.panel.scoring import score
@@ -43,9 +42,9 @@ def _admit_echoes(search: Any) -> bool:
 ABLATIONS = {
     "first-guesses": Ablation(
         {
-            "regression.search._BY_SHAPE": (0.3,) * 5,
+            "regression.search._KINDS": defaultdict(lambda: 0.3),
             "regression.search._BY_RANK": (1,) * 4,
-            "regression.search._IDLE": 1,
+            "regression.search._IF_IDLE": 1,
         }
     ),
     "second-view": Ablation(
@@ -54,14 +53,14 @@ ABLATIONS = {
     "latents": Ablation({"nuisance.propensity.latents_of": lambda *_: []}),
     "echoes": Ablation({"regression.search.Search._add_echoes": _admit_echoes}),
     "certain-regions": Ablation(
-        {"dynamics.modeller.peeled": lambda _, pairs, __: Peeled([], np.arange(len(pairs)))}
+        {"dynamics.responses.Response.certain_regions": lambda response: ([], response)}
     ),
     "boundaries": Ablation({"qlearning.automatic.is_intricate": lambda _: False}),
     "marking-down": Ablation({"model.q_function.rarities": lambda counts, **_: 0 * counts}),
     "calibration": Ablation(
         {
             f"{module}.CALIBRATION": 1.0
-            for module in ("qlearning.automatic", "qlearning.linear_ggq", "inference.covariance")
+            for module in ("base.settings", "qlearning.linear_ggq", "inference.variance")
         }
     ),
     "undersmoothing": Ablation(
@@ -71,9 +70,9 @@ ABLATIONS = {
         },
         averages=True,
     ),
-    "unseen-events": Ablation({"inference.influence.ADDED_EVENTS": 0.0}, averages=True),
-    "fold-variance": Ablation({"inference.cross_fit.fold_variance": lambda _: 0.0}, gains=True),
-    "slope": Ablation({"qlearning.trees._STEEPEST": 1.0}, learner="trees"),
+    "unseen-events": Ablation({"inference.variance.ADDED_EVENTS": 0.0}, averages=True),
+    "fold-variance": Ablation({"inference.variance.fold_variance": lambda _: 0.0}, gains=True),
+    "slope": Ablation({"qlearning.fitted_q._STEEPEST": 1.0}, learner="trees"),
 }
 
 

@@ -12,7 +12,7 @@ import gymnasium
 import diabetes_env
 import offline_ggq
 from offline_ggq.cli import main as command_line
-from offline_ggq.formats.files import MINARI, MODEL, SIMULATOR, STUDY
+from offline_ggq.formats.versions import MINARI, MODEL, SIMULATOR, STUDY
 
 RECORDS = Path(__file__).resolve().parent.parent / "tests" / "samples" / "releases"
 

@@ -94,10 +94,11 @@ def fit(table: Path, full: bool, scheduler: str | None, as_json: bool, **options
         data = read_table(table, options, client)
         if is_short or policies or curves["outcomes"]:
             # A wrong name should not cost a fit. Any groups and folds will do for this check.
+            from offline_ggq.data.transitions import cohort_of
             from offline_ggq.report.request import Request
 
             limits: Options = short | {"groups": 1, "folds": 2}
-            Request(data._cohort.schema, **limits, **curves, **running)
+            Request(cohort_of(data).schema, **limits, **curves, **running)
         result = method.fit(data, jobs=running["jobs"], client=client)
         rule = result.simplify(**given(short)) if is_short and result.converged else result
     if out and result.converged:

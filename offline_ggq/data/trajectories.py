@@ -296,9 +296,6 @@ class Trajectories(Cohort):
         """A hash of each transition, which order, ids, labels and units cannot change."""
         return self.visits.hashes(self.origins, self.accrual, self.schema)
 
-    def keys(self) -> Hashes:  # SHIM
-        return self.hashes  # SHIM
-
     def _telling_hashes(self) -> tuple[Ints, Hashes]:
         """Patients and hashes. In a large cohort, first transitions mostly tell all apart."""
         if len(self) > _MOST_HASHED:
@@ -472,6 +469,3 @@ def column_kinds(data: Trajectories) -> Kinds:
         few = len(np.unique(data.current.values[:, j])) <= FEW_LABELS
         (kinds.discrete if few or name in data.schema.levels else kinds.continuous).append(j)
     return kinds
-
-
-Piece = Cohort  # SHIM

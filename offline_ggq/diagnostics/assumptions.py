@@ -32,7 +32,7 @@ from offline_ggq.base.settings import CAUTION_LEVEL, LEAST_PATIENTS, NEGLIGIBLE_
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics.residuals import HISTORY, LASTING, Bias, Covariate, Kind, Screening
 from offline_ggq.nuisance.censoring import Dropout, dropout_in, dropout_of
-from offline_ggq.nuisance.clearing import Clearing, Present, p_value_of, z_scores
+from offline_ggq.nuisance.residualising import Present, Residualiser, p_value_of, z_scores
 
 PATHS_ADVICE = "For a value in a short study, method='paths' needs no Markov state."
 _UNSEEN = "Patients who leave for a reason that is not in the table would go unseen."
@@ -261,7 +261,7 @@ def _within_and_between(residuals: Present) -> pd.DataFrame:
     means = by_patient.transform("mean").to_numpy()
 
     def slopes(columns: Floats) -> Floats:
-        fitted = Clearing(columns[:, :-1]).slopes(columns[:, -1])[-count:]
+        fitted = Residualiser(columns[:, :-1]).slopes(columns[:, -1])[-count:]
         return np.where(columns[:, -count - 1 : -1].std(axis=0) > 1e-9, fitted, np.nan)
 
     effects = {"within": slopes(table[whole] - means), "between": slopes(means)}
@@ -271,7 +271,7 @@ def _within_and_between(residuals: Present) -> pd.DataFrame:
 def dropout_check(data: Trajectories) -> Check:
     """Whether the data's weights can make up for dropout that follows the reward."""
     title, weights = "Dropout", dropout_of(data)
-    if (dropout := dropout_in(data) if weights is None else weights.found) is None:
+    if (dropout := dropout_in(data) if weights is None else weights.test) is None:
         finding = "Nobody left early after a reward that could tell why."
         return Check(title, True, finding, _UNSEEN, pd.DataFrame())
     table = pd.DataFrame({"difference": [dropout.difference]}, index=[_arm(dropout)])
@@ -297,7 +297,7 @@ def dropout_notes(data: Trajectories) -> list[str]:
     """A note, if the data's weights make up for dropout that follows the reward."""
     if (weights := dropout_of(data)) is None or weights.unmatched >= _MANY_UNMATCHED:
         return []
-    return [f"{_described(weights.found)} The others were weighted so that those rewards count."]
+    return [f"{_described(weights.test)} The others were weighted so that those rewards count."]
 
 
 def _described(dropout: Dropout) -> str:
@@ -353,7 +353,7 @@ def _changes_in_length(present: Present, lengths: Floats) -> tuple[Floats, Float
         p_values = np.array([p_value_of(z, len(scores)) for z in scores])
         return residualised @ apart, p_values
 
-    residualised = present.clear_of_state(lengths)
+    residualised = present.residualise_on_state(lengths)
     changes, p_values = tested(present.choices, residualised)
     if not np.any((p_values < CAUTION_LEVEL) & (np.abs(changes) >= NEGLIGIBLE_SHARE)):
         return changes, p_values

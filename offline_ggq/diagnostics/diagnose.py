@@ -20,8 +20,7 @@ from offline_ggq.base.errors import InputError, checked_gamma, listing
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import counted, one_blas_thread
 from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, SIGNIFICANT
-from offline_ggq.data.kinds import column_kinds
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import Trajectories, column_kinds
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics import assumptions
 from offline_ggq.diagnostics.assumptions import Check, mean_by_bin, not_run, p_text

@@ -16,8 +16,8 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, firsts_
 from offline_ggq.base.errors import EstimabilityWarning, FitWarning, listing
 from offline_ggq.base.settings import BEYOND_NOISE, LEAST_PATIENTS, SMALL_SAMPLE
 from offline_ggq.base.sparse_rows import accumulated
-from offline_ggq.data.totals import Totals
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.visits import Totals
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Solved

@@ -22,12 +22,12 @@ import pandas as pd
 from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats, Ints, binned, places_within, ranked
 from offline_ggq.base.settings import BEYOND_NOISE, CAUTION_LEVEL, NOTABLE_SHARE, ROUNDING
+from offline_ggq.data.options import REWARD
 from offline_ggq.data.schema import CLOCK
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.q_function import QFunction
-from offline_ggq.nuisance.clearing import Clearing, Flag, Present, p_value_of, standardised
-from offline_ggq.qlearning.fitted_q import targets_and_values
-from offline_ggq.reading.derived import REWARD
+from offline_ggq.nuisance.residualising import Flag, Present, Residualiser, p_value_of, standardised
+from offline_ggq.qlearning.learner import targets_and_values
 
 # How many visits back the state and the reward are tried, and how many the treatments.
 _DEPTH, _DEPTH_OF_TREATMENTS = 3, 8
@@ -102,7 +102,7 @@ class Residuals(Present):
         for fate in np.unique(dead[places]):
             alike = dead[places] == fate
             if len(places) < len(self.rows):
-                slopes = Clearing(self.controls[places[alike]]).slopes(errors[alike])
+                slopes = Residualiser(self.controls[places[alike]]).slopes(errors[alike])
                 completed[dead == fate] = (self.controls @ slopes)[dead == fate]
             shares = weights[alike] / weights[alike].mean()
             completed[places[alike]] += shares * (errors[alike] - completed[places[alike]])
@@ -167,7 +167,7 @@ class Screening:
         self.residuals = residuals = Residuals(data, errors)
         self.selected: list[Covariate] = []
         self._tried: list[Covariate] = []
-        self._outcome = linear = residuals.clear(residuals.errors)
+        self._outcome = linear = residuals.residualise(residuals.errors)
         if np.linalg.norm(linear) < ROUNDING * np.linalg.norm(residuals.errors):
             linear[:] = 0
         self._tested, self._shortlist, self._raw = _screened(residuals, linear)
@@ -251,10 +251,12 @@ class Screening:
         # A covariate that is made from the present action goes with it, and is no confounder.
         if covariate.modifies or not residuals.flags:
             return None
-        scores = np.abs(residuals.z_scores(residuals.choices, residuals.clear_of_state(values)))
+        scores = np.abs(
+            residuals.z_scores(residuals.choices, residuals.residualise_on_state(values))
+        )
         if p_value_of(scores.max(), len(scores)) >= CAUTION_LEVEL:
             return None
-        slope = residuals.clear.slopes(values)[-len(scores) :][scores.argmax()]
+        slope = residuals.residualise.slopes(values)[-len(scores) :][scores.argmax()]
         return Bias(residuals.flags[scores.argmax()], bool(covariate.z * slope > 0))
 
 
@@ -276,7 +278,7 @@ def _screened(residuals: Residuals, outcome: Floats) -> tuple[list[Covariate], B
     centred = treated - treated.mean()
     for block in filter(None, _blocks(residuals)):
         covariates, values = [*block], np.column_stack([*block.values()])
-        residualised = residuals.clear(values)
+        residualised = residuals.residualise(values)
         is_new = np.sum(residualised**2, axis=0) > _LEFT_OVER * np.sum(values**2, axis=0) + 1e-9
         # Those short of the full depth are also tried as changing what the treatment does.
         is_recent = np.array([x.steps < _DEPTH and not x.modifies for x in block]) & centred.any()
@@ -377,13 +379,13 @@ def _means(residuals: Residuals, series: Block) -> Iterator[Block]:
         sums = np.append(0, np.nancumsum(standardised(values)))
         stops = np.maximum(rows - residuals.lags[covariate.name], firsts)
         columns.append((sums[stops] - sums[firsts]) / (stops - firsts + _TYPICAL_VISITS))
-    means, propensities = residuals.clear_of_state(np.column_stack(columns)), {}
+    means, propensities = residuals.residualise_on_state(np.column_stack(columns)), {}
     yield {replace(x, kind="mean"): means[:, j] for j, x in enumerate(series)}
     for flag, choices in zip(residuals.flags, residuals.choices.T, strict=True):
         z = np.abs(residuals.z_scores(means, choices)).max()
         if p_value_of(z, len(series) * len(residuals.flags)) < residuals.level("propensity"):
             covariate = Covariate("propensity", flag.column, flag=flag)
-            propensities[covariate] = means @ Clearing(means).slopes(choices)
+            propensities[covariate] = means @ Residualiser(means).slopes(choices)
     yield propensities
 
 

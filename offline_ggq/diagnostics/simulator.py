@@ -19,17 +19,14 @@ from offline_ggq.base.errors import listing
 from offline_ggq.base.settings import FEW_LABELS, SMALL_SAMPLE
 from offline_ggq.data.follow_up import UNKNOWN
 from offline_ggq.dynamics.learning import Learning
-from offline_ggq.dynamics.modeller import Table
-from offline_ggq.dynamics.paths import Models, walk
-from offline_ggq.dynamics.steps import Steps
-from offline_ggq.inference.curves import Outcomes
-from offline_ggq.inference.influence import Influence
-from offline_ggq.inference.observed import LEVEL, Observed
-from offline_ggq.model.distributions import Conditioning, Exact
+from offline_ggq.dynamics.responses import Table
+from offline_ggq.dynamics.steps import Models, Steps, walk
+from offline_ggq.inference.curves import LEVEL, Observed, Outcomes
+from offline_ggq.inference.variance import Influence
 from offline_ggq.model.ensembles import inputs_at
-from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.simulator import practice_probabilities
-from offline_ggq.nuisance.clearing import z_scores
+from offline_ggq.model.expressions import Conditioning, Pairs
+from offline_ggq.model.simulator import Exact, practice_probabilities
+from offline_ggq.nuisance.residualising import z_scores
 from offline_ggq.regression.fitted import regress
 
 # A check needs a sample in each half of the patients.
@@ -65,7 +62,7 @@ class HeldOut:
     def __init__(self, steps: Steps, trials: list[Trial], seed: Seed) -> None:
         self.steps, self.trials, self.rng = steps, trials, np.random.default_rng(seed)
         data, chain = steps.data, trials[0].models.dynamics.chain
-        self.table = Table(data.schema, steps.scene, steps.patients, adjusts=False)
+        self.table = Table(data.schema, steps.conditioning, steps.patients)
         exact = {place for place, x in chain if isinstance(x, Exact)}
         names = [x for j, x in enumerate(data.state_names) if j not in exact]
         # A simulator draws the stand-ins for blanks too.
@@ -130,7 +127,7 @@ class HeldOut:
             errors = outcomes.values[:, steps.rows[rows] + 1] - drawn.mean(axis=2)
             for name, error in zip(outcomes.names[outcomes.risks :], errors, strict=True):
                 yield repr(name), rows, error
-            inputs = Conditioning(steps.pairs[rows], steps.scene.pairs[rows])
+            inputs = Conditioning(steps.pairs[rows], steps.conditioning.pairs[rows])
             paid = dynamics.reward.expected(inputs, rng.random(len(rows)))
             yield "the reward", rows, (steps.rewards[rows] - paid) * rewards
         rows = np.flatnonzero(trial.held_out & steps.pairs.states.has_choice)
@@ -145,7 +142,7 @@ class HeldOut:
         steps, rows = self.steps, np.flatnonzero(~np.isnan(errors))
         weights = steps.ending_weights if part.startswith("the ending") else steps.next_weights
         encoder, errors, weights = self.table.encoder, errors[rows], weights[rows]
-        inputs, patterns = encoder.inputs(range(steps.scene.width)), np.zeros(len(rows))
+        inputs, patterns = encoder.inputs(range(steps.conditioning.width)), np.zeros(len(rows))
         is_practice = part.startswith("practice")
         for half in (halves[rows], ~halves[rows]):
             if weights[half].any():

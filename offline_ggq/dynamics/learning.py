@@ -23,14 +23,14 @@ from offline_ggq.base.arrays import TRACE, Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.base.settings import FAR_BEYOND_NOISE, LEAST_PATIENTS
 from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
-from offline_ggq.data.kinds import canonical_order
+from offline_ggq.data.schema import canonical_order
 from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.responses import NEXT, Refit, Response, Table
 from offline_ggq.dynamics.steps import Steps
-from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Categorical, Conditioning, Exact
-from offline_ggq.model.simulator import Chain, Dynamics, Population, drawn
+from offline_ggq.model import simulator as distributions
+from offline_ggq.model.expressions import Conditioning, columns_read
+from offline_ggq.model.simulator import Categorical, Chain, Dynamics, Exact, Population, drawn
 from offline_ggq.nuisance.propensity import confounders_of
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.regression.empirical_bayes import Parts
@@ -257,7 +257,7 @@ class Learning:
         for j in automatic:
             others = [width + k for k in order if k != j and k not in exact]
             if j not in exact and (x := forms.derived(responses[j], others, j, clocks)):
-                exact[j], read = x, distributions.columns_read([x.expression])
+                exact[j], read = x, columns_read([x.expression])
                 sorter.add(j, *(k - width for k in read if k >= width))
         for name, given in self.given.state.items():
             for quoted, plain in NEXT.findall(given) if isinstance(given, str) else ():

@@ -27,10 +27,10 @@ from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import Schema
 from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
-from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Certainty, Estimated, Linear, Predictor, columns_read
 from offline_ggq.model.ensembles import Ramps, inputs_at
+from offline_ggq.model.expressions import Conditioning, columns_read, widened
+from offline_ggq.model.simulator import Certainty, Estimated, Linear, Predictor
 from offline_ggq.nuisance.models import fitted_copy, kind_of, named_inputs
 from offline_ggq.positivity.support import MOST_REGIONS
 from offline_ggq.regression.empirical_bayes import Bernoulli, Gaussian, Term, TermFit
@@ -101,7 +101,7 @@ class Table:
     """
 
     schema: Schema
-    conditioning: distributions.Conditioning
+    conditioning: Conditioning
     patients: Ints
     seed: Seed = 0
     lean: bool = False
@@ -110,10 +110,9 @@ class Table:
     notes: list[str] = field(default_factory=list)
     limits: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     rare_terms: list[int] = field(default_factory=list)
-    adjusts: bool = False  # SHIM
 
     def __post_init__(self) -> None:
-        self.wide, self.pairs = distributions.widened(self.schema), self.conditioning.pairs
+        self.wide, self.pairs = widened(self.schema), self.conditioning.pairs
         self.encoder = Encoder(self.wide, self.pairs, self.patients, self.latents)
         self.fitted, self.terms = list[Automatic](), list[tuple[Term, TermFit]]()
         self.strengths = defaultdict[int, float](float)

@@ -21,10 +21,15 @@ from offline_ggq.base.arrays import Floats, ranked
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.follow_up import UNKNOWN, FollowUp
 from offline_ggq.data.schema import States
-from offline_ggq.model.distributions import Categorical, Conditioning, Predictor
 from offline_ggq.model.ensembles import inputs_at
-from offline_ggq.model.expressions import Expression, Pairs
-from offline_ggq.model.simulator import Dynamics, drawn, practice_probabilities
+from offline_ggq.model.expressions import Conditioning, Expression, Pairs
+from offline_ggq.model.simulator import (
+    Categorical,
+    Dynamics,
+    Predictor,
+    drawn,
+    practice_probabilities,
+)
 from offline_ggq.nuisance import censoring
 
 # Gives the probability of each action in each state.
@@ -105,12 +110,10 @@ class Steps:
             conditioning.following[self.endings >= 0] = self.imputed
         return conditioning
 
-    scene = property(lambda self: self.conditioning)  # SHIM
-
     @cached_property
     def marks(self) -> Floats:
         """A number for each decision that order, ids, labels and units cannot change."""
-        return np.asarray(self.data.decisions().keys() / 2.0**64)
+        return np.asarray(self.data.decisions().hashes / 2.0**64)
 
 
 class Step(NamedTuple):
@@ -169,6 +172,3 @@ def walk(
             values[place] = forecast(conditioning)
         before, going = going, going * hazards[-1]
         yield Step(conditioning.before, before, np.vstack([risks, going * values]))
-
-
-steps_of = Steps  # SHIM

@@ -13,18 +13,17 @@ from offline_ggq.base.arrays import Seed, checked_seed, stored_seed
 from offline_ggq.base.errors import AssumptionWarning, checked_flag, checked_gamma
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.settings import MOST_SAMPLED
-from offline_ggq.data.stretches import in_stretches, note_on
+from offline_ggq.data.follow_up import in_stretches, stretch_notes
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
 from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes
-from offline_ggq.diagnostics.fit_warnings import estimability_warnings, reward_warnings
+from offline_ggq.diagnostics.fit_warnings import disclosures, estimability_warnings, reward_warnings
 from offline_ggq.diagnostics.residuals import bellman_residuals, beyond_rounding
 from offline_ggq.estimators.results import result_of
-from offline_ggq.inference.covariance import Uncertainty
+from offline_ggq.inference.variance import Uncertainty
 from offline_ggq.model.fitted import FittedModel, Record, Training
 from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.qlearning.learner import QLearner, Solved, Task
-from offline_ggq.report.privacy import disclosures
 
 
 class Estimator(BaseEstimator):  # type: ignore[misc]
@@ -113,7 +112,7 @@ def checked_record(
     for problem in problems:
         warnings.warn(problem, stacklevel=5)
     description = fit.features.description
-    notes = [*data.source.notes, *note_on(fit.sample), *_weighting(fit.sample, data)]
+    notes = [*data.source.notes, *stretch_notes(fit.sample), *_weighting(fit.sample, data)]
     notes += [*dropout_notes(fit.sample), *fit.notes]
     if len(fit.sample) < len(data):
         parts = "Q" if fit.problem is None else "Features"

@@ -16,14 +16,14 @@ from offline_ggq.data.trajectories import Cohort
 from offline_ggq.data.transitions import Transitions, VisitParts, usable
 from offline_ggq.estimators.estimator import QEstimator, checked_record
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
+from offline_ggq.features.bases import AUTOMATIC_KINDS, Features
 from offline_ggq.features.tabular import Tabular
-from offline_ggq.inference.averages import Scoring, scoring_of
-from offline_ggq.inference.covariance import METHODS, Resampling, Uncertainty, uncertainty_of
+from offline_ggq.inference.contrasts import Scoring, scoring_of
+from offline_ggq.inference.variance import METHODS, Resampling, Uncertainty, uncertainty_of
 from offline_ggq.model.advice import contradicted_leads, p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Record, Training
 from offline_ggq.nuisance.censoring import with_ipcw
-from offline_ggq.nuisance.options import NuisanceOptions, checked_nuisance
+from offline_ggq.nuisance.models import NuisanceOptions, checked_nuisance
 from offline_ggq.qlearning.automatic import PLAN_NAME, default_fit
 from offline_ggq.qlearning.fitted_q import solve_with_trees
 from offline_ggq.qlearning.learner import UNWEIGHTED, QLearner, Solved, targets_and_values
@@ -311,7 +311,7 @@ def frozen_model(
         return model
     training = replace(training, working=partial(scoring.working, q))
     model = replace(model, projection=Deferred(partial(scoring.projection, q)), training=training)
-    if not scoring.nuisance.are_automatic:
+    if not nuisance.are_automatic:
         # A model of the user's that cannot be fitted should fail now, and not on saving.
         model.projection()
     return replace(model, contradicted=Deferred(partial(contradicted_leads, model, logged)))

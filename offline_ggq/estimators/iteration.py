@@ -15,10 +15,10 @@ from offline_ggq.estimators.ggq import frozen_model, ggq_like, stored_grid
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import FittedQResult, ValueIterationResult
 from offline_ggq.features.tabular import Bins, Tabular
-from offline_ggq.inference.averages import scoring_of
-from offline_ggq.inference.covariance import uncertainty_of
+from offline_ggq.inference.contrasts import scoring_of
+from offline_ggq.inference.variance import uncertainty_of
 from offline_ggq.model.fitted import FittedModel, Training
-from offline_ggq.nuisance.options import NuisanceOptions, checked_model
+from offline_ggq.nuisance.models import NuisanceOptions, checked_model
 from offline_ggq.qlearning.fitted_q import solve_with_regressor, solve_with_trees
 from offline_ggq.qlearning.learner import QLearner
 from offline_ggq.qlearning.linear.objective import MOST_ROUNDS

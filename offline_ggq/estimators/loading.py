@@ -9,7 +9,8 @@ from offline_ggq.base.files import PathLike
 from offline_ggq.estimators.results import GGQResult, result_of
 from offline_ggq.estimators.rule import ShortRule, ValueIterationResult
 from offline_ggq.estimators.simulator_result import SimulatorResult
-from offline_ggq.formats.files import MODEL, SIMULATOR, read_file
+from offline_ggq.formats.storage import read_file
+from offline_ggq.formats.versions import MODEL, SIMULATOR
 from offline_ggq.model.basis import CustomBasis, FeatureMap
 from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.model.simulator import FittedSimulator

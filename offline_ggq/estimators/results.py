@@ -14,10 +14,9 @@ from offline_ggq.estimators import rule
 from offline_ggq.estimators.averages import AverageContrast
 from offline_ggq.model.advice import Fallback, advise, beats_practice, practice_propensities
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.fitted import FittedModel
+from offline_ggq.model.fitted import FittedModel, WaldTest, wald_test
 from offline_ggq.model.intervals import Estimate
 from offline_ggq.model.short_rule import ShortQFunction
-from offline_ggq.model.wald import WaldTest, wald_test
 from offline_ggq.policies.fits import simplified, visits_of
 from offline_ggq.policies.short import limits_of
 from offline_ggq.reading.actions import Compared, compared_actions
@@ -26,7 +25,7 @@ from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table, open_table
 
 if TYPE_CHECKING:
-    from offline_ggq.inference.working import Working
+    from offline_ggq.inference.variance import Working
     from offline_ggq.report.page import Report
 
 Simultaneous = bool | Literal["states", "actions"]

@@ -17,7 +17,8 @@ from offline_ggq.model.fitted import Candidate, FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.model.summary import Text, description_of, summarise
 from offline_ggq.reading.states import doubts_on_feasibility, states_of
-from offline_ggq.simulation.aligned import PolicyView, observed_states
+from offline_ggq.simulation.observations import observed_states
+from offline_ggq.simulation.policy import PolicyView
 from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table, open_table
 
@@ -28,7 +29,7 @@ class FittedRule(PolicyView):
     _fitted: FittedModel
 
     def __init__(self, fitted: FittedModel) -> None:
-        super().__init__(fitted)
+        self._fitted = fitted
         q, record = fitted.q_function, fitted.record
         self.gamma: float = fitted.gamma
         """The discount for each step."""
@@ -168,7 +169,8 @@ class FittedRule(PolicyView):
             PrivacyWarning: If the file would describe fewer than 10 patients in some cell or label.
         """
         # Imported here because pydantic is slow to load, and a fit may never be saved.
-        from offline_ggq.formats.files import MODEL, write_file
+        from offline_ggq.formats.storage import write_file
+        from offline_ggq.formats.versions import MODEL
 
         write_file(path, MODEL.text_of(self._fitted), self._fitted.record.disclosures)
 

@@ -12,14 +12,15 @@ from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.follow_up import follow_up_of
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.transitions import Transitions, as_read
+from offline_ggq.diagnostics.fit_warnings import simulator_disclosures
 from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.steps import steps_of
+from offline_ggq.dynamics.steps import Steps
 from offline_ggq.estimators.simulator_result import SimulatorResult
-from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
+from offline_ggq.model import simulator as distributions
+from offline_ggq.model.expressions import widened
 from offline_ggq.model.simulator import Dynamics, FittedSimulator
-from offline_ggq.nuisance.options import checked_model
-from offline_ggq.report.privacy import simulator_disclosures
+from offline_ggq.nuisance.models import checked_model
 
 # An observation space needs finite bounds, also for a clock or a sum.
 _UNBOUNDED = 1e30
@@ -86,7 +87,7 @@ class Simulator(BaseEstimator):  # type: ignore[misc]
         Raises:
             InputError: If a model cannot be used, or if no visit shows what follows it.
         """
-        given, steps = self._given(), steps_of(follow_up_of(as_read(data)))
+        given, steps = self._given(), Steps(follow_up_of(as_read(data)))
         learning = Learning(steps, given, seed=checked_seed(self.seed))
         result = SimulatorResult(_frozen(learning))
         result._learning = learning
@@ -179,7 +180,7 @@ def _source(predictors: Sequence[distributions.Predictor], schema: Schema) -> st
             return f"from your {type(function.estimator).__name__}"
         if isinstance(function, distributions.Linear):
             return "from your formula"
-    wide = distributions.widened(schema).state_names
+    wide = widened(schema).state_names
     leaves = [leaf for part in predictors for x in part.expressions for leaf in ex.leaves(x)]
     names = [schema.action_name] if ex.ACTION in leaves else []
     columns, width = {leaf[1] for leaf in leaves if leaf[0] == "state"}, len(schema.state_names)

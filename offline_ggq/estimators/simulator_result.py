@@ -16,7 +16,7 @@ from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.model.simulator import FittedSimulator
 from offline_ggq.model.summary import Text, wrapped
 from offline_ggq.reading.states import under
-from offline_ggq.simulation.aligned import PolicyView
+from offline_ggq.simulation.policy import PolicyView
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,7 +54,7 @@ class SimulatorCheck:
         Returns:
             A matplotlib figure, with a panel for the risk and for each column that changes.
         """
-        from offline_ggq.report.curve_plots import check_curves
+        from offline_ggq.report.figures import check_curves
 
         return check_curves(self.table)
 
@@ -145,14 +145,13 @@ class SimulatorResult:
         """
         # The check fits models, so only it needs the code that does.
         from offline_ggq.diagnostics import simulator as check
-        from offline_ggq.dynamics.paths import Models
-        from offline_ggq.dynamics.steps import steps_of
+        from offline_ggq.dynamics.steps import Models, Steps
 
         horizon, seed = checked_count("horizon", horizon), checked_seed(seed)
         models = Models(self._fitted.dynamics, self._fitted.population.practice)
         if data is not None:
             follow_up = follow_up_of(under(as_read(data), self._fitted.schema))
-            steps = steps_of(replace(follow_up, known=models.dynamics.kinds))
+            steps = Steps(replace(follow_up, known=models.dynamics.kinds))
             trials = [check.Trial(models, np.ones(len(steps), bool))]
         elif self._learning is None:
             raise InputError("a loaded simulator holds no visits: pass held-out patients as data")
@@ -163,7 +162,7 @@ class SimulatorResult:
         held_out, doubt = check.HeldOut(steps, trials, seed), count / self._fitted.patients
         curves, departures = held_out.curves(horizon, 0.0 if data is None else doubt)
         verdict = check.verdict_of(departures, parts := held_out.parts())
-        return SimulatorCheck(not verdict, verdict or _PASSED, curves, parts)
+        return SimulatorCheck(not verdict, (verdict or _PASSED) + held_out.remark, curves, parts)
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file, which `load` opens. It holds the models, and no patient's row.
@@ -178,7 +177,8 @@ class SimulatorResult:
             PrivacyWarning: If the file would describe fewer than 10 patients in some term or label.
         """
         # Imported here because pydantic is slow to load, and a simulator may never be saved.
-        from offline_ggq.formats.files import SIMULATOR, write_file
+        from offline_ggq.formats.storage import write_file
+        from offline_ggq.formats.versions import SIMULATOR
 
         given = (x.values() if isinstance(x, dict) else [x] for x in self._fitted.given.values())
         if not all(isinstance(model, str | None) for models in given for model in models):

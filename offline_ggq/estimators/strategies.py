@@ -35,10 +35,10 @@ from offline_ggq.evaluation.strategies import (
     named,
     outcome_columns,
 )
+from offline_ggq.inference.cross_fit import assigned
 from offline_ggq.inference.curves import Curves
-from offline_ggq.inference.folds import assigned
-from offline_ggq.nuisance.options import checked_nuisance
-from offline_ggq.report.curve_plots import strategy_curves
+from offline_ggq.nuisance.models import checked_nuisance
+from offline_ggq.report.figures import strategy_curves
 
 _METHODS = ("g-formula", "doubly robust")
 # Each resample fits every model again and keeps it. More would not move an interval by 1%.

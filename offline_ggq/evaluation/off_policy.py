@@ -21,11 +21,15 @@ from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.settings import CAUTION_LEVEL, LEAST_PATIENTS, NEGLIGIBLE_SHARE, ROUNDING
 from offline_ggq.data.follow_up import MOST_STEPS, follow_up_of
-from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes, one_for_each_cause
-from offline_ggq.diagnostics.check import p_text
+from offline_ggq.data.visits import Range
+from offline_ggq.diagnostics.assumptions import (
+    cautions_for,
+    dropout_notes,
+    one_for_each_cause,
+    p_text,
+)
 from offline_ggq.diagnostics.residuals import beyond_rounding
 from offline_ggq.inference.cross_fit import CrossFit, Options
 from offline_ggq.inference.curves import Observed, Outcomes
@@ -33,11 +37,11 @@ from offline_ggq.inference.score import DOUBLY_ROBUST, LINEAR, METHODS, PATHS
 from offline_ggq.inference.starts import SPENT_SHARE, STARTS
 from offline_ggq.inference.variance import Working, effective_size
 from offline_ggq.model.intervals import Estimate
-from offline_ggq.nuisance.clearing import p_value_of
-from offline_ggq.nuisance.options import checked_nuisance
+from offline_ggq.nuisance.models import checked_nuisance
+from offline_ggq.nuisance.residualising import p_value_of
 from offline_ggq.policies.adapter import Adapter
 from offline_ggq.policies.fits import as_policy, plan_for, relearned
-from offline_ggq.qlearning.features import FeatureChoice
+from offline_ggq.qlearning.linear_ggq import FeatureChoice
 from offline_ggq.tables.opening import Table
 
 _FIXED_STARTS = (

@@ -32,16 +32,16 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import counted, one_blas_thread
 from offline_ggq.base.settings import FEW_LABELS, NOTABLE_SHARE
 from offline_ggq.data.schema import States
-from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
+from offline_ggq.data.visits import Range
 from offline_ggq.evaluation.off_policy import PolicyEvaluation
 from offline_ggq.inference.score import Equation, Score, Scorer
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import Estimate
+from offline_ggq.nuisance.models import fit_smoother
 from offline_ggq.nuisance.propensity import fit_propensity
-from offline_ggq.nuisance.regression import fit_smoother
-from offline_ggq.qlearning.features import FeatureChoice
+from offline_ggq.qlearning.linear_ggq import FeatureChoice
 from offline_ggq.tables.opening import Table
 
 # Each round solves for Q under the latest weights, as policy iteration does, and a few suffice.
@@ -141,7 +141,7 @@ def _later_pieces(data: Trajectories, gamma: float) -> Sparse:
     totals, ordered = np.append(0, data.weights[order].cumsum()), cells[data.origins][order]
     low, high = (totals[ordered.searchsorted(cells[wanted], x)] for x in ("left", "right"))
     # The draws only spread the cut pieces over the whole ones, so any fixed sequence will do.
-    draws = low + (high - low) * (data.keys()[origins] / 2.0**64)
+    draws = low + (high - low) * (data.hashes[origins] / 2.0**64)
     donors = order[(totals.searchsorted(draws, "right") - 1).clip(max=len(order) - 1)]
     is_whole = np.isin(wanted, data.origins)
     discounts = data.discounts(gamma)[data.continuing.searchsorted(origins)]

@@ -18,16 +18,15 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.diagnostics import assumptions
 from offline_ggq.diagnostics import simulator as check
 from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.steps import steps_of
-from offline_ggq.features.recipes import Features
+from offline_ggq.dynamics.steps import Steps
+from offline_ggq.features.bases import Features
 from offline_ggq.inference.cross_fit import Folds, unsettled
 from offline_ggq.inference.curves import Curves, Observed, Outcomes
 from offline_ggq.inference.strategy_curves import LOOKING_AHEAD, CurveScore, GFormula, Question
 from offline_ggq.model.basis import BlockBasis
-from offline_ggq.model.distributions import Conditioning
-from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.expressions import Conditioning, Pairs
 from offline_ggq.model.fitted import FittedModel
-from offline_ggq.nuisance.options import NuisanceOptions
+from offline_ggq.nuisance.models import NuisanceOptions
 from offline_ggq.policies.adapter import strategy_of
 from offline_ggq.policies.fits import as_policy, plan_for, relearned
 from offline_ggq.policies.written import Rule, RulePolicy
@@ -92,7 +91,7 @@ class Comparison:
         seed: Seed,
         simulation: Simulation | None = None,
     ) -> None:
-        steps, plain = steps_of(follow_up.with_clock()), follow_up.data
+        steps, plain = Steps(follow_up.with_clock()), follow_up.data
         given, _, learning_seed = simulation or (Given(), 0, seed)
         self._learning = learning = Learning(steps, given, seed=learning_seed)
         # The step is no part of a state's support: whoever was followed for it speaks for it.

@@ -26,7 +26,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits
 from offline_ggq.exchange.converters import run_ends, weighted
-from offline_ggq.formats.files import MINARI
+from offline_ggq.formats.versions import MINARI
 from offline_ggq.simulation.environment import ActionSpace, columns_of, layout_of
 from offline_ggq.simulation.observations import flatten, mask_key
 from offline_ggq.simulation.rollouts import coded_levels

@@ -13,8 +13,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, Ints, Seed, group, ranked
 from offline_ggq.base.settings import LEAST_PATIENTS
-from offline_ggq.data.kinds import canonical_order
-from offline_ggq.data.schema import Schema
+from offline_ggq.data.schema import Schema, canonical_order
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.tabular import FEW_VALUES
 from offline_ggq.model import expressions as ex
@@ -66,7 +65,7 @@ class Booster:
     def __init__(self, data: Trajectories, outcomes: Floats | None = None) -> None:
         pairs, inputs = ex.Pairs(data.current, data.actions), {}
         # A number for each row that follows from what the row holds, and is as good as random.
-        marks = data.keys() / 2.0**64
+        marks = data.hashes / 2.0**64
         for expression in action_inputs(data.schema) + _state_inputs(data, outcomes):
             distinct, ranks = ranked(ex.evaluate(expression, pairs))
             if not ranks.any():
@@ -87,8 +86,6 @@ class Booster:
     def values(self, pairs: ex.Pairs) -> Floats:
         """A column for each expression."""
         return np.ascontiguousarray(inputs_at(self.expressions, pairs).T)
-
-    inputs = property(lambda self: self)  # SHIM
 
     def fit(self, outcomes: Floats, weights: Floats, size: Size = FULL, seed: int = 0) -> Forests:
         """One forest. A transition of weight 0 is left out."""

@@ -31,10 +31,9 @@ from offline_ggq.base.arrays import CELLS_AT_ONCE, Bools, Floats, Ints, Seed, Sp
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.settings import FEW_LABELS, FOLDS, LEAST_PATIENTS, ROWS_FOR_A_TERM
 from offline_ggq.base.sparse_rows import cross, gram_of, scaled, summing
-from offline_ggq.data.kinds import canonical_order, column_kinds
-from offline_ggq.data.schema import States
-from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.recipes import AUTOMATIC_KINDS, Features
+from offline_ggq.data.schema import States, canonical_order
+from offline_ggq.data.trajectories import Trajectories, column_kinds
+from offline_ggq.features.bases import AUTOMATIC_KINDS, Features
 from offline_ggq.inference import variance
 from offline_ggq.inference.cross_fit import CrossFit, Options
 from offline_ggq.inference.score import Scorer
@@ -44,9 +43,9 @@ from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Term, 
 from offline_ggq.model.fitted import Projection, signed_means
 from offline_ggq.model.intervals import DRAWS, Estimate, estimate_of, normal_draws
 from offline_ggq.model.q_function import QFunction
-from offline_ggq.nuisance.options import NuisanceOptions
-from offline_ggq.qlearning.features import build_features
+from offline_ggq.nuisance.models import NuisanceOptions
 from offline_ggq.qlearning.learner import Solved
+from offline_ggq.qlearning.linear_ggq import build_features
 
 # Terms that serve only the score are chosen from about this many pairs of a visit and an action.
 # Their coefficients are fitted to all.

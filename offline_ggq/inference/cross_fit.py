@@ -25,12 +25,11 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed, pla
 from offline_ggq.base.errors import FitWarning, InputError, checked_count, checked_level
 from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED, MOST_UNSUPPORTED
-from offline_ggq.data.follow_up import STAND_INS, from_time_zero
+from offline_ggq.data.follow_up import STAND_INS, from_time_zero, in_stretches, stretch_notes
 from offline_ggq.data.schema import CLOCK, States
-from offline_ggq.data.stretches import in_stretches, note_on
-from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import PAIRS_IN_A_CHUNK, Trajectories
-from offline_ggq.features.recipes import Features
+from offline_ggq.data.visits import Range
+from offline_ggq.features.bases import Features
 from offline_ggq.inference import variance
 from offline_ggq.inference.score import DOUBLY_ROBUST, PATHS, Fold, Score, Scorer
 from offline_ggq.inference.starts import Starts
@@ -39,11 +38,11 @@ from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.nuisance.censoring import with_ipcw
-from offline_ggq.nuisance.options import NuisanceOptions
+from offline_ggq.nuisance.models import NuisanceOptions
 from offline_ggq.nuisance.propensity import PropensityModel, propensity_model
 from offline_ggq.positivity.support import DeferredSupport, commonest
-from offline_ggq.qlearning.features import FeatureChoice, build_features, named_kind
 from offline_ggq.qlearning.linear.objective import check_size
+from offline_ggq.qlearning.linear_ggq import FeatureChoice, build_features, named_kind
 
 _Result = TypeVar("_Result")
 _CONCENTRATED = "a few visits carry nearly all the weight"
@@ -61,10 +60,6 @@ class Propensities(NamedTuple):
     truncated: Bools
     least: float
     loss: float
-
-    @property  # SHIM
-    def chances(self) -> Floats:  # SHIM
-        return self.probabilities  # SHIM
 
 
 def assigned(data: Trajectories, starting: Ints, count: int, seed: Seed) -> Ints:
@@ -128,8 +123,6 @@ class Folds:
         for fold in np.unique(folds).tolist():
             probabilities[folds == fold] = self._models[fold](states[folds == fold])
         return probabilities
-
-    chances = probabilities  # SHIM
 
     @cached_property
     def propensities(self) -> Propensities:
@@ -201,7 +194,7 @@ class CrossFit:
             # The clock tells those visits from the ones whose lags are real.
             log = filled.with_column(places_within(log.visits.patient).clip(max=early), CLOCK)
         self.log, self.starts = log, (starts := Starts(log, gamma, start, seed))
-        self.notes = starts.notes + note_on(log) + ([STAND_INS] if early else [])
+        self.notes = starts.notes + stretch_notes(log) + ([STAND_INS] if early else [])
         if len(log) < len(whole):
             self.notes.append(f"A sample of the {whole.totals.patients:,} patients was used.")
         assignment = assigned(log, np.flatnonzero(starts.counts[log.visits.patient]), folds, seed)

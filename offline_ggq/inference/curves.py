@@ -23,7 +23,7 @@ from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.settings import LEAST_PATIENTS, NOTABLE_SHARE
 from offline_ggq.data.follow_up import UNKNOWN, FollowUp
-from offline_ggq.data.totals import Range
+from offline_ggq.data.visits import Range
 from offline_ggq.inference.variance import Influence, degrees_of_freedom
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import inputs_at

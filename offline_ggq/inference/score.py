@@ -34,13 +34,12 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
 from offline_ggq.base.settings import LEAST_PATIENTS, Q_SHRINKAGE
 from offline_ggq.base.sparse_rows import accumulated, cross, scaled, summing
 from offline_ggq.data.schema import States
-from offline_ggq.data.totals import Range
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.recipes import Features
+from offline_ggq.data.visits import Range
+from offline_ggq.features.bases import Features
 from offline_ggq.inference.starts import Starts
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.nuisance.options import inputs_of
-from offline_ggq.nuisance.regression import ByAction
+from offline_ggq.nuisance.models import ByAction, inputs_of
 from offline_ggq.qlearning.fitted_q import fitted_q_iteration
 from offline_ggq.qlearning.linear.objective import Inverse
 

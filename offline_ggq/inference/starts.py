@@ -21,9 +21,8 @@ from offline_ggq.base.errors import InputError, unknown
 from offline_ggq.base.settings import LEAST_PATIENTS, MOST_UNSUPPORTED
 from offline_ggq.base.sparse_rows import accumulated
 from offline_ggq.data.schema import States
-from offline_ggq.data.totals import Range, value_bounds
 from offline_ggq.data.trajectories import PAIRS_IN_A_CHUNK, Trajectories
-from offline_ggq.data.visits import stacked
+from offline_ggq.data.visits import Range, stacked, value_bounds
 from offline_ggq.inference.variance import effective_size
 from offline_ggq.nuisance.censoring import CensoringWeights, practice_weights, within
 from offline_ggq.reading.states import states_of

@@ -37,17 +37,16 @@ from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
 from offline_ggq.data.schema import States
 from offline_ggq.data.visits import stacked
 from offline_ggq.dynamics.learning import Learning
-from offline_ggq.dynamics.paths import Models, Strategy, walk
+from offline_ggq.dynamics.steps import Models, Strategy, walk
 from offline_ggq.inference.cross_fit import Folds
 from offline_ggq.inference.curves import UNFOLLOWED, Curves, Outcomes
 from offline_ggq.inference.score import predicted_q
 from offline_ggq.inference.variance import Influence, effective_size, fold_variance
-from offline_ggq.model.distributions import Categorical, Conditioning
-from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.expressions import Conditioning, Pairs, feasible_pairs
+from offline_ggq.model.simulator import Categorical
 from offline_ggq.nuisance.censoring import inverse_probabilities
-from offline_ggq.nuisance.clearing import standardised
-from offline_ggq.nuisance.options import inputs_of
-from offline_ggq.nuisance.regression import ByAction
+from offline_ggq.nuisance.models import ByAction, inputs_of
+from offline_ggq.nuisance.residualising import standardised
 from offline_ggq.positivity.support import Reach
 
 # The weights' penalty, as a number of rows that say "no effect" of each term.

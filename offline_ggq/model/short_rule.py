@@ -17,7 +17,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import stored
 from offline_ggq.model.q_function import QFunction, Valued
 from offline_ggq.model.stored import Bounds, Scope, demand
-from offline_ggq.reading.derived import upper_end
+from offline_ggq.reading.actions import upper_end
 
 
 class Question(NamedTuple):

@@ -24,7 +24,7 @@ from offline_ggq.model.stored import Array, Bounds, Key, Stored
 
 # Such an action is avoided in a state if it also has under this share of its usual propensity.
 # With the second share or more, it is usual there.
-_AVOIDED, _USUAL = 0.2, 0.5
+AVOIDED, _USUAL = 0.2, 0.5
 # The log odds of an action that was never logged.
 NEVER = -30.0
 
@@ -146,7 +146,7 @@ class Support:
         if self.propensity is not None:
             rare = self.propensity.is_negligible(propensities)
             tails |= rare
-            unknowable |= rare & (propensities < _AVOIDED * self.propensity.shares)
+            unknowable |= rare & (propensities < AVOIDED * self.propensity.shares)
         well_logged = states.feasible & ~(few | tails | holes | unknowable)
         # The propensity model is smooth, and can miss a hole beside well-logged actions.
         propensities[holes & well_logged.any(axis=1, keepdims=True)] = 0

@@ -66,7 +66,6 @@ class DropoutWeights:
 
     def __init__(self, data: Trajectories, test: Dropout) -> None:
         self.test, self._width = test, len(data.state_names)
-        self.found = test  # SHIM
         counted, lost = _rewarded(data)
         paid = data.with_column(np.nan_to_num(data.visits.reward), "(reward)")
         self._followed = probability_of_being_seen(data, counted, ~lost)

@@ -17,8 +17,8 @@ from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Conditioning, Estimated, Predictor
-from offline_ggq.model.expressions import Pairs
+from offline_ggq.model.expressions import Conditioning, Pairs
+from offline_ggq.model.simulator import Estimated, Predictor
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import regress
 

@@ -86,7 +86,6 @@ class Present:
             units = data.visits.patient[rows]
         self.controls = np.hstack([*parts, self.taken[rows]])
         self.residualise = Residualiser(self.controls)
-        self.clear = self.residualise  # SHIM
         self.units = len(np.unique(units))
         self._adding = summing(ranked(units)[1], np.ones(len(rows)), self.units)
 
@@ -94,8 +93,6 @@ class Present:
     def residualise_on_state(self) -> Residualiser:
         """As `residualise`, but it leaves in what the action explains."""
         return Residualiser(self.controls[:, : self.controls.shape[1] - len(self.flags)])
-
-    clear_of_state = property(lambda self: self.residualise_on_state)  # SHIM
 
     @cached_property
     def choices(self) -> Floats:

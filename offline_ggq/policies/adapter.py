@@ -18,10 +18,16 @@ from offline_ggq.model.q_function import Policy
 from offline_ggq.policies.fits import as_policy
 from offline_ggq.policies.written import Rule, RulePolicy, preferring
 from offline_ggq.reading.states import recoded
-from offline_ggq.simulation.agents import Function, Predictor, agent_of, are_probabilities
-from offline_ggq.simulation.aligned import by_action, named_inputs, one_label_a_row
-from offline_ggq.simulation.gym_spaces import layout_of, masks_by_treatment
-from offline_ggq.simulation.spaces import unflatten
+from offline_ggq.simulation.environment import layout_of, masks_by_treatment
+from offline_ggq.simulation.observations import by_action, unflatten
+from offline_ggq.simulation.policy import (
+    Function,
+    Predictor,
+    agent_of,
+    are_probabilities,
+    named_inputs,
+    one_label_a_row,
+)
 from offline_ggq.tables.columns import position_of
 from offline_ggq.tables.headers import in_order_of
 

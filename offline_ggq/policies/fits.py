@@ -16,16 +16,16 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Seed
 from offline_ggq.base.errors import FitWarning, InputError
 from offline_ggq.base.settings import FAR_BEYOND_NOISE, NEGLIGIBLE_SHARE, NOTABLE_SHARE
-from offline_ggq.data.stretches import in_stretches
+from offline_ggq.data.follow_up import in_stretches
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.model.advice import Fallback
 from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.model.short_rule import Limits, ShortQFunction
 from offline_ggq.policies.short import short_rule_of, shortened
+from offline_ggq.reading.draft import id_texts
 from offline_ggq.reading.states import under
-from offline_ggq.reading.timing import id_texts
-from offline_ggq.simulation.aligned import PolicyView
+from offline_ggq.simulation.policy import PolicyView
 
 _UNKNOWN = (
     "A loaded model cannot tell whether these patients taught it, and any who did make the gain "

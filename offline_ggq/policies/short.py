@@ -21,8 +21,7 @@ from offline_ggq.base.arithmetic import as_typed, equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, ranked
 from offline_ggq.base.errors import InputError, checked_count, unknown
 from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, SMALL_SAMPLE
-from offline_ggq.data.kinds import canonical_order
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.schema import Schema, States, canonical_order
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import short_rule
 from offline_ggq.model.q_function import QFunction
@@ -188,7 +187,7 @@ def short_rule_of(
         raise InputError("no visit had a choice of actions, so there is no rule to simplify")
     # The same visits are searched, whatever the order of the table.
     stride = 1 + len(choices) // _MOST_VISITS
-    rows = choices[np.argsort(data.keys()[choices], kind="stable")][::stride]
+    rows = choices[np.argsort(data.hashes[choices], kind="stable")][::stride]
     states, patients, losses = data.current[rows], data.patients[rows], _losses(model, data, rows)
     columns = limits.columns if limits.groups > 1 else []
     questions, notes = _questions_for(data.schema, states, patients, losses, columns)

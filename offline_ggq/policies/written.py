@@ -11,7 +11,7 @@ from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.reading.expressions import Evaluator, with_quoted_names
-from offline_ggq.simulation.aligned import Aligned
+from offline_ggq.simulation.policy import Aligned
 from offline_ggq.tables.columns import ActionLabel, Label
 from offline_ggq.tables.opening import Table, open_table
 

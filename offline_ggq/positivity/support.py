@@ -19,12 +19,11 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, group, ranked
 from offline_ggq.base.settings import LEAST_PATIENTS, MOST_UNSUPPORTED, NOTABLE_SHARE, SMALL_SAMPLE
-from offline_ggq.data.kinds import column_kinds
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import Trajectories, column_kinds
 from offline_ggq.features.bases import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import BlockBasis, Indicator
-from offline_ggq.model.support import Requirement, Support
+from offline_ggq.model.support import AVOIDED, Requirement, Support
 from offline_ggq.nuisance.propensity import PropensityLogit, fit_propensity
 
 # This bounds the time of the search for holes in a pair of columns. A note says if it is reached.
@@ -32,8 +31,6 @@ _MOST_CELLS = 20_000
 # A model file lists at most this many regions of a kind: the pairs of columns that have holes, or
 # in a simulator the regions where an event is certain. A note says if there are more.
 MOST_REGIONS = 20
-# A hole holds less than this share of what unrelated columns would put there.
-_SHORTFALL = 0.2
 # "Near a value" is its bin and the two beside it, so 30% of the range. More bins would mark more
 # states as unsupported. Set by judgement.
 _BINS = 10
@@ -76,7 +73,7 @@ def occupied_pairs(
         unrelated = counts.sum(axis=2, keepdims=True) * counts.sum(axis=1, keepdims=True) / totals
         window = np.ones((1, height, width))
         seen, due = (ndimage.convolve(x, window, mode="constant") for x in (counts, unrelated))
-        holes = (seen < LEAST_PATIENTS) & (seen < _SHORTFALL * due)
+        holes = (seen < LEAST_PATIENTS) & (seen < AVOIDED * due)
         # Holes count only if one of them should have held more than a small sample.
         if (depth := due[holes].max(initial=0)) >= SMALL_SAMPLE:
             action, first, second = np.nonzero(~holes)

@@ -20,13 +20,11 @@ from scipy import sparse
 from offline_ggq.base import settings
 from offline_ggq.base.arrays import Floats, Ints, Sparse, group
 from offline_ggq.data.follow_up import FollowUp
-from offline_ggq.data.kinds import column_kinds
-from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.dynamics.boundaries import is_intricate, with_boundaries
-from offline_ggq.dynamics.learning import Given, Learning
-from offline_ggq.dynamics.steps import steps_of
+from offline_ggq.data.trajectories import Trajectories, column_kinds
+from offline_ggq.dynamics.learning import Given, Learning, is_intricate, with_boundaries
+from offline_ggq.dynamics.steps import Steps
 from offline_ggq.features import boosting
-from offline_ggq.features.recipes import Shrinkage
+from offline_ggq.features.bases import Shrinkage
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.fitted import Candidate
@@ -121,7 +119,7 @@ def _simulator(
 ) -> Learning:
     """A lean one, which allows for the propensity's confounders and has its latents as columns."""
     part, confounders = data.sample(_MOST_TRANSITIONS), confounders_of(propensity)
-    steps = steps_of(FollowUp(part), weighted=True)
+    steps = Steps(FollowUp(part), weighted=True)
     for latent in confounders.latents:
         values = ex.evaluate(latent.expression, ex.Pairs(part.visits.states, part.visits.action))
         wider = steps.data.with_column(values, f"({latent.column})")

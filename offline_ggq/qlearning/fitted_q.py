@@ -23,16 +23,16 @@ from scipy import linalg, sparse
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import counted
-from offline_ggq.data.totals import are_impossible, value_bounds
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.visits import are_impossible, value_bounds
 from offline_ggq.features import boosting
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.bases import Features
 from offline_ggq.model.basis import Block, BlockBasis, Design, Indicator, Term
 from offline_ggq.model.ensembles import Forests, side_by_side
 from offline_ggq.model.expressions import ACTION, Pairs
 from offline_ggq.model.q_function import NoiseScale, QFunction, Span
-from offline_ggq.nuisance.options import FEWEST_ROWS, inputs_of, on_weights
-from offline_ggq.nuisance.regression import ByAction
+from offline_ggq.nuisance.models import ByAction, inputs_of, on_weights
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.qlearning.learner import NextStates, Solved, Task, bellman_targets
 from offline_ggq.qlearning.linear.objective import MOST_ROUNDS, Solution
@@ -143,8 +143,8 @@ def first_targets(data: Trajectories, gamma: float) -> Floats:
 def solve_with_regressor(task: Task, regressor: Any, most_rounds: int) -> Solved:
     """Each round fits a copy of the user's `regressor` for each action. The last fit is Q."""
     data, support, cautious = task.sample, DeferredSupport(task.sample), task.cautious is not False
-    if data.totals.taken.max() < FEWEST_ROWS:
-        raise InputError(f"a regressor needs an action with at least {FEWEST_ROWS} transitions")
+    if data.totals.taken.max() < LEAST_PATIENTS:
+        raise InputError(f"a regressor needs an action with at least {LEAST_PATIENTS} transitions")
     ahead = NextStates(data, support.propensity if cautious else None)
     # Every round gets the same seed, so that the regressor's own draws do not keep Q moving.
     seed = int(np.random.default_rng(task.seed).integers(2**31))
@@ -219,7 +219,7 @@ class _Ensemble:
         self._origin = _perpetual_value(task.sample, task.gamma)
         self._weights = task.sample.weights / task.sample.weights.mean()
         self._booster = boosting.Booster(task.sample, task.sample.rewards)
-        self._options = self._booster.inputs.values(ahead.pairs)
+        self._options = self._booster.values(ahead.pairs)
         self._rng, self._size, self._rounds = np.random.default_rng(task.seed), boosting.FULL, 0
         self.members, self.warm_up = deque[_Member](maxlen=2 * _RUN), _RUN if task.gamma else 0
 
@@ -280,9 +280,3 @@ class _Ensemble:
         sizes = np.append(np.linalg.norm(each, axis=0).clip(min=1e-100), np.sqrt(len(data)))
         span = Span(sizes, np.empty((count + 1, 0)))
         return theta, float(explained @ explained) / data.enrolled, np.asarray(covariance), span
-
-
-from offline_ggq.qlearning import learner  # noqa: E402  # SHIM
-
-targets_and_values = learner.targets_and_values  # SHIM
-__all__ = ["NextStates"]  # SHIM

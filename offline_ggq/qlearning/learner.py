@@ -17,7 +17,7 @@ from offline_ggq.base.errors import ConvergenceWarning, FitWarning
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.trajectories import Cohort, Trajectories
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.bases import Features
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.fitted import Candidate
 from offline_ggq.model.q_function import QFunction, usual_in

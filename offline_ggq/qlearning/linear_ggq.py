@@ -21,11 +21,10 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.settings import CALIBRATION, LEAST_PATIENTS, MOST_SAMPLED
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.data.totals import are_impossible, value_bounds
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.formula import formula_features
-from offline_ggq.features.recipes import Features, Recipe, custom_features
-from offline_ggq.features.smooth import HELD, features_of, with_lines
+from offline_ggq.data.visits import are_impossible, value_bounds
+from offline_ggq.features.bases import HELD, Features, Recipe, features_of, with_lines
+from offline_ggq.features.formula import custom_features, formula_features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.model.basis import Design, FeatureMap
 from offline_ggq.model.expressions import Pairs
@@ -37,9 +36,9 @@ from offline_ggq.qlearning.fitted_q import first_targets, fitted_q_iteration
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.learner import Backup, Solved, Task
 from offline_ggq.qlearning.linear.objective import Objective, Solution, solve_exactly
+from offline_ggq.regression.empirical_bayes import Gaussian, effects_of
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import Regression, regress, thinned
-from offline_ggq.regression.likelihoods import Numbers, effects_of
 from offline_ggq.regression.search import MOST_ROUNDS, Prior, Search
 
 # From this many transitions, a solve on a sample costs less than the passes that it saves.
@@ -217,7 +216,7 @@ class SmoothTerms:
             some = thinned(encoder.clusters, len(data.state_names))
             loadings = np.array([x.values for x in encoder.loadings])
             outcomes = residuals[rows] - residuals[rows].mean()
-            likelihood = Numbers(outcomes, weights / weights.mean(), pairs.actions, loadings)
+            likelihood = Gaussian(outcomes, weights / weights.mean(), pairs.actions, loadings)
             adjusted = confounders if has_choice and backup is None else Prior()
             search = Search(encoder, some, likelihood[some], encoder.inputs(), adjusted)
             self._regions.append((rows, search))

@@ -27,8 +27,8 @@ from offline_ggq.data.visits import stacked
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.model import expressions as ex
-from offline_ggq.model.distributions import Conditioning
 from offline_ggq.model.ensembles import ActionRamps, Product, Ramp, Ramps, inputs_at, products_at
+from offline_ggq.model.expressions import Conditioning
 from offline_ggq.model.q_function import usual_in
 from offline_ggq.model.simulator import Dynamics
 from offline_ggq.model.support import Propensity

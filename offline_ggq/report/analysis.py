@@ -17,18 +17,18 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.assumptions import one_for_each_cause
 from offline_ggq.diagnostics.diagnose import commonest, run_checks
 from offline_ggq.diagnostics.fit_warnings import small
-from offline_ggq.evaluation import relearning
 from offline_ggq.evaluation.off_policy import OffPolicyValue, PolicyEvaluation, value_of
 from offline_ggq.evaluation.sensitivity import fragility, in_words, worst_cases
 from offline_ggq.evaluation.strategies import PRACTICE, Comparison, Judged, judged
-from offline_ggq.evaluation.targets import chances_of
+from offline_ggq.inference.contrasts import Effects
+from offline_ggq.inference.cross_fit import unsettled
 from offline_ggq.inference.curves import Outcomes
-from offline_ggq.inference.effects import Effects
 from offline_ggq.model.advice import UNSUPPORTED, advise
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.model.short_rule import ShortQFunction
-from offline_ggq.policies.fits import simplified
+from offline_ggq.policies.adapter import Adapter
+from offline_ggq.policies.fits import relearned, simplified
 from offline_ggq.policies.short import shortened
 from offline_ggq.report import plots, tables
 from offline_ggq.report.figures import PANELS_IN_A_ROW, strategy_curves
@@ -146,7 +146,9 @@ class Analysis:
 
     def _add_effects(self) -> None:
         log, effects, actions = self._crossed.log, Effects(self._crossed), self.mask.actions
-        short = simplified(self.fit, self.request.limits, self.visits).q_function
+        shortest = simplified(self.fit, self.request.limits, self.visits)
+        short = shortest.q_function
+        self.notes += [x for x in shortest.record.notes if x.startswith("The short rule")]
         assert isinstance(short, ShortQFunction)
         groups = tables.group_table(short, log, effects, actions)
         # A rule of which no part can be judged is not shown.
@@ -166,12 +168,12 @@ class Analysis:
             full: FittedModel = crossed.folds[fold].policy
             part = crossed.part(fold)
             if limits.costs is not None:
-                full = relearning.learn(self.fit, limits.charged(part), seed)
+                full = relearned(self.fit, limits.charged(part), seed)
             return replace(full, q_function=shortened(full.q_function, part, limits))
 
         learned = {SHORT: crossed.split.each(short_rule)} if "rule" in self.tables else {}
         learned[FULL] = [x.policy for x in crossed.folds]
-        strategies = {name: Judged(x, relearning.unsettled(x)) for name, x in learned.items()}
+        strategies = {name: Judged(x, unsettled(x)) for name, x in learned.items()}
         for name, policy in self.request.strategies.items():
             parts = map(crossed.part, range(self.request.folds))
             whole = crossed.plain.uncut or crossed.plain
@@ -193,7 +195,10 @@ class Analysis:
     def _judged_row(self, name: str, strategy: Judged) -> dict[str, Any]:
         crossed, schema, seed = self._crossed, self._crossed.plain.schema, self.request.seed
         # Each fold's probabilities of the actions. A fixed strategy has the same in all.
-        by_fold = [chances_of(x, schema, crossed.starts.states, seed) for x in strategy.policies]
+        by_fold = [
+            Adapter(x, schema, seed).action_probabilities(crossed.starts.states)
+            for x in strategy.policies
+        ]
         by_fold *= len(crossed.folds) // len(by_fold)
         scores = crossed.scores(by_fold)
         if reason := strategy.reason or crossed.objection(by_fold, scores):

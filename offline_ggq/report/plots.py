@@ -16,9 +16,8 @@ from offline_ggq.base.arithmetic import as_typed
 from offline_ggq.base.arrays import Floats, Seed, count_patients, group, ranked
 from offline_ggq.base.errors import InputError, unknown
 from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
-from offline_ggq.data.kinds import column_kinds
 from offline_ggq.data.schema import States
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import Trajectories, column_kinds
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.diagnose import Diagnostics, commonest
 from offline_ggq.evaluation.off_policy import OffPolicyValue

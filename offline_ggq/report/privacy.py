@@ -113,7 +113,3 @@ def traits_of(data: Trajectories, rows: Bools | Ints) -> list[Trait]:
             del labels[0]
         traits.append(Trait(name, pooled(codes, shown).astype(np.float64), labels))
     return [x for x in traits if np.ptp(x.values)]
-
-
-from offline_ggq.diagnostics.fit_warnings import disclosures as disclosures  # noqa  # SHIM
-from offline_ggq.diagnostics.fit_warnings import simulator_disclosures as simulator_disclosures  # noqa  # SHIM

@@ -20,9 +20,9 @@ from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.diagnostics.diagnose import commonest
 from offline_ggq.diagnostics.fit_warnings import small
+from offline_ggq.inference.contrasts import Effects, modifications, with_interval
 from offline_ggq.inference.cross_fit import CrossFit
-from offline_ggq.inference.effects import Effects, modifications, with_interval
-from offline_ggq.inference.influence import effective_size
+from offline_ggq.inference.variance import effective_size
 from offline_ggq.model.intervals import estimate_of
 from offline_ggq.model.short_rule import ShortQFunction, clause_of, conditions
 from offline_ggq.report.privacy import MOST_ACTIONS, Trait, traits_of, withheld_cells
@@ -111,11 +111,11 @@ def offers_of(crossed: CrossFit, actions: list[str]) -> dict[str, pd.DataFrame]:
     among all the choices.
     """
     log, free, known = crossed.log, crossed.log.current.has_choice, crossed.propensities
-    states, logged, offers = log.current[free], known.chances[free, None], {}
+    states, logged, offers = log.current[free], known.probabilities[free, None], {}
     taken = np.eye(len(actions), dtype=bool)[log.actions[free]]
     choices = pd.DataFrame({"patient": log.patients[free], "before": crossed.weights[free]})
     is_binary = (states.feasible.sum(axis=1) == 2).all()
-    untaken = 1 - logged if is_binary else crossed.split.chances(states, log.patients[free])
+    untaken = 1 - logged if is_binary else crossed.split.probabilities(states, log.patients[free])
     propensities = np.where(taken, logged, untaken)
     for a in np.flatnonzero(states.feasible.any(axis=0)):
         offer = choices.assign(taken=taken[:, a], propensity=propensities[:, a])

@@ -15,7 +15,8 @@ from threadpoolctl import threadpool_limits
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers, counted
-from offline_ggq.formats.files import STUDY, read_file, write_file
+from offline_ggq.formats.storage import read_file, write_file
+from offline_ggq.formats.versions import STUDY
 
 _LIBRARIES = (
     *("offline-ggq", "numpy", "scipy", "numba", "gymnasium", "scikit-learn"),

@@ -12,7 +12,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, as_read, usable
 from offline_ggq.estimators.iteration import ValueIteration
 from offline_ggq.estimators.rule import ValueIterationResult
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.bases import Features
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term, Values
 from offline_ggq.simulation.batches import Environment

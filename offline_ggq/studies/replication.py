@@ -25,11 +25,11 @@ from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.settings import SIGNIFICANT
 from offline_ggq.data.transitions import usable
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.bases import Features
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.qlearning.features import build_features
 from offline_ggq.qlearning.linear.objective import Objective
 from offline_ggq.qlearning.linear.stochastic import solve_stochastically
+from offline_ggq.qlearning.linear_ggq import build_features
 from offline_ggq.report.figures import BLUE, VERMILION, save_figure
 from offline_ggq.simulation.rollouts import returns_by_start
 from offline_ggq.studies import paper

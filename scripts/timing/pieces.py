@@ -14,13 +14,12 @@ import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.transitions import usable
-from offline_ggq.qlearning.features import build_features
 from offline_ggq.qlearning.linear.objective import Objective
 from offline_ggq.qlearning.linear.stochastic import one_pass
+from offline_ggq.qlearning.linear_ggq import build_features
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
-from offline_ggq.studies.methods import SCENARIOS
 from offline_ggq.studies.paper import logged_cohort
-from offline_ggq.studies.sepsis import Sepsis
+from offline_ggq.studies.scenarios import SCENARIOS, Sepsis
 from references import DenseProblem, plain_fitted_q
 from timing.costs import Line, Measure, Work, cost_of
 from validation.testbed.catalogue import combinations

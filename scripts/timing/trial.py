@@ -37,8 +37,8 @@ class Trial(NamedTuple):
             env, care = gymnasium.make(self.problem), diabetes_env.usual_care
             return ggq.collect(env, care, patients=patients, burn_in=self.burn_in, seed=0)
         # Earlier releases have it in their test bed.
-        name = "offline_ggq.studies.sepsis"
-        module = import_module(name if find_spec(name) else "offline_ggq.studies.testbed.sepsis")
+        names = (f"offline_ggq.studies.{x}" for x in ("scenarios", "sepsis", "testbed.sepsis"))
+        module = import_module(next(filter(find_spec, names)))
         data: ggq.Transitions = module.Sepsis(patients).cohort(10_000)
         return data
 

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from diabetes_env.parameters import BURN_IN
-from offline_ggq.studies.sepsis import Sepsis
+from offline_ggq.studies.scenarios import Sepsis
 from timing.costs import Cost, Line, Measure, NotMeasuredError, cost_of
 from timing.releases import python, temporary_folder, unpacked
 from timing.trial import Trial

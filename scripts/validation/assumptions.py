@@ -20,7 +20,7 @@ from offline_ggq.evaluation.off_policy import off_policy_value
 from offline_ggq.nuisance.censoring import dropout_in
 from offline_ggq.policies.fits import visits_of
 from offline_ggq.reading.reader import read_visits
-from offline_ggq.simulation.collect import collect
+from offline_ggq.simulation.rollouts import collect
 from validation import faults
 from validation.attrition import Attrition
 from validation.faults import ROLES, HiddenType

@@ -11,8 +11,7 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.evaluation.off_policy import OffPolicyValue, off_policy_value
-from offline_ggq.simulation.collect import collect
-from offline_ggq.simulation.rollouts import rollout_value
+from offline_ggq.simulation.rollouts import collect, rollout_value
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.paper import logged_cohort
 from validation.titration import Titration

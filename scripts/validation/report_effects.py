@@ -15,10 +15,10 @@ from scipy import special
 import offline_ggq as ggq
 from offline_ggq.base.arrays import Floats
 from offline_ggq.evaluation.off_policy import PolicyEvaluation
-from offline_ggq.inference.effects import Effects
+from offline_ggq.inference.contrasts import Effects
 from offline_ggq.model.short_rule import Limits
 from offline_ggq.policies.short import shortened
-from offline_ggq.report.effects import group_table, ranking_of
+from offline_ggq.report.tables import group_table, ranking_of
 
 _GAMMA, _VISITS, _MEMORY = 0.5, 8, 0.5
 # The effect at once, and how far the drug lowers z.

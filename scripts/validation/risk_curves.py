@@ -12,7 +12,7 @@ import pandas as pd
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.studies.methods import SCENARIOS
+from offline_ggq.studies.scenarios import SCENARIOS
 from validation.clinic import clinic, clinic_table
 from validation.testbed.marker import Marker
 

@@ -15,8 +15,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.studies.problem import transitions_of
-from offline_ggq.studies.sepsis import Sepsis
+from offline_ggq.studies.scenarios import Sepsis, transitions_of
 from validation.clinic import STATE, clinic, clinic_table
 from validation.testbed.marker import Marker
 

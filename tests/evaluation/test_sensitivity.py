@@ -9,7 +9,7 @@ from offline_ggq.data.transitions import usable
 from offline_ggq.evaluation.sensitivity import Confounded
 from offline_ggq.inference.score import Fold, Scorer
 from offline_ggq.inference.starts import Starts
-from offline_ggq.qlearning.features import build_features
+from offline_ggq.qlearning.linear_ggq import build_features
 from validation.inference_checks import confounded_bounds, confounded_table
 
 ROLES = {"id": "id", "time": "t", "action": "drug", "reward": "y", "state": "x"}

@@ -8,8 +8,7 @@ import pytest
 import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.qlearning import automatic, linear_ggq, planning
-from offline_ggq.studies.problem import probabilities_in, transitions_of
-from offline_ggq.studies.sepsis import Sepsis
+from offline_ggq.studies.scenarios import Sepsis, probabilities_in, transitions_of
 from validation.testbed.catalogue import PROBLEMS
 
 

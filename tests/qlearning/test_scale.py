@@ -126,7 +126,7 @@ def test_features_from_a_sample_are_fitted_to_everyone(folder, monkeypatch):
     method = ggq.GGQ(0.7, features="site + x * drug", cautious=False)
     whole = method.fit(read(TABLE, reference="none"))
     monkeypatch.setattr("offline_ggq.estimators.ggq._MOST_FOR_BUILDING", 300)
-    monkeypatch.setattr("offline_ggq.reading.parts._ROWS_IN_A_DIGEST", 50)
+    monkeypatch.setattr("offline_ggq.reading.reader.ROWS_SURVEYED", 50)
     sampled = method.fit(read(folder, reference="none"))
     assert "come from 40 patients" in " ".join(sampled.summary().split())
     assert_same(sampled, whole)
@@ -215,7 +215,7 @@ def test_the_compiled_solvers_match_the_dense_forms_that_they_are_timed_against(
 @pytest.mark.parametrize("state", [["x", "z"], ["site"]])
 def test_a_large_cohorts_sample_does_not_depend_on_its_order(state, monkeypatch):
     """Measurements tell patients apart at their first visit, and one category does not."""
-    monkeypatch.setattr("offline_ggq.data.trajectories._MOST_KEYS_KEPT", 100)
+    monkeypatch.setattr("offline_ggq.data.trajectories._MOST_HASHED", 100)
     table = clinic(patients=200, visits=12).assign(y=lambda x: x["y"].round())
     orders = table, table.assign(id=199 - table["id"])
     one, other = (usable(read(x, state=state), 0.5).thinned(0.25).ids for x in orders)

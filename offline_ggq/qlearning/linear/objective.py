@@ -26,7 +26,7 @@ from offline_ggq.base.arrays import Floats, Ints, Sparse
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.data.trajectories import Cohort
-from offline_ggq.features.recipes import Features
+from offline_ggq.features.bases import Features
 from offline_ggq.model.q_function import Span
 from offline_ggq.qlearning.linear.passes import Chunk, Maximum, Moments, Passes, Shortlist
 

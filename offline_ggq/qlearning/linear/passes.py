@@ -20,7 +20,7 @@ from offline_ggq.base.compiling import compiled
 from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.base.sparse_rows import Rows, add_cross, add_row, cross, dot, gram_of, rows_of
 from offline_ggq.data.schema import States
-from offline_ggq.data.trajectories import Cohort, Piece, Trajectories
+from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.q_function import Span
@@ -268,7 +268,7 @@ def _narrowed(design: Rows, rows: Ints, matrix: Floats, renumbered: Ints) -> Flo
 class _Task:
     """One worker's piece of a cohort, with any `weights` on its independent units."""
 
-    piece: Piece
+    piece: Cohort
     basis: Basis
     gamma: float
     memo: dict[bool, Any]

@@ -17,9 +17,9 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.settings import NOTABLE_SHARE
-from offline_ggq.reading.endings import VITAL_STATUS
+from offline_ggq.reading.draft import extreme_times
 from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
-from offline_ggq.reading.timing import extreme_times
+from offline_ggq.reading.records import VITAL_STATUS
 from offline_ggq.tables import columns, dates
 
 # Lengths of time are in days.

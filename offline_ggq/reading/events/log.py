@@ -22,11 +22,10 @@ from numpy.typing import NDArray
 from offline_ggq.base.arithmetic import as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError, listing, unknown
-from offline_ggq.reading.data_checks import doubts_on_ids
-from offline_ggq.reading.derived import blanked, tidied
-from offline_ggq.reading.endings import VITAL_STATUS
-from offline_ggq.reading.parts import is_folder, parts_in
-from offline_ggq.reading.timing import id_texts, numbered_ids
+from offline_ggq.reading.checks import doubts_on_ids
+from offline_ggq.reading.draft import blanked, id_texts, numbered_ids, tidied
+from offline_ggq.reading.reader import is_folder, parts_in
+from offline_ggq.reading.records import VITAL_STATUS
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import columns_among, header_key, matching, without_captions
 from offline_ggq.tables.opening import Dialect, Sheet, open_table

@@ -15,9 +15,9 @@ from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.memory import free_bytes
 from offline_ggq.base.settings import NOTABLE_SHARE
 from offline_ggq.data.visits import OBSERVED
+from offline_ggq.reading.draft import extreme_times
 from offline_ggq.reading.events.follow_up import FAR, YEAR, FollowUp
 from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
-from offline_ggq.reading.timing import extreme_times
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import header_key, header_keys
 from offline_ggq.tables.raw_files import MOST_ROWS

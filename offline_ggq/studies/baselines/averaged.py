@@ -12,7 +12,8 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, group
 from offline_ggq.data.transitions import Transitions, usable
-from offline_ggq.qlearning.fitted_q import NextStates, fitted_q_iteration
+from offline_ggq.qlearning.fitted_q import fitted_q_iteration
+from offline_ggq.qlearning.learner import NextStates
 
 # The rounds of fitted Q iteration, and how many of the last are averaged.
 _ROUNDS, _AVERAGED = 16, 10

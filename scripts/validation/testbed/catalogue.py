@@ -6,8 +6,7 @@ from typing import Any, get_args
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.studies.problem import Problem
-from offline_ggq.studies.sepsis import Sepsis
+from offline_ggq.studies.scenarios import Problem, Sepsis
 from validation.testbed.burden import Burden, ByAction
 from validation.testbed.inert import Confounding, Inert
 from validation.testbed.marker import Marker

@@ -1,2 +1,0 @@
-# SHIM
-from offline_ggq.dynamics.responses import Table as Table

@@ -1,2 +1,0 @@
-# SHIM
-from offline_ggq.inference.cross_fit import assigned as assigned

@@ -1,2 +1,0 @@
-# SHIM
-from offline_ggq.inference.variance import Working as Working

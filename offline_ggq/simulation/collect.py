@@ -1,2 +1,0 @@
-# SHIM
-from offline_ggq.simulation.rollouts import collect as collect

@@ -1,2 +1,0 @@
-# SHIM
-from offline_ggq.studies.replication import reproduce as reproduce

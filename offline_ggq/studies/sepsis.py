@@ -1,2 +1,0 @@
-# SHIM
-from offline_ggq.studies.scenarios import Sepsis as Sepsis
