@@ -43,6 +43,9 @@ def _lines(name: str, thing: Any) -> Iterator[str]:
     for base in thing.__mro__ if inspect.isclass(thing) else ():
         if base.__module__.startswith(("offline_ggq", "diabetes_env")):
             for member, value in vars(base).items():
+                # An estimator's defaults are on record as its arguments.
+                if member in getattr(thing, "_get_param_names", list)():
+                    continue
                 # scikit-learn adds its own set_..._request methods to every estimator.
                 if not member.startswith("_") and not member.endswith("_request"):
                     yield from _lines(f"{name}.{member}", value)

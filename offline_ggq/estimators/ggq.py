@@ -1,7 +1,7 @@
 """Greedy gradient Q-learning from logged visits, and the comparison of its features."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from functools import partial
 from typing import Any, Literal, cast
 
@@ -52,6 +52,7 @@ _NO_SCORE = (
 )
 
 
+@dataclass(eq=False, repr=False)
 class GGQ(QEstimator):
     """Greedy gradient Q-learning: estimates the best long-run rule from logged visits.
 
@@ -101,32 +102,18 @@ class GGQ(QEstimator):
 
     _selects = True
 
-    def __init__(
-        self,
-        gamma: float,
-        *,
-        features: FeatureChoice = "auto",
-        solver: str | StochasticSolver = "exact",
-        covariance: str = "corrected",
-        resamples: int = _RESAMPLES,
-        cautious: bool | None = None,
-        seed: Seed = 0,
-        propensity: Any = "auto",
-        regressor: Any = "auto",
-        min_propensity: float | None = None,
-        simulator: bool | Literal["auto"] = "auto",
-    ) -> None:
-        self.gamma = gamma
-        self.features = features
-        self.solver = solver
-        self.covariance = covariance
-        self.resamples = resamples
-        self.cautious = cautious
-        self.seed = seed
-        self.propensity = propensity
-        self.regressor = regressor
-        self.min_propensity = min_propensity
-        self.simulator = simulator
+    gamma: float
+    _: KW_ONLY
+    features: FeatureChoice = "auto"
+    solver: str | StochasticSolver = "exact"
+    covariance: str = "corrected"
+    resamples: int = _RESAMPLES
+    cautious: bool | None = None
+    seed: Seed = 0
+    propensity: Any = "auto"
+    regressor: Any = "auto"
+    min_propensity: float | None = None
+    simulator: bool | Literal["auto"] = "auto"
 
     def fit(
         self, data: Transitions | VisitParts, *, jobs: int = -1, client: Any = None

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, cast
 
@@ -25,6 +26,7 @@ from offline_ggq.qlearning.linear.objective import MOST_ROUNDS
 from offline_ggq.qlearning.linear_ggq import solve_by_cells
 
 
+@dataclass(eq=False, repr=False)
 class ValueIteration(QEstimator):
     """Value iteration on binned states.
 
@@ -48,20 +50,12 @@ class ValueIteration(QEstimator):
         True
     """
 
-    def __init__(
-        self,
-        gamma: float,
-        *,
-        bins: Bins = None,
-        columns: Sequence[str] | None = None,
-        max_iterations: int = 100_000,
-        cautious: bool = True,
-    ) -> None:
-        self.gamma = gamma
-        self.bins = bins
-        self.columns = columns
-        self.max_iterations = max_iterations
-        self.cautious = cautious
+    gamma: float
+    _: KW_ONLY
+    bins: Bins = None
+    columns: Sequence[str] | None = None
+    max_iterations: int = 100_000
+    cautious: bool = True
 
     def fit(self, data: Transitions) -> ValueIterationResult:
         """Learn the rule.
@@ -100,6 +94,7 @@ def estimator_like(fit: FittedModel, gamma: float, seed: Seed) -> QEstimator:
     return ggq_like(fit, gamma, seed) if "features" in stored else ValueIteration(gamma, **stored)
 
 
+@dataclass(eq=False, repr=False)
 class FittedQIteration(QEstimator):
     """Fitted Q iteration: regresses the Bellman targets on the state, over and over.
 
@@ -126,20 +121,12 @@ class FittedQIteration(QEstimator):
         ('regressor', True)
     """
 
-    def __init__(
-        self,
-        gamma: float,
-        *,
-        regressor: Any = "auto",
-        max_iterations: int = MOST_ROUNDS,
-        cautious: bool = True,
-        seed: Seed = 0,
-    ) -> None:
-        self.gamma = gamma
-        self.regressor = regressor
-        self.max_iterations = max_iterations
-        self.cautious = cautious
-        self.seed = seed
+    gamma: float
+    _: KW_ONLY
+    regressor: Any = "auto"
+    max_iterations: int = MOST_ROUNDS
+    cautious: bool = True
+    seed: Seed = 0
 
     def fit(self, data: Transitions | VisitParts) -> FittedQResult | GGQResult:
         """Learn the rule.

@@ -1,6 +1,7 @@
 """Learns a simulator from logged visits, and puts its parts into words."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ _UNBOUNDED = 1e30
 _CHOICES_MEASURED = 4_000
 
 
+@dataclass(eq=False, repr=False)
 class Simulator(BaseEstimator):  # type: ignore[misc]
     """Learns how patients change from one visit to the next: the parametric g-formula.
 
@@ -57,22 +59,13 @@ class Simulator(BaseEstimator):  # type: ignore[misc]
         (5,)
     """
 
-    def __init__(
-        self,
-        *,
-        state: Any = "auto",
-        ending: Any = "auto",
-        reward: Any = "auto",
-        feasible: Any = "auto",
-        practice: Any = "auto",
-        seed: Seed = 0,
-    ) -> None:
-        self.state = state
-        self.ending = ending
-        self.reward = reward
-        self.feasible = feasible
-        self.practice = practice
-        self.seed = seed
+    _: KW_ONLY
+    state: Any = "auto"
+    ending: Any = "auto"
+    reward: Any = "auto"
+    feasible: Any = "auto"
+    practice: Any = "auto"
+    seed: Seed = 0
 
     @one_blas_thread()
     def fit(self, data: Transitions) -> "SimulatorResult":
