@@ -3,16 +3,20 @@
 With no HEURISTIC, all of them are tried. Each figure is the score without it, less that with it.
 """
 
+import sys
 import warnings
 from collections import defaultdict
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 from unittest import mock
 
 import click
 import pandas as pd
 
+import offline_ggq as ggq
 from offline_ggq.base.parallel import Workers
 from validation.learners import LEARNERS
 from validation.panel import store, tables
@@ -57,23 +61,36 @@ ABLATIONS = {
     ),
     "boundaries": Ablation({"qlearning.automatic.is_intricate": lambda _: False}),
     "marking-down": Ablation({"model.q_function.rarities": lambda counts, **_: 0 * counts}),
-    "calibration": Ablation(
-        {
-            f"{module}.CALIBRATION": 1.0
-            for module in ("base.settings", "qlearning.linear_ggq", "inference.variance")
-        }
-    ),
+    "calibration": Ablation({"base.settings.CALIBRATION": 1.0}),
     "undersmoothing": Ablation(
         {
-            f"inference.score.{name}": 1.0
-            for name in ("Q_SHRINKAGE", "_WEIGHT_SHRINKAGE", "_WITH_FIXED_STARTS")
+            f"base.settings.{name}": 1.0
+            for name in ("Q_SHRINKAGE", "WEIGHT_SHRINKAGE", "WEIGHT_SHRINKAGE_IF_FIXED")
         },
         averages=True,
     ),
-    "unseen-events": Ablation({"inference.variance.ADDED_EVENTS": 0.0}, averages=True),
+    "unseen-events": Ablation({"base.settings.ADDED_EVENTS": 0.0}, averages=True),
     "fold-variance": Ablation({"inference.variance.fold_variance": lambda _: 0.0}, gains=True),
     "slope": Ablation({"qlearning.fitted_q._STEEPEST": 1.0}, learner="trees"),
 }
+
+
+@contextmanager
+def patched(replaced: dict[str, Any]) -> Iterator[None]:
+    """Replaces each name, also in every module that has imported it."""
+    for public in dir(ggq):
+        getattr(ggq, public)
+    modules = [x for name, x in sys.modules.items() if name.startswith("offline_ggq.")]
+    with ExitStack() as patches:
+        for target, value in replaced.items():
+            path, _, name = f"offline_ggq.{target}".rpartition(".")
+            original = getattr(owner := resolve_name(path), name)
+            importers = (
+                [] if name[0] == "_" else [x for x in modules if vars(x).get(name) is original]
+            )
+            for holder in {owner, *importers}:
+                patches.enter_context(mock.patch.object(holder, name, value))
+        yield
 
 
 def scores_on(names: tuple[str, ...], problem: int) -> dict[str, dict[str, Any]]:
@@ -86,9 +103,7 @@ def scores_on(names: tuple[str, ...], problem: int) -> dict[str, dict[str, Any]]
         )
     scores = {}
     for name, (replaced, learner, averages, gains) in chosen.items():
-        with ExitStack() as patches:
-            for target, value in replaced.items():
-                patches.enter_context(mock.patch(f"offline_ggq.{target}", value))
+        with patched(replaced):
             scores[name] = score(LEARNERS[learner], problem, averages=averages, gains=gains)
     return scores
 

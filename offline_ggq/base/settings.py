@@ -36,6 +36,10 @@ CALIBRATION = 1.25
 # An average undersmooths Q to this share of its penalty, since noise averages out and bias does
 # not. With twenty curved confounders that halves the bias, and adds under 2% to the error.
 Q_SHRINKAGE = 0.2
+# The balancing weights are there to undo the bias of shrinkage, so they get only this share of it.
+# With none, they would be wild in thin strata. Fixed starts can lie where the log is thin, and get
+# the larger share. Tuned on SAVE and on diabetes.
+WEIGHT_SHRINKAGE, WEIGHT_SHRINKAGE_IF_FIXED = 0.02, 0.1
 # Each arm is credited with this many more events, as in the interval of Agresti and Coull (The
 # American Statistician 52:119, 1998). An arm that happens to have none is then not certain.
 ADDED_EVENTS = 2.0
@@ -48,21 +52,38 @@ FOLDS = 5
 SIGNIFICANT = 0.05
 # The level of each test behind a caution. There are seven, so 1% to 2% of sound cohorts get any.
 CAUTION_LEVEL = 0.002
-# A check with no formal test takes a difference of this many standard errors to be real.
+# Lags of the treatment or the reward take up most signs of a lasting confounder, and leave its
+# bias. The signs that remain are then tested at this level.
+LEVEL_BEHIND_LAGS = 0.02
+# A caution on history also needs this correlation, since residualising can miss a weaker one. An
+# earlier treatment and the date get the stricter limit, as they bias a contrast at first order.
+LEAST_CORRELATION, LEAST_IF_DIRECT = 0.035, 0.02
+# The level of a comparison with the observed curves, with Bonferroni's allowance within it.
+CURVE_LEVEL = 0.005
+# The level of the test that recorded propensities matter. What misleads is far beyond it.
+HAUSMAN_LEVEL = 0.001
+# A check with no formal test takes a difference of this many standard errors to be real, and a
+# value that is this many standard deviations out to be wild.
 BEYOND_NOISE = 3.0
 # The same, where many comparisons are made: noise alone gives it in about 1 of 30,000.
 FAR_BEYOND_NOISE = 4.0
-# What touches under this share of the patients, or of a value, is too little to speak of...
+# Under this share of the patients, or of a value, is too little to speak of...
 NEGLIGIBLE_SHARE = 0.02
-# ...and what touches over this share always gets a note or a warning. Both are set by judgement.
+# ...and over this share is too much to pass over. Both are set by judgement.
 NOTABLE_SHARE = 0.1
 
 # ---- Caps on time and memory. A result says so when one binds. ----
 
 # Work that makes many passes sees at most this many transitions, which keeps it to seconds.
 MOST_SAMPLED = 300_000
-# With up to this many values, a parameter for each costs about as much as a curve does. The checks
-# also give a flag to only so many of a column's commonest labels.
+# The default fit's simulator learns from at most so many transitions. It is not used if more than
+# so many columns change, since each needs a regression on all the others.
+MOST_MODELLED, MOST_CHANGING = 60_000, 30
+# A model file lists at most this many regions of a kind: the pairs of columns that have holes, or
+# in a simulator the regions where an event is certain.
+MOST_REGIONS = 20
+# With up to this many values, a parameter for each costs about as much as a curve does. So this is
+# also the number of bins for a measurement, and of the labels that get a flag each in the checks.
 FEW_LABELS = 8
 # In a simulator a column's commonest labels each get an input, and the others count as one.
 MOST_SIMULATED_LABELS = 30

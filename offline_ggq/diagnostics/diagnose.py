@@ -19,7 +19,6 @@ from offline_ggq.base.arrays import Floats, Ints, Seed, binned, count_patients, 
 from offline_ggq.base.errors import InputError, checked_gamma, listing
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import counted, one_blas_thread
-from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, SIGNIFICANT
 from offline_ggq.data.trajectories import Trajectories, column_kinds
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics import assumptions
@@ -139,9 +138,13 @@ def _with_caps(checks: Diagnostics, screening: Screening) -> Diagnostics:
         checks._remark(name, f"{opening} the strongest suspects, and {weaker} not tried.")
     labels = {**schema.levels, **{x.name: x.levels for x in schema.treatments}}
     # One label needs no flag.
-    many = [x for x in checks["markov"].table.index if len(labels.get(x, ())) > FEW_LABELS + 1]
+    many = [
+        x for x in checks["markov"].table.index if len(labels.get(x, ())) > settings.FEW_LABELS + 1
+    ]
     if many:
-        checks._remark("markov", f"The checks try at most {FEW_LABELS} labels of {listing(many)}.")
+        checks._remark(
+            "markov", f"The checks try at most {settings.FEW_LABELS} labels of {listing(many)}."
+        )
     return checks
 
 
@@ -157,7 +160,7 @@ def _positivity_check(data: Trajectories, advice: Advice) -> Check:
         levels, codes = group([*values[:, columns].T])
         # Small strata are pooled, so that the table names nothing that very few patients have.
         sizes = count_patients(codes, patients, len(levels))
-        shown = commonest(sizes, LEAST_PATIENTS, _MOST_STRATA)
+        shown = commonest(sizes, settings.LEAST_PATIENTS, _MOST_STRATA)
         cells = pooled(codes, shown) * width + data.actions[free]
         counts = count_patients(cells, patients, (len(shown) + 1) * width).reshape(-1, width)
         for level, row in zip(levels[shown], counts, strict=False):
@@ -203,10 +206,13 @@ def _specification_check(data: Trajectories, residuals: Floats) -> Check:
             tables[name]["at"] = labels[tables[name].index]
     table = pd.concat(tables, names=["column", None]).droplevel(1)
     if table.empty:
-        return not_run("Residuals by state", f"It needs {LEAST_PATIENTS} patients.")
+        return not_run("Residuals by state", f"It needs {settings.LEAST_PATIENTS} patients.")
     # With Bonferroni's allowance for the number of columns.
     adjusted = (pd.Series(p_values) * len(p_values)).clip(upper=1).sort_values()
-    p_value, suspects = float(adjusted.iloc[0]), listing(adjusted.index[adjusted < SIGNIFICANT])
+    p_value, suspects = (
+        float(adjusted.iloc[0]),
+        listing(adjusted.index[adjusted < settings.SIGNIFICANT]),
+    )
     pattern = f"a pattern in {suspects}" if suspects else "no pattern"
     finding = f"The Bellman residuals show {pattern} ({p_text(p_value)})."
     advice = "Give those columns more flexible features." if suspects else "The features can stay."

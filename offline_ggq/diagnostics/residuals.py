@@ -21,7 +21,6 @@ import pandas as pd
 
 from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats, Ints, binned, places_within, ranked
-from offline_ggq.base.settings import BEYOND_NOISE, CAUTION_LEVEL, NOTABLE_SHARE, ROUNDING
 from offline_ggq.data.options import REWARD
 from offline_ggq.data.schema import CLOCK
 from offline_ggq.data.trajectories import Trajectories
@@ -33,12 +32,6 @@ from offline_ggq.qlearning.learner import targets_and_values
 _DEPTH, _DEPTH_OF_TREATMENTS = 3, 8
 # A mean of earlier visits is shrunk as if the patient had this many more, all of them typical.
 _TYPICAL_VISITS = 3
-# Lags of the treatment or the reward take up most signs of a lasting confounder, and leave its
-# bias. The signs that remain are then tested less strictly.
-_LEVEL_BEHIND_LAGS = 0.02
-# A weaker correlation is within what residualising can miss in a large cohort. An earlier treatment
-# and the date are held to the stricter limit, since they bias a contrast at first order.
-_LEAST_CORRELATION, _LEAST_IF_DIRECT = 0.035, 0.02
 # A covariate that the present explains all but this share of has nothing left to test.
 _LEFT_OVER = 0.01
 # To bound the memory, a block of lags is screened as soon as it has this many.
@@ -92,7 +85,7 @@ class Residuals(Present):
         """The level at which covariates of a kind are tested."""
         roles = {REWARD, *(x.name for x in self.data.schema.treatments)}
         is_hidden = kind == "propensity" and roles & {*self.lags}
-        return _LEVEL_BEHIND_LAGS if is_hidden else CAUTION_LEVEL
+        return settings.LEVEL_BEHIND_LAGS if is_hidden else settings.CAUTION_LEVEL
 
     def _completed(self, errors: Floats, transitions: Ints) -> Floats:
         """A row that gave no transition gets the residual that is usual for others of its fate."""
@@ -168,14 +161,16 @@ class Screening:
         self.selected: list[Covariate] = []
         self._tried: list[Covariate] = []
         self._outcome = linear = residuals.residualise(residuals.errors)
-        if np.linalg.norm(linear) < ROUNDING * np.linalg.norm(residuals.errors):
+        if np.linalg.norm(linear) < settings.ROUNDING * np.linalg.norm(residuals.errors):
             linear[:] = 0
         self._tested, self._shortlist, self._raw = _screened(residuals, linear)
         self._counts = Counter(x.kind for x in self._tested)
         # A search for terms is slow, so it is called in only to confirm a suspicion.
         if self._suspects(self._shortlist):
             self._outcome = outcome = residuals.by_regression(linear)
-            if not np.allclose(outcome, linear, rtol=ROUNDING, atol=ROUNDING * outcome.std()):
+            if not np.allclose(
+                outcome, linear, rtol=settings.ROUNDING, atol=settings.ROUNDING * outcome.std()
+            ):
                 self._tested, self._shortlist, self._raw = _screened(residuals, outcome)
             self._select()
 
@@ -213,7 +208,7 @@ class Screening:
             if self.p_value(x) < self.residuals.level(x.kind):
                 size = abs(column @ outcome) / np.sqrt((column @ column) * (outcome @ outcome))
                 is_direct = x.kind == "date" or (x.kind == "lag" and x.flag is not None)
-                if size >= (_LEAST_IF_DIRECT if is_direct else _LEAST_CORRELATION):
+                if size >= (settings.LEAST_IF_DIRECT if is_direct else settings.LEAST_CORRELATION):
                     suspects[x] = float(size)
         return suspects
 
@@ -224,7 +219,7 @@ class Screening:
         while len(self._tried) < _MOST_TRIED and (suspects := self._suspects(waiting)):
             # In very short records a mean is nearly a lag. Lags would hide a lasting confounder,
             # so that wins unless another correlation is notably larger.
-            edge = 1 if _joint_bias(waiting) is None else 1 + NOTABLE_SHARE
+            edge = 1 if _joint_bias(waiting) is None else 1 + settings.NOTABLE_SHARE
             best = max(suspects, key=lambda x: suspects[x] * (edge if x.kind in LASTING else 1))
             self._tried.append(best)
             column = residuals.by_regression(waiting.pop(best))
@@ -254,7 +249,7 @@ class Screening:
         scores = np.abs(
             residuals.z_scores(residuals.choices, residuals.residualise_on_state(values))
         )
-        if p_value_of(scores.max(), len(scores)) >= CAUTION_LEVEL:
+        if p_value_of(scores.max(), len(scores)) >= settings.CAUTION_LEVEL:
             return None
         slope = residuals.residualise.slopes(values)[-len(scores) :][scores.argmax()]
         return Bias(residuals.flags[scores.argmax()], bool(covariate.z * slope > 0))
@@ -306,10 +301,10 @@ def _blocks(residuals: Residuals) -> Iterator[Block]:
     )
     flags = enumerate(residuals.flags)
     treatments = {Covariate("lag", x.column, flag=x): residuals.taken[:, j] for j, x in flags}
-    rewards = standardised(data.visits.reward).clip(-BEYOND_NOISE, BEYOND_NOISE)
+    rewards = standardised(data.visits.reward).clip(-settings.BEYOND_NOISE, settings.BEYOND_NOISE)
     reward = {Covariate("lag", REWARD): rewards}
     # A lag is tried if a notable share of the rows have it, and the state does not hold it.
-    held, deepest, block = residuals.lags, np.quantile(runs, 1 - NOTABLE_SHARE), {}
+    held, deepest, block = residuals.lags, np.quantile(runs, 1 - settings.NOTABLE_SHARE), {}
     depths = (states, _DEPTH), (treatments, _DEPTH_OF_TREATMENTS), (reward, _DEPTH), (squares, 1)
     for further in range(1, _DEPTH_OF_TREATMENTS + 1):
         for series, depth in depths:
@@ -330,7 +325,7 @@ def _changing_columns(data: Trajectories) -> set[str]:
     """Those that the table holds, less any that never change, or that only count the visits."""
     reading, visits = data.schema.reading, data.visits
     changes = pd.DataFrame(np.diff(visits.states.values, axis=0)[visits.followed[:-1]])
-    varies = changes.max() - changes.min() > ROUNDING * changes.abs().max()
+    varies = changes.max() - changes.min() > settings.ROUNDING * changes.abs().max()
     names = {data.state_names[j] for j in np.flatnonzero(varies)}
     if reading is None:
         return names - {CLOCK}
@@ -404,6 +399,9 @@ def _times(residuals: Residuals) -> Iterator[Block]:
     # The time column is the last of the clocks.
     for kind in kinds[:-1] if residuals.has_time_in_state else kinds:
         times = residuals.clocks[kind][residuals.rows]
-        bins, line = binned(times), standardised(times).clip(-BEYOND_NOISE, BEYOND_NOISE)
+        bins, line = (
+            binned(times),
+            standardised(times).clip(-settings.BEYOND_NOISE, settings.BEYOND_NOISE),
+        )
         steps = [(bins > edge).astype(np.float64) for edge in range(bins.max())]
         yield {Covariate(kind, kind): x for x in (line, np.square(line), *steps)}

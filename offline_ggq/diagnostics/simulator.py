@@ -16,12 +16,12 @@ from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed
 from offline_ggq.base.errors import listing
-from offline_ggq.base.settings import FEW_LABELS, SMALL_SAMPLE
+from offline_ggq.base.settings import CURVE_LEVEL, FEW_LABELS, SMALL_SAMPLE
 from offline_ggq.data.follow_up import UNKNOWN
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.responses import Table
 from offline_ggq.dynamics.steps import Models, Steps, walk
-from offline_ggq.inference.curves import LEVEL, Observed, Outcomes
+from offline_ggq.inference.curves import Observed, Outcomes
 from offline_ggq.inference.variance import Influence
 from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.expressions import Conditioning, Pairs
@@ -108,7 +108,7 @@ class HeldOut:
         errors = {name: x for name, x in errors.items() if (np.abs(x) > 1e-9).any()}
         patterns = {name: self._pattern(name, x, halves) for name, x in errors.items()}
         parts = pd.DataFrame.from_dict(patterns, orient="index", columns=["pattern", "p_value"])
-        parts["off"] = (parts["p_value"] * len(parts) < LEVEL) & (parts["pattern"] > _PATTERN)
+        parts["off"] = (parts["p_value"] * len(parts) < CURVE_LEVEL) & (parts["pattern"] > _PATTERN)
         return parts.rename_axis("part")
 
     def _errors(self, trial: Trial, rewards: bool) -> Iterator[tuple[str, Ints, Floats]]:

@@ -19,7 +19,6 @@ import numpy as np
 
 from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats
-from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, MOST_SIMULATED_LABELS
 from offline_ggq.data.schema import Schema
 from offline_ggq.dynamics.responses import Refit, Response
 from offline_ggq.model import expressions as ex
@@ -50,7 +49,10 @@ def steady(response: Response, column: int) -> Identity | None:
     """For the next values of a column: no change, or a steady step."""
     present, wide = ex.state(column), response.table.wide
     candidates, changes = [Identity(present, "fixed")], response.values - response.evaluate(present)
-    if wide.state_names[column] not in wide.levels and np.count_nonzero(changes) >= LEAST_PATIENTS:
+    if (
+        wide.state_names[column] not in wide.levels
+        and np.count_nonzero(changes) >= settings.LEAST_PATIENTS
+    ):
         step, last = float(np.median(changes[changes != 0])), response.values.max()
         later, text = ["+", present, ex.number(step)], f"a clock, which adds {step:g}"
         held = Identity(["minimum", later, ex.number(last)], f"{text}, up to {last:g}", step == 1)
@@ -73,7 +75,7 @@ def derived(
     candidates = [Identity(ex.state(j), f"a copy of {names[j]}") for j in numbers if is_number]
     coded = [(names[j], ex.state(j), wide.levels[names[j]]) for j in sources if j not in numbers]
     for name, codes, labels in [("the action", ex.ACTION, wide.actions), *coded]:
-        if len(response.rows) >= LEAST_PATIENTS * len(labels):
+        if len(response.rows) >= settings.LEAST_PATIENTS * len(labels):
             table = np.full(len(labels), response.values[0])
             table[response.evaluate(codes).astype(np.intp)] = response.values
             candidates.append(Identity(["decode", table.tolist(), codes], f"set by {name}"))
@@ -110,7 +112,7 @@ def column(response: Response, name: str, present: ex.Expression | None) -> Form
     wide = response.table.wide
     if name not in wide.levels:
         return number(response, present)
-    if name not in wide.orders or len(wide.levels[name]) > 2 * FEW_LABELS:
+    if name not in wide.orders or len(wide.levels[name]) > 2 * settings.FEW_LABELS:
         return categorical(response, rarest_first(response.values))
     codes = np.argsort([*map(wide.orders[name].index, wide.levels[name])])
     ranks = np.argsort(codes).astype(float).tolist()
@@ -122,8 +124,8 @@ def categorical(
 ) -> Refit[forms.Categorical]:
     """One of the `values`, which are tried in that order. `allowed` has a row for each."""
     hazards, left = [], np.ones(len(response.rows), bool)
-    if (plain := len(values) - 1 - MOST_SIMULATED_LABELS) > 0:
-        limit = f"only the {MOST_SIMULATED_LABELS} commonest labels depend on anything"
+    if (plain := len(values) - 1 - settings.MOST_SIMULATED_LABELS) > 0:
+        limit = f"only the {settings.MOST_SIMULATED_LABELS} commonest labels depend on anything"
         response.table.notes.append(f"For {response.name}, {limit}.")
     for place, value in enumerate(values[:-1]):
         at_risk = left if allowed is None else left & allowed[place] & allowed[place + 1 :].any(0)
@@ -159,13 +161,15 @@ def _ordered(response: Response, levels: Floats, place: ex.Expression | None) ->
 def number(response: Response, present: ex.Expression | None, *, may_log: bool = True) -> Form:
     """Any numbers. `present` gives the value that they follow on from, if there is one."""
     levels, given = np.unique(response.values), response.given
-    is_discrete = len(levels) <= FEW_LABELS
+    is_discrete = len(levels) <= settings.FEW_LABELS
     if given is not None and not isinstance(given, str) and len(levels) > 2:
         # The user's estimator says how a few numbers are to be taken.
-        is_discrete = kind_of(given) == "classifier" and len(levels) <= MOST_SIMULATED_LABELS
+        is_discrete = (
+            kind_of(given) == "classifier" and len(levels) <= settings.MOST_SIMULATED_LABELS
+        )
     if is_discrete:
         scale = np.union1d(levels, response.evaluate(present)) if present else levels
-        if not present or len(scale) > FEW_LABELS:
+        if not present or len(scale) > settings.FEW_LABELS:
             return _ordered(response, levels, None)
         return _ordered(response, scale, ["bin", ((scale[1:] + scale[:-1]) / 2).tolist(), present])
     spacing = _spacing(levels)
@@ -195,7 +199,7 @@ def _spike(response: Response, present: ex.Expression | None, step: float) -> ex
         stands_out = there.mean() > max(settings.NEGLIGIBLE_SHARE, _STANDS_OUT * beside)
         # Holding many draws at a bound of 0 would shift their mean.
         is_crowded = at == ex.number(0) and there.mean() > settings.NOTABLE_SHARE
-        if (stands_out or is_crowded) and LEAST_PATIENTS <= there.sum() < len(there):
+        if (stands_out or is_crowded) and settings.LEAST_PATIENTS <= there.sum() < len(there):
             return at
     return None
 
@@ -243,7 +247,7 @@ def _noise(
             cuts.append(float(ordered_keys[end - 1 : end + 1].mean()))
             last = end
     groups = np.searchsorted(cuts, keys)
-    slices = int(np.clip(np.bincount(groups).min() // LEAST_PATIENTS, 1, _MOST_SLICES))
+    slices = int(np.clip(np.bincount(groups).min() // settings.LEAST_PATIENTS, 1, _MOST_SLICES))
     table = []
     for group in range(len(cuts) + 1):
         rows = np.flatnonzero(groups == group)

@@ -23,7 +23,7 @@ from scipy import special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, ranked
 from offline_ggq.base.errors import InputError, listing
-from offline_ggq.base.settings import LEAST_PATIENTS
+from offline_ggq.base.settings import LEAST_PATIENTS, MOST_REGIONS
 from offline_ggq.data.schema import Schema
 from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
@@ -32,7 +32,6 @@ from offline_ggq.model.ensembles import Ramps, inputs_at
 from offline_ggq.model.expressions import Conditioning, columns_read, widened
 from offline_ggq.model.simulator import Certainty, Estimated, Linear, Predictor
 from offline_ggq.nuisance.models import fitted_copy, kind_of, named_inputs
-from offline_ggq.positivity.support import MOST_REGIONS
 from offline_ggq.regression.empirical_bayes import Bernoulli, Gaussian, Term, TermFit
 from offline_ggq.regression.encoder import Encoder, Input, Latent
 from offline_ggq.regression.fitted import Regression, regress

@@ -24,7 +24,6 @@ from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed, places_within
 from offline_ggq.base.errors import FitWarning, InputError, checked_count, checked_level
 from offline_ggq.base.parallel import Workers, counted
-from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED, MOST_UNSUPPORTED
 from offline_ggq.data.follow_up import STAND_INS, from_time_zero, in_stretches, stretch_notes
 from offline_ggq.data.schema import CLOCK, States
 from offline_ggq.data.trajectories import PAIRS_IN_A_CHUNK, Trajectories
@@ -185,7 +184,9 @@ class CrossFit:
         self.gamma, workers = gamma, Workers(jobs)
         self.level, self.seed = checked_level(level), checked_seed(seed)
         whole = with_ipcw(data.for_discount(gamma))
-        self.plain = log = in_stretches(whole).sample(MOST_SAMPLED).replace(visits_all=True)
+        self.plain = log = (
+            in_stretches(whole).sample(settings.MOST_SAMPLED).replace(visits_all=True)
+        )
         if start is None:
             start = "first" if gamma and log.uncut is None else "all"
         is_first = isinstance(start, str) and start == "first" and log.uncut is None
@@ -301,7 +302,7 @@ class CrossFit:
         """
         log, counts, (low, high) = self.log, self.starts.counts, possible
         weights = np.abs(self.split.held_out(scores.weights))
-        if variance.effective_size(np.bincount(log.patients, weights)) < LEAST_PATIENTS:
+        if variance.effective_size(np.bincount(log.patients, weights)) < settings.LEAST_PATIENTS:
             return estimate_of(np.nan, np.nan, 0, reason or _CONCENTRATED)
         units = np.zeros(log.enrolled, np.intp)
         units[log.visits.patient] = log.visits.unit
@@ -357,7 +358,7 @@ class CrossFit:
         starts, (offered, objections) = self.starts, self._objections
         mass = starts.of(self.split.assignment >= 0) + scores.weights.clip(min=0) @ starts.successor
         met = np.einsum("ks,ksa->sa", mass, probabilities)[offered]
-        if (lacking := met @ (objections != "")) <= MOST_UNSUPPORTED * met.sum():
+        if (lacking := met @ (objections != "")) <= settings.MOST_UNSUPPORTED * met.sum():
             return ""
         return (
             f"in {lacking / met.sum():.0%} of choices the policy's action lacks "

@@ -21,7 +21,6 @@ from scipy import special
 
 from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats, Ints
-from offline_ggq.base.settings import LEAST_PATIENTS, NOTABLE_SHARE
 from offline_ggq.data.follow_up import UNKNOWN, FollowUp
 from offline_ggq.data.visits import Range
 from offline_ggq.inference.variance import Influence, degrees_of_freedom
@@ -31,8 +30,6 @@ from offline_ggq.model.intervals import Estimate, t_quantile
 from offline_ggq.nuisance.censoring import are_censoring_weights, inverse_probabilities
 
 UNFOLLOWED = "no patient who kept to it was followed through step {}"
-# The level of a comparison with the observed curves, with Bonferroni's allowance within it.
-LEVEL = 0.005
 
 _BY_THE_STATE = "Censoring follows the state, so practice's curve departs from the observed one."
 
@@ -200,17 +197,19 @@ class Observed:
         With a `doubt`, they come from other patients, and add that share to the variance.
         """
         modelled, observed, risks = practice.influence, self.curves.influence, practice.risks
-        quantile = -special.ndtri(LEVEL / 2 / modelled.estimates.size)
+        quantile = -special.ndtri(settings.CURVE_LEVEL / 2 / modelled.estimates.size)
         bars = quantile * observed.se * np.sqrt(1 + (doubt or 0))
         spreads = [np.ma.masked_invalid(x).std() or 1e-8 for x in self._outcomes.values]
-        bars[risks:] = np.maximum(bars[risks:], NOTABLE_SHARE * np.c_[spreads])
+        bars[risks:] = np.maximum(bars[risks:], settings.NOTABLE_SHARE * np.c_[spreads])
         if doubt is None:
             # A modelled risk shares the observed one's noise, as in Hausman's test.
             apart = np.sqrt((observed.se**2 - np.nan_to_num(modelled.se) ** 2).clip(min=0))
             bars[:risks] = np.maximum(quantile * apart, 2 * observed.se)[:risks]
         else:
-            bars[:risks] = np.maximum(bars, NOTABLE_SHARE * observed.estimates[:, -1:])[:risks]
-        is_judged = (practice.reasons == "") & (self.at_risk >= LEAST_PATIENTS)
+            bars[:risks] = np.maximum(bars, settings.NOTABLE_SHARE * observed.estimates[:, -1:])[
+                :risks
+            ]
+        is_judged = (practice.reasons == "") & (self.at_risk >= settings.LEAST_PATIENTS)
         return np.asarray(is_judged & (np.abs(modelled.estimates - observed.estimates) > bars))
 
     def departures(self, practice: Curves, off: Bools) -> list[str]:
@@ -237,7 +236,9 @@ class Observed:
             limit = paid @ going.estimates
             shares = (discounts * going.estimates)[:-1]
             errors = going.errors @ paid + rewards.errors[:, :last] @ shares
-            noise = max(float(np.linalg.norm(errors)), practice.se) * -special.ndtri(LEVEL / 2)
+            noise = max(float(np.linalg.norm(errors)), practice.se) * -special.ndtri(
+                settings.CURVE_LEVEL / 2
+            )
             if sign * (limit - practice.estimate) <= noise + slack * np.abs(paid[:-1]).sum():
                 continue
             if not self._is_weighted:
@@ -253,14 +254,14 @@ class Observed:
 
     def beyond_follow_up(self, gamma: float) -> list[str]:
         """A note, if much of a value comes after the last step that enough patients show."""
-        last = int(np.sum(self.at_risk[0, :-1] >= LEAST_PATIENTS))
+        last = int(np.sum(self.at_risk[0, :-1] >= settings.LEAST_PATIENTS))
         going, discount = self._going.estimates[last], gamma**last
         note = (
             f"Follow-up ends after step {last}, when {going:.0%} of the patients go on and the "
             f"discount is {discount:.2g}. From then on, the values and their intervals assume that "
             "risks and rewards change no more."
         )
-        return [note] if going * discount > NOTABLE_SHARE else []
+        return [note] if going * discount > settings.NOTABLE_SHARE else []
 
     def _rewards(self) -> tuple[Influence, int]:
         """The mean reward of those at risk in each step, and for how many steps that is known."""
@@ -270,7 +271,7 @@ class Observed:
         # Deaths and survivors without a reward each have others of the same fate to stand in.
         every, shown = (np.bincount(cells, at_risk * x, 2 * steps.max() + 2) for x in (True, known))
         is_shown = ((shown > 0) | (every == 0)).reshape(-1, 2).all(axis=1)
-        is_shown &= np.bincount(steps, known) >= LEAST_PATIENTS
+        is_shown &= np.bincount(steps, known) >= settings.LEAST_PATIENTS
         weights = at_risk * (every / shown.clip(min=1e-300))[cells]
         last = int(np.append(is_shown[: self._horizon - 1], False).argmin())
         return self._means(rewards, follow_up.steps, weights), last

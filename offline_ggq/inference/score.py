@@ -30,8 +30,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
-from offline_ggq.base.settings import LEAST_PATIENTS, Q_SHRINKAGE
 from offline_ggq.base.sparse_rows import accumulated, cross, scaled, summing
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
@@ -44,10 +44,6 @@ from offline_ggq.qlearning.fitted_q import fitted_q_iteration
 from offline_ggq.qlearning.linear.objective import Inverse
 
 METHODS = DOUBLY_ROBUST, LINEAR, PATHS = "doubly robust", "linear", "paths"
-# The weights are there to undo the bias of shrinkage, so they get only this share of it themselves.
-# With none, they would be wild in thin strata. Fixed starts can lie where the log is thin, and get
-# the larger share. Tuned on SAVE and on diabetes.
-_WEIGHT_SHRINKAGE, _WITH_FIXED_STARTS = 0.02, 0.1
 # The user's regressor looks up to this many steps ahead. The smooth Q values what lies beyond them.
 _BACKUPS = 5
 # This keeps the systems solvable when features are redundant.
@@ -207,7 +203,7 @@ class Scorer:
         weights = followed * self.fold.training[log.patients]
         totals, squares = (np.bincount(steps, x) for x in (weights, weights**2))
         # A mean of very few would add more noise than it removes.
-        totals = np.where(totals**2 > LEAST_PATIENTS * squares, totals, np.inf)
+        totals = np.where(totals**2 > settings.LEAST_PATIENTS * squares, totals, np.inf)
         ahead = starts.successor.sum(axis=1) * np.append(np.diff(log.origins) == 1, False)
         shifts = np.bincount(steps, weights * score.residuals) / totals
         carried = np.bincount(steps, weights * ahead) / totals
@@ -258,7 +254,7 @@ class System:
         mean = float(np.average(rewards[rows], weights=starts.weights[rows]))
         level = mean * starts.log.totals.horizon(starts.gamma)
         centred = rewards - level * (1 - tilts * starts.successor.sum(axis=1))
-        theta = self._solve(self._used.T @ (self._adding @ centred), Q_SHRINKAGE, tilts)
+        theta = self._solve(self._used.T @ (self._adding @ centred), settings.Q_SHRINKAGE, tilts)
         return self._design @ theta, level
 
     def fitted(self, equation: Equation) -> tuple[Floats, Floats]:
@@ -271,7 +267,11 @@ class System:
         """ω, for the `mass` that each state has as a start. By default that is of the starts."""
         starts = self._fold.starts
         mass = starts.of(self._fold.training) if mass is None else mass
-        shrinkage = _WITH_FIXED_STARTS if starts.owners is None else _WEIGHT_SHRINKAGE
+        shrinkage = (
+            settings.WEIGHT_SHRINKAGE_IF_FIXED
+            if starts.owners is None
+            else settings.WEIGHT_SHRINKAGE
+        )
         target = self._design.T @ (self._mixing.T @ mass) * self._is_seen
         theta = self._solve(target, shrinkage, tilts, transposed=True)
         return np.asarray(self._weights * (self._design @ theta)[self._places])
@@ -305,7 +305,9 @@ class System:
         fold = self._fold
         arrivals = sparse.csr_array(self._ahead[fold.rows].T @ first_steps[fold.rows])
         targets = cross(self._design, arrivals) * self._is_seen[:, None]
-        theta = self._solve(targets, _WITH_FIXED_STARTS, fold.logged.tilts, transposed=True)
+        theta = self._solve(
+            targets, settings.WEIGHT_SHRINKAGE_IF_FIXED, fold.logged.tilts, transposed=True
+        )
         held_out = np.where(fold.training[fold.starts.log.patients], 0, self._weights)
         return scaled(self._design[self._places], held_out), theta
 

@@ -26,7 +26,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from offline_ggq.base.arrays import Floats, Seed, group
-from offline_ggq.base.settings import LEAST_PATIENTS
+from offline_ggq.base.settings import HAUSMAN_LEVEL, LEAST_PATIENTS
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories, Weigher
 from offline_ggq.features.bases import block_of
@@ -42,8 +42,6 @@ from offline_ggq.regression.search import Prior, Search
 
 # These bound time and memory. A smooth model of practice gains little from more visits.
 _MOST_VISITS, _MOST_FOR_TERMS = 50_000, 15_000
-# The level of the test that recorded propensities matter. What misleads is far beyond it.
-_HAUSMAN_LEVEL = 0.001
 
 # Gives practice's probability of each action in some states.
 PropensityModel = Callable[[States], Floats]
@@ -172,4 +170,4 @@ def stabiliser_for(
     # The weights have mean 1 for each state and action, if they say anything beyond the state.
     scores = data.weights * (stabiliser.ratios(data) - 1) * np.nan_to_num(residuals)
     sizes = np.abs(z_scores(sparse.coo_array((scores, (data.clusters, data.actions))).toarray()))
-    return stabiliser if p_value_of(sizes.max(), len(sizes)) < _HAUSMAN_LEVEL else None
+    return stabiliser if p_value_of(sizes.max(), len(sizes)) < HAUSMAN_LEVEL else None

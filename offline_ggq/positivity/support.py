@@ -17,8 +17,8 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, group, ranked
-from offline_ggq.base.settings import LEAST_PATIENTS, MOST_UNSUPPORTED, NOTABLE_SHARE, SMALL_SAMPLE
 from offline_ggq.data.trajectories import Trajectories, column_kinds
 from offline_ggq.features.bases import Features
 from offline_ggq.model import expressions as ex
@@ -28,15 +28,15 @@ from offline_ggq.nuisance.propensity import PropensityLogit, fit_propensity
 
 # This bounds the time of the search for holes in a pair of columns. A note says if it is reached.
 _MOST_CELLS = 20_000
-# A model file lists at most this many regions of a kind: the pairs of columns that have holes, or
-# in a simulator the regions where an event is certain. A note says if there are more.
-MOST_REGIONS = 20
 # "Near a value" is its bin and the two beside it, so 30% of the range. More bins would mark more
 # states as unsupported. Set by judgement.
 _BINS = 10
 # Values this far past a stretch's core, as a share of the core's length, are strays. Of 2,000
 # normal values, about one table in five has such a value.
 _FENCE = 0.25
+# A stretch's core leaves out at most this share of the patients at each end, so that in a small
+# cohort it does not shrink to its middle. The stretch reaches this share past its last values.
+_TAIL = 0.05
 # An empty interval splits two stretches if it is this long beside the column's central 80%.
 _GAP = 0.5
 # With more combinations of categories than this, nearly all would be too small. They are then
@@ -73,13 +73,13 @@ def occupied_pairs(
         unrelated = counts.sum(axis=2, keepdims=True) * counts.sum(axis=1, keepdims=True) / totals
         window = np.ones((1, height, width))
         seen, due = (ndimage.convolve(x, window, mode="constant") for x in (counts, unrelated))
-        holes = (seen < LEAST_PATIENTS) & (seen < AVOIDED * due)
+        holes = (seen < settings.LEAST_PATIENTS) & (seen < AVOIDED * due)
         # Holes count only if one of them should have held more than a small sample.
-        if (depth := due[holes].max(initial=0)) >= SMALL_SAMPLE:
+        if (depth := due[holes].max(initial=0)) >= settings.SMALL_SAMPLE:
             action, first, second = np.nonzero(~holes)
             occupied = np.column_stack([action, rows[first], columns[second]]).tolist()
             with_holes.append((depth, j, k, Indicator([ex.ACTION, keys[j], keys[k]], occupied)))
-    deepest = sorted(with_holes, key=lambda entry: -entry[0])[:MOST_REGIONS]
+    deepest = sorted(with_holes, key=lambda entry: -entry[0])[: settings.MOST_REGIONS]
     return [entry[1:] for entry in deepest], complete and len(deepest) == len(with_holes)
 
 
@@ -99,7 +99,7 @@ def coverage_of(values: Floats, patients: Ints) -> tuple[list[float], list[float
     order = np.argsort(values, kind="stable")
     values, patients = values[order], patients[order]
     # In a small cohort the core's two ends together must not leave out a notable share.
-    least = min(LEAST_PATIENTS, math.ceil(NOTABLE_SHARE / 2 * len(np.unique(patients))))
+    least = min(settings.LEAST_PATIENTS, math.ceil(_TAIL * len(np.unique(patients))))
     low, high = np.quantile(np.unique(values), [0.1, 0.9], method="nearest")
     breaks = np.flatnonzero(np.diff(values) > _GAP * (high - low)) + 1
     pieces = zip(np.split(values, breaks), np.split(patients, breaks), strict=True)
@@ -109,7 +109,7 @@ def coverage_of(values: Floats, patients: Ints) -> tuple[list[float], list[float
     edges, cuts, reach = [], [], []
     for start, end in stretches:
         # A stretch reaches past its last values, by no notable share of its length in all.
-        margin = NOTABLE_SHARE / 2 * (end - start) or 1e-9 * max(abs(end), 1)
+        margin = _TAIL * (end - start) or 1e-9 * max(abs(end), 1)
         count = max(round(_BINS * (end - start) / length), 1) if length else 1
         # The nudge keeps round values off the cuts, where a change of units could move them.
         inner = start + (end - start) * (np.arange(1, count) / count + 1e-7)
@@ -152,7 +152,7 @@ def measure(data: Trajectories, features: Features, *, forced: bool) -> _Measure
     rows: Bools = (data.current.has_choice != forced) & (data.weights > 0)
     having, names = "no choice" if forced else "a choice", data.state_names
     who = "patients" if data.uncut is None else "stretches of time"
-    few = f"fewer than {LEAST_PATIENTS} {who} with {having} took one of the actions"
+    few = f"fewer than {settings.LEAST_PATIENTS} {who} with {having} took one of the actions"
     if not rows.any():
         nowhere = Indicator([ex.ACTION], [])
         return [Requirement(nowhere, f"no logged visit had {having}", forced)], []
@@ -209,7 +209,7 @@ def _well_filled(pairs: ex.Pairs, owners: Ints, keys: _Keys, reach: int = 0) -> 
     levels, near = group(list((exact + shifts).reshape(-1, len(keys)).T))
     spread = near.reshape(len(shifts), -1)[:, codes].ravel()
     counts = count_patients(spread, np.tile(owners, len(shifts)), len(levels))
-    return Indicator(keys, levels[counts >= LEAST_PATIENTS].tolist())
+    return Indicator(keys, levels[counts >= settings.LEAST_PATIENTS].tolist())
 
 
 class DeferredSupport(Support):
@@ -271,7 +271,7 @@ class Reach:
         # Among all visits, a few choices would pass unnoticed.
         share = max(of_visits, self._lacking / max(self._choices, 1e-300))
         reason = self.reasons[-1] if self.reasons else ""
-        if not reason and share > MOST_UNSUPPORTED and lacking.any():
+        if not reason and share > settings.MOST_UNSUPPORTED and lacking.any():
             step, cause = len(self.reasons) + 1, commonest(objections, weights)
             reason = f"at step {step}, {share:.0%} of its actions lack support, mostly as {cause}"
         self.reasons.append(reason or other)

@@ -35,9 +35,6 @@ from offline_ggq.qlearning.linear_ggq import SmoothTerms, solve_linear
 from offline_ggq.qlearning.planning import Plan, plan_in
 
 PLAN_NAME = "simulated Q"
-# These bound the time. The simulator learns from at most this many transitions, and models at most
-# so many columns.
-_MOST_TRANSITIONS, _MOST_COLUMNS = 60_000, 30
 _UNSTABLE = "Smooth terms gave no stable solution."
 _BEATEN = "It predicts held-out patients better than smooth terms do."
 
@@ -108,7 +105,7 @@ def _obstacle(task: Task, is_asked_for: bool) -> str:
         "the steps differ in length": are_uneven or are_rescaled,
         "recorded chances must weight the rows": task.is_stabilised,
         f"under {fewest} patients had a choice and a next visit": usable < fewest,
-        f"over {_MOST_COLUMNS} columns change": changing > _MOST_COLUMNS,
+        f"over {settings.MOST_CHANGING} columns change": changing > settings.MOST_CHANGING,
         f"a column changes among over {most_labels} labels": labels > most_labels,
     }
     return next((text for text, applies in obstacles.items() if applies), "")
@@ -118,7 +115,7 @@ def _simulator(
     data: Trajectories, propensity: PropensityLogit | None, rng: np.random.Generator
 ) -> Learning:
     """A lean one, which allows for the propensity's confounders and has its latents as columns."""
-    part, confounders = data.sample(_MOST_TRANSITIONS), confounders_of(propensity)
+    part, confounders = data.sample(settings.MOST_MODELLED), confounders_of(propensity)
     steps = Steps(FollowUp(part), weighted=True)
     for latent in confounders.latents:
         values = ex.evaluate(latent.expression, ex.Pairs(part.visits.states, part.visits.action))

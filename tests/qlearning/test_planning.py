@@ -101,7 +101,7 @@ def test_a_condition_that_only_noisy_tests_show_is_followed():
 
 
 def test_a_limit_that_keeps_it_from_being_tried_is_noted(cohort, monkeypatch):
-    monkeypatch.setattr(automatic, "_MOST_COLUMNS", 4)
+    monkeypatch.setattr("offline_ggq.base.settings.MOST_CHANGING", 4)
     fit = ggq.GGQ(0.6).fit(cohort.subset(range(200)))
     assert "No simulator was used, since over 4 columns change." in fit.notes
 

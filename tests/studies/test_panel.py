@@ -1,5 +1,7 @@
+import sys
 from functools import partial
 from pathlib import Path
+from pkgutil import resolve_name
 
 import gymnasium as gym
 import numpy as np
@@ -7,6 +9,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+import ablate
 import diabetes_env
 import offline_ggq as ggq
 import study
@@ -161,3 +164,20 @@ def test_curves_on_a_problem_with_censoring_and_a_changing_risk_hold_the_truth()
     scores = curve_coverage(1, "doubly robust", changing=True, censored=True)
     assert min(scores["of risks"], scores["of means"], scores["of practice"]) > 0.8
     assert not scores["a caution on assumptions"]
+
+
+@pytest.mark.parametrize("name", ablate.ABLATIONS)
+def test_each_ablation_replaces_names_that_exist_and_puts_them_back(name):
+    replaced = ablate.ABLATIONS[name].replaced
+    before = [resolve_name(f"offline_ggq.{target}") for target in replaced]
+    with ablate.patched(replaced):
+        assert [resolve_name(f"offline_ggq.{x}") for x in replaced] == [*replaced.values()]
+    assert [resolve_name(f"offline_ggq.{target}") for target in replaced] == before
+
+
+def test_a_setting_is_switched_off_wherever_it_was_imported():
+    with ablate.patched({"base.settings.CALIBRATION": -1}):
+        modules = [x for name, x in sys.modules.items() if name.startswith("offline_ggq.")]
+        values = [vars(x)["CALIBRATION"] for x in modules if "CALIBRATION" in vars(x)]
+    assert len(values) > 1
+    assert set(values) == {-1}
