@@ -197,7 +197,7 @@ class GGQ(QEstimator):
             unused.append(_NOT_FOR_TREES.format("the stochastic solver"))
         if self.resamples != _RESAMPLES and self.covariance != "bootstrap":
             unused.append("resamples was not used: it applies only to covariance='bootstrap'.")
-        if not nuisance.are_automatic:
+        if nuisance is not None and not nuisance.are_automatic:
             unused.extend(nuisance.unused(solved.sample) if has_score else [_NO_SCORE])
 
     def _settings(self, solved: Solved) -> dict[str, Any]:
@@ -298,7 +298,7 @@ def frozen_model(
         return model
     training = replace(training, working=partial(scoring.working, q))
     model = replace(model, projection=Deferred(partial(scoring.projection, q)), training=training)
-    if not nuisance.are_automatic:
+    if nuisance is not None and not nuisance.are_automatic:
         # A model of the user's that cannot be fitted should fail now, and not on saving.
         model.projection()
     return replace(model, contradicted=Deferred(partial(contradicted_leads, model, logged)))

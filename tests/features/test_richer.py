@@ -124,7 +124,7 @@ def test_stored_trees_predict_as_lightgbm_does(monkeypatch):
     )
     booster = boosting.Booster(data, data.rewards)
     ours = booster.predict(booster.fit(data.rewards, data.weights))[:, 0]
-    bins = booster.inputs.table[booster.inputs.codes]
+    bins = booster.table[booster.codes]
     assert np.corrcoef(ours, trained[0].predict(bins))[0, 1] == pytest.approx(1, abs=1e-12)
     assert ours.mean() == pytest.approx(data.rewards.mean())
 
