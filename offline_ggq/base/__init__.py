@@ -4,5 +4,5 @@
 warnings and the checks of arguments, and `files` the writes that cannot lose anything. `arrays`,
 `lookup` and `sparse_rows` do array work, the last two in loops that `compiling` compiles.
 `parallel` and `memory` look after long work, `arithmetic` reads what users write as text, and
-`markup` fills HTML templates.
+`markup` fills HTML templates. `version` is the one place of the version.
 """

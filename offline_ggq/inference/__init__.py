@@ -5,7 +5,8 @@ values, gains, contrasts and curves, each with every patient's part in its error
 
 Each kind of interval has its variance from here:
 
-    Q or a contrast in one state, and θ     variance.uncertainty_of
+    Q or a contrast in one state, and θ     variance.uncertainty_of, and for a default fit also
+                                            the plan's errors, from qlearning.planning.plan_in
     a policy's value or gain, and bounds    cross_fit.CrossFit.estimate
     a fit's average contrast                contrasts.Averages.projection, which is stored, and
                                             which the model's `FittedModel.average` applies
@@ -14,6 +15,8 @@ Each kind of interval has its variance from here:
     a g-formula curve                       strategy_curves.GFormula.curves
     an observed curve                       curves.Observed.curves
 
+The first has an allowance for shrinkage, which `features.bases` makes with the penalties. The
+plan's errors join θ's as further columns, in the model's `QFunction.with_errors`.
 All but the first rest on the sum of squared influence values, and on the allowances in `variance`.
 
 In reading order:

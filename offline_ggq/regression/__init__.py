@@ -9,6 +9,11 @@ chooses them, and `fitted` holds `regress` and its result.
 To add a kind of term, edit `search.py`: give it a name and a prior probability in `_KINDS`, and
 yield its parts from `Search._candidates`. A term is a product of any number of parts. If it needs a
 new function of a column, also edit `encoder.py`: make that `Part` in `Encoder._numeric_input`, and
-keep it in a new field of `Input`. A part with only two knots has one function. Fitting, intervals,
-summaries and stored files need no change, since they read every part from its knots and its table.
+keep it in a new field of `Input`. A part is linear between its knots and flat beyond them, and
+should have mean 0 and variance 1. Fitting, intervals, summaries and stored files need no change,
+since they read every part from its knots and its table.
+
+The simulator's regressions get the new kind too. But the plan has terms of its own, in
+`qlearning/planning.py`, and takes only jumps and indices from the search. So to see the new kind in
+a fit's description, fit at discount 0.
 """

@@ -12,6 +12,9 @@ page, none of which shows what very few patients have. In reading order:
 - `page`: `Report`, its methods and its export. `report.html` and `tables.html` lay out the page.
 
 To add a column to the baseline table, such as the median, add an entry to `STATISTICS` in `tables`.
-It is then in `Report.tables`, in the exports and on the page. To lay it out otherwise, edit the
-macro `baseline` in `tables.html`. The page has a column for each of the `_groups` in `tables`.
+It takes a Series and gives one number. That is then in `Report.tables`, in the exports, and under
+its key in each cell of the page, whose caption is in `report.html`. Each group has at least 10
+patients, but a statistic is not screened further, so add no minimum, maximum or count. To lay it
+out otherwise, edit the macro `baseline` in `tables.html`. The page has a column for each of the
+`_groups` in `tables`.
 """
