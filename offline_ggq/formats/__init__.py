@@ -7,7 +7,6 @@ describes the formats for users.
 In reading order:
 
 - `versions`: the formats, and the migrations that bring an earlier file up to date.
-- `documents`: the outermost keys of each kind of file.
-- `parts`: the few objects that a file lays out in another way than memory does.
+- `documents`: the outermost keys of each kind of file, and those of the schema.
 - `storage`: the reader and the writer.
 """

@@ -1,30 +1,33 @@
-"""The outermost object of each kind of file, in its latest version."""
+"""The outermost object of each kind of file, in its latest version, and the schema in it."""
 
 import math
-from dataclasses import fields, replace
+import re
+from dataclasses import asdict, fields, replace
 from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
-from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
+from pydantic import ConfigDict, NonNegativeFloat, NonNegativeInt, PositiveInt, TypeAdapter
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.settings import LEAST_PATIENTS, SMALL_SAMPLE
 from offline_ggq.data.follow_up import SURVIVED
+from offline_ggq.data.options import Reading
 from offline_ggq.data.schema import Schema, States
-from offline_ggq.formats.parts import check_covariance
 from offline_ggq.formats.storage import FAULTS, Document, read_key
 from offline_ggq.model import stored
 from offline_ggq.model.basis import BlockBasis, CustomBasis
 from offline_ggq.model.ensembles import ActionRamps
 from offline_ggq.model.expressions import ACTION, Pairs
 from offline_ggq.model.fitted import Deferred, FittedModel, Projection, Record
-from offline_ggq.model.intervals import CellErrors, DenseErrors, Sampling
+from offline_ggq.model.intervals import CellErrors, DenseErrors, Sampling, check_covariance
 from offline_ggq.model.legacy import Move, ShortlistedQ
 from offline_ggq.model.q_function import NoiseScale, QFunction, Span
 from offline_ggq.model.short_rule import Group, Limits, Path, ShortQFunction, with_groups
 from offline_ggq.model.simulator import Dynamics, FittedSimulator, Population, SimulatorRecord
-from offline_ggq.model.stored import Array, Bounds, Key, Scope, Stored, demand
+from offline_ggq.model.stored import Array, Bounds, Key, Scope, Stored, demand, distinct
 from offline_ggq.model.support import Propensity, Requirement, Support
+from offline_ggq.tables.columns import Label
+from offline_ggq.tables.headers import header_key
 
 # Up to this many rows × actions, every release fitted the propensity model to all the visits.
 _UNTHINNED = 100_000
@@ -33,6 +36,79 @@ _Value = TypeVar("_Value")
 _Optional = Annotated[_Value | None, Key(optional=True)]
 _Action = Annotated[int, stored.position_among("actions")]
 _Column = Annotated[int, stored.position_among("columns")]
+
+
+# ---- The schema ----
+
+
+def _is_reading(options: dict[str, Any], scope: Scope) -> None:
+    for option in fields(Reading):
+        demand(option.name in options, f"{option.name!r} is missing")
+    # Options are stored as they were given, such as 1 for True, so this check is not strict.
+    lax = ConfigDict(coerce_numbers_to_str=True)
+    TypeAdapter(Reading | None, config=lax).validate_python(options)
+    Reading(**options)
+
+
+def _is_layout(layout: Any, scope: Scope) -> bool:
+    match layout:
+        case {"shape": list(shape), "dtype": str(dtype)}:
+            is_shape = all(type(n) is int and n >= 0 for n in shape)
+            return is_shape and bool(re.fullmatch(r"bool|(u?int|float)\d+", dtype))
+        case {"dict": dict(spaces)}:
+            return all(_is_layout(space, scope) for space in spaces.values())
+        case {"tuple": list(spaces)}:
+            return all(_is_layout(space, scope) for space in spaces)
+    return False
+
+
+class _Schema(Stored, builds=Schema):
+    state_names: Annotated[tuple[str, ...], distinct]
+    actions: Annotated[tuple[Label | tuple[Label, ...], ...], distinct]
+    levels: dict[str, Annotated[tuple[Label, ...], Bounds(min_length=1), distinct]]
+    action_name: str
+    reference: NonNegativeInt
+    available: str | None
+    reading: Annotated[dict[str, Any], stored.finite, _is_reading] | None
+    action_columns: Annotated[tuple[str, ...], distinct]
+    orders: dict[str, Annotated[tuple[Label, ...], distinct]]
+    stage_column: Annotated[int, stored.position_among("state_names")]
+    stage_actions: list[tuple[float, list[NonNegativeInt]]]
+    layout: Annotated[Any, stored.require(_is_layout, "it is no shape of an observation")] | None
+
+    def check(self, scope: Scope) -> None:
+        """Labels belong to columns, and positions to actions."""
+        widths = {len(x) if isinstance(x, tuple) else None for x in self.actions}
+        demand(widths == {len(self.action_columns) or None}, ".actions do not match action_columns")
+        demand(self.reference < len(self.actions), ".reference is out of range")
+        staged = [action for _, actions in self.stage_actions for action in actions]
+        demand(max(staged, default=0) < len(self.actions), ".stage_actions is out of range")
+        demand({*self.levels} <= {*self.state_names}, ".levels has a column not in state_names")
+        for name, order in self.orders.items():
+            demand({*order} >= {*self.levels.get(name, ())}, f".orders lacks levels of {name!r}")
+
+    def build(self, scope: Scope) -> Schema:
+        """The schema must be the one that its reading options would give."""
+        reading = Reading(**self.reading) if self.reading else None
+        schema = replace(Schema(**vars(self)), reading=reading)
+        if reading is not None:
+            categorical = {*map(header_key, reading.categorical)}
+            labelled = {x for x in reading.state if header_key(x) in categorical}
+            for key, agrees in {
+                "state_names": reading.state_names == [*schema.state_names],
+                "action_name": reading.action_columns == [x.name for x in schema.treatments],
+                "available": reading.available == schema.available,
+                "levels": labelled <= {*schema.levels},
+            }.items():
+                demand(agrees, f"the reading options do not match {key}")
+        return schema
+
+    @classmethod
+    def values_of(cls, thing: Schema) -> dict[str, Any]:
+        return asdict(thing)
+
+
+# ---- The simplest files, and what the others share ----
 
 
 class StudyFile(Document):
@@ -107,10 +183,8 @@ def _form_a_tree(paths: list[Path]) -> bool:
     """Whether they all start with one question, and each of its answers leads to a tree again."""
     if not paths or not all(paths):
         return len(paths) == 1
-    return all(path[0][0] == paths[0][0][0] for path in paths) and all(
-        _form_a_tree([path[1:] for path in paths if path[0][1] == answer])
-        for answer in (False, True)
-    )
+    branches = ([path[1:] for path in paths if path[0][1] == answer] for answer in (False, True))
+    return all(path[0][0] == paths[0][0][0] for path in paths) and all(map(_form_a_tree, branches))
 
 
 class _Short(Stored):
@@ -269,15 +343,10 @@ class SimulatorFile(Population, Dynamics, SimulatorRecord, _FittedFile):
     def build(self, scope: Scope) -> FittedSimulator:
         """The simulator, once a few patients have taken a step, so that damage shows on loading."""
 
-        def part(kind: Any) -> dict[str, Any]:
-            return {field.name: getattr(self, field.name) for field in fields(kind)}
-
-        simulator = FittedSimulator(
-            **part(SimulatorRecord),
-            dynamics=Dynamics(**part(Dynamics)),
-            population=Population(**part(Population)),
-            support=Support(self.support, self.propensity),
-        )
+        values = vars(self) | {"support": Support(self.support, self.propensity)}
+        for name, part in ("dynamics", Dynamics), ("population", Population):
+            values[name] = part(**{x.name: values[x.name] for x in fields(part)})
+        simulator = FittedSimulator(**{x.name: values[x.name] for x in fields(FittedSimulator)})
         _try_out(simulator)
         return simulator
 

@@ -7,6 +7,7 @@ mean "undefined here".
     term(s, a) = factor₁(s, a) ⊗ factor₂(s, a) ⊗ ...
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -296,3 +297,51 @@ def call_feature_map(
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix, names
+
+
+# ---- How a file lays them out ----
+
+
+class _Term(Stored):
+    factors: list[Annotated[int, stored.position_among("factors")]]
+    names: list[str | None]
+
+
+class _Block(Stored):
+    gate: Annotated[int, stored.position_among("factors")] | None
+    terms: list[_Term]
+
+
+class _Blocks(Stored, builds=BlockBasis, kind="blocks"):
+    """Terms share factors, so each is stored once and named by its position."""
+
+    factors: list[Factor]
+    blocks: list[_Block]
+
+    def build(self, scope: Scope) -> BlockBasis:
+        blocks = []
+        for number, block in enumerate(self.blocks):
+            gate: Any = None if block.gate is None else self.factors[block.gate]
+            demand(isinstance(gate, Indicator | None), f".blocks.{number}.gate is no indicator")
+            terms = [Term([self.factors[j] for j in x.factors], x.names) for x in block.terms]
+            for place, term in enumerate(terms):
+                fits = math.prod(factor.width for factor in term.factors) == len(term.names)
+                demand(fits, f".blocks.{number}.terms.{place}.names does not match its factors")
+            blocks.append(Block(terms, gate))
+        return BlockBasis(blocks)
+
+    @classmethod
+    def values_of(cls, thing: BlockBasis) -> dict[str, Any]:
+        factors = {factor: place for place, factor in enumerate(thing.factors)}
+        blocks = []
+        for block in thing.blocks:
+            terms = [_Term([factors[x] for x in term.factors], term.names) for term in block.terms]
+            blocks.append(_Block(factors[block.gate] if block.gate else None, terms))
+        return {"factors": [*factors], "blocks": blocks}
+
+
+class _Custom(Stored, builds=CustomBasis, kind="custom"):
+    names: list[str]
+
+    def build(self, scope: Scope) -> CustomBasis:
+        return CustomBasis(scope.feature_map, scope.schema, self.names)

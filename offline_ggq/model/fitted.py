@@ -28,13 +28,12 @@ from offline_ggq.base.sparse_rows import cross
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.visits import stacked
-from offline_ggq.model import stored
 from offline_ggq.model.basis import Basis, BlockBasis
 from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.model.intervals import DenseErrors, Errors, Estimate, estimate_of, t_quantile
 from offline_ggq.model.legacy import Move, unresolved
 from offline_ggq.model.q_function import NOT_CONVERGED, NOT_ESTIMABLE, QFunction
-from offline_ggq.model.stored import Array, Bounds, Key, Stored
+from offline_ggq.model.stored import Array, Bounds, Key, Stored, finite, one_of
 
 _Value = TypeVar("_Value")
 # What the fit cannot resolve is measured in about this many of a table's states.
@@ -136,7 +135,7 @@ class Candidate(NamedTuple):
 class Record(Stored):
     """How a fit was made, and what went wrong in it."""
 
-    kind: Annotated[str, stored.one_of(*(kind for kind in _TITLES if kind != "regressor"))]
+    kind: Annotated[str, one_of(*(kind for kind in _TITLES if kind != "regressor"))]
     features: str
     solver: str
     iterations: Annotated[int, Bounds(ge=0)]
@@ -148,7 +147,7 @@ class Record(Stored):
     reward_spread: Annotated[float, Bounds(ge=0)] | None = None
     notes: list[str] = field(default_factory=list)
     # The estimator's arguments, with which the rule can be learned again.
-    settings: Annotated[dict[str, Any], stored.finite] = field(default_factory=dict)
+    settings: Annotated[dict[str, Any], finite] = field(default_factory=dict)
     # What a file of the model would show of very few patients.
     disclosures: list[str] = field(default_factory=list)
     # Those of the warnings that a check of an assumption gave, by the name of the check.

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +19,9 @@ from scipy import sparse, special
 
 from offline_ggq.base.arrays import CELLS_AT_ONCE, Floats, Ints, Seed, Sparse, batches, checked_seed
 from offline_ggq.base.errors import checked_level
+from offline_ggq.base.settings import ROUNDING
 from offline_ggq.base.sparse_rows import distinct_rows, quadratic_forms
-from offline_ggq.model.stored import Array, Key, Stored
+from offline_ggq.model.stored import Array, Key, Scope, Stored, demand, distinct, position_among
 
 # The numbers of a fit that did not converge may have overflowed, and a NaN on the diagonal stands
 # for a variance that is unknown.
@@ -34,7 +35,7 @@ TOO_FEW = "too few patients determine the estimate"
 # This many draws give a simultaneous 95% quantile to within about 1%.
 DRAWS = 10_000
 # Rounding moves θ by up to about this share of its size, in a solve that is poorly conditioned.
-_ROUNDING = 1e-10
+_SOLVE_ERROR = 1e-10
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Errors:
         `scale` is each feature's root sum of squares.
         """
         size = float(np.linalg.norm(theta * scale))
-        return replace(self, rounding=_ROUNDING * size / np.where(scale > 0, scale, np.inf))
+        return replace(self, rounding=_SOLVE_ERROR * size / np.where(scale > 0, scale, np.inf))
 
     def of(self, combinations: Sparse) -> Floats:
         """The standard error of each row times θ, or NaN where that is unknown."""
@@ -251,13 +252,13 @@ class CellErrors(Errors):
     def _of(self, combinations: Sparse) -> Floats:
         # Rows repeat a great deal, so each distinct one is worked out once.
         examples, codes = distinct_rows(combinations)
-        distinct, shared = combinations[examples], self._known[self.greedy]
-        variances = distinct.power(2) @ self._known
+        unique, shared = combinations[examples], self._known[self.greedy]
+        variances = unique.power(2) @ self._known
         for rows in batches(len(examples), CELLS_AT_ONCE // (len(self.greedy) + 1)):
-            reach = (distinct[rows] @ self.moves) @ self._occupancy
-            direct = distinct[rows][:, self.greedy].toarray()
+            reach = (unique[rows] @ self.moves) @ self._occupancy
+            direct = unique[rows][:, self.greedy].toarray()
             variances[rows] += (reach * (reach + 2 * direct)) @ shared
-        unknown = abs(distinct) @ np.isnan(self.variances) > 0
+        unknown = abs(unique) @ np.isnan(self.variances) > 0
         return np.asarray(np.where(unknown, np.nan, np.sqrt(variances.clip(min=0)))[codes])
 
     def _sampler(self, rng: np.random.Generator, count: int) -> Callable[[Sparse], Floats]:
@@ -285,3 +286,54 @@ class CellErrors(Errors):
     def _occupancy(self) -> Floats:
         system = np.eye(len(self.greedy)) - self.moves[self.greedy].toarray()
         return np.asarray(np.linalg.inv(system), np.float64)
+
+
+# ---- How a file lays them out. The numbers of a fit that did not converge are not checked. ----
+
+
+def check_covariance(key: str, matrix: Floats) -> None:
+    """Refuses a key whose numbers are no covariance. `matrix` may also be a diagonal alone."""
+    variances = matrix if matrix.ndim == 1 else np.diag(matrix)
+    demand(np.isfinite(matrix).all(), f".{key} has a number that is not finite")
+    least = -ROUNDING * variances.max(initial=0) - 1e-12
+    demand(variances.min(initial=0) >= least, f".{key} has a negative variance")
+
+
+_Method = Literal["corrected", "plain", "bootstrap", "halves"]
+
+
+class _DenseErrors(Stored, builds=DenseErrors):
+    method: _Method
+    covariance: StoredCovariance
+
+    def build(self, scope: Scope) -> DenseErrors:
+        known = ~np.isnan(np.diag(self.covariance))
+        if scope.record.converged:
+            check_covariance("triangle", self.covariance[np.ix_(known, known)])
+        occurring = np.flatnonzero(scope.span.scale)
+        return DenseErrors(self.method, scope.units, occurring, self.covariance, scope.sampling)
+
+
+class _CellErrors(Stored, builds=CellErrors):
+    method: _Method
+    variances: Annotated[Floats, Array("packed", "features", finite=False)]
+    # The entries of a sparse matrix, and then their rows and their columns.
+    moves: Annotated[Floats, Array("packed", 3, -1)]
+    greedy: Annotated[list[Annotated[int, position_among("features")]], distinct]
+
+    def build(self, scope: Scope) -> CellErrors:
+        shares, *places = self.moves
+        shape, greedy = (len(self.variances), len(self.greedy)), np.array(self.greedy, np.intp)
+        is_inside = all(np.isin(x, range(n)).all() for x, n in zip(places, shape, strict=True))
+        demand(is_inside, ".moves has a place that is not in the grid, or that greedy lacks")
+        moves = sparse.csr_array((shares, tuple(np.array(places, np.intp))), shape=shape)
+        if scope.record.converged:
+            check_covariance("variances", self.variances[~np.isnan(self.variances)])
+            are_shares = (shares >= 0).all() and (moves.sum(axis=1) <= 1 + ROUNDING).all()
+            demand(are_shares, ".moves has shares that are no probabilities")
+        return CellErrors(self.method, scope.units, self.variances, moves, greedy)
+
+    @classmethod
+    def values_of(cls, thing: CellErrors) -> dict[str, Any]:
+        moves = thing.moves.tocoo()
+        return vars(thing) | {"moves": np.array([moves.data, *moves.coords])}

@@ -14,9 +14,8 @@ from offline_ggq.base.arithmetic import equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.model import stored
 from offline_ggq.model.q_function import QFunction, Valued
-from offline_ggq.model.stored import Bounds, Scope, demand
+from offline_ggq.model.stored import Bounds, Scope, demand, one_of, position_among
 from offline_ggq.reading.actions import upper_end
 
 
@@ -31,7 +30,7 @@ class Question(NamedTuple):
             the wording, which can then name what is left in place of what is ruled out.
     """
 
-    kind: Annotated[str, stored.one_of("above", "is", "among", "after", "feasible")]
+    kind: Annotated[str, one_of("above", "is", "among", "after", "feasible")]
     position: Annotated[int, Bounds(ge=0)]
     value: float = 1.0
     members: Sequence[Annotated[int, Bounds(ge=0)]] = ()
@@ -107,7 +106,7 @@ class Group(NamedTuple):
     """The states that give these answers, and the position of their action."""
 
     path: Path
-    action: Annotated[int, stored.position_among("actions")]
+    action: Annotated[int, position_among("actions")]
 
     def holds(self, states: States) -> Bools:
         """Which of some states are in the group."""

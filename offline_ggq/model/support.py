@@ -17,10 +17,9 @@ from scipy import special
 from offline_ggq.base.arrays import Bools, Floats, batches
 from offline_ggq.base.settings import LEAST_PATIENTS, RARE_PROPENSITY
 from offline_ggq.data.schema import States, once_for_each
-from offline_ggq.model import stored
 from offline_ggq.model.basis import BlockBasis, Indicator
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.stored import Array, Bounds, Key, Stored
+from offline_ggq.model.stored import Array, Bounds, Key, Stored, probability
 
 # Such an action is avoided in a state if it also has under this share of its usual propensity.
 # With the second share or more, it is usual there.
@@ -62,7 +61,7 @@ class Propensity(Stored):
     basis: BlockBasis
     theta: Annotated[Floats, Array("list", "features")]
     choices: Annotated[int, Bounds(gt=0)]
-    shares: Annotated[Floats, Array("list", "actions"), stored.probability]
+    shares: Annotated[Floats, Array("list", "actions"), probability]
 
     @once_for_each
     def probabilities(self, states: States) -> Floats:
