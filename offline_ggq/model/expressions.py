@@ -9,7 +9,7 @@ for each action's feasibility. So expressions, formulas and features serve there
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -20,19 +20,10 @@ from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.data.schema import ALLOWED, Schema, States
 from offline_ggq.model.stored import Scope, demand
 
-# An operation, and then its arguments.
+# An operation, and then its arguments. For some operations the first is a list of numbers.
 Expression = Annotated[list[Any], lambda tree, scope: _check_stored(tree, scope)]
 ACTION: Expression = ["action"]
 HAS_CHOICE: Expression = ["has_choice"]
-
-# These take a list of numbers, then one expression.
-_TABLE_OPERATIONS: dict[str, Callable[[Floats, Floats], Any]] = {
-    "bin": lambda cuts, x: np.searchsorted(cuts, x, side="right"),
-    "decode": lambda labels, x: np.append(labels, np.nan)[x.astype(np.intp)],
-    "interpolate": lambda knots, x: np.interp(x, knots, np.linspace(0, 1, len(knots))),
-    "polynomial": np.polyval,
-    "radial": lambda shape, x: np.exp(-0.5 * ((x - shape[0]) / shape[1]) ** 2),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +82,14 @@ def evaluate(expression: Expression, pairs: Pairs) -> Floats:
 
 def leaves(expression: Expression) -> Iterator[Expression]:
     """The inputs that an expression reads."""
-    kind, *arguments = expression
-    if kind in OPERATIONS or kind in _TABLE_OPERATIONS:
-        for argument in arguments[kind in _TABLE_OPERATIONS :]:
+    match expression:
+        case ["bin" | "decode" | "interpolate" | "polynomial" | "radial", _, argument]:
             yield from leaves(argument)
-    else:
-        yield expression
+        case [name, *arguments] if name in OPERATIONS:
+            for argument in arguments:
+                yield from leaves(argument)
+        case _:
+            yield expression
 
 
 def _value(expression: Expression, pairs: Pairs) -> Floats:
@@ -112,8 +105,16 @@ def _value(expression: Expression, pairs: Pairs) -> Floats:
             result = pairs.actions
         case ["has_choice"]:
             result = pairs.states.has_choice
-        case [str() as name, list() as table, argument] if name in _TABLE_OPERATIONS:
-            result = _TABLE_OPERATIONS[name](np.array(table, float), _value(argument, pairs))
+        case ["bin", list() as cuts, argument]:
+            result = np.searchsorted(cuts, _value(argument, pairs), side="right")
+        case ["decode", list() as table, codes]:
+            result = np.append(table, np.nan)[_value(codes, pairs).astype(np.intp)]
+        case ["interpolate", list() as knots, argument]:
+            result = np.interp(_value(argument, pairs), knots, np.linspace(0, 1, len(knots)))
+        case ["polynomial", list() as coefficients, argument]:
+            result = np.polyval(np.array(coefficients, float), _value(argument, pairs))
+        case ["radial", [centre, spread, *_], argument]:
+            result = np.exp(-0.5 * ((_value(argument, pairs) - centre) / spread) ** 2)
         case [str() as name, ["state", int() as column], ["number", cut]] if name in COMPARISONS:
             values, cut = _value(state(column), pairs), float(cut)
             result = OPERATIONS[name](np.where(equal_as_typed(values, cut), cut, values), cut)
