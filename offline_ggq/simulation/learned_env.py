@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import EstimabilityWarning, InputError, checked_count
-from offline_ggq.base.settings import BEYOND_NOISE, MOST_UNSUPPORTED
+from offline_ggq.base.settings import BEYOND_NOISE, LEAST_PATIENTS, MOST_UNSUPPORTED
 from offline_ggq.data.schema import States
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.simulator import FittedSimulator
@@ -27,8 +27,6 @@ Seeds = int | Sequence[int | None] | None
 Info = dict[str, Any]
 
 _NO_ACTION = -1
-# The share of unsupported choices is judged over at least this many.
-_CHOICES = 100
 # In a small cohort practice itself has unsupported choices. Up to this share, they do not count.
 _MOST_USUAL = 0.4
 
@@ -116,7 +114,8 @@ class _Patients:
         """Warns once, if the policy's choices lack support far more often than practice's do."""
         self._choices += len(reasons)
         self._lacking += int(np.count_nonzero(reasons != ""))
-        if self._choices < _CHOICES:
+        # The normal error of a share holds once about ten such choices are to be expected.
+        if self._choices * MOST_UNSUPPORTED < LEAST_PATIENTS:
             return
         share, error = self._lacking / self._choices, np.sqrt(MOST_UNSUPPORTED / self._choices)
         self._choices = self._lacking = 0
