@@ -141,9 +141,8 @@ def advise(model: FittedModel, states: States, level: float) -> Advice:
     runner_up = np.where(is_rival.any(axis=1), np.where(is_rival, lead, np.inf).argmin(axis=1), -1)
     # A distant rival that is poorly known may still be the best.
     clear = ~(is_rival & (lead <= reach)).any(axis=1)
-    verdict = np.select(
-        [unsupported, ~states.has_choice, clear], [UNSUPPORTED, FORCED, CLEAR], CLOSE
-    )
+    forced = ~states.has_choice
+    verdict = np.select([unsupported, forced, clear], [UNSUPPORTED, FORCED, CLEAR], CLOSE)
     # The averages take seconds, and are worked out only once some verdict depends on them.
     for best, rival in model.contradicted() if CLEAR in verdict else ():
         rows = np.flatnonzero((verdict == CLEAR) & (choice.best == best) & (runner_up == rival))

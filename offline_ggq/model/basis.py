@@ -23,7 +23,7 @@ from offline_ggq.base.lookup import hats, narrow
 from offline_ggq.data.schema import Schema
 from offline_ggq.model import stored
 from offline_ggq.model.ensembles import ActionRamps, Forests, Ramps, inputs_at
-from offline_ggq.model.expressions import ACTION, Expression, Pairs, evaluate, input_schema, leaves
+from offline_ggq.model.expressions import ACTION, Expression, Pairs, evaluate, input_schema
 from offline_ggq.model.stored import Bounds, Scope, Stored, demand
 from offline_ggq.tables.headers import in_order_of
 
@@ -154,9 +154,6 @@ class Basis(Protocol):
     def design(self, pairs: Pairs) -> Design:
         """The features of some pairs."""
 
-    def reads(self, column: int) -> bool:
-        """Whether any feature may depend on a state column."""
-
 
 class Term(NamedTuple):
     """All products of one column from each factor, the last factor varying fastest.
@@ -215,10 +212,6 @@ class BlockBasis:
         """All that the gates and the factors read."""
         return [x for factor in self.factors for x in factor.expressions]
 
-    def reads(self, column: int) -> bool:
-        """Whether any feature may depend on a state column."""
-        return any(["state", column] in leaves(x) for x in self.expressions)
-
     def design(self, pairs: Pairs) -> Design:
         """The features of some pairs."""
         if recurring := pairs.states.recurring(pairs.actions):
@@ -253,10 +246,6 @@ class CustomBasis:
     function: FeatureMap
     schema: Schema
     names: list[str]
-
-    def reads(self, column: int) -> bool:
-        """Always true, since nothing is known of the function."""
-        return True
 
     def design(self, pairs: Pairs) -> Design:
         """The features of some pairs."""

@@ -22,9 +22,9 @@ from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse, batches
 from offline_ggq.base.settings import LEAST_PATIENTS, SMALL_SAMPLE
 from offline_ggq.base.sparse_rows import quadratic_forms
 from offline_ggq.data.schema import Schema, States, once_for_each
-from offline_ggq.model.basis import Basis, Design
+from offline_ggq.model.basis import Basis, BlockBasis, Design
 from offline_ggq.model.ensembles import ActionRamps
-from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.expressions import Pairs, columns_read, feasible_pairs
 from offline_ggq.model.stored import Array, Key, Scope, Stored, demand
 from offline_ggq.model.support import Propensity, Support
 
@@ -182,8 +182,9 @@ class QFunction:
         return Design(matrix, defined & self.span.covers(matrix))
 
     def reads(self, column: int) -> bool:
-        """Whether Q may depend on a state column."""
-        return self.basis.reads(column)
+        """Whether Q may depend on a state column. Only blocks say which columns they read."""
+        basis = self.basis
+        return not isinstance(basis, BlockBasis) or column in columns_read(basis.expressions)
 
     @once_for_each
     def q(self, states: States) -> Floats:

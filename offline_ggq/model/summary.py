@@ -1,6 +1,6 @@
 """A fit as text."""
 
-import textwrap
+from textwrap import TextWrapper
 
 from offline_ggq.base.errors import listing
 from offline_ggq.model.fitted import FittedModel
@@ -82,15 +82,9 @@ def _accounting_text(accounting: dict[str, int]) -> str:
 
 def wrapped(heading: str, text: str, most_lines: int | None = None) -> str:
     """A paragraph that hangs from its heading."""
-    return textwrap.fill(
-        text,
-        _WIDTH,
-        initial_indent=f"{heading:<15}",
-        subsequent_indent=" " * 15,
-        break_on_hyphens=False,
-        max_lines=most_lines,
-        placeholder=" [...]",
-    )
+    first, others = f"{heading:<15}", " " * 15
+    wrapper = TextWrapper(_WIDTH, first, others, break_on_hyphens=False, max_lines=most_lines)
+    return wrapper.fill(text)
 
 
 def _parameters(model: FittedModel, most: int | None) -> str:
