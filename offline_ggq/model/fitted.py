@@ -18,7 +18,6 @@ from typing import Annotated, Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import sparse, special
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, Sparse
@@ -28,9 +27,9 @@ from offline_ggq.base.sparse_rows import cross
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.visits import stacked
+from offline_ggq.model import intervals
 from offline_ggq.model.basis import Basis, BlockBasis
 from offline_ggq.model.expressions import Pairs, feasible_pairs
-from offline_ggq.model.intervals import DenseErrors, Errors, Estimate, estimate_of, t_quantile
 from offline_ggq.model.legacy import Move, unresolved
 from offline_ggq.model.q_function import NOT_CONVERGED, NOT_ESTIMABLE, QFunction
 from offline_ggq.model.stored import Array, Bounds, Key, Stored, finite, one_of
@@ -63,7 +62,7 @@ _TITLES = {
 
 
 @dataclass(frozen=True)
-class Average(Estimate):
+class Average(intervals.Estimate):
     """An average from the orthogonal score. Its `note` says why, if its interval is wide."""
 
     note: str = ""
@@ -197,14 +196,6 @@ class Training:
         return vars(self) | ({} if small else {"cohort": None})
 
 
-class Combinations(NamedTuple):
-    """Linear functions of θ: their coefficients, their values, and why any lacks support."""
-
-    rows: Sparse
-    estimates: Floats
-    reasons: NDArray[Any]
-
-
 def are_feasible(states: States, actions: Ints) -> Bools:
     """`actions` has two rows, and a column for each state. Says where both can be taken."""
     each = states.feasible[np.arange(len(states)), actions] & (actions >= 0)
@@ -228,7 +219,7 @@ class FittedModel:
 
     q_function: QFunction
     record: Record
-    errors: Errors = field(default_factory=lambda: Errors("none", 0))
+    errors: intervals.Errors = field(default_factory=lambda: intervals.Errors("none", 0))
     objective: float = math.nan
     moves: Sequence[Move] = ()
     any_gain: Deferred[float] = field(default_factory=lambda: Deferred(1.0))
@@ -294,7 +285,8 @@ class FittedModel:
         # The weights of an average of functions are not estimates, and get no interval.
         reasons = np.where(known & self.is_linear, "", NOT_ESTIMABLE)
         families = np.zeros(len(theta), np.intp) if together else None
-        table = self.errors.table(rows, estimates, reasons, level, families=families, seed=seed)
+        entries = intervals.Combinations(rows, estimates, reasons)
+        table = self.errors.intervals(entries, level, families, seed)
         del table["supported"], table["reason"]
         return pd.DataFrame(table, self.q_function.basis.names)
 
@@ -306,7 +298,7 @@ class FittedModel:
         further = sparse.csr_array(unresolved(self.q_function, self.moves, pairs))
         return sparse.hstack([features, further], format="csr")
 
-    def values(self, pairs: Pairs) -> Combinations:
+    def values(self, pairs: Pairs) -> intervals.Combinations:
         """Q of each state and action."""
         features, known = self.q_function.design(pairs)
         reasons = self.q_function.support.objections(pairs)
@@ -314,25 +306,27 @@ class FittedModel:
         if not self.converged:
             reasons[:] = NOT_CONVERGED
         estimates = np.where(known, features @ self.q_function.theta, np.nan)
-        return Combinations(self.rows_of(pairs, features), estimates, reasons)
+        return intervals.Combinations(self.rows_of(pairs, features), estimates, reasons)
 
-    def contrasts(self, pairs: Pairs, versus: int | Ints) -> Combinations:
+    def contrasts(self, pairs: Pairs, versus: int | Ints) -> intervals.Combinations:
         """Q of each state and action, less that of the action `versus` there.
 
         An action of -1 is a combination of treatments that the model does not have.
         """
         actions = np.array([pairs.actions, np.broadcast_to(versus, len(pairs))])
         both = self.values(Pairs(stacked([pairs.states] * 2), actions.ravel().clip(min=0)))
-        taken = Combinations._make(x[: len(pairs)] for x in both)
-        base = Combinations._make(x[len(pairs) :] for x in both)
+        taken = both._make(x[: len(pairs)] for x in both)
+        base = both._make(x[len(pairs) :] for x in both)
         feasible = are_feasible(pairs.states, actions)
         reasons = np.where(taken.reasons == "", base.reasons, taken.reasons)
         reasons[~feasible] = "one of the actions is not feasible here"
         reasons[(actions < 0).any(axis=0)] = "that combination of treatments was never logged"
         estimates = np.where(feasible, taken.estimates - base.estimates, np.nan)
-        return Combinations(taken.rows - base.rows, estimates, reasons)
+        return intervals.Combinations(taken.rows - base.rows, estimates, reasons)
 
-    def average(self, states: States, shares: Floats, actions: Ints, level: float) -> Estimate:
+    def average(
+        self, states: States, shares: Floats, actions: Ints, level: float
+    ) -> intervals.Estimate:
         """The mean contrast between two rows of `actions`, in states that have these `shares`."""
         pairs, versus, errors = Pairs(states, actions[0]), actions[1], self.errors
         is_few = len(states) < SMALL_SAMPLE
@@ -345,7 +339,7 @@ class FittedModel:
         combination = sparse.csr_array((shares @ rows)[None])
         if reason or is_few or (projection := self.projection()) is None:
             se = errors.of(combination)[0]
-            return estimate_of(mean, se, t_quantile(level, errors.dof), reason)
+            return intervals.estimate_of(mean, se, intervals.t_quantile(level, errors.dof), reason)
 
         signed = signed_means(projection.sieve, states, shares, actions)
         variance, dof, share, efficiency = projection.precision(signed)
@@ -361,7 +355,7 @@ class FittedModel:
         variety = share * (shares @ (contrasts - mean) ** 2)
         se = max(np.sqrt(variance + left + variety), errors.of_rounding(combination)[0])
         shift = np.sum(signed * projection.coefficients)
-        estimate = estimate_of(mean + shift, se, t_quantile(level, dof))
+        estimate = intervals.estimate_of(mean + shift, se, intervals.t_quantile(level, dof))
         note = _WIDER + (_SELDOM.format(efficiency) if efficiency < 0.5 else "")
         return Average(**vars(estimate), note=note if se > np.median(whole) else "")
 
@@ -392,7 +386,7 @@ def wald_test(
     q_function, errors = model.q_function, model.errors
     if model.record.kind == "simulated":
         raise InputError("a simulator's Q has no parameters to test; fit a formula for that")
-    if not isinstance(errors, DenseErrors):
+    if not isinstance(errors, intervals.DenseErrors):
         raise InputError("a grid this large has too many parameters for a Wald test")
     if errors.method == "halves":
         raise InputError("boosted trees have no parameters to test; fit a formula for a Wald test")

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,6 +62,14 @@ class Estimate:
         if not self.supported:
             return f"unsupported: {self.reason}"
         return f"{self.estimate:.4g} ({self.lower:.4g} to {self.upper:.4g})"
+
+
+class Combinations(NamedTuple):
+    """Linear functions of θ: their coefficients, their values, and why any lacks support."""
+
+    rows: Sparse
+    estimates: Floats
+    reasons: NDArray[Any]
 
 
 def t_quantile(level: float, dof: float) -> float:
@@ -155,30 +163,27 @@ class Errors:
             return combinations, sparse.csr_array((combinations.shape[0], 0))
         return combinations[:, :size], combinations[:, size:]
 
-    def table(
-        self,
-        combinations: Sparse,
-        estimates: Floats,
-        reasons: NDArray[Any],
-        level: float,
-        *,
-        families: Ints | None = None,
-        seed: Seed = 0,
+    def intervals(
+        self, combinations: Combinations, level: float, families: Ints | None, seed: Seed
     ) -> dict[str, Any]:
         """A column for each field of `Estimate`, with intervals for the rows without a reason.
 
         They hold together within each family.
         """
-        errors = self.of(combinations)
+        rows, estimates, reasons = combinations
+        errors = self.of(rows)
         reasons = np.where((reasons == "") & np.isnan(errors), TOO_FEW, reasons).astype(object)
         errors[reasons != ""] = np.nan
         quantiles = np.full(len(errors), t_quantile(level, self.dof))
-        if families is not None and len(rows := np.flatnonzero(errors > 0)):
-            joint = self._joint_quantiles(combinations[rows], families[rows], level, seed)
-            quantiles[rows] = joint.clip(min=quantiles[0])
+        if families is not None and len(known := np.flatnonzero(errors > 0)):
+            joint = self._joint_quantiles(rows[known], families[known], level, seed)
+            quantiles[known] = joint.clip(min=quantiles[0])
         lower, upper = estimates - quantiles * errors, estimates + quantiles * errors
         columns = estimates, errors, lower, upper, reasons == "", reasons
         return {x.name: column for x, column in zip(fields(Estimate), columns, strict=True)}
+
+    def table(self, *parts: Any, families: Any, seed: Seed) -> dict[str, Any]:  # SHIM
+        return self.intervals(Combinations(*parts[:3]), parts[3], families, seed)  # SHIM
 
     def _joint_quantiles(self, rows: Sparse, families: Ints, level: float, seed: Seed) -> Floats:
         """The quantile of the largest |t| in each row's family, by simulation."""
