@@ -1,9 +1,9 @@
 """Problems with exact answers: how their cohorts are logged, and how a policy is scored."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, cast
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
@@ -30,6 +30,7 @@ REFERENCE_RULES = {
 }
 # The episodes of the Monte Carlo value that the benchmark sets beside the exact one, as a check.
 _EPISODES = 2_000
+SEPSIS_STATES = pd.DataFrame(model.STATES, columns=list(model.COLUMNS))
 
 
 def reference_rules(env: Env) -> dict[str, Any]:
@@ -69,35 +70,6 @@ def score_policies(
     return pd.DataFrame(cells).T.to_string(col_space=12), scores
 
 
-class Problem(Protocol):
-    """The answer is known at some `states`. Arrays have a row for each, and a column an action."""
-
-    @property
-    def gamma(self) -> float: ...
-
-    @property
-    def states(self) -> pd.DataFrame: ...
-
-    @property
-    def labels(self) -> list[Any]: ...
-
-    def cohort(self, seed: int) -> ggq.Transitions: ...
-
-    def practice(self) -> Floats:
-        """The logging policy's probabilities."""
-
-    def optimal_q(self) -> Floats: ...
-
-    def q(self, probabilities: Floats) -> Floats:
-        """A policy's Q."""
-
-    def start(self) -> Floats:
-        """The probability of each state at the first visit."""
-
-    def value(self, probabilities: Floats) -> float:
-        """A policy's value from the first visit."""
-
-
 def transitions_of(table: pd.DataFrame, **roles: Any) -> ggq.Transitions:
     """A simulated table, whose patients, visits and rewards are in columns of those names."""
     with warnings.catch_warnings(action="ignore", category=ggq.DataWarning):
@@ -105,68 +77,42 @@ def transitions_of(table: pd.DataFrame, **roles: Any) -> ggq.Transitions:
     return cast(ggq.Transitions, data)
 
 
-def probabilities_in(problem: Problem, rule: Any, data: ggq.Transitions | None) -> Floats:
-    """A rule as probabilities at the problem's states. Its actions are those of `data`, if any."""
-    states, labels = problem.states, problem.labels if data is None else data.action_labels
+def probabilities_at(states: pd.DataFrame, actions: Sequence[Any], rule: Any, data: Any) -> Floats:
+    """A rule's probability of each of the `actions`. It numbers them as its `data` do, if any."""
+    labels = actions if data is None else data.action_labels
     if hasattr(rule, "aligned_to"):
-        rule, labels = rule.aligned_to(list(states), problem.labels), problem.labels
+        rule, labels = rule.aligned_to(list(states), actions), actions
     masks = np.ones((len(states), len(labels)), np.int8)
-    certain = np.eye(len(problem.labels))
-    places = np.array(positions_of(labels, problem.labels))
+    certain, places = np.eye(len(actions)), np.array(positions_of(labels, actions))
     if hasattr(rule, "probabilities"):
         return np.asarray(rule.probabilities(states.to_numpy(), masks) @ certain[places])
     chosen = np.asarray(Predictor(rule).ask(states.to_numpy(), masks))
     if chosen.ndim > 1:
-        return certain[[problem.labels.index(tuple(row)) for row in chosen.tolist()]]
+        return certain[[actions.index(tuple(row)) for row in chosen.tolist()]]
     return np.asarray(certain[places[chosen]])
 
 
-@dataclass(frozen=True)
-class Sepsis:
-    """`Sepsis-v0` as a `Problem`.
+def sepsis_cohort(size: int, practice: Floats, seed: int) -> ggq.Transitions:
+    """Some patients of `Sepsis-v0`. `practice` has each state's probabilities of the actions.
 
-    Practice takes the best action with probability `skill`, and otherwise one at random.
+    Not by `collect`, whose draws differ: a stored study must resume on the same cohorts.
     """
-
-    patients: int = 1000
-    skill: float = 0.0
-    gamma: float = model.GAMMA
-    states: ClassVar = pd.DataFrame(model.STATES, columns=list(model.COLUMNS))
-    labels: ClassVar[list[Any]] = list(model.ACTIONS)
-
-    def start(self) -> Floats:
-        return model.START
-
-    def optimal_q(self) -> Floats:
-        return model.mdp().q(model.mdp().optimal_values(self.gamma), self.gamma)
-
-    def practice(self) -> Floats:
-        return model.Sepsis(self.skill).usual_probabilities(model.STATES)
-
-    def q(self, probabilities: Floats) -> Floats:
-        return model.mdp().q(model.mdp().values(probabilities, self.gamma), self.gamma)
-
-    def value(self, probabilities: Floats) -> float:
-        return float(model.START @ model.mdp().values(probabilities, self.gamma))
-
-    def cohort(self, seed: int) -> ggq.Transitions:
-        """Not by `collect`, whose draws differ: a stored study must resume on the same cohorts."""
-        rng, frames = np.random.default_rng(seed), []
-        bounds = self.practice().cumsum(axis=1)[:, :-1]
-        patients = np.arange(self.patients)
-        states = rng.choice(len(model.STATES), self.patients, p=model.START)
-        for visit in range(EPISODE_STEPS + 1):
-            frame = self.states.iloc[states].assign(patient=patients, visit=visit, ended=False)
-            frames.append(frame)
-            if visit == EPISODE_STEPS or not len(states):
-                break
-            actions = (rng.random((len(states), 1)) > bounds[states]).sum(axis=1)
-            states = model.next_states(states, actions, rng.random(len(states)))
-            frame[list(model.TREATMENTS)] = np.array(model.ACTIONS)[actions]
-            frame["reward"], frame["ended"] = model.PAY[states], model.ENDS[states]
-            patients, states = patients[~model.ENDS[states]], states[~model.ENDS[states]]
-        table = pd.concat(frames, ignore_index=True)
-        return transitions_of(table, action=model.TREATMENTS, state=model.COLUMNS, terminal="ended")
+    rng, frames = np.random.default_rng(seed), []
+    bounds = practice.cumsum(axis=1)[:, :-1]
+    patients = np.arange(size)
+    states = rng.choice(len(model.STATES), size, p=model.START)
+    for visit in range(EPISODE_STEPS + 1):
+        frame = SEPSIS_STATES.iloc[states].assign(patient=patients, visit=visit, ended=False)
+        frames.append(frame)
+        if visit == EPISODE_STEPS or not len(states):
+            break
+        actions = (rng.random((len(states), 1)) > bounds[states]).sum(axis=1)
+        states = model.next_states(states, actions, rng.random(len(states)))
+        frame[list(model.TREATMENTS)] = np.array(model.ACTIONS)[actions]
+        frame["reward"], frame["ended"] = model.PAY[states], model.ENDS[states]
+        patients, states = patients[~model.ENDS[states]], states[~model.ENDS[states]]
+    table = pd.concat(frames, ignore_index=True)
+    return transitions_of(table, action=model.TREATMENTS, state=model.COLUMNS, terminal="ended")
 
 
 @dataclass(frozen=True)
@@ -206,18 +152,18 @@ class _SepsisScenario(Scenario):
     """Care is random, and regret is the value lost from admission. Nothing is simulated."""
 
     def cohort(self, patients: int, seed: int) -> ggq.Transitions:
-        return Sepsis(patients).cohort(seed)
+        return sepsis_cohort(patients, model.Sepsis().usual_probabilities(model.STATES), seed)
 
     def scores(self, policy: Any, data: Any, gamma: float, seed: int | None) -> Scores:
-        problem = Sepsis(gamma=gamma)
-        best = value = float(problem.start() @ problem.optimal_q().max(axis=1))
+        mdp, probabilities = model.mdp(), model.Sepsis().usual_probabilities(model.STATES)
+        best = value = float(mdp.start @ mdp.q(mdp.optimal_values(gamma), gamma).max(axis=1))
         if not isinstance(policy, str):
-            value = problem.value(probabilities_in(problem, policy, data))
-        elif policy != OPTIMUM:
-            value = problem.value(problem.practice())
+            probabilities = probabilities_at(SEPSIS_STATES, list(model.ACTIONS), policy, data)
+        if policy != OPTIMUM:
+            value = float(mdp.start @ mdp.values(probabilities, gamma))
         return {"regret": best - value, "exact_value": value}
 
 
 SCENARIOS = {name: Scenario(env_id, "paper") for name, env_id in paper.SCENARIOS.items()}
 SCENARIOS["choice"] = Scenario("DiabetesChoice-v0", "choice")
-SCENARIOS["sepsis"] = _SepsisScenario("Sepsis-v0", "sepsis", (Sepsis.gamma,))
+SCENARIOS["sepsis"] = _SepsisScenario("Sepsis-v0", "sepsis", (model.GAMMA,))

@@ -19,11 +19,12 @@ from offline_ggq.qlearning.linear.stochastic import one_pass
 from offline_ggq.qlearning.linear_ggq import build_features
 from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.paper import logged_cohort
-from offline_ggq.studies.scenarios import SCENARIOS, Sepsis
+from offline_ggq.studies.scenarios import SCENARIOS
 from references import DenseProblem, plain_fitted_q
 from timing.costs import Line, Measure, Work, cost_of
 from validation.testbed.catalogue import combinations
 from validation.testbed.marker import Marker
+from validation.testbed.problem import Sepsis
 
 # The work, and its reference.
 Pair = tuple[Work, Work]

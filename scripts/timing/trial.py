@@ -36,10 +36,14 @@ class Trial(NamedTuple):
         if self.problem != "sepsis":
             env, care = gymnasium.make(self.problem), diabetes_env.usual_care
             return ggq.collect(env, care, patients=patients, burn_in=self.burn_in, seed=0)
-        # Earlier releases have it in their test bed.
+        # The releases that are timed keep it in different modules, and earlier ones in a class.
         names = (f"offline_ggq.studies.{x}" for x in ("scenarios", "sepsis", "testbed.sepsis"))
         module = import_module(next(filter(find_spec, names)))
-        data: ggq.Transitions = module.Sepsis(patients).cohort(10_000)
+        data: ggq.Transitions
+        if hasattr(module, "Sepsis"):
+            data = module.Sepsis(patients).cohort(10_000)
+        else:
+            data = module.SCENARIOS["sepsis"].cohort(patients, 10_000)
         return data
 
     def work(self, data: ggq.Transitions, folder: Path) -> None:

@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 
 from diabetes_env.parameters import BURN_IN
-from offline_ggq.studies.scenarios import Sepsis
 from timing.costs import Cost, Line, Measure, NotMeasuredError, cost_of
 from timing.releases import python, temporary_folder, unpacked
 from timing.trial import Trial
+from validation.testbed.problem import Sepsis
 
 # The releases that the targets for fitting and for starting up refer to.
 FIT_RELEASE, START_RELEASE = "629578f", "07a9675"

@@ -13,9 +13,10 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.evaluation.off_policy import off_policy_value
-from offline_ggq.studies.scenarios import probabilities_in, transitions_of
+from offline_ggq.studies.scenarios import transitions_of
 from validation.testbed.catalogue import PROBLEMS
 from validation.testbed.inert import Inert
+from validation.testbed.problem import probabilities_in
 
 _PATIENTS, _VISITS, _ROWS, _STATES = 400, 5, 2000, 300
 # The effect of the drug in a randomised trial, from the columns x0, x1 and so on.

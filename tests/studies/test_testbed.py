@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from offline_ggq.studies.scenarios import Sepsis
 from validation.testbed.catalogue import PROBLEMS
+from validation.testbed.problem import Sepsis
 from validation.testbed.save import Save, published_policy
 from validation.testbed.scoring import METHODS, score
 

@@ -6,10 +6,10 @@ from typing import Any, get_args
 import numpy as np
 
 from offline_ggq.base.arrays import Floats
-from offline_ggq.studies.scenarios import Problem, Sepsis
 from validation.testbed.burden import Burden, ByAction
 from validation.testbed.inert import Confounding, Inert
 from validation.testbed.marker import Marker
+from validation.testbed.problem import Problem, Sepsis
 from validation.testbed.save import Save
 
 _DOSES = np.array([0, 10, 20, 40, 60])

@@ -11,10 +11,10 @@ import pandas as pd
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import FitWarning
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.studies.scenarios import probabilities_in
 from offline_ggq.tables.columns import positions_of
 from validation.learners import LEARNERS
 from validation.testbed.catalogue import PROBLEMS
+from validation.testbed.problem import probabilities_in
 
 METHODS = ("default", "unaided", "short", "linear", "quadratic", "boosted")
 _STATES_FOR_COVERAGE = 300
