@@ -86,8 +86,8 @@ def benchmark(
     discounts = [*map(checked_gamma, discounts or ())]
     seeds = checked_count("seeds", (3 if quick else _SEEDS) if seeds is None else seeds)
     chosen, marks = _methods(methods, agents)
-    named = [scenarios] if isinstance(scenarios, str) else scenarios or ()
-    scenarios = _known("scenario", named, SCENARIOS) or _default_scenarios(chosen, bool(marks))
+    named = _known("scenario", () if scenarios is None else scenarios, SCENARIOS)
+    scenarios = named or _default_scenarios(chosen, bool(marks))
     with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
         fixed = {"study": "benchmark", "seed": checked_count("seed", seed, 0), "quick": quick}
         study = Study(folder, fixed, Workers(jobs, client))
@@ -135,6 +135,8 @@ def _cohorts(
 
 
 def _known(kind: str, names: Sequence[str], known: Collection[str]) -> list[str]:
+    """Each name once. A single name may come without a list."""
+    names = [names] if isinstance(names, str) else names
     for name in names:
         if name not in known:
             raise unknown(kind, name, known)

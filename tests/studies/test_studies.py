@@ -127,6 +127,14 @@ def test_a_checkpoint_of_every_format_version_is_resumed(tmp_path):
     assert sorted(table["seconds"]) == sorted(stored)
 
 
+def test_one_method_may_be_named_without_a_list():
+    options = SMALL | {"methods": "value iteration", "scenarios": "side effects"}
+    table = ggq.benchmark(seeds=1, jobs=1, **options)
+    assert set(table["method"]) == {"value iteration", *methods.REFERENCES}
+    with pytest.raises(ggq.InputError, match="no method 'GQQ'; did you mean 'GGQ'"):
+        ggq.benchmark(methods="GQQ")
+
+
 def test_without_torch_the_benchmark_runs_the_rest(monkeypatch):
     monkeypatch.setitem(sys.modules, "sb3_contrib", None)
     options = SMALL | {"methods": ["offline DQN", "behaviour cloning"]}
