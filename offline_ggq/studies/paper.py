@@ -1,6 +1,7 @@
 """The estimators of Ertefaie (arXiv:1406.0764) for the diabetes model."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -79,6 +80,12 @@ class PaperFeatures:
             raise InputError("the paper's features cover four drugs, with nat from 0 to 4")
         basis = BlockBasis(blocks)
         return Features(basis, "the paper's radial features", cautious=False, kind="paper")
+
+
+def choice_categories() -> dict[int, tuple[float, float]]:
+    """The bounds of the categories of A1c in which there is a choice, by the paper's numbers."""
+    bounds = enumerate(pairwise([-np.inf, *A1C_CUTS]), start=1)
+    return {k: x for k, x in bounds if _MODEL.a1c_target <= x[0] < _MODEL.a1c_limit}
 
 
 def logged_cohort(env: Environment, patients: int, seed: Seed) -> Transitions:

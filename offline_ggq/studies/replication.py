@@ -56,8 +56,9 @@ _STEP_SETTINGS = {
 }
 # The paper does not give its stopping constant. This one makes K about 14 for its first setting.
 _TOLERANCE, _MOST_PASSES = 0.012, 60
-# The paper's figures show the four A1c categories in which there is a choice.
-_CELLS = [(*stratum, category) for stratum in paper.STRATA for category in (2, 3, 4, 5)]
+# The paper's figures show the A1c categories in which there is a choice.
+_CATEGORIES = paper.choice_categories()
+_CELLS = [(*stratum, category) for stratum in paper.STRATA for category in _CATEGORIES]
 _STATES = pd.DataFrame(_CELLS, columns=["nat", "discontinued", "a1c_category"])
 # The patients who place the features' centres, and the rollouts from each state.
 _CENTRE_PATIENTS, _EPISODES_A_STATE = 10_000, 128
@@ -75,7 +76,7 @@ def _points(within: list[float], offsets: Floats) -> Floats:
     """Observations for each state: at some shares of its A1c category, and some bp and weight."""
     rows = []
     for (nat, stopped, category), share, bp, weight in product(_CELLS, within, offsets, offsets):
-        a1c = np.interp(category - 2 + share, range(len(paper.A1C_CUTS)), paper.A1C_CUTS)
+        a1c = np.interp(share, (0, 1), _CATEGORIES[category])
         rows.append((nat, stopped, a1c, paper.MEAN_BP + bp, paper.MEAN_WEIGHT + weight))
     return np.array(rows)
 
@@ -130,10 +131,11 @@ def reproduce(
     steps = repeated("Step sizes", scale.cohorts, _step_sizes, paper.SIZES[0])
     theta = pd.DataFrame({"parameter": truth["names"], "limit": truth["theta"]})
     contrasts = _STATES.assign(limit=truth["limit"], truth=truth["contrast"])
+    gains = [_STATES.assign(n=n, **_mean("gain", _stack(x, "gain"))) for n, x in main.items()]
     step_policies, step_spreads, step_summaries = zip(*_by_steps(truth, steps), strict=True)
     outputs: dict[str, tuple[Iterable[pd.DataFrame], Any]] = {
         "figure_1": (_chosen(truth, main), _draw_policies),
-        "figure_2": (_gains(main), _draw_gains),
+        "figure_2": (gains, _draw_gains),
         "figure_3": (_intervals(theta, main, "theta", "se"), _draw_parameters),
         "figure_4": (_intervals(contrasts, main, "contrast", "contrast_se"), _draw_contrasts),
         "figure_s4": (_by_discount(truth, discounts), _draw_policies),
@@ -258,10 +260,6 @@ def _chosen(truth: Result, main: dict[int, Cohorts]) -> Parts:
             yield _shares(f"{name}, n = {n:,}", [cohort[name] for cohort in cohorts])
 
 
-def _gains(main: dict[int, Cohorts]) -> Parts:
-    return (_STATES.assign(n=n, **_mean("gain", _stack(x, "gain"))) for n, x in main.items())
-
-
 def _by_discount(truth: Result, cohorts: Cohorts) -> Parts:
     for gamma, best in zip(_DISCOUNTS, truth["by discount"], strict=True):
         yield _STATES.assign(policy=f"exact optimum, γ = {gamma}", augment=best)
@@ -321,12 +319,13 @@ def _draw_policies(table: pd.DataFrame) -> Figure:
     """The share who add a drug in each state, with a panel for each policy."""
     figure, panels = _grid(table, "policy", 3 if table["policy"].nunique() == 6 else 4, (2.7, 2.8))
     for panel, name, rows in panels:
-        shares = rows["augment"].to_numpy().reshape(-1, 4)
+        shares = rows["augment"].to_numpy().reshape(-1, len(_CATEGORIES))
         image = panel.imshow(100 * shares, cmap="Oranges", vmin=0, vmax=100, aspect="auto")
         for (i, j), share in np.ndenumerate(shares):
             ink = "white" if share > 0.6 else "black"
             panel.text(j, i, f"{100 * share:.0f}", ha="center", va="center", color=ink, size=8)
-        panel.set_xticks(range(4), ["7-7.2", "7.2-7.5", "7.5-7.7", "7.7-8"], size=8)
+        ranges = [f"{a:g}-{b:g}" for a, b in _CATEGORIES.values()]
+        panel.set_xticks(range(len(ranges)), ranges, size=8)
         panel.set_yticks(range(len(shares)), [f"{n}{', stopped' * d}" for n, d in paper.STRATA])
         panel.set_title(name, size=10)
     figure.colorbar(image, ax=figure.axes, label="% that add a drug", shrink=0.6)
