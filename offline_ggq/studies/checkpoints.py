@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from importlib import metadata
@@ -12,7 +13,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from offline_ggq.base.errors import InputError
+from offline_ggq.base.errors import FitWarning, InputError
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers, counted
 from offline_ggq.formats.storage import read_file, write_file
@@ -54,7 +55,7 @@ class Study:
         """
         results = {name: self._finished(name) for name in runs}
         waiting = [name for name, result in results.items() if result is None]
-        done = self._workers.as_finished(_on_one_thread, [runs[name] for name in waiting])
+        done = self._workers.as_finished(_quietly_on_one_thread, [runs[name] for name in waiting])
         for i, result in counted(done, what, len(waiting)):
             document = {"run": waiting[i], "result": result}
             write_file(self._path(waiting[i]), json.dumps(document, default=lambda x: x.tolist()))
@@ -75,9 +76,9 @@ class Study:
             return None
 
 
-def _on_one_thread(run: Callable[[], Any]) -> Any:
-    """The number of threads would change the rounding, and with it the results."""
-    with threadpool_limits(1):
+def _quietly_on_one_thread(run: Callable[[], Any]) -> Any:
+    """Empty cells are normal in a study, and more threads would change the rounding."""
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FitWarning):
         return run()
 
 

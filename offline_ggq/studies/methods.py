@@ -2,7 +2,6 @@
 
 import inspect
 import time
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
@@ -140,15 +139,14 @@ def run(
     cohort_seed, seed, rollout_seed = seeds.tolist()
     data = None if setting.n is None else scenario.cohort(setting.n, cohort_seed)
     interactions, started = 0 if data is None else len(data), time.thread_time()
-    with warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
-        if data is None:
-            policy = method.learn()
-        elif method.budget:
-            make = partial(gymnasium.make_vec, scenario.env_id)
-            policy = method.learn(make, data, gamma, seed, **settings)
-            interactions = policy.num_timesteps
-        else:
-            policy = method.learn(data, gamma, seed, **settings)
+    if data is None:
+        policy = method.learn()
+    elif method.budget:
+        make = partial(gymnasium.make_vec, scenario.env_id)
+        policy = method.learn(make, data, gamma, seed, **settings)
+        interactions = policy.num_timesteps
+    else:
+        policy = method.learn(data, gamma, seed, **settings)
     seconds = time.thread_time() - started
     scores = scenario.scores(policy, data, gamma, rollout_seed if simulate else None)
     kind = policy.kind if isinstance(policy, FittedRule) else None

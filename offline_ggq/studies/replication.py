@@ -5,7 +5,6 @@ over cohorts, and last their figures. A column that ends in `_mcse` is a Monte C
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from itertools import product
@@ -121,11 +120,11 @@ def reproduce(
     study = Study(out, settings, Workers(jobs, client))
     scale = _Scale(4, 2, 20_000) if quick else _Scale(500, 100, 500_000)
 
-    def repeated(what: str, count: int, *experiment: Any) -> Cohorts:
-        runs = {f"{what} {i}": partial(_quietly, *experiment, seed, i) for i in range(count)}
+    def repeated(what: str, count: int, experiment: Callable[..., Any], *sizes: int) -> Cohorts:
+        runs = {f"{what} {i}": partial(experiment, *sizes, seed, i) for i in range(count)}
         return [*study.run(what, runs).values()]
 
-    truth = study.run("Truth", {"truth": partial(_quietly, _truth, scale.large, seed)})["truth"]
+    truth = study.run("Truth", {"truth": partial(_truth, scale.large, seed)})["truth"]
     main = {n: repeated(f"n={n}", scale.cohorts, _both_methods, n, scale.some) for n in paper.SIZES}
     discounts = repeated("Discounts", scale.some, _discounts, paper.SIZES[0])
     steps = repeated("Step sizes", scale.cohorts, _step_sizes, paper.SIZES[0])
@@ -153,12 +152,6 @@ def reproduce(
                 figure.suptitle("QUICK RUN: too small to judge the paper by", color="firebrick")
             save_figure(figure, study.folder / f"{name}.png")
     return tables
-
-
-def _quietly(experiment: Callable[..., Any], *arguments: int) -> Any:
-    """Empty blocks and cells are normal here, and the tables count them."""
-    with warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
-        return experiment(*arguments)
 
 
 def _truth(patients: int, seed: int) -> Result:
