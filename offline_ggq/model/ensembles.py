@@ -62,7 +62,7 @@ class Forests(Stored, kind="forests"):
         """Each forest's sum, for rows that hold the values of the expressions."""
         sums, table = np.zeros((self.width, len(table))), np.ascontiguousarray(table)
         for roots, total in zip(self.roots, sums, strict=True):
-            _add_trees(table, np.array(roots, np.intp), *self._nodes, total)
+            _add_trees(table, np.array(roots, np.intp), self._nodes, total)
         return sums.T
 
     @cached_property
@@ -84,9 +84,8 @@ def side_by_side(parts: list[Forests]) -> Forests:
 
 
 @compiled()
-def _add_trees(
-    table: Floats, roots: Ints, inputs: Ints, numbers: Floats, rights: Ints, sums: Floats
-) -> None:
+def _add_trees(table: Floats, roots: Ints, nodes: tuple[Ints, Floats, Ints], sums: Floats) -> None:
+    inputs, numbers, rights = nodes
     for first in range(0, len(table), ROWS_IN_CACHE):
         for root in roots:
             for row in range(first, min(first + ROWS_IN_CACHE, len(table))):

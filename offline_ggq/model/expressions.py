@@ -146,12 +146,10 @@ def widened(schema: Schema) -> Schema:
     Column j comes again at `width` + j, and action a's flag at 2 × `width` + a.
     """
     names = [*schema.state_names, *(f"{ALLOWED}{label}" for label in schema.actions)]
-    return replace(
-        schema,
-        state_names=(*schema.state_names, *map(next_name, names)),
-        levels={**schema.levels, **{next_name(k): x for k, x in schema.levels.items()}},
-        orders={**schema.orders, **{next_name(k): x for k, x in schema.orders.items()}},
-    )
+    columns = (*schema.state_names, *map(next_name, names))
+    levels = {**schema.levels, **{next_name(name): x for name, x in schema.levels.items()}}
+    orders = {**schema.orders, **{next_name(name): x for name, x in schema.orders.items()}}
+    return replace(schema, state_names=columns, levels=levels, orders=orders)
 
 
 def next_name(name: str) -> str:

@@ -30,6 +30,7 @@ from offline_ggq.data.visits import stacked
 from offline_ggq.model import intervals
 from offline_ggq.model.basis import Basis, BlockBasis
 from offline_ggq.model.expressions import Pairs, feasible_pairs
+from offline_ggq.model.intervals import Combinations, DenseErrors, Errors, Estimate
 from offline_ggq.model.legacy import Move, unresolved
 from offline_ggq.model.q_function import NOT_CONVERGED, NOT_ESTIMABLE, QFunction
 from offline_ggq.model.stored import Array, Bounds, Key, Stored, finite, one_of
@@ -62,7 +63,7 @@ _TITLES = {
 
 
 @dataclass(frozen=True)
-class Average(intervals.Estimate):
+class Average(Estimate):
     """An average from the orthogonal score. Its `note` says why, if its interval is wide."""
 
     note: str = ""
@@ -219,7 +220,7 @@ class FittedModel:
 
     q_function: QFunction
     record: Record
-    errors: intervals.Errors = field(default_factory=lambda: intervals.Errors("none", 0))
+    errors: Errors = field(default_factory=lambda: Errors("none", 0))
     objective: float = math.nan
     moves: Sequence[Move] = ()
     any_gain: Deferred[float] = field(default_factory=lambda: Deferred(1.0))
@@ -285,7 +286,7 @@ class FittedModel:
         # The weights of an average of functions are not estimates, and get no interval.
         reasons = np.where(known & self.is_linear, "", NOT_ESTIMABLE)
         families = np.zeros(len(theta), np.intp) if together else None
-        entries = intervals.Combinations(rows, estimates, reasons)
+        entries = Combinations(rows, estimates, reasons)
         table = self.errors.intervals(entries, level, families, seed)
         del table["supported"], table["reason"]
         return pd.DataFrame(table, self.q_function.basis.names)
@@ -298,7 +299,7 @@ class FittedModel:
         further = sparse.csr_array(unresolved(self.q_function, self.moves, pairs))
         return sparse.hstack([features, further], format="csr")
 
-    def values(self, pairs: Pairs) -> intervals.Combinations:
+    def values(self, pairs: Pairs) -> Combinations:
         """Q of each state and action."""
         features, known = self.q_function.design(pairs)
         reasons = self.q_function.support.objections(pairs)
@@ -306,27 +307,25 @@ class FittedModel:
         if not self.converged:
             reasons[:] = NOT_CONVERGED
         estimates = np.where(known, features @ self.q_function.theta, np.nan)
-        return intervals.Combinations(self.rows_of(pairs, features), estimates, reasons)
+        return Combinations(self.rows_of(pairs, features), estimates, reasons)
 
-    def contrasts(self, pairs: Pairs, versus: int | Ints) -> intervals.Combinations:
+    def contrasts(self, pairs: Pairs, versus: int | Ints) -> Combinations:
         """Q of each state and action, less that of the action `versus` there.
 
         An action of -1 is a combination of treatments that the model does not have.
         """
         actions = np.array([pairs.actions, np.broadcast_to(versus, len(pairs))])
         both = self.values(Pairs(stacked([pairs.states] * 2), actions.ravel().clip(min=0)))
-        taken = both._make(x[: len(pairs)] for x in both)
-        base = both._make(x[len(pairs) :] for x in both)
+        taken = Combinations._make(x[: len(pairs)] for x in both)
+        base = Combinations._make(x[len(pairs) :] for x in both)
         feasible = are_feasible(pairs.states, actions)
         reasons = np.where(taken.reasons == "", base.reasons, taken.reasons)
         reasons[~feasible] = "one of the actions is not feasible here"
         reasons[(actions < 0).any(axis=0)] = "that combination of treatments was never logged"
         estimates = np.where(feasible, taken.estimates - base.estimates, np.nan)
-        return intervals.Combinations(taken.rows - base.rows, estimates, reasons)
+        return Combinations(taken.rows - base.rows, estimates, reasons)
 
-    def average(
-        self, states: States, shares: Floats, actions: Ints, level: float
-    ) -> intervals.Estimate:
+    def average(self, states: States, shares: Floats, actions: Ints, level: float) -> Estimate:
         """The mean contrast between two rows of `actions`, in states that have these `shares`."""
         pairs, versus, errors = Pairs(states, actions[0]), actions[1], self.errors
         is_few = len(states) < SMALL_SAMPLE
@@ -386,7 +385,7 @@ def wald_test(
     q_function, errors = model.q_function, model.errors
     if model.record.kind == "simulated":
         raise InputError("a simulator's Q has no parameters to test; fit a formula for that")
-    if not isinstance(errors, intervals.DenseErrors):
+    if not isinstance(errors, DenseErrors):
         raise InputError("a grid this large has too many parameters for a Wald test")
     if errors.method == "halves":
         raise InputError("boosted trees have no parameters to test; fit a formula for a Wald test")

@@ -183,13 +183,11 @@ class Batch:
         self.actions, self.size = self._masks.wrappers.outer, self._masks.size
         self.places = np.arange(self.size)
         is_unchanged = environment.space_of(core, "observation") == space
-        self.schema = Schema(
-            tuple(names if len(names) == len(columns) else columns),
-            self.actions.labels,
-            getattr(core, "state_labels", {}) if is_unchanged else {},
-            action_columns=self.actions.treatments,
-            layout=environment.layout_of(space),
-        )
+        levels = getattr(core, "state_labels", {}) if is_unchanged else {}
+        names = tuple(names if len(names) == len(columns) else columns)
+        labels, treatments = self.actions.labels, self.actions.treatments
+        layout = environment.layout_of(space)
+        self.schema = Schema(names, labels, levels, action_columns=treatments, layout=layout)
         is_vector = isinstance(self._env, VectorEnv)
         self._stepper = Stepper(self._env, self._masks.read) if is_vector else None
 
