@@ -343,7 +343,7 @@ class SimulatorFile(Population, Dynamics, SimulatorRecord, _FittedFile):
     def build(self, scope: Scope) -> FittedSimulator:
         """The simulator, once a few patients have taken a step, so that damage shows on loading."""
 
-        values = vars(self) | {"support": Support(self.support, self.propensity)}
+        values: dict[str, Any] = vars(self) | {"support": Support(self.support, self.propensity)}
         for name, part in ("dynamics", Dynamics), ("population", Population):
             values[name] = part(**{x.name: values[x.name] for x in fields(part)})
         simulator = FittedSimulator(**{x.name: values[x.name] for x in fields(FittedSimulator)})

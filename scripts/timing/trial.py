@@ -10,7 +10,7 @@ import zlib
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import gymnasium
 import numpy as np
@@ -39,12 +39,9 @@ class Trial(NamedTuple):
         # The releases that are timed keep it in different modules, and earlier ones in a class.
         names = (f"offline_ggq.studies.{x}" for x in ("scenarios", "sepsis", "testbed.sepsis"))
         module = import_module(next(filter(find_spec, names)))
-        data: ggq.Transitions
         if hasattr(module, "Sepsis"):
-            data = module.Sepsis(patients).cohort(10_000)
-        else:
-            data = module.SCENARIOS["sepsis"].cohort(patients, 10_000)
-        return data
+            return cast(ggq.Transitions, module.Sepsis(patients).cohort(10_000))
+        return cast(ggq.Transitions, module.SCENARIOS["sepsis"].cohort(patients, 10_000))
 
     def work(self, data: ggq.Transitions, folder: Path) -> None:
         if self.task == "value":
