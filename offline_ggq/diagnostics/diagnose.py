@@ -137,14 +137,11 @@ def _with_caps(checks: Diagnostics, screening: Screening) -> Diagnostics:
         opening = "The present explained" if checks[name].passed else "The search stopped at"
         checks._remark(name, f"{opening} the strongest suspects, and {weaker} not tried.")
     labels = {**schema.levels, **{x.name: x.levels for x in schema.treatments}}
+    most = settings.FEW_LABELS
     # One label needs no flag.
-    many = [
-        x for x in checks["markov"].table.index if len(labels.get(x, ())) > settings.FEW_LABELS + 1
-    ]
+    many = [x for x in checks["markov"].table.index if len(labels.get(x, ())) > most + 1]
     if many:
-        checks._remark(
-            "markov", f"The checks try at most {settings.FEW_LABELS} labels of {listing(many)}."
-        )
+        checks._remark("markov", f"The checks try at most {most} labels of {listing(many)}.")
     return checks
 
 
@@ -209,10 +206,8 @@ def _specification_check(data: Trajectories, residuals: Floats) -> Check:
         return not_run("Residuals by state", f"It needs {settings.LEAST_PATIENTS} patients.")
     # With Bonferroni's allowance for the number of columns.
     adjusted = (pd.Series(p_values) * len(p_values)).clip(upper=1).sort_values()
-    p_value, suspects = (
-        float(adjusted.iloc[0]),
-        listing(adjusted.index[adjusted < settings.SIGNIFICANT]),
-    )
+    p_value = float(adjusted.iloc[0])
+    suspects = listing(adjusted.index[adjusted < settings.SIGNIFICANT])
     pattern = f"a pattern in {suspects}" if suspects else "no pattern"
     finding = f"The Bellman residuals show {pattern} ({p_text(p_value)})."
     advice = "Give those columns more flexible features." if suspects else "The features can stay."

@@ -168,9 +168,8 @@ class Screening:
         # A search for terms is slow, so it is called in only to confirm a suspicion.
         if self._suspects(self._shortlist):
             self._outcome = outcome = residuals.by_regression(linear)
-            if not np.allclose(
-                outcome, linear, rtol=settings.ROUNDING, atol=settings.ROUNDING * outcome.std()
-            ):
+            rounding = settings.ROUNDING
+            if not np.allclose(outcome, linear, rtol=rounding, atol=rounding * outcome.std()):
                 self._tested, self._shortlist, self._raw = _screened(residuals, outcome)
             self._select()
 
@@ -246,9 +245,8 @@ class Screening:
         # A covariate that is made from the present action goes with it, and is no confounder.
         if covariate.modifies or not residuals.flags:
             return None
-        scores = np.abs(
-            residuals.z_scores(residuals.choices, residuals.residualise_on_state(values))
-        )
+        residualised = residuals.residualise_on_state(values)
+        scores = np.abs(residuals.z_scores(residuals.choices, residualised))
         if p_value_of(scores.max(), len(scores)) >= settings.CAUTION_LEVEL:
             return None
         slope = residuals.residualise.slopes(values)[-len(scores) :][scores.argmax()]
@@ -399,9 +397,7 @@ def _times(residuals: Residuals) -> Iterator[Block]:
     # The time column is the last of the clocks.
     for kind in kinds[:-1] if residuals.has_time_in_state else kinds:
         times = residuals.clocks[kind][residuals.rows]
-        bins, line = (
-            binned(times),
-            standardised(times).clip(-settings.BEYOND_NOISE, settings.BEYOND_NOISE),
-        )
+        bins = binned(times)
+        line = standardised(times).clip(-settings.BEYOND_NOISE, settings.BEYOND_NOISE)
         steps = [(bins > edge).astype(np.float64) for edge in range(bins.max())]
         yield {Covariate(kind, kind): x for x in (line, np.square(line), *steps)}

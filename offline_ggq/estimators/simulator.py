@@ -19,8 +19,6 @@ from offline_ggq.dynamics.steps import Steps
 from offline_ggq.estimators.simulator_result import SimulatorResult
 from offline_ggq.model import expressions as ex
 from offline_ggq.model import simulator as distributions
-from offline_ggq.model.expressions import widened
-from offline_ggq.model.simulator import Dynamics, FittedSimulator
 from offline_ggq.nuisance.models import checked_model
 
 # An observation space needs finite bounds, also for a clock or a sum.
@@ -101,12 +99,12 @@ def _checked(name: str, given: Any, *, by_name: bool = False) -> Any:
     return given if isinstance(given, str) and given != "auto" else checked_model(name, given)
 
 
-def _frozen(learning: Learning) -> FittedSimulator:
+def _frozen(learning: Learning) -> distributions.FittedSimulator:
     steps, dynamics, population = learning.steps, learning.dynamics(), learning.population
     support, choices = learning.support, steps.pairs[steps.pairs.states.has_choice]
     objections = support.objections(choices[:: 1 + len(choices) // _CHOICES_MEASURED])
     practice = _described(population.practice, dynamics.schema)
-    return FittedSimulator(
+    return distributions.FittedSimulator(
         dynamics=dynamics,
         population=population,
         support=support,
@@ -121,7 +119,7 @@ def _frozen(learning: Learning) -> FittedSimulator:
     )
 
 
-def _ranges(learning: Learning, dynamics: Dynamics) -> Floats:
+def _ranges(learning: Learning, dynamics: distributions.Dynamics) -> Floats:
     schema, values = dynamics.schema, learning.steps.data.visits.states.values
     seen = schema.to_observations(values[~np.isnan(values).any(axis=1)])
     ranges = np.column_stack([seen.min(axis=0), seen.max(axis=0)])
@@ -135,7 +133,7 @@ def _ranges(learning: Learning, dynamics: Dynamics) -> Floats:
     return ranges
 
 
-def _parts(learning: Learning, dynamics: Dynamics) -> dict[str, str]:
+def _parts(learning: Learning, dynamics: distributions.Dynamics) -> dict[str, str]:
     schema, ending = dynamics.schema, dynamics.ending
     parts = {
         f"ending {dynamics.kinds[int(kind)]!r}": f"a chance, {_source([part], schema)}"
@@ -173,7 +171,7 @@ def _source(predictors: Sequence[distributions.Predictor], schema: Schema) -> st
             return f"from your {type(function.estimator).__name__}"
         if isinstance(function, distributions.Linear):
             return "from your formula"
-    wide = widened(schema).state_names
+    wide = ex.widened(schema).state_names
     leaves = [leaf for part in predictors for x in part.expressions for leaf in ex.leaves(x)]
     names = [schema.action_name] if ex.ACTION in leaves else []
     columns, width = {leaf[1] for leaf in leaves if leaf[0] == "state"}, len(schema.state_names)

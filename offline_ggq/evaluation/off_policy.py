@@ -24,12 +24,7 @@ from offline_ggq.data.follow_up import MOST_STEPS, follow_up_of
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.data.visits import Range
-from offline_ggq.diagnostics.assumptions import (
-    cautions_for,
-    dropout_notes,
-    one_for_each_cause,
-    p_text,
-)
+from offline_ggq.diagnostics import assumptions
 from offline_ggq.diagnostics.residuals import beyond_rounding
 from offline_ggq.inference.cross_fit import CrossFit, Options
 from offline_ggq.inference.curves import Observed, Outcomes
@@ -79,8 +74,11 @@ class PolicyEvaluation(CrossFit):
         residuals = self.split.held_out(self.scores_by(method).residuals)
         residuals = beyond_rounding(residuals, self.log, self.gamma)
         needs_markov = method != PATHS or self.reach[0] > NEGLIGIBLE_SHARE
-        cautions = cautions_for(self.log, residuals, self.gamma, needs_markov=needs_markov)
-        return one_for_each_cause(cautions | self.against_paths(method), self._against_the_table())
+        checks = assumptions.cautions_for(
+            self.log, residuals, self.gamma, needs_markov=needs_markov
+        )
+        checks |= self.against_paths(method)
+        return assumptions.one_for_each_cause(checks, self._against_the_table())
 
     def against_paths(self, method: str) -> dict[str, str]:
         """A caution if a method's value clearly differs from whole paths', as in Hausman's test."""
@@ -91,10 +89,10 @@ class PolicyEvaluation(CrossFit):
         excess = self.estimate(differences, Range(-math.inf, math.inf), self.reason)
         if not excess.se > 0 or (p := p_value_of(excess.estimate / excess.se)) >= CAUTION_LEVEL:
             return {}
-        side = "high" if excess.estimate > 0 else "low"
+        side, test = "high" if excess.estimate > 0 else "low", assumptions.p_text(p)
         return {
             "paths": f"The {method} value is {abs(excess.estimate):.3g} {side}er than that from "
-            f"whole paths ({p_text(p)}). Only the first needs a Markov state, so it is likely too "
+            f"whole paths ({test}). Only the first needs a Markov state, so it is likely too "
             f"{side}. Report that of method='paths', which is {self.value(paths)}."
         }
 
@@ -103,9 +101,8 @@ class PolicyEvaluation(CrossFit):
         log, gamma, practice = self.plain, self.gamma, self.practice()
         if not (self.starts.kind == "first" and log.uncut is None and gamma and practice.supported):
             return {}
-        if (elapsed := log.visits.elapsed) is not None and elapsed.sum() + len(
-            elapsed
-        ) > MOST_STEPS:
+        elapsed = log.visits.elapsed
+        if elapsed is not None and elapsed.sum() + len(elapsed) > MOST_STEPS:
             self.notes.append("The rows last too many steps to check the value against them.")
             return {}
         follow_up = follow_up_of(log)
@@ -279,7 +276,7 @@ def off_policy_value(
 
 def value_of(crossed: PolicyEvaluation, method: str = DOUBLY_ROBUST) -> OffPolicyValue:
     """The value, the gain and their cautions, from the folds' models."""
-    notes, plan, real = dropout_notes(crossed.log), crossed.plan, crossed.log.uncut
+    notes, plan, real = assumptions.dropout_notes(crossed.log), crossed.plan, crossed.log.uncut
     reasons = dict.fromkeys([DOUBLY_ROBUST, LINEAR], "")
     if method == PATHS:
         if crossed.starts.owners is None:

@@ -41,7 +41,7 @@ from offline_ggq.inference.variance import Influence, Working
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Term, Values
 from offline_ggq.model.fitted import Projection, signed_means
-from offline_ggq.model.intervals import DRAWS, Estimate, estimate_of, normal_draws
+from offline_ggq.model.intervals import DRAWS, normal_draws
 from offline_ggq.model.q_function import QFunction
 from offline_ggq.nuisance.models import NuisanceOptions
 from offline_ggq.qlearning.learner import Solved
@@ -94,11 +94,6 @@ class _ContrastScore:
         later = [(self.by_unit(self.residuals) @ left, right) for left, right in later]
         for rows in batches(summed.shape[0]):
             yield summed[rows].toarray() + sum(left[rows] @ right for left, right in later)
-
-
-def with_interval(effect: Influence | None, level: float) -> Estimate:
-    """The effect with its interval, or with the reason that too few patients stand behind it."""
-    return estimate_of(np.nan, np.nan, 0) if effect is None else effect.interval(level)
 
 
 class Effects(_ContrastScore):
@@ -205,14 +200,11 @@ class Averages(_ContrastScore):
 
     def projection(self) -> Projection:
         """The sums from which any average follows, without any patient's row."""
-        inverses, weights = self._inverses, self.crossed.weights[:, None]
+        inverses, weights = self._inverses, self.crossed.weights
         sums = self._spread(self._scores).sum(axis=0)
         sums += sum(left.T @ self.residuals @ right for left, right in self._later)
-        shares = np.bincount(self.units, weights[:, 0] * self.offered.any(axis=1))
-        by_visit, by_weight, by_count = (
-            _sandwich(inverses, self._grams((weights * x) ** 2))
-            for x in (self.inverse * self.residuals[:, None], self.inverse, self.offered)
-        )
+        shares = np.bincount(self.units, weights * self.offered.any(axis=1))
+
         both, factors = sparse.block_diag(inverses).toarray(), variance.leave_out_factors(shares)
         totals = self.totals(self._centred, self._later)
         errors = (x * factors[k, None] for k, x in zip(batches(len(shares)), totals, strict=True))
@@ -220,9 +212,9 @@ class Averages(_ContrastScore):
             sieve=self.sieve,
             coefficients=(both @ sums).reshape(len(inverses), -1),
             covariance=_sandwich(both, sum((x.T @ x for x in errors), 0 * both)),
-            by_visit=by_visit,
-            by_weight=by_weight,
-            by_count=by_count,
+            by_visit=self._covariances(self.inverse * self.residuals[:, None]),
+            by_weight=self._covariances(self.inverse),
+            by_count=self._covariances(self.offered),
             of_features=inverses @ self._sums_of_features(),
             unseen=self.unseen,
             dof=variance.degrees_of_freedom(shares),
@@ -245,6 +237,10 @@ class Averages(_ContrastScore):
 
     def _grams(self, by_action: Floats) -> Floats:
         return np.array([gram_of(self._design, np.flatnonzero(x), x[x != 0]) for x in by_action.T])
+
+    def _covariances(self, scores: np.ndarray) -> Floats:
+        """Of each action's coefficients, if the transitions had these independent scores."""
+        return _sandwich(self._inverses, self._grams((self.crossed.weights[:, None] * scores) ** 2))
 
     def _sums_of_features(self) -> Floats:
         """Of the sieve times each action's features, less those of the rule's action."""

@@ -32,7 +32,6 @@ from offline_ggq.features.bases import Features
 from offline_ggq.inference import variance
 from offline_ggq.inference.score import DOUBLY_ROBUST, PATHS, Fold, Score, Scorer
 from offline_ggq.inference.starts import Starts
-from offline_ggq.inference.variance import Influence, Working
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate, estimate_of
@@ -184,9 +183,8 @@ class CrossFit:
         self.gamma, workers = gamma, Workers(jobs)
         self.level, self.seed = checked_level(level), checked_seed(seed)
         whole = with_ipcw(data.for_discount(gamma))
-        self.plain = log = (
-            in_stretches(whole).sample(settings.MOST_SAMPLED).replace(visits_all=True)
-        )
+        sample = in_stretches(whole).sample(settings.MOST_SAMPLED)
+        self.plain = log = sample.replace(visits_all=True)
         if start is None:
             start = "first" if gamma and log.uncut is None else "all"
         is_first = isinstance(start, str) and start == "first" and log.uncut is None
@@ -200,6 +198,7 @@ class CrossFit:
             self.notes.append(f"A sample of the {whole.totals.patients:,} patients was used.")
         assignment = assigned(log, np.flatnonzero(starts.counts[log.visits.patient]), folds, seed)
         self.weights = starts.weights
+        self._rounding = log.totals.rounding(gamma) * log.totals.horizon(gamma)
         fixed = None if self.relearns else self._judged(policy, self.plain)
         # A policy that is not learned has its terms chosen once. Each fold fits their sizes.
         built = fixed and build_features(options.features, log, gamma, fixed[1][: len(log.visited)])
@@ -308,7 +307,7 @@ class CrossFit:
         units[log.visits.patient] = log.visits.unit
         every = [self._by_patient(scores), *scores.value * (self.split.assignment >= 0)]
         shares = np.bincount(units, counts)
-        mean, *by_rule = (Influence.of(np.bincount(units, x), shares) for x in every)
+        mean, *by_rule = (variance.Influence.of(np.bincount(units, x), shares) for x in every)
         typical = weights @ weights / weights.sum() / counts.sum()
         events = variance.unseen_events(self.split.held_out(scores.residuals)) * typical**2
         folds = variance.fold_variance(by_rule) if self.relearns else 0
@@ -328,10 +327,6 @@ class CrossFit:
     def _by_patient(self, scores: Score) -> Floats:
         totals = self.split.held_out(scores.value, np.arange(self.log.enrolled))
         return np.where(self.split.assignment >= 0, totals, 0)
-
-    @property
-    def _rounding(self) -> float:
-        return self.log.totals.rounding(self.gamma) * self.log.totals.horizon(self.gamma)
 
     @cached_property
     def _contradiction(self) -> str:
@@ -378,7 +373,7 @@ class CrossFit:
         index = pd.Index(self.log.ids[used], name=reading.id if reading else "patient")
         return pd.Series(errors[used] * used.sum(), index, name="influence")
 
-    def working(self, errors: np.ndarray, weights: Floats, residuals: Floats) -> Working:
+    def working(self, errors: np.ndarray, weights: Floats, residuals: Floats) -> variance.Working:
         """For an estimate with these `errors` by patient, and this ω and δ by transition."""
         log, propensities, reading = self.log, self.propensities, self.log.schema.reading
         names = [reading.id, reading.time] if reading else ["patient", "visit"]
@@ -387,7 +382,7 @@ class CrossFit:
         influence = self.influence_values(errors)
         squares = np.average(residuals**2, weights=log.weights)
         losses = {"propensity": propensities.loss, "regression": squares}
-        return Working(
+        return variance.Working(
             influence=influence,
             folds=pd.Series(folds[folds >= 0], influence.index.copy(), name="fold"),
             propensities=pd.Series(propensities.probabilities, rows, name="propensity"),

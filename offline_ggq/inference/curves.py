@@ -29,8 +29,6 @@ from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.intervals import Estimate, t_quantile
 from offline_ggq.nuisance.censoring import are_censoring_weights, inverse_probabilities
 
-UNFOLLOWED = "no patient who kept to it was followed through step {}"
-
 _BY_THE_STATE = "Censoring follows the state, so practice's curve departs from the observed one."
 
 
@@ -206,9 +204,8 @@ class Observed:
             apart = np.sqrt((observed.se**2 - np.nan_to_num(modelled.se) ** 2).clip(min=0))
             bars[:risks] = np.maximum(quantile * apart, 2 * observed.se)[:risks]
         else:
-            bars[:risks] = np.maximum(bars, settings.NOTABLE_SHARE * observed.estimates[:, -1:])[
-                :risks
-            ]
+            notable = settings.NOTABLE_SHARE * observed.estimates[:risks, -1:]
+            bars[:risks] = np.maximum(bars[:risks], notable)
         is_judged = (practice.reasons == "") & (self.at_risk >= settings.LEAST_PATIENTS)
         return np.asarray(is_judged & (np.abs(modelled.estimates - observed.estimates) > bars))
 
@@ -236,9 +233,8 @@ class Observed:
             limit = paid @ going.estimates
             shares = (discounts * going.estimates)[:-1]
             errors = going.errors @ paid + rewards.errors[:, :last] @ shares
-            noise = max(float(np.linalg.norm(errors)), practice.se) * -special.ndtri(
-                settings.CURVE_LEVEL / 2
-            )
+            se = max(float(np.linalg.norm(errors)), practice.se)
+            noise = se * -special.ndtri(settings.CURVE_LEVEL / 2)
             if sign * (limit - practice.estimate) <= noise + slack * np.abs(paid[:-1]).sum():
                 continue
             if not self._is_weighted:

@@ -267,11 +267,8 @@ class System:
         """ω, for the `mass` that each state has as a start. By default that is of the starts."""
         starts = self._fold.starts
         mass = starts.of(self._fold.training) if mass is None else mass
-        shrinkage = (
-            settings.WEIGHT_SHRINKAGE_IF_FIXED
-            if starts.owners is None
-            else settings.WEIGHT_SHRINKAGE
-        )
+        is_fixed = starts.owners is None
+        shrinkage = settings.WEIGHT_SHRINKAGE_IF_FIXED if is_fixed else settings.WEIGHT_SHRINKAGE
         target = self._design.T @ (self._mixing.T @ mass) * self._is_seen
         theta = self._solve(target, shrinkage, tilts, transposed=True)
         return np.asarray(self._weights * (self._design @ theta)[self._places])
@@ -302,12 +299,10 @@ class System:
         A column of `first_steps` weighs the transitions that took some action as a first step, by
         their inverse propensity.
         """
-        fold = self._fold
+        fold, shrinkage = self._fold, settings.WEIGHT_SHRINKAGE_IF_FIXED
         arrivals = sparse.csr_array(self._ahead[fold.rows].T @ first_steps[fold.rows])
         targets = cross(self._design, arrivals) * self._is_seen[:, None]
-        theta = self._solve(
-            targets, settings.WEIGHT_SHRINKAGE_IF_FIXED, fold.logged.tilts, transposed=True
-        )
+        theta = self._solve(targets, shrinkage, fold.logged.tilts, transposed=True)
         held_out = np.where(fold.training[fold.starts.log.patients], 0, self._weights)
         return scaled(self._design[self._places], held_out), theta
 

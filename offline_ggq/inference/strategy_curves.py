@@ -39,7 +39,7 @@ from offline_ggq.data.visits import stacked
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.steps import Models, Strategy, walk
 from offline_ggq.inference.cross_fit import Folds
-from offline_ggq.inference.curves import UNFOLLOWED, Curves, Outcomes
+from offline_ggq.inference.curves import Curves, Outcomes
 from offline_ggq.inference.score import predicted_q
 from offline_ggq.inference.variance import Influence, effective_size, fold_variance
 from offline_ggq.model.expressions import Conditioning, Pairs, feasible_pairs
@@ -68,6 +68,7 @@ _PATHS_FOR_SUPPORT = 800
 _PATHS_AT_ONCE = 25_000
 # These bring each step's ends to within a thousandth of those that were logged.
 _FITTING_ROUNDS = 6
+_UNFOLLOWED = "no patient who kept to it was followed through step {}"
 _UNREACHED = "no logged visits can stand for those that it leads to by step {}"
 _CONCENTRATED = "a few patients carry nearly all the weight by step {}"
 # A rule for each fold, or one for all. None stands for practice.
@@ -288,7 +289,7 @@ def _failures(weights: Floats, has_missed: Bools, patients: Ints) -> np.ndarray:
     for step, k in reversed([*np.ndindex(reasons.T.shape)]):
         by_patient = np.bincount(patients, sizes[k, :, step])
         is_few = by_patient.any() and effective_size(by_patient) < LEAST_PATIENTS
-        texts = compress((UNFOLLOWED, _UNREACHED, _CONCENTRATED), [*has_missed[k, step], is_few])
+        texts = compress((_UNFOLLOWED, _UNREACHED, _CONCENTRATED), [*has_missed[k, step], is_few])
         if text := next(texts, "").format(step + 1):
             # A risk needs the moves of the earlier steps only.
             reasons[0, step + k :], reasons[1, step:] = text, text
@@ -416,7 +417,7 @@ class GFormula:
         masses, reach = masses / len(starts), Reach()
         for k, reasons in enumerate(np.split(objections, len(steps))):
             is_lost = 2 * masses[k] @ (sizes[k] == 0) > max(masses[k].sum(), NEGLIGIBLE_SHARE)
-            lost = UNFOLLOWED.format(k + 1) if is_lost else ""
+            lost = _UNFOLLOWED.format(k + 1) if is_lost else ""
             reach.add(reasons, steps[k].before, steps[k].pairs.states.has_choice, lost)
         squares = np.sum(masses**2 / (sizes + 1) * (sizes > 0), axis=1)
         return squares.cumsum() / masses.sum(axis=1).cumsum(), np.tile(reach.as_array(), (2, 1))

@@ -94,9 +94,8 @@ class Adapter:
         try:
             return [rows] if layout is None else [unflatten(rows, layout), rows]
         except StopIteration:
-            raise InputError(
-                "the policy's observations have more columns than the states"
-            ) from None
+            message = "the policy's observations have more columns than the states"
+            raise InputError(message) from None
 
     def _as_table_function(self, frame: pd.DataFrame) -> Floats:
         answer = in_order_of(frame, self._policy(frame.copy()), _ANSWER)

@@ -4,7 +4,7 @@ Balance is the standardised difference (m₁ - m₀) / √((v₁ + v₀) / 2) be
 action and those that did not. The means m are taken without and with inverse propensity weights,
 and the variances v always without (Austin and Stuart, Statistics in Medicine 34:3661, 2015).
 
-An effect is the mean of Q(s, a) - Q(s, b) over some visits, by the score in `inference.effects`.
+An effect is the mean of Q(s, a) - Q(s, b) over some visits, by the score in `inference.contrasts`.
 Its modifiers are tested jointly (Westfall and Young, Resampling-Based Multiple Testing, 1993).
 """
 
@@ -20,10 +20,10 @@ from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.diagnostics.diagnose import commonest
 from offline_ggq.diagnostics.fit_warnings import small
-from offline_ggq.inference.contrasts import Effects, modifications, with_interval
+from offline_ggq.inference.contrasts import Effects, modifications
 from offline_ggq.inference.cross_fit import CrossFit
 from offline_ggq.inference.variance import effective_size
-from offline_ggq.model.intervals import estimate_of
+from offline_ggq.model.intervals import TOO_FEW, estimate_of
 from offline_ggq.model.short_rule import ShortQFunction, clause_of, conditions
 from offline_ggq.report.privacy import MOST_ACTIONS, Trait, traits_of, withheld_cells
 
@@ -181,9 +181,9 @@ def group_table(
     for group in short.groups:
         inside = group.holds(data.current) & free
         versus, is_enough = _rival(data, effects, inside, group.action)
-        effect = estimate_of(np.nan, np.nan, 0, _NO_RIVAL)
-        if is_enough:
-            effect = with_interval(effects.means([inside], group.action, versus)[0], 0.95)
+        mean = effects.means([inside], group.action, versus)[0] if is_enough else None
+        reason = TOO_FEW if is_enough else _NO_RIVAL
+        effect = estimate_of(np.nan, np.nan, 0, reason) if mean is None else mean.interval(0.95)
         patients = len(np.unique(data.patients[inside]))
         row = {
             "where": clause_of(conditions(group.path, data.schema, actions)),
@@ -208,15 +208,10 @@ def _rival(data: Trajectories, effects: Effects, inside: Bools, action: int) -> 
     rows = inside & data.feasible[:, action]
     counts = np.bincount(data.actions[rows], minlength=len(data.action_labels))
     others = [x for x in range(len(counts)) if x != action]
-    usable = [x for x in others if _mostly(effects.comparable(action, x)[rows])]
+    usable = [x for x in others if 2 * effects.comparable(action, x)[rows].sum() >= rows.sum() > 0]
     if data.schema.reference in usable:
         return data.schema.reference, True
     return max(usable or others, key=lambda x: counts[x]), bool(usable)
-
-
-def _mostly(flags: Bools) -> bool:
-    """Whether some are true, and as many as are not."""
-    return bool(flags.any() and flags.sum() >= (~flags).sum())
 
 
 def _share(marked: Bools, among: Bools) -> float:
@@ -248,7 +243,7 @@ def ranking_of(
         return None
     rows = []
     for x in tests:
-        (column, part, _), gap = splits[x.split], with_interval(x.inside - x.outside, 0.95)
+        (column, part, _), gap = splits[x.split], (x.inside - x.outside).interval(0.95)
         names = column, part, actions[x.action], actions[versus]
         sizes = x.inside.estimates, x.outside.estimates
         rows.append((*names, *sizes, gap.estimate, gap.lower, gap.upper, x.p_value))
