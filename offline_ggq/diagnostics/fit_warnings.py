@@ -32,9 +32,11 @@ _FAR = 3.0
 _FEW = f"fewer than {LEAST_PATIENTS} patients"
 
 
-def estimability_warnings(fit: Solved, totals: Totals) -> list[FitWarning]:
-    """What the data leave undetermined in a fit."""
-    warnings: list[FitWarning] = [*map(EstimabilityWarning, _undetermined(fit, totals))]
+def warnings_of(fit: Solved, totals: Totals) -> list[FitWarning]:
+    """Signs that the reward or the discount is not as meant; then what is left undetermined."""
+    texts = [_ending_pays(fit), _rewards_left_out(fit.sample), _far_sighted(fit)]
+    warnings = [FitWarning(text) for text in texts if text]
+    warnings += map(EstimabilityWarning, _undetermined(fit, totals))
     if not totals.choices:
         warnings.append(FitWarning("No visit had a choice of actions, so none can be compared."))
     return warnings
@@ -78,12 +80,6 @@ def _undetermined(fit: Solved, totals: Totals) -> Iterator[str]:
             f"{trimmed:,} transitions were left out, since almost no survivor in such a state has "
             "both a reward and a next state, and the deaths alone would mislead."
         )
-
-
-def reward_warnings(fit: Solved) -> list[FitWarning]:
-    """Signs that the reward or the discount asks another question than the user meant."""
-    texts = [_ending_pays(fit), _rewards_left_out(fit.sample), _far_sighted(fit)]
-    return [FitWarning(text) for text in texts if text]
 
 
 def _ending_pays(fit: Solved) -> str:

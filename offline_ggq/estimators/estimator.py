@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,17 +11,16 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 
 from offline_ggq.base.arrays import Seed, checked_seed, stored_seed
-from offline_ggq.base.errors import AssumptionWarning, checked_flag, checked_gamma
+from offline_ggq.base.errors import AssumptionWarning, FitWarning, checked_flag, checked_gamma
 from offline_ggq.base.parallel import Workers, one_blas_thread
 from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.data.follow_up import in_stretches, stretch_notes
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions, VisitParts, usable_cohort
 from offline_ggq.diagnostics.assumptions import cautions_for, dropout_notes
-from offline_ggq.diagnostics.fit_warnings import disclosures, estimability_warnings, reward_warnings
+from offline_ggq.diagnostics.fit_warnings import disclosures, warnings_of
 from offline_ggq.diagnostics.residuals import bellman_residuals, beyond_rounding
 from offline_ggq.estimators.results import result_of
-from offline_ggq.inference.variance import Uncertainty
 from offline_ggq.model.fitted import FittedModel, Record, Training
 from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.qlearning.learner import QLearner, Solved, Task
@@ -102,11 +102,13 @@ def _brief_record(data: Cohort, fit: Solved) -> Record:
 
 
 def checked_record(
-    data: Cohort, fit: Solved, settings: dict[str, Any], uncertainty: Uncertainty | None = None
+    data: Cohort, fit: Solved, settings: dict[str, Any], doubts: Sequence[FitWarning] = ()
 ) -> Record:
-    """Runs a fit's checks, warns on behalf of the caller of `fit`, and puts it all on record."""
-    problems = [*reward_warnings(fit), *estimability_warnings(fit, data.totals), *fit.doubts()]
-    problems += uncertainty.doubts if uncertainty else []
+    """Runs a fit's checks, warns on behalf of the caller of `fit`, and puts it all on record.
+
+    `doubts` are the warnings on its standard errors.
+    """
+    problems = [*warnings_of(fit, data.totals), *fit.doubts(), *doubts]
     cautions = _cautions(fit)
     problems += map(AssumptionWarning, cautions.values())
     for problem in problems:

@@ -19,9 +19,10 @@ from offline_ggq.estimators.results import GGQResult
 from offline_ggq.features.bases import AUTOMATIC_KINDS, Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.contrasts import Scoring, scoring_of
-from offline_ggq.inference.variance import METHODS, Resampling, Uncertainty, uncertainty_of
+from offline_ggq.inference.variance import METHODS, Resampling, uncertainty_of
 from offline_ggq.model.advice import contradicted_leads, p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Record, Training
+from offline_ggq.model.intervals import Errors
 from offline_ggq.nuisance.censoring import with_ipcw
 from offline_ggq.nuisance.models import NuisanceOptions, checked_nuisance
 from offline_ggq.qlearning.automatic import PLAN_NAME, default_fit
@@ -142,10 +143,10 @@ class GGQ(QEstimator):
         nuisance, resampling = self._inference_options(workers)
         solved = self._solve(cohort, workers)
         scoring = scoring_of(solved, nuisance, self.seed)
-        uncertainty = uncertainty_of(solved, self.covariance, resampling)
+        errors, doubts = uncertainty_of(solved, self.covariance, resampling)
         self._check_options(solved, nuisance, has_score=scoring is not None)
-        record = checked_record(cohort, solved, self._settings(solved), uncertainty)
-        return frozen_model(solved, record, uncertainty, scoring, nuisance)
+        record = checked_record(cohort, solved, self._settings(solved), doubts)
+        return frozen_model(solved, record, errors, scoring, nuisance)
 
     def _inference_options(self, workers: Workers) -> tuple[NuisanceOptions, Resampling]:
         if self.covariance not in METHODS:
@@ -197,7 +198,7 @@ class GGQ(QEstimator):
             unused.append(_NOT_FOR_TREES.format("the stochastic solver"))
         if self.resamples != _RESAMPLES and self.covariance != "bootstrap":
             unused.append("resamples was not used: it applies only to covariance='bootstrap'.")
-        if nuisance is not None and not nuisance.are_automatic:
+        if not nuisance.are_automatic:
             unused.extend(nuisance.unused(solved.sample) if has_score else [_NO_SCORE])
 
     def _settings(self, solved: Solved) -> dict[str, Any]:
@@ -287,18 +288,18 @@ class _Smooth(GGQ):
 
 
 def frozen_model(
-    solved: Solved, record: Record, uncertainty: Uncertainty, scoring: Scoring | None, nuisance: Any
+    solved: Solved, record: Record, errors: Errors, score: Scoring | None, nuisance: NuisanceOptions
 ) -> FittedModel:
     """The model of a solved fit. Its score and its test of any gain wait until they are wanted."""
     q, logged, seed = solved.model, solved.sample.current, record.settings["seed"] or 0
     training = Training(ggq_like, sample=solved.sample, nuisance=nuisance)
-    model = FittedModel(q, record, uncertainty.errors, solved.solution.objective, training=training)
+    model = FittedModel(q, record, errors, solved.solution.objective, training=training)
     model = replace(model, any_gain=Deferred(partial(p_value_of_any_gain, model, logged, seed)))
-    if scoring is None:
+    if score is None:
         return model
-    training = replace(training, working=partial(scoring.working, q))
-    model = replace(model, projection=Deferred(partial(scoring.projection, q)), training=training)
-    if nuisance is not None and not nuisance.are_automatic:
+    training = replace(training, working=partial(score.working, q))
+    model = replace(model, projection=Deferred(partial(score.projection, q)), training=training)
+    if not nuisance.are_automatic:
         # A model of the user's that cannot be fitted should fail now, and not on saving.
         model.projection()
     return replace(model, contradicted=Deferred(partial(contradicted_leads, model, logged)))

@@ -151,11 +151,11 @@ class FittedQIteration(QEstimator):
         stored = {"cautious": self.cautious is not False, "seed": stored_seed(self.seed)}
         if solved.features.kind == "regressor":
             return FittedModel(solved.model, checked_record(cohort, solved, stored))
-        uncertainty = uncertainty_of(solved)
+        errors, doubts = uncertainty_of(solved)
         as_ggq = stored | {"features": "trees", "solver": "exact"}
-        record = checked_record(cohort, solved, as_ggq, uncertainty)
+        record = checked_record(cohort, solved, as_ggq, doubts)
         scoring = scoring_of(solved, NuisanceOptions(), self.seed)
-        return frozen_model(solved, record, uncertainty, scoring, None)
+        return frozen_model(solved, record, errors, scoring, NuisanceOptions())
 
     def _learner(self, data: Cohort) -> QLearner:
         rounds = checked_count("max_iterations", self.max_iterations)

@@ -195,21 +195,14 @@ class Resampling(NamedTuple):
     workers: Workers
 
 
-class Uncertainty(NamedTuple):
-    """A fit's errors, and any warnings about them."""
-
-    errors: Errors
-    doubts: list[FitWarning]
-
-
 @one_blas_thread()
 def uncertainty_of(
     solved: Solved, method: str = "corrected", resampling: Resampling | None = None
-) -> Uncertainty:
-    """The errors of θ. Features that the user chose, and cells, keep their classical ones."""
+) -> tuple[Errors, list[FitWarning]]:
+    """The errors of θ, with any warnings. The user's features and cells get classical ones."""
     problem, sample = solved.problem, solved.sample
     if isinstance(problem, EstimatedProcess):
-        return Uncertainty(_grid_errors(problem, solved.solution.theta, method), [])
+        return _grid_errors(problem, solved.solution.theta, method), []
     if solved.covariance is None:
         assert problem is not None
         errors, doubts = _sandwich(solved, problem, method, resampling)
@@ -226,7 +219,7 @@ def uncertainty_of(
     if sample.visits.cluster is not None:
         dof = degrees_of_freedom(np.bincount(sample.clusters, sample.weights))
         errors = replace(errors, cluster_dof=dof)
-    return Uncertainty(errors, doubts)
+    return errors, doubts
 
 
 def _sandwich(
