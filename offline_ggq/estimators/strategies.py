@@ -10,31 +10,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from offline_ggq.base import errors
 from offline_ggq.base.arrays import Seed, checked_seed
-from offline_ggq.base.errors import (
-    AssumptionWarning,
-    DataWarning,
-    EstimabilityWarning,
-    FitWarning,
-    InputError,
-    checked_count,
-    checked_level,
-    unknown,
-)
+from offline_ggq.base.errors import FitWarning, InputError, checked_count, checked_level, unknown
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.data.follow_up import follow_up_of
 from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.estimators.simulator import Simulator
 from offline_ggq.estimators.simulator_result import SimulatorResult
-from offline_ggq.evaluation.strategies import (
-    PRACTICE,
-    Comparison,
-    Simulation,
-    checked_horizon,
-    judged,
-    named,
-    outcome_columns,
-)
+from offline_ggq.evaluation import comparison
+from offline_ggq.evaluation.comparison import PRACTICE, Comparison, Simulation, judged
 from offline_ggq.inference.cross_fit import assigned
 from offline_ggq.inference.curves import Curves
 from offline_ggq.nuisance.models import checked_nuisance
@@ -191,11 +176,12 @@ def compare_strategies(
     """
     if method not in _METHODS:
         raise unknown("method", method, _METHODS)
-    horizon = checked_horizon(horizon)
+    horizon = comparison.checked_horizon(horizon)
     if 0 < checked_count("resamples", resamples, 0, _MOST_RESAMPLES) < _FEWEST_RESAMPLES:
         raise InputError(f"resamples must be 0, or at least {_FEWEST_RESAMPLES}; got {resamples}")
     log, level, rng = as_read(data), checked_level(level), np.random.default_rng(checked_seed(seed))
-    policies, columns = named(strategies, log.schema), outcome_columns(outcomes, log.schema)
+    policies = comparison.named(strategies, log.schema)
+    columns = comparison.outcome_columns(outcomes, log.schema)
     nuisance, follow_up = checked_nuisance(propensity, regressor, min_propensity), follow_up_of(log)
     simulation = _simulation(simulator, resamples) if method == "g-formula" else None
     decisions = follow_up.data.decisions()
@@ -207,11 +193,11 @@ def compare_strategies(
         for k, x in policies.items()
     }
     compared = Comparison(follow_up, rules, columns, horizon, assignment, nuisance, rng, simulation)
-    doubts: list[FitWarning] = [*map(AssumptionWarning, compared.cautions.values())]
-    doubts += [DataWarning(f"For {k!r}: {x.doubt}") for k, x in rules.items() if x.doubt]
+    doubts: list[FitWarning] = [*map(errors.AssumptionWarning, compared.cautions.values())]
+    doubts += [errors.DataWarning(f"For {k!r}: {x.doubt}") for k, x in rules.items() if x.doubt]
     for name, reason in compared.stops().items():
         text = f"The data cannot follow {name!r} all the way: {reason}."
-        doubts.append(EstimabilityWarning(text))
+        doubts.append(errors.EstimabilityWarning(text))
     if simulation is None and simulator is not None:
         doubts.append(FitWarning("simulator was not used: doubly robust curves need none."))
     elif simulation is not None and not nuisance.are_automatic:

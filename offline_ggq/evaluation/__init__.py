@@ -7,5 +7,5 @@ In reading order:
 
 - `off_policy`: a policy's value, and its gain over logged practice.
 - `sensitivity`: the bounds on that gain under hidden confounding or informative dropout.
-- `strategies`: the curves of several strategies, checked against the observed ones.
+- `comparison`: the curves of several strategies, checked against the observed ones.
 """

@@ -17,9 +17,9 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.assumptions import one_for_each_cause
 from offline_ggq.diagnostics.diagnose import commonest, run_checks
 from offline_ggq.diagnostics.fit_warnings import small
+from offline_ggq.evaluation.comparison import PRACTICE, Comparison, Judged, judged
 from offline_ggq.evaluation.off_policy import OffPolicyValue, PolicyEvaluation, value_of
 from offline_ggq.evaluation.sensitivity import fragility, in_words, worst_cases
-from offline_ggq.evaluation.strategies import PRACTICE, Comparison, Judged, judged
 from offline_ggq.inference.contrasts import Effects
 from offline_ggq.inference.cross_fit import unsettled
 from offline_ggq.inference.curves import Outcomes

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike, checked_output, replacing
-from offline_ggq.evaluation.strategies import PRACTICE
+from offline_ggq.evaluation.comparison import PRACTICE
 
 GREY, SLATE, _DARK_GREY, INK = "#D9D9D9", "#9AA5B1", "#555555", "#1F4E79"
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Yellow is hard to see on

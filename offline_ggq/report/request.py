@@ -10,7 +10,7 @@ from offline_ggq.base.arrays import Seed, checked_seed
 from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import Schema
-from offline_ggq.evaluation.strategies import checked_horizon, named, outcome_columns
+from offline_ggq.evaluation.comparison import checked_horizon, named, outcome_columns
 from offline_ggq.policies.short import limits_of
 
 SHORT, FULL = "short rule", "full rule"
