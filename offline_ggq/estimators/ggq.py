@@ -19,7 +19,7 @@ from offline_ggq.estimators.results import GGQResult
 from offline_ggq.features.bases import AUTOMATIC_KINDS, Features
 from offline_ggq.features.tabular import Tabular
 from offline_ggq.inference.contrasts import Scoring, scoring_of
-from offline_ggq.inference.variance import METHODS, Resampling, uncertainty_of
+from offline_ggq.inference.variance import METHODS, ErrorOptions, uncertainty_of
 from offline_ggq.model.advice import contradicted_leads, p_value_of_any_gain
 from offline_ggq.model.fitted import Deferred, FittedModel, Record, Training
 from offline_ggq.model.intervals import Errors
@@ -140,20 +140,20 @@ class GGQ(QEstimator):
 
     def _learn(self, cohort: Cohort, workers: Workers) -> FittedModel:
         """Solve, standard errors, checks, and the frozen model."""
-        nuisance, resampling = self._inference_options(workers)
+        nuisance, error_options = self._inference_options(workers)
         solved = self._solve(cohort, workers)
         scoring = scoring_of(solved, nuisance, self.seed)
-        errors, doubts = uncertainty_of(solved, self.covariance, resampling)
+        errors, doubts = uncertainty_of(solved, error_options)
         self._check_options(solved, nuisance, has_score=scoring is not None)
         record = checked_record(cohort, solved, self._settings(solved), doubts)
         return frozen_model(solved, record, errors, scoring, nuisance)
 
-    def _inference_options(self, workers: Workers) -> tuple[NuisanceOptions, Resampling]:
+    def _inference_options(self, workers: Workers) -> tuple[NuisanceOptions, ErrorOptions]:
         if self.covariance not in METHODS:
             raise unknown("covariance", self.covariance, METHODS)
         nuisance = checked_nuisance(self.propensity, self.regressor, self.min_propensity)
         count = checked_count("resamples", self.resamples, _FEWEST_RESAMPLES, _MOST_RESAMPLES)
-        return nuisance, Resampling(count, self.seed, workers)
+        return nuisance, ErrorOptions(self.covariance, count, self.seed, workers)
 
     def _learner(self, data: Cohort) -> QLearner:
         if not isinstance(self.solver, StochasticSolver) and self.solver not in _SOLVERS:

@@ -17,7 +17,7 @@ from offline_ggq.estimators.results import GGQResult
 from offline_ggq.estimators.rule import FittedQResult, ValueIterationResult
 from offline_ggq.features.tabular import Bins, Tabular
 from offline_ggq.inference.contrasts import scoring_of
-from offline_ggq.inference.variance import uncertainty_of
+from offline_ggq.inference.variance import ErrorOptions, uncertainty_of
 from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.nuisance.models import NuisanceOptions, checked_model
 from offline_ggq.qlearning.fitted_q import solve_with_regressor, solve_with_trees
@@ -151,7 +151,7 @@ class FittedQIteration(QEstimator):
         stored = {"cautious": self.cautious is not False, "seed": stored_seed(self.seed)}
         if solved.features.kind == "regressor":
             return FittedModel(solved.model, checked_record(cohort, solved, stored))
-        errors, doubts = uncertainty_of(solved)
+        errors, doubts = uncertainty_of(solved, ErrorOptions())
         as_ggq = stored | {"features": "trees", "solver": "exact"}
         record = checked_record(cohort, solved, as_ggq, doubts)
         scoring = scoring_of(solved, NuisanceOptions(), self.seed)

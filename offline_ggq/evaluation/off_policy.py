@@ -16,7 +16,6 @@ import pandas as pd
 
 from offline_ggq.base import errors
 from offline_ggq.base.arrays import Floats, Seed
-from offline_ggq.base.errors import InputError, checked_gamma, unknown
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.settings import CAUTION_LEVEL, LEAST_PATIENTS, NEGLIGIBLE_SHARE, ROUNDING
@@ -46,18 +45,13 @@ _FIXED_STARTS = (
 
 
 class PolicyEvaluation(CrossFit):
-    """Cross-fits any policy or learner that a user may pass.
+    """Cross-fits any policy or learner, with the arguments of `off_policy_value`."""
 
-    The arguments are those of `off_policy_value`. `options` are the fields of `Options`.
-    """
-
-    def __init__(
-        self, data: Transitions, policy: Any, gamma: float, cross_fit: bool | None, **options: Any
-    ) -> None:
-        gamma, policy = checked_gamma(gamma), as_policy(policy)
-        self.plan = plan_for(policy, usable(data, 0), cross_fit)
+    def __init__(self, data: Transitions, policy: Any, gamma: float, options: Options) -> None:
+        gamma, policy = errors.checked_gamma(gamma), as_policy(policy)
+        self.plan = plan_for(policy, usable(data, 0), options.cross_fit)
         self.relearns = self.plan.relearns
-        super().__init__(self.plan.data, policy, gamma, Options(**options))
+        super().__init__(self.plan.data, policy, gamma, options)
         self.notes[:0] = self.plan.notes
 
     def _judged(self, policy: Any, part: Trajectories) -> tuple[Any, Floats]:
@@ -173,7 +167,7 @@ class OffPolicyValue:
     @property
     def _working(self) -> Working:
         if self.working is None:
-            raise InputError("only a result of off_policy_value can show its working")
+            raise errors.InputError("only a result of off_policy_value can show its working")
         return self.working
 
     def __repr__(self) -> str:
@@ -259,13 +253,12 @@ def off_policy_value(
         True
     """
     if method not in METHODS:
-        raise unknown("method", method, METHODS)
+        raise errors.unknown("method", method, METHODS)
     if method == PATHS and not (start is None or (isinstance(start, str) and start in STARTS)):
-        raise InputError(_FIXED_STARTS)
+        raise errors.InputError(_FIXED_STARTS)
     nuisance = checked_nuisance(propensity, regressor, min_propensity)
-    options = {"start": start, "features": features, "folds": folds, "level": level, "seed": seed}
-    options |= {"jobs": jobs, "nuisance": nuisance}
-    crossed = PolicyEvaluation(data, policy, gamma, cross_fit, **options)
+    options = Options(start, features, folds, level, seed, jobs, nuisance, cross_fit)
+    crossed = PolicyEvaluation(data, policy, gamma, options)
     for text in nuisance.unused(crossed.log):
         warnings.warn(errors.FitWarning(text), stacklevel=3)
     value = value_of(crossed, method)
@@ -280,7 +273,7 @@ def value_of(crossed: PolicyEvaluation, method: str = DOUBLY_ROBUST) -> OffPolic
     reasons = dict.fromkeys([DOUBLY_ROBUST, LINEAR], "")
     if method == PATHS:
         if crossed.starts.owners is None:
-            raise InputError(_FIXED_STARTS)
+            raise errors.InputError(_FIXED_STARTS)
         beyond, reasons[PATHS] = crossed.reach
         if beyond > NEGLIGIBLE_SHARE and not reasons[PATHS]:
             notes.append(

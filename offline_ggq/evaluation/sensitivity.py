@@ -36,6 +36,7 @@ from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Range
 from offline_ggq.evaluation.off_policy import PolicyEvaluation
+from offline_ggq.inference.cross_fit import Options
 from offline_ggq.inference.score import Equation, Score, Scorer
 from offline_ggq.model.expressions import Pairs
 from offline_ggq.model.intervals import Estimate
@@ -289,23 +290,23 @@ def sensitivity(
     listed = np.ravel(np.array(strengths, dtype=object)).tolist()
     if not listed or not all(isinstance(x, Real) and 1 <= float(x) < math.inf for x in listed):
         raise InputError(f"strengths must be numbers of at least 1; got {strengths!r}")
-    options = {"start": start, "features": features, "folds": folds, "level": level, "seed": seed}
-    crossed = PolicyEvaluation(data, policy, gamma, cross_fit, jobs=jobs, **options)
+    options = Options(start, features, folds, level, seed, jobs, cross_fit=cross_fit)
+    crossed = PolicyEvaluation(data, policy, gamma, options)
     bounds, rows = _Bounds(crossed), {}
     for strength in counted(sorted({*map(float, listed)}), "Bounding hidden confounding"):
         least, most = bounds.at(strength, 1), bounds.at(strength, -1)
         rows[strength] = least.lower, least.estimate, most.estimate, most.upper
-    result = bounds.result(rows, bounds.tipping_point([*rows]), seed)
+    result = bounds.result(rows, bounds.tipping_point([*rows]))
     return replace(result, cautions=crossed.cautions())
 
 
-def worst_cases(crossed: PolicyEvaluation, seed: Seed) -> Sensitivity:
+def worst_cases(crossed: PolicyEvaluation) -> Sensitivity:
     """Only the least gain, at the strengths that the search for the tipping point tries."""
     bounds = _Bounds(crossed)
     tipping_point = bounds.tipping_point(STRENGTHS)
     tried = sorted((x, least) for (x, sign), least in bounds.known.items() if sign > 0)
     rows = {x: (least.lower, least.estimate, math.nan, math.nan) for x, least in tried}
-    return bounds.result(rows, tipping_point, seed)
+    return bounds.result(rows, tipping_point)
 
 
 class _Bounds:
@@ -340,7 +341,7 @@ class _Bounds:
                 return max(float(optimize.brentq(margin, weaker, stronger, rtol=_PRECISION)), 1.001)
         return math.inf
 
-    def result(self, rows: dict[float, Any], tipping_point: float, seed: Seed) -> Sensitivity:
+    def result(self, rows: dict[float, Any], tipping_point: float) -> Sensitivity:
         """`rows` has the table's four numbers at each strength."""
         crossed, gain, settled = self._crossed, self._gain, all(x.settled for x in self._folds)
         table = pd.DataFrame([*rows.values()], [*rows], ["lower", "least", "most", "upper"])
@@ -350,7 +351,7 @@ class _Bounds:
         return Sensitivity(
             table=table.rename_axis("strength") * (1 if gain.supported else np.nan),
             tipping_point=tipping_point,
-            measured=_measured_strengths(crossed.plain, seed),
+            measured=_measured_strengths(crossed.plain, crossed.seed),
             dropout=_dropout(crossed, gain),
             gain=gain,
             level=crossed.level,

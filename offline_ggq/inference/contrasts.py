@@ -37,7 +37,6 @@ from offline_ggq.features.bases import AUTOMATIC_KINDS, Features
 from offline_ggq.inference import variance
 from offline_ggq.inference.cross_fit import CrossFit, Options
 from offline_ggq.inference.score import Scorer
-from offline_ggq.inference.variance import Influence, Working
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Factor, Indicator, Term, Values
 from offline_ggq.model.fitted import Projection, signed_means
@@ -113,7 +112,9 @@ class Effects(_ContrastScore):
         """For each transition, whether both actions are `supported`."""
         return np.asarray(self.supported[:, action] & self.supported[:, versus])
 
-    def means(self, groups: list[Bools], action: int, versus: int) -> list[Influence | None]:
+    def means(
+        self, groups: list[Bools], action: int, versus: int
+    ) -> list[variance.Influence | None]:
         """Over each group's `comparable` transitions. None if too few patients took either."""
         crossed, log = self.crossed, self.crossed.log
         weights = crossed.weights * self.comparable(action, versus)
@@ -129,12 +130,12 @@ class Effects(_ContrastScore):
         events = np.sum((arms**2 @ shares.power(2)) ** 2, axis=0)
         unseen = self.unseen * events + log.totals.rounding(crossed.gamma) ** 2
 
-        def effect(k: int) -> Influence | None:
+        def effect(k: int) -> variance.Influence | None:
             patients = (np.bincount(log.patients, x * weights * groups[k]) for x in arms)
             if min(map(variance.effective_size, patients)) < LEAST_PATIENTS:
                 return None
             dof = min(variance.degrees_of_freedom(x[k]) for x in by_arm)
-            return replace(Influence.of(totals[:, k], sizes[k]), unseen=unseen[k], dof=dof)
+            return replace(variance.Influence.of(totals[:, k], sizes[k]), unseen=unseen[k], dof=dof)
 
         return [effect(k) for k in range(len(groups))]
 
@@ -144,8 +145,8 @@ class Modification(NamedTuple):
 
     split: int
     action: int
-    inside: Influence
-    outside: Influence
+    inside: variance.Influence
+    outside: variance.Influence
     p_value: float = np.nan
 
     @property
@@ -220,7 +221,7 @@ class Averages(_ContrastScore):
             dof=variance.degrees_of_freedom(shares),
         )
 
-    def working(self, states: States, shares: Floats, actions: Ints) -> Working:
+    def working(self, states: States, shares: Floats, actions: Ints) -> variance.Working:
         """For the average between two rows of actions."""
         log, means = self.crossed.log, signed_means(self.sieve, states, shares, actions)
         signed = np.einsum("aij,aj->ai", self._inverses, means).ravel()
@@ -277,7 +278,9 @@ class Scoring:
         return self._scores(model).projection()
 
     @one_blas_thread()
-    def working(self, model: QFunction, states: States, weights: Floats, actions: Ints) -> Working:
+    def working(
+        self, model: QFunction, states: States, weights: Floats, actions: Ints
+    ) -> variance.Working:
         """What goes into the average between two rows of actions."""
         return self._scores(model).working(states, weights, actions)
 

@@ -161,6 +161,7 @@ class Options(NamedTuple):
     seed: Seed = 0
     jobs: int = 1
     nuisance: NuisanceOptions | None = None
+    cross_fit: bool | None = None
 
 
 class CrossFit:
@@ -179,7 +180,7 @@ class CrossFit:
     relearns = False
 
     def __init__(self, data: Trajectories, policy: Any, gamma: float, options: Options) -> None:
-        start, self._features, folds, level, seed, jobs, nuisance = options
+        start, self._features, folds, level, seed, jobs, nuisance, _ = options
         self.gamma, workers = gamma, Workers(jobs)
         self.level, self.seed = checked_level(level), checked_seed(seed)
         whole = with_ipcw(data.for_discount(gamma))

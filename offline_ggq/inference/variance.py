@@ -187,25 +187,24 @@ class Working:
         return "\n".join([*lines, *self.notes])
 
 
-class Resampling(NamedTuple):
-    """How the bootstrap is run."""
+class ErrorOptions(NamedTuple):
+    """One of the `METHODS` for the errors of θ; and how the bootstrap is run, if it is that."""
 
-    resamples: int
-    seed: Seed
-    workers: Workers
+    method: str = "corrected"
+    resamples: int = 0
+    seed: Seed = 0
+    workers: Workers = Workers(1)
 
 
 @one_blas_thread()
-def uncertainty_of(
-    solved: Solved, method: str = "corrected", resampling: Resampling | None = None
-) -> tuple[Errors, list[FitWarning]]:
+def uncertainty_of(solved: Solved, options: ErrorOptions) -> tuple[Errors, list[FitWarning]]:
     """The errors of θ, with any warnings. The user's features and cells get classical ones."""
     problem, sample = solved.problem, solved.sample
     if isinstance(problem, EstimatedProcess):
-        return _grid_errors(problem, solved.solution.theta, method), []
+        return _grid_errors(problem, solved.solution.theta, options.method), []
     if solved.covariance is None:
         assert problem is not None
-        errors, doubts = _sandwich(solved, problem, method, resampling)
+        errors, doubts = _sandwich(solved, problem, options)
         if solved.solution.converged and np.isnan(errors.covariance).all():
             text = "No standard errors: they need two patients and a unique solution."
             doubts.insert(0, FitWarning(text))
@@ -223,11 +222,11 @@ def uncertainty_of(
 
 
 def _sandwich(
-    solved: Solved, objective: Objective, method: str, resampling: Resampling | None
+    solved: Solved, objective: Objective, options: ErrorOptions
 ) -> tuple[DenseErrors, list[FitWarning]]:
     """The mean squared error of θ. It is all NaN without a unique solution or a second patient."""
     solution, shrinkage = solved.solution, solved.features.shrinkage
-    theta, patients = solution.theta, objective.totals.clusters
+    theta, patients, method = solution.theta, objective.totals.clusters, options.method
     occurring = np.flatnonzero(objective.span.scale)
 
     def laid_out(matrix: Floats) -> Floats:
@@ -243,8 +242,7 @@ def _sandwich(
     # The root for these greedy actions: θ itself, unless it is shrunk or the solver stopped short.
     inverse, root = solve(np.eye(len(theta))), solve(light.b)
     if method == "bootstrap":
-        assert resampling is not None
-        spread, doubts = _bootstrap(light, root, resampling)
+        spread, doubts = _bootstrap(light, root, options)
         system = light.system(theta)
         scores = system @ spread @ system.T
     else:
@@ -275,9 +273,9 @@ def _of_unseen_events(solved: Solved) -> Floats:
 
 
 def _bootstrap(
-    objective: Objective, theta: Floats, resampling: Resampling
+    objective: Objective, theta: Floats, options: ErrorOptions
 ) -> tuple[Floats, list[FitWarning]]:
-    (count, seed, workers), patients = resampling, objective.totals.clusters
+    (_, count, seed, workers), patients = options, objective.totals.clusters
 
     def solve(rng: np.random.Generator) -> Solution:
         counts = np.bincount(rng.integers(patients, size=patients), minlength=patients)

@@ -108,11 +108,9 @@ class Analysis:
             self.no_value = f"there are fewer than {LEAST_PATIENTS} patients"
             return
         begin("learning the rule without each fold")
-        options = {"folds": request.folds, "jobs": request.jobs, "nuisance": fit.training.nuisance}
+        options = request.options._replace(nuisance=fit.training.nuisance)
         try:
-            self._crossed = PolicyEvaluation(
-                Transitions(data), fit, fit.gamma, cross_fit=True, seed=request.seed, **options
-            )
+            self._crossed = PolicyEvaluation(Transitions(data), fit, fit.gamma, options)
         except InputError as error:
             self.no_value = str(error)
             return
@@ -175,7 +173,7 @@ class Analysis:
         learned[FULL] = [x.policy for x in crossed.folds]
         strategies = {name: Judged(x, unsettled(x)) for name, x in learned.items()}
         for name, policy in self.request.strategies.items():
-            parts = map(crossed.part, range(self.request.folds))
+            parts = map(crossed.part, range(len(crossed.folds)))
             whole = crossed.plain.uncut or crossed.plain
             strategies[name] = judged(policy, whole, parts, None, seed)
         self.doubts += [f"For {name!r}: {x.doubt}" for name, x in strategies.items() if x.doubt]
@@ -194,11 +192,9 @@ class Analysis:
 
     def _judged_row(self, name: str, strategy: Judged) -> dict[str, Any]:
         crossed, schema, seed = self._crossed, self._crossed.plain.schema, self.request.seed
+        adapters = [Adapter(x, schema, seed) for x in strategy.policies]
         # Each fold's probabilities of the actions. A fixed strategy has the same in all.
-        by_fold = [
-            Adapter(x, schema, seed).action_probabilities(crossed.starts.states)
-            for x in strategy.policies
-        ]
+        by_fold = [x.action_probabilities(crossed.starts.states) for x in adapters]
         by_fold *= len(crossed.folds) // len(by_fold)
         scores = crossed.scores(by_fold)
         if reason := strategy.reason or crossed.objection(by_fold, scores):
@@ -226,9 +222,8 @@ class Analysis:
             return [*remarks, "There is no risk to draw, and no column to follow."]
         folds = split.assignment[pd.Index(log.ids).get_indexer(pd.Index(follow_up.data.ids))]
         columns = [*dict.fromkeys(log.state_names[j] for j in outcomes.columns)]
-        compared = Comparison(
-            follow_up, strategies, columns, horizon, folds, split.nuisance, request.seed
-        )
+        nuisance, seed = split.nuisance, request.seed
+        compared = Comparison(follow_up, strategies, columns, horizon, folds, nuisance, seed)
         self._show_curves(compared, hidden)
         remarks += [f"The curves of {k!r} stop early: {x}." for k, x in compared.stops().items()]
         if horizon > lengths.max():
@@ -263,7 +258,7 @@ class Analysis:
             self.figures["balance"] = plots.plot_balance(self.imbalance)
 
     def _add_sensitivity(self) -> None:
-        bounds = worst_cases(self._crossed, self.request.seed)
+        bounds = worst_cases(self._crossed)
         self.tables["sensitivity"] = bounds.table[["least", "lower"]].reset_index()
         self.figures["sensitivity"] = plots.plot_sensitivity(bounds)
         self.notes += bounds.notes

@@ -276,7 +276,7 @@ def _learning(analysis: Analysis) -> Iterator[str]:
 
 def _judging(analysis: Analysis, start: str) -> Iterator[str]:
     """Those on how it was shortened, and valued from a `start`."""
-    data, limits = analysis.data, analysis.request.limits
+    data, limits, options = analysis.data, analysis.request.limits, analysis.request.options
     if "rule" in analysis.tables:
         size = "1 group" if limits.groups == 1 else f"{limits.groups} groups"
         if limits.columns:
@@ -288,7 +288,7 @@ def _judging(analysis: Analysis, start: str) -> Iterator[str]:
         )
     yield (
         f"Values were averaged over {STARTS[start]}, and estimated with a doubly "
-        f"robust score (Kallus and Uehara, 2022) and {analysis.request.folds}-fold cross-fitting "
+        f"robust score (Kallus and Uehara, 2022) and {options.folds}-fold cross-fitting "
         "(Chernozhukov and others, 2018). Each learned rule was learned again without the fold "
         "that scored it."
     )

@@ -11,6 +11,7 @@ from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.parallel import Workers
 from offline_ggq.data.schema import Schema
 from offline_ggq.evaluation.comparison import checked_horizon, named, outcome_columns
+from offline_ggq.inference.cross_fit import Options
 from offline_ggq.policies.short import limits_of
 
 SHORT, FULL = "short rule", "full rule"
@@ -38,5 +39,5 @@ class Request:
         self.limits = limits_of(schema, groups, columns, costs)
         self.horizon = None if horizon is None else checked_horizon(horizon)
         self.outcomes = None if outcomes is None else outcome_columns(outcomes, schema)
-        self.folds = checked_count("folds", folds, least=2)
-        self.seed, self.jobs = checked_seed(seed), Workers(jobs).jobs
+        folds, self.seed = checked_count("folds", folds, least=2), checked_seed(seed)
+        self.options = Options(folds=folds, seed=seed, jobs=Workers(jobs).jobs, cross_fit=True)
