@@ -22,7 +22,7 @@ from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.model.advice import Fallback
 from offline_ggq.model.fitted import FittedModel, Training
 from offline_ggq.model.short_rule import Limits, ShortQFunction
-from offline_ggq.policies.short import short_rule_of, shortened
+from offline_ggq.policies.short import short_rule_of
 from offline_ggq.reading.draft import id_texts
 from offline_ggq.reading.states import under
 from offline_ggq.simulation.policy import PolicyView
@@ -105,9 +105,12 @@ def refitted(fit: FittedModel, data: Trajectories, gamma: float, seed: Seed) -> 
         return Fallback(**vars(as_policy(estimator.fit(Transitions(data)))), level=fit.level)
     limits = fit.q_function.limits if isinstance(fit.q_function, ShortQFunction) else None
     full: FittedModel = _rule_from(estimator, data if limits is None else limits.charged(data))
-    if limits is None:
-        return full
-    return replace(full, q_function=shortened(full.q_function, data.for_discount(gamma), limits))
+    return full if limits is None else shortened(full, data.for_discount(gamma), limits)
+
+
+def shortened(full: FittedModel, data: Trajectories, limits: Limits) -> FittedModel:
+    """A fold's short rule. The `full` one must have been learned after any costs."""
+    return replace(full, q_function=short_rule_of(full.q_function, data, limits)[0])
 
 
 def _rule_from(estimator: Any, data: Trajectories) -> Any:

@@ -173,11 +173,6 @@ def best_tree(answers: Bools, topics: Ints, losses: Floats, groups: int, least: 
     return tree
 
 
-def shortened(model: QFunction, data: Trajectories, limits: Limits) -> ShortQFunction:
-    """The rule of `short_rule_of` alone."""
-    return short_rule_of(model, data, limits)[0]
-
-
 def short_rule_of(
     model: QFunction, data: Trajectories, limits: Limits
 ) -> tuple[ShortQFunction, list[str]]:

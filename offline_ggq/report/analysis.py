@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,8 +27,7 @@ from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import Estimate, estimate_of
 from offline_ggq.model.short_rule import ShortQFunction
 from offline_ggq.policies.adapter import Adapter
-from offline_ggq.policies.fits import relearned, simplified
-from offline_ggq.policies.short import shortened
+from offline_ggq.policies.fits import relearned, shortened, simplified
 from offline_ggq.report import plots, tables
 from offline_ggq.report.figures import PANELS_IN_A_ROW, strategy_curves
 from offline_ggq.report.privacy import MOST_LEVELS, Mask
@@ -167,7 +165,7 @@ class Analysis:
             part = crossed.part(fold)
             if limits.costs is not None:
                 full = relearned(self.fit, limits.charged(part), seed)
-            return replace(full, q_function=shortened(full.q_function, part, limits))
+            return shortened(full, part, limits)
 
         learned = {SHORT: crossed.split.each(short_rule)} if "rule" in self.tables else {}
         learned[FULL] = [x.policy for x in crossed.folds]
