@@ -8,7 +8,6 @@ half the patients, and E[f(s, a) e] = 0 is tested on the other half. That is our
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,19 +28,20 @@ from offline_ggq.model.simulator import Exact, practice_probabilities
 from offline_ggq.nuisance.residualising import z_scores
 from offline_ggq.regression.fitted import regress
 
-# A check needs a sample in each half of the patients.
-FEWEST_PATIENTS = 2 * SMALL_SAMPLE
 # The folds of patients, the simulated paths, and the draws for the mean of one next state.
 _FOLDS, _PATHS, _DRAWS = 4, 20_000, 8
 # A pattern must also be this share of the errors' size.
 _PATTERN = 0.06
 
 
-class Trial(NamedTuple):
-    """Models, and which of the decisions they did not see."""
+# Models, and which of the decisions they did not see.
+Trial = tuple[Models, Bools]
 
-    models: Models
-    held_out: Bools
+
+def shortage_of(steps: Steps) -> str:
+    """Why these patients cannot check a simulator, if so. Each half of them must be a sample."""
+    count, least = len(steps.firsts), 2 * SMALL_SAMPLE
+    return f"a check needs {least} patients; got {count}" if count < least else ""
 
 
 def cross_fitted(learning: Learning, seed: Seed, *, rewards: bool = True) -> list[Trial]:
@@ -49,21 +49,21 @@ def cross_fitted(learning: Learning, seed: Seed, *, rewards: bool = True) -> lis
     folds = learning.steps.data.decisions().folds(_FOLDS, seed)[learning.steps.patients]
     weights = [1.0 * (folds != fold) for fold in np.unique(folds)]
     models = [Models(learning.dynamics(x, rewards=rewards), learning.practice(x)) for x in weights]
-    return [Trial(fitted, x == 0) for fitted, x in zip(models, weights, strict=True)]
+    return [(fitted, x == 0) for fitted, x in zip(models, weights, strict=True)]
 
 
 class HeldOut:
     """The trials' models beside the patients whom they did not see.
 
     Attributes:
-        remark: What a cap keeps from being checked, as a sentence to append, or an empty text.
+        notes: What a cap keeps from being checked.
     """
 
     def __init__(self, steps: Steps, trials: list[Trial], seed: Seed) -> None:
         self.steps, self.trials, self.rng = steps, trials, np.random.default_rng(seed)
-        data, chain = steps.data, trials[0].models.dynamics.chain
+        data, (models, _) = steps.data, trials[0]
         self.table = Table(data.schema, steps.conditioning, steps.patients)
-        exact = {place for place, x in chain if isinstance(x, Exact)}
+        exact = {place for place, x in models.dynamics.chain if isinstance(x, Exact)}
         names = [x for j, x in enumerate(data.state_names) if j not in exact]
         # A simulator draws the stand-ins for blanks too.
         plain = data.replace(visits=replace(data.visits, filled=None))
@@ -71,8 +71,8 @@ class HeldOut:
         capped = [x for x in names if len(data.schema.levels.get(x, ())) > FEW_LABELS]
         if len(data.action_labels) > FEW_LABELS + 1:
             capped.append(data.schema.action_name)
-        remark = f" Only the first {FEW_LABELS} labels of {listing(capped)} were checked."
-        self.remark = remark if capped else ""
+        note = f"Only the first {FEW_LABELS} labels of {listing(capped)} were checked."
+        self.notes = [note] if capped else []
 
     def curves(self, horizon: int, doubt: float) -> tuple[pd.DataFrame, list[str]]:
         """Simulated practice beside the observed curves, and in words where it departs from them.
@@ -113,14 +113,14 @@ class HeldOut:
 
     def _errors(self, trial: Trial, rewards: bool) -> Iterator[tuple[str, Ints, Floats]]:
         """Each part's name, the held-out decisions that show it, and its errors there."""
-        steps, rng, dynamics = self.steps, self.rng, trial.models.dynamics
-        schema, outcomes = steps.data.schema, self.outcomes
-        rows = np.flatnonzero(trial.held_out & (steps.endings != UNKNOWN))
+        steps, rng, (models, held_out) = self.steps, self.rng, trial
+        schema, outcomes, dynamics = steps.data.schema, self.outcomes, models.dynamics
+        rows = np.flatnonzero(held_out & (steps.endings != UNKNOWN))
         hazards = dynamics.ending.probabilities(Conditioning.of(steps.pairs[rows]))
         for kind, hazard in zip(dynamics.ending.values[:-1], hazards, strict=False):
             name = f"the ending {dynamics.kinds[int(kind)]!r}"
             yield name, rows, (steps.endings[rows] == kind) - hazard
-        if len(rows := np.flatnonzero(trial.held_out & steps.followed)):
+        if len(rows := np.flatnonzero(held_out & steps.followed)):
             draws = dynamics.stratified(rng, len(rows), _DRAWS)
             ahead = Pairs.of(dynamics.expected(steps.pairs[rows], draws).states)
             drawn = inputs_at(outcomes.measures, ahead).reshape(-1, len(rows), _DRAWS)
@@ -130,8 +130,8 @@ class HeldOut:
             inputs = Conditioning(steps.pairs[rows], steps.conditioning.pairs[rows])
             paid = dynamics.reward.expected(inputs, rng.random(len(rows)))
             yield "the reward", rows, (steps.rewards[rows] - paid) * rewards
-        rows = np.flatnonzero(trial.held_out & steps.pairs.states.has_choice)
-        propensities = practice_probabilities(trial.models.practice, steps.pairs.states[rows])
+        rows = np.flatnonzero(held_out & steps.pairs.states.has_choice)
+        propensities = practice_probabilities(models.practice, steps.pairs.states[rows])
         others = [a for a in range(len(schema.actions)) if a != schema.reference]
         for action in others[:FEW_LABELS]:
             name = f"practice's choice of {schema.actions[action]!r}"

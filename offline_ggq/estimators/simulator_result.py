@@ -152,17 +152,19 @@ class SimulatorResult:
         if data is not None:
             follow_up = follow_up_of(under(as_read(data), self._fitted.schema))
             steps = Steps(replace(follow_up, known=models.dynamics.kinds))
-            trials = [check.Trial(models, np.ones(len(steps), bool))]
+            trials = [(models, np.ones(len(steps), bool))]
         elif self._learning is None:
             raise InputError("a loaded simulator holds no visits: pass held-out patients as data")
         else:
             steps, trials = self._learning.steps, check.cross_fitted(self._learning, seed)
-        if (count := len(steps.firsts)) < check.FEWEST_PATIENTS:
-            raise InputError(f"a check needs {check.FEWEST_PATIENTS} patients; got {count}")
-        held_out, doubt = check.HeldOut(steps, trials, seed), count / self._fitted.patients
-        curves, departures = held_out.curves(horizon, 0.0 if data is None else doubt)
+        if shortage := check.shortage_of(steps):
+            raise InputError(shortage)
+        held_out = check.HeldOut(steps, trials, seed)
+        doubt = 0.0 if data is None else len(steps.firsts) / self._fitted.patients
+        curves, departures = held_out.curves(horizon, doubt)
         verdict = check.verdict_of(departures, parts := held_out.parts())
-        return SimulatorCheck(not verdict, (verdict or _PASSED) + held_out.remark, curves, parts)
+        text = " ".join([verdict or _PASSED, *held_out.notes])
+        return SimulatorCheck(not verdict, text, curves, parts)
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file, which `load` opens. It holds the models, and no patient's row.

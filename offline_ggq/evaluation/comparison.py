@@ -152,9 +152,11 @@ class Comparison:
         objections, notes = self.observed.against_curves(self.curves[PRACTICE])
         self.notes += notes
         verdict = _MISMATCH.format("; ".join(objections)) if objections else ""
-        if simulation and simulation.resamples and len(steps.firsts) >= check.FEWEST_PATIENTS:
+        if simulation and simulation.resamples and not check.shortage_of(steps):
             trials = check.cross_fitted(self._learning, seed, rewards=False)
-            parts = check.HeldOut(steps, trials, seed).parts(rewards=False)
+            held_out = check.HeldOut(steps, trials, seed)
+            parts = held_out.parts(rewards=False)
+            self.notes += [f"The simulator's parts were tested. {x}" for x in held_out.notes]
             verdict = check.verdict_of(objections, parts) if parts["off"].any() else verdict
         elif simulation:
             without_intervals = "" if simulation.resamples else ", and there are no intervals"

@@ -132,6 +132,8 @@ class Analysis:
     def _draw_full_rule(self) -> None:
         slicer, checks = plots.Slicer(self.fit, self.data, self.request.seed), self.checks
         self.influential = columns = slicer.influential
+        if slicer.sampling:
+            self.notes.append(f"For the pictures, a random {slicer.sampling}.")
         self.figures["rule"] = plots.draw_rule(slicer, None, None)
         for number, name in enumerate(columns[: plots.MOST_CONTRASTS], 1):
             self.figures[f"contrast-{number}"] = plots.draw_contrast(slicer, name, None)

@@ -73,7 +73,7 @@ def add_legend(figure: Figure, keys: Sequence[Key], title: str = "", columns: in
 
 def shown_of(shown: int, total: int, what: str) -> str:
     """A legend's title, if some are left out."""
-    return f"{shown} of {total} {what}" if shown < total else ""
+    return f"{shown:,} of {total:,} {what}" if shown < total else ""
 
 
 def clipped(label: object, width: int = 22) -> str:

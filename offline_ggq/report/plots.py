@@ -33,7 +33,7 @@ from offline_ggq.report.privacy import MOST_LEVELS, WITHHELD, Mask
 from offline_ggq.report.tables import BALANCED
 from offline_ggq.tables.columns import ActionLabel
 
-# Enough visits to rank the columns.
+# Enough visits to rank the columns. `Slicer.sampling` says when that binds.
 _VISITS = 3_000
 # Enough points to draw a smooth curve.
 _POINTS = 60
@@ -61,11 +61,16 @@ class Axis(NamedTuple):
 
 
 class Slicer:
-    """Finds the states along which a rule is drawn, from the visits that had a choice."""
+    """Finds the states along which a rule is drawn, from the visits that had a choice.
+
+    Attributes:
+        sampling: How many of those choices rank the columns, or an empty text if all do.
+    """
 
     def __init__(self, fit: FittedModel, data: Trajectories, seed: Seed) -> None:
         self.fit, self.schema, self.seed = fit, fit.schema, seed
         self.choices = data.current[data.current.has_choice]
+        self.sampling = shown_of(_VISITS, len(self.choices), "choices ranked the columns")
         self.actions = Mask(fit, data).actions
         self.colours = np.resize([to_rgb(x) for x in COLOURS], (len(self.actions), 3))
         self._data, self._discrete = data, column_kinds(data).discrete
@@ -141,7 +146,8 @@ def plot_rule(
 ) -> Figure:
     """Draw the best action over two state columns, with the others at typical values.
 
-    A pale colour means that the choice is too close to call, and grey that it is unsupported.
+    A pale colour means that the choice is too close to call, and grey that it is unsupported. The
+    legend says so if a sample of the visits chose the columns.
 
     Args:
         fit: What `GGQ.fit` returned, or a loaded model.
@@ -189,8 +195,9 @@ def draw_rule(slicer: Slicer, x: str | None, y: str | None) -> Figure:
                 columns = 1 if verdict == CLOSE and len(name) > figures.BRIEF else columns
         if grey.any():
             keys.append((Patch(color=figures.GREY), UNSUPPORTED))
-        title = shown_of(len(COLOURS), len(drawn), "actions; colours recur")
-        add_legend(figure, keys, title, columns)
+        recurring = shown_of(len(COLOURS), len(drawn), "actions; colours recur")
+        caps = recurring, slicer.sampling if others else ""
+        add_legend(figure, keys, "\n".join(filter(None, caps)), columns)
     return figure
 
 

@@ -44,8 +44,16 @@ def test_labels_that_were_not_tried_are_said(sites, binds):
 @pytest.mark.parametrize(("sites", "binds"), [(8, False), (9, True)])
 def test_labels_that_a_simulator_is_not_checked_on_are_said(sites, binds):
     learning = ggq.Simulator().fit(with_sites(sites))._learning
-    remark = HeldOut(learning.steps, cross_fitted(learning, 0), 0).remark
-    assert remark == (" Only the first 8 labels of 'site' were checked." if binds else "")
+    notes = HeldOut(learning.steps, cross_fitted(learning, 0), 0).notes
+    assert notes == (["Only the first 8 labels of 'site' were checked."] if binds else [])
+
+
+@pytest.mark.parametrize(("sites", "binds"), [(8, False), (9, True)])
+def test_both_checks_of_a_simulator_tell_of_those_labels(sites, binds):
+    data, sentence = with_sites(sites), "Only the first 8 labels of 'site' were checked."
+    assert ggq.Simulator().fit(data).check().verdict.endswith(f". {sentence}") == binds
+    notes = ggq.compare_strategies(data, {}, 2, resamples=10).notes
+    assert any(sentence in note for note in notes) == binds
 
 
 def test_checks_on_a_sample_say_so(monkeypatch):

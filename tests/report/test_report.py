@@ -160,3 +160,17 @@ def test_the_command_line_passes_on_what_the_report_is_asked_for(tmp_path, monke
     for options, message in wrong.items():
         result = CliRunner().invoke(main, (fit + options).split())
         assert (result.exit_code, message in result.output) == (2, True)
+
+
+@pytest.mark.filterwarnings("ignore::offline_ggq.FitWarning")
+def test_pictures_say_when_a_sample_ranked_their_columns(monkeypatch):
+    def title(figure):
+        return figure.legends[0].get_title().get_text()
+
+    fit = ggq.GGQ(0, features="z * drug").fit(read(clinic(patients=60)))
+    assert title(ggq.plot_rule(fit)) == ""
+    assert "ranked the columns" not in fit.report(folds=2).html
+    monkeypatch.setattr("offline_ggq.report.plots._VISITS", 50)
+    assert re.fullmatch(r"50 of \d+ choices ranked the columns", title(ggq.plot_rule(fit)))
+    assert title(ggq.plot_rule(fit, "z", "site")) == ""
+    assert re.search(r"a random 50 of \d+ choices ranked the columns", fit.report(folds=2).html)
