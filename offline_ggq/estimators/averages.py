@@ -11,6 +11,7 @@ from offline_ggq.base.parallel import one_blas_thread
 from offline_ggq.base.settings import SMALL_SAMPLE
 from offline_ggq.model.fitted import FittedModel, are_feasible
 from offline_ggq.model.intervals import Estimate, estimate_of
+from offline_ggq.policies.short import VISITS_FOR_A_TREE
 from offline_ggq.reading.actions import Compared, compared_actions
 from offline_ggq.reading.states import states_of, weights_of
 from offline_ggq.tables.headers import column_of, header_key, in_order_of
@@ -20,8 +21,6 @@ _NOT_OF_THE_STATE = (
     "These groups do not follow from the state, and the fit knows a row by its state alone. Any "
     "effect of the group itself is missed: make it a state column, and fit again."
 )
-# Whether the groups follow from the state is judged on about this many rows, which bounds the time.
-_ROWS_JUDGED = 5_000
 
 
 class AverageContrast:
@@ -65,7 +64,7 @@ class AverageContrast:
         # Imported here because it is slow to load.
         from sklearn.tree import DecisionTreeClassifier
 
-        step = 1 + len(codes) // _ROWS_JUDGED
+        step = 1 + len(codes) // VISITS_FOR_A_TREE
         inputs, codes = np.hstack([self.states.values, self.states.feasible])[::step], codes[::step]
         # Neighbouring rows may be one patient's, so runs of rows are held out together.
         held_out = np.arange(len(codes)) * 10 // len(codes) % 2 == 0

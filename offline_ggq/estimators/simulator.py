@@ -17,14 +17,13 @@ from offline_ggq.diagnostics.fit_warnings import simulator_disclosures
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.estimators.simulator_result import SimulatorResult
+from offline_ggq.evaluation.sensitivity import PAIRS_MEASURED
 from offline_ggq.model import expressions as ex
 from offline_ggq.model import simulator as distributions
 from offline_ggq.nuisance.models import checked_model
 
 # An observation space needs finite bounds, also for a clock or a sum.
 _UNBOUNDED = 1e30
-# Practice's own lack of support is measured on about this many choices.
-_CHOICES_MEASURED = 4_000
 
 
 @dataclass(eq=False, repr=False)
@@ -102,7 +101,7 @@ def _checked(name: str, given: Any, *, by_name: bool = False) -> Any:
 def _frozen(learning: Learning) -> distributions.FittedSimulator:
     steps, dynamics, population = learning.steps, learning.dynamics(), learning.population
     support, choices = learning.support, steps.pairs[steps.pairs.states.has_choice]
-    objections = support.objections(choices[:: 1 + len(choices) // _CHOICES_MEASURED])
+    objections = support.objections(choices[:: 1 + len(choices) // PAIRS_MEASURED])
     practice = _described(population.practice, dynamics.schema)
     return distributions.FittedSimulator(
         dynamics=dynamics,

@@ -37,8 +37,7 @@ PRACTICE = "practice"
 # Time and memory grow with the horizon.
 _MOST_STEPS = 1_000
 _LABEL_TYPES = (str, int, float, tuple)
-# In the checks of the assumptions, a change in the hazard counts for this many steps.
-_STEPS_AHEAD = 3
+
 # A larger share of an action's time that is spent on other actions gets a caution.
 _MOST_SWITCHED = 0.05
 _SWITCHED = (
@@ -170,7 +169,9 @@ def _risk_residuals(learning: Learning) -> Floats:
     later = Pairs(steps.data.visits.states[steps.rows + steps.followed], steps.pairs.actions)
     now, then = (1 - ending.probabilities(Conditioning.of(x))[-1] for x in (steps.pairs, later))
     surprises = (steps.endings >= 0) - now * steps.follow_up.exposures[steps.rows]
-    return np.where(steps.endings == UNKNOWN, np.nan, surprises + _STEPS_AHEAD * (then - now))
+    # A change in the hazard counts for as many whole steps as the checks' discount looks ahead.
+    change = int(1 / (1 - LOOKING_AHEAD)) * (then - now)
+    return np.where(steps.endings == UNKNOWN, np.nan, surprises + change)
 
 
 def named(strategies: Any, schema: Schema) -> dict[str, Any]:

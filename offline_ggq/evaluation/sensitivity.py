@@ -54,10 +54,12 @@ _VISITS_FOR_A_QUANTILE = 40
 STRENGTHS = (1.0, 1.5, 2.0, 3.0)
 # The tipping point is sought up to this strength, and to about 2% of itself.
 _STRONGEST, _PRECISION = 32.0, 0.02
-# A column's strength is what it stays under at this share of the visits.
-_STRENGTH_QUANTILE = 0.95
-# It is measured at about this many pairs of a visit and an action, with this many shuffles.
-_PAIRS, _SHUFFLES = 4_000, 8
+# A column is averaged out over this many shuffles. Its strength is what the change in the odds
+# stays under at this share of the visits.
+_SHUFFLES, _STRENGTH_QUANTILE = 8, 0.95
+# A share or a quantile of practice's choices is measured at about this many pairs of a visit and
+# an action, which gives it to within a point or two.
+PAIRS_MEASURED = 4_000
 _APPROXIMATE = (
     "Some bounds under hidden confounding are approximate, since the search for the worst case "
     "reached its limit of rounds."
@@ -363,7 +365,7 @@ def _measured_strengths(data: Trajectories, seed: Seed) -> pd.Series:
     """The odds of the logged action, over what they are when a column is averaged out."""
     propensity, strengths, rng = fit_propensity(data), {}, np.random.default_rng(seed)
     free = np.flatnonzero(data.current.has_choice)
-    rows = rng.permutation(free)[: _PAIRS // len(data.action_labels)]
+    rows = rng.permutation(free)[: PAIRS_MEASURED // len(data.action_labels)]
     states, logged = data.current[rows], (np.arange(len(rows)), data.actions[rows])
     for j, name in enumerate(data.state_names if propensity else ()):
         assert propensity is not None

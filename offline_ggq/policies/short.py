@@ -35,8 +35,8 @@ _CUTS, _NEAR = 40, 0.012
 _MOST_LABELS, _FULLY_GROUPED = 40, 6
 # A smaller group would not be worth remembering. Set by judgement.
 _LEAST_SHARE = 0.03
-# The search looks at this many visits, spread evenly, which keeps it to about a second.
-_MOST_VISITS = 5_000
+# A tree is grown on about this many visits, spread evenly, which keeps it to about a second.
+VISITS_FOR_A_TREE = 5_000
 # Up to this many groups, a short list of splits is followed through. These also bound the time.
 _FULLY_SEARCHED, _SHORT_LIST = 4, 12
 # A split must save this share of the loss that one group has. Less is not worth a sentence.
@@ -181,7 +181,7 @@ def short_rule_of(
     if not len(choices := np.flatnonzero(free & (data.weights > 0))):
         raise InputError("no visit had a choice of actions, so there is no rule to simplify")
     # The same visits are searched, whatever the order of the table.
-    stride = 1 + len(choices) // _MOST_VISITS
+    stride = 1 + len(choices) // VISITS_FOR_A_TREE
     rows = choices[np.argsort(data.hashes[choices], kind="stable")][::stride]
     states, patients, losses = data.current[rows], data.patients[rows], _losses(model, data, rows)
     columns = limits.columns if limits.groups > 1 else []

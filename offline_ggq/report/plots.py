@@ -30,7 +30,7 @@ from offline_ggq.policies.fits import fit_of, visits_of
 from offline_ggq.report import figures
 from offline_ggq.report.figures import COLOURS, INK, add_legend, clipped, one_panel, shown_of
 from offline_ggq.report.privacy import MOST_LEVELS, WITHHELD, Mask
-from offline_ggq.report.tables import BALANCED
+from offline_ggq.report.tables import BALANCED, LOW
 from offline_ggq.tables.columns import ActionLabel
 
 # Enough visits to rank the columns. `Slicer.sampling` says when that binds.
@@ -43,8 +43,6 @@ _PALENESS = 0.62
 MOST_CONTRASTS = 4
 # More rows would crowd the figure of balance. Its table has them all.
 _MOST_TRAITS = 20
-# Those of the histograms of propensities. Two bars lie under the mark of a low one.
-_EDGES = np.linspace(0, 1, 41)
 
 
 class Axis(NamedTuple):
@@ -360,13 +358,15 @@ def plot_overlap(offers: dict[str, pd.DataFrame]) -> Figure | None:
     shown = sorted(common, key=lambda k: -takers[k])[:FEW_LABELS]
     if not shown:
         return None
+    # Two bars lie under the mark of a low propensity.
+    edges = np.linspace(0, 1, round(2 / LOW) + 1)
     with one_panel(1.5 + 0.55 * max(len(shown), 2)) as (figure, panel):
         for row, action in enumerate(shown):
             others, took = (x for _, x in offers[action].groupby("taken")["propensity"])
-            sides = [np.histogram(x, _EDGES)[0] / len(x) for x in (took, others)]
+            sides = [np.histogram(x, edges)[0] / len(x) for x in (took, others)]
             for shares, sign, colour in zip(sides, (-1, 1), (INK, figures.SLATE), strict=True):
                 heights = row + sign * 0.45 * shares / np.max(sides)
-                panel.stairs(heights, _EDGES, baseline=row, fill=True, color=colour)
+                panel.stairs(heights, edges, baseline=row, fill=True, color=colour)
         panel.set_yticks(range(len(shown)), [clipped(x) for x in shown])
         panel.set(xlabel="propensity", xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
         panel.xaxis.set_major_formatter(ticker.PercentFormatter(1))
