@@ -179,8 +179,7 @@ class SimulatorResult:
             PrivacyWarning: If the file would describe fewer than 10 patients in some term or label.
         """
         # Imported here because pydantic is slow to load, and a simulator may never be saved.
-        from offline_ggq.formats.storage import write_file
-        from offline_ggq.formats.versions import SIMULATOR
+        from offline_ggq.formats import storage, versions
 
         given = (x.values() if isinstance(x, dict) else [x] for x in self._fitted.given.values())
         if not all(isinstance(model, str | None) for models in given for model in models):
@@ -188,4 +187,4 @@ class SimulatorResult:
                 "a simulator file holds only data, so it cannot hold your estimator: pickle the "
                 "simulator, or give that part a formula"
             )
-        write_file(path, SIMULATOR.text_of(self._fitted), self._fitted.disclosures)
+        storage.write_file(path, versions.SIMULATOR.text_of(self._fitted), self._fitted.disclosures)

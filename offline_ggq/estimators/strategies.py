@@ -188,16 +188,14 @@ def compare_strategies(
     firsts = decisions.origins[follow_up.steps[decisions.origins] == 0]
     assignment = assigned(decisions, firsts, folds, rng)
     outside = [~np.isin(log.ids, decisions.ids[assignment == k]) for k in range(folds)]
-    rules = {
-        k: judged(x, log, map(log.of_patients, outside), cross_fit, rng)
-        for k, x in policies.items()
-    }
+    rules = {}
+    for name, policy in policies.items():
+        rules[name] = judged(policy, log, map(log.of_patients, outside), cross_fit, rng)
     compared = Comparison(follow_up, rules, columns, horizon, assignment, nuisance, rng, simulation)
     doubts: list[FitWarning] = [*map(errors.AssumptionWarning, compared.cautions.values())]
     doubts += [errors.DataWarning(f"For {k!r}: {x.doubt}") for k, x in rules.items() if x.doubt]
-    for name, reason in compared.stops().items():
-        text = f"The data cannot follow {name!r} all the way: {reason}."
-        doubts.append(errors.EstimabilityWarning(text))
+    stops = [f"The data cannot follow {k!r} all the way: {x}." for k, x in compared.stops().items()]
+    doubts += map(errors.EstimabilityWarning, stops)
     if simulation is None and simulator is not None:
         doubts.append(FitWarning("simulator was not used: doubly robust curves need none."))
     elif simulation is not None and not nuisance.are_automatic:

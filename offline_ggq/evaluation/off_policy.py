@@ -65,12 +65,10 @@ class PolicyEvaluation(CrossFit):
 
     def cautions(self, method: str = DOUBLY_ROBUST) -> dict[str, str]:
         """For the value by that method, by the name of the check."""
-        residuals = self.split.held_out(self.scores_by(method).residuals)
-        residuals = beyond_rounding(residuals, self.log, self.gamma)
+        log, gamma, scores = self.log, self.gamma, self.scores_by(method)
+        residuals = beyond_rounding(self.split.held_out(scores.residuals), log, gamma)
         needs_markov = method != PATHS or self.reach[0] > NEGLIGIBLE_SHARE
-        checks = assumptions.cautions_for(
-            self.log, residuals, self.gamma, needs_markov=needs_markov
-        )
+        checks = assumptions.cautions_for(log, residuals, gamma, needs_markov=needs_markov)
         checks |= self.against_paths(method)
         return assumptions.one_for_each_cause(checks, self._against_the_table())
 

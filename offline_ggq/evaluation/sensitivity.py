@@ -349,22 +349,17 @@ class _Bounds:
         table = pd.DataFrame([*rows.values()], [*rows], ["lower", "least", "most", "upper"])
         # A stronger confounder can do all that a weaker one can.
         table = table.cummin().assign(most=table["most"].cummax(), upper=table["upper"].cummax())
-        notes = [*crossed.notes, crossed.plan.doubt, "" if settled else _APPROXIMATE]
-        return Sensitivity(
-            table=table.rename_axis("strength") * (1 if gain.supported else np.nan),
-            tipping_point=tipping_point,
-            measured=_measured_strengths(crossed.plain, crossed.seed),
-            dropout=_dropout(crossed, gain),
-            gain=gain,
-            level=crossed.level,
-            notes=tuple(dict.fromkeys(filter(None, notes))),
-        )
+        table = table.rename_axis("strength") * (1 if gain.supported else np.nan)
+        remarks = [*crossed.notes, crossed.plan.doubt, "" if settled else _APPROXIMATE]
+        notes = tuple(dict.fromkeys(filter(None, remarks)))
+        measured, dropout = _measured_strengths(crossed), _dropout(crossed, gain)
+        return Sensitivity(table, tipping_point, measured, dropout, gain, crossed.level, notes)
 
 
-def _measured_strengths(data: Trajectories, seed: Seed) -> pd.Series:
+def _measured_strengths(crossed: PolicyEvaluation) -> pd.Series:
     """The odds of the logged action, over what they are when a column is averaged out."""
-    propensity, strengths, rng = fit_propensity(data), {}, np.random.default_rng(seed)
-    free = np.flatnonzero(data.current.has_choice)
+    data, rng = crossed.plain, np.random.default_rng(crossed.seed)
+    propensity, free, strengths = fit_propensity(data), np.flatnonzero(data.current.has_choice), {}
     rows = rng.permutation(free)[: PAIRS_MEASURED // len(data.action_labels)]
     states, logged = data.current[rows], (np.arange(len(rows)), data.actions[rows])
     for j, name in enumerate(data.state_names if propensity else ()):

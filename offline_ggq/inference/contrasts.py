@@ -19,7 +19,7 @@ about (Semenova and Chernozhukov, Econometrics Journal 24:264, 2021).
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations, count
 from typing import NamedTuple
 
@@ -265,8 +265,7 @@ def _sandwich(bread: Floats, meat: Floats) -> Floats:
     return np.asarray((whole + whole.swapaxes(-1, -2)) / 2)
 
 
-@dataclass(frozen=True, eq=False)
-class Scoring:
+class Scoring(NamedTuple):
     """What a fit keeps for its averages. Its `options` have the fit's features, if those serve."""
 
     sample: Trajectories

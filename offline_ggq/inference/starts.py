@@ -50,6 +50,7 @@ class Starts:
         owners: The patient of each visited state. None if the starts are fixed, and add no error.
         successor: A row for each transition, with its discount at its next state.
         bounds: The range of any value.
+        weights: For each transition. They restore the logged mix of actions and deaths.
     """
 
     owners: Ints | None = None
@@ -71,6 +72,7 @@ class Starts:
             self.states, self.owners = log.visited, log.visits.patient[visited]
             self.shares: Floats = np.isin(visited, rows) * log.visits.sampling_weights(visited)
             self.counts = np.asarray(np.bincount(self.owners, self.shares, log.enrolled), float)
+        self.weights = practice_weights(log)
         moves = log.discounts(gamma), (log.continuing, log.next_places)
         self.successor: Sparse = sparse.csr_array(moves, shape=(len(log), len(self.states)))
 
@@ -97,11 +99,6 @@ class Starts:
         if self.owners is None:
             return np.asarray(self.counts * float(self.shares @ values))
         return np.asarray(np.bincount(self.owners, values * self.shares, len(self.counts)))
-
-    @cached_property
-    def weights(self) -> Floats:
-        """For each transition. They restore the logged mix of actions and deaths."""
-        return practice_weights(self.log)
 
     @cached_property
     def steps(self) -> Ints:

@@ -34,7 +34,6 @@ from offline_ggq.base.parallel import counted
 from offline_ggq.base.settings import LEAST_PATIENTS, NEGLIGIBLE_SHARE, Q_SHRINKAGE
 from offline_ggq.base.sparse_rows import accumulated
 from offline_ggq.data.follow_up import SURVIVED, UNKNOWN
-from offline_ggq.data.schema import States
 from offline_ggq.data.visits import stacked
 from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.steps import Models, Strategy, walk
@@ -316,6 +315,7 @@ class GFormula:
         self._horizon, self._support = horizon, split.support
         steps, rng = learning.steps, np.random.default_rng(split.seed)
         self._folds = split.assignment[steps.patients]
+        self._starts = steps.pairs.states[steps.firsts]
         self._rows = np.flatnonzero((steps.endings != UNKNOWN) & (steps.numbers < horizon))
         self._shape = horizon, len(steps.data.action_labels)
         self._cells = steps.numbers[self._rows] * self._shape[1] + steps.pairs.actions[self._rows]
@@ -370,14 +370,11 @@ class GFormula:
         folds = self._folds[self._steps.firsts[patients]] if len(rules) > 1 else 0 * patients
         return [np.flatnonzero(folds == k) for k in range(len(rules))]
 
-    def _starts(self, patients: Ints) -> States:
-        return self._steps.pairs.states[self._steps.firsts[patients]]
-
     def _walked(
         self, models: Models, rule: Strategy | None, patients: Ints, repeats: int, seed: int
     ) -> Floats:
         """The mean totals of each patient's paths."""
-        starts, seed = self._starts(patients.repeat(repeats)), self._seed + seed
+        starts, seed = self._starts[patients.repeat(repeats)], self._seed + seed
         steps = walk(models, rule, starts, self._outcomes.measures, self._horizon, seed)
         shape = self._width, len(patients), repeats
         return np.array([x.totals.reshape(shape).mean(axis=2) for x in steps]).T
@@ -402,7 +399,7 @@ class GFormula:
 
     def _reach(self, rule: Strategy | None) -> tuple[Floats, np.ndarray]:
         """What one more logged event would add to a risk, and why the curves lack support."""
-        starts = self._starts(self._some[:_PATHS_FOR_SUPPORT])
+        starts = self._starts[self._some[:_PATHS_FOR_SUPPORT]]
         steps = [*walk(self._models, rule, starts, [], self._horizon, self._seed)]
         states = stacked([x.pairs.states for x in steps])
         if rule is not None:
