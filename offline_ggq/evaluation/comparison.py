@@ -27,9 +27,8 @@ from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.expressions import Conditioning, Pairs
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.nuisance.models import NuisanceOptions
-from offline_ggq.policies.adapter import strategy_of
+from offline_ggq.policies.adapter import Rule, RulePolicy, strategy_of
 from offline_ggq.policies.fits import as_policy, plan_for, relearned
-from offline_ggq.policies.written import Rule, RulePolicy
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.tables.columns import position_of
 

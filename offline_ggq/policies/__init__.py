@@ -5,8 +5,7 @@ the actions in some states; or a shorter rule; or the same rule, learned from ot
 
 In reading order:
 
-- `written`: a `Rule` that is written as text.
-- `adapter`: any policy, as a `Policy` for a table's states.
+- `adapter`: a `Rule` that is written as text, and any policy as a `Policy` for a table's states.
 - `short`: the search for a short rule.
 - `fits`: a fit's patients, and learning it again without some of them.
 """

@@ -1,38 +1,145 @@
-"""The one adapter that makes a `Policy` of whatever a user passes as one, for a table's states.
+"""Whatever a user passes as a policy, and the one adapter that makes a `Policy` of it for a table.
 
-That may be a fit, a `Rule`, an action's label, None for a uniform draw, a function of a table or of
-one observation, or an object with `probabilities` or `predict`.
+That may be a fit, a `Rule` that is written as text, an action's label, None for a uniform draw, a
+function of a table or of one observation, or an object with `probabilities` or `predict`.
 """
 
-from collections.abc import Callable
+import ast
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from offline_ggq.base import arithmetic
 from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.model.q_function import Policy
 from offline_ggq.policies.fits import as_policy
-from offline_ggq.policies.written import Rule, RulePolicy, preferring
+from offline_ggq.reading.expressions import Evaluator, with_quoted_names
 from offline_ggq.reading.states import recoded
+from offline_ggq.simulation import policy as agents
 from offline_ggq.simulation.environment import layout_of, masks_by_treatment
 from offline_ggq.simulation.observations import by_action, unflatten
-from offline_ggq.simulation.policy import (
-    Function,
-    Predictor,
-    agent_of,
-    are_probabilities,
-    named_inputs,
-    one_label_a_row,
-)
-from offline_ggq.tables.columns import position_of
+from offline_ggq.tables.columns import ActionLabel, Label, position_of
 from offline_ggq.tables.headers import in_order_of
+from offline_ggq.tables.opening import Table, open_table
 
 _ANSWER = "the policy's answer"
 _ONE_A_ROW = "the policy must give each row an action, or chances that sum to 1"
+_EXAMPLE = "such as \"'treat' if a1c > 8 else 'wait'\""
+_Levels = Mapping[str, tuple[Label, ...]]
+
+
+class Rule:
+    """A treatment rule that is written as text, and never run as code.
+
+    It serves wherever a policy does. Where its action is not feasible, it takes no treatment if
+    that is, and otherwise the first action that is.
+
+    Args:
+        text: An action, or `action if condition else ...` as in Python. An action is a quoted
+            label, a number, or a tuple with one of those for each treatment. A condition is
+            written as for `where` in `read_visits`, and may name any state column.
+
+    Raises:
+        InputError: If the text is no such rule.
+
+    Examples:
+        >>> import offline_ggq as ggq
+        >>> rule = ggq.Rule("'insulin' if a1c > 9 else 'pill' if a1c > 7 and not frail else 'wait'")
+        >>> rule({"a1c": [9.5, 8.0, 8.0], "frail": [0, 0, 1]}).tolist()
+        ['insulin', 'pill', 'wait']
+    """
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str):
+            raise InputError(f"a rule must be text, {_EXAMPLE}; got {text!r}")
+        try:
+            tree = arithmetic.parsed(with_quoted_names(text))
+        except InputError:
+            raise
+        except (SyntaxError, ValueError) as error:
+            raise InputError(f"cannot read the rule {text!r}; write one {_EXAMPLE}") from error
+        self.text = text
+        """The rule as it was written."""
+        self._tree, self._labels = tree, _labels_in(tree)
+
+    def __repr__(self) -> str:
+        return f"Rule({self.text!r})"
+
+    def __call__(self, frame: Table) -> pd.Series:
+        """The action for each row of a table, whether or not it is feasible there."""
+        table, labels = open_table(frame, []).frame, np.fromiter(self._labels, dtype=object)
+        return pd.Series(labels[self._choices(table)], index=table.index, name="action")
+
+    def _choices(self, frame: pd.DataFrame) -> np.ndarray:
+        """Each row's position among the labels. A condition may test a label that is absent."""
+        evaluator = Evaluator(frame, "a rule", strict=False)
+
+        def decide(node: ast.expr, rows: Bools) -> np.ndarray:
+            if not isinstance(node, ast.IfExp):
+                return np.full(len(frame), self._labels.index(ast.literal_eval(node)))
+            truth = evaluator.truth(node.test)
+            if np.isnan(truth[rows]).any():
+                raise InputError(f"in the rule, {ast.unparse(node.test)} is unknown for some rows")
+            yes, no = rows & (truth == 1), rows & (truth == 0)
+            return np.where(yes, decide(node.body, yes), decide(node.orelse, no))
+
+        return decide(self._tree, np.ones(len(frame), bool))
+
+    def _in_environment(
+        self, names: Sequence[str], actions: Sequence[ActionLabel], labels: _Levels
+    ) -> agents.Aligned:
+        schema = Schema(tuple(names), tuple(actions), labels)
+        return agents.Aligned(RulePolicy(self, schema), names, actions)
+
+
+class RulePolicy:
+    """A `Rule` as a `Policy`. It refuses a column, a label or an action that the `schema` lacks."""
+
+    def __init__(self, rule: Rule, schema: Schema) -> None:
+        self._rule, self.schema = rule, schema
+        # These states hold every label of every column.
+        size = max(map(len, schema.levels.values()), default=1)
+        counts = [len(schema.levels.get(name, [0])) for name in schema.state_names]
+        values = np.mod.outer(np.arange(size, dtype=float), counts)
+        frame = schema.to_frame(States(values, np.ones((size, len(schema.actions)), bool)))
+        evaluator = Evaluator(frame, "a rule")
+        for node in ast.walk(rule._tree):
+            if isinstance(node, ast.IfExp):
+                evaluator.value(node.test)
+        self._actions = np.array([*map(schema.action_position, rule._labels)])
+
+    def action_probabilities(self, states: States) -> Floats:
+        """A column for each action, with 1 at the one that is taken."""
+        choices = self._rule._choices(self.schema.to_frame(states))
+        return _preferring(self._actions[choices], self.schema, states.feasible)
+
+
+def _preferring(actions: np.ndarray | int, schema: Schema, feasible: Bools) -> Floats:
+    """Certain of those actions where they are feasible; else of no treatment; else of the first."""
+    certain = np.eye(len(schema.actions))
+    preference = certain[actions] * 2 + certain[schema.reference] + 1
+    return np.asarray(certain[(feasible * preference).argmax(axis=1)])
+
+
+def _labels_in(node: ast.expr) -> list[ActionLabel]:
+    if isinstance(node, ast.IfExp):
+        return [*dict.fromkeys([*_labels_in(node.body), *_labels_in(node.orelse)])]
+    try:
+        label = ast.literal_eval(node)
+    except (ValueError, TypeError):
+        label = None
+    parts = label if isinstance(label, tuple) else (label,)
+    if not all(isinstance(part, str | int | float) for part in parts):
+        raise InputError(
+            f"a rule gives an action, in quotes unless it is a number, {_EXAMPLE}; "
+            f"got {ast.unparse(node)}"
+        )
+    return [label]
 
 
 class Adapter:
@@ -47,7 +154,7 @@ class Adapter:
         probabilities, free = states.feasible.astype(np.float64), states.has_choice
         if free.any():
             answer = self._asked(_without_clock(states, self.schema)[free])
-            if not are_probabilities(answer, probabilities[free].shape):
+            if not agents.are_probabilities(answer, probabilities[free].shape):
                 raise InputError(_ONE_A_ROW)
             if (forbidden := (answer > 1e-9) & ~states.feasible[free]).any():
                 label = self.schema.actions[np.argwhere(forbidden)[0, 1]]
@@ -70,12 +177,12 @@ class Adapter:
             return np.asarray(feasible / feasible.sum(axis=1, keepdims=True))
         is_agent = hasattr(policy, "probabilities") or hasattr(policy, "predict")
         if not is_agent and not callable(policy):
-            return preferring(schema.action_position(policy), schema, feasible)
+            return _preferring(schema.action_position(policy), schema, feasible)
         frame, rows = schema.to_frame(states), schema.to_observations(states.values)
         if hasattr(policy, "feature_names_in_") or hasattr(policy, "n_features_in_"):
-            return self._as_agent(named_inputs(policy, frame, rows), feasible)
+            return self._as_agent(agents.named_inputs(policy, frame, rows), feasible)
         attempts = [partial(self._as_agent, form, feasible) for form in self._forms_of(rows)]
-        if not is_agent and not Function(policy).takes_mask:
+        if not is_agent and not agents.Function(policy).takes_mask:
             attempts = [partial(self._as_table_function, frame), attempts[0]]
         # Only trying a policy tells which input it takes. If all fail, the first error is raised.
         errors = []
@@ -101,7 +208,9 @@ class Adapter:
         answer = in_order_of(frame, self._policy(frame.copy()), _ANSWER)
         if isinstance(answer, pd.DataFrame):
             return by_action(answer, self.schema.actions, _ANSWER)
-        return self._certain_of(one_label_a_row(answer, len(self.schema.treatments)), len(frame))
+        return self._certain_of(
+            agents.one_label_a_row(answer, len(self.schema.treatments)), len(frame)
+        )
 
     def _as_agent(self, observations: Any, feasible: Bools) -> Floats:
         policy, schema = self._policy, self.schema
@@ -113,14 +222,14 @@ class Adapter:
             return np.asarray(answer, np.float64)
         if schema.action_columns:
             masks = masks_by_treatment(feasible, [x.codes for x in schema.treatments])
-        agent = agent_of(policy)
+        agent = agents.agent_of(policy)
         reply = agent.ask(observations, masks, rng=self._rng)
-        if isinstance(agent, Predictor) and agent.memory is not None:
+        if isinstance(agent, agents.Predictor) and agent.memory is not None:
             raise InputError(
                 "the policy has a memory, so it is no rule of the state alone and a log cannot "
                 "value it; use rollout_value"
             )
-        actions = one_label_a_row(in_order_of(frame, reply, _ANSWER), len(schema.treatments))
+        actions = agents.one_label_a_row(in_order_of(frame, reply, _ANSWER), len(schema.treatments))
         # Whole numbers are positions, unless the labels or a classifier's classes are such.
         whole = actions.dtype.kind in "iuf" and not (actions % 1).any()
         has_float_classes = whole and np.asarray(getattr(policy, "classes_", [0])).dtype.kind == "f"
