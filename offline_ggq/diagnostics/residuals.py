@@ -275,12 +275,10 @@ def _screened(residuals: Residuals, outcome: Floats) -> tuple[list[Covariate], B
         is_new = np.sum(residualised**2, axis=0) > _LEFT_OVER * np.sum(values**2, axis=0) + 1e-9
         # Those short of the full depth are also tried as changing what the treatment does.
         is_recent = np.array([x.steps < _DEPTH and not x.modifies for x in block]) & centred.any()
-        for modifies, factor, chosen in ((False, 1, is_new), (True, centred, is_new & is_recent)):
+        modifiers = [replace(x, modifies=True) for x in block]
+        for tried, factor, chosen in ((covariates, 1, is_new), (modifiers, centred, is_recent)):
             scores = residuals.z_scores(residualised, outcome * factor)
-            tests = {
-                j: replace(covariates[j], z=scores[j], modifies=modifies or covariates[j].modifies)
-                for j in np.flatnonzero(chosen)
-            }
+            tests = {j: replace(tried[j], z=scores[j]) for j in np.flatnonzero(chosen & is_new)}
             tested += tests.values()
             for j in sorted(tests, key=lambda j: -abs(tests[j].z))[:_MOST_SHORTLISTED]:
                 shortlist[tests[j]] = residualised[:, j] * factor

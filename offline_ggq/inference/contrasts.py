@@ -69,7 +69,7 @@ class _ContrastScore:
         self.residuals: Floats = split.held_out([*map(Scorer.residuals, crossed.scorers, tables)])
         self.offered = log.feasible & log.current.has_choice[:, None]
         taken = np.eye(len(log.action_labels))[log.actions]
-        self.inverse = taken / crossed.propensities.probabilities[:, None]
+        self.inverse = taken / split.propensities.probabilities[:, None]
         self.units = np.unique(log.clusters, return_inverse=True)[1]
         self.unseen = variance.unseen_events(self.residuals[log.current.has_choice])
 

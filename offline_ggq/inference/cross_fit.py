@@ -211,7 +211,7 @@ class CrossFit:
         threads = len(log) >= PAIRS_IN_A_CHUNK and isinstance(policy, FittedModel)
         judged = split.each(lambda k: fixed or self._judged(policy, self.part(k)), threads)
         self.unsettled = unsettled(rule for rule, _ in judged) if self.relearns else ""
-        self.propensities = split.propensities
+        # This also fits the propensities, before any thread asks for them.
         self.notes += split.notes
         self.scorers = split.each(lambda k: self._scorer(k, *judged[k], built))
         self._scores: dict[str, Score] = {}
@@ -239,7 +239,7 @@ class CrossFit:
             rows = np.flatnonzero(training[log.visits.patient[log.visited_rows]])
             built = build_features(self._features, part, self.gamma, probabilities[rows])
         check_size(built)
-        fold = Fold(self.starts, built, training, self.propensities.probabilities, rule)
+        fold = Fold(self.starts, built, training, self.split.propensities.probabilities, rule)
         scorer = Scorer(fold, probabilities)
         if self.split.nuisance.regressor is not None:
             scorer.refit(part, self.split.nuisance.regressor, self.seed)
@@ -376,7 +376,7 @@ class CrossFit:
 
     def working(self, errors: np.ndarray, weights: Floats, residuals: Floats) -> variance.Working:
         """For an estimate with these `errors` by patient, and this ω and δ by transition."""
-        log, propensities, reading = self.log, self.propensities, self.log.schema.reading
+        log, propensities, reading = self.log, self.split.propensities, self.log.schema.reading
         names = [reading.id, reading.time] if reading else ["patient", "visit"]
         keys = [log.ids[log.patients], log.visits.time[log.origins]]
         rows, folds = pd.MultiIndex.from_arrays(keys, names=names), self.split.assignment

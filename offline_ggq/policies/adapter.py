@@ -208,9 +208,8 @@ class Adapter:
         answer = in_order_of(frame, self._policy(frame.copy()), _ANSWER)
         if isinstance(answer, pd.DataFrame):
             return by_action(answer, self.schema.actions, _ANSWER)
-        return self._certain_of(
-            agents.one_label_a_row(answer, len(self.schema.treatments)), len(frame)
-        )
+        actions = agents.one_label_a_row(answer, len(self.schema.treatments))
+        return self._certain_of(actions, len(frame))
 
     def _as_agent(self, observations: Any, feasible: Bools) -> Floats:
         policy, schema = self._policy, self.schema

@@ -181,16 +181,14 @@ class Analysis:
 
     def _values(self, strategies: dict[str, Judged], full: OffPolicyValue) -> pd.DataFrame:
         """Those of some strategies, of always taking a common action, and of practice."""
-        log, strategies, rows = self._crossed.log, dict(strategies), []
+        log, strategies = self._crossed.log, dict(strategies)
         for a in commonest(np.bincount(log.actions[log.current.has_choice]), 1, MOST_LEVELS):
             strategies.setdefault(f"always {self.mask.actions[a]}", Judged([log.action_labels[a]]))
-        for name, x in strategies.items():
-            rows.append(
-                _row(name, full.policy, full.gain) if name == FULL else self._value(name, x)
-            )
-        return pd.DataFrame([*rows, _row(PRACTICE, full.practice)])
+        rows = {name: self._judged_row(name, x) for name, x in strategies.items() if name != FULL}
+        rows |= {FULL: _row(FULL, full.policy, full.gain), PRACTICE: _row(PRACTICE, full.practice)}
+        return pd.DataFrame([rows[name] for name in (*strategies, PRACTICE)])
 
-    def _value(self, name: str, strategy: Judged) -> dict[str, Any]:
+    def _judged_row(self, name: str, strategy: Judged) -> dict[str, Any]:
         crossed, schema, seed = self._crossed, self._crossed.plain.schema, self.request.seed
         adapters = [Adapter(x, schema, seed) for x in strategy.policies]
         # Each fold's probabilities of the actions. A fixed strategy has the same in all.

@@ -110,7 +110,7 @@ def offers_of(crossed: CrossFit, actions: list[str]) -> dict[str, pd.DataFrame]:
     weight `before` and `after` the inverse propensity of what was done. The index is its place
     among all the choices.
     """
-    log, free, known = crossed.log, crossed.log.current.has_choice, crossed.propensities
+    log, free, known = crossed.log, crossed.log.current.has_choice, crossed.split.propensities
     states, logged, offers = log.current[free], known.probabilities[free, None], {}
     taken = np.eye(len(actions), dtype=bool)[log.actions[free]]
     choices = pd.DataFrame({"patient": log.patients[free], "before": crossed.weights[free]})
