@@ -30,7 +30,6 @@ from offline_ggq.policies.adapter import Adapter
 from offline_ggq.policies.fits import relearned, shortened, simplified
 from offline_ggq.report import plots, tables
 from offline_ggq.report.figures import PANELS_IN_A_ROW, strategy_curves
-from offline_ggq.report.privacy import MOST_LEVELS, Mask
 from offline_ggq.report.request import FULL, SHORT, Request
 
 # By default the curves last as long as this share of the patients were followed, within a limit.
@@ -66,7 +65,7 @@ class Analysis:
         self.data = data = visits.sample(MOST_SAMPLED)
         self.advice = advise(fit, data.current[data.current.has_choice], 0.95)
         self.checks = run_checks(fit, data, None, request.seed, self.advice)
-        self.mask = Mask(fit, data)
+        self.mask = tables.Mask(fit, data)
         self.tables: dict[str, pd.DataFrame] = {}
         self.figures: dict[str, Figure] = {}
         self.notes, self.doubts = list(fit.record.notes), list[str]()
@@ -182,7 +181,7 @@ class Analysis:
     def _values(self, strategies: dict[str, Judged], full: OffPolicyValue) -> pd.DataFrame:
         """Those of some strategies, of always taking a common action, and of practice."""
         log, strategies = self._crossed.log, dict(strategies)
-        for a in commonest(np.bincount(log.actions[log.current.has_choice]), 1, MOST_LEVELS):
+        for a in commonest(np.bincount(log.actions[log.current.has_choice]), 1, tables.MOST_LEVELS):
             strategies.setdefault(f"always {self.mask.actions[a]}", Judged([log.action_labels[a]]))
         rows = {name: self._judged_row(name, x) for name, x in strategies.items() if name != FULL}
         rows |= {FULL: _row(FULL, full.policy, full.gain), PRACTICE: _row(PRACTICE, full.practice)}

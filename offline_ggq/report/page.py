@@ -23,18 +23,17 @@ from offline_ggq.inference.starts import STARTS
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.summary import description_of
 from offline_ggq.nuisance.censoring import dropout_of
-from offline_ggq.report import plots, privacy
+from offline_ggq.report import plots, tables
 from offline_ggq.report.analysis import Analysis
 from offline_ggq.report.figures import save_figure
 from offline_ggq.report.request import FULL, SHORT, Request
-from offline_ggq.report.tables import BALANCED, LOW
 from offline_ggq.tables.writing import write_table
 
 _TABLES, _FIGURES = ("csv", "xlsx", "parquet"), ("svg", "pdf", "png")
 # The options of reading that are shown in another way, or that the user did not set.
 _UNLISTED = ("state", "fills", "reference", "feasibility", "mean_weight")
 # The limits that the page quotes, or the modules that hold them.
-_QUOTED = {"plots": plots, "privacy": privacy, "low": LOW, "balanced": BALANCED}
+_QUOTED = {"plots": plots, "limits": tables, "starts": STARTS, "least": LEAST_PATIENTS}
 # More pixels than a figure takes on the page, for sharp screens and for print.
 _DPI = 150
 _REFERENCES = {
@@ -167,7 +166,7 @@ def report_of(fit: FittedModel, whole: Cohort, visits: Trajectories, request: Re
         references = [f"{name}. {place}." for name, place in _REFERENCES.items() if name in methods]
         alarms, template = _alarms(analysis), templates().get_template("report/report.html")
         html = template.render(
-            _QUOTED | {"starts": STARTS, "least": LEAST_PATIENTS},
+            _QUOTED,
             analysis=analysis,
             images={name: _data_url(figure) for name, figure in analysis.figures.items()},
             alarms=alarms,

@@ -29,8 +29,7 @@ from offline_ggq.model.short_rule import value_words
 from offline_ggq.policies.fits import fit_of, visits_of
 from offline_ggq.report import figures
 from offline_ggq.report.figures import COLOURS, INK, add_legend, clipped, one_panel, shown_of
-from offline_ggq.report.privacy import MOST_LEVELS, WITHHELD, Mask
-from offline_ggq.report.tables import BALANCED, LOW
+from offline_ggq.report.tables import BALANCED, LOW, MOST_LEVELS, WITHHELD, Mask
 from offline_ggq.tables.columns import ActionLabel
 
 # Enough visits to rank the columns. `Slicer.sampling` says when that binds.

@@ -13,8 +13,7 @@ from scipy import special
 
 import offline_ggq as ggq
 from offline_ggq.diagnostics.fit_warnings import small
-from offline_ggq.report.privacy import withheld_cells
-from offline_ggq.report.tables import STATISTICS
+from offline_ggq.report.tables import STATISTICS, withheld_cells
 
 GAMMA, FORMULA, HAZARDS = 0.5, "z + site + drug * x", {0: 0.1, 1: 0.05}
 
