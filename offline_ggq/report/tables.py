@@ -29,7 +29,6 @@ from offline_ggq.inference.variance import effective_size
 from offline_ggq.model import short_rule
 from offline_ggq.model.fitted import FittedModel
 from offline_ggq.model.intervals import TOO_FEW, estimate_of
-from offline_ggq.model.short_rule import flag_words, value_words
 
 # The baseline table's columns for a trait that is a number. Each sums up one group's values.
 STATISTICS: dict[str, Callable[..., float]] = {"mean": pd.Series.mean, "sd": pd.Series.std}
@@ -80,10 +79,10 @@ def _action_names(data: Trajectories) -> list[str]:
     """Each action with the names of its columns, unless that would add nothing."""
     if data.schema.action_name == "action" and all(isinstance(x, str) for x in data.action_labels):
         return list(data.schema.action_names)
-    columns = [
-        [f"{x.name} = {flag_words(x.levels).get(x.levels[k], x.levels[k])}" for k in x.codes]
-        for x in data.schema.treatments
-    ]
+    columns = []
+    for x in data.schema.treatments:
+        words = short_rule.flag_words(x.levels)
+        columns.append([f"{x.name} = {words.get(x.levels[k], x.levels[k])}" for k in x.codes])
     return [", ".join(parts) for parts in zip(*columns, strict=True)]
 
 
@@ -134,7 +133,8 @@ def traits_of(data: Trajectories, rows: Bools | Ints) -> list[Trait]:
         if name in schema.orders:
             ranks = [schema.orders[name].index(schema.levels[name][int(x)]) for x in levels[shown]]
             shown = shown[np.argsort(ranks)]
-        labels = dict(enumerate(value_words(schema, j, x, logged) for x in levels[shown]))
+        words = [short_rule.value_words(schema, j, x, logged) for x in levels[shown]]
+        labels = dict(enumerate(words))
         if len(shown) < len(levels):
             labels[len(shown)] = "other"
         if len(labels) == 2:
