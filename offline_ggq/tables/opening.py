@@ -15,6 +15,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from inspect import signature
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -224,7 +225,10 @@ def _read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.D
     if sheet is not None and sheet not in book.sheet_names:
         raise unknown("sheet", sheet, book.sheet_names)
     names = book.sheet_names if sheet is None else [sheet]
-    grids = {x: book.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in names}
+    # Newer versions of calamine warn unless they get this option, and older ones do not take it.
+    is_new = "load_merged_cells" in signature(book.get_sheet_by_name).parameters
+    extra = {"load_merged_cells": False} if is_new else {}
+    grids = {x: book.get_sheet_by_name(x, **extra).to_python(skip_empty_area=False) for x in names}
     headers = {name: find_header(rows, wanted) for name, rows in grids.items() if rows}
     if not headers:
         raise InputError("it is empty")
@@ -312,8 +316,9 @@ def _from_arrow(table: Any) -> pd.DataFrame:
 
 def _frame_of(source: Any) -> Any:
     """The DataFrame for one of polars, for a dict of columns, or for one row."""
-    if type(source).__module__.startswith("polars"):
-        table = source.collect() if hasattr(source, "collect") else source
+    # Its DataFrames and LazyFrames have this method, and its Series do not.
+    if type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
+        table = source.lazy().collect()
         # Arrow has no integers of 128 bits. Those of 64 stay in Arrow until `_without_arrow`.
         huge = {name: str for name, kind in table.schema.items() if str(kind).endswith("Int128")}
         wide = {kind: pd.ArrowDtype(kind) for kind in _NULLABLE}

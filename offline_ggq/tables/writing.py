@@ -68,7 +68,9 @@ def _as_text(cell: Any) -> Any:
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
     if frame.columns.has_duplicates:
         raise InputError("Parquet cannot hold two columns with one name; write CSV or xlsx")
-    mixed = [name for name, x in frame.items() if "mixed" in pd.api.types.infer_dtype(x)]
+    # The values of a Categorical are its categories.
+    values = {name: getattr(x.dtype, "categories", x) for name, x in frame.items()}
+    mixed = [name for name, x in values.items() if "mixed" in pd.api.types.infer_dtype(x)]
     frame.astype(dict.fromkeys(mixed, "string")).to_parquet(path, index=False)
 
 

@@ -120,6 +120,24 @@ def test_a_folder_gives_the_rows_that_pyarrow_gives(tmp_path):
     assert read(tmp_path).accounting().sum() == len(pd.read_parquet(tmp_path)) == 240
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning:offline_ggq")
+def test_a_workbook_with_merged_cells_is_read_without_a_warning(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.merge_range("A1:B1", "A title")
+        sheet.write_column("A2", ["id", 1, 2])
+        sheet.write_column("B2", ["x", 3, 4])
+    assert open_table(path).frame.to_dict("list") == {"id": [1, 2], "x": [3, 4]}
+
+
+def test_categories_of_mixed_types_go_into_parquet_as_text(tmp_path):
+    doses = {"mixed": pd.Categorical([1, "start", None]), "plain": pd.Categorical(["a", "b", "a"])}
+    write_table(pd.DataFrame(doses), path := tmp_path / "a.parquet")
+    table = parquet.read_table(path)
+    assert table["mixed"].to_pylist() == ["1", "start", None]
+    assert pa.types.is_dictionary(table["plain"].type)
+
+
 def test_codes_stay_text_in_a_workbook(tmp_path):
     table = pd.DataFrame({"id": ["1.1", "1.10"], "icd": ["250.00", "401.9"], "x": ["7.0", "7.25"]})
     write_table(table, path := tmp_path / "a.xlsx")

@@ -172,3 +172,9 @@ def test_doubtful_tables_warn_and_the_summary_repeats_it(table, message):
 def test_two_digit_years_are_read_alike_in_words_and_in_figures(spelling):
     days = pd.Series(pd.to_datetime(["1975-07-14", "2068-12-25"]))
     np.testing.assert_array_equal(parsed_days(days.dt.strftime(spelling), None), [2020, 36153])
+
+
+def test_a_polars_series_is_no_table():
+    with pytest.raises(ggq.InputError, match="a table must be a DataFrame or a path; got Series"):
+        read(polars.Series("x", [1, 2]))
+    assert len(read(polars.from_pandas(TABLE).lazy())) == len(read(TABLE))
