@@ -28,11 +28,10 @@ from offline_ggq.reading.rewards import Records, are_whole, records_of
 from offline_ggq.reading.states import add_derived_columns
 from offline_ggq.tables import columns
 from offline_ggq.tables.headers import header_key, header_keys, matching
+from offline_ggq.tables.raw_files import MOST_BYTES
 
 # A column with more labels is likelier to hold ids or free text.
 MOST_CATEGORIES = 10_000
-# The table of feasible actions then takes a gigabyte.
-_MOST_FEASIBLE_CELLS = 1_000_000_000
 
 _FINAL_ENDS = (
     "Every survivor of the study's final visit is censored, so the {:,} ends after it do not count "
@@ -76,7 +75,8 @@ def _schema_of(draft: Draft, records: Records) -> Schema:
     if np.isnan(records.rewards).all():
         raise InputError(f"the reward {reading.reward or 'function'!r} has only blanks or NaN")
     labels, names = actions.action_labels(draft), tuple(reading.state_names)
-    if len(frame) * len(labels) > _MOST_FEASIBLE_CELLS:
+    # The feasible sets take a byte for each, and may take half as much memory as a table may.
+    if len(frame) * len(labels) > MOST_BYTES / 2:
         raise InputError("rows times actions is over a billion; pass a folder of Parquet parts")
     if len({*names}) < len(names):
         raise InputError("a state column has the name of a lag or an indicator; rename it")

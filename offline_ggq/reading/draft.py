@@ -13,7 +13,7 @@ from pandas.api import types
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.settings import ROUNDING
+from offline_ggq.base.settings import NOTABLE_SHARE, ROUNDING
 from offline_ggq.data.options import NO_ID, NO_TIME, REWARD, Reading
 from offline_ggq.data.visits import OBSERVED
 from offline_ggq.reading.expressions import Evaluator, columns_in, expression_in
@@ -25,8 +25,6 @@ RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 GAP = 1.5
-# A spacing is common if it has this share of them all. Set by judgement.
-_COMMON_SHARE = 0.2
 # Letter case counts here, since Nan may be a name.
 _NOBODY = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "\\N")
 
@@ -284,12 +282,16 @@ def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
 
 
 def _usual_interval(spacings: Floats) -> float:
-    """The median, unless missed visits have made a double step as common as the single one."""
+    """The shortest common spacing, or else the median. Missed visits make longer ones common too.
+
+    If all the others are its multiples, the shortest needs a notable share. Any other needs twice
+    that.
+    """
     if not len(spacings):
         return 1.0
     values, counts = np.unique(spacings.round(6), return_counts=True)
     frequent = 2 * counts >= counts.max()
-    common = frequent & (counts >= _COMMON_SHARE * len(spacings))
+    common = frequent & (counts >= 2 * NOTABLE_SHARE * len(spacings))
     if frequent[0] and np.allclose(values / values[0] % 1, 0):
-        common[0] = counts[0] >= _COMMON_SHARE / 2 * len(spacings)
+        common[0] = counts[0] >= NOTABLE_SHARE * len(spacings)
     return float(values[common][0] if common.any() else np.quantile(spacings, 0.5, method="lower"))

@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from inspect import signature
 from itertools import islice
 from pathlib import Path
+from sys import float_info
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,17 +28,18 @@ from pyarrow import compute, parquet
 from pyarrow import csv as arrow_csv
 from python_calamine import CalamineError, CalamineWorkbook
 
+from offline_ggq.base.arrays import CELLS_AT_ONCE
 from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.tables import raw_files
 from offline_ggq.tables.dates import ORDERS
 from offline_ggq.tables.headers import LINES_SEARCHED, Score, find_header, header_key
-from offline_ggq.tables.raw_files import MOST_ROWS, PIECE, check_shape
+from offline_ggq.tables.raw_files import MOST_ROWS, check_shape
 from offline_ggq.tables.writing import FORMULA
 
 # A path, a DataFrame of pandas or polars, or one row as a dict or a Series.
 Table = Any
 # From here on, a float cannot tell a whole number from its neighbour.
-LONG = 2**53
+LONG = float_info.radix**float_info.mant_dig
 _NULLABLE = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
 _SIGNATURES = {
     "parquet": (b"PAR1",),
@@ -148,12 +150,12 @@ def _read_text(text: str, wanted: Sequence[str]) -> Sheet:
         raise InputError("it is not a table in a known format: it holds binary data")
     if not text or text.isspace():
         raise InputError("it is empty")
-    surveys = {delimiter: _survey(text[:PIECE], delimiter, wanted) for delimiter in ",;\t|"}
+    surveys = {x: _survey(text[:CELLS_AT_ONCE], x, wanted) for x in ",;\t|"}
     delimiter = max(surveys, key=lambda x: surveys[x][0])
     _, header_row, start, width = surveys[delimiter]
     check_shape(0, width)
     raw_files.check_rows(text := text[start:], delimiter)
-    cells = _regular_cells(text, delimiter, width) if len(text) > PIECE else None
+    cells = _regular_cells(text, delimiter, width) if len(text) > CELLS_AT_ONCE else None
     if cells is None:
         cells = _any_cells(text, delimiter, width, header_row)
     cells.index += header_row + 1
@@ -249,7 +251,7 @@ def _check_workbook(archive: zipfile.ZipFile) -> None:
     for name in (x for x in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", x)):
         rows, letters, overlap = 0, {b"A"}, b""
         with archive.open(name) as sheet:
-            while piece := sheet.read(PIECE):
+            while piece := sheet.read(CELLS_AT_ONCE):
                 if cells := _FILLED_CELL.findall(overlap + piece):
                     letters |= {letter for letter, _ in cells}
                     rows = max(rows, int(cells[-1][1]))

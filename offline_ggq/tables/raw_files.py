@@ -18,14 +18,13 @@ from typing import Any
 
 import charset_normalizer
 
+from offline_ggq.base.arrays import CELLS_AT_ONCE
 from offline_ggq.base.errors import InputError
 
 # A table is read whole, so these bound its memory. A larger cohort goes into Parquet parts.
 MOST_BYTES, MOST_COLUMNS, MOST_ROWS = 2 * 1024**3, 20_000, 50_000_000
 # Rows without data are parsed before they are skipped, so they take memory too.
-_MOST_SKIPPED = MOST_ROWS
-# So much of a file is looked at in one go. One read reserves all the memory that it asks for.
-PIECE = 1_000_000
+_MOST_EMPTY = MOST_ROWS
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 # Byte order marks. One of UTF-32's starts as one of UTF-16's does, so they are tried first.
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-8-sig": (codecs.BOM_UTF8,)}
@@ -54,10 +53,8 @@ def check_rows(text: str, delimiter: str) -> None:
     if text.count("\n") + text.count("\r") > MOST_ROWS:
         rows, skipped = count_rows(text, delimiter)
         check_shape(rows, 0)
-        if skipped > _MOST_SKIPPED:
-            raise InputError(
-                f"it has {skipped:,} rows without data; the limit is {_MOST_SKIPPED:,}"
-            )
+        if skipped > _MOST_EMPTY:
+            raise InputError(f"it has {skipped:,} rows without data; the limit is {_MOST_EMPTY:,}")
 
 
 def count_rows(text: str, delimiter: str) -> tuple[int, int]:
@@ -81,8 +78,8 @@ def unpacked(path: Path) -> bytes:
         start = file.read(8)
     opener = next((x.open for mark, x in _COMPRESSIONS.items() if start.startswith(mark)), open)
     with opener(path, "rb") as stream:
-        # The length is measured first, in little memory.
-        while stream.read(PIECE):
+        # The length is measured first, since one read reserves all the memory that it asks for.
+        while stream.read(CELLS_AT_ONCE):
             check_bytes(stream.tell())
         size = stream.tell()
         stream.seek(0)

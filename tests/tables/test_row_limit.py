@@ -43,7 +43,7 @@ def test_one_row_too_many_is_refused_before_parsing(layout, end, packing, tmp_pa
 
 def test_empty_rows_have_a_limit_of_their_own(tmp_path, monkeypatch):
     monkeypatch.setattr(raw_files, "MOST_ROWS", 100)
-    monkeypatch.setattr(raw_files, "_MOST_SKIPPED", 100)
+    monkeypatch.setattr(raw_files, "_MOST_EMPTY", 100)
     (path := tmp_path / "visits.csv").write_text("a,b\n1,2\n" + "\n" * 101)
     with pytest.raises(ggq.InputError, match="101 rows without data"):
         open_table(path)
