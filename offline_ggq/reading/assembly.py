@@ -44,11 +44,11 @@ _MOST_STAGES = 12
 def assemble(draft: Draft, schema: Schema | None = None) -> Trajectories:
     """Given a `schema`, the table is coded in its labels, and not in those that it has itself."""
     draft.settling = schema is None
-    rows = select_rows(draft)
+    times, cut_short, are_events = select_rows(draft)
     if schema is not None and not len(draft.frame):
         return Trajectories(schema, no_visits(schema), np.empty(0), source=Source(draft.set_aside))
     staged = draft.settling and _settle_stages(draft)
-    records = records_of(draft, rows)
+    records = records_of(draft, times, cut_short, are_events=are_events)
     if draft.settling:
         remark_on_labels(draft)
     add_derived_columns(draft, records.line, records.rewards)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
@@ -87,7 +86,7 @@ class Draft:
 
     def times(self) -> Floats:
         """Each row's time, with dates as days."""
-        return times_of(self.column(self.reading.time), self.date_order)
+        return dates.times_of(self.column(self.reading.time), self.date_order)
 
     def flags(self, role: str, condition: Any) -> Floats:
         """For an option that is a column or a condition: 1, 0, or NaN where that is blank."""
@@ -181,7 +180,7 @@ class Timeline:
             lengths = np.where(self.followed, spacings, self.interval)
         else:
             stop = draft.column(reading.stop).iloc[self.order]
-            lengths = times_of(stop, draft.date_order) - self.times
+            lengths = dates.times_of(stop, draft.date_order) - self.times
             _check_lengths(stop, reading, lengths, spacings)
             self.interval = reading.interval or float(np.quantile(lengths, 0.5, method="lower"))
             self.followed = self.has_later & (spacings <= lengths * (1 + ROUNDING))
@@ -215,7 +214,7 @@ def id_texts(cells: pd.Series) -> pd.Series:
 
     A column of whole numbers that once had a blank is often written as 7.0, 8.0 and so on.
     """
-    if not types.is_string_dtype(cells) or cells.dtype == object:
+    if not pd.api.types.is_string_dtype(cells) or cells.dtype == object:
         # Straight to text, since whole numbers beside a blank would be rounded to floats.
         cells = cells.astype(object).map(_as_text, na_action="ignore")
     texts = columns.normalised(cells.astype(str).str.strip())
@@ -231,7 +230,7 @@ def numbered_ids(column: pd.Series, blanks: Sequence[str] = _NOBODY) -> tuple[In
     """Each row's position among the sorted ids, or -1 for a blank; and those ids."""
     places, cells = pd.factorize(column)
     ids = pd.Series(cells)
-    if not types.is_numeric_dtype(column.dtype):
+    if not pd.api.types.is_numeric_dtype(column.dtype):
         ids = id_texts(ids).mask(lambda texts: texts.isin(blanks))
     codes, distinct = pd.factorize(ids, sort=True)
     # A text file's ids then come in the order that they have in any other format.
@@ -250,35 +249,6 @@ def _clusters(column: pd.Series, patient: Ints, size: int) -> Ints:
     advice = "make them unique; if patients move, give each their first cluster"
     columns.refuse(column, of_row != of_patient[patient], f"{problem}, {advice}")
     return of_patient
-
-
-def times_of(column: pd.Series, date_order: str | None) -> Floats:
-    """Numbers as they are, dates as days, and NaN for blanks."""
-    if (days := dates.plain_days(column)) is not None:
-        return days
-    if types.is_timedelta64_dtype(column.dtype):
-        return dates.days_lasting(column)
-    if (labelled := dates.labelled_times(column, date_order)) is not None:
-        return labelled
-    if columns.mostly_numbers(column) or columns.plain_numbers(column.astype(str)) is not None:
-        times = columns.numbers(column, ", as the other visits' times are")
-        return times if (days := dates.packed_days(times, column)) is None else days
-    times, filled = np.full(len(column), np.nan), ~columns.blanks(column, labelled=True)
-    if filled.any():
-        times[filled] = _spelt_times(column[filled], date_order)
-    return times
-
-
-def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
-    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-    if (times := dates.named_times(column, with_outer_visits=not is_ordered)) is None:
-        times = dates.parsed_days(column, date_order)
-    if is_ordered and np.isnan(times).any():
-        return np.asarray(column.cat.codes, np.float64)
-    problem = "is no visit number, nor a name such as 'Week 4', nor a date that fits the others"
-    advice = "Leave such rows out with where, or make the column an ordered category"
-    columns.refuse(column, np.isnan(times), f"{problem}, such as 2024-03-31. {advice}")
-    return times
 
 
 def _usual_interval(spacings: Floats) -> float:

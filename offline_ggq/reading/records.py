@@ -7,7 +7,6 @@ all of a patient's rows. Or it can be a date.
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from offline_ggq.base.settings import NOTABLE_SHARE
 from offline_ggq.data.options import Reading
 from offline_ggq.data.visits import EXCLUDED, REPEATED
 from offline_ggq.reading.actions import has_action
-from offline_ggq.reading.draft import GAP, Draft, Timeline, extreme_times, numbered_ids, times_of
+from offline_ggq.reading.draft import GAP, Draft, Timeline, extreme_times, numbered_ids
 from offline_ggq.reading.expressions import columns_in, expression_in
 from offline_ggq.tables import columns, dates
 from offline_ggq.tables.headers import columns_among, header_key, header_keys
@@ -31,23 +30,16 @@ _FINAL_STATUS = (
 VITAL_STATUS = {"alive": 0, "censored": 0, "dead": 1, "died": 1, "deceased": 1}
 
 
-class Selection(NamedTuple):
-    """The rows that were kept.
+def select_rows(draft: Draft) -> tuple[Floats, Bools, bool]:
+    """Takes the rows that do not count out of the draft, and counts them.
 
-    Attributes:
-        cut_short: Marks those of patients who have a later row that was not kept.
+    Returns:
+        times: Those of the rows that were kept.
+        cut_short: Marks the kept rows of patients who have a later row that was not kept.
         are_events: Whether rows were left out of a table in which some patient is first not
             marked terminal and then marked. The marks are then events, and no final status, though
             the kept rows alone may not show it.
     """
-
-    times: Floats
-    cut_short: Bools
-    are_events: bool
-
-
-def select_rows(draft: Draft) -> Selection:
-    """Takes the other rows out of the draft, and counts them."""
     reading, wanted = draft.reading, meets_where(draft)
     who, when = draft.column(reading.id), draft.column(reading.time)
     times = np.full(len(when), np.nan)
@@ -56,7 +48,7 @@ def select_rows(draft: Draft) -> Selection:
         with suppress(InputError):
             times[:] = draft.times()
     if np.isnan(times[wanted]).any():
-        times[wanted] = times_of(when[wanted], draft.date_order)
+        times[wanted] = dates.times_of(when[wanted], draft.date_order)
     kept = wanted & ~np.isnan(times)
     if draft.settling and not wanted.any():
         raise InputError(f"no row meets where={reading.where!r}")
@@ -68,7 +60,7 @@ def select_rows(draft: Draft) -> Selection:
         repeated = visits.duplicated(keep="first" if reading.duplicates == "first" else "last")
         set_aside[REPEATED], kept[kept] = int(repeated.sum()), ~repeated
     if kept.all():
-        return Selection(times, ~kept, are_events=False)
+        return times, ~kept, False
     patients, status = numbered_ids(who)[0] + 1, np.full(len(kept), np.nan)
     # Nor need an excluded row have a mark that can be read.
     with suppress(InputError):
@@ -87,7 +79,7 @@ def select_rows(draft: Draft) -> Selection:
             "meant to end before them, the fit will understate the risk."
         )
     draft.frame, draft.set_aside = draft.frame[kept], set_aside
-    return Selection(times[kept], cut_short[kept], are_events)
+    return times[kept], cut_short[kept], are_events
 
 
 def meets_where(draft: Draft) -> Bools:
@@ -146,7 +138,7 @@ def marks_of(draft: Draft) -> Endings:
 
 
 def endings(draft: Draft, line: Timeline, cut_short: Bools, *, are_events: bool) -> Endings:
-    """For a table that is sorted as `line` is. `Selection` explains the other two arguments."""
+    """For a table that is sorted as `line` is. `select_rows` explains the other two arguments."""
     reading, ends = draft.reading, marks_of(draft)
     status = ends.status
     early = (status == 1) & line.has_later

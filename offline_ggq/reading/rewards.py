@@ -22,7 +22,7 @@ from offline_ggq.data.visits import AFTER
 from offline_ggq.reading.actions import has_action
 from offline_ggq.reading.draft import GAP, Draft, RewardFunction, Timeline
 from offline_ggq.reading.expressions import Evaluator, ahead, expression_in
-from offline_ggq.reading.records import Endings, Selection, endings
+from offline_ggq.reading.records import Endings, endings
 from offline_ggq.tables import dates
 from offline_ggq.tables.columns import as_pandas, numbers, rows_named
 from offline_ggq.tables.headers import header_keys, in_order_of
@@ -65,12 +65,15 @@ class Records(NamedTuple):
     lost: Bools
 
 
-def records_of(draft: Draft, rows: Selection) -> Records:
-    """Sorts the draft, drops the rows after an end, and settles how the reward is paid."""
-    line = Timeline(draft, rows.times)
+def records_of(draft: Draft, times: Floats, cut_short: Bools, *, are_events: bool) -> Records:
+    """Sorts the draft, drops the rows after an end, and settles how the reward is paid.
+
+    The other arguments come from `select_rows`.
+    """
+    line = Timeline(draft, times)
     if (np.diff(line.order) != 1).any():
         draft.frame = draft.frame.iloc[line.order]
-    ends = endings(draft, line, rows.cut_short[line.order], are_events=rows.are_events)
+    ends = endings(draft, line, cut_short[line.order], are_events=are_events)
     terminal, kept = ends.status == 1, ~ends.after
     followed = line.followed & ~terminal & ~ends.lost
 

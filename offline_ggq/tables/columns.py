@@ -50,10 +50,8 @@ def refuse(column: pd.Series, faulty: Bools, problem: str) -> None:
 
 def rows_named(table: pd.DataFrame | pd.Series, faulty: Bools) -> str:
     """The first of some rows, and how many more there are."""
-    others = int(faulty.sum()) - 1
-    return f"row {table.index[int(faulty.argmax())]}" + (
-        f" (and {others:,} more)" if others else ""
-    )
+    first, others = table.index[int(faulty.argmax())], int(faulty.sum()) - 1
+    return f"row {first} (and {others:,} more)" if others else f"row {first}"
 
 
 def plain_numbers(column: pd.Series) -> Floats | None:

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow
+import pyarrow.compute
 from dateutil import parser
-from pandas.api.types import infer_dtype, is_datetime64_any_dtype
-from pyarrow import compute
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
-from offline_ggq.tables.columns import blanks, mostly_numbers, numbers, parsed, refuse
+from offline_ggq.tables import columns
+from offline_ggq.tables.columns import refuse
 from offline_ggq.tables.headers import folded
 from offline_ggq.tables.value_labels import labels_of, number_in
 
@@ -51,15 +50,42 @@ class _Calendar(parser.parserinfo):
 _CALENDAR = _Calendar(dayfirst=True)
 
 
+def times_of(column: pd.Series, date_order: str | None) -> Floats:
+    """The times of visits: numbers as they are, dates as days, and NaN for blanks."""
+    if (days := plain_days(column)) is not None:
+        return days
+    if column.dtype.kind == "m":
+        return days_lasting(column)
+    if (labelled := _labelled_times(column, date_order)) is not None:
+        return labelled
+    if columns.mostly_numbers(column) or columns.plain_numbers(column.astype(str)) is not None:
+        times = columns.numbers(column, ", as the other visits' times are")
+        return times if (days := packed_days(times, column)) is None else days
+    times, filled = np.full(len(column), np.nan), ~columns.blanks(column, labelled=True)
+    times[filled] = _spelt_times(column[filled], date_order)
+    return times
+
+
+def _spelt_times(column: pd.Series, date_order: str | None) -> Floats:
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    if (times := _named_times(column, with_outer_visits=not is_ordered)) is None:
+        times = parsed_days(column, date_order)
+    if is_ordered and np.isnan(times).any():
+        return np.asarray(column.cat.codes, np.float64)
+    problem = "is no visit number, nor a name such as 'Week 4', nor a date that fits the others"
+    advice = "Leave such rows out with where, or make the column an ordered category"
+    refuse(column, np.isnan(times), f"{problem}, such as 2024-03-31. {advice}")
+    return times
+
+
 def dates_in(column: pd.Series, order: str | None) -> Floats | None:
     """Days since 1970, with NaN for blanks. None unless most of the filled cells are dates."""
     if (plain := plain_days(column)) is not None:
         return plain
-    if column.dtype.kind in "bm" or mostly_numbers(column):
+    if column.dtype.kind in "bm" or columns.mostly_numbers(column):
         return None
-    days, filled = np.full(len(column), np.nan), ~blanks(column, labelled=True)
-    if filled.any():
-        days[filled] = parsed_days(column[filled], order)
+    days, filled = np.full(len(column), np.nan), ~columns.blanks(column, labelled=True)
+    days[filled] = parsed_days(column[filled], order)
     if 2 * np.count_nonzero(~np.isnan(days)) <= filled.sum():
         return None
     refuse(column, filled & np.isnan(days), _NO_DATE)
@@ -68,14 +94,14 @@ def dates_in(column: pd.Series, order: str | None) -> Floats | None:
 
 def plain_days(column: pd.Series) -> Floats | None:
     """A fast path for timestamps, and for texts that are all blank or like 2024-03-31 09:30."""
-    if is_datetime64_any_dtype(column.dtype):
+    if pd.api.types.is_datetime64_any_dtype(column.dtype):
         return days_of(column)
-    if column.dtype.kind != "O" or infer_dtype(column) not in ("string", "date"):
+    if column.dtype.kind != "O" or pd.api.types.infer_dtype(column) not in ("string", "date"):
         return None
     cells = pyarrow.array(column, from_pandas=True)
     try:
         if not pyarrow.types.is_date(cells.type):
-            cells = compute.if_else(compute.equal(cells, ""), None, cells)
+            cells = pyarrow.compute.if_else(pyarrow.compute.equal(cells, ""), None, cells)
         stamps = cells.cast(pyarrow.timestamp("us"))
     except pyarrow.ArrowException:
         return None
@@ -123,9 +149,6 @@ def parsed_days(column: pd.Series, order: str | None) -> Floats:
     figures = {i: match for i in rest if (match := _IN_FIGURES.fullmatch(text[i]))}
     worded = [i for i in rest if i not in figures]
     days[worded] = days_of([_in_words(text[i]) for i in worded])
-    if not figures:
-        return days[codes]
-
     year_first = any(len(x[1]) == 4 or x[2] == "-" for x in figures.values())
     orders = [order] if order else ORDERS[: 2 + year_first]
     readings = {x: days_of([_in_figures(cell, x) for cell in figures.values()]) for x in orders}
@@ -163,7 +186,7 @@ def _in_words(text: str) -> datetime | None:
     return None
 
 
-def named_times(column: pd.Series, *, with_outer_visits: bool = False) -> Floats | None:
+def _named_times(column: pd.Series, *, with_outer_visits: bool = False) -> Floats | None:
     """In the names' own unit, or in days if they have several. None unless most cells are names.
 
     A cell whose name gives no time gets NaN. `with_outer_visits` puts a screening one step before
@@ -197,7 +220,7 @@ def _numbered_visit(name: str) -> tuple[float, str | None]:
     return (0.0 if _START.fullmatch(name) else np.nan), None
 
 
-def labelled_times(column: pd.Series, date_order: str | None) -> Floats | None:
+def _labelled_times(column: pd.Series, date_order: str | None) -> Floats | None:
     """By the labels if each is a visit's name or a date, and otherwise by the codes.
 
     None if the column holds no words, or if neither gives a time.
@@ -209,9 +232,9 @@ def labelled_times(column: pd.Series, date_order: str | None) -> Floats | None:
     times = None
     # Names in different units, such as "Visit 1" and "Week 4", give no times.
     with suppress(InputError):
-        times = named_times(words)
+        times = _named_times(words)
     times = parsed_days(words, date_order) if times is None else times
     if np.isnan(times).any() or times.tolist() == codes:
-        return None if None in codes else numbers(column)
+        return None if None in codes else columns.numbers(column)
     problem = "has no value label, and the other visits' times come from theirs"
-    return parsed(column, dict(zip(words, times, strict=True)).get, problem)
+    return columns.parsed(column, dict(zip(words, times, strict=True)).get, problem)

@@ -33,7 +33,6 @@ from offline_ggq.base.errors import InputError, listing, unknown
 from offline_ggq.tables import raw_files
 from offline_ggq.tables.dates import ORDERS
 from offline_ggq.tables.headers import LINES_SEARCHED, Score, find_header, header_key
-from offline_ggq.tables.raw_files import MOST_ROWS, check_shape
 from offline_ggq.tables.writing import FORMULA
 
 # A path, a DataFrame of pandas or polars, or one row as a dict or a Series.
@@ -97,7 +96,7 @@ def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | Non
             raise InputError(f"cannot read {source}: {str(error).strip()}") from error
     else:
         sheet = Sheet(source if isinstance(source, pd.DataFrame) else _frame_of(source))
-    check_shape(*sheet.frame.shape)
+    raw_files.check_shape(*sheet.frame.shape)
     frame = sheet.frame.rename(columns=str)
     # pandas copies these at every step, which is slow for an audit. Value labels are one text.
     frame.attrs = {key: x for key, x in frame.attrs.items() if isinstance(x, str)}
@@ -153,7 +152,7 @@ def _read_text(text: str, wanted: Sequence[str]) -> Sheet:
     surveys = {x: _survey(text[:CELLS_AT_ONCE], x, wanted) for x in ",;\t|"}
     delimiter = max(surveys, key=lambda x: surveys[x][0])
     _, header_row, start, width = surveys[delimiter]
-    check_shape(0, width)
+    raw_files.check_shape(0, width)
     raw_files.check_rows(text := text[start:], delimiter)
     cells = _regular_cells(text, delimiter, width) if len(text) > CELLS_AT_ONCE else None
     if cells is None:
@@ -181,8 +180,7 @@ def _regular_cells(text: str, delimiter: str, width: int) -> pd.DataFrame | None
         return None
     names = [*map(str, range(width))]
     header = arrow_csv.ReadOptions(column_names=names)
-    layout = arrow_csv.ParseOptions(newlines_in_values=True, ignore_empty_lines=False)
-    layout.delimiter = delimiter
+    layout = arrow_csv.ParseOptions(delimiter, newlines_in_values=True, ignore_empty_lines=False)
     as_text = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string()))
     try:
         table = arrow_csv.read_csv(pyarrow.py_buffer(text.encode()), header, layout, as_text)
@@ -257,16 +255,15 @@ def _check_workbook(archive: zipfile.ZipFile) -> None:
                     rows = max(rows, int(cells[-1][1]))
                 overlap = piece[-200:]
         columns = max(sum((x - 64) * 26**i for i, x in enumerate(col[::-1])) for col in letters)
-        if rows * columns > MOST_ROWS:
-            problem = (
-                f"a sheet reaches over {rows:,} rows and {columns:,} columns, and the limit is"
-            )
-            raise InputError(f"{problem} {MOST_ROWS:,} cells; delete any stray cell, or use CSV")
+        if rows * columns > raw_files.MOST_ROWS:
+            problem = f"a sheet reaches over {rows:,} rows and {columns:,} columns"
+            advice = "delete any stray cell, or use CSV"
+            raise InputError(f"{problem}, and the limit is {raw_files.MOST_ROWS:,} cells; {advice}")
 
 
 def _under_header(cells: pd.DataFrame, delimiter: str | None) -> Sheet:
     """Name the columns by the first row, and drop rows and columns that hold no data."""
-    check_shape(0, cells.shape[1])
+    raw_files.check_shape(0, cells.shape[1])
     names, body = [str(name).strip() for name in cells.iloc[0]], cells.iloc[1:]
     filled = body.apply(lambda column: column.astype(str).str.strip() != "").astype(bool)
     width = max((j + 1 for j, name in enumerate(names) if name), default=0)
@@ -293,7 +290,7 @@ def _under_header(cells: pd.DataFrame, delimiter: str | None) -> Sheet:
 def _read_parquet(path: Path) -> tuple[pd.DataFrame, dict[str, str], tuple[str, ...]]:
     """The table, why each column that it lacks was left out, and doubts, of which it has none."""
     with parquet.ParquetFile(path) as file:
-        check_shape(file.metadata.num_rows, file.metadata.num_columns)
+        raw_files.check_shape(file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
     with suppress(*_UNCONVERTIBLE):
         return _from_arrow(table), {}, ()

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline_ggq as ggq
-from offline_ggq.reading.draft import times_of
 from offline_ggq.tables import columns
+from offline_ggq.tables.dates import times_of
 from offline_ggq.tables.opening import open_table
 from offline_ggq.tables.value_labels import with_carried_labels, with_value_labels
 
