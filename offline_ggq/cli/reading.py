@@ -7,7 +7,6 @@ import csv
 from collections.abc import Iterator
 from functools import partial
 from itertools import groupby
-from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -247,7 +246,7 @@ def _audit(audit: dict[Any, Any]) -> Iterator[str]:
         if total := sum(counts.values()):
             fates = ", ".join(f"{count:,} {fate}" for fate, count in counts.items())
             yield f"{total:,} {what}: {fates}."
-    for name, rows in groupby(audit["codes"], itemgetter("name")):
+    for name, rows in groupby(audit["codes"], lambda row: row["name"]):
         yield f"Codes of {name!r}:"
         for row in rows:
             parts = [f"{row['events']:,} events"]

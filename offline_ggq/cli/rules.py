@@ -156,7 +156,6 @@ def recommend(model: Path, table: Path, out: Path | None, as_json: bool, **optio
     Example: offline-ggq recommend model.json patients.csv --out advice.xlsx
     """
     with common.starting_up():
-        import numpy as np
         import pandas as pd
 
         from offline_ggq.tables.columns import positions_of
@@ -176,7 +175,7 @@ def recommend(model: Path, table: Path, out: Path | None, as_json: bool, **optio
         raise InputError(f"{table} is empty: it has no rows")
     advice = rule.recommend(sheet, **flags).rename(columns={"action": "recommended_action"})
     if (schema := rule._fitted.schema).action_columns:
-        chosen = np.array(positions_of(advice["recommended_action"].tolist(), schema.actions))
+        chosen = positions_of(advice["recommended_action"].tolist(), schema.actions)
         for name, values in schema.action_table(chosen).items():
             advice[f"recommended_{name}"] = values
         for name in advice.columns.intersection(["recommended_action", "runner_up", "best"]):

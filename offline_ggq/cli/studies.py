@@ -52,9 +52,8 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
 
     checked_gamma(gamma)
     checked_figure_path(out)
-    click.echo(
-        f"Logging {patients:,} patients under usual care, and fitting at discount {gamma:g}."
-    )
+    logging = f"Logging {patients:,} patients under usual care"
+    click.echo(f"{logging}, and fitting at discount {gamma:g}.")
     rules = {}
     for name in SCENARIOS:
         text, rules[name] = run_trial(name, gamma, patients, episodes, seed)

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 from numbers import Real
-from statistics import mode
 from typing import Annotated
 
 from offline_ggq.base.errors import InputError, checked_count, checked_flag, unknown
@@ -175,7 +174,7 @@ class Reading:
         for names in ([self.id, self.time, *actions, *reward], [*actions, *later, *self.state]):
             keys = [*map(header_key, names)]
             if len({*keys}) < len(keys):
-                name = names[keys.index(mode(keys))]
+                name = names[keys.index(max(keys, key=keys.count))]
                 roles = "id, time, action, reward and state"
                 raise InputError(f"column {name!r} is given twice among {roles}")
         for name in self.categorical:

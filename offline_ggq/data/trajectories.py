@@ -24,14 +24,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from offline_ggq.base.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Seed,
-    firsts_of,
-    row_counts,
-)
+from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, firsts_of, row_counts
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.settings import FEW_LABELS

@@ -27,8 +27,7 @@ from offline_ggq.reading.records import select_rows
 from offline_ggq.reading.rewards import Records, are_whole, records_of
 from offline_ggq.reading.states import add_derived_columns
 from offline_ggq.tables import columns
-from offline_ggq.tables.headers import header_key, header_keys, matching
-from offline_ggq.tables.raw_files import MOST_BYTES
+from offline_ggq.tables.headers import MOST_BYTES, header_key, header_keys, matching
 
 # A column with more labels is likelier to hold ids or free text.
 MOST_CATEGORIES = 10_000

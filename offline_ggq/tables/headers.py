@@ -1,4 +1,4 @@
-"""Finds columns and rows by their names, and the header among a file's first rows."""
+"""A table's columns and rows: how many there may be, their names, and which row is the header."""
 
 import re
 import unicodedata
@@ -9,11 +9,22 @@ import pandas as pd
 
 from offline_ggq.base.errors import InputError, listing, unknown
 
+# A table is read whole, so these bound its memory. A larger cohort goes into Parquet parts.
+MOST_BYTES, MOST_COLUMNS, MOST_ROWS = 2 * 1024**3, 20_000, 50_000_000
 # A title and its notes take fewer lines than this, so the header is looked for no further down.
 LINES_SEARCHED = 50
 # How well a row serves as the header: how many wanted names it has, and then how many names.
 Score = tuple[int, int]
 _INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
+
+
+def check_shape(rows: int, columns: int) -> None:
+    """Refuses a table with too many rows or columns."""
+    if rows > MOST_ROWS:
+        advice = "pass a folder of Parquet parts"
+        raise InputError(f"the table has {rows:,} rows, and the limit is {MOST_ROWS:,}; {advice}")
+    if columns > MOST_COLUMNS:
+        raise InputError(f"the table has {columns:,} columns, and the limit is {MOST_COLUMNS:,}")
 
 
 def folded(text: str) -> str:

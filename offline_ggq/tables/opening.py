@@ -1,10 +1,14 @@
 """Opens any table, without guessing what its cells mean. A file's first bytes tell its kind.
 
 Delimited text and workbooks are taken as people save them: with any common separator, under any
-title, and above any footnotes.
+title, and above any footnotes. The encoding of text is the one that the user gave, or else the one
+that the file states, or else a guess. Each limit on size is checked before the memory is taken.
 """
 
+import bz2
+import codecs
 import csv
+import gzip
 import io
 import lzma
 import os
@@ -16,11 +20,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from inspect import signature
-from itertools import islice
+from itertools import filterfalse, islice
 from pathlib import Path
 from sys import float_info
 from typing import Any, NamedTuple
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 import pyarrow
@@ -30,9 +35,9 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from offline_ggq.base.arrays import CELLS_AT_ONCE
 from offline_ggq.base.errors import InputError, listing, unknown
-from offline_ggq.tables import raw_files
+from offline_ggq.tables import headers
 from offline_ggq.tables.dates import ORDERS
-from offline_ggq.tables.headers import LINES_SEARCHED, Score, find_header, header_key
+from offline_ggq.tables.headers import Score, check_shape, find_header, header_key
 from offline_ggq.tables.writing import FORMULA
 
 # A path, a DataFrame of pandas or polars, or one row as a dict or a Series.
@@ -53,6 +58,14 @@ _R_SIGNATURE = re.compile(rb"RD[XA][23]\n|X\n\x00\x00\x00[\x02\x03]|A\n[23]\n[12
 _UNCONVERTIBLE = (pyarrow.ArrowException, ArithmeticError, LookupError, ValueError)
 _BADLY_PACKED = (EOFError, struct.error, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>')
+# Rows without data are parsed before they are skipped, so they take memory too.
+_MOST_EMPTY = headers.MOST_ROWS
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+# Byte order marks. One of UTF-32's starts as one of UTF-16's does, so they are tried first.
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-8-sig": (codecs.BOM_UTF8,)}
+_MARKS |= {"utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
+# Western, Central European and Turkish Windows agree on these, so they leave no doubt.
+_AGREED = set("áâäçéëíîóôöúüßÁÂÄÇÉËÍÎÓÔÖÚÜ€µ°±§\xa0\u2013\u2014\u2018\u2019“”")
 
 
 @dataclass(frozen=True)
@@ -96,7 +109,7 @@ def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | Non
             raise InputError(f"cannot read {source}: {str(error).strip()}") from error
     else:
         sheet = Sheet(source if isinstance(source, pd.DataFrame) else _frame_of(source))
-    raw_files.check_shape(*sheet.frame.shape)
+    check_shape(*sheet.frame.shape)
     frame = sheet.frame.rename(columns=str)
     # pandas copies these at every step, which is slow for an audit. Value labels are one text.
     frame.attrs = {key: x for key, x in frame.attrs.items() if isinstance(x, str)}
@@ -116,8 +129,8 @@ def _open_file(path: Path, wanted: Sequence[str], dialect: Dialect) -> Sheet:
     kind = kind_of(path)
     if kind == "workbook":
         return _under_header(_read_workbook(path, wanted, dialect.sheet), None)
-    if kind is None and not _R_SIGNATURE.match(raw := raw_files.unpacked(path)):
-        text, notes, doubts = raw_files.decoded(raw, dialect.encoding)
+    if kind is None and not _R_SIGNATURE.match(raw := _unpacked(path)):
+        text, notes, doubts = _decoded(raw, dialect.encoding)
         sheet = _read_text(text, wanted)
         return sheet._replace(notes=notes + sheet.notes, doubts=doubts)
     if kind == "parquet":
@@ -139,6 +152,69 @@ def _open_file(path: Path, wanted: Sequence[str], dialect: Dialect) -> Sheet:
     return Sheet(frame.set_axis(range(1, len(frame) + 1)), notes=notes, doubts=doubts)
 
 
+# ---- A file's bytes, and its text ----
+
+
+def _check_bytes(size: int) -> None:
+    """Refuses a file that is too large to be held whole."""
+    if size > headers.MOST_BYTES:
+        raise InputError("it holds over 2 GB, which is the limit; use Parquet parts")
+
+
+def _unpacked(path: Path) -> bytes:
+    """The file's bytes, once any compression is undone."""
+    _check_bytes(path.stat().st_size)
+    with path.open("rb") as file:
+        start = file.read(8)
+    opener = next((x.open for mark, x in _COMPRESSIONS.items() if start.startswith(mark)), open)
+    with opener(path, "rb") as stream:
+        # The length is measured first, since one read reserves all the memory that it asks for.
+        while stream.read(CELLS_AT_ONCE):
+            _check_bytes(stream.tell())
+        size = stream.tell()
+        stream.seek(0)
+        return bytes(stream.read(size))
+
+
+def _decoded(raw: bytes, encoding: str | None) -> tuple[str, tuple[str, ...], tuple[str, ...]]:
+    """The text of a whole file, with any notes and any doubts."""
+    stated = encoding or next((x for x, marks in _MARKS.items() if raw.startswith(marks)), None)
+    start = raw[:200]
+    if not stated and start.count(0) > len(start) / 4:
+        stated = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
+    try:
+        return raw.decode(stated or "utf-8").replace("\ufeff", ""), (), ()
+    except LookupError as error:
+        raise InputError(f"there is no encoding called {encoding!r}") from error
+    except UnicodeDecodeError as error:
+        if stated:
+            raise InputError(f"it is not text in {stated}; set encoding") from error
+    # A list of all the lines would take gigabytes in a file that is too long to be read.
+    beyond_ascii = filterfalse(str.isascii, io.TextIOWrapper(io.BytesIO(raw), "latin-1"))
+    sample = "".join(islice(beyond_ascii, 200)).removesuffix("\n").encode("latin-1")
+    # Valid UTF-8 hardly happens by accident, so this file is a mix; each stray byte is read alone.
+    lenient = sample.decode(errors="replace")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > lenient.count("\ufffd"):
+        text = re.sub("[\udc80-\udcff]", _stray_byte, raw.decode(errors="surrogateescape"))
+        return text, ("The file is UTF-8 but for a few bytes, which were read as cp1252.",), ()
+    # A few accents among ASCII letters fit many code pages; Western Windows is far the commonest.
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        guess = "cp1252"
+    elif (best := charset_normalizer.from_bytes(sample).best()) is not None:
+        guess = best.encoding
+    else:
+        raise InputError("it is not text in a known encoding; set encoding, or save it as UTF-8")
+    text = _decoded(raw, guess)[0]
+    note = f"The file is not UTF-8, and was read as {guess}. If labels look wrong, set encoding."
+    is_agreed = guess == "cp1252" and all(map(str.isascii, set(sample.decode(guess)) - _AGREED))
+    is_sure = is_agreed and not re.search(rb"(?<![A-Za-z])[\xc0-\xff]{2}(?![A-Za-z])", sample)
+    return (text, (note,), ()) if is_sure else (text, (), (note,))
+
+
+def _stray_byte(escaped: re.Match[str]) -> str:
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+
 # ---- Delimited text and workbooks ----
 
 
@@ -152,8 +228,8 @@ def _read_text(text: str, wanted: Sequence[str]) -> Sheet:
     surveys = {x: _survey(text[:CELLS_AT_ONCE], x, wanted) for x in ",;\t|"}
     delimiter = max(surveys, key=lambda x: surveys[x][0])
     _, header_row, start, width = surveys[delimiter]
-    raw_files.check_shape(0, width)
-    raw_files.check_rows(text := text[start:], delimiter)
+    check_shape(0, width)
+    _check_rows(text := text[start:], delimiter)
     cells = _regular_cells(text, delimiter, width) if len(text) > CELLS_AT_ONCE else None
     if cells is None:
         cells = _any_cells(text, delimiter, width, header_row)
@@ -167,11 +243,34 @@ def _survey(text: str, delimiter: str, wanted: Sequence[str]) -> tuple[Score, in
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
     # After a stray quote, the full read names its row.
     with suppress(csv.Error):
-        for row in islice(reader, 20 * LINES_SEARCHED):
+        for row in islice(reader, 20 * headers.LINES_SEARCHED):
             rows.append(row)
             starts.append(stream.tell())
     score, header_row = find_header(rows, wanted)
     return score, header_row, starts[header_row], max(map(len, rows), default=1)
+
+
+def _check_rows(text: str, delimiter: str) -> None:
+    """Refuses delimited text with too many rows. It must start with its header."""
+    if text.count("\n") + text.count("\r") > headers.MOST_ROWS:
+        rows, skipped = count_rows(text, delimiter)
+        check_shape(rows, 0)
+        if skipped > _MOST_EMPTY:
+            raise InputError(f"it has {skipped:,} rows without data; the limit is {_MOST_EMPTY:,}")
+
+
+def count_rows(text: str, delimiter: str) -> tuple[int, int]:
+    """The rows of data under the header, and those that are empty, footnotes or headers again."""
+    stream = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8", newline="")
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    header, rows, lines, footnotes = next(reader), 0, 0, 0
+    # After a stray quote, the full read names its row.
+    with suppress(csv.Error):
+        for row in reader:
+            lines, filled = lines + 1, len(row) - row.count("")
+            if filled and row != header:
+                rows, footnotes = rows + 1, footnotes + 1 if filled == 1 and len(header) > 2 else 0
+    return rows - footnotes, lines - rows + footnotes
 
 
 def _regular_cells(text: str, delimiter: str, width: int) -> pd.DataFrame | None:
@@ -229,12 +328,12 @@ def _read_workbook(path: Path, wanted: Sequence[str], sheet: str | None) -> pd.D
     is_new = "load_merged_cells" in signature(book.get_sheet_by_name).parameters
     extra = {"load_merged_cells": False} if is_new else {}
     grids = {x: book.get_sheet_by_name(x, **extra).to_python(skip_empty_area=False) for x in names}
-    headers = {name: find_header(rows, wanted) for name, rows in grids.items() if rows}
-    if not headers:
+    tops = {name: find_header(rows, wanted) for name, rows in grids.items() if rows}
+    if not tops:
         raise InputError("it is empty")
-    name = max(headers, key=lambda x: headers[x][0])
-    best, above = headers[name]
-    rivals = [x for x, (score, _) in headers.items() if score[0] == best[0] > 0]
+    name = max(tops, key=lambda x: tops[x][0])
+    best, above = tops[name]
+    rivals = [x for x, (score, _) in tops.items() if score[0] == best[0] > 0]
     if len(rivals) > 1:
         raise InputError(f"the sheets {listing(rivals)} all have these columns; set sheet")
     return pd.DataFrame(grids[name][above:], range(above + 1, len(grids[name]) + 1), dtype=object)
@@ -245,7 +344,7 @@ def _check_workbook(archive: zipfile.ZipFile) -> None:
 
     It may have as many cells as a table may have rows.
     """
-    raw_files.check_bytes(sum(member.file_size for member in archive.infolist()))
+    _check_bytes(sum(member.file_size for member in archive.infolist()))
     for name in (x for x in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", x)):
         rows, letters, overlap = 0, {b"A"}, b""
         with archive.open(name) as sheet:
@@ -255,15 +354,15 @@ def _check_workbook(archive: zipfile.ZipFile) -> None:
                     rows = max(rows, int(cells[-1][1]))
                 overlap = piece[-200:]
         columns = max(sum((x - 64) * 26**i for i, x in enumerate(col[::-1])) for col in letters)
-        if rows * columns > raw_files.MOST_ROWS:
+        if rows * columns > headers.MOST_ROWS:
             problem = f"a sheet reaches over {rows:,} rows and {columns:,} columns"
             advice = "delete any stray cell, or use CSV"
-            raise InputError(f"{problem}, and the limit is {raw_files.MOST_ROWS:,} cells; {advice}")
+            raise InputError(f"{problem}, and the limit is {headers.MOST_ROWS:,} cells; {advice}")
 
 
 def _under_header(cells: pd.DataFrame, delimiter: str | None) -> Sheet:
     """Name the columns by the first row, and drop rows and columns that hold no data."""
-    raw_files.check_shape(0, cells.shape[1])
+    check_shape(0, cells.shape[1])
     names, body = [str(name).strip() for name in cells.iloc[0]], cells.iloc[1:]
     filled = body.apply(lambda column: column.astype(str).str.strip() != "").astype(bool)
     width = max((j + 1 for j, name in enumerate(names) if name), default=0)
@@ -290,7 +389,7 @@ def _under_header(cells: pd.DataFrame, delimiter: str | None) -> Sheet:
 def _read_parquet(path: Path) -> tuple[pd.DataFrame, dict[str, str], tuple[str, ...]]:
     """The table, why each column that it lacks was left out, and doubts, of which it has none."""
     with parquet.ParquetFile(path) as file:
-        raw_files.check_shape(file.metadata.num_rows, file.metadata.num_columns)
+        check_shape(file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
     with suppress(*_UNCONVERTIBLE):
         return _from_arrow(table), {}, ()

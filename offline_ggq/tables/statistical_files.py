@@ -24,8 +24,7 @@ from rdata.parser._parser import BYTECODE_SPECIAL_SET, parse_r_object_info
 from rdata.parser._xdr import ParserXDR
 
 from offline_ggq.base.errors import InputError, listing, unknown
-from offline_ggq.tables.headers import header_keys
-from offline_ggq.tables.raw_files import MOST_ROWS, check_shape
+from offline_ggq.tables.headers import MOST_ROWS, check_shape, header_keys
 from offline_ggq.tables.value_labels import each_cell, with_value_labels
 
 # The table, why each column that it lacks could not be read, and any doubts.

@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 import offline_ggq as ggq
-from offline_ggq.tables import raw_files
+from offline_ggq.tables import headers
 from offline_ggq.tables.opening import open_table
 from offline_ggq.tables.writing import write_table
 
@@ -159,7 +159,7 @@ def test_redirected_output_is_utf8_under_any_code_page(tmp_path):
 @pytest.mark.parametrize("suffix", ["csv", "rds", "sav", "dta", "parquet"])
 def test_the_limit_on_rows_holds_in_every_format(suffix, tmp_path, monkeypatch):
     WRITERS[suffix](path := str(tmp_path / f"study.{suffix}"))
-    monkeypatch.setattr(raw_files, "MOST_ROWS", 100)
+    monkeypatch.setattr(headers, "MOST_ROWS", 100)
     with pytest.raises(ggq.InputError, match=r"cannot read .* the limit is 100"):
         read(path)
 

@@ -8,9 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline_ggq as ggq
-from offline_ggq.tables import raw_files
-from offline_ggq.tables.opening import open_table
-from offline_ggq.tables.raw_files import count_rows
+from offline_ggq.tables import headers, opening
+from offline_ggq.tables.opening import count_rows, open_table
 
 HEADER = "id,note,x"
 LAYOUTS = {
@@ -32,7 +31,7 @@ LAYOUTS = {
     ],
 )
 def test_one_row_too_many_is_refused_before_parsing(layout, end, packing, tmp_path, monkeypatch):
-    monkeypatch.setattr(raw_files, "MOST_ROWS", 100)
+    monkeypatch.setattr(headers, "MOST_ROWS", 100)
     (path := tmp_path / "visits.csv").write_bytes(packing(end.join(LAYOUTS[layout](100))))
     assert len(open_table(path).frame) == 100
     path.write_bytes(packing(end.join(LAYOUTS[layout](101))))
@@ -42,8 +41,8 @@ def test_one_row_too_many_is_refused_before_parsing(layout, end, packing, tmp_pa
 
 
 def test_empty_rows_have_a_limit_of_their_own(tmp_path, monkeypatch):
-    monkeypatch.setattr(raw_files, "MOST_ROWS", 100)
-    monkeypatch.setattr(raw_files, "_MOST_EMPTY", 100)
+    monkeypatch.setattr(headers, "MOST_ROWS", 100)
+    monkeypatch.setattr(opening, "_MOST_EMPTY", 100)
     (path := tmp_path / "visits.csv").write_text("a,b\n1,2\n" + "\n" * 101)
     with pytest.raises(ggq.InputError, match="101 rows without data"):
         open_table(path)

@@ -19,8 +19,7 @@ from offline_ggq.reading.draft import extreme_times
 from offline_ggq.reading.events.follow_up import FAR, YEAR, FollowUp
 from offline_ggq.reading.events.log import ALWAYS, EventLog, Fate
 from offline_ggq.tables import columns
-from offline_ggq.tables.headers import header_key, header_keys
-from offline_ggq.tables.raw_files import MOST_ROWS
+from offline_ggq.tables.headers import MOST_ROWS, header_key, header_keys
 
 # Times that are closer than this share of a step differ only by rounding. It is finer than
 # elsewhere, since an event one second after a yearly visit must not count at that visit.
