@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -35,13 +36,7 @@ def command(function: Callable[..., None]) -> click.Command:
 
 def together(*options: Decorator) -> Decorator:
     """Several options as one decorator, in the order of the help page."""
-
-    def decorate(function: Any) -> Any:
-        for decorator in reversed(options):
-            function = decorator(function)
-        return function
-
-    return decorate
+    return lambda function: reduce(lambda inner, outer: outer(inner), reversed(options), function)
 
 
 def names_in(texts: tuple[str, ...]) -> list[str]:
@@ -68,9 +63,10 @@ def repeatable(names: str, help: str, parse: Any = names_in, **settings: Any) ->
     return option(names, help, multiple=True, **settings)
 
 
-def choice(names: str, words: str, help: str | None = None, **settings: Any) -> Decorator:
-    """An option that takes one of some words, which are separated by bars."""
-    return option(names, help, type=click.Choice(words.split("|")), **settings)
+def choice(usage: str, help: str | None = None, **settings: Any) -> Decorator:
+    """An option that takes one of some words, written as in `--solver=exact|stochastic`."""
+    flag, words = usage.split("=")
+    return option(flag, help, type=click.Choice(words.split("|")), **settings)
 
 
 def count(names: str, help: str, least: int = 1, **settings: Any) -> Decorator:
@@ -78,10 +74,14 @@ def count(names: str, help: str, least: int = 1, **settings: Any) -> Decorator:
     return option(names, help, type=click.IntRange(least), **settings)
 
 
-def output(names: str, help: str, *, folder: bool = False, **settings: Any) -> Decorator:
-    """An option that names a file, or a folder, to write."""
-    path = click.Path(file_okay=not folder, dir_okay=folder, path_type=Path)
-    return option(names, help, type=path, **settings)
+def output(names: str, help: str, **settings: Any) -> Decorator:
+    """An option that names a file to write."""
+    return option(names, help, type=click.Path(dir_okay=False, path_type=Path), **settings)
+
+
+def folder(names: str, help: str, **settings: Any) -> Decorator:
+    """An option that names a folder to write in."""
+    return option(names, help, type=click.Path(file_okay=False, path_type=Path), **settings)
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:

@@ -88,8 +88,8 @@ def _reshaped(table: Path, options: dict[str, Any]) -> Any:
 
 _blanks_option = repeatable("--blanks", "Your own codes for missing, such as -999.")
 dialect_options = common.together(
-    choice("--decimal", ".|,", "The decimal mark, if the file cannot tell."),
-    choice("--date-order", "dmy|mdy|ymd", "The order within dates, if the file cannot tell."),
+    choice("--decimal=.|,", "The decimal mark, if the file cannot tell."),
+    choice("--date-order=dmy|mdy|ymd", "The order within dates, if the file cannot tell."),
     option("--encoding", "Of a text file, such as cp1250."),
     option(
         "--sheet", "Of a workbook, or the data frame of an R file, if several have the columns."
@@ -125,11 +125,9 @@ def reading_options(*, required: bool) -> common.Decorator:
             "treatments: NAME=3.",
             _bins,
         ),
-        choice("--infeasible", "error|drop", "What to do with a row whose action is not feasible."),
+        choice("--infeasible=error|drop", "What to do with a row whose action is not feasible."),
         repeatable("--stays-on", "The action columns whose treatment goes on once it is started."),
-        choice(
-            "--duplicates", "error|first|last", "Which of a patient's rows at one time to keep."
-        ),
+        choice("--duplicates=error|first|last", "Which of a patient's rows at one time to keep."),
         repeatable(
             "--wide",
             "For one row a patient, a new column and its source at each stage: arm=a1,a2. "
@@ -137,8 +135,7 @@ def reading_options(*, required: bool) -> common.Decorator:
             _wide,
         ),
         choice(
-            "--last-row",
-            "survived|censored",
+            "--last-row=survived|censored",
             "Whether a last row that is not terminal was followed for a step (default), or not.",
         ),
         option("--available", "A column, false where only no treatment was feasible."),
@@ -148,21 +145,19 @@ def reading_options(*, required: bool) -> common.Decorator:
         option("--probability-of", "The action whose chance is in that column instead."),
         option("--interval", "The time of one step; in days for dates.", type=float),
         choice(
-            "--gaps",
-            "break|discount|time",
+            "--gaps=break|discount|time",
             "Break at a missed visit (default), or discount it; "
             "time also takes the reward as a rate.",
         ),
         choice(
-            "--reward-at",
-            "auto|same|next|last|throughout|stop",
+            "--reward-at=auto|same|next|last|throughout|stop",
             "When a reward is paid: at its own row, for the row before, once at the end, "
             "from a row's start to its stop, or at its stop.",
         ),
         option("--terminal-reward", "For a terminal row that has none.", type=float),
         option("--burn-in", "Visits to drop from the start of each patient.", type=int),
         repeatable("--lags", "Earlier values as state: a1c,dose=2.", _lags),
-        choice("--missing", "drop|carry|indicator", "What to do with a blank state value."),
+        choice("--missing=drop|carry|indicator", "What to do with a blank state value."),
         _blanks_option,
         dialect_options,
     )

@@ -33,8 +33,8 @@ def _costs(texts: tuple[str, ...]) -> dict[str, float]:
 @reading_options(required=True)
 @option("--gamma", "The discount for each step, from 0 to 1.", type=float, required=True)
 @option("--features", "auto, smooth, trees, tabular, paper, or a formula.", default="auto")
-@choice("--solver", "exact|stochastic", default="exact")
-@choice("--covariance", "corrected|plain|bootstrap", default="corrected")
+@choice("--solver=exact|stochastic", default="exact")
+@choice("--covariance=corrected|plain|bootstrap", default="corrected")
 @option(
     "--simulator/--no-simulator",
     "Let a learned simulator propose Q.  [default: if held-out patients show that it helps]",
@@ -42,10 +42,8 @@ def _costs(texts: tuple[str, ...]) -> dict[str, float]:
 )
 @output("--out", "Save the model here, as JSON.")
 @output("--report", "Write the report here, as HTML.")
-@output(
-    "--export",
-    "Write the report's tables as CSV, and its figures as SVG, in this folder.",
-    folder=True,
+@common.folder(
+    "--export", "Write the report's tables as CSV, and its figures as SVG, in this folder."
 )
 @count("--groups", "Print and save a short rule with at most this many groups.")
 @repeatable("--rule-columns", "The state columns that the short rule may ask about, with commas.")
@@ -212,8 +210,7 @@ def _cross_fit_option(rule: str) -> common.Decorator:
 @option("--gamma", "The discount.  [default: the model's]", type=float)
 @option("--diagnose", "Also check the assumptions on the TABLE.", is_flag=True)
 @choice(
-    "--method",
-    "doubly robust|linear|paths",
+    "--method=doubly robust|linear|paths",
     "How the value is weighted; paths needs no Markov state.  [default: doubly robust]",
 )
 @option(
@@ -306,7 +303,7 @@ def _scores(table: Path, fit: Any, gamma: float, seed: int, options: Options) ->
 @common.strategy_option
 @count("--horizon", "The number of steps.", required=True)
 @repeatable("--outcome outcomes", "State columns whose means are wanted, with commas.")
-@choice("--method", "g-formula|doubly robust", default="g-formula")
+@choice("--method=g-formula|doubly robust", default="g-formula")
 @option("--resamples", "For the g-formula's intervals; 0 for none.", default=50)
 @_cross_fit_option("each model's rule")
 @output("--out", "Write the curves here, as a table.")

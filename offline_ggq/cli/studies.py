@@ -25,10 +25,9 @@ episodes_option = count(
     "--episodes", "Episodes for each Monte Carlo value.", least=2, default=50_000
 )
 _study_options = common.together(
-    output(
+    common.folder(
         "--out",
         "A folder for results and checkpoints. The same command again resumes.",
-        folder=True,
         required=True,
     ),
     option("--quick", "A small run, to see that all works.", is_flag=True),
@@ -69,8 +68,7 @@ def demo(patients: int, gamma: float, episodes: int, seed: int, out: Path) -> No
 @environment_options
 @_patients_option
 @choice(
-    "--policy",
-    "usual-care|augment-when-free|continue-when-free|random",
+    "--policy=usual-care|augment-when-free|continue-when-free|random",
     "The logging policy.  [default: usual-care where there is one, else random]",
 )
 @count("--burn-in", "Steps to drop.  [default: 4 for the paper's model, else 0]", least=0)
