@@ -9,7 +9,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -46,10 +46,9 @@ def names_in(texts: tuple[str, ...]) -> list[str]:
 
 def number_in(text: str) -> float | None:
     """None if the text is not a number."""
-    try:
+    with suppress(ValueError):
         return float(text)
-    except ValueError:
-        return None
+    return None
 
 
 def option(names: str, help: str | None = None, **settings: Any) -> Decorator:

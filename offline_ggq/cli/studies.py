@@ -22,16 +22,12 @@ environment_options = common.together(
 )
 _patients_option = count("--patients", "Patients to enrol.", default=2000)
 episodes_option = count(
-    "--episodes", "Episodes for each Monte Carlo value.", least=2, default=50_000
+    "--episodes", "Episodes for each Monte Carlo value.", least=2, default=50000
 )
-_study_options = common.together(
-    common.folder(
-        "--out",
-        "A folder for results and checkpoints. The same command again resumes.",
-        required=True,
-    ),
-    option("--quick", "A small run, to see that all works.", is_flag=True),
+_folder_option = common.folder(
+    "--out", "A folder for results and checkpoints. The same command again resumes.", required=True
 )
+_quick_option = option("--quick", "A small run, to see that all works.", is_flag=True)
 
 
 @common.command
@@ -123,7 +119,8 @@ def make_environment(env_id: str, settings: tuple[str, ...]) -> Any:
 
 
 @common.command
-@_study_options
+@_folder_option
+@_quick_option
 @repeatable("--method methods", "Run only this method. Repeatable.", tuple)
 @option(
     "--scenario scenarios",
@@ -147,7 +144,8 @@ def benchmark(out: Path, scheduler: str | None, as_json: bool, **options: Any) -
 
 
 @common.command
-@_study_options
+@_folder_option
+@_quick_option
 @common.run_options
 def reproduce(out: Path, scheduler: str | None, as_json: bool, **options: Any) -> None:
     """Redo the figures and the table of Ertefaie (arXiv:1406.0764).

@@ -22,7 +22,6 @@ from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, firsts_of, row_counts
 from offline_ggq.base.errors import InputError
@@ -158,7 +157,7 @@ class Trajectories(Cohort):
     """
 
     visits: Visits
-    ids: NDArray[Any]
+    ids: np.ndarray
     visits_all: bool = False
     uncut: "Trajectories | None" = None
 
@@ -348,11 +347,6 @@ class Trajectories(Cohort):
         for given in (self.visits.weight, self.visits.sampling):
             weights = weights if given is None else weights * given[self.origins]
         return weights if self.weigher is None else weights * self.weigher(self)
-
-    @property
-    def is_weighted(self) -> bool:
-        """Whether any weight may differ from 1."""
-        return any(x is not None for x in (self.weigher, self.visits.weight, self.visits.sampling))
 
     @property
     def mean_reward(self) -> float:

@@ -4,7 +4,6 @@ That is which of them become transitions; their totals, which add up over groups
 are known also where the rows stay in files; and their hashes, by which patients are put in folds.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -35,7 +34,7 @@ class Range(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats) -> "Range":
-        return cls(float(values.min(initial=math.inf)), float(values.max(initial=-math.inf)))
+        return cls(float(values.min(initial=np.inf)), float(values.max(initial=-np.inf)))
 
     def joined(self, other: "Range") -> "Range":
         return Range(min(self.low, other.low), max(self.high, other.high))
@@ -143,7 +142,7 @@ class Visits:
     def most_steps(self) -> int:
         """Of any patient. A rate counts for each interval that it lasts."""
         lengths = None if self.timing is None or self.elapsed is None else self.elapsed.clip(min=1)
-        return math.ceil(float(np.bincount(self.patient, lengths).max(initial=0)))
+        return int(np.ceil(np.bincount(self.patient, lengths).max(initial=0)))
 
     def with_timing(self, width: int) -> "Visits":
         """The same visits, with lengths and with room for that many delayed sums at each."""
@@ -251,7 +250,7 @@ class Totals:
     @property
     def spread(self) -> float:
         """The standard deviation of the rewards."""
-        return math.sqrt(self.squares / self.transitions)
+        return float(np.sqrt(self.squares / self.transitions))
 
     @property
     def is_censored(self) -> bool:

@@ -201,13 +201,13 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
     log = _weighted(data)
     if log.has_rates:
         raise InputError("a dataset holds rewards, not rates; read the table with gaps='discount'")
-    if log.is_weighted:
+    episodes = [minari.data_collector.EpisodeBuffer(**arrays) for arrays in _episodes(log)]
+    if "weight" in episodes[0].infos:
         doubt = (
             "The dataset has the info 'weight', for your weights or for rows that gave no "
             "transition. from_minari applies it; a learner that does not will be biased."
         )
         warnings.warn(DataWarning(doubt), stacklevel=2)
-    episodes = [minari.data_collector.EpisodeBuffer(**arrays) for arrays in _episodes(log)]
     text = MINARI.text_of({"schema_": replace(log.schema, reading=None), "enrolled": log.enrolled})
     try:
         # Minari asks for an author and an environment, which a clinic's table does not have.
@@ -235,7 +235,7 @@ def _episodes(log: Trajectories) -> Iterator[Rows]:
     export = _digest(visits.states.values.tobytes() + visits.time.tobytes())
     marks = {"export": export, "coding": _coding_of(log.schema), "enrolled": log.enrolled}
     infos |= {key: np.broadcast_to(mark, size) for key, mark in marks.items()}
-    if log.is_weighted:
+    if any(x is not None for x in (log.weigher, visits.weight, visits.sampling)):
         infos["weight"] = np.ones(size)
         infos["weight"][log.origins] = log.weights
     for rows in np.split(log.origins, np.flatnonzero(_run_ends(log, np.arange(len(log))))[:-1] + 1):

@@ -1,6 +1,5 @@
 """The one reader of visit tables: a whole table at once, or a folder of Parquet files in parts."""
 
-import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -169,7 +168,7 @@ def read_visits(
     """
     # Most arguments go into the reading as they are. The others are put in its form below.
     options = {name: x for name, x in locals().items() if name in Reading.__dataclass_fields__}
-    if isinstance(reward, int | float) and math.isfinite(reward):
+    if isinstance(reward, int | float) and np.isfinite(float(reward)):
         reward = np.format_float_positional(float(reward), trim="-")
     if not (isinstance(reward, str) or callable(reward)):
         kinds = "a column's name, arithmetic or a function"
@@ -362,7 +361,7 @@ def parts_in(folder: Path) -> list[Path]:
     return [x for x in paths if x.suffix.lower() in (".parquet", ".pq") or kind_of(x) == "parquet"]
 
 
-def _opened(path: Path, dialect: Dialect | None = None) -> Sheet:
+def _opened(path: Path, dialect: Dialect) -> Sheet:
     """Folders named as `site=east` hold a column that the file itself lacks."""
     sheet = open_table(path, dialect=dialect)
     keys = dict(unquote(name).split("=", 1) for name in path.parent.parts if "=" in name)
@@ -372,7 +371,7 @@ def _opened(path: Path, dialect: Dialect | None = None) -> Sheet:
 
 def _digest(share: float, part: _Part) -> pd.DataFrame:
     """That share of a part's patients, and those needed to show each label and blank once."""
-    frame, reading = _opened(part.path).frame, part.reading
+    frame, reading = _opened(part.path, part.dialect).frame, part.reading
     patient = pd.factorize(column_of(frame, reading.id), use_na_sentinel=False)[0]
     kept = np.diff(np.floor(np.arange(patient.max() + 2) * min(share, 1))) > 0
 
@@ -388,7 +387,7 @@ def _digest(share: float, part: _Part) -> pd.DataFrame:
         column = column_of(frame, name)[wanted]
         labelled = name in reading.categorical or column.dtype.kind not in "fiu"
         keep_each_kind(column if labelled else column.isna(), patient[wanted])
-    names = reading.action_columns + [reading.time] * reading.complete
+    names = [*reading.action_columns, reading.time] if reading.complete else reading.action_columns
     keep_each_kind(pd.concat([column_of(frame, x) for x in names], axis=1)[wanted], patient[wanted])
     return frame[kept[patient]]
 
@@ -404,7 +403,7 @@ def _stacked(digests: list[pd.DataFrame], reading: Reading) -> pd.DataFrame:
 
 
 def _ids(path: Path, name: str) -> pd.Series:
-    return id_texts(column_of(_opened(path).frame, name).drop_duplicates())
+    return id_texts(column_of(_opened(path, Dialect()).frame, name).drop_duplicates())
 
 
 def _hashed(ids: pd.Series) -> Hashes:

@@ -12,8 +12,6 @@ from offline_ggq.tables.headers import column_of, matching
 from offline_ggq.tables.opening import Table, open_table
 from offline_ggq.tables.value_labels import with_carried_labels
 
-_ID = "id"
-
 
 def from_wide(
     source: Table, columns: Mapping[str, Sequence[str | float | None]], *, time: str = "stage"
@@ -55,8 +53,8 @@ def from_wide(
     rest = frame.drop(columns=list({column_of(frame, name).name for name in named}))
     if taken := [x for x in [time, *columns] if x in rest.columns] + [time] * (time in columns):
         raise InputError(f"the new column {listing(taken)} is already in the table; rename it")
-    if not matching(rest, _ID) and _ID not in [time, *columns]:
-        rest.insert(0, _ID, np.arange(1, len(rest) + 1))
+    if not matching(rest, "id") and "id" not in [time, *columns]:
+        rest.insert(0, "id", np.arange(1, len(rest) + 1))
     count = max(counts)
     patients, stages = np.divmod(np.arange(len(rest) * count), count)
     table = rest.iloc[patients].reset_index(drop=True).assign(**{time: stages + 1})

@@ -3,17 +3,14 @@
 Numbers with decimal commas, thousands separators or signs of units are first spelt plainly.
 """
 
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow
+import pyarrow.compute
 from pandas.api import types
-from pyarrow import compute
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
@@ -61,10 +58,10 @@ def plain_numbers(column: pd.Series) -> Floats | None:
     if types.infer_dtype(column) != "string" or holds_words(column):
         return None
     text = pyarrow.array(column, pyarrow.large_string(), from_pandas=True)
-    text = compute.utf8_lower(compute.utf8_trim_whitespace(text))
-    blank = compute.is_in(text, pyarrow.array(sorted(_NO_NUMBER), pyarrow.large_string()))
+    text = pyarrow.compute.utf8_lower(pyarrow.compute.utf8_trim_whitespace(text))
+    blank = pyarrow.compute.is_in(text, pyarrow.array(sorted(_NO_NUMBER), pyarrow.large_string()))
     try:
-        return np.array(compute.if_else(blank, None, text).cast(pyarrow.float64()), np.float64)
+        return np.array(pyarrow.compute.if_else(blank, None, text).cast("float64"), np.float64)
     except pyarrow.ArrowInvalid:
         return None
 
@@ -88,9 +85,9 @@ def numbers(column: pd.Series, advice: str = "") -> Floats:
 
 def flags(column: pd.Series, more_words: Mapping[str, int] | None = None) -> Floats:
     """1 for yes, 0 for no, NaN for blanks. `more_words` are in lower case, and mean 1 or 0 too."""
-    coding = labels_of(column)
-    flag = partial(coding.flag if coding else _flag, meanings={**YES_OR_NO, **(more_words or {})})
-    return parsed(column, flag, "is neither true nor false")
+    coding, meanings = labels_of(column), {**YES_OR_NO, **(more_words or {})}
+    flag = coding.flag if coding else _flag
+    return parsed(column, lambda cell: flag(cell, meanings), "is neither true nor false")
 
 
 def parsed(column: pd.Series, number_of: Callable[[Any], float | None], problem: str) -> Floats:
@@ -309,7 +306,7 @@ def _plain(cell: Any) -> Label | None:
         return str(cell).strip()
     if isinstance(cell, np.generic):
         cell = cell.item()
-    if cell is None or cell is pd.NA or (isinstance(cell, float) and math.isnan(cell)):
+    if cell is None or cell is pd.NA or (isinstance(cell, float) and np.isnan(cell)):
         return None
     return cell if isinstance(cell, bool | int | float) else str(cell)
 

@@ -99,14 +99,13 @@ def plain_days(column: pd.Series) -> Floats | None:
     if column.dtype.kind != "O" or pd.api.types.infer_dtype(column) not in ("string", "date"):
         return None
     cells = pyarrow.array(column, from_pandas=True)
-    try:
+    with suppress(pyarrow.ArrowException):
         if not pyarrow.types.is_date(cells.type):
             cells = pyarrow.compute.if_else(pyarrow.compute.equal(cells, ""), None, cells)
         stamps = cells.cast(pyarrow.timestamp("us"))
-    except pyarrow.ArrowException:
-        return None
-    days = np.asarray(stamps.cast(pyarrow.int64()), np.float64) / 86_400e6
-    return None if np.isnan(days).all() else days
+        days = np.asarray(stamps.cast(pyarrow.int64()), np.float64) / 86_400e6
+        return None if np.isnan(days).all() else days
+    return None
 
 
 def packed_days(values: Floats, column: pd.Series | None = None) -> Floats | None:

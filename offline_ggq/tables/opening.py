@@ -95,11 +95,10 @@ class Sheet(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect | None = None) -> Sheet:
+def open_table(source: Table, wanted: Sequence[str] = (), dialect: Dialect = Dialect()) -> Sheet:
     """The `Sheet` of any table. Its `wanted` columns tell the header, separator and sheet."""
     if isinstance(source, Sheet):
         return source
-    dialect = dialect or Dialect()
     if isinstance(source, str | os.PathLike):
         try:
             sheet = _open_file(Path(source), wanted, dialect)
@@ -279,13 +278,13 @@ def _regular_cells(text: str, delimiter: str, width: int) -> pd.DataFrame | None
         return None
     names = [*map(str, range(width))]
     header = arrow_csv.ReadOptions(column_names=names)
-    layout = arrow_csv.ParseOptions(delimiter, newlines_in_values=True, ignore_empty_lines=False)
+    layout = arrow_csv.ParseOptions(newlines_in_values=True, ignore_empty_lines=False)
+    layout.delimiter = delimiter
     as_text = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.large_string()))
-    try:
+    with suppress(pyarrow.ArrowInvalid, UnicodeError):
         table = arrow_csv.read_csv(pyarrow.py_buffer(text.encode()), header, layout, as_text)
-    except (pyarrow.ArrowInvalid, UnicodeError):
-        return None
-    return pd.DataFrame(table.to_pandas().set_axis(range(width), axis=1))
+        return pd.DataFrame(table.to_pandas().set_axis(range(width), axis=1))
+    return None
 
 
 def _any_cells(text: str, delimiter: str, width: int, skipped: int) -> pd.DataFrame:

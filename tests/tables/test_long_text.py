@@ -4,7 +4,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from offline_ggq.tables.opening import _any_cells, _regular_cells
+from offline_ggq.tables.opening import _any_cells, _regular_cells, open_table
 
 CELLS = ["", "7", "007", "NA", "é", "a b", '"a,b"', '"say ""no"""', '"two\nlines"', " x", '5" tall']
 
@@ -21,3 +21,10 @@ def test_the_fast_path_declines_or_agrees(rows, end):
         assert fast is not None
     if fast is not None:
         pd.testing.assert_frame_equal(fast, _any_cells(text, ",", 3, 0))
+
+
+def test_a_long_file_keeps_its_separator(tmp_path, monkeypatch):
+    monkeypatch.setattr("offline_ggq.tables.opening.CELLS_AT_ONCE", 20)
+    monkeypatch.delattr(pd, "read_csv")
+    (path := tmp_path / "a.csv").write_text("a;b\n" + "1;x\n" * 10)
+    assert open_table(path).frame.to_dict("list") == {"a": ["1"] * 10, "b": ["x"] * 10}

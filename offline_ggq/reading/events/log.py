@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from offline_ggq.base.arithmetic import as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints
@@ -213,10 +212,10 @@ class Block(NamedTuple):
     """
 
     source: Source
-    patient: NDArray[Any]
-    ids: NDArray[Any]
+    patient: np.ndarray
+    ids: np.ndarray
     time: Floats = np.empty(0)
-    code: NDArray[Any] = np.empty(0, np.int32)
+    code: np.ndarray = np.empty(0, np.int32)
     codes: Names = ()
 
 
@@ -395,7 +394,7 @@ class EventLog:
         text = f"units are mixed in {name!r}: {listing(units)}. Convert its values to one unit."
         self.say(units if len(units) > 1 and name in self._measured else [], text, warn=True)
 
-    def _join(self, blocks: list[Block]) -> list[NDArray[Any]]:
+    def _join(self, blocks: list[Block]) -> list[np.ndarray]:
         """Sets the ids of all tables, and gives the patient of each block's rows."""
         texts = pd.concat([id_texts(pd.Series(x.ids)) for x in blocks], ignore_index=True)
         # Whole numbers become numbers again, unless that would change one.
@@ -464,6 +463,6 @@ def _answer(word: str) -> float:
     return (YES_OR_NO | VITAL_STATUS).get(word.casefold(), meant)
 
 
-def _fitting(pattern: str, codes: NDArray[Any]) -> Bools:
+def _fitting(pattern: str, codes: np.ndarray) -> Bools:
     fits = re.compile(".*".join(map(re.escape, pattern.split("*")))).fullmatch
     return np.array([*map(fits, codes)] if "*" in pattern else codes == pattern, bool)

@@ -76,8 +76,7 @@ class VisitTable:
         visits.attrs["accounting"] = {fate: x for fate, x in counts.items() if x or fate == "used"}
         visits.attrs["notes"] = [*dict.fromkeys(log.notes)]
         visits.attrs["codes"] = [row for rows in log.audit.values() for row in rows]
-        visits.attrs["supplies"] = self._supplies
-        visits.attrs["deaths"] = dict(follow_up.deaths)
+        visits.attrs.update(supplies=self._supplies, deaths=dict(follow_up.deaths))
         return visits
 
     def age(self) -> None:
