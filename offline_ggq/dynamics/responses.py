@@ -29,7 +29,6 @@ from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Ramps, inputs_at
-from offline_ggq.model.expressions import Conditioning, columns_read, widened
 from offline_ggq.model.simulator import Certainty, Estimated, Linear, Predictor
 from offline_ggq.nuisance.models import fitted_copy, kind_of, named_inputs
 from offline_ggq.regression.empirical_bayes import Bernoulli, Gaussian, Term, TermFit
@@ -100,7 +99,7 @@ class Table:
     """
 
     schema: Schema
-    conditioning: Conditioning
+    conditioning: ex.Conditioning
     patients: Ints
     seed: Seed = 0
     lean: bool = False
@@ -111,7 +110,7 @@ class Table:
     rare_terms: list[int] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.wide, self.pairs = widened(self.schema), self.conditioning.pairs
+        self.wide, self.pairs = ex.widened(self.schema), self.conditioning.pairs
         self.encoder = Encoder(self.wide, self.pairs, self.patients, self.latents)
         self.fitted, self.terms = list[Automatic](), list[tuple[Term, TermFit]]()
         self.strengths = defaultdict[int, float](float)
@@ -129,7 +128,7 @@ class Table:
 
     def record_exact(self, expressions: list[ex.Expression]) -> None:
         """Their columns matter beyond doubt."""
-        self.record(dict.fromkeys(columns_read(expressions), 1), np.inf)
+        self.record(dict.fromkeys(ex.columns_read(expressions), 1), np.inf)
 
     def count_rare(self, design: Floats, rows: Ints) -> None:
         """For a design with a row for each parameter."""
@@ -291,7 +290,7 @@ class Response:
             basis = formula_basis(text, wide, pairs)
         except InputError as error:
             raise InputError(f"the model of {self.name}: {error}") from error
-        early = [wide.state_names[j] for j in columns_read(basis.expressions) - self.reads]
+        early = [wide.state_names[j] for j in ex.columns_read(basis.expressions) - self.reads]
         if not self.reads_action and any(ex.ACTION in ex.leaves(x) for x in basis.expressions):
             early.append(wide.action_name)
         if early:

@@ -21,15 +21,9 @@ from offline_ggq.base.arrays import Floats, ranked
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.follow_up import UNKNOWN, FollowUp
 from offline_ggq.data.schema import States
+from offline_ggq.model import simulator
 from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.expressions import Conditioning, Expression, Pairs
-from offline_ggq.model.simulator import (
-    Categorical,
-    Dynamics,
-    Predictor,
-    drawn,
-    practice_probabilities,
-)
 from offline_ggq.nuisance import censoring
 
 # Gives the probability of each action in each state.
@@ -138,10 +132,10 @@ class Models(NamedTuple):
         forecasts: By their place, the measures whose mean is predicted, and not read off a draw.
     """
 
-    dynamics: Dynamics
-    practice: Categorical
+    dynamics: simulator.Dynamics
+    practice: simulator.Categorical
     baseline: Floats | None = None
-    forecasts: Mapping[int, Predictor] = {}
+    forecasts: Mapping[int, simulator.Predictor] = {}
 
 
 def walk(
@@ -155,7 +149,7 @@ def walk(
     """No `strategy` is practice. Walks with one seed share their random numbers."""
     dynamics, rng, going = models.dynamics, np.random.default_rng(seed), np.ones(len(states))
     risks, kinds = np.zeros((len(dynamics.kinds), len(states))), dynamics.ending.values[:-1]
-    strategy = strategy or partial(practice_probabilities, models.practice)
+    strategy = strategy or partial(simulator.practice_probabilities, models.practice)
     for step in range(horizon):
         uniforms = rng.random((1 + len(dynamics.chain), len(states)))
         totals = strategy(states).cumsum(axis=1)
@@ -166,7 +160,7 @@ def walk(
             hazards *= models.baseline[:, step, actions]
             hazards /= hazards.sum(axis=0)
         risks[np.array(kinds, np.intp)] += going * hazards[:-1]
-        states = drawn(dynamics.chain, conditioning, uniforms[1:], dynamics.schema)
+        states = simulator.drawn(dynamics.chain, conditioning, uniforms[1:], dynamics.schema)
         values = inputs_at(measures, Pairs.of(states))
         for place, forecast in models.forecasts.items() if measures else ():
             values[place] = forecast(conditioning)

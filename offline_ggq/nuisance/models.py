@@ -16,13 +16,12 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.model import expressions as ex
-from offline_ggq.model.expressions import Conditioning, Pairs
+from offline_ggq.model.expressions import ACTION, Conditioning, Expression, Pairs, number, state
 from offline_ggq.model.simulator import Estimated, Predictor
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import regress
 
-Inputs = dict[str, ex.Expression]
+Inputs = dict[str, Expression]
 
 
 class Smoother(NamedTuple):
@@ -135,11 +134,11 @@ def named_inputs(
     for j in columns:
         name = schema.state_names[j]
         labels = enumerate(schema.levels.get(name, ()))
-        flags = {f"{name}={x}": ["==", ex.state(j), ex.number(k)] for k, x in labels}
-        named |= flags or {name: ex.state(j)}
+        flags = {f"{name}={x}": ["==", state(j), number(k)] for k, x in labels}
+        named |= flags or {name: state(j)}
     for x in schema.treatments if with_action else ():
-        codes = ["decode", x.codes.astype(float).tolist(), ex.ACTION]
-        named |= {f"{x.name}={y}": ["==", codes, ex.number(k)] for k, y in enumerate(x.levels) if k}
+        codes = ["decode", x.codes.astype(float).tolist(), ACTION]
+        named |= {f"{x.name}={y}": ["==", codes, number(k)] for k, y in enumerate(x.levels) if k}
     actions = np.flatnonzero(restricted).tolist()
     return named | {f"{ALLOWED}{schema.actions[a]}": ["allowed", a] for a in actions}
 

@@ -28,7 +28,6 @@ from offline_ggq.dynamics.learning import Learning
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import ActionRamps, Product, Ramp, Ramps, inputs_at, products_at
-from offline_ggq.model.expressions import Conditioning
 from offline_ggq.model.q_function import usual_in
 from offline_ggq.model.simulator import Dynamics
 from offline_ggq.model.support import Propensity
@@ -187,7 +186,7 @@ def _extra_rewards(
     pairs, owners = ex.feasible_pairs(states)
     base = dynamics.expected(pairs, draws)
     later, errors = gamma * v(ex.Pairs.of(base.states)), np.zeros((1, len(pairs)))
-    conditioning, first = Conditioning.of(pairs), base.states[:: draws.shape[2]]
+    conditioning, first = ex.Conditioning.of(pairs), base.states[:: draws.shape[2]]
     conditioning.following[:] = np.hstack([first.values, first.feasible])
 
     def targets() -> Floats:
