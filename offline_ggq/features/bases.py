@@ -122,7 +122,7 @@ def block_of(regression: Regression) -> tuple[basis.Block, list[Floats]]:
         used = [factors[part] for part in parts]
         names = [":".join(x) or "Intercept" for x in product(*(x[1] for x in used))]
         terms.append(basis.Term([x[0] for x in used], [prefix + x for x in names]))
-        roots.append(reduce(lambda x, y: np.asarray(np.kron(x, y[2])), used, np.eye(1)))
+        roots.append(reduce(np.kron, [x[2] for x in used] or [np.eye(1)]))
     return basis.Block(terms, basis.Indicator.of([ex.HAS_CHOICE, ex.ACTION], pairs)), roots
 
 

@@ -11,7 +11,7 @@ slope of r + γ V(s') in that predictor. This is the delta method, and the same 
 
 from collections.abc import Callable
 from functools import partial
-from itertools import combinations, pairwise
+from itertools import combinations
 from math import prod
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ from offline_ggq.model.q_function import usual_in
 from offline_ggq.model.simulator import Dynamics
 from offline_ggq.model.support import Propensity
 from offline_ggq.regression.encoder import Part, total_of
-from offline_ggq.regression.fitted import all_products
+from offline_ggq.regression.fitted import all_products, ramps_of
 
 # The pool has at least this many states, and each pair so many draws of the next state.
 _STATES, _DRAWS = 1200, 32
@@ -118,15 +118,11 @@ class _Terms:
         return products_at(self.products, inputs_at(self.expressions, ex.Pairs.of(states)), weights)
 
     def _ramps(self, part: Part) -> list[Product]:
-        if part.expression not in self.expressions:
-            self.expressions.append(part.expression)
-        place = self.expressions.index(part.expression)
-        if part.labels is not None:
-            return [_flag(place, code) for code in range(len(part.labels))]
-        ends = [*pairwise(part.knots.tolist())]
-        if not part.table[:, -1].any() and len(ends) == 1:
-            ends = [ends[0][::-1]]
-        return [(Ramp(place, *x),) for x in ends]
+        """Its ramps without the constant, or else a flag for each label."""
+        ramps = ramps_of(part, self.expressions)[0][1:]
+        if part.labels is None:
+            return ramps
+        return [_flag(self.expressions.index(part.expression), k) for k in range(len(part.labels))]
 
 
 def _flag(place: int, code: float) -> Product:

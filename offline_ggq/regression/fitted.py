@@ -58,7 +58,7 @@ class Regression:
     def design_at(self, pairs: ex.Pairs) -> Floats:
         """The same, at other pairs."""
         values = {x: x.at(pairs) for x in {part for term in self.terms for part in term.parts}}
-        blocks = ([np.ones((1, len(pairs))), *(values[y] for y in x.parts)] for x in self.terms)
+        blocks = ([values[y] for y in x.parts] or [np.ones((1, len(pairs)))] for x in self.terms)
         return np.vstack([reduce(bayes.row_products, x) for x in blocks])
 
     def each(self, name: str) -> Floats:
@@ -105,24 +105,31 @@ class Regression:
         products: dict[Product, int] = {(): 0}
         blocks, places = [], []
         for term in self.terms:
-            tables, options = list[np.ndarray]([np.ones((1, 1))]), []
-            for part in self.parts_of(term):
-                if part.expression not in expressions:
-                    expressions.append(part.expression)
-                place, steps = expressions.index(part.expression), np.diff(part.table, prepend=0)
-                ramps = [(), *((Ramp(place, *x),) for x in pairwise(part.knots.tolist()))]
-                if len(part.knots) == 2 and not part.table[:, 1].any():
-                    steps, ramps = part.table, [(Ramp(place, *part.knots[::-1].tolist()),), ()]
+            tables, options = list[np.ndarray](), []
+            for ramps, steps in (ramps_of(x, expressions) for x in self.parts_of(term)):
                 used = np.flatnonzero(steps.any(axis=0))
                 tables.append(steps[:, used])
                 options.append([ramps[k] for k in used])
-            blocks.append(reduce(np.kron, tables))
+            blocks.append(reduce(np.kron, tables or [np.eye(1)]))
             places += [products.setdefault(x, len(products)) for x in all_products(options)]
         return expressions, [*products], blocks, places
 
     def parts_of(self, term: Term) -> list[Part]:
         """With its loading as one more part."""
         return [*term.parts, self.loadings[term.loading].part] if term.loading else [*term.parts]
+
+
+def ramps_of(part: Part, expressions: list[ex.Expression]) -> tuple[list[Product], Floats]:
+    """The constant and a ramp between each two knots; and each function's coefficients on those.
+
+    The ramps read the part's place among the `expressions`, to which it is added if it is new.
+    """
+    if part.expression not in expressions:
+        expressions.append(part.expression)
+    # A step down to 0 is a single ramp if it is read from the right.
+    way = -1 if len(part.knots) == 2 and not part.table[:, 1].any() else 1
+    place, ends = expressions.index(part.expression), pairwise(part.knots[::way].tolist())
+    return [(), *((Ramp(place, *x),) for x in ends)], np.diff(part.table[:, ::way], prepend=0)
 
 
 def all_products(factors: list[list[Product]]) -> list[Product]:
