@@ -105,7 +105,8 @@ class Learning:
         """What was done to the data, and the limits that were reached."""
         steps, table = self.steps, self.table
         limits = [f"For {', '.join(dict.fromkeys(x))}: {k}." for k, x in table.limits.items()]
-        dropout = [_DROPOUT] if steps.dropout else []
+        # Whoever weighted the data beforehand has said so.
+        dropout = [_DROPOUT] if steps.dropout and not steps.weighted else []
         return [*dict.fromkeys([*steps.follow_up.notes, *dropout, *table.notes, *limits])]
 
     def core(self) -> list[int]:

@@ -155,6 +155,8 @@ def _correction(
     shrinkage = Shrinkage(_widened(penalty) + pin, light, _widened(bias), pin)
     errors = replace(plan.errors, weights=settings.CALIBRATION * plan.errors.weights)
     notes = (*smooth.notes, *plan.notes)
+    if (modelled := len(simulator.steps.data)) < len(data):
+        notes += (f"The simulator was learned from a sample of {modelled:,} transitions.",)
     features = replace(smooth, basis=basis, shrinkage=shrinkage, plan_errors=errors, notes=notes)
     return solve_linear(task, features), terms
 

@@ -262,11 +262,8 @@ class SmoothTerms:
             inputs = search.encoder.inputs() if search.encoder.pairs.states.has_choice[0] else []
             regressions.append(with_lines(Regression.of(search), inputs))
         built = features_of(regressions)
-        text, notes = f"automatic. {opening} {built.description}", built.notes
-        screened = sum(len(search.rows) for _, search in self._regions)
-        if screened < np.count_nonzero(self._data.weights):
-            notes += (f"To bound the time, terms were screened on {screened:,} transitions only.",)
-        return replace(built, description=text, notes=notes, propensity=self._propensity)
+        text = f"automatic. {opening} {built.description}"
+        return replace(built, description=text, propensity=self._propensity)
 
     @property
     def is_intricate(self) -> bool:

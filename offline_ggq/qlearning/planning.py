@@ -79,6 +79,8 @@ def plan_in(simulator: Learning, gamma: float, practice: Propensity | None, rng:
             break
         system = linalg.lu_factor(gram - here @ ahead.take(taken, axis=1).T, check_finite=False)
         theta = linalg.lu_solve(system, here @ rewards[taken])
+    else:
+        terms.notes.append(f"The plan's policy iteration was stopped at {_MOST_POLICIES} rounds.")
 
     q, value = rewards + theta @ ahead, Ramps(terms.expressions, terms.products, theta.tolist())
     fresh = dynamics.stratified(rng, len(states), redraws, owners)
@@ -87,7 +89,7 @@ def plan_in(simulator: Learning, gamma: float, practice: Propensity | None, rng:
     weights = project(np.vstack([q, errors]).T)
     weights = np.concatenate([weights, _misses(weights, here, states, q, again)], axis=2)
     ramps = partial(ActionRamps, terms.expressions, terms.products)
-    notes = [f"In the simulator: {x}" for x in dict.fromkeys(simulator.table.notes)]
+    notes = [f"In the simulator: {x}" for x in simulator.notes]
     return Plan(ramps(weights[..., :1]), ramps(weights[..., 1:]), notes + terms.notes)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.qlearning import automatic, linear_ggq, planning
+from offline_ggq.qlearning import automatic
 from offline_ggq.studies.scenarios import Sepsis, probabilities_in, transitions_of
 from validation.testbed.catalogue import PROBLEMS
 
@@ -106,22 +106,35 @@ def test_a_limit_that_keeps_it_from_being_tried_is_noted(cohort, monkeypatch):
     assert "No simulator was used, since over 4 columns change." in fit.notes
 
 
-def test_caps_on_the_terms_are_noted_only_when_they_bind(cohort, monkeypatch):
-    data, caps = cohort.subset(range(200)), ("screened on", "strongest columns", "In the simulator")
+def test_nothing_is_noted_where_no_cap_binds(cohort):
+    assert ggq.GGQ(0.6).fit(cohort.subset(range(200))).notes == ()
 
-    def noted():
-        notes = " ".join(ggq.GGQ(0.6).fit(data).notes)
-        return [cap for cap in caps if cap in notes]
 
-    assert noted() == []
-    with monkeypatch.context() as patch:
-        patch.setattr(linear_ggq, "thinned", lambda clusters, _: np.flatnonzero(clusters % 2))
-        assert noted() == ["screened on"]
-    with monkeypatch.context() as patch:
-        patch.setattr(planning, "_MOST_PRODUCTS", 0)
-        assert noted() == ["strongest columns"]
+@pytest.mark.parametrize(
+    ("name", "value", "opening"),
+    [
+        (
+            "qlearning.linear_ggq.thinned",
+            lambda clusters, _: np.flatnonzero(clusters % 2),
+            "In the smooth terms, the terms were chosen from a sample",
+        ),
+        ("qlearning.planning._MOST_PRODUCTS", 0, "The plan has products of the strongest columns"),
+        ("qlearning.planning._MOST_POLICIES", 1, "The plan's policy iteration was stopped"),
+        ("base.settings.MOST_MODELLED", 1500, "The simulator was learned from a sample"),
+        ("dynamics.responses.MOST_REGIONS", 0, "In the simulator: For "),
+    ],
+)
+def test_a_cap_that_binds_is_all_that_is_noted(cohort, monkeypatch, name, value, opening):
+    monkeypatch.setattr(f"offline_ggq.{name}", value)
+    notes = ggq.GGQ(0.6).fit(cohort.subset(range(200))).notes
+    assert notes
+    assert all(x.startswith(opening) for x in notes)
+    assert len({*notes}) == len(notes)
+
+
+def test_a_search_that_runs_out_of_rounds_in_the_simulator_is_noted(cohort, monkeypatch):
     monkeypatch.setattr("offline_ggq.regression.search.Search.extend", lambda search: True)
-    assert "In the simulator" in noted()
+    assert "In the simulator" in " ".join(ggq.GGQ(0.6).fit(cohort.subset(range(200))).notes)
 
 
 def test_the_option_is_checked_and_never_dropped_in_silence(cohort):
