@@ -21,14 +21,8 @@ from offline_ggq.model.ensembles import Forests, inputs_at
 
 # LightGBM's time grows with the bins of an input, and finer cuts would mostly fit noise.
 _MOST_BINS = 63
-# One thread, since fits run side by side. Every bin of the inputs is kept as it is.
-_LIGHTGBM = {
-    "max_bin": 2 * _MOST_BINS,
-    "min_data_in_bin": 1,
-    "force_col_wise": True,
-    "num_threads": 1,
-    "verbose": -1,
-}
+# One thread, since fits run side by side. Our bins are fewer than its 255, so each stays as it is.
+_LIGHTGBM = {"min_data_in_bin": 1, "force_col_wise": True, "num_threads": 1, "verbose": -1}
 # A search for a pattern has small trees, and stops after this many rounds without a gain.
 _SMALL_TREES = {"num_leaves": 8, "learning_rate": 0.1, "min_data_in_leaf": 20, "lambda_l2": 5.0}
 _PATIENCE = 6
@@ -111,6 +105,10 @@ class Booster:
     def predict(self, forests: Forests) -> Floats:
         """Each forest's value at each transition."""
         return forests.at(self._examples)[self.codes]
+
+    def errors(self, outcomes: Floats, weights: Floats, size: Size) -> Floats:
+        """The outcomes less one forest's fit. Those of weight 0 are held out."""
+        return outcomes - self.predict(self.fit(outcomes, weights, size))[:, 0]
 
     def _append(self, forest: Forests, node: dict[str, Any], scale: float) -> None:
         """Copies one of LightGBM's nodes, and all below it."""

@@ -217,10 +217,9 @@ def _has_pattern(errors: Floats, targets: Floats, task: Task) -> bool:
 
 def _tree_errors(data: Trajectories, targets: Floats, folds: Ints) -> Floats:
     """Those of a forest that is fitted to the other folds."""
-    errors, booster = targets.copy(), boosting.Booster(data, targets)
-    for fold in np.unique(folds):
-        forest = booster.fit(targets, data.weights * (folds != fold), boosting.DETAILED)
-        errors[folds == fold] -= booster.predict(forest)[folds == fold, 0]
+    errors, booster = np.empty(len(data)), boosting.Booster(data, targets)
+    for inside in (folds == fold for fold in np.unique(folds)):
+        errors[inside] = booster.errors(targets, data.weights * ~inside, boosting.DETAILED)[inside]
     return errors
 
 

@@ -14,7 +14,6 @@ where a and b solve GGQ's equation. That is our own heuristic, and changes no ch
 
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from scipy import linalg, sparse
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import counted
-from offline_ggq.base.settings import LEAST_PATIENTS
+from offline_ggq.base.settings import LEAST_PATIENTS, NOTABLE_SHARE
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import are_impossible, value_bounds
 from offline_ggq.features import boosting
@@ -44,8 +43,6 @@ _RUN = 8
 # For trees, a slower drift than this, about 2% of the targets' spread a round, counts as settled.
 # More rounds let errors build up where a state can lead back to itself. Tuned on sepsis.
 _SLACK = 0.15
-# Detailed forests take over if they cut the error on held-out patients to this share.
-_LEAD = 0.9
 # b is held between 1 and this. Its equation can be nearly singular at a high discount.
 _STEEPEST = 3.0
 _RANKED = (
@@ -231,18 +228,15 @@ class _Ensemble:
         else:
             training = data.folds(2, self._rng)[data.patients] == 0
         if self._rounds == self.warm_up // 2:
-            loss = partial(self._held_out_loss, targets, training)
-            if loss(boosting.DETAILED) < _LEAD * loss(boosting.FULL):
-                self._size = boosting.DETAILED
+            sizes = boosting.FULL, boosting.DETAILED
+            errors = [self._booster.errors(targets, self._weights * training, x) for x in sizes]
+            full, detailed = np.square(errors) @ (self._weights * ~training)
+            # Detailed forests take over if they cut the error on held-out patients notably.
+            self._size = boosting.DETAILED if detailed < (1 - NOTABLE_SHARE) * full else self._size
         seed, self._rounds = int(self._rng.integers(2**31)), self._rounds + 1
         forest = self._booster.fit(targets, self._weights * training, self._size, seed)
         self.members.append(_Member(forest, training, forest.at(self._options)[:, 0]))
         return self._origin + self._ahead.best(np.mean([x.q for x in self.members][-2:], axis=0))
-
-    def _held_out_loss(self, targets: Floats, training: Bools, size: boosting.Size) -> float:
-        forest = self._booster.fit(targets, self._weights * training, size)
-        errors = targets - self._booster.predict(forest)[:, 0]
-        return float((self._weights * ~training) @ errors**2)
 
     def scaled(self, forests: Forests) -> tuple[Floats, float, Floats, Span]:
         """θ for the forests and an intercept; M there; θ's covariance; and the features' span."""

@@ -19,7 +19,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.settings import CALIBRATION, LEAST_PATIENTS, MOST_SAMPLED
+from offline_ggq.base.settings import CALIBRATION, LEAST_PATIENTS, MOST_SAMPLED, NOTABLE_SHARE
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import are_impossible, value_bounds
@@ -41,8 +41,6 @@ from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import Regression, regress, thinned
 from offline_ggq.regression.search import MOST_ROUNDS, Prior, Search
 
-# From this many transitions, a solve on a sample costs less than the passes that it saves.
-_WORTH_A_WARM_START = 10 * MOST_SAMPLED
 # A grid with more entries is solved through its cells, with no matrix of features × features.
 # Below it, the dense solve takes under a second and allows Wald tests and the bootstrap.
 _MOST_DENSE_ENTRIES = 1_000
@@ -91,7 +89,8 @@ def solve_linear(task: Task, choice: FeatureChoice, solver: Solver = solve_exact
     shortlist, start = None, None
     if task.cautious and features.grid is None:
         shortlist, notes = partial(_usual_rows, support.propensity), notes + support.notes
-    if solver is solve_exactly and task.gamma and len(task.data) >= _WORTH_A_WARM_START:
+    # A solve on no notable share of the data costs less than the passes that its θ then saves.
+    if solver is solve_exactly and task.gamma and NOTABLE_SHARE * len(task.data) >= MOST_SAMPLED:
         part = task.sample.sample(MOST_SAMPLED)
         small = Objective(part, features, task.gamma, task.workers, shortlist)
         solution = solve_exactly(small)

@@ -33,11 +33,10 @@ from offline_ggq.model.simulator import Dynamics
 from offline_ggq.model.support import Propensity
 from offline_ggq.regression.encoder import Part, total_of
 from offline_ggq.regression.fitted import all_products, ramps_of
+from offline_ggq.regression.search import MOST_ADDED
 
 # The pool has at least this many states, and each pair so many draws of the next state.
 _STATES, _DRAWS = 1200, 32
-# Beyond single columns, V has at most this many terms.
-_MOST_PRODUCTS = 400
 # The penalty on the constant, on a term of one input and on a product, as a number of states.
 _RIDGE = 0, 0.05, 0.5
 # Policy iteration ends in about five rounds, but near ties can swap for ever.
@@ -106,7 +105,7 @@ class _Terms:
         products = [(), *(y for x in inputs for y in self._ramps(x.curve or x.line))]
         for parts in simulator.shapes(core):
             products += all_products([*map(self._ramps, parts)])
-        coarse, room = [self._ramps(x.coarse) for x in inputs if x.coarse], _MOST_PRODUCTS
+        coarse, room = [self._ramps(x.coarse) for x in inputs if x.coarse], MOST_ADDED
         # The strongest columns come first.
         for one, other in sorted(combinations(range(len(coarse)), 2), key=lambda x: x[::-1]):
             room -= len(coarse[one]) * len(coarse[other])

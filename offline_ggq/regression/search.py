@@ -38,9 +38,9 @@ _KINDS = {"constant": 0.5, "line": 0.3, "curve": 0.3, "two lines": 0.1, "two cur
 _BY_RANK, _IF_IDLE = (1, 0.7, 0.2, 0.05), 0.3
 # The least variance of a term that must not be shrunk.
 _UNSHRUNK = 0.5
-# These bound the time: the rounds, the coefficients that may join those of the first terms, and
-# the inputs whose every product is tried.
-MOST_ROUNDS, _MOST_ADDED, _MOST_PAIRED = 8, 400, 4
+# These bound the time: the rounds, the coefficients that may join those of single columns (here
+# and in a plan's V), and the inputs whose every product is tried.
+MOST_ROUNDS, MOST_ADDED, _MOST_PAIRED = 8, 400, 4
 # Cuts are tried at this many quantiles. Neighbours are nearly the same test, so they count as 20.
 _BINS, _DISTINCT_CUTS = 128, 20
 # Enough to close a window in two measurements.
@@ -95,7 +95,7 @@ class Search(bayes.PenalisedModel):
         for known in prior.unshrunk:
             term = Term(known.loading, same.get(known.name, known.parts))
             self._admit(term, _KINDS["constant"], _UNSHRUNK)
-        self._room = _MOST_ADDED + 2 * self._size()
+        self._room = MOST_ADDED + 2 * self._size()
         self.weigh()
 
     def run(self) -> Self:

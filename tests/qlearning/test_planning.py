@@ -118,7 +118,7 @@ def test_nothing_is_noted_where_no_cap_binds(cohort):
             lambda clusters, _: np.flatnonzero(clusters % 2),
             "In the smooth terms, the terms were chosen from a sample",
         ),
-        ("qlearning.planning._MOST_PRODUCTS", 0, "The plan has products of the strongest columns"),
+        ("qlearning.planning.MOST_ADDED", 0, "The plan has products of the strongest columns"),
         ("qlearning.planning._MOST_POLICIES", 1, "The plan's policy iteration was stopped"),
         ("base.settings.MOST_MODELLED", 1500, "The simulator was learned from a sample"),
         ("dynamics.responses.MOST_REGIONS", 0, "In the simulator: For "),

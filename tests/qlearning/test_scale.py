@@ -80,7 +80,7 @@ def test_chunks_that_are_made_anew_give_the_same_fit(monkeypatch, options):
     method = ggq.GGQ(0.7, **options)
     whole = method.fit(read(TABLE))
     monkeypatch.setattr("offline_ggq.data.trajectories.PAIRS_IN_A_CHUNK", 1000)
-    monkeypatch.setattr("offline_ggq.qlearning.linear.passes.MOST_PAIRS_KEPT", 0)
+    monkeypatch.setattr("offline_ggq.qlearning.linear.passes.MOST_SAMPLED", 0)
     assert_same(method.fit(read(TABLE), jobs=2), whole)
 
 
@@ -226,7 +226,7 @@ def test_a_large_cohorts_sample_does_not_depend_on_its_order(state, monkeypatch)
 def test_a_warm_start_on_the_sample_saves_passes_and_changes_no_answer(monkeypatch):
     method, data = ggq.GGQ(0.5, features="z + x * drug"), read(clinic())
     plain = method.fit(data)
-    monkeypatch.setattr("offline_ggq.qlearning.linear_ggq._WORTH_A_WARM_START", 100)
+    monkeypatch.setattr("offline_ggq.qlearning.linear_ggq.NOTABLE_SHARE", np.inf)
     warm = method.fit(data)
     assert warm.params.tolist() == pytest.approx(plain.params.tolist())
     assert warm.iterations < plain.iterations

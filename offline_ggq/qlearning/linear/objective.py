@@ -32,7 +32,7 @@ from offline_ggq.qlearning.linear.passes import Chunk, Maximum, Moments, Passes,
 
 # A square matrix then takes 290 MB, and a fit holds several.
 MOST_FEATURES = 6_000
-# Fitted Q iteration, and policy iteration on a grid, are given up after this many rounds.
+# Fitted Q iteration and policy iteration are given up after this many rounds.
 MOST_ROUNDS = 200
 # Sampling noise alone leaves M near (features × mean δ²) / n at the true θ.
 # A quarter of that puts θ, on average, within half a standard error of a root.
@@ -40,8 +40,8 @@ _SHARE_OF_NOISE = 0.25
 # A feature is redundant if the others leave less than this share of its sum of squares.
 _REDUNDANT = 1e-11
 # Policy iteration that finds a root does so in about ten rounds. It is given up once this many in
-# a row have not lowered M by a tenth, or after the most in any case.
-_PATIENCE, _PROGRESS, _MOST_POLICIES = 8, 0.9, 100
+# a row have not lowered M by a tenth.
+_PATIENCE, _PROGRESS = 8, 0.9
 # The minimisation gets about this many pairs of a visit and an action, over all its steps. That is
 # a few seconds' work.
 _WORK, _FEWEST_DESCENTS, _MOST_DESCENTS = 10_000_000, 15, 500
@@ -241,7 +241,7 @@ def solve_exactly(objective: Objective) -> Solution:
     """A root of D, or else the θ with the least M."""
     theta = best = objective.latest
     least, rounds, stalled = np.inf, 0, 0
-    for rounds in counted(range(1, _MOST_POLICIES + 1), "Solving"):
+    for rounds in counted(range(1, MOST_ROUNDS + 1), "Solving"):
         if stalled == _PATIENCE or (inverse := objective.inverse(theta)).singular:
             break
         theta = inverse(objective.b)

@@ -18,6 +18,7 @@ from scipy import sparse
 from offline_ggq.base.arrays import Bools, Floats, Ints, Sparse
 from offline_ggq.base.compiling import compiled
 from offline_ggq.base.parallel import Workers, counted
+from offline_ggq.base.settings import MOST_SAMPLED
 from offline_ggq.base.sparse_rows import Rows, add_cross, add_row, cross, dot, gram_of, rows_of
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Cohort, Trajectories
@@ -25,8 +26,6 @@ from offline_ggq.model.basis import Basis, Design
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.q_function import Span
 
-# Up to this many visits times feasible actions, the features are made once and kept.
-MOST_PAIRS_KEPT = 600_000
 # Keeps the system solvable when one patient alone determines a parameter.
 _NUDGE = 1e-7
 
@@ -294,7 +293,8 @@ class Passes:
 
     def __init__(self, data: Cohort, basis: Basis, gamma: float, workers: Workers) -> None:
         self._workers, self._tasks = workers, [_Task(x, basis, gamma, {}) for x in data.pieces()]
-        is_small = isinstance(data, Trajectories) and data.totals.pairs <= MOST_PAIRS_KEPT
+        # There is memory for the features of a whole sample with two actions in each state.
+        is_small = isinstance(data, Trajectories) and data.totals.pairs <= 2 * MOST_SAMPLED
         self.kept = [next(task.chunks()) for task in self._tasks] if is_small else []
 
     def weighted(self, weights: Floats) -> "Passes":
