@@ -49,10 +49,8 @@ def steady(response: Response, column: int) -> Identity | None:
     """For the next values of a column: no change, or a steady step."""
     present, wide = ex.state(column), response.table.wide
     candidates, changes = [Identity(present, "fixed")], response.values - response.evaluate(present)
-    if (
-        wide.state_names[column] not in wide.levels
-        and np.count_nonzero(changes) >= settings.LEAST_PATIENTS
-    ):
+    is_number = wide.state_names[column] not in wide.levels
+    if is_number and np.count_nonzero(changes) >= settings.LEAST_PATIENTS:
         step, last = float(np.median(changes[changes != 0])), response.values.max()
         later, text = ["+", present, ex.number(step)], f"a clock, which adds {step:g}"
         held = Identity(["minimum", later, ex.number(last)], f"{text}, up to {last:g}", step == 1)
@@ -164,9 +162,8 @@ def number(response: Response, present: ex.Expression | None, *, may_log: bool =
     is_discrete = len(levels) <= settings.FEW_LABELS
     if given is not None and not isinstance(given, str) and len(levels) > 2:
         # The user's estimator says how a few numbers are to be taken.
-        is_discrete = (
-            kind_of(given) == "classifier" and len(levels) <= settings.MOST_SIMULATED_LABELS
-        )
+        are_few = len(levels) <= settings.MOST_SIMULATED_LABELS
+        is_discrete = are_few and kind_of(given) == "classifier"
     if is_discrete:
         scale = np.union1d(levels, response.evaluate(present)) if present else levels
         if not present or len(scale) > settings.FEW_LABELS:

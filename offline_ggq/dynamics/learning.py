@@ -11,7 +11,7 @@ the state that each ended row led to is known. It was not logged, so it is imput
 (Celeux and Diebolt, Computational Statistics Quarterly 2:73, 1985). When to do so is our heuristic.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -125,15 +125,13 @@ class Learning:
         variances = np.diag(inverse) * (after - before @ slopes).var(axis=0)
         return np.asarray(np.diag(slopes) ** 2 > FAR_BEYOND_NOISE**2 * variances)
 
-    def shapes(self, columns: list[int]) -> list[Parts]:
+    def shapes(self, columns: set[int]) -> Iterator[Parts]:
         """The jumps, indices and products that are likely to be real, in some present columns."""
-        shapes, wanted = [], {*columns}
         for (_, parts), fit in self.table.terms:
             is_shaped = fit.is_jump or any(len(x.columns) > 1 for x in parts)
-            is_within = all({*x.columns} & wanted and {*x.columns} <= self._present for x in parts)
+            is_within = all({*x.columns} & columns and {*x.columns} <= self._present for x in parts)
             if is_shaped and is_within and fit.probability > 0.3:
-                shapes.append(parts)
-        return shapes
+                yield parts
 
     def dynamics(self, factors: Floats | None = None, *, rewards: bool = True) -> Dynamics:
         """The models of a whole step. Without `rewards`, those are all 0."""

@@ -68,17 +68,16 @@ class Automatic:
         self._ramps = self.regression.ramps(coefficients)
         return self._ramps, self._working.means
 
-    def errors_at(self, pairs: ex.Pairs) -> Floats:
-        """A row for each independent error in the latest fit."""
-        return self.regression.errors_at(pairs, self._working)
+    def errors_in(self, simulate: Callable[[], Floats], before: Floats, pairs: ex.Pairs) -> Floats:
+        """A row for each independent error in the latest fit: how it moves what is simulated.
 
-    def slopes(self, simulate: Callable[[], Floats], before: Floats) -> Floats:
-        """Those of what is simulated from the latest fit, in that fit's predictor."""
+        That is `before` at the pairs. Its slope in the predictor comes from shifting the intercept.
+        """
         likelihood, coefficients = self.regression.likelihood, self._ramps.coefficients
         step = 0.4 if isinstance(likelihood, Bernoulli) else 0.2 * likelihood.outcomes.std()
         level, coefficients[0] = coefficients[0], coefficients[0] + step
         after, coefficients[0] = simulate(), level
-        return np.asarray((after - before) / step)
+        return np.asarray((after - before) / step * self.regression.errors_at(pairs, self._working))
 
 
 @dataclass(eq=False)

@@ -81,15 +81,12 @@ class Tabular:
         column = data.schema.state_position(name)
         values = data.current.values[:, column]
         many = name not in data.schema.levels and len(np.unique(values)) > FEW_VALUES
-        if isinstance(self.bins, Mapping):
-            bins = self.bins.get(name)
-        else:
-            bins = self.bins if many else None
+        shared = self.bins if many else None
+        bins = self.bins.get(name) if isinstance(self.bins, Mapping) else shared
         if bins is None and many and (values % 1 != 0).any():
             bins = _DEFAULT_BINS
-        if bins is None:
-            return ex.state(column)
-        return ["bin", _cuts(name, bins, values).tolist(), ex.state(column)]
+        value = ex.state(column)
+        return value if bins is None else ["bin", _cuts(name, bins, values).tolist(), value]
 
 
 def _cuts(name: str, bins: int | Sequence[float], values: Floats) -> Floats:

@@ -202,9 +202,13 @@ def with_ipcw(data: _Data, workers: Workers | None = None) -> _Data:
     sample = data.sample(MOST_SAMPLED, workers)
     if not (totals.deaths and totals.incomplete):
         return data if (dropout := dropout_weights(sample)) is None else data.weighed_by(dropout)
-    if are_censoring_weights(sample):
-        return _moved_to_transitions(data)
-    return data.weighed_by(CensoringWeights(sample, dropout_weights(sample)))
+    if not are_censoring_weights(sample):
+        return data.weighed_by(CensoringWeights(sample, dropout_weights(sample)))
+    if not isinstance(data, Trajectories) or data.visits.sampling is None:
+        return data
+    # Censoring weights belong to transitions. On starts they would favour those who survive.
+    weight = data.visits.sampling * (1 if data.visits.weight is None else data.visits.weight)
+    return data.replace(visits=replace(data.visits, weight=weight, sampling=None))
 
 
 def dropout_of(data: Trajectories) -> DropoutWeights | None:
@@ -255,14 +259,6 @@ def are_censoring_weights(data: Trajectories) -> bool:
     error = np.linalg.norm((weights / weights.mean() - 1) * (dead - complete)) / len(data)
     is_nearer = abs(weighted - true) < abs(complete - true) / 2
     return bool(is_nearer and abs(complete - weighted) > BEYOND_NOISE * error)
-
-
-def _moved_to_transitions(data: _Data) -> _Data:
-    """Censoring weights belong to transitions. On starts they would favour those who survive."""
-    if not isinstance(data, Trajectories) or data.visits.sampling is None:
-        return data
-    weight = data.visits.sampling * (1 if data.visits.weight is None else data.visits.weight)
-    return data.replace(visits=replace(data.visits, weight=weight, sampling=None))
 
 
 def _bounded(smoother: Smoother, pairs: Pairs, most: float = 1.0) -> Floats:

@@ -104,7 +104,7 @@ class Present:
         # Building the matrix afresh would take longer than the product.
         self._adding.data = np.ascontiguousarray(outcomes)
         # A rare flag that happens to meet no rare event would seem to have no error at all.
-        if_alike = squares_of(columns) * np.mean(outcomes**2)
+        if_alike = np.einsum("ij,ij->j", columns, columns) * np.mean(outcomes**2)
         return z_scores(self._adding @ columns, if_alike)
 
     def by_regression(self, column: Floats, *, of_state: bool = False) -> Floats:
@@ -130,11 +130,6 @@ def z_scores(sums: np.ndarray, least: Floats | float = 0.0) -> Floats:
 def p_value_of(z: float, tests: int = 1) -> float:
     """The two-sided p-value, with Bonferroni's allowance for that many tests."""
     return min(float(2 * tests * special.ndtr(-abs(z))), 1.0)
-
-
-def squares_of(columns: Floats) -> Floats:
-    """Each column's sum of squares."""
-    return np.asarray(np.einsum("ij,ij->j", columns, columns))
 
 
 def standardised(values: Floats) -> Floats:

@@ -47,11 +47,11 @@ _MOST_STRATA = 100
 _Measured = tuple[list[Requirement], list[str]]
 # Expressions whose values make cells.
 _Keys = list[ex.Expression]
+# Two columns, and the cells of those that lie in no hole.
+_Occupied = tuple[int, int, Indicator]
 
 
-def occupied_pairs(
-    pairs: ex.Pairs, keys: dict[int, ex.Expression]
-) -> tuple[list[tuple[int, int, Indicator]], bool]:
+def _holes(pairs: ex.Pairs, keys: dict[int, ex.Expression]) -> tuple[list[_Occupied], bool]:
     """The pairs of columns that have holes for some action, each with its cells outside them.
 
     Also returns whether every pair was searched, and every one with holes kept.
@@ -186,7 +186,7 @@ def measure(data: Trajectories, features: Features, *, forced: bool) -> _Measure
         typical &= within
     if features.grid:
         requirements.append(enough(features.grid, " in this cell"))
-    holes, complete = occupied_pairs(pairs[typical], keys)
+    holes, complete = _holes(pairs[typical], keys)
     for j, k, cells in holes:
         where = f"{few} at this {names[j]} together with this {names[k]}"
         requirements.append(Requirement(cells, where, forced, "hole"))

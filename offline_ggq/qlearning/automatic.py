@@ -11,7 +11,6 @@ say whether Q needs more: the terms, trees and a mean for each cell predict the 
 on the same folds. The combination is our own, and docs/method.md gives the source of each step.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -30,18 +29,17 @@ from offline_ggq.model.basis import Block, BlockBasis, Indicator, Term
 from offline_ggq.model.fitted import Candidate
 from offline_ggq.nuisance.propensity import PropensityLogit, confounders_of, fit_propensity
 from offline_ggq.qlearning.fitted_q import solve_with_trees
-from offline_ggq.qlearning.learner import NextStates, Solved, Task, bellman_targets
+from offline_ggq.qlearning.learner import NextStates, Solve, Solved, Task, bellman_targets
 from offline_ggq.qlearning.linear_ggq import SmoothTerms, solve_linear
 from offline_ggq.qlearning.planning import Plan, plan_in
+from offline_ggq.regression.search import Prior
 
 PLAN_NAME = "simulated Q"
 _UNSTABLE = "Smooth terms gave no stable solution."
 _BEATEN = "It predicts held-out patients better than smooth terms do."
 
 
-def default_fit(
-    task: Task, tabular: Callable[[Task], Solved], simulates: bool | None, selects: bool
-) -> Solved:
+def default_fit(task: Task, tabular: Solve, simulates: bool | None, selects: bool) -> Solved:
     """Propensity, simulator, planning, correction by the estimating equation, and selection.
 
     Args:
@@ -58,7 +56,7 @@ def default_fit(
     obstacle = _obstacle(task, is_asked_for=bool(simulates)) if wants_plan else ""
     if wants_plan and not obstacle:
         rng = np.random.default_rng(task.seed)
-        simulator = _simulator(task.sample, propensity, rng)
+        simulator = _simulator(task.sample, confounders_of(propensity), rng)
         plan = plan_in(simulator, task.gamma, None if task.cautious is False else propensity, rng)
         solved, terms = _correction(task, propensity, simulator, plan)
     else:
@@ -111,16 +109,14 @@ def _obstacle(task: Task, is_asked_for: bool) -> str:
     return next((text for text, applies in obstacles.items() if applies), "")
 
 
-def _simulator(
-    data: Trajectories, propensity: PropensityLogit | None, rng: np.random.Generator
-) -> Learning:
+def _simulator(data: Trajectories, confounders: Prior, rng: np.random.Generator) -> Learning:
     """A lean one, which allows for the propensity's confounders and has its latents as columns."""
-    part, confounders = data.sample(settings.MOST_MODELLED), confounders_of(propensity)
-    steps = Steps(FollowUp(part), weighted=True)
+    part = data.sample(settings.MOST_MODELLED)
+    notes = (f"A sample of {len(part):,} transitions was used.",) if len(part) < len(data) else ()
     for latent in confounders.latents:
         values = ex.evaluate(latent.expression, ex.Pairs(part.visits.states, part.visits.action))
-        wider = steps.data.with_column(values, f"({latent.column})")
-        steps = replace(steps, follow_up=FollowUp(wider))
+        part = part.with_column(values, f"({latent.column})")
+    steps = Steps(FollowUp(part, notes), weighted=True)
     simulator = Learning(steps, Given(), lean=True, confounders=confounders)
     has_boundaries = not confounders.latents and is_intricate(simulator)
     return with_boundaries(steps, rng) if has_boundaries else simulator
@@ -155,8 +151,6 @@ def _correction(
     shrinkage = Shrinkage(_widened(penalty) + pin, light, _widened(bias), pin)
     errors = replace(plan.errors, weights=settings.CALIBRATION * plan.errors.weights)
     notes = (*smooth.notes, *plan.notes)
-    if (modelled := len(simulator.steps.data)) < len(data):
-        notes += (f"The simulator was learned from a sample of {modelled:,} transitions.",)
     features = replace(smooth, basis=basis, shrinkage=shrinkage, plan_errors=errors, notes=notes)
     return solve_linear(task, features), terms
 
@@ -166,9 +160,7 @@ def _widened(matrix: Sparse, last: float = 0.0) -> Sparse:
     return sparse.csr_array(sparse.block_diag([matrix, np.array([[last]])]))
 
 
-def _selection(
-    task: Task, solved: Solved, terms: SmoothTerms, tabular: Callable[[Task], Solved]
-) -> Solved:
+def _selection(task: Task, solved: Solved, terms: SmoothTerms, tabular: Solve) -> Solved:
     """The fit with smooth `terms` that was `solved`, unless another kind of Q is clearly better."""
     data, solution, trouble = task.sample, solved.solution, boosting.lightgbm_problem()
     # Many interactions and no root mean that the Bellman maximum is feeding on their errors.
@@ -210,9 +202,8 @@ def _mean_and_error(data: Trajectories, values: Floats) -> tuple[float, float]:
 
 def _has_pattern(errors: Floats, targets: Floats, task: Task) -> bool:
     """Whether the errors are not tiny, and trees predict more than a negligible share of them."""
-    if errors.std() > 1e-3 * targets.std():
-        return boosting.pattern_in(task.sample, errors, task.seed) > settings.NEGLIGIBLE_SHARE
-    return False
+    is_large, least = errors.std() > 1e-3 * targets.std(), settings.NEGLIGIBLE_SHARE
+    return bool(is_large and boosting.pattern_in(task.sample, errors, task.seed) > least)
 
 
 def _tree_errors(data: Trajectories, targets: Floats, folds: Ints) -> Floats:
@@ -227,8 +218,6 @@ def _cell_errors(data: Trajectories, targets: Floats, folds: Ints, errors: Float
     """Of the other folds' mean in the same state and action. With none, the `errors` stand."""
     cells = group([data.actions, data.current.distinct()[1]])[1]
     in_fold = group([cells, folds])[1]
-    weight, total = (
-        np.bincount(cells, x)[cells] - np.bincount(in_fold, x)[in_fold]
-        for x in (data.weights, data.weights * targets)
-    )
+    added = data.weights, data.weights * targets
+    weight, total = (np.bincount(cells, x)[cells] - np.bincount(in_fold, x)[in_fold] for x in added)
     return np.where(weight > 1e-9, targets - total / weight.clip(min=1e-9), errors)

@@ -100,7 +100,10 @@ class Solved:
         """Weights from the table's recorded propensities, if the residuals go with those."""
         if not (self.solution.converged and propensities_vary(self.sample)):
             return None
-        return stabiliser_for(self.sample, self.model.support.propensity, self.residuals)
+        return stabiliser_for(self.sample, self.model.support, self.residuals)
+
+
+Solve = Callable[[Task], Solved]
 
 
 class QLearner(NamedTuple):
@@ -111,7 +114,7 @@ class QLearner(NamedTuple):
         most_transitions: The size of the sample that it wants in memory.
     """
 
-    solve: Callable[[Task], Solved]
+    solve: Solve
     is_automatic: bool = True
     most_transitions: int = MOST_SAMPLED
 
@@ -155,10 +158,7 @@ class NextStates:
     def __init__(self, data: Trajectories, practice: Propensity | None = None) -> None:
         examples, self._arrivals = data.following.distinct()
         states = data.following[examples]
-        wanted, free = states.feasible.copy(), states.has_choice
-        if practice is not None and free.any():
-            wanted[free] = usual_in(practice, states[free])
-        self.pairs, self._owners = feasible_pairs(states, wanted)
+        self.pairs, self._owners = feasible_pairs(states, usual_in(practice, states))
 
     def best(self, q: Floats) -> Floats:
         """From the pairs' Q, V for each continuing transition. It is NaN if every Q is."""

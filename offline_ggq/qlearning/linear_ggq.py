@@ -49,6 +49,8 @@ _NAMES = ("auto", "smooth", "trees", "tabular")
 FeatureChoice = str | Recipe | FeatureMap
 Solver = Callable[[Objective], Solution]
 _Problem = Objective | EstimatedProcess
+# A solver that has been given its problem.
+_Solving = Callable[[], Solution]
 
 
 def named_kind(choice: FeatureChoice, schema: Schema) -> str | None:
@@ -122,11 +124,7 @@ def solve_by_cells(task: Task, grid: Recipe, sweeps: int | None = None) -> Solve
 
 
 def _solved(
-    task: Task,
-    problem: _Problem,
-    solve: Callable[[], Solution],
-    features: Features,
-    support: Support,
+    task: Task, problem: _Problem, solve: _Solving, features: Features, support: Support
 ) -> Solved:
     """Solves for Q. A cautious one gets the errors by which its rule marks rare actions down.
 

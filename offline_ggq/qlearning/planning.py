@@ -103,7 +103,7 @@ class _Terms:
         self.expressions, core = list[ex.Expression](), simulator.core()
         inputs, values = simulator.table.encoder.inputs(core), simulator.steps.pairs.states.values
         products = [(), *(y for x in inputs for y in self._ramps(x.curve or x.line))]
-        for parts in simulator.shapes(core):
+        for parts in simulator.shapes({*core}):
             products += all_products([*map(self._ramps, parts)])
         coarse, room = [self._ramps(x.coarse) for x in inputs if x.coarse], MOST_ADDED
         # The strongest columns come first.
@@ -196,7 +196,7 @@ def _extra_rewards(
     for part in simulator.table.fitted:
         # The time goes as the cube of the rows, so they are reduced as they pile up.
         errors = _principal(errors, owners) if len(errors) > 8 * _ERRORS else errors
-        errors = np.vstack([errors, part.slopes(targets, q) * part.errors_at(conditioning.pairs)])
+        errors = np.vstack([errors, part.errors_in(targets, q, conditioning.pairs)])
     return q, _principal(errors, owners)
 
 

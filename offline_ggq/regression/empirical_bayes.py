@@ -76,18 +76,17 @@ class Gaussian:
     ) -> tuple[Floats, Working]:
         """Takes a Newton step, which is halved for as long as that raises the log posterior."""
         base, change = (effects_of(design, owners, x, len(self.loadings)) for x in (start, step))
-        best = None
+        highest = -np.inf
         for share in 0.5 ** np.arange(30):
             working, coefficients = self.at(base + share * change), start + share * step
             value = working.value - precisions @ coefficients**2 / 2
-            if best is not None and value <= best[0]:
+            if share < 1 and value <= highest:
                 break
-            best = value, coefficients, working
+            highest, best = value, (coefficients, working)
             # A short step cannot overshoot, and one for least squares never does.
             if type(self) is Gaussian or share * np.abs(change).sum(axis=0).max() < 1:
                 break
-        assert best is not None
-        return best[1:]
+        return best
 
     def maximised(
         self, design: Floats, owners: Ints, precisions: Floats, theta: Floats

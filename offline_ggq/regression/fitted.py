@@ -17,7 +17,6 @@ from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Product, Ramp, Ramps
 from offline_ggq.regression import empirical_bayes as bayes
-from offline_ggq.regression.empirical_bayes import Gaussian, Term, TermFit, Working
 from offline_ggq.regression.encoder import Encoder, Input, Loading, Part
 from offline_ggq.regression.search import Prior, Search
 
@@ -35,9 +34,9 @@ class Regression:
     """
 
     pairs: ex.Pairs
-    likelihood: Gaussian
+    likelihood: bayes.Gaussian
     loadings: list[Loading]
-    terms: dict[Term, TermFit]
+    terms: dict[bayes.Term, bayes.TermFit]
     level: float
     noise: float
     complete: bool
@@ -72,7 +71,7 @@ class Regression:
         widths = [len(x.coefficients) for x in self.terms.values()]
         return np.repeat([x.loading for x in self.terms], widths)
 
-    def fit(self, outcomes: Floats, weights: Floats) -> tuple[Floats, Working]:
+    def fit(self, outcomes: Floats, weights: Floats) -> tuple[Floats, bayes.Working]:
         """The coefficients for other outcomes or weights, under the same variances."""
         weights = weights / max(weights.mean(), 1e-300)
         likelihood = replace(self.likelihood, outcomes=outcomes - self.level, weights=weights)
@@ -80,7 +79,7 @@ class Regression:
         coefficients, working = likelihood.maximised(self.design, self.owners, precisions, start)
         return coefficients, working._replace(means=working.means + self.level)
 
-    def errors_at(self, pairs: ex.Pairs, working: Working) -> Floats:
+    def errors_at(self, pairs: ex.Pairs, working: bayes.Working) -> Floats:
         """A row for each independent error in the coefficients: how it moves the predictor."""
         gram = self.likelihood.gram(self.design, self.owners, working)
         posterior = bayes.Posterior(gram, 0 * gram[0], self.each("variance"))
@@ -114,7 +113,7 @@ class Regression:
             places += [products.setdefault(x, len(products)) for x in all_products(options)]
         return expressions, [*products], blocks, places
 
-    def parts_of(self, term: Term) -> list[Part]:
+    def parts_of(self, term: bayes.Term) -> list[Part]:
         """With its loading as one more part."""
         return [*term.parts, self.loadings[term.loading].part] if term.loading else [*term.parts]
 
@@ -156,7 +155,7 @@ def regress(
     inputs = encoder.inputs() if inputs is None else inputs
     level = 0.0 if binary else float(np.average(outcomes, weights=weights))
     loadings = np.array([x.values for x in encoder.loadings[: None if by_action else 1]])
-    family, actions = bayes.Bernoulli if binary else Gaussian, encoder.pairs.actions[rows]
+    family, actions = bayes.Bernoulli if binary else bayes.Gaussian, encoder.pairs.actions[rows]
     likelihood = family(outcomes - level, weights / weights.mean(), actions, loadings)
     some = thinned(encoder.clusters[rows], len(inputs))
     search = Search(encoder, rows[some], likelihood[some], inputs, prior or Prior()).run()

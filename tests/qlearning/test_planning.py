@@ -120,7 +120,7 @@ def test_nothing_is_noted_where_no_cap_binds(cohort):
         ),
         ("qlearning.planning.MOST_ADDED", 0, "The plan has products of the strongest columns"),
         ("qlearning.planning._MOST_POLICIES", 1, "The plan's policy iteration was stopped"),
-        ("base.settings.MOST_MODELLED", 1500, "The simulator was learned from a sample"),
+        ("base.settings.MOST_MODELLED", 1500, "In the simulator: A sample of"),
         ("dynamics.responses.MOST_REGIONS", 0, "In the simulator: For "),
     ],
 )

@@ -70,7 +70,6 @@ class Objective:
         stranded: The next states in which no action's Q can be estimated.
     """
 
-    latest: Floats
     _successors: Floats
 
     def __init__(
@@ -101,13 +100,13 @@ class Objective:
             raise InputError("every feature is 0 on every transition")
         self.span, independent = find_span(gram[np.ix_(occurring, occurring)], occurring, size)
         self.kept = occurring[independent]
-        self.maximum = Maximum(self.span, shortlist, self.unknown)
         self._set_gram()
         # Another fit may have kept other features, so its Q is projected on these.
         right = self.moments.rewards + self._pull if start is None else gram @ start
-        self._start_at(self.solve_gram(right[self.kept]))
+        self.latest: Floats = self.solve_gram(right[self.kept])
+        self.restrict(shortlist)
 
-    def restrict(self, shortlist: Shortlist) -> None:
+    def restrict(self, shortlist: Shortlist | None) -> None:
         """From now on take the maximum over this shortlist."""
         self.maximum = Maximum(self.span, shortlist, self.unknown)
         self._start_at(self.latest)
@@ -254,8 +253,8 @@ def solve_exactly(objective: Objective) -> Solution:
             best, least = theta, value
     most = int(np.clip(_WORK // objective.totals.pairs, _FEWEST_DESCENTS, _MOST_DESCENTS))
     theta, descents = _minimise(objective, best, most)
-    method = "policy iteration found no root, so M was minimised"
-    method += f" for the most steps allowed, {most}" * (descents >= most)
+    cut_short = f" for the most steps allowed, {most}" if descents >= most else ""
+    method = f"policy iteration found no root, so M was minimised{cut_short}"
     advice = "these features admit no solution here: use other features or a lower gamma"
     return objective.solution(theta, rounds + descents, method, advice)
 

@@ -65,6 +65,10 @@ class Maximum:
     unknown: float
 
 
+# The rows that compete in each maximum, for a whole chunk and for its choices only.
+_Memo = dict[bool, dict[Maximum, Bools]]
+
+
 class Chunk:
     """The features of some whole patients, and the sums over their transitions.
 
@@ -80,7 +84,7 @@ class Chunk:
     """
 
     def __init__(
-        self, data: Trajectories, basis: Basis, gamma: float, choices_only: bool, memo: Any
+        self, data: Trajectories, basis: Basis, gamma: float, choices_only: bool, memo: _Memo
     ) -> None:
         going, discounts = np.zeros(len(data), bool), np.zeros(len(data))
         going[data.continuing], discounts[data.continuing] = True, data.discounts(gamma)
@@ -106,7 +110,7 @@ class Chunk:
         self.logged: Ints = places[rows * width + actions]
         self._ranges = places[(rows + 1) * width], places[(rows + 1 + self._going) * width]
         self.defined: Bools = self._has_features[self.logged]
-        self._competing: dict[Maximum, Bools] = memo.setdefault(choices_only, {})
+        self._competing = memo.setdefault(choices_only, {})
 
     @property
     def packed(self) -> Packed:
@@ -270,7 +274,7 @@ class _Task:
     piece: Cohort
     basis: Basis
     gamma: float
-    memo: dict[bool, Any]
+    memo: _Memo
     weights: Floats | None = None
 
     def chunks(self, choices_only: bool = False) -> Iterator[Chunk]:
