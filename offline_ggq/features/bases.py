@@ -8,7 +8,7 @@ A normal prior on a term's coefficients is a ridge penalty on its features (Wood
 A curve's features are hat functions at its knots, so a row has few that are not 0.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
@@ -114,7 +114,7 @@ def block_of(regression: Regression) -> tuple[basis.Block, list[Floats]]:
 
     They are defined for the logged actions, in visits with a choice or else in forced ones.
     """
-    pairs, terms, roots = regression.pairs, [], []
+    pairs, terms, roots = regression.pairs, [], list[Floats]()
     prefix = "" if pairs.states.has_choice[0] else "forced | "
     every = [*map(regression.parts_of, regression.terms)]
     factors = {part: _factor(part) for part in {part for parts in every for part in parts}}
@@ -126,7 +126,7 @@ def block_of(regression: Regression) -> tuple[basis.Block, list[Floats]]:
     return basis.Block(terms, basis.Indicator.of([ex.HAS_CHOICE, ex.ACTION], pairs)), roots
 
 
-def _factor(part: Part) -> tuple[basis.Factor, list[str], Floats]:
+def _factor(part: Part) -> tuple[basis.Factor, list[str], np.ndarray]:
     """The factor, the names of its columns, and each of the part's functions in those columns."""
     if part.labels is not None:
         return _labels_of(part), part.labels, part.table[:, :-1].T
@@ -162,7 +162,7 @@ def with_lines(regression: Regression, inputs: list[Input]) -> Regression:
     return replace(regression, terms=terms, limits=regression.limits + limits)
 
 
-def features_of(regressions: Sequence[Regression]) -> Features:
+def features_of(regressions: list[Regression]) -> Features:
     """From one for the visits with a choice, and one for the forced visits."""
     blocks, penalties, omissions, notes = [], list[list[Floats]](), list[Omission](), []
     text = "The search, which is no test, favoured these terms."

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats, Ints, Seed, group, ranked
+from offline_ggq.base.arrays import Floats, Seed, group, ranked
 from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import Schema, canonical_order
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.tabular import FEW_VALUES
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Forests, inputs_at
+from offline_ggq.regression.encoder import cuts_of
 
 # LightGBM's time grows with the bins of an input, and finer cuts would mostly fit noise.
 _MOST_BINS = 63
@@ -69,7 +70,7 @@ class Booster:
             if signature < 0:
                 expression = ["-", ex.number(0), expression]
                 distinct, ranks = -distinct[::-1], len(distinct) - 1 - ranks
-            cuts = _cuts(distinct, np.bincount(ranks))
+            cuts = cuts_of(distinct, np.bincount(ranks), _MOST_BINS, first_rank=0)
             inputs[round(abs(signature), 7)] = expression, cuts, cuts.searchsorted(distinct)[ranks]
         chosen = [inputs[signature] for signature in sorted(inputs)]
         self.expressions = [expression for expression, _, _ in chosen]
@@ -150,13 +151,6 @@ def lightgbm_problem() -> str:
         library = "the OpenMP library, which is libgomp on Linux and libomp on macOS"
         return f"LightGBM could not be loaded ({str(error).splitlines()[0]}). It needs {library}"
     return ""
-
-
-def _cuts(distinct: Floats, counts: Ints) -> Floats:
-    """Between equally filled bins. None is just halfway, where rounding would decide a value."""
-    gaps = distinct[:-1] + 0.4999 * np.diff(distinct)
-    bins = (counts.cumsum() - counts // 2 - 1) * _MOST_BINS // counts.sum()
-    return gaps if len(distinct) <= _MOST_BINS else np.asarray(gaps[np.diff(bins) > 0])
 
 
 def action_inputs(schema: Schema) -> list[ex.Expression]:

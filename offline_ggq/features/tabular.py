@@ -81,8 +81,8 @@ class Tabular:
         column = data.schema.state_position(name)
         values = data.current.values[:, column]
         many = name not in data.schema.levels and len(np.unique(values)) > FEW_VALUES
-        shared = self.bins if many else None
-        bins = self.bins.get(name) if isinstance(self.bins, Mapping) else shared
+        given = self.bins if isinstance(self.bins, Mapping) else {name: self.bins if many else None}
+        bins = given.get(name)
         if bins is None and many and (values % 1 != 0).any():
             bins = _DEFAULT_BINS
         value = ex.state(column)

@@ -91,7 +91,7 @@ def _axis(key: ex.Expression, pairs: ex.Pairs) -> tuple[Floats, Ints, int]:
     return *ranked(values), 1
 
 
-def coverage_of(values: Floats, patients: Ints) -> tuple[list[float], list[float], list[float]]:
+def _coverage(values: Floats, patients: Ints) -> tuple[list[float], list[float], list[float]]:
     """The start and end of each stretch; the cuts between bins; and the ends with their thin tails.
 
     A stretch, and each end of its core, needs enough patients, unless the cohort is small.
@@ -175,7 +175,7 @@ def measure(data: Trajectories, features: Features, *, forced: bool) -> _Measure
         notes.append("Support was checked for categories singly and in pairs, not all together.")
     typical = np.ones(len(pairs), bool)
     for j in continuous:
-        edges, cuts, reach = coverage_of(pairs.states.values[:, j], owners)
+        edges, cuts, reach = _coverage(pairs.states.values[:, j], owners)
         inside = _between(edges, j)
         outside = f"{names[j]} lies outside the range in which there was {having}"
         keys[j], within = ["bin", cuts, ex.state(j)], inside.find(pairs) >= 0
@@ -256,7 +256,7 @@ class Reach:
     """
 
     def __init__(self) -> None:
-        self.reasons: list[str] = []
+        self.reasons = np.empty(0, object)
         self._choices, self._lacking = 0.0, 0.0
 
     def add(self, objections: np.ndarray, weights: Floats, free: Bools, other: str = "") -> None:
@@ -270,15 +270,14 @@ class Reach:
         of_visits = float(weights @ lacking) / max(float(weights.sum()), 1e-300)
         # Among all visits, a few choices would pass unnoticed.
         share = max(of_visits, self._lacking / max(self._choices, 1e-300))
-        reason = self.reasons[-1] if self.reasons else ""
+        reason = self.reasons[-1] if len(self.reasons) else ""
         if not reason and share > settings.MOST_UNSUPPORTED and lacking.any():
             step, cause = len(self.reasons) + 1, commonest(objections, weights)
             reason = f"at step {step}, {share:.0%} of its actions lack support, mostly as {cause}"
-        self.reasons.append(reason or other)
+        self.reasons = np.append(self.reasons, reason or other)
 
-    def as_array(self) -> np.ndarray:
-        """The `reasons`."""
-        return np.array(self.reasons, dtype=object)
+    def as_array(self) -> np.ndarray:  # SHIM
+        return self.reasons  # SHIM
 
 
 def commonest(objections: np.ndarray, weights: Floats) -> str:

@@ -202,8 +202,9 @@ def _mean_and_error(data: Trajectories, values: Floats) -> tuple[float, float]:
 
 def _has_pattern(errors: Floats, targets: Floats, task: Task) -> bool:
     """Whether the errors are not tiny, and trees predict more than a negligible share of them."""
-    is_large, least = errors.std() > 1e-3 * targets.std(), settings.NEGLIGIBLE_SHARE
-    return bool(is_large and boosting.pattern_in(task.sample, errors, task.seed) > least)
+    if errors.std() > 1e-3 * targets.std():
+        return boosting.pattern_in(task.sample, errors, task.seed) > settings.NEGLIGIBLE_SHARE
+    return False
 
 
 def _tree_errors(data: Trajectories, targets: Floats, folds: Ints) -> Floats:

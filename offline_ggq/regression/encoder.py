@@ -281,6 +281,17 @@ def knots_of(values: Floats, count: int) -> Floats:
     return np.asarray(np.interp(np.linspace(position[0], position[-1], count), position, distinct))
 
 
+def cuts_of(distinct: Floats, counts: Ints, bins: int, *, first_rank: int) -> Floats:
+    """Between so many equally filled bins, or between all the values if there are no more.
+
+    A value's bin follows from its middle rank, counted from `first_rank`. No cut is just halfway
+    between two values, where rounding would decide the side of a third.
+    """
+    places = (first_rank + counts.cumsum() - counts // 2 - 1) * bins // counts.sum()
+    is_cut = (np.diff(places) > 0) | (len(distinct) <= bins)
+    return np.asarray((distinct[:-1] + 0.4999 * np.diff(distinct))[is_cut])
+
+
 def _bends(knots: Floats, values: Floats) -> Floats:
     """The principal components of a curve's prior, largest first, at standardised knots."""
     size, neighbours = len(knots), zip(*hats(knots, values.copy()), strict=True)

@@ -68,8 +68,7 @@ class Regression:
     @cached_property
     def owners(self) -> Ints:
         """The position of each coefficient's loading."""
-        widths = [len(x.coefficients) for x in self.terms.values()]
-        return np.repeat([x.loading for x in self.terms], widths)
+        return np.array([term.loading for term, x in self.terms.items() for _ in x.coefficients])
 
     def fit(self, outcomes: Floats, weights: Floats) -> tuple[Floats, bayes.Working]:
         """The coefficients for other outcomes or weights, under the same variances."""

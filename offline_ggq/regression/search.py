@@ -29,7 +29,7 @@ from offline_ggq.base.compiling import compiled
 from offline_ggq.model import expressions as ex
 from offline_ggq.regression import empirical_bayes as bayes
 from offline_ggq.regression.empirical_bayes import Gaussian, Parts, Term, TermFit
-from offline_ggq.regression.encoder import LEAST_SPREAD, Encoder, Input, Latent, Part
+from offline_ggq.regression.encoder import LEAST_SPREAD, Encoder, Input, Latent, Part, cuts_of
 
 # The kinds of smooth term that `Search._candidates` offers, each with the first guess that one is
 # real. A product is less likely than a line.
@@ -295,10 +295,7 @@ class Boxes:
         for one in inputs:
             for name, expression in one.axes:
                 values = ex.evaluate(expression, self._pairs)
-                distinct, counts = np.unique(values, return_counts=True)
-                is_cut = np.diff((counts.cumsum() - counts // 2) * (_BINS - 1) // len(values)) > 0
-                # None is just halfway, where rounding would decide a value.
-                cuts = (distinct[:-1] + 0.4999 * np.diff(distinct))[is_cut | (len(counts) < _BINS)]
+                cuts = cuts_of(*np.unique(values, return_counts=True), _BINS - 1, first_rank=1)
                 self._axes.append((name, expression, one, cuts))
                 rows.append(cuts.searchsorted(values).astype(np.uint8)[None])
         self._bins = np.vstack(rows)

@@ -142,9 +142,7 @@ class Chunk:
 
     def moments(self) -> Moments:
         """The sums that no θ changes."""
-        owners = clusters = self._holders(self.starts)
-        if len(self._unit_starts) < len(self.starts):
-            clusters = self._holders(self._unit_starts)
+        owners, clusters = self._holders(self.starts), self._holders(self._unit_starts)
         gram = gram_of(self.matrix, self.logged, self._weights)
         rewards, ones = self._total(self._rewards), self._total(np.ones(len(self.logged)))
         totals = float(self._rewards @ self._weights), float(self._weights.sum())
