@@ -45,6 +45,11 @@ class Identity(NamedTuple):
     counts_steps: bool = False
 
 
+def exactly(expression: ex.Expression) -> Form:
+    """A value that follows from an expression, whatever the weights."""
+    return lambda _: forms.Exact(expression)
+
+
 def steady(response: Response, column: int) -> Identity | None:
     """For the next values of a column: no change, or a steady step."""
     present, wide = ex.state(column), response.table.wide

@@ -28,9 +28,8 @@ from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.responses import NEXT, Refit, Response, Table
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.model import expressions as ex
-from offline_ggq.model import simulator as distributions
 from offline_ggq.model.expressions import Conditioning, columns_read
-from offline_ggq.model.simulator import Categorical, Chain, Dynamics, Exact, Population, drawn
+from offline_ggq.model.simulator import Categorical, Chain, Dynamics, Population, Predictor, drawn
 from offline_ggq.nuisance.propensity import confounders_of
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.regression.empirical_bayes import Parts
@@ -136,8 +135,8 @@ class Learning:
     def dynamics(self, factors: Floats | None = None, *, rewards: bool = True) -> Dynamics:
         """The models of a whole step. Without `rewards`, those are all 0."""
         steps, weights = self.steps, _scaled(self.steps.next_weights, factors)
-        refits = self._rewards if rewards else [_exactly(ex.number(0))] * (1 + len(steps.kinds))
-        reward, *terminal_rewards = (refit(weights) for refit in refits)
+        zeros = [forms.exactly(ex.number(0))] * (1 + len(steps.kinds))
+        reward, *terminal_rewards = (x(weights) for x in (self._rewards if rewards else zeros))
         ending, chain = self.ending(factors), self.chain(factors)
         return Dynamics(steps.data.schema, steps.kinds, ending, chain, reward, terminal_rewards)
 
@@ -154,7 +153,7 @@ class Learning:
         """The model of practice's choice."""
         return self._practice(_scaled(self.steps.weights, factors))
 
-    def mean_of(self, values: Floats) -> Refit[distributions.Predictor]:
+    def mean_of(self, values: Floats) -> Refit[Predictor]:
         """The automatic regression of a number for each decision, where that is not NaN."""
         known = self.steps.next_weights * ~np.isnan(values)
         fit = self.table.response("an outcome", values, known, self._present).regression()
@@ -174,7 +173,7 @@ class Learning:
             name = wide.state_names[column]
             response = table.response(f"the first {name[5:-1]}", values, weights, {*known})
             if identity := forms.derived(response, [] if name in wide.levels else sorted(known)):
-                chain.append((place, Exact(identity.expression)))
+                chain.append((place, forms.exactly(identity.expression)(weights)))
             else:
                 chain.append((place, forms.column(response.of_columns(), name, None)(weights)))
             known.add(column)
@@ -206,7 +205,7 @@ class Learning:
         names, actions = table.schema.state_names, range(len(table.schema.actions))
         if not len(self._followed):
             kept = [*map(ex.state, range(width)), *ex.feasible_set(len(actions))]
-            return [(place, _exactly(x)) for place, x in enumerate(kept)]
+            return [(place, forms.exactly(x)) for place, x in enumerate(kept)]
         order, exact = self._ordered()
         self.identities |= {names[j]: x.description for j, x in exact.items()}
         flags = [(width + a, self._feasibility(a)) for a in actions]
@@ -225,7 +224,7 @@ class Learning:
         while waiting := [j for j in order if j not in links and (models_all or j in self.core())]:
             if (j := waiting[0]) in exact:
                 table.record_exact([exact[j].expression])
-                links[j] = _exactly(exact[j].expression)
+                links[j] = forms.exactly(exact[j].expression)
                 continue
             given = self.given.state.get(names[j])
             # What is exact adds nothing to an automatic model, but a formula may name it.
@@ -234,8 +233,8 @@ class Learning:
             columns = {j, *exact} if self.independent else self._present | known
             response = self._next(repr(names[j]), j, columns)
             links[j] = forms.column(replace(response, given=given), names[j], ex.state(j))
-        chain = [(j, links.get(j) or _exactly(ex.state(j))) for j in order]
-        return chain + [(j, _exactly(x)) for j, x in moved.items()] + flags
+        chain = [(j, links.get(j) or forms.exactly(ex.state(j))) for j in order]
+        return chain + [(j, forms.exactly(x)) for j, x in moved.items()] + flags
 
     def _ordered(self) -> tuple[list[int], dict[int, forms.Identity]]:
         """The order in which the columns are drawn, and the identities of those that are exact.
@@ -281,7 +280,7 @@ class Learning:
         name = f"the feasibility of {self.table.schema.actions[action]!r}"
         flag = self._next(name, self._width + action, {*range(2 * self._width + action)})
         if not np.ptp(flag.values):
-            return _exactly(ex.number(flag.values[0]))
+            return forms.exactly(ex.number(flag.values[0]))
         # A feasible set mostly follows from its own state. The step before could only mislead.
         alone = replace(flag.of_columns(), reads=flag.reads - self._present)
         is_settled = self.given.feasible is None and not np.ptp(alone.certain_regions()[1].values)
@@ -303,15 +302,15 @@ class Learning:
         rows, rewards = response.rows, response.values
         if not len(rows):
             table.notes += [f"No row shows {name}, so it counts as 0."] if among.any() else []
-            return _exactly(ex.number(0))
+            return forms.exactly(ex.number(0))
         if len(rows) < LEAST_PATIENTS and np.ptp(rewards):
             # A distribution would list each of these patients' rewards.
             table.rare_terms.append(1)
-            return _exactly(ex.number(rewards.mean()))
+            return forms.exactly(ex.number(rewards.mean()))
         identity = forms.derived(response, [*columns[: 2 * self._width]])
         if identity and (given is None or not np.ptp(rewards)):
             table.record_exact([identity.expression])
-            return _exactly(identity.expression)
+            return forms.exactly(identity.expression)
         response = replace(response, given=given, threshold=ECHO if self.lean else 1e-9)
         return forms.number(response, None, may_log=False)
 
@@ -330,10 +329,6 @@ def _simplest_first(following: Floats, width: int) -> list[int]:
     varying = canonical_order(following[:, :width])
     fixed = [j for j in range(width) if j not in varying]
     return [*fixed, *varying, *range(width, following.shape[1])]
-
-
-def _exactly(expression: ex.Expression) -> forms.Form:
-    return lambda _: Exact(expression)
 
 
 def _scaled(weights: Floats, factors: Floats | None) -> Floats:

@@ -114,7 +114,7 @@ def block_of(regression: Regression) -> tuple[basis.Block, list[Floats]]:
 
     They are defined for the logged actions, in visits with a choice or else in forced ones.
     """
-    pairs, terms, roots = regression.pairs, [], list[Floats]()
+    pairs, terms, roots = regression.pairs, [], list[np.ndarray]()
     prefix = "" if pairs.states.has_choice[0] else "forced | "
     every = [*map(regression.parts_of, regression.terms)]
     factors = {part: _factor(part) for part in {part for parts in every for part in parts}}

@@ -32,7 +32,7 @@ from offline_ggq.data.trajectories import Trajectories, Weigher
 from offline_ggq.features.bases import block_of
 from offline_ggq.model.basis import BlockBasis
 from offline_ggq.model.expressions import Pairs
-from offline_ggq.model.support import Propensity, Support
+from offline_ggq.model.support import Propensity
 from offline_ggq.nuisance.models import fitted_copy, inputs_of
 from offline_ggq.nuisance.residualising import p_value_of, z_scores
 from offline_ggq.regression.empirical_bayes import Multinomial, Term
@@ -156,12 +156,10 @@ def propensities_vary(data: Trajectories) -> bool:
     return len(group([data.actions[free], recorded[free]])[0]) > len(np.unique(data.actions[free]))
 
 
-def stabiliser_for(data: Trajectories, support: Support, residuals: Floats) -> Stabiliser | None:
+def stabiliser_for(data: Trajectories, model: Propensity, residuals: Floats) -> Stabiliser | None:
     """None unless some action's residuals go with the weights, as in Hausman's test."""
-    if support.propensity is None:
-        return None
-    stabiliser = Stabiliser(support.propensity, data.weigher)
     # The weights have mean 1 for each state and action, if they say anything beyond the state.
-    scores = data.weights * (replace(stabiliser, before=None)(data) - 1) * np.nan_to_num(residuals)
+    scores = data.weights * (Stabiliser(model, None)(data) - 1) * np.nan_to_num(residuals)
     sizes = np.abs(z_scores(sparse.coo_array((scores, (data.clusters, data.actions))).toarray()))
-    return stabiliser if p_value_of(sizes.max(), len(sizes)) < HAUSMAN_LEVEL else None
+    matters = p_value_of(sizes.max(), len(sizes)) < HAUSMAN_LEVEL
+    return Stabiliser(model, data.weigher) if matters else None

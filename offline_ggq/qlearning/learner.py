@@ -100,7 +100,8 @@ class Solved:
         """Weights from the table's recorded propensities, if the residuals go with those."""
         if not (self.solution.converged and propensities_vary(self.sample)):
             return None
-        return stabiliser_for(self.sample, self.model.support, self.residuals)
+        propensity = self.model.support.propensity
+        return stabiliser_for(self.sample, propensity, self.residuals) if propensity else None
 
 
 Solve = Callable[[Task], Solved]
