@@ -15,6 +15,9 @@ LEAST_PATIENTS = 10
 SMALL_SAMPLE = 30
 # A coefficient that is not shrunk, or a share that is tested, needs this many rows.
 ROWS_FOR_A_TERM = 20
+# A share or a quantile of practice's choices is measured at about this many pairs of a visit and
+# an action, which gives it to within a point or two.
+PAIRS_MEASURED = 4_000
 
 # ---- Positivity ----
 
@@ -76,6 +79,8 @@ NOTABLE_SHARE = 0.1
 
 # Work that makes many passes sees at most this many transitions, which keeps it to seconds.
 MOST_SAMPLED = 300_000
+# A tree is grown on about this many visits, spread evenly, which keeps it to about a second.
+VISITS_FOR_A_TREE = 5_000
 # The default fit's simulator learns from at most so many transitions. It is not used if more than
 # so many columns change, since each needs a regression on all the others.
 MOST_MODELLED, MOST_CHANGING = 60_000, 30

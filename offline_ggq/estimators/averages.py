@@ -8,10 +8,9 @@ import pandas as pd
 from offline_ggq.base.arrays import Bools, Ints
 from offline_ggq.base.errors import DataWarning, InputError, checked_level
 from offline_ggq.base.parallel import one_blas_thread
-from offline_ggq.base.settings import SMALL_SAMPLE
+from offline_ggq.base.settings import SMALL_SAMPLE, VISITS_FOR_A_TREE
 from offline_ggq.model.fitted import FittedModel, are_feasible
 from offline_ggq.model.intervals import Estimate, estimate_of
-from offline_ggq.policies.short import VISITS_FOR_A_TREE
 from offline_ggq.reading.actions import Compared, compared_actions
 from offline_ggq.reading.states import states_of, weights_of
 from offline_ggq.tables.headers import column_of, header_key, in_order_of

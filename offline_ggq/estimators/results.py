@@ -203,7 +203,7 @@ class GGQResult(rule.FittedRule):
             pairs, rows = pairs[others], rows[others]
             combinations = fitted.contrasts(pairs, base)
         families = _families(simultaneous, rows, pairs.actions)
-        table = fitted.errors.table(*combinations, level, families=families, seed=seed)
+        table = fitted.errors.intervals(combinations, level, families, seed)
         labels = {"action": schema.action_labels(pairs.actions)}
         return pd.DataFrame(labels | table, index=index[rows])
 
@@ -243,7 +243,7 @@ class GGQResult(rule.FittedRule):
         combinations = self._fitted.contrasts(Pairs(states, taken), base)
         rows = np.arange(len(states))
         families = _families(simultaneous, rows, np.zeros_like(rows))
-        table = self._fitted.errors.table(*combinations, level, families=families, seed=seed)
+        table = self._fitted.errors.intervals(combinations, level, families, seed)
         return pd.DataFrame(table, index=index)
 
     def average_contrast(

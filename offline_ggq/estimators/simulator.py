@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from offline_ggq.base.arrays import Floats, Seed, checked_seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import one_blas_thread
+from offline_ggq.base.settings import PAIRS_MEASURED
 from offline_ggq.data.follow_up import follow_up_of
 from offline_ggq.data.schema import Schema
 from offline_ggq.data.transitions import Transitions, as_read
@@ -17,7 +18,6 @@ from offline_ggq.diagnostics.fit_warnings import simulator_disclosures
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.estimators.simulator_result import SimulatorResult
-from offline_ggq.evaluation.sensitivity import PAIRS_MEASURED
 from offline_ggq.model import expressions as ex
 from offline_ggq.model import simulator as distributions
 from offline_ggq.nuisance.models import checked_model

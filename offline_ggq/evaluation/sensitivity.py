@@ -30,7 +30,7 @@ from scipy import optimize, sparse, special
 from offline_ggq.base.arrays import Floats, Ints, Seed, Sparse, binned, group, ranked, sorting_order
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import counted, one_blas_thread
-from offline_ggq.base.settings import FEW_LABELS, NOTABLE_SHARE
+from offline_ggq.base.settings import FEW_LABELS, NOTABLE_SHARE, PAIRS_MEASURED
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions
@@ -57,9 +57,6 @@ _STRONGEST, _PRECISION = 32.0, 0.02
 # A column is averaged out over this many shuffles. Its strength is what the change in the odds
 # stays under at this share of the visits.
 _SHUFFLES, _STRENGTH_QUANTILE = 8, 0.95
-# A share or a quantile of practice's choices is measured at about this many pairs of a visit and
-# an action, which gives it to within a point or two.
-PAIRS_MEASURED = 4_000
 _APPROXIMATE = (
     "Some bounds under hidden confounding are approximate, since the search for the worst case "
     "reached its limit of rounds."

@@ -26,7 +26,7 @@ from offline_ggq.model import basis
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.basis import Block, BlockBasis, Indicator, Spline, Term, Values
 from offline_ggq.tables.columns import Label, position_of
-from offline_ggq.tables.raw_files import MOST_COLUMNS
+from offline_ggq.tables.headers import MOST_COLUMNS
 
 _SPECIAL = ("center", "scale", "standardize", "C", "I", "bs", "poly")
 _FUNCTIONS = [*_SPECIAL, *(x for x in arithmetic.OPERATIONS if x.isalnum())]

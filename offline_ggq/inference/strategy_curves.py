@@ -246,7 +246,7 @@ class CurveScore:
             misses[:, step] /= max(mass.sum(), NEGLIGIBLE_SHARE * steps.unit_weights.sum())
             mass = np.bincount(places[followed] + 1, weights[1, followed, step], len(cells))
         reasons = _failures(weights, misses > _IMBALANCE, steps.patients[rows])
-        return _Weights(rows, weights, np.where(reach.as_array() == "", reasons, reach.as_array()))
+        return _Weights(rows, weights, np.where(reach.reasons == "", reasons, reach.reasons))
 
     def _scores(self, fold: int, policy: Floats, weights: _Weights, rows: Ints) -> Floats:
         """Each of those decisions' part in the score, for each outcome and step."""
@@ -417,4 +417,4 @@ class GFormula:
             lost = _UNFOLLOWED.format(k + 1) if is_lost else ""
             reach.add(reasons, steps[k].before, steps[k].pairs.states.has_choice, lost)
         squares = np.sum(masses**2 / (sizes + 1) * (sizes > 0), axis=1)
-        return squares.cumsum() / masses.sum(axis=1).cumsum(), np.tile(reach.as_array(), (2, 1))
+        return squares.cumsum() / masses.sum(axis=1).cumsum(), np.tile(reach.reasons, (2, 1))

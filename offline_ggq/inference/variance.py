@@ -13,7 +13,8 @@ patient. The bootstrap draws patients with replacement and solves again, maximum
 Shrinkage buys a better rule with a bias of -A⁻¹Λθ, which neither sees. Its variance, for a θ of the
 size that Λ expects, is added. That gives Wahba's Bayesian intervals (JRSS-B 45:133, 1983), which
 cover on average over states (Nychka, JASA 83:1134, 1988). Λ was itself chosen from the data, and
-may have shrunk a real term away. So the distance to a less shrunk root is added too.
+may have shrunk a real term away. So residuals are taken at a less shrunk root, the doubt about Λ
+and the credit for unseen events are added, and the errors are multiplied by `CALIBRATION`.
 """
 
 import math

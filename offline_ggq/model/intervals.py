@@ -182,9 +182,6 @@ class Errors:
         columns = estimates, errors, lower, upper, reasons == "", reasons
         return {x.name: column for x, column in zip(fields(Estimate), columns, strict=True)}
 
-    def table(self, *parts: Any, families: Any, seed: Seed) -> dict[str, Any]:  # SHIM
-        return self.intervals(Combinations(*parts[:3]), parts[3], families, seed)  # SHIM
-
     def _joint_quantiles(self, rows: Sparse, families: Ints, level: float, seed: Seed) -> Floats:
         """The quantile of the largest |t| in each row's family, by simulation."""
         rng, dof, errors = np.random.default_rng(checked_seed(seed)), self.dof, self.of(rows)

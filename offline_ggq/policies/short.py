@@ -20,7 +20,7 @@ import numpy as np
 from offline_ggq.base.arithmetic import as_typed, equal_as_typed
 from offline_ggq.base.arrays import Bools, Floats, Ints, count_patients, ranked
 from offline_ggq.base.errors import InputError, checked_count, unknown
-from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, SMALL_SAMPLE
+from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS, SMALL_SAMPLE, VISITS_FOR_A_TREE
 from offline_ggq.data.schema import Schema, States, canonical_order
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model import short_rule
@@ -35,8 +35,6 @@ _CUTS, _NEAR = 40, 0.012
 _MOST_LABELS, _FULLY_GROUPED = 40, 6
 # A smaller group would not be worth remembering. Set by judgement.
 _LEAST_SHARE = 0.03
-# A tree is grown on about this many visits, spread evenly, which keeps it to about a second.
-VISITS_FOR_A_TREE = 5_000
 # Up to this many groups, a short list of splits is followed through. These also bound the time.
 _FULLY_SEARCHED, _SHORT_LIST = 4, 12
 # A split must save this share of the loss that one group has. Less is not worth a sentence.

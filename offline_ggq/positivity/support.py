@@ -276,9 +276,6 @@ class Reach:
             reason = f"at step {step}, {share:.0%} of its actions lack support, mostly as {cause}"
         self.reasons = np.append(self.reasons, reason or other)
 
-    def as_array(self) -> np.ndarray:  # SHIM
-        return self.reasons  # SHIM
-
 
 def commonest(objections: np.ndarray, weights: Floats) -> str:
     """The objection that has the most weight. An empty text is none."""

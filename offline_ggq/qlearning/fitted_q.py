@@ -174,9 +174,6 @@ class _Predictions:
         defined = ~np.isnan(values)
         return Design(sparse.csr_array(np.column_stack([np.nan_to_num(values), defined])), defined)
 
-    def reads(self, column: int) -> bool:
-        return True
-
 
 def solve_with_trees(task: Task, most_rounds: int = MOST_ROUNDS) -> Solved:
     """Iterates with boosted trees until the targets settle, and then scales the last forests."""

@@ -5,8 +5,7 @@ page, none of which shows what very few patients have. In reading order:
 
 - `request`: the arguments of `report`, checked.
 - `analysis`: runs each stage, and gathers the tables, figures and remarks.
-- `privacy`: the columns and the actions as they may be shown.
-- `tables`: the tables of the patients, of overlap and balance, and of effects.
+- `tables`: what may be shown; and the tables of the patients, of overlap, balance and effects.
 - `figures`: the style of every figure, and the curves by step.
 - `plots`: the figures with one panel.
 - `page`: `Report`, its methods and its export. `report.html` and `tables.html` lay out the page.

@@ -237,7 +237,7 @@ def draw_contrast(slicer: Slicer, column: str, versus: ActionLabel | None) -> Fi
     zeros, tables = np.zeros(len(states), np.intp), {}
     for action in (a for a in np.argsort(-offered, kind="stable") if a != base and offered[a]):
         contrasts = fit.contrasts(Pairs(states, zeros + action), base)
-        tables[action] = fit.errors.table(*contrasts, 0.95, families=zeros, seed=slicer.seed)
+        tables[action] = fit.errors.intervals(contrasts, 0.95, zeros, slicer.seed)
     # An action with no support would only take the place of one that has some.
     actions = [a for a, table in tables.items() if table["supported"].any()]
     shown = actions[:MOST_CONTRASTS]

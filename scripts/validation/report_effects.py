@@ -16,8 +16,9 @@ import offline_ggq as ggq
 from offline_ggq.base.arrays import Floats
 from offline_ggq.evaluation.off_policy import PolicyEvaluation
 from offline_ggq.inference.contrasts import Effects
+from offline_ggq.inference.cross_fit import Options
 from offline_ggq.model.short_rule import Limits
-from offline_ggq.policies.short import shortened
+from offline_ggq.policies.short import short_rule_of
 from offline_ggq.report.tables import group_table, ranking_of
 
 _GAMMA, _VISITS, _MEMORY = 0.5, 8, 0.5
@@ -38,9 +39,9 @@ def report_effects(seed: int, drug: str, patients: int) -> dict[str, float]:
     assert isinstance(data, ggq.Transitions)
     with warnings.catch_warnings(action="ignore", category=ggq.FitWarning):
         fit = ggq.GGQ(_GAMMA).fit(data)
-    crossed = PolicyEvaluation(data, fit, _GAMMA, cross_fit=True, folds=3, seed=seed, jobs=1)
+    crossed = PolicyEvaluation(data, fit, _GAMMA, Options(folds=3, seed=seed, cross_fit=True))
     log, effects, names = crossed.log, Effects(crossed), ["0", "1"]
-    short = shortened(fit._fitted.q_function, log, Limits(4))
+    short, _ = short_rule_of(fit._fitted.q_function, log, Limits(4))
     groups, ranking = group_table(short, log, effects, names), ranking_of(log, effects, names, seed)
     contrasts = effect(log.states[:, 0]) + lowering * _GAMMA / (1 - _MEMORY * _GAMMA)
     truth = [

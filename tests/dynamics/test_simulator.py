@@ -15,9 +15,10 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.studies.scenarios import Sepsis, transitions_of
+from offline_ggq.studies.scenarios import transitions_of
 from validation.clinic import STATE, clinic, clinic_table
 from validation.testbed.marker import Marker
+from validation.testbed.problem import Sepsis
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 MARKER = Marker(level=-3.5, push=(0, -0.2), patients=600, visits=8)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import offline_ggq as ggq
 from offline_ggq.data.follow_up import in_stretches
 from offline_ggq.data.transitions import usable
-from offline_ggq.studies.scenarios import Sepsis
 from validation.inference_checks import save_intervals
+from validation.testbed.problem import Sepsis
 from validation.testbed.save import Save
 
 

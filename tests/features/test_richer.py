@@ -12,7 +12,7 @@ from clinics import clinic, read
 import offline_ggq as ggq
 from offline_ggq.data.transitions import usable
 from offline_ggq.features import boosting
-from offline_ggq.studies.scenarios import Sepsis, probabilities_in
+from validation.testbed.problem import Sepsis, probabilities_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::offline_ggq.PrivacyWarning")
 

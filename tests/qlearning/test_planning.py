@@ -8,8 +8,9 @@ import pytest
 import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.qlearning import automatic
-from offline_ggq.studies.scenarios import Sepsis, probabilities_in, transitions_of
+from offline_ggq.studies.scenarios import transitions_of
 from validation.testbed.catalogue import PROBLEMS
+from validation.testbed.problem import Sepsis, probabilities_in
 
 
 def test_it_cuts_the_regret_on_drug_choice_and_says_so(tmp_path):

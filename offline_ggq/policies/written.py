@@ -1,2 +1,0 @@
-# SHIM
-from offline_ggq.policies.adapter import Rule as Rule
