@@ -90,6 +90,9 @@ MOST_REGIONS = 20
 # With up to this many values, a parameter for each costs about as much as a curve does. So this is
 # also the number of bins for a measurement, and of the labels that get a flag each in the checks.
 FEW_LABELS = 8
+# Up to this many distinct values are taken one by one: as the cells of a table, as flags for trees,
+# or, if they are times, as the stages of a trial. Set by judgement.
+FEW_VALUES = 12
 # In a simulator a column's commonest labels each get an input, and the others count as one.
 MOST_SIMULATED_LABELS = 30
 # In a regression they each get a parameter, up to this many. The time goes as their cube.

@@ -125,7 +125,7 @@ class Learning:
         return np.asarray(np.diag(slopes) ** 2 > FAR_BEYOND_NOISE**2 * variances)
 
     def shapes(self, columns: set[int]) -> Iterator[Parts]:
-        """The jumps, indices and products that are likely to be real, in some present columns."""
+        """The jumps, and the terms with an index, that are likely real in some present columns."""
         for (_, parts), fit in self.table.terms:
             is_shaped = fit.is_jump or any(len(x.columns) > 1 for x in parts)
             is_within = all({*x.columns} & columns and {*x.columns} <= self._present for x in parts)

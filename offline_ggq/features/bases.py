@@ -133,6 +133,7 @@ def _factor(part: Part) -> tuple[basis.Factor, list[str], np.ndarray]:
     if len(part.knots) > 2:
         names = [f"{part.name}@{x:.6g}" for x in part.knots]
         return basis.Spline([part.expression], part.knots.tolist(), 1), names, part.table.T
+    assert len(part.table) == 1, f"{part.name} has two knots, so it must have just one function"
     low, high = part.table[0]
     ramp = ["interpolate", part.knots.tolist(), part.expression]
     value = ["+", ex.number(low), ["*", ex.number(high - low), ramp]]

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_ggq.base.arrays import Floats, Seed, group, ranked
-from offline_ggq.base.settings import LEAST_PATIENTS
+from offline_ggq.base.settings import FEW_VALUES, LEAST_PATIENTS
 from offline_ggq.data.schema import Schema, canonical_order
 from offline_ggq.data.trajectories import Trajectories
-from offline_ggq.features.tabular import FEW_VALUES
 from offline_ggq.model import expressions as ex
 from offline_ggq.model.ensembles import Forests, inputs_at
 from offline_ggq.regression.encoder import cuts_of

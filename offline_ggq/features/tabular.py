@@ -13,6 +13,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Floats, group
 from offline_ggq.base.errors import InputError, checked_count
+from offline_ggq.base.settings import FEW_VALUES
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.features.bases import Features
@@ -22,9 +23,7 @@ from offline_ggq.model.ensembles import inputs_at
 
 Bins = int | Mapping[str, int | Sequence[float]] | None
 
-# A column with more values than this is cut into bins: only three, as cells multiply with each
-# column.
-FEW_VALUES = 12
+# A column with many values is cut into only so many bins, as cells multiply with each column.
 _DEFAULT_BINS = 3
 # Beyond this, the names of the entries alone take hundreds of megabytes.
 _MOST_ENTRIES = 500_000

@@ -42,6 +42,8 @@ _STATES_MOVED = 100
 _WALD_PAIRS = 40_000
 # Shrunken features have many directions that hardly move Q; each would cost a degree of freedom.
 _SHARE_TESTED = 0.99
+# A fit whose errors are under this share of Q has no noise to test against.
+_LEAST_NOISE = 1e-8
 _WIDER = (
     "This is wider than a typical single state's interval, which leans on the fitted model. An "
     "average leans on the logged outcomes of each action, and of the visits after it."
@@ -405,8 +407,7 @@ def wald_test(
     real = sizes > 1e-9 * sizes[-1]
     effects = (axes[:, real] * np.sqrt(sizes[real])).T * scale
     variances, directions = np.linalg.eigh(effects @ covariance @ effects.T)
-    # A variance that would be lost in Q's sum of squares is no noise to test against.
-    if variances[-1] <= np.spacing(np.sum((q_function.theta * q_function.span.scale) ** 2)):
+    if variances[-1] <= _LEAST_NOISE**2 * np.sum((q_function.theta * q_function.span.scale) ** 2):
         raise InputError("the fit leaves no noise beyond rounding error, so there is no test")
     kept = variances > 1e-12 * variances[-1]
     if errors.sampling is not None:

@@ -22,7 +22,7 @@ from scipy import linalg, sparse
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import counted
-from offline_ggq.base.settings import LEAST_PATIENTS, NOTABLE_SHARE
+from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.visits import are_impossible, value_bounds
 from offline_ggq.features import boosting
@@ -43,6 +43,8 @@ _RUN = 8
 # For trees, a slower drift than this, about 2% of the targets' spread a round, counts as settled.
 # More rounds let errors build up where a state can lead back to itself. Tuned on sepsis.
 _SLACK = 0.15
+# Detailed forests take over if they cut the error on held-out patients to this share.
+_LEAD = 0.9
 # b is held between 1 and this. Its equation can be nearly singular at a high discount.
 _STEEPEST = 3.0
 _RANKED = (
@@ -228,8 +230,7 @@ class _Ensemble:
             sizes = boosting.FULL, boosting.DETAILED
             errors = [self._booster.errors(targets, self._weights * training, x) for x in sizes]
             full, detailed = np.square(errors) @ (self._weights * ~training)
-            # Detailed forests take over if they cut the error on held-out patients notably.
-            self._size = boosting.DETAILED if detailed < (1 - NOTABLE_SHARE) * full else self._size
+            self._size = boosting.DETAILED if detailed < _LEAD * full else self._size
         seed, self._rounds = int(self._rng.integers(2**31)), self._rounds + 1
         forest = self._booster.fit(targets, self._weights * training, self._size, seed)
         self.members.append(_Member(forest, training, forest.at(self._options)[:, 0]))

@@ -91,7 +91,7 @@ def solve_linear(task: Task, choice: FeatureChoice, solver: Solver = solve_exact
     shortlist, start = None, None
     if task.cautious and features.grid is None:
         shortlist, notes = partial(_usual_rows, support.propensity), notes + support.notes
-    # A solve on no notable share of the data costs less than the passes that its θ then saves.
+    # A solve on a small share of the data costs less than the passes that its θ then saves.
     if solver is solve_exactly and task.gamma and NOTABLE_SHARE * len(task.data) >= MOST_SAMPLED:
         part = task.sample.sample(MOST_SAMPLED)
         small = Objective(part, features, task.gamma, task.workers, shortlist)

@@ -15,7 +15,7 @@ import numpy as np
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, follows, places_within, whole_if_all_are
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.settings import ROUNDING, ROWS_FOR_A_TERM
+from offline_ggq.base.settings import FEW_VALUES, ROUNDING, ROWS_FOR_A_TERM
 from offline_ggq.data.options import NO_ID, NO_TIME
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Source, Trajectories
@@ -27,17 +27,17 @@ from offline_ggq.reading.records import select_rows
 from offline_ggq.reading.rewards import Records, are_whole, records_of
 from offline_ggq.reading.states import add_derived_columns
 from offline_ggq.tables import columns
-from offline_ggq.tables.headers import MOST_BYTES, header_key, header_keys, matching
+from offline_ggq.tables.headers import header_key, header_keys, matching
 
 # A column with more labels is likelier to hold ids or free text.
 MOST_CATEGORIES = 10_000
+# The table of feasible actions then takes a gigabyte.
+_MOST_FEASIBLE_CELLS = 1_000_000_000
 
 _FINAL_ENDS = (
     "Every survivor of the study's final visit is censored, so the {:,} ends after it do not count "
     "either. If survivors were watched as long, mark their rows as not terminal, nor censored."
 )
-# With more distinct times than this, a complete table is a set of episodes, and has no stages.
-_MOST_STAGES = 12
 
 
 def assemble(draft: Draft, schema: Schema | None = None) -> Trajectories:
@@ -74,8 +74,7 @@ def _schema_of(draft: Draft, records: Records) -> Schema:
     if np.isnan(records.rewards).all():
         raise InputError(f"the reward {reading.reward or 'function'!r} has only blanks or NaN")
     labels, names = actions.action_labels(draft), tuple(reading.state_names)
-    # The feasible sets take a byte for each, and may take half as much memory as a table may.
-    if len(frame) * len(labels) > MOST_BYTES / 2:
+    if len(frame) * len(labels) > _MOST_FEASIBLE_CELLS:
         raise InputError("rows times actions is over a billion; pass a folder of Parquet parts")
     if len({*names}) < len(names):
         raise InputError("a state column has the name of a lag or an indicator; rename it")
@@ -281,7 +280,7 @@ def _closed(cut: Visits, schema: Schema) -> Visits:
 def _settle_stages(draft: Draft) -> bool:
     """Whether the table has stages. They join the state, since what lies ahead depends on them."""
     reading, when = draft.reading, draft.column(draft.reading.time)
-    if not reading.complete or when.dtype.kind in "mM" or not 1 < when.nunique() <= _MOST_STAGES:
+    if not reading.complete or when.dtype.kind in "mM" or not 1 < when.nunique() <= FEW_VALUES:
         return False
     if not reading.has_time_in_state:
         draft.settle(state=[*reading.state, reading.time])

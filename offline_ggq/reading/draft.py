@@ -12,7 +12,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, places_within
 from offline_ggq.base.errors import InputError
-from offline_ggq.base.settings import NOTABLE_SHARE, ROUNDING
+from offline_ggq.base.settings import ROUNDING
 from offline_ggq.data.options import NO_ID, NO_TIME, REWARD, Reading
 from offline_ggq.data.visits import OBSERVED
 from offline_ggq.reading.expressions import Evaluator, columns_in, expression_in
@@ -24,6 +24,8 @@ RewardFunction = Callable[[pd.DataFrame, pd.DataFrame], Any]
 
 # Past this many intervals, a spacing is nearer to two steps than to one.
 GAP = 1.5
+# A spacing is common if it has this share of them all. Set by judgement.
+_COMMON_SHARE = 0.2
 # Letter case counts here, since Nan may be a name.
 _NOBODY = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "\\N")
 
@@ -261,7 +263,7 @@ def _usual_interval(spacings: Floats) -> float:
         return 1.0
     values, counts = np.unique(spacings.round(6), return_counts=True)
     frequent = 2 * counts >= counts.max()
-    common = frequent & (counts >= 2 * NOTABLE_SHARE * len(spacings))
+    common = frequent & (counts >= _COMMON_SHARE * len(spacings))
     if frequent[0] and np.allclose(values / values[0] % 1, 0):
-        common[0] = counts[0] >= NOTABLE_SHARE * len(spacings)
+        common[0] = counts[0] >= _COMMON_SHARE / 2 * len(spacings)
     return float(values[common][0] if common.any() else np.quantile(spacings, 0.5, method="lower"))

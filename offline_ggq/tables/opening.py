@@ -22,7 +22,6 @@ from dataclasses import dataclass
 from inspect import signature
 from itertools import filterfalse, islice
 from pathlib import Path
-from sys import float_info
 from typing import Any, NamedTuple
 
 import charset_normalizer
@@ -43,7 +42,7 @@ from offline_ggq.tables.writing import FORMULA
 # A path, a DataFrame of pandas or polars, or one row as a dict or a Series.
 Table = Any
 # From here on, a float cannot tell a whole number from its neighbour.
-LONG = float_info.radix**float_info.mant_dig
+LONG = 2**53
 _NULLABLE = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
 _SIGNATURES = {
     "parquet": (b"PAR1",),
