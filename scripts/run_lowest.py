@@ -12,6 +12,7 @@ _FILES = (
     "tests/reading/test_events_as_exported.py",
     "tests/reading/test_layouts.py",
     "tests/features/test_richer.py",
+    "tests/formats/test_stored_answers.py",
 )
 _SLOW = "not (edited or cover or cell or high_order or no_discount or shared or beyond)"
 

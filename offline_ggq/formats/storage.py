@@ -233,8 +233,9 @@ def _json_type(hint: Any, has_kind: bool = True) -> Any:
         return hint
     container: Any = {Sequence: list, UnionType: Union}.get(origin, origin)
     generic = container[*map(_json_type, arguments)]
-    # JSON holds a tuple as a list.
-    return Annotated[generic, pydantic.Strict(False)] if origin is tuple else generic
+    # JSON holds a tuple as a list. A lax mode would not do: pydantic 2.9 ignores it in a union.
+    as_tuple = pydantic.BeforeValidator(lambda x: tuple(x) if isinstance(x, list) else x)
+    return Annotated[generic, as_tuple] if origin is tuple else generic
 
 
 def _validator(read: Callable[[Any, Scope], Any]) -> pydantic.AfterValidator:
