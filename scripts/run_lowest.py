@@ -13,6 +13,7 @@ _FILES = (
     "tests/reading/test_layouts.py",
     "tests/features/test_richer.py",
     "tests/formats/test_stored_answers.py",
+    "tests/inference/test_weights_and_clusters.py",
 )
 _SLOW = "not (edited or cover or cell or high_order or no_discount or shared or beyond)"
 

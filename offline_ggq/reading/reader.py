@@ -416,9 +416,11 @@ def _refuse_split(paths: list[Path], name: str, what: str, hashes: Sequence[Hash
     everyone = np.sort(np.concatenate(hashes))
     repeated = everyone[1:][everyone[1:] == everyone[:-1]][:10]
     homes: dict[str, Path] = {}
-    for path in [x for x, held in zip(paths, hashes, strict=True) if np.isin(repeated, held).any()]:
+    # NumPy 2.0's own choice of method overflows on large unsigned numbers.
+    is_repeated = partial(np.isin, test_elements=repeated, kind="sort")
+    for path in [x for x, held in zip(paths, hashes, strict=True) if is_repeated(held).any()]:
         ids = _ids(path, name)
-        for patient in ids[np.isin(_hashed(ids), repeated)]:
+        for patient in ids[is_repeated(_hashed(ids))]:
             if homes.setdefault(patient, path) != path:
                 files = f"{homes[patient].name} and {path.name}"
                 advice = f"write the parts so that each {what}'s visits are in one file"
