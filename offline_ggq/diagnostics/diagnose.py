@@ -1,8 +1,8 @@
 """Checks on the assumptions behind a fit, each with what to do if it fails.
 
-Those of its advice are here: support, ties, and how much it depends on the discount. Support is
-positivity, or overlap: whether similar patients took each action. So is that of its features, which
-tests E[δ | a bin of a state column] = 0 for the Bellman residual δ. The rest are in `assumptions`.
+Four are here. That of support asks whether similar patients took each action. Two count the choices
+that are ties, and those that change with the discount. That of the features tests
+E[δ | a bin of a state column] = 0, for the Bellman residual δ. The rest are in `assumptions`.
 """
 
 from collections import Counter
