@@ -39,9 +39,9 @@ class Trial(NamedTuple):
         # The releases that are timed keep it in different modules, and earlier ones in a class.
         names = (f"offline_ggq.studies.{x}" for x in ("scenarios", "sepsis", "testbed.sepsis"))
         module = import_module(next(filter(find_spec, names)))
-        if hasattr(module, "Sepsis"):
-            return cast(ggq.Transitions, module.Sepsis(patients).cohort(10_000))
-        return cast(ggq.Transitions, module.SCENARIOS["sepsis"].cohort(patients, 10_000))
+        if hasattr(module, "SCENARIOS"):
+            return cast(ggq.Transitions, module.SCENARIOS["sepsis"].cohort(patients, 10_000))
+        return cast(ggq.Transitions, module.Sepsis(patients).cohort(10_000))
 
     def work(self, data: ggq.Transitions, folder: Path) -> None:
         if self.task == "value":
