@@ -119,3 +119,9 @@ def places_within(owners: Ints) -> Ints:
 def stored_seed(seed: Seed) -> int | None:
     """A Generator has moved on, and cannot give the same draws again."""
     return None if seed is None or isinstance(seed, np.random.Generator) else int(seed)
+
+
+def commonest(counts: Ints, least: int, most: int) -> Ints:
+    """The positions of the `most` largest counts that reach `least`, in their first order."""
+    largest = np.argsort(-counts, kind="stable")[:most]
+    return np.sort(largest[counts[largest] >= least])

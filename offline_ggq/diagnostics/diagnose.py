@@ -15,7 +15,16 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base import settings
-from offline_ggq.base.arrays import Floats, Ints, Seed, binned, count_patients, group, ranked
+from offline_ggq.base.arrays import (
+    Floats,
+    Ints,
+    Seed,
+    binned,
+    commonest,
+    count_patients,
+    group,
+    ranked,
+)
 from offline_ggq.base.errors import InputError, checked_gamma, listing
 from offline_ggq.base.markup import fragment
 from offline_ggq.base.parallel import counted, one_blas_thread
@@ -239,12 +248,6 @@ def _discount_check(
     if not passed:
         remedy = "Choose the discount on clinical grounds, and report the rule at more than one."
     return Check("Discount", passed, finding, remedy, table.rename_axis("discount"))
-
-
-def commonest(counts: Ints, least: int, most: int) -> Ints:
-    """The positions of the `most` largest counts that reach `least`, in their first order."""
-    largest = np.argsort(-counts, kind="stable")[:most]
-    return np.sort(largest[counts[largest] >= least])
 
 
 def pooled(codes: Ints, shown: Ints) -> Ints:

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints, commonest
 from offline_ggq.base.lookup import hats
 from offline_ggq.base.settings import FEW_LABELS, MOST_REGRESSED_LABELS, ROWS_FOR_A_TERM
 from offline_ggq.data.schema import ALLOWED, Schema
@@ -233,14 +233,14 @@ class Encoder:
     def _labelled_input(self, name: str, column: int, codes: Ints) -> Input | None:
         counts = np.bincount(codes)
         kept = min(MOST_REGRESSED_LABELS, int(np.count_nonzero(counts)))
-        commonest = np.sort(np.argsort(-counts, kind="stable")[:kept])
-        labels = [f"{name}={self.schema.value_label(column, code)}" for code in commonest]
-        flags = [["==", ex.state(column), ex.number(code)] for code in commonest]
+        common = commonest(counts, 1, kept)
+        labels = [f"{name}={self.schema.value_label(column, code)}" for code in common]
+        flags = [["==", ex.state(column), ex.number(code)] for code in common]
         if kept <= 2:
             return self._numeric_input(labels[-1], flags[-1], {column: 1.0})
         # The last knot stands for any other label.
         places = np.full(len(self.schema.levels[name]), kept, float)
-        places[commonest] = range(kept)
+        places[common] = range(kept)
         expression = ex.looked_up(places.tolist(), kept, ex.state(column))
         table = np.eye(kept, kept + 1)
         line = Part(name, expression, np.arange(kept + 1.0), table, {column: 1.0}, labels)
@@ -249,7 +249,7 @@ class Encoder:
             if kept < np.count_nonzero(counts):
                 limit += f", and only its {kept:,} commonest labels have effects"
             return Input(line, None, None, [], limit=limit)
-        shares = counts[commonest] / len(codes)
+        shares = counts[common] / len(codes)
         variances, axes = np.linalg.eigh(np.diag(shares) - np.outer(shares, shares))
         contrasts = axes[:, 1:].T @ (table - shares[:, None]) / np.sqrt(variances.sum())
         line = replace(line, table=contrasts)

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from offline_ggq.base.arrays import commonest
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.settings import LEAST_PATIENTS, MOST_SAMPLED
 from offline_ggq.data.follow_up import follow_up_of
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.diagnostics.assumptions import one_for_each_cause
-from offline_ggq.diagnostics.diagnose import commonest, run_checks
+from offline_ggq.diagnostics.diagnose import run_checks
 from offline_ggq.diagnostics.fit_warnings import small
 from offline_ggq.evaluation.comparison import PRACTICE, Comparison, Judged, judged
 from offline_ggq.evaluation.off_policy import OffPolicyValue, PolicyEvaluation, value_of

@@ -13,13 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from offline_ggq.base.arithmetic import as_typed
-from offline_ggq.base.arrays import Floats, Seed, count_patients, group, ranked
+from offline_ggq.base.arrays import Floats, Seed, commonest, count_patients, group, ranked
 from offline_ggq.base.errors import InputError, unknown
 from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories, column_kinds
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.diagnostics.diagnose import Diagnostics, commonest
+from offline_ggq.diagnostics.diagnose import Diagnostics
 from offline_ggq.evaluation.off_policy import OffPolicyValue
 from offline_ggq.evaluation.sensitivity import Sensitivity
 from offline_ggq.model.advice import CLEAR, CLOSE, UNSUPPORTED, advise

@@ -18,10 +18,19 @@ import numpy as np
 import pandas as pd
 
 from offline_ggq.base.arithmetic import as_typed, equal_as_typed
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, count_patients, firsts_of, ranked
+from offline_ggq.base.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Seed,
+    commonest,
+    count_patients,
+    firsts_of,
+    ranked,
+)
 from offline_ggq.base.settings import FEW_LABELS, LEAST_PATIENTS
 from offline_ggq.data.trajectories import Cohort, Trajectories
-from offline_ggq.diagnostics.diagnose import commonest, pooled
+from offline_ggq.diagnostics.diagnose import pooled
 from offline_ggq.diagnostics.fit_warnings import rare_labels, small
 from offline_ggq.inference.contrasts import Effects, modifications
 from offline_ggq.inference.cross_fit import CrossFit
