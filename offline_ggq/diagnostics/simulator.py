@@ -22,9 +22,10 @@ from offline_ggq.dynamics.responses import Table
 from offline_ggq.dynamics.steps import Models, Steps, walk
 from offline_ggq.inference.curves import Observed, Outcomes
 from offline_ggq.inference.variance import Influence
+from offline_ggq.model.distributions import Exact
 from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.expressions import Conditioning, Pairs
-from offline_ggq.model.simulator import Exact, practice_probabilities
+from offline_ggq.model.simulator import practice_probabilities
 from offline_ggq.nuisance.residualising import z_scores
 from offline_ggq.regression.fitted import regress
 

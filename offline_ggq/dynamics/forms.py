@@ -21,8 +21,8 @@ from offline_ggq.base import settings
 from offline_ggq.base.arrays import Bools, Floats
 from offline_ggq.data.schema import Schema
 from offline_ggq.dynamics.responses import Refit, Response
+from offline_ggq.model import distributions as forms
 from offline_ggq.model import expressions as ex
-from offline_ggq.model import simulator as forms
 from offline_ggq.nuisance.models import kind_of
 from offline_ggq.regression.encoder import is_skewed
 

@@ -28,8 +28,9 @@ from offline_ggq.dynamics import forms
 from offline_ggq.dynamics.responses import NEXT, Refit, Response, Table
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.model import expressions as ex
+from offline_ggq.model.distributions import Categorical, Predictor
 from offline_ggq.model.expressions import Conditioning, columns_read
-from offline_ggq.model.simulator import Categorical, Chain, Dynamics, Population, Predictor, drawn
+from offline_ggq.model.simulator import Chain, Dynamics, Population, drawn
 from offline_ggq.nuisance.propensity import confounders_of
 from offline_ggq.positivity.support import DeferredSupport
 from offline_ggq.regression.empirical_bayes import Parts

@@ -28,8 +28,8 @@ from offline_ggq.data.schema import Schema
 from offline_ggq.features.boosting import action_inputs
 from offline_ggq.features.formula import formula_basis
 from offline_ggq.model import expressions as ex
+from offline_ggq.model.distributions import Certainty, Estimated, Linear, Predictor
 from offline_ggq.model.ensembles import Ramps, inputs_at
-from offline_ggq.model.simulator import Certainty, Estimated, Linear, Predictor
 from offline_ggq.nuisance.models import fitted_copy, kind_of, named_inputs
 from offline_ggq.regression.empirical_bayes import Bernoulli, Gaussian, Term, TermFit
 from offline_ggq.regression.encoder import Encoder, Input, Latent

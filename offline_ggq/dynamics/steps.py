@@ -22,6 +22,7 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.data.follow_up import UNKNOWN, FollowUp
 from offline_ggq.data.schema import States
 from offline_ggq.model import simulator
+from offline_ggq.model.distributions import Categorical, Predictor
 from offline_ggq.model.ensembles import inputs_at
 from offline_ggq.model.expressions import Conditioning, Expression, Pairs
 from offline_ggq.nuisance import censoring
@@ -133,9 +134,9 @@ class Models(NamedTuple):
     """
 
     dynamics: simulator.Dynamics
-    practice: simulator.Categorical
+    practice: Categorical
     baseline: Floats | None = None
-    forecasts: Mapping[int, simulator.Predictor] = {}
+    forecasts: Mapping[int, Predictor] = {}
 
 
 def walk(

@@ -18,8 +18,9 @@ from offline_ggq.diagnostics.fit_warnings import simulator_disclosures
 from offline_ggq.dynamics.learning import Given, Learning
 from offline_ggq.dynamics.steps import Steps
 from offline_ggq.estimators.simulator_result import SimulatorResult
+from offline_ggq.model import distributions
 from offline_ggq.model import expressions as ex
-from offline_ggq.model import simulator as distributions
+from offline_ggq.model.simulator import Dynamics, FittedSimulator
 from offline_ggq.nuisance.models import checked_model
 
 # An observation space needs finite bounds, also for a clock or a sum.
@@ -98,12 +99,12 @@ def _checked(name: str, given: Any, *, by_name: bool = False) -> Any:
     return given if isinstance(given, str) and given != "auto" else checked_model(name, given)
 
 
-def _frozen(learning: Learning) -> distributions.FittedSimulator:
+def _frozen(learning: Learning) -> FittedSimulator:
     steps, dynamics, population = learning.steps, learning.dynamics(), learning.population
     support, choices = learning.support, steps.pairs[steps.pairs.states.has_choice]
     objections = support.objections(choices[:: 1 + len(choices) // PAIRS_MEASURED])
     practice = _described(population.practice, dynamics.schema)
-    return distributions.FittedSimulator(
+    return FittedSimulator(
         dynamics=dynamics,
         population=population,
         support=support,
@@ -118,7 +119,7 @@ def _frozen(learning: Learning) -> distributions.FittedSimulator:
     )
 
 
-def _ranges(learning: Learning, dynamics: distributions.Dynamics) -> Floats:
+def _ranges(learning: Learning, dynamics: Dynamics) -> Floats:
     schema, values = dynamics.schema, learning.steps.data.visits.states.values
     seen = schema.to_observations(values[~np.isnan(values).any(axis=1)])
     ranges = np.column_stack([seen.min(axis=0), seen.max(axis=0)])
@@ -132,7 +133,7 @@ def _ranges(learning: Learning, dynamics: distributions.Dynamics) -> Floats:
     return ranges
 
 
-def _parts(learning: Learning, dynamics: distributions.Dynamics) -> dict[str, str]:
+def _parts(learning: Learning, dynamics: Dynamics) -> dict[str, str]:
     schema, ending = dynamics.schema, dynamics.ending
     parts = {
         f"ending {dynamics.kinds[int(kind)]!r}": f"a chance, {_source([part], schema)}"

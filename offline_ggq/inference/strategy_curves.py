@@ -41,8 +41,8 @@ from offline_ggq.inference.cross_fit import Folds
 from offline_ggq.inference.curves import Curves, Outcomes
 from offline_ggq.inference.score import predicted_q
 from offline_ggq.inference.variance import Influence, effective_size, fold_variance
+from offline_ggq.model.distributions import Categorical
 from offline_ggq.model.expressions import Conditioning, Pairs, feasible_pairs
-from offline_ggq.model.simulator import Categorical
 from offline_ggq.nuisance.censoring import inverse_probabilities
 from offline_ggq.nuisance.models import ByAction, inputs_of
 from offline_ggq.nuisance.residualising import standardised

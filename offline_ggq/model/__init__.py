@@ -11,6 +11,6 @@ In reading order:
 - `support`, `q_function`: where the log can be believed, and Q = θᵀφ with its rule.
 - `intervals`, `fitted`: the errors of θ, and the `FittedModel` that holds all of these.
 - `advice`, `short_rule`, `summary`: verdicts, a rule of a few groups, and a fit as text.
-- `simulator`: the frozen model of one step.
+- `distributions`, `simulator`: the frozen model of each part of a step, and of the whole step.
 - `legacy`: what only the files of earlier releases need.
 """

@@ -16,8 +16,8 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.settings import LEAST_PATIENTS
 from offline_ggq.data.schema import ALLOWED, Schema
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.model.distributions import Estimated, Predictor
 from offline_ggq.model.expressions import ACTION, Conditioning, Expression, Pairs, number, state
-from offline_ggq.model.simulator import Estimated, Predictor
 from offline_ggq.regression.encoder import Encoder
 from offline_ggq.regression.fitted import regress
 

@@ -14,7 +14,8 @@ import pandas as pd
 
 from offline_ggq.base.errors import DataWarning, InputError, listing
 from offline_ggq.reading.events.follow_up import Bounds, FollowUp
-from offline_ggq.reading.events.log import MEDS, EventLog, Roles, sources_of
+from offline_ggq.reading.events.log import EventLog
+from offline_ggq.reading.events.sources import MEDS, Roles, sources_of
 from offline_ggq.reading.events.table import VisitTable
 from offline_ggq.reading.reader import Names, as_names
 from offline_ggq.tables.columns import Label
