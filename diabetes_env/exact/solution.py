@@ -18,6 +18,7 @@ from diabetes_env.chronic.solver import ChronicSolver
 from diabetes_env.exact.grid import grid_for
 from diabetes_env.exact.optimum import Optimum
 from diabetes_env.exact.shortfall import shortfall
+from diabetes_env.exact.unwrapping import AnyParameters, parameters_of
 from diabetes_env.exact.visitation import course_probabilities
 from diabetes_env.finite_solver import FiniteSolver
 from diabetes_env.mdp import greedy, one_blas_thread
@@ -26,7 +27,6 @@ from diabetes_env.policies import DiabetesRule, ReferenceRule
 from diabetes_env.sepsis.model import Sepsis, SepsisSolver
 from diabetes_env.states import checked_states
 
-AnyParameters = Parameters | ChoiceParameters | ChronicProblem | Sepsis
 Model = gymnasium.Env[Any, Any] | gymnasium.vector.VectorEnv[Any, Any, Any] | AnyParameters
 
 
@@ -159,7 +159,9 @@ def solve(env: Model, gamma: float) -> ExactSolution:
         The solution, which is kept for later calls.
 
     Raises:
-        ValueError: If the discount is out of range, or a wrapper changes the environment.
+        ValueError: If the discount is out of range, or a wrapper or a subclass may have changed
+            the problem.
+        TypeError: If the environment is not of this package.
 
     Examples:
         >>> import gymnasium as gym, diabetes_env
@@ -169,7 +171,7 @@ def solve(env: Model, gamma: float) -> ExactSolution:
     """
     if isinstance(gamma, bool) or not isinstance(gamma, Real) or not 0 <= float(gamma) < 1:
         raise ValueError(f"gamma (the discount) must be a number in [0, 1); got {gamma!r}")
-    return _solve(_parameters_of(env), float(gamma))
+    return _solve(parameters_of(env), float(gamma))
 
 
 def exact_value(env: Model, policy: Any, gamma: float) -> float:
@@ -185,7 +187,9 @@ def exact_value(env: Model, policy: Any, gamma: float) -> float:
         The value.
 
     Raises:
-        ValueError: If the discount is out of range, or a wrapper changes the environment.
+        ValueError: If the discount is out of range, or a wrapper or a subclass may have changed
+            the problem.
+        TypeError: If the environment is not of this package.
     """
     return solve(env, gamma).value(policy)
 
@@ -204,7 +208,9 @@ def exact_regret(env: Model, policy: Any, gamma: float) -> float:
             model only steps 4 to 19 count.
 
     Raises:
-        ValueError: If the discount is out of range, or a wrapper changes the environment.
+        ValueError: If the discount is out of range, or a wrapper or a subclass may have changed
+            the problem.
+        TypeError: If the environment is not of this package.
     """
     return solve(env, gamma).regret(policy)
 
@@ -223,7 +229,9 @@ def optimal_policy(env: Model, gamma: float) -> ReferenceRule:
         A policy with `probabilities` and `predict`.
 
     Raises:
-        ValueError: If the discount is out of range, or a wrapper changes the environment.
+        ValueError: If the discount is out of range, or a wrapper or a subclass may have changed
+            the problem.
+        TypeError: If the environment is not of this package.
     """
     return solve(env, gamma).policy
 
@@ -231,22 +239,3 @@ def optimal_policy(env: Model, gamma: float) -> ReferenceRule:
 @lru_cache(maxsize=16)
 def _solve(parameters: AnyParameters, gamma: float) -> ExactSolution:
     return ExactSolution(parameters, gamma)
-
-
-def _parameters_of(env: Any) -> AnyParameters:
-    changers = tuple(
-        getattr(module, name)
-        for module, prefix in ((gymnasium, ""), (gymnasium.vector, "Vector"))
-        for name in (f"{prefix}{part}Wrapper" for part in ("Observation", "Action", "Reward"))
-    )
-    while isinstance(env, gymnasium.Wrapper | gymnasium.vector.VectorWrapper):
-        if isinstance(env, changers):
-            raise ValueError(
-                f"the exact solver cannot follow what {type(env).__name__} changes; pass "
-                "env.unwrapped, and a policy for the plain observations"
-            )
-        env = env.env
-    parameters = getattr(env, "parameters", env)
-    if not isinstance(parameters, AnyParameters):
-        raise TypeError(f"env must be an environment of diabetes_env, or Parameters; got {env!r}")
-    return parameters
