@@ -10,16 +10,17 @@ from diabetes_env.choice.parameters import ChoiceParameters
 from diabetes_env.choice_env import DiabetesChoiceEnv, DiabetesChoiceVectorEnv
 from diabetes_env.chronic_env import ChronicCareEnv, ChronicCareVectorEnv
 from diabetes_env.env import DiabetesEnv
-from diabetes_env.exact.solution import (
+from diabetes_env.parameters import EPISODE_STEPS, Parameters
+from diabetes_env.policies import augment_when_free, continue_when_free, usual_care
+from diabetes_env.sepsis_env import SepsisEnv, SepsisVectorEnv
+from diabetes_env.solution import (
     ExactSolution,
+    exact_q,
     exact_regret,
     exact_value,
     optimal_policy,
     solve,
 )
-from diabetes_env.parameters import EPISODE_STEPS, Parameters
-from diabetes_env.policies import augment_when_free, continue_when_free, usual_care
-from diabetes_env.sepsis_env import SepsisEnv, SepsisVectorEnv
 from diabetes_env.vector import DiabetesVectorEnv
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "SepsisVectorEnv",
     "augment_when_free",
     "continue_when_free",
+    "exact_q",
     "exact_regret",
     "exact_value",
     "optimal_policy",

@@ -4,7 +4,8 @@ A policy is scored by its shortfall L = V* - V, which solves
 
     L(s) = sum_a policy(a | s) [V*(s) - Q*(s, a) + gamma E L(s')]
 
-so the optimal rule loses exactly nothing, and a small regret is free of the error in V*.
+so the optimal rule loses exactly nothing, and a small regret is free of the error in V*. Over a
+finite horizon its rewards are summed directly.
 """
 
 from abc import ABC, abstractmethod
@@ -61,21 +62,27 @@ class FiniteSolver(ABC):
         backup, later = self._backup(observations), self._smoothed_values
         if shortfall is not None:
             later = later - self._mdp.smoothed(shortfall)
-        q = backup.rewards + self._gamma * backup.expected(later)
-        return np.where(backup.masks, q, np.nan)
+        return _q(backup, later, self._gamma)
 
     def shortfall(self, policy: Any) -> Floats:
         """What the policy loses against the optimum, from each state."""
-        probes = self._probes
-        asked = probabilities_of(
-            policy, probes.observations.copy(), probes.masks.copy(), *self._names
-        )
-        taken = within_masks(asked, probes.masks)
-        by_state = probes.averaging @ taken
-        by_state[~by_state.any(axis=1), 0] = 1
+        probes, (taken, by_state) = self._probes, self._ask(policy)
         gaps = probes.averaging @ (taken * probes.gaps).sum(axis=1)
         with one_blas_thread():
             return self._mdp.discounted_sum(by_state, gaps, self._gamma)
+
+    def policy_q(self, policy: Any, observations: ArrayLike) -> Floats:
+        """The Q of a policy, without end."""
+        return self.q_values(observations, self.shortfall(policy))
+
+    def value_within(self, policy: Any, gamma: float, horizon: int) -> float:
+        """The value of a policy's first steps, at any discount."""
+        return float(self._mdp.start @ self._values_within(policy, gamma, horizon))
+
+    def q_within(self, policy: Any, observations: ArrayLike, gamma: float, horizon: int) -> Floats:
+        """The Q of a policy's first steps, at any discount."""
+        backup, later = self._backup(observations), self._values_within(policy, gamma, horizon - 1)
+        return _q(backup, self._mdp.smoothed(later), gamma)
 
     def scores(self, shortfall: Floats) -> tuple[float, float]:
         """The value and the regret of the policy with this shortfall."""
@@ -84,6 +91,22 @@ class FiniteSolver(ABC):
     def value_and_regret(self, policy: Any) -> tuple[float, float]:
         """Those of any policy that `chances_of` can ask."""
         return self.scores(self.shortfall(policy))
+
+    def _ask(self, policy: Any) -> tuple[Floats, Floats]:
+        """The probabilities of the actions really taken: at each probe, and in each state."""
+        probes = self._probes
+        asked = probabilities_of(
+            policy, probes.observations.copy(), probes.masks.copy(), *self._names
+        )
+        taken = within_masks(asked, probes.masks)
+        by_state = probes.averaging @ taken
+        by_state[~by_state.any(axis=1), 0] = 1
+        return taken, by_state
+
+    def _values_within(self, policy: Any, gamma: float, steps: int) -> Floats:
+        by_state = self._ask(policy)[1]
+        with one_blas_thread():
+            return self._mdp.values_within(by_state, gamma, steps)
 
     def _greedy(self, observations: ArrayLike, masks: NDArray[np.bool_] | bool) -> Floats:
         q = self.q_values(observations)
@@ -105,3 +128,7 @@ class FiniteSolver(ABC):
         entries = 1 / np.bincount(states)[states], (states, np.arange(len(states)))
         averaging = sparse.csr_array(entries, shape=(len(self._values), len(states)))
         return _Probes(observations, (~np.isnan(q)).astype(np.int8), gaps, averaging)
+
+
+def _q(backup: Backup, smoothed_values: Floats, gamma: float) -> Floats:
+    return np.where(backup.masks, backup.rewards + gamma * backup.expected(smoothed_values), np.nan)

@@ -7,6 +7,7 @@ along each axis of the grid of states. A row of P sums to the chance that the ep
 """
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
@@ -86,6 +87,11 @@ class FiniteMDP:
         """The policy's value in each state."""
         return self.discounted_sum(policy, (policy * self.backup.rewards).sum(axis=1), gamma, guess)
 
+    def values_within(self, policy: Floats, gamma: float, steps: int) -> Floats:
+        """The policy's value in each state, over so many steps."""
+        moves, rewards = self._moves_under(policy), (policy * self.backup.rewards).sum(axis=1)
+        return induction(lambda x: rewards + gamma * (moves @ self.smoothed(x)), len(policy), steps)
+
     def optimal_values(self, gamma: float) -> Floats:
         """The best value in each state, by policy iteration."""
         masks, values = self.backup.masks, np.zeros(len(self.start))
@@ -109,6 +115,17 @@ class FiniteMDP:
         pairs = np.flatnonzero(policy)
         entries = policy.ravel()[pairs], (pairs // policy.shape[1], pairs)
         return sparse.csr_array(entries, shape=(len(policy), policy.size)) @ self.backup.moves
+
+
+def induction(backup: Callable[[Floats], Floats], states: int, steps: int) -> Floats:
+    """The values of so many steps, each of which `backup` puts before the rest."""
+    values = np.zeros(states)
+    for _ in range(steps):
+        previous, values = values, backup(values)
+        # Further steps would change nothing either.
+        if np.array_equal(values, previous):
+            break
+    return values
 
 
 def greedy(q: Floats, masks: NDArray[Any]) -> Floats:

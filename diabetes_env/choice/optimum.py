@@ -24,7 +24,7 @@ from diabetes_env.choice.states import (
     START,
     numbers_of,
 )
-from diabetes_env.mdp import within_masks
+from diabetes_env.mdp import induction, within_masks
 from diabetes_env.parameters import EPISODE_STEPS, Floats
 
 # Iteration stops when no value can be further than this from its limit.
@@ -41,22 +41,30 @@ class ChoiceOptimum:
         harm = parameters.cost_of_hypoglycaemia * course[dynamics.HYPOGLYCAEMIA]
         self._pay = survival * (course[dynamics.PAY] - harm)
         self._moves = sparse.diags_array(survival) @ _moves(course, parameters.noise)
-        self.q = self._q(
-            _fixed_point(lambda x: self._q(x).max(axis=1), np.zeros(len(MASKS)), gamma)
-        )
+        best = _fixed_point(lambda x: self._q(x, gamma).max(axis=1), np.zeros(len(MASKS)), gamma)
+        self.q = self._q(best, gamma)
         self.value = float(START @ self.q.max(axis=1))
         self._choices = self._met_by_usual_care()
 
     def q_values(self, observations: ArrayLike) -> Floats:
         """The optimal Q at each observation, with NaN for an infeasible action."""
-        return np.asarray(np.nan_to_num(self.q[numbers_of(observations)], neginf=np.nan))
+        return _at(self.q, observations)
 
     def value_and_regret(self, policy: Any) -> tuple[float, float]:
-        probabilities, free = MASKS.astype(np.float64), MASKS.sum(axis=1) > 1
-        probabilities[free] = probabilities_of(
-            policy, OBSERVATIONS[free], MASKS[free], STATE_NAMES, ACTION_NAMES
-        )
-        return self.scores(within_masks(probabilities, MASKS))
+        return self.scores(_ask(policy))
+
+    def policy_q(self, policy: Any, observations: ArrayLike) -> Floats:
+        """The Q of a policy, without end."""
+        return _at(self.q_of(_ask(policy)), observations)
+
+    def value_within(self, policy: Any, gamma: float, horizon: int) -> float:
+        """The value of a policy's first steps, at any discount."""
+        return float(START @ induction(self._backup(_ask(policy), gamma), len(MASKS), horizon))
+
+    def q_within(self, policy: Any, observations: ArrayLike, gamma: float, horizon: int) -> Floats:
+        """The Q of a policy's first steps, at any discount."""
+        later = induction(self._backup(_ask(policy), gamma), len(MASKS), horizon - 1)
+        return _at(self._q(later, gamma), observations)
 
     def scores(self, probabilities: Floats) -> tuple[float, float]:
         """The value and the regret of a policy with these chances in each state."""
@@ -65,19 +73,19 @@ class ChoiceOptimum:
 
     def q_of(self, probabilities: Floats) -> Floats:
         """The Q of a policy with these chances in each state, laid out as `q` is."""
-        return self._q(self._values(probabilities))
+        return self._q(self._values(probabilities), self._gamma)
 
     def _values(self, probabilities: Floats) -> Floats:
-        choosing, costs = self._choosing(probabilities), probabilities @ self._tables.costs
-        return _fixed_point(
-            lambda x: choosing @ (self._pay + self._gamma * (self._moves @ x)) - costs,
-            self.q.max(axis=1),
-            self._gamma,
-        )
+        backup = self._backup(probabilities, self._gamma)
+        return _fixed_point(backup, self.q.max(axis=1), self._gamma)
 
-    def _q(self, values: Floats) -> Floats:
+    def _backup(self, probabilities: Floats, gamma: float) -> Callable[[Floats], Floats]:
+        choosing, costs = self._choosing(probabilities), probabilities @ self._tables.costs
+        return lambda x: choosing @ (self._pay + gamma * (self._moves @ x)) - costs
+
+    def _q(self, values: Floats, gamma: float) -> Floats:
         treated, failed, intolerance, costs, _ = self._tables
-        ahead = self._pay + self._gamma * (self._moves @ values)
+        ahead = self._pay + gamma * (self._moves @ values)
         q = ahead[treated] + intolerance * (ahead[failed] - ahead[treated]) - costs
         return np.where(MASKS, q, -np.inf)
 
@@ -99,6 +107,19 @@ class ChoiceOptimum:
             total += mass * (MASKS.sum(axis=1) > 1)
             mass = self._moves.T @ (choosing.T @ mass)
         return np.asarray(total / total.sum())
+
+
+def _ask(policy: Any) -> Floats:
+    """In each state, the probabilities of the actions that the policy really takes."""
+    probabilities, free = MASKS.astype(np.float64), MASKS.sum(axis=1) > 1
+    probabilities[free] = probabilities_of(
+        policy, OBSERVATIONS[free], MASKS[free], STATE_NAMES, ACTION_NAMES
+    )
+    return within_masks(probabilities, MASKS)
+
+
+def _at(q: Floats, observations: ArrayLike) -> Floats:
+    return np.asarray(np.nan_to_num(q[numbers_of(observations)], neginf=np.nan))
 
 
 def _moves(course: Floats, noise: float) -> Any:

@@ -16,19 +16,21 @@ Choices = dict[tuple[Course, int], Floats]
 _CELLS_SHARING = 8
 
 
-def tabulate(grid: Grid, policy: Any, step: int) -> Choices:
+def tabulate(grid: Grid, policy: Any, bands: vitals.Bands) -> Choices:
     """The chance of augmenting in each (course, discontinued), by free cell and pair of bands.
 
     If the policy turns out to ignore bp and weight, the last axis has length 1.
     """
     parameters, cells = grid.parameters, int(grid.free.sum())
+    if not cells:
+        return {}
     # Neighbouring cells take turns to answer for each pair of bands, which blurs a threshold in
     # A1c evenly over a few of them, and spares most of the questions.
     groups = np.array_split(np.arange(cells), -(-cells // _CELLS_SHARING))
-    sizes, bands = np.array([*map(len, groups)]), np.arange(vitals.BANDS**2)
-    turns = bands + bands // vitals.BANDS
+    sizes, pairs = np.array([*map(len, groups)]), np.arange(bands.count**2)
+    turns = pairs + pairs // bands.count
     asked = np.array([group[turns % len(group)] for group in groups]).ravel()
-    points = vitals.points(parameters, step, len(groups)).reshape(-1, 2)
+    points = vitals.points(bands, len(groups)).reshape(-1, 2)
 
     def ask(seen: NDArray[np.float32]) -> Floats:
         at_means = _augment_probability(policy, seen, parameters.state_names)

@@ -23,6 +23,8 @@ from scipy.special import ndtr
 from diabetes_env import kernel
 from diabetes_env.parameters import (
     A1C,
+    AUGMENT,
+    CONTINUE,
     DISCONTINUED,
     FIRST_FLAG,
     NAT,
@@ -95,6 +97,11 @@ class Grid:
             return []
         rate = self.parameters.discontinuation[len(course)]
         return [(1 - rate, (*course, 1), 0), (rate, (*course, 0), 1)]
+
+    def outcomes(self, course: Course) -> list[tuple[int, float, Course, int]]:
+        """The same for both actions, each of which comes first in its tuples."""
+        augmenting = [(AUGMENT, *outcome) for outcome in self.outcomes_of_augmenting(course)]
+        return [(CONTINUE, 1.0, course, 0), *augmenting]
 
     def reading(self, course: Course, next_course: Course, a1c: Floats | None = None) -> Matrix:
         """Reads a function on the nodes at the mean of the next A1c, for each cell or `a1c`."""

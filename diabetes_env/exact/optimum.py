@@ -1,5 +1,7 @@
 """Q*, by policy iteration within each course, from the last drug back to the first."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
@@ -68,3 +70,9 @@ class Optimum:
             self._arrival[course, stopped] = grid.smoothing @ (
                 self._reward(stopped) + gamma * value
             )
+
+
+@lru_cache(maxsize=16)
+def optimum_for(grid: Grid, gamma: float) -> Optimum:
+    """The optimum at this discount. Recent ones are kept."""
+    return Optimum(grid, gamma)

@@ -99,7 +99,8 @@ def _repeats_masks(layer: Any, cores: list[Any]) -> bool:
     with ExitStack() as restore:
         for core, population in zip(cores, populations, strict=True):
             restore.callback(setattr, core, "_population", population)
-        for mask in _usual_masks(type(populations[0]), cores[0].parameters):
+        kind: Any = type(populations[0])
+        for mask in _usual_masks(kind, cores[0].parameters):
             for core, population in zip(cores, populations, strict=True):
                 core._population = SimpleNamespace(masks=np.tile(mask, (len(population.masks), 1)))
             try:
