@@ -123,11 +123,12 @@ def rollout_value(
     seed: Seed = None,
     states: ArrayLike | pd.DataFrame | None = None,
     baseline: Any = None,
+    horizon: int | None = None,
 ) -> RolloutValue:
-    """Estimate a policy's mean discounted reward over an infinite horizon, by simulation.
+    """Estimate a policy's mean discounted reward, by simulation.
 
-    Episodes run past the environment's time limit, until the discount falls below 1e-6. With
-    gamma=1 each runs until it terminates.
+    Episodes run past the environment's time limit, until they terminate, reach the horizon, or
+    the discount falls below 1e-6. With gamma=1 and no horizon, each must terminate.
 
     Args:
         env: Any environment that `collect` takes.
@@ -139,12 +140,13 @@ def rollout_value(
             of episodes, at least two. The environment must take `reset(options={"state": row})`.
         baseline: Another policy. The result is then the gain over it, from episodes that share
             their random numbers.
+        horizon: Count only the rewards of this many steps. None sets no limit.
 
     Returns:
         The mean and its Monte Carlo standard error.
 
     Raises:
-        InputError: If the environment cuts episodes short in a way that cannot be lifted.
+        InputError: If the environment cuts episodes short of that, in a way that cannot be lifted.
 
     Examples:
         >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
@@ -155,47 +157,83 @@ def rollout_value(
         True
     """
     gamma, episodes = checked_gamma(gamma), checked_count("episodes", episodes, least=2)
-    returns = returns_by_start(env, policy, gamma, episodes, seed, states, baseline)
-    # The given states are fixed, so only the spread within each of them is error.
+    return _mean_of(returns_by_start(env, policy, gamma, episodes, seed, states, baseline, horizon))
+
+
+def episode_value(
+    env: Environment,
+    policy: Any,
+    gamma: float,
+    *,
+    episodes: int,
+    seed: Seed,
+    horizon: int | None = None,
+) -> RolloutValue:
+    """As `rollout_value`, but no limit is lifted: a truncation ends an episode's rewards too."""
+    gamma, episodes = checked_gamma(gamma), checked_count("episodes", episodes, least=2)
+    with open_batch(env, episodes) as batch:
+        rounds = _rounds(batch, episodes, seed)
+        return _mean_of(_returns(batch, policy, gamma, horizon, rounds, may_truncate=True)[:, None])
+
+
+def _mean_of(returns: Floats) -> RolloutValue:
+    # Each column's start is fixed, so only the spread within it is error.
     variance = returns.var(axis=0, ddof=1).mean()
     return RolloutValue(float(returns.mean()), math.sqrt(variance / returns.size), returns.size)
 
 
 def returns_by_start(
-    env: Environment, policy: Any, gamma: float, episodes: int, seed: Seed, states: Any, rival: Any
+    env: Environment,
+    policy: Any,
+    gamma: float,
+    episodes: int,
+    seed: Seed,
+    states: Any,
+    rival: Any,
+    horizon: int | None = None,
 ) -> Floats:
     """Each episode's discounted reward, less any `rival`'s, with a column for each start."""
     with open_batch(env, episodes) as batch, without_time_limit(batch.layers):
         starts = None if states is None else _start_rows(states, batch.schema.state_names)
         count = 1 if starts is None else len(starts)
         rounds = _rounds(batch, count * max(math.ceil(episodes / count), 2), seed)
-        returns = _returns(batch, policy, gamma, rounds, starts)
+        returns = _returns(batch, policy, gamma, horizon, rounds, starts)
         if rival is not None:
-            returns -= _returns(batch, rival, gamma, rounds, starts)
+            returns -= _returns(batch, rival, gamma, horizon, rounds, starts)
     return returns.reshape(-1, count)
 
 
 def _returns(
-    batch: Batch, policy: Any, gamma: float, rounds: list[tuple[range, int]], starts: Floats | None
+    batch: Batch,
+    policy: Any,
+    gamma: float,
+    horizon: int | None,
+    rounds: list[tuple[range, int]],
+    starts: Floats | None = None,
+    *,
+    may_truncate: bool = False,
 ) -> Floats:
-    steps = ENDLESS if gamma == 1 else 1
-    if 0 < gamma < 1:
+    limits = [] if horizon is None else [checked_count("horizon", horizon)]
+    if gamma < 1:
         # Later rewards could change the return only by rounding.
-        steps = math.ceil(math.log(ROUNDING, gamma))
-    actor, returns = Actor(policy, batch), []
+        limits.append(math.ceil(math.log(ROUNDING, gamma)) if gamma else 1)
+    actor, steps, returns = Actor(policy, batch), min(limits, default=ENDLESS), []
     for episodes, seed in rounds:
         rows = starts if starts is None else starts[(episodes[0] + batch.places) % len(starts)]
         total = np.zeros(batch.size)
         for step in _run(batch, actor, len(episodes), steps, seed, rows):
             total += gamma**step.time * np.where(step.running, step.rewards, 0)
-            if step.time < steps - 1 and (step.running & step.truncated & ~step.terminated).any():
+            is_early = step.time < steps - 1 and not may_truncate
+            if is_early and (step.running & step.truncated & ~step.terminated).any():
+                cause = "the horizon" if steps == horizon else f"gamma={gamma:g}"
                 raise InputError(
                     f"the environment truncated an episode after {step.time + 1} steps, and "
-                    f"gamma={gamma:g} needs {steps}; make it without that limit"
+                    f"{cause} needs {steps}; make it without that limit, or pass a horizon "
+                    "within it"
                 )
-        if gamma == 1 and step.time == steps - 1:
+        if not limits and step.time == steps - 1:
             problem = f"gamma=1 needs every episode to end, and one ran for {steps:,} steps"
-            raise InputError(f"{problem}; use a gamma below 1")
+            raise InputError(f"{problem}; use a gamma below 1, or a horizon")
         returns.append(total[: len(episodes)])
     return np.concatenate(returns)
 
