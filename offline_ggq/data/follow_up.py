@@ -57,8 +57,7 @@ class FollowUp:
     @cached_property
     def steps(self) -> Ints:
         """The steps since time zero. Earlier rows have a negative number."""
-        visits, reading = self.data.visits, self.data.schema.reading
-        gaps = np.diff(visits.time, prepend=0) / ((reading and reading.interval) or 1)
+        visits, gaps = self.data.visits, self.data.spacings
         passed = np.where(np.roll(visits.followed, 1), 1, gaps.round().clip(1, 1e6)).cumsum()
         # If few patients have a whole state at their first action, time zero waits for one.
         acted, decided = np.flatnonzero(visits.action >= 0), self.data.is_decision

@@ -1,5 +1,6 @@
 """What the columns, treatments and actions are called, and how a user's rows become arrays."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from offline_ggq.tables.columns import ActionLabel, Label
 from offline_ggq.tables.headers import column_of, header_key, matching
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
+# The shape of an observation, in a form that JSON can hold: see `layout_of` in `simulation`.
+Layout = dict[str, Any]
 # The name of the column that counts the steps since entry, where curves need one.
 CLOCK = "(step)"
 ALLOWED = "allowed_"
@@ -140,7 +143,7 @@ class Schema:
     orders: Mapping[str, tuple[Label, ...]] = field(default_factory=dict, compare=False)
     stage_column: int = field(default=0, compare=False)
     stage_actions: Sequence[tuple[float, list[int]]] = field(default=(), compare=False)
-    layout: dict[str, Any] | None = field(default=None, compare=False)
+    layout: Layout | None = field(default=None, compare=False)
 
     @cached_property
     def treatments(self) -> list[Treatment]:
@@ -298,6 +301,21 @@ class Schema:
                     if header_key(x.name) == header_key(label):
                         governed[name] = np.flatnonzero(x.codes != x.codes[self.reference]).tolist()
         return governed
+
+
+def unflatten(rows: Floats, layout: Layout) -> Any:
+    """A batch of observations in their own shapes and types, from rows of their columns."""
+    columns = iter(rows.T)
+
+    def built(part: Layout) -> Any:
+        if "dict" in part:
+            return {key: built(part["dict"][key]) for key in sorted(part["dict"])}
+        if "tuple" in part:
+            return tuple(map(built, part["tuple"]))
+        block = np.column_stack([next(columns) for _ in range(math.prod(part["shape"]))])
+        return block.reshape(len(rows), *part["shape"]).astype(part["dtype"])
+
+    return built(layout)
 
 
 def allowed_label(column: str) -> str | None:

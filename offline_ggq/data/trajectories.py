@@ -22,8 +22,17 @@ from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, firsts_of, row_counts
+from offline_ggq.base.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Seed,
+    firsts_of,
+    row_counts,
+    whole_if_all_are,
+)
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.settings import FEW_LABELS
@@ -207,6 +216,40 @@ class Trajectories(Cohort):
         """The logging policy's probability of each logged action, if known."""
         known = self.visits.probability
         return None if known is None else known[self.origins]
+
+    @property
+    def next_rows(self) -> Ints:
+        """The visit that each transition leads to. One whose future does not count stays put."""
+        return np.asarray(self.origins + (~self.terminal & self.needs_next))
+
+    def run_ends(self, numbers: Ints) -> Bools:
+        """For some transitions, of which one may recur, whether each closes an unbroken run."""
+        rows = self.origins[numbers]
+        is_linked = self.visits.followed[rows] & (np.diff(rows, append=-1) == 1)
+        return np.asarray(self.terminal[numbers] | ~is_linked)
+
+    @property
+    def spacings(self) -> Floats:
+        """For each visit, the intervals since the entry before it."""
+        visits, reading = self.visits, self.schema.reading
+        spacings, interval = np.diff(visits.time, prepend=0), reading and reading.interval
+        if not interval and len(rows := np.flatnonzero(visits.followed)):
+            # A dataset keeps a table's times, but not the options with which it was read.
+            lengths = 1 if visits.elapsed is None else visits.elapsed[rows]
+            interval = float(np.median(spacings[rows + 1] / lengths))
+        return np.asarray(spacings / (interval or 1))
+
+    @property
+    def steps(self) -> Ints | Floats:
+        """The power of the discount from the patient's first visit to each transition."""
+        visits, reading, gaps = self.visits, self.schema.reading, self.spacings
+        if visits.elapsed is None or (reading and reading.gaps == "break" and not reading.stop):
+            gaps = gaps.round().clip(min=1)
+        lengths = 1 if visits.elapsed is None else np.roll(visits.elapsed, 1)
+        waits = np.where(np.roll(visits.followed, 1), lengths, gaps)
+        waits[firsts_of(visits.patient)] = 0
+        passed = pd.Series(waits).groupby(visits.patient).cumsum().to_numpy()
+        return whole_if_all_are(passed[self.origins])
 
     @property
     def records_propensities(self) -> bool:

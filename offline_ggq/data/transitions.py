@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, checked_seed
 from offline_ggq.base.errors import DataWarning, InputError, checked_count, checked_gamma, listing
+from offline_ggq.data.schema import unflatten
 from offline_ggq.data.trajectories import Cohort, Trajectories
 from offline_ggq.data.visits import OBSERVED
 from offline_ggq.tables.columns import ActionLabel
@@ -63,7 +64,8 @@ class Transitions(_Logged):
     """The steps (state, action, reward, next state) of patients with unequal follow-up.
 
     `collect` and `read_visits` make them. The arrays have one row for each transition. They hold a
-    categorical column, or an action, as its position among the labels.
+    categorical column, or an action, as its position among the labels. Only `observations` and
+    `next_observations` hold the states as a policy is shown them.
 
     Examples:
         >>> import gymnasium as gym, diabetes_env, offline_ggq as ggq
@@ -132,6 +134,56 @@ class Transitions(_Logged):
     def probabilities(self) -> Floats | None:
         """The probability that each logged action had, or None if that is not known."""
         return self._cohort.probabilities
+
+    @property
+    def observations(self) -> Any:
+        """The state before the action, as the environment showed it and a policy will be shown it.
+
+        It has the environment's shape and dtype, after an axis for the transitions. A `Tuple` or
+        a `Dict` space gives a tuple or a dict of such arrays. A table gives the rows that `predict`
+        takes, in which a label that is a number stands for itself, and text for its position.
+
+        Examples:
+            >>> import gymnasium as gym, offline_ggq as ggq
+            >>> env = gym.make("CliffWalking-v1")
+            >>> data = ggq.collect(env, lambda cell: 0, patients=1, max_steps=3)
+            >>> data.observations, data.next_observations
+            (array([36, 24, 12]), array([24, 12,  0]))
+        """
+        return self._shown(self._cohort.origins)
+
+    @property
+    def next_observations(self) -> Any:
+        """The observation at the next visit, in the form of `observations`.
+
+        A terminal transition has none, and repeats its own observation. So a value that is looked
+        up there is finite, and must be multiplied by `~terminal`.
+        """
+        return self._shown(self._cohort.next_rows)
+
+    def _shown(self, visits: Ints) -> Any:
+        schema = self._cohort.schema
+        rows = schema.to_observations(self._cohort.visits.states.values[visits])
+        return rows if schema.layout is None else unflatten(rows, schema.layout)
+
+    @property
+    def truncated(self) -> Bools:
+        """True on the last transition of an unbroken run, unless it is terminal.
+
+        A run ends with follow-up, and before a gap or a row that gave no transition.
+        """
+        return self._cohort.run_ends(np.arange(len(self))) & ~self.terminal
+
+    @property
+    def steps(self) -> Ints | Floats:
+        """The number of each transition's step, from 0 at the patient's first logged visit.
+
+        So `gamma ** steps * rewards` sums to a patient's discounted return. Visits in the burn-in
+        are not logged, and do not count. Gaps, and rows that gave no transition, do count, though
+        their rewards are missing from that sum. Where steps have their own lengths, as with
+        `gaps="discount"`, this is the time passed in intervals, which may have a fraction.
+        """
+        return self._cohort.steps
 
     def subset(self, ids: Iterable[Any]) -> "Transitions":
         """Keep some patients, with all their visits.

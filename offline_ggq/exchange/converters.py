@@ -56,17 +56,12 @@ def _weighted(data: Transitions) -> Trajectories:
     return with_ipcw(usable(data, gamma=0.5))
 
 
-def _run_ends(data: Trajectories, numbers: Ints) -> Bools:
-    """For some transitions, of which one may recur, whether each closes an unbroken run."""
-    return np.asarray(data.terminal[numbers] | (np.diff(data.origins[numbers], append=-1) != 1))
-
-
 # ---- d3rlpy and stable-baselines3 ----
 
 
 def _observed(data: Trajectories, numbers: Ints) -> tuple[Floats, Floats, Bools]:
     """Some transitions' observations, and the next ones with their masks. An end stays put."""
-    ahead = data.visits.states[(data.origins + ~data.terminal)[numbers]]
+    ahead = data.visits.states[data.next_rows[numbers]]
     now, following = map(data.schema.to_observations, (data.states[numbers], ahead.values))
     return now, following, ahead.feasible
 
@@ -89,7 +84,7 @@ def to_d3rlpy(data: Transitions, *, seed: Seed = 0) -> dict[str, NDArray[Any]]:
     """
     numbers = _unweighted(log := _weighted(data), seed)
     now, ahead, next_masks = _observed(log, numbers)
-    cut = np.flatnonzero(_run_ends(log, numbers) & ~log.terminal[numbers])
+    cut = np.flatnonzero(log.run_ends(numbers) & ~log.terminal[numbers])
 
     def closed(column: NDArray[Any], closing: Any, dtype: type = np.float32) -> NDArray[Any]:
         return np.insert(column.astype(dtype), cut + 1, closing, axis=0)
@@ -238,7 +233,7 @@ def _episodes(log: Trajectories) -> Iterator[Rows]:
     if any(x is not None for x in (log.weigher, visits.weight, visits.sampling)):
         infos["weight"] = np.ones(size)
         infos["weight"][log.origins] = log.weights
-    for rows in np.split(log.origins, np.flatnonzero(_run_ends(log, np.arange(len(log))))[:-1] + 1):
+    for rows in np.split(log.origins, np.flatnonzero(log.run_ends(np.arange(len(log))))[:-1] + 1):
         visited = np.append(rows, rows[-1] + ~visits.terminal[rows[-1]])
         yield {
             "observations": log.schema.to_observations(visits.states.values[visited]),

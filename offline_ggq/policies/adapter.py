@@ -15,14 +15,14 @@ import pandas as pd
 from offline_ggq.base import arithmetic
 from offline_ggq.base.arrays import Bools, Floats, Seed
 from offline_ggq.base.errors import InputError
-from offline_ggq.data.schema import Schema, States
+from offline_ggq.data.schema import Schema, States, unflatten
 from offline_ggq.model.q_function import Policy
 from offline_ggq.policies.fits import as_policy
 from offline_ggq.reading.expressions import Evaluator, with_quoted_names
 from offline_ggq.reading.states import recoded
 from offline_ggq.simulation import policy as agents
 from offline_ggq.simulation.environment import layout_of, masks_by_treatment
-from offline_ggq.simulation.observations import by_action, unflatten
+from offline_ggq.simulation.observations import by_action
 from offline_ggq.tables.columns import ActionLabel, Label, position_of
 from offline_ggq.tables.headers import in_order_of
 from offline_ggq.tables.opening import Table, open_table

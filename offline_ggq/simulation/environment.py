@@ -16,7 +16,8 @@ from gymnasium import spaces, vector
 
 from offline_ggq.base.arrays import Bools, Ints
 from offline_ggq.base.errors import InputError
-from offline_ggq.simulation.observations import Layout, mask_key
+from offline_ggq.data.schema import Layout
+from offline_ggq.simulation.observations import mask_key
 from offline_ggq.tables.columns import ActionLabel
 
 # Every combination is an action of its own, so their number must stay within reach.

@@ -3,7 +3,6 @@
 Whatever has labels is matched by them, and never by its order.
 """
 
-import math
 from collections.abc import Callable, Container, Mapping, Sequence
 from copy import copy
 from typing import Any
@@ -17,9 +16,6 @@ from offline_ggq.data.schema import Schema, States, allowed_label
 from offline_ggq.tables.columns import ActionLabel, positions_of
 from offline_ggq.tables.headers import column_of, in_order_of
 
-# The shape of an observation, in a form that JSON can hold: see `environment.layout_of`.
-Layout = dict[str, Any]
-
 
 def flatten(observations: Any, count: int) -> Floats:
     """A batch of `count` observations, with the parts of a Tuple or a Dict side by side."""
@@ -28,21 +24,6 @@ def flatten(observations: Any, count: int) -> Floats:
     if isinstance(observations, tuple):
         return np.hstack([flatten(part, count) for part in observations])
     return np.array(observations, dtype=np.float64).reshape(count, -1)
-
-
-def unflatten(rows: Floats, layout: Layout) -> Any:
-    """The inverse of `flatten`."""
-    columns = iter(rows.T)
-
-    def built(part: Layout) -> Any:
-        if "dict" in part:
-            return {key: built(part["dict"][key]) for key in sorted(part["dict"])}
-        if "tuple" in part:
-            return tuple(map(built, part["tuple"]))
-        block = np.column_stack([next(columns) for _ in range(math.prod(part["shape"]))])
-        return block.reshape(len(rows), *part["shape"]).astype(part["dtype"])
-
-    return built(layout)
 
 
 def mapped(function: Callable[[Any], Any], observations: Any) -> Any:

@@ -380,13 +380,16 @@ def _trajectories(batch: Batch, log: Visits, patients: int) -> Trajectories:
     """The checked log, with categories as codes."""
     schema, acted, values = batch.schema, ~np.isnan(log.reward), log.states.values
     _check(log, acted, schema.state_names)
-    levels = coded_levels(values, dict(zip(schema.state_names, batch.categorical, strict=True)))
     if schema.levels:
         values[:] = schema.from_arrays(values, None).values
+    kinds = zip(schema.state_names, batch.categorical, strict=True)
+    levels = coded_levels(values, {name: x and name not in schema.levels for name, x in kinds})
     log = replace(log, followed=acted & ~log.terminal)
     if log.probability is not None and (np.isnan(log.probability) & acted).any():
         log = replace(log, probability=None)
-    return Trajectories(replace(schema, levels=schema.levels or levels), log, np.arange(patients))
+    return Trajectories(
+        replace(schema, levels={**schema.levels, **levels}), log, np.arange(patients)
+    )
 
 
 def _check(log: Visits, acted: Bools, names: tuple[str, ...]) -> None:
