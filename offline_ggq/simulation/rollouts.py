@@ -387,9 +387,8 @@ def _trajectories(batch: Batch, log: Visits, patients: int) -> Trajectories:
     log = replace(log, followed=acted & ~log.terminal)
     if log.probability is not None and (np.isnan(log.probability) & acted).any():
         log = replace(log, probability=None)
-    return Trajectories(
-        replace(schema, levels={**schema.levels, **levels}), log, np.arange(patients)
-    )
+    schema = replace(schema, levels={**schema.levels, **levels})
+    return Trajectories(schema, log, np.arange(patients))
 
 
 def _check(log: Visits, acted: Bools, names: tuple[str, ...]) -> None:

@@ -10,6 +10,8 @@ from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 import offline_ggq as ggq
+from offline_ggq.data.transitions import as_read
+from offline_ggq.simulation.observations import observed_states
 
 SPACES = [
     spaces.Discrete(500, start=-7),
@@ -53,7 +55,8 @@ def test_a_log_gives_back_what_the_environment_showed(space, burn_in):
     for given, shown in (data.observations, now), (data.next_observations, ahead):
         batch = concatenate(space, shown, create_empty_array(space, len(shown)))
         assert data_equivalence(given, batch, exact=True)
-    assert data.terminal.any() and any(cut)
+    assert data.terminal.any()
+    assert any(cut)
     np.testing.assert_array_equal(data.truncated, cut)
     np.testing.assert_array_equal(data.steps, np.array(times) - burn_in, strict=True)
     part = data.subset(range(5, 12))
@@ -72,10 +75,10 @@ def test_a_tables_observations_are_the_rows_that_predict_takes():
     table = clinic().assign(grade=lambda rows: 10 + 5 * (rows.x > 0))
     data = read(table, state=["x", "site", "grade"], categorical=["grade"])
     assert set(data.observations[:, 2]) == {10, 15}
-    fit = ggq.GGQ(0.5, features="(x + site + grade) * drug").fit(data)
     rows = table[table.duplicated("id", keep="last")]
-    by_name, _ = fit.predict(rows)
-    np.testing.assert_array_equal(fit.predict(data.observations)[0], by_name)
+    by_name, _ = observed_states(rows, None, as_read(data).schema)
+    by_place, _ = observed_states(data.observations, None, as_read(data).schema)
+    np.testing.assert_array_equal(by_place.values, by_name.values)
 
 
 @pytest.mark.parametrize(
