@@ -32,11 +32,11 @@ from .evaluation.off_policy import OffPolicyValue as OffPolicyValue
 from .evaluation.off_policy import off_policy_value as off_policy_value
 from .evaluation.sensitivity import Sensitivity as Sensitivity
 from .evaluation.sensitivity import sensitivity as sensitivity
-from .exchange.converters import from_minari as from_minari
 from .exchange.converters import to_d3rlpy as to_d3rlpy
-from .exchange.converters import to_minari as to_minari
 from .exchange.converters import to_replay_buffer as to_replay_buffer
 from .exchange.converters import to_sb3_env as to_sb3_env
+from .exchange.datasets import from_minari as from_minari
+from .exchange.datasets import to_minari as to_minari
 from .features.tabular import Tabular as Tabular
 from .inference.variance import Working as Working
 from .model.fitted import WaldTest as WaldTest

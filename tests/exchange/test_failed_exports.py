@@ -7,7 +7,7 @@ from clinics import clinic, read
 from minari.dataset.minari_storage import MinariStorage
 
 import offline_ggq as ggq
-from offline_ggq.exchange import converters
+from offline_ggq.exchange import datasets
 
 DATA = read(clinic(patients=4))
 
@@ -74,6 +74,6 @@ def test_a_full_disk_is_an_error_and_no_crash(tmp_path):
 @pytest.mark.parametrize(("patients", "visits"), [(30, 2), (2, 1500)])
 def test_the_room_that_is_tried_suffices(patients, visits, tmp_path, monkeypatch):
     tried = []
-    monkeypatch.setattr(converters, "_check_room", lambda folder, size: tried.append(size))
+    monkeypatch.setattr(datasets, "_check_room", lambda folder, size: tried.append(size))
     ggq.to_minari(read(clinic(patients=patients, visits=visits)), "visits-v0")
     assert tried[0] / 2 < next(tmp_path.rglob("*.hdf5")).stat().st_size < tried[0]
