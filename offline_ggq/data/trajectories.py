@@ -64,6 +64,24 @@ class Source:
     warnings: tuple[str, ...] = ()
 
 
+class Origin(NamedTuple):
+    """The environment that a log came from. No model stores this.
+
+    Attributes:
+        spec: Gymnasium's recipe for making it, as JSON.
+        obstacle: Why there is no spec, if the environment had one.
+        seed, episode: To check the spec by a replay: a row for each step of one episode, with the
+            action asked for, the next state, the reward and the two flags. A dataset's has no seed.
+    """
+
+    observation_space: Any
+    action_space: Any
+    spec: str | None = None
+    obstacle: str | None = None
+    seed: int | None = None
+    episode: Sequence[Floats] = ()
+
+
 @dataclass(eq=False, repr=False)
 class Cohort(ABC):
     """Patients who can be summed over piece by piece, whether they lie in memory or in files.
@@ -169,6 +187,7 @@ class Trajectories(Cohort):
     ids: np.ndarray
     visits_all: bool = False
     uncut: "Trajectories | None" = None
+    environment: Origin | None = None
 
     def __post_init__(self) -> None:
         self.enrolled = len(self.ids)
@@ -233,7 +252,7 @@ class Trajectories(Cohort):
         """For each visit, the intervals since the entry before it."""
         visits, reading = self.visits, self.schema.reading
         spacings, interval = np.diff(visits.time, prepend=0), reading and reading.interval
-        if not interval and len(rows := np.flatnonzero(visits.followed)):
+        if not interval and len(rows := np.flatnonzero(visits.followed[:-1])):
             # A dataset keeps a table's times, but not the options with which it was read.
             lengths = 1 if visits.elapsed is None else visits.elapsed[rows]
             interval = float(np.median(spacings[rows + 1] / lengths))
@@ -248,7 +267,7 @@ class Trajectories(Cohort):
         lengths = 1 if visits.elapsed is None else np.roll(visits.elapsed, 1)
         waits = np.where(np.roll(visits.followed, 1), lengths, gaps)
         waits[firsts_of(visits.patient)] = 0
-        passed = pd.Series(waits).groupby(visits.patient).cumsum().to_numpy()
+        passed = pd.Series(waits).groupby(visits.patient).cumsum().to_numpy(np.float64)
         return whole_if_all_are(passed[self.origins])
 
     @property

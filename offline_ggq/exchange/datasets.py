@@ -22,15 +22,16 @@ from gymnasium import spaces
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import DataWarning, InputError, needed
-from offline_ggq.data.schema import Schema
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.schema import Schema, unflatten
+from offline_ggq.data.trajectories import Origin, Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits
 from offline_ggq.exchange.converters import weighted
 from offline_ggq.formats.versions import MINARI
 from offline_ggq.simulation.environment import ActionSpace, columns_of, layout_of
-from offline_ggq.simulation.observations import flatten, mask_key
+from offline_ggq.simulation.observations import flatten, mapped, mask_key
 from offline_ggq.simulation.rollouts import coded_levels
+from offline_ggq.simulation.specs import checked
 
 # The columns of some visits, by name.
 Rows = dict[str, Any]
@@ -55,6 +56,10 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
     number (never the id) and the `time`. Where survivors' rows were lost they also hold each step's
     `weight`, which any learner must apply. An export that fails or is interrupted leaves nothing.
 
+    A log from `collect` or `from_minari` keeps its environment's spaces, and the spec from which
+    `recover_environment` makes it. A spec that would give another problem, as under a wrapper that
+    Gymnasium cannot record, is left out with a warning.
+
     Args:
         data: The logged visits.
         dataset_id: A name in Minari's form, such as `"clinic/visits-v0"`.
@@ -70,7 +75,15 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
     log = weighted(data)
     if log.has_rates:
         raise InputError("a dataset holds rewards, not rates; read the table with gaps='discount'")
-    episodes = [minari.data_collector.EpisodeBuffer(**arrays) for arrays in _episodes(log)]
+    rows = spaces.Box(-np.inf, np.inf, (len(log.state_names),), np.float64)
+    flat = Origin(rows, spaces.Discrete(len(log.action_labels)))
+    origin = checked(log.environment or flat)
+    if "/" in str(layout_of(origin.observation_space)):
+        origin = flat._replace(obstacle="HDF5 allows no / in a key, so observations are flattened")
+    if origin.obstacle:
+        doubt = f"The dataset will not recover its environment: {origin.obstacle}."
+        warnings.warn(DataWarning(doubt), stacklevel=2)
+    episodes = [minari.data_collector.EpisodeBuffer(**arrays) for arrays in _episodes(log, origin)]
     if "weight" in episodes[0].infos:
         doubt = (
             "The dataset has the info 'weight', for your weights or for rows that gave no "
@@ -85,16 +98,19 @@ def to_minari(data: Transitions, dataset_id: str) -> Any:
             dataset = minari.create_dataset_from_buffers(
                 dataset_id,
                 episodes,
-                observation_space=spaces.Box(-np.inf, np.inf, (len(log.state_names),), np.float64),
-                action_space=spaces.Discrete(len(log.action_labels)),
+                observation_space=origin.observation_space,
+                action_space=origin.action_space,
+                jpeg_encoding=False,
             )
-            dataset.storage.update_metadata({_KEY: text})
+            # Given the spec above, Minari would run the code that another's dataset names.
+            spec = {"env_spec": origin.spec} if origin.spec else {}
+            dataset.storage.update_metadata({_KEY: text, **spec})
+            return minari.MinariDataset(dataset.storage)
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot create the dataset {dataset_id!r}: {error}") from error
-    return dataset
 
 
-def _episodes(log: Trajectories) -> Iterator[Rows]:
+def _episodes(log: Trajectories, origin: Origin) -> Iterator[Rows]:
     """The arrays of each unbroken run of transitions, by Minari's names."""
     visits, size = log.visits, len(log.visits.patient)
     infos: Rows = {"action_mask": visits.states.feasible.view(np.int8)}
@@ -107,11 +123,13 @@ def _episodes(log: Trajectories) -> Iterator[Rows]:
     if any(x is not None for x in (log.weigher, visits.weight, visits.sampling)):
         infos["weight"] = np.ones(size)
         infos["weight"][log.origins] = log.weights
+    layout, actions = layout_of(origin.observation_space), ActionSpace(origin.action_space)
     for rows in np.split(log.origins, np.flatnonzero(log.run_ends(np.arange(len(log))))[:-1] + 1):
         visited = np.append(rows, rows[-1] + ~visits.terminal[rows[-1]])
+        shown = log.schema.to_observations(visits.states.values[visited])
         yield {
-            "observations": log.schema.to_observations(visits.states.values[visited]),
-            "actions": visits.action[rows],
+            "observations": unflatten(shown, layout),
+            "actions": actions.actions(visits.action[rows]).astype(actions.space.dtype),
             "rewards": visits.reward[rows],
             "terminations": visits.terminal[rows],
             "truncations": (rows == rows[-1]) & ~visits.terminal[rows],
@@ -130,7 +148,8 @@ def _new_dataset(minari: Any, dataset_id: str, episodes: list[Any]) -> Iterator[
     new = {x for x in (folder, *namespaces, *marks) if not os.path.lexists(x)}
     if folder not in new:
         raise ValueError("it already exists; choose another name or version")
-    arrays = [array for x in episodes for array in (*vars(x).values(), *x.infos.values())]
+    arrays: list[Any] = []
+    mapped(arrays.append, tuple(map(vars, episodes)))
     arrays = [array for array in arrays if isinstance(array, np.ndarray)]
     _check_room(folder, sum(_PADDING * array.nbytes + _BYTES_PER_ARRAY for array in arrays))
     try:
@@ -183,7 +202,8 @@ def from_minari(dataset: Any) -> Transitions:
     episodes = sorted(dataset.iterate_episodes(), key=lambda episode: int(episode.id))
     if not episodes:
         raise InputError("the dataset is empty")
-    log, enrolled = _joined([_rows_of(x, actions, is_exported=bool(schemas)) for x in episodes])
+    runs = [_rows_of(x, actions, is_exported=bool(schemas)) for x in episodes]
+    log, enrolled = _joined(runs)
     if schemas:
         schema = _with_all_levels(schemas[0], log["values"])
     else:
@@ -200,7 +220,12 @@ def from_minari(dataset: Any) -> Transitions:
     columns: Rows = {name: log.get(name) for name in (*_REQUIRED, *_OPTIONAL)}
     visits = Visits(states=states, followed=acted & ~log["terminal"], **columns)
     enrolled = max(enrolled, _metadata_of(dataset).get("enrolled", 0))
-    return Transitions(Trajectories(schema, visits, np.arange(enrolled)))
+    spec = dataset.storage.metadata.get("env_spec")
+    origin = Origin(dataset.observation_space, actions.space, spec)
+    # Minari compares the environments of datasets that it combines, but not of those it appends.
+    if spec and _metadata_of(dataset) and len({x.get("export", [0])[0] for x in runs}) > 1:
+        origin = origin._replace(spec=None, obstacle="an appended export may be from another one")
+    return Transitions(Trajectories(schema, visits, np.arange(enrolled), environment=origin))
 
 
 def _rows_of(episode: Any, actions: ActionSpace, *, is_exported: bool) -> Rows:
@@ -209,10 +234,13 @@ def _rows_of(episode: Any, actions: ActionSpace, *, is_exported: bool) -> Rows:
     if not np.isfinite(episode.rewards).all():
         raise InputError(f"episode {episode.id} has a NaN or infinite reward")
     masks, observations = np.ones((rows, len(actions)), bool), episode.observations
-    for source in (infos, observations if isinstance(observations, Mapping) else {}):
-        if (key := mask_key(source)) is not None:
-            masks &= actions.masks(source[key], rows)
     is_ours = "patient" in infos and (is_exported or {"export", "coding"} <= infos.keys())
+    if is_ours:
+        # These are final, and have a flag for each combination of treatments.
+        masks = infos["action_mask"].astype(bool)
+    for source in () if is_ours else (infos, observations):
+        if isinstance(source, Mapping) and (key := mask_key(source)) is not None:
+            masks &= actions.masks(source[key], rows)
     log = (dict(infos) if is_ours else {"time": np.arange(rows)}) | {
         "values": flatten(observations, rows),
         "action_mask": masks,

@@ -6,6 +6,7 @@ In go an environment and a policy. Out comes a log of transitions, or a Monte Ca
     policy         any kind of policy, as probabilities of actions; and drawing from them
     environment    an environment's columns, actions, masks and time limit, through its wrappers
     batches        single and vector environments, as one batch of places that step together
+    specs          how to make a logged environment again, where that gives the same one
     rollouts       running episodes: `collect` logs them, and `rollout_value` averages them
     learned_env    a learned simulator as an environment
 

@@ -25,7 +25,7 @@ _MOST_COMBINATIONS = 4096
 NO_LIMIT = np.iinfo(np.int32).max
 MEMBERED = (vector.SyncVectorEnv, vector.AsyncVectorEnv)
 # These take the agent's action, or an earlier one, for a while. That is part of the dynamics.
-_REPEATERS = ("StickyAction", "RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv")
+REPEATERS = ("StickyAction", "RepeatAction", "MaxAndSkipObservation", "MaxAndSkipEnv")
 # A wrapper is asked this often, to see that it always gives the same.
 _PROBES = 3
 _ADVICE = "pass the environment without that wrapper"
@@ -196,7 +196,7 @@ class ActionWrappers:
     """
 
     def __init__(self, layers: list[Any]) -> None:
-        repeaters = [x for x in layers if type(x).__name__ in _REPEATERS]
+        repeaters = [x for x in layers if type(x).__name__ in REPEATERS]
         kinds = gymnasium.ActionWrapper | vector.VectorActionWrapper
         self._wrappers = [x for x in layers if isinstance(x, kinds) and x not in repeaters]
         self.outer = self._inner = ActionSpace(space_of(layers[0], "action"), layers[-1])

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from gymnasium.vector import VectorEnv
 from numpy.typing import ArrayLike
 
 from offline_ggq.base.arrays import Bools, Floats, Ints, Seed, batches, checked_seed, row_counts
@@ -20,13 +21,14 @@ from offline_ggq.base.errors import InputError, checked_count, checked_gamma
 from offline_ggq.base.parallel import counted
 from offline_ggq.base.settings import ROUNDING
 from offline_ggq.data.schema import Schema
-from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.trajectories import Origin, Trajectories
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.data.visits import Visits, no_visits
 from offline_ggq.simulation.batches import Batch, Environment, open_batch
 from offline_ggq.simulation.environment import without_time_limit
 from offline_ggq.simulation.observations import flatten
 from offline_ggq.simulation.policy import Actor
+from offline_ggq.simulation.specs import origin_of
 from offline_ggq.tables.columns import Label, numbers
 from offline_ggq.tables.headers import column_of
 
@@ -38,6 +40,7 @@ class Step(NamedTuple):
     """One step of a batch. Only the `running` places are still in their first episode.
 
     Attributes:
+        asked: What the policy chose.
         actions, probabilities: What was really taken, and its probability; NaN if not known.
         next_states, next_masks: Where the step led, even in a place that then restarted.
     """
@@ -46,6 +49,7 @@ class Step(NamedTuple):
     running: Bools
     states: Floats
     masks: Bools
+    asked: Ints
     actions: Ints
     probabilities: Floats
     rewards: Floats
@@ -89,7 +93,7 @@ def _run(
         if ((taken != asked) & running).any():
             probabilities = np.full(batch.size, np.nan)
         outcome = rewards, terminated, truncated, next_states, reached.masks
-        yield Step(time, running, states, masks, taken, probabilities, *outcome)
+        yield Step(time, running, states, masks, asked, taken, probabilities, *outcome)
         running = running & ~(terminated | truncated)
         if not running.any():
             return
@@ -161,13 +165,7 @@ def rollout_value(
 
 
 def episode_value(
-    env: Environment,
-    policy: Any,
-    gamma: float,
-    *,
-    episodes: int,
-    seed: Seed,
-    horizon: int | None = None,
+    env: Any, policy: Any, gamma: float, *, episodes: int, seed: Seed, horizon: int | None = None
 ) -> RolloutValue:
     """As `rollout_value`, but no limit is lifted: a truncation ends an episode's rewards too."""
     gamma, episodes = checked_gamma(gamma), checked_count("episodes", episodes, least=2)
@@ -298,11 +296,20 @@ def collect(
             taken = list(_run(batch, actor, len(episodes), steps, round_seed))
             if len(taken) == steps and max_steps is None:
                 raise InputError(f"an episode ran for {steps:,} steps; pass max_steps")
+            if 0 in episodes:
+                origin = origin_of(env, round_seed, _first_episode(batch, taken))
             if len(taken) > burn_in:
                 log.add(taken[burn_in:], episodes)
     if not log.size:
         raise InputError(f"the data are empty: no episode outlasted burn_in={burn_in} steps")
-    return Transitions(_trajectories(batch, log.room[: log.size], patients))
+    return Transitions(_trajectories(batch, log.room[: log.size], patients, origin))
+
+
+def _first_episode(batch: Batch, steps: list[Step]) -> list[Floats]:
+    """As `Origin` keeps it. A native vector form draws otherwise, and cannot be replayed singly."""
+    steps = [x for x in steps if x.running[0] and not isinstance(batch.layers[-1], VectorEnv)]
+    parts = [(x.asked, x.next_states, x.rewards, x.terminated, x.truncated) for x in steps]
+    return [np.hstack([part[0] for part in step]) for step in parts]
 
 
 class _Log:
@@ -376,7 +383,7 @@ def coded_levels(values: Floats, categorical: dict[str, bool]) -> dict[str, tupl
     return levels
 
 
-def _trajectories(batch: Batch, log: Visits, patients: int) -> Trajectories:
+def _trajectories(batch: Batch, log: Visits, patients: int, origin: Origin) -> Trajectories:
     """The checked log, with categories as codes."""
     schema, acted, values = batch.schema, ~np.isnan(log.reward), log.states.values
     _check(log, acted, schema.state_names)
@@ -388,7 +395,7 @@ def _trajectories(batch: Batch, log: Visits, patients: int) -> Trajectories:
     if log.probability is not None and (np.isnan(log.probability) & acted).any():
         log = replace(log, probability=None)
     schema = replace(schema, levels={**schema.levels, **levels})
-    return Trajectories(schema, log, np.arange(patients))
+    return Trajectories(schema, log, np.arange(patients), environment=origin)
 
 
 def _check(log: Visits, acted: Bools, names: tuple[str, ...]) -> None:
