@@ -267,7 +267,7 @@ class Trajectories(Cohort):
         lengths = 1 if visits.elapsed is None else np.roll(visits.elapsed, 1)
         waits = np.where(np.roll(visits.followed, 1), lengths, gaps)
         waits[firsts_of(visits.patient)] = 0
-        passed = pd.Series(waits).groupby(visits.patient).cumsum().to_numpy(np.float64)
+        passed = np.asarray(pd.Series(waits).groupby(visits.patient).cumsum(), np.float64)
         return whole_if_all_are(passed[self.origins])
 
     @property
