@@ -20,6 +20,15 @@ def probabilities_of(
     labels: Sequence[Any],
 ) -> Floats:
     """`names` are those of the columns, and `labels` those of the actions."""
+    uniform = np.asarray(masks / masks.sum(axis=1, keepdims=True))
+    if policy is None:
+        return uniform
+    if "_policy_and_epsilon" in getattr(policy, "__dict__", ()):
+        inner, epsilon = policy._policy_and_epsilon
+        followed = probabilities_of(inner, rows, masks, names, labels)
+        return np.asarray((1 - epsilon) * followed + epsilon * uniform)
+    if hasattr(policy, "_in_environment"):
+        policy = policy._in_environment(names, labels, {})
     if hasattr(policy, "aligned_to"):
         policy = policy.aligned_to(names, labels)
     if hasattr(policy, "probabilities"):

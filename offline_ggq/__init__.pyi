@@ -42,6 +42,7 @@ from .inference.variance import Working as Working
 from .model.fitted import WaldTest as WaldTest
 from .model.intervals import Estimate as Estimate
 from .policies.adapter import Rule as Rule
+from .policies.exploring import epsilon_greedy as epsilon_greedy
 from .qlearning.linear.stochastic import StochasticSolver as StochasticSolver
 from .reading.events.builder import from_events as from_events
 from .reading.reader import read_visits as read_visits

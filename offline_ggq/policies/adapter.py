@@ -146,6 +146,7 @@ class Adapter:
     """Any `policy`, in the columns and actions of a `schema`. `seed` seeds any draws it makes."""
 
     def __init__(self, policy: Any, schema: Schema, seed: Seed) -> None:
+        policy, self._epsilon = agents.unmixed(policy)
         self._policy, self.schema = as_policy(policy), schema
         self._rng = np.random.default_rng(seed)
 
@@ -159,7 +160,7 @@ class Adapter:
             if (forbidden := (answer > 1e-9) & ~states.feasible[free]).any():
                 label = self.schema.actions[np.argwhere(forbidden)[0, 1]]
                 raise InputError(f"the policy takes {label!r} where that is not feasible")
-            probabilities[free] = answer
+            probabilities[free] = agents.mixed(answer, states.feasible[free], self._epsilon)
         return probabilities
 
     def _asked(self, states: States) -> Floats:

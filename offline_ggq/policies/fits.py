@@ -25,7 +25,7 @@ from offline_ggq.model.short_rule import Limits, ShortQFunction
 from offline_ggq.policies.short import short_rule_of
 from offline_ggq.reading.draft import id_texts
 from offline_ggq.reading.states import under
-from offline_ggq.simulation.policy import PolicyView
+from offline_ggq.simulation.policy import Mixture, PolicyView, unmixed
 
 _UNKNOWN = (
     "A loaded model cannot tell whether these patients taught it, and any who did make the gain "
@@ -90,6 +90,9 @@ def relearned(policy: Any, part: Trajectories, seed: Seed) -> Any:
     # Imported here because it is slow to load, and a stored model answers without it.
     from sklearn.base import clone
 
+    if isinstance(policy, Mixture):
+        inner, epsilon = unmixed(policy)
+        return Mixture(relearned(as_policy(inner), part, seed), epsilon)
     part = part.replace(visits_all=False)
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         if isinstance(policy, FittedModel):
@@ -143,6 +146,7 @@ class Plan(NamedTuple):
 
 def plan_for(policy: Any, data: Trajectories, cross_fit: bool | None) -> Plan:
     """How to score a policy on these patients without flattering it."""
+    policy = as_policy(unmixed(policy)[0])
     if isinstance(policy, FittedModel):
         first = _by_shared_patients(policy, data) if cross_fit is None else Plan(data, cross_fit)
         return first._replace(data=under(data, policy.schema)) if first.relearns else first

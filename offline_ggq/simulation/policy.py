@@ -9,6 +9,7 @@ environment it is the same thing in the environment's terms, `probabilities(obse
     None                      is uniform over the feasible actions
     with `predict`            gives actions and no probabilities, through `Predictor`
     a function                likewise, through `Function`
+    a `Mixture`               is any of those, mixed with a uniform draw
 """
 
 import inspect
@@ -21,9 +22,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from offline_ggq.base.arrays import Bools, Floats, Ints
+from offline_ggq.base.arrays import Bools, Floats, Ints, row_counts
 from offline_ggq.base.errors import InputError, listing
+from offline_ggq.base.settings import ROUNDING
+from offline_ggq.data.schema import Schema
 from offline_ggq.model.q_function import Policy
+from offline_ggq.simulation.environment import ActionSpace
 from offline_ggq.simulation.observations import flatten, one_of
 from offline_ggq.tables.columns import ActionLabel, positions_of
 from offline_ggq.tables.headers import in_order_of
@@ -32,21 +36,104 @@ if TYPE_CHECKING:
     from offline_ggq.simulation.batches import Batch
 
 
-class Actor:
-    """A user's policy, set up to act in the environment of one batch."""
+class Mixture:
+    """A policy that gives way to a uniform draw among the feasible actions, with some probability.
 
-    def __init__(self, policy: Any, batch: "Batch") -> None:
-        self._batch, schema = batch, batch.schema
+    Whoever asks it asks the policy inside, in the usual way, and then mixes the answer.
+    """
+
+    def __init__(self, policy: Any, epsilon: float) -> None:
+        # The exact solvers of `diabetes_env` know a mixture by this name.
+        self._policy_and_epsilon = policy, epsilon
+
+
+def unmixed(policy: Any) -> tuple[Any, float]:
+    """The policy inside any `Mixture`, and the probability of the uniform draw."""
+    return policy._policy_and_epsilon if isinstance(policy, Mixture) else (policy, 0.0)
+
+
+def mixed(probabilities: Floats, masks: Bools, epsilon: float) -> Floats:
+    """(1 - ε) π + ε u, where u is uniform over the feasible actions."""
+    if not epsilon:
+        return probabilities
+    return np.asarray((1 - epsilon) * probabilities + epsilon * masks / masks.sum(1, keepdims=True))
+
+
+class Asker:
+    """A user's policy, asked in the columns of a `schema` and the actions of a `space`.
+
+    Attributes:
+        has_drawn: Whether an agent has used `rng`, so that its probabilities are not known.
+    """
+
+    def __init__(self, policy: Any, schema: Schema, space: ActionSpace) -> None:
+        self._schema, self._space, self.has_drawn = schema, space, False
+        self._explores, (policy, self._epsilon) = isinstance(policy, Mixture), unmixed(policy)
         if hasattr(policy, "aligned_to"):
             policy = policy.aligned_to(schema.state_names, schema.actions)
         elif hasattr(policy, "_in_environment"):
             policy = policy._in_environment(schema.state_names, schema.actions, schema.levels)
-        self._policy, has_probabilities = policy, hasattr(policy, "probabilities")
-        self._agent = None if policy is None or has_probabilities else agent_of(policy)
-        may_see = has_probabilities and batch.has_hidden_info
-        self._sees_hidden = may_see and "info" in inspect.signature(policy.probabilities).parameters
+        is_agent = policy is not None and not hasattr(policy, "probabilities")
+        self._policy = policy
+        self._agent: Any = agent_of(policy) if is_agent else None
+
+    def probabilities(self, observations: Any, masks: Bools, rng: Any, **extras: Any) -> Floats:
+        """For a batch. Those of an agent that `has_drawn` hold only given its draws."""
+        if self._policy is None:
+            return np.asarray(masks / masks.sum(axis=1, keepdims=True))
+        if self._agent is not None:
+            return mixed(self._certain(observations, masks, rng), masks, self._epsilon)
+        answer = self._policy.probabilities(observations, masks.astype(np.int8), **extras)
+        probabilities = np.asarray(answer, dtype=np.float64)
+        if not are_probabilities(probabilities, masks.shape):
+            raise InputError("policy.probabilities must give each action a chance, summing to 1")
+        return mixed(probabilities, masks, self._epsilon)
+
+    def _certain(self, observations: Any, masks: Bools, rng: np.random.Generator) -> Floats:
+        """A probability of 1 for an agent's action, which it must give again if asked again."""
+        before, actions = rng.bit_generator.state, self._chosen(observations, masks, rng)
+        self.has_drawn |= rng.bit_generator.state != before
+        remembers = getattr(self._agent, "memory", None) is not None
+        again = actions if self.has_drawn or remembers else self._chosen(observations, masks, rng)
+        if remembers or (again != actions).any():
+            raise InputError(
+                "the policy inside epsilon_greedy has a memory or acts at random; one that acts at "
+                "random needs a method probabilities, or must draw from an argument rng"
+            )
+        return np.asarray(actions[:, None] == np.arange(masks.shape[1]), np.float64)
+
+    def _chosen(self, observations: Any, masks: Bools, rng: np.random.Generator) -> Ints:
+        """The positions of the actions that an agent gives, as labels or as the space has them."""
+        space, names = self._space, self._schema.state_names
+        if hasattr(self._policy, "feature_names_in_"):
+            frame = pd.DataFrame(flatten(observations, len(masks)), columns=names)
+            observations = named_inputs(self._policy, frame, None)
+        answer = self._agent.ask(observations, space.shown_masks(masks), rng=rng)
+        if isinstance(observations, pd.DataFrame):
+            answer = in_order_of(observations, answer, "the policy's answer")
+        actions = one_label_a_row(answer, max(len(space.columns), 1))
+        if actions.dtype.kind in "OU":
+            codes, labels = pd.factorize(actions, use_na_sentinel=False)
+            positions = np.array(positions_of(labels.tolist(), space.labels))[codes]
+        else:
+            positions = np.where(actions % 1 == 0, space.positions(np.nan_to_num(actions)), -1)
+        if len(positions) != len(masks) or positions.min() < 0:
+            raise InputError(
+                f"the policy must return an action in {space.space} for each observation; "
+                f"got {actions[:5].tolist()}"
+            )
+        return positions
+
+
+class Actor(Asker):
+    """A user's policy, set up to act in the environment of one batch."""
+
+    def __init__(self, policy: Any, batch: "Batch") -> None:
+        super().__init__(policy, batch.schema, batch.actions)
+        method = batch.has_hidden_info and getattr(self._policy, "probabilities", None)
+        self._sees_hidden = method and "info" in inspect.signature(method).parameters
         # Asking about one state at a time is slow, and discrete states keep coming back.
-        self._remembers = batch.size == 1 and all(batch.categorical)
+        self._remembers = batch.size == 1 and all(batch.categorical) and self._agent is None
         self._remembered: dict[bytes, Floats] = {}
 
     def forget(self) -> None:
@@ -58,58 +145,28 @@ class Actor:
         self, observations: Any, masks: Bools, info: dict[str, Any], rng: np.random.Generator
     ) -> tuple[Ints, Floats]:
         """The position of each action, and its probability given the observation, or NaN."""
-        if self._agent is not None:
-            return self._chosen(self._agent, observations, masks, rng), np.full(len(masks), np.nan)
-        probabilities = informed = self._probabilities(observations, masks)
+        if self._agent is not None and not self._explores:
+            return self._chosen(observations, masks, rng), np.full(len(masks), np.nan)
+        probabilities = informed = self._recalled(observations, masks, rng)
         if self._sees_hidden:
-            informed = self._asked(observations, masks, info=info)
+            informed = self.probabilities(observations, masks, rng, info=info)
         *bounds, total = accumulate(informed.T)
         # One draw for each place, whatever the policy, keeps two policies on common numbers.
         draws, actions = rng.random(len(masks)) * total, np.zeros(len(masks), np.intp)
         for bound in bounds:
             actions += draws >= bound
-        return actions, probabilities.take(np.arange(0, masks.size, masks.shape[1]) + actions)
+        drawn = probabilities.take(np.arange(0, masks.size, masks.shape[1]) + actions)
+        # An environment may turn an infeasible action into another, which is then likelier.
+        drawn[self.has_drawn | (row_counts((probabilities > ROUNDING) & ~masks) > 0)] = np.nan
+        return actions, drawn
 
-    def _probabilities(self, observations: Any, masks: Bools) -> Floats:
-        if self._policy is None:
-            return np.asarray(masks / masks.sum(axis=1, keepdims=True))
+    def _recalled(self, observations: Any, masks: Bools, rng: np.random.Generator) -> Floats:
         if not self._remembers:
-            return self._asked(observations, masks)
+            return self.probabilities(observations, masks, rng)
         key = flatten(observations, 1).tobytes() + masks.tobytes()
         if key not in self._remembered:
-            self._remembered[key] = self._asked(observations, masks)
+            self._remembered[key] = self.probabilities(observations, masks, rng)
         return self._remembered[key]
-
-    def _asked(self, observations: Any, masks: Bools, **extras: Any) -> Floats:
-        answer = self._policy.probabilities(observations, masks.astype(np.int8), **extras)
-        probabilities = np.asarray(answer, dtype=np.float64)
-        if not are_probabilities(probabilities, masks.shape):
-            raise InputError("policy.probabilities must give each action a chance, summing to 1")
-        return probabilities
-
-    def _chosen(
-        self, agent: Any, observations: Any, masks: Bools, rng: np.random.Generator
-    ) -> Ints:
-        """The positions of the actions that an agent gives, as labels or as the space has them."""
-        space, names = self._batch.actions, self._batch.schema.state_names
-        if hasattr(self._policy, "feature_names_in_"):
-            frame = pd.DataFrame(flatten(observations, len(masks)), columns=names)
-            observations = named_inputs(self._policy, frame, None)
-        answer = agent.ask(observations, space.shown_masks(masks), rng=rng)
-        if isinstance(observations, pd.DataFrame):
-            answer = in_order_of(observations, answer, "the policy's answer")
-        actions = one_label_a_row(answer, max(len(space.columns), 1))
-        if actions.dtype.kind in "OU":
-            codes, labels = pd.factorize(actions, use_na_sentinel=False)
-            positions = np.array(positions_of(labels.tolist(), space.labels))[codes]
-        else:
-            positions = np.where(actions % 1 == 0, space.positions(np.nan_to_num(actions)), -1)
-        if len(positions) != self._batch.size or positions.min() < 0:
-            raise InputError(
-                f"the policy must return an action in {space.space} for each observation; "
-                f"got {actions[:5].tolist()}"
-            )
-        return positions
 
 
 class Aligned:
