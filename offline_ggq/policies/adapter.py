@@ -147,14 +147,16 @@ class Adapter:
 
     def __init__(self, policy: Any, schema: Schema, seed: Seed) -> None:
         policy, self._epsilon = agents.unmixed(policy)
-        self._policy, self.schema = as_policy(policy), schema
-        self._rng = np.random.default_rng(seed)
+        self._policy = as_policy(RulePolicy(policy, schema) if isinstance(policy, Rule) else policy)
+        self.schema, self._rng = schema, np.random.default_rng(seed)
 
     def action_probabilities(self, states: States) -> Floats:
         """A column for each action. The policy is asked only where there is a choice."""
         probabilities, free = states.feasible.astype(np.float64), states.has_choice
         if free.any():
-            answer = self._asked(_without_clock(states, self.schema)[free])
+            # A policy sees the columns of the user's schema, and none that an estimator has added.
+            values = states.values[:, : len(self.schema.state_names)]
+            answer = self._asked(States(values, states.feasible)[free])
             if not agents.are_probabilities(answer, probabilities[free].shape):
                 raise InputError(_ONE_A_ROW)
             if (forbidden := (answer > 1e-9) & ~states.feasible[free]).any():
@@ -165,7 +167,6 @@ class Adapter:
 
     def _asked(self, states: States) -> Floats:
         policy, schema, feasible = self._policy, self.schema, states.feasible
-        policy = RulePolicy(policy, schema) if isinstance(policy, Rule) else policy
         if isinstance(policy, Policy):
             if policy.schema is schema:
                 return policy.action_probabilities(states)
@@ -180,11 +181,13 @@ class Adapter:
         if not is_agent and not callable(policy):
             return _preferring(schema.action_position(policy), schema, feasible)
         frame, rows = schema.to_frame(states), schema.to_observations(states.values)
-        if hasattr(policy, "feature_names_in_") or hasattr(policy, "n_features_in_"):
-            return self._as_agent(agents.named_inputs(policy, frame, rows), feasible)
-        attempts = [partial(self._as_agent, form, feasible) for form in self._forms_of(rows)]
+        is_model = hasattr(policy, "feature_names_in_") or hasattr(policy, "n_features_in_")
+        forms = [agents.named_inputs(policy, frame, rows)] if is_model else self._forms_of(rows)
+        # An environment may have listed the combinations of its treatments on one axis.
+        axes = dict.fromkeys([len(schema.treatments), *([1] if schema.layout else [])])
+        attempts = [partial(self._as_agent, x, feasible, count) for x in forms for count in axes]
         if not is_agent and not agents.Function(policy).takes_mask:
-            attempts = [partial(self._as_table_function, frame), attempts[0]]
+            attempts = [partial(self._as_table_function, frame), *attempts[: len(axes)]]
         # Only trying a policy tells which input it takes. If all fail, the first error is raised.
         errors = []
         for attempt in attempts:
@@ -212,7 +215,7 @@ class Adapter:
         actions = agents.one_label_a_row(answer, len(self.schema.treatments))
         return self._certain_of(actions, len(frame))
 
-    def _as_agent(self, observations: Any, feasible: Bools) -> Floats:
+    def _as_agent(self, observations: Any, feasible: Bools, axes: int) -> Floats:
         policy, schema = self._policy, self.schema
         masks, frame = feasible.astype(np.int8), pd.DataFrame(index=range(len(feasible)))
         if hasattr(policy, "probabilities"):
@@ -220,7 +223,7 @@ class Adapter:
             if isinstance(answer, pd.DataFrame):
                 return by_action(in_order_of(frame, answer, _ANSWER), schema.actions, _ANSWER)
             return np.asarray(answer, np.float64)
-        if schema.action_columns:
+        if axes > 1:
             masks = masks_by_treatment(feasible, [x.codes for x in schema.treatments])
         agent = agents.agent_of(policy)
         reply = agent.ask(observations, masks, rng=self._rng)
@@ -229,11 +232,12 @@ class Adapter:
                 "the policy has a memory, so it is no rule of the state alone and a log cannot "
                 "value it; use rollout_value"
             )
-        actions = agents.one_label_a_row(in_order_of(frame, reply, _ANSWER), len(schema.treatments))
+        actions = agents.one_label_a_row(in_order_of(frame, reply, _ANSWER), axes)
         # Whole numbers are positions, unless the labels or a classifier's classes are such.
         whole = actions.dtype.kind in "iuf" and not (actions % 1).any()
         has_float_classes = whole and np.asarray(getattr(policy, "classes_", [0])).dtype.kind == "f"
-        are_labels = not whole or has_float_classes or schema.has_whole_number_actions
+        has_numbers = schema.has_whole_number_actions and not schema.action_columns
+        are_labels = not whole or has_float_classes or has_numbers
         return self._certain_of(actions, len(frame), are_labels=are_labels)
 
     def _certain_of(self, actions: Any, rows: int, *, are_labels: bool = True) -> Floats:
@@ -248,12 +252,4 @@ class Adapter:
 
 def strategy_of(policy: Any, schema: Schema, seed: Seed) -> Callable[[States], Floats]:
     """The policy for states that have a clock, and that are asked about at step after step."""
-    if isinstance(policy, Rule):
-        rule = RulePolicy(policy, schema)
-        return lambda states: rule.action_probabilities(_without_clock(states, schema))
     return Adapter(policy, schema, seed).action_probabilities
-
-
-def _without_clock(states: States, schema: Schema) -> States:
-    """A policy sees the columns of the user's `schema`, and none that an estimator has added."""
-    return States(states.values[:, : len(schema.state_names)], states.feasible)

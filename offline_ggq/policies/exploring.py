@@ -20,7 +20,8 @@ class EpsilonGreedy(Mixture):
     """What `epsilon_greedy` returns.
 
     Its methods know no environment. A fit answers in its own columns and actions, an agent in its
-    `action_space`, and any other policy in actions that are numbered from 0.
+    `action_space`, and any other policy in actions that are numbered from 0. A `Rule` needs the
+    names that an environment or a log gives it.
     """
 
     def probabilities(self, observations: Any, action_masks: Any) -> Floats:
@@ -48,24 +49,19 @@ class EpsilonGreedy(Mixture):
         policy, epsilon = unmixed(self)
         if isinstance(fit := as_policy(policy), Policy):
             states, is_single = observed_states(observations, masks, schema := fit.schema)
-            actions = (
-                schema.actions if schema.has_whole_number_actions else range(len(schema.actions))
-            )
-            probabilities = mixed(fit.action_probabilities(states), states.feasible, epsilon)
-            return probabilities, np.array(actions), is_single
+            answer = mixed(fit.action_probabilities(states), states.feasible, epsilon)
+            actions = schema.actions if schema.has_whole_number_actions else range(answer.shape[1])
+            return answer, np.array(actions), is_single
         if masks is None or not np.any(masks, axis=-1).all():
             raise InputError("epsilon_greedy needs action_masks that allow an action in each state")
         if is_single := np.ndim(masks) == 1:
             observations = mapped(lambda part: np.array(part)[None], observations)
         count, width = np.atleast_2d(masks).shape
         space = ActionSpace(getattr(policy, "action_space", spaces.Discrete(width)))
-        numbered = (f"state_{j}" for j in range(flatten(observations, count).shape[1]))
-        asker = Asker(
-            self, Schema((*getattr(observations, "columns", numbered),), space.labels), space
-        )
-        answer = asker.probabilities(
-            observations, space.masks(masks, count), rng or np.random.default_rng(0)
-        )
+        names = [f"state_{j}" for j in range(flatten(observations, count).shape[1])]
+        asker = Asker(self, Schema(tuple(names), space.labels), space)
+        draws = rng or np.random.default_rng(0)
+        answer = asker.probabilities(observations, space.masks(masks, count), draws)
         if asker.has_drawn and rng is None:
             raise InputError("the policy draws from rng, so its probabilities are not known")
         return answer, space.actions(np.arange(len(space))), is_single

@@ -27,13 +27,17 @@ from offline_ggq.base.errors import InputError, listing
 from offline_ggq.base.settings import ROUNDING
 from offline_ggq.data.schema import Schema
 from offline_ggq.model.q_function import Policy
-from offline_ggq.simulation.environment import ActionSpace
 from offline_ggq.simulation.observations import flatten, one_of
 from offline_ggq.tables.columns import ActionLabel, positions_of
 from offline_ggq.tables.headers import in_order_of
 
 if TYPE_CHECKING:
     from offline_ggq.simulation.batches import Batch
+    from offline_ggq.simulation.environment import ActionSpace
+
+# These leave the observations as `predict` takes them.
+_HARMLESS = ("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecTransposeImage")
+_ADVICE = "wrap the agent in a function that prepares its observations"
 
 
 class Mixture:
@@ -66,7 +70,7 @@ class Asker:
         has_drawn: Whether an agent has used `rng`, so that its probabilities are not known.
     """
 
-    def __init__(self, policy: Any, schema: Schema, space: ActionSpace) -> None:
+    def __init__(self, policy: Any, schema: Schema, space: "ActionSpace") -> None:
         self._schema, self._space, self.has_drawn = schema, space, False
         self._explores, (policy, self._epsilon) = isinstance(policy, Mixture), unmixed(policy)
         if hasattr(policy, "aligned_to"):
@@ -111,7 +115,9 @@ class Asker:
         answer = self._agent.ask(observations, space.shown_masks(masks), rng=rng)
         if isinstance(observations, pd.DataFrame):
             answer = in_order_of(observations, answer, "the policy's answer")
-        actions = one_label_a_row(answer, max(len(space.columns), 1))
+        # Where one axis lists the combinations of treatments, either form will do.
+        are_tuples = space.columns or (space.treatments and np.size(answer) > len(masks))
+        actions = one_label_a_row(answer, len(space.treatments) if are_tuples else 1)
         if actions.dtype.kind in "OU":
             codes, labels = pd.factorize(actions, use_na_sentinel=False)
             positions = np.array(positions_of(labels.tolist(), space.labels))[codes]
@@ -130,6 +136,9 @@ class Actor(Asker):
 
     def __init__(self, policy: Any, batch: "Batch") -> None:
         super().__init__(policy, batch.schema, batch.actions)
+        wrapped = any(hasattr(x, "obs_rms") for x in batch.layers)
+        if wrapped and getattr(self._agent, "normalisers", None):
+            raise InputError(f"both env and the agent's VecNormalize would normalise; {_ADVICE}")
         method = batch.has_hidden_info and getattr(self._policy, "probabilities", None)
         self._sees_hidden = method and "info" in inspect.signature(method).parameters
         # Asking about one state at a time is slow, and discrete states keep coming back.
@@ -234,10 +243,11 @@ class Predictor:
 
     Attributes:
         memory: What the agent last returned beside its actions, if it takes that back.
+        normalisers: Those that its observations go through. Their statistics are not updated.
     """
 
     def __init__(self, agent: Any) -> None:
-        self._predict = agent.predict
+        self._predict, self.normalisers = agent.predict, normalisers_of(agent)
         # The first parameter is the observation, even if it is called `state`.
         self._accepted = [*inspect.signature(agent.predict).parameters][1:]
         self.memory: Any = None
@@ -245,6 +255,8 @@ class Predictor:
 
     def ask(self, observations: Any, masks: Any, **extras: Any) -> Any:
         """The actions for a batch."""
+        for normaliser in self.normalisers:
+            observations = normaliser.normalize_obs(observations)
         recurrent = {"state": self.memory, "episode_start": np.full(len(masks), self._is_starting)}
         offered = extras | {"action_masks": masks, "deterministic": True} | recurrent
         keywords = {name: value for name, value in offered.items() if name in self._accepted}
@@ -254,6 +266,30 @@ class Predictor:
         if "state" in keywords and len(answer) > 1:
             self.memory = answer[1]
         return answer[0]
+
+
+def normalisers_of(agent: Any) -> list[Any]:
+    """Each `VecNormalize` that changed what the agent saw in training, from the inside out."""
+    # An object that wraps a model with a `predict` of its own prepares the observations itself.
+    model: Any = getattr(agent.predict, "__self__", None)
+    if not hasattr(type(model), "get_vec_normalize_env"):
+        return []
+    # A saved on-policy model keeps this trace of its normaliser.
+    had_one = hasattr(model, "rollout_buffer") and model._last_original_obs is not None
+    if had_one and model.get_vec_normalize_env() is None:
+        raise InputError(f"the agent lost its VecNormalize; load it with that as env, or {_ADVICE}")
+    normalisers, layer = [], model.get_env()
+    while layer is not None:
+        if hasattr(type(layer), "normalize_obs"):
+            normalisers += [layer] * layer.norm_obs
+        elif "venv" in vars(layer) and (name := type(layer).__name__) not in _HARMLESS:
+            raise InputError(
+                f"the agent was trained under {name}, which cannot be followed; {_ADVICE}"
+            )
+        layer = vars(layer).get("venv")
+    if normalisers and not agent.predict.__module__.startswith(("stable_baselines3", "sb3_")):
+        raise InputError(f"the agent's own predict may already apply its VecNormalize; {_ADVICE}")
+    return normalisers[::-1]
 
 
 class Function:

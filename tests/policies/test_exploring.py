@@ -25,7 +25,7 @@ class Bandit(gym.Env):
         return self.observation_space.sample(), self.info
 
     def step(self, action):
-        return self.observation_space.sample(), 0.0, True, False, self.info
+        return self.observation_space.sample(), float(np.sum(action)), True, False, self.info
 
 
 class Recurrent:
@@ -109,6 +109,27 @@ def test_logs_value_it_as_they_do_its_probabilities(data):
         for x in policies.values()
     )
     assert ours == pytest.approx(theirs)
+
+
+def test_strategies_may_explore():
+    log = ggq.collect(Bandit(spaces.Discrete(1), spaces.Discrete(3), 3), patients=400, seed=0)
+    curves = ggq.compare_strategies(log, {"exploring": ggq.epsilon_greedy(ggq.Rule("1"), 0.5)}, 1)
+    # The risk of an end, and then of each of its two rewards.
+    paid = curves.table.query("strategy == 'exploring' and step == 1")["estimate"]
+    assert paid.tolist() == pytest.approx([1, 0.25, 0.75], abs=0.02)
+
+
+def test_an_agent_may_number_the_combinations_of_treatments():
+    class Last:
+        def predict(self, observations, action_masks):
+            return np.full(len(observations), action_masks.shape[1] - 1)
+
+    log = ggq.collect(gym.make("Sepsis-v0"), patients=100, seed=0)
+    values = [
+        ggq.off_policy_value(log, ggq.epsilon_greedy(x, 0.5), 0, features="action").policy.estimate
+        for x in (ggq.Rule("(1, 1, 1)"), Last(), lambda x: 7, lambda x: (1, 1, 1))
+    ]
+    assert np.allclose(values, values[0])
 
 
 def test_a_fit_inside_is_not_scored_by_those_who_taught_it(data, fit):
