@@ -17,7 +17,6 @@ from offline_ggq.data.transitions import usable
 from offline_ggq.qlearning.linear.objective import Objective
 from offline_ggq.qlearning.linear.stochastic import one_pass
 from offline_ggq.qlearning.linear_ggq import build_features
-from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.paper import logged_cohort
 from offline_ggq.studies.scenarios import SCENARIOS
 from references import DenseProblem, plain_fitted_q
@@ -147,7 +146,8 @@ def regret(env_id: str) -> Pair:
 def rivals(make_problem: Callable[[], Any]) -> Pair:
     problem = make_problem()
     data, gamma = problem.cohort(10_000), problem.gamma
-    return partial(ggq.GGQ(gamma).fit, data, jobs=1), partial(averaged_fitted_q, data, gamma, 0)
+    baseline = partial(ggq.fit_baseline, "fitted Q iteration", data, gamma)
+    return partial(ggq.GGQ(gamma).fit, data, jobs=1), baseline
 
 
 def tenfold() -> Pair:

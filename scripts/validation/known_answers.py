@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 import diabetes_env
+from offline_ggq import fit_baseline
 from offline_ggq.base.arrays import Floats
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.evaluation.off_policy import OffPolicyValue, off_policy_value
 from offline_ggq.simulation.rollouts import collect, rollout_value
-from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 from offline_ggq.studies.paper import logged_cohort
 from validation.titration import Titration
 
@@ -71,7 +71,10 @@ def cart_pole(seed: int) -> dict[str, float]:
     """The mean return of each rule that is learned from 500 random episodes, at discount 0.95."""
     env = gymnasium.make("CartPole-v1")
     data = collect(env, patients=500, seed=seed)
-    rules = {"default": GGQ(0.95).fit(data), "boosted": averaged_fitted_q(data, 0.95, seed)}
+    rules = {
+        "default": GGQ(0.95).fit(data),
+        "boosted": fit_baseline("fitted Q iteration", data, 0.95, seed=seed),
+    }
     return {
         name: len(collect(env, x, patients=30, seed=seed + 1)) / 30 for name, x in rules.items()
     }

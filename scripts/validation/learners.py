@@ -4,10 +4,10 @@ from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Any
 
+from offline_ggq import fit_baseline
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
-from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 
 Learner = Callable[[Transitions, float], Any]
 
@@ -29,5 +29,5 @@ LEARNERS: dict[str, Learner] = {
     "short": lambda data, gamma: GGQ(gamma).fit(data).simplify(groups=4),
     "linear": lambda data, gamma: _polynomial(data, gamma, quadratic=False),
     "quadratic": lambda data, gamma: _polynomial(data, gamma, quadratic=True),
-    "boosted": lambda data, gamma: averaged_fitted_q(data, gamma, 0),
+    "boosted": lambda data, gamma: fit_baseline("fitted Q iteration", data, gamma),
 }

@@ -1,31 +1,40 @@
 """How much of the possible gain in `DiabetesChoice-v0` some simple kinds of rule get, exactly."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import permutations, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import diabetes_env
-from offline_ggq.base.arrays import Bools, Floats
-from offline_ggq.studies.baselines.averaged import Greedy
+from offline_ggq.base.arrays import Floats
 
 _THRESHOLDS = (7.0, 7.5, 8.0, 8.5, 9.0, 9.5)
 _DRUGS = (1, 2, 3, 4)
 _PROFILES = [*product((90, 50, 25), (0, 1), (0, 1))]
 
 
+class Greedy(NamedTuple):
+    """Takes the feasible action with the highest score, for a batch of observations."""
+
+    scores: Callable[[Floats], Floats]
+
+    def predict(self, observations: Any, action_masks: Any) -> tuple[Any, None]:
+        scores = self.scores(np.asarray(observations, np.float64))
+        return np.where(action_masks, scores, -np.inf).argmax(axis=1), None
+
+
 def fixed_order(order: Sequence[int], threshold: float) -> Greedy:
     """From this A1c on, add the first drug in the order that can be added."""
     ranks = np.array([0.0, *[-1.0] * 5])
     ranks[[*order]] = np.arange(len(order), 0, -1)
-    return Greedy(lambda states, _: np.where(states[:, :1] >= threshold, ranks, np.eye(6)[0]))
+    return Greedy(lambda states: np.where(states[:, :1] >= threshold, ranks, np.eye(6)[0]))
 
 
 def for_one_profile(solution: diabetes_env.ExactSolution, traits: Sequence[float]) -> Greedy:
     """What is best for a patient with these traits, given to everyone."""
 
-    def scores(states: Floats, _: Bools) -> Floats:
+    def scores(states: Floats) -> Floats:
         states = states.copy()
         states[:, 1:4] = traits
         return np.nan_to_num(solution.q_values(states), nan=-1e9)

@@ -1,5 +1,8 @@
-"""The methods that GGQ is compared with.
+"""The methods that GGQ is compared with. A log goes in, and a policy comes out.
 
-`averaged` has plain fitted Q iteration with averaged regressions. `neural` has the agents of
-stable-baselines3, and is apart since it loads torch.
+catalogue   `fit_baseline`, and each offline method's name, settings and candidates for tuning
+greedy      the policy that they all return
+trees       behaviour cloning and fitted Q iteration, with boosted trees
+networks    DQN, CQL, BCQ and IQL, in one training loop; it loads torch
+online      the agents of stable-baselines3, which act in an environment; it loads torch too
 """
