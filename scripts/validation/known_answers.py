@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 import diabetes_env
-from offline_ggq import fit_baseline
 from offline_ggq.base.arrays import Floats
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.rule import FittedRule
 from offline_ggq.evaluation.off_policy import OffPolicyValue, off_policy_value
 from offline_ggq.simulation.rollouts import collect, rollout_value
+from offline_ggq.studies.baselines.catalogue import fit_baseline
 from offline_ggq.studies.paper import logged_cohort
 from validation.titration import Titration
 

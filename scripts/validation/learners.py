@@ -4,10 +4,10 @@ from collections.abc import Callable
 from itertools import combinations_with_replacement
 from typing import Any
 
-from offline_ggq import fit_baseline
 from offline_ggq.data.transitions import Transitions, usable
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
+from offline_ggq.studies.baselines.catalogue import fit_baseline
 
 Learner = Callable[[Transitions, float], Any]
 

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 
 import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.studies import methods, replication
 from offline_ggq.studies.baselines import neural
-from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 
 SMALL = {"methods": ["value iteration"], "sizes": [100], "discounts": [0.3], "quick": True}
 SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1"

@@ -1,12 +1,12 @@
 """The offline baselines by name, with their settings. Importing this loads no torch."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from pandas import Interval
 
 from offline_ggq.base.arrays import Seed, checked_seed
 from offline_ggq.base.errors import InputError, checked_count, checked_gamma, needed, unknown
@@ -21,7 +21,7 @@ class Baseline(NamedTuple):
 
     Attributes:
         scores: `scores(log, gamma, seed, **settings)` learns what the policy maximises.
-        settings: The defaults. One that is an int must be a count, so write the others as floats.
+        settings: The defaults.
         candidates: Four sets of overrides, which are every method's budget for tuning.
         neural: Whether it needs torch.
     """
@@ -41,23 +41,18 @@ class Baseline(NamedTuple):
     def _checked(self, name: str, value: Any) -> float:
         if name not in self.settings:
             raise unknown("setting", name, self.settings)
-        if isinstance(self.settings[name], int):
+        if name not in _RANGES:
             return checked_count(name, value, least=2 if name == "max_leaf_nodes" else 1)
-        most = 1 if name in ("expectile", "threshold") else math.inf
-        may_be_0 = name not in ("expectile", "rate", "learning_rate")
-        if not isinstance(value, Real) or not (
-            0 < float(value) < most or (may_be_0 and value == 0)
-        ):
-            limits = f"{'[' if may_be_0 else '('}0, {most})"
-            raise InputError(f"{name} must be a number in {limits}; got {value!r}")
+        if not isinstance(value, Real) or value not in _RANGES[name]:
+            raise InputError(f"{name} must be a number in {_RANGES[name]}; got {value!r}")
         return float(value)
 
 
-def _network(algorithm: str, *arguments: Any, **settings: Any) -> Scores:
+def _train(algorithm: str, *arguments: Any, **settings: Any) -> Any:
     needed("torch", "baselines")
-    from offline_ggq.studies.baselines.networks import train
+    from offline_ggq.studies.baselines import networks
 
-    return train(algorithm, *arguments, **settings)
+    return networks.train(getattr(networks, algorithm), *arguments, **settings)
 
 
 def _each(**values: tuple[float, ...]) -> tuple[dict[str, Any], ...]:
@@ -65,7 +60,18 @@ def _each(**values: tuple[float, ...]) -> tuple[dict[str, Any], ...]:
     return tuple(dict(zip(values, x, strict=True)) for x in zip(*values.values(), strict=True))
 
 
-_TRAINING = {"steps": 2000, "rate": 1e-3, "batch_size": 128, "width": 64, "decay": 0.0}
+def _neural(algorithm: str, candidates: Any, **settings: float) -> Baseline:
+    shared = {"steps": 2000, "rate": 3e-3, "weight_decay": 0.3, "batch_size": 256, "width": 64}
+    return Baseline(partial(_train, algorithm), shared | settings, candidates, neural=True)
+
+
+# Every other setting is a count.
+_RANGES = {
+    **dict.fromkeys(["rate", "learning_rate"], Interval(0, np.inf, "neither")),
+    **dict.fromkeys(["weight_decay", "conservatism", "beta"], Interval(0, np.inf, "left")),
+    "expectile": Interval(0, 1, "neither"),
+    "threshold": Interval(0, 1, "both"),
+}
 BASELINES = {
     "behaviour cloning": Baseline(
         trees.behaviour_cloning,
@@ -78,27 +84,10 @@ BASELINES = {
         | {"rounds": 16, "averaged": 10},
         _each(max_leaf_nodes=(31, 16, 6, 3)),
     ),
-    "offline DQN": Baseline(
-        partial(_network, "DQN"), {**_TRAINING}, _each(rate=(1e-4, 3e-4, 1e-3, 3e-3)), neural=True
-    ),
-    "CQL": Baseline(
-        partial(_network, "CQL"),
-        _TRAINING | {"conservatism": 0.1},
-        _each(conservatism=(0.01, 0.1, 0.5, 3.0)),
-        neural=True,
-    ),
-    "BCQ": Baseline(
-        partial(_network, "BCQ"),
-        _TRAINING | {"threshold": 0.3},
-        _each(threshold=(0.03, 0.1, 0.3, 0.7)),
-        neural=True,
-    ),
-    "IQL": Baseline(
-        partial(_network, "IQL"),
-        _TRAINING | {"expectile": 0.7, "beta": 3.0},
-        _each(beta=(1.0, 3.0, 10.0, 30.0)),
-        neural=True,
-    ),
+    "offline DQN": _neural("DQN", _each(weight_decay=(0.1, 1, 3, 6))),
+    "CQL": _neural("CQL", _each(conservatism=(0.01, 0.05, 0.25, 2)), conservatism=0.05),
+    "BCQ": _neural("BCQ", _each(threshold=(0.03, 0.1, 0.3, 0.7)), threshold=0.3),
+    "IQL": _neural("IQL", _each(beta=(1, 3, 10, 100)), expectile=0.7, beta=10),
 }
 
 

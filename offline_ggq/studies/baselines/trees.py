@@ -25,8 +25,13 @@ def behaviour_cloning(log: Trajectories, gamma: float, seed: int, **trees: Any) 
     if len(taken := np.unique(log.actions[free])) < 2:
         return partial(_always, np.bincount(taken, minlength=len(log.action_labels)))
     model = HistGradientBoostingClassifier(early_stopping=False, random_state=seed, **trees)
-    model.fit(log.states[free], log.actions[free], sample_weight=log.weights[free])
+    model.fit(log.states[free], log.actions[free], sample_weight=_unless_1(log.weights[free]))
     return partial(_likelihoods, model)
+
+
+def _unless_1(weights: Floats) -> Floats | None:
+    """scikit-learn finds its bins many times faster without weights."""
+    return None if (weights == 1).all() else weights
 
 
 def _always(scores: Floats, states: States) -> Floats:
@@ -51,7 +56,7 @@ def fitted_q(
     def regress(targets: Floats) -> Floats:
         means = np.bincount(codes, (targets * log.weights)[used]) / totals
         model = HistGradientBoostingRegressor(early_stopping=False, random_state=seed, **trees)
-        models.append(model.fit(rows, means, sample_weight=totals))
+        models.append(model.fit(rows, means, sample_weight=_unless_1(totals)))
         return ahead.best(_forests([model]).at(options)[:, 0]) if len(options) else np.empty(0)
 
     rounds = rounds if gamma else 1
