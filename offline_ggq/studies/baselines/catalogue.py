@@ -61,7 +61,7 @@ def _each(**values: tuple[float, ...]) -> tuple[dict[str, Any], ...]:
 
 
 def _neural(algorithm: str, candidates: Any, **settings: float) -> Baseline:
-    shared = {"steps": 2000, "rate": 3e-3, "weight_decay": 0.3, "batch_size": 256, "width": 64}
+    shared = {"steps": 2000, "rate": 3e-3, "weight_decay": 1, "batch_size": 256, "width": 64}
     return Baseline(partial(_train, algorithm), shared | settings, candidates, neural=True)
 
 
@@ -84,8 +84,8 @@ BASELINES = {
         | {"rounds": 16, "averaged": 10},
         _each(max_leaf_nodes=(31, 16, 6, 3)),
     ),
-    "offline DQN": _neural("DQN", _each(weight_decay=(0.1, 1, 3, 6))),
-    "CQL": _neural("CQL", _each(conservatism=(0.01, 0.05, 0.25, 2)), conservatism=0.05),
+    "offline DQN": _neural("DQN", _each(weight_decay=(0.3, 1, 2, 4))),
+    "CQL": _neural("CQL", _each(conservatism=(0.02, 0.1, 0.5, 2.5)), conservatism=0.5),
     "BCQ": _neural("BCQ", _each(threshold=(0.03, 0.1, 0.3, 0.7)), threshold=0.3),
     "IQL": _neural("IQL", _each(beta=(1, 3, 10, 100)), expectile=0.7, beta=10),
 }

@@ -25,6 +25,7 @@ from offline_ggq.base.arrays import Floats
 from offline_ggq.base.errors import InputError
 from offline_ggq.data.schema import States
 from offline_ggq.data.trajectories import Trajectories
+from offline_ggq.data.visits import value_bounds
 
 # An infinite value would give NaN when multiplied by a discount of 0.
 _MASKED = -1e30
@@ -66,10 +67,12 @@ class _Batch(NamedTuple):
     actions: Tensor
     rewards: Tensor
     discounts: Tensor
+    possible: list[float]
 
     def error(self, q: Tensor, values: Tensor) -> Tensor:
         """Bellman's, from V at the next states. Huber's loss would discount rare large rewards."""
-        return mse_loss(q.gather(1, self.actions), self.rewards + self.discounts * values)
+        targets = self.rewards + self.discounts * values.clamp(*self.possible)
+        return mse_loss(q.gather(1, self.actions), targets)
 
 
 class _Agent:
@@ -167,6 +170,8 @@ def train(algorithm: Any, log: Trajectories, gamma: float, seed: int, **settings
     rewards = log.rewards - agent.level * (1 - discounts)
     # If every value is the same, only rounding is left, and must not be magnified.
     agent.unit = max(np.sqrt(shares @ rewards**2), 1e-9 * abs(agent.level)) or 1
+    # V is held to what the rewards can add up to, without which DQN and CQL can diverge.
+    possible = [(x - agent.level) / agent.unit for x in value_bounds(log.totals, gamma)]
     states, numbers = agent.read(log.visited), np.float32([rewards / agent.unit, discounts])
     columns = [torch.tensor(x)[:, None] for x in (log.actions, *numbers)]
     columns = [states[torch.tensor(log.places)], states[ahead], *columns]
@@ -180,7 +185,7 @@ def train(algorithm: Any, log: Trajectories, gamma: float, seed: int, **settings
         if step % period == 0:
             target = _Network([x.detach().clone() for x in agent.q.parameters])
         rows = torch.from_numpy(bounds.searchsorted(rng.random(settings["batch_size"]), "right"))
-        loss = agent.loss(_Batch(*(x.index_select(0, rows) for x in columns)), target)
+        loss = agent.loss(_Batch(*(x.index_select(0, rows) for x in columns), possible), target)
         optimiser.param_groups[0]["lr"] = settings["rate"] * (1 - step / steps)
         optimiser.zero_grad()
         loss.backward()
