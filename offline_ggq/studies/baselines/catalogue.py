@@ -66,7 +66,7 @@ def _neural(algorithm: str, candidates: Any, **settings: float) -> Baseline:
 
 
 # Every other setting is a count.
-_RANGES = {
+_RANGES: dict[str, Any] = {
     **dict.fromkeys(["rate", "learning_rate"], Interval(0, np.inf, "neither")),
     **dict.fromkeys(["weight_decay", "conservatism", "beta"], Interval(0, np.inf, "left")),
     "expectile": Interval(0, 1, "neither"),

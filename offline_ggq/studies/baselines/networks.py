@@ -62,12 +62,12 @@ def _network(inputs: int, width: int, outputs: int, rng: np.random.Generator) ->
 
 
 class _Batch(NamedTuple):
+    possible: list[float]
     now: Tensor
     ahead: Tensor
     actions: Tensor
     rewards: Tensor
     discounts: Tensor
-    possible: list[float]
 
     def error(self, q: Tensor, values: Tensor) -> Tensor:
         """Bellman's, from V at the next states. Huber's loss would discount rare large rewards."""
@@ -172,7 +172,7 @@ def train(algorithm: Any, log: Trajectories, gamma: float, seed: int, **settings
     agent.unit = max(np.sqrt(shares @ rewards**2), 1e-9 * abs(agent.level)) or 1
     # V is held to what the rewards can add up to, without which DQN and CQL can diverge.
     possible = [(x - agent.level) / agent.unit for x in value_bounds(log.totals, gamma)]
-    states, numbers = agent.read(log.visited), np.float32([rewards / agent.unit, discounts])
+    states, numbers = agent.read(log.visited), np.array([rewards / agent.unit, discounts], "f")
     columns = [torch.tensor(x)[:, None] for x in (log.actions, *numbers)]
     columns = [states[torch.tensor(log.places)], states[ahead], *columns]
 
@@ -185,7 +185,7 @@ def train(algorithm: Any, log: Trajectories, gamma: float, seed: int, **settings
         if step % period == 0:
             target = _Network([x.detach().clone() for x in agent.q.parameters])
         rows = torch.from_numpy(bounds.searchsorted(rng.random(settings["batch_size"]), "right"))
-        loss = agent.loss(_Batch(*(x.index_select(0, rows) for x in columns), possible), target)
+        loss = agent.loss(_Batch(possible, *(x.index_select(0, rows) for x in columns)), target)
         optimiser.param_groups[0]["lr"] = settings["rate"] * (1 - step / steps)
         optimiser.zero_grad()
         loss.backward()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-from offline_ggq.base.arrays import Bools, Floats, Ints, group
+from offline_ggq.base.arrays import Floats, Ints, group
 from offline_ggq.data.schema import Schema, States
 from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.model.ensembles import Forests
@@ -23,13 +23,13 @@ def behaviour_cloning(log: Trajectories, gamma: float, seed: int, **trees: Any) 
     """The likeliest logged action, learned where there was a choice."""
     free = log.current.has_choice & (log.weights > 0)
     if len(taken := np.unique(log.actions[free])) < 2:
-        return partial(_always, np.bincount(taken, minlength=len(log.action_labels)))
+        return partial(_always, np.eye(len(log.action_labels))[taken].sum(axis=0))
     model = HistGradientBoostingClassifier(early_stopping=False, random_state=seed, **trees)
     model.fit(log.states[free], log.actions[free], sample_weight=_unless_1(log.weights[free]))
     return partial(_likelihoods, model)
 
 
-def _unless_1(weights: Floats) -> Floats | None:
+def _unless_1(weights: Any) -> Any:
     """scikit-learn finds its bins many times faster without weights."""
     return None if (weights == 1).all() else weights
 
@@ -64,7 +64,7 @@ def fitted_q(
     return partial(_q_values, _forests(models[-averaged:]), inputs)
 
 
-def _inputs(schema: Schema, restricted: Bools, states: States, actions: Ints) -> Floats:
+def _inputs(schema: Schema, restricted: Any, states: States, actions: Ints) -> Floats:
     treatments = [treatment.codes[actions] for treatment in schema.treatments]
     return np.column_stack([states.values, states.feasible[:, restricted], *treatments])
 
@@ -80,7 +80,8 @@ def _forests(models: list[Any]) -> Forests:
     """The same trees in the package's own form, which predicts several times faster."""
     forests = Forests([], [], [], [], [])
     for model in models:
-        forests.roots.append(roots := [])
+        roots: list[int] = []
+        forests.roots.append(roots)
         for (tree,) in model._predictors:
             nodes, is_leaf = tree.nodes, tree.nodes["is_leaf"] > 0
             leaves = nodes["value"] + (0 if roots else model._baseline_prediction.item())
