@@ -112,7 +112,7 @@ class _Agent:
 
 
 class DQN(_Agent):
-    """Mnih and others (Nature 518:529, 2015)."""
+    """Mnih and others (Nature, 2015)."""
 
     def loss(self, batch: _Batch, target: _Network) -> Tensor:
         return batch.error(self.q(batch.now), target(batch.ahead).amax(dim=1, keepdim=True))
