@@ -40,7 +40,8 @@ class FiniteSolver(ABC):
     """
 
     def __init__(self, model: Any, mdp: FiniteMDP, usual_care: Floats, gamma: float) -> None:
-        self._names = model.state_names, model.action_names
+        labels = model.record.labels if hasattr(model, "record") else {}
+        self._names = model.state_names, model.action_names, labels
         self._mdp, self._usual_care, self._gamma = mdp, usual_care, gamma
         self._has_choice = mdp.backup.masks.sum(axis=1) > 1
         with one_blas_thread():

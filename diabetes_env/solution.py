@@ -184,8 +184,8 @@ def exact_value(env: Model, policy: Any, gamma: float, *, horizon: int | None = 
 
     Args:
         env: An environment of this package, or its `parameters`. Its time limit plays no part.
-        policy: An object with `probabilities` or `predict`, or a function from one observation
-            (and, if it takes one, the mask) to an action.
+        policy: Any that `offline_ggq.rollout_value` takes, such as an object with `probabilities`
+            or `predict`. One with a memory, or with unknown probabilities, is refused.
         gamma: The discount for each step, in [0, 1). With a horizon it may be 1.
         horizon: The number of steps whose rewards count. By default all do.
 
@@ -258,8 +258,8 @@ def exact_regret(env: Model, policy: Any, gamma: float) -> float:
 
     Args:
         env: An environment of this package, or its `parameters`.
-        policy: An object with `probabilities` or `predict`, or a function from one observation
-            (and, if it takes one, the mask) to an action.
+        policy: Any that `offline_ggq.rollout_value` takes, such as an object with `probabilities`
+            or `predict`. One with a memory, or with unknown probabilities, is refused.
         gamma: The discount for each step, in [0, 1).
 
     Returns:

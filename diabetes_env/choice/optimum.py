@@ -36,6 +36,7 @@ class ChoiceOptimum:
 
     def __init__(self, parameters: ChoiceParameters, gamma: float) -> None:
         self._tables, self._gamma = dynamics.tables_for(parameters), gamma
+        self._confounding = parameters.confounding
         course = self._tables.course.astype(np.float64).T
         survival = 1 - course[dynamics.DEATH]
         harm = parameters.cost_of_hypoglycaemia * course[dynamics.HYPOGLYCAEMIA]
@@ -51,19 +52,19 @@ class ChoiceOptimum:
         return _at(self.q, observations)
 
     def value_and_regret(self, policy: Any) -> tuple[float, float]:
-        return self.scores(_ask(policy))
+        return self.scores(_ask(policy, self._confounding))
 
     def policy_q(self, policy: Any, observations: ArrayLike) -> Floats:
         """The Q of a policy, without end."""
-        return _at(self.q_of(_ask(policy)), observations)
+        return _at(self.q_of(_ask(policy, self._confounding)), observations)
 
     def value_within(self, policy: Any, gamma: float, horizon: int) -> float:
         """The value of a policy's first steps, at any discount."""
-        return float(START @ induction(self._backup(_ask(policy), gamma), len(MASKS), horizon))
+        return float(START @ induction(self._backup(_ask(policy, self._confounding), gamma), len(MASKS), horizon))
 
     def q_within(self, policy: Any, observations: ArrayLike, gamma: float, horizon: int) -> Floats:
         """The Q of a policy's first steps, at any discount."""
-        later = induction(self._backup(_ask(policy), gamma), len(MASKS), horizon - 1)
+        later = induction(self._backup(_ask(policy, self._confounding), gamma), len(MASKS), horizon - 1)
         return _at(self._q(later, gamma), observations)
 
     def scores(self, probabilities: Floats) -> tuple[float, float]:
@@ -109,11 +110,11 @@ class ChoiceOptimum:
         return np.asarray(total / total.sum())
 
 
-def _ask(policy: Any) -> Floats:
+def _ask(policy: Any, confounding: float) -> Floats:
     """In each state, the probabilities of the actions that the policy really takes."""
     probabilities, free = MASKS.astype(np.float64), MASKS.sum(axis=1) > 1
     probabilities[free] = probabilities_of(
-        policy, OBSERVATIONS[free], MASKS[free], STATE_NAMES, ACTION_NAMES
+        policy, OBSERVATIONS[free], MASKS[free], STATE_NAMES, ACTION_NAMES, confounding=confounding
     )
     return within_masks(probabilities, MASKS)
 

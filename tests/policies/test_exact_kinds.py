@@ -97,7 +97,7 @@ SCORED = {
     "rule": (PAPER, lambda: ggq.Rule("'augment' if a1c > 7.5 else 'continue'")),
     "rule, choice": (CHOICE, lambda: ggq.Rule("'insulin' if a1c > 8.2 else 'continue'")),
     "rule of tuples": (SEPSIS, lambda: ggq.Rule("(1, 0, 1) if oxygen < 1 else (1, 0, 0)")),
-    "rule, chronic": (CHRONIC, lambda: ggq.Rule("(1, 1)")),
+    "rule, chronic": (CHRONIC, lambda: ggq.Rule("(1, 1) if trait == 'b' else (0, 0)")),
     "labels": (PAPER, lambda: tree("a1c", [7, 8], ["continue", "augment"])),
     "function of labels": (CHOICE, lambda: lambda x: "insulin" if x[0] > 9 else "continue"),
     "function of tuples": (SEPSIS, lambda: lambda x: (1, 0, int(x[3] < 1))),
@@ -111,6 +111,7 @@ SCORED = {
     "fallback": (PAPER, lambda: fit().with_fallback()),
     "exploring fit": (PAPER, lambda: ggq.epsilon_greedy(fit(), 0.5)),
     "exploring, infeasible": (CHOICE, lambda: ggq.epsilon_greedy(tree("a1c", [7], [4]), 0.3)),
+    "reads the confounder": (CONFOUNDED, lambda: Informed("unwell")),
     "confounded": (CONFOUNDED, lambda: ggq.epsilon_greedy(diabetes_env.usual_care, 0.1)),
 }
 REFUSED = {
@@ -137,15 +138,6 @@ def test_the_exact_value_is_that_of_rollouts_or_is_refused(kind):
     simulated = ggq.rollout_value(env, policy, GAMMA, episodes=2000, seed=0)
     exact = diabetes_env.exact_value(env, policy, GAMMA)
     assert exact == pytest.approx(simulated.estimate, abs=3.5 * simulated.se)
-
-
-def test_a_rule_reads_the_labels_of_a_column():
-    rows, masks = np.float32([[0], [1]]), np.ones((2, 2), np.int8)
-    rule, levels = ggq.Rule("1 if trait == 'a' else 0"), {"trait": ("b", "a")}
-    assert probabilities_of(rule, rows, masks, ["trait"], [0, 1], levels).tolist() == [
-        [1, 0],
-        [0, 1],
-    ]
 
 
 def test_a_policy_may_read_the_confounder_and_no_other_info():
