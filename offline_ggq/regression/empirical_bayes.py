@@ -343,8 +343,11 @@ class PenalisedModel:
                 variances = (variances**0.3 * wanted**0.7).clip(least, most)
                 posterior = Posterior(gram, scores, variances.repeat(widths))
             start, precisions = coefficients, 1 / variances.repeat(widths)
-            step = posterior.coefficients - start
+            step, before = posterior.coefficients - start, working.value
             coefficients, working = likelihood.ascended(design, owners, precisions, start, step)
+            # The variances can be judged only near the mode. Far from it they drive the fit apart.
+            if not is_linear and working.value < before - len(step):
+                coefficients, working = likelihood.maximised(design, owners, precisions, start)
             if step @ gram @ step < 10:
                 break
         self.working = working
