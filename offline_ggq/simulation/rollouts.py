@@ -165,13 +165,13 @@ def rollout_value(
 
 
 def episode_value(
-    env: Any, policy: Any, gamma: float, *, episodes: int, seed: Seed, horizon: int | None = None
+    env: Environment, policy: Any, gamma: float, *, episodes: int, seed: Seed
 ) -> RolloutValue:
     """As `rollout_value`, but no limit is lifted: a truncation ends an episode's rewards too."""
     gamma, episodes = checked_gamma(gamma), checked_count("episodes", episodes, least=2)
     with open_batch(env, episodes) as batch:
         rounds = _rounds(batch, episodes, seed)
-        return _mean_of(_returns(batch, policy, gamma, horizon, rounds, may_truncate=True)[:, None])
+        return _mean_of(_returns(batch, policy, gamma, None, rounds, may_truncate=True)[:, None])
 
 
 def _mean_of(returns: Floats) -> RolloutValue:

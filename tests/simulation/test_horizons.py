@@ -45,8 +45,6 @@ def test_only_an_episodes_value_stops_at_the_time_limit(gamma, horizon, limit, i
     lifted = ggq.rollout_value(env, always, gamma, horizon=horizon, **options)
     assert lifted.estimate == worth(gamma, horizon)
     assert episode_value(env, always, gamma, **options).estimate == worth(gamma, limit)
-    both = episode_value(env, always, gamma, horizon=horizon, **options)
-    assert both.estimate == worth(gamma, min(horizon, limit))
 
 
 def test_a_baseline_has_the_same_horizon():
