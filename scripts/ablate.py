@@ -61,6 +61,7 @@ ABLATIONS = {
     ),
     "boundaries": Ablation({"qlearning.automatic.is_intricate": lambda _: False}),
     "marking-down": Ablation({"model.q_function.rarities": lambda counts, **_: 0 * counts}),
+    "deference": Ablation({"qlearning.deference.deferring": lambda *_: None}),
     "calibration": Ablation({"base.settings.CALIBRATION": 1.0}),
     "undersmoothing": Ablation(
         {

@@ -79,6 +79,7 @@ class GGQ(QEstimator):
         resamples: How many times the bootstrap solves again, from 20 to 100,000.
         cautious: Whether a rarely logged action needs stronger evidence to be chosen, by the
             rule or in the Bellman maximum. By default it does, except with the paper's features.
+            With automatic features, so does any departure from a practice that proves skilled.
         seed: Assigns patients to folds, and draws the trees and the bootstrap.
         propensity: `"auto"`, or a scikit-learn classifier for the propensity, which is
             practice's probability of each action. It serves average contrasts, and does not change

@@ -168,6 +168,7 @@ def _has_settings(record: Record, scope: Scope) -> None:
 class _Caution(Stored):
     noise: NonNegativeFloat
     extreme: NonNegativeFloat | None
+    deference: NonNegativeFloat
     diagonal: Annotated[_Optional[Floats], Array("packed", "features", finite=False)]
     triangle: Annotated[_Optional[Floats], Array("triangle", "features", finite=False)]
     by_visits: list[Requirement]
@@ -235,7 +236,7 @@ class ModelFile(_FittedFile):
         support, noise_scale = Support(self.support, self.propensity), None
         if caution := self.caution:
             inverse: Any = caution.triangle if caution.diagonal is None else caution.diagonal
-            noise_scale = NoiseScale(caution.noise, caution.extreme, inverse)
+            noise_scale = NoiseScale(caution.noise, caution.extreme, inverse, caution.deference)
             support.by_visits = caution.by_visits
         kind = QFunction if noise_scale is None or noise_scale.extreme is None else ShortlistedQ
         linear = self.schema, self.gamma, self.basis, self.theta, self.span
@@ -253,7 +254,9 @@ class ModelFile(_FittedFile):
         if scale := q.noise_scale:
             diagonal, square = (scale.inverse, None) if scale.is_grid else (None, scale.inverse)
             by_visits = q.support.by_visits or []
-            caution = _Caution(scale.noise, scale.extreme, diagonal, square, by_visits)
+            caution = _Caution(
+                scale.noise, scale.extreme, scale.deference, diagonal, square, by_visits
+            )
         return super().values_of(q) | {
             "estimator": "ggq" if thing.has_intervals or short else "value iteration",
             "record": thing.record,

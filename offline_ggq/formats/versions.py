@@ -148,6 +148,7 @@ MODEL = Format(
         (11, _adding("", plan_errors=None)),
         (11, _adding("record", selection=[])),
         (12, _ADD_CENSORED),
+        (13, _adding("caution", deference=0.0)),
     ],
     renamed={"propensity": (6, "practice"), "disclosures": (6, "exposure")},
     checksum_since=8,

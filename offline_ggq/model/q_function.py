@@ -9,7 +9,8 @@ An action's Q is marked down by the standard error of its contrast with practice
 Here m is its propensity times the number of logged choices. On a grid it is the visits in the cell,
 of which 10 are enough, and two standard errors of the gap to the favourite are forgiven as noise.
 Equally likely actions thus lose nothing, and where outcomes are certain every lead counts. This
-is a heuristic of our own, which docs/method.md judges.
+is a heuristic of our own, which docs/method.md judges. A rule that *defers* to practice marks every
+action but the favourites down by at least its `deference`; `qlearning.deference` says when it does.
 """
 
 from dataclasses import dataclass
@@ -77,11 +78,13 @@ class NoiseScale(NamedTuple):
     """σ and W⁻¹, whose product σ²W⁻¹ is θ's covariance given the Bellman targets.
 
     A grid has only the diagonal of W⁻¹. `extreme` is None, except in a `legacy.ShortlistedQ`.
+    `deference` is the lead, in standard errors, that any action needs over practice's favourite.
     """
 
     noise: float
     extreme: float | None
     inverse: Floats
+    deference: float = 0.0
 
     @property
     def is_grid(self) -> bool:
@@ -214,6 +217,12 @@ class QFunction:
         """A column for each action, with 1 at the rule's."""
         return np.eye(states.feasible.shape[1])[self.act(states)]
 
+    def after_deference(self, states: States) -> Floats:
+        """Q, which is marked down if the rule defers to practice."""
+        if self.noise_scale is None or not self.noise_scale.deference:
+            return self.q(states)
+        return self.marked_down(states, *self._q_of(states))
+
     def _q_of(self, states: States) -> tuple[Floats, Design]:
         design, q = self.design(feasible_pairs(states)[0]), np.full(states.feasible.shape, np.nan)
         q[states.feasible] = np.where(design.defined, design.matrix @ self.theta, np.nan)
@@ -248,6 +257,7 @@ class QFunction:
         else:
             counts = expected_counts(self.support.propensity, states)
         rarity, usual = rarities(counts, are_visits=scale.is_grid), counts.argmax(axis=1)
+        rarity = np.maximum(rarity, scale.deference * ~favourites(counts))
         rivals = np.fmax.reduce(np.where(rarity > 0, np.nan, q), axis=1, keepdims=True)
         rows, actions = np.nonzero((rarity > 0) & (q > rivals))
         differences = differences_of(design, states, rows, actions, usual[rows])

@@ -200,7 +200,7 @@ def short_rule_of(
 def _losses(model: QFunction, data: Trajectories, rows: Ints) -> Floats:
     """For those transitions, the Q that is lost if their group names each action."""
     taken = short_rule.actions_taken(model, states := data.current[rows])
-    q = np.take_along_axis(model.q(states), taken, axis=1)
+    q = np.take_along_axis(model.after_deference(states), taken, axis=1)
     # An action whose Q is not known counts as the worst of the others.
     q = np.nan_to_num(np.where(np.isnan(q), np.fmin.reduce(q, axis=1, keepdims=True), q))
     losses = q.max(axis=1, keepdims=True) - q

@@ -23,6 +23,7 @@ from offline_ggq.model.fitted import Candidate
 from offline_ggq.model.q_function import QFunction, usual_in
 from offline_ggq.model.support import Propensity
 from offline_ggq.nuisance.propensity import Stabiliser, propensities_vary, stabiliser_for
+from offline_ggq.qlearning.deference import DEFERS, deferring
 from offline_ggq.qlearning.grid import EstimatedProcess
 from offline_ggq.qlearning.linear.objective import Objective, Solution
 
@@ -120,14 +121,18 @@ class QLearner(NamedTuple):
     most_transitions: int = MOST_SAMPLED
 
     def learn(self, task: Task) -> Solved:
-        """Solves, and solves again with stabilised weights if the residuals call for them."""
+        """An automatic Q may be solved again with weights, and its rule may defer to practice."""
         solved = self.solve(task)
-        if not self.is_automatic or (weigher := solved.stabiliser()) is None:
+        if not self.is_automatic:
             return solved
-        data, sample = task.data.weighed_by(weigher), task.sample.weighed_by(weigher)
-        again = self.solve(replace(task, data=data, sample=sample, is_stabilised=True))
-        # Averages divide by the recorded propensities themselves.
-        return replace(again, sample=solved.sample, notes=[*again.notes, _STABILISED])
+        if (weigher := solved.stabiliser()) is not None:
+            data, sample = task.data.weighed_by(weigher), task.sample.weighed_by(weigher)
+            again = self.solve(replace(task, data=data, sample=sample, is_stabilised=True))
+            # Averages divide by the recorded propensities themselves.
+            solved = replace(again, sample=solved.sample, notes=[*again.notes, _STABILISED])
+        if solved.solution.converged and (model := deferring(solved.model, solved.sample)):
+            return replace(solved, model=model, notes=[*solved.notes, DEFERS])
+        return solved
 
 
 def bellman_targets(data: Trajectories, gamma: float, values: Floats) -> Floats:
