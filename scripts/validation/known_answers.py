@@ -73,7 +73,7 @@ def cart_pole(seed: int) -> dict[str, float]:
     data = collect(env, patients=500, seed=seed)
     rules = {
         "default": GGQ(0.95).fit(data),
-        "boosted": fit_baseline("fitted Q iteration", data, 0.95, seed=seed),
+        "boosted": fit_baseline("fitted Q iteration", data, 0.95, seed=seed, max_leaf_nodes=16),
     }
     return {
         name: len(collect(env, x, patients=30, seed=seed + 1)) / 30 for name, x in rules.items()

@@ -29,5 +29,7 @@ LEARNERS: dict[str, Learner] = {
     "short": lambda data, gamma: GGQ(gamma).fit(data).simplify(groups=4),
     "linear": lambda data, gamma: _polynomial(data, gamma, quadratic=False),
     "quadratic": lambda data, gamma: _polynomial(data, gamma, quadratic=True),
-    "boosted": lambda data, gamma: fit_baseline("fitted Q iteration", data, gamma),
+    "boosted": lambda data, gamma: fit_baseline(
+        "fitted Q iteration", data, gamma, max_leaf_nodes=16
+    ),
 }

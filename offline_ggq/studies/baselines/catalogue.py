@@ -75,18 +75,18 @@ _RANGES: dict[str, Any] = {
 BASELINES = {
     "behaviour cloning": Baseline(
         trees.behaviour_cloning,
-        {"max_iter": 40, "max_leaf_nodes": 31, "learning_rate": 0.2, "min_samples_leaf": 20},
+        {"max_iter": 40, "max_leaf_nodes": 5, "learning_rate": 0.2, "min_samples_leaf": 20},
         _each(max_leaf_nodes=(31, 12, 5, 2)),
     ),
     "fitted Q iteration": Baseline(
         trees.fitted_q,
-        {"max_iter": 60, "max_leaf_nodes": 16, "learning_rate": 0.15, "min_samples_leaf": 5}
+        {"max_iter": 60, "max_leaf_nodes": 31, "learning_rate": 0.15, "min_samples_leaf": 5}
         | {"rounds": 16, "averaged": 10},
         _each(max_leaf_nodes=(31, 16, 6, 3)),
     ),
     "offline DQN": _neural("DQN", _each(weight_decay=(0.3, 1, 2, 4))),
     "CQL": _neural("CQL", _each(conservatism=(0.02, 0.1, 0.5, 2.5)), conservatism=0.5),
-    "BCQ": _neural("BCQ", _each(threshold=(0.03, 0.1, 0.3, 0.7)), threshold=0.3),
+    "BCQ": _neural("BCQ", _each(threshold=(0.03, 0.1, 0.3, 0.7)), threshold=0.1),
     "IQL": _neural("IQL", _each(beta=(1, 3, 10, 100)), expectile=0.7, beta=10),
 }
 

@@ -52,6 +52,8 @@ def fitted_q(
     rows, codes = group([*inputs(log.current, log.actions)[used].T])
     totals = np.bincount(codes, log.weights[used])
     options, models = inputs(ahead.pairs.states, ahead.pairs.actions), []
+    # The least size of a leaf is in transitions, of which a merged row may hold many.
+    trees["min_samples_leaf"] = -(-trees["min_samples_leaf"] * len(rows) // len(codes))
 
     def regress(targets: Floats) -> Floats:
         means = np.bincount(codes, (targets * log.weights)[used]) / totals
