@@ -1,0 +1,85 @@
+"""The off-policy estimators that a user's own is compared with.
+
+They take a log of whole episodes, a policy, a discount and any horizon, which may be infinite. The
+weight of step t is the product of π(a | s) / the logged probability, over the steps up to t.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import InputError
+from offline_ggq.base.settings import NEGLIGIBLE_SHARE, SIGNIFICANT
+from offline_ggq.data.transitions import Transitions, as_read
+from offline_ggq.evaluation.off_policy import off_policy_value
+from offline_ggq.features.boosting import Booster
+from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
+from offline_ggq.policies.adapter import Adapter
+
+
+def importance_sampling(data: Transitions, policy: Any, gamma: float, horizon: float) -> Estimate:
+    """Each reward times its own step's weight (Precup, Sutton and Singh, ICML 2000)."""
+    weights, rewards = _by_step(data, policy, gamma, horizon)
+    return _mean_of(np.sum(weights * rewards, axis=1))
+
+
+def weighted_sampling(data: Transitions, policy: Any, gamma: float, horizon: float) -> Estimate:
+    """The same, with each step's weights scaled to a mean of 1. The error is the delta method's."""
+    weights, rewards = _by_step(data, policy, gamma, horizon)
+    weights /= weights.mean(axis=0).clip(min=np.finfo(float).tiny)
+    means = np.mean(weights * rewards, axis=0)
+    return _mean_of(np.sum(means + weights * (rewards - means), axis=1))
+
+
+def _by_step(data: Transitions, policy: Any, gamma: float, horizon: float) -> tuple[Floats, Floats]:
+    """Weights and discounted rewards, with a row for each episode. One that has ended earns 0."""
+    if data.probabilities is None:
+        raise InputError("importance sampling needs a logging policy that gives its probabilities")
+    log, places = as_read(data), (data.patients, data.steps.astype(np.intp))
+    wanted = Adapter(policy, log.schema, 0).action_probabilities(log.current)
+    ratios = np.ones((data.enrolled, places[1].max() + 1))
+    rewards = np.zeros(ratios.shape)
+    ratios[places] = wanted[np.arange(len(data)), data.actions] / data.probabilities
+    rewards[places] = gamma**data.steps * data.rewards * (data.steps < horizon)
+    return ratios.cumprod(axis=1), rewards
+
+
+def _mean_of(values: Floats) -> Estimate:
+    se = values.std(ddof=1) / math.sqrt(len(values))
+    return estimate_of(values.mean(), se, t_quantile(1 - SIGNIFICANT, len(values) - 1))
+
+
+def fitted_q_evaluation(data: Transitions, policy: Any, gamma: float, horizon: float) -> float:
+    """Boosted trees, with a round for each step (Le, Voloshin and Yue, ICML 2019).
+
+    The rounds end early if the discount falls to 1 in 2,500, which is far below the trees' error.
+    """
+    log = as_read(data)
+    wanted = Adapter(policy, log.schema, 0).action_probabilities(log.visited)
+    pairs, owners = feasible_pairs(log.visited, wanted > 0)
+    booster = Booster(log)
+    values: Any = np.zeros(len(log.visited))
+    inputs, starts = booster.values(pairs), log.places[data.steps == 0]
+    enough = math.log(NEGLIGIBLE_SHARE**2, gamma) if 0 < gamma < 1 else math.inf if gamma else 1
+    for _ in range(math.ceil(min(horizon, enough))):
+        targets = log.rewards.copy()
+        targets[log.continuing] += gamma * values[log.next_places]
+        q = booster.fit(targets, log.weights).at(inputs)[:, 0]
+        values = np.bincount(owners, wanted[wanted > 0] * q, len(values))
+    return float(values[starts].mean())
+
+
+def doubly_robust(data: Transitions, policy: Any, gamma: float) -> Estimate:
+    """`off_policy_value`, which estimates only the endless value."""
+    return off_policy_value(data, policy, gamma, start="first", jobs=1).policy
+
+
+ESTIMATORS = {
+    "importance sampling": importance_sampling,
+    "weighted importance sampling": weighted_sampling,
+    "fitted Q evaluation": fitted_q_evaluation,
+    "doubly robust": doubly_robust,
+}
