@@ -56,8 +56,11 @@ from .report.plots import plot_value as plot_value
 from .simulation.rollouts import RolloutValue as RolloutValue
 from .simulation.rollouts import collect as collect
 from .simulation.rollouts import rollout_value as rollout_value
+from .studies.aggregation import aggregate as aggregate
+from .studies.aggregation import plot_profile as plot_profile
 from .studies.baselines.catalogue import fit_baseline as fit_baseline
 from .studies.benchmark import benchmark as benchmark
+from .studies.estimation import benchmark_estimators as benchmark_estimators
 from .studies.paper import PaperFeatures as PaperFeatures
 from .studies.paper import classical_value_iteration as classical_value_iteration
 from .studies.paper import large_cohort_policy as large_cohort_policy

@@ -247,7 +247,7 @@ def evaluate(model: Path, table: Path | None, seed: int, as_json: bool, **option
     if table is None:
         if any(taken(options, "start", "diagnose", "sensitivity").values()) or given(options):
             raise InputError("those options need a TABLE")
-        from offline_ggq.studies.scenarios import score_policies
+        from offline_ggq.studies.references import score_policies
 
         env_id, settings, episodes = environment.values()
         env = studies.make_environment(env_id, settings)

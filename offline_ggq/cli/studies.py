@@ -78,7 +78,7 @@ def simulate(env_id: str, policy: str | None, out: Path, **options: Any) -> None
     """
     from diabetes_env import DiabetesEnv, SepsisEnv
     from diabetes_env.parameters import BURN_IN
-    from offline_ggq.studies.scenarios import reference_rules
+    from offline_ggq.studies.references import reference_rules
     from offline_ggq.tables.writing import checked_table_path, write_table
 
     checked_table_path(out)
@@ -122,25 +122,38 @@ def make_environment(env_id: str, settings: tuple[str, ...]) -> Any:
 @_folder_option
 @_quick_option
 @repeatable("--method methods", "Run only this method. Repeatable.", tuple)
-@option(
+@repeatable(
     "--scenario scenarios",
-    'Run only this problem: paper, "side effects", choice or sepsis. Repeatable.',
-    multiple=True,
+    'Run only this problem: paper, "side effects", choice, sepsis, the suite chronic, or the id of '
+    "an environment. Repeatable.",
+    tuple,
 )
+@repeatable("--log logs", "A grade of log: random, usual, medium or expert. Repeatable.", tuple)
 @option("--size sizes", "The patients in a cohort. Repeatable.", multiple=True, type=int)
-@option("--seeds", "The cohorts for each setting.  [default: 50]", type=int)
+@option("--seeds", "The cohorts for each setting.  [default: 3, or 50 if hand-made]", type=int)
+@option("--episodes", "Rollouts of each policy, also beside an exact score.", type=int)
+@option("--estimators", "Compare off-policy estimators, and not agents.", is_flag=True)
 @common.run_options
-def benchmark(out: Path, scheduler: str | None, as_json: bool, **options: Any) -> None:
-    """Compare GGQ's exact regret with that of offline and online baselines.
+def benchmark(
+    out: Path, estimators: bool, scheduler: str | None, as_json: bool, **options: Any
+) -> None:
+    """Score GGQ beside offline and online baselines, or compare off-policy estimators.
 
     Example: offline-ggq benchmark --quick --out benchmark
     """
-    from offline_ggq.studies.benchmark import markdown, summary
+    from offline_ggq.studies import aggregation, regrets
+    from offline_ggq.studies.benchmark import hand_made, markdown
 
+    study = ggq.benchmark_estimators if estimators else ggq.benchmark
     with common.connected(scheduler) as client:
-        runs = ggq.benchmark(out=out, client=client, **options)
-    text = f"{markdown(runs)}\nThe runs, tables and figure are in {out}."
-    click.echo(common.json_text(summary(runs)) if as_json else text)
+        runs = study(out=out, client=client, **options)
+    if not as_json:
+        table = aggregation.markdown_of(runs) if estimators else markdown(runs)
+        click.echo(f"{table}\nThe runs, tables and any figures are in {out}.")
+    elif len(hand_made(runs)) == len(runs):
+        click.echo(common.json_text(regrets.summary(runs)))
+    else:
+        click.echo(common.json_text(aggregation.by_log(runs).reset_index()))
 
 
 @common.command

@@ -1,47 +1,52 @@
-"""Exact regret on four problems, for GGQ, the baselines and any agent of the user's.
+"""The benchmark of agents: which runs there are, their normalised scores, and the study's files.
 
-All the methods learn from the same cohorts, so their regrets are compared in pairs.
+score = 100 × (value - the uniform policy's) / (the best value - the uniform policy's)
+
+as in D4RL (Fu, Kumar, Nachum, Tucker and Levine, arXiv:2004.07219).
 """
 
-import inspect
-import tempfile
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from importlib.resources import files
 from importlib.util import find_spec
 from itertools import product
 from typing import Any
 
-import cloudpickle
-import joblib
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from scipy import special
 
-from offline_ggq.base.errors import checked_count, checked_gamma, unknown
+from offline_ggq.base.errors import InputError, checked_count, checked_gamma, listing
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
-from offline_ggq.base.settings import SIGNIFICANT
-from offline_ggq.report.figures import COLOURS, save_figure
-from offline_ggq.studies import paper
+from offline_ggq.base.settings import BEYOND_NOISE, ROUNDING
+from offline_ggq.report.figures import save_figure
+from offline_ggq.studies import paper, regrets, runner
+from offline_ggq.studies.aggregation import markdown_of, plot_profile, write_tables
 from offline_ggq.studies.checkpoints import Study
-from offline_ggq.studies.methods import DEFAULT, METHODS, REFERENCES, Method, Setting, given, run
-from offline_ggq.studies.scenarios import OPTIMUM, SCENARIOS
+from offline_ggq.studies.methods import (
+    LOGGING,
+    LOGGING_POLICY,
+    METHODS,
+    REFERENCES,
+    Method,
+    fixed,
+    given,
+    run,
+)
+from offline_ggq.studies.runner import Cohort, Log, Run
+from offline_ggq.studies.scenarios import SCENARIOS, USUAL, Scenario, scenarios_of
 from offline_ggq.tables.writing import csv_text
 
-# Two streams of seeds, so that no method is reported on a cohort that chose its settings.
-_REPORT, _SEARCH = 0, 1
-# The cohorts for each reported setting, and for each that is searched. Networks are slow to train.
+# The cohorts for each setting of the hand-made scenarios. Networks are slow to train.
 _SEEDS, _NEURAL_SEEDS = 50, 5
-_SEARCH_SEEDS, _NEURAL_SEARCH_SEEDS = 3, 2
 # An offline network's gradient steps in a quick run.
 _QUICK_STEPS = 300
-# A regret can be 0, and the figure's axis is logarithmic.
-_FLOOR = 1e-4
-_KEYS = ["scenario", "gamma", "n"]
-_QUICK = "QUICK RUN: too small to compare the methods"
+_RESULTS = (
+    *("regret", "exact_value", "monte_carlo_value", "monte_carlo_se", "interactions", "seconds"),
+    *("kind", "error"),
+)
 
 
 def benchmark(
@@ -49,110 +54,161 @@ def benchmark(
     out: PathLike | None = None,
     *,
     methods: Sequence[str] | None = None,
-    scenarios: Sequence[str] | None = None,
+    scenarios: Any = None,
+    logs: Any = None,
     sizes: Sequence[int] | None = None,
     discounts: Sequence[float] | None = None,
     seeds: int | None = None,
+    episodes: int | None = None,
     quick: bool = False,
     seed: int = 0,
     jobs: int = -1,
     client: Any = None,
 ) -> pd.DataFrame:
-    """Score GGQ, the baselines and your own agents by their exact regret, on the same cohorts.
+    """Score your agents, GGQ and the baselines, which all learn from the same logs.
 
     Args:
-        agents: Your own: an object with `predict`, a function from `Transitions` to one, or a dict
-            of either by name. A function gets `gamma` and `seed` if it takes them.
-        out: A folder for the tables, the figure and the checkpoints. A second call resumes.
-        methods: The built-in methods to run, by default all. The reference rules always run.
-        scenarios: Any of `"paper"`, `"side effects"`, `"choice"` and `"sepsis"`. By default all
-            run, but with `agents` only the first two, which share their observations and actions.
-        sizes: The numbers of patients, by default 500, 2,000 and 5,000.
-        discounts: By default 0.6 and 0.9, and 0.99 for sepsis.
-        seeds: The cohorts for each setting. By default there are 50, and neural agents get 5.
-        quick: Use small cohorts, few seeds and no search, to see that everything runs.
+        agents: Your own: a policy with `predict`, a function from `Transitions` to a policy, or a
+            dict of either by name. A function gets `gamma` and `seed` if it takes them.
+        out: A folder for the tables, the figures and the checkpoints. A second call resumes.
+        methods: The built-in methods to run. By default, all that suit a scenario run in it.
+        scenarios: Gymnasium environments with discrete actions, by object or id, in a list or in a
+            dict by name. A list may also name the suite `"chronic"`, or the hand-made scenarios
+            `"paper"`, `"side effects"`, `"choice"` and `"sepsis"`. By default those four run, but
+            with `agents` only the first two, which share their observations and actions.
+        logs: Any of the grades `"random"`, `"usual"`, `"medium"` and `"expert"`, or a dict of
+            logging policies by name. The default is usual care where there is one, else random.
+        sizes: The episodes in a log. The default is 300, but for usual care in the hand-made
+            scenarios it is 500, 2,000 and 5,000, of which networks get the second.
+        discounts: By default a generated problem's own, 0.6 and 0.9 in the hand-made scenarios of
+            diabetes, and 0.99 elsewhere.
+        seeds: The logs of each kind. The default is 3, but for usual care in the hand-made
+            scenarios it is 50, of which networks get 5.
+        episodes: The rollouts of each policy. By default there are 500 where no exact value is
+            known, and none beside an exact one.
+        quick: Use small logs and short training, to see that everything runs.
         seed: Seeds every draw.
         jobs: The local processes. By default each core has one.
         client: A Dask client, whose workers then do the runs. The results are the same.
 
     Returns:
-        A row for each run. For a fit of this package, `kind` is the kind of its Q.
+        A row for each run, which `aggregate` sums up. Its `score` is 0 for the uniform policy and
+            100 for the best. The best is the optimum where the `basis` is "exact". Where that is
+            "rollouts", it is the best policy that was run. The manual lists the other columns.
 
     Raises:
-        InputError: If a method or a scenario is unknown, or the folder holds another study.
+        InputError: If a method, a scenario or a log is unknown, or the folder holds another study.
+
+    Examples:
+        >>> import offline_ggq as ggq
+        >>> options = {"methods": "behaviour cloning", "sizes": [100], "seeds": 1, "jobs": 1}
+        >>> runs = ggq.benchmark(scenarios="Sepsis-v0", logs=["expert"], **options)
+        >>> runs["method"].tolist(), bool(runs["score"].between(0, 100).all())
+        (['behaviour cloning', 'logging policy'], True)
     """
-    sizes = sizes or ((200, 400) if quick else (500, *paper.SIZES))
-    sizes = [checked_count("a size", n, 50) for n in sizes]
-    discounts = [*map(checked_gamma, discounts or ())]
-    seeds = checked_count("seeds", (3 if quick else _SEEDS) if seeds is None else seeds)
-    chosen, marks = _methods(methods, agents)
-    named = _known("scenario", () if scenarios is None else scenarios, SCENARIOS)
-    scenarios = named or _default_scenarios(chosen, bool(marks))
-    with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
-        fixed = {"study": "benchmark", "seed": checked_count("seed", seed, 0), "quick": quick}
-        study = Study(folder, fixed, Workers(jobs, client))
-        best = {} if quick else _search(study, chosen, scenarios, seed)
-        runs, rows = {}, {}
-        for (name, method), scenario in product(chosen.items(), scenarios):
-            if scenario not in method.scenarios:
-                continue
-            settings = best.get((name, SCENARIOS[scenario].family), method.candidates[0])
-            if quick and "steps" in settings:
-                settings = settings | {"steps": _QUICK_STEPS}
-            gammas = discounts or SCENARIOS[scenario].discounts[: 1 if quick else None]
-            for gamma, n, replicate in _cohorts(method, gammas, sizes, seeds, quick=quick):
-                setting = Setting(scenario, gamma, n, (seed, _REPORT, n or 0, replicate))
-                key = f"{name}{marks.get(name, '')} | {tuple(setting)} | {settings}"
-                runs[key] = partial(run, method, setting, settings)
-                rows[key] = {"method": name, "scenario": scenario, "gamma": gamma, "n": n}
-                rows[key] |= {"seed": replicate, "quick": quick}
-        results = study.run("Benchmark", runs)
-        table = pd.DataFrame([rows[key] | results[key] for key in runs]).astype({"n": "Int64"})
-        # The checkpoints of release 0.1 do not record the kind.
-        table["kind"] = table.get("kind")
+    design = _Design(
+        sizes=[checked_count("a size", n, 50) for n in sizes or ()],
+        discounts=[*map(checked_gamma, discounts or ())],
+        seeds=None if seeds is None else checked_count("seeds", seeds),
+        episodes=None if episodes is None else checked_count("episodes", episodes, 2),
+        quick=quick,
+        seed=seed,
+    )
+    chosen = _methods(methods, agents, quick)
+    places = runner.logs_in(scenarios_of(scenarios or _default_scenarios(chosen)), logs)
+    with runner.opened(out, "benchmark", seed, quick, Workers(jobs, client)) as study:
+        runs = design.runs(chosen | REFERENCES | LOGGING_POLICY, places, study)
+        if idle := {*chosen} - {x.row["method"] for x in runs} if methods is not None else ():
+            warnings.warn(
+                f"{listing(sorted(idle))} can run in none of these scenarios.", stacklevel=2
+            )
+        table = runner.table_of(study, "Benchmark", runs).astype({"n": "Int64"})
+        table = table.reindex(columns=[*runs[0].row, *_RESULTS])
+        table = _scored(table, runner.table_of(study, "Scale", design.scales(places)))
         if out is not None:
-            study.write("results.csv", csv_text(table))
-            study.write("summary.csv", csv_text(summary(table)))
-            study.write("table.md", markdown(table))
-            save_figure(_figure(table), study.folder / "regret.png")
+            _write(study, table)
+    runner.warn_of_refusals(table, "count with the uniform policy's score")
     return table
 
 
-def _cohorts(
-    method: Method, gammas: Sequence[float], sizes: Sequence[int], seeds: int, *, quick: bool
-) -> Iterator[tuple[float, int | None, int]]:
-    """The discount, the size and the number of each cohort that a method learns from.
+@dataclass(frozen=True)
+class _Design:
+    """The arguments of `benchmark`. An empty one leaves the choice to each scenario."""
 
-    A neural agent gets one size, the nearest to that at which the settings are searched. The
-    tenfold online budget gets only the first discount.
-    """
-    if method.fixed:
-        return product(gammas, [None], [0])
-    if method.neural:
-        sizes = [min(sizes, key=lambda n: abs(n - (0 if quick else paper.SIZES[0])))]
-        seeds = min(seeds, 1 if quick else _NEURAL_SEEDS)
-    return product(gammas[: 1 if method.budget > 1 else None], sizes, range(seeds))
+    sizes: Sequence[int]
+    discounts: Sequence[float]
+    seeds: int | None
+    episodes: int | None
+    quick: bool
+    seed: int
+
+    def runs(
+        self, methods: dict[str, Method], places: list[tuple[Scenario, Log]], study: Study
+    ) -> list[Run]:
+        """A run that the folder has is taken with the settings that it had, which its row shows."""
+        stored, runs = dict(x.rpartition(" | ")[::2] for x in study.names()), []
+        tasks = [x for scenario, log in places for x in self._tasks(scenario, log)]
+        for (name, method), task in product(methods.items(), tasks):
+            for cohort in self._cohorts(method, task) if _suits(name, method, task) else ():
+                key = f"{name}{method.mark} | {cohort.key}"
+                key += f", {self.episodes} episodes" if self.episodes else ""
+                settings = stored.get(key, str(method.settings))
+                row = {"method": name, **cohort.row, "quick": self.quick, "settings": settings}
+                work = partial(run, method, cohort, self.episodes)
+                runs.append(Run(row, f"{key} | {settings}", work))
+        return runs
+
+    def scales(self, places: list[tuple[Scenario, Log]]) -> list[Run]:
+        """One run for each scenario and discount, which finds the ends of its scale."""
+        scenarios = dict.fromkeys(scenario for scenario, _ in places)
+        tasks = [x for scenario in scenarios for x in self._tasks(scenario, Log("scale"))]
+        return [Run(x.row, f"{x.key}, {self.episodes}", partial(self._scale, x)) for x in tasks]
+
+    def _scale(self, task: Cohort) -> dict[str, Any]:
+        solution = task.scenario.solution(task.gamma)
+        scores = run(fixed(None), task, self.episodes if solution is None else None)
+        if solution is None:
+            return {"uniform": scores["monte_carlo_value"], "se": scores["monte_carlo_se"]}
+        return {"uniform": scores["exact_value"], "best": solution.optimal_value}
+
+    def _tasks(self, scenario: Scenario, log: Log) -> list[Cohort]:
+        gammas = self.discounts or scenario.gammas()[: 1 if self.quick else None]
+        return [Cohort(scenario, log, gamma, None, 0, self.seed) for gamma in dict.fromkeys(gammas)]
+
+    def _cohorts(self, method: Method, task: Cohort) -> Iterator[Cohort]:
+        """The logs that a method learns from. Online agents with ten times the data are slow."""
+        sizes: Sequence[int]
+        sizes, seeds = (runner.QUICK_SIZE if self.quick else runner.SIZE,), runner.SEEDS
+        if task.is_hand_made and method.neural:
+            sizes, seeds = ((200,), 1) if self.quick else (paper.SIZES[:1], _NEURAL_SEEDS)
+        elif task.is_hand_made:
+            sizes, seeds = ((200, 400), seeds) if self.quick else ((500, *paper.SIZES), _SEEDS)
+        if method.fixed:
+            yield task
+        elif method.budget <= 1 or self.discounts or task.gamma == task.scenario.discounts[0]:
+            for n, replicate in product(
+                dict.fromkeys(self.sizes or sizes), range(self.seeds or seeds)
+            ):
+                yield task._replace(n=n, replicate=replicate)
 
 
-def _known(kind: str, names: Sequence[str], known: Collection[str]) -> list[str]:
-    """Each name once. A single name may come without a list."""
-    names = [names] if isinstance(names, str) else names
-    for name in names:
-        if name not in known:
-            raise unknown(kind, name, known)
-    return [*dict.fromkeys(names)]
+def _suits(name: str, method: Method, task: Cohort) -> bool:
+    if name in (LOGGING_POLICY if task.is_hand_made else REFERENCES):
+        return False
+    return method.scenarios is None or (
+        task.is_hand_made and task.scenario.name in method.scenarios
+    )
 
 
-def _default_scenarios(methods: dict[str, Method], has_agents: bool) -> list[str]:
-    learners = [method for method in methods.values() if not method.fixed]
-    if has_agents or not learners:
+def _default_scenarios(methods: dict[str, Method]) -> list[str]:
+    if not methods or any(x.mark for x in methods.values()):
         return [*paper.SCENARIOS]
-    return [name for name in SCENARIOS if any(name in x.scenarios for x in learners)]
+    return [k for k in SCENARIOS if any(k in (x.scenarios or SCENARIOS) for x in methods.values())]
 
 
-def _methods(names: Sequence[str] | None, agents: Any) -> tuple[dict[str, Method], dict[str, str]]:
-    """The methods by name, and a mark for each of the user's that changes when it does."""
-    names = [*METHODS] if names is None else _known("method", names, METHODS)
+def _methods(names: Sequence[str] | None, agents: Any, quick: bool) -> dict[str, Method]:
+    """The user's agents, and then the built-in methods that were asked for and can run."""
+    names = [*METHODS] if names is None else runner.known("method", names, METHODS)
     chosen = {name: method for name, method in METHODS.items() if name in names}
     if any(x.neural for x in chosen.values()) and not all(map(find_spec, ("torch", "sb3_contrib"))):
         chosen = {name: method for name, method in chosen.items() if not method.neural}
@@ -160,157 +216,53 @@ def _methods(names: Sequence[str] | None, agents: Any) -> tuple[dict[str, Method
             "The neural baselines are left out. To run them: pip install 'offline-ggq[baselines]'",
             stacklevel=3,
         )
-    if not isinstance(agents, Mapping):
-        agents = {} if agents is None else {"your agent": agents}
-    users = {name: given(name, agent) for name, agent in agents.items()}
-    return users | chosen | REFERENCES, {name: _mark(agent) for name, agent in agents.items()}
+    for name, method in chosen.items():
+        if quick and "steps" in method.settings:
+            chosen[name] = replace(method, settings=method.settings | {"steps": _QUICK_STEPS})
+    agents = runner.by_name(agents, "your agent", {*METHODS, *REFERENCES})
+    if LOGGING in agents:
+        raise InputError(f"{LOGGING!r} is the name of a built-in method; choose another")
+    return {k: replace(given(k, x), mark=runner.mark_of(x)) for k, x in agents.items()} | chosen
 
 
-def _mark(agent: Any) -> str:
-    """A hash of the agent and its source, so that a changed agent is not read from a checkpoint."""
-    parts = [joblib.hash(cloudpickle.dumps(agent))]
-    with suppress(OSError, TypeError):
-        parts.append(inspect.getsource(agent if inspect.isroutine(agent) else type(agent)))
-    return f" {joblib.hash(parts)}"
+def _scored(runs: pd.DataFrame, scales: pd.DataFrame) -> pd.DataFrame:
+    """With each run's value and normalised score. A scale that is only noise gives no scores."""
+    keys = ["scenario", "gamma"]
+    ends = runs[keys].join(scales.set_index(keys).reindex(columns=["uniform", "best", "se"]), keys)
+    value = runs["exact_value"].fillna(runs["monte_carlo_value"])
+    best_run = value.groupby([runs[key] for key in keys]).transform("max")
+    best_se = runs["monte_carlo_se"].where(value == best_run).groupby([runs[key] for key in keys])
+    noise = BEYOND_NOISE * np.nan_to_num(np.hypot(ends["se"], best_se.transform("max")))
+    length = ends["best"].fillna(best_run) - ends["uniform"]
+    length = length.where(length > noise + ROUNDING * ends["uniform"].abs())
+    if flat := runs["scenario"][length.isna()].unique().tolist():
+        problem = "no policy is clearly better than the uniform one"
+        warnings.warn(f"There are no scores for {listing(flat)}, where {problem}.", stacklevel=3)
+    basis = np.where(ends["best"].notna(), "exact", "rollouts")
+    return runs.assign(value=value, score=100 * ((value - ends["uniform"]) / length), basis=basis)
 
 
-def _search(
-    study: Study, methods: dict[str, Method], scenarios: Sequence[str], seed: int
-) -> dict[tuple[str, str], dict[str, Any]]:
-    """By baseline and family, the settings with the least regret on separate cohorts."""
-    families = {SCENARIOS[name].family for name in scenarios}
-    runs, rows = {}, []
-    for (name, method), (place, scenario) in product(methods.items(), SCENARIOS.items()):
-        if len(method.candidates) == 1 or scenario.family not in families:
-            continue
-        count = _NEURAL_SEARCH_SEEDS if method.neural else _SEARCH_SEEDS
-        for settings, replicate in product(method.candidates, range(count)):
-            seeds = (seed, _SEARCH, replicate)
-            setting = Setting(place, scenario.discounts[0], paper.SIZES[0], seeds)
-            key = f"search: {name} | {tuple(setting)} | {settings}"
-            runs[key] = partial(run, method, setting, settings, simulate=False)
-            rows.append({"method": name, "family": scenario.family, "settings": str(settings)})
-    if not runs:
-        return {}
-    regrets = [x["regret"] for x in study.run("Search", runs).values()]
-    means = pd.DataFrame(rows).assign(regret=regrets).groupby([*rows[0]], sort=False).mean()
-    study.write("search.csv", csv_text(means.reset_index()))
-    groups: Any = means["regret"].groupby(["method", "family"])
-    return {(name, family): methods[name].candidates[x.argmin()] for (name, family), x in groups}
-
-
-def summary(runs: pd.DataFrame) -> pd.DataFrame:
-    """Mean regret with its 95% t interval, and its excess over GGQ's on the same cohorts."""
-    default = runs[runs["method"] == DEFAULT].set_index([*_KEYS, "seed"])["regret"]
-    paired = runs.join(default.rename("default"), on=[*_KEYS, "seed"])
-    rows = []
-    for key, group in paired.groupby(["method", *_KEYS], sort=False, dropna=False):
-        mean, reach = _interval(group["regret"])
-        excess, excess_reach = _interval(group["regret"] - group["default"])
-        row = dict(zip(["method", *_KEYS], key, strict=True))
-        row |= {"seeds": len(group), "regret": mean, "lower": mean - reach, "upper": mean + reach}
-        row |= {"over_ggq": excess, "over_ggq_upper": excess + excess_reach}
-        row |= {"seconds": group["seconds"].mean(), "quick": group["quick"].any()}
-        rows.append(row | {"kind": _kinds(group["kind"])})
-    return pd.DataFrame(rows).astype({"n": "Int64"})
+def hand_made(runs: pd.DataFrame) -> pd.DataFrame:
+    """The runs on usual care's logs of the hand-made scenarios, whose regrets are tabled too."""
+    with_references = runs["scenario"][runs["method"].isin([*REFERENCES])]
+    return runs[runs["scenario"].isin(with_references) & (runs["log"] == USUAL)]
 
 
 def markdown(runs: pd.DataFrame) -> str:
-    """A table of mean regrets for each discount."""
-    sections = [f"**{_QUICK}.**"] if runs["quick"].any() else []
-    sections.append(
-        "Mean regret ± half its 95% interval. † is lower than GGQ's mean; ‡ is lower with a "
-        "paired 95% interval that excludes 0. In brackets is the kind of Q that GGQ chose."
-    )
-    for gamma, table in summary(runs).groupby("gamma"):
-        sizes = sorted(table["n"].dropna().unique()) or [None]
-        places = [*product(table["scenario"].unique(), sizes)]
-        heads = [f"{scenario}, {n:,}" if n else scenario for scenario, n in places]
-        lines = [f"| discount {gamma} | {' | '.join(heads)} |", "|---" * (len(heads) + 1) + "|"]
-        for method in table["method"].unique():
-            name = str(method).replace("|", "\\|").replace("<", "&lt;")
-            lines.append(f"| {name} | {' | '.join(_cell(table, method, *x) for x in places)} |")
-        sections.append("\n".join(lines))
-    return "\n\n".join(sections) + "\n"
+    """The table of scores, after any of regrets."""
+    return (f"{regrets.markdown(x)}\n" if len(x := hand_made(runs)) else "") + markdown_of(runs)
 
 
-def _figure(runs: pd.DataFrame) -> Figure:
-    """Regret by the size of the cohort, with a panel for each scenario and discount."""
-    table = summary(runs[runs["method"] != OPTIMUM])
-    places = [*dict.fromkeys(zip(table["gamma"], table["scenario"], strict=True))]
-    places.sort(key=lambda place: place[0])
-    across = min(len(places), max(table.groupby("gamma")["scenario"].nunique().max(), 2))
-    down = -(-len(places) // across)
-    drawing = Figure(figsize=(3 + 3.4 * across, 1 + 3.1 * down), layout="constrained")
-    panels = [drawing.add_subplot(down, across, i + 1) for i in range(len(places))]
-    styles, handles = _styles(table), {}
-    for key, cells in table.groupby(["gamma", "scenario", "method"], sort=False):
-        gamma, scenario, method = key
-        panel = panels[places.index((gamma, scenario))]
-        mean = cells["regret"].clip(lower=_FLOOR)
-        if cells["n"].isna().all():
-            handles[method] = panel.axhline(mean.iloc[0], **styles[method])
-        else:
-            sizes = cells["n"].to_numpy(float)
-            handles[method] = panel.plot(sizes, mean, **styles[method])[0]
-            if not str(method).startswith("online"):
-                low, high = (cells[x].clip(lower=_FLOOR) for x in ("lower", "upper"))
-                panel.fill_between(sizes, low, high, color=styles[method]["color"], alpha=0.1, lw=0)
-        panel.set(title=f"{scenario}, discount {gamma}", xscale="log", yscale="log")
-    sizes = np.array(table["n"].dropna().unique(), float)
-    for panel in panels:
-        panel.set_xticks(sizes, [f"{n:,.0f}" for n in sizes])
-        panel.set_xticks([], minor=True)
-    drawing.supxlabel("patients")
-    drawing.supylabel(f"exact regret (drawn no lower than {_FLOOR:g})")
-    names = [str(name).replace("$", r"\$") for name in handles]
-    drawing.legend(handles.values(), names, loc="outside right center", frameon=False)
-    if runs["quick"].any():
-        drawing.suptitle(_QUICK, color="firebrick")
-    return drawing
-
-
-def _kinds(kinds: pd.Series) -> str:
-    """The kinds of Q that were fitted, with their counts if they differ."""
-    counts = kinds.value_counts()
-    return ", ".join(f"{kind} {n}" if len(counts) > 1 else str(kind) for kind, n in counts.items())
-
-
-def _interval(values: Any) -> tuple[float, float]:
-    """The mean, and half the width of its t interval."""
-    return values.mean(), values.sem() * special.stdtrit(len(values) - 1, 1 - SIGNIFICANT / 2)
-
-
-def _cell(table: pd.DataFrame, method: str, scenario: str, n: int | None) -> str:
-    """One entry of the table. A fixed rule has the same at every size."""
-    here = table[(table["scenario"] == scenario) & (table["n"].isna() | (table["n"] == (n or 0)))]
-    cells, default = (here[here["method"] == name] for name in (method, DEFAULT))
-    if cells.empty:
-        return ""
-    row = cells.iloc[0]
-    text = f"{row['regret']:z.4f}"
-    if row["seeds"] > 1:
-        text += f" ± {row['upper'] - row['regret']:.4f}"
-    if method == DEFAULT and row["kind"]:
-        text += f" ({row['kind']})"
-    if method != OPTIMUM and (row["regret"] < default["regret"]).any():
-        text += " ‡" if row["over_ggq_upper"] < 0 else " †"
-    return text
-
-
-def _styles(table: pd.DataFrame) -> dict[Any, dict[str, Any]]:
-    """Each method's line. An online agent has one colour at both budgets."""
-    fixed = table["n"].isna().groupby(table["method"], sort=False).all()
-    learned = [str(name) for name in fixed.index[~fixed] if name != DEFAULT]
-    families = [*dict.fromkeys(name.replace("10×", "1×") for name in learned)]
-    palette = [*COLOURS[:-1], "#7F3C8D", "#8C564B", "#808000"]
-    styles = {DEFAULT: {"color": "black", "lw": 2.8, "marker": "o", "zorder": 5}}
-    for name in learned:
-        colour = palette[families.index(name.replace("10×", "1×")) % len(palette)]
-        styles[name] = {"color": colour, "marker": "o", "ms": 4}
-        if name.startswith("online"):
-            star, dashes = {"ls": "", "marker": "*", "ms": 11}, {"ls": "--", "lw": 1}
-            styles[name] |= star if "10×" in name else dashes
-    for i, name in enumerate(fixed.index[fixed]):
-        styles[name] = {"color": "grey", "lw": 1, "ls": ("-", ":", "-.", "--")[i % 4]}
-    return styles
+def _write(study: Study, runs: pd.DataFrame) -> None:
+    study.write("results.csv", csv_text(runs))
+    study.write("table.md", markdown(runs))
+    write_tables(runs, study.folder / "scores")
+    if runs["score"].notna().any():
+        save_figure(plot_profile(runs), study.folder / "profile.png")
+    if len(some := hand_made(runs)):
+        study.write("summary.csv", csv_text(regrets.summary(some)))
+        save_figure(regrets.figure(some), study.folder / "regret.png")
+    # A stored study may have a search of its own, which its runs followed.
+    if not (study.folder / "search.csv").exists():
+        tuning = files("offline_ggq.studies.baselines") / "search.csv"
+        study.write("search.csv", tuning.read_text("utf-8"))

@@ -62,6 +62,11 @@ class Study:
             results[waiting[i]] = self._finished(waiting[i])
         return results
 
+    def names(self) -> list[str]:
+        """Those of the finished runs."""
+        names = (self._read(path, "run") for path in sorted(self.folder.glob("runs/*.json")))
+        return [name for name in names if isinstance(name, str)]
+
     def write(self, name: str, text: str) -> None:
         """Write a file in the study's folder."""
         write_file(self.folder / name, text)
@@ -70,8 +75,11 @@ class Study:
         return self.folder / "runs" / f"{hashlib.sha256(name.encode()).hexdigest()[:20]}.json"
 
     def _finished(self, name: str) -> Any:
+        return self._read(self._path(name), "result")
+
+    def _read(self, path: Path, key: str) -> Any:
         try:
-            return json.loads(self._path(name).read_bytes())["result"]
+            return json.loads(path.read_bytes())[key]
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return None
 

@@ -16,7 +16,7 @@ from offline_ggq.base.arrays import Ints
 from offline_ggq.report.figures import GREY, SKY, VERMILION, add_legend
 from offline_ggq.studies import paper
 from offline_ggq.studies.methods import METHODS
-from offline_ggq.studies.scenarios import score_policies
+from offline_ggq.studies.references import score_policies
 
 _METHODS = ("GGQ", "GGQ, paper's features", "value iteration")
 # The middles of a hundred slices of the range in which there is a choice.

@@ -1,169 +1,219 @@
-"""Problems with exact answers: how their cohorts are logged, and how a policy is scored."""
+"""The environments of a study: their names, their grades of log, and a policy's value in each."""
 
-import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, cast
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from pickle import PicklingError
+from typing import Any
 
+import cloudpickle
 import gymnasium
-import numpy as np
-import pandas as pd
+import joblib
 
 import diabetes_env
 import offline_ggq as ggq
-from diabetes_env.env import PatientEnv
-from diabetes_env.parameters import EPISODE_STEPS
-from diabetes_env.sepsis import model
-from offline_ggq.base.arrays import Floats
-from offline_ggq.simulation.policy import Predictor
+from diabetes_env.sepsis.model import GAMMA, STATES, Sepsis
+from diabetes_env.unwrapping import parameters_of
+from offline_ggq.base.errors import InputError, unknown
+from offline_ggq.base.settings import ROUNDING
+from offline_ggq.simulation.batches import Environment, native_form
+from offline_ggq.simulation.environment import space_of
+from offline_ggq.simulation.rollouts import episode_value
 from offline_ggq.studies import paper
-from offline_ggq.tables.columns import positions_of
+from offline_ggq.studies.cohorts import sepsis_cohort
 
-Env = gymnasium.Env[Any, Any]
-Scores = dict[str, float]
-
-USUAL_CARE, OPTIMUM = "usual care", "exact optimum"
-REFERENCE_RULES = {
-    USUAL_CARE: diabetes_env.usual_care,
-    "augment when free": diabetes_env.augment_when_free,
-    "continue when free": diabetes_env.continue_when_free,
-}
-# The episodes of the Monte Carlo value that the benchmark sets beside the exact one, as a check.
-_EPISODES = 2_000
-SEPSIS_STATES = pd.DataFrame(model.STATES, columns=list(model.COLUMNS))
-
-
-def reference_rules(env: Env) -> dict[str, Any]:
-    """The fixed rules that can act in this environment. Only those of `diabetes_env` have any."""
-    if isinstance(env.unwrapped, diabetes_env.DiabetesEnv):
-        return REFERENCE_RULES
-    return {USUAL_CARE: env.unwrapped.usual_care} if isinstance(env.unwrapped, PatientEnv) else {}
-
-
-def _optimum(env: Env, gamma: float) -> tuple[Env, Any]:
-    """The best policy knows which drugs took effect, so it comes with a form that shows them."""
-    if isinstance(env.unwrapped, diabetes_env.DiabetesEnv):
-        env = gymnasium.make(env.spec or "Diabetes-v0", history=True)
-    return env, diabetes_env.optimal_policy(env, gamma)
-
-
-def score_policies(
-    env: Env, policies: Mapping[str, Any], gamma: float, *, episodes: int, seed: int
-) -> tuple[str, dict[str, Scores]]:
-    """Monte Carlo values on common random numbers, as a table to print and as numbers.
-
-    The environments of `diabetes_env` add their reference rules, exact values and regrets.
-    """
-    rules = reference_rules(env)
-    runs = {name: (env, policy) for name, policy in {**policies, **rules}.items()}
-    if rules:
-        runs["optimum"] = _optimum(env, gamma)
-    scores, cells = {}, {}
-    for name, (world, policy) in runs.items():
-        value = ggq.rollout_value(world, policy, gamma, episodes=episodes, seed=seed)
-        scores[name] = {"monte_carlo": value.estimate, "se": value.se}
-        cells[name] = {"Monte Carlo ± SE": str(value)}
-        if rules:
-            exact, regret = diabetes_env.solve(world, gamma).value_and_regret(policy)
-            scores[name] |= {"exact": exact, "regret": regret}
-            cells[name] |= {"exact value": f"{exact:z.4f}", "regret": f"{regret:z.4f}"}
-    return pd.DataFrame(cells).T.to_string(col_space=12), scores
-
-
-def transitions_of(table: pd.DataFrame, **roles: Any) -> ggq.Transitions:
-    """A simulated table, whose patients, visits and rewards are in columns of those names."""
-    with warnings.catch_warnings(action="ignore", category=ggq.DataWarning):
-        data = ggq.read_visits(table, id="patient", time="visit", reward="reward", **roles)
-    return cast(ggq.Transitions, data)
-
-
-def probabilities_at(states: pd.DataFrame, actions: Sequence[Any], rule: Any, data: Any) -> Floats:
-    """A rule's probability of each of the `actions`. It numbers them as its `data` do, if any."""
-    labels = actions if data is None else data.action_labels
-    if hasattr(rule, "aligned_to"):
-        rule, labels = rule.aligned_to(list(states), actions), actions
-    masks = np.ones((len(states), len(labels)), np.int8)
-    certain, places = np.eye(len(actions)), np.array(positions_of(labels, actions))
-    if hasattr(rule, "probabilities"):
-        return np.asarray(rule.probabilities(states.to_numpy(), masks) @ certain[places])
-    chosen = np.asarray(Predictor(rule).ask(states.to_numpy(), masks))
-    if chosen.ndim > 1:
-        return certain[[actions.index(tuple(row)) for row in chosen.tolist()]]
-    return np.asarray(certain[places[chosen]])
-
-
-def sepsis_cohort(size: int, practice: Floats, seed: int) -> ggq.Transitions:
-    """Some patients of `Sepsis-v0`. `practice` has each state's probabilities of the actions.
-
-    Not by `collect`, whose draws differ: a stored study must resume on the same cohorts.
-    """
-    rng, frames = np.random.default_rng(seed), []
-    bounds = practice.cumsum(axis=1)[:, :-1]
-    patients = np.arange(size)
-    states = rng.choice(len(model.STATES), size, p=model.START)
-    for visit in range(EPISODE_STEPS + 1):
-        frame = SEPSIS_STATES.iloc[states].assign(patient=patients, visit=visit, ended=False)
-        frames.append(frame)
-        if visit == EPISODE_STEPS or not len(states):
-            break
-        actions = (rng.random((len(states), 1)) > bounds[states]).sum(axis=1)
-        states = model.next_states(states, actions, rng.random(len(states)))
-        frame[list(model.TREATMENTS)] = np.array(model.ACTIONS)[actions]
-        frame["reward"], frame["ended"] = model.PAY[states], model.ENDS[states]
-        patients, states = patients[~model.ENDS[states]], states[~model.ENDS[states]]
-    table = pd.concat(frames, ignore_index=True)
-    return transitions_of(table, action=model.TREATMENTS, state=model.COLUMNS, terminal="ended")
+RANDOM, USUAL = "random", "usual"
+# In these grades the best policy acts at random with this probability.
+NOISE = {"medium": 0.5, "expert": 0.1}
+GRADES = (RANDOM, USUAL, *NOISE)
+# Problems below 1,000 serve for tuning, and the panel reports on those from 10,000. Nothing was
+# ever chosen on these.
+_SUITE = range(20_000, 20_020)
+# Rollouts have this many episodes unless told otherwise, which run in copies of this many.
+EPISODES, _COPIES = 500, 100
+# An expert is trained in this many rounds, each on a log of about this many steps.
+_ROUNDS, _STEPS_TO_TRAIN = 3, 20_000
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """An environment of the benchmark, logged under usual care.
+    """An environment of a study.
 
-    Scenarios of one `family` share a search for the baselines' settings.
+    Attributes:
+        make: Gives a fresh copy of it.
+        mark: Changes when a user's environment does, so that no checkpoint is taken for its own.
+        discounts: The default ones, if the environment does not say.
     """
 
-    env_id: str
-    family: str
-    discounts: tuple[float, ...] = (0.6, 0.9)
+    name: str
+    make: Callable[[], Any] = field(compare=False)
+    mark: str = ""
+    discounts: tuple[float, ...] = (GAMMA,)
 
-    def cohort(self, patients: int, seed: int) -> ggq.Transitions:
-        """The log that the methods learn from."""
-        env = gymnasium.make(self.env_id)
-        if self.family == "paper":
-            return paper.logged_cohort(env, patients, seed)
-        return ggq.collect(env, diabetes_env.usual_care, patients=patients, seed=seed)
+    def gammas(self) -> tuple[float, ...]:
+        """The discounts to run, unless the user names others."""
+        made_for = getattr(self.make().unwrapped, "gamma", None)
+        return (made_for,) if isinstance(made_for, float) else self.discounts
 
-    def scores(self, policy: Any, data: Any, gamma: float, seed: int | None) -> Scores:
-        """`policy` may be the name of a reference rule. With a `seed`, it is also simulated."""
-        env = gymnasium.make(self.env_id)
-        if policy == OPTIMUM:
-            env, policy = _optimum(env, gamma)
-        elif isinstance(policy, str):
-            policy = reference_rules(env)[policy]
-        value, regret = diabetes_env.solve(env, gamma).value_and_regret(policy)
-        scores = {"regret": regret, "exact_value": value}
-        if seed is not None:
-            simulated = ggq.rollout_value(env, policy, gamma, episodes=_EPISODES, seed=seed)
-            scores |= {"monte_carlo_value": simulated.estimate, "monte_carlo_se": simulated.se}
+    def usual_care(self) -> Any:
+        """Its own logging policy, or None if it has none."""
+        return getattr(self.make().unwrapped, "usual_care", None)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether it is an environment of `diabetes_env`, and no wrapper changes that."""
+        try:
+            parameters_of(self.make())
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    def solution(self, gamma: float) -> diabetes_env.ExactSolution | None:
+        """The exact answer, if that is known."""
+        return diabetes_env.solve(self.make(), gamma) if self.is_solved else None
+
+    def graded(self, grade: str, gamma: float) -> Any:
+        """The logging policy of that grade."""
+        if grade in NOISE:
+            return ggq.epsilon_greedy(self.expert(gamma), NOISE[grade])
+        return self.usual_care() if grade == USUAL else None
+
+    def expert(self, gamma: float) -> Any:
+        """The optimal policy, or a trained one where that is not known."""
+        solution = self.solution(gamma)
+        return _trained(self, gamma) if solution is None else solution.policy
+
+    def log(self, policy: Any, episodes: int, gamma: float, seed: int) -> ggq.Transitions:
+        """An episode that the environment does not end stops once the discount is spent."""
+        env, is_limited = self.batched(episodes), self.time_limit() is not None or gamma == 1
+        steps = None if is_limited else math.ceil(math.log(ROUNDING, max(gamma, GAMMA)))
+        return ggq.collect(env, policy, patients=episodes, max_steps=steps, seed=seed)
+
+    def time_limit(self) -> int | None:
+        """The steps after which its episodes are truncated, if it declares that."""
+        return getattr(self.make().spec, "max_episode_steps", None)
+
+    def scores(
+        self, policy: Any, gamma: float, episodes: int | None, seed: int
+    ) -> dict[str, float]:
+        """The exact value and regret where those are known, and the value from any rollouts."""
+        if (solution := self.solution(gamma)) is None:
+            value = self.simulated(policy, gamma, episodes or EPISODES, seed)
+            return {"monte_carlo_value": value.estimate, "monte_carlo_se": value.se}
+        exact, regret = solution.value_and_regret(policy)
+        # In sepsis, regret is by custom the value lost from admission.
+        regret = solution.optimal_value - exact if self == SCENARIOS["sepsis"] else regret
+        scores = {"regret": regret, "exact_value": exact}
+        if episodes:
+            value = ggq.rollout_value(self.make(), policy, gamma, episodes=episodes, seed=seed)
+            scores |= {"monte_carlo_value": value.estimate, "monte_carlo_se": value.se}
         return scores
 
+    def simulated(self, policy: Any, gamma: float, episodes: int, seed: int) -> ggq.RolloutValue:
+        """The mean discounted reward of episodes, as far as the environment runs them."""
+        return episode_value(self.batched(episodes), policy, gamma, episodes=episodes, seed=seed)
 
-class _SepsisScenario(Scenario):
-    """Care is random, and regret is the value lost from admission. Nothing is simulated."""
-
-    def cohort(self, patients: int, seed: int) -> ggq.Transitions:
-        return sepsis_cohort(patients, model.Sepsis().usual_probabilities(model.STATES), seed)
-
-    def scores(self, policy: Any, data: Any, gamma: float, seed: int | None) -> Scores:
-        mdp, probabilities = model.mdp(), model.Sepsis().usual_probabilities(model.STATES)
-        best = value = float(mdp.start @ mdp.q(mdp.optimal_values(gamma), gamma).max(axis=1))
-        if not isinstance(policy, str):
-            probabilities = probabilities_at(SEPSIS_STATES, list(model.ACTIONS), policy, data)
-        if policy != OPTIMUM:
-            value = float(mdp.start @ mdp.values(probabilities, gamma))
-        return {"regret": best - value, "exact_value": value}
+    def batched(self, episodes: int) -> Environment:
+        """Copies that step together, since asking an agent about one state at a time is slow."""
+        env: Environment = self.make()
+        if isinstance(env, gymnasium.vector.VectorEnv) or native_form(env, 1) is not None:
+            return env
+        return gymnasium.vector.SyncVectorEnv([self.make] * min(episodes, _COPIES))
 
 
-SCENARIOS = {name: Scenario(env_id, "paper") for name, env_id in paper.SCENARIOS.items()}
-SCENARIOS["choice"] = Scenario("DiabetesChoice-v0", "choice")
-SCENARIOS["sepsis"] = _SepsisScenario("Sepsis-v0", "sepsis", (model.GAMMA,))
+@lru_cache(maxsize=4)
+def _trained(scenario: Scenario, gamma: float) -> Any:
+    """Each round learns from a noisy log of the best policy so far.
+
+    Numbered states get value iteration, which needs more steps. Others get fitted Q iteration.
+    """
+    is_tabular = isinstance(space_of(scenario.make(), "observation"), gymnasium.spaces.Discrete)
+    steps = _STEPS_TO_TRAIN * (5 if is_tabular else 1)
+    best, most = None, scenario.simulated(None, gamma, _COPIES, 0).estimate
+    for seed in range(_ROUNDS):
+        exploring = ggq.epsilon_greedy(best, NOISE["medium"])
+        length = len(scenario.log(exploring, _COPIES, gamma, seed)) / _COPIES
+        data = scenario.log(exploring, math.ceil(steps / length), gamma, seed)
+        policy: Any = (
+            ggq.ValueIteration(gamma).fit(data)
+            if is_tabular
+            else ggq.fit_baseline("fitted Q iteration", data, gamma, seed=seed)
+        )
+        if (value := scenario.simulated(policy, gamma, _COPIES, 0).estimate) > most:
+            best, most = policy, value
+    if best is None:
+        raise InputError(
+            f"no expert could be trained for {scenario.name!r}, as none beat the uniform policy; "
+            "pass logs as a dict of your own policies"
+        )
+    return best
+
+
+def chronic(problem: int) -> Scenario:
+    """One problem of `ChronicCare-v0`."""
+    return Scenario(
+        f"chronic {problem}", partial(gymnasium.make, "ChronicCare-v0", problem=problem)
+    )
+
+
+def _paper_log(name: str, size: int, seed: int) -> ggq.Transitions:
+    return paper.logged_cohort(SCENARIOS[name].make(), size, seed)
+
+
+def _choice_log(size: int, seed: int) -> ggq.Transitions:
+    return ggq.collect(
+        SCENARIOS["choice"].make(), diabetes_env.usual_care, patients=size, seed=seed
+    )
+
+
+def _sepsis_log(size: int, seed: int) -> ggq.Transitions:
+    return sepsis_cohort(size, Sepsis().usual_probabilities(STATES), seed)
+
+
+# The hand-made scenarios, and how each makes usual care's log from a size and a seed.
+SCENARIOS = {
+    name: Scenario(name, partial(gymnasium.make, env_id), discounts=(0.6, 0.9))
+    for name, env_id in (paper.SCENARIOS | {"choice": "DiabetesChoice-v0"}).items()
+} | {"sepsis": Scenario("sepsis", partial(gymnasium.make, "Sepsis-v0"))}
+USUAL_LOGS: dict[str, Callable[[int, int], ggq.Transitions]] = {
+    **{name: partial(_paper_log, name) for name in paper.SCENARIOS},
+    "choice": _choice_log,
+    "sepsis": _sepsis_log,
+}
+_NAMED = {name: [x] for name, x in SCENARIOS.items()} | {"chronic": [*map(chronic, _SUITE)]}
+_NAMED |= {x.name: [x] for x in _NAMED["chronic"]}
+
+
+def scenarios_of(given: Any) -> list[Scenario]:
+    """From what a user passed: a name, an id or an environment, or a list or a dict of those."""
+    entries: list[tuple[str | None, Any]] = [(None, given)]
+    if isinstance(given, Mapping):
+        entries = [(str(name), x) for name, x in given.items()]
+    elif isinstance(given, Iterable) and not isinstance(given, str):
+        entries = [(None, x) for x in given]
+    chosen = [*dict.fromkeys(x for name, entry in entries for x in _resolved(name, entry))]
+    if len({x.name for x in chosen}) < len(chosen):
+        raise InputError("two scenarios have the same name; pass a dict that gives each its own")
+    return chosen
+
+
+def _resolved(name: str | None, entry: Any) -> list[Scenario]:
+    if isinstance(entry, str) and entry in _NAMED and name is None:
+        return _NAMED[entry]
+    if isinstance(entry, str):
+        try:
+            entry = gymnasium.make(entry)
+        except gymnasium.error.UnregisteredEnv:
+            raise unknown("scenario", entry, [*_NAMED, *gymnasium.registry]) from None
+    if not isinstance(entry, gymnasium.Env | gymnasium.vector.VectorEnv):
+        raise InputError(f"a scenario must be a name, an id or an environment; got {entry!r}")
+    name = name or (entry.spec.id if entry.spec else type(entry.unwrapped).__name__)
+    try:
+        make = partial(cloudpickle.loads, cloudpickle.dumps(entry))
+    except (TypeError, RuntimeError, PicklingError) as error:
+        raise InputError(f"each run needs a copy of {name}, which fails: {error}") from error
+    # An environment's state changes with use, so it is known by what it does.
+    data = ggq.collect(make(), patients=_COPIES // 5, max_steps=_COPIES, seed=0)
+    mark = joblib.hash([str(entry), data.states, data.feasible, data.rewards, data.terminal])
+    return [Scenario(name, make, f" {mark}")]

@@ -18,7 +18,7 @@ from offline_ggq.qlearning.linear.objective import Objective
 from offline_ggq.qlearning.linear.stochastic import one_pass
 from offline_ggq.qlearning.linear_ggq import build_features
 from offline_ggq.studies.paper import logged_cohort
-from offline_ggq.studies.scenarios import SCENARIOS
+from offline_ggq.studies.scenarios import USUAL_LOGS
 from references import DenseProblem, plain_fitted_q
 from timing.costs import Line, Measure, Work, cost_of
 from validation.testbed.catalogue import combinations
@@ -46,8 +46,8 @@ def lines() -> Iterator[Line]:
     yield line("16 actions", 0.2, rivals, partial(combinations, 9000))
     yield line("10 × the rows", 0.1, tenfold)
     for name in ("paper", "side effects"):
-        yield line(f"aid: {name}", 0.5, aid, partial(SCENARIOS[name].cohort, 2000), GAMMA)
-    yield line("aid: choice", 0.5, aid, partial(SCENARIOS["choice"].cohort, 500), 0.9)
+        yield line(f"aid: {name}", 0.5, aid, partial(USUAL_LOGS[name], 2000), GAMMA)
+    yield line("aid: choice", 0.5, aid, partial(USUAL_LOGS["choice"], 500), 0.9)
     yield line("aid: sepsis", 0.5, aid, Sepsis(1000).cohort, Sepsis.gamma)
     yield line("aid: marker", 0.5, aid, Marker().cohort, Marker.gamma)
     yield line("--help", 0.5, helping)
@@ -146,7 +146,7 @@ def regret(env_id: str) -> Pair:
 def rivals(make_problem: Callable[[], Any]) -> Pair:
     problem = make_problem()
     data, gamma = problem.cohort(10_000), problem.gamma
-    baseline = partial(ggq.fit_baseline, "fitted Q iteration", data, gamma)
+    baseline = partial(ggq.fit_baseline, "fitted Q iteration", data, gamma, max_leaf_nodes=16)
     return partial(ggq.GGQ(gamma).fit, data, jobs=1), baseline
 
 

@@ -13,7 +13,7 @@ from offline_ggq.data.transitions import Transitions
 from offline_ggq.estimators.ggq import GGQ
 from offline_ggq.estimators.results import GGQResult
 from offline_ggq.evaluation.off_policy import off_policy_value
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 from validation.testbed.catalogue import PROBLEMS
 from validation.testbed.inert import Inert
 from validation.testbed.problem import probabilities_in

@@ -13,7 +13,7 @@ from scipy import special
 
 from offline_ggq.base.arrays import Bools
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 
 STATE = ["a1c", "bp", "flares", "crp", "stage", "sex", "weight"]
 _STAGES = pd.CategoricalDtype(["mild", "moderate", "severe"], ordered=True)

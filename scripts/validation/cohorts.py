@@ -8,7 +8,7 @@ import pandas as pd
 from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.data.transitions import Transitions
 from offline_ggq.reading.reader import read_visits
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 from validation.calibration import trial_table
 
 RISK = 0.2

@@ -7,7 +7,7 @@ state columns. It writes L2 at a visit given the one before, and we the next L2 
 import pandas as pd
 
 import offline_ggq as ggq
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 
 HORIZON, STRATEGIES = 7, {"never": 0, "always": 1}
 _STATE = ["L1", "L2", "L3", "t0", "A_before", "L1_before", "L2_before", "L1_mean", "L2_mean"]

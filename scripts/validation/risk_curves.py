@@ -12,7 +12,7 @@ import pandas as pd
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.studies.scenarios import SCENARIOS
+from offline_ggq.studies.scenarios import USUAL_LOGS
 from validation.clinic import clinic, clinic_table
 from validation.testbed.marker import Marker
 
@@ -63,7 +63,7 @@ SETUPS = {
         lambda rule: clinic_table(1, _PATIENTS, _HORIZON, _treats(rule), dropout=False),
     ),
     "drug choice": Setup(
-        lambda seed: SCENARIOS["choice"].cohort(1000, seed),
+        lambda seed: USUAL_LOGS["choice"](1000, seed),
         {
             "never": "'continue'",
             "guideline": "'continue' if a1c <= 8 else 'glp1' if obese else 'sulfonylurea'",

@@ -15,7 +15,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 from validation.clinic import STATE, clinic, clinic_table
 from validation.testbed.marker import Marker
 from validation.testbed.problem import Sepsis

@@ -12,7 +12,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight
 
 import offline_ggq as ggq
 from offline_ggq.cli import main
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 from validation.gformula_example import FORMULAS, HORIZON, STRATEGIES, example
 from validation.testbed.marker import Marker
 

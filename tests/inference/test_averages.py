@@ -13,7 +13,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import offline_ggq as ggq
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 from validation.calibration import EFFECTS, trial_table
 from validation.cohorts import one_large_site
 

@@ -8,7 +8,7 @@ import pytest
 import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.qlearning import automatic
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 from validation.testbed.catalogue import PROBLEMS
 from validation.testbed.problem import Sepsis, probabilities_in
 

@@ -7,15 +7,13 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
-from offline_ggq.studies.baselines.averaged import averaged_fitted_q
 
 import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.studies import methods, replication
-from offline_ggq.studies.baselines import neural
+from offline_ggq.studies.runner import Cohort, Log
+from offline_ggq.studies.scenarios import SCENARIOS
 
 SMALL = {"methods": ["value iteration"], "sizes": [100], "discounts": [0.3], "quick": True}
 SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1"
@@ -23,50 +21,6 @@ SAMPLE = Path(__file__).parents[1] / "samples" / "study-v1"
 
 def numbers(table):
     return table.drop(columns="seconds")
-
-
-@pytest.mark.parametrize(
-    "learn",
-    [
-        lambda *x: neural.offline_dqn(*x, steps=1500, rate=3e-3, scale_rewards=False),
-        lambda *x: neural.offline_dqn(
-            *x, steps=1500, rate=3e-3, scale_rewards=False, conservatism=0.001
-        ),
-        lambda *x: averaged_fitted_q(*x, max_iter=20, learning_rate=0.5, min_samples_leaf=1),
-    ],
-    ids=["DQN", "CQL", "averaged"],
-)
-def test_offline_baselines_solve_a_small_process_with_a_trap(learn):
-    # In state 0, "a" pays 1 and stays; "b" leads to state 1, where "a" pays 4 and goes back.
-    # "c" pays 10 in state 2, and is feasible nowhere else: an unmasked maximum would use it.
-    rng, rows = np.random.default_rng(0), []
-    for patient in range(200):
-        state = patient % 3
-        for t in range(6):
-            action = "c" if state == 2 else rng.choice(["a", "b"])
-            reward = {(0, "a"): 1, (1, "a"): 4, (2, "c"): 10}.get((state, action), 0)
-            rows.append((patient, t, state, action, reward, state < 2, state < 2, state == 2))
-            state = int((state, action) == (0, "b"))
-    names = ["id", "t", "s", "do", "y", "allowed_a", "allowed_b", "allowed_c"]
-    data = ggq.read_visits(
-        pd.DataFrame(rows, columns=names), id="id", time="t", action="do", reward="y", state="s"
-    )
-    states, masks = np.array([[0.0], [1.0]]), np.array([[True, True, False]] * 2)
-    policy, start = learn(data, 0.6, 0), 0.6 * 4 / (1 - 0.36)
-    truth = [[1 + 0.6 * start, start], [4 + 0.6 * start, 0.6 * start]]
-    np.testing.assert_allclose(policy._scores(states, masks)[:, :2], truth, atol=0.1)
-    assert policy.predict(states, masks)[0].tolist() == [1, 0]
-
-
-def test_cql_keeps_to_the_usual_action_where_dqn_takes_a_rare_one():
-    rare = np.arange(400) % 20 == 0
-    table = pd.DataFrame({"id": range(400), "t": 0, "s": 1.0, "do": 1 * rare, "y": 1 + rare / 2})
-    data = ggq.read_visits(
-        table, id="id", time="t", action="do", reward="y", state="s", complete=True
-    )
-    settings = {"steps": 200, "rate": 1e-2, "scale_rewards": False}
-    rules = [neural.offline_dqn(data, 0, 0, **settings, conservatism=x) for x in (0, 1)]
-    assert [x.predict([[1.0]], [[1, 1]])[0].item() for x in rules] == [1, 0]
 
 
 def test_the_harder_problems_are_scored_exactly(tmp_path):
@@ -82,9 +36,8 @@ def test_the_harder_problems_are_scored_exactly(tmp_path):
 
 @pytest.mark.parametrize("name", ["DQN", "PPO", "MaskablePPO"])
 def test_each_online_agent_learns_something_in_a_short_run(name):
-    setting = methods.Setting("side effects", 0.6, 100, (0,))
-    method = methods.METHODS[f"online {name}, 10×"]
-    scores = methods.run(method, setting, method.candidates[0])
+    cohort = Cohort(SCENARIOS["side effects"], Log("usual"), 0.6, 100, 0, 0)
+    scores = methods.run(methods.METHODS[f"online {name}, 10×"], cohort, 2000)
     assert 16_000 <= scores["interactions"] < 17_100
     assert scores["regret"] < 0.25
     assert abs(scores["monte_carlo_value"] - scores["exact_value"]) < 4 * scores["monte_carlo_se"]
@@ -125,6 +78,23 @@ def test_a_checkpoint_of_every_format_version_is_resumed(tmp_path):
     stored = [json.loads(path.read_text())["result"]["seconds"] for path in folder.glob("runs/*")]
     table = ggq.benchmark(out=folder, seeds=1, jobs=1, **SMALL)
     assert sorted(table["seconds"]) == sorted(stored)
+    assert table["monte_carlo_value"].notna().all()
+    assert table.loc[table["method"] == "exact optimum", "score"].tolist() == pytest.approx(
+        [100] * 2
+    )
+
+
+def test_a_stored_run_keeps_its_settings_and_a_new_one_gets_the_same_cohort(tmp_path):
+    folder = shutil.copytree(SAMPLE.with_name("study-v1-baselines"), tmp_path / "study")
+    options = {"methods": ["fitted Q iteration", "CQL"], "scenarios": "sepsis", "sizes": [50]}
+    options |= {"seeds": 1, "quick": True, "jobs": 1}
+    stored = [json.loads(path.read_text())["result"]["seconds"] for path in folder.glob("runs/*")]
+    resumed = ggq.benchmark(out=folder, **options)
+    assert sorted(resumed["seconds"]) == sorted(stored)
+    assert resumed["settings"][0] == "{'max_leaf_nodes': 16}"
+    fresh = ggq.benchmark(**options | {"methods": "behaviour cloning"})
+    assert fresh["interactions"][0] == resumed["interactions"][0]
+    assert fresh["regret"][1:].tolist() == pytest.approx(resumed["regret"][2:].tolist(), abs=1e-9)
 
 
 def test_one_method_may_be_named_without_a_list():

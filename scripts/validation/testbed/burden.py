@@ -18,7 +18,7 @@ from scipy import special, stats
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 from validation.titration import spread
 
 # From the burden and the other columns, each as a row, to a column for each action.

@@ -12,7 +12,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 
 Confounding = Literal["flags", "lines", "products", "curves", "thresholds"]
 _COLUMNS = {"flags": 60, "lines": 40, "products": 12, "curves": 20, "thresholds": 10}

@@ -19,7 +19,7 @@ from scipy import special
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 from validation.titration import spread
 
 _GRID, _OTHERS = np.linspace(-5, 5, 101), special.ndtri((np.arange(5) + 0.5) / 5)

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
+import numpy as np
 import pandas as pd
 
 import offline_ggq as ggq
 from diabetes_env.sepsis import model
 from offline_ggq.base.arrays import Floats
-from offline_ggq.studies.scenarios import SEPSIS_STATES, probabilities_at, sepsis_cohort
+from offline_ggq.simulation.policy import Predictor
+from offline_ggq.studies.cohorts import SEPSIS_STATES, sepsis_cohort
+from offline_ggq.tables.columns import positions_of
 
 
 class Problem(Protocol):
@@ -42,7 +45,18 @@ class Problem(Protocol):
 
 def probabilities_in(problem: Problem, rule: Any, data: ggq.Transitions | None) -> Floats:
     """A rule as probabilities at the problem's states. Its actions are those of `data`, if any."""
-    return probabilities_at(problem.states, problem.labels, rule, data)
+    states, actions = problem.states, problem.labels
+    labels = actions if data is None else data.action_labels
+    if hasattr(rule, "aligned_to"):
+        rule, labels = rule.aligned_to(list(states), actions), actions
+    masks = np.ones((len(states), len(labels)), np.int8)
+    certain, places = np.eye(len(actions)), np.array(positions_of(labels, actions))
+    if hasattr(rule, "probabilities"):
+        return np.asarray(rule.probabilities(states.to_numpy(), masks) @ certain[places])
+    chosen = np.asarray(Predictor(rule).ask(states.to_numpy(), masks))
+    if chosen.ndim > 1:
+        return certain[[actions.index(tuple(row)) for row in chosen.tolist()]]
+    return np.asarray(certain[places[chosen]])
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from offline_ggq.base.arrays import Floats
 from offline_ggq.data.transitions import Transitions
-from offline_ggq.studies.scenarios import transitions_of
+from offline_ggq.studies.cohorts import transitions_of
 from validation.titration import spread
 
 _NOISE, _PULL = 0.5, 0.75
