@@ -43,6 +43,7 @@ nav:
   - Results:
       - results.md
       - benchmark.md
+      - baselines.md
       - paper.md
 
 validation:
