@@ -1,8 +1,11 @@
 """A study's folder: its settings, and one small file for each finished run."""
 
 import hashlib
+import inspect
+import io
 import json
 import platform
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -11,6 +14,8 @@ from os import cpu_count
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+import joblib
 from threadpoolctl import threadpool_limits
 
 from offline_ggq.base.errors import FitWarning, InputError
@@ -82,6 +87,29 @@ class Study:
             return json.loads(path.read_bytes())[key]
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return None
+
+
+class _SourceReader(cloudpickle.Pickler):  # type: ignore[misc]
+    """Notes the source of each function and class that it pickles."""
+
+    sources: list[str]
+
+    def reducer_override(self, thing: Any) -> Any:
+        if inspect.isroutine(thing) or inspect.isclass(thing):
+            with suppress(OSError, TypeError):
+                is_helper = str(thing.__module__).startswith("cloudpickle")
+                self.sources += [] if is_helper else [inspect.getsource(thing)]
+        return super().reducer_override(thing)
+
+
+def mark_of(thing: Any) -> str:
+    """A hash of it and the code that it holds, so that a changed one is not read from a folder."""
+    reader = _SourceReader(pickled := io.BytesIO())
+    reader.sources = []
+    reader.dump(thing)
+    # In each process, cloudpickle gives a script's classes new names of 32 random digits.
+    content = re.sub(rb"\x8c [0-9a-f]{32}", b"", pickled.getvalue())
+    return f" {joblib.hash([joblib.hash(content), *dict.fromkeys(reader.sources)])}"
 
 
 def _quietly_on_one_thread(run: Callable[[], Any]) -> Any:
