@@ -19,17 +19,20 @@ from offline_ggq.base import errors
 from offline_ggq.base.arrays import Floats, Seed, checked_seed
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.files import PathLike
+from offline_ggq.base.settings import SIGNIFICANT
 from offline_ggq.formats.storage import write_file
 from offline_ggq.report.figures import COLOURS, add_legend, clipped, one_panel
 from offline_ggq.studies.methods import DEFAULT
 from offline_ggq.studies.typesetting import QUICK, latex_table, markdown_table
 from offline_ggq.tables.writing import csv_text
 
+_TASK_NUMBER = "(task)"
 _TASK = ("scenario", "log", "gamma", "n")
 _SUFFIXES = (".csv", ".md", ".tex")
 # The ends of an interval are then within about 1% of its width.
 _RESAMPLES = 5_000
 _UNEQUAL = "The methods were not all run on the same tasks, so their rows cannot be compared."
+_OF_ESTIMATORS = ("estimate", "lower", "upper", "truth_se", "scale", "basis", "horizon", "log_seed")
 _MEASURES = ("rmse", "rank_correlation", "regret_at_1", "coverage", "width")
 
 
@@ -133,20 +136,23 @@ def _aggregated(
 ) -> pd.DataFrame:
     """The table, with what a reader must know of it in its `attrs`."""
     of_estimators = "truth" in getattr(runs, "columns", ())
-    runs = _checked(runs, "estimate" if of_estimators else "score", *filter(None, [by]))
+    if not isinstance(by, str | None) or by == "method":
+        raise InputError(f"by must name one column other than method; got {by!r}")
+    needed = _OF_ESTIMATORS if of_estimators else ["score"]
+    runs = _checked(runs, *needed, *filter(None, [by]))
     notes = _notes_on_estimators(runs) if of_estimators else _notes_on_agents(runs, level)
     if against is not None and against not in (methods := runs["method"].unique()):
         raise errors.unknown("method", against, methods)
     runs, against = runs if of_estimators else _with_scores(runs), against or DEFAULT
     columns, keys = [x for x in _TASK if x in runs], [*filter(None, [by]), "method"]
-    runs = runs.assign(task=runs.groupby(columns, dropna=False).ngroup())
+    runs = runs.assign(**{_TASK_NUMBER: runs.groupby(columns, dropna=False).ngroup()})
     rows, tasks = {}, set()
     for key, part in runs.groupby(by or np.zeros(len(runs)), sort=False, dropna=False):
         rival = part[part["method"] == against]
         for method, x in part.groupby("method", sort=False):
             row = _of_estimator(x) if of_estimators else _of_agent(x, rival, level, seed)
             rows[(key, method) if by else method] = row
-            tasks.add(x["task"].nunique() == part["task"].nunique())
+            tasks.add(x[_TASK_NUMBER].nunique() == part[_TASK_NUMBER].nunique())
     table = pd.DataFrame(rows.values(), pd.Index([*rows]).set_names(keys[-1 - bool(by and rows) :]))
     if not of_estimators and against in {*runs["method"]}:
         notes.append(f"The last figure is the chance of beating {against} on the same task.")
@@ -155,12 +161,28 @@ def _aggregated(
     return table
 
 
-def _checked(runs: Any, *columns: str) -> pd.DataFrame:
+def _checked(runs: pd.DataFrame, *columns: str) -> pd.DataFrame:
     if not isinstance(runs, pd.DataFrame) or runs.empty:
         raise InputError("runs must be a table with some rows, as from benchmark")
     for name in ("method", "scenario", *columns):
         if name not in runs:
             raise errors.unknown("column", name, runs.columns)
+    if runs[["method", "scenario"]].isna().any(axis=None):
+        raise InputError(
+            "a method or a scenario has no name; read a file with keep_default_na=False, and "
+            "with na_values=['']"
+        )
+    if "best_value" in runs:
+        ends = runs.groupby(["scenario", "gamma"])["best_value"]
+        if not np.allclose(ends.min(), ends.max()):
+            raise InputError(
+                "these scores are on different scales, each against the best policy of its own "
+                "call; run all the methods in one"
+            )
+    # Tables that were joined may share some runs, which are no further evidence.
+    if "log_seed" in runs:
+        identity = [x for x in ("method", *_TASK, "log_seed", "horizon", "policy") if x in runs]
+        runs = runs[~runs.duplicated(identity) | runs["log_seed"].isna()]
     return runs.reset_index(drop=True)
 
 
@@ -173,36 +195,41 @@ def _with_scores(runs: pd.DataFrame) -> pd.DataFrame:
 
     A policy that needs no log has no size, and so is entered at each size that others have.
     """
-    scales = runs["score"].groupby([runs[x] for x in ("scenario", "gamma") if x in runs])
+    scales = runs["score"].groupby(
+        [runs[x] for x in ("scenario", "gamma") if x in runs], dropna=False
+    )
     runs = runs.assign(failed=runs["score"].isna(), score=runs["score"].fillna(0), fixed=False)
     runs = runs[scales.transform("count") > 0]
     if "n" not in runs:
         return runs
     keys, is_fixed = [x for x in _TASK[:-1] if x in runs], runs["n"].isna()
     sizes = runs.loc[~is_fixed, [*keys, "n"]].drop_duplicates().set_index(keys)
-    entered = runs[is_fixed].drop(columns="n").join(sizes, keys).assign(fixed=True)
+    entered = runs[is_fixed].drop(columns="n").join(sizes, keys)
+    entered["fixed"] = entered.get("basis") == "exact"
     return pd.concat([runs[~is_fixed], entered]).sort_index(kind="stable").reset_index(drop=True)
 
 
 def _of_agent(runs: pd.DataFrame, rival: pd.DataFrame, level: float, seed: Seed) -> dict[str, Any]:
     scores, rng = runs["score"].to_numpy(np.float64), np.random.default_rng(seed)
-    strata: list[Floats] = [scores[rows] for rows in runs.groupby("task").indices.values()]
+    strata: list[Floats] = [scores[rows] for rows in runs.groupby(_TASK_NUMBER).indices.values()]
     drawn = np.hstack([rng.choice(x, (_RESAMPLES, len(x))) for x in strata])
     ends = np.quantile(stats.trim_mean(drawn, 0.25, axis=1), [(1 - level) / 2, (1 + level) / 2])
     from_rollouts = int((runs["basis"] == "rollouts").sum()) if "basis" in runs else 0
     # One run shows nothing of its spread, unless it is an exact value that no log can move.
-    if min(map(len, strata)) < 2 and (from_rollouts or not runs["fixed"].all()):
+    if min(map(len, strata)) < 2 and not runs["fixed"].all():
         ends = np.full(2, np.nan)
-    pairs = runs[["task", "score"]].merge(rival[["task", "score"]], on="task")
+    pairs = runs[[_TASK_NUMBER, "score"]].merge(rival[[_TASK_NUMBER, "score"]], on=_TASK_NUMBER)
     wins = (1 + np.sign(pairs["score_x"] - pairs["score_y"])) / 2
     row = {"iqm": stats.trim_mean(scores, 0.25), "lower": ends[0], "upper": ends[1]}
-    row |= {"mean": scores.mean(), "chance_better": wins.groupby(pairs["task"]).mean().mean()}
+    row |= {"mean": scores.mean(), "chance_better": wins.groupby(pairs[_TASK_NUMBER]).mean().mean()}
     return row | {"runs": len(runs), "failed": runs["failed"].sum(), "from_rollouts": from_rollouts}
 
 
 def _of_estimator(runs: pd.DataFrame) -> dict[str, Any]:
     """Each measure is a mean over the logs, whose spread gives its standard error."""
-    logs = pd.DataFrame(_on_one_log(x) for _, x in runs.groupby(["task", "seed"]))
+    logs = pd.DataFrame(
+        _on_one_log(x) for _, x in runs.groupby([_TASK_NUMBER, "log_seed", "horizon"])
+    )
     means, spreads = logs.mean(), logs.sem()
     means["rmse"] **= 0.5
     spreads["rmse"] /= 2 * means["rmse"] or 1
@@ -212,16 +239,23 @@ def _of_estimator(runs: pd.DataFrame) -> dict[str, Any]:
 
 def _on_one_log(runs: pd.DataFrame) -> dict[str, float]:
     """The square of the first measure, and the others. A policy without an estimate ranks last."""
-    points = runs[["estimate", "truth", "lower", "upper"]].div(runs["scale"] / 100, axis=0)
+    columns = ["estimate", "truth", "truth_se", "lower", "upper"]
+    points = runs[columns].div(runs["scale"] / 100, axis=0)
     truth, ranks = points["truth"], points["estimate"].rank(na_option="top")
     intervals = points.dropna()
+    # A truth from rollouts has an error of its own, which must not count against an interval.
+    widths, misses = (
+        intervals["upper"] - intervals["lower"],
+        (intervals["upper"] + intervals["lower"]) / 2 - intervals["truth"],
+    )
+    reach = np.hypot(widths / 2, stats.norm.isf(SIGNIFICANT / 2) * intervals["truth_se"])
     is_ranked = ranks.nunique() > 1 and truth.nunique() > 1
     measures = (
         ((points["estimate"] - truth) ** 2).mean(),
         ranks.corr(truth.rank()) if is_ranked else 0.0 if truth.nunique() > 1 else np.nan,
         truth.max() - truth[ranks == ranks.max()].mean(),
-        intervals["truth"].between(intervals["lower"], intervals["upper"]).mean(),
-        (intervals["upper"] - intervals["lower"]).mean(),
+        (misses.abs() <= reach).mean(),
+        widths.mean(),
     )
     return dict(zip(_MEASURES, measures, strict=True))
 
@@ -250,7 +284,7 @@ def _notes_on_estimators(runs: pd.DataFrame) -> list[str]:
         notes.append(f"For {errors.listing(endless)} the truth is the endless value.")
     if simulated := _scenarios_where(runs, runs["basis"] == "rollouts"):
         notes.append(
-            f"In {simulated} the truth is from rollouts, and the best is the best policy run."
+            f"In {simulated} the truth is from rollouts, and 100 points span the policies."
         )
     return notes
 

@@ -6,8 +6,8 @@ as in D4RL (Fu, Kumar, Nachum, Tucker and Levine, arXiv:2004.07219).
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.resources import files
 from importlib.util import find_spec
@@ -17,16 +17,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from offline_ggq.base.errors import InputError, checked_count, checked_gamma, listing
+from offline_ggq.base.errors import listing
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
 from offline_ggq.base.settings import BEYOND_NOISE, ROUNDING
 from offline_ggq.report.figures import save_figure
 from offline_ggq.studies import paper, regrets, runner
 from offline_ggq.studies.aggregation import markdown_of, plot_profile, write_tables
-from offline_ggq.studies.checkpoints import Study
+from offline_ggq.studies.checkpoints import Study, mark_of
 from offline_ggq.studies.methods import (
-    LOGGING,
     LOGGING_POLICY,
     METHODS,
     REFERENCES,
@@ -35,7 +34,7 @@ from offline_ggq.studies.methods import (
     given,
     run,
 )
-from offline_ggq.studies.runner import Cohort, Log, Run
+from offline_ggq.studies.runner import Cohort, Design, Log, Run
 from offline_ggq.studies.scenarios import SCENARIOS, USUAL, Scenario, scenarios_of
 from offline_ggq.tables.writing import csv_text
 
@@ -106,90 +105,67 @@ def benchmark(
         >>> runs["method"].tolist(), bool(runs["score"].between(0, 100).all())
         (['behaviour cloning', 'logging policy'], True)
     """
-    design = _Design(
-        sizes=[checked_count("a size", n, 50) for n in sizes or ()],
-        discounts=[*map(checked_gamma, discounts or ())],
-        seeds=None if seeds is None else checked_count("seeds", seeds),
-        episodes=None if episodes is None else checked_count("episodes", episodes, 2),
-        quick=quick,
-        seed=seed,
-    )
+    design = Design(sizes, discounts, seeds, episodes, quick, seed)
     chosen = _methods(methods, agents, quick)
-    places = runner.logs_in(scenarios_of(scenarios or _default_scenarios(chosen)), logs)
-    with runner.opened(out, "benchmark", seed, quick, Workers(jobs, client)) as study:
-        runs = design.runs(chosen | REFERENCES | LOGGING_POLICY, places, study)
-        if idle := {*chosen} - {x.row["method"] for x in runs} if methods is not None else ():
-            warnings.warn(
-                f"{listing(sorted(idle))} can run in none of these scenarios.", stacklevel=2
-            )
+    places = runner.logs_in(scenarios_of(scenarios) or _default_scenarios(chosen), logs)
+    with design.study(out, "benchmark", Workers(jobs, client)) as study:
+        runs = _runs(design, chosen | REFERENCES | LOGGING_POLICY, design.tasks(places), study)
+        idle = [name for name in chosen if all(x.row["method"] != name for x in runs)]
+        if idle and methods is not None:
+            warnings.warn(f"{listing(idle)} can run in none of these scenarios.", stacklevel=2)
         table = runner.table_of(study, "Benchmark", runs).astype({"n": "Int64"})
+        tasks = design.tasks(dict.fromkeys((scenario, Log("scale")) for scenario, _ in places))
+        ends = [Run(x.row, f"{x.key}, {episodes}", partial(_scale, x, episodes)) for x in tasks]
         table = table.reindex(columns=[*runs[0].row, *_RESULTS])
-        table = _scored(table, runner.table_of(study, "Scale", design.scales(places)))
+        table = _scored(table, runner.table_of(study, "Scale", ends))
         if out is not None:
             _write(study, table)
     runner.warn_of_refusals(table, "count with the uniform policy's score")
     return table
 
 
-@dataclass(frozen=True)
-class _Design:
-    """The arguments of `benchmark`. An empty one leaves the choice to each scenario."""
+def _runs(
+    design: Design, methods: dict[str, Method], tasks: list[Cohort], study: Study
+) -> list[Run]:
+    """A run that the folder has is taken with the settings that it had, which its row shows."""
+    stored, runs, are_current = dict(x.rpartition(" | ")[::2] for x in study.names()), [], set()
+    for (name, method), task in product(methods.items(), tasks):
+        for cohort in _cohorts(design, method, task) if _suits(name, method, task) else ():
+            key = f"{name}{method.mark} | {cohort.key}"
+            key += f", {design.episodes} episodes" if design.episodes else ""
+            settings = stored.get(key, str(method.settings))
+            are_current.add((name, settings == str(method.settings)))
+            row = {"method": name, **cohort.row, "quick": design.quick, "settings": settings}
+            work = partial(run, method, cohort, design.episodes)
+            runs.append(Run(row, f"{key} | {settings}", work))
+    if mixed := [name for name in methods if {(name, True), (name, False)} <= are_current]:
+        problem = f"The folder's runs of {listing(mixed)} had other settings than the new ones"
+        warnings.warn(f"{problem}, and the tables pool them. Use a new folder.", stacklevel=3)
+    return runs
 
-    sizes: Sequence[int]
-    discounts: Sequence[float]
-    seeds: int | None
-    episodes: int | None
-    quick: bool
-    seed: int
 
-    def runs(
-        self, methods: dict[str, Method], places: list[tuple[Scenario, Log]], study: Study
-    ) -> list[Run]:
-        """A run that the folder has is taken with the settings that it had, which its row shows."""
-        stored, runs = dict(x.rpartition(" | ")[::2] for x in study.names()), []
-        tasks = [x for scenario, log in places for x in self._tasks(scenario, log)]
-        for (name, method), task in product(methods.items(), tasks):
-            for cohort in self._cohorts(method, task) if _suits(name, method, task) else ():
-                key = f"{name}{method.mark} | {cohort.key}"
-                key += f", {self.episodes} episodes" if self.episodes else ""
-                settings = stored.get(key, str(method.settings))
-                row = {"method": name, **cohort.row, "quick": self.quick, "settings": settings}
-                work = partial(run, method, cohort, self.episodes)
-                runs.append(Run(row, f"{key} | {settings}", work))
-        return runs
+def _cohorts(design: Design, method: Method, task: Cohort) -> list[Cohort]:
+    """The logs that a method learns from. Online agents with ten times the data are slow."""
+    if method.fixed:
+        return [task]
+    if not task.is_hand_made:
+        return design.cohorts(task)
+    if method.budget > 1 and not design.discounts and task.gamma != task.scenario.discounts[0]:
+        return []
+    if design.quick:
+        return design.cohorts(task, [200], 1) if method.neural else design.cohorts(task, [200, 400])
+    if method.neural:
+        return design.cohorts(task, paper.SIZES[:1], _NEURAL_SEEDS)
+    return design.cohorts(task, [500, *paper.SIZES], _SEEDS)
 
-    def scales(self, places: list[tuple[Scenario, Log]]) -> list[Run]:
-        """One run for each scenario and discount, which finds the ends of its scale."""
-        scenarios = dict.fromkeys(scenario for scenario, _ in places)
-        tasks = [x for scenario in scenarios for x in self._tasks(scenario, Log("scale"))]
-        return [Run(x.row, f"{x.key}, {self.episodes}", partial(self._scale, x)) for x in tasks]
 
-    def _scale(self, task: Cohort) -> dict[str, Any]:
-        solution = task.scenario.solution(task.gamma)
-        scores = run(fixed(None), task, self.episodes if solution is None else None)
-        if solution is None:
-            return {"uniform": scores["monte_carlo_value"], "se": scores["monte_carlo_se"]}
-        return {"uniform": scores["exact_value"], "best": solution.optimal_value}
-
-    def _tasks(self, scenario: Scenario, log: Log) -> list[Cohort]:
-        gammas = self.discounts or scenario.gammas()[: 1 if self.quick else None]
-        return [Cohort(scenario, log, gamma, None, 0, self.seed) for gamma in dict.fromkeys(gammas)]
-
-    def _cohorts(self, method: Method, task: Cohort) -> Iterator[Cohort]:
-        """The logs that a method learns from. Online agents with ten times the data are slow."""
-        sizes: Sequence[int]
-        sizes, seeds = (runner.QUICK_SIZE if self.quick else runner.SIZE,), runner.SEEDS
-        if task.is_hand_made and method.neural:
-            sizes, seeds = ((200,), 1) if self.quick else (paper.SIZES[:1], _NEURAL_SEEDS)
-        elif task.is_hand_made:
-            sizes, seeds = ((200, 400), seeds) if self.quick else ((500, *paper.SIZES), _SEEDS)
-        if method.fixed:
-            yield task
-        elif method.budget <= 1 or self.discounts or task.gamma == task.scenario.discounts[0]:
-            for n, replicate in product(
-                dict.fromkeys(self.sizes or sizes), range(self.seeds or seeds)
-            ):
-                yield task._replace(n=n, replicate=replicate)
+def _scale(task: Cohort, episodes: int | None) -> dict[str, Any]:
+    """The ends of a scenario's scale, as far as they are known before the runs."""
+    solution = task.scenario.solution(task.gamma)
+    scores = run(fixed(None), task, episodes if solution is None else None)
+    if solution is None:
+        return {"uniform": scores["monte_carlo_value"], "se": scores["monte_carlo_se"]}
+    return {"uniform": scores["exact_value"], "best": solution.optimal_value}
 
 
 def _suits(name: str, method: Method, task: Cohort) -> bool:
@@ -200,10 +176,11 @@ def _suits(name: str, method: Method, task: Cohort) -> bool:
     )
 
 
-def _default_scenarios(methods: dict[str, Method]) -> list[str]:
+def _default_scenarios(methods: dict[str, Method]) -> list[Scenario]:
     if not methods or any(x.mark for x in methods.values()):
-        return [*paper.SCENARIOS]
-    return [k for k in SCENARIOS if any(k in (x.scenarios or SCENARIOS) for x in methods.values())]
+        return scenarios_of([*paper.SCENARIOS])
+    wanted = {name for method in methods.values() for name in method.scenarios or SCENARIOS}
+    return [scenario for name, scenario in SCENARIOS.items() if name in wanted]
 
 
 def _methods(names: Sequence[str] | None, agents: Any, quick: bool) -> dict[str, Method]:
@@ -219,10 +196,8 @@ def _methods(names: Sequence[str] | None, agents: Any, quick: bool) -> dict[str,
     for name, method in chosen.items():
         if quick and "steps" in method.settings:
             chosen[name] = replace(method, settings=method.settings | {"steps": _QUICK_STEPS})
-    agents = runner.by_name(agents, "your agent", {*METHODS, *REFERENCES})
-    if LOGGING in agents:
-        raise InputError(f"{LOGGING!r} is the name of a built-in method; choose another")
-    return {k: replace(given(k, x), mark=runner.mark_of(x)) for k, x in agents.items()} | chosen
+    agents = runner.by_name(agents, "your agent", {*METHODS, *REFERENCES, *LOGGING_POLICY})
+    return {k: replace(given(k, x), mark=mark_of(x)) for k, x in agents.items()} | chosen
 
 
 def _scored(runs: pd.DataFrame, scales: pd.DataFrame) -> pd.DataFrame:
@@ -233,13 +208,15 @@ def _scored(runs: pd.DataFrame, scales: pd.DataFrame) -> pd.DataFrame:
     best_run = value.groupby([runs[key] for key in keys]).transform("max")
     best_se = runs["monte_carlo_se"].where(value == best_run).groupby([runs[key] for key in keys])
     noise = BEYOND_NOISE * np.nan_to_num(np.hypot(ends["se"], best_se.transform("max")))
-    length = ends["best"].fillna(best_run) - ends["uniform"]
+    best = ends["best"].fillna(best_run)
+    length = best - ends["uniform"]
     length = length.where(length > noise + ROUNDING * ends["uniform"].abs())
     if flat := runs["scenario"][length.isna()].unique().tolist():
         problem = "no policy is clearly better than the uniform one"
         warnings.warn(f"There are no scores for {listing(flat)}, where {problem}.", stacklevel=3)
     basis = np.where(ends["best"].notna(), "exact", "rollouts")
-    return runs.assign(value=value, score=100 * ((value - ends["uniform"]) / length), basis=basis)
+    score = 100 * ((value - ends["uniform"]) / length)
+    return runs.assign(value=value, best_value=best, score=score, basis=basis)
 
 
 def hand_made(runs: pd.DataFrame) -> pd.DataFrame:

@@ -5,6 +5,7 @@ It follows DOPE (Fu and others, ICLR 2021), but the truth is exact wherever that
 
 import math
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import product
@@ -16,13 +17,19 @@ import pandas as pd
 
 import diabetes_env
 import offline_ggq as ggq
-from offline_ggq.base.errors import InputError, checked_count, checked_gamma
+from offline_ggq.base.arrays import Floats
+from offline_ggq.base.errors import InputError, checked_count
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
+from offline_ggq.base.settings import BEYOND_NOISE
+from offline_ggq.policies.exploring import EpsilonGreedy
+from offline_ggq.simulation.batches import Batch, open_batch
+from offline_ggq.simulation.policy import Asker, unmixed
 from offline_ggq.studies import runner
 from offline_ggq.studies.aggregation import write_tables
 from offline_ggq.studies.baselines.estimators import ESTIMATORS, doubly_robust
-from offline_ggq.studies.runner import Cohort, Log, Run
+from offline_ggq.studies.checkpoints import mark_of
+from offline_ggq.studies.runner import Cohort, Design, Log, Run
 from offline_ggq.studies.scenarios import EPISODES, Scenario, scenarios_of
 from offline_ggq.tables.writing import csv_text
 
@@ -52,7 +59,8 @@ def benchmark_estimators(
 
     Args:
         estimators: Your own, by name. Each is a function `estimate(data, policy, gamma)` that
-            returns a number or an `Estimate`. It gets `horizon` and `seed` if it takes them.
+            returns a number or an `Estimate`. It gets `horizon` and `seed` if it takes them. The
+            policy has the method `probabilities(observations, action_masks)`.
         out: A folder for the tables and the checkpoints. A second call resumes.
         methods: Any of `"importance sampling"`, `"weighted importance sampling"`, `"fitted Q
             evaluation"` and `"doubly robust"`. By default all run.
@@ -74,8 +82,8 @@ def benchmark_estimators(
 
     Returns:
         A row for each estimator, log and `policy`, which `aggregate` sums up. It has the
-            `estimate`, the `lower` and `upper` end of any interval, and the `truth`. The `scale` is
-            the best policy's value less the uniform one's. The `basis` is "exact" or "rollouts".
+            `estimate`, the `lower` and `upper` end of any interval, and the `truth`. The `basis` of
+            that is "exact" or "rollouts", and `scale` is the difference that counts as 100 points.
 
     Raises:
         InputError: If a name is unknown, or an estimator returns anything else.
@@ -92,35 +100,36 @@ def benchmark_estimators(
         raise InputError("policies must be a dict of some policies by name")
     if horizon not in (None, math.inf):
         horizon = checked_count("horizon", horizon)
-    sizes = [
-        checked_count("a size", n, 50)
-        for n in sizes or [runner.QUICK_SIZE if quick else runner.SIZE]
-    ]
-    seeds = checked_count("seeds", (1 if quick else runner.SEEDS) if seeds is None else seeds)
-    episodes = None if episodes is None else checked_count("episodes", episodes, 2)
-    discounts, runs, truths = [*map(checked_gamma, discounts or ())], [], {}
-    valued = runner.mark_of(policies) if policies else ""
-    for (scenario, log), name in product(
-        runner.logs_in(scenarios_of(scenarios or "chronic"), logs), chosen
-    ):
-        for gamma in dict.fromkeys(discounts or scenario.gammas()[: 1 if quick else None]):
-            is_endless = chosen[name] is doubly_robust and gamma < 1
-            steps = math.inf if is_endless else horizon or scenario.time_limit() or math.inf
-            task = Cohort(scenario, Log("truth"), gamma, None, 0, seed)
-            key, row = (
-                f"{task.key} | {steps} steps, {episodes}{valued}",
-                task.row | {"horizon": steps},
-            )
-            truths[key] = Run(row, key, partial(_truth, task, policies, steps, episodes))
-            for n, replicate in product(dict.fromkeys(sizes), range(seeds)):
-                cohort = Cohort(scenario, log, gamma, n, replicate, seed)
-                key = f"{name}{marks.get(name, '')} | {cohort.key} | {steps} steps{valued}"
-                row = {"method": name, **cohort.row, "horizon": steps, "quick": quick}
-                runs.append(Run(row, key, partial(_run, chosen[name], cohort, policies, steps)))
-    with runner.opened(out, "estimators", seed, quick, Workers(jobs, client)) as study:
+    design = Design(
+        sizes, discounts, 1 if quick and seeds is None else seeds, episodes, quick, seed
+    )
+    tasks = design.tasks(runner.logs_in(scenarios_of(scenarios) or scenarios_of("chronic"), logs))
+    valued, runs, truths = mark_of(policies) if policies else "", [], {}
+    for task, (name, estimator) in product(tasks, chosen.items()):
+        steps = horizon or task.scenario.time_limit
+        if estimator is doubly_robust and task.gamma < 1:
+            steps = math.inf
+            if task.scenario.truncates_itself:
+                problem = f"{task.scenario.name!r} truncates itself, and so has no endless value"
+                warnings.warn(f"The doubly robust score is left out: {problem}.", stacklevel=2)
+                continue
+        place = task._replace(log=Log("truth"))
+        key, work = (
+            f"{place.key} | {steps} steps, {episodes}{valued}",
+            partial(_truth, place, policies, steps, episodes),
+        )
+        truths[key] = Run(
+            {"scenario": task.scenario.name, "gamma": task.gamma, "horizon": steps}, key, work
+        )
+        for cohort in design.cohorts(task):
+            key = f"{name}{marks.get(name, '')} | {cohort.key} | {steps} steps{valued}"
+            row = {"method": name, **cohort.row, "horizon": steps, "quick": quick}
+            runs.append(Run(row, key, partial(_run, estimator, cohort, policies, steps)))
+    if not runs:
+        raise InputError("there is no estimator to run; pass your own, or name other methods")
+    with design.study(out, "estimators", Workers(jobs, client)) as study:
         truth = _by_policy(runner.table_of(study, "Truth", [*truths.values()]))
-        table = _by_policy(runner.table_of(study, "Estimators", runs))
-        table = table.merge(truth.drop(columns=["log", "n", "seed"]))
+        table = _by_policy(runner.table_of(study, "Estimators", runs)).merge(truth)
         if out is not None:
             study.write("results.csv", csv_text(table))
             write_tables(table, study.folder / "errors")
@@ -134,11 +143,7 @@ def _estimators(given: Any, names: Sequence[str] | None) -> tuple[dict[str, Any]
     if others := [name for name, x in users.items() if not callable(x)]:
         raise InputError(f"{others[0]!r} must be a function estimate(data, policy, gamma)")
     names = [*ESTIMATORS] if names is None else runner.known("method", names, ESTIMATORS)
-    if not (users or names):
-        raise InputError("there is no estimator to run; pass your own, or name some methods")
-    return users | {x: ESTIMATORS[x] for x in names}, {
-        k: runner.mark_of(x) for k, x in users.items()
-    }
+    return users | {x: ESTIMATORS[x] for x in names}, {k: mark_of(x) for k, x in users.items()}
 
 
 def _graded(scenario: Scenario, gamma: float) -> dict[str, Any]:
@@ -146,7 +151,7 @@ def _graded(scenario: Scenario, gamma: float) -> dict[str, Any]:
 
 
 def _truth(task: Cohort, policies: Any, horizon: float, episodes: int | None) -> dict[str, Any]:
-    """An exact scale is that of the endless values, since the optimum is best only for those."""
+    """Each policy's value over the horizon."""
     scenario, gamma, is_exact = task.scenario, task.gamma, task.scenario.is_solved
     steps, episodes = None if horizon == math.inf else int(horizon), episodes or EPISODES
 
@@ -163,22 +168,49 @@ def _truth(task: Cohort, policies: Any, horizon: float, episodes: int | None) ->
     rows: list[Any] = [
         {"policy": str(name), "truth_se": 0.0} | value(x) for name, x in policies.items()
     ]
-    if gamma < 1 and (solution := scenario.solution(gamma)):
-        scale = solution.optimal_value - solution.value(None)
-    else:
-        scale = max(row["truth"] for row in rows) - value(None)["truth"]
-    if not scale > 0:
-        raise InputError(f"errors have no scale in {scenario.name!r}: no policy beats the uniform")
+    scale = _scale(task, [*policies.values()], episodes)
     return {"by_policy": rows, "scale": scale, "basis": "exact" if is_exact else "rollouts"}
+
+
+def _scale(task: Cohort, policies: list[Any], episodes: int) -> float:
+    """What 100 points stand for. It is the same for every horizon."""
+    scenario, gamma = task.scenario, task.gamma
+    if solution := scenario.solution(gamma):
+        return solution.optimal_value - solution.value(None)
+    values = [scenario.simulated(x, gamma, episodes, task.seeds()[2]) for x in (*policies, None)]
+    worst, *_, best = sorted(values, key=lambda value: value.estimate)
+    if best.estimate - worst.estimate <= BEYOND_NOISE * math.hypot(best.se, worst.se):
+        problem = "no policy's value differs clearly from the others' or the uniform one's"
+        raise InputError(f"errors have no scale in {scenario.name!r}, since {problem}")
+    return best.estimate - worst.estimate
+
+
+class _InEnvironment(EpsilonGreedy):
+    """Any policy, whose `probabilities` answer in the columns and actions of one environment."""
+
+    def __init__(self, policy: Any, batch: Batch, seed: int) -> None:
+        super().__init__(*unmixed(policy))
+        self._asker, self._rng = (
+            Asker(self, batch.schema, batch.actions),
+            np.random.default_rng(seed),
+        )
+
+    def probabilities(self, observations: Any, action_masks: Any) -> Floats:
+        return self._asker.probabilities(observations, np.asarray(action_masks, bool), self._rng)
 
 
 def _run(estimator: Any, cohort: Cohort, policies: Any, horizon: float) -> dict[str, Any]:
     """`seconds` is the processor time of one estimate."""
-    data, offered, rows = cohort.collected(), {"horizon": horizon, "seed": cohort.seeds()[1]}, []
-    for name, policy in (policies or _graded(cohort.scenario, cohort.gamma)).items():
+    data, seed, rows = cohort.collected(), cohort.seeds()[1], []
+    policies = policies or _graded(cohort.scenario, cohort.gamma)
+    with open_batch(cohort.scenario.make(), 1) as batch:
+        policies = {name: _InEnvironment(x, batch, seed) for name, x in policies.items()}
+    for name, policy in policies.items():
         started, error = time.thread_time(), None
         try:
-            answer = runner.called(estimator, data, policy, cohort.gamma, **offered)
+            answer = runner.called(
+                estimator, data, policy, cohort.gamma, horizon=horizon, seed=seed
+            )
         except InputError as refusal:
             if estimator not in ESTIMATORS.values():
                 raise
@@ -195,7 +227,8 @@ def _numbers_of(answer: Any) -> dict[str, float]:
         raise InputError(
             f"an estimator must return a number or an Estimate; got {type(answer).__name__}"
         )
-    return {"estimate": float(answer), "lower": math.nan, "upper": math.nan}
+    estimate = float(answer) if math.isfinite(answer) else math.nan
+    return {"estimate": estimate, "lower": math.nan, "upper": math.nan}
 
 
 def _by_policy(runs: pd.DataFrame) -> pd.DataFrame:

@@ -4,26 +4,24 @@ import inspect
 import tempfile
 import warnings
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import cloudpickle
-import joblib
 import numpy as np
 import pandas as pd
 
 import offline_ggq as ggq
-from offline_ggq.base.errors import InputError, checked_count, listing, unknown
+from offline_ggq.base.errors import InputError, checked_count, checked_gamma, listing, unknown
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.parallel import Workers
-from offline_ggq.studies.checkpoints import Study
-from offline_ggq.studies.scenarios import GRADES, RANDOM, SCENARIOS, USUAL, Scenario
+from offline_ggq.studies.checkpoints import Study, mark_of
+from offline_ggq.studies.scenarios import GRADES, RANDOM, SCENARIOS, USUAL, Scenario, listed
 
 # The episodes in a log, in a quick run and otherwise; and the logs of each kind. These hold unless
 # the user or the scenario says otherwise.
-QUICK_SIZE, SIZE, SEEDS = 100, 300, 3
+_QUICK_SIZE, _SIZE, _SEEDS = 100, 300, 3
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,8 @@ class Cohort(NamedTuple):
     def row(self) -> dict[str, Any]:
         """Its columns in the table of runs."""
         names = {"scenario": self.scenario.name, "log": self.log.name}
-        return names | {"gamma": self.gamma, "n": self.n, "seed": self.replicate}
+        seeds = {"seed": self.replicate, "log_seed": self.seeds()[0]}
+        return names | {"gamma": self.gamma, "n": self.n} | seeds
 
     def seeds(self) -> list[int]:
         """For the log, the learner and any rollouts."""
@@ -83,6 +82,38 @@ class Cohort(NamedTuple):
         return self.seed, 0 if self.is_hand_made else task, self.n or 0, self.replicate
 
 
+class Design:
+    """The checked arguments that both benchmarks take. An empty one is left to the defaults."""
+
+    def __init__(
+        self, sizes: Any, discounts: Any, seeds: Any, episodes: Any, quick: bool, seed: int
+    ) -> None:
+        self.sizes = [*dict.fromkeys(checked_count("a size", n, 50) for n in listed(sizes))]
+        self.discounts = [*dict.fromkeys(map(checked_gamma, listed(discounts)))]
+        self.seeds = None if seeds is None else checked_count("seeds", seeds)
+        self.episodes = None if episodes is None else checked_count("episodes", episodes, 2)
+        self.quick, self.seed = quick, checked_count("seed", seed, 0)
+
+    def tasks(self, places: Iterable[tuple[Scenario, Log]]) -> list[Cohort]:
+        """Each scenario and log at each discount, as yet without a size."""
+        return [
+            Cohort(scenario, log, gamma, None, 0, self.seed)
+            for scenario, log in places
+            for gamma in self.discounts or scenario.gammas()[: 1 if self.quick else None]
+        ]
+
+    def cohorts(self, task: Cohort, sizes: Sequence[int] = (), seeds: int = _SEEDS) -> list[Cohort]:
+        """The task's logs. These `sizes` and `seeds` hold where the user gave none."""
+        sizes = self.sizes or sizes or [_QUICK_SIZE if self.quick else _SIZE]
+        return [task._replace(n=n, replicate=k) for n in sizes for k in range(self.seeds or seeds)]
+
+    @contextmanager
+    def study(self, out: PathLike | None, kind: str, workers: Workers) -> Iterator[Study]:
+        """The study in that folder, or in a temporary one."""
+        with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
+            yield Study(folder, {"study": kind, "seed": self.seed, "quick": self.quick}, workers)
+
+
 class Run(NamedTuple):
     """Its first columns in the table; its name in a checkpoint; and the work for the rest."""
 
@@ -96,7 +127,7 @@ def logs_in(scenarios: Sequence[Scenario], logs: Any) -> list[tuple[Scenario, Lo
     if isinstance(logs, Mapping):
         kinds = [Log(str(name), mark_of(policy), policy) for name, policy in logs.items()]
     else:
-        kinds = [*map(Log, known("log", logs or (), GRADES))]
+        kinds = [*map(Log, known("log", logs, GRADES))]
     lacking = [x for x in scenarios if x.usual_care() is None]
     if not kinds:
         return [(x, Log(RANDOM if x in lacking else USUAL)) for x in scenarios]
@@ -111,13 +142,13 @@ def logs_in(scenarios: Sequence[Scenario], logs: Any) -> list[tuple[Scenario, Lo
     return pairs
 
 
-def known(kind: str, names: Sequence[str], choices: Collection[str]) -> list[str]:
-    """Each name once. A single name may come without a list."""
-    names = names if isinstance(names, Collection) and not isinstance(names, str) else [names]
+def known(kind: str, given: Any, choices: Collection[str]) -> list[str]:
+    """Each name once."""
+    names = listed(given)
     for name in names:
         if not isinstance(name, str) or name not in choices:
             raise unknown(kind, name, choices)
-    return [*dict.fromkeys(names)]
+    return [*dict.fromkeys(map(str, names))]
 
 
 def by_name(given: Any, default: str, reserved: Collection[str]) -> dict[str, Any]:
@@ -128,32 +159,10 @@ def by_name(given: Any, default: str, reserved: Collection[str]) -> dict[str, An
     return dict(named)
 
 
-def mark_of(thing: Any) -> str:
-    """A hash of it and its source, so that a changed one is not read from a checkpoint."""
-    parts = [joblib.hash(cloudpickle.dumps(thing))]
-    with suppress(OSError, TypeError):
-        parts.append(
-            inspect.getsource(
-                thing if inspect.isroutine(thing) or inspect.isclass(thing) else type(thing)
-            )
-        )
-    return f" {joblib.hash(parts)}"
-
-
 def called(function: Callable[..., Any], *arguments: Any, **offered: Any) -> Any:
     """The function's result. It gets those of the `offered` arguments that it names."""
     accepted = inspect.signature(function).parameters
     return function(*arguments, **{name: x for name, x in offered.items() if name in accepted})
-
-
-@contextmanager
-def opened(
-    out: PathLike | None, kind: str, seed: int, quick: bool, workers: Workers
-) -> Iterator[Study]:
-    """The study in that folder, or in a temporary one."""
-    with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
-        fixed = {"study": kind, "seed": checked_count("seed", seed, 0), "quick": quick}
-        yield Study(folder, fixed, workers)
 
 
 def table_of(study: Study, what: str, runs: Sequence[Run]) -> pd.DataFrame:

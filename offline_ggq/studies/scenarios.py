@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
+from numbers import Real
 from pickle import PicklingError
 from typing import Any
 
@@ -13,14 +14,17 @@ import joblib
 
 import diabetes_env
 import offline_ggq as ggq
+from diabetes_env.parameters import EPISODE_STEPS
+from diabetes_env.policies import ReferenceRule
 from diabetes_env.sepsis.model import GAMMA, STATES, Sepsis
 from diabetes_env.unwrapping import parameters_of
-from offline_ggq.base.errors import InputError, unknown
+from offline_ggq.base.errors import InputError, checked_gamma, unknown
 from offline_ggq.base.settings import ROUNDING
 from offline_ggq.simulation.batches import Environment, native_form
-from offline_ggq.simulation.environment import space_of
+from offline_ggq.simulation.environment import all_layers, space_of
 from offline_ggq.simulation.rollouts import episode_value
 from offline_ggq.studies import paper
+from offline_ggq.studies.checkpoints import mark_of
 from offline_ggq.studies.cohorts import sepsis_cohort
 
 RANDOM, USUAL = "random", "usual"
@@ -44,17 +48,21 @@ class Scenario:
         make: Gives a fresh copy of it.
         mark: Changes when a user's environment does, so that no checkpoint is taken for its own.
         discounts: The default ones, if the environment does not say.
+        time_limit: The steps after which its episodes are truncated, which may be infinite.
+        truncates_itself: Whether that is no wrapper's doing, so that it cannot be lifted.
     """
 
     name: str
     make: Callable[[], Any] = field(compare=False)
     mark: str = ""
     discounts: tuple[float, ...] = (GAMMA,)
+    time_limit: float = EPISODE_STEPS
+    truncates_itself: bool = False
 
     def gammas(self) -> tuple[float, ...]:
         """The discounts to run, unless the user names others."""
         made_for = getattr(self.make().unwrapped, "gamma", None)
-        return (made_for,) if isinstance(made_for, float) else self.discounts
+        return (checked_gamma(made_for),) if isinstance(made_for, Real) else self.discounts
 
     def usual_care(self) -> Any:
         """Its own logging policy, or None if it has none."""
@@ -70,8 +78,8 @@ class Scenario:
         return True
 
     def solution(self, gamma: float) -> diabetes_env.ExactSolution | None:
-        """The exact answer, if that is known."""
-        return diabetes_env.solve(self.make(), gamma) if self.is_solved else None
+        """The exact answer, if that is known. Without a discount it is not."""
+        return diabetes_env.solve(self.make(), gamma) if gamma < 1 and self.is_solved else None
 
     def graded(self, grade: str, gamma: float) -> Any:
         """The logging policy of that grade."""
@@ -81,18 +89,15 @@ class Scenario:
 
     def expert(self, gamma: float) -> Any:
         """The optimal policy, or a trained one where that is not known."""
-        solution = self.solution(gamma)
+        solution = self.solution(gamma if gamma < 1 else self.gammas()[-1])
         return _trained(self, gamma) if solution is None else solution.policy
 
     def log(self, policy: Any, episodes: int, gamma: float, seed: int) -> ggq.Transitions:
         """An episode that the environment does not end stops once the discount is spent."""
-        env, is_limited = self.batched(episodes), self.time_limit() is not None or gamma == 1
+        is_limited = self.time_limit < math.inf or gamma == 1
         steps = None if is_limited else math.ceil(math.log(ROUNDING, max(gamma, GAMMA)))
+        env = self.batched(episodes)
         return ggq.collect(env, policy, patients=episodes, max_steps=steps, seed=seed)
-
-    def time_limit(self) -> int | None:
-        """The steps after which its episodes are truncated, if it declares that."""
-        return getattr(self.make().spec, "max_episode_steps", None)
 
     def scores(
         self, policy: Any, gamma: float, episodes: int | None, seed: int
@@ -185,13 +190,17 @@ _NAMED = {name: [x] for name, x in SCENARIOS.items()} | {"chronic": [*map(chroni
 _NAMED |= {x.name: [x] for x in _NAMED["chronic"]}
 
 
+def listed(given: Any) -> list[Any]:
+    """An argument that takes several things, or one without a list, or None."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str)
+    return [*given] if is_several else [] if given is None else [given]
+
+
 def scenarios_of(given: Any) -> list[Scenario]:
     """From what a user passed: a name, an id or an environment, or a list or a dict of those."""
-    entries: list[tuple[str | None, Any]] = [(None, given)]
+    entries: list[tuple[str | None, Any]] = [(None, x) for x in listed(given)]
     if isinstance(given, Mapping):
         entries = [(str(name), x) for name, x in given.items()]
-    elif isinstance(given, Iterable) and not isinstance(given, str):
-        entries = [(None, x) for x in given]
     chosen = [*dict.fromkeys(x for name, entry in entries for x in _resolved(name, entry))]
     if len({x.name for x in chosen}) < len(chosen):
         raise InputError("two scenarios have the same name; pass a dict that gives each its own")
@@ -213,7 +222,26 @@ def _resolved(name: str | None, entry: Any) -> list[Scenario]:
         make = partial(cloudpickle.loads, cloudpickle.dumps(entry))
     except (TypeError, RuntimeError, PicklingError) as error:
         raise InputError(f"each run needs a copy of {name}, which fails: {error}") from error
-    # An environment's state changes with use, so it is known by what it does.
-    data = ggq.collect(make(), patients=_COPIES // 5, max_steps=_COPIES, seed=0)
-    mark = joblib.hash([str(entry), data.states, data.feasible, data.rewards, data.terminal])
-    return [Scenario(name, make, f" {mark}")]
+    return [_probed(name, make)]
+
+
+def _probed(name: str, make: Callable[[], Any]) -> Scenario:
+    """A user's environment, known by a few random episodes, and by its code and its settings."""
+    most = math.ceil(math.log(ROUNDING, GAMMA))
+    data = ggq.collect(make(), patients=_COPIES // 5, max_steps=most, seed=0)
+    # A reset leaves nothing of any earlier use.
+    (env := make()).reset(seed=0)
+    with all_layers(env) as inside:
+        layers = [x for x in inside if not isinstance(x, gymnasium.wrappers.PassiveEnvChecker)]
+    attributes = [(k, x) for layer in layers for k, x in vars(layer).items()]
+    code = [*map(type, layers)]
+    settings = [(k, x) for k, x in attributes if isinstance(x, Real | str)]
+    limits = [x for k, x in attributes if k.lstrip("_") == "max_episode_steps" and x]
+    cuts = data.steps[data.truncated & (data.steps < most - 1)] + 1
+    limit = min([*limits, *cuts.tolist()], default=math.inf)
+    care = [x for k, x in attributes if k == "usual_care" and not isinstance(x, ReferenceRule)]
+    behaviour = joblib.hash([data.states, data.feasible, data.rewards, data.terminal])
+    mark = mark_of([behaviour, repr(settings), str(getattr(env.spec, "kwargs", "")), code, care])
+    return Scenario(
+        name, make, mark, time_limit=limit, truncates_itself=limit < min(limits, default=math.inf)
+    )

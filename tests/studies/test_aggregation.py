@@ -54,7 +54,9 @@ def test_the_chance_of_being_better_counts_all_pairs_within_a_task(mine, theirs)
 
 
 def test_one_seed_gives_no_interval_but_an_exact_fixed_policy_is_certain():
-    runs = runs_of(learner=[[10], [30]], rule=[[20], [20]]).assign(n=[100, 100, None, None])
+    runs = runs_of(learner=[[10], [30]], rule=[[20], [20]]).assign(
+        n=[100, 100, None, None], basis="exact"
+    )
     table = ggq.aggregate(runs, against="rule")
     assert table.loc["learner", ["lower", "upper"]].isna().all()
     assert table.loc["rule", ["lower", "upper"]].tolist() == [20, 20]

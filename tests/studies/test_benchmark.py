@@ -1,5 +1,8 @@
 import ast
 import math
+import subprocess
+import sys
+import warnings
 from importlib.resources import files
 
 import gymnasium as gym
@@ -12,6 +15,7 @@ import diabetes_env
 import offline_ggq as ggq
 from offline_ggq.cli import main
 from offline_ggq.studies import methods, scenarios
+from offline_ggq.studies.baselines import estimators
 from offline_ggq.studies.baselines.catalogue import BASELINES
 
 SMALL = {"sizes": [50], "seeds": 1, "jobs": 1}
@@ -217,8 +221,8 @@ def test_an_estimator_that_knows_the_truth_has_no_error():
         value = oracle(data, policy, gamma, 20)
         return ggq.Estimate(-value, 1, -value - 2, -value + 2)
 
-    estimators = {"oracle": oracle, "contrary": contrary}
-    errors = ggq.benchmark_estimators(estimators, methods=[], scenarios=env, **SMALL)
+    mine = {"oracle": oracle, "contrary": contrary}
+    errors = ggq.benchmark_estimators(mine, methods=[], scenarios=env, **SMALL)
     table, scale, truth = ggq.aggregate(errors), 0.6844 + 0.8215, errors["truth"][:5]
     assert truth.is_monotonic_decreasing
     assert table.loc["oracle"][:3].tolist() == pytest.approx([0, 1, 0])
@@ -240,8 +244,6 @@ def test_each_baseline_estimator_finds_the_value_that_it_is_judged_against():
 
 
 def test_importance_sampling_agrees_with_a_sum_over_episodes():
-    from offline_ggq.studies.baselines import estimators
-
     data = ggq.collect(gym.make("FrozenLake-v1", reward_schedule=(1, -1, 0.1)), patients=40, seed=0)
     policy, ratio = ggq.epsilon_greedy(Always(1), 0.8), {0: 0.8, 1: 1.6, 2: 0.8, 3: 0.8}
     weights, rewards = np.ones((40, 3)), np.zeros((40, 3))
@@ -270,3 +272,109 @@ def test_estimators_elsewhere_get_a_truth_from_rollouts_and_resume(tmp_path):
     assert again.equals(errors)
     with pytest.raises(ggq.InputError, match="a number or an Estimate; got str"):
         ggq.benchmark_estimators(lambda *_: "0.5", **options)
+
+
+class Endless(Corridor):
+    def step(self, action):
+        return 0, self.wage * action, False, False, {}
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        gym.wrappers.TimeLimit(gym.wrappers.TimeLimit(Endless(), 4), 9),
+        gym.vector.SyncVectorEnv([lambda: gym.wrappers.TimeLimit(Endless(), 4)] * 5),
+        Corridor(),
+    ],
+    ids=["two limits", "vector", "its own"],
+)
+def test_the_truth_stops_where_the_logs_do(env):
+    options = {"policies": {"full": Always(2)}, "discounts": np.array([0.5]), "episodes": 20}
+    methods = iter(["importance sampling", "doubly robust"])
+    with warnings.catch_warnings(record=True, action="always") as said:
+        errors = ggq.benchmark_estimators(methods=methods, scenarios=env, **options, **SMALL)
+    is_its_own = isinstance(env, Corridor)
+    assert errors["truth"].tolist() == pytest.approx([3.75] if is_its_own else [3.75, 4], abs=1e-4)
+    assert errors["scale"].nunique() == 1
+    assert any("no endless value" in str(x.message) for x in said) == is_its_own
+
+
+def test_an_estimator_gets_any_policy_as_probabilities_by_position():
+    env, seen = Corridor(), []
+    env.action_space = gym.spaces.Discrete(3, start=-1)
+
+    def estimate(data, policy, gamma):
+        seen.append(policy.probabilities(data.observations, data.feasible)[0].tolist())
+        return math.inf
+
+    options = {"policies": {"full": Always(1)}, "methods": [], "episodes": 20} | SMALL
+    errors = ggq.benchmark_estimators(estimate, scenarios=env, **options)
+    assert seen == [[0, 0, 1]]
+    assert errors["estimate"].isna().all()
+
+
+def test_sampling_gives_no_interval_where_no_episode_followed_the_policy():
+    data = ggq.collect(gym.wrappers.TimeLimit(Endless(), 12), patients=50, seed=0)
+    assert not estimators.weighted_sampling(data, Always(2), 0.9, 12).supported
+    assert estimators.weighted_sampling(data, Always(2), 0.9, 2).estimate == pytest.approx(3.8)
+
+
+def test_a_truth_from_rollouts_does_not_count_its_own_error_against_an_interval():
+    def exact(data, policy, gamma):
+        return ggq.Estimate(1.5, 0, 1.5, 1.5)
+
+    policies = {"mostly": ggq.epsilon_greedy(Always(2), 0.5)}
+    options = {"scenarios": Corridor(), "policies": policies, "discounts": 0, "methods": []}
+    errors = ggq.benchmark_estimators(exact, **options, **SMALL)
+    assert errors["truth"][0] != 1.5
+    assert ggq.aggregate(errors)["coverage"].tolist() == [1]
+
+
+def test_joined_tables_count_a_run_once_and_keep_to_one_scale():
+    options = {"methods": [], "scenarios": Corridor(), "discounts": 0} | SMALL
+    full = ggq.benchmark({"full": lambda data: Always(2)}, **options)
+    assert ggq.aggregate(pd.concat([full, full])).equals(ggq.aggregate(full))
+    theirs = pd.DataFrame({"method": "theirs", "scenario": "Corridor", "score": [50, 60]})
+    with pytest.warns(UserWarning, match="same tasks"):
+        assert ggq.aggregate(pd.concat([full, theirs])).loc["theirs", "iqm"] == 55
+    mostly = ggq.benchmark({"mostly": ggq.epsilon_greedy(Always(2), 0.5)}, **options)
+    with pytest.raises(ggq.InputError, match="different scales"):
+        ggq.aggregate(pd.concat([full, mostly]))
+
+
+# ---- Checkpoints ----
+
+SCRIPT = """
+import functools, gymnasium, helper
+from offline_ggq.studies.checkpoints import mark_of
+from offline_ggq.studies.scenarios import scenarios_of
+class Agent:
+    def predict(self, observations):
+        return 0
+print(mark_of(Agent), scenarios_of("FrozenLake-v1")[0].mark, mark_of(functools.partial(helper.f)))
+"""
+
+
+def test_marks_last_between_processes_and_follow_the_code_inside_an_agent(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    marks = []
+    for action in ("0", "1 + 0"):
+        (tmp_path / "helper.py").write_text(f"def f(data):\n    return {action}\n")
+        command = [sys.executable, "-B", str(tmp_path / "script.py")]
+        marks.append(subprocess.run(command, capture_output=True, check=True).stdout.split())
+    assert [x == y for x, y in zip(*marks, strict=True)] == [True, True, False]
+
+
+def test_an_environments_mark_follows_its_settings_and_not_its_use():
+    def mark(env):
+        return scenarios.scenarios_of({"mine": env})[0].mark
+
+    env = gym.make("ChronicCare-v0", problem=4)
+    fresh = mark(env)
+    env.reset(seed=5)
+    env.step(0)
+    diabetes_env.solve(env, 0.5)
+    assert mark(env) == fresh
+    cared_for, unseen = Corridor(), Corridor()
+    cared_for.usual_care, unseen.prize = Always(1), 100
+    assert len({mark(Corridor()), mark(cared_for), mark(unseen)}) == 3

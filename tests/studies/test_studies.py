@@ -92,6 +92,8 @@ def test_a_stored_run_keeps_its_settings_and_a_new_one_gets_the_same_cohort(tmp_
     resumed = ggq.benchmark(out=folder, **options)
     assert sorted(resumed["seconds"]) == sorted(stored)
     assert resumed["settings"][0] == "{'max_leaf_nodes': 16}"
+    with pytest.warns(UserWarning, match="'fitted Q iteration' had other settings"):
+        ggq.benchmark(out=folder, **options | {"methods": "fitted Q iteration", "seeds": 2})
     fresh = ggq.benchmark(**options | {"methods": "behaviour cloning"})
     assert fresh["interactions"][0] == resumed["interactions"][0]
     assert fresh["regret"][1:].tolist() == pytest.approx(resumed["regret"][2:].tolist(), abs=1e-9)

@@ -23,7 +23,7 @@ from offline_ggq.policies.adapter import Adapter
 def importance_sampling(data: Transitions, policy: Any, gamma: float, horizon: float) -> Estimate:
     """Each reward times its own step's weight (Precup, Sutton and Singh, ICML 2000)."""
     weights, rewards = _by_step(data, policy, gamma, horizon)
-    return _mean_of(np.sum(weights * rewards, axis=1))
+    return _mean_of(np.sum(weights * rewards, axis=1), weights)
 
 
 def weighted_sampling(data: Transitions, policy: Any, gamma: float, horizon: float) -> Estimate:
@@ -31,7 +31,7 @@ def weighted_sampling(data: Transitions, policy: Any, gamma: float, horizon: flo
     weights, rewards = _by_step(data, policy, gamma, horizon)
     weights /= weights.mean(axis=0).clip(min=np.finfo(float).tiny)
     means = np.mean(weights * rewards, axis=0)
-    return _mean_of(np.sum(means + weights * (rewards - means), axis=1))
+    return _mean_of(np.sum(means + weights * (rewards - means), axis=1), weights)
 
 
 def _by_step(data: Transitions, policy: Any, gamma: float, horizon: float) -> tuple[Floats, Floats]:
@@ -43,19 +43,23 @@ def _by_step(data: Transitions, policy: Any, gamma: float, horizon: float) -> tu
     ratios = np.ones((data.enrolled, places[1].max() + 1))
     rewards = np.zeros(ratios.shape)
     ratios[places] = wanted[np.arange(len(data)), data.actions] / data.probabilities
-    rewards[places] = gamma**data.steps * data.rewards * (data.steps < horizon)
-    return ratios.cumprod(axis=1), rewards
+    rewards[places] = gamma**data.steps * data.rewards
+    counted = np.arange(ratios.shape[1]) < horizon
+    return ratios.cumprod(axis=1)[:, counted], rewards[:, counted]
 
 
-def _mean_of(values: Floats) -> Estimate:
+def _mean_of(values: Floats, weights: Floats) -> Estimate:
+    """Steps that no episode reached under the policy count as 0, and leave no interval."""
     se = values.std(ddof=1) / math.sqrt(len(values))
-    return estimate_of(values.mean(), se, t_quantile(1 - SIGNIFICANT, len(values) - 1))
+    reason = "" if weights[:, -1].any() else "no episode followed the policy to its end"
+    return estimate_of(values.mean(), se, t_quantile(1 - SIGNIFICANT, len(values) - 1), reason)
 
 
 def fitted_q_evaluation(data: Transitions, policy: Any, gamma: float, horizon: float) -> float:
     """Boosted trees, with a round for each step (Le, Voloshin and Yue, ICML 2019).
 
     The rounds end early if the discount falls to 1 in 2,500, which is far below the trees' error.
+    With no discount and no horizon, they are as many as the longest episode has steps.
     """
     log = as_read(data)
     wanted = Adapter(policy, log.schema, 0).action_probabilities(log.visited)
@@ -63,7 +67,8 @@ def fitted_q_evaluation(data: Transitions, policy: Any, gamma: float, horizon: f
     booster = Booster(log)
     values: Any = np.zeros(len(log.visited))
     inputs, starts = booster.values(pairs), log.places[data.steps == 0]
-    enough = math.log(NEGLIGIBLE_SHARE**2, gamma) if 0 < gamma < 1 else math.inf if gamma else 1
+    enough = math.log(NEGLIGIBLE_SHARE**2, gamma) if 0 < gamma < 1 else horizon if gamma else 1
+    enough = data.steps.max() + 1 if enough == math.inf else enough
     for _ in range(math.ceil(min(horizon, enough))):
         targets = log.rewards.copy()
         targets[log.continuing] += gamma * values[log.next_places]
