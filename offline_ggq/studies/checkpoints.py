@@ -61,10 +61,14 @@ class Study:
         results = {name: self._finished(name) for name in runs}
         waiting = [name for name, result in results.items() if result is None]
         done = self._workers.as_finished(_quietly_on_one_thread, [runs[name] for name in waiting])
-        for i, result in counted(done, what, len(waiting)):
-            document = {"run": waiting[i], "result": result}
-            write_file(self._path(waiting[i]), json.dumps(document, default=lambda x: x.tolist()))
-            results[waiting[i]] = self._finished(waiting[i])
+        with warnings.catch_warnings():
+            # joblib replaces a worker whose memory has grown, which loses nothing.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+            for i, result in counted(done, what, len(waiting)):
+                document = {"run": waiting[i], "result": result}
+                text = json.dumps(document, default=lambda x: x.tolist())
+                write_file(self._path(waiting[i]), text)
+                results[waiting[i]] = self._finished(waiting[i])
         return results
 
     def names(self) -> list[str]:
