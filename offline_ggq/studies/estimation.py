@@ -100,9 +100,8 @@ def benchmark_estimators(
         raise InputError("policies must be a dict of some policies by name")
     if horizon not in (None, math.inf):
         horizon = checked_count("horizon", horizon)
-    design = Design(
-        sizes, discounts, 1 if quick and seeds is None else seeds, episodes, quick, seed
-    )
+    seeds = 1 if quick and seeds is None else seeds
+    design = Design(sizes, discounts, seeds, episodes, quick, seed)
     tasks = design.tasks(runner.logs_in(scenarios_of(scenarios) or scenarios_of("chronic"), logs))
     valued, runs, truths = mark_of(policies) if policies else "", [], {}
     for task, (name, estimator) in product(tasks, chosen.items()):
@@ -114,13 +113,9 @@ def benchmark_estimators(
                 warnings.warn(f"The doubly robust score is left out: {problem}.", stacklevel=2)
                 continue
         place = task._replace(log=Log("truth"))
-        key, work = (
-            f"{place.key} | {steps} steps, {episodes}{valued}",
-            partial(_truth, place, policies, steps, episodes),
-        )
-        truths[key] = Run(
-            {"scenario": task.scenario.name, "gamma": task.gamma, "horizon": steps}, key, work
-        )
+        key = f"{place.key} | {steps} steps, {episodes}{valued}"
+        row = {"scenario": task.scenario.name, "gamma": task.gamma, "horizon": steps}
+        truths[key] = Run(row, key, partial(_truth, place, policies, steps, episodes))
         for cohort in design.cohorts(task):
             key = f"{name}{marks.get(name, '')} | {cohort.key} | {steps} steps{valued}"
             row = {"method": name, **cohort.row, "horizon": steps, "quick": quick}

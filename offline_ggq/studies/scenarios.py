@@ -14,11 +14,13 @@ import joblib
 
 import diabetes_env
 import offline_ggq as ggq
+from diabetes_env.env import PatientEnv
 from diabetes_env.parameters import EPISODE_STEPS
 from diabetes_env.policies import ReferenceRule
 from diabetes_env.sepsis.model import GAMMA, STATES, Sepsis
 from diabetes_env.unwrapping import parameters_of
-from offline_ggq.base.errors import InputError, checked_gamma, unknown
+from diabetes_env.vector import WardEnv
+from offline_ggq.base.errors import InputError, unknown
 from offline_ggq.base.settings import ROUNDING
 from offline_ggq.simulation.batches import Environment, native_form
 from offline_ggq.simulation.environment import all_layers, space_of
@@ -61,8 +63,11 @@ class Scenario:
 
     def gammas(self) -> tuple[float, ...]:
         """The discounts to run, unless the user names others."""
-        made_for = getattr(self.make().unwrapped, "gamma", None)
-        return (checked_gamma(made_for),) if isinstance(made_for, Real) else self.discounts
+        # In another package's environment, gamma may be a rate of the model.
+        core, kinds = self.make().unwrapped, (PatientEnv, WardEnv)
+        return (
+            (core.gamma,) if isinstance(core, kinds) and hasattr(core, "gamma") else self.discounts
+        )
 
     def usual_care(self) -> Any:
         """Its own logging policy, or None if it has none."""
@@ -140,11 +145,10 @@ def _trained(scenario: Scenario, gamma: float) -> Any:
         exploring = ggq.epsilon_greedy(best, NOISE["medium"])
         length = len(scenario.log(exploring, _COPIES, gamma, seed)) / _COPIES
         data = scenario.log(exploring, math.ceil(steps / length), gamma, seed)
-        policy: Any = (
-            ggq.ValueIteration(gamma).fit(data)
-            if is_tabular
-            else ggq.fit_baseline("fitted Q iteration", data, gamma, seed=seed)
-        )
+        if is_tabular:
+            policy: Any = ggq.ValueIteration(gamma).fit(data)
+        else:
+            policy = ggq.fit_baseline("fitted Q iteration", data, gamma, seed=seed)
         if (value := scenario.simulated(policy, gamma, _COPIES, 0).estimate) > most:
             best, most = policy, value
     if best is None:
@@ -155,11 +159,9 @@ def _trained(scenario: Scenario, gamma: float) -> Any:
     return best
 
 
-def chronic(problem: int) -> Scenario:
-    """One problem of `ChronicCare-v0`."""
-    return Scenario(
-        f"chronic {problem}", partial(gymnasium.make, "ChronicCare-v0", problem=problem)
-    )
+def _chronic(problem: int) -> Scenario:
+    make = partial(gymnasium.make, "ChronicCare-v0", problem=problem)
+    return Scenario(f"chronic {problem}", make)
 
 
 def _paper_log(name: str, size: int, seed: int) -> ggq.Transitions:
@@ -167,9 +169,8 @@ def _paper_log(name: str, size: int, seed: int) -> ggq.Transitions:
 
 
 def _choice_log(size: int, seed: int) -> ggq.Transitions:
-    return ggq.collect(
-        SCENARIOS["choice"].make(), diabetes_env.usual_care, patients=size, seed=seed
-    )
+    env = SCENARIOS["choice"].make()
+    return ggq.collect(env, diabetes_env.usual_care, patients=size, seed=seed)
 
 
 def _sepsis_log(size: int, seed: int) -> ggq.Transitions:
@@ -186,7 +187,7 @@ USUAL_LOGS: dict[str, Callable[[int, int], ggq.Transitions]] = {
     "choice": _choice_log,
     "sepsis": _sepsis_log,
 }
-_NAMED = {name: [x] for name, x in SCENARIOS.items()} | {"chronic": [*map(chronic, _SUITE)]}
+_NAMED = {name: [x] for name, x in SCENARIOS.items()} | {"chronic": [*map(_chronic, _SUITE)]}
 _NAMED |= {x.name: [x] for x in _NAMED["chronic"]}
 
 
@@ -208,7 +209,9 @@ def scenarios_of(given: Any) -> list[Scenario]:
 
 
 def _resolved(name: str | None, entry: Any) -> list[Scenario]:
-    if isinstance(entry, str) and entry in _NAMED and name is None:
+    if isinstance(entry, str) and entry in _NAMED:
+        if name is not None:
+            raise InputError(f"{entry!r} has a name already; give it in a list, and not in a dict")
         return _NAMED[entry]
     if isinstance(entry, str):
         try:
@@ -242,6 +245,5 @@ def _probed(name: str, make: Callable[[], Any]) -> Scenario:
     care = [x for k, x in attributes if k == "usual_care" and not isinstance(x, ReferenceRule)]
     behaviour = joblib.hash([data.states, data.feasible, data.rewards, data.terminal])
     mark = mark_of([behaviour, repr(settings), str(getattr(env.spec, "kwargs", "")), code, care])
-    return Scenario(
-        name, make, mark, time_limit=limit, truncates_itself=limit < min(limits, default=math.inf)
-    )
+    by_itself = limit < min(limits, default=math.inf)
+    return Scenario(name, make, mark, time_limit=limit, truncates_itself=by_itself)

@@ -160,6 +160,7 @@ def test_a_built_in_methods_refusal_is_recorded_and_a_users_error_is_raised(monk
         ({"scenarios": "Pendulum-v1"}, "action space must be"),
         ({"scenarios": [3]}, "a name, an id or an environment"),
         ({"scenarios": [Corridor(), Corridor(2.0)]}, "same name"),
+        ({"scenarios": {"mine": "chronic"}}, "in a list"),
         ({"logs": ["export"]}, "did you mean 'expert'"),
         ({"agents": {"logging policy": Always(0)}}, "built-in"),
     ],
