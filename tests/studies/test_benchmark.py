@@ -320,6 +320,23 @@ def test_sampling_gives_no_interval_where_no_episode_followed_the_policy():
     assert estimators.weighted_sampling(data, Always(2), 0.9, 2).estimate == pytest.approx(3.8)
 
 
+def test_fitted_q_evaluation_tells_many_numbered_states_apart():
+    class Long(gym.Env):
+        observation_space, action_space = gym.spaces.Discrete(16), gym.spaces.Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            self.place = 0
+            return 0, {}
+
+        def step(self, action):
+            self.place += 1
+            return self.place, float(self.place == 15) * action, self.place == 15, False, {}
+
+    data = ggq.collect(Long(), patients=60, seed=0)
+    value = estimators.fitted_q_evaluation(data, Always(1), 0.9, 15)
+    assert value == pytest.approx(0.9**14, rel=0.05)
+
+
 def test_a_truth_from_rollouts_does_not_count_its_own_error_against_an_interval():
     def exact(data, policy, gamma):
         return ggq.Estimate(1.5, 0, 1.5, 1.5)

@@ -14,7 +14,7 @@ from offline_ggq.base.errors import InputError
 from offline_ggq.base.settings import NEGLIGIBLE_SHARE, SIGNIFICANT
 from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.evaluation.off_policy import off_policy_value
-from offline_ggq.features.boosting import Booster
+from offline_ggq.features.boosting import DETAILED, FULL, Booster, has_many_labels
 from offline_ggq.model.expressions import feasible_pairs
 from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.policies.adapter import Adapter
@@ -59,12 +59,13 @@ def fitted_q_evaluation(data: Transitions, policy: Any, gamma: float, horizon: f
     """Boosted trees, with a round for each step (Le, Voloshin and Yue, ICML 2019).
 
     The rounds end early if the discount falls to 1 in 2,500, which is far below the trees' error.
-    With no discount and no horizon, they are as many as the longest episode has steps.
+    With no discount and no horizon, they are as many as the longest episode has steps. Numbered
+    states get larger forests, since no neighbour can stand in for them.
     """
     log = as_read(data)
     wanted = Adapter(policy, log.schema, 0).action_probabilities(log.visited)
     pairs, owners = feasible_pairs(log.visited, wanted > 0)
-    booster = Booster(log)
+    booster, size = Booster(log), DETAILED if {*log.state_names} == {*log.schema.levels} else FULL
     values: Any = np.zeros(len(log.visited))
     inputs, starts = booster.values(pairs), log.places[data.steps == 0]
     enough = math.log(NEGLIGIBLE_SHARE**2, gamma) if 0 < gamma < 1 else horizon if gamma else 1
@@ -72,7 +73,10 @@ def fitted_q_evaluation(data: Transitions, policy: Any, gamma: float, horizon: f
     for _ in range(math.ceil(min(horizon, enough))):
         targets = log.rewards.copy()
         targets[log.continuing] += gamma * values[log.next_places]
-        q = booster.fit(targets, log.weights).at(inputs)[:, 0]
+        if has_many_labels(log.schema):
+            # Trees see such labels in the order of their mean targets.
+            inputs = (booster := Booster(log, targets)).values(pairs)
+        q = booster.fit(targets, log.weights, size).at(inputs)[:, 0]
         values = np.bincount(owners, wanted[wanted > 0] * q, len(values))
     return float(values[starts].mean())
 
