@@ -60,11 +60,16 @@ class ChoiceOptimum:
 
     def value_within(self, policy: Any, gamma: float, horizon: int) -> float:
         """The value of a policy's first steps, at any discount."""
-        return float(START @ induction(self._backup(_ask(policy, self._confounding), gamma), len(MASKS), horizon))
+        return float(
+            START
+            @ induction(self._backup(_ask(policy, self._confounding), gamma), len(MASKS), horizon)
+        )
 
     def q_within(self, policy: Any, observations: ArrayLike, gamma: float, horizon: int) -> Floats:
         """The Q of a policy's first steps, at any discount."""
-        later = induction(self._backup(_ask(policy, self._confounding), gamma), len(MASKS), horizon - 1)
+        later = induction(
+            self._backup(_ask(policy, self._confounding), gamma), len(MASKS), horizon - 1
+        )
         return _at(self._q(later, gamma), observations)
 
     def scores(self, probabilities: Floats) -> tuple[float, float]:

@@ -334,7 +334,7 @@ def test_fitted_q_evaluation_tells_many_numbered_states_apart():
 
     data = ggq.collect(Long(), patients=60, seed=0)
     value = estimators.fitted_q_evaluation(data, Always(1), 0.9, 15)
-    assert value == pytest.approx(0.9**14, rel=0.05)
+    assert value == pytest.approx(0.9**14)
 
 
 def test_a_truth_from_rollouts_does_not_count_its_own_error_against_an_interval():

@@ -5,17 +5,19 @@ weight of step t is the product of π(a | s) / the logged probability, over the 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import InputError
 from offline_ggq.base.settings import NEGLIGIBLE_SHARE, SIGNIFICANT
+from offline_ggq.data.trajectories import Trajectories
 from offline_ggq.data.transitions import Transitions, as_read
 from offline_ggq.evaluation.off_policy import off_policy_value
-from offline_ggq.features.boosting import DETAILED, FULL, Booster, has_many_labels
-from offline_ggq.model.expressions import feasible_pairs
+from offline_ggq.features.boosting import Booster, has_many_labels
+from offline_ggq.model.expressions import Pairs, feasible_pairs
 from offline_ggq.model.intervals import Estimate, estimate_of, t_quantile
 from offline_ggq.policies.adapter import Adapter
 
@@ -56,29 +58,48 @@ def _mean_of(values: Floats, weights: Floats) -> Estimate:
 
 
 def fitted_q_evaluation(data: Transitions, policy: Any, gamma: float, horizon: float) -> float:
-    """Boosted trees, with a round for each step (Le, Voloshin and Yue, ICML 2019).
+    """A regression for each step (Le, Voloshin and Yue, ICML 2019).
 
-    The rounds end early if the discount falls to 1 in 2,500, which is far below the trees' error.
-    With no discount and no horizon, they are as many as the longest episode has steps. Numbered
-    states get larger forests, since no neighbour can stand in for them.
+    The rounds end early if the discount falls to 1 in 2,500, which is far below their own error.
+    With no discount and no horizon, they are as many as the longest episode has steps.
     """
     log = as_read(data)
     wanted = Adapter(policy, log.schema, 0).action_probabilities(log.visited)
     pairs, owners = feasible_pairs(log.visited, wanted > 0)
-    booster, size = Booster(log), DETAILED if {*log.state_names} == {*log.schema.levels} else FULL
-    values: Any = np.zeros(len(log.visited))
-    inputs, starts = booster.values(pairs), log.places[data.steps == 0]
+    is_tabular = {*log.state_names} == {*log.schema.levels}
+    regress = _by_cells(log, pairs, owners) if is_tabular else _by_trees(log, pairs)
     enough = math.log(NEGLIGIBLE_SHARE**2, gamma) if 0 < gamma < 1 else horizon if gamma else 1
     enough = data.steps.max() + 1 if enough == math.inf else enough
+    values: Any = np.zeros(len(log.visited))
     for _ in range(math.ceil(min(horizon, enough))):
         targets = log.rewards.copy()
         targets[log.continuing] += gamma * values[log.next_places]
-        if has_many_labels(log.schema):
-            # Trees see such labels in the order of their mean targets.
-            inputs = (booster := Booster(log, targets)).values(pairs)
-        q = booster.fit(targets, log.weights, size).at(inputs)[:, 0]
-        values = np.bincount(owners, wanted[wanted > 0] * q, len(values))
-    return float(values[starts].mean())
+        values = np.bincount(owners, wanted[wanted > 0] * regress(targets), len(values))
+    return float(values[log.places[data.steps == 0]].mean())
+
+
+def _by_cells(log: Trajectories, pairs: Pairs, owners: Ints) -> Callable[[Floats], Floats]:
+    """From the targets to each pair's mean. One that was never logged gets the mean of all."""
+    states = log.visited.distinct()[1] * len(log.action_labels)
+    logged, asked = states[log.places] + log.actions, states[owners] + pairs.actions
+    counts = np.bincount(logged, minlength=asked.max() + 1)[asked]
+
+    def regress(targets: Floats) -> Floats:
+        totals = np.bincount(logged, targets, asked.max() + 1)[asked]
+        return np.asarray(np.where(counts > 0, totals / counts.clip(min=1), targets.mean()))
+
+    return regress
+
+
+def _by_trees(log: Trajectories, pairs: Pairs) -> Callable[[Floats], Floats]:
+    """The same by boosted trees, which see a column of many labels in the targets' order."""
+    fixed = None if has_many_labels(log.schema) else Booster(log)
+
+    def regress(targets: Floats) -> Floats:
+        booster = fixed or Booster(log, targets)
+        return booster.fit(targets, log.weights).at(booster.values(pairs))[:, 0]
+
+    return regress
 
 
 def doubly_robust(data: Transitions, policy: Any, gamma: float) -> Estimate:
