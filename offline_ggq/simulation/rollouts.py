@@ -174,6 +174,11 @@ def episode_value(
         return _mean_of(_returns(batch, policy, gamma, None, rounds, may_truncate=True)[:, None])
 
 
+def steps_that_count(gamma: float) -> int:
+    """For a discount below 1. Later rewards could change a return only by rounding."""
+    return math.ceil(math.log(ROUNDING, gamma)) if gamma else 1
+
+
 def _mean_of(returns: Floats) -> RolloutValue:
     # Each column's start is fixed, so only the spread within it is error.
     variance = returns.var(axis=0, ddof=1).mean()
@@ -213,8 +218,7 @@ def _returns(
 ) -> Floats:
     limits = [] if horizon is None else [checked_count("horizon", horizon)]
     if gamma < 1:
-        # Later rewards could change the return only by rounding.
-        limits.append(math.ceil(math.log(ROUNDING, gamma)) if gamma else 1)
+        limits.append(steps_that_count(gamma))
     actor, steps, returns = Actor(policy, batch), min(limits, default=ENDLESS), []
     for episodes, seed in rounds:
         rows = starts if starts is None else starts[(episodes[0] + batch.places) % len(starts)]

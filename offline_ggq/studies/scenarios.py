@@ -21,10 +21,9 @@ from diabetes_env.sepsis.model import GAMMA, STATES, Sepsis
 from diabetes_env.unwrapping import parameters_of
 from diabetes_env.vector import WardEnv
 from offline_ggq.base.errors import InputError, unknown
-from offline_ggq.base.settings import ROUNDING
 from offline_ggq.simulation.batches import Environment, native_form
 from offline_ggq.simulation.environment import all_layers, space_of
-from offline_ggq.simulation.rollouts import episode_value
+from offline_ggq.simulation.rollouts import episode_value, steps_that_count
 from offline_ggq.studies import paper
 from offline_ggq.studies.checkpoints import mark_of
 from offline_ggq.studies.cohorts import sepsis_cohort
@@ -100,7 +99,7 @@ class Scenario:
     def log(self, policy: Any, episodes: int, gamma: float, seed: int) -> ggq.Transitions:
         """An episode that the environment does not end stops once the discount is spent."""
         is_limited = self.time_limit < math.inf or gamma == 1
-        steps = None if is_limited else math.ceil(math.log(ROUNDING, max(gamma, GAMMA)))
+        steps = None if is_limited else steps_that_count(max(gamma, GAMMA))
         env = self.batched(episodes)
         return ggq.collect(env, policy, patients=episodes, max_steps=steps, seed=seed)
 
@@ -230,7 +229,7 @@ def _resolved(name: str | None, entry: Any) -> list[Scenario]:
 
 def _probed(name: str, make: Callable[[], Any]) -> Scenario:
     """A user's environment, known by a few random episodes, and by its code and its settings."""
-    most = math.ceil(math.log(ROUNDING, GAMMA))
+    most = steps_that_count(GAMMA)
     data = ggq.collect(make(), patients=_COPIES // 5, max_steps=most, seed=0)
     # A reset leaves nothing of any earlier use.
     (env := make()).reset(seed=0)
