@@ -234,7 +234,8 @@ def open_batch(env: Environment, episodes: int) -> Iterator[Batch]:
         raise InputError(f"env must be a Gymnasium environment, as from gym.make; got {env!r}")
     with ExitStack() as stack:
         places = math.ceil(episodes / math.ceil(episodes / _MOST_PLACES))
-        if (native := native_form(env, places)) is not None:
+        if has_native_form(env):
+            native = _native_form(env, places)
             stack.callback(native.close)
             late = AutoresetMode.NEXT_STEP
             if native.metadata.get("autoreset_mode", late) in (late, late.value):
@@ -242,17 +243,20 @@ def open_batch(env: Environment, episodes: int) -> Iterator[Batch]:
         yield Batch(stack.enter_context(environment.all_layers(env)))
 
 
-def native_form(env: Environment, places: int) -> Vector | None:
-    """The vector form of a single environment, if it has one and only `gym.make` has wrapped it."""
+def has_native_form(env: Environment) -> bool:
+    """Whether a single environment has a vector form, and is just as `gym.make` gave it."""
     spec, outer = env.unwrapped.spec, environment.layers(env)[:-1]
     is_plain = isinstance(env, gymnasium.Env) and all(type(x) in _PLAIN_WRAPPERS for x in outer)
     if not is_plain or spec is None or spec.vector_entry_point is None:
-        return None
+        return False
     # A number that was set after `gym.make`, such as CartPole's gravity, is not in the spec.
     with gymnasium.make(spec) as fresh:
         made, given = vars(fresh.unwrapped), vars(env.unwrapped)
-    if any(isinstance(x, float) and given.get(name) != x for name, x in made.items()):
-        return None
+    return not any(isinstance(x, float) and given.get(name) != x for name, x in made.items())
+
+
+def _native_form(env: Any, places: int) -> Vector:
+    spec, outer = env.unwrapped.spec, environment.layers(env)[:-1]
     limits = [x._max_episode_steps for x in outer if isinstance(x, wrappers.TimeLimit)]
     kwargs = {k: v for k, v in spec.kwargs.items() if k != "render_mode"}
     spec = replace(spec, kwargs=kwargs, max_episode_steps=min(limits, default=environment.NO_LIMIT))

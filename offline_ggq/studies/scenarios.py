@@ -21,7 +21,7 @@ from diabetes_env.sepsis.model import GAMMA, STATES, Sepsis
 from diabetes_env.unwrapping import parameters_of
 from diabetes_env.vector import WardEnv
 from offline_ggq.base.errors import InputError, unknown
-from offline_ggq.simulation.batches import Environment, native_form
+from offline_ggq.simulation.batches import Environment, has_native_form
 from offline_ggq.simulation.environment import all_layers, space_of
 from offline_ggq.simulation.rollouts import episode_value, steps_that_count
 from offline_ggq.studies import paper
@@ -126,7 +126,7 @@ class Scenario:
     def batched(self, episodes: int) -> Environment:
         """Copies that step together, since asking an agent about one state at a time is slow."""
         env: Environment = self.make()
-        if isinstance(env, gymnasium.vector.VectorEnv) or native_form(env, 1) is not None:
+        if isinstance(env, gymnasium.vector.VectorEnv) or has_native_form(env):
             return env
         return gymnasium.vector.SyncVectorEnv([self.make] * min(episodes, _COPIES))
 
