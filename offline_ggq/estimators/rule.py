@@ -1,17 +1,18 @@
 """What every fitted rule offers its user. Each class is a view of a `FittedModel`."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from offline_ggq.base.arrays import Floats
+from offline_ggq.base.arrays import Floats, Ints
 from offline_ggq.base.errors import DataWarning, InputError
 from offline_ggq.base.files import PathLike
 from offline_ggq.base.markup import fragment
-from offline_ggq.data.schema import States
+from offline_ggq.data.schema import Schema, States
 from offline_ggq.model.advice import Fallback, choose
 from offline_ggq.model.fitted import Candidate, FittedModel
 from offline_ggq.model.short_rule import ShortQFunction
@@ -21,6 +22,20 @@ from offline_ggq.simulation.observations import observed_states
 from offline_ggq.simulation.policy import PolicyView
 from offline_ggq.tables.columns import ActionLabel
 from offline_ggq.tables.opening import Table, open_table
+
+
+def predicted(
+    schema: Schema, act: Callable[[States], Ints], observation: Any, masks: ArrayLike | None
+) -> NDArray[np.int64]:
+    """The actions of `FittedRule.predict`, for any rule that gives positions by `act`."""
+    if isinstance(observation, pd.DataFrame) and masks is None:
+        states, single = states_of(observation, schema)[0], False
+    else:
+        states, single = observed_states(observation, masks, schema)
+    actions = act(states)
+    if schema.has_whole_number_actions:
+        actions = np.array(schema.actions)[actions]
+    return np.asarray(actions[0] if single else actions, np.int64)
 
 
 class FittedRule(PolicyView):
@@ -134,15 +149,8 @@ class FittedRule(PolicyView):
         Raises:
             InputError: If the observation or the mask has the wrong shape, or allows no action.
         """
-        schema = self._fitted.schema
-        if isinstance(observation, pd.DataFrame) and action_masks is None:
-            states, single = states_of(observation, schema)[0], False
-        else:
-            states, single = observed_states(observation, action_masks, schema)
-        actions = self._fitted.q_function.act(states)
-        if schema.has_whole_number_actions:
-            actions = np.array(schema.actions)[actions]
-        return np.asarray(actions[0] if single else actions, np.int64), None
+        q = self._fitted.q_function
+        return predicted(q.schema, q.act, observation, action_masks), None
 
     def summary(self, *, full: bool = False) -> str:
         """Describe the fit on one screen.

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from offline_ggq.base.arrays import Floats, Ints, batches
 from offline_ggq.data.schema import Schema, States, once_for_each
-from offline_ggq.estimators.rule import FittedRule
+from offline_ggq.estimators.rule import predicted
 from offline_ggq.simulation.policy import PolicyView
 
 # A row for each state, and a column for each action. It must pickle, so it is never a closure.
@@ -15,10 +16,10 @@ Scores = Callable[[States], Floats]
 
 
 class Greedy:
-    """A `Policy`. It is its own `q_function`, since that is what `predict` asks to `act`."""
+    """A `Policy` that takes the feasible action with the highest score."""
 
     def __init__(self, schema: Schema, scores: Scores) -> None:
-        self.schema, self.scores, self.q_function = schema, scores, self
+        self.schema, self.scores = schema, scores
 
     @once_for_each
     def act(self, states: States) -> Ints:
@@ -37,4 +38,15 @@ class Greedy:
 class BaselinePolicy(PolicyView):
     """What `fit_baseline` returns. It serves wherever a policy does, and can be pickled."""
 
-    predict: Any = FittedRule.predict
+    _fitted: Greedy
+
+    def predict(
+        self,
+        observation: Any,
+        state: object = None,
+        episode_start: object = None,
+        deterministic: bool = True,
+        action_masks: ArrayLike | None = None,
+    ) -> tuple[NDArray[np.int64], None]:
+        """Act on one observation or a batch. It takes and gives what a fit's `predict` does."""
+        return predicted(self._fitted.schema, self._fitted.act, observation, action_masks), None
