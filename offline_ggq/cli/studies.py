@@ -148,7 +148,8 @@ def benchmark(
     with common.connected(scheduler) as client:
         runs = study(out=out, client=client, **options)
     if not as_json:
-        table = aggregation.markdown_of(runs) if estimators else markdown(runs)
+        scores = aggregation.by_log(runs)
+        table = aggregation.markdown_of(scores) if estimators else markdown(runs, scores)
         click.echo(f"{table}\nThe runs, tables and any figures are in {out}.")
     elif len(hand_made(runs)) == len(runs):
         click.echo(common.json_text(regrets.summary(runs)))

@@ -92,14 +92,13 @@ def by_log(runs: pd.DataFrame) -> pd.DataFrame:
     return _aggregated(runs, None, "log", 0.95, 0)
 
 
-def markdown_of(runs: pd.DataFrame) -> str:
-    """That table as text."""
-    return _text(by_log(runs), ".md")
+def markdown_of(table: pd.DataFrame) -> str:
+    """Such a table as text."""
+    return _text(table, ".md")
 
 
-def write_tables(runs: pd.DataFrame, stem: Path) -> None:
+def write_tables(table: pd.DataFrame, stem: Path) -> None:
     """Writes it in each format."""
-    table = by_log(runs)
     for suffix in _SUFFIXES:
         write_file(stem.with_suffix(suffix), _text(table, suffix))
 

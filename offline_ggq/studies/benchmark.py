@@ -23,7 +23,7 @@ from offline_ggq.base.parallel import Workers
 from offline_ggq.base.settings import BEYOND_NOISE, ROUNDING
 from offline_ggq.report.figures import save_figure
 from offline_ggq.studies import paper, regrets, runner
-from offline_ggq.studies.aggregation import markdown_of, plot_profile, write_tables
+from offline_ggq.studies.aggregation import by_log, markdown_of, plot_profile, write_tables
 from offline_ggq.studies.checkpoints import Study, mark_of
 from offline_ggq.studies.methods import (
     LOGGING_POLICY,
@@ -225,15 +225,16 @@ def hand_made(runs: pd.DataFrame) -> pd.DataFrame:
     return runs[runs["scenario"].isin(with_references) & (runs["log"] == USUAL)]
 
 
-def markdown(runs: pd.DataFrame) -> str:
+def markdown(runs: pd.DataFrame, scores: pd.DataFrame) -> str:
     """The table of scores, after any of regrets."""
-    return (f"{regrets.markdown(x)}\n" if len(x := hand_made(runs)) else "") + markdown_of(runs)
+    return (f"{regrets.markdown(x)}\n" if len(x := hand_made(runs)) else "") + markdown_of(scores)
 
 
 def _write(study: Study, runs: pd.DataFrame) -> None:
     study.write("results.csv", csv_text(runs))
-    study.write("table.md", markdown(runs))
-    write_tables(runs, study.folder / "scores")
+    scores = by_log(runs)
+    study.write("table.md", markdown(runs, scores))
+    write_tables(scores, study.folder / "scores")
     if runs["score"].notna().any():
         save_figure(plot_profile(runs), study.folder / "profile.png")
     if len(some := hand_made(runs)):

@@ -26,7 +26,7 @@ from offline_ggq.policies.exploring import EpsilonGreedy
 from offline_ggq.simulation.batches import Batch, open_batch
 from offline_ggq.simulation.policy import Asker, unmixed
 from offline_ggq.studies import runner
-from offline_ggq.studies.aggregation import write_tables
+from offline_ggq.studies.aggregation import by_log, write_tables
 from offline_ggq.studies.baselines.estimators import ESTIMATORS, doubly_robust
 from offline_ggq.studies.checkpoints import mark_of
 from offline_ggq.studies.runner import Cohort, Design, Log, Run
@@ -127,7 +127,7 @@ def benchmark_estimators(
         table = _by_policy(runner.table_of(study, "Estimators", runs)).merge(truth)
         if out is not None:
             study.write("results.csv", csv_text(table))
-            write_tables(table, study.folder / "errors")
+            write_tables(by_log(table), study.folder / "errors")
     runner.warn_of_refusals(table, "count as not answered")
     return table
 
