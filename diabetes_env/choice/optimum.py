@@ -52,24 +52,20 @@ class ChoiceOptimum:
         return _at(self.q, observations)
 
     def value_and_regret(self, policy: Any) -> tuple[float, float]:
-        return self.scores(_ask(policy, self._confounding))
+        return self.scores(self._ask(policy))
 
     def policy_q(self, policy: Any, observations: ArrayLike) -> Floats:
         """The Q of a policy, without end."""
-        return _at(self.q_of(_ask(policy, self._confounding)), observations)
+        return _at(self.q_of(self._ask(policy)), observations)
 
     def value_within(self, policy: Any, gamma: float, horizon: int) -> float:
         """The value of a policy's first steps, at any discount."""
-        return float(
-            START
-            @ induction(self._backup(_ask(policy, self._confounding), gamma), len(MASKS), horizon)
-        )
+        backup = self._backup(self._ask(policy), gamma)
+        return float(START @ induction(backup, len(MASKS), horizon))
 
     def q_within(self, policy: Any, observations: ArrayLike, gamma: float, horizon: int) -> Floats:
         """The Q of a policy's first steps, at any discount."""
-        later = induction(
-            self._backup(_ask(policy, self._confounding), gamma), len(MASKS), horizon - 1
-        )
+        later = induction(self._backup(self._ask(policy), gamma), len(MASKS), horizon - 1)
         return _at(self._q(later, gamma), observations)
 
     def scores(self, probabilities: Floats) -> tuple[float, float]:
@@ -80,6 +76,19 @@ class ChoiceOptimum:
     def q_of(self, probabilities: Floats) -> Floats:
         """The Q of a policy with these chances in each state, laid out as `q` is."""
         return self._q(self._values(probabilities), self._gamma)
+
+    def _ask(self, policy: Any) -> Floats:
+        """In each state, the probabilities of the actions that the policy really takes."""
+        probabilities, free = MASKS.astype(np.float64), MASKS.sum(axis=1) > 1
+        probabilities[free] = probabilities_of(
+            policy,
+            OBSERVATIONS[free],
+            MASKS[free],
+            STATE_NAMES,
+            ACTION_NAMES,
+            confounding=self._confounding,
+        )
+        return within_masks(probabilities, MASKS)
 
     def _values(self, probabilities: Floats) -> Floats:
         backup = self._backup(probabilities, self._gamma)
@@ -113,15 +122,6 @@ class ChoiceOptimum:
             total += mass * (MASKS.sum(axis=1) > 1)
             mass = self._moves.T @ (choosing.T @ mass)
         return np.asarray(total / total.sum())
-
-
-def _ask(policy: Any, confounding: float) -> Floats:
-    """In each state, the probabilities of the actions that the policy really takes."""
-    probabilities, free = MASKS.astype(np.float64), MASKS.sum(axis=1) > 1
-    probabilities[free] = probabilities_of(
-        policy, OBSERVATIONS[free], MASKS[free], STATE_NAMES, ACTION_NAMES, confounding=confounding
-    )
-    return within_masks(probabilities, MASKS)
 
 
 def _at(q: Floats, observations: ArrayLike) -> Floats:
