@@ -132,7 +132,7 @@ def _styles(table: pd.DataFrame) -> dict[Any, dict[str, Any]]:
         colour = palette[families.index(name.replace("10×", "1×")) % len(palette)]
         styles[name] = {"color": colour, "marker": "o", "ms": 4}
         if name.startswith("online"):
-            star, dashes = {"ls": "", "marker": "*", "ms": 11}, {"ls": "--", "lw": 1}
+            star, dashes = {"ls": "", "marker": "*", "ms": 11}, {"ls": "--", "lw": 1, "marker": "^"}
             styles[name] |= star if "10×" in name else dashes
     for i, name in enumerate(fixed.index[fixed]):
         styles[name] = {"color": "grey", "lw": 1, "ls": ("-", ":", "-.", "--")[i % 4]}
